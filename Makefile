@@ -1,0 +1,43 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+# A folder's time changes when it gains a file, which the strict editable install must then link.
+SOURCES = pyproject.toml src src/cli src/events src/events/data src/workflow models custom_steps
+PIP = $(BIN)/python -m pip install --quiet --disable-pip-version-check
+ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+
+.PHONY: demo test test-slow lint bench notebooks clean
+
+demo: $(VENV)/installed
+	$(BIN)/pymc-intensity compare coal --force
+
+test: $(VENV)/with-test
+	$(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+test-slow: $(VENV)/with-test
+	$(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m slow
+
+lint: $(VENV)/with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p pymc_intensity -p pymc_intensity_cli
+
+bench: $(VENV)/with-bench
+	$(BIN)/python benchmarks/speed.py $(CASES)
+
+notebooks: $(VENV)/with-notebooks
+	$(BIN)/python notebooks/run.py $(NOTEBOOKS)
+
+clean:
+	rm -rf .venv .venv-* build dist *.egg-info
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: $(SOURCES) | $(BIN)/python
+	$(PIP) -e . --config-settings editable_mode=strict
+	touch $@
+
+$(VENV)/with-%: $(VENV)/installed
+	$(PIP) -e ".[$*]" --config-settings editable_mode=strict
+	touch $@

@@ -1,0 +1,115 @@
+"""Effective draws per second, against a peer on the same posterior. See docs/speed.md.
+
+Usage: python benchmarks/speed.py [--seeds N] [part of a case's name ...]
+"""
+
+import argparse
+import logging
+import platform
+import time
+import warnings
+
+import numpy as np
+import nutpie
+import pymc as pm
+import xarray as xr
+from cases import CASES
+
+import pymc_intensity as pmi
+from pymc_intensity import _compat
+
+CHAINS, CORES = 4, 2
+
+
+def ours(model, seed, **options):
+    began = time.perf_counter()
+    idata = pmi.sample(
+        model, chains=CHAINS, cores=CORES, random_seed=seed, progressbar=False, **options
+    )
+    return idata, time.perf_counter() - began, idata.posterior.attrs["sampling_time"]
+
+
+def nuts(peer, model, seed, **options):
+    began = time.perf_counter()
+    compiled = nutpie.compile_pymc_model(peer)
+    ready = time.perf_counter()
+    trace = nutpie.sample(
+        compiled, chains=CHAINS, cores=CORES, seed=seed, progress_bar=False, **options
+    )
+    ended = time.perf_counter()
+    # The peer is not charged for its curve, which is computed here to judge it like ours.
+    posterior = _compat.get_group(trace, "posterior")
+    names = [v.name for v in model.free_RVs + model.deterministics if v.name in posterior]
+    groups = {
+        "posterior": xr.Dataset(posterior[names].data_vars),
+        "sample_stats": _compat.get_group(trace, "sample_stats"),
+    }
+    idata = pmi.extend(_compat.make_result(groups), model, progressbar=False)
+    return idata, ended - began, ended - ready
+
+
+def measure(run, seeds):
+    """Medians over seeds, after one short run that warms the caches."""
+    run(0, draws=10, tune=10)
+    rows = []
+    for seed in range(1, seeds + 1):
+        idata, whole, sampling = run(seed)
+        table = pmi.diagnostics(idata)
+        ess = table["ess_bulk"].min()
+        divergences = (
+            int(idata.sample_stats["diverging"].sum()) if "diverging" in idata.sample_stats else 0
+        )
+        rows.append([ess / whole, ess / sampling, ess, whole, table["r_hat"].max(), divergences])
+    return np.median(rows, axis=0)
+
+
+def report(name, row):
+    print(
+        f"  {name:<34} {row[0]:8.1f}/s whole {row[1]:8.1f}/s sampling   ESS {row[2]:5.0f} in "
+        f"{row[3]:6.1f} s   R-hat {row[4]:.3f}   {row[5]:.0f} divergences",
+        flush=True,
+    )
+    return row
+
+
+def run_case(name, seeds):
+    print(name, flush=True)
+    model, peers = CASES[name]()
+    mine = report("pymc-intensity", measure(lambda seed, **o: ours(model, seed, **o), seeds))
+    theirs = {}
+    for form, peer in peers.items():
+
+        def run(seed, peer=peer, **options):
+            if peer == "paper":
+                return ours(model, seed, moves="paper", **options)
+            built, settings = peer if isinstance(peer, tuple) else (peer, {})
+            return nuts(built, model, seed, **settings | options)
+
+        theirs[form] = report(form, measure(run, seeds))
+    whole, sampling = (max(theirs, key=lambda form: theirs[form][k]) for k in (0, 1))
+    ratios = f"{mine[0] / theirs[whole][0]:.1f}× | {mine[1] / theirs[sampling][1]:.1f}×"
+    return f"| {name} | {ratios} | {whole} | {mine[2]:.0f} in {mine[3]:.1f} s | {theirs[whole][2]:.0f} in {theirs[whole][3]:.1f} s |"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*")
+    parser.add_argument("--seeds", type=int, default=3)
+    arguments = parser.parse_args()
+    names = [name for name in CASES if any(part in name for part in arguments.parts or [""])]
+    if not names:
+        parser.error(f"no such case; there are: {'; '.join(CASES)}")
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    warnings.simplefilter("ignore")
+    print(f"PyMC {pm.__version__}, nutpie {nutpie.__version__}, {platform.machine()}")
+    rows = [run_case(name, arguments.seeds) for name in names]
+    print(
+        "\n| case | whole call | sampling | best peer | our ESS | its ESS |",
+        "| --- " * 6 + "|",
+        *rows,
+        sep="\n",
+    )
+
+
+if __name__ == "__main__":
+    main()

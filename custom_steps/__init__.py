@@ -1,0 +1,5 @@
+"""The samplers: for each, a compiled kernel without PyMC under a thin, registered PyMC step."""
+
+from pymc_intensity.custom_steps.steps import ConjugateGammaStep, GammaChainStep
+
+__all__ = ["ConjugateGammaStep", "GammaChainStep"]

@@ -1,0 +1,39 @@
+"""How kernels are compiled, and the small numerical functions that they share."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# No fastmath: with it, fresh and cached machine code can differ in the last bit, and then a seed
+# would not fix the draws.
+
+
+def compiled(function: Function) -> Function:
+    """Compile with Numba, cached on disk. Division by zero gives infinity, as in NumPy."""
+    return numba.njit(cache=True, error_model="numpy")(function)
+
+
+def helper(function: Function) -> Function:
+    """`compiled` for a function that only kernels call, which compiles sooner."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.extending.register_jitable(error_model="numpy", **options)(function)
+
+
+@helper
+def log_add(a: float, b: float) -> float:
+    """log(eᵃ + eᵇ), without overflow."""
+    high, low = (a, b) if a > b else (b, a)
+    return high if low == -math.inf else high + math.log1p(math.exp(low - high))
+
+
+@helper
+def stirling_rest(x: float) -> float:
+    """log Γ(x) − (x − ½) log x + x − ½ log 2π, accurate where log Γ is huge."""
+    if x < 15:
+        return math.lgamma(x) - (x - 0.5) * math.log(x) + x - 0.5 * math.log(2 * math.pi)
+    y = 1 / (x * x)
+    return (1 / 12 - y * (1 / 360 - y * (1 / 1260 - y / 1680))) / x

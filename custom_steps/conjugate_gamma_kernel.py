@@ -1,0 +1,91 @@
+"""Exact draws under the independent gamma prior: Gugushvili et al., Lemma 1 and Appendix C."""
+
+import math
+
+import numpy as np
+
+from pymc_intensity.custom_steps import random
+from pymc_intensity.custom_steps.compiled import compiled, helper
+from pymc_intensity.custom_steps.kernel import Kernel, note
+from pymc_intensity.events.checks import Array
+
+
+class ConjugateGammaKernel(Kernel):
+    """Draws the partition from its marginal posterior, and then the heights given it.
+
+    `counts` and `exposure` have a row per candidate partition, padded with zeros, so a height that
+    a partition does not use is drawn from its prior. The state is the log-heights and, with several
+    candidates, the number of bins, which `numbers` gives for each row. The prior's shape and rate
+    per bin are `shape` and `rate` times the two hyperparameters.
+    """
+
+    moves = paper_moves = ("conjugate",)
+    independent = True
+
+    def __init__(
+        self,
+        counts: Array,
+        exposure: Array,
+        numbers: Array,
+        log_prior: Array,
+        shape: Array,
+        rate: Array,
+    ) -> None:
+        self.counts, self.exposure = counts.astype(float), exposure
+        self.numbers, self.log_prior, self.shape, self.rate = numbers, log_prior, shape, rate
+        self.sweep_cost = 0.03 * len(shape)
+        self._hyper, self._weights = np.full(2, np.nan), log_prior
+
+    def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
+        shape, rate = self.shape * hyper[0], self.rate * hyper[1]
+        if len(state) > 1 and not np.array_equal(hyper, self._hyper):
+            self._hyper = hyper.copy()
+            self._weights = self.log_prior + log_evidences(self.counts, self.exposure, shape, rate)
+        row = draw(
+            rng, state[0], self.counts, self.exposure, self._weights, shape, rate, self.ledger[0]
+        )
+        if len(state) > 1:
+            state[1][()] = self.numbers[row]
+
+    def log_density(self, state: list[Array], hyper: Array) -> float:
+        shape, rate = self.shape * hyper[0], self.rate * hyper[1]
+        row = int(np.searchsorted(self.numbers, state[1])) if len(state) > 1 else 0
+        weights = self.log_prior + log_evidences(self.counts, self.exposure, shape, rate)
+        a, b, x = shape + self.counts[row], rate + self.exposure[row], state[0]
+        conditional = a * (np.log(b) + x) - b * np.exp(x) - np.vectorize(math.lgamma)(a)
+        return float(weights[row] + conditional.sum())
+
+
+@helper
+def log_evidence(count: float, exposure: float, shape: float, rate: float) -> float:
+    """One bin's factor in the marginal likelihood, Eq. (6)."""
+    gammas = math.lgamma(shape + count) - math.lgamma(shape) if count else 0.0
+    return gammas - shape * math.log1p(exposure / rate) - count * math.log(rate + exposure)
+
+
+@compiled
+def log_evidences(counts: Array, exposure: Array, shape: Array, rate: Array) -> Array:
+    totals = np.zeros(len(counts))
+    for row in range(len(counts)):
+        for k in range(len(shape)):
+            totals[row] += log_evidence(counts[row, k], exposure[row, k], shape[k], rate[k])
+    return totals
+
+
+@compiled
+def draw(
+    rng: Array,
+    log_heights: Array,
+    counts: Array,
+    exposure: Array,
+    log_weights: Array,
+    shape: Array,
+    rate: Array,
+    move: Array,
+) -> int:
+    row = random.categorical(rng, log_weights)
+    for k in range(len(log_heights)):
+        log_heights[k] = random.log_gamma(rng, shape[k] + counts[row, k])
+        log_heights[k] -= math.log(rate[k] + exposure[row, k])
+    note(move, True, False, 0.0)
+    return row

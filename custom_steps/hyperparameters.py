@@ -1,0 +1,84 @@
+"""A hyperparameter as a step sees it: its prior as a row, and its value in PyMC's point."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_intensity.custom_steps import densities as d
+
+INF = math.inf
+# From the name and parameters of a PyMC distribution to a row of `densities`.
+FAMILIES: dict[str, Any] = {
+    "uniform": lambda low, high: (d.UNIFORM, 0, 0, 0, low, high),
+    "exponential": lambda scale: (d.GAMMA, 1, 1 / scale, 0, 0, INF),
+    "gamma": lambda shape, scale: (d.GAMMA, shape, 1 / scale, 0, 0, INF),
+    "invgamma": lambda shape, scale: (d.INVERSE_GAMMA, shape, scale, 0, 0, INF),
+    "normal": lambda mu, sigma: (d.NORMAL, mu, sigma, 0, -INF, INF),
+    "halfnormal": lambda mu, sigma: (d.NORMAL, mu, sigma, 0, 0, INF),
+    "truncated_normal": lambda mu, sigma, low, high: (d.NORMAL, mu, sigma, 0, low, high),
+    "lognormal": lambda mu, sigma: (d.LOG_NORMAL, mu, sigma, 0, 0, INF),
+    "t": lambda nu, mu, sigma: (d.STUDENT_T, mu, sigma, nu, -INF, INF),
+    "halfstudentt": lambda nu, sigma: (d.STUDENT_T, 0, sigma, nu, 0, INF),
+    "halfcauchy": lambda scale: (d.STUDENT_T, 0, scale, 1, 0, INF),
+    "weibull": lambda shape, scale: (d.WEIBULL, shape, scale, 0, 0, INF),
+    "beta": lambda a, b: (d.BETA, a, b, 0, 0, 1),
+    "pareto": lambda shape, low: (d.LOMAX, shape, 0, 0, low, INF),
+}
+
+
+def prior_row(variable: Any) -> tuple[float, ...] | None:
+    """The row of a random variable, or None if kernels do not know its distribution."""
+    op = variable.owner.op
+    family = FAMILIES.get(op.name or "")
+    if family is None:
+        return None
+    parameters = op.dist_params(variable.owner)
+    for node in ancestors(parameters):
+        if not isinstance(node, Constant) and (
+            node.owner is None or isinstance(node.owner.op, RandomVariable)
+        ):
+            return None  # a parameter that is random, or data that can change
+    values = (
+        p.data if isinstance(p, Constant) else p.eval(mode="FAST_COMPILE") for p in parameters
+    )
+    return tuple(map(float, family(*(np.asarray(value).item() for value in values))))
+
+
+@dataclass(frozen=True)
+class Hyperparameter:
+    """Either a fixed `value`, or a model's `variable`, with a `row` if kernels know its prior."""
+
+    value: float | None = None
+    variable: Any = None
+    row: tuple[float, ...] | None = None
+
+    @property
+    def tensor(self) -> Any:
+        return self.value if self.variable is None else self.variable
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """PyMC's default transform of a variable on (lower, upper), on plain floats."""
+
+    lower: float
+    upper: float
+
+    def backward(self, free: Any) -> float:
+        low, high, free = self.lower, self.upper, float(free)
+        if math.isinf(low):
+            return free if math.isinf(high) else high - math.exp(free)
+        if math.isinf(high):
+            return low + math.exp(free)
+        return low + (high - low) * math.exp(min(free, 0)) / (1 + math.exp(-abs(free)))
+
+    def forward(self, value: float) -> float:
+        low, high = self.lower, self.upper
+        if math.isinf(low):
+            return value if math.isinf(high) else math.log(high - value)
+        return math.log(value - low) - (0 if math.isinf(high) else math.log(high - value))

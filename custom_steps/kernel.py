@@ -1,0 +1,67 @@
+"""What every compiled sampler offers to its PyMC step."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.custom_steps.densities import HELD
+from pymc_intensity.events.checks import Array
+
+# The columns of `Kernel.ledger`, which has one row a move.
+ENABLED, SCALE, ACCEPTED, TRIED, ADAPTED = range(5)
+
+
+class Kernel(ABC):
+    """A Markov kernel on plain arrays. One object runs one chain at a time.
+
+    The state is a list of arrays, on PyMC's transformed scale, and `hyper`, the hyperparameters on
+    their own scale. `priors` has a row of `densities` for each of them.
+    """
+
+    moves: ClassVar[tuple[str, ...]]
+    paper_moves: ClassVar[tuple[str, ...]]
+    independent: ClassVar[bool] = False
+    """Whether one sweep is an independent draw, so that a second would be wasted."""
+    sweep_cost: float
+    """Roughly the microseconds of one sweep, from the problem's size and never from a clock."""
+
+    priors: Array
+    ledger: Array
+
+    def start(self, priors: Array, moves: Sequence[str]) -> None:
+        """Forget all tuning, and begin a chain that makes these moves."""
+        self.priors = priors
+        self.ledger = np.zeros((len(self.moves), 5))
+        self.ledger[:, ENABLED] = [name in moves for name in self.moves]
+        self.ledger[:, SCALE] = 0.5
+
+    @abstractmethod
+    def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
+        """Advance `state` and `hyper` in place."""
+
+    @abstractmethod
+    def log_density(self, state: list[Array], hyper: Array) -> float:
+        """The target of `state` and `hyper`, up to a constant, by the moves' own functions."""
+
+    def log_jacobian(self, hyper: Array) -> float:
+        """What a density of the free hyperparameters' logarithms has beyond one of themselves."""
+        return float(np.log(hyper[self.priors[:, 0] != HELD]).sum())
+
+    def probes(self, state: list[Array], hyper: Array) -> Array:
+        """A few numbers whose autocorrelation tells how many sweeps a draw needs."""
+        values = state[0].ravel()
+        return np.append(hyper, values[:: max(1, len(values) // 6)])
+
+
+@helper
+def note(move: Array, accepted: bool, tune: bool, target: float) -> None:
+    """Count a proposal in its row of the ledger; in tuning, steer its scale toward `target`."""
+    move[TRIED] += 1
+    move[ACCEPTED] += accepted
+    if tune and target > 0:
+        move[ADAPTED] += 1
+        gain = max(0.01, 2 / (10 + move[ADAPTED]) ** 0.6)
+        move[SCALE] = min(max(move[SCALE] * (1 + gain * (accepted - target)), 1e-8), 50.0)

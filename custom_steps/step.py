@@ -1,0 +1,238 @@
+"""The thin PyMC step around a kernel, and the rule for when it may run."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from copy import copy
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pytensor.graph.traversal import ancestors
+
+from pymc_intensity._compat import ChainHooks
+from pymc_intensity.custom_steps import densities
+from pymc_intensity.custom_steps.hyperparameters import Bounds, Hyperparameter
+from pymc_intensity.custom_steps.kernel import ACCEPTED, TRIED, Kernel
+from pymc_intensity.custom_steps.random import new_state
+from pymc_intensity.custom_steps.sweeps import SweepTuner
+from pymc_intensity.events.checks import positive_integer
+
+_standing_aside = ContextVar("standing_aside", default=False)
+
+
+@contextmanager
+def standing_aside(aside: bool = True) -> Iterator[None]:
+    """Within this, the zoo's steps claim no variable, so PyMC chooses as if they did not exist."""
+    token = _standing_aside.set(aside)
+    try:
+        yield
+    finally:
+        _standing_aside.reset(token)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Which variables of a model a kernel updates, and which terms it accounts for."""
+
+    model: pm.Model
+    kernel: Kernel
+    step: type["KernelStep"]
+    state: list[Any]
+    hyper: list[Hyperparameter]
+    terms: list[Any]
+
+    def attach(self) -> None:
+        """Mark the variables, which are all that PyMC shows a step when it chooses among them."""
+        for variable in [*self.state, *(h.variable for h in self.hyper if h.row)]:
+            variable.tag.intensity_plan = self
+
+    def added_terms(self, variable: Any) -> list[str]:
+        return added_terms(self.model, self.terms, variable)
+
+    def claimed(self) -> list[Any]:
+        """What the kernel can update exactly. A hyperparameter is left out on its own."""
+        if any(map(self.added_terms, self.state)):
+            return []
+        free = [h.variable for h in self.hyper if h.row and not self.added_terms(h.variable)]
+        return self.state + free
+
+
+def added_terms(model: pm.Model, known: list[Any], variable: Any) -> list[str]:
+    """The names of the model's terms, beyond those `known`, that depend on `variable`."""
+    stops = model.basic_RVs
+    added = [term for term in stops + model.potentials if term not in known]
+    return [term.name for term in added if variable in _parents(term, stops)]
+
+
+def _parents(term: Any, stops: list[Any]) -> set[Any]:
+    """The variables that enter the log-density of a random variable or a potential directly."""
+    return set(ancestors(term.owner.inputs if term in stops else [term], blockers=stops))
+
+
+def plan_of(model: pm.Model) -> Plan | None:
+    for variable in model.free_RVs:
+        plan = getattr(variable.tag, "intensity_plan", None)
+        if plan is not None and plan.model is model:
+            return plan
+    return None
+
+
+class KernelStep(ChainHooks, BlockedStep):
+    """Runs a kernel on the variables that it owns. A subclass sets `name` and `kernel_type`.
+
+    Parameters
+    ----------
+    vars : list of variables
+        By default all that the kernel can update. Any other hyperparameter is taken as given.
+    moves : "all", "paper" or list of names
+        Which of the kernel's moves to make.
+    sweeps : int
+        Sweeps per draw. By default set during tuning.
+    """
+
+    name: ClassVar[str]
+    kernel_type: ClassVar[type[Kernel]]
+    default_blocked = True
+    _state_class = StepMethodState
+
+    def __init_subclass__(cls) -> None:
+        rates = {f"accept_{move}": (np.float64, []) for move in cls.kernel_type.moves}
+        cls.stats_dtypes_shapes = {"sweeps": (np.int64, []), **rates}
+        STEP_METHODS.append(cls)
+
+    def __new__(cls, vars: Any = None, **options: Any) -> Any:
+        model = pm.modelcontext(options.get("model"))
+        plan = plan_of(model)
+        if plan is None or plan.step is not cls:
+            if vars is None or "initial_point" not in options:
+                raise ValueError(f"{cls.__name__} samples only the {cls.name} model.")
+        elif vars is None or _holds_state(plan, get_value_vars_from_user_vars(vars, model)):
+            return super().__new__(cls, vars=vars or model.value_vars, **options)
+        # PyMC offered variables without the state, which the user gave to another sampler.
+        shared = {key: options.get(key) for key in ("initial_point", "compile_kwargs")}
+        return pm.Slice(vars, model=model, **shared)
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        model: pm.Model | None = None,
+        moves: str | Sequence[str] = "all",
+        sweeps: int | None = None,
+        rng: Any = None,
+        initial_point: Any = None,
+        compile_kwargs: Any = None,
+        blocked: bool = True,
+    ) -> None:
+        model = pm.modelcontext(model)
+        plan = plan_of(model)
+        assert plan is not None
+        owned = _owned(plan, vars)
+        self.vars = [model.rvs_to_values[variable] for variable in owned]
+        self.moves = chosen_moves(self.kernel_type, moves)
+        self.fixed_sweeps = None if sweeps is None else positive_integer("sweeps", sweeps)
+        self.kernel = copy(plan.kernel)
+        self.state_names = [model.rvs_to_values[variable].name for variable in plan.state]
+        self.values = np.array([h.value or 0.0 for h in plan.hyper], dtype=float)
+        rows = [h.row if h.variable in owned else densities.HELD_ROW for h in plan.hyper]
+        self.priors = np.array(rows, dtype=float).reshape(-1, len(densities.HELD_ROW))
+        self.slots = [
+            (k, model.rvs_to_values[h.variable].name, _transform(model, h), h.variable in owned)
+            for k, h in enumerate(plan.hyper)
+            if h.variable is not None
+        ]
+        self.stat_names = list(self.stats_dtypes_shapes)
+        # One sweep now compiles the kernel before PyMC forks, so that no worker does it again.
+        self.start_chain(0)
+        self._advance(initial_point or model.initial_point(), 1)
+        self.start_chain(rng)
+
+    def start_chain(self, rng: Any) -> None:
+        self.rng = get_random_generator(rng, copy=False)
+        self.bits = new_state(self.rng)
+        self.kernel.start(self.priors, self.moves)
+        self.tuner, self.tune = SweepTuner(self.kernel), True
+
+    def stop_tuning(self) -> None:
+        self.tuner.revise()
+        self.tune = False
+
+    def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        sweeps, ledger = self.fixed_sweeps or self.tuner.sweeps, self.kernel.ledger
+        ledger[:, ACCEPTED : TRIED + 1] = 0
+        point = self._advance(point, sweeps)
+        rates = [a / t if t else np.nan for a, t in ledger[:, ACCEPTED : TRIED + 1].tolist()]
+        return point, [dict(zip(self.stat_names, [sweeps, *rates], strict=True))]
+
+    def read(self, point: dict[str, Any]) -> tuple[list[Any], Any]:
+        """The kernel's state and hyperparameters at one of PyMC's points, as copies."""
+        hyper = self.values.copy()
+        for k, name, transform, _ in self.slots:
+            hyper[k] = transform.backward(point[name])
+        return [np.array(point[name]) for name in self.state_names], hyper
+
+    def _advance(self, point: dict[str, Any], sweeps: int) -> dict[str, Any]:
+        state, hyper = self.read(point)
+        self.kernel.run(self.bits, state, hyper, sweeps, self.tune)
+        if self.tune and not self.fixed_sweeps:
+            self.tuner.observe(self.kernel.probes(state, hyper))
+        point = {**point, **dict(zip(self.state_names, state, strict=True))}  # keeps the key order
+        for k, name, transform, owned in self.slots:
+            if owned:
+                point[name] = np.array(transform.forward(hyper[k]))
+        return point
+
+    @classmethod
+    def competence(cls, var: Any, has_grad: bool = False) -> Competence:
+        plan = getattr(var.tag, "intensity_plan", None)
+        if plan and plan.step is cls and not _standing_aside.get() and var in plan.claimed():
+            return Competence.IDEAL + 1  # PyMC's own ideal steps come first in a tie
+        return Competence.INCOMPATIBLE
+
+
+def chosen_moves(kernel: type[Kernel], moves: str | Sequence[str]) -> tuple[str, ...]:
+    if isinstance(moves, str) and moves in ("all", "paper"):
+        return kernel.moves if moves == "all" else kernel.paper_moves
+    if isinstance(moves, str) or not moves or not set(moves) <= set(kernel.moves):
+        raise ValueError(
+            f"moves must be 'all', 'paper' or a list from {list(kernel.moves)}, not {moves!r}."
+        )
+    return tuple(moves)
+
+
+def _holds_state(plan: Plan, values: list[Any]) -> bool:
+    return all(plan.model.rvs_to_values[variable] in values for variable in plan.state)
+
+
+def _owned(plan: Plan, vars: Any) -> list[Any]:
+    model, claimed = plan.model, plan.claimed()
+    asked = claimed or plan.state
+    if vars is not None:
+        asked = [model.values_to_rvs[v] for v in get_value_vars_from_user_vars(vars, model)]
+    for variable in asked:
+        if variable not in claimed:
+            terms = [name for v in [variable, *plan.state] for name in plan.added_terms(v)]
+            cause = f"the added term {terms[0]!r}" if terms else "its prior"
+            raise ValueError(
+                f"{plan.step.__name__} cannot update {variable.name!r}, because it does not "
+                f"account for {cause}. Leave out step=, and PyMC will choose a sampler that does."
+            )
+    return asked
+
+
+class _CompiledTransform:
+    def __init__(self, model: pm.Model, variable: Any) -> None:
+        (natural,) = model.replace_rvs_by_values([variable])
+        value = model.rvs_to_values[variable]
+        self.backward = model.compile_fn(natural, inputs=[value], point_fn=False)
+
+
+def _transform(model: pm.Model, hyper: Hyperparameter) -> Any:
+    if hyper.row is None:
+        return _CompiledTransform(model, hyper.variable)
+    return Bounds(hyper.row[densities.LOWER], hyper.row[densities.UPPER])

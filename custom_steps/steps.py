@@ -1,0 +1,19 @@
+"""The zoo's PyMC steps. Defining one registers it."""
+
+from pymc_intensity.custom_steps.conjugate_gamma_kernel import ConjugateGammaKernel
+from pymc_intensity.custom_steps.gamma_chain_kernel import GammaChainKernel
+from pymc_intensity.custom_steps.step import KernelStep
+
+
+class ConjugateGammaStep(KernelStep):
+    """Independent draws of the heights, and of the number of bins, for `independent_gamma`."""
+
+    name = "independent_gamma"
+    kernel_type = ConjugateGammaKernel
+
+
+class GammaChainStep(KernelStep):
+    """Gibbs and block updates of the heights and the smoothness, for `gamma_chain`."""
+
+    name = "gamma_chain"
+    kernel_type = GammaChainKernel

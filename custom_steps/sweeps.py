@@ -1,0 +1,55 @@
+"""How many sweeps make a draw.
+
+PyMC spends far longer on recording a draw than a kernel on one sweep. So a draw is as many sweeps
+as make it nearly independent of the last, judged from the tuning draws alone.
+"""
+
+import numpy as np
+
+from pymc_intensity.custom_steps.kernel import Kernel
+from pymc_intensity.events.checks import Array
+
+LEAST_WORK, MOST_WORK = 40.0, 30_000.0  # microseconds a draw, by the kernel's own estimate
+TARGET_CORRELATION = 0.35
+
+
+def autocorrelation_times(series: Array) -> Array:
+    """For each column, 1 + 2 Σ ρₖ over Geyer's initial monotone sequence."""
+    n = len(series)
+    spectrum = np.fft.rfft(series - series.mean(axis=0), 2 * n, axis=0)
+    covariance = np.fft.irfft(np.abs(spectrum) ** 2, axis=0)[: n - n % 2]
+    pairs = (covariance[0::2] + covariance[1::2]) / covariance[0]
+    return 2 * np.minimum.accumulate(np.maximum(pairs, 0), axis=0).sum(axis=0) - 1
+
+
+class SweepTuner:
+    """Revises `sweeps` after windows of growing length, and once more when tuning ends."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.least = 1 if kernel.independent else int(np.ceil(LEAST_WORK / kernel.sweep_cost))
+        self.most = 1 if kernel.independent else max(self.least, int(MOST_WORK / kernel.sweep_cost))
+        self.sweeps, self.window = self.least, 50
+        self.seen: list[Array] = []
+
+    def observe(self, probes: Array) -> None:
+        self.seen.append(probes)
+        if len(self.seen) == self.window:
+            self.revise()
+            self.window += 50
+
+    def revise(self) -> None:
+        series, self.seen = np.array(self.seen), []
+        if len(series) < max(40, 0.7 * self.window):
+            return
+        # Ranks tame heavy tails. A probe that never changes says nothing.
+        series = series[:, (series != series[0]).any(axis=0)]
+        if not series.size:
+            return
+        ranks = np.column_stack([np.searchsorted(np.sort(c), c) for c in series.T])
+        # The largest of several noisy estimates is too large; the second largest is fairer, but
+        # one slow hyperparameter must still count.
+        times = np.sort(autocorrelation_times(ranks))[-2:]
+        time = max(0.75 * times[-1] + 0.25 * times[0], 1.01)
+        correlation = (time - 1) / (time + 1)
+        factor = np.clip(np.log(TARGET_CORRELATION) / np.log(correlation), 0.6, 5)
+        self.sweeps = int(np.clip(np.ceil(self.sweeps * factor), self.least, self.most))

@@ -1,0 +1,68 @@
+"""A Gaussian whose precision is a diagonal plus `stiffness` times a chain's or ring's Laplacian.
+
+Its factor L D Lᵀ is kept in three rows: 1/√D; L's subdiagonal; and L's last row, which fills in on
+a ring. The subdiagonal's own entry of the last row is kept in that third row.
+"""
+
+import math
+
+from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.events.checks import Array
+
+
+@helper
+def factorise(diagonal: Array, stiffness: float, ring: bool, factor: Array) -> float:
+    """Fill `factor`, and return half the log-determinant of the precision."""
+    last = len(diagonal) - 1
+    # Eliminating a node is a star-mesh transform of conductances: it adds positive numbers only,
+    # so nothing cancels however stiff the chain is.
+    ground, last_ground = diagonal[0], diagonal[last]
+    to_last = stiffness if ring else 0.0
+    log_determinant, product = 0.0, 1.0
+    for k in range(last + 1):
+        to_next = stiffness if k < last - 1 else 0.0
+        if k == last - 1:
+            to_last += stiffness
+        elif k == last:
+            ground, to_last = last_ground, 0.0
+        inverse = 1 / (ground + to_next + to_last)
+        factor[0, k] = math.sqrt(inverse)
+        factor[1, k], factor[2, k] = to_next * inverse, to_last * inverse
+        if k < last:
+            last_ground += ground * factor[2, k]
+            ground = diagonal[k + 1] + ground * factor[1, k]
+            to_last = to_last * factor[1, k] if to_last > 1e-30 * stiffness else 0.0
+        product *= factor[0, k]
+        if not 1e-100 < product < 1e100:
+            log_determinant, product = log_determinant - math.log(product), 1.0
+    return log_determinant - math.log(product)
+
+
+@helper
+def solve_lower(factor: Array, right: Array, out: Array) -> None:
+    """out = D^(−½) L⁻¹ right: the whitened mean, if `right` is the precision times the mean."""
+    last = len(right) - 1
+    carried, border = 0.0, 0.0
+    for k in range(last):
+        value = right[k] + carried
+        carried, border = factor[1, k] * value, border + factor[2, k] * value
+        out[k] = value * factor[0, k]
+    out[last] = (right[last] + border) * factor[0, last]
+
+
+@helper
+def whiten(factor: Array, x: Array, out: Array) -> None:
+    """out = D^½ Lᵀ x."""
+    last = len(x) - 1
+    for k in range(last):
+        out[k] = (x[k] - factor[1, k] * x[k + 1] - factor[2, k] * x[last]) / factor[0, k]
+    out[last] = x[last] / factor[0, last]
+
+
+@helper
+def colour(factor: Array, z: Array, out: Array) -> None:
+    """The inverse of `whiten`."""
+    last = len(z) - 1
+    end = value = out[last] = z[last] * factor[0, last]
+    for k in range(last - 1, -1, -1):
+        value = out[k] = (z[k] * factor[0, k] + factor[2, k] * end) + factor[1, k] * value

@@ -1,0 +1,16 @@
+"""The zoo. Each model takes `Events`, needs nothing else, and is an ordinary `pm.Model`."""
+
+from collections.abc import Callable
+
+import pymc as pm
+
+from pymc_intensity.models.builder import UnsuitableDataError
+from pymc_intensity.models.gamma_chain import gamma_chain
+from pymc_intensity.models.independent_gamma import independent_gamma
+
+ZOO: dict[str, Callable[..., pm.Model]] = {
+    model.__name__: model for model in (independent_gamma, gamma_chain)
+}
+"""Every model, by name."""
+
+__all__ = ["ZOO", "UnsuitableDataError", "gamma_chain", "independent_gamma"]

@@ -1,0 +1,147 @@
+"""What every model is built with: its hyperparameters, its likelihood and its description."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+
+from pymc_intensity.custom_steps import densities
+from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, prior_row
+from pymc_intensity.custom_steps.kernel import Kernel
+from pymc_intensity.custom_steps.step import KernelStep, Plan
+from pymc_intensity.events import Events, checks
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.likelihood import Likelihood
+from pymc_intensity.models.curve import Curve
+from pymc_intensity.models.distributions import CellEvents
+
+
+class UnsuitableDataError(ValueError):
+    """A model cannot take this kind of events."""
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    """What a model tells the workflow. `terms` are the variables that it was built with."""
+
+    name: str
+    events: Events
+    curve: Curve
+    settings: dict[str, Any]
+    terms: list[Any]
+
+
+def description_of(model: pm.Model) -> Description:
+    observed = getattr(model, "named_vars", {}).get("events")
+    description = getattr(getattr(observed, "tag", None), "intensity_description", None)
+    if description is None:
+        raise TypeError(
+            "model must come from pymc_intensity.models, such as models.gamma_chain(events), "
+            f"but this {type(model).__name__} does not."
+        )
+    return description
+
+
+def is_prior(value: Any) -> bool:
+    return isinstance(value, pt.TensorVariable)
+
+
+class Builder:
+    """Builds one model: add hyperparameters and variables, `observe` the events, then `finish`."""
+
+    def __init__(self, name: str, events: Events, dimensions: tuple[int, ...] = (1,)) -> None:
+        if not isinstance(events, Events):
+            raise TypeError(
+                f"events must be Events, not {type(events).__name__}: "
+                "pass pymc_intensity.Events(times, window=(start, end))."
+            )
+        if events.ndim not in dimensions:
+            raise UnsuitableDataError(
+                f"{name} takes events in {' or '.join(map(str, dimensions))} "
+                f"dimension{'s' * (dimensions != (1,))}, and these are in {events.ndim}."
+            )
+        self.name, self.events, self.record = name, events, events.record
+        self.model = pm.Model(coords={"cell": np.arange(len(self.record.cells))}, model=None)
+        self.settings: dict[str, Any] = {}
+
+    def hyperparameter(self, name: str, value: Any, positive: bool = True) -> Hyperparameter:
+        """A number, which fixes it, or a PyMC `.dist()`, which becomes its prior."""
+        if not is_prior(value):
+            if not (checks.is_number(value) and np.isfinite(value) and (value > 0 or not positive)):
+                raise ValueError(
+                    f"{name} must be a {'positive ' * positive}number or a PyMC distribution, "
+                    f"such as pm.Exponential.dist(0.1), not {value!r}."
+                )
+            self.settings[name] = float(value)
+            return Hyperparameter(value=float(value))
+        prior = unnamed_prior(name, value)
+        if not prior.dtype.startswith("float"):
+            raise ValueError(f"{name} needs a continuous prior.")
+        row = prior_row(prior)
+        if positive and (row[densities.LOWER] < 0 if row else _reaches_below_zero(prior)):
+            raise ValueError(f"{name} is positive, but its prior allows negative values.")
+        variable = self.model.register_rv(prior, name)
+        self.settings[name] = f"{prior.owner.op.name} prior"
+        return Hyperparameter(variable=variable, row=row)
+
+    def observe(self, log_intensity: Callable[[Array], Any], integrals: Callable[..., Any]) -> None:
+        """Add the likelihood of a curve, given as `Curve`'s two methods for one symbolic draw."""
+        parts, cells = Likelihood.of(self.record), len(self.record.cells)
+        masses = integrals(parts.edges) * parts.piece_exposure
+        expected = sum_by(masses, parts.piece_cells, cells)
+        logs: Any = parts.constant
+        if len(parts.points):
+            logs += sum_by(
+                parts.point_counts * log_intensity(parts.points), parts.point_cells, cells
+            )
+        if len(parts.span_counts):
+            spans = sum_by(masses, parts.piece_spans, len(parts.span_counts))
+            logs += sum_by(parts.span_counts * pt.log(spans), parts.span_cells, cells)
+        self.observe_cells(expected, logs - expected)
+
+    def observe_cells(self, expected: Any, terms: Any) -> None:
+        """Add the likelihood from each cell's expected count and log-likelihood."""
+        counts = self.record.cells.counts
+        variable = CellEvents.dist(expected, terms, counts)
+        self.model.register_rv(variable, "events", observed=counts, dims="cell")
+
+    def use_step(
+        self, step: type[KernelStep], kernel: Kernel, state: list[Any], hyper: list[Hyperparameter]
+    ) -> None:
+        """Give `state` and `hyper` to a kernel, which accounts for all terms added so far."""
+        Plan(self.model, kernel, step, state, hyper, self.model.basic_RVs).attach()
+
+    def finish(self, curve: Curve, **settings: Any) -> pm.Model:
+        self.model["events"].tag.intensity_description = Description(
+            self.name, self.events, curve, self.settings | settings, self.model.basic_RVs
+        )
+        return self.model
+
+
+def sum_by(values: Any, groups: Array, size: int) -> Any:
+    """Symbolic sums of `values` by group, skipping group −1."""
+    if np.array_equal(groups, np.arange(size)):
+        return values
+    kept = np.flatnonzero(groups >= 0)
+    return pt.inc_subtensor(pt.zeros(size)[groups[kept]], values[kept])
+
+
+def unnamed_prior(name: str, prior: Any) -> Any:
+    """A fresh copy of a scalar `.dist()`, so that one object can serve several variables."""
+    if prior.owner is None or not hasattr(prior.owner.op, "ndim_supp") or prior.name:
+        raise ValueError(
+            f"{name} must be an unnamed distribution, made with .dist(), "
+            "and not a variable of a model or an expression."
+        )
+    if prior.ndim:
+        raise ValueError(f"{name} takes a prior on one number, but this one has {prior.ndim} axes.")
+    return change_dist_size(prior, (), expand=True)
+
+
+def _reaches_below_zero(prior: Any) -> bool:
+    below = -np.logspace(-12, 12, 97)
+    return bool(np.isfinite(pm.logp(prior, below).eval(mode="FAST_COMPILE")).any())

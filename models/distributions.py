@@ -1,0 +1,95 @@
+"""Random variables that PyMC lacks, each with its density, its draws and a starting point."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _logprob
+from pymc.logprob.transforms import LogTransform
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_intensity._compat import apply_random
+from pymc_intensity.events.checks import Array
+
+
+class Law(RandomVariable):
+    """A subclass sets `name` and `signature`, and defines `draw`, `logp` and `start`."""
+
+    dtype = "float64"
+
+    @classmethod
+    def dist(cls, *parameters: Any) -> Any:
+        """An unnamed variable, as PyMC's `.dist()` gives."""
+        return apply_random(cls(), *map(pt.as_tensor, parameters))
+
+    def draw(self, rng: np.random.Generator, *parameters: Any) -> Any:
+        """One draw, given parameters without batch dimensions."""
+        raise NotImplementedError
+
+    def logp(self, value: Any, *parameters: Any) -> Any:
+        raise NotImplementedError
+
+    def start(self, *parameters: Any) -> Any:
+        raise NotImplementedError
+
+    def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
+        *parameters, size = map(lambda a: a if a is None else np.asarray(a), arguments)
+        cores = [p.shape[p.ndim - n :] for p, n in zip(parameters, self.ndims_params, strict=True)]
+        batches = [p.shape[: p.ndim - len(c)] for p, c in zip(parameters, cores, strict=True)]
+        batch = np.broadcast_shapes(*batches) if size is None else tuple(size)
+        full = [np.broadcast_to(p, batch + c) for p, c in zip(parameters, cores, strict=True)]
+        draws = np.array([self.draw(rng, *(p[i] for p in full)) for i in np.ndindex(batch)])
+        return draws.reshape(batch + draws.shape[1:])
+
+
+@_logprob.register(Law)
+def _law_logp(op: Law, values: list[Any], rng: Any, size: Any, *parameters: Any, **_: Any) -> Any:
+    return op.logp(*values, *parameters)
+
+
+@_support_point.register(Law)
+def _law_start(op: Law, rv: Any, rng: Any, size: Any, *parameters: Any) -> Any:
+    return pt.full_like(rv, op.start(*parameters))
+
+
+class VectorLog(LogTransform):
+    """The log transform of a vector that has one joint density."""
+
+    ndim_supp = 1
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return value.sum(axis=-1)
+
+
+class CellEvents(Law):
+    """A point pattern, seen through its count in each cell.
+
+    Draws are Poisson counts with means `expected`. The density is that of the whole pattern, cell
+    by cell: `terms`, computed from the observed positions, which belong with `counts` alone.
+    """
+
+    name = "cell_events"
+    signature = "(c),(c),(c)->(c)"
+    dtype = "int64"
+
+    def draw(self, rng: np.random.Generator, *parameters: Any) -> Any:
+        return poisson(rng, parameters[0])
+
+    def logp(self, value: Any, *parameters: Any) -> Any:
+        _, terms, counts = parameters
+        return pt.switch(pt.eq(value, counts), terms, -np.inf)
+
+    def start(self, *parameters: Any) -> Any:
+        return parameters[2]
+
+
+def poisson(rng: np.random.Generator, means: Array) -> Array:
+    """Poisson draws. A diffuse prior can give means beyond an integer's range: these saturate."""
+    return rng.poisson(np.fmin(means, 1e18))
+
+
+def log_gamma_draws(rng: np.random.Generator, shape: Any, size: Any = None) -> Array:
+    """Logs of Gamma(shape, 1) draws, which do not underflow at tiny shapes."""
+    size = np.shape(shape) if size is None else size
+    return np.log(rng.gamma(shape + 1, size=size)) - rng.exponential(size=size) / shape

@@ -1,0 +1,106 @@
+"""Everything that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
+
+from collections.abc import Mapping
+from copy import copy
+from typing import Any, TypeAlias
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
+PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+
+Result: TypeAlias = Any
+"""An `arviz.InferenceData` with ArviZ 0, and an `xarray.DataTree` with ArviZ 1."""
+
+
+class ChainHooks:
+    """Routes the call by which PyMC hands a step its chain's generator to `start_chain`."""
+
+    def start_chain(self, rng: Any) -> None:
+        raise NotImplementedError
+
+    def set_rng(self, rng: Any) -> None:
+        self.start_chain(rng)
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        self.start_chain(rng)
+
+
+def apply_random(op: Any, *parameters: Any) -> Any:
+    """A random variable from a PyTensor `RandomVariable`, with a generator of its own."""
+    if PYMC_6:
+        from pytensor.tensor.random import shared_rng
+
+        return op(*parameters, rng=shared_rng(seed=None), return_next_rng=True)[1]
+    return op(*parameters)
+
+
+def is_result(value: Any) -> bool:
+    return isinstance(value, xr.DataTree) or (not ARVIZ_1 and isinstance(value, az.InferenceData))
+
+
+def get_group(result: Result, name: str) -> xr.Dataset | None:
+    if isinstance(result, xr.DataTree):
+        return result.children[name].to_dataset() if name in result.children else None
+    return result[name] if name in result.groups() else None
+
+
+def set_group(result: Result, name: str, group: xr.Dataset) -> None:
+    if isinstance(result, xr.DataTree):
+        result[name] = xr.DataTree(group)
+    elif name in result.groups():
+        setattr(result, name, group)
+    else:
+        result.add_groups({name: group})
+
+
+def make_result(groups: Mapping[str, xr.Dataset]) -> Result:
+    return xr.DataTree.from_dict(dict(groups)) if ARVIZ_1 else az.InferenceData(**groups)
+
+
+def elpd_parts(elpd: Any) -> tuple[xr.DataArray, xr.DataArray]:
+    """The pointwise values and Pareto k of ArviZ's LOO result."""
+    return (elpd.elpd_i if ARVIZ_1 else elpd.loo_i), elpd.pareto_k
+
+
+def make_elpd(pointwise: xr.DataArray, pareto_k: xr.DataArray, lppd: float, draws: int) -> Any:
+    """ArviZ's LOO result, from pointwise values that were computed here."""
+    total, good_k = float(pointwise.sum()), min(1 - 1 / np.log10(max(draws, 11)), 0.7)
+    shared = {
+        "n_samples": draws,
+        "n_data_points": pointwise.size,
+        "warning": bool((pareto_k > good_k).any()),
+    }
+    error = float(np.sqrt(pointwise.size * pointwise.var()))
+    last = {"pareto_k": pareto_k, "scale": "log", "good_k": good_k}
+    if ARVIZ_1:
+        from arviz_stats import utils
+
+        kind = getattr(utils, "ELPDDataLOO", None)
+        extra = {} if kind else {"kind": "loo"}
+        return (kind or utils.ELPDData)(
+            elpd=total, se=error, p=lppd - total, elpd_i=pointwise, **shared, **last, **extra
+        )
+    fields = {"elpd_loo": total, "se": error, "p_loo": lppd - total, **shared}
+    fields |= {"loo_i": pointwise.rename("loo_i"), **last}
+    return az.ELPDData(data=list(fields.values()), index=list(fields))
+
+
+def compare_elpds(elpds: Mapping[str, Any], offsets: Any) -> pd.DataFrame:
+    """ArviZ's table, with `offsets` taken from every model's pointwise values, not its totals."""
+    key, shifted = "elpd_i" if ARVIZ_1 else "loo_i", {}
+    for name, elpd in elpds.items():
+        shifted[name] = copy(elpd)
+        shifted[name][key] = elpd[key] - offsets
+    return az.compare(shifted, round_to="none") if ARVIZ_1 else az.compare(shifted, ic="loo")
+
+
+def plain_table(table: pd.DataFrame) -> pd.DataFrame:
+    """The columns of ArviZ's comparison that both versions have, with differences at most 0."""
+    table = table.rename(columns={"elpd_loo": "elpd", "p_loo": "p"})
+    table = table.assign(elpd_diff=table["elpd"] - table["elpd"].max())
+    return table[["elpd", "se", "p", "elpd_diff", "dse", "weight"]]

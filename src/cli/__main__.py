@@ -1,0 +1,4 @@
+from pymc_intensity_cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

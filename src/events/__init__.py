@@ -1,0 +1,8 @@
+"""The data: window, exposure, cells, bundled data sets and simulation. Nothing here uses PyMC."""
+
+from pymc_intensity.events import datasets
+from pymc_intensity.events.checks import IntensityWarning
+from pymc_intensity.events.events import Events
+from pymc_intensity.events.simulation import simulate
+
+__all__ = ["Events", "IntensityWarning", "datasets", "simulate"]

@@ -1,0 +1,195 @@
+"""The map between the user's coordinates and offsets from the window's start."""
+
+import datetime as dt
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pymc_intensity.events import clock
+from pymc_intensity.events.checks import Array, finite_numbers, is_number, positive_number, reject
+
+AXIS_NAMES = ("x", "y", "z")
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A window, in numbers, and what those numbers mean.
+
+    For datetimes the numbers count `unit`s from `origin`. A folded axis runs from 0 to the period;
+    its `origin` is a local wall-clock time, without a zone, at which a period starts.
+    """
+
+    lower: tuple[float, ...]
+    upper: tuple[float, ...]
+    unit: str | None = None
+    origin: pd.Timestamp | None = None
+    zone: str | None = None
+    folded: bool = False
+
+    @property
+    def ndim(self) -> int:
+        return len(self.lower)
+
+    @property
+    def lengths(self) -> Array:
+        return np.subtract(self.upper, self.lower)
+
+    @property
+    def dated(self) -> bool:
+        """Whether positions are shown as datetimes."""
+        return self.origin is not None and not self.folded
+
+    @property
+    def tolerance(self) -> Array:
+        """Per axis, the distance within which two positions differ by rounding error alone."""
+        return 1e-12 * self.lengths + 2 * np.spacing(np.abs([self.lower, self.upper]).max(axis=0))
+
+    @property
+    def tick(self) -> pd.Timedelta:
+        """The duration of one unit."""
+        name = clock.unit_name(self.unit or "")
+        if name is None:
+            raise ValueError(
+                f"Datetimes and durations need a unit of time, one of {', '.join(clock.UNITS)}; "
+                f"the unit is {self.unit!r}."
+            )
+        return clock.UNITS[name]
+
+    @property
+    def window(self) -> tuple[Any, ...]:
+        if self.dated:
+            return tuple(self.labels(np.array([0.0, self.upper[0]])))
+        sides = tuple(zip(self.lower, self.upper, strict=True))
+        return sides[0] if self.ndim == 1 else sides
+
+    @property
+    def window_text(self) -> str:
+        if self.dated:
+            return "{} to {}".format(*self.labels(np.array([0.0, self.upper[0]])).astype(str))
+        sides = [
+            f"{_short(a, b - a)} to {_short(b, b - a)}"
+            for a, b in zip(self.lower, self.upper, strict=True)
+        ]
+        return " by ".join(sides)
+
+    def numbers(self, name: str, values: Any) -> Array:
+        """The user's positions as numbers on this axis. On a folded axis they are not wrapped."""
+        kind = clock.kind_of(values)
+        if self.folded and kind == "datetimes":
+            values, kind = _times_of_day(values)
+        if kind == "durations":
+            if self.dated:
+                raise ValueError(f"{name} holds durations, but the events' times are datetimes.")
+            return finite_numbers(name, pd.to_timedelta(np.ravel(values)) / self.tick)
+        if kind == "numbers":
+            if self.dated and np.size(values):
+                raise ValueError(f"{name} holds numbers, but the events' times are datetimes.")
+            return np.atleast_1d(finite_numbers(name, values))
+        if self.origin is None:
+            raise ValueError(f"{name} holds datetimes or text, but the events are in numbers.")
+        stamps = clock.in_zone(name, clock.datetimes(name, values), self.zone)
+        if self.folded:
+            stamps = stamps.tz_localize(None)
+        return np.asarray((stamps - self.origin) / self.tick, dtype=float)
+
+    def offsets(self, name: str, values: Any) -> Array:
+        """The user's positions as offsets, of shape (n, ndim), checked to lie in the window."""
+        numbers = self.numbers(name, values)
+        if self.ndim > 1 and numbers.shape == (self.ndim,):
+            numbers = numbers[None]
+        if numbers.size == 0 or (self.ndim == 1 and numbers.ndim == 1):
+            numbers = numbers.reshape(-1, self.ndim)
+        if numbers.shape[1:] != (self.ndim,):
+            raise ValueError(
+                f"{name} has shape {numbers.shape}, but the window has {self.ndim} "
+                f"dimension{'s' * (self.ndim > 1)}: give one row for each point."
+            )
+        offsets, slack = numbers - self.lower, self.tolerance
+        if getattr(values, "dtype", None) == np.float32 or _all_float32(values):
+            slack = slack + np.spacing(np.abs(numbers).astype(np.float32)) / 2
+        outside = (offsets < -slack) | (offsets > self.lengths + slack)
+        if self.folded:
+            return np.clip(np.where(outside, offsets % self.lengths, offsets), 0, self.lengths)
+        if outside.any():
+            shown = self.labels(offsets[:, 0]) if self.dated else numbers
+            shown = shown[:, 0] if self.ndim == 1 and not self.dated else shown
+            reject(name, outside.any(axis=1), shown, f"outside the window {self.window_text}")
+        return np.clip(offsets, 0, self.lengths)
+
+    def span(self, name: str, value: Any) -> float:
+        """A positive length: a number of units, or a duration."""
+        length = value if is_number(value) else clock.duration(name, value) / self.tick
+        return positive_number(name, length)
+
+    def labels(self, offsets: Array, axis: int = 0) -> Any:
+        """Offsets along one axis in the user's terms: numbers, or a DatetimeIndex."""
+        if not self.dated:
+            return self.lower[axis] + offsets
+        # Microseconds absorb the offsets' rounding error, and reach back before 1677.
+        seconds = self.tick.total_seconds()
+        per_second, step = (1e9, "ns") if self.upper[0] * seconds < 1 else (1e6, "us")
+        steps = np.round(offsets * (seconds * per_second)).astype(np.int64)
+        return self.origin + pd.TimedeltaIndex(steps.astype(f"m8[{step}]"))
+
+    def to_dict(self) -> dict[str, Any]:
+        origin = None if self.origin is None else self.origin.isoformat()
+        return {**vars(self), "origin": origin}
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> Self:
+        origin = saved["origin"] and pd.Timestamp(saved["origin"])
+        if origin is not None and origin.tz is not None:
+            origin = origin.tz_convert(saved["zone"])
+        lower, upper = tuple(saved["lower"]), tuple(saved["upper"])
+        return cls(lower, upper, saved["unit"], origin, saved["zone"], saved["folded"])
+
+
+def make_axis(window: Any, unit: str | None, zone: Any = None) -> Axis:
+    """The axis of a window: a pair of numbers, durations or datetimes, or a pair per dimension."""
+    if unit is not None and not isinstance(unit, str):
+        raise ValueError(f"unit must be text, such as 'hour', not {unit!r}.")
+    shape = np.shape(np.asarray(window, dtype=object))
+    if shape not in [(2,), (1, 2), (2, 2), (3, 2)]:
+        raise ValueError(
+            "window must be (start, end), or one such pair for each of up to 3 dimensions, "
+            f"not {window!r}."
+        )
+    kind, origin = clock.kind_of(window), None
+    if kind == "numbers":
+        sides = finite_numbers("window", window).reshape(-1, 2)
+    else:
+        unit = clock.unit_name(unit or "day") or unit
+        if kind == "datetimes":
+            zone = zone or clock.datetimes("window", window).tz
+            zone = zone and clock.zone_name(zone)
+            first = clock.datetimes("window", next(iter(window)))
+            origin = clock.in_zone("window", first, zone)[0]
+        draft = Axis((0.0,), (1.0,), unit, origin, zone)
+        sides = np.concatenate([draft.numbers("window", end) for end in window])[None]
+    shown = [window] if len(shape) == 1 else list(window)
+    reject("window", sides[:, 1] <= sides[:, 0], shown, "reversed or empty")
+    lower, upper = sides.T.tolist()
+    return Axis(tuple(lower), tuple(upper), unit, origin, zone)
+
+
+def _all_float32(values: Any) -> bool:
+    """Whether a list or a DataFrame holds single-precision numbers alone."""
+    return isinstance(values, list | pd.DataFrame) and np.asarray(values).dtype == np.float32
+
+
+def _times_of_day(values: Any) -> tuple[Any, Any]:
+    """Text like "08:30" as durations since midnight; anything else as it came."""
+    try:
+        times = [dt.time.fromisoformat(v.zfill(5)) for v in np.ravel(values) if ":" in v[:3]]
+    except (TypeError, ValueError, IndexError):
+        times = []
+    if len(times) != np.size(values):
+        return values, "datetimes"
+    return [pd.Timedelta(time.isoformat()) for time in times], "durations"
+
+
+def _short(value: float, length: float) -> str:
+    """`value` to a millionth of the window's `length`."""
+    return f"{round(value, 6 - int(np.log10(length))):.15g}"

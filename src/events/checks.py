@@ -1,0 +1,98 @@
+"""Input checks and warnings that name their cause."""
+
+import inspect
+import numbers
+import warnings
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+class IntensityWarning(UserWarning):
+    """The base of every warning that pymc-intensity gives."""
+
+
+def warn(message: str, category: type[Warning] = IntensityWarning) -> None:
+    """Warn at the line of the user's code that led here."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith("pymc_intensity."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def reject(name: str, bad: Array, values: Any, fault: str, advice: str = "") -> None:
+    """Raise if any of `bad` is set, naming the argument, how many values, and the first."""
+    if not bad.any():
+        return
+    count, position = int(bad.sum()), int(bad.argmax())
+    first = values[position]
+    shown = first.tolist() if isinstance(first, np.ndarray | np.number) else first
+    subject = "1 value is" if count == 1 else f"{count} values are"
+    raise ValueError(
+        f"{name}: {subject} {fault}; the first is {shown}, at position {position}. {advice}".strip()
+    )
+
+
+def finite_numbers(name: str, values: Any) -> Array:
+    """`values` as a new float64 array with nothing missing or infinite."""
+    if np.ma.isMaskedArray(values):
+        values = values.astype(float).filled(np.nan)
+    try:
+        if np.asarray(values).dtype.kind not in "iufO":
+            raise TypeError(f"its type is {np.asarray(values).dtype}")
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of numbers, but {error}.") from None
+    rows = np.atleast_1d(array)
+    bad = ~np.isfinite(rows).all(axis=tuple(range(1, rows.ndim)))
+    reject(name, bad, rows, "NaN or infinite")
+    return array
+
+
+def whole_numbers(name: str, values: Any) -> Array:
+    """`values` as a one-dimensional array of non-negative integers."""
+    array = finite_numbers(name, values)
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be one-dimensional, but has shape {array.shape}.")
+    reject(name, array < 0, array, "negative")
+    reject(name, array != np.round(array), array, "fractional")
+    reject(name, array > 2**53, array, "too large to count exactly")
+    return array.astype(np.int64)
+
+
+def is_number(value: Any) -> bool:
+    """Whether `value` is one real number. A boolean or a NumPy duration is none."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64)
+
+
+def positive_integer(name: str, value: Any, most: int | None = None) -> int:
+    """`value` as an integer from 1 to `most`."""
+    if not (is_number(value) and np.isfinite(value) and value >= 1 and value == int(value)):
+        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")
+    if most is not None and value > most:
+        raise ValueError(f"{name} is {int(value):,}, and the limit is {most:,}.")
+    return int(value)
+
+
+def positive_number(name: str, value: Any) -> float:
+    """`value` as a finite float above zero."""
+    if not (is_number(value) and np.isfinite(value) and value > 0):
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def probability(name: str, value: Any) -> float:
+    """`value` as a float strictly between 0 and 1."""
+    if not (is_number(value) and 0 < value < 1):
+        raise ValueError(f"{name} must lie between 0 and 1, as 0.95 does, not {value!r}.")
+    return float(value)
+
+
+def increasing_edges(name: str, edges: Array, shown: Any) -> None:
+    """Raise unless `edges` bound at least one interval, in order. `shown` is the user's form."""
+    if edges.ndim != 1 or len(edges) < 2:
+        raise ValueError(f"{name} must be a flat list of at least 2 edges.")
+    reject(name, np.diff(edges, prepend=-np.inf) <= 0, shown, "not above the one before")

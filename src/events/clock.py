@@ -1,0 +1,121 @@
+"""Datetimes, durations and time zones, read strictly."""
+
+import datetime as dt
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from pymc_intensity.events.checks import Array, reject
+
+DAY = pd.Timedelta(days=1)
+UNITS = {
+    "microsecond": pd.Timedelta(microseconds=1),
+    "millisecond": pd.Timedelta(milliseconds=1),
+    "second": pd.Timedelta(seconds=1),
+    "minute": pd.Timedelta(minutes=1),
+    "hour": pd.Timedelta(hours=1),
+    "day": DAY,
+    "week": 7 * DAY,
+    "month": 365.25 / 12 * DAY,
+    "year": 365.25 * DAY,
+}
+SHORT = {"us": "microsecond", "ms": "millisecond", "s": "second", "min": "minute", "h": "hour"}
+SHORT |= {"d": "day", "w": "week"}
+
+
+def unit_name(unit: str) -> str | None:
+    """The key of `UNITS` that `unit` spells, if any."""
+    name = unit.strip().lower()
+    name = SHORT.get(name, name.removesuffix("s"))
+    return name if name in UNITS else None
+
+
+def kind_of(values: Any) -> Literal["numbers", "datetimes", "durations"]:
+    """What `values` hold. Text counts as datetimes."""
+    dtype: Any = getattr(values, "dtype", None)
+    if dtype is not None and getattr(dtype, "kind", "O") in "iufmM":
+        return "datetimes" if dtype.kind == "M" else "durations" if dtype.kind == "m" else "numbers"
+    for value in np.asarray(values, dtype=object).flat:
+        if isinstance(value, dt.timedelta | np.timedelta64):
+            return "durations"
+        if isinstance(value, str | dt.date | np.datetime64):
+            return "datetimes"
+    return "numbers"
+
+
+def datetimes(name: str, values: Any) -> pd.DatetimeIndex:
+    """`values` as datetimes. Text must be ISO 8601, the one form that needs no guess."""
+    if np.ndim(values) > 1:
+        raise ValueError(f"{name}: datetimes must be one-dimensional, not {np.shape(values)}.")
+    given = pd.Index(values if np.ndim(values) else [values])
+    if isinstance(given, pd.DatetimeIndex):
+        stamps = given
+    else:
+        reject(name, np.asarray(given.isna()), given, "missing")
+        stamps = pd.to_datetime(given, format="ISO8601", errors="coerce", utc=True)
+        advice = "Write it like 2024-01-31 09:30, or convert with pandas.to_datetime."
+        reject(name, np.asarray(stamps.isna()), given, "not an ISO 8601 datetime", advice)
+        zones = [pd.Timestamp(value).tz for value in given]
+        naive = np.array([zone is None for zone in zones])
+        if not naive.all():
+            reject(name, naive, given, "without a time zone, while others have one")
+        if len(set(map(str, zones))) == 1:
+            stamps = stamps.tz_convert(zones[0])
+    reject(name, np.asarray(stamps.isna()), stamps, "missing")
+    return stamps
+
+
+def in_zone(name: str, stamps: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
+    """`stamps` in the events' time zone. Those without one are read as its local time."""
+    if stamps.tz is None:
+        local = stamps.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+        fault = f"skipped or repeated by a clock change in {zone}"
+        reject(name, np.asarray(local.isna()), stamps, fault, "Add its UTC offset.")
+        return local
+    if zone is None:
+        raise ValueError(f"{name} has a time zone, but the events' times have none.")
+    return stamps.tz_convert(zone)
+
+
+def duration(name: str, value: Any) -> pd.Timedelta:
+    """A duration such as "1D", "90min", "week" or a timedelta."""
+    if isinstance(value, str) and (unit := unit_name(value)):
+        return UNITS[unit]
+    try:
+        length = pd.Timedelta(value)
+    except (ValueError, TypeError):
+        length = pd.NaT
+    if length is pd.NaT:
+        raise ValueError(f"{name} must be a duration such as '1D' or '90min', not {value!r}.")
+    return length
+
+
+def zone_name(zone: Any) -> str:
+    """A name from which pandas rebuilds `zone`."""
+    if isinstance(zone, str):
+        return zone
+    if path := getattr(zone, "_filename", None):  # a dateutil zone
+        return path.rpartition("zoneinfo/")[2]
+    named = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    return named or str(dt.timezone(zone.utcoffset(dt.datetime(2000, 1, 1))))
+
+
+def clock_changes(start: pd.Timestamp, stop: pd.Timestamp) -> pd.DatetimeIndex:
+    """The instants between `start` and `stop` at which the UTC offset changes."""
+
+    def stamps(seconds: Array) -> pd.DatetimeIndex:
+        return pd.DatetimeIndex(seconds.astype("M8[s]"), tz="UTC").tz_convert(start.tz)
+
+    def offset(seconds: Array) -> Array:
+        return stamps(seconds).tz_localize(None).to_numpy() - seconds.astype("M8[s]")
+
+    days = np.arange(int(start.timestamp()) - 1, int(stop.timestamp()) + 86_401, 86_400)
+    changed = np.flatnonzero(np.diff(offset(days)))
+    before, after = days[changed], days[changed + 1]
+    while np.any(after - before > 1):
+        middle = (before + after) // 2
+        same = offset(middle) == offset(before)
+        before, after = np.where(same, middle, before), np.where(same, after, middle)
+    changes = stamps(after)
+    return changes[(changes > start) & (changes < stop)]

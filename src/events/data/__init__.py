@@ -1,0 +1,1 @@
+"""The bundled data files. README.md gives their sources and licences."""

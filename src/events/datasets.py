@@ -1,0 +1,67 @@
+"""Bundled data sets. Their sources and licences are in `data/README.md` beside this module."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+from pymc_intensity.events.events import Events
+
+__all__ = ["brambles", "cholera_1849", "coal", "maples", "tweets"]
+
+UNIT_SQUARE = ((0, 1), (0, 1))
+
+
+def _table(name: str) -> pd.DataFrame:
+    with (files("pymc_intensity.events.data") / f"{name}.csv").open("rb") as file:
+        return pd.read_csv(file)
+
+
+def coal() -> Events:
+    """191 British coal-mine explosions that killed ten or more, 1851 to 1962, in decimal years.
+
+    The window runs from the first to the last. From Jarrett (1979), through R's boot package.
+    """
+    years = _table("coal")["year"]
+    return Events(years, (years.min(), years.max()), unit="year")
+
+
+def brambles() -> Events:
+    """823 bramble canes in a 9 m square, scaled to the unit square, marked by age (0, 1 or 2).
+
+    From Diggle (1983), through R's boot package.
+    """
+    table = _table("brambles")
+    return Events(table[["x", "y"]], UNIT_SQUARE, marks=table["age"].astype(str))
+
+
+def maples() -> Events:
+    """514 maples in a 924 ft square of Lansing Woods, Michigan, scaled to the unit square.
+
+    From Gerrard (1969), through `lansing` in R's spatstat.data package (GPL 2 or later).
+    """
+    return Events(_table("maples"), UNIT_SQUARE)
+
+
+def cholera_1849() -> Events:
+    """Deaths from cholera in England on each day of 1849, as counts.
+
+    From Farr (1852), through `CholeraDeaths1849` in R's HistData package (GPL).
+    """
+    deaths = _table("cholera_1849")["deaths"]
+    return Events.from_counts(deaths, pd.date_range("1849-01-01", "1850-01-01"))
+
+
+def tweets(device: str | None = None) -> Events:
+    """Times of Donald Trump's tweets from 2016-06-16 to 2016-11-09, UTC, marked by device.
+
+    `device` keeps those of "Android", "iPhone" or "other". From the Trump Twitter Archive,
+    through `trump_tweets` in R's dslabs package (Artistic 2.0).
+    """
+    table = _table("tweets")
+    if device is not None:
+        chosen = table["device"].str.lower() == str(device).lower()
+        if not chosen.any():
+            raise ValueError(f"device must be 'Android', 'iPhone' or 'other', not {device!r}.")
+        table = table[chosen]
+    times = pd.to_datetime(table["time"])
+    return Events(times, ("2016-06-16", "2016-11-10"), unit="hour", marks=table["device"])

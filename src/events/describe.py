@@ -1,0 +1,53 @@
+"""What a set of events holds, in words."""
+
+import numpy as np
+
+from pymc_intensity.events.axis import Axis
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.record import Record
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def per_unit(axis: Axis) -> str:
+    """What a rate on this axis is per, such as "per year"."""
+    if axis.unit is None:
+        return f"per unit {('time', 'area', 'volume')[axis.ndim - 1]}"
+    return f"per {('', 'square ', 'cubic ')[axis.ndim - 1]}{axis.unit}"
+
+
+def describe(axis: Axis, record: Record, marks: Array | None) -> tuple[str, dict[str, str]]:
+    """A title, and rows of facts."""
+    if record.is_counts and record.counts is not None:
+        held = f"{record.n_events:,} counted in {plural(len(record.counts), 'interval')}"
+    elif axis.ndim == 1:
+        held = plural(record.n_events, "time")
+    else:
+        held = f"{plural(record.n_events, 'point')} in {axis.ndim} dimensions"
+    rows = {"window": axis.window_text}
+    if axis.folded:
+        start = "" if axis.origin is None else f" from {axis.origin:%A %Y-%m-%d %H:%M}"
+        rows["window"] += f", folded{start} {axis.zone or ''}".rstrip()
+    seen = record.exposure.values[record.exposure.values > 0]
+    if seen.max() > 1:
+        levels = np.unique([seen.min(), seen.max()])
+        rows["replicates"] = " to ".join(f"{level:,.0f}" for level in levels)
+    if len(gaps := record.exposure.gaps):
+        rows["gaps"] = f"{len(gaps):,}, covering {np.diff(gaps).sum() / record.length:.1%}"
+    if record.step:
+        rows["rounded"] = f"to steps of {record.step:.6g} {axis.unit or ''}".rstrip()
+    if marks is not None and len(marks):
+        rows["marks"] = _marks(marks)
+    rate = record.mean_rate if record.n_events else 0
+    rows["mean rate"] = f"{rate:.4g} {per_unit(axis)}"
+    return f"Events: {held}", rows
+
+
+def _marks(marks: Array) -> str:
+    if marks.dtype.kind == "f":
+        return f"numbers from {marks.min():.4g} to {marks.max():.4g}"
+    names, counts = np.unique(marks, return_counts=True)
+    listed = [f"{name} ({count:,})" for name, count in zip(names[:5], counts, strict=False)]
+    return ", ".join(listed) + (f" and {len(names) - 5} more" if len(names) > 5 else "")

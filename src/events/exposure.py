@@ -1,0 +1,79 @@
+"""The exposure: how many times each instant was watched."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from pymc_intensity.events.checks import Array
+
+
+def locate(edges: Array, positions: Array, tolerance: float = 0.0) -> Array:
+    """The interval [a, b) of each position; the last interval is closed.
+
+    A position within `tolerance` below an edge is on it: 0.3 belongs with the edge 3 × 0.1.
+    """
+    return np.searchsorted(edges[1:-1] - tolerance, positions, side="right")
+
+
+def midpoints(edges: Array) -> Array:
+    return (edges[:-1] + edges[1:]) / 2
+
+
+def merge_edges(first: Array, *others: Array, tolerance: float) -> Array:
+    """The common refinement of partitions, without slivers. The edges of `first` stay exact."""
+    for edges in others:
+        edges = np.unique(edges[(edges > first[0]) & (edges < first[-1])])
+        edges = edges[np.diff(edges, prepend=-np.inf) > tolerance]
+        after = np.searchsorted(first, edges)
+        apart = np.minimum(first[after] - edges, edges - first[after - 1]) > tolerance
+        first = np.insert(first, after[apart], edges[apart])
+    return first
+
+
+@dataclass(frozen=True, eq=False)
+class Exposure:
+    """A piecewise constant function e(t), equal to `values[k]` on [edges[k], edges[k + 1])."""
+
+    edges: Array
+    values: Array
+
+    @classmethod
+    def simplified(cls, edges: Array, values: Array) -> Self:
+        """The same function with equal neighbours joined."""
+        starts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
+        return cls(np.append(edges[starts], edges[-1]), values[starts].astype(float))
+
+    @property
+    def total(self) -> float:
+        return float(np.diff(self.edges) @ self.values)
+
+    @property
+    def gaps(self) -> Array:
+        """The unobserved stretches, one (start, end) a row."""
+        return np.column_stack([self.edges[:-1], self.edges[1:]])[self.values == 0]
+
+    def at(self, positions: Array, tolerance: float = 0.0) -> Array:
+        return self.values[locate(self.edges, positions, tolerance)]
+
+    def between(self, edges: Array, tolerance: float = 0.0) -> Array:
+        """∫ e(t) dt over each interval; zero where only a sliver of rounding error is observed."""
+        cumulative = np.append(0, np.cumsum(np.diff(self.edges) * self.values))
+        amounts = np.diff(np.interp(edges, self.edges, cumulative))
+        return np.where(amounts > tolerance * self.values.max(), amounts, 0.0)
+
+    def without(self, gaps: Array, tolerance: float) -> Self:
+        """This exposure with zero on each (start, end) of `gaps`, which may overlap."""
+        edges = merge_edges(self.edges, gaps.ravel(), tolerance=tolerance)
+        middles = midpoints(edges)
+        begun, ended = (np.searchsorted(np.sort(side), middles) for side in gaps.T)
+        return self.simplified(edges, np.where(begun > ended, 0.0, self.at(middles)))
+
+    def even_edges(self, intervals: int) -> Array:
+        """Edges of intervals that hold equal lengths of observed time."""
+        widths = np.diff(self.edges) * (self.values > 0)
+        observed = np.append(0, np.cumsum(widths))
+        targets = np.linspace(0, observed[-1], intervals + 1)[1:-1]
+        piece = locate(observed, targets)
+        inner = self.edges[piece] + targets - observed[piece]
+        return np.concatenate([self.edges[:1], inner, self.edges[-1:]])

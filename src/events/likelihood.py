@@ -1,0 +1,94 @@
+"""The one likelihood of the zoo, Σ log λ(tᵢ) − ∫ λ(t) e(t) dt, laid out cell by cell."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+from scipy.special import gammaln, xlogy
+
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.exposure import locate, merge_edges, midpoints
+from pymc_intensity.events.record import Record, product_points
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """Where a curve must be evaluated, and how the values add up to each cell's term.
+
+    The curve is needed at `points`, and integrated over the *pieces*: the boxes of the product of
+    `edges`, on each of which the exposure is constant. A *span* is an interval known to hold
+    `span_counts` events; it contributes that many logarithms of its own ∫ λ e.
+    """
+
+    points: Array
+    point_counts: Array
+    point_cells: Array
+    edges: tuple[Array, ...]
+    piece_exposure: Array
+    piece_cells: Array
+    piece_spans: Array  # −1 for a piece in no span
+    span_counts: Array
+    span_cells: Array
+    constant: Array
+
+    @classmethod
+    def of(cls, record: Record) -> Self:
+        cells, (positions, counts) = record.cells, record.tallies
+        edges, none = cells.edges, np.zeros(0, dtype=np.int64)
+        if record.ndim == 1:
+            cuts = [record.exposure.edges, *([] if record.breaks is None else [record.breaks])]
+            edges = (merge_edges(edges[0], *cuts, tolerance=record.tolerance[0]),)
+        middles = product_points(tuple(map(midpoints, edges)))
+        pieces = edges, record.exposure.at(middles[:, 0]), record.cell_of(middles)
+        if record.breaks is None or record.counts is None:
+            points, counts = _distinct(positions)
+            events = points, counts, record.cell_of(points)
+            return cls(
+                *events, *pieces, np.full(len(middles), -1), none, none, np.zeros(len(cells))
+            )
+        held = record.counts > 0
+        spans = np.where(held, np.cumsum(held) - 1, -1)[locate(record.breaks, middles[:, 0])]
+        span_cells = record.cell_of(positions)
+        # Counts get the Poisson probability. Rounded times get the log of λ's mean on their
+        # interval, which tends to the term of exact times as the rounding gets finer.
+        exposure = record.exposure_between(record.breaks)[held]
+        scale = gammaln(counts + 1) if record.is_counts else xlogy(counts, exposure)
+        constant = -np.bincount(span_cells, scale, len(cells))
+        return cls(np.zeros((0, 1)), none, none, *pieces, spans, counts, span_cells, constant)
+
+    def expected(self, integrals: Array) -> Array:
+        """Each cell's ∫ λ e, from (draws, pieces) integrals of λ."""
+        return integrals @ self._sums[1]
+
+    def terms(self, log_intensity: Array, integrals: Array) -> Array:
+        """Each cell's log-likelihood, from (draws, points) logs and (draws, pieces) integrals."""
+        points, _, pieces, spans = self._sums
+        with np.errstate(divide="ignore"):
+            log_spans = np.log(integrals @ pieces)
+        return log_intensity @ points + log_spans @ spans - self.expected(integrals) + self.constant
+
+    @cached_property
+    def _sums(self) -> tuple[sparse.csr_array, ...]:
+        cells, spans = len(self.constant), len(self.span_counts)
+        return (
+            summing_matrix(self.point_counts, self.point_cells, cells),
+            summing_matrix(self.piece_exposure, self.piece_cells, cells),
+            summing_matrix(self.piece_exposure, self.piece_spans, spans),
+            summing_matrix(self.span_counts, self.span_cells, cells),
+        )
+
+
+def summing_matrix(weights: Array, groups: Array, size: int) -> sparse.csr_array:
+    """The matrix M for which `values @ M` sums weighted values by group, skipping group −1."""
+    rows = np.flatnonzero((groups >= 0) & (weights != 0))
+    entries = weights[rows].astype(float), (rows, groups[rows])
+    return sparse.csr_array(entries, shape=(len(groups), size))
+
+
+def _distinct(points: Array) -> tuple[Array, Array]:
+    if points.shape[1] > 1:
+        return np.unique(points, axis=0, return_counts=True)
+    starts = np.flatnonzero(np.diff(points[:, 0], prepend=-np.inf))  # times are sorted
+    return points[starts], np.diff(starts, append=len(points))

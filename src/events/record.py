@@ -1,0 +1,161 @@
+"""The data as plain arrays, in offsets from the window's start: what models and kernels read."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Self
+
+import numpy as np
+
+from pymc_intensity.events import rounding
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.exposure import Exposure, locate, midpoints
+
+GRID_SIDE = {1: 200, 2: 24, 3: 8}
+
+
+def product_points(sides: tuple[Array, ...]) -> Array:
+    """All combinations of one position per axis, one a row, the last axis changing fastest."""
+    return np.stack(np.meshgrid(*sides, indexing="ij"), axis=-1).reshape(-1, len(sides))
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The parts of the window that LOO leaves out, one at a time.
+
+    They are the boxes of the product of `edges` that `observed` marks, in C order.
+    """
+
+    edges: tuple[Array, ...]
+    observed: Array
+    counts: Array
+    exposure: Array
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    @property
+    def lower(self) -> Array:
+        return product_points(tuple(side[:-1] for side in self.edges))[self.observed]
+
+    @property
+    def upper(self) -> Array:
+        return product_points(tuple(side[1:] for side in self.edges))[self.observed]
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """Events and exposure on the box from 0 to `lengths`.
+
+    Exact positions fill `points` alone, counts fill `breaks` and `counts` alone, and rounded
+    times fill all three. The exposure varies along the first axis only.
+    """
+
+    lengths: Array
+    tolerance: Array
+    exposure: Exposure
+    points: Array | None = None
+    breaks: Array | None = None
+    counts: Array | None = None
+    step: float = 0.0
+    periodic: bool = False
+
+    @property
+    def ndim(self) -> int:
+        return len(self.lengths)
+
+    @property
+    def length(self) -> float:
+        return float(self.lengths[0])
+
+    @property
+    def is_counts(self) -> bool:
+        return self.points is None
+
+    @cached_property
+    def n_events(self) -> int:
+        return int(self.tallies[1].sum())
+
+    @property
+    def mean_rate(self) -> float:
+        """Events per unit of exposure, counting no events as one: the scale of default priors."""
+        return max(self.n_events, 1) / (self.exposure.total * float(self.lengths[1:].prod()))
+
+    @property
+    def detail(self) -> float:
+        """How many pieces of a curve the events can resolve: Gugushvili's n^(1/3), from 50."""
+        return 50 * max(1.0, self.n_events / 1000) ** (1 / 3)
+
+    @cached_property
+    def tallies(self) -> tuple[Array, Array]:
+        """Positions and how many events each stands for; an interval stands at its middle."""
+        if self.breaks is not None and self.counts is not None:
+            return midpoints(self.breaks)[self.counts > 0, None], self.counts[self.counts > 0]
+        assert self.points is not None
+        return self.points, np.broadcast_to(np.int64(1), len(self.points))
+
+    def count_between(self, edges: Array) -> Array:
+        """Events in each interval of a partition that cuts no interval of `breaks`."""
+        positions, counts = self.tallies
+        cuts = np.searchsorted(positions[:, 0], edges[1:-1] - self.tolerance[0])
+        cuts = np.concatenate([[0], cuts, [len(positions)]])
+        return np.diff(cuts if self.counts is None else np.append(0, np.cumsum(counts))[cuts])
+
+    def exposure_between(self, edges: Array) -> Array:
+        return self.exposure.between(edges, float(self.tolerance[0]))
+
+    def nearest_breaks(self, positions: Array) -> Array:
+        """The nearest of `breaks` to each position; in a tie, the earlier."""
+        if self.breaks is None:
+            return positions
+        halfway = midpoints(self.breaks) + 4 * self.tolerance[0]
+        return self.breaks[np.searchsorted(halfway, positions)]
+
+    def snap(self, edges: Array) -> Array:
+        """`edges` moved so that they cut no interval of `breaks`."""
+        return np.unique(self.nearest_breaks(edges))
+
+    def rounded_to(self, step: float, shifts: list[float] | None = None) -> Self:
+        """These times read as rounded to multiples of `step`, if the exposure allows it."""
+        if not step or self.points is None or not len(self.points):
+            return self
+        times = self.points[:, 0]
+        for shift in shifts or rounding.likely_shifts(times, step, self.length):
+            breaks, counts = rounding.lattice_intervals(times, step, self.length, shift)
+            if self.exposure_between(breaks)[counts > 0].all():
+                return replace(self, breaks=breaks, counts=counts, step=step)
+        return self
+
+    @cached_property
+    def grid(self) -> tuple[Array, ...]:
+        """Per axis, the positions at which a result stores the intensity."""
+        side = GRID_SIDE[self.ndim]
+        return tuple(midpoints(np.linspace(0, length, side + 1)) for length in self.lengths)
+
+    @cached_property
+    def cells(self) -> Cells:
+        if self.ndim > 1:
+            return self._boxes()
+        if self.is_counts and self.breaks is not None:
+            edges = self.breaks
+        else:
+            number = 2 ** int(np.clip(np.ceil(np.log2(4 * self.detail)), 9, 12))
+            edges = self.snap(self.exposure.even_edges(number))
+        exposure = self.exposure_between(edges)
+        observed = exposure > 0
+        return Cells((edges,), observed, self.count_between(edges)[observed], exposure[observed])
+
+    def _boxes(self) -> Cells:
+        side = {2: 32 if self.n_events < 10_000 else 64, 3: 12}[self.ndim]
+        edges = tuple(np.linspace(0, length, side + 1) for length in self.lengths)
+        volumes = reduce(np.multiply.outer, map(np.diff, edges)).ravel()
+        counts = np.bincount(self._box_of(edges, self.tallies[0]), minlength=len(volumes))
+        return Cells(edges, volumes > 0, counts, volumes * self.exposure.values[0])
+
+    def _box_of(self, edges: tuple[Array, ...], points: Array) -> Array:
+        index = [locate(side, points[:, k], self.tolerance[k]) for k, side in enumerate(edges)]
+        return np.ravel_multi_index(tuple(index), [len(side) - 1 for side in edges])
+
+    def cell_of(self, points: Array) -> Array:
+        """The cell of each point. One that was never observed goes with a neighbour."""
+        number = np.maximum(np.cumsum(self.cells.observed) - 1, 0)
+        return number[self._box_of(self.cells.edges, points)]

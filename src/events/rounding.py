@@ -1,0 +1,54 @@
+"""Times that were rounded when they were recorded.
+
+Ties at rounded times look like infinitely sharp spikes. So a rounded time is read as what it is:
+the statement that the event lay somewhere in one interval of a lattice.
+"""
+
+import numpy as np
+
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.exposure import locate
+
+MAX_STEPS = 100_000  # on a finer lattice no model resolves one step, and times count as exact
+SLACK = 1e-2  # in steps; allows for single precision
+
+
+def find_step(times: Array, length: float) -> float:
+    """The spacing of the lattice on which sorted, heavily tied `times` lie; 0 if there is none."""
+    spacings = np.diff(times)
+    apart = spacings > SLACK * length / MAX_STEPS
+    if apart.sum() < 4 or (~apart).sum() < max(10, len(times) / 20):
+        return 0.0
+    spacings = spacings[apart]
+    step = (times[-1] - times[0]) / np.round(spacings / spacings.min()).sum()
+    return float(step) if length / step <= MAX_STEPS and not off_lattice(times, step).any() else 0.0
+
+
+def off_lattice(times: Array, step: float) -> Array:
+    """Which times are not a whole number of steps after the first."""
+    steps = (times - times[:1]) / step
+    return np.abs(steps - np.round(steps)) > SLACK
+
+
+def lattice_intervals(
+    times: Array, step: float, length: float, shift: float
+) -> tuple[Array, Array]:
+    """Edges and counts of the lattice's intervals, each starting `shift` steps before its time."""
+    first = times[0] - shift * step
+    index = np.arange(np.ceil(SLACK - first / step), (length - first) / step - SLACK)
+    edges = np.concatenate([[0], first + step * index, [length]])
+    inside = times + (0.5 - shift) * step
+    return edges, np.bincount(locate(edges, inside, SLACK * step), minlength=len(edges) - 1)
+
+
+def likely_shifts(times: Array, step: float, length: float) -> list[float]:
+    """Whether times were rounded down (0), to the nearest (0.5) or up (1); likeliest first.
+
+    The window's ends tell: rounding down never gives the end, and rounding up never the start.
+    Where too few events lie near the ends to tell, the choice matters as little.
+    """
+    if off_lattice(np.array([times[0], 0.0]), step).any():
+        return [0.5]
+    if length - times[-1] > SLACK * step:
+        return [0.0]
+    return [0.5] if times[0] < SLACK * step else [1.0, 0.5]

@@ -1,0 +1,1 @@
+"""What works on any result. Nothing here knows a model by name."""

@@ -1,0 +1,52 @@
+"""Rank-normalised split R-hat and bulk ESS (Vehtari et al., 2021), for many quantities at once.
+
+ArviZ computes the same, one quantity at a time, which would take longer than many a whole fit.
+"""
+
+import numpy as np
+from scipy import fft
+from scipy.special import ndtri
+from scipy.stats import rankdata
+
+from pymc_intensity.events.checks import Array
+
+
+def rhat_and_ess(values: Array) -> tuple[Array, Array]:
+    """For values of shape (quantity, chain, draw), none of them constant, with 4 draws or more."""
+    half = values.shape[-1] // 2
+    split = np.concatenate([values[..., :half], values[..., -half:]], axis=1)
+    scores = _normal_scores(split)
+    spread = _normal_scores(np.abs(split - np.median(split, axis=(1, 2), keepdims=True)))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.fmax(_rhat(scores), _rhat(spread)), _ess(scores)
+
+
+def _normal_scores(values: Array) -> Array:
+    size = values[0].size
+    table = ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))  # at half ranks
+    ranks = rankdata(values.reshape(len(values), size), axis=1)
+    return table[(2 * ranks).astype(int) - 2].reshape(values.shape)
+
+
+def _variances(chains: Array) -> tuple[Array, Array]:
+    """The variance within chains, and the estimate of the whole."""
+    n = chains.shape[-1]
+    within = chains.var(axis=2, ddof=1).mean(axis=1)
+    return within, within * (n - 1) / n + chains.mean(axis=2).var(axis=1, ddof=1)
+
+
+def _rhat(chains: Array) -> Array:
+    within, whole = _variances(chains)
+    return np.sqrt(whole / within)
+
+
+def _ess(chains: Array) -> Array:
+    n, size = chains.shape[-1], chains[0].size
+    length = fft.next_fast_len(2 * n)
+    power = np.abs(fft.rfft(chains - chains.mean(axis=2, keepdims=True), length)) ** 2
+    covariance = fft.irfft(power.mean(axis=1), length)[:, : n - n % 2] / n
+    within, whole = _variances(chains)
+    correlation = 1 - (within[:, None] - covariance) / whole[:, None]
+    correlation[:, 0] = 1
+    pairs = np.minimum.accumulate(np.maximum(correlation[:, ::2] + correlation[:, 1::2], 0), axis=1)
+    return size / np.maximum(2 * pairs.sum(axis=1) - 1, 1 / np.log10(size))

@@ -1,0 +1,83 @@
+"""The curve and its integrals, for every draw of a result."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_intensity._compat import Result
+from pymc_intensity.events.axis import AXIS_NAMES, Axis
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.describe import per_unit
+from pymc_intensity.events.exposure import Exposure
+from pymc_intensity.events.folding import laps_between
+from pymc_intensity.events.record import product_points
+from pymc_intensity.workflow.fit import Fit
+
+
+def intensity(idata: Result, at: Any = None, *, group: str = "posterior") -> xr.DataArray:
+    """The rate per unit and replicate, with dimensions (chain, draw, point).
+
+    Parameters
+    ----------
+    idata : result of `sample`
+    at : array-like
+        Times, or an (n, d) array of points, within the window. For folded events, phases, or
+        datetimes, or times of day like "08:30". By default the result's grid.
+    group : "posterior" or "prior"
+    """
+    fit = Fit.of(idata, group)
+    points = chosen_points(fit, at)
+    values = fit.labelled(
+        fit.intensity(points), "intensity", ("point",), **point_coords(fit.events.axis, points)
+    )
+    return values.assign_attrs(description=f"events {per_unit(fit.events.axis)}")
+
+
+def expected_count(
+    idata: Result, start: Any = None, end: Any = None, *, group: str = "posterior"
+) -> xr.DataArray:
+    """The intensity's integral: the events expected of one replicate, gaps included.
+
+    Parameters
+    ----------
+    idata : result of `sample`
+    start, end
+        Two times, or the lower and upper corners of a box. By default the window's. For folded
+        events they may be periods apart, as 22 and 26 o'clock or two datetimes are.
+    group : "posterior" or "prior"
+
+    Returns
+    -------
+    xarray.DataArray
+        With dimensions (chain, draw).
+    """
+    fit = Fit.of(idata, group)
+    axis = fit.events.axis
+    if axis.folded:
+        laps: Exposure = laps_between(axis, start, end)
+        return fit.labelled(fit.integrals((laps.edges,)) @ laps.values, "expected_count")
+    low = np.zeros(axis.ndim) if start is None else _one_point(axis, "start", start)
+    high = axis.lengths if end is None else _one_point(axis, "end", end)
+    if np.any(high < low):
+        raise ValueError(f"end ({end}) lies before start ({start}).")
+    return fit.labelled(fit.integrals(tuple(np.transpose([low, high])))[:, 0], "expected_count")
+
+
+def chosen_points(fit: Fit, at: Any) -> Array:
+    return (
+        product_points(fit.events.record.grid) if at is None else fit.events.axis.offsets("at", at)
+    )
+
+
+def point_coords(axis: Axis, points: Array) -> dict[str, Any]:
+    if axis.ndim == 1:
+        return {"point": axis.labels(points[:, 0])}
+    return {AXIS_NAMES[k]: ("point", axis.labels(points[:, k], k)) for k in range(axis.ndim)}
+
+
+def _one_point(axis: Axis, name: str, value: Any) -> Array:
+    points = axis.offsets(name, value)
+    if len(points) != 1:
+        raise ValueError(f"{name} must be one position, not {len(points)}.")
+    return points[0]

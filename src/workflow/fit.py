@@ -1,0 +1,143 @@
+"""The description that a result carries, written into it and read back."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from pymc_intensity import _compat
+from pymc_intensity._compat import Result
+from pymc_intensity.events import Events, storage
+from pymc_intensity.events.checks import Array
+from pymc_intensity.models.builder import Description
+from pymc_intensity.models.curve import CURVES, Curve, Draws
+from pymc_intensity.workflow.progress import with_progress
+
+FORMAT_VERSION = 1
+CHUNK = 500_000  # numbers handled at once, few enough to stay in the processor's cache
+
+
+def describe(description: Description, modified: bool) -> xr.Dataset:
+    """The part of `constant_data` from which `Fit.of` rebuilds the events and the curve."""
+    arrays, events = storage.pack(description.events)
+    variables: dict[str, Any] = {name: (storage.DIMS[name], a) for name, a in arrays.items()}
+    arrays, fields = description.curve.pack()
+    for name, array in arrays.items():
+        variables[f"curve_{name}"] = [f"curve_{name}_{k}" for k in range(array.ndim)], array
+    curve = {"kind": description.curve.kind, "arrays": list(arrays), "fields": fields}
+    attrs = {
+        "intensity_format": FORMAT_VERSION,
+        "intensity_version": version("pymc-intensity"),
+        "intensity_model": description.name,
+        "intensity_settings": json.dumps(description.settings),
+        "intensity_modified": int(modified),
+        "intensity_events": json.dumps(events),
+        "intensity_curve": json.dumps(curve),
+    }
+    return xr.Dataset(variables, attrs=attrs)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A result, read. `modified` says that the user's additions may have changed the posterior."""
+
+    result: Result
+    name: str
+    events: Events
+    curve: Curve
+    modified: bool
+    group: str = "posterior"
+
+    @classmethod
+    def of(cls, result: Result, group: str = "posterior") -> Self:
+        if not _compat.is_result(result):
+            raise TypeError(
+                f"Expected the result of pymc_intensity.sample, not {type(result).__name__}."
+            )
+        data = _compat.get_group(result, "constant_data")
+        if data is None or "intensity_format" not in data.attrs:
+            raise ValueError(
+                "This result does not describe its events and curve. If it came from pm.sample, "
+                "pass it through pymc_intensity.extend(idata, model) first."
+            )
+        if data.attrs["intensity_format"] > FORMAT_VERSION:
+            raise ValueError(
+                f"This result has format {data.attrs['intensity_format']}, and this version reads "
+                f"up to {FORMAT_VERSION}. Upgrade pymc-intensity."
+            )
+        arrays = {name: data[name].values for name in storage.DIMS if name in data}
+        events = storage.unpack(arrays, json.loads(data.attrs["intensity_events"]))
+        saved = json.loads(data.attrs["intensity_curve"])
+        if saved["kind"] not in CURVES:
+            raise ValueError(
+                f"This result's curve, {saved['kind']!r}, is unknown: import the module that "
+                "defines it."
+            )
+        arrays = {name: data[f"curve_{name}"].values for name in saved["arrays"]}
+        curve = CURVES[saved["kind"]](**arrays, **saved["fields"])
+        name, modified = data.attrs["intensity_model"], bool(data.attrs["intensity_modified"])
+        return cls(result, name, events, curve, modified, group)
+
+    @property
+    def samples(self) -> xr.Dataset:
+        samples = _compat.get_group(self.result, self.group)
+        if samples is None:
+            raise ValueError(f"This result has no {self.group} group.")
+        return samples.expand_dims([dim for dim in ("chain", "draw") if dim not in samples.dims])
+
+    def draws(self, most: int | None = None) -> Draws:
+        """The curve's variables, with chains laid end to end; evenly thinned to `most`."""
+        samples, draws = self.samples, {}
+        for name in self.curve.variables:
+            if name not in samples:
+                raise ValueError(f"The {self.group} lacks {name!r}, which the curve is made of.")
+            values = samples[name].transpose("chain", "draw", ...).values
+            values = values.reshape(-1, *values.shape[2:])
+            draws[name] = values[:: -(-len(values) // (most or len(values)))]
+        return draws
+
+    def map(
+        self,
+        function: Callable[[Draws], Array],
+        width: int,
+        *,
+        most: int | None = None,
+        progress: str | None = "Evaluating the curve",
+    ) -> Array:
+        """`function` of all draws, in chunks; it handles about `width` numbers per draw."""
+        draws = self.draws(most)
+        total = len(next(iter(draws.values())))
+        size = max(1, CHUNK // (width + sum(values[0].size for values in draws.values())))
+        out = None
+        for start in with_progress(range(0, total, size), progress or "", progress is not None):
+            part = function({name: values[start : start + size] for name, values in draws.items()})
+            out = np.empty((total, *part.shape[1:])) if out is None else out
+            out[start : start + size] = part
+        assert out is not None
+        return out
+
+    def intensity(self, points: Array, **options: Any) -> Array:
+        """λ at (n, d) offsets, with shape (draws, n)."""
+        curve = self.curve
+        return self.map(lambda d: np.exp(curve.log_intensity(d, points)), len(points), **options)
+
+    def integrals(self, edges: tuple[Array, ...], **options: Any) -> Array:
+        boxes = int(np.prod([len(side) - 1 for side in edges]))
+        return self.map(lambda draws: self.curve.integrals(draws, edges), boxes, **options)
+
+    def labelled(
+        self, values: Array, name: str, dims: tuple[str, ...] = (), **coords: Any
+    ) -> xr.DataArray:
+        """Values for all draws, as (chain, draw, *dims)."""
+        index = {dim: self.samples[dim].values for dim in ("chain", "draw")}
+        values = values.reshape(*map(len, index.values()), *values.shape[1:])
+        return xr.DataArray(values, index | coords, (*index, *dims), name)
+
+
+def events_of(idata: Result) -> Events:
+    """The events to which a result was fitted."""
+    return Fit.of(idata).events

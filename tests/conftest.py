@@ -1,0 +1,18 @@
+import logging
+import os
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import matplotlib.pyplot as plt
+import pytest
+from hypothesis import settings
+
+settings.register_profile("quick", max_examples=60, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _tidy():
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    yield
+    plt.close("all")

@@ -1,0 +1,27 @@
+"""What several test files share."""
+
+import numpy as np
+
+import pymc_intensity as pmi
+
+
+def quick(model, draws=200, **options):
+    """A short fit, for tests that look at the curve and not at convergence."""
+    defaults = {"tune": 200, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
+    return pmi.sample(model, draws, **defaults | {"compute_convergence_checks": False} | options)
+
+
+def full(model, **options):
+    """A default fit. The suite turns its convergence warning into a failure."""
+    return pmi.sample(model, **{"random_seed": 1, "progressbar": False} | options)
+
+
+def flat(array):
+    """Chains laid end to end."""
+    values = np.asarray(array)
+    return values.reshape(-1, *values.shape[2:])
+
+
+def oscillating(t):
+    """Gugushvili et al., Section 4.1, on (0, 10)."""
+    return 2 * np.exp(-t / 5) * (5 + 4 * np.cos(t))

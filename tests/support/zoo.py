@@ -1,0 +1,60 @@
+"""The table that drives the zoo-wide tests. A new model adds its row here."""
+
+from dataclasses import dataclass, field
+from functools import cache
+
+import pymc as pm
+import pytest
+
+import pymc_intensity as pmi
+from support import full, quick
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    model: str
+    options: dict = field(default_factory=dict)
+    variant: str = ""
+    dimensions: tuple = (1,)
+    variable: str = "heights"
+    """One that the model's step owns."""
+    local: bool = True
+    """Whether the curve can do in one place what it does nowhere else."""
+    bridges_gaps: bool = False
+    """Whether the model's form carries what it saw across a gap, without widening its bands."""
+
+    @property
+    def name(self):
+        return f"{self.model}-{self.variant}" if self.variant else self.model
+
+    def build(self, events):
+        return pmi.models.ZOO[self.model](events, **self.options)
+
+    def fit(self, events, **options):
+        return quick(self.build(events), **options)
+
+
+ROWS = [
+    Row("independent_gamma"),
+    Row(
+        "independent_gamma",
+        {"bins": pm.DiscreteUniform.dist(1, 100)},
+        "random-bins",
+        bridges_gaps=True,
+    ),
+    Row("gamma_chain"),
+]
+
+
+def over(keep=lambda row: True, dimensions=1):
+    """Run a test for each row that takes such events. One worker gets all tests of a row."""
+    rows = [row for row in ROWS if dimensions in row.dimensions and keep(row)]
+    cases = [pytest.param(r, id=r.name, marks=pytest.mark.xdist_group(r.name)) for r in rows]
+    return pytest.mark.parametrize("row", cases)
+
+
+@cache
+def coal_fit(row):
+    """The model and its default fit, shared by the tests that only read it."""
+    model = row.build(pmi.datasets.coal())
+    return model, full(model)

@@ -1,0 +1,147 @@
+"""Every model gives the same result, on which PyMC's and ArviZ's functions work."""
+
+import copy
+import json
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_intensity as pmi
+from pymc_intensity import _compat
+from pymc_intensity.custom_steps.step import plan_of
+from support import flat, quick
+from support.zoo import ROWS, coal_fit, over
+
+COAL = pmi.datasets.coal()
+KINDS = {
+    "times": pmi.simulate(lambda t: 2 + t, (0, 10), replicates=2, gaps=[(3, 4)], random_seed=1),
+    "counts": pmi.Events.from_counts(
+        [3, 0, 5, 9, 0, 14, 7], [0, 1, 2, 4, 5, 6, 9, 10], replicates=2, gaps=[(2.5, 3), (5, 6)]
+    ),
+    "rounded": pmi.Events(np.repeat(np.arange(10), [3, 5, 4, 8, 9, 7, 0, 4, 2, 1]), (0, 10)),
+}
+
+
+def test_the_table_covers_the_zoo():
+    assert {row.model for row in ROWS} == set(pmi.models.ZOO)
+
+
+@over()
+def test_default_fit_converges_and_has_the_uniform_parts(row):
+    _, idata = coal_fit(row)
+    assert _compat.is_result(idata)
+    assert idata.posterior["intensity"].shape == (4, 1000, 200)
+    assert idata.log_likelihood["events"].dims == ("chain", "draw", "cell")
+    assert idata.log_likelihood["events"].shape == (4, 1000, 512)
+    assert int(idata.observed_data["events"].sum()) == 191
+    assert idata.attrs["intensity_format"] == 1
+    assert any("accept" in name for name in idata.sample_stats.data_vars)
+    np.testing.assert_allclose(pmi.events_of(idata).times, COAL.times)
+    total = pmi.expected_count(idata)
+    assert abs(total.mean() - 191) < 10 and 10 < total.std() < 18
+    early, late = (pmi.expected_count(idata, t, t + 25).mean() / 25 for t in (1855, 1900))
+    assert 2.5 < early < 3.8 and 0.6 < late < 1.3
+
+
+@over()
+def test_nothing_is_pickled(row):
+    _, idata = coal_fit(row)
+    for name in ("posterior", "constant_data", "observed_data", "log_likelihood", "sample_stats"):
+        group = _compat.get_group(idata, name)
+        assert all(variable.dtype.kind != "O" for variable in group.variables.values())
+    json.dumps(dict(idata.constant_data.attrs))
+
+
+@over()
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_arviz_works(row):
+    _, idata = coal_fit(row)
+    part = idata.sel(draw=slice(0, 199))
+    assert len(az.summary(part, kind="stats")) > 200
+    assert float(az.rhat(idata, var_names=["intensity"])["intensity"].max()) < 1.02
+    assert float(az.ess(part, var_names=["intensity"])["intensity"].min()) > 30
+    assert az.loo(part).n_data_points == 512
+    assert len(az.compare({"a": part, "b": idata.sel(draw=slice(200, 399))})) == 2
+    times = idata.posterior["grid_time"].values[::100]
+    assert az.plot_trace(part, var_names=["intensity"], coords={"grid_time": times}) is not None
+
+
+@over()
+def test_the_result_alone_is_enough(row):
+    _, idata = coal_fit(row)
+    twin = copy.deepcopy(idata)
+    grid = pmi.intensity(twin)
+    assert grid.dims == ("chain", "draw", "point")
+    np.testing.assert_allclose(grid, idata.posterior["intensity"])
+    assert -70 < float(_compat.elpd_parts(pmi.loo(twin))[0].sum()) < -50
+    ax = pmi.plot_intensity(twin)
+    assert ax.get_ylabel() == "events per year"
+
+
+@over()
+def test_expected_count_is_the_integral_of_the_intensity(row):
+    idata = coal_fit(row)[1].sel(draw=slice(0, 4))
+    at = np.linspace(1860, 1900, 20_001)
+    numeric = np.trapezoid(pmi.intensity(idata, at).values, at)
+    np.testing.assert_allclose(pmi.expected_count(idata, 1860, 1900), numeric, rtol=1e-3)
+
+
+@over()
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_graph_gives_the_same_log_likelihood(row, kind):
+    model = row.build(KINDS[kind])
+    idata = quick(model, draws=5, tune=20)
+    slow = pm.compute_log_likelihood(
+        idata, model=model, extend_inferencedata=False, progressbar=False
+    )
+    np.testing.assert_allclose(idata.log_likelihood["events"], slow["events"], atol=1e-8)
+
+
+@over()
+def test_prior_and_posterior_predictive(row):
+    model, idata = coal_fit(row)
+    part = idata.sel(draw=slice(0, 49))
+    predicted = pm.sample_posterior_predictive(part, model, random_seed=1, progressbar=False)
+    totals = flat(predicted.posterior_predictive["events"]).sum(axis=1)
+    assert abs(totals.mean() - 191) < 12 and totals.std() > 14
+    prior = pmi.extend(pm.sample_prior_predictive(100, model, random_seed=1), model)
+    assert prior.prior_predictive["events"].shape == (1, 100, 512)
+    assert np.ptp(pmi.intensity(prior, [1900], group="prior").values) > 1
+
+
+@over()
+def test_bare_pm_sample_picks_the_step(row):
+    model = row.build(KINDS["times"])
+    with model:
+        idata = pm.sample(
+            20, tune=20, chains=1, progressbar=False, compute_convergence_checks=False
+        )
+    assert ("sweeps" in idata.sample_stats) == (plan_of(model) is not None)
+    assert pmi.intensity(pmi.extend(idata, model), [5.0]).shape == (1, 20, 1)
+
+
+@over(lambda row: not row.variant)
+def test_an_unrelated_variable_goes_to_pymc(row):
+    model = row.build(KINDS["times"])
+    with model:
+        pm.Normal("seen", pm.Normal("extra", 0, 10), 1, observed=[2.0, 3.0, 4.0, 3.0])
+    idata = quick(model)
+    assert ("sweeps" in idata.sample_stats) == (plan_of(model) is not None)
+    assert float(idata.posterior["extra"].mean()) == pytest.approx(3, abs=0.2)
+    assert float(pmi.expected_count(idata, 4, 10).mean()) == pytest.approx(54, rel=0.25)
+
+
+@over(lambda row: not row.variant)
+def test_an_added_potential_is_never_ignored(row):
+    model = row.build(KINDS["counts"])
+    free = flat(quick(model).posterior[row.variable])
+    free = free.reshape(len(free), -1)[:, 0]
+    target = np.quantile(free, 0.9)
+    with model:
+        first = model[row.variable].ravel()[0]
+        pm.Potential("pull", -0.5 * ((first - target) / (0.1 * free.std())) ** 2)
+    pulled = flat(quick(model, draws=100, tune=150, chains=1).posterior[row.variable])
+    pulled = pulled.reshape(len(pulled), -1)[:, 0]
+    assert abs(pulled.mean() - target) < 0.2 * free.std() and pulled.std() < 0.2 * free.std()

@@ -1,0 +1,67 @@
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from scipy.signal import lfilter
+
+import pymc_intensity as pmi
+from pymc_intensity.workflow import progress
+from pymc_intensity.workflow.convergence import rhat_and_ess
+from support import quick
+
+MODEL = pmi.models.gamma_chain(pmi.datasets.coal())
+
+
+def test_a_fit_that_has_not_converged_says_so_once():
+    with pytest.warns(pmi.ConvergenceWarning, match="gamma_chain fit has not converged") as caught:
+        quick(MODEL, moves="paper", sweeps=1, compute_convergence_checks=True)
+    assert len(caught) == 1 and caught[0].filename.endswith("support/__init__.py")
+
+
+def test_rhat_and_ess_are_arviz_s():
+    values = lfilter([1], [1, -0.7], np.random.default_rng(1).normal(size=(3, 4, 1001)))
+    values[1] = np.round(values[1])
+    values[2, 0] *= 2
+    rhat, ess = rhat_and_ess(values)
+    np.testing.assert_allclose(rhat, [az.rhat(v) for v in values], rtol=1e-6)
+    np.testing.assert_allclose(ess, [az.ess(v) for v in values], rtol=0.02)
+
+
+def test_the_trace_is_what_pymc_s_own_would_be():
+    ours = quick(MODEL, 20)
+    with MODEL:
+        options = {"chains": 2, "cores": 1, "random_seed": 1, "compute_convergence_checks": False}
+        theirs = pm.sample(20, tune=200, progressbar=False, **options)
+    for name in ("heights", "smoothness"):
+        np.testing.assert_allclose(ours.posterior[name], theirs.posterior[name], rtol=1e-12)
+
+
+def test_var_names_keeps_what_the_curve_needs():
+    assert set(quick(MODEL, 20, var_names=["smoothness"]).posterior.data_vars) == {
+        "smoothness",
+        "heights",
+        "intensity",
+    }
+
+
+def test_extend_twice_and_with_the_wrong_model():
+    idata = quick(MODEL, 20)
+    terms = idata.log_likelihood["events"].values.copy()
+    np.testing.assert_array_equal(pmi.extend(idata, MODEL).log_likelihood["events"], terms)
+    with pytest.raises(ValueError, match="other events"):
+        pmi.extend(idata, pmi.models.gamma_chain(pmi.Events([1], (0, 2))))
+    with pytest.raises(TypeError, match=r"must come from pymc_intensity\.models"):
+        pmi.sample(pm.Model())
+
+
+def test_a_bare_result_asks_for_extend():
+    with pytest.raises(ValueError, match="extend"):
+        pmi.intensity(pm.sample_prior_predictive(5, MODEL), group="prior")
+
+
+def test_progress_shows_only_for_long_work(monkeypatch, capsys):
+    assert list(progress.with_progress(range(3), "Working")) == [0, 1, 2]
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr(progress, "PATIENCE", -1)
+    assert list(progress.with_progress(range(3), "Working")) == [0, 1, 2]
+    assert "Working" in capsys.readouterr().err
