@@ -60,13 +60,16 @@ def measure(run, seeds):
             int(idata.sample_stats["diverging"].sum()) if "diverging" in idata.sample_stats else 0
         )
         rows.append([ess / whole, ess / sampling, ess, whole, table["r_hat"].max(), divergences])
-    return np.median(rows, axis=0)
+    return np.median(rows, axis=0), idata.posterior["intensity"]
 
 
-def report(name, row):
+def report(name, row, curve, reference):
+    """`apart` is how far the mean curve is from ours, in posterior standard deviations."""
+    draws = ("chain", "draw")
+    apart = float((abs(curve.mean(draws) - reference.mean(draws)) / reference.std(draws)).max())
     print(
-        f"  {name:<34} {row[0]:8.1f}/s whole {row[1]:8.1f}/s sampling   ESS {row[2]:5.0f} in "
-        f"{row[3]:6.1f} s   R-hat {row[4]:.3f}   {row[5]:.0f} divergences",
+        f"  {name:<28} {row[0]:7.1f}/s whole {row[1]:7.1f}/s sampling  ESS {row[2]:4.0f} in "
+        f"{row[3]:5.1f} s  R-hat {row[4]:.3f}  {row[5]:.0f} divergences  {apart:.2f} apart",
         flush=True,
     )
     return row
@@ -75,7 +78,8 @@ def report(name, row):
 def run_case(name, seeds):
     print(name, flush=True)
     model, peers = CASES[name]()
-    mine = report("pymc-intensity", measure(lambda seed, **o: ours(model, seed, **o), seeds))
+    mine, curve = measure(lambda seed, **options: ours(model, seed, **options), seeds)
+    report("pymc-intensity", mine, curve, curve)
     theirs = {}
     for form, peer in peers.items():
 
@@ -85,10 +89,11 @@ def run_case(name, seeds):
             built, settings = peer if isinstance(peer, tuple) else (peer, {})
             return nuts(built, model, seed, **settings | options)
 
-        theirs[form] = report(form, measure(run, seeds))
+        theirs[form] = report(form, *measure(run, seeds), curve)
     whole, sampling = (max(theirs, key=lambda form: theirs[form][k]) for k in (0, 1))
     ratios = f"{mine[0] / theirs[whole][0]:.1f}× | {mine[1] / theirs[sampling][1]:.1f}×"
-    return f"| {name} | {ratios} | {whole} | {mine[2]:.0f} in {mine[3]:.1f} s | {theirs[whole][2]:.0f} in {theirs[whole][3]:.1f} s |"
+    sizes = (f"{row[2]:.0f} in {row[3]:.1f} s" for row in (mine, theirs[whole]))
+    return f"| {name} | {ratios} | {whole} | {' | '.join(sizes)} |"
 
 
 def main():

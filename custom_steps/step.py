@@ -101,7 +101,9 @@ class KernelStep(ChainHooks, BlockedStep):
     _state_class = StepMethodState
 
     def __init_subclass__(cls) -> None:
-        rates = {f"accept_{move}": (np.float64, []) for move in cls.kernel_type.moves}
+        rates: dict[str, Any] = {
+            f"accept_{move}": (np.float64, []) for move in cls.kernel_type.moves
+        }
         cls.stats_dtypes_shapes = {"sweeps": (np.int64, []), **rates}
         STEP_METHODS.append(cls)
 

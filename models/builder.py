@@ -107,7 +107,7 @@ class Builder:
         """Add the likelihood from each cell's expected count and log-likelihood."""
         counts = self.record.cells.counts
         variable = CellEvents.dist(expected, terms, counts)
-        self.model.register_rv(variable, "events", observed=counts, dims="cell")
+        self.model.register_rv(variable, "events", observed=counts, dims=("cell",))
 
     def use_step(
         self, step: type[KernelStep], kernel: Kernel, state: list[Any], hyper: list[Hyperparameter]

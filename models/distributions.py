@@ -9,7 +9,7 @@ from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import LogTransform
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_intensity._compat import apply_random
+from pymc_intensity._compat import allow_python_draws, apply_random
 from pymc_intensity.events.checks import Array
 
 
@@ -17,6 +17,9 @@ class Law(RandomVariable):
     """A subclass sets `name` and `signature`, and defines `draw`, `logp` and `start`."""
 
     dtype = "float64"
+
+    def __init_subclass__(cls) -> None:
+        allow_python_draws(cls.name)
 
     @classmethod
     def dist(cls, *parameters: Any) -> Any:
@@ -34,7 +37,7 @@ class Law(RandomVariable):
         raise NotImplementedError
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
-        *parameters, size = map(lambda a: a if a is None else np.asarray(a), arguments)
+        parameters, size = [np.asarray(a) for a in arguments[:-1]], arguments[-1]
         cores = [p.shape[p.ndim - n :] for p, n in zip(parameters, self.ndims_params, strict=True)]
         batches = [p.shape[: p.ndim - len(c)] for p, c in zip(parameters, cores, strict=True)]
         batch = np.broadcast_shapes(*batches) if size is None else tuple(size)

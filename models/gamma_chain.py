@@ -82,7 +82,7 @@ def gamma_chain(
     heights = builder.model.register_rv(
         law.dist(hyper[0].tensor, hyper[-1].tensor, shape, rate, typical),
         "heights",
-        dims="bin",
+        dims=("bin",),
         default_transform=VectorLog(),
     )
     observe_piecewise(builder, edges, heights)

@@ -1,5 +1,6 @@
 """Everything that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
 
+import warnings
 from collections.abc import Mapping
 from copy import copy
 from typing import Any, TypeAlias
@@ -37,6 +38,11 @@ def apply_random(op: Any, *parameters: Any) -> Any:
 
         return op(*parameters, rng=shared_rng(seed=None), return_next_rng=True)[1]
     return op(*parameters)
+
+
+def allow_python_draws(name: str) -> None:
+    """PyMC 6 warns that Numba cannot compile a variable's draws, which no user can change."""
+    warnings.filterwarnings("ignore", f"Numba will use object mode to run {name}_rv")
 
 
 def is_result(value: Any) -> bool:
@@ -85,7 +91,7 @@ def make_elpd(pointwise: xr.DataArray, pareto_k: xr.DataArray, lppd: float, draw
         return (kind or utils.ELPDData)(
             elpd=total, se=error, p=lppd - total, elpd_i=pointwise, **shared, **last, **extra
         )
-    fields = {"elpd_loo": total, "se": error, "p_loo": lppd - total, **shared}
+    fields: dict[str, Any] = {"elpd_loo": total, "se": error, "p_loo": lppd - total, **shared}
     fields |= {"loo_i": pointwise.rename("loo_i"), **last}
     return az.ELPDData(data=list(fields.values()), index=list(fields))
 

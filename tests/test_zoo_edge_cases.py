@@ -162,6 +162,7 @@ def test_the_seed_alone_decides_the_draws(row):
 @over(lambda row: not row.variant)
 @pytest.mark.parametrize("cores", [1, 2])
 def test_an_interrupt_returns_the_draws_so_far(row, cores):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs start without it
     seen = []
 
     def interrupt_once(trace, draw):

@@ -30,8 +30,8 @@ def test_the_table_covers_the_zoo():
 
 @over()
 def test_default_fit_converges_and_has_the_uniform_parts(row):
-    _, idata = coal_fit(row)
-    assert _compat.is_result(idata)
+    model, idata = coal_fit(row)
+    assert _compat.is_result(idata) and None not in model.coords.values()
     assert idata.posterior["intensity"].shape == (4, 1000, 200)
     assert idata.log_likelihood["events"].dims == ("chain", "draw", "cell")
     assert idata.log_likelihood["events"].shape == (4, 1000, 512)

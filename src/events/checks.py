@@ -23,7 +23,7 @@ def warn(message: str, category: type[Warning] = IntensityWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def reject(name: str, bad: Array, values: Any, fault: str, advice: str = "") -> None:
+def reject(name: str, bad: Any, values: Any, fault: str, advice: str = "") -> None:
     """Raise if any of `bad` is set, naming the argument, how many values, and the first."""
     if not bad.any():
         return
@@ -39,7 +39,7 @@ def reject(name: str, bad: Array, values: Any, fault: str, advice: str = "") -> 
 def finite_numbers(name: str, values: Any) -> Array:
     """`values` as a new float64 array with nothing missing or infinite."""
     if np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         if np.asarray(values).dtype.kind not in "iufO":
             raise TypeError(f"its type is {np.asarray(values).dtype}")

@@ -51,7 +51,7 @@ class Folding:
         return midnight.replace(month=1, day=1) if 365 <= days <= 366 else midnight
 
     def unwrapped(self, offsets: Array, side: float = 1.0) -> Array:
-        """Wall-clock positions. With `side=-1`, a clock change has not yet happened at its instant."""
+        """Wall-clock positions; with `side=-1`, by the clock of the moment before."""
         return offsets + self.shifts[locate(self.changes, offsets, side * self.tolerance)]
 
     def phases(self, wall: Array) -> Array:
@@ -120,7 +120,7 @@ def laps_between(folded: Axis, start: Any, end: Any) -> Exposure:
     low, high = (folded.numbers(n, v).item() for n, v in zip(("start", "end"), ends, strict=True))
     if high < low:
         raise ValueError(
-            f"end ({end}) lies before start ({start}). To cross the period's end, add a period to it."
+            f"end ({end}) lies before start ({start}). To wrap around, add a period to it."
         )
     if high == low:
         return Exposure(np.array([0, period]), np.zeros(1))

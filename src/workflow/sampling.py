@@ -62,6 +62,8 @@ def sample(
     if options.get("var_names") is not None:
         options["var_names"] = list(dict.fromkeys([*options["var_names"], *needed]))
     check = options.pop("compute_convergence_checks", True)
+    if options.get("tune", 0) is None:
+        del options["tune"]
     options["chains"] = options.get("chains") or 4
     only_nuts = options.get("nuts_sampler") is not None
     _choose_step(model, moves, sweeps, only_nuts, options)
@@ -108,7 +110,8 @@ def _choose_step(
 
 def _stop_when_interrupted(draws: int, options: dict[str, Any]) -> Callable[..., None]:
     """On one core, PyMC answers an interrupt by starting the next chain. This ends those too."""
-    given, latest, length = options.get("callback"), [], draws + (options["tune"] or 1000)
+    given, length = options.get("callback"), draws + options["tune"]
+    latest: list[Any] = []
 
     def callback(trace: Any, draw: Any) -> None:
         if not latest or latest[-1] is not trace:
@@ -161,8 +164,8 @@ def extend(idata: Result, model: pm.Model, *, progressbar: bool = True) -> Resul
         if group == "posterior":
             progress = "Computing the log-likelihood" if progressbar else None
             terms = fit.map(*fit.curve.cell_terms(events.record), progress=progress)
-            terms = fit.labelled(terms, "events", ("cell",), **coords)
-            _merge(idata, "log_likelihood", terms.to_dataset())
+            labelled = fit.labelled(terms, "events", ("cell",), **coords)
+            _merge(idata, "log_likelihood", labelled.to_dataset())
     return idata
 
 

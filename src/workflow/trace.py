@@ -24,9 +24,9 @@ def shared_trace(model: pm.Model, point: dict[str, Any]) -> SharedTrace:
     ):
         return SharedTrace(model=model, test_point=point)
     position = {value.name: k for k, value in enumerate(model.value_vars)}
-    logs = {rv.name: position[model.rvs_to_values[rv].name] for rv in model.free_RVs}
+    source = position | {rv.name: position[model.rvs_to_values[rv].name] for rv in model.free_RVs}
     outputs = model.unobserved_value_vars
-    recipe = [(position.get(v.name, logs.get(v.name)), v.name not in position) for v in outputs]
+    recipe = [(source[v.name], v.name not in position) for v in outputs]
 
     def record(*values: Any, **named: Any) -> list[Any]:
         values = values or tuple(named[name] for name in position)

@@ -41,10 +41,10 @@ def test_a_function_of_one_number_and_gaps():
 
 def test_datetimes():
     events = pmi.simulate(
-        lambda t: 50.0 * (t.weekday < 5), ("2024-01-01", "2024-01-15"), random_seed=1
+        lambda t: 50.0 * (t.day_of_week < 5), ("2024-01-01", "2024-01-15"), random_seed=1
     )
     assert_poisson(events.n_events, 500)
-    assert events.times.weekday.max() == 4
+    assert events.times.day_of_week.max() == 4
 
 
 @pytest.mark.parametrize("intensity", [lambda x, y: 1000 * x, lambda points: 1000 * points[:, 0]])

@@ -26,7 +26,7 @@ def test_bins_never_cut_a_count():
     assert bins_of(counts, bins=3).tolist() == [0, 3, 7, 10]
     with pytest.warns(pmi.IntensityWarning, match="allow only 10"):
         assert len(bins_of(counts, bins=48)) == 11
-    with pytest.raises(ValueError, match="inside an interval of the counts; the first is 2.5"):
+    with pytest.raises(ValueError, match=r"inside an interval of the counts; the first is 2\.5"):
         bins_of(counts, bins=[0, 2.5, 10])
 
 

@@ -56,7 +56,7 @@ def invariance_p_value(trial, moves, *, repeats=3000, sweeps=3, seed=0):
 
 
 def assert_same_posterior(first, second):
-    """Two samples of shape (chain, draw, ...) agree in mean and spread, within Monte Carlo error."""
+    """Two samples of shape (chain, draw, ...) agree in mean and spread, within their errors."""
     first, second = (np.asarray(v).reshape(*np.shape(v)[:2], -1) for v in (first, second))
     centre = first.mean(axis=(0, 1))
     for summary in (lambda v: v, lambda v: np.abs(v - centre)):
