@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import special
 
 import pymc_intensity as pmi
 
@@ -43,6 +44,43 @@ def chain_case(events, bins, forms):
     return pmi.models.gamma_chain(events, bins=bins, **prior), peers
 
 
+def erlang_peer(events, size, scale):
+    """The Erlang mixture, with ω = G·exp(−E/a)/c₀ for G ~ Gamma(a + 1) and E ~ Exponential(1).
+
+    That takes the weights' long left tails out of NUTS's way. `scale` is the Lomax prior's.
+    """
+    record, j = events.record, np.arange(size)
+    with pm.Model() as peer:
+        c = pm.Exponential("precision", 0.1)
+        a, bases, masses = c / pm.Exponential("spacing", record.mean_rate), [], []
+        for axis, name in enumerate(["scale"] if events.ndim == 1 else ["scale_x", "scale_y"]):
+            theta = pm.Deterministic(name, pm.Pareto(f"shifted_{name}", 2, scale) - scale)
+            t = np.append(np.maximum(record.points[:, axis], 1e-300), record.lengths[axis])
+            fixed = np.log(t)[:, None] * j - special.gammaln(j + 1)
+            poisson = pt.exp(fixed - j * pt.log(theta) - t[:, None] / theta)
+            a, bases, masses = (
+                a * theta,
+                [*bases, poisson[:-1] / theta],
+                [*masses, 1 - pt.cumsum(poisson[-1])],
+            )
+        shape = (size,) * events.ndim
+        logs = (
+            pt.log(pm.Gamma("g", a + 1, 1, shape=shape)) - pm.Exponential("e", 1, shape=shape) / a
+        )
+        weights = pt.exp(pm.Deterministic("log_weights", logs - pt.log(c)))
+        rates, total = bases[0] @ weights, masses[0] @ weights
+        if events.ndim == 2:
+            rates, total = pt.sum(rates * bases[1], axis=1), total @ masses[1]
+        pm.Potential("likelihood", pt.log(rates).sum() - total)
+    return peer
+
+
+def erlang_case(events, size, scale):
+    model = pmi.models.erlang_mixture(events, components=size, scale=pmi.models.lomax(scale))
+    peers = {"nutpie, split weights": erlang_peer(events, size, scale)}
+    return model, peers | ({"nutpie, log weights": model} if events.ndim == 1 else {})
+
+
 CASES = {
     "gamma chain, coal, 48 bins": lambda: chain_case(
         pmi.datasets.coal(), 48, ["centred", "non-centred"]
@@ -50,4 +88,5 @@ CASES = {
     "gamma chain, 4,000 replicates, 1,000 bins": lambda: chain_case(
         oscillating(4000), 1000, ["centred"]
     ),
+    "Erlang mixture, coal, J = 50": lambda: erlang_case(pmi.datasets.coal(), 50, 2000 / 365.25),
 }

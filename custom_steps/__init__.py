@@ -1,5 +1,10 @@
 """The samplers: for each, a compiled kernel without PyMC under a thin, registered PyMC step."""
 
-from pymc_intensity.custom_steps.steps import ConjugateGammaStep, GammaChainStep
+from pymc_intensity.custom_steps.steps import (
+    ConjugateGammaStep,
+    ErlangStep,
+    GammaChainStep,
+    SpatialErlangStep,
+)
 
-__all__ = ["ConjugateGammaStep", "GammaChainStep"]
+__all__ = ["ConjugateGammaStep", "ErlangStep", "GammaChainStep", "SpatialErlangStep"]

@@ -5,11 +5,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No fastmath: with it, fresh and cached machine code can differ in the last bit, and then a seed
 # would not fix the draws.
+HELPER_OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def compiled(function: Function) -> Function:
@@ -18,9 +20,16 @@ def compiled(function: Function) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """`compiled` for a function that only kernels call, which compiles sooner."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.extending.register_jitable(error_model="numpy", **options)(function)
+    """For a function that only kernels call, and that creates no array.
+
+    Numba then counts no references, which would cost more than many a helper's arithmetic.
+    """
+    return register_jitable(**HELPER_OPTIONS, _nrt=False)(function)
+
+
+def allocating(function: Function) -> Function:
+    """For a function that creates arrays. Only `compiled` and `allocating` ones may call it."""
+    return register_jitable(**HELPER_OPTIONS, _nrt=True)(function)
 
 
 @helper

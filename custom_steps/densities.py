@@ -53,3 +53,11 @@ def log_prior(prior: Array, x: float) -> float:
 def log_prior_of_log(prior: Array, x: float) -> float:
     """The log-density of log x, which a multiplicative random walk needs."""
     return log_prior(prior, x) + math.log(x) if is_free(prior) else 0.0
+
+
+@helper
+def log_priors_of_logs(priors: Array, hyper: Array) -> float:
+    total = 0.0
+    for j in range(len(hyper)):
+        total += log_prior_of_log(priors[j], hyper[j])
+    return total

@@ -20,7 +20,7 @@ import numpy as np
 from pymc_intensity.custom_steps import random
 from pymc_intensity.custom_steps import tridiagonal as gaussian
 from pymc_intensity.custom_steps.compiled import compiled, helper, log_add, stirling_rest
-from pymc_intensity.custom_steps.densities import is_free, log_prior_of_log
+from pymc_intensity.custom_steps.densities import is_free, log_priors_of_logs
 from pymc_intensity.custom_steps.gamma_chain_density import (
     log_chain,
     log_data,
@@ -115,17 +115,9 @@ def _share(hyper: Array) -> float:
 
 
 @helper
-def _log_hyperprior(hyper: Array, priors: Array) -> float:
-    total = 0.0
-    for j in range(len(hyper)):
-        total += log_prior_of_log(priors[j], hyper[j])
-    return total
-
-
-@helper
 def _log_smoothness(hyper: Array, priors: Array, rough: float, bins: int, ring: bool) -> float:
     """The terms that hold α, as a density of log α."""
-    return _log_hyperprior(hyper, priors) + log_chain(rough, hyper[0], hyper[-1], bins, ring)
+    return log_priors_of_logs(priors, hyper) + log_chain(rough, hyper[0], hyper[-1], bins, ring)
 
 
 @helper
@@ -162,7 +154,7 @@ def _log_given_links(
     hyper: Array, priors: Array, misfit: tuple[float, float], bins: int, ring: bool
 ) -> float:
     """log q̃(α) of Section 3.2. Each α enters through α^α e^(−α)/Γ(α) and its own misfit."""
-    total = _log_hyperprior(hyper, priors)
+    total = log_priors_of_logs(priors, hyper)
     for alpha, excess in ((hyper[0], misfit[0]), (hyper[-1], misfit[1])):
         constant = 0.5 * math.log(alpha) - stirling_rest(alpha)
         total += (bins if ring else bins - 1) * constant - alpha * excess

@@ -2,16 +2,21 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pymc as pm
+from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_intensity.custom_steps import densities as d
+from pymc_intensity.events.checks import Array
 
 INF = math.inf
+LEVELS = (np.arange(200) + 0.5) / 200
 # From the name and parameters of a PyMC distribution to a row of `densities`.
 FAMILIES: dict[str, Any] = {
     "uniform": lambda low, high: (d.UNIFORM, 0, 0, 0, low, high),
@@ -28,6 +33,8 @@ FAMILIES: dict[str, Any] = {
     "weibull": lambda shape, scale: (d.WEIBULL, shape, scale, 0, 0, INF),
     "beta": lambda a, b: (d.BETA, a, b, 0, 0, 1),
     "pareto": lambda shape, low: (d.LOMAX, shape, 0, 0, low, INF),
+    "lomax": lambda shape, scale: (d.LOMAX, shape, scale, 0, 0, INF),
+    "scaled_sigmoid": lambda high: (d.SCALED_SIGMOID, high, 0, 0, 0, high),
 }
 
 
@@ -59,7 +66,38 @@ class Hyperparameter:
 
     @property
     def tensor(self) -> Any:
-        return self.value if self.variable is None else self.variable
+        return np.float64(self.value) if self.variable is None else self.variable
+
+    @cached_property
+    def quantiles(self) -> Array:
+        """The prior's quantiles at `LEVELS`: by quadrature from a row, and else from draws."""
+        if self.variable is None:
+            return np.full(len(LEVELS), self.value)
+        if self.row is None:
+            draws = pm.draw(
+                change_dist_size(self.variable, 20_000), random_seed=0, mode="FAST_COMPILE"
+            )
+            return np.quantile(draws, LEVELS)
+        row, bounds = np.array(self.row), Bounds(self.row[d.LOWER], self.row[d.UPPER])
+        centre, spread = 0.0, 0.17
+        if bounds.lower == -INF and bounds.upper == INF:
+            centre, spread = row[1], 1e-2 * row[2]
+        free = centre + spread * np.sinh(np.linspace(-9, 9, 1001))
+        for _ in range(3):  # each pass closes in on where the mass lies
+            values = np.array([bounds.backward(z) for z in free])
+            with np.errstate(all="ignore"):
+                middles = [np.float64(bounds.backward(z)) for z in (free[1:] + free[:-1]) / 2]
+                log_density = np.array([d.log_prior(row, x) for x in middles])
+                log_mass = log_density + np.log(np.abs(np.diff(values)))
+            cumulative = np.append(0, np.cumsum(np.exp(log_mass - log_mass.max())))
+            cumulative /= cumulative[-1]
+            quantiles = np.interp(LEVELS, cumulative, values)
+            low, high = np.searchsorted(cumulative, [1e-6, 1 - 1e-6])
+            free = np.linspace(free[max(low - 2, 0)], free[min(high + 1, 1000)], 1001)
+        return np.sort(quantiles)
+
+    def quantile(self, level: float) -> float:
+        return float(np.interp(level, LEVELS, self.quantiles))
 
 
 @dataclass(frozen=True)

@@ -126,3 +126,60 @@ def categorical(rng: Array, log_weights: Array) -> int:
             if left < 0:
                 break
     return last
+
+
+@helper
+def pick(rng: Array, weights: Array, total: float) -> int:
+    """An index, with probability proportional to `weights`, which add up to `total`."""
+    left, last = uniform(rng) * total, 0
+    for k in range(len(weights)):
+        if weights[k] > 0:
+            left, last = left - weights[k], k
+            if left < 0:
+                break
+    return last
+
+
+@helper
+def binomial(rng: Array, n: int, p: float) -> int:
+    """By inversion for a small mean, and else by Hörmann's transformed rejection."""
+    flipped = p > 0.5
+    p = max(1 - p if flipped else p, 0.0)
+    odds = p / (1 - p)
+    if n * p < 10:
+        k, left = 0, uniform(rng)
+        if left < 1 - n * p:  # at most the probability of 0, and cheaper
+            return n if flipped else 0
+        mass = math.exp(n * math.log1p(-p))
+        while left > mass and k < n and mass > 0:
+            left, mass, k = left - mass, mass * odds * (n - k) / (k + 1), k + 1
+        return n - k if flipped else k
+    spread = math.sqrt(n * p * (1 - p))
+    b = 1.15 + 2.53 * spread
+    a = -0.0873 + 0.0248 * b + 0.01 * p
+    while True:
+        u, v = uniform(rng) - 0.5, uniform(rng)
+        edge = 0.5 - abs(u)
+        k = math.floor(min(max((2 * a / edge + b) * u + n * p + 0.5, -1.0), n + 1.0))
+        if 0 <= k <= n:
+            if edge >= 0.07 and v <= 0.92 - 4.2 / b:
+                break
+            mode = math.floor((n + 1) * p)
+            ratio = math.lgamma(mode + 1) + math.lgamma(n - mode + 1) + (k - mode) * math.log(odds)
+            ratio -= math.lgamma(k + 1) + math.lgamma(n - k + 1)
+            if math.log(v * (2.83 + 5.1 / b) * spread / (a / edge**2 + b)) <= ratio:
+                break
+    return n - k if flipped else k
+
+
+@helper
+def add_multinomial(rng: Array, n: int, weights: Array, counts: Array) -> None:
+    """Share `n` among the indices in proportion to `weights`, which this overwrites."""
+    for k in range(1, len(weights)):
+        weights[k] += weights[k - 1]
+    for k in range(len(weights) - 1, 0, -1):
+        if n > 0 and weights[k] > weights[k - 1]:
+            share = binomial(rng, n, 1 - weights[k - 1] / weights[k])
+            counts[k] += share
+            n -= share
+    counts[0] += n

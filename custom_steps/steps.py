@@ -1,7 +1,9 @@
 """The zoo's PyMC steps. Defining one registers it."""
 
 from pymc_intensity.custom_steps.conjugate_gamma_kernel import ConjugateGammaKernel
+from pymc_intensity.custom_steps.erlang_kernel import ErlangKernel
 from pymc_intensity.custom_steps.gamma_chain_kernel import GammaChainKernel
+from pymc_intensity.custom_steps.spatial_erlang_kernel import SpatialErlangKernel
 from pymc_intensity.custom_steps.step import KernelStep
 
 
@@ -17,3 +19,17 @@ class GammaChainStep(KernelStep):
 
     name = "gamma_chain"
     kernel_type = GammaChainKernel
+
+
+class ErlangStep(KernelStep):
+    """Allocations, weights and hyperparameters, for `erlang_mixture` in time."""
+
+    name = "erlang_mixture"
+    kernel_type = ErlangKernel
+
+
+class SpatialErlangStep(KernelStep):
+    """Allocations, weights and hyperparameters, for `erlang_mixture` in the plane."""
+
+    name = "spatial_erlang_mixture"
+    kernel_type = SpatialErlangKernel

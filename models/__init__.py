@@ -5,12 +5,24 @@ from collections.abc import Callable
 import pymc as pm
 
 from pymc_intensity.models.builder import UnsuitableDataError
+from pymc_intensity.models.distributions import lomax, scaled_sigmoid
+from pymc_intensity.models.erlang_mixture import erlang_mixture
 from pymc_intensity.models.gamma_chain import gamma_chain
 from pymc_intensity.models.independent_gamma import independent_gamma
+from pymc_intensity.models.marks import add_marks
 
 ZOO: dict[str, Callable[..., pm.Model]] = {
-    model.__name__: model for model in (independent_gamma, gamma_chain)
+    model.__name__: model for model in (independent_gamma, gamma_chain, erlang_mixture)
 }
 """Every model, by name."""
 
-__all__ = ["ZOO", "UnsuitableDataError", "gamma_chain", "independent_gamma"]
+__all__ = [
+    "ZOO",
+    "UnsuitableDataError",
+    "add_marks",
+    "erlang_mixture",
+    "gamma_chain",
+    "independent_gamma",
+    "lomax",
+    "scaled_sigmoid",
+]

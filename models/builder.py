@@ -14,14 +14,21 @@ from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, prior_ro
 from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.custom_steps.step import KernelStep, Plan
 from pymc_intensity.events import Events, checks
+from pymc_intensity.events.axis import AXIS_NAMES
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.likelihood import Likelihood
 from pymc_intensity.models.curve import Curve
-from pymc_intensity.models.distributions import CellEvents
+from pymc_intensity.models.distributions import CellEvents, Law
+
+MANY_EVENTS = 2000
 
 
 class UnsuitableDataError(ValueError):
     """A model cannot take this kind of events."""
+
+
+class FitWarning(checks.IntensityWarning):
+    """A model's settings keep it from following the data."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +39,9 @@ class Description:
     events: Events
     curve: Curve
     settings: dict[str, Any]
+    priors: dict[str, Hyperparameter]
     terms: list[Any]
+    marks: Any = None
 
 
 def description_of(model: pm.Model) -> Description:
@@ -66,7 +75,8 @@ class Builder:
             )
         self.name, self.events, self.record = name, events, events.record
         self.model = pm.Model(coords={"cell": np.arange(len(self.record.cells))}, model=None)
-        self.settings: dict[str, Any] = {}
+        self.fixed: dict[str, float] = {}
+        self.priors: dict[str, Hyperparameter] = {}
 
     def hyperparameter(self, name: str, value: Any, positive: bool = True) -> Hyperparameter:
         """A number, which fixes it, or a PyMC `.dist()`, which becomes its prior."""
@@ -76,7 +86,7 @@ class Builder:
                     f"{name} must be a {'positive ' * positive}number or a PyMC distribution, "
                     f"such as pm.Exponential.dist(0.1), not {value!r}."
                 )
-            self.settings[name] = float(value)
+            self.fixed[name] = float(value)
             return Hyperparameter(value=float(value))
         prior = unnamed_prior(name, value)
         if not prior.dtype.startswith("float"):
@@ -84,9 +94,21 @@ class Builder:
         row = prior_row(prior)
         if positive and (row[densities.LOWER] < 0 if row else _reaches_below_zero(prior)):
             raise ValueError(f"{name} is positive, but its prior allows negative values.")
-        variable = self.model.register_rv(prior, name)
-        self.settings[name] = f"{prior.owner.op.name} prior"
-        return Hyperparameter(variable=variable, row=row)
+        transform = (
+            {"default_transform": prior.owner.op.transform}
+            if isinstance(prior.owner.op, Law)
+            else {}
+        )
+        variable = self.model.register_rv(prior, name, **transform)
+        self.priors[name] = Hyperparameter(variable=variable, row=row)
+        return self.priors[name]
+
+    def summarising(self, summarise: bool | None) -> bool:
+        """Whether sums over exact times run over two points per short interval instead."""
+        if summarise not in (None, True, False):
+            raise ValueError(f"summarise must be True, False or None, not {summarise!r}.")
+        possible = self.record.ndim == 1 and self.record.breaks is None and self.record.n_events > 0
+        return possible and (self.record.n_events > MANY_EVENTS if summarise is None else summarise)
 
     def observe(self, log_intensity: Callable[[Array], Any], integrals: Callable[..., Any]) -> None:
         """Add the likelihood of a curve, given as `Curve`'s two methods for one symbolic draw."""
@@ -117,9 +139,19 @@ class Builder:
 
     def finish(self, curve: Curve, **settings: Any) -> pm.Model:
         self.model["events"].tag.intensity_description = Description(
-            self.name, self.events, curve, self.settings | settings, self.model.basic_RVs
+            self.name, self.events, curve, self.fixed | settings, self.priors, self.model.basic_RVs
         )
         return self.model
+
+
+def per_axis(name: str, value: Any, defaults: list[Any]) -> dict[str, Any]:
+    """An option for each axis, named `name` in time and `name_x`, … in space."""
+    ndim = len(defaults)
+    values = list(value) if isinstance(value, tuple | list | np.ndarray) else [value] * ndim
+    if len(values) != ndim:
+        raise ValueError(f"{name} has {len(values)} entries, but the events have {ndim} axes.")
+    names = [name] if ndim == 1 else [f"{name}_{axis}" for axis in AXIS_NAMES[:ndim]]
+    return {n: d if v is None else v for n, v, d in zip(names, values, defaults, strict=True)}
 
 
 def sum_by(values: Any, groups: Array, size: int) -> Any:

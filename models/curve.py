@@ -2,14 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.likelihood import Likelihood
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.record import Record, product_points
 
 Draws: TypeAlias = Mapping[str, Array]
 """Values of a model's variables, with the draws along the first axis."""
@@ -29,6 +29,9 @@ class Curve(ABC):
     latent: ClassVar[tuple[str, ...]] = ()
     """Variables whose convergence is judged through the curve that they make."""
 
+    summarise: bool = field(default=False, kw_only=True)
+    """Whether the cells' terms use two points a cell in place of each event."""
+
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
             CURVES[cls.kind] = cls
@@ -46,9 +49,21 @@ class Curve(ABC):
     def integrals(self, draws: Draws, edges: tuple[Array, ...]) -> Array:
         """∫ λ over the boxes of the product of `edges`, in C order, with shape (draws, boxes)."""
 
+    def log_intensity_on_grid(self, draws: Draws, sides: tuple[Array, ...]) -> Array:
+        """log λ at all combinations of one position per axis, in C order."""
+        return self.log_intensity(draws, product_points(sides))
+
+    def derived(self, draws: Draws, record: Record) -> dict[str, tuple[tuple[str, ...], Array]]:
+        """Further variables for the result: their dimensions beyond the draws, and their values."""
+        return {}
+
+    def cautions(self, draws: Draws, record: Record) -> list[str]:
+        """What these draws show to be wrong with the model's settings, each as a sentence."""
+        return []
+
     def cell_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:
         """A function for each cell's log-likelihood, and how many numbers it handles per draw."""
-        likelihood = Likelihood.of(record)
+        likelihood = Likelihood.of(record, record.cells.edges[0] if self.summarise else None)
 
         def terms(draws: Draws) -> Array:
             logs = self.log_intensity(draws, likelihood.points)
@@ -67,6 +82,13 @@ class Curve(ABC):
 
     def pack(self) -> tuple[dict[str, Array], dict[str, Any]]:
         """The fields: those that are arrays, and the rest."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
         return arrays, {name: value for name, value in values.items() if name not in arrays}
+
+
+def value_of(name: str, draws: Draws, fixed: Mapping[str, float]) -> Array:
+    """A hyperparameter in each draw, whether it was fixed or sampled."""
+    if name in fixed:
+        return np.full(len(next(iter(draws.values()))), float(fixed[name]))
+    return np.ascontiguousarray(draws[name], dtype=float)

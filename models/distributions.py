@@ -5,18 +5,20 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
+from pymc.distributions.transforms import Interval
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import LogTransform
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_intensity._compat import allow_python_draws, apply_random
-from pymc_intensity.events.checks import Array
+from pymc_intensity.events.checks import Array, positive_number
 
 
 class Law(RandomVariable):
     """A subclass sets `name` and `signature`, and defines `draw`, `logp` and `start`."""
 
     dtype = "float64"
+    transform: Any = None
 
     def __init_subclass__(cls) -> None:
         allow_python_draws(cls.name)
@@ -24,7 +26,13 @@ class Law(RandomVariable):
     @classmethod
     def dist(cls, *parameters: Any) -> Any:
         """An unnamed variable, as PyMC's `.dist()` gives."""
-        return apply_random(cls(), *map(pt.as_tensor, parameters))
+        return apply_random(
+            cls(),
+            *(
+                p if isinstance(p, pt.TensorVariable) else pt.as_tensor(np.asarray(p))
+                for p in parameters
+            ),
+        )
 
     def draw(self, rng: np.random.Generator, *parameters: Any) -> Any:
         """One draw, given parameters without batch dimensions."""
@@ -85,6 +93,81 @@ class CellEvents(Law):
 
     def start(self, *parameters: Any) -> Any:
         return parameters[2]
+
+
+class LogGammas(Law):
+    """Logs of independent Gamma(shape, rate) variables, in the shape of the last parameter.
+
+    That parameter is also the starting point.
+    """
+
+    name = "log_gammas"
+    signature = "(),(),(n)->(n)"
+
+    def draw(self, rng: np.random.Generator, *parameters: Any) -> Any:
+        shape, rate, typical = parameters
+        return log_gamma_draws(rng, shape, typical.shape) - np.log(rate)
+
+    def logp(self, value: Any, *parameters: Any) -> Any:
+        shape, rate, _ = parameters
+        return pt.sum(shape * (value + pt.log(rate)) - rate * pt.exp(value) - pt.gammaln(shape))
+
+    def start(self, *parameters: Any) -> Any:
+        return parameters[-1]
+
+
+class LogGammaMatrix(LogGammas):
+    name = "log_gamma_matrix"
+    signature = "(),(),(m,n)->(m,n)"
+
+
+class Lomax(Law):
+    """The density ∝ (1 + x/scale)^(−shape − 1) on x > 0."""
+
+    name = "lomax"
+    signature = "(),()->()"
+    transform = LogTransform()
+
+    def draw(self, rng: np.random.Generator, *parameters: Any) -> Any:
+        return parameters[1] * rng.pareto(parameters[0])
+
+    def logp(self, value: Any, *parameters: Any) -> Any:
+        shape, scale = parameters
+        inside = pt.log(shape / scale) - (shape + 1) * pt.log1p(value / scale)
+        return pt.switch(value >= 0, inside, -np.inf)
+
+    def start(self, *parameters: Any) -> Any:
+        return parameters[1] * (2 ** (1 / parameters[0]) - 1)
+
+
+class ScaledSigmoid(Law):
+    """high / (1 + e^(−z)) for a standard normal z."""
+
+    name = "scaled_sigmoid"
+    signature = "()->()"
+    transform = Interval(bounds_fn=lambda *inputs: (0.0, inputs[-1]))
+
+    def draw(self, rng: np.random.Generator, *parameters: Any) -> Any:
+        return parameters[0] / (1 + np.exp(-rng.normal()))
+
+    def logp(self, value: Any, *parameters: Any) -> Any:
+        (high,) = parameters
+        z, slope = pt.log(value / (high - value)), high / (value * (high - value))
+        inside = pt.log(slope) - (z**2 + np.log(2 * np.pi)) / 2
+        return pt.switch((value > 0) & (value < high), inside, -np.inf)
+
+    def start(self, *parameters: Any) -> Any:
+        return parameters[0] / 2
+
+
+def lomax(scale: float, shape: float = 2.0) -> Any:
+    """The Lomax prior, with density ∝ (1 + x/scale)^(−shape − 1), as a PyMC `.dist()`."""
+    return Lomax.dist(positive_number("shape", shape), positive_number("scale", scale))
+
+
+def scaled_sigmoid(high: float) -> Any:
+    """The prior high / (1 + e^(−z)) with a standard normal z, as a PyMC `.dist()`."""
+    return ScaledSigmoid.dist(positive_number("high", high))
 
 
 def poisson(rng: np.random.Generator, means: Array) -> Array:

@@ -4,34 +4,52 @@ from importlib.metadata import version as _version
 
 from pymc_intensity import custom_steps, models
 from pymc_intensity.events import Events, IntensityWarning, datasets, simulate
+from pymc_intensity.models.builder import FitWarning
 from pymc_intensity.models.conjugate import bin_evidence, conjugate_posterior, replicates_needed
 from pymc_intensity.workflow.comparison import LooWarning, compare, loo
+from pymc_intensity.workflow.derived import cumulative_intensity, density, marginal_intensity
 from pymc_intensity.workflow.diagnostics import ConvergenceWarning, diagnostics
 from pymc_intensity.workflow.evaluate import expected_count, intensity
+from pymc_intensity.workflow.extension import extend
 from pymc_intensity.workflow.fit import events_of
+from pymc_intensity.workflow.maps import plot_map, plot_marginal
+from pymc_intensity.workflow.marks import category_intensity, mark_distribution, plot_marks
+from pymc_intensity.workflow.parameter_plots import plot_hyperparameters, plot_prior, plot_weights
 from pymc_intensity.workflow.plots import plot_intensity
-from pymc_intensity.workflow.sampling import extend, sample
+from pymc_intensity.workflow.sampling import sample
 
 __version__ = _version("pymc-intensity")
 
 __all__ = [
     "ConvergenceWarning",
     "Events",
+    "FitWarning",
     "IntensityWarning",
     "LooWarning",
     "bin_evidence",
+    "category_intensity",
     "compare",
     "conjugate_posterior",
+    "cumulative_intensity",
     "custom_steps",
     "datasets",
+    "density",
     "diagnostics",
     "events_of",
     "expected_count",
     "extend",
     "intensity",
     "loo",
+    "marginal_intensity",
+    "mark_distribution",
     "models",
+    "plot_hyperparameters",
     "plot_intensity",
+    "plot_map",
+    "plot_marginal",
+    "plot_marks",
+    "plot_prior",
+    "plot_weights",
     "replicates_needed",
     "sample",
     "simulate",

@@ -14,6 +14,9 @@ from pymc_intensity import _compat
 from support import flat
 from support.zoo import over
 
+# Several of these inputs are beyond a model's reach, and it may say so.
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_intensity.FitWarning")
+
 
 def assert_flat(idata, level, at=None, sigmas=4.0):
     """The curve is at `level`, within its own uncertainty."""

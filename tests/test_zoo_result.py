@@ -2,6 +2,7 @@
 
 import copy
 import json
+from dataclasses import replace
 
 import arviz as az
 import numpy as np
@@ -11,7 +12,9 @@ import pytest
 import pymc_intensity as pmi
 from pymc_intensity import _compat
 from pymc_intensity.custom_steps.step import plan_of
-from support import flat, quick
+from pymc_intensity.models.builder import description_of
+from pymc_intensity.workflow.fit import Fit
+from support import flat, oscillating, quick
 from support.zoo import ROWS, coal_fit, over
 
 COAL = pmi.datasets.coal()
@@ -145,3 +148,40 @@ def test_an_added_potential_is_never_ignored(row):
     pulled = flat(quick(model, draws=100, tune=150, chains=1).posterior[row.variable])
     pulled = pulled.reshape(len(pulled), -1)[:, 0]
     assert abs(pulled.mean() - target) < 0.2 * free.std() and pulled.std() < 0.2 * free.std()
+
+
+@over()
+def test_derived_curves_and_their_plots(row):
+    model, idata = coal_fit(row)
+    idata = idata.sel(draw=slice(0, 19))
+    running = pmi.cumulative_intensity(idata, [1900, COAL.window[0], COAL.window[1]]).values
+    np.testing.assert_allclose(running[..., 0], pmi.expected_count(idata, end=1900), rtol=1e-5)
+    np.testing.assert_allclose(running[..., 1], 0, atol=1e-9)
+    np.testing.assert_allclose(
+        pmi.density(idata) * running[..., 2:], pmi.intensity(idata), rtol=1e-5
+    )
+    curve = pmi.plot_intensity(idata, kind="cumulative").lines[0].get_ydata()
+    assert curve[-1] == pytest.approx(running[..., 2].mean(), rel=1e-5)
+    assert len(pmi.plot_prior(model, curves=3, random_seed=1).lines) == 5
+
+
+@over(lambda row: row.summarises)
+def test_summarising_many_events_changes_next_to_nothing(row):
+    """Importance weights from the summarised to the exact likelihood move no mean by 0.05 sd."""
+    events = pmi.simulate(oscillating, (0, 10), replicates=200, random_seed=1)
+    idata = row.fit(events)
+    summarised = flat(idata.log_likelihood["events"])
+    curve = replace(description_of(row.build(events)).curve, summarise=False)
+    exact = curve.cell_terms(events.record)[0](Fit.of(idata).draws())
+    assert 0 < np.abs(exact - summarised).max() < 0.01
+    step = plan_of(row.build(events)).step
+    fast, slow = (
+        step(model=pmi.models.ZOO[row.model](events, **row.options, summarise=s))
+        for s in (True, False)
+    )
+    point, differences = row.build(events).initial_point(), []
+    for _ in range(150):
+        point = fast.step(point)[0]
+        state = fast.read(point)
+        differences.append(slow.kernel.log_density(*state) - fast.kernel.log_density(*state))
+    assert 0 < np.std(differences[50:]) < 0.05  # which bounds the shift of any mean, in its sd

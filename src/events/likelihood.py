@@ -34,7 +34,8 @@ class Likelihood:
     constant: Array
 
     @classmethod
-    def of(cls, record: Record) -> Self:
+    def of(cls, record: Record, groups: Array | None = None) -> Self:
+        """With `groups`, the exact times between each two of its edges are `summarised`."""
         cells, (positions, counts) = record.cells, record.tallies
         edges, none = cells.edges, np.zeros(0, dtype=np.int64)
         if record.ndim == 1:
@@ -43,7 +44,10 @@ class Likelihood:
         middles = product_points(tuple(map(midpoints, edges)))
         pieces = edges, record.exposure.at(middles[:, 0]), record.cell_of(middles)
         if record.breaks is None or record.counts is None:
-            points, counts = _distinct(positions)
+            if groups is None or record.ndim > 1:
+                points, counts = _distinct(positions)
+            else:
+                points, counts = summarised(record, groups)
             events = points, counts, record.cell_of(points)
             return cls(
                 *events, *pieces, np.full(len(middles), -1), none, none, np.zeros(len(cells))
@@ -85,6 +89,25 @@ def summing_matrix(weights: Array, groups: Array, size: int) -> sparse.csr_array
     rows = np.flatnonzero((groups >= 0) & (weights != 0))
     entries = weights[rows].astype(float), (rows, groups[rows])
     return sparse.csr_array(entries, shape=(len(groups), size))
+
+
+def summarised(record: Record, edges: Array) -> tuple[Array, Array]:
+    """Two points for the times in each interval, with whole counts and their mean and variance.
+
+    A sum of f(tᵢ) over the interval is then exact for a quadratic f, whatever the number of events.
+    """
+    times, sizes = record.tallies[0][:, 0], record.count_between(edges)
+    sizes = sizes[sizes > 0]
+    starts = np.cumsum(sizes) - sizes
+    mean = np.add.reduceat(times, starts) / sizes
+    deviations = times - np.repeat(mean, sizes)
+    spread = np.sqrt(np.add.reduceat(deviations**2, starts) / sizes)
+    early = np.add.reduceat(deviations < 0, starts)
+    counts = np.column_stack([early, sizes - early])
+    ratio = np.sqrt(np.maximum(counts[:, ::-1], 0) / np.maximum(counts, 1))
+    points = mean[:, None] + spread[:, None] * ratio * [-1, 1]
+    points = np.clip(points, times[starts, None], times[starts + sizes - 1, None])
+    return points[counts > 0][:, None], counts[counts > 0]
 
 
 def _distinct(points: Array) -> tuple[Array, Array]:

@@ -1,13 +1,15 @@
-"""Matplotlib axes that show a window in the user's own terms."""
+"""Drawing on Matplotlib axes that show a window in the user's own terms."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_intensity.events import clock
+from pymc_intensity.events import checks, clock
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.checks import Array
+
+RUG_EVENTS = 3000
 
 
 def plain(text: Any) -> str:
@@ -22,6 +24,20 @@ def axes_or_new(ax: Any, size: tuple[float, float] = (8, 3.8)) -> Any:
     import matplotlib.pyplot as plt
 
     return plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def axes_row(ax: Any, number: int, size: tuple[float, float]) -> Any:
+    """`number` axes: the user's, or new ones of the given `size`, at most four to a row."""
+    if ax is not None:
+        if np.size(ax) != number:
+            raise ValueError(f"ax must hold {number} axes, not {np.size(ax)}.")
+        return np.ravel(ax)
+    import matplotlib.pyplot as plt
+
+    rows = -(-number // 4)
+    columns = -(-number // rows)
+    figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return np.array([figure.add_subplot(rows, columns, k + 1) for k in range(number)])
 
 
 def positions(axis: Axis, offsets: Array) -> Array:
@@ -53,9 +69,30 @@ def _label_calendar(ax: Any, axis: Axis) -> bool:
     days = round(axis.upper[0] * axis.tick / clock.DAY, 6)
     if days not in (1, 7):
         return False
-    name, ticks, form = ("time of day", 8, "%H:%M") if days == 1 else ("day of the week", 7, "%a")
+    name, ticks, form = ("time of day", 4, "%H:%M") if days == 1 else ("day of the week", 7, "%a")
     offsets = np.linspace(0, axis.upper[0], ticks + 1)
     stamps = pd.date_range(axis.origin, axis.origin + days * clock.DAY, periods=ticks + 1)
     ax.set_xticks(offsets, stamps.strftime(form))
     ax.set_xlabel(f"{name} ({axis.zone})" if axis.zone else name)
     return True
+
+
+def draw_curve(ax: Any, x: Array, values: Array, prob: Any, label: str | None, color: Any) -> None:
+    """The mean of (draws, x) values, and their bands."""
+    probs = sorted((checks.probability("prob", p) for p in np.ravel(prob).tolist()), reverse=True)
+    name = "posterior mean" if label is None else plain(label)
+    (line,) = ax.plot(x, values.mean(axis=0), color=color, linewidth=1.8, label=name, zorder=3)
+    for k, p in enumerate(probs):
+        low, high = np.quantile(values, [(1 - p) / 2, (1 + p) / 2], axis=0)
+        name = f"{100 * p:g}% band" if label is None else "_band"
+        style = {"color": line.get_color(), "alpha": min(0.16 + 0.1 * k, 0.5), "linewidth": 0}
+        ax.fill_between(x, low, high, label=name, **style)
+
+
+def draw_rug(ax: Any, x: Array) -> None:
+    """A tick at each of the sorted `x`; beyond 3,000, at evenly spaced ranks."""
+    x = x[:: max(1, -(-len(x) // RUG_EVENTS))]
+    style = {"color": "0.15", "alpha": float(np.clip(150 / max(len(x), 1), 0.08, 0.7))}
+    ax.plot(
+        x, np.full(len(x), 0.02), "|", transform=ax.get_xaxis_transform(), label="_data", **style
+    )

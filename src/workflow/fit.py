@@ -1,6 +1,7 @@
 """The description that a result carries, written into it and read back."""
 
 import json
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -15,6 +16,7 @@ from pymc_intensity.events import Events, storage
 from pymc_intensity.events.checks import Array
 from pymc_intensity.models.builder import Description
 from pymc_intensity.models.curve import CURVES, Curve, Draws
+from pymc_intensity.models.marks import MarkModel
 from pymc_intensity.workflow.progress import with_progress
 
 FORMAT_VERSION = 1
@@ -28,6 +30,8 @@ def describe(description: Description, modified: bool) -> xr.Dataset:
     arrays, fields = description.curve.pack()
     for name, array in arrays.items():
         variables[f"curve_{name}"] = [f"curve_{name}_{k}" for k in range(array.ndim)], array
+    for name, hyper in description.priors.items():
+        variables[f"prior_{name}"] = "prior_quantile", hyper.quantiles
     curve = {"kind": description.curve.kind, "arrays": list(arrays), "fields": fields}
     attrs = {
         "intensity_format": FORMAT_VERSION,
@@ -37,6 +41,7 @@ def describe(description: Description, modified: bool) -> xr.Dataset:
         "intensity_modified": int(modified),
         "intensity_events": json.dumps(events),
         "intensity_curve": json.dumps(curve),
+        "intensity_marks": json.dumps(description.marks and vars(description.marks)),
     }
     return xr.Dataset(variables, attrs=attrs)
 
@@ -51,6 +56,7 @@ class Fit:
     curve: Curve
     modified: bool
     group: str = "posterior"
+    marks: MarkModel | None = None
 
     @classmethod
     def of(cls, result: Result, group: str = "posterior") -> Self:
@@ -77,10 +83,11 @@ class Fit:
                 f"This result's curve, {saved['kind']!r}, is unknown: import the module that "
                 "defines it."
             )
-        arrays = {name: data[f"curve_{name}"].values for name in saved["arrays"]}
-        curve = CURVES[saved["kind"]](**arrays, **saved["fields"])
+        fields = saved["fields"] | {name: data[f"curve_{name}"].values for name in saved["arrays"]}
+        curve = CURVES[saved["kind"]](**fields)
         name, modified = data.attrs["intensity_model"], bool(data.attrs["intensity_modified"])
-        return cls(result, name, events, curve, modified, group)
+        marks = json.loads(data.attrs["intensity_marks"])
+        return cls(result, name, events, curve, modified, group, marks and MarkModel(**marks))
 
     @property
     def samples(self) -> xr.Dataset:
@@ -89,10 +96,10 @@ class Fit:
             raise ValueError(f"This result has no {self.group} group.")
         return samples.expand_dims([dim for dim in ("chain", "draw") if dim not in samples.dims])
 
-    def draws(self, most: int | None = None) -> Draws:
-        """The curve's variables, with chains laid end to end; evenly thinned to `most`."""
+    def draws(self, most: int | None = None, names: tuple[str, ...] = ()) -> Draws:
+        """The curve's variables or `names`, chains laid end to end and thinned to `most`."""
         samples, draws = self.samples, {}
-        for name in self.curve.variables:
+        for name in names or self.curve.variables:
             if name not in samples:
                 raise ValueError(f"The {self.group} lacks {name!r}, which the curve is made of.")
             values = samples[name].transpose("chain", "draw", ...).values
@@ -124,6 +131,14 @@ class Fit:
         """λ at (n, d) offsets, with shape (draws, n)."""
         curve = self.curve
         return self.map(lambda d: np.exp(curve.log_intensity(d, points)), len(points), **options)
+
+    def intensity_on_grid(self, sides: tuple[Array, ...], **options: Any) -> Array:
+        """λ at all combinations of one offset per axis, with shape (draws, *sides)."""
+        curve, shape = self.curve, [len(side) for side in sides]
+        logs = self.map(
+            lambda d: curve.log_intensity_on_grid(d, sides), math.prod(shape), **options
+        )
+        return np.exp(logs, out=logs).reshape(-1, *shape)
 
     def integrals(self, edges: tuple[Array, ...], **options: Any) -> Array:
         boxes = int(np.prod([len(side) - 1 for side in edges]))

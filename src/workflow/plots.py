@@ -6,19 +6,27 @@ from typing import Any
 import numpy as np
 
 from pymc_intensity._compat import Result
-from pymc_intensity.events import Events, checks
+from pymc_intensity.events import Events
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.events.exposure import midpoints
-from pymc_intensity.workflow.axes import axes_or_new, label_time, plain, positions
+from pymc_intensity.workflow.axes import (
+    axes_or_new,
+    draw_curve,
+    draw_rug,
+    label_time,
+    plain,
+    positions,
+)
+from pymc_intensity.workflow.derived import cumulative_values, density_values
 from pymc_intensity.workflow.fit import Fit
-
-RUG_EVENTS = 3000
+from pymc_intensity.workflow.maps import plot_map
 
 
 def plot_intensity(
     idata: Result,
     *,
+    kind: str = "intensity",
     ax: Any = None,
     prob: float | Sequence[float] = (0.5, 0.95),
     rug: bool = True,
@@ -30,6 +38,8 @@ def plot_intensity(
     Parameters
     ----------
     idata : result of `sample`
+        A spatial fit gets `plot_map`.
+    kind : "intensity", "density" or "cumulative"
     ax : matplotlib.axes.Axes
         Where to draw. Plot several fits on one `ax` to overlay them.
     prob : float or list of floats
@@ -42,38 +52,36 @@ def plot_intensity(
     color : Matplotlib colour
     """
     fit = Fit.of(idata)
-    events = fit.events
-    x, points = curve_positions(fit)
+    events, rate = fit.events, per_unit(fit.events.axis)
+    quantities = {
+        "intensity": f"events {rate}",
+        "density": f"density {rate}",
+        "cumulative": "expected events so far",
+    }
+    if kind not in quantities:
+        raise ValueError(f"kind must be one of {list(quantities)}, not {kind!r}.")
+    if events.ndim > 1:
+        if kind != "intensity":
+            raise ValueError(f"kind={kind!r} is for fits in time.")
+        return plot_map(idata, ax=ax, points=rug)
     ax = axes_or_new(ax)
-    values = fit.intensity(points[:, None])
-    if len(x) > len(points):
-        values = np.repeat(values, 2, axis=1)
+    x, values = curve_values(fit, kind)
     draw_curve(ax, positions(events.axis, x), values, prob, label, color)
-    if rug:
+    if rug and (kind == "intensity" or events.record.breaks is None):
         draw_data(ax, events)
-    finish_time_plot(ax, events, f"events {per_unit(events.axis)}")
+    finish_time_plot(ax, events, quantities[kind])
     return ax
 
 
-def curve_positions(fit: Fit) -> tuple[Array, Array]:
-    """Where to draw the curve and where to evaluate it: for steps, two corners per evaluation."""
+def curve_values(fit: Fit, kind: str = "intensity") -> tuple[Array, Array]:
+    """Offsets at which to draw the curve, and its (draws, offsets) values. Steps get corners."""
     edges = fit.curve.jumps
-    if edges is not None and len(edges) <= 2001:
-        return np.repeat(edges, 2)[1:-1], midpoints(edges)
-    x = np.linspace(0, fit.events.record.length, 801)
-    return x, x
-
-
-def draw_curve(ax: Any, x: Array, values: Array, prob: Any, label: str | None, color: Any) -> None:
-    """The mean of (draws, x) values, and their bands."""
-    probs = sorted((checks.probability("prob", p) for p in np.ravel(prob).tolist()), reverse=True)
-    name = "posterior mean" if label is None else plain(label)
-    (line,) = ax.plot(x, values.mean(axis=0), color=color, linewidth=1.8, label=name, zorder=3)
-    for k, p in enumerate(probs):
-        low, high = np.quantile(values, [(1 - p) / 2, (1 + p) / 2], axis=0)
-        name = f"{100 * p:g}% band" if label is None else "_band"
-        style = {"color": line.get_color(), "alpha": min(0.16 + 0.1 * k, 0.5), "linewidth": 0}
-        ax.fill_between(x, low, high, label=name, **style)
+    if edges is not None and len(edges) <= 2001 and kind != "cumulative":
+        x, points = np.repeat(edges, 2)[1:-1], midpoints(edges)
+    else:
+        x = points = np.linspace(0, fit.events.record.length, 801)
+    evaluate = {"density": density_values, "cumulative": cumulative_values}.get(kind, Fit.intensity)
+    return x, np.repeat(evaluate(fit, points[:, None]), len(x) // len(points), axis=1)
 
 
 def draw_data(ax: Any, events: Events) -> None:
@@ -83,12 +91,7 @@ def draw_data(ax: Any, events: Events) -> None:
         x = positions(axis, (cells.lower + cells.upper)[:, 0] / 2)
         ax.plot(x, cells.counts / cells.exposure, ".", color="0.25", markersize=3, label="_data")
         return
-    times = record.tallies[0][:, 0]
-    x = positions(axis, times[:: max(1, -(-len(times) // RUG_EVENTS))])
-    style = {"color": "0.15", "alpha": float(np.clip(150 / max(len(x), 1), 0.08, 0.7))}
-    ax.plot(
-        x, np.full(len(x), 0.02), "|", transform=ax.get_xaxis_transform(), label="_data", **style
-    )
+    draw_rug(ax, positions(axis, record.tallies[0][:, 0]))
 
 
 def finish_time_plot(ax: Any, events: Events, quantity: str) -> None:

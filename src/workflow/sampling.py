@@ -1,23 +1,18 @@
-"""`sample` and `extend`: from a model to the uniform result."""
+"""`sample`: from a model to the uniform result."""
 
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import pymc as pm
-import xarray as xr
 
-from pymc_intensity import _compat
 from pymc_intensity._compat import Result
-from pymc_intensity.custom_steps.step import added_terms, chosen_moves, plan_of, standing_aside
-from pymc_intensity.events.axis import AXIS_NAMES
-from pymc_intensity.events.describe import per_unit
-from pymc_intensity.events.record import product_points
+from pymc_intensity.custom_steps.step import chosen_moves, plan_of, standing_aside
 from pymc_intensity.models.builder import description_of
+from pymc_intensity.models.marks import MARK_VARIABLES
 from pymc_intensity.workflow.diagnostics import warn_unless_converged
-from pymc_intensity.workflow.fit import Fit, describe
+from pymc_intensity.workflow.extension import extend
+from pymc_intensity.workflow.remainder import remainder_step
 from pymc_intensity.workflow.trace import shared_trace
 
 TUNE = 500
@@ -56,7 +51,8 @@ def sample(
         Whichever PyMC returns. A `ConvergenceWarning` says if the chains have not converged.
     """
     model = pm.modelcontext(model)
-    needed = description_of(model).curve.variables
+    description = description_of(model)
+    needed = description.curve.variables + (MARK_VARIABLES if description.marks else ())
     if not options.get("return_inferencedata", True):
         raise ValueError("return_inferencedata=False leaves nothing to extend: use pm.sample.")
     if options.get("var_names") is not None:
@@ -104,6 +100,8 @@ def _choose_step(
     options.setdefault("tune", TUNE if alone else 1000)
     if alone and plan.kernel.sweep_cost < QUICK_SWEEP and not options.get("mp_ctx"):
         options["cores"] = options.get("cores") or 1
+    if not alone and (rest := remainder_step(model, options["step"], point, options)):
+        options["step"] = [options["step"], rest]
     if options.get("trace") is None and options.get("var_names") is None:
         options["trace"] = shared_trace(model, point)
 
@@ -122,80 +120,3 @@ def _stop_when_interrupted(draws: int, options: dict[str, Any]) -> Callable[...,
             given(trace=trace, draw=draw)
 
     return callback
-
-
-def extend(idata: Result, model: pm.Model, *, progressbar: bool = True) -> Result:
-    """Add the uniform parts to what `pm.sample` gave for `model`, in place, and return it.
-
-    They are `intensity` on a grid, the log-likelihood of each cell, and the description that lets
-    every other function work from the result alone. Prior draws get the grid too.
-    """
-    description = description_of(model)
-    if not _compat.is_result(idata):
-        raise TypeError(f"idata must be what pm.sample returns, not {type(idata).__name__}.")
-    groups = [name for name in ("posterior", "prior") if _compat.get_group(idata, name) is not None]
-    if not groups:
-        raise ValueError("idata holds neither posterior nor prior draws.")
-    if "intensity" in model.named_vars:
-        raise ValueError(
-            "The name 'intensity' is kept for the result's curve: rename your variable."
-        )
-    events, observed = description.events, _compat.get_group(idata, "observed_data")
-    cells = events.record.cells
-    if (
-        observed is not None
-        and "events" in observed
-        and not np.array_equal(observed["events"], cells.counts)
-    ):
-        raise ValueError("idata was sampled for other events than those of this model.")
-
-    own = description.terms
-    modified = any(v not in model.basic_RVs or added_terms(model, own, v) for v in own)
-    described = describe(description, modified)
-    _merge(idata, "constant_data", described)
-    idata.attrs.update(
-        {key: described.attrs[key] for key in ("intensity_format", "intensity_model")}
-    )
-    coords = _cell_coords(Fit.of(idata))
-    _merge(idata, "observed_data", xr.Dataset({"events": ("cell", cells.counts)}, coords))
-    for group in groups:
-        fit = Fit(idata, description.name, events, description.curve, modified, group)
-        _merge(idata, group, _gridded(fit, progressbar).to_dataset())
-        if group == "posterior":
-            progress = "Computing the log-likelihood" if progressbar else None
-            terms = fit.map(*fit.curve.cell_terms(events.record), progress=progress)
-            labelled = fit.labelled(terms, "events", ("cell",), **coords)
-            _merge(idata, "log_likelihood", labelled.to_dataset())
-    return idata
-
-
-def _merge(result: Result, name: str, additions: xr.Dataset) -> None:
-    group = _compat.get_group(result, name)
-    if group is not None:
-        additions = group.assign(additions.data_vars).assign_attrs(additions.attrs)
-    _compat.set_group(result, name, additions)
-
-
-def _storable(labels: Any) -> Any:
-    """netCDF has no time zones, so stored datetimes are UTC."""
-    return labels.tz_convert(None) if isinstance(labels, pd.DatetimeIndex) and labels.tz else labels
-
-
-def _gridded(fit: Fit, show: bool) -> xr.DataArray:
-    axis, grid = fit.events.axis, fit.events.record.grid
-    dims = ("time",) if axis.ndim == 1 else AXIS_NAMES[: axis.ndim]
-    dims = tuple(f"grid_{name}" for name in dims)
-    values = fit.intensity(product_points(grid), progress="Evaluating the curve" if show else None)
-    coords = {dim: _storable(axis.labels(grid[k], k)) for k, dim in enumerate(dims)}
-    gridded = fit.labelled(values.reshape(-1, *map(len, grid)), "intensity", dims, **coords)
-    return gridded.assign_attrs(description=f"events {per_unit(axis)}")
-
-
-def _cell_coords(fit: Fit) -> dict[str, Any]:
-    axis, cells = fit.events.axis, fit.events.record.cells
-    coords: dict[str, Any] = {"cell": np.arange(len(cells))}
-    for k in range(axis.ndim):
-        suffix = f"_{AXIS_NAMES[k]}" if axis.ndim > 1 else ""
-        for name, corners in (("cell_start", cells.lower), ("cell_end", cells.upper)):
-            coords[name + suffix] = "cell", _storable(axis.labels(corners[:, k], k))
-    return coords

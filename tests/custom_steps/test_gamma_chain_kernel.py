@@ -8,7 +8,13 @@ from pymc_intensity.custom_steps import densities, gamma_chain_density, tridiago
 from pymc_intensity.custom_steps import gamma_chain_kernel as kernel
 from pymc_intensity.models.gamma_chain_prior import OpenChain, RingChain
 from support import full, oscillating, quick
-from support.proofs import LEVEL, assert_density_matches, assert_same_posterior, invariance_p_value
+from support.proofs import (
+    LEVEL,
+    assert_density_matches,
+    assert_same_posterior,
+    each_move,
+    invariance_p_value,
+)
 
 EVENTS = pmi.simulate(oscillating, (0, 10), replicates=2, gaps=[(3, 4.5)], random_seed=1)
 COUNTS = pmi.Events.from_counts([3, 0, 5, 9, 14, 7], [0, 1, 2, 4, 5, 9, 10], replicates=2)
@@ -76,11 +82,7 @@ def chain_trial(ring, alphas, assumed_shape=3.0):
     return trial
 
 
-@pytest.mark.parametrize(
-    "moves",
-    [*([m] for m in kernel.GammaChainKernel.moves), kernel.GammaChainKernel.moves],
-    ids="+".join,
-)
+@each_move(kernel.GammaChainKernel)
 @pytest.mark.parametrize(("ring", "alphas"), [(False, 1), (False, 2), (True, 1)])
 def test_invariance(moves, ring, alphas):
     assert invariance_p_value(chain_trial(ring, alphas), moves) > LEVEL

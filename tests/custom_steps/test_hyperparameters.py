@@ -1,9 +1,12 @@
 import numpy as np
 import pymc as pm
 import pytest
+from pymc.distributions.shape_utils import change_dist_size
 
+import pymc_intensity as pmi
 from pymc_intensity.custom_steps.densities import log_prior
 from pymc_intensity.custom_steps.hyperparameters import FAMILIES, Bounds, prior_row
+from pymc_intensity.models.builder import Builder
 
 PRIORS = [
     pm.Uniform.dist(0.1, 100),
@@ -21,6 +24,8 @@ PRIORS = [
     pm.Weibull.dist(2, 3),
     pm.Beta.dist(2, 3),
     pm.Pareto.dist(2, 0.1),
+    pmi.models.lomax(3),
+    pmi.models.scaled_sigmoid(4),
 ]
 
 
@@ -29,8 +34,14 @@ def test_row_and_transform_are_pymc_s(prior):
     row, x = np.array(prior_row(prior)), np.array([0.2, 0.5, 0.9])
     theirs = pm.logp(prior, x).eval(mode="FAST_COMPILE")
     np.testing.assert_allclose(np.diff([log_prior(row, v) for v in x]), np.diff(theirs), atol=1e-12)
-    model = pm.Model()
-    variable = model.register_rv(prior, "x", initval=0.5)
+    builder = Builder("test", pmi.Events([], (0, 1)))
+    model, hyper = builder.model, builder.hyperparameter("x", prior, positive=False)
+    variable, draws = (
+        hyper.variable,
+        pm.draw(change_dist_size(prior, 4000), random_seed=1, mode="FAST_COMPILE"),
+    )
+    assert (draws < hyper.quantile(0.8)).mean() == pytest.approx(0.8, abs=0.03)
+    model.set_initval(variable, 0.5)
     free = model.initial_point()[model.rvs_to_values[variable].name]
     assert Bounds(*row[-2:]).forward(0.5) == pytest.approx(free)
     assert Bounds(*row[-2:]).backward(free) == pytest.approx(0.5)

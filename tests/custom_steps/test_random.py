@@ -59,3 +59,17 @@ def test_categorical():
     weights = np.exp([0, 1, -2])
     assert counts[1] == 0
     assert stats.chisquare(counts[[0, 2, 3]], counts.sum() * weights / weights.sum()).pvalue > 1e-3
+
+
+@numba.njit
+def _binomials(rng, n, p, size):
+    return np.array([random.binomial(rng, n, p) for _ in range(size)])
+
+
+@pytest.mark.parametrize(("n", "p"), [(1, 0.3), (20, 0.02), (30, 0.8), (25, 0.45), (10**6, 0.7)])
+def test_binomial(n, p):
+    values = _binomials(random.new_state(np.random.default_rng(1)), n, p, 300_000)
+    cuts = np.unique(stats.binom.ppf(np.linspace(0.001, 0.999, 60), n, p))
+    cuts = np.concatenate([[-1], cuts[cuts < n], [n]])
+    expected = len(values) * np.diff(stats.binom.cdf(cuts, n, p))
+    assert stats.chisquare(np.histogram(values, cuts + 0.5)[0], expected).pvalue > 1e-3

@@ -1,6 +1,7 @@
 """The four checks that prove a sampler, in a form that serves every step."""
 
 import numpy as np
+import pytest
 from scipy import stats
 
 from pymc_intensity.custom_steps.random import new_state
@@ -25,6 +26,12 @@ def assert_density_matches(model, points=6):
         theirs.append(float(logp(point)) + sum(state[k].sum() for k in logged))
     assert np.ptp(theirs) > 0.01
     np.testing.assert_allclose(np.diff(ours), np.diff(theirs), rtol=0, atol=1e-8)
+
+
+def each_move(kernel):
+    """Run a test for each of a kernel's moves alone, and for all together."""
+    alone = [pytest.param([move], id=move) for move in kernel.moves]
+    return pytest.mark.parametrize("moves", [*alone, pytest.param(kernel.moves, id="all")])
 
 
 def invariance_p_value(trial, moves, *, repeats=3000, sweeps=3, seed=0):

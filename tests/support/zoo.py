@@ -22,6 +22,8 @@ class Row:
     """Whether the curve can do in one place what it does nowhere else."""
     bridges_gaps: bool = False
     """Whether the model's form carries what it saw across a gap, without widening its bands."""
+    summarises: bool = False
+    """Whether the model has the option `summarise`."""
 
     @property
     def name(self):
@@ -43,6 +45,7 @@ ROWS = [
         bridges_gaps=True,
     ),
     Row("gamma_chain"),
+    Row("erlang_mixture", dimensions=(1, 2), variable="log_weights", local=False, summarises=True),
 ]
 
 

@@ -79,7 +79,7 @@ def test_the_plot_shows_mean_bands_rug_and_gaps(dated):
 
 def test_a_folded_plot_shows_the_clock(folded):
     ax = pmi.plot_intensity(folded)
-    assert ax.get_xticklabels()[2].get_text() == "06:00"
+    assert ax.get_xticklabels()[1].get_text() == "06:00"
 
 
 def test_labels_stay_text():
@@ -87,3 +87,15 @@ def test_labels_stay_text():
     ax = pmi.plot_intensity(idata, label="_$^$")
     ax.figure.canvas.draw()
     assert ax.get_legend().get_texts()[0].get_text().endswith(r"_\$^\$")
+
+
+def test_prior_against_posterior_and_weights(dated):
+    (ax,) = pmi.plot_hyperparameters(dated)
+    x, density = ax.lines[0].get_data()
+    assert ax.get_xlabel() == "smoothness"
+    assert np.trapezoid(density, np.log10(x)) == pytest.approx(1, abs=0.03)
+    with pytest.raises(ValueError, match="not a mixture"):
+        pmi.plot_weights(dated)
+    mixture = quick(pmi.models.erlang_mixture(EVENTS), 50)
+    means = pmi.plot_weights(mixture).lines[0].get_ydata()
+    np.testing.assert_allclose(means, flat(mixture.posterior["weights"]).mean(axis=0))

@@ -1,0 +1,308 @@
+"""The sampler of the Erlang mixture in time: Kim and Kottas, Section 2.3, and further moves.
+
+| move | updates |
+| --- | --- |
+| `precision`, `spacing` | c₀ and b given the weights |
+| `scale` | θ given the weights and, for exact times, the allocations |
+| `weights` | the allocations, and then the weights |
+| `collapsed` | c₀ and b given the allocations alone |
+| `rebin` | θ and the weights together, holding the gamma process H fixed, without allocations |
+
+Allocations live only within a sweep, and only as the number of events in each component.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_intensity.custom_steps import erlang_basis as basis
+from pymc_intensity.custom_steps import gamma_process as process
+from pymc_intensity.custom_steps import random, vector
+from pymc_intensity.custom_steps.compiled import compiled, helper, log_add
+from pymc_intensity.custom_steps.densities import is_free, log_prior_of_log
+from pymc_intensity.custom_steps.gamma_process import PRECISION, SPACING, THETA
+from pymc_intensity.custom_steps.kernel import ENABLED, SCALE, Kernel, note
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.exposure import Exposure
+from pymc_intensity.events.likelihood import Likelihood
+
+WALK, WEIGHTS, COLLAPSED, REBIN = range(2, 6)
+
+
+class Data(NamedTuple):
+    """`counts` events at each of `positions`; or, if there are `spans`, in each span.
+
+    In that case `positions` are the edges of pieces, each with its `piece_exposure` and span.
+    """
+
+    positions: Array
+    counts: Array
+    spans: Array
+    piece_exposure: Array
+    exposure_edges: Array
+    exposure: Array
+
+
+class ErlangKernel(Kernel):
+    moves = ("precision", "spacing", "scale", "weights", "collapsed", "rebin")
+    paper_moves = moves[:4]
+
+    def __init__(self, parts: Likelihood, exposure: Exposure, components: int) -> None:
+        if len(parts.span_counts):
+            events = parts.edges[0], parts.span_counts, parts.piece_spans, parts.piece_exposure
+        else:
+            events = parts.points[:, 0].copy(), parts.point_counts, parts.span_cells, np.zeros(0)
+        self.data = Data(*events, exposure.edges, exposure.values)
+        grouped = int((self.data.counts > 1).sum())
+        self.sweep_cost = components * (0.6 + 0.001 * len(self.data.positions) + 0.02 * grouped)
+
+    def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
+        sweep(rng, state[0], hyper, self.priors, self.data, self.ledger, sweeps, tune)
+
+    def log_density(self, state: list[Array], hyper: Array) -> float:
+        return log_joint(state[0], hyper, self.priors, self.data) - self.log_jacobian(hyper)
+
+
+@compiled
+def sweep(
+    rng: Array,
+    log_weights: Array,
+    hyper: Array,
+    priors: Array,
+    data: Data,
+    ledger: Array,
+    sweeps: int,
+    tune: bool,
+) -> None:
+    size = len(log_weights)
+    counts, masses, work = np.empty(size), np.empty(size), np.empty((3, size))
+    values = np.empty(len(data.positions))
+    for _ in range(sweeps):
+        _allocate(rng, log_weights, hyper[THETA], data, counts, work, values)
+        if ledger[WALK, ENABLED] and is_free(priors[THETA]):
+            _walk(rng, log_weights, hyper, priors, data, counts, work, values, ledger[WALK], tune)
+        process.update_given_weights(rng, hyper, priors, log_weights, ledger, tune)
+        if ledger[WEIGHTS, ENABLED] or ledger[COLLAPSED, ENABLED]:
+            basis.exposed_masses(data.exposure_edges, data.exposure, hyper[THETA], work[0], masses)
+            if ledger[COLLAPSED, ENABLED]:
+                _update_collapsed(rng, hyper, priors, counts, masses, ledger[COLLAPSED], tune)
+            process.draw_weights(rng, hyper, counts, masses, log_weights)
+            note(ledger[WEIGHTS], True, False, 0.0)
+        if ledger[REBIN, ENABLED] and is_free(priors[THETA]):
+            _update_rebinned(
+                rng, log_weights, hyper, priors, data, work, values, ledger[REBIN], tune
+            )
+
+
+@compiled
+def log_joint(log_weights: Array, hyper: Array, priors: Array, data: Data) -> float:
+    work, values = np.empty((3, len(log_weights))), np.empty(len(data.positions))
+    prior = process.log_process(hyper, priors, process.weight_sums(log_weights))
+    return prior + _log_likelihood(log_weights, hyper[THETA], data, work, values)
+
+
+@helper
+def _expected(log_weights: Array, scale: float, data: Data, work: Array) -> float:
+    """∫ λ e = Σ ωⱼ Kⱼ."""
+    row, masses = work[0], work[1]
+    basis.exposed_masses(data.exposure_edges, data.exposure, scale, row, masses)
+    for j in range(len(row)):
+        row[j] = vector.exp(log_weights[j])
+    return vector.dot(row, masses)
+
+
+@helper
+def _log_likelihood(
+    log_weights: Array, scale: float, data: Data, work: Array, values: Array
+) -> float:
+    total = -_expected(log_weights, scale, data, work)
+    if len(data.spans) == 0:
+        basis.log_mixture(log_weights, data.positions, scale, values)
+        log_scale = math.log(scale)
+        for p in range(len(values)):
+            values[p] = data.counts[p] * (values[p] - log_scale)
+        return total + vector.total(values)
+    basis.interval_masses(log_weights, data.positions, scale, work[0], values)
+    mass = 0.0
+    for k, span in enumerate(data.spans):
+        if span >= 0:
+            mass += data.piece_exposure[k] * values[k]
+            if k + 1 == len(data.spans) or data.spans[k + 1] != span:
+                total, mass = total + data.counts[span] * math.log(mass), 0.0
+    return total
+
+
+@helper
+def _allocate(
+    rng: Array,
+    log_weights: Array,
+    scale: float,
+    data: Data,
+    counts: Array,
+    work: Array,
+    values: Array,
+) -> None:
+    """Count the events that each component gets, with probabilities ∝ ωⱼ ga(t | j, 1/θ)."""
+    row, shares, weights = work[0], work[1], work[2]
+    top = vector.largest(log_weights)
+    for j in range(len(counts)):
+        counts[j], shares[j], weights[j] = 0.0, 0.0, vector.exp(log_weights[j] - top)
+    if len(data.spans) == 0:
+        basis.log_mixture(log_weights, data.positions, scale, values)
+        for p in range(len(values)):
+            x, log_total = data.positions[p] / scale, values[p] - top
+            if data.counts[p] == 1 and log_total > -600:
+                counts[_search_outward(rng, weights, x, log_total)] += 1
+            else:
+                log_x = max(math.log(x), -1e300)
+                for j in range(len(counts)):
+                    log_share = log_weights[j] + j * log_x - x - basis.LOG_FACTORIALS[j]
+                    shares[j] = vector.exp(log_share - values[p])
+                random.add_multinomial(rng, data.counts[p], shares, counts)
+    for k, span in enumerate(data.spans):
+        if span >= 0:
+            basis.add_survival(data.positions[k] / scale, data.piece_exposure[k], row, shares)
+            basis.add_survival(data.positions[k + 1] / scale, -data.piece_exposure[k], row, shares)
+            if k + 1 == len(data.spans) or data.spans[k + 1] != span:
+                for j in range(len(counts)):
+                    row[j], shares[j] = max(shares[j], 0.0) * weights[j], 0.0
+                random.add_multinomial(rng, data.counts[span], row, counts)
+
+
+@helper
+def _search_outward(rng: Array, weights: Array, x: float, log_total: float) -> int:
+    """One event's component, by inversion from the Poisson mode outward: about √j steps."""
+    low = high = chosen = int(min(x, len(weights) - 1))
+    up = down = math.exp(basis.log_poisson(low, x) - log_total)
+    left, inverse = random.uniform(rng) - up * weights[low], 1 / x
+    while left > 0 and (low > 0 or high + 1 < len(weights)):
+        if high + 1 < len(weights):
+            up, high = up * (x * basis.INVERSES[high]), high + 1
+            left, chosen = left - up * weights[high], high
+        if left > 0 and low > 0:
+            down, low = down * (low * inverse), low - 1
+            left, chosen = left - down * weights[low], low
+    return chosen
+
+
+@helper
+def _log_given_weights(
+    log_weights: Array,
+    hyper: Array,
+    priors: Array,
+    data: Data,
+    counts: Array,
+    work: Array,
+    values: Array,
+) -> float:
+    """The terms in θ: of Eq. (3) for exact times, and with no allocations for spans."""
+    scale = hyper[THETA]
+    total = process.log_process(hyper, priors, process.weight_sums(log_weights))
+    if len(data.spans):
+        return total + _log_likelihood(log_weights, scale, data, work, values)
+    shapes = times = 0.0
+    for j in range(len(counts)):
+        shapes += (j + 1) * counts[j]
+    for p in range(len(data.positions)):
+        times += data.counts[p] * data.positions[p]
+    return (
+        total - _expected(log_weights, scale, data, work) - shapes * math.log(scale) - times / scale
+    )
+
+
+@helper
+def _walk(
+    rng: Array,
+    log_weights: Array,
+    hyper: Array,
+    priors: Array,
+    data: Data,
+    counts: Array,
+    work: Array,
+    values: Array,
+    move: Array,
+    tune: bool,
+) -> None:
+    old, before = (
+        hyper[THETA],
+        _log_given_weights(log_weights, hyper, priors, data, counts, work, values),
+    )
+    hyper[THETA] *= math.exp(move[SCALE] * random.normal(rng))
+    after = _log_given_weights(log_weights, hyper, priors, data, counts, work, values)
+    accepted = random.accept(rng, after - before)
+    if not accepted:
+        hyper[THETA] = old
+    elif len(data.spans):  # the allocations were summed out, so they are drawn anew
+        _allocate(rng, log_weights, hyper[THETA], data, counts, work, values)
+    note(move, accepted, tune, 0.44)
+
+
+@helper
+def _update_collapsed(
+    rng: Array, hyper: Array, priors: Array, counts: Array, masses: Array, move: Array, tune: bool
+) -> None:
+    current = process.log_marginal(hyper, priors, counts, masses)
+    for k in (PRECISION, SPACING):
+        if is_free(priors[k]):
+            old = hyper[k]
+            hyper[k] *= math.exp((0.4 if k == SPACING else 1.0) * move[SCALE] * random.normal(rng))
+            proposed = process.log_marginal(hyper, priors, counts, masses)
+            accepted = random.accept(rng, proposed - current)
+            hyper[k], current = (hyper[k], proposed) if accepted else (old, current)
+            note(move, accepted, tune, 0.4)
+
+
+@helper
+def _rebin(rng: Array, log_weights: Array, hyper: Array, ratio: float, out: Array) -> None:
+    """The increments of H on bins `ratio` times as wide, drawn given those on the present bins.
+
+    Within a bin H is a Dirichlet process, so each new edge breaks off a beta share of what is
+    left. Beyond the last bin, H is its prior.
+    """
+    size, shape = len(log_weights), process.weight_shape(hyper)
+    old, position, rest = 0, 0.0, log_weights[0]
+    for new in range(size):
+        edge, mass = (new + 1) * ratio, -math.inf
+        while old < size and old + 1 <= edge:
+            mass, old = log_add(mass, rest), old + 1
+            position, rest = float(old), log_weights[min(old, size - 1)]
+        if edge > position:
+            part = random.log_gamma(rng, shape * (edge - position))
+            if old == size:
+                part -= math.log(hyper[PRECISION])
+            else:
+                other = random.log_gamma(rng, shape * (old + 1 - edge))
+                whole = log_add(part, other)
+                part, rest = rest + (part - whole), rest + (other - whole)
+            mass, position = log_add(mass, part), edge
+        out[new] = mass
+
+
+@helper
+def _update_rebinned(
+    rng: Array,
+    log_weights: Array,
+    hyper: Array,
+    priors: Array,
+    data: Data,
+    work: Array,
+    values: Array,
+    move: Array,
+    tune: bool,
+) -> None:
+    """H's prior is free of θ, so only the likelihood and θ's own prior decide."""
+    proposal = work[2]
+    current = _log_likelihood(log_weights, hyper[THETA], data, work, values)
+    current += log_prior_of_log(priors[THETA], hyper[THETA])
+    for stretch in (1.0, 4.0):  # the long step crosses the flat tail of θ's posterior
+        ratio = math.exp(min(stretch * move[SCALE], 3.0) * random.normal(rng))
+        scale = hyper[THETA] * ratio
+        _rebin(rng, log_weights, hyper, ratio, proposal)
+        proposed = _log_likelihood(proposal, scale, data, work, values)
+        proposed += log_prior_of_log(priors[THETA], scale)
+        accepted = random.accept(rng, proposed - current)
+        if accepted:
+            hyper[THETA], current = scale, proposed
+            vector.copy(proposal, log_weights)
+        note(move, accepted, tune and stretch == 1, 0.35)

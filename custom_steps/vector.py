@@ -1,0 +1,175 @@
+"""Arithmetic that compiles to vector instructions.
+
+The C library's exp and log take one number at a time. These two have no branches and no calls, so
+a loop over them runs several times faster; they agree with the library to a few units in the last
+place. Numbers below 1e-307 count as zero.
+"""
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic, register_jitable
+
+from pymc_intensity.custom_steps.compiled import HELPER_OPTIONS, helper
+from pymc_intensity.events.checks import Array
+
+LANES = 8
+LOG2_HIGH, LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in a float's lowest bits
+SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
+LOG_SERIES = tuple(2 / k for k in range(19, 0, -2))
+
+inlined = register_jitable(forceinline=True, **HELPER_OPTIONS, _nrt=False)
+
+
+def _reinterpretation(source: Any, target: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(target))
+
+    return target(source), generate
+
+
+@intrinsic
+def _as_bits(context: Any, x: Any) -> Any:
+    return _reinterpretation(numba.float64, numba.int64)
+
+
+@intrinsic
+def _as_float(context: Any, bits: Any) -> Any:
+    return _reinterpretation(numba.int64, numba.float64)
+
+
+@intrinsic
+def fma(context: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c, in one instruction where the processor has it."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        double = arguments[0].type
+        kind = ir.FunctionType(double, [double] * 3)
+        return builder.call(
+            builder.module.declare_intrinsic("llvm.fmuladd", [double], kind), arguments
+        )
+
+    return numba.float64(numba.float64, numba.float64, numba.float64), generate
+
+
+@inlined
+def exp(x: float) -> float:
+    shifted = fma(x, 1 / math.log(2), ROUNDER)
+    whole = shifted - ROUNDER
+    rest = fma(whole, -LOG2_LOW, fma(whole, -LOG2_HIGH, x))
+    c, square = EXP_SERIES, rest * rest
+    odd = fma(
+        fma(
+            fma(fma(fma(fma(c[0], square, c[2]), square, c[4]), square, c[6]), square, c[8]),
+            square,
+            c[10],
+        ),
+        square,
+        c[12],
+    )
+    even = fma(
+        fma(
+            fma(fma(fma(fma(c[1], square, c[3]), square, c[5]), square, c[7]), square, c[9]),
+            square,
+            c[11],
+        ),
+        square,
+        c[13],
+    )
+    value = _as_float(_as_bits(fma(odd, rest, even)) + (_as_bits(shifted) << 52))
+    value = 0.0 if x < -707 else value
+    return value if x <= 709 else x * math.inf
+
+
+@inlined
+def log(x: float) -> float:
+    exponent = (_as_bits(x) - SQRT_HALF_BITS) >> 52
+    mantissa = _as_float(_as_bits(x) - (exponent << 52))  # from √½ to √2
+    whole = _as_float(_as_bits(ROUNDER) + exponent) - ROUNDER
+    ratio = (mantissa - 1) / (mantissa + 1)
+    c, square = LOG_SERIES, ratio * ratio
+    fourth = square * square
+    odd = fma(fma(fma(fma(c[0], fourth, c[2]), fourth, c[4]), fourth, c[6]), fourth, c[8])
+    even = fma(fma(fma(fma(c[1], fourth, c[3]), fourth, c[5]), fourth, c[7]), fourth, c[9])
+    value = fma(whole, LOG2_HIGH, fma(fma(odd, square, even), ratio, whole * LOG2_LOW))
+    value = -math.inf if x < 1e-307 else value
+    return value if x < math.inf else x
+
+
+@intrinsic
+def _lane_sums(context: Any, a: Any, b: Any, blocks: Any) -> Any:
+    """Σ a[k] b[k] over whole blocks of contiguous arrays, in one running sum per lane.
+
+    The compiler may not reorder a sum of floats itself, so the order is spelled out here.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = ir.VectorType(ir.DoubleType(), LANES)
+        fused = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(lanes, [lanes] * 3), f"llvm.fmuladd.v{LANES}f64"
+        )
+        arrays = [
+            context.make_array(signature.args[k])(context, builder, arguments[k]) for k in (0, 1)
+        ]
+        sums = cgutils.alloca_once_value(builder, ir.Constant(lanes, [0.0] * LANES))
+        with cgutils.for_range(builder, arguments[2]) as loop:
+            starts = [builder.bitcast(array.data, lanes.as_pointer()) for array in arrays]
+            x, y = (builder.load(builder.gep(start, [loop.index]), align=8) for start in starts)
+            builder.store(builder.call(fused, [x, y, builder.load(sums)]), sums)
+        parts = [
+            builder.extract_element(builder.load(sums), ir.IntType(32)(k)) for k in range(LANES)
+        ]
+        while (half := len(parts) // 2) > 0:
+            parts = [builder.fadd(x, y) for x, y in zip(parts[:half], parts[half:], strict=True)]
+        return parts[0]
+
+    if all(array.layout == "C" and array.dtype == numba.float64 for array in (a, b)):
+        return numba.float64(a, b, numba.intp), generate
+    return None
+
+
+@inlined
+def dot(a: Array, b: Array) -> float:
+    """Of two contiguous arrays; `b` may be the longer."""
+    value = _lane_sums(a, b, len(a) // LANES)
+    for k in range(len(a) // LANES * LANES, len(a)):
+        value = fma(a[np.uint64(k)], b[np.uint64(k)], value)
+    return value
+
+
+@helper
+def total(a: Array) -> float:
+    s0 = s1 = s2 = s3 = 0.0
+    for block in range(len(a) // 4):
+        k = 4 * block
+        s0, s1, s2, s3 = s0 + a[k], s1 + a[k + 1], s2 + a[k + 2], s3 + a[k + 3]
+    for k in range(len(a) // 4 * 4, len(a)):
+        s0 += a[k]
+    return (s0 + s1) + (s2 + s3)
+
+
+@helper
+def add_multiple(factor: float, source: Array, target: Array) -> None:
+    for k in range(len(target)):
+        target[k] = fma(factor, source[k], target[k])
+
+
+@helper
+def largest(a: Array) -> float:
+    top = -math.inf
+    for k in range(len(a)):
+        top = a[k] if a[k] > top else top
+    return top
+
+
+@helper
+def copy(source: Array, target: Array) -> None:
+    """Numba's own slice assignment is slower, and takes seconds to compile."""
+    for k in range(len(source)):
+        target[k] = source[k]

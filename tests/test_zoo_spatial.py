@@ -1,0 +1,95 @@
+"""The uniform result and the edge cases, for every model that takes points."""
+
+from functools import cache
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_intensity as pmi
+from support import flat, quick
+from support.zoo import over
+
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_intensity.FitWarning")
+WINDOW = [(10, 14), (-1, 0)]
+EVENTS = pmi.simulate(lambda x, y: 15 * (x - 10), WINDOW, replicates=2, random_seed=1)
+SHORT = {"draws": 50, "tune": 100}
+
+
+@cache
+def ramp_fit(row):
+    model = row.build(EVENTS)
+    return model, quick(model, 100, tune=150)
+
+
+@over(dimensions=2)
+def test_the_uniform_result(row):
+    model, idata = ramp_fit(row)
+    assert idata.posterior["intensity"].dims == ("chain", "draw", "grid_x", "grid_y")
+    assert idata.log_likelihood["events"].shape == (2, 100, 1024)
+    np.testing.assert_allclose(
+        flat(pmi.intensity(idata)), flat(idata.posterior["intensity"]).reshape(200, -1), rtol=1e-9
+    )
+    part = idata.sel(draw=slice(0, 2))
+    slow = pm.compute_log_likelihood(
+        part, model=model, extend_inferencedata=False, progressbar=False
+    )
+    np.testing.assert_allclose(part.log_likelihood["events"], slow["events"], atol=1e-7)
+    assert np.isfinite(az.ess(idata, var_names=["intensity"])["intensity"]).all()
+
+
+@over(dimensions=2)
+def test_the_ramp_is_recovered(row):
+    idata = ramp_fit(row)[1]
+    for corners, count in [(((10, -1), (12, 0)), 30), (((12, -1), (14, -0.5)), 45)]:
+        draws = pmi.expected_count(idata, *corners)
+        assert abs(draws.mean() - count) < 3.5 * draws.std() < 0.6 * count
+
+
+@over(dimensions=2)
+def test_derived_curves_fit_together(row):
+    idata = ramp_fit(row)[1].sel(draw=slice(0, 2))
+    total, x = pmi.expected_count(idata).values, np.linspace(10, 14, 801)
+    np.testing.assert_allclose(
+        np.trapezoid(pmi.marginal_intensity(idata, "x", x).values, x), total, rtol=5e-3
+    )
+    running = pmi.cumulative_intensity(idata, [[14, 0], [12, -0.5], [10, 0]]).values
+    inner = pmi.expected_count(idata, (10, -1), (12, -0.5)).values
+    np.testing.assert_allclose(running, np.stack([total, inner, 0 * total], axis=-1), rtol=1e-4)
+    np.testing.assert_allclose(pmi.density(idata).values * total[..., None], pmi.intensity(idata))
+
+
+@over(dimensions=2)
+def test_maps(row):
+    model, idata = ramp_fit(row)
+    image = pmi.plot_intensity(idata).collections[0].get_array()
+    assert image[:, -20:].mean() > 2.5 * image[:, :20].mean()
+    assert pmi.plot_map(idata, statistic="sd").get_xlim() == (10, 14)
+    assert pmi.plot_marginal(idata, "y").get_xlabel() == "y"
+    assert len(pmi.plot_prior(model, curves=2, random_seed=1)) == 2
+
+
+@over(dimensions=2)
+@pytest.mark.parametrize(
+    "points",
+    [np.zeros((0, 2)), [[10, -1], [14, 0], [10, 0]], np.repeat(EVENTS.points[:30], 3, axis=0)],
+    ids=["none", "corners", "tripled"],
+)
+def test_awkward_patterns_give_a_finite_fit(row, points):
+    idata = row.fit(pmi.Events(points, WINDOW), **SHORT)
+    assert np.isfinite(idata.posterior["intensity"]).all()
+    assert np.isfinite(idata.log_likelihood["events"]).all()
+    assert abs(pmi.expected_count(idata).median() - len(points)) < 2 + 0.2 * len(points)
+
+
+@over(dimensions=2)
+def test_units_and_origin_change_nothing(row):
+    scale, shift = np.array([1000, 0.01]), np.array([5e6, 0])
+    moved = pmi.Events(
+        EVENTS.points * scale + shift, (np.transpose(WINDOW) * scale + shift).T, replicates=2
+    )
+    ours, theirs = (
+        flat(idata.posterior["intensity"]) for idata in (ramp_fit(row)[1], row.fit(moved, **SHORT))
+    )
+    assert np.mean(np.abs(ours.mean(axis=0) - 10 * theirs.mean(axis=0)) / ours.std(axis=0)) < 0.25
