@@ -6,6 +6,7 @@ import pytensor.tensor as pt
 from scipy import special
 
 import pymc_intensity as pmi
+from pymc_intensity.models.builder import description_of
 
 
 def oscillating(replicates):
@@ -81,6 +82,69 @@ def erlang_case(events, size, scale):
     return model, peers | ({"nutpie, log weights": model} if events.ndim == 1 else {})
 
 
+def gp_peer(model, guided):
+    """The sparse GP on our own nodes and summarised events, whitened by the prior.
+
+    If `guided`, it is whitened by a Gaussian approximation to the posterior instead, as our step
+    is. A short run of that step supplies the approximation, at no charge.
+    """
+    step, described = pmi.custom_steps.SparseGPStep(model=model, rng=1), description_of(model)
+    point = model.initial_point()
+    for _ in range(200):
+        point, _ = step.step(point)
+    problem, (mix, observed) = step.kernel.problem, step.kernel.guess
+    size = problem.inducing.shape[1]
+    with pm.Model() as peer:
+        height = pm.HalfNormal("amplitude", 1.5)
+        lengths = [
+            pm.InverseGamma(name, *prior.row[1:3], initval=prior.quantile(0.5))
+            for name, prior in described.priors.items()
+            if name != "amplitude"
+        ]
+        lengths = [pt.maximum(x, floor) for x, floor in zip(lengths, problem.floors, strict=True)]
+
+        def correlations(positions):
+            squares = (problem.inducing[:, :, None] - positions[:, None]) ** 2
+            return pt.exp(sum(s * (-0.5 / x**2) for s, x in zip(squares, lengths, strict=True)))
+
+        inner, cross = (
+            correlations(problem.inducing) + 1e-6 * np.eye(size),
+            correlations(problem.nodes),
+        )
+        sums, root = correlations(problem.points) @ problem.point_counts, pt.linalg.cholesky(inner)
+        free, jacobian = pm.Flat("free", shape=size), 0
+        if guided:
+            scaled = height * cross * mix
+            factor = pt.linalg.cholesky(inner + scaled @ scaled.T)
+            mean = pt.linalg.solve_triangular(factor, height * sums + scaled @ observed, lower=True)
+            a = pt.linalg.solve_triangular(factor.T, free + mean, lower=False)
+            z, jacobian = root.T @ a, pt.log(pt.diag(root) / pt.diag(factor)).sum()
+        else:
+            z, a = free, pt.linalg.solve_triangular(root.T, free, lower=False)
+        pm.Deterministic("whitened", z + 0)
+        likelihood = height * a @ sums - pt.exp(height * a @ cross) @ problem.weights
+        pm.Potential("density", likelihood - z @ z / 2 + jacobian)
+    return peer
+
+
+def gp_case(events, forms, **options):
+    model = pmi.models.sparse_gp(events, **options)
+    return model, {f"nutpie, {form}": gp_peer(model, form == "guided") for form in forms}
+
+
+def busy_day(events):
+    """Two rush hours over a daily swell, in a 24-hour window."""
+
+    def shape(t):
+        peaks = np.exp(-((t - 8.3) ** 2) / 0.5) + 0.8 * np.exp(-((t - 17.5) ** 2) / 2)
+        return 0.15 + peaks + 0.3 * np.exp(-((t - 13) ** 2) / 18)
+
+    grid = np.linspace(0, 24, 100_001)
+    cumulative = np.cumsum(shape(grid))
+    levels = np.random.default_rng(1).uniform(cumulative[0], cumulative[-1], events)
+    return pmi.Events(np.interp(levels, cumulative, grid), (0, 24))
+
+
 CASES = {
     "gamma chain, coal, 48 bins": lambda: chain_case(
         pmi.datasets.coal(), 48, ["centred", "non-centred"]
@@ -89,4 +153,9 @@ CASES = {
         oscillating(4000), 1000, ["centred"]
     ),
     "Erlang mixture, coal, J = 50": lambda: erlang_case(pmi.datasets.coal(), 50, 2000 / 365.25),
+    "sparse GP, coal": lambda: gp_case(pmi.datasets.coal(), ["whitened", "guided"]),
+    "sparse GP, 188,544 events": lambda: gp_case(busy_day(188_544), ["guided"]),
+    "sparse GP, brambles, 28 points": lambda: gp_case(
+        pmi.datasets.brambles(), ["guided"], inducing=28
+    ),
 }

@@ -4,7 +4,14 @@ from pymc_intensity.custom_steps.steps import (
     ConjugateGammaStep,
     ErlangStep,
     GammaChainStep,
+    SparseGPStep,
     SpatialErlangStep,
 )
 
-__all__ = ["ConjugateGammaStep", "ErlangStep", "GammaChainStep", "SpatialErlangStep"]
+__all__ = [
+    "ConjugateGammaStep",
+    "ErlangStep",
+    "GammaChainStep",
+    "SparseGPStep",
+    "SpatialErlangStep",
+]

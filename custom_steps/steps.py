@@ -3,6 +3,7 @@
 from pymc_intensity.custom_steps.conjugate_gamma_kernel import ConjugateGammaKernel
 from pymc_intensity.custom_steps.erlang_kernel import ErlangKernel
 from pymc_intensity.custom_steps.gamma_chain_kernel import GammaChainKernel
+from pymc_intensity.custom_steps.gp_kernel import SparseGPKernel
 from pymc_intensity.custom_steps.spatial_erlang_kernel import SpatialErlangKernel
 from pymc_intensity.custom_steps.step import KernelStep
 
@@ -33,3 +34,10 @@ class SpatialErlangStep(KernelStep):
 
     name = "spatial_erlang_mixture"
     kernel_type = SpatialErlangKernel
+
+
+class SparseGPStep(KernelStep):
+    """The inducing values and the hyperparameters, for `sparse_gp`."""
+
+    name = "sparse_gp"
+    kernel_type = SparseGPKernel

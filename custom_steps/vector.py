@@ -5,7 +5,9 @@ a loop over them runs several times faster; they agree with the library to a few
 place. Numbers below 1e-307 count as zero.
 """
 
+import itertools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numba
@@ -103,10 +105,10 @@ def log(x: float) -> float:
 
 
 @intrinsic
-def _lane_sums(context: Any, a: Any, b: Any, blocks: Any) -> Any:
-    """Σ a[k] b[k] over whole blocks of contiguous arrays, in one running sum per lane.
+def _lane_sums(context: Any, left: Any, right: Any, blocks: Any) -> Any:
+    """Σ a[k] b[k] over whole blocks, for each a of `left` and b of `right`: contiguous arrays.
 
-    The compiler may not reorder a sum of floats itself, so the order is spelled out here.
+    The compiler may not reorder a sum of floats itself, so there is one running sum per lane.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -114,33 +116,50 @@ def _lane_sums(context: Any, a: Any, b: Any, blocks: Any) -> Any:
         fused = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(lanes, [lanes] * 3), f"llvm.fmuladd.v{LANES}f64"
         )
-        arrays = [
-            context.make_array(signature.args[k])(context, builder, arguments[k]) for k in (0, 1)
-        ]
-        sums = cgutils.alloca_once_value(builder, ir.Constant(lanes, [0.0] * LANES))
-        with cgutils.for_range(builder, arguments[2]) as loop:
-            starts = [builder.bitcast(array.data, lanes.as_pointer()) for array in arrays]
-            x, y = (builder.load(builder.gep(start, [loop.index]), align=8) for start in starts)
-            builder.store(builder.call(fused, [x, y, builder.load(sums)]), sums)
-        parts = [
-            builder.extract_element(builder.load(sums), ir.IntType(32)(k)) for k in range(LANES)
-        ]
-        while (half := len(parts) // 2) > 0:
-            parts = [builder.fadd(x, y) for x, y in zip(parts[:half], parts[half:], strict=True)]
-        return parts[0]
 
-    if all(array.layout == "C" and array.dtype == numba.float64 for array in (a, b)):
-        return numba.float64(a, b, numba.intp), generate
+        def block(side: int, index: Any) -> Iterator[Any]:
+            for k, kind in enumerate(signature.args[side]):
+                array = builder.extract_value(arguments[side], k)
+                data = context.make_array(kind)(context, builder, array).data
+                start = builder.bitcast(data, lanes.as_pointer())
+                yield builder.load(builder.gep(start, [index]), align=8)
+
+        zeros = ir.Constant(lanes, [0.0] * LANES)
+        sums = [cgutils.alloca_once_value(builder, zeros) for _ in signature.return_type]
+        with cgutils.for_range(builder, arguments[2]) as loop:
+            pairs = itertools.product(block(0, loop.index), block(1, loop.index))
+            for pair, running in zip(pairs, sums, strict=True):
+                builder.store(builder.call(fused, [*pair, builder.load(running)]), running)
+        totals = []
+        for running in map(builder.load, sums):
+            parts = [builder.extract_element(running, ir.IntType(32)(k)) for k in range(LANES)]
+            while (half := len(parts) // 2) > 0:
+                parts = list(map(builder.fadd, parts[:half], parts[half:]))
+            totals += parts
+        return context.make_tuple(builder, signature.return_type, totals)
+
+    if all(array.layout == "C" and array.dtype == numba.float64 for array in (*left, *right)):
+        totals = numba.types.UniTuple(numba.float64, len(left) * len(right))
+        return totals(left, right, numba.intp), generate
     return None
 
 
 @inlined
 def dot(a: Array, b: Array) -> float:
     """Of two contiguous arrays; `b` may be the longer."""
-    value = _lane_sums(a, b, len(a) // LANES)
+    (value,) = _lane_sums((a,), (b,), len(a) // LANES)
     for k in range(len(a) // LANES * LANES, len(a)):
         value = fma(a[np.uint64(k)], b[np.uint64(k)], value)
     return value
+
+
+@inlined
+def four_dots(a: Array, b: Array, x: Array, y: Array) -> tuple[float, float, float, float]:
+    """a·x, a·y, b·x and b·y."""
+    ax, ay, bx, by = _lane_sums((a, b), (x, y), len(a) // LANES)
+    for k in range(len(a) // LANES * LANES, len(a)):
+        ax, ay, bx, by = ax + a[k] * x[k], ay + a[k] * y[k], bx + b[k] * x[k], by + b[k] * y[k]
+    return ax, ay, bx, by
 
 
 @helper
@@ -173,3 +192,9 @@ def copy(source: Array, target: Array) -> None:
     """Numba's own slice assignment is slower, and takes seconds to compile."""
     for k in range(len(source)):
         target[k] = source[k]
+
+
+@helper
+def fill(target: Array, value: float) -> None:
+    for k in range(len(target)):
+        target[k] = value

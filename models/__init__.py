@@ -4,15 +4,18 @@ from collections.abc import Callable
 
 import pymc as pm
 
+from pymc_intensity.models.binned_gp import binned_gp
 from pymc_intensity.models.builder import UnsuitableDataError
 from pymc_intensity.models.distributions import lomax, scaled_sigmoid
 from pymc_intensity.models.erlang_mixture import erlang_mixture
 from pymc_intensity.models.gamma_chain import gamma_chain
 from pymc_intensity.models.independent_gamma import independent_gamma
 from pymc_intensity.models.marks import add_marks
+from pymc_intensity.models.sparse_gp import sparse_gp
 
 ZOO: dict[str, Callable[..., pm.Model]] = {
-    model.__name__: model for model in (independent_gamma, gamma_chain, erlang_mixture)
+    model.__name__: model
+    for model in (independent_gamma, gamma_chain, erlang_mixture, sparse_gp, binned_gp)
 }
 """Every model, by name."""
 
@@ -20,9 +23,11 @@ __all__ = [
     "ZOO",
     "UnsuitableDataError",
     "add_marks",
+    "binned_gp",
     "erlang_mixture",
     "gamma_chain",
     "independent_gamma",
     "lomax",
     "scaled_sigmoid",
+    "sparse_gp",
 ]

@@ -5,11 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
-from scipy.special import gammaln
 
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import locate, merge_edges, midpoints
+from pymc_intensity.events.likelihood import cell_constants
 from pymc_intensity.events.record import Record
 
 MAX_BINS = 20_000
@@ -68,12 +68,6 @@ def overlaps(first: Array, second: Array) -> sparse.csr_array:
     middles = midpoints(edges)
     entries = np.diff(edges), (locate(first, middles), locate(second, middles))
     return sparse.csr_array(entries, shape=(len(first) - 1, len(second) - 1))
-
-
-def cell_constants(record: Record) -> Array:
-    """What turns n log ψ − ψ E into the Poisson probability of a count; 0 for times."""
-    cells = record.cells
-    return record.is_counts * (cells.counts * np.log(cells.exposure) - gammaln(cells.counts + 1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -107,12 +107,22 @@ class Builder:
         """Whether sums over exact times run over two points per short interval instead."""
         if summarise not in (None, True, False):
             raise ValueError(f"summarise must be True, False or None, not {summarise!r}.")
-        possible = self.record.ndim == 1 and self.record.breaks is None and self.record.n_events > 0
-        return possible and (self.record.n_events > MANY_EVENTS if summarise is None else summarise)
+        record = self.record
+        many = len(record.tallies[0]) > MANY_EVENTS
+        if record.breaks is not None:  # only intervals far finer than any model's detail
+            fine = np.diff(record.breaks)[record.counts != 0] < record.length / MANY_EVENTS
+            many = many and bool(fine.all())
+        possible = record.ndim == 1 and record.n_events > 0 and (many or record.breaks is None)
+        return possible and (many if summarise is None else summarise)
 
-    def observe(self, log_intensity: Callable[[Array], Any], integrals: Callable[..., Any]) -> None:
+    def observe(
+        self,
+        log_intensity: Callable[[Array], Any],
+        integrals: Callable[..., Any],
+        parts: Likelihood | None = None,
+    ) -> None:
         """Add the likelihood of a curve, given as `Curve`'s two methods for one symbolic draw."""
-        parts, cells = Likelihood.of(self.record), len(self.record.cells)
+        parts, cells = parts or Likelihood.of(self.record), len(self.record.cells)
         masses = integrals(parts.edges) * parts.piece_exposure
         expected = sum_by(masses, parts.piece_cells, cells)
         logs: Any = parts.constant

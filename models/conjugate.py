@@ -12,6 +12,7 @@ from scipy.special import logsumexp, softmax
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import locate, merge_edges, midpoints
+from pymc_intensity.events.likelihood import cell_constants
 from pymc_intensity.models import bins as binning
 from pymc_intensity.models import partitions
 from pymc_intensity.models.builder import Builder
@@ -24,7 +25,7 @@ class ConjugatePosterior:
         self._axis, record = events.axis, Builder("independent_gamma", events).record
         self._parts, self._numbers, log_prior = partitions.candidates(events, bins, shape, rate)
         self._joint = log_prior + [part.log_evidence for part in self._parts]
-        self._constant, self._tolerance = binning.cell_constants(record).sum(), record.tolerance[0]
+        self._constant, self._tolerance = cell_constants(record).sum(), record.tolerance[0]
 
     @property
     def log_marginal_likelihood(self) -> float:
@@ -112,7 +113,7 @@ def bin_evidence(
     parts = (
         partitions.partition(record, binning.even_edges(record, n), shape, rate) for n in numbers
     )
-    values = np.array([part.log_evidence for part in parts]) + binning.cell_constants(record).sum()
+    values = np.array([part.log_evidence for part in parts]) + cell_constants(record).sum()
     return pd.Series(values, pd.Index(numbers, name="bins"), name="log_marginal_likelihood")
 
 

@@ -17,6 +17,12 @@ Draws: TypeAlias = Mapping[str, Array]
 CURVES: dict[str, type["Curve"]] = {}
 
 
+class RunawayError(RuntimeError):
+    """A posterior has run away from the data. `result` holds PyMC's draws, without a curve."""
+
+    result: Any = None
+
+
 @dataclass(frozen=True, eq=False)
 class Curve(ABC):
     """Subclass this as a frozen dataclass, with a `kind` that saved results will name.
@@ -61,9 +67,20 @@ class Curve(ABC):
         """What these draws show to be wrong with the model's settings, each as a sentence."""
         return []
 
+    def validate(self, draws: Draws, record: Record) -> None:  # noqa: B027
+        """Raise a `RunawayError` if these draws must not be shown as a curve."""
+
+    def at_events(self, draws: Draws, points: Array) -> tuple[Array, Array]:
+        """The mean and variance of log λ at observed events, given each draw."""
+        logs = self.log_intensity(draws, points)
+        return logs, np.zeros_like(logs)
+
+    def likelihood(self, record: Record) -> Likelihood:
+        return Likelihood.of(record, record.cells.edges[0] if self.summarise else None)
+
     def cell_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:
         """A function for each cell's log-likelihood, and how many numbers it handles per draw."""
-        likelihood = Likelihood.of(record, record.cells.edges[0] if self.summarise else None)
+        likelihood = self.likelihood(record)
 
         def terms(draws: Draws) -> Array:
             logs = self.log_intensity(draws, likelihood.points)
@@ -92,3 +109,8 @@ def value_of(name: str, draws: Draws, fixed: Mapping[str, float]) -> Array:
     if name in fixed:
         return np.full(len(next(iter(draws.values()))), float(fixed[name]))
     return np.ascontiguousarray(draws[name], dtype=float)
+
+
+def thinned(draws: Draws, most: int | None) -> Draws:
+    """At most `most` evenly spaced draws."""
+    return {name: v[:: -(-len(v) // (most or len(v)))] for name, v in draws.items()}

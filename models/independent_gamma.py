@@ -15,9 +15,9 @@ from pymc_intensity.custom_steps.hyperparameters import Hyperparameter
 from pymc_intensity.events import Events
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import merge_edges
+from pymc_intensity.events.likelihood import cell_constants
 from pymc_intensity.events.record import Record
 from pymc_intensity.models import partitions
-from pymc_intensity.models.bins import cell_constants
 from pymc_intensity.models.builder import Builder, is_prior
 from pymc_intensity.models.curve import Curve, Draws
 from pymc_intensity.models.piecewise import Piecewise, observe_piecewise

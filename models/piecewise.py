@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -20,7 +20,7 @@ class Piecewise(Curve):
     """λ is `heights[k]` on [edges[k], edges[k + 1])."""
 
     kind = "piecewise"
-    latent = ("heights",)
+    latent: ClassVar[tuple[str, ...]] = ("heights",)
     edges: Array
     tolerance: float
 

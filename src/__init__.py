@@ -6,10 +6,12 @@ from pymc_intensity import custom_steps, models
 from pymc_intensity.events import Events, IntensityWarning, datasets, simulate
 from pymc_intensity.models.builder import FitWarning
 from pymc_intensity.models.conjugate import bin_evidence, conjugate_posterior, replicates_needed
+from pymc_intensity.models.curve import RunawayError
+from pymc_intensity.models.inducing import inducing_points
 from pymc_intensity.workflow.comparison import LooWarning, compare, loo
 from pymc_intensity.workflow.derived import cumulative_intensity, density, marginal_intensity
 from pymc_intensity.workflow.diagnostics import ConvergenceWarning, diagnostics
-from pymc_intensity.workflow.evaluate import expected_count, intensity
+from pymc_intensity.workflow.evaluate import expected_count, intensity, log_intensity_at_events
 from pymc_intensity.workflow.extension import extend
 from pymc_intensity.workflow.fit import events_of
 from pymc_intensity.workflow.maps import plot_map, plot_marginal
@@ -26,6 +28,7 @@ __all__ = [
     "FitWarning",
     "IntensityWarning",
     "LooWarning",
+    "RunawayError",
     "bin_evidence",
     "category_intensity",
     "compare",
@@ -38,7 +41,9 @@ __all__ = [
     "events_of",
     "expected_count",
     "extend",
+    "inducing_points",
     "intensity",
+    "log_intensity_at_events",
     "loo",
     "marginal_intensity",
     "mark_distribution",

@@ -14,7 +14,7 @@ from pymc_intensity import _compat
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.workflow.fit import Fit
-from support import flat, oscillating, quick
+from support import flat, oscillating, quick, uncompiled
 from support.zoo import ROWS, coal_fit, over
 
 COAL = pmi.datasets.coal()
@@ -91,13 +91,23 @@ def test_expected_count_is_the_integral_of_the_intensity(row):
     np.testing.assert_allclose(pmi.expected_count(idata, 1860, 1900), numeric, rtol=1e-3)
 
 
-@over()
+@over(essential=True)
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.filterwarnings("ignore::pymc_intensity.FitWarning")
 def test_the_graph_gives_the_same_log_likelihood(row, kind):
     model = row.build(KINDS[kind])
-    idata = quick(model, draws=5, tune=20)
+    idata = quick(
+        model,
+        draws=5,
+        tune=20,
+        **(
+            uncompiled() | {"nuts": {"max_treedepth": 2, "early_max_treedepth": 2}}
+            if row.slow
+            else {}
+        ),
+    )
     slow = pm.compute_log_likelihood(
-        idata, model=model, extend_inferencedata=False, progressbar=False
+        idata, model=model, extend_inferencedata=False, progressbar=False, **uncompiled()
     )
     np.testing.assert_allclose(idata.log_likelihood["events"], slow["events"], atol=1e-8)
 
@@ -106,10 +116,12 @@ def test_the_graph_gives_the_same_log_likelihood(row, kind):
 def test_prior_and_posterior_predictive(row):
     model, idata = coal_fit(row)
     part = idata.sel(draw=slice(0, 49))
-    predicted = pm.sample_posterior_predictive(part, model, random_seed=1, progressbar=False)
+    predicted = pm.sample_posterior_predictive(
+        part, model, random_seed=1, progressbar=False, **uncompiled()
+    )
     totals = flat(predicted.posterior_predictive["events"]).sum(axis=1)
     assert abs(totals.mean() - 191) < 12 and totals.std() > 14
-    prior = pmi.extend(pm.sample_prior_predictive(100, model, random_seed=1), model)
+    prior = pmi.extend(pm.sample_prior_predictive(100, model, random_seed=1, **uncompiled()), model)
     assert prior.prior_predictive["events"].shape == (1, 100, 512)
     assert np.ptp(pmi.intensity(prior, [1900], group="prior").values) > 1
 
@@ -136,7 +148,7 @@ def test_an_unrelated_variable_goes_to_pymc(row):
     assert float(pmi.expected_count(idata, 4, 10).mean()) == pytest.approx(54, rel=0.25)
 
 
-@over(lambda row: not row.variant)
+@over(lambda row: not row.variant, slow=lambda row: row.model != "gamma_chain")
 def test_an_added_potential_is_never_ignored(row):
     model = row.build(KINDS["counts"])
     free = flat(quick(model).posterior[row.variable])

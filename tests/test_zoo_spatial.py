@@ -8,7 +8,7 @@ import pymc as pm
 import pytest
 
 import pymc_intensity as pmi
-from support import flat, quick
+from support import flat, quick, uncompiled
 from support.zoo import over
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_intensity.FitWarning")
@@ -33,7 +33,7 @@ def test_the_uniform_result(row):
     )
     part = idata.sel(draw=slice(0, 2))
     slow = pm.compute_log_likelihood(
-        part, model=model, extend_inferencedata=False, progressbar=False
+        part, model=model, extend_inferencedata=False, progressbar=False, **uncompiled()
     )
     np.testing.assert_allclose(part.log_likelihood["events"], slow["events"], atol=1e-7)
     assert np.isfinite(az.ess(idata, var_names=["intensity"])["intensity"]).all()

@@ -35,23 +35,22 @@ class Likelihood:
 
     @classmethod
     def of(cls, record: Record, groups: Array | None = None) -> Self:
-        """With `groups`, the exact times between each two of its edges are `summarised`."""
+        """With `groups`, the events between each two of its edges are `summarised`.
+
+        Counts and rounded times then stand at their intervals' middles.
+        """
         cells, (positions, counts) = record.cells, record.tallies
         edges, none = cells.edges, np.zeros(0, dtype=np.int64)
         if record.ndim == 1:
-            cuts = [record.exposure.edges, *([] if record.breaks is None else [record.breaks])]
+            cuts = [record.exposure.edges]
+            cuts += [] if record.breaks is None or groups is not None else [record.breaks]
             edges = (merge_edges(edges[0], *cuts, tolerance=record.tolerance[0]),)
         middles = product_points(tuple(map(midpoints, edges)))
         pieces = edges, record.exposure.at(middles[:, 0]), record.cell_of(middles)
-        if record.breaks is None or record.counts is None:
-            if groups is None or record.ndim > 1:
-                points, counts = _distinct(positions)
-            else:
-                points, counts = summarised(record, groups)
-            events = points, counts, record.cell_of(points)
-            return cls(
-                *events, *pieces, np.full(len(middles), -1), none, none, np.zeros(len(cells))
-            )
+        if record.breaks is None or record.counts is None or groups is not None:
+            points, counts = _distinct(positions) if groups is None else summarised(record, groups)
+            events, spans = (points, counts, record.cell_of(points)), np.full(len(middles), -1)
+            return cls(*events, *pieces, spans, none, none, cell_constants(record))
         held = record.counts > 0
         spans = np.where(held, np.cumsum(held) - 1, -1)[locate(record.breaks, middles[:, 0])]
         span_cells = record.cell_of(positions)
@@ -84,6 +83,12 @@ class Likelihood:
         )
 
 
+def cell_constants(record: Record) -> Array:
+    """What turns n log λ − λ E into the Poisson probability of a count; 0 for times."""
+    cells = record.cells
+    return record.is_counts * (cells.counts * np.log(cells.exposure) - gammaln(cells.counts + 1))
+
+
 def summing_matrix(weights: Array, groups: Array, size: int) -> sparse.csr_array:
     """The matrix M for which `values @ M` sums weighted values by group, skipping group −1."""
     rows = np.flatnonzero((groups >= 0) & (weights != 0))
@@ -96,17 +101,18 @@ def summarised(record: Record, edges: Array) -> tuple[Array, Array]:
 
     A sum of f(tᵢ) over the interval is then exact for a quadratic f, whatever the number of events.
     """
-    times, sizes = record.tallies[0][:, 0], record.count_between(edges)
-    sizes = sizes[sizes > 0]
-    starts = np.cumsum(sizes) - sizes
-    mean = np.add.reduceat(times, starts) / sizes
-    deviations = times - np.repeat(mean, sizes)
-    spread = np.sqrt(np.add.reduceat(deviations**2, starts) / sizes)
-    early = np.add.reduceat(deviations < 0, starts)
+    times, weights = record.tallies[0][:, 0], record.tallies[1]
+    starts = np.unique(np.searchsorted(times, edges[:-1] - record.tolerance[0]))
+    starts = starts[starts < len(times)]
+    lengths, sizes = np.diff(starts, append=len(times)), np.add.reduceat(weights, starts)
+    mean = np.add.reduceat(times * weights, starts) / sizes
+    deviations = times - np.repeat(mean, lengths)
+    spread = np.sqrt(np.add.reduceat(weights * deviations**2, starts) / sizes)
+    early = np.add.reduceat(weights * (deviations < 0), starts)
     counts = np.column_stack([early, sizes - early])
     ratio = np.sqrt(np.maximum(counts[:, ::-1], 0) / np.maximum(counts, 1))
     points = mean[:, None] + spread[:, None] * ratio * [-1, 1]
-    points = np.clip(points, times[starts, None], times[starts + sizes - 1, None])
+    points = np.clip(points, times[starts, None], times[starts + lengths - 1, None])
     return points[counts > 0][:, None], counts[counts > 0]
 
 

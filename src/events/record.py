@@ -125,6 +125,15 @@ class Record:
                 return replace(self, breaks=breaks, counts=counts, step=step)
         return self
 
+    def as_exact(self) -> Self:
+        """Rounded times moved to their intervals' middles and taken as exact, in the same cells."""
+        exact = replace(self, breaks=None, counts=None, step=0.0)
+        if self.breaks is not None:
+            positions, counts = self.tallies
+            exact = replace(exact, points=np.repeat(positions, counts, axis=0))
+        vars(exact)["cells"] = self.cells
+        return exact
+
     @cached_property
     def grid(self) -> tuple[Array, ...]:
         """Per axis, the positions at which a result stores the intensity."""

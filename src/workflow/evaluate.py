@@ -64,6 +64,22 @@ def expected_count(
     return fit.labelled(fit.integrals(tuple(np.transpose([low, high])))[:, 0], "expected_count")
 
 
+def log_intensity_at_events(idata: Result) -> xr.Dataset:
+    """The posterior `mean` and `variance` of log λ at each event, or each interval that has any.
+
+    For a moment-matched `sparse_gp` these are Kom Samo and Roberts's Eqs. (16) to (19).
+    """
+    fit = Fit.of(idata)
+    points, draws = fit.events.record.tallies[0], fit.draws(1000)
+    moments = []
+    for part in np.array_split(points, len(points) // 2000 + 1):
+        means, variances = fit.curve.at_events(draws, part)
+        moments.append([means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)])
+    mean, variance = np.hstack(moments)
+    coords = point_coords(fit.events.axis, points)
+    return xr.Dataset({"mean": ("point", mean), "variance": ("point", variance)}, coords)
+
+
 def chosen_points(fit: Fit, at: Any) -> Array:
     return (
         product_points(fit.events.record.grid) if at is None else fit.events.axis.offsets("at", at)

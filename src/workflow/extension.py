@@ -14,6 +14,7 @@ from pymc_intensity.events.axis import AXIS_NAMES
 from pymc_intensity.events.checks import warn
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.models.builder import FitWarning, description_of
+from pymc_intensity.models.curve import RunawayError
 from pymc_intensity.workflow.fit import Fit, describe
 from pymc_intensity.workflow.marks import category_rates
 
@@ -43,6 +44,8 @@ def extend(idata: Result, model: pm.Model, *, progressbar: bool = True) -> Resul
     ):
         raise ValueError("idata was sampled for other events than those of this model.")
 
+    if "posterior" in groups:
+        _validate(Fit(idata, description.name, events, description.curve, False))
     own = description.terms
     modified = any(v not in model.basic_RVs or added_terms(model, own, v) for v in own)
     described = describe(description, modified)
@@ -71,6 +74,14 @@ def extend(idata: Result, model: pm.Model, *, progressbar: bool = True) -> Resul
             labelled = fit.labelled(terms, "events", ("cell",), **coords)
             _merge(idata, "log_likelihood", labelled.to_dataset())
     return idata
+
+
+def _validate(fit: Fit) -> None:
+    try:
+        fit.curve.validate(fit.draws(), fit.events.record)
+    except RunawayError as error:
+        error.result = fit.result
+        raise
 
 
 def _merge(result: Result, name: str, additions: xr.Dataset) -> None:

@@ -15,7 +15,7 @@ from pymc_intensity._compat import Result
 from pymc_intensity.events import Events, storage
 from pymc_intensity.events.checks import Array
 from pymc_intensity.models.builder import Description
-from pymc_intensity.models.curve import CURVES, Curve, Draws
+from pymc_intensity.models.curve import CURVES, Curve, Draws, thinned
 from pymc_intensity.models.marks import MarkModel
 from pymc_intensity.workflow.progress import with_progress
 
@@ -103,9 +103,8 @@ class Fit:
             if name not in samples:
                 raise ValueError(f"The {self.group} lacks {name!r}, which the curve is made of.")
             values = samples[name].transpose("chain", "draw", ...).values
-            values = values.reshape(-1, *values.shape[2:])
-            draws[name] = values[:: -(-len(values) // (most or len(values)))]
-        return draws
+            draws[name] = values.reshape(-1, *values.shape[2:])
+        return thinned(draws, most)
 
     def map(
         self,

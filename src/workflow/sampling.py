@@ -64,7 +64,9 @@ def sample(
     only_nuts = options.get("nuts_sampler") is not None
     _choose_step(model, moves, sweeps, only_nuts, options)
     options["cores"] = options.get("cores") or min(options["chains"], _available_cores())
-    if options["cores"] == 1 and not only_nuts and plan_of(model):
+    if not only_nuts:
+        options["nuts_sampler"] = "pymc"  # so that an installed nutpie does not change the draws
+    if options["cores"] == 1 and options["nuts_sampler"] == "pymc":
         options["callback"] = _stop_when_interrupted(draws, options)
     with standing_aside(only_nuts):
         result = pm.sample(draws, model=model, compute_convergence_checks=False, **options)
@@ -93,6 +95,8 @@ def _choose_step(
                 "the model has none, an added term rules it out, or another sampler was asked for."
             )
         options.setdefault("tune", 1000)
+        if plan is None and not {"step", "nuts"} & set(options):
+            options.setdefault("target_accept", 0.95)
         return
     point = model.initial_point(random_seed=0)
     options["step"] = plan.step(model=model, moves=moves, sweeps=sweeps, initial_point=point)

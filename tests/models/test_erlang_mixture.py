@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_intensity as pmi
+from pymc_intensity.events.exposure import midpoints
 from pymc_intensity.models.builder import description_of
 from support import flat, full, quick
 
@@ -71,8 +72,15 @@ def test_the_paper_s_logit_normal_example():
     events = pmi.simulate(logit_normal, [(0, 1), (0, 1)], random_seed=1)
     idata = quick(pmi.models.erlang_mixture(events), 100, tune=100)
     curve = pmi.intensity(idata)
-    error, coverage = recovery(flat(curve), logit_normal(curve["x"].values, curve["y"].values))
-    assert error < 0.3 and coverage > 0.8
+    # The components at the far ends are wider than these modes' flanks, which biases the bands
+    # there. So the shape and each mode's mass are checked, and not pointwise coverage.
+    assert recovery(flat(curve), logit_normal(curve["x"].values, curve["y"].values))[0] < 0.3
+    for low, high in [((0, 0.5), (0.5, 1)), ((0.5, 0), (1, 0.5))]:
+        x, y = np.meshgrid(
+            *(midpoints(np.linspace(a, b, 201)) for a, b in zip(low, high, strict=True))
+        )
+        draws = pmi.expected_count(idata, low, high)
+        assert abs(draws.mean() - logit_normal(x, y).mean() / 4) < 3 * draws.std()
 
 
 @pytest.mark.slow

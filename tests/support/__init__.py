@@ -5,6 +5,11 @@ import numpy as np
 import pymc_intensity as pmi
 
 
+def uncompiled():
+    """Options for a graph that runs a few times only, and would take far longer to compile."""
+    return {"compile_kwargs": {"mode": "FAST_COMPILE"}}
+
+
 def quick(model, draws=200, **options):
     """A short fit, for tests that look at the curve and not at convergence."""
     defaults = {"tune": 200, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}

@@ -24,6 +24,8 @@ class Row:
     """Whether the model's form carries what it saw across a gap, without widening its bands."""
     summarises: bool = False
     """Whether the model has the option `summarise`."""
+    slow: bool = False
+    """Whether a fit takes so long that only the `essential` tests belong in the quick suite."""
 
     @property
     def name(self):
@@ -46,14 +48,20 @@ ROWS = [
     ),
     Row("gamma_chain"),
     Row("erlang_mixture", dimensions=(1, 2), variable="log_weights", local=False, summarises=True),
+    Row("sparse_gp", dimensions=(1, 2), variable="whitened", local=False, summarises=True),
+    Row("binned_gp", dimensions=(1, 2), variable="whitened", slow=True),
 ]
 
 
-def over(keep=lambda row: True, dimensions=1):
+def over(keep=lambda row: True, dimensions=1, essential=False, slow=lambda row: False):
     """Run a test for each row that takes such events. One worker gets all tests of a row."""
+
+    def case(row):
+        later = [pytest.mark.slow] * (slow(row) or (row.slow and not essential))
+        return pytest.param(row, id=row.name, marks=[pytest.mark.xdist_group(row.name), *later])
+
     rows = [row for row in ROWS if dimensions in row.dimensions and keep(row)]
-    cases = [pytest.param(r, id=r.name, marks=pytest.mark.xdist_group(r.name)) for r in rows]
-    return pytest.mark.parametrize("row", cases)
+    return pytest.mark.parametrize("row", [case(row) for row in rows])
 
 
 @cache

@@ -1,0 +1,113 @@
+"""Named arrays that compiled code receives as one pointer.
+
+Numba passes a named tuple as all its arrays' addresses, shapes and strides. With a dozen arrays
+that costs some 20 µs a call from Python, and most of a kernel's compilation.
+"""
+
+from dataclasses import dataclass, fields
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import types
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    lower_getattr_generic,
+    models,
+    register_model,
+    unbox,
+)
+
+WORD, ROW = ir.IntType(64), 4  # a field's row holds an integer, or an address and a shape
+
+
+@dataclass(frozen=True, eq=False)
+class Bundle:
+    """Subclass this as a frozen dataclass of integers, bundles and arrays of up to 3 axes.
+
+    Compiled code reads the fields, and may write into the arrays. One that is not C-ordered and
+    writable is replaced by a copy.
+    """
+
+    def __post_init__(self) -> None:
+        table, kinds = np.zeros((len(fields(self)), ROW), np.int64), []
+        for row, field in zip(table, fields(self), strict=True):
+            value = getattr(self, field.name)
+            if isinstance(value, np.ndarray):
+                value = vars(self)[field.name] = np.require(value, requirements=["C", "A", "W"])
+                row[: 1 + value.ndim] = value.ctypes.data, *value.shape
+                kind = types.Array(numba.from_dtype(value.dtype), value.ndim, "C")
+            elif isinstance(value, Bundle):
+                row[0], kind = vars(value)["_address"], vars(value)["_numba_type_"]
+            else:
+                row[0], kind = value.__index__(), types.int64
+            kinds.append((field.name, kind))
+        kind = _type_of(type(self).__name__, tuple(kinds))
+        vars(self).update(_table=table, _address=table.ctypes.data, _numba_type_=kind)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy's arrays lie elsewhere, so it needs a table of its own."""
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
+
+
+class BundleType(types.Type):
+    def __init__(self, name: str, kinds: tuple[tuple[str, Any], ...]) -> None:
+        self.title, self.kinds = name, kinds
+        super().__init__(f"{name}{kinds}")
+
+    @property
+    def mangling_args(self) -> tuple[str, tuple[Any, ...]]:
+        return self.title, tuple(kind for _, kind in self.kinds)
+
+
+_type_of = cache(BundleType)
+
+
+@register_model(BundleType)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: BundleType) -> None:
+        super().__init__(manager, kind, WORD.as_pointer())
+
+
+@unbox(BundleType)
+def _unbox(kind: BundleType, bundle: Any, c: Any) -> Any:
+    number = c.pyapi.object_getattr_string(bundle, "_address")
+    address = c.pyapi.long_as_voidptr(number)
+    c.pyapi.decref(number)
+    return NativeValue(c.builder.bitcast(address, WORD.as_pointer()))
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = BundleType
+
+    def generic_resolve(self, kind: BundleType, name: str) -> Any:
+        return dict(kind.kinds).get(name)
+
+
+@lower_getattr_generic(BundleType)
+def _read_field(context: Any, builder: Any, bundle: BundleType, table: Any, name: str) -> Any:
+    index, kind = list(dict(bundle.kinds)).index(name), dict(bundle.kinds)[name]
+
+    def word(column: int) -> Any:
+        value = builder.load(builder.gep(table, [WORD(ROW * index + column)]))
+        # The table never changes, so a read may be moved out of a loop.
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return value
+
+    if isinstance(kind, BundleType):
+        return builder.inttoptr(word(0), WORD.as_pointer())
+    if not isinstance(kind, types.Array):
+        return word(0)
+    array, shape = context.make_array(kind)(context, builder), [*map(word, range(1, kind.ndim + 1))]
+    strides = [WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    data = builder.inttoptr(word(0), array.data.type)
+    sizes = {"shape": shape, "strides": strides, "itemsize": strides[-1]}
+    context.populate_array(array, data=data, meminfo=None, **sizes)
+    return array._getvalue()

@@ -1,0 +1,77 @@
+"""Small dense matrices. A triangular factor L is the lower half of a C-ordered array.
+
+At these sizes LAPACK is no faster, and its threads would make draws depend on the core count.
+"""
+
+import math
+
+from pymc_intensity.custom_steps import vector
+from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.events.checks import Array
+
+
+@helper
+def cholesky(matrix: Array) -> float:
+    """Overwrite the lower half with L, and return log |L|; NaN if the matrix is not positive."""
+    log_determinant = 0.0
+    for j in range(len(matrix)):
+        done = matrix[j, :j]
+        pivot = matrix[j, j] - vector.dot(done, done)
+        if not pivot > 0:
+            return math.nan
+        matrix[j, j] = math.sqrt(pivot)
+        inverse = 1 / matrix[j, j]
+        for i in range(j + 1, len(matrix)):
+            matrix[i, j] = (matrix[i, j] - vector.dot(done, matrix[i])) * inverse
+        log_determinant += math.log(pivot) / 2
+    return log_determinant
+
+
+@helper
+def solve_lower(root: Array, x: Array) -> None:
+    """x becomes L⁻¹ x."""
+    for i in range(len(x)):
+        x[i] = (x[i] - vector.dot(root[i, :i], x)) / root[i, i]
+
+
+@helper
+def solve_upper(root: Array, x: Array) -> None:
+    """x becomes L⁻ᵀ x."""
+    for i in range(len(x) - 1, -1, -1):
+        x[i] /= root[i, i]
+        vector.add_multiple(-x[i], root[i], x[:i])
+
+
+@helper
+def times_lower(root: Array, x: Array) -> None:
+    """x becomes L x."""
+    for i in range(len(x) - 1, -1, -1):
+        x[i] = vector.dot(root[i, : i + 1], x)
+
+
+@helper
+def times_upper(root: Array, x: Array) -> None:
+    """x becomes Lᵀ x."""
+    for i in range(len(x)):
+        vector.add_multiple(x[i], root[i], x[:i])
+        x[i] *= root[i, i]
+
+
+@helper
+def combine_rows(matrix: Array, factor: float, weights: Array, out: Array) -> None:
+    """out = factor · weights @ matrix."""
+    vector.fill(out, 0.0)
+    for i in range(len(weights)):
+        vector.add_multiple(factor * weights[i], matrix[i], out)
+
+
+@helper
+def gram(rows: Array, out: Array) -> None:
+    """The lower half of rows @ rows.T, two rows by two so that each load serves twice."""
+    last = len(rows) - 1
+    for i in range(0, last + 1, 2):
+        below = min(i + 1, last)
+        for j in range(0, i + 1, 2):
+            right = min(j + 1, last)
+            sums = vector.four_dots(rows[i], rows[below], rows[j], rows[right])
+            out[i, j], out[i, right], out[below, j], out[below, right] = sums

@@ -1,0 +1,73 @@
+"""A Gaussian process's correlations, and the curves that its inducing points span.
+
+With inducing correlations K = L Lᵀ, amplitude h and whitened values z, Eq. (3) reads
+log λ(s) = m* + h Σⱼ aⱼ k(s, Zⱼ) for the coefficients a = L⁻ᵀ z. Positions are (axes, n) arrays.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_intensity.custom_steps import dense, vector
+from pymc_intensity.custom_steps.compiled import compiled, helper
+from pymc_intensity.events.checks import Array
+
+SQUARED_EXPONENTIAL, MATERN_32, MATERN_52 = range(3)
+JITTER = 1e-6
+FLOOR = 1e-100  # added to correlations, so that no product of them is subnormal and slow
+
+
+@helper
+def correlate(
+    family: int, lengths: Array, centres: Array, j: int, positions: Array, out: Array
+) -> None:
+    """The correlation of the j-th of `centres` with the first len(out) of `positions`."""
+    vector.fill(out, 0.0)
+    for axis in range(len(positions)):
+        inverse = 1 / lengths[min(axis, len(lengths) - 1)]  # a circle has one length for two axes
+        side, centre = positions[axis], centres[axis, j]
+        for q in range(len(out)):
+            distance = (side[q] - centre) * inverse
+            out[q] = vector.fma(distance, distance, out[q])
+    if family == SQUARED_EXPONENTIAL:
+        for q in range(len(out)):
+            out[q] = vector.exp(-0.5 * out[q]) + FLOOR
+    else:
+        stretch, square = (3.0, 0.0) if family == MATERN_32 else (5.0, 1 / 3)
+        for q in range(len(out)):
+            r = math.sqrt(stretch * out[q])
+            out[q] = (1 + r + square * r * r) * vector.exp(-r) + FLOOR
+
+
+@helper
+def fill_inner(family: int, lengths: Array, inducing: Array, out: Array) -> None:
+    """The lower half of K."""
+    for j in range(len(out)):
+        correlate(family, lengths, inducing, j, inducing, out[j, : j + 1])
+        out[j, j] += JITTER
+
+
+@compiled
+def coefficients(family: int, hyper: Array, inducing: Array, whitened: Array) -> Array:
+    """h·a for each draw. A row of `hyper` is h and then the length scales."""
+    size = inducing.shape[1]
+    out, root = np.empty((len(hyper), size)), np.empty((size, size))
+    for s in range(len(hyper)):
+        fill_inner(family, hyper[s, 1:], inducing, root)
+        dense.cholesky(root)
+        for j in range(size):
+            out[s, j] = hyper[s, 0] * whitened[s, j]
+        dense.solve_upper(root, out[s])
+    return out
+
+
+@compiled
+def evaluate(family: int, hyper: Array, inducing: Array, weights: Array, positions: Array) -> Array:
+    """log λ − m* by (draw, position), from the draws' `coefficients`."""
+    out, row = np.empty((len(hyper), positions.shape[1])), np.empty(positions.shape[1])
+    for s in range(len(hyper)):
+        vector.fill(out[s], 0.0)
+        for j in range(inducing.shape[1]):
+            correlate(family, hyper[s, 1:], inducing, j, positions, row)
+            vector.add_multiple(weights[s, j], row, out[s])
+    return out

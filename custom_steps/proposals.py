@@ -1,0 +1,71 @@
+"""Metropolis proposals for a few parameters together, shaped like their tuning draws.
+
+A shape is an array: the rows of a Cholesky factor, then a row for the centre. A parameter that is
+held has a zero on the diagonal.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_intensity.custom_steps import random
+from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.events.checks import Array
+
+FREEDOM, WIDENING = 5.0, 1.1  # of the Student t from which `leap` draws
+
+
+class Shape:
+    """Refits `array` now and then to the later half of what it has `observe`d."""
+
+    def __init__(self, centre: Array, spread: Array | float, free: Array) -> None:
+        self.free = np.flatnonzero(free)
+        self.array = np.vstack([np.diag(spread * free.astype(float)), centre])
+        self.seen: list[Array] = []
+
+    def observe(self, values: Array) -> None:
+        self.seen.append(values[self.free])
+        if len(self.seen) % 25 or not len(self.free):
+            return
+        draws, block = np.array(self.seen[len(self.seen) // 2 :]), np.ix_(self.free, self.free)
+        # Some of the old shape stays, so that a chain that stood still cannot flatten it.
+        old, kept = self.array[block], 2 / (2 + len(draws))
+        covariance = (1 - kept) * np.atleast_2d(np.cov(draws.T)) + kept * old @ old.T
+        self.array[block] = np.linalg.cholesky(covariance + 1e-10 * np.diag(np.diag(covariance)))
+        self.array[-1, self.free] = draws.mean(axis=0)
+
+
+@helper
+def walk(rng: Array, shape: Array, scale: float, x: Array, out: Array) -> None:
+    """A symmetric step from x."""
+    for i in range(len(x)):
+        out[i] = x[i]
+    for j in range(len(x)):
+        if shape[j, j]:
+            step = scale * random.normal(rng)
+            for i in range(j, len(x)):
+                out[i] += shape[i, j] * step
+
+
+@helper
+def _log_student(shape: Array, x: Array, work: Array) -> float:
+    squares, size = 0.0, 0
+    for i in range(len(x)):
+        work[i] = 0.0
+        if shape[i, i]:
+            rest = x[i] - shape[-1, i]
+            for j in range(i):
+                rest -= shape[i, j] * work[j]
+            work[i] = rest / shape[i, i]
+            squares, size = squares + work[i] ** 2, size + 1
+    return -(FREEDOM + size) / 2 * math.log1p(squares / (FREEDOM * WIDENING**2))
+
+
+@helper
+def leap(rng: Array, shape: Array, x: Array, out: Array, work: Array) -> float:
+    """A draw that does not depend on x. Returns the proposal's share of the log-ratio."""
+    for i in range(len(x)):
+        work[i] = shape[-1, i] if shape[i, i] else x[i]
+    scale = WIDENING * math.sqrt(FREEDOM / 2) * math.exp(-random.log_gamma(rng, FREEDOM / 2) / 2)
+    walk(rng, shape, scale, work[: len(x)], out)
+    return _log_student(shape, x, work) - _log_student(shape, out, work)

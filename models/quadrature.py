@@ -1,0 +1,55 @@
+"""Gauss–Legendre rules whose order follows the width of what they integrate."""
+
+from dataclasses import dataclass
+from functools import cache, reduce
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+from scipy.special import roots_legendre
+
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.likelihood import summing_matrix
+from pymc_intensity.events.record import product_points
+
+_legendre = cache(roots_legendre)
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """The integral over box b is the sum of `weights` × the values at the `nodes` in `boxes` b."""
+
+    nodes: Array
+    weights: Array
+    boxes: Array
+
+    @classmethod
+    def over(cls, edges: tuple[Array, ...], densities: Array) -> Self:
+        """For the product of `edges`, with at least `densities` nodes per length on each axis."""
+        sides = [_side(side, density) for side, density in zip(edges, densities, strict=True)]
+        nodes, weights, intervals = zip(*sides, strict=True)
+        shape = [len(side) - 1 for side in edges]
+        boxes = np.ravel_multi_index(tuple(product_points(intervals).T), shape)
+        return cls(product_points(nodes), reduce(np.multiply.outer, weights).ravel(), boxes)
+
+    def weighted(self, factors: Array) -> Self:
+        """With each box's weights times its factor, and without the nodes that then have none."""
+        weights = self.weights * factors[self.boxes]
+        return type(self)(*(part[weights > 0] for part in (self.nodes, weights, self.boxes)))
+
+    @property
+    def matrix(self) -> sparse.csr_array:
+        """`values @ matrix` gives the boxes' integrals."""
+        return summing_matrix(self.weights, self.boxes, self.boxes.max() + 1)
+
+
+def _side(edges: Array, density: float) -> tuple[Array, Array, Array]:
+    widths = np.diff(edges)
+    # The middle alone serves an interval far shorter than the nodes' spacing.
+    orders = np.where(widths * density < 0.2, 1, np.ceil(widths * density - 1e-6) + 1).astype(int)
+    intervals = np.repeat(np.arange(len(widths)), orders)
+    unit = np.empty((2, len(intervals)))
+    for order in np.unique(orders):
+        unit[:, orders[intervals] == order] = np.tile(_legendre(order), (orders == order).sum())
+    halves = widths[intervals] / 2
+    return edges[intervals] + halves * (1 + unit[0]), halves * unit[1], intervals

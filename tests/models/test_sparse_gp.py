@@ -1,0 +1,195 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import pymc_intensity as pmi
+from pymc_intensity import _compat
+from pymc_intensity.models import scaled_sigmoid, sparse_gp
+from pymc_intensity.models.covariance import Covariance
+from pymc_intensity.models.quadrature import Rule
+from support import flat, full, quick
+
+COAL = pmi.datasets.coal()
+
+
+def synthetic(t):
+    return 2 * np.exp(-t / 15) + np.exp(-(((t - 25) / 10) ** 2))
+
+
+def rush_hours(t):
+    return 400 + 3000 * np.exp(-((t - 8.3) ** 2) / 0.5) + 2500 * np.exp(-((t - 17.5) ** 2) / 2)
+
+
+SYNTHETIC = pmi.simulate(synthetic, (0, 50), random_seed=1)
+
+
+def paper_priors(longest):
+    return {"amplitude": scaled_sigmoid(10), "length_scale": scaled_sigmoid(longest)}
+
+
+@pytest.mark.parametrize(
+    ("events", "longest", "published", "slack"),
+    [
+        (SYNTHETIC, 25, [2, 3, 4], 2),
+        (COAL, 50, [2, 4, 5], 2),
+        (pmi.datasets.brambles(), 0.25, [8, 17, 28], None),
+    ],
+    ids=["synthetic", "coal", "brambles"],
+)
+def test_table_2(events, longest, published, slack):
+    utility = pmi.inducing_points(events, **paper_priors(longest)).utility
+    needed = np.searchsorted(utility, [0.75, 0.9, 0.95]) + 1
+    assert needed[-1] == len(utility)
+    if slack:
+        assert np.abs(needed - published).max() <= slack
+    else:  # Table 2 is not reproduced in the plane; the docs give both sets of figures
+        assert (needed >= published).all()
+
+
+def test_the_incremental_utility_is_eq_14():
+    chosen = pmi.inducing_points(SYNTHETIC, number=4, length_scale=8, kernel="matern52")
+    times, between = SYNTHETIC.times[:, None], Covariance(2, 0).between
+
+    def utility(points):
+        cross = between(points[:, None], times, [8])
+        inner = between(points[:, None], points[:, None], [8])
+        return np.sum(cross * np.linalg.solve(inner, cross)) / len(times)
+
+    assert chosen.utility[4] == pytest.approx(utility(chosen.points), abs=1e-4)
+    rivals = [utility(np.append(chosen.points[:3], t)) for t in np.linspace(0.01, 49.99, 200)]
+    assert chosen.utility[4] > max(rivals) - 1e-4
+    assert len(sparse_gp(SYNTHETIC, inducing=chosen).coords["inducing"]) == 4
+
+
+def test_a_rule_integrates_each_box():
+    edges = np.array([0, 0.001, 1, 4.0]), np.array([0, 2.0, 3])
+    rule = Rule.over(edges, np.array([3, 5]))
+    values = np.cos(rule.nodes[:, 0]) * np.exp(rule.nodes[:, 1])
+    exact = np.outer(np.diff(np.sin(edges[0])), np.diff(np.exp(edges[1]))).ravel()
+    np.testing.assert_allclose(values @ rule.matrix, exact, rtol=1e-6)
+
+
+def test_two_rush_hours_are_followed():
+    at = np.linspace(0.2, 23.8, 120)
+    draws = flat(
+        pmi.intensity(quick(sparse_gp(pmi.simulate(rush_hours, (0, 24), random_seed=1))), at)
+    )
+    errors = draws.mean(axis=0) - rush_hours(at)
+    assert np.abs(errors).mean() < 0.05 * rush_hours(at).mean()
+    assert np.mean(np.abs(errors) < 2 * draws.std(axis=0)) > 0.85
+
+
+def test_too_few_points_and_too_few_nodes_are_reported():
+    events = pmi.simulate(rush_hours, (0, 24), random_seed=1)
+    with pytest.warns(pmi.FitWarning, match="too short for 8 inducing points"):
+        quick(sparse_gp(events, inducing=8, length_scale=1.0))
+    with pytest.warns(pmi.FitWarning, match="quadrature is too coarse"):
+        quick(sparse_gp(events, length_scale=1.0, nodes_per_scale=1))
+
+
+@pytest.mark.parametrize("kernel", [None, "matern32"])
+def test_folded_curves_join_up(kernel):
+    events = pmi.simulate(lambda t: 5 + t % 4, (0, 40), random_seed=1).fold(4)
+    ends = flat(pmi.intensity(quick(sparse_gp(events, kernel=kernel or "periodic"), 50), [0, 4]))
+    np.testing.assert_allclose(ends[:, 0], ends[:, 1], rtol=1e-6)
+
+
+def test_moment_matching_agrees_where_it_is_sound():
+    options = {"amplitude": 1.2, "length_scale": 18, "inducing": 12}
+    exact, matched = (
+        quick(sparse_gp(COAL, likelihood=name, **options), 500)
+        for name in ("conditional_mean", "moment_matched")
+    )
+    curves = [flat(idata.posterior["intensity"]) for idata in (exact, matched)]
+    assert np.max(np.abs(curves[0].mean(0) - curves[1].mean(0)) / curves[0].std(0)) < 0.2
+
+
+def test_the_predictive_moments_are_eqs_16_to_19():
+    options = {"amplitude": 0.5, "length_scale": 10, "inducing": [10, 25, 40]}
+    with pytest.warns(pmi.FitWarning, match="too short"):
+        idata = quick(sparse_gp(SYNTHETIC, likelihood="moment_matched", **options))
+    cross = np.exp(-((SYNTHETIC.times[:, None] - options["inducing"]) ** 2) / 200)
+    weights = cross @ np.linalg.inv(
+        np.exp(-(np.subtract.outer(*[options["inducing"]] * 2) ** 2) / 200)
+    )
+    level, residual = np.log(SYNTHETIC.n_events / 50), 0.25 * (1 - np.sum(weights * cross, axis=1))
+    means = level + (flat(idata.posterior["inducing_values"]) - level) @ weights.T + residual
+    moments = pmi.log_intensity_at_events(idata)
+    np.testing.assert_allclose(moments["mean"], means.mean(axis=0), atol=1e-4)
+    np.testing.assert_allclose(moments["variance"], residual + means.var(axis=0), atol=1e-4)
+
+
+@pytest.mark.parametrize(("events", "longest", "points"), [(COAL, 50, 5), (SYNTHETIC, 25, 4)])
+def test_a_runaway_gives_no_curve(events, longest, points):
+    model = sparse_gp(events, likelihood="moment_matched", inducing=points, **paper_priors(longest))
+    with pytest.raises(pmi.RunawayError, match="rewards the variance") as caught:
+        quick(model, 50)
+    assert caught.value.result.posterior["amplitude"].mean() > 8
+    with pytest.raises(ValueError, match="does not describe"):
+        pmi.intensity(caught.value.result)
+
+
+def test_a_space_time_pattern():
+    def rate(x, y, t):
+        return 100 + 900 * np.exp(-((x - t / 5) ** 2 + (y - 0.5) ** 2) / 0.15)
+
+    events = pmi.simulate(rate, [(0, 1), (0, 1), (0, 5)], random_seed=1)
+    idata = quick(sparse_gp(events, inducing=50), 50, tune=100)
+    curve = pmi.intensity(idata)
+    truth = rate(*(curve[axis].values for axis in "xyz"))
+    assert np.abs(flat(curve).mean(axis=0) - truth).mean() < 0.17 * truth.mean()
+    assert idata.log_likelihood.sizes["cell"] == 12**3
+    assert pmi.plot_map(idata, z=1).get_title("right") == "z = 1"
+
+
+def test_memory_does_not_grow_with_events_times_points():
+    events = pmi.simulate(lambda t: 10 * rush_hours(t), (0, 24), random_seed=1)
+    quick(sparse_gp(COAL), 5, tune=5)  # compiles
+    tracemalloc.start()
+    model = sparse_gp(events)
+    quick(model, 20, tune=50)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * events.n_events * len(model.coords["inducing"])
+
+
+@pytest.mark.slow
+def test_table_3_over_50_draws():
+    at, errors = np.linspace(0, 50, 201), []
+    for seed in range(50):
+        idata = quick(sparse_gp(pmi.simulate(synthetic, (0, 50), random_seed=seed)), 300)
+        errors.append(np.abs(flat(pmi.intensity(idata, at)).mean(axis=0) - synthetic(at)).mean())
+    assert np.mean(errors) / synthetic(at).mean() <= 0.26
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pymc_intensity.FitWarning")  # the canes grow in tiny clumps
+def test_the_brambles_converge():
+    idata = full(sparse_gp(pmi.datasets.brambles()))
+    assert float(pmi.expected_count(idata).mean()) == pytest.approx(823, abs=15)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pymc_intensity.LooWarning")
+def test_the_three_spatial_models_score_the_maples_alike():
+    names, maples = ("sparse_gp", "binned_gp", "erlang_mixture"), pmi.datasets.maples()
+    table = _compat.plain_table(pmi.compare({n: full(pmi.models.ZOO[n](maples)) for n in names}))
+    assert (table["elpd"] > 514 * (np.log(514) - 1) + 100).all()  # far above a constant rate
+    assert table["elpd_diff"].min() > -30
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"kernel": "cubic"}, "kernel must be one of"),
+        ({"likelihood": "exact"}, "likelihood must be one of"),
+        ({"inducing": 10**4}, "the limit is 500"),
+        ({"inducing": [1700.0]}, "inducing: 1 value is outside"),
+        ({"length_scale": -1}, "length_scale must be a positive"),
+        ({"nodes_per_scale": 1e6}, "quadrature nodes"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(ValueError, match=message):
+        sparse_gp(COAL, **options)
