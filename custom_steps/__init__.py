@@ -2,16 +2,20 @@
 
 from pymc_intensity.custom_steps.steps import (
     ConjugateGammaStep,
+    EpidemicStep,
     ErlangStep,
     GammaChainStep,
+    MarkovModulatedStep,
     SparseGPStep,
     SpatialErlangStep,
 )
 
 __all__ = [
     "ConjugateGammaStep",
+    "EpidemicStep",
     "ErlangStep",
     "GammaChainStep",
+    "MarkovModulatedStep",
     "SparseGPStep",
     "SpatialErlangStep",
 ]

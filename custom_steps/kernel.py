@@ -25,6 +25,8 @@ class Kernel(ABC):
     paper_moves: ClassVar[tuple[str, ...]]
     independent: ClassVar[bool] = False
     """Whether one sweep is an independent draw, so that a second would be wasted."""
+    irreplaceable: ClassVar[bool] = False
+    """Whether the state is such that none of PyMC's samplers could update it."""
     sweep_cost: float
     """Roughly the microseconds of one sweep, from the problem's size and never from a clock."""
 

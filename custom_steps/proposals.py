@@ -7,9 +7,10 @@ held has a zero on the diagonal.
 import math
 
 import numpy as np
+from scipy.special import softmax
 
 from pymc_intensity.custom_steps import random
-from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.custom_steps.compiled import helper, log_add
 from pymc_intensity.events.checks import Array
 
 FREEDOM, WIDENING = 5.0, 1.1  # of the Student t from which `leap` draws
@@ -69,3 +70,53 @@ def leap(rng: Array, shape: Array, x: Array, out: Array, work: Array) -> float:
     scale = WIDENING * math.sqrt(FREEDOM / 2) * math.exp(-random.log_gamma(rng, FREEDOM / 2) / 2)
     walk(rng, shape, scale, work[: len(x)], out)
     return _log_student(shape, x, work) - _log_student(shape, out, work)
+
+
+@helper
+def _log_mixture(shapes: Array, log_weights: Array, x: Array, work: Array) -> float:
+    total = -math.inf
+    for c in range(len(shapes)):
+        value = log_weights[c] + _log_student(shapes[c], x, work)
+        for i in range(len(x)):
+            value -= math.log(shapes[c, i, i]) if shapes[c, i, i] else 0.0
+        total = log_add(total, value)
+    return total
+
+
+@helper
+def leap_among(
+    rng: Array, shapes: Array, log_weights: Array, x: Array, out: Array, work: Array
+) -> float:
+    """`leap`, from a mixture of shapes."""
+    leap(rng, shapes[random.categorical(rng, log_weights)], x, out, work)
+    return _log_mixture(shapes, log_weights, x, work) - _log_mixture(shapes, log_weights, out, work)
+
+
+def as_shape(centre: Array, covariance: Array, free: Array) -> Array:
+    """A shape from the moments of the `free` parameters alone."""
+    shape = np.zeros((len(free) + 1, len(free)))
+    shape[np.ix_(np.append(free, False), free)] = np.linalg.cholesky(covariance)
+    shape[-1, free] = centre
+    return shape
+
+
+def fit_mixture(draws: Array, free: Array, most: int) -> tuple[Array, Array]:
+    """Shapes and log-weights of a Gaussian mixture, by EM. The last shape spans all the draws."""
+    draws = draws[:, free]
+    size, number = draws.shape[1], int(np.clip(len(draws) // 120, 1, most))
+    whole = np.atleast_2d(np.cov(draws.T)) + 1e-12 * np.diag(1e-3 + draws.mean(axis=0) ** 2)
+    centres = draws[np.linspace(0, len(draws) - 1, number).astype(int)]
+    covariances, weights = np.array([whole] * number), np.ones(number)
+    for _ in range(12):
+        roots, apart = np.linalg.cholesky(covariances), draws - centres[:, None]
+        logs = -np.sum((apart @ np.linalg.inv(roots).mT) ** 2, axis=2) / 2
+        logs += (np.log(weights) - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(1))[:, None]
+        shares = softmax(logs, axis=0) + 1e-12
+        weights = shares.sum(axis=1)
+        centres = shares @ draws / weights[:, None]
+        apart = draws - centres[:, None]
+        scatter = (apart * shares[..., None]).mT @ apart
+        covariances = (scatter + size / 2 * whole) / (weights + size / 2)[:, None, None]
+    moments = [*zip(centres, covariances, strict=True), (draws.mean(axis=0), 1.5 * whole)]
+    weights = np.append(0.9 * weights / weights.sum(), 0.1)
+    return np.array([as_shape(*pair, free) for pair in moments]), np.log(weights)

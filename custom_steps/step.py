@@ -110,6 +110,11 @@ class KernelStep(ChainHooks, BlockedStep):
     def __new__(cls, vars: Any = None, **options: Any) -> Any:
         model = pm.modelcontext(options.get("model"))
         plan = plan_of(model)
+        if cls.kernel_type.irreplaceable and plan is None and vars is not None:
+            raise ValueError(
+                f"This {cls.name} model is a copy, which its step cannot follow, and no other "
+                "sampler can update its path. Build the model anew, and add to that."
+            )
         if plan is None or plan.step is not cls:
             if vars is None or "initial_point" not in options:
                 raise ValueError(f"{cls.__name__} samples only the {cls.name} model.")
@@ -192,7 +197,11 @@ class KernelStep(ChainHooks, BlockedStep):
     @classmethod
     def competence(cls, var: Any, has_grad: bool = False) -> Competence:
         plan = getattr(var.tag, "intensity_plan", None)
-        if plan and plan.step is cls and not _standing_aside.get() and var in plan.claimed():
+        if plan is None or plan.step is not cls:
+            return Competence.INCOMPATIBLE
+        # A state that no other sampler can update is always claimed, if only to refuse it.
+        stranded = cls.kernel_type.irreplaceable and var.name in [v.name for v in plan.state]
+        if stranded or (not _standing_aside.get() and var in plan.claimed()):
             return Competence.IDEAL + 1  # PyMC's own ideal steps come first in a tie
         return Competence.INCOMPATIBLE
 
@@ -220,9 +229,12 @@ def _owned(plan: Plan, vars: Any) -> list[Any]:
         if variable not in claimed:
             terms = [name for v in [variable, *plan.state] for name in plan.added_terms(v)]
             cause = f"the added term {terms[0]!r}" if terms else "its prior"
+            advice = "Leave out step=, and PyMC will choose a sampler that does."
+            if plan.kernel.irreplaceable and not claimed:
+                advice = "No other sampler can update it either, so remove that term."
             raise ValueError(
                 f"{plan.step.__name__} cannot update {variable.name!r}, because it does not "
-                f"account for {cause}. Leave out step=, and PyMC will choose a sampler that does."
+                f"account for {cause}. {advice}"
             )
     return asked
 

@@ -1,9 +1,11 @@
 """The zoo's PyMC steps. Defining one registers it."""
 
 from pymc_intensity.custom_steps.conjugate_gamma_kernel import ConjugateGammaKernel
+from pymc_intensity.custom_steps.epidemic_kernel import EpidemicKernel
 from pymc_intensity.custom_steps.erlang_kernel import ErlangKernel
 from pymc_intensity.custom_steps.gamma_chain_kernel import GammaChainKernel
 from pymc_intensity.custom_steps.gp_kernel import SparseGPKernel
+from pymc_intensity.custom_steps.modulated_kernel import ModulatedKernel
 from pymc_intensity.custom_steps.spatial_erlang_kernel import SpatialErlangKernel
 from pymc_intensity.custom_steps.step import KernelStep
 
@@ -41,3 +43,17 @@ class SparseGPStep(KernelStep):
 
     name = "sparse_gp"
     kernel_type = SparseGPKernel
+
+
+class MarkovModulatedStep(KernelStep):
+    """The path, the chain's rates and the forms' parameters, for `markov_modulated`."""
+
+    name = "markov_modulated"
+    kernel_type = ModulatedKernel
+
+
+class EpidemicStep(KernelStep):
+    """All parameters of `epidemic`, from starting values that it finds itself."""
+
+    name = "epidemic"
+    kernel_type = EpidemicKernel

@@ -53,9 +53,9 @@ class Covariance:
         """The correlations of two sets of offsets; with `xp=pytensor.tensor`, as a graph."""
         squares: Any = 0.0
         for axis, (a, b) in enumerate(zip(self.embed(first), self.embed(second), strict=True)):
-            if xp is not np:  # the graph then holds the two sides, and not their product
-                a, b = xp.as_tensor(a), xp.as_tensor(b)
-            squares = squares + ((a[:, None] - b) / lengths[min(axis, len(lengths) - 1)]) ** 2
+            # Scaling each side first keeps PyTensor from storing all the differences as a constant.
+            length = lengths[min(axis, len(lengths) - 1)]
+            squares = squares + ((a / length)[:, None] - b / length) ** 2
         if self.family == gp_basis.SQUARED_EXPONENTIAL:
             return xp.exp(-squares / 2)
         stretch, square = (3.0, 0.0) if self.family == gp_basis.MATERN_32 else (5.0, 1 / 3)

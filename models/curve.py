@@ -24,6 +24,19 @@ class RunawayError(RuntimeError):
 
 
 @dataclass(frozen=True, eq=False)
+class Regimes:
+    """By (draw, segment), when a segment starts and which of `names` it has; ∞ and −1 if unused."""
+
+    names: list[str]
+    times: Array
+    forms: Array
+
+    def segments(self, at: Array) -> Array:
+        """By (draw, time), the segment that holds it."""
+        return np.array([row.searchsorted(at, "right") - 1 for row in self.times])
+
+
+@dataclass(frozen=True, eq=False)
 class Curve(ABC):
     """Subclass this as a frozen dataclass, with a `kind` that saved results will name.
 
@@ -34,6 +47,8 @@ class Curve(ABC):
     kind: ClassVar[str]
     latent: ClassVar[tuple[str, ...]] = ()
     """Variables whose convergence is judged through the curve that they make."""
+    no_forecast: ClassVar[str] = "It describes the window alone."
+    """Why the curve is not `continued`."""
 
     summarise: bool = field(default=False, kw_only=True)
     """Whether the cells' terms use two points a cell in place of each event."""
@@ -90,6 +105,20 @@ class Curve(ABC):
 
     def exact_loo(self, record: Record) -> Array | None:
         """Each cell's log predictive density given the others, where a closed form exists."""
+        return None
+
+    def regimes(self, draws: Draws) -> Regimes | None:
+        """The forms that the curve passes through, if it has such."""
+        return None
+
+    def continued(
+        self, draws: Draws, length: float, until: float, rng: np.random.Generator
+    ) -> tuple["Curve", Draws]:
+        """A curve and draws that hold from the window's `length` on to `until`."""
+        raise NotImplementedError(self.no_forecast)
+
+    def overdispersion(self, draws: Draws) -> Array | None:
+        """By draw, a count's variance over its mean, less 1; None for Poisson counts."""
         return None
 
     @property

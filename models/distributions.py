@@ -175,6 +175,13 @@ def poisson(rng: np.random.Generator, means: Array) -> Array:
     return rng.poisson(np.fmin(means, 1e18))
 
 
+def draw_counts(rng: np.random.Generator, expected: Array, overdispersion: Array | None) -> Array:
+    """Counts around (draw, interval) means, with a variance 1 + `overdispersion` times as large."""
+    if overdispersion is not None:
+        expected = rng.gamma(expected / overdispersion[:, None], overdispersion[:, None])
+    return poisson(rng, expected)
+
+
 def log_gamma_draws(rng: np.random.Generator, shape: Any, size: Any = None) -> Array:
     """Logs of Gamma(shape, 1) draws, which do not underflow at tiny shapes."""
     size = np.shape(shape) if size is None else size

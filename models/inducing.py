@@ -105,14 +105,24 @@ def targets(record: Record, coverage: float) -> tuple[Array, Array]:
 
 
 def choose(
-    record: Record, covariance: Covariance, draws: Array, coverage: float, goal: float, most: int
+    record: Record,
+    covariance: Covariance,
+    draws: Array,
+    coverage: float,
+    goal: float,
+    most: int,
+    spacings: Array | None = None,
 ) -> tuple[Array, Array]:
     """Offsets and their utility curve, for `draws` of (amplitude, length scales).
 
     Each new point adds a row to a Cholesky factor, from which every candidate's gain is updated.
+    The candidates are a lattice, with the given `spacings` or else a fine one.
     """
     sites, weights = targets(record, coverage)
-    sides = tuple(np.linspace(0, x, BOXES[record.ndim] + 1) for x in record.lengths)
+    steps = np.full(record.ndim, BOXES[record.ndim])
+    if spacings is not None:
+        steps = np.ceil(record.lengths / spacings - 1e-6).astype(int)
+    sides = tuple(np.linspace(0, x, n + 1) for x, n in zip(record.lengths, steps, strict=True))
     candidates = product_points(sides)[: -1 if covariance.period else None]
     shares, weights = draws[:, 0] ** 2 / np.sum(draws[:, 0] ** 2), np.sqrt(weights)
     cross = np.array([covariance.between(candidates, sites, d[1:]) * weights for d in draws])
@@ -121,7 +131,7 @@ def choose(
     at_candidates, at_sites = (np.zeros((len(draws), most, len(x))) for x in (candidates, sites))
     chosen: list[int] = []
     utilities = [0.0]
-    while len(chosen) < most and utilities[-1] < goal:
+    while len(chosen) < min(most, len(candidates)) and utilities[-1] < goal:
         gains = shares @ (np.maximum(explained, 0) / variance)
         gains[chosen] = -1
         # Rounding must not decide between mirror images, or the unit of time would.

@@ -21,6 +21,7 @@ class Piecewise(Curve):
 
     kind = "piecewise"
     latent: ClassVar[tuple[str, ...]] = ("heights",)
+    no_forecast: ClassVar[str] = "Its bins end with the window."
     edges: Array
     tolerance: float
 

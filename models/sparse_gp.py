@@ -120,7 +120,9 @@ def _inducing_offsets(events: Events, given: Any, covariance: Covariance, shorte
         lengths = shortest * (max(served, 1) if given is None else served)
         goal = UTILITY if given is None else 1.0
         draws = np.append(1.0, lengths)[None]
-        return choose(events.record, covariance, draws, COVERAGE, goal, most)[0]
+        # In space, few distinct coordinates per axis keep the curves within the nodes' reach.
+        spacings = lengths / 1.5 if events.ndim > 1 else None
+        return choose(events.record, covariance, draws, COVERAGE, goal, most, spacings)[0]
     points = events.axis.offsets("inducing", given)
     checks.positive_integer("The number of inducing points", len(points), MAX_INDUCING)
     return points

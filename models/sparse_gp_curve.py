@@ -24,6 +24,7 @@ class ConditionalMean(Curve):
 
     kind = "sparse_gp"
     latent = ("whitened", "inducing_values")
+    no_forecast = "Beyond its inducing points it returns to its mean, with no uncertainty."
     inducing: Array
     densities: Array
     family: int
@@ -42,11 +43,11 @@ class ConditionalMean(Curve):
 
     @property
     def floors(self) -> Array:
-        """The nodes' spacing. Shorter length scales count as this long.
+        """Twice the nodes' mean spacing. Shorter length scales count as this long.
 
-        Otherwise a peak could stand on an event and between two nodes, at no cost in the integral.
+        Otherwise a wave could vanish at all nodes, and rise at the events at no cost.
         """
-        return 1 / self.densities
+        return 2 / self.densities
 
     def hyper(self, draws: Draws) -> Array:
         values = np.column_stack([value_of(name, draws, self.fixed) for name in self.names])
@@ -105,6 +106,21 @@ class ConditionalMean(Curve):
         cross = self.covariance.between(self.inducing, points, lengths)
         return solve_triangular(root, cross, lower=True)
 
+    def _quadrature_error(self, draws: Draws, record: Record) -> Array:
+        if len(self.likelihood(record).span_counts):
+            return np.zeros(1)  # counts cannot pull the curve up between the nodes
+        with np.errstate(over="ignore", invalid="ignore"):
+            used, finer = (self._whole(draws, self.whole_rule(record, r)) for r in (1, 1.6))
+            return used - finer
+
+    def validate(self, draws: Draws, record: Record) -> None:
+        error = np.abs(self._quadrature_error(thinned(draws, 50), record)).mean()
+        if not error < 0.5 * record.n_events + 5:
+            raise RunawayError(
+                "The curve has run away between the quadrature's nodes: a finer rule changes its "
+                f"integral by {error:.3g} events. Raise nodes_per_scale=."
+            )
+
     def cautions(self, draws: Draws, record: Record) -> list[str]:
         draws, found = thinned(draws, 50), []
         lengths, (sites, weights) = np.median(self.hyper(draws), axis=0)[1:], targets(record, 0.0)
@@ -115,17 +131,15 @@ class ConditionalMean(Curve):
                 f"for {len(self.inducing)} inducing points: they carry {utility:.0%} of the "
                 "variance at the events, so the curve misses detail. Raise inducing=."
             )
-        if np.mean(self.hyper(draws)[:, 1:] == self.floors) > 0.1:
+        asked = np.column_stack([value_of(name, draws, self.fixed) for name in self.names[1:]])
+        if np.mean(asked < 0.99 * self.floors) > 0.1:
             found.append(
-                "The length scale is often shorter than the quadrature's spacing, and is then "
-                "held at it. Raise nodes_per_scale=."
+                "The length scale is often too short for the quadrature, and is then held at the "
+                "shortest that it can integrate. Raise nodes_per_scale= and inducing=."
             )
-        used, finer = (self._whole(draws, self.whole_rule(record, r)) for r in (1, 1.6))
-        error = used - finer
+        error = self._quadrature_error(draws, record)
         # What moves the posterior is an error that varies, or one near the count's own noise.
-        if not len(self.likelihood(record).span_counts) and (
-            error.std() > 0.25 or abs(error.mean()) > 0.1 * np.sqrt(record.n_events + 1)
-        ):
+        if error.std() > 0.25 or abs(error.mean()) > 0.1 * np.sqrt(record.n_events + 1):
             found.append(
                 f"The quadrature is too coarse for this curve: a finer one changes the integral by "
                 f"{np.sqrt(np.mean(error**2)):.2g} events. Raise nodes_per_scale=."

@@ -54,7 +54,7 @@ def test_empty_replicates_are_exposure(row):
     assert 0.4 < pmi.expected_count(row.fit(events)).mean() < 1.1
 
 
-@over()
+@over(lambda row: row.folds)
 def test_one_and_a_half_periods_fold_flat(row):
     assert_flat(row.fit(pmi.simulate(60, (0, 15), random_seed=1).fold(10)), 60)
 
@@ -129,7 +129,7 @@ def test_unit_and_origin_change_nothing(row):
     np.testing.assert_allclose(curves[0].std(axis=0), curves[1].std(axis=0), rtol=0.25)
 
 
-@over()
+@over(lambda row: row.folds)
 def test_local_time_of_day_across_a_clock_change(row):
     window = pd.to_datetime(["2024-03-28", "2024-04-03"]).tz_localize("Europe/Berlin")
 

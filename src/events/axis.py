@@ -18,7 +18,8 @@ class Axis:
     """A window, in numbers, and what those numbers mean.
 
     For datetimes the numbers count `unit`s from `origin`. A folded axis runs from 0 to the period;
-    its `origin` is a local wall-clock time, without a zone, at which a period starts.
+    its `origin` is a local wall-clock time, without a zone, at which a period starts, or for
+    numbers `first` is such a time. Its `source` is the axis that was folded.
     """
 
     lower: tuple[float, ...]
@@ -26,7 +27,12 @@ class Axis:
     unit: str | None = None
     origin: pd.Timestamp | None = None
     zone: str | None = None
-    folded: bool = False
+    source: "Axis | None" = None
+    first: float = 0.0
+
+    @property
+    def folded(self) -> bool:
+        return self.source is not None
 
     @property
     def ndim(self) -> int:
@@ -133,9 +139,17 @@ class Axis:
         steps = np.round(offsets * (seconds * per_second)).astype(np.int64)
         return self.origin + pd.TimedeltaIndex(steps.astype(f"m8[{step}]"))
 
+    def stamps(self, offsets: Array, axis: int = 0) -> Array:
+        """`labels` as a plain array of any shape, with datetimes in UTC, and NaT for NaN."""
+        if not self.dated:
+            return self.labels(offsets, axis)
+        labels = self.labels(np.nan_to_num(offsets).ravel())
+        values = np.asarray(labels.tz_convert(None) if labels.tz else labels).reshape(offsets.shape)
+        return np.where(np.isnan(offsets), np.datetime64("NaT"), values)
+
     def to_dict(self) -> dict[str, Any]:
         origin = None if self.origin is None else self.origin.isoformat()
-        return {**vars(self), "origin": origin}
+        return {**vars(self), "origin": origin, "source": self.source and self.source.to_dict()}
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
@@ -143,7 +157,8 @@ class Axis:
         if origin is not None and origin.tz is not None:
             origin = origin.tz_convert(saved["zone"])
         lower, upper = tuple(saved["lower"]), tuple(saved["upper"])
-        return cls(lower, upper, saved["unit"], origin, saved["zone"], saved["folded"])
+        source = saved["source"] and cls.from_dict(saved["source"])
+        return cls(lower, upper, saved["unit"], origin, saved["zone"], source, saved["first"])
 
 
 def make_axis(window: Any, unit: str | None, zone: Any = None) -> Axis:

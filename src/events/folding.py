@@ -1,7 +1,7 @@
 """Wrapping a record around a period, with the exposure that each phase really had."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -19,13 +19,14 @@ class Folding:
     def __init__(self, axis: Axis, period: Any, origin: Any, zone: Any) -> None:
         self.source, self.period = axis, axis.span("period", period)
         self.tolerance = float(axis.tolerance[0] + 1e-12 * self.period)
-        self.axis = Axis((0.0,), (self.period,), axis.unit, folded=True)
+        self.axis = Axis((0.0,), (self.period,), axis.unit, source=axis)
         self.changes = np.array([0.0, axis.lengths[0]])
         if zone is not None and axis.zone is None:
             raise ValueError("tz needs times that have a time zone: use tz_localize on them first.")
         if not axis.dated:
             first = axis.lower[0] if origin is None else axis.numbers("origin", origin)[0]
             self.shifts = np.array([axis.lower[0] - first])
+            self.axis = replace(self.axis, first=float(first))
             return
         start, stop = (end.tz_convert(zone) if zone else end for end in axis.window)
         if start.tz is not None:
@@ -37,6 +38,12 @@ class Folding:
         self.shifts = (
             self.axis.numbers("window", axis.labels(self.changes[:-1])) - self.changes[:-1]
         )
+
+    @classmethod
+    def like(cls, folded: Axis, axis: Axis) -> Self:
+        """The folding that made `folded`, for another stretch of the same time."""
+        origin = folded.origin if axis.dated else folded.first
+        return cls(axis, folded.upper[0], origin, folded.zone)
 
     def _wall_origin(self, start: pd.Timestamp, origin: Any) -> pd.Timestamp:
         """The user's choice, else midnight: of Monday for weeks, of 1 January for a year."""

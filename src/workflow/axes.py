@@ -40,19 +40,11 @@ def axes_row(ax: Any, number: int, size: tuple[float, float]) -> Any:
     return np.array([figure.add_subplot(rows, columns, k + 1) for k in range(number)])
 
 
-def positions(axis: Axis, offsets: Array) -> Array:
-    """Offsets as Matplotlib's x values."""
-    labels = axis.labels(offsets)
-    if isinstance(labels, pd.DatetimeIndex) and labels.tz is not None:
-        labels = labels.tz_convert(None)  # Matplotlib reads datetime64 as UTC
-    return np.asarray(labels)
-
-
-def label_time(ax: Any, axis: Axis, end: float | None = None) -> None:
+def label_time(ax: Any, axis: Axis, start: float = 0.0) -> None:
     """Set the limits, ticks and label of the x axis."""
     import matplotlib.dates as dates
 
-    ax.set_xlim(*positions(axis, np.array([0, end or axis.lengths[0]])))
+    ax.set_xlim(*axis.stamps(np.array([start, axis.lengths[0]])))
     if axis.dated:
         zone = axis.origin.tz if axis.origin else None
         locator = dates.AutoDateLocator(tz=zone)

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 
@@ -91,17 +90,12 @@ def _merge(result: Result, name: str, additions: xr.Dataset) -> None:
     _compat.set_group(result, name, additions)
 
 
-def _storable(labels: Any) -> Any:
-    """netCDF has no time zones, so stored datetimes are UTC."""
-    return labels.tz_convert(None) if isinstance(labels, pd.DatetimeIndex) and labels.tz else labels
-
-
 def _gridded(fit: Fit, show: bool) -> xr.DataArray:
     axis, grid = fit.events.axis, fit.events.record.grid
     dims = ("time",) if axis.ndim == 1 else AXIS_NAMES[: axis.ndim]
     dims = tuple(f"grid_{name}" for name in dims)
     values = fit.intensity_on_grid(grid, progress="Evaluating the curve" if show else None)
-    coords = {dim: _storable(axis.labels(grid[k], k)) for k, dim in enumerate(dims)}
+    coords = {dim: axis.stamps(grid[k], k) for k, dim in enumerate(dims)}
     gridded = fit.labelled(values, "intensity", dims, **coords)
     return gridded.assign_attrs(description=f"events {per_unit(axis)}")
 
@@ -112,5 +106,5 @@ def _cell_coords(fit: Fit) -> dict[str, Any]:
     for k in range(axis.ndim):
         suffix = f"_{AXIS_NAMES[k]}" if axis.ndim > 1 else ""
         for name, corners in (("cell_start", cells.lower), ("cell_end", cells.upper)):
-            coords[name + suffix] = "cell", _storable(axis.labels(corners[:, k], k))
+            coords[name + suffix] = "cell", axis.stamps(corners[:, k], k)
     return coords

@@ -9,7 +9,7 @@ from pymc_intensity._compat import Result
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.models.marks import MARK_VARIABLES, MarkModel
-from pymc_intensity.workflow.axes import axes_or_new, draw_curve, label_time, positions
+from pymc_intensity.workflow.axes import axes_or_new, draw_curve, label_time
 from pymc_intensity.workflow.evaluate import chosen_points, point_coords
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots import finish_time_plot
@@ -59,7 +59,7 @@ def plot_marks(idata: Result, *, ax: Any = None, prob: float = 0.95) -> Any:
     fit, ax = Fit.of(idata), axes_or_new(ax)
     events, categories = fit.events, _marks_of(fit).categories
     x = np.linspace(0, events.record.length, 601)
-    shown = positions(events.axis, x)
+    shown = events.axis.stamps(x)
     if categories is not None:
         for name, rates in zip(
             categories, category_rates(fit, x[:, None]).swapaxes(0, 1), strict=True
@@ -70,7 +70,7 @@ def plot_marks(idata: Result, *, ax: Any = None, prob: float = 0.95) -> Any:
     assert events.record.points is not None
     parts = _distribution(fit, x)
     ax.plot(
-        positions(events.axis, events.record.points[:, 0]),
+        events.axis.stamps(events.record.points[:, 0]),
         events.marks,
         ".",
         color="0.5",

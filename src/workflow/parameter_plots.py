@@ -12,7 +12,7 @@ from pymc_intensity.events import checks
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.workflow import maps
-from pymc_intensity.workflow.axes import axes_or_new, axes_row, positions
+from pymc_intensity.workflow.axes import axes_or_new, axes_row
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots import curve_values, draw_data, finish_time_plot
 
@@ -42,7 +42,7 @@ def plot_prior(
     ax = axes_or_new(ax)
     with np.errstate(over="ignore"):
         x, values = curve_values(fit)
-    x, values = positions(events.axis, x), np.minimum(values, 1e300)
+    x, values = events.axis.stamps(x), np.minimum(values, 1e300)
     low, median, high = np.quantile(values, [tail, 0.5, 1 - tail], axis=0)
     ax.fill_between(x, low, high, color="0.88", linewidth=0, label=f"{100 * prob:g}% prior band")
     ax.plot(x, median, color="black", label="prior median")

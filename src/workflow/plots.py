@@ -16,7 +16,6 @@ from pymc_intensity.workflow.axes import (
     draw_rug,
     label_time,
     plain,
-    positions,
 )
 from pymc_intensity.workflow.derived import cumulative_values, density_values
 from pymc_intensity.workflow.fit import Fit
@@ -66,7 +65,7 @@ def plot_intensity(
         return plot_map(idata, ax=ax, points=rug)
     ax = axes_or_new(ax)
     x, values = curve_values(fit, kind)
-    draw_curve(ax, positions(events.axis, x), values, prob, label, color)
+    draw_curve(ax, events.axis.stamps(x), values, prob, label, color)
     if rug and (kind == "intensity" or events.record.breaks is None):
         draw_data(ax, events)
     finish_time_plot(ax, events, quantities[kind])
@@ -88,17 +87,17 @@ def draw_data(ax: Any, events: Events) -> None:
     record, axis = events.record, events.axis
     if record.breaks is not None:
         cells = record.cells
-        x = positions(axis, (cells.lower + cells.upper)[:, 0] / 2)
+        x = axis.stamps((cells.lower + cells.upper)[:, 0] / 2)
         ax.plot(x, cells.counts / cells.exposure, ".", color="0.25", markersize=3, label="_data")
         return
-    draw_rug(ax, positions(axis, record.tallies[0][:, 0]))
+    draw_rug(ax, axis.stamps(record.tallies[0][:, 0]))
 
 
 def finish_time_plot(ax: Any, events: Events, quantity: str) -> None:
     """Shade the gaps, label the axes and add the legend."""
     gaps = events.record.exposure.gaps
     if len(gaps) and "not observed" not in ax.get_legend_handles_labels()[1]:
-        x = positions(events.axis, np.repeat(gaps, [1, 2], axis=1).ravel())
+        x = events.axis.stamps(np.repeat(gaps, [1, 2], axis=1).ravel())
         style = {
             "color": "0.92",
             "linewidth": 0,

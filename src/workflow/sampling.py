@@ -88,6 +88,8 @@ def _choose_step(
     plan = plan_of(model)
     if plan is not None:
         chosen_moves(plan.step.kernel_type, moves)
+        if only_nuts and plan.kernel.irreplaceable:
+            raise ValueError(f"NUTS cannot sample {plan.step.name}: leave out nuts_sampler.")
     if plan is None or only_nuts or options.get("step") is not None or not plan.claimed():
         if moves != "all" or sweeps is not None:
             raise ValueError(

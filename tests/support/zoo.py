@@ -24,6 +24,7 @@ class Row:
     """Whether the model's form carries what it saw across a gap, without widening its bands."""
     summarises: bool = False
     """Whether the model has the option `summarise`."""
+    folds: bool = True
     slow: bool = False
     """Whether a fit takes so long that only the `essential` tests belong in the quick suite."""
 
@@ -50,6 +51,8 @@ ROWS = [
     Row("erlang_mixture", dimensions=(1, 2), variable="log_weights", local=False, summarises=True),
     Row("sparse_gp", dimensions=(1, 2), variable="whitened", local=False, summarises=True),
     Row("binned_gp", dimensions=(1, 2), variable="whitened", slow=True),
+    Row("markov_modulated", variable="busy_leave_rate"),
+    Row("epidemic", variable="floor", local=False, bridges_gaps=True, folds=False),
 ]
 
 

@@ -1,0 +1,106 @@
+"""One wave of an epidemic: Gonçalves et al., Eqs. (19) to (21), and its integral in closed form.
+
+`hyper` holds the parameters in the order of `NAMES`. F is the normal distribution function if
+`freedom` is 0, and else Student's. Each half of the wave is level + height · F(offset + rate · t).
+"""
+
+import math
+
+import numpy as np
+
+from pymc_intensity.custom_steps.compiled import compiled, helper
+from pymc_intensity.events.checks import Array
+
+NAMES = (
+    *("height", "baseline", "growth_slope", "growth_offset"),
+    *("floor", "decay_slope", "decay_offset", "change_time", "overdispersion"),
+)
+HEIGHT, BASELINE, GROWTH_SLOPE, GROWTH_OFFSET, FLOOR, DECAY_SLOPE, DECAY_OFFSET = range(7)
+CHANGE, OVERDISPERSION = 7, 8
+Half = tuple[float, float, float, float]
+
+
+@helper
+def top_density(freedom: int) -> float:
+    """F′(0)."""
+    if not freedom:
+        return 1 / math.sqrt(2 * math.pi)
+    ratio = math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2)
+    return math.exp(ratio) / math.sqrt(freedom * math.pi)
+
+
+@helper
+def distribution(x: float, freedom: int) -> float:
+    if not freedom:
+        return math.erfc(-x / math.sqrt(2)) / 2
+    # A finite series for whole degrees of freedom: Abramowitz and Stegun, 26.7.3 and 26.7.4.
+    squared_cosine, odd = freedom / (freedom + x * x), freedom % 2
+    term, series = 1.0, 0.0
+    for k in range(2 + odd, freedom + 1, 2):
+        series, term = series + term, term * squared_cosine * (k - 1) / k
+    if odd:
+        ratio = x / math.sqrt(freedom)
+        return 0.5 + (math.atan(ratio) + ratio * squared_cosine * series) / math.pi
+    return 0.5 + x / math.sqrt(freedom + x * x) * series / 2
+
+
+@helper
+def _antiderivative(half: Half, t: float, freedom: int, top: float) -> float:
+    level, height, offset, rate = half
+    x = offset + rate * t
+    if freedom:
+        rest = freedom / (freedom - 1) * (1 + x * x / freedom) ** ((1 - freedom) / 2)
+    else:
+        rest = math.exp(-x * x / 2)
+    return level * t + height / rate * (x * distribution(x, freedom) + top * rest)
+
+
+@helper
+def halves(hyper: Array, freedom: int, top: float) -> tuple[Half, Half]:
+    """The decay's time counts from the change. Should the floor lie higher, it rises to it."""
+    rise = hyper[GROWTH_SLOPE] / (hyper[HEIGHT] * top)
+    reached = hyper[HEIGHT] * distribution(hyper[GROWTH_OFFSET] + rise * hyper[CHANGE], freedom)
+    drop = (hyper[BASELINE] + reached - hyper[FLOOR]) / distribution(hyper[DECAY_OFFSET], freedom)
+    fall = hyper[DECAY_SLOPE] / (abs(drop) * top + 1e-100)
+    growth = hyper[BASELINE], hyper[HEIGHT], hyper[GROWTH_OFFSET], rise
+    return growth, (hyper[FLOOR], drop, hyper[DECAY_OFFSET], -fall)
+
+
+@helper
+def fill_rates(hyper: Array, freedom: int, times: Array, out: Array) -> None:
+    growth, decay = halves(hyper, freedom, top_density(freedom))
+    for i, t in enumerate(times):
+        late = t > hyper[CHANGE]
+        level, height, offset, rate = decay if late else growth
+        x = offset + rate * (t - hyper[CHANGE] if late else t)
+        out[i] = max(level + height * distribution(x, freedom), 1e-300)
+
+
+@helper
+def fill_masses(hyper: Array, freedom: int, edges: Array, out: Array) -> None:
+    """The integrals between increasing `edges`."""
+    top, change = top_density(freedom), hyper[CHANGE]
+    growth, decay = halves(hyper, freedom, top)
+    before = _antiderivative(growth, min(edges[0], change), freedom, top)
+    after = _antiderivative(decay, max(edges[0] - change, 0.0), freedom, top)
+    for i in range(len(edges) - 1):
+        mass = 0.0
+        if edges[i] < change:
+            mass, before = -before, _antiderivative(growth, min(edges[i + 1], change), freedom, top)
+            mass += before
+        if edges[i + 1] > change:
+            mass, after = mass - after, _antiderivative(decay, edges[i + 1] - change, freedom, top)
+            mass += after
+        out[i] = max(mass, 1e-300)
+
+
+@compiled
+def evaluate(hyper: Array, freedom: int, positions: Array, integrate: bool) -> Array:
+    """For each row of `hyper`, the rate at the positions or its integrals between them."""
+    out = np.empty((len(hyper), len(positions) - integrate))
+    for s in range(len(hyper)):
+        if integrate:
+            fill_masses(hyper[s], freedom, positions, out[s])
+        else:
+            fill_rates(hyper[s], freedom, positions, out[s])
+    return out

@@ -1,0 +1,64 @@
+"""The shapes that a Markov-modulated rate takes between jumps, as kernels call them.
+
+The formulas use only what floats, NumPy arrays and PyTensor variables all understand.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
+
+from pymc_intensity.custom_steps.compiled import helper
+
+CONSTANT, LINE, EXPONENTIAL, CUSTOM = range(4)
+PARAMETERS = 4  # the most that a form may have, its starting value first
+
+
+@helper
+def line_rate(elapsed: Any, start: Any, slope: Any) -> Any:
+    value = start + slope * elapsed
+    return (value + abs(value)) / 2
+
+
+@helper
+def line_integral(elapsed: Any, start: Any, slope: Any) -> Any:
+    value = start + slope * elapsed
+    ends = start + (value + abs(value)) / 2
+    # The quotient is the share of the time before the line reaches zero.
+    return elapsed * ends / 2 * (ends / (start + abs(value) + 1e-150))
+
+
+@helper
+def exponential_rate(elapsed: Any, start: Any, growth: Any) -> Any:
+    return start * np.exp(growth * elapsed)
+
+
+@helper
+def exponential_integral(elapsed: Any, start: Any, growth: Any) -> Any:
+    exponent = growth * elapsed + 1e-100
+    return start * elapsed * (np.expm1(exponent) / exponent)
+
+
+@cache
+def native(function: Callable[..., Any], parameters: int) -> Any:
+    """A user's formula as machine code, which a cached kernel can `call` by its address."""
+    inner, count = numba.njit(error_model="numpy")(function), parameters + 1
+
+    def padded(*values: float) -> float:
+        return inner(*values[:count])
+
+    padded = numba.njit(padded)
+    return numba.cfunc("f8(f8, f8, f8, f8, f8)")(lambda u, a, b, c, d: padded(u, a, b, c, d))
+
+
+@intrinsic
+def call(context: Any, address: Any, u: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * (PARAMETERS + 1))
+        return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
+
+    return numba.float64(numba.int64, *[numba.float64] * (PARAMETERS + 1)), generate

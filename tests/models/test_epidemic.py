@@ -1,0 +1,71 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_intensity as pmi
+from pymc_intensity.custom_steps import epidemic_wave as wave
+from pymc_intensity.models import epidemic
+from pymc_intensity.models.distributions import draw_counts
+from support import flat, full, quick
+
+TRUTH = dict(zip(wave.NAMES, [1300, 10, 97, -4.1, 20, 38, 0.5, 33, 20], strict=True))
+
+
+def cases(days, step=1):
+    hyper, edges = np.array([list(TRUTH.values())], dtype=float), np.arange(0.0, days + 1, step)
+    counts = draw_counts(
+        np.random.default_rng(1), wave.evaluate(hyper, 0, edges, True), hyper[:, -1]
+    )
+    return pmi.Events.from_counts(
+        counts[0], pd.Timestamp("2020-02-25") + pd.to_timedelta(edges, "D")
+    )
+
+
+@pytest.mark.parametrize("step", [1, 7], ids=["daily", "weekly"])
+def test_overdispersed_counts_give_back_their_parameters(step):
+    idata = full(epidemic(cases(98, step)))
+    for name, value in TRUTH.items():
+        low, high = np.quantile(idata.posterior[name], [0.001, 0.999])
+        assert low < value < high, name
+    assert pmi.change_times(idata).dtype.kind == "M"
+
+
+def test_poisson_bands_are_narrower_by_the_root_of_the_overdispersion():
+    spreads = [
+        float(pmi.expected_count(quick(epidemic(cases(98), overdispersed=flag), 400)).std())
+        for flag in (True, False)
+    ]
+    assert spreads[0] / spreads[1] == pytest.approx(21**0.5, rel=0.25)
+
+
+def test_the_forecast_covers_what_came_next():
+    ahead, later = (
+        pmi.forecast(quick(epidemic(cases(60)), 400), "2020-06-02", random_seed=1),
+        cases(98).counts[60:],
+    )
+    low, high = np.quantile(flat(ahead["counts"]), [0.025, 0.975], axis=0)
+    assert np.mean((low <= later) & (later <= high)) > 0.85
+    residuals = flat(ahead["counts"] - ahead["expected_counts"]) ** 2 / flat(
+        ahead["expected_counts"]
+    )
+    assert 12 < residuals.mean() < 35
+
+
+def test_a_wave_that_has_not_turned_is_reported():
+    with pytest.warns(pmi.FitWarning, match="still rising"):
+        quick(epidemic(cases(24), overdispersed=False))
+
+
+@pytest.mark.parametrize(
+    ("events", "options", "message"),
+    [
+        (pmi.datasets.coal(), {"overdispersed": True}, "needs counts"),
+        (pmi.datasets.coal().fold(10), {}, "not folded"),
+        (cases(30), {"distribution": "cauchy"}, "distribution must be"),
+        (cases(30), {"degrees_of_freedom": 1}, "at least 2"),
+        (cases(30), {"height": -1}, "height must be a positive"),
+    ],
+)
+def test_bad_options(events, options, message):
+    with pytest.raises(ValueError, match=message):
+        epidemic(events, **options)
