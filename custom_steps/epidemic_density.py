@@ -1,8 +1,9 @@
 """The epidemic curve's posterior, in coordinates that take the bends out of it.
 
-x is the parameters with their priors' bounds transformed away. Where the priors allow, it is then
-sheared toward what the data measure: the height reached at the change, the place on the S where
-the change falls, and how fast each S is run through. A shear leaves volumes as they are.
+x is the parameters with their priors' bounds transformed away. If `sheared`, and where the priors
+allow, it then turns toward what the data measure: the height reached at the change, the place on
+the S where the change falls, and how fast each S is run through. That suits a clear wave; the plain
+coordinates suit a posterior that is mostly its prior.
 """
 
 import math
@@ -51,7 +52,7 @@ def _shears_growth(priors: Array) -> bool:
 
 
 @helper
-def bind(x: Array, hyper: Array, priors: Array, freedom: int) -> float:
+def bind(x: Array, hyper: Array, priors: Array, freedom: int, sheared: int) -> float:
     """Set the free parameters from x, and return the log-Jacobian."""
     total, top = 0.0, wave.top_density(freedom)
     for j in range(len(x)):
@@ -64,20 +65,20 @@ def bind(x: Array, hyper: Array, priors: Array, freedom: int) -> float:
             total += x[j]
         elif is_free(priors[j]):
             hyper[j] = x[j]
-    if _shears_growth(priors):
+    if sheared and _shears_growth(priors):
         share = wave.distribution(x[GROWTH_OFFSET], freedom)
         hyper[GROWTH_OFFSET] -= hyper[GROWTH_SLOPE] * hyper[CHANGE]
         hyper[HEIGHT] /= share
         hyper[GROWTH_SLOPE] *= hyper[HEIGHT] * top
         total += math.log(hyper[HEIGHT] * top / share)
-    if _is_positive(priors[DECAY_SLOPE]):
+    if sheared and _is_positive(priors[DECAY_SLOPE]):
         drop = abs(wave.halves(hyper, freedom, top)[1][1]) + 1e-100
         hyper[DECAY_SLOPE], total = hyper[DECAY_SLOPE] * drop, total + math.log(drop)
     return total
 
 
 @helper
-def unbind(hyper: Array, x: Array, priors: Array, freedom: int) -> None:
+def unbind(hyper: Array, x: Array, priors: Array, freedom: int, sheared: int) -> None:
     """The inverse of `bind`."""
     for j in range(len(x)):
         low, high = priors[j, LOWER], priors[j, UPPER]
@@ -86,11 +87,11 @@ def unbind(hyper: Array, x: Array, priors: Array, freedom: int) -> None:
         else:
             x[j] = math.log(high - hyper[j]) if high < math.inf else hyper[j]
     growth, decay = wave.halves(hyper, freedom, wave.top_density(freedom))
-    if _shears_growth(priors):
+    if sheared and _shears_growth(priors):
         x[GROWTH_SLOPE] = math.log(growth[3])
         x[GROWTH_OFFSET] += growth[3] * hyper[CHANGE]
         x[HEIGHT] += math.log(wave.distribution(x[GROWTH_OFFSET], freedom))
-    if _is_positive(priors[DECAY_SLOPE]):
+    if sheared and _is_positive(priors[DECAY_SLOPE]):
         x[DECAY_SLOPE] -= math.log(abs(decay[1]) + 1e-100)
 
 

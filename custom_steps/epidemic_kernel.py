@@ -7,8 +7,9 @@
 | `walk` | everything, by a random walk shaped like one part of the posterior |
 | `leap` | everything, by an independent draw from a mixture fitted in tuning |
 
-Beside `leap`, the paper's moves run in a draw's first sweep only. There is no state besides `hyper`.
-Starting values and the mixture come from a population that is tempered from prior to posterior.
+The last two run in both plain and sheared coordinates, and beside them the paper's moves run in a
+draw's first sweep only. There is no state besides `hyper`. Starting values and the mixtures come
+from a population that is tempered from the prior to the posterior.
 """
 
 import math
@@ -23,11 +24,11 @@ from pymc_intensity.custom_steps.compiled import compiled, helper, log_add
 from pymc_intensity.custom_steps.densities import HELD, is_free
 from pymc_intensity.custom_steps.epidemic_density import Data
 from pymc_intensity.custom_steps.epidemic_wave import CHANGE, FLOOR, NAMES
-from pymc_intensity.custom_steps.kernel import ENABLED, SCALE, Kernel, note
+from pymc_intensity.custom_steps.kernel import ACCEPTED, ENABLED, SCALE, TRIED, Kernel, note
 from pymc_intensity.events.checks import Array
 
 GROWTH, DECAY, JUMP, WALK, LEAP = range(5)
-CANDIDATES, COMPONENTS, POPULATION = 5, 12, 600
+CANDIDATES, COMPONENTS, POPULATION, MOST_STAGES = 5, 12, 600, 150
 
 
 class EpidemicKernel(Kernel):
@@ -38,7 +39,7 @@ class EpidemicKernel(Kernel):
 
     def __init__(self, data: Data, quantiles: Array) -> None:
         self.data, self.quantiles = data, quantiles
-        self.sweep_cost = 8 + 0.1 * (len(data.points) + 2 * len(data.edges))
+        self.sweep_cost = 15 + 0.2 * (len(data.points) + 2 * len(data.edges))
         self.found: tuple[Array, Array, Array] | None = None
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
@@ -46,13 +47,13 @@ class EpidemicKernel(Kernel):
         self.free, index, zero = priors[:, 0] != HELD, np.arange(len(NAMES)), np.zeros(len(NAMES))
         blocks = index < FLOOR, (index >= FLOOR) & (index != CHANGE), True
         self.parts = [proposals.Shape(zero, 0.5, self.free & block) for block in blocks]
-        self.shapes = np.array([part.array for part in self.parts])
-        self.log_weights, self.begun = np.zeros(1), False
+        self.shapes = np.array([[part.array for part in self.parts]] * 2)
+        self.log_weights, self.begun = np.zeros((2, 1)), False
 
     def _sweep(
         self, rng: Array, hypers: Array, ledger: Array, heat: float, sweeps: int, tune: bool
     ) -> tuple[Array, Array]:
-        xs, fits = np.empty(hypers.shape), np.empty(len(hypers))
+        xs, fits = np.empty((len(hypers), 2, len(NAMES))), np.empty(len(hypers))
         tables = self.priors, self.shapes, self.log_weights, ledger
         sweep(rng, hypers, xs, fits, self.data, *tables, heat, sweeps, tune)
         return xs, fits
@@ -66,36 +67,48 @@ class EpidemicKernel(Kernel):
             self.begun = True
         xs, _ = self._sweep(rng, hyper[None], self.ledger, 1.0, sweeps, tune)
         for k in (GROWTH, DECAY) * tune:
-            self.parts[k].observe(xs[0])
-            self.shapes[k] = self.parts[k].array
+            self.parts[k].observe(xs[0, 0])
+            self.shapes[0, k] = self.parts[k].array
+
+    def _fit_mixtures(self, xs: Array) -> None:
+        fitted = [proposals.fit_mixture(xs[:, chart], self.free, COMPONENTS) for chart in range(2)]
+        shapes, self.log_weights = map(np.array, zip(*fitted, strict=True))
+        self.shapes = np.concatenate([self.shapes[:, :2], shapes], axis=1)
 
     def _temper(self, rng: Array, hyper: Array) -> tuple[Array, Array, Array]:
         """Sequential Monte Carlo. It only guides the chains, so its own error does no harm."""
         generator, ledger, heat = np.random.default_rng(rng), self.ledger.copy(), 0.0
         ledger[:, ENABLED] = np.arange(len(ledger)) >= WALK
         drawn = np.array([np.quantile(row, generator.random(POPULATION)) for row in self.quantiles])
-        hypers, kept = np.where(self.free, drawn.T, hyper).copy(), []
+        hypers = np.where(self.free, drawn.T, hyper).copy()
         xs, fits = self._sweep(rng, hypers, ledger, 1.0, 0, False)
-        fits[~np.isfinite(xs).all(axis=1)] = -np.inf
-        for stage in range(200):
-            fits = np.maximum(fits - fits.max(), -1e290)
-            steps = (1 - heat) * np.geomspace(1, 1e-12, 150)[:, None]
-            weights = softmax(steps * fits, axis=1)
+        fits[~np.isfinite(xs).all(axis=(1, 2))] = -np.inf
+
+        def move(rounds: list[Array], sweeps: int) -> tuple[Array, Array, float]:
+            self._fit_mixtures(np.vstack(rounds))
+            ledger[LEAP, ACCEPTED : TRIED + 1] = 0
+            xs, fits = self._sweep(rng, hypers, ledger, heat, sweeps, True)
+            return xs, fits, ledger[LEAP, ACCEPTED] / ledger[LEAP, TRIED]
+
+        for stage in range(MOST_STAGES, 0, -1):
+            steps = (1 - heat) * np.geomspace(1, 1e-12, 150)
+            weights = softmax(steps[:, None] * np.maximum(fits - fits.max(), -1e290), axis=1)
             sizes = 1 / np.sum(weights**2, axis=1)
-            k = int(np.argmax(sizes >= 0.5 * sizes[-1])) if stage < 190 else 0
-            if heat < 1:
-                levels = (np.arange(POPULATION) + generator.random()) / POPULATION
-                chosen = np.minimum(weights[k].cumsum().searchsorted(levels), POPULATION - 1)
-                hypers, xs, heat = hypers[chosen], xs[chosen], heat + steps[k, 0] if k else 1.0
-            else:
-                kept.append(xs)
-            shapes, self.log_weights = proposals.fit_mixture(
-                np.vstack(kept or [xs]), self.free, COMPONENTS
-            )
-            self.shapes = np.concatenate([self.shapes[:2], shapes])
-            if len(kept) == 5:
+            k = int(np.argmax(sizes >= 0.5 * sizes[-1])) if stage > 1 else 0
+            levels = (np.arange(POPULATION) + generator.random()) / POPULATION
+            chosen = np.minimum(weights[k].cumsum().searchsorted(levels), POPULATION - 1)
+            hypers, xs, heat = hypers[chosen], xs[chosen], heat + steps[k] if k else 1.0
+            for _ in range(3):  # more while the mixture fits badly
+                xs, fits, rate = move([xs], 2)
+                if rate > 0.25:
+                    break
+            if heat == 1:
                 break
-            xs, fits = self._sweep(rng, hypers, ledger, heat, 8 if heat == 1 else 4, True)
+        rounds = [xs]
+        while len(rounds) < 6 or (rate < 0.25 and len(rounds) < 20):
+            xs, _, rate = move(rounds[-4:], 5)
+            rounds.append(xs)
+        self._fit_mixtures(np.vstack(rounds[-5:]))
         return hypers, self.shapes, self.log_weights
 
     def log_density(self, state: list[Array], hyper: Array) -> float:
@@ -134,37 +147,42 @@ def sweep(
     sweeps: int,
     tune: bool,
 ) -> None:
-    """Advance each row of `hypers`, and give its x and log-likelihood.
+    """Advance each row of `hypers`, and give its x in both coordinates and its log-likelihood.
 
-    `shapes` are the two halves' and then the mixture's.
+    For each of the two, `shapes` holds the two halves' and then the mixture's.
     """
     rows = np.empty((3, hypers.shape[1]))
     new, new_hyper, work = rows[0], rows[1], rows[2]
     for row in range(len(hypers)):
-        hyper, x, value = hypers[row], xs[row], 0.0
+        hyper = hypers[row]
         vector.copy(hyper, new_hyper)
-        for count in range(max(sweeps, 1)):
-            if not count or (ledger[JUMP, ENABLED] and not ledger[LEAP, ENABLED]):
-                if sweeps and ledger[JUMP, ENABLED] and is_free(priors[CHANGE]):
-                    note(ledger[JUMP], _redraw_change(rng, hyper, priors, data), False, 0.0)
-                density.unbind(hyper, x, priors, data.freedom)
-                value = density.bind(x, new_hyper, priors, data.freedom)
-                value += density.log_joint(hyper, priors, data, heat)
-            for kind in range(WALK if count and ledger[LEAP, ENABLED] else 0, len(ledger)):
-                move, ratio = ledger[kind], 0.0
-                if not (sweeps and move[ENABLED]) or kind == JUMP:
+        value = density.log_joint(hyper, priors, data, heat)
+        for turn in range(2 * sweeps):
+            chart, x = turn % 2, xs[row, turn % 2]
+            paper = turn == 0 or not (chart or ledger[LEAP, ENABLED])
+            if paper and ledger[JUMP, ENABLED] and is_free(priors[CHANGE]):
+                note(ledger[JUMP], _redraw_change(rng, hyper, priors, data), False, 0.0)
+                value = density.log_joint(hyper, priors, data, heat)
+            density.unbind(hyper, x, priors, data.freedom, chart)
+            volume = density.bind(x, new_hyper, priors, data.freedom, chart)
+            for kind in range(0 if paper else WALK, len(ledger)):
+                move, ratio, weights = ledger[kind], -value - volume, log_weights[chart]
+                if not move[ENABLED] or kind == JUMP:
                     continue
                 if kind == LEAP:
-                    ratio = proposals.leap_among(rng, shapes[2:], log_weights, x, new, work)
+                    ratio += proposals.leap_among(rng, shapes[chart, 2:], weights, x, new, work)
                 else:
-                    part = 2 + random.categorical(rng, log_weights) if kind == WALK else kind
-                    proposals.walk(rng, shapes[part], move[SCALE], x, new)
-                proposed = density.bind(new, new_hyper, priors, data.freedom)
-                proposed += density.log_joint(new_hyper, priors, data, heat)
-                accepted = proposed < math.inf and random.accept(rng, ratio + proposed - value)
+                    part = 2 + random.categorical(rng, weights) if kind == WALK else kind
+                    proposals.walk(rng, shapes[chart, part], move[SCALE], x, new)
+                new_volume = density.bind(new, new_hyper, priors, data.freedom, chart)
+                proposed = density.log_joint(new_hyper, priors, data, heat)
+                ratio += proposed + new_volume
+                accepted = abs(new_volume) < math.inf and random.accept(rng, ratio)
                 note(move, accepted, tune, 0.0 if kind == LEAP else 0.25)
                 if accepted:
-                    value = proposed
+                    value, volume = proposed, new_volume
                     vector.copy(new, x)
                     vector.copy(new_hyper, hyper)
+        for chart in range(2):
+            density.unbind(hyper, xs[row, chart], priors, data.freedom, chart)
         fits[row] = density.log_likelihood(hyper, data) if len(hypers) > 1 else 0.0

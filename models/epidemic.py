@@ -148,11 +148,11 @@ def epidemic(
     if change_time is not None and not is_prior(change_time) and not checks.is_number(change_time):
         change_time = float(events.axis.offsets("change_time", change_time).item())
 
-    peak, mean = _rough_peak(record), record.mean_rate
+    peak, low = _rough_peak(record), pm.LogNormal.dist(np.log(record.mean_rate / 10), 2)
     steep = np.log(5 * peak / record.length)
     defaults = [
-        *(pm.LogNormal.dist(np.log(peak), 1), pm.Exponential.dist(1 / mean)),
-        *(pm.LogNormal.dist(steep, 1.5), pm.Normal.dist(-3, 4), pm.Exponential.dist(1 / mean)),
+        *(pm.LogNormal.dist(np.log(peak), 1), low),
+        *(pm.LogNormal.dist(steep, 1.5), pm.Normal.dist(-3, 4), low),
         *(pm.LogNormal.dist(steep, 1.5), pm.TruncatedNormal.dist(1, 1.5, lower=-3, upper=3)),
         *(pm.Uniform.dist(0, record.length), pm.LogNormal.dist(0, 2.5) if overdispersed else 0),
     ]

@@ -1,5 +1,6 @@
 """The forms that a Markov-modulated rate takes between its jumps."""
 
+import inspect
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, dataclass_transform
 
@@ -59,6 +60,8 @@ class Form:
     name: str | None = None
 
     def __init_subclass__(cls) -> None:
+        for name in inspect.get_annotations(cls):
+            setattr(cls, name, getattr(cls, name, None))
         dataclass(frozen=True, eq=False, kw_only=True)(cls)
         if not 1 <= len(cls.parameters()) <= shapes.PARAMETERS:
             raise TypeError(

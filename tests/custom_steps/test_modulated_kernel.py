@@ -153,7 +153,7 @@ def test_invariance_fails_with_a_wrong_exposure():
 
 @pytest.mark.parametrize(("move", "blocks"), [("blocks", 1), ("blocks", 4), ("segments", 1)])
 def test_without_a_likelihood_the_path_keeps_its_prior(move, blocks):
-    """As printed, the paper's sampler spends 49% of the time in the first state, with 17.7 jumps."""
+    """The paper's sampler, as printed, spends 49% of the time in the first state."""
     silent = [Constant(level=1e-12)] * 2
     options = {"forms": silent, "leave_rate": [1, 0.2], "initial": [1 / 6, 5 / 6]}
     model = markov_modulated(pmi.Events([], (0, 30)), **options)

@@ -84,8 +84,10 @@ def test_too_few_points_and_too_few_nodes_are_reported():
     events = pmi.simulate(rush_hours, (0, 24), random_seed=1)
     with pytest.warns(pmi.FitWarning, match="too short for 8 inducing points"):
         quick(sparse_gp(events, inducing=8, length_scale=1.0))
-    with pytest.warns(pmi.FitWarning) as caught:
+    with pytest.raises(pmi.RunawayError, match="between the quadrature's nodes"):
         quick(sparse_gp(events, length_scale=1.0, nodes_per_scale=1))
+    with pytest.warns(pmi.FitWarning) as caught:
+        quick(sparse_gp(events, length_scale=1.0, nodes_per_scale=1.8))
     messages = " ".join(str(warning.message) for warning in caught)
     assert "too short for the quadrature" in messages and "quadrature is too coarse" in messages
 
