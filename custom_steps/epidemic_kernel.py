@@ -36,6 +36,7 @@ class EpidemicKernel(Kernel):
 
     moves = ("growth", "decay", "change", "walk", "leap")
     paper_moves = moves[:3]
+    most_work = 5000.0  # data that need more are no single wave
 
     def __init__(self, data: Data, quantiles: Array) -> None:
         self.data, self.quantiles = data, quantiles

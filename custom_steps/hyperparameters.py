@@ -38,22 +38,25 @@ FAMILIES: dict[str, Any] = {
 }
 
 
-def prior_row(variable: Any) -> tuple[float, ...] | None:
-    """The row of a random variable, or None if kernels do not know its distribution."""
-    op = variable.owner.op
-    family = FAMILIES.get(op.name or "")
-    if family is None:
-        return None
-    parameters = op.dist_params(variable.owner)
+def constant_parameters(variable: Any) -> list[float] | None:
+    """Of a random variable; None if one is itself random, or data that can change."""
+    parameters = variable.owner.op.dist_params(variable.owner)
     for node in ancestors(parameters):
         if not isinstance(node, Constant) and (
             node.owner is None or isinstance(node.owner.op, RandomVariable)
         ):
-            return None  # a parameter that is random, or data that can change
+            return None
     values = (
         p.data if isinstance(p, Constant) else p.eval(mode="FAST_COMPILE") for p in parameters
     )
-    return tuple(map(float, family(*(np.asarray(value).item() for value in values))))
+    return [np.asarray(value).item() for value in values]
+
+
+def prior_row(variable: Any) -> tuple[float, ...] | None:
+    """The row of a random variable, or None if kernels do not know its distribution."""
+    family = FAMILIES.get(variable.owner.op.name or "")
+    parameters = family and constant_parameters(variable)
+    return tuple(map(float, family(*parameters))) if family and parameters else None
 
 
 @dataclass(frozen=True)

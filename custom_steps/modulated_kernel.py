@@ -103,17 +103,20 @@ class ModulatedKernel(Kernel):
         self.guide = Guide(rows, twins, self.spreads, shapes, walks, *work)
         options = max(self.layout.options.max(), forms) + 1
         self.grid = Grid(
-            *(np.linspace(0, self.length, KNOTS + 1), *np.zeros((3, room))),
-            *(np.zeros(room, np.int64), np.zeros(room), *np.zeros((2, options))),
-            *(np.zeros((MOST_PIECES + 1, MOST_PIECES * forms)), np.zeros((room, forms))),
-            *(np.zeros(room), np.zeros(room, np.int64), np.zeros(room)),
+            knots=np.linspace(0, self.length, KNOTS + 1),
+            table=np.zeros((MOST_PIECES + 1, MOST_PIECES * forms)),
+            entering=np.zeros((room, forms)),
+            **{name: np.zeros(room) for name in ("times", "ranks", "exposed", "log_rates")},
+            **{name: np.zeros(room) for name in ("new_times", "new_starts")},
+            **{name: np.zeros(room, np.int64) for name in ("owners", "new_forms")},
+            **{name: np.zeros(options) for name in ("scores", "weights")},
         )
         self.blocks, self.jumps, self.tuned = 1, min(self.usual_jumps, self.layout.capacity), 0
         self.seen: list[Array] = []
         self.tally = np.zeros(2)
 
     def _set(self, state: list[Array], hyper: Array) -> None:
-        self.chain.values.flat = hyper
+        self.chain.values.flat[:] = hyper
         if len(state) > 1:
             self.chain.transitions[:] = state[1]
 
@@ -176,7 +179,7 @@ class ModulatedKernel(Kernel):
         drawn = self.chain.concentration > 0
         prior = (self.chain.concentration[drawn] - 1) @ np.log(self.chain.transitions[drawn])
         prior += sum(map(log_prior, self.priors, hyper))
-        return prior + density.log_joint(self.data, self.chain, state[0])
+        return float(prior + density.log_joint(self.data, self.chain, state[0]))
 
     def probes(self, state: list[Array], hyper: Array) -> Array:
         """The number of jumps and, at a few times, where the segment began and how high."""

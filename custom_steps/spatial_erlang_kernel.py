@@ -14,6 +14,7 @@ all its sweeps on the clusters, and returns to the weights at the end.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -34,16 +35,29 @@ class SpatialErlangKernel(Kernel):
     moves = ("precision", "spacing", "scale", "weights", "clusters", "relocate", "collapsed")
     paper_moves = moves[:4]
 
+    hidden: Callable[[Array], Array] | None = None
+    """Which points would have gone unseen. The moves need a whole box, so those are imputed."""
+
     def __init__(self, points: Array, lengths: Array, replicates: float, components: int) -> None:
+        self.points, self.lengths, self.replicates = points, lengths, replicates
+        self.pattern, events = self._pattern(points), len(points)
+        self.sweep_cost = 5 + 0.04 * components**2 + events * (0.5 + 0.01 * events**0.5)
+
+    def _pattern(self, points: Array) -> Pattern:
         points = np.ascontiguousarray(points.T)
         with np.errstate(divide="ignore"):
             logs = np.maximum(np.log(points), -1e9)  # finite, so that 0 · log 0 is 0
-        edges = np.column_stack([np.zeros(2), lengths])
-        self.pattern = Pattern(points, logs, edges, np.array([[replicates], [1.0]]))
-        events = points.shape[1]
-        self.sweep_cost = 5 + 0.04 * components**2 + events * (0.5 + 0.01 * events**0.5)
+        edges = np.column_stack([np.zeros(2), self.lengths])
+        return Pattern(points, logs, edges, np.array([[self.replicates], [1.0]]))
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
+        if self.hidden is not None:
+            generator = np.random.default_rng(rng)
+            counts = generator.poisson(self.replicates * np.exp(state[0]))
+            sources = np.repeat(np.argwhere(counts), counts[counts > 0], axis=0)
+            drawn = generator.gamma(sources + 1, hyper[THETA:])
+            drawn = drawn[(drawn < self.lengths).all(axis=1)]
+            self.pattern = self._pattern(np.vstack([self.points, drawn[self.hidden(drawn)]]))
         sweep(rng, state[0], hyper, self.priors, self.pattern, self.ledger, sweeps, tune)
 
     def probes(self, state: list[Array], hyper: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.events.checks import Array
 
-LEAST_WORK, MOST_WORK = 40.0, 30_000.0  # microseconds a draw, by the kernel's own estimate
+LEAST_WORK = 40.0  # microseconds a draw, by the kernel's own estimate
 TARGET_CORRELATION = 0.35
 
 
@@ -27,7 +27,9 @@ class SweepTuner:
 
     def __init__(self, kernel: Kernel) -> None:
         self.least = 1 if kernel.independent else int(np.ceil(LEAST_WORK / kernel.sweep_cost))
-        self.most = 1 if kernel.independent else max(self.least, int(MOST_WORK / kernel.sweep_cost))
+        self.most = max(
+            self.least, int(kernel.most_work / kernel.sweep_cost) * (not kernel.independent)
+        )
         self.sweeps, self.window = self.least, 50
         self.seen: list[Array] = []
 

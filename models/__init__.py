@@ -1,11 +1,8 @@
 """The zoo. Each model takes `Events`, needs nothing else, and is an ordinary `pm.Model`."""
 
-from collections.abc import Callable
-
-import pymc as pm
-
 from pymc_intensity.models.binned_gp import binned_gp
-from pymc_intensity.models.builder import UnsuitableDataError
+from pymc_intensity.models.builder import Builder, UnsuitableDataError
+from pymc_intensity.models.curve import Curve
 from pymc_intensity.models.distributions import lomax, scaled_sigmoid
 from pymc_intensity.models.epidemic import epidemic
 from pymc_intensity.models.erlang_mixture import erlang_mixture
@@ -13,24 +10,25 @@ from pymc_intensity.models.gamma_chain import gamma_chain
 from pymc_intensity.models.independent_gamma import independent_gamma
 from pymc_intensity.models.markov_modulated import markov_modulated
 from pymc_intensity.models.marks import add_marks
+from pymc_intensity.models.recipe import ZOO, zoo_model
 from pymc_intensity.models.sparse_gp import sparse_gp
 
-ZOO: dict[str, Callable[..., pm.Model]] = {
-    model.__name__: model
-    for model in (
-        independent_gamma,
-        gamma_chain,
-        erlang_mixture,
-        sparse_gp,
-        binned_gp,
-        markov_modulated,
-        epidemic,
-    )
-}
-"""Every model, by name."""
+# From the quickest to the slowest, whatever the order of the imports.
+for _model in (
+    independent_gamma,
+    gamma_chain,
+    sparse_gp,
+    markov_modulated,
+    erlang_mixture,
+    epidemic,
+    binned_gp,
+):
+    ZOO[_model.__name__] = ZOO.pop(_model.__name__)
 
 __all__ = [
     "ZOO",
+    "Builder",
+    "Curve",
     "UnsuitableDataError",
     "add_marks",
     "binned_gp",
@@ -42,4 +40,5 @@ __all__ = [
     "markov_modulated",
     "scaled_sigmoid",
     "sparse_gp",
+    "zoo_model",
 ]

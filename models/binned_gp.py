@@ -16,6 +16,7 @@ from pymc_intensity.models.builder import Builder, per_axis
 from pymc_intensity.models.covariance import Covariance, gp_hyperparameters
 from pymc_intensity.models.curve import Curve, Draws
 from pymc_intensity.models.piecewise import Piecewise, observe_piecewise
+from pymc_intensity.models.recipe import zoo_model
 
 MOST_BY_DEFAULT, PLANE_BINS = 100, 16
 MAX_BINS = {1: 1000, 2: 40}
@@ -63,6 +64,7 @@ class Tiles(Curve):
         return (along @ draws["heights"] @ across).reshape(len(draws["heights"]), -1)
 
 
+@zoo_model
 def binned_gp(
     events: Events,
     *,

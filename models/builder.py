@@ -42,6 +42,7 @@ class Description:
     priors: dict[str, Hyperparameter]
     terms: list[Any]
     marks: Any = None
+    recipe: dict[str, Any] | None = None
 
 
 def description_of(model: pm.Model) -> Description:
@@ -60,7 +61,10 @@ def is_prior(value: Any) -> bool:
 
 
 class Builder:
-    """Builds one model: add hyperparameters and variables, `observe` the events, then `finish`."""
+    """Builds one model: add hyperparameters and variables, `observe` the events, then `finish`.
+
+    Defaults come from `record`, and the likelihood from `seen`, which in a refit lacks some cells.
+    """
 
     def __init__(self, name: str, events: Events, dimensions: tuple[int, ...] = (1,)) -> None:
         if not isinstance(events, Events):
@@ -74,7 +78,8 @@ class Builder:
                 f"dimension{'s' * (dimensions != (1,))}, and these are in {events.ndim}."
             )
         self.name, self.events, self.record = name, events, events.record
-        self.model = pm.Model(coords={"cell": np.arange(len(self.record.cells))}, model=None)
+        self.seen = events._seen or self.record
+        self.model = pm.Model(coords={"cell": np.arange(len(self.seen.cells))}, model=None)
         self.fixed: dict[str, float] = {}
         self.priors: dict[str, Hyperparameter] = {}
 
@@ -122,7 +127,7 @@ class Builder:
         parts: Likelihood | None = None,
     ) -> None:
         """Add the likelihood of a curve, given as `Curve`'s two methods for one symbolic draw."""
-        parts, cells = parts or Likelihood.of(self.record), len(self.record.cells)
+        parts, cells = parts or Likelihood.of(self.seen), len(self.seen.cells)
         masses = integrals(parts.edges) * parts.piece_exposure
         expected = sum_by(masses, parts.piece_cells, cells)
         logs: Any = parts.constant
@@ -137,7 +142,7 @@ class Builder:
 
     def observe_cells(self, expected: Any, terms: Any) -> None:
         """Add the likelihood from each cell's expected count and log-likelihood."""
-        counts = self.record.cells.counts
+        counts = self.seen.cells.counts
         variable = CellEvents.dist(expected, terms, counts)
         self.model.register_rv(variable, "events", observed=counts, dims=("cell",))
 

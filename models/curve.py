@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any, ClassVar, TypeAlias
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
@@ -107,6 +107,16 @@ class Curve(ABC):
         """Each cell's log predictive density given the others, where a closed form exists."""
         return None
 
+    def steadied_terms(self, draws: Draws, record: Record, cells: Array) -> Array | None:
+        """The `cells`' log-likelihoods, with what each cell alone decides integrated out."""
+        return None
+
+    def for_other_events(self) -> Self:
+        return replace(self, summarise=False) if self.summarise else self
+
+    def is_latent(self, name: str) -> bool:
+        return name in self.latent
+
     def regimes(self, draws: Draws) -> Regimes | None:
         """The forms that the curve passes through, if it has such."""
         return None
@@ -131,6 +141,19 @@ class Curve(ABC):
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
         return arrays, {name: value for name, value in values.items() if name not in arrays}
+
+    @classmethod
+    def unpack(cls, arrays: dict[str, Array], fields: dict[str, Any]) -> Self:
+        return cls(**arrays | fields)
+
+
+def unpacked(saved: dict[str, Any], arrays: dict[str, Array]) -> Curve:
+    """The curve of a `kind` with these `fields` and arrays."""
+    if saved["kind"] not in CURVES:
+        raise ValueError(
+            f"This result's curve, {saved['kind']!r}, is unknown: import the module defining it."
+        )
+    return CURVES[saved["kind"]].unpack(arrays, saved["fields"])
 
 
 def value_of(name: str, draws: Draws, fixed: Mapping[str, float]) -> Array:

@@ -178,7 +178,8 @@ def poisson(rng: np.random.Generator, means: Array) -> Array:
 def draw_counts(rng: np.random.Generator, expected: Array, overdispersion: Array | None) -> Array:
     """Counts around (draw, interval) means, with a variance 1 + `overdispersion` times as large."""
     if overdispersion is not None:
-        expected = rng.gamma(expected / overdispersion[:, None], overdispersion[:, None])
+        excess = np.maximum(overdispersion[:, None], 1e-12)
+        expected = rng.gamma(expected / excess, excess)
     return poisson(rng, expected)
 
 

@@ -21,6 +21,7 @@ from pymc_intensity.events.likelihood import Likelihood
 from pymc_intensity.events.record import Record
 from pymc_intensity.models.builder import Builder, UnsuitableDataError, is_prior, sum_by
 from pymc_intensity.models.curve import Curve, Draws, Regimes, value_of
+from pymc_intensity.models.recipe import zoo_model
 
 MAX_FREEDOM = 30
 
@@ -54,7 +55,7 @@ class Wave(Curve):
         )
 
     def cell_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:
-        if self.fixed.get("overdispersion") == 0:
+        if self.fixed.get("overdispersion") == 0 or not record.is_counts:
             return super().cell_terms(record)
         parts = Likelihood.of(record)
 
@@ -84,6 +85,7 @@ class Wave(Curve):
         ]
 
 
+@zoo_model
 def epidemic(
     events: Events,
     *,
@@ -173,7 +175,7 @@ def epidemic(
     _observe(builder, freedom, *(h.tensor for h in hyper))
 
     curve = Wave(freedom, builder.fixed, summarise=not overdispersed and builder.summarising(None))
-    kernel = EpidemicKernel(_data(record, curve), np.array([h.quantiles for h in hyper]))
+    kernel = EpidemicKernel(_data(builder.seen, curve), np.array([h.quantiles for h in hyper]))
     builder.use_step(EpidemicStep, kernel, [], hyper)
     return builder.finish(curve, distribution=distribution, overdispersed=overdispersed)
 
@@ -193,7 +195,7 @@ def _data(record: Record, curve: Wave) -> Data:
     if curve.summarise:
         groups = np.union1d(
             np.linspace(0, record.length, 129),
-            record.tallies[0][:: len(record.tallies[0]) // 128, 0],
+            record.tallies[0][:: len(record.tallies[0]) // 128 + 1, 0],
         )
     parts = Likelihood.of(record, groups)
     pieces = parts.edges[0], parts.piece_exposure, parts.piece_spans
@@ -250,7 +252,7 @@ def _observe(builder: Builder, freedom: int, *hyper: Any) -> None:
     if builder.fixed.get("overdispersion") == 0:
         builder.observe(log_intensity, integrals)
         return
-    parts, cells = Likelihood.of(builder.record), builder.record.cells
+    parts, cells = Likelihood.of(builder.seen), builder.seen.cells
     expected = sum_by(integrals(parts.edges) * parts.piece_exposure, parts.piece_cells, len(cells))
     with builder.model:
         pm.NegativeBinomial(

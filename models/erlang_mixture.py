@@ -17,10 +17,12 @@ from pymc_intensity.events.likelihood import Likelihood
 from pymc_intensity.models.builder import Builder, FitWarning, per_axis
 from pymc_intensity.models.distributions import LogGammaMatrix, LogGammas, lomax
 from pymc_intensity.models.erlang_curve import ErlangMixture, SpatialErlangMixture, short_reach
+from pymc_intensity.models.recipe import zoo_model
 
 SPATIAL_COMPONENTS, MAX_SPATIAL_COMPONENTS = 70, 200
 
 
+@zoo_model
 def erlang_mixture(
     events: Events,
     *,
@@ -87,14 +89,15 @@ def erlang_mixture(
     summarise = builder.summarising(summarise)
     if planar:
         replicates = record.exposure.values[0]
-        plane = SpatialErlangKernel(record.tallies[0], record.lengths, replicates, size)
+        plane = SpatialErlangKernel(builder.seen.tallies[0], record.lengths, replicates, size)
+        plane.hidden = None if builder.seen.holes is None else builder.seen.is_hidden
         builder.use_step(SpatialErlangStep, plane, [log_weights], hyper)
     else:
         # The components widen as √t, and so do the intervals.
         groups = record.length * np.linspace(0, 1, 12 * int(size**0.5) + 21) ** 2
-        parts = Likelihood.of(record, groups if summarise else None)
+        parts = Likelihood.of(builder.seen, groups if summarise else None)
         builder.use_step(
-            ErlangStep, ErlangKernel(parts, record.exposure, size), [log_weights], hyper
+            ErlangStep, ErlangKernel(parts, builder.seen.exposure, size), [log_weights], hyper
         )
     curve = SpatialErlangMixture if planar else ErlangMixture
     return builder.finish(curve(list(named), builder.fixed, summarise=summarise), components=size)

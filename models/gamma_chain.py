@@ -1,7 +1,6 @@
 """The gamma Markov chain prior of Gugushvili, van der Meulen, Schauer and Spreij, Section 3."""
 
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -11,44 +10,14 @@ from pymc_intensity.custom_steps.gamma_chain_kernel import GammaChainKernel
 from pymc_intensity.events import Events, checks
 from pymc_intensity.models import bins as binning
 from pymc_intensity.models.builder import Builder
-from pymc_intensity.models.curve import Draws, value_of
-from pymc_intensity.models.distributions import VectorLog, log_gamma_draws
+from pymc_intensity.models.distributions import VectorLog
+from pymc_intensity.models.gamma_chain_curve import ChainCurve
 from pymc_intensity.models.gamma_chain_prior import OpenChain, RingChain
-from pymc_intensity.models.piecewise import Piecewise, observe_piecewise
+from pymc_intensity.models.piecewise import observe_piecewise
+from pymc_intensity.models.recipe import zoo_model
 
 
-@dataclass(frozen=True, eq=False)
-class ChainCurve(Piecewise):
-    """`names` are those of α, or of α_ζ and α_ψ; `fixed` holds any that were not sampled."""
-
-    kind = "gamma_chain"
-    names: list[str]
-    fixed: dict[str, float]
-
-    @property
-    def variables(self) -> tuple[str, ...]:
-        return ("heights", *(name for name in self.names if name not in self.fixed))
-
-    def continued(
-        self, draws: Draws, length: float, until: float, rng: np.random.Generator
-    ) -> tuple[Self, Draws]:
-        """The chain goes on by Eq. (8), in bins of the usual width."""
-        width = np.median(np.diff(self.edges))
-        more = int(np.ceil((until - length) / width))
-        checks.positive_integer("The number of bins in the forecast", more, binning.MAX_BINS)
-        zeta, psi = (
-            np.repeat(value_of(self.names[k], draws, self.fixed)[:, None], more, axis=1)
-            for k in (0, -1)
-        )
-        steps = log_gamma_draws(rng, psi) - log_gamma_draws(rng, zeta) + np.log(zeta / psi)
-        ahead = draws["heights"][:, -1:] * np.exp(np.minimum(steps.cumsum(axis=1), 500))
-        edges = np.append(self.edges, length + width * np.arange(1, more + 1))
-        return replace(self, edges=edges), {
-            **draws,
-            "heights": np.hstack([draws["heights"], ahead]),
-        }
-
-
+@zoo_model
 def gamma_chain(
     events: Events,
     *,
@@ -109,7 +78,10 @@ def gamma_chain(
         named = dict(zip(("smoothness_zeta", "smoothness_psi"), smoothness, strict=True))
     hyper = [builder.hyperparameter(name, value) for name, value in named.items()]
 
-    counts, exposure = record.count_between(edges).astype(float), record.exposure_between(edges)
+    counts, exposure = (
+        builder.seen.count_between(edges).astype(float),
+        builder.seen.exposure_between(edges),
+    )
     typical = (counts + 1) / (exposure + 1 / record.mean_rate)
     law = RingChain if ring else OpenChain
     builder.model.add_coord("bin", np.arange(number))
@@ -123,5 +95,7 @@ def gamma_chain(
 
     counts[0], exposure[0] = counts[0] + shape, exposure[0] + rate
     builder.use_step(GammaChainStep, GammaChainKernel(counts, exposure, ring), [heights], hyper)
-    curve = ChainCurve(edges, float(record.tolerance[0]), list(named), builder.fixed)
+    curve = ChainCurve(
+        edges, float(record.tolerance[0]), list(named), builder.fixed, [shape, rate], ring
+    )
     return builder.finish(curve, bins=number, first_shape=shape, first_rate=rate, periodic=ring)

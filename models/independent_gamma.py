@@ -21,8 +21,10 @@ from pymc_intensity.models import partitions
 from pymc_intensity.models.builder import Builder, is_prior
 from pymc_intensity.models.curve import Curve, Draws
 from pymc_intensity.models.piecewise import Piecewise, observe_piecewise
+from pymc_intensity.models.recipe import zoo_model
 
 
+@zoo_model
 def independent_gamma(
     events: Events, *, bins: Any = None, shape: Any = 1.0, rate: Any = None
 ) -> pm.Model:
@@ -87,8 +89,8 @@ def independent_gamma(
         observe_piecewise(builder, widest.edges, heights)
 
     counts, exposure = (
-        np.array([np.pad(getattr(p, name), (0, size - len(p.counts))) for p in parts])
-        for name in ("counts", "exposure")
+        np.array([np.pad(between(p.edges), (0, size - len(p.counts))) for p in parts])
+        for between in (builder.seen.count_between, builder.seen.exposure_between)
     )
     kernel = ConjugateGammaKernel(counts, exposure, numbers, log_prior, widest.shape, widest.rate)
     builder.use_step(ConjugateGammaStep, kernel, [heights, *state], hyper)

@@ -22,10 +22,12 @@ from pymc_intensity.models.builder import Builder, is_prior, unnamed_prior
 from pymc_intensity.models.forms import Constant, Form
 from pymc_intensity.models.modulated_curve import MAX_CAPACITY, Modulated
 from pymc_intensity.models.modulated_prior import Path, Transitions, padded
+from pymc_intensity.models.recipe import zoo_model
 
 MAX_FORMS, MAX_GRID = 20, 1000
 
 
+@zoo_model
 def markov_modulated(
     events: Events,
     *,
@@ -106,7 +108,9 @@ def markov_modulated(
         np.array([[h.quantile(level) for h in row] for row in hyper]) for level in (0.16, 0.5, 0.84)
     )
     layout, free = curve.layout(capacity), high > low
-    data = Data.of(record.as_exact() if curve.summarise else record, LINE in layout.kinds)
+    data = Data.of(
+        builder.seen.as_exact() if curve.summarise else builder.seen, LINE in layout.kinds
+    )
     kernel = ModulatedKernel(data, layout, typical, (high - low) / 2, _twins(curve, hyper), free)
     builder.use_step(MarkovModulatedStep, kernel, state, list(itertools.chain(*hyper)))
     return builder.finish(curve, forms=names, capacity=capacity)
@@ -149,7 +153,8 @@ def _parameters(
         f"{name}_{key}": default if getattr(form, key) is None else getattr(form, key)
         for key, default in zip(form.parameters(), defaults, strict=True)
     }
-    (first, start), starts = next(iter(given.items())), (SHARED, [])
+    first, start = next(iter(given.items()))
+    starts: tuple[int, Any] = SHARED, []
     if isinstance(start, list | tuple | range | np.ndarray):
         grid = checks.finite_numbers(first, start).ravel()
         checks.reject(first, grid < 0, grid, "negative")
@@ -290,5 +295,5 @@ def _observe(
         before = pt.concatenate([pt.zeros(1), pt.cumsum(whole)])[index]
         return pt.maximum(pt.diff(before) + pt.diff(partial), 0)
 
-    parts = Likelihood.of(builder.record.as_exact()) if curve.summarise else None
+    parts = Likelihood.of(builder.seen.as_exact()) if curve.summarise else None
     builder.observe(lambda points: pt.log(at(points[:, 0], "rate")[1]), integrals, parts)

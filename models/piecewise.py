@@ -46,7 +46,7 @@ class Piecewise(Curve):
 
 
 def observe_piecewise(builder: Builder, edges: Array, heights: Any) -> None:
-    table, cells = BinTable.of(builder.record, edges), len(builder.record.cells)
+    table, cells = BinTable.of(builder.seen, edges), len(builder.seen.cells)
     counts, exposure = table.counts, table.exposure
     expected = sum_by(heights[exposure.row] * exposure.data, exposure.col, cells)
     logs = sum_by(pt.log(heights)[counts.row] * counts.data, counts.col, cells) if counts.nnz else 0

@@ -24,9 +24,11 @@ class Rule:
     boxes: Array
 
     @classmethod
-    def over(cls, edges: tuple[Array, ...], densities: Array) -> Self:
-        """For the product of `edges`, with at least `densities` nodes per length on each axis."""
-        sides = [_side(side, density) for side, density in zip(edges, densities, strict=True)]
+    def over(cls, edges: tuple[Array, ...], densities: Array, spare: int = 1) -> Self:
+        """For the product of `edges`: per axis, `densities` nodes per length and `spare` more."""
+        sides = [
+            _side(side, density, spare) for side, density in zip(edges, densities, strict=True)
+        ]
         nodes, weights, intervals = zip(*sides, strict=True)
         shape = [len(side) - 1 for side in edges]
         boxes = np.ravel_multi_index(tuple(product_points(intervals).T), shape)
@@ -43,10 +45,12 @@ class Rule:
         return summing_matrix(self.weights, self.boxes, self.boxes.max() + 1)
 
 
-def _side(edges: Array, density: float) -> tuple[Array, Array, Array]:
+def _side(edges: Array, density: float, spare: int) -> tuple[Array, Array, Array]:
     widths = np.diff(edges)
     # The middle alone serves an interval far shorter than the nodes' spacing.
-    orders = np.where(widths * density < 0.2, 1, np.ceil(widths * density - 1e-6) + 1).astype(int)
+    orders = np.where(widths * density < 0.2, 1, np.ceil(widths * density - 1e-6) + spare).astype(
+        int
+    )
     intervals = np.repeat(np.arange(len(widths)), orders)
     unit = np.empty((2, len(intervals)))
     for order in np.unique(orders):

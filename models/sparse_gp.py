@@ -18,6 +18,7 @@ from pymc_intensity.models.builder import Builder, UnsuitableDataError, sum_by
 from pymc_intensity.models.covariance import Covariance, gp_hyperparameters, shortest_scales
 from pymc_intensity.models.inducing import MAX_INDUCING, InducingPoints, choose
 from pymc_intensity.models.quadrature import Rule
+from pymc_intensity.models.recipe import zoo_model
 from pymc_intensity.models.sparse_gp_curve import ConditionalMean, MomentMatched
 
 LIKELIHOODS = {"conditional_mean": ConditionalMean, "moment_matched": MomentMatched}
@@ -26,6 +27,7 @@ UTILITY, COVERAGE, MOST_BY_DEFAULT = 0.98, 0.5, 150
 MAX_NODES = {"conditional_mean": 100_000, "moment_matched": 4000}
 
 
+@zoo_model
 def sparse_gp(
     events: Events,
     *,
@@ -104,7 +106,7 @@ def sparse_gp(
         whitened = pm.Normal("whitened", dims="inducing")
     _observe(builder, curve, whitened, *(h.tensor for h in hyper.values()))
     typical = np.array([h.quantile(0.5) for h in hyper.values()])
-    step = SparseGPKernel(problem_of(curve, record), typical)
+    step = SparseGPKernel(problem_of(curve, builder.seen), typical)
     builder.use_step(SparseGPStep, step, [whitened], list(hyper.values()))
     return builder.finish(curve, kernel=kernel, inducing=len(points), likelihood=likelihood)
 
@@ -152,7 +154,7 @@ def _observe(
     builder: Builder, curve: ConditionalMean, whitened: Any, amplitude: Any, *lengths: Any
 ) -> None:
     matched, inducing = isinstance(curve, MomentMatched), curve.inducing
-    parts = Likelihood.of(builder.record.as_exact() if matched else builder.record)
+    parts = Likelihood.of(builder.seen.as_exact() if matched else builder.seen)
 
     def correlations(first: Array, second: Array) -> Any:
         floored = [pt.maximum(x, floor) for x, floor in zip(lengths, curve.floors, strict=True)]
@@ -171,7 +173,7 @@ def _observe(
         return logs
 
     def penalty() -> Any:
-        whole = curve.whole_rule(builder.record)
+        whole = curve.whole_rule(builder.seen)
         masses = pt.exp(log_intensity(whole.nodes)) * whole.weights
         if not matched:
             return masses.sum()

@@ -11,7 +11,9 @@ from pymc_intensity.models.conjugate import bin_evidence, conjugate_posterior, r
 from pymc_intensity.models.curve import RunawayError
 from pymc_intensity.models.inducing import inducing_points
 from pymc_intensity.workflow.changes import change_times, form_probability, plot_changes
-from pymc_intensity.workflow.comparison import LooWarning, compare, loo
+from pymc_intensity.workflow.comparison import compare, stack
+from pymc_intensity.workflow.comparison_plots import plot_advantage, plot_curves
+from pymc_intensity.workflow.contrast import contrast, plot_contrast
 from pymc_intensity.workflow.derived import cumulative_intensity, density, marginal_intensity
 from pymc_intensity.workflow.diagnostics import ConvergenceWarning, diagnostics
 from pymc_intensity.workflow.evaluate import expected_count, intensity, log_intensity_at_events
@@ -23,7 +25,11 @@ from pymc_intensity.workflow.maps import plot_map, plot_marginal
 from pymc_intensity.workflow.marks import category_intensity, mark_distribution, plot_marks
 from pymc_intensity.workflow.parameter_plots import plot_hyperparameters, plot_prior, plot_weights
 from pymc_intensity.workflow.plots import plot_intensity
+from pymc_intensity.workflow.predictive import simulate_events
 from pymc_intensity.workflow.sampling import sample
+from pymc_intensity.workflow.scores import LooWarning, kfold, loo, score
+from pymc_intensity.workflow.verdict import check
+from pymc_intensity.workflow.zoo import fit_all
 
 _sys.modules[f"{__name__}.forms"] = forms  # so that `from pymc_intensity.forms import` works too
 __version__ = _version("pymc-intensity")
@@ -38,8 +44,10 @@ __all__ = [
     "bin_evidence",
     "category_intensity",
     "change_times",
+    "check",
     "compare",
     "conjugate_posterior",
+    "contrast",
     "cumulative_intensity",
     "custom_steps",
     "datasets",
@@ -50,18 +58,23 @@ __all__ = [
     "expected_count",
     "extend",
     "fall_time",
+    "fit_all",
     "forecast",
     "form_probability",
     "forms",
     "inducing_points",
     "intensity",
+    "kfold",
     "log_intensity_at_events",
     "loo",
     "marginal_intensity",
     "mark_distribution",
     "models",
     "peak",
+    "plot_advantage",
     "plot_changes",
+    "plot_contrast",
+    "plot_curves",
     "plot_forecast",
     "plot_hyperparameters",
     "plot_intensity",
@@ -72,5 +85,8 @@ __all__ = [
     "plot_weights",
     "replicates_needed",
     "sample",
+    "score",
     "simulate",
+    "simulate_events",
+    "stack",
 ]

@@ -64,7 +64,7 @@ def set_group(result: Result, name: str, group: xr.Dataset) -> None:
         result.add_groups({name: group})
 
 
-def make_result(groups: Mapping[str, xr.Dataset]) -> Result:
+def make_result(groups: Mapping[str, Any]) -> Result:
     return xr.DataTree.from_dict(dict(groups)) if ARVIZ_1 else az.InferenceData(**groups)
 
 
@@ -73,9 +73,22 @@ def elpd_parts(elpd: Any) -> tuple[xr.DataArray, xr.DataArray]:
     return (elpd.elpd_i if ARVIZ_1 else elpd.loo_i), elpd.pareto_k
 
 
+def good_pareto_k(draws: int) -> float:
+    return min(1 - 1 / np.log10(max(draws, 11)), 0.7)
+
+
+def smooth_weights(log_ratios: Any, efficiency: float) -> tuple[Any, Any]:
+    """Pareto-smoothed, normalised log-weights along the last axis, and each row's Pareto k."""
+    if ARVIZ_1:
+        from arviz_stats.base import array_stats
+
+        return array_stats.psislw(-log_ratios, r_eff=efficiency, axis=-1)
+    return az.psislw(np.ascontiguousarray(log_ratios), efficiency)
+
+
 def make_elpd(pointwise: xr.DataArray, pareto_k: xr.DataArray, lppd: float, draws: int) -> Any:
     """ArviZ's LOO result, from pointwise values that were computed here."""
-    total, good_k = float(pointwise.sum()), min(1 - 1 / np.log10(max(draws, 11)), 0.7)
+    total, good_k = float(pointwise.sum()), good_pareto_k(draws)
     shared = {
         "n_samples": draws,
         "n_data_points": pointwise.size,
@@ -109,4 +122,4 @@ def plain_table(table: pd.DataFrame) -> pd.DataFrame:
     """The columns of ArviZ's comparison that both versions have, with differences at most 0."""
     table = table.rename(columns={"elpd_loo": "elpd", "p_loo": "p"})
     table = table.assign(elpd_diff=table["elpd"] - table["elpd"].max())
-    return table[["elpd", "se", "p", "elpd_diff", "dse", "weight"]]
+    return table[["elpd", "se", "p", "elpd_diff", "dse", "weight", "refitted", "unreliable"]]

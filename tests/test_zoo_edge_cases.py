@@ -142,13 +142,13 @@ def test_local_time_of_day_across_a_clock_change(row):
     assert night < 3.5 and 8.5 < day < 13.5
 
 
-@over(lambda row: row.local)
+@over()
 def test_a_short_burst_is_not_lost(row):
     rng = np.random.default_rng(1)
     times = np.append(rng.uniform(0, 650, 300), rng.uniform(400, 400.1, 100))
     idata = row.fit(pmi.Events(times, window=(0, 650)))
     calm, burst = flat(pmi.intensity(idata, [200, 400.05])).mean(axis=0)
-    assert burst > 4 * calm
+    assert burst > 4 * calm if row.local else "misses what happened at 400" in str(pmi.check(idata))
 
 
 @over(lambda row: not row.variant)

@@ -78,7 +78,7 @@ def test_the_result_alone_is_enough(row):
     grid = pmi.intensity(twin)
     assert grid.dims == ("chain", "draw", "point")
     np.testing.assert_allclose(grid, idata.posterior["intensity"])
-    assert -70 < float(_compat.elpd_parts(pmi.loo(twin))[0].sum()) < -50
+    assert -70 < float(_compat.elpd_parts(pmi.loo(twin, seconds=1e4))[0].sum()) < -50
     ax = pmi.plot_intensity(twin)
     assert ax.get_ylabel() == "events per year"
 

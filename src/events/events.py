@@ -50,6 +50,7 @@ class Events:
     record: Record
     _marks: Array | None
     _find_rounding: bool
+    _seen: Record | None = None
 
     def __init__(
         self,
@@ -147,6 +148,12 @@ class Events:
         events = cls.__new__(cls)
         events.axis, events.record, events._marks = axis, record, marks
         events._find_rounding = False
+        return events
+
+    def _withholding(self, cells: Array) -> Self:
+        """For a refit: models take their defaults from all the events, and see the other cells."""
+        events = self._assemble(self.axis, self.record)
+        events._seen = self.record.without(cells)
         return events
 
     def fold(self, period: Any, *, origin: Any = None, tz: Any = None) -> Self:

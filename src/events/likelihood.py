@@ -46,7 +46,8 @@ class Likelihood:
             cuts += [] if record.breaks is None or groups is not None else [record.breaks]
             edges = (merge_edges(edges[0], *cuts, tolerance=record.tolerance[0]),)
         middles = product_points(tuple(map(midpoints, edges)))
-        pieces = edges, record.exposure.at(middles[:, 0]), record.cell_of(middles)
+        seen = 1 if record.holes is None else ~record.holes
+        pieces = edges, seen * record.exposure.at(middles[:, 0]), record.cell_of(middles)
         if record.breaks is None or record.counts is None or groups is not None:
             points, counts = _distinct(positions) if groups is None else summarised(record, groups)
             events, spans = (points, counts, record.cell_of(points)), np.full(len(middles), -1)
@@ -104,6 +105,8 @@ def summarised(record: Record, edges: Array) -> tuple[Array, Array]:
     times, weights = record.tallies[0][:, 0], record.tallies[1]
     starts = np.unique(np.searchsorted(times, edges[:-1] - record.tolerance[0]))
     starts = starts[starts < len(times)]
+    if not len(starts):
+        return record.tallies
     lengths, sizes = np.diff(starts, append=len(times)), np.add.reduceat(weights, starts)
     mean = np.add.reduceat(times * weights, starts) / sizes
     deviations = times - np.repeat(mean, lengths)

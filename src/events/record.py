@@ -47,7 +47,8 @@ class Record:
     """Events and exposure on the box from 0 to `lengths`.
 
     Exact positions fill `points` alone, counts fill `breaks` and `counts` alone, and rounded
-    times fill all three. The exposure varies along the first axis only.
+    times fill all three. The exposure varies along the first axis only, except that in space the
+    cells that `holes` marks were not observed.
     """
 
     lengths: Array
@@ -58,6 +59,7 @@ class Record:
     counts: Array | None = None
     step: float = 0.0
     periodic: bool = False
+    holes: Array | None = None
 
     @property
     def ndim(self) -> int:
@@ -124,6 +126,32 @@ class Record:
             if self.exposure_between(breaks)[counts > 0].all():
                 return replace(self, breaks=breaks, counts=counts, step=step)
         return self
+
+    def lattice(self) -> Array:
+        """For rounded times, the time that stands for each interval."""
+        assert self.points is not None and self.breaks is not None
+        steps = np.round((midpoints(self.breaks) - self.tallies[0][0, 0]) / self.step)
+        return np.clip(self.points[0, 0] + steps * self.step, 0, self.length)
+
+    def without(self, left_out: Array) -> Self:
+        """This record, had the cells that `left_out` marks not been observed."""
+        cells, kept = self.cells, ~left_out[self.cell_of(self.tallies[0])]
+        if self.ndim > 1:
+            rest = replace(self, points=self.tallies[0][kept], holes=left_out)
+            vars(rest)["cells"] = replace(cells, counts=cells.counts * ~left_out)
+            return rest
+        gaps = np.hstack([cells.lower, cells.upper])[left_out]
+        rest = replace(self, exposure=self.exposure.without(gaps, float(self.tolerance[0])))
+        if self.counts is None:
+            return replace(rest, points=self.tallies[0][kept])
+        counts = self.counts.copy()
+        counts[counts > 0] *= kept
+        points = None if self.points is None else self.points[np.repeat(kept, self.tallies[1])]
+        return replace(rest, points=points, counts=counts)
+
+    def is_hidden(self, points: Array) -> Array:
+        assert self.holes is not None
+        return self.holes[self.cell_of(points)]
 
     def as_exact(self) -> Self:
         """Rounded times moved to their intervals' middles and taken as exact, in the same cells."""

@@ -69,11 +69,14 @@ def _label_calendar(ax: Any, axis: Axis) -> bool:
     return True
 
 
-def draw_curve(ax: Any, x: Array, values: Array, prob: Any, label: str | None, color: Any) -> None:
-    """The mean of (draws, x) values, and their bands."""
+def draw_curve(
+    ax: Any, x: Array, values: Array, prob: Any, label: str | None, color: Any, median: bool = False
+) -> None:
+    """The mean or `median` of (draws, x) values, and their bands."""
     probs = sorted((checks.probability("prob", p) for p in np.ravel(prob).tolist()), reverse=True)
-    name = "posterior mean" if label is None else plain(label)
-    (line,) = ax.plot(x, values.mean(axis=0), color=color, linewidth=1.8, label=name, zorder=3)
+    name = f"posterior {'median' if median else 'mean'}" if label is None else plain(label)
+    middle = np.median(values, axis=0) if median else values.mean(axis=0)
+    (line,) = ax.plot(x, middle, color=color, linewidth=1.8, label=name, zorder=3)
     for k, p in enumerate(probs):
         low, high = np.quantile(values, [(1 - p) / 2, (1 + p) / 2], axis=0)
         name = f"{100 * p:g}% band" if label is None else "_band"

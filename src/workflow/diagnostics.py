@@ -25,7 +25,7 @@ def diagnostics(idata: Result) -> pd.DataFrame:
     fit = Fit.of(idata)
     names, rows = [], []
     for name, variable in fit.samples.data_vars.items():
-        if name in fit.curve.latent:
+        if fit.curve.is_latent(str(name)):
             continue
         values = variable.transpose("chain", "draw", ...).values
         values = values.reshape(*values.shape[:2], -1)

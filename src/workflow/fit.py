@@ -15,7 +15,7 @@ from pymc_intensity._compat import Result
 from pymc_intensity.events import Events, storage
 from pymc_intensity.events.checks import Array
 from pymc_intensity.models.builder import Description
-from pymc_intensity.models.curve import CURVES, Curve, Draws, thinned
+from pymc_intensity.models.curve import Curve, Draws, thinned, unpacked
 from pymc_intensity.models.marks import MarkModel
 from pymc_intensity.workflow.progress import with_progress
 
@@ -41,6 +41,7 @@ def describe(description: Description, modified: bool) -> xr.Dataset:
         "intensity_modified": int(modified),
         "intensity_events": json.dumps(events),
         "intensity_curve": json.dumps(curve),
+        "intensity_recipe": json.dumps(description.recipe),
         "intensity_marks": json.dumps(description.marks and vars(description.marks)),
     }
     return xr.Dataset(variables, attrs=attrs)
@@ -57,6 +58,7 @@ class Fit:
     modified: bool
     group: str = "posterior"
     marks: MarkModel | None = None
+    recipe: dict[str, Any] | None = None
 
     @classmethod
     def of(cls, result: Result, group: str = "posterior") -> Self:
@@ -78,16 +80,11 @@ class Fit:
         arrays = {name: data[name].values for name in storage.DIMS if name in data}
         events = storage.unpack(arrays, json.loads(data.attrs["intensity_events"]))
         saved = json.loads(data.attrs["intensity_curve"])
-        if saved["kind"] not in CURVES:
-            raise ValueError(
-                f"This result's curve, {saved['kind']!r}, is unknown: import the module that "
-                "defines it."
-            )
-        fields = saved["fields"] | {name: data[f"curve_{name}"].values for name in saved["arrays"]}
-        curve = CURVES[saved["kind"]](**fields)
+        curve = unpacked(saved, {name: data[f"curve_{name}"].values for name in saved["arrays"]})
         name, modified = data.attrs["intensity_model"], bool(data.attrs["intensity_modified"])
-        marks = json.loads(data.attrs["intensity_marks"])
-        return cls(result, name, events, curve, modified, group, marks and MarkModel(**marks))
+        marks, recipe = (json.loads(data.attrs[f"intensity_{key}"]) for key in ("marks", "recipe"))
+        marks = marks and MarkModel(**marks)
+        return cls(result, name, events, curve, modified, group, marks, recipe)
 
     @property
     def samples(self) -> xr.Dataset:

@@ -151,7 +151,7 @@ def plot_forecast(
         plot_intensity(idata, ax=ax, prob=prob, color="C0")
         ax.axvline(axis.stamps(edges[:1])[0], color="0.5", linewidth=0.8)
     values = ahead["intensity"].values.reshape(-1, ahead.sizes["time"])
-    draw_curve(ax, axis.stamps(future.times()), values, prob, "forecast", "C1")
+    draw_curve(ax, axis.stamps(future.times()), values, prob, "forecast, median", "C1", median=True)
     tail = (1 - np.max(prob)) / 2
     rates = ahead["counts"].quantile([tail, 1 - tail], ("chain", "draw")).values / np.diff(edges)
     x, name = axis.stamps(np.repeat(edges, 2)[1:-1]), f"{1 - 2 * tail:.0%} range of counts"

@@ -10,6 +10,7 @@ from pymc_intensity.events import Events
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.events.exposure import midpoints
+from pymc_intensity.events.record import Record
 from pymc_intensity.workflow import derived
 from pymc_intensity.workflow.axes import axes_or_new, draw_curve, draw_rug, plain
 from pymc_intensity.workflow.fit import Fit
@@ -101,6 +102,20 @@ def draw_map(
     ax.set(xlabel=plain("x" + unit), ylabel=plain("y" + unit), xlim=x[[0, -1]], ylim=y[[0, -1]])
     if 0.2 < axis.lengths[0] / axis.lengths[1] < 5:  # else the axes are hardly in one unit
         ax.set_aspect("equal")
+
+
+def blocks(record: Record, values: Array) -> tuple[list[Array], Array]:
+    """The cells' values summed over a coarse grid in x and y, and that grid's edges."""
+    side, cells = 8 if record.ndim == 2 else 6, record.cells
+    edges = [np.linspace(0, length, side + 1) for length in record.lengths[:2]]
+    return edges, np.histogramdd((cells.lower + cells.upper)[:, :2] / 2, edges, weights=values)[0]
+
+
+def draw_signed_map(
+    ax: Any, events: Events, edges: Sequence[Array], values: Array, label: str, least: float = 1e-9
+) -> None:
+    reach = max(np.abs(values).max(), least)
+    draw_map(ax, events, edges, values, label, cmap="RdBu_r", vmin=-reach, vmax=reach)
 
 
 def plot_marginal(

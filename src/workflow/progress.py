@@ -1,21 +1,40 @@
 """A progress bar that appears only once the work has proved to be long."""
 
+import sys
 import time
 from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from typing import TypeVar
 
 from rich.console import Console
+from rich.markup import escape
 from rich.progress import track
 
 Item = TypeVar("Item")
 PATIENCE = 2.0  # seconds
+_showing = ContextVar("showing", default=False)  # one bar at a time
 
 
 def with_progress(items: Sequence[Item], description: str, show: bool = True) -> Iterator[Item]:
     began = time.monotonic()
     for done, item in enumerate(items):
-        if show and time.monotonic() - began > PATIENCE:
-            console = Console(stderr=True)
-            yield from track(items[done:], description, len(items), done, console=console)
+        if show and time.monotonic() - began > PATIENCE and not _showing.get():
+            token, console = _showing.set(True), Console(stderr=True)
+            try:
+                yield from track(
+                    items[done:],
+                    escape(description),
+                    len(items),
+                    done,
+                    console=console,
+                    transient=True,
+                )
+            finally:
+                _showing.reset(token)
             return
         yield item
+
+
+def announce(text: str, show: bool) -> None:
+    if show:
+        print(text, file=sys.stderr, flush=True)

@@ -1,13 +1,14 @@
 """`sample`: from a model to the uniform result."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import pymc as pm
 
 from pymc_intensity._compat import Result
-from pymc_intensity.custom_steps.step import chosen_moves, plan_of, standing_aside
+from pymc_intensity.custom_steps.step import KernelStep, chosen_moves, plan_of, standing_aside
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.marks import MARK_VARIABLES
 from pymc_intensity.workflow.diagnostics import warn_unless_converged
@@ -50,14 +51,24 @@ def sample(
     arviz.InferenceData or xarray.DataTree
         Whichever PyMC returns. A `ConvergenceWarning` says if the chains have not converged.
     """
-    model = pm.modelcontext(model)
+    model, check = pm.modelcontext(model), options.pop("compute_convergence_checks", True)
+    show = bool(options.get("progressbar", True)) and not options.get("quiet")
+    result = extend(draw(model, draws, moves, sweeps, **options), model, progressbar=show)
+    if check:
+        warn_unless_converged(result)
+    return result
+
+
+def draw(
+    model: pm.Model, draws: int, moves: Any = "all", sweeps: int | None = None, **options: Any
+) -> Result:
+    """`pm.sample`, with the model's step and the zoo's defaults."""
     description = description_of(model)
     needed = description.curve.variables + (MARK_VARIABLES if description.marks else ())
     if not options.get("return_inferencedata", True):
         raise ValueError("return_inferencedata=False leaves nothing to extend: use pm.sample.")
     if options.get("var_names") is not None:
         options["var_names"] = list(dict.fromkeys([*options["var_names"], *needed]))
-    check = options.pop("compute_convergence_checks", True)
     if options.get("tune", 0) is None:
         del options["tune"]
     options["chains"] = options.get("chains") or 4
@@ -68,13 +79,26 @@ def sample(
         options["nuts_sampler"] = "pymc"  # so that an installed nutpie does not change the draws
     if options["cores"] == 1 and options["nuts_sampler"] == "pymc":
         options["callback"] = _stop_when_interrupted(draws, options)
-    with standing_aside(only_nuts):
-        result = pm.sample(draws, model=model, compute_convergence_checks=False, **options)
-    show = bool(options.get("progressbar", True)) and not options.get("quiet")
-    result = extend(result, model, progressbar=show)
-    if check:
-        warn_unless_converged(result)
-    return result
+    with standing_aside(only_nuts), _sparing_logp(model, options.get("step")):
+        return pm.sample(draws, model=model, compute_convergence_checks=False, **options)
+
+
+@contextmanager
+def _sparing_logp(model: pm.Model, step: Any) -> Iterator[None]:
+    """PyMC builds the log-density to choose steps, even with nothing left to choose for.
+
+    That takes longer than a small fit's sampling.
+    """
+    if isinstance(step, KernelStep) and len(step.vars) == len(model.value_vars):
+
+        def once() -> None:
+            del model.logp
+
+        model.logp = lambda *a, **k: type(model).logp(model, *a, **k) if a or k else once()
+    try:
+        yield
+    finally:
+        vars(model).pop("logp", None)
 
 
 def _available_cores() -> int:

@@ -52,7 +52,7 @@ ROWS = [
     Row("sparse_gp", dimensions=(1, 2), variable="whitened", local=False, summarises=True),
     Row("binned_gp", dimensions=(1, 2), variable="whitened", slow=True),
     Row("markov_modulated", variable="busy_leave_rate"),
-    Row("epidemic", variable="floor", local=False, bridges_gaps=True, folds=False),
+    Row("epidemic", variable="floor", local=False, bridges_gaps=True, folds=False, slow=True),
 ]
 
 

@@ -1,10 +1,16 @@
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+from scipy.special import logsumexp
 
 import pymc_intensity as pmi
 from pymc_intensity._compat import elpd_parts, plain_table
-from support import full, quick
+from pymc_intensity.workflow import refit
+from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.scores import bridged
+from support import flat, full, oscillating, quick
+from support.zoo import over
 
 COAL = pmi.datasets.coal()
 
@@ -45,11 +51,97 @@ def test_an_added_term_rules_the_closed_form_out():
     assert pointwise(quick(model)).sum() == pytest.approx(191 * np.log(3) - 3 * 111, abs=5)
 
 
-def test_unreliable_cells_are_reported_once():
-    idata = quick(pmi.models.gamma_chain(pmi.datasets.cholera_1849()))
-    with pytest.warns(pmi.LooWarning, match="of 365 cells of chain") as caught:
-        pmi.compare({"chain": idata})
+SPIKY = pmi.Events.from_counts([4, 6, 5, 30, 3, 5, 7, 4, 0, 6, 5, 4], np.arange(13))
+
+
+def brute_force(idata, cells):
+    fit, size = Fit.of(idata), idata.log_likelihood.sizes["cell"]
+    terms = [refit.terms_without(fit, np.arange(size) == cell, 1)[:, 0] for cell in cells]
+    return logsumexp(terms, axis=1) - np.log(len(terms[0]))
+
+
+def test_smoothing_is_arviz_s():
+    idata = quick(pmi.models.gamma_chain(COAL), 500)
+    np.testing.assert_allclose(
+        pointwise(idata), elpd_parts(az.loo(idata, pointwise=True))[0], atol=0.01
+    )
+
+
+@over(slow=lambda row: row.model == "erlang_mixture")
+def test_loo_agrees_with_refits(row):
+    events = pmi.simulate(oscillating, (0, 10), replicates=3, random_seed=1)
+    edges = np.linspace(0, 10, 41)
+    idata = row.fit(
+        pmi.Events.from_counts(np.histogram(events.times, edges)[0], edges, replicates=3),
+        draws=1000,
+    )
+    ours = elpd_parts(pmi.loo(idata, seconds=1e4))[0].values
+    cells = [0, 20, int(ours.argmin())]
+    np.testing.assert_allclose(ours[cells], brute_force(idata, cells), atol=0.3)
+    naive = logsumexp(flat(idata.log_likelihood["events"]), axis=0) - np.log(2000)
+    assert (naive - ours)[cells].sum() > 0.1
+
+
+@over(dimensions=2, slow=lambda row: row.model != "sparse_gp")
+@pytest.mark.filterwarnings("ignore::pymc_intensity.FitWarning")
+def test_a_hole_in_the_plane_is_not_an_empty_patch(row):
+    idata = row.fit(pmi.simulate(200, [(0, 1), (0, 1)], random_seed=1), draws=50, tune=100)
+    fit = Fit.of(idata)
+    left_out = np.random.default_rng(1).random(1024) < 0.5
+    counts = fit.events.record.cells.counts[left_out]
+    terms = refit.terms_without(fit, left_out, 1)[:, counts == 0]
+    assert -terms.mean() * 1024 == pytest.approx(200, rel=0.2)  # an empty cell's term is −∫ λ
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_the_gamma_chain_needs_no_refits_on_counts():
+    idata = quick(pmi.models.gamma_chain(SPIKY, smoothness=3), 1000)
+    assert (az.loo(idata, pointwise=True).pareto_k > 0.7).sum() >= 2
+    ours = elpd_parts(pmi.loo(idata, refits=0))[0].values
+    fit, terms = Fit.of(idata), flat(idata.log_likelihood["events"])
+    for cell in (0, 3, 8, 11):
+        without = refit.terms_without(fit, np.arange(12) == cell, 1)[:, 0]
+        assert ours[cell] == pytest.approx(bridged(terms[:, cell], without)[0], abs=0.3)
+
+
+def test_refits_mend_what_smoothing_cannot():
+    """A prior on the shape, however tight, rules the closed form out; it then serves as truth."""
+    exact = pointwise(quick(pmi.models.independent_gamma(SPIKY, bins=12, rate=0.2)))
+    idata = quick(
+        pmi.models.independent_gamma(SPIKY, bins=12, shape=pm.Gamma.dist(1e6, 1e6), rate=0.2), 1000
+    )
+    with pytest.warns(pmi.LooWarning, match=r"of 12 cells of loose \(raise refits") as caught:
+        table = pmi.compare({"loose": idata}, refits=1)
     assert len([w for w in caught if issubclass(w.category, UserWarning)]) == 1
+    assert table["refitted"].item() == 1 and table["unreliable"].item() > 3
+    mended = pmi.loo(idata, refits=12, seconds=1e4)
+    refitted = mended.pareto_k.values == 0
+    np.testing.assert_allclose(elpd_parts(mended)[0][refitted], exact[refitted], atol=0.3)
+    np.testing.assert_allclose(elpd_parts(pmi.kfold(idata, 3))[0][:3], exact[:3], atol=0.15)
+
+
+def test_a_model_that_cannot_be_built_again_is_flagged():
+    idata = quick(pmi.models.independent_gamma(SPIKY, bins=12, shape=pm.Gamma.dist(2, 2)))
+    idata.constant_data.attrs["intensity_recipe"] = "null"
+    with pytest.warns(pmi.LooWarning, match="cannot be refitted, since one of its options"):
+        pmi.loo(idata)
+    with pytest.raises(ValueError, match="cannot be refitted"):
+        pmi.kfold(idata)
+
+
+def test_the_ranking_is_that_on_fresh_events():
+    def draw(seed):
+        return pmi.simulate(oscillating, (0, 10), replicates=20, random_seed=seed)
+
+    fits = {n: quick(pmi.models.independent_gamma(draw(0), bins=n)) for n in (1, 4, 20, 400)}
+    fresh = {
+        n: np.mean([pmi.score(fit, draw(s))["elpd"] for s in range(1, 6)])
+        for n, fit in fits.items()
+    }
+    assert list(pmi.compare(fits).index) == sorted(fresh, key=fresh.get, reverse=True)
+    assert list(pmi.compare({n: fits[n] for n in (1, 20)}, folds=2).index) == [20, 1]
+    with pytest.raises(ValueError, match="window and unit"):
+        pmi.score(fits[1], COAL)
 
 
 def test_weights_survive_cells_with_many_events():

@@ -1,0 +1,61 @@
+"""Known intensities: those of the five papers, and others on which no default was tuned.
+
+Each is (rate, window's length, replicates).
+"""
+
+import numpy as np
+import scenarios
+from scipy import stats
+
+
+def oscillating(t):
+    return 2 * np.exp(-t / 5) * (5 + 4 * np.cos(t))
+
+
+def bart_simpson(t):
+    return stats.norm.pdf(t, 3) / 2 + sum(stats.norm.pdf(t, j / 2 + 2, 0.1) for j in range(5)) / 10
+
+
+def arctangent(t):
+    return 2 * np.arctan(5 * t) + 2 * np.cos(t) + 1
+
+
+def decreasing(t):
+    return 0.5 / 8e-5 * (t / 8e-5) ** -0.5
+
+
+def increasing(t):
+    return 6 / 7 * (t / 7) ** 5
+
+
+def bimodal(t):
+    return 50 * stats.weibull_min.pdf(t, 3.5, scale=5) + 60 * stats.weibull_min.pdf(
+        t, 6.5, scale=15
+    )
+
+
+def decay_and_bump(t):
+    return 2 * np.exp(-t / 15) + np.exp(-(((t - 25) / 10) ** 2))
+
+
+def rush_hours(t):
+    peaks = np.exp(-((t - 8.3) ** 2) / 0.5) + 0.8 * np.exp(-((t - 17.5) ** 2) / 2)
+    return 0.15 + peaks + 0.3 * np.exp(-((t - 13) ** 2) / 18)
+
+
+PAPERS = {
+    "Gugushvili, oscillating": (oscillating, 10, 5),
+    "Gugushvili, Bart Simpson": (bart_simpson, 6, 500),
+    "Jensen, arctangent": (arctangent, 4, 20),
+    "Kim, decreasing": (decreasing, 20, 1),
+    "Kim, increasing": (increasing, 20, 1),
+    "Kim, bimodal": (bimodal, 20, 1),
+    "Kom Samo, decay and bump": (decay_and_bump, 50, 1),
+    "Gonçalves, A1": (scenarios.rate("A1"), 50, 1),
+}
+UNTUNED = {
+    "constant": (lambda t: 20 + 0 * t, 10, 1),
+    "three steps": (lambda t: np.select([t < 2.7, t < 6.1], [20.0, 70.0], 35.0), 10, 1),
+    "rush hours": (rush_hours, 24, 100),
+    "chirp": (lambda t: 50 + 35 * np.sin(t**2 / 6), 10, 1),
+}

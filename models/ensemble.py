@@ -1,0 +1,101 @@
+"""The curve of a stack: each draw is one member's."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.record import Record
+from pymc_intensity.models.curve import Curve, Draws, unpacked
+
+
+def member_name(k: int, name: str) -> str:
+    return f"member_{k}_{name}"
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble(Curve):
+    """The variable `member` says whose draw it is. `loo` is the stack's score in each cell."""
+
+    kind = "ensemble"
+    members: list[Curve]
+    loo: Array
+    pareto_k: Array
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        own = (member_name(k, name) for k, m in enumerate(self.members) for name in m.variables)
+        return ("member", *own)
+
+    def is_latent(self, name: str) -> bool:
+        return name.startswith("member")
+
+    def _parts(self, draws: Draws, everywhere: bool = False) -> Iterator[tuple[int, Any, Draws]]:
+        for k, member in enumerate(self.members):
+            chosen = (draws["member"] == k) | everywhere
+            if chosen.any():
+                yield k, chosen, {n: draws[member_name(k, n)][chosen] for n in member.variables}
+
+    def _gather(self, draws: Draws, values: Callable[[int, Draws], Array]) -> Array:
+        parts = [(chosen, values(k, own)) for k, chosen, own in self._parts(draws)]
+        out = np.empty((len(draws["member"]), *parts[0][1].shape[1:]))
+        for chosen, part in parts:
+            out[chosen] = part
+        return out
+
+    def log_intensity(self, draws: Draws, points: Array) -> Array:
+        return self._gather(draws, lambda k, own: self.members[k].log_intensity(own, points))
+
+    def log_intensity_on_grid(self, draws: Draws, sides: tuple[Array, ...]) -> Array:
+        return self._gather(draws, lambda k, own: self.members[k].log_intensity_on_grid(own, sides))
+
+    def integrals(self, draws: Draws, edges: tuple[Array, ...]) -> Array:
+        return self._gather(draws, lambda k, own: self.members[k].integrals(own, edges))
+
+    def overdispersion(self, draws: Draws) -> Array | None:
+        def own_excess(k: int, own: Draws) -> Array:
+            excess = self.members[k].overdispersion(own)
+            return np.zeros(len(next(iter(own.values())))) if excess is None else excess
+
+        excess = self._gather(draws, own_excess)
+        return excess if excess.any() else None
+
+    def cell_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:
+        terms, widths = zip(
+            *(m.for_other_events().cell_terms(record) for m in self.members), strict=True
+        )
+        return lambda draws: self._gather(draws, lambda k, own: terms[k](own)), max(widths)
+
+    def exact_loo(self, record: Record) -> Array:
+        return self.loo
+
+    def continued(
+        self, draws: Draws, length: float, until: float, rng: np.random.Generator
+    ) -> tuple[Self, Draws]:
+        members, ahead = [], {"member": draws["member"]}
+        for k, _, own in self._parts(draws, everywhere=True):
+            try:
+                member, own = self.members[k].continued(own, length, until, rng)
+            except NotImplementedError as reason:
+                raise NotImplementedError(f"Its {self.members[k].kind} cannot. {reason}") from None
+            members.append(member)
+            ahead |= {member_name(k, name): values for name, values in own.items()}
+        return replace(self, members=members), ahead
+
+    def pack(self) -> tuple[dict[str, Array], dict[str, Any]]:
+        arrays, members = {"loo": self.loo, "pareto_k": self.pareto_k}, []
+        for k, member in enumerate(self.members):
+            own, fields = member.pack()
+            arrays |= {member_name(k, name): array for name, array in own.items()}
+            members.append({"kind": member.kind, "arrays": list(own), "fields": fields})
+        return arrays, {"members": members}
+
+    @classmethod
+    def unpack(cls, arrays: dict[str, Array], fields: dict[str, Any]) -> Self:
+        members = [
+            unpacked(saved, {name: arrays[member_name(k, name)] for name in saved["arrays"]})
+            for k, saved in enumerate(fields["members"])
+        ]
+        return cls(members, arrays["loo"], arrays["pareto_k"])

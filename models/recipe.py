@@ -1,0 +1,103 @@
+"""The zoo's register, and a model's options as JSON, from which a result can build it again."""
+
+import datetime as dt
+import functools
+from collections.abc import Callable
+from dataclasses import fields, replace
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_intensity.custom_steps.hyperparameters import constant_parameters
+from pymc_intensity.events import Events
+from pymc_intensity.models.builder import description_of, is_prior
+from pymc_intensity.models.distributions import lomax, scaled_sigmoid
+from pymc_intensity.models.forms import FORMS, Form
+from pymc_intensity.models.inducing import InducingPoints
+
+Build = TypeVar("Build", bound=Callable[..., pm.Model])
+
+ZOO: dict[str, Callable[..., pm.Model]] = {}
+"""Every model, by name."""
+
+# From the name and parameters of a PyMC distribution back to it.
+PRIORS: dict[str, Callable[..., Any]] = {
+    "uniform": pm.Uniform.dist,
+    "exponential": lambda scale: pm.Exponential.dist(scale=scale),
+    "gamma": lambda shape, scale: pm.Gamma.dist(shape, 1 / scale),
+    "invgamma": pm.InverseGamma.dist,
+    "normal": pm.Normal.dist,
+    "halfnormal": lambda mu, sigma: pm.HalfNormal.dist(sigma),
+    "truncated_normal": lambda mu, sigma, low, high: pm.TruncatedNormal.dist(
+        mu, sigma, lower=low if low > -np.inf else None, upper=high if high < np.inf else None
+    ),
+    "lognormal": pm.LogNormal.dist,
+    "t": lambda nu, mu, sigma: pm.StudentT.dist(nu, mu=mu, sigma=sigma),
+    "halfstudentt": pm.HalfStudentT.dist,
+    "halfcauchy": pm.HalfCauchy.dist,
+    "weibull": pm.Weibull.dist,
+    "beta": pm.Beta.dist,
+    "pareto": pm.Pareto.dist,
+    "lomax": lambda shape, scale: lomax(scale, shape),
+    "scaled_sigmoid": scaled_sigmoid,
+    "discrete_uniform": pm.DiscreteUniform.dist,
+    "poisson": pm.Poisson.dist,
+}
+
+
+def zoo_model(build: Build) -> Build:
+    """Add a model to `ZOO`, and let its results remember the options that it was built with."""
+
+    @functools.wraps(build)
+    def remembering(events: Events, **options: Any) -> pm.Model:
+        model = build(events, **options)
+        try:
+            recipe = {name: encode(value) for name, value in options.items()}
+        except TypeError:
+            recipe = None
+        model["events"].tag.intensity_description = replace(description_of(model), recipe=recipe)
+        return model
+
+    ZOO[build.__name__] = remembering
+    return cast(Build, remembering)
+
+
+def encode(value: Any) -> Any:
+    """Raises a TypeError for what has no such form."""
+    if isinstance(value, dt.timedelta | np.timedelta64):
+        return {"duration": pd.Timedelta(value).isoformat()}
+    if isinstance(value, dt.date | np.datetime64):
+        return {"datetime": pd.Timestamp(value).isoformat()}
+    if value is None or isinstance(value, str | bool | int | float | np.generic):
+        return value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, InducingPoints):
+        return encode(value.points)
+    if isinstance(value, Form):
+        return {
+            "form": value.key(),
+            "of": {f.name: encode(getattr(value, f.name)) for f in fields(value)},
+        }
+    if is_prior(value):
+        parameters = constant_parameters(value) if value.owner.op.name in PRIORS else None
+        if parameters is None:
+            raise TypeError("a prior that cannot be written down")
+        return {"prior": value.owner.op.name, "of": parameters}
+    return [
+        encode(entry) for entry in (value.to_numpy() if isinstance(value, pd.DataFrame) else value)
+    ]
+
+
+def decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return [decode(entry) for entry in value]
+    if not isinstance(value, dict):
+        return value
+    if "form" in value:
+        return FORMS[value["form"]](**{name: decode(entry) for name, entry in value["of"].items()})
+    if "prior" in value:
+        return PRIORS[value["prior"]](*value["of"])
+    return (
+        pd.Timestamp(value["datetime"]) if "datetime" in value else pd.Timedelta(value["duration"])
+    )

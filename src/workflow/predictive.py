@@ -1,0 +1,52 @@
+"""Whole sets of events, drawn from a fit."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymc_intensity._compat import Result
+from pymc_intensity.events import Events, checks
+from pymc_intensity.events.exposure import locate, merge_edges, midpoints
+from pymc_intensity.events.record import product_points
+from pymc_intensity.events.simulation import MAX_CANDIDATES
+from pymc_intensity.models.distributions import draw_counts
+from pymc_intensity.workflow.fit import Fit
+
+SIDE = {1: 16_384, 2: 192, 3: 36}
+
+
+def simulate_events(
+    idata: Result, size: int = 1, *, group: str = "posterior", random_seed: Any = None
+) -> list[Events]:
+    """A list of `size` new sets of events, each from another draw of the fit.
+
+    They have the form, window and exposure of the fitted events, but no marks. Positions are
+    uniform within boxes of 1/16,384 of the window; in space, of 1/192 or 1/36 of each side.
+    """
+    fit, rng = Fit.of(idata, group), np.random.default_rng(random_seed)
+    record, draws, sets = fit.events.record, fit.draws(), []
+    edges = [np.linspace(0, length, SIDE[record.ndim] + 1) for length in record.lengths]
+    first = edges[0] if record.breaks is None else record.breaks
+    edges[0] = merge_edges(first, record.exposure.edges, tolerance=record.tolerance[0])
+    middles = product_points(tuple(map(midpoints, edges)))
+    widths, exposure = product_points(tuple(map(np.diff, edges))), record.exposure.at(middles[:, 0])
+    total = len(next(iter(draws.values())))
+    for s in np.resize(rng.permutation(total), checks.positive_integer("size", size)):
+        one = {name: values[s : s + 1] for name, values in draws.items()}
+        expected = fit.curve.integrals(one, tuple(edges)) * exposure
+        if not expected.sum() < MAX_CANDIDATES:
+            raise ValueError(f"A draw expects {expected.sum():.3g} events, too many to simulate.")
+        counts = draw_counts(rng, expected, fit.curve.overdispersion(one))[0]
+        if record.breaks is None:
+            box = np.repeat(np.arange(len(counts)), counts)
+            points = middles[box] + widths[box] * (rng.random((len(box), record.ndim)) - 0.5)
+            new = replace(record, points=points[np.argsort(points[:, 0])])
+        else:
+            intervals = locate(record.breaks, middles[:, 0])
+            totals = np.bincount(intervals, counts).astype(np.int64)
+            new = replace(record, counts=totals)
+            if record.points is not None:
+                new = replace(new, points=np.repeat(record.lattice(), totals)[:, None])
+        sets.append(Events._assemble(fit.events.axis, new))
+    return sets
