@@ -6,7 +6,7 @@ SOURCES = pyproject.toml src src/cli src/events src/events/data src/workflow mod
 PIP = $(BIN)/python -m pip install --quiet --disable-pip-version-check
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-slow lint bench notebooks clean
+.PHONY: demo test test-slow lint bench notebooks docs accuracy clean
 
 demo: $(VENV)/installed
 	$(BIN)/pymc-intensity compare coal --force
@@ -14,7 +14,7 @@ demo: $(VENV)/installed
 test: $(VENV)/with-test
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
-test-slow: $(VENV)/with-test
+test-slow: $(VENV)/with-test $(VENV)/with-browser
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m slow
 
 lint: $(VENV)/with-lint
@@ -25,11 +25,17 @@ lint: $(VENV)/with-lint
 bench: $(VENV)/with-bench
 	$(BIN)/python benchmarks/speed.py $(CASES)
 
+accuracy: $(VENV)/with-bench
+	$(ONE_THREAD) $(BIN)/python benchmarks/accuracy.py
+
 notebooks: $(VENV)/with-notebooks
 	$(BIN)/python notebooks/run.py $(NOTEBOOKS)
 
+docs: $(VENV)/with-docs
+	$(BIN)/mkdocs build --strict --quiet
+
 clean:
-	rm -rf .venv .venv-* build dist *.egg-info
+	rm -rf .venv .venv-* build dist site *.egg-info
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -9,12 +9,12 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import curves
 import numpy as np
 import pandas as pd
 from astropy.stats import bayesian_blocks
 from scipy.special import logsumexp, ndtr, xlogy
 
+import curves
 import pymc_intensity as pmi
 from pymc_intensity import _compat
 from pymc_intensity.workflow.comparison import stacking_weights

@@ -6,23 +6,21 @@ import pytensor.tensor as pt
 from scipy import special
 
 import pymc_intensity as pmi
+import scenarios
+from curves import oscillating, rush_hours
+from pymc_intensity.custom_steps import epidemic_wave
 from pymc_intensity.models.builder import description_of
+from pymc_intensity.models.distributions import draw_counts
 
 
-def oscillating(replicates):
-    def rate(t):
-        return 2 * np.exp(-t / 5) * (5 + 4 * np.cos(t))
-
-    return pmi.simulate(rate, (0, 10), replicates=replicates, random_seed=1)
-
-
-def chain_peer(events, bins, centred):
+def chain_peer(events, bins, centred, mutable=False):
     """The gamma chain on binned counts, with ζ integrated out."""
     edges = np.linspace(0, events.record.length, bins + 1)
     counts, exposure = events.record.count_between(edges), events.record.exposure_between(edges)
     rough = np.log((counts + 1) / exposure)
     with pm.Model() as peer:
         alpha = pm.Exponential("smoothness", 0.1)
+        counts = pm.Data("counts", counts.astype(float)) if mutable else counts
         if centred:
             x = pm.Flat("shift", shape=bins) + rough
             steps, jacobian = x[1:] - x[:-1], 0
@@ -133,24 +131,29 @@ def gp_case(events, forms, **options):
 
 
 def busy_day(events):
-    """Two rush hours over a daily swell, in a 24-hour window."""
-
-    def shape(t):
-        peaks = np.exp(-((t - 8.3) ** 2) / 0.5) + 0.8 * np.exp(-((t - 17.5) ** 2) / 2)
-        return 0.15 + peaks + 0.3 * np.exp(-((t - 13) ** 2) / 18)
-
+    """So many events in a 24-hour window, with two rush hours."""
     grid = np.linspace(0, 24, 100_001)
-    cumulative = np.cumsum(shape(grid))
+    cumulative = np.cumsum(rush_hours(grid))
     levels = np.random.default_rng(1).uniform(cumulative[0], cumulative[-1], events)
     return pmi.Events(np.interp(levels, cumulative, grid), (0, 24))
 
 
+def epidemic_case():
+    """Daily counts like the Swiss ones. The model's own graph is as quick as any for NUTS."""
+    wave, edges = np.array([[1300, 10, 97, -4.1, 20, 38, 0.5, 28.5, 20]]), np.arange(97.0)
+    means = epidemic_wave.evaluate(wave, 0, edges, True)
+    counts = draw_counts(np.random.default_rng(1), means, wave[:, -1])[0]
+    model = pmi.models.epidemic(pmi.Events.from_counts(counts, edges))
+    return model, {"nutpie": model, "nutpie, low-rank": (model, {"adaptation": "low_rank"})}
+
+
+PAPER = {'moves="paper"': "paper"}
 CASES = {
     "gamma chain, coal, 48 bins": lambda: chain_case(
         pmi.datasets.coal(), 48, ["centred", "non-centred"]
     ),
     "gamma chain, 4,000 replicates, 1,000 bins": lambda: chain_case(
-        oscillating(4000), 1000, ["centred"]
+        pmi.simulate(oscillating, (0, 10), replicates=4000, random_seed=1), 1000, ["centred"]
     ),
     "Erlang mixture, coal, J = 50": lambda: erlang_case(pmi.datasets.coal(), 50, 2000 / 365.25),
     "sparse GP, coal": lambda: gp_case(pmi.datasets.coal(), ["whitened", "guided"]),
@@ -158,4 +161,9 @@ CASES = {
     "sparse GP, brambles, 28 points": lambda: gp_case(
         pmi.datasets.brambles(), ["guided"], inducing=28
     ),
+    "Erlang mixture, maples, J = 70": lambda: erlang_case(pmi.datasets.maples(), 70, 0.035),
+    "Markov-modulated, A5": lambda: (scenarios.scenario("A5"), PAPER),
+    "Markov-modulated, B3": lambda: (scenarios.scenario("B3"), PAPER),
+    "Markov-modulated, coal": lambda: (scenarios.coal(), PAPER),
+    "epidemic, 96 days": epidemic_case,
 }

@@ -4,8 +4,9 @@ Each is (rate, window's length, replicates).
 """
 
 import numpy as np
+from scipy import special, stats
+
 import scenarios
-from scipy import stats
 
 
 def oscillating(t):
@@ -32,6 +33,15 @@ def bimodal(t):
     return 50 * stats.weibull_min.pdf(t, 3.5, scale=5) + 60 * stats.weibull_min.pdf(
         t, 6.5, scale=15
     )
+
+
+def logit_normal(x, y):
+    z, covariance = special.logit(np.stack([x, y], axis=-1)), [[0.3, 0.1], [0.1, 0.3]]
+    parts = (
+        n * stats.multivariate_normal.pdf(z, mu, covariance)
+        for n, mu in [(150, (-1, 1)), (350, (1, -1))]
+    )
+    return sum(parts) / (x * (1 - x) * y * (1 - y))
 
 
 def decay_and_bump(t):

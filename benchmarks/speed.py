@@ -13,9 +13,9 @@ import numpy as np
 import nutpie
 import pymc as pm
 import xarray as xr
-from cases import CASES
 
 import pymc_intensity as pmi
+from cases import CASES
 from pymc_intensity import _compat
 
 CHAINS, CORES = 4, 2
@@ -37,15 +37,18 @@ def nuts(peer, model, seed, **options):
         compiled, chains=CHAINS, cores=CORES, seed=seed, progress_bar=False, **options
     )
     ended = time.perf_counter()
-    # The peer is not charged for its curve, which is computed here to judge it like ours.
+    return judged(trace, model), ended - began, ended - ready
+
+
+def judged(trace, model):
+    """The peer is not charged for its curve, which is computed here to judge it like ours."""
     posterior = _compat.get_group(trace, "posterior")
     names = [v.name for v in model.free_RVs + model.deterministics if v.name in posterior]
     groups = {
         "posterior": xr.Dataset(posterior[names].data_vars),
         "sample_stats": _compat.get_group(trace, "sample_stats"),
     }
-    idata = pmi.extend(_compat.make_result(groups), model, progressbar=False)
-    return idata, ended - began, ended - ready
+    return pmi.extend(_compat.make_result(groups), model, progressbar=False)
 
 
 def measure(run, seeds):

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
+from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.distributions.transforms import Interval
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import LogTransform
@@ -61,7 +62,13 @@ def _law_logp(op: Law, values: list[Any], rng: Any, size: Any, *parameters: Any,
 
 @_support_point.register(Law)
 def _law_start(op: Law, rv: Any, rng: Any, size: Any, *parameters: Any) -> Any:
-    return pt.full_like(rv, op.start(*parameters))
+    start = op.start(*parameters).astype(rv.dtype)
+    # Not `full_like(rv)`, which would draw the variable only to learn its shape.
+    return (
+        start
+        if rv_size_is_none(size)
+        else pt.full(tuple(size) + tuple(start.shape)[start.ndim - op.ndim_supp :], start)
+    )
 
 
 class VectorLog(LogTransform):

@@ -55,6 +55,10 @@ def get_group(result: Result, name: str) -> xr.Dataset | None:
     return result[name] if name in result.groups() else None
 
 
+def group_names(result: Result) -> list[str]:
+    return list(result.children if isinstance(result, xr.DataTree) else result.groups())
+
+
 def set_group(result: Result, name: str, group: xr.Dataset) -> None:
     if isinstance(result, xr.DataTree):
         result[name] = xr.DataTree(group)

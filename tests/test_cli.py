@@ -1,34 +1,128 @@
+import os
+import shutil
 import subprocess
 import sys
 
 import matplotlib.pyplot as plt
+import pandas as pd
+import pytest
 
 import pymc_intensity as pmi
-from pymc_intensity_cli import DATASETS, main
+from pymc_intensity_cli import main
+from pymc_intensity_cli.arguments import DATASETS, READER
 
-QUICK = ["compare", "coal", "--quiet", "--models", "gamma_chain", "independent_gamma"]
+SHORT = ["--quiet", "--draws", "100", "--tune", "100", "--chains", "2", "--refits", "0"]
+QUICK = ["compare", "coal", *SHORT, "--models", "gamma_chain", "independent_gamma"]
+HOSTILE = ["<script>document.title='x'</script>", "=1+1", "../up $a$"]
 
 
-def test_compare_prints_the_table_and_saves_the_figure(tmp_path, monkeypatch, capsys):
+@pytest.fixture(autouse=True)
+def _in_a_new_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+def fit_groups(tmp_path):
+    times = pmi.simulate(3, ("2024-01-01", "2024-02-01"), random_seed=1).times
+    table = pd.concat([pd.DataFrame({"<b>when": times, "shop": name}) for name in HOSTILE])
+    table.to_csv("calls.csv", index=False, sep=";")
+    window = ["--window", "2024-01-01", "2024-02-01"]
+    assert (
+        main(
+            [
+                "fit",
+                "calls.csv",
+                "--group",
+                "shop",
+                "--mark",
+                "shop",
+                "--set",
+                "bins=4",
+                *window,
+                *SHORT,
+            ]
+        )
+        == 0
+    )
+    return tmp_path / "calls-results"
+
+
+def test_compare_writes_everything_and_report_reads_it_back(tmp_path, capsys):
     assert main(QUICK) == 0
-    printed = capsys.readouterr().out
+    printed, folder = capsys.readouterr().out, tmp_path / "coal-results"
     assert all(word in printed for word in ("191 times", "gamma_chain", "elpd", "r_hat"))
-    assert plt.imread(tmp_path / "coal-results" / "curves.png").std() > 0.05
+    assert plt.imread(folder / "curves.png").std() > 0.05
+    curves = pd.read_csv(folder / "curves.csv").set_index("model")
+    assert set(curves.index) == {"gamma_chain", "independent_gamma", "ensemble"}
+    means = pmi.load(folder / "gamma_chain.nc").posterior["intensity"].mean(("chain", "draw"))
+    assert list(curves["mean"]["gamma_chain"]) == pytest.approx(list(means.values))
     assert main([*QUICK, "--out", "coal-results"]) == 1
     assert "pass --force" in capsys.readouterr().err
+    assert main(["report", "coal-results", "--refits", "0"]) == 0
+    page = (tmp_path / "coal-report" / "report.html").read_text(encoding="utf-8")
+    assert (
+        page.count("data:image/png") == 3
+        and "http" not in page.replace("http-equiv", "").split("base64")[0]
+    )
 
 
-def test_a_mistake_is_one_line(capsys):
-    assert main(["compare", "coal", "--models", "nonesuch"]) == 1
-    assert len(capsys.readouterr().err.splitlines()) == 1
+def test_names_stay_text(tmp_path):
+    folder = fit_groups(tmp_path)
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert "<script" not in page and "&lt;script&gt;" in page
+    assert set(pd.read_csv(folder / "curves.csv")["group"]) == {HOSTILE[0], "'=1+1", HOSTILE[2]}
+    assert sorted(os.listdir(tmp_path)) == ["calls-results", "calls.csv"]
+    assert [pmi.load(path).posterior.sizes["bin"] for path in folder.glob("*/*.nc")] == [4] * 3
+
+
+@pytest.mark.slow
+def test_the_report_in_a_browser(tmp_path):
+    from playwright.sync_api import sync_playwright
+
+    address, requests = (fit_groups(tmp_path) / "report.html").as_uri(), []
+    path = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("google-chrome")
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=path).new_page(
+            viewport={"width": 400, "height": 800}
+        )
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(address)
+        assert page.title() == "The rate behind calls.csv" and requests == [address]
+        assert f"Group {HOSTILE[0]}" in page.locator("h1").all_inner_texts()
+        assert (
+            page.evaluate("[...document.images].map(image => image.naturalWidth > 500)")
+            == [True] * 6
+        )
+        assert page.evaluate("document.documentElement.scrollWidth") <= 400
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["compare", "coal", "--models", "nonesuch"], "No model is named 'nonesuch'"),
+        (["fit", "nowhere.csv"], "neither a file nor one of coal"),
+        (["fit", "dates.csv"], "Pass --dayfirst or --no-dayfirst"),
+        (["fit", "coal", "--time", "t"], "--time is for reading a data file"),
+        (["fit", "coal", "--set", "binz=3", "--quiet"], "binz"),
+        (["fit", "maples", "--model", "gamma_chain"], "these are in 2"),
+        (["report", "broken.nc"], "broken.nc is damaged"),
+        (["fit", "coal", "--draws", "0"], "not a whole number"),
+    ],
+)
+def test_a_mistake_is_one_line(arguments, message, tmp_path, capsys):
+    (tmp_path / "dates.csv").write_text("t\n01/02/2024\n03/04/2024\n")
+    (tmp_path / "broken.nc").write_text("?")
+    with pytest.raises(SystemExit) as stop:
+        sys.exit(main(arguments))
+    (line,) = capsys.readouterr().err.splitlines()
+    assert stop.value.code in (1, 2) and message in line and len(os.listdir(tmp_path)) == 2
 
 
 def test_help_imports_nothing_heavy():
-    command = [sys.executable, "-X", "importtime", "-m", "pymc_intensity_cli", "--help"]
+    command = [sys.executable, "-X", "importtime", "-m", "pymc_intensity_cli", "fit", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert "compare" in done.stdout and "numpy" not in done.stderr
+    assert "--dayfirst" in done.stdout and "numpy" not in done.stderr
 
 
-def test_every_bundled_data_set_is_offered():
+def test_every_data_set_and_reader_option_is_offered():
     assert set(DATASETS) == set(pmi.datasets.__all__)
+    assert set(READER) == set(pmi.read_events.__kwdefaults__) - {"quiet"}

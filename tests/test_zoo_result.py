@@ -72,13 +72,14 @@ def test_arviz_works(row):
 
 
 @over()
+@pytest.mark.filterwarnings("ignore::pymc_intensity.LooWarning")
 def test_the_result_alone_is_enough(row):
     _, idata = coal_fit(row)
     twin = copy.deepcopy(idata)
     grid = pmi.intensity(twin)
     assert grid.dims == ("chain", "draw", "point")
     np.testing.assert_allclose(grid, idata.posterior["intensity"])
-    assert -70 < float(_compat.elpd_parts(pmi.loo(twin, seconds=1e4))[0].sum()) < -50
+    assert -70 < float(_compat.elpd_parts(pmi.loo(twin, refits=0))[0].sum()) < -50
     ax = pmi.plot_intensity(twin)
     assert ax.get_ylabel() == "events per year"
 

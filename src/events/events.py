@@ -51,6 +51,8 @@ class Events:
     _marks: Array | None
     _find_rounding: bool
     _seen: Record | None = None
+    notes: tuple[str, ...] = ()
+    """What `read_events` had to say."""
 
     def __init__(
         self,
@@ -174,7 +176,9 @@ class Events:
         folding = Folding(self.axis, period, origin, tz)
         record, order = folding.record(self.record, self._find_rounding)
         marks = None if self._marks is None else self._marks[order]
-        return self._assemble(folding.axis, record, marks)
+        folded = self._assemble(folding.axis, record, marks)
+        folded.notes = self.notes
+        return folded
 
     @property
     def n_events(self) -> int:

@@ -1,5 +1,7 @@
 """Events as plain arrays and JSON settings, the form in which a result carries them."""
 
+import hashlib
+import json
 from typing import Any
 
 import numpy as np
@@ -55,6 +57,14 @@ def unpack(arrays: dict[str, Array], settings: dict[str, Any]) -> Events:
     if marks is not None and marks.dtype.kind != "f":
         marks = marks.astype(str)
     return Events._assemble(axis, record, marks)
+
+
+def fingerprint(events: Events) -> bytes:
+    arrays, settings = pack(events)
+    digest = hashlib.sha256(json.dumps(settings).encode())
+    for array in arrays.values():
+        digest.update(array.tobytes())
+    return digest.digest()
 
 
 def difference(first: Events, second: Events) -> str | None:

@@ -20,7 +20,16 @@ from pymc_intensity.models.marks import MarkModel
 from pymc_intensity.workflow.progress import with_progress
 
 FORMAT_VERSION = 1
+MAX_BYTES = 2**33
 CHUNK = 500_000  # numbers handled at once, few enough to stay in the processor's cache
+
+
+def check_size(numbers: int, advice: str) -> None:
+    if 8 * numbers > MAX_BYTES:
+        raise ValueError(
+            f"The result would take {8 * numbers / 2**30:,.1f} GiB, and the limit is "
+            f"{MAX_BYTES / 2**30:g} GiB. {advice}"
+        )
 
 
 def describe(description: Description, modified: bool) -> xr.Dataset:
@@ -118,7 +127,9 @@ class Fit:
         out = None
         for start in with_progress(range(0, total, size), progress or "", progress is not None):
             part = function({name: values[start : start + size] for name, values in draws.items()})
-            out = np.empty((total, *part.shape[1:])) if out is None else out
+            if out is None:
+                check_size(total * part[0].size, "Ask for fewer points, or thin the draws.")
+                out = np.empty((total, *part.shape[1:]))
             out[start : start + size] = part
         assert out is not None
         return out

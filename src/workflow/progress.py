@@ -1,6 +1,5 @@
 """A progress bar that appears only once the work has proved to be long."""
 
-import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
@@ -33,8 +32,3 @@ def with_progress(items: Sequence[Item], description: str, show: bool = True) ->
                 _showing.reset(token)
             return
         yield item
-
-
-def announce(text: str, show: bool) -> None:
-    if show:
-        print(text, file=sys.stderr, flush=True)

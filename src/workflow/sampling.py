@@ -1,5 +1,6 @@
 """`sample`: from a model to the uniform result."""
 
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.marks import MARK_VARIABLES
 from pymc_intensity.workflow.diagnostics import warn_unless_converged
 from pymc_intensity.workflow.extension import extend
+from pymc_intensity.workflow.fit import check_size
 from pymc_intensity.workflow.remainder import remainder_step
 from pymc_intensity.workflow.trace import shared_trace
 
@@ -72,15 +74,24 @@ def draw(
     if options.get("tune", 0) is None:
         del options["tune"]
     options["chains"] = options.get("chains") or 4
+    _refuse_a_huge_result(model, options["chains"] * (draws + (options.get("tune") or 0)))
     only_nuts = options.get("nuts_sampler") is not None
     _choose_step(model, moves, sweeps, only_nuts, options)
-    options["cores"] = options.get("cores") or min(options["chains"], _available_cores())
+    options["cores"] = options.get("cores") or min(options["chains"], available_cores())
     if not only_nuts:
         options["nuts_sampler"] = "pymc"  # so that an installed nutpie does not change the draws
     if options["cores"] == 1 and options["nuts_sampler"] == "pymc":
         options["callback"] = _stop_when_interrupted(draws, options)
     with standing_aside(only_nuts), _sparing_logp(model, options.get("step")):
         return pm.sample(draws, model=model, compute_convergence_checks=False, **options)
+
+
+def _refuse_a_huge_result(model: pm.Model, draws: int) -> None:
+    record = description_of(model).events.record
+    shapes = (model.named_vars_to_dims.get(variable.name, ()) for variable in model.free_RVs)
+    own = sum(math.prod(len(model.coords.get(dim) or [0]) for dim in dims) for dims in shapes)
+    advice = "Take fewer draws, or add the counts up into longer intervals."
+    check_size(draws * (own + len(record.cells) + math.prod(map(len, record.grid))), advice)
 
 
 @contextmanager
@@ -101,7 +112,7 @@ def _sparing_logp(model: pm.Model, step: Any) -> Iterator[None]:
         vars(model).pop("logp", None)
 
 
-def _available_cores() -> int:
+def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

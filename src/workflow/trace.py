@@ -7,6 +7,10 @@ import pymc as pm
 from pymc.backends.ndarray import NDArray
 from pymc.logprob.transforms import LogTransform
 
+from pymc_intensity.custom_steps.densities import LOWER
+from pymc_intensity.custom_steps.hyperparameters import Bounds
+from pymc_intensity.models.builder import description_of
+
 
 class SharedTrace(NDArray):
     """PyMC gives each chain a shallow copy of a trace, so each must start its own storage."""
@@ -18,18 +22,27 @@ class SharedTrace(NDArray):
 
 def shared_trace(model: pm.Model, point: dict[str, Any]) -> SharedTrace:
     """Where undoing the transforms is all there is to record, NumPy does it without compiling."""
-    transforms = [model.rvs_to_transforms[variable] for variable in model.free_RVs]
-    if model.deterministics or not all(
-        t is None or isinstance(t, LogTransform) for t in transforms
-    ):
+    undo = {rv.name: _inverse(model, rv) for rv in model.free_RVs}
+    if model.deterministics or None in undo.values():
         return SharedTrace(model=model, test_point=point)
     position = {value.name: k for k, value in enumerate(model.value_vars)}
     source = position | {rv.name: position[model.rvs_to_values[rv].name] for rv in model.free_RVs}
     outputs = model.unobserved_value_vars
-    recipe = [(source[v.name], v.name not in position) for v in outputs]
+    recipe = [(source[v.name], None if v.name in position else undo[v.name]) for v in outputs]
 
     def record(*values: Any, **named: Any) -> list[Any]:
         values = values or tuple(named[name] for name in position)
-        return [np.exp(values[k]) if undo else values[k] for k, undo in recipe]
+        return [inverse(values[k]) if inverse else values[k] for k, inverse in recipe]
 
     return SharedTrace(model=model, vars=outputs, test_point=point, fn=record)
+
+
+def _inverse(model: pm.Model, variable: Any) -> Any:
+    transform = model.rvs_to_transforms[variable]
+    if transform is None or isinstance(transform, LogTransform):
+        return np.exp
+    known = description_of(model).priors.get(variable.name)
+    if known is None or known.row is None:
+        return None
+    bounds = Bounds(*known.row[LOWER:])
+    return lambda free: np.float64(bounds.backward(free))

@@ -55,7 +55,10 @@ class Verdict:
 
     def _repr_html_(self) -> str:
         text = "".join(f"<p>{html.escape(sentence)}</p>" for sentence in self.sentences)
-        return text + self.figures.to_html(na_rep="", float_format="{:.4g}".format)
+        return text + self._table()
+
+    def _table(self) -> str:
+        return self.figures.to_html(na_rep="", float_format="{:.4g}".format)
 
     def plot(self, ax: Any = None) -> Any:
         """Plot the counts against their predictions, and the residuals; return the two axes.

@@ -1,6 +1,7 @@
 """Every suitable model, fitted and compared in one call."""
 
 import html
+import sys
 import time
 import warnings
 from collections.abc import Iterable, Mapping
@@ -16,7 +17,6 @@ from pymc_intensity.models.builder import UnsuitableDataError
 from pymc_intensity.models.recipe import ZOO
 from pymc_intensity.workflow import comparison
 from pymc_intensity.workflow.diagnostics import diagnostics
-from pymc_intensity.workflow.progress import announce
 from pymc_intensity.workflow.refit import quietly
 from pymc_intensity.workflow.sampling import sample
 from pymc_intensity.workflow.scores import REFITS, SECONDS, Scored
@@ -83,6 +83,7 @@ def fit_all(
     *,
     refits: int = REFITS,
     seconds: float = SECONDS,
+    announce: bool | None = None,
     **options: Any,
 ) -> Comparison:
     """Fit every model that takes the events, and rank the fits.
@@ -97,6 +98,8 @@ def fit_all(
         By default the whole zoo.
     refits, seconds
         As for `loo`.
+    announce : bool
+        Whether to print each model's name as it starts. By default, with the progress bar.
     **options
         For `sample`, such as `random_seed`, `draws` and `progressbar`.
     """
@@ -111,7 +114,8 @@ def fit_all(
             if stopped:
                 raise KeyboardInterrupt
             model = ZOO[name](events, **settings)
-            announce(f"Fitting {name}", bool(options["progressbar"]))
+            if options["progressbar"] if announce is None else announce:
+                print(f"Fitting {name}", file=sys.stderr, flush=True)
             with quietly(), warnings.catch_warnings():
                 warnings.simplefilter("ignore", RuntimeWarning)  # NUTS overflows while it tunes
                 idata = sample(model, **options)

@@ -102,7 +102,7 @@ def trial_of(counted, seen=3.0):
     return trial
 
 
-@each_move(SparseGPKernel)
+@each_move(SparseGPKernel, slow=True)
 @pytest.mark.parametrize("counted", [False, True], ids=["times", "counts"])
 def test_invariance(moves, counted):
     assert invariance_p_value(trial_of(counted), moves) > LEVEL

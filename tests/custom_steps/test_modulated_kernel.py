@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 import pymc_intensity as pmi
 from pymc_intensity.custom_steps.line_logs import line_logs, moment_tree
-from pymc_intensity.custom_steps.modulated_density import Data
+from pymc_intensity.custom_steps.modulated_density import Data, log_joint
 from pymc_intensity.custom_steps.modulated_kernel import ModulatedKernel
 from pymc_intensity.custom_steps.random import new_state
 from pymc_intensity.custom_steps.step import plan_of
@@ -99,6 +99,8 @@ def trial_of(options, counted, wrong=False):
     values = iter(np.transpose(pm.draw(sampled, 3000, random_seed=1, mode="FAST_COMPILE")))
     exposure = FRAME.record.exposure.at((FINE[1:] + FINE[:-1]) / 2) * (1.2 if wrong else 1)
 
+    nothing = Data.of(FRAME.record, True)
+
     def trial(rng):
         hyper = step.values.copy()
         hyper[priors[:, 0] > 0] = next(values)
@@ -125,11 +127,14 @@ def trial_of(options, counted, wrong=False):
             used = state[0][state[0][:, 1] >= 0]
             middle = used[np.searchsorted(used[:, 0], 1.5) - 1]
             firsts = [len(used), used[0, 1], used[-1, 0], *middle, used[:, 2].sum()]
+            chain = kernel.chain
+            kernel._set(state, hyper)
+            whole, empty = (log_joint(data, chain, state[0]) for data in (kernel.data, nothing))
             return [
                 *hyper,
                 *firsts,
                 *state[1][:2].ravel(),
-                max(kernel.log_density(state, hyper), -1e3),
+                *np.maximum([whole, whole - empty], -1e3),
             ]
 
         return kernel, priors, [path, table], hyper, statistics
@@ -137,7 +142,7 @@ def trial_of(options, counted, wrong=False):
     return trial
 
 
-@each_move(ModulatedKernel)
+@each_move(ModulatedKernel, slow=True)
 @pytest.mark.parametrize("counted", [False, True], ids=["times", "counts"])
 def test_invariance(moves, counted):
     assert invariance_p_value(trial_of(RICH, counted), moves) > LEVEL

@@ -2,30 +2,16 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import stats
 
 import pymc_intensity as pmi
+from curves import bimodal, decreasing, increasing, logit_normal
 from pymc_intensity.events.exposure import midpoints
 from pymc_intensity.models.builder import description_of
 from support import flat, full, quick
 
 EVENTS = pmi.simulate(lambda t: 2 + t, (0, 20), random_seed=1)
-EXAMPLES = {
-    "decreasing": lambda t: 0.5 / 8e-5 * (t / 8e-5) ** -0.5,
-    "increasing": lambda t: 6 / 7 * (t / 7) ** 5,
-    "bimodal": lambda t: (
-        50 * stats.weibull_min.pdf(t, 3.5, scale=5) + 60 * stats.weibull_min.pdf(t, 6.5, scale=15)
-    ),
-}
-
-
-def logit_normal(x, y):
-    z, covariance = special.logit(np.stack([x, y], axis=-1)), [[0.3, 0.1], [0.1, 0.3]]
-    parts = (
-        n * stats.multivariate_normal.pdf(z, mu, covariance)
-        for n, mu in [(150, (-1, 1)), (350, (1, -1))]
-    )
-    return sum(parts) / (x * (1 - x) * y * (1 - y))
+EXAMPLES = {"decreasing": decreasing, "increasing": increasing, "bimodal": bimodal}
 
 
 def recovery(draws, truth):

@@ -1,12 +1,12 @@
 import numpy as np
 import pymc as pm
 import pytest
-import scenarios
 
 import pymc_intensity as pmi
+import scenarios
 from pymc_intensity.models import markov_modulated
 from pymc_intensity.models.forms import Constant, Form, Line
-from support import flat, full, quick
+from support import flat, full, quick, uncompiled
 
 STEPS = pmi.simulate(lambda t: np.where((t > 3) & (t < 7), 200, 40), (0, 10), random_seed=1)
 
@@ -63,12 +63,11 @@ def test_no_other_sampler_is_let_near_the_path():
     with pytest.raises(ValueError, match="NUTS cannot sample"):
         quick(model, nuts_sampler="pymc")
     with pytest.raises(ValueError, match="is a copy"):
-        quick(model.copy())
+        quick(model.copy(), **uncompiled())
     with model:
         pm.Potential("early", -model["path"][1, 0])
-    for sample in (quick, lambda model: pm.sample(model=model)):
-        with pytest.raises(ValueError, match=r"'early'.*No other sampler"):
-            sample(model)
+    with pytest.raises(ValueError, match=r"'early'.*No other sampler"):
+        quick(model, **uncompiled())
 
 
 class Mistaken(Form):

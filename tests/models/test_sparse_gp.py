@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pymc_intensity as pmi
+from curves import decay_and_bump as synthetic
 from pymc_intensity import _compat
 from pymc_intensity.models import scaled_sigmoid, sparse_gp
 from pymc_intensity.models.covariance import Covariance
@@ -11,10 +12,6 @@ from pymc_intensity.models.quadrature import Rule
 from support import flat, full, quick
 
 COAL = pmi.datasets.coal()
-
-
-def synthetic(t):
-    return 2 * np.exp(-t / 15) + np.exp(-(((t - 25) / 10) ** 2))
 
 
 def rush_hours(t):

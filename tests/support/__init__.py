@@ -3,6 +3,7 @@
 import numpy as np
 
 import pymc_intensity as pmi
+from curves import oscillating as oscillating
 
 
 def uncompiled():
@@ -25,8 +26,3 @@ def flat(array):
     """Chains laid end to end."""
     values = np.asarray(array)
     return values.reshape(-1, *values.shape[2:])
-
-
-def oscillating(t):
-    """Gugushvili et al., Section 4.1, on (0, 10)."""
-    return 2 * np.exp(-t / 5) * (5 + 4 * np.cos(t))

@@ -67,7 +67,7 @@ def test_smoothing_is_arviz_s():
     )
 
 
-@over(slow=lambda row: row.model == "erlang_mixture")
+@over(slow=lambda row: "gamma" not in row.model)
 def test_loo_agrees_with_refits(row):
     events = pmi.simulate(oscillating, (0, 10), replicates=3, random_seed=1)
     edges = np.linspace(0, 10, 41)
@@ -105,11 +105,9 @@ def test_the_gamma_chain_needs_no_refits_on_counts():
 
 
 def test_refits_mend_what_smoothing_cannot():
-    """A prior on the shape, however tight, rules the closed form out; it then serves as truth."""
-    exact = pointwise(quick(pmi.models.independent_gamma(SPIKY, bins=12, rate=0.2)))
-    idata = quick(
-        pmi.models.independent_gamma(SPIKY, bins=12, shape=pm.Gamma.dist(1e6, 1e6), rate=0.2), 1000
-    )
+    idata = quick(pmi.models.independent_gamma(SPIKY, bins=12, rate=0.2), 1000)
+    exact, attrs = pointwise(idata), idata.constant_data.attrs
+    attrs["intensity_curve"] = attrs["intensity_curve"].replace('"exact": true', '"exact": false')
     with pytest.warns(pmi.LooWarning, match=r"of 12 cells of loose \(raise refits") as caught:
         table = pmi.compare({"loose": idata}, refits=1)
     assert len([w for w in caught if issubclass(w.category, UserWarning)]) == 1
@@ -121,7 +119,7 @@ def test_refits_mend_what_smoothing_cannot():
 
 
 def test_a_model_that_cannot_be_built_again_is_flagged():
-    idata = quick(pmi.models.independent_gamma(SPIKY, bins=12, shape=pm.Gamma.dist(2, 2)))
+    idata = quick(pmi.models.sparse_gp(SPIKY))
     idata.constant_data.attrs["intensity_recipe"] = "null"
     with pytest.warns(pmi.LooWarning, match="cannot be refitted, since one of its options"):
         pmi.loo(idata)

@@ -7,6 +7,10 @@ import pymc_intensity as pmi
 from pymc_intensity._compat import elpd_parts
 from support import flat, quick
 
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::pymc_intensity.LooWarning"),
+    pytest.mark.xdist_group("zoo"),
+]
 STEP = pmi.simulate(lambda t: np.where(t < 5, 10, 60), (0, 10), random_seed=1)
 SHORT = {"draws": 300, "tune": 200, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
 SHORT["compute_convergence_checks"] = False
@@ -20,7 +24,7 @@ def zoo():
         "sparse_gp": {"kernel": "?"},
     }
     with pytest.warns(pmi.IntensityWarning, match="sparse_gp was not fitted: ValueError: kernel"):
-        return pmi.fit_all(STEP, models | {"markov_modulated": {}}, seconds=1e4, **SHORT)
+        return pmi.fit_all(STEP, models | {"markov_modulated": {}}, refits=0, **SHORT)
 
 
 def test_one_failure_loses_no_other_fit(zoo):
@@ -53,7 +57,7 @@ def test_the_stack_serves_as_a_fit(zoo):
 def test_a_stack_forecasts_if_its_members_do(zoo):
     able = {name: zoo.fits[name] for name in ("gamma_chain", "markov_modulated")}
     ahead = pmi.forecast(
-        pmi.stack(able, weights=dict.fromkeys(able, 1), seconds=1e4), 10.5, random_seed=1
+        pmi.stack(able, weights=dict.fromkeys(able, 1), refits=0), 10.5, random_seed=1
     )
     assert 20 < ahead["expected_count"].median() < 40
     with pytest.raises(ValueError, match="Its independent_bins cannot"):
@@ -64,7 +68,7 @@ def test_the_plots_of_several_fits(zoo):
     two = {"$a$": zoo.fits["gamma_chain"], "_flat": zoo.fits["independent_gamma"]}
     legend = [text.get_text() for text in pmi.plot_curves(two).get_legend().texts]
     assert legend == [r"\$a\$", "\u200b_flat"]
-    lead = pmi.plot_advantage(two).lines[0].get_ydata()[-1]
+    lead = pmi.plot_advantage(two, refits=0).lines[0].get_ydata()[-1]
     assert lead == pytest.approx(zoo.table["elpd"]["gamma_chain"] - zoo.table["elpd"].min())
 
 

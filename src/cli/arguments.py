@@ -1,0 +1,146 @@
+"""The command line's arguments."""
+
+import argparse
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NoReturn
+
+DATASETS = ("coal", "cholera_1849", "tweets", "maples", "brambles")
+COMMANDS = {
+    "fit": "fit one model",
+    "compare": "fit every model that suits the data, and rank them by LOO",
+    "report": "report on saved fits without fitting again; given data, the same as compare",
+}
+
+
+def _whole(text: str, least: int = 1) -> int:
+    if not text.isdecimal() or int(text) < least:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least {least}")
+    return int(text)
+
+
+def _natural(text: str) -> int:
+    return _whole(text, 0)
+
+
+def number_or_text(text: str) -> Any:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
+COLUMNS = COLUMN | {"nargs": "+"}
+AMOUNT: dict[str, Any] = {"type": number_or_text}
+READER: dict[str, dict[str, Any]] = {
+    "time": COLUMNS | {"help": "the times, or a date and a time; by name, or by number from 1"},
+    "count": COLUMN | {"help": "counts per interval, which starts at --time"},
+    "x": COLUMN | {"help": "with --y and perhaps --z, the coordinates of points"},
+    "y": COLUMN,
+    "z": COLUMN,
+    "replicate": COLUMNS | {"help": "which run of the process a row belongs to"},
+    "replicates": {"type": _whole, "metavar": "N", "help": "how many runs there were"},
+    "mark": COLUMN | {"help": "a category or number, which the saved fits keep"},
+    "group": COLUMNS | {"help": "fit each group of rows apart"},
+    "where": {"action": "append", "metavar": "TEST", "help": "keep rows, as in 'magnitude>=2.5'"},
+    "window": AMOUNT
+    | {"nargs": "+", "metavar": "END", "help": "what was observed: a start and an end per axis"},
+    "gaps": AMOUNT
+    | {"nargs": "+", "metavar": "END", "help": "starts and ends of what was not observed"},
+    "unit": {"help": "what rates are per, such as hour (default for dates: day)"},
+    "resolution": AMOUNT | {"metavar": "STEP", "help": "to which times were rounded; 0 for exact"},
+    "interval": AMOUNT | {"metavar": "STEP", "help": "of the counts, such as 7D"},
+    "end": COLUMNS | {"help": "the ends of uneven intervals"},
+    "repeated": {"choices": ["sum"], "help": "add up the rows of one interval"},
+    "missing": {"choices": ["zero", "gap"], "help": "what an interval without a count means"},
+    "dayfirst": {"action": argparse.BooleanOptionalAction, "help": "whether 01/02 is in February"},
+    "time_format": {"metavar": "FORMAT", "help": "such as '%%d/%%m/%%y %%H:%%M'"},
+    "epoch": {
+        "choices": ["s", "ms", "us", "ns", "excel", "none"],
+        "help": "what numeric times count",
+    },
+    "tz": {"metavar": "ZONE", "help": "such as Europe/Berlin"},
+    "decimal": {"choices": [".", ","], "metavar": "MARK", "help": "'.' or ','"},
+    "encoding": {"metavar": "NAME"},
+    "delimiter": {"metavar": "MARK", "help": "one character, tab, whitespace or none"},
+    "sheet": {"metavar": "NAME"},
+    "skip_bad": {
+        "action": "store_true",
+        "default": None,
+        "help": "skip and count unreadable cells",
+    },
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"pymc-intensity: error: {message}; see {self.prog} --help\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="pymc-intensity",
+        description="Estimate the rate behind event data.",
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action="version", version=version("pymc-intensity"))
+    commands = top.add_subparsers(dest="command", required=True)
+    for name, text in COMMANDS.items():
+        writes = "Writes the fits, curves.csv, curves.png and report.html."
+        command = commands.add_parser(
+            name,
+            help=text,
+            description=f"{text.capitalize().replace('loo', 'LOO')}. {writes}",
+            allow_abbrev=False,
+        )
+        add, saved = command.add_argument, "a saved fit or a folder of them, " * (name == "report")
+        add("data", metavar="DATA", help=f"{saved}a file, or one of {', '.join(DATASETS)}")
+        if name == "fit":
+            add("--model", metavar="NAME", help="default: gamma_chain, or sparse_gp for points")
+            add(
+                "--set",
+                action="append",
+                metavar="OPTION=VALUE",
+                help="of the model, such as bins=48",
+            )
+        else:
+            add("--models", nargs="+", metavar="NAME", help="fit only these")
+        add(
+            "--fold",
+            type=number_or_text,
+            metavar="PERIOD",
+            help="lay periods over each other, such as 1D",
+        )
+        add(
+            "--out",
+            type=Path,
+            metavar="FOLDER",
+            help="where to write (default: a new DATA-results)",
+        )
+        add("--force", action="store_true", help="overwrite files there")
+        add("--quiet", action="store_true", help="show no progress")
+        add = command.add_argument_group("reading a file").add_argument
+        for option, settings in READER.items():
+            add(f"--{option.replace('_', '-')}", **settings)
+        add = command.add_argument_group("sampling").add_argument
+        add("--draws", type=_whole, metavar="N", help="per chain (default: 1000)")
+        add("--tune", type=_whole, metavar="N", help="tuning draws per chain")
+        add("--chains", type=_whole, metavar="N", help="default: 4")
+        add("--cores", type=_whole, metavar="N", help="chains run at once (default: all cores)")
+        add("--seed", type=_natural, default=1, metavar="N", help="default: 1")
+        add(
+            "--refits",
+            type=_natural,
+            default=10,
+            metavar="N",
+            help="most refits per model for LOO (default: 10)",
+        )
+        add(
+            "--seconds",
+            type=float,
+            default=60,
+            metavar="S",
+            help="most time for them (default: 60)",
+        )
+    return top

@@ -1,0 +1,116 @@
+"""Results as netCDF files, and writing that never leaves half a file."""
+
+import hashlib
+import io
+import json
+import os
+import re
+import secrets
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_intensity import _compat
+from pymc_intensity._compat import Result
+from pymc_intensity.workflow.fit import Fit
+
+
+def write_whole(path: Any, content: bytes) -> None:
+    """Into a file beside `path`, which takes its name only once it is complete."""
+    path = Path(path).expanduser().resolve()
+    draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
+    try:
+        with draft.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            draft.chmod(path.stat().st_mode)
+        draft.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def file_stem(name: Any, *more: bytes) -> str:
+    """A safe file name for the user's text. Its hash tells apart what it cannot show."""
+    digest = hashlib.sha256(b"\0".join([repr(name).encode(), *more])).hexdigest()[:12]
+    return f"{re.sub(r'[^A-Za-z0-9]+', '_', str(name)).strip('_')[:40] or 'series'}-{digest}"
+
+
+def _storable(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """netCDF holds numbers and text. Anything else becomes JSON."""
+
+    def stored(value: Any) -> Any:
+        if isinstance(value, bool | np.bool_):
+            return int(value)
+        plain = isinstance(value, str | int | float | np.number | np.ndarray)
+        return value if plain else json.dumps(value, default=str)
+
+    return {key: stored(value) for key, value in attrs.items()}
+
+
+def as_netcdf(idata: Result) -> bytes:
+    """In memory, since HDF5 does not recover from a disk that fills up."""
+    Fit.of(idata)
+    groups, encoding = {"/": xr.Dataset(attrs=_storable(idata.attrs))}, {}
+    for name in _compat.group_names(idata):
+        group = _compat.get_group(idata, name)
+        assert group is not None
+        groups[name] = (
+            group.drop_encoding().drop_attrs(deep=False).assign_attrs(_storable(group.attrs))
+        )
+        checked = [
+            key for key, v in group.variables.items() if v.ndim and v.size and v.dtype.kind in "iuf"
+        ]
+        encoding[f"/{name}"] = {
+            key: {"fletcher32": True, "chunksizes": _chunks(group[key].shape)} for key in checked
+        }
+    buffer = io.BytesIO()
+    xr.DataTree.from_dict(groups).to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
+    return buffer.getvalue()
+
+
+def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Blocks of up to a million numbers, each with its own checksum."""
+    sizes: list[int] = []
+    for length in reversed(shape):
+        sizes.insert(0, max(1, min(length, 2**20 // int(np.prod(sizes)))))
+    return tuple(sizes)
+
+
+def save(idata: Result, path: Any) -> None:
+    """Write a result as netCDF, which ArviZ opens too. The write is atomic."""
+    write_whole(path, as_netcdf(idata))
+
+
+def load(path: Any) -> Result:
+    """Read a result that `save` wrote, with either version of PyMC, wholly into memory."""
+    path = Path(path).expanduser()
+    with path.open("rb") as file:
+        try:
+            times = xr.coders.CFDatetimeCoder(time_unit="us")
+            options: dict[str, Any] = {"decode_times": times, "decode_timedelta": False}
+            with xr.open_datatree(file, engine="h5netcdf", **options) as tree:
+                groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+                attrs = dict(tree.attrs)
+        except Exception as error:  # HDF5 answers damage with errors of every kind
+            raise ValueError(f"{path.name} is damaged, or is not a saved fit ({error}).") from None
+    for name, group in groups.items():
+        texts = {key: v.astype(str) for key, v in group.variables.items() if v.dtype.kind in "OT"}
+        groups[name] = group.assign(texts).drop_encoding()
+    result = _compat.make_result(groups)
+    result.attrs.update(attrs)
+    if "intensity_format" not in getattr(groups.get("constant_data"), "attrs", {}):
+        raise ValueError(f"{path.name} is netCDF, but not a fit of pymc-intensity.")
+    try:
+        Fit.of(result)
+    except (KeyError, TypeError, json.JSONDecodeError) as error:
+        raise ValueError(
+            f"{path.name} is damaged: its description is incomplete ({error})."
+        ) from None
+    return result
