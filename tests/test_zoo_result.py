@@ -103,7 +103,7 @@ def test_the_graph_gives_the_same_log_likelihood(row, kind):
         tune=20,
         **(
             uncompiled() | {"nuts": {"max_treedepth": 2, "early_max_treedepth": 2}}
-            if row.slow
+            if row.model == "binned_gp"
             else {}
         ),
     )

@@ -63,8 +63,9 @@ class Parser:
             return column.astype(float)
         text = (
             texts(column)
+            .str.normalize("NFKC")
             .str.replace("−", "-")
-            .str.replace("(?<=\\d)[ '’\u00a0\u202f](?=\\d{3})", "", regex=True)
+            .str.replace("(?<=\\d)[ '’](?=\\d{3})", "", regex=True)
         )
         decimal = self.decimal or self._decimal(text, whole)
         other = "," if decimal == "." else "."
@@ -154,6 +155,8 @@ class Parser:
                     )
                     return dates
         if not epoch:
+            if epoch is None and not numeric and 20_000 < low <= high < 60_000:
+                self.notes.append("If these numbers are a spreadsheet's dates, pass epoch='excel'.")
             return values
         if self.epoch is None:
             self.notes.append(

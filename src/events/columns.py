@@ -48,6 +48,7 @@ class Rows:
     parser: Parser
     skip_bad: bool = False
     filtered: int = 0
+    parsed: bool = False
     skipped: dict[str, list[int]] = field(default_factory=dict)
     """By reason, how many rows and the first."""
 
@@ -138,13 +139,15 @@ class Rows:
         if values.dtype.kind == "f":
             values = values.where(np.isfinite(values))
         if values.notna().all():
+            self.parsed = True
             return values
         blank = pd.concat(map(cells.is_blank, columns), axis=1).any(axis=1)
         bad, text = values.isna() & ~blank, cells.texts(columns[0])
         # Words before the first value or after the last are units, totals or notes.
         outside = ~(values.notna().cummax() & values.notna()[::-1].cummax()[::-1])
         words = bad & ((outside & ~text.str.match(r"[-+]?\d")) | (text == columns[0].name))
-        bad &= ~words
+        words &= not self.parsed  # a row whose first value was good holds data
+        bad, self.parsed = bad & ~words, True
         if (bad.any() and not self.skip_bad) or (words.any() and not values.count()):
             faulty, title = bad if bad.any() else words, " + ".join(str(c.name) for c in columns)
             shown = " ".join(str(column[faulty.idxmax()]) for column in columns)[:60]

@@ -102,10 +102,18 @@ def find_header(rows: Sequence[Sequence[str]], names: Sequence[str]) -> tuple[in
     if not valued:
         return (first := filled.index(max(filled))), first + 1
     usual = Counter(filled[k] for k in valued).most_common(1)[0][0]
-    # A title may hold a date or a number too, so the data begin where such rows follow each other.
     full = [k for k in valued if filled[k] > usual / 2]
+    kinds = [tuple(map(is_value, rows[k])) for k in full]
+    typical = [
+        k for k, kind in zip(full, kinds, strict=True) if kind == max(kinds, key=kinds.count)
+    ]
     texts = [k for k, n in enumerate(filled) if n > usual / 2 and k not in valued]
-    texts = [k for k in texts if sum(j < k for j in full) < min(4, len(full) / 2)]
+    # A title may look like a row of data, but then an empty row parts it from the header.
+    texts = [
+        k
+        for k in texts
+        if k < typical[0] or (k < typical[min(2, len(typical) - 1)] and not filled[k - 1])
+    ]
     if not texts:
         return None, full[0]
     # Of a header and a row of units, the first; of a title and a lone column's header, the last.

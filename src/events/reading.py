@@ -184,7 +184,7 @@ def read_events(
             "If others had no event, and so no row, give their full number with replicates=."
         )
     notes = [_summary(file, list(read.values()), group is not None), *dict.fromkeys(parser.notes)]
-    notes += [f"where left out {plural(rows.filtered, 'row')}."] * bool(rows.filtered)
+    notes += [f"The filter left out {plural(rows.filtered, 'row')}."] * bool(rows.filtered)
     if not quiet:
         print(*notes, file=sys.stderr)
     notes += report_skipped(rows.skipped)
@@ -208,11 +208,7 @@ def _replicates(table: pd.DataFrame, stated: int | None) -> int | None:
 def _doubt_rows_are_events(times: pd.Series, rows: Rows, guessed: bool) -> None:
     """Rows in step with the calendar, beside whole numbers, are most likely a table of counts."""
     steps = times.drop_duplicates().sort_values().diff().dropna()
-    if (
-        len(steps) < 4
-        or np.mean(steps < 1.15 * steps.min()) < 0.9
-        or times.value_counts().nunique() > 1
-    ):
+    if len(steps) < 4 or np.mean(steps < 1.15 * steps.min()) < 0.9:
         return
     numeric = [
         n for n, c in rows.table.items() if n != times.name and cells.kind_of(c) == "numbers"
@@ -224,7 +220,8 @@ def _doubt_rows_are_events(times: pd.Series, rows: Rows, guessed: bool) -> None:
         )
         if guessed:
             raise ValueError(f"{doubt}; if each row is one event, name time=.")
-        checks.warn(f"{doubt}.")
+        if times.value_counts().nunique() == 1:
+            checks.warn(f"{doubt}.")
 
 
 def _doubt_labels(table: pd.DataFrame, file: Source) -> None:
@@ -246,5 +243,9 @@ def _summary(file: Source, read: list[Events], grouped: bool) -> str:
     held = plural(total, "point" if first.ndim > 1 else "event")
     held += f" in {plural(len(first.counts), 'interval')}" if first.counts is not None else ""
     held += f" in {plural(len(read), 'group')}" if grouped else ""
-    axis = first.axis
-    return f"Read {held} from {file.title}, {axis.window_text}; rates are {per_unit(axis)}."
+    axis, times = first.axis, [e.times[[0, -1]] for e in read if e.times is not None and e.n_events]
+    span = f"from {min(t[0] for t in times)} to {max(t[1] for t in times)}, " if times else ""
+    return (
+        f"Read {held} from {file.title}, {span}in the window {axis.window_text}. "
+        f"Rates are {per_unit(axis)}."
+    )

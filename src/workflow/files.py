@@ -6,7 +6,9 @@ import json
 import os
 import re
 import secrets
+import sys
 from collections.abc import Mapping
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -71,7 +73,10 @@ def as_netcdf(idata: Result) -> bytes:
             key: {"fletcher32": True, "chunksizes": _chunks(group[key].shape)} for key in checked
         }
     buffer = io.BytesIO()
-    xr.DataTree.from_dict(groups).to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
+    # Near a Dask client, xarray would ask the cluster for a lock on this buffer, and fail.
+    dask = sys.modules.get("dask")
+    with dask.config.set(scheduler="synchronous") if dask else nullcontext():
+        xr.DataTree.from_dict(groups).to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
     return buffer.getvalue()
 
 

@@ -20,6 +20,7 @@ from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.progress import with_progress
 
 REFITS, SECONDS = 10, 60.0
+LIGHT = 30  # mean weights; where the heaviest draw has less, a refit changes next to nothing
 
 
 class LooWarning(IntensityWarning):
@@ -64,9 +65,9 @@ def _as_elpd(terms: Any, pointwise: Array, pareto_k: Array) -> Any:
 
 
 def _smoothed(terms: Array, efficiency: float) -> tuple[Array, Array]:
-    """PSIS on (draw, cell) terms. A cell whose term hardly varies needs no smoothing."""
+    """PSIS on (draw, cell) terms. A cell in which no draw has much weight needs no smoothing."""
     pointwise, pareto_k = -_log_mean(-terms), np.zeros(terms.shape[1])
-    rough = np.ptp(terms, axis=0) > 1
+    rough = ~(pointwise - terms.min(axis=0) < np.log(min(LIGHT, len(terms) / 50)))
     if rough.any():
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # said once, by us

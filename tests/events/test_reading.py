@@ -133,6 +133,7 @@ COUNTS = "week,region,cases\n2020-W52,n,3\n2020-W53,n,0\n2021-W01,n,5\n2020-W52,
             {},
             "name it with count=",
         ),
+        ("t,n\n0,#VALUE!\n1,2\n2,2", {"time": "t", "count": "n"}, "cannot be read as a count"),
         ("", {}, "is empty"),
         ("time\n", {}, "no rows"),
         (b"PK\x03\x04 broken", {}, "cannot be read"),
@@ -182,7 +183,8 @@ def test_it_says_what_it_read_and_what_it_skipped(capsys, tmp_path):
     assert list(events.times) == [1, 4, 5]
     said = capsys.readouterr().err
     assert (
-        "Read 3 events from calls.csv, 0 to 10; rates are per second. where left out 1 row" in said
+        "Read 3 events from calls.csv, from 1.0 to 5.0, in the window 0 to 10." in said
+        and "Rates are per second. The filter left out 1 row" in said
     )
 
 

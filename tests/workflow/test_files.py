@@ -41,6 +41,7 @@ def test_a_fit_saved_by_an_earlier_release_gives_the_same_answers(path):
     )
 
 
+@pytest.mark.filterwarnings("ignore::pymc_intensity.LooWarning")
 def test_everything_comes_back_and_arviz_opens_it(idata, tmp_path):
     pmi.save(idata, tmp_path / "fit.nc")
     back = pmi.load(tmp_path / "fit.nc")
