@@ -99,14 +99,14 @@ class EpidemicKernel(Kernel):
             levels = (np.arange(POPULATION) + generator.random()) / POPULATION
             chosen = np.minimum(weights[k].cumsum().searchsorted(levels), POPULATION - 1)
             hypers, xs, heat = hypers[chosen], xs[chosen], heat + steps[k] if k else 1.0
-            for _ in range(3):  # more while the mixture fits badly
+            for _ in range(2):  # again if the mixture fits badly
                 xs, fits, rate = move([xs], 2)
                 if rate > 0.25:
                     break
             if heat == 1:
                 break
         rounds = [xs]
-        while len(rounds) < 6 or (rate < 0.25 and len(rounds) < 20):
+        while len(rounds) < 6 or (rate < 0.25 and len(rounds) < 12):
             xs, _, rate = move(rounds[-4:], 5)
             rounds.append(xs)
         self._fit_mixtures(np.vstack(rounds[-5:]))

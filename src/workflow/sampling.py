@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import pymc as pm
+from pytensor.compile.mode import get_default_mode
 
 from pymc_intensity._compat import Result
 from pymc_intensity.custom_steps.step import KernelStep, chosen_moves, plan_of, standing_aside
@@ -134,6 +135,10 @@ def _choose_step(
         options.setdefault("tune", 1000)
         if plan is None and not {"step", "nuts"} & set(options):
             options.setdefault("target_accept", 0.95)
+        if not only_nuts and not {"compile_kwargs", "backend"} & set(options):
+            # With the data's constants left out of the code, other events find it in the cache.
+            mode = get_default_mode().excluding("local_inline_composite_constants")
+            options["compile_kwargs"] = {"mode": mode}
         return
     point = model.initial_point(random_seed=0)
     options["step"] = plan.step(model=model, moves=moves, sweeps=sweeps, initial_point=point)

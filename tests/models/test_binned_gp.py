@@ -8,10 +8,10 @@ TIMES = pmi.simulate(3, (5, 25), random_seed=1)
 
 
 def prior_covariance(model):
-    """log λ is linear in `whitened`, so unit vectors give the covariance's square root."""
+    """log λ is linear in `waves`, so steps of one sd give the covariance's square root."""
     logs = model.compile_fn(model.replace_rvs_by_values([model["heights"]])[0], mode="FAST_COMPILE")
-    units = np.eye(len(model.coords["wave"]))
-    root = np.log([logs({"whitened": u}) / logs({"whitened": 0 * u}) for u in units])
+    units = np.diag(model["waves"].owner.inputs[-1].eval(mode="FAST_COMPILE"))
+    root = np.log([logs({"waves": u}) / logs({"waves": 0 * u}) for u in units])
     return root.reshape(len(units), -1).T @ root.reshape(len(units), -1)
 
 

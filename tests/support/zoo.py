@@ -50,7 +50,7 @@ ROWS = [
     Row("gamma_chain"),
     Row("erlang_mixture", dimensions=(1, 2), variable="log_weights", local=False, summarises=True),
     Row("sparse_gp", dimensions=(1, 2), variable="whitened", local=False, summarises=True),
-    Row("binned_gp", dimensions=(1, 2), variable="whitened", slow=True),
+    Row("binned_gp", dimensions=(1, 2), variable="waves", slow=True),
     Row("markov_modulated", variable="busy_leave_rate"),
     Row("epidemic", variable="floor", local=False, bridges_gaps=True, folds=False, slow=True),
 ]
