@@ -1,4 +1,6 @@
-"""The benchmark's cases. Each gives our model, and the same posterior in forms that suit NUTS."""
+"""The benchmark's cases. Each gives our model, and makers of its posterior in forms for NUTS."""
+
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -9,6 +11,7 @@ import pymc_intensity as pmi
 import scenarios
 from curves import oscillating, rush_hours
 from pymc_intensity.custom_steps import epidemic_wave
+from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.distributions import draw_counts
 
@@ -39,7 +42,9 @@ def chain_peer(events, bins, centred, mutable=False):
 
 def chain_case(events, bins, forms):
     prior = {"smoothness": pm.Exponential.dist(0.1), "first_rate": 0.1}
-    peers = {f"nutpie, {form}": chain_peer(events, bins, form == "centred") for form in forms}
+    peers = {
+        f"nutpie, {form}": partial(chain_peer, events, bins, form == "centred") for form in forms
+    }
     return pmi.models.gamma_chain(events, bins=bins, **prior), peers
 
 
@@ -76,8 +81,8 @@ def erlang_peer(events, size, scale):
 
 def erlang_case(events, size, scale):
     model = pmi.models.erlang_mixture(events, components=size, scale=pmi.models.lomax(scale))
-    peers = {"nutpie, split weights": erlang_peer(events, size, scale)}
-    return model, peers | ({"nutpie, log weights": model} if events.ndim == 1 else {})
+    peers = {"nutpie, split weights": partial(erlang_peer, events, size, scale)}
+    return model, peers | ({"nutpie, log weights": lambda: model} if events.ndim == 1 else {})
 
 
 def gp_peer(model, guided):
@@ -86,11 +91,12 @@ def gp_peer(model, guided):
     If `guided`, it is whitened by a Gaussian approximation to the posterior instead, as our step
     is. A short run of that step supplies the approximation, at no charge.
     """
-    step, described = pmi.custom_steps.SparseGPStep(model=model, rng=1), description_of(model)
-    point = model.initial_point()
-    for _ in range(200):
-        point, _ = step.step(point)
-    problem, (mix, observed) = step.kernel.problem, step.kernel.guess
+    problem, described = plan_of(model).kernel.problem, description_of(model)
+    if guided:
+        step, point = plan_of(model).step(model=model, rng=1), model.initial_point()
+        for _ in range(200):
+            point, _ = step.step(point)
+        mix, observed = step.kernel.guess
     size = problem.inducing.shape[1]
     with pm.Model() as peer:
         height = pm.HalfNormal("amplitude", 1.5)
@@ -127,7 +133,7 @@ def gp_peer(model, guided):
 
 def gp_case(events, forms, **options):
     model = pmi.models.sparse_gp(events, **options)
-    return model, {f"nutpie, {form}": gp_peer(model, form == "guided") for form in forms}
+    return model, {f"nutpie, {form}": partial(gp_peer, model, form == "guided") for form in forms}
 
 
 def busy_day(events):
@@ -144,13 +150,13 @@ def epidemic_case():
     means = epidemic_wave.evaluate(wave, 0, edges, True)
     counts = draw_counts(np.random.default_rng(1), means, wave[:, -1])[0]
     model = pmi.models.epidemic(pmi.Events.from_counts(counts, edges))
-    return model, {"nutpie": model, "nutpie, low-rank": (model, {"adaptation": "low_rank"})}
+    return model, {"nutpie": lambda: model}
 
 
-PAPER = {'moves="paper"': "paper"}
+PAPER = {'moves="paper"': lambda: None}
 CASES = {
     "gamma chain, coal, 48 bins": lambda: chain_case(
-        pmi.datasets.coal(), 48, ["centred", "non-centred"]
+        pmi.datasets.coal(), 48, ["non-centred", "centred"]
     ),
     "gamma chain, 4,000 replicates, 1,000 bins": lambda: chain_case(
         pmi.simulate(oscillating, (0, 10), replicates=4000, random_seed=1), 1000, ["centred"]

@@ -84,13 +84,13 @@ def run_case(name, seeds):
     mine, curve = measure(lambda seed, **options: ours(model, seed, **options), seeds)
     report("pymc-intensity", mine, curve, curve)
     theirs = {}
-    for form, peer in peers.items():
+    for form, make in peers.items():
+        peer = make()
 
         def run(seed, peer=peer, **options):
-            if peer == "paper":
+            if peer is None:
                 return ours(model, seed, moves="paper", **options)
-            built, settings = peer if isinstance(peer, tuple) else (peer, {})
-            return nuts(built, model, seed, **settings | options)
+            return nuts(peer, model, seed, **options)
 
         theirs[form] = report(form, *measure(run, seeds), curve)
     whole, sampling = (max(theirs, key=lambda form: theirs[form][k]) for k in (0, 1))

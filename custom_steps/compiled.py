@@ -16,7 +16,7 @@ HELPER_OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_
 
 def compiled(function: Function) -> Function:
     """Compile with Numba, cached on disk. Division by zero gives infinity, as in NumPy."""
-    return numba.njit(cache=True, error_model="numpy")(function)
+    return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
 
 
 def helper(function: Function) -> Function:

@@ -8,6 +8,7 @@ with w = α_ψ/(α_ζ + α_ψ) a step d has the density
 
 import math
 
+from pymc_intensity.custom_steps import vector
 from pymc_intensity.custom_steps.compiled import helper, stirling_rest
 from pymc_intensity.events.checks import Array
 
@@ -21,15 +22,19 @@ def log_peak(zeta: float, psi: float) -> float:
     return 0.5 * math.log(zeta * psi / (zeta + psi) / (2 * math.pi)) + rests
 
 
+@vector.inlined
+def _bend(step: float, share: float) -> float:
+    weight = share if step < 0 else 1 - share  # factor out the larger exponential
+    return vector.log(1 + weight * (vector.exp(-abs(step)) - 1)) + weight * abs(step)
+
+
 @helper
-def roughness(x: Array, share: float, ring: bool) -> float:
+def roughness(x: Array, share: float, ring: bool, work: Array) -> float:
     """Σ log(1 − w + w eᵈ) − w d over the steps, for w = `share`."""
-    total, previous = 0.0, x[-1] if ring else x[0]
-    for value in x:
-        d, previous = value - previous, value
-        weight = share if d < 0 else 1 - share  # factor out the larger exponential
-        total += math.log1p(weight * math.expm1(-abs(d))) + weight * abs(d)
-    return total
+    later = x[1:]
+    for k in range(len(later)):
+        work[k] = _bend(later[k] - x[k], share)
+    return vector.total(work[: len(later)]) + (_bend(x[0] - x[-1], share) if ring else 0.0)
 
 
 @helper
@@ -74,9 +79,8 @@ def log_chain(rough: float, zeta: float, psi: float, bins: int, ring: bool) -> f
 
 
 @helper
-def log_data(x: Array, counts: Array, exposure: Array) -> float:
+def log_data(x: Array, counts: Array, exposure: Array, work: Array) -> float:
     """Σ Hₖ xₖ − Eₖ exp(xₖ). The first bin's gamma prior enters as further counts and exposure."""
-    total = 0.0
     for k in range(len(x)):
-        total += counts[k] * x[k] - (exposure[k] * math.exp(x[k]) if exposure[k] else 0.0)
-    return total
+        work[k] = vector.exp(min(x[k], 700.0))  # finite, since a bin may have no exposure
+    return vector.dot(counts, x) - vector.dot(exposure, work)

@@ -9,6 +9,7 @@
 | `block` | all of log ψ, by a Crank–Nicolson step around a Gaussian approximation |
 | `joint` | α and log ψ together, holding the approximation's whitened residuals fixed |
 
+Beside `joint`, `smoothness` runs in a draw's first sweep only, and `gibbs` in every second.
 ζ lives only within a sweep. `hyper` is (α,), or (α_ζ, α_ψ).
 """
 
@@ -43,7 +44,7 @@ class GammaChainKernel(Kernel):
         # The kernel works in units in which the mean rate is 1.
         self.shift = float(np.log(counts.sum() / exposure.sum()))
         self.counts, self.exposure = counts.astype(float), exposure * np.exp(self.shift)
-        self.ring, self.sweep_cost = ring, 1 + 15 * ring + 0.15 * len(counts)
+        self.ring, self.sweep_cost = ring, 2 + 15 * ring + 0.15 * len(counts)
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
@@ -70,7 +71,8 @@ class GammaChainKernel(Kernel):
 
     def log_density(self, state: list[Array], hyper: Array) -> float:
         x = state[0] - self.shift
-        density = _log_joint(x, hyper, self.priors, self.counts, self.exposure, self.ring)
+        data = self.counts, self.exposure, self.ring, self.work[0]
+        density = compiled_log_joint(x, hyper, self.priors, *data)
         return density - self.log_jacobian(hyper)
 
 
@@ -90,10 +92,11 @@ def sweep(
     tune: bool,
 ) -> None:
     free = is_free(priors[0]) or is_free(priors[-1])
-    for _ in range(sweeps):
-        if ledger[GIBBS, ENABLED] or ledger[SMOOTHNESS, ENABLED]:
+    for count in range(sweeps):
+        beside = count if ledger[JOINT, ENABLED] else 0
+        if (ledger[GIBBS, ENABLED] or ledger[SMOOTHNESS, ENABLED]) and beside % 2 == 0:
             _draw_links(rng, x, hyper, ring, work[0])
-            if free and ledger[SMOOTHNESS, ENABLED]:
+            if free and ledger[SMOOTHNESS, ENABLED] and not beside:
                 _update_given_links(rng, x, hyper, priors, ring, work[0], ledger[SMOOTHNESS], tune)
             if ledger[GIBBS, ENABLED]:
                 _draw_heights(rng, x, hyper, counts, exposure, ring, work[0])
@@ -102,7 +105,7 @@ def sweep(
             _draw_level(rng, x, counts, exposure)
             note(ledger[LEVEL], True, False, 0.0)
         if free and ledger[COLLAPSED, ENABLED]:
-            _update_collapsed(rng, x, hyper, priors, ring, ledger[COLLAPSED], tune)
+            _update_collapsed(rng, x, hyper, priors, ring, work[0], ledger[COLLAPSED], tune)
         if ledger[BLOCK, ENABLED] or ledger[JOINT, ENABLED]:
             _update_whitened(
                 rng, x, hyper, priors, counts, exposure, approximation, ring, ledger, work, tune
@@ -188,9 +191,16 @@ def _update_given_links(
 
 @helper
 def _update_collapsed(
-    rng: Array, x: Array, hyper: Array, priors: Array, ring: bool, move: Array, tune: bool
+    rng: Array,
+    x: Array,
+    hyper: Array,
+    priors: Array,
+    ring: bool,
+    work: Array,
+    move: Array,
+    tune: bool,
 ) -> None:
-    rough = roughness(x, _share(hyper), ring)
+    rough = roughness(x, _share(hyper), ring, work)
     current = _log_smoothness(hyper, priors, rough, len(x), ring)
     for attempt in range(2):
         j = attempt % len(hyper)
@@ -198,7 +208,7 @@ def _update_collapsed(
             old = hyper[j]
             hyper[j] *= math.exp(move[SCALE] * random.normal(rng))
             if len(hyper) > 1:  # with one α the share is always ½
-                rough = roughness(x, _share(hyper), ring)
+                rough = roughness(x, _share(hyper), ring, work)
             proposed = _log_smoothness(hyper, priors, rough, len(x), ring)
             accepted = random.accept(rng, proposed - current)
             hyper[j], current = (hyper[j], proposed) if accepted else (old, current)
@@ -258,7 +268,11 @@ def _update_whitened(
     for k in range(bins):
         z[k] -= mean[k]
         squares += z[k] ** 2
-    current = _log_joint(x, hyper, priors, counts, exposure, ring) - log_determinant + squares / 2
+    current = (
+        _log_joint(x, hyper, priors, counts, exposure, ring, work[0])
+        - log_determinant
+        + squares / 2
+    )
     for attempt in range(3):
         j, move = (attempt - 1) % len(hyper), ledger[JOINT if attempt else BLOCK]
         if not move[ENABLED] or (attempt and not is_free(priors[j])):
@@ -275,7 +289,7 @@ def _update_whitened(
             new_squares += new_z[k] ** 2
             new_x[k] = new_z[k] + mean[k]
         gaussian.colour(factor, new_x, new_x)
-        proposed = _log_joint(new_x, hyper, priors, counts, exposure, ring)
+        proposed = _log_joint(new_x, hyper, priors, counts, exposure, ring, work[0])
         proposed += new_squares / 2 - log_determinant
         accepted = random.accept(rng, proposed - current)
         if accepted:
@@ -289,7 +303,10 @@ def _update_whitened(
 
 @helper
 def _log_joint(
-    x: Array, hyper: Array, priors: Array, counts: Array, exposure: Array, ring: bool
+    x: Array, hyper: Array, priors: Array, counts: Array, exposure: Array, ring: bool, work: Array
 ) -> float:
-    rough = roughness(x, _share(hyper), ring)
-    return _log_smoothness(hyper, priors, rough, len(x), ring) + log_data(x, counts, exposure)
+    rough = roughness(x, _share(hyper), ring, work)
+    return _log_smoothness(hyper, priors, rough, len(x), ring) + log_data(x, counts, exposure, work)
+
+
+compiled_log_joint = compiled(_log_joint)

@@ -18,11 +18,12 @@ from pymc_intensity.workflow.fit import Fit, describe
 from pymc_intensity.workflow.marks import category_rates
 
 
-def extend(idata: Result, model: pm.Model, *, progressbar: bool = True) -> Result:
+def extend(idata: Result, model: pm.Model, *, progressbar: bool = True, cores: int = 1) -> Result:
     """Add the uniform parts to what `pm.sample` gave for `model`, in place, and return it.
 
     They are `intensity` on a grid, the log-likelihood of each cell, and the description that lets
     every other function work from the result alone. Prior draws get the grid too.
+    The work is shared among `cores` threads.
     """
     description = description_of(model)
     if not _compat.is_result(idata):
@@ -56,7 +57,14 @@ def extend(idata: Result, model: pm.Model, *, progressbar: bool = True) -> Resul
     _merge(idata, "observed_data", xr.Dataset({"events": ("cell", cells.counts)}, coords))
     for group in groups:
         fit = Fit(
-            idata, description.name, events, description.curve, modified, group, description.marks
+            idata,
+            description.name,
+            events,
+            description.curve,
+            modified,
+            group,
+            description.marks,
+            threads=cores,
         )
         _merge(idata, group, _gridded(fit, progressbar).to_dataset())
         if fit.marks and fit.marks.categories:

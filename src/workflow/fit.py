@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any, Self
@@ -68,6 +69,7 @@ class Fit:
     group: str = "posterior"
     marks: MarkModel | None = None
     recipe: dict[str, Any] | None = None
+    threads: int = 1
 
     @classmethod
     def of(cls, result: Result, group: str = "posterior") -> Self:
@@ -124,14 +126,18 @@ class Fit:
         draws = self.draws(most)
         total = len(next(iter(draws.values())))
         size = max(1, CHUNK // (width + sum(values[0].size for values in draws.values())))
-        out = None
-        for start in with_progress(range(0, total, size), progress or "", progress is not None):
-            part = function({name: values[start : start + size] for name, values in draws.items()})
-            if out is None:
-                check_size(total * part[0].size, "Ask for fewer points, or thin the draws.")
-                out = np.empty((total, *part.shape[1:]))
-            out[start : start + size] = part
-        assert out is not None
+
+        def part(start: int) -> Array:
+            return function({name: values[start : start + size] for name, values in draws.items()})
+
+        first = part(0)
+        check_size(total * first[0].size, "Ask for fewer points, or thin the draws.")
+        out, starts = np.empty((total, *first.shape[1:])), range(size, total, size)
+        out[:size] = first
+        with ThreadPoolExecutor(self.threads) as pool:
+            parts = (pool.map if self.threads > 1 else map)(part, starts)
+            for start in with_progress(starts, progress or "", progress is not None):
+                out[start : start + size] = next(parts)
         return out
 
     def intensity(self, points: Array, **options: Any) -> Array:

@@ -56,7 +56,10 @@ def sample(
     """
     model, check = pm.modelcontext(model), options.pop("compute_convergence_checks", True)
     show = bool(options.get("progressbar", True)) and not options.get("quiet")
-    result = extend(draw(model, draws, moves, sweeps, **options), model, progressbar=show)
+    cores = options.get("cores") or min(4, available_cores())
+    result = extend(
+        draw(model, draws, moves, sweeps, **options), model, progressbar=show, cores=cores
+    )
     if check:
         warn_unless_converged(result)
     return result

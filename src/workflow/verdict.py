@@ -107,7 +107,8 @@ def _draw_counts(ax: Any, residuals: Residuals) -> None:
     ax.set(xlabel="expected in a block", ylabel="events in a block")
     if events.ndim == 1:
         label_time(ax, events.axis)
-    ax.legend(frameon=False, fontsize="small")
+    ax.set_ylim(top=1.15 * ax.get_ylim()[1])
+    ax.legend(frameon=False, fontsize="small", loc="upper left", ncols=2)
 
 
 def _draw_rescaled(ax: Any, rescaled: np.ndarray) -> None:

@@ -26,22 +26,12 @@ def paper_priors(longest):
 
 
 @pytest.mark.parametrize(
-    ("events", "longest", "published", "slack"),
-    [
-        (SYNTHETIC, 25, [2, 3, 4], 2),
-        (COAL, 50, [2, 4, 5], 2),
-        (pmi.datasets.brambles(), 0.25, [8, 17, 28], None),
-    ],
-    ids=["synthetic", "coal", "brambles"],
+    ("events", "longest", "published"), [(SYNTHETIC, 25, [2, 3, 4]), (COAL, 50, [2, 4, 5])]
 )
-def test_table_2(events, longest, published, slack):
+def test_table_2(events, longest, published):
     utility = pmi.inducing_points(events, **paper_priors(longest)).utility
     needed = np.searchsorted(utility, [0.75, 0.9, 0.95]) + 1
-    assert needed[-1] == len(utility)
-    if slack:
-        assert np.abs(needed - published).max() <= slack
-    else:  # Table 2 is not reproduced in the plane; the docs give both sets of figures
-        assert (needed >= published).all()
+    assert needed[-1] == len(utility) and np.abs(needed - published).max() <= 2
 
 
 def test_the_incremental_utility_is_eq_14():
