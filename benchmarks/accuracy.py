@@ -17,7 +17,7 @@ from scipy.special import logsumexp, ndtr, xlogy
 import curves
 import pymc_intensity as pmi
 from pymc_intensity import _compat
-from pymc_intensity.workflow.comparison import stacking_weights
+from pymc_intensity.workflow.comparison import CAUTION, stacking_weights
 from pymc_intensity.workflow.refit import quietly
 
 CURVES = curves.PAPERS | curves.UNTUNED
@@ -72,12 +72,10 @@ def replication(job):
             for n in names
         }
     draws, pointwise = map(np.array, zip(*fits.values(), strict=True))
-    members = rng.permutation(
-        stacking_weights(pointwise).cumsum().searchsorted((np.arange(DRAWS) + 0.5) / DRAWS)
-    )
-    estimates = dict(zip(names, draws, strict=True)) | {
-        "ensemble": draws[members, np.arange(DRAWS)]
-    }
+    estimates, levels = dict(zip(names, draws, strict=True)), rng.permutation(DRAWS) / DRAWS
+    for method, caution in [("plain stack", 0.0), ("ensemble", CAUTION)]:
+        members = stacking_weights(pointwise, caution).cumsum().searchsorted(levels + 0.5 / DRAWS)
+        estimates[method] = draws[members, np.arange(DRAWS)]
     estimates["kernel"] = kernel_estimate(events, at)[None] / replicates
     estimates["blocks"] = blocks_estimate(events, at)[None] / replicates
     truth, scale, rows = rate(at), replicates * length / POINTS, []
@@ -108,7 +106,8 @@ def markdown(table, form):
 def report(results):
     for column, form in [("error", "{:.3f}"), ("coverage", "{:.0%}"), ("score", "{:.1f}")]:
         table = results.pivot_table(column, "curve", "method", sort=False).dropna(axis=1)
-        table.loc["mean"] = table.mean()
+        for name, group in [("mean, papers", curves.PAPERS), ("mean, others", curves.UNTUNED)]:
+            table.loc[name] = table[table.index.isin(list(group))].mean()
         print(f"\n{column}\n\n{markdown(table, form)}")
     agreements = []
     for _, group in results.dropna(subset="loo").groupby(["curve", "seed"]):
@@ -124,7 +123,7 @@ def report(results):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=[""])
-    parser.add_argument("--replications", type=int, default=6)
+    parser.add_argument("--replications", type=int, default=3)
     parser.add_argument("--models", nargs="+", default=list(pmi.models.ZOO))
     parser.add_argument("--store", type=Path, help="keep the fits here, and reuse those found")
     parser.add_argument("--workers", type=int, default=os.cpu_count())

@@ -98,6 +98,9 @@ def unbind(hyper: Array, x: Array, priors: Array, freedom: int, sheared: int) ->
 @helper
 def log_likelihood(hyper: Array, data: Data) -> float:
     values, spans, excess = data.work[0], data.work[1], hyper[OVERDISPERSION]
+    events = 1 + vector.total(data.point_counts) + vector.total(data.span_counts)
+    if data.freedom and hyper[HEIGHT] * data.edges[-1] > 1e8 * events:
+        return -math.inf  # Student's far tail is all rounding error, which such a height would show
     wave.fill_rates(hyper, data.freedom, data.points, values)
     for i in range(len(data.points)):
         values[i] = vector.log(values[i])

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from pymc_intensity.custom_steps import vector
 from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.events.checks import Array
 
@@ -17,6 +18,7 @@ NAMES = (
 )
 HEIGHT, BASELINE, GROWTH_SLOPE, GROWTH_OFFSET, FLOOR, DECAY_SLOPE, DECAY_OFFSET = range(7)
 CHANGE, OVERDISPERSION = 7, 8
+SHORT = 1e-5
 Half = tuple[float, float, float, float]
 
 
@@ -45,14 +47,33 @@ def distribution(x: float, freedom: int) -> float:
 
 
 @helper
-def _antiderivative(half: Half, t: float, freedom: int, top: float) -> float:
-    level, height, offset, rate = half
-    x = offset + rate * t
+def _area(x: float, freedom: int, top: float) -> float:
+    """∫ F up to x."""
     if freedom:
         rest = freedom / (freedom - 1) * (1 + x * x / freedom) ** ((1 - freedom) / 2)
     else:
         rest = math.exp(-x * x / 2)
-    return level * t + height / rate * (x * distribution(x, freedom) + top * rest)
+    return x * distribution(x, freedom) + top * rest
+
+
+@helper
+def _add_masses(
+    half: Half, start: float, end: float, freedom: int, edges: Array, out: Array
+) -> None:
+    """Of a half that runs from `start` to `end`."""
+    level, height, offset, rate = half
+    top, t0 = top_density(freedom), min(max(edges[0], start), end) - start
+    before = _area(offset + rate * t0, freedom, top)
+    for i in range(len(edges) - 1):
+        t1 = min(max(edges[i + 1], start), end) - start
+        if t1 > t0:
+            x, step = offset + rate * t1, rate * (t1 - t0)
+            after = _area(x, freedom, top)
+            # Over too short a step the two areas cancel, and would hide any height.
+            flat = abs(step) < SHORT * max(1.0, abs(x))
+            mean = distribution(x - step / 2, freedom) if flat else (after - before) / step
+            out[i] += (t1 - t0) * (level + height * mean)
+            t0, before = t1, after
 
 
 @helper
@@ -79,19 +100,12 @@ def fill_rates(hyper: Array, freedom: int, times: Array, out: Array) -> None:
 @helper
 def fill_masses(hyper: Array, freedom: int, edges: Array, out: Array) -> None:
     """The integrals between increasing `edges`."""
-    top, change = top_density(freedom), hyper[CHANGE]
-    growth, decay = halves(hyper, freedom, top)
-    before = _antiderivative(growth, min(edges[0], change), freedom, top)
-    after = _antiderivative(decay, max(edges[0] - change, 0.0), freedom, top)
+    growth, decay = halves(hyper, freedom, top_density(freedom))
+    vector.fill(out[: len(edges) - 1], 0.0)
+    _add_masses(growth, 0.0, hyper[CHANGE], freedom, edges, out)
+    _add_masses(decay, hyper[CHANGE], math.inf, freedom, edges, out)
     for i in range(len(edges) - 1):
-        mass = 0.0
-        if edges[i] < change:
-            mass, before = -before, _antiderivative(growth, min(edges[i + 1], change), freedom, top)
-            mass += before
-        if edges[i + 1] > change:
-            mass, after = mass - after, _antiderivative(decay, edges[i + 1] - change, freedom, top)
-            mass += after
-        out[i] = max(mass, 1e-300)
+        out[i] = max(out[i], 1e-300)
 
 
 @compiled

@@ -35,7 +35,8 @@ from pymc_intensity.custom_steps.modulated_paths import MOST_PIECES, Grid
 from pymc_intensity.events.checks import Array
 
 BLOCKS, CONJUGATE, WALK, SEGMENTS, SHIFT, SLIDE, NUDGE = range(7)
-KNOTS, WINDOW_PIECES = 256, 10
+KNOTS, WINDOW_PIECES = 256, 6
+FEW_VISITS = 12  # segments; with more, a slide of all visits at once is seldom accepted
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +122,7 @@ class ModulatedKernel(Kernel):
             self.chain.transitions[:] = state[1]
 
     def _sweep(self, rng: Array, path: Array, ledger: Array, sweeps: int, tune: bool) -> float:
-        points = 4 + 1.5 * self.jumps
+        points = 4 + self.jumps
         plan = self.blocks, math.ceil((points + self.jumps) / WINDOW_PIECES), points
         bundles = self.data, self.chain, self.grid, self.guide
         return sweep(rng, path, *bundles, ledger, *plan, sweeps, tune)
@@ -230,10 +231,10 @@ def sweep(
                         done = paths.redraw_segments(rng, data, chain, grid, pieces)
                 note(ledger[kind], done, False, 0.0)
         if ledger[SHIFT, ENABLED]:
-            for s in range(2 * chain.size[0] - 2):
-                note(ledger[SHIFT], moves.shift_jump(rng, data, chain, 1 + s // 2), False, 0.0)
+            for s in range(1, chain.size[0]):
+                note(ledger[SHIFT], moves.shift_jump(rng, data, chain, s), False, 0.0)
         for form in range(len(chain.kinds)):
-            if ledger[SLIDE, ENABLED]:
+            if ledger[SLIDE, ENABLED] and (chain.size[0] < FEW_VISITS or not count):
                 moves.slide(rng, data, chain, guide, form, ledger[SLIDE])
             for kind in (WALK, NUDGE):
                 if ledger[kind, ENABLED]:

@@ -243,11 +243,18 @@ def _observe(builder: Builder, freedom: int, *hyper: Any) -> None:
         decay = floor + drop * distribution(decay_offset - fall * (t - change))
         return pt.log(pt.maximum(pt.switch(t > change, decay, growth), 1e-300))
 
+    def masses(t: Any, level: Any, size: Any, offset: Any, rate: Any) -> Any:
+        x, steps = offset + rate * t, rate * pt.diff(t)
+        flat = abs(steps) < epidemic_wave.SHORT * pt.maximum(1, abs(x[1:]))
+        means = pt.switch(
+            flat, distribution(x[1:] - steps / 2), pt.diff(area(x)) / pt.switch(flat, 1, steps)
+        )
+        return pt.diff(t) * (level + size * means)
+
     def integrals(edges: tuple[Array, ...]) -> Any:
-        early, late = pt.minimum(edges[0], change), pt.maximum(edges[0] - change, 0)
-        growth = baseline * early + height / rise * area(growth_offset + rise * early)
-        decay = floor * late - drop / fall * area(decay_offset - fall * late)
-        return pt.maximum(pt.diff(growth) + pt.diff(decay), 1e-300)
+        growth = masses(pt.minimum(edges[0], change), baseline, height, growth_offset, rise)
+        decay = masses(pt.maximum(edges[0] - change, 0), floor, drop, decay_offset, -fall)
+        return pt.maximum(growth + decay, 1e-300)
 
     if builder.fixed.get("overdispersion") == 0:
         builder.observe(log_intensity, integrals)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from scipy.special import log_softmax
 
 ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
@@ -86,7 +87,14 @@ def smooth_weights(log_ratios: Any, efficiency: float) -> tuple[Any, Any]:
     if ARVIZ_1:
         from arviz_stats.base import array_stats
 
-        return array_stats.psislw(-log_ratios, r_eff=efficiency, axis=-1)
+        def smoothed(row: Any) -> tuple[Any, Any]:
+            try:
+                return array_stats.psislw(-row, r_eff=efficiency, axis=-1)
+            except ValueError:  # a tail too short or too flat to fit, for which ArviZ 0 gives ∞
+                return log_softmax(row), np.inf
+
+        weights, pareto_k = zip(*map(smoothed, log_ratios), strict=True)
+        return np.array(weights), np.array(pareto_k)
     return az.psislw(np.ascontiguousarray(log_ratios), efficiency)
 
 

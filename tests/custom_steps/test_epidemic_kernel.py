@@ -67,6 +67,11 @@ def test_the_curve_is_eqs_19_to_21(freedom):
     np.testing.assert_allclose(wave.evaluate(hyper, freedom, edges, True)[0], masses, rtol=1e-7)
 
 
+def test_a_huge_flat_wave_keeps_its_integral():
+    hyper = np.array([[1e30, 0, 1e-3, 0, 0, 1e-3, 0, 4, 0]])
+    np.testing.assert_allclose(wave.evaluate(hyper, 0, np.array([0, 10.0]), True), 5e30)
+
+
 def trial_of(factor=1.0):
     model = epidemic(pmi.Events.from_counts([1] * 9, np.arange(10)), **PRIORS)
     step = plan_of(model).step(model=model)
