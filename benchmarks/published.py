@@ -151,7 +151,7 @@ SECTIONS = {
     "Gugushvili et al.": gugushvili,
     "Kom Samo and Roberts": kom_samo,
     "The maples": maples,
-    "Gonçalves et al.": goncalves,
+    "Gonçalves et al., lines": goncalves,
     "Gonçalves et al., epidemics": epidemics,
 }
 

@@ -18,7 +18,7 @@ from pymc_intensity.workflow.fit import Fit, describe
 from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.scores import REFITS, SECONDS, Scored, cell_terms
 
-CAUTION = 1.0  # the stack's pull toward equal weights, in cells' worth for each member
+CAUTION = 0.3  # the stack's pull toward equal weights, in cells' worth for each member
 
 
 def comparable(fits: Mapping[str, Result]) -> dict[str, Fit]:

@@ -21,12 +21,7 @@ def with_progress(items: Sequence[Item], description: str, show: bool = True) ->
             token, console = _showing.set(True), Console(stderr=True)
             try:
                 yield from track(
-                    items[done:],
-                    escape(description),
-                    len(items),
-                    done,
-                    console=console,
-                    transient=True,
+                    items[done:], escape(description), len(items), done, console=console
                 )
             finally:
                 _showing.reset(token)
