@@ -99,7 +99,7 @@ def gp_peer(model, guided):
         mix, observed = step.kernel.guess
     size = problem.inducing.shape[1]
     with pm.Model() as peer:
-        height = pm.HalfNormal("amplitude", 1.5)
+        height = pm.Weibull("amplitude", 2, 1.7)
         lengths = [
             pm.InverseGamma(name, *prior.row[1:3], initval=prior.quantile(0.5))
             for name, prior in described.priors.items()

@@ -18,7 +18,7 @@ import scenarios
 from pymc_intensity.models import scaled_sigmoid
 from pymc_intensity.workflow.refit import quietly
 
-SHORT = {"draws": 300, "tune": 200, "chains": 2, "cores": 1}
+SHORT = {"draws": 300, "tune": 200, "chains": 2, "cores": 1, "compute_convergence_checks": False}
 
 
 def fit(model, **options):
@@ -82,7 +82,9 @@ def kom_samo(folder):
 
 
 def maples(folder):
-    table = pmi.fit_all(pmi.datasets.maples(), random_seed=1, progressbar=False, refits=0).table
+    table = pmi.fit_all(
+        pmi.datasets.maples(), random_seed=1, progressbar=False, refits=0, **SHORT
+    ).table
     for name, row in table.iterrows():
         ours = f"{row['elpd']:,.1f}; {-row['elpd_diff'] + 0:.1f} ± {row['dse']:.1f} behind the best"
         yield f"LOO of `{name}`", "", ours

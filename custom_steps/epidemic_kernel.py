@@ -36,7 +36,9 @@ class EpidemicKernel(Kernel):
 
     moves = ("growth", "decay", "change", "walk", "leap")
     paper_moves = moves[:3]
-    most_work = 5000.0  # data that need more are no single wave
+    # Tuning is too short to meet the rare places where a chain sticks, so the floor is high. Data
+    # that need more than the ceiling are no single wave.
+    work_limits = 600.0, 5000.0
 
     def __init__(self, data: Data, quantiles: Array) -> None:
         self.data, self.quantiles = data, quantiles

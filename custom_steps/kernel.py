@@ -27,8 +27,8 @@ class Kernel(ABC):
     """Whether one sweep is an independent draw, so that a second would be wasted."""
     irreplaceable: ClassVar[bool] = False
     """Whether the state is such that none of PyMC's samplers could update it."""
-    most_work: ClassVar[float] = 30_000.0
-    """The microseconds, by `sweep_cost`, that tuning may give to one draw."""
+    work_limits: ClassVar[tuple[float, float]] = 40.0, 30_000.0
+    """The fewest and the most microseconds, by `sweep_cost`, that tuning gives to one draw."""
     sweep_cost: float
     """Roughly the microseconds of one sweep, from the problem's size and never from a clock."""
 

@@ -9,7 +9,6 @@ import numpy as np
 from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.events.checks import Array
 
-LEAST_WORK = 40.0  # microseconds a draw, by the kernel's own estimate
 TARGET_CORRELATION = 0.35
 
 
@@ -26,10 +25,9 @@ class SweepTuner:
     """Revises `sweeps` after windows of growing length, and once more when tuning ends."""
 
     def __init__(self, kernel: Kernel) -> None:
-        self.least = 1 if kernel.independent else int(np.ceil(LEAST_WORK / kernel.sweep_cost))
-        self.most = max(
-            self.least, int(kernel.most_work / kernel.sweep_cost) * (not kernel.independent)
-        )
+        least, most = (work / kernel.sweep_cost for work in kernel.work_limits)
+        self.least = 1 if kernel.independent else int(np.ceil(least))
+        self.most = 1 if kernel.independent else max(self.least, int(most))
         self.sweeps, self.window = self.least, 50
         self.seen: list[Array] = []
 

@@ -85,7 +85,7 @@ def binned_gp(
     bins : int; in the plane, also a pair
         By default as for `gamma_chain` but at most 100, and 16 by 16 in the plane.
     amplitude, length_scale, periodic
-        As for `sparse_gp`.
+        As for `sparse_gp`, but the amplitude is by default half-normal with scale 1.5.
 
     Examples
     --------

@@ -55,7 +55,7 @@ def sparse_gp(
     inducing : int, positions, or the result of `inducing_points`
         By default Algorithm 1 takes as many as the shortest plausible length scale needs.
     amplitude : number or distribution
-        h, the prior standard deviation of log λ. By default half-normal with scale 1.5. The
+        h, the prior standard deviation of log λ. By default Weibull, with a median of 1.4. The
         paper's prior is `scaled_sigmoid(10)`.
     length_scale : number, duration or distribution; in space, also one per axis
         By default inverse gamma, reaching down to the finest detail that the counts show.
@@ -85,6 +85,7 @@ def sparse_gp(
     if mean is not None and not (checks.is_number(mean) and np.isfinite(mean)):
         raise ValueError(f"mean must be a number, the prior mean of log λ, not {mean!r}.")
     covariance = Covariance.chosen(record, kernel, periodic)
+    amplitude = pm.Weibull.dist(2, 1.7) if amplitude is None else amplitude
     hyper = gp_hyperparameters(builder, amplitude, length_scale)
     shortest = shortest_scales(record, list(hyper.values())[1:])
     points = _inducing_offsets(events, inducing, covariance, shortest)
