@@ -5,20 +5,7 @@ theme:
 use_directory_urls: false
 exclude_docs: site.py
 hooks: [docs/site.py]
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          options:
-            docstring_style: numpy
-            force_inspection: true
-            show_root_heading: true
-            show_root_full_path: false
-            show_source: false
-            show_bases: false
-            heading_level: 3
-            docstring_options: {warnings: false}
+markdown_extensions: [def_list]
 nav:
   - index.md
   - choosing.md

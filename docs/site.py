@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import textwrap
 from pathlib import Path
 
 from mkdocs.structure.files import File
@@ -19,25 +20,59 @@ def on_config(config):
     config.nav.append({"Licences": list(OUTSIDE.values())})
 
 
+def as_markdown(docstring):
+    """A NumPy-style docstring, with its sections' entries as a definition list."""
+    text, *rest = re.split(r"^(\w+)\n-{3,}\n", docstring or "", flags=re.M)
+    for title, body in zip(rest[::2], rest[1::2], strict=True):
+        if title == "Examples":
+            body = f"```python\n{body.strip()}\n```"
+        else:
+            body = re.sub(r"^(\S.*)\n    ", r"\n`\1`\n:   ", body, flags=re.M)
+            body = re.sub(r"^([\w*, ]+(?: : .*)?)$", r"\n`\1`\n", body, flags=re.M)
+        text += f"\n\n**{title}**\n\n{body}"
+    return text
+
+
+def entry(name, thing, level=3):
+    parts = [f"{'#' * level} `{name}`"]
+    if inspect.isfunction(thing) or inspect.ismethod(thing) or thing is pmi.Events:
+        given = inspect.signature(thing).parameters.values()
+        bare = [p.replace(annotation=p.empty) for p in given if p.name != "self"]
+        call = textwrap.fill(name + str(inspect.Signature(bare)), 90, subsequent_indent="    ")
+        parts.append(f"```python\n{call}\n```")
+    parts.append(as_markdown(inspect.getdoc(thing)))
+    for key in vars(thing) if inspect.isclass(thing) else ():
+        member = getattr(thing, key, None)
+        if (
+            key[0] != "_"
+            and (inspect.isroutine(member) or isinstance(member, property))
+            and member.__doc__
+        ):
+            parts.append(entry(f"{name}.{key}", member, level + 1))
+    return "\n\n".join(parts)
+
+
 def api_reference():
     lines = ["# API reference"]
-    modules = {"pmi": pmi, "pmi.models": pmi.models, "pmi.forms": pmi.forms}
-    for title, module in (modules | {"pmi.datasets": pmi.datasets}).items():
-        found = [getattr(module, name) for name in module.__all__]
+    for title, module in [
+        ("pmi", pmi),
+        *((f"pmi.{n}", getattr(pmi, n)) for n in ("models", "forms", "datasets")),
+    ]:
         lines.append(f"## `{title}`")
-        lines += [f"::: {o.__module__}.{o.__name__}" for o in found if callable(o)]
+        lines += [
+            entry(n, getattr(module, n)) for n in module.__all__ if callable(getattr(module, n))
+        ]
     lines.append("## What some functions return")
-    returned = (
-        inspect.signature(f).return_annotation
-        for f in (
-            pmi.fit_all,
-            pmi.check,
-            pmi.sample_many,
-            pmi.inducing_points,
-            pmi.conjugate_posterior,
-        )
-    )
-    return "\n\n".join(lines + [f"::: {kind.__module__}.{kind.__name__}" for kind in returned])
+    for function in (
+        pmi.fit_all,
+        pmi.check,
+        pmi.sample_many,
+        pmi.inducing_points,
+        pmi.conjugate_posterior,
+    ):
+        kind = inspect.signature(function).return_annotation
+        lines.append(entry(kind.__name__, kind))
+    return "\n\n".join(lines)
 
 
 def on_files(files, config):
