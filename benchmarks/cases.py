@@ -81,8 +81,7 @@ def erlang_peer(events, size, scale):
 
 def erlang_case(events, size, scale):
     model = pmi.models.erlang_mixture(events, components=size, scale=pmi.models.lomax(scale))
-    peers = {"nutpie, split weights": partial(erlang_peer, events, size, scale)}
-    return model, peers | ({"nutpie, log weights": lambda: model} if events.ndim == 1 else {})
+    return model, {"nutpie, split weights": partial(erlang_peer, events, size, scale)}
 
 
 def gp_peer(model, guided):
