@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy import special
+from scipy import special, stats
 
 import pymc_intensity as pmi
 import scenarios
@@ -48,40 +48,49 @@ def chain_case(events, bins, forms):
     return pmi.models.gamma_chain(events, bins=bins, **prior), peers
 
 
-def erlang_peer(events, size, scale):
-    """The Erlang mixture, with ω = G·exp(−E/a)/c₀ for G ~ Gamma(a + 1) and E ~ Exponential(1).
+def erlang_peer(events, size, scale, split):
+    """The Erlang mixture. `scale` is the Lomax prior's.
 
-    That takes the weights' long left tails out of NUTS's way. `scale` is the Lomax prior's.
+    The densities' powers of t are a constant matrix, so a gradient takes no exponential per event
+    and component. The weights' long left tails are kept out of NUTS's way: if `split`, by
+    ω = G·exp(−E/a)/c₀ for G ~ Gamma(a + 1) and E ~ Exponential(1), and else by a map of log ω that
+    is 1 + 1/a times steeper on the left.
     """
     record, j = events.record, np.arange(size)
     with pm.Model() as peer:
         c = pm.Exponential("precision", 0.1)
-        a, bases, masses = c / pm.Exponential("spacing", record.mean_rate), [], []
+        a, axes = c / pm.Exponential("spacing", record.mean_rate), []
         for axis, name in enumerate(["scale"] if events.ndim == 1 else ["scale_x", "scale_y"]):
-            theta = pm.Deterministic(name, pm.Pareto(f"shifted_{name}", 2, scale) - scale)
-            t = np.append(np.maximum(record.points[:, axis], 1e-300), record.lengths[axis])
-            fixed = np.log(t)[:, None] * j - special.gammaln(j + 1)
-            poisson = pt.exp(fixed - j * pt.log(theta) - t[:, None] / theta)
-            a, bases, masses = (
-                a * theta,
-                [*bases, poisson[:-1] / theta],
-                [*masses, 1 - pt.cumsum(poisson[-1])],
-            )
+            usual, t = record.lengths[axis] / size, record.points[:, axis]
+            shifted = pm.Pareto(f"shifted_{name}", 2, scale, initval=scale + 1.5 * usual)
+            theta = pm.Deterministic(name, shifted - scale)
+            powers, x = stats.poisson.pmf(j, t[:, None] / usual), record.lengths[axis] / theta
+            mass = 1 - pt.cumsum(pt.exp(j * pt.log(x) - x - special.gammaln(j + 1)))
+            axes.append((np.maximum(powers, 1e-100), pt.exp(j * pt.log(usual / theta)), mass))
+            pm.Potential(f"{name}_factors", -t.sum() / theta - len(t) * pt.log(theta))
+            a = a * theta
         shape = (size,) * events.ndim
-        logs = (
-            pt.log(pm.Gamma("g", a + 1, 1, shape=shape)) - pm.Exponential("e", 1, shape=shape) / a
-        )
+        if split:
+            logs = pt.log(pm.Gamma("g", a + 1, 1, shape=shape))
+            logs -= pm.Exponential("e", 1, shape=shape) / a
+        else:
+            free = pm.Flat("free", shape=shape)
+            logs = free - pt.softplus(-free) / a + pt.log1p(a)
+            jacobian = pt.log1p(pt.sigmoid(-free) / a)
+            pm.Potential("prior", pt.sum(a * logs - pt.exp(logs) - pt.gammaln(a) + jacobian))
         weights = pt.exp(pm.Deterministic("log_weights", logs - pt.log(c)))
-        rates, total = bases[0] @ weights, masses[0] @ weights
-        if events.ndim == 2:
-            rates, total = pt.sum(rates * bases[1], axis=1), total @ masses[1]
+        (powers, gains, mass), *other = axes
+        rates, total = powers @ (gains * weights.T).T, mass @ weights
+        for powers, gains, mass in other:
+            rates, total = (rates * powers) @ gains, total @ mass
         pm.Potential("likelihood", pt.log(rates).sum() - total)
     return peer
 
 
-def erlang_case(events, size, scale):
+def erlang_case(events, size, scale, forms):
     model = pmi.models.erlang_mixture(events, components=size, scale=pmi.models.lomax(scale))
-    return model, {"nutpie, split weights": partial(erlang_peer, events, size, scale)}
+    make = partial(erlang_peer, events, size, scale)
+    return model, {f"nutpie, {form} weights": partial(make, form == "split") for form in forms}
 
 
 def gp_peer(model, guided):
@@ -160,13 +169,17 @@ CASES = {
     "gamma chain, 4,000 replicates, 1,000 bins": lambda: chain_case(
         pmi.simulate(oscillating, (0, 10), replicates=4000, random_seed=1), 1000, ["centred"]
     ),
-    "Erlang mixture, coal, J = 50": lambda: erlang_case(pmi.datasets.coal(), 50, 2000 / 365.25),
+    "Erlang mixture, coal, J = 50": lambda: erlang_case(
+        pmi.datasets.coal(), 50, 2000 / 365.25, ["bent", "split"]
+    ),
     "sparse GP, coal": lambda: gp_case(pmi.datasets.coal(), ["whitened", "guided"]),
     "sparse GP, 188,544 events": lambda: gp_case(busy_day(188_544), ["guided"]),
     "sparse GP, brambles, 28 points": lambda: gp_case(
         pmi.datasets.brambles(), ["guided"], inducing=28
     ),
-    "Erlang mixture, maples, J = 70": lambda: erlang_case(pmi.datasets.maples(), 70, 0.035),
+    "Erlang mixture, maples, J = 70": lambda: erlang_case(
+        pmi.datasets.maples(), 70, 0.035, ["bent"]
+    ),
     "Markov-modulated, A5": lambda: (scenarios.scenario("A5"), PAPER),
     "Markov-modulated, B3": lambda: (scenarios.scenario("B3"), PAPER),
     "Markov-modulated, coal": lambda: (scenarios.coal(), PAPER),

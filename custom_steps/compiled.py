@@ -27,11 +27,6 @@ def helper(function: Function) -> Function:
     return register_jitable(**HELPER_OPTIONS, _nrt=False)(function)
 
 
-def allocating(function: Function) -> Function:
-    """For a function that creates arrays. Only `compiled` and `allocating` ones may call it."""
-    return register_jitable(**HELPER_OPTIONS, _nrt=True)(function)
-
-
 @helper
 def log_add(a: float, b: float) -> float:
     """log(eᵃ + eᵇ), without overflow."""

@@ -20,7 +20,7 @@ class ConjugateGammaKernel(Kernel):
     """
 
     moves = paper_moves = ("conjugate",)
-    independent = True
+    independent, tuning = True, 0
 
     def __init__(
         self,

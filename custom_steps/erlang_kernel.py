@@ -12,13 +12,15 @@ Allocations live only within a sweep, and only as the number of events in each c
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_intensity.custom_steps import erlang_basis as basis
 from pymc_intensity.custom_steps import gamma_process as process
 from pymc_intensity.custom_steps import random, vector
+from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper, log_add
 from pymc_intensity.custom_steps.densities import is_free, log_prior_of_log
 from pymc_intensity.custom_steps.gamma_process import PRECISION, SPACING, THETA
@@ -30,7 +32,8 @@ from pymc_intensity.events.likelihood import Likelihood
 WALK, WEIGHTS, COLLAPSED, REBIN = range(2, 6)
 
 
-class Data(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Problem(Bundle):
     """`counts` events at each of `positions`; or, if there are `spans`, in each span.
 
     In that case `positions` are the edges of pieces, each with its `piece_exposure` and span.
@@ -42,6 +45,10 @@ class Data(NamedTuple):
     piece_exposure: Array
     exposure_edges: Array
     exposure: Array
+    priors: Array
+    allocated: Array  # each component's events
+    rows: Array  # scratch, a number per component
+    values: Array  # scratch, a number per position
 
 
 class ErlangKernel(Kernel):
@@ -52,16 +59,21 @@ class ErlangKernel(Kernel):
         if len(parts.span_counts):
             events = parts.edges[0], parts.span_counts, parts.piece_spans, parts.piece_exposure
         else:
-            events = parts.points[:, 0].copy(), parts.point_counts, parts.span_cells, np.zeros(0)
-        self.data = Data(*events, exposure.edges, exposure.values)
-        grouped = int((self.data.counts > 1).sum())
-        self.sweep_cost = components * (0.6 + 0.001 * len(self.data.positions) + 0.02 * grouped)
+            events = parts.points[:, 0], parts.point_counts, parts.span_cells, np.zeros(0)
+        self.data, self.components = (*events, exposure.edges, exposure.values), components
+        grouped = int((events[1] > 1).sum())
+        self.sweep_cost = components * (0.6 + 0.001 * len(events[0]) + 0.02 * grouped)
+
+    def start(self, priors: Array, moves: Sequence[str]) -> None:
+        super().start(priors, moves)
+        scratch = map(np.zeros, (self.components, (3, self.components), len(self.data[0])))
+        self.problem = Problem(*self.data, priors, *scratch)
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
-        sweep(rng, state[0], hyper, self.priors, self.data, self.ledger, sweeps, tune)
+        sweep(rng, state[0], hyper, self.problem, self.ledger, sweeps, tune)
 
     def log_density(self, state: list[Array], hyper: Array) -> float:
-        return log_joint(state[0], hyper, self.priors, self.data) - self.log_jacobian(hyper)
+        return log_joint(state[0], hyper, self.problem) - self.log_jacobian(hyper)
 
 
 @compiled
@@ -69,105 +81,94 @@ def sweep(
     rng: Array,
     log_weights: Array,
     hyper: Array,
-    priors: Array,
-    data: Data,
+    problem: Problem,
     ledger: Array,
     sweeps: int,
     tune: bool,
 ) -> None:
-    size = len(log_weights)
-    counts, masses, work = np.empty(size), np.empty(size), np.empty((3, size))
-    values = np.empty(len(data.positions))
+    priors, row, masses = problem.priors, problem.rows[0], problem.rows[1]
     for _ in range(sweeps):
-        _allocate(rng, log_weights, hyper[THETA], data, counts, work, values)
+        _allocate(rng, log_weights, hyper[THETA], problem)
         if ledger[WALK, ENABLED] and is_free(priors[THETA]):
-            _walk(rng, log_weights, hyper, priors, data, counts, work, values, ledger[WALK], tune)
+            _walk(rng, log_weights, hyper, problem, ledger[WALK], tune)
         process.update_given_weights(rng, hyper, priors, log_weights, ledger, tune)
         if ledger[WEIGHTS, ENABLED] or ledger[COLLAPSED, ENABLED]:
-            basis.exposed_masses(data.exposure_edges, data.exposure, hyper[THETA], work[0], masses)
+            basis.exposed_masses(
+                problem.exposure_edges, problem.exposure, hyper[THETA], row, masses
+            )
             if ledger[COLLAPSED, ENABLED]:
-                _update_collapsed(rng, hyper, priors, counts, masses, ledger[COLLAPSED], tune)
-            process.draw_weights(rng, hyper, counts, masses, log_weights)
+                _update_collapsed(rng, hyper, problem, masses, ledger[COLLAPSED], tune)
+            process.draw_weights(rng, hyper, problem.allocated, masses, log_weights)
             note(ledger[WEIGHTS], True, False, 0.0)
         if ledger[REBIN, ENABLED] and is_free(priors[THETA]):
-            _update_rebinned(
-                rng, log_weights, hyper, priors, data, work, values, ledger[REBIN], tune
-            )
+            _update_rebinned(rng, log_weights, hyper, problem, ledger[REBIN], tune)
 
 
 @compiled
-def log_joint(log_weights: Array, hyper: Array, priors: Array, data: Data) -> float:
-    work, values = np.empty((3, len(log_weights))), np.empty(len(data.positions))
-    prior = process.log_process(hyper, priors, process.weight_sums(log_weights))
-    return prior + _log_likelihood(log_weights, hyper[THETA], data, work, values)
+def log_joint(log_weights: Array, hyper: Array, problem: Problem) -> float:
+    prior = process.log_process(hyper, problem.priors, process.weight_sums(log_weights))
+    return prior + _log_likelihood(log_weights, hyper[THETA], problem)
 
 
 @helper
-def _expected(log_weights: Array, scale: float, data: Data, work: Array) -> float:
+def _expected(log_weights: Array, scale: float, problem: Problem) -> float:
     """∫ λ e = Σ ωⱼ Kⱼ."""
-    row, masses = work[0], work[1]
-    basis.exposed_masses(data.exposure_edges, data.exposure, scale, row, masses)
+    row, masses = problem.rows[0], problem.rows[1]
+    basis.exposed_masses(problem.exposure_edges, problem.exposure, scale, row, masses)
     for j in range(len(row)):
         row[j] = vector.exp(log_weights[j])
     return vector.dot(row, masses)
 
 
 @helper
-def _log_likelihood(
-    log_weights: Array, scale: float, data: Data, work: Array, values: Array
-) -> float:
-    total = -_expected(log_weights, scale, data, work)
-    if len(data.spans) == 0:
-        basis.log_mixture(log_weights, data.positions, scale, values)
+def _log_likelihood(log_weights: Array, scale: float, problem: Problem) -> float:
+    total, values = -_expected(log_weights, scale, problem), problem.values
+    if len(problem.spans) == 0:
+        basis.log_mixture(log_weights, problem.positions, scale, values)
         log_scale = math.log(scale)
         for p in range(len(values)):
-            values[p] = data.counts[p] * (values[p] - log_scale)
+            values[p] = problem.counts[p] * (values[p] - log_scale)
         return total + vector.total(values)
-    basis.interval_masses(log_weights, data.positions, scale, work[0], values)
+    basis.interval_masses(log_weights, problem.positions, scale, problem.rows[0], values)
     mass = 0.0
-    for k, span in enumerate(data.spans):
+    for k, span in enumerate(problem.spans):
         if span >= 0:
-            mass += data.piece_exposure[k] * values[k]
-            if k + 1 == len(data.spans) or data.spans[k + 1] != span:
-                total, mass = total + data.counts[span] * math.log(mass), 0.0
+            mass += problem.piece_exposure[k] * values[k]
+            if k + 1 == len(problem.spans) or problem.spans[k + 1] != span:
+                total, mass = total + problem.counts[span] * math.log(mass), 0.0
     return total
 
 
 @helper
-def _allocate(
-    rng: Array,
-    log_weights: Array,
-    scale: float,
-    data: Data,
-    counts: Array,
-    work: Array,
-    values: Array,
-) -> None:
+def _allocate(rng: Array, log_weights: Array, scale: float, problem: Problem) -> None:
     """Count the events that each component gets, with probabilities ∝ ωⱼ ga(t | j, 1/θ)."""
-    row, shares, weights = work[0], work[1], work[2]
+    counts, values = problem.allocated, problem.values
+    row, shares, weights = problem.rows[0], problem.rows[1], problem.rows[2]
     top = vector.largest(log_weights)
     for j in range(len(counts)):
         counts[j], shares[j], weights[j] = 0.0, 0.0, vector.exp(log_weights[j] - top)
-    if len(data.spans) == 0:
-        basis.log_mixture(log_weights, data.positions, scale, values)
+    if len(problem.spans) == 0:
+        basis.log_mixture(log_weights, problem.positions, scale, values)
         for p in range(len(values)):
-            x, log_total = data.positions[p] / scale, values[p] - top
-            if data.counts[p] == 1 and log_total > -600:
+            x, log_total = problem.positions[p] / scale, values[p] - top
+            if problem.counts[p] == 1 and log_total > -600:
                 counts[_search_outward(rng, weights, x, log_total)] += 1
             else:
                 log_x = max(math.log(x), -1e300)
                 for j in range(len(counts)):
                     log_share = log_weights[j] + j * log_x - x - basis.LOG_FACTORIALS[j]
                     shares[j] = vector.exp(log_share - values[p])
-                random.add_multinomial(rng, data.counts[p], shares, counts)
-    for k, span in enumerate(data.spans):
+                random.add_multinomial(rng, problem.counts[p], shares, counts)
+    for k, span in enumerate(problem.spans):
         if span >= 0:
-            basis.add_survival(data.positions[k] / scale, data.piece_exposure[k], row, shares)
-            basis.add_survival(data.positions[k + 1] / scale, -data.piece_exposure[k], row, shares)
-            if k + 1 == len(data.spans) or data.spans[k + 1] != span:
+            basis.add_survival(problem.positions[k] / scale, problem.piece_exposure[k], row, shares)
+            basis.add_survival(
+                problem.positions[k + 1] / scale, -problem.piece_exposure[k], row, shares
+            )
+            if k + 1 == len(problem.spans) or problem.spans[k + 1] != span:
                 for j in range(len(counts)):
                     row[j], shares[j] = max(shares[j], 0.0) * weights[j], 0.0
-                random.add_multinomial(rng, data.counts[span], row, counts)
+                random.add_multinomial(rng, problem.counts[span], row, counts)
 
 
 @helper
@@ -187,61 +188,40 @@ def _search_outward(rng: Array, weights: Array, x: float, log_total: float) -> i
 
 
 @helper
-def _log_given_weights(
-    log_weights: Array,
-    hyper: Array,
-    priors: Array,
-    data: Data,
-    counts: Array,
-    work: Array,
-    values: Array,
-) -> float:
+def _log_given_weights(log_weights: Array, hyper: Array, problem: Problem) -> float:
     """The terms in θ: of Eq. (3) for exact times, and with no allocations for spans."""
-    scale = hyper[THETA]
-    total = process.log_process(hyper, priors, process.weight_sums(log_weights))
-    if len(data.spans):
-        return total + _log_likelihood(log_weights, scale, data, work, values)
+    scale, counts = hyper[THETA], problem.allocated
+    total = process.log_process(hyper, problem.priors, process.weight_sums(log_weights))
+    if len(problem.spans):
+        return total + _log_likelihood(log_weights, scale, problem)
     shapes = times = 0.0
     for j in range(len(counts)):
         shapes += (j + 1) * counts[j]
-    for p in range(len(data.positions)):
-        times += data.counts[p] * data.positions[p]
-    return (
-        total - _expected(log_weights, scale, data, work) - shapes * math.log(scale) - times / scale
-    )
+    for p in range(len(problem.positions)):
+        times += problem.counts[p] * problem.positions[p]
+    return total - _expected(log_weights, scale, problem) - shapes * math.log(scale) - times / scale
 
 
 @helper
 def _walk(
-    rng: Array,
-    log_weights: Array,
-    hyper: Array,
-    priors: Array,
-    data: Data,
-    counts: Array,
-    work: Array,
-    values: Array,
-    move: Array,
-    tune: bool,
+    rng: Array, log_weights: Array, hyper: Array, problem: Problem, move: Array, tune: bool
 ) -> None:
-    old, before = (
-        hyper[THETA],
-        _log_given_weights(log_weights, hyper, priors, data, counts, work, values),
-    )
+    old, before = hyper[THETA], _log_given_weights(log_weights, hyper, problem)
     hyper[THETA] *= math.exp(move[SCALE] * random.normal(rng))
-    after = _log_given_weights(log_weights, hyper, priors, data, counts, work, values)
+    after = _log_given_weights(log_weights, hyper, problem)
     accepted = random.accept(rng, after - before)
     if not accepted:
         hyper[THETA] = old
-    elif len(data.spans):  # the allocations were summed out, so they are drawn anew
-        _allocate(rng, log_weights, hyper[THETA], data, counts, work, values)
+    elif len(problem.spans):  # the allocations were summed out, so they are drawn anew
+        _allocate(rng, log_weights, hyper[THETA], problem)
     note(move, accepted, tune, 0.44)
 
 
 @helper
 def _update_collapsed(
-    rng: Array, hyper: Array, priors: Array, counts: Array, masses: Array, move: Array, tune: bool
+    rng: Array, hyper: Array, problem: Problem, masses: Array, move: Array, tune: bool
 ) -> None:
+    priors, counts = problem.priors, problem.allocated
     current = process.log_marginal(hyper, priors, counts, masses)
     for k in (PRECISION, SPACING):
         if is_free(priors[k]):
@@ -281,26 +261,18 @@ def _rebin(rng: Array, log_weights: Array, hyper: Array, ratio: float, out: Arra
 
 @helper
 def _update_rebinned(
-    rng: Array,
-    log_weights: Array,
-    hyper: Array,
-    priors: Array,
-    data: Data,
-    work: Array,
-    values: Array,
-    move: Array,
-    tune: bool,
+    rng: Array, log_weights: Array, hyper: Array, problem: Problem, move: Array, tune: bool
 ) -> None:
     """H's prior is free of θ, so only the likelihood and θ's own prior decide."""
-    proposal = work[2]
-    current = _log_likelihood(log_weights, hyper[THETA], data, work, values)
-    current += log_prior_of_log(priors[THETA], hyper[THETA])
+    proposal, prior = problem.rows[2], problem.priors[THETA]
+    current = _log_likelihood(log_weights, hyper[THETA], problem)
+    current += log_prior_of_log(prior, hyper[THETA])
     for stretch in (1.0, 4.0):  # the long step crosses the flat tail of θ's posterior
         ratio = math.exp(min(stretch * move[SCALE], 3.0) * random.normal(rng))
         scale = hyper[THETA] * ratio
         _rebin(rng, log_weights, hyper, ratio, proposal)
-        proposed = _log_likelihood(proposal, scale, data, work, values)
-        proposed += log_prior_of_log(priors[THETA], scale)
+        proposed = _log_likelihood(proposal, scale, problem)
+        proposed += log_prior_of_log(prior, scale)
         accepted = random.accept(rng, proposed - current)
         if accepted:
             hyper[THETA], current = scale, proposed

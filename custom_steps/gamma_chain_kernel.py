@@ -39,6 +39,7 @@ class GammaChainKernel(Kernel):
 
     moves = ("gibbs", "smoothness", "collapsed", "level", "block", "joint")
     paper_moves = ("gibbs", "smoothness")
+    tuning = 300
 
     def __init__(self, counts: Array, exposure: Array, ring: bool) -> None:
         # The kernel works in units in which the mean rate is 1.

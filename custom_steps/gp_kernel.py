@@ -8,9 +8,8 @@
 | `amplitude` | h and the inducing values, holding the approximation's residuals fixed |
 | `walk`, `leap` | likewise all hyperparameters: by a random walk, and by an independent draw |
 
-Beside the others, `ellipse` and `centred` run in a draw's first sweep only and `walk` in every
-third, since they gain least for their cost. The state is z, and `hyper` is
-the amplitude and the length scales.
+Beside the others, `ellipse` and `centred` run in every 16th sweep and `walk` in every fourth, since
+they gain least for their cost. The state is z, and `hyper` is the amplitude and the length scales.
 """
 
 import math
@@ -27,6 +26,7 @@ from pymc_intensity.custom_steps.kernel import ENABLED, SCALE, Kernel, note
 from pymc_intensity.events.checks import Array
 
 ELLIPSE, CENTRED, HAMILTONIAN, AMPLITUDE, WALK, LEAP = range(6)
+PERIODS = np.array([16, 16, 1, 1, 4, 1])
 CLIMBS = 12  # tuning draws that begin with a Newton step
 
 
@@ -35,6 +35,7 @@ class SparseGPKernel(Kernel):
 
     moves = ("ellipse", "centred", "hamiltonian", "amplitude", "walk", "leap")
     paper_moves = ("ellipse", "centred")
+    tuning = 300
 
     def __init__(self, problem: Problem, typical: Array) -> None:
         self.problem, self.typical = problem, typical
@@ -56,6 +57,7 @@ class SparseGPKernel(Kernel):
         self.spanned = np.zeros(len(priors))  # the hyperparameters of the first basis
         self.shape = proposals.Shape(np.log(self.typical), 0.5, priors[:, 0] != HELD)
         self.means, self.tuned = np.array([np.zeros(nodes), problem.weights]), 0
+        self.swept = 0
         self._linearise()
 
     def _linearise(self) -> None:
@@ -75,7 +77,8 @@ class SparseGPKernel(Kernel):
     ) -> float:
         tables = self.priors, self.shape.array, self.ledger, self.guess, self.spanned
         bundles = self.problem, self.bases[0], self.bases[1], self.work
-        value, swapped = sweep(rng, z, hyper, *bundles, *tables, sweeps, tune, climbing)
+        first, self.swept = self.swept, self.swept + sweeps
+        value, swapped = sweep(rng, z, hyper, *bundles, *tables, first, self.swept, tune, climbing)
         if swapped:
             self.bases.reverse()
         return value
@@ -114,11 +117,12 @@ def sweep(
     ledger: Array,
     guess: Array,
     spanned: Array,
-    sweeps: int,
+    first: int,
+    stop: int,
     tune: bool,
     climbing: bool,
 ) -> tuple[float, bool]:
-    """Returns the last `log_target`, and whether the two bases changed places."""
+    """Sweeps `first` to `stop`. Returns the last `log_target`, and whether the bases swapped."""
     size, swapped, stale, free = len(hyper), False, False, False
     logs, new_logs, new_hyper = work.logs[0, :size], work.logs[1, :size], work.logs[2, :size]
     for j in range(size):
@@ -134,10 +138,10 @@ def sweep(
     if climbing:
         gp_moves.climb(problem, hyper[0], basis, a, work)
     value = density.log_target(problem, hyper[0], basis, a, work)
-    for count in range(sweeps):
+    for count in range(first, stop):
         for kind in range(len(ledger)):
             move = ledger[kind]
-            if not move[ENABLED] or (count and kind in (ELLIPSE, CENTRED) and guided):
+            if not move[ENABLED] or (count % PERIODS[kind] and ledger[LEAP, ENABLED]):
                 continue
             if kind == ELLIPSE:
                 value = gp_moves.ellipse(rng, problem, hyper[0], basis, a, work)
@@ -147,8 +151,6 @@ def sweep(
                 value = gp_moves.hamiltonian(rng, problem, hyper[0], basis, a, work, move, tune)
                 continue
             if not free or (kind == AMPLITUDE and not is_free(priors[0])):
-                continue
-            if kind == WALK and count and ledger[LEAP, ENABLED] and count % 3:
                 continue
             for j in range(size):
                 logs[j] = new_logs[j] = math.log(hyper[j])

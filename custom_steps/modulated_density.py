@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 
 from pymc_intensity.custom_steps import modulated_forms as shapes
+from pymc_intensity.custom_steps import vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.line_logs import line_logs, moment_tree
@@ -20,6 +21,7 @@ from pymc_intensity.events.record import Record
 
 LEAVE, START = 0, 1  # columns of `Chain.values`; the form's further parameters follow
 SHARED, FROM_GAMMA = 0, -1  # in `Chain.options`; a positive number is the size of a grid
+FACTORS = 12  # rates under one logarithm; their product stays within a float's range
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,6 +173,38 @@ def score(
 
 
 @helper
+def add_line_scores(
+    data: Data,
+    chain: Chain,
+    form: int,
+    origin: float,
+    span: tuple[float, float],
+    ranks: tuple[float, float],
+    scores: Array,
+    products: Array,
+) -> None:
+    """Add the heated `score` of a line under each starting value of its grid, for exact times."""
+    starts, slope, heat = chain.choices[form], chain.values[form, 2], chain.heat[0]
+    t0, t1 = span
+    piece = interval_of(data.exposure_edges, len(data.exposure), t0)
+    while t0 < t1 and piece < len(data.exposure):
+        t, weight = min(t1, data.exposure_edges[piece + 1]), heat * data.exposure[piece]
+        for k in range(len(scores)):
+            after = shapes.line_integral(t - origin, starts[k], slope)
+            scores[k] -= weight * (after - shapes.line_integral(t0 - origin, starts[k], slope))
+        t0, piece = t, piece + 1
+    for first in range(int(ranks[0]), int(ranks[1]), FACTORS):
+        vector.fill(products[: len(scores)], 1.0)
+        for i in range(first, min(first + FACTORS, int(ranks[1]))):
+            rise = slope * (data.times[i] - origin)
+            for k in range(len(scores)):
+                rate = starts[k] + rise
+                products[k] *= rate if rate > 0 else 0.0
+        for k in range(len(scores)):
+            scores[k] += heat * vector.log(products[k])
+
+
+@helper
 def path_mass(data: Data, chain: Chain, t0: float, t1: float) -> float:
     total, s = 0.0, interval_of(chain.times, chain.size[0], t0)
     while t0 < t1 and s < chain.size[0]:
@@ -184,16 +218,14 @@ def path_mass(data: Data, chain: Chain, t0: float, t1: float) -> float:
 def _log_times(
     data: Data, chain: Chain, span: tuple[float, float], ranks: tuple[float, float], form: int
 ) -> float:
-    (t0, t1), (r0, r1) = span, ranks
-    total, s = 0.0, interval_of(chain.times, chain.size[0], t0)
+    (t0, t1), (low, high) = span, ranks
+    total, s, r0 = 0.0, interval_of(chain.times, chain.size[0], t0), low
     while t0 < t1 and s < chain.size[0]:
-        t = min(t1, chain.times[s + 1])
-        r = r1 if t == t1 else min(max(rank(data, t), r0), r1)
-        if form < 0 or chain.forms[s] == form:
-            origin = chain.times[s]
-            total += score(
-                data, chain, chain.forms[s], start_of(chain, s), origin, (t0, t), (r0, r)
-            )
+        t, r, own = min(t1, chain.times[s + 1]), math.nan, chain.forms[s]
+        if form < 0 or own == form:
+            r0 = r0 if r0 == r0 else min(max(rank(data, t0), low), high)
+            r = high if t == t1 else min(max(rank(data, t), r0), high)
+            total += score(data, chain, own, start_of(chain, s), chain.times[s], (t0, t), (r0, r))
         t0, r0, s = t, r, s + 1
     return total
 

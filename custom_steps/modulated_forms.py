@@ -13,6 +13,7 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.custom_steps.vector import inlined
 
 CONSTANT, LINE, EXPONENTIAL, CUSTOM = range(4)
 PARAMETERS = 4  # the most that a form may have, its starting value first
@@ -24,7 +25,7 @@ def line_rate(elapsed: Any, start: Any, slope: Any) -> Any:
     return (value + abs(value)) / 2
 
 
-@helper
+@inlined
 def line_integral(elapsed: Any, start: Any, slope: Any) -> Any:
     value = start + slope * elapsed
     ends = start + (value + abs(value)) / 2

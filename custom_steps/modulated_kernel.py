@@ -1,4 +1,4 @@
-"""The sampler of the Markov-modulated model: Gonçalves et al., Section 3.2, and four more moves.
+"""The sampler of the Markov-modulated model: Gonçalves et al., Section 3.2, and five more moves.
 
 | move | updates |
 | --- | --- |
@@ -9,6 +9,7 @@
 | `shift` | each jump's time |
 | `slide` | a form's starting value and the times of all its visits together |
 | `nudge` | each parameter alone, by a step of any size |
+| `mirror` | each form's parameters, by a reflection through their conditional's peak |
 
 Beside `segments`, one block is updated per draw. The state is the path and, if they are free, the
 transition probabilities. `hyper` is the rows of `Chain.values`, end to end.
@@ -34,9 +35,9 @@ from pymc_intensity.custom_steps.modulated_moves import Guide
 from pymc_intensity.custom_steps.modulated_paths import MOST_PIECES, Grid
 from pymc_intensity.events.checks import Array
 
-BLOCKS, CONJUGATE, WALK, SEGMENTS, SHIFT, SLIDE, NUDGE = range(7)
-KNOTS, WINDOW_PIECES = 256, 6
-FEW_VISITS = 12  # segments; with more, a slide of all visits at once is seldom accepted
+BLOCKS, CONJUGATE, WALK, SEGMENTS, SHIFT, SLIDE, NUDGE, MIRROR = range(8)
+KNOTS, WINDOW_PIECES = 256, 5
+FEW_VISITS = 12  # segments; with more, `slide` and `nudge` gain little, and run once a draw
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +77,7 @@ class ModulatedKernel(Kernel):
     `twins` are as in `Guide`; they count only while the step owns all the values that are `free`.
     """
 
-    moves = ("blocks", "conjugate", "walk", "segments", "shift", "slide", "nudge")
+    moves = ("blocks", "conjugate", "walk", "segments", "shift", "slide", "nudge", "mirror")
     paper_moves = moves[:3]
     irreplaceable = True
 
@@ -100,7 +101,7 @@ class ModulatedKernel(Kernel):
         twins = self.twins if np.array_equal(owned, self.free) else np.full_like(self.twins, -1)
         walks = np.tile(self.ledger[WALK], (forms, 1))
         shapes = np.array([shape.array for shape in self.shapes])
-        work = np.zeros((1, 1 + PARAMETERS)), np.zeros(room)
+        work = np.zeros((2, 1 + PARAMETERS)), np.zeros(room)
         self.guide = Guide(rows, twins, self.spreads, shapes, walks, *work)
         options = max(self.layout.options.max(), forms) + 1
         self.grid = Grid(
@@ -122,7 +123,7 @@ class ModulatedKernel(Kernel):
             self.chain.transitions[:] = state[1]
 
     def _sweep(self, rng: Array, path: Array, ledger: Array, sweeps: int, tune: bool) -> float:
-        points = 4 + self.jumps
+        points = 4 + self.jumps / 2
         plan = self.blocks, math.ceil((points + self.jumps) / WINDOW_PIECES), points
         bundles = self.data, self.chain, self.grid, self.guide
         return sweep(rng, path, *bundles, ledger, *plan, sweeps, tune)
@@ -164,7 +165,7 @@ class ModulatedKernel(Kernel):
         Which form serves which stretch is hard to change once many events pin its parameters.
         """
         chain, ledger, outcomes = self.chain, self.ledger.copy(), []
-        ledger[:, ENABLED] = [name not in ("blocks", "walk") for name in self.moves]
+        ledger[:, ENABLED] = [name not in ("blocks", "walk", "mirror") for name in self.moves]
         pinned = (self.guide.priors[:, 1:, 0] != HELD).any() and self.events > 300
         heats = np.geomspace(min(10 / (1 + self.events), 1), 1, 10 + int(5 * np.log1p(self.events)))
         for _ in range(12 if pinned else 1):
@@ -233,14 +234,16 @@ def sweep(
         if ledger[SHIFT, ENABLED]:
             for s in range(1, chain.size[0]):
                 note(ledger[SHIFT], moves.shift_jump(rng, data, chain, s), False, 0.0)
+        bold = chain.size[0] < FEW_VISITS or not count
         for form in range(len(chain.kinds)):
-            if ledger[SLIDE, ENABLED] and (chain.size[0] < FEW_VISITS or not count):
+            if ledger[SLIDE, ENABLED] and bold:
                 moves.slide(rng, data, chain, guide, form, ledger[SLIDE])
             for kind in (WALK, NUDGE):
-                if ledger[kind, ENABLED]:
-                    moves.update_form(
-                        rng, data, chain, guide, form, ledger[kind], kind == NUDGE, tune
-                    )
+                if ledger[kind, ENABLED] and (bold or kind == WALK):
+                    singly = kind == NUDGE
+                    moves.update_form(rng, data, chain, guide, form, ledger[kind], singly, tune)
+            if ledger[MIRROR, ENABLED] and chain.kinds[form] != CONSTANT:
+                moves.mirror(rng, data, chain, guide, form, ledger[MIRROR])
         if ledger[CONJUGATE, ENABLED]:
             moves.draw_conjugates(rng, data, chain, grid, guide)
             note(ledger[CONJUGATE], True, False, 0.0)

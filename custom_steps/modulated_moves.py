@@ -19,6 +19,8 @@ from pymc_intensity.custom_steps.modulated_forms import CONSTANT, EXPONENTIAL, L
 from pymc_intensity.custom_steps.modulated_paths import Grid, fill_ranks
 from pymc_intensity.events.checks import Array
 
+ANCHOR = 0.5  # how far `mirror` looks to either side of the tuning draws' mean, in their spread
+
 
 @dataclass(frozen=True, eq=False)
 class Guide(Bundle):
@@ -167,6 +169,43 @@ def update_form(
         if not singly:
             note(guide.walks[form], accepted, tune, 0.3)
             break
+
+
+@helper
+def mirror(rng: Array, data: Data, chain: Chain, guide: Guide, form: int, move: Array) -> None:
+    """Reflect a form's parameters through their conditional's peak, along each axis of their shape.
+
+    Where path and parameters hold each other, this over-relaxation travels further than a fresh
+    draw. The peak is a parabola's, through three points that depend on the line alone and not on
+    the place on it, so a second reflection would undo the first.
+    """
+    values, old, shape = chain.values[form], guide.rows[0], guide.shapes[form]
+    current, offsets = _log_form(data, chain, guide, form, form), guide.rows[1]
+    for j in range(START, len(values)):
+        if not shape[j, j]:
+            continue
+        vector.copy(values, old)
+        proposals.whiten(shape, old, offsets)
+        slope = curvature = 0.0
+        for side in range(-1, 2):
+            for i in range(j, len(values)):
+                values[i] = old[i] + shape[i, j] * (side * ANCHOR - offsets[j])
+            height = _log_form(data, chain, guide, form, form)
+            slope, curvature = (
+                slope + side * height / 2,
+                curvature + (height if side else -2 * height),
+            )
+        step, proposed = -2 * (ANCHOR * slope / curvature + offsets[j]), -math.inf
+        if curvature < 0 and abs(step) < math.inf:
+            for i in range(j, len(values)):
+                values[i] = old[i] + shape[i, j] * step
+            proposed = _log_form(data, chain, guide, form, form)
+        accepted = random.accept(rng, proposed - current)
+        if accepted:
+            current = proposed
+        else:
+            vector.copy(old, values)
+        note(move, accepted, False, 0.0)
 
 
 @helper

@@ -21,9 +21,11 @@ from pymc_intensity.custom_steps.modulated_density import (
     Data,
     interval_of,
 )
+from pymc_intensity.custom_steps.modulated_forms import LINE
 from pymc_intensity.events.checks import Array
 
 MOST_PIECES = 64  # of a grid on which all segments are weighed
+FEW_EVENTS = 500  # in a piece; beyond them `line_logs` is faster than visiting each
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,13 +115,15 @@ def _option(chain: Chain, form: int, k: int) -> float:
 
 
 @helper
+def _ends(values: Array, piece: int) -> tuple[float, float]:
+    return values[piece], values[piece + 1]
+
+
+@helper
 def _piece_score(
     data: Data, chain: Chain, grid: Grid, form: int, start: float, first: int, piece: int
 ) -> float:
-    span, ranks = (
-        (grid.times[piece], grid.times[piece + 1]),
-        (grid.ranks[piece], grid.ranks[piece + 1]),
-    )
+    span, ranks = _ends(grid.times, piece), _ends(grid.ranks, piece)
     return chain.heat[0] * density.score(data, chain, form, start, grid.times[first], span, ranks)
 
 
@@ -143,11 +147,16 @@ def _extend(data: Data, chain: Chain, grid: Grid, form: int, first: int, piece: 
     scores = grid.scores[: max(chain.options[form], 1)]
     if piece == first:
         vector.fill(scores, 0.0)
-    for k in range(len(scores)):
-        if scores[k] > -math.inf:
-            scores[k] += _piece_score(
-                data, chain, grid, form, _option(chain, form, k), first, piece
-            )
+    span, ranks = _ends(grid.times, piece), _ends(grid.ranks, piece)
+    few = not data.counted and ranks[1] - ranks[0] < FEW_EVENTS
+    if few and len(scores) > 1 and chain.kinds[form] == LINE:
+        origin = grid.times[first]
+        density.add_line_scores(data, chain, form, origin, span, ranks, scores, grid.weights)
+    else:
+        for k in range(len(scores)):
+            if scores[k] > -math.inf:
+                start = _option(chain, form, k)
+                scores[k] += _piece_score(data, chain, grid, form, start, first, piece)
     if len(scores) == 1:
         return scores[0]
     return _log_sum(scores, grid.weights) - math.log(len(scores))
@@ -191,9 +200,8 @@ def _log_exit(chain: Chain, form: int, after: int) -> float:
 def _neighbours(chain: Chain, grid: Grid, pieces: int) -> tuple[int, int]:
     """The forms before and after the grid; −1 at the window's ends."""
     first, stop = grid.owners[0], grid.owners[pieces - 1] + 1
-    return chain.forms[first - 1] if first else -1, chain.forms[stop] if stop < chain.size[
-        0
-    ] else -1
+    after = chain.forms[stop] if stop < chain.size[0] else -1
+    return chain.forms[first - 1] if first else -1, after
 
 
 @helper

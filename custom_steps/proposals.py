@@ -49,16 +49,21 @@ def walk(rng: Array, shape: Array, scale: float, x: Array, out: Array) -> None:
 
 
 @helper
+def whiten(shape: Array, x: Array, out: Array) -> None:
+    """x's offsets from the centre, along the factor's columns."""
+    for i in range(len(x)):
+        rest = x[i] - shape[-1, i]
+        for j in range(i):
+            rest -= shape[i, j] * out[j]
+        out[i] = rest / shape[i, i] if shape[i, i] else 0.0
+
+
+@helper
 def _log_student(shape: Array, x: Array, work: Array) -> float:
+    whiten(shape, x, work)
     squares, size = 0.0, 0
     for i in range(len(x)):
-        work[i] = 0.0
-        if shape[i, i]:
-            rest = x[i] - shape[-1, i]
-            for j in range(i):
-                rest -= shape[i, j] * work[j]
-            work[i] = rest / shape[i, i]
-            squares, size = squares + work[i] ** 2, size + 1
+        squares, size = squares + work[i] ** 2, size + (shape[i, i] != 0)
     return -(FREEDOM + size) / 2 * math.log1p(squares / (FREEDOM * WIDENING**2))
 
 

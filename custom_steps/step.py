@@ -153,7 +153,7 @@ class KernelStep(ChainHooks, BlockedStep):
             for k, h in enumerate(plan.hyper)
             if h.variable is not None
         ]
-        self.stat_names = list(self.stats_dtypes_shapes)
+        self.rate_names = list(self.stats_dtypes_shapes)[1:]
         # One sweep now compiles the kernel before PyMC forks, so that no worker does it again.
         self.start_chain(0)
         self._advance(initial_point or model.initial_point(), 1)
@@ -164,6 +164,7 @@ class KernelStep(ChainHooks, BlockedStep):
         self.bits = new_state(self.rng)
         self.kernel.start(self.priors, self.moves)
         self.tuner, self.tune = SweepTuner(self.kernel), True
+        self.stats = dict.fromkeys(self.rate_names, np.nan)
 
     def stop_tuning(self) -> None:
         self.tuner.revise()
@@ -173,8 +174,11 @@ class KernelStep(ChainHooks, BlockedStep):
         sweeps, ledger = self.fixed_sweeps or self.tuner.sweeps, self.kernel.ledger
         ledger[:, ACCEPTED : TRIED + 1] = 0
         point = self._advance(point, sweeps)
-        rates = [a / t if t else np.nan for a, t in ledger[:, ACCEPTED : TRIED + 1].tolist()]
-        return point, [dict(zip(self.stat_names, [sweeps, *rates], strict=True))]
+        stats = self.stats  # a move that sat this draw out keeps its last rate
+        for name, row in zip(self.rate_names, ledger.tolist(), strict=True):
+            if row[TRIED]:
+                stats[name] = row[ACCEPTED] / row[TRIED]
+        return point, [{"sweeps": sweeps, **stats}]
 
     def read(self, point: dict[str, Any]) -> tuple[list[Any], Any]:
         """The kernel's state and hyperparameters at one of PyMC's points, as copies."""

@@ -52,4 +52,4 @@ class SweepTuner:
         time = max(0.75 * times[-1] + 0.25 * times[0], 1.01)
         correlation = (time - 1) / (time + 1)
         factor = np.clip(np.log(TARGET_CORRELATION) / np.log(correlation), 0.6, 5)
-        self.sweeps = int(np.clip(np.ceil(self.sweeps * factor - 0.2), self.least, self.most))
+        self.sweeps = int(np.clip(np.ceil(self.sweeps * factor - 0.25), self.least, self.most))

@@ -17,11 +17,15 @@ _legendre = cache(roots_legendre)
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """The integral over box b is the sum of `weights` × the values at the `nodes` in `boxes` b."""
+    """The integral over box b is the sum of `weights` × the values at the `nodes` in `boxes` b.
+
+    Unless the rule is `weighted`, its nodes are all combinations of its `sides`.
+    """
 
     nodes: Array
     weights: Array
     boxes: Array
+    sides: tuple[Array, ...] = ()
 
     @classmethod
     def over(cls, edges: tuple[Array, ...], densities: Array, spare: int = 1) -> Self:
@@ -32,12 +36,13 @@ class Rule:
         nodes, weights, intervals = zip(*sides, strict=True)
         shape = [len(side) - 1 for side in edges]
         boxes = np.ravel_multi_index(tuple(product_points(intervals).T), shape)
-        return cls(product_points(nodes), reduce(np.multiply.outer, weights).ravel(), boxes)
+        return cls(product_points(nodes), reduce(np.multiply.outer, weights).ravel(), boxes, nodes)
 
     def weighted(self, factors: Array) -> Self:
         """With each box's weights times its factor, and without the nodes that then have none."""
         weights = self.weights * factors[self.boxes]
-        return type(self)(*(part[weights > 0] for part in (self.nodes, weights, self.boxes)))
+        kept = weights > 0
+        return type(self)(self.nodes[kept], weights[kept], self.boxes[kept])
 
     @property
     def matrix(self) -> sparse.csr_array:
@@ -48,9 +53,8 @@ class Rule:
 def _side(edges: Array, density: float, spare: int) -> tuple[Array, Array, Array]:
     widths = np.diff(edges)
     # The middle alone serves an interval far shorter than the nodes' spacing.
-    orders = np.where(widths * density < 0.2, 1, np.ceil(widths * density - 1e-6) + spare).astype(
-        int
-    )
+    spanned = widths * density
+    orders = np.where(spanned < 0.2, 1, np.ceil(spanned - 1e-6) + spare).astype(int)
     intervals = np.repeat(np.arange(len(widths)), orders)
     unit = np.empty((2, len(intervals)))
     for order in np.unique(orders):

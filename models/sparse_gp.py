@@ -133,7 +133,7 @@ def _inducing_offsets(events: Events, given: Any, covariance: Covariance, shorte
 
 def problem_of(curve: ConditionalMean, record: Record) -> Problem:
     matched, embed = isinstance(curve, MomentMatched), curve.covariance.embed
-    groups = np.linspace(0, record.length, int(2 * curve.densities[0] * record.length) + 2)
+    groups = np.linspace(0, record.length, int(curve.densities[0] * record.length) + 2)
     parts = Likelihood.of(
         record.as_exact() if matched else record, groups if curve.summarise else None
     )

@@ -12,6 +12,7 @@ from pymc_intensity.events.likelihood import Likelihood
 from pymc_intensity.events.record import Record
 from pymc_intensity.models.covariance import Covariance
 from pymc_intensity.models.curve import Curve, Draws, RunawayError, thinned, value_of
+from pymc_intensity.models.gp_evaluation import Expansion
 from pymc_intensity.models.inducing import targets
 from pymc_intensity.models.quadrature import Rule
 
@@ -53,13 +54,17 @@ class ConditionalMean(Curve):
         values = np.column_stack([value_of(name, draws, self.fixed) for name in self.names])
         return np.maximum(values, np.append(0, self.floors))
 
+    def expansion(self, draws: Draws) -> Expansion:
+        return Expansion.of(self.covariance, self.inducing, self.hyper(draws), draws["whitened"])
+
     def conditional_mean(self, draws: Draws, points: Array) -> Array:
-        given = self.family, self.hyper(draws), self.covariance.embed(self.inducing)
-        weights = gp_basis.coefficients(*given, np.array(draws["whitened"], float, order="C"))
-        return self.mean + gp_basis.evaluate(*given, weights, self.covariance.embed(points))
+        return self.mean + self.expansion(draws).at(points)
 
     def log_intensity(self, draws: Draws, points: Array) -> Array:
         return self.conditional_mean(draws, points)
+
+    def log_intensity_on_grid(self, draws: Draws, sides: tuple[Array, ...]) -> Array:
+        return self.mean + self.expansion(draws).on_grid(sides)
 
     def integrals(self, draws: Draws, edges: tuple[Array, ...]) -> Array:
         rule = Rule.over(edges, self.densities * (2 if len(edges) == 1 else 1.5))
@@ -69,7 +74,8 @@ class ConditionalMean(Curve):
             for start in range(0, len(draws["whitened"]), step)
         )
         matrix = rule.matrix
-        return np.vstack([np.exp(self.log_intensity(part, rule.nodes)) @ matrix for part in parts])
+        logs = (self.log_intensity_on_grid(part, rule.sides) for part in parts)
+        return np.vstack([np.exp(part) @ matrix for part in logs])
 
     def whole_rule(self, record: Record, refinement: float = 1.0) -> Rule:
         """The likelihood's rule for ∫ λ e over the window."""
@@ -82,20 +88,23 @@ class ConditionalMean(Curve):
     def _whole(self, draws: Draws, rule: Rule) -> Array:
         return np.exp(self.log_intensity(draws, rule.nodes)) @ rule.weights
 
-    def _penalty(self, draws: Draws, rule: Rule) -> Array:
-        return self._whole(draws, rule)
+    def _penalty(self, draws: Draws, rule: Rule, logs: Array) -> Array:
+        """What the likelihood takes for ∫ λ e, from log λ at the rule's nodes."""
+        return np.exp(logs) @ rule.weights
 
     def cell_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:
         """For exact positions, the cells share out the integral that the likelihood uses."""
         parts, whole = self.likelihood(record), self.whole_rule(record)
         rule = Rule.over(parts.edges, self.densities)
-        matrix = rule.matrix
+        matrix, points = rule.matrix, np.vstack([whole.nodes, parts.points])
 
         def terms(draws: Draws) -> Array:
-            pieces = np.exp(self.log_intensity(draws, rule.nodes)) @ matrix
+            pieces = np.exp(self.log_intensity_on_grid(draws, rule.sides)) @ matrix
+            at_nodes, at_events = np.hsplit(self.log_intensity(draws, points), [len(whole.nodes)])
             if not len(parts.span_counts):
-                pieces *= (self._penalty(draws, whole) / (pieces @ parts.piece_exposure))[:, None]
-            return parts.terms(self.log_intensity(draws, parts.points), pieces)
+                penalty = self._penalty(draws, whole, at_nodes)
+                pieces *= (penalty / (pieces @ parts.piece_exposure))[:, None]
+            return parts.terms(at_events, pieces)
 
         return terms, len(rule.nodes) + len(whole.nodes) + len(parts.points)
 
@@ -110,7 +119,7 @@ class ConditionalMean(Curve):
         return solve_triangular(root, cross, lower=True)
 
     def _quadrature_error(self, draws: Draws, record: Record) -> Array:
-        if len(self.likelihood(record).span_counts):
+        if record.breaks is not None and len(self.likelihood(record).span_counts):
             return np.zeros(1)  # counts cannot pull the curve up between the nodes
         with np.errstate(over="ignore", invalid="ignore"):
             used, finer = (self._whole(draws, self.whole_rule(record, r)) for r in (1, 1.6))
@@ -171,13 +180,16 @@ class MomentMatched(ConditionalMean):
     def log_intensity(self, draws: Draws, points: Array) -> Array:
         return self.conditional_mean(draws, points) + self.residual_variance(draws, points) / 2
 
+    def log_intensity_on_grid(self, draws: Draws, sides: tuple[Array, ...]) -> Array:
+        return Curve.log_intensity_on_grid(self, draws, sides)
+
     def at_events(self, draws: Draws, points: Array) -> tuple[Array, Array]:
         variance = self.residual_variance(draws, points)
         return self.conditional_mean(draws, points) + variance, variance  # Eqs. (17) and (18)
 
-    def _penalty(self, draws: Draws, rule: Rule) -> Array:
+    def _penalty(self, draws: Draws, rule: Rule, logs: Array) -> Array:
         """α log(1 + β) of Eq. (12)."""
-        masses, spreads = np.exp(self.log_intensity(draws, rule.nodes)) * rule.weights, []
+        masses, spreads = np.exp(logs) * rule.weights, []
         for mass, (variance, lengths, e) in zip(
             masses, self._residuals(draws, rule.nodes), strict=True
         ):

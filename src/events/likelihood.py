@@ -69,9 +69,13 @@ class Likelihood:
     def terms(self, log_intensity: Array, integrals: Array) -> Array:
         """Each cell's log-likelihood, from (draws, points) logs and (draws, pieces) integrals."""
         points, _, pieces, spans = self._sums
-        with np.errstate(divide="ignore"):
-            log_spans = np.log(integrals @ pieces)
-        return log_intensity @ points + log_spans @ spans - self.expected(integrals) + self.constant
+        terms = self.constant - self.expected(integrals)
+        if len(self.points):
+            terms += log_intensity @ points
+        if len(self.span_counts):
+            with np.errstate(divide="ignore"):
+                terms += np.log(integrals @ pieces) @ spans
+        return terms
 
     @cached_property
     def _sums(self) -> tuple[sparse.csr_array, ...]:

@@ -6,7 +6,6 @@ ArviZ computes the same, one quantity at a time, which would take longer than ma
 import numpy as np
 from scipy import fft
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from pymc_intensity.events.checks import Array
 
@@ -24,8 +23,13 @@ def rhat_and_ess(values: Array) -> tuple[Array, Array]:
 def _normal_scores(values: Array) -> Array:
     size = values[0].size
     table = ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))  # at half ranks
-    ranks = rankdata(values.reshape(len(values), size), axis=1)
-    return table[(2 * ranks).astype(int) - 2].reshape(values.shape)
+    scores = np.empty((len(values), size))
+    for row, out in zip(values.reshape(scores.shape), scores, strict=True):
+        order = row.argsort()
+        ordered = row[order]
+        runs = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+        out[order] = np.repeat(table[runs[:-1] + runs[1:] - 1], np.diff(runs))  # ties share a rank
+    return scores.reshape(values.shape)
 
 
 def _variances(chains: Array) -> tuple[Array, Array]:

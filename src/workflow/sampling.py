@@ -19,10 +19,8 @@ from pymc_intensity.workflow.fit import check_size
 from pymc_intensity.workflow.remainder import remainder_step
 from pymc_intensity.workflow.trace import shared_trace
 
-TUNE = 500
-QUICK_SWEEP = (
-    15.0  # microseconds; below it, passing draws between processes costs more than it saves
-)
+# In microseconds. Below it, passing draws between processes costs more than it saves.
+QUICK_SWEEP = 15.0
 
 
 def sample(
@@ -137,16 +135,17 @@ def _choose_step(
             )
         options.setdefault("tune", 1000)
         if plan is None and not {"step", "nuts"} & set(options):
-            options.setdefault("target_accept", 0.95)
+            options.setdefault("target_accept", 0.9)
         if not only_nuts and not {"compile_kwargs", "backend"} & set(options):
             # With the data's constants left out of the code, other events find it in the cache.
-            mode = get_default_mode().excluding("local_inline_composite_constants")
+            # NumPy's products are several times faster than PyTensor's where pip installed it.
+            mode = get_default_mode().excluding("local_inline_composite_constants", "BlasOpt")
             options["compile_kwargs"] = {"mode": mode}
         return
     point = model.initial_point(random_seed=0)
     options["step"] = plan.step(model=model, moves=moves, sweeps=sweeps, initial_point=point)
     alone = len(options["step"].vars) == len(model.value_vars)
-    options.setdefault("tune", TUNE if alone else 1000)
+    options.setdefault("tune", plan.kernel.tuning if alone else 1000)
     if alone and plan.kernel.sweep_cost < QUICK_SWEEP and not options.get("mp_ctx"):
         options["cores"] = options.get("cores") or 1
     if not alone and (rest := remainder_step(model, options["step"], point, options)):

@@ -1,18 +1,38 @@
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 import pytest
+from scipy import stats
 
 import pymc_intensity as pmi
 from pymc_intensity.events.record import product_points
+from pymc_intensity.models.binned_gp import GuidedNormals
 
 TIMES = pmi.simulate(3, (5, 25), random_seed=1)
 
 
 def prior_covariance(model):
-    """log λ is linear in `waves`, so steps of one sd give the covariance's square root."""
-    logs = model.compile_fn(model.replace_rvs_by_values([model["heights"]])[0], mode="FAST_COMPILE")
-    units = np.diag(model["waves"].owner.inputs[-1].eval(mode="FAST_COMPILE"))
-    root = np.log([logs({"waves": u}) / logs({"waves": 0 * u}) for u in units])
-    return root.reshape(len(units), -1).T @ root.reshape(len(units), -1)
+    """log λ is affine in `waves`, whose log-density is quadratic."""
+    waves = model.rvs_to_values[model["waves"]]
+    (heights,) = model.replace_rvs_by_values([model["heights"]])
+    at = model.compile_fn(
+        [pt.log(heights).ravel(), pt.grad(model.varlogp, waves)], mode="FAST_COMPILE"
+    )
+    size = len(model.coords["wave"])
+    points = [at({"waves": w}) for w in np.eye(size + 1, size, -1)]
+    slopes, curvature = (np.array(part[1:]) - part[0] for part in zip(*points, strict=True))
+    return slopes.T @ np.linalg.solve(-curvature, slopes)
+
+
+def test_the_waves_are_drawn_as_their_density_says():
+    guide = np.array([[2.0, 0], [1, 3]]), np.array([1.0, -2]), np.array([4.0]), np.zeros(3)
+    law = stats.multivariate_normal([-1, 2, 0], [[5, 3, 0], [3, 9, 0], [0, 0, 16]])
+    value, rng = np.array([0.3, 1, -2]), np.random.default_rng(1)
+    logp = pm.logp(GuidedNormals.dist(*guide), value).eval(mode="FAST_COMPILE")
+    assert logp == pytest.approx(law.logpdf(value))
+    draws = np.array([GuidedNormals().draw(rng, *guide) for _ in range(20_000)])
+    np.testing.assert_allclose(draws.mean(axis=0), law.mean, atol=0.12)
+    np.testing.assert_allclose(np.cov(draws.T), law.cov, atol=0.6)
 
 
 def matern(distance):

@@ -6,8 +6,10 @@ import pytest
 import pymc_intensity as pmi
 from curves import decay_and_bump as synthetic
 from pymc_intensity import _compat
+from pymc_intensity.events.record import product_points
 from pymc_intensity.models import scaled_sigmoid, sparse_gp
 from pymc_intensity.models.covariance import Covariance
+from pymc_intensity.models.gp_evaluation import Expansion
 from pymc_intensity.models.quadrature import Rule
 from support import flat, full, quick
 
@@ -184,3 +186,15 @@ def test_the_three_spatial_models_score_the_maples_alike():
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         sparse_gp(COAL, **options)
+
+
+@pytest.mark.parametrize(("ndim", "period"), [(1, 0), (1, 10), (2, 0), (3, 0)])
+@pytest.mark.parametrize("length", [0.3, 2, 40])
+def test_the_short_ways_to_the_curve_are_exact(ndim, period, length):
+    rng = np.random.default_rng(1)
+    hyper = np.column_stack([np.ones(40), length * rng.uniform(1, 2, (40, ndim))])
+    given = rng.uniform(0, 10, (20, ndim)), hyper, rng.normal(size=(40, 20))
+    expansion = Expansion.of(Covariance(0, period), *given)
+    sides = tuple(np.linspace(0, 10, 900 if ndim == 1 else 5 + k) for k in range(ndim))
+    short, plain = expansion.on_grid(sides), expansion.plainly(product_points(sides))
+    assert 0 < np.abs(short - plain).max() < 1e-10

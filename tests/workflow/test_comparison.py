@@ -68,6 +68,7 @@ def test_smoothing_is_arviz_s():
 
 
 @over(slow=lambda row: "gamma" not in row.model)
+@pytest.mark.filterwarnings("ignore:components × scale")
 def test_loo_agrees_with_refits(row):
     events = pmi.simulate(oscillating, (0, 10), replicates=3, random_seed=1)
     edges = np.linspace(0, 10, 41)
