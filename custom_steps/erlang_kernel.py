@@ -49,6 +49,7 @@ class Problem(Bundle):
     allocated: Array  # each component's events
     rows: Array  # scratch, a number per component
     values: Array  # scratch, a number per position
+    search: Array  # three more such rows
 
 
 class ErlangKernel(Kernel):
@@ -66,7 +67,8 @@ class ErlangKernel(Kernel):
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
-        scratch = map(np.zeros, (self.components, (3, self.components), len(self.data[0])))
+        size, positions = self.components, len(self.data[0])
+        scratch = map(np.zeros, (size, (3, size), positions, (3, positions)))
         self.problem = Problem(*self.data, priors, *scratch)
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
@@ -149,10 +151,12 @@ def _allocate(rng: Array, log_weights: Array, scale: float, problem: Problem) ->
         counts[j], shares[j], weights[j] = 0.0, 0.0, vector.exp(log_weights[j] - top)
     if len(problem.spans) == 0:
         basis.log_mixture(log_weights, problem.positions, scale, values)
+        chosen = problem.search[2]
+        _search(rng, weights, 1 / scale, top, problem, chosen)
         for p in range(len(values)):
-            x, log_total = problem.positions[p] / scale, values[p] - top
-            if problem.counts[p] == 1 and log_total > -600:
-                counts[_search_outward(rng, weights, x, log_total)] += 1
+            x = problem.positions[p] / scale
+            if problem.counts[p] == 1 and x < 600 and values[p] - top > -600:
+                counts[int(chosen[p])] += 1
             else:
                 log_x = max(math.log(x), -1e300)
                 for j in range(len(counts)):
@@ -172,19 +176,25 @@ def _allocate(rng: Array, log_weights: Array, scale: float, problem: Problem) ->
 
 
 @helper
-def _search_outward(rng: Array, weights: Array, x: float, log_total: float) -> int:
-    """One event's component, by inversion from the Poisson mode outward: about √j steps."""
-    low = high = chosen = int(min(x, len(weights) - 1))
-    up = down = math.exp(basis.log_poisson(low, x) - log_total)
-    left, inverse = random.uniform(rng) - up * weights[low], 1 / x
-    while left > 0 and (low > 0 or high + 1 < len(weights)):
-        if high + 1 < len(weights):
-            up, high = up * (x * basis.INVERSES[high]), high + 1
-            left, chosen = left - up * weights[high], high
-        if left > 0 and low > 0:
-            down, low = down * (low * inverse), low - 1
-            left, chosen = left - down * weights[low], low
-    return chosen
+def _search(
+    rng: Array, weights: Array, rate: float, top: float, problem: Problem, chosen: Array
+) -> None:
+    """A component for each position, by inversion, where e^(−x) and the mixture are in range.
+
+    All positions pass through the components together, so the loop has no branch.
+    """
+    times, log_totals = problem.positions, problem.values
+    left, term = problem.search[0], problem.search[1]
+    for p in range(len(times)):
+        left[p] = random.uniform(rng)
+    for p in range(len(times)):
+        term[p], chosen[p] = vector.exp(top - log_totals[p] - times[p] * rate), 0.0
+    for j in range(len(weights) - 1):
+        weight, step = -weights[j], rate * basis.INVERSES[j]
+        for p in range(len(times)):
+            rest, following = vector.fma(weight, term[p], left[p]), term[p] * (times[p] * step)
+            left[p], term[p] = rest, following if following > 1e-280 else 0.0
+            chosen[p] += 1.0 if rest > 0 else 0.0
 
 
 @helper

@@ -9,17 +9,19 @@
 | `block` | all of log ψ, by a Crank–Nicolson step around a Gaussian approximation |
 | `joint` | α and log ψ together, holding the approximation's whitened residuals fixed |
 
-Beside `joint`, `smoothness` runs in a draw's first sweep only, and `gibbs` in every second.
-ζ lives only within a sweep. `hyper` is (α,), or (α_ζ, α_ψ).
+Beside `joint`, `smoothness` runs in a draw's first sweep only, and `gibbs` and `level` in every
+second. ζ lives only within a sweep. `hyper` is (α,), or (α_ζ, α_ψ).
 """
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_intensity.custom_steps import random
+from pymc_intensity.custom_steps import random, vector
 from pymc_intensity.custom_steps import tridiagonal as gaussian
+from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper, log_add, stirling_rest
 from pymc_intensity.custom_steps.densities import is_free, log_priors_of_logs
 from pymc_intensity.custom_steps.gamma_chain_density import (
@@ -34,11 +36,23 @@ from pymc_intensity.events.checks import Array
 GIBBS, SMOOTHNESS, COLLAPSED, LEVEL, BLOCK, JOINT = range(6)
 
 
+@dataclass(frozen=True, eq=False)
+class Chain(Bundle):
+    counts: Array
+    exposure: Array
+    ring: int
+    priors: Array
+    approximation: Array  # the data's terms to second order: a precision and a linear term a bin
+    links: Array  # −log ζ between bins k − 1 and k; link 0 closes the ring
+    work: Array
+
+
 class GammaChainKernel(Kernel):
     """`counts` and `exposure` per bin include the first bin's prior shape and rate."""
 
     moves = ("gibbs", "smoothness", "collapsed", "level", "block", "joint")
     paper_moves = ("gibbs", "smoothness")
+    work_limits = 18.0, 30_000.0
     tuning = 300
 
     def __init__(self, counts: Array, exposure: Array, ring: bool) -> None:
@@ -49,96 +63,106 @@ class GammaChainKernel(Kernel):
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
-        self.work = np.zeros((8, len(self.counts)))
+        bins = len(self.counts)
+        scratch = map(np.zeros, ((2, bins), bins, (8, bins)))
+        self.chain = Chain(self.counts, self.exposure, int(self.ring), priors, *scratch)
         self.centre, self.tuned = (self.counts + 0.5) / (self.exposure + 0.5), 0
-        self._approximate()
-
-    def _approximate(self) -> None:
-        """The data's terms to second order around `centre`: a precision and a linear term a bin."""
-        precision = self.exposure * self.centre
-        linear = precision * np.log(self.centre) + self.counts - precision
-        self.approximation = np.array([precision, linear])
+        _recentre(self.centre, np.zeros(bins), 0.0, 0.0, self.chain)
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
-        x = state[0]
-        x -= self.shift
-        data = self.counts, self.exposure, self.approximation, self.ring
-        sweep(rng, x, hyper, self.priors, *data, self.ledger, self.work, sweeps, tune)
+        sweep(rng, state[0], self.shift, hyper, self.chain, self.ledger, sweeps, tune)
         if tune:
             self.tuned += 1
-            self.centre += (np.exp(np.clip(x, -30, 30)) - self.centre) * 3 / (3 + self.tuned)
-            self._approximate()
-        x += self.shift
+            _recentre(self.centre, state[0], self.shift, 3 / (3 + self.tuned), self.chain)
 
     def log_density(self, state: list[Array], hyper: Array) -> float:
-        x = state[0] - self.shift
-        data = self.counts, self.exposure, self.ring, self.work[0]
-        density = compiled_log_joint(x, hyper, self.priors, *data)
-        return density - self.log_jacobian(hyper)
+        return log_joint(state[0] - self.shift, hyper, self.chain) - self.log_jacobian(hyper)
 
 
 @compiled
 def sweep(
     rng: Array,
     x: Array,
+    shift: float,
     hyper: Array,
-    priors: Array,
-    counts: Array,
-    exposure: Array,
-    approximation: Array,
-    ring: bool,
+    chain: Chain,
     ledger: Array,
-    work: Array,
     sweeps: int,
     tune: bool,
 ) -> None:
-    free = is_free(priors[0]) or is_free(priors[-1])
+    free = is_free(chain.priors[0]) or is_free(chain.priors[-1])
+    _add(x, -shift)
     for count in range(sweeps):
         beside = count if ledger[JOINT, ENABLED] else 0
         if (ledger[GIBBS, ENABLED] or ledger[SMOOTHNESS, ENABLED]) and beside % 2 == 0:
-            _draw_links(rng, x, hyper, ring, work[0])
+            _draw_links(rng, x, hyper, chain)
             if free and ledger[SMOOTHNESS, ENABLED] and not beside:
-                _update_given_links(rng, x, hyper, priors, ring, work[0], ledger[SMOOTHNESS], tune)
+                _update_given_links(rng, x, hyper, chain, ledger[SMOOTHNESS], tune)
             if ledger[GIBBS, ENABLED]:
-                _draw_heights(rng, x, hyper, counts, exposure, ring, work[0])
+                _draw_heights(rng, x, hyper, chain)
                 note(ledger[GIBBS], True, False, 0.0)
-        if ledger[LEVEL, ENABLED]:
-            _draw_level(rng, x, counts, exposure)
+        if ledger[LEVEL, ENABLED] and beside % 2 == 0:
+            _draw_level(rng, x, chain.counts, chain.exposure)
             note(ledger[LEVEL], True, False, 0.0)
         if free and ledger[COLLAPSED, ENABLED]:
-            _update_collapsed(rng, x, hyper, priors, ring, work[0], ledger[COLLAPSED], tune)
+            _update_collapsed(rng, x, hyper, chain, ledger[COLLAPSED], tune)
         if ledger[BLOCK, ENABLED] or ledger[JOINT, ENABLED]:
-            _update_whitened(
-                rng, x, hyper, priors, counts, exposure, approximation, ring, ledger, work, tune
-            )
+            _update_whitened(rng, x, hyper, chain, ledger, tune)
+    _add(x, shift)
+
+
+@compiled
+def log_joint(x: Array, hyper: Array, chain: Chain) -> float:
+    return _log_joint(x, hyper, chain)
+
+
+@compiled
+def _recentre(centre: Array, x: Array, shift: float, gain: float, chain: Chain) -> None:
+    """Move `centre` toward the rates, and expand the data's terms around it."""
+    for k in range(len(x)):
+        centre[k] += gain * (vector.exp(min(max(x[k] - shift, -30.0), 30.0)) - centre[k])
+        precision = chain.approximation[0, k] = chain.exposure[k] * centre[k]
+        chain.approximation[1, k] = precision * (vector.log(centre[k]) - 1) + chain.counts[k]
 
 
 @helper
-def _share(hyper: Array) -> float:
-    return hyper[-1] / (hyper[0] + hyper[-1])
+def _add(x: Array, change: float) -> None:
+    for k in range(len(x)):
+        x[k] += change
 
 
 @helper
-def _log_smoothness(hyper: Array, priors: Array, rough: float, bins: int, ring: bool) -> float:
+def _log_smoothness(hyper: Array, rough: float, chain: Chain) -> float:
     """The terms that hold α, as a density of log α."""
-    return log_priors_of_logs(priors, hyper) + log_chain(rough, hyper[0], hyper[-1], bins, ring)
+    steps = log_chain(rough, hyper[0], hyper[-1], len(chain.counts), chain.ring > 0)
+    return log_priors_of_logs(chain.priors, hyper) + steps
 
 
 @helper
-def _draw_links(rng: Array, x: Array, hyper: Array, ring: bool, links: Array) -> None:
-    """Eq. (10). `links[k]` is −log ζ between bins k − 1 and k; link 0 closes the ring."""
-    log_zeta, log_psi = math.log(hyper[0]), math.log(hyper[-1])
-    for k in range(0 if ring else 1, len(x)):
+def _roughness(x: Array, hyper: Array, chain: Chain) -> float:
+    return roughness(x, hyper[-1] / (hyper[0] + hyper[-1]), chain.ring > 0, chain.work[0])
+
+
+@helper
+def _log_joint(x: Array, hyper: Array, chain: Chain) -> float:
+    prior = _log_smoothness(hyper, _roughness(x, hyper, chain), chain)
+    return prior + log_data(x, chain.counts, chain.exposure, chain.work[0])
+
+
+@helper
+def _draw_links(rng: Array, x: Array, hyper: Array, chain: Chain) -> None:
+    """Eq. (10)."""
+    links, log_zeta, log_psi = chain.links, math.log(hyper[0]), math.log(hyper[-1])
+    for k in range(1 - chain.ring, len(x)):
         log_rate = log_add(log_zeta + x[k - 1], log_psi + x[k])
         links[k] = random.log_gamma(rng, hyper[0] + hyper[-1]) - log_rate
 
 
 @helper
-def _draw_heights(
-    rng: Array, x: Array, hyper: Array, counts: Array, exposure: Array, ring: bool, links: Array
-) -> None:
+def _draw_heights(rng: Array, x: Array, hyper: Array, chain: Chain) -> None:
     """Eqs. (11) to (13)."""
-    bins = len(x)
+    counts, exposure, links = chain.counts, chain.exposure, chain.links
+    bins, ring = len(x), chain.ring > 0
     for k in range(bins):
         before = links[k] if ring or k > 0 else -math.inf
         after = links[k + 1] if k + 1 < bins else links[0] if ring else -math.inf
@@ -167,17 +191,11 @@ def _log_given_links(
 
 @helper
 def _update_given_links(
-    rng: Array,
-    x: Array,
-    hyper: Array,
-    priors: Array,
-    ring: bool,
-    links: Array,
-    move: Array,
-    tune: bool,
+    rng: Array, x: Array, hyper: Array, chain: Chain, move: Array, tune: bool
 ) -> None:
+    priors, links, ring = chain.priors, chain.links, chain.ring > 0
     left = right = 0.0
-    for k in range(0 if ring else 1, len(x)):
+    for k in range(1 - chain.ring, len(x)):
         u, v = x[k - 1] + links[k], x[k] + links[k]
         left, right = left + math.expm1(u) - u, right + math.expm1(v) - v
     for j in range(len(hyper)):
@@ -192,25 +210,18 @@ def _update_given_links(
 
 @helper
 def _update_collapsed(
-    rng: Array,
-    x: Array,
-    hyper: Array,
-    priors: Array,
-    ring: bool,
-    work: Array,
-    move: Array,
-    tune: bool,
+    rng: Array, x: Array, hyper: Array, chain: Chain, move: Array, tune: bool
 ) -> None:
-    rough = roughness(x, _share(hyper), ring, work)
-    current = _log_smoothness(hyper, priors, rough, len(x), ring)
+    rough = _roughness(x, hyper, chain)
+    current = _log_smoothness(hyper, rough, chain)
     for attempt in range(2):
         j = attempt % len(hyper)
-        if is_free(priors[j]):
+        if is_free(chain.priors[j]):
             old = hyper[j]
             hyper[j] *= math.exp(move[SCALE] * random.normal(rng))
-            if len(hyper) > 1:  # with one α the share is always ½
-                rough = roughness(x, _share(hyper), ring, work)
-            proposed = _log_smoothness(hyper, priors, rough, len(x), ring)
+            if len(hyper) > 1:  # with one α the roughness does not depend on it
+                rough = _roughness(x, hyper, chain)
+            proposed = _log_smoothness(hyper, rough, chain)
             accepted = random.accept(rng, proposed - current)
             hyper[j], current = (hyper[j], proposed) if accepted else (old, current)
             note(move, accepted, tune, 0.44)
@@ -225,89 +236,59 @@ def _draw_level(rng: Array, x: Array, counts: Array, exposure: Array) -> None:
     for k in range(len(x)):
         if exposure[k]:
             shape, rate = shape + counts[k], rate + exposure[k] * math.exp(x[k] - top)
-    change = random.log_gamma(rng, shape) - math.log(rate) - top
-    for k in range(len(x)):
-        x[k] += change
+    _add(x, random.log_gamma(rng, shape) - math.log(rate) - top)
 
 
 @helper
-def _approximate(
-    hyper: Array, approximation: Array, ring: bool, factor: Array, mean: Array
-) -> float:
+def _approximate(hyper: Array, chain: Chain, factor: Array, mean: Array) -> float:
     """Factorise the Gaussian approximation at `hyper`, and whiten its mean."""
     # A step's variance is ψ'(α_ζ) + ψ'(α_ψ), and the trigamma function is near 1/α + 1/(2α²).
     variance = 1 / hyper[0] + 0.5 / hyper[0] ** 2 + 1 / hyper[-1] + 0.5 / hyper[-1] ** 2
-    log_determinant = gaussian.factorise(approximation[0], 1 / variance, ring, factor)
-    gaussian.solve_lower(factor, approximation[1], mean)
+    log_determinant = gaussian.factorise(
+        chain.approximation[0], 1 / variance, chain.ring > 0, factor
+    )
+    gaussian.solve_lower(factor, chain.approximation[1], mean)
     return log_determinant
 
 
 @helper
 def _update_whitened(
-    rng: Array,
-    x: Array,
-    hyper: Array,
-    priors: Array,
-    counts: Array,
-    exposure: Array,
-    approximation: Array,
-    ring: bool,
-    ledger: Array,
-    work: Array,
-    tune: bool,
+    rng: Array, x: Array, hyper: Array, chain: Chain, ledger: Array, tune: bool
 ) -> None:
     """The block and joint moves, on the residuals z of x = mean(α) + root(α) z.
 
     In (z, log α) the target gains the Jacobian |root(α)|. Both proposals leave the standard normal
     law of z unchanged, so what is accepted or rejected is the target's ratio to that law.
     """
-    bins = len(x)
+    bins, work = len(x), chain.work
     factor, mean, z, new_z, new_x = work[1:4], work[4], work[5], work[6], work[7]
-    log_determinant = _approximate(hyper, approximation, ring, factor, mean)
+    log_determinant = _approximate(hyper, chain, factor, mean)
     gaussian.whiten(factor, x, z)
-    squares = 0.0
-    for k in range(bins):
-        z[k] -= mean[k]
-        squares += z[k] ** 2
-    current = (
-        _log_joint(x, hyper, priors, counts, exposure, ring, work[0])
-        - log_determinant
-        + squares / 2
-    )
-    for attempt in range(3):
-        j, move = (attempt - 1) % len(hyper), ledger[JOINT if attempt else BLOCK]
-        if not move[ENABLED] or (attempt and not is_free(priors[j])):
+    vector.add_multiple(-1.0, mean, z)
+    current = _log_joint(x, hyper, chain) - log_determinant + vector.dot(z, z) / 2
+    for attempt in range(4):  # the block moves come first, while the factor is that of `hyper`
+        joint, j = attempt >= 2, attempt % len(hyper)
+        move, old = ledger[JOINT if joint else BLOCK], hyper[j]
+        if not move[ENABLED] or (joint and not is_free(chain.priors[j])):
             continue
-        old, new_squares = hyper[j], 0.0
-        if attempt:
+        vector.copy(z, new_z)
+        if joint:
             hyper[j] *= math.exp(move[SCALE] * random.normal(rng))
-            log_determinant = _approximate(hyper, approximation, ring, factor, mean)
-        move[SCALE] = move[SCALE] if attempt else min(move[SCALE], 1.0)
-        fresh = 0.0 if attempt else move[SCALE]
-        kept = math.sqrt(1 - fresh**2)
+            log_determinant = _approximate(hyper, chain, factor, mean)
+        else:
+            fresh = move[SCALE] = min(move[SCALE], 1.0)
+            kept = math.sqrt(1 - fresh**2)
+            for k in range(bins):
+                new_z[k] = kept * z[k] + fresh * random.normal(rng)
         for k in range(bins):
-            new_z[k] = kept * z[k] + fresh * random.normal(rng) if fresh else z[k]
-            new_squares += new_z[k] ** 2
             new_x[k] = new_z[k] + mean[k]
         gaussian.colour(factor, new_x, new_x)
-        proposed = _log_joint(new_x, hyper, priors, counts, exposure, ring, work[0])
-        proposed += new_squares / 2 - log_determinant
+        proposed = _log_joint(new_x, hyper, chain) - log_determinant + vector.dot(new_z, new_z) / 2
         accepted = random.accept(rng, proposed - current)
         if accepted:
             current = proposed
-            for k in range(bins):
-                x[k], z[k] = new_x[k], new_z[k]
+            vector.copy(new_x, x)
+            vector.copy(new_z, z)
         else:
             hyper[j] = old
-        note(move, accepted, tune, 0.4 if attempt else 0.3)
-
-
-@helper
-def _log_joint(
-    x: Array, hyper: Array, priors: Array, counts: Array, exposure: Array, ring: bool, work: Array
-) -> float:
-    rough = roughness(x, _share(hyper), ring, work)
-    return _log_smoothness(hyper, priors, rough, len(x), ring) + log_data(x, counts, exposure, work)
-
-
-compiled_log_joint = compiled(_log_joint)
+        note(move, accepted, tune, 0.4 if joint else 0.3)
