@@ -119,10 +119,8 @@ def gp_peer(model, guided):
             squares = (problem.inducing[:, :, None] - positions[:, None]) ** 2
             return pt.exp(sum(s * (-0.5 / x**2) for s, x in zip(squares, lengths, strict=True)))
 
-        inner, cross = (
-            correlations(problem.inducing) + 1e-6 * np.eye(size),
-            correlations(problem.nodes),
-        )
+        inner = correlations(problem.inducing) + 1e-6 * np.eye(size)
+        cross = correlations(problem.nodes)
         sums, root = correlations(problem.points) @ problem.point_counts, pt.linalg.cholesky(inner)
         free, jacobian = pm.Flat("free", shape=size), 0
         if guided:

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -12,11 +14,17 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # No fastmath: with it, fresh and cached machine code can differ in the last bit, and then a seed
 # would not fix the draws.
 HELPER_OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+LAST_EDIT = max((path.stat().st_mtime for path in Path(__file__).parent.glob("*.py")), default=0)
 
 
 def compiled(function: Function) -> Function:
     """Compile with Numba, cached on disk. Division by zero gives infinity, as in NumPy."""
-    return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    dispatcher = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    # Numba watches only the function's own file, and would keep a helper's outdated code.
+    with suppress(AttributeError):
+        index = dispatcher._cache._cache_file
+        index._source_stamp = index._source_stamp, LAST_EDIT
+    return dispatcher
 
 
 def helper(function: Function) -> Function:

@@ -55,7 +55,7 @@ class Pattern(Bundle):
         window = np.column_stack([np.zeros(2), lengths]), np.array([[replicates], [1.0]])
         n = len(points)
         whole = (np.zeros(shape, np.int64) for shape in ((2, n), n, (2, n + 1), 1))
-        shapes = n + 1, (2, n, size), (3, size), (2, n + 1), (2, size, size), (2, n, size)
+        shapes = (n + 1,), (2, n, size), (3, size), (2, n + 1), (2, size, size), (2, n, size)
         return cls(points.T, logs, *window, priors, *whole, *map(np.zeros, shapes))
 
 
@@ -89,11 +89,9 @@ def fill_rows(pattern: Pattern, hyper: Array) -> None:
 @helper
 def seat(rng: Array, pattern: Pattern, shape: float) -> None:
     """Split each component's events into clusters, by the Chinese restaurant process."""
-    latest, seen, before = (
-        pattern.per_component[0],
-        pattern.per_component[1],
-        pattern.per_cluster[0],
-    )
+    latest = pattern.per_component[0]
+    seen = pattern.per_component[1]
+    before = pattern.per_cluster[0]
     for m in range(len(seen)):
         vector.fill(seen[m], 0.0)
     number = 0

@@ -68,7 +68,7 @@ class ErlangKernel(Kernel):
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
         size, positions = self.components, len(self.data[0])
-        scratch = map(np.zeros, (size, (3, size), positions, (3, positions)))
+        scratch = map(np.zeros, [(size,), (3, size), (positions,), (3, positions)])
         self.problem = Problem(*self.data, priors, *scratch)
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:

@@ -64,7 +64,7 @@ class GammaChainKernel(Kernel):
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
         bins = len(self.counts)
-        scratch = map(np.zeros, ((2, bins), bins, (8, bins)))
+        scratch = np.zeros((2, bins)), np.zeros(bins), np.zeros((8, bins))
         self.chain = Chain(self.counts, self.exposure, int(self.ring), priors, *scratch)
         self.centre, self.tuned = (self.counts + 0.5) / (self.exposure + 0.5), 0
         _recentre(self.centre, np.zeros(bins), 0.0, 0.0, self.chain)

@@ -191,10 +191,8 @@ def mirror(rng: Array, data: Data, chain: Chain, guide: Guide, form: int, move: 
             for i in range(j, len(values)):
                 values[i] = old[i] + shape[i, j] * (side * ANCHOR - offsets[j])
             height = _log_form(data, chain, guide, form, form)
-            slope, curvature = (
-                slope + side * height / 2,
-                curvature + (height if side else -2 * height),
-            )
+            slope += side * height / 2
+            curvature += height if side else -2 * height
         step, proposed = -2 * (ANCHOR * slope / curvature + offsets[j]), -math.inf
         if curvature < 0 and abs(step) < math.inf:
             for i in range(j, len(values)):

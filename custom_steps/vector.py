@@ -61,29 +61,20 @@ def fma(context: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @inlined
+def _halves(series: tuple[float, ...], square: float) -> tuple[float, float]:
+    """A polynomial's odd and even parts, by two Horner's rules that can run side by side."""
+    odd, even = series[0], series[1]
+    for k in range(2, len(series), 2):
+        odd, even = fma(odd, square, series[k]), fma(even, square, series[k + 1])
+    return odd, even
+
+
+@inlined
 def exp(x: float) -> float:
     shifted = fma(x, 1 / math.log(2), ROUNDER)
     whole = shifted - ROUNDER
     rest = fma(whole, -LOG2_LOW, fma(whole, -LOG2_HIGH, x))
-    c, square = EXP_SERIES, rest * rest
-    odd = fma(
-        fma(
-            fma(fma(fma(fma(c[0], square, c[2]), square, c[4]), square, c[6]), square, c[8]),
-            square,
-            c[10],
-        ),
-        square,
-        c[12],
-    )
-    even = fma(
-        fma(
-            fma(fma(fma(fma(c[1], square, c[3]), square, c[5]), square, c[7]), square, c[9]),
-            square,
-            c[11],
-        ),
-        square,
-        c[13],
-    )
+    odd, even = _halves(EXP_SERIES, rest * rest)
     value = _as_float(_as_bits(fma(odd, rest, even)) + (_as_bits(shifted) << 52))
     value = 0.0 if x < -707 else value
     return value if x <= 709 else x * math.inf
@@ -95,10 +86,8 @@ def log(x: float) -> float:
     mantissa = _as_float(_as_bits(x) - (exponent << 52))  # from √½ to √2
     whole = _as_float(_as_bits(ROUNDER) + exponent) - ROUNDER
     ratio = (mantissa - 1) / (mantissa + 1)
-    c, square = LOG_SERIES, ratio * ratio
-    fourth = square * square
-    odd = fma(fma(fma(fma(c[0], fourth, c[2]), fourth, c[4]), fourth, c[6]), fourth, c[8])
-    even = fma(fma(fma(fma(c[1], fourth, c[3]), fourth, c[5]), fourth, c[7]), fourth, c[9])
+    square = ratio * ratio
+    odd, even = _halves(LOG_SERIES, square * square)
     value = fma(whole, LOG2_HIGH, fma(fma(odd, square, even), ratio, whole * LOG2_LOW))
     value = -math.inf if x < 1e-307 else value
     return value if x < math.inf else x

@@ -107,11 +107,17 @@ class Curve(ABC):
         """Each cell's log predictive density given the others, where a closed form exists."""
         return None
 
+    def known_loo(self, record: Record) -> tuple[Array, Array] | None:
+        """Such densities and their Pareto k, if they need not be estimated from the draws."""
+        exact = self.exact_loo(record)
+        return None if exact is None else (exact, np.zeros(len(exact)))
+
     def steadied_terms(self, draws: Draws, record: Record, cells: Array) -> Array | None:
         """The `cells`' log-likelihoods, with what each cell alone decides integrated out."""
         return None
 
-    def for_other_events(self) -> Self:
+    def unsummarised(self) -> Self:
+        """This curve with cell terms that visit every event, as suits events of any kind."""
         return replace(self, summarise=False) if self.summarise else self
 
     def is_latent(self, name: str) -> bool:
@@ -144,7 +150,7 @@ class Curve(ABC):
 
     @classmethod
     def unpack(cls, arrays: dict[str, Array], fields: dict[str, Any]) -> Self:
-        return cls(**arrays | fields)
+        return cls(**{**arrays, **fields})
 
 
 def unpacked(saved: dict[str, Any], arrays: dict[str, Array]) -> Curve:

@@ -64,12 +64,12 @@ class Ensemble(Curve):
 
     def cell_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:
         terms, widths = zip(
-            *(m.for_other_events().cell_terms(record) for m in self.members), strict=True
+            *(m.unsummarised().cell_terms(record) for m in self.members), strict=True
         )
         return lambda draws: self._gather(draws, lambda k, own: terms[k](own)), max(widths)
 
-    def exact_loo(self, record: Record) -> Array:
-        return self.loo
+    def known_loo(self, record: Record) -> tuple[Array, Array]:
+        return self.loo, self.pareto_k
 
     def continued(
         self, draws: Draws, length: float, until: float, rng: np.random.Generator

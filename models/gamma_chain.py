@@ -78,10 +78,8 @@ def gamma_chain(
         named = dict(zip(("smoothness_zeta", "smoothness_psi"), smoothness, strict=True))
     hyper = [builder.hyperparameter(name, value) for name, value in named.items()]
 
-    counts, exposure = (
-        builder.seen.count_between(edges).astype(float),
-        builder.seen.exposure_between(edges),
-    )
+    counts = builder.seen.count_between(edges).astype(float)
+    exposure = builder.seen.exposure_between(edges)
     typical = (counts + 1) / (exposure + 1 / record.mean_rate)
     law = RingChain if ring else OpenChain
     builder.model.add_coord("bin", np.arange(number))

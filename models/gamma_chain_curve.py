@@ -56,24 +56,18 @@ class ChainCurve(Piecewise):
         """With the height of each cell's main bin integrated out, given its neighbours."""
         table, heights = BinTable.of(record, self.edges), np.maximum(draws["heights"], 1e-300)
         counts, exposure = table.counts.tocsc(), table.exposure.tocsc()
-        all_counts, all_exposure = counts.sum(axis=1), exposure.sum(axis=1)
-        all_counts[0], all_exposure[0] = (
-            all_counts[0] + self.first[0],
-            all_exposure[0] + self.first[1],
-        )
-        (zeta, psi), bins, terms = (
-            self._smoothness(draws),
-            heights.shape[1],
-            table.terms(heights)[:, cells],
-        )
+        all_counts, all_exposure = counts.sum(axis=1, dtype=float), exposure.sum(axis=1)
+        all_counts[0] += self.first[0]
+        all_exposure[0] += self.first[1]
+        (zeta, psi), bins = self._smoothness(draws), heights.shape[1]
+        terms = table.terms(heights)[:, cells]
         for column, cell in enumerate(cells):
             own_counts, own_exposure = (x[:, [cell]].toarray()[:, 0] for x in (counts, exposure))
             k = int(own_exposure.argmax())
             # Each link gives slope · x − (α_ζ + α_ψ) log(1 + exp(x − knee)) in x = log ψₖ.
             links = [(psi, np.log(heights[:, k - 1] * zeta / psi))] * (self.ring or k > 0)
-            links += [(zeta, np.log(heights[:, (k + 1) % bins] * psi / zeta))] * (
-                self.ring or k + 1 < bins
-            )
+            if self.ring or k + 1 < bins:
+                links.append((zeta, np.log(heights[:, (k + 1) % bins] * psi / zeta)))
             x, whole = np.log(heights[:, k]), (all_counts[k], all_exposure[k])
             rest = max(whole[0] - own_counts[k], 0), max(whole[1] - own_exposure[k], 0)
             terms[:, column] -= own_counts[k] * x - own_exposure[k] * heights[:, k]

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_intensity.events import cells, checks
-from pymc_intensity.events.cells import Parser
+from pymc_intensity.events import checks, parsing
 from pymc_intensity.events.describe import plural
 from pymc_intensity.events.dialect import plain
+from pymc_intensity.events.parsing import Parser
 
 COMPARISONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
 Condition = tuple[Any, str, list[Any]]
@@ -73,13 +73,13 @@ class Rows:
         if time is not None:
             return listed(time)
         used = {self.column(name).name for name in taken}
-        kinds = {n: cells.kind_of(c) for n, c in self.table.items() if n not in used}
+        kinds = {n: parsing.kind_of(c) for n, c in self.table.items() if n not in used}
         dates, clocks, numbers = (
             [n for n in kinds if kinds[n] == k] for k in ("dates", "clock", "numbers")
         )
         if (
             len(dates) == len(clocks) == 1
-            and not cells.texts(self.column(dates[0])).str.contains(r":(?!00)").any()
+            and not parsing.texts(self.column(dates[0])).str.contains(r":(?!00)").any()
         ):
             return dates + clocks
         likely = dates + clocks or numbers
@@ -104,12 +104,12 @@ class Rows:
             self.table, self.filtered = self.table[kept], self.filtered + int((~kept).sum())
 
     def _among(self, column: pd.Series, values: list[Any]) -> Any:
-        text = cells.labels(column)
+        text = parsing.labels(column)
         kept = text.isin([own for own in text.unique() if plain(own) in set(map(plain, values))])
         numbers = pd.to_numeric(pd.Series(values, dtype=object), errors="coerce").dropna()
         if (
             len(numbers)
-            and cells.kind_of(column) == "numbers"
+            and parsing.kind_of(column) == "numbers"
             and not (kept.any() and isinstance(values[0], str))
         ):
             kept |= self.parser.numbers(column).isin(numbers)
@@ -141,8 +141,8 @@ class Rows:
         if values.notna().all():
             self.parsed = True
             return values
-        blank = pd.concat(map(cells.is_blank, columns), axis=1).any(axis=1)
-        bad, text = values.isna() & ~blank, cells.texts(columns[0])
+        blank = pd.concat(map(parsing.is_blank, columns), axis=1).any(axis=1)
+        bad, text = values.isna() & ~blank, parsing.texts(columns[0])
         # Words before the first value or after the last are units, totals or notes.
         outside = ~(values.notna().cummax() & values.notna()[::-1].cummax()[::-1])
         words = bad & ((outside & ~text.str.match(r"[-+]?\d")) | (text == columns[0].name))
@@ -167,7 +167,7 @@ class Rows:
         return values[self.table.index]
 
     def labels(self, names: list[Any], what: str) -> pd.Series:
-        first, *rest = (cells.labels(self.column(name)) for name in names)
+        first, *rest = (parsing.labels(self.column(name)) for name in names)
         self.skip(
             f"no {what}", pd.concat([part == "" for part in (first, *rest)], axis=1).any(axis=1)
         )

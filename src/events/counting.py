@@ -10,12 +10,12 @@ import pandas as pd
 
 from pymc_intensity.events import checks, clock
 from pymc_intensity.events.axis import Axis, make_axis
-from pymc_intensity.events.cells import Parser
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.columns import Condition, Rows, conditions, listed, report_skipped
 from pymc_intensity.events.events import Events
 from pymc_intensity.events.exposure import locate
 from pymc_intensity.events.intervals import even_edges
+from pymc_intensity.events.parsing import Parser
 from pymc_intensity.events.tables import Source
 
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_intensity.events import cells, checks, clock, intervals
-from pymc_intensity.events.cells import Parser
+from pymc_intensity.events import checks, clock, intervals, parsing
 from pymc_intensity.events.columns import Rows, conditions, listed, report_skipped
 from pymc_intensity.events.describe import per_unit, plural
 from pymc_intensity.events.events import Events
+from pymc_intensity.events.parsing import Parser
 from pymc_intensity.events.tables import Source
 
 
@@ -139,7 +139,7 @@ def read_events(
         found["end"] = rows.values(listed(end), "time", times)
     if count is not None:
         found["count"] = rows.values([count], "count", lambda c: parser.numbers(c[0], True), False)
-    if mark is not None and cells.kind_of(rows.column(mark)) == "numbers":
+    if mark is not None and parsing.kind_of(rows.column(mark)) == "numbers":
         found["mark"] = rows.values([mark], "mark", lambda c: parser.numbers(c[0]))
     for key, given in (("mark", mark), ("replicate", replicate), ("group", group)):
         if given is not None and key not in found:
@@ -211,7 +211,7 @@ def _doubt_rows_are_events(times: pd.Series, rows: Rows, guessed: bool) -> None:
     if len(steps) < 4 or np.mean(steps < 1.15 * steps.min()) < 0.9:
         return
     numeric = [
-        n for n, c in rows.table.items() if n != times.name and cells.kind_of(c) == "numbers"
+        n for n, c in rows.table.items() if n != times.name and parsing.kind_of(c) == "numbers"
     ]
     if numeric:
         doubt = (

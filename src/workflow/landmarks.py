@@ -61,10 +61,8 @@ def fall_time(
             raise ValueError("A folded rate only repeats itself: leave out until.")
         future = Future(fit, until, np.random.default_rng(random_seed))
         later, axis = np.linspace(future.start, future.end, STEPS + 1), future.axis
-        times, fallen = (
-            np.append(times, later),
-            np.hstack([fallen, future.intensity(later) <= level]),
-        )
+        times = np.append(times, later)
+        fallen = np.hstack([fallen, future.intensity(later) <= level])
     when = np.where(fallen.any(axis=1), times[fallen.argmax(axis=1)], np.nan)
     return fit.labelled(axis.stamps(when), "fall_time")
 

@@ -168,11 +168,9 @@ def sample_many(
     if {"cores", "mp_ctx"} & set(options):
         raise ValueError("Each series runs on one core: use workers= or client= instead.")
     build = model if callable(model) else ZOO[next(iter(chosen_models(model)))]
-    folder, model_options, options = (
-        Path(folder).expanduser(),
-        dict(model_options or {}),
-        DEFAULTS | options,
-    )
+    folder = Path(folder).expanduser()
+    model_options = dict(model_options or {})
+    options = DEFAULTS | options
     workers = available_cores() if workers is None else checks.positive_integer("workers", workers)
     settings = {
         "models": getattr(build, "__name__", "function"),

@@ -72,10 +72,8 @@ def plot_hyperparameters(idata: Result, *, ax: Any = None) -> Any:
             panel.set_xscale("log")
         heights, edges = np.histogram(draws, 40, density=True)
         knots = np.unique(np.r_[0:6, 6 : len(LEVELS) - 6 : 4, len(LEVELS) - 6 : len(LEVELS)])
-        middles, slopes = (
-            (prior[knots][1:] + prior[knots][:-1]) / 2,
-            np.diff(LEVELS[knots]) / np.diff(prior[knots]),
-        )
+        middles = (prior[knots][1:] + prior[knots][:-1]) / 2
+        slopes = np.diff(LEVELS[knots]) / np.diff(prior[knots])
         panel.stairs(
             heights, 10**edges if logarithmic else edges, fill=True, alpha=0.6, label="posterior"
         )

@@ -56,10 +56,8 @@ def _log_mean(terms: Array) -> Array:
 
 
 def _as_elpd(terms: Any, pointwise: Array, pareto_k: Array) -> Any:
-    template, values = (
-        terms.isel(chain=0, draw=0, drop=True),
-        terms.values.reshape(-1, len(pointwise)),
-    )
+    template = terms.isel(chain=0, draw=0, drop=True)
+    values = terms.values.reshape(-1, len(pointwise))
     parts = template.copy(data=pointwise), template.copy(data=pareto_k)
     return _compat.make_elpd(*parts, float(_log_mean(values).sum()), len(values))
 
@@ -98,10 +96,8 @@ def leave_one_out(fit: Fit, refits: int, seconds: float, label: str) -> Scored:
         raise ValueError("refits and seconds must be numbers of at least 0.")
     terms, record = cell_terms(fit), fit.events.record
     cells, values = terms["cell"].values, terms.values.reshape(-1, terms.sizes["cell"])
-    exact = None if fit.modified else fit.curve.exact_loo(record)
-    if exact is not None:
-        pareto_k = getattr(fit.curve, "pareto_k", np.zeros(len(exact)))
-        return Scored(_as_elpd(terms, exact[cells], pareto_k[cells]), 0, "refit its members")
+    if not fit.modified and (known := fit.curve.known_loo(record)):
+        return Scored(_as_elpd(terms, *(part[cells] for part in known)), 0, "refit its members")
     efficiency = np.nan_to_num(diagnostics(fit.result)["ess_bulk"].mean() / len(values), nan=1.0)
     pointwise, pareto_k = _smoothed(values, efficiency)
     limit = _compat.good_pareto_k(len(values))
@@ -200,7 +196,7 @@ def score(idata: Result, events: Events) -> pd.Series:
             f"The events' window and unit ({events.axis.window_text}, {events.unit}) must be the "
             f"fit's ({fit.events.axis.window_text}, {fit.events.unit})."
         )
-    terms = fit.map(*fit.curve.for_other_events().cell_terms(events.record))
+    terms = fit.map(*fit.curve.unsummarised().cell_terms(events.record))
     pointwise = _log_mean(terms)
     error = np.sqrt(len(pointwise) * pointwise.var())
     return pd.Series({"elpd": pointwise.sum(), "se": error, "joint": _log_mean(terms.sum(axis=1))})

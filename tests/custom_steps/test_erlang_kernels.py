@@ -54,18 +54,14 @@ def test_density_is_the_model_s(events, options):
 @pytest.mark.parametrize("size", [1, 2, 7, 1000])
 def test_the_basis_is_scipy_s_even_far_out(size):
     log_weights = log_gamma_draws(np.random.default_rng(1), 0.01, (1, size))
-    times, law = (
-        np.array([0, 0.1, 2, 300, 450, 3000.0]),
-        stats.gamma(np.arange(1, size + 1), scale=0.5),
-    )
+    times = np.array([0, 0.1, 2, 300, 450, 3000.0])
+    law = stats.gamma(np.arange(1, size + 1), scale=0.5)
     logs = erlang_basis.evaluate(log_weights, np.array([0.5]), times, False)[0]
     np.testing.assert_allclose(
         logs, np.logaddexp.reduce(law.logpdf(times[:, None]) + log_weights, axis=1), rtol=1e-11
     )
-    weights, masses = (
-        np.exp(log_weights[0]),
-        erlang_basis.evaluate(log_weights, np.array([0.5]), times, True)[0, :-1],
-    )
+    weights = np.exp(log_weights[0])
+    masses = erlang_basis.evaluate(log_weights, np.array([0.5]), times, True)[0, :-1]
     np.testing.assert_allclose(
         masses, np.diff(law.cdf(times[:, None]) @ weights), atol=1e-12 * weights.sum()
     )

@@ -42,10 +42,8 @@ def test_alpha_s_conditional_is_that_of_the_joint_with_zeta():
     rng = np.random.default_rng(1)
     psi, zeta = rng.gamma(3, size=6), rng.gamma(3, size=5)
     u, v = np.log(psi[:-1] / zeta), np.log(psi[1:] / zeta)
-    misfit, held = (
-        ((np.expm1(u) - u).sum(), (np.expm1(v) - v).sum()),
-        np.array([densities.HELD_ROW] * 2),
-    )
+    misfit = ((np.expm1(u) - u).sum(), (np.expm1(v) - v).sum())
+    held = np.array([densities.HELD_ROW] * 2)
     differences = [
         kernel._log_given_links(np.array([a, b]), held, misfit, 6, False)
         - stats.invgamma.logpdf(zeta, a, scale=a * psi[:-1]).sum()

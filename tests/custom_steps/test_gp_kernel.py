@@ -62,11 +62,9 @@ def trial_of(counted, seen=3.0):
     """Events fall on the nodes, so that the quadrature is exact."""
 
     def trial(rng):
-        hyper, z, between = (
-            rng.lognormal(CENTRES, 0.4),
-            rng.normal(size=4),
-            Covariance(0, 0).between,
-        )
+        hyper = rng.lognormal(CENTRES, 0.4)
+        z = rng.normal(size=4)
+        between = Covariance(0, 0).between
         length = np.maximum(hyper[1:], 0.15)
         root = np.linalg.cholesky(between(INDUCING, INDUCING, length) + 1e-6 * np.eye(4))
         f = hyper[0] * between(NODES, INDUCING, length) @ np.linalg.solve(root.T, z)

@@ -36,10 +36,8 @@ def test_row_and_transform_are_pymc_s(prior):
     np.testing.assert_allclose(np.diff([log_prior(row, v) for v in x]), np.diff(theirs), atol=1e-12)
     builder = Builder("test", pmi.Events([], (0, 1)))
     model, hyper = builder.model, builder.hyperparameter("x", prior, positive=False)
-    variable, draws = (
-        hyper.variable,
-        pm.draw(change_dist_size(prior, 4000), random_seed=1, mode="FAST_COMPILE"),
-    )
+    variable = hyper.variable
+    draws = pm.draw(change_dist_size(prior, 4000), random_seed=1, mode="FAST_COMPILE")
     assert (draws < hyper.quantile(0.8)).mean() == pytest.approx(0.8, abs=0.03)
     model.set_initval(variable, 0.5)
     free = model.initial_point()[model.rvs_to_values[variable].name]

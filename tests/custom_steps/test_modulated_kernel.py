@@ -175,15 +175,11 @@ def test_without_a_likelihood_the_path_keeps_its_prior(move, blocks):
 
 @pytest.mark.parametrize("moves", ["all", "paper"])
 def test_constant_levels_agree_with_forward_backward(moves):
-    levels, leave, at = (
-        np.array([2.0, 9.0, 5.0]),
-        np.array([0.5, 1.0, 0.2]),
-        np.linspace(0.2, 9.8, 12),
-    )
-    table, times = (
-        np.array([[0, 0.3, 0.7], [0.5, 0, 0.5], [0.9, 0.1, 0]]),
-        pmi.simulate(oscillating, (0, 10), random_seed=2).times,
-    )
+    levels = np.array([2.0, 9.0, 5.0])
+    leave = np.array([0.5, 1.0, 0.2])
+    at = np.linspace(0.2, 9.8, 12)
+    table = np.array([[0, 0.3, 0.7], [0.5, 0, 0.5], [0.9, 0.1, 0]])
+    times = pmi.simulate(oscillating, (0, 10), random_seed=2).times
     decay = leave[:, None] * table - np.diag(leave + levels)
 
     def passage(start, end):

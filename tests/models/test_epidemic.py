@@ -39,10 +39,8 @@ def test_poisson_bands_are_narrower_by_the_root_of_the_overdispersion():
 
 
 def test_the_forecast_covers_what_came_next():
-    ahead, later = (
-        pmi.forecast(quick(epidemic(cases(60)), 400), "2020-06-02", random_seed=1),
-        cases(98).counts[60:],
-    )
+    ahead = pmi.forecast(quick(epidemic(cases(60)), 400), "2020-06-02", random_seed=1)
+    later = cases(98).counts[60:]
     low, high = np.quantile(flat(ahead["counts"]), [0.025, 0.975], axis=0)
     assert np.mean((low <= later) & (later <= high)) > 0.85
     residuals = flat(ahead["counts"] - ahead["expected_counts"]) ** 2 / flat(

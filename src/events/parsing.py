@@ -117,10 +117,8 @@ class Parser:
         return pd.Series(stamps, known.index).reindex(values.index)
 
     def _joined(self, columns: list[pd.Series]) -> pd.Series:
-        parts, name = (
-            [labels(column) for column in columns],
-            " + ".join(str(c.name) for c in columns),
-        )
+        parts = [labels(column) for column in columns]
+        name = " + ".join(str(c.name) for c in columns)
         if len(parts) > 2:  # year, month, day, and perhaps hour, minute and second
             parts = [part.str.removesuffix(".0").str.zfill(2) for part in parts]
             clock_parts = [*parts[3:], "00", "00"][: max(len(parts) - 3, 2)]
