@@ -19,6 +19,7 @@ from pymc_intensity.models.builder import Description
 from pymc_intensity.models.curve import Curve, Draws, thinned, unpacked
 from pymc_intensity.models.marks import MarkModel
 from pymc_intensity.workflow.progress import with_progress
+from pymc_intensity.workflow.threads import one_blas_thread
 
 FORMAT_VERSION = 1
 MAX_BYTES = 2**33
@@ -134,7 +135,7 @@ class Fit:
         check_size(total * first[0].size, "Ask for fewer points, or thin the draws.")
         out, starts = np.empty((total, *first.shape[1:])), range(size, total, size)
         out[:size] = first
-        with ThreadPoolExecutor(self.threads) as pool:
+        with one_blas_thread(), ThreadPoolExecutor(self.threads) as pool:
             parts = (pool.map if self.threads > 1 else map)(part, starts)
             for start in with_progress(starts, progress or "", progress is not None):
                 out[start : start + size] = next(parts)

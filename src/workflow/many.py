@@ -11,7 +11,6 @@ from typing import Any
 import cloudpickle
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from pymc_intensity._compat import Result
 from pymc_intensity.events import Events, checks, storage
@@ -21,7 +20,8 @@ from pymc_intensity.workflow.diagnostics import MAX_RHAT, MIN_ESS, ConvergenceWa
 from pymc_intensity.workflow.files import as_netcdf, file_stem, load, write_whole
 from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.refit import quietly
-from pymc_intensity.workflow.sampling import available_cores, sample
+from pymc_intensity.workflow.sampling import sample
+from pymc_intensity.workflow.threads import available_cores, one_blas_thread
 from pymc_intensity.workflow.zoo import chosen_models
 
 DEFAULTS = {"draws": 400, "tune": 200}
@@ -70,7 +70,7 @@ def _fit_one(payload: bytes) -> bytes:
     with (
         _one_at_a_time,
         quietly(),
-        threadpool_limits(1),
+        one_blas_thread(),
         warnings.catch_warnings(record=True) as caught,
     ):
         warnings.simplefilter("ignore")

@@ -1,7 +1,6 @@
 """`sample`: from a model to the uniform result."""
 
 import math
-import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -17,6 +16,7 @@ from pymc_intensity.workflow.diagnostics import warn_unless_converged
 from pymc_intensity.workflow.extension import extend
 from pymc_intensity.workflow.fit import check_size
 from pymc_intensity.workflow.remainder import remainder_step
+from pymc_intensity.workflow.threads import available_cores, one_blas_thread
 from pymc_intensity.workflow.trace import shared_trace
 
 # In microseconds. Below it, passing draws between processes costs more than it saves.
@@ -84,7 +84,7 @@ def draw(
         options["nuts_sampler"] = "pymc"  # so that an installed nutpie does not change the draws
     if options["cores"] == 1 and options["nuts_sampler"] == "pymc":
         options["callback"] = _stop_when_interrupted(draws, options)
-    with standing_aside(only_nuts), _sparing_logp(model, options.get("step")):
+    with one_blas_thread(), standing_aside(only_nuts), _sparing_logp(model, options.get("step")):
         return pm.sample(draws, model=model, compute_convergence_checks=False, **options)
 
 
@@ -112,10 +112,6 @@ def _sparing_logp(model: pm.Model, step: Any) -> Iterator[None]:
         yield
     finally:
         vars(model).pop("logp", None)
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _choose_step(

@@ -3,6 +3,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from scipy.signal import lfilter
+from threadpoolctl import ThreadpoolController
 
 import pymc_intensity as pmi
 from pymc_intensity.workflow import progress
@@ -34,6 +35,20 @@ def test_the_trace_is_what_pymc_s_own_would_be():
         theirs = pm.sample(20, tune=200, progressbar=False, **options)
     for name in ("heights", "smoothness"):
         np.testing.assert_allclose(ours.posterior[name], theirs.posterior[name], rtol=1e-12)
+
+
+def test_sampling_holds_openblas_to_one_thread_and_lets_go():
+    openblas, seen = ThreadpoolController().select(internal_api="openblas"), []
+    if not len(openblas):
+        pytest.skip("NumPy uses another BLAS")
+
+    def look(**_):
+        seen.append(min(library["num_threads"] for library in openblas.info()))
+
+    with openblas.limit(limits=2):
+        quick(MODEL, 20, callback=look)
+        assert set(seen) == {1}
+        assert {library["num_threads"] for library in openblas.info()} == {2}
 
 
 def test_var_names_keeps_what_the_curve_needs():
