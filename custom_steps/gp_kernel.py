@@ -35,10 +35,11 @@ class SparseGPKernel(Kernel):
 
     moves = ("ellipse", "centred", "hamiltonian", "amplitude", "walk", "leap")
     paper_moves = ("ellipse", "centred")
-    tuning = 300
 
     def __init__(self, problem: Problem, typical: Array) -> None:
         self.problem, self.typical = problem, typical
+        # Several length scales can have several modes, and tuning must have seen them all.
+        self.tuning = 300 if len(problem.inducing) == 1 else 1000
         size, nodes, points = (
             x.shape[1] for x in (problem.inducing, problem.nodes, problem.points)
         )

@@ -29,7 +29,7 @@ class Kernel(ABC):
     """Whether the state is such that none of PyMC's samplers could update it."""
     work_limits: ClassVar[tuple[float, float]] = 40.0, 30_000.0
     """The fewest and the most microseconds, by `sweep_cost`, that tuning gives to one draw."""
-    tuning: ClassVar[int] = 500
+    tuning: int = 500
     """How many draws tuning needs by default."""
     sweep_cost: float
     """Roughly the microseconds of one sweep, from the problem's size and never from a clock."""

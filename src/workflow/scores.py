@@ -21,6 +21,7 @@ from pymc_intensity.workflow.progress import with_progress
 
 REFITS, SECONDS = 10, 60.0
 LIGHT = 30  # mean weights; where the heaviest draw has less, a refit changes next to nothing
+DOUBT = 0.15  # about the standard error of Pareto k: a cell this near the limit may be beyond it
 
 
 class LooWarning(IntensityWarning):
@@ -100,7 +101,7 @@ def leave_one_out(fit: Fit, refits: int, seconds: float, label: str) -> Scored:
         return Scored(_as_elpd(terms, *(part[cells] for part in known)), 0, "refit its members")
     efficiency = np.nan_to_num(diagnostics(fit.result)["ess_bulk"].mean() / len(values), nan=1.0)
     pointwise, pareto_k = _smoothed(values, efficiency)
-    limit = _compat.good_pareto_k(len(values))
+    limit = _compat.good_pareto_k(len(values)) - DOUBT
     if (bad := np.flatnonzero(pareto_k > limit)).size and not fit.modified:
         steadied = fit.curve.steadied_terms(fit.draws(), record, cells[bad])
         if steadied is not None:
@@ -155,7 +156,8 @@ def loo(idata: Result, *, refits: int = REFITS, seconds: float = SECONDS) -> Any
     """The expected log predictive density when one cell of the window is left out at a time.
 
     It is exact where the model has a closed form, and else Pareto-smoothed importance sampling.
-    Cells for which that fails are refitted, the worst first; their Pareto k is then 0.
+    Cells for which that fails, or nearly does, are refitted, the worst first; their Pareto k is
+    then 0.
 
     Parameters
     ----------
