@@ -1,6 +1,6 @@
 """How time grows with the events, shrinks with the cores, and starts from cold. See docs/speed.md.
 
-Usage: python benchmarks/scale.py [events] [cores] [first]
+Usage: python benchmarks/scale.py [a model's name ...] [millions] [cores] [first]
 
 Each measurement runs in a process of its own.
 """
@@ -95,14 +95,17 @@ def apart(function, *arguments, cold=False):
     return json.loads(done.stdout.splitlines()[-1]), time.perf_counter() - began
 
 
-def events():
+def events(names):
     print("| model | 100,000 events | 1,000,000 events | time for the same ESS | peak memory |")
     print("| --- " * 5 + "|")
-    for name in FIXED:
+    for name in names:
         few, many = (apart(from_events_to_table, name, size)[0] for size in (10**5, 10**6))
         sizes = " | ".join(f"ESS {ess:.0f} in {whole:.1f} s" for _, whole, ess, _ in (few, many))
         ratio = many[1] / many[2] / (few[1] / few[2])
         print(f"| `{name}` | {sizes} | {ratio:.1f}× | {many[3]:.2f} GB |", flush=True)
+
+
+def millions():
     for size in (10**6, 10**7):
         read, whole, _, memory = apart(from_events_to_table, "gamma_chain", size)[0]
         print(f"gamma chain, {size:,} events: {whole:.1f} s, Events {read:.2f} s, {memory:.2f} GB")
@@ -125,6 +128,14 @@ if __name__ == "__main__":
         name, *arguments = json.loads(sys.argv[1])
         print(json.dumps(globals()[name](*arguments)))
     else:
-        for part in (events, cores, first):
-            if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
-                part()
+        parts = {part.__name__: part for part in (millions, cores, first)}
+        asked = sys.argv[1:] or [*FIXED, *parts]
+        if unknown := set(asked) - {*FIXED, *parts}:
+            sys.exit(
+                f"No such part: {', '.join(unknown)}. There are: {', '.join([*FIXED, *parts])}."
+            )
+        if models := [name for name in asked if name in FIXED]:
+            events(models)
+        for name in asked:
+            if name in parts:
+                parts[name]()

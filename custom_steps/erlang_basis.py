@@ -46,6 +46,25 @@ def add_survival(x: float, factor: float, row: Array, out: Array) -> None:
 
 
 @helper
+def add_sums(factors: Array, times: Array, scale: float, row: Array, out: Array) -> None:
+    """Add Σ factor · Pois(j; t/θ) over the times. `factors` is overwritten; `row` is scratch."""
+    rate = 1 / scale
+    for p in range(len(times)):
+        if times[p] * rate > 600:  # e^(−x) is out of range
+            poisson_row(times[p] * rate, row)
+            vector.add_multiple(factors[p], row, out)
+            factors[p] = 0.0
+    for p in range(len(times)):
+        factors[p] *= vector.exp(-times[p] * rate)
+    for j in range(len(out)):
+        out[j] += vector.total(factors)
+        step = rate * INVERSES[j]
+        for p in range(len(times)):
+            following = factors[p] * (times[p] * step)
+            factors[p] = following if abs(following) > 1e-280 else 0.0
+
+
+@helper
 def exposed_masses(edges: Array, exposure: Array, scale: float, row: Array, out: Array) -> None:
     """Each component's ∫ density · exposure: the paper's K, for an exposure in steps."""
     for j in range(len(out)):

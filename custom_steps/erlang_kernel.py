@@ -7,53 +7,35 @@
 | `weights` | the allocations, and then the weights |
 | `collapsed` | c₀ and b given the allocations alone |
 | `rebin` | θ and the weights together, holding the gamma process H fixed, without allocations |
+| `hamiltonian` | θ and the weights together, without allocations, where events are many |
 
 Allocations live only within a sweep, and only as the number of events in each component.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_intensity.custom_steps import erlang_basis as basis
+from pymc_intensity.custom_steps import erlang_density as density
+from pymc_intensity.custom_steps import erlang_hamiltonian, random, vector
 from pymc_intensity.custom_steps import gamma_process as process
-from pymc_intensity.custom_steps import random, vector
-from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper, log_add
 from pymc_intensity.custom_steps.densities import is_free, log_prior_of_log
+from pymc_intensity.custom_steps.erlang_density import Problem
 from pymc_intensity.custom_steps.gamma_process import PRECISION, SPACING, THETA
 from pymc_intensity.custom_steps.kernel import ENABLED, SCALE, Kernel, note
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import Exposure
 from pymc_intensity.events.likelihood import Likelihood
 
-WALK, WEIGHTS, COLLAPSED, REBIN = range(2, 6)
-
-
-@dataclass(frozen=True, eq=False)
-class Problem(Bundle):
-    """`counts` events at each of `positions`; or, if there are `spans`, in each span.
-
-    In that case `positions` are the edges of pieces, each with its `piece_exposure` and span.
-    """
-
-    positions: Array
-    counts: Array
-    spans: Array
-    piece_exposure: Array
-    exposure_edges: Array
-    exposure: Array
-    priors: Array
-    allocated: Array  # each component's events
-    rows: Array  # scratch, a number per component
-    values: Array  # scratch, a number per position
-    search: Array  # three more such rows
+WALK, WEIGHTS, COLLAPSED, REBIN, HAMILTONIAN = range(2, 7)
+MANY = 2000  # with fewer events, the other moves do more than `hamiltonian` for its cost
 
 
 class ErlangKernel(Kernel):
-    moves = ("precision", "spacing", "scale", "weights", "collapsed", "rebin")
+    moves = ("precision", "spacing", "scale", "weights", "collapsed", "rebin", "hamiltonian")
     paper_moves = moves[:4]
 
     def __init__(self, parts: Likelihood, exposure: Exposure, components: int) -> None:
@@ -64,18 +46,25 @@ class ErlangKernel(Kernel):
         self.data, self.components = (*events, exposure.edges, exposure.values), components
         grouped = int((events[1] > 1).sum())
         self.sweep_cost = components * (0.6 + 0.001 * len(events[0]) + 0.02 * grouped)
+        self.events, leapfrog = int(events[1].sum()), components * (0.03 + 0.0005 * len(events[0]))
+        steps = min(2 * math.sqrt(self.events / components), self.work_limits[1] / leapfrog)
+        self.leapfrogs = max(steps, 3.0)
+        self.sweep_cost += (self.events > MANY) * self.leapfrogs * leapfrog
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
         size, positions = self.components, len(self.data[0])
-        scratch = map(np.zeros, [(size,), (3, size), (positions,), (3, positions)])
-        self.problem = Problem(*self.data, priors, *scratch)
+        scratch = map(np.zeros, [size, (3, size), positions, (3, positions), (9, size + 1)])
+        trajectory = np.array([self.leapfrogs, 4.0 * self.events + 10])
+        self.problem = Problem(*self.data, priors, *scratch, trajectory)
+        if self.events <= MANY and "weights" in moves:
+            self.ledger[HAMILTONIAN, ENABLED] = False
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
         sweep(rng, state[0], hyper, self.problem, self.ledger, sweeps, tune)
 
     def log_density(self, state: list[Array], hyper: Array) -> float:
-        return log_joint(state[0], hyper, self.problem) - self.log_jacobian(hyper)
+        return density.log_joint(state[0], hyper, self.problem) - self.log_jacobian(hyper)
 
 
 @compiled
@@ -104,41 +93,8 @@ def sweep(
             note(ledger[WEIGHTS], True, False, 0.0)
         if ledger[REBIN, ENABLED] and is_free(priors[THETA]):
             _update_rebinned(rng, log_weights, hyper, problem, ledger[REBIN], tune)
-
-
-@compiled
-def log_joint(log_weights: Array, hyper: Array, problem: Problem) -> float:
-    prior = process.log_process(hyper, problem.priors, process.weight_sums(log_weights))
-    return prior + _log_likelihood(log_weights, hyper[THETA], problem)
-
-
-@helper
-def _expected(log_weights: Array, scale: float, problem: Problem) -> float:
-    """∫ λ e = Σ ωⱼ Kⱼ."""
-    row, masses = problem.rows[0], problem.rows[1]
-    basis.exposed_masses(problem.exposure_edges, problem.exposure, scale, row, masses)
-    for j in range(len(row)):
-        row[j] = vector.exp(log_weights[j])
-    return vector.dot(row, masses)
-
-
-@helper
-def _log_likelihood(log_weights: Array, scale: float, problem: Problem) -> float:
-    total, values = -_expected(log_weights, scale, problem), problem.values
-    if len(problem.spans) == 0:
-        basis.log_mixture(log_weights, problem.positions, scale, values)
-        log_scale = math.log(scale)
-        for p in range(len(values)):
-            values[p] = problem.counts[p] * (values[p] - log_scale)
-        return total + vector.total(values)
-    basis.interval_masses(log_weights, problem.positions, scale, problem.rows[0], values)
-    mass = 0.0
-    for k, span in enumerate(problem.spans):
-        if span >= 0:
-            mass += problem.piece_exposure[k] * values[k]
-            if k + 1 == len(problem.spans) or problem.spans[k + 1] != span:
-                total, mass = total + problem.counts[span] * math.log(mass), 0.0
-    return total
+        if ledger[HAMILTONIAN, ENABLED]:
+            erlang_hamiltonian.update(rng, log_weights, hyper, problem, ledger[HAMILTONIAN], tune)
 
 
 @helper
@@ -203,13 +159,18 @@ def _log_given_weights(log_weights: Array, hyper: Array, problem: Problem) -> fl
     scale, counts = hyper[THETA], problem.allocated
     total = process.log_process(hyper, problem.priors, process.weight_sums(log_weights))
     if len(problem.spans):
-        return total + _log_likelihood(log_weights, scale, problem)
+        return total + density.log_likelihood(log_weights, scale, problem)
     shapes = times = 0.0
     for j in range(len(counts)):
         shapes += (j + 1) * counts[j]
     for p in range(len(problem.positions)):
         times += problem.counts[p] * problem.positions[p]
-    return total - _expected(log_weights, scale, problem) - shapes * math.log(scale) - times / scale
+    return (
+        total
+        - density.expected(log_weights, scale, problem)
+        - shapes * math.log(scale)
+        - times / scale
+    )
 
 
 @helper
@@ -275,13 +236,13 @@ def _update_rebinned(
 ) -> None:
     """H's prior is free of θ, so only the likelihood and θ's own prior decide."""
     proposal, prior = problem.rows[2], problem.priors[THETA]
-    current = _log_likelihood(log_weights, hyper[THETA], problem)
+    current = density.log_likelihood(log_weights, hyper[THETA], problem)
     current += log_prior_of_log(prior, hyper[THETA])
     for stretch in (1.0, 4.0):  # the long step crosses the flat tail of θ's posterior
         ratio = math.exp(min(stretch * move[SCALE], 3.0) * random.normal(rng))
         scale = hyper[THETA] * ratio
         _rebin(rng, log_weights, hyper, ratio, proposal)
-        proposed = _log_likelihood(proposal, scale, problem)
+        proposed = density.log_likelihood(proposal, scale, problem)
         proposed += log_prior_of_log(prior, scale)
         accepted = random.accept(rng, proposed - current)
         if accepted:

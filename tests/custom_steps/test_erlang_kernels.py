@@ -1,12 +1,13 @@
 from dataclasses import replace
 
+import numba
 import numpy as np
 import pymc as pm
 import pytest
 from scipy import stats
 
 import pymc_intensity as pmi
-from pymc_intensity.custom_steps import erlang_basis
+from pymc_intensity.custom_steps import erlang_basis, erlang_density
 from pymc_intensity.custom_steps.densities import GAMMA, LOG_NORMAL
 from pymc_intensity.custom_steps.erlang_kernel import ErlangKernel
 from pymc_intensity.custom_steps.spatial_erlang_kernel import SpatialErlangKernel
@@ -130,6 +131,32 @@ def test_invariance_in_time(moves, counted):
     assert invariance_p_value(time_trial(counted), moves) > LEVEL
 
 
+@numba.njit
+def gradient(log_weights, hyper, problem):
+    out = np.zeros(len(log_weights) + 1)
+    erlang_density.gradient(log_weights, hyper, problem, out)
+    return out
+
+
+@pytest.mark.parametrize("events", [TIMES, COUNTS], ids=["times", "counts"])
+@pytest.mark.parametrize("size", [12, 1000])
+def test_the_gradient_is_the_density_s(events, size):
+    kernel = ErlangKernel(Likelihood.of(events.record), events.record.exposure, size)
+    kernel.start(np.array([(LOG_NORMAL, 0, 2, 0, 0, np.inf)] * 3), kernel.moves)
+    hyper, rng = np.array([2, 0.3, 11 / size]), np.random.default_rng(1)
+    log_weights, direction = rng.normal(np.log(30 / size), 1, size), rng.normal(size=size + 1)
+    ends = [
+        erlang_density.log_joint(
+            log_weights + h * direction[:-1],
+            hyper * np.exp([0, 0, h * direction[-1]]),
+            kernel.problem,
+        )
+        for h in (-1e-5, 1e-5)
+    ]
+    slope = gradient(log_weights, hyper, kernel.problem) @ direction
+    assert slope == pytest.approx((ends[1] - ends[0]) / 2e-5, rel=1e-5)
+
+
 @each_move(SpatialErlangKernel)
 def test_invariance_in_the_plane(moves):
     assert invariance_p_value(plane_trial(), moves) > LEVEL
@@ -163,3 +190,10 @@ def test_nuts_and_the_paper_s_moves_agree(events, scale):
     for other in (quick(model, 1000, tune=500, nuts_sampler="pymc"), full(model, moves="paper")):
         for name in (rv.name for rv in model.free_RVs):
             assert_same_posterior(ours.posterior[name], other.posterior[name])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pymc_intensity.FitWarning")
+def test_tens_of_thousands_of_events_in_a_sharp_peak_converge():
+    idata = full(pmi.models.erlang_mixture(pmi.datasets.cholera_1849()))
+    assert float(pmi.expected_count(idata).mean()) == pytest.approx(53_293, abs=50)
