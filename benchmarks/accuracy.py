@@ -123,7 +123,7 @@ def report(results):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=[""])
-    parser.add_argument("--replications", type=int, default=3)
+    parser.add_argument("--replications", type=int, default=5)
     parser.add_argument("--models", nargs="+", default=list(pmi.models.ZOO))
     parser.add_argument("--store", type=Path, help="keep the fits here, and reuse those found")
     parser.add_argument("--workers", type=int, default=os.cpu_count())

@@ -90,7 +90,7 @@ def erlang_peer(events, size, scale, split):
 def erlang_case(events, size, scale, forms):
     model = pmi.models.erlang_mixture(events, components=size, scale=pmi.models.lomax(scale))
     make = partial(erlang_peer, events, size, scale)
-    return model, {f"nutpie, {form} weights": partial(make, form == "split") for form in forms}
+    return model, {f"nutpie, {form}": partial(make, form == "split") for form in forms}
 
 
 def gp_peer(model, guided):
@@ -156,7 +156,7 @@ def epidemic_case():
     means = epidemic_wave.evaluate(wave, 0, edges, True)
     counts = draw_counts(np.random.default_rng(1), means, wave[:, -1])[0]
     model = pmi.models.epidemic(pmi.Events.from_counts(counts, edges))
-    return model, {"nutpie": lambda: model}
+    return model, dict.fromkeys(["nutpie", "nutpie, low-rank"], lambda: model)
 
 
 PAPER = {'moves="paper"': lambda: None}
@@ -168,7 +168,7 @@ CASES = {
         pmi.simulate(oscillating, (0, 10), replicates=4000, random_seed=1), 1000, ["centred"]
     ),
     "Erlang mixture, coal, J = 50": lambda: erlang_case(
-        pmi.datasets.coal(), 50, 2000 / 365.25, ["bent", "split"]
+        pmi.datasets.coal(), 50, 2000 / 365.25, ["bent", "bent, low-rank", "split"]
     ),
     "sparse GP, coal": lambda: gp_case(pmi.datasets.coal(), ["whitened", "guided"]),
     "sparse GP, 188,544 events": lambda: gp_case(busy_day(188_544), ["guided"]),

@@ -112,10 +112,10 @@ def run_case(name, seeds):
     for form, make in peers.items():
         peer = make()
 
-        def run(seed, peer=peer, **options):
+        def run(seed, peer=peer, low_rank="low-rank" in form, **options):
             if peer is None:
                 return ours(model, seed, moves="paper", **options)
-            return nuts(peer, model, seed, **options)
+            return nuts(peer, model, seed, low_rank_modified_mass_matrix=low_rank, **options)
 
         try:
             theirs[form] = report(form, *measure(run, seeds), curve)

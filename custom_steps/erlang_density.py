@@ -26,12 +26,12 @@ class Problem(Bundle):
     exposure_edges: Array
     exposure: Array
     priors: Array
+    trajectory: Array  # what the Hamiltonian move keeps
     allocated: Array  # each component's events
     rows: Array  # scratch, a number per component
     values: Array  # scratch, a number per position
     search: Array  # three more such rows
     flight: Array  # scratch, a number per component and one for θ
-    trajectory: Array  # what the Hamiltonian move keeps
 
 
 @helper

@@ -54,9 +54,9 @@ class ErlangKernel(Kernel):
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
         size, positions = self.components, len(self.data[0])
-        scratch = map(np.zeros, [size, (3, size), positions, (3, positions), (9, size + 1)])
+        scratch = map(np.zeros, [(size,), (3, size), (positions,), (3, positions), (9, size + 1)])
         trajectory = np.array([self.leapfrogs, 4.0 * self.events + 10])
-        self.problem = Problem(*self.data, priors, *scratch, trajectory)
+        self.problem = Problem(*self.data, priors, trajectory, *scratch)
         if self.events <= MANY and "weights" in moves:
             self.ledger[HAMILTONIAN, ENABLED] = False
 

@@ -158,7 +158,7 @@ def binned_gp(
         along, across = tiles.shared(boxes)
         return (along @ heights @ across).ravel()
 
-    builder.observe(lambda points: logs[tiles.tile_of(points)], integrals)
+    builder.observe(lambda points: logs[*map(pt.constant, tiles.tile_of(points))], integrals)
     return builder.finish(tiles, bins=shape)
 
 

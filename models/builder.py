@@ -174,7 +174,8 @@ def sum_by(values: Any, groups: Array, size: int) -> Any:
     if np.array_equal(groups, np.arange(size)):
         return values
     kept = np.flatnonzero(groups >= 0)
-    return pt.inc_subtensor(pt.zeros(size)[groups[kept]], values[kept])
+    # PyTensor would walk through a NumPy index in Python, one element at a time.
+    return pt.inc_subtensor(pt.zeros(size)[pt.constant(groups[kept])], values[pt.constant(kept)])
 
 
 def unnamed_prior(name: str, prior: Any) -> Any:

@@ -53,7 +53,11 @@ def cell_terms(fit: Fit) -> Any:
 
 
 def _log_mean(terms: Array) -> Array:
-    return logsumexp(terms, axis=0) - np.log(len(terms))
+    """Over the draws. SciPy's `logsumexp` takes several times the time and the memory."""
+    top = np.nan_to_num(terms.max(axis=0), posinf=0.0, neginf=0.0)
+    shifted = terms - top
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.log(np.exp(shifted, out=shifted).mean(axis=0)) + top
 
 
 def _as_elpd(terms: Any, pointwise: Array, pareto_k: Array) -> Any:
