@@ -30,7 +30,7 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-
 h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd }
 img { max-width: 100%; height: auto }
 .wide { overflow-x: auto; overflow-wrap: normal }
-table { border-collapse: collapse; border: 0; font-variant-numeric: tabular-nums }
+table { border-collapse: collapse; border: 0; font-size: 14px; font-variant-numeric: tabular-nums }
 th, td { border: 0; border-bottom: 1px solid #e4e4e4; padding: .2rem .6rem; text-align: right }
 tbody th { text-align: left }
 .fault, .fine { padding: .4rem .8rem; border-left: 4px solid #c0392b; background: #fdf0ee }
@@ -69,6 +69,10 @@ def curves_figure(fits: Mapping[str, Result]) -> Figure:
         plot_intensity(idata, ax=ax, color=f"C{k}").set_title(
             plain(name), loc="left", fontsize="medium"
         )
+    if flat and len(fits) > 2:  # one fit's band at the window's edge must not flatten all the rest
+        tops = sorted(ax.dataLim.ymax for ax in figure.axes)
+        means = max(np.nanmax(ax.lines[0].get_ydata()) for ax in figure.axes)
+        figure.axes[0].set_ylim(0, 1.05 * min(tops[-1], max(1.2 * tops[-2], means)))
     return figure
 
 
