@@ -23,6 +23,11 @@ FIXED = {
     "epidemic": {},
     "binned_gp": {"bins": 20},
 }
+PARALLEL = [  # the model, its data and options, and the sweeps a draw
+    ("erlang_mixture", "coal", {}, None),
+    ("sparse_gp", "brambles", {"inducing": 28}, None),
+    ("sparse_gp", "brambles", {"inducing": 28}, 4),
+]
 FIRST = ["gamma chain, coal, 48 bins", "Erlang mixture, coal, J = 50", "sparse GP, coal"]
 
 
@@ -56,13 +61,13 @@ def from_events_to_table(name, size):
     return read, whole, pmi.diagnostics(idata)["ess_bulk"].min(), memory
 
 
-def with_cores(cores):
+def with_cores(name, data, options, sweeps, cores):
     import pymc_intensity as pmi
 
-    model = pmi.models.sparse_gp(pmi.datasets.brambles(), inducing=28)
+    model = pmi.models.ZOO[name](getattr(pmi.datasets, data)(), **options)
     pmi.sample(model, 10, tune=10, progressbar=False)
     began = time.perf_counter()
-    pmi.sample(model, cores=cores, random_seed=1, progressbar=False)
+    pmi.sample(model, cores=cores, sweeps=sweeps, random_seed=1, progressbar=False)
     return time.perf_counter() - began
 
 
@@ -112,8 +117,9 @@ def millions():
 
 
 def cores():
-    one, two = (apart(with_cores, number)[0] for number in (1, 2))
-    print(f"sparse GP on the brambles: {one:.1f} s on 1 core, {two:.1f} s on 2; {one / two:.2f}×")
+    for case in PARALLEL:
+        one, two = (apart(with_cores, *case, number)[0] for number in (1, 2))
+        print(f"{case}: {one:.1f} s on 1 core, {two:.1f} s on 2; {one / two:.2f}×", flush=True)
 
 
 def first():

@@ -20,11 +20,6 @@ from pymc_intensity import _compat
 from pymc_intensity.workflow.threads import available_cores
 
 CHAINS, CORES = 4, 2
-PATIENCE = 180  # seconds of sampling, after which nutpie is stopped
-
-
-class UnfinishedError(Exception):
-    """Holds the seconds that nutpie would need at its pace so far: in all, and to sample."""
 
 
 def ours(model, seed, **options):
@@ -41,26 +36,9 @@ def nuts(peer, model, seed, **options):
     compiled = nutpie.compile_pymc_model(peer)
     ready = time.perf_counter()
     options = {"tune": 400, "draws": 1000} | options
-    sampler = nutpie.sample(
-        compiled,
-        chains=CHAINS,
-        cores=CORES,
-        seed=seed,
-        progress_bar=False,
-        blocking=False,
-        **options,
+    trace = nutpie.sample(
+        compiled, chains=CHAINS, cores=CORES, seed=seed, progress_bar=False, **options
     )
-    try:
-        trace = sampler.wait(timeout=PATIENCE)
-    except TimeoutError:
-        trace = sampler.abort()
-        groups = (
-            _compat.get_group(trace, name) for name in ("warmup_sample_stats", "sample_stats")
-        )
-        done = sum(int(group["energy"].count()) for group in groups if group is not None)
-        needed = PATIENCE * CHAINS * (options["tune"] + options["draws"]) / done
-        print(f"  nutpie made {done} iterations in {PATIENCE} s, and was stopped", flush=True)
-        raise UnfinishedError(ready - began + needed, needed) from None
     ended = time.perf_counter()
     return judged(trace, model), ended - began, ended - ready
 
@@ -117,11 +95,7 @@ def run_case(name, seeds):
                 return ours(model, seed, moves="paper", **options)
             return nuts(peer, model, seed, low_rank_modified_mass_matrix=low_rank, **options)
 
-        try:
-            theirs[form] = report(form, *measure(run, seeds), curve)
-        except UnfinishedError as stop:  # it is credited with an independent draw an iteration
-            size, (whole, sampling) = 1000 * CHAINS, stop.args
-            theirs[f"{form}, projected"] = [size / whole, size / sampling, size, whole]
+        theirs[form] = report(form, *measure(run, seeds), curve)
     whole, sampling = (max(theirs, key=lambda form: theirs[form][k]) for k in (0, 1))
     ratios = f"{mine[0] / theirs[whole][0]:.1f}× | {mine[1] / theirs[sampling][1]:.1f}×"
     sizes = (f"{row[2]:.0f} in {row[3]:.1f} s" for row in (mine, theirs[whole]))

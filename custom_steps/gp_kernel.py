@@ -35,6 +35,7 @@ class SparseGPKernel(Kernel):
 
     moves = ("ellipse", "centred", "hamiltonian", "amplitude", "walk", "leap")
     paper_moves = ("ellipse", "centred")
+    usual_sweeps = 2
 
     def __init__(self, problem: Problem, typical: Array) -> None:
         self.problem, self.typical = problem, typical

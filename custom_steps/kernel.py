@@ -31,6 +31,8 @@ class Kernel(ABC):
     """The fewest and the most microseconds, by `sweep_cost`, that tuning gives to one draw."""
     tuning: int = 500
     """How many draws tuning needs by default."""
+    usual_sweeps: ClassVar[int] = 5
+    """A guess at the sweeps that tuning will give to a draw."""
     sweep_cost: float
     """Roughly the microseconds of one sweep, from the problem's size and never from a clock."""
 

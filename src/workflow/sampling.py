@@ -20,7 +20,7 @@ from pymc_intensity.workflow.threads import available_cores, one_blas_thread
 from pymc_intensity.workflow.trace import shared_trace
 
 # In microseconds. Below it, passing draws between processes costs more than it saves.
-QUICK_SWEEP = 15.0
+QUICK_DRAW = 75.0
 
 
 def sample(
@@ -142,7 +142,8 @@ def _choose_step(
     options["step"] = plan.step(model=model, moves=moves, sweeps=sweeps, initial_point=point)
     alone = len(options["step"].vars) == len(model.value_vars)
     options.setdefault("tune", plan.kernel.tuning if alone else 1000)
-    if alone and plan.kernel.sweep_cost < QUICK_SWEEP and not options.get("mp_ctx"):
+    quick = plan.kernel.sweep_cost * plan.kernel.usual_sweeps < QUICK_DRAW
+    if alone and quick and not options.get("mp_ctx"):
         options["cores"] = options.get("cores") or 1
     if not alone and (rest := remainder_step(model, options["step"], point, options)):
         options["step"] = [options["step"], rest]
