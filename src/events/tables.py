@@ -105,7 +105,9 @@ class Source:
         sheets = [
             n for n in book.sheet_names if self.sheet is None or plain(n) == plain(self.sheet)
         ]
-        cells = {n: book.parse(n, header=None, dtype=object, na_filter=False) for n in sheets}
+        cells = {
+            n: pd.read_excel(book, n, header=None, dtype=object, na_filter=False) for n in sheets
+        }
         grids = {name: table.map(_cell_text) for name, table in cells.items() if table.size}
         if len(grids) > 1 and self.names:
             wanted = set(map(plain, self.names))

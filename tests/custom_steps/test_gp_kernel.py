@@ -44,7 +44,7 @@ def test_density_is_the_model_s(events, options):
 
 @pytest.mark.parametrize(
     ("family", "theirs"),
-    enumerate([pm.gp.cov.ExpQuad, pm.gp.cov.Matern32, pm.gp.cov.Matern52]),
+    list(enumerate([pm.gp.cov.ExpQuad, pm.gp.cov.Matern32, pm.gp.cov.Matern52])),
 )
 def test_correlations_are_pymc_s(family, theirs):
     points, lengths = np.random.default_rng(1).random((5, 2)), np.array([0.3, 0.7])
