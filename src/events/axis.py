@@ -145,7 +145,7 @@ class Axis:
             return self.labels(offsets, axis)
         labels = self.labels(np.nan_to_num(offsets).ravel())
         values = np.asarray(labels.tz_convert(None) if labels.tz else labels).reshape(offsets.shape)
-        return np.where(np.isnan(offsets), np.datetime64("NaT"), values)
+        return np.where(np.isnan(offsets), np.array("NaT", values.dtype), values)
 
     def to_dict(self) -> dict[str, Any]:
         origin = None if self.origin is None else self.origin.isoformat()

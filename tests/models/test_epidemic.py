@@ -11,10 +11,10 @@ from support import flat, full, quick
 TRUTH = dict(zip(wave.NAMES, [1300, 10, 97, -4.1, 20, 38, 0.5, 33, 20], strict=True))
 
 
-def cases(days, step=1):
+def cases(days, step=1, seed=1):
     hyper, edges = np.array([list(TRUTH.values())], dtype=float), np.arange(0.0, days + 1, step)
     counts = draw_counts(
-        np.random.default_rng(1), wave.evaluate(hyper, 0, edges, True), hyper[:, -1]
+        np.random.default_rng(seed), wave.evaluate(hyper, 0, edges, True), hyper[:, -1]
     )
     return pmi.Events.from_counts(
         counts[0], pd.Timestamp("2020-02-25") + pd.to_timedelta(edges, "D")
@@ -39,14 +39,20 @@ def test_poisson_bands_are_narrower_by_the_root_of_the_overdispersion():
 
 
 def test_the_forecast_covers_what_came_next():
-    ahead = pmi.forecast(quick(epidemic(cases(60)), 400), "2020-06-02", random_seed=1)
-    later = cases(98).counts[60:]
-    low, high = np.quantile(flat(ahead["counts"]), [0.025, 0.975], axis=0)
-    assert np.mean((low <= later) & (later <= high)) > 0.85
-    residuals = flat(ahead["counts"] - ahead["expected_counts"]) ** 2 / flat(
-        ahead["expected_counts"]
-    )
-    assert 12 < residuals.mean() < 35
+    """Over ten waves, since the days of one share their fit's error and miss together."""
+    covered, dispersions = [], []
+    for seed in range(1, 11):
+        fit = quick(epidemic(cases(60, seed=seed)), 400)
+        ahead, later = (
+            pmi.forecast(fit, "2020-06-02", random_seed=1),
+            cases(98, seed=seed).counts[60:],
+        )
+        counts, expected = flat(ahead["counts"]), flat(ahead["expected_counts"])
+        low, high = np.quantile(counts, [0.025, 0.975], axis=0)
+        covered.append(np.mean((low <= later) & (later <= high)))
+        dispersions.append(np.mean((counts - expected) ** 2 / expected))
+    assert 0.9 < np.mean(covered) < 0.995
+    assert np.mean(dispersions) == pytest.approx(21, rel=0.25)
 
 
 def test_a_wave_that_has_not_turned_is_reported():
