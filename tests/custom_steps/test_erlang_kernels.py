@@ -164,6 +164,7 @@ def test_invariance_in_the_plane(moves):
 
 def test_invariance_fails_with_a_wrong_exposure():
     assert invariance_p_value(time_trial(False, wrong=True), ["weights", "rebin"]) < LEVEL
+    assert invariance_p_value(time_trial(False, wrong=True), ["hamiltonian"]) < LEVEL
     assert invariance_p_value(plane_trial(1.0), ["relocate"]) < LEVEL
 
 

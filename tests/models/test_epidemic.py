@@ -43,10 +43,8 @@ def test_the_forecast_covers_what_came_next():
     covered, dispersions = [], []
     for seed in range(1, 11):
         fit = quick(epidemic(cases(60, seed=seed)), 400)
-        ahead, later = (
-            pmi.forecast(fit, "2020-06-02", random_seed=1),
-            cases(98, seed=seed).counts[60:],
-        )
+        ahead = pmi.forecast(fit, "2020-06-02", random_seed=1)
+        later = cases(98, seed=seed).counts[60:]
         counts, expected = flat(ahead["counts"]), flat(ahead["expected_counts"])
         low, high = np.quantile(counts, [0.025, 0.975], axis=0)
         covered.append(np.mean((low <= later) & (later <= high)))
