@@ -35,7 +35,6 @@ def nuts(peer, model, seed, **options):
     began = time.perf_counter()
     compiled = nutpie.compile_pymc_model(peer)
     ready = time.perf_counter()
-    options = {"tune": 400, "draws": 1000} | options
     trace = nutpie.sample(
         compiled, chains=CHAINS, cores=CORES, seed=seed, progress_bar=False, **options
     )
