@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 # A folder's time changes when it gains a file, which the strict editable install must then link.
-SOURCES = pyproject.toml src src/cli src/events src/events/data src/workflow models custom_steps
+SOURCES = pyproject.toml $(shell find src models custom_steps -type d -not -name __pycache__)
 PIP = $(BIN)/python -m pip install --quiet --disable-pip-version-check
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 

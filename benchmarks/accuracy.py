@@ -17,8 +17,8 @@ from scipy.special import logsumexp, ndtr, xlogy
 import curves
 import pymc_intensity as pmi
 from pymc_intensity import _compat
-from pymc_intensity.workflow.comparison import CAUTION, stacking_weights
-from pymc_intensity.workflow.refit import quietly
+from pymc_intensity.workflow.fitting.refit import quietly
+from pymc_intensity.workflow.scoring.comparison import CAUTION, stacking_weights
 
 CURVES = curves.PAPERS | curves.UNTUNED
 POINTS, DRAWS = 400, 600

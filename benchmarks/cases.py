@@ -10,7 +10,7 @@ from scipy import special, stats
 import pymc_intensity as pmi
 import scenarios
 from curves import oscillating, rush_hours
-from pymc_intensity.custom_steps import epidemic_wave
+from pymc_intensity.custom_steps.epidemic_wave import wave as epidemic_wave
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.distributions import draw_counts

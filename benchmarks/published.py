@@ -16,7 +16,7 @@ import curves
 import pymc_intensity as pmi
 import scenarios
 from pymc_intensity.models import scaled_sigmoid
-from pymc_intensity.workflow.refit import quietly
+from pymc_intensity.workflow.fitting.refit import quietly
 
 SHORT = {"draws": 300, "tune": 200, "chains": 2, "cores": 1, "compute_convergence_checks": False}
 

@@ -14,7 +14,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # No fastmath: with it, fresh and cached machine code can differ in the last bit, and then a seed
 # would not fix the draws.
 HELPER_OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-LAST_EDIT = max((path.stat().st_mtime for path in Path(__file__).parent.glob("*.py")), default=0)
+LAST_EDIT = max((path.stat().st_mtime for path in Path(__file__).parent.rglob("*.py")), default=0)
 
 
 def compiled(function: Function) -> Function:

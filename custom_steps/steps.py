@@ -1,12 +1,12 @@
 """The zoo's PyMC steps. Defining one registers it."""
 
-from pymc_intensity.custom_steps.conjugate_gamma_kernel import ConjugateGammaKernel
-from pymc_intensity.custom_steps.epidemic_kernel import EpidemicKernel
-from pymc_intensity.custom_steps.erlang_kernel import ErlangKernel
-from pymc_intensity.custom_steps.gamma_chain_kernel import GammaChainKernel
-from pymc_intensity.custom_steps.gp_kernel import SparseGPKernel
-from pymc_intensity.custom_steps.modulated_kernel import ModulatedKernel
-from pymc_intensity.custom_steps.spatial_erlang_kernel import SpatialErlangKernel
+from pymc_intensity.custom_steps.binned.chain_kernel import GammaChainKernel
+from pymc_intensity.custom_steps.binned.conjugate_kernel import ConjugateGammaKernel
+from pymc_intensity.custom_steps.epidemic_wave.kernel import EpidemicKernel
+from pymc_intensity.custom_steps.erlang.kernel import ErlangKernel
+from pymc_intensity.custom_steps.erlang.spatial_kernel import SpatialErlangKernel
+from pymc_intensity.custom_steps.gaussian_process.kernel import SparseGPKernel
+from pymc_intensity.custom_steps.markov.kernel import ModulatedKernel
 from pymc_intensity.custom_steps.step import KernelStep
 
 

@@ -1,17 +1,18 @@
 """The zoo. Each model takes `Events`, needs nothing else, and is an ordinary `pm.Model`."""
 
-from pymc_intensity.models.binned_gp import binned_gp
+from pymc_intensity.models.binned.binned_gp import binned_gp
+from pymc_intensity.models.binned.gamma_chain import gamma_chain
+from pymc_intensity.models.binned.independent_gamma import independent_gamma
 from pymc_intensity.models.builder import Builder, UnsuitableDataError
 from pymc_intensity.models.curve import Curve
 from pymc_intensity.models.distributions import lomax, scaled_sigmoid
-from pymc_intensity.models.epidemic import epidemic
-from pymc_intensity.models.erlang_mixture import erlang_mixture
-from pymc_intensity.models.gamma_chain import gamma_chain
-from pymc_intensity.models.independent_gamma import independent_gamma
-from pymc_intensity.models.markov_modulated import markov_modulated
+from pymc_intensity.models.epidemic_wave.model import epidemic
+from pymc_intensity.models.erlang.model import erlang_mixture
+from pymc_intensity.models.gaussian_process.model import sparse_gp
+from pymc_intensity.models.markov import forms as forms
+from pymc_intensity.models.markov.model import markov_modulated
 from pymc_intensity.models.marks import add_marks
 from pymc_intensity.models.recipe import ZOO, zoo_model
-from pymc_intensity.models.sparse_gp import sparse_gp
 
 # From the quickest to the slowest, whatever the order of the imports.
 for _model in (

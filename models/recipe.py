@@ -14,8 +14,8 @@ from pymc_intensity.custom_steps.hyperparameters import constant_parameters
 from pymc_intensity.events import Events
 from pymc_intensity.models.builder import description_of, is_prior
 from pymc_intensity.models.distributions import lomax, scaled_sigmoid
-from pymc_intensity.models.forms import FORMS, Form
-from pymc_intensity.models.inducing import InducingPoints
+from pymc_intensity.models.gaussian_process.inducing import InducingPoints
+from pymc_intensity.models.markov.forms import FORMS, Form
 
 Build = TypeVar("Build", bound=Callable[..., pm.Model])
 

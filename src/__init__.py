@@ -5,38 +5,56 @@ from importlib.metadata import version as _version
 
 from pymc_intensity import custom_steps, models
 from pymc_intensity.events import Events, IntensityWarning, datasets, simulate
-from pymc_intensity.events.counting import count_events
-from pymc_intensity.events.reading import read_events
-from pymc_intensity.models import forms
+from pymc_intensity.events.readers.counting import count_events
+from pymc_intensity.events.readers.reading import read_events
+from pymc_intensity.models.binned.conjugate import (
+    bin_evidence,
+    conjugate_posterior,
+    replicates_needed,
+)
 from pymc_intensity.models.builder import FitWarning
-from pymc_intensity.models.conjugate import bin_evidence, conjugate_posterior, replicates_needed
 from pymc_intensity.models.curve import RunawayError
-from pymc_intensity.models.inducing import inducing_points
-from pymc_intensity.workflow.changes import change_times, form_probability, plot_changes
-from pymc_intensity.workflow.comparison import compare, stack
-from pymc_intensity.workflow.comparison_plots import plot_advantage, plot_curves
-from pymc_intensity.workflow.contrast import contrast, plot_contrast
-from pymc_intensity.workflow.derived import cumulative_intensity, density, marginal_intensity
-from pymc_intensity.workflow.diagnostics import ConvergenceWarning, diagnostics
-from pymc_intensity.workflow.evaluate import expected_count, intensity, log_intensity_at_events
-from pymc_intensity.workflow.extension import extend
-from pymc_intensity.workflow.files import load, save
+from pymc_intensity.models.gaussian_process.inducing import inducing_points
+from pymc_intensity.models.markov import forms
+from pymc_intensity.workflow.checks.diagnostics import ConvergenceWarning, diagnostics
+from pymc_intensity.workflow.checks.verdict import check
+from pymc_intensity.workflow.files.reporting import report
+from pymc_intensity.workflow.files.saving import load, save
 from pymc_intensity.workflow.fit import events_of
-from pymc_intensity.workflow.forecast import forecast, plot_forecast
-from pymc_intensity.workflow.landmarks import exceedance, fall_time, peak
-from pymc_intensity.workflow.many import sample_many
-from pymc_intensity.workflow.maps import plot_map, plot_marginal
-from pymc_intensity.workflow.marks import category_intensity, mark_distribution, plot_marks
-from pymc_intensity.workflow.parameter_plots import plot_hyperparameters, plot_prior, plot_weights
-from pymc_intensity.workflow.plots import plot_intensity
+from pymc_intensity.workflow.fitting.extension import extend
+from pymc_intensity.workflow.fitting.sampling import sample
+from pymc_intensity.workflow.many.series import sample_many
+from pymc_intensity.workflow.plots.changes import plot_changes
+from pymc_intensity.workflow.plots.comparison import plot_advantage, plot_curves
+from pymc_intensity.workflow.plots.contrast import plot_contrast
+from pymc_intensity.workflow.plots.curves import plot_intensity
+from pymc_intensity.workflow.plots.forecast import plot_forecast
+from pymc_intensity.workflow.plots.maps import plot_map, plot_marginal
+from pymc_intensity.workflow.plots.marks import plot_marks
+from pymc_intensity.workflow.plots.parameters import plot_hyperparameters, plot_prior, plot_weights
 from pymc_intensity.workflow.predictive import simulate_events
-from pymc_intensity.workflow.reporting import curve_table, report
-from pymc_intensity.workflow.sampling import sample
-from pymc_intensity.workflow.scores import LooWarning, kfold, loo, score
-from pymc_intensity.workflow.verdict import check
-from pymc_intensity.workflow.zoo import fit_all
+from pymc_intensity.workflow.scoring.comparison import compare, stack
+from pymc_intensity.workflow.scoring.scores import LooWarning, kfold, loo, score
+from pymc_intensity.workflow.scoring.zoo import fit_all
+from pymc_intensity.workflow.summaries.changes import change_times, form_probability
+from pymc_intensity.workflow.summaries.contrast import contrast
+from pymc_intensity.workflow.summaries.derived import (
+    cumulative_intensity,
+    density,
+    marginal_intensity,
+)
+from pymc_intensity.workflow.summaries.evaluate import (
+    expected_count,
+    intensity,
+    log_intensity_at_events,
+)
+from pymc_intensity.workflow.summaries.forecast import forecast
+from pymc_intensity.workflow.summaries.landmarks import exceedance, fall_time, peak
+from pymc_intensity.workflow.summaries.marks import category_intensity, mark_distribution
+from pymc_intensity.workflow.summaries.table import curve_table
 
-_sys.modules[f"{__name__}.forms"] = forms  # so that `from pymc_intensity.forms import` works too
+# So that `from pymc_intensity.forms import` works too.
+_sys.modules[f"{__name__}.forms"] = _sys.modules[f"{__name__}.models.forms"] = forms
 __version__ = _version("pymc-intensity")
 
 __all__ = [

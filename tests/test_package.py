@@ -1,44 +1,97 @@
 """The layout's rules, and the examples in the docstrings."""
 
+import ast
 import doctest
 import importlib
-import re
+import tomllib
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
+SETTINGS = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
 LAYERS = {
     "src/events": "events",
     "custom_steps": "custom_steps",
     "models": "models",
     "src/workflow": "workflow",
 }
-SOURCES = [
-    (layer, path)
+SOURCES = {
+    ".".join([layer, *path.relative_to(ROOT / folder).with_suffix("").parts]): path
     for folder, layer in LAYERS.items()
-    for path in sorted((ROOT / folder).glob("*.py"))
-]
+    for path in sorted((ROOT / folder).rglob("*.py"))
+}
+
+
+def imported(name, at_once=False):
+    """What a module imports, with our own package's name left off; or only on being imported."""
+    tree, found = ast.parse(SOURCES[name].read_text(encoding="utf-8")), set()
+    for node in tree.body if at_once else ast.walk(tree):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            found |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+    return {module.removeprefix("pymc_intensity.") for module in found}
+
+
+def reached(name):
+    found, waiting = set(), {name}
+    while waiting:
+        found |= waiting
+        waiting = {m for n in waiting & set(SOURCES) for m in imported(n, at_once=True)} - found
+    return {module.split(".")[0] for module in found} | found
+
+
+def test_every_source_file_is_checked_here_and_installed():
+    everything = {
+        p for top in ("src", "models", "custom_steps") for p in (ROOT / top).rglob("*.py")
+    }
+    assert {path.parent for path in everything - set(SOURCES.values())} == {
+        ROOT / "src",
+        ROOT / "src" / "cli",
+    }
+    packages = {f"pymc_intensity.{name.rpartition('.')[0]}" for name in SOURCES}
+    listed = set(SETTINGS["tool"]["setuptools"]["packages"])
+    assert listed == packages | {"pymc_intensity", "pymc_intensity_cli"}
 
 
 def test_a_layer_imports_only_from_those_above():
     order = list(LAYERS.values())
-    assert len(SOURCES) > 30
-    for layer, path in SOURCES:
-        text = path.read_text(encoding="utf-8")
-        imported = set(re.findall(r"^ *from pymc_intensity(?:\.| import )(\w+)", text, re.M))
-        assert imported <= {"_compat", *order[: order.index(layer) + 1]}, path
-        if layer == "events" or path.stem.endswith("kernel"):
-            assert not re.search(r"^ *(from|import) (pymc|pytensor)\b", text, re.M), path
+    for name in SOURCES:
+        later = order[order.index(name.split(".")[0]) + 1 :]
+        assert not {module.split(".")[0] for module in imported(name)} & set(later), name
+
+
+def test_the_data_and_the_kernels_do_without_pymc():
+    assert "pymc" in reached("custom_steps.steps")
+    for name in SOURCES:
+        if name.startswith("events") or name.endswith("kernel"):
+            assert not reached(name) & {"pymc", "pytensor"}, name
+
+
+def test_only_the_report_imports_plots():
+    drawing = {n for n in SOURCES if any(m.startswith("workflow.plots") for m in reached(n))}
+    assert {n for n in drawing if not n.startswith("workflow.plots")} == {
+        "workflow.files.reporting"
+    }
+
+
+def test_a_family_has_one_name_for_its_models_and_its_steps():
+    steps, models = (
+        {path.parent.name for path in (ROOT / top).glob("*/__init__.py")}
+        for top in ("custom_steps", "models")
+    )
+    assert steps == models and len(steps) >= 5
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in SOURCES.values())
+    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert {name for name in names if names.count(name) > 1} == set()
 
 
 @pytest.mark.parametrize(
-    "name",
-    [
-        f"{layer}.{path.stem}"
-        for layer, path in SOURCES
-        if ">>>" in path.read_text(encoding="utf-8")
-    ],
+    "name", [name for name, path in SOURCES.items() if ">>>" in path.read_text(encoding="utf-8")]
 )
 def test_docstring_examples(name):
     outcome = doctest.testmod(importlib.import_module(f"pymc_intensity.{name}"))

@@ -12,9 +12,9 @@ from typing import Any
 import pandas as pd
 
 import pymc_intensity as pmi
-from pymc_intensity.workflow import reporting
-from pymc_intensity.workflow.files import file_stem, write_whole
-from pymc_intensity.workflow.zoo import Comparison, chosen_models, compared
+from pymc_intensity.workflow.files import reporting
+from pymc_intensity.workflow.files.saving import file_stem, write_whole
+from pymc_intensity.workflow.scoring.zoo import Comparison, chosen_models, compared
 from pymc_intensity_cli import say
 from pymc_intensity_cli.arguments import DATASETS, READER
 

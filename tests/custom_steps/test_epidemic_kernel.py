@@ -6,8 +6,8 @@ import pytest
 from scipy import integrate, stats
 
 import pymc_intensity as pmi
-from pymc_intensity.custom_steps import epidemic_wave as wave
-from pymc_intensity.custom_steps.epidemic_kernel import EpidemicKernel
+from pymc_intensity.custom_steps.epidemic_wave import wave
+from pymc_intensity.custom_steps.epidemic_wave.kernel import EpidemicKernel
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.models import epidemic
 from pymc_intensity.models.distributions import draw_counts

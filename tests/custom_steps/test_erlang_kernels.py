@@ -7,10 +7,11 @@ import pytest
 from scipy import stats
 
 import pymc_intensity as pmi
-from pymc_intensity.custom_steps import erlang_basis, erlang_density
 from pymc_intensity.custom_steps.densities import GAMMA, LOG_NORMAL
-from pymc_intensity.custom_steps.erlang_kernel import ErlangKernel
-from pymc_intensity.custom_steps.spatial_erlang_kernel import SpatialErlangKernel
+from pymc_intensity.custom_steps.erlang import basis as erlang_basis
+from pymc_intensity.custom_steps.erlang import density as erlang_density
+from pymc_intensity.custom_steps.erlang.kernel import ErlangKernel
+from pymc_intensity.custom_steps.erlang.spatial_kernel import SpatialErlangKernel
 from pymc_intensity.events.likelihood import Likelihood
 from pymc_intensity.models.distributions import log_gamma_draws
 from support import full, oscillating, quick

@@ -5,11 +5,11 @@ import pymc as pm
 import pytest
 
 import pymc_intensity as pmi
-from pymc_intensity.custom_steps import gp_basis
 from pymc_intensity.custom_steps.densities import LOG_NORMAL
-from pymc_intensity.custom_steps.gp_density import Problem
-from pymc_intensity.custom_steps.gp_kernel import SparseGPKernel
-from pymc_intensity.models.covariance import Covariance
+from pymc_intensity.custom_steps.gaussian_process import basis as gp_basis
+from pymc_intensity.custom_steps.gaussian_process.density import Problem
+from pymc_intensity.custom_steps.gaussian_process.kernel import SparseGPKernel
+from pymc_intensity.models.gaussian_process.covariance import Covariance
 from support import full, oscillating, quick
 from support.proofs import (
     LEVEL,

@@ -8,15 +8,15 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 import pymc_intensity as pmi
-from pymc_intensity.custom_steps.line_logs import line_logs, moment_tree
-from pymc_intensity.custom_steps.modulated_density import Data, log_joint
-from pymc_intensity.custom_steps.modulated_kernel import ModulatedKernel
+from pymc_intensity.custom_steps.markov.density import Data, log_joint
+from pymc_intensity.custom_steps.markov.kernel import ModulatedKernel
+from pymc_intensity.custom_steps.markov.line_logs import line_logs, moment_tree
 from pymc_intensity.custom_steps.random import new_state
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.models import markov_modulated
 from pymc_intensity.models.builder import description_of
-from pymc_intensity.models.forms import Constant, Exponential, Form, Line
-from pymc_intensity.models.modulated_prior import Path, Transitions
+from pymc_intensity.models.markov.forms import Constant, Exponential, Form, Line
+from pymc_intensity.models.markov.prior import Path, Transitions
 from support import oscillating, quick
 from support.proofs import (
     LEVEL,

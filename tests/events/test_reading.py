@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import pymc_intensity as pmi
-from pymc_intensity.events import tables
+from pymc_intensity.events.readers import tables
 
 STAMPS = pd.to_datetime(["2024-01-05 08:30:00", "2024-01-13 17:05:30", "2024-02-01 00:00:00"])
 WINDOW = ("2024-01-01", "2024-03-01")

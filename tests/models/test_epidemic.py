@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import pymc_intensity as pmi
-from pymc_intensity.custom_steps import epidemic_wave as wave
+from pymc_intensity.custom_steps.epidemic_wave import wave
 from pymc_intensity.models import epidemic
 from pymc_intensity.models.distributions import draw_counts
 from support import flat, full, quick

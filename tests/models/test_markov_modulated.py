@@ -5,7 +5,7 @@ import pytest
 import pymc_intensity as pmi
 import scenarios
 from pymc_intensity.models import markov_modulated
-from pymc_intensity.models.forms import Constant, Form, Line
+from pymc_intensity.models.markov.forms import Constant, Form, Line
 from support import flat, full, quick, uncompiled
 
 STEPS = pmi.simulate(lambda t: np.where((t > 3) & (t < 7), 200, 40), (0, 10), random_seed=1)

@@ -8,8 +8,8 @@ from curves import decay_and_bump as synthetic
 from pymc_intensity import _compat
 from pymc_intensity.events.record import product_points
 from pymc_intensity.models import scaled_sigmoid, sparse_gp
-from pymc_intensity.models.covariance import Covariance
-from pymc_intensity.models.gp_evaluation import Expansion
+from pymc_intensity.models.gaussian_process.covariance import Covariance
+from pymc_intensity.models.gaussian_process.evaluation import Expansion
 from pymc_intensity.models.quadrature import Rule
 from support import flat, full, quick
 

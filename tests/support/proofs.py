@@ -6,7 +6,7 @@ from scipy import stats
 
 from pymc_intensity.custom_steps.random import new_state
 from pymc_intensity.custom_steps.step import plan_of
-from pymc_intensity.workflow.convergence import rhat_and_ess
+from pymc_intensity.workflow.checks.convergence import rhat_and_ess
 
 LEVEL = 1e-4  # of one whole invariance test, shared among its statistics
 

@@ -6,9 +6,9 @@ from scipy.special import logsumexp
 
 import pymc_intensity as pmi
 from pymc_intensity._compat import elpd_parts, plain_table
-from pymc_intensity.workflow import refit
 from pymc_intensity.workflow.fit import Fit
-from pymc_intensity.workflow.scores import bridged
+from pymc_intensity.workflow.fitting import refit
+from pymc_intensity.workflow.scoring.scores import bridged
 from support import flat, full, oscillating, quick
 from support.zoo import over
 

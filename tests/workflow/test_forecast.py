@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import pymc_intensity as pmi
-from pymc_intensity.models.forms import Constant
+from pymc_intensity.models.markov.forms import Constant
 from support import flat, quick
 
 HUMP = pmi.simulate(lambda t: 20 + 300 * np.exp(-((t - 14) ** 2) / 2), (10, 20), random_seed=1)

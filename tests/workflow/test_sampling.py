@@ -7,7 +7,7 @@ from threadpoolctl import ThreadpoolController
 
 import pymc_intensity as pmi
 from pymc_intensity.workflow import progress
-from pymc_intensity.workflow.convergence import rhat_and_ess
+from pymc_intensity.workflow.checks.convergence import rhat_and_ess
 from support import quick
 
 MODEL = pmi.models.gamma_chain(pmi.datasets.coal())

@@ -1,0 +1,1 @@
+"""One wave of an epidemic: the compiled sampler."""

@@ -1,0 +1,259 @@
+"""The spatial Erlang mixture with its weights integrated out.
+
+A gamma process is made of atoms, and the events that share an atom form a cluster (Lo and Weng,
+1989). With a = c₀ θ₁ θ₂/b, clusters of sizes nₖ in components jₖ have the density
+
+    exp(−a Σⱼ log(1 + Kⱼ/c₀)) ∏ₖ a Γ(nₖ) (c₀ + K_jₖ)^(−nₖ) ∏ᵢ∈ₖ ga(sᵢ | jₖ, 1/θ).
+
+Clusters are independent given their members, so their components can be summed out when θ moves.
+θ is then held only by the clusters' spread, and not by where they lie.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from pymc_intensity.custom_steps import random, vector
+from pymc_intensity.custom_steps.bundle import Bundle
+from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.custom_steps.densities import is_free, log_priors_of_logs
+from pymc_intensity.custom_steps.erlang import basis
+from pymc_intensity.custom_steps.erlang.gamma_process import PRECISION, SPACING, THETA, weight_shape
+from pymc_intensity.custom_steps.kernel import SCALE, note
+from pymc_intensity.events.checks import Array
+
+WHOLE = np.arange(basis.MAX_COMPONENTS + 1.0)
+FOUR_INVERSES = 1 / np.maximum(WHOLE * (WHOLE - 1) * (WHOLE - 2) * (WHOLE - 3), 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern(Bundle):
+    """The points, and all that a sweep knows of them. Clusters fill their arrays' first places."""
+
+    points: Array  # by (axis, event)
+    logs: Array
+    edges: Array  # the window's two, per axis
+    exposure: Array
+    priors: Array
+    allocations: Array  # by (axis, event), its component
+    of_event: Array  # each event's cluster
+    components: Array  # by (axis, cluster)
+    number: Array  # of clusters
+    sizes: Array
+    rows: Array  # Pois(j; s/θ) by (axis, event, j)
+    masses: Array  # each axis's factor of K, and a row of scratch
+    per_cluster: Array  # this and the rest are scratch
+    per_component: Array
+    shares: Array
+
+    @classmethod
+    def of(cls, points: Array, lengths: Array, replicates: float, priors: Array, size: int) -> Self:
+        with np.errstate(divide="ignore"):
+            logs = np.maximum(np.log(points.T), -1e9)  # finite, so that 0 · log 0 is 0
+        window = np.column_stack([np.zeros(2), lengths]), np.array([[replicates], [1.0]])
+        n = len(points)
+        whole = (np.zeros(shape, np.int64) for shape in ((2, n), n, (2, n + 1), 1))
+        shapes = (n + 1,), (2, n, size), (3, size), (2, n + 1), (2, size, size), (2, n, size)
+        return cls(points.T, logs, *window, priors, *whole, *map(np.zeros, shapes))
+
+
+@helper
+def axis_masses(pattern: Pattern, hyper: Array, first: int, stop: int) -> None:
+    """Fill `masses` for the axes from `first` to `stop`."""
+    for axis in range(first, stop):
+        edges, exposure, masses = pattern.edges[axis], pattern.exposure[axis], pattern.masses
+        basis.exposed_masses(edges, exposure, hyper[THETA + axis], masses[2], masses[axis])
+
+
+@helper
+def fill_rows(pattern: Pattern, hyper: Array) -> None:
+    rows = pattern.rows
+    for axis in range(2):
+        log_scale = math.log(hyper[THETA + axis])
+        for i in range(rows.shape[1]):
+            x, row = pattern.points[axis, i] / hyper[THETA + axis], rows[axis, i]
+            if x > 600:
+                basis.poisson_row(x, row)
+                continue
+            # Four interleaved recursions, since a single one waits on each multiplication.
+            row[0] = math.exp(-x)
+            for j in range(1, min(4, len(row))):
+                row[j] = row[j - 1] * x * basis.INVERSES[j - 1]
+            power = math.exp(4 * (pattern.logs[axis, i] - log_scale))
+            for j in range(4, len(row)):
+                row[j] = row[j - 4] * (power * FOUR_INVERSES[j]) if row[j - 4] > 1e-270 else 0.0
+
+
+@helper
+def seat(rng: Array, pattern: Pattern, shape: float) -> None:
+    """Split each component's events into clusters, by the Chinese restaurant process."""
+    latest = pattern.per_component[0]
+    seen = pattern.per_component[1]
+    before = pattern.per_cluster[0]
+    for m in range(len(seen)):
+        vector.fill(seen[m], 0.0)
+    number = 0
+    for i in range(len(pattern.of_event)):
+        m, j = pattern.allocations[0, i], pattern.allocations[1, i]
+        back = random.uniform(rng) * (seen[m, j] + shape)
+        if back < seen[m, j]:
+            other = int(latest[m, j])
+            for _ in range(int(back)):
+                other = int(before[other])
+            k = pattern.of_event[other]
+        else:
+            k, number = number, number + 1
+            pattern.sizes[k], pattern.components[0, k], pattern.components[1, k] = 0, m, j
+        pattern.of_event[i], before[i], latest[m, j] = k, latest[m, j], i
+        pattern.sizes[k] += 1
+        seen[m, j] += 1
+    pattern.number[0] = number
+
+
+@helper
+def _poisson(rng: Array, row: Array, x: float) -> int:
+    """A Poisson draw from its probabilities, outward from the mode; −1 if it lies beyond them."""
+    mode, left = int(min(x, len(row) - 1)), random.uniform(rng)
+    for distance in range(len(row)):
+        for j in (mode + distance, mode - distance - 1):
+            if 0 <= j < len(row):
+                left -= row[j]
+                if left < 0:
+                    return j
+    return -1
+
+
+@helper
+def reseat(rng: Array, pattern: Pattern, hyper: Array) -> None:
+    """Draw each event's cluster given all others: Neal's (2000) Algorithm 8.
+
+    The one vacant cluster's component is drawn from the event's own Erlang densities, which then
+    cancel from its weight.
+    """
+    a, c = weight_shape(hyper), hyper[PRECISION]
+    of_event, sizes, rows, masses = pattern.of_event, pattern.sizes, pattern.rows, pattern.masses
+    first, second = pattern.components[0], pattern.components[1]
+    pull, weights, number = pattern.per_cluster[0], pattern.per_cluster[1], pattern.number[0]
+    for k in range(number):
+        pull[k] = 1 / (c + masses[0, first[k]] * masses[1, second[k]])
+    for i in range(len(of_event)):
+        along, across, vacant = rows[0, i], rows[1, i], of_event[i]
+        sizes[vacant] -= 1
+        if sizes[vacant]:
+            vacant = number
+            first[vacant] = _poisson(rng, along, pattern.points[0, i] / hyper[THETA])
+            second[vacant] = _poisson(rng, across, pattern.points[1, i] / hyper[THETA + 1])
+            inside = first[vacant] >= 0 and second[vacant] >= 0
+            pull[vacant] = inside / (c + masses[0, first[vacant]] * masses[1, second[vacant]])
+            sizes[vacant] = 0
+        for k in range(number):
+            density = along[np.uint64(first[k])] * across[np.uint64(second[k])]
+            weights[k] = sizes[k] * pull[k] * density
+        weights[vacant] = a * pull[vacant]
+        offered = weights[: max(number, vacant + 1)]
+        total = vector.total(offered)
+        chosen = random.pick(rng, offered, total) if total > 0 else of_event[i]
+        of_event[i], number = chosen, max(number, chosen + 1)
+        sizes[chosen] += 1
+        if vacant < number and sizes[vacant] == 0:  # the last cluster takes the emptied place
+            number -= 1
+            sizes[vacant], pull[vacant] = sizes[number], pull[number]
+            first[vacant], second[vacant] = first[number], second[number]
+            for other in range(len(of_event)):
+                of_event[other] = vacant if of_event[other] == number else of_event[other]
+    pattern.number[0] = number
+
+
+@helper
+def _log_rates(c: float, along: Array, across: Array, out: Array) -> float:
+    """Fill `out[j', j]` with log(c₀ + K), and return Σ log(1 + K/c₀)."""
+    total, log_c = 0.0, math.log(c)
+    for m in range(len(across)):
+        row = out[m]
+        for j in range(len(along)):
+            row[j] = vector.log(vector.fma(along[j], across[m], c))
+        total += vector.total(row) - len(row) * log_c
+    return total
+
+
+@helper
+def _log_axis(axis: int, pattern: Pattern, hyper: Array, shares: Array) -> float:
+    """The terms in one axis's θ, with the clusters' components on that axis summed out.
+
+    `shares[k]` receives cluster k's weights of those components.
+    """
+    masses, log_sums, log_rates = pattern.masses, pattern.per_cluster[0], pattern.per_component[0]
+    scale, a = hyper[THETA + axis], weight_shape(hyper)
+    log_scale, number = math.log(scale), pattern.number[0]
+    axis_masses(pattern, hyper, axis, axis + 1)
+    area = _log_rates(hyper[PRECISION], masses[axis], masses[1 - axis], log_rates)
+    total = number * math.log(a) - a * area
+    for k in range(number):
+        size, row, rates = pattern.sizes[k], shares[k], log_rates[pattern.components[1 - axis, k]]
+        slope = log_sums[k] - size * log_scale
+        for j in range(len(row)):
+            row[j] = WHOLE[j] * slope - size * (basis.LOG_FACTORIALS[j] + rates[j])
+        top = vector.largest(row)
+        for j in range(len(row)):
+            row[j] = vector.exp(row[j] - top)
+        total += top + math.log(vector.total(row))
+    points = pattern.points[axis]
+    total -= len(points) * log_scale + vector.total(points) / scale
+    return total + log_priors_of_logs(pattern.priors, hyper)
+
+
+@helper
+def update_axis(
+    rng: Array, axis: int, pattern: Pattern, hyper: Array, move: Array, tune: bool
+) -> None:
+    """Walk one axis's θ, and then draw every cluster's component on that axis."""
+    log_sums, shares = pattern.per_cluster[0], pattern.shares
+    vector.fill(log_sums[: pattern.number[0]], 0.0)
+    for i, k in enumerate(pattern.of_event):
+        log_sums[k] += pattern.logs[axis, i]
+    now, current = 0, -math.inf
+    for attempt in range(3 if is_free(pattern.priors[THETA + axis]) else 1):
+        old = hyper[THETA + axis]
+        hyper[THETA + axis] *= math.exp(move[SCALE] * random.normal(rng)) if attempt else 1.0
+        proposed = _log_axis(axis, pattern, hyper, shares[1 - now])
+        accepted = attempt == 0 or random.accept(rng, proposed - current)
+        if accepted:
+            now, current = 1 - now, proposed
+        else:
+            hyper[THETA + axis] = old
+        if attempt:
+            note(move, accepted, tune, 0.4)
+    for k in range(pattern.number[0]):
+        row = shares[now, k]
+        pattern.components[axis, k] = random.pick(rng, row, vector.total(row))
+    axis_masses(pattern, hyper, axis, axis + 1)
+
+
+@helper
+def update_process(rng: Array, pattern: Pattern, hyper: Array, move: Array, tune: bool) -> None:
+    """Walk c₀ and b given the clusters. They need two sums, which only a change of c₀ alters."""
+    masses, log_rates = pattern.masses, pattern.per_component[0]
+    current, area, sizes = -math.inf, 0.0, 0.0
+    for attempt in range(7):
+        k = PRECISION if attempt in (0, 2, 5) else SPACING
+        if attempt and not is_free(pattern.priors[k]):
+            continue
+        old, new_area, new_sizes = hyper[k], area, sizes
+        hyper[k] *= math.exp(move[SCALE] * random.normal(rng)) if attempt else 1.0
+        if k == PRECISION:
+            new_area, new_sizes = _log_rates(hyper[k], masses[0], masses[1], log_rates), 0.0
+            for m in range(pattern.number[0]):
+                first, second = pattern.components[0, m], pattern.components[1, m]
+                new_sizes += pattern.sizes[m] * log_rates[second, first]
+        a = weight_shape(hyper)
+        proposed = pattern.number[0] * math.log(a) - a * new_area - new_sizes
+        proposed += log_priors_of_logs(pattern.priors, hyper)
+        accepted = attempt == 0 or random.accept(rng, proposed - current)
+        if accepted:
+            current, area, sizes = proposed, new_area, new_sizes
+        else:
+            hyper[k] = old
+        if attempt:
+            note(move, accepted, tune, 0.4)

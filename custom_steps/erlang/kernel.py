@@ -1,0 +1,251 @@
+"""The sampler of the Erlang mixture in time: Kim and Kottas, Section 2.3, and further moves.
+
+| move | updates |
+| --- | --- |
+| `precision`, `spacing` | c₀ and b given the weights |
+| `scale` | θ given the weights and, for exact times, the allocations |
+| `weights` | the allocations, and then the weights |
+| `collapsed` | c₀ and b given the allocations alone |
+| `rebin` | θ and the weights together, holding the gamma process H fixed, without allocations |
+| `hamiltonian` | θ and the weights together, without allocations, where events are many |
+
+Allocations live only within a sweep, and only as the number of events in each component.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_intensity.custom_steps import random, vector
+from pymc_intensity.custom_steps.compiled import compiled, helper, log_add
+from pymc_intensity.custom_steps.densities import is_free, log_prior_of_log
+from pymc_intensity.custom_steps.erlang import basis, density
+from pymc_intensity.custom_steps.erlang import gamma_process as process
+from pymc_intensity.custom_steps.erlang import hamiltonian as erlang_hamiltonian
+from pymc_intensity.custom_steps.erlang.density import Problem
+from pymc_intensity.custom_steps.erlang.gamma_process import PRECISION, SPACING, THETA
+from pymc_intensity.custom_steps.kernel import ENABLED, SCALE, Kernel, note
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.exposure import Exposure
+from pymc_intensity.events.likelihood import Likelihood
+
+WALK, WEIGHTS, COLLAPSED, REBIN, HAMILTONIAN = range(2, 7)
+MANY = 2000  # with fewer events, the other moves do more than `hamiltonian` for its cost
+
+
+class ErlangKernel(Kernel):
+    moves = ("precision", "spacing", "scale", "weights", "collapsed", "rebin", "hamiltonian")
+    paper_moves = moves[:4]
+
+    def __init__(self, parts: Likelihood, exposure: Exposure, components: int) -> None:
+        if len(parts.span_counts):
+            events = parts.edges[0], parts.span_counts, parts.piece_spans, parts.piece_exposure
+        else:
+            events = parts.points[:, 0], parts.point_counts, parts.span_cells, np.zeros(0)
+        self.data, self.components = (*events, exposure.edges, exposure.values), components
+        grouped = int((events[1] > 1).sum())
+        self.sweep_cost = components * (0.6 + 0.001 * len(events[0]) + 0.02 * grouped)
+        self.events, leapfrog = int(events[1].sum()), components * (0.03 + 0.0005 * len(events[0]))
+        steps = min(2 * math.sqrt(self.events / components), self.work_limits[1] / leapfrog)
+        self.leapfrogs = max(steps, 3.0)
+        self.sweep_cost += (self.events > MANY) * self.leapfrogs * leapfrog
+
+    def start(self, priors: Array, moves: Sequence[str]) -> None:
+        super().start(priors, moves)
+        size, positions = self.components, len(self.data[0])
+        scratch = map(np.zeros, [(size,), (3, size), (positions,), (3, positions), (9, size + 1)])
+        trajectory = np.array([self.leapfrogs, 4.0 * self.events + 10])
+        self.problem = Problem(*self.data, priors, trajectory, *scratch)
+        if self.events <= MANY and "weights" in moves:
+            self.ledger[HAMILTONIAN, ENABLED] = False
+
+    def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
+        sweep(rng, state[0], hyper, self.problem, self.ledger, sweeps, tune)
+
+    def log_density(self, state: list[Array], hyper: Array) -> float:
+        return density.log_joint(state[0], hyper, self.problem) - self.log_jacobian(hyper)
+
+
+@compiled
+def sweep(
+    rng: Array,
+    log_weights: Array,
+    hyper: Array,
+    problem: Problem,
+    ledger: Array,
+    sweeps: int,
+    tune: bool,
+) -> None:
+    priors, row, masses = problem.priors, problem.rows[0], problem.rows[1]
+    for _ in range(sweeps):
+        _allocate(rng, log_weights, hyper[THETA], problem)
+        if ledger[WALK, ENABLED] and is_free(priors[THETA]):
+            _walk(rng, log_weights, hyper, problem, ledger[WALK], tune)
+        process.update_given_weights(rng, hyper, priors, log_weights, ledger, tune)
+        if ledger[WEIGHTS, ENABLED] or ledger[COLLAPSED, ENABLED]:
+            basis.exposed_masses(
+                problem.exposure_edges, problem.exposure, hyper[THETA], row, masses
+            )
+            if ledger[COLLAPSED, ENABLED]:
+                _update_collapsed(rng, hyper, problem, masses, ledger[COLLAPSED], tune)
+            process.draw_weights(rng, hyper, problem.allocated, masses, log_weights)
+            note(ledger[WEIGHTS], True, False, 0.0)
+        if ledger[REBIN, ENABLED] and is_free(priors[THETA]):
+            _update_rebinned(rng, log_weights, hyper, problem, ledger[REBIN], tune)
+        if ledger[HAMILTONIAN, ENABLED]:
+            erlang_hamiltonian.update(rng, log_weights, hyper, problem, ledger[HAMILTONIAN], tune)
+
+
+@helper
+def _allocate(rng: Array, log_weights: Array, scale: float, problem: Problem) -> None:
+    """Count the events that each component gets, with probabilities ∝ ωⱼ ga(t | j, 1/θ)."""
+    counts, values = problem.allocated, problem.values
+    row, shares, weights = problem.rows[0], problem.rows[1], problem.rows[2]
+    top = vector.largest(log_weights)
+    for j in range(len(counts)):
+        counts[j], shares[j], weights[j] = 0.0, 0.0, vector.exp(log_weights[j] - top)
+    if len(problem.spans) == 0:
+        basis.log_mixture(log_weights, problem.positions, scale, values)
+        chosen = problem.search[2]
+        _search(rng, weights, 1 / scale, top, problem, chosen)
+        for p in range(len(values)):
+            x = problem.positions[p] / scale
+            if problem.counts[p] == 1 and x < 600 and values[p] - top > -600:
+                counts[int(chosen[p])] += 1
+            else:
+                log_x = max(math.log(x), -1e300)
+                for j in range(len(counts)):
+                    log_share = log_weights[j] + j * log_x - x - basis.LOG_FACTORIALS[j]
+                    shares[j] = vector.exp(log_share - values[p])
+                random.add_multinomial(rng, problem.counts[p], shares, counts)
+    for k, span in enumerate(problem.spans):
+        if span >= 0:
+            basis.add_survival(problem.positions[k] / scale, problem.piece_exposure[k], row, shares)
+            basis.add_survival(
+                problem.positions[k + 1] / scale, -problem.piece_exposure[k], row, shares
+            )
+            if k + 1 == len(problem.spans) or problem.spans[k + 1] != span:
+                for j in range(len(counts)):
+                    row[j], shares[j] = max(shares[j], 0.0) * weights[j], 0.0
+                random.add_multinomial(rng, problem.counts[span], row, counts)
+
+
+@helper
+def _search(
+    rng: Array, weights: Array, rate: float, top: float, problem: Problem, chosen: Array
+) -> None:
+    """A component for each position, by inversion, where e^(−x) and the mixture are in range.
+
+    All positions pass through the components together, so the loop has no branch.
+    """
+    times, log_totals = problem.positions, problem.values
+    left, term = problem.search[0], problem.search[1]
+    for p in range(len(times)):
+        left[p] = random.uniform(rng)
+    for p in range(len(times)):
+        term[p], chosen[p] = vector.exp(top - log_totals[p] - times[p] * rate), 0.0
+    for j in range(len(weights) - 1):
+        weight, step = -weights[j], rate * basis.INVERSES[j]
+        for p in range(len(times)):
+            rest, following = vector.fma(weight, term[p], left[p]), term[p] * (times[p] * step)
+            left[p], term[p] = rest, following if following > 1e-280 else 0.0
+            chosen[p] += 1.0 if rest > 0 else 0.0
+
+
+@helper
+def _log_given_weights(log_weights: Array, hyper: Array, problem: Problem) -> float:
+    """The terms in θ: of Eq. (3) for exact times, and with no allocations for spans."""
+    scale, counts = hyper[THETA], problem.allocated
+    total = process.log_process(hyper, problem.priors, process.weight_sums(log_weights))
+    if len(problem.spans):
+        return total + density.log_likelihood(log_weights, scale, problem)
+    shapes = times = 0.0
+    for j in range(len(counts)):
+        shapes += (j + 1) * counts[j]
+    for p in range(len(problem.positions)):
+        times += problem.counts[p] * problem.positions[p]
+    return (
+        total
+        - density.expected(log_weights, scale, problem)
+        - shapes * math.log(scale)
+        - times / scale
+    )
+
+
+@helper
+def _walk(
+    rng: Array, log_weights: Array, hyper: Array, problem: Problem, move: Array, tune: bool
+) -> None:
+    old, before = hyper[THETA], _log_given_weights(log_weights, hyper, problem)
+    hyper[THETA] *= math.exp(move[SCALE] * random.normal(rng))
+    after = _log_given_weights(log_weights, hyper, problem)
+    accepted = random.accept(rng, after - before)
+    if not accepted:
+        hyper[THETA] = old
+    elif len(problem.spans):  # the allocations were summed out, so they are drawn anew
+        _allocate(rng, log_weights, hyper[THETA], problem)
+    note(move, accepted, tune, 0.44)
+
+
+@helper
+def _update_collapsed(
+    rng: Array, hyper: Array, problem: Problem, masses: Array, move: Array, tune: bool
+) -> None:
+    priors, counts = problem.priors, problem.allocated
+    current = process.log_marginal(hyper, priors, counts, masses)
+    for k in (PRECISION, SPACING):
+        if is_free(priors[k]):
+            old = hyper[k]
+            hyper[k] *= math.exp((0.4 if k == SPACING else 1.0) * move[SCALE] * random.normal(rng))
+            proposed = process.log_marginal(hyper, priors, counts, masses)
+            accepted = random.accept(rng, proposed - current)
+            hyper[k], current = (hyper[k], proposed) if accepted else (old, current)
+            note(move, accepted, tune, 0.4)
+
+
+@helper
+def _rebin(rng: Array, log_weights: Array, hyper: Array, ratio: float, out: Array) -> None:
+    """The increments of H on bins `ratio` times as wide, drawn given those on the present bins.
+
+    Within a bin H is a Dirichlet process, so each new edge breaks off a beta share of what is
+    left. Beyond the last bin, H is its prior.
+    """
+    size, shape = len(log_weights), process.weight_shape(hyper)
+    old, position, rest = 0, 0.0, log_weights[0]
+    for new in range(size):
+        edge, mass = (new + 1) * ratio, -math.inf
+        while old < size and old + 1 <= edge:
+            mass, old = log_add(mass, rest), old + 1
+            position, rest = float(old), log_weights[min(old, size - 1)]
+        if edge > position:
+            part = random.log_gamma(rng, shape * (edge - position))
+            if old == size:
+                part -= math.log(hyper[PRECISION])
+            else:
+                other = random.log_gamma(rng, shape * (old + 1 - edge))
+                whole = log_add(part, other)
+                part, rest = rest + (part - whole), rest + (other - whole)
+            mass, position = log_add(mass, part), edge
+        out[new] = mass
+
+
+@helper
+def _update_rebinned(
+    rng: Array, log_weights: Array, hyper: Array, problem: Problem, move: Array, tune: bool
+) -> None:
+    """H's prior is free of θ, so only the likelihood and θ's own prior decide."""
+    proposal, prior = problem.rows[2], problem.priors[THETA]
+    current = density.log_likelihood(log_weights, hyper[THETA], problem)
+    current += log_prior_of_log(prior, hyper[THETA])
+    for stretch in (1.0, 4.0):  # the long step crosses the flat tail of θ's posterior
+        ratio = math.exp(min(stretch * move[SCALE], 3.0) * random.normal(rng))
+        scale = hyper[THETA] * ratio
+        _rebin(rng, log_weights, hyper, ratio, proposal)
+        proposed = density.log_likelihood(proposal, scale, problem)
+        proposed += log_prior_of_log(prior, scale)
+        accepted = random.accept(rng, proposed - current)
+        if accepted:
+            hyper[THETA], current = scale, proposed
+            vector.copy(proposal, log_weights)
+        note(move, accepted, tune and stretch == 1, 0.35)

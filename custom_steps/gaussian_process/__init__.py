@@ -1,0 +1,1 @@
+"""The sparse Gaussian process: the compiled sampler."""

@@ -1,0 +1,187 @@
+"""The sparse Gaussian process's log-density, and a Gaussian approximation to it.
+
+All that depends on the length scales is kept in a `Basis`. The events enter it as one sum per
+inducing point, so a move that keeps the basis costs nothing per event.
+"""
+
+import math
+from dataclasses import dataclass
+
+from pymc_intensity.custom_steps import dense, vector
+from pymc_intensity.custom_steps.bundle import Bundle
+from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.custom_steps.gaussian_process.basis import correlate, fill_inner
+from pymc_intensity.events.checks import Array
+
+LOG_ROOT, LOG_FACTOR, TRACE = range(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem(Bundle):
+    """∫ λ e is Σ `weights` exp(f) at the `nodes`, for f = log λ − m*.
+
+    Nodes of one counted interval share a number in `groups`, below len(span_counts); every other
+    node has a number to itself. `matched` asks for Eq. (12). A length scale counts as at least its
+    entry of `floors`.
+    """
+
+    family: int
+    matched: bool
+    floors: Array
+    inducing: Array
+    points: Array
+    point_counts: Array
+    nodes: Array
+    weights: Array
+    groups: Array
+    span_counts: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Basis(Bundle):
+    inner: Array  # K
+    root: Array  # L
+    cross: Array  # k(Z, nodes)
+    sums: Array  # Σᵢ k(Z, sᵢ) over the events
+    residual: Array  # Eq. (4) at the nodes, for h = 1
+    curvature: Array  # the data's approximate precision for h·a
+    pull: Array  # and their linear term
+    factor: Array  # R, where R Rᵀ is the approximate precision of a
+    mean: Array  # Rᵀ times the approximate mean of a
+    numbers: Array  # log |L|, log |R| and the residual's trace at the events
+
+
+@dataclass(frozen=True, eq=False)
+class Work(Bundle):
+    """`log_target` leaves its point's `whitened`, `f`, `rates` and `masses` here."""
+
+    whitened: Array
+    f: Array
+    rates: Array
+    masses: Array
+    per_point: Array
+    per_node: Array
+    per_group: Array
+    vectors: Array
+    logs: Array
+
+
+@helper
+def span(problem: Problem, asked: Array, basis: Basis, work: Work) -> None:
+    """Fill the basis, short of the approximation."""
+    family, inducing, lengths = problem.family, problem.inducing, work.logs[4, : len(asked)]
+    for axis in range(len(asked)):
+        lengths[axis] = max(asked[axis], problem.floors[axis])
+    fill_inner(family, lengths, inducing, basis.inner)
+    for j in range(len(basis.root)):
+        vector.copy(basis.inner[j, : j + 1], basis.root[j])
+        correlate(family, lengths, inducing, j, problem.nodes, basis.cross[j])
+        correlate(family, lengths, inducing, j, problem.points, work.per_point)
+        basis.sums[j] = vector.dot(problem.point_counts, work.per_point)
+    basis.numbers[LOG_ROOT] = dense.cholesky(basis.root)
+    if problem.matched:
+        _fill_residual(problem, lengths, basis, work)
+
+
+@helper
+def _fill_residual(problem: Problem, lengths: Array, basis: Basis, work: Work) -> None:
+    column, basis.numbers[TRACE] = work.whitened, 0.0
+    for i in range(len(problem.point_counts)):
+        correlate(problem.family, lengths, problem.points, i, problem.inducing, column)
+        dense.solve_lower(basis.root, column)
+        basis.numbers[TRACE] += problem.point_counts[i] * (1 - vector.dot(column, column))
+    for q in range(len(problem.weights)):
+        for j in range(len(column)):
+            column[j] = basis.cross[j, q]
+        dense.solve_lower(basis.root, column)
+        dense.solve_upper(basis.root, column)
+        correlate(problem.family, lengths, problem.nodes, q, problem.nodes, basis.residual[q])
+        for j in range(len(column)):
+            vector.add_multiple(-column[j], basis.cross[j], basis.residual[q])
+
+
+@helper
+def approximate(problem: Problem, guess: Array, basis: Basis, work: Work) -> None:
+    """The data as one Gaussian observation per group: guess[1] of Σ guess[0]·f, with variance 1."""
+    scaled, mix = work.per_group, guess[0]
+    for j in range(len(scaled)):
+        row, cross = scaled[j], basis.cross[j]
+        if len(problem.span_counts):
+            vector.fill(row, 0.0)
+            for q in range(len(cross)):
+                row[problem.groups[q]] += mix[q] * cross[q]
+        else:
+            for q in range(len(cross)):
+                row[q] = mix[q] * cross[q]
+        basis.pull[j] = basis.sums[j] + vector.dot(row, guess[1])
+    dense.gram(scaled, basis.curvature)
+
+
+@helper
+def factorise(amplitude: float, basis: Basis) -> None:
+    for i in range(len(basis.factor)):
+        vector.copy(basis.inner[i, : i + 1], basis.factor[i])
+        vector.add_multiple(amplitude**2, basis.curvature[i], basis.factor[i, : i + 1])
+        basis.factor[i, i] *= 1 + 1e-12  # stays positive however many the events
+        basis.mean[i] = amplitude * basis.pull[i]
+    basis.numbers[LOG_FACTOR] = dense.cholesky(basis.factor)
+    dense.solve_lower(basis.factor, basis.mean)
+
+
+@helper
+def log_integrals(problem: Problem, amplitude: float, basis: Basis, work: Work) -> float:
+    """The terms of the log-likelihood that come from `work.f`."""
+    f, rates, weights = work.f, work.rates, problem.weights
+    for q in range(len(f)):
+        rates[q] = weights[q] * vector.exp(f[q])
+    if problem.matched:
+        return _log_moment_matched(amplitude**2, basis, work)
+    total, masses = -vector.total(rates), work.masses
+    if len(problem.span_counts):
+        vector.fill(masses, 0.0)
+        for q in range(len(f)):
+            masses[problem.groups[q]] += rates[q]
+        for g in range(len(problem.span_counts)):
+            work.per_node[0, g] = vector.log(masses[g])
+        total += vector.dot(problem.span_counts, work.per_node[0])
+    return total
+
+
+@helper
+def _log_moment_matched(variance: float, basis: Basis, work: Work) -> float:
+    """½ Tr Σ − α log(1 + β) of Eq. (12), from the moments of Eqs. (6) and (7)."""
+    means, excess, spread = work.per_node[0], work.per_node[1], 0.0
+    for q in range(len(means)):
+        means[q] = work.rates[q] * math.exp(variance * basis.residual[q, q] / 2)
+    for q in range(len(means)):
+        row = basis.residual[q]
+        for r in range(len(means)):
+            excess[r] = vector.exp(variance * row[r]) - 1
+        spread += means[q] * vector.dot(means, excess)
+    mean = vector.total(means)
+    scale = 1e-12 if spread < 1e-12 * mean else spread / mean
+    return variance * basis.numbers[TRACE] / 2 - mean * math.log1p(scale) / scale
+
+
+@helper
+def log_target(problem: Problem, amplitude: float, basis: Basis, a: Array, work: Work) -> float:
+    """The log-likelihood of the coefficients a, plus the log prior of their z."""
+    vector.copy(a, work.whitened)
+    dense.times_upper(basis.root, work.whitened)
+    dense.combine_rows(basis.cross, amplitude, a, work.f)
+    value = amplitude * vector.dot(a, basis.sums) - vector.dot(work.whitened, work.whitened) / 2
+    return value + log_integrals(problem, amplitude, basis, work)
+
+
+@helper
+def gradient(problem: Problem, amplitude: float, basis: Basis, work: Work, out: Array) -> None:
+    """Of the last `log_target`, in a. Under Eq. (12) it is still the Poisson likelihood's."""
+    slopes = work.per_node[0]
+    for q in range(len(slopes)):
+        g = problem.groups[q]
+        observed = problem.span_counts[g] / work.masses[g] if g < len(problem.span_counts) else 0.0
+        slopes[q] = work.rates[q] * (observed - 1)
+    vector.copy(work.whitened, out)
+    dense.times_lower(basis.root, out)
+    for j in range(len(out)):
+        out[j] = amplitude * (basis.sums[j] + vector.dot(slopes, basis.cross[j])) - out[j]

@@ -1,0 +1,1 @@
+"""The Markov-modulated rate: the compiled sampler."""

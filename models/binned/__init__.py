@@ -1,0 +1,1 @@
+"""Rates that are constant on bins: the PyMC models and their curves."""

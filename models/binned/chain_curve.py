@@ -1,0 +1,93 @@
+"""The gamma chain's curve, with what its prior adds: a future, and a steadier LOO."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.special import expit, logsumexp
+
+from pymc_intensity.events import checks
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.record import Record
+from pymc_intensity.models.binned.bins import MAX_BINS, BinTable
+from pymc_intensity.models.binned.piecewise import Piecewise
+from pymc_intensity.models.curve import Draws, value_of
+from pymc_intensity.models.distributions import log_gamma_draws
+
+NODES = np.linspace(-4, 4, 25)[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class ChainCurve(Piecewise):
+    """`names` are those of α, or of α_ζ and α_ψ; `first` is the first bin's shape and rate."""
+
+    kind = "gamma_chain"
+    names: list[str]
+    fixed: dict[str, float]
+    first: list[float]
+    ring: bool
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return ("heights", *(name for name in self.names if name not in self.fixed))
+
+    def _smoothness(self, draws: Draws) -> tuple[Array, Array]:
+        return value_of(self.names[0], draws, self.fixed), value_of(
+            self.names[-1], draws, self.fixed
+        )
+
+    def continued(
+        self, draws: Draws, length: float, until: float, rng: np.random.Generator
+    ) -> tuple[Self, Draws]:
+        """The chain goes on by Eq. (8), in bins of the usual width."""
+        width = np.median(np.diff(self.edges))
+        more = int(np.ceil((until - length) / width - 1e-9))
+        checks.positive_integer("The number of bins in the forecast", more, MAX_BINS)
+        zeta, psi = (np.repeat(alpha[:, None], more, axis=1) for alpha in self._smoothness(draws))
+        steps = log_gamma_draws(rng, psi) - log_gamma_draws(rng, zeta) + np.log(zeta / psi)
+        ahead = draws["heights"][:, -1:] * np.exp(np.minimum(steps.cumsum(axis=1), 500))
+        edges = np.append(self.edges, length + width * np.arange(1, more + 1))
+        return replace(self, edges=edges), {
+            **draws,
+            "heights": np.hstack([draws["heights"], ahead]),
+        }
+
+    def steadied_terms(self, draws: Draws, record: Record, cells: Array) -> Array:
+        """With the height of each cell's main bin integrated out, given its neighbours."""
+        table, heights = BinTable.of(record, self.edges), np.maximum(draws["heights"], 1e-300)
+        counts, exposure = table.counts.tocsc(), table.exposure.tocsc()
+        all_counts, all_exposure = counts.sum(axis=1, dtype=float), exposure.sum(axis=1)
+        all_counts[0] += self.first[0]
+        all_exposure[0] += self.first[1]
+        (zeta, psi), bins = self._smoothness(draws), heights.shape[1]
+        terms = table.terms(heights)[:, cells]
+        for column, cell in enumerate(cells):
+            own_counts, own_exposure = (x[:, [cell]].toarray()[:, 0] for x in (counts, exposure))
+            k = int(own_exposure.argmax())
+            # Each link gives slope · x − (α_ζ + α_ψ) log(1 + exp(x − knee)) in x = log ψₖ.
+            links = [(psi, np.log(heights[:, k - 1] * zeta / psi))] * (self.ring or k > 0)
+            if self.ring or k + 1 < bins:
+                links.append((zeta, np.log(heights[:, (k + 1) % bins] * psi / zeta)))
+            x, whole = np.log(heights[:, k]), (all_counts[k], all_exposure[k])
+            rest = max(whole[0] - own_counts[k], 0), max(whole[1] - own_exposure[k], 0)
+            terms[:, column] -= own_counts[k] * x - own_exposure[k] * heights[:, k]
+            terms[:, column] += _log_area(x, *whole, links, zeta + psi) - _log_area(
+                x, *rest, links, zeta + psi
+            )
+        return terms
+
+
+def _log_area(
+    x: Array, count: float, exposure: float, links: list[tuple[Array, Array]], total: Array
+) -> Array:
+    """log ∫ exp(count · x − exposure · eˣ + links) dx, by a rule around the mode, sought from x."""
+    slope = count + sum(link[0] for link in links)
+    for _ in range(15):
+        shares, mass = [expit(x - knee) for _, knee in links], exposure * np.exp(x)
+        curvature = mass + total * sum(s * (1 - s) for s in shares) + 1e-3
+        x = x + np.clip((slope - mass - total * sum(shares)) / curvature, -1.5, 1.5)
+    width = curvature**-0.5
+    at = x + width * np.sinh(NODES)
+    logs = slope * at - exposure * np.exp(np.minimum(at, 700))
+    logs -= total * sum(np.logaddexp(0, at - knee) for _, knee in links)
+    return logsumexp(logs, axis=0, b=np.cosh(NODES)) + np.log(width)

@@ -1,0 +1,99 @@
+"""The gamma Markov chain prior of Gugushvili, van der Meulen, Schauer and Spreij, Section 3."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_intensity.custom_steps import GammaChainStep
+from pymc_intensity.custom_steps.binned.chain_kernel import GammaChainKernel
+from pymc_intensity.events import Events, checks
+from pymc_intensity.models.binned import bins as binning
+from pymc_intensity.models.binned.chain_curve import ChainCurve
+from pymc_intensity.models.binned.chain_prior import OpenChain, RingChain
+from pymc_intensity.models.binned.piecewise import observe_piecewise
+from pymc_intensity.models.builder import Builder
+from pymc_intensity.models.distributions import VectorLog
+from pymc_intensity.models.recipe import zoo_model
+
+
+@zoo_model
+def gamma_chain(
+    events: Events,
+    *,
+    bins: Any = None,
+    smoothness: Any = None,
+    first_shape: float = 0.1,
+    first_rate: float | None = None,
+    periodic: bool | None = None,
+) -> pm.Model:
+    """A rate that is constant on bins, with neighbouring bins tied together.
+
+    The model's variables are `heights` (ψ, the rate in each bin) and `smoothness`.
+
+    Parameters
+    ----------
+    events : Events
+        Times or counts.
+    bins : int or edges
+        N. By default a quarter of the events, up to 50 (Eq. 14); beyond 1,000 events that cap
+        grows with their cube root.
+    smoothness : number, distribution, or a pair of them
+        α: the log-rate changes by about √(2/α) from bin to bin. By default log-normal around N/2.
+        The paper's prior is `pm.Exponential.dist(0.1)`. A pair is (α_ζ, α_ψ), named
+        `smoothness_zeta` and `smoothness_psi`; the log-rate drifts upward if α_ζ < α_ψ.
+    first_shape, first_rate : float
+        α₁ and β₁, of the first bin's gamma prior. By default its mean is the events' mean rate.
+    periodic : bool
+        Whether the last bin is tied to the first. By default, whether the events are folded.
+
+    Examples
+    --------
+    >>> from pymc_intensity import datasets
+    >>> gamma_chain(datasets.coal(), bins=48).free_RVs
+    [smoothness, heights]
+    """
+    builder = Builder("gamma_chain", events)
+    record = builder.record
+    if bins is None:
+        edges = binning.even_edges(record, binning.default_number(record))
+    else:
+        edges = binning.chosen_edges(events, bins)
+    number = len(edges) - 1
+    ring = bool(record.periodic if periodic is None else periodic) and number > 1
+    shape = checks.positive_number("first_shape", first_shape)
+    rate = checks.positive_number(
+        "first_rate", shape / record.mean_rate if first_rate is None else first_rate
+    )
+
+    if smoothness is None:
+        smoothness = pm.LogNormal.dist(np.log(number / 2), 2.0)
+    if not isinstance(smoothness, tuple | list):
+        named = {"smoothness": smoothness}
+    elif len(smoothness) != 2:
+        raise ValueError("smoothness must be one value or prior, or a pair of them for a trend.")
+    elif ring:
+        raise ValueError("A ring has no trend: give one smoothness, or pass periodic=False.")
+    else:
+        named = dict(zip(("smoothness_zeta", "smoothness_psi"), smoothness, strict=True))
+    hyper = [builder.hyperparameter(name, value) for name, value in named.items()]
+
+    counts = builder.seen.count_between(edges).astype(float)
+    exposure = builder.seen.exposure_between(edges)
+    typical = (counts + 1) / (exposure + 1 / record.mean_rate)
+    law = RingChain if ring else OpenChain
+    builder.model.add_coord("bin", np.arange(number))
+    heights = builder.model.register_rv(
+        law.dist(hyper[0].tensor, hyper[-1].tensor, shape, rate, typical),
+        "heights",
+        dims=("bin",),
+        default_transform=VectorLog(),
+    )
+    observe_piecewise(builder, edges, heights)
+
+    counts[0], exposure[0] = counts[0] + shape, exposure[0] + rate
+    builder.use_step(GammaChainStep, GammaChainKernel(counts, exposure, ring), [heights], hyper)
+    curve = ChainCurve(
+        edges, float(record.tolerance[0]), list(named), builder.fixed, [shape, rate], ring
+    )
+    return builder.finish(curve, bins=number, first_shape=shape, first_rate=rate, periodic=ring)

@@ -1,0 +1,120 @@
+"""Independent gamma priors on a piecewise constant rate: Gugushvili's Section 2, and Jensen."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_intensity.custom_steps import ConjugateGammaStep
+from pymc_intensity.custom_steps.binned.conjugate_kernel import ConjugateGammaKernel
+from pymc_intensity.custom_steps.hyperparameters import Hyperparameter
+from pymc_intensity.events import Events
+from pymc_intensity.events.checks import Array
+from pymc_intensity.models.binned import partitions
+from pymc_intensity.models.binned.independent_curve import IndependentBins
+from pymc_intensity.models.binned.piecewise import observe_piecewise
+from pymc_intensity.models.builder import Builder, is_prior
+from pymc_intensity.models.recipe import zoo_model
+
+
+@zoo_model
+def independent_gamma(
+    events: Events, *, bins: Any = None, shape: Any = 1.0, rate: Any = None
+) -> pm.Model:
+    """A Bayesian histogram: a rate that is constant on bins, each with its own gamma prior.
+
+    The model's variables are `heights` (ψ, the rate in each bin) and, given a prior, `bins`.
+    `conjugate_posterior` gives the same posterior without sampling.
+
+    Parameters
+    ----------
+    events : Events
+        Times or counts.
+    bins : int, edges, discrete distribution or "empirical"
+        N, the bins' edges, or a prior on N (Appendix C), restricted to N ≥ 1. "empirical" takes
+        the N with the largest marginal likelihood (Section 2.5). By default N is twice the cube
+        root of the number of events; counts get the default of `gamma_chain`.
+    shape : number, one per bin, or distribution
+        α, the prior's weight in events.
+    rate : number, one per bin, distribution or "empirical"
+        β, the prior's weight in exposure, so that α/β is the prior mean of the rate. By default
+        that mean is the events' mean rate; "empirical" solves Eq. (7).
+
+    Examples
+    --------
+    >>> from pymc_intensity import datasets
+    >>> independent_gamma(datasets.coal(), bins=pm.DiscreteUniform.dist(1, 50)).free_RVs
+    [bins, heights]
+    """
+    builder = Builder("independent_gamma", events)
+    model, record = builder.model, builder.record
+    # A random shape or rate multiplies a stand-in; a default rate follows the shape.
+    hyper = [
+        Hyperparameter(variable=builder.hyperparameter(name, value).variable)
+        if is_prior(value)
+        else Hyperparameter(value=1.0)
+        for name, value in (("shape", shape), ("rate", rate))
+    ]
+    exact = not (is_prior(shape) or is_prior(rate))
+    if not exact and (isinstance(bins, str) or isinstance(rate, str)):
+        raise ValueError("Empirical Bayes needs numbers for shape and rate, not priors.")
+    if rate is None:
+        hyper[1] = hyper[0]
+    parts, numbers, log_prior = partitions.candidates(
+        events, bins, 1.0 if is_prior(shape) else shape, 1.0 if is_prior(rate) else rate
+    )
+    widest = max(parts, key=lambda part: len(part.counts))
+    size = len(widest.counts)
+    edges = np.array([np.pad(p.edges, (0, size + 1 - len(p.edges)), "edge") for p in parts])
+
+    model.add_coord("bin", np.arange(size))
+    with model:
+        state = []
+        if is_prior(bins):
+            probabilities = np.bincount(numbers, np.exp(log_prior))
+            state = [pm.Categorical("bins", probabilities)]
+        heights = pm.Gamma(
+            "heights", hyper[0].tensor * widest.shape, hyper[1].tensor * widest.rate, dims="bin"
+        )
+    if state:
+        _observe_random_bins(builder, edges, numbers, state[0], heights)
+    else:
+        observe_piecewise(builder, widest.edges, heights)
+
+    counts, exposure = (
+        np.array([np.pad(between(p.edges), (0, size - len(p.counts))) for p in parts])
+        for between in (builder.seen.count_between, builder.seen.exposure_between)
+    )
+    kernel = ConjugateGammaKernel(counts, exposure, numbers, log_prior, widest.shape, widest.rate)
+    builder.use_step(ConjugateGammaStep, kernel, [heights, *state], hyper)
+    tolerance = float(record.tolerance[0])
+    search = None
+    if partitions.is_searched(bins):
+        search = {
+            "shape": float(shape),
+            "rate": rate if isinstance(rate, str | None) else float(rate),
+        }
+    curve = IndependentBins(
+        edges, numbers, log_prior, widest.shape, widest.rate, tolerance, bool(state), exact, search
+    )
+    return builder.finish(curve, bins="prior" if state else size)
+
+
+def _observe_random_bins(
+    builder: Builder, table: Array, numbers: Array, bins: Any, heights: Any
+) -> None:
+    """The likelihood under the row of `table` that `bins` picks. Unused bins have no width."""
+    rows = np.minimum(np.searchsorted(numbers, np.arange(numbers[-1] + 1)), len(numbers) - 1)
+    row = pt.as_tensor(rows)[pt.clip(bins, 0, numbers[-1])]
+    edges = pt.as_tensor(table)[row]
+    inner = np.where(table < table[0, -1], table - builder.record.tolerance[0], np.inf)[:, 1:]
+
+    def log_intensity(points: Array) -> Any:
+        return pt.log(heights)[pt.searchsorted(pt.as_tensor(inner)[row], points[:, 0], "right")]
+
+    def integrals(pieces: tuple[Array, ...]) -> Any:
+        low, high = pieces[0][:-1, None], pieces[0][1:, None]
+        return pt.maximum(pt.minimum(high, edges[1:]) - pt.maximum(low, edges[:-1]), 0) @ heights
+
+    builder.observe(log_intensity, integrals)

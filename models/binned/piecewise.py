@@ -1,0 +1,53 @@
+"""The piecewise constant curve of Gugushvili's Eq. (2), for a draw and as a PyMC likelihood."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.exposure import locate
+from pymc_intensity.events.record import Record
+from pymc_intensity.models.binned.bins import BinTable, overlaps
+from pymc_intensity.models.builder import Builder, sum_by
+from pymc_intensity.models.curve import Curve, Draws
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise(Curve):
+    """λ is `heights[k]` on [edges[k], edges[k + 1])."""
+
+    kind = "piecewise"
+    latent: ClassVar[tuple[str, ...]] = ("heights",)
+    no_forecast: ClassVar[str] = "Its bins end with the window."
+    edges: Array
+    tolerance: float
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return ("heights",)
+
+    @property
+    def jumps(self) -> Array:
+        return self.edges
+
+    def log_intensity(self, draws: Draws, points: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(draws["heights"][:, locate(self.edges, points[:, 0], self.tolerance)])
+
+    def integrals(self, draws: Draws, edges: tuple[Array, ...]) -> Array:
+        return draws["heights"] @ overlaps(self.edges, edges[0])
+
+    def cell_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:
+        table = BinTable.of(record, self.edges)
+        return lambda draws: table.terms(draws["heights"]), sum(table.counts.shape)
+
+
+def observe_piecewise(builder: Builder, edges: Array, heights: Any) -> None:
+    table, cells = BinTable.of(builder.seen, edges), len(builder.seen.cells)
+    counts, exposure = table.counts, table.exposure
+    expected = sum_by(heights[exposure.row] * exposure.data, exposure.col, cells)
+    logs = sum_by(pt.log(heights)[counts.row] * counts.data, counts.col, cells) if counts.nnz else 0
+    builder.observe_cells(expected, logs - expected + table.constant)

@@ -1,0 +1,151 @@
+"""The Erlang mixture of Kim and Kottas (2022), in time and in the plane."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_intensity.custom_steps import ErlangStep, SpatialErlangStep
+from pymc_intensity.custom_steps.erlang.basis import LOG_FACTORIALS, MAX_COMPONENTS
+from pymc_intensity.custom_steps.erlang.kernel import ErlangKernel
+from pymc_intensity.custom_steps.erlang.spatial_kernel import SpatialErlangKernel
+from pymc_intensity.custom_steps.hyperparameters import Hyperparameter
+from pymc_intensity.events import Events, checks
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.likelihood import Likelihood
+from pymc_intensity.models.builder import Builder, FitWarning, per_axis
+from pymc_intensity.models.distributions import LogGammaMatrix, LogGammas, lomax
+from pymc_intensity.models.erlang.curve import ErlangMixture, SpatialErlangMixture, short_reach
+from pymc_intensity.models.recipe import zoo_model
+
+SPATIAL_COMPONENTS, MAX_SPATIAL_COMPONENTS = 70, 200
+
+
+@zoo_model
+def erlang_mixture(
+    events: Events,
+    *,
+    components: int | None = None,
+    scale: Any = None,
+    precision: Any = None,
+    spacing: Any = None,
+    summarise: bool | None = None,
+) -> pm.Model:
+    """A smooth rate: Erlang densities of rising shape, weighted by a gamma process.
+
+    Detail is finest at the window's start. The model's variables are `log_weights` (log ω),
+    `precision`, `spacing`, and `scale`, or in the plane `scale_x` and `scale_y`.
+
+    Parameters
+    ----------
+    events : Events
+        Times, counts, or points in the plane.
+    components : int
+        J, per axis. The mixture reaches about J·θ into the window. In time, by default, the
+        window over the prior median of θ; in the plane 70.
+    scale : number or distribution; in the plane, also a pair of them
+        θ. By default `lomax`, with probability 0.999 below the window's length.
+    precision : number or distribution
+        c₀: the smaller, the fewer weights matter. By default exponential with mean 10.
+    spacing : number or distribution
+        b, the inverse of the prior mean rate. By default exponential, with the events' mean
+        spacing as its mean.
+    summarise : bool
+        Whether sums over exact times use two points per short interval, at a cost that does not
+        grow with the events. By default beyond 2,000 events.
+
+    Examples
+    --------
+    >>> from pymc_intensity import datasets
+    >>> erlang_mixture(datasets.coal(), components=50).free_RVs
+    [precision, spacing, scale, log_weights]
+    """
+    builder = Builder("erlang_mixture", events, dimensions=(1, 2))
+    record, planar = builder.record, events.ndim == 2
+    # A Lomax of shape 2 exceeds x with probability (1 + x/d)^(−2).
+    lomax_scales = record.lengths / ((1 - 0.999 ** (1 / events.ndim)) ** -0.5 - 1)
+    named = per_axis("scale", scale, [lomax(d) for d in lomax_scales])
+    precision = pm.Exponential.dist(0.1) if precision is None else precision
+    spacing = pm.Exponential.dist(record.mean_rate) if spacing is None else spacing
+    hyper = [
+        builder.hyperparameter(name, value)
+        for name, value in {"precision": precision, "spacing": spacing, **named}.items()
+    ]
+    scales = [h.tensor for h in hyper[2:]]
+    size = _checked_components(components, dict(zip(named, hyper[2:], strict=True)), record.lengths)
+
+    dims = ("component_x", "component_y") if planar else ("component",)
+    builder.model.add_coords({dim: np.arange(1, size + 1) for dim in dims})
+    cell = np.prod([h.quantile(0.5) for h in hyper[2:]])
+    start = np.full((size,) * events.ndim, np.log(cell * record.mean_rate))
+    shape = hyper[0].tensor * pt.prod(pt.stack(scales)) / hyper[1].tensor
+    law = LogGammaMatrix if planar else LogGammas
+    log_weights = builder.model.register_rv(
+        law.dist(shape, hyper[0].tensor, start), "log_weights", dims=dims
+    )
+    _observe(builder, log_weights, scales, size)
+
+    summarise = builder.summarising(summarise)
+    if planar:
+        replicates = record.exposure.values[0]
+        plane = SpatialErlangKernel(builder.seen.tallies[0], record.lengths, replicates, size)
+        plane.hidden = None if builder.seen.holes is None else builder.seen.is_hidden
+        builder.use_step(SpatialErlangStep, plane, [log_weights], hyper)
+    else:
+        # The components widen as √t, and so do the intervals.
+        groups = record.length * np.linspace(0, 1, 12 * int(size**0.5) + 21) ** 2
+        parts = Likelihood.of(builder.seen, groups if summarise else None)
+        builder.use_step(
+            ErlangStep, ErlangKernel(parts, builder.seen.exposure, size), [log_weights], hyper
+        )
+    curve = SpatialErlangMixture if planar else ErlangMixture
+    return builder.finish(curve(list(named), builder.fixed, summarise=summarise), components=size)
+
+
+def _checked_components(components: Any, scales: dict[str, Hyperparameter], lengths: Array) -> int:
+    planar = len(scales) > 1
+    most = MAX_SPATIAL_COMPONENTS if planar else MAX_COMPONENTS
+    if components is None:
+        needed = max(
+            length / h.quantile(0.5) for h, length in zip(scales.values(), lengths, strict=True)
+        )
+        if all(h.variable is None for h in scales.values()):
+            needed += (
+                3 * needed**0.5 + 1
+            )  # a fixed θ cannot stretch to keep the far end from sagging
+        elif planar:
+            needed = SPATIAL_COMPONENTS
+        components = int(np.clip(needed, 1, most))
+    size = checks.positive_integer("components", components, most)
+    for (name, hyper), length in zip(scales.items(), lengths, strict=True):
+        if size * hyper.quantile(0.9) < length * (1 - 1e-9):
+            checks.warn(short_reach(name, size, size * hyper.quantile(0.5), length), FitWarning)
+    return size
+
+
+def _observe(builder: Builder, log_weights: Any, scales: list[Any], size: int) -> None:
+    def log_poisson(axis: int, positions: Array) -> Any:
+        """log Pois(j; t/θ), by (position, j)."""
+        with np.errstate(divide="ignore"):
+            logs = pt.as_tensor(np.maximum(np.log(positions), -1e9))  # so that 0 · log 0 is 0
+        x, log_x = pt.as_tensor(positions) / scales[axis], logs - pt.log(scales[axis])
+        return log_x[:, None] * np.arange(size) - x[:, None] - LOG_FACTORIALS[:size]
+
+    def log_intensity(points: Array) -> Any:
+        logs = [
+            log_poisson(axis, points[:, axis]) - pt.log(scale) for axis, scale in enumerate(scales)
+        ]
+        if len(scales) == 1:
+            return pt.logsumexp(logs[0] + log_weights, axis=1)
+        return pt.log(pt.sum((pt.exp(logs[0]) @ pt.exp(log_weights)) * pt.exp(logs[1]), axis=1))
+
+    def integrals(edges: tuple[Array, ...]) -> Any:
+        beyond = [
+            pt.cumsum(pt.exp(log_poisson(axis, side)), axis=1) for axis, side in enumerate(edges)
+        ]
+        masses = [pt.maximum(survival[:-1] - survival[1:], 0) for survival in beyond]
+        total = masses[0] @ pt.exp(log_weights)
+        return total if len(scales) == 1 else (total @ masses[1].T).ravel()
+
+    builder.observe(log_intensity, integrals)

@@ -1,0 +1,1 @@
+"""The sparse Gaussian process: the PyMC model and its curve."""

@@ -1,0 +1,103 @@
+"""The covariance functions of the Gaussian-process models, and their default priors."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pymc as pm
+from scipy import fft, stats
+
+from pymc_intensity.custom_steps.gaussian_process import basis as gp_basis
+from pymc_intensity.custom_steps.hyperparameters import Hyperparameter
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.record import Record
+from pymc_intensity.models.builder import Builder, is_prior, per_axis
+
+FAMILIES = {
+    "squared_exponential": gp_basis.SQUARED_EXPONENTIAL,
+    "periodic": gp_basis.SQUARED_EXPONENTIAL,
+    "matern32": gp_basis.MATERN_32,
+    "matern52": gp_basis.MATERN_52,
+}
+# By dimension: the fewest and the most length scales across the window that defaults allow for.
+RESOLUTION = {1: (16, 100), 2: (8, 14), 3: (4, 6)}
+SHORTEST = 0.05  # the quantile of a length scale's prior for which a model is laid out
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """A family of correlations. With a `period`, distance is measured across a circle that long."""
+
+    family: int
+    period: float
+
+    @classmethod
+    def chosen(cls, record: Record, kernel: str, periodic: bool | None) -> Self:
+        if not isinstance(kernel, str) or kernel not in FAMILIES:
+            raise ValueError(f"kernel must be one of {list(FAMILIES)}, not {kernel!r}.")
+        if kernel == "periodic" and periodic is False:
+            raise ValueError("kernel='periodic' contradicts periodic=False.")
+        ring = kernel == "periodic" or (record.periodic if periodic is None else periodic)
+        if ring and record.ndim > 1:
+            raise ValueError("A periodic kernel is for times, not for points in space.")
+        return cls(FAMILIES[kernel], record.length if ring else 0.0)
+
+    def embed(self, points: Array) -> Array:
+        """(n, d) offsets as the (axes, n) positions between which distance is Euclidean."""
+        if not self.period:
+            return np.array(points.T, dtype=float, order="C")
+        radius = self.period / (2 * np.pi)
+        return radius * np.array([np.cos(points[:, 0] / radius), np.sin(points[:, 0] / radius)])
+
+    def between(self, first: Array, second: Array, lengths: Any, xp: Any = np) -> Any:
+        """The correlations of two sets of offsets; with `xp=pytensor.tensor`, as a graph."""
+        squares: Any = 0.0
+        for axis, (a, b) in enumerate(zip(self.embed(first), self.embed(second), strict=True)):
+            # Scaling each side first keeps PyTensor from storing all the differences as a constant.
+            length = lengths[min(axis, len(lengths) - 1)]
+            squares = squares + ((a / length)[:, None] - b / length) ** 2
+        if self.family == gp_basis.SQUARED_EXPONENTIAL:
+            return xp.exp(-squares / 2)
+        stretch, square = (3.0, 0.0) if self.family == gp_basis.MATERN_32 else (5.0, 1 / 3)
+        r = xp.sqrt(stretch * squares + 1e-30)  # a root has no gradient at 0
+        return (1 + r + square * r**2) * xp.exp(-r)
+
+
+def visible_waves(record: Record) -> Array:
+    """Per axis, how many half-waves across the window stand out from the counts' noise.
+
+    Square roots of counts have noise of one size, and so do their cosine coefficients. The box of
+    low frequencies is kept whose squares, less 3 each, have the largest sum.
+    """
+    side = {1: 256, 2: 32, 3: 12}[record.ndim]
+    edges = [np.linspace(0, length, side + 1) for length in record.lengths]
+    if record.ndim == 1:
+        edges = [record.snap(edges[0])]
+        counts, exposure = record.count_between(edges[0]), record.exposure_between(edges[0])
+    else:
+        counts = np.histogramdd(record.tallies[0], edges)[0]
+        exposure = np.ones(counts.shape)
+    flat = exposure * counts.sum() / exposure.sum()
+    gains = fft.dctn(2 * (np.sqrt(counts + 0.375) - np.sqrt(flat + 0.375)), norm="ortho") ** 2 - 3
+    for axis in range(record.ndim):
+        gains = gains.cumsum(axis)
+    return np.array(np.unravel_index(gains.argmax(), gains.shape))
+
+
+def gp_hyperparameters(builder: Builder, amplitude: Any, length_scale: Any) -> dict[str, Any]:
+    """The amplitude and then a length scale per axis, each a `Hyperparameter`, by name."""
+    record = builder.record
+    shortest = record.lengths / np.clip(1.5 * visible_waves(record) + 2, *RESOLUTION[record.ndim])
+    scales = shortest / stats.invgamma.ppf(SHORTEST, 1.5)
+    named = per_axis("length_scale", length_scale, [pm.InverseGamma.dist(1.5, s) for s in scales])
+    for name, value in named.items():
+        if record.ndim == 1 and not is_prior(value):
+            named[name] = builder.events.axis.span(name, value)
+    amplitude = pm.HalfNormal.dist(1.5) if amplitude is None else amplitude
+    return {n: builder.hyperparameter(n, v) for n, v in {"amplitude": amplitude, **named}.items()}
+
+
+def shortest_scales(record: Record, lengths: list[Hyperparameter]) -> Array:
+    """The length scales that inducing points and quadrature must serve."""
+    floor = record.lengths / (2 * RESOLUTION[record.ndim][1])
+    return np.clip([h.quantile(SHORTEST) for h in lengths], floor, record.lengths)

@@ -1,0 +1,213 @@
+"""The curve of a sparse Gaussian process, under either likelihood."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from pymc_intensity.custom_steps.gaussian_process import basis as gp_basis
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.likelihood import Likelihood
+from pymc_intensity.events.record import Record
+from pymc_intensity.models.curve import Curve, Draws, RunawayError, thinned, value_of
+from pymc_intensity.models.gaussian_process.covariance import Covariance
+from pymc_intensity.models.gaussian_process.evaluation import Expansion
+from pymc_intensity.models.gaussian_process.inducing import targets
+from pymc_intensity.models.quadrature import Rule
+
+LEAST_UTILITY = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class ConditionalMean(Curve):
+    """Eq. (3). `names` lists the amplitude and the length scales; `densities` are of nodes."""
+
+    kind = "sparse_gp"
+    latent = ("whitened", "inducing_values")
+    no_forecast = "Beyond its inducing points it returns to its mean, with no uncertainty."
+    inducing: Array
+    densities: Array
+    family: int
+    period: float
+    mean: float
+    names: list[str]
+    fixed: dict[str, float]
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return ("whitened", *(name for name in self.names if name not in self.fixed))
+
+    @property
+    def covariance(self) -> Covariance:
+        return Covariance(self.family, self.period)
+
+    @property
+    def floors(self) -> Array:
+        """Twice the nodes' mean spacing. Shorter length scales count as this long.
+
+        Otherwise a wave could vanish at all nodes, and rise at the events at no cost.
+        """
+        return 2 / self.densities
+
+    def hyper(self, draws: Draws) -> Array:
+        values = np.column_stack([value_of(name, draws, self.fixed) for name in self.names])
+        return np.maximum(values, np.append(0, self.floors))
+
+    def expansion(self, draws: Draws) -> Expansion:
+        return Expansion.of(self.covariance, self.inducing, self.hyper(draws), draws["whitened"])
+
+    def conditional_mean(self, draws: Draws, points: Array) -> Array:
+        return self.mean + self.expansion(draws).at(points)
+
+    def log_intensity(self, draws: Draws, points: Array) -> Array:
+        return self.conditional_mean(draws, points)
+
+    def log_intensity_on_grid(self, draws: Draws, sides: tuple[Array, ...]) -> Array:
+        return self.mean + self.expansion(draws).on_grid(sides)
+
+    def integrals(self, draws: Draws, edges: tuple[Array, ...]) -> Array:
+        rule = Rule.over(edges, self.densities * (2 if len(edges) == 1 else 1.5))
+        step = max(1, 2_000_000 // len(rule.nodes))  # one wide box can need many nodes
+        parts = (
+            {name: values[start : start + step] for name, values in draws.items()}
+            for start in range(0, len(draws["whitened"]), step)
+        )
+        matrix = rule.matrix
+        logs = (self.log_intensity_on_grid(part, rule.sides) for part in parts)
+        return np.vstack([np.exp(part) @ matrix for part in logs])
+
+    def whole_rule(self, record: Record, refinement: float = 1.0) -> Rule:
+        """The likelihood's rule for ∫ λ e over the window."""
+        if record.holes is not None:
+            rule = Rule.over(record.cells.edges, self.densities, spare=0)
+            return rule.weighted(record.exposure.values[0] * ~record.holes)
+        edges = record.exposure.edges, *(np.array([0, x]) for x in record.lengths[1:])
+        return Rule.over(edges, refinement * self.densities).weighted(record.exposure.values)
+
+    def _whole(self, draws: Draws, rule: Rule) -> Array:
+        return np.exp(self.log_intensity(draws, rule.nodes)) @ rule.weights
+
+    def _penalty(self, draws: Draws, rule: Rule, logs: Array) -> Array:
+        """What the likelihood takes for ∫ λ e, from log λ at the rule's nodes."""
+        return np.exp(logs) @ rule.weights
+
+    def cell_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:
+        """For exact positions, the cells share out the integral that the likelihood uses."""
+        parts, whole = self.likelihood(record), self.whole_rule(record)
+        rule = Rule.over(parts.edges, self.densities)
+        matrix, points = rule.matrix, np.vstack([whole.nodes, parts.points])
+
+        def terms(draws: Draws) -> Array:
+            pieces = np.exp(self.log_intensity_on_grid(draws, rule.sides)) @ matrix
+            at_nodes, at_events = np.hsplit(self.log_intensity(draws, points), [len(whole.nodes)])
+            if not len(parts.span_counts):
+                penalty = self._penalty(draws, whole, at_nodes)
+                pieces *= (penalty / (pieces @ parts.piece_exposure))[:, None]
+            return parts.terms(at_events, pieces)
+
+        return terms, len(rule.nodes) + len(whole.nodes) + len(parts.points)
+
+    def derived(self, draws: Draws, record: Record) -> dict[str, tuple[tuple[str, ...], Array]]:
+        return {"inducing_values": (("inducing",), self.conditional_mean(draws, self.inducing))}
+
+    def explained(self, lengths: Array, points: Array) -> Array:
+        """L⁻¹ k(Z, points): its columns' squares are the variance that the points explain."""
+        inner = self.covariance.between(self.inducing, self.inducing, lengths)
+        root = np.linalg.cholesky(inner + gp_basis.JITTER * np.eye(len(inner)))
+        cross = self.covariance.between(self.inducing, points, lengths)
+        return solve_triangular(root, cross, lower=True)
+
+    def _quadrature_error(self, draws: Draws, record: Record) -> Array:
+        if record.breaks is not None and len(self.likelihood(record).span_counts):
+            return np.zeros(1)  # counts cannot pull the curve up between the nodes
+        with np.errstate(over="ignore", invalid="ignore"):
+            used, finer = (self._whole(draws, self.whole_rule(record, r)) for r in (1, 1.6))
+            return used - finer
+
+    def validate(self, draws: Draws, record: Record) -> None:
+        error = np.abs(self._quadrature_error(thinned(draws, 50), record)).mean()
+        if not error < 0.5 * record.n_events + 5:
+            raise RunawayError(
+                "The curve has run away between the quadrature's nodes: a finer rule changes its "
+                f"integral by {error:.3g} events. Raise nodes_per_scale=."
+            )
+
+    def cautions(self, draws: Draws, record: Record) -> list[str]:
+        draws, found = thinned(draws, 50), []
+        lengths, (sites, weights) = np.median(self.hyper(draws), axis=0)[1:], targets(record, 0.0)
+        utility = np.sum(self.explained(lengths, sites) ** 2, axis=0) @ weights
+        if utility < LEAST_UTILITY:
+            found.append(
+                f"The length scale, about {' by '.join(f'{x:.3g}' for x in lengths)}, is too short "
+                f"for {len(self.inducing)} inducing points: they carry {utility:.0%} of the "
+                "variance at the events, so the curve misses detail. Raise inducing=."
+            )
+        asked = np.column_stack([value_of(name, draws, self.fixed) for name in self.names[1:]])
+        if np.mean(asked < 0.99 * self.floors) > 0.1:
+            found.append(
+                "The length scale is often too short for the quadrature, and is then held at the "
+                "shortest that it can integrate. Raise nodes_per_scale= and inducing=."
+            )
+        error = self._quadrature_error(draws, record)
+        # What moves the posterior is an error that varies, or one near the count's own noise.
+        if error.std() > 0.25 or abs(error.mean()) > 0.1 * np.sqrt(record.n_events + 1):
+            found.append(
+                f"The quadrature is too coarse for this curve: a finer one changes the integral by "
+                f"{np.sqrt(np.mean(error**2)):.2g} events. Raise nodes_per_scale=."
+            )
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class MomentMatched(ConditionalMean):
+    """Section 3.3. The curve is the mean of λ given the inducing values, exp(m + γ/2)."""
+
+    kind = "sparse_gp_moment_matched"
+
+    def likelihood(self, record: Record) -> Likelihood:
+        return super().likelihood(record.as_exact())
+
+    def _residuals(self, draws: Draws, points: Array) -> Iterator[tuple[float, Array, Array]]:
+        for amplitude, *lengths in self.hyper(draws):
+            yield amplitude**2, np.array(lengths), self.explained(np.array(lengths), points)
+
+    def residual_variance(self, draws: Draws, points: Array) -> Array:
+        """γ(s, s) of Eq. (4), by (draw, point)."""
+        rows = [v * (1 - np.sum(e**2, axis=0)) for v, _, e in self._residuals(draws, points)]
+        return np.array(rows)
+
+    def log_intensity(self, draws: Draws, points: Array) -> Array:
+        return self.conditional_mean(draws, points) + self.residual_variance(draws, points) / 2
+
+    def log_intensity_on_grid(self, draws: Draws, sides: tuple[Array, ...]) -> Array:
+        return Curve.log_intensity_on_grid(self, draws, sides)
+
+    def at_events(self, draws: Draws, points: Array) -> tuple[Array, Array]:
+        variance = self.residual_variance(draws, points)
+        return self.conditional_mean(draws, points) + variance, variance  # Eqs. (17) and (18)
+
+    def _penalty(self, draws: Draws, rule: Rule, logs: Array) -> Array:
+        """α log(1 + β) of Eq. (12)."""
+        masses, spreads = np.exp(logs) * rule.weights, []
+        for mass, (variance, lengths, e) in zip(
+            masses, self._residuals(draws, rule.nodes), strict=True
+        ):
+            residual = self.covariance.between(rule.nodes, rule.nodes, lengths) - e.T @ e
+            spreads.append(mass @ np.expm1(variance * residual) @ mass)
+        mean = masses.sum(axis=1)
+        scale = np.maximum(np.array(spreads) / mean, 1e-12)
+        return mean * np.log1p(scale) / scale
+
+    def validate(self, draws: Draws, record: Record) -> None:
+        with np.errstate(over="ignore"):
+            totals = self._whole(thinned(draws, 400), self.whole_rule(record))
+        count = record.n_events
+        if not totals.mean() < 1.1 * count + 4 * np.sqrt(count + 1):
+            raise RunawayError(
+                f"The moment-matched posterior has run away: it expects {totals.mean():.3g} "
+                f"events where {count} were seen. Its likelihood rewards the variance that the "
+                "inducing points leave unexplained, and penalises the integral only "
+                "logarithmically. Use the default likelihood, or fix amplitude and length_scale "
+                "and give enough inducing points."
+            )

@@ -1,0 +1,195 @@
+"""The sparse Gaussian process of Kom Samo and Roberts (2015), in one to three dimensions."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_intensity.custom_steps import SparseGPStep
+from pymc_intensity.custom_steps.gaussian_process.basis import JITTER
+from pymc_intensity.custom_steps.gaussian_process.density import Problem
+from pymc_intensity.custom_steps.gaussian_process.kernel import SparseGPKernel
+from pymc_intensity.events import Events, checks
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.likelihood import Likelihood
+from pymc_intensity.events.record import Record
+from pymc_intensity.models.builder import Builder, UnsuitableDataError, sum_by
+from pymc_intensity.models.gaussian_process.covariance import (
+    Covariance,
+    gp_hyperparameters,
+    shortest_scales,
+)
+from pymc_intensity.models.gaussian_process.curve import ConditionalMean, MomentMatched
+from pymc_intensity.models.gaussian_process.inducing import MAX_INDUCING, InducingPoints, choose
+from pymc_intensity.models.quadrature import Rule
+from pymc_intensity.models.recipe import zoo_model
+
+LIKELIHOODS = {"conditional_mean": ConditionalMean, "moment_matched": MomentMatched}
+NODES_PER_SCALE = {1: 4.0, 2: 3.0, 3: 2.5}
+UTILITY, COVERAGE, MOST_BY_DEFAULT = 0.98, 0.5, 150
+MAX_NODES = {"conditional_mean": 100_000, "moment_matched": 4000}
+
+
+@zoo_model
+def sparse_gp(
+    events: Events,
+    *,
+    kernel: str = "squared_exponential",
+    inducing: Any = None,
+    amplitude: Any = None,
+    length_scale: Any = None,
+    mean: float | None = None,
+    periodic: bool | None = None,
+    likelihood: str = "conditional_mean",
+    nodes_per_scale: float | None = None,
+    summarise: bool | None = None,
+) -> pm.Model:
+    """A smooth rate, whose logarithm is a Gaussian process's mean given its inducing values.
+
+    The model's variables are `whitened` (the inducing values, as standard normals), `amplitude`,
+    and `length_scale`, or in space `length_scale_x` and so on.
+
+    Parameters
+    ----------
+    events : Events
+        Times, counts, or points in 2 or 3 dimensions.
+    kernel : "squared_exponential", "matern32", "matern52" or "periodic"
+        The last is the squared exponential on a circle.
+    inducing : int, positions, or the result of `inducing_points`
+        By default Algorithm 1 takes as many as the shortest plausible length scale needs.
+    amplitude : number or distribution
+        h, the prior standard deviation of log λ. By default Weibull, with a median of 1.4. The
+        paper's prior is `scaled_sigmoid(10)`.
+    length_scale : number, duration or distribution; in space, also one per axis
+        By default inverse gamma, reaching down to the finest detail that the counts show.
+    mean : float
+        m*, the prior mean of log λ. By default the log of the mean rate.
+    periodic : bool
+        Whether the window's end joins its start. By default, whether the events are folded.
+    likelihood : "conditional_mean" or "moment_matched"
+        The second is the paper's Eq. (12), which raises `RunawayError` where it runs away.
+    nodes_per_scale : float
+        Gauss–Legendre nodes per shortest length scale, on each axis: 4, 3 or 2.5 by dimension.
+    summarise : bool
+        As for `erlang_mixture`.
+
+    Examples
+    --------
+    >>> from pymc_intensity import datasets
+    >>> sparse_gp(datasets.coal(), kernel="matern52", inducing=12).free_RVs
+    [amplitude, length_scale, whitened]
+    """
+    builder = Builder("sparse_gp", events, dimensions=(1, 2, 3))
+    record = builder.record
+    if not isinstance(likelihood, str) or likelihood not in LIKELIHOODS:
+        raise ValueError(f"likelihood must be one of {list(LIKELIHOODS)}, not {likelihood!r}.")
+    if likelihood == "moment_matched" and record.is_counts:
+        raise UnsuitableDataError("The moment-matched likelihood needs positions, not counts.")
+    if mean is not None and not (checks.is_number(mean) and np.isfinite(mean)):
+        raise ValueError(f"mean must be a number, the prior mean of log λ, not {mean!r}.")
+    covariance = Covariance.chosen(record, kernel, periodic)
+    amplitude = pm.Weibull.dist(2, 1.7) if amplitude is None else amplitude
+    hyper = gp_hyperparameters(builder, amplitude, length_scale)
+    shortest = shortest_scales(record, list(hyper.values())[1:])
+    points = _inducing_offsets(events, inducing, covariance, shortest)
+    # More points than the prior calls for let the curve be finer, and the rule must keep up.
+    shortest /= max(1, (len(points) / np.prod(record.lengths / shortest + 1)) ** (1 / events.ndim))
+    per_scale = NODES_PER_SCALE[events.ndim] if nodes_per_scale is None else nodes_per_scale
+    densities = checks.positive_number("nodes_per_scale", per_scale) / shortest
+    nodes = int(np.prod(densities * record.lengths + 1))
+    checks.positive_integer("The number of quadrature nodes", nodes, MAX_NODES[likelihood])
+
+    level = float(np.log(record.mean_rate) if mean is None else mean)
+    curve = LIKELIHOODS[likelihood](
+        *(points, densities, covariance.family, covariance.period, level),
+        *(list(hyper), builder.fixed),
+        summarise=builder.summarising(summarise),
+    )
+    builder.model.add_coord("inducing", np.arange(len(points)))
+    with builder.model:
+        whitened = pm.Normal("whitened", dims="inducing")
+    _observe(builder, curve, whitened, *(h.tensor for h in hyper.values()))
+    typical = np.array([h.quantile(0.5) for h in hyper.values()])
+    step = SparseGPKernel(problem_of(curve, builder.seen), typical)
+    builder.use_step(SparseGPStep, step, [whitened], list(hyper.values()))
+    return builder.finish(curve, kernel=kernel, inducing=len(points), likelihood=likelihood)
+
+
+def _inducing_offsets(events: Events, given: Any, covariance: Covariance, shortest: Array) -> Array:
+    if isinstance(given, InducingPoints):
+        given = given.points
+    if given is None or np.ndim(given) == 0:
+        most = MOST_BY_DEFAULT if given is None else given
+        most = checks.positive_integer("inducing", most, MAX_INDUCING)
+        # A given number of points is spread for the length scale that so many can serve.
+        served = (np.prod(events.record.lengths / shortest) / most) ** (1 / events.ndim)
+        lengths = shortest * (max(served, 1) if given is None else served)
+        goal = UTILITY if given is None else 1.0
+        draws = np.append(1.0, lengths)[None]
+        # In space, few distinct coordinates per axis keep the curves within the nodes' reach.
+        spacings = lengths / 1.5 if events.ndim > 1 else None
+        return choose(events.record, covariance, draws, COVERAGE, goal, most, spacings)[0]
+    points = events.axis.offsets("inducing", given)
+    checks.positive_integer("The number of inducing points", len(points), MAX_INDUCING)
+    return points
+
+
+def problem_of(curve: ConditionalMean, record: Record) -> Problem:
+    matched, embed = isinstance(curve, MomentMatched), curve.covariance.embed
+    groups = np.linspace(0, record.length, int(curve.densities[0] * record.length) + 2)
+    parts = Likelihood.of(
+        record.as_exact() if matched else record, groups if curve.summarise else None
+    )
+    rule, spans = curve.whole_rule(record), len(parts.span_counts)
+    numbers = np.full(len(rule.nodes), -1)
+    if spans:
+        rule = Rule.over(parts.edges, curve.densities).weighted(parts.piece_exposure)
+        numbers = parts.piece_spans[rule.boxes]
+    numbers = np.where(numbers < 0, spans + np.cumsum(numbers < 0) - 1, numbers)
+    return Problem(
+        *(curve.family, matched, curve.floors, embed(curve.inducing)),
+        *(embed(parts.points), parts.point_counts.astype(float)),
+        *(embed(rule.nodes), rule.weights * np.exp(curve.mean)),
+        *(numbers, parts.span_counts.astype(float)),
+    )
+
+
+def _observe(
+    builder: Builder, curve: ConditionalMean, whitened: Any, amplitude: Any, *lengths: Any
+) -> None:
+    matched, inducing = isinstance(curve, MomentMatched), curve.inducing
+    parts = Likelihood.of(builder.seen.as_exact() if matched else builder.seen)
+
+    def correlations(first: Array, second: Array) -> Any:
+        floored = [pt.maximum(x, floor) for x, floor in zip(lengths, curve.floors, strict=True)]
+        return curve.covariance.between(first, second, floored, pt)
+
+    def explained(points: Array) -> Any:
+        return pt.linalg.solve_triangular(root, correlations(inducing, points), lower=True)
+
+    root = pt.linalg.cholesky(correlations(inducing, inducing) + JITTER * np.eye(len(inducing)))
+    weights = amplitude * pt.linalg.solve_triangular(root.T, whitened, lower=False)
+
+    def log_intensity(points: Array) -> Any:
+        logs = curve.mean + correlations(points, inducing) @ weights
+        if matched:
+            logs += amplitude**2 * (1 - pt.sum(explained(points) ** 2, axis=0)) / 2
+        return logs
+
+    def penalty() -> Any:
+        whole = curve.whole_rule(builder.seen)
+        masses = pt.exp(log_intensity(whole.nodes)) * whole.weights
+        if not matched:
+            return masses.sum()
+        known = explained(whole.nodes)
+        residual = amplitude**2 * (correlations(whole.nodes, whole.nodes) - known.T @ known)
+        scale = pt.maximum(masses @ pt.expm1(residual) @ masses / masses.sum(), 1e-12)
+        return masses.sum() * pt.log1p(scale) / scale
+
+    rule = Rule.over(parts.edges, curve.densities)
+    masses = pt.exp(log_intensity(rule.nodes)) * rule.weights
+    pieces = sum_by(masses, rule.boxes, len(parts.piece_exposure))
+    if not len(parts.span_counts):
+        pieces *= penalty() / (pieces @ parts.piece_exposure)
+    builder.observe(log_intensity, lambda _: pieces, parts)

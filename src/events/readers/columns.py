@@ -1,0 +1,189 @@
+"""Which columns and rows of a table hold the events."""
+
+import difflib
+import operator
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_intensity.events import checks
+from pymc_intensity.events.describe import plural
+from pymc_intensity.events.readers import parsing
+from pymc_intensity.events.readers.dialect import plain
+from pymc_intensity.events.readers.parsing import Parser
+
+COMPARISONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
+Condition = tuple[Any, str, list[Any]]
+
+
+def listed(value: Any) -> list[Any]:
+    return (
+        [] if value is None else list(value) if isinstance(value, list | tuple | set) else [value]
+    )
+
+
+def conditions(where: Any) -> list[Condition]:
+    """From a dictionary of values, or from texts such as "magnitude>=2.5"."""
+    if isinstance(where, Mapping):
+        return [(name, "=", listed(values)) for name, values in where.items()]
+    found = [
+        isinstance(w, str) and re.fullmatch(r"(.+?)(>=|<=|!=|==?|>|<)(.*)", w)
+        for w in listed(where)
+    ]
+    if not all(found):
+        raise ValueError(f"where must be like {{'region': 'north'}} or 'mag>=2.5', not {where!r}.")
+    return [
+        (m[1].strip(), m[2].replace("==", "="), [m[3].strip().strip("'\"")]) for m in found if m
+    ]
+
+
+@dataclass
+class Rows:
+    """A table, from which rows are filtered out or skipped, with an account of both."""
+
+    table: pd.DataFrame
+    parser: Parser
+    skip_bad: bool = False
+    filtered: int = 0
+    parsed: bool = False
+    skipped: dict[str, list[int]] = field(default_factory=dict)
+    """By reason, how many rows and the first."""
+
+    def column(self, name: Any) -> pd.Series:
+        """By name, in any letter case, or else by number from 1."""
+        names = list(self.table.columns)
+        for same in (str, plain, lambda text: plain(text).lstrip("# ")):
+            found = [k for k, own in enumerate(names) if same(own) == same(name)]
+            if len(found) > 1:
+                raise ValueError(
+                    f"{len(found)} columns are named {name!r}: give its number instead."
+                )
+            if found:
+                return self.table.iloc[:, found[0]]
+        if str(name).isdecimal() and 1 <= int(name) <= len(names):
+            return self.table.iloc[:, int(name) - 1]
+        near = difflib.get_close_matches(str(name), names, 1)
+        hint = f" Is it {near[0]!r}?" if near else ""
+        raise ValueError(f"No column is named {name!r}.{hint} The columns are {_some(names)}.")
+
+    def time_columns(self, time: Any, taken: list[Any]) -> list[Any]:
+        if time is not None:
+            return listed(time)
+        used = {self.column(name).name for name in taken}
+        kinds = {n: parsing.kind_of(c) for n, c in self.table.items() if n not in used}
+        dates, clocks, numbers = (
+            [n for n in kinds if kinds[n] == k] for k in ("dates", "clock", "numbers")
+        )
+        if (
+            len(dates) == len(clocks) == 1
+            and not parsing.texts(self.column(dates[0])).str.contains(r":(?!00)").any()
+        ):
+            return dates + clocks
+        likely = dates + clocks or numbers
+        if len(likely) == 1:
+            return likely
+        if not likely:
+            raise ValueError(
+                f"No column holds times or numbers; the columns are {_some(list(kinds))}."
+            )
+        raise ValueError(
+            f"Several columns could hold the times: {_some(likely)}. Name one with time=, and any "
+            "counts with count=; for points, name x= and y=."
+        )
+
+    def keep(self, where: list[Condition]) -> None:
+        for name, relation, values in where:
+            column = self.column(name)
+            if relation in COMPARISONS:
+                kept = self._compared(column, relation, values[0])
+            else:
+                kept = self._among(column, values) ^ (relation == "!=")
+            self.table, self.filtered = self.table[kept], self.filtered + int((~kept).sum())
+
+    def _among(self, column: pd.Series, values: list[Any]) -> Any:
+        text = parsing.labels(column)
+        kept = text.isin([own for own in text.unique() if plain(own) in set(map(plain, values))])
+        numbers = pd.to_numeric(pd.Series(values, dtype=object), errors="coerce").dropna()
+        if (
+            len(numbers)
+            and parsing.kind_of(column) == "numbers"
+            and not (kept.any() and isinstance(values[0], str))
+        ):
+            kept |= self.parser.numbers(column).isin(numbers)
+        return kept.to_numpy()
+
+    def _compared(self, column: pd.Series, relation: str, value: str) -> Any:
+        numeric = not np.isnan(pd.to_numeric(value, errors="coerce"))
+        values = self.parser.numbers(column) if numeric else self.parser.times([column])
+        if not values.count() or (not numeric and values.dtype.kind != "M"):
+            raise ValueError(
+                f"where compares {column.name!r} with {value!r}, which is of another kind."
+            )
+        limit: Any = float(value) if numeric else pd.Timestamp(value)
+        if not numeric and limit.tz is None:
+            limit = limit.tz_localize(values.dt.tz)
+        return COMPARISONS[relation](values, limit).to_numpy()
+
+    def skip(self, reason: str, rows: pd.Series) -> None:
+        if rows.any():
+            self.skipped.setdefault(reason, [0, int(rows.idxmax())])[0] += int(rows.sum())
+            self.table = self.table[~rows.to_numpy()]
+
+    def values(self, names: list[Any], what: str, parse: Any, needed: bool = True) -> pd.Series:
+        """`parse` of some columns. Rows without a value are skipped; other faults are errors."""
+        columns = [self.column(name) for name in names]
+        values = parse(columns)
+        if values.dtype.kind == "f":
+            values = values.where(np.isfinite(values))
+        if values.notna().all():
+            self.parsed = True
+            return values
+        blank = pd.concat(map(parsing.is_blank, columns), axis=1).any(axis=1)
+        bad, text = values.isna() & ~blank, parsing.texts(columns[0])
+        # Words before the first value or after the last are units, totals or notes.
+        outside = ~(values.notna().cummax() & values.notna()[::-1].cummax()[::-1])
+        words = bad & ((outside & ~text.str.match(r"[-+]?\d")) | (text == columns[0].name))
+        words &= not self.parsed  # a row whose first value was good holds data
+        bad, self.parsed = bad & ~words, True
+        if (bad.any() and not self.skip_bad) or (words.any() and not values.count()):
+            faulty, title = bad if bad.any() else words, " + ".join(str(c.name) for c in columns)
+            shown = " ".join(str(column[faulty.idxmax()]) for column in columns)[:60]
+            option = "time_format=" if what == "time" else "decimal="
+            raise ValueError(
+                f"{title}: {plural(int(faulty.sum()), 'cell')} cannot be read as a {what}; the "
+                f"first is {shown!r}, in row {faulty.idxmax()}. Mend them, say how they are "
+                f"written ({option}), or pass skip_bad=True."
+            )
+        reasons = {
+            f"no {what}": blank & needed,
+            "words in place of data": words,
+            f"a {what} that cannot be read": bad,
+        }
+        for reason, rows in reasons.items():
+            self.skip(reason, rows[self.table.index])
+        return values[self.table.index]
+
+    def labels(self, names: list[Any], what: str) -> pd.Series:
+        first, *rest = (parsing.labels(self.column(name)) for name in names)
+        self.skip(
+            f"no {what}", pd.concat([part == "" for part in (first, *rest)], axis=1).any(axis=1)
+        )
+        return (first.str.cat(rest, sep=", ") if rest else first)[self.table.index]
+
+
+def report_skipped(skipped: Mapping[str, list[int]]) -> list[str]:
+    notes = [
+        f"Skipped {plural(count, 'row')} with {reason}; the first is row {first}."
+        for reason, (count, first) in skipped.items()
+    ]
+    if notes:
+        checks.warn(" ".join(notes))
+    return notes
+
+
+def _some(names: list[Any]) -> str:
+    return ", ".join(repr(str(n)[:40]) for n in names[:60]) + (", …" if len(names) > 60 else "")

@@ -1,0 +1,133 @@
+"""`count_events`: a log of any size, reduced to counts per interval part by part."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_intensity.events import checks, clock
+from pymc_intensity.events.axis import Axis, make_axis
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.events import Events
+from pymc_intensity.events.exposure import locate
+from pymc_intensity.events.readers.columns import (
+    Condition,
+    Rows,
+    conditions,
+    listed,
+    report_skipped,
+)
+from pymc_intensity.events.readers.intervals import even_edges
+from pymc_intensity.events.readers.parsing import Parser
+from pymc_intensity.events.readers.tables import Source
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    counts: dict[Any, Array]
+    skipped: dict[str, list[int]]
+    notes: frozenset[str]
+
+
+@dataclass(frozen=True, eq=False)
+class _Tally:
+    time: list[Any]
+    group: list[Any]
+    where: list[Condition]
+    parser: Parser
+    axis: Axis
+    edges: Array
+    skip_bad: bool
+
+    def __call__(self, table: pd.DataFrame) -> _Part:
+        parser = replace(self.parser, notes=[])
+        rows, counts = Rows(table, parser, self.skip_bad), {}
+        rows.keep(self.where)
+        names = rows.labels(self.group, "group") if self.group else pd.Series(0, rows.table.index)
+        if rows.table.empty:
+            return _Part({}, rows.skipped, frozenset())
+        times = rows.values(self.time, "time", lambda c: parser.times(c, not self.axis.dated))
+        if times.dtype.kind == "M" and times.dt.tz is not None and self.axis.zone is None:
+            raise ValueError("The times have a time zone, and window has none: pass tz=.")
+        index = locate(self.edges, self.axis.offsets("time", times)[:, 0], self.axis.tolerance[0])
+        for name, part in pd.Series(index, times.index).groupby(names[times.index]):
+            counts[name] = np.bincount(part, minlength=len(self.edges) - 1)
+        return _Part(counts, rows.skipped, frozenset(parser.notes))
+
+    def of_partition(self, table: pd.DataFrame) -> _Part:
+        return self(next(Source(table).tables()))
+
+
+def count_events(
+    source: Any,
+    *,
+    time: Any,
+    window: Any,
+    interval: Any,
+    group: Any = None,
+    where: Any = None,
+    unit: str | None = None,
+    replicates: int = 1,
+    gaps: Any = None,
+    chunk_rows: int = 1_000_000,
+    skip_bad: bool = False,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    **formats: Any,
+) -> Any:
+    """Count a log's events per interval, without holding the log in memory.
+
+    Parameters
+    ----------
+    source : path, DataFrame or Dask DataFrame
+    interval : number or duration
+        The intervals run from the window's start, and the last ends with the window.
+    chunk_rows : int
+        The rows of a file that are read at once.
+    time, window, group, where, unit, replicates, gaps, skip_bad, encoding, delimiter
+        As for `read_events`.
+    **formats
+        Its `dayfirst`, `time_format`, `epoch`, `tz` and `decimal`.
+
+    Returns
+    -------
+    Events
+        With `group`, a dictionary of them.
+    """
+    parser, filters = Parser(**formats), conditions(where)
+    axis = make_axis(window, unit, parser.tz if clock.kind_of(window) == "datetimes" else None)
+    start, stop = axis.window
+    edges = even_edges(start, stop, interval, closed=True)[:-1].append(pd.Index([stop]))
+    offsets = axis.offsets("window", edges)[:, 0]
+    tally = _Tally(listed(time), listed(group), filters, parser, axis, offsets, skip_bad)
+    parts: Iterable[_Part]
+    if hasattr(source, "to_delayed"):
+        import dask
+
+        parts = dask.compute(*map(dask.delayed(tally.of_partition), source.to_delayed()))
+    else:
+        names = [*tally.time, *tally.group, *(name for name, *_ in filters)]
+        file = Source(
+            source, [n for n in map(str, names) if not n.isdecimal()], (), encoding, delimiter
+        )
+        parts = map(tally, file.tables(checks.positive_integer("chunk_rows", chunk_rows)))
+    totals: dict[Any, Any] = Counter() if group is not None else {0: np.zeros(len(edges) - 1)}
+    skipped: dict[str, list[int]] = {}
+    notes: set[frozenset[str]] = set()
+    for part in parts:
+        notes |= {part.notes} - {frozenset()}
+        for name, counts in part.counts.items():
+            totals[name] = totals[name] + counts
+        for reason, (number, first) in part.skipped.items():
+            skipped.setdefault(reason, [0, first])[0] += number
+    if len(notes) > 1:
+        raise ValueError(
+            "Parts of the log write their times differently: pass dayfirst= or epoch=."
+        )
+    report_skipped(skipped)
+    shared = {"replicates": replicates, "gaps": gaps, "unit": unit}
+    read = {name: Events.from_counts(totals[name], edges, **shared) for name in sorted(totals)}
+    return read if group is not None else read[0]

@@ -1,0 +1,75 @@
+"""Whether a fit has converged, judged on its curve and its hyperparameters."""
+
+import numpy as np
+import pandas as pd
+
+from pymc_intensity import _compat
+from pymc_intensity._compat import Result
+from pymc_intensity.events.checks import IntensityWarning, warn
+from pymc_intensity.workflow.checks.convergence import rhat_and_ess
+from pymc_intensity.workflow.fit import Fit
+
+MAX_RHAT, MIN_ESS, POINTS = 1.01, 400, 50
+
+
+class ConvergenceWarning(IntensityWarning):
+    """The chains have not converged, so the fit cannot be trusted yet."""
+
+
+def diagnostics(idata: Result) -> pd.DataFrame:
+    """`r_hat` and `ess_bulk` of the intensity at 50 points, and of each hyperparameter.
+
+    Hyperparameters are the posterior's variables that the curve does not list as its `latent`
+    detail. A quantity that is the same in all draws gets NaN.
+    """
+    fit = Fit.of(idata)
+    names, rows = [], []
+    for name, variable in fit.samples.data_vars.items():
+        if fit.curve.is_latent(str(name)):
+            continue
+        values = variable.transpose("chain", "draw", ...).values
+        values = values.reshape(*values.shape[:2], -1)
+        # A step of the golden ratio spreads points over a grid of any number of dimensions.
+        size = values.shape[-1]
+        chosen = (
+            np.arange(size)
+            if size <= POINTS
+            else np.unique((np.arange(POINTS) * 0.618034 % 1 * size).astype(int))
+        )
+        if name == "intensity" and variable.ndim == 3:
+            chosen = np.linspace(0, size - 1, POINTS).round().astype(int)
+        names += [f"{name}[{k}]" if variable.ndim > 2 else str(name) for k in chosen]
+        rows.append(np.moveaxis(values[..., chosen], -1, 0).astype(float))
+    values = np.concatenate(rows)
+    table = pd.DataFrame(np.nan, names, ["r_hat", "ess_bulk"])
+    varying = (values != values[:, :1, :1]).any(axis=(1, 2)) & ~np.isnan(values).any(axis=(1, 2))
+    if varying.any() and values.shape[-1] >= 4:
+        table.loc[varying] = np.transpose(rhat_and_ess(values[varying]))
+    return table
+
+
+def convergence_faults(idata: Result) -> list[str]:
+    """What speaks against convergence, each as a clause."""
+    table, faults = diagnostics(idata), []
+    if table[table.index.str.startswith("intensity")].isna().all(axis=None):
+        return ["the curve has too few different draws to judge"]
+    if table["r_hat"].max() > MAX_RHAT:
+        worst = table["r_hat"].idxmax()
+        faults.append(f"R-hat is {table['r_hat'][worst]:.3f} for {worst}, above {MAX_RHAT}")
+    if table["ess_bulk"].min() < MIN_ESS:
+        worst = table["ess_bulk"].idxmin()
+        size = table["ess_bulk"][worst]
+        faults.append(f"{worst} has {size:.0f} effective draws, below {MIN_ESS}")
+    stats = _compat.get_group(idata, "sample_stats")
+    if stats is not None and "diverging" in stats and (count := int(stats["diverging"].sum())):
+        faults.append(f"NUTS diverged {count} times")
+    return faults
+
+
+def warn_unless_converged(idata: Result) -> None:
+    if faults := convergence_faults(idata):
+        warn(
+            f"The {Fit.of(idata).name} fit has not converged: {'; '.join(faults)}. "
+            "Sample again with more draws and tuning before you rely on it.",
+            ConvergenceWarning,
+        )

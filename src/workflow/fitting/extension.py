@@ -1,0 +1,118 @@
+"""`extend`: the uniform parts of a result."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_intensity import _compat
+from pymc_intensity._compat import Result
+from pymc_intensity.custom_steps.step import added_terms
+from pymc_intensity.events.axis import AXIS_NAMES
+from pymc_intensity.events.checks import warn
+from pymc_intensity.events.describe import per_unit
+from pymc_intensity.models.builder import FitWarning, description_of
+from pymc_intensity.models.curve import RunawayError
+from pymc_intensity.workflow.fit import Fit, describe
+from pymc_intensity.workflow.summaries.marks import category_rates
+
+
+def extend(idata: Result, model: pm.Model, *, progressbar: bool = True, cores: int = 1) -> Result:
+    """Add the uniform parts to what `pm.sample` gave for `model`, in place, and return it.
+
+    They are `intensity` on a grid, the log-likelihood of each cell, and the description that lets
+    every other function work from the result alone. Prior draws get the grid too.
+    The work is shared among `cores` threads.
+    """
+    description = description_of(model)
+    if not _compat.is_result(idata):
+        raise TypeError(f"idata must be what pm.sample returns, not {type(idata).__name__}.")
+    groups = [name for name in ("posterior", "prior") if _compat.get_group(idata, name) is not None]
+    if not groups:
+        raise ValueError("idata holds neither posterior nor prior draws.")
+    if "intensity" in model.named_vars:
+        raise ValueError(
+            "The name 'intensity' is kept for the result's curve: rename your variable."
+        )
+    events, observed = description.events, _compat.get_group(idata, "observed_data")
+    cells = events.record.cells
+    if (
+        observed is not None
+        and "events" in observed
+        and not np.array_equal(observed["events"], cells.counts)
+    ):
+        raise ValueError("idata was sampled for other events than those of this model.")
+
+    if "posterior" in groups:
+        _validate(Fit(idata, description.name, events, description.curve, False))
+    own = description.terms
+    modified = any(v not in model.basic_RVs or added_terms(model, own, v) for v in own)
+    described = describe(description, modified)
+    _merge(idata, "constant_data", described)
+    idata.attrs.update(
+        {key: described.attrs[key] for key in ("intensity_format", "intensity_model")}
+    )
+    coords = _cell_coords(Fit.of(idata))
+    _merge(idata, "observed_data", xr.Dataset({"events": ("cell", cells.counts)}, coords))
+    for group in groups:
+        fit = Fit(
+            idata,
+            description.name,
+            events,
+            description.curve,
+            modified,
+            group,
+            description.marks,
+            threads=cores,
+        )
+        _merge(idata, group, _gridded(fit, progressbar).to_dataset())
+        if fit.marks and fit.marks.categories:
+            rates = category_rates(fit, events.record.grid[0][:, None])
+            dims: tuple[str, ...] = ("category", "grid_time")
+            _merge(idata, group, fit.labelled(rates, "category_intensity", dims).to_dataset())
+        for name, (dims, values) in fit.curve.derived(fit.draws(), events.record).items():
+            _merge(idata, group, fit.labelled(values, name, dims).to_dataset())
+        if group == "posterior":
+            for caution in fit.curve.cautions(fit.draws(), events.record):
+                warn(caution, FitWarning)
+            progress = "Computing the log-likelihood" if progressbar else None
+            terms = fit.map(*fit.curve.cell_terms(events.record), progress=progress)
+            labelled = fit.labelled(terms, "events", ("cell",), **coords)
+            _merge(idata, "log_likelihood", labelled.to_dataset())
+    return idata
+
+
+def _validate(fit: Fit) -> None:
+    try:
+        fit.curve.validate(fit.draws(), fit.events.record)
+    except RunawayError as error:
+        error.result = fit.result
+        raise
+
+
+def _merge(result: Result, name: str, additions: xr.Dataset) -> None:
+    group = _compat.get_group(result, name)
+    if group is not None:
+        additions = group.assign(additions.data_vars).assign_attrs(additions.attrs)
+    _compat.set_group(result, name, additions)
+
+
+def _gridded(fit: Fit, show: bool) -> xr.DataArray:
+    axis, grid = fit.events.axis, fit.events.record.grid
+    dims = ("time",) if axis.ndim == 1 else AXIS_NAMES[: axis.ndim]
+    dims = tuple(f"grid_{name}" for name in dims)
+    values = fit.intensity_on_grid(grid, progress="Evaluating the curve" if show else None)
+    coords = {dim: axis.stamps(grid[k], k) for k, dim in enumerate(dims)}
+    gridded = fit.labelled(values, "intensity", dims, **coords)
+    return gridded.assign_attrs(description=f"events {per_unit(axis)}")
+
+
+def _cell_coords(fit: Fit) -> dict[str, Any]:
+    axis, cells = fit.events.axis, fit.events.record.cells
+    coords: dict[str, Any] = {"cell": np.arange(len(cells))}
+    for k in range(axis.ndim):
+        suffix = f"_{AXIS_NAMES[k]}" if axis.ndim > 1 else ""
+        for name, corners in (("cell_start", cells.lower), ("cell_end", cells.upper)):
+            coords[name + suffix] = "cell", axis.stamps(corners[:, k], k)
+    return coords

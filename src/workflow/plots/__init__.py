@@ -1,0 +1,1 @@
+"""Every plot. Nothing that fits, scores or summarises imports these."""

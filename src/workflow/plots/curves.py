@@ -1,0 +1,109 @@
+"""Plots of a fitted curve."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_intensity._compat import Result
+from pymc_intensity.events import Events
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.describe import per_unit
+from pymc_intensity.events.exposure import midpoints
+from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.plots.axes import axes_or_new, draw_curve, draw_rug, label_time, plain
+from pymc_intensity.workflow.plots.maps import plot_map
+from pymc_intensity.workflow.summaries.derived import cumulative_values, density_values
+
+
+def plot_intensity(
+    idata: Result,
+    *,
+    kind: str = "intensity",
+    ax: Any = None,
+    prob: float | Sequence[float] = (0.5, 0.95),
+    rug: bool = True,
+    label: str | None = None,
+    color: Any = None,
+) -> Any:
+    """Plot the posterior mean of the intensity with its credible bands, and return the axes.
+
+    Parameters
+    ----------
+    idata : result of `sample`
+        A spatial fit gets `plot_map`.
+    kind : "intensity", "density" or "cumulative"
+    ax : matplotlib.axes.Axes
+        Where to draw. Plot several fits on one `ax` to overlay them.
+    prob : float or list of floats
+        The probability of each pointwise, equal-tailed band.
+    rug : bool
+        Whether to show the data: a tick for each event (beyond 3,000, for evenly spaced ranks), or
+        a dot for the observed rate of each interval.
+    label : str
+        The curve's name in the legend. Without one, the legend explains the bands.
+    color : Matplotlib colour
+    """
+    fit = Fit.of(idata)
+    events, rate = fit.events, per_unit(fit.events.axis)
+    quantities = {
+        "intensity": f"events {rate}",
+        "density": f"density {rate}",
+        "cumulative": "expected events so far",
+    }
+    if kind not in quantities:
+        raise ValueError(f"kind must be one of {list(quantities)}, not {kind!r}.")
+    if events.ndim > 1:
+        if kind != "intensity":
+            raise ValueError(f"kind={kind!r} is for fits in time.")
+        return plot_map(idata, ax=ax, points=rug)
+    ax = axes_or_new(ax)
+    x, values = curve_values(fit, kind)
+    draw_curve(ax, events.axis.stamps(x), values, prob, label, color)
+    if rug and (kind == "intensity" or events.record.breaks is None):
+        draw_data(ax, events)
+    finish_time_plot(ax, events, quantities[kind])
+    return ax
+
+
+def curve_values(fit: Fit, kind: str = "intensity") -> tuple[Array, Array]:
+    """Offsets at which to draw the curve, and its (draws, offsets) values. Steps get corners."""
+    edges = fit.curve.jumps
+    if edges is not None and len(edges) <= 2001 and kind != "cumulative":
+        x, points = np.repeat(edges, 2)[1:-1], midpoints(edges)
+    else:
+        x = points = np.linspace(0, fit.events.record.length, 801)
+    evaluate = {"density": density_values, "cumulative": cumulative_values}.get(kind, Fit.intensity)
+    return x, np.repeat(evaluate(fit, points[:, None]), len(x) // len(points), axis=1)
+
+
+def draw_data(ax: Any, events: Events) -> None:
+    record, axis = events.record, events.axis
+    if record.breaks is not None:
+        cells = record.cells
+        x = axis.stamps((cells.lower + cells.upper)[:, 0] / 2)
+        ax.plot(x, cells.counts / cells.exposure, ".", color="0.25", markersize=3, label="_data")
+        return
+    draw_rug(ax, axis.stamps(record.tallies[0][:, 0]))
+
+
+def finish_time_plot(ax: Any, events: Events, quantity: str) -> None:
+    """Shade the gaps, label the axes and add the legend."""
+    gaps = events.record.exposure.gaps
+    if len(gaps) and "not observed" not in ax.get_legend_handles_labels()[1]:
+        x = events.axis.stamps(np.repeat(gaps, [1, 2], axis=1).ravel())
+        style = {
+            "color": "0.92",
+            "linewidth": 0,
+            "zorder": 0,
+            "transform": ax.get_xaxis_transform(),
+        }
+        ax.fill_between(
+            x, 0, 1, where=np.tile([True, True, False], len(gaps)), label="not observed", **style
+        )
+    label_time(ax, events.axis)
+    ax.set_ylabel(plain(quantity))
+    ax.autoscale(axis="y")
+    if ax.get_yscale() == "linear":
+        ax.set_ylim(bottom=0, auto=None)
+    ax.legend(frameon=False, fontsize="small", loc="best")

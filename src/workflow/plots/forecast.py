@@ -1,0 +1,46 @@
+"""The plot of a forecast."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_intensity._compat import Result
+from pymc_intensity.events.describe import per_unit
+from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.plots.axes import axes_or_new, draw_curve, label_time, plain
+from pymc_intensity.workflow.plots.curves import plot_intensity
+from pymc_intensity.workflow.summaries.forecast import Future, predicted
+
+
+def plot_forecast(
+    idata: Result,
+    until: Any,
+    *,
+    every: Any = None,
+    prob: float | Sequence[float] = (0.5, 0.95),
+    ax: Any = None,
+    random_seed: Any = None,
+) -> Any:
+    """Plot the fit and its `forecast`, and return the axes.
+
+    Dashed steps bound the rate that each interval's count would show, at the largest `prob`.
+    """
+    fit, rng, ax = Fit.of(idata), np.random.default_rng(random_seed), axes_or_new(ax)
+    future = Future(fit, until, rng)
+    ahead, edges, axis = predicted(future, every, rng), future.edges(every), future.axis
+    if future.folding is None:
+        plot_intensity(idata, ax=ax, prob=prob, color="C0")
+        ax.axvline(axis.stamps(edges[:1])[0], color="0.5", linewidth=0.8)
+    values = ahead["intensity"].values.reshape(-1, ahead.sizes["time"])
+    draw_curve(ax, axis.stamps(future.times()), values, prob, "forecast, median", "C1", median=True)
+    tail = (1 - np.max(prob)) / 2
+    rates = ahead["counts"].quantile([tail, 1 - tail], ("chain", "draw")).values / np.diff(edges)
+    x, name = axis.stamps(np.repeat(edges, 2)[1:-1]), f"{1 - 2 * tail:.0%} range of counts"
+    ax.plot(x, np.repeat(rates, 2, axis=1).T, "--", color="C1", linewidth=0.9, label=[name, "_"])
+    label_time(ax, axis, future.start if future.folding else 0.0)
+    ax.set_ylabel(plain(f"events {per_unit(axis)}"))
+    ax.autoscale(axis="y")
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False, fontsize="small")
+    return ax

@@ -1,0 +1,178 @@
+"""The table that ranks fits, and the ensemble that weighs them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logsumexp
+
+from pymc_intensity import _compat
+from pymc_intensity._compat import Result
+from pymc_intensity.events import storage
+from pymc_intensity.models.builder import Description
+from pymc_intensity.models.ensemble import Ensemble, member_name
+from pymc_intensity.workflow.fit import Fit, describe
+from pymc_intensity.workflow.progress import with_progress
+from pymc_intensity.workflow.scoring import scores
+from pymc_intensity.workflow.scoring.scores import REFITS, SECONDS, Scored, cell_terms
+
+CAUTION = 0.3  # the stack's pull toward equal weights, in cells' worth for each member
+
+
+def comparable(fits: Mapping[str, Result]) -> dict[str, Fit]:
+    if not isinstance(fits, Mapping) or not fits:
+        raise ValueError("fits must be a dictionary of results, such as {'chain': idata, ...}.")
+    read = {name: Fit.of(idata) for name, idata in fits.items()}
+    (first, reference), *others = read.items()
+    for name, fit in others:
+        difference = storage.difference(reference.events, fit.events)
+        if difference is None and not cell_terms(fit)["cell"].equals(cell_terms(reference)["cell"]):
+            difference = "cells"
+        if difference is not None:
+            raise ValueError(
+                f"{first!r} and {name!r} cannot be compared: they differ in their {difference}."
+            )
+    return read
+
+
+def score_all(
+    fits: Mapping[str, Fit], refits: int, seconds: float, folds: int | None = None
+) -> dict[str, Scored]:
+    scored = {
+        name: scores.leave_one_out(fits[name], refits, seconds, str(name))
+        if folds is None
+        else scores.by_folds(fits[name], folds, str(name))
+        for name in with_progress(list(fits), "Scoring the fits")
+    }
+    scores.warn_if_unreliable(scored)
+    return scored
+
+
+def table_of(scored: Mapping[str, Scored]) -> pd.DataFrame:
+    # Stacking exponentiates the cells' terms, which overflows when cells hold many events.
+    best = np.max([score.pointwise for score in scored.values()], axis=0)
+    table = _compat.compare_elpds({name: score.elpd for name, score in scored.items()}, best)
+    rows = [scored[name] for name in table.index]
+    return table.assign(
+        refitted=[r.refitted for r in rows], unreliable=[r.unreliable for r in rows]
+    )
+
+
+def compare(
+    fits: Mapping[str, Result],
+    *,
+    refits: int = REFITS,
+    seconds: float = SECONDS,
+    folds: int | None = None,
+) -> pd.DataFrame:
+    """ArviZ's comparison of fits by `loo`, best first, with stacking weights.
+
+    Two more columns count the cells that were `refitted`, and those still `unreliable`.
+
+    Parameters
+    ----------
+    fits : dictionary of results
+        They must share their events, cells and unit.
+    refits, seconds
+        As for `loo`, for each fit.
+    folds : int
+        Score by `kfold` instead.
+    """
+    return table_of(score_all(comparable(fits), refits, seconds, folds))
+
+
+def stacking_weights(pointwise: np.ndarray, caution: float = CAUTION) -> np.ndarray:
+    """For (member, cell) scores, by EM. Plain stacking chases the noise among near-equal fits."""
+    densities, weights = np.exp(pointwise - pointwise.max(axis=0)), np.ones(len(pointwise))
+    for _ in range(5000):
+        old, weights = weights, weights * (densities @ (1 / (weights @ densities))) + caution
+        weights = weights / weights.sum()
+        if np.abs(weights - old).max() < 1e-7:
+            break
+    return weights
+
+
+def stack(
+    fits: Mapping[str, Result],
+    *,
+    weights: Mapping[str, float] | None = None,
+    refits: int = REFITS,
+    seconds: float = SECONDS,
+    random_seed: Any = 0,
+) -> Result:
+    """The ensemble of fits, as one result: each draw is that of a member, chosen by its weight.
+
+    Parameters
+    ----------
+    fits : dictionary of results
+    weights : dictionary of numbers
+        By default those under which the mixture has the best LOO score, pulled slightly toward
+        equal. The result keeps them in `constant_data["weight"]`.
+    refits, seconds
+        As for `loo`.
+    random_seed : int or numpy.random.Generator
+        For the choice of members.
+    """
+    read = comparable(fits)
+    return stacked(read, score_all(read, refits, seconds), weights, random_seed)
+
+
+def stacked(
+    fits: Mapping[str, Fit], scored: Mapping[str, Scored], weights: Any, seed: Any
+) -> Result:
+    pointwise = np.array([scored[name].pointwise for name in fits])
+    if weights is None:
+        shares = stacking_weights(pointwise)
+    else:
+        shares = np.array([dict(weights).get(name, np.nan) for name in fits], dtype=float)
+        if not (shares >= 0).all() or not shares.any():
+            raise ValueError(f"weights must give each of {list(fits)} a number of at least 0.")
+    shares, rng = shares / shares.sum(), np.random.default_rng(seed)
+    sizes = {dim: min(fit.samples.sizes[dim] for fit in fits.values()) for dim in ("chain", "draw")}
+    total = sizes["chain"] * sizes["draw"]
+    chosen = rng.permutation(shares.cumsum().searchsorted((np.arange(total) + 0.5) / total))
+    used, member = np.unique(chosen, return_inverse=True)
+    members, member = [list(fits.values())[k] for k in used], member.reshape(*sizes.values())
+    index = {dim: np.arange(size) for dim, size in sizes.items()}
+
+    def cut(array: xr.DataArray) -> xr.DataArray:
+        return array.isel(index).assign_coords(index).transpose(*index, ...)
+
+    def mixed(arrays: list[xr.DataArray]) -> xr.DataArray:
+        out = cut(arrays[0])
+        for k, array in enumerate(arrays[1:], 1):
+            out.values[member == k] = cut(array).values[member == k]
+        return out
+
+    posterior = {"member": xr.DataArray(member, index, tuple(index))}
+    posterior["intensity"] = mixed([fit.samples["intensity"] for fit in members])
+    for k, fit in enumerate(members):
+        for name in fit.curve.variables:
+            array = cut(fit.samples[name])
+            posterior[member_name(k, name)] = array.rename(
+                {d: member_name(k, str(d)) for d in array.dims[2:]}
+            )
+    pareto_k = np.max(
+        [scored[name].elpd.pareto_k for name, s in zip(fits, shares, strict=True) if s > 0.05],
+        axis=0,
+    )
+    curve = Ensemble(
+        [fit.curve for fit in members], logsumexp(pointwise, 0, shares[:, None]), pareto_k
+    )
+    names = [str(name) for name in fits]
+    settings = {"members": [names[k] for k in used]}
+    described = describe(Description("stack", members[0].events, curve, settings, {}, []), False)
+    result = _compat.make_result(
+        {
+            "posterior": xr.Dataset(posterior),
+            "log_likelihood": mixed(list(map(cell_terms, members))).to_dataset(name="events"),
+            "observed_data": _compat.get_group(members[0].result, "observed_data"),
+            "constant_data": described.assign(weight=xr.DataArray(shares, {"fit": names})),
+        }
+    )
+    result.attrs.update(
+        {key: described.attrs[key] for key in ("intensity_format", "intensity_model")}
+    )
+    return result

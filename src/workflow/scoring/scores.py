@@ -1,0 +1,208 @@
+"""How well a fit predicts events that it has not seen: cell by cell, fold by fold, or new ones."""
+
+import time
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+from scipy.special import expit, logsumexp
+
+from pymc_intensity import _compat
+from pymc_intensity._compat import Result
+from pymc_intensity.events import Events, checks
+from pymc_intensity.events.checks import Array, IntensityWarning
+from pymc_intensity.workflow.checks.diagnostics import diagnostics
+from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.fitting import refit
+from pymc_intensity.workflow.progress import with_progress
+
+REFITS, SECONDS = 10, 60.0
+LIGHT = 30  # mean weights; where the heaviest draw has less, a refit changes next to nothing
+DOUBT = 0.15  # about the standard error of Pareto k: a cell this near the limit may be beyond it
+
+
+class LooWarning(IntensityWarning):
+    """Importance sampling failed for some cells, so a LOO score may be too good."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    """ArviZ's `elpd`, how many of its cells were `refitted`, and what kept more from it."""
+
+    elpd: Any
+    refitted: int = 0
+    hindrance: str = ""
+
+    @property
+    def pointwise(self) -> Array:
+        return _compat.elpd_parts(self.elpd)[0].values
+
+    @property
+    def unreliable(self) -> int:
+        return int((self.elpd.pareto_k > self.elpd.good_k).sum())
+
+
+def cell_terms(fit: Fit) -> Any:
+    group = _compat.get_group(fit.result, "log_likelihood")
+    if group is None or "events" not in group:
+        raise ValueError("This result has no log-likelihood: pass it through extend(idata, model).")
+    return group["events"].transpose("chain", "draw", "cell")
+
+
+def _log_mean(terms: Array) -> Array:
+    """Over the draws. SciPy's `logsumexp` takes several times the time and the memory."""
+    top = np.nan_to_num(terms.max(axis=0), posinf=0.0, neginf=0.0)
+    shifted = terms - top
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.log(np.exp(shifted, out=shifted).mean(axis=0)) + top
+
+
+def _as_elpd(terms: Any, pointwise: Array, pareto_k: Array) -> Any:
+    template = terms.isel(chain=0, draw=0, drop=True)
+    values = terms.values.reshape(-1, len(pointwise))
+    parts = template.copy(data=pointwise), template.copy(data=pareto_k)
+    return _compat.make_elpd(*parts, float(_log_mean(values).sum()), len(values))
+
+
+def _smoothed(terms: Array, efficiency: float) -> tuple[Array, Array]:
+    """PSIS on (draw, cell) terms. A cell in which no draw has much weight needs no smoothing."""
+    pointwise, pareto_k = -_log_mean(-terms), np.zeros(terms.shape[1])
+    rough = ~(pointwise - terms.min(axis=0) < np.log(min(LIGHT, len(terms) / 50)))
+    if rough.any():
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")  # said once, by us
+            weights, pareto_k[rough] = _compat.smooth_weights(-terms[:, rough].T, efficiency)
+        pointwise[rough] = logsumexp(weights + terms[:, rough].T, axis=1)
+    return pointwise, np.nan_to_num(pareto_k, nan=np.inf, posinf=np.inf)
+
+
+def bridged(with_cell: Array, without: Array) -> tuple[float, bool]:
+    """A cell's log predictive density, from its terms under the fits with and without it.
+
+    This is Bennett's bridge estimate. It is sound if the two sets of draws overlap.
+    """
+    shift, low, high = np.log(len(with_cell) / len(without)), np.median(without), with_cell.max()
+
+    def shares(value: float) -> tuple[float, float]:
+        return expit(without - value + shift).sum(), expit(value - with_cell - shift).sum()
+
+    low = max(min(low, with_cell.min()), high - 1e6)
+    value = brentq(lambda v: np.subtract(*shares(v)), low - 50, max(high, without.max()) + 50)
+    return value, shares(value)[0] > 2
+
+
+def leave_one_out(fit: Fit, refits: int, seconds: float, label: str) -> Scored:
+    if not (
+        checks.is_number(refits) and refits >= 0 and checks.is_number(seconds) and seconds >= 0
+    ):
+        raise ValueError("refits and seconds must be numbers of at least 0.")
+    terms, record = cell_terms(fit), fit.events.record
+    cells, values = terms["cell"].values, terms.values.reshape(-1, terms.sizes["cell"])
+    if not fit.modified and (known := fit.curve.known_loo(record)):
+        return Scored(_as_elpd(terms, *(part[cells] for part in known)), 0, "refit its members")
+    efficiency = np.nan_to_num(diagnostics(fit.result)["ess_bulk"].mean() / len(values), nan=1.0)
+    pointwise, pareto_k = _smoothed(values, efficiency)
+    limit = _compat.good_pareto_k(len(values)) - DOUBT
+    if (bad := np.flatnonzero(pareto_k > limit)).size and not fit.modified:
+        steadied = fit.curve.steadied_terms(fit.draws(), record, cells[bad])
+        if steadied is not None:
+            pointwise[bad], pareto_k[bad] = _smoothed(steadied, efficiency)
+    worst = [k for k in np.argsort(-pareto_k) if pareto_k[k] > limit]
+    hindrance, done, began = refit.obstacle(fit), 0, time.monotonic()
+    each = refit.SHARE * fit.samples.attrs.get("sampling_time", 0.0)
+    for k in with_progress(
+        [] if hindrance else worst[: int(min(refits, len(worst)))], f"Refitting {label}"
+    ):
+        spent = time.monotonic() - began
+        if spent + (spent / done if done else each) > seconds:
+            break
+        without = refit.terms_without(fit, np.arange(len(record.cells)) == cells[k], int(k))
+        (pointwise[k], sound), done = bridged(values[:, k], without[:, 0]), done + 1
+        pareto_k[k] = 0.0 if sound else pareto_k[k]
+    advice = "raise refits= and seconds=, or pass folds=10"
+    reason = f"it cannot be refitted, since {hindrance}" if hindrance else advice
+    return Scored(_as_elpd(terms, pointwise, pareto_k), done, reason)
+
+
+def by_folds(fit: Fit, folds: int, label: str) -> Scored:
+    terms, size = cell_terms(fit), len(fit.events.record.cells)
+    if not 2 <= checks.positive_integer("folds", folds) <= size:
+        raise ValueError(f"folds must be from 2 to the number of cells, {size}.")
+    if hindrance := refit.obstacle(fit):
+        raise ValueError(f"{label} cannot be refitted, since {hindrance}.")
+    # Each run of `folds` cells gives one to every fold, in an order that no cycle of the data has.
+    runs = np.tile(np.arange(folds), (-(-size // folds), 1))
+    fold, pointwise = np.random.default_rng(0).permuted(runs, axis=1).ravel()[:size], np.empty(size)
+    for k in with_progress(range(folds), f"Refitting {label}"):
+        pointwise[fold == k] = _log_mean(refit.terms_without(fit, fold == k, k))
+    cells = terms["cell"].values
+    return Scored(_as_elpd(terms, pointwise[cells], np.zeros(len(cells))), len(cells))
+
+
+def warn_if_unreliable(scores: dict[Any, Scored]) -> None:
+    faults = [
+        f"{score.unreliable} of {score.elpd.n_data_points} cells of {name} ({score.hindrance})"
+        for name, score in scores.items()
+        if score.unreliable
+    ]
+    if faults:
+        checks.warn(
+            f"Pareto k is too high for {' and '.join(faults)}, so LOO may flatter the fit. "
+            "This happens where one cell alone decides the curve around it.",
+            LooWarning,
+        )
+
+
+def loo(idata: Result, *, refits: int = REFITS, seconds: float = SECONDS) -> Any:
+    """The expected log predictive density when one cell of the window is left out at a time.
+
+    It is exact where the model has a closed form, and else Pareto-smoothed importance sampling.
+    Cells for which that fails, or nearly does, are refitted, the worst first; their Pareto k is
+    then 0.
+
+    Parameters
+    ----------
+    idata : result of `sample`
+    refits, seconds
+        The budget: no more refits than this, and none that would end after this much time.
+
+    Returns
+    -------
+    ArviZ's `ELPDData`, with pointwise values. A `LooWarning` counts the cells left unreliable.
+    """
+    fit = Fit.of(idata)
+    scored = leave_one_out(fit, refits, seconds, fit.name)
+    warn_if_unreliable({fit.name: scored})
+    return scored.elpd
+
+
+def kfold(idata: Result, folds: int = 10) -> Any:
+    """Like `loo`, but from one refit for each of `folds` sets of cells, spread over the window."""
+    fit = Fit.of(idata)
+    return by_folds(fit, folds, fit.name).elpd
+
+
+def score(idata: Result, events: Events) -> pd.Series:
+    """How well a fit predicts other `events`, from the same window and with any exposure.
+
+    Returns
+    -------
+    pandas.Series
+        `elpd`, the sum of the cells' log predictive densities; its standard error `se`; and
+        `joint`, the log predictive density of all the events at once.
+    """
+    fit = Fit.of(idata)
+    if not isinstance(events, Events):
+        raise TypeError(f"events must be Events, not {type(events).__name__}.")
+    if (events.window, events.unit) != (fit.events.window, fit.events.unit):
+        raise ValueError(
+            f"The events' window and unit ({events.axis.window_text}, {events.unit}) must be the "
+            f"fit's ({fit.events.axis.window_text}, {fit.events.unit})."
+        )
+    terms = fit.map(*fit.curve.unsummarised().cell_terms(events.record))
+    pointwise = _log_mean(terms)
+    error = np.sqrt(len(pointwise) * pointwise.var())
+    return pd.Series({"elpd": pointwise.sum(), "se": error, "joint": _log_mean(terms.sum(axis=1))})

@@ -1,0 +1,157 @@
+"""Every suitable model, fitted and compared in one call."""
+
+import html
+import sys
+import time
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from pymc_intensity._compat import Result, plain_table
+from pymc_intensity.events import Events, checks
+from pymc_intensity.models.builder import UnsuitableDataError
+from pymc_intensity.models.recipe import ZOO
+from pymc_intensity.workflow.checks.diagnostics import diagnostics
+from pymc_intensity.workflow.fitting.refit import quietly
+from pymc_intensity.workflow.fitting.sampling import sample
+from pymc_intensity.workflow.scoring import comparison
+from pymc_intensity.workflow.scoring.scores import REFITS, SECONDS, Scored
+
+FORMATS = {"weight": "{:.2f}", "r_hat": "{:.3f}", "ess": "{:.0f}"}
+FORMATS |= {"refitted": "{:.0f}", "unreliable": "{:.0f}"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """What `fit_all` returns.
+
+    Attributes
+    ----------
+    fits : dict
+        The results by model, best first.
+    table : pandas.DataFrame
+        `compare`'s figures, with each fit's largest R-hat, smallest ESS and seconds.
+    failures, unsuitable : dict
+        By model, what went wrong, and why it does not take these events.
+    """
+
+    fits: dict[str, Result]
+    table: pd.DataFrame
+    failures: dict[str, str]
+    unsuitable: dict[str, str]
+    _scored: dict[str, Scored]
+
+    @property
+    def best(self) -> Result:
+        """The fit with the highest elpd."""
+        return next(iter(self.fits.values()))
+
+    @cached_property
+    def stack(self) -> Result:
+        """The fits' ensemble, as `stack` gives it."""
+        return comparison.stacked(comparison.comparable(self.fits), self._scored, None, 0)
+
+    def _shown(self) -> tuple[dict[str, Any], list[str]]:
+        formats = {column: FORMATS.get(column, "{:.1f}").format for column in self.table.columns}
+        return formats, [f"{name} failed: {reason}" for name, reason in self.failures.items()]
+
+    def __repr__(self) -> str:
+        formats, notes = self._shown()
+        return "\n".join([self.table.to_string(formatters=formats), *notes])
+
+    def _repr_html_(self) -> str:
+        formats, notes = self._shown()
+        return self.table.to_html(formatters=formats) + "".join(
+            f"<p>{html.escape(n)}</p>" for n in notes
+        )
+
+
+def chosen_models(models: Any) -> dict[str, dict[str, Any]]:
+    names = [models] if isinstance(models, str) else list(ZOO if models is None else models)
+    if unknown := [name for name in names if name not in ZOO]:
+        raise ValueError(f"No model is named {unknown[0]!r}; choose from {', '.join(ZOO)}.")
+    return {name: dict(models[name]) if isinstance(models, Mapping) else {} for name in names}
+
+
+def fit_all(
+    events: Events,
+    models: Iterable[str] | Mapping[str, Mapping[str, Any]] | None = None,
+    *,
+    refits: int = REFITS,
+    seconds: float = SECONDS,
+    announce: bool | None = None,
+    **options: Any,
+) -> Comparison:
+    """Fit every model that takes the events, and rank the fits.
+
+    A model that fails is reported, and costs no other its fit. An interrupt ends the fitting, and
+    the models that are done are compared.
+
+    Parameters
+    ----------
+    events : Events
+    models : list of names, or dictionary from names to options
+        By default the whole zoo.
+    refits, seconds
+        As for `loo`.
+    announce : bool
+        Whether to print each model's name as it starts. By default, with the progress bar.
+    **options
+        For `sample`, such as `random_seed`, `draws` and `progressbar`.
+    """
+    if not isinstance(events, Events):
+        raise TypeError(f"events must be Events, not {type(events).__name__}.")
+    fits, took, failures, unsuitable = {}, {}, {}, {}
+    options.setdefault("progressbar", "combined")
+    chosen, stopped = chosen_models(models), False
+    for name, settings in chosen.items():
+        began = time.perf_counter()
+        try:
+            if stopped:
+                raise KeyboardInterrupt
+            model = ZOO[name](events, **settings)
+            if options["progressbar"] if announce is None else announce:
+                print(f"Fitting {name}", file=sys.stderr, flush=True)
+            with quietly(), warnings.catch_warnings():
+                warnings.simplefilter("ignore", RuntimeWarning)  # NUTS overflows while it tunes
+                idata = sample(model, **options)
+            if idata.posterior.sizes["draw"] < options.get("draws", 1000):
+                raise KeyboardInterrupt  # PyMC caught it, and returned the draws so far
+            fits[name], took[name] = idata, time.perf_counter() - began
+        except UnsuitableDataError as error:
+            unsuitable[name] = str(error)
+        except KeyboardInterrupt:
+            if not fits:
+                raise
+            failures[name], stopped = "interrupted", True
+        except Exception as error:
+            failures[name] = f"{type(error).__name__}: {error}"
+    if not fits:
+        reasons = " ".join(f"{name}: {why}" for name, why in (failures or unsuitable).items())
+        raise ValueError(f"No model could be fitted. {reasons}")
+    for name, reason in (failures | (unsuitable if models is not None else {})).items():
+        checks.warn(f"{name} was not fitted: {reason}")
+    return compared(fits, 0 if stopped else refits, seconds, took, failures, unsuitable)
+
+
+def compared(
+    fits: Mapping[str, Result],
+    refits: int,
+    seconds: float,
+    took: Mapping[str, float],
+    failures: dict[str, str],
+    unsuitable: dict[str, str],
+) -> Comparison:
+    scored = comparison.score_all(comparison.comparable(fits), refits, seconds)
+    table = plain_table(comparison.table_of(scored))
+    for name, idata in fits.items():
+        checked = diagnostics(idata)
+        table.loc[name, ["r_hat", "ess"]] = checked["r_hat"].max(), checked["ess_bulk"].min()
+    table = table.assign(seconds=pd.Series(took)) if took else table
+    return Comparison(
+        {name: fits[name] for name in table.index}, table, failures, unsuitable, scored
+    )

@@ -1,0 +1,1 @@
+"""Quantities that follow from a result's curve."""

@@ -1,0 +1,103 @@
+"""Curves that follow from the intensity: its density, its running integral and its marginals."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_intensity._compat import Result
+from pymc_intensity.events.axis import AXIS_NAMES, Axis
+from pymc_intensity.events.checks import Array
+from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.summaries.evaluate import chosen_points, point_coords
+
+
+def density(idata: Result, at: Any = None, *, group: str = "posterior") -> xr.DataArray:
+    """The intensity over its integral on the window: where one event falls.
+
+    Arguments and dimensions are those of `intensity`.
+    """
+    fit = Fit.of(idata, group)
+    points = chosen_points(fit, at)
+    values = density_values(fit, points)
+    return fit.labelled(values, "density", ("point",), **point_coords(fit.events.axis, points))
+
+
+def cumulative_intensity(
+    idata: Result, at: Any = None, *, group: str = "posterior"
+) -> xr.DataArray:
+    """The events expected of one replicate from the window's start, or lower corner, up to `at`.
+
+    Arguments and dimensions are those of `intensity`.
+    """
+    fit = Fit.of(idata, group)
+    points = chosen_points(fit, at)
+    coords = point_coords(fit.events.axis, points)
+    return fit.labelled(
+        cumulative_values(fit, points), "cumulative_intensity", ("point",), **coords
+    )
+
+
+def marginal_intensity(idata: Result, axis: str, at: Any = None) -> xr.DataArray:
+    """A spatial fit's rate along the axis "x", "y" or "z", integrated over the others.
+
+    `at` holds positions on that axis, and the dimensions are (chain, draw, point).
+    """
+    fit = Fit.of(idata)
+    k = axis_number(fit, axis)
+    side = side_axis(fit.events.axis, k)
+    offsets = fit.events.record.grid[k] if at is None else side.offsets("at", at)[:, 0]
+    values = marginal_values(fit, k, offsets)
+    return fit.labelled(values, "marginal_intensity", ("point",), point=side.labels(offsets))
+
+
+def axis_number(fit: Fit, axis: str) -> int:
+    names = AXIS_NAMES[: fit.events.ndim]
+    if len(names) == 1:
+        raise ValueError("Only a fit in 2 or 3 dimensions has marginal intensities.")
+    if axis not in names:
+        raise ValueError(f"axis must be one of {names}, not {axis!r}.")
+    return names.index(axis)
+
+
+def side_axis(axis: Axis, k: int) -> Axis:
+    return Axis(axis.lower[k : k + 1], axis.upper[k : k + 1], axis.unit)
+
+
+def _whole(fit: Fit) -> list[Array]:
+    return [np.array([0, length]) for length in fit.events.record.lengths]
+
+
+def density_values(fit: Fit, points: Array) -> Array:
+    with np.errstate(invalid="ignore"):  # a draw whose rate underflows to 0 has no density
+        return fit.intensity(points) / fit.integrals(tuple(_whole(fit)))
+
+
+def cumulative_values(fit: Fit, points: Array) -> Array:
+    edges = tuple(
+        np.union1d(side, [0.0, length])
+        for side, length in zip(points.T, fit.events.record.lengths, strict=True)
+    )
+    shape = [len(side) - 1 for side in edges]
+    if np.prod(shape) > 20_000 and len(points) > 1 and len(edges) > 1:  # scattered points
+        return np.hstack([cumulative_values(fit, half) for half in np.array_split(points, 2)])
+    index = [np.searchsorted(side, column) for side, column in zip(edges, points.T, strict=True)]
+
+    def cumulative(draws: Any) -> Array:
+        sums = fit.curve.integrals(draws, edges).reshape(-1, *shape)
+        for k in range(len(edges)):
+            sums = sums.cumsum(axis=k + 1)
+        return np.pad(sums, [(0, 0)] + [(1, 0)] * len(edges))[:, *index]
+
+    return fit.map(cumulative, int(np.prod(shape)))
+
+
+def marginal_values(fit: Fit, k: int, offsets: Array) -> Array:
+    """The mean over a thin slab around each position, so that any curve's integrals serve."""
+    edges, length = _whole(fit), fit.events.record.lengths[k]
+    low, high = (np.clip(offsets + side * 1e-6 * length, 0, length) for side in (-1, 1))
+    edges[k] = np.union1d(low, high)
+    sums = np.pad(fit.integrals(tuple(edges)).cumsum(axis=1), [(0, 0), (1, 0)])
+    return (sums[:, np.searchsorted(edges[k], high)] - sums[:, np.searchsorted(edges[k], low)]) / (
+        high - low
+    )

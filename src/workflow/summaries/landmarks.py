@@ -1,0 +1,78 @@
+"""A curve's peak, the time at which it falls to a level, and whether it exceeds one."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_intensity._compat import Result
+from pymc_intensity.events import checks
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.exposure import midpoints
+from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.summaries.evaluate import chosen_points, point_coords
+from pymc_intensity.workflow.summaries.forecast import Future
+
+STEPS = 2000
+
+
+def _search_times(fit: Fit) -> Array:
+    """An even grid, and more where the events are, so that a short burst is not stepped over."""
+    record = fit.events.record
+    if record.ndim > 1:
+        raise ValueError("This needs a fit in time, and this one is in space.")
+    events = record.tallies[0][:, 0]
+    return np.union1d(np.linspace(0, record.length, STEPS + 1), events[:: len(events) // 500 + 1])
+
+
+def peak(idata: Result) -> xr.Dataset:
+    """Each draw's highest rate in the window: its `time` and `height`, by (chain, draw).
+
+    The time of a flat top is its middle. Times are resolved to 1/2,000 of the window.
+    """
+    fit = Fit.of(idata)
+    times = _search_times(fit) if fit.curve.jumps is None else midpoints(fit.curve.jumps)
+    rates = fit.intensity(times[:, None])
+    first, heights = rates.argmax(axis=1), rates.max(axis=1)
+    lower = (rates < heights[:, None]) & (times > times[first, None])
+    last = np.where(lower.any(axis=1), lower.argmax(axis=1), len(times)) - 1
+    when = fit.events.axis.stamps((times[first] + times[last]) / 2)
+    return xr.Dataset(
+        {"time": fit.labelled(when, "time"), "height": fit.labelled(heights, "height")}
+    )
+
+
+def fall_time(
+    idata: Result, level: float, *, until: Any = None, random_seed: Any = None
+) -> xr.DataArray:
+    """When each draw's rate, after its peak in the window, first falls to `level`.
+
+    With `until`, the search goes on into the `forecast`. A draw that stays above the level gets
+    NaN, or NaT: so `.notnull().mean()` is the probability of falling in time.
+    """
+    fit, level = Fit.of(idata), checks.positive_number("level", level)
+    times, axis = _search_times(fit), fit.events.axis
+    if fit.curve.jumps is not None:
+        times = fit.curve.jumps[:-1]
+    rates = fit.intensity(times[:, None])
+    fallen = (rates <= level) & (times >= times[rates.argmax(axis=1), None])
+    if until is not None:
+        if axis.folded:
+            raise ValueError("A folded rate only repeats itself: leave out until.")
+        future = Future(fit, until, np.random.default_rng(random_seed))
+        later, axis = np.linspace(future.start, future.end, STEPS + 1), future.axis
+        times = np.append(times, later)
+        fallen = np.hstack([fallen, future.intensity(later) <= level])
+    when = np.where(fallen.any(axis=1), times[fallen.argmax(axis=1)], np.nan)
+    return fit.labelled(axis.stamps(when), "fall_time")
+
+
+def exceedance(idata: Result, level: float, at: Any = None) -> xr.DataArray:
+    """The posterior probability that the rate is above `level`, at each point of `at`.
+
+    `at` is as for `intensity`. For anywhere in the window, compare the `peak`'s height.
+    """
+    fit, level = Fit.of(idata), checks.positive_number("level", level)
+    points = chosen_points(fit, at)
+    shares = np.mean(fit.intensity(points) > level, axis=0)
+    return xr.DataArray(shares, point_coords(fit.events.axis, points), "point", "exceedance")
