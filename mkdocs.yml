@@ -28,8 +28,10 @@ nav:
       - many.md
       - command-line.md
       - troubleshooting.md
+      - glossary.md
   - Evidence:
       - speed.md
       - published.md
   - api.md
+  - citing.md
   - contributing.md

@@ -11,9 +11,9 @@ import pymc_intensity as pmi
 import scenarios
 from curves import oscillating, rush_hours
 from pymc_intensity.custom_steps.epidemic_wave import wave as epidemic_wave
+from pymc_intensity.custom_steps.negative_binomial import draw_counts
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.models.builder import description_of
-from pymc_intensity.models.distributions import draw_counts
 
 
 def chain_peer(events, bins, centred, mutable=False):
@@ -104,7 +104,7 @@ def gp_peer(model, guided):
         step, point = plan_of(model).step(model=model, rng=1), model.initial_point()
         for _ in range(200):
             point, _ = step.step(point)
-        mix, observed = step.kernel.guess
+        mix, observed = step.kernel.chain.guess.mix, step.kernel.chain.guess.observed
     size = problem.inducing.shape[1]
     with pm.Model() as peer:
         height = pm.Weibull("amplitude", 2, 1.7)
@@ -168,7 +168,10 @@ CASES = {
         pmi.simulate(oscillating, (0, 10), replicates=4000, random_seed=1), 1000, ["centred"]
     ),
     "Erlang mixture, coal, J = 50": lambda: erlang_case(
-        pmi.datasets.coal(), 50, 2000 / 365.25, ["bent", "bent, low-rank", "split"]
+        pmi.datasets.coal(),
+        50,
+        2000 / 365.25,
+        ["shortened tails", "shortened tails, low-rank", "split"],
     ),
     "sparse GP, coal": lambda: gp_case(pmi.datasets.coal(), ["whitened", "guided"]),
     "sparse GP, 188,544 events": lambda: gp_case(busy_day(188_544), ["guided"]),
@@ -176,7 +179,7 @@ CASES = {
         pmi.datasets.brambles(), ["guided"], inducing=28
     ),
     "Erlang mixture, maples, J = 70": lambda: erlang_case(
-        pmi.datasets.maples(), 70, 0.035, ["bent"]
+        pmi.datasets.maples(), 70, 0.035, ["shortened tails"]
     ),
     "Markov-modulated, A5": lambda: (scenarios.scenario("A5"), PAPER),
     "Markov-modulated, B3": lambda: (scenarios.scenario("B3"), PAPER),

@@ -111,9 +111,8 @@ def events(names):
 
 
 def millions():
-    for size in (10**6, 10**7):
-        read, whole, _, memory = apart(from_events_to_table, "gamma_chain", size)[0]
-        print(f"gamma chain, {size:,} events: {whole:.1f} s, Events {read:.2f} s, {memory:.2f} GB")
+    read, whole, _, memory = apart(from_events_to_table, "gamma_chain", 10**7)[0]
+    print(f"gamma chain, ten million events: {whole:.1f} s, Events {read:.2f} s, {memory:.2f} GB")
 
 
 def cores():

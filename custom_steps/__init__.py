@@ -1,5 +1,8 @@
 """The samplers: for each, a compiled kernel without PyMC under a thin, registered PyMC step."""
 
+from pymc_intensity.custom_steps.bundle import Bundle
+from pymc_intensity.custom_steps.kernel import Kernel
+from pymc_intensity.custom_steps.step import KernelStep
 from pymc_intensity.custom_steps.steps import (
     ConjugateGammaStep,
     EpidemicStep,
@@ -11,10 +14,13 @@ from pymc_intensity.custom_steps.steps import (
 )
 
 __all__ = [
+    "Bundle",
     "ConjugateGammaStep",
     "EpidemicStep",
     "ErlangStep",
     "GammaChainStep",
+    "Kernel",
+    "KernelStep",
     "MarkovModulatedStep",
     "SparseGPStep",
     "SpatialErlangStep",

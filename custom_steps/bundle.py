@@ -6,12 +6,15 @@ that costs some 20 µs a call from Python, and most of a kernel's compilation.
 
 from dataclasses import dataclass, fields
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import types
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.types import Type
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     NativeValue,
@@ -22,12 +25,14 @@ from numba.extending import (
     unbox,
 )
 
-WORD, ROW = ir.IntType(64), 4  # a field's row holds an integer, or an address and a shape
+from pymc_intensity.custom_steps.numba_internals import machine_value, type_attribute
+
+WORD, ROW = ir.IntType(64), 5  # a field's row holds an integer, or an address and a shape
 
 
 @dataclass(frozen=True, eq=False)
 class Bundle:
-    """Subclass this as a frozen dataclass of integers, bundles and arrays of up to 3 axes.
+    """Subclass this as a frozen dataclass of integers, bundles and arrays of up to 4 axes.
 
     Compiled code reads the fields, and may write into the arrays. One that is not C-ordered and
     writable is replaced by a copy.
@@ -42,25 +47,34 @@ class Bundle:
                 row[: 1 + value.ndim] = value.ctypes.data, *value.shape
                 kind = types.Array(numba.from_dtype(value.dtype), value.ndim, "C")
             elif isinstance(value, Bundle):
-                row[0], kind = vars(value)["_address"], vars(value)["_numba_type_"]
+                row[0], kind = vars(value)["_address"], vars(value)[NUMBA_TYPE]
             else:
                 row[0], kind = value.__index__(), types.int64
             kinds.append((field.name, kind))
         kind = _type_of(type(self).__name__, tuple(kinds))
-        vars(self).update(_table=table, _address=table.ctypes.data, _numba_type_=kind)
+        vars(self).update({NUMBA_TYPE: kind}, _table=table, _address=table.ctypes.data)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """A copy's arrays lie elsewhere, so it needs a table of its own."""
         return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
 
+NUMBA_TYPE = type_attribute(Bundle)
+Scratch = TypeVar("Scratch", bound=Bundle)
+
+
+def zeros(kind: type[Scratch], shape: int, **others: int | tuple[int, ...]) -> Scratch:
+    """A bundle of arrays of zeros, all of one `shape` but for the `others`."""
+    return kind(**{field.name: np.zeros(others.get(field.name, shape)) for field in fields(kind)})
+
+
 class BundleType(types.Type):
-    def __init__(self, name: str, kinds: tuple[tuple[str, Any], ...]) -> None:
+    def __init__(self, name: str, kinds: tuple[tuple[str, Type], ...]) -> None:
         self.title, self.kinds = name, kinds
         super().__init__(f"{name}{kinds}")
 
     @property
-    def mangling_args(self) -> tuple[str, tuple[Any, ...]]:
+    def mangling_args(self) -> tuple[str, tuple[Type, ...]]:
         return self.title, tuple(kind for _, kind in self.kinds)
 
 
@@ -69,12 +83,12 @@ _type_of = cache(BundleType)
 
 @register_model(BundleType)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: BundleType) -> None:
+    def __init__(self, manager: DataModelManager, kind: BundleType) -> None:
         super().__init__(manager, kind, WORD.as_pointer())
 
 
 @unbox(BundleType)
-def _unbox(kind: BundleType, bundle: Any, c: Any) -> Any:
+def _unbox(kind: BundleType, bundle: ir.Value, c: Any) -> NativeValue:
     number = c.pyapi.object_getattr_string(bundle, "_address")
     address = c.pyapi.long_as_voidptr(number)
     c.pyapi.decref(number)
@@ -85,15 +99,17 @@ def _unbox(kind: BundleType, bundle: Any, c: Any) -> Any:
 class _Fields(AttributeTemplate):
     key = BundleType
 
-    def generic_resolve(self, kind: BundleType, name: str) -> Any:
+    def generic_resolve(self, kind: BundleType, name: str) -> Type | None:
         return dict(kind.kinds).get(name)
 
 
 @lower_getattr_generic(BundleType)
-def _read_field(context: Any, builder: Any, bundle: BundleType, table: Any, name: str) -> Any:
+def _read_field(
+    context: BaseContext, builder: ir.IRBuilder, bundle: BundleType, table: ir.Value, name: str
+) -> ir.Value:
     index, kind = list(dict(bundle.kinds)).index(name), dict(bundle.kinds)[name]
 
-    def word(column: int) -> Any:
+    def word(column: int) -> ir.Value:
         value = builder.load(builder.gep(table, [WORD(ROW * index + column)]))
         # The table never changes, so a read may be moved out of a loop.
         value.set_metadata("invariant.load", builder.module.add_metadata([]))
@@ -110,4 +126,4 @@ def _read_field(context: Any, builder: Any, bundle: BundleType, table: Any, name
     data = builder.inttoptr(word(0), array.data.type)
     sizes = {"shape": shape, "strides": strides, "itemsize": strides[-1]}
     context.populate_array(array, data=data, meminfo=None, **sizes)
-    return array._getvalue()
+    return machine_value(array, kind)

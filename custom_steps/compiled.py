@@ -2,29 +2,40 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numba
+from llvmlite import ir
+from numba.core.typing import Signature
 from numba.extending import register_jitable
 
+from pymc_intensity.custom_steps.numba_internals import extend_cache_stamp, helper_options
+
 Function = TypeVar("Function", bound=Callable[..., Any])
+Intrinsic: TypeAlias = tuple[Signature, Callable[..., ir.Value]]
+"""What a Numba intrinsic returns: its signature, and the function that writes its code."""
 
 # No fastmath: with it, fresh and cached machine code can differ in the last bit, and then a seed
 # would not fix the draws.
-HELPER_OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-LAST_EDIT = max((path.stat().st_mtime for path in Path(__file__).parent.rglob("*.py")), default=0)
+KERNEL_OPTIONS = {"error_model": "numpy", "nogil": True}
+HELPER_OPTIONS = {"error_model": "numpy", **helper_options()}
+
+
+def last_edit(folder: Path) -> float:
+    return max((path.stat().st_mtime for path in folder.rglob("*.py")), default=0)
+
+
+LAST_EDIT = last_edit(Path(__file__).parent)
 
 
 def compiled(function: Function) -> Function:
     """Compile with Numba, cached on disk. Division by zero gives infinity, as in NumPy."""
-    dispatcher = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    dispatcher = numba.njit(cache=True, **KERNEL_OPTIONS)(function)
     # Numba watches only the function's own file, and would keep a helper's outdated code.
-    with suppress(AttributeError):
-        index = dispatcher._cache._cache_file
-        index._source_stamp = index._source_stamp, LAST_EDIT
-    return dispatcher
+    if extend_cache_stamp(dispatcher, LAST_EDIT):
+        return dispatcher
+    return numba.njit(**KERNEL_OPTIONS)(function)
 
 
 def helper(function: Function) -> Function:
@@ -32,7 +43,7 @@ def helper(function: Function) -> Function:
 
     Numba then counts no references, which would cost more than many a helper's arithmetic.
     """
-    return register_jitable(**HELPER_OPTIONS, _nrt=False)(function)
+    return register_jitable(**HELPER_OPTIONS)(function)
 
 
 @helper

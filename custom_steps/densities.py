@@ -10,20 +10,24 @@ from pymc_intensity.events.checks import Array
 
 HELD, UNIFORM, GAMMA, NORMAL, LOG_NORMAL, STUDENT_T, INVERSE_GAMMA = range(7)
 WEIBULL, BETA, LOMAX, SCALED_SIGMOID = range(7, 11)
-LOWER, UPPER = 4, 5
+FAMILY, FIRST, SECOND, THIRD, LOWER, UPPER = range(6)
 HELD_ROW = (HELD, 0.0, 0.0, 0.0, -math.inf, math.inf)
 """The row of a hyperparameter that a kernel must leave as it is."""
 
 
 @helper
 def is_free(prior: Array) -> bool:
-    return prior[0] != HELD
+    return prior[FAMILY] != HELD
+
+
+def free_rows(priors: Array) -> Array:
+    return priors[..., FAMILY] != HELD
 
 
 @helper
 def log_prior(prior: Array, x: float) -> float:
     """The log-density at x, up to a constant."""
-    family, a, b, c = prior[0], prior[1], prior[2], prior[3]
+    family, a, b, c = prior[FAMILY], prior[FIRST], prior[SECOND], prior[THIRD]
     if family == HELD:
         return 0.0
     if not prior[LOWER] < x < prior[UPPER]:

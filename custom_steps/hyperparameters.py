@@ -3,60 +3,22 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pymc as pm
 from pymc.distributions.shape_utils import change_dist_size
-from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor import TensorVariable
 
 from pymc_intensity.custom_steps import densities as d
 from pymc_intensity.events.checks import Array
 
+Tensor: TypeAlias = TensorVariable
+Prior: TypeAlias = float | TensorVariable
+"""A number, which fixes a hyperparameter, or a PyMC `.dist()`."""
+
 INF = math.inf
 LEVELS = (np.arange(200) + 0.5) / 200
-# From the name and parameters of a PyMC distribution to a row of `densities`.
-FAMILIES: dict[str, Any] = {
-    "uniform": lambda low, high: (d.UNIFORM, 0, 0, 0, low, high),
-    "exponential": lambda scale: (d.GAMMA, 1, 1 / scale, 0, 0, INF),
-    "gamma": lambda shape, scale: (d.GAMMA, shape, 1 / scale, 0, 0, INF),
-    "invgamma": lambda shape, scale: (d.INVERSE_GAMMA, shape, scale, 0, 0, INF),
-    "normal": lambda mu, sigma: (d.NORMAL, mu, sigma, 0, -INF, INF),
-    "halfnormal": lambda mu, sigma: (d.NORMAL, mu, sigma, 0, 0, INF),
-    "truncated_normal": lambda mu, sigma, low, high: (d.NORMAL, mu, sigma, 0, low, high),
-    "lognormal": lambda mu, sigma: (d.LOG_NORMAL, mu, sigma, 0, 0, INF),
-    "t": lambda nu, mu, sigma: (d.STUDENT_T, mu, sigma, nu, -INF, INF),
-    "halfstudentt": lambda nu, sigma: (d.STUDENT_T, 0, sigma, nu, 0, INF),
-    "halfcauchy": lambda scale: (d.STUDENT_T, 0, scale, 1, 0, INF),
-    "weibull": lambda shape, scale: (d.WEIBULL, shape, scale, 0, 0, INF),
-    "beta": lambda a, b: (d.BETA, a, b, 0, 0, 1),
-    "pareto": lambda shape, low: (d.LOMAX, shape, 0, 0, low, INF),
-    "lomax": lambda shape, scale: (d.LOMAX, shape, scale, 0, 0, INF),
-    "scaled_sigmoid": lambda high: (d.SCALED_SIGMOID, high, 0, 0, 0, high),
-}
-
-
-def constant_parameters(variable: Any) -> list[float] | None:
-    """Of a random variable; None if one is itself random, or data that can change."""
-    parameters = variable.owner.op.dist_params(variable.owner)
-    for node in ancestors(parameters):
-        if not isinstance(node, Constant) and (
-            node.owner is None or isinstance(node.owner.op, RandomVariable)
-        ):
-            return None
-    values = (
-        p.data if isinstance(p, Constant) else p.eval(mode="FAST_COMPILE") for p in parameters
-    )
-    return [np.asarray(value).item() for value in values]
-
-
-def prior_row(variable: Any) -> tuple[float, ...] | None:
-    """The row of a random variable, or None if kernels do not know its distribution."""
-    family = FAMILIES.get(variable.owner.op.name or "")
-    parameters = family and constant_parameters(variable)
-    return tuple(map(float, family(*parameters))) if family and parameters else None
 
 
 @dataclass(frozen=True)
@@ -64,11 +26,11 @@ class Hyperparameter:
     """Either a fixed `value`, or a model's `variable`, with a `row` if kernels know its prior."""
 
     value: float | None = None
-    variable: Any = None
+    variable: Tensor | None = None
     row: tuple[float, ...] | None = None
 
     @property
-    def tensor(self) -> Any:
+    def tensor(self) -> Tensor:
         return np.float64(self.value) if self.variable is None else self.variable
 
     @cached_property
@@ -84,7 +46,7 @@ class Hyperparameter:
         row, bounds = np.array(self.row), Bounds(self.row[d.LOWER], self.row[d.UPPER])
         centre, spread = 0.0, 0.17
         if bounds.lower == -INF and bounds.upper == INF:
-            centre, spread = row[1], 1e-2 * row[2]
+            centre, spread = row[d.FIRST], 1e-2 * row[d.SECOND]
         free = centre + spread * np.sinh(np.linspace(-9, 9, 1001))
         for _ in range(3):  # each pass closes in on where the mass lies
             values = np.array([bounds.backward(z) for z in free])
@@ -110,7 +72,7 @@ class Bounds:
     lower: float
     upper: float
 
-    def backward(self, free: Any) -> float:
+    def backward(self, free: float | Array) -> float:
         low, high, free = self.lower, self.upper, float(free)
         if math.isinf(low):
             return free if math.isinf(high) else high - math.exp(free)

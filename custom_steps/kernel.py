@@ -6,12 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.custom_steps.densities import HELD
+from pymc_intensity.custom_steps.densities import free_rows
+from pymc_intensity.custom_steps.metropolis import ENABLED, SCALE
 from pymc_intensity.events.checks import Array
-
-# The columns of `Kernel.ledger`, which has one row a move.
-ENABLED, SCALE, ACCEPTED, TRIED, ADAPTED = range(5)
 
 
 class Kernel(ABC):
@@ -50,26 +47,24 @@ class Kernel(ABC):
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
         """Advance `state` and `hyper` in place."""
 
+    def set_data(self, counts: Array, exposure: Array) -> None:
+        """Replace the data between sweeps, once a chain has started. Tuning is kept.
+
+        The layout stays that of the record on which the kernel was built. `counts` has a whole
+        number for each of its `tallies`: each event, or each interval that held any. `exposure`
+        has a value for each piece of its exposure, which is zero in the gaps and nowhere else.
+        """
+        raise NotImplementedError(f"{type(self).__name__} cannot take new data.")
+
     @abstractmethod
     def log_density(self, state: list[Array], hyper: Array) -> float:
         """The target of `state` and `hyper`, up to a constant, by the moves' own functions."""
 
     def log_jacobian(self, hyper: Array) -> float:
         """What a density of the free hyperparameters' logarithms has beyond one of themselves."""
-        return float(np.log(hyper[self.priors[:, 0] != HELD]).sum())
+        return float(np.log(hyper[free_rows(self.priors)]).sum())
 
     def probes(self, state: list[Array], hyper: Array) -> Array:
         """A few numbers whose autocorrelation tells how many sweeps a draw needs."""
         values = state[0].ravel()
         return np.append(hyper, values[:: max(1, len(values) // 6)])
-
-
-@helper
-def note(move: Array, accepted: bool, tune: bool, target: float) -> None:
-    """Count a proposal in its row of the ledger; in tuning, steer its scale toward `target`."""
-    move[TRIED] += 1
-    move[ACCEPTED] += accepted
-    if tune and target > 0:
-        move[ADAPTED] += 1
-        gain = max(0.01, 2 / (10 + move[ADAPTED]) ** 0.6)
-        move[SCALE] = min(max(move[SCALE] * (1 + gain * (accepted - target)), 1e-8), 50.0)

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from copy import copy
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -15,12 +15,17 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.graph.traversal import ancestors
 
 from pymc_intensity._compat import ChainHooks
+from pymc_intensity._types import Seed
 from pymc_intensity.custom_steps import densities
-from pymc_intensity.custom_steps.hyperparameters import Bounds, Hyperparameter
-from pymc_intensity.custom_steps.kernel import ACCEPTED, TRIED, Kernel
+from pymc_intensity.custom_steps.hyperparameters import Bounds, Hyperparameter, Tensor
+from pymc_intensity.custom_steps.kernel import Kernel
+from pymc_intensity.custom_steps.metropolis import ACCEPTED, TRIED
 from pymc_intensity.custom_steps.random import new_state
 from pymc_intensity.custom_steps.sweeps import SweepTuner
-from pymc_intensity.events.checks import positive_integer
+from pymc_intensity.events.checks import Array, positive_integer
+
+Point: TypeAlias = dict[str, Array]
+"""PyMC's values of a model's variables, on their transformed scales."""
 
 _standing_aside = ContextVar("standing_aside", default=False)
 
@@ -42,19 +47,19 @@ class Plan:
     model: pm.Model
     kernel: Kernel
     step: type["KernelStep"]
-    state: list[Any]
+    state: list[Tensor]
     hyper: list[Hyperparameter]
-    terms: list[Any]
+    terms: list[Tensor]
 
     def attach(self) -> None:
         """Mark the variables, which are all that PyMC shows a step when it chooses among them."""
-        for variable in [*self.state, *(h.variable for h in self.hyper if h.row)]:
+        for variable in [*self.state, *(h.tensor for h in self.hyper if h.row)]:
             variable.tag.intensity_plan = self
 
-    def added_terms(self, variable: Any) -> list[str]:
+    def added_terms(self, variable: Tensor) -> list[str]:
         return added_terms(self.model, self.terms, variable)
 
-    def claimed(self) -> list[Any]:
+    def claimed(self) -> list[Tensor]:
         """What the kernel can update exactly. A hyperparameter is left out on its own."""
         if any(map(self.added_terms, self.state)):
             return []
@@ -62,14 +67,14 @@ class Plan:
         return self.state + free
 
 
-def added_terms(model: pm.Model, known: list[Any], variable: Any) -> list[str]:
+def added_terms(model: pm.Model, known: list[Tensor], variable: Tensor) -> list[str]:
     """The names of the model's terms, beyond those `known`, that depend on `variable`."""
     stops = model.basic_RVs
     added = [term for term in stops + model.potentials if term not in known]
     return [term.name for term in added if variable in _parents(term, stops)]
 
 
-def _parents(term: Any, stops: list[Any]) -> set[Any]:
+def _parents(term: Tensor, stops: list[Tensor]) -> set[Tensor]:
     """The variables that enter the log-density of a random variable or a potential directly."""
     return set(ancestors(term.owner.inputs if term in stops else [term], blockers=stops))
 
@@ -107,7 +112,7 @@ class KernelStep(ChainHooks, BlockedStep):
         cls.stats_dtypes_shapes = {"sweeps": (np.int64, []), **rates}
         STEP_METHODS.append(cls)
 
-    def __new__(cls, vars: Any = None, **options: Any) -> Any:
+    def __new__(cls, vars: Sequence[Tensor] | None = None, **options: Any) -> BlockedStep:
         model = pm.modelcontext(options.get("model"))
         plan = plan_of(model)
         if cls.kernel_type.irreplaceable and plan is None and vars is not None:
@@ -126,14 +131,14 @@ class KernelStep(ChainHooks, BlockedStep):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Sequence[Tensor] | None = None,
         *,
         model: pm.Model | None = None,
         moves: str | Sequence[str] = "all",
         sweeps: int | None = None,
-        rng: Any = None,
-        initial_point: Any = None,
-        compile_kwargs: Any = None,
+        rng: Seed = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, object] | None = None,
         blocked: bool = True,
     ) -> None:
         model = pm.modelcontext(model)
@@ -159,7 +164,7 @@ class KernelStep(ChainHooks, BlockedStep):
         self._advance(initial_point or model.initial_point(), 1)
         self.start_chain(rng)
 
-    def start_chain(self, rng: Any) -> None:
+    def start_chain(self, rng: Seed) -> None:
         self.rng = get_random_generator(rng, copy=False)
         self.bits = new_state(self.rng)
         self.kernel.start(self.priors, self.moves)
@@ -170,7 +175,7 @@ class KernelStep(ChainHooks, BlockedStep):
         self.tuner.revise()
         self.tune = False
 
-    def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
         sweeps, ledger = self.fixed_sweeps or self.tuner.sweeps, self.kernel.ledger
         ledger[:, ACCEPTED : TRIED + 1] = 0
         point = self._advance(point, sweeps)
@@ -180,26 +185,26 @@ class KernelStep(ChainHooks, BlockedStep):
                 stats[name] = row[ACCEPTED] / row[TRIED]
         return point, [{"sweeps": sweeps, **stats}]
 
-    def read(self, point: dict[str, Any]) -> tuple[list[Any], Any]:
+    def read(self, point: Point) -> tuple[list[Array], Array]:
         """The kernel's state and hyperparameters at one of PyMC's points, as copies."""
         hyper = self.values.copy()
         for k, name, transform, _ in self.slots:
             hyper[k] = transform.backward(point[name])
         return [np.array(point[name]) for name in self.state_names], hyper
 
-    def _advance(self, point: dict[str, Any], sweeps: int) -> dict[str, Any]:
+    def _advance(self, point: Point, sweeps: int) -> Point:
         state, hyper = self.read(point)
         self.kernel.run(self.bits, state, hyper, sweeps, self.tune)
         if self.tune and not self.fixed_sweeps:
             self.tuner.observe(self.kernel.probes(state, hyper))
         point = {**point, **dict(zip(self.state_names, state, strict=True))}  # keeps the key order
         for k, name, transform, owned in self.slots:
-            if owned:
+            if owned and isinstance(transform, Bounds):
                 point[name] = np.array(transform.forward(hyper[k]))
         return point
 
     @classmethod
-    def competence(cls, var: Any, has_grad: bool = False) -> Competence:
+    def competence(cls, var: Tensor, has_grad: bool = False) -> Competence:
         plan = getattr(var.tag, "intensity_plan", None)
         if plan is None or plan.step is not cls:
             return Competence.INCOMPATIBLE
@@ -220,11 +225,11 @@ def chosen_moves(kernel: type[Kernel], moves: str | Sequence[str]) -> tuple[str,
     return tuple(moves)
 
 
-def _holds_state(plan: Plan, values: list[Any]) -> bool:
+def _holds_state(plan: Plan, values: list[Tensor]) -> bool:
     return all(plan.model.rvs_to_values[variable] in values for variable in plan.state)
 
 
-def _owned(plan: Plan, vars: Any) -> list[Any]:
+def _owned(plan: Plan, vars: Sequence[Tensor] | None) -> list[Tensor]:
     model, claimed = plan.model, plan.claimed()
     asked = claimed or plan.state
     if vars is not None:
@@ -244,13 +249,13 @@ def _owned(plan: Plan, vars: Any) -> list[Any]:
 
 
 class _CompiledTransform:
-    def __init__(self, model: pm.Model, variable: Any) -> None:
+    def __init__(self, model: pm.Model, variable: Tensor) -> None:
         (natural,) = model.replace_rvs_by_values([variable])
         value = model.rvs_to_values[variable]
         self.backward = model.compile_fn(natural, inputs=[value], point_fn=False)
 
 
-def _transform(model: pm.Model, hyper: Hyperparameter) -> Any:
+def _transform(model: pm.Model, hyper: Hyperparameter) -> Bounds | _CompiledTransform:
     if hyper.row is None:
         return _CompiledTransform(model, hyper.variable)
     return Bounds(hyper.row[densities.LOWER], hyper.row[densities.UPPER])

@@ -6,6 +6,7 @@ as make it nearly independent of the last, judged from the tuning draws alone.
 
 import numpy as np
 
+from pymc_intensity.custom_steps.autocorrelation import autocovariances, integrated_time
 from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.events.checks import Array
 
@@ -13,12 +14,9 @@ TARGET_CORRELATION = 0.35
 
 
 def autocorrelation_times(series: Array) -> Array:
-    """For each column, 1 + 2 Σ ρₖ over Geyer's initial monotone sequence."""
-    n = len(series)
-    spectrum = np.fft.rfft(series - series.mean(axis=0), 2 * n, axis=0)
-    covariance = np.fft.irfft(np.abs(spectrum) ** 2, axis=0)[: n - n % 2]
-    pairs = (covariance[0::2] + covariance[1::2]) / covariance[0]
-    return 2 * np.minimum.accumulate(np.maximum(pairs, 0), axis=0).sum(axis=0) - 1
+    """Of each column."""
+    covariances = autocovariances(series.T[:, None])
+    return integrated_time(covariances / covariances[:, :1])
 
 
 class SweepTuner:

@@ -9,6 +9,8 @@ import math
 from pymc_intensity.custom_steps.compiled import helper
 from pymc_intensity.events.checks import Array
 
+INVERSE_ROOT, TO_NEXT, TO_LAST = range(3)
+
 
 @helper
 def factorise(diagonal: Array, stiffness: float, ring: bool, factor: Array) -> float:
@@ -26,13 +28,13 @@ def factorise(diagonal: Array, stiffness: float, ring: bool, factor: Array) -> f
         elif k == last:
             ground, to_last = last_ground, 0.0
         inverse = 1 / (ground + to_next + to_last)
-        factor[0, k] = math.sqrt(inverse)
-        factor[1, k], factor[2, k] = to_next * inverse, to_last * inverse
+        factor[INVERSE_ROOT, k] = math.sqrt(inverse)
+        factor[TO_NEXT, k], factor[TO_LAST, k] = to_next * inverse, to_last * inverse
         if k < last:
-            last_ground += ground * factor[2, k]
-            ground = diagonal[k + 1] + ground * factor[1, k]
-            to_last = to_last * factor[1, k] if to_last > 1e-30 * stiffness else 0.0
-        product *= factor[0, k]
+            last_ground += ground * factor[TO_LAST, k]
+            ground = diagonal[k + 1] + ground * factor[TO_NEXT, k]
+            to_last = to_last * factor[TO_NEXT, k] if to_last > 1e-30 * stiffness else 0.0
+        product *= factor[INVERSE_ROOT, k]
         if not 1e-100 < product < 1e100:
             log_determinant, product = log_determinant - math.log(product), 1.0
     return log_determinant - math.log(product)
@@ -45,9 +47,9 @@ def solve_lower(factor: Array, right: Array, out: Array) -> None:
     carried, border = 0.0, 0.0
     for k in range(last):
         value = right[k] + carried
-        carried, border = factor[1, k] * value, border + factor[2, k] * value
-        out[k] = value * factor[0, k]
-    out[last] = (right[last] + border) * factor[0, last]
+        carried, border = factor[TO_NEXT, k] * value, border + factor[TO_LAST, k] * value
+        out[k] = value * factor[INVERSE_ROOT, k]
+    out[last] = (right[last] + border) * factor[INVERSE_ROOT, last]
 
 
 @helper
@@ -55,14 +57,18 @@ def whiten(factor: Array, x: Array, out: Array) -> None:
     """out = D^½ Lᵀ x."""
     last = len(x) - 1
     for k in range(last):
-        out[k] = (x[k] - factor[1, k] * x[k + 1] - factor[2, k] * x[last]) / factor[0, k]
-    out[last] = x[last] / factor[0, last]
+        out[k] = (x[k] - factor[TO_NEXT, k] * x[k + 1] - factor[TO_LAST, k] * x[last]) / factor[
+            INVERSE_ROOT, k
+        ]
+    out[last] = x[last] / factor[INVERSE_ROOT, last]
 
 
 @helper
 def colour(factor: Array, z: Array, out: Array) -> None:
     """The inverse of `whiten`."""
     last = len(z) - 1
-    end = value = out[last] = z[last] * factor[0, last]
+    end = value = out[last] = z[last] * factor[INVERSE_ROOT, last]
     for k in range(last - 1, -1, -1):
-        value = out[k] = (z[k] * factor[0, k] + factor[2, k] * end) + factor[1, k] * value
+        value = out[k] = (z[k] * factor[INVERSE_ROOT, k] + factor[TO_LAST, k] * end) + factor[
+            TO_NEXT, k
+        ] * value

@@ -8,15 +8,17 @@ place. Numbers below 1e-307 count as zero.
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.types import Type
+from numba.core.typing import Signature
 from numba.extending import intrinsic, register_jitable
 
-from pymc_intensity.custom_steps.compiled import HELPER_OPTIONS, helper
+from pymc_intensity.custom_steps.compiled import HELPER_OPTIONS, Intrinsic, helper
 from pymc_intensity.events.checks import Array
 
 LANES = 8
@@ -26,31 +28,35 @@ SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
 LOG_SERIES = tuple(2 / k for k in range(19, 0, -2))
 
-inlined = register_jitable(forceinline=True, **HELPER_OPTIONS, _nrt=False)
+inlined = register_jitable(forceinline=True, **HELPER_OPTIONS)
 
 
-def _reinterpretation(source: Any, target: Any) -> Any:
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+def _reinterpretation(source: Type, target: Type) -> Intrinsic:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, arguments: list[ir.Value]
+    ) -> ir.Value:
         return builder.bitcast(arguments[0], context.get_value_type(target))
 
     return target(source), generate
 
 
 @intrinsic
-def _as_bits(context: Any, x: Any) -> Any:
+def _as_bits(context: BaseContext, x: Type) -> Intrinsic:
     return _reinterpretation(numba.float64, numba.int64)
 
 
 @intrinsic
-def _as_float(context: Any, bits: Any) -> Any:
+def _as_float(context: BaseContext, bits: Type) -> Intrinsic:
     return _reinterpretation(numba.int64, numba.float64)
 
 
 @intrinsic
-def fma(context: Any, a: Any, b: Any, c: Any) -> Any:
+def fma(context: BaseContext, a: Type, b: Type, c: Type) -> Intrinsic:
     """a·b + c, in one instruction where the processor has it."""
 
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, arguments: list[ir.Value]
+    ) -> ir.Value:
         double = arguments[0].type
         kind = ir.FunctionType(double, [double] * 3)
         return builder.call(
@@ -94,19 +100,21 @@ def log(x: float) -> float:
 
 
 @intrinsic
-def _lane_sums(context: Any, left: Any, right: Any, blocks: Any) -> Any:
+def _lane_sums(context: BaseContext, left: Type, right: Type, blocks: Type) -> Intrinsic | None:
     """Σ a[k] b[k] over whole blocks, for each a of `left` and b of `right`: contiguous arrays.
 
     The compiler may not reorder a sum of floats itself, so there is one running sum per lane.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+    ) -> ir.Value:
         lanes = ir.VectorType(ir.DoubleType(), LANES)
         fused = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(lanes, [lanes] * 3), f"llvm.fmuladd.v{LANES}f64"
         )
 
-        def block(side: int, index: Any) -> Iterator[Any]:
+        def block(side: int, index: ir.Value) -> Iterator[ir.Value]:
             for k, kind in enumerate(signature.args[side]):
                 array = builder.extract_value(arguments[side], k)
                 data = context.make_array(kind)(context, builder, array).data

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 
 from pymc_intensity.custom_steps import densities
-from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, prior_row
+from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Tensor
 from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.custom_steps.step import KernelStep, Plan
 from pymc_intensity.events import Events, checks
@@ -18,7 +18,8 @@ from pymc_intensity.events.axis import AXIS_NAMES
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.likelihood import Likelihood
 from pymc_intensity.models.curve import Curve
-from pymc_intensity.models.distributions import CellEvents, Law
+from pymc_intensity.models.distributions import CellEvents, Distribution
+from pymc_intensity.models.priors import prior_row
 
 MANY_EVENTS = 2000
 
@@ -40,7 +41,7 @@ class Description:
     curve: Curve
     settings: dict[str, Any]
     priors: dict[str, Hyperparameter]
-    terms: list[Any]
+    terms: list[Tensor]
     marks: Any = None
     recipe: dict[str, Any] | None = None
 
@@ -56,7 +57,7 @@ def description_of(model: pm.Model) -> Description:
     return description
 
 
-def is_prior(value: Any) -> bool:
+def is_prior(value: object) -> bool:
     return isinstance(value, pt.TensorVariable)
 
 
@@ -83,7 +84,7 @@ class Builder:
         self.fixed: dict[str, float] = {}
         self.priors: dict[str, Hyperparameter] = {}
 
-    def hyperparameter(self, name: str, value: Any, positive: bool = True) -> Hyperparameter:
+    def hyperparameter(self, name: str, value: object, positive: bool = True) -> Hyperparameter:
         """A number, which fixes it, or a PyMC `.dist()`, which becomes its prior."""
         if not is_prior(value):
             if not (checks.is_number(value) and np.isfinite(value) and (value > 0 or not positive)):
@@ -101,7 +102,7 @@ class Builder:
             raise ValueError(f"{name} is positive, but its prior allows negative values.")
         transform = (
             {"default_transform": prior.owner.op.transform}
-            if isinstance(prior.owner.op, Law)
+            if isinstance(prior.owner.op, Distribution)
             else {}
         )
         variable = self.model.register_rv(prior, name, **transform)
@@ -122,8 +123,8 @@ class Builder:
 
     def observe(
         self,
-        log_intensity: Callable[[Array], Any],
-        integrals: Callable[..., Any],
+        log_intensity: Callable[[Array], Tensor],
+        integrals: Callable[[tuple[Array, ...]], Tensor],
         parts: Likelihood | None = None,
     ) -> None:
         """Add the likelihood of a curve, given as `Curve`'s two methods for one symbolic draw."""
@@ -140,14 +141,18 @@ class Builder:
             logs += sum_by(parts.span_counts * pt.log(spans), parts.span_cells, cells)
         self.observe_cells(expected, logs - expected)
 
-    def observe_cells(self, expected: Any, terms: Any) -> None:
+    def observe_cells(self, expected: Tensor, terms: Tensor) -> None:
         """Add the likelihood from each cell's expected count and log-likelihood."""
         counts = self.seen.cells.counts
         variable = CellEvents.dist(expected, terms, counts)
         self.model.register_rv(variable, "events", observed=counts, dims=("cell",))
 
     def use_step(
-        self, step: type[KernelStep], kernel: Kernel, state: list[Any], hyper: list[Hyperparameter]
+        self,
+        step: type[KernelStep],
+        kernel: Kernel,
+        state: list[Tensor],
+        hyper: list[Hyperparameter],
     ) -> None:
         """Give `state` and `hyper` to a kernel, which accounts for all terms added so far."""
         Plan(self.model, kernel, step, state, hyper, self.model.basic_RVs).attach()
@@ -169,7 +174,7 @@ def per_axis(name: str, value: Any, defaults: list[Any]) -> dict[str, Any]:
     return {n: d if v is None else v for n, v, d in zip(names, values, defaults, strict=True)}
 
 
-def sum_by(values: Any, groups: Array, size: int) -> Any:
+def sum_by(values: Tensor, groups: Array, size: int) -> Tensor:
     """Symbolic sums of `values` by group, skipping group −1."""
     if np.array_equal(groups, np.arange(size)):
         return values
@@ -178,7 +183,7 @@ def sum_by(values: Any, groups: Array, size: int) -> Any:
     return pt.inc_subtensor(pt.zeros(size)[pt.constant(groups[kept])], values[pt.constant(kept)])
 
 
-def unnamed_prior(name: str, prior: Any) -> Any:
+def unnamed_prior(name: str, prior: Tensor) -> Tensor:
     """A fresh copy of a scalar `.dist()`, so that one object can serve several variables."""
     if prior.owner is None or not hasattr(prior.owner.op, "ndim_supp") or prior.name:
         raise ValueError(
@@ -190,6 +195,6 @@ def unnamed_prior(name: str, prior: Any) -> Any:
     return change_dist_size(prior, (), expand=True)
 
 
-def _reaches_below_zero(prior: Any) -> bool:
+def _reaches_below_zero(prior: Tensor) -> bool:
     below = -np.logspace(-12, 12, 97)
     return bool(np.isfinite(pm.logp(prior, below).eval(mode="FAST_COMPILE")).any())

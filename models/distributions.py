@@ -4,28 +4,29 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import _support_point
+from numpy.typing import ArrayLike
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.distributions.transforms import Interval
-from pymc.logprob.abstract import _logprob
-from pymc.logprob.transforms import LogTransform
+from pymc.logprob.transforms import LogTransform, Transform
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_intensity._compat import allow_python_draws, apply_random
+from pymc_intensity._compat import allow_python_draws, apply_random, register_distribution
+from pymc_intensity.custom_steps.hyperparameters import Tensor
+from pymc_intensity.custom_steps.negative_binomial import draw_counts
 from pymc_intensity.events.checks import Array, positive_number
 
 
-class Law(RandomVariable):
+class Distribution(RandomVariable):
     """A subclass sets `name` and `signature`, and defines `draw`, `logp` and `start`."""
 
     dtype = "float64"
-    transform: Any = None
+    transform: Transform | None = None
 
     def __init_subclass__(cls) -> None:
         allow_python_draws(cls.name)
 
     @classmethod
-    def dist(cls, *parameters: Any) -> Any:
+    def dist(cls, *parameters: Tensor | ArrayLike) -> Tensor:
         """An unnamed variable, as PyMC's `.dist()` gives."""
         return apply_random(
             cls(),
@@ -35,14 +36,14 @@ class Law(RandomVariable):
             ),
         )
 
-    def draw(self, rng: np.random.Generator, *parameters: Any) -> Any:
+    def draw(self, rng: np.random.Generator, *parameters: Array) -> ArrayLike:
         """One draw, given parameters without batch dimensions."""
         raise NotImplementedError
 
-    def logp(self, value: Any, *parameters: Any) -> Any:
+    def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def start(self, *parameters: Any) -> Any:
+    def start(self, *parameters: Tensor) -> Tensor:
         raise NotImplementedError
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
@@ -55,13 +56,15 @@ class Law(RandomVariable):
         return draws.reshape(batch + draws.shape[1:])
 
 
-@_logprob.register(Law)
-def _law_logp(op: Law, values: list[Any], rng: Any, size: Any, *parameters: Any, **_: Any) -> Any:
+def _log_density(
+    op: Distribution, values: list[Tensor], rng: Tensor, size: Tensor, *parameters: Tensor, **_: Any
+) -> Tensor:
     return op.logp(*values, *parameters)
 
 
-@_support_point.register(Law)
-def _law_start(op: Law, rv: Any, rng: Any, size: Any, *parameters: Any) -> Any:
+def _starting_point(
+    op: Distribution, rv: Tensor, rng: Tensor, size: Tensor, *parameters: Tensor
+) -> Tensor:
     start = op.start(*parameters).astype(rv.dtype)
     # Not `full_like(rv)`, which would draw the variable only to learn its shape.
     return (
@@ -71,16 +74,19 @@ def _law_start(op: Law, rv: Any, rng: Any, size: Any, *parameters: Any) -> Any:
     )
 
 
+register_distribution(Distribution, _log_density, _starting_point)
+
+
 class VectorLog(LogTransform):
     """The log transform of a vector that has one joint density."""
 
     ndim_supp = 1
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return value.sum(axis=-1)
 
 
-class CellEvents(Law):
+class CellEvents(Distribution):
     """A point pattern, seen through its count in each cell.
 
     Draws are Poisson counts with means `expected`. The density is that of the whole pattern, cell
@@ -91,18 +97,18 @@ class CellEvents(Law):
     signature = "(c),(c),(c)->(c)"
     dtype = "int64"
 
-    def draw(self, rng: np.random.Generator, *parameters: Any) -> Any:
-        return poisson(rng, parameters[0])
+    def draw(self, rng: np.random.Generator, *parameters: Array) -> ArrayLike:
+        return draw_counts(rng, parameters[0], None)
 
-    def logp(self, value: Any, *parameters: Any) -> Any:
+    def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
         _, terms, counts = parameters
         return pt.switch(pt.eq(value, counts), terms, -np.inf)
 
-    def start(self, *parameters: Any) -> Any:
+    def start(self, *parameters: Tensor) -> Tensor:
         return parameters[2]
 
 
-class LogGammas(Law):
+class LogGammas(Distribution):
     """Logs of independent Gamma(shape, rate) variables, in the shape of the last parameter.
 
     That parameter is also the starting point.
@@ -111,15 +117,15 @@ class LogGammas(Law):
     name = "log_gammas"
     signature = "(),(),(n)->(n)"
 
-    def draw(self, rng: np.random.Generator, *parameters: Any) -> Any:
+    def draw(self, rng: np.random.Generator, *parameters: Array) -> ArrayLike:
         shape, rate, typical = parameters
         return log_gamma_draws(rng, shape, typical.shape) - np.log(rate)
 
-    def logp(self, value: Any, *parameters: Any) -> Any:
+    def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
         shape, rate, _ = parameters
         return pt.sum(shape * (value + pt.log(rate)) - rate * pt.exp(value) - pt.gammaln(shape))
 
-    def start(self, *parameters: Any) -> Any:
+    def start(self, *parameters: Tensor) -> Tensor:
         return parameters[-1]
 
 
@@ -128,69 +134,58 @@ class LogGammaMatrix(LogGammas):
     signature = "(),(),(m,n)->(m,n)"
 
 
-class Lomax(Law):
+class Lomax(Distribution):
     """The density ∝ (1 + x/scale)^(−shape − 1) on x > 0."""
 
     name = "lomax"
     signature = "(),()->()"
     transform = LogTransform()
 
-    def draw(self, rng: np.random.Generator, *parameters: Any) -> Any:
+    def draw(self, rng: np.random.Generator, *parameters: Array) -> ArrayLike:
         return parameters[1] * rng.pareto(parameters[0])
 
-    def logp(self, value: Any, *parameters: Any) -> Any:
+    def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
         shape, scale = parameters
         inside = pt.log(shape / scale) - (shape + 1) * pt.log1p(value / scale)
         return pt.switch(value >= 0, inside, -np.inf)
 
-    def start(self, *parameters: Any) -> Any:
+    def start(self, *parameters: Tensor) -> Tensor:
         return parameters[1] * (2 ** (1 / parameters[0]) - 1)
 
 
-class ScaledSigmoid(Law):
+class ScaledSigmoid(Distribution):
     """high / (1 + e^(−z)) for a standard normal z."""
 
     name = "scaled_sigmoid"
     signature = "()->()"
     transform = Interval(bounds_fn=lambda *inputs: (0.0, inputs[-1]))
 
-    def draw(self, rng: np.random.Generator, *parameters: Any) -> Any:
+    def draw(self, rng: np.random.Generator, *parameters: Array) -> ArrayLike:
         return parameters[0] / (1 + np.exp(-rng.normal()))
 
-    def logp(self, value: Any, *parameters: Any) -> Any:
+    def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
         (high,) = parameters
         z, slope = pt.log(value / (high - value)), high / (value * (high - value))
         inside = pt.log(slope) - (z**2 + np.log(2 * np.pi)) / 2
         return pt.switch((value > 0) & (value < high), inside, -np.inf)
 
-    def start(self, *parameters: Any) -> Any:
+    def start(self, *parameters: Tensor) -> Tensor:
         return parameters[0] / 2
 
 
-def lomax(scale: float, shape: float = 2.0) -> Any:
+def lomax(scale: float, shape: float = 2.0) -> Tensor:
     """The Lomax prior, with density ∝ (1 + x/scale)^(−shape − 1), as a PyMC `.dist()`."""
     return Lomax.dist(positive_number("shape", shape), positive_number("scale", scale))
 
 
-def scaled_sigmoid(high: float) -> Any:
+def scaled_sigmoid(high: float) -> Tensor:
     """The prior high / (1 + e^(−z)) with a standard normal z, as a PyMC `.dist()`."""
     return ScaledSigmoid.dist(positive_number("high", high))
 
 
-def poisson(rng: np.random.Generator, means: Array) -> Array:
-    """Poisson draws. A diffuse prior can give means beyond an integer's range: these saturate."""
-    return rng.poisson(np.fmin(means, 1e18))
-
-
-def draw_counts(rng: np.random.Generator, expected: Array, overdispersion: Array | None) -> Array:
-    """Counts around (draw, interval) means, with a variance 1 + `overdispersion` times as large."""
-    if overdispersion is not None:
-        excess = np.maximum(overdispersion[:, None], 1e-12)
-        expected = rng.gamma(expected / excess, excess)
-    return poisson(rng, expected)
-
-
-def log_gamma_draws(rng: np.random.Generator, shape: Any, size: Any = None) -> Array:
+def log_gamma_draws(
+    rng: np.random.Generator, shape: Array | float, size: int | tuple[int, ...] | None = None
+) -> Array:
     """Logs of Gamma(shape, 1) draws, which do not underflow at tiny shapes."""
     size = np.shape(shape) if size is None else size
     return np.log(rng.gamma(shape + 1, size=size)) - rng.exponential(size=size) / shape

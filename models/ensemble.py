@@ -8,19 +8,15 @@ import numpy as np
 
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.record import Record
-from pymc_intensity.models.curve import Curve, Draws, unpacked
-
-
-def member_name(k: int, name: str) -> str:
-    return f"member_{k}_{name}"
+from pymc_intensity.models.composite import Composite, member_name
+from pymc_intensity.models.curve_roles import Draws
 
 
 @dataclass(frozen=True, eq=False)
-class Ensemble(Curve):
+class Ensemble(Composite):
     """The variable `member` says whose draw it is. `loo` is the stack's score in each cell."""
 
     kind = "ensemble"
-    members: list[Curve]
     loo: Array
     pareto_k: Array
 
@@ -83,19 +79,3 @@ class Ensemble(Curve):
             members.append(member)
             ahead |= {member_name(k, name): values for name, values in own.items()}
         return replace(self, members=members), ahead
-
-    def pack(self) -> tuple[dict[str, Array], dict[str, Any]]:
-        arrays, members = {"loo": self.loo, "pareto_k": self.pareto_k}, []
-        for k, member in enumerate(self.members):
-            own, fields = member.pack()
-            arrays |= {member_name(k, name): array for name, array in own.items()}
-            members.append({"kind": member.kind, "arrays": list(own), "fields": fields})
-        return arrays, {"members": members}
-
-    @classmethod
-    def unpack(cls, arrays: dict[str, Array], fields: dict[str, Any]) -> Self:
-        members = [
-            unpacked(saved, {name: arrays[member_name(k, name)] for name in saved["arrays"]})
-            for k, saved in enumerate(fields["members"])
-        ]
-        return cls(members, arrays["loo"], arrays["pareto_k"])

@@ -5,17 +5,17 @@ likelihood factorises, and the intensity keeps its own posterior and its own ste
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import softmax
 
+from pymc_intensity.custom_steps.hyperparameters import Tensor
 from pymc_intensity.events import checks
 from pymc_intensity.events.checks import Array
 from pymc_intensity.models.builder import description_of
-from pymc_intensity.models.curve import Draws
+from pymc_intensity.models.curve_roles import Draws
 
 MAX_CATEGORIES, MAX_TERMS = 50, 500
 MARK_VARIABLES = ("mark_level", "mark_amplitude", "mark_waves")
@@ -89,7 +89,9 @@ def add_marks(model: pm.Model, *, categorical: bool | None = None, terms: int = 
     return model
 
 
-def _curves(marks: MarkModel, times: Array, level: Any, amplitude: Any, waves: Any) -> Any:
+def _curves(
+    marks: MarkModel, times: Array, level: Tensor, amplitude: Tensor, waves: Tensor
+) -> Tensor:
     return level + amplitude * pt.dot(marks.basis(times), waves)
 
 

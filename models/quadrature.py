@@ -53,8 +53,8 @@ class Rule:
 def _side(edges: Array, density: float, spare: int) -> tuple[Array, Array, Array]:
     widths = np.diff(edges)
     # The middle alone serves an interval far shorter than the nodes' spacing.
-    spanned = widths * density
-    orders = np.where(spanned < 0.2, 1, np.ceil(spanned - 1e-6) + spare).astype(int)
+    wanted = widths * density
+    orders = np.where(wanted < 0.2, 1, np.ceil(wanted - 1e-6) + spare).astype(int)
     intervals = np.repeat(np.arange(len(widths)), orders)
     unit = np.empty((2, len(intervals)))
     for order in np.unique(orders):

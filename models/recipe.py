@@ -10,41 +10,16 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_intensity.custom_steps.hyperparameters import constant_parameters
 from pymc_intensity.events import Events
 from pymc_intensity.models.builder import description_of, is_prior
-from pymc_intensity.models.distributions import lomax, scaled_sigmoid
 from pymc_intensity.models.gaussian_process.inducing import InducingPoints
 from pymc_intensity.models.markov.forms import FORMS, Form
+from pymc_intensity.models.priors import PRIORS, constant_parameters
 
 Build = TypeVar("Build", bound=Callable[..., pm.Model])
 
 ZOO: dict[str, Callable[..., pm.Model]] = {}
 """Every model, by name."""
-
-# From the name and parameters of a PyMC distribution back to it.
-PRIORS: dict[str, Callable[..., Any]] = {
-    "uniform": pm.Uniform.dist,
-    "exponential": lambda scale: pm.Exponential.dist(scale=scale),
-    "gamma": lambda shape, scale: pm.Gamma.dist(shape, 1 / scale),
-    "invgamma": pm.InverseGamma.dist,
-    "normal": pm.Normal.dist,
-    "halfnormal": lambda mu, sigma: pm.HalfNormal.dist(sigma),
-    "truncated_normal": lambda mu, sigma, low, high: pm.TruncatedNormal.dist(
-        mu, sigma, lower=low if low > -np.inf else None, upper=high if high < np.inf else None
-    ),
-    "lognormal": pm.LogNormal.dist,
-    "t": lambda nu, mu, sigma: pm.StudentT.dist(nu, mu=mu, sigma=sigma),
-    "halfstudentt": pm.HalfStudentT.dist,
-    "halfcauchy": pm.HalfCauchy.dist,
-    "weibull": pm.Weibull.dist,
-    "beta": pm.Beta.dist,
-    "pareto": pm.Pareto.dist,
-    "lomax": lambda shape, scale: lomax(scale, shape),
-    "scaled_sigmoid": scaled_sigmoid,
-    "discrete_uniform": pm.DiscreteUniform.dist,
-    "poisson": pm.Poisson.dist,
-}
 
 
 def zoo_model(build: Build) -> Build:
@@ -97,7 +72,7 @@ def decode(value: Any) -> Any:
     if "form" in value:
         return FORMS[value["form"]](**{name: decode(entry) for name, entry in value["of"].items()})
     if "prior" in value:
-        return PRIORS[value["prior"]](*value["of"])
+        return PRIORS[value["prior"]].make(*value["of"])
     return (
         pd.Timestamp(value["datetime"]) if "datetime" in value else pd.Timedelta(value["duration"])
     )

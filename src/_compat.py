@@ -1,7 +1,7 @@
 """Everything that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from typing import Any, TypeAlias
 
@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RandomVariable
 from scipy.special import log_softmax
 
 ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
@@ -17,22 +19,24 @@ PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
 Result: TypeAlias = Any
 """An `arviz.InferenceData` with ArviZ 0, and an `xarray.DataTree` with ArviZ 1."""
+ELPDData: TypeAlias = Any
+"""ArviZ's result of LOO, whose class lies in another package with ArviZ 1."""
 
 
 class ChainHooks:
     """Routes the call by which PyMC hands a step its chain's generator to `start_chain`."""
 
-    def start_chain(self, rng: Any) -> None:
+    def start_chain(self, rng: np.random.Generator) -> None:
         raise NotImplementedError
 
-    def set_rng(self, rng: Any) -> None:
+    def set_rng(self, rng: np.random.Generator) -> None:
         self.start_chain(rng)
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
         self.start_chain(rng)
 
 
-def apply_random(op: Any, *parameters: Any) -> Any:
+def apply_random(op: RandomVariable, *parameters: TensorVariable) -> TensorVariable:
     """A random variable from a PyTensor `RandomVariable`, with a generator of its own."""
     if PYMC_6:
         from pytensor.tensor.random import shared_rng
@@ -41,12 +45,27 @@ def apply_random(op: Any, *parameters: Any) -> Any:
     return op(*parameters)
 
 
+def register_distribution(
+    kind: type[RandomVariable],
+    logp: Callable[..., TensorVariable],
+    start: Callable[..., TensorVariable],
+) -> None:
+    """Give PyMC the density and the starting point of such variables, by its private registers."""
+    try:
+        from pymc.distributions.distribution import _support_point
+        from pymc.logprob.abstract import _logprob
+    except ImportError as error:
+        raise ImportError(f"pymc-intensity does not work with PyMC {pm.__version__}.") from error
+    _logprob.register(kind)(logp)
+    _support_point.register(kind)(start)
+
+
 def allow_python_draws(name: str) -> None:
     """PyMC 6 warns that Numba cannot compile a variable's draws, which no user can change."""
     warnings.filterwarnings("ignore", f"Numba will use object mode to run {name}_rv")
 
 
-def is_result(value: Any) -> bool:
+def is_result(value: object) -> bool:
     return isinstance(value, xr.DataTree) or (not ARVIZ_1 and isinstance(value, az.InferenceData))
 
 
@@ -69,11 +88,11 @@ def set_group(result: Result, name: str, group: xr.Dataset) -> None:
         result.add_groups({name: group})
 
 
-def make_result(groups: Mapping[str, Any]) -> Result:
+def make_result(groups: Mapping[str, xr.Dataset | None]) -> Result:
     return xr.DataTree.from_dict(dict(groups)) if ARVIZ_1 else az.InferenceData(**groups)
 
 
-def elpd_parts(elpd: Any) -> tuple[xr.DataArray, xr.DataArray]:
+def elpd_parts(elpd: ELPDData) -> tuple[xr.DataArray, xr.DataArray]:
     """The pointwise values and Pareto k of ArviZ's LOO result."""
     return (elpd.elpd_i if ARVIZ_1 else elpd.loo_i), elpd.pareto_k
 
@@ -82,12 +101,12 @@ def good_pareto_k(draws: int) -> float:
     return min(1 - 1 / np.log10(max(draws, 11)), 0.7)
 
 
-def smooth_weights(log_ratios: Any, efficiency: float) -> tuple[Any, Any]:
+def smooth_weights(log_ratios: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.ndarray]:
     """Pareto-smoothed, normalised log-weights along the last axis, and each row's Pareto k."""
     if ARVIZ_1:
         from arviz_stats.base import array_stats
 
-        def smoothed(row: Any) -> tuple[Any, Any]:
+        def smoothed(row: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
             try:
                 return array_stats.psislw(-row, r_eff=efficiency, axis=-1)
             except ValueError:  # a tail too short or too flat to fit, for which ArviZ 0 gives ∞
@@ -98,7 +117,7 @@ def smooth_weights(log_ratios: Any, efficiency: float) -> tuple[Any, Any]:
     return az.psislw(np.ascontiguousarray(log_ratios), efficiency)
 
 
-def make_elpd(pointwise: xr.DataArray, pareto_k: xr.DataArray, lppd: float, draws: int) -> Any:
+def make_elpd(pointwise: xr.DataArray, pareto_k: xr.DataArray, lppd: float, draws: int) -> ELPDData:
     """ArviZ's LOO result, from pointwise values that were computed here."""
     total, good_k = float(pointwise.sum()), good_pareto_k(draws)
     shared = {
@@ -121,7 +140,7 @@ def make_elpd(pointwise: xr.DataArray, pareto_k: xr.DataArray, lppd: float, draw
     return az.ELPDData(data=list(fields.values()), index=list(fields))
 
 
-def compare_elpds(elpds: Mapping[str, Any], offsets: Any) -> pd.DataFrame:
+def compare_elpds(elpds: Mapping[str, ELPDData], offsets: np.ndarray) -> pd.DataFrame:
     """ArviZ's table, with `offsets` taken from every model's pointwise values, not its totals."""
     key, shifted = "elpd_i" if ARVIZ_1 else "loo_i", {}
     for name, elpd in elpds.items():

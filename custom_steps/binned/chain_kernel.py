@@ -27,47 +27,90 @@ from pymc_intensity.custom_steps.binned.chain_density import (
     log_ring_constant,
     roughness,
 )
-from pymc_intensity.custom_steps.bundle import Bundle
+from pymc_intensity.custom_steps.bundle import Bundle, zeros
 from pymc_intensity.custom_steps.compiled import compiled, helper, log_add, stirling_rest
 from pymc_intensity.custom_steps.densities import is_free, log_priors_of_logs
-from pymc_intensity.custom_steps.kernel import ENABLED, SCALE, Kernel, note
+from pymc_intensity.custom_steps.kernel import Kernel
+from pymc_intensity.custom_steps.metropolis import (
+    ENABLED,
+    SCALE,
+    accept_or_restore,
+    count_proposal,
+    count_untuned,
+    propose_multiple,
+)
 from pymc_intensity.events.checks import Array
+from pymc_intensity.events.layout import BinLayout
 
 GIBBS, SMOOTHNESS, COLLAPSED, LEVEL, BLOCK, JOINT = range(6)
 
 
 @dataclass(frozen=True, eq=False)
-class Chain(Bundle):
+class ChainWork(Bundle):
+    terms: Array  # of a sum over the bins
+    factor: Array  # of the Gaussian approximation's precision
+    mean: Array  # the approximation's, whitened
+    z: Array
+    new_z: Array
+    new_x: Array
+
+
+@dataclass(frozen=True, eq=False)
+class GammaChain(Bundle):
+    """`counts` and `exposure` per bin include the first bin's prior shape and rate."""
+
     counts: Array
     exposure: Array
     ring: int
     priors: Array
-    approximation: Array  # the data's terms to second order: a precision and a linear term a bin
+    curvature: Array  # the data's terms to second order are pull · x − curvature · x²/2
+    pull: Array
     links: Array  # −log ζ between bins k − 1 and k; link 0 closes the ring
-    work: Array
+    work: ChainWork
 
 
 class GammaChainKernel(Kernel):
-    """`counts` and `exposure` per bin include the first bin's prior shape and rate."""
+    """The first bin's height has the prior Gamma(`shape`, `rate`)."""
 
     moves = ("gibbs", "smoothness", "collapsed", "level", "block", "joint")
     paper_moves = ("gibbs", "smoothness")
     work_limits = 18.0, 30_000.0
     tuning = 300
 
-    def __init__(self, counts: Array, exposure: Array, ring: bool) -> None:
+    def __init__(self, layout: BinLayout, shape: float, rate: float, ring: bool) -> None:
+        self.layout, self.shape, self.rate, self.ring = layout, shape, rate, ring
+        self.counts, exposure = self._with_prior(layout.counts, layout.exposure)
         # The kernel works in units in which the mean rate is 1.
-        self.shift = float(np.log(counts.sum() / exposure.sum()))
-        self.counts, self.exposure = counts.astype(float), exposure * np.exp(self.shift)
-        self.ring, self.sweep_cost = ring, 2 + 15 * ring + 0.15 * len(counts)
+        self.shift = float(np.log(self.counts.sum() / exposure.sum()))
+        self.exposure = exposure * np.exp(self.shift)
+        self.sweep_cost = 2 + 15 * ring + 0.15 * len(exposure)
+
+    def _with_prior(self, counts: Array, exposure: Array) -> tuple[Array, Array]:
+        counts[0] += self.shape
+        exposure[0] += self.rate
+        return counts, exposure
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
         bins = len(self.counts)
-        scratch = np.zeros((2, bins)), np.zeros(bins), np.zeros((8, bins))
-        self.chain = Chain(self.counts, self.exposure, int(self.ring), priors, *scratch)
+        self.chain = GammaChain(
+            counts=self.counts.copy(),
+            exposure=self.exposure.copy(),
+            ring=int(self.ring),
+            priors=priors,
+            curvature=np.zeros(bins),
+            pull=np.zeros(bins),
+            links=np.zeros(bins),
+            work=zeros(ChainWork, bins, factor=(3, bins)),
+        )
         self.centre, self.tuned = (self.counts + 0.5) / (self.exposure + 0.5), 0
-        _recentre(self.centre, np.zeros(bins), 0.0, 0.0, self.chain)
+        _recentre(self.centre, self.centre, 0.0, 0.0, self.chain)
+
+    def set_data(self, counts: Array, exposure: Array) -> None:
+        self.counts, exposure = self._with_prior(*self.layout.totals(counts, exposure))
+        self.exposure = exposure * math.exp(self.shift)
+        self.chain.counts[:], self.chain.exposure[:] = self.counts, self.exposure
+        _recentre(self.centre, self.centre, 0.0, 0.0, self.chain)
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
         sweep(rng, state[0], self.shift, hyper, self.chain, self.ledger, sweeps, tune)
@@ -85,7 +128,7 @@ def sweep(
     x: Array,
     shift: float,
     hyper: Array,
-    chain: Chain,
+    chain: GammaChain,
     ledger: Array,
     sweeps: int,
     tune: bool,
@@ -93,17 +136,18 @@ def sweep(
     free = is_free(chain.priors[0]) or is_free(chain.priors[-1])
     _add(x, -shift)
     for count in range(sweeps):
-        beside = count if ledger[JOINT, ENABLED] else 0
-        if (ledger[GIBBS, ENABLED] or ledger[SMOOTHNESS, ENABLED]) and beside % 2 == 0:
+        alone = not ledger[JOINT, ENABLED]  # without it, every other move runs in every sweep
+        first, even = alone or count == 0, alone or count % 2 == 0
+        if (ledger[GIBBS, ENABLED] or ledger[SMOOTHNESS, ENABLED]) and even:
             _draw_links(rng, x, hyper, chain)
-            if free and ledger[SMOOTHNESS, ENABLED] and not beside:
+            if free and ledger[SMOOTHNESS, ENABLED] and first:
                 _update_given_links(rng, x, hyper, chain, ledger[SMOOTHNESS], tune)
             if ledger[GIBBS, ENABLED]:
                 _draw_heights(rng, x, hyper, chain)
-                note(ledger[GIBBS], True, False, 0.0)
-        if ledger[LEVEL, ENABLED] and beside % 2 == 0:
+                count_untuned(ledger[GIBBS], True)
+        if ledger[LEVEL, ENABLED] and even:
             _draw_level(rng, x, chain.counts, chain.exposure)
-            note(ledger[LEVEL], True, False, 0.0)
+            count_untuned(ledger[LEVEL], True)
         if free and ledger[COLLAPSED, ENABLED]:
             _update_collapsed(rng, x, hyper, chain, ledger[COLLAPSED], tune)
         if ledger[BLOCK, ENABLED] or ledger[JOINT, ENABLED]:
@@ -112,17 +156,17 @@ def sweep(
 
 
 @compiled
-def log_joint(x: Array, hyper: Array, chain: Chain) -> float:
+def log_joint(x: Array, hyper: Array, chain: GammaChain) -> float:
     return _log_joint(x, hyper, chain)
 
 
 @compiled
-def _recentre(centre: Array, x: Array, shift: float, gain: float, chain: Chain) -> None:
-    """Move `centre` toward the rates, and expand the data's terms around it."""
+def _recentre(centre: Array, x: Array, shift: float, gain: float, chain: GammaChain) -> None:
+    """Move `centre` toward the rates by a share `gain`, and expand the data's terms around it."""
     for k in range(len(x)):
         centre[k] += gain * (vector.exp(min(max(x[k] - shift, -30.0), 30.0)) - centre[k])
-        precision = chain.approximation[0, k] = chain.exposure[k] * centre[k]
-        chain.approximation[1, k] = precision * (vector.log(centre[k]) - 1) + chain.counts[k]
+        precision = chain.curvature[k] = chain.exposure[k] * centre[k]
+        chain.pull[k] = precision * (vector.log(centre[k]) - 1) + chain.counts[k]
 
 
 @helper
@@ -132,26 +176,26 @@ def _add(x: Array, change: float) -> None:
 
 
 @helper
-def _log_smoothness(hyper: Array, rough: float, chain: Chain) -> float:
+def _log_smoothness(hyper: Array, rough: float, chain: GammaChain) -> float:
     """The terms that hold α, as a density of log α."""
     steps = log_chain(rough, hyper[0], hyper[-1], len(chain.counts), chain.ring > 0)
     return log_priors_of_logs(chain.priors, hyper) + steps
 
 
 @helper
-def _roughness(x: Array, hyper: Array, chain: Chain) -> float:
-    return roughness(x, hyper[-1] / (hyper[0] + hyper[-1]), chain.ring > 0, chain.work[0])
+def _roughness(x: Array, hyper: Array, chain: GammaChain) -> float:
+    return roughness(x, hyper[-1] / (hyper[0] + hyper[-1]), chain.ring > 0, chain.work.terms)
 
 
 @helper
-def _log_joint(x: Array, hyper: Array, chain: Chain) -> float:
+def _log_joint(x: Array, hyper: Array, chain: GammaChain) -> float:
     prior = _log_smoothness(hyper, _roughness(x, hyper, chain), chain)
-    return prior + log_data(x, chain.counts, chain.exposure, chain.work[0])
+    return prior + log_data(x, chain.counts, chain.exposure, chain.work.terms)
 
 
 @helper
-def _draw_links(rng: Array, x: Array, hyper: Array, chain: Chain) -> None:
-    """Eq. (10)."""
+def _draw_links(rng: Array, x: Array, hyper: Array, chain: GammaChain) -> None:
+    """1/ζₖ ~ Gamma(α_ζ + α_ψ, α_ζ ψₖ₋₁ + α_ψ ψₖ): Eq. (10)."""
     links, log_zeta, log_psi = chain.links, math.log(hyper[0]), math.log(hyper[-1])
     for k in range(1 - chain.ring, len(x)):
         log_rate = log_add(log_zeta + x[k - 1], log_psi + x[k])
@@ -159,8 +203,11 @@ def _draw_links(rng: Array, x: Array, hyper: Array, chain: Chain) -> None:
 
 
 @helper
-def _draw_heights(rng: Array, x: Array, hyper: Array, chain: Chain) -> None:
-    """Eqs. (11) to (13)."""
+def _draw_heights(rng: Array, x: Array, hyper: Array, chain: GammaChain) -> None:
+    """ψₖ ~ Gamma(Hₖ + α_ψ + α_ζ, Eₖ + α_ψ/ζₖ + α_ζ/ζₖ₊₁): Eqs. (11) to (13).
+
+    A bin at the end of an open chain lacks one link, and that link's terms.
+    """
     counts, exposure, links = chain.counts, chain.exposure, chain.links
     bins, ring = len(x), chain.ring > 0
     for k in range(bins):
@@ -191,7 +238,7 @@ def _log_given_links(
 
 @helper
 def _update_given_links(
-    rng: Array, x: Array, hyper: Array, chain: Chain, move: Array, tune: bool
+    rng: Array, x: Array, hyper: Array, chain: GammaChain, move: Array, tune: bool
 ) -> None:
     priors, links, ring = chain.priors, chain.links, chain.ring > 0
     left = right = 0.0
@@ -200,36 +247,34 @@ def _update_given_links(
         left, right = left + math.expm1(u) - u, right + math.expm1(v) - v
     for j in range(len(hyper)):
         if is_free(priors[j]):
-            old, before = hyper[j], _log_given_links(hyper, priors, (left, right), len(x), ring)
-            hyper[j] *= math.exp(move[SCALE] * random.normal(rng))
+            before = _log_given_links(hyper, priors, (left, right), len(x), ring)
+            old = propose_multiple(rng, hyper, j, move[SCALE])
             after = _log_given_links(hyper, priors, (left, right), len(x), ring)
-            accepted = random.accept(rng, after - before)
-            hyper[j] = hyper[j] if accepted else old
-            note(move, accepted, tune, 0.44)
+            accepted = accept_or_restore(rng, after - before, hyper, j, old)
+            count_proposal(move, accepted, tune, 0.44)
 
 
 @helper
 def _update_collapsed(
-    rng: Array, x: Array, hyper: Array, chain: Chain, move: Array, tune: bool
+    rng: Array, x: Array, hyper: Array, chain: GammaChain, move: Array, tune: bool
 ) -> None:
     rough = _roughness(x, hyper, chain)
     current = _log_smoothness(hyper, rough, chain)
     for attempt in range(2):
         j = attempt % len(hyper)
         if is_free(chain.priors[j]):
-            old = hyper[j]
-            hyper[j] *= math.exp(move[SCALE] * random.normal(rng))
+            old = propose_multiple(rng, hyper, j, move[SCALE])
             if len(hyper) > 1:  # with one α the roughness does not depend on it
                 rough = _roughness(x, hyper, chain)
             proposed = _log_smoothness(hyper, rough, chain)
-            accepted = random.accept(rng, proposed - current)
-            hyper[j], current = (hyper[j], proposed) if accepted else (old, current)
-            note(move, accepted, tune, 0.44)
+            accepted = accept_or_restore(rng, proposed - current, hyper, j, old)
+            current = proposed if accepted else current
+            count_proposal(move, accepted, tune, 0.44)
 
 
 @helper
 def _draw_level(rng: Array, x: Array, counts: Array, exposure: Array) -> None:
-    """The steps do not feel a common factor, so its conditional is gamma."""
+    """The steps do not feel a common factor c of all ψ, so c ~ Gamma(Σ Hₖ, Σ Eₖ ψₖ)."""
     top, shape, rate = -math.inf, 0.0, 0.0
     for k in range(len(x)):
         top = max(top, x[k]) if exposure[k] else top
@@ -240,20 +285,18 @@ def _draw_level(rng: Array, x: Array, counts: Array, exposure: Array) -> None:
 
 
 @helper
-def _approximate(hyper: Array, chain: Chain, factor: Array, mean: Array) -> float:
+def _approximate(hyper: Array, chain: GammaChain, factor: Array, mean: Array) -> float:
     """Factorise the Gaussian approximation at `hyper`, and whiten its mean."""
     # A step's variance is ψ'(α_ζ) + ψ'(α_ψ), and the trigamma function is near 1/α + 1/(2α²).
     variance = 1 / hyper[0] + 0.5 / hyper[0] ** 2 + 1 / hyper[-1] + 0.5 / hyper[-1] ** 2
-    log_determinant = gaussian.factorise(
-        chain.approximation[0], 1 / variance, chain.ring > 0, factor
-    )
-    gaussian.solve_lower(factor, chain.approximation[1], mean)
+    log_determinant = gaussian.factorise(chain.curvature, 1 / variance, chain.ring > 0, factor)
+    gaussian.solve_lower(factor, chain.pull, mean)
     return log_determinant
 
 
 @helper
 def _update_whitened(
-    rng: Array, x: Array, hyper: Array, chain: Chain, ledger: Array, tune: bool
+    rng: Array, x: Array, hyper: Array, chain: GammaChain, ledger: Array, tune: bool
 ) -> None:
     """The block and joint moves, on the residuals z of x = mean(α) + root(α) z.
 
@@ -261,7 +304,7 @@ def _update_whitened(
     law of z unchanged, so what is accepted or rejected is the target's ratio to that law.
     """
     bins, work = len(x), chain.work
-    factor, mean, z, new_z, new_x = work[1:4], work[4], work[5], work[6], work[7]
+    factor, mean, z, new_z, new_x = work.factor, work.mean, work.z, work.new_z, work.new_x
     log_determinant = _approximate(hyper, chain, factor, mean)
     gaussian.whiten(factor, x, z)
     vector.add_multiple(-1.0, mean, z)
@@ -273,7 +316,7 @@ def _update_whitened(
             continue
         vector.copy(z, new_z)
         if joint:
-            hyper[j] *= math.exp(move[SCALE] * random.normal(rng))
+            propose_multiple(rng, hyper, j, move[SCALE])
             log_determinant = _approximate(hyper, chain, factor, mean)
         else:
             fresh = move[SCALE] = min(move[SCALE], 1.0)
@@ -284,11 +327,9 @@ def _update_whitened(
             new_x[k] = new_z[k] + mean[k]
         gaussian.colour(factor, new_x, new_x)
         proposed = _log_joint(new_x, hyper, chain) - log_determinant + vector.dot(new_z, new_z) / 2
-        accepted = random.accept(rng, proposed - current)
+        accepted = accept_or_restore(rng, proposed - current, hyper, j, old)
         if accepted:
             current = proposed
             vector.copy(new_x, x)
             vector.copy(new_z, z)
-        else:
-            hyper[j] = old
-        note(move, accepted, tune, 0.4 if joint else 0.3)
+        count_proposal(move, accepted, tune, 0.4 if joint else 0.3)

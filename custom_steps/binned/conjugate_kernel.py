@@ -6,44 +6,49 @@ import numpy as np
 
 from pymc_intensity.custom_steps import random
 from pymc_intensity.custom_steps.compiled import compiled, helper
-from pymc_intensity.custom_steps.kernel import Kernel, note
+from pymc_intensity.custom_steps.kernel import Kernel
+from pymc_intensity.custom_steps.metropolis import (
+    count_untuned,
+)
 from pymc_intensity.events.checks import Array
+from pymc_intensity.events.layout import BinLayout
 
 
 class ConjugateGammaKernel(Kernel):
     """Draws the partition from its marginal posterior, and then the heights given it.
 
-    `counts` and `exposure` have a row per candidate partition, padded with zeros, so a height that
-    a partition does not use is drawn from its prior. The state is the log-heights and, with several
-    candidates, the number of bins, which `numbers` gives for each row. The prior's shape and rate
-    per bin are `shape` and `rate` times the two hyperparameters.
+    There is a layout for each candidate partition. Their counts and exposure are padded with zeros,
+    so a height that a partition does not use is drawn from its prior. The state is the log-heights
+    and, with several candidates, the number of bins, which `numbers` gives for each. The prior's
+    shape and rate per bin are `shape` and `rate` times the two hyperparameters.
     """
 
     moves = paper_moves = ("conjugate",)
     independent, tuning = True, 0
 
     def __init__(
-        self,
-        counts: Array,
-        exposure: Array,
-        numbers: Array,
-        log_prior: Array,
-        shape: Array,
-        rate: Array,
+        self, layouts: list[BinLayout], numbers: Array, log_prior: Array, shape: Array, rate: Array
     ) -> None:
-        self.counts, self.exposure = counts.astype(float), exposure
-        self.numbers, self.log_prior, self.shape, self.rate = numbers, log_prior, shape, rate
-        self.sweep_cost = 0.03 * len(shape)
-        self._hyper, self._weights = np.full(2, np.nan), log_prior
+        self.layouts, self.numbers, self.log_prior = layouts, numbers, log_prior
+        self.shape, self.rate, self.sweep_cost = shape, rate, 0.03 * len(shape)
+        self._take([(layout.counts, layout.exposure) for layout in layouts])
+
+    def set_data(self, counts: Array, exposure: Array) -> None:
+        self._take([layout.totals(counts, exposure) for layout in self.layouts])
+
+    def _take(self, totals: list[tuple[Array, Array]]) -> None:
+        self.counts, self.exposure = np.zeros((2, len(totals), len(self.shape)))
+        for row, (counts, exposure) in enumerate(totals):
+            self.counts[row, : len(counts)], self.exposure[row, : len(counts)] = counts, exposure
+        self._hyper, self._weights = np.full(2, np.nan), self.log_prior
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
         shape, rate = self.shape * hyper[0], self.rate * hyper[1]
         if len(state) > 1 and not np.array_equal(hyper, self._hyper):
             self._hyper = hyper.copy()
             self._weights = self.log_prior + log_evidences(self.counts, self.exposure, shape, rate)
-        row = draw(
-            rng, state[0], self.counts, self.exposure, self._weights, shape, rate, self.ledger[0]
-        )
+        row = draw(rng, state[0], self.counts, self.exposure, self._weights, shape, rate)
+        count_untuned(self.ledger[0], True)
         if len(state) > 1:
             state[1][()] = self.numbers[row]
 
@@ -58,7 +63,7 @@ class ConjugateGammaKernel(Kernel):
 
 @helper
 def log_evidence(count: float, exposure: float, shape: float, rate: float) -> float:
-    """One bin's factor in the marginal likelihood, Eq. (6)."""
+    """log of β^α Γ(α + H) / (Γ(α) (β + E)^(α + H)): one bin's factor in Eq. (6)."""
     gammas = math.lgamma(shape + count) - math.lgamma(shape) if count else 0.0
     return gammas - shape * math.log1p(exposure / rate) - count * math.log(rate + exposure)
 
@@ -81,11 +86,10 @@ def draw(
     log_weights: Array,
     shape: Array,
     rate: Array,
-    move: Array,
 ) -> int:
+    """A partition by its weight, and then ψₖ ~ Gamma(α + Hₖ, β + Eₖ) in each of its bins."""
     row = random.categorical(rng, log_weights)
     for k in range(len(log_heights)):
         log_heights[k] = random.log_gamma(rng, shape[k] + counts[row, k])
         log_heights[k] -= math.log(rate[k] + exposure[row, k])
-    note(move, True, False, 0.0)
     return row

@@ -8,8 +8,11 @@ coordinates suit a posterior that is mostly its prior.
 
 import math
 from dataclasses import dataclass
+from typing import Self
 
-from pymc_intensity.custom_steps import vector
+import numpy as np
+
+from pymc_intensity.custom_steps import negative_binomial, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.densities import LOWER, UPPER, is_free, log_prior
@@ -23,11 +26,12 @@ from pymc_intensity.custom_steps.epidemic_wave.wave import (
     OVERDISPERSION,
 )
 from pymc_intensity.events.checks import Array
+from pymc_intensity.events.layout import Observed, PointLayout
 
 
 @dataclass(frozen=True, eq=False)
-class Data(Bundle):
-    """Events at `points`, and `Likelihood`'s pieces and spans. `work` holds two long rows."""
+class WaveData(Bundle):
+    """Events at `points`, and `Likelihood`'s pieces and spans."""
 
     freedom: int
     points: Array
@@ -36,7 +40,26 @@ class Data(Bundle):
     exposure: Array
     spans: Array
     span_counts: Array
-    work: Array
+    values: Array  # scratch: rates at the points, or the pieces' integrals
+    means: Array  # scratch: of the spans' counts
+
+    @classmethod
+    def of(cls, freedom: int, layout: PointLayout, observed: Observed) -> Self:
+        edges, exposure = layout.parts.edges[0], observed.piece_exposure
+        spans, points = layout.parts.piece_spans, observed.points[:, 0]
+        if not len(observed.span_counts):
+            edges, exposure, spans = layout.record.exposure.edges, observed.exposure, spans[:0]
+        return cls(
+            freedom=freedom,
+            points=points,
+            point_counts=observed.point_counts.astype(float),
+            edges=edges,
+            exposure=exposure,
+            spans=spans,
+            span_counts=observed.span_counts.astype(float),
+            values=np.zeros(max(len(points), len(edges))),
+            means=np.zeros(len(observed.span_counts)),
+        )
 
 
 @helper
@@ -72,7 +95,7 @@ def bind(x: Array, hyper: Array, priors: Array, freedom: int, sheared: int) -> f
         hyper[GROWTH_SLOPE] *= hyper[HEIGHT] * top
         total += math.log(hyper[HEIGHT] * top / share)
     if sheared and _is_positive(priors[DECAY_SLOPE]):
-        drop = abs(wave.halves(hyper, freedom, top)[1][1]) + 1e-100
+        drop = abs(wave.halves(hyper, freedom, top)[1].height) + 1e-100
         hyper[DECAY_SLOPE], total = hyper[DECAY_SLOPE] * drop, total + math.log(drop)
     return total
 
@@ -88,16 +111,16 @@ def unbind(hyper: Array, x: Array, priors: Array, freedom: int, sheared: int) ->
             x[j] = math.log(high - hyper[j]) if high < math.inf else hyper[j]
     growth, decay = wave.halves(hyper, freedom, wave.top_density(freedom))
     if sheared and _shears_growth(priors):
-        x[GROWTH_SLOPE] = math.log(growth[3])
-        x[GROWTH_OFFSET] += growth[3] * hyper[CHANGE]
+        x[GROWTH_SLOPE] = math.log(growth.rate)
+        x[GROWTH_OFFSET] += growth.rate * hyper[CHANGE]
         x[HEIGHT] += math.log(wave.distribution(x[GROWTH_OFFSET], freedom))
     if sheared and _is_positive(priors[DECAY_SLOPE]):
-        x[DECAY_SLOPE] -= math.log(abs(decay[1]) + 1e-100)
+        x[DECAY_SLOPE] -= math.log(abs(decay.height) + 1e-100)
 
 
 @helper
-def log_likelihood(hyper: Array, data: Data) -> float:
-    values, spans, excess = data.work[0], data.work[1], hyper[OVERDISPERSION]
+def log_likelihood(hyper: Array, data: WaveData) -> float:
+    values, means, excess = data.values, data.means, hyper[OVERDISPERSION]
     events = 1 + vector.total(data.point_counts) + vector.total(data.span_counts)
     if data.freedom and hyper[HEIGHT] * data.edges[-1] > 1e8 * events:
         return -math.inf  # Student's far tail is all rounding error, which such a height would show
@@ -106,25 +129,22 @@ def log_likelihood(hyper: Array, data: Data) -> float:
         values[i] = vector.log(values[i])
     total = vector.dot(data.point_counts, values)
     wave.fill_masses(hyper, data.freedom, data.edges, values)
-    vector.fill(spans[: len(data.span_counts)], 0.0)
+    vector.fill(means, 0.0)
     for piece, span in enumerate(data.spans):
         if span >= 0:
-            spans[span] += data.exposure[piece] * values[piece]
+            means[span] += data.exposure[piece] * values[piece]
     expected = vector.dot(data.exposure, values)
     if excess:
-        for span, count in enumerate(data.span_counts):
-            total += math.lgamma(count + spans[span] / excess) - math.lgamma(spans[span] / excess)
-        total -= vector.total(data.span_counts) * math.log1p(1 / excess)
-        total -= expected * math.log1p(excess) / excess
+        total += negative_binomial.log_likelihood(data.span_counts, means, expected, excess)
     else:
         for span in range(len(data.span_counts)):
-            spans[span] = vector.log(spans[span])
-        total += vector.dot(data.span_counts, spans) - expected
+            means[span] = vector.log(means[span])
+        total += vector.dot(data.span_counts, means) - expected
     return total if total < math.inf else -math.inf
 
 
 @compiled
-def log_joint(hyper: Array, priors: Array, data: Data, heat: float) -> float:
+def log_joint(hyper: Array, priors: Array, data: WaveData, heat: float) -> float:
     """The density of the parameters themselves, with the likelihood to the power `heat`."""
     total = 0.0
     for j in range(len(hyper)):

@@ -14,21 +14,42 @@ from a population that is tempered from the prior to the posterior.
 
 import math
 from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import softmax
 
 from pymc_intensity.custom_steps import proposals, random, vector
+from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper, log_add
-from pymc_intensity.custom_steps.densities import HELD, is_free
+from pymc_intensity.custom_steps.densities import free_rows, is_free
 from pymc_intensity.custom_steps.epidemic_wave import density
-from pymc_intensity.custom_steps.epidemic_wave.density import Data
+from pymc_intensity.custom_steps.epidemic_wave.density import WaveData
 from pymc_intensity.custom_steps.epidemic_wave.wave import CHANGE, FLOOR, NAMES
-from pymc_intensity.custom_steps.kernel import ACCEPTED, ENABLED, SCALE, TRIED, Kernel, note
+from pymc_intensity.custom_steps.kernel import Kernel
+from pymc_intensity.custom_steps.metropolis import (
+    ACCEPTED,
+    ENABLED,
+    SCALE,
+    TRIED,
+    count_proposal,
+    count_untuned,
+)
 from pymc_intensity.events.checks import Array
+from pymc_intensity.events.layout import PointLayout
 
 GROWTH, DECAY, JUMP, WALK, LEAP = range(5)
 CANDIDATES, COMPONENTS, POPULATION, MOST_STAGES = 5, 12, 600, 150
+
+
+@dataclass(frozen=True, eq=False)
+class WaveGuide(Bundle):
+    """For plain and for sheared coordinates: the two halves' `shapes`, and then the mixture's."""
+
+    priors: Array
+    shapes: Array
+    log_weights: Array
 
 
 class EpidemicKernel(Kernel):
@@ -40,45 +61,48 @@ class EpidemicKernel(Kernel):
     # that need more than the ceiling are no single wave.
     work_limits = 600.0, 5000.0
 
-    def __init__(self, data: Data, quantiles: Array) -> None:
-        self.data, self.quantiles = data, quantiles
+    def __init__(self, layout: PointLayout, freedom: int, quantiles: Array) -> None:
+        self.layout, self.quantiles = layout, quantiles
+        self.data = data = WaveData.of(freedom, layout, layout.observed)
         self.sweep_cost = 15 + 0.2 * (len(data.points) + 2 * len(data.edges))
-        self.found: tuple[Array, Array, Array] | None = None
+        self.found: tuple[Array, WaveGuide] | None = None
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
-        self.free, index, zero = priors[:, 0] != HELD, np.arange(len(NAMES)), np.zeros(len(NAMES))
+        self.free, index, zero = free_rows(priors), np.arange(len(NAMES)), np.zeros(len(NAMES))
         blocks = index < FLOOR, (index >= FLOOR) & (index != CHANGE), True
         self.parts = [proposals.Shape(zero, 0.5, self.free & block) for block in blocks]
-        self.shapes = np.array([[part.array for part in self.parts]] * 2)
-        self.log_weights, self.begun = np.zeros((2, 1)), False
+        shapes = np.array([[part.array for part in self.parts]] * 2)
+        self.guide, self.begun = WaveGuide(priors, shapes, np.zeros((2, 1))), False
+
+    def set_data(self, counts: Array, exposure: Array) -> None:
+        observed = self.layout.arranged(counts, exposure)
+        self.data = WaveData.of(self.data.freedom, self.layout, observed)
 
     def _sweep(
         self, rng: Array, hypers: Array, ledger: Array, heat: float, sweeps: int, tune: bool
     ) -> tuple[Array, Array]:
-        xs, fits = np.empty((len(hypers), 2, len(NAMES))), np.empty(len(hypers))
-        tables = self.priors, self.shapes, self.log_weights, ledger
-        sweep(rng, hypers, xs, fits, self.data, *tables, heat, sweeps, tune)
-        return xs, fits
+        return sweep(rng, hypers, self.data, self.guide, ledger, heat, sweeps, tune)
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
         if tune and not self.begun:
             # Found in the step's first call, and so shared by all chains however they are run.
             self.found = self.found or self._temper(rng, hyper)
-            population, self.shapes, self.log_weights = (part.copy() for part in self.found)
+            population, self.guide = self.found[0], deepcopy(self.found[1])
             hyper[self.free] = np.random.default_rng(rng).choice(population)[self.free]
             self.begun = True
         xs, _ = self._sweep(rng, hyper[None], self.ledger, 1.0, sweeps, tune)
         for k in (GROWTH, DECAY) * tune:
             self.parts[k].observe(xs[0, 0])
-            self.shapes[0, k] = self.parts[k].array
+            self.guide.shapes[0, k] = self.parts[k].array
 
     def _fit_mixtures(self, xs: Array) -> None:
         fitted = [proposals.fit_mixture(xs[:, chart], self.free, COMPONENTS) for chart in range(2)]
-        shapes, self.log_weights = map(np.array, zip(*fitted, strict=True))
-        self.shapes = np.concatenate([self.shapes[:, :2], shapes], axis=1)
+        shapes, log_weights = map(np.array, zip(*fitted, strict=True))
+        shapes = np.concatenate([self.guide.shapes[:, :2], shapes], axis=1)
+        self.guide = WaveGuide(self.priors, shapes, log_weights)
 
-    def _temper(self, rng: Array, hyper: Array) -> tuple[Array, Array, Array]:
+    def _temper(self, rng: Array, hyper: Array) -> tuple[Array, WaveGuide]:
         """Sequential Monte Carlo. It only guides the chains, so its own error does no harm."""
         generator, ledger, heat = np.random.default_rng(rng), self.ledger.copy(), 0.0
         ledger[:, ENABLED] = np.arange(len(ledger)) >= WALK
@@ -112,7 +136,7 @@ class EpidemicKernel(Kernel):
             xs, _, rate = move(rounds[-4:], 5)
             rounds.append(xs)
         self._fit_mixtures(np.vstack(rounds[-5:]))
-        return hypers, self.shapes, self.log_weights
+        return hypers, self.guide
 
     def log_density(self, state: list[Array], hyper: Array) -> float:
         return density.log_joint(hyper, self.priors, self.data, 1.0)
@@ -122,7 +146,7 @@ class EpidemicKernel(Kernel):
 
 
 @helper
-def _redraw_change(rng: Array, hyper: Array, priors: Array, data: Data) -> bool:
+def _redraw_change(rng: Array, hyper: Array, priors: Array, data: WaveData) -> bool:
     """The paper's virtual jumps are uniform candidates, and each counts by its density."""
     old = kept = hyper[CHANGE]
     total = density.log_joint(hyper, priors, data, 1.0)
@@ -139,23 +163,17 @@ def _redraw_change(rng: Array, hyper: Array, priors: Array, data: Data) -> bool:
 def sweep(
     rng: Array,
     hypers: Array,
-    xs: Array,
-    fits: Array,
-    data: Data,
-    priors: Array,
-    shapes: Array,
-    log_weights: Array,
+    data: WaveData,
+    guide: WaveGuide,
     ledger: Array,
     heat: float,
     sweeps: int,
     tune: bool,
-) -> None:
-    """Advance each row of `hypers`, and give its x in both coordinates and its log-likelihood.
-
-    For each of the two, `shapes` holds the two halves' and then the mixture's.
-    """
-    rows = np.empty((3, hypers.shape[1]))
-    new, new_hyper, work = rows[0], rows[1], rows[2]
+) -> tuple[Array, Array]:
+    """Advance each row of `hypers`, and return its x in both coordinates and its log-likelihood."""
+    priors, shapes, log_weights, size = guide.priors, guide.shapes, guide.log_weights, len(NAMES)
+    xs, fits = np.empty((len(hypers), 2, size)), np.empty(len(hypers))
+    new, new_hyper, work = np.empty(size), np.empty(size), np.empty(size)
     for row in range(len(hypers)):
         hyper = hypers[row]
         vector.copy(hyper, new_hyper)
@@ -164,7 +182,7 @@ def sweep(
             chart, x = turn % 2, xs[row, turn % 2]
             paper = turn == 0 or not (chart or ledger[LEAP, ENABLED])
             if paper and ledger[JUMP, ENABLED] and is_free(priors[CHANGE]):
-                note(ledger[JUMP], _redraw_change(rng, hyper, priors, data), False, 0.0)
+                count_untuned(ledger[JUMP], _redraw_change(rng, hyper, priors, data))
                 value = density.log_joint(hyper, priors, data, heat)
             density.unbind(hyper, x, priors, data.freedom, chart)
             volume = density.bind(x, new_hyper, priors, data.freedom, chart)
@@ -181,7 +199,7 @@ def sweep(
                 proposed = density.log_joint(new_hyper, priors, data, heat)
                 ratio += proposed + new_volume
                 accepted = abs(new_volume) < math.inf and random.accept(rng, ratio)
-                note(move, accepted, tune, 0.0 if kind == LEAP else 0.25)
+                count_proposal(move, accepted, tune, 0.0 if kind == LEAP else 0.25)
                 if accepted:
                     value, volume = proposed, new_volume
                     vector.copy(new, x)
@@ -189,3 +207,4 @@ def sweep(
         for chart in range(2):
             density.unbind(hyper, xs[row, chart], priors, data.freedom, chart)
         fits[row] = density.log_likelihood(hyper, data) if len(hypers) > 1 else 0.0
+    return xs, fits

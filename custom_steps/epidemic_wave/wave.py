@@ -5,6 +5,7 @@
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,13 @@ NAMES = (
 HEIGHT, BASELINE, GROWTH_SLOPE, GROWTH_OFFSET, FLOOR, DECAY_SLOPE, DECAY_OFFSET = range(7)
 CHANGE, OVERDISPERSION = 7, 8
 SHORT = 1e-5
-Half = tuple[float, float, float, float]
+
+
+class Half(NamedTuple):
+    level: float
+    height: float
+    offset: float
+    rate: float
 
 
 @helper
@@ -83,8 +90,8 @@ def halves(hyper: Array, freedom: int, top: float) -> tuple[Half, Half]:
     reached = hyper[HEIGHT] * distribution(hyper[GROWTH_OFFSET] + rise * hyper[CHANGE], freedom)
     drop = (hyper[BASELINE] + reached - hyper[FLOOR]) / distribution(hyper[DECAY_OFFSET], freedom)
     fall = hyper[DECAY_SLOPE] / (abs(drop) * top + 1e-100)
-    growth = hyper[BASELINE], hyper[HEIGHT], hyper[GROWTH_OFFSET], rise
-    return growth, (hyper[FLOOR], drop, hyper[DECAY_OFFSET], -fall)
+    growth = Half(hyper[BASELINE], hyper[HEIGHT], hyper[GROWTH_OFFSET], rise)
+    return growth, Half(hyper[FLOOR], drop, hyper[DECAY_OFFSET], -fall)
 
 
 @helper

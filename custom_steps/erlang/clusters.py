@@ -16,16 +16,37 @@ from typing import Self
 import numpy as np
 
 from pymc_intensity.custom_steps import random, vector
-from pymc_intensity.custom_steps.bundle import Bundle
+from pymc_intensity.custom_steps.bundle import Bundle, zeros
 from pymc_intensity.custom_steps.compiled import helper
 from pymc_intensity.custom_steps.densities import is_free, log_priors_of_logs
 from pymc_intensity.custom_steps.erlang import basis
 from pymc_intensity.custom_steps.erlang.gamma_process import PRECISION, SPACING, THETA, weight_shape
-from pymc_intensity.custom_steps.kernel import SCALE, note
+from pymc_intensity.custom_steps.metropolis import (
+    SCALE,
+    accept_or_restore,
+    count_proposal,
+    propose_multiple,
+)
 from pymc_intensity.events.checks import Array
 
 WHOLE = np.arange(basis.MAX_COMPONENTS + 1.0)
 FOUR_INVERSES = 1 / np.maximum(WHOLE * (WHOLE - 1) * (WHOLE - 2) * (WHOLE - 3), 1)
+
+
+@dataclass(frozen=True, eq=False)
+class PatternWork(Bundle):
+    row: Array  # a number for each component of one axis
+    shares: Array  # by (present or proposed θ, cluster, j), the components' weights
+    # By event or cluster:
+    before: Array  # the last event before it in the same component
+    pulls: Array  # 1/(c₀ + K)
+    offers: Array  # each cluster's weight for one event
+    log_sums: Array  # Σ log s over its members
+    # By component (j, j'):
+    weights: Array  # ω
+    counts: Array
+    latest: Array  # the last event seated there
+    log_rates: Array  # log(c₀ + K), transposed
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,20 +64,30 @@ class Pattern(Bundle):
     number: Array  # of clusters
     sizes: Array
     rows: Array  # Pois(j; s/θ) by (axis, event, j)
-    masses: Array  # each axis's factor of K, and a row of scratch
-    per_cluster: Array  # this and the rest are scratch
-    per_component: Array
-    shares: Array
+    masses: Array  # each axis's factor of K
+    work: PatternWork
 
     @classmethod
     def of(cls, points: Array, lengths: Array, replicates: float, priors: Array, size: int) -> Self:
         with np.errstate(divide="ignore"):
             logs = np.maximum(np.log(points.T), -1e9)  # finite, so that 0 · log 0 is 0
-        window = np.column_stack([np.zeros(2), lengths]), np.array([[replicates], [1.0]])
         n = len(points)
-        whole = (np.zeros(shape, np.int64) for shape in ((2, n), n, (2, n + 1), 1))
-        shapes = (n + 1,), (2, n, size), (3, size), (2, n + 1), (2, size, size), (2, n, size)
-        return cls(points.T, logs, *window, priors, *whole, *map(np.zeros, shapes))
+        squares = dict.fromkeys(["weights", "counts", "latest", "log_rates"], (size, size))
+        return cls(
+            points=points.T,
+            logs=logs,
+            edges=np.column_stack([np.zeros(2), lengths]),
+            exposure=np.array([[replicates], [1.0]]),
+            priors=priors,
+            allocations=np.zeros((2, n), np.int64),
+            of_event=np.zeros(n, np.int64),
+            components=np.zeros((2, n + 1), np.int64),
+            number=np.zeros(1, np.int64),
+            sizes=np.zeros(n + 1),
+            rows=np.zeros((2, n, size)),
+            masses=np.zeros((2, size)),
+            work=zeros(PatternWork, n + 1, row=size, shares=(2, n, size), **squares),
+        )
 
 
 @helper
@@ -64,7 +95,7 @@ def axis_masses(pattern: Pattern, hyper: Array, first: int, stop: int) -> None:
     """Fill `masses` for the axes from `first` to `stop`."""
     for axis in range(first, stop):
         edges, exposure, masses = pattern.edges[axis], pattern.exposure[axis], pattern.masses
-        basis.exposed_masses(edges, exposure, hyper[THETA + axis], masses[2], masses[axis])
+        basis.exposed_masses(edges, exposure, hyper[THETA + axis], pattern.work.row, masses[axis])
 
 
 @helper
@@ -89,9 +120,7 @@ def fill_rows(pattern: Pattern, hyper: Array) -> None:
 @helper
 def seat(rng: Array, pattern: Pattern, shape: float) -> None:
     """Split each component's events into clusters, by the Chinese restaurant process."""
-    latest = pattern.per_component[0]
-    seen = pattern.per_component[1]
-    before = pattern.per_cluster[0]
+    latest, seen, before = pattern.work.latest, pattern.work.counts, pattern.work.before
     for m in range(len(seen)):
         vector.fill(seen[m], 0.0)
     number = 0
@@ -135,7 +164,7 @@ def reseat(rng: Array, pattern: Pattern, hyper: Array) -> None:
     a, c = weight_shape(hyper), hyper[PRECISION]
     of_event, sizes, rows, masses = pattern.of_event, pattern.sizes, pattern.rows, pattern.masses
     first, second = pattern.components[0], pattern.components[1]
-    pull, weights, number = pattern.per_cluster[0], pattern.per_cluster[1], pattern.number[0]
+    pull, weights, number = pattern.work.pulls, pattern.work.offers, pattern.number[0]
     for k in range(number):
         pull[k] = 1 / (c + masses[0, first[k]] * masses[1, second[k]])
     for i in range(len(of_event)):
@@ -184,7 +213,7 @@ def _log_axis(axis: int, pattern: Pattern, hyper: Array, shares: Array) -> float
 
     `shares[k]` receives cluster k's weights of those components.
     """
-    masses, log_sums, log_rates = pattern.masses, pattern.per_cluster[0], pattern.per_component[0]
+    masses, log_sums, log_rates = pattern.masses, pattern.work.log_sums, pattern.work.log_rates
     scale, a = hyper[THETA + axis], weight_shape(hyper)
     log_scale, number = math.log(scale), pattern.number[0]
     axis_masses(pattern, hyper, axis, axis + 1)
@@ -209,22 +238,18 @@ def update_axis(
     rng: Array, axis: int, pattern: Pattern, hyper: Array, move: Array, tune: bool
 ) -> None:
     """Walk one axis's θ, and then draw every cluster's component on that axis."""
-    log_sums, shares = pattern.per_cluster[0], pattern.shares
+    log_sums, shares = pattern.work.log_sums, pattern.work.shares
     vector.fill(log_sums[: pattern.number[0]], 0.0)
     for i, k in enumerate(pattern.of_event):
         log_sums[k] += pattern.logs[axis, i]
-    now, current = 0, -math.inf
-    for attempt in range(3 if is_free(pattern.priors[THETA + axis]) else 1):
-        old = hyper[THETA + axis]
-        hyper[THETA + axis] *= math.exp(move[SCALE] * random.normal(rng)) if attempt else 1.0
+    now, current = 0, _log_axis(axis, pattern, hyper, shares[0])
+    for _ in range(2 if is_free(pattern.priors[THETA + axis]) else 0):
+        old = propose_multiple(rng, hyper, THETA + axis, move[SCALE])
         proposed = _log_axis(axis, pattern, hyper, shares[1 - now])
-        accepted = attempt == 0 or random.accept(rng, proposed - current)
+        accepted = accept_or_restore(rng, proposed - current, hyper, THETA + axis, old)
         if accepted:
             now, current = 1 - now, proposed
-        else:
-            hyper[THETA + axis] = old
-        if attempt:
-            note(move, accepted, tune, 0.4)
+        count_proposal(move, accepted, tune, 0.4)
     for k in range(pattern.number[0]):
         row = shares[now, k]
         pattern.components[axis, k] = random.pick(rng, row, vector.total(row))
@@ -232,28 +257,34 @@ def update_axis(
 
 
 @helper
+def _rate_sums(c: float, pattern: Pattern) -> tuple[float, float]:
+    """Σⱼ log(1 + Kⱼ/c₀) over the components, and Σₖ nₖ log(c₀ + K) over the clusters."""
+    log_rates, sizes = pattern.work.log_rates, 0.0
+    area = _log_rates(c, pattern.masses[0], pattern.masses[1], log_rates)
+    for k in range(pattern.number[0]):
+        sizes += pattern.sizes[k] * log_rates[pattern.components[1, k], pattern.components[0, k]]
+    return area, sizes
+
+
+@helper
+def _log_process(pattern: Pattern, hyper: Array, sums: tuple[float, float]) -> float:
+    """The terms of the module's density that hold c₀ and b, from the `_rate_sums`."""
+    a, (area, sizes) = weight_shape(hyper), sums
+    clusters = pattern.number[0] * math.log(a) - a * area - sizes
+    return clusters + log_priors_of_logs(pattern.priors, hyper)
+
+
+@helper
 def update_process(rng: Array, pattern: Pattern, hyper: Array, move: Array, tune: bool) -> None:
-    """Walk c₀ and b given the clusters. They need two sums, which only a change of c₀ alters."""
-    masses, log_rates = pattern.masses, pattern.per_component[0]
-    current, area, sizes = -math.inf, 0.0, 0.0
-    for attempt in range(7):
-        k = PRECISION if attempt in (0, 2, 5) else SPACING
-        if attempt and not is_free(pattern.priors[k]):
-            continue
-        old, new_area, new_sizes = hyper[k], area, sizes
-        hyper[k] *= math.exp(move[SCALE] * random.normal(rng)) if attempt else 1.0
-        if k == PRECISION:
-            new_area, new_sizes = _log_rates(hyper[k], masses[0], masses[1], log_rates), 0.0
-            for m in range(pattern.number[0]):
-                first, second = pattern.components[0, m], pattern.components[1, m]
-                new_sizes += pattern.sizes[m] * log_rates[second, first]
-        a = weight_shape(hyper)
-        proposed = pattern.number[0] * math.log(a) - a * new_area - new_sizes
-        proposed += log_priors_of_logs(pattern.priors, hyper)
-        accepted = attempt == 0 or random.accept(rng, proposed - current)
-        if accepted:
-            current, area, sizes = proposed, new_area, new_sizes
-        else:
-            hyper[k] = old
-        if attempt:
-            note(move, accepted, tune, 0.4)
+    """Walk c₀ and b given the clusters. b moves more often, since it leaves the sums alone."""
+    sums = _rate_sums(hyper[PRECISION], pattern)
+    current = _log_process(pattern, hyper, sums)
+    for k in (SPACING, PRECISION, SPACING, SPACING, PRECISION, SPACING):
+        if is_free(pattern.priors[k]):
+            old = propose_multiple(rng, hyper, k, move[SCALE])
+            new_sums = _rate_sums(hyper[k], pattern) if k == PRECISION else sums
+            proposed = _log_process(pattern, hyper, new_sums)
+            accepted = accept_or_restore(rng, proposed - current, hyper, k, old)
+            if accepted:
+                current, sums = proposed, new_sums
+            count_proposal(move, accepted, tune, 0.4)

@@ -13,7 +13,39 @@ from pymc_intensity.events.checks import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Problem(Bundle):
+class ComponentWork(Bundle):
+    row: Array
+    masses: Array  # Kⱼ
+    weights: Array  # ωⱼ over the largest
+    shares: Array  # of one position's or one span's events
+    proposal: Array  # of log ω
+
+
+@dataclass(frozen=True, eq=False)
+class PositionWork(Bundle):
+    values: Array
+    pulls: Array  # the likelihood's derivatives
+    left: Array  # of a uniform draw, as the components are passed
+    term: Array
+    chosen: Array
+
+
+@dataclass(frozen=True, eq=False)
+class LeapfrogWork(Bundle):
+    """A number for each component, and one for θ."""
+
+    y: Array
+    momentum: Array
+    force: Array
+    slopes: Array
+    bends: Array
+    row: Array
+    at: Array
+    beyond: Array
+
+
+@dataclass(frozen=True, eq=False)
+class ErlangProblem(Bundle):
     """`counts` events at each of `positions`; or, if there are `spans`, in each span.
 
     In that case `positions` are the edges of pieces, each with its `piece_exposure` and span.
@@ -28,16 +60,15 @@ class Problem(Bundle):
     priors: Array
     trajectory: Array  # what the Hamiltonian move keeps
     allocated: Array  # each component's events
-    rows: Array  # scratch, a number per component
-    values: Array  # scratch, a number per position
-    search: Array  # three more such rows
-    flight: Array  # scratch, a number per component and one for θ
+    per_component: ComponentWork
+    per_position: PositionWork
+    leapfrog: LeapfrogWork
 
 
 @helper
-def expected(log_weights: Array, scale: float, problem: Problem) -> float:
+def expected(log_weights: Array, scale: float, problem: ErlangProblem) -> float:
     """∫ λ e = Σ ωⱼ Kⱼ."""
-    row, masses = problem.rows[0], problem.rows[1]
+    row, masses = problem.per_component.row, problem.per_component.masses
     basis.exposed_masses(problem.exposure_edges, problem.exposure, scale, row, masses)
     for j in range(len(row)):
         row[j] = vector.exp(log_weights[j])
@@ -45,46 +76,48 @@ def expected(log_weights: Array, scale: float, problem: Problem) -> float:
 
 
 @helper
-def log_likelihood(log_weights: Array, scale: float, problem: Problem) -> float:
-    total, values = -expected(log_weights, scale, problem), problem.values
+def log_likelihood(log_weights: Array, scale: float, problem: ErlangProblem) -> float:
+    """Σ log λ(tᵢ) − ∫ λ e; for counts, Σ n log(a span's ∫ λ e) − ∫ λ e."""
+    total, values = -expected(log_weights, scale, problem), problem.per_position.values
     if len(problem.spans) == 0:
         basis.log_mixture(log_weights, problem.positions, scale, values)
         log_scale = math.log(scale)
         for p in range(len(values)):
             values[p] = problem.counts[p] * (values[p] - log_scale)
         return total + vector.total(values)
-    basis.interval_masses(log_weights, problem.positions, scale, problem.rows[0], values)
+    basis.interval_masses(log_weights, problem.positions, scale, problem.per_component.row, values)
     mass = 0.0
     for k, span in enumerate(problem.spans):
         if span >= 0:
             mass += problem.piece_exposure[k] * values[k]
             if k + 1 == len(problem.spans) or problem.spans[k + 1] != span:
-                total, mass = total + problem.counts[span] * math.log(mass), 0.0
+                count = problem.counts[span]
+                total, mass = total + (count * math.log(mass) if count else 0.0), 0.0
     return total
 
 
 @helper
-def log_target(log_weights: Array, hyper: Array, problem: Problem) -> float:
+def log_target(log_weights: Array, hyper: Array, problem: ErlangProblem) -> float:
     """The density of the logs of weights and hyperparameters."""
     prior = process.log_process(hyper, problem.priors, process.weight_sums(log_weights))
     return prior + log_likelihood(log_weights, hyper[THETA], problem)
 
 
 @compiled
-def log_joint(log_weights: Array, hyper: Array, problem: Problem) -> float:
+def log_joint(log_weights: Array, hyper: Array, problem: ErlangProblem) -> float:
     return log_target(log_weights, hyper, problem)
 
 
 @helper
-def _edge_pulls(log_weights: Array, scale: float, problem: Problem, out: Array) -> None:
+def _edge_pulls(log_weights: Array, scale: float, problem: ErlangProblem, out: Array) -> None:
     """The derivatives of Σ n log(a span's mass) in the integral of λ beyond each edge."""
-    masses, spans, first, mass = problem.values, problem.spans, 0, 0.0
-    basis.interval_masses(log_weights, problem.positions, scale, problem.rows[0], masses)
+    masses, spans, first, mass = problem.per_position.values, problem.spans, 0, 0.0
+    basis.interval_masses(log_weights, problem.positions, scale, problem.per_component.row, masses)
     vector.fill(out, 0.0)
     for k, span in enumerate(spans):
         mass += problem.piece_exposure[k] * masses[k]
         if k + 1 == len(spans) or spans[k + 1] != span:
-            for piece in range(first, k + 1 if span >= 0 else first):
+            for piece in range(first, k + 1 if span >= 0 and problem.counts[span] else first):
                 pull = problem.piece_exposure[piece] * problem.counts[span] / mass
                 out[piece] += pull
                 out[piece + 1] -= pull
@@ -92,15 +125,15 @@ def _edge_pulls(log_weights: Array, scale: float, problem: Problem, out: Array) 
 
 
 @helper
-def gradient(log_weights: Array, hyper: Array, problem: Problem, out: Array) -> None:
+def gradient(log_weights: Array, hyper: Array, problem: ErlangProblem, out: Array) -> None:
     """Of `log_target`, in each log ω and last in log θ.
 
     The data enter through sums over positions of Pois(j; x), `at` events and `beyond` edges. In
     log θ, the derivative of a density is (j + 1)(Pois(j + 1) − Pois(j))/θ, and that of its integral
     beyond x is (j + 1) Pois(j + 1).
     """
-    scale, pulls, row = hyper[THETA], problem.search[0], problem.flight[6]
-    at, beyond, exposure = problem.flight[7], problem.flight[8], problem.exposure
+    scale, pulls, row = hyper[THETA], problem.per_position.pulls, problem.leapfrog.row
+    at, beyond, exposure = problem.leapfrog.at, problem.leapfrog.beyond, problem.exposure
     vector.fill(at, 0.0)
     vector.fill(beyond, 0.0)
     if len(problem.spans):

@@ -9,7 +9,13 @@ import math
 from pymc_intensity.custom_steps import random, vector
 from pymc_intensity.custom_steps.compiled import helper
 from pymc_intensity.custom_steps.densities import is_free, log_priors_of_logs
-from pymc_intensity.custom_steps.kernel import ENABLED, SCALE, note
+from pymc_intensity.custom_steps.metropolis import (
+    ENABLED,
+    SCALE,
+    accept_or_restore,
+    count_proposal,
+    propose_multiple,
+)
 from pymc_intensity.events.checks import Array
 
 PRECISION, SPACING, THETA = range(3)
@@ -60,16 +66,19 @@ def update_given_weights(
     sums = weight_sums(log_weights)
     for k in (PRECISION, SPACING):
         if is_free(priors[k]) and moves[k, ENABLED]:
-            old, before = hyper[k], log_process(hyper, priors, sums)
-            hyper[k] *= math.exp(moves[k, SCALE] * random.normal(rng))
-            accepted = random.accept(rng, log_process(hyper, priors, sums) - before)
-            hyper[k] = hyper[k] if accepted else old
-            note(moves[k], accepted, tune, 0.44)
+            before = log_process(hyper, priors, sums)
+            old = propose_multiple(rng, hyper, k, moves[k, SCALE])
+            after = log_process(hyper, priors, sums)
+            accepted = accept_or_restore(rng, after - before, hyper, k, old)
+            count_proposal(moves[k], accepted, tune, 0.44)
 
 
 @helper
 def log_marginal(hyper: Array, priors: Array, counts: Array, masses: Array) -> float:
-    """The terms in c₀ and b given the allocations, with the weights integrated out."""
+    """The terms in c₀ and b given the allocations, with the weights integrated out.
+
+    With a = c₀ θ/b, component j gives c₀^a Γ(a + Nⱼ) / (Γ(a) (c₀ + Kⱼ)^(a + Nⱼ)).
+    """
     a, c = weight_shape(hyper), hyper[PRECISION]
     total, base = log_priors_of_logs(priors, hyper), math.lgamma(a)
     for j in range(len(counts)):

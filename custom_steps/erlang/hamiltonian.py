@@ -12,12 +12,15 @@ from pymc_intensity.custom_steps import random, vector
 from pymc_intensity.custom_steps.compiled import helper
 from pymc_intensity.custom_steps.densities import is_free
 from pymc_intensity.custom_steps.erlang import density
-from pymc_intensity.custom_steps.erlang.density import Problem
+from pymc_intensity.custom_steps.erlang.density import ErlangProblem
 from pymc_intensity.custom_steps.erlang.gamma_process import PRECISION, THETA
-from pymc_intensity.custom_steps.kernel import SCALE, note
+from pymc_intensity.custom_steps.metropolis import (
+    SCALE,
+    count_proposal,
+)
 from pymc_intensity.events.checks import Array
 
-LEAPFROGS, CURVATURE = range(2)  # of `Problem.trajectory`
+LEAPFROGS, CURVATURE = range(2)  # of `ErlangProblem.trajectory`
 FAR = -12.0  # below this y, log softplus(y) is y − eʸ/2 to ten places
 
 
@@ -42,8 +45,8 @@ def _weights_at(y: Array, offset: float, log_weights: Array, slopes: Array, bend
 
 
 @helper
-def _energy(log_weights: Array, hyper: Array, problem: Problem) -> float:
-    momentum, slopes = problem.flight[1], problem.flight[4]
+def _energy(log_weights: Array, hyper: Array, problem: ErlangProblem) -> float:
+    momentum, slopes = problem.leapfrog.momentum, problem.leapfrog.slopes
     energy = vector.dot(momentum, momentum) / 2 - density.log_target(log_weights, hyper, problem)
     for j in range(len(log_weights)):
         energy -= vector.log(slopes[j])
@@ -51,7 +54,7 @@ def _energy(log_weights: Array, hyper: Array, problem: Problem) -> float:
 
 
 @helper
-def _learn_curvature(log_weights: Array, hyper: Array, problem: Problem) -> None:
+def _learn_curvature(log_weights: Array, hyper: Array, problem: ErlangProblem) -> None:
     """A running mean of the target's second difference in log θ."""
     scale, known = hyper[THETA], problem.trajectory[CURVATURE]
     found = 2 * density.log_target(log_weights, hyper, problem)
@@ -65,11 +68,11 @@ def _learn_curvature(log_weights: Array, hyper: Array, problem: Problem) -> None
 
 @helper
 def update(
-    rng: Array, log_weights: Array, hyper: Array, problem: Problem, move: Array, tune: bool
+    rng: Array, log_weights: Array, hyper: Array, problem: ErlangProblem, move: Array, tune: bool
 ) -> None:
     size, old, free = len(log_weights), hyper[THETA], is_free(problem.priors[THETA])
-    y, momentum, force = problem.flight[0], problem.flight[1], problem.flight[2]
-    proposal, slopes, bends = problem.flight[3, :size], problem.flight[4], problem.flight[5]
+    work, proposal = problem.leapfrog, problem.per_component.proposal
+    y, momentum, force, slopes, bends = work.y, work.momentum, work.force, work.slopes, work.bends
     if tune and free:
         _learn_curvature(log_weights, hyper, problem)
     unit = free / math.sqrt(problem.trajectory[CURVATURE])
@@ -101,4 +104,4 @@ def update(
         vector.copy(proposal, log_weights)
     else:
         hyper[THETA] = old
-    note(move, accepted, tune, 0.75)
+    count_proposal(move, accepted, tune, 0.75)

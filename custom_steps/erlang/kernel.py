@@ -18,17 +18,24 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_intensity.custom_steps import random, vector
+from pymc_intensity.custom_steps.bundle import zeros
 from pymc_intensity.custom_steps.compiled import compiled, helper, log_add
 from pymc_intensity.custom_steps.densities import is_free, log_prior_of_log
-from pymc_intensity.custom_steps.erlang import basis, density
+from pymc_intensity.custom_steps.erlang import basis, density, hamiltonian
 from pymc_intensity.custom_steps.erlang import gamma_process as process
-from pymc_intensity.custom_steps.erlang import hamiltonian as erlang_hamiltonian
-from pymc_intensity.custom_steps.erlang.density import Problem
+from pymc_intensity.custom_steps.erlang.density import ErlangProblem
 from pymc_intensity.custom_steps.erlang.gamma_process import PRECISION, SPACING, THETA
-from pymc_intensity.custom_steps.kernel import ENABLED, SCALE, Kernel, note
+from pymc_intensity.custom_steps.kernel import Kernel
+from pymc_intensity.custom_steps.metropolis import (
+    ENABLED,
+    SCALE,
+    accept_or_restore,
+    count_proposal,
+    count_untuned,
+    propose_multiple,
+)
 from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import Exposure
-from pymc_intensity.events.likelihood import Likelihood
+from pymc_intensity.events.layout import PointLayout
 
 WALK, WEIGHTS, COLLAPSED, REBIN, HAMILTONIAN = range(2, 7)
 MANY = 2000  # with fewer events, the other moves do more than `hamiltonian` for its cost
@@ -38,27 +45,48 @@ class ErlangKernel(Kernel):
     moves = ("precision", "spacing", "scale", "weights", "collapsed", "rebin", "hamiltonian")
     paper_moves = moves[:4]
 
-    def __init__(self, parts: Likelihood, exposure: Exposure, components: int) -> None:
-        if len(parts.span_counts):
-            events = parts.edges[0], parts.span_counts, parts.piece_spans, parts.piece_exposure
-        else:
-            events = parts.points[:, 0], parts.point_counts, parts.span_cells, np.zeros(0)
-        self.data, self.components = (*events, exposure.edges, exposure.values), components
-        grouped = int((events[1] > 1).sum())
-        self.sweep_cost = components * (0.6 + 0.001 * len(events[0]) + 0.02 * grouped)
-        self.events, leapfrog = int(events[1].sum()), components * (0.03 + 0.0005 * len(events[0]))
+    def __init__(self, layout: PointLayout, components: int) -> None:
+        self.layout, self.observed, self.components = layout, layout.observed, components
+        positions, counts = self._events()
+        grouped = int((counts > 1).sum())
+        self.sweep_cost = components * (0.6 + 0.001 * len(positions) + 0.02 * grouped)
+        self.events, leapfrog = int(counts.sum()), components * (0.03 + 0.0005 * len(positions))
         steps = min(2 * math.sqrt(self.events / components), self.work_limits[1] / leapfrog)
         self.leapfrogs = max(steps, 3.0)
         self.sweep_cost += (self.events > MANY) * self.leapfrogs * leapfrog
 
+    def _events(self) -> tuple[Array, Array]:
+        if len(self.observed.span_counts):
+            return self.layout.parts.edges[0], self.observed.span_counts
+        return self.observed.points[:, 0], self.observed.point_counts
+
+    def _problem(self, trajectory: Array) -> ErlangProblem:
+        (positions, counts), size = self._events(), self.components
+        spans = self.layout.parts.piece_spans
+        return ErlangProblem(
+            positions=positions,
+            counts=counts,
+            spans=spans if len(self.observed.span_counts) else spans[:0],
+            piece_exposure=self.observed.piece_exposure,
+            exposure_edges=self.layout.record.exposure.edges,
+            exposure=self.observed.exposure,
+            priors=self.priors,
+            trajectory=trajectory,
+            allocated=np.zeros(size),
+            per_component=zeros(density.ComponentWork, size),
+            per_position=zeros(density.PositionWork, len(positions)),
+            leapfrog=zeros(density.LeapfrogWork, size + 1),
+        )
+
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
-        size, positions = self.components, len(self.data[0])
-        scratch = map(np.zeros, [(size,), (3, size), (positions,), (3, positions), (9, size + 1)])
-        trajectory = np.array([self.leapfrogs, 4.0 * self.events + 10])
-        self.problem = Problem(*self.data, priors, trajectory, *scratch)
+        self.problem = self._problem(np.array([self.leapfrogs, 4.0 * self.events + 10]))
         if self.events <= MANY and "weights" in moves:
             self.ledger[HAMILTONIAN, ENABLED] = False
+
+    def set_data(self, counts: Array, exposure: Array) -> None:
+        self.observed = self.layout.arranged(counts, exposure)
+        self.problem = self._problem(self.problem.trajectory)
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
         sweep(rng, state[0], hyper, self.problem, self.ledger, sweeps, tune)
@@ -72,12 +100,12 @@ def sweep(
     rng: Array,
     log_weights: Array,
     hyper: Array,
-    problem: Problem,
+    problem: ErlangProblem,
     ledger: Array,
     sweeps: int,
     tune: bool,
 ) -> None:
-    priors, row, masses = problem.priors, problem.rows[0], problem.rows[1]
+    priors, row, masses = problem.priors, problem.per_component.row, problem.per_component.masses
     for _ in range(sweeps):
         _allocate(rng, log_weights, hyper[THETA], problem)
         if ledger[WALK, ENABLED] and is_free(priors[THETA]):
@@ -90,24 +118,24 @@ def sweep(
             if ledger[COLLAPSED, ENABLED]:
                 _update_collapsed(rng, hyper, problem, masses, ledger[COLLAPSED], tune)
             process.draw_weights(rng, hyper, problem.allocated, masses, log_weights)
-            note(ledger[WEIGHTS], True, False, 0.0)
+            count_untuned(ledger[WEIGHTS], True)
         if ledger[REBIN, ENABLED] and is_free(priors[THETA]):
             _update_rebinned(rng, log_weights, hyper, problem, ledger[REBIN], tune)
         if ledger[HAMILTONIAN, ENABLED]:
-            erlang_hamiltonian.update(rng, log_weights, hyper, problem, ledger[HAMILTONIAN], tune)
+            hamiltonian.update(rng, log_weights, hyper, problem, ledger[HAMILTONIAN], tune)
 
 
 @helper
-def _allocate(rng: Array, log_weights: Array, scale: float, problem: Problem) -> None:
+def _allocate(rng: Array, log_weights: Array, scale: float, problem: ErlangProblem) -> None:
     """Count the events that each component gets, with probabilities ∝ ωⱼ ga(t | j, 1/θ)."""
-    counts, values = problem.allocated, problem.values
-    row, shares, weights = problem.rows[0], problem.rows[1], problem.rows[2]
+    counts, values, work = problem.allocated, problem.per_position.values, problem.per_component
+    row, shares, weights = work.row, work.shares, work.weights
     top = vector.largest(log_weights)
     for j in range(len(counts)):
         counts[j], shares[j], weights[j] = 0.0, 0.0, vector.exp(log_weights[j] - top)
     if len(problem.spans) == 0:
         basis.log_mixture(log_weights, problem.positions, scale, values)
-        chosen = problem.search[2]
+        chosen = problem.per_position.chosen
         _search(rng, weights, 1 / scale, top, problem, chosen)
         for p in range(len(values)):
             x = problem.positions[p] / scale
@@ -133,14 +161,14 @@ def _allocate(rng: Array, log_weights: Array, scale: float, problem: Problem) ->
 
 @helper
 def _search(
-    rng: Array, weights: Array, rate: float, top: float, problem: Problem, chosen: Array
+    rng: Array, weights: Array, rate: float, top: float, problem: ErlangProblem, chosen: Array
 ) -> None:
     """A component for each position, by inversion, where e^(−x) and the mixture are in range.
 
     All positions pass through the components together, so the loop has no branch.
     """
-    times, log_totals = problem.positions, problem.values
-    left, term = problem.search[0], problem.search[1]
+    times, log_totals = problem.positions, problem.per_position.values
+    left, term = problem.per_position.left, problem.per_position.term
     for p in range(len(times)):
         left[p] = random.uniform(rng)
     for p in range(len(times)):
@@ -154,8 +182,11 @@ def _search(
 
 
 @helper
-def _log_given_weights(log_weights: Array, hyper: Array, problem: Problem) -> float:
-    """The terms in θ: of Eq. (3) for exact times, and with no allocations for spans."""
+def _log_given_weights(log_weights: Array, hyper: Array, problem: ErlangProblem) -> float:
+    """The terms in θ. For exact times, −Σ ωⱼ Kⱼ − Σ j Nⱼ log θ − Σ tᵢ/θ and the priors: Eq. (3).
+
+    For spans, the allocations are summed out.
+    """
     scale, counts = hyper[THETA], problem.allocated
     total = process.log_process(hyper, problem.priors, process.weight_sums(log_weights))
     if len(problem.spans):
@@ -175,33 +206,30 @@ def _log_given_weights(log_weights: Array, hyper: Array, problem: Problem) -> fl
 
 @helper
 def _walk(
-    rng: Array, log_weights: Array, hyper: Array, problem: Problem, move: Array, tune: bool
+    rng: Array, log_weights: Array, hyper: Array, problem: ErlangProblem, move: Array, tune: bool
 ) -> None:
-    old, before = hyper[THETA], _log_given_weights(log_weights, hyper, problem)
-    hyper[THETA] *= math.exp(move[SCALE] * random.normal(rng))
+    before = _log_given_weights(log_weights, hyper, problem)
+    old = propose_multiple(rng, hyper, THETA, move[SCALE])
     after = _log_given_weights(log_weights, hyper, problem)
-    accepted = random.accept(rng, after - before)
-    if not accepted:
-        hyper[THETA] = old
-    elif len(problem.spans):  # the allocations were summed out, so they are drawn anew
+    accepted = accept_or_restore(rng, after - before, hyper, THETA, old)
+    if accepted and len(problem.spans):  # the allocations were summed out, so they are drawn anew
         _allocate(rng, log_weights, hyper[THETA], problem)
-    note(move, accepted, tune, 0.44)
+    count_proposal(move, accepted, tune, 0.44)
 
 
 @helper
 def _update_collapsed(
-    rng: Array, hyper: Array, problem: Problem, masses: Array, move: Array, tune: bool
+    rng: Array, hyper: Array, problem: ErlangProblem, masses: Array, move: Array, tune: bool
 ) -> None:
     priors, counts = problem.priors, problem.allocated
     current = process.log_marginal(hyper, priors, counts, masses)
     for k in (PRECISION, SPACING):
         if is_free(priors[k]):
-            old = hyper[k]
-            hyper[k] *= math.exp((0.4 if k == SPACING else 1.0) * move[SCALE] * random.normal(rng))
+            old = propose_multiple(rng, hyper, k, (0.4 if k == SPACING else 1.0) * move[SCALE])
             proposed = process.log_marginal(hyper, priors, counts, masses)
-            accepted = random.accept(rng, proposed - current)
-            hyper[k], current = (hyper[k], proposed) if accepted else (old, current)
-            note(move, accepted, tune, 0.4)
+            accepted = accept_or_restore(rng, proposed - current, hyper, k, old)
+            current = proposed if accepted else current
+            count_proposal(move, accepted, tune, 0.4)
 
 
 @helper
@@ -232,10 +260,10 @@ def _rebin(rng: Array, log_weights: Array, hyper: Array, ratio: float, out: Arra
 
 @helper
 def _update_rebinned(
-    rng: Array, log_weights: Array, hyper: Array, problem: Problem, move: Array, tune: bool
+    rng: Array, log_weights: Array, hyper: Array, problem: ErlangProblem, move: Array, tune: bool
 ) -> None:
     """H's prior is free of θ, so only the likelihood and θ's own prior decide."""
-    proposal, prior = problem.rows[2], problem.priors[THETA]
+    proposal, prior = problem.per_component.proposal, problem.priors[THETA]
     current = density.log_likelihood(log_weights, hyper[THETA], problem)
     current += log_prior_of_log(prior, hyper[THETA])
     for stretch in (1.0, 4.0):  # the long step crosses the flat tail of θ's posterior
@@ -248,4 +276,4 @@ def _update_rebinned(
         if accepted:
             hyper[THETA], current = scale, proposed
             vector.copy(proposal, log_weights)
-        note(move, accepted, tune and stretch == 1, 0.35)
+        count_proposal(move, accepted, tune and stretch == 1, 0.35)

@@ -9,7 +9,7 @@
 | `relocate` | each θ given the clusters' members alone, and then their components |
 | `collapsed` | c₀ and b given the clusters |
 
-The last three are in `erlang_clusters`. With any of them on, a draw leaves the weights once, makes
+The last three are in `clusters`. With any of them on, a draw leaves the weights once, makes
 all its sweeps on the clusters, and returns to the weights at the end.
 """
 
@@ -25,7 +25,15 @@ from pymc_intensity.custom_steps.erlang import clusters as clustering
 from pymc_intensity.custom_steps.erlang import gamma_process as process
 from pymc_intensity.custom_steps.erlang.clusters import Pattern
 from pymc_intensity.custom_steps.erlang.gamma_process import THETA
-from pymc_intensity.custom_steps.kernel import ENABLED, SCALE, Kernel, note
+from pymc_intensity.custom_steps.kernel import Kernel
+from pymc_intensity.custom_steps.metropolis import (
+    ENABLED,
+    SCALE,
+    accept_or_restore,
+    count_proposal,
+    count_untuned,
+    propose_multiple,
+)
 from pymc_intensity.events.checks import Array
 
 WALK, WEIGHTS, CLUSTERS, RELOCATE, COLLAPSED = range(2, 7)
@@ -39,12 +47,18 @@ class SpatialErlangKernel(Kernel):
     """Which points would have gone unseen. The moves need a whole box, so those are imputed."""
 
     def __init__(self, points: Array, lengths: Array, replicates: float, components: int) -> None:
-        self.points, self.lengths, self.replicates = points, lengths, replicates
+        self.sites = self.points = points
+        self.lengths, self.replicates = lengths, replicates
         self.components, events = components, len(points)
         self.sweep_cost = 5 + 0.04 * components**2 + events * (0.5 + 0.01 * events**0.5)
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
+        self.pattern = self._pattern(self.points)
+
+    def set_data(self, counts: Array, exposure: Array) -> None:
+        self.points = np.repeat(self.sites, np.asarray(counts, np.int64), axis=0)
+        (self.replicates,) = exposure.astype(float)
         self.pattern = self._pattern(self.points)
 
     def _pattern(self, points: Array) -> Pattern:
@@ -80,7 +94,7 @@ def sweep(
     flat, clustered = log_weights.reshape(-1), vector.total(ledger[CLUSTERS:, ENABLED]) > 0
     for _ in range(1 if clustered else sweeps):
         _prepare(log_weights, hyper, pattern)
-        _allocate(rng, pattern.per_component[0], pattern)
+        _allocate(rng, pattern.work.weights, pattern)
         for axis in range(2):
             if ledger[WALK, ENABLED] and is_free(pattern.priors[THETA + axis]):
                 _walk(rng, axis, flat, hyper, pattern, ledger[WALK], tune)
@@ -90,13 +104,13 @@ def sweep(
             _sweep_clusters(rng, hyper, pattern, ledger, sweeps, tune)
         if clustered or ledger[WEIGHTS, ENABLED]:
             _draw_weights(rng, hyper, pattern, log_weights)
-            note(ledger[WEIGHTS], True, False, 0.0)
+            count_untuned(ledger[WEIGHTS], True)
 
 
 @compiled
 def log_joint(log_weights: Array, hyper: Array, pattern: Pattern) -> float:
     _prepare(log_weights, hyper, pattern)
-    weights, rows = pattern.per_component[0], pattern.rows
+    weights, rows = pattern.work.weights, pattern.rows
     total = process.log_process(hyper, pattern.priors, process.weight_sums(log_weights.reshape(-1)))
     for i in range(rows.shape[1]):
         rate = _bilinear(rows[0, i], weights, rows[1, i]) / (hyper[THETA] * hyper[THETA + 1])
@@ -106,10 +120,10 @@ def log_joint(log_weights: Array, hyper: Array, pattern: Pattern) -> float:
 
 @helper
 def _prepare(log_weights: Array, hyper: Array, pattern: Pattern) -> None:
-    """Fill the rows and masses, and `per_component[0]` with the weights."""
+    """Fill the rows and masses, and the weights."""
     clustering.fill_rows(pattern, hyper)
     clustering.axis_masses(pattern, hyper, 0, 2)
-    weights = pattern.per_component[0]
+    weights = pattern.work.weights
     for m in range(len(weights)):
         for j in range(len(weights)):
             weights[m, j] = vector.exp(log_weights[m, j])
@@ -126,7 +140,7 @@ def _bilinear(along: Array, weights: Array, across: Array) -> float:
 @helper
 def _allocate(rng: Array, weights: Array, pattern: Pattern) -> None:
     """Each event's component: on the second axis from its marginal, then on the first."""
-    shares, allocations = pattern.masses[2], pattern.allocations
+    shares, allocations = pattern.work.row, pattern.allocations
     for i in range(allocations.shape[1]):
         along, across = pattern.rows[0, i], pattern.rows[1, i]
         dense.combine_rows(weights, 1.0, along, shares)
@@ -139,6 +153,19 @@ def _allocate(rng: Array, weights: Array, pattern: Pattern) -> None:
 
 
 @helper
+def _log_given_weights(axis: int, log_weights: Array, hyper: Array, pattern: Pattern) -> float:
+    """The terms in one axis's θ: −Σ ωⱼ Kⱼ − Σ jᵢ log θ − Σ sᵢ/θ, and the priors."""
+    scale, shapes = hyper[THETA + axis], 0.0
+    for j in pattern.allocations[axis]:
+        shapes += j + 1
+    clustering.axis_masses(pattern, hyper, 0, 2)
+    total = process.log_process(hyper, pattern.priors, process.weight_sums(log_weights))
+    total -= shapes * math.log(scale)
+    total -= _bilinear(pattern.masses[0], pattern.work.weights, pattern.masses[1])
+    return total - vector.total(pattern.points[axis]) / scale
+
+
+@helper
 def _walk(
     rng: Array,
     axis: int,
@@ -148,26 +175,16 @@ def _walk(
     move: Array,
     tune: bool,
 ) -> None:
-    sums, shapes = process.weight_sums(log_weights), 0.0
-    for j in pattern.allocations[axis]:
-        shapes += j + 1
-    old, log_ratio = hyper[THETA + axis], 0.0
-    for sign in (-1, 1):
-        if sign > 0:
-            hyper[THETA + axis] *= math.exp(move[SCALE] * random.normal(rng))
-        scale = hyper[THETA + axis]
-        clustering.axis_masses(pattern, hyper, 0, 2)
-        total = process.log_process(hyper, pattern.priors, sums) - shapes * math.log(scale)
-        total -= _bilinear(pattern.masses[0], pattern.per_component[0], pattern.masses[1])
-        log_ratio += sign * (total - vector.total(pattern.points[axis]) / scale)
-    accepted = random.accept(rng, log_ratio)
-    hyper[THETA + axis] = hyper[THETA + axis] if accepted else old
-    note(move, accepted, tune, 0.44)
+    before = _log_given_weights(axis, log_weights, hyper, pattern)
+    old = propose_multiple(rng, hyper, THETA + axis, move[SCALE])
+    after = _log_given_weights(axis, log_weights, hyper, pattern)
+    accepted = accept_or_restore(rng, after - before, hyper, THETA + axis, old)
+    count_proposal(move, accepted, tune, 0.44)
 
 
 @helper
 def _draw_weights(rng: Array, hyper: Array, pattern: Pattern, log_weights: Array) -> None:
-    counts, products = pattern.per_component[0], pattern.masses[2]
+    counts, products = pattern.work.counts, pattern.work.row
     for m in range(len(counts)):
         vector.fill(counts[m], 0.0)
     for i in range(len(pattern.of_event)):
@@ -187,7 +204,7 @@ def _sweep_clusters(
         if ledger[CLUSTERS, ENABLED]:
             clustering.fill_rows(pattern, hyper)
             clustering.reseat(rng, pattern, hyper)
-            note(ledger[CLUSTERS], True, False, 0.0)
+            count_untuned(ledger[CLUSTERS], True)
         for axis in range(2 if ledger[RELOCATE, ENABLED] else 0):
             clustering.update_axis(rng, axis, pattern, hyper, ledger[RELOCATE], tune)
         if ledger[COLLAPSED, ENABLED]:

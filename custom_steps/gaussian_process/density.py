@@ -17,7 +17,7 @@ LOG_ROOT, LOG_FACTOR, TRACE = range(3)
 
 
 @dataclass(frozen=True, eq=False)
-class Problem(Bundle):
+class GPProblem(Bundle):
     """∫ λ e is Σ `weights` exp(f) at the `nodes`, for f = log λ − m*.
 
     Nodes of one counted interval share a number in `groups`, below len(span_counts); every other
@@ -52,24 +52,35 @@ class Basis(Bundle):
 
 
 @dataclass(frozen=True, eq=False)
-class Work(Bundle):
+class GPWork(Bundle):
     """`log_target` leaves its point's `whitened`, `f`, `rates` and `masses` here."""
 
     whitened: Array
     f: Array
     rates: Array
     masses: Array
+    log_masses: Array
+    lengths: Array
     per_point: Array
-    per_node: Array
-    per_group: Array
-    vectors: Array
-    logs: Array
+    scaled: Array  # k(Z, nodes), gathered by group
+    # By node:
+    slopes: Array  # of the log-likelihood in f
+    means: Array  # of the node's term under Eq. (12)
+    excess: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Guess(Bundle):
+    """The data as one Gaussian observation for each group: Σ `mix` · f, with variance 1."""
+
+    mix: Array  # by node
+    observed: Array  # by group
 
 
 @helper
-def span(problem: Problem, asked: Array, basis: Basis, work: Work) -> None:
-    """Fill the basis, short of the approximation."""
-    family, inducing, lengths = problem.family, problem.inducing, work.logs[4, : len(asked)]
+def fill_basis(problem: GPProblem, asked: Array, basis: Basis, work: GPWork) -> None:
+    """For the length scales `asked`, and short of the approximation."""
+    family, inducing, lengths = problem.family, problem.inducing, work.lengths
     for axis in range(len(asked)):
         lengths[axis] = max(asked[axis], problem.floors[axis])
     fill_inner(family, lengths, inducing, basis.inner)
@@ -84,7 +95,7 @@ def span(problem: Problem, asked: Array, basis: Basis, work: Work) -> None:
 
 
 @helper
-def _fill_residual(problem: Problem, lengths: Array, basis: Basis, work: Work) -> None:
+def _fill_residual(problem: GPProblem, lengths: Array, basis: Basis, work: GPWork) -> None:
     column, basis.numbers[TRACE] = work.whitened, 0.0
     for i in range(len(problem.point_counts)):
         correlate(problem.family, lengths, problem.points, i, problem.inducing, column)
@@ -101,9 +112,9 @@ def _fill_residual(problem: Problem, lengths: Array, basis: Basis, work: Work) -
 
 
 @helper
-def approximate(problem: Problem, guess: Array, basis: Basis, work: Work) -> None:
-    """The data as one Gaussian observation per group: guess[1] of Σ guess[0]·f, with variance 1."""
-    scaled, mix = work.per_group, guess[0]
+def approximate(problem: GPProblem, guess: Guess, basis: Basis, work: GPWork) -> None:
+    """Fill the basis's `curvature` and `pull`."""
+    scaled, mix = work.scaled, guess.mix
     for j in range(len(scaled)):
         row, cross = scaled[j], basis.cross[j]
         if len(problem.span_counts):
@@ -113,12 +124,13 @@ def approximate(problem: Problem, guess: Array, basis: Basis, work: Work) -> Non
         else:
             for q in range(len(cross)):
                 row[q] = mix[q] * cross[q]
-        basis.pull[j] = basis.sums[j] + vector.dot(row, guess[1])
+        basis.pull[j] = basis.sums[j] + vector.dot(row, guess.observed)
     dense.gram(scaled, basis.curvature)
 
 
 @helper
 def factorise(amplitude: float, basis: Basis) -> None:
+    """R Rᵀ = K + h² · curvature, and the mean R⁻¹ h · pull."""
     for i in range(len(basis.factor)):
         vector.copy(basis.inner[i, : i + 1], basis.factor[i])
         vector.add_multiple(amplitude**2, basis.curvature[i], basis.factor[i, : i + 1])
@@ -129,7 +141,7 @@ def factorise(amplitude: float, basis: Basis) -> None:
 
 
 @helper
-def log_integrals(problem: Problem, amplitude: float, basis: Basis, work: Work) -> float:
+def log_integrals(problem: GPProblem, amplitude: float, basis: Basis, work: GPWork) -> float:
     """The terms of the log-likelihood that come from `work.f`."""
     f, rates, weights = work.f, work.rates, problem.weights
     for q in range(len(f)):
@@ -142,15 +154,15 @@ def log_integrals(problem: Problem, amplitude: float, basis: Basis, work: Work) 
         for q in range(len(f)):
             masses[problem.groups[q]] += rates[q]
         for g in range(len(problem.span_counts)):
-            work.per_node[0, g] = vector.log(masses[g])
-        total += vector.dot(problem.span_counts, work.per_node[0])
+            work.log_masses[g] = vector.log(masses[g])
+        total += vector.dot(problem.span_counts, work.log_masses)
     return total
 
 
 @helper
-def _log_moment_matched(variance: float, basis: Basis, work: Work) -> float:
+def _log_moment_matched(variance: float, basis: Basis, work: GPWork) -> float:
     """½ Tr Σ − α log(1 + β) of Eq. (12), from the moments of Eqs. (6) and (7)."""
-    means, excess, spread = work.per_node[0], work.per_node[1], 0.0
+    means, excess, spread = work.means, work.excess, 0.0
     for q in range(len(means)):
         means[q] = work.rates[q] * math.exp(variance * basis.residual[q, q] / 2)
     for q in range(len(means)):
@@ -164,7 +176,7 @@ def _log_moment_matched(variance: float, basis: Basis, work: Work) -> float:
 
 
 @helper
-def log_target(problem: Problem, amplitude: float, basis: Basis, a: Array, work: Work) -> float:
+def log_target(problem: GPProblem, amplitude: float, basis: Basis, a: Array, work: GPWork) -> float:
     """The log-likelihood of the coefficients a, plus the log prior of their z."""
     vector.copy(a, work.whitened)
     dense.times_upper(basis.root, work.whitened)
@@ -174,9 +186,9 @@ def log_target(problem: Problem, amplitude: float, basis: Basis, a: Array, work:
 
 
 @helper
-def gradient(problem: Problem, amplitude: float, basis: Basis, work: Work, out: Array) -> None:
+def gradient(problem: GPProblem, amplitude: float, basis: Basis, work: GPWork, out: Array) -> None:
     """Of the last `log_target`, in a. Under Eq. (12) it is still the Poisson likelihood's."""
-    slopes = work.per_node[0]
+    slopes = work.slopes
     for q in range(len(slopes)):
         g = problem.groups[q]
         observed = problem.span_counts[g] / work.masses[g] if g < len(problem.span_counts) else 0.0

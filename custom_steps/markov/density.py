@@ -19,13 +19,16 @@ from pymc_intensity.custom_steps.markov.line_logs import line_logs, moment_tree
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.record import Record
 
-LEAVE, START = 0, 1  # columns of `Chain.values`; the form's further parameters follow
-SHARED, FROM_GAMMA = 0, -1  # in `Chain.options`; a positive number is the size of a grid
+LEAVE, START, SLOPE = range(3)  # columns of `MarkovChain.values`; a growth is in that of a slope
+GAMMA_SHAPE, GAMMA_RATE, GAMMA_CONSTANT = range(3)  # columns of `MarkovChain.choices`
+TIME, FORM, FRESH = range(3)  # columns of PyMC's path
+SHARED, FROM_GAMMA = 0, -1  # in `MarkovChain.options`; a positive number is the size of a grid
+RATE, INTEGRAL = range(2)  # columns of `MarkovChain.addresses`
 FACTORS = 12  # rates under one logarithm; their product stays within a float's range
 
 
 @dataclass(frozen=True, eq=False)
-class Data(Bundle):
+class MarkovData(Bundle):
     """Exact `times` with their running `sums`; or, if `counted`, edges with their ranks there."""
 
     counted: int
@@ -39,18 +42,21 @@ class Data(Bundle):
 
     @classmethod
     def of(cls, record: Record, lines: bool) -> Self:
-        edges, values = record.exposure.edges, record.exposure.values
-        exposure = edges, values, np.append(0, np.cumsum(np.diff(edges) * values))
+        """`lines` says whether a form is a line, which needs the `tree`."""
+        counted = record.breaks is not None
         if record.breaks is not None and record.counts is not None:
-            ranks = np.append(0.0, np.cumsum(record.counts))
-            return cls(True, record.breaks, ranks, *moment_tree(np.zeros(0)), *exposure)
-        times = record.tallies[0][:, 0]
-        tree = moment_tree(times if lines else times[:0])
-        return cls(False, times, np.append(0, np.cumsum(times)), *tree, *exposure)
+            times, sums = record.breaks, np.append(0.0, np.cumsum(record.counts))
+        else:
+            times = record.tallies[0][:, 0]
+            sums = np.append(0, np.cumsum(times))
+        tree, levels = moment_tree(times if lines and not counted else times[:0])
+        edges, values = record.exposure.edges, record.exposure.values
+        exposed = np.append(0, np.cumsum(np.diff(edges) * values))
+        return cls(counted, times, sums, tree, levels, edges, values, exposed)
 
 
 @dataclass(frozen=True, eq=False)
-class Chain(Bundle):
+class MarkovChain(Bundle):
     """The forms, a row each, and the present path. `times` ends with the window's length."""
 
     kinds: Array
@@ -84,42 +90,48 @@ def interval_of(edges: Array, intervals: int, t: float) -> int:
 
 
 @helper
-def rank(data: Data, t: float) -> float:
+def rank(data: MarkovData, t: float) -> float:
     """For exact times."""
     return float(count_up_to(data.times, len(data.times), t)) if t > 0 else 0.0
 
 
 @helper
-def exposed(data: Data, t: float) -> float:
+def exposed(data: MarkovData, t: float) -> float:
     """∫ e up to t."""
     piece = interval_of(data.exposure_edges, len(data.exposure), t)
     return data.exposed[piece] + data.exposure[piece] * (t - data.exposure_edges[piece])
 
 
 @helper
-def start_of(chain: Chain, segment: int) -> float:
+def start_of(chain: MarkovChain, segment: int) -> float:
     form = chain.forms[segment]
     return chain.values[form, START] if chain.options[form] == SHARED else chain.starts[segment]
 
 
 @helper
-def _custom(chain: Chain, form: int, which: int, start: float, elapsed: float) -> float:
-    row = chain.values[form]
-    return shapes.call(chain.addresses[form, which], elapsed, start, row[2], row[3], row[4])
+def _custom(chain: MarkovChain, form: int, which: int, start: float, elapsed: float) -> float:
+    second, third, fourth = chain.values[form, START + 1 :]
+    return shapes.call(chain.addresses[form, which], elapsed, start, second, third, fourth)
 
 
 @helper
-def _integral(chain: Chain, form: int, start: float, elapsed: float) -> float:
+def _integral(chain: MarkovChain, form: int, start: float, elapsed: float) -> float:
     if chain.kinds[form] == LINE:
-        return shapes.line_integral(elapsed, start, chain.values[form, 2])
+        return shapes.line_integral(elapsed, start, chain.values[form, SLOPE])
     if chain.kinds[form] == EXPONENTIAL:
-        return shapes.exponential_integral(elapsed, start, chain.values[form, 2])
-    return _custom(chain, form, 1, start, elapsed)
+        return shapes.exponential_integral(elapsed, start, chain.values[form, SLOPE])
+    return _custom(chain, form, INTEGRAL, start, elapsed)
 
 
 @helper
 def mass(
-    data: Data, chain: Chain, form: int, start: float, origin: float, t0: float, t1: float
+    data: MarkovData,
+    chain: MarkovChain,
+    form: int,
+    start: float,
+    origin: float,
+    t0: float,
+    t1: float,
 ) -> float:
     """∫ λ e from t0 to t1, for a segment that began at `origin`."""
     if chain.kinds[form] == CONSTANT:
@@ -136,8 +148,8 @@ def mass(
 
 @helper
 def score(
-    data: Data,
-    chain: Chain,
+    data: MarkovData,
+    chain: MarkovChain,
     form: int,
     start: float,
     origin: float,
@@ -160,7 +172,7 @@ def score(
                 total += (r - r0) * math.log(mean / (exposed(data, t) - exposed(data, t0)))
             t0, r0, j = t, r, j + 1
         return total if total == total else -math.inf
-    first, stop, rise = int(r0), int(r1), chain.values[form, 2]
+    first, stop, rise = int(r0), int(r1), chain.values[form, SLOPE]
     if kind == LINE:
         tree = data.times, data.tree, data.levels
         return total + line_logs(*tree, first, stop, start, rise, origin)
@@ -168,14 +180,14 @@ def score(
         elapsed = data.sums[stop] - data.sums[first] - (r1 - r0) * origin
         return total + (r1 - r0) * math.log(start) + rise * elapsed
     for t in data.times[first:stop]:
-        total += math.log(max(_custom(chain, form, 0, start, t - origin), 0.0))
+        total += math.log(max(_custom(chain, form, RATE, start, t - origin), 0.0))
     return total if total == total else -math.inf
 
 
 @helper
 def add_line_scores(
-    data: Data,
-    chain: Chain,
+    data: MarkovData,
+    chain: MarkovChain,
     form: int,
     origin: float,
     span: tuple[float, float],
@@ -184,7 +196,7 @@ def add_line_scores(
     products: Array,
 ) -> None:
     """Add the heated `score` of a line under each starting value of its grid, for exact times."""
-    starts, slope, heat = chain.choices[form], chain.values[form, 2], chain.heat[0]
+    starts, slope, heat = chain.choices[form], chain.values[form, SLOPE], chain.heat[0]
     t0, t1 = span
     piece = interval_of(data.exposure_edges, len(data.exposure), t0)
     while t0 < t1 and piece < len(data.exposure):
@@ -205,7 +217,7 @@ def add_line_scores(
 
 
 @helper
-def path_mass(data: Data, chain: Chain, t0: float, t1: float) -> float:
+def path_mass(data: MarkovData, chain: MarkovChain, t0: float, t1: float) -> float:
     total, s = 0.0, interval_of(chain.times, chain.size[0], t0)
     while t0 < t1 and s < chain.size[0]:
         t = min(t1, chain.times[s + 1])
@@ -216,7 +228,11 @@ def path_mass(data: Data, chain: Chain, t0: float, t1: float) -> float:
 
 @helper
 def _log_times(
-    data: Data, chain: Chain, span: tuple[float, float], ranks: tuple[float, float], form: int
+    data: MarkovData,
+    chain: MarkovChain,
+    span: tuple[float, float],
+    ranks: tuple[float, float],
+    form: int,
 ) -> float:
     (t0, t1), (low, high) = span, ranks
     total, s, r0 = 0.0, interval_of(chain.times, chain.size[0], t0), low
@@ -231,7 +247,7 @@ def _log_times(
 
 
 @helper
-def log_likelihood(data: Data, chain: Chain, t0: float, t1: float, form: int) -> float:
+def log_likelihood(data: MarkovData, chain: MarkovChain, t0: float, t1: float, form: int) -> float:
     """At least those terms that hold λ from t0 to t1 in `form`; for −1, in any form."""
     if not data.counted:
         return _log_times(data, chain, (t0, t1), (rank(data, t0), rank(data, t1)), form)
@@ -244,8 +260,11 @@ def log_likelihood(data: Data, chain: Chain, t0: float, t1: float, form: int) ->
 
 
 @helper
-def log_path(chain: Chain) -> float:
-    """The path's own log-density. The last stay is cut short by the window, and is no departure."""
+def log_path(chain: MarkovChain) -> float:
+    """The path's own log-density: π₀, then exp(−θₖ d) for each stay and θₖ θₖⱼ for each jump.
+
+    The last stay is cut short by the window, and is no departure.
+    """
     total = chain.log_initial[chain.forms[0]]
     for s in range(chain.size[0]):
         form, start = chain.forms[s], chain.starts[s]
@@ -254,43 +273,51 @@ def log_path(chain: Chain) -> float:
         if s + 1 < chain.size[0]:
             total += math.log(leave * chain.transitions[form, chain.forms[s + 1]])
         if chain.options[form] == FROM_GAMMA:
-            total += choice[0] * math.log(choice[1] * start) - math.lgamma(choice[0])
-            total -= math.log(start) + choice[1] * start
+            total += choice[GAMMA_SHAPE] * math.log(choice[GAMMA_RATE] * start) - math.lgamma(
+                choice[GAMMA_SHAPE]
+            )
+            total -= math.log(start) + choice[GAMMA_RATE] * start
         elif chain.options[form] != SHARED:
             total -= math.log(chain.options[form])
     return total
 
 
 @helper
-def load(chain: Chain, path: Array, length: float) -> None:
+def load(chain: MarkovChain, path: Array, length: float) -> None:
     """From PyMC's rows of (time, form, fresh starting value), of which unused ones have form −1."""
     size = 0
-    while size < len(path) and path[size, 1] >= 0:
-        chain.times[size], chain.forms[size] = path[size, 0], int(path[size, 1])
-        chain.starts[size] = path[size, 2]
+    while size < len(path) and path[size, FORM] >= 0:
+        chain.times[size], chain.forms[size] = path[size, TIME], int(path[size, FORM])
+        chain.starts[size] = path[size, FRESH]
         size += 1
     chain.size[0], chain.times[size] = size, length
 
 
 @helper
-def store(chain: Chain, path: Array) -> None:
+def store(chain: MarkovChain, path: Array) -> None:
     for s in range(len(path)):
         if s < chain.size[0]:
             fresh = chain.starts[s] if chain.options[chain.forms[s]] != SHARED else 0.0
-            path[s, 0], path[s, 1], path[s, 2] = chain.times[s], chain.forms[s], fresh
+            path[s, TIME], path[s, FORM], path[s, FRESH] = chain.times[s], chain.forms[s], fresh
         else:
-            path[s, 0], path[s, 1], path[s, 2] = chain.times[chain.size[0]], -1.0, 0.0
+            path[s, TIME], path[s, FORM], path[s, FRESH] = chain.times[chain.size[0]], -1.0, 0.0
 
 
 @compiled
-def log_joint(data: Data, chain: Chain, path: Array) -> float:
+def log_joint(data: MarkovData, chain: MarkovChain, path: Array) -> float:
     load(chain, path, data.exposure_edges[-1])
     return log_path(chain) + log_likelihood(data, chain, 0.0, data.exposure_edges[-1], -1)
 
 
 @compiled
 def cell_terms(
-    data: Data, chain: Chain, paths: Array, values: Array, edges: Array, ranks: Array, out: Array
+    data: MarkovData,
+    chain: MarkovChain,
+    paths: Array,
+    values: Array,
+    edges: Array,
+    ranks: Array,
+    out: Array,
 ) -> None:
     """For exact times, each draw's log-likelihood between `edges`, which have these `ranks`."""
     for draw in range(len(paths)):

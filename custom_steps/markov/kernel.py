@@ -12,67 +12,102 @@
 | `mirror` | each form's parameters, by a reflection through their conditional's peak |
 
 Beside `segments`, one block is updated per draw. The state is the path and, if they are free, the
-transition probabilities. `hyper` is the rows of `Chain.values`, end to end.
+transition probabilities. `hyper` is the rows of `MarkovChain.values`, end to end.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_intensity.custom_steps import proposals, random
-from pymc_intensity.custom_steps.compiled import compiled
-from pymc_intensity.custom_steps.densities import HELD, log_prior
-from pymc_intensity.custom_steps.kernel import ACCEPTED, ENABLED, TRIED, Kernel, note
+from pymc_intensity.custom_steps.compiled import compiled, helper
+from pymc_intensity.custom_steps.densities import free_rows, log_prior
+from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.custom_steps.markov import density, moves, paths
-from pymc_intensity.custom_steps.markov.density import LEAVE, Chain, Data
-from pymc_intensity.custom_steps.markov.forms import CONSTANT, PARAMETERS, native
-from pymc_intensity.custom_steps.markov.moves import Guide
+from pymc_intensity.custom_steps.markov.density import (
+    FORM,
+    FRESH,
+    LEAVE,
+    START,
+    MarkovChain,
+    MarkovData,
+)
+from pymc_intensity.custom_steps.markov.forms import CONSTANT, LINE, PARAMETERS, native
+from pymc_intensity.custom_steps.markov.moves import FormGuide
 from pymc_intensity.custom_steps.markov.paths import MOST_PIECES, Grid
+from pymc_intensity.custom_steps.metropolis import (
+    ACCEPTED,
+    ENABLED,
+    TRIED,
+    count_untuned,
+)
 from pymc_intensity.events.checks import Array
+from pymc_intensity.events.record import Record
 
 BLOCKS, CONJUGATE, WALK, SEGMENTS, SHIFT, SLIDE, NUDGE, MIRROR = range(8)
 KNOTS, WINDOW_PIECES = 256, 5
 FEW_VISITS = 12  # segments; with more, `slide` and `nudge` gain little, and run once a draw
 
 
+class Formulas(NamedTuple):
+    rate: Callable[..., float]
+    integral: Callable[..., float]
+    parameters: int
+
+
+class PathPlan(NamedTuple):
+    """Into how many parts each move of the path cuts the window, and the `segments`' grid."""
+
+    blocks: int
+    windows: int
+    points: float  # expected over the whole window
+
+
 @dataclass(frozen=True, eq=False)
-class Layout:
-    """What is fixed about the forms, as `Chain` names it, and the `formulas` of custom ones."""
+class FormTable:
+    """What is fixed about the forms, as `MarkovChain` names it, and custom ones' `formulas`."""
 
     kinds: Array
     options: Array
     choices: Array
-    formulas: list[tuple[Callable[..., Any], Callable[..., Any], int] | None]
+    formulas: list[Formulas | None]
     initial: Array
     concentration: Array
     transitions: Array
     capacity: int
 
-    def chain(self) -> Chain:
+    def chain(self) -> MarkovChain:
         addresses = [
-            [native(function, entry[2]).address for function in entry[:2]] if entry else [0, 0]
-            for entry in self.formulas
+            [native(f, own.parameters).address for f in (own.rate, own.integral)] if own else [0, 0]
+            for own in self.formulas
         ]
         with np.errstate(divide="ignore"):
-            fixed = (
-                self.kinds,
-                self.options,
-                self.choices,
-                np.array(addresses),
-                np.log(self.initial),
-            )
-        values, room = np.zeros((len(self.kinds), 1 + PARAMETERS)), self.capacity + 1
-        path = np.ones(1, np.int64), np.zeros(room), np.zeros(room, np.int64), np.zeros(room)
-        return Chain(*fixed, self.concentration, values, self.transitions.copy(), np.ones(1), *path)
+            log_initial, room = np.log(self.initial), self.capacity + 1
+        return MarkovChain(
+            kinds=self.kinds,
+            options=self.options,
+            choices=self.choices,
+            addresses=np.array(addresses),
+            log_initial=log_initial,
+            concentration=self.concentration,
+            values=np.zeros((len(self.kinds), 1 + PARAMETERS)),
+            transitions=self.transitions.copy(),
+            heat=np.ones(1),
+            size=np.ones(1, np.int64),
+            times=np.zeros(room),
+            forms=np.zeros(room, np.int64),
+            starts=np.zeros(room),
+        )
 
 
 class ModulatedKernel(Kernel):
-    """`typical` values and the priors' `spreads` are laid out like `Chain.values`.
+    """With `exact`, rounded times are taken as exact.
 
-    `twins` are as in `Guide`; they count only while the step owns all the values that are `free`.
+    `quantiles` are the priors' at 16, 50 and 84%, each laid out like `MarkovChain.values`. `twins`
+    are as in `FormGuide`; they count only while the step owns all the values that have a prior.
     """
 
     moves = ("blocks", "conjugate", "walk", "segments", "shift", "slide", "nudge", "mirror")
@@ -80,28 +115,41 @@ class ModulatedKernel(Kernel):
     irreplaceable = True
 
     def __init__(
-        self, data: Data, layout: Layout, typical: Array, spreads: Array, twins: Array, free: Array
+        self, record: Record, exact: bool, table: FormTable, quantiles: Array, twins: Array
     ) -> None:
-        self.data, self.layout, self.typical, self.spreads = data, layout, typical, spreads
-        self.twins, self.free, self.length = twins, free, data.exposure_edges[-1]
-        self.events = data.sums[-1] if data.counted else len(data.times)
-        self.usual_jumps = float(np.mean(typical[:, LEAVE]) * self.length)
-        each = np.where(layout.kinds == CONSTANT, 1, np.maximum(layout.options, 3)).sum()
+        low, self.typical, high = quantiles
+        self.record, self.exact, self.table, self.twins = record, exact, table, twins
+        self.spreads, self.free, self.length = (high - low) / 2, high > low, record.length
+        self.data, self.events = self._data(record), record.n_events
+        self.usual_jumps = float(np.mean(self.typical[:, LEAVE]) * self.length)
+        each = np.where(table.kinds == CONSTANT, 1, np.maximum(table.options, 3)).sum()
         self.sweep_cost = 10 + (2 + self.usual_jumps) * each * 2.0
+
+    def _data(self, record: Record) -> MarkovData:
+        return MarkovData.of(record.as_exact() if self.exact else record, LINE in self.table.kinds)
+
+    def set_data(self, counts: Array, exposure: Array) -> None:
+        self.data = self._data(self.record.with_data(counts, exposure))
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
-        self.chain, forms = self.layout.chain(), len(self.typical)
-        room, rows = 3 * self.layout.capacity + 200, priors.reshape(forms, 1 + PARAMETERS, -1)
-        owned = rows[..., 0] != HELD
+        self.chain, forms = self.table.chain(), len(self.typical)
+        room, rows = 3 * self.table.capacity + 200, priors.reshape(forms, 1 + PARAMETERS, -1)
+        owned = free_rows(rows)
         walking = owned & (np.arange(1 + PARAMETERS) != LEAVE)
         self.shapes = list(map(proposals.Shape, self.typical, self.spreads, walking))
         twins = self.twins if np.array_equal(owned, self.free) else np.full_like(self.twins, -1)
-        walks = np.tile(self.ledger[WALK], (forms, 1))
-        shapes = np.array([shape.array for shape in self.shapes])
-        work = np.zeros((2, 1 + PARAMETERS)), np.zeros(room)
-        self.guide = Guide(rows, twins, self.spreads, shapes, walks, *work)
-        options = max(self.layout.options.max(), forms) + 1
+        self.guide = FormGuide(
+            priors=rows,
+            twins=twins,
+            spreads=self.spreads,
+            shapes=np.array([shape.array for shape in self.shapes]),
+            walks=np.tile(self.ledger[WALK], (forms, 1)),
+            old_values=np.zeros(1 + PARAMETERS),
+            offsets=np.zeros(1 + PARAMETERS),
+            old_times=np.zeros(room),
+        )
+        options = max(self.table.options.max(), forms) + 1
         self.grid = Grid(
             knots=np.linspace(0, self.length, KNOTS + 1),
             table=np.zeros((MOST_PIECES + 1, MOST_PIECES * forms)),
@@ -111,7 +159,7 @@ class ModulatedKernel(Kernel):
             **{name: np.zeros(room, np.int64) for name in ("owners", "new_forms")},
             **{name: np.zeros(options) for name in ("scores", "weights")},
         )
-        self.blocks, self.jumps, self.tuned = 1, min(self.usual_jumps, self.layout.capacity), 0
+        self.blocks, self.jumps, self.tuned = 1, min(self.usual_jumps, self.table.capacity), 0
         self.seen: list[Array] = []
         self.tally = np.zeros(2)
 
@@ -122,9 +170,9 @@ class ModulatedKernel(Kernel):
 
     def _sweep(self, rng: Array, path: Array, ledger: Array, sweeps: int, tune: bool) -> float:
         points = 4 + self.jumps / 2
-        plan = self.blocks, math.ceil((points + self.jumps) / WINDOW_PIECES), points
+        plan = PathPlan(self.blocks, math.ceil((points + self.jumps) / WINDOW_PIECES), points)
         bundles = self.data, self.chain, self.grid, self.guide
-        return sweep(rng, path, *bundles, ledger, *plan, sweeps, tune)
+        return sweep(rng, path, *bundles, ledger, plan, sweeps, tune)
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
         self._set(state, hyper)
@@ -153,9 +201,10 @@ class ModulatedKernel(Kernel):
             where = np.concatenate([[0], times, [self.length]])
             levels = (np.linspace(0, 1, len(where)) + where / self.length) / 2
             self.grid.knots[:] = np.interp(np.linspace(0, 1, KNOTS + 1), levels, where)
-        if self.tally[1] >= 25:
-            more = self.tally[0] < 0.25 * self.tally[1] and self.blocks < 2 + 2 * self.jumps
-            self.blocks, self.tally = self.blocks + more * (1 + self.blocks // 4), np.zeros(2)
+        accepted, tried = self.tally
+        if tried >= 25:
+            more = accepted < 0.25 * tried and self.blocks < 2 + 2 * self.jumps
+            self.blocks, self.tally = self.blocks + int(more) * (1 + self.blocks // 4), np.zeros(2)
 
     def _seek_start(self, rng: Array, path: Array) -> None:
         """Bring the likelihood in by degrees, several times over, and keep the best outcome.
@@ -164,7 +213,7 @@ class ModulatedKernel(Kernel):
         """
         chain, ledger, outcomes = self.chain, self.ledger.copy(), []
         ledger[:, ENABLED] = [name not in ("blocks", "walk", "mirror") for name in self.moves]
-        pinned = (self.guide.priors[:, 1:, 0] != HELD).any() and self.events > 300
+        pinned = free_rows(self.guide.priors[:, START:]).any() and self.events > 300
         heats = np.geomspace(min(10 / (1 + self.events), 1), 1, 10 + int(5 * np.log1p(self.events)))
         for _ in range(12 if pinned else 1):
             for chain.heat[0] in np.append(heats, np.ones(5)):
@@ -185,7 +234,7 @@ class ModulatedKernel(Kernel):
         """The number of jumps and, at a few times, where the segment began and how high."""
         size, at = self.chain.size[0], self.grid.knots[KNOTS // 16 :: KNOTS // 8]
         rows = state[0][np.searchsorted(self.chain.times[:size], at) - 1]
-        heights = rows[:, 2] + self.chain.values[rows[:, 1].astype(int), 1]
+        heights = rows[:, FRESH] + self.chain.values[rows[:, FORM].astype(int), START]
         return np.concatenate([hyper, [size], heights])
 
 
@@ -193,14 +242,12 @@ class ModulatedKernel(Kernel):
 def sweep(
     rng: Array,
     path: Array,
-    data: Data,
-    chain: Chain,
+    data: MarkovData,
+    chain: MarkovChain,
     grid: Grid,
-    guide: Guide,
+    guide: FormGuide,
     ledger: Array,
-    blocks: int,
-    windows: int,
-    points: float,
+    plan: PathPlan,
     sweeps: int,
     tune: bool,
 ) -> float:
@@ -209,41 +256,55 @@ def sweep(
     density.load(chain, path, length)
     moves.put_in_order(chain, guide)
     for count in range(sweeps):
-        for kind in (BLOCKS, SEGMENTS):
-            # Several windows start at a random offset, so that no edge is always in one place.
-            parts = blocks if kind == BLOCKS else windows
-            offset = random.uniform(rng) if parts > 1 else 0.0
-            first, stop = 0, (parts + (parts > 1)) * int(ledger[kind, ENABLED])
-            if kind == BLOCKS and ledger[SEGMENTS, ENABLED]:
-                first = random.integer(rng, stop)
-                stop = 0 if count else min(stop, first + 1)
-            for part in range(first, stop):
-                low = paths.time_at(grid.knots, max(part - offset, 0.0) / parts)
-                high = paths.time_at(grid.knots, (part + 1 - offset) / parts)
-                pieces = paths.lay(rng, chain, grid, low, high, 0.0 if kind == BLOCKS else points)
-                done = pieces > 0 and (kind == BLOCKS or pieces <= MOST_PIECES)
-                if done:
-                    paths.fill_ranks(rng, data, chain, grid, pieces)
-                    if kind == BLOCKS:
-                        done = paths.redraw_block(rng, data, chain, grid, pieces, low, high)
-                    else:
-                        done = paths.redraw_segments(rng, data, chain, grid, pieces)
-                note(ledger[kind], done, False, 0.0)
+        _update_path(rng, data, chain, grid, ledger, plan, count == 0)
         if ledger[SHIFT, ENABLED]:
             for s in range(1, chain.size[0]):
-                note(ledger[SHIFT], moves.shift_jump(rng, data, chain, s), False, 0.0)
-        bold = chain.size[0] < FEW_VISITS or not count
+                count_untuned(ledger[SHIFT], moves.shift_jump(rng, data, chain, s))
+        thorough = chain.size[0] < FEW_VISITS or not count
         for form in range(len(chain.kinds)):
-            if ledger[SLIDE, ENABLED] and bold:
+            if ledger[SLIDE, ENABLED] and thorough:
                 moves.slide(rng, data, chain, guide, form, ledger[SLIDE])
             for kind in (WALK, NUDGE):
-                if ledger[kind, ENABLED] and (bold or kind == WALK):
+                if ledger[kind, ENABLED] and (thorough or kind == WALK):
                     singly = kind == NUDGE
                     moves.update_form(rng, data, chain, guide, form, ledger[kind], singly, tune)
             if ledger[MIRROR, ENABLED] and chain.kinds[form] != CONSTANT:
                 moves.mirror(rng, data, chain, guide, form, ledger[MIRROR])
         if ledger[CONJUGATE, ENABLED]:
             moves.draw_conjugates(rng, data, chain, grid, guide)
-            note(ledger[CONJUGATE], True, False, 0.0)
+            count_untuned(ledger[CONJUGATE], True)
     density.store(chain, path)
     return 0.0 if sweeps else density.log_likelihood(data, chain, 0.0, length, -1)
+
+
+@helper
+def _update_path(
+    rng: Array,
+    data: MarkovData,
+    chain: MarkovChain,
+    grid: Grid,
+    ledger: Array,
+    plan: PathPlan,
+    first_sweep: bool,
+) -> None:
+    """The moves that change the number of jumps, window by window."""
+    for kind in (BLOCKS, SEGMENTS):
+        parts, points = (plan.blocks, 0.0) if kind == BLOCKS else (plan.windows, plan.points)
+        # Several windows start at a random offset, so that no edge is always in one place.
+        offset = random.uniform(rng) if parts > 1 else 0.0
+        first, stop = 0, (parts + (parts > 1)) * int(ledger[kind, ENABLED])
+        if kind == BLOCKS and ledger[SEGMENTS, ENABLED]:
+            first = random.integer(rng, stop)
+            stop = min(stop, first + 1) if first_sweep else 0
+        for part in range(first, stop):
+            low = paths.time_at(grid.knots, max(part - offset, 0.0) / parts)
+            high = paths.time_at(grid.knots, (part + 1 - offset) / parts)
+            pieces = paths.lay(rng, chain, grid, low, high, points)
+            done = pieces > 0 and (kind == BLOCKS or pieces <= MOST_PIECES)
+            if done:
+                paths.fill_ranks(rng, data, chain, grid, pieces)
+                if kind == BLOCKS:
+                    done = paths.redraw_block(rng, data, chain, grid, pieces, low, high)
+                else:
+                    done = paths.redraw_segments(rng, data, chain, grid, pieces)
+            count_untuned(ledger[kind], done)

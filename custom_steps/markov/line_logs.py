@@ -12,6 +12,7 @@ from pymc_intensity.custom_steps.compiled import helper
 from pymc_intensity.events.checks import Array
 
 LEAF_BITS, ORDER, REACH = 5, 12, 1 / 8
+CENTRE, HALF_WIDTH = range(2)  # a block's series follows them in its row
 
 
 def moment_tree(times: Array) -> tuple[Array, Array]:
@@ -55,8 +56,8 @@ def line_logs(
         while level >= 0:
             bits = LEAF_BITS + 2 * level
             row = tree[levels[level] + (i >> bits)]
-            middle = start + slope * (row[0] - origin)
-            ratio = slope * row[1] / middle
+            middle = start + slope * (row[CENTRE] - origin)
+            ratio = slope * row[HALF_WIDTH] / middle
             if abs(ratio) < REACH:
                 series = 0.0
                 for p in range(ORDER + 1, 1, -1):

@@ -10,31 +10,36 @@ from dataclasses import dataclass
 from pymc_intensity.custom_steps import proposals, random, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.custom_steps.densities import GAMMA, is_free, log_prior
-from pymc_intensity.custom_steps.kernel import SCALE, note
+from pymc_intensity.custom_steps.densities import FAMILY, FIRST, GAMMA, SECOND, is_free, log_prior
 from pymc_intensity.custom_steps.markov import density
 from pymc_intensity.custom_steps.markov import forms as shapes
-from pymc_intensity.custom_steps.markov.density import LEAVE, START, Chain, Data
+from pymc_intensity.custom_steps.markov.density import LEAVE, SLOPE, START, MarkovChain, MarkovData
 from pymc_intensity.custom_steps.markov.forms import CONSTANT, EXPONENTIAL, LINE
 from pymc_intensity.custom_steps.markov.paths import Grid, fill_ranks
+from pymc_intensity.custom_steps.metropolis import (
+    SCALE,
+    count_proposal,
+    count_untuned,
+)
 from pymc_intensity.events.checks import Array
 
 ANCHOR = 0.5  # how far `mirror` looks to either side of the tuning draws' mean, in their spread
 
 
 @dataclass(frozen=True, eq=False)
-class Guide(Bundle):
+class FormGuide(Bundle):
     priors: Array
     twins: Array
     spreads: Array  # of each value's prior
     shapes: Array  # of each form's random walk
     walks: Array  # a row of the ledger for each form
-    rows: Array
+    old_values: Array
+    offsets: Array
     old_times: Array
 
 
 @helper
-def _in_order(chain: Chain, guide: Guide) -> bool:
+def _in_order(chain: MarkovChain, guide: FormGuide) -> bool:
     for k in range(len(chain.kinds)):
         twin, column = guide.twins[k, 0], guide.twins[k, 1]
         if twin >= 0 and chain.values[twin, column] > chain.values[k, column]:
@@ -49,7 +54,7 @@ def _swap(first: Array, second: Array) -> None:
 
 
 @helper
-def put_in_order(chain: Chain, guide: Guide) -> None:
+def put_in_order(chain: MarkovChain, guide: FormGuide) -> None:
     """Relabel. After a move that treats twins alike, this keeps the ordered posterior."""
     while not _in_order(chain, guide):
         for k in range(len(chain.kinds)):
@@ -67,8 +72,9 @@ def put_in_order(chain: Chain, guide: Guide) -> None:
 @helper
 def _draw_rate(rng: Array, prior: Array, value: float, count: float, time: float) -> float:
     """From the prior times value^count exp(−value · time): directly for a gamma prior."""
-    if prior[0] == GAMMA:
-        return max(math.exp(random.log_gamma(rng, prior[1] + count)) / (prior[2] + time), 1e-300)
+    if prior[FAMILY] == GAMMA:
+        shape, rate = prior[FIRST] + count, prior[SECOND] + time
+        return max(math.exp(random.log_gamma(rng, shape)) / rate, 1e-300)
     for _ in range(4 if is_free(prior) else 0):
         step = 2 * random.normal(rng) / math.sqrt(count + 1)
         new = value * math.exp(step)
@@ -78,8 +84,14 @@ def _draw_rate(rng: Array, prior: Array, value: float, count: float, time: float
 
 
 @helper
-def draw_conjugates(rng: Array, data: Data, chain: Chain, grid: Grid, guide: Guide) -> None:
-    """The leaving rates, transition probabilities and constant levels, given the path."""
+def draw_conjugates(
+    rng: Array, data: MarkovData, chain: MarkovChain, grid: Grid, guide: FormGuide
+) -> None:
+    """The leaving rates, transition probabilities and constant levels, given the path.
+
+    Under gamma priors, θₖ ~ Gamma(a + departures, b + time in k), a level ~ Gamma(a + events,
+    b + exposure), and a row of transitions ~ Dirichlet(γ + jumps from k).
+    """
     size, heat = chain.size[0], chain.heat[0]
     vector.copy(chain.times[: size + 1], grid.times)
     fill_ranks(rng, data, chain, grid, size)
@@ -113,7 +125,9 @@ def draw_conjugates(rng: Array, data: Data, chain: Chain, grid: Grid, guide: Gui
 
 
 @helper
-def _log_form(data: Data, chain: Chain, guide: Guide, form: int, scored: int) -> float:
+def _log_form(
+    data: MarkovData, chain: MarkovChain, guide: FormGuide, form: int, scored: int
+) -> float:
     """The terms that hold a form's parameters; with `scored` −1, also those of the other forms."""
     total = 0.0 if _in_order(chain, guide) else -math.inf
     for j in range(START, chain.values.shape[1]):
@@ -131,23 +145,23 @@ def _any_size(rng: Array, largest: float, smallest: float) -> float:
 
 
 @helper
-def _events(data: Data) -> float:
+def _events(data: MarkovData) -> float:
     return 1 + (data.sums[-1] if data.counted else len(data.times))
 
 
 @helper
 def update_form(
     rng: Array,
-    data: Data,
-    chain: Chain,
-    guide: Guide,
+    data: MarkovData,
+    chain: MarkovChain,
+    guide: FormGuide,
     form: int,
     move: Array,
     singly: bool,
     tune: bool,
 ) -> None:
     """A random walk on a form's parameters: adaptive and joint, or `singly` at any size."""
-    values, old, current = chain.values[form], guide.rows[0], math.nan
+    values, old, current = chain.values[form], guide.old_values, math.nan
     for j in range(START, len(values)):
         if not is_free(guide.priors[form, j]):
             continue
@@ -165,22 +179,24 @@ def update_form(
             current = proposed
         else:
             vector.copy(old, values)
-        note(move, accepted, False, 0.0)
+        count_untuned(move, accepted)
         if not singly:
-            note(guide.walks[form], accepted, tune, 0.3)
+            count_proposal(guide.walks[form], accepted, tune, 0.3)
             break
 
 
 @helper
-def mirror(rng: Array, data: Data, chain: Chain, guide: Guide, form: int, move: Array) -> None:
+def mirror(
+    rng: Array, data: MarkovData, chain: MarkovChain, guide: FormGuide, form: int, move: Array
+) -> None:
     """Reflect a form's parameters through their conditional's peak, along each axis of their shape.
 
     Where path and parameters hold each other, this over-relaxation travels further than a fresh
     draw. The peak is a parabola's, through three points that depend on the line alone and not on
     the place on it, so a second reflection would undo the first.
     """
-    values, old, shape = chain.values[form], guide.rows[0], guide.shapes[form]
-    current, offsets = _log_form(data, chain, guide, form, form), guide.rows[1]
+    values, old, shape = chain.values[form], guide.old_values, guide.shapes[form]
+    current, offsets = _log_form(data, chain, guide, form, form), guide.offsets
     for j in range(START, len(values)):
         if not shape[j, j]:
             continue
@@ -203,11 +219,11 @@ def mirror(rng: Array, data: Data, chain: Chain, guide: Guide, form: int, move: 
             current = proposed
         else:
             vector.copy(old, values)
-        note(move, accepted, False, 0.0)
+        count_untuned(move, accepted)
 
 
 @helper
-def shift_jump(rng: Array, data: Data, chain: Chain, s: int) -> bool:
+def shift_jump(rng: Array, data: MarkovData, chain: MarkovChain, s: int) -> bool:
     """Move the s-th jump between its neighbours."""
     low, old, high = chain.times[s - 1], chain.times[s], chain.times[s + 1]
     smallest = min(high - low, chain.times[chain.size[0]] / _events(data))
@@ -226,7 +242,9 @@ def shift_jump(rng: Array, data: Data, chain: Chain, s: int) -> bool:
 
 
 @helper
-def slide(rng: Array, data: Data, chain: Chain, guide: Guide, form: int, move: Array) -> None:
+def slide(
+    rng: Array, data: MarkovData, chain: MarkovChain, guide: FormGuide, form: int, move: Array
+) -> None:
     """Begin every visit to a form later, and start it further along its own curve."""
     kind, values, size = chain.kinds[form], chain.values[form], chain.size[0]
     if kind not in (LINE, EXPONENTIAL) or not is_free(guide.priors[form, START]):
@@ -240,14 +258,14 @@ def slide(rng: Array, data: Data, chain: Chain, guide: Guide, form: int, move: A
     for s in range(size):
         change = change if chain.times[s] < chain.times[s + 1] else -math.inf
     if kind == LINE:
-        values[START] += values[2] * step
+        values[START] += values[SLOPE] * step
     else:
-        values[START] = shapes.exponential_rate(step, old, values[2])
-        change += values[2] * step
+        values[START] = shapes.exponential_rate(step, old, values[SLOPE])
+        change += values[SLOPE] * step
     if change > -math.inf:
         change += _log_form(data, chain, guide, form, -1) + density.log_path(chain)
     accepted = random.accept(rng, change)
     if not accepted:
         values[START] = old
         vector.copy(guide.old_times[:size], chain.times)
-    note(move, accepted, False, 0.0)
+    count_untuned(move, accepted)

@@ -14,11 +14,14 @@ from pymc_intensity.custom_steps.compiled import helper
 from pymc_intensity.custom_steps.markov import density
 from pymc_intensity.custom_steps.markov.density import (
     FROM_GAMMA,
+    GAMMA_CONSTANT,
+    GAMMA_RATE,
+    GAMMA_SHAPE,
     LEAVE,
     SHARED,
     START,
-    Chain,
-    Data,
+    MarkovChain,
+    MarkovData,
     interval_of,
 )
 from pymc_intensity.custom_steps.markov.forms import LINE
@@ -59,7 +62,7 @@ def time_at(knots: Array, level: float) -> float:
 
 
 @helper
-def fill_ranks(rng: Array, data: Data, chain: Chain, grid: Grid, pieces: int) -> None:
+def fill_ranks(rng: Array, data: MarkovData, chain: MarkovChain, grid: Grid, pieces: int) -> None:
     """For counts, each interval's events are shared among its pieces, given the present path."""
     for point in range(pieces + 1):
         t = grid.times[point]
@@ -80,7 +83,7 @@ def fill_ranks(rng: Array, data: Data, chain: Chain, grid: Grid, pieces: int) ->
 
 
 @helper
-def lay(rng: Array, chain: Chain, grid: Grid, low: float, high: float, points: float) -> int:
+def lay(rng: Array, chain: MarkovChain, grid: Grid, low: float, high: float, points: float) -> int:
     """Lay the grid for a window, and return its pieces; 0 if they are too many to hold.
 
     With `points` expected over all time they follow the knots. With 0 they are the virtual jumps
@@ -110,7 +113,7 @@ def lay(rng: Array, chain: Chain, grid: Grid, low: float, high: float, points: f
 
 
 @helper
-def _option(chain: Chain, form: int, k: int) -> float:
+def _option(chain: MarkovChain, form: int, k: int) -> float:
     return chain.values[form, START] if chain.options[form] == SHARED else chain.choices[form, k]
 
 
@@ -121,29 +124,40 @@ def _ends(values: Array, piece: int) -> tuple[float, float]:
 
 @helper
 def _piece_score(
-    data: Data, chain: Chain, grid: Grid, form: int, start: float, first: int, piece: int
+    data: MarkovData,
+    chain: MarkovChain,
+    grid: Grid,
+    form: int,
+    start: float,
+    first: int,
+    piece: int,
 ) -> float:
     span, ranks = _ends(grid.times, piece), _ends(grid.ranks, piece)
     return chain.heat[0] * density.score(data, chain, form, start, grid.times[first], span, ranks)
 
 
 @helper
-def _gamma_after(chain: Chain, grid: Grid, form: int, first: int, stop: int) -> tuple[float, float]:
-    shape = chain.choices[form, 0] + chain.heat[0] * (grid.ranks[stop] - grid.ranks[first])
-    return shape, chain.choices[form, 1] + chain.heat[0] * (
-        grid.exposed[stop] - grid.exposed[first]
+def _gamma_after(
+    chain: MarkovChain, grid: Grid, form: int, first: int, stop: int
+) -> tuple[float, float]:
+    shape = chain.choices[form, GAMMA_SHAPE] + chain.heat[0] * (
+        grid.ranks[stop] - grid.ranks[first]
     )
+    exposed = grid.exposed[stop] - grid.exposed[first]
+    return shape, chain.choices[form, GAMMA_RATE] + chain.heat[0] * exposed
 
 
 @helper
-def _extend(data: Data, chain: Chain, grid: Grid, form: int, first: int, piece: int) -> float:
+def _extend(
+    data: MarkovData, chain: MarkovChain, grid: Grid, form: int, first: int, piece: int
+) -> float:
     """The log-likelihood of a segment from point `first` through `piece`, over its starting values.
 
     It builds on the call for the piece before, through `grid.scores`.
     """
     if chain.options[form] == FROM_GAMMA:
         shape, rate = _gamma_after(chain, grid, form, first, piece + 1)
-        return chain.choices[form, 2] + math.lgamma(shape) - shape * math.log(rate)
+        return chain.choices[form, GAMMA_CONSTANT] + math.lgamma(shape) - shape * math.log(rate)
     scores = grid.scores[: max(chain.options[form], 1)]
     if piece == first:
         vector.fill(scores, 0.0)
@@ -172,7 +186,7 @@ def _log_sum(logs: Array, work: Array) -> float:
 
 @helper
 def _draw_start(
-    rng: Array, data: Data, chain: Chain, grid: Grid, form: int, first: int, stop: int
+    rng: Array, data: MarkovData, chain: MarkovChain, grid: Grid, form: int, first: int, stop: int
 ) -> float:
     if chain.options[form] == FROM_GAMMA:
         shape, rate = _gamma_after(chain, grid, form, first, stop)
@@ -185,19 +199,19 @@ def _draw_start(
 
 
 @helper
-def _log_entry(chain: Chain, before: int, form: int) -> float:
+def _log_entry(chain: MarkovChain, before: int, form: int) -> float:
     return math.log(chain.transitions[before, form]) if before >= 0 else chain.log_initial[form]
 
 
 @helper
-def _log_exit(chain: Chain, form: int, after: int) -> float:
+def _log_exit(chain: MarkovChain, form: int, after: int) -> float:
     if after < 0:
         return 0.0
     return math.log(chain.values[form, LEAVE] * chain.transitions[form, after])
 
 
 @helper
-def _neighbours(chain: Chain, grid: Grid, pieces: int) -> tuple[int, int]:
+def _neighbours(chain: MarkovChain, grid: Grid, pieces: int) -> tuple[int, int]:
     """The forms before and after the grid; −1 at the window's ends."""
     first, stop = grid.owners[0], grid.owners[pieces - 1] + 1
     after = chain.forms[stop] if stop < chain.size[0] else -1
@@ -205,7 +219,7 @@ def _neighbours(chain: Chain, grid: Grid, pieces: int) -> tuple[int, int]:
 
 
 @helper
-def _splice(chain: Chain, grid: Grid, pieces: int, low: int, high: int) -> bool:
+def _splice(chain: MarkovChain, grid: Grid, pieces: int, low: int, high: int) -> bool:
     """Put the new segments from `low` to `high` in place of the grid's, if the path has room."""
     first, stop, size = grid.owners[0], grid.owners[pieces - 1] + 1, chain.size[0]
     change = (high - low) - (stop - first)
@@ -224,7 +238,9 @@ def _splice(chain: Chain, grid: Grid, pieces: int, low: int, high: int) -> bool:
 
 
 @helper
-def redraw_segments(rng: Array, data: Data, chain: Chain, grid: Grid, pieces: int) -> bool:
+def redraw_segments(
+    rng: Array, data: MarkovData, chain: MarkovChain, grid: Grid, pieces: int
+) -> bool:
     """An exact draw, by filtering forward over whole segments: the rate restarts at each jump.
 
     The grid is the jumps and an independent Poisson process, so a point that becomes a jump gives
@@ -267,10 +283,17 @@ def redraw_segments(rng: Array, data: Data, chain: Chain, grid: Grid, pieces: in
 
 @helper
 def redraw_block(
-    rng: Array, data: Data, chain: Chain, grid: Grid, pieces: int, low: float, high: float
+    rng: Array,
+    data: MarkovData,
+    chain: MarkovChain,
+    grid: Grid,
+    pieces: int,
+    low: float,
+    high: float,
 ) -> bool:
-    """Algorithm 1: choose each point's fate in turn, and accept by Eq. (17).
+    """Algorithm 1: choose each point's fate in turn, in proportion to its piece's density.
 
+    The ratio of Eq. (17) is the product of those choices' normalisers, new over old.
     A piece also carries the grid's own density, Ω exp(−Ω d), which the paper leaves out.
     """
     forms, weights = len(chain.kinds), grid.table[0, : len(chain.kinds) + 1]

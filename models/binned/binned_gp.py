@@ -1,5 +1,6 @@
 """The binned log-Gaussian Cox process of Gugushvili et al., Appendix B, from PyMC's own parts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -7,7 +8,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 
+from pymc_intensity._types import Length
+from pymc_intensity.custom_steps.hyperparameters import Prior, Tensor
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import locate, midpoints
@@ -15,8 +19,9 @@ from pymc_intensity.events.record import Record, product_points
 from pymc_intensity.models.binned import bins as binning
 from pymc_intensity.models.binned.piecewise import Piecewise, observe_piecewise
 from pymc_intensity.models.builder import Builder, per_axis
-from pymc_intensity.models.curve import Curve, Draws
-from pymc_intensity.models.distributions import Law
+from pymc_intensity.models.curve import Curve
+from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.models.distributions import Distribution
 from pymc_intensity.models.gaussian_process.covariance import Covariance, gp_hyperparameters
 from pymc_intensity.models.recipe import zoo_model
 
@@ -28,7 +33,7 @@ LOOSE, MOST_HELD = 0.5, 150
 LATENT = ("heights", "waves")
 
 
-class GuidedNormals(Law):
+class GuidedNormals(Distribution):
     """Standard normals z, as NUTS likes them: whitened by an approximation to their posterior.
 
     The value is Lᵀ z − `shift` for the first few, and `stretch` · z for the rest. Left as they are,
@@ -39,20 +44,20 @@ class GuidedNormals(Law):
     signature = "(h,h),(h),(r),(n)->(n)"
 
     @staticmethod
-    def normals(value: Any, *parameters: Any) -> Any:
+    def normals(value: Tensor, *parameters: Tensor) -> Tensor:
         (factor, shift, stretch, _), size = parameters, parameters[1].shape[0]
         held = pt.linalg.solve_triangular(factor.T, value[:size] + shift, lower=False)
         return pt.concatenate([held, value[size:] / stretch])
 
-    def draw(self, rng: np.random.Generator, *parameters: Any) -> Any:
+    def draw(self, rng: np.random.Generator, *parameters: Array) -> ArrayLike:
         factor, shift, stretch, _ = parameters
         return np.append(rng.normal(size=len(shift)) @ factor - shift, rng.normal(0, stretch))
 
-    def logp(self, value: Any, *parameters: Any) -> Any:
+    def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
         volume = pt.log(pt.diag(parameters[0])).sum() + pt.log(parameters[2]).sum()
         return -pt.sum(self.normals(value, *parameters) ** 2 + np.log(2 * np.pi)) / 2 - volume
 
-    def start(self, *parameters: Any) -> Any:
+    def start(self, *parameters: Tensor) -> Tensor:
         return parameters[-1]
 
 
@@ -100,9 +105,9 @@ class Tiles(Curve):
 def binned_gp(
     events: Events,
     *,
-    bins: Any = None,
-    amplitude: Any = None,
-    length_scale: Any = None,
+    bins: int | Sequence[int] | None = None,
+    amplitude: Prior | None = None,
+    length_scale: Prior | Length | Sequence[Prior] | None = None,
     periodic: bool | None = None,
 ) -> pm.Model:
     """A rate that is constant on a regular grid, with a Matérn 3/2 process as its logarithm.
@@ -154,7 +159,7 @@ def binned_gp(
         return builder.finish(BinnedGP(edges[0], float(record.tolerance[0])), bins=shape[0])
     tiles = Tiles(edges[0], edges[1], record.tolerance)
 
-    def integrals(boxes: tuple[Array, ...]) -> Any:
+    def integrals(boxes: tuple[Array, ...]) -> Tensor:
         along, across = tiles.shared(boxes)
         return (along @ heights @ across).ravel()
 
@@ -187,7 +192,7 @@ def _ring_waves(lengths: Any, sites: list[Array]) -> tuple[list[Array], Any]:
     return [basis], pt.sqrt(kernel.power_spectral_density(pt.as_tensor(frequencies[:, None])))
 
 
-def _guide(record: Record, edges: list[Array], root: Array, gains: Any) -> tuple[Array, Any]:
+def _guide(record: Record, edges: list[Array], root: Array, gains: Tensor) -> tuple[Array, Any]:
     """The waves in order of the data's hold on them, and `GuidedNormals`' parameters.
 
     The bins' log-rates are `root` @ (`gains` · normals), and the approximation is taken where the
@@ -222,7 +227,7 @@ def _guide(record: Record, edges: list[Array], root: Array, gains: Any) -> tuple
     )
 
 
-def _edges(events: Events, bins: Any) -> list[Array]:
+def _edges(events: Events, bins: int | Sequence[int] | None) -> list[Array]:
     record = events.record
     if events.ndim == 2:
         numbers = per_axis("bins", bins, [PLANE_BINS] * 2).items()

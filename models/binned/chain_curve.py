@@ -1,4 +1,4 @@
-"""The gamma chain's curve, with what its prior adds: a future, and a steadier LOO."""
+"""The gamma chain's curve, with what its prior adds: a future, and LOO without refits."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -11,7 +11,8 @@ from pymc_intensity.events.checks import Array
 from pymc_intensity.events.record import Record
 from pymc_intensity.models.binned.bins import MAX_BINS, BinTable
 from pymc_intensity.models.binned.piecewise import Piecewise
-from pymc_intensity.models.curve import Draws, value_of
+from pymc_intensity.models.curve import value_of
+from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.distributions import log_gamma_draws
 
 NODES = np.linspace(-4, 4, 25)[:, None]
@@ -52,7 +53,7 @@ class ChainCurve(Piecewise):
             "heights": np.hstack([draws["heights"], ahead]),
         }
 
-    def steadied_terms(self, draws: Draws, record: Record, cells: Array) -> Array:
+    def marginal_terms(self, draws: Draws, record: Record, cells: Array) -> Array:
         """With the height of each cell's main bin integrated out, given its neighbours."""
         table, heights = BinTable.of(record, self.edges), np.maximum(draws["heights"], 1e-300)
         counts, exposure = table.counts.tocsc(), table.exposure.tocsc()

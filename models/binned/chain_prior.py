@@ -1,24 +1,25 @@
 """The gamma Markov chain of Gugushvili's Eq. (8) as a random variable, open or closed to a ring.
 
-The auxiliary ζ's are integrated out; `custom_steps.gamma_chain_density` derives the result.
+The auxiliary ζ's are integrated out; `custom_steps.binned.chain_density` derives the result.
 """
-
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 
 from pymc_intensity.custom_steps.binned.chain_density import RING_NODES, RING_SHIFT, RING_SPACING
-from pymc_intensity.models.distributions import Law, log_gamma_draws
+from pymc_intensity.custom_steps.hyperparameters import Tensor
+from pymc_intensity.events.checks import Array
+from pymc_intensity.models.distributions import Distribution, log_gamma_draws
 
 
-class OpenChain(Law):
+class OpenChain(Distribution):
     """ψ given α_ζ, α_ψ and the first bin's shape and rate. The last parameter is a typical ψ."""
 
     name = "gamma_chain"
     signature = "(),(),(),(),(n)->(n)"
 
-    def draw(self, rng: np.random.Generator, *parameters: Any) -> Any:
+    def draw(self, rng: np.random.Generator, *parameters: Array) -> ArrayLike:
         zeta, psi, shape, rate, typical = parameters
         first = log_gamma_draws(rng, shape) - np.log(rate)
         with np.errstate(over="ignore"):
@@ -26,22 +27,22 @@ class OpenChain(Law):
                 np.cumsum(np.append(first, self.draw_steps(rng, zeta, psi, len(typical))))
             )
 
-    def draw_steps(self, rng: np.random.Generator, zeta: float, psi: float, bins: int) -> Any:
+    def draw_steps(self, rng: np.random.Generator, zeta: Array, psi: Array, bins: int) -> Array:
         ratio = log_gamma_draws(rng, psi, bins - 1) - log_gamma_draws(rng, zeta, bins - 1)
         return ratio + np.log(zeta / psi)
 
-    def logp(self, value: Any, *parameters: Any) -> Any:
+    def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
         zeta, psi, shape, rate, _ = parameters
         x = pt.log(value)
         first = shape * (pt.log(rate) + x[0]) - rate * value[0] - pt.gammaln(shape)
         return first + self.log_steps(x, zeta, psi) - x.sum()
 
-    def log_steps(self, x: Any, zeta: Any, psi: Any) -> Any:
+    def log_steps(self, x: Tensor, zeta: Tensor, psi: Tensor) -> Tensor:
         u = x[1:] - x[:-1] + pt.log(psi / zeta)
         log_beta = pt.gammaln(zeta) + pt.gammaln(psi) - pt.gammaln(zeta + psi)
         return pt.sum(psi * u - (zeta + psi) * pt.softplus(u) - log_beta)
 
-    def start(self, *parameters: Any) -> Any:
+    def start(self, *parameters: Tensor) -> Tensor:
         return parameters[-1]
 
 
@@ -50,19 +51,19 @@ class RingChain(OpenChain):
 
     name = "gamma_ring"
 
-    def draw_steps(self, rng: np.random.Generator, zeta: float, psi: float, bins: int) -> Any:
+    def draw_steps(self, rng: np.random.Generator, zeta: Array, psi: Array, bins: int) -> Array:
         while True:  # accept with probability f(closing step)/f(0)
             steps = super().draw_steps(rng, zeta, psi, bins)
             half = steps.sum() / 2
             if rng.exponential() > 2 * zeta * (np.logaddexp(half, -half) - np.log(2)):
                 return steps
 
-    def log_steps(self, x: Any, zeta: Any, psi: Any) -> Any:
+    def log_steps(self, x: Tensor, zeta: Tensor, psi: Tensor) -> Tensor:
         closed = super().log_steps(pt.concatenate([x, x[:1]]), zeta, psi)
         return closed - _log_ring_constant(zeta, x.shape[0])
 
 
-def _log_ring_constant(alpha: Any, bins: Any) -> Any:
+def _log_ring_constant(alpha: Tensor, bins: Tensor) -> Tensor:
     """log (1/π) ∫ |Γ(α + it)/Γ(α)|^(2 bins) dt over t > 0, in real arithmetic."""
     u = RING_SPACING * np.arange(RING_NODES)
     scale = alpha / pt.sqrt(2 * bins * (alpha + 1))

@@ -5,10 +5,13 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import stats
 from scipy.optimize import brentq
 from scipy.special import logsumexp, softmax
 
+from pymc_intensity._types import Positions
+from pymc_intensity.custom_steps.hyperparameters import Prior
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import locate, merge_edges, midpoints
@@ -29,7 +32,10 @@ class ConjugatePosterior:
 
     @property
     def log_marginal_likelihood(self) -> float:
-        """Eq. (6) without its factor e^(Tn), averaged over any prior on the number of bins."""
+        """The log of ∏ β^α Γ(α + H) / (Γ(α) (β + E)^(α + H)), averaged over any prior on the bins.
+
+        This is Eq. (6) without its factor e^(Tn).
+        """
         return float(logsumexp(self._joint) + self._constant)
 
     @property
@@ -49,7 +55,7 @@ class ConjugatePosterior:
             "rate": part.rate + part.exposure,
         }
 
-    def summary(self, prob: float = 0.95, at: Any = None) -> pd.DataFrame:
+    def summary(self, prob: float = 0.95, at: Positions | None = None) -> pd.DataFrame:
         """The rate's `mean`, `sd` and equal-tailed interval from `lower` to `upper`.
 
         There is a row for each position in `at`, or else for each stretch from `start` to `end` on
@@ -86,7 +92,11 @@ class ConjugatePosterior:
 
 
 def conjugate_posterior(
-    events: Events, *, bins: Any = None, shape: Any = 1.0, rate: Any = None
+    events: Events,
+    *,
+    bins: Prior | Positions | None = None,
+    shape: ArrayLike = 1.0,
+    rate: ArrayLike | None = None,
 ) -> ConjugatePosterior:
     """The posterior of `independent_gamma` with the same options, without sampling.
 
@@ -101,7 +111,11 @@ def conjugate_posterior(
 
 
 def bin_evidence(
-    events: Events, *, bins: Iterable[int] | None = None, shape: float = 1.0, rate: Any = None
+    events: Events,
+    *,
+    bins: Iterable[int] | None = None,
+    shape: float = 1.0,
+    rate: float | str | None = None,
 ) -> pd.Series:
     """The log marginal likelihood of each number of equal bins: Gugushvili's Section 2.5.
 

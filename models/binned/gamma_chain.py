@@ -1,13 +1,16 @@
 """The gamma Markov chain prior of Gugushvili, van der Meulen, Schauer and Spreij, Section 3."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
 
+from pymc_intensity._types import Positions
 from pymc_intensity.custom_steps import GammaChainStep
 from pymc_intensity.custom_steps.binned.chain_kernel import GammaChainKernel
+from pymc_intensity.custom_steps.hyperparameters import Prior
 from pymc_intensity.events import Events, checks
+from pymc_intensity.events.layout import BinLayout
 from pymc_intensity.models.binned import bins as binning
 from pymc_intensity.models.binned.chain_curve import ChainCurve
 from pymc_intensity.models.binned.chain_prior import OpenChain, RingChain
@@ -21,8 +24,8 @@ from pymc_intensity.models.recipe import zoo_model
 def gamma_chain(
     events: Events,
     *,
-    bins: Any = None,
-    smoothness: Any = None,
+    bins: int | Positions | None = None,
+    smoothness: Prior | Sequence[Prior] | None = None,
     first_shape: float = 0.1,
     first_rate: float | None = None,
     periodic: bool | None = None,
@@ -78,9 +81,8 @@ def gamma_chain(
         named = dict(zip(("smoothness_zeta", "smoothness_psi"), smoothness, strict=True))
     hyper = [builder.hyperparameter(name, value) for name, value in named.items()]
 
-    counts = builder.seen.count_between(edges).astype(float)
-    exposure = builder.seen.exposure_between(edges)
-    typical = (counts + 1) / (exposure + 1 / record.mean_rate)
+    layout = BinLayout(builder.seen, edges)
+    typical = (layout.counts + 1) / (layout.exposure + 1 / record.mean_rate)
     law = RingChain if ring else OpenChain
     builder.model.add_coord("bin", np.arange(number))
     heights = builder.model.register_rv(
@@ -91,8 +93,7 @@ def gamma_chain(
     )
     observe_piecewise(builder, edges, heights)
 
-    counts[0], exposure[0] = counts[0] + shape, exposure[0] + rate
-    builder.use_step(GammaChainStep, GammaChainKernel(counts, exposure, ring), [heights], hyper)
+    builder.use_step(GammaChainStep, GammaChainKernel(layout, shape, rate, ring), [heights], hyper)
     curve = ChainCurve(
         edges, float(record.tolerance[0]), list(named), builder.fixed, [shape, rate], ring
     )

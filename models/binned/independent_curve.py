@@ -13,7 +13,8 @@ from pymc_intensity.events.likelihood import cell_constants
 from pymc_intensity.events.record import Record
 from pymc_intensity.models.binned import partitions
 from pymc_intensity.models.binned.piecewise import Piecewise
-from pymc_intensity.models.curve import Curve, Draws
+from pymc_intensity.models.curve import Curve
+from pymc_intensity.models.curve_roles import Draws
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,16 +1,17 @@
 """Independent gamma priors on a piecewise constant rate: Gugushvili's Section 2, and Jensen."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 
+from pymc_intensity._types import Positions
 from pymc_intensity.custom_steps import ConjugateGammaStep
 from pymc_intensity.custom_steps.binned.conjugate_kernel import ConjugateGammaKernel
-from pymc_intensity.custom_steps.hyperparameters import Hyperparameter
+from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, Tensor
 from pymc_intensity.events import Events
 from pymc_intensity.events.checks import Array
+from pymc_intensity.events.layout import BinLayout
 from pymc_intensity.models.binned import partitions
 from pymc_intensity.models.binned.independent_curve import IndependentBins
 from pymc_intensity.models.binned.piecewise import observe_piecewise
@@ -20,7 +21,11 @@ from pymc_intensity.models.recipe import zoo_model
 
 @zoo_model
 def independent_gamma(
-    events: Events, *, bins: Any = None, shape: Any = 1.0, rate: Any = None
+    events: Events,
+    *,
+    bins: Prior | Positions | None = None,
+    shape: Prior | ArrayLike = 1.0,
+    rate: Prior | ArrayLike | None = None,
 ) -> pm.Model:
     """A Bayesian histogram: a rate that is constant on bins, each with its own gamma prior.
 
@@ -82,18 +87,15 @@ def independent_gamma(
     else:
         observe_piecewise(builder, widest.edges, heights)
 
-    counts, exposure = (
-        np.array([np.pad(between(p.edges), (0, size - len(p.counts))) for p in parts])
-        for between in (builder.seen.count_between, builder.seen.exposure_between)
-    )
-    kernel = ConjugateGammaKernel(counts, exposure, numbers, log_prior, widest.shape, widest.rate)
+    layouts = [BinLayout(builder.seen, part.edges) for part in parts]
+    kernel = ConjugateGammaKernel(layouts, numbers, log_prior, widest.shape, widest.rate)
     builder.use_step(ConjugateGammaStep, kernel, [heights, *state], hyper)
     tolerance = float(record.tolerance[0])
     search = None
     if partitions.is_searched(bins):
         search = {
-            "shape": float(shape),
-            "rate": rate if isinstance(rate, str | None) else float(rate),
+            "shape": float(widest.shape[0]),
+            "rate": rate if isinstance(rate, str | None) else float(widest.rate[0]),
         }
     curve = IndependentBins(
         edges, numbers, log_prior, widest.shape, widest.rate, tolerance, bool(state), exact, search
@@ -102,7 +104,7 @@ def independent_gamma(
 
 
 def _observe_random_bins(
-    builder: Builder, table: Array, numbers: Array, bins: Any, heights: Any
+    builder: Builder, table: Array, numbers: Array, bins: Tensor, heights: Tensor
 ) -> None:
     """The likelihood under the row of `table` that `bins` picks. Unused bins have no width."""
     rows = np.minimum(np.searchsorted(numbers, np.arange(numbers[-1] + 1)), len(numbers) - 1)
@@ -110,10 +112,10 @@ def _observe_random_bins(
     edges = pt.as_tensor(table)[row]
     inner = np.where(table < table[0, -1], table - builder.record.tolerance[0], np.inf)[:, 1:]
 
-    def log_intensity(points: Array) -> Any:
+    def log_intensity(points: Array) -> Tensor:
         return pt.log(heights)[pt.searchsorted(pt.as_tensor(inner)[row], points[:, 0], "right")]
 
-    def integrals(pieces: tuple[Array, ...]) -> Any:
+    def integrals(pieces: tuple[Array, ...]) -> Tensor:
         low, high = pieces[0][:-1, None], pieces[0][1:, None]
         return pt.maximum(pt.minimum(high, edges[1:]) - pt.maximum(low, edges[:-1]), 0) @ heights
 

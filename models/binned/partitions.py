@@ -18,7 +18,7 @@ MAX_RANDOM_BINS = 1000
 EMPIRICAL = "empirical"
 
 
-def log_evidence(counts: Any, exposure: Any, shape: Any, rate: Any) -> Array:
+def log_evidence(counts: Array, exposure: Array, shape: Any, rate: Any) -> Array:
     """Each bin's factor in the marginal likelihood, Eq. (6), without the constant e^(Tn)."""
     gammas = gammaln(shape + counts) - gammaln(shape)
     return gammas - shape * np.log1p(exposure / rate) - counts * np.log(rate + exposure)

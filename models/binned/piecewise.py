@@ -2,17 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_intensity.custom_steps.hyperparameters import Tensor
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import locate
 from pymc_intensity.events.record import Record
 from pymc_intensity.models.binned.bins import BinTable, overlaps
 from pymc_intensity.models.builder import Builder, sum_by
-from pymc_intensity.models.curve import Curve, Draws
+from pymc_intensity.models.curve import Curve
+from pymc_intensity.models.curve_roles import Draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,7 @@ class Piecewise(Curve):
         return lambda draws: table.terms(draws["heights"]), sum(table.counts.shape)
 
 
-def observe_piecewise(builder: Builder, edges: Array, heights: Any) -> None:
+def observe_piecewise(builder: Builder, edges: Array, heights: Tensor) -> None:
     table, cells = BinTable.of(builder.seen, edges), len(builder.seen.cells)
     counts, exposure = table.counts, table.exposure
     expected = sum_by(heights[exposure.row] * exposure.data, exposure.col, cells)

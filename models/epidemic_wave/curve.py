@@ -5,19 +5,23 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import stats
 
 from pymc_intensity.custom_steps.epidemic_wave import wave as epidemic_wave
 from pymc_intensity.custom_steps.epidemic_wave.wave import CHANGE, NAMES, OVERDISPERSION
+from pymc_intensity.custom_steps.negative_binomial import count_distribution
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.likelihood import Likelihood
 from pymc_intensity.events.record import Record
-from pymc_intensity.models.curve import Curve, Draws, Regimes, value_of
+from pymc_intensity.models.curve import Curve, value_of
+from pymc_intensity.models.curve_roles import Draws, Regimes
 
 
 @dataclass(frozen=True, eq=False)
 class Wave(Curve):
-    """Eqs. (19) to (21). `freedom` is Student's, or 0 for the normal distribution function."""
+    """b₁ + a F(d₁ + c₁ t) until T, and then b₂ + γ F(d₂ − c₂ (t − T)): Eqs. (19) to (21).
+
+    `freedom` is that of Student's F, or 0 for the normal distribution function.
+    """
 
     kind = "epidemic"
     freedom: int
@@ -50,8 +54,8 @@ class Wave(Curve):
 
         def terms(draws: Draws) -> Array:
             expected = parts.expected(self.integrals(draws, parts.edges))
-            excess = self._hyper(draws)[:, OVERDISPERSION, None]
-            return stats.nbinom.logpmf(record.cells.counts, expected / excess, 1 / (1 + excess))
+            law = count_distribution(expected, self.overdispersion(draws))
+            return law.logpmf(record.cells.counts)
 
         return terms, len(parts.piece_cells)
 

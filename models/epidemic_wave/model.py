@@ -1,20 +1,22 @@
 """The epidemic curve of Gonçalves, Dutra and Silva (2020), Section 5.3."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from scipy.ndimage import gaussian_filter1d
 
+from pymc_intensity._types import Time
 from pymc_intensity.custom_steps import EpidemicStep
 from pymc_intensity.custom_steps.epidemic_wave import wave as epidemic_wave
-from pymc_intensity.custom_steps.epidemic_wave.density import Data
 from pymc_intensity.custom_steps.epidemic_wave.kernel import EpidemicKernel
-from pymc_intensity.custom_steps.epidemic_wave.wave import NAMES
+from pymc_intensity.custom_steps.epidemic_wave.wave import FLOOR, NAMES
+from pymc_intensity.custom_steps.hyperparameters import Prior, Tensor
+from pymc_intensity.custom_steps.negative_binomial import successes_and_chance
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.checks import Array
+from pymc_intensity.events.layout import PointLayout
 from pymc_intensity.events.likelihood import Likelihood
 from pymc_intensity.events.record import Record
 from pymc_intensity.models.builder import Builder, UnsuitableDataError, is_prior, sum_by
@@ -31,15 +33,15 @@ def epidemic(
     overdispersed: bool | None = None,
     distribution: str = "normal",
     degrees_of_freedom: int = 4,
-    height: Any = None,
-    baseline: Any = None,
-    growth_slope: Any = None,
-    growth_offset: Any = None,
-    floor: Any = None,
-    decay_slope: Any = None,
-    decay_offset: Any = None,
-    change_time: Any = None,
-    overdispersion: Any = None,
+    height: Prior | None = None,
+    baseline: Prior | None = None,
+    growth_slope: Prior | None = None,
+    growth_offset: Prior | None = None,
+    floor: Prior | None = None,
+    decay_slope: Prior | None = None,
+    decay_offset: Prior | None = None,
+    change_time: Prior | Time | None = None,
+    overdispersion: Prior | None = None,
 ) -> pm.Model:
     """One wave: an S-shaped growth and, from a change time on, an S-shaped decay.
 
@@ -91,18 +93,21 @@ def epidemic(
 
     peak, low = _rough_peak(record), pm.LogNormal.dist(np.log(record.mean_rate / 10), 2)
     steep = np.log(5 * peak / record.length)
-    defaults = [
-        *(pm.LogNormal.dist(np.log(peak), 1), low),
-        *(pm.LogNormal.dist(steep, 1.5), pm.Normal.dist(-3, 4), low),
-        *(pm.LogNormal.dist(steep, 1.5), pm.TruncatedNormal.dist(1, 1.5, lower=-3, upper=3)),
-        *(pm.Uniform.dist(0, record.length), pm.LogNormal.dist(0, 2.5) if overdispersed else 0),
-    ]
-    given = [height, baseline, growth_slope, growth_offset, floor, decay_slope, decay_offset]
+    given_and_default = {
+        "height": (height, pm.LogNormal.dist(np.log(peak), 1)),
+        "baseline": (baseline, low),
+        "growth_slope": (growth_slope, pm.LogNormal.dist(steep, 1.5)),
+        "growth_offset": (growth_offset, pm.Normal.dist(-3, 4)),
+        "floor": (floor, low),
+        "decay_slope": (decay_slope, pm.LogNormal.dist(steep, 1.5)),
+        "decay_offset": (decay_offset, pm.TruncatedNormal.dist(1, 1.5, lower=-3, upper=3)),
+        "change_time": (change_time, pm.Uniform.dist(0, record.length)),
+        "overdispersion": (overdispersion, pm.LogNormal.dist(0, 2.5) if overdispersed else 0),
+    }
     hyper = []
-    for name, value, default in zip(
-        NAMES, [*given, change_time, overdispersion], defaults, strict=True
-    ):
-        value = default if value is None else value
+    for name in NAMES:
+        given, default = given_and_default[name]
+        value = default if given is None else given
         absent = (
             name in ("baseline", "floor", "overdispersion")
             and checks.is_number(value)
@@ -111,10 +116,11 @@ def epidemic(
         hyper.append(
             builder.hyperparameter(name, value, positive=not absent and "offset" not in name)
         )
-    _observe(builder, freedom, *(h.tensor for h in hyper))
+    _observe(builder, freedom, [h.tensor for h in hyper])
 
     curve = Wave(freedom, builder.fixed, summarise=not overdispersed and builder.summarising(None))
-    kernel = EpidemicKernel(_data(builder.seen, curve), np.array([h.quantiles for h in hyper]))
+    quantiles = np.array([h.quantiles for h in hyper])
+    kernel = EpidemicKernel(_layout(builder.seen, curve.summarise), freedom, quantiles)
     builder.use_step(EpidemicStep, kernel, [], hyper)
     return builder.finish(curve, distribution=distribution, overdispersed=overdispersed)
 
@@ -129,42 +135,25 @@ def _rough_peak(record: Record) -> float:
     return float(np.max((counts + 0.5) / (exposure + 0.5 / record.mean_rate)))
 
 
-def _data(record: Record, curve: Wave) -> Data:
-    groups = None
-    if curve.summarise:
-        groups = np.union1d(
-            np.linspace(0, record.length, 129),
-            record.tallies[0][:: len(record.tallies[0]) // 128 + 1, 0],
-        )
-    parts = Likelihood.of(record, groups)
-    pieces = parts.edges[0], parts.piece_exposure, parts.piece_spans
-    if not len(parts.span_counts):
-        pieces = record.exposure.edges, record.exposure.values, parts.piece_spans[:0]
-    points, work = parts.points[:, 0], np.zeros((2, max(len(parts.points), len(pieces[0]))))
-    counts = parts.point_counts.astype(float), parts.span_counts.astype(float)
-    return Data(curve.freedom, points, counts[0], *pieces, counts[1], work)
+def _layout(record: Record, summarise: bool) -> PointLayout:
+    if not summarise:
+        return PointLayout.of(record)
+    times = record.tallies[0][:, 0]
+    groups = np.union1d(np.linspace(0, record.length, 129), times[:: len(times) // 128 + 1])
+    return PointLayout.of(record, groups)
 
 
-def _observe(builder: Builder, freedom: int, *hyper: Any) -> None:
-    (
-        height,
-        baseline,
-        growth_slope,
-        growth_offset,
-        floor,
-        decay_slope,
-        decay_offset,
-        change,
-        excess,
-    ) = hyper
+def _observe(builder: Builder, freedom: int, hyper: list[Tensor]) -> None:
+    height, baseline, growth_slope, growth_offset = hyper[:FLOOR]
+    floor, decay_slope, decay_offset, change, excess = hyper[FLOOR:]
     top = epidemic_wave.top_density(freedom)
 
-    def distribution(x: Any) -> Any:
+    def distribution(x: Tensor) -> Tensor:
         if not freedom:
             return pt.erfc(-x / math.sqrt(2)) / 2
         return pt.exp(pm.logcdf(pm.StudentT.dist(float(freedom)), x))
 
-    def area(x: Any) -> Any:
+    def area(x: Tensor) -> Tensor:
         if not freedom:
             return x * distribution(x) + top * pt.exp(-(x**2) / 2)
         rest = freedom / (freedom - 1) * (1 + x**2 / freedom) ** ((1 - freedom) / 2)
@@ -176,13 +165,13 @@ def _observe(builder: Builder, freedom: int, *hyper: Any) -> None:
     )
     fall = decay_slope / (abs(drop) * top + 1e-100)
 
-    def log_intensity(points: Array) -> Any:
+    def log_intensity(points: Array) -> Tensor:
         t = pt.as_tensor(points[:, 0])
         growth = baseline + height * distribution(growth_offset + rise * t)
         decay = floor + drop * distribution(decay_offset - fall * (t - change))
         return pt.log(pt.maximum(pt.switch(t > change, decay, growth), 1e-300))
 
-    def masses(t: Any, level: Any, size: Any, offset: Any, rate: Any) -> Any:
+    def masses(t: Tensor, level: Tensor, size: Tensor, offset: Tensor, rate: Tensor) -> Tensor:
         x, steps = offset + rate * t, rate * pt.diff(t)
         flat = abs(steps) < epidemic_wave.SHORT * pt.maximum(1, abs(x[1:]))
         means = pt.switch(
@@ -190,7 +179,7 @@ def _observe(builder: Builder, freedom: int, *hyper: Any) -> None:
         )
         return pt.diff(t) * (level + size * means)
 
-    def integrals(edges: tuple[Array, ...]) -> Any:
+    def integrals(edges: tuple[Array, ...]) -> Tensor:
         growth = masses(pt.minimum(edges[0], change), baseline, height, growth_offset, rise)
         decay = masses(pt.maximum(edges[0] - change, 0), floor, drop, decay_offset, -fall)
         return pt.maximum(growth + decay, 1e-300)
@@ -200,7 +189,6 @@ def _observe(builder: Builder, freedom: int, *hyper: Any) -> None:
         return
     parts, cells = Likelihood.of(builder.seen), builder.seen.cells
     expected = sum_by(integrals(parts.edges) * parts.piece_exposure, parts.piece_cells, len(cells))
+    n, p = successes_and_chance(expected, excess)
     with builder.model:
-        pm.NegativeBinomial(
-            "events", n=expected / excess, p=1 / (1 + excess), observed=cells.counts, dims="cell"
-        )
+        pm.NegativeBinomial("events", n=n, p=p, observed=cells.counts, dims="cell")

@@ -7,7 +7,8 @@ import numpy as np
 from pymc_intensity.custom_steps.erlang import basis
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.record import Record
-from pymc_intensity.models.curve import Curve, Draws, value_of
+from pymc_intensity.models.curve import Curve, value_of
+from pymc_intensity.models.curve_roles import Draws
 
 SHORT_REACH = 0.8
 
@@ -22,7 +23,10 @@ def short_reach(name: str, components: int, reach: float, length: float) -> str:
 
 @dataclass(frozen=True, eq=False)
 class ErlangMixture(Curve):
-    """Eq. (1). `scales` names each axis's θ, and `fixed` holds those that were not sampled."""
+    """λ(t) = Σⱼ ωⱼ ga(t | j, 1/θ): Eq. (1).
+
+    `scales` names each axis's θ, and `fixed` holds those that were not sampled.
+    """
 
     kind = "erlang_mixture"
     latent = ("log_weights", "weights")
@@ -64,7 +68,10 @@ class ErlangMixture(Curve):
 
 @dataclass(frozen=True, eq=False)
 class SpatialErlangMixture(ErlangMixture):
-    """Section 4.1. Each axis's densities are found apart, and joined by matrix products."""
+    """λ(x, y) = Σ ωⱼₖ ga(x | j, 1/θ₁) ga(y | k, 1/θ₂): Section 4.1.
+
+    Each axis's densities are found apart, and joined by matrix products.
+    """
 
     kind = "spatial_erlang_mixture"
 

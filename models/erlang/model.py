@@ -1,6 +1,6 @@
 """The Erlang mixture of Kim and Kottas (2022), in time and in the plane."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
@@ -10,10 +10,10 @@ from pymc_intensity.custom_steps import ErlangStep, SpatialErlangStep
 from pymc_intensity.custom_steps.erlang.basis import LOG_FACTORIALS, MAX_COMPONENTS
 from pymc_intensity.custom_steps.erlang.kernel import ErlangKernel
 from pymc_intensity.custom_steps.erlang.spatial_kernel import SpatialErlangKernel
-from pymc_intensity.custom_steps.hyperparameters import Hyperparameter
+from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, Tensor
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.checks import Array
-from pymc_intensity.events.likelihood import Likelihood
+from pymc_intensity.events.layout import PointLayout
 from pymc_intensity.models.builder import Builder, FitWarning, per_axis
 from pymc_intensity.models.distributions import LogGammaMatrix, LogGammas, lomax
 from pymc_intensity.models.erlang.curve import ErlangMixture, SpatialErlangMixture, short_reach
@@ -27,9 +27,9 @@ def erlang_mixture(
     events: Events,
     *,
     components: int | None = None,
-    scale: Any = None,
-    precision: Any = None,
-    spacing: Any = None,
+    scale: Prior | Sequence[Prior] | None = None,
+    precision: Prior | None = None,
+    spacing: Prior | None = None,
     summarise: bool | None = None,
 ) -> pm.Model:
     """A smooth rate: Erlang densities of rising shape, weighted by a gamma process.
@@ -95,15 +95,15 @@ def erlang_mixture(
     else:
         # The components widen as √t, and so do the intervals.
         groups = record.length * np.linspace(0, 1, 12 * int(size**0.5) + 21) ** 2
-        parts = Likelihood.of(builder.seen, groups if summarise else None)
-        builder.use_step(
-            ErlangStep, ErlangKernel(parts, builder.seen.exposure, size), [log_weights], hyper
-        )
+        layout = PointLayout.of(builder.seen, groups if summarise else None)
+        builder.use_step(ErlangStep, ErlangKernel(layout, size), [log_weights], hyper)
     curve = SpatialErlangMixture if planar else ErlangMixture
     return builder.finish(curve(list(named), builder.fixed, summarise=summarise), components=size)
 
 
-def _checked_components(components: Any, scales: dict[str, Hyperparameter], lengths: Array) -> int:
+def _checked_components(
+    components: int | None, scales: dict[str, Hyperparameter], lengths: Array
+) -> int:
     planar = len(scales) > 1
     most = MAX_SPATIAL_COMPONENTS if planar else MAX_COMPONENTS
     if components is None:
@@ -124,15 +124,15 @@ def _checked_components(components: Any, scales: dict[str, Hyperparameter], leng
     return size
 
 
-def _observe(builder: Builder, log_weights: Any, scales: list[Any], size: int) -> None:
-    def log_poisson(axis: int, positions: Array) -> Any:
+def _observe(builder: Builder, log_weights: Tensor, scales: list[Tensor], size: int) -> None:
+    def log_poisson(axis: int, positions: Array) -> Tensor:
         """log Pois(j; t/θ), by (position, j)."""
         with np.errstate(divide="ignore"):
             logs = pt.as_tensor(np.maximum(np.log(positions), -1e9))  # so that 0 · log 0 is 0
         x, log_x = pt.as_tensor(positions) / scales[axis], logs - pt.log(scales[axis])
         return log_x[:, None] * np.arange(size) - x[:, None] - LOG_FACTORIALS[:size]
 
-    def log_intensity(points: Array) -> Any:
+    def log_intensity(points: Array) -> Tensor:
         logs = [
             log_poisson(axis, points[:, axis]) - pt.log(scale) for axis, scale in enumerate(scales)
         ]
@@ -140,7 +140,7 @@ def _observe(builder: Builder, log_weights: Any, scales: list[Any], size: int) -
             return pt.logsumexp(logs[0] + log_weights, axis=1)
         return pt.log(pt.sum((pt.exp(logs[0]) @ pt.exp(log_weights)) * pt.exp(logs[1]), axis=1))
 
-    def integrals(edges: tuple[Array, ...]) -> Any:
+    def integrals(edges: tuple[Array, ...]) -> Tensor:
         beyond = [
             pt.cumsum(pt.exp(log_poisson(axis, side)), axis=1) for axis, side in enumerate(edges)
         ]

@@ -1,5 +1,6 @@
 """The covariance functions of the Gaussian-process models, and their default priors."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -7,8 +8,9 @@ import numpy as np
 import pymc as pm
 from scipy import fft, stats
 
+from pymc_intensity._types import Length
 from pymc_intensity.custom_steps.gaussian_process import basis as gp_basis
-from pymc_intensity.custom_steps.hyperparameters import Hyperparameter
+from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.record import Record
 from pymc_intensity.models.builder import Builder, is_prior, per_axis
@@ -84,7 +86,9 @@ def visible_waves(record: Record) -> Array:
     return np.array(np.unravel_index(gains.argmax(), gains.shape))
 
 
-def gp_hyperparameters(builder: Builder, amplitude: Any, length_scale: Any) -> dict[str, Any]:
+def gp_hyperparameters(
+    builder: Builder, amplitude: Prior | None, length_scale: Prior | Length | Sequence[Prior] | None
+) -> dict[str, Hyperparameter]:
     """The amplitude and then a length scale per axis, each a `Hyperparameter`, by name."""
     record = builder.record
     shortest = record.lengths / np.clip(1.5 * visible_waves(record) + 2, *RESOLUTION[record.ndim])

@@ -10,7 +10,8 @@ from pymc_intensity.custom_steps.gaussian_process import basis as gp_basis
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.likelihood import Likelihood
 from pymc_intensity.events.record import Record
-from pymc_intensity.models.curve import Curve, Draws, RunawayError, thinned, value_of
+from pymc_intensity.models.curve import Curve, RunawayError, thinned, value_of
+from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.gaussian_process.covariance import Covariance
 from pymc_intensity.models.gaussian_process.evaluation import Expansion
 from pymc_intensity.models.gaussian_process.inducing import targets
@@ -21,7 +22,10 @@ LEAST_UTILITY = 0.9
 
 @dataclass(frozen=True, eq=False)
 class ConditionalMean(Curve):
-    """Eq. (3). `names` lists the amplitude and the length scales; `densities` are of nodes."""
+    """log λ(s) = m* + k(s, Z) K⁻¹ G: Eq. (3).
+
+    `names` lists the amplitude and the length scales; `densities` are of nodes.
+    """
 
     kind = "sparse_gp"
     latent = ("whitened", "inducing_values")

@@ -1,12 +1,15 @@
 """The choice of inducing points: Kom Samo and Roberts, Algorithm 1."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_intensity._types import Length
 from pymc_intensity.custom_steps.gaussian_process.basis import JITTER
+from pymc_intensity.custom_steps.hyperparameters import Prior
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import midpoints
@@ -39,8 +42,8 @@ def inducing_points(
     utility: float = 0.95,
     number: int | None = None,
     kernel: str = "squared_exponential",
-    amplitude: Any = None,
-    length_scale: Any = None,
+    amplitude: Prior | None = None,
+    length_scale: Prior | Length | Sequence[Prior] | None = None,
     periodic: bool | None = None,
     samples: int = 20,
     coverage: float = 0.0,

@@ -1,17 +1,22 @@
 """The sparse Gaussian process of Kom Samo and Roberts (2015), in one to three dimensions."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_intensity._types import Length, Positions
 from pymc_intensity.custom_steps import SparseGPStep
 from pymc_intensity.custom_steps.gaussian_process.basis import JITTER
-from pymc_intensity.custom_steps.gaussian_process.density import Problem
-from pymc_intensity.custom_steps.gaussian_process.kernel import SparseGPKernel
+from pymc_intensity.custom_steps.gaussian_process.density import GPProblem
+from pymc_intensity.custom_steps.gaussian_process.kernel import GPLayout, SparseGPKernel
+from pymc_intensity.custom_steps.hyperparameters import Prior, Tensor
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.checks import Array
+from pymc_intensity.events.exposure import locate
+from pymc_intensity.events.layout import PointLayout
 from pymc_intensity.events.likelihood import Likelihood
 from pymc_intensity.events.record import Record
 from pymc_intensity.models.builder import Builder, UnsuitableDataError, sum_by
@@ -36,9 +41,9 @@ def sparse_gp(
     events: Events,
     *,
     kernel: str = "squared_exponential",
-    inducing: Any = None,
-    amplitude: Any = None,
-    length_scale: Any = None,
+    inducing: int | Positions | InducingPoints | None = None,
+    amplitude: Prior | None = None,
+    length_scale: Prior | Length | Sequence[Prior] | None = None,
     mean: float | None = None,
     periodic: bool | None = None,
     likelihood: str = "conditional_mean",
@@ -102,8 +107,13 @@ def sparse_gp(
 
     level = float(np.log(record.mean_rate) if mean is None else mean)
     curve = LIKELIHOODS[likelihood](
-        *(points, densities, covariance.family, covariance.period, level),
-        *(list(hyper), builder.fixed),
+        inducing=points,
+        densities=densities,
+        family=covariance.family,
+        period=covariance.period,
+        mean=level,
+        names=list(hyper),
+        fixed=builder.fixed,
         summarise=builder.summarising(summarise),
     )
     builder.model.add_coord("inducing", np.arange(len(points)))
@@ -111,7 +121,7 @@ def sparse_gp(
         whitened = pm.Normal("whitened", dims="inducing")
     _observe(builder, curve, whitened, *(h.tensor for h in hyper.values()))
     typical = np.array([h.quantile(0.5) for h in hyper.values()])
-    step = SparseGPKernel(problem_of(curve, builder.seen), typical)
+    step = SparseGPKernel(_layout(curve, builder.seen), typical)
     builder.use_step(SparseGPStep, step, [whitened], list(hyper.values()))
     return builder.finish(curve, kernel=kernel, inducing=len(points), likelihood=likelihood)
 
@@ -135,49 +145,55 @@ def _inducing_offsets(events: Events, given: Any, covariance: Covariance, shorte
     return points
 
 
-def problem_of(curve: ConditionalMean, record: Record) -> Problem:
+def _layout(curve: ConditionalMean, record: Record) -> GPLayout:
     matched, embed = isinstance(curve, MomentMatched), curve.covariance.embed
-    groups = np.linspace(0, record.length, int(curve.densities[0] * record.length) + 2)
-    parts = Likelihood.of(
-        record.as_exact() if matched else record, groups if curve.summarise else None
-    )
+    even = np.linspace(0, record.length, int(curve.densities[0] * record.length) + 2)
+    groups = even if curve.summarise else None
+    parts = Likelihood.of(record.as_exact() if matched else record, groups)
     rule, spans = curve.whole_rule(record), len(parts.span_counts)
     numbers = np.full(len(rule.nodes), -1)
     if spans:
         rule = Rule.over(parts.edges, curve.densities).weighted(parts.piece_exposure)
         numbers = parts.piece_spans[rule.boxes]
-    numbers = np.where(numbers < 0, spans + np.cumsum(numbers < 0) - 1, numbers)
-    return Problem(
-        *(curve.family, matched, curve.floors, embed(curve.inducing)),
-        *(embed(parts.points), parts.point_counts.astype(float)),
-        *(embed(rule.nodes), rule.weights * np.exp(curve.mean)),
-        *(numbers, parts.span_counts.astype(float)),
+    problem = GPProblem(
+        family=curve.family,
+        matched=matched,
+        floors=curve.floors,
+        inducing=embed(curve.inducing),
+        points=embed(parts.points),
+        point_counts=parts.point_counts.astype(float),
+        nodes=embed(rule.nodes),
+        weights=rule.weights * np.exp(curve.mean),
+        groups=np.where(numbers < 0, spans + np.cumsum(numbers < 0) - 1, numbers),
+        span_counts=parts.span_counts.astype(float),
     )
+    pieces = locate(record.exposure.edges, rule.nodes[:, 0])
+    return GPLayout(problem, PointLayout(record, parts, groups), pieces, embed)
 
 
 def _observe(
-    builder: Builder, curve: ConditionalMean, whitened: Any, amplitude: Any, *lengths: Any
+    builder: Builder, curve: ConditionalMean, whitened: Tensor, amplitude: Tensor, *lengths: Tensor
 ) -> None:
     matched, inducing = isinstance(curve, MomentMatched), curve.inducing
     parts = Likelihood.of(builder.seen.as_exact() if matched else builder.seen)
 
-    def correlations(first: Array, second: Array) -> Any:
+    def correlations(first: Array, second: Array) -> Tensor:
         floored = [pt.maximum(x, floor) for x, floor in zip(lengths, curve.floors, strict=True)]
         return curve.covariance.between(first, second, floored, pt)
 
-    def explained(points: Array) -> Any:
+    def explained(points: Array) -> Tensor:
         return pt.linalg.solve_triangular(root, correlations(inducing, points), lower=True)
 
     root = pt.linalg.cholesky(correlations(inducing, inducing) + JITTER * np.eye(len(inducing)))
     weights = amplitude * pt.linalg.solve_triangular(root.T, whitened, lower=False)
 
-    def log_intensity(points: Array) -> Any:
+    def log_intensity(points: Array) -> Tensor:
         logs = curve.mean + correlations(points, inducing) @ weights
         if matched:
             logs += amplitude**2 * (1 - pt.sum(explained(points) ** 2, axis=0)) / 2
         return logs
 
-    def penalty() -> Any:
+    def penalty() -> Tensor:
         whole = curve.whole_rule(builder.seen)
         masses = pt.exp(log_intensity(whole.nodes)) * whole.weights
         if not matched:

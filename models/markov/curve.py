@@ -8,10 +8,11 @@ import numpy as np
 
 from pymc_intensity.custom_steps.markov import density
 from pymc_intensity.custom_steps.markov.forms import CUSTOM, LINE, PARAMETERS
-from pymc_intensity.custom_steps.markov.kernel import Layout
+from pymc_intensity.custom_steps.markov.kernel import FormTable, Formulas
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.record import Record
-from pymc_intensity.models.curve import Curve, Draws, Regimes, value_of
+from pymc_intensity.models.curve import Curve, value_of
+from pymc_intensity.models.curve_roles import Draws, Regimes
 from pymc_intensity.models.markov.forms import FORMS, Form
 from pymc_intensity.models.markov.prior import draw_visits, padded
 
@@ -20,9 +21,10 @@ MAX_CAPACITY, CROWDED = 20_000, 0.8
 
 @dataclass(frozen=True, eq=False)
 class Modulated(Curve):
-    """Eq. (2). `columns[k]` names form k's leaving rate and parameters, each sampled or `fixed`.
+    """λ(t) = gₖ(t − τ) in a segment of form k that began at τ: Eq. (2).
 
-    The arrays are those of the kernel's `Layout`.
+    `columns[k]` names form k's leaving rate and parameters, each sampled or `fixed`.
+    The arrays are those of the kernel's `FormTable`.
     """
 
     kind = "markov_modulated"
@@ -48,14 +50,16 @@ class Modulated(Curve):
             raise ValueError(f"This fit uses the {min(unknown)}: define or import that form first.")
         return [FORMS[name] for name in self.classes]
 
-    def layout(self, capacity: int) -> Layout:
+    def table(self, capacity: int) -> FormTable:
         formulas = [
-            (form.rate, form.integral, len(form.parameters())) if form.code == CUSTOM else None
+            Formulas(form.rate, form.integral, len(form.parameters()))
+            if form.code == CUSTOM
+            else None
             for form in self.forms
         ]
         kinds, options = np.array([form.code for form in self.forms]), self.options.astype(np.int64)
         tables = self.initial, self.concentration, self.transitions
-        return Layout(kinds, options, self.choices, formulas, *tables, capacity)
+        return FormTable(kinds, options, self.choices, formulas, *tables, capacity)
 
     def values(self, draws: Draws) -> Array:
         """By (draw, form, column)."""
@@ -95,12 +99,12 @@ class Modulated(Curve):
         record = record.as_exact() if self.summarise else record
         if record.breaks is not None:
             return super().cell_terms(record)
-        data, cells = density.Data.of(record, LINE in self.layout(1).kinds), record.cells
+        data, cells = density.MarkovData.of(record, LINE in self.table(1).kinds), record.cells
         ranks = np.append(0.0, np.cumsum(record.count_between(cells.edges[0])))
 
         def terms(draws: Draws) -> Array:
             paths = np.array(draws["path"], order="C")
-            out, chain = np.empty((len(paths), len(ranks) - 1)), self.layout(paths.shape[1]).chain()
+            out, chain = np.empty((len(paths), len(ranks) - 1)), self.table(paths.shape[1]).chain()
             density.cell_terms(data, chain, paths, self.values(draws), cells.edges[0], ranks, out)
             return out[:, cells.observed]
 

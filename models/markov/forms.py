@@ -1,13 +1,16 @@
 """The forms that a Markov-modulated rate takes between its jumps."""
 
 import inspect
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, dataclass_transform
 
 import numpy as np
 import pymc as pm
 
+from pymc_intensity.custom_steps.hyperparameters import Prior
 from pymc_intensity.custom_steps.markov import forms as shapes
+from pymc_intensity.custom_steps.markov.forms import Values
 
 __all__ = ["Constant", "Exponential", "Form", "Line"]
 
@@ -52,8 +55,8 @@ class Form:
     """
 
     code: ClassVar[int] = shapes.CUSTOM
-    rate: ClassVar[Any]
-    integral: ClassVar[Any]
+    rate: ClassVar[Callable[..., Values]]
+    integral: ClassVar[Callable[..., Values]]
 
     self_jumps: bool = False
     fresh: bool = False
@@ -93,14 +96,14 @@ class Constant(Form):
     """λ = `level`. By default its prior is exponential around twice the mean rate."""
 
     code = shapes.CONSTANT
-    level: Any = None
+    level: Prior | Sequence[float] | None = None
 
     @staticmethod
-    def rate(elapsed: Any, level: Any) -> Any:
+    def rate(elapsed: Values, level: Values) -> Values:
         return level + 0 * elapsed
 
     @staticmethod
-    def integral(elapsed: Any, level: Any) -> Any:
+    def integral(elapsed: Values, level: Values) -> Values:
         return level * elapsed
 
     def defaults(self, mean_rate: float, length: float) -> list[Any]:
@@ -114,8 +117,8 @@ class Line(Form):
     """
 
     code = shapes.LINE
-    start: Any = None
-    slope: Any = None
+    start: Prior | Sequence[float] | None = None
+    slope: Prior | None = None
     rate = staticmethod(shapes.line_rate)
     integral = staticmethod(shapes.line_integral)
 
@@ -130,8 +133,8 @@ class Exponential(Form):
     """
 
     code = shapes.EXPONENTIAL
-    start: Any = None
-    growth: Any = None
+    start: Prior | Sequence[float] | None = None
+    growth: Prior | None = None
     rate = staticmethod(shapes.exponential_rate)
     integral = staticmethod(shapes.exponential_integral)
 

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 
 from pymc_intensity.custom_steps import MarkovModulatedStep, densities
-from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, prior_row
-from pymc_intensity.custom_steps.markov.density import FROM_GAMMA, SHARED, Data
+from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, Tensor
+from pymc_intensity.custom_steps.markov.density import FROM_GAMMA, SHARED
 from pymc_intensity.custom_steps.markov.forms import CONSTANT, CUSTOM, LINE, PARAMETERS
 from pymc_intensity.custom_steps.markov.kernel import ModulatedKernel
 from pymc_intensity.events import Events, checks
@@ -22,6 +23,7 @@ from pymc_intensity.models.builder import Builder, is_prior, unnamed_prior
 from pymc_intensity.models.markov.curve import MAX_CAPACITY, Modulated
 from pymc_intensity.models.markov.forms import Constant, Form
 from pymc_intensity.models.markov.prior import Path, Transitions, padded
+from pymc_intensity.models.priors import prior_row
 from pymc_intensity.models.recipe import zoo_model
 
 MAX_FORMS, MAX_GRID = 20, 1000
@@ -32,10 +34,10 @@ def markov_modulated(
     events: Events,
     *,
     forms: Sequence[Form] | None = None,
-    leave_rate: Any = None,
-    transitions: Any = None,
-    concentration: Any = 1.0,
-    initial: Any = None,
+    leave_rate: Prior | Sequence[Prior] | None = None,
+    transitions: ArrayLike | None = None,
+    concentration: ArrayLike = 1.0,
+    initial: ArrayLike | None = None,
     capacity: int | None = None,
 ) -> pm.Model:
     """A rate that jumps between simple forms, at the jumps of a hidden Markov chain.
@@ -89,11 +91,20 @@ def markov_modulated(
         choices.append(starts)
     options = np.array([options for options, _ in choices])
     width = max(3, options.max())
+    initial = _probabilities(
+        "initial", np.ones(size) / size if initial is None else initial, (size,)
+    )
+    concentration, transitions = _transitions(forms, transitions, concentration)
     curve = Modulated(
-        *(names, [form.key() for form in forms], [list(row) for row in rows], builder.fixed),
-        *(options, np.array([np.pad(values, (0, width - len(values))) for _, values in choices])),
-        _probabilities("initial", np.ones(size) / size if initial is None else initial, (size,)),
-        *_transitions(forms, transitions, concentration),
+        names=names,
+        classes=[form.key() for form in forms],
+        columns=[list(row) for row in rows],
+        fixed=builder.fixed,
+        options=options,
+        choices=np.array([np.pad(values, (0, width - len(values))) for _, values in choices]),
+        initial=initial,
+        concentration=concentration,
+        transitions=transitions,
         summarise=record.step > 0 and builder.summarising(None),
     )
     hyper = [[*row.values(), *[Hyperparameter(0.0)] * (1 + PARAMETERS - len(row))] for row in rows]
@@ -104,19 +115,16 @@ def markov_modulated(
     state = _add_path(builder, curve, hyper, capacity)
     _observe(builder, curve, hyper, state[0])
 
-    low, typical, high = (
-        np.array([[h.quantile(level) for h in row] for row in hyper]) for level in (0.16, 0.5, 0.84)
+    quantiles = np.array(
+        [[[h.quantile(p) for h in row] for row in hyper] for p in (0.16, 0.5, 0.84)]
     )
-    layout, free = curve.layout(capacity), high > low
-    data = Data.of(
-        builder.seen.as_exact() if curve.summarise else builder.seen, LINE in layout.kinds
-    )
-    kernel = ModulatedKernel(data, layout, typical, (high - low) / 2, _twins(curve, hyper), free)
+    table, twins = curve.table(capacity), _twins(curve, hyper)
+    kernel = ModulatedKernel(builder.seen, curve.summarise, table, quantiles, twins)
     builder.use_step(MarkovModulatedStep, kernel, state, list(itertools.chain(*hyper)))
     return builder.finish(curve, forms=names, capacity=capacity)
 
 
-def _checked_forms(forms: Any, mean_rate: float) -> list[Form]:
+def _checked_forms(forms: Sequence[Form] | None, mean_rate: float) -> list[Form]:
     if forms is None:
         return [
             Constant(
@@ -161,12 +169,13 @@ def _parameters(
         starts = checks.positive_integer(f"The size of {first}'s grid", len(grid), MAX_GRID), grid
     elif form.fresh:
         row = prior_row(unnamed_prior(first, start)) if is_prior(start) else None
-        if form.code != CONSTANT or row is None or row[0] != densities.GAMMA:
+        if form.code != CONSTANT or row is None or row[densities.FAMILY] != densities.GAMMA:
             raise ValueError(
                 f"{first} is drawn afresh at each visit, so it must be a list of values or, for a "
                 "constant, a Gamma or Exponential distribution."
             )
-        starts = FROM_GAMMA, [row[1], row[2], row[1] * math.log(row[2]) - math.lgamma(row[1])]
+        shape, rate = row[densities.FIRST], row[densities.SECOND]
+        starts = FROM_GAMMA, [shape, rate, shape * math.log(rate) - math.lgamma(shape)]
     hyper = {}
     for key, value in given.items():
         if key == first and (starts[0] or (checks.is_number(value) and value == 0)):
@@ -202,7 +211,9 @@ def _probabilities(name: str, values: Any, shape: tuple[int, ...]) -> Array:
     return array / array.sum(axis=-1, keepdims=True)
 
 
-def _transitions(forms: list[Form], fixed: Any, concentration: Any) -> tuple[Array, Array]:
+def _transitions(
+    forms: list[Form], fixed: ArrayLike | None, concentration: ArrayLike
+) -> tuple[Array, Array]:
     """The Dirichlet concentrations, all 0 if nothing is left to draw, and the probabilities."""
     allowed = ~np.diag([not form.self_jumps for form in forms])
     if fixed is not None:
@@ -251,7 +262,7 @@ def _twins(curve: Modulated, hyper: list[list[Hyperparameter]]) -> Array:
 
 def _add_path(
     builder: Builder, curve: Modulated, hyper: list[list[Hyperparameter]], capacity: int
-) -> list[Any]:
+) -> list[Tensor]:
     model, length, state, table = builder.model, builder.record.length, [], curve.transitions
     model.add_coords({"segment": np.arange(capacity), "column": ["time", "form", "start"]})
     if curve.concentration.any():
@@ -273,9 +284,9 @@ def _add_path(
 
 
 def _observe(
-    builder: Builder, curve: Modulated, hyper: list[list[Hyperparameter]], path: Any
+    builder: Builder, curve: Modulated, hyper: list[list[Hyperparameter]], path: Tensor
 ) -> None:
-    def along(rows: Any, elapsed: Any, formula: str) -> Any:
+    def along(rows: Tensor, elapsed: Tensor, formula: str) -> Tensor:
         total = pt.zeros_like(elapsed)
         for k, form in enumerate(curve.forms):
             mine, given = pt.eq(rows[:, 1], k), [h.tensor for h in hyper[k][1:]]
@@ -284,12 +295,12 @@ def _observe(
             total += pt.switch(mine, values, 0.0)
         return total
 
-    def at(times: Array, formula: str) -> tuple[Any, Any]:
+    def at(times: Array, formula: str) -> tuple[Tensor, Tensor]:
         starts = pt.switch(path[:, 1] < 0, np.inf, path[:, 0])
         index = pt.searchsorted(starts, times, side="right") - 1
         return index, along(path[index], times - path[index, 0], formula)
 
-    def integrals(edges: tuple[Array, ...]) -> Any:
+    def integrals(edges: tuple[Array, ...]) -> Tensor:
         whole = along(path[:-1], pt.diff(path[:, 0]), "integral")
         index, partial = at(edges[0], "integral")
         before = pt.concatenate([pt.zeros(1), pt.cumsum(whole)])[index]

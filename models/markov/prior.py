@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 
+from pymc_intensity.custom_steps.hyperparameters import Tensor
 from pymc_intensity.custom_steps.markov.density import FROM_GAMMA, SHARED
 from pymc_intensity.events.checks import Array
-from pymc_intensity.models.distributions import Law, log_gamma_draws
+from pymc_intensity.models.distributions import Distribution, log_gamma_draws
 
 
 def draw_visits(
@@ -47,7 +49,7 @@ def padded(rows: Any, capacity: int, length: float) -> Array:
     return path
 
 
-class Path(Law):
+class Path(Distribution):
     """Rows of (start time, form, fresh starting value). The last parameter is the starting point.
 
     The density is with respect to Lebesgue measure on the jump times and the gamma levels.
@@ -56,14 +58,15 @@ class Path(Law):
     name = "markov_path"
     signature = "(k),(k,k),(k),(k),(k,g),(),(n,c)->(n,c)"
 
-    def draw(self, rng: np.random.Generator, *parameters: Any) -> Any:
-        leave, transitions, initial, options, choices, length, example = parameters
+    def draw(self, rng: np.random.Generator, *parameters: Array) -> ArrayLike:
+        leave, transitions, initial, options, choices, end, example = parameters
+        length = float(end)
         form = rng.choice(len(initial), p=initial)
         first = 0.0, form, draw_start(rng, options[form], choices[form])
         given = leave, transitions, options, choices, len(example)
         return padded([first, *draw_visits(rng, (0, length), form, *given)], len(example), length)
 
-    def logp(self, value: Any, *parameters: Any) -> Any:
+    def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
         leave, transitions, initial, options, choices, length, _ = parameters
         used, forms = value[:, 1] >= 0, pt.maximum(value[:, 1], 0).astype("int64")
         stays = pt.concatenate([value[1:, 0], pt.stack([length])]) - value[:, 0]
@@ -81,27 +84,27 @@ class Path(Law):
         )
         return pt.switch(ordered, total, -np.inf)
 
-    def start(self, *parameters: Any) -> Any:
+    def start(self, *parameters: Tensor) -> Tensor:
         return parameters[-1]
 
 
-class Transitions(Law):
+class Transitions(Distribution):
     """Independent Dirichlet rows. A concentration of 0 rules that transition out."""
 
     name = "transition_rows"
     signature = "(k,k)->(k,k)"
 
-    def draw(self, rng: np.random.Generator, *parameters: Any) -> Any:
+    def draw(self, rng: np.random.Generator, *parameters: Array) -> ArrayLike:
         allowed = parameters[0] > 0
         logs = np.where(allowed, log_gamma_draws(rng, parameters[0] + ~allowed), -np.inf)
         weights = np.exp(logs - logs.max(axis=1, keepdims=True))
         return weights / weights.sum(axis=1, keepdims=True)
 
-    def logp(self, value: Any, *parameters: Any) -> Any:
+    def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
         (shapes,) = parameters
         safe, probabilities = (pt.switch(shapes > 0, x, 1.0) for x in (shapes, value))
         inside = (safe - 1) * pt.log(probabilities) - pt.gammaln(safe)
         return inside.sum() + pt.gammaln(shapes.sum(axis=1)).sum()
 
-    def start(self, *parameters: Any) -> Any:
+    def start(self, *parameters: Tensor) -> Tensor:
         return parameters[0] / parameters[0].sum(axis=1, keepdims=True)

@@ -23,7 +23,7 @@ def _natural(text: str) -> int:
     return _whole(text, 0)
 
 
-def number_or_text(text: str) -> Any:
+def number_or_text(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:

@@ -24,7 +24,7 @@ MAX_GROUPS = 100
 def run(arguments: argparse.Namespace) -> int:
     heard: list[str] = []
 
-    def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+    def show(message: object, category: type[Warning], *_: Any, **__: Any) -> None:
         if issubclass(category, pmi.IntensityWarning):
             say(f"warning: {message}")
             heard.append(str(message))

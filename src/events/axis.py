@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from pymc_intensity._types import Window, Zone
 from pymc_intensity.events import clock
 from pymc_intensity.events.checks import Array, finite_numbers, is_number, positive_number, reject
 
@@ -161,7 +162,7 @@ class Axis:
         return cls(lower, upper, saved["unit"], origin, saved["zone"], source, saved["first"])
 
 
-def make_axis(window: Any, unit: str | None, zone: Any = None) -> Axis:
+def make_axis(window: Window, unit: str | None, zone: Zone | None = None) -> Axis:
     """The axis of a window: a pair of numbers, durations or datetimes, or a pair per dimension."""
     if unit is not None and not isinstance(unit, str):
         raise ValueError(f"unit must be text, such as 'hour', not {unit!r}.")
@@ -171,22 +172,22 @@ def make_axis(window: Any, unit: str | None, zone: Any = None) -> Axis:
             "window must be (start, end), or one such pair for each of up to 3 dimensions, "
             f"not {window!r}."
         )
-    kind, origin = clock.kind_of(window), None
+    kind, origin, name = clock.kind_of(window), None, None
     if kind == "numbers":
         sides = finite_numbers("window", window).reshape(-1, 2)
     else:
         unit = clock.unit_name(unit or "day") or unit
         if kind == "datetimes":
             zone = zone or clock.datetimes("window", window).tz
-            zone = zone and clock.zone_name(zone)
+            name = clock.zone_name(zone) if zone else None
             first = clock.datetimes("window", next(iter(window)))
-            origin = clock.in_zone("window", first, zone)[0]
-        draft = Axis((0.0,), (1.0,), unit, origin, zone)
+            origin = clock.in_zone("window", first, name)[0]
+        draft = Axis((0.0,), (1.0,), unit, origin, name)
         sides = np.concatenate([draft.numbers("window", end) for end in window])[None]
     shown = [window] if len(shape) == 1 else list(window)
     reject("window", sides[:, 1] <= sides[:, 0], shown, "reversed or empty")
     lower, upper = sides.T.tolist()
-    return Axis(tuple(lower), tuple(upper), unit, origin, zone)
+    return Axis(tuple(lower), tuple(upper), unit, origin, name)
 
 
 def _all_float32(values: Any) -> bool:

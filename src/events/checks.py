@@ -3,7 +3,7 @@
 import inspect
 import numbers
 import warnings
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
@@ -63,7 +63,7 @@ def whole_numbers(name: str, values: Any) -> Array:
     return array.astype(np.int64)
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     """Whether `value` is one real number. A boolean or a NumPy duration is none."""
     return isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64)
 

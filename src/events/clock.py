@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from pymc_intensity._types import Zone
 from pymc_intensity.events.checks import Array, reject
 
 DAY = pd.Timedelta(days=1)
@@ -66,7 +67,7 @@ def datetimes(name: str, values: Any) -> pd.DatetimeIndex:
     return stamps
 
 
-def in_zone(name: str, stamps: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
+def in_zone(name: str, stamps: pd.DatetimeIndex, zone: Zone | None) -> pd.DatetimeIndex:
     """`stamps` in the events' time zone. Those without one are read as its local time."""
     if stamps.tz is None:
         local = stamps.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
@@ -91,14 +92,14 @@ def duration(name: str, value: Any) -> pd.Timedelta:
     return length
 
 
-def zone_name(zone: Any) -> str:
+def zone_name(zone: Zone) -> str:
     """A name from which pandas rebuilds `zone`."""
     if isinstance(zone, str):
         return zone
     if path := getattr(zone, "_filename", None):  # a dateutil zone
         return path.rpartition("zoneinfo/")[2]
     named = getattr(zone, "key", None) or getattr(zone, "zone", None)
-    return named or str(dt.timezone(zone.utcoffset(dt.datetime(2000, 1, 1))))
+    return named or str(dt.timezone(zone.utcoffset(dt.datetime(2000, 1, 1)) or dt.timedelta()))
 
 
 def clock_changes(start: pd.Timestamp, stop: pd.Timestamp) -> pd.DatetimeIndex:

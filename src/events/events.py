@@ -7,7 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from pymc_intensity._types import Length, Positions, Spans, Time, Window, Zone
 from pymc_intensity.events import checks, clock, rounding
 from pymc_intensity.events.axis import Axis, make_axis
 from pymc_intensity.events.checks import Array, reject
@@ -56,14 +58,14 @@ class Events:
 
     def __init__(
         self,
-        times: Any,
-        window: Any = None,
+        times: Positions,
+        window: Window | None = None,
         *,
         replicates: int = 1,
-        gaps: Any = None,
+        gaps: Spans | None = None,
         unit: str | None = None,
-        marks: Any = None,
-        resolution: Any = "auto",
+        marks: ArrayLike | None = None,
+        resolution: Length = "auto",
     ) -> None:
         times, zone = _prepared("times", times)
         axis = make_axis(_data_range(times) if window is None else window, unit, zone)
@@ -89,7 +91,9 @@ class Events:
         self._marks = None if marks is None else _checked_marks(marks, len(points))[order]
 
     @classmethod
-    def from_replicates(cls, replicates: Iterable[Any], window: Any = None, **options: Any) -> Self:
+    def from_replicates(
+        cls, replicates: Iterable[Any], window: Window | None = None, **options: Any
+    ) -> Self:
         """Events from one list of times or points per replicate. An empty list counts too.
 
         `marks`, if given, has one list per replicate. Other options are those of `Events`.
@@ -111,11 +115,11 @@ class Events:
     @classmethod
     def from_counts(
         cls,
-        counts: Any,
-        edges: Any,
+        counts: ArrayLike,
+        edges: Positions,
         *,
-        replicates: Any = 1,
-        gaps: Any = None,
+        replicates: int | ArrayLike = 1,
+        gaps: Spans | None = None,
         unit: str | None = None,
     ) -> Self:
         """Counts per interval, where `counts[k]` fell in [edges[k], edges[k + 1]).
@@ -158,7 +162,7 @@ class Events:
         events._seen = self.record.without(cells)
         return events
 
-    def fold(self, period: Any, *, origin: Any = None, tz: Any = None) -> Self:
+    def fold(self, period: Length, *, origin: Time | None = None, tz: Zone | None = None) -> Self:
         """Lay all periods over each other, for the rate by time of day, week or any cycle.
 
         Parameters
@@ -211,7 +215,7 @@ class Events:
         return self.record.step
 
     @property
-    def times(self) -> Any:
+    def times(self) -> Array | pd.DatetimeIndex | None:
         """The event times, sorted. Counts and spatial points have none."""
         points = self.record.points
         return None if points is None or self.ndim > 1 else self.axis.labels(points[:, 0])
@@ -233,7 +237,7 @@ class Events:
         return np.array(self.record.counts) if self.record.is_counts else None
 
     @property
-    def edges(self) -> Any:
+    def edges(self) -> Array | pd.DatetimeIndex | None:
         """The edges of the counts' intervals, if the data are counts."""
         return self.axis.labels(np.array(self.record.breaks)) if self.record.is_counts else None
 
@@ -281,7 +285,7 @@ def _sortable(name: str, values: Any) -> Array:
     return checks.finite_numbers(name, (values - values.min()) / clock.DAY)
 
 
-def _data_range(times: Any) -> Any:
+def _data_range(times: Positions) -> Any:
     numbers = _sortable("times", times)
     if numbers.ndim > 2 or (numbers.ndim == 2 and numbers.shape[1] > 3):
         raise ValueError(f"times has shape {numbers.shape}; points have at most 3 coordinates.")
@@ -292,7 +296,7 @@ def _data_range(times: Any) -> Any:
     return pd.Index(times).min(), pd.Index(times).max()
 
 
-def _rounding_step(axis: Axis, points: Array, resolution: Any) -> float:
+def _rounding_step(axis: Axis, points: Array, resolution: Length) -> float:
     times, length = points[:, 0], axis.lengths[0]
     if isinstance(resolution, str) and resolution == "auto":
         return rounding.find_step(times, length) if axis.ndim == 1 else 0.0
@@ -308,7 +312,7 @@ def _rounding_step(axis: Axis, points: Array, resolution: Any) -> float:
     return step
 
 
-def _exposure(axis: Axis, edges: Array, replicates: Array, gaps: Any) -> Exposure:
+def _exposure(axis: Axis, edges: Array, replicates: Array, gaps: Spans | None) -> Exposure:
     exposure = Exposure.simplified(edges, replicates)
     if gaps is not None and np.size(np.asarray(gaps, dtype=object)):
         if axis.ndim > 1:
@@ -324,7 +328,7 @@ def _exposure(axis: Axis, edges: Array, replicates: Array, gaps: Any) -> Exposur
     return exposure
 
 
-def _checked_marks(marks: Any, n_events: int) -> Array:
+def _checked_marks(marks: ArrayLike, n_events: int) -> Array:
     if np.shape(marks) != (n_events,):
         raise ValueError(f"marks has shape {np.shape(marks)}, but there are {n_events} events.")
     series = pd.Series(marks)

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from pymc_intensity._types import Length, Time, Zone
 from pymc_intensity.events import clock, rounding
 from pymc_intensity.events.axis import Axis, make_axis
 from pymc_intensity.events.checks import Array, reject
@@ -16,7 +17,7 @@ from pymc_intensity.events.record import Record
 class Folding:
     """The map from offsets on `axis` to phases on `self.axis`, which follow the wall clock."""
 
-    def __init__(self, axis: Axis, period: Any, origin: Any, zone: Any) -> None:
+    def __init__(self, axis: Axis, period: Length, origin: Time | None, zone: Zone | None) -> None:
         self.source, self.period = axis, axis.span("period", period)
         self.tolerance = float(axis.tolerance[0] + 1e-12 * self.period)
         self.axis = Axis((0.0,), (self.period,), axis.unit, source=axis)
@@ -45,7 +46,7 @@ class Folding:
         origin = folded.origin if axis.dated else folded.first
         return cls(axis, folded.upper[0], origin, folded.zone)
 
-    def _wall_origin(self, start: pd.Timestamp, origin: Any) -> pd.Timestamp:
+    def _wall_origin(self, start: pd.Timestamp, origin: Time | None) -> pd.Timestamp:
         """The user's choice, else midnight: of Monday for weeks, of 1 January for a year."""
         if origin is not None:
             return clock.in_zone("origin", clock.datetimes("origin", origin), start.tz)[

@@ -49,7 +49,10 @@ class Likelihood:
         seen = 1 if record.holes is None else ~record.holes
         pieces = edges, seen * record.exposure.at(middles[:, 0]), record.cell_of(middles)
         if record.breaks is None or record.counts is None or groups is not None:
-            points, counts = _distinct(positions) if groups is None else summarised(record, groups)
+            if groups is None:
+                points, counts = _distinct(positions)
+            else:
+                points, counts = summarised(positions, counts, groups, record.tolerance[0])
             events, spans = (points, counts, record.cell_of(points)), np.full(len(middles), -1)
             return cls(*events, *pieces, spans, none, none, cell_constants(record))
         held = record.counts > 0
@@ -101,16 +104,18 @@ def summing_matrix(weights: Array, groups: Array, size: int) -> sparse.csr_array
     return sparse.csr_array(entries, shape=(len(groups), size))
 
 
-def summarised(record: Record, edges: Array) -> tuple[Array, Array]:
+def summarised(
+    positions: Array, weights: Array, edges: Array, tolerance: float
+) -> tuple[Array, Array]:
     """Two points for the times in each interval, with whole counts and their mean and variance.
 
     A sum of f(tᵢ) over the interval is then exact for a quadratic f, whatever the number of events.
     """
-    times, weights = record.tallies[0][:, 0], record.tallies[1]
-    starts = np.unique(np.searchsorted(times, edges[:-1] - record.tolerance[0]))
+    times = positions[:, 0]
+    starts = np.unique(np.searchsorted(times, edges[:-1] - tolerance))
     starts = starts[starts < len(times)]
     if not len(starts):
-        return record.tallies
+        return positions, weights
     lengths, sizes = np.diff(starts, append=len(times)), np.add.reduceat(weights, starts)
     mean = np.add.reduceat(times * weights, starts) / sizes
     deviations = times - np.repeat(mean, lengths)

@@ -149,6 +149,18 @@ class Record:
         points = None if self.points is None else self.points[np.repeat(kept, self.tallies[1])]
         return replace(rest, points=points, counts=counts)
 
+    def with_data(self, counts: Array, exposure: Array) -> Self:
+        """With other `counts` at the `tallies`, and other values on the exposure's pieces."""
+        counts, kept = np.asarray(counts, np.int64), self.tallies[0]
+        new = replace(self, exposure=Exposure(self.exposure.edges, np.array(exposure, float)))
+        if self.counts is not None:
+            held = self.counts > 0
+            kept = kept if self.points is None else self.lattice()[held, None]
+            every = np.zeros_like(self.counts)
+            every[held] = counts
+            new = replace(new, counts=every)
+        return new if self.points is None else replace(new, points=np.repeat(kept, counts, axis=0))
+
     def is_hidden(self, points: Array) -> Array:
         assert self.holes is not None
         return self.holes[self.cell_of(points)]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import maximum_filter
 
+from pymc_intensity._types import Seed, Spans, Window
 from pymc_intensity.events import checks
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.checks import Array
@@ -21,13 +22,13 @@ MAX_CANDIDATES = 200_000_000
 
 def simulate(
     intensity: Callable[..., Any] | float,
-    window: Any,
+    window: Window,
     *,
     replicates: int = 1,
-    gaps: Any = None,
+    gaps: Spans | None = None,
     unit: str | None = None,
     bound: float | None = None,
-    random_seed: Any = None,
+    random_seed: Seed = None,
 ) -> Events:
     """Draw a Poisson process.
 

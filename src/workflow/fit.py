@@ -16,7 +16,8 @@ from pymc_intensity._compat import Result
 from pymc_intensity.events import Events, storage
 from pymc_intensity.events.checks import Array
 from pymc_intensity.models.builder import Description
-from pymc_intensity.models.curve import Curve, Draws, thinned, unpacked
+from pymc_intensity.models.curve import Curve, thinned, unpacked
+from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.marks import MarkModel
 from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.threads import one_blas_thread

@@ -1,23 +1,23 @@
 """Whole sets of events, drawn from a fit."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from pymc_intensity._compat import Result
+from pymc_intensity._types import Seed
+from pymc_intensity.custom_steps.negative_binomial import draw_counts
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.exposure import locate, merge_edges, midpoints
 from pymc_intensity.events.record import product_points
 from pymc_intensity.events.simulation import MAX_CANDIDATES
-from pymc_intensity.models.distributions import draw_counts
 from pymc_intensity.workflow.fit import Fit
 
 SIDE = {1: 16_384, 2: 192, 3: 36}
 
 
 def simulate_events(
-    idata: Result, size: int = 1, *, group: str = "posterior", random_seed: Any = None
+    idata: Result, size: int = 1, *, group: str = "posterior", random_seed: Seed = None
 ) -> list[Events]:
     """A list of `size` new sets of events, each from another draw of the fit.
 

@@ -1,8 +1,8 @@
 """The processor's cores, and keeping the linear algebra from fighting over them."""
 
 import os
+from contextlib import AbstractContextManager
 from functools import cache
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -12,11 +12,11 @@ def available_cores() -> int:
 
 
 @cache
-def _openblas() -> Any:
+def _openblas() -> ThreadpoolController:
     return ThreadpoolController().select(internal_api="openblas")
 
 
-def one_blas_thread() -> Any:
+def one_blas_thread() -> AbstractContextManager[object]:
     """A context that forked workers inherit; PyMC sets no limit in those.
 
     OpenBLAS's idle threads spin, so a pool in each chain slows small matrices many times over.

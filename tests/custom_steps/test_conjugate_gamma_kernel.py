@@ -6,6 +6,7 @@ from scipy import stats
 import pymc_intensity as pmi
 from pymc_intensity.custom_steps.binned.conjugate_kernel import ConjugateGammaKernel
 from pymc_intensity.custom_steps.densities import HELD_ROW
+from pymc_intensity.events.layout import BinLayout
 from support import flat, full, oscillating, quick
 from support.proofs import LEVEL, assert_density_matches, assert_same_posterior, invariance_p_value
 
@@ -28,22 +29,21 @@ def test_density_is_the_model_s(events, options):
 
 def conjugate_trial(assumed=(0.5, 0.3, 0.2)):
     numbers = np.array([1, 2, 4])
-    exposure = np.array([np.pad(np.full(n, 4 / n), (0, 4 - n)) for n in numbers])
+    record = pmi.Events.from_counts([1] * 4, range(5)).record
+    layouts = [BinLayout(record, np.linspace(0, 4, n + 1)) for n in numbers]
+    kernel = ConjugateGammaKernel(
+        layouts, numbers, np.log(assumed), np.full(4, 0.7), np.full(4, 0.5)
+    )
 
     def trial(rng):
         n, psi = rng.choice(numbers, p=[0.5, 0.3, 0.2]), rng.gamma(0.7, 2, 4)
         quarters = rng.poisson(np.repeat(psi[:n], 4 // n))
-        counts = np.array(
-            [np.pad(quarters.reshape(m, -1).sum(axis=1), (0, 4 - m)) for m in numbers]
-        )
+        kernel.set_data(quarters, np.ones(1))
 
         def statistics(state, _):
             x = np.repeat(state[0][: state[1]], 4 // state[1])
             return [state[1] + 0, *state[0], quarters @ x - np.exp(x).sum()]
 
-        kernel = ConjugateGammaKernel(
-            counts, exposure, numbers, np.log(assumed), np.full(4, 0.7), np.full(4, 0.5)
-        )
         return kernel, [HELD_ROW] * 2, [np.log(psi), np.array(n)], np.ones(2), statistics
 
     return trial

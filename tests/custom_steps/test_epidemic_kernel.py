@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pymc as pm
 import pytest
@@ -8,9 +6,9 @@ from scipy import integrate, stats
 import pymc_intensity as pmi
 from pymc_intensity.custom_steps.epidemic_wave import wave
 from pymc_intensity.custom_steps.epidemic_wave.kernel import EpidemicKernel
+from pymc_intensity.custom_steps.negative_binomial import draw_counts
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.models import epidemic
-from pymc_intensity.models.distributions import draw_counts
 from support import full, quick
 from support.proofs import (
     LEVEL,
@@ -75,21 +73,21 @@ def test_a_huge_flat_wave_keeps_its_integral():
 def trial_of(factor=1.0):
     model = epidemic(pmi.Events.from_counts([1] * 9, np.arange(10)), **PRIORS)
     step = plan_of(model).step(model=model)
-    kernel, mixture = step.kernel, step.kernel.found[1:]
+    kernel, mixture = step.kernel, step.kernel.found[1]
     hypers = iter(
         np.transpose(pm.draw(list(PRIORS.values()), 3000, random_seed=1, mode="FAST_COMPILE"))
     )
 
     def start(priors, moves):  # with the mixture that tuning found for other counts
         EpidemicKernel.start(kernel, priors, moves)
-        kernel.shapes, kernel.log_weights = mixture
+        kernel.guide = mixture
         kernel.ledger[:, 1] = 0.3
 
     def trial(rng):
         hyper = next(hypers).copy()
         expected = factor * wave.evaluate(hyper[None], 0, np.arange(10.0), True)
         counts = draw_counts(rng, expected, hyper[-1:])[0].astype(float)
-        kernel.data = replace(kernel.data, span_counts=counts)
+        kernel.set_data(counts, np.ones(1))
         return kernel, step.priors, [], hyper, lambda s, h: [*h, kernel.log_density(s, h)]
 
     kernel.start = start

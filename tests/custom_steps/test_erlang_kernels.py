@@ -12,6 +12,7 @@ from pymc_intensity.custom_steps.erlang import basis as erlang_basis
 from pymc_intensity.custom_steps.erlang import density as erlang_density
 from pymc_intensity.custom_steps.erlang.kernel import ErlangKernel
 from pymc_intensity.custom_steps.erlang.spatial_kernel import SpatialErlangKernel
+from pymc_intensity.events.layout import PointLayout
 from pymc_intensity.events.likelihood import Likelihood
 from pymc_intensity.models.distributions import log_gamma_draws
 from support import full, oscillating, quick
@@ -97,6 +98,7 @@ def summary(kernel):
 
 
 FRAME = pmi.Events.from_counts([0] * 4, [0, 0.4, 1, 2.5, 3], replicates=2, gaps=[(1.2, 1.6)]).record
+COUNTED = Likelihood.of(replace(FRAME, counts=np.ones(4, np.int64)))
 EMPTY = Likelihood.of(replace(FRAME, points=np.zeros((0, 1)), breaks=None, counts=None))
 
 
@@ -105,11 +107,11 @@ def time_trial(counted, wrong=False):
         priors, hyper, log_weights, times = prior_draw(rng, (6,), 0.3)
         times = times[(times[:, 0] < 3) & (FRAME.exposure.at(times[:, 0]) > 0)]
         if counted:
-            parts = Likelihood.of(replace(FRAME, counts=np.histogram(times, FRAME.breaks)[0]))
+            parts = replace(COUNTED, span_counts=np.histogram(times, FRAME.breaks)[0])
         else:
             parts = replace(EMPTY, points=times, point_counts=np.ones(len(times), np.int64))
         exposure = replace(FRAME.exposure, values=np.full(3, 2.0)) if wrong else FRAME.exposure
-        kernel = ErlangKernel(parts, exposure, 6)
+        kernel = ErlangKernel(PointLayout(replace(FRAME, exposure=exposure), parts), 6)
         return kernel, priors, [log_weights], hyper, summary(kernel)
 
     return trial
@@ -142,7 +144,7 @@ def gradient(log_weights, hyper, problem):
 @pytest.mark.parametrize("events", [TIMES, COUNTS], ids=["times", "counts"])
 @pytest.mark.parametrize("size", [12, 1000])
 def test_the_gradient_is_the_density_s(events, size):
-    kernel = ErlangKernel(Likelihood.of(events.record), events.record.exposure, size)
+    kernel = ErlangKernel(PointLayout.of(events.record), size)
     kernel.start(np.array([(LOG_NORMAL, 0, 2, 0, 0, np.inf)] * 3), kernel.moves)
     hyper, rng = np.array([2, 0.3, 11 / size]), np.random.default_rng(1)
     log_weights, direction = rng.normal(np.log(30 / size), 1, size), rng.normal(size=size + 1)

@@ -7,6 +7,7 @@ import pymc_intensity as pmi
 from pymc_intensity.custom_steps import densities, tridiagonal
 from pymc_intensity.custom_steps.binned import chain_density as gamma_chain_density
 from pymc_intensity.custom_steps.binned import chain_kernel as kernel
+from pymc_intensity.events.layout import BinLayout
 from pymc_intensity.models.binned.chain_prior import OpenChain, RingChain
 from support import full, oscillating, quick
 from support.proofs import (
@@ -56,13 +57,17 @@ def test_alpha_s_conditional_is_that_of_the_joint_with_zeta():
 
 def chain_trial(ring, alphas, assumed_shape=3.0):
     exposure = np.array([1.0, 2.0, 0.0, 1.0, 0.5])
+    record = pmi.Events.from_counts([2, 1, 0, 9, 4], range(6), replicates=[1, 2, 0, 3, 4]).record
+    made = kernel.GammaChainKernel(BinLayout(record, np.arange(6.0)), 4.0, 2.0, ring)
+    priors = [(densities.GAMMA, assumed_shape, 1, 0, 0.8, np.inf)] * alphas
+    made.start(np.array(priors), made.moves)
 
     def trial(rng):
         hyper = rng.gamma(3, 1, 20)
         hyper = hyper[hyper > 0.8][:alphas]  # a smaller α gives counts beyond an integer's range
         law = RingChain() if ring else OpenChain()
         psi = law.draw(rng, hyper[0], hyper[-1], 4.0, 2.0, exposure)
-        counts, first = rng.poisson(psi * exposure), np.eye(5)[0]
+        counts = rng.poisson(psi * exposure)
 
         def statistics(state, hyper):
             x = state[0]
@@ -74,8 +79,7 @@ def chain_trial(ring, alphas, assumed_shape=3.0):
                 counts @ x - exposure @ np.exp(x),
             ]
 
-        priors = [(densities.GAMMA, assumed_shape, 1, 0, 0.8, np.inf)] * alphas
-        made = kernel.GammaChainKernel(counts + 4 * first, exposure + 2 * first, ring)
+        made.set_data(counts[exposure > 0], exposure)
         return made, priors, [np.log(psi)], hyper, statistics
 
     return trial

@@ -1,4 +1,5 @@
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
@@ -7,7 +8,7 @@ import pytest
 import pymc_intensity as pmi
 from pymc_intensity.custom_steps.densities import LOG_NORMAL
 from pymc_intensity.custom_steps.gaussian_process import basis as gp_basis
-from pymc_intensity.custom_steps.gaussian_process.density import Problem
+from pymc_intensity.custom_steps.gaussian_process.density import GPProblem
 from pymc_intensity.custom_steps.gaussian_process.kernel import SparseGPKernel
 from pymc_intensity.models.gaussian_process.covariance import Covariance
 from support import full, oscillating, quick
@@ -73,7 +74,7 @@ def trial_of(counted, seen=3.0):
         if counted:
             groups = groups // 3
             events, spans = (np.zeros((1, 0)), spans), np.bincount(groups, counts)
-        problem = Problem(
+        problem = GPProblem(
             0,
             False,
             np.array([0.15]),
@@ -84,10 +85,10 @@ def trial_of(counted, seen=3.0):
             groups,
             spans,
         )
-        kernel = SparseGPKernel(problem, np.exp(CENTRES))
+        kernel = SparseGPKernel(SimpleNamespace(problem=problem), np.exp(CENTRES))
 
         def statistics(state, hyper):
-            return [*hyper, *state[0], kernel.log_density(state, hyper), *kernel.work.f[::5]]
+            return [*hyper, *state[0], kernel.log_density(state, hyper), *kernel.chain.work.f[::5]]
 
         return (
             kernel,
@@ -100,7 +101,7 @@ def trial_of(counted, seen=3.0):
     return trial
 
 
-@each_move(SparseGPKernel, slow=True)
+@each_move(SparseGPKernel)
 @pytest.mark.parametrize("counted", [False, True], ids=["times", "counts"])
 def test_invariance(moves, counted):
     assert invariance_p_value(trial_of(counted), moves) > LEVEL

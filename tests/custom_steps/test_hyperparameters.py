@@ -5,8 +5,10 @@ from pymc.distributions.shape_utils import change_dist_size
 
 import pymc_intensity as pmi
 from pymc_intensity.custom_steps.densities import log_prior
-from pymc_intensity.custom_steps.hyperparameters import FAMILIES, Bounds, prior_row
+from pymc_intensity.custom_steps.hyperparameters import Bounds
+from pymc_intensity.models import priors
 from pymc_intensity.models.builder import Builder
+from pymc_intensity.models.priors import prior_row
 
 PRIORS = [
     pm.Uniform.dist(0.1, 100),
@@ -46,7 +48,9 @@ def test_row_and_transform_are_pymc_s(prior):
 
 
 def test_every_family_is_tested():
-    assert {prior.owner.op.name for prior in PRIORS} == set(FAMILIES)
+    assert {prior.owner.op.name for prior in PRIORS} == {
+        name for name, family in priors.PRIORS.items() if family.row
+    }
 
 
 def test_unknown_and_hierarchical_priors_have_no_row():

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 import pymc_intensity as pmi
-from pymc_intensity.custom_steps.markov.density import Data, log_joint
+from pymc_intensity.custom_steps.markov.density import MarkovData, log_joint
 from pymc_intensity.custom_steps.markov.kernel import ModulatedKernel
 from pymc_intensity.custom_steps.markov.line_logs import line_logs, moment_tree
 from pymc_intensity.custom_steps.random import new_state
@@ -99,7 +99,7 @@ def trial_of(options, counted, wrong=False):
     values = iter(np.transpose(pm.draw(sampled, 3000, random_seed=1, mode="FAST_COMPILE")))
     exposure = FRAME.record.exposure.at((FINE[1:] + FINE[:-1]) / 2) * (1.2 if wrong else 1)
 
-    nothing = Data.of(FRAME.record, True)
+    nothing = MarkovData.of(FRAME.record, True)
 
     def trial(rng):
         hyper = step.values.copy()
@@ -121,7 +121,7 @@ def trial_of(options, counted, wrong=False):
             record = replace(FRAME.record, counts=np.histogram(times, FRAME.record.breaks)[0])
         else:  # an event's place within its 1/1,500 of the window is too fine to matter
             record = replace(FRAME.record, points=times[:, None], breaks=None, counts=None)
-        kernel.data = Data.of(record, True)
+        kernel.data = MarkovData.of(record, True)
 
         def statistics(state, hyper):
             used = state[0][state[0][:, 1] >= 0]
@@ -142,7 +142,7 @@ def trial_of(options, counted, wrong=False):
     return trial
 
 
-@each_move(ModulatedKernel, slow=True)
+@each_move(ModulatedKernel)
 @pytest.mark.parametrize("counted", [False, True], ids=["times", "counts"])
 def test_invariance(moves, counted):
     assert invariance_p_value(trial_of(RICH, counted), moves) > LEVEL

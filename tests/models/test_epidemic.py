@@ -4,8 +4,8 @@ import pytest
 
 import pymc_intensity as pmi
 from pymc_intensity.custom_steps.epidemic_wave import wave
+from pymc_intensity.custom_steps.negative_binomial import draw_counts
 from pymc_intensity.models import epidemic
-from pymc_intensity.models.distributions import draw_counts
 from support import flat, full, quick
 
 TRUTH = dict(zip(wave.NAMES, [1300, 10, 97, -4.1, 20, 38, 0.5, 33, 20], strict=True))

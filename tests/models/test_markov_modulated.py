@@ -17,13 +17,12 @@ def test_the_scenarios_recover_their_parameters(name):
     for key, value in scenarios.truth(name)[0].items():
         draws = flat(idata.posterior[key])
         assert abs(draws.mean() - value) < 3.5 * draws.std(), key
-    at = idata.posterior["grid_time"].values
-    error = np.abs(
-        flat(idata.posterior["intensity"]).mean(axis=0) - scenarios.rate(name)(at)
-    ).mean()
-    assert error < 6 * scenarios.rate(name)(at).mean() / pmi.events_of(idata).n_events ** 0.5 * (
-        1 + (name == "B2")
-    )
+    curves = flat(idata.posterior["intensity"])
+    truth = scenarios.rate(name)(idata.posterior["grid_time"].values)
+    # A calibrated posterior's mean is as far from the truth as from its own draws.
+    own = np.abs(curves - curves.mean(axis=0)).mean(axis=1)
+    error = np.abs(truth - curves.mean(axis=0)).mean()
+    assert error < own.mean() + 3.5 * own.std() and error < np.abs(truth - truth.mean()).mean()
 
 
 @pytest.mark.slow

@@ -6,10 +6,10 @@ import pymc as pm
 import pytest
 
 import pymc_intensity as pmi
-from pymc_intensity.custom_steps.hyperparameters import FAMILIES, constant_parameters
 from pymc_intensity.forms import Line
 from pymc_intensity.models.builder import description_of
-from pymc_intensity.models.recipe import PRIORS, decode, encode
+from pymc_intensity.models.priors import PRIORS, constant_parameters
+from pymc_intensity.models.recipe import decode, encode
 
 
 def again(value):
@@ -24,9 +24,8 @@ def test_a_prior_comes_back_the_same(name):
     given = {"truncated_normal": [1, 2, 0, np.inf], "halfnormal": [0, 3]}.get(
         name, [2, 4, 5][:size]
     )
-    prior = again(PRIORS[name](*given))
+    prior = again(PRIORS[name].make(*given))
     assert prior.owner.op.name == name and constant_parameters(prior) == pytest.approx(given)
-    assert set(FAMILIES) <= set(PRIORS)
 
 
 def test_forms_and_times_come_back():

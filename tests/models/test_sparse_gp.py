@@ -33,7 +33,8 @@ def paper_priors(longest):
 def test_table_2(events, longest, published):
     utility = pmi.inducing_points(events, **paper_priors(longest)).utility
     needed = np.searchsorted(utility, [0.75, 0.9, 0.95]) + 1
-    assert needed[-1] == len(utility) and np.abs(needed - published).max() <= 2
+    # The paper's utility averages 20 random draws of the prior, so a count may be one off.
+    assert needed[-1] == len(utility) and np.abs(needed - published).max() <= 1
 
 
 def test_the_incremental_utility_is_eq_14():
@@ -169,7 +170,7 @@ def test_the_three_spatial_models_score_the_maples_alike():
     names, maples = ("sparse_gp", "binned_gp", "erlang_mixture"), pmi.datasets.maples()
     table = _compat.plain_table(pmi.compare({n: full(pmi.models.ZOO[n](maples)) for n in names}))
     assert (table["elpd"] > 514 * (np.log(514) - 1) + 100).all()  # far above a constant rate
-    assert table["elpd_diff"].min() > -30
+    assert (-table["elpd_diff"] <= 3 * table["dse"]).all()  # no more apart than noise explains
 
 
 @pytest.mark.parametrize(

@@ -28,11 +28,9 @@ def assert_density_matches(model, points=6):
     np.testing.assert_allclose(np.diff(ours), np.diff(theirs), rtol=0, atol=1e-8)
 
 
-def each_move(kernel, slow=False):
-    """Run a test for each of a kernel's moves alone, which may be `slow`, and for all together."""
-    alone = [
-        pytest.param([move], id=move, marks=[pytest.mark.slow] * slow) for move in kernel.moves
-    ]
+def each_move(kernel):
+    """Run a test for all moves together, and for each alone, since good ones hide a bad one."""
+    alone = [pytest.param([move], id=move) for move in kernel.moves]
     return pytest.mark.parametrize("moves", [*alone, pytest.param(kernel.moves, id="all")])
 
 

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import pymc_intensity as pmi
+from pymc_intensity.workflow.checks.verdict import LEVEL
 from support import oscillating, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_intensity.FitWarning")
@@ -28,7 +30,8 @@ def test_it_stays_quiet_on_poisson_events(model):
     alarms = [
         about_the_events(quick(pmi.models.ZOO[model](well_specified(seed)))) for seed in range(40)
     ]
-    assert sum(map(bool, alarms)) <= 4
+    # Dispersion is tested in three sizes of block, and there are three more tests.
+    assert sum(map(bool, alarms)) <= stats.binom.ppf(0.99, len(alarms), 6 * LEVEL)
 
 
 @pytest.mark.parametrize("model", ["gamma_chain", "sparse_gp"])

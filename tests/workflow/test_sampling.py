@@ -80,3 +80,9 @@ def test_progress_shows_only_for_long_work(monkeypatch, capsys):
     monkeypatch.setattr(progress, "PATIENCE", -1)
     assert list(progress.with_progress(range(3), "Working")) == [0, 1, 2]
     assert "Working" in capsys.readouterr().err
+
+
+def test_the_model_s_density_can_be_built_while_it_is_sampled():
+    seen = []
+    quick(MODEL, 1, tune=0, chains=1, callback=lambda **_: seen.append(MODEL.logp()))
+    assert seen[0].ndim == 0

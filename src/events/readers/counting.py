@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_intensity._types import Columns, Length, Spans, Table, Where, Window
 from pymc_intensity.events import checks, clock
 from pymc_intensity.events.axis import Axis, make_axis
 from pymc_intensity.events.checks import Array
@@ -62,16 +63,16 @@ class _Tally:
 
 
 def count_events(
-    source: Any,
+    source: Table,
     *,
-    time: Any,
-    window: Any,
-    interval: Any,
-    group: Any = None,
-    where: Any = None,
+    time: Columns,
+    window: Window,
+    interval: Length,
+    group: Columns | None = None,
+    where: Where | None = None,
     unit: str | None = None,
     replicates: int = 1,
-    gaps: Any = None,
+    gaps: Spans | None = None,
     chunk_rows: int = 1_000_000,
     skip_bad: bool = False,
     encoding: str | None = None,
@@ -128,6 +129,6 @@ def count_events(
             "Parts of the log write their times differently: pass dayfirst= or epoch=."
         )
     report_skipped(skipped)
-    shared = {"replicates": replicates, "gaps": gaps, "unit": unit}
+    shared: dict[str, Any] = {"replicates": replicates, "gaps": gaps, "unit": unit}
     read = {name: Events.from_counts(totals[name], edges, **shared) for name in sorted(totals)}
     return read if group is not None else read[0]

@@ -6,7 +6,6 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
 
 MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32")]
 MARKS += [(codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")]
@@ -25,7 +24,7 @@ ZONE = r"(z|utc|gmt)?([-+]\d\d(:?\d\d)?)?"
 MOMENT = re.compile(rf"(?=.*\d)({DATE}|{WORDY_DATE}\d{{2,4}})?[,t ]*({CLOCK})? ?{ZONE}", re.I)
 
 
-def plain(text: Any) -> str:
+def plain(text: object) -> str:
     """Text without what does not tell two names apart: letter case, spacing and composition."""
     return " ".join(
         unicodedata.normalize("NFKC", str(text)).replace("\ufeff", "").casefold().split()

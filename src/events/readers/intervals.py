@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_intensity._types import Length, Window
 from pymc_intensity.events import checks, clock
 from pymc_intensity.events.describe import plural
 from pymc_intensity.events.events import Events
@@ -49,7 +50,7 @@ def _usual_step(starts: pd.Index) -> Any:
     return (starts[1:] - starts[:-1]).min()
 
 
-def edges_of(table: pd.DataFrame, interval: Any, window: Any) -> pd.Index:
+def edges_of(table: pd.DataFrame, interval: Length | None, window: Window | None) -> pd.Index:
     """The edges of all intervals, from a table with `start` and perhaps `end`."""
     starts = pd.Index(table["start"].unique()).sort_values()
     ends = [_like(starts, end) for end in (() if window is None else window)]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_intensity._types import Zone
 from pymc_intensity.events import clock
 from pymc_intensity.events.readers import dialect
 
@@ -41,7 +42,7 @@ class Parser:
     dayfirst: bool | None = None
     time_format: str | None = None
     epoch: Any = None
-    tz: Any = None
+    tz: Zone | None = None
     semicolons: bool = False
     notes: list[str] = field(default_factory=list)
 

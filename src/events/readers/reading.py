@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_intensity._types import Column, Columns, Epoch, Length, Spans, Table, Where, Window, Zone
 from pymc_intensity.events import checks, clock
 from pymc_intensity.events.describe import per_unit, plural
 from pymc_intensity.events.events import Events
@@ -16,30 +17,30 @@ from pymc_intensity.events.readers.tables import Source
 
 
 def read_events(
-    source: Any,
+    source: Table,
     *,
-    time: Any = None,
-    count: Any = None,
-    x: Any = None,
-    y: Any = None,
-    z: Any = None,
-    replicate: Any = None,
-    mark: Any = None,
-    group: Any = None,
-    where: Any = None,
-    window: Any = None,
+    time: Columns | None = None,
+    count: Column | None = None,
+    x: Column | None = None,
+    y: Column | None = None,
+    z: Column | None = None,
+    replicate: Columns | None = None,
+    mark: Column | None = None,
+    group: Columns | None = None,
+    where: Where | None = None,
+    window: Window | None = None,
     unit: str | None = None,
     replicates: int | None = None,
-    gaps: Any = None,
-    resolution: Any = "auto",
-    interval: Any = None,
-    end: Any = None,
+    gaps: Spans | None = None,
+    resolution: Length = "auto",
+    interval: Length | None = None,
+    end: Columns | None = None,
     repeated: str | None = None,
     missing: str | None = None,
     dayfirst: bool | None = None,
     time_format: str | None = None,
-    epoch: Any = None,
-    tz: Any = None,
+    epoch: Epoch | None = None,
+    tz: Zone | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -131,8 +132,8 @@ def read_events(
     def times(columns: list[pd.Series]) -> pd.Series:
         return parser.times(columns, window is not None and clock.kind_of(window) == "numbers")
 
-    for axis, name in zip("xyz", coordinates, strict=False):
-        found[axis] = rows.values([name], "coordinate", lambda c: parser.numbers(c[0]))
+    for axis, column in zip("xyz", coordinates, strict=False):
+        found[axis] = rows.values([column], "coordinate", lambda c: parser.numbers(c[0]))
     if not coordinates:
         named = rows.time_columns(time, [n for n in others if n not in [f[0] for f in filters]])
         found["start"] = rows.values(named, "time", times)
@@ -154,7 +155,7 @@ def read_events(
         _doubt_rows_are_events(table["start"], rows, time is None)
     _doubt_labels(table, file)
 
-    shared = {"unit": unit, "gaps": gaps}
+    shared: dict[str, Any] = {"unit": unit, "gaps": gaps}
     if count is not None:
         edges = intervals.edges_of(table, interval, window)
 
@@ -173,7 +174,7 @@ def read_events(
         def build(part: pd.DataFrame) -> Events:
             return _events(part, window, _replicates(part, replicates) or 1, **shared)
 
-    read = {}
+    read: dict[Any, Events] = {}
     for name, part in table.groupby("group") if group is not None else [(None, table)]:
         try:
             read[name] = build(part)
@@ -194,7 +195,7 @@ def read_events(
     return read if group is not None else read[None]
 
 
-def _events(table: pd.DataFrame, window: Any, replicates: int, **options: Any) -> Events:
+def _events(table: pd.DataFrame, window: Window, replicates: int, **options: Any) -> Events:
     positions = table["start"] if "start" in table else table.filter(["x", "y", "z"]).to_numpy()
     return Events(positions, window, replicates=replicates, marks=table.get("mark"), **options)
 

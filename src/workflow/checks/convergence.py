@@ -4,9 +4,9 @@ ArviZ computes the same, one quantity at a time, which would take longer than ma
 """
 
 import numpy as np
-from scipy import fft
 from scipy.special import ndtri
 
+from pymc_intensity.custom_steps.autocorrelation import autocovariances, integrated_time
 from pymc_intensity.events.checks import Array
 
 
@@ -45,12 +45,7 @@ def _rhat(chains: Array) -> Array:
 
 
 def _ess(chains: Array) -> Array:
-    n, size = chains.shape[-1], chains[0].size
-    length = fft.next_fast_len(2 * n)
-    power = np.abs(fft.rfft(chains - chains.mean(axis=2, keepdims=True), length)) ** 2
-    covariance = fft.irfft(power.mean(axis=1), length)[:, : n - n % 2] / n
-    within, whole = _variances(chains)
-    correlation = 1 - (within[:, None] - covariance) / whole[:, None]
-    correlation[:, 0] = 1
-    pairs = np.minimum.accumulate(np.maximum(correlation[:, ::2] + correlation[:, 1::2], 0), axis=1)
-    return size / np.maximum(2 * pairs.sum(axis=1) - 1, 1 / np.log10(size))
+    size, (within, whole) = chains[0].size, _variances(chains)
+    correlations = 1 - (within[:, None] - autocovariances(chains)) / whole[:, None]
+    correlations[:, 0] = 1
+    return size / np.maximum(integrated_time(correlations), 1 / np.log10(size))

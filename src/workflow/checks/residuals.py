@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy import stats
 
+from pymc_intensity.custom_steps.negative_binomial import count_distribution, draw_counts
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import merge_edges, midpoints
 from pymc_intensity.events.likelihood import Likelihood
-from pymc_intensity.models.curve import Draws
-from pymc_intensity.models.distributions import draw_counts
+from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.workflow.fit import Fit
 
 DRAWS, MOST_GAPS = 400, 3000
@@ -96,10 +96,7 @@ class Residuals:
 
     def worst_cell(self) -> tuple[int, float]:
         """The cell whose count is least to be expected, and the chance of any being so."""
-        law = stats.poisson(self.expected)
-        if self.excess is not None:
-            excess = np.maximum(self.excess[:, None], 1e-6)
-            law = stats.nbinom(self.expected / excess, 1 / (1 + excess))
+        law = count_distribution(self.expected, self.excess)
         tails = np.minimum(
             law.sf(self.observed - 1).mean(axis=0), law.cdf(self.observed).mean(axis=0)
         )

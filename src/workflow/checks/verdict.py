@@ -1,13 +1,16 @@
 """`check`: whether a fit can be believed, in plain words."""
 
 import html
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from pymc_intensity._compat import Result
+from pymc_intensity._types import Seed
+from pymc_intensity.events.checks import Array
 from pymc_intensity.workflow.checks.diagnostics import convergence_faults, diagnostics
 from pymc_intensity.workflow.checks.residuals import Residuals
 from pymc_intensity.workflow.fit import Fit
@@ -58,7 +61,7 @@ class Verdict:
     def _table(self) -> str:
         return self.figures.to_html(na_rep="", float_format="{:.4g}".format)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Sequence[Axes] | Array | None = None) -> Sequence[Axes] | Array:
         """Plot the counts against their predictions, and the residuals; return the two axes.
 
         Exact times get the time-rescaling Q–Q plot, and points a map of residuals.
@@ -77,7 +80,7 @@ def _place(fit: Fit, cell: int) -> str:
     return ", ".join(f"{x:.6g}" for x in middle + axis.lower)
 
 
-def check(idata: Result, *, random_seed: Any = 0) -> Verdict:
+def check(idata: Result, *, random_seed: Seed = 0) -> Verdict:
     """Judge a fit: its convergence, and whether the events vary as it predicts.
 
     Each test speaks up below a p-value of 0.005. Print the result, or call its `plot`.

@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from html import escape
 from typing import Any
 
@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
+from pymc_intensity._types import FilePath
 from pymc_intensity.events import Events
 from pymc_intensity.workflow.checks.verdict import check
 from pymc_intensity.workflow.files.saving import write_whole
@@ -69,7 +70,7 @@ def _image(figure: Figure, description: str) -> str:
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'
 
 
-def _paragraphs(texts: Any, kind: str = "note") -> str:
+def _paragraphs(texts: Iterable[str], kind: str = "note") -> str:
     return "".join(f'<p class="{kind}">{escape(text)}</p>' for text in texts)
 
 
@@ -110,7 +111,12 @@ def page(title: str, body: str) -> bytes:
     return text.encode(errors="replace")
 
 
-def report(fits: Any, path: Any, *, title: str = "The rate behind the events") -> None:
+def report(
+    fits: Result | Mapping[str, Result] | Comparison,
+    path: FilePath,
+    *,
+    title: str = "The rate behind the events",
+) -> None:
     """Write one HTML file with the data, the curves, the LOO table and the checks.
 
     `fits` is a result, a dictionary of results, or what `fit_all` returned.

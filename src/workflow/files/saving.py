@@ -17,10 +17,11 @@ import xarray as xr
 
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
+from pymc_intensity._types import FilePath
 from pymc_intensity.workflow.fit import Fit
 
 
-def write_whole(path: Any, content: bytes) -> None:
+def write_whole(path: FilePath, content: bytes) -> None:
     """Into a file beside `path`, which takes its name only once it is complete."""
     path = Path(path).expanduser().resolve()
     draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
@@ -38,7 +39,7 @@ def write_whole(path: Any, content: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def file_stem(name: Any, *more: bytes) -> str:
+def file_stem(name: object, *more: bytes) -> str:
     """A safe file name for the user's text. Its hash tells apart what it cannot show."""
     digest = hashlib.sha256(b"\0".join([repr(name).encode(), *more])).hexdigest()[:12]
     return f"{re.sub(r'[^A-Za-z0-9]+', '_', str(name)).strip('_')[:40] or 'series'}-{digest}"
@@ -47,7 +48,7 @@ def file_stem(name: Any, *more: bytes) -> str:
 def _storable(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     """netCDF holds numbers and text. Anything else becomes JSON."""
 
-    def stored(value: Any) -> Any:
+    def stored(value: Any) -> object:
         if isinstance(value, bool | np.bool_):
             return int(value)
         plain = isinstance(value, str | int | float | np.number | np.ndarray)
@@ -88,12 +89,12 @@ def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(sizes)
 
 
-def save(idata: Result, path: Any) -> None:
+def save(idata: Result, path: FilePath) -> None:
     """Write a result as netCDF, which ArviZ opens too. The write is atomic."""
     write_whole(path, as_netcdf(idata))
 
 
-def load(path: Any) -> Result:
+def load(path: FilePath) -> Result:
     """Read a result that `save` wrote, with either version of PyMC, wholly into memory."""
     path = Path(path).expanduser()
     with path.open("rb") as file:

@@ -7,12 +7,13 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+from pymc_intensity._types import Seed
 from pymc_intensity.events.checks import Array
 from pymc_intensity.models.recipe import ZOO, decode
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.sampling import draw
 
-SETTINGS = {"draws": 500, "tune": 300, "chains": 2}
+SETTINGS: dict[str, Any] = {"draws": 500, "tune": 300, "chains": 2}
 SHARE = 0.3  # roughly, of a default fit's time
 
 
@@ -37,7 +38,7 @@ def quietly() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def terms_without(fit: Fit, left_out: Array, random_seed: Any) -> Array:
+def terms_without(fit: Fit, left_out: Array, random_seed: Seed) -> Array:
     """By (draw, cell), the log-likelihood of the cells `left_out` under a fit to the others.
 
     Default priors and bins stay those of all the events, so that it is the same model.

@@ -6,12 +6,12 @@ import pymc as pm
 from pymc.model.core import ValueGradFunction
 from pytensor.gradient import NullTypeGradError
 
-from pymc_intensity.custom_steps.step import added_terms
+from pymc_intensity.custom_steps.step import KernelStep, Point, added_terms
 
 
 def remainder_step(
-    model: pm.Model, own: Any, point: dict[str, Any], options: dict[str, Any]
-) -> Any:
+    model: pm.Model, own: KernelStep, point: Point, options: dict[str, Any]
+) -> pm.NUTS | None:
     """NUTS on only the terms that hold the leftover variables; None if PyMC had better choose.
 
     PyMC's own choice would compile the curve's slow likelihood and evaluate it in every leapfrog

@@ -1,15 +1,16 @@
 """`sample`: from a model to the uniform result."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pymc as pm
+from pymc.backends.base import IBaseTrace
+from pymc.sampling.parallel import Draw
 from pytensor.compile.mode import get_default_mode
 
 from pymc_intensity._compat import Result
-from pymc_intensity.custom_steps.step import KernelStep, chosen_moves, plan_of, standing_aside
+from pymc_intensity.custom_steps.step import chosen_moves, plan_of, standing_aside
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.marks import MARK_VARIABLES
 from pymc_intensity.workflow.checks.diagnostics import warn_unless_converged
@@ -64,7 +65,11 @@ def sample(
 
 
 def draw(
-    model: pm.Model, draws: int, moves: Any = "all", sweeps: int | None = None, **options: Any
+    model: pm.Model,
+    draws: int,
+    moves: str | Sequence[str] = "all",
+    sweeps: int | None = None,
+    **options: Any,
 ) -> Result:
     """`pm.sample`, with the model's step and the zoo's defaults."""
     description = description_of(model)
@@ -84,7 +89,7 @@ def draw(
         options["nuts_sampler"] = "pymc"  # so that an installed nutpie does not change the draws
     if options["cores"] == 1 and options["nuts_sampler"] == "pymc":
         options["callback"] = _stop_when_interrupted(draws, options)
-    with one_blas_thread(), standing_aside(only_nuts), _sparing_logp(model, options.get("step")):
+    with one_blas_thread(), standing_aside(only_nuts):
         return pm.sample(draws, model=model, compute_convergence_checks=False, **options)
 
 
@@ -96,26 +101,12 @@ def _refuse_a_huge_result(model: pm.Model, draws: int) -> None:
     check_size(draws * (own + len(record.cells) + math.prod(map(len, record.grid))), advice)
 
 
-@contextmanager
-def _sparing_logp(model: pm.Model, step: Any) -> Iterator[None]:
-    """PyMC builds the log-density to choose steps, even with nothing left to choose for.
-
-    That takes longer than a small fit's sampling.
-    """
-    if isinstance(step, KernelStep) and len(step.vars) == len(model.value_vars):
-
-        def once() -> None:
-            del model.logp
-
-        model.logp = lambda *a, **k: type(model).logp(model, *a, **k) if a or k else once()
-    try:
-        yield
-    finally:
-        vars(model).pop("logp", None)
-
-
 def _choose_step(
-    model: pm.Model, moves: Any, sweeps: int | None, only_nuts: bool, options: dict[str, Any]
+    model: pm.Model,
+    moves: str | Sequence[str],
+    sweeps: int | None,
+    only_nuts: bool,
+    options: dict[str, Any],
 ) -> None:
     """Put the model's own step into `options`, where it can run and the user chose no other."""
     plan = plan_of(model)
@@ -156,7 +147,7 @@ def _stop_when_interrupted(draws: int, options: dict[str, Any]) -> Callable[...,
     given, length = options.get("callback"), draws + options["tune"]
     latest: list[Any] = []
 
-    def callback(trace: Any, draw: Any) -> None:
+    def callback(trace: IBaseTrace, draw: Draw) -> None:
         if not latest or latest[-1] is not trace:
             latest.append(trace)
             if any(len(earlier) < length for earlier in latest[:-1]):

@@ -1,5 +1,6 @@
 """A trace whose recording function is built once, and not again for each chain."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ from pymc.backends.ndarray import NDArray
 from pymc.logprob.transforms import LogTransform
 
 from pymc_intensity.custom_steps.densities import LOWER
-from pymc_intensity.custom_steps.hyperparameters import Bounds
+from pymc_intensity.custom_steps.hyperparameters import Bounds, Tensor
+from pymc_intensity.custom_steps.step import Point
+from pymc_intensity.events.checks import Array
 from pymc_intensity.models.builder import description_of
 
 
@@ -20,7 +23,7 @@ class SharedTrace(NDArray):
         super().setup(draws, chain, sampler_vars)
 
 
-def shared_trace(model: pm.Model, point: dict[str, Any]) -> SharedTrace:
+def shared_trace(model: pm.Model, point: Point) -> SharedTrace:
     """Where undoing the transforms is all there is to record, NumPy does it without compiling."""
     undo = {rv.name: _inverse(model, rv) for rv in model.free_RVs}
     if model.deterministics or None in undo.values():
@@ -37,7 +40,7 @@ def shared_trace(model: pm.Model, point: dict[str, Any]) -> SharedTrace:
     return SharedTrace(model=model, vars=outputs, test_point=point, fn=record)
 
 
-def _inverse(model: pm.Model, variable: Any) -> Any:
+def _inverse(model: pm.Model, variable: Tensor) -> Callable[[Array], Array | np.float64] | None:
     transform = model.rvs_to_transforms[variable]
     if transform is None or isinstance(transform, LogTransform):
         return np.exp

@@ -5,10 +5,13 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Job = tuple[Any, bytes]
 Outcome = tuple[Any, Any]
@@ -33,15 +36,16 @@ def locally(
     function: Callable[[bytes], Any], jobs: Iterable[Job], workers: int
 ) -> Iterator[Outcome]:
     """A worker's death ends its pool. The jobs then under way are tried again, each on its own."""
-    jobs, suspects = iter(jobs), [None]
-    while suspects:
-        suspects = yield from _until_broken(function, jobs, workers)
+    jobs = iter(jobs)
+    while suspects := (yield from _until_broken(function, jobs, workers)):
         for job in suspects:
             if (yield from _until_broken(function, iter([job]), 1)):
                 yield job[0], RuntimeError("its worker died, perhaps for lack of memory")
 
 
-def _until_broken(function: Callable[[bytes], Any], jobs: Iterator[Job], workers: int) -> Any:
+def _until_broken(
+    function: Callable[[bytes], Any], jobs: Iterator[Job], workers: int
+) -> Generator[Outcome, None, list[Job]]:
     pool = ProcessPoolExecutor(workers, initializer=_serve_parent)
     running: dict[Future[Any], Job] = {}
     broken: list[Job] = []
@@ -68,7 +72,7 @@ def _until_broken(function: Callable[[bytes], Any], jobs: Iterator[Job], workers
 
 
 def on_dask(
-    function: Callable[[bytes], Any], jobs: Iterable[Job], client: Any
+    function: Callable[[bytes], Any], jobs: Iterable[Job], client: "Client"
 ) -> Iterator[Outcome]:
     """Dask itself gives a lost worker's jobs to the others."""
     from distributed import as_completed

@@ -3,16 +3,18 @@
 import json
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cloudpickle
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 from pymc_intensity._compat import Result
+from pymc_intensity._types import FilePath
 from pymc_intensity.events import Events, checks, storage
 from pymc_intensity.models.recipe import ZOO, encode
 from pymc_intensity.workflow.checks.diagnostics import (
@@ -28,6 +30,9 @@ from pymc_intensity.workflow.many import executors
 from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.scoring.zoo import chosen_models
 from pymc_intensity.workflow.threads import available_cores, one_blas_thread
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 DEFAULTS = {"draws": 400, "tune": 200}
 _one_at_a_time = threading.Lock()  # PyTensor is not safe in the threads of a Dask worker
@@ -52,7 +57,7 @@ class ManyFits(Mapping[Any, Result]):
     failures: dict[Any, str]
     resumed: int
 
-    def __getitem__(self, name: Any) -> Result:
+    def __getitem__(self, name: object) -> Result:
         return load(self.folder / self.table["file"].to_dict()[name])
 
     def __iter__(self) -> Iterator[Any]:
@@ -61,7 +66,7 @@ class ManyFits(Mapping[Any, Result]):
     def __len__(self) -> int:
         return len(self.table)
 
-    def __contains__(self, name: Any) -> bool:
+    def __contains__(self, name: object) -> bool:
         return name in self.table.index
 
     def __repr__(self) -> str:
@@ -124,7 +129,7 @@ def _agreed_seed(folder: Path, settings: dict[str, Any], seed: int | None) -> in
 
 
 def _written(options: Mapping[str, Any]) -> dict[str, Any]:
-    def one(value: Any) -> Any:
+    def one(value: Any) -> object:
         try:
             return encode(value)
         except TypeError:
@@ -135,11 +140,11 @@ def _written(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def sample_many(
     series: Mapping[Any, Events],
-    model: Any = "gamma_chain",
+    model: str | Callable[..., pm.Model] = "gamma_chain",
     *,
-    folder: Any,
+    folder: FilePath,
     model_options: Mapping[str, Any] | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     workers: int | None = None,
     random_seed: int | None = None,
     progressbar: bool = True,
@@ -190,7 +195,7 @@ def sample_many(
     rows = {name: row for name, path in paths.items() if (row := _summary(path))}
     waiting, resumed, failures = [name for name in series if name not in rows], len(rows), {}
 
-    def payload(name: Any) -> bytes:
+    def payload(name: object) -> bytes:
         own = np.random.SeedSequence([seed, int(file_stem(keys[name])[-12:], 16)]).generate_state(1)
         return cloudpickle.dumps(
             (build, series[name], model_options, options | {"random_seed": int(own[0])})

@@ -1,37 +1,44 @@
 """Drawing on Matplotlib axes that show a window in the user's own terms."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 
 from pymc_intensity.events import checks, clock
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.checks import Array
 
+Panels: TypeAlias = Sequence[Axes] | Array
+"""Several Matplotlib axes."""
+
 RUG_EVENTS = 3000
 
 
-def plain(text: Any) -> str:
+def plain(text: object) -> str:
     """The user's text, such that Matplotlib reads no formula in it and hides no legend entry."""
     text = str(text).replace("$", r"\$")
     return "\u200b" + text if text.startswith("_") else text
 
 
-def axes_or_new(ax: Any, size: tuple[float, float] = (8, 3.8)) -> Any:
+def axes_or_new(ax: Axes | Panels | None, size: tuple[float, float] = (8, 3.8)) -> Axes:
     if ax is not None:
-        return ax
+        return ax if isinstance(ax, Axes) else axes_row(ax, 1, size)[0]
     import matplotlib.pyplot as plt
 
     return plt.subplots(figsize=size, layout="constrained")[1]
 
 
-def axes_row(ax: Any, number: int, size: tuple[float, float]) -> Any:
+def axes_row(ax: Axes | Panels | None, number: int, size: tuple[float, float]) -> Array:
     """`number` axes: the user's, or new ones of the given `size`, at most four to a row."""
     if ax is not None:
-        if np.size(ax) != number:
-            raise ValueError(f"ax must hold {number} axes, not {np.size(ax)}.")
-        return np.ravel(ax)
+        given = np.array(ax, dtype=object).ravel()
+        if len(given) != number:
+            raise ValueError(f"ax must hold {number} axes, not {len(given)}.")
+        return given
     import matplotlib.pyplot as plt
 
     rows = -(-number // 4)
@@ -40,7 +47,7 @@ def axes_row(ax: Any, number: int, size: tuple[float, float]) -> Any:
     return np.array([figure.add_subplot(rows, columns, k + 1) for k in range(number)])
 
 
-def label_time(ax: Any, axis: Axis, start: float = 0.0) -> None:
+def label_time(ax: Axes, axis: Axis, start: float = 0.0) -> None:
     """Set the limits, ticks and label of the x axis."""
     import matplotlib.dates as dates
 
@@ -56,7 +63,7 @@ def label_time(ax: Any, axis: Axis, start: float = 0.0) -> None:
         ax.set_xlabel(plain(f"{name} ({axis.unit})" if axis.unit else name))
 
 
-def _label_calendar(ax: Any, axis: Axis) -> bool:
+def _label_calendar(ax: Axes, axis: Axis) -> bool:
     """Clock times or weekdays on an axis that is folded by a day or a week."""
     days = round(axis.upper[0] * axis.tick / clock.DAY, 6)
     if days not in (1, 7):
@@ -70,7 +77,13 @@ def _label_calendar(ax: Any, axis: Axis) -> bool:
 
 
 def draw_curve(
-    ax: Any, x: Array, values: Array, prob: Any, label: str | None, color: Any, median: bool = False
+    ax: Axes,
+    x: Array,
+    values: Array,
+    prob: float | Sequence[float],
+    label: str | None,
+    color: ColorType | None,
+    median: bool = False,
 ) -> None:
     """The mean or `median` of (draws, x) values, and their bands."""
     probs = sorted((checks.probability("prob", p) for p in np.ravel(prob).tolist()), reverse=True)
@@ -80,14 +93,21 @@ def draw_curve(
     for k, p in enumerate(probs):
         low, high = np.quantile(values, [(1 - p) / 2, (1 + p) / 2], axis=0)
         name = f"{100 * p:g}% band" if label is None else "_band"
-        style = {"color": line.get_color(), "alpha": min(0.16 + 0.1 * k, 0.5), "linewidth": 0}
+        style: dict[str, Any] = {
+            "color": line.get_color(),
+            "alpha": min(0.16 + 0.1 * k, 0.5),
+            "linewidth": 0,
+        }
         ax.fill_between(x, low, high, label=name, **style)
 
 
-def draw_rug(ax: Any, x: Array) -> None:
+def draw_rug(ax: Axes, x: Array) -> None:
     """A tick at each of the sorted `x`; beyond 3,000, at evenly spaced ranks."""
     x = x[:: max(1, -(-len(x) // RUG_EVENTS))]
-    style = {"color": "0.15", "alpha": float(np.clip(150 / max(len(x), 1), 0.08, 0.7))}
+    style: dict[str, Any] = {
+        "color": "0.15",
+        "alpha": float(np.clip(150 / max(len(x), 1), 0.08, 0.7)),
+    }
     ax.plot(
         x, np.full(len(x), 0.02), "|", transform=ax.get_xaxis_transform(), label="_data", **style
     )

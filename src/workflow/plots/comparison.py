@@ -1,20 +1,22 @@
 """Plots that set fits side by side."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from pymc_intensity._compat import Result
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots import maps
-from pymc_intensity.workflow.plots.axes import axes_or_new, axes_row, label_time, plain
+from pymc_intensity.workflow.plots.axes import Panels, axes_or_new, axes_row, label_time, plain
 from pymc_intensity.workflow.plots.curves import plot_intensity
 from pymc_intensity.workflow.scoring import comparison
 from pymc_intensity.workflow.scoring.scores import REFITS, SECONDS
 
 
-def plot_curves(fits: Mapping[str, Result], *, prob: float | None = None, ax: Any = None) -> Any:
+def plot_curves(
+    fits: Mapping[str, Result], *, prob: float | None = None, ax: Axes | Panels | None = None
+) -> Axes | Panels:
     """Plot the fits' mean curves together, with bands if `prob` is given, and return the axes.
 
     Spatial fits get a map each, on one colour scale, and `ax` is then one axes for each.
@@ -36,8 +38,12 @@ def plot_curves(fits: Mapping[str, Result], *, prob: float | None = None, ax: An
 
 
 def plot_advantage(
-    fits: Mapping[str, Result], *, refits: int = REFITS, seconds: float = SECONDS, ax: Any = None
-) -> Any:
+    fits: Mapping[str, Result],
+    *,
+    refits: int = REFITS,
+    seconds: float = SECONDS,
+    ax: Axes | None = None,
+) -> Axes:
     """Plot where in the window the first fit predicts better than the others; return the axes.
 
     In time, each line adds up the first fit's lead in LOO, so it rises where the first is better.

@@ -1,9 +1,9 @@
 """The plot of two groups' rates against each other."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from pymc_intensity._compat import Result
 from pymc_intensity.events.describe import per_unit
@@ -17,8 +17,8 @@ def plot_contrast(
     *,
     kind: str = "difference",
     prob: float | Sequence[float] = (0.5, 0.95),
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Plot the "difference" or the "ratio" of two rates in time, with bands; return the axes."""
     ours, theirs = paired(first, second)
     if kind not in ("difference", "ratio") or ours.events.ndim > 1:

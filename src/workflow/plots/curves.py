@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 
 from pymc_intensity._compat import Result
 from pymc_intensity.events import Events
@@ -20,12 +22,12 @@ def plot_intensity(
     idata: Result,
     *,
     kind: str = "intensity",
-    ax: Any = None,
+    ax: Axes | None = None,
     prob: float | Sequence[float] = (0.5, 0.95),
     rug: bool = True,
     label: str | None = None,
-    color: Any = None,
-) -> Any:
+    color: ColorType | None = None,
+) -> Axes:
     """Plot the posterior mean of the intensity with its credible bands, and return the axes.
 
     Parameters
@@ -77,7 +79,7 @@ def curve_values(fit: Fit, kind: str = "intensity") -> tuple[Array, Array]:
     return x, np.repeat(evaluate(fit, points[:, None]), len(x) // len(points), axis=1)
 
 
-def draw_data(ax: Any, events: Events) -> None:
+def draw_data(ax: Axes, events: Events) -> None:
     record, axis = events.record, events.axis
     if record.breaks is not None:
         cells = record.cells
@@ -87,12 +89,12 @@ def draw_data(ax: Any, events: Events) -> None:
     draw_rug(ax, axis.stamps(record.tallies[0][:, 0]))
 
 
-def finish_time_plot(ax: Any, events: Events, quantity: str) -> None:
+def finish_time_plot(ax: Axes, events: Events, quantity: str) -> None:
     """Shade the gaps, label the axes and add the legend."""
     gaps = events.record.exposure.gaps
     if len(gaps) and "not observed" not in ax.get_legend_handles_labels()[1]:
         x = events.axis.stamps(np.repeat(gaps, [1, 2], axis=1).ravel())
-        style = {
+        style: dict[str, Any] = {
             "color": "0.92",
             "linewidth": 0,
             "zorder": 0,

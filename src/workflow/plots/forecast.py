@@ -1,11 +1,12 @@
 """The plot of a forecast."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from pymc_intensity._compat import Result
+from pymc_intensity._types import Length, Seed, Time
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.axes import axes_or_new, draw_curve, label_time, plain
@@ -15,13 +16,13 @@ from pymc_intensity.workflow.summaries.forecast import Future, predicted
 
 def plot_forecast(
     idata: Result,
-    until: Any,
+    until: Time,
     *,
-    every: Any = None,
+    every: Length | None = None,
     prob: float | Sequence[float] = (0.5, 0.95),
-    ax: Any = None,
-    random_seed: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+    random_seed: Seed = None,
+) -> Axes:
     """Plot the fit and its `forecast`, and return the axes.
 
     Dashed steps bound the rate that each interval's count would show, at the largest `prob`.

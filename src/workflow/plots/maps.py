@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Colormap
 
 from pymc_intensity._compat import Result
 from pymc_intensity.events import Events
@@ -28,10 +30,10 @@ def plot_map(
     *,
     statistic: str = "mean",
     z: float | None = None,
-    ax: Any = None,
+    ax: Axes | None = None,
     points: bool = True,
-    cmap: Any = None,
-) -> Any:
+    cmap: Colormap | str | None = None,
+) -> Axes:
     """Map the intensity or its uncertainty, and return the axes.
 
     Parameters
@@ -92,7 +94,7 @@ def map_grid(events: Events, z: float | None = None) -> tuple[list[Array], tuple
 
 
 def draw_map(
-    ax: Any, events: Events, edges: Sequence[Array], values: Array, label: str, **style: Any
+    ax: Axes, events: Events, edges: Sequence[Array], values: Array, label: str, **style: Any
 ) -> None:
     axis = events.axis
     x, y = (axis.labels(edges[k], k) for k in range(2))
@@ -112,15 +114,15 @@ def blocks(record: Record, values: Array) -> tuple[list[Array], Array]:
 
 
 def draw_signed_map(
-    ax: Any, events: Events, edges: Sequence[Array], values: Array, label: str, least: float = 1e-9
+    ax: Axes, events: Events, edges: Sequence[Array], values: Array, label: str, least: float = 1e-9
 ) -> None:
     reach = max(np.abs(values).max(), least)
     draw_map(ax, events, edges, values, label, cmap="RdBu_r", vmin=-reach, vmax=reach)
 
 
 def plot_marginal(
-    idata: Result, axis: str, *, ax: Any = None, prob: float | Sequence[float] = (0.5, 0.95)
-) -> Any:
+    idata: Result, axis: str, *, ax: Axes | None = None, prob: float | Sequence[float] = (0.5, 0.95)
+) -> Axes:
     """Plot `marginal_intensity` along "x", "y" or "z" with its bands, and return the axes."""
     fit, ax = Fit.of(idata), axes_or_new(ax)
     k, frame = derived.axis_number(fit, axis), fit.events.axis

@@ -1,8 +1,7 @@
 """The plot of the marks over time."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 
 from pymc_intensity._compat import Result
 from pymc_intensity.events.describe import per_unit
@@ -12,7 +11,7 @@ from pymc_intensity.workflow.plots.curves import finish_time_plot
 from pymc_intensity.workflow.summaries.marks import category_rates, distribution_at, marks_of
 
 
-def plot_marks(idata: Result, *, ax: Any = None, prob: float = 0.95) -> Any:
+def plot_marks(idata: Result, *, ax: Axes | None = None, prob: float = 0.95) -> Axes:
     """Plot each category's rate, or numeric marks with their mean; return the axes."""
     fit, ax = Fit.of(idata), axes_or_new(ax)
     events, categories = fit.events, marks_of(fit).categories
@@ -25,7 +24,7 @@ def plot_marks(idata: Result, *, ax: Any = None, prob: float = 0.95) -> Any:
             draw_curve(ax, shown, rates, prob, name, None)
         finish_time_plot(ax, events, f"events {per_unit(events.axis)}")
         return ax
-    assert events.record.points is not None
+    assert events.record.points is not None and events.marks is not None
     parts = distribution_at(fit, x)
     ax.plot(
         events.axis.stamps(events.record.points[:, 0]),

@@ -1,25 +1,30 @@
 """Plots of what lies behind a curve: its prior, its hyperparameters and its weights."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
+from matplotlib.axes import Axes
 
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
+from pymc_intensity._types import Seed
 from pymc_intensity.custom_steps.hyperparameters import LEVELS
 from pymc_intensity.events import checks
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots import maps
-from pymc_intensity.workflow.plots.axes import axes_or_new, axes_row
+from pymc_intensity.workflow.plots.axes import Panels, axes_or_new, axes_row
 from pymc_intensity.workflow.plots.curves import curve_values, draw_data, finish_time_plot
 
 
 def plot_prior(
-    model: pm.Model, *, curves: int = 5, prob: float = 0.8, ax: Any = None, random_seed: Any = None
-) -> Any:
+    model: pm.Model,
+    *,
+    curves: int = 5,
+    prob: float = 0.8,
+    ax: Axes | Panels | None = None,
+    random_seed: Seed = None,
+) -> Axes | Panels:
     """Plot curves drawn from a model's prior, over its median and band from 400 draws.
 
     A spatial model gets a row of maps, and `ax` is then one axes for each. Returns the axes.
@@ -54,7 +59,7 @@ def plot_prior(
     return ax
 
 
-def plot_hyperparameters(idata: Result, *, ax: Any = None) -> Any:
+def plot_hyperparameters(idata: Result, *, ax: Panels | None = None) -> Panels:
     """Plot each hyperparameter's posterior against its prior, and return the axes, one for each.
 
     A positive one is shown on a logarithmic axis, as the density of its logarithm.
@@ -85,7 +90,7 @@ def plot_hyperparameters(idata: Result, *, ax: Any = None) -> Any:
     return axes
 
 
-def plot_weights(idata: Result, *, prob: float = 0.9, ax: Any = None) -> Any:
+def plot_weights(idata: Result, *, prob: float = 0.9, ax: Axes | None = None) -> Axes:
     """Plot a mixture's mean weights with their intervals, or in the plane map the means."""
     fit, tail = Fit.of(idata), (1 - checks.probability("prob", prob)) / 2
     if "log_weights" not in fit.samples:

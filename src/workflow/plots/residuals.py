@@ -1,15 +1,14 @@
 """The plots of what `check` found."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 
 from pymc_intensity.workflow.checks.residuals import Residuals
 from pymc_intensity.workflow.plots import maps
-from pymc_intensity.workflow.plots.axes import axes_row, label_time
+from pymc_intensity.workflow.plots.axes import Panels, axes_row, label_time
 
 
-def plot_residuals(residuals: Residuals, ax: Any) -> Any:
+def plot_residuals(residuals: Residuals, ax: Panels | None) -> Panels:
     events = residuals.fit.events
     axes = axes_row(ax, 2, (5, 3.8))
     _draw_counts(axes[0], residuals)
@@ -34,7 +33,7 @@ def plot_residuals(residuals: Residuals, ax: Any) -> Any:
     return axes
 
 
-def _draw_counts(ax: Any, residuals: Residuals) -> None:
+def _draw_counts(ax: Axes, residuals: Residuals) -> None:
     events, cells = residuals.fit.events, residuals.fit.events.record.cells
     run = -(-len(cells) // 48) if events.ndim == 1 else 4
     observed, replicated = (
@@ -56,7 +55,7 @@ def _draw_counts(ax: Any, residuals: Residuals) -> None:
     ax.legend(frameon=False, fontsize="small", loc="upper left", ncols=2)
 
 
-def _draw_rescaled(ax: Any, rescaled: np.ndarray) -> None:
+def _draw_rescaled(ax: Axes, rescaled: np.ndarray) -> None:
     size = rescaled.shape[1]
     levels, reach = (np.arange(size) + 0.5) / size, 1.36 / size**0.5
     ax.fill_between(

@@ -1,7 +1,6 @@
 """The table that ranks fits, and the ensemble that weighs them."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,9 +9,11 @@ from scipy.special import logsumexp
 
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
+from pymc_intensity._types import Seed
 from pymc_intensity.events import storage
 from pymc_intensity.models.builder import Description
-from pymc_intensity.models.ensemble import Ensemble, member_name
+from pymc_intensity.models.composite import member_name
+from pymc_intensity.models.ensemble import Ensemble
 from pymc_intensity.workflow.fit import Fit, describe
 from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.scoring import scores
@@ -100,7 +101,7 @@ def stack(
     weights: Mapping[str, float] | None = None,
     refits: int = REFITS,
     seconds: float = SECONDS,
-    random_seed: Any = 0,
+    random_seed: Seed = 0,
 ) -> Result:
     """The ensemble of fits, as one result: each draw is that of a member, chosen by its weight.
 
@@ -120,7 +121,10 @@ def stack(
 
 
 def stacked(
-    fits: Mapping[str, Fit], scored: Mapping[str, Scored], weights: Any, seed: Any
+    fits: Mapping[str, Fit],
+    scored: Mapping[str, Scored],
+    weights: Mapping[str, float] | None,
+    seed: Seed,
 ) -> Result:
     pointwise = np.array([scored[name].pointwise for name in fits])
     if weights is None:

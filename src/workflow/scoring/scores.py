@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.optimize import brentq
 from scipy.special import expit, logsumexp
 
 from pymc_intensity import _compat
-from pymc_intensity._compat import Result
+from pymc_intensity._compat import ELPDData, Result
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.checks import Array, IntensityWarning
 from pymc_intensity.workflow.checks.diagnostics import diagnostics
@@ -20,8 +21,12 @@ from pymc_intensity.workflow.fitting import refit
 from pymc_intensity.workflow.progress import with_progress
 
 REFITS, SECONDS = 10, 60.0
-LIGHT = 30  # mean weights; where the heaviest draw has less, a refit changes next to nothing
-DOUBT = 0.15  # about the standard error of Pareto k: a cell this near the limit may be beyond it
+HARMLESS_WEIGHT = (
+    30  # mean weights; where the heaviest draw has less, a refit changes next to nothing
+)
+PARETO_K_ERROR = (
+    0.15  # about the standard error of Pareto k: a cell this near the limit may be beyond it
+)
 
 
 class LooWarning(IntensityWarning):
@@ -32,7 +37,7 @@ class LooWarning(IntensityWarning):
 class Scored:
     """ArviZ's `elpd`, how many of its cells were `refitted`, and what kept more from it."""
 
-    elpd: Any
+    elpd: ELPDData
     refitted: int = 0
     hindrance: str = ""
 
@@ -45,7 +50,7 @@ class Scored:
         return int((self.elpd.pareto_k > self.elpd.good_k).sum())
 
 
-def cell_terms(fit: Fit) -> Any:
+def cell_terms(fit: Fit) -> xr.DataArray:
     group = _compat.get_group(fit.result, "log_likelihood")
     if group is None or "events" not in group:
         raise ValueError("This result has no log-likelihood: pass it through extend(idata, model).")
@@ -60,7 +65,7 @@ def _log_mean(terms: Array) -> Array:
         return np.log(np.exp(shifted, out=shifted).mean(axis=0)) + top
 
 
-def _as_elpd(terms: Any, pointwise: Array, pareto_k: Array) -> Any:
+def _as_elpd(terms: xr.DataArray, pointwise: Array, pareto_k: Array) -> ELPDData:
     template = terms.isel(chain=0, draw=0, drop=True)
     values = terms.values.reshape(-1, len(pointwise))
     parts = template.copy(data=pointwise), template.copy(data=pareto_k)
@@ -70,7 +75,7 @@ def _as_elpd(terms: Any, pointwise: Array, pareto_k: Array) -> Any:
 def _smoothed(terms: Array, efficiency: float) -> tuple[Array, Array]:
     """PSIS on (draw, cell) terms. A cell in which no draw has much weight needs no smoothing."""
     pointwise, pareto_k = -_log_mean(-terms), np.zeros(terms.shape[1])
-    rough = ~(pointwise - terms.min(axis=0) < np.log(min(LIGHT, len(terms) / 50)))
+    rough = ~(pointwise - terms.min(axis=0) < np.log(min(HARMLESS_WEIGHT, len(terms) / 50)))
     if rough.any():
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # said once, by us
@@ -105,11 +110,11 @@ def leave_one_out(fit: Fit, refits: int, seconds: float, label: str) -> Scored:
         return Scored(_as_elpd(terms, *(part[cells] for part in known)), 0, "refit its members")
     efficiency = np.nan_to_num(diagnostics(fit.result)["ess_bulk"].mean() / len(values), nan=1.0)
     pointwise, pareto_k = _smoothed(values, efficiency)
-    limit = _compat.good_pareto_k(len(values)) - DOUBT
+    limit = _compat.good_pareto_k(len(values)) - PARETO_K_ERROR
     if (bad := np.flatnonzero(pareto_k > limit)).size and not fit.modified:
-        steadied = fit.curve.steadied_terms(fit.draws(), record, cells[bad])
-        if steadied is not None:
-            pointwise[bad], pareto_k[bad] = _smoothed(steadied, efficiency)
+        marginal = fit.curve.marginal_terms(fit.draws(), record, cells[bad])
+        if marginal is not None:
+            pointwise[bad], pareto_k[bad] = _smoothed(marginal, efficiency)
     worst = [k for k in np.argsort(-pareto_k) if pareto_k[k] > limit]
     hindrance, done, began = refit.obstacle(fit), 0, time.monotonic()
     each = refit.SHARE * fit.samples.attrs.get("sampling_time", 0.0)
@@ -156,7 +161,7 @@ def warn_if_unreliable(scores: dict[Any, Scored]) -> None:
         )
 
 
-def loo(idata: Result, *, refits: int = REFITS, seconds: float = SECONDS) -> Any:
+def loo(idata: Result, *, refits: int = REFITS, seconds: float = SECONDS) -> ELPDData:
     """The expected log predictive density when one cell of the window is left out at a time.
 
     It is exact where the model has a closed form, and else Pareto-smoothed importance sampling.
@@ -179,7 +184,7 @@ def loo(idata: Result, *, refits: int = REFITS, seconds: float = SECONDS) -> Any
     return scored.elpd
 
 
-def kfold(idata: Result, folds: int = 10) -> Any:
+def kfold(idata: Result, folds: int = 10) -> ELPDData:
     """Like `loo`, but from one refit for each of `folds` sets of cells, spread over the window."""
     fit = Fit.of(idata)
     return by_folds(fit, folds, fit.name).elpd

@@ -70,7 +70,9 @@ class Comparison:
         )
 
 
-def chosen_models(models: Any) -> dict[str, dict[str, Any]]:
+def chosen_models(
+    models: str | Iterable[str] | Mapping[str, Mapping[str, Any]] | None,
+) -> dict[str, dict[str, Any]]:
     names = [models] if isinstance(models, str) else list(ZOO if models is None else models)
     if unknown := [name for name in names if name not in ZOO]:
         raise ValueError(f"No model is named {unknown[0]!r}; choose from {', '.join(ZOO)}.")

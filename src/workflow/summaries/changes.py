@@ -1,13 +1,12 @@
 """Which form the rate has when, for the models that change between forms."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from pymc_intensity._compat import Result
+from pymc_intensity._types import Positions
 from pymc_intensity.events.checks import Array
-from pymc_intensity.models.curve import Regimes
+from pymc_intensity.models.curve_roles import Regimes
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.evaluate import chosen_points, point_coords
 
@@ -24,7 +23,7 @@ def form_shares(regimes: Regimes, times: Array) -> Array:
     return np.array([np.mean(forms == k, axis=0) for k in range(len(regimes.names))])
 
 
-def form_probability(idata: Result, at: Any = None) -> xr.DataArray:
+def form_probability(idata: Result, at: Positions | None = None) -> xr.DataArray:
     """Each form's posterior probability, by (form, point). `at` is as for `intensity`."""
     fit = Fit.of(idata)
     regimes, points = regimes_of(fit), chosen_points(fit, at)

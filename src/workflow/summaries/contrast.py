@@ -1,11 +1,10 @@
 """The difference and the ratio of two groups' rates."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from pymc_intensity._compat import Result
+from pymc_intensity._types import Positions
 from pymc_intensity.events.checks import Array
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.evaluate import chosen_points, point_coords
@@ -36,7 +35,7 @@ def contrasts_at(ours: Fit, theirs: Fit, points: Array) -> dict[str, Array]:
         return {"difference": a - b, "ratio": a / b}
 
 
-def contrast(first: Result, second: Result, at: Any = None) -> xr.Dataset:
+def contrast(first: Result, second: Result, at: Positions | None = None) -> xr.Dataset:
     """The `difference` and the `ratio` of two independent groups' rates, first against second.
 
     The fits must share their window and unit. `at` and the dimensions are as for `intensity`.

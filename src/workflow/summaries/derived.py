@@ -1,18 +1,20 @@
 """Curves that follow from the intensity: its density, its running integral and its marginals."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from pymc_intensity._compat import Result
+from pymc_intensity._types import Positions
 from pymc_intensity.events.axis import AXIS_NAMES, Axis
 from pymc_intensity.events.checks import Array
+from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.evaluate import chosen_points, point_coords
 
 
-def density(idata: Result, at: Any = None, *, group: str = "posterior") -> xr.DataArray:
+def density(
+    idata: Result, at: Positions | None = None, *, group: str = "posterior"
+) -> xr.DataArray:
     """The intensity over its integral on the window: where one event falls.
 
     Arguments and dimensions are those of `intensity`.
@@ -24,7 +26,7 @@ def density(idata: Result, at: Any = None, *, group: str = "posterior") -> xr.Da
 
 
 def cumulative_intensity(
-    idata: Result, at: Any = None, *, group: str = "posterior"
+    idata: Result, at: Positions | None = None, *, group: str = "posterior"
 ) -> xr.DataArray:
     """The events expected of one replicate from the window's start, or lower corner, up to `at`.
 
@@ -38,7 +40,7 @@ def cumulative_intensity(
     )
 
 
-def marginal_intensity(idata: Result, axis: str, at: Any = None) -> xr.DataArray:
+def marginal_intensity(idata: Result, axis: str, at: Positions | None = None) -> xr.DataArray:
     """A spatial fit's rate along the axis "x", "y" or "z", integrated over the others.
 
     `at` holds positions on that axis, and the dimensions are (chain, draw, point).
@@ -83,7 +85,7 @@ def cumulative_values(fit: Fit, points: Array) -> Array:
         return np.hstack([cumulative_values(fit, half) for half in np.array_split(points, 2)])
     index = [np.searchsorted(side, column) for side, column in zip(edges, points.T, strict=True)]
 
-    def cumulative(draws: Any) -> Array:
+    def cumulative(draws: Draws) -> Array:
         sums = fit.curve.integrals(draws, edges).reshape(-1, *shape)
         for k in range(len(edges)):
             sums = sums.cumsum(axis=k + 1)

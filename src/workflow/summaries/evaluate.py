@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_intensity._compat import Result
+from pymc_intensity._types import Positions
 from pymc_intensity.events.axis import AXIS_NAMES, Axis
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.describe import per_unit
@@ -15,7 +16,9 @@ from pymc_intensity.events.record import product_points
 from pymc_intensity.workflow.fit import Fit
 
 
-def intensity(idata: Result, at: Any = None, *, group: str = "posterior") -> xr.DataArray:
+def intensity(
+    idata: Result, at: Positions | None = None, *, group: str = "posterior"
+) -> xr.DataArray:
     """The rate per unit and replicate, with dimensions (chain, draw, point).
 
     Parameters
@@ -35,7 +38,11 @@ def intensity(idata: Result, at: Any = None, *, group: str = "posterior") -> xr.
 
 
 def expected_count(
-    idata: Result, start: Any = None, end: Any = None, *, group: str = "posterior"
+    idata: Result,
+    start: Positions | None = None,
+    end: Positions | None = None,
+    *,
+    group: str = "posterior",
 ) -> xr.DataArray:
     """The intensity's integral: the events expected of one replicate, gaps included.
 
@@ -80,7 +87,7 @@ def log_intensity_at_events(idata: Result) -> xr.Dataset:
     return xr.Dataset({"mean": ("point", mean), "variance": ("point", variance)}, coords)
 
 
-def chosen_points(fit: Fit, at: Any) -> Array:
+def chosen_points(fit: Fit, at: Positions) -> Array:
     return (
         product_points(fit.events.record.grid) if at is None else fit.events.axis.offsets("at", at)
     )

@@ -1,19 +1,19 @@
 """The rate and the counts beyond the window's end."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
+from pymc_intensity._types import Length, Seed, Time
+from pymc_intensity.custom_steps.negative_binomial import draw_counts
 from pymc_intensity.events import checks
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import merge_edges
 from pymc_intensity.events.folding import Folding
-from pymc_intensity.models.distributions import draw_counts
 from pymc_intensity.workflow.fit import Fit
 
 POINTS, PER_PERIOD, MOST_POINTS, MAX_INTERVALS = 201, 48, 2001, 10_000
@@ -22,7 +22,7 @@ POINTS, PER_PERIOD, MOST_POINTS, MAX_INTERVALS = 201, 48, 2001, 10_000
 class Future:
     """A fit's curve from the end of its events on to `until`, as offsets on the longer `axis`."""
 
-    def __init__(self, fit: Fit, until: Any, rng: np.random.Generator) -> None:
+    def __init__(self, fit: Fit, until: Time, rng: np.random.Generator) -> None:
         own = fit.events.axis
         if own.ndim > 1:
             raise ValueError("A forecast needs a fit in time, and this one is in space.")
@@ -73,7 +73,7 @@ class Future:
         pieces = np.maximum(laps * running[:, -1:] + running[:, high] - running[:, low], 0)
         return np.add.reduceat(pieces, np.searchsorted(cuts, edges[:-1]), axis=1)
 
-    def edges(self, every: Any) -> Array:
+    def edges(self, every: Length | None) -> Array:
         """By default the intervals of the counts, or whole periods, or ten equal ones."""
         record, span = self.fit.events.record, self.end - self.start
         if every is not None:
@@ -88,7 +88,7 @@ class Future:
 
 
 def forecast(
-    idata: Result, until: Any, *, every: Any = None, random_seed: Any = None
+    idata: Result, until: Time, *, every: Length | None = None, random_seed: Seed = None
 ) -> xr.Dataset:
     """The future of one replicate, from the window's end on.
 
@@ -112,7 +112,7 @@ def forecast(
     return predicted(Future(fit, until, rng), every, rng)
 
 
-def predicted(future: Future, every: Any, rng: np.random.Generator) -> xr.Dataset:
+def predicted(future: Future, every: Length | None, rng: np.random.Generator) -> xr.Dataset:
     fit, labels, times, edges = future.fit, future.axis.labels, future.times(), future.edges(every)
     expected = future.integrals(edges)
     counts = draw_counts(rng, expected, fit.curve.overdispersion(fit.draws()))

@@ -1,11 +1,10 @@
 """A curve's peak, the time at which it falls to a level, and whether it exceeds one."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from pymc_intensity._compat import Result
+from pymc_intensity._types import Positions, Seed, Time
 from pymc_intensity.events import checks
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import midpoints
@@ -43,7 +42,7 @@ def peak(idata: Result) -> xr.Dataset:
 
 
 def fall_time(
-    idata: Result, level: float, *, until: Any = None, random_seed: Any = None
+    idata: Result, level: float, *, until: Time | None = None, random_seed: Seed = None
 ) -> xr.DataArray:
     """When each draw's rate, after its peak in the window, first falls to `level`.
 
@@ -67,7 +66,7 @@ def fall_time(
     return fit.labelled(axis.stamps(when), "fall_time")
 
 
-def exceedance(idata: Result, level: float, at: Any = None) -> xr.DataArray:
+def exceedance(idata: Result, level: float, at: Positions | None = None) -> xr.DataArray:
     """The posterior probability that the rate is above `level`, at each point of `at`.
 
     `at` is as for `intensity`. For anywhere in the window, compare the `peak`'s height.

@@ -1,10 +1,9 @@
 """The marks' distribution over time, and the rate of each category."""
 
-from typing import Any
-
 import xarray as xr
 
 from pymc_intensity._compat import Result
+from pymc_intensity._types import Positions
 from pymc_intensity.events.checks import Array
 from pymc_intensity.models.marks import MARK_VARIABLES, MarkModel
 from pymc_intensity.workflow.fit import Fit
@@ -28,7 +27,7 @@ def category_rates(fit: Fit, points: Array) -> Array:
     return fit.intensity(points)[:, None] * distribution_at(fit, points[:, 0])["probability"]
 
 
-def category_intensity(idata: Result, at: Any = None) -> xr.DataArray:
+def category_intensity(idata: Result, at: Positions | None = None) -> xr.DataArray:
     """The rate of each category of marks, with dimensions (chain, draw, category, point).
 
     `at` is as for `intensity`.
@@ -39,7 +38,7 @@ def category_intensity(idata: Result, at: Any = None) -> xr.DataArray:
     return fit.labelled(category_rates(fit, points), "category_intensity", tuple(coords), **coords)
 
 
-def mark_distribution(idata: Result, at: Any = None) -> xr.Dataset:
+def mark_distribution(idata: Result, at: Positions | None = None) -> xr.Dataset:
     """Each category's `probability`, or the `mean` and `sd` of numbers, for an event at `at`."""
     fit = Fit.of(idata)
     points, categories = chosen_points(fit, at), marks_of(fit).categories

@@ -1,0 +1,47 @@
+"""The Metropolis step of a positive hyperparameter, and the ledger in which moves are counted."""
+
+import math
+
+from pymc_intensity.custom_steps import random
+from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.events.checks import Array
+
+# The columns of `Kernel.ledger`, which has one row a move.
+ENABLED, SCALE, ACCEPTED, TRIED, ADAPTED = range(5)
+
+
+@helper
+def count_proposal(move: Array, accepted: bool, tune: bool, target: float) -> None:
+    """In the move's row of the ledger. Tuning steers its scale toward a `target` rate above 0."""
+    move[TRIED] += 1
+    move[ACCEPTED] += accepted
+    if tune and target > 0:
+        move[ADAPTED] += 1
+        gain = max(0.01, 2 / (10 + move[ADAPTED]) ** 0.6)
+        move[SCALE] = min(max(move[SCALE] * (1 + gain * (accepted - target)), 1e-8), 50.0)
+
+
+@helper
+def count_untuned(move: Array, accepted: bool) -> None:
+    """For a move that has no scale to tune, such as a draw from a conditional."""
+    count_proposal(move, accepted, False, 0.0)
+
+
+@helper
+def propose_multiple(rng: Array, hyper: Array, j: int, step: float) -> float:
+    """Multiply `hyper[j]` by exp(step · z) for a standard normal z, and return its old value.
+
+    The proposal is symmetric in the logarithm, so the target must be a density of that.
+    """
+    old = hyper[j]
+    hyper[j] *= math.exp(step * random.normal(rng))
+    return old
+
+
+@helper
+def accept_or_restore(rng: Array, log_ratio: float, hyper: Array, j: int, old: float) -> bool:
+    """Keep the proposal in `hyper[j]` with probability min(1, exp(log_ratio))."""
+    accepted = random.accept(rng, log_ratio)
+    if not accepted:
+        hyper[j] = old
+    return accepted

@@ -1,0 +1,145 @@
+"""The four things that the workflow asks of a curve. Only `Evaluation` has no defaults.
+
+Positions are offsets from the window's start, in the events' unit.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, ClassVar, Self, TypeAlias
+
+import numpy as np
+
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.likelihood import Likelihood
+from pymc_intensity.events.record import Record, product_points
+
+if TYPE_CHECKING:
+    from pymc_intensity.models.curve import Curve
+
+Draws: TypeAlias = Mapping[str, Array]
+"""Values of a model's variables, with the draws along the first axis."""
+
+
+@dataclass(frozen=True, eq=False)
+class Regimes:
+    """By (draw, segment), when a segment starts and which of `names` it has; ∞ and −1 if unused."""
+
+    names: list[str]
+    times: Array
+    forms: Array
+
+    def segments(self, at: Array) -> Array:
+        """By (draw, time), the segment that holds it."""
+        return np.array([row.searchsorted(at, "right") - 1 for row in self.times])
+
+
+class Evaluation(ABC):
+    """The rate and its integrals: all that curves need in order to be added and multiplied."""
+
+    @property
+    @abstractmethod
+    def variables(self) -> tuple[str, ...]:
+        """The names of the variables that the other methods read from `draws`."""
+
+    @abstractmethod
+    def log_intensity(self, draws: Draws, points: Array) -> Array:
+        """log λ at (n, d) points, with shape (draws, n)."""
+
+    @abstractmethod
+    def integrals(self, draws: Draws, edges: tuple[Array, ...]) -> Array:
+        """∫ λ over the boxes of the product of `edges`, in C order, with shape (draws, boxes)."""
+
+    def log_intensity_on_grid(self, draws: Draws, sides: tuple[Array, ...]) -> Array:
+        """log λ at all combinations of one position per axis, in C order."""
+        return self.log_intensity(draws, product_points(sides))
+
+    def at_events(self, draws: Draws, points: Array) -> tuple[Array, Array]:
+        """The mean and variance of log λ at observed events, given each draw."""
+        logs = self.log_intensity(draws, points)
+        return logs, np.zeros_like(logs)
+
+    @property
+    def jumps(self) -> Array | None:
+        """Edges between which every draw is constant, if there are such."""
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Scoring(Evaluation):
+    """The log-likelihood of each cell. By default it is Poisson's, from the rate alone."""
+
+    summarise: bool = field(default=False, kw_only=True)
+    """Whether the cells' terms use two points a cell in place of each event."""
+
+    def likelihood(self, record: Record) -> Likelihood:
+        return Likelihood.of(record, record.cells.edges[0] if self.summarise else None)
+
+    def cell_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:
+        """A function for each cell's log-likelihood, and how many numbers it handles per draw."""
+        likelihood = self.likelihood(record)
+
+        def terms(draws: Draws) -> Array:
+            logs = self.log_intensity(draws, likelihood.points)
+            return likelihood.terms(logs, self.integrals(draws, likelihood.edges))
+
+        return terms, len(likelihood.points) + len(likelihood.piece_cells)
+
+    def overdispersion(self, draws: Draws) -> Array | None:
+        """By draw, a count's variance over its mean, less 1; None for Poisson counts."""
+        return None
+
+    def exact_loo(self, record: Record) -> Array | None:
+        """Each cell's log predictive density given the others, where a closed form exists."""
+        return None
+
+    def known_loo(self, record: Record) -> tuple[Array, Array] | None:
+        """Such densities and their Pareto k, if they need not be estimated from the draws."""
+        exact = self.exact_loo(record)
+        return None if exact is None else (exact, np.zeros(len(exact)))
+
+    def marginal_terms(self, draws: Draws, record: Record, cells: Array) -> Array | None:
+        """The `cells`' log-likelihoods, with what each cell alone decides integrated out."""
+        return None
+
+    def unsummarised(self) -> Self:
+        """This curve with cell terms that visit every event, as suits events of any kind."""
+        return replace(self, summarise=False) if self.summarise else self
+
+
+class Forecasting:
+    """The curve beyond the window. By default it has no future."""
+
+    no_forecast: ClassVar[str] = "It describes the window alone."
+    """Why the curve is not `continued`."""
+
+    def continued(
+        self, draws: Draws, length: float, until: float, rng: np.random.Generator
+    ) -> tuple["Curve", Draws]:
+        """A curve and draws that hold from the window's `length` on to `until`."""
+        raise NotImplementedError(self.no_forecast)
+
+
+class Reporting:
+    """What a result says beside the rate. By default it says nothing."""
+
+    latent: ClassVar[tuple[str, ...]] = ()
+    """Variables whose convergence is judged through the curve that they make."""
+
+    def is_latent(self, name: str) -> bool:
+        return name in self.latent
+
+    def derived(self, draws: Draws, record: Record) -> dict[str, tuple[tuple[str, ...], Array]]:
+        """Further variables for the result: their dimensions beyond the draws, and their values."""
+        return {}
+
+    def regimes(self, draws: Draws) -> Regimes | None:
+        """The forms that the curve passes through, if it has such."""
+        return None
+
+    def cautions(self, draws: Draws, record: Record) -> list[str]:
+        """What these draws show to be wrong with the model's settings, each as a sentence."""
+        return []
+
+    def validate(self, draws: Draws, record: Record) -> None:
+        """Raise a `RunawayError` if these draws must not be shown as a curve."""

@@ -1,0 +1,87 @@
+"""The priors that a result can store and a kernel can read, in one table."""
+
+from collections.abc import Callable
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_intensity.custom_steps import densities as d
+from pymc_intensity.models.distributions import lomax, scaled_sigmoid
+
+
+class Family(NamedTuple):
+    """From the parameters of PyMC's variable: a `.dist()` like it, and its row of `densities`."""
+
+    make: Callable[..., TensorVariable]
+    row: Callable[..., tuple[float, ...]] | None = None
+
+
+def _row(family: int, *parameters: float, low: float = 0.0, high: float = inf) -> tuple[float, ...]:
+    return tuple(map(float, (family, *(*parameters, 0, 0, 0)[:3], low, high)))
+
+
+PRIORS = {
+    "uniform": Family(pm.Uniform.dist, lambda low, high: _row(d.UNIFORM, low=low, high=high)),
+    "exponential": Family(
+        lambda scale: pm.Exponential.dist(scale=scale), lambda scale: _row(d.GAMMA, 1, 1 / scale)
+    ),
+    "gamma": Family(
+        lambda shape, scale: pm.Gamma.dist(shape, 1 / scale),
+        lambda shape, scale: _row(d.GAMMA, shape, 1 / scale),
+    ),
+    "invgamma": Family(pm.InverseGamma.dist, lambda *given: _row(d.INVERSE_GAMMA, *given)),
+    "normal": Family(pm.Normal.dist, lambda *given: _row(d.NORMAL, *given, low=-inf)),
+    "halfnormal": Family(
+        lambda mu, sigma: pm.HalfNormal.dist(sigma), lambda *given: _row(d.NORMAL, *given)
+    ),
+    "truncated_normal": Family(
+        lambda mu, sigma, low, high: pm.TruncatedNormal.dist(
+            mu, sigma, lower=low if low > -inf else None, upper=high if high < inf else None
+        ),
+        lambda mu, sigma, low, high: _row(d.NORMAL, mu, sigma, low=low, high=high),
+    ),
+    "lognormal": Family(pm.LogNormal.dist, lambda *given: _row(d.LOG_NORMAL, *given)),
+    "t": Family(
+        lambda nu, mu, sigma: pm.StudentT.dist(nu, mu=mu, sigma=sigma),
+        lambda nu, mu, sigma: _row(d.STUDENT_T, mu, sigma, nu, low=-inf),
+    ),
+    "halfstudentt": Family(pm.HalfStudentT.dist, lambda nu, sigma: _row(d.STUDENT_T, 0, sigma, nu)),
+    "halfcauchy": Family(pm.HalfCauchy.dist, lambda scale: _row(d.STUDENT_T, 0, scale, 1)),
+    "weibull": Family(pm.Weibull.dist, lambda *given: _row(d.WEIBULL, *given)),
+    "beta": Family(pm.Beta.dist, lambda *given: _row(d.BETA, *given, high=1)),
+    "pareto": Family(pm.Pareto.dist, lambda shape, low: _row(d.LOMAX, shape, low=low)),
+    "lomax": Family(lambda shape, scale: lomax(scale, shape), lambda *given: _row(d.LOMAX, *given)),
+    "scaled_sigmoid": Family(scaled_sigmoid, lambda high: _row(d.SCALED_SIGMOID, high, high=high)),
+    "discrete_uniform": Family(pm.DiscreteUniform.dist),
+    "poisson": Family(pm.Poisson.dist),
+}
+"""By the name of PyMC's random variable."""
+
+
+def constant_parameters(variable: TensorVariable) -> list[float] | None:
+    """Of a random variable; None if one is itself random, or data that can change."""
+    parameters = variable.owner.op.dist_params(variable.owner)
+    for node in ancestors(parameters):
+        if not isinstance(node, Constant) and (
+            node.owner is None or isinstance(node.owner.op, RandomVariable)
+        ):
+            return None
+    values = (
+        p.data if isinstance(p, Constant) else p.eval(mode="FAST_COMPILE") for p in parameters
+    )
+    return [np.asarray(value).item() for value in values]
+
+
+def prior_row(variable: TensorVariable) -> tuple[float, ...] | None:
+    """The row of a random variable, or None if kernels do not know its distribution."""
+    family = PRIORS.get(variable.owner.op.name or "")
+    if family is None or family.row is None:
+        return None
+    parameters = constant_parameters(variable)
+    return family.row(*parameters) if parameters else None

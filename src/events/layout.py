@@ -1,0 +1,98 @@
+"""New counts and exposure, put into the form in which a kernel holds those of a record.
+
+Counts come as a number for each of the record's `tallies`, and exposure as a value for each piece
+of its exposure.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.exposure import locate, merge_edges, midpoints
+from pymc_intensity.events.likelihood import Likelihood, summarised
+from pymc_intensity.events.record import Record
+
+
+@dataclass(frozen=True, eq=False)
+class BinLayout:
+    """For a curve that is constant between `edges`, and so needs only each bin's totals."""
+
+    record: Record
+    edges: Array
+
+    @property
+    def counts(self) -> Array:
+        return self.record.count_between(self.edges).astype(float)
+
+    @property
+    def exposure(self) -> Array:
+        return self.record.exposure_between(self.edges)
+
+    def totals(self, counts: Array, exposure: Array) -> tuple[Array, Array]:
+        """Each bin's count and exposure."""
+        bins, pieces, widths = self._overlaps
+        size = len(self.edges) - 1
+        return (
+            np.bincount(self._bin_of_tally, counts, size).astype(float, copy=False),
+            np.bincount(bins, widths * exposure[pieces], size),
+        )
+
+    @cached_property
+    def _bin_of_tally(self) -> Array:
+        return locate(self.edges, self.record.tallies[0][:, 0], self.record.tolerance[0])
+
+    @cached_property
+    def _overlaps(self) -> tuple[Array, Array, Array]:
+        own = self.record.exposure.edges
+        cuts = merge_edges(self.edges, own, tolerance=self.record.tolerance[0])
+        return locate(self.edges, midpoints(cuts)), locate(own, midpoints(cuts)), np.diff(cuts)
+
+
+class Observed(NamedTuple):
+    """The parts of a `Likelihood` that change with the data, and the record's own exposure."""
+
+    points: Array
+    point_counts: Array
+    span_counts: Array
+    piece_exposure: Array
+    exposure: Array
+
+
+@dataclass(frozen=True, eq=False)
+class PointLayout:
+    """For a curve that is evaluated where `parts` says, with events summarised in any `groups`."""
+
+    record: Record
+    parts: Likelihood
+    groups: Array | None = None
+
+    @classmethod
+    def of(cls, record: Record, groups: Array | None = None) -> Self:
+        return cls(record, Likelihood.of(record, groups), groups)
+
+    @property
+    def observed(self) -> Observed:
+        parts = self.parts
+        counts = parts.point_counts, parts.span_counts
+        return Observed(parts.points, *counts, parts.piece_exposure, self.record.exposure.values)
+
+    def arranged(self, counts: Array, exposure: Array) -> Observed:
+        """Spans and pieces stay as they are. A point that has no event left is dropped."""
+        counts, exposure = np.asarray(counts, np.int64), np.array(exposure, float)
+        pieces = exposure[self._sources] * (self.parts.piece_exposure > 0)
+        new = self.observed._replace(piece_exposure=pieces, exposure=exposure)
+        if len(new.span_counts):
+            return new._replace(span_counts=counts.reshape(new.span_counts.shape))
+        points, counts = self.record.tallies[0][counts > 0], counts[counts > 0]
+        if self.groups is not None:
+            points, counts = summarised(points, counts, self.groups, self.record.tolerance[0])
+        return new._replace(points=points, point_counts=counts)
+
+    @cached_property
+    def _sources(self) -> Array:
+        """For each piece of the likelihood, the piece of the exposure that it lies in."""
+        along = locate(self.record.exposure.edges, midpoints(self.parts.edges[0]))
+        return np.repeat(along, len(self.parts.piece_exposure) // len(along))

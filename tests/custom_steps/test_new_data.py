@@ -1,0 +1,98 @@
+"""A kernel that is given new counts and exposure is one that was built with them."""
+
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_intensity as pmi
+from pymc_intensity.custom_steps.step import plan_of
+from pymc_intensity.events.exposure import Exposure
+from support import oscillating
+
+TIMES = pmi.simulate(oscillating, (0, 10), gaps=[(3, 4.5)], replicates=3, random_seed=1)
+KINDS = {
+    "times": TIMES,
+    "many": pmi.simulate(oscillating, (0, 10), gaps=[(3, 4.5)], replicates=90, random_seed=1),
+    "counts": pmi.Events.from_counts(
+        [3, 0, 1, 9, 14, 7], [0, 1, 2, 4, 5, 9, 10], replicates=[1, 2, 3, 1, 2, 1], gaps=[(6, 7)]
+    ),
+    "rounded": pmi.Events(np.floor(TIMES.times * 2) / 2, (0, 10), gaps=[(3, 4.5)]),
+    "points": pmi.simulate(lambda x, y: 9 * x, [(1, 3), (-2, 1)], random_seed=1),
+}
+MODELS = {
+    "independent_gamma": {"bins": pm.DiscreteUniform.dist(1, 5)},
+    "gamma_chain": {"bins": 3},
+    "erlang_mixture": {"components": 20},
+    "sparse_gp": {"inducing": 8},
+    "markov_modulated": {"forms": [pmi.forms.Constant(), pmi.forms.Line()], "leave_rate": 0.5},
+    "epidemic": {},
+}
+
+
+def other_data(record, rng):
+    """Some events gone, some counted twice, and another exposure on each piece."""
+    positions, old = record.tallies
+    counts = rng.binomial(2 * old, 0.4)
+    counts[1] = 0
+    exposure = record.exposure.values * rng.uniform(0.5, 2, len(record.exposure.values))
+    new = replace(record, exposure=Exposure(record.exposure.edges, exposure))
+    if record.breaks is None:
+        return counts, exposure, replace(new, points=np.repeat(positions, counts, axis=0))
+    every = np.histogram(positions[:, 0], record.breaks, weights=counts)[0]
+    return counts, exposure, replace(new, counts=every)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        (n, k)
+        for n in MODELS
+        for k in KINDS
+        if k != "points" or n in ("erlang_mixture", "sparse_gp")
+    ],
+)
+@pytest.mark.filterwarnings("ignore::pymc_intensity.FitWarning")
+def test_the_density_is_that_of_a_kernel_built_with_the_data(name, kind):
+    events, rng = KINDS[kind], np.random.default_rng(1)
+    counts, exposure, record = other_data(events.record, rng)
+    twin = copy(events)
+    twin._seen = record  # the same default priors, with the other data
+    models = [pmi.models.ZOO[name](e, **MODELS[name]) for e in (events, events, twin)]
+    point = models[0].initial_point()
+    given, old, built = (
+        plan_of(m).step(model=m, rng=1, sweeps=2, initial_point=point) for m in models
+    )
+    for _ in range(3):  # so that there is something cached
+        point, _ = given.step(point)
+    given.kernel.set_data(np.ones_like(counts), 3 * exposure)
+    given.kernel.set_data(counts, exposure)
+    values = []
+    for _ in range(8):
+        values.append([step.kernel.log_density(*given.read(point)) for step in (given, built, old)])
+        point, _ = given.step(point)
+    ours, theirs, before = np.diff(values, axis=0).T
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-8)
+    assert np.abs(ours - before).max() > 0.01
+
+
+@pytest.mark.parametrize("name", ["gamma_chain", "sparse_gp"])
+def test_the_gaussian_approximation_follows_the_data(name):
+    """An outdated one would leave the chain right, but hardly moving."""
+    model = pmi.models.ZOO[name](KINDS["many"], **MODELS[name])
+    step, point, record = (
+        plan_of(model).step(model=model, rng=1, sweeps=5),
+        model.initial_point(),
+        KINDS["many"].record,
+    )
+    for _ in range(100):
+        point, _ = step.step(point)
+    step.stop_tuning()
+    step.kernel.set_data(30 * record.tallies[1], 30 * record.exposure.values)
+    rates = []
+    for _ in range(50):
+        point, (stats,) = step.step(point)
+        rates.append(stats["accept_block" if name == "gamma_chain" else "accept_hamiltonian"])
+    assert np.mean(rates) > 0.6
