@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
@@ -30,11 +31,12 @@ LAST_EDIT = last_edit(Path(__file__).parent)
 
 
 def compiled(function: Function) -> Function:
-    """Compile with Numba, cached on disk. Division by zero gives infinity, as in NumPy."""
-    dispatcher = numba.njit(cache=True, **KERNEL_OPTIONS)(function)
-    # Numba watches only the function's own file, and would keep a helper's outdated code.
-    if extend_cache_stamp(dispatcher, LAST_EDIT):
-        return dispatcher
+    """Compile with Numba, cached on disk if it can be. Division by zero gives infinity."""
+    with suppress(RuntimeError):  # which Numba raises where it finds no folder to write to
+        dispatcher = numba.njit(cache=True, **KERNEL_OPTIONS)(function)
+        # Numba watches only the function's own file, and would keep a helper's outdated code.
+        if extend_cache_stamp(dispatcher, LAST_EDIT):
+            return dispatcher
     return numba.njit(**KERNEL_OPTIONS)(function)
 
 

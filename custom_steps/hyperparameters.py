@@ -21,6 +21,10 @@ INF = math.inf
 LEVELS = (np.arange(200) + 0.5) / 200
 
 
+class ImproperPriorError(ValueError):
+    """A prior has no quantiles."""
+
+
 @dataclass(frozen=True)
 class Hyperparameter:
     """Either a fixed `value`, or a model's `variable`, with a `row` if kernels know its prior."""
@@ -39,9 +43,14 @@ class Hyperparameter:
         if self.variable is None:
             return np.full(len(LEVELS), self.value)
         if self.row is None:
-            draws = pm.draw(
-                change_dist_size(self.variable, 20_000), random_seed=0, mode="FAST_COMPILE"
-            )
+            many = change_dist_size(self.variable, 20_000)
+            try:
+                draws = pm.draw(many, random_seed=0, mode="FAST_COMPILE")
+            except NotImplementedError:
+                raise ImproperPriorError(
+                    f"{self.variable.name} needs a proper prior, from which one can draw: a flat "
+                    "one can leave the posterior improper. Try a wide pm.LogNormal.dist."
+                ) from None
             return np.quantile(draws, LEVELS)
         row, bounds = np.array(self.row), Bounds(self.row[d.LOWER], self.row[d.UPPER])
         centre, spread = 0.0, 0.17

@@ -43,6 +43,10 @@ class Kernel(ABC):
         self.ledger[:, ENABLED] = [name in moves for name in self.moves]
         self.ledger[:, SCALE] = 0.5
 
+    def fault_in(self, state: list[Array]) -> str | None:
+        """Why a finite state is none to start from, if there is a reason."""
+        return None
+
     @abstractmethod
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
         """Advance `state` and `hyper` in place."""

@@ -105,6 +105,8 @@ def _large_gamma(rng: Array, shape: float) -> float:
 @helper
 def log_gamma(rng: Array, shape: float) -> float:
     """The log of a Gamma(shape, 1) draw, exact even where the draw itself would underflow."""
+    if not 0 <= shape < math.inf:  # the rejection loop would never end
+        return math.nan
     if shape >= 1:
         return math.log(_large_gamma(rng, shape))
     return math.log(_large_gamma(rng, shape + 1)) - exponential(rng) / shape
@@ -144,7 +146,8 @@ def pick(rng: Array, weights: Array, total: float) -> int:
 def binomial(rng: Array, n: int, p: float) -> int:
     """By inversion for a small mean, and else by Hörmann's transformed rejection."""
     flipped = p > 0.5
-    p = max(1 - p if flipped else p, 0.0)
+    p = 1 - p if flipped else p
+    p = p if p > 0 else 0.0  # also for NaN, on which the rejection loop would never end
     odds = p / (1 - p)
     if n * p < 10:
         k, left = 0, uniform(rng)

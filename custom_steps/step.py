@@ -1,5 +1,6 @@
 """The thin PyMC step around a kernel, and the rule for when it may run."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -14,7 +15,7 @@ from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.graph.traversal import ancestors
 
-from pymc_intensity._compat import ChainHooks
+from pymc_intensity._compat import ChainHooks, external_sampler
 from pymc_intensity._types import Seed
 from pymc_intensity.custom_steps import densities
 from pymc_intensity.custom_steps.hyperparameters import Bounds, Hyperparameter, Tensor
@@ -158,6 +159,7 @@ class KernelStep(ChainHooks, BlockedStep):
             for k, h in enumerate(plan.hyper)
             if h.variable is not None
         ]
+        self.labels = {model.rvs_to_values[v].name: v.name for v in model.free_RVs}
         self.rate_names = list(self.stats_dtypes_shapes)[1:]
         # One sweep now compiles the kernel before PyMC forks, so that no worker does it again.
         self.start_chain(0)
@@ -169,7 +171,7 @@ class KernelStep(ChainHooks, BlockedStep):
         self.bits = new_state(self.rng)
         self.kernel.start(self.priors, self.moves)
         self.tuner, self.tune = SweepTuner(self.kernel), True
-        self.stats = dict.fromkeys(self.rate_names, np.nan)
+        self.stats, self.begun = dict.fromkeys(self.rate_names, np.nan), False
 
     def stop_tuning(self) -> None:
         self.tuner.revise()
@@ -190,17 +192,46 @@ class KernelStep(ChainHooks, BlockedStep):
         hyper = self.values.copy()
         for k, name, transform, _ in self.slots:
             hyper[k] = transform.backward(point[name])
-        return [np.array(point[name]) for name in self.state_names], hyper
+        return [_in_double(point[name]) for name in self.state_names], hyper
+
+    def check_start(self, point: Point) -> None:
+        """Raise unless a chain can start here. Compiled code could not be interrupted."""
+        for name in (*self.state_names, *(name for _, name, _, _ in self.slots)):
+            if not np.isfinite(point[name]).all():
+                raise ValueError(
+                    f"The starting value of {self.labels[name]!r} is not finite, or lies outside "
+                    "or on the edge of what its prior allows. Change it in initvals."
+                )
+        try:
+            state, hyper = self.read(point)
+        except OverflowError:
+            raise ValueError("A starting value is too large. Change it in initvals.") from None
+        fault = self.kernel.fault_in(state)
+        for k, name, _, owned in self.slots:
+            if owned and not np.isfinite(densities.log_prior(self.priors[k], hyper[k])):
+                fault = f"the prior of {self.labels[name]!r} rules it out"
+        if fault:
+            raise ValueError(f"The chain cannot start there: {fault}. Change initvals.")
 
     def _advance(self, point: Point, sweeps: int) -> Point:
+        if not self.begun:
+            self.check_start(point)
+            self.begun = True
         state, hyper = self.read(point)
         self.kernel.run(self.bits, state, hyper, sweeps, self.tune)
+        if math.isnan(sum(values.sum() for values in state) + hyper.sum()):
+            raise FloatingPointError(
+                f"The {self.name} chain has left the range of numbers. Start it nearer to the "
+                "data, or give it priors that keep it there."
+            )
         if self.tune and not self.fixed_sweeps:
             self.tuner.observe(self.kernel.probes(state, hyper))
-        point = {**point, **dict(zip(self.state_names, state, strict=True))}  # keeps the key order
+        point = dict(point)
+        for name, values in zip(self.state_names, state, strict=True):
+            point[name] = values.astype(point[name].dtype, copy=False)
         for k, name, transform, owned in self.slots:
             if owned and isinstance(transform, Bounds):
-                point[name] = np.array(transform.forward(hyper[k]))
+                point[name] = np.array(transform.forward(hyper[k]), point[name].dtype)
         return point
 
     @classmethod
@@ -210,9 +241,17 @@ class KernelStep(ChainHooks, BlockedStep):
             return Competence.INCOMPATIBLE
         # A state that no other sampler can update is always claimed, if only to refuse it.
         stranded = cls.kernel_type.irreplaceable and var.name in [v.name for v in plan.state]
-        if stranded or (not _standing_aside.get() and var in plan.claimed()):
+        external = external_sampler()
+        if stranded and external:
+            raise ValueError(f"NUTS cannot sample {cls.name}: leave out nuts_sampler.")
+        if stranded or (not (_standing_aside.get() or external) and var in plan.claimed()):
             return Competence.IDEAL + 1  # PyMC's own ideal steps come first in a tie
         return Competence.INCOMPATIBLE
+
+
+def _in_double(values: Array) -> Array:
+    """A copy. Kernels compute in double precision, whatever PyTensor's floatX is."""
+    return np.array(values, float if values.dtype.kind == "f" else None)
 
 
 def chosen_moves(kernel: type[Kernel], moves: str | Sequence[str]) -> tuple[str, ...]:

@@ -125,6 +125,8 @@ class Reporting:
 
     latent: ClassVar[tuple[str, ...]] = ()
     """Variables whose convergence is judged through the curve that they make."""
+    adds: ClassVar[tuple[str, ...]] = ()
+    """The names of the variables that are `derived`."""
 
     def is_latent(self, name: str) -> bool:
         return name in self.latent
@@ -136,6 +138,10 @@ class Reporting:
     def regimes(self, draws: Draws) -> Regimes | None:
         """The forms that the curve passes through, if it has such."""
         return None
+
+    def inherited_diagnostics(self) -> dict[str, list[float]]:
+        """The R-hat and ESS of the fits that the draws were taken from, by name."""
+        return {}
 
     def cautions(self, draws: Draws, record: Record) -> list[str]:
         """What these draws show to be wrong with the model's settings, each as a sentence."""

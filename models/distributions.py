@@ -24,6 +24,7 @@ class Distribution(RandomVariable):
 
     def __init_subclass__(cls) -> None:
         allow_python_draws(cls.name)
+        cls._print_name = cls.__name__, rf"\operatorname{{{cls.__name__}}}"
 
     @classmethod
     def dist(cls, *parameters: Tensor | ArrayLike) -> Tensor:

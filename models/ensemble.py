@@ -1,7 +1,7 @@
 """The curve of a stack: each draw is one member's."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,11 +14,15 @@ from pymc_intensity.models.curve_roles import Draws
 
 @dataclass(frozen=True, eq=False)
 class Ensemble(Composite):
-    """The variable `member` says whose draw it is. `loo` is the stack's score in each cell."""
+    """The variable `member` says whose draw it is. `loo` is the stack's score in each cell.
+
+    `figures` has each member's name, its largest R-hat and its smallest ESS.
+    """
 
     kind = "ensemble"
     loo: Array
     pareto_k: Array
+    figures: list[tuple[str, float, float]] = field(default_factory=list)
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -63,6 +67,17 @@ class Ensemble(Composite):
             *(m.unsummarised().cell_terms(record) for m in self.members), strict=True
         )
         return lambda draws: self._gather(draws, lambda k, own: terms[k](own)), max(widths)
+
+    def inherited_diagnostics(self) -> dict[str, list[float]]:
+        return {f"member {name}": [rhat, ess] for name, rhat, ess in self.figures}
+
+    def cautions(self, draws: Draws, record: Record) -> list[str]:
+        names = [name for name, *_ in self.figures] or [member.kind for member in self.members]
+        return [
+            f"In its member {names[k]}: {caution}"
+            for k, _, own in self._parts(draws, everywhere=True)
+            for caution in self.members[k].cautions(own, record)
+        ]
 
     def known_loo(self, record: Record) -> tuple[Array, Array]:
         return self.loo, self.pareto_k

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_intensity.events import Events
+from pymc_intensity.events import Events, checks
 from pymc_intensity.models.builder import description_of, is_prior
 from pymc_intensity.models.gaussian_process.inducing import InducingPoints
 from pymc_intensity.models.markov.forms import FORMS, Form
@@ -27,6 +27,12 @@ def zoo_model(build: Build) -> Build:
 
     @functools.wraps(build)
     def remembering(events: Events, **options: Any) -> pm.Model:
+        outer = pm.Model.get_context(error_if_none=False)
+        if outer is not None and "events" not in outer.named_vars:
+            checks.warn(
+                f"{build.__name__} makes a model of its own, and adds nothing to the pm.Model "
+                f"around this call. To add to it, write `with {build.__name__}(events):`."
+            )
         model = build(events, **options)
         try:
             recipe = {name: encode(value) for name, value in options.items()}

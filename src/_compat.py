@@ -1,5 +1,6 @@
 """Everything that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Mapping
 from copy import copy
@@ -34,6 +35,20 @@ class ChainHooks:
 
     def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
         self.start_chain(rng)
+
+
+def external_sampler() -> bool:
+    """Whether a `pm.sample` that is now choosing steps was asked for nutpie or another's NUTS.
+
+    PyMC does not tell a step so. If it stops keeping the argument under this name, it will refuse
+    such a call itself, and `pymc_intensity.sample` still works.
+    """
+    frame = inspect.currentframe()
+    while frame and not (
+        frame.f_code.co_name == "sample" and "nuts_sampler" in frame.f_code.co_varnames
+    ):
+        frame = frame.f_back
+    return frame is not None and frame.f_locals.get("nuts_sampler") not in (None, "pymc")
 
 
 def apply_random(op: RandomVariable, *parameters: TensorVariable) -> TensorVariable:
@@ -90,6 +105,24 @@ def set_group(result: Result, name: str, group: xr.Dataset) -> None:
 
 def make_result(groups: Mapping[str, xr.Dataset | None]) -> Result:
     return xr.DataTree.from_dict(dict(groups)) if ARVIZ_1 else az.InferenceData(**groups)
+
+
+def is_zarr(trace: object) -> bool:
+    return type(trace).__name__ == "ZarrTrace"
+
+
+def in_memory(result: Result, whole: bool) -> Result:
+    """What PyMC returns for a `ZarrTrace`, loaded, and without the draws that were never made."""
+    groups = {
+        name: group.load() for name in group_names(result) if (group := get_group(result, name))
+    }
+    if not whole and "posterior" in groups:
+        values = next(v for v in groups["posterior"].values() if v.dtype.kind == "f")
+        made = values.notnull().all(values.dims[2:]).sum("draw").values
+        kept = {"chain": np.flatnonzero(made == made.max()), "draw": slice(made.max())}
+        for name in {"posterior", "sample_stats"} & set(groups):
+            groups[name] = groups[name].isel(kept)
+    return make_result(groups)
 
 
 def elpd_parts(elpd: ELPDData) -> tuple[xr.DataArray, xr.DataArray]:

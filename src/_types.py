@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 Time: TypeAlias = float | str | dt.date | dt.timedelta | np.datetime64 | np.timedelta64
 """A number of units, a datetime, ISO 8601 text, or a duration since the start."""
-Length: TypeAlias = float | str | dt.timedelta | np.timedelta64
+Length: TypeAlias = float | str | dt.timedelta | np.timedelta64 | pd.DateOffset
 """A number of units, or a duration such as "90min"."""
 Positions: TypeAlias = Time | ArrayLike | Sequence[Time] | pd.Index | pd.Series | pd.DataFrame
 """One time or several, or an (n, d) array of points."""

@@ -1,3 +1,4 @@
+import io
 import os
 import shutil
 import subprocess
@@ -126,3 +127,22 @@ def test_help_imports_nothing_heavy():
 def test_every_data_set_and_reader_option_is_offered():
     assert set(DATASETS) == set(pmi.datasets.__all__)
     assert set(READER) == set(pmi.read_events.__kwdefaults__) - {"quiet"}
+
+
+def test_a_name_that_the_terminal_cannot_show(tmp_path, monkeypatch):
+    (tmp_path / "a.csv").write_text("t,town\n1.5,Łódź\n2.25,Łódź\n7.1,Łódź\n", "utf-8")
+    terminal = io.TextIOWrapper(io.BytesIO(), "cp1252")
+    monkeypatch.setattr(sys, "stdout", terminal)
+    assert main(["fit", "a.csv", "--group", "town", "--window", "0", "9", *SHORT]) == 0
+    terminal.flush()
+    assert "\\u0141ód\\u017a" in terminal.buffer.getvalue().decode("cp1252")
+
+
+def test_advice_is_spelled_as_a_flag_that_works(tmp_path, capsys):
+    totals = pd.DataFrame({"day": range(12), "n": [3, 8, 9, 15, 22, 24, 31, 38, 40, 47, 55, 60]})
+    totals.to_csv("a.csv", index=False)
+    command = ["fit", "a.csv", "--time", "day", "--count", "n", "--force", *SHORT]
+    main(command)
+    assert "--cumulative" in capsys.readouterr().err
+    assert main([*command, "--cumulative", "--out", "b"]) == 0
+    assert pmi.events_of(pmi.load("b/gamma_chain.nc")).n_events == 60

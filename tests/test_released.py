@@ -20,6 +20,8 @@ RELEASES = {
     for path in interface.FOLDER.glob("*.json")
 }
 FROZEN = {"format_1": "ef1c91b6dd1e39ac1f747b0da180b390a9d301f4cad33deadae1411273810376"}
+# A default that gave a wrong result may change. This one made LOO depend on the machine's speed.
+MENDED = {("seconds", "60.0")}
 BY_POSITION = "POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"
 
 
@@ -33,7 +35,7 @@ def breaks(old, new):
             found.append(f"lost {name}")
         elif kind in BY_POSITION and named[name][:2] != (position, kind):
             found.append(f"moved {name}")
-        elif default not in (None, named[name][2]):
+        elif default not in (None, named[name][2]) and (name, default) not in MENDED:
             found.append(f"has another default for {name}")
     known = [entry[0] for entry in old]
     needed = [n for n, kind, default in new if default is None and not kind.startswith("VAR")]

@@ -175,6 +175,7 @@ def test_an_interrupt_returns_the_draws_so_far(row, cores):
             time.sleep(0.001)
 
     events = pmi.simulate(lambda t: 2 + t, (0, 10), random_seed=1)
-    idata = row.fit(events, draws=20_000, tune=20, cores=cores, callback=interrupt_once)
+    with pytest.warns(pmi.ConvergenceWarning, match="interrupted: this fit has . of 2 chains"):
+        idata = row.fit(events, draws=20_000, tune=20, cores=cores, callback=interrupt_once)
     assert len(seen) < 10_000
     assert 0 < _compat.get_group(idata, "log_likelihood").sizes["draw"] < 10_000

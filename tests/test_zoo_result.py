@@ -8,11 +8,14 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
+from scipy.special import logsumexp
 
 import pymc_intensity as pmi
 from pymc_intensity import _compat
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.models.builder import description_of
+from pymc_intensity.workflow.description import FORMAT_VERSION
 from pymc_intensity.workflow.fit import Fit
 from support import flat, oscillating, quick, uncompiled
 from support.zoo import ROWS, coal_fit, over
@@ -39,7 +42,7 @@ def test_default_fit_converges_and_has_the_uniform_parts(row):
     assert idata.log_likelihood["events"].dims == ("chain", "draw", "cell")
     assert idata.log_likelihood["events"].shape == (4, 1000, 512)
     assert int(idata.observed_data["events"].sum()) == 191
-    assert idata.attrs["intensity_format"] == 1
+    assert idata.attrs["intensity_format"] == FORMAT_VERSION
     assert any("accept" in name for name in idata.sample_stats.data_vars)
     np.testing.assert_allclose(pmi.events_of(idata).times, COAL.times)
     total = pmi.expected_count(idata)
@@ -198,3 +201,25 @@ def test_summarising_many_events_changes_next_to_nothing(row):
         state = fast.read(point)
         differences.append(slow.kernel.log_density(*state) - fast.kernel.log_density(*state))
     assert 0 < np.std(differences[50:]) < 0.05  # which bounds the shift of any mean, in its sd
+
+
+@over()
+@pytest.mark.parametrize("inner", [[], [1871.3], [1853.7, 1880.1, 1881.2, 1944.4]])
+def test_counts_on_other_partitions_are_scored_by_their_integrals(row, inner):
+    idata = coal_fit(row)[1].sel(draw=slice(0, 9))
+    edges = np.array([COAL.window[0], *inner, COAL.window[1]])
+    counts = np.histogram(COAL.times, edges)[0]
+    means = np.diff(flat(pmi.cumulative_intensity(idata, edges)), axis=1)
+    expected = np.sum(logsumexp(stats.poisson.logpmf(counts, means), axis=0) - np.log(len(means)))
+    scored = pmi.score(idata, pmi.Events.from_counts(counts, edges, unit=COAL.unit))
+    assert scored["elpd"] == pytest.approx(expected, abs=1e-3)
+
+
+@over(essential=True)
+@pytest.mark.filterwarnings("ignore::pymc_intensity.FitWarning")
+def test_the_total_has_a_spread_of_about_root_n(row):
+    events = pmi.Events(np.random.default_rng(1).uniform(0, 10, 400), (0, 10))
+    total = pmi.expected_count(row.fit(events, draws=400))
+    assert float(total.std()) == pytest.approx(
+        20, rel=0.12
+    )  # four standard errors, at an ESS of 550

@@ -23,9 +23,15 @@ def log_poisson(j: int, x: float) -> float:
 
 
 @helper
+def poisson_mode(x: float, size: int) -> int:
+    """The j below `size` at which Pois(j; x) is largest. Even for NaN it is a valid index."""
+    return int(x) if 0 <= x < size - 1 else size - 1
+
+
+@helper
 def poisson_row(x: float, out: Array) -> None:
     """Pois(j; x) for each j, by recursion outward from the largest."""
-    mode = int(min(x, len(out) - 1))
+    mode = poisson_mode(x, len(out))
     value = peak = math.exp(log_poisson(mode, x))
     for j in range(mode, len(out)):
         out[j] = value

@@ -144,7 +144,7 @@ def seat(rng: Array, pattern: Pattern, shape: float) -> None:
 @helper
 def _poisson(rng: Array, row: Array, x: float) -> int:
     """A Poisson draw from its probabilities, outward from the mode; −1 if it lies beyond them."""
-    mode, left = int(min(x, len(row) - 1)), random.uniform(rng)
+    mode, left = basis.poisson_mode(x, len(row)), random.uniform(rng)
     for distance in range(len(row)):
         for j in (mode + distance, mode - distance - 1):
             if 0 <= j < len(row):

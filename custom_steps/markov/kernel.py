@@ -163,6 +163,18 @@ class ModulatedKernel(Kernel):
         self.seen: list[Array] = []
         self.tally = np.zeros(2)
 
+    def fault_in(self, state: list[Array]) -> str | None:
+        times, forms, fresh = state[0][state[0][:, FORM] >= 0].T
+        if not len(times) or (state[0][: len(times), FORM] < 0).any():
+            return "the path's segments must fill its first rows"
+        if times[0] != 0 or (np.diff(times, append=self.length) < 0).any():
+            return "the path's times must rise from 0, within the window"
+        if not np.isin(forms, range(len(self.typical))).all() or (fresh < 0).any():
+            return "the path has an unknown form or a negative rate"
+        if len(state) > 1 and ((state[1] < 0).any() or not np.allclose(state[1].sum(axis=1), 1)):
+            return "each row of transitions must hold probabilities that add up to 1"
+        return None
+
     def _set(self, state: list[Array], hyper: Array) -> None:
         self.chain.values.flat[:] = hyper
         if len(state) > 1:

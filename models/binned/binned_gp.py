@@ -30,6 +30,7 @@ MAX_BINS = {1: 1000, 2: 40}
 REACH = {1: 3, 2: 2}  # the side of the basis's box, in windows
 # Waves that the data hold more firmly than this, against the prior's 1, are whitened together.
 LOOSE, MOST_HELD = 0.5, 150
+LEVEL_SPREAD = 2.0  # the intercept's prior standard deviation, around the log of the mean rate
 LATENT = ("heights", "waves")
 
 
@@ -110,7 +111,7 @@ def binned_gp(
     length_scale: Prior | Length | Sequence[Prior] | None = None,
     periodic: bool | None = None,
 ) -> pm.Model:
-    """A rate that is constant on a regular grid, with a Matérn 3/2 process as its logarithm.
+    """A rate that is constant on a regular grid, whose log is a level plus a Matérn 3/2 process.
 
     The process is `pm.gp.HSGP`'s. The model has no step of its own: NUTS samples `waves`,
     `amplitude` and the length scales. The result also holds `heights`, the rate in each bin.
@@ -145,14 +146,17 @@ def binned_gp(
     bases, spreads = expansion(pt.stack(hyper[1:]) / record.lengths, sites)
     typical = np.array([h.quantile(0.5) for h in priors[1:]]) / record.lengths
     usual = expansion(typical, sites)[1].eval(mode="FAST_COMPILE")
-    order, guide = _guide(record, edges, reduce(np.kron, bases) * usual, hyper[0] * spreads / usual)
+    # The last normal is the intercept's. Without it, the data's own mean would pin the total.
+    root = np.pad(reduce(np.kron, bases) * usual, [(0, 0), (0, 1)], constant_values=LEVEL_SPREAD)
+    order, guide = _guide(record, edges, root, pt.concatenate([hyper[0] * spreads / usual, [1.0]]))
     model.add_coord("wave", np.arange(len(order)))
     with model:
         waves = model.register_rv(GuidedNormals.dist(*guide), "waves", dims=("wave",))
         normals = GuidedNormals.normals(waves, *guide)[np.argsort(order)]
-        coefficients = (hyper[0] * spreads * normals).reshape([b.shape[1] for b in bases])
+        coefficients = (hyper[0] * spreads * normals[:-1]).reshape([b.shape[1] for b in bases])
         logs = pt.dot(bases[0], coefficients)
-        logs = np.log(record.mean_rate) + (logs if events.ndim == 1 else pt.dot(logs, bases[1].T))
+        level = np.log(record.mean_rate) + LEVEL_SPREAD * normals[-1]
+        logs = level + (logs if events.ndim == 1 else pt.dot(logs, bases[1].T))
         heights = pm.Deterministic("heights", pt.exp(logs), dims=dims)
     if events.ndim == 1:
         observe_piecewise(builder, edges[0], heights)

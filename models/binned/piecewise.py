@@ -43,6 +43,9 @@ class Piecewise(Curve):
         return draws["heights"] @ overlaps(self.edges, edges[0])
 
     def cell_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:
+        # An interval's count cannot be shared out among the bins that it straddles.
+        if (np.abs(record.nearest_breaks(self.edges) - self.edges) > 4 * record.tolerance[0]).any():
+            return super().cell_terms(record)
         table = BinTable.of(record, self.edges)
         return lambda draws: table.terms(draws["heights"]), sum(table.counts.shape)
 

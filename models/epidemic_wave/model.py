@@ -120,7 +120,7 @@ def epidemic(
 
     curve = Wave(freedom, builder.fixed, summarise=not overdispersed and builder.summarising(None))
     quantiles = np.array([h.quantiles for h in hyper])
-    kernel = EpidemicKernel(_layout(builder.seen, curve.summarise), freedom, quantiles)
+    kernel = EpidemicKernel(_layout(builder, curve.summarise), freedom, quantiles)
     builder.use_step(EpidemicStep, kernel, [], hyper)
     return builder.finish(curve, distribution=distribution, overdispersed=overdispersed)
 
@@ -135,12 +135,12 @@ def _rough_peak(record: Record) -> float:
     return float(np.max((counts + 0.5) / (exposure + 0.5 / record.mean_rate)))
 
 
-def _layout(record: Record, summarise: bool) -> PointLayout:
+def _layout(builder: Builder, summarise: bool) -> PointLayout:
     if not summarise:
-        return PointLayout.of(record)
-    times = record.tallies[0][:, 0]
-    groups = np.union1d(np.linspace(0, record.length, 129), times[:: len(times) // 128 + 1])
-    return PointLayout.of(record, groups)
+        return PointLayout.of(builder.seen)
+    times, length = builder.record.tallies[0][:, 0], builder.record.length
+    groups = np.union1d(np.linspace(0, length, 129), times[:: len(times) // 128 + 1])
+    return PointLayout.of(builder.seen, groups)
 
 
 def _observe(builder: Builder, freedom: int, hyper: list[Tensor]) -> None:

@@ -29,7 +29,7 @@ class ErlangMixture(Curve):
     """
 
     kind = "erlang_mixture"
-    latent = ("log_weights", "weights")
+    latent, adds = ("log_weights", "weights"), ("weights",)
     no_forecast = "Its rate dies away beyond its last component, whatever the data say."
     scales: list[str]
     fixed: dict[str, float]

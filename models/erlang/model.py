@@ -88,7 +88,7 @@ def erlang_mixture(
 
     summarise = builder.summarising(summarise)
     if planar:
-        replicates = record.exposure.values[0]
+        replicates = builder.seen.exposure.values[0]
         plane = SpatialErlangKernel(builder.seen.tallies[0], record.lengths, replicates, size)
         plane.hidden = None if builder.seen.holes is None else builder.seen.is_hidden
         builder.use_step(SpatialErlangStep, plane, [log_weights], hyper)

@@ -28,7 +28,7 @@ class ConditionalMean(Curve):
     """
 
     kind = "sparse_gp"
-    latent = ("whitened", "inducing_values")
+    latent, adds = ("whitened", "inducing_values"), ("inducing_values",)
     no_forecast = "Beyond its inducing points it returns to its mean, with no uncertainty."
     inducing: Array
     densities: Array
@@ -170,7 +170,7 @@ class MomentMatched(ConditionalMean):
     kind = "sparse_gp_moment_matched"
 
     def likelihood(self, record: Record) -> Likelihood:
-        return super().likelihood(record.as_exact())
+        return super().likelihood(record if record.is_counts else record.as_exact())
 
     def _residuals(self, draws: Draws, points: Array) -> Iterator[tuple[float, Array, Array]]:
         for amplitude, *lengths in self.hyper(draws):

@@ -28,7 +28,7 @@ class Modulated(Curve):
     """
 
     kind = "markov_modulated"
-    latent = ("path",)
+    latent, adds = ("path",), ("changes",)
     names: list[str]
     classes: list[str]
     columns: list[list[str]]

@@ -1,23 +1,26 @@
 """The `pymc-intensity` command. Parsing imports nothing heavy, so that `--help` is instant."""
 
+import io
 import re
+import shlex
 import sys
 from collections.abc import Sequence
 
 from pymc_intensity_cli.arguments import READER, parser
 
 
+def _as_flag(option: re.Match[str]) -> str:
+    flag, value = "--" + option[1].replace("_", "-"), option[2] or ""
+    if value == "False":
+        return "--no-dayfirst" if flag == "--dayfirst" else f"{flag} none"
+    return " ".join([flag, *map(shlex.quote, re.findall(r"'([^']*)'", value))])
+
+
 def _one_line(text: object) -> str:
     """With the reader's options spelled as flags, and nothing that a terminal would act on."""
     line = re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", str(text))
-    line = line.replace("dayfirst=True", "--dayfirst").replace("dayfirst=False", "--no-dayfirst")
-    line = line.replace("skip_bad=True", "--skip-bad").replace("epoch=False", "--epoch none")
     names = "|".join([*READER, "refits", "seconds"])
-    return re.sub(
-        rf"\b({names})=(?:'([^']*)')?",
-        lambda m: f"--{m[1].replace('_', '-')} {m[2] or ''}".strip(),
-        line,
-    )
+    return re.sub(rf"\b({names})=('[^']*'|\['[^]]*'\]|True|False)?", _as_flag, line)
 
 
 def say(text: object) -> None:
@@ -25,6 +28,9 @@ def say(text: object) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a name may not fit the terminal's code page
+            stream.reconfigure(errors="backslashreplace")
     arguments = parser().parse_args(argv)
     try:
         from pymc_intensity_cli.commands import run

@@ -32,15 +32,27 @@ def number_or_text(text: str) -> float | str:
 
 COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
 COLUMNS = COLUMN | {"nargs": "+"}
+SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
 AMOUNT: dict[str, Any] = {"type": number_or_text}
 READER: dict[str, dict[str, Any]] = {
     "time": COLUMNS | {"help": "the times, or a date and a time; by name, or by number from 1"},
-    "count": COLUMN | {"help": "counts per interval, which starts at --time"},
+    "count": COLUMN
+    | {
+        "action": "append",
+        "help": "counts per interval, which starts at --time; repeat it for several",
+    },
+    "cumulative": SWITCH | {"help": "the counts are running totals"},
+    "interarrival": SWITCH | {"help": "--time holds the times between events"},
+    "layout": {
+        "choices": ["wide", "trials"],
+        "help": "a column for each interval, or a line for each trial",
+    },
     "x": COLUMN | {"help": "with --y and perhaps --z, the coordinates of points"},
     "y": COLUMN,
     "z": COLUMN,
     "replicate": COLUMNS | {"help": "which run of the process a row belongs to"},
     "replicates": {"type": _whole, "metavar": "N", "help": "how many runs there were"},
+    "windows": COLUMNS | {"help": "each replicate's end, or its start and end; or a file of them"},
     "mark": COLUMN | {"help": "a category or number, which the saved fits keep"},
     "group": COLUMNS | {"help": "fit each group of rows apart"},
     "where": {"action": "append", "metavar": "TEST", "help": "keep rows, as in 'magnitude>=2.5'"},
@@ -50,8 +62,9 @@ READER: dict[str, dict[str, Any]] = {
     | {"nargs": "+", "metavar": "END", "help": "starts and ends of what was not observed"},
     "unit": {"help": "what rates are per, such as hour (default for dates: day)"},
     "resolution": AMOUNT | {"metavar": "STEP", "help": "to which times were rounded; 0 for exact"},
-    "interval": AMOUNT | {"metavar": "STEP", "help": "of the counts, such as 7D"},
-    "end": COLUMNS | {"help": "the ends of uneven intervals"},
+    "interval": AMOUNT
+    | {"metavar": "STEP", "help": "of the counts, such as 7D or month; or uneven"},
+    "end": COLUMNS | {"help": "the intervals' ends, with or without --time"},
     "repeated": {"choices": ["sum"], "help": "add up the rows of one interval"},
     "missing": {"choices": ["zero", "gap"], "help": "what an interval without a count means"},
     "dayfirst": {"action": argparse.BooleanOptionalAction, "help": "whether 01/02 is in February"},
@@ -60,16 +73,13 @@ READER: dict[str, dict[str, Any]] = {
         "choices": ["s", "ms", "us", "ns", "excel", "none"],
         "help": "what numeric times count",
     },
+    "week_start": {"choices": ["monday", "sunday"], "help": "of numbered weeks (default: monday)"},
     "tz": {"metavar": "ZONE", "help": "such as Europe/Berlin"},
     "decimal": {"choices": [".", ","], "metavar": "MARK", "help": "'.' or ','"},
     "encoding": {"metavar": "NAME"},
     "delimiter": {"metavar": "MARK", "help": "one character, tab, whitespace or none"},
     "sheet": {"metavar": "NAME"},
-    "skip_bad": {
-        "action": "store_true",
-        "default": None,
-        "help": "skip and count unreadable cells",
-    },
+    "skip_bad": SWITCH | {"help": "skip and count unreadable cells"},
 }
 
 
@@ -139,8 +149,7 @@ def parser() -> argparse.ArgumentParser:
         add(
             "--seconds",
             type=float,
-            default=60,
             metavar="S",
-            help="most time for them (default: 60)",
+            help="most time for them (default: a budget of work, the same on any machine)",
         )
     return top

@@ -12,9 +12,10 @@ from typing import Any
 import pandas as pd
 
 import pymc_intensity as pmi
+from pymc_intensity._compat import Result
 from pymc_intensity.workflow.files import reporting
 from pymc_intensity.workflow.files.saving import file_stem, write_whole
-from pymc_intensity.workflow.scoring.zoo import Comparison, chosen_models, compared
+from pymc_intensity.workflow.scoring.zoo import Comparison, chosen_models, compared, fit_in_turn
 from pymc_intensity_cli import say
 from pymc_intensity_cli.arguments import DATASETS, READER
 
@@ -50,7 +51,8 @@ def _run(arguments: argparse.Namespace, heard: list[str]) -> int:
         raise ValueError(f"{folder} is a file, and --out needs a folder.")
     # Doubts about the data belong in the report. Those about a fit come again in its checks.
     doubts = [text for text in heard if not text.startswith("Skipped")]
-    sections, tables, status = [], [], 0
+    tables: list[pd.DataFrame] = []
+    sections, status = [], 0
     for name, events in series.items():
         heading = "" if name is None else f"<h1>Group {escape(name)}</h1>"
         print(
@@ -63,8 +65,13 @@ def _run(arguments: argparse.Namespace, heard: list[str]) -> int:
             result = (
                 compared(saved, arguments.refits, arguments.seconds, {}, {}, {})
                 if saved
-                else _fitted(events, models, arguments)
+                else _fitted(events, models, arguments, places[name])
             )
+        except KeyboardInterrupt:
+            if not tables:
+                raise
+            status = 130
+            break
         except ValueError as error:
             if name is None:
                 raise
@@ -74,8 +81,6 @@ def _run(arguments: argparse.Namespace, heard: list[str]) -> int:
             continue
         print(f"\n{result}\n")
         places[name].mkdir(parents=True, exist_ok=True)
-        for model, idata in {}.items() if saved else result.fits.items():
-            pmi.save(idata, places[name] / f"{model}.nc")
         write_whole(
             places[name] / "curves.png", reporting.png(reporting.curves_figure(result.fits))
         )
@@ -88,7 +93,7 @@ def _run(arguments: argparse.Namespace, heard: list[str]) -> int:
             tables.append(
                 table.assign(**{k: _as_text(v) for k, v in labels.items()})[[*labels, *table]]
             )
-        if "interrupted" in result.failures.values():
+        if result.interrupted:
             status = 130
             break
         status = status or int(bool(result.failures))
@@ -143,6 +148,8 @@ def _series(arguments: argparse.Namespace) -> dict[Any, pmi.Events]:
             options[name] = pairs[0] if name == "window" and len(pairs) == 1 else pairs
         if options.get("epoch") == "none":
             options["epoch"] = False
+        if len(options.get("windows", ())) == 1:
+            (options["windows"],) = options["windows"]  # a column, or a file
         read = pmi.read_events(arguments.data, **options, quiet=True)
     series = read if isinstance(read, dict) else {None: read}
     if len(series) > MAX_GROUPS:
@@ -176,20 +183,20 @@ def _models(arguments: argparse.Namespace, events: pmi.Events) -> dict[str, dict
 
 
 def _fitted(
-    events: pmi.Events, models: dict[str, Any], arguments: argparse.Namespace
+    events: pmi.Events, models: dict[str, Any], arguments: argparse.Namespace, folder: Path
 ) -> Comparison:
     given = {key: getattr(arguments, key) for key in ("draws", "tune", "chains", "cores")}
     options: dict[str, Any] = {key: value for key, value in given.items() if value}
     options["progressbar"] = "combined" if sys.stdout.isatty() and not arguments.quiet else False
-    everything = arguments.command != "fit" and not arguments.models
-    budget = {
-        "refits": arguments.refits,
-        "seconds": arguments.seconds,
-        "announce": not arguments.quiet,
-    }
-    return pmi.fit_all(
-        events, None if everything else models, random_seed=arguments.seed, **budget, **options
-    )
+    chosen = None if arguments.command != "fit" and not arguments.models else models
+    options["random_seed"] = arguments.seed
+
+    def keep(name: str, idata: Result) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        pmi.save(idata, folder / f"{name}.nc")
+
+    budget = arguments.refits, arguments.seconds
+    return fit_in_turn(events, chosen, *budget, not arguments.quiet, options, keep)
 
 
 def _folder(arguments: argparse.Namespace) -> Path:

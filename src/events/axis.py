@@ -1,14 +1,14 @@
 """The map between the user's coordinates and offsets from the window's start."""
 
 import datetime as dt
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from pymc_intensity._types import Window, Zone
-from pymc_intensity.events import clock
+from pymc_intensity.events import calendar, clock
 from pymc_intensity.events.checks import Array, finite_numbers, is_number, positive_number, reject
 
 AXIS_NAMES = ("x", "y", "z")
@@ -20,7 +20,8 @@ class Axis:
 
     For datetimes the numbers count `unit`s from `origin`. A folded axis runs from 0 to the period;
     its `origin` is a local wall-clock time, without a zone, at which a period starts, or for
-    numbers `first` is such a time. Its `source` is the axis that was folded.
+    numbers `first` is such a time. Its `source` is the axis that was folded. A period of `months`
+    follows the calendar, with room for each month at its longest.
     """
 
     lower: tuple[float, ...]
@@ -30,6 +31,7 @@ class Axis:
     zone: str | None = None
     source: "Axis | None" = None
     first: float = 0.0
+    months: int = 0
 
     @property
     def folded(self) -> bool:
@@ -99,6 +101,8 @@ class Axis:
         stamps = clock.in_zone(name, clock.datetimes(name, values), self.zone)
         if self.folded:
             stamps = stamps.tz_localize(None)
+        if self.months:
+            return calendar.laid_out(stamps, self.origin, self.months, self.tick)
         return np.asarray((stamps - self.origin) / self.tick, dtype=float)
 
     def offsets(self, name: str, values: Any) -> Array:
@@ -148,9 +152,20 @@ class Axis:
         values = np.asarray(labels.tz_convert(None) if labels.tz else labels).reshape(offsets.shape)
         return np.where(np.isnan(offsets), np.array("NaT", values.dtype), values)
 
+    def in_phase_with(self, other: "Axis") -> bool:
+        """False if two axes with one window have periods that start at different phases."""
+        if not (self.folded and other.folded) or self.months != other.months:
+            return not (self.months or other.months)
+        if self.origin is None or other.origin is None:
+            apart = self.first - other.first
+        else:
+            apart = replace(self, zone=None).numbers("origin", other.origin)[0]
+        return bool(abs(apart / self.upper[0] - round(apart / self.upper[0])) < 1e-9)
+
     def to_dict(self) -> dict[str, Any]:
         origin = None if self.origin is None else self.origin.isoformat()
-        return {**vars(self), "origin": origin, "source": self.source and self.source.to_dict()}
+        saved = {**vars(self), "origin": origin, "source": self.source and self.source.to_dict()}
+        return {key: value for key, value in saved.items() if key != "months" or value}
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
@@ -159,7 +174,7 @@ class Axis:
             origin = origin.tz_convert(saved["zone"])
         lower, upper = tuple(saved["lower"]), tuple(saved["upper"])
         source = saved["source"] and cls.from_dict(saved["source"])
-        return cls(lower, upper, saved["unit"], origin, saved["zone"], source, saved["first"])
+        return replace(cls(**saved), lower=lower, upper=upper, origin=origin, source=source)
 
 
 def make_axis(window: Window, unit: str | None, zone: Zone | None = None) -> Axis:

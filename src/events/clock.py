@@ -1,7 +1,11 @@
 """Datetimes, durations and time zones, read strictly."""
 
 import datetime as dt
+import os
+import re
+from contextlib import suppress
 from typing import Any, Literal
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -23,6 +27,9 @@ UNITS = {
 }
 SHORT = {"us": "microsecond", "ms": "millisecond", "s": "second", "min": "minute", "h": "hour"}
 SHORT |= {"d": "day", "w": "week"}
+# The capitals are pandas's. "MS" is a month's start, and "ms" a millisecond.
+MONTHS = {"month": 1, "quarter": 3, "year": 12}
+MONTHS |= {a + b: n for a, n in (("M", 1), ("Q", 3), ("Y", 12)) for b in ("", "S", "E")}
 
 
 def unit_name(unit: str) -> str | None:
@@ -30,6 +37,18 @@ def unit_name(unit: str) -> str | None:
     name = unit.strip().lower()
     name = SHORT.get(name, name.removesuffix("s"))
     return name if name in UNITS else None
+
+
+def months_in(length: object) -> int | None:
+    """How many calendar months a length is, if it is written as "month", "3MS" or the like."""
+    if isinstance(length, pd.offsets.BaseOffset):
+        given = getattr(length, "kwds", {})
+        if type(length) is pd.DateOffset and given and set(given) <= {"months", "years"}:
+            return length.n * (given.get("months", 0) + 12 * given.get("years", 0))
+        length = length.freqstr.partition("-")[0]
+    found = re.fullmatch(r"(\d*) ?([A-Za-z]+)", length.strip()) if isinstance(length, str) else None
+    name = found and (found[2] if found[2] in MONTHS else found[2].lower().removesuffix("s"))
+    return int(found[1] or 1) * MONTHS[name] if found and name and name in MONTHS else None
 
 
 def kind_of(values: Any) -> Literal["numbers", "datetimes", "durations"]:
@@ -67,10 +86,17 @@ def datetimes(name: str, values: Any) -> pd.DatetimeIndex:
     return stamps
 
 
-def in_zone(name: str, stamps: pd.DatetimeIndex, zone: Zone | None) -> pd.DatetimeIndex:
-    """`stamps` in the events' time zone. Those without one are read as its local time."""
+def in_zone(
+    name: str, stamps: pd.DatetimeIndex, zone: Zone | None, first: Array | None = None
+) -> pd.DatetimeIndex:
+    """`stamps` in the events' time zone. Those without one are read as its local time.
+
+    `first` says which of them, in an hour that the clocks repeat, belong to its first pass.
+    """
     if stamps.tz is None:
-        local = stamps.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+        local = stamps.tz_localize(
+            zone, ambiguous="NaT" if first is None else first, nonexistent="NaT"
+        )
         fault = f"skipped or repeated by a clock change in {zone}"
         reject(name, np.asarray(local.isna()), stamps, fault, "Add its UTC offset.")
         return local
@@ -80,7 +106,9 @@ def in_zone(name: str, stamps: pd.DatetimeIndex, zone: Zone | None) -> pd.Dateti
 
 
 def duration(name: str, value: Any) -> pd.Timedelta:
-    """A duration such as "1D", "90min", "week" or a timedelta."""
+    """A duration such as "1D", "90min", "week" or a timedelta. Months get their mean length."""
+    if months := months_in(value):
+        return months * UNITS["month"]
     if isinstance(value, str) and (unit := unit_name(value)):
         return UNITS[unit]
     try:
@@ -93,13 +121,27 @@ def duration(name: str, value: Any) -> pd.Timedelta:
 
 
 def zone_name(zone: Zone) -> str:
-    """A name from which pandas rebuilds `zone`."""
+    """A name from which pandas rebuilds `zone`, with its daylight saving."""
     if isinstance(zone, str):
         return zone
-    if path := getattr(zone, "_filename", None):  # a dateutil zone
-        return path.rpartition("zoneinfo/")[2]
-    named = getattr(zone, "key", None) or getattr(zone, "zone", None)
-    return named or str(dt.timezone(zone.utcoffset(dt.datetime(2000, 1, 1)) or dt.timedelta()))
+    if named := getattr(zone, "key", None) or getattr(zone, "zone", None):
+        return named
+    probes = [dt.datetime(year, month, 15) for year in range(1995, 2036, 5) for month in (1, 7)]
+    offsets = [zone.utcoffset(probe) for probe in probes]
+    # dateutil keeps a zone's file in a private attribute, and its local zone has no name at all.
+    file = getattr(zone, "_filename", None)
+    for path in [file] if file else [os.environ.get("TZ", "").lstrip(":"), "/etc/localtime"]:
+        name = (os.path.realpath(path) if os.path.islink(path) else path).rpartition("zoneinfo/")[2]
+        with suppress(KeyError, ValueError, OSError):
+            known = [ZoneInfo(name).utcoffset(probe) for probe in probes[-6:-4]]
+            if file or (known == offsets[-6:-4] and type(zone).__name__ == "tzlocal"):
+                return name
+    if len(set(offsets)) > 1 or offsets[0] is None:
+        raise ValueError(
+            f"The time zone {zone!r} has clock changes, but no name under which to keep them. "
+            "Convert the times to a named zone, such as 'Europe/Berlin'."
+        )
+    return str(dt.timezone(offsets[0]))
 
 
 def clock_changes(start: pd.Timestamp, stop: pd.Timestamp) -> pd.DatetimeIndex:

@@ -29,6 +29,7 @@ def describe(axis: Axis, record: Record, marks: Array | None) -> tuple[str, dict
     rows = {"window": axis.window_text}
     if axis.folded:
         start = "" if axis.origin is None else f" from {axis.origin:%A %Y-%m-%d %H:%M}"
+        start = f" by the calendar{start}" if axis.months else start
         rows["window"] += f", folded{start} {axis.zone or ''}".rstrip()
     seen = record.exposure.values[record.exposure.values > 0]
     if seen.max() > 1:

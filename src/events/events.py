@@ -13,10 +13,17 @@ from pymc_intensity._types import Length, Positions, Spans, Time, Window, Zone
 from pymc_intensity.events import checks, clock, rounding
 from pymc_intensity.events.axis import Axis, make_axis
 from pymc_intensity.events.checks import Array, reject
-from pymc_intensity.events.describe import describe
-from pymc_intensity.events.exposure import Exposure
-from pymc_intensity.events.folding import Folding
+from pymc_intensity.events.describe import describe, plural
+from pymc_intensity.events.exposure import Exposure, watched
+from pymc_intensity.events.folding import Folding, Periods
 from pymc_intensity.events.record import Record
+
+
+class OutsideWindowError(ValueError):
+    """An event at `time` lies outside the window of its `replicate`, counted from 0."""
+
+    time: object
+    replicate: int
 
 
 class Events:
@@ -53,8 +60,9 @@ class Events:
     _marks: Array | None
     _find_rounding: bool
     _seen: Record | None = None
+    _periods: Periods | None = None
     notes: tuple[str, ...] = ()
-    """What `read_events` had to say."""
+    """What `read_events` and `fold` had to say."""
 
     def __init__(
         self,
@@ -92,13 +100,25 @@ class Events:
 
     @classmethod
     def from_replicates(
-        cls, replicates: Iterable[Any], window: Window | None = None, **options: Any
+        cls,
+        replicates: Iterable[Positions],
+        window: Window | None = None,
+        *,
+        windows: Spans | None = None,
+        **options: Any,
     ) -> Self:
         """Events from one list of times or points per replicate. An empty list counts too.
 
+        `windows` has a (start, end) for each replicate, if they were watched for different times.
         `marks`, if given, has one list per replicate. Other options are those of `Events`.
+
+        Examples
+        --------
+        >>> fleet = Events.from_replicates([[5, 80], []], windows=[(0, 100), (0, 50)])
+        >>> fleet.exposure["replicates"].tolist()
+        [2.0, 1.0]
         """
-        parts = list(replicates)
+        parts: list[Any] = list(replicates)
         if not parts or any(np.ndim(part) == 0 for part in parts):
             raise ValueError("replicates must be a list of lists, such as [[1.0, 2.0], []].")
         if options.get("marks") is not None:
@@ -110,7 +130,41 @@ class Events:
             times = filled[0].append(filled[1:])
         else:
             times = np.concatenate(filled) if filled else []
-        return cls(times, window, replicates=len(parts), **options)
+        if windows is None:
+            return cls(times, window, replicates=len(parts), **options)
+        pairs = _pairs("windows", windows)
+        if len(pairs) != len(parts):
+            raise ValueError(f"windows has {len(pairs)} entries for {len(parts)} replicates.")
+        if window is None:
+            starts, ends = (_prepared("windows", side.tolist())[0] for side in pairs.T)
+            window = min(starts), max(ends)
+        events = cls(times, window, **options)
+        return events._watched(pairs, times, np.repeat(range(len(parts)), list(map(len, parts))))
+
+    def _watched(self, windows: Array, times: Positions, owners: Array) -> Self:
+        """With the exposure of these `windows`. `owners` numbers the window of each of `times`."""
+        axis, record, tolerance = self.axis, self.record, self.axis.tolerance[0]
+        spans, offsets = _spans("windows", axis, windows), axis.offsets("times", times)[:, 0]
+        outside = (offsets < spans[owners, 0] - tolerance) | (
+            offsets > spans[owners, 1] + tolerance
+        )
+        if outside.any():
+            time, replicate = axis.labels(offsets[outside])[0], owners[outside][0]
+            error = OutsideWindowError(
+                f"times: {plural(int(outside.sum()), 'value')} outside the replicate's own window; "
+                f"the first is {time}, in replicate {replicate}."
+            )
+            error.time, error.replicate = time, replicate
+            raise error
+        exposure = watched(spans, record.length, tolerance).without(record.exposure.gaps, tolerance)
+        if exposure.total == 0:
+            raise ValueError("gaps cover all the windows, so nothing was observed.")
+        assert record.points is not None
+        # A window holds its end, where no other may be open.
+        points = record.points - 3 * tolerance * (exposure.at(record.points, tolerance) == 0)
+        exact = Record(axis.lengths, axis.tolerance, exposure, points)
+        self.record = exact.rounded_to(record.step)
+        return self
 
     @classmethod
     def from_counts(
@@ -168,10 +222,11 @@ class Events:
         Parameters
         ----------
         period : number or duration
-            Such as 24, "1D" or "week". The folded window runs from 0 to this, in `unit`s.
+            Such as 24, "1D" or "week". The folded window runs from 0 to this, in `unit`s. For
+            datetimes, "month" and "year" follow the calendar, and have room for 31 and 366 days.
         origin : number or datetime
             An instant at which a period starts. By default the window's start for numbers, and
-            midnight for datetimes: Monday's for whole weeks, and 1 January's for a year.
+            midnight for datetimes: Monday's for whole weeks, and the 1st's for a month or a year.
         tz : time zone
             Whose wall clock to follow. By default that of the times.
         """
@@ -181,7 +236,7 @@ class Events:
         record, order = folding.record(self.record, self._find_rounding)
         marks = None if self._marks is None else self._marks[order]
         folded = self._assemble(folding.axis, record, marks)
-        folded.notes = self.notes
+        folded.notes, folded._periods = self.notes + folding.notes, folding.periods(self.record)
         return folded
 
     @property
@@ -312,17 +367,26 @@ def _rounding_step(axis: Axis, points: Array, resolution: Length) -> float:
     return step
 
 
+def _pairs(name: str, given: Spans) -> Array:
+    pairs = np.asarray(given, dtype=object)
+    if pairs.shape[1:] != (2,):
+        raise ValueError(f"{name} must be a list of (start, end) pairs, not {given!r}.")
+    return pairs
+
+
+def _spans(name: str, axis: Axis, given: Spans) -> Array:
+    if axis.ndim > 1:
+        raise ValueError(f"{name} apply to times and counts, not to points in 2 or 3 dimensions.")
+    pairs = _pairs(name, given)
+    spans = np.hstack([axis.offsets(name, side.tolist()) for side in pairs.T])
+    reject(name, spans[:, 1] <= spans[:, 0], pairs, "reversed or empty")
+    return spans
+
+
 def _exposure(axis: Axis, edges: Array, replicates: Array, gaps: Spans | None) -> Exposure:
     exposure = Exposure.simplified(edges, replicates)
     if gaps is not None and np.size(np.asarray(gaps, dtype=object)):
-        if axis.ndim > 1:
-            raise ValueError("gaps apply to times and counts, not to points in 2 or 3 dimensions.")
-        pairs = np.asarray(gaps, dtype=object)
-        if pairs.shape[1:] != (2,):
-            raise ValueError(f"gaps must be a list of (start, end) pairs, not {gaps!r}.")
-        spans = np.hstack([axis.offsets("gaps", side.tolist()) for side in pairs.T])
-        reject("gaps", spans[:, 1] <= spans[:, 0], pairs, "reversed or empty")
-        exposure = exposure.without(spans, axis.tolerance[0])
+        exposure = exposure.without(_spans("gaps", axis, gaps), axis.tolerance[0])
     if exposure.total == 0:
         raise ValueError("gaps cover the whole window, so nothing was observed.")
     return exposure

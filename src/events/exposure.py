@@ -66,8 +66,7 @@ class Exposure:
         """This exposure with zero on each (start, end) of `gaps`, which may overlap."""
         edges = merge_edges(self.edges, gaps.ravel(), tolerance=tolerance)
         middles = midpoints(edges)
-        begun, ended = (np.searchsorted(np.sort(side), middles) for side in gaps.T)
-        return self.simplified(edges, np.where(begun > ended, 0.0, self.at(middles)))
+        return self.simplified(edges, np.where(_covering(gaps, middles), 0.0, self.at(middles)))
 
     def even_edges(self, intervals: int) -> Array:
         """Edges of intervals that hold equal lengths of observed time."""
@@ -77,3 +76,15 @@ class Exposure:
         piece = locate(observed, targets)
         inner = self.edges[piece] + targets - observed[piece]
         return np.concatenate([self.edges[:1], inner, self.edges[-1:]])
+
+
+def _covering(spans: Array, positions: Array) -> Array:
+    """How many of the (start, end) rows hold each position."""
+    begun, ended = (np.searchsorted(np.sort(side), positions) for side in spans.T)
+    return begun - ended
+
+
+def watched(windows: Array, length: float, tolerance: float) -> Exposure:
+    """The exposure of replicates that each have their own (start, end)."""
+    edges = merge_edges(np.array([0, length]), windows.ravel(), tolerance=tolerance)
+    return Exposure.simplified(edges, _covering(windows, midpoints(edges)))

@@ -1,57 +1,86 @@
 """Wrapping a record around a period, with the exposure that each phase really had."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from pymc_intensity._types import Length, Time, Zone
-from pymc_intensity.events import clock, rounding
+from pymc_intensity.events import calendar, clock, rounding
 from pymc_intensity.events.axis import Axis, make_axis
 from pymc_intensity.events.checks import Array, reject
 from pymc_intensity.events.exposure import Exposure, locate, merge_edges, midpoints
 from pymc_intensity.events.record import Record
 
+MOST_PERIODS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Periods:
+    """What folding would hide: each period's events, and the exposure, on the unfolded axis."""
+
+    edges: Array
+    counts: Array
+    exposure: Exposure
+
 
 class Folding:
     """The map from offsets on `axis` to phases on `self.axis`, which follow the wall clock."""
 
+    notes: tuple[str, ...] = ()
+
     def __init__(self, axis: Axis, period: Length, origin: Time | None, zone: Zone | None) -> None:
         self.source, self.period = axis, axis.span("period", period)
-        self.tolerance = float(axis.tolerance[0] + 1e-12 * self.period)
-        self.axis = Axis((0.0,), (self.period,), axis.unit, source=axis)
         self.changes = np.array([0.0, axis.lengths[0]])
         if zone is not None and axis.zone is None:
             raise ValueError("tz needs times that have a time zone: use tz_localize on them first.")
         if not axis.dated:
             first = axis.lower[0] if origin is None else axis.numbers("origin", origin)[0]
             self.shifts = np.array([axis.lower[0] - first])
-            self.axis = replace(self.axis, first=float(first))
+            self.axis = Axis((0.0,), (self.period,), axis.unit, source=axis, first=float(first))
             return
-        start, stop = (end.tz_convert(zone) if zone else end for end in axis.window)
-        if start.tz is not None:
-            self.changes = np.insert(
-                self.changes, 1, axis.numbers("window", clock.clock_changes(start, stop))
+        name, months = axis.zone if zone is None else clock.zone_name(zone), clock.months_in(period)
+        start, stop = (end.tz_convert(name) if name else end for end in axis.window)
+        wall, changes = self._wall_origin(start, origin, months), pd.DatetimeIndex([start])
+        if name:
+            changes = changes.append(clock.clock_changes(start, stop))
+        if months:
+            self.period = float(
+                calendar.month_lengths(wall, months).sum() * (clock.DAY / axis.tick)
             )
-        name = start.tz and clock.zone_name(start.tz)
-        self.axis = replace(self.axis, origin=self._wall_origin(start, origin), zone=name)
-        self.shifts = (
-            self.axis.numbers("window", axis.labels(self.changes[:-1])) - self.changes[:-1]
-        )
+            changes = changes.union(calendar.month_starts(start, stop))
+        self.axis = Axis((0.0,), (self.period,), axis.unit, wall, name, axis, months=months or 0)
+        self.changes = np.append(axis.numbers("window", changes), axis.lengths[0])
+        self.shifts = self.axis.numbers("window", changes) - self.changes[:-1]
+
+    @cached_property
+    def tolerance(self) -> float:
+        return float(self.source.tolerance[0] + 1e-12 * self.period)
 
     @classmethod
     def like(cls, folded: Axis, axis: Axis) -> Self:
         """The folding that made `folded`, for another stretch of the same time."""
         origin = folded.origin if axis.dated else folded.first
-        return cls(axis, folded.upper[0], origin, folded.zone)
+        return cls(
+            axis,
+            f"{folded.months} months" if folded.months else folded.upper[0],
+            origin,
+            folded.zone,
+        )
 
-    def _wall_origin(self, start: pd.Timestamp, origin: Time | None) -> pd.Timestamp:
-        """The user's choice, else midnight: of Monday for weeks, of 1 January for a year."""
+    def _wall_origin(
+        self, start: pd.Timestamp, origin: Time | None, months: int | None
+    ) -> pd.Timestamp:
+        """The user's choice, else midnight: Monday's for weeks, the 1st's for months or years."""
         if origin is not None:
             return clock.in_zone("origin", clock.datetimes("origin", origin), start.tz)[
                 0
             ].tz_localize(None)
+        if months:
+            return calendar.period_start(start, months)
         midnight = start.tz_localize(None).normalize()
         days = round(self.period * self.source.tick / clock.DAY, 6)
         if days % 7 == 0 and days > 0:
@@ -79,6 +108,33 @@ class Folding:
         jumps = np.bincount(np.searchsorted(midpoints(folded), marks), change, len(folded))
         return Exposure.simplified(folded, weights @ laps + np.cumsum(jumps)[:-1])
 
+    def integrals(self, over_phases: Callable[[Array], Array], edges: Array) -> Array:
+        """∫ λ between `edges` of the unfolded axis, by draw, from a function of edges in phase."""
+        cuts = merge_edges(edges, self.changes, tolerance=self.tolerance)
+        wall = np.array([self.unwrapped(cuts[:-1]), self.unwrapped(cuts[1:], side=-1)])
+        phases = self.phases(wall)
+        knots = np.union1d(phases, [0, self.period])
+        running = np.pad(over_phases(knots).cumsum(axis=1), [(0, 0), (1, 0)])
+        laps = np.diff(np.round((wall - phases) / self.period), axis=0)
+        low, high = np.searchsorted(knots, phases)
+        pieces = np.maximum(laps * running[:, -1:] + running[:, high] - running[:, low], 0)
+        return np.add.reduceat(pieces, np.searchsorted(cuts, edges[:-1]), axis=1)
+
+    def period_edges(self, most: int) -> Array:
+        """On the unfolded axis, the edges of its last `most` periods, whole or partial."""
+        ends = self.unwrapped(self.changes[:-1]), self.unwrapped(self.changes[1:], side=-1)
+        wall = np.maximum.accumulate(np.column_stack(ends).ravel())
+        last = np.ceil((wall[-1] - self.tolerance) / self.period)
+        first = max(np.floor((wall[0] + self.tolerance) / self.period), last - most)
+        starts = np.arange(first, last) * self.period
+        return np.append(
+            np.interp(starts, wall, np.repeat(self.changes, 2)[1:-1]), self.changes[-1]
+        )
+
+    def periods(self, record: Record) -> "Periods":
+        edges = record.snap(self.period_edges(MOST_PERIODS))
+        return Periods(edges, record.count_between(np.append(0, edges))[1:], record.exposure)
+
     def record(self, record: Record, find_rounding: bool) -> tuple[Record, Array | None]:
         """The folded record, and the order in which it lists the events."""
         tolerance, exposure = np.array([self.tolerance]), self.exposure(record.exposure)
@@ -103,22 +159,48 @@ class Folding:
 
     def _counts(self, record: Record, empty: Record) -> Record:
         assert record.breaks is not None and record.counts is not None
-        seen = record.exposure_between(record.breaks) > 0
-        starts, stops = record.breaks[:-1][seen], record.breaks[1:][seen]
+        exposure = record.exposure_between(record.breaks)
+        starts, stops = record.breaks[:-1][exposure > 0], record.breaks[1:][exposure > 0]
+        counts, slack = record.counts[exposure > 0], 4 * self.tolerance
         begin = self.phases(self.unwrapped(starts))
-        end = begin + self.unwrapped(stops, side=-1) - self.unwrapped(starts)
+        end = reach = begin + self.unwrapped(stops, side=-1) - self.unwrapped(starts)
+        if self.axis.months:  # an interval that ends a month may stand for the days that it lacks
+            after = self.axis.numbers("edges", self.source.labels(stops))
+            skipped = after - self.unwrapped(stops, side=-1)
+            reach = end + np.where(skipped > 0.5 * (clock.DAY / self.axis.tick), skipped, 0)
         ends = np.array([0, self.period])
-        breaks = merge_edges(ends, np.append(begin, end), tolerance=4 * self.tolerance)
-        index = locate(breaks, begin, 4 * self.tolerance)
+        breaks = merge_edges(ends, np.append(begin, reach), tolerance=slack)
+        index = locate(breaks, begin, slack)
+        astray = (breaks[index + 1] < end - slack) | (breaks[index + 1] > reach + slack)
+        width = float(np.median(stops - starts))
+        if astray.any() and self.axis.months >= 12 and self.period > 11.5 * width:
+            return self._nearest((starts + stops) / 2, counts, exposure[exposure > 0], width, empty)
         reject(
             "edges",
-            np.abs(breaks[index + 1] - end) > 4 * self.tolerance,
+            astray,
             self.source.labels(starts),
             "the start of an interval that, once folded, overlaps another or the period's end",
             "Counts fold only where their intervals repeat with the period.",
         )
-        counts = np.bincount(index, record.counts[seen], len(breaks) - 1).astype(np.int64)
+        counts = np.bincount(index, counts, len(breaks) - 1).astype(np.int64)
         return replace(empty, breaks=breaks, counts=counts)
+
+    def _nearest(
+        self, middles: Array, counts: Array, exposure: Array, width: float, empty: Record
+    ) -> Record:
+        """Weeks do not repeat with the year. Each goes, with its exposure, to one of 52 parts."""
+        breaks = np.linspace(0, self.period, int(self.period / width) + 1)
+        index, size = locate(breaks, self.phases(self.unwrapped(middles))), len(breaks) - 1
+        self.notes = (
+            f"The intervals do not repeat with the year, so each count and its exposure went to "
+            f"the nearest of {size} equal parts of it, which is at most half an interval away.",
+        )
+        return replace(
+            empty,
+            exposure=Exposure.simplified(breaks, np.bincount(index, exposure, size) / breaks[1]),
+            breaks=breaks,
+            counts=np.bincount(index, counts, size).astype(np.int64),
+        )
 
 
 def laps_between(folded: Axis, start: Any, end: Any) -> Exposure:
@@ -132,9 +214,11 @@ def laps_between(folded: Axis, start: Any, end: Any) -> Exposure:
         )
     if high == low:
         return Exposure(np.array([0, period]), np.zeros(1))
-    if folded.zone and all(clock.kind_of(v) == "datetimes" and ":" not in str(v)[:3] for v in ends):
+    if (folded.zone or folded.months) and all(
+        clock.kind_of(v) == "datetimes" and ":" not in str(v)[:3] for v in ends
+    ):
         stretch = make_axis(ends, folded.unit, folded.zone)  # may hold a clock change
-        folding = Folding(stretch, period, folded.origin, None)
+        folding = Folding.like(folded, stretch)
     else:
         stretch = Axis((low,), (high,))
         folding = Folding(stretch, period, 0.0, None)

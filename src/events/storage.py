@@ -10,9 +10,10 @@ from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.events import Events
 from pymc_intensity.events.exposure import Exposure
+from pymc_intensity.events.folding import Periods
 from pymc_intensity.events.record import Record
 
-DIMS = {
+LIKELIHOOD_DIMS = {
     "exposure_edges": ("exposure_edge",),
     "exposure": ("exposure_piece",),
     "event_offsets": ("event", "axis"),
@@ -20,6 +21,13 @@ DIMS = {
     "interval_edges": ("interval_edge",),
     "interval_counts": ("interval",),
 }
+PERIOD_DIMS = {
+    "period_edges": ("period_edge",),
+    "period_counts": ("period",),
+    "unfolded_exposure_edges": ("unfolded_edge",),
+    "unfolded_exposure": ("unfolded_piece",),
+}
+DIMS = LIKELIHOOD_DIMS | PERIOD_DIMS
 
 
 def pack(events: Events) -> tuple[dict[str, Array], dict[str, Any]]:
@@ -33,6 +41,9 @@ def pack(events: Events) -> tuple[dict[str, Array], dict[str, Any]]:
         "interval_edges": record.breaks,
         "interval_counts": record.counts,
     }
+    if (periods := events._periods) is not None:
+        parts = periods.edges, periods.counts, periods.exposure.edges, periods.exposure.values
+        arrays |= dict(zip(PERIOD_DIMS, parts, strict=True))
     settings = {
         "axis": events.axis.to_dict(),
         "tolerance": record.tolerance.tolist(),
@@ -56,14 +67,18 @@ def unpack(arrays: dict[str, Array], settings: dict[str, Any]) -> Events:
     marks = arrays.get("event_marks")
     if marks is not None and marks.dtype.kind != "f":
         marks = marks.astype(str)
-    return Events._assemble(axis, record, marks)
+    events = Events._assemble(axis, record, marks)
+    if "period_edges" in arrays:
+        edges, counts, *exposure = (arrays[name] for name in PERIOD_DIMS)
+        events._periods = Periods(edges, counts, Exposure(*exposure))
+    return events
 
 
 def fingerprint(events: Events) -> bytes:
     arrays, settings = pack(events)
     digest = hashlib.sha256(json.dumps(settings).encode())
-    for array in arrays.values():
-        digest.update(array.tobytes())
+    for name in LIKELIHOOD_DIMS:
+        digest.update(arrays[name].tobytes() if name in arrays else b"")
     return digest.digest()
 
 
@@ -73,10 +88,12 @@ def difference(first: Events, second: Events) -> str | None:
         return f"unit ({first.unit} and {second.unit})"
     if first.window != second.window:
         return f"window ({first.axis.window_text}, and {second.axis.window_text})"
+    if not first.axis.in_phase_with(second.axis):
+        return "periods' starts"
     if first.n_events != second.n_events:
         return f"events ({first.n_events:,} and {second.n_events:,} of them)"
     ours, theirs = pack(first)[0], pack(second)[0]
-    for name in DIMS:
+    for name in LIKELIHOOD_DIMS:
         a, b = (_in_order(arrays.get(name, np.zeros(0))) for arrays in (ours, theirs))
         if name != "event_marks" and not np.array_equal(a, b):
             return "exposure" if name.startswith("exposure") else "events"

@@ -1,11 +1,10 @@
-"""The description that a result carries, written into it and read back."""
+"""A result, read: its events, its curve and its draws."""
 
 import json
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from importlib.metadata import version
 from typing import Any, Self
 
 import numpy as np
@@ -15,14 +14,13 @@ from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 from pymc_intensity.events import Events, storage
 from pymc_intensity.events.checks import Array
-from pymc_intensity.models.builder import Description
 from pymc_intensity.models.curve import Curve, thinned, unpacked
 from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.marks import MarkModel
+from pymc_intensity.workflow.description import described_in
 from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.threads import one_blas_thread
 
-FORMAT_VERSION = 1
 MAX_BYTES = 2**33
 CHUNK = 500_000  # numbers handled at once, few enough to stay in the processor's cache
 
@@ -35,28 +33,9 @@ def check_size(numbers: int, advice: str) -> None:
         )
 
 
-def describe(description: Description, modified: bool) -> xr.Dataset:
-    """The part of `constant_data` from which `Fit.of` rebuilds the events and the curve."""
-    arrays, events = storage.pack(description.events)
-    variables: dict[str, Any] = {name: (storage.DIMS[name], a) for name, a in arrays.items()}
-    arrays, fields = description.curve.pack()
-    for name, array in arrays.items():
-        variables[f"curve_{name}"] = [f"curve_{name}_{k}" for k in range(array.ndim)], array
-    for name, hyper in description.priors.items():
-        variables[f"prior_{name}"] = "prior_quantile", hyper.quantiles
-    curve = {"kind": description.curve.kind, "arrays": list(arrays), "fields": fields}
-    attrs = {
-        "intensity_format": FORMAT_VERSION,
-        "intensity_version": version("pymc-intensity"),
-        "intensity_model": description.name,
-        "intensity_settings": json.dumps(description.settings),
-        "intensity_modified": int(modified),
-        "intensity_events": json.dumps(events),
-        "intensity_curve": json.dumps(curve),
-        "intensity_recipe": json.dumps(description.recipe),
-        "intensity_marks": json.dumps(description.marks and vars(description.marks)),
-    }
-    return xr.Dataset(variables, attrs=attrs)
+def by_chain_and_draw(group: xr.Dataset) -> xr.Dataset:
+    """With the dimension that selecting one chain or one draw has dropped."""
+    return group.expand_dims([dim for dim in ("chain", "draw") if dim not in group.dims])
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,21 +54,7 @@ class Fit:
 
     @classmethod
     def of(cls, result: Result, group: str = "posterior") -> Self:
-        if not _compat.is_result(result):
-            raise TypeError(
-                f"Expected the result of pymc_intensity.sample, not {type(result).__name__}."
-            )
-        data = _compat.get_group(result, "constant_data")
-        if data is None or "intensity_format" not in data.attrs:
-            raise ValueError(
-                "This result does not describe its events and curve. If it came from pm.sample, "
-                "pass it through pymc_intensity.extend(idata, model) first."
-            )
-        if data.attrs["intensity_format"] > FORMAT_VERSION:
-            raise ValueError(
-                f"This result has format {data.attrs['intensity_format']}, and this version reads "
-                f"up to {FORMAT_VERSION}. Upgrade pymc-intensity."
-            )
+        data = described_in(result)
         arrays = {name: data[name].values for name in storage.DIMS if name in data}
         events = storage.unpack(arrays, json.loads(data.attrs["intensity_events"]))
         saved = json.loads(data.attrs["intensity_curve"])
@@ -104,7 +69,7 @@ class Fit:
         samples = _compat.get_group(self.result, self.group)
         if samples is None:
             raise ValueError(f"This result has no {self.group} group.")
-        return samples.expand_dims([dim for dim in ("chain", "draw") if dim not in samples.dims])
+        return by_chain_and_draw(samples)
 
     def draws(self, most: int | None = None, names: tuple[str, ...] = ()) -> Draws:
         """The curve's variables or `names`, chains laid end to end and thinned to `most`."""
@@ -113,6 +78,7 @@ class Fit:
             if name not in samples:
                 raise ValueError(f"The {self.group} lacks {name!r}, which the curve is made of.")
             values = samples[name].transpose("chain", "draw", ...).values
+            values = values.astype(float, copy=False) if values.dtype.kind == "f" else values
             draws[name] = values.reshape(-1, *values.shape[2:])
         return thinned(draws, most)
 

@@ -73,9 +73,10 @@ def test_the_density_is_that_of_a_kernel_built_with_the_data(name, kind):
     for _ in range(8):
         values.append([step.kernel.log_density(*given.read(point)) for step in (given, built, old)])
         point, _ = given.step(point)
-    ours, theirs, before = np.diff(values, axis=0).T
+    with np.errstate(invalid="ignore"):  # the old data may rule a state out
+        ours, theirs, before = np.diff(values, axis=0).T
     np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-8)
-    assert np.abs(ours - before).max() > 0.01
+    assert np.nanmax(np.abs(ours - before)) > 0.01
 
 
 @pytest.mark.parametrize("name", ["gamma_chain", "sparse_gp"])

@@ -232,3 +232,12 @@ def test_tweets_by_device():
     assert [pmi.datasets.tweets(device).n_events for device in ("Android", "iphone")] == [440, 863]
     with pytest.raises(ValueError, match="device must be"):
         pmi.datasets.tweets("pager")
+
+
+def test_each_replicate_has_its_own_window():
+    fleet = pmi.Events.from_replicates([[5, 100], [50], []], windows=[(0, 100), (0, 50), (70, 90)])
+    assert fleet.exposure.values.tolist() == [[0, 50, 2], [50, 70, 1], [70, 90, 2], [90, 100, 1]]
+    with pytest.raises(ValueError, match=r"own window; the first is 60\.0, in replicate 1"):
+        pmi.Events.from_replicates([[5], [60]], windows=[(0, 100), (0, 50)])
+    with pytest.raises(ValueError, match="1 entries for 2 replicates"):
+        pmi.Events.from_replicates([[5], [6]], windows=[(0, 100)])

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import pymc_intensity as pmi
-from pymc_intensity.events.readers import tables
+from pymc_intensity.events.readers import containers
 
 STAMPS = pd.to_datetime(["2024-01-05 08:30:00", "2024-01-13 17:05:30", "2024-02-01 00:00:00"])
 WINDOW = ("2024-01-01", "2024-03-01")
@@ -206,7 +206,7 @@ def test_too_large_a_file_is_refused_but_can_be_counted(pack, monkeypatch, tmp_p
     rng, path = np.random.default_rng(1), tmp_path / "log"
     log = pd.DataFrame({"t": rng.uniform(0, 10, 5000), "shop": rng.choice(["a", "b"], 5000)})
     path.write_bytes(pack(log.to_csv(index=False).encode()))
-    monkeypatch.setattr(tables, "MAX_BYTES", 50_000)
+    monkeypatch.setattr(containers, "MAX_BYTES", 50_000)
     with pytest.raises(ValueError, match=r"the limit\. count_events"):
         pmi.read_events(path)
     counted = pmi.count_events(

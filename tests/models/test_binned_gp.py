@@ -6,13 +6,13 @@ from scipy import stats
 
 import pymc_intensity as pmi
 from pymc_intensity.events.record import product_points
-from pymc_intensity.models.binned.binned_gp import GuidedNormals
+from pymc_intensity.models.binned.binned_gp import LEVEL_SPREAD, GuidedNormals
 
 TIMES = pmi.simulate(3, (5, 25), random_seed=1)
 
 
 def prior_covariance(model):
-    """log λ is affine in `waves`, whose log-density is quadratic."""
+    """Without the intercept's. log λ is affine in `waves`, whose log-density is quadratic."""
     waves = model.rvs_to_values[model["waves"]]
     (heights,) = model.replace_rvs_by_values([model["heights"]])
     at = model.compile_fn(
@@ -21,7 +21,7 @@ def prior_covariance(model):
     size = len(model.coords["wave"])
     points = [at({"waves": w}) for w in np.eye(size + 1, size, -1)]
     slopes, curvature = (np.array(part[1:]) - part[0] for part in zip(*points, strict=True))
-    return slopes.T @ np.linalg.solve(-curvature, slopes)
+    return slopes.T @ np.linalg.solve(-curvature, slopes) - LEVEL_SPREAD**2
 
 
 def test_the_waves_are_drawn_as_their_density_says():

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -8,6 +10,7 @@ import pymc_intensity as pmi
 from pymc_intensity._compat import elpd_parts, plain_table
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting import refit
+from pymc_intensity.workflow.scoring import scores
 from pymc_intensity.workflow.scoring.scores import bridged
 from support import flat, full, oscillating, quick
 from support.zoo import over
@@ -56,7 +59,7 @@ SPIKY = pmi.Events.from_counts([4, 6, 5, 30, 3, 5, 7, 4, 0, 6, 5, 4], np.arange(
 
 def brute_force(idata, cells):
     fit, size = Fit.of(idata), idata.log_likelihood.sizes["cell"]
-    terms = [refit.terms_without(fit, np.arange(size) == cell, 1)[:, 0] for cell in cells]
+    terms = [refit.without(fit, np.arange(size) == cell, 1).terms[:, 0] for cell in cells]
     return logsumexp(terms, axis=1) - np.log(len(terms[0]))
 
 
@@ -90,7 +93,7 @@ def test_a_hole_in_the_plane_is_not_an_empty_patch(row):
     fit = Fit.of(idata)
     left_out = np.random.default_rng(1).random(1024) < 0.5
     counts = fit.events.record.cells.counts[left_out]
-    terms = refit.terms_without(fit, left_out, 1)[:, counts == 0]
+    terms = refit.without(fit, left_out, 1).terms[:, counts == 0]
     assert -terms.mean() * 1024 == pytest.approx(200, rel=0.2)  # an empty cell's term is −∫ λ
 
 
@@ -101,7 +104,7 @@ def test_the_gamma_chain_needs_no_refits_on_counts():
     ours = elpd_parts(pmi.loo(idata, refits=0))[0].values
     fit, terms = Fit.of(idata), flat(idata.log_likelihood["events"])
     for cell in (0, 3, 8, 11):
-        without = refit.terms_without(fit, np.arange(12) == cell, 1)[:, 0]
+        without = refit.without(fit, np.arange(12) == cell, 1).terms[:, 0]
         assert ours[cell] == pytest.approx(bridged(terms[:, cell], without)[0], abs=0.3)
 
 
@@ -114,7 +117,8 @@ def test_refits_mend_what_smoothing_cannot():
     assert len([w for w in caught if issubclass(w.category, UserWarning)]) == 1
     assert table["refitted"].item() == 1 and table["unreliable"].item() > 3
     mended = pmi.loo(idata, refits=12, seconds=1e4)
-    refitted = mended.pareto_k.values == 0
+    refitted = np.isnan(mended.pareto_k.values)
+    assert refitted.sum() > 3
     np.testing.assert_allclose(elpd_parts(mended)[0][refitted], exact[refitted], atol=0.3)
     np.testing.assert_allclose(elpd_parts(pmi.kfold(idata, 3))[0][:3], exact[:3], atol=0.15)
 
@@ -168,3 +172,55 @@ def test_other_data_are_refused(other, difference):
         ValueError, match=f"'a' and 'b' cannot be compared: they differ in their {difference}"
     ):
         pmi.compare({"a": first, "b": second})
+
+
+def loose_fit(**options):
+    """One in which each cell decides the curve around it."""
+    events = pmi.Events.from_counts([3, 40, 2, 55, 9, 70, 1, 30], np.arange(9))
+    return quick(pmi.models.independent_gamma(events, bins=8, shape=pm.Gamma.dist(2, 2)), **options)
+
+
+def test_a_refit_that_does_not_converge_is_not_used(monkeypatch):
+    idata, draw = loose_fit(), refit.draw
+
+    def with_a_stray_chain(*arguments, **options):
+        result = draw(*arguments, **options)
+        result.posterior["heights"].values[0] *= 30
+        return result
+
+    with pytest.warns(pmi.LooWarning):
+        smoothed = pmi.loo(idata, refits=0)
+    monkeypatch.setattr(refit, "draw", with_a_stray_chain)
+    with pytest.warns(pmi.LooWarning, match="its refits did not converge"):
+        tried = pmi.loo(idata, refits=2)
+    np.testing.assert_array_equal(tried.pareto_k, smoothed.pareto_k)
+    with pytest.warns(pmi.LooWarning, match="its refits did not converge"):
+        assert np.isinf(pmi.kfold(idata, 2).pareto_k).any()
+
+
+@pytest.mark.filterwarnings("ignore::pymc_intensity.LooWarning")
+def test_the_budget_is_work_unless_seconds_are_asked_for(monkeypatch):
+    idata, ticks = loose_fit(), iter(range(0, 10**12, 1000))
+    usual = pmi.loo(idata, refits=3)
+    assert np.isnan(usual.pareto_k).sum() == 3 and "elpd" in str(usual)
+    monkeypatch.setattr(scores, "time", SimpleNamespace(monotonic=lambda: next(ticks)))
+    np.testing.assert_array_equal(elpd_parts(pmi.loo(idata, refits=3))[0], elpd_parts(usual)[0])
+    assert not np.isnan(pmi.loo(idata, refits=3, seconds=60).pareto_k).any()
+    monkeypatch.setattr(refit, "work", lambda fit: 3 * scores.WORK_PER_REFIT)
+    assert np.isnan(pmi.loo(idata, refits=3).pareto_k).sum() == 1
+
+
+@pytest.mark.filterwarnings("ignore::pymc_intensity.IntensityWarning")
+def test_a_stack_shows_its_members_faults():
+    stuck = quick(pmi.models.gamma_chain(COAL), 1000)
+    stuck.posterior["smoothness"].values[0] *= 50
+    stuck.sample_stats["diverging"] = (
+        stuck.sample_stats["sweeps"] * 0 + stuck.sample_stats["draw"] < 3
+    )
+    short = quick(pmi.models.erlang_mixture(COAL, components=5, scale=pm.Uniform.dist(1, 5)), 1000)
+    ensemble = pmi.stack(
+        {"stuck": stuck, "short": short}, weights={"stuck": 1, "short": 1}, refits=0
+    )
+    findings = pmi.check(ensemble).findings
+    assert "member stuck" in findings["convergence"] and "diverged 6" in findings["convergence"]
+    assert "In its member short" in findings["settings"]

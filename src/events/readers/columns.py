@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_intensity._types import Column
 from pymc_intensity.events import checks
 from pymc_intensity.events.describe import plural
-from pymc_intensity.events.readers import parsing
-from pymc_intensity.events.readers.dialect import plain
+from pymc_intensity.events.readers.cells import plain
+from pymc_intensity.events.readers.date_parts import part_columns
 from pymc_intensity.events.readers.parsing import Parser
+from pymc_intensity.events.readers.tables import Source
+from pymc_intensity.events.readers.texts import is_blank, kind_of, labels, texts
 
 COMPARISONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
 Condition = tuple[Any, str, list[Any]]
@@ -70,29 +73,38 @@ class Rows:
         hint = f" Is it {near[0]!r}?" if near else ""
         raise ValueError(f"No column is named {name!r}.{hint} The columns are {_some(names)}.")
 
-    def time_columns(self, time: Any, taken: list[Any]) -> list[Any]:
-        if time is not None:
-            return listed(time)
+    def kinds(self, taken: list[Column]) -> dict[str, str]:
+        """What each of the other columns holds."""
         used = {self.column(name).name for name in taken}
-        kinds = {n: parsing.kind_of(c) for n, c in self.table.items() if n not in used}
+        return {name: kind_of(column) for name, column in self.table.items() if name not in used}
+
+    def time_columns(self, taken: list[Column]) -> list[Column]:
+        """The one column, or set of columns, that can hold the times."""
+        kinds = self.kinds(taken)
         dates, clocks, numbers = (
             [n for n in kinds if kinds[n] == k] for k in ("dates", "clock", "numbers")
         )
-        if (
-            len(dates) == len(clocks) == 1
-            and not parsing.texts(self.column(dates[0])).str.contains(r":(?!00)").any()
-        ):
-            return dates + clocks
+        if len(dates) == len(clocks) == 1 and not has_clock(self.column(dates[0])):
+            return [*dates, *clocks]
+        parts = [] if dates else part_columns(list(kinds))
+        if parts and (not clocks or (len(parts), len(clocks)) == (3, 1)):
+            return [*parts, *clocks]
         likely = dates + clocks or numbers
         if len(likely) == 1:
-            return likely
+            return [*likely]
         if not likely:
+            first = [str(cell)[:40] for cell in self.table.iloc[0, :5]]
             raise ValueError(
-                f"No column holds times or numbers; the columns are {_some(list(kinds))}."
+                f"No column holds times or numbers that can be read: the columns are "
+                f"{_some(list(kinds))}, and the first row begins {first}. Name the column of "
+                "times with time=, and say how they are written with time_format=."
             )
+        unnamed = all(map(str.isdecimal, kinds)) and not dates + clocks
         raise ValueError(
             f"Several columns could hold the times: {_some(likely)}. Name one with time=, and any "
             "counts with count=; for points, name x= and y=."
+            + " If each row holds the times of one trial, pass layout='trials'."
+            * unnamed
         )
 
     def keep(self, where: list[Condition]) -> None:
@@ -105,12 +117,12 @@ class Rows:
             self.table, self.filtered = self.table[kept], self.filtered + int((~kept).sum())
 
     def _among(self, column: pd.Series, values: list[Any]) -> Any:
-        text = parsing.labels(column)
+        text = labels(column)
         kept = text.isin([own for own in text.unique() if plain(own) in set(map(plain, values))])
         numbers = pd.to_numeric(pd.Series(values, dtype=object), errors="coerce").dropna()
         if (
             len(numbers)
-            and parsing.kind_of(column) == "numbers"
+            and kind_of(column) == "numbers"
             and not (kept.any() and isinstance(values[0], str))
         ):
             kept |= self.parser.numbers(column).isin(numbers)
@@ -142,8 +154,8 @@ class Rows:
         if values.notna().all():
             self.parsed = True
             return values
-        blank = pd.concat(map(parsing.is_blank, columns), axis=1).any(axis=1)
-        bad, text = values.isna() & ~blank, parsing.texts(columns[0])
+        blank = pd.concat(map(is_blank, columns), axis=1).any(axis=1)
+        bad, text = values.isna() & ~blank, texts(columns[0])
         # Words before the first value or after the last are units, totals or notes.
         outside = ~(values.notna().cummax() & values.notna()[::-1].cummax()[::-1])
         words = bad & ((outside & ~text.str.match(r"[-+]?\d")) | (text == columns[0].name))
@@ -168,11 +180,15 @@ class Rows:
         return values[self.table.index]
 
     def labels(self, names: list[Any], what: str) -> pd.Series:
-        first, *rest = (parsing.labels(self.column(name)) for name in names)
+        first, *rest = (labels(self.column(name)) for name in names)
         self.skip(
             f"no {what}", pd.concat([part == "" for part in (first, *rest)], axis=1).any(axis=1)
         )
         return (first.str.cat(rest, sep=", ") if rest else first)[self.table.index]
+
+
+def has_clock(dates: pd.Series) -> bool:
+    return bool(texts(dates).str.contains(r":(?!00)|[ T](?!00)\d\d?:").any())
 
 
 def report_skipped(skipped: Mapping[str, list[int]]) -> list[str]:
@@ -187,3 +203,14 @@ def report_skipped(skipped: Mapping[str, list[int]]) -> list[str]:
 
 def _some(names: list[Any]) -> str:
     return ", ".join(repr(str(n)[:40]) for n in names[:60]) + (", …" if len(names) > 60 else "")
+
+
+def account(file: Source, read: int, filtered: int, skipped: Mapping[str, list[int]]) -> str:
+    """What became of every row."""
+    counts = {
+        "read": read,
+        "filtered out": filtered,
+        "skipped": sum(n for n, _ in skipped.values()),
+    }
+    listing = ", ".join(f"{n:,} {what}" for what, n in (counts | file.set_aside).items() if n)
+    return f"Of {plural(file.rows, 'row')}: {listing}."

@@ -11,17 +11,18 @@ import pandas as pd
 from pymc_intensity._types import Columns, Length, Spans, Table, Where, Window
 from pymc_intensity.events import checks, clock
 from pymc_intensity.events.axis import Axis, make_axis
+from pymc_intensity.events.calendar import even_edges
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.events import Events
 from pymc_intensity.events.exposure import locate
 from pymc_intensity.events.readers.columns import (
     Condition,
     Rows,
+    account,
     conditions,
     listed,
     report_skipped,
 )
-from pymc_intensity.events.readers.intervals import even_edges
 from pymc_intensity.events.readers.parsing import Parser
 from pymc_intensity.events.readers.tables import Source
 
@@ -31,6 +32,9 @@ class _Part:
     counts: dict[Any, Array]
     skipped: dict[str, list[int]]
     notes: frozenset[str]
+    doubts: list[str]
+    read: int
+    filtered: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,19 +48,20 @@ class _Tally:
     skip_bad: bool
 
     def __call__(self, table: pd.DataFrame) -> _Part:
-        parser = replace(self.parser, notes=[])
+        parser = replace(self.parser, notes=[], remarks=[], doubts=[])
         rows, counts = Rows(table, parser, self.skip_bad), {}
         rows.keep(self.where)
         names = rows.labels(self.group, "group") if self.group else pd.Series(0, rows.table.index)
         if rows.table.empty:
-            return _Part({}, rows.skipped, frozenset())
+            return _Part({}, rows.skipped, frozenset(), [], 0, rows.filtered)
         times = rows.values(self.time, "time", lambda c: parser.times(c, not self.axis.dated))
         if times.dtype.kind == "M" and times.dt.tz is not None and self.axis.zone is None:
             raise ValueError("The times have a time zone, and window has none: pass tz=.")
         index = locate(self.edges, self.axis.offsets("time", times)[:, 0], self.axis.tolerance[0])
         for name, part in pd.Series(index, times.index).groupby(names[times.index]):
             counts[name] = np.bincount(part, minlength=len(self.edges) - 1)
-        return _Part(counts, rows.skipped, frozenset(parser.notes))
+        notes = frozenset(parser.notes)
+        return _Part(counts, rows.skipped, notes, parser.doubts, len(times), rows.filtered)
 
     def of_partition(self, table: pd.DataFrame) -> _Part:
         return self(next(Source(table).tables()))
@@ -91,7 +96,7 @@ def count_events(
     time, window, group, where, unit, replicates, gaps, skip_bad, encoding, delimiter
         As for `read_events`.
     **formats
-        Its `dayfirst`, `time_format`, `epoch`, `tz` and `decimal`.
+        Its `dayfirst`, `time_format`, `epoch`, `tz`, `week_start` and `decimal`.
 
     Returns
     -------
@@ -105,20 +110,23 @@ def count_events(
     offsets = axis.offsets("window", edges)[:, 0]
     tally = _Tally(listed(time), listed(group), filters, parser, axis, offsets, skip_bad)
     parts: Iterable[_Part]
+    file = None
     if hasattr(source, "to_delayed"):
         import dask
 
         parts = dask.compute(*map(dask.delayed(tally.of_partition), source.to_delayed()))
     else:
         names = [*tally.time, *tally.group, *(name for name, *_ in filters)]
-        file = Source(
-            source, [n for n in map(str, names) if not n.isdecimal()], (), encoding, delimiter
-        )
+        file = Source(source, names, (), encoding, delimiter)
         parts = map(tally, file.tables(checks.positive_integer("chunk_rows", chunk_rows)))
     totals: dict[Any, Any] = Counter() if group is not None else {0: np.zeros(len(edges) - 1)}
     skipped: dict[str, list[int]] = {}
     notes: set[frozenset[str]] = set()
+    used = filtered = 0
+    doubts: dict[str, None] = {}
     for part in parts:
+        used, filtered = used + part.read, filtered + part.filtered
+        doubts |= dict.fromkeys(part.doubts)
         notes |= {part.notes} - {frozenset()}
         for name, counts in part.counts.items():
             totals[name] = totals[name] + counts
@@ -128,7 +136,12 @@ def count_events(
         raise ValueError(
             "Parts of the log write their times differently: pass dayfirst= or epoch=."
         )
-    report_skipped(skipped)
+    for doubt in doubts:
+        checks.warn(doubt)
+    said = [account(file, used, filtered, skipped)] if file else []
+    said += report_skipped(skipped)
     shared: dict[str, Any] = {"replicates": replicates, "gaps": gaps, "unit": unit}
     read = {name: Events.from_counts(totals[name], edges, **shared) for name in sorted(totals)}
+    for events in read.values():
+        events.notes = tuple(said)
     return read if group is not None else read[0]

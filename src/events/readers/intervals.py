@@ -1,124 +1,252 @@
-"""A table of counts per interval as `Events`."""
+"""A table of counts per interval as `Events`.
 
+The table has `count`, and `start`, `end` or both; and perhaps `group` and `replicate`.
+"""
+
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.typing import DataFrameGroupBy
 
 from pymc_intensity._types import Length, Window
-from pymc_intensity.events import checks, clock
+from pymc_intensity.events import calendar, checks, clock
+from pymc_intensity.events.checks import Array
 from pymc_intensity.events.describe import plural
 from pymc_intensity.events.events import Events
 
-MAX_INTERVALS = 1_000_000
-CALENDAR = {"month": 1, "year": 12}
+UNEVEN = "uneven"
 
 
-def even_edges(first: Any, last: Any, step: Any, closed: bool = False) -> pd.Index:
-    """From `first` past `last`, or if `closed` up to it. Days and months follow the calendar."""
-    months = CALENDAR.get(clock.unit_name(step) or "") if isinstance(step, str) else None
-    months = step.months if isinstance(step, pd.DateOffset) else months
-    if checks.is_number(first):
-        size = checks.positive_number("interval", step)
-    else:
-        size = months * clock.UNITS["month"] if months else clock.duration("interval", step)
-    if not size > 0 * size:
-        raise ValueError(f"interval must be positive, not {step!r}.")
-    steps = np.arange(
-        checks.positive_integer(
-            "The number of intervals", int((last - first) / size) + 3, MAX_INTERVALS
-        )
-    )
-    if months:
-        edges = pd.DatetimeIndex([first + pd.DateOffset(months=months * k) for k in steps])
-    elif getattr(first, "tz", None) is not None and size % clock.DAY == pd.Timedelta(0):
-        edges = (first.tz_localize(None) + pd.TimedeltaIndex(steps * size)).tz_localize(
-            first.tz, nonexistent="shift_forward", ambiguous=np.ones(len(steps), bool)
-        )
-    else:
-        edges = pd.Index(first + pd.Index(steps * size))
-    return edges[: edges.searchsorted(last + (-1e-6 if closed else 1e-6) * size) + 1]
+def by_series(table: pd.DataFrame) -> DataFrameGroupBy:
+    keys = [key for key in ("group", "replicate") if key in table]
+    return table.groupby(keys or np.zeros(len(table)))
 
 
-def _usual_step(starts: pd.Index) -> Any:
-    if len(starts) < 2:
-        raise ValueError("One row does not show how long its interval is: pass interval=.")
-    if isinstance(starts, pd.DatetimeIndex):
-        starts = starts.tz_localize(None) if (starts == starts.normalize()).all() else starts
-        if starts.day.nunique() == 1 and (starts == starts.normalize()).all():
-            return pd.DateOffset(months=int(np.diff(starts.year * 12 + starts.month).min()))
-    return (starts[1:] - starts[:-1]).min()
+def distinct(times: pd.Series) -> pd.Index:
+    return pd.Index(times.unique()).sort_values()
 
 
-def edges_of(table: pd.DataFrame, interval: Length | None, window: Window | None) -> pd.Index:
-    """The edges of all intervals, from a table with `start` and perhaps `end`."""
-    starts = pd.Index(table["start"].unique()).sort_values()
-    ends = [_like(starts, end) for end in (() if window is None else window)]
-    if "end" in table:
-        return pd.Index(
-            pd.concat([table["start"], table["end"], *map(pd.Series, ends)]).unique()
-        ).sort_values()
-    step = _usual_step(starts) if interval is None else interval
-    first, last = ends or (starts[0], starts[-1])
-    return even_edges(first, last, step, closed=bool(ends))
+def _next_day(dates: pd.Series) -> pd.Series:
+    wall = pd.DatetimeIndex(dates).tz_localize(None) + clock.DAY
+    return pd.Series(calendar.on_the_clock(wall, dates.dt.tz), dates.index)
 
 
-def _like(times: pd.Index, value: Any) -> Any:
+def like(times: pd.Index, value: Any) -> Any:
+    """One end of a window, as a time of the same kind as `times`."""
     if isinstance(times, pd.DatetimeIndex):
         return clock.in_zone("window", clock.datetimes("window", value), times.tz)[0]
     return pd.Timedelta(value) if isinstance(times, pd.TimedeltaIndex) else float(value)
 
 
-def _positions(edges: pd.Index, times: pd.Series) -> Any:
+def _positions(edges: pd.Index, times: pd.Series | pd.Index) -> Array:
     slack = (edges[1:] - edges[:-1]).min() * 1e-3
     return edges.get_indexer(pd.Index(times), "nearest", tolerance=slack)
 
 
-def counted(
-    table: pd.DataFrame,
-    edges: pd.Index,
-    repeated: Any,
-    missing: Any,
-    replicates: Any,
-    **options: Any,
-) -> Events:
-    """`table` has `start`, `count`, and perhaps `end` and `replicate`."""
-    index, size = _positions(edges, table["start"]), len(edges) - 1
-    astray = (index < 0) | (index == size)
-    if "end" in table:
-        astray |= _positions(edges, table["end"]) != index + 1
-    if astray.any():
-        raise ValueError(
-            f"{plural(int(astray.sum()), 'interval')} overlap or do not fit even steps from "
-            f"{edges[0]} to {edges[-1]}; the first is in row {table.index[astray.argmax()]}. "
-            "Pass interval=, or name a column of the intervals' ends with end=."
+@dataclass
+class Intervals:
+    """The reader's options for counts. `notes` says how the intervals' labels were taken."""
+
+    interval: Length | None
+    window: Window | None
+    repeated: str | None
+    missing: str | None
+    notes: list[str] = field(default_factory=list)
+    advice: str = ""
+
+    def settled(self, table: pd.DataFrame) -> pd.DataFrame:
+        """With each row's `start`, and an `end` only if the intervals are uneven."""
+        if "start" not in table:
+            return self._from_ends(table)
+        if self.interval == UNEVEN:
+            raise ValueError(
+                "interval='uneven' needs the intervals' ends alone: pass end= in place of time=."
+            )
+        starts = distinct(table["start"])
+        if "end" in table:
+            return self._with_last_days(table)
+        monthly = self.interval is None or clock.months_in(self.interval)
+        # Months that start on their last days, which differ, are no months.
+        if (
+            monthly
+            and calendar.are_dates(starts)
+            and starts.is_month_end.all()
+            and starts.day.nunique() > 1
+        ):
+            return self._from_ends(table.rename(columns={"start": "end"}))
+        return table
+
+    def _with_last_days(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Weeks from the 1st to the 7th and from the 8th to the 14th hold their last days."""
+        starts, ends = distinct(table["start"]), distinct(table["end"])
+        if not (calendar.are_dates(starts) and calendar.are_dates(ends)):
+            return table
+        later = _next_day(table["end"])
+        adjoining = distinct(later)[:-1].isin(starts)
+        apart = not ends.isin(starts).any() and len(adjoining) and adjoining.mean() > 0.5
+        if (table["start"] == table["end"]).any() or (
+            apart and (self.missing is None or not adjoining.all())
+        ):
+            self.notes.append("Each interval holds the whole of its last day.")
+            return table.assign(end=later)
+        if apart:
+            checks.warn(
+                "Each interval ends a day before the next starts, and that day was taken as "
+                "missing. If the ends are the intervals' last days, leave out missing=."
+            )
+        return table
+
+    def _from_ends(self, table: pd.DataFrame) -> pd.DataFrame:
+        ends = distinct(table["end"])
+        if calendar.are_dates(ends) and not (ends.day == 1).all():
+            self.notes.append("Each date is the last day of its interval.")
+            table = table.assign(end=_next_day(table["end"]))
+            ends = distinct(table["end"])
+        if self.interval != UNEVEN and (self.interval is not None or len(ends) > 1):
+            step = calendar.usual_step(ends) if self.interval is None else self.interval
+            edges = calendar.even_edges(_before(ends[0], step), ends[-1], step, closed=True)
+            index = _positions(edges, ends)
+            regular = (index > 0).all() and 2 * len(ends) > len(edges)
+            from_zero = (
+                isinstance(ends, pd.DatetimeIndex) or not edges[0] < -1e-9 * edges[1] < 0 * edges[1]
+            )
+            if self.interval is not None or (regular and from_zero):
+                self.interval = step
+                self.advice = " If each count runs from the row before it, pass interval='uneven'."
+                index = _positions(edges, table["end"])
+                self._refuse_astray(table, index < 1, edges)
+                return table.assign(start=edges[index - 1]).drop(columns="end")
+        if self.window is None and isinstance(ends, pd.DatetimeIndex):
+            raise ValueError(
+                "The intervals are uneven, so the first one's start is not known: pass window=."
+            )
+        origin = 0 * ends[0] if self.window is None else like(ends, next(iter(self.window)))
+        self.notes.append(f"Each interval starts at the end before it, and the first at {origin}.")
+        table, self.interval = table.sort_values("end", kind="stable"), None
+        before = by_series(table)["end"].transform(
+            lambda own: own.shift().where(own != own.shift()).ffill()
         )
-    wrong = (table["count"] < 0) | (table["count"] % 1 > 0)
-    if wrong.any():
-        raise ValueError(
-            f"count: {plural(int(wrong.sum()), 'value')} negative or fractional; the first is "
-            f"{table['count'][wrong].iloc[0]:g}, in row {wrong.idxmax()}."
+        return table.assign(start=before.fillna(origin))
+
+    def edges(self, table: pd.DataFrame, window: Window | None) -> pd.Index:
+        starts = distinct(table["start"])
+        ends = [like(starts, end) for end in (() if window is None else window)]
+        if "end" in table:
+            return distinct(pd.concat([table["start"], table["end"], *map(pd.Series, ends)]))
+        if self.interval is None and len(starts) < 2:
+            raise ValueError("One row does not show how long its interval is: pass interval=.")
+        step = calendar.usual_step(starts) if self.interval is None else self.interval
+        first, last = ends or (starts[0], starts[-1])
+        return calendar.even_edges(first, last, step, closed=bool(ends))
+
+    def differences(self, table: pd.DataFrame) -> pd.DataFrame:
+        """From running totals. A count reaches back to the total before it, over any missing row.
+
+        Totals up to the window's start only give the level from which to count.
+        """
+        edges = self.edges(table, None)
+        index = self._indices(table, edges)
+        table = table.assign(index=index, end=edges[index + 1]).sort_values("index", kind="stable")
+        table = table.assign(start=by_series(table)["start"].transform("min")).dropna(
+            subset="count"
         )
-    table = table.assign(index=index).dropna(subset="count")
-    again = table.duplicated(["index", "replicate"] if "replicate" in table else "index")
-    if again.any() and repeated != "sum":
-        raise ValueError(
-            f"{plural(int(again.sum()), 'row')} repeat an interval; the first is "
-            f"{table['start'][again].iloc[0]}, in row {again.idxmax()}. If the table mixes totals "
-            "and parts, choose rows with where= or group=. To add them up, pass repeated='sum'."
+        again = self._repeats(table)
+        keys = [key for key in ("group", "replicate", "index") if key in table]
+        table = table.assign(count=table.groupby(keys)["count"].transform("sum"))[~again]
+        series = by_series(table)
+        counts, first = series["count"].diff(), series.cumcount() == 0
+        if (counts < 0).any():
+            raise ValueError(
+                f"count: the running total falls {plural(int((counts < 0).sum()), 'time')}, "
+                f"first in row {(counts < 0).idxmax()}. Empty the totals that were corrected "
+                "later: a count then runs from the total before them."
+            )
+        table = table.assign(
+            count=counts.mask(first, table["count"]),
+            start=series["end"].shift().mask(first, table["start"]),
         )
-    seen = np.bincount(table["index"][~again], minlength=size)
-    each = table["replicate"].nunique() if "replicate" in table else 1
-    if (seen < each).any() and missing is None:
-        raise ValueError(
-            f"{plural(int((seen < each).sum()), 'interval')} without a count; the first starts at "
-            f"{edges[(seen < each).argmax()]}. Pass missing='zero' if nothing happened then, or "
-            "missing='gap' if nobody counted."
+        if self.window is not None:
+            return table[table["end"] > like(edges, next(iter(self.window)))]
+        rates = table["count"] / np.asarray(
+            (table["end"] - table["start"]) / (edges[-1] - edges[0])
         )
-    exposure = (
-        np.full(size, replicates or each)
-        if missing != "gap"
-        else seen * (replicates or each) // each
-    )
-    counts = np.bincount(table["index"], table["count"], size)
-    return Events.from_counts(counts, edges, replicates=exposure, **options)
+        if rates[first].max() > 5 * rates[~first].max() and table["count"][first].max() > 20:
+            checks.warn(
+                "The first total is far above the later counts, and was taken as its interval's "
+                f"own. If it also holds earlier events, pass a window= that starts at {edges[1]}."
+            )
+        return table
+
+    def _indices(self, table: pd.DataFrame, edges: pd.Index) -> Array:
+        index = _positions(edges, table["start"])
+        astray = (index < 0) | (index == len(edges) - 1)
+        if "end" in table:
+            astray |= _positions(edges, table["end"]) != index + 1
+        self._refuse_astray(table, astray, edges)
+        return index
+
+    def _refuse_astray(self, table: pd.DataFrame, astray: Array, edges: pd.Index) -> None:
+        if astray.any():
+            raise ValueError(
+                f"{plural(int(astray.sum()), 'interval')} overlap or do not fit even steps from "
+                f"{edges[0]} to {edges[-1]}; the first is in row {table.index[astray.argmax()]}. "
+                "If the times are the intervals' ends, name their column with end= in place of "
+                "time=. If they are starts, name a second column with end=, or pass the "
+                "intervals' length as interval=."
+            )
+
+    def _repeats(self, table: pd.DataFrame) -> Array:
+        again = table.duplicated([key for key in ("group", "replicate", "index") if key in table])
+        if again.any() and self.repeated != "sum":
+            first = table["start"][again].iloc[0]
+            raise ValueError(
+                f"{plural(int(again.sum()), 'row')} repeat an interval; the first is "
+                f"{first}, in row {again.idxmax()}. If the table mixes totals "
+                "and parts, choose rows with where= or group=. To add them up, pass repeated='sum'."
+                + _clock_advice(first)
+            )
+        return again.to_numpy()
+
+    def events(
+        self, table: pd.DataFrame, edges: pd.Index, replicates: int | None, **options: Any
+    ) -> Events:
+        index, size = self._indices(table, edges), len(edges) - 1
+        wrong = (table["count"] < 0) | (table["count"] % 1 > 0)
+        if wrong.any():
+            raise ValueError(
+                f"count: {plural(int(wrong.sum()), 'value')} negative or fractional; the first is "
+                f"{table['count'][wrong].iloc[0]:g}, in row {wrong.idxmax()}."
+            )
+        table = table.assign(index=index).dropna(subset="count")
+        seen = np.bincount(table["index"][~self._repeats(table)], minlength=size)
+        each = table["replicate"].nunique() if "replicate" in table else 1
+        if (seen < each).any() and self.missing is None:
+            first = edges[(seen < each).argmax()]
+            raise ValueError(
+                f"{plural(int((seen < each).sum()), 'interval')} without a count; the first starts "
+                f"at {first}. Pass missing='zero' if nothing happened then, or missing='gap' if "
+                f"nobody counted.{self.advice}{_clock_advice(first)}"
+            )
+        whole = replicates or each
+        exposure = seen * whole // each if self.missing == "gap" else np.full(size, whole)
+        counts = np.bincount(table["index"], table["count"], size)
+        return Events.from_counts(counts, edges, replicates=exposure, **options)
+
+
+def _before(time: Any, step: Length) -> Any:
+    """One step earlier, by the calendar."""
+    if checks.is_number(time):
+        return time - checks.positive_number("interval", step)
+    months, length = clock.months_in(step), clock.duration("interval", step)
+    if getattr(time, "tz", None) is None or (length % clock.DAY and not months):
+        return time - (pd.DateOffset(months=months) if months else length)
+    return calendar.on_the_clock(
+        pd.DatetimeIndex([_before(time.tz_localize(None), step)]), time.tz
+    )[0]
+
+
+def _clock_advice(time: object) -> str:
+    changing = isinstance(time, pd.Timestamp) and time.tz is None and time.hour in (1, 2, 3)
+    return " If the clocks changed then, pass tz=." * changing

@@ -3,35 +3,22 @@
 import re
 import warnings
 from dataclasses import dataclass, field
-from typing import Any
+from typing import cast
 
-import numpy as np
 import pandas as pd
 
-from pymc_intensity._types import Zone
-from pymc_intensity.events import clock
-from pymc_intensity.events.readers import dialect
+from pymc_intensity._types import Epoch, Zone
+from pymc_intensity.events import calendar, clock
+from pymc_intensity.events.readers import digits
+from pymc_intensity.events.readers.cells import is_moment, standardised, words_of
+from pymc_intensity.events.readers.date_parts import first_passes, joined, period_named
+from pymc_intensity.events.readers.texts import kind_of, labels, texts
 
-BLANKS = ["", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", "–", "—", ".", "?", "\\n"]
 EPOCHS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+DATE_WORDS = {"date", "day", "datum", "month", "week", "year", "timestamp", "datetime"}
 LIKELY_EPOCH = 6e8, 2.6e9  # in seconds: the years 1989 to 2052
 OFFSET = r"(?<=\d)(?: ?Z|(?<=:\d\d) ?[-+]\d\d(?::?\d\d)?|\.\d+ ?[-+]\d\d(?::?\d\d)?)$"
 DAY_MONTH = r"^(\d\d?)([-./]) ?(\d\d?)[-./] ?(\d{4}|\d\d)(?!\d),?(.*)$"
-
-
-def texts(column: pd.Series) -> pd.Series:
-    return column.astype(object).where(column.notna(), "").astype(str).str.strip()
-
-
-def is_blank(column: pd.Series) -> pd.Series:
-    return (
-        column.isna() if column.dtype.kind in "iufmMb" else texts(column).str.lower().isin(BLANKS)
-    )
-
-
-def labels(column: pd.Series) -> pd.Series:
-    """Names of groups or categories. "NA" may be one, so only an empty cell is missing."""
-    return texts(column).str.replace(r"^(-?\d+)\.0e0$|^(-?\d+\.\d+)e0$", r"\1\2", regex=True)
 
 
 @dataclass
@@ -41,10 +28,14 @@ class Parser:
     decimal: str | None = None
     dayfirst: bool | None = None
     time_format: str | None = None
-    epoch: Any = None
+    epoch: Epoch | None = None
     tz: Zone | None = None
     semicolons: bool = False
+    week_start: str = "monday"
     notes: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    """Notes on single cells, which need not hold for the whole column."""
+    doubts: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -53,6 +44,10 @@ class Parser:
             raise ValueError(
                 f"epoch must be one of {[*EPOCHS, 'excel']} or False, not {self.epoch!r}."
             )
+        if self.week_start not in ("monday", "sunday"):
+            raise ValueError(f"week_start must be 'monday' or 'sunday', not {self.week_start!r}.")
+        if self.tz is not None:
+            self.tz = clock.zone_name(self.tz)
         try:
             pd.Timestamp(0, tz=self.tz)
         except (KeyError, ValueError):
@@ -96,72 +91,54 @@ class Parser:
             )
         return "."
 
-    def times(self, columns: list[pd.Series], numeric: bool = False) -> pd.Series:
-        """Numbers, datetimes or durations. With `numeric`, numbers are taken as they are."""
-        column = columns[0] if len(columns) == 1 else self._joined(columns)
+    def times(
+        self, columns: list[pd.Series], numeric: bool = False, counted: bool = False
+    ) -> pd.Series:
+        """Numbers, datetimes or durations. With `numeric`, numbers are taken as they are.
+
+        `counted` says that the rows are intervals, and so most likely evenly spaced.
+        """
+        column = columns[0] if len(columns) == 1 else joined(columns, bool(self.time_format))
         if isinstance(column.dtype, pd.PeriodDtype):
             column = column.dt.start_time
         if column.dtype.kind in "mM":
             values = column
         elif self.time_format:
-            aware = "%z" in self.time_format.lower()
-            values = pd.to_datetime(
-                labels(column), format=self.time_format, errors="coerce", utc=aware
-            )
+            values = digits.by_format(labels(column), self.time_format, self.week_start == "sunday")
         elif kind_of(column) == "numbers":
-            values = self._from_numbers(self.numbers(column), numeric)
+            values = self._from_numbers(self.numbers(column), numeric, counted)
         else:
             values = self._from_text(texts(column))
         if self.tz is None or values.dtype.kind != "M":
             return values
-        known = values.dropna()
-        stamps = clock.in_zone(str(column.name), pd.DatetimeIndex(known), self.tz)
-        return pd.Series(stamps, known.index).reindex(values.index)
+        return self._in_zone(str(column.name), values.dropna(), counted).reindex(values.index)
 
-    def _joined(self, columns: list[pd.Series]) -> pd.Series:
-        parts = [labels(column) for column in columns]
-        name = " + ".join(str(c.name) for c in columns)
-        if len(parts) > 2:  # year, month, day, and perhaps hour, minute and second
-            parts = [part.str.removesuffix(".0").str.zfill(2) for part in parts]
-            clock_parts = [*parts[3:], "00", "00"][: max(len(parts) - 3, 2)]
-            parts = [parts[0] + "-" + parts[1] + "-" + parts[2], clock_parts[0]]
-            for part in clock_parts[1:]:
-                parts[1] = parts[1] + ":" + part
-        elif parts[0].str.match(r"\d\d?:\d\d").mean() > 0.5:
-            parts.reverse()
-        date = parts[0].str.replace(r"[ T]00:00:00$", "", regex=True)
-        time = pd.Series(parts[1], date.index).str.replace(
-            r"^(1899-12-3\d|1900-01-0[01]|0 days)[ T]", "", regex=True
-        )
-        missing = np.any([is_blank(column) for column in columns], axis=0)
-        return (date + " " + time).where(~missing, "").rename(name)
+    def _in_zone(self, name: str, times: pd.Series, counted: bool) -> pd.Series:
+        """The hour that a clock change repeats is settled by the rows' order, if they have one."""
+        stamps = pd.DatetimeIndex(times)
+        summer = None if stamps.tz is not None else first_passes(stamps, self.tz, counted)
+        if summer is not None:
+            self.remarks.append("The rows' order settled the hour that a clock change repeats.")
+        return pd.Series(clock.in_zone(name, stamps, self.tz, summer), times.index)
 
-    def _from_numbers(self, values: pd.Series, numeric: bool) -> pd.Series:
+    def _from_numbers(self, values: pd.Series, numeric: bool, counted: bool) -> pd.Series:
         low, high, epoch = values.min(), values.max(), self.epoch
         if epoch is None and not numeric:
-            likely = (
-                n
-                for n, k in EPOCHS.items()
-                if LIKELY_EPOCH[0] * k < low <= high < LIKELY_EPOCH[1] * k
-            )
-            epoch = next(likely, None)
-            if 17_000_101 <= low <= high <= 22_001_231 and not (values % 1).any():
-                dates = pd.to_datetime(
-                    values.astype("Int64").astype(str), format="%Y%m%d", errors="coerce"
-                )
-                if dates.count() == values.count():
+            if (dates := self._from_digits(values, counted)) is not None:
+                return dates
+            for name, per_second in EPOCHS.items():
+                if LIKELY_EPOCH[0] * per_second < low <= high < LIKELY_EPOCH[1] * per_second:
+                    epoch = cast(Epoch, name)
                     self.notes.append(
-                        "Numbers were read as dates, YYYYMMDD; epoch=False keeps them."
+                        f"Numbers were read as {name} since 1970, UTC; epoch=False keeps them."
                     )
-                    return dates
+            if 20_000 < low <= high < 60_000:
+                self.doubts.append(
+                    f"{values.name}: the numbers were kept, but look like a spreadsheet's dates. "
+                    "Pass epoch='excel' if they are, or epoch=False if not."
+                )
         if not epoch:
-            if epoch is None and not numeric and 20_000 < low <= high < 60_000:
-                self.notes.append("If these numbers are a spreadsheet's dates, pass epoch='excel'.")
             return values
-        if self.epoch is None:
-            self.notes.append(
-                f"Numbers were read as {epoch} since 1970, UTC; epoch=False keeps them."
-            )
         if epoch == "excel":
             return pd.to_datetime(
                 ((values - 25_569) * 86_400_000).round(), unit="ms", errors="coerce"
@@ -170,8 +147,42 @@ class Parser:
             (values * (1e6 / EPOCHS[epoch])).round(), unit="us", utc=True, errors="coerce"
         )
 
+    def _from_digits(self, values: pd.Series, counted: bool) -> pd.Series | None:
+        """Dates, where whole numbers can hardly be anything else; a doubt, where they may be."""
+
+        def read(form: str) -> pd.Series:
+            text = values.astype("Int64").astype(str).where(values.notna(), "")
+            return digits.by_format(text, form, self.week_start == "sunday")
+
+        if 17_000_101 <= values.min() <= values.max() <= 22_001_231 and not (values % 1).any():
+            dates = read("%Y%m%d")
+            if dates.count() == values.count():
+                self.notes.append("Numbers were read as dates, YYYYMMDD; epoch=False keeps them.")
+                return dates
+        formats, period = digits.fitting_formats(values), period_named(values.name)
+        if digits.WEEKS in formats and (values // 100).nunique() > 1:
+            latest = (values % 100).max()
+            period = period or (
+                "" if not counted else "week" if latest > 12 else "month" * bool(latest == 12)
+            )
+            form = {"month": digits.MONTHS, "week": digits.WEEKS}.get(period, "")
+            if form in formats:
+                self.notes.append(f"Numbers were read as {formats[form]}; epoch=False keeps them.")
+                return read(form)
+        if not (period or counted or values.nunique() > 9):  # half of all numbers pass for weeks
+            formats.pop(digits.WEEKS, None)
+        if formats and (values.nunique() > 2 or words_of(values.name) & DATE_WORDS):
+            self.doubts.append(
+                f"{values.name}: the numbers look like dates. If they are, pass "
+                f"{digits.format_advice(formats)}; if not, epoch=False."
+            )
+        return None
+
     def _from_text(self, text: pd.Series) -> pd.Series:
         text = text.str.upper().str.replace("[\\s\u00a0\u202f]+", " ", regex=True)
+        spelled = ~text.str.match(r"\d{4}-\d\d") & text.str.contains(r"[A-Z]")
+        if spelled.any():
+            text = text.mask(spelled, text[spelled].map(standardised))
         text = text.str.replace(r"(?<=:\d\d),(?=\d)", ".", regex=True)
         text = text.str.replace(r" ?(?:UTC|GMT)(?=[-+])", "", regex=True).str.replace(
             r" ?(?:UTC|GMT)$", "Z", regex=True
@@ -179,23 +190,10 @@ class Parser:
         if text.str.match(r"\d+:\d\d").sum() > text.str.contains(r"\d").sum() / 2:
             return _durations(text)
         if text.str.match(r"\d{4}-?W\d").any():
-            weeks = text.str.extract(r"^(\d{4})-?W(\d\d?)-?([1-7])?$").fillna({2: "1"})
-            weeks = weeks[0] + "-" + weeks[1].str.zfill(2) + "-" + weeks[2]
-            return pd.to_datetime(weeks, format="%G-%V-%u", errors="coerce")
+            return self._from_weeks(text)
         text = self._year_first(text)
         aware = text.str.contains(OFFSET) & text.str.contains(r"\d:\d\d|T\d{4}")
-        stamps = pd.to_datetime(
-            text.where(text.str.match(r"\d{4}-|\d{8}")), format="ISO8601", errors="coerce", utc=True
-        )
-        # Month names and a.m. leave nothing to guess, and go to pandas's slower parser.
-        wordy = text[stamps.isna() & text.str.contains(r"\d{4}")]
-        wordy = wordy[wordy.map(dialect.is_moment).astype(bool)]
-        if len(wordy):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                slow = pd.to_datetime(wordy, format="mixed", errors="coerce", utc=True)
-            stamps = pd.concat([stamps.drop(wordy.index).dropna(), slow]).reindex(text.index)
-            stamps = pd.to_datetime(stamps, utc=True)
+        stamps = _instants(text)
         local = stamps.notna() & ~aware
         if not (stamps.notna() & aware).any():
             return stamps.dt.tz_localize(None)
@@ -209,6 +207,19 @@ class Parser:
             stamps[local] = clock.in_zone(str(text.name), walls, self.tz).tz_convert("UTC")
         return stamps
 
+    def _from_weeks(self, text: pd.Series) -> pd.Series:
+        parts = text.str.extract(r"^(\d{4})-?W(\d\d?)-?([1-7])?$").astype(float).fillna({2: 1})
+        sunday = self.week_start == "sunday"
+        starts, others = (calendar.week_starts(parts[0], parts[1], s) for s in (sunday, not sunday))
+        if (only := starts.isna() & others.notna()).any():
+            other = "monday" if sunday else "sunday"
+            raise ValueError(
+                f"{text.name}: {text[only.idxmax()]} (row {only.idxmax()}) exists only if weeks "
+                f"begin on {other.title()}. If they do, pass week_start={other!r}."
+            )
+        self.notes.append(f"Weeks begin on {self.week_start.title()}, as week_start= says.")
+        return starts + pd.to_timedelta(parts[2] - 1, unit="D")
+
     def _year_first(self, text: pd.Series) -> pd.Series:
         text = text.str.replace(r"^(\d{4})[./] ?(\d\d?)[./] ?(\d\d?)", r"\1-\2-\3", regex=True)
         if not text.str.match(r"\d\d?[-./]").any():
@@ -221,7 +232,8 @@ class Parser:
         if (parts[3].str.len() == 2).any():
             raise ValueError(
                 f"{text.name}: a date like {example} has a two-digit year, so its order and "
-                "century are not known. Pass time_format=, such as '%d/%m/%y %H:%M'."
+                f"century are not known. Pass {_orders(text[parts.index])}. Years from 69 on are "
+                "then in the 1900s."
             )
         if dayfirst is None:
             dayfirst, monthfirst = (first > 12).any(), (second > 12).any()
@@ -239,27 +251,51 @@ class Parser:
         return text
 
 
+def _orders(text: pd.Series) -> str:
+    """Advice on the formats of dates like 1/5/06 0:00, without those that a date rules out."""
+    found = re.match(
+        r"\d+([-./] ?)\d+([-./] ?)\d+(,? ?)(\d+:\d\d(:\d\d(\.\d+)?)?( ?[AP]M)?)?", text.iloc[0]
+    )
+    assert found is not None
+    first, second, space, time, seconds, fraction, half = found.groups("")
+    time = time and ("%I" if half else "%H") + ":%M" + ":%S" * bool(seconds) + ".%f" * bool(
+        fraction
+    )
+    time = space + time + re.sub("[AP]M", "%p", half)
+    orders = {"dmy": "day, month, year", "mdy": "month, day, year", "ymd": "year, month, day"}
+    formats = {f"%{k[0]}{first}%{k[1]}{second}%{k[2]}{time}": v for k, v in orders.items()}
+    fitting = {k: v for k, v in formats.items() if digits.by_format(text, k, False).notna().all()}
+    return digits.format_advice(fitting or formats)
+
+
+def _instants(text: pd.Series) -> pd.Series:
+    """In UTC, from text with the year first or with a month's name."""
+    stamps = pd.to_datetime(
+        text.where(text.str.match(r"\d{4}-|\d{8}")), format="ISO8601", errors="coerce", utc=True
+    )
+    rest = text[stamps.isna() & text.str.contains(r"\d{4}")]
+    rest = rest[rest.map(is_moment).astype(bool)]
+    if not len(rest):
+        return stamps
+    # A leap second is the second after 59, and 24:00 is the minute after 23:59.
+    leap, midnight = r"(?<=\d:\d\d):60(?!\d)", r"(?<=[T ])24:00(?=(?::00(?:\.0+)?)?(?:$|[^:.\d]))"
+    later = pd.to_timedelta(rest.str.contains(leap) + 60 * rest.str.contains(midnight), unit="s")
+    rest = rest.str.replace(leap, ":59", regex=True).str.replace(midnight, "23:59", regex=True)
+    # Month names and a.m. leave nothing to guess, and go to pandas's slower parser. It would
+    # swap the day and the month of an impossible date, so a date with its year first goes alone.
+    dates = rest.str.extract(r"^(\d{4}-\d\d?-\d\d?)")[0]
+    impossible = dates.notna() & pd.to_datetime(dates, format="%Y-%m-%d", errors="coerce").isna()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        slow = (
+            pd.to_datetime(rest.mask(impossible), format="mixed", errors="coerce", utc=True) + later
+        )
+    return pd.to_datetime(pd.concat([stamps.dropna(), slow]).reindex(text.index), utc=True)
+
+
 def _durations(text: pd.Series) -> pd.Series:
     """Times of day, or times since a start, as hours:minutes and perhaps seconds."""
     parts = text.str.extract(r"^(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?([AP]M)?$")
     hours, minutes, seconds = (parts[k].astype(float) for k in range(3))
     hours = hours.where(parts[3].isna(), hours % 12 + 12 * (parts[3] == "PM"))
     return pd.to_timedelta(3600 * hours + 60 * minutes + seconds.fillna(0), unit="s")
-
-
-def kind_of(column: pd.Series) -> str:
-    """ "numbers", "dates", "clock" for times without a date, or "text": by most of a sample."""
-    if column.dtype.kind in "iufmM" or isinstance(column.dtype, pd.PeriodDtype):
-        return {"m": "clock", "M": "dates", "O": "dates"}.get(column.dtype.kind, "numbers")
-    sample = texts(column.iloc[:: len(column) // 200 + 1])
-    kinds = pd.Series([_kind_of_cell(cell) for cell in sample[~is_blank(sample)]], dtype=object)
-    values = kinds[kinds != "text"]
-    return str(values.mode()[0]) if 2 * len(values) >= max(len(kinds), 1) else "text"
-
-
-def _kind_of_cell(cell: str) -> str:
-    if dialect.NUMBER.fullmatch(cell.replace(" ", "\u00a0")):
-        return "numbers"
-    if not dialect.is_moment(" ".join(cell.split())):
-        return "text"
-    return "clock" if re.match(r"\d+:", cell) else "dates"

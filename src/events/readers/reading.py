@@ -1,26 +1,40 @@
 """`read_events`: from a file as people save it to `Events`."""
 
 import sys
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 
-from pymc_intensity._types import Column, Columns, Epoch, Length, Spans, Table, Where, Window, Zone
+from pymc_intensity._types import (
+    Column,
+    Columns,
+    Epoch,
+    FilePath,
+    Length,
+    Spans,
+    Table,
+    Where,
+    Window,
+    Zone,
+)
 from pymc_intensity.events import checks, clock
 from pymc_intensity.events.describe import per_unit, plural
 from pymc_intensity.events.events import Events
-from pymc_intensity.events.readers import intervals, parsing
-from pymc_intensity.events.readers.columns import Rows, conditions, listed, report_skipped
+from pymc_intensity.events.readers import doubts
+from pymc_intensity.events.readers.columns import Rows, account, conditions, listed, report_skipped
+from pymc_intensity.events.readers.intervals import Intervals
 from pymc_intensity.events.readers.parsing import Parser
+from pymc_intensity.events.readers.selection import Selection
 from pymc_intensity.events.readers.tables import Source
+from pymc_intensity.events.readers.windows import watched_events
 
 
 def read_events(
     source: Table,
     *,
     time: Columns | None = None,
-    count: Column | None = None,
+    count: Columns | None = None,
     x: Column | None = None,
     y: Column | None = None,
     z: Column | None = None,
@@ -47,6 +61,11 @@ def read_events(
     sheet: str | None = None,
     skip_bad: bool = False,
     quiet: bool = False,
+    cumulative: bool = False,
+    interarrival: bool = False,
+    windows: Columns | Mapping[Any, Window] | FilePath | pd.DataFrame | None = None,
+    layout: Literal["wide", "trials"] | None = None,
+    week_start: Literal["monday", "sunday"] = "monday",
 ) -> Any:
     """Read event times, counts per interval or points from a table.
 
@@ -55,11 +74,16 @@ def read_events(
     Parameters
     ----------
     source : path, open file or DataFrame
-        CSV, TSV, whitespace-separated text, xlsx, Parquet or JSON Lines; text may be gzipped.
+        CSV, TSV, whitespace-separated text, a log, xlsx, Parquet, JSON or GeoJSON; also zipped.
     time : column or list of columns
-        One; a date and a time; or year, month, day and so on. By default the only one that fits.
-    count : column
-        The events in the interval that starts at `time`.
+        One; a date and a time; a year and a week; or year, month, day and so on. By default the
+        only one that fits.
+    count : column or list of columns
+        The events in the interval that starts at `time`. Several columns are a group each.
+    cumulative : bool
+        Whether the counts are running totals.
+    interarrival : bool
+        Whether `time` holds the time since the event in the row before.
     x, y, z : columns
         The coordinates of points.
     replicate, group : column or list of columns
@@ -71,10 +95,18 @@ def read_events(
         As for `Events`.
     replicates : int
         How many there were, since one without events has no row.
-    interval : number or duration
-        Of the counts. By default the shortest step between rows.
+    windows : column, pair of columns, dictionary or table
+        Each replicate's own window: its end, counted from 0; its start and end; a (start, end)
+        by replicate; or a file or DataFrame with the replicates' column, "start" and "end".
+    interval : number, duration or "uneven"
+        Of the counts. By default the shortest step between rows. With "uneven", each interval
+        runs from the `end` before it.
     end : column
-        The intervals' ends, if they are uneven.
+        The intervals' ends, with or without their starts in `time`. A date is the last day.
+    layout : "wide" or "trials"
+        A column for each interval, under its start; or a line of times for each replicate.
+    week_start : "monday" or "sunday"
+        Of numbered weeks: ISO's, or the epidemiological weeks of the Americas.
     repeated : "sum"
         What to do with several rows for one interval.
     missing : "zero" or "gap"
@@ -90,7 +122,8 @@ def read_events(
         Of times that have no UTC offset; others are converted to it.
     decimal : "." or ","
     encoding, delimiter, sheet : str
-        By default found from the file. `delimiter` may also be "whitespace" or "none".
+        By default found from the file. `delimiter` may also be "whitespace" or "none", and
+        `sheet` a file in a zip archive.
     skip_bad : bool
         Whether cells that cannot be read are skipped and counted, and not an error.
     quiet : bool
@@ -101,103 +134,145 @@ def read_events(
     Events
         With `group`, a dictionary of them, which share one window.
     """
-    coordinates = [name for name in (x, y, z) if name is not None]
-    if coordinates and (x is None or y is None or count is not None or time is not None):
+    if repeated not in (None, "sum") or missing not in (None, "zero", "gap"):
+        raise ValueError("repeated can be 'sum', and missing 'zero' or 'gap'.")
+    if layout not in (None, "wide", "trials"):
+        raise ValueError(f"layout can be 'wide' or 'trials', not {layout!r}.")
+    filters = conditions(where)
+    asked = Selection(
+        time=listed(time),
+        end=listed(end),
+        count=listed(count),
+        coordinates=[name for name in (x, y, z) if name is not None],
+        mark=listed(mark),
+        replicate=listed(replicate),
+        group=listed(group),
+        windows=windows,
+        numeric=window is not None and clock.kind_of(window) == "numbers",
+    )
+    if asked.coordinates and (x is None or y is None or count is not None or time is not None):
         raise ValueError(
             "Points need x= and y=, and take neither time= nor count=. For time, use z=."
         )
-    if repeated not in (None, "sum") or missing not in (None, "zero", "gap"):
-        raise ValueError("repeated can be 'sum', and missing 'zero' or 'gap'.")
-    if count is None and (interval, end, repeated, missing) != (None,) * 4:
-        raise ValueError(
-            "interval, end, repeated and missing describe counts: name them with count=."
-        )
-    if count is not None and mark is not None:
-        raise ValueError("Counts have no marks: use group= for one series per category.")
-    filters = conditions(where)
-    others = [*coordinates, *(n for v in (count, end, replicate, mark, group) for n in listed(v))]
-    others += [name for name, *_ in filters]
-    names = [name for name in listed(time) + others if not str(name).isdecimal()]
     values = [value for *_, given in filters for value in given if isinstance(value, str)]
-    file = Source(source, list(map(str, names)), values, encoding, delimiter, sheet)
+    names = [*asked.time, *asked.others, *(name for name, *_ in filters)]
+    file = Source(source, names, values, encoding, delimiter, sheet, layout)
     parts = list(file.tables())
     if not parts or parts[0].empty:
         raise ValueError(f"{file.title} has no rows of data.")
-    parser = Parser(decimal, dayfirst, time_format, epoch, tz, file.delimiter == ";")
-    rows, found = Rows(parts[0], parser, skip_bad), {}
-    rows.keep(filters)
+    parser = Parser(decimal, dayfirst, time_format, epoch, tz, file.delimiter == ";", week_start)
+    rows = Rows(parts[0], parser, skip_bad)
+    if not interarrival:  # whose sums need every row
+        rows.keep(filters)
     if rows.table.empty:
         raise ValueError(f"No row of {file.title} meets where={where!r}.")
+    table = asked.table(rows, file, interarrival)
+    if interarrival:
+        rows.keep(filters)
+        table = table.loc[table.index.isin(rows.table.index)]
+    for doubt in dict.fromkeys(parser.doubts):
+        checks.warn(doubt)
 
-    def times(columns: list[pd.Series]) -> pd.Series:
-        return parser.times(columns, window is not None and clock.kind_of(window) == "numbers")
-
-    for axis, column in zip("xyz", coordinates, strict=False):
-        found[axis] = rows.values([column], "coordinate", lambda c: parser.numbers(c[0]))
-    if not coordinates:
-        named = rows.time_columns(time, [n for n in others if n not in [f[0] for f in filters]])
-        found["start"] = rows.values(named, "time", times)
-    if end is not None:
-        found["end"] = rows.values(listed(end), "time", times)
-    if count is not None:
-        found["count"] = rows.values([count], "count", lambda c: parser.numbers(c[0], True), False)
-    if mark is not None and parsing.kind_of(rows.column(mark)) == "numbers":
-        found["mark"] = rows.values([mark], "mark", lambda c: parser.numbers(c[0]))
-    for key, given in (("mark", mark), ("replicate", replicate), ("group", group)):
-        if given is not None and key not in found:
-            found[key] = rows.labels(listed(given), key)
-    table = pd.DataFrame({key: values[rows.table.index] for key, values in found.items()})
-    if table.empty:
-        raise ValueError(
-            f"No row of {file.title} is complete: all have {' or '.join(rows.skipped)}."
-        )
-    if "start" in table and count is None:
-        _doubt_rows_are_events(table["start"], rows, time is None)
-    _doubt_labels(table, file)
-
+    build: Callable[[pd.DataFrame], Events]
     shared: dict[str, Any] = {"unit": unit, "gaps": gaps}
-    if count is not None:
-        edges = intervals.edges_of(table, interval, window)
-
-        def build(part: pd.DataFrame) -> Events:
-            return intervals.counted(
-                part, edges, repeated, missing, _replicates(part, replicates), **shared
+    intervals = Intervals(interval, window, repeated, missing)
+    if "count" in table:
+        if mark is not None or windows is not None or interarrival:
+            raise ValueError(
+                "mark, windows and interarrival describe events, not counts. For a series per "
+                "category use group=, and for intervals that a replicate lacks, missing='gap'."
             )
-    else:
-        shared |= {"resolution": resolution}
-        window = (
-            _events(table, window, 1, **shared).window
-            if group is not None and window is None
-            else window
+        table = intervals.settled(table)
+        build, table = _counts_builder(table, intervals, asked, cumulative, replicates, shared)
+    elif (interval, end, repeated, missing) != (None,) * 4 or cumulative:
+        raise ValueError(
+            "interval, end, repeated, missing and cumulative describe counts: "
+            "name them with count=."
         )
-
-        def build(part: pd.DataFrame) -> Events:
-            return _events(part, window, _replicates(part, replicates) or 1, **shared)
+    else:
+        replicates = len(rows.table) if file.layout == "trials" and not replicates else replicates
+        shared |= {"resolution": resolution, "window": window}
+        build = _events_builder(table, asked, interarrival, replicates, shared)
 
     read: dict[Any, Events] = {}
-    for name, part in table.groupby("group") if group is not None else [(None, table)]:
+    for name, part in table.groupby("group") if "group" in table else [(None, table)]:
         try:
             read[name] = build(part)
         except ValueError as error:
             raise (error if name is None else ValueError(f"Group {name!r}: {error}")) from None
-    if replicate is not None and replicates is None and count is None:
-        checks.warn(
-            f"{plural(table['replicate'].nunique(), 'replicate')} appear in the table. "
-            "If others had no event, and so no row, give their full number with replicates=."
-        )
-    notes = [_summary(file, list(read.values()), group is not None), *dict.fromkeys(parser.notes)]
+    notes = [_summary(file, list(read.values()), "group" in table)]
+    notes += dict.fromkeys([*parser.notes, *parser.remarks, *intervals.notes])
     notes += [f"The filter left out {plural(rows.filtered, 'row')}."] * bool(rows.filtered)
+    notes.append(account(file, len(rows.table), rows.filtered, rows.skipped))
     if not quiet:
         print(*notes, file=sys.stderr)
     notes += report_skipped(rows.skipped)
     for events in read.values():
         events.notes = tuple(notes)
-    return read if group is not None else read[None]
+    return read if "group" in table else read[None]
 
 
-def _events(table: pd.DataFrame, window: Window, replicates: int, **options: Any) -> Events:
+def _counts_builder(
+    table: pd.DataFrame,
+    intervals: Intervals,
+    asked: Selection,
+    cumulative: bool,
+    replicates: int | None,
+    shared: dict[str, Any],
+) -> tuple[Callable[[pd.DataFrame], Events], pd.DataFrame]:
+    if asked.time and not asked.end and not intervals.notes:
+        doubts.about_starts(asked.names["time"], table["start"])
+    if cumulative:
+        table = intervals.differences(table)
+    else:
+        doubts.about_counts(table, asked.names["count"])
+    edges = intervals.edges(table, intervals.window)
+
+    def build(part: pd.DataFrame) -> Events:
+        # Each group's own rows set its uneven intervals.
+        own = (
+            intervals.edges(part, edges[[0, -1]])
+            if cumulative or (not asked.time and "end" in part)
+            else edges
+        )
+        return intervals.events(part, own, _replicates(part, replicates), **shared)
+
+    return build, table
+
+
+def _events_builder(
+    table: pd.DataFrame,
+    asked: Selection,
+    from_zero: bool,
+    replicates: int | None,
+    shared: dict[str, Any],
+) -> Callable[[pd.DataFrame], Events]:
+    if (own := asked.own_windows) is not None:
+        if replicates is not None:
+            raise ValueError("windows gives the replicates' number: leave out replicates=.")
+        if shared["window"] is None:
+            shared["window"] = own["from"].min(), own["to"].max()
+        return lambda part: watched_events(part, own, **shared)
+    if shared["window"] is None and from_zero:
+        shared["window"] = 0 * table["start"].max(), table["start"].max()
+        checks.warn(
+            "No window was given, so it ends with the last event. "
+            "If observation went on, pass window=."
+        )
+    if shared["window"] is None and "group" in table:
+        shared["window"] = _events(table, 1, **shared).window
+    if asked.replicate and replicates is None:
+        checks.warn(
+            f"{plural(table['replicate'].nunique(), 'replicate')} appear in the table. "
+            "If others had no event, and so no row, give their full number with replicates=. "
+            "If they were watched for different times, give those with windows=."
+        )
+    return lambda part: _events(part, _replicates(part, replicates) or 1, **shared)
+
+
+def _events(table: pd.DataFrame, replicates: int, **options: Any) -> Events:
     positions = table["start"] if "start" in table else table.filter(["x", "y", "z"]).to_numpy()
-    return Events(positions, window, replicates=replicates, marks=table.get("mark"), **options)
+    return Events(positions, replicates=replicates, marks=table.get("mark"), **options)
 
 
 def _replicates(table: pd.DataFrame, stated: int | None) -> int | None:
@@ -205,39 +280,6 @@ def _replicates(table: pd.DataFrame, stated: int | None) -> int | None:
     if stated is not None and checks.positive_integer("replicates", stated) < (seen or 1):
         raise ValueError(f"replicates is {stated}, but {seen} appear in the table.")
     return stated or seen
-
-
-def _doubt_rows_are_events(times: pd.Series, rows: Rows, guessed: bool) -> None:
-    """Rows in step with the calendar, beside whole numbers, are most likely a table of counts."""
-    steps = times.drop_duplicates().sort_values().diff().dropna()
-    if len(steps) < 4 or np.mean(steps < 1.15 * steps.min()) < 0.9:
-        return
-    numeric = [
-        n for n, c in rows.table.items() if n != times.name and parsing.kind_of(c) == "numbers"
-    ]
-    if numeric:
-        doubt = (
-            f"The times are evenly spaced, so the rows may be intervals and not events. If "
-            f"{numeric[0]!r} or another column counts events, name it with count="
-        )
-        if guessed:
-            raise ValueError(f"{doubt}; if each row is one event, name time=.")
-        if times.value_counts().nunique() == 1:
-            checks.warn(f"{doubt}.")
-
-
-def _doubt_labels(table: pd.DataFrame, file: Source) -> None:
-    labels = [
-        str(v)
-        for key in ("mark", "group")
-        if file.guessed and key in table
-        for v in table[key].unique()
-    ]
-    if odd := [label for label in labels if not label.isascii()]:
-        checks.warn(
-            f"{file.title} does not say its encoding, and was read as Windows-1252. "
-            f"If a name like {odd[0]!r} looks wrong, pass encoding=."
-        )
 
 
 def _summary(file: Source, read: list[Events], grouped: bool) -> str:

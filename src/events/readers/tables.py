@@ -2,36 +2,49 @@
 
 import codecs
 import csv
-import gzip
 import io
 import itertools
-import json
+import lzma
 import re
 import zipfile
+import zlib
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
 
 import pandas as pd
 
-from pymc_intensity.events.readers import dialect
-from pymc_intensity.events.readers.dialect import SINGLE, SPACES, plain
+from pymc_intensity.events import checks
+from pymc_intensity.events.describe import plural
+from pymc_intensity.events.readers import containers, dialect, lines
+from pymc_intensity.events.readers.cells import plain
+from pymc_intensity.events.readers.dialect import SINGLE, SPACES
+from pymc_intensity.events.readers.headers import Grid, find_head
 
-MAX_BYTES, SAMPLE_BYTES, SAMPLE_ROWS = 2**30, 2**22, 200
+SAMPLE_BYTES, SAMPLE_ROWS = 2**22, 200
+DAMAGE = zipfile.BadZipFile, zlib.error, lzma.LZMAError, KeyError, EOFError, csv.Error
 
 
 @dataclass
 class Source:
-    """`names` are the columns asked for, and `values` other text that should be there."""
+    """`columns` are those asked for, and `values` other text that should be there.
+
+    Reading sets `layout` to "trials", "log" or "geojson" where it finds one, and counts in
+    `set_aside` the rows that hold no data.
+    """
 
     source: Any
-    names: Sequence[str] = ()
+    columns: Sequence[object] = ()
     values: Sequence[str] = ()
     encoding: str | None = None
     delimiter: str | None = None
-    sheet: Any = None
+    sheet: str | None = None
+    layout: str | None = None
     guessed: bool = False
+    rows: int = 0
+    set_aside: Counter[str] = field(default_factory=Counter)
 
     @property
     def title(self) -> str:
@@ -40,125 +53,112 @@ class Source:
         )
         return Path(name).name if isinstance(name, str | Path) else "the table"
 
+    @property
+    def names(self) -> list[str]:
+        return [name for name in map(str, self.columns) if not name.isdecimal()]
+
     def tables(self, rows: int | None = None) -> Iterator[pd.DataFrame]:
         """The whole table, or with `rows` its parts, and then with no limit on the size."""
         if isinstance(self.source, pd.DataFrame | pd.Series):
-            yield _typed(pd.DataFrame(self.source))
+            yield self._typed(pd.DataFrame(self.source))
             return
-        with self._opened(limited=rows is None) as file:
-            head = file.read(SAMPLE_BYTES)
-            file.seek(0)
-            if not head.strip(b"\xef\xbb\xbf\xff\xfe\x00 \t\r\n"):
-                raise ValueError(f"{self.title} is empty.")
-            if head.startswith(b"\xd0\xcf\x11\xe0"):
-                raise ValueError(
-                    f"{self.title} is an old or encrypted Excel file: save it as xlsx."
-                )
-            try:
-                if head.startswith(b"PK\x03\x04"):
+        try:
+            with containers.opened(self.source, self.title, rows is None, self.sheet) as file:
+                head = file.read(SAMPLE_BYTES)
+                file.seek(0)
+                if not head.strip(b"\xef\xbb\xbf\xff\xfe\x00 \t\r\n"):
+                    raise ValueError(f"{self.title} is empty.")
+                if head.startswith(containers.ZIP):
                     yield self._workbook(file)
                 elif head.startswith(b"PAR1"):
-                    yield from _parquet(file, rows)
+                    yield from self._parquet(file, rows)
                 else:
-                    yield from self._text(file, head, rows)
-            except UnicodeError as error:
-                raise ValueError(
-                    f"{self.title} is not {self.encoding} ({error}): pass encoding=."
-                ) from None
-            except (
-                zipfile.BadZipFile,
-                KeyError,
-                EOFError,
-                csv.Error,
-                pd.errors.ParserError,
-            ) as error:
-                raise ValueError(f"{self.title} cannot be read: {str(error).strip()}") from None
-
-    def _opened(self, limited: bool) -> Any:
-        file: Any
-        if hasattr(self.source, "read"):
-            content = self.source.read(MAX_BYTES + 1)
-            file = io.BytesIO(content.encode() if isinstance(content, str) else content)
-        elif isinstance(self.source, str | Path):
-            file = Path(self.source).expanduser().open("rb")
-        else:
-            raise TypeError(
-                f"source must be a path, a file or a DataFrame, not {type(self.source).__name__}."
-            )
-        zipped = file.read(2) == b"\x1f\x8b"
-        file.seek(0)
-        if zipped:
-            raw, file = file, gzip.GzipFile(fileobj=file)
-            file.myfileobj = raw  # so that it is closed too
-        if limited or hasattr(self.source, "read"):
-            file.seek(MAX_BYTES)
-            if file.read(1):
-                file.close()
-                raise _too_large(self.title)
-            file.seek(0)
-        return file
+                    with self._decoded(file, head) as text:
+                        yield from self._text(text, rows)
+        except UnicodeError as error:
+            raise ValueError(
+                f"{self.title} is not {self.encoding} ({error}): pass encoding=."
+            ) from None
+        except (*DAMAGE, pd.errors.ParserError) as error:
+            raise ValueError(f"{self.title} cannot be read: {str(error).strip()}") from None
 
     def _workbook(self, file: IO[bytes]) -> pd.DataFrame:
-        if sum(entry.file_size for entry in zipfile.ZipFile(file).infolist()) > MAX_BYTES:
-            raise _too_large(self.title)
-        book = pd.ExcelFile(file, engine="openpyxl")
-        sheets = [
-            n for n in book.sheet_names if self.sheet is None or plain(n) == plain(self.sheet)
-        ]
-        cells = {
-            n: pd.read_excel(book, n, header=None, dtype=object, na_filter=False) for n in sheets
-        }
-        grids = {name: table.map(_cell_text) for name, table in cells.items() if table.size}
+        with pd.ExcelFile(file, engine="openpyxl") as book:
+            every = book.sheet_names
+            sheets = [n for n in every if self.sheet is None or plain(n) == plain(self.sheet)]
+            cells = [
+                pd.read_excel(book, n, header=None, dtype=object, na_filter=False) for n in sheets
+            ]
+        grids = [table.map(_cell_text) for table in cells if table.size]
         if len(grids) > 1 and self.names:
             wanted = set(map(plain, self.names))
-            grids = {
-                n: g
-                for n, g in grids.items()
-                if wanted <= set(map(plain, g[:SAMPLE_ROWS].to_numpy().flat))
-            }
+            grids = [g for g in grids if wanted <= set(map(plain, g[:SAMPLE_ROWS].to_numpy().flat))]
         if len(grids) != 1:
-            raise ValueError(
-                f"{self.title} has the sheets {book.sheet_names}: choose one with sheet=."
-            )
-        (grid,) = grids.values()
-        sample = grid[:SAMPLE_ROWS].to_numpy().tolist()
-        header, first = dialect.find_header(sample, self.names)
-        return _named(grid[first:], None if header is None else sample[header], 1)
+            raise ValueError(f"{self.title} has the sheets {every}: choose one with sheet=.")
+        grid = grids[0].set_axis(grids[0].index + 1)
+        if self.layout == "trials":
+            return self._trials(grid.to_numpy().tolist())
+        names, header, first = self._head(grid[:SAMPLE_ROWS].to_numpy().tolist())
+        return self._named(grid[first:], names, header)
 
-    def _text(self, file: IO[bytes], head: bytes, rows: int | None) -> Iterator[pd.DataFrame]:
+    def _decoded(self, file: IO[bytes], head: bytes) -> IO[str]:
         if self.encoding is None:
             expected = [*self.names, *self.values]
             self.encoding, self.guessed = dialect.find_encoding(head, _is_utf8(file), expected)
         try:
-            errors = "replace" if self.guessed else "strict"
-            text = io.TextIOWrapper(file, self.encoding, errors)
+            return io.TextIOWrapper(file, self.encoding, "replace" if self.guessed else "strict")
         except LookupError:
             raise ValueError(f"encoding is {self.encoding!r}, which is not known.") from None
-        lines = [line.rstrip("\n").lstrip("\ufeff") for line in itertools.islice(text, SAMPLE_ROWS)]
+
+    def _text(self, text: IO[str], rows: int | None) -> Iterator[pd.DataFrame]:
+        top = [line.rstrip("\n").lstrip("\ufeff") for line in itertools.islice(text, SAMPLE_ROWS)]
         text.seek(0)
-        if any("\x00" in line for line in lines):
+        if any("\x00" in line for line in top):
             raise ValueError(f"{self.title} is not text, xlsx or Parquet.")
-        if re.match(r'\s*(\{\s*"|\[\s*\{)', "".join(lines[:20])):
-            yield from _json(text, "".join(lines).lstrip().startswith("["), rows)
-            return
-        if hint := re.fullmatch(r'"?sep=(.)"?', lines[0], re.I):
-            self.delimiter, lines[0] = self.delimiter or hint[1], ""
+        unsaid = self.delimiter is None and self.layout is None
+        log = lines.log_pattern(top) if unsaid else None
+        if re.match(r'\s*(\{\s*"|\[\s*\{)', "".join(top[:20])):
+            records, is_map = lines.json_records(text, self.title)
+            self.layout = "geojson" if is_map else self.layout
+            while part := list(itertools.islice(records, rows)):
+                yield self._typed(pd.json_normalize(part))
+        elif log and set(map(plain, self.columns)) <= set(log.groupindex):
+            self.layout = "log"
+            yield from (self._named(t, list(t), None) for t in lines.log_tables(text, log, rows))
+        elif self.layout == "trials" or (unsaid and not self.columns and lines.are_trials(top)):
+            yield self._trials([[x] if x[0] == "#" else lines.trial_cells(x) for x in text])
+        else:
+            yield from self._delimited(text, top, rows)
+
+    def _trials(self, grid: Grid) -> pd.DataFrame:
+        """An empty line between trials is a trial without events."""
+        self.layout, self.rows = "trials", len(grid)
+        kept = [k for k, row in enumerate(grid) if not (row and row[0].startswith("#"))]
+        self.set_aside["comment"] = len(grid) - len(kept)
+        while kept and not any(grid[kept[-1]]):
+            self.set_aside["empty"] += 1
+            kept.pop()
+        width = max((len(grid[k]) for k in kept), default=0)
+        padded = [[*grid[k], *[""] * (width - len(grid[k]))] for k in kept]
+        return pd.DataFrame(padded, [k + 1 for k in kept])
+
+    def _delimited(self, text: IO[str], top: list[str], rows: int | None) -> Iterator[pd.DataFrame]:
+        if hint := re.fullmatch(r'"?sep=(.)"?', top[0], re.I):
+            self.delimiter, top[0] = self.delimiter or hint[1], ""
         given = {"\\t": "\t", "tab": "\t", " ": SPACES}.get(self.delimiter or "", self.delimiter)
-        self.delimiter = given or dialect.find_delimiter(lines, self.names)
+        self.delimiter = given or dialect.find_delimiter(top, self.names)
         if len(self.delimiter) > 1 and self.delimiter not in (SINGLE, SPACES):
             raise ValueError(f"delimiter must be one character, {SPACES!r} or {SINGLE!r}.")
-        sample = [row for line in lines for row in dialect.split([line], self.delimiter) or [[]]]
-        header, first = dialect.find_header(sample, self.names)
-        names = None if header is None else sample[header]
+        sample = [row for line in top for row in dialect.split([line], self.delimiter) or [[]]]
+        names, header, first = self._head(sample)
         if names and self.delimiter == SPACES and names[0] == "#":
             names = names[1:]
-        width = max(map(len, [names or [], *sample[first:]])) + 1
         for _ in range(first):
             text.readline()
-        parts = pd.read_csv(
+        with pd.read_csv(
             text,
             sep={SPACES: r"\s+", SINGLE: "\x1f"}.get(self.delimiter, self.delimiter),
-            names=range(width),
+            names=range(max(map(len, [names or [], *sample[first:]])) + 1),
             index_col=False,
             dtype=str,
             na_filter=False,
@@ -166,15 +166,86 @@ class Source:
             skipinitialspace=True,
             chunksize=rows or 2**62,
             low_memory=False,
+        ) as parts:
+            for part in parts:
+                part = part.fillna("").set_axis(part.index + first + 1)
+                self._check_cells(part, names)
+                yield self._named(part, names, header)
+
+    def _check_cells(self, table: pd.DataFrame, names: Sequence[str] | None) -> None:
+        beyond = (table.iloc[:, len(names or table.columns) :] != "").any(axis=1)
+        if beyond.any():
+            raise ValueError(
+                f"Row {beyond.idxmax()} has more cells than the header. "
+                "Quote cells that hold the delimiter, or pass delimiter=."
+            )
+        mark, cells = re.escape(self.delimiter or ""), table.shape[1] - 2
+        row = (
+            rf"\n(?:[^\n]*{mark}){{{cells}}}"
+            if cells and len(self.delimiter or "") == 1
+            else r"\n\d"
         )
-        yield from (_named(part.fillna(""), names, first + 1, strict=True) for part in parts)
+        for _, column in table.items():
+            broken = column[column.str.contains("\n", regex=False)]
+            if len(broken) and (swallowed := broken.str.contains(row)).any():
+                checks.warn(
+                    f"A quoted cell in row {swallowed.idxmax()} runs over lines that look like "
+                    "rows, and they were read as part of it. If its quotation mark is a stray "
+                    "one, remove it."
+                )
 
+    def _head(self, sample: Grid) -> tuple[Sequence[str] | None, int | None, int]:
+        """The columns' names, the header's row number, and how many rows precede the data."""
+        header, first, doubtful = find_head(sample, self.names)
+        above = [k for k in range(first) if k != header]
+        self.set_aside["header"] += header is not None and header < first
+        self.set_aside["title"] += sum(any(sample[k]) for k in above)
+        self.set_aside["empty"] += sum(not any(sample[k]) for k in above)
+        self.rows += first
+        if doubtful:
+            checks.warn(
+                f"Above the header, {plural(len(doubtful), 'row')} taken for titles could also be "
+                f"data; the first is row {doubtful[0] + 1}. If they are, move them below it."
+            )
+        return (None, None, first) if header is None else (sample[header], header + 1, first)
 
-def _too_large(title: str) -> ValueError:
-    return ValueError(
-        f"{title} holds more than {MAX_BYTES / 2**30:g} GiB, which is the limit. "
-        "count_events reduces a log of any size to counts per interval."
-    )
+    def _named(
+        self, table: pd.DataFrame, names: Sequence[str] | None, header: int | None
+    ) -> pd.DataFrame:
+        """With its header's names, or else numbers, and without its empty rows."""
+        self.rows += len(table)
+        if header in table.index:
+            self.set_aside["header"] += 1
+            table = table.drop(header)
+        filled = table != ""
+        labels = [
+            (names[k] if names and k < len(names) else "") or str(k + 1)
+            for k in range(table.shape[1])
+        ]
+        kept = [
+            k for k, label in enumerate(labels) if label != str(k + 1) or filled.iloc[:, k].any()
+        ]
+        self.set_aside["empty"] += int((~filled.any(axis=1)).sum())
+        return table.set_axis(labels, axis=1).iloc[filled.any(axis=1).to_numpy(), kept]
+
+    def _typed(self, table: pd.DataFrame) -> pd.DataFrame:
+        if isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex) or any(table.index.names):
+            table = table.reset_index(allow_duplicates=True)
+        first, self.rows = self.rows + 1, self.rows + len(table)
+        table = table.set_axis(range(first, self.rows + 1)).set_axis(list(map(str, table)), axis=1)
+        kept = table.dropna(how="all") if table.shape[1] > 1 and self.layout != "trials" else table
+        self.set_aside["empty"] += len(table) - len(kept)
+        return kept
+
+    def _parquet(self, file: IO[bytes], rows: int | None) -> Iterator[pd.DataFrame]:
+        from pyarrow import parquet
+
+        stored = parquet.ParquetFile(file)
+        groups = map(stored.metadata.row_group, range(stored.num_row_groups))
+        if rows is None and sum(group.total_byte_size for group in groups) > containers.MAX_BYTES:
+            raise containers.too_large(self.title)
+        for part in stored.iter_batches(rows) if rows else [stored.read()]:
+            yield self._typed(part.to_pandas())
 
 
 def _is_utf8(file: IO[bytes]) -> bool:
@@ -192,58 +263,3 @@ def _cell_text(value: Any) -> str:
     if isinstance(value, float):  # with an exponent, so that 1.234 is never taken for thousands
         return "" if value != value else f"{value!r}e0" if "e" not in repr(value) else repr(value)
     return str(value).strip()
-
-
-def _named(
-    table: pd.DataFrame, names: Sequence[str] | None, first: int, strict: bool = False
-) -> pd.DataFrame:
-    """With its header's names, or else numbers, and without its empty rows."""
-    table, filled = table.set_axis(table.index + first), table != ""
-    beyond = filled.iloc[:, len(names or table.columns) :].any(axis=1).to_numpy()
-    if strict and beyond.any():
-        raise ValueError(
-            f"Row {table.index[beyond.argmax()]} has more cells than the header. "
-            "Quote cells that hold the delimiter, or pass delimiter=."
-        )
-    labels = [
-        (names[k] if names and k < len(names) else "") or str(k + 1) for k in range(table.shape[1])
-    ]
-    kept = [k for k, label in enumerate(labels) if label != str(k + 1) or filled.iloc[:, k].any()]
-    return table.set_axis(labels, axis=1).iloc[filled.any(axis=1).to_numpy(), kept]
-
-
-def _typed(table: pd.DataFrame, first: int = 1) -> pd.DataFrame:
-    if isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex) or any(table.index.names):
-        table = table.reset_index(allow_duplicates=True)
-    table = table.set_axis(range(first, first + len(table))).set_axis(
-        list(map(str, table.columns)), axis=1
-    )
-    return table.dropna(how="all") if table.shape[1] > 1 else table
-
-
-def _parquet(file: IO[bytes], rows: int | None) -> Iterator[pd.DataFrame]:
-    from pyarrow import parquet
-
-    stored, first = parquet.ParquetFile(file), 1
-    groups = map(stored.metadata.row_group, range(stored.num_row_groups))
-    if rows is None and sum(group.total_byte_size for group in groups) > MAX_BYTES:
-        raise _too_large("The Parquet file")
-    for part in stored.iter_batches(rows) if rows else [stored.read()]:
-        yield _typed(part.to_pandas(), first)
-        first += len(part)
-
-
-def _json(text: IO[str], array: bool, rows: int | None) -> Iterator[pd.DataFrame]:
-    def parsed(number: int, line: str) -> Any:
-        try:
-            return json.loads(line) if line.strip() else {}
-        except ValueError as error:
-            raise ValueError(f"Row {number} is not JSON: {error}.") from None
-
-    records = (
-        iter(parsed(1, text.read())) if array else itertools.starmap(parsed, enumerate(text, 1))
-    )
-    first = 1
-    while part := list(itertools.islice(records, rows)):
-        yield _typed(pd.json_normalize(part), first)
-        first += len(part)

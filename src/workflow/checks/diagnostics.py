@@ -20,7 +20,8 @@ def diagnostics(idata: Result) -> pd.DataFrame:
     """`r_hat` and `ess_bulk` of the intensity at 50 points, and of each hyperparameter.
 
     Hyperparameters are the posterior's variables that the curve does not list as its `latent`
-    detail. A quantity that is the same in all draws gets NaN.
+    detail. A quantity that is the same in all draws gets NaN. A stack also has each member's
+    worst figures, which mixing their draws would hide.
     """
     fit = Fit.of(idata)
     names, rows = [], []
@@ -45,6 +46,8 @@ def diagnostics(idata: Result) -> pd.DataFrame:
     varying = (values != values[:, :1, :1]).any(axis=(1, 2)) & ~np.isnan(values).any(axis=(1, 2))
     if varying.any() and values.shape[-1] >= 4:
         table.loc[varying] = np.transpose(rhat_and_ess(values[varying]))
+    for name, row in fit.curve.inherited_diagnostics().items():
+        table.loc[name] = row
     return table
 
 
@@ -60,10 +63,14 @@ def convergence_faults(idata: Result) -> list[str]:
         worst = table["ess_bulk"].idxmin()
         size = table["ess_bulk"][worst]
         faults.append(f"{worst} has {size:.0f} effective draws, below {MIN_ESS}")
-    stats = _compat.get_group(idata, "sample_stats")
-    if stats is not None and "diverging" in stats and (count := int(stats["diverging"].sum())):
+    if count := divergences(idata):
         faults.append(f"NUTS diverged {count} times")
     return faults
+
+
+def divergences(idata: Result) -> int:
+    stats = _compat.get_group(idata, "sample_stats")
+    return int(stats["diverging"].sum()) if stats is not None and "diverging" in stats else 0
 
 
 def warn_unless_converged(idata: Result) -> None:

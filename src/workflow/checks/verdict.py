@@ -12,10 +12,11 @@ from pymc_intensity._compat import Result
 from pymc_intensity._types import Seed
 from pymc_intensity.events.checks import Array
 from pymc_intensity.workflow.checks.diagnostics import convergence_faults, diagnostics
+from pymc_intensity.workflow.checks.periods import LEVEL, PeriodTotals
 from pymc_intensity.workflow.checks.residuals import Residuals
 from pymc_intensity.workflow.fit import Fit
 
-LEVEL, NOTABLE = 0.005, 1.2  # of each test, and the least dispersion worth a word
+NOTABLE = 1.2  # the least dispersion worth a word
 ALL_WELL = "Nothing speaks against this fit: it has converged, and the events vary as it predicts."
 
 
@@ -27,7 +28,7 @@ class Verdict:
     ----------
     findings : dict
         A sentence for each thing that is wrong, under "convergence", "settings", "dispersion",
-        "spacing" or "outlier".
+        "periods", "spacing" or "outlier".
     figures : pandas.DataFrame
         Each statistic's `value` and, for a test, its `p_value`.
     widen_by : float
@@ -106,6 +107,15 @@ def check(idata: Result, *, random_seed: Seed = 0) -> Verdict:
             "clustered or overdispersed, or the rate has detail that the curve lacks. The bands "
             f"are too narrow, by a factor of roughly {ratio**0.5:.1f}, or the curve follows noise."
         )
+    if (totals := PeriodTotals.of(fit)) is not None:
+        between, p_periods = tests["dispersion among periods"] = totals.dispersion()
+        if p_periods < LEVEL and between > NOTABLE:
+            findings["periods"] = (
+                f"The periods' totals vary about {between:.1f} times as much as one rate for all "
+                "of them allows. The curve is their mean, and the band of its overall level is too "
+                f"narrow by a factor of roughly {between**0.5:.1f}. Forecasts allow for it."
+            )
+            ratio = max(ratio, between)
     if p_spacing < LEVEL and distance > 0.03:
         assert residuals.rescaled is not None
         short = np.mean(residuals.rescaled < 0.1)

@@ -18,7 +18,7 @@ from pymc_intensity.workflow.files.saving import write_whole
 from pymc_intensity.workflow.fit import Fit, events_of
 from pymc_intensity.workflow.plots.axes import plain
 from pymc_intensity.workflow.plots.curves import plot_intensity
-from pymc_intensity.workflow.scoring.scores import REFITS, SECONDS
+from pymc_intensity.workflow.scoring.scores import REFITS
 from pymc_intensity.workflow.scoring.zoo import Comparison, compared
 
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -123,5 +123,5 @@ def report(
     """
     if _compat.is_result(fits):
         fits = {Fit.of(fits).name: fits}
-    result = fits if isinstance(fits, Comparison) else compared(fits, REFITS, SECONDS, {}, {}, {})
+    result = fits if isinstance(fits, Comparison) else compared(fits, REFITS, None, {}, {}, {})
     write_whole(path, page(title, section(result, events_of(result.best))))

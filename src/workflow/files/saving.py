@@ -18,6 +18,7 @@ import xarray as xr
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 from pymc_intensity._types import FilePath
+from pymc_intensity.workflow.description import groups_to_save, keep_spare
 from pymc_intensity.workflow.fit import Fit
 
 
@@ -61,9 +62,7 @@ def as_netcdf(idata: Result) -> bytes:
     """In memory, since HDF5 does not recover from a disk that fills up."""
     Fit.of(idata)
     groups, encoding = {"/": xr.Dataset(attrs=_storable(idata.attrs))}, {}
-    for name in _compat.group_names(idata):
-        group = _compat.get_group(idata, name)
-        assert group is not None
+    for name, group in groups_to_save(idata).items():
         groups[name] = (
             group.drop_encoding().drop_attrs(deep=False).assign_attrs(_storable(group.attrs))
         )
@@ -119,4 +118,5 @@ def load(path: FilePath) -> Result:
         raise ValueError(
             f"{path.name} is damaged: its description is incomplete ({error})."
         ) from None
+    keep_spare(result)
     return result

@@ -14,7 +14,8 @@ from pymc_intensity.events.checks import warn
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.models.builder import FitWarning, description_of
 from pymc_intensity.models.curve import RunawayError
-from pymc_intensity.workflow.fit import Fit, describe
+from pymc_intensity.workflow.description import attach, describe
+from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.marks import category_rates
 
 
@@ -31,10 +32,7 @@ def extend(idata: Result, model: pm.Model, *, progressbar: bool = True, cores: i
     groups = [name for name in ("posterior", "prior") if _compat.get_group(idata, name) is not None]
     if not groups:
         raise ValueError("idata holds neither posterior nor prior draws.")
-    if "intensity" in model.named_vars:
-        raise ValueError(
-            "The name 'intensity' is kept for the result's curve: rename your variable."
-        )
+    check_names(model)
     events, observed = description.events, _compat.get_group(idata, "observed_data")
     cells = events.record.cells
     if (
@@ -48,11 +46,7 @@ def extend(idata: Result, model: pm.Model, *, progressbar: bool = True, cores: i
         _validate(Fit(idata, description.name, events, description.curve, False))
     own = description.terms
     modified = any(v not in model.basic_RVs or added_terms(model, own, v) for v in own)
-    described = describe(description, modified)
-    _merge(idata, "constant_data", described)
-    idata.attrs.update(
-        {key: described.attrs[key] for key in ("intensity_format", "intensity_model")}
-    )
+    attach(idata, describe(description, modified))
     coords = _cell_coords(Fit.of(idata))
     _merge(idata, "observed_data", xr.Dataset({"events": ("cell", cells.counts)}, coords))
     for group in groups:
@@ -81,6 +75,13 @@ def extend(idata: Result, model: pm.Model, *, progressbar: bool = True, cores: i
             labelled = fit.labelled(terms, "events", ("cell",), **coords)
             _merge(idata, "log_likelihood", labelled.to_dataset())
     return idata
+
+
+def check_names(model: pm.Model) -> None:
+    if "intensity" in model.named_vars:
+        raise ValueError(
+            "The name 'intensity' is kept for the result's curve: rename your variable."
+        )
 
 
 def _validate(fit: Fit) -> None:

@@ -5,16 +5,34 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
+import numpy as np
+import pymc as pm
+
+from pymc_intensity import _compat
 from pymc_intensity._types import Seed
+from pymc_intensity.custom_steps.step import plan_of
+from pymc_intensity.events import Events
 from pymc_intensity.events.checks import Array
 from pymc_intensity.models.recipe import ZOO, decode
+from pymc_intensity.workflow.checks.convergence import rhat_and_ess
+from pymc_intensity.workflow.checks.diagnostics import divergences
 from pymc_intensity.workflow.fit import Fit
-from pymc_intensity.workflow.fitting.sampling import draw
+from pymc_intensity.workflow.fitting.interrupts import interruption
+from pymc_intensity.workflow.fitting.sampling import NUTS_TUNING, draw
 
-SETTINGS: dict[str, Any] = {"draws": 500, "tune": 300, "chains": 2}
-SHARE = 0.3  # roughly, of a default fit's time
+DRAWS, CHAINS = 500, 2
+MAX_RHAT, MIN_ESS, MOST_DIVERGENCES = 1.05, 100, 0.01  # laxer than a fit's, which is longer
+# Rough microseconds on a usual machine. They are no clock's, so that a seed fixes what is done.
+PER_DRAW, PER_LEAPFROG, TO_COMPILE = 150.0, 200.0, 5e6
+
+
+class Refit(NamedTuple):
+    """By (draw, cell), the log-likelihood of the cells left out; and whether it can be trusted."""
+
+    terms: Array
+    converged: bool
 
 
 def obstacle(fit: Fit) -> str | None:
@@ -38,18 +56,48 @@ def quietly() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def terms_without(fit: Fit, left_out: Array, random_seed: Seed) -> Array:
-    """By (draw, cell), the log-likelihood of the cells `left_out` under a fit to the others.
+def _rebuilt(fit: Fit, events: Events) -> pm.Model:
+    assert fit.recipe is not None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the first fit gave them
+        return ZOO[fit.name](events, **{name: decode(value) for name, value in fit.recipe.items()})
+
+
+def work(fit: Fit) -> float:
+    """About how many seconds a refit takes, from the sweeps or leapfrogs that the fit needed."""
+    plan, stats = plan_of(_rebuilt(fit, fit.events)), _compat.get_group(fit.result, "sample_stats")
+
+    def mean(name: str, otherwise: float) -> float:
+        return float(stats[name].mean()) if stats is not None and name in stats else otherwise
+
+    if plan is None:
+        each, tune, fixed = PER_LEAPFROG * mean("n_steps", 30), NUTS_TUNING, TO_COMPILE
+    else:
+        each = plan.kernel.sweep_cost * mean("sweeps", plan.kernel.usual_sweeps)
+        tune, fixed = plan.kernel.tuning, 0.0
+    return (fixed + CHAINS * (DRAWS + tune) * (PER_DRAW + each)) / 1e6
+
+
+def without(fit: Fit, left_out: Array, random_seed: Seed) -> Refit:
+    """A fit to the cells that `left_out` does not mark, tuned for as long as the model needs.
 
     Default priors and bins stay those of all the events, so that it is the same model.
     """
-    assert fit.recipe is not None
-    options = {name: decode(value) for name, value in fit.recipe.items()}
+    model = _rebuilt(fit, fit.events._withholding(left_out))
     with warnings.catch_warnings(), quietly():
-        warnings.simplefilter("ignore")  # the first fit gave them
-        model = ZOO[fit.name](fit.events._withholding(left_out), **options)
-        result = draw(model, **SETTINGS, random_seed=random_seed, progressbar=False)
-    if result.posterior.sizes["draw"] < SETTINGS["draws"]:
-        raise KeyboardInterrupt  # PyMC caught it, and returned the draws so far
-    terms, width = fit.curve.cell_terms(fit.events.record)
-    return replace(fit, result=result).map(lambda d: terms(d)[:, left_out], width, progress=None)
+        warnings.simplefilter("ignore")
+        result = draw(model, DRAWS, chains=CHAINS, random_seed=random_seed, progressbar=False)
+    if interruption(result):
+        raise KeyboardInterrupt
+    (cells, width), again = fit.curve.cell_terms(fit.events.record), replace(fit, result=result)
+    terms = again.map(lambda d: cells(d)[:, left_out], width, progress=None)
+    # What the refit is for is the left-out cells' terms, and what drives them all.
+    watched = [terms[:, :: terms.shape[1] // 50 + 1].T]
+    watched += [values[None] for values in again.draws().values() if values.ndim == 1]
+    values = np.nan_to_num(np.vstack(watched)).reshape(-1, CHAINS, DRAWS)
+    varying = values[(values != values[:, :1, :1]).any(axis=(1, 2))]
+    converged = len(varying) > 0 and divergences(result) <= MOST_DIVERGENCES * len(terms)
+    if converged:
+        rhat, ess = rhat_and_ess(varying)
+        converged = bool(rhat.max() <= MAX_RHAT and ess.min() >= MIN_ESS)
+    return Refit(terms, converged)

@@ -1,27 +1,27 @@
 """`sample`: from a model to the uniform result."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import pymc as pm
-from pymc.backends.base import IBaseTrace
-from pymc.sampling.parallel import Draw
 from pytensor.compile.mode import get_default_mode
 
+from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 from pymc_intensity.custom_steps.step import chosen_moves, plan_of, standing_aside
+from pymc_intensity.events.checks import warn
 from pymc_intensity.models.builder import description_of
-from pymc_intensity.models.marks import MARK_VARIABLES
-from pymc_intensity.workflow.checks.diagnostics import warn_unless_converged
-from pymc_intensity.workflow.fit import check_size
+from pymc_intensity.workflow.checks.diagnostics import ConvergenceWarning, warn_unless_converged
 from pymc_intensity.workflow.fitting.extension import extend
+from pymc_intensity.workflow.fitting.interrupts import Watch, interruption
+from pymc_intensity.workflow.fitting.preflight import check_model, check_starts, needed_variables
 from pymc_intensity.workflow.fitting.remainder import remainder_step
 from pymc_intensity.workflow.fitting.trace import shared_trace
 from pymc_intensity.workflow.threads import available_cores, one_blas_thread
 
 # In microseconds. Below it, passing draws between processes costs more than it saves.
 QUICK_DRAW = 75.0
+NUTS_TUNING = 1000
 
 
 def sample(
@@ -52,16 +52,32 @@ def sample(
     -------
     arviz.InferenceData or xarray.DataTree
         Whichever PyMC returns. A `ConvergenceWarning` says if the chains have not converged.
+        After an interrupt it holds the draws so far, with such a warning; if tuning had not
+        ended, the `KeyboardInterrupt` is raised.
     """
     model, check = pm.modelcontext(model), options.pop("compute_convergence_checks", True)
     show = bool(options.get("progressbar", True)) and not options.get("quiet")
     cores = options.get("cores") or min(4, available_cores())
+    _check_names(model, options.get("var_names"))
     result = extend(
         draw(model, draws, moves, sweeps, **options), model, progressbar=show, cores=cores
     )
-    if check:
+    if stopped := interruption(result):
+        warn(stopped, ConvergenceWarning)
+    elif check:
         warn_unless_converged(result)
     return result
+
+
+def _check_names(model: pm.Model, names: Sequence[str] | None) -> None:
+    known = [
+        *model.named_vars,
+        "intensity",
+        "category_intensity",
+        *description_of(model).curve.adds,
+    ]
+    if unknown := [name for name in names or () if name not in known]:
+        raise ValueError(f"var_names has {unknown[0]!r}, and this model's variables are {known}.")
 
 
 def draw(
@@ -72,33 +88,32 @@ def draw(
     **options: Any,
 ) -> Result:
     """`pm.sample`, with the model's step and the zoo's defaults."""
-    description = description_of(model)
-    needed = description.curve.variables + (MARK_VARIABLES if description.marks else ())
+    needed = needed_variables(model)
     if not options.get("return_inferencedata", True):
         raise ValueError("return_inferencedata=False leaves nothing to extend: use pm.sample.")
     if options.get("var_names") is not None:
-        options["var_names"] = list(dict.fromkeys([*options["var_names"], *needed]))
+        # The curve, and whatever else follows from its variables, is added afterwards.
+        asked = [name for name in options["var_names"] if name in model.named_vars]
+        options["var_names"] = list(dict.fromkeys([*asked, *needed]))
     if options.get("tune", 0) is None:
         del options["tune"]
     options["chains"] = options.get("chains") or 4
-    _refuse_a_huge_result(model, options["chains"] * (draws + (options.get("tune") or 0)))
+    check_model(model, options["chains"] * (draws + (options.get("tune") or 0)))
     only_nuts = options.get("nuts_sampler") is not None
     _choose_step(model, moves, sweeps, only_nuts, options)
     options["cores"] = options.get("cores") or min(options["chains"], available_cores())
     if not only_nuts:
         options["nuts_sampler"] = "pymc"  # so that an installed nutpie does not change the draws
-    if options["cores"] == 1 and options["nuts_sampler"] == "pymc":
-        options["callback"] = _stop_when_interrupted(draws, options)
-    with one_blas_thread(), standing_aside(only_nuts):
-        return pm.sample(draws, model=model, compute_convergence_checks=False, **options)
-
-
-def _refuse_a_huge_result(model: pm.Model, draws: int) -> None:
-    record = description_of(model).events.record
-    shapes = (model.named_vars_to_dims.get(variable.name, ()) for variable in model.free_RVs)
-    own = sum(math.prod(len(model.coords.get(dim) or [0]) for dim in dims) for dims in shapes)
-    advice = "Take fewer draws, or add the counts up into longer intervals."
-    check_size(draws * (own + len(record.cells) + math.prod(map(len, record.grid))), advice)
+    own = options["nuts_sampler"] == "pymc"
+    watch = Watch(options.get("callback"), own and min(options["cores"], options["chains"]) == 1)
+    if own:
+        options["callback"] = watch.callback
+    with one_blas_thread(), standing_aside(only_nuts), watch.listening():
+        result = pm.sample(draws, model=model, compute_convergence_checks=False, **options)
+    if _compat.is_zarr(options.get("trace")):
+        result = _compat.in_memory(result, whole=not watch.interrupted)
+    watch.mark(result, options["chains"], draws)
+    return result
 
 
 def _choose_step(
@@ -120,7 +135,7 @@ def _choose_step(
                 "moves and sweeps are options of the model's own step, which is not chosen here: "
                 "the model has none, an added term rules it out, or another sampler was asked for."
             )
-        options.setdefault("tune", 1000)
+        options.setdefault("tune", NUTS_TUNING)
         if plan is None and not {"step", "nuts"} & set(options):
             options.setdefault("target_accept", 0.9)
         if not only_nuts and not {"compile_kwargs", "backend"} & set(options):
@@ -132,7 +147,14 @@ def _choose_step(
     point = model.initial_point(random_seed=0)
     options["step"] = plan.step(model=model, moves=moves, sweeps=sweeps, initial_point=point)
     alone = len(options["step"].vars) == len(model.value_vars)
-    options.setdefault("tune", plan.kernel.tuning if alone else 1000)
+    check_starts(model, options["step"], options)
+    if alone and (unused := {"target_accept", "nuts"} & set(options)):
+        raise ValueError(
+            f"{min(unused)} is an option of NUTS, and {plan.step.name} has a sampler of its own, "
+            "which tunes itself. Leave it out"
+            + ("." if plan.kernel.irreplaceable else ", or pass nuts_sampler='pymc' as well.")
+        )
+    options.setdefault("tune", plan.kernel.tuning if alone else NUTS_TUNING)
     quick = plan.kernel.sweep_cost * plan.kernel.usual_sweeps < QUICK_DRAW
     if alone and quick and not options.get("mp_ctx"):
         options["cores"] = options.get("cores") or 1
@@ -140,19 +162,3 @@ def _choose_step(
         options["step"] = [options["step"], rest]
     if options.get("trace") is None and options.get("var_names") is None:
         options["trace"] = shared_trace(model, point)
-
-
-def _stop_when_interrupted(draws: int, options: dict[str, Any]) -> Callable[..., None]:
-    """On one core, PyMC answers an interrupt by starting the next chain. This ends those too."""
-    given, length = options.get("callback"), draws + options["tune"]
-    latest: list[Any] = []
-
-    def callback(trace: IBaseTrace, draw: Draw) -> None:
-        if not latest or latest[-1] is not trace:
-            latest.append(trace)
-            if any(len(earlier) < length for earlier in latest[:-1]):
-                raise KeyboardInterrupt
-        if given is not None:
-            given(trace=trace, draw=draw)
-
-    return callback

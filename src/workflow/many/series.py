@@ -24,6 +24,7 @@ from pymc_intensity.workflow.checks.diagnostics import (
     diagnostics,
 )
 from pymc_intensity.workflow.files.saving import as_netcdf, file_stem, load, write_whole
+from pymc_intensity.workflow.fitting.interrupts import interruption
 from pymc_intensity.workflow.fitting.refit import quietly
 from pymc_intensity.workflow.fitting.sampling import sample
 from pymc_intensity.workflow.many import executors
@@ -86,7 +87,7 @@ def _fit_one(payload: bytes) -> bytes:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", checks.IntensityWarning)
         idata = sample(build(events, **model_options), **options)
-        if idata.posterior.sizes["draw"] < options["draws"]:
+        if interruption(idata):
             raise RuntimeError("it was interrupted")
         table = diagnostics(idata)
         row = {

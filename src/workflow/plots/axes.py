@@ -1,6 +1,7 @@
 """Drawing on Matplotlib axes that show a window in the user's own terms."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -64,7 +65,15 @@ def label_time(ax: Axes, axis: Axis, start: float = 0.0) -> None:
 
 
 def _label_calendar(ax: Axes, axis: Axis) -> bool:
-    """Clock times or weekdays on an axis that is folded by a day or a week."""
+    """Clock times, weekdays or dates on an axis that is folded by a day, week, month or year."""
+    if axis.months in (1, 12):
+        start = pd.Timestamp(2024, 1, 1)  # a leap year's January has every day and month
+        dates = start + pd.to_timedelta([0, 4, 9, 14, 19, 24, 29], "D")
+        stamps = dates if axis.months == 1 else pd.date_range(start, periods=12, freq="MS")
+        names = stamps.day.astype(str) if axis.months == 1 else stamps.strftime("%b")
+        ax.set_xticks(replace(axis, zone=None).offsets("ticks", stamps)[:, 0], names)
+        ax.set_xlabel("day of the month" if axis.months == 1 else "time of year")
+        return True
     days = round(axis.upper[0] * axis.tick / clock.DAY, 6)
     if days not in (1, 7):
         return False

@@ -11,7 +11,7 @@ from pymc_intensity.workflow.plots import maps
 from pymc_intensity.workflow.plots.axes import Panels, axes_or_new, axes_row, label_time, plain
 from pymc_intensity.workflow.plots.curves import plot_intensity
 from pymc_intensity.workflow.scoring import comparison
-from pymc_intensity.workflow.scoring.scores import REFITS, SECONDS
+from pymc_intensity.workflow.scoring.scores import REFITS
 
 
 def plot_curves(
@@ -41,7 +41,7 @@ def plot_advantage(
     fits: Mapping[str, Result],
     *,
     refits: int = REFITS,
-    seconds: float = SECONDS,
+    seconds: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Plot where in the window the first fit predicts better than the others; return the axes.

@@ -4,13 +4,13 @@ import numpy as np
 import pymc as pm
 from matplotlib.axes import Axes
 
-from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Seed
 from pymc_intensity.custom_steps.hyperparameters import LEVELS
 from pymc_intensity.events import checks
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.models.builder import description_of
+from pymc_intensity.workflow.description import described_in
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots import maps
 from pymc_intensity.workflow.plots.axes import Panels, axes_or_new, axes_row
@@ -64,8 +64,7 @@ def plot_hyperparameters(idata: Result, *, ax: Panels | None = None) -> Panels:
 
     A positive one is shown on a logarithmic axis, as the density of its logarithm.
     """
-    fit, data = Fit.of(idata), _compat.get_group(idata, "constant_data")
-    assert data is not None
+    fit, data = Fit.of(idata), described_in(idata)
     names = [str(name) for name in fit.samples.data_vars if f"prior_{name}" in data]
     if not names:
         raise ValueError("This fit has no hyperparameter with a prior.")

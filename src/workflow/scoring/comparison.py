@@ -14,10 +14,12 @@ from pymc_intensity.events import storage
 from pymc_intensity.models.builder import Description
 from pymc_intensity.models.composite import member_name
 from pymc_intensity.models.ensemble import Ensemble
-from pymc_intensity.workflow.fit import Fit, describe
+from pymc_intensity.workflow.checks.diagnostics import diagnostics
+from pymc_intensity.workflow.description import attach, describe
+from pymc_intensity.workflow.fit import Fit, by_chain_and_draw
 from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.scoring import scores
-from pymc_intensity.workflow.scoring.scores import REFITS, SECONDS, Scored, cell_terms
+from pymc_intensity.workflow.scoring.scores import REFITS, Scored, cell_terms
 
 CAUTION = 0.3  # the stack's pull toward equal weights, in cells' worth for each member
 
@@ -39,7 +41,7 @@ def comparable(fits: Mapping[str, Result]) -> dict[str, Fit]:
 
 
 def score_all(
-    fits: Mapping[str, Fit], refits: int, seconds: float, folds: int | None = None
+    fits: Mapping[str, Fit], refits: int, seconds: float | None, folds: int | None = None
 ) -> dict[str, Scored]:
     scored = {
         name: scores.leave_one_out(fits[name], refits, seconds, str(name))
@@ -65,7 +67,7 @@ def compare(
     fits: Mapping[str, Result],
     *,
     refits: int = REFITS,
-    seconds: float = SECONDS,
+    seconds: float | None = None,
     folds: int | None = None,
 ) -> pd.DataFrame:
     """ArviZ's comparison of fits by `loo`, best first, with stacking weights.
@@ -100,10 +102,12 @@ def stack(
     *,
     weights: Mapping[str, float] | None = None,
     refits: int = REFITS,
-    seconds: float = SECONDS,
+    seconds: float | None = None,
     random_seed: Seed = 0,
 ) -> Result:
     """The ensemble of fits, as one result: each draw is that of a member, chosen by its weight.
+
+    `check` and `diagnostics` report the members' divergences, cautions and failures to converge.
 
     Parameters
     ----------
@@ -158,14 +162,23 @@ def stacked(
             posterior[member_name(k, name)] = array.rename(
                 {d: member_name(k, str(d)) for d in array.dims[2:]}
             )
-    pareto_k = np.max(
+    pareto_k = np.fmax.reduce(
         [scored[name].elpd.pareto_k for name, s in zip(fits, shares, strict=True) if s > 0.05],
         axis=0,
     )
-    curve = Ensemble(
-        [fit.curve for fit in members], logsumexp(pointwise, 0, shares[:, None]), pareto_k
-    )
-    names = [str(name) for name in fits]
+    names, tables = [str(name) for name in fits], [diagnostics(fit.result) for fit in members]
+    # A member with too few different draws to judge has no effective ones.
+    figures = [
+        (names[k], float(table["r_hat"].max()), float(np.nan_to_num(table["ess_bulk"].min())))
+        for k, table in zip(used, tables, strict=True)
+    ]
+    mixture = logsumexp(pointwise, 0, shares[:, None])
+    curve = Ensemble([fit.curve for fit in members], mixture, pareto_k, figures)
+    diverging = xr.DataArray(np.zeros(member.shape, bool), index, tuple(index))
+    for fit in members:
+        stats = _compat.get_group(fit.result, "sample_stats")
+        if stats is not None and "diverging" in stats:
+            diverging |= cut(by_chain_and_draw(stats)["diverging"]).values.astype(bool)
     settings = {"members": [names[k] for k in used]}
     described = describe(Description("stack", members[0].events, curve, settings, {}, []), False)
     result = _compat.make_result(
@@ -173,10 +186,8 @@ def stacked(
             "posterior": xr.Dataset(posterior),
             "log_likelihood": mixed(list(map(cell_terms, members))).to_dataset(name="events"),
             "observed_data": _compat.get_group(members[0].result, "observed_data"),
-            "constant_data": described.assign(weight=xr.DataArray(shares, {"fit": names})),
+            "sample_stats": diverging.to_dataset(name="diverging"),
         }
     )
-    result.attrs.update(
-        {key: described.attrs[key] for key in ("intensity_format", "intensity_model")}
-    )
+    attach(result, described.assign(weight=xr.DataArray(shares, {"fit": names})))
     return result

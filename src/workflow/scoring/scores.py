@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,17 +17,21 @@ from pymc_intensity._compat import ELPDData, Result
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.checks import Array, IntensityWarning
 from pymc_intensity.workflow.checks.diagnostics import diagnostics
-from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.fit import Fit, by_chain_and_draw
 from pymc_intensity.workflow.fitting import refit
 from pymc_intensity.workflow.progress import with_progress
 
-REFITS, SECONDS = 10, 60.0
+REFITS = 10
+WORK_PER_REFIT = 6.0  # of the budget, in the nominal seconds of `refit.work`
 HARMLESS_WEIGHT = (
     30  # mean weights; where the heaviest draw has less, a refit changes next to nothing
 )
 PARETO_K_ERROR = (
     0.15  # about the standard error of Pareto k: a cell this near the limit may be beyond it
 )
+
+
+UNSETTLED = "its refits did not converge"
 
 
 class LooWarning(IntensityWarning):
@@ -54,7 +59,7 @@ def cell_terms(fit: Fit) -> xr.DataArray:
     group = _compat.get_group(fit.result, "log_likelihood")
     if group is None or "events" not in group:
         raise ValueError("This result has no log-likelihood: pass it through extend(idata, model).")
-    return group["events"].transpose("chain", "draw", "cell")
+    return by_chain_and_draw(group)["events"].transpose("chain", "draw", "cell")
 
 
 def _log_mean(terms: Array) -> Array:
@@ -99,10 +104,8 @@ def bridged(with_cell: Array, without: Array) -> tuple[float, bool]:
     return value, shares(value)[0] > 2
 
 
-def leave_one_out(fit: Fit, refits: int, seconds: float, label: str) -> Scored:
-    if not (
-        checks.is_number(refits) and refits >= 0 and checks.is_number(seconds) and seconds >= 0
-    ):
+def leave_one_out(fit: Fit, refits: int, seconds: float | None, label: str) -> Scored:
+    if not all(checks.is_number(x) and x >= 0 for x in (refits, 0 if seconds is None else seconds)):
         raise ValueError("refits and seconds must be numbers of at least 0.")
     terms, record = cell_terms(fit), fit.events.record
     cells, values = terms["cell"].values, terms.values.reshape(-1, terms.sizes["cell"])
@@ -116,20 +119,34 @@ def leave_one_out(fit: Fit, refits: int, seconds: float, label: str) -> Scored:
         if marginal is not None:
             pointwise[bad], pareto_k[bad] = _smoothed(marginal, efficiency)
     worst = [k for k in np.argsort(-pareto_k) if pareto_k[k] > limit]
-    hindrance, done, began = refit.obstacle(fit), 0, time.monotonic()
-    each = refit.SHARE * fit.samples.attrs.get("sampling_time", 0.0)
-    for k in with_progress(
-        [] if hindrance else worst[: int(min(refits, len(worst)))], f"Refitting {label}"
-    ):
-        spent = time.monotonic() - began
-        if spent + (spent / done if done else each) > seconds:
-            break
-        without = refit.terms_without(fit, np.arange(len(record.cells)) == cells[k], int(k))
-        (pointwise[k], sound), done = bridged(values[:, k], without[:, 0]), done + 1
-        pareto_k[k] = 0.0 if sound else pareto_k[k]
-    advice = "raise refits= and seconds=, or pass folds=10"
-    reason = f"it cannot be refitted, since {hindrance}" if hindrance else advice
+    if hindrance := refit.obstacle(fit):
+        return Scored(
+            _as_elpd(terms, pointwise, pareto_k), 0, f"it cannot be refitted, since {hindrance}"
+        )
+    done, reason = 0, f"raise refits={' and seconds=' * (seconds is not None)}, or pass folds=10"
+    for k in _within_budget(fit, worst, refits, seconds, label):
+        rest, done = refit.without(fit, np.arange(len(record.cells)) == cells[k], int(k)), done + 1
+        if not rest.converged:
+            reason = UNSETTLED
+            continue
+        pointwise[k], sound = bridged(values[:, k], rest.terms[:, 0])
+        pareto_k[k] = np.nan if sound else pareto_k[k]
     return Scored(_as_elpd(terms, pointwise, pareto_k), done, reason)
+
+
+def _within_budget(
+    fit: Fit, worst: list[int], refits: float, seconds: float | None, label: str
+) -> Iterator[int]:
+    """The cells to refit, each once the one before is done."""
+    worst = worst[: int(min(refits, len(worst)))]
+    each, began = refit.work(fit) if worst else 0.0, time.monotonic()
+    if seconds is None and worst:
+        worst = worst[: int(min(refits * WORK_PER_REFIT / each, len(worst)))]
+    for done, cell in enumerate(with_progress(worst, f"Refitting {label}")):
+        spent = time.monotonic() - began
+        if seconds is not None and spent + (spent / done if done else each) > seconds:
+            return
+        yield cell
 
 
 def by_folds(fit: Fit, folds: int, label: str) -> Scored:
@@ -141,10 +158,13 @@ def by_folds(fit: Fit, folds: int, label: str) -> Scored:
     # Each run of `folds` cells gives one to every fold, in an order that no cycle of the data has.
     runs = np.tile(np.arange(folds), (-(-size // folds), 1))
     fold, pointwise = np.random.default_rng(0).permuted(runs, axis=1).ravel()[:size], np.empty(size)
+    pareto_k = np.empty(size)
     for k in with_progress(range(folds), f"Refitting {label}"):
-        pointwise[fold == k] = _log_mean(refit.terms_without(fit, fold == k, k))
+        rest = refit.without(fit, fold == k, k)
+        pointwise[fold == k] = _log_mean(rest.terms)
+        pareto_k[fold == k] = np.nan if rest.converged else np.inf
     cells = terms["cell"].values
-    return Scored(_as_elpd(terms, pointwise[cells], np.zeros(len(cells))), len(cells))
+    return Scored(_as_elpd(terms, pointwise[cells], pareto_k[cells]), len(cells), UNSETTLED)
 
 
 def warn_if_unreliable(scores: dict[Any, Scored]) -> None:
@@ -161,18 +181,21 @@ def warn_if_unreliable(scores: dict[Any, Scored]) -> None:
         )
 
 
-def loo(idata: Result, *, refits: int = REFITS, seconds: float = SECONDS) -> ELPDData:
+def loo(idata: Result, *, refits: int = REFITS, seconds: float | None = None) -> ELPDData:
     """The expected log predictive density when one cell of the window is left out at a time.
 
     It is exact where the model has a closed form, and else Pareto-smoothed importance sampling.
-    Cells for which that fails, or nearly does, are refitted, the worst first; their Pareto k is
-    then 0.
+    Cells for which that fails, or nearly does, are refitted, the worst first. Such a cell has no
+    Pareto k, but NaN; if its refit does not converge, it keeps its estimate and its k.
 
     Parameters
     ----------
     idata : result of `sample`
-    refits, seconds
-        The budget: no more refits than this, and none that would end after this much time.
+    refits : int
+        The budget. A model whose refits are costly gets fewer, by their work and not by a clock,
+        so that every machine makes the same ones.
+    seconds : float
+        A limit by the clock in place of that by work: no refit starts that would end later.
 
     Returns
     -------
@@ -185,9 +208,14 @@ def loo(idata: Result, *, refits: int = REFITS, seconds: float = SECONDS) -> ELP
 
 
 def kfold(idata: Result, folds: int = 10) -> ELPDData:
-    """Like `loo`, but from one refit for each of `folds` sets of cells, spread over the window."""
+    """Like `loo`, but from one refit for each of `folds` sets of cells, spread over the window.
+
+    Pareto k is NaN, or infinite for the cells of a refit that did not converge.
+    """
     fit = Fit.of(idata)
-    return by_folds(fit, folds, fit.name).elpd
+    scored = by_folds(fit, folds, fit.name)
+    warn_if_unreliable({fit.name: scored})
+    return scored.elpd
 
 
 def score(idata: Result, events: Events) -> pd.Series:
@@ -206,6 +234,14 @@ def score(idata: Result, events: Events) -> pd.Series:
         raise ValueError(
             f"The events' window and unit ({events.axis.window_text}, {events.unit}) must be the "
             f"fit's ({fit.events.axis.window_text}, {fit.events.unit})."
+        )
+    if not fit.events.axis.in_phase_with(events.axis):
+        raise ValueError(
+            "The events' periods and the fit's start at different phases: fold with one origin."
+        )
+    if not events.record.is_counts and fit.curve.overdispersion(fit.draws(10)) is not None:
+        checks.warn(
+            "The fit's overdispersion describes counts, so these times are scored without it."
         )
     terms = fit.map(*fit.curve.unsummarised().cell_terms(events.record))
     pointwise = _log_mean(terms)

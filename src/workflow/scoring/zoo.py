@@ -4,22 +4,24 @@ import html
 import sys
 import time
 import warnings
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
+import pymc as pm
 
 from pymc_intensity._compat import Result, plain_table
 from pymc_intensity.events import Events, checks
 from pymc_intensity.models.builder import UnsuitableDataError
 from pymc_intensity.models.recipe import ZOO
 from pymc_intensity.workflow.checks.diagnostics import diagnostics
+from pymc_intensity.workflow.fitting.interrupts import interruption
 from pymc_intensity.workflow.fitting.refit import quietly
 from pymc_intensity.workflow.fitting.sampling import sample
 from pymc_intensity.workflow.scoring import comparison
-from pymc_intensity.workflow.scoring.scores import REFITS, SECONDS, Scored
+from pymc_intensity.workflow.scoring.scores import REFITS, Scored
 
 FORMATS = {"weight": "{:.2f}", "r_hat": "{:.3f}", "ess": "{:.0f}"}
 FORMATS |= {"refitted": "{:.0f}", "unreliable": "{:.0f}"}
@@ -37,6 +39,8 @@ class Comparison:
         `compare`'s figures, with each fit's largest R-hat, smallest ESS and seconds.
     failures, unsuitable : dict
         By model, what went wrong, and why it does not take these events.
+    interrupted : bool
+        Whether an interrupt cut the fitting or the refits short.
     """
 
     fits: dict[str, Result]
@@ -44,6 +48,7 @@ class Comparison:
     failures: dict[str, str]
     unsuitable: dict[str, str]
     _scored: dict[str, Scored]
+    interrupted: bool = False
 
     @property
     def best(self) -> Result:
@@ -84,7 +89,7 @@ def fit_all(
     models: Iterable[str] | Mapping[str, Mapping[str, Any]] | None = None,
     *,
     refits: int = REFITS,
-    seconds: float = SECONDS,
+    seconds: float | None = None,
     announce: bool | None = None,
     **options: Any,
 ) -> Comparison:
@@ -105,45 +110,73 @@ def fit_all(
     **options
         For `sample`, such as `random_seed`, `draws` and `progressbar`.
     """
+    return fit_in_turn(events, models, refits, seconds, announce, options)
+
+
+def fit_in_turn(
+    events: Events,
+    models: Iterable[str] | Mapping[str, Mapping[str, Any]] | None,
+    refits: int,
+    seconds: float | None,
+    announce: bool | None,
+    options: dict[str, Any],
+    keep: Callable[[str, Result], None] = lambda name, idata: None,
+) -> Comparison:
+    """`fit_all`, which hands each fit to `keep` as it ends."""
     if not isinstance(events, Events):
         raise TypeError(f"events must be Events, not {type(events).__name__}.")
-    fits, took, failures, unsuitable = {}, {}, {}, {}
+    fits: dict[str, Result] = {}
+    took, failures, unsuitable = {}, {}, {}
     options.setdefault("progressbar", "combined")
     chosen, stopped = chosen_models(models), False
-    for name, settings in chosen.items():
-        began = time.perf_counter()
-        try:
-            if stopped:
-                raise KeyboardInterrupt
-            model = ZOO[name](events, **settings)
-            if options["progressbar"] if announce is None else announce:
-                print(f"Fitting {name}", file=sys.stderr, flush=True)
-            with quietly(), warnings.catch_warnings():
-                warnings.simplefilter("ignore", RuntimeWarning)  # NUTS overflows while it tunes
-                idata = sample(model, **options)
-            if idata.posterior.sizes["draw"] < options.get("draws", 1000):
-                raise KeyboardInterrupt  # PyMC caught it, and returned the draws so far
-            fits[name], took[name] = idata, time.perf_counter() - began
-        except UnsuitableDataError as error:
-            unsuitable[name] = str(error)
-        except KeyboardInterrupt:
-            if not fits:
-                raise
-            failures[name], stopped = "interrupted", True
-        except Exception as error:
-            failures[name] = f"{type(error).__name__}: {error}"
+    try:
+        for name, settings in chosen.items():
+            began = time.perf_counter()
+            try:
+                model = ZOO[name](events, **settings)
+                if options["progressbar"] if announce is None else announce:
+                    print(f"Fitting {name}", file=sys.stderr, flush=True)
+                fits[name], took[name] = _whole_fit(model, options), time.perf_counter() - began
+            except UnsuitableDataError as error:
+                unsuitable[name] = str(error)
+            except Exception as error:
+                failures[name] = f"{type(error).__name__}: {error}"
+            else:
+                keep(name, fits[name])
+    except KeyboardInterrupt:
+        if not fits:
+            raise
+        stopped = True
+        failures |= {
+            name: "interrupted" for name in chosen if name not in fits | failures | unsuitable
+        }
     if not fits:
         reasons = " ".join(f"{name}: {why}" for name, why in (failures or unsuitable).items())
         raise ValueError(f"No model could be fitted. {reasons}")
     for name, reason in (failures | (unsuitable if models is not None else {})).items():
         checks.warn(f"{name} was not fitted: {reason}")
-    return compared(fits, 0 if stopped else refits, seconds, took, failures, unsuitable)
+    if not stopped:
+        try:
+            return compared(fits, refits, seconds, took, failures, unsuitable)
+        except KeyboardInterrupt:
+            checks.warn("Scoring was interrupted, so the fits are compared without refits.")
+    return replace(compared(fits, 0, None, took, failures, unsuitable), interrupted=True)
+
+
+def _whole_fit(model: pm.Model, options: dict[str, Any]) -> Result:
+    with quietly(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # NUTS overflows while it tunes
+        warnings.filterwarnings("ignore", "Sampling was interrupted")
+        idata = sample(model, **options)
+    if interruption(idata):
+        raise KeyboardInterrupt
+    return idata
 
 
 def compared(
     fits: Mapping[str, Result],
     refits: int,
-    seconds: float,
+    seconds: float | None,
     took: Mapping[str, float],
     failures: dict[str, str],
     unsuitable: dict[str, str],

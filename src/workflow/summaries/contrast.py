@@ -18,12 +18,8 @@ def paired(first: Result, second: Result) -> tuple[Fit, Fit]:
             f"The two fits must share their window and unit, but one has {a.window_text} "
             f"({a.unit}) and the other {b.window_text} ({b.unit})."
         )
-    if a.folded:
-        apart = a.first - b.first if a.origin is None else (a.origin - b.origin) / a.tick
-        if abs(apart / a.upper[0] - round(apart / a.upper[0])) > 1e-9:
-            raise ValueError(
-                "The two fits' periods start at different phases: fold with one origin."
-            )
+    if not a.in_phase_with(b):
+        raise ValueError("The two fits' periods start at different phases: fold with one origin.")
     return ours, theirs
 
 

@@ -7,7 +7,7 @@ from pymc_intensity._compat import Result
 from pymc_intensity._types import Positions, Seed, Time
 from pymc_intensity.events import checks
 from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import midpoints
+from pymc_intensity.events.exposure import merge_edges, midpoints
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.evaluate import chosen_points, point_coords
 from pymc_intensity.workflow.summaries.forecast import Future
@@ -24,14 +24,27 @@ def _search_times(fit: Fit) -> Array:
     return np.union1d(np.linspace(0, record.length, STEPS + 1), events[:: len(events) // 500 + 1])
 
 
+def _flat_stretches(fit: Fit) -> Array:
+    """The edges between which the curve is constant, and either observed or not."""
+    record, jumps = fit.events.record, fit.curve.jumps
+    assert jumps is not None
+    return merge_edges(jumps, record.exposure.gaps.ravel(), tolerance=record.tolerance[0])
+
+
+def _where_watched(fit: Fit, times: Array, rates: Array) -> Array:
+    """In a gap the curve is little more than its prior, and would often be highest there."""
+    record = fit.events.record
+    return np.where(record.exposure.at(times, record.tolerance[0]) > 0, rates, -np.inf)
+
+
 def peak(idata: Result) -> xr.Dataset:
-    """Each draw's highest rate in the window: its `time` and `height`, by (chain, draw).
+    """Each draw's highest rate in the observed time: its `time` and `height`, by (chain, draw).
 
     The time of a flat top is its middle. Times are resolved to 1/2,000 of the window.
     """
     fit = Fit.of(idata)
-    times = _search_times(fit) if fit.curve.jumps is None else midpoints(fit.curve.jumps)
-    rates = fit.intensity(times[:, None])
+    times = _search_times(fit) if fit.curve.jumps is None else midpoints(_flat_stretches(fit))
+    rates = _where_watched(fit, times, fit.intensity(times[:, None]))
     first, heights = rates.argmax(axis=1), rates.max(axis=1)
     lower = (rates < heights[:, None]) & (times > times[first, None])
     last = np.where(lower.any(axis=1), lower.argmax(axis=1), len(times)) - 1
@@ -52,9 +65,11 @@ def fall_time(
     fit, level = Fit.of(idata), checks.positive_number("level", level)
     times, axis = _search_times(fit), fit.events.axis
     if fit.curve.jumps is not None:
-        times = fit.curve.jumps[:-1]
+        times = _flat_stretches(fit)[:-1]
     rates = fit.intensity(times[:, None])
-    fallen = (rates <= level) & (times >= times[rates.argmax(axis=1), None])
+    fallen = (rates <= level) & (
+        times >= times[_where_watched(fit, times, rates).argmax(axis=1), None]
+    )
     if until is not None:
         if axis.folded:
             raise ValueError("A folded rate only repeats itself: leave out until.")

@@ -1,0 +1,104 @@
+"""Months, years and weeks as the calendar has them."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_intensity._types import Length
+from pymc_intensity.events import checks, clock
+from pymc_intensity.events.checks import Array
+
+MAX_INTERVALS = 1_000_000
+LONGEST = np.array([31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
+
+
+def even_edges(first: Any, last: Any, step: Length, closed: bool = False) -> pd.Index:
+    """From `first` past `last`, or if `closed` up to it. Days and months follow the calendar."""
+    size: Any
+    if checks.is_number(first):
+        size = checks.positive_number("interval", step)
+    else:
+        size = clock.duration("interval", step)
+    if not size > 0 * size:
+        raise ValueError(f"interval must be positive, not {step!r}.")
+    number = max(int((last - first) / size), 0) + 3
+    steps = np.arange(checks.positive_integer("The number of intervals", number, MAX_INTERVALS))
+    months, zone = clock.months_in(step), getattr(first, "tz", None)
+    if months:
+        wall = first.tz_localize(None)
+        edges = pd.DatetimeIndex([wall + pd.DateOffset(months=months * k) for k in steps])
+        edges = on_the_clock(edges, zone)
+    elif zone is not None and size % clock.DAY == pd.Timedelta(0):
+        edges = on_the_clock(first.tz_localize(None) + pd.TimedeltaIndex(steps * size), zone)
+    else:
+        edges = pd.Index(first + pd.Index(steps * size))
+    return edges[: edges.searchsorted(last + (-1e-6 if closed else 1e-6) * size) + 1]
+
+
+def on_the_clock(wall: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
+    """The first instants at which the clocks of `zone` show these times, or have passed them."""
+    return wall.tz_localize(zone, nonexistent="shift_forward", ambiguous=np.ones(len(wall), bool))
+
+
+def are_dates(times: pd.Index) -> bool:
+    return isinstance(times, pd.DatetimeIndex) and bool((times == times.normalize()).all())
+
+
+def month_numbers(times: pd.DatetimeIndex) -> Array:
+    return np.asarray(12 * times.year + times.month - 1)
+
+
+def usual_step(times: pd.Index) -> Any:
+    """The shortest step between sorted, distinct times: a number, a duration, or whole months."""
+    if are_dates(times):
+        times = times.tz_localize(None)
+        if times.day.nunique() == 1:
+            return pd.DateOffset(months=int(np.diff(month_numbers(times)).min()))
+    return (times[1:] - times[:-1]).min()
+
+
+def period_start(time: pd.Timestamp, months: int) -> pd.Timestamp:
+    """The wall-clock start of the month, quarter or year that holds `time`."""
+    month = time.month - (time.month - 1) % math.gcd(months, 12)
+    return time.tz_localize(None).normalize().replace(month=month, day=1)
+
+
+def month_starts(start: pd.Timestamp, stop: pd.Timestamp) -> pd.DatetimeIndex:
+    """Those strictly between two instants."""
+    wall = pd.date_range(period_start(start, 1), stop.tz_localize(None), freq="MS")
+    starts = on_the_clock(wall, start.tz)
+    return starts[(starts > start) & (starts < stop)]
+
+
+def month_lengths(origin: pd.Timestamp, months: int) -> Array:
+    """For each month of a period that begins at `origin`, the most days that it can have."""
+    longest = np.roll(LONGEST, 1 - origin.month).reshape(-1, math.gcd(months, 12)).max(axis=0)
+    return np.resize(longest, months)
+
+
+def laid_out(
+    wall: pd.DatetimeIndex, origin: pd.Timestamp, months: int, unit: pd.Timedelta
+) -> Array:
+    """Units since `origin`, if every month were as long as `month_lengths` says.
+
+    A date then has the same phase in every period. The days that a month lacks are skipped.
+    """
+    starts = np.append(0, np.cumsum(month_lengths(origin, months)))
+    laps, month = np.divmod(month_numbers(wall) - (12 * origin.year + origin.month - 1), months)
+    days = laps * starts[-1] + starts[month] + np.asarray(wall.day) - origin.day
+    within = (wall - wall.normalize()) - (origin - origin.normalize())
+    return days * (clock.DAY / unit) + np.asarray(within / unit, dtype=float)
+
+
+def week_starts(years: pd.Series, weeks: pd.Series, sunday: bool) -> pd.Series:
+    """NaT where a year has no such week. Week 1 is the first with four days in the year.
+
+    With Mondays these are ISO's weeks, and with Sundays the epidemiological weeks of the Americas.
+    """
+    text = years.astype("Int64").astype(str) + "-01-04"
+    fourth = pd.to_datetime(text, format="%Y-%m-%d", errors="coerce")
+    days = 7 * (weeks.where(weeks.between(1, 53)) - 1) - (fourth.dt.day_of_week + sunday) % 7
+    starts = fourth + pd.to_timedelta(days, unit="D")
+    return starts.where((starts + 3 * clock.DAY).dt.year == years)

@@ -1,0 +1,147 @@
+"""Readings that throw information away, or that the data speak against.
+
+Each is an error where the reader would have to guess, and a warning where the user has chosen.
+"""
+
+import numpy as np
+import pandas as pd
+
+from pymc_intensity._types import Column
+from pymc_intensity.events import calendar, checks
+from pymc_intensity.events.readers.cells import MONTHS, words_of
+from pymc_intensity.events.readers.columns import Rows, has_clock
+from pymc_intensity.events.readers.date_parts import period_named
+from pymc_intensity.events.readers.intervals import by_series
+from pymc_intensity.events.readers.texts import texts
+
+COUNT_WORDS = {"count", "counts", "n", "cases", "events", "freq", "frequency", "anzahl"}
+END_WORDS = {"end", "ends", "ending", "ended", "until", "through", "to", "ende", "bis"}
+GAP_WORDS = {"between", "interarrival", "gap", "gaps", "tbf", "ttf", "isi", "last", "previous"}
+DATE_LIKE = (
+    r"(?:^|\D)(?:1[7-9]|20)\d\d(?:\D|$)|^\d\d?[-./]\d\d?(?:[-./]|$)"
+    rf"|^\d\d?[-. ]*[A-Za-z]\S\S|(?i:^(?:{MONTHS})\S* \d)"
+)
+MONTH_NAME = rf"(?i)(?:{MONTHS})[a-z]*$"
+
+
+def _raise_or_warn(doubt: str, guessed: bool, otherwise: str) -> None:
+    if guessed:
+        raise ValueError(f"{doubt}; {otherwise}.")
+    checks.warn(f"{doubt}.")
+
+
+def about_half_a_time(
+    rows: Rows, named: list[Column], taken: list[Column], times: pd.Series, guessed: bool
+) -> None:
+    """A clock beside an unused date, or a date beside an unused clock."""
+    if len(named) > 1:
+        return
+    own, kinds = rows.column(named[0]), rows.kinds([*named, *taken])
+    if times.dtype.kind == "m" and times.max() < pd.Timedelta(hours=24, seconds=1):
+        sample = {name: texts(rows.column(name).iloc[:200]) for name in kinds}
+        dates = [
+            name
+            for name, kind in kinds.items()
+            if kind == "dates"
+            or period_named(name) in ("year", "month", "day")
+            or words_of(name) & {"date", "datum"}
+            or (kind == "text" and sample[name].str.contains(DATE_LIKE).mean() > 0.8)
+            or (kind == "text" and sample[name].str.match(MONTH_NAME).mean() > 0.8)
+        ]
+        if dates:
+            _raise_or_warn(
+                f"{own.name!r} holds times of day, and {dates[0]!r} may hold their dates. To read "
+                f"both, pass time={[*dates, own.name]}, with time_format= if they need one",
+                guessed,
+                f"for the clock alone, pass time={own.name!r}",
+            )
+    clocks = [name for name, kind in kinds.items() if kind == "clock"]
+    if times.dtype.kind == "M" and len(clocks) == 1 and not has_clock(own):
+        checks.warn(
+            f"{own.name!r} holds dates alone. If {clocks[0]!r} holds their times of day, pass "
+            f"time={[own.name, clocks[0]]}."
+        )
+
+
+def about_events(
+    rows: Rows, named: list[Column], taken: list[Column], times: pd.Series, guessed: bool
+) -> None:
+    """Rows in step with the calendar, beside numbers, are most likely a table of counts."""
+    numeric = [name for name, kind in rows.kinds([*named, *taken]).items() if kind == "numbers"]
+    counting = [name for name in numeric if _may_count(rows, name)]
+    steps = times.drop_duplicates().sort_values().diff().dropna()
+    even = np.mean(steps < 1.15 * steps.min()) if len(steps) > 3 else 0.0
+    once = times.value_counts().nunique() == 1
+    called = [name for name in counting if _named_as_counts(name)]
+    # Events as dense as these would often share a time.
+    if (even >= 0.9 and numeric and (guessed or once)) or (
+        even >= 0.6 and len(steps) > 7 and counting and once
+    ):
+        _raise_or_warn(
+            "The times are evenly spaced, so the rows may be intervals and not events. If "
+            f"{(called or counting or numeric)[0]!r} or another column counts events, "
+            "name it with count=",
+            guessed,
+            "if each row is one event, name time=",
+        )
+    elif called:
+        checks.warn(
+            f"Each row was read as one event. If {called[0]!r} counts events, name it with count=."
+        )
+    name = rows.column(named[0]).name
+    if (
+        times.dtype.kind in "fm"
+        and words_of(name) & GAP_WORDS
+        and not times.is_monotonic_increasing
+    ):
+        checks.warn(f"If {name!r} holds the times between events, pass interarrival=True.")
+
+
+def _named_as_counts(name: str) -> bool:
+    return bool(words_of(name) & COUNT_WORDS) or words_of(name) == {"total"}
+
+
+def _may_count(rows: Rows, name: str) -> bool:
+    """Whether a column holds whole numbers that are neither all 1 nor the rows' own numbers."""
+    values = pd.to_numeric(
+        texts(rows.column(name)).str.replace(r"[,.' ](?=\d{3}\b)", "", regex=True), errors="coerce"
+    ).dropna()
+    whole = len(values) and not (values % 1).any() and values.min() >= 0 and values.max() > 1
+    return bool(whole) and not (values.diff().abs().dropna() == 1).all()
+
+
+def about_starts(name: object, starts: pd.Series) -> None:
+    """Of intervals whose labels were taken for their starts."""
+    dates = pd.Index(starts)
+    if words_of(name) & END_WORDS:
+        reason = "is named for the intervals' ends"
+    elif calendar.are_dates(dates) and dates.nunique() > 1 and dates.is_month_end.all():
+        reason = "holds only the last days of months"
+    else:
+        return
+    checks.warn(
+        f"{name!r} {reason}, but was read as their starts. If it holds the ends, pass "
+        f"end={name!r} in place of time=."
+    )
+
+
+def about_counts(table: pd.DataFrame, name: object) -> None:
+    """Counts that never fall. Five different ones are in rising order by chance once in 120."""
+    series = by_series(table.dropna(subset="count").sort_values("start"))["count"]
+    falls, rises = (series.diff() < 0).sum(), (series.diff() > 0).sum()
+    # Running totals are now and then corrected downward.
+    if falls <= rises // 20 and series.nunique().max() > 4:
+        checks.warn(
+            f"The counts in {name!r} {'almost ' * bool(falls)}never fall. "
+            "If they are running totals, pass cumulative=True."
+        )
+
+
+def about_labels(table: pd.DataFrame, title: str) -> None:
+    """For a file whose encoding was a guess."""
+    labels = [str(v) for key in ("mark", "group") if key in table for v in table[key].unique()]
+    if odd := [label for label in labels if not label.isascii()]:
+        checks.warn(
+            f"{title} does not say its encoding, and was read as Windows-1252. "
+            f"If a name like {odd[0]!r} looks wrong, pass encoding=."
+        )

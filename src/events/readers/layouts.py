@@ -1,0 +1,75 @@
+"""Tables that do not have one row for each event or interval, made into tables that do.
+
+The result's index is still the row of the file that each entry came from.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from pymc_intensity._types import Column
+from pymc_intensity.events.describe import plural
+from pymc_intensity.events.readers.cells import is_moment, is_value
+from pymc_intensity.events.readers.columns import Rows
+from pymc_intensity.events.readers.intervals import by_series
+from pymc_intensity.events.readers.parsing import Parser
+from pymc_intensity.events.readers.texts import is_blank
+
+
+def time_headings(rows: Rows, taken: list[Column], numbers: bool) -> list[str]:
+    """The columns whose names are times, if there are several. With `numbers`, years count too."""
+    names = [name for name in rows.kinds(taken) if (is_value if numbers else is_moment)(name)]
+    return names if len(names) > 1 else []
+
+
+def from_wide(
+    rows: Rows,
+    table: pd.DataFrame,
+    headings: list[str],
+    times: Callable[[list[pd.Series]], pd.Series],
+) -> pd.DataFrame:
+    """With a row for each of the `headings`, which are the starts of the counts below them."""
+    starts = times([pd.Series(headings, name="the header")])
+    if starts.isna().any():
+        raise ValueError(f"The column name {headings[starts.isna().argmax()]!r} is not a time.")
+    long = from_columns(rows, table, [*headings], "start")
+    return long.assign(start=starts[pd.Index(headings).get_indexer(long["start"])].array)
+
+
+def from_columns(rows: Rows, table: pd.DataFrame, columns: list[Column], key: str) -> pd.DataFrame:
+    """With a row for each of several columns of counts, whose names go under `key`."""
+    counts = {rows.column(name).name: counts_in(rows, name) for name in columns}
+    table = table.loc[rows.table.index]
+    if key == "group" and key in table:
+        return pd.concat(
+            table.assign(group=table[key] + f", {n}", count=v) for n, v in counts.items()
+        )
+    return pd.concat(table.assign(**{key: name}, count=values) for name, values in counts.items())
+
+
+def counts_in(rows: Rows, column: Column) -> pd.Series:
+    return rows.values([column], "count", lambda c: rows.parser.numbers(c[0], True), False)
+
+
+def from_trials(grid: pd.DataFrame, parser: Parser) -> pd.DataFrame:
+    """Each row of the grid holds the times of one replicate."""
+    cells = pd.Series(grid.to_numpy().ravel(), np.repeat(grid.index, grid.shape[1]), name="times")
+    cells = cells[~is_blank(cells).to_numpy()]
+    times = parser.numbers(cells.reset_index(drop=True)).set_axis(cells.index)
+    if (bad := times.isna()).any():
+        raise ValueError(
+            f"{plural(int(bad.sum()), 'cell')} cannot be read as a time; the first is "
+            f"{cells[bad].iloc[0]!r}, in row {bad.idxmax()}. Begin a line of words with #."
+        )
+    return pd.DataFrame({"start": times, "replicate": times.index})
+
+
+def from_interarrivals(table: pd.DataFrame) -> pd.DataFrame:
+    """The times since 0 of events that follow each other in the rows' order."""
+    gaps = table["start"]
+    if gaps.dtype.kind == "M":
+        raise ValueError("interarrival=True needs numbers or durations, and these are datetimes.")
+    if (negative := gaps < 0 * gaps).any():
+        raise ValueError(f"The time between events is negative in row {negative.idxmax()}.")
+    return table.assign(start=by_series(table)["start"].cumsum())

@@ -1,0 +1,103 @@
+"""Text whose lines are no rows of a table: JSON, logs, and a trial a line."""
+
+import itertools
+import json
+import re
+from collections.abc import Iterator, Sequence
+from typing import IO, Any
+
+import pandas as pd
+
+from pymc_intensity.events.readers.cells import NUMBER, is_moment
+
+WEB_LOG = re.compile(
+    r"(?P<host>\S+) \S+ (?P<user>\S+) \[(?P<time>\d\d?/\w{3}/\d{4}:[^\]]+)\]"
+    r'(?: "(?P<request>(?:[^"\\]|\\.)*)" (?P<status>\S+) (?P<bytes>\S+))?'
+)
+CLOCK = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: [AP]M\b)?(?:Z| UTC| ?[-+]\d\d:?\d\d)?"
+PLAIN_LOG = re.compile(
+    rf"\[?(?P<time>(?:\w{{3}} \w{{3}} +\d\d? {CLOCK} \d{{4}}(?: [-+]\d{{4}})?"
+    rf"|\S{{8,11}}[T ]{CLOCK}))\]?:?(?: +(?P<message>.*))?$"
+)
+
+
+def log_pattern(lines: Sequence[str]) -> re.Pattern[str] | None:
+    """The pattern of a log that most of these lines fit: a web server's, or a time and words."""
+    lines = [line for line in lines if line.strip() and not line[0].isspace()]
+    if 2 * sum(bool(WEB_LOG.match(line)) for line in lines) > len(lines):
+        return WEB_LOG
+    found = [m for line in lines if (m := PLAIN_LOG.match(line)) and is_moment(m["time"])]
+    widths = {
+        len(m["message"].split()) for m in found if m["message"] and m["message"][0] not in ",;|"
+    }
+    return PLAIN_LOG if 2 * len(found) > len(lines) and len(widths) > 1 else None
+
+
+def log_tables(text: IO[str], pattern: re.Pattern[str], rows: int | None) -> Iterator[pd.DataFrame]:
+    """A line that does not fit, as in a stack trace, is a row without a time."""
+    names, first = list(pattern.groupindex), 1
+    while part := [line.rstrip("\n") for line in itertools.islice(text, rows)]:
+        cells = [
+            m.groupdict("") if (m := pattern.match(line)) else {names[-1]: line} for line in part
+        ]
+        yield pd.DataFrame(cells, range(first, first + len(part)), names).fillna("")
+        first += len(part)
+
+
+def trial_cells(line: str) -> list[str]:
+    line = line.strip()
+    spaced = re.search(r"[;\t]|\d +[-\d.]", line)  # then a comma can only mark decimals
+    return [cell for cell in re.split(r"[;\s]+" if spaced else r"[,\s]+", line) if cell]
+
+
+def are_trials(lines: Sequence[str]) -> bool:
+    """Whether lines of different lengths each hold rising numbers, as no table's rows do."""
+    lines = [line.strip() for line in lines if line.strip() and not line.startswith("#")]
+    rows = list(map(trial_cells, lines))
+    if all(NUMBER.fullmatch(line.replace(" ", "\u00a0")) for line in lines):
+        return False
+    try:
+        numbers = [[float(cell.replace(",", ".")) for cell in row] for row in rows]
+    except ValueError:
+        return False
+    widths = set(map(len, rows))
+    return len(widths) > 1 and max(widths) > 2 and all(row == sorted(row) for row in numbers)
+
+
+def json_records(text: IO[str], title: str) -> tuple[Iterator[Any], bool]:
+    """The records of JSON Lines or of one document, and whether they are GeoJSON's features."""
+
+    def parsed(number: int, line: str) -> Any:
+        try:
+            return json.loads(line) if line.strip() else {}
+        except ValueError as error:
+            raise ValueError(f"Row {number} is not JSON: {error}.") from None
+
+    lines = list(itertools.islice(filter(str.strip, text), 2))
+    text.seek(0)
+    if len(lines) > 1 and re.fullmatch(r"\s*\{.*\}\s*", lines[0]):
+        records = itertools.starmap(parsed, enumerate(text, 1))
+        is_feature = parsed(1, lines[0]).get("type") == "Feature"
+        return (_points(records), True) if is_feature else (records, False)
+    whole = parsed(1, text.read())
+    if isinstance(whole, list):
+        return iter(whole), False
+    if whole.get("type") in ("FeatureCollection", "Feature"):
+        return _points(iter(whole.get("features", [whole]))), True
+    lists = [k for k, v in whole.items() if isinstance(v, list) and v and isinstance(v[0], dict)]
+    if len(lists) > 1:
+        raise ValueError(
+            f"{title} holds several lists of records, {lists}: pass one as a DataFrame."
+        )
+    return iter(whole[lists[0]] if lists else [whole]), False
+
+
+def _points(features: Iterator[Any]) -> Iterator[dict[str, Any]]:
+    for number, feature in enumerate(features, 1):
+        geometry = feature.get("geometry") or {"type": "Point", "coordinates": []}
+        if geometry.get("type") != "Point":
+            raise ValueError(
+                f"Feature {number} is a {geometry.get('type')}, and events are points."
+            )
+        place = dict(zip("xyz", geometry["coordinates"], strict=False))
+        yield (feature.get("properties") or {}) | place

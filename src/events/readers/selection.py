@@ -1,0 +1,151 @@
+"""From the columns that the user names to a table of values, under the reader's own names."""
+
+from dataclasses import dataclass, field
+from functools import partial
+
+import pandas as pd
+
+from pymc_intensity._types import Column
+from pymc_intensity.events.readers import doubts, layouts
+from pymc_intensity.events.readers.cells import plain
+from pymc_intensity.events.readers.columns import Rows
+from pymc_intensity.events.readers.intervals import distinct
+from pymc_intensity.events.readers.tables import Source
+from pymc_intensity.events.readers.texts import kind_of
+from pymc_intensity.events.readers.windows import Times, columns_of, read_windows
+
+
+@dataclass
+class Selection:
+    """`numeric` says that numbers are no dates. Reading fills in any columns left open."""
+
+    time: list[Column]
+    end: list[Column]
+    count: list[Column]
+    coordinates: list[Column]
+    mark: list[Column]
+    replicate: list[Column]
+    group: list[Column]
+    windows: object
+    numeric: bool
+    own_windows: pd.DataFrame | None = None
+    names: dict[str, object] = field(default_factory=dict)
+    """Of the columns of times and counts, as the table spells them."""
+
+    @property
+    def others(self) -> list[Column]:
+        """The columns that cannot hold the times."""
+        labels = [*self.mark, *self.replicate, *self.group]
+        return [*self.end, *self.count, *self.coordinates, *labels, *columns_of(self.windows)]
+
+    def table(self, rows: Rows, file: Source, interarrival: bool) -> pd.DataFrame:
+        """With `start`, or `x` and so on, and those of the other columns that there are."""
+        if file.layout == "trials":
+            if self.time or self.others or self.windows is not None:
+                raise ValueError("With layout='trials' a file has no columns to name.")
+            table = layouts.from_trials(rows.table, rows.parser)
+            rows.parser.notes.append("Each line is one replicate.")
+        else:
+            table = self._columns(rows, file, interarrival)
+        if table.empty:
+            raise ValueError(
+                f"No row of {file.title} is complete: all have {' or '.join(rows.skipped)}."
+            )
+        if file.guessed:
+            doubts.about_labels(table, file.title)
+        if not interarrival:
+            return table
+        if lost := [(row, why) for why, (_, row) in rows.skipped.items() if "words" not in why]:
+            raise ValueError(
+                f"Row {lost[0][0]} has {lost[0][1]}, and every later time depends on it."
+            )
+        return layouts.from_interarrivals(table)
+
+    def _columns(self, rows: Rows, file: Source, interarrival: bool) -> pd.DataFrame:
+        parser, headings = rows.parser, self._headings(rows, file)
+        counted = bool(self.count or headings)
+        times = partial(parser.times, numeric=self.numeric or interarrival, counted=counted)
+        guessed = not (self.time or self.coordinates or headings)
+        if self.windows is not None:
+            if not self.replicate:
+                raise ValueError("windows needs replicate=, the column that says whose they are.")
+            keys = {"replicate": self.replicate, "group": self.group}
+            self.own_windows = read_windows(self.windows, rows, keys, times)
+        if guessed:
+            self._find_times(rows, file, times)
+        found = {
+            axis: rows.values([name], "coordinate", lambda c: parser.numbers(c[0]))
+            for axis, name in zip("xyz", self.coordinates, strict=False)
+        }
+        for key, columns in (("start", self.time), ("end", self.end)):
+            if columns:
+                found[key] = rows.values(columns, "time", times)
+        if len(self.count) == 1:
+            found["count"] = layouts.counts_in(rows, self.count[0])
+        if self.mark and kind_of(rows.column(self.mark[0])) == "numbers":
+            found["mark"] = rows.values(self.mark, "mark", lambda c: parser.numbers(c[0]))
+        for key, columns in (
+            ("mark", self.mark),
+            ("replicate", self.replicate),
+            ("group", self.group),
+        ):
+            if columns and key not in found:
+                found[key] = rows.labels(columns, key)
+        table = pd.DataFrame({k: v[rows.table.index] for k, v in found.items()}, rows.table.index)
+        self.names["count"] = ", ".join(str(rows.column(n).name) for n in self.count) or file.title
+        if self.time and len(table):
+            self.names["time"], starts = rows.column(self.time[-1]).name, table["start"]
+            doubts.about_half_a_time(rows, self.time, self.others, starts, guessed)
+            if not (counted or interarrival) and file.layout != "log":
+                others = [*self.others, *self._places(rows, file)]
+                doubts.about_events(rows, self.time, others, starts, guessed)
+        if headings:
+            return layouts.from_wide(rows, table, headings, times)
+        return (
+            layouts.from_columns(rows, table, self.count, "group") if len(self.count) > 1 else table
+        )
+
+    def _headings(self, rows: Rows, file: Source) -> list[str]:
+        """Those of a wide table; none for any other."""
+        wide = file.layout == "wide"
+        if self.time or self.end or self.count or self.coordinates:
+            if wide:
+                raise ValueError("With layout='wide' the header holds the times: name only group=.")
+            return []
+        headings = layouts.time_headings(rows, self.others, wide)
+        if wide and not headings:
+            raise ValueError(
+                "layout='wide' needs a header of times, and a column that group= names."
+            )
+        if headings and not (wide or self.group or self.replicate or len(rows.table) == 1):
+            label = next((name for name in rows.table if name not in headings), None)
+            raise ValueError(
+                f"{file.title} is a wide table, with a column for each of {headings[0]} to "
+                f"{headings[-1]}. Pass group={label!r} for a series of counts from each row, or "
+                "layout='wide' and repeated='sum' for their total."
+            )
+        return headings
+
+    def _places(self, rows: Rows, file: Source) -> list[Column]:
+        return [name for name in "xyz" if name in rows.table and file.layout == "geojson"]
+
+    def _find_times(self, rows: Rows, file: Source, times: Times) -> None:
+        taken = [*self.others, *self._places(rows, file)]
+        kinds = rows.kinds(taken)
+        if file.layout in ("log", "geojson") and "time" in map(plain, kinds):
+            self.time = ["time"]
+        elif file.layout == "geojson" and not {"dates", "clock"} & set(kinds.values()):
+            self.coordinates = ["x", "y"]
+        elif not self.end:
+            self.time = rows.time_columns(taken)
+        elif len(self.end) == 1:
+            alike = [name for name in kinds if kinds[name] == kind_of(rows.column(self.end[0]))]
+            self.time = [*[name for name in alike if self._are_starts(rows, name, times)][:1]]
+
+    def _are_starts(self, rows: Rows, name: str, times: Times) -> bool:
+        """Whether intervals from this column to the ends would lie side by side."""
+        starts, ends = (times([rows.column(n)]).dropna() for n in (name, self.end[0]))
+        starts, ends = distinct(starts), distinct(ends)
+        if len(starts) != len(ends) or starts.dtype.kind != ends.dtype.kind:
+            return False
+        return bool((starts <= ends).all() and (starts[1:] >= ends[:-1]).all())

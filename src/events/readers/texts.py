@@ -1,0 +1,32 @@
+"""A column's cells as text, and what kind of value most of them hold."""
+
+import pandas as pd
+
+from pymc_intensity.events.readers.cells import kind_of_cell
+
+BLANKS = ["", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", "–", "—", ".", "?", "\\n"]
+
+
+def texts(column: pd.Series) -> pd.Series:
+    return column.astype(object).where(column.notna(), "").astype(str).str.strip()
+
+
+def is_blank(column: pd.Series) -> pd.Series:
+    return (
+        column.isna() if column.dtype.kind in "iufmMb" else texts(column).str.lower().isin(BLANKS)
+    )
+
+
+def labels(column: pd.Series) -> pd.Series:
+    """Names of groups or categories. "NA" may be one, so only an empty cell is missing."""
+    return texts(column).str.replace(r"^(-?\d+)\.0e0$|^(-?\d+\.\d+)e0$", r"\1\2", regex=True)
+
+
+def kind_of(column: pd.Series) -> str:
+    """The `kind_of_cell` of most of a sample."""
+    if column.dtype.kind in "iufmM" or isinstance(column.dtype, pd.PeriodDtype):
+        return {"m": "clock", "M": "dates", "O": "dates"}.get(column.dtype.kind, "numbers")
+    sample = texts(column.iloc[:: len(column) // 200 + 1])
+    kinds = pd.Series([kind_of_cell(cell) for cell in sample[~is_blank(sample)]], dtype=object)
+    values = kinds[kinds != "text"]
+    return str(values.mode()[0]) if 2 * len(values) >= max(len(kinds), 1) else "text"

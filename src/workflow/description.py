@@ -1,0 +1,128 @@
+"""The description that a result carries in its `constant_data`, beside the user's own data."""
+
+import json
+from contextlib import suppress
+from importlib.metadata import version
+from typing import Any
+
+import xarray as xr
+
+from pymc_intensity import _compat
+from pymc_intensity._compat import Result
+from pymc_intensity.custom_steps.hyperparameters import ImproperPriorError
+from pymc_intensity.events import storage
+from pymc_intensity.models.builder import Description
+
+FORMAT_VERSION = 2
+# PyMC 6 replaces all of `constant_data` when it adds draws to a result. In memory, this group
+# holds the same description, out of its reach.
+SPARE = "intensity_description"
+
+
+def describe(description: Description, modified: bool) -> xr.Dataset:
+    """The part of `constant_data` from which `Fit.of` rebuilds the events and the curve."""
+    arrays, events = storage.pack(description.events)
+    variables: dict[str, Any] = {name: (storage.DIMS[name], a) for name, a in arrays.items()}
+    arrays, fields = description.curve.pack()
+    for name, array in arrays.items():
+        variables[f"curve_{name}"] = [f"curve_{name}_{k}" for k in range(array.ndim)], array
+    for name, hyper in description.priors.items():
+        with suppress(ImproperPriorError):
+            variables[f"prior_{name}"] = "prior_quantile", hyper.quantiles
+    curve = {"kind": description.curve.kind, "arrays": list(arrays), "fields": fields}
+    attrs = {
+        "intensity_format": FORMAT_VERSION,
+        "intensity_version": version("pymc-intensity"),
+        "intensity_model": description.name,
+        "intensity_settings": json.dumps(description.settings),
+        "intensity_modified": int(modified),
+        "intensity_events": json.dumps(events),
+        "intensity_curve": json.dumps(curve),
+        "intensity_recipe": json.dumps(description.recipe),
+        "intensity_marks": json.dumps(description.marks and vars(description.marks)),
+    }
+    return xr.Dataset(variables, attrs=attrs)
+
+
+def _is_described(data: xr.Dataset | None) -> bool:
+    return data is not None and "intensity_format" in data.attrs
+
+
+def _names(data: xr.Dataset) -> set[str]:
+    return set(map(str, [*data.variables, *data.dims]))
+
+
+def _without_description(data: xr.Dataset) -> xr.Dataset:
+    """The user's own part."""
+    if not _is_described(data):
+        return data
+    ours = json.loads(data.attrs.get("intensity_variables", "null"))
+    if ours is None:  # format 1 kept no list
+        ours = [
+            n for n in map(str, data) if n in storage.DIMS or n.startswith(("curve_", "prior_"))
+        ]
+    attrs = {key: value for key, value in data.attrs.items() if not key.startswith("intensity_")}
+    return data.drop_vars(ours, errors="ignore").drop_attrs(deep=False).assign_attrs(attrs)
+
+
+def _beside(own: xr.Dataset | None, described: xr.Dataset) -> xr.Dataset:
+    """Where one of our names is also the user's, ours gets a prefix."""
+    own = _without_description(xr.Dataset() if own is None else own)
+    renamed = {name: f"intensity_{name}" for name in sorted(_names(described) & _names(own))}
+    ours = described.rename(renamed)
+    lists = {
+        "intensity_renamed": json.dumps(renamed),
+        "intensity_variables": json.dumps(list(ours.variables)),
+    }
+    return own.assign(ours.data_vars).assign_attrs(described.attrs | lists)
+
+
+def attach(result: Result, described: xr.Dataset) -> None:
+    """Put what `describe` gave into a result, in place of any earlier description."""
+    own = _compat.get_group(result, "constant_data")
+    _compat.set_group(result, "constant_data", _beside(own, described))
+    result.attrs.update(
+        {key: described.attrs[key] for key in ("intensity_format", "intensity_model")}
+    )
+    keep_spare(result)
+
+
+def keep_spare(result: Result) -> None:
+    if isinstance(result, xr.DataTree):
+        _compat.set_group(result, SPARE, described_in(result))
+
+
+def described_in(result: Result) -> xr.Dataset:
+    """A result's description, under the names that `describe` gave it."""
+    if not _compat.is_result(result):
+        raise TypeError(
+            f"Expected the result of pymc_intensity.sample, not {type(result).__name__}."
+        )
+    groups = (_compat.get_group(result, name) for name in ("constant_data", SPARE))
+    data = next(filter(_is_described, groups), None)
+    if data is None:
+        raise ValueError(
+            "This result does not describe its events and curve. If it came from pm.sample, "
+            "pass it through pymc_intensity.extend(idata, model) first."
+        )
+    if data.attrs["intensity_format"] > FORMAT_VERSION:
+        raise ValueError(
+            f"This result has format {data.attrs['intensity_format']}, and this version reads "
+            f"up to {FORMAT_VERSION}. Upgrade pymc-intensity."
+        )
+    renamed = json.loads(data.attrs.get("intensity_renamed", "{}"))
+    data = data.drop_vars(list(_without_description(data).variables))
+    if not renamed:
+        return data
+    attrs = {"intensity_renamed": "{}"}
+    data = data.rename({new: old for old, new in renamed.items()})
+    return data.assign_attrs(attrs, intensity_variables=json.dumps(list(data.variables)))
+
+
+def groups_to_save(result: Result) -> dict[str, xr.Dataset]:
+    """With the description in `constant_data`, and nowhere else."""
+    names = [name for name in _compat.group_names(result) if name != SPARE]
+    groups = {n: group for n in names if (group := _compat.get_group(result, n)) is not None}
+    if not _is_described(groups.get("constant_data")):
+        groups["constant_data"] = _beside(groups.get("constant_data"), described_in(result))
+    return groups
