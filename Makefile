@@ -6,7 +6,7 @@ SOURCES = pyproject.toml $(shell find src models custom_steps -type d -not -name
 PIP = $(BIN)/python -m pip install --quiet --disable-pip-version-check
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-slow lint bench notebooks docs accuracy clean
+.PHONY: demo test test-slow lint bench notebooks docs accuracy forecasts clean
 
 demo: $(VENV)/installed
 	$(BIN)/pymc-intensity compare coal --force
@@ -27,6 +27,11 @@ bench: $(VENV)/with-bench
 
 accuracy: $(VENV)/with-bench
 	$(ONE_THREAD) $(BIN)/python benchmarks/accuracy.py
+
+# The peers limit the versions of other packages, so they get an environment of their own.
+forecasts:
+	$(MAKE) VENV=.venv-forecasts .venv-forecasts/with-forecasts
+	$(ONE_THREAD) .venv-forecasts/bin/python benchmarks/forecasts.py $(OPTIONS)
 
 notebooks: $(VENV)/with-notebooks
 	$(BIN)/python notebooks/run.py $(NOTEBOOKS)

@@ -4,6 +4,7 @@ from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.custom_steps.step import KernelStep
 from pymc_intensity.custom_steps.steps import (
+    AdditiveStep,
     ConjugateGammaStep,
     EpidemicStep,
     ErlangStep,
@@ -14,6 +15,7 @@ from pymc_intensity.custom_steps.steps import (
 )
 
 __all__ = [
+    "AdditiveStep",
     "Bundle",
     "ConjugateGammaStep",
     "EpidemicStep",

@@ -18,17 +18,17 @@ class Kernel(ABC):
     their own scale. `priors` has a row of `densities` for each of them.
     """
 
-    moves: ClassVar[tuple[str, ...]]
-    paper_moves: ClassVar[tuple[str, ...]]
+    moves: tuple[str, ...]
+    paper_moves: tuple[str, ...]
     independent: ClassVar[bool] = False
     """Whether one sweep is an independent draw, so that a second would be wasted."""
-    irreplaceable: ClassVar[bool] = False
+    irreplaceable: bool = False
     """Whether the state is such that none of PyMC's samplers could update it."""
     work_limits: ClassVar[tuple[float, float]] = 40.0, 30_000.0
     """The fewest and the most microseconds, by `sweep_cost`, that tuning gives to one draw."""
     tuning: int = 500
     """How many draws tuning needs by default."""
-    usual_sweeps: ClassVar[int] = 5
+    usual_sweeps: int = 5
     """A guess at the sweeps that tuning will give to a draw."""
     sweep_cost: float
     """Roughly the microseconds of one sweep, from the problem's size and never from a clock."""
@@ -59,6 +59,13 @@ class Kernel(ABC):
         has a value for each piece of its exposure, which is zero in the gaps and nowhere else.
         """
         raise NotImplementedError(f"{type(self).__name__} cannot take new data.")
+
+    def tilt(self, state: list[Array], hyper: Array, logs: Array) -> float | None:
+        """Multiply the rate, as nearly as it can be, by exp(`logs`) on each piece of the exposure.
+
+        Tilting by −`logs` must undo it. Returns the log-Jacobian; None if there is no such map.
+        """
+        return None
 
     @abstractmethod
     def log_density(self, state: list[Array], hyper: Array) -> float:

@@ -107,10 +107,7 @@ class KernelStep(ChainHooks, BlockedStep):
     _state_class = StepMethodState
 
     def __init_subclass__(cls) -> None:
-        rates: dict[str, Any] = {
-            f"accept_{move}": (np.float64, []) for move in cls.kernel_type.moves
-        }
-        cls.stats_dtypes_shapes = {"sweeps": (np.int64, []), **rates}
+        cls.stats_dtypes_shapes = _statistics(cls.kernel_type.moves)
         STEP_METHODS.append(cls)
 
     def __new__(cls, vars: Sequence[Tensor] | None = None, **options: Any) -> BlockedStep:
@@ -147,7 +144,10 @@ class KernelStep(ChainHooks, BlockedStep):
         assert plan is not None
         owned = _owned(plan, vars)
         self.vars = [model.rvs_to_values[variable] for variable in owned]
-        self.moves = chosen_moves(self.kernel_type, moves)
+        self.moves = chosen_moves(plan.kernel, moves)
+        # A kernel that alternates with others has their moves too.
+        self.stats_dtypes_shapes = _statistics(plan.kernel.moves)
+        self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
         self.fixed_sweeps = None if sweeps is None else positive_integer("sweeps", sweeps)
         self.kernel = copy(plan.kernel)
         self.state_names = [model.rvs_to_values[variable].name for variable in plan.state]
@@ -240,7 +240,7 @@ class KernelStep(ChainHooks, BlockedStep):
         if plan is None or plan.step is not cls:
             return Competence.INCOMPATIBLE
         # A state that no other sampler can update is always claimed, if only to refuse it.
-        stranded = cls.kernel_type.irreplaceable and var.name in [v.name for v in plan.state]
+        stranded = plan.kernel.irreplaceable and var.name in [v.name for v in plan.state]
         external = external_sampler()
         if stranded and external:
             raise ValueError(f"NUTS cannot sample {cls.name}: leave out nuts_sampler.")
@@ -249,12 +249,16 @@ class KernelStep(ChainHooks, BlockedStep):
         return Competence.INCOMPATIBLE
 
 
+def _statistics(moves: Sequence[str]) -> dict[str, Any]:
+    return {"sweeps": (np.int64, []), **{f"accept_{move}": (np.float64, []) for move in moves}}
+
+
 def _in_double(values: Array) -> Array:
     """A copy. Kernels compute in double precision, whatever PyTensor's floatX is."""
     return np.array(values, float if values.dtype.kind == "f" else None)
 
 
-def chosen_moves(kernel: type[Kernel], moves: str | Sequence[str]) -> tuple[str, ...]:
+def chosen_moves(kernel: Kernel, moves: str | Sequence[str]) -> tuple[str, ...]:
     if isinstance(moves, str) and moves in ("all", "paper"):
         return kernel.moves if moves == "all" else kernel.paper_moves
     if isinstance(moves, str) or not moves or not set(moves) <= set(kernel.moves):

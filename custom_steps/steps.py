@@ -6,6 +6,7 @@ from pymc_intensity.custom_steps.epidemic_wave.kernel import EpidemicKernel
 from pymc_intensity.custom_steps.erlang.kernel import ErlangKernel
 from pymc_intensity.custom_steps.erlang.spatial_kernel import SpatialErlangKernel
 from pymc_intensity.custom_steps.gaussian_process.kernel import SparseGPKernel
+from pymc_intensity.custom_steps.log_linear.kernel import AdditiveKernel
 from pymc_intensity.custom_steps.markov.kernel import ModulatedKernel
 from pymc_intensity.custom_steps.step import KernelStep
 
@@ -57,3 +58,10 @@ class EpidemicStep(KernelStep):
 
     name = "epidemic"
     kernel_type = EpidemicKernel
+
+
+class AdditiveStep(KernelStep):
+    """The effects, the noise and their hyperparameters, and any other model's trend."""
+
+    name = "additive"
+    kernel_type = AdditiveKernel

@@ -9,6 +9,7 @@ from pymc_intensity.models.distributions import lomax, scaled_sigmoid
 from pymc_intensity.models.epidemic_wave.model import epidemic
 from pymc_intensity.models.erlang.model import erlang_mixture
 from pymc_intensity.models.gaussian_process.model import sparse_gp
+from pymc_intensity.models.log_linear.model import additive
 from pymc_intensity.models.markov import forms as forms
 from pymc_intensity.models.markov.model import markov_modulated
 from pymc_intensity.models.marks import add_marks
@@ -18,6 +19,7 @@ from pymc_intensity.models.recipe import ZOO, zoo_model
 for _model in (
     independent_gamma,
     gamma_chain,
+    additive,
     sparse_gp,
     markov_modulated,
     erlang_mixture,
@@ -32,6 +34,7 @@ __all__ = [
     "Curve",
     "UnsuitableDataError",
     "add_marks",
+    "additive",
     "binned_gp",
     "epidemic",
     "erlang_mixture",

@@ -1,6 +1,9 @@
 """What every model is built with: its hyperparameters, its likelihood and its description."""
 
+import inspect
 from collections.abc import Callable
+from contextvars import ContextVar
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,15 +13,20 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 
 from pymc_intensity.custom_steps import densities
-from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Tensor
+from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, Tensor
 from pymc_intensity.custom_steps.kernel import Kernel
+from pymc_intensity.custom_steps.negative_binomial import successes_and_chance
+from pymc_intensity.custom_steps.overdispersed import OverdispersedKernel
 from pymc_intensity.custom_steps.step import KernelStep, Plan
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.axis import AXIS_NAMES
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.likelihood import Likelihood
+from pymc_intensity.events.record import Record
 from pymc_intensity.models.curve import Curve
 from pymc_intensity.models.distributions import CellEvents, Distribution
+from pymc_intensity.models.overdispersion import Overdispersed
+from pymc_intensity.models.part import Part
 from pymc_intensity.models.priors import prior_row
 
 MANY_EVENTS = 2000
@@ -61,6 +69,9 @@ def is_prior(value: object) -> bool:
     return isinstance(value, pt.TensorVariable)
 
 
+_host: ContextVar[tuple["Builder", Part] | None] = ContextVar("host", default=None)
+
+
 class Builder:
     """Builds one model: add hyperparameters and variables, `observe` the events, then `finish`.
 
@@ -80,9 +91,39 @@ class Builder:
             )
         self.name, self.events, self.record = name, events, events.record
         self.seen = events._seen or self.record
-        self.model = pm.Model(coords={"cell": np.arange(len(self.seen.cells))}, model=None)
-        self.fixed: dict[str, float] = {}
-        self.priors: dict[str, Hyperparameter] = {}
+        self.host: Builder | None
+        self.host, self.part = _host.get() or (None, Part(self.seen))
+        self.excess: Hyperparameter | None = None
+        self.step: tuple[type[KernelStep], list[Tensor]] | None = None
+        self.fixed: dict[str, float] = self.host.fixed if self.host else {}
+        self.priors: dict[str, Hyperparameter] = self.host.priors if self.host else {}
+        coords = {"cell": np.arange(len(self.seen.cells))}
+        self.model: pm.Model = self.host.model if self.host else pm.Model(coords=coords, model=None)
+
+    def overdisperse(self, overdispersed: bool, overdispersion: Prior | None) -> None:
+        """Honour these two options of a model. Call it before `observe`.
+
+        The likelihood, the step and the curve then all take the counts as negative binomial.
+        """
+        if overdispersed not in (True, False):
+            raise ValueError(f"overdispersed must be True or False, not {overdispersed!r}.")
+        if (overdispersed and not self.record.is_counts) or (
+            overdispersion is not None and not overdispersed
+        ):
+            raise ValueError("Overdispersion needs counts per interval, and overdispersed=True.")
+        if overdispersed:
+            prior = pm.LogNormal.dist(0, 2.5) if overdispersion is None else overdispersion
+            self.excess = self.hyperparameter("overdispersion", prior)
+
+    def embed(self, build: Callable[..., pm.Model], seen: Record, options: dict[str, Any]) -> Part:
+        """Add another model's variables, as if it observed `seen`, but not its likelihood."""
+        events, part = copy(self.events), Part(seen)
+        events._seen, token = seen, _host.set((self, part))
+        try:
+            inspect.unwrap(build)(events, **options)
+        finally:
+            _host.reset(token)
+        return part
 
     def hyperparameter(self, name: str, value: object, positive: bool = True) -> Hyperparameter:
         """A number, which fixes it, or a PyMC `.dist()`, which becomes its prior."""
@@ -118,6 +159,8 @@ class Builder:
         if record.breaks is not None:  # only intervals far finer than any model's detail
             fine = np.diff(record.breaks)[record.counts != 0] < record.length / MANY_EVENTS
             many = many and bool(fine.all())
+        if record.breaks is not None and (self.excess or self.host):
+            return False  # each interval's own mean is needed
         possible = record.ndim == 1 and record.n_events > 0 and (many or record.breaks is None)
         return possible and (many if summarise is None else summarise)
 
@@ -143,8 +186,14 @@ class Builder:
 
     def observe_cells(self, expected: Tensor, terms: Tensor) -> None:
         """Add the likelihood from each cell's expected count and log-likelihood."""
-        counts = self.seen.cells.counts
-        variable = CellEvents.dist(expected, terms, counts)
+        self.part.expected, self.part.terms, counts = expected, terms, self.seen.cells.counts
+        if self.host:
+            return
+        if self.excess is None:
+            variable = CellEvents.dist(expected, terms, counts)
+        else:
+            n, p = successes_and_chance(expected, self.excess.tensor)
+            variable = pm.NegativeBinomial.dist(n=n, p=p, shape=len(counts))
         self.model.register_rv(variable, "events", observed=counts, dims=("cell",))
 
     def use_step(
@@ -155,9 +204,22 @@ class Builder:
         hyper: list[Hyperparameter],
     ) -> None:
         """Give `state` and `hyper` to a kernel, which accounts for all terms added so far."""
-        Plan(self.model, kernel, step, state, hyper, self.model.basic_RVs).attach()
+        self.part.kernel, self.part.state, self.part.hyper = kernel, state, hyper
+        self.step = step, self.model.basic_RVs
 
     def finish(self, curve: Curve, **settings: Any) -> pm.Model:
+        part = self.part
+        part.curve, kernel, hyper = curve, part.kernel, part.hyper
+        if self.host:
+            return self.model
+        if self.excess is not None and not curve.overdispersed:
+            curve, settings = Overdispersed([curve], self.fixed), settings | {"overdispersed": True}
+            kernel, hyper = (
+                kernel and OverdispersedKernel(part.rate(self.model)),
+                [*hyper, self.excess],
+            )
+        if self.step is not None and kernel is not None:
+            Plan(self.model, kernel, self.step[0], part.state, hyper, self.step[1]).attach()
         self.model["events"].tag.intensity_description = Description(
             self.name, self.events, curve, self.fixed | settings, self.priors, self.model.basic_RVs
         )

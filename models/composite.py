@@ -13,7 +13,7 @@ from pymc_intensity.events.exposure import locate, merge_edges, midpoints
 from pymc_intensity.events.likelihood import summing_matrix
 from pymc_intensity.events.record import Record
 from pymc_intensity.models.curve import Curve, unpacked
-from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.models.curve_roles import Draws, Outlook, Profile, Regimes
 from pymc_intensity.models.quadrature import Rule
 
 
@@ -64,12 +64,28 @@ class Combination(Composite):
     def cautions(self, draws: Draws, record: Record) -> list[str]:
         return [text for member in self.members for text in member.cautions(draws, record)]
 
-    def continued(
-        self, draws: Draws, length: float, until: float, rng: np.random.Generator
+    @property
+    def added(self) -> tuple[str, ...]:
+        return tuple(name for member in self.members for name in member.added)
+
+    def derived(self, draws: Draws, record: Record) -> dict[str, tuple[tuple[str, ...], Array]]:
+        return {k: v for member in self.members for k, v in member.derived(draws, record).items()}
+
+    def regimes(self, draws: Draws) -> Regimes | None:
+        return next(filter(None, (member.regimes(draws) for member in self.members)), None)
+
+    def coefficients(self, draws: Draws) -> dict[str, Array]:
+        return {k: v for member in self.members for k, v in member.coefficients(draws).items()}
+
+    def profiles(self, draws: Draws) -> dict[str, Profile]:
+        return {k: v for member in self.members for k, v in member.profiles(draws).items()}
+
+    def projected(
+        self, draws: Draws, outlook: Outlook, rng: np.random.Generator
     ) -> tuple[Self, Draws]:
         members, ahead = [], dict(draws)
         for member in self.members:
-            member, own = member.continued(draws, length, until, rng)
+            member, own = member.projected(draws, outlook, rng)
             members.append(member)
             ahead |= {name: own[name] for name in member.variables}
         return replace(self, members=members), ahead
@@ -99,6 +115,21 @@ class Product(Combination):
     def __post_init__(self) -> None:
         if sum(member.jumps is None for member in self.members) > 1 and not self.density > 0:
             raise ValueError("A product of several smooth curves needs a density of nodes.")
+
+    @property
+    def overdispersed(self) -> bool:
+        return any(member.overdispersed for member in self.members)
+
+    def overdispersion(self, draws: Draws) -> Array | None:
+        return next((m.overdispersion(draws) for m in self.members if m.overdispersed), None)
+
+    def factors(self, draws: Draws, points: Array) -> dict[str, Array]:
+        """A member that has no parts is the trend."""
+        parts: dict[str, Array] = {}
+        for member in self.members:
+            own = member.factors(draws, points) or {"trend": member.log_intensity(draws, points)}
+            parts |= {name: parts.get(name, 0) + logs for name, logs in own.items()}
+        return parts
 
     def log_intensity(self, draws: Draws, points: Array) -> Array:
         return np.sum([member.log_intensity(draws, points) for member in self.members], axis=0)

@@ -10,7 +10,10 @@ from typing import TYPE_CHECKING, ClassVar, Self, TypeAlias
 
 import numpy as np
 
+from pymc_intensity.custom_steps.negative_binomial import log_probabilities
+from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.checks import Array
+from pymc_intensity.events.covariates import Covariates
 from pymc_intensity.events.likelihood import Likelihood
 from pymc_intensity.events.record import Record, product_points
 
@@ -32,6 +35,38 @@ class Regimes:
     def segments(self, at: Array) -> Array:
         """By (draw, time), the segment that holds it."""
         return np.array([row.searchsorted(at, "right") - 1 for row in self.times])
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """The time from the window's end, at `start`, to the end of a longer `axis`.
+
+    `edges` cut it into the data's usual intervals, and wherever the future `covariates` change.
+    """
+
+    axis: Axis
+    start: float
+    edges: Array
+    covariates: Covariates | None = None
+
+    @property
+    def end(self) -> float:
+        return float(self.axis.lengths[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """A factor of the rate along an axis of its own, by (draw, group, position).
+
+    A cycle has its `period`, and its positions are phases from 0 to that, in the events' unit.
+    """
+
+    along: str
+    positions: Array
+    values: Array
+    groups: list[str]
+    period: float = 0.0
+    months: int = 0
 
 
 class Evaluation(ABC):
@@ -77,6 +112,11 @@ class Scoring(Evaluation):
 
     def cell_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:
         """A function for each cell's log-likelihood, and how many numbers it handles per draw."""
+        if self.overdispersed and record.is_counts:
+            means, counts = self.cell_means(record), record.cells.counts
+            return lambda d: log_probabilities(counts, means(d), self.overdispersion(d))[
+                0
+            ], 3 * len(counts)
         likelihood = self.likelihood(record)
 
         def terms(draws: Draws) -> Array:
@@ -84,6 +124,16 @@ class Scoring(Evaluation):
             return likelihood.terms(logs, self.integrals(draws, likelihood.edges))
 
         return terms, len(likelihood.points) + len(likelihood.piece_cells)
+
+    def cell_means(self, record: Record) -> Callable[[Draws], Array]:
+        """A function for each cell's ∫ λ e."""
+        parts = Likelihood.of(record)
+        return lambda draws: parts.expected(self.integrals(draws, parts.edges))
+
+    @property
+    def overdispersed(self) -> bool:
+        """Whether counts are scored as negative binomial, with the `overdispersion`."""
+        return False
 
     def overdispersion(self, draws: Draws) -> Array | None:
         """By draw, a count's variance over its mean, less 1; None for Poisson counts."""
@@ -119,6 +169,12 @@ class Forecasting:
         """A curve and draws that hold from the window's `length` on to `until`."""
         raise NotImplementedError(self.no_forecast)
 
+    def projected(
+        self, draws: Draws, outlook: Outlook, rng: np.random.Generator
+    ) -> tuple["Curve", Draws]:
+        """`continued`, for a curve that needs to know more of the future than its length."""
+        return self.continued(draws, outlook.start, outlook.end, rng)
+
 
 class Reporting:
     """What a result says beside the rate. By default it says nothing."""
@@ -127,6 +183,10 @@ class Reporting:
     """Variables whose convergence is judged through the curve that they make."""
     adds: ClassVar[tuple[str, ...]] = ()
     """The names of the variables that are `derived`."""
+
+    @property
+    def added(self) -> tuple[str, ...]:
+        return self.adds
 
     def is_latent(self, name: str) -> bool:
         return name in self.latent
@@ -138,6 +198,18 @@ class Reporting:
     def regimes(self, draws: Draws) -> Regimes | None:
         """The forms that the curve passes through, if it has such."""
         return None
+
+    def coefficients(self, draws: Draws) -> dict[str, Array]:
+        """By term, the change in the log-rate per unit of a covariate."""
+        return {}
+
+    def factors(self, draws: Draws, points: Array) -> dict[str, Array]:
+        """By name, the logs at (n, d) points of any parts that multiply to the rate."""
+        return {}
+
+    def profiles(self, draws: Draws) -> dict[str, Profile]:
+        """Those of the `factors` that are functions of a phase or of one covariate."""
+        return {}
 
     def inherited_diagnostics(self) -> dict[str, list[float]]:
         """The R-hat and ESS of the fits that the draws were taken from, by name."""

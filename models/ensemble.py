@@ -9,7 +9,7 @@ import numpy as np
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.record import Record
 from pymc_intensity.models.composite import Composite, member_name
-from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.models.curve_roles import Draws, Outlook
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,13 +82,13 @@ class Ensemble(Composite):
     def known_loo(self, record: Record) -> tuple[Array, Array]:
         return self.loo, self.pareto_k
 
-    def continued(
-        self, draws: Draws, length: float, until: float, rng: np.random.Generator
+    def projected(
+        self, draws: Draws, outlook: Outlook, rng: np.random.Generator
     ) -> tuple[Self, Draws]:
         members, ahead = [], {"member": draws["member"]}
         for k, _, own in self._parts(draws, everywhere=True):
             try:
-                member, own = self.members[k].continued(own, length, until, rng)
+                member, own = self.members[k].projected(own, outlook, rng)
             except NotImplementedError as reason:
                 raise NotImplementedError(f"Its {self.members[k].kind} cannot. {reason}") from None
             members.append(member)

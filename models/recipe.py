@@ -2,7 +2,8 @@
 
 import datetime as dt
 import functools
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from typing import Any, TypeVar, cast
 
@@ -11,9 +12,11 @@ import pandas as pd
 import pymc as pm
 
 from pymc_intensity.events import Events, checks
-from pymc_intensity.models.builder import description_of, is_prior
+from pymc_intensity.events.record import Record
+from pymc_intensity.models.builder import Builder, description_of, is_prior
 from pymc_intensity.models.gaussian_process.inducing import InducingPoints
 from pymc_intensity.models.markov.forms import FORMS, Form
+from pymc_intensity.models.part import Part
 from pymc_intensity.models.priors import PRIORS, constant_parameters
 
 Build = TypeVar("Build", bound=Callable[..., pm.Model])
@@ -45,6 +48,18 @@ def zoo_model(build: Build) -> Build:
     return cast(Build, remembering)
 
 
+def embedded(builder: Builder, name: Any, seen: Record, options: Mapping[str, Any] | None) -> Part:
+    """A model of the zoo as the Poisson rate within the one that `builder` builds."""
+    options = dict(options or {})
+    if {"overdispersed", "overdispersion"} & set(options):
+        raise ValueError(
+            f"Overdispersion is an option of {builder.name} itself, not of its {name}."
+        )
+    if "overdispersed" in inspect.signature(ZOO[name]).parameters:
+        options["overdispersed"] = False
+    return builder.embed(ZOO[name], seen, options)
+
+
 def encode(value: Any) -> Any:
     """Raises a TypeError for what has no such form."""
     if isinstance(value, dt.timedelta | np.timedelta64):
@@ -53,6 +68,8 @@ def encode(value: Any) -> Any:
         return {"datetime": pd.Timestamp(value).isoformat()}
     if value is None or isinstance(value, str | bool | int | float | np.generic):
         return value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, Mapping):
+        return {"options": {str(name): encode(entry) for name, entry in value.items()}}
     if isinstance(value, InducingPoints):
         return encode(value.points)
     if isinstance(value, Form):
@@ -75,6 +92,8 @@ def decode(value: Any) -> Any:
         return [decode(entry) for entry in value]
     if not isinstance(value, dict):
         return value
+    if "options" in value:
+        return {name: decode(entry) for name, entry in value["options"].items()}
     if "form" in value:
         return FORMS[value["form"]](**{name: decode(entry) for name, entry in value["of"].items()})
     if "prior" in value:

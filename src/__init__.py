@@ -24,8 +24,10 @@ from pymc_intensity.workflow.fit import events_of
 from pymc_intensity.workflow.fitting.extension import extend
 from pymc_intensity.workflow.fitting.sampling import sample
 from pymc_intensity.workflow.many.series import sample_many
+from pymc_intensity.workflow.plots.backtest import plot_backtest
 from pymc_intensity.workflow.plots.changes import plot_changes
 from pymc_intensity.workflow.plots.comparison import plot_advantage, plot_curves
+from pymc_intensity.workflow.plots.components import plot_components
 from pymc_intensity.workflow.plots.contrast import plot_contrast
 from pymc_intensity.workflow.plots.curves import plot_intensity
 from pymc_intensity.workflow.plots.forecast import plot_forecast
@@ -33,10 +35,12 @@ from pymc_intensity.workflow.plots.maps import plot_map, plot_marginal
 from pymc_intensity.workflow.plots.marks import plot_marks
 from pymc_intensity.workflow.plots.parameters import plot_hyperparameters, plot_prior, plot_weights
 from pymc_intensity.workflow.predictive import simulate_events
+from pymc_intensity.workflow.scoring.backtest import backtest
 from pymc_intensity.workflow.scoring.comparison import compare, stack
 from pymc_intensity.workflow.scoring.scores import LooWarning, kfold, loo, score
 from pymc_intensity.workflow.scoring.zoo import fit_all
 from pymc_intensity.workflow.summaries.changes import change_times, form_probability
+from pymc_intensity.workflow.summaries.components import coefficient_table, coefficients, components
 from pymc_intensity.workflow.summaries.contrast import contrast
 from pymc_intensity.workflow.summaries.derived import (
     cumulative_intensity,
@@ -64,11 +68,15 @@ __all__ = [
     "IntensityWarning",
     "LooWarning",
     "RunawayError",
+    "backtest",
     "bin_evidence",
     "category_intensity",
     "change_times",
     "check",
+    "coefficient_table",
+    "coefficients",
     "compare",
+    "components",
     "conjugate_posterior",
     "contrast",
     "count_events",
@@ -98,7 +106,9 @@ __all__ = [
     "models",
     "peak",
     "plot_advantage",
+    "plot_backtest",
     "plot_changes",
+    "plot_components",
     "plot_contrast",
     "plot_curves",
     "plot_forecast",

@@ -29,3 +29,9 @@ Epoch: TypeAlias = Literal["s", "ms", "us", "ns", "excel", False]
 
 
 Table: TypeAlias = FilePath | IO[str] | IO[bytes] | pd.DataFrame | pd.Series
+
+
+Frame: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, ArrayLike]
+"""Covariates: named columns of numbers or categories."""
+Amounts: TypeAlias = ArrayLike | pd.Series
+"""An exposure: one number, one for each interval, or a Series indexed by time."""

@@ -118,6 +118,10 @@ class GammaChainKernel(Kernel):
             self.tuned += 1
             _recentre(self.centre, state[0], self.shift, 3 / (3 + self.tuned), self.chain)
 
+    def tilt(self, state: list[Array], hyper: Array, logs: Array) -> float:
+        state[0] += self.layout.means(logs)
+        return 0.0
+
     def log_density(self, state: list[Array], hyper: Array) -> float:
         return log_joint(state[0] - self.shift, hyper, self.chain) - self.log_jacobian(hyper)
 

@@ -16,6 +16,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from pymc_intensity.custom_steps import dense, proposals, vector
 from pymc_intensity.custom_steps.bundle import zeros
@@ -152,6 +153,16 @@ class SparseGPKernel(Kernel):
         unused, z = np.ones(4, np.uint64), state[0].copy()
         value = sweep(unused, z, hyper, self.chain, self.ledger, 0, 0, False, False)
         return value + log_priors_of_logs(self.priors, hyper) - self.log_jacobian(hyper)
+
+    def tilt(self, state: list[Array], hyper: Array, logs: Array) -> float:
+        """By a ridge regression at the nodes, so that rough `logs` cost the prior little."""
+        self.log_density(state, hyper)  # which brings the basis up to date
+        basis, weights = bases(self.chain)[0], self.layout.problem.weights
+        features = hyper[0] * solve_triangular(basis.root, basis.cross, lower=True)
+        weighted = features * weights
+        precision = weighted @ features.T + np.eye(len(features))
+        state[0] += np.linalg.solve(precision, weighted @ logs[self.layout.node_pieces])
+        return 0.0
 
     def probes(self, state: list[Array], hyper: Array) -> Array:
         return super().probes([self.chain.work.f], hyper)

@@ -175,6 +175,16 @@ class ModulatedKernel(Kernel):
             return "each row of transitions must hold probabilities that add up to 1"
         return None
 
+    def tilt(self, state: list[Array], hyper: Array, logs: Array) -> float:
+        """Each visit that has a level of its own takes the mean of `logs` over it."""
+        path, edges = state[0][: np.sum(state[0][:, FORM] >= 0)], self.record.exposure.edges
+        ends, running = np.append(path[:, 0], self.length), np.cumsum(logs * np.diff(edges))
+        sums = np.diff(np.interp(ends, edges, np.append(0, running)))
+        own = self.table.options[path[:, FORM].astype(int)] == density.FROM_GAMMA
+        means = own * sums / np.maximum(np.diff(ends), 1e-300)
+        path[:, FRESH] *= np.exp(means)
+        return float(means.sum())
+
     def _set(self, state: list[Array], hyper: Array) -> None:
         self.chain.values.flat[:] = hyper
         if len(state) > 1:

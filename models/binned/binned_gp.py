@@ -23,6 +23,7 @@ from pymc_intensity.models.curve import Curve
 from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.distributions import Distribution
 from pymc_intensity.models.gaussian_process.covariance import Covariance, gp_hyperparameters
+from pymc_intensity.models.overdispersion import rough_dispersion
 from pymc_intensity.models.recipe import zoo_model
 
 MOST_BY_DEFAULT, PLANE_BINS = 100, 16
@@ -110,6 +111,8 @@ def binned_gp(
     amplitude: Prior | None = None,
     length_scale: Prior | Length | Sequence[Prior] | None = None,
     periodic: bool | None = None,
+    overdispersed: bool = False,
+    overdispersion: Prior | None = None,
 ) -> pm.Model:
     """A rate that is constant on a regular grid, whose log is a level plus a Matérn 3/2 process.
 
@@ -124,6 +127,10 @@ def binned_gp(
         By default as for `gamma_chain` but at most 100, and 16 by 16 in the plane.
     amplitude, length_scale, periodic
         As for `sparse_gp`, but the amplitude is by default half-normal with scale 1.5.
+    overdispersed : bool
+        Whether counts are negative binomial, with a variance of (1 + φ) times their mean.
+    overdispersion : number or distribution
+        φ. By default log-normal around 1, and wide.
 
     Examples
     --------
@@ -132,6 +139,7 @@ def binned_gp(
     [amplitude, length_scale, waves]
     """
     builder = Builder("binned_gp", events, dimensions=(1, 2))
+    builder.overdisperse(overdispersed, overdispersion)
     record, model = builder.record, builder.model
     ring = Covariance.chosen(record, "matern32", periodic).period > 0
     edges = _edges(events, bins)
@@ -148,7 +156,10 @@ def binned_gp(
     usual = expansion(typical, sites)[1].eval(mode="FAST_COMPILE")
     # The last normal is the intercept's. Without it, the data's own mean would pin the total.
     root = np.pad(reduce(np.kron, bases) * usual, [(0, 0), (0, 1)], constant_values=LEVEL_SPREAD)
-    order, guide = _guide(record, edges, root, pt.concatenate([hyper[0] * spreads / usual, [1.0]]))
+    gains = pt.concatenate([hyper[0] * spreads / usual, [1.0]])
+    order, guide = _guide(
+        record, edges, root, gains, rough_dispersion(record) if overdispersed else 1.0
+    )
     model.add_coord("wave", np.arange(len(order)))
     with model:
         waves = model.register_rv(GuidedNormals.dist(*guide), "waves", dims=("wave",))
@@ -196,7 +207,9 @@ def _ring_waves(lengths: Any, sites: list[Array]) -> tuple[list[Array], Any]:
     return [basis], pt.sqrt(kernel.power_spectral_density(pt.as_tensor(frequencies[:, None])))
 
 
-def _guide(record: Record, edges: list[Array], root: Array, gains: Tensor) -> tuple[Array, Any]:
+def _guide(
+    record: Record, edges: list[Array], root: Array, gains: Tensor, dispersion: float
+) -> tuple[Array, Any]:
     """The waves in order of the data's hold on them, and `GuidedNormals`' parameters.
 
     The bins' log-rates are `root` @ (`gains` · normals), and the approximation is taken where the
@@ -207,6 +220,7 @@ def _guide(record: Record, edges: list[Array], root: Array, gains: Tensor) -> tu
     else:
         counts = np.histogramdd(record.tallies[0], edges)[0].ravel()
         exposure = np.ones(len(counts))
+    counts = counts / dispersion
     flat, covariance = exposure * max(counts.sum(), 1) / exposure.sum(), root @ root.T
     logs = np.log((counts + 0.5) / (flat + 0.5))
     for _ in range(10):  # Newton's method

@@ -29,6 +29,8 @@ def gamma_chain(
     first_shape: float = 0.1,
     first_rate: float | None = None,
     periodic: bool | None = None,
+    overdispersed: bool = False,
+    overdispersion: Prior | None = None,
 ) -> pm.Model:
     """A rate that is constant on bins, with neighbouring bins tied together.
 
@@ -49,6 +51,10 @@ def gamma_chain(
         α₁ and β₁, of the first bin's gamma prior. By default its mean is the events' mean rate.
     periodic : bool
         Whether the last bin is tied to the first. By default, whether the events are folded.
+    overdispersed : bool
+        Whether counts are negative binomial, with a variance of (1 + φ) times their mean.
+    overdispersion : number or distribution
+        φ. By default log-normal around 1, and wide.
 
     Examples
     --------
@@ -57,6 +63,7 @@ def gamma_chain(
     [smoothness, heights]
     """
     builder = Builder("gamma_chain", events)
+    builder.overdisperse(overdispersed, overdispersion)
     record = builder.record
     if bins is None:
         edges = binning.even_edges(record, binning.default_number(record))

@@ -80,6 +80,16 @@ class IndependentBins(Curve):
 
         return terms, cells + len(self.shape)
 
+    def cell_means(self, record: Record) -> Callable[[Draws], Array]:
+        known: dict[bytes, Callable[[Draws], Array]] = {}
+
+        def of_partition(curve: Piecewise, draws: Draws) -> Array:
+            if (key := curve.edges.tobytes()) not in known:
+                known[key] = curve.cell_means(record)
+            return known[key](draws)
+
+        return lambda draws: self._by_partition(draws, len(record.cells), of_partition)
+
     def exact_loo(self, record: Record) -> Array | None:
         """The marginal likelihood of all cells over that of all but one."""
         if not self.exact:

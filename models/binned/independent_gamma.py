@@ -12,6 +12,7 @@ from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, T
 from pymc_intensity.events import Events
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.layout import BinLayout
+from pymc_intensity.models.binned import bins as binning
 from pymc_intensity.models.binned import partitions
 from pymc_intensity.models.binned.independent_curve import IndependentBins
 from pymc_intensity.models.binned.piecewise import observe_piecewise
@@ -26,6 +27,8 @@ def independent_gamma(
     bins: Prior | Positions | None = None,
     shape: Prior | ArrayLike = 1.0,
     rate: Prior | ArrayLike | None = None,
+    overdispersed: bool = False,
+    overdispersion: Prior | None = None,
 ) -> pm.Model:
     """A Bayesian histogram: a rate that is constant on bins, each with its own gamma prior.
 
@@ -45,6 +48,10 @@ def independent_gamma(
     rate : number, one per bin, distribution or "empirical"
         β, the prior's weight in exposure, so that α/β is the prior mean of the rate. By default
         that mean is the events' mean rate; "empirical" solves Eq. (7).
+    overdispersed : bool
+        Whether counts are negative binomial, with a variance of (1 + φ) times their mean.
+    overdispersion : number or distribution
+        φ. By default log-normal around 1, and wide.
 
     Examples
     --------
@@ -53,7 +60,15 @@ def independent_gamma(
     [bins, heights]
     """
     builder = Builder("independent_gamma", events)
+    builder.overdisperse(overdispersed, overdispersion)
     model, record = builder.model, builder.record
+    if overdispersed and isinstance(bins, str):
+        raise ValueError(
+            "Empirical Bayes chooses bins for Poisson counts: give a number or a prior."
+        )
+    if overdispersed and bins is None:  # only a bin of several counts shows how they vary
+        number = min(binning.default_number(record), max(1, len(record.cells) // 4))
+        bins = len(binning.even_edges(record, number)) - 1
     # A random shape or rate multiplies a stand-in; a default rate follows the shape.
     hyper = [
         Hyperparameter(variable=builder.hyperparameter(name, value).variable)

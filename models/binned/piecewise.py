@@ -42,6 +42,18 @@ class Piecewise(Curve):
     def integrals(self, draws: Draws, edges: tuple[Array, ...]) -> Array:
         return draws["heights"] @ overlaps(self.edges, edges[0])
 
+    def cell_means(self, record: Record) -> Callable[[Draws], Array]:
+        shared = BinTable.of(record, self.edges).exposure
+        bins, cells, matrix = shared.row.astype(np.intp), shared.col.astype(np.intp), shared.tocsr()
+
+        def means(draws: Draws) -> Array:
+            heights = draws["heights"]
+            if len(heights) > 1:
+                return heights @ matrix
+            return np.bincount(cells, heights[0][bins] * shared.data)[None]  # far quicker for one
+
+        return means
+
     def cell_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:
         # An interval's count cannot be shared out among the bins that it straddles.
         if (np.abs(record.nearest_breaks(self.edges) - self.edges) > 4 * record.tolerance[0]).any():

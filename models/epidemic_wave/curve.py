@@ -1,6 +1,5 @@
 """The curve of one epidemic wave."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -8,9 +7,7 @@ import numpy as np
 
 from pymc_intensity.custom_steps.epidemic_wave import wave as epidemic_wave
 from pymc_intensity.custom_steps.epidemic_wave.wave import CHANGE, NAMES, OVERDISPERSION
-from pymc_intensity.custom_steps.negative_binomial import count_distribution
 from pymc_intensity.events.checks import Array
-from pymc_intensity.events.likelihood import Likelihood
 from pymc_intensity.events.record import Record
 from pymc_intensity.models.curve import Curve, value_of
 from pymc_intensity.models.curve_roles import Draws, Regimes
@@ -43,21 +40,11 @@ class Wave(Curve):
         return epidemic_wave.evaluate(self._hyper(draws), self.freedom, np.array(edges[0]), True)
 
     def overdispersion(self, draws: Draws) -> Array | None:
-        return (
-            None if self.fixed.get("overdispersion") == 0 else self._hyper(draws)[:, OVERDISPERSION]
-        )
+        return self._hyper(draws)[:, OVERDISPERSION] if self.overdispersed else None
 
-    def cell_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:
-        if self.fixed.get("overdispersion") == 0 or not record.is_counts:
-            return super().cell_terms(record)
-        parts = Likelihood.of(record)
-
-        def terms(draws: Draws) -> Array:
-            expected = parts.expected(self.integrals(draws, parts.edges))
-            law = count_distribution(expected, self.overdispersion(draws))
-            return law.logpmf(record.cells.counts)
-
-        return terms, len(parts.piece_cells)
+    @property
+    def overdispersed(self) -> bool:
+        return self.fixed.get("overdispersion") != 0
 
     def regimes(self, draws: Draws) -> Regimes:
         times = self._hyper(draws)[:, CHANGE, None] * [0, 1]

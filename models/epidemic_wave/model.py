@@ -13,13 +13,11 @@ from pymc_intensity.custom_steps.epidemic_wave import wave as epidemic_wave
 from pymc_intensity.custom_steps.epidemic_wave.kernel import EpidemicKernel
 from pymc_intensity.custom_steps.epidemic_wave.wave import FLOOR, NAMES
 from pymc_intensity.custom_steps.hyperparameters import Prior, Tensor
-from pymc_intensity.custom_steps.negative_binomial import successes_and_chance
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.layout import PointLayout
-from pymc_intensity.events.likelihood import Likelihood
 from pymc_intensity.events.record import Record
-from pymc_intensity.models.builder import Builder, UnsuitableDataError, is_prior, sum_by
+from pymc_intensity.models.builder import Builder, UnsuitableDataError, is_prior
 from pymc_intensity.models.epidemic_wave.curve import Wave
 from pymc_intensity.models.recipe import zoo_model
 
@@ -116,6 +114,7 @@ def epidemic(
         hyper.append(
             builder.hyperparameter(name, value, positive=not absent and "offset" not in name)
         )
+    builder.excess = None if hyper[-1].value == 0 else hyper[-1]  # which its own kernel updates
     _observe(builder, freedom, [h.tensor for h in hyper])
 
     curve = Wave(freedom, builder.fixed, summarise=not overdispersed and builder.summarising(None))
@@ -145,7 +144,7 @@ def _layout(builder: Builder, summarise: bool) -> PointLayout:
 
 def _observe(builder: Builder, freedom: int, hyper: list[Tensor]) -> None:
     height, baseline, growth_slope, growth_offset = hyper[:FLOOR]
-    floor, decay_slope, decay_offset, change, excess = hyper[FLOOR:]
+    floor, decay_slope, decay_offset, change, _ = hyper[FLOOR:]
     top = epidemic_wave.top_density(freedom)
 
     def distribution(x: Tensor) -> Tensor:
@@ -184,11 +183,4 @@ def _observe(builder: Builder, freedom: int, hyper: list[Tensor]) -> None:
         decay = masses(pt.maximum(edges[0] - change, 0), floor, drop, decay_offset, -fall)
         return pt.maximum(growth + decay, 1e-300)
 
-    if builder.fixed.get("overdispersion") == 0:
-        builder.observe(log_intensity, integrals)
-        return
-    parts, cells = Likelihood.of(builder.seen), builder.seen.cells
-    expected = sum_by(integrals(parts.edges) * parts.piece_exposure, parts.piece_cells, len(cells))
-    n, p = successes_and_chance(expected, excess)
-    with builder.model:
-        pm.NegativeBinomial("events", n=n, p=p, observed=cells.counts, dims="cell")
+    builder.observe(log_intensity, integrals)

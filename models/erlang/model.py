@@ -31,6 +31,8 @@ def erlang_mixture(
     precision: Prior | None = None,
     spacing: Prior | None = None,
     summarise: bool | None = None,
+    overdispersed: bool = False,
+    overdispersion: Prior | None = None,
 ) -> pm.Model:
     """A smooth rate: Erlang densities of rising shape, weighted by a gamma process.
 
@@ -54,6 +56,10 @@ def erlang_mixture(
     summarise : bool
         Whether sums over exact times use two points per short interval, at a cost that does not
         grow with the events. By default beyond 2,000 events.
+    overdispersed : bool
+        Whether counts are negative binomial, with a variance of (1 + φ) times their mean.
+    overdispersion : number or distribution
+        φ. By default log-normal around 1, and wide.
 
     Examples
     --------
@@ -62,6 +68,7 @@ def erlang_mixture(
     [precision, spacing, scale, log_weights]
     """
     builder = Builder("erlang_mixture", events, dimensions=(1, 2))
+    builder.overdisperse(overdispersed, overdispersion)
     record, planar = builder.record, events.ndim == 2
     # A Lomax of shape 2 exceeds x with probability (1 + x/d)^(−2).
     lomax_scales = record.lengths / ((1 - 0.999 ** (1 / events.ndim)) ** -0.5 - 1)

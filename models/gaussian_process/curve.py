@@ -112,6 +112,13 @@ class ConditionalMean(Curve):
 
         return terms, len(rule.nodes) + len(whole.nodes) + len(parts.points)
 
+    def cell_means(self, record: Record) -> Callable[[Draws], Array]:
+        """By the likelihood's own rule."""
+        parts = Likelihood.of(record)
+        rule = Rule.over(parts.edges, self.densities)
+        matrix = rule.matrix
+        return lambda d: parts.expected(np.exp(self.log_intensity_on_grid(d, rule.sides)) @ matrix)
+
     def derived(self, draws: Draws, record: Record) -> dict[str, tuple[tuple[str, ...], Array]]:
         return {"inducing_values": (("inducing",), self.conditional_mean(draws, self.inducing))}
 

@@ -49,6 +49,8 @@ def sparse_gp(
     likelihood: str = "conditional_mean",
     nodes_per_scale: float | None = None,
     summarise: bool | None = None,
+    overdispersed: bool = False,
+    overdispersion: Prior | None = None,
 ) -> pm.Model:
     """A smooth rate, whose logarithm is a Gaussian process's mean given its inducing values.
 
@@ -78,6 +80,10 @@ def sparse_gp(
         Gauss–Legendre nodes per shortest length scale, on each axis: 4, 3 or 2.5 by dimension.
     summarise : bool
         As for `erlang_mixture`.
+    overdispersed : bool
+        Whether counts are negative binomial, with a variance of (1 + φ) times their mean.
+    overdispersion : number or distribution
+        φ. By default log-normal around 1, and wide.
 
     Examples
     --------
@@ -86,6 +92,7 @@ def sparse_gp(
     [amplitude, length_scale, whitened]
     """
     builder = Builder("sparse_gp", events, dimensions=(1, 2, 3))
+    builder.overdisperse(overdispersed, overdispersion)
     record = builder.record
     if not isinstance(likelihood, str) or likelihood not in LIKELIHOODS:
         raise ValueError(f"likelihood must be one of {list(LIKELIHOODS)}, not {likelihood!r}.")

@@ -39,6 +39,8 @@ def markov_modulated(
     concentration: ArrayLike = 1.0,
     initial: ArrayLike | None = None,
     capacity: int | None = None,
+    overdispersed: bool = False,
+    overdispersion: Prior | None = None,
 ) -> pm.Model:
     """A rate that jumps between simple forms, at the jumps of a hidden Markov chain.
 
@@ -63,6 +65,10 @@ def markov_modulated(
         π₀, of the first form. By default uniform.
     capacity : int
         The most segments that a path can hold. By default far out in the prior's tail.
+    overdispersed : bool
+        Whether counts are negative binomial, with a variance of (1 + φ) times their mean.
+    overdispersion : number or distribution
+        φ. By default log-normal around 1, and wide.
 
     Examples
     --------
@@ -72,6 +78,7 @@ def markov_modulated(
     [constant_1_level, constant_2_level, path]
     """
     builder = Builder("markov_modulated", events)
+    builder.overdisperse(overdispersed, overdispersion)
     record = builder.record
     forms = _checked_forms(forms, record.mean_rate)
     names, size = _names(forms), len(forms)

@@ -5,7 +5,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-DATASETS = ("coal", "cholera_1849", "tweets", "maples", "brambles")
+DATASETS = ("coal", "cholera_1849", "tweets", "maples", "brambles", "seatbelts", "bike_rentals")
 COMMANDS = {
     "fit": "fit one model",
     "compare": "fit every model that suits the data, and rank them by LOO",
@@ -41,6 +41,8 @@ READER: dict[str, dict[str, Any]] = {
         "action": "append",
         "help": "counts per interval, which starts at --time; repeat it for several",
     },
+    "exposure": COLUMN | {"help": "what was at risk in each interval, such as a population"},
+    "covariates": COLUMNS | {"help": "what may explain the counts, for the model additive"},
     "cumulative": SWITCH | {"help": "the counts are running totals"},
     "interarrival": SWITCH | {"help": "--time holds the times between events"},
     "layout": {

@@ -21,7 +21,8 @@ class Axis:
     For datetimes the numbers count `unit`s from `origin`. A folded axis runs from 0 to the period;
     its `origin` is a local wall-clock time, without a zone, at which a period starts, or for
     numbers `first` is such a time. Its `source` is the axis that was folded. A period of `months`
-    follows the calendar, with room for each month at its longest.
+    follows the calendar, with room for each month at its longest. If `exposed`, rates are also
+    per unit of an exposure that the user gave.
     """
 
     lower: tuple[float, ...]
@@ -32,6 +33,7 @@ class Axis:
     source: "Axis | None" = None
     first: float = 0.0
     months: int = 0
+    exposed: bool = False
 
     @property
     def folded(self) -> bool:
@@ -165,7 +167,9 @@ class Axis:
     def to_dict(self) -> dict[str, Any]:
         origin = None if self.origin is None else self.origin.isoformat()
         saved = {**vars(self), "origin": origin, "source": self.source and self.source.to_dict()}
-        return {key: value for key, value in saved.items() if key != "months" or value}
+        return {
+            key: value for key, value in saved.items() if key not in ("months", "exposed") or value
+        }
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:

@@ -6,7 +6,7 @@ import pandas as pd
 
 from pymc_intensity.events.events import Events
 
-__all__ = ["brambles", "cholera_1849", "coal", "maples", "tweets"]
+__all__ = ["bike_rentals", "brambles", "cholera_1849", "coal", "maples", "seatbelts", "tweets"]
 
 UNIT_SQUARE = ((0, 1), (0, 1))
 
@@ -65,3 +65,33 @@ def tweets(device: str | None = None) -> Events:
         table = table[chosen]
     times = pd.to_datetime(table["time"])
     return Events(times, ("2016-06-16", "2016-11-10"), unit="hour", marks=table["device"])
+
+
+def seatbelts() -> Events:
+    """Car drivers killed in Great Britain in each month from 1969 to 1984.
+
+    The exposure is an index of the distance driven. The covariates are `law`, which is 1 once seat
+    belts were compulsory, and the real `price` of petrol. From Harvey and Durbin (1986), through
+    `Seatbelts` in R's datasets package (GPL 2 or 3).
+    """
+    table, edges = _table("seatbelts"), pd.date_range("1969-01-01", "1985-01-01", freq="MS")
+    covariates = table[["law", "price"]]
+    return Events.from_counts(
+        table["killed"], edges, unit="month", exposure=table["kms"], covariates=covariates
+    )
+
+
+def bike_rentals() -> Events:
+    """Rentals of Washington's Capital Bikeshare in each hour of 2011; 115 hours are gaps.
+
+    The covariates are `workingday`, `rain` (or snow), and `temp`, `hum` (humidity) and `windspeed`,
+    each scaled to lie between 0 and 1. From Fanaee-T and Gama (2013), through `Bikeshare`
+    in the ISLP package (BSD).
+    """
+    edges = pd.date_range("2011-01-01", "2012-01-01", freq="h")
+    table = _table("bike_rentals").set_index("hour").reindex(range(len(edges) - 1))
+    counts = table.pop("rentals")
+    seen = counts.notna().astype(int)
+    return Events.from_counts(
+        counts.fillna(0), edges, replicates=seen, unit="hour", covariates=table
+    )

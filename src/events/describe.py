@@ -13,12 +13,15 @@ def plural(count: int, noun: str) -> str:
 
 def per_unit(axis: Axis) -> str:
     """What a rate on this axis is per, such as "per year"."""
+    also = " and unit of exposure" * axis.exposed
     if axis.unit is None:
-        return f"per unit {('time', 'area', 'volume')[axis.ndim - 1]}"
-    return f"per {('', 'square ', 'cubic ')[axis.ndim - 1]}{axis.unit}"
+        return f"per unit {('time', 'area', 'volume')[axis.ndim - 1]}{also}"
+    return f"per {('', 'square ', 'cubic ')[axis.ndim - 1]}{axis.unit}{also}"
 
 
-def describe(axis: Axis, record: Record, marks: Array | None) -> tuple[str, dict[str, str]]:
+def describe(
+    axis: Axis, record: Record, marks: Array | None, covariates: list[str]
+) -> tuple[str, dict[str, str]]:
     """A title, and rows of facts."""
     if record.is_counts and record.counts is not None:
         held = f"{record.n_events:,} counted in {plural(len(record.counts), 'interval')}"
@@ -32,7 +35,11 @@ def describe(axis: Axis, record: Record, marks: Array | None) -> tuple[str, dict
         start = f" by the calendar{start}" if axis.months else start
         rows["window"] += f", folded{start} {axis.zone or ''}".rstrip()
     seen = record.exposure.values[record.exposure.values > 0]
-    if seen.max() > 1:
+    if axis.exposed:
+        rows["exposure"] = " to ".join(
+            f"{level:,.6g}" for level in np.unique([seen.min(), seen.max()])
+        )
+    elif seen.max() > 1:
         levels = np.unique([seen.min(), seen.max()])
         rows["replicates"] = " to ".join(f"{level:,.0f}" for level in levels)
     if len(gaps := record.exposure.gaps):
@@ -41,6 +48,8 @@ def describe(axis: Axis, record: Record, marks: Array | None) -> tuple[str, dict
         rows["rounded"] = f"to steps of {record.step:.6g} {axis.unit or ''}".rstrip()
     if marks is not None and len(marks):
         rows["marks"] = _marks(marks)
+    if covariates:
+        rows["covariates"] = ", ".join(covariates)
     rate = record.mean_rate if record.n_events else 0
     rows["mean rate"] = f"{rate:.4g} {per_unit(axis)}"
     return f"Events: {held}", rows

@@ -9,13 +9,24 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_intensity._types import Length, Positions, Spans, Time, Window, Zone
-from pymc_intensity.events import checks, clock, rounding
+from pymc_intensity._types import Amounts, Frame, Length, Positions, Spans, Time, Window, Zone
+from pymc_intensity.events import checks
 from pymc_intensity.events.axis import Axis, make_axis
 from pymc_intensity.events.checks import Array, reject
+from pymc_intensity.events.covariates import Covariates, amounts, by_interval, by_time
 from pymc_intensity.events.describe import describe, plural
-from pymc_intensity.events.exposure import Exposure, watched
+from pymc_intensity.events.exposure import watched
 from pymc_intensity.events.folding import Folding, Periods
+from pymc_intensity.events.inputs import (
+    as_pairs,
+    as_spans,
+    checked_marks,
+    data_range,
+    prepared,
+    replicated,
+    rounding_step,
+    sortable,
+)
 from pymc_intensity.events.record import Record
 
 
@@ -48,6 +59,10 @@ class Events:
     resolution : "auto", number or duration
         The step to which times were rounded; each is then known only to lie in one interval.
         "auto" finds the step when many times tie on a lattice; 0 takes times as exact.
+    exposure : number, or Series indexed by time
+        What was at risk, such as a population. Rates are then per unit of it.
+    covariates : DataFrame indexed by time
+        Numbers or categories, for `models.additive`. A row holds until the next.
 
     Examples
     --------
@@ -61,6 +76,7 @@ class Events:
     _find_rounding: bool
     _seen: Record | None = None
     _periods: Periods | None = None
+    _covariates: Covariates | None = None
     notes: tuple[str, ...] = ()
     """What `read_events` and `fold` had to say."""
 
@@ -74,15 +90,17 @@ class Events:
         unit: str | None = None,
         marks: ArrayLike | None = None,
         resolution: Length = "auto",
+        exposure: Amounts | None = None,
+        covariates: Frame | None = None,
     ) -> None:
-        times, zone = _prepared("times", times)
-        axis = make_axis(_data_range(times) if window is None else window, unit, zone)
+        times, zone = prepared("times", times)
+        axis = make_axis(data_range(times) if window is None else window, unit, zone)
         if isinstance(times, pd.DatetimeIndex) and len(times) and axis.zone and not zone:
             raise ValueError("window has a time zone, but times have none: use tz_localize.")
         points = axis.offsets("times", times)
         order = np.argsort(points[:, 0], kind="stable") if axis.ndim == 1 else slice(None)
         self._find_rounding = isinstance(resolution, str) and resolution == "auto"
-        step = _rounding_step(axis, points[order], resolution)
+        step = rounding_step(axis, points[order], resolution)
         if window is None:
             axis = replace(axis, upper=(axis.upper[0] + step, *axis.upper[1:]))
             checks.warn(
@@ -90,13 +108,21 @@ class Events:
                 "If observation began earlier or ended later, pass window=."
             )
         values = np.array([checks.positive_integer("replicates", replicates)])
-        exposure = _exposure(axis, np.array([0, axis.lengths[0]]), values, gaps)
-        unseen = exposure.at(points[:, 0], axis.tolerance[0]) == 0
+        seen = replicated(axis, np.array([0, axis.lengths[0]]), values, gaps)
+        if axis.ndim > 1 and not (exposure is None and covariates is None):
+            raise ValueError("exposure and covariates apply to times and counts.")
+        if exposure is not None:
+            seen = amounts(axis, *by_time("exposure", exposure, axis), seen)
+            axis = replace(axis, exposed=True)
+        if covariates is not None:
+            edges, rows = by_time("covariates", covariates, axis)
+            self._covariates = Covariates.of((edges,), rows).covering(axis, seen)
+        unseen = seen.at(points[:, 0], axis.tolerance[0]) == 0
         if unseen.any():
             reject("times", unseen, times if axis.dated else np.ravel(times), "in a gap")
         self.axis = axis
-        self.record = Record(axis.lengths, axis.tolerance, exposure, points[order]).rounded_to(step)
-        self._marks = None if marks is None else _checked_marks(marks, len(points))[order]
+        self.record = Record(axis.lengths, axis.tolerance, seen, points[order]).rounded_to(step)
+        self._marks = None if marks is None else checked_marks(marks, len(points))[order]
 
     @classmethod
     def from_replicates(
@@ -125,18 +151,18 @@ class Events:
             if [len(part) for part in options["marks"]] != [len(part) for part in parts]:
                 raise ValueError("marks must have one list per replicate, with one mark per event.")
             options["marks"] = [mark for part in options["marks"] for mark in part]
-        filled = [_prepared("replicates", part)[0] for part in parts if len(part)]
+        filled = [prepared("replicates", part)[0] for part in parts if len(part)]
         if filled and isinstance(filled[0], pd.DatetimeIndex):
             times = filled[0].append(filled[1:])
         else:
             times = np.concatenate(filled) if filled else []
         if windows is None:
             return cls(times, window, replicates=len(parts), **options)
-        pairs = _pairs("windows", windows)
+        pairs = as_pairs("windows", windows)
         if len(pairs) != len(parts):
             raise ValueError(f"windows has {len(pairs)} entries for {len(parts)} replicates.")
         if window is None:
-            starts, ends = (_prepared("windows", side.tolist())[0] for side in pairs.T)
+            starts, ends = (prepared("windows", side.tolist())[0] for side in pairs.T)
             window = min(starts), max(ends)
         events = cls(times, window, **options)
         return events._watched(pairs, times, np.repeat(range(len(parts)), list(map(len, parts))))
@@ -144,7 +170,7 @@ class Events:
     def _watched(self, windows: Array, times: Positions, owners: Array) -> Self:
         """With the exposure of these `windows`. `owners` numbers the window of each of `times`."""
         axis, record, tolerance = self.axis, self.record, self.axis.tolerance[0]
-        spans, offsets = _spans("windows", axis, windows), axis.offsets("times", times)[:, 0]
+        spans, offsets = as_spans("windows", axis, windows), axis.offsets("times", times)[:, 0]
         outside = (offsets < spans[owners, 0] - tolerance) | (
             offsets > spans[owners, 1] + tolerance
         )
@@ -156,7 +182,7 @@ class Events:
             )
             error.time, error.replicate = time, replicate
             raise error
-        exposure = watched(spans, record.length, tolerance).without(record.exposure.gaps, tolerance)
+        exposure = watched(spans, record.length, tolerance).times(record.exposure, tolerance)
         if exposure.total == 0:
             raise ValueError("gaps cover all the windows, so nothing was observed.")
         assert record.points is not None
@@ -175,21 +201,24 @@ class Events:
         replicates: int | ArrayLike = 1,
         gaps: Spans | None = None,
         unit: str | None = None,
+        exposure: Amounts | None = None,
+        covariates: Frame | None = None,
     ) -> Self:
         """Counts per interval, where `counts[k]` fell in [edges[k], edges[k + 1]).
 
         With replicates, each count is the total over all of them; `replicates` is one number, or
         one per interval. An interval that was not observed is a gap, with a count of 0.
+        `exposure` has a value, and `covariates` a row, for each interval.
         """
         counts = checks.whole_numbers("counts", counts)
-        edges, zone = _prepared("edges", edges)
+        edges, zone = prepared("edges", edges)
         if len(edges) != len(counts) + 1 or not len(counts):
             raise ValueError(
                 f"edges must have one entry more than counts, but there are {len(counts)} counts "
                 f"and {len(edges)} edges."
             )
         edges = edges if isinstance(edges, pd.DatetimeIndex) else np.asarray(edges)
-        checks.increasing_edges("edges", _sortable("edges", edges), edges)
+        checks.increasing_edges("edges", sortable("edges", edges), edges)
         axis = make_axis((edges[0], edges[-1]), unit, zone)
         breaks = axis.offsets("edges", edges)[:, 0]
         if np.ndim(replicates) == 0:
@@ -197,24 +226,45 @@ class Events:
         replicates = checks.whole_numbers("replicates", replicates)
         if len(replicates) != len(counts):
             raise ValueError(f"replicates has {len(replicates)} entries for {len(counts)} counts.")
-        exposure = _exposure(axis, breaks, replicates, gaps)
-        record = Record(axis.lengths, axis.tolerance, exposure, breaks=breaks, counts=counts)
+        seen, table = replicated(axis, breaks, replicates, gaps), None
+        if exposure is not None:
+            seen = amounts(axis, *by_interval("exposure", exposure, breaks), seen)
+            axis = replace(axis, exposed=True)
+        if covariates is not None:
+            own, rows = by_interval("covariates", covariates, breaks)
+            table = Covariates.of((own,), rows).covering(axis, seen)
+        record = Record(axis.lengths, axis.tolerance, seen, breaks=breaks, counts=counts)
         unseen = (record.exposure_between(breaks) == 0) & (counts > 0)
         reject("counts", unseen, counts, "above zero in a gap")
-        return cls._assemble(axis, record)
+        return cls._assemble(axis, record, None, table)
 
     @classmethod
-    def _assemble(cls, axis: Axis, record: Record, marks: Array | None = None) -> Self:
+    def _assemble(
+        cls,
+        axis: Axis,
+        record: Record,
+        marks: Array | None = None,
+        covariates: Covariates | None = None,
+    ) -> Self:
         events = cls.__new__(cls)
         events.axis, events.record, events._marks = axis, record, marks
-        events._find_rounding = False
+        events._find_rounding, events._covariates = False, covariates
         return events
 
     def _withholding(self, cells: Array) -> Self:
         """For a refit: models take their defaults from all the events, and see the other cells."""
-        events = self._assemble(self.axis, self.record)
+        events = self._assemble(self.axis, self.record, self._marks, self._covariates)
         events._seen = self.record.without(cells)
         return events
+
+    def _until(self, end: float) -> Self:
+        """What had been seen by this offset, which cuts no interval of the counts."""
+        axis = replace(self.axis, upper=(self.axis.lower[0] + end,))
+        record = self.record.until(float(axis.lengths[0]))
+        marks = None if self._marks is None else self._marks[: record.n_events]
+        return self._assemble(
+            axis, record, marks, self._covariates and self._covariates.until(record.length)
+        )
 
     def fold(self, period: Length, *, origin: Time | None = None, tz: Zone | None = None) -> Self:
         """Lay all periods over each other, for the rate by time of day, week or any cycle.
@@ -235,7 +285,11 @@ class Events:
         folding = Folding(self.axis, period, origin, tz)
         record, order = folding.record(self.record, self._find_rounding)
         marks = None if self._marks is None else self._marks[order]
-        folded = self._assemble(folding.axis, record, marks)
+        if self._covariates is not None:
+            checks.warn(
+                "Folded events have no covariates. models.additive has cycles and keeps them."
+            )
+        folded = self._assemble(replace(folding.axis, exposed=self.axis.exposed), record, marks)
         folded.notes, folded._periods = self.notes + folding.notes, folding.periods(self.record)
         return folded
 
@@ -298,16 +352,30 @@ class Events:
 
     @property
     def exposure(self) -> pd.DataFrame:
-        """How many `replicates` were observed from each `start` to each `end`; 0 is a gap."""
+        """How many `replicates` were observed from each `start` to each `end`; 0 is a gap.
+
+        If an exposure was given, the last column is named `exposure`, and holds their product.
+        """
         edges, values = self.axis.labels(self.record.exposure.edges), self.record.exposure.values
-        return pd.DataFrame({"start": edges[:-1], "end": edges[1:], "replicates": values})
+        name = "exposure" if self.axis.exposed else "replicates"
+        return pd.DataFrame({"start": edges[:-1], "end": edges[1:], name: values})
+
+    @property
+    def covariates(self) -> pd.DataFrame | None:
+        """The covariates, indexed by the time from which each row holds."""
+        table = self._covariates
+        return table and table.frame().set_axis(self.axis.labels(table.edges[0][:-1]))
+
+    def _described(self) -> tuple[str, dict[str, str]]:
+        names = self._covariates.names if self._covariates else []
+        return describe(self.axis, self.record, self._marks, names)
 
     def __repr__(self) -> str:
-        title, rows = describe(self.axis, self.record, self._marks)
+        title, rows = self._described()
         return "\n".join([title, *(f"  {name:<10} {text}" for name, text in rows.items())])
 
     def _repr_html_(self) -> str:
-        title, rows = describe(self.axis, self.record, self._marks)
+        title, rows = self._described()
         left = 'style="text-align:left"'
         body = "".join(
             f"<tr><th {left}>{name}</th><td {left}>{html.escape(text)}</td></tr>"
@@ -316,87 +384,3 @@ class Events:
         head = f'<thead><tr><th colspan="2" {left}>{html.escape(title)}</th></tr></thead>'
         # The classes keep MathJax from reading dollar signs in the user's text.
         return f'<table class="tex2jax_ignore mathjax_ignore">{head}<tbody>{body}</tbody></table>'
-
-
-def _prepared(name: str, values: Any) -> tuple[Any, Any]:
-    """`values` with any datetimes parsed, and their time zone."""
-    if isinstance(values, Iterable) and not hasattr(values, "__len__"):
-        values = list(values)
-    if isinstance(values, list | tuple) and len({np.shape(v) for v in values[:1000]}) > 1:
-        raise ValueError(f"{name} is ragged. For one list per replicate, use from_replicates.")
-    if np.ndim(values) == 0:
-        raise ValueError(f"{name} must be a list or an array, not {values!r}.")
-    if clock.kind_of(values) != "datetimes":
-        return values, None
-    stamps = clock.datetimes(name, values)
-    return stamps, stamps.tz
-
-
-def _sortable(name: str, values: Any) -> Array:
-    """Numbers in the same order as `values`, whichever kind they are."""
-    if clock.kind_of(values) == "numbers":
-        return checks.finite_numbers(name, values)
-    values = pd.Index(values)
-    return checks.finite_numbers(name, (values - values.min()) / clock.DAY)
-
-
-def _data_range(times: Positions) -> Any:
-    numbers = _sortable("times", times)
-    if numbers.ndim > 2 or (numbers.ndim == 2 and numbers.shape[1] > 3):
-        raise ValueError(f"times has shape {numbers.shape}; points have at most 3 coordinates.")
-    if not len(numbers) or np.any(np.ptp(numbers, axis=0) == 0):
-        raise ValueError("The events span no range from which to take a window: pass window=.")
-    if clock.kind_of(times) == "numbers":
-        return np.transpose([numbers.min(axis=0), numbers.max(axis=0)])
-    return pd.Index(times).min(), pd.Index(times).max()
-
-
-def _rounding_step(axis: Axis, points: Array, resolution: Length) -> float:
-    times, length = points[:, 0], axis.lengths[0]
-    if isinstance(resolution, str) and resolution == "auto":
-        return rounding.find_step(times, length) if axis.ndim == 1 else 0.0
-    if resolution is None or (checks.is_number(resolution) and resolution == 0):
-        return 0.0
-    if axis.ndim > 1:
-        raise ValueError("resolution applies to times, not to points in 2 or 3 dimensions.")
-    step = axis.span("resolution", resolution)
-    if length / step > rounding.MAX_STEPS:
-        return 0.0
-    fault = f"not a multiple of the resolution {resolution} after the earliest (in sorted order)"
-    reject("times", rounding.off_lattice(times, step), axis.labels(times), fault)
-    return step
-
-
-def _pairs(name: str, given: Spans) -> Array:
-    pairs = np.asarray(given, dtype=object)
-    if pairs.shape[1:] != (2,):
-        raise ValueError(f"{name} must be a list of (start, end) pairs, not {given!r}.")
-    return pairs
-
-
-def _spans(name: str, axis: Axis, given: Spans) -> Array:
-    if axis.ndim > 1:
-        raise ValueError(f"{name} apply to times and counts, not to points in 2 or 3 dimensions.")
-    pairs = _pairs(name, given)
-    spans = np.hstack([axis.offsets(name, side.tolist()) for side in pairs.T])
-    reject(name, spans[:, 1] <= spans[:, 0], pairs, "reversed or empty")
-    return spans
-
-
-def _exposure(axis: Axis, edges: Array, replicates: Array, gaps: Spans | None) -> Exposure:
-    exposure = Exposure.simplified(edges, replicates)
-    if gaps is not None and np.size(np.asarray(gaps, dtype=object)):
-        exposure = exposure.without(_spans("gaps", axis, gaps), axis.tolerance[0])
-    if exposure.total == 0:
-        raise ValueError("gaps cover the whole window, so nothing was observed.")
-    return exposure
-
-
-def _checked_marks(marks: ArrayLike, n_events: int) -> Array:
-    if np.shape(marks) != (n_events,):
-        raise ValueError(f"marks has shape {np.shape(marks)}, but there are {n_events} events.")
-    series = pd.Series(marks)
-    reject("marks", series.isna().to_numpy(), series.to_numpy(), "missing")
-    if series.dtype.kind in "iuf":
-        return checks.finite_numbers("marks", series)
-    return series.astype(str).to_numpy(dtype=str)

@@ -1,4 +1,4 @@
-"""The exposure: how many times each instant was watched."""
+"""The exposure: how many times each instant was watched, or how much was at risk in it."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -67,6 +67,10 @@ class Exposure:
         edges = merge_edges(self.edges, gaps.ravel(), tolerance=tolerance)
         middles = midpoints(edges)
         return self.simplified(edges, np.where(_covering(gaps, middles), 0.0, self.at(middles)))
+
+    def times(self, other: "Exposure", tolerance: float) -> Self:
+        edges = merge_edges(self.edges, other.edges, tolerance=tolerance)
+        return self.simplified(edges, self.at(midpoints(edges)) * other.at(midpoints(edges)))
 
     def even_edges(self, intervals: int) -> Array:
         """Edges of intervals that hold equal lengths of observed time."""

@@ -40,6 +40,11 @@ class BinLayout:
             np.bincount(bins, widths * exposure[pieces], size),
         )
 
+    def means(self, values: Array) -> Array:
+        """Each bin's mean of a value on each piece of the exposure."""
+        bins, pieces, widths = self._overlaps
+        return np.bincount(bins, widths * values[pieces]) / np.bincount(bins, widths)
+
     @cached_property
     def _bin_of_tally(self) -> Array:
         return locate(self.edges, self.record.tallies[0][:, 0], self.record.tolerance[0])

@@ -149,6 +149,24 @@ class Record:
         points = None if self.points is None else self.points[np.repeat(kept, self.tallies[1])]
         return replace(rest, points=points, counts=counts)
 
+    def until(self, end: float) -> Self:
+        """The part before `end`, which cuts no interval of `breaks`."""
+
+        def cut(edges: Array) -> Array:
+            return np.append(edges[edges < end - 4 * self.tolerance[0]], end)
+
+        edges, number = (
+            cut(self.exposure.edges),
+            self.count_between(np.array([0, end, self.length]))[0],
+        )
+        exposure = Exposure(edges, self.exposure.values[: len(edges) - 1])
+        points = None if self.points is None else self.points[:number]
+        first = replace(self, lengths=np.array([end]), exposure=exposure, points=points)
+        if self.breaks is None or self.counts is None:
+            return first
+        breaks = cut(self.breaks)
+        return replace(first, breaks=breaks, counts=self.counts[: len(breaks) - 1])
+
     def with_data(self, counts: Array, exposure: Array) -> Self:
         """With other `counts` at the `tallies`, and other values on the exposure's pieces."""
         counts, kept = np.asarray(counts, np.int64), self.tallies[0]

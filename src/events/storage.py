@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.checks import Array
+from pymc_intensity.events.covariates import Covariates
 from pymc_intensity.events.events import Events
 from pymc_intensity.events.exposure import Exposure
 from pymc_intensity.events.folding import Periods
@@ -27,7 +28,12 @@ PERIOD_DIMS = {
     "unfolded_exposure_edges": ("unfolded_edge",),
     "unfolded_exposure": ("unfolded_piece",),
 }
-DIMS = LIKELIHOOD_DIMS | PERIOD_DIMS
+COVARIATE_DIMS = {
+    "covariate_values": ("covariate_row", "covariate"),
+    "covariate_edges": ("covariate_edge",),
+    "covariate_edges_y": ("covariate_edge_y",),
+}
+DIMS = LIKELIHOOD_DIMS | PERIOD_DIMS | COVARIATE_DIMS
 
 
 def pack(events: Events) -> tuple[dict[str, Array], dict[str, Any]]:
@@ -44,11 +50,14 @@ def pack(events: Events) -> tuple[dict[str, Array], dict[str, Any]]:
     if (periods := events._periods) is not None:
         parts = periods.edges, periods.counts, periods.exposure.edges, periods.exposure.values
         arrays |= dict(zip(PERIOD_DIMS, parts, strict=True))
-    settings = {
+    settings: dict[str, Any] = {
         "axis": events.axis.to_dict(),
         "tolerance": record.tolerance.tolist(),
         "resolution": record.step,
     }
+    if (table := events._covariates) is not None:
+        arrays |= dict(zip(COVARIATE_DIMS, (table.values, *table.edges), strict=False))
+        settings["covariates"] = {"names": table.names, "levels": table.levels}
     return {name: array for name, array in arrays.items() if array is not None}, settings
 
 
@@ -68,6 +77,9 @@ def unpack(arrays: dict[str, Array], settings: dict[str, Any]) -> Events:
     if marks is not None and marks.dtype.kind != "f":
         marks = marks.astype(str)
     events = Events._assemble(axis, record, marks)
+    if "covariates" in settings:
+        values, *sides = (arrays[name] for name in COVARIATE_DIMS if name in arrays)
+        events._covariates = Covariates(tuple(sides), values, **settings["covariates"])
     if "period_edges" in arrays:
         edges, counts, *exposure = (arrays[name] for name in PERIOD_DIMS)
         events._periods = Periods(edges, counts, Exposure(*exposure))

@@ -21,13 +21,16 @@ def simulate_events(
 ) -> list[Events]:
     """A list of `size` new sets of events, each from another draw of the fit.
 
-    They have the form, window and exposure of the fitted events, but no marks. Positions are
-    uniform within boxes of 1/16,384 of the window; in space, of 1/192 or 1/36 of each side.
+    They have the form, window, exposure and covariates of the fitted events, but no marks.
+    Positions are uniform within boxes of 1/16,384 of the window; in space, of 1/192 or 1/36 of
+    each side.
     """
     fit, rng = Fit.of(idata, group), np.random.default_rng(random_seed)
     record, draws, sets = fit.events.record, fit.draws(), []
     edges = [np.linspace(0, length, SIDE[record.ndim] + 1) for length in record.lengths]
     first = edges[0] if record.breaks is None else record.breaks
+    if (jumps := fit.curve.jumps) is not None and len(jumps) > SIDE[1] // 8:
+        first = merge_edges(first, jumps, tolerance=record.tolerance[0])
     edges[0] = merge_edges(first, record.exposure.edges, tolerance=record.tolerance[0])
     middles = product_points(tuple(map(midpoints, edges)))
     widths, exposure = product_points(tuple(map(np.diff, edges))), record.exposure.at(middles[:, 0])
@@ -48,5 +51,5 @@ def simulate_events(
             new = replace(record, counts=totals)
             if record.points is not None:
                 new = replace(new, points=np.repeat(record.lattice(), totals)[:, None])
-        sets.append(Events._assemble(fit.events.axis, new))
+        sets.append(Events._assemble(fit.events.axis, new, None, fit.events._covariates))
     return sets

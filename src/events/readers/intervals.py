@@ -1,6 +1,7 @@
 """A table of counts per interval as `Events`.
 
-The table has `count`, and `start`, `end` or both; and perhaps `group` and `replicate`.
+The table has `count`, and `start`, `end` or both; and perhaps `group`, `replicate`, `exposure`, and
+covariates, whose names have a prefix.
 """
 
 from dataclasses import dataclass, field
@@ -17,6 +18,7 @@ from pymc_intensity.events.describe import plural
 from pymc_intensity.events.events import Events
 
 UNEVEN = "uneven"
+COVARIATE = "covariate "
 
 
 def by_series(table: pd.DataFrame) -> DataFrameGroupBy:
@@ -232,7 +234,29 @@ class Intervals:
         whole = replicates or each
         exposure = seen * whole // each if self.missing == "gap" else np.full(size, whole)
         counts = np.bincount(table["index"], table["count"], size)
+        if "exposure" in table:  # which is the rows' own, so their number does not multiply it
+            totals = np.bincount(table["index"], table["exposure"], size)
+            options["exposure"] = np.where(
+                np.bincount(table["index"], minlength=size), totals, np.nan
+            )
+            exposure = np.minimum(exposure, 1)
+        options["covariates"] = _covariates(table, edges)
         return Events.from_counts(counts, edges, replicates=exposure, **options)
+
+
+def _covariates(table: pd.DataFrame, edges: pd.Index) -> pd.DataFrame | None:
+    names = [name for name in table if name.startswith(COVARIATE)]
+    if not names:
+        return None
+    by_interval = table.groupby("index")[names].agg(["first", "nunique"])
+    for name in names:
+        if (differ := by_interval[name, "nunique"] > 1).any():
+            raise ValueError(
+                f"covariates: {name.removeprefix(COVARIATE)!r} differs among the rows of the "
+                f"interval that starts at {edges[differ.idxmax()]}. Keep them apart with group=."
+            )
+    rows = {name.removeprefix(COVARIATE): by_interval[name, "first"] for name in names}
+    return pd.DataFrame(rows).reindex(range(len(edges) - 1))
 
 
 def _before(time: Any, step: Length) -> Any:

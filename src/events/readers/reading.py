@@ -66,6 +66,8 @@ def read_events(
     windows: Columns | Mapping[Any, Window] | FilePath | pd.DataFrame | None = None,
     layout: Literal["wide", "trials"] | None = None,
     week_start: Literal["monday", "sunday"] = "monday",
+    exposure: Column | None = None,
+    covariates: Columns | None = None,
 ) -> Any:
     """Read event times, counts per interval or points from a table.
 
@@ -80,6 +82,8 @@ def read_events(
         only one that fits.
     count : column or list of columns
         The events in the interval that starts at `time`. Several columns are a group each.
+    exposure, covariates : column; column or list of columns
+        For counts, what was at risk in each interval, and what may explain the rate.
     cumulative : bool
         Whether the counts are running totals.
     interarrival : bool
@@ -147,6 +151,8 @@ def read_events(
         mark=listed(mark),
         replicate=listed(replicate),
         group=listed(group),
+        exposure=listed(exposure),
+        covariates=listed(covariates),
         windows=windows,
         numeric=window is not None and clock.kind_of(window) == "numbers",
     )
@@ -184,6 +190,11 @@ def read_events(
             )
         table = intervals.settled(table)
         build, table = _counts_builder(table, intervals, asked, cumulative, replicates, shared)
+    elif asked.exposure or asked.covariates:
+        raise ValueError(
+            "A row for each event cannot say what the exposure or the covariates were between "
+            "events. Name a column of counts with count=, or pass them to Events, indexed by time."
+        )
     elif (interval, end, repeated, missing) != (None,) * 4 or cumulative:
         raise ValueError(
             "interval, end, repeated, missing and cumulative describe counts: "

@@ -9,9 +9,9 @@ from pymc_intensity._types import Column
 from pymc_intensity.events.readers import doubts, layouts
 from pymc_intensity.events.readers.cells import plain
 from pymc_intensity.events.readers.columns import Rows
-from pymc_intensity.events.readers.intervals import distinct
+from pymc_intensity.events.readers.intervals import COVARIATE, distinct
 from pymc_intensity.events.readers.tables import Source
-from pymc_intensity.events.readers.texts import kind_of
+from pymc_intensity.events.readers.texts import is_blank, kind_of, labels
 from pymc_intensity.events.readers.windows import Times, columns_of, read_windows
 
 
@@ -26,6 +26,8 @@ class Selection:
     mark: list[Column]
     replicate: list[Column]
     group: list[Column]
+    exposure: list[Column]
+    covariates: list[Column]
     windows: object
     numeric: bool
     own_windows: pd.DataFrame | None = None
@@ -35,7 +37,7 @@ class Selection:
     @property
     def others(self) -> list[Column]:
         """The columns that cannot hold the times."""
-        labels = [*self.mark, *self.replicate, *self.group]
+        labels = [*self.mark, *self.replicate, *self.group, *self.exposure, *self.covariates]
         return [*self.end, *self.count, *self.coordinates, *labels, *columns_of(self.windows)]
 
     def table(self, rows: Rows, file: Source, interarrival: bool) -> pd.DataFrame:
@@ -91,6 +93,14 @@ class Selection:
         ):
             if columns and key not in found:
                 found[key] = rows.labels(columns, key)
+        for name in self.exposure:
+            found["exposure"] = _amounts(rows, name)
+        for name in self.covariates:
+            column = rows.column(name)
+            numeric, text = kind_of(column) == "numbers", labels(column)
+            found[f"{COVARIATE}{column.name}"] = (
+                _amounts(rows, name) if numeric else text.mask(is_blank(column))
+            )
         table = pd.DataFrame({k: v[rows.table.index] for k, v in found.items()}, rows.table.index)
         self.names["count"] = ", ".join(str(rows.column(n).name) for n in self.count) or file.title
         if self.time and len(table):
@@ -149,3 +159,8 @@ class Selection:
         if len(starts) != len(ends) or starts.dtype.kind != ends.dtype.kind:
             return False
         return bool((starts <= ends).all() and (starts[1:] >= ends[:-1]).all())
+
+
+def _amounts(rows: Rows, name: Column) -> pd.Series:
+    """An empty cell is kept as NaN: it matters only if its interval was observed."""
+    return rows.values([name], "number", lambda c: rows.parser.numbers(c[0]), needed=False)

@@ -66,7 +66,8 @@ def extend(idata: Result, model: pm.Model, *, progressbar: bool = True, cores: i
             dims: tuple[str, ...] = ("category", "grid_time")
             _merge(idata, group, fit.labelled(rates, "category_intensity", dims).to_dataset())
         for name, (dims, values) in fit.curve.derived(fit.draws(), events.record).items():
-            _merge(idata, group, fit.labelled(values, name, dims).to_dataset())
+            labels = {"term": list(fit.curve.coefficients(fit.draws(1)))} if "term" in dims else {}
+            _merge(idata, group, fit.labelled(values, name, dims, **labels).to_dataset())
         if group == "posterior":
             for caution in fit.curve.cautions(fit.draws(), events.record):
                 warn(caution, FitWarning)

@@ -74,7 +74,7 @@ def _check_names(model: pm.Model, names: Sequence[str] | None) -> None:
         *model.named_vars,
         "intensity",
         "category_intensity",
-        *description_of(model).curve.adds,
+        *description_of(model).curve.added,
     ]
     if unknown := [name for name in names or () if name not in known]:
         raise ValueError(f"var_names has {unknown[0]!r}, and this model's variables are {known}.")
@@ -126,7 +126,7 @@ def _choose_step(
     """Put the model's own step into `options`, where it can run and the user chose no other."""
     plan = plan_of(model)
     if plan is not None:
-        chosen_moves(plan.step.kernel_type, moves)
+        chosen_moves(plan.kernel, moves)
         if only_nuts and plan.kernel.irreplaceable:
             raise ValueError(f"NUTS cannot sample {plan.step.name}: leave out nuts_sampler.")
     if plan is None or only_nuts or options.get("step") is not None or not plan.claimed():

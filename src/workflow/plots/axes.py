@@ -33,8 +33,10 @@ def axes_or_new(ax: Axes | Panels | None, size: tuple[float, float] = (8, 3.8)) 
     return plt.subplots(figsize=size, layout="constrained")[1]
 
 
-def axes_row(ax: Axes | Panels | None, number: int, size: tuple[float, float]) -> Array:
-    """`number` axes: the user's, or new ones of the given `size`, at most four to a row."""
+def axes_row(
+    ax: Axes | Panels | None, number: int, size: tuple[float, float], most: int = 4
+) -> Array:
+    """`number` axes: the user's, or new ones of the given `size`, at `most` so many to a row."""
     if ax is not None:
         given = np.array(ax, dtype=object).ravel()
         if len(given) != number:
@@ -42,7 +44,7 @@ def axes_row(ax: Axes | Panels | None, number: int, size: tuple[float, float]) -
         return given
     import matplotlib.pyplot as plt
 
-    rows = -(-number // 4)
+    rows = -(-number // most)
     columns = -(-number // rows)
     figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     return np.array([figure.add_subplot(rows, columns, k + 1) for k in range(number)])

@@ -17,6 +17,8 @@ from pymc_intensity.workflow.plots.axes import axes_or_new, draw_curve, draw_rug
 from pymc_intensity.workflow.plots.maps import plot_map
 from pymc_intensity.workflow.summaries.derived import cumulative_values, density_values
 
+MOST_STEPS, MOST_DRAWS = 2001, 500
+
 
 def plot_intensity(
     idata: Result,
@@ -60,18 +62,70 @@ def plot_intensity(
             raise ValueError(f"kind={kind!r} is for fits in time.")
         return plot_map(idata, ax=ax, points=rug)
     ax = axes_or_new(ax)
-    x, values = curve_values(fit, kind)
-    draw_curve(ax, events.axis.stamps(x), values, prob, label, color)
-    if rug and (kind == "intensity" or events.record.breaks is None):
-        draw_data(ax, events)
+    draw_fit(ax, fit, kind, prob, rug, label, color)
     finish_time_plot(ax, events, quantities[kind])
     return ax
+
+
+def is_busy(fit: Fit) -> bool:
+    """Whether the curve has more steps than a plot of the whole window can show."""
+    return (
+        fit.curve.jumps is not None
+        and len(fit.curve.jumps) > MOST_STEPS
+        and bool(fit.curve.profiles(fit.draws(1)))
+    )
+
+
+def draw_fit(
+    ax: Axes,
+    fit: Fit,
+    kind: str,
+    prob: float | Sequence[float],
+    rug: bool,
+    label: str | None,
+    color: ColorType | None,
+    start: float = 0.0,
+) -> None:
+    """From `start` on. Where cycles would blur, the curve is their mean over whole periods."""
+    events, record, edges = fit.events, fit.events.record, fit.curve.jumps
+    if kind == "intensity" and edges is not None and is_busy(fit):
+        edges, name = edges[np.searchsorted(edges, start, "right") - 1 :], label
+        if len(edges) > MOST_STEPS:
+            periods = sorted(
+                p.period for p in fit.curve.profiles(fit.draws(1)).values() if p.period
+            )
+            span = record.length - edges[0]
+            whole = max([p for p in periods if p < span / 200] or periods[:1] or [span])
+            width = (
+                whole * np.ceil(span / whole / (MOST_STEPS / 2))
+                if whole < span / 20
+                else span / 500
+            )
+            edges = record.snap(
+                np.append(np.arange(edges[0], record.length - width / 2, width), record.length)
+            )
+            name = label or f"posterior mean, over {width:.3g} {events.unit or 'unit'}s at a time"
+        values = fit.integrals((edges,), most=MOST_DRAWS) / np.diff(edges)
+        draw_curve(ax, events.axis.stamps(midpoints(edges)), values, prob, label, color)
+        ax.lines[-1].set(linewidth=1.0, label=plain(name or "posterior mean"))
+        exposure = record.exposure_between(edges)
+        if rug:
+            rates = (
+                record.count_between(np.append(0, edges))[1:][exposure > 0] / exposure[exposure > 0]
+            )
+            x = events.axis.stamps(midpoints(edges)[exposure > 0])
+            ax.plot(x, rates, ".", color="0.25", markersize=2, label="_data")
+        return
+    x, values = curve_values(fit, kind)
+    draw_curve(ax, events.axis.stamps(x), values, prob, label, color)
+    if rug and (kind == "intensity" or record.breaks is None):
+        draw_data(ax, events)
 
 
 def curve_values(fit: Fit, kind: str = "intensity") -> tuple[Array, Array]:
     """Offsets at which to draw the curve, and its (draws, offsets) values. Steps get corners."""
     edges = fit.curve.jumps
-    if edges is not None and len(edges) <= 2001 and kind != "cumulative":
+    if edges is not None and len(edges) <= MOST_STEPS and kind != "cumulative":
         x, points = np.repeat(edges, 2)[1:-1], midpoints(edges)
     else:
         x = points = np.linspace(0, fit.events.record.length, 801)

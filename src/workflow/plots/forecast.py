@@ -6,12 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pymc_intensity._compat import Result
-from pymc_intensity._types import Length, Seed, Time
+from pymc_intensity._types import Amounts, Frame, Length, Seed, Time
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.axes import axes_or_new, draw_curve, label_time, plain
-from pymc_intensity.workflow.plots.curves import plot_intensity
+from pymc_intensity.workflow.plots.curves import draw_fit, finish_time_plot, is_busy
 from pymc_intensity.workflow.summaries.forecast import Future, predicted
+
+HISTORY = 2  # forecasts' lengths
 
 
 def plot_forecast(
@@ -22,24 +24,33 @@ def plot_forecast(
     prob: float | Sequence[float] = (0.5, 0.95),
     ax: Axes | None = None,
     random_seed: Seed = None,
+    covariates: Frame | None = None,
+    exposure: Amounts | None = None,
 ) -> Axes:
     """Plot the fit and its `forecast`, and return the axes.
 
     Dashed steps bound the rate that each interval's count would show, at the largest `prob`.
     """
     fit, rng, ax = Fit.of(idata), np.random.default_rng(random_seed), axes_or_new(ax)
-    future = Future(fit, until, rng)
-    ahead, edges, axis = predicted(future, every, rng), future.edges(every), future.axis
+    future = Future(fit, until, rng, every, covariates)
+    exposed, edges, axis = future.exposure(exposure), future.edges(every), future.axis
+    ahead, start = predicted(future, every, exposed, rng), future.start
     if future.folding is None:
-        plot_intensity(idata, ax=ax, prob=prob, color="C0")
+        start = 0.0
+        if is_busy(fit):  # only its last stretch can be seen in detail
+            start = max(0.0, future.start - HISTORY * (future.end - future.start))
+        draw_fit(ax, fit, "intensity", prob, True, None, "C0", start)
+        finish_time_plot(ax, fit.events, "")
         ax.axvline(axis.stamps(edges[:1])[0], color="0.5", linewidth=0.8)
     values = ahead["intensity"].values.reshape(-1, ahead.sizes["time"])
     draw_curve(ax, axis.stamps(future.times()), values, prob, "forecast, median", "C1", median=True)
     tail = (1 - np.max(prob)) / 2
-    rates = ahead["counts"].quantile([tail, 1 - tail], ("chain", "draw")).values / np.diff(edges)
+    rates = ahead["counts"].quantile([tail, 1 - tail], ("chain", "draw")).values / np.maximum(
+        exposed.between(edges), 1e-300
+    )
     x, name = axis.stamps(np.repeat(edges, 2)[1:-1]), f"{1 - 2 * tail:.0%} range of counts"
     ax.plot(x, np.repeat(rates, 2, axis=1).T, "--", color="C1", linewidth=0.9, label=[name, "_"])
-    label_time(ax, axis, future.start if future.folding else 0.0)
+    label_time(ax, axis, start)
     ax.set_ylabel(plain(f"events {per_unit(axis)}"))
     ax.autoscale(axis="y")
     ax.set_ylim(bottom=0)

@@ -9,13 +9,22 @@ import xarray as xr
 
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
-from pymc_intensity._types import Length, Seed, Time
+from pymc_intensity._types import Amounts, Frame, Length, Seed, Time
 from pymc_intensity.custom_steps.negative_binomial import draw_counts
 from pymc_intensity.events import calendar, checks, clock
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import locate, merge_edges, midpoints
+from pymc_intensity.events.covariates import (
+    Covariates,
+    amounts,
+    as_frame,
+    by_interval,
+    by_time,
+    is_constant,
+)
+from pymc_intensity.events.exposure import Exposure, locate, merge_edges, midpoints
 from pymc_intensity.events.folding import Folding
+from pymc_intensity.models.curve_roles import Outlook
 from pymc_intensity.workflow.checks.periods import PeriodTotals
 from pymc_intensity.workflow.fit import Fit, check_size
 
@@ -25,7 +34,14 @@ POINTS, PER_PERIOD, MOST_POINTS, MAX_INTERVALS = 201, 48, 2001, 10_000
 class Future:
     """A fit's curve from the end of its events on to `until`, as offsets on the longer `axis`."""
 
-    def __init__(self, fit: Fit, until: Time, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        fit: Fit,
+        until: Time,
+        rng: np.random.Generator,
+        every: Length | None = None,
+        covariates: Frame | Covariates | None = None,
+    ) -> None:
         own = fit.events.axis
         if own.ndim > 1:
             raise ValueError("A forecast needs a fit in time, and this one is in space.")
@@ -37,16 +53,16 @@ class Future:
         self.start, self.end = float(past.lengths[0]), float(self.axis.lengths[0])
         self.fit, self.folding = fit, Folding.like(own, self.axis) if own.folded else None
         self.factors: Array | None = None
-        self.periods = np.zeros(0)
+        self.periods, self.every = np.zeros(0), every
         if self.folding is not None:
             self._vary_periods(self.folding, rng)
         else:
             try:
-                curve, draws = fit.curve.continued(fit.draws(), self.start, self.end, rng)
+                curve, draws = fit.curve.projected(fit.draws(), self._outlook(covariates), rng)
             except NotImplementedError as reason:
                 raise ValueError(
-                    f"{fit.name} cannot forecast. {reason} Use markov_modulated, epidemic or "
-                    "gamma_chain, or fold the events if they repeat."
+                    f"{fit.name} cannot forecast. {reason} Use additive, markov_modulated, "
+                    "epidemic or gamma_chain, or fold the events if they repeat."
                 ) from None
             groups = {
                 name: fit.labelled(v, name, tuple(f"{name}_{k}" for k in range(v.ndim - 1)))
@@ -55,6 +71,45 @@ class Future:
             self.fit = replace(
                 fit, curve=curve, result=_compat.make_result({"posterior": xr.Dataset(groups)})
             )
+
+    def _outlook(self, covariates: Frame | Covariates | None) -> Outlook:
+        edges, table = np.linspace(self.start, self.end, POINTS), None
+        if self.fit.events.record.is_counts:
+            edges = self._cut(self._usual_step(), False, calendar.MAX_INTERVALS)
+        if isinstance(covariates, Covariates):
+            table = covariates
+        elif covariates is not None:
+            own, rows = self._rows("covariates", covariates)
+            table = Covariates.of((own,), rows).covering(
+                self.axis, Exposure(own[[0, -1]], np.ones(1))
+            )
+        if table is not None:
+            edges = merge_edges(edges, table.edges[0], tolerance=1e-6 * np.diff(edges).min())
+        return Outlook(self.axis, self.start, edges, table)
+
+    def _rows(self, name: str, given: Frame | Amounts) -> tuple[Array, pd.DataFrame]:
+        """By their times, or else one for each interval of the forecast, or of the data's kind."""
+        index = as_frame(name, given).index
+        if is_constant(given) or clock.kind_of(index) != "numbers":
+            return by_time(name, given, self.axis, self.start)
+        edges = self.edges(self.every)
+        if len(index) != len(edges) - 1 and self.fit.events.record.is_counts:
+            usual = self._cut(self._usual_step(), False, calendar.MAX_INTERVALS)
+            edges = usual if len(index) == len(usual) - 1 else edges
+        if len(index) != len(edges) - 1 and not (
+            self.axis.dated or isinstance(index, pd.RangeIndex)
+        ):
+            return by_time(name, given, self.axis, self.start)
+        return by_interval(name, given, edges)
+
+    def exposure(self, given: Amounts | None) -> Exposure:
+        once = Exposure(np.array([self.start, self.end]), np.ones(1))
+        if given is None and self.fit.events.axis.exposed:
+            raise ValueError(
+                "The fit's rate is per unit of exposure, so a forecast of counts needs exposure=: "
+                "a number, one for each interval, or a Series indexed by time."
+            )
+        return once if given is None else amounts(self.axis, *self._rows("exposure", given), once)
 
     def _vary_periods(self, folding: Folding, rng: np.random.Generator) -> None:
         """Give each future period a factor of its own, if the past ones differed."""
@@ -67,9 +122,13 @@ class Future:
         self.factors = totals.factors(rng, draws["chain"] * draws["draw"], len(self.periods) - 1)
 
     def times(self) -> Array:
-        laps = (self.end - self.start) / self.folding.period if self.folding else 0
+        jumps = self.fit.curve.jumps
+        if self.folding:
+            wanted = PER_PERIOD * (self.end - self.start) / self.folding.period
+        else:
+            wanted = 0 if jumps is None else 2.0 * np.sum(jumps > self.start)
         return np.linspace(
-            self.start, self.end, int(np.clip(PER_PERIOD * laps, POINTS - 1, MOST_POINTS - 1)) + 1
+            self.start, self.end, int(np.clip(wanted, POINTS - 1, MOST_POINTS - 1)) + 1
         )
 
     def intensity(self, times: Array) -> Array:
@@ -87,16 +146,25 @@ class Future:
         pieces *= self._factors_at(midpoints(cuts))
         return np.add.reduceat(pieces, np.searchsorted(cuts, edges[:-1]), axis=1)
 
+    def expected(self, edges: Array, exposure: Exposure) -> Array:
+        """∫ λ e between `edges`, by draw."""
+        cuts = merge_edges(edges, exposure.edges, tolerance=float(self.axis.tolerance[0]))
+        pieces = self.integrals(cuts) * exposure.at(midpoints(cuts))
+        return np.add.reduceat(pieces, np.searchsorted(cuts, edges[:-1]), axis=1)
+
     def edges(self, every: Length | None) -> Array:
         """Days and months follow the calendar, so the first interval may be a part of one."""
-        step, axis = self._usual_step() if every is None else every, self.axis
-        length = axis.span("every", step)
+        aligned = every is not None or self.folding is not None
+        return self._cut(self._usual_step() if every is None else every, aligned, MAX_INTERVALS)
+
+    def _cut(self, step: Length, aligned: bool, most: int) -> Array:
+        axis, length = self.axis, self.axis.span("every", step)
         number = int(np.ceil((self.end - self.start) / length - 1e-9))
-        checks.positive_integer("The number of intervals in the forecast", number, MAX_INTERVALS)
+        checks.positive_integer("The number of intervals in the forecast", number, most)
         if not axis.dated or checks.is_number(step):
             return np.append(self.start + length * np.arange(number), self.end)
         first, last = axis.labels(np.array([self.start, self.end]))
-        if (months := clock.months_in(step)) and (every is not None or self.folding):
+        if (months := clock.months_in(step)) and aligned:
             wall = pd.DatetimeIndex([calendar.period_start(first, months)])
             first = calendar.on_the_clock(wall, first.tz)[0]
         inner = axis.numbers("every", calendar.even_edges(first, last, step))
@@ -125,20 +193,28 @@ class Future:
 
 
 def forecast(
-    idata: Result, until: Time, *, every: Length | None = None, random_seed: Seed = None
+    idata: Result,
+    until: Time,
+    *,
+    every: Length | None = None,
+    random_seed: Seed = None,
+    covariates: Frame | None = None,
+    exposure: Amounts | None = None,
 ) -> xr.Dataset:
     """The future of one replicate, from the window's end on.
 
     Parameters
     ----------
     idata : result of `sample`
-        Of `markov_modulated`, `epidemic` or `gamma_chain`, or of any model on folded events.
+        Of `additive`, `markov_modulated`, `epidemic` or `gamma_chain`, or of any on folded events.
     until : number or datetime
         For folded events too, a time as the events had before folding.
     every : number or duration
         The intervals of `counts`. By default those of the data's counts, or periods, or tenths.
         For datetimes, "month" and "year" are the calendar's.
     random_seed : int or numpy.random.Generator
+    covariates, exposure : DataFrame; number, array or Series
+        Their future values, if the fit has them: indexed by time, or one row for each interval.
 
     Returns
     -------
@@ -147,12 +223,15 @@ def forecast(
         `count`; and by interval, `expected_counts` and predictive `counts`.
     """
     fit, rng = Fit.of(idata), np.random.default_rng(random_seed)
-    return predicted(Future(fit, until, rng), every, rng)
+    future = Future(fit, until, rng, every, covariates)
+    return predicted(future, every, future.exposure(exposure), rng)
 
 
-def predicted(future: Future, every: Length | None, rng: np.random.Generator) -> xr.Dataset:
+def predicted(
+    future: Future, every: Length | None, exposure: Exposure, rng: np.random.Generator
+) -> xr.Dataset:
     fit, labels, times, edges = future.fit, future.axis.labels, future.times(), future.edges(every)
-    expected = future.integrals(edges)
+    expected = future.expected(edges, exposure)
     counts = draw_counts(rng, expected, fit.curve.overdispersion(fit.draws()))
     spans = {"interval": labels(edges[:-1]), "interval_end": ("interval", labels(edges[1:]))}
     parts = [

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_intensity._compat import Result
-from pymc_intensity._types import Positions, Seed, Time
+from pymc_intensity._types import Frame, Positions, Seed, Time
 from pymc_intensity.events import checks
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import merge_edges, midpoints
@@ -55,12 +55,17 @@ def peak(idata: Result) -> xr.Dataset:
 
 
 def fall_time(
-    idata: Result, level: float, *, until: Time | None = None, random_seed: Seed = None
+    idata: Result,
+    level: float,
+    *,
+    until: Time | None = None,
+    random_seed: Seed = None,
+    covariates: Frame | None = None,
 ) -> xr.DataArray:
     """When each draw's rate, after its peak in the window, first falls to `level`.
 
-    With `until`, the search goes on into the `forecast`. A draw that stays above the level gets
-    NaN, or NaT: so `.notnull().mean()` is the probability of falling in time.
+    With `until`, the search goes on into the `forecast`, under any future `covariates`. A draw that
+    stays above the level gets NaN, or NaT: so `.notnull().mean()` is the chance of falling in time.
     """
     fit, level = Fit.of(idata), checks.positive_number("level", level)
     times, axis = _search_times(fit), fit.events.axis
@@ -73,7 +78,7 @@ def fall_time(
     if until is not None:
         if axis.folded:
             raise ValueError("A folded rate only repeats itself: leave out until.")
-        future = Future(fit, until, np.random.default_rng(random_seed))
+        future = Future(fit, until, np.random.default_rng(random_seed), None, covariates)
         later, axis = np.linspace(future.start, future.end, STEPS + 1), future.axis
         times = np.append(times, later)
         fallen = np.hstack([fallen, future.intensity(later) <= level])

@@ -1,0 +1,82 @@
+"""A kernel that takes turns with the kernel of a rate, and hands it new data each time."""
+
+from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from pymc_intensity.custom_steps.kernel import Kernel
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.record import Record
+
+
+@dataclass(frozen=True, eq=False)
+class Rate:
+    """A kernel, and the record on which it was built.
+
+    `expected` gives each cell's ∫ λ e under that record, from the kernel's state and `hyper`.
+    """
+
+    kernel: Kernel
+    record: Record
+    expected: Callable[[list[Array], Array], Array]
+    states: int
+    hypers: int
+
+
+class Alternating(Kernel):
+    """The state, the hyperparameters and the moves are the `rate`'s, followed by its own."""
+
+    own_moves: tuple[str, ...]
+
+    def __init__(self, rate: Rate, cost: float) -> None:
+        """`cost` is that of a turn, beyond the rate's sweeps."""
+        self.rate, self.inner = rate, rate.kernel
+        inner, self.first = self.inner, len(self.inner.moves)
+        self.inner_moves = tuple(f"rate_{m}" if m in self.own_moves else m for m in inner.moves)
+        self.moves = (*self.inner_moves, *self.own_moves)
+        kept = zip(inner.moves, self.inner_moves, strict=True)
+        self.paper_moves = (
+            *(new for old, new in kept if old in inner.paper_moves),
+            *self.own_moves,
+        )
+        self.irreplaceable, self.tuning = inner.irreplaceable, max(inner.tuning, 300)
+        # A turn has its overhead, so cheap kernels make several sweeps in it.
+        self.inner_sweeps = 1 if inner.independent else int(np.clip(cost / inner.sweep_cost, 1, 4))
+        self.sweep_cost = cost + self.inner_sweeps * inner.sweep_cost
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(
+            {k: copy(v) if isinstance(v, Kernel) else v for k, v in vars(self).items()}
+        )
+        return twin
+
+    def start(self, priors: Array, moves: Sequence[str]) -> None:
+        super().start(priors, moves)
+        named = zip(self.inner.moves, self.inner_moves, strict=True)
+        self.inner.start(priors[: self.rate.hypers], [old for old, new in named if new in moves])
+        self.ledger[: self.first] = self.inner.ledger
+        self.rate_moves = any(name in moves for name in self.inner_moves)
+
+    def of_rate(self, state: list[Array], hyper: Array) -> tuple[list[Array], Array]:
+        return state[: self.rate.states], hyper[: self.rate.hypers]
+
+    def run_rate(self, rng: Array, state: list[Array], hyper: Array, tune: bool) -> None:
+        self.inner.ledger = self.ledger[: self.first]
+        self.inner.run(rng, *self.of_rate(state, hyper), self.inner_sweeps, tune)
+
+    def rate_density(self, state: list[Array], hyper: Array) -> tuple[float, Array]:
+        """The rate's prior and the events' places within their cells; and the cells' means."""
+        record, own = self.rate.record, self.of_rate(state, hyper)
+        self.inner.set_data(record.tallies[1], record.exposure.values)
+        means, counts = np.maximum(self.rate.expected(*own), 1e-300), record.cells.counts
+        return self.inner.log_density(*own) - counts @ np.log(means) + means.sum(), means
+
+    def fault_in(self, state: list[Array]) -> str | None:
+        return self.inner.fault_in(state[: self.rate.states])
+
+    def probes(self, state: list[Array], hyper: Array) -> Array:
+        return np.append(self.inner.probes(*self.of_rate(state, hyper)), hyper[self.rate.hypers :])

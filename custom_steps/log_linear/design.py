@@ -1,0 +1,120 @@
+"""The design matrix X of the effects, and their prior."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from pymc_intensity.custom_steps import vector
+from pymc_intensity.custom_steps.bundle import Bundle
+from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.events.checks import Array
+
+AMPLITUDE, SMOOTHNESS = range(2)  # a block's two hyperparameters
+
+
+@dataclass(frozen=True, eq=False)
+class Design(Bundle):
+    """X = B T, where each row of B has a few entries, and each row of `table` a run of them.
+
+    An hour of a year then costs one look-up for the daily cycle, however many waves that has.
+    """
+
+    index: Array  # by (entry, row), a row of the table
+    loading: Array  # by (entry, row), its weight
+    uniform: Array  # by entry, whether all rows have the same index
+    table: Array
+    first: Array  # by row of the table, its run of columns
+    stop: Array
+    values: Array  # scratch: T β
+
+    @classmethod
+    def of(cls, index: Array, loading: Array, table: Array) -> Self:
+        used = table != 0
+        stop = table.shape[1] - used[:, ::-1].argmax(axis=1)
+        uniform = (index == index[:, :1]).all(axis=1).astype(np.int64)
+        runs = used.argmax(axis=1) * used.any(axis=1), stop * used.any(axis=1)
+        return cls(index.astype(np.uint32), loading, uniform, table, *runs, np.zeros(len(table)))
+
+
+@dataclass(frozen=True, eq=False)
+class EffectsPrior(Bundle):
+    """Independent normals. The first have fixed `spreads`, and the rest come in blocks.
+
+    In a block the variances fall as rank^(−2 · smoothness), and add up to amplitude².
+    """
+
+    spreads: Array
+    bounds: Array  # block b has the effects from bounds[b] to bounds[b + 1]
+    log_ranks: Array
+
+
+@helper
+def multiply(design: Design, effects: Array, out: Array) -> None:
+    """out = X β."""
+    values = design.values
+    for m in range(len(values)):
+        run = design.table[m, design.first[m] : design.stop[m]]
+        values[m] = vector.dot(run, effects[design.first[m] :])
+    vector.fill(out, 0.0)
+    for j in range(len(design.index)):
+        index, loading = design.index[j], design.loading[j]
+        if design.uniform[j]:
+            vector.add_multiple(values[index[0]], loading, out)
+        else:
+            for i in range(len(out)):
+                out[i] += loading[i] * values[index[i]]
+
+
+@helper
+def multiply_transposed(design: Design, by_row: Array, out: Array) -> None:
+    """out = Xᵀ `by_row`."""
+    values = design.values
+    vector.fill(values, 0.0)
+    for j in range(len(design.index)):
+        index, loading = design.index[j], design.loading[j]
+        if design.uniform[j]:
+            values[index[0]] += vector.dot(loading, by_row)
+        else:
+            for i in range(len(by_row)):
+                values[index[i]] += loading[i] * by_row[i]
+    vector.fill(out, 0.0)
+    for m in range(len(values)):
+        first = design.first[m]
+        vector.add_multiple(values[m], design.table[m, first:], out[first : design.stop[m]])
+
+
+@helper
+def fill_block(prior: EffectsPrior, block: int, hyper: Array, precisions: Array) -> float:
+    """A block's prior precisions, from its two `hyper`. Returns half their logs' sum."""
+    first, stop = prior.bounds[block], prior.bounds[block + 1]
+    ranks, own = prior.log_ranks[first:stop], precisions[first:stop]
+    total, power = 0.0, 2 * hyper[SMOOTHNESS]
+    for k in range(len(own)):
+        own[k] = vector.exp(power * ranks[k])
+    for k in range(len(own)):
+        total += 1 / own[k]
+    total /= hyper[AMPLITUDE] ** 2
+    for k in range(len(own)):
+        own[k] *= total
+    return (len(own) * math.log(total) + power * vector.total(ranks)) / 2
+
+
+@helper
+def fill_precisions(prior: EffectsPrior, hyper: Array, precisions: Array) -> float:
+    """Those of all effects, from the blocks' `hyper` end to end. Returns their log-constant."""
+    constant = 0.0
+    for k in range(len(prior.spreads)):
+        precisions[k] = 1 / prior.spreads[k] ** 2
+    for block in range(len(prior.bounds) - 1):
+        constant += fill_block(prior, block, hyper[2 * block :], precisions)
+    return constant
+
+
+@helper
+def log_kernel(precisions: Array, effects: Array) -> float:
+    total = 0.0
+    for k in range(len(effects)):
+        total -= precisions[k] * effects[k] ** 2
+    return total / 2

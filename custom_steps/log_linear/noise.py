@@ -1,0 +1,98 @@
+"""The noise u: an Ornstein–Uhlenbeck process at its knots, whose precision Q is tridiagonal.
+
+With the data's approximate precision W on the diagonal, Q + W = R Rᵀ for a bidiagonal R.
+"""
+
+import math
+from dataclasses import dataclass
+
+from pymc_intensity.custom_steps import vector
+from pymc_intensity.custom_steps.bundle import Bundle
+from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.events.checks import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Noise(Bundle):
+    """All by knot. The first knot's gap is infinite."""
+
+    gaps: Array  # from the knot before
+    carried: Array  # the correlation with the knot before
+    precision: Array  # of what is new
+    lower: Array  # minus the subdiagonal of R, over its diagonal
+    inverse_root: Array  # one over R's diagonal
+    scratch: Array
+
+
+@helper
+def factorise(noise: Noise, scale: float, time: float, weights: Array, temper: float) -> float:
+    """For W = `temper` · `weights`. Returns log |Q| / 2 − log |R|."""
+    carried, precision, pivots, size = noise.carried, noise.precision, noise.scratch, len(weights)
+    for k in range(size):
+        x = min(noise.gaps[k] / time, 700.0)
+        r = carried[k] = vector.exp(-x)
+        series = 2 * x * (1 - x * (1 - x * (2 / 3 - x / 3)))
+        precision[k] = 1 / (scale * scale * (series if x < 1e-3 else 1 - r * r))
+    known = precision[0] if size else 0.0  # of a knot, given the data before it
+    for k in range(size - 1):
+        known += temper * weights[k]
+        pivots[k] = known + carried[k + 1] ** 2 * precision[k + 1]
+        known = known * precision[k + 1] / pivots[k]
+    if size:
+        pivots[size - 1] = known + temper * weights[size - 1]
+    for k in range(size - 1):
+        noise.lower[k + 1] = carried[k + 1] * precision[k + 1] / pivots[k]
+    for k in range(size):
+        noise.inverse_root[k] = 1 / math.sqrt(pivots[k])
+        pivots[k] = vector.log(precision[k] / pivots[k])
+    return vector.total(pivots) / 2
+
+
+@helper
+def log_root(noise: Noise) -> float:
+    """log |R|."""
+    for k in range(len(noise.scratch)):
+        noise.scratch[k] = vector.log(noise.inverse_root[k])
+    return -vector.total(noise.scratch)
+
+
+@helper
+def solve_lower(noise: Noise, x: Array) -> None:
+    """x becomes R⁻¹ x."""
+    value, lower, inverse_root = 0.0, noise.lower, noise.inverse_root
+    for k in range(len(x)):
+        value = vector.fma(lower[k], value, x[k])
+        x[k] = value * inverse_root[k]
+
+
+@helper
+def solve_upper(noise: Noise, x: Array) -> None:
+    """x becomes R⁻ᵀ x."""
+    value, link, lower, inverse_root = 0.0, 0.0, noise.lower, noise.inverse_root
+    for k in range(len(x) - 1, -1, -1):
+        value = x[k] = vector.fma(link, value, x[k] * inverse_root[k])
+        link = lower[k]
+
+
+@helper
+def times_upper(noise: Noise, x: Array) -> None:
+    """x becomes Rᵀ x."""
+    for k in range(len(x)):
+        following = noise.lower[k + 1] * x[k + 1] if k + 1 < len(x) else 0.0
+        x[k] = (x[k] - following) / noise.inverse_root[k]
+
+
+@helper
+def log_kernel(noise: Noise, u: Array, slopes: Array) -> float:
+    """−uᵀ Q u / 2, whose gradient goes into `slopes`."""
+    if not len(u):
+        return 0.0
+    carried, pulls, before, after = noise.carried[1:], noise.scratch, u[:-1], u[1:]
+    later, precision = pulls[1:], noise.precision[1:]
+    pulls[0] = noise.precision[0] * u[0]
+    for k in range(len(after)):
+        later[k] = precision[k] * (after[k] - carried[k] * before[k])
+    for k in range(len(after)):
+        slopes[k] = carried[k] * later[k] - pulls[k]
+    slopes[len(after)] = -pulls[len(after)]
+    return vector.dot(u, slopes) / 2

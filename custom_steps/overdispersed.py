@@ -1,0 +1,71 @@
+"""Overdispersed counts, for any kernel that takes new data.
+
+| move | updates |
+| --- | --- |
+| `overdispersion` | φ given the rate, with the table counts summed out |
+
+Each turn then draws the table counts. They are Poisson counts of the same rate under a smaller
+exposure, and the rate's own moves take them as such. They live only within a turn.
+"""
+
+import numpy as np
+
+from pymc_intensity.custom_steps import negative_binomial, vector
+from pymc_intensity.custom_steps.alternation import Alternating, Rate
+from pymc_intensity.custom_steps.compiled import compiled, helper
+from pymc_intensity.custom_steps.densities import is_free, log_prior, log_prior_of_log
+from pymc_intensity.custom_steps.metropolis import (
+    ENABLED,
+    SCALE,
+    accept_or_restore,
+    count_proposal,
+    propose_multiple,
+)
+from pymc_intensity.events.checks import Array
+
+
+class OverdispersedKernel(Alternating):
+    """φ is the last hyperparameter."""
+
+    own_moves = ("overdispersion",)
+
+    def __init__(self, rate: Rate) -> None:
+        self.counts = rate.record.cells.counts.astype(float)
+        super().__init__(rate, 40 + 0.05 * len(self.counts) + 0.03 * np.sqrt(self.counts).sum())
+
+    def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
+        exposure, move = self.rate.record.exposure.values, self.ledger[-1]
+        for _ in range(sweeps):
+            means = self.rate.expected(*self.of_rate(state, hyper))
+            update(rng, self.counts, means, hyper[-1:], self.priors[-1], move, tune)
+            if self.rate_moves:
+                tables = negative_binomial.draw_tables(rng, self.counts, means, hyper[-1])
+                self.inner.set_data(tables, exposure * negative_binomial.table_exposure(hyper[-1]))
+                self.run_rate(rng, state, hyper, tune)
+
+    def log_density(self, state: list[Array], hyper: Array) -> float:
+        rest, means = self.rate_density(state, hyper)
+        own = negative_binomial.log_likelihood(self.counts, means, means.sum(), hyper[-1])
+        return rest + own + log_prior(self.priors[-1], hyper[-1])
+
+
+@compiled
+def update(
+    rng: Array, counts: Array, means: Array, excess: Array, prior: Array, move: Array, tune: bool
+) -> None:
+    if not (move[ENABLED] and is_free(prior)):
+        return
+    work = np.empty((2, len(counts)))
+    current = _log_target(counts, means, excess[0], prior, work)
+    for _ in range(2):
+        old = propose_multiple(rng, excess, 0, move[SCALE])
+        proposed = _log_target(counts, means, excess[0], prior, work)
+        accepted = accept_or_restore(rng, proposed - current, excess, 0, old)
+        current = proposed if accepted else current
+        count_proposal(move, accepted, tune, 0.44)
+
+
+@helper
+def _log_target(counts: Array, means: Array, excess: float, prior: Array, work: Array) -> float:
+    negative_binomial.fill_terms(counts, means, excess, work[0], work[1])
+    return vector.total(work[0]) + log_prior_of_log(prior, excess)

@@ -1,0 +1,187 @@
+"""What a formula may compute from the covariates and the calendar.
+
+An expression is a list that JSON can hold: a kind, and what that kind takes. It is only ever
+looked up in the tables here, so that no formula runs as code.
+"""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from pymc_intensity.events.axis import AXIS_NAMES, Axis
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.covariates import Covariates
+from pymc_intensity.events.exposure import midpoints
+
+Expression: TypeAlias = list[Any]
+NAME, VALUE = "name", "value"
+OPERATORS: dict[str, Callable[..., Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "**": operator.pow,
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+TRANSFORMS: dict[str, Callable[[Array], Array]] = {
+    "log": np.log,
+    "log2": np.log2,
+    "log10": np.log10,
+    "log1p": np.log1p,
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "sin": np.sin,
+    "cos": np.cos,
+    "I": np.asarray,
+}
+CALENDAR = ("weekend", "holidays", "working_day")
+FUNCTIONS = (*TRANSFORMS, "C", *CALENDAR)
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """Where terms are evaluated: at (n, d) `points`, which in time are the middles of `edges`."""
+
+    axis: Axis
+    points: Array
+    covariates: Covariates | None
+    edges: Array | None = None
+
+    @classmethod
+    def between(cls, axis: Axis, edges: Array, covariates: Covariates | None) -> Self:
+        return cls(axis, midpoints(edges)[:, None], covariates, edges)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        frame = pd.DataFrame(index=range(len(self)))
+        if (table := self.covariates) is not None:
+            frame = table.frame(filled=True).iloc[table.rows_at(self.points)].reset_index(drop=True)
+        if self.axis.ndim > 1:
+            places = dict(zip(AXIS_NAMES, (self.points + self.axis.lower).T, strict=False))
+            frame = frame.assign(**{name: x for name, x in places.items() if name not in frame})
+        return frame
+
+    @cached_property
+    def wall(self) -> pd.DatetimeIndex:
+        return self.axis.labels(self.points[:, 0]).tz_localize(None)
+
+    def share_of_days(self, marked: Callable[[pd.DatetimeIndex], Array]) -> Array:
+        """For each interval, the share of it that lies in the days that are `marked`."""
+        assert self.edges is not None
+        ends = self.axis.labels(self.edges[[0, -1]]).tz_localize(None)
+        days = pd.date_range(ends[0].normalize(), ends[1].normalize() + pd.Timedelta(days=1))
+        flags = np.asarray(marked(days), float)
+        middles = np.asarray((self.wall - days[0]) / pd.Timedelta(days=1))
+        halves = np.diff(self.edges) * (self.axis.tick / pd.Timedelta(days=2))
+        running = np.append(0, np.cumsum(flags))
+        low, high = (
+            np.interp(middles + s * halves, np.arange(len(running)), running) for s in (-1, 1)
+        )
+        return np.where(halves < 0.55, flags[middles.astype(int)], (high - low) / (2 * halves))
+
+
+def text_of(expression: Expression) -> str:
+    kind, *parts = expression
+    if kind in (NAME, VALUE):
+        return parts[0] if kind == NAME else repr(parts[0])
+    if kind in OPERATORS:
+        sides = (f"({text_of(p)})" if p[0] in OPERATORS else text_of(p) for p in parts)
+        return f" {kind} ".join(sides)
+    return f"{kind}({', '.join(map(text_of, parts))})"
+
+
+def uses_calendar(expression: Expression) -> bool:
+    kind, *parts = expression
+    return kind in CALENDAR or (kind not in (NAME, VALUE) and any(map(uses_calendar, parts)))
+
+
+def evaluate(expression: Expression, sites: Sites) -> Array | pd.Categorical:
+    """Finite numbers, or categories, at each site."""
+    with np.errstate(all="ignore"):
+        values = _value(expression, sites)
+    if isinstance(values, pd.Categorical):
+        return values
+    numbers = np.broadcast_to(_numbers(values, expression), len(sites))
+    if (bad := ~np.isfinite(numbers)).any():
+        point = (
+            sites.points[bad.argmax()] if sites.edges is None else sites.edges[bad.argmax() :][:1]
+        )
+        where = ", ".join(str(sites.axis.labels(point[k : k + 1], k)[0]) for k in range(len(point)))
+        raise ValueError(
+            f"{text_of(expression)} is not a finite number everywhere; first at {where}."
+        )
+    return numbers
+
+
+def as_categories(values: Array | pd.Categorical) -> pd.Categorical:
+    if isinstance(values, pd.Categorical):
+        return values
+    return pd.Categorical(values).rename_categories(lambda x: f"{x:.15g}")
+
+
+def _numbers(values: Any, expression: Expression) -> Array:
+    if isinstance(values, pd.Categorical | str) or values is None:
+        raise ValueError(f"{text_of(expression)} needs numbers, and is given categories or text.")
+    return np.asarray(values, float)
+
+
+def _value(expression: Expression, sites: Sites) -> Any:
+    kind, *parts = expression
+    if kind == VALUE:
+        return parts[0]
+    if kind == NAME:
+        if parts[0] not in sites.frame:
+            known = ", ".join(map(repr, sites.frame)) or "none"
+            raise ValueError(
+                f"The model needs the covariate {parts[0]!r}, and those given in covariates= are: "
+                f"{known}."
+            )
+        return sites.frame[parts[0]].values
+    values = [_value(part, sites) for part in parts]
+    if kind in CALENDAR:
+        return _calendar(kind, values, sites)
+    if kind in ("==", "!=") and any(isinstance(v, pd.Categorical | str) for v in values):
+        return OPERATORS[kind](*(np.asarray(v).astype(str) for v in values))
+    if len(values) != 1 + (kind in OPERATORS) or kind not in (*OPERATORS, *FUNCTIONS):
+        raise ValueError(f"{text_of(expression)} is not understood: a function takes one argument.")
+    if kind == "C":
+        return as_categories(evaluate(parts[0], sites))
+    return (OPERATORS | TRANSFORMS)[kind](*(_numbers(v, expression) for v in values))
+
+
+def _calendar(kind: str, place: list[Any], sites: Sites) -> Array:
+    if not sites.axis.dated:
+        raise ValueError(f"{kind}() needs events with dates.")
+    if kind == "weekend" and not place:
+        return sites.share_of_days(lambda days: days.day_of_week > 4)
+    import holidays  # which takes a while
+
+    try:
+        if not 1 <= len(place) <= 2 or place[0] not in holidays.list_supported_countries():
+            raise NotImplementedError
+        known = holidays.country_holidays(*place)
+    except (NotImplementedError, TypeError):
+        raise ValueError(
+            f"{kind} takes a country's ISO code and perhaps a region's, as in {kind}('US') or "
+            f"{kind}('DE', 'BY'), and knows no {place}."
+        ) from None
+    tests = {
+        "weekend": lambda day: day.weekday() in known.weekend,
+        "holidays": known.__contains__,
+        "working_day": known.is_working_day,
+    }
+    return sites.share_of_days(lambda days: np.array([tests[kind](day) for day in days.date]))

@@ -1,0 +1,89 @@
+"""From a formula's terms to the columns of a regression, and to its smooth terms."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_intensity.events import checks
+from pymc_intensity.events.checks import Array
+from pymc_intensity.models.builder import FitWarning
+from pymc_intensity.models.log_linear.expressions import Expression, Sites, evaluate, text_of
+from pymc_intensity.models.log_linear.formula import SMOOTH
+from pymc_intensity.models.log_linear.terms import Linear, Smooth, Term, column_values
+
+MOST_COLUMNS, LEAST_VALUES = 200, 5
+SPREAD, STEP_SPREAD = 2.5, 3.0  # of the log-rate: per standard deviation, and between two values
+
+
+def regression_terms(formula: list[list[Expression]], sites: Sites, observed: Array) -> list[Term]:
+    """A `Linear` term if there is any column, and then the smooth ones."""
+    columns, smooths = [], []
+    for term in formula:
+        if term[0][0] == SMOOTH:
+            smooths.append(_smooth(term[0], sites, observed))
+            columns.append(([[term[0][1], None, None]], smooths[-1].name))
+        elif not (len(term) == 1 and [[SMOOTH, term[0]]] in formula):
+            columns += [(column, "covariates") for column in _columns(term, formula, sites)]
+    checks.positive_integer("The number of the formula's columns", len(columns) or 1, MOST_COLUMNS)
+    return [*_linear(columns, sites, observed), *smooths]
+
+
+def _smooth(expression: Expression, sites: Sites, observed: Array) -> Smooth:
+    values = evaluate(expression[1], sites)
+    if isinstance(values, pd.Categorical) or len(np.unique(values[observed])) < LEAST_VALUES:
+        raise ValueError(f"{text_of(expression)} needs at least {LEAST_VALUES} different numbers.")
+    ends = float(values[observed].min()), float(values[observed].max())
+    return Smooth(text_of(expression), expression[1], *ends)
+
+
+def _columns(term: list[Expression], formula: list[list[Expression]], sites: Sites) -> list[Any]:
+    """A category leaves out its first level wherever the formula has the term without it."""
+    known, choices = [set(), *({text_of(part) for part in other} for other in formula)], []
+    for part in term:
+        values = evaluate(part, sites)
+        if isinstance(values, pd.Categorical):
+            levels = list(values.remove_unused_categories().categories)
+            reduced = set(map(text_of, term)) - {text_of(part)} in known and len(levels) > 1
+            choices.append([[part, levels, level] for level in levels[reduced:]])
+        else:
+            choices.append([[part, None, None]])
+    return list(map(list, itertools.islice(itertools.product(*choices), MOST_COLUMNS + 1)))
+
+
+def _label(column: list[Any]) -> str:
+    return ":".join(text_of(e) + ("" if level is None else f"[{level}]") for e, _, level in column)
+
+
+def _linear(columns: list[tuple[Any, str]], sites: Sites, observed: Array) -> list[Term]:
+    """Each column is freed of those before it, so that no unit or origin enters the prior."""
+    kept, centres, basis, spreads = [], [], np.zeros((0, int(observed.sum()))), []
+    mixing, aliased = np.zeros((0, 0)), []
+    for column, owner in columns:
+        values = column_values(column, sites)[observed]
+        rest, shares = values - values.mean(), np.zeros(len(basis))
+        for _ in range(2):
+            more = basis @ rest / len(rest)
+            rest, shares = rest - more @ basis, shares + more
+        if not rest.std() > 1e-7 * values.std() + 1e-13 * np.abs(values).max():
+            aliased.append(_label(column))
+            continue
+        mixing = np.pad(mixing, [(0, 1), (0, 1)])
+        mixing[:, -1] = np.append(-mixing[:-1, :-1] @ shares, 1) / rest.std()
+        basis = np.vstack([basis, rest / rest.std()])
+        two_valued = len(np.unique(values)) == 2
+        spreads.append(STEP_SPREAD * values.std() / np.ptp(values) if two_valued else SPREAD)
+        kept.append((column, owner))
+        centres.append(float(values.mean()))
+    if aliased:
+        checks.warn(
+            f"The data cannot show the effect of {', '.join(aliased)}: it is constant, or follows "
+            "from the terms before it. It is left out.",
+            FitWarning,
+        )
+    if not kept:
+        return []
+    chosen, owners = map(list, zip(*kept, strict=True))
+    labels = list(map(_label, chosen))
+    return [Linear("covariates", chosen, labels, owners, centres, (mixing * spreads).tolist())]

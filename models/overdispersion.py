@@ -1,0 +1,54 @@
+"""Counts that vary (1 + φ) times as much as Poisson's, around any curve."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.record import Record
+from pymc_intensity.models.composite import Combination
+from pymc_intensity.models.curve import value_of
+from pymc_intensity.models.curve_roles import Draws
+
+NAME = "overdispersion"
+
+
+@dataclass(frozen=True, eq=False)
+class Overdispersed(Combination):
+    """Its one member's rate. That member's closed forms for LOO hold for Poisson counts alone."""
+
+    kind = "overdispersed"
+    fixed: dict[str, float]
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return (*self.members[0].variables, *[NAME] * (NAME not in self.fixed))
+
+    @property
+    def overdispersed(self) -> bool:
+        return True
+
+    def overdispersion(self, draws: Draws) -> Array:
+        return value_of(NAME, draws, self.fixed)
+
+    def log_intensity(self, draws: Draws, points: Array) -> Array:
+        return self.members[0].log_intensity(draws, points)
+
+    def integrals(self, draws: Draws, edges: tuple[Array, ...]) -> Array:
+        return self.members[0].integrals(draws, edges)
+
+    def cell_means(self, record: Record) -> Callable[[Draws], Array]:
+        return self.members[0].cell_means(record)
+
+
+def rough_dispersion(record: Record) -> float:
+    """About 1 + φ, from the differences of neighbouring counts; at least 1."""
+    cells = record.cells
+    rates, spread = cells.counts / cells.exposure, cells.counts / cells.exposure**2
+    variances = np.convolve(spread, [1, 4, 1], "valid") if len(cells) > 8 else np.zeros(0)
+    if not variances.any():
+        return 1.0
+    squares = np.diff(rates, 2)[variances > 0] ** 2 / variances[variances > 0]
+    return max(1.0, float(np.median(squares) / stats.chi2.median(1)))

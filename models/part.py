@@ -1,0 +1,46 @@
+"""One model's rate as a part of another: its likelihood's pieces, its curve and its kernel."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pymc as pm
+
+from pymc_intensity.custom_steps.alternation import Rate
+from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Tensor
+from pymc_intensity.custom_steps.kernel import Kernel
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.record import Record
+from pymc_intensity.models.curve import Curve
+from pymc_intensity.models.curve_roles import Draws
+
+
+@dataclass(eq=False)
+class Part:
+    """What a `Builder` collects. `expected` and `terms` are by cell of `record`."""
+
+    record: Record
+    expected: Tensor = field(init=False)
+    terms: Tensor = field(init=False)
+    curve: Curve = field(init=False)
+    kernel: Kernel | None = None
+    state: list[Tensor] = field(default_factory=list)
+    hyper: list[Hyperparameter] = field(default_factory=list)
+
+    def reader(self, model: pm.Model) -> Callable[[list[Array], Array], Draws]:
+        """From the kernel's state and hyperparameters to one draw of the curve."""
+        logged = {v.name: model.rvs_to_transforms[v] is not None for v in self.state}
+        places = {h.variable.name: k for k, h in enumerate(self.hyper) if h.variable is not None}
+
+        def draw(state: list[Array], hyper: Array) -> Draws:
+            own = zip(logged.items(), state, strict=True)
+            values = {name: (np.exp(x) if log else x)[None] for (name, log), x in own}
+            return values | {name: hyper[k : k + 1] for name, k in places.items()}
+
+        return draw
+
+    def rate(self, model: pm.Model) -> Rate:
+        assert self.kernel is not None
+        draw, means = self.reader(model), self.curve.cell_means(self.record)
+        sizes = len(self.state), len(self.hyper)
+        return Rate(self.kernel, self.record, lambda *at: means(draw(*at))[0], *sizes)

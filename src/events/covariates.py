@@ -1,0 +1,146 @@
+"""Covariates and exposure as users give them: a row for each interval, or rows by their times."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pymc_intensity._types import Amounts, Frame
+from pymc_intensity.events import checks, clock
+from pymc_intensity.events.axis import Axis
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.describe import plural
+from pymc_intensity.events.exposure import Exposure, locate, midpoints
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """`values` has a row for each box of the product of `edges`, and a column for each name.
+
+    A category is kept as its place in `levels`. NaN stands where nothing was observed.
+    """
+
+    edges: tuple[Array, ...]
+    values: Array
+    names: list[str]
+    levels: dict[str, list[str]]
+
+    @classmethod
+    def of(cls, edges: tuple[Array, ...], frame: pd.DataFrame) -> Self:
+        names, columns, levels = list(map(str, frame.columns)), [], {}
+        if len(set(names)) < len(names) or not names:
+            raise ValueError(f"covariates needs columns with different names, not {names}.")
+        for name, (_, column) in zip(names, frame.infer_objects().items(), strict=True):
+            if column.dtype.kind in "mMc":
+                raise ValueError(f"covariates: {name!r} must hold numbers or categories.")
+            if column.dtype.kind in "biuf":
+                numbers = column.to_numpy(float, na_value=np.nan)
+                columns.append(np.where(np.isfinite(numbers), numbers, np.nan))
+                continue
+            if not isinstance(column.dtype, pd.CategoricalDtype):
+                column = column.map(str, na_action="ignore").astype("category")
+            levels[name] = list(map(str, column.cat.categories))
+            columns.append(np.where(column.isna(), np.nan, column.cat.codes))
+        return cls(edges, np.column_stack(columns), names, levels)
+
+    def rows_at(self, points: Array, tolerance: Array | None = None) -> Array:
+        slack = np.zeros(len(self.edges)) if tolerance is None else tolerance
+        index = [locate(side, points[:, k], slack[k]) for k, side in enumerate(self.edges)]
+        return np.ravel_multi_index(tuple(index), [len(side) - 1 for side in self.edges])
+
+    def frame(self, filled: bool = False) -> pd.DataFrame:
+        """With `filled`, an unobserved row takes the values of the one before it."""
+        frame = pd.DataFrame(self.values, columns=self.names)
+        frame = frame.ffill().bfill() if filled else frame
+        for name, levels in self.levels.items():
+            frame[name] = pd.Categorical.from_codes(frame[name].fillna(-1).astype(int), levels)
+        return frame
+
+    def until(self, end: float) -> Self:
+        kept = np.append(self.edges[0][:-1][self.edges[0][:-1] < end * (1 - 1e-12)], end)
+        return replace(self, edges=(kept,), values=self.values[: len(kept) - 1])
+
+    def covering(self, axis: Axis, exposure: Exposure) -> Self:
+        """These covariates, if they have all their values in the observed time."""
+        (edges,) = self.edges
+        observed = exposure.between(edges, float(axis.tolerance[0])) > 0
+        for name, column in zip(self.names, self.values.T, strict=True):
+            _reject_missing(f"covariates: {name!r}", np.isnan(column) & observed, axis, edges)
+        return self
+
+
+def _reject_missing(what: str, missing: Array, axis: Axis, edges: Array) -> None:
+    if missing.any():
+        start, end = axis.labels(edges[missing.argmax() :][:2])
+        raise ValueError(
+            f"{what} has no value in {plural(int(missing.sum()), 'interval')}; the first runs "
+            f"from {start} to {end}. Give it one, or make that time a gap."
+        )
+
+
+def as_frame(name: str, given: Frame | Amounts) -> pd.DataFrame:
+    """A number, or a dictionary of numbers, gives one row."""
+    if isinstance(given, pd.DataFrame):
+        return given
+    if isinstance(given, pd.Series):
+        return given.to_frame(name if given.name is None else given.name)
+    if name == "exposure":
+        return pd.DataFrame({name: np.atleast_1d(np.asarray(given))})
+    if not isinstance(given, Mapping):
+        raise ValueError(f"{name} must be a DataFrame, not {type(given).__name__}.")
+    constant = all(np.ndim(value) == 0 for value in given.values())
+    return pd.DataFrame([given] if constant else dict(given))
+
+
+def is_constant(given: Any) -> bool:
+    values = given.values() if isinstance(given, Mapping) else [given]
+    return all(np.ndim(value) == 0 for value in values)
+
+
+def by_interval(name: str, given: Frame | Amounts, edges: Array) -> tuple[Array, pd.DataFrame]:
+    frame = as_frame(name, given)
+    if is_constant(given):
+        return edges[[0, -1]], frame
+    if len(frame) != len(edges) - 1:
+        raise ValueError(f"{name} has {len(frame)} rows for {len(edges) - 1} intervals.")
+    return edges, frame
+
+
+def by_time(
+    name: str, given: Frame | Amounts, axis: Axis, start: float = 0.0
+) -> tuple[Array, pd.DataFrame]:
+    """Edges from `start` to the window's end, and a row for each piece; NaN before the first."""
+    frame, end, slack = as_frame(name, given), axis.lengths[0], axis.tolerance[0]
+    if is_constant(given):
+        return np.array([start, end]), frame
+    plain = not isinstance(given, pd.DataFrame | pd.Series | Mapping)
+    if plain or not len(frame) or (axis.dated and clock.kind_of(frame.index) == "numbers"):
+        raise ValueError(f"{name} must be indexed by the time from which each row holds.")
+    times = axis.numbers(f"The index of {name}", frame.index) - axis.lower[0]
+    checks.reject(name, pd.Index(times).duplicated(), frame.index, "at the time of an earlier row")
+    order = np.argsort(times)
+    times, steps = times[order], np.diff(times[order])
+    if len(steps) > 2 and steps.max() < 1.2 * steps.min() and end - times[-1] > 2 * steps.max():
+        checks.warn(
+            f"The rows of {name} are evenly spaced, but stop at {frame.index[order[-1]]}. The last "
+            f"was taken to hold until {axis.window[1]}."
+        )
+    edges = np.concatenate([[start], times[(times > start + slack) & (times < end - slack)], [end]])
+    rows = np.searchsorted(times, midpoints(edges)) - 1
+    return edges, frame.iloc[order].reset_index(drop=True).reindex(rows)
+
+
+def amounts(axis: Axis, edges: Array, frame: pd.DataFrame, watched: Exposure) -> Exposure:
+    """The exposure of the `watched` replicates, times the one column of `frame`."""
+    if frame.shape[1] != 1 or frame.infer_objects().dtypes.iloc[0].kind not in "biuf":
+        raise ValueError("exposure must be one column of numbers.")
+    values, slack = frame.iloc[:, 0].to_numpy(float, na_value=np.nan), float(axis.tolerance[0])
+    missing = ~np.isfinite(values)
+    _reject_missing("exposure", missing & (watched.between(edges, slack) > 0), axis, edges)
+    checks.reject("exposure", values < 0, values, "negative")
+    product = watched.times(Exposure(edges, np.where(missing, 0.0, values)), slack)
+    if product.total == 0:
+        raise ValueError("exposure is zero throughout, so nothing was observed.")
+    return product

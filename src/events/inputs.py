@@ -1,0 +1,98 @@
+"""The arguments of `Events`, checked and put into arrays."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from pymc_intensity._types import Length, Positions, Spans
+from pymc_intensity.events import checks, clock, rounding
+from pymc_intensity.events.axis import Axis
+from pymc_intensity.events.checks import Array, reject
+from pymc_intensity.events.exposure import Exposure
+
+
+def prepared(name: str, values: Any) -> tuple[Any, Any]:
+    """`values` with any datetimes parsed, and their time zone."""
+    if isinstance(values, Iterable) and not hasattr(values, "__len__"):
+        values = list(values)
+    if isinstance(values, list | tuple) and len({np.shape(v) for v in values[:1000]}) > 1:
+        raise ValueError(f"{name} is ragged. For one list per replicate, use from_replicates.")
+    if np.ndim(values) == 0:
+        raise ValueError(f"{name} must be a list or an array, not {values!r}.")
+    if clock.kind_of(values) != "datetimes":
+        return values, None
+    stamps = clock.datetimes(name, values)
+    return stamps, stamps.tz
+
+
+def sortable(name: str, values: Any) -> Array:
+    """Numbers in the same order as `values`, whichever kind they are."""
+    if clock.kind_of(values) == "numbers":
+        return checks.finite_numbers(name, values)
+    values = pd.Index(values)
+    return checks.finite_numbers(name, (values - values.min()) / clock.DAY)
+
+
+def data_range(times: Positions) -> Any:
+    numbers = sortable("times", times)
+    if numbers.ndim > 2 or (numbers.ndim == 2 and numbers.shape[1] > 3):
+        raise ValueError(f"times has shape {numbers.shape}; points have at most 3 coordinates.")
+    if not len(numbers) or np.any(np.ptp(numbers, axis=0) == 0):
+        raise ValueError("The events span no range from which to take a window: pass window=.")
+    if clock.kind_of(times) == "numbers":
+        return np.transpose([numbers.min(axis=0), numbers.max(axis=0)])
+    return pd.Index(times).min(), pd.Index(times).max()
+
+
+def rounding_step(axis: Axis, points: Array, resolution: Length) -> float:
+    times, length = points[:, 0], axis.lengths[0]
+    if isinstance(resolution, str) and resolution == "auto":
+        return rounding.find_step(times, length) if axis.ndim == 1 else 0.0
+    if resolution is None or (checks.is_number(resolution) and resolution == 0):
+        return 0.0
+    if axis.ndim > 1:
+        raise ValueError("resolution applies to times, not to points in 2 or 3 dimensions.")
+    step = axis.span("resolution", resolution)
+    if length / step > rounding.MAX_STEPS:
+        return 0.0
+    fault = f"not a multiple of the resolution {resolution} after the earliest (in sorted order)"
+    reject("times", rounding.off_lattice(times, step), axis.labels(times), fault)
+    return step
+
+
+def as_pairs(name: str, given: Spans) -> Array:
+    pairs = np.asarray(given, dtype=object)
+    if pairs.shape[1:] != (2,):
+        raise ValueError(f"{name} must be a list of (start, end) pairs, not {given!r}.")
+    return pairs
+
+
+def as_spans(name: str, axis: Axis, given: Spans) -> Array:
+    if axis.ndim > 1:
+        raise ValueError(f"{name} apply to times and counts, not to points in 2 or 3 dimensions.")
+    pairs = as_pairs(name, given)
+    spans = np.hstack([axis.offsets(name, side.tolist()) for side in pairs.T])
+    reject(name, spans[:, 1] <= spans[:, 0], pairs, "reversed or empty")
+    return spans
+
+
+def replicated(axis: Axis, edges: Array, replicates: Array, gaps: Spans | None) -> Exposure:
+    exposure = Exposure.simplified(edges, replicates)
+    if gaps is not None and np.size(np.asarray(gaps, dtype=object)):
+        exposure = exposure.without(as_spans("gaps", axis, gaps), axis.tolerance[0])
+    if exposure.total == 0:
+        raise ValueError("gaps cover the whole window, so nothing was observed.")
+    return exposure
+
+
+def checked_marks(marks: ArrayLike, n_events: int) -> Array:
+    if np.shape(marks) != (n_events,):
+        raise ValueError(f"marks has shape {np.shape(marks)}, but there are {n_events} events.")
+    series = pd.Series(marks)
+    reject("marks", series.isna().to_numpy(), series.to_numpy(), "missing")
+    if series.dtype.kind in "iuf":
+        return checks.finite_numbers("marks", series)
+    return series.astype(str).to_numpy(dtype=str)

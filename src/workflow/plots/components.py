@@ -1,0 +1,100 @@
+"""The plot of a rate's parts."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+
+from pymc_intensity._compat import Result
+from pymc_intensity.events import checks
+from pymc_intensity.events.axis import Axis
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.describe import per_unit
+from pymc_intensity.models.curve_roles import Profile
+from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.plots.axes import Panels, axes_row, draw_curve, label_time, plain
+
+DRAWS, POINTS = 500, 1000
+A_MONDAY_AT_NEW_YEAR = pd.Timestamp(2024, 1, 1)
+
+
+def panel_names(fit: Fit) -> list[str]:
+    """In time, the coefficients stand for the covariates' joint effect."""
+    one = fit.draws(1)
+    names = list(fit.curve.factors(one, np.zeros((1, fit.events.ndim))))
+    if not names:
+        raise ValueError(f"The rate of {fit.name} has no components; that of additive has.")
+    return sorted(names, key=lambda name: {"trend": 0, "covariates": 2, "noise": 3}.get(name, 1))
+
+
+def plot_components(idata: Result, *, prob: float = 0.95, ax: Panels | None = None) -> Panels:
+    """Plot each of the `components` with its band, and the coefficients as rate ratios.
+
+    Returns the axes, one for each.
+    """
+    fit, prob = Fit.of(idata), checks.probability("prob", prob)
+    axis, draws, names = fit.events.axis, fit.draws(DRAWS), panel_names(fit)
+    times = np.linspace(0, fit.events.record.length, POINTS)
+    factors, profiles = fit.curve.factors(draws, times[:, None]), fit.curve.profiles(draws)
+    axes = axes_row(ax, len(names), (4.0, 2.9), 2 if len(names) == 4 else 3)
+    for panel, name in zip(axes, names, strict=True):
+        panel.set_title(plain(name), loc="left", fontsize="medium")
+        if name == "covariates":
+            draw_ratios(panel, fit.curve.coefficients(fit.draws()), prob)
+        elif name in profiles:
+            draw_profile(panel, profiles[name], axis, prob)
+        else:
+            draw_curve(panel, axis.stamps(times), np.exp(factors[name]), prob, None, "C0")
+            panel.lines[0].set_linewidth(1.8 if name == "trend" else 0.6)
+            panel.set_ylabel(
+                plain(f"events {per_unit(axis)}".replace(" and ", "\nand "))
+                if name == "trend"
+                else "rate ratio"
+            )
+            label_time(panel, axis)
+    return axes
+
+
+def draw_profile(ax: Axes, profile: Profile, axis: Axis, prob: float) -> None:
+    for k, group in enumerate(profile.groups or [""]):
+        draw_curve(ax, profile.positions, profile.values[:, k], prob, group or None, f"C{k}")
+        if len(profile.positions) <= 12:
+            ax.lines[-1].set_marker("o")
+    ax.axhline(1, color="0.5", linewidth=0.7)
+    ax.set(xlabel=plain(profile.along), ylabel="rate ratio")
+    if profile.period:
+        origin = A_MONDAY_AT_NEW_YEAR if axis.dated else None
+        label_time(
+            ax,
+            replace(
+                axis,
+                lower=(0.0,),
+                upper=(profile.period,),
+                origin=origin,
+                source=axis,
+                months=profile.months,
+            ),
+        )
+        if profile.months == 12:
+            ax.set_xticks(
+                ax.get_xticks()[::2], [label.get_text() for label in ax.get_xticklabels()[::2]]
+            )
+    if profile.groups:
+        ax.legend(frameon=False, fontsize="small")
+
+
+def draw_ratios(ax: Axes, coefficients: dict[str, Array], prob: float) -> None:
+    shown = {name: values for name, values in coefficients.items() if name != "Intercept"}
+    logs = np.quantile(list(shown.values()), [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=1)
+    (low, middle, high), rows = np.exp(np.clip(logs, -50, 50)), -np.arange(len(shown))
+    ax.hlines(rows, low, high, color="C0")
+    ax.plot(middle, rows, "o", color="C0")
+    ax.axvline(1, color="0.5", linewidth=0.7)
+    ax.set_yticks(rows, map(plain, shown))
+    ax.set(xscale="log", xlabel="rate ratio per unit", ylim=(rows[-1] - 0.6, 0.6))
+    if max(high.max(), 1) < 30 * min(low.min(), 1):
+        ax.xaxis.set_major_locator(MaxNLocator(5))
+        ax.xaxis.set_minor_locator(NullLocator())
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:.4g}"))

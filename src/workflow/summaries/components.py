@@ -1,0 +1,70 @@
+"""The parts of a rate, and what its covariates do."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_intensity._compat import Result
+from pymc_intensity._types import Positions
+from pymc_intensity.events import checks
+from pymc_intensity.workflow.fit import Fit, check_size
+from pymc_intensity.workflow.summaries.evaluate import chosen_points, point_coords
+
+
+def coefficients(idata: Result) -> xr.DataArray:
+    """The change in the log-rate per unit of each covariate, by (chain, draw, term).
+
+    A category's term, such as `region[north]`, compares it with the first. Where the trend is a
+    constant, the first term is the `Intercept`: the log-rate where all covariates are zero.
+    """
+    fit = Fit.of(idata)
+    found = fit.curve.coefficients(fit.draws())
+    if not found:
+        raise ValueError(
+            f"This {fit.name} fit has no coefficients; additive has, given covariates."
+        )
+    return fit.labelled(
+        np.column_stack([*found.values()]), "coefficients", ("term",), term=[*found]
+    )
+
+
+def coefficient_table(idata: Result, prob: float = 0.95) -> pd.DataFrame:
+    """Each term's `coefficient` and its `sd`, and its `rate_ratio` per unit with an interval.
+
+    The ratio is the posterior median, and `lower` and `upper` bound it with probability `prob`.
+    """
+    draws, tail = coefficients(idata), (1 - checks.probability("prob", prob)) / 2
+    values = draws.values.reshape(-1, draws.sizes["term"])
+    with np.errstate(over="ignore"):
+        ratio, lower, upper = np.exp(np.quantile(values, [0.5, tail, 1 - tail], axis=0))
+    columns = {"coefficient": values.mean(axis=0), "sd": values.std(axis=0), "rate_ratio": ratio}
+    return pd.DataFrame(columns | {"lower": lower, "upper": upper}, draws.indexes["term"])
+
+
+def components(idata: Result, at: Positions | None = None) -> xr.Dataset:
+    """The factors of the rate, by chain and draw: its `trend`, and the rest as rate ratios.
+
+    They are each cycle, the `covariates`, each smooth term, and the `noise`. With `at`, all are
+    given at those points, and multiply to the `intensity` there. By default a cycle runs over its
+    phase, in the events' unit from midnight, Monday or New Year; a smooth term over its covariate;
+    and the others over the result's grid.
+    """
+    fit = Fit.of(idata)
+    points, draws = chosen_points(fit, at), fit.draws()
+    names = list(fit.curve.factors(fit.draws(1), points[:1]))
+    if not names:
+        raise ValueError(f"The rate of {fit.name} has no components; that of additive has.")
+    check_size(len(names) * len(points) * len(next(iter(draws.values()))), "Ask for fewer points.")
+    coords = point_coords(fit.events.axis, points)
+    found = {
+        name: fit.labelled(np.exp(logs), name, ("point",), **coords)
+        for name, logs in fit.curve.factors(draws, points).items()
+    }
+    for name, profile in (fit.curve.profiles(draws) if at is None else {}).items():
+        along = profile.along if profile.period else f"{name}_at"
+        axes = {f"{name}_group": profile.groups} if profile.groups else {}
+        values = profile.values if profile.groups else profile.values[:, 0]
+        found[name] = fit.labelled(
+            values, name, (*axes, along), **axes, **{along: profile.positions}
+        )
+    return xr.Dataset(found)
