@@ -1,10 +1,12 @@
 """The benchmark's cases. Each gives our model, and makers of its posterior in forms for NUTS."""
 
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
 from scipy import special, stats
 
 import pymc_intensity as pmi
@@ -14,6 +16,7 @@ from pymc_intensity.custom_steps.epidemic_wave import wave as epidemic_wave
 from pymc_intensity.custom_steps.negative_binomial import draw_counts
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.models.builder import description_of
+from pymc_intensity.models.log_linear.noise import OrnsteinUhlenbeck
 
 
 def chain_peer(events, bins, centred, mutable=False):
@@ -160,6 +163,60 @@ def epidemic_case():
 
 
 PAPER = {'moves="paper"': lambda: None}
+
+
+def additive_peer(model, centred):
+    """The effects are non-centred where the data say little, and the noise either way."""
+    plan = plan_of(model)
+    rows, step = plan.kernel.rows, plan.step(model=model, rng=1)
+    point, seen = model.initial_point(), []
+    for _ in range(40):
+        point, _ = step.step(point)
+        seen.append(point["effects"])
+    centre, spread, design = np.mean(seen[10:], axis=0), np.std(seen[10:], axis=0), rows.design
+    matrix = np.einsum("jr,jrp->rp", design.loading, design.table[design.index])
+    with pm.Model(coords=model.coords) as peer:
+        hyper = [
+            h.tensor
+            if h.variable is None
+            else peer.register_rv(change_dist_size(h.variable, ()), h.variable.name)
+            for h in plan.hyper
+        ]
+        (scale, time, excess), prior = hyper[:3], [rows.prior.spreads]
+        for b, (first, stop) in enumerate(pairwise(rows.prior.bounds)):
+            shares = pt.exp(-2 * hyper[4 + 2 * b] * rows.prior.log_ranks[first:stop])
+            prior.append(hyper[3 + 2 * b] * pt.sqrt(shares / shares.sum()))
+        prior, free = pt.concatenate(prior), pm.Flat("free", dims="effect")
+        width = (
+            prior**-2 + np.diag(step.kernel.chain.guide.curvature) * (np.abs(centre) > 2 * spread)
+        ) ** -0.5
+        effects = pm.Deterministic(
+            "effects", centre * (1 - (width / prior) ** 2) + width * free, dims="effect"
+        )
+        density = pt.sum(pt.log(width / prior) - (effects / prior) ** 2 / 2)
+        gaps = np.minimum(rows.gaps, 1e9)
+        if centred:
+            noise = pm.Flat("noise", dims="knot")
+            density += OrnsteinUhlenbeck().logp(noise, scale, time, pt.as_tensor(gaps))
+        else:
+            apart = np.append(0, np.cumsum(gaps[1:]))
+            carried = pt.exp(-np.abs(apart[:, None] - apart) / time) * np.tri(len(gaps))
+            fresh = scale * pt.sqrt(-pt.expm1(-2 * gaps / time)) * pm.Normal("z", dims="knot")
+            noise = pm.Deterministic("noise", carried @ fresh, dims="knot")
+        n = rows.exposure * pt.exp(matrix @ effects + noise[pt.constant(rows.knots)]) / excess
+        gammas = pt.gammaln(n + rows.counts) - pt.gammaln(n) - n * pt.log1p(excess)
+        pm.Potential("density", density + gammas.sum() - rows.counts.sum() * pt.log1p(1 / excess))
+    return peer
+
+
+def additive_case(events, forms, **options):
+    model = pmi.models.additive(events, **options)
+    return model, {
+        f"nutpie, {form}": partial(additive_peer, model, form.startswith("centred"))
+        for form in forms
+    }
+
+
 CASES = {
     "gamma chain, coal, 48 bins": lambda: chain_case(
         pmi.datasets.coal(), 48, ["non-centred", "centred"]
@@ -185,4 +242,10 @@ CASES = {
     "Markov-modulated, B3": lambda: (scenarios.scenario("B3"), PAPER),
     "Markov-modulated, coal": lambda: (scenarios.coal(), PAPER),
     "epidemic, 96 days": epidemic_case,
+    "additive, seat belts": lambda: additive_case(
+        pmi.datasets.seatbelts(), ["centred", "non-centred"], covariates="law + log(price)"
+    ),
+    "additive, a year of hourly rentals": lambda: additive_case(
+        pmi.datasets.bike_rentals(), ["centred"]
+    ),
 }

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
@@ -23,19 +24,20 @@ KERNEL_OPTIONS = {"error_model": "numpy", "nogil": True}
 HELPER_OPTIONS = {"error_model": "numpy", **helper_options()}
 
 
-def last_edit(folder: Path) -> float:
-    return max((path.stat().st_mtime for path in folder.rglob("*.py")), default=0)
-
-
-LAST_EDIT = last_edit(Path(__file__).parent)
+@cache
+def last_edit(shared: Path, family: Path) -> float:
+    """Of the files whose helpers a kernel in the folder `family` can use."""
+    paths = [*shared.glob("*.py"), *(family.rglob("*.py") if family != shared else ())]
+    return max((path.stat().st_mtime for path in paths), default=0)
 
 
 def compiled(function: Function) -> Function:
     """Compile with Numba, cached on disk if it can be. Division by zero gives infinity."""
     with suppress(RuntimeError):  # which Numba raises where it finds no folder to write to
         dispatcher = numba.njit(cache=True, **KERNEL_OPTIONS)(function)
+        folder = Path(function.__code__.co_filename).parent
         # Numba watches only the function's own file, and would keep a helper's outdated code.
-        if extend_cache_stamp(dispatcher, LAST_EDIT):
+        if extend_cache_stamp(dispatcher, last_edit(Path(__file__).parent, folder)):
             return dispatcher
     return numba.njit(**KERNEL_OPTIONS)(function)
 

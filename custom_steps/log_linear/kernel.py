@@ -35,17 +35,18 @@ from pymc_intensity.custom_steps.log_linear.density import (
 )
 from pymc_intensity.custom_steps.log_linear.design import Design, EffectsPrior
 from pymc_intensity.custom_steps.log_linear.guide import Guide
-from pymc_intensity.custom_steps.log_linear.moves import AdditiveChain, MoveWork
+from pymc_intensity.custom_steps.log_linear.moves import AdditiveChain, AdditiveWork
 from pymc_intensity.custom_steps.log_linear.noise import Noise
 from pymc_intensity.custom_steps.metropolis import ENABLED
 from pymc_intensity.events.checks import Array
 
 WALK, LEAP, SMOOTHING, EFFECTS = range(4)
 CLIMBS = 6  # tuning draws that begin at the approximation's peak
+SETTLING = 50  # tuning draws in which the hyperparameters find their place
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class Observations:
     """The data and the design. `knots` has each row's, and `gaps` each knot's from the last.
 
     `tally_rows` is the row of each of the record's tallies. `shares` turns the exposure on the
@@ -68,7 +69,7 @@ class AdditiveKernel(Kernel):
     moves = paper_moves = ("noise_walk", "noise_leap", "smoothing", "effects")
     tuning, usual_sweeps = 300, 2
 
-    def __init__(self, rows: Rows, typical: Array) -> None:
+    def __init__(self, rows: Observations, typical: Array) -> None:
         self.rows, self.typical = rows, typical
         entries, size, blocks = (
             len(rows.design.index),
@@ -111,7 +112,7 @@ class AdditiveKernel(Kernel):
             "effects": size,
             "slopes": size,
         }
-        work = zeros(MoveWork, BLOCKS, **sizes)
+        work = zeros(AdditiveWork, BLOCKS, **sizes)
         self.chain = AdditiveChain(
             self.problem,
             Guide.sized(size),
@@ -156,6 +157,7 @@ class AdditiveKernel(Kernel):
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
         early, noise = tune and self.tuned < CLIMBS, state[1] if len(state) > 1 else self.chain.z
+        sweeps = max(sweeps, 3) if tune and CLIMBS <= self.tuned < SETTLING else sweeps
         sweep(rng, state[0], noise, hyper, self.chain, self.ledger, sweeps, tune, early)
         if tune:
             self._adapt(hyper)
@@ -163,13 +165,16 @@ class AdditiveKernel(Kernel):
     def _adapt(self, hyper: Array) -> None:
         self.tuned += 1
         problem, rows, gain = self.problem, self.problem.rows, 3 / (3 + max(self.tuned - CLIMBS, 0))
+        gain = max(gain, 0.25) if self.tuned < SETTLING else gain
         slopes = rows.slopes * (1 + hyper[OVERDISPERSION])
+        if self.tuned <= CLIMBS:  # Newton's steps need slopes that suit the weights
+            slopes = problem.counts - rows.means
         self.seen += gain * (
             np.array([_log(rows.means), rows.means, problem.counts, slopes]) - self.seen
         )
         self.usual = self.usual ** (1 - gain) * hyper**gain
         self.shape.observe(_log(hyper[:BLOCKS]))
-        if self.tuned <= CLIMBS or self.tuned in (10, 15, 25) or self.tuned % 50 == 0:
+        if self.tuned <= CLIMBS or self.tuned % (8 if self.tuned < SETTLING else 50) == 0:
             self._linearise()
 
     def log_density(self, state: list[Array], hyper: Array) -> float:

@@ -19,7 +19,7 @@ MOST_STEPS = 16
 
 
 @dataclass(frozen=True, eq=False)
-class MoveWork(Bundle):
+class AdditiveWork(Bundle):
     position: Array  # the effects' residuals, and then z
     momentum: Array
     effects: Array
@@ -38,7 +38,7 @@ class AdditiveChain(Bundle):
     shape: Array  # of the proposals for the noise's hyperparameters and φ
     centre: Array  # the effects around which the guide is expanded
     z: Array
-    work: MoveWork
+    work: AdditiveWork
 
 
 @helper

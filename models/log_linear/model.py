@@ -31,7 +31,9 @@ from pymc_intensity.models.log_linear.terms import Drift, Intercept, Level, Term
 from pymc_intensity.models.part import Part
 from pymc_intensity.models.recipe import ZOO, embedded, zoo_model
 
-MOST_LEVEL_STEPS, MOST_SLOW = 48, 6
+# Beside noise, a finer level would compete with it, and the posterior could have a mode for each.
+MOST_LEVEL_STEPS, BESIDE_NOISE = 48, 12
+MOST_SLOW = 6
 
 
 @zoo_model
@@ -114,7 +116,7 @@ def additive(
         and (by := cycling.kinds_of_day(formula, sites))
     ):
         periods.insert(1, replace(periods[0], by=by))
-    terms = _terms(events, formula, sites, steps.edges, trend)
+    terms = _terms(events, formula, sites, steps, trend)
     terms += cycling.cycle_terms(periods, max(width, cycling.finest_time(events)), sites)
     if not terms:
         raise ValueError(
@@ -187,14 +189,15 @@ def additive(
 
 
 def _terms(
-    events: Events, formula: list[list[Expression]], sites: Sites, edges: Array, trend: str | None
+    events: Events, formula: list[list[Expression]], sites: Sites, steps: Steps, trend: str | None
 ) -> list[Term]:
     record = events.record
     terms: list[Term] = [Intercept("trend")] if trend in ("field", None) else []
     if trend == "field":
-        steps = int(np.clip(min(len(record.cells), record.n_events) // 6, 4, MOST_LEVEL_STEPS))
-        terms += [Drift("trend", record.length), Level("trend", record.length, steps)]
-    return terms + regression_terms(formula, sites, record.exposure_between(edges) > 0)
+        most = BESIDE_NOISE if len(steps.knots) else MOST_LEVEL_STEPS
+        number = int(np.clip(min(len(record.cells), record.n_events) // 6, 4, most))
+        terms += [Drift("trend", record.length), Level("trend", record.length, number)]
+    return terms + regression_terms(formula, sites, record.exposure_between(steps.edges) > 0)
 
 
 def _add_noise(
@@ -204,7 +207,7 @@ def _add_noise(
         return [], [Hyperparameter(1.0), Hyperparameter(1.0)]
     defaults = {
         "noise_scale": pm.HalfStudentT.dist(3, 0.3),
-        "noise_time": pm.LogNormal.dist(np.log(2 * np.median(np.diff(knots))), 1),
+        "noise_time": pm.LogNormal.dist(np.log(3 * np.median(np.diff(knots))), 1.25),
     }
     hyper = [
         builder.hyperparameter(name, given.pop(name, prior)) for name, prior in defaults.items()

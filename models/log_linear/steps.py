@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from pymc_intensity.custom_steps.log_linear.kernel import Rows
+from pymc_intensity.custom_steps.log_linear.kernel import Observations
 from pymc_intensity.events import Events
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import Exposure, locate, merge_edges, midpoints
@@ -62,7 +62,7 @@ class Steps:
     def thinned(self) -> bool:
         return bool((self.rule == 0).any())
 
-    def rows(self, record: Record, effects: Effects, level: float) -> tuple[Array, Rows]:
+    def rows(self, record: Record, effects: Effects, level: float) -> tuple[Array, Observations]:
         """The steps that enter the likelihood, and their data for a kernel."""
         counts, exposure = (
             record.count_between(self.edges),
@@ -74,7 +74,7 @@ class Steps:
         )
         tallies = locate(self.edges, record.tallies[0][:, 0], record.tolerance[0])
         noisy = len(self.knots) > 0
-        return used, Rows(
+        return used, Observations(
             design=effects.design(used),
             prior=effects.prior,
             counts=counts[used],

@@ -169,7 +169,7 @@ def column_values(column: list[Any], sites: Sites) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Smooth(Term):
-    """What a covariate does beyond a straight line: cosines over its range, flat outside it."""
+    """What a covariate does beyond a straight line: a spline's waves, flat outside its range."""
 
     kind = "smooth"
     expression: Expression
@@ -178,10 +178,9 @@ class Smooth(Term):
 
     @cached_property
     def table(self) -> Array:
-        at = np.linspace(0, 1, SMOOTH_GRID)
-        waves, line = np.cos(np.pi * at[:, None] * (self.ranks + 1)), np.vander(at, 2)
-        waves -= line @ np.linalg.lstsq(line, waves)[0]
-        return waves / waves.std(axis=0)
+        bends = np.diff(np.eye(SMOOTH_GRID), 2, axis=0)
+        waves = np.linalg.eigh(bends.T @ bends)[1][:, 2 : 2 + SMOOTH_WAVES]
+        return waves * np.sign(waves[0]) / waves.std(axis=0)
 
     @property
     def ranks(self) -> Array:

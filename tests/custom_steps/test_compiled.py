@@ -12,7 +12,8 @@ def test_an_edit_to_a_helper_s_file_outdates_the_cache(edited, hits, tmp_path, m
     source.write_text("def double(x):\n    return 2 * x\n")
     function = runpy.run_path(str(source), run_name="__main__")["double"]
     assert compiled.compiled(function)(2) == 4
-    monkeypatch.setattr(compiled, "LAST_EDIT", compiled.LAST_EDIT + edited)
+    before = compiled.last_edit
+    monkeypatch.setattr(compiled, "last_edit", lambda *folders: before(*folders) + edited)
     again = compiled.compiled(function)
     assert again(2) == 4
     assert sum(again.stats.cache_hits.values()) == hits
@@ -22,7 +23,10 @@ def test_an_edit_in_a_family_s_folder_counts(tmp_path):
     (tmp_path / "family").mkdir()
     (tmp_path / "family" / "kernel.py").touch()
     os.utime(tmp_path / "family" / "kernel.py", (5, 5))
-    assert compiled.last_edit(tmp_path) == 5
+    (tmp_path / "shared.py").touch()
+    os.utime(tmp_path / "shared.py", (3, 3))
+    assert compiled.last_edit(tmp_path, tmp_path / "family") == 5
+    assert compiled.last_edit(tmp_path, tmp_path / "other") == 3
 
 
 def test_where_the_cache_cannot_watch_the_helpers_nothing_is_cached(tmp_path, monkeypatch):

@@ -29,6 +29,7 @@ MODELS = {
     "sparse_gp": {"inducing": 8},
     "markov_modulated": {"forms": [pmi.forms.Constant(), pmi.forms.Line()], "leave_rate": 0.5},
     "epidemic": {},
+    "additive": {"cycles": [4.5], "noise": True},
 }
 
 

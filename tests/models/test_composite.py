@@ -6,13 +6,16 @@ import pytest
 from scipy import integrate
 
 import pymc_intensity as pmi
+from pymc_intensity.events.axis import Axis
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.composite import Product, Sum
 from pymc_intensity.models.curve import unpacked
+from pymc_intensity.models.curve_roles import Outlook
 from pymc_intensity.workflow.fit import Fit
 from support import quick
 
 EVENTS = pmi.simulate(lambda t: 2 + t, (0, 10), random_seed=1)
+OUTLOOK = Outlook(Axis((0.0,), (15.0,)), 10.0, np.array([10.0, 15.0]))
 EDGES = np.array([0, 0.7, 4.2, 10])
 
 
@@ -57,11 +60,11 @@ def test_curves_add_and_multiply_and_are_stored(parts, kind, chosen, options):
 @pytest.mark.filterwarnings("ignore::pymc_intensity.FitWarning")
 def test_a_product_has_a_future_if_its_members_do(parts):
     (chain, smooth, wave), draws = parts
-    curve, ahead = Product([chain, wave]).continued(draws, 10, 15, np.random.default_rng(1))
+    curve, ahead = Product([chain, wave]).projected(draws, OUTLOOK, np.random.default_rng(1))
     at = np.array([[14.0]])
     expected = np.log(ahead["heights"][:, 5:]) + wave.log_intensity(draws, at)
     np.testing.assert_allclose(curve.log_intensity(ahead, at), expected)
     with pytest.raises(NotImplementedError, match="Beyond its inducing points"):
-        Sum([chain, smooth]).continued(draws, 10, 15, np.random.default_rng(1))
+        Sum([chain, smooth]).projected(draws, OUTLOOK, np.random.default_rng(1))
     with pytest.raises(ValueError, match="needs a density"):
         Product([smooth, wave])

@@ -48,6 +48,7 @@ ROWS = [
         bridges_gaps=True,
     ),
     Row("gamma_chain"),
+    Row("additive", variable="effects", folds=False),
     Row("erlang_mixture", dimensions=(1, 2), variable="log_weights", local=False, summarises=True),
     Row("sparse_gp", dimensions=(1, 2), variable="whitened", local=False, summarises=True),
     Row("binned_gp", dimensions=(1, 2), variable="waves", slow=True),

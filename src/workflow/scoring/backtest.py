@@ -19,7 +19,7 @@ from pymc_intensity.workflow.fitting.interrupts import interruption
 from pymc_intensity.workflow.fitting.refit import quietly
 from pymc_intensity.workflow.fitting.sampling import sample
 from pymc_intensity.workflow.progress import with_progress
-from pymc_intensity.workflow.scoring.naive import NAIVE, seasonal_naive
+from pymc_intensity.workflow.scoring.naive import NAIVE, seasonal_naive, totals
 from pymc_intensity.workflow.scoring.zoo import chosen_models
 from pymc_intensity.workflow.summaries.forecast import Future
 
@@ -82,9 +82,7 @@ def backtest(
     for k in with_progress(range(origins), "Backtesting", bool(show)):
         edges, past = _intervals(events, cuts[k], cuts[k + 1], every), events._until(cuts[k])
         seen = events.record.exposure_between(edges) > 0
-        counts = events.record.count_between(np.concatenate([[0], edges, [events.record.length]]))[
-            1:-1
-        ]
+        counts = totals(events, edges[:-1], edges[1:])[0]
         where = {"origin": k, "start": edges[:-1][seen], "end": edges[1:][seen]}
         forecasts: dict[str, tuple[Array, Array | None]] = {}
         forecasts[NAIVE] = seasonal_naive(events, edges, season)

@@ -22,7 +22,7 @@ def seasonal_naive(events: Events, edges: Array, season: Length | None) -> tuple
         past = record.cells.edges[0][record.cells.edges[0] <= edges[0]]
     else:
         past = record.snap(np.arange(edges[0], 0, -width)[::-1])
-    counts, exposure = _totals(events, past[:-1], past[1:])
+    counts, exposure = totals(events, past[:-1], past[1:])
     earlier = _earlier_means(events, past, season, False)
     known = (exposure > 0) & np.isfinite(earlier)
     excess = np.sum((counts - earlier)[known] ** 2) / max(earlier[known].sum(), 1) - 1
@@ -40,7 +40,7 @@ def _usual_season(events: Events, width: float) -> Length:
     return "week" if days < 1.1 else "364D" if days < 27 else "year"
 
 
-def _totals(events: Events, starts: Array, ends: Array) -> tuple[Array, Array]:
+def totals(events: Events, starts: Array, ends: Array) -> tuple[Array, Array]:
     record = events.record
     starts, ends = (record.nearest_breaks(np.maximum(side, 0)) for side in (starts, ends))
     cuts = np.unique([0, *starts, *ends, record.length])
@@ -64,7 +64,7 @@ def _earlier_means(events: Events, edges: Array, season: Length, ahead: bool) ->
         if months:
             wall = axis.labels(edges).tz_localize(None) - pd.DateOffset(months=back * months)
             shifted = axis.numbers("season", calendar.on_the_clock(wall, axis.zone))
-        counts, exposure = _totals(events, shifted[:-1], shifted[1:])
+        counts, exposure = totals(events, shifted[:-1], shifted[1:])
         usable = np.isnan(means) & (exposure > 0) & (shifted[:-1] > -1e-6 * length)
         usable &= (shifted[1:] < edges[0] + 0.1 * np.diff(edges)) | (not ahead)
         # Half an event stands for none, so that no count is impossible.
