@@ -3,7 +3,7 @@ theme:
   name: readthedocs
   highlightjs: false
 use_directory_urls: false
-exclude_docs: site.py
+exclude_docs: "*.py"
 hooks: [docs/site.py]
 markdown_extensions: [def_list]
 nav:
@@ -17,10 +17,12 @@ nav:
       - models/binned_gp.md
       - models/markov_modulated.md
       - models/epidemic.md
+      - models/additive.md
   - Guide:
       - data.md
       - files.md
       - results.md
+      - overdispersion.md
       - marks.md
       - forecasts.md
       - comparison.md

@@ -68,6 +68,7 @@ class AdditiveKernel(Kernel):
 
     moves = paper_moves = ("noise_walk", "noise_leap", "smoothing", "effects")
     tuning, usual_sweeps = 300, 2
+    work_limits = 2500.0, 30_000.0  # short tuning can miss the noise's rare, long-lived states
 
     def __init__(self, rows: Observations, typical: Array) -> None:
         self.rows, self.typical = rows, typical
