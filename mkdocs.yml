@@ -23,6 +23,7 @@ nav:
       - files.md
       - results.md
       - overdispersion.md
+      - maps.md
       - marks.md
       - forecasts.md
       - comparison.md

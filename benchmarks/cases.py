@@ -1,5 +1,6 @@
 """The benchmark's cases. Each gives our model, and makers of its posterior in forms for NUTS."""
 
+import os
 from functools import partial
 from itertools import pairwise
 
@@ -13,9 +14,11 @@ import pymc_intensity as pmi
 import scenarios
 from curves import oscillating, rush_hours
 from pymc_intensity.custom_steps.epidemic_wave import wave as epidemic_wave
+from pymc_intensity.custom_steps.log_linear import field
 from pymc_intensity.custom_steps.negative_binomial import draw_counts
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.models.builder import description_of
+from pymc_intensity.models.log_linear.matern import MaternField
 from pymc_intensity.models.log_linear.noise import OrnsteinUhlenbeck
 
 
@@ -217,6 +220,46 @@ def additive_case(events, forms, **options):
     }
 
 
+def field_peer(model):
+    """Each mode is scaled by its prior and by the events per pixel, which suits all amplitudes."""
+    kernel, plan = plan_of(model).kernel, plan_of(model)
+    rows, (along, across) = kernel.rows, map(field.cosines, kernel.grid)
+    counts, exposure = (
+        np.bincount(rows.knots, v).reshape(kernel.grid) for v in (rows.counts, rows.exposure)
+    )
+    with pm.Model(coords=model.coords) as peer:
+        amplitude, reach = (
+            peer.register_rv(change_dist_size(h.variable, ()), h.variable.name)
+            for h in plan.hyper[:2]
+        )
+        variances = MaternField.variances(
+            amplitude, reach, plan.hyper[2].value, *map(field.bends, kernel.grid, kernel.lengths)
+        )
+        kept = 1 / (1 + variances * counts.mean())
+        free, effects = (
+            pm.Flat("free", dims=("bin_x", "bin_y")),
+            pm.Normal("effects", 0, 3, dims="effect"),
+        )
+        values = pm.Deterministic(
+            "field", along @ (free * pt.sqrt(variances * kept)) @ across.T, dims=("bin_x", "bin_y")
+        )
+        logs = effects[0] + values
+        pm.Potential(
+            "density",
+            pt.sum(counts * logs - exposure * pt.exp(logs) + (pt.log(kept) - free**2 * kept) / 2),
+        )
+    return peer
+
+
+def field_case():
+    """Needs the trees of spatstat.data's `bei`, as a CSV file that BEI_POINTS names."""
+    events = pmi.read_events(
+        os.environ["BEI_POINTS"], x="x", y="y", window=[(0, 1000), (0, 500)], quiet=True
+    )
+    model = pmi.models.additive(events)
+    return model, {"nutpie, scaled modes": partial(field_peer, model)}
+
+
 CASES = {
     "gamma chain, coal, 48 bins": lambda: chain_case(
         pmi.datasets.coal(), 48, ["non-centred", "centred"]
@@ -249,3 +292,7 @@ CASES = {
         pmi.datasets.bike_rentals(), ["centred"]
     ),
 }
+
+
+if "BEI_POINTS" in os.environ:
+    CASES["additive, bei trees"] = field_case

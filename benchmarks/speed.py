@@ -1,6 +1,6 @@
 """Effective draws per second, against a peer on the same posterior. See docs/speed.md.
 
-Usage: python benchmarks/speed.py [--seeds N] [part of a case's name ...]
+Usage: python benchmarks/speed.py [--seeds N] [--draws N] [part of a case's name ...]
 """
 
 import argparse
@@ -53,12 +53,12 @@ def judged(trace, model):
     return pmi.extend(_compat.make_result(groups), model, progressbar=False)
 
 
-def measure(run, seeds):
+def measure(run, seeds, draws):
     """Medians over seeds, after one short run that warms the caches."""
     run(0, draws=10, tune=10)
     rows = []
     for seed in range(1, seeds + 1):
-        idata, whole, sampling = run(seed)
+        idata, whole, sampling = run(seed, draws=draws)
         table = pmi.diagnostics(idata)
         ess = table["ess_bulk"].min()
         divergences = (
@@ -80,10 +80,10 @@ def report(name, row, curve, reference):
     return row
 
 
-def run_case(name, seeds):
+def run_case(name, seeds, draws):
     print(name, flush=True)
     model, peers = CASES[name]()
-    mine, curve = measure(lambda seed, **options: ours(model, seed, **options), seeds)
+    mine, curve = measure(lambda seed, **options: ours(model, seed, **options), seeds, draws)
     report("pymc-intensity", mine, curve, curve)
     theirs = {}
     for form, make in peers.items():
@@ -94,7 +94,7 @@ def run_case(name, seeds):
                 return ours(model, seed, moves="paper", **options)
             return nuts(peer, model, seed, low_rank_modified_mass_matrix=low_rank, **options)
 
-        theirs[form] = report(form, *measure(run, seeds), curve)
+        theirs[form] = report(form, *measure(run, seeds, draws), curve)
     whole, sampling = (max(theirs, key=lambda form: theirs[form][k]) for k in (0, 1))
     ratios = f"{mine[0] / theirs[whole][0]:.1f}× | {mine[1] / theirs[sampling][1]:.1f}×"
     sizes = (f"{row[2]:.0f} in {row[3]:.1f} s" for row in (mine, theirs[whole]))
@@ -105,6 +105,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--draws", type=int, default=1000)
     arguments = parser.parse_args()
     names = [name for name in CASES if any(part in name for part in arguments.parts or [""])]
     if not names:
@@ -112,7 +113,7 @@ def main():
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")
     print(f"PyMC {pm.__version__}, nutpie {nutpie.__version__}, {platform.machine()}")
-    rows = [run_case(name, arguments.seeds) for name in names]
+    rows = [run_case(name, arguments.seeds, arguments.draws) for name in names]
     print(
         "\n| case | whole call | sampling | best peer | our ESS | its ESS |",
         "| --- " * 6 + "|",

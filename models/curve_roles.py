@@ -89,6 +89,15 @@ class Evaluation(ABC):
         """log λ at all combinations of one position per axis, in C order."""
         return self.log_intensity(draws, product_points(sides))
 
+    def integrator(self, edges: tuple[Array, ...]) -> Callable[[Draws], Array]:
+        """`integrals` for many batches of draws, for a curve that can prepare them once."""
+        return lambda draws: self.integrals(draws, edges)
+
+    @property
+    def tiles(self) -> tuple[Array, ...] | None:
+        """In the plane, any edges, by axis, between which every draw is constant."""
+        return None
+
     def at_events(self, draws: Draws, points: Array) -> tuple[Array, Array]:
         """The mean and variance of log λ at observed events, given each draw."""
         logs = self.log_intensity(draws, points)

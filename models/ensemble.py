@@ -54,6 +54,10 @@ class Ensemble(Composite):
     def integrals(self, draws: Draws, edges: tuple[Array, ...]) -> Array:
         return self._gather(draws, lambda k, own: self.members[k].integrals(own, edges))
 
+    def cell_means(self, record: Record) -> Callable[[Draws], Array]:
+        means = [member.cell_means(record) for member in self.members]
+        return lambda draws: self._gather(draws, lambda k, own: means[k](own))
+
     def overdispersion(self, draws: Draws) -> Array | None:
         def own_excess(k: int, own: Draws) -> Array:
             excess = self.members[k].overdispersion(own)

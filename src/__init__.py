@@ -55,6 +55,7 @@ from pymc_intensity.workflow.summaries.evaluate import (
 from pymc_intensity.workflow.summaries.forecast import forecast
 from pymc_intensity.workflow.summaries.landmarks import exceedance, fall_time, peak
 from pymc_intensity.workflow.summaries.marks import category_intensity, mark_distribution
+from pymc_intensity.workflow.summaries.raster import intensity_raster
 from pymc_intensity.workflow.summaries.table import curve_table
 
 # So that `from pymc_intensity.forms import` works too.
@@ -97,6 +98,7 @@ __all__ = [
     "forms",
     "inducing_points",
     "intensity",
+    "intensity_raster",
     "kfold",
     "load",
     "log_intensity_at_events",

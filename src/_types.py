@@ -3,7 +3,7 @@
 import datetime as dt
 import os
 from collections.abc import Mapping, Sequence
-from typing import IO, Literal, TypeAlias
+from typing import IO, Literal, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,20 @@ Length: TypeAlias = float | str | dt.timedelta | np.timedelta64 | pd.DateOffset
 Positions: TypeAlias = Time | ArrayLike | Sequence[Time] | pd.Index | pd.Series | pd.DataFrame
 """One time or several, or an (n, d) array of points."""
 Spans: TypeAlias = Sequence[Sequence[Time]] | np.ndarray
+FilePath: TypeAlias = str | os.PathLike[str]
+
+
+class HasShape(Protocol):
+    @property
+    def __geo_interface__(self) -> Mapping[str, object]: ...
+
+
+Polygon: TypeAlias = HasShape | Mapping[str, object] | FilePath
+"""Shapely's or GeoPandas's, GeoJSON, or a file of it."""
 Window: TypeAlias = Sequence[Time] | Spans | pd.Index
 """(start, end), or one such pair for each dimension."""
 Zone: TypeAlias = str | dt.tzinfo
 Seed: TypeAlias = int | np.random.Generator | None
-FilePath: TypeAlias = str | os.PathLike[str]
 Column: TypeAlias = str | int
 """By its name, or by its number from 1."""
 Columns: TypeAlias = Column | Sequence[Column]
@@ -32,6 +41,6 @@ Table: TypeAlias = FilePath | IO[str] | IO[bytes] | pd.DataFrame | pd.Series
 
 
 Frame: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, ArrayLike]
-"""Covariates: named columns of numbers or categories."""
+"""Covariates: named columns or rasters of numbers or categories."""
 Amounts: TypeAlias = ArrayLike | pd.Series
-"""An exposure: one number, one for each interval, or a Series indexed by time."""
+"""An exposure: one number, one for each interval, a Series indexed by time, or a raster."""

@@ -4,6 +4,7 @@ import ast
 import doctest
 import importlib
 import tomllib
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -23,6 +24,7 @@ SOURCES = {
 }
 
 
+@cache
 def imported(name, at_once=False):
     """What a module imports, with our own package's name left off; or only on being imported."""
     tree, found = ast.parse(SOURCES[name].read_text(encoding="utf-8")), set()

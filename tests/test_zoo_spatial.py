@@ -6,6 +6,8 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+import shapely
+import xarray as xr
 
 import pymc_intensity as pmi
 from support import flat, quick, uncompiled
@@ -85,11 +87,47 @@ def test_awkward_patterns_give_a_finite_fit(row, points):
 
 @over(dimensions=2)
 def test_units_and_origin_change_nothing(row):
-    scale, shift = np.array([1000, 0.01]), np.array([5e6, 0])
+    scale, shift = np.array([1000, 1000 if row.isotropic else 0.01]), np.array([5e6, 0])
     moved = pmi.Events(
         EVENTS.points * scale + shift, (np.transpose(WINDOW) * scale + shift).T, replicates=2
     )
     ours, theirs = (
         flat(idata.posterior["intensity"]) for idata in (ramp_fit(row)[1], row.fit(moved, **SHORT))
     )
-    assert np.mean(np.abs(ours.mean(axis=0) - 10 * theirs.mean(axis=0)) / ours.std(axis=0)) < 0.25
+    assert (
+        np.mean(np.abs(ours.mean(axis=0) - scale.prod() * theirs.mean(axis=0)) / ours.std(axis=0))
+        < 0.25
+    )
+
+
+@over(dimensions=2)
+@pytest.mark.filterwarnings("ignore::pymc_intensity.LooWarning")
+def test_a_polygon_with_a_hole_and_an_exposure(row, tmp_path):
+    shape = shapely.Polygon(
+        [(0, 0), (4, 0), (4, 1), (0, 3)], [[(1, 0.5), (2, 0.5), (2, 1.5), (1, 1.5)]]
+    )
+    people = xr.DataArray([[1.0, 1], [2, 2]], {"x": [1, 3], "y": [0.75, 2.25]})
+    events = pmi.Events(
+        pmi.simulate(lambda x, y: 30 * (1 + (x > 2)), shape, random_seed=1).points,
+        shape,
+        exposure=people,
+    )
+    model = row.build(events)
+    pmi.save(quick(model, **SHORT), tmp_path / "fit.nc")
+    idata, left = pmi.load(tmp_path / "fit.nc"), shapely.box(-1, -1, 2, 9)
+    whole, part = pmi.expected_count(idata), pmi.expected_count(idata, region=left)
+    for draws, area in ((whole, 7), (part, 4), (whole - part, 3)):
+        assert abs(draws.mean() - 30 * area) < 3.5 * draws.std() < 12 * area
+    np.testing.assert_allclose(part, pmi.expected_count(idata, (0, 0), (2, 3)), rtol=0.01)
+    few = idata.sel(draw=slice(0, 1))
+    slow = pm.compute_log_likelihood(
+        few, model=model, extend_inferencedata=False, progressbar=False, **uncompiled()
+    )
+    np.testing.assert_allclose(few.log_likelihood["events"], slow["events"], atol=1e-7)
+    assert pmi.loo(idata, refits=0).n_data_points == len(events.record.cells) < 700
+    again = pmi.simulate_events(idata, 10, random_seed=1)
+    assert np.mean([new.n_events for new in again]) == pytest.approx(events.n_events, rel=0.1)
+    assert shapely.intersects_xy(shape, *again[0].points.T).all()
+    assert not {"dispersion", "pairs", "outlier"} & set(pmi.check(idata).findings)
+    with pytest.raises(ValueError, match="outside the window's polygon"):
+        pmi.intensity(idata, [1.5, 1])

@@ -44,7 +44,7 @@ class SpatialErlangKernel(Kernel):
     paper_moves = moves[:4]
 
     hidden: Callable[[Array], Array] | None = None
-    """Which points would have gone unseen. The moves need a whole box, so those are imputed."""
+    """The chance that a point goes unseen. The moves need a whole box, so those are imputed."""
 
     def __init__(self, points: Array, lengths: Array, replicates: float, components: int) -> None:
         self.sites = self.points = points
@@ -71,7 +71,8 @@ class SpatialErlangKernel(Kernel):
             sources = np.repeat(np.argwhere(counts), counts[counts > 0], axis=0)
             drawn = generator.gamma(sources + 1, hyper[THETA:])
             drawn = drawn[(drawn < self.lengths).all(axis=1)]
-            self.pattern = self._pattern(np.vstack([self.points, drawn[self.hidden(drawn)]]))
+            unseen = drawn[generator.random(len(drawn)) < self.hidden(drawn)]
+            self.pattern = self._pattern(np.vstack([self.points, unseen]))
         sweep(rng, state[0], hyper, self.pattern, self.ledger, sweeps, tune)
 
     def probes(self, state: list[Array], hyper: Array) -> Array:

@@ -52,7 +52,7 @@ class Regression(Bundle):
 
 
 @helper
-def _add_by_knot(problem: Regression, by_row: Array, out: Array) -> None:
+def add_by_knot(problem: Regression, by_row: Array, out: Array) -> None:
     """out += Aᵀ `by_row`."""
     if not len(problem.knots):
         vector.add_multiple(1.0, by_row, out)
@@ -74,7 +74,7 @@ def _spread(problem: Regression, by_knot: Array, out: Array) -> None:
 @helper
 def sum_weights(problem: Regression) -> None:
     vector.fill(problem.by_knot.weights, 0.0)
-    _add_by_knot(problem, problem.weights, problem.by_knot.weights)
+    add_by_knot(problem, problem.weights, problem.by_knot.weights)
 
 
 @helper
@@ -92,7 +92,7 @@ def fill_shift(problem: Regression, excess: float, pulled: float) -> None:
     for i in range(len(fixed)):
         residuals[i] = temper * (pulled * problem.pull[i] - problem.weights[i] * fixed[i])
     vector.fill(shift, 0.0)
-    _add_by_knot(problem, residuals, shift)
+    add_by_knot(problem, residuals, shift)
     noises.solve_lower(problem.noise, shift)
 
 
@@ -146,7 +146,7 @@ def _back_to_effects(
 def gradient(problem: Regression, excess: float, out: Array) -> None:
     """After `place`, its gradient: in β into `out`, and in z into the knots' `slopes`."""
     slopes = problem.by_knot.slopes
-    _add_by_knot(problem, problem.rows.slopes, slopes)
+    add_by_knot(problem, problem.rows.slopes, slopes)
     noises.solve_lower(problem.noise, slopes)
     _back_to_effects(problem, excess, problem.rows.slopes, slopes, out)
 

@@ -2,7 +2,7 @@
 
 | move | updates |
 | --- | --- |
-| `noise_walk`, `noise_leap` | the noise's scale and time, and φ, holding its whitened residuals |
+| `noise_walk`, `noise_leap` | the noise's hyperparameters and φ, with the noise and the trend |
 | `smoothing` | each block's amplitude and smoothness, with its effects and the coefficients |
 | `effects` | all effects and the noise, by Hamiltonian steps |
 
@@ -26,6 +26,7 @@ from pymc_intensity.custom_steps.log_linear import density, moves
 from pymc_intensity.custom_steps.log_linear import design as designs
 from pymc_intensity.custom_steps.log_linear import guide as guides
 from pymc_intensity.custom_steps.log_linear import noise as noises
+from pymc_intensity.custom_steps.log_linear import slow as slows
 from pymc_intensity.custom_steps.log_linear.density import (
     BLOCKS,
     OVERDISPERSION,
@@ -37,6 +38,7 @@ from pymc_intensity.custom_steps.log_linear.design import Design, EffectsPrior
 from pymc_intensity.custom_steps.log_linear.guide import Guide
 from pymc_intensity.custom_steps.log_linear.moves import AdditiveChain, AdditiveWork
 from pymc_intensity.custom_steps.log_linear.noise import Noise
+from pymc_intensity.custom_steps.log_linear.slow import SlowEffects
 from pymc_intensity.custom_steps.metropolis import ENABLED
 from pymc_intensity.events.checks import Array
 
@@ -64,14 +66,17 @@ class Observations:
 
 
 class AdditiveKernel(Kernel):
-    """`typical` hyperparameters serve the approximation until tuning knows better."""
+    """`typical` hyperparameters serve the approximation until tuning knows better.
+
+    With `wandering`, the first block is the trend's.
+    """
 
     moves = paper_moves = ("noise_walk", "noise_leap", "smoothing", "effects")
     tuning, usual_sweeps = 300, 2
-    work_limits = 2500.0, 30_000.0  # short tuning can miss the noise's rare, long-lived states
+    work_limits = 1500.0, 30_000.0  # short tuning can miss the noise's rare, long-lived states
 
-    def __init__(self, rows: Observations, typical: Array) -> None:
-        self.rows, self.typical = rows, typical
+    def __init__(self, rows: Observations, typical: Array, wandering: bool = False) -> None:
+        self.rows, self.typical, self.wandering = rows, typical, wandering
         entries, size, blocks = (
             len(rows.design.index),
             len(rows.prior.log_ranks),
@@ -84,7 +89,7 @@ class AdditiveKernel(Kernel):
             + 0.008 * (typical[OVERDISPERSION] > 0)
         )
         self.sweep_cost = (
-            10 + (14 + blocks) * (len(rows.counts) * each + 3) + 40 * blocks + 6e-5 * size**3
+            10 + (20 + blocks) * (len(rows.counts) * each + 3) + 40 * blocks + 6e-5 * size**3
         )
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
@@ -105,23 +110,21 @@ class AdditiveKernel(Kernel):
             rows=zeros(RowWork, number),
             by_knot=zeros(KnotWork, knots),
         )
-        free = free_rows(priors[:BLOCKS])
-        self.shape = proposals.Shape(np.log(np.where(free, self.typical[:BLOCKS], 1)), 0.5, free)
-        sizes = {
-            "position": size + knots,
-            "momentum": size + knots,
-            "effects": size,
-            "slopes": size,
-        }
-        work = zeros(AdditiveWork, BLOCKS, **sizes)
+        shaped, slow = BLOCKS + self.wandering, rows.prior.bounds[int(self.wandering)]
+        free = free_rows(priors[:shaped])
+        self.shape = proposals.Shape(np.log(np.where(free, self.typical[:shaped], 1)), 0.5, free)
+        sizes = dict.fromkeys(["position", "momentum"], size + knots) | dict.fromkeys(
+            ["effects", "slopes"], size
+        )
         self.chain = AdditiveChain(
-            self.problem,
-            Guide.sized(size),
-            priors,
-            self.shape.array,
-            np.zeros(size),
-            np.zeros(knots),
-            work,
+            problem=self.problem,
+            guide=Guide.sized(size),
+            slow=SlowEffects.sized(slow, number, knots),
+            priors=priors,
+            shape=self.shape.array,
+            centre=np.zeros(size),
+            z=np.zeros(knots),
+            work=zeros(AdditiveWork, shaped, fixed=number, new_hyper=len(priors), **sizes),
         )
         # Running means over tuning: of the rows' log-means, means, counts and slopes, and the rest.
         flat = rows.exposure * max(rows.counts.sum(), 0.5) / rows.exposure.sum()
@@ -174,7 +177,7 @@ class AdditiveKernel(Kernel):
             np.array([_log(rows.means), rows.means, problem.counts, slopes]) - self.seen
         )
         self.usual = self.usual ** (1 - gain) * hyper**gain
-        self.shape.observe(_log(hyper[:BLOCKS]))
+        self.shape.observe(_log(hyper[: BLOCKS + self.wandering]))
         if self.tuned <= CLIMBS or self.tuned % (8 if self.tuned < SETTLING else 50) == 0:
             self._linearise()
 
@@ -198,6 +201,7 @@ def fit_guide(chain: AdditiveChain, hyper: Array) -> None:
     """G, column by column, and the approximation's peak, for these hyperparameters."""
     problem, curvature, unit = chain.problem, chain.guide.curvature, chain.work.effects
     density.sum_weights(problem)
+    slows.weigh(chain.slow, problem, unit)
     density.factorise(problem, hyper)
     for k in range(len(unit)):
         vector.fill(unit, 0.0)
@@ -236,7 +240,7 @@ def sweep(
     """Leaves the rows' work at the last state."""
     problem, guide, z, size = chain.problem, chain.guide, chain.z, len(effects)
     free = is_free(chain.priors[0]) or is_free(chain.priors[1]) or is_free(chain.priors[2])
-    constant = density.factorise(problem, hyper)
+    density.factorise(problem, hyper)
     designs.fill_precisions(problem.prior, hyper[BLOCKS:], guide.precisions)
     designs.multiply(problem.design, effects, problem.rows.fixed)
     density.fill_shift(problem, hyper[OVERDISPERSION], 1.0)
@@ -244,10 +248,9 @@ def sweep(
     vector.copy(noise, z)
     noises.times_upper(problem.noise, z)
     vector.add_multiple(-1.0, problem.by_knot.shift, z)
-    for count in range(sweeps):
+    for _ in range(sweeps):
         if free and not climbing and (ledger[WALK, ENABLED] or ledger[LEAP, ENABLED]):
-            constant = density.factorise(problem, hyper) if count else constant
-            moves.update_noise(rng, chain, hyper, constant, ledger[WALK], ledger[LEAP], tune)
+            moves.update_noise(rng, chain, effects, hyper, ledger[WALK], ledger[LEAP], tune)
         excess = hyper[OVERDISPERSION]
         density.approximate_gradient(problem, excess, chain.centre, 1.0, guide.linear)
         for k in range(size):

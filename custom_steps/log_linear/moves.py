@@ -10,8 +10,10 @@ from pymc_intensity.custom_steps.densities import is_free, log_priors_of_logs
 from pymc_intensity.custom_steps.log_linear import density
 from pymc_intensity.custom_steps.log_linear import design as designs
 from pymc_intensity.custom_steps.log_linear import guide as guides
+from pymc_intensity.custom_steps.log_linear import slow as slows
 from pymc_intensity.custom_steps.log_linear.density import BLOCKS, OVERDISPERSION, Regression
 from pymc_intensity.custom_steps.log_linear.guide import Guide
+from pymc_intensity.custom_steps.log_linear.slow import SlowEffects
 from pymc_intensity.custom_steps.metropolis import ENABLED, SCALE, count_proposal, count_untuned
 from pymc_intensity.events.checks import Array
 
@@ -24,7 +26,8 @@ class AdditiveWork(Bundle):
     momentum: Array
     effects: Array
     slopes: Array
-    logs: Array  # of the noise's hyperparameters and φ
+    fixed: Array
+    logs: Array  # of the hyperparameters that the shape has
     new_logs: Array
     new_hyper: Array
     offsets: Array
@@ -34,8 +37,9 @@ class AdditiveWork(Bundle):
 class AdditiveChain(Bundle):
     problem: Regression
     guide: Guide
+    slow: SlowEffects
     priors: Array
-    shape: Array  # of the proposals for the noise's hyperparameters and φ
+    shape: Array  # of proposals for the noise's hyperparameters, φ and any trend's amplitude
     centre: Array  # the effects around which the guide is expanded
     z: Array
     work: AdditiveWork
@@ -51,39 +55,60 @@ def evaluate(chain: AdditiveChain, excess: float, effects: Array, z: Array) -> f
 def update_noise(
     rng: Array,
     chain: AdditiveChain,
+    effects: Array,
     hyper: Array,
-    constant: float,
     walk: Array,
     leap: Array,
     tune: bool,
 ) -> None:
-    """The noise's scale and time, and φ, holding β and z. `constant` is the present factor's."""
-    problem, work, priors, accepted = chain.problem, chain.work, chain.priors, True
-    current = constant + density.log_data(problem, hyper[OVERDISPERSION])
-    current += log_priors_of_logs(priors, hyper[:BLOCKS])
+    """The hyperparameters that the `shape` has, holding z and the slow effects' residuals."""
+    problem, work, priors, slow, shape = (
+        chain.problem,
+        chain.work,
+        chain.priors,
+        chain.slow,
+        chain.shape,
+    )
+    new, size, shaped = work.new_hyper, len(slow.columns), len(work.logs)
+    residuals, own, proposal = slow.guide.residuals, effects[:size], work.effects[:size]
+    current = slows.factorise(slow, problem, hyper, effects) + density.log_data(
+        problem, hyper[OVERDISPERSION]
+    )
+    current += designs.log_kernel(slow.guide.precisions, own) + log_priors_of_logs(priors, hyper)
+    guides.whiten(slow.guide, own, residuals)
     for attempt in range(4):
-        leaping = attempt > 0 and (leap[ENABLED] > 0) and not (tune and attempt == 2)
+        leaping = attempt % 2 == 1
         move, correction = leap if leaping else walk, 0.0
         if not move[ENABLED]:
             continue
-        for j in range(BLOCKS):
+        for j in range(shaped):
             work.logs[j] = math.log(hyper[j]) if is_free(priors[j]) else 0.0
         if leaping:
-            correction = proposals.leap(rng, chain.shape, work.logs, work.new_logs, work.offsets)
+            correction = proposals.leap(rng, shape, work.logs, work.new_logs, work.offsets)
         else:
-            proposals.walk(rng, chain.shape, move[SCALE], work.logs, work.new_logs)
-        for j in range(BLOCKS):
-            work.new_hyper[j] = math.exp(work.new_logs[j]) if is_free(priors[j]) else hyper[j]
-        proposed = density.factorise(problem, work.new_hyper)
-        proposed += density.place(problem, work.new_hyper[OVERDISPERSION], chain.z)
-        proposed += log_priors_of_logs(priors, work.new_hyper)
-        accepted = random.accept(rng, proposed - current + correction)
+            proposals.walk(rng, shape, move[SCALE], work.logs, work.new_logs)
+        vector.copy(hyper, new)
+        for j in range(shaped):
+            new[j] = math.exp(work.new_logs[j]) if is_free(priors[j]) else hyper[j]
+        proposed, accepted = slows.factorise(slow, problem, new, effects), False
+        if math.isfinite(proposed):
+            guides.colour(slow.guide, residuals, proposal)
+            vector.copy(problem.rows.fixed, work.fixed)
+            slows.shift_fixed(slow, problem, own, proposal)
+            proposed += density.place(problem, new[OVERDISPERSION], chain.z)
+            proposed += designs.log_kernel(slow.guide.precisions, proposal) + log_priors_of_logs(
+                priors, new
+            )
+            accepted = random.accept(rng, proposed - current + correction)
+            if not accepted:
+                vector.copy(work.fixed, problem.rows.fixed)
         if accepted:
             current = proposed
-            vector.copy(work.new_hyper, hyper)
+            vector.copy(new, hyper)
+            vector.copy(proposal, own)
         count_proposal(move, accepted, tune, 0.0 if leaping else 0.3)
-    if not accepted:
-        density.factorise(problem, hyper)
+    density.factorise(problem, hyper)
+    designs.fill_precisions(problem.prior, hyper[BLOCKS:], chain.guide.precisions)
 
 
 @helper

@@ -219,7 +219,7 @@ def _guide(
         counts, exposure = record.count_between(edges[0]), record.exposure_between(edges[0])
     else:
         counts = np.histogramdd(record.tallies[0], edges)[0].ravel()
-        exposure = np.ones(len(counts))
+        exposure = record.shares(tuple(edges))
     counts = counts / dispersion
     flat, covariance = exposure * max(counts.sum(), 1) / exposure.sum(), root @ root.T
     logs = np.log((counts + 0.5) / (flat + 0.5))

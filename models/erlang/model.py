@@ -14,12 +14,14 @@ from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, T
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.layout import PointLayout
-from pymc_intensity.models.builder import Builder, FitWarning, per_axis
+from pymc_intensity.events.likelihood import Likelihood
+from pymc_intensity.models.builder import Builder, FitWarning, UnsuitableDataError, per_axis
 from pymc_intensity.models.distributions import LogGammaMatrix, LogGammas, lomax
 from pymc_intensity.models.erlang.curve import ErlangMixture, SpatialErlangMixture, short_reach
 from pymc_intensity.models.recipe import zoo_model
 
 SPATIAL_COMPONENTS, MAX_SPATIAL_COMPONENTS = 70, 200
+MOST_IMPUTED = 20
 
 
 @zoo_model
@@ -95,9 +97,16 @@ def erlang_mixture(
 
     summarise = builder.summarising(summarise)
     if planar:
-        replicates = builder.seen.exposure.values[0]
+        parts = Likelihood.of(builder.seen)
+        replicates = parts.piece_exposure.max()
+        if replicates > MOST_IMPUTED * parts.piece_exposure.mean():
+            raise UnsuitableDataError(
+                "erlang_mixture imputes the events of the whole box around the window, at the "
+                f"highest exposure. Those would be over {MOST_IMPUTED} times as many as were seen."
+            )
         plane = SpatialErlangKernel(builder.seen.tallies[0], record.lengths, replicates, size)
-        plane.hidden = None if builder.seen.holes is None else builder.seen.is_hidden
+        if (parts.piece_exposure < replicates).any():
+            plane.hidden = lambda points: 1 - parts.exposure_at(points) / replicates
         builder.use_step(SpatialErlangStep, plane, [log_weights], hyper)
     else:
         # The components widen as √t, and so do the intervals.

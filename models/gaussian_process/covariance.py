@@ -78,7 +78,7 @@ def visible_waves(record: Record) -> Array:
         counts, exposure = record.count_between(edges[0]), record.exposure_between(edges[0])
     else:
         counts = np.histogramdd(record.tallies[0], edges)[0]
-        exposure = np.ones(counts.shape)
+        exposure = record.shares(tuple(edges)).reshape(counts.shape)
     flat = exposure * counts.sum() / exposure.sum()
     gains = fft.dctn(2 * (np.sqrt(counts + 0.375) - np.sqrt(flat + 0.375)), norm="ortho") ** 2 - 3
     for axis in range(record.ndim):

@@ -83,9 +83,10 @@ class ConditionalMean(Curve):
 
     def whole_rule(self, record: Record, refinement: float = 1.0) -> Rule:
         """The likelihood's rule for ∫ λ e over the window."""
-        if record.holes is not None:
-            rule = Rule.over(record.cells.edges, self.densities, spare=0)
-            return rule.weighted(record.exposure.values[0] * ~record.holes)
+        if record.holes is not None or record.region is not None:
+            parts = Likelihood.of(record)
+            rule = Rule.over(parts.edges, refinement * self.densities, spare=int(refinement > 1))
+            return rule.weighted(parts.piece_exposure)
         edges = record.exposure.edges, *(np.array([0, x]) for x in record.lengths[1:])
         return Rule.over(edges, refinement * self.densities).weighted(record.exposure.values)
 

@@ -86,7 +86,7 @@ def inducing_points(
     )
     points, utilities = choose(builder.record, covariance, draws, coverage, goal, most)
     index = pd.RangeIndex(1, len(points) + 1, name="inducing points")
-    labels = events.axis.labels(points[:, 0]) if events.ndim == 1 else points + events.axis.lower
+    labels = events.axis.labels(points[:, 0]) if events.ndim == 1 else events.axis.places(points)
     return InducingPoints(labels, pd.Series(utilities, index, name="utility"))
 
 
@@ -100,10 +100,16 @@ def targets(record: Record, coverage: float) -> tuple[Array, Array]:
     index = np.minimum((points * (side / record.lengths)).astype(int), side - 1)
     boxes, size = np.ravel_multi_index(tuple(index.T), (side,) * record.ndim), side**record.ndim
     even = product_points(tuple(midpoints(np.linspace(0, x, side + 1)) for x in record.lengths))
-    spread = (coverage if record.n_events else 1.0) / size
+    spread: Array | float = (coverage if record.n_events else 1.0) / size
+    if record.region is not None:
+        covered = record.region.areas(tuple(np.linspace(0, x, side + 1) for x in record.lengths))
+        spread = spread * covered / covered.mean()
     shares = counts * ((1 - coverage) / max(record.n_events, 1))
     weights = np.bincount(boxes, shares, size) + spread
-    sums = np.column_stack([np.bincount(boxes, shares * x, size) for x in points.T]) + spread * even
+    sums = (
+        np.column_stack([np.bincount(boxes, shares * x, size) for x in points.T])
+        + np.reshape(spread, (-1, 1)) * even
+    )
     return sums[weights > 0] / weights[weights > 0, None], weights[weights > 0]
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,6 @@ from pymc_intensity.models.log_linear import noise as noises
 from pymc_intensity.models.log_linear.cycles import even_steps
 from pymc_intensity.models.log_linear.effects import Effects
 from pymc_intensity.models.log_linear.expressions import Sites
-from pymc_intensity.models.log_linear.terms import Level
 
 AT_ONCE, MOST_AHEAD = 400_000, 2**28  # numbers
 
@@ -35,13 +34,14 @@ def in_chunks(draws: Draws, width: int) -> Iterator[Draws]:
 class LogLinear(Curve):
     """Terms at some sites. The fields are those of `Effects`, and a `level` for its logs."""
 
-    latent, adds = ("effects", "noise"), ("coefficients",)
+    latent: ClassVar[tuple[str, ...]] = ("effects", "noise")
+    adds = ("coefficients",)
     terms: list[dict[str, Any]]
     index: Array
     loading: Array
     owners: list[str]
     level: float
-    own_trend: bool
+    constant_trend: bool
     fixed: dict[str, float]
 
     @cached_property
@@ -49,9 +49,9 @@ class LogLinear(Curve):
         return Effects.restored(self.terms, self.index, self.loading, self.owners)
 
     def coefficients(self, draws: Draws) -> dict[str, Array]:
-        kinds = [type(term) for term in self.effects.terms]
-        constant = self.own_trend and Level not in kinds
-        return self.effects.coefficients(draws["effects"], self.level if constant else None)
+        return self.effects.coefficients(
+            draws["effects"], self.level if self.constant_trend else None
+        )
 
     def profiles(self, draws: Draws) -> dict[str, Profile]:
         return self.effects.profiles(draws["effects"])
@@ -208,11 +208,11 @@ class Additive(LogLinear):
         future = {"projection": np.exp(np.minimum(logs, 500))}
         if self.overdispersed:
             future["overdispersion"] = value_of("overdispersion", draws, self.fixed)
-        return Projection(edges, self.tolerance, self.overdispersed), future
+        return ProjectedSteps(edges, self.tolerance, self.overdispersed), future
 
 
 @dataclass(frozen=True, eq=False)
-class Projection(Curve):
+class ProjectedSteps(Curve):
     """An additive curve's future: `projection` has its value on each step."""
 
     kind = "projection"

@@ -178,3 +178,11 @@ def _stem(term: Term, builder: Builder) -> str:
     while f"{stem}_amplitude" in builder.priors | builder.fixed:
         stem += "_"
     return stem
+
+
+def refuse_unused(priors: dict[str, Any], builder: Builder) -> None:
+    if priors:
+        known = ", ".join(builder.priors | builder.fixed) or "none"
+        raise ValueError(
+            f"priors has {next(iter(priors))!r}, and this model's hyperparameters are: {known}."
+        )

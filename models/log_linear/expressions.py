@@ -71,7 +71,7 @@ class Sites:
         if (table := self.covariates) is not None:
             frame = table.frame(filled=True).iloc[table.rows_at(self.points)].reset_index(drop=True)
         if self.axis.ndim > 1:
-            places = dict(zip(AXIS_NAMES, (self.points + self.axis.lower).T, strict=False))
+            places = dict(zip(AXIS_NAMES, self.axis.places(self.points).T, strict=False))
             frame = frame.assign(**{name: x for name, x in places.items() if name not in frame})
         return frame
 

@@ -21,10 +21,11 @@ from pymc_intensity.models.builder import Builder, UnsuitableDataError, sum_by
 from pymc_intensity.models.composite import Product
 from pymc_intensity.models.log_linear import cycles as cycling
 from pymc_intensity.models.log_linear.curve import Additive
-from pymc_intensity.models.log_linear.effects import Effects
+from pymc_intensity.models.log_linear.effects import Effects, refuse_unused
 from pymc_intensity.models.log_linear.expressions import Expression, Sites, uses_calendar
 from pymc_intensity.models.log_linear.formula import terms_of
 from pymc_intensity.models.log_linear.noise import OrnsteinUhlenbeck, gaps_of
+from pymc_intensity.models.log_linear.plane import in_the_plane
 from pymc_intensity.models.log_linear.regression import regression_terms
 from pymc_intensity.models.log_linear.steps import Steps, can_show_noise, cut_into, noise_knots
 from pymc_intensity.models.log_linear.terms import Drift, Intercept, Level, Term
@@ -51,22 +52,23 @@ def additive(
 ) -> pm.Model:
     """A rate that is a trend, times cycles, times the effects of covariates, times noise.
 
-    The model's variables are `effects`, `noise` and the hyperparameters. Read them through
-    `coefficients` and `components`.
+    The model's variables are `effects`, `noise` or `field`, and the hyperparameters. Read them
+    through `coefficients` and `components`.
 
     Parameters
     ----------
     events : Events
-        Times or counts.
+        Times, counts, or points in the plane.
     covariates : formula or list of names
         Such as "law + log(price) + s(temp) + holidays('GB')". By default all of the events'.
     cycles : list of "day", "week", "year", durations or numbers
         By default those of the three that the data can show. "day:open" lets the daily cycle differ
         by the category `open`.
     trend : "field", None or a model's name
-        A wandering level with a drift, a constant, or that model's rate.
+        A wandering level with a drift, or in the plane a Matérn field; a constant; or that model's
+        rate.
     trend_options : dictionary
-        For the model that `trend` names.
+        For the model that `trend` names. In the plane, `bins` is the size of the field's grid.
     noise : bool
         Whether the rate has short-lived, correlated departures. By default, wherever the data can
         show them, unless the trend is another model's.
@@ -83,13 +85,27 @@ def additive(
     >>> additive(datasets.seatbelts(), covariates="law + log(price)", noise=False).free_RVs
     [trend_amplitude, year_amplitude, year_smoothness, effects]
     """
-    builder = Builder("additive", events)
+    builder = Builder("additive", events, dimensions=(1, 2))
     record, given = builder.record, dict(priors or {})
     own_trend = trend in ("field", None)
     if record.periodic:
         raise UnsuitableDataError("additive has cycles of its own: give it the events unfolded.")
     if not own_trend and trend not in set(ZOO) - {"additive"}:
         raise ValueError(f"trend must be 'field', None or another model's name, not {trend!r}.")
+    formula = terms_of(covariates, events._covariates.names if events._covariates else [])
+    if events.ndim == 2:
+        if (
+            not own_trend
+            or noise
+            or overdispersed
+            or overdispersion is not None
+            or (cycles is not None and np.array(cycles, object).size)
+        ):
+            raise ValueError(
+                "In the plane, trend is 'field' or None, and there are no cycles, noise or "
+                "overdispersion."
+            )
+        return in_the_plane(builder, formula, trend == "field", trend_options or {}, given)
     if trend_options and own_trend:
         raise ValueError("trend_options are for a trend that names a model. Use priors= here.")
     if noise not in (None, True, False):
@@ -99,7 +115,6 @@ def additive(
         overdispersed = overdispersion is not None or (showing and record.is_counts)
     noise = showing and own_trend if noise is None else bool(noise)
 
-    formula = terms_of(covariates, events._covariates.names if events._covariates else [])
     periods = cycling.chosen_periods(events, cycles)
     dated = [part for term in formula for part in term] + [p.by for p in periods if p.by]
     width = (
@@ -132,11 +147,7 @@ def additive(
     builder.overdisperse(overdispersed, overdispersion)
     noisy, hyper = _add_noise(builder, steps.knots, given)
     weights, blocks = effects.add_to(builder, given)
-    if given:
-        known = ", ".join(builder.priors | builder.fixed)
-        raise ValueError(
-            f"priors has {next(iter(given))!r}, and this model's hyperparameters are: {known}."
-        )
+    refuse_unused(given, builder)
     used, rows = steps.rows(
         builder.seen, effects, level if own_trend else float(np.log(record.mean_rate))
     )
@@ -145,7 +156,7 @@ def additive(
 
     hyper += [builder.excess or Hyperparameter(0.0), *blocks]
     kernel, state = (
-        AdditiveKernel(rows, np.array([h.quantile(0.5) for h in hyper])),
+        AdditiveKernel(rows, np.array([h.quantile(0.5) for h in hyper]), trend == "field"),
         [weights, *noisy],
     )
     if part is None:
@@ -167,7 +178,7 @@ def additive(
         loading=effects.loading,
         owners=effects.owners,
         level=level,
-        own_trend=own_trend,
+        constant_trend=trend is None,
         fixed=builder.fixed,
         edges=steps.edges,
         tolerance=float(record.tolerance[0]),

@@ -5,7 +5,16 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-DATASETS = ("coal", "cholera_1849", "tweets", "maples", "brambles", "seatbelts", "bike_rentals")
+DATASETS = (
+    "coal",
+    "cholera_1849",
+    "tweets",
+    "maples",
+    "brambles",
+    "seatbelts",
+    "bike_rentals",
+    "gorillas",
+)
 COMMANDS = {
     "fit": "fit one model",
     "compare": "fit every model that suits the data, and rank them by LOO",
@@ -42,7 +51,7 @@ READER: dict[str, dict[str, Any]] = {
         "help": "counts per interval, which starts at --time; repeat it for several",
     },
     "exposure": COLUMN | {"help": "what was at risk in each interval, such as a population"},
-    "covariates": COLUMNS | {"help": "what may explain the counts, for the model additive"},
+    "covariates": COLUMNS | {"help": "for the model additive; for points, a netCDF file"},
     "cumulative": SWITCH | {"help": "the counts are running totals"},
     "interarrival": SWITCH | {"help": "--time holds the times between events"},
     "layout": {
@@ -52,6 +61,8 @@ READER: dict[str, dict[str, Any]] = {
     "x": COLUMN | {"help": "with --y and perhaps --z, the coordinates of points"},
     "y": COLUMN,
     "z": COLUMN,
+    "lon": COLUMN | {"help": "with --lat, points in degrees; rates are then per square km"},
+    "lat": COLUMN,
     "replicate": COLUMNS | {"help": "which run of the process a row belongs to"},
     "replicates": {"type": _whole, "metavar": "N", "help": "how many runs there were"},
     "windows": COLUMNS | {"help": "each replicate's end, or its start and end; or a file of them"},
@@ -59,7 +70,11 @@ READER: dict[str, dict[str, Any]] = {
     "group": COLUMNS | {"help": "fit each group of rows apart"},
     "where": {"action": "append", "metavar": "TEST", "help": "keep rows, as in 'magnitude>=2.5'"},
     "window": AMOUNT
-    | {"nargs": "+", "metavar": "END", "help": "what was observed: a start and an end per axis"},
+    | {
+        "nargs": "+",
+        "metavar": "END",
+        "help": "what was observed: two ends per axis, or a GeoJSON file",
+    },
     "gaps": AMOUNT
     | {"nargs": "+", "metavar": "END", "help": "starts and ends of what was not observed"},
     "unit": {"help": "what rates are per, such as hour (default for dates: day)"},

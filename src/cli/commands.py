@@ -141,7 +141,12 @@ def _series(arguments: argparse.Namespace) -> dict[Any, pmi.Events]:
         raise ValueError(f"{arguments.data} is neither a file nor one of {', '.join(DATASETS)}.")
     else:
         options = {name: v for name in READER if (v := getattr(arguments, name)) is not None}
+        for name in {"window", "covariates"} & set(options):
+            if len(options[name]) == 1 and isinstance(options[name][0], str):
+                (options[name],) = options[name]  # perhaps a file
         for name in {"window", "gaps"} & set(options):
+            if isinstance(options[name], str):
+                continue
             if len(options[name]) % 2:
                 raise ValueError(f"--{name} takes pairs of a start and an end.")
             pairs = list(zip(options[name][::2], options[name][1::2], strict=True))

@@ -1,7 +1,7 @@
 """The map between the user's coordinates and offsets from the window's start."""
 
 import datetime as dt
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,8 +10,10 @@ import pandas as pd
 from pymc_intensity._types import Window, Zone
 from pymc_intensity.events import calendar, clock
 from pymc_intensity.events.checks import Array, finite_numbers, is_number, positive_number, reject
+from pymc_intensity.events.projection import Projection
 
 AXIS_NAMES = ("x", "y", "z")
+LATER_FIELDS = ("months", "exposed", "projection")  # saved only where they are used
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,8 @@ class Axis:
     its `origin` is a local wall-clock time, without a zone, at which a period starts, or for
     numbers `first` is such a time. Its `source` is the axis that was folded. A period of `months`
     follows the calendar, with room for each month at its longest. If `exposed`, rates are also
-    per unit of an exposure that the user gave.
+    per unit of an exposure that the user gave. With a `projection`, the numbers are kilometres, and
+    the user's positions are degrees.
     """
 
     lower: tuple[float, ...]
@@ -34,6 +37,7 @@ class Axis:
     first: float = 0.0
     months: int = 0
     exposed: bool = False
+    projection: Projection | None = None
 
     @property
     def folded(self) -> bool:
@@ -72,7 +76,10 @@ class Axis:
     def window(self) -> tuple[Any, ...]:
         if self.dated:
             return tuple(self.labels(np.array([0.0, self.upper[0]])))
-        sides = tuple(zip(self.lower, self.upper, strict=True))
+        ends: Any = self.lower, self.upper
+        if self.projection:
+            ends = np.round(self.places(np.array([[0, 0], self.lengths])), 9).tolist()
+        sides = tuple(zip(*ends, strict=True))
         return sides[0] if self.ndim == 1 else sides
 
     @property
@@ -97,7 +104,10 @@ class Axis:
         if kind == "numbers":
             if self.dated and np.size(values):
                 raise ValueError(f"{name} holds numbers, but the events' times are datetimes.")
-            return np.atleast_1d(finite_numbers(name, values))
+            numbers = np.atleast_1d(finite_numbers(name, values))
+            if self.projection and numbers.size and numbers.shape[-1] == 2:
+                return self.projection.forward(name, numbers.reshape(-1, 2)).reshape(numbers.shape)
+            return numbers
         if self.origin is None:
             raise ValueError(f"{name} holds datetimes or text, but the events are in numbers.")
         stamps = clock.in_zone(name, clock.datetimes(name, values), self.zone)
@@ -119,7 +129,7 @@ class Axis:
                 f"{name} has shape {numbers.shape}, but the window has {self.ndim} "
                 f"dimension{'s' * (self.ndim > 1)}: give one row for each point."
             )
-        offsets, slack = numbers - self.lower, self.tolerance
+        offsets, slack = numbers - self.lower, self.tolerance + 1e-6 * bool(self.projection)
         if getattr(values, "dtype", None) == np.float32 or _all_float32(values):
             slack = slack + np.spacing(np.abs(numbers).astype(np.float32)) / 2
         outside = (offsets < -slack) | (offsets > self.lengths + slack)
@@ -127,6 +137,7 @@ class Axis:
             return np.clip(np.where(outside, offsets % self.lengths, offsets), 0, self.lengths)
         if outside.any():
             shown = self.labels(offsets[:, 0]) if self.dated else numbers
+            shown = self.places(offsets) if self.projection else shown
             shown = shown[:, 0] if self.ndim == 1 and not self.dated else shown
             reject(name, outside.any(axis=1), shown, f"outside the window {self.window_text}")
         return np.clip(offsets, 0, self.lengths)
@@ -138,6 +149,8 @@ class Axis:
 
     def labels(self, offsets: Array, axis: int = 0) -> Any:
         """Offsets along one axis in the user's terms: numbers, or a DatetimeIndex."""
+        if self.projection:
+            return self.projection.backward(self.lower[axis] + offsets, axis)
         if not self.dated:
             return self.lower[axis] + offsets
         # Microseconds absorb the offsets' rounding error, and reach back before 1677.
@@ -145,6 +158,16 @@ class Axis:
         per_second, step = (1e9, "ns") if self.upper[0] * seconds < 1 else (1e6, "us")
         steps = np.round(offsets * (seconds * per_second)).astype(np.int64)
         return self.origin + pd.TimedeltaIndex(steps.astype(f"m8[{step}]"))
+
+    def places(self, points: Array) -> Array:
+        """(n, d) offsets in space, in the user's terms."""
+        return np.column_stack([self.labels(points[:, k], k) for k in range(self.ndim)])
+
+    def along(self, axis: int, positions: Array) -> Array:
+        """The user's positions on one axis in space, as offsets that may lie outside the window."""
+        return (
+            self.projection.along(axis, positions) if self.projection else positions
+        ) - self.lower[axis]
 
     def stamps(self, offsets: Array, axis: int = 0) -> Array:
         """`labels` as a plain array of any shape, with datetimes in UTC, and NaT for NaN."""
@@ -167,9 +190,8 @@ class Axis:
     def to_dict(self) -> dict[str, Any]:
         origin = None if self.origin is None else self.origin.isoformat()
         saved = {**vars(self), "origin": origin, "source": self.source and self.source.to_dict()}
-        return {
-            key: value for key, value in saved.items() if key not in ("months", "exposed") or value
-        }
+        saved["projection"] = self.projection and astuple(self.projection)
+        return {key: value for key, value in saved.items() if key not in LATER_FIELDS or value}
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
@@ -178,6 +200,8 @@ class Axis:
             origin = origin.tz_convert(saved["zone"])
         lower, upper = tuple(saved["lower"]), tuple(saved["upper"])
         source = saved["source"] and cls.from_dict(saved["source"])
+        if "projection" in saved:
+            saved = saved | {"projection": Projection(*saved["projection"])}
         return replace(cls(**saved), lower=lower, upper=upper, origin=origin, source=source)
 
 

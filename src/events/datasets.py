@@ -2,11 +2,23 @@
 
 from importlib.resources import files
 
+import numpy as np
 import pandas as pd
+import shapely
+import xarray as xr
 
 from pymc_intensity.events.events import Events
 
-__all__ = ["bike_rentals", "brambles", "cholera_1849", "coal", "maples", "seatbelts", "tweets"]
+__all__ = [
+    "bike_rentals",
+    "brambles",
+    "cholera_1849",
+    "coal",
+    "gorillas",
+    "maples",
+    "seatbelts",
+    "tweets",
+]
 
 UNIT_SQUARE = ((0, 1), (0, 1))
 
@@ -95,3 +107,26 @@ def bike_rentals() -> Events:
     return Events.from_counts(
         counts.fillna(0), edges, replicates=seen, unit="hour", covariates=table
     )
+
+
+def gorillas() -> Events:
+    """647 nests of gorillas in the Kagwene Sanctuary, Cameroon, in metres, marked by their group.
+
+    The window is the sanctuary's border. The covariates are rasters of `elevation`, the distance
+    to water `waterdist`, and `vegetation`. Please acknowledge their collector, the Wildlife
+    Conservation Society's Takamanda-Mone Landscape Project (WCS-TMLP). From Funwi-Gabga and Mateu
+    (2012), through R's spatstat.data package (GPL 2 or later).
+    """
+    nests, pixels = _table("gorillas"), _table("gorillas_rasters")
+    kinds = ["Disturbed", "Colonising", "Grassland", "Primary", "Secondary", "Transition"]
+    pixels["vegetation"] = pixels["vegetation"].map(dict(enumerate(kinds, 1)))
+    centres = {
+        "x": 580455.7397 + 30.7093205 * np.arange(181),
+        "y": 674171.8661 + 30.7093205 * np.arange(149),
+    }
+    layers = {name: (("x", "y"), pixels[name].to_numpy().reshape(181, 149)) for name in pixels}
+    border, rasters = (
+        shapely.Polygon(_table("gorillas_border").to_numpy()),
+        xr.Dataset(layers, centres),
+    )
+    return Events(nests[["x", "y"]], border, unit="m", marks=nests["group"], covariates=rasters)

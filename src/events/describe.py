@@ -1,6 +1,7 @@
 """What a set of events holds, in words."""
 
 import numpy as np
+import shapely
 
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.checks import Array
@@ -34,8 +35,15 @@ def describe(
         start = "" if axis.origin is None else f" from {axis.origin:%A %Y-%m-%d %H:%M}"
         start = f" by the calendar{start}" if axis.months else start
         rows["window"] += f", folded{start} {axis.zone or ''}".rstrip()
+    if (region := record.region) is not None and not region.is_box:
+        pieces = plural(int(shapely.get_num_geometries(region.shape)), "piece")
+        rows["window"] = (
+            f"a polygon of area {region.shape.area:,.8g} in {pieces}, within {rows['window']}"
+        )
     seen = record.exposure.values[record.exposure.values > 0]
     if axis.exposed:
+        if region is not None and region.exposure is not None:
+            seen = seen[0] * region.exposure
         rows["exposure"] = " to ".join(
             f"{level:,.6g}" for level in np.unique([seen.min(), seen.max()])
         )

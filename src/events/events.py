@@ -7,46 +7,53 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import shapely
+import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_intensity._types import Amounts, Frame, Length, Positions, Spans, Time, Window, Zone
+from pymc_intensity._types import (
+    Amounts,
+    Frame,
+    Length,
+    Polygon,
+    Positions,
+    Spans,
+    Time,
+    Window,
+    Zone,
+)
 from pymc_intensity.events import checks
 from pymc_intensity.events.axis import Axis, make_axis
 from pymc_intensity.events.checks import Array, reject
-from pymc_intensity.events.covariates import Covariates, amounts, by_interval, by_time
-from pymc_intensity.events.describe import describe, plural
-from pymc_intensity.events.exposure import watched
+from pymc_intensity.events.covariates import Covariates, amounts, by_time
+from pymc_intensity.events.describe import describe
 from pymc_intensity.events.folding import Folding, Periods
 from pymc_intensity.events.inputs import (
     as_pairs,
-    as_spans,
     checked_marks,
+    counted,
     data_range,
+    own_windows,
     prepared,
     replicated,
     rounding_step,
-    sortable,
 )
+from pymc_intensity.events.plane import as_rasters, surveyed
+from pymc_intensity.events.polygons import is_polygon, spatial_window, warn_of_degrees
 from pymc_intensity.events.record import Record
 
 
-class OutsideWindowError(ValueError):
-    """An event at `time` lies outside the window of its `replicate`, counted from 0."""
-
-    time: object
-    replicate: int
-
-
 class Events:
-    """Event times or points in a box, with the window and the exposure under which they were seen.
+    """Event times or points, with the window and the exposure under which they were seen.
 
     Parameters
     ----------
     times : array-like
         Numbers, datetimes, ISO 8601 text or durations, in any order; or an (n, d) array of points
         with d up to 3. With replicates, the events of all of them together.
-    window : (start, end), or one pair per dimension
-        What was observed, ends included. By default the data's range, with a warning.
+    window : (start, end), one pair per dimension, or a polygon
+        What was observed, ends included. By default the data's range, with a warning. A polygon is
+        Shapely's, anything with `__geo_interface__`, or a GeoJSON file.
     replicates : int
         How many independent times the window was observed. Rates are per replicate.
     gaps : list of (start, end)
@@ -59,10 +66,13 @@ class Events:
     resolution : "auto", number or duration
         The step to which times were rounded; each is then known only to lie in one interval.
         "auto" finds the step when many times tie on a lattice; 0 takes times as exact.
-    exposure : number, or Series indexed by time
+    exposure : number, Series indexed by time, or raster
         What was at risk, such as a population. Rates are then per unit of it.
-    covariates : DataFrame indexed by time
+    covariates : DataFrame indexed by time, or xarray rasters on pixel centres x and y
         Numbers or categories, for `models.additive`. A row holds until the next.
+    degrees : bool
+        Whether the points, the window and rasters are in longitude and latitude. Rates are then
+        per km². False silences the warning that they seem to be.
 
     Examples
     --------
@@ -83,7 +93,7 @@ class Events:
     def __init__(
         self,
         times: Positions,
-        window: Window | None = None,
+        window: Window | Polygon | None = None,
         *,
         replicates: int = 1,
         gaps: Spans | None = None,
@@ -92,12 +102,20 @@ class Events:
         resolution: Length = "auto",
         exposure: Amounts | None = None,
         covariates: Frame | None = None,
+        degrees: bool | None = None,
     ) -> None:
         times, zone = prepared("times", times)
-        axis = make_axis(data_range(times) if window is None else window, unit, zone)
+        extent: Any = data_range(times, bool(degrees)) if window is None else window
+        shape = None
+        if degrees or is_polygon(extent):
+            axis, shape = spatial_window(extent, unit, bool(degrees))
+        else:
+            axis = make_axis(extent, unit, zone)
         if isinstance(times, pd.DatetimeIndex) and len(times) and axis.zone and not zone:
             raise ValueError("window has a time zone, but times have none: use tz_localize.")
         points = axis.offsets("times", times)
+        if degrees is None and isinstance(times, pd.DataFrame):
+            warn_of_degrees(list(times), points + axis.lower, "pass degrees=True, longitude first")
         order = np.argsort(points[:, 0], kind="stable") if axis.ndim == 1 else slice(None)
         self._find_rounding = isinstance(resolution, str) and resolution == "auto"
         step = rounding_step(axis, points[order], resolution)
@@ -109,19 +127,25 @@ class Events:
             )
         values = np.array([checks.positive_integer("replicates", replicates)])
         seen = replicated(axis, np.array([0, axis.lengths[0]]), values, gaps)
-        if axis.ndim > 1 and not (exposure is None and covariates is None):
-            raise ValueError("exposure and covariates apply to times and counts.")
-        if exposure is not None:
+        axis, region = replace(axis, exposed=exposure is not None), None
+        if axis.ndim == 3 and not (exposure is None and covariates is None):
+            raise ValueError("exposure and covariates apply in time and in the plane.")
+        if axis.ndim == 2:
+            region, self._covariates, self.notes = surveyed(
+                axis, shape, points, exposure, covariates
+            )
+        if axis.ndim == 1 and exposure is not None:
             seen = amounts(axis, *by_time("exposure", exposure, axis), seen)
-            axis = replace(axis, exposed=True)
-        if covariates is not None:
+        if axis.ndim == 1 and covariates is not None:
             edges, rows = by_time("covariates", covariates, axis)
             self._covariates = Covariates.of((edges,), rows).covering(axis, seen)
         unseen = seen.at(points[:, 0], axis.tolerance[0]) == 0
         if unseen.any():
             reject("times", unseen, times if axis.dated else np.ravel(times), "in a gap")
         self.axis = axis
-        self.record = Record(axis.lengths, axis.tolerance, seen, points[order]).rounded_to(step)
+        self.record = Record(
+            axis.lengths, axis.tolerance, seen, points[order], region=region
+        ).rounded_to(step)
         self._marks = None if marks is None else checked_marks(marks, len(points))[order]
 
     @classmethod
@@ -165,32 +189,9 @@ class Events:
             starts, ends = (prepared("windows", side.tolist())[0] for side in pairs.T)
             window = min(starts), max(ends)
         events = cls(times, window, **options)
-        return events._watched(pairs, times, np.repeat(range(len(parts)), list(map(len, parts))))
-
-    def _watched(self, windows: Array, times: Positions, owners: Array) -> Self:
-        """With the exposure of these `windows`. `owners` numbers the window of each of `times`."""
-        axis, record, tolerance = self.axis, self.record, self.axis.tolerance[0]
-        spans, offsets = as_spans("windows", axis, windows), axis.offsets("times", times)[:, 0]
-        outside = (offsets < spans[owners, 0] - tolerance) | (
-            offsets > spans[owners, 1] + tolerance
-        )
-        if outside.any():
-            time, replicate = axis.labels(offsets[outside])[0], owners[outside][0]
-            error = OutsideWindowError(
-                f"times: {plural(int(outside.sum()), 'value')} outside the replicate's own window; "
-                f"the first is {time}, in replicate {replicate}."
-            )
-            error.time, error.replicate = time, replicate
-            raise error
-        exposure = watched(spans, record.length, tolerance).times(record.exposure, tolerance)
-        if exposure.total == 0:
-            raise ValueError("gaps cover all the windows, so nothing was observed.")
-        assert record.points is not None
-        # A window holds its end, where no other may be open.
-        points = record.points - 3 * tolerance * (exposure.at(record.points, tolerance) == 0)
-        exact = Record(axis.lengths, axis.tolerance, exposure, points)
-        self.record = exact.rounded_to(record.step)
-        return self
+        owners = np.repeat(range(len(parts)), list(map(len, parts)))
+        events.record = own_windows(events.axis, events.record, pairs, times, owners)
+        return events
 
     @classmethod
     def from_counts(
@@ -210,32 +211,7 @@ class Events:
         one per interval. An interval that was not observed is a gap, with a count of 0.
         `exposure` has a value, and `covariates` a row, for each interval.
         """
-        counts = checks.whole_numbers("counts", counts)
-        edges, zone = prepared("edges", edges)
-        if len(edges) != len(counts) + 1 or not len(counts):
-            raise ValueError(
-                f"edges must have one entry more than counts, but there are {len(counts)} counts "
-                f"and {len(edges)} edges."
-            )
-        edges = edges if isinstance(edges, pd.DatetimeIndex) else np.asarray(edges)
-        checks.increasing_edges("edges", sortable("edges", edges), edges)
-        axis = make_axis((edges[0], edges[-1]), unit, zone)
-        breaks = axis.offsets("edges", edges)[:, 0]
-        if np.ndim(replicates) == 0:
-            replicates = np.full(len(counts), checks.positive_integer("replicates", replicates))
-        replicates = checks.whole_numbers("replicates", replicates)
-        if len(replicates) != len(counts):
-            raise ValueError(f"replicates has {len(replicates)} entries for {len(counts)} counts.")
-        seen, table = replicated(axis, breaks, replicates, gaps), None
-        if exposure is not None:
-            seen = amounts(axis, *by_interval("exposure", exposure, breaks), seen)
-            axis = replace(axis, exposed=True)
-        if covariates is not None:
-            own, rows = by_interval("covariates", covariates, breaks)
-            table = Covariates.of((own,), rows).covering(axis, seen)
-        record = Record(axis.lengths, axis.tolerance, seen, breaks=breaks, counts=counts)
-        unseen = (record.exposure_between(breaks) == 0) & (counts > 0)
-        reject("counts", unseen, counts, "above zero in a gap")
+        axis, record, table = counted(counts, edges, replicates, gaps, unit, exposure, covariates)
         return cls._assemble(axis, record, None, table)
 
     @classmethod
@@ -299,9 +275,24 @@ class Events:
         return self.record.n_events
 
     @property
-    def window(self) -> tuple[Any, ...]:
-        """(start, end), or one such pair per dimension."""
-        return self.axis.window
+    def window(self) -> Any:
+        """(start, end), one such pair per dimension, or a Shapely polygon."""
+        region = self.record.region
+        return (
+            self.axis.window
+            if region is None or region.is_box
+            else shapely.transform(region.shape, self.axis.places)
+        )
+
+    @property
+    def area(self) -> float | None:
+        """Of a window in the plane; in km² if the points are in degrees."""
+        region = self.record.region
+        return (
+            None
+            if self.ndim != 2
+            else float(region.shape.area if region else self.axis.lengths.prod())
+        )
 
     @property
     def ndim(self) -> int:
@@ -333,7 +324,11 @@ class Events:
     def points(self) -> Array | None:
         """The (n, d) points of a spatial pattern, in the order given."""
         points = self.record.points
-        return None if points is None or self.ndim == 1 else points + self.axis.lower
+        if points is None or self.ndim == 1:
+            return None
+        places = self.axis.places(points)
+        places[:, 0] -= 360 * (places[:, 0] > 180 + 1e-9) * bool(self.axis.projection)
+        return places
 
     @property
     def marks(self) -> Array | None:
@@ -361,9 +356,11 @@ class Events:
         return pd.DataFrame({"start": edges[:-1], "end": edges[1:], name: values})
 
     @property
-    def covariates(self) -> pd.DataFrame | None:
-        """The covariates, indexed by the time from which each row holds."""
+    def covariates(self) -> pd.DataFrame | xr.Dataset | None:
+        """The covariates, indexed by the time from which each row holds; in the plane, rasters."""
         table = self._covariates
+        if table and self.ndim > 1:
+            return as_rasters(table, self.axis)
         return table and table.frame().set_axis(self.axis.labels(table.edges[0][:-1]))
 
     def _described(self) -> tuple[str, dict[str, str]]:

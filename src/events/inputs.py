@@ -1,17 +1,22 @@
 """The arguments of `Events`, checked and put into arrays."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_intensity._types import Length, Positions, Spans
+from pymc_intensity._types import Amounts, Frame, Length, Positions, Spans
 from pymc_intensity.events import checks, clock, rounding
-from pymc_intensity.events.axis import Axis
+from pymc_intensity.events.axis import Axis, make_axis
 from pymc_intensity.events.checks import Array, reject
-from pymc_intensity.events.exposure import Exposure
+from pymc_intensity.events.covariates import Covariates, amounts, by_interval
+from pymc_intensity.events.describe import plural
+from pymc_intensity.events.exposure import Exposure, watched
+from pymc_intensity.events.projection import unwrapped
+from pymc_intensity.events.record import Record
 
 
 def prepared(name: str, values: Any) -> tuple[Any, Any]:
@@ -36,10 +41,12 @@ def sortable(name: str, values: Any) -> Array:
     return checks.finite_numbers(name, (values - values.min()) / clock.DAY)
 
 
-def data_range(times: Positions) -> Any:
+def data_range(times: Positions, degrees: bool = False) -> Any:
     numbers = sortable("times", times)
     if numbers.ndim > 2 or (numbers.ndim == 2 and numbers.shape[1] > 3):
         raise ValueError(f"times has shape {numbers.shape}; points have at most 3 coordinates.")
+    if degrees and numbers.shape[1:] == (2,) and len(numbers):
+        numbers[:, 0] = unwrapped(numbers[:, 0])
     if not len(numbers) or np.any(np.ptp(numbers, axis=0) == 0):
         raise ValueError("The events span no range from which to take a window: pass window=.")
     if clock.kind_of(times) == "numbers":
@@ -96,3 +103,73 @@ def checked_marks(marks: ArrayLike, n_events: int) -> Array:
     if series.dtype.kind in "iuf":
         return checks.finite_numbers("marks", series)
     return series.astype(str).to_numpy(dtype=str)
+
+
+class OutsideWindowError(ValueError):
+    """An event at `time` lies outside the window of its `replicate`, counted from 0."""
+
+    time: object
+    replicate: int
+
+
+def own_windows(
+    axis: Axis, record: Record, windows: Array, times: Positions, owners: Array
+) -> Record:
+    """With the exposure of these `windows`. `owners` numbers the window of each of `times`."""
+    tolerance = axis.tolerance[0]
+    spans, offsets = as_spans("windows", axis, windows), axis.offsets("times", times)[:, 0]
+    outside = (offsets < spans[owners, 0] - tolerance) | (offsets > spans[owners, 1] + tolerance)
+    if outside.any():
+        time, replicate = axis.labels(offsets[outside])[0], owners[outside][0]
+        error = OutsideWindowError(
+            f"times: {plural(int(outside.sum()), 'value')} outside the replicate's own window; "
+            f"the first is {time}, in replicate {replicate}."
+        )
+        error.time, error.replicate = time, replicate
+        raise error
+    exposure = watched(spans, record.length, tolerance).times(record.exposure, tolerance)
+    if exposure.total == 0:
+        raise ValueError("gaps cover all the windows, so nothing was observed.")
+    assert record.points is not None
+    # A window holds its end, where no other may be open.
+    points = record.points - 3 * tolerance * (exposure.at(record.points, tolerance) == 0)
+    exact = Record(axis.lengths, axis.tolerance, exposure, points)
+    return exact.rounded_to(record.step)
+
+
+def counted(
+    counts: ArrayLike,
+    edges: Positions,
+    replicates: int | ArrayLike,
+    gaps: Spans | None,
+    unit: str | None,
+    exposure: Amounts | None,
+    covariates: Frame | None,
+) -> tuple[Axis, Record, Covariates | None]:
+    counts = checks.whole_numbers("counts", counts)
+    edges, zone = prepared("edges", edges)
+    if len(edges) != len(counts) + 1 or not len(counts):
+        raise ValueError(
+            f"edges must have one entry more than counts, but there are {len(counts)} counts "
+            f"and {len(edges)} edges."
+        )
+    edges = edges if isinstance(edges, pd.DatetimeIndex) else np.asarray(edges)
+    checks.increasing_edges("edges", sortable("edges", edges), edges)
+    axis = make_axis((edges[0], edges[-1]), unit, zone)
+    breaks = axis.offsets("edges", edges)[:, 0]
+    if np.ndim(replicates) == 0:
+        replicates = np.full(len(counts), checks.positive_integer("replicates", replicates))
+    replicates = checks.whole_numbers("replicates", replicates)
+    if len(replicates) != len(counts):
+        raise ValueError(f"replicates has {len(replicates)} entries for {len(counts)} counts.")
+    seen, table = replicated(axis, breaks, replicates, gaps), None
+    if exposure is not None:
+        seen = amounts(axis, *by_interval("exposure", exposure, breaks), seen)
+        axis = replace(axis, exposed=True)
+    if covariates is not None:
+        own, rows = by_interval("covariates", covariates, breaks)
+        table = Covariates.of((own,), rows).covering(axis, seen)
+    record = Record(axis.lengths, axis.tolerance, seen, breaks=breaks, counts=counts)
+    unseen = (record.exposure_between(breaks) == 0) & (counts > 0)
+    reject("counts", unseen, counts, "above zero in a gap")
+    return axis, record, table

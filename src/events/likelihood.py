@@ -45,9 +45,12 @@ class Likelihood:
             cuts = [record.exposure.edges]
             cuts += [] if record.breaks is None or groups is not None else [record.breaks]
             edges = (merge_edges(edges[0], *cuts, tolerance=record.tolerance[0]),)
+        elif record.region is not None:  # a piece on the border counts by its covered share
+            edges = tuple(np.linspace(0, side[-1], 2 * len(side) - 1) for side in edges)
         middles = product_points(tuple(map(midpoints, edges)))
-        seen = 1 if record.holes is None else ~record.holes
-        pieces = edges, seen * record.exposure.at(middles[:, 0]), record.cell_of(middles)
+        owners = record.cell_of(middles)
+        seen = record.shares(edges) * (1 if record.holes is None else ~record.holes[owners])
+        pieces = edges, seen * record.exposure.at(middles[:, 0]), owners
         if record.breaks is None or record.counts is None or groups is not None:
             if groups is None:
                 points, counts = _distinct(positions)
@@ -64,6 +67,10 @@ class Likelihood:
         scale = gammaln(counts + 1) if record.is_counts else xlogy(counts, exposure)
         constant = -np.bincount(span_cells, scale, len(cells))
         return cls(np.zeros((0, 1)), none, none, *pieces, spans, counts, span_cells, constant)
+
+    def exposure_at(self, points: Array) -> Array:
+        index = tuple(locate(side, points[:, k]) for k, side in enumerate(self.edges))
+        return self.piece_exposure.reshape([len(side) - 1 for side in self.edges])[index]
 
     def expected(self, integrals: Array) -> Array:
         """Each cell's ∫ λ e, from (draws, pieces) integrals of λ."""

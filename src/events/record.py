@@ -9,6 +9,7 @@ import numpy as np
 from pymc_intensity.events import rounding
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import Exposure, locate, midpoints
+from pymc_intensity.events.region import Region
 
 GRID_SIDE = {1: 200, 2: 24, 3: 8}
 
@@ -48,7 +49,7 @@ class Record:
 
     Exact positions fill `points` alone, counts fill `breaks` and `counts` alone, and rounded
     times fill all three. The exposure varies along the first axis only, except that in space the
-    cells that `holes` marks were not observed.
+    cells that `holes` marks were not observed, and in the plane a `region` multiplies it.
     """
 
     lengths: Array
@@ -60,6 +61,7 @@ class Record:
     step: float = 0.0
     periodic: bool = False
     holes: Array | None = None
+    region: Region | None = None
 
     @property
     def ndim(self) -> int:
@@ -80,7 +82,20 @@ class Record:
     @property
     def mean_rate(self) -> float:
         """Events per unit of exposure, counting no events as one: the scale of default priors."""
-        return max(self.n_events, 1) / (self.exposure.total * float(self.lengths[1:].prod()))
+        share = self.shares(tuple(np.array([0, length]) for length in self.lengths)).item()
+        return max(self.n_events, 1) / (
+            self.exposure.total * float(self.lengths[1:].prod()) * share
+        )
+
+    def shares(self, edges: tuple[Array, ...]) -> Array:
+        """For each box of the product of `edges`, the mean of the `region`'s factor."""
+        volumes = reduce(np.multiply.outer, map(np.diff, edges)).ravel()
+        return (
+            np.ones(len(volumes)) if self.region is None else self.region.weights(edges) / volumes
+        )
+
+    def inside(self, points: Array) -> Array:
+        return np.ones(len(points), bool) if self.region is None else self.region.holds(points)
 
     @property
     def detail(self) -> float:
@@ -179,10 +194,6 @@ class Record:
             new = replace(new, counts=every)
         return new if self.points is None else replace(new, points=np.repeat(kept, counts, axis=0))
 
-    def is_hidden(self, points: Array) -> Array:
-        assert self.holes is not None
-        return self.holes[self.cell_of(points)]
-
     def as_exact(self) -> Self:
         """Rounded times moved to their intervals' middles and taken as exact, in the same cells."""
         exact = replace(self, breaks=None, counts=None, step=0.0)
@@ -215,8 +226,12 @@ class Record:
         side = {2: 32 if self.n_events < 10_000 else 64, 3: 12}[self.ndim]
         edges = tuple(np.linspace(0, length, side + 1) for length in self.lengths)
         volumes = reduce(np.multiply.outer, map(np.diff, edges)).ravel()
-        counts = np.bincount(self._box_of(edges, self.tallies[0]), minlength=len(volumes))
-        return Cells(edges, volumes > 0, counts, volumes * self.exposure.values[0])
+        exposure = volumes * self.shares(edges) * self.exposure.values[0]
+        observed = exposure > 0
+        numbers = np.maximum(np.cumsum(observed) - 1, 0)[self._box_of(edges, self.tallies[0])]
+        return Cells(
+            edges, observed, np.bincount(numbers, minlength=observed.sum()), exposure[observed]
+        )
 
     def _box_of(self, edges: tuple[Array, ...], points: Array) -> Array:
         index = [locate(side, points[:, k], self.tolerance[k]) for k, side in enumerate(edges)]

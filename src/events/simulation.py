@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import maximum_filter
 
-from pymc_intensity._types import Seed, Spans, Window
+from pymc_intensity._types import Polygon, Seed, Spans, Window
 from pymc_intensity.events import checks
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.checks import Array
@@ -22,13 +22,14 @@ MAX_CANDIDATES = 200_000_000
 
 def simulate(
     intensity: Callable[..., Any] | float,
-    window: Window,
+    window: Window | Polygon,
     *,
     replicates: int = 1,
     gaps: Spans | None = None,
     unit: str | None = None,
     bound: float | None = None,
     random_seed: Seed = None,
+    degrees: bool = False,
 ) -> Events:
     """Draw a Poisson process.
 
@@ -38,7 +39,7 @@ def simulate(
         The rate per unit and replicate. In time it is called with the times, as datetimes if the
         window is; in space as `f(x, y)` or `f(x, y, z)` or, if it takes one argument, with an
         (n, d) array. A function that takes only one position at a time works too, more slowly.
-    window, replicates, gaps, unit
+    window, replicates, gaps, unit, degrees
         As for `Events`.
     bound : float
         An upper limit of the intensity. Without it, local limits are found on a grid of 65,536
@@ -50,7 +51,7 @@ def simulate(
     >>> simulate(lambda t: 2 + t, window=(0, 10), replicates=5, random_seed=1).window
     (0.0, 10.0)
     """
-    frame = Events([], window, replicates=replicates, gaps=gaps, unit=unit)
+    frame = Events([], window, replicates=replicates, gaps=gaps, unit=unit, degrees=degrees)
     axis, rng = frame.axis, np.random.default_rng(random_seed)
     rate = _on_offsets(intensity, axis)
     if bound is None:
@@ -78,8 +79,11 @@ def simulate(
         np.maximum.at(heights, box[over], 2 * values[over])
     kept = rng.random(len(box)) * heights[box] < values
     kept &= frame.record.exposure.at(points[:, 0], axis.tolerance[0]) > 0
-    positions = _positions(points[kept], axis)
-    return Events(positions, axis.window, replicates=replicates, gaps=gaps, unit=axis.unit)
+    positions = _positions(points[kept & frame.record.inside(points)], axis)
+    window = axis.window if axis.ndim == 1 else window
+    return Events(
+        positions, window, replicates=replicates, gaps=gaps, unit=axis.unit, degrees=degrees
+    )
 
 
 def _envelope(rate: Callable[[Array], Array], axis: Axis) -> tuple[tuple[Array, ...], Array]:
@@ -96,7 +100,7 @@ def _envelope(rate: Callable[[Array], Array], axis: Axis) -> tuple[tuple[Array, 
 
 
 def _positions(offsets: Array, axis: Axis) -> Any:
-    return axis.labels(offsets[:, 0]) if axis.ndim == 1 else offsets + axis.lower
+    return axis.labels(offsets[:, 0]) if axis.ndim == 1 else axis.places(offsets)
 
 
 def _on_offsets(intensity: Any, axis: Axis) -> Callable[[Array], Array]:

@@ -5,6 +5,7 @@ import json
 from typing import Any
 
 import numpy as np
+import shapely
 
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.checks import Array
@@ -13,6 +14,7 @@ from pymc_intensity.events.events import Events
 from pymc_intensity.events.exposure import Exposure
 from pymc_intensity.events.folding import Periods
 from pymc_intensity.events.record import Record
+from pymc_intensity.events.region import Region
 
 LIKELIHOOD_DIMS = {
     "exposure_edges": ("exposure_edge",),
@@ -21,7 +23,12 @@ LIKELIHOOD_DIMS = {
     "event_marks": ("event",),
     "interval_edges": ("interval_edge",),
     "interval_counts": ("interval",),
+    "window_polygon": ("polygon_byte",),
+    "exposure_pixels_x": ("exposure_x_edge",),
+    "exposure_pixels_y": ("exposure_y_edge",),
+    "exposure_raster": ("exposure_x", "exposure_y"),
 }
+RASTER = ("exposure_raster", "exposure_pixels_x", "exposure_pixels_y")
 PERIOD_DIMS = {
     "period_edges": ("period_edge",),
     "period_counts": ("period",),
@@ -47,6 +54,9 @@ def pack(events: Events) -> tuple[dict[str, Array], dict[str, Any]]:
         "interval_edges": record.breaks,
         "interval_counts": record.counts,
     }
+    if (region := record.region) is not None:
+        arrays["window_polygon"] = np.frombuffer(shapely.to_wkb(region.shape), np.uint8)
+        arrays |= dict(zip(RASTER, (region.exposure, *region.pixels), strict=False))
     if (periods := events._periods) is not None:
         parts = periods.edges, periods.counts, periods.exposure.edges, periods.exposure.values
         arrays |= dict(zip(PERIOD_DIMS, parts, strict=True))
@@ -72,6 +82,7 @@ def unpack(arrays: dict[str, Array], settings: dict[str, Any]) -> Events:
         arrays.get("interval_counts"),
         settings["resolution"],
         axis.folded,
+        region=_region(arrays) if "window_polygon" in arrays else None,
     )
     marks = arrays.get("event_marks")
     if marks is not None and marks.dtype.kind != "f":
@@ -84,6 +95,12 @@ def unpack(arrays: dict[str, Array], settings: dict[str, Any]) -> Events:
         edges, counts, *exposure = (arrays[name] for name in PERIOD_DIMS)
         events._periods = Periods(edges, counts, Exposure(*exposure))
     return events
+
+
+def _region(arrays: dict[str, Array]) -> Region:
+    shape = shapely.from_wkb(arrays["window_polygon"].astype(np.uint8).tobytes())
+    pixels = tuple(arrays[name] for name in RASTER[1:] if name in arrays)
+    return Region(shape, pixels, arrays.get(RASTER[0]))
 
 
 def fingerprint(events: Events) -> bytes:

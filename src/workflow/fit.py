@@ -14,6 +14,7 @@ from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 from pymc_intensity.events import Events, storage
 from pymc_intensity.events.checks import Array
+from pymc_intensity.events.region import Region, refined, summed
 from pymc_intensity.models.curve import Curve, thinned, unpacked
 from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.marks import MarkModel
@@ -22,6 +23,7 @@ from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.threads import one_blas_thread
 
 MAX_BYTES = 2**33
+BORDER_GRID = 96  # along a polygon's border, a box of this grid counts by its covered share
 CHUNK = 500_000  # numbers handled at once, few enough to stay in the processor's cache
 
 
@@ -121,9 +123,24 @@ class Fit:
         )
         return np.exp(logs, out=logs).reshape(-1, *shape)
 
+    def integrator(
+        self, edges: tuple[Array, ...], region: Region | None = None
+    ) -> tuple[Callable[[Draws], Array], int]:
+        """A function for ∫ λ over each box's part in the window, and its numbers per draw.
+
+        A `region` takes the window's place.
+        """
+        region = region or self.events.record.region
+        if region is None or (region is self.events.record.region and region.is_box):
+            return self.curve.integrator(edges), math.prod(len(side) - 1 for side in edges)
+        even = tuple(np.linspace(side[0], side[-1], BORDER_GRID + 1) for side in edges)
+        fine = refined(edges, self.curve.tiles or even)
+        shares = region.areas(fine) / np.maximum(np.outer(*map(np.diff, fine)).ravel(), 1e-300)
+        whole = self.curve.integrator(fine)
+        return lambda draws: summed(whole(draws) * shares, fine, edges), len(shares)
+
     def integrals(self, edges: tuple[Array, ...], **options: Any) -> Array:
-        boxes = int(np.prod([len(side) - 1 for side in edges]))
-        return self.map(lambda draws: self.curve.integrals(draws, edges), boxes, **options)
+        return self.map(*self.integrator(edges), **options)
 
     def labelled(
         self, values: Array, name: str, dims: tuple[str, ...] = (), **coords: Any

@@ -10,6 +10,7 @@ from pymc_intensity.custom_steps.negative_binomial import draw_counts
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.exposure import locate, merge_edges, midpoints
 from pymc_intensity.events.record import product_points
+from pymc_intensity.events.region import refined
 from pymc_intensity.events.simulation import MAX_CANDIDATES
 from pymc_intensity.workflow.fit import Fit
 
@@ -25,25 +26,38 @@ def simulate_events(
     Positions are uniform within boxes of 1/16,384 of the window; in space, of 1/192 or 1/36 of
     each side.
     """
-    fit, rng = Fit.of(idata, group), np.random.default_rng(random_seed)
+    return drawn_events(Fit.of(idata, group), size, np.random.default_rng(random_seed))
+
+
+def drawn_events(fit: Fit, size: int, rng: np.random.Generator) -> list[Events]:
     record, draws, sets = fit.events.record, fit.draws(), []
     edges = [np.linspace(0, length, SIDE[record.ndim] + 1) for length in record.lengths]
     first = edges[0] if record.breaks is None else record.breaks
     if (jumps := fit.curve.jumps) is not None and len(jumps) > SIDE[1] // 8:
         first = merge_edges(first, jumps, tolerance=record.tolerance[0])
     edges[0] = merge_edges(first, record.exposure.edges, tolerance=record.tolerance[0])
+    region = record.region
+    for others in (fit.curve.tiles, region and region.pixels):
+        edges = list(refined(tuple(edges), others)) if others else edges
     middles = product_points(tuple(map(midpoints, edges)))
     widths, exposure = product_points(tuple(map(np.diff, edges))), record.exposure.at(middles[:, 0])
-    total = len(next(iter(draws.values())))
+    if region is not None:
+        exposure = (
+            exposure
+            * region.exposure_at(tuple(map(midpoints, edges)))
+            * (region.areas(tuple(edges)) > 0)
+        )
+    integrals, total = fit.curve.integrator(tuple(edges)), len(next(iter(draws.values())))
     for s in np.resize(rng.permutation(total), checks.positive_integer("size", size)):
         one = {name: values[s : s + 1] for name, values in draws.items()}
-        expected = fit.curve.integrals(one, tuple(edges)) * exposure
+        expected = integrals(one) * exposure
         if not expected.sum() < MAX_CANDIDATES:
             raise ValueError(f"A draw expects {expected.sum():.3g} events, too many to simulate.")
         counts = draw_counts(rng, expected, fit.curve.overdispersion(one))[0]
         if record.breaks is None:
             box = np.repeat(np.arange(len(counts)), counts)
             points = middles[box] + widths[box] * (rng.random((len(box), record.ndim)) - 0.5)
+            points = points[record.inside(points)]
             new = replace(record, points=points[np.argsort(points[:, 0])])
         else:
             intervals = locate(record.breaks, middles[:, 0])

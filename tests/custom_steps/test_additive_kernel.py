@@ -122,7 +122,7 @@ def additive_trial(excess, assumed=0.5):
             )
             return [*hyper, *state[0][::2], *state[1][::4], *ratios, fit]
 
-        kernel = AdditiveKernel(replace(rows, counts=counts), np.where(medians, medians, 0.0))
+        kernel = AdditiveKernel(replace(rows, counts=counts), medians, True)
         return kernel, log_normals(medians, assumed), state, hyper, statistics
 
     return trial
@@ -193,15 +193,9 @@ def test_a_default_fit_mixes():
     assert pmi.diagnostics(full(additive(pmi.datasets.seatbelts())))["ess_bulk"].min() > 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        pytest.param(
-            {"trend": "gamma_chain", "trend_options": {"bins": 4}}, marks=pytest.mark.slow
-        ),
-    ],
-    ids=len,
+    "options", [{}, {"trend": "gamma_chain", "trend_options": {"bins": 4}}], ids=len
 )
 def test_nuts_agrees(options):
     """With priors that keep NUTS out of the funnels."""

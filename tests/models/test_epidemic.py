@@ -38,6 +38,7 @@ def test_poisson_bands_are_narrower_by_the_root_of_the_overdispersion():
     assert spreads[0] / spreads[1] == pytest.approx(21**0.5, rel=0.25)
 
 
+@pytest.mark.slow
 def test_the_forecast_covers_what_came_next():
     """Over ten waves, since the days of one share their fit's error and miss together."""
     covered, dispersions = [], []

@@ -25,6 +25,8 @@ class Row:
     summarises: bool = False
     """Whether the model has the option `summarise`."""
     folds: bool = True
+    isotropic: bool = False
+    """Whether, in the plane, it takes both axes to have one unit."""
     slow: bool = False
     """Whether a fit takes so long that only the `essential` tests belong in the quick suite."""
 
@@ -48,7 +50,7 @@ ROWS = [
         bridges_gaps=True,
     ),
     Row("gamma_chain"),
-    Row("additive", variable="effects", folds=False),
+    Row("additive", dimensions=(1, 2), variable="effects", folds=False, isotropic=True),
     Row("erlang_mixture", dimensions=(1, 2), variable="log_weights", local=False, summarises=True),
     Row("sparse_gp", dimensions=(1, 2), variable="whitened", local=False, summarises=True),
     Row("binned_gp", dimensions=(1, 2), variable="waves", slow=True),

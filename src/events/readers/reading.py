@@ -2,16 +2,19 @@
 
 import sys
 from collections.abc import Callable, Mapping
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import pandas as pd
 
 from pymc_intensity._types import (
+    Amounts,
     Column,
     Columns,
     Epoch,
     FilePath,
+    Frame,
     Length,
+    Polygon,
     Spans,
     Table,
     Where,
@@ -21,6 +24,8 @@ from pymc_intensity._types import (
 from pymc_intensity.events import checks, clock
 from pymc_intensity.events.describe import per_unit, plural
 from pymc_intensity.events.events import Events
+from pymc_intensity.events.polygons import is_polygon, warn_of_degrees
+from pymc_intensity.events.rasters import is_raster
 from pymc_intensity.events.readers import doubts
 from pymc_intensity.events.readers.columns import Rows, account, conditions, listed, report_skipped
 from pymc_intensity.events.readers.intervals import Intervals
@@ -42,7 +47,7 @@ def read_events(
     mark: Column | None = None,
     group: Columns | None = None,
     where: Where | None = None,
-    window: Window | None = None,
+    window: Window | Polygon | None = None,
     unit: str | None = None,
     replicates: int | None = None,
     gaps: Spans | None = None,
@@ -66,8 +71,10 @@ def read_events(
     windows: Columns | Mapping[Any, Window] | FilePath | pd.DataFrame | None = None,
     layout: Literal["wide", "trials"] | None = None,
     week_start: Literal["monday", "sunday"] = "monday",
-    exposure: Column | None = None,
-    covariates: Columns | None = None,
+    exposure: Column | Amounts | None = None,
+    covariates: Columns | Frame | None = None,
+    lon: Column | None = None,
+    lat: Column | None = None,
 ) -> Any:
     """Read event times, counts per interval or points from a table.
 
@@ -83,13 +90,16 @@ def read_events(
     count : column or list of columns
         The events in the interval that starts at `time`. Several columns are a group each.
     exposure, covariates : column; column or list of columns
-        For counts, what was at risk in each interval, and what may explain the rate.
+        For counts, what was at risk in each interval, and what may explain the rate. For points,
+        rasters, or the netCDF files that hold them.
     cumulative : bool
         Whether the counts are running totals.
     interarrival : bool
         Whether `time` holds the time since the event in the row before.
     x, y, z : columns
         The coordinates of points.
+    lon, lat : columns
+        In their place, degrees. Rates are then per km².
     replicate, group : column or list of columns
         Which run of one process a row belongs to, and which of several processes.
     mark : column
@@ -142,7 +152,15 @@ def read_events(
         raise ValueError("repeated can be 'sum', and missing 'zero' or 'gap'.")
     if layout not in (None, "wide", "trials"):
         raise ValueError(f"layout can be 'wide' or 'trials', not {layout!r}.")
-    filters = conditions(where)
+    filters, degrees = conditions(where), lon is not None or lat is not None
+    if degrees and (None in (lon, lat) or (x, y, z) != (None,) * 3):
+        raise ValueError("Points in degrees need both lon= and lat=, in place of x=, y= and z=.")
+    x, y = (lon, lat) if degrees else (x, y)
+    rasters = {
+        key: given
+        for key, given in (("exposure", exposure), ("covariates", covariates))
+        if is_raster(given)
+    }
     asked = Selection(
         time=listed(time),
         end=listed(end),
@@ -151,10 +169,12 @@ def read_events(
         mark=listed(mark),
         replicate=listed(replicate),
         group=listed(group),
-        exposure=listed(exposure),
-        covariates=listed(covariates),
+        exposure=[] if "exposure" in rasters else listed(exposure),
+        covariates=[] if "covariates" in rasters else listed(covariates),
         windows=windows,
-        numeric=window is not None and clock.kind_of(window) == "numbers",
+        numeric=window is not None
+        and not is_polygon(window)
+        and clock.kind_of(window) == "numbers",
     )
     if asked.coordinates and (x is None or y is None or count is not None or time is not None):
         raise ValueError(
@@ -181,7 +201,21 @@ def read_events(
 
     build: Callable[[pd.DataFrame], Events]
     shared: dict[str, Any] = {"unit": unit, "gaps": gaps}
-    intervals = Intervals(interval, window, repeated, missing)
+    if asked.coordinates:
+        shared |= {"degrees": degrees, **rasters}
+        if not degrees:
+            named, places = (
+                [rows.column(c).name for c in asked.coordinates],
+                table.filter([*"xyz"]).to_numpy(),
+            )
+            warn_of_degrees(named, places, "name them with lon= and lat=", file.layout == "geojson")
+    elif rasters:
+        raise ValueError("Rasters belong with points: name their columns with x= and y=.")
+    intervals = Intervals(interval, cast("Window | None", window), repeated, missing)
+    if is_polygon(window) and not asked.coordinates:
+        raise ValueError(
+            "window must be (start, end). A polygon is for points, named by x= and y=."
+        )
     if "count" in table:
         if mark is not None or windows is not None or interarrival:
             raise ValueError(
@@ -193,7 +227,7 @@ def read_events(
     elif asked.exposure or asked.covariates:
         raise ValueError(
             "A row for each event cannot say what the exposure or the covariates were between "
-            "events. Name a column of counts with count=, or pass them to Events, indexed by time."
+            "events. Name a column of counts with count=, or give them by time or as rasters."
         )
     elif (interval, end, repeated, missing) != (None,) * 4 or cumulative:
         raise ValueError(
@@ -216,10 +250,10 @@ def read_events(
     notes += [f"The filter left out {plural(rows.filtered, 'row')}."] * bool(rows.filtered)
     notes.append(account(file, len(rows.table), rows.filtered, rows.skipped))
     if not quiet:
-        print(*notes, file=sys.stderr)
+        print(*notes, *next(iter(read.values())).notes, file=sys.stderr)
     notes += report_skipped(rows.skipped)
     for events in read.values():
-        events.notes = tuple(notes)
+        events.notes = (*notes, *events.notes)
     return read if "group" in table else read[None]
 
 

@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 
 from pymc_intensity._types import Column
-from pymc_intensity.events.events import Events, OutsideWindowError
+from pymc_intensity.events.events import Events
+from pymc_intensity.events.inputs import OutsideWindowError
 from pymc_intensity.events.readers.cells import plain
 from pymc_intensity.events.readers.columns import Rows, listed, report_skipped
 from pymc_intensity.events.readers.tables import Source

@@ -11,6 +11,7 @@ from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import merge_edges, midpoints
 from pymc_intensity.events.likelihood import Likelihood
 from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.workflow.checks.pairs import PairCorrelation
 from pymc_intensity.workflow.fit import Fit
 
 DRAWS, MOST_GAPS = 400, 3000
@@ -34,6 +35,13 @@ class Residuals:
         def means(draws: Draws) -> Array:
             return parts.expected(self.fit.curve.integrals(draws, parts.edges))
 
+        if record.region is not None:
+            return np.maximum(
+                self.fit.map(
+                    self.fit.curve.cell_means(record), 4 * len(parts.piece_cells), most=DRAWS
+                ),
+                1e-12,
+            )
         return np.maximum(self.fit.map(means, len(parts.piece_cells), most=DRAWS), 1e-12)
 
     @cached_property
@@ -44,10 +52,18 @@ class Residuals:
     def replicated(self) -> Array:
         return draw_counts(self.rng, self.expected, self.excess)
 
+    @cached_property
+    def pairs(self) -> PairCorrelation | None:
+        return PairCorrelation.of(self.fit, self.rng)
+
     def pooled(self, values: Array, run: int) -> Array:
         """Sums over blocks of `run` cells along each axis, with the blocks in the last axis."""
         record = self.fit.events.record
         sides = [len(side) - 1 for side in record.cells.edges] if record.ndim > 1 else [-1]
+        if record.region is not None:
+            whole = np.zeros((*values.shape[:-1], len(record.cells.observed)))
+            whole[..., record.cells.observed] = values
+            values = whole
         values = values.reshape(*values.shape[:-1], *sides)
         for axis in range(-len(sides), 0):
             values = np.add.reduceat(values, np.arange(0, values.shape[axis], run), axis=axis)

@@ -28,7 +28,7 @@ class Verdict:
     ----------
     findings : dict
         A sentence for each thing that is wrong, under "convergence", "settings", "dispersion",
-        "periods", "spacing" or "outlier".
+        "periods", "spacing", "pairs" or "outlier".
     figures : pandas.DataFrame
         Each statistic's `value` and, for a test, its `p_value`.
     widen_by : float
@@ -63,9 +63,10 @@ class Verdict:
         return self.figures.to_html(na_rep="", float_format="{:.4g}".format)
 
     def plot(self, ax: Sequence[Axes] | Array | None = None) -> Sequence[Axes] | Array:
-        """Plot the counts against their predictions, and the residuals; return the two axes.
+        """Plot the counts against their predictions, and the residuals; return the axes.
 
-        Exact times get the time-rescaling Q–Q plot, and points a map of residuals.
+        Exact times get the time-rescaling Q–Q plot, and points a map of residuals. In the plane a
+        third axes has the pair correlation, unless `ax` holds only two.
         """
         # Imported here, so that judging a fit depends on no plot.
         from pymc_intensity.workflow.plots.residuals import plot_residuals
@@ -78,7 +79,7 @@ def _place(fit: Fit, cell: int) -> str:
     middle = (cells.lower[cell] + cells.upper[cell]) / 2
     if axis.dated:
         return str(axis.labels(cells.lower[cell])[0].round("s"))
-    return ", ".join(f"{x:.6g}" for x in middle + axis.lower)
+    return ", ".join(f"{x:.6g}" for x in (axis.places(middle[None])[0]))
 
 
 def check(idata: Result, *, random_seed: Seed = 0) -> Verdict:
@@ -127,6 +128,15 @@ def check(idata: Result, *, random_seed: Seed = 0) -> Verdict:
             if short > 0.1
             else "They are more regular, so the bands may be too wide."
         )
+    if residuals.pairs is not None:
+        pairs, radius, p_pairs = residuals.pairs.departure()
+        tests["pair correlation, at its most unusual"] = pairs, p_pairs
+        if p_pairs < LEVEL and not 1 / NOTABLE < pairs < NOTABLE:
+            reach = f"{radius:.3g} {fit.events.unit or ''}".rstrip()
+            findings["pairs"] = (
+                f"At distances of about {reach}, there are {pairs:.2g} times as many pairs of "
+                "points as the fit predicts: they "
+            ) + ("cluster more tightly than the map shows." if pairs > 1 else "keep apart.")
     if p_outlier < LEVEL:
         findings["outlier"] = (
             f"The curve misses what happened at {_place(fit, cell)}: that cell holds "

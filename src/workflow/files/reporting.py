@@ -18,6 +18,7 @@ from pymc_intensity.workflow.files.saving import write_whole
 from pymc_intensity.workflow.fit import Fit, events_of
 from pymc_intensity.workflow.plots.axes import plain
 from pymc_intensity.workflow.plots.curves import plot_intensity
+from pymc_intensity.workflow.plots.maps import share_scale
 from pymc_intensity.workflow.scoring.scores import REFITS
 from pymc_intensity.workflow.scoring.zoo import Comparison, compared
 
@@ -52,6 +53,8 @@ def curves_figure(fits: Mapping[str, Result]) -> Figure:
         plot_intensity(idata, ax=ax, color=f"C{k}").set_title(
             plain(name), loc="left", fontsize="medium"
         )
+    if not flat:
+        share_scale(figure.axes)
     if flat and len(fits) > 2:  # one fit's band at the window's edge must not flatten all the rest
         tops = sorted(ax.dataLim.ymax for ax in figure.axes)
         means = max(np.nanmax(ax.lines[0].get_ydata()) for ax in figure.axes)
@@ -86,8 +89,8 @@ def section(result: Comparison, events: Events, warnings: Any = ()) -> str:
     parts += [f'<div class="wide">{result._repr_html_()}</div>', _paragraphs([READING_THE_TABLE])]
     parts.append("<h2>Checks</h2>")
     for k, (name, idata) in enumerate(result.fits.items()):
-        verdict, figure = check(idata), Figure(figsize=(10, 3.6), layout="constrained")
-        verdict.plot(figure.subplots(1, 2))
+        verdict, figure = check(idata), Figure(figsize=(11, 3.6), layout="constrained")
+        verdict.plot(figure.subplots(1, 2 + (events.ndim == 2)))
         parts += [
             f"<h3>{escape(str(name))}</h3>",
             _paragraphs(verdict.sentences, "fine" if verdict.ok else "fault"),

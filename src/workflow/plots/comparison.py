@@ -23,13 +23,12 @@ def plot_curves(
     """
     if not isinstance(fits, Mapping) or not fits:
         raise ValueError("fits must be a dictionary of results, such as {'chain': idata, ...}.")
-    if Fit.of(next(iter(fits.values()))).events.ndim > 1:
-        axes = axes_row(ax, len(fits), (4.2, 3.5))
+    events = Fit.of(next(iter(fits.values()))).events
+    if events.ndim > 1:
+        axes = axes_row(ax, len(fits), maps.map_size(events, 9), 3)
         for panel, (name, idata) in zip(axes, fits.items(), strict=True):
             maps.plot_map(idata, ax=panel).set_title(plain(name), loc="left")
-        top = max(panel.collections[0].get_clim()[1] for panel in axes)
-        for panel in axes:
-            panel.collections[0].set_clim(0, top)
+        maps.share_scale(axes)
         return axes
     ax = axes_or_new(ax, (8, 4.2))
     for k, (name, idata) in enumerate(fits.items()):

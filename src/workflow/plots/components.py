@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from pymc_intensity._compat import Result
@@ -12,11 +13,13 @@ from pymc_intensity.events import checks
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.describe import per_unit
+from pymc_intensity.events.record import product_points
 from pymc_intensity.models.curve_roles import Profile
 from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.plots import maps
 from pymc_intensity.workflow.plots.axes import Panels, axes_row, draw_curve, label_time, plain
 
-DRAWS, POINTS = 500, 1000
+DRAWS, MAP_DRAWS, POINTS = 500, 200, 1000
 A_MONDAY_AT_NEW_YEAR = pd.Timestamp(2024, 1, 1)
 
 
@@ -32,10 +35,12 @@ def panel_names(fit: Fit) -> list[str]:
 def plot_components(idata: Result, *, prob: float = 0.95, ax: Panels | None = None) -> Panels:
     """Plot each of the `components` with its band, and the coefficients as rate ratios.
 
-    Returns the axes, one for each.
+    Returns the axes, one for each. In the plane, the components are maps.
     """
     fit, prob = Fit.of(idata), checks.probability("prob", prob)
     axis, draws, names = fit.events.axis, fit.draws(DRAWS), panel_names(fit)
+    if axis.ndim > 1:
+        return _map_components(fit, names, prob, ax)
     times = np.linspace(0, fit.events.record.length, POINTS)
     factors, profiles = fit.curve.factors(draws, times[:, None]), fit.curve.profiles(draws)
     axes = axes_row(ax, len(names), (4.0, 2.9), 2 if len(names) == 4 else 3)
@@ -54,6 +59,33 @@ def plot_components(idata: Result, *, prob: float = 0.95, ax: Panels | None = No
                 else "rate ratio"
             )
             label_time(panel, axis)
+    return axes
+
+
+def _map_components(fit: Fit, names: list[str], prob: float, ax: Panels | None) -> Panels:
+    """Each factor's geometric mean, with the rate ratios on one scale; then profiles and terms."""
+    events, draws = fit.events, fit.draws(MAP_DRAWS)
+    (edges, sides), profiles = (
+        maps.map_grid(events, None, fit.curve.tiles),
+        fit.curve.profiles(fit.draws(DRAWS)),
+    )
+    points, with_terms = product_points(sides), "covariates" in names
+    means = {name: logs.mean(axis=0) for name, logs in fit.curve.factors(draws, points).items()}
+    inside = events.record.inside(points)
+    reach = np.exp(max(np.abs(means[name][inside]).max() for name in names[1:])) if names[1:] else 1
+    axes = axes_row(ax, len(names) + len(profiles) + with_terms, maps.map_size(events, 8), 3)
+    for panel, name in zip(axes, names, strict=False):
+        label, style = "rate ratio", {"cmap": "RdBu_r", "norm": LogNorm(1 / reach, reach)}
+        if name == "trend":
+            label, style = f"events {per_unit(events.axis)}", {"cmap": "YlGnBu", "norm": LogNorm()}
+        maps.draw_map(
+            panel, events, edges, np.exp(means[name]).reshape(len(sides[0]), -1), label, **style
+        )
+        panel.set_title(plain(name), loc="left", fontsize="medium")
+    for panel, profile in zip(axes[len(names) :], profiles.values(), strict=False):
+        draw_profile(panel, profile, events.axis, prob)
+    if with_terms:
+        draw_ratios(axes[-1], fit.curve.coefficients(fit.draws()), prob)
     return axes
 
 

@@ -4,11 +4,15 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import shapely
 from matplotlib.axes import Axes
-from matplotlib.colors import Colormap
+from matplotlib.colors import Colormap, PowerNorm
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
+from matplotlib.ticker import FuncFormatter
 
 from pymc_intensity._compat import Result
-from pymc_intensity.events import Events
+from pymc_intensity.events import Events, checks
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.events.exposure import midpoints
@@ -16,8 +20,10 @@ from pymc_intensity.events.record import Record
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.axes import axes_or_new, draw_curve, draw_rug, plain
 from pymc_intensity.workflow.summaries import derived
+from pymc_intensity.workflow.summaries.raster import summarised_on_grid
 
-MAP_SIDE, MAP_DRAWS, MAP_POINTS = 96, 1000, 5000
+MAP_SIDE, MOST_TILES, MAP_POINTS = 96, 200, 5000
+PEAKED = 12  # times the mean
 STATISTICS: dict[str, tuple[str, Callable[[Array], Array]]] = {
     "mean": ("posterior mean", lambda values: values.mean(axis=0)),
     "sd": ("posterior sd", lambda values: values.std(axis=0)),
@@ -33,6 +39,7 @@ def plot_map(
     ax: Axes | None = None,
     points: bool = True,
     cmap: Colormap | str | None = None,
+    level: float | None = None,
 ) -> Axes:
     """Map the intensity or its uncertainty, and return the axes.
 
@@ -47,23 +54,35 @@ def plot_map(
     points : bool
         Whether to show the events; in 3 dimensions, those within a tenth of the window of `z`.
     cmap : Matplotlib colour map
+    level : float
+        In place of the statistic, map the probability that the rate exceeds this.
     """
     fit = Fit.of(idata)
     if statistic not in STATISTICS:
         raise ValueError(f"statistic must be one of {list(STATISTICS)}, not {statistic!r}.")
-    edges, sides = map_grid(fit.events, z)
+    edges, sides = map_grid(fit.events, z, fit.curve.tiles)
     name, summary = STATISTICS[statistic]
-    values = summary(fit.intensity_on_grid(sides, most=MAP_DRAWS)).reshape(MAP_SIDE, MAP_SIDE)
-    ax = axes_or_new(ax, (5.6, 4.6))
-    label = f"{name}, events {per_unit(fit.events.axis)}"
+    label, top = f"{name}, events {per_unit(fit.events.axis)}", None
+    if level is not None:
+        limit, top = checks.positive_number("level", level), 1
+        label, summary = (
+            f"probability of a rate above {limit:g}",
+            lambda v: np.mean(v > limit, axis=0),
+        )
+    values, ax = summarised_on_grid(fit, sides, summary), axes_or_new(ax, map_size(fit.events))
     draw_map(
         ax,
         fit.events,
         edges,
         values,
         label,
-        cmap=cmap or ("YlGnBu" if statistic == "mean" else "OrRd"),
-        vmin=0,
+        cmap=cmap or ("YlGnBu" if statistic == "mean" and level is None else "OrRd"),
+        norm=colour_scale(
+            values[fit.events.record.shares(tuple(edges)).reshape(values.shape) > 0]
+            if len(sides) == 2
+            else values,
+            top,
+        ),
     )
     shown = fit.events.record.tallies[0]
     if len(sides) == 3:
@@ -72,12 +91,40 @@ def plot_map(
             f"z = {fit.events.axis.labels(sides[2], 2)[0]:.4g}", loc="right", fontsize="small"
         )
     if points:
-        shown = shown[:: max(1, -(-len(shown) // MAP_POINTS))] + fit.events.axis.lower
-        ax.plot(*shown.T[:2], ".", color="black", markersize=2, alpha=0.6, markeredgewidth=0.5)
+        shown = fit.events.axis.places(shown[:: max(1, -(-len(shown) // MAP_POINTS))])
+        ax.plot(
+            *shown.T[:2],
+            ".",
+            color="black",
+            markersize=2 if len(shown) < 1000 else 0.8,
+            alpha=0.6,
+            markeredgewidth=0.5,
+        )
     return ax
 
 
-def map_grid(events: Events, z: float | None = None) -> tuple[list[Array], tuple[Array, ...]]:
+def map_size(events: Events, area: float = 18.0) -> tuple[float, float]:
+    """Inches for a map in true proportions, with its labels."""
+    shape = np.sqrt(np.clip(events.axis.lengths[0] / events.axis.lengths[1], 0.5, 2.5))
+    return float(area**0.5 * shape + 1.6), float(area**0.5 / shape + 0.5)
+
+
+def colour_scale(values: Array, top: float | None = None) -> PowerNorm:
+    """From 0. Where a few peaks would leave all else pale, colour follows a root of the value."""
+    peaked = top is None and values.max() > PEAKED * values.mean()
+    return PowerNorm(1 / 3 if peaked else 1, 0, top or values.max())
+
+
+def share_scale(axes: Sequence[Axes] | Array) -> None:
+    norms: list[Any] = [panel.collections[0].norm for panel in axes]
+    power, top = min(norm.gamma for norm in norms), max(norm.vmax for norm in norms)
+    for panel in axes:
+        panel.collections[0].set_norm(PowerNorm(power, 0, top))
+
+
+def map_grid(
+    events: Events, z: float | None = None, tiles: tuple[Array, ...] | None = None
+) -> tuple[list[Array], tuple[Array, ...]]:
     """The edges of a map's pixels, and the offsets at which to evaluate it."""
     if events.ndim == 1:
         raise ValueError("A map needs a fit in 2 or 3 dimensions: use plot_intensity.")
@@ -85,11 +132,11 @@ def map_grid(events: Events, z: float | None = None) -> tuple[list[Array], tuple
         raise ValueError("z chooses a plane of a fit in 3 dimensions, and this one is in 2.")
     lengths = events.record.lengths
     edges = [np.linspace(0, length, MAP_SIDE + 1) for length in lengths[:2]]
+    for k, own in enumerate(tiles or ()):
+        edges[k] = own if len(own) <= MOST_TILES else np.linspace(0, lengths[k], MOST_TILES + 1)
     sides = list(map(midpoints, edges))
     if events.ndim == 3:
-        sides.append(
-            lengths[2:] / 2 if z is None else derived.side_axis(events.axis, 2).offsets("z", z)[0]
-        )
+        sides.append(lengths[2:] / 2 if z is None else derived.side_offsets(events.axis, 2, "z", z))
     return edges, tuple(sides)
 
 
@@ -98,11 +145,33 @@ def draw_map(
 ) -> None:
     axis = events.axis
     x, y = (axis.labels(edges[k], k) for k in range(2))
+    region = events.record.region
+    if region is not None:  # so that what lies outside sets no colour
+        values = np.where(region.areas(tuple(edges)).reshape(values.shape) > 0, values, np.nan)
     mesh = ax.pcolormesh(x, y, values.T, rasterized=True, **style)
-    ax.figure.colorbar(mesh, ax=ax, label=plain(label), shrink=0.85)
+    if region is not None and not region.is_box:
+        parts = shapely.get_parts(shapely.normalize(region.shape))  # whose holes then run backward
+        rings = [
+            Path(axis.places(shapely.get_coordinates(ring)), closed=True)
+            for ring in shapely.get_rings(parts)
+        ]
+        border = PathPatch(
+            Path.make_compound_path(*rings), facecolor="none", edgecolor="0.3", linewidth=0.8
+        )
+        mesh.set_clip_path(ax.add_patch(border))
+    ax.figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.035, 1)), label=plain(label))
     unit = f" ({axis.unit})" if axis.unit else ""
     ax.set(xlabel=plain("x" + unit), ylabel=plain("y" + unit), xlim=x[[0, -1]], ylim=y[[0, -1]])
-    if 0.2 < axis.lengths[0] / axis.lengths[1] < 5:  # else the axes are hardly in one unit
+    if axis.projection:
+        ax.set(
+            xlabel="longitude",
+            ylabel="latitude",
+            aspect=1 / np.cos(np.radians(axis.projection.parallel)),
+        )
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda lon, _: f"{lon - 360 * (lon > 180):.8g}"))
+    elif region is not None or 0.1 < axis.lengths[0] / axis.lengths[1] < 10:  # else hardly one unit
+        ax.ticklabel_format(style="plain", useOffset=False)
+        ax.locator_params(nbins=4)
         ax.set_aspect("equal")
 
 
@@ -131,7 +200,8 @@ def plot_marginal(
         ax, frame.labels(offsets, k), derived.marginal_values(fit, k, offsets), prob, None, None
     )
     draw_rug(ax, frame.labels(np.sort(fit.events.record.tallies[0][:, k]), k))
-    ax.set(xlabel=axis, ylabel=f"events per unit of {axis}", xlim=(frame.lower[k], frame.upper[k]))
+    per = "km" if frame.projection else f"unit of {axis}"
+    ax.set(xlabel=axis, ylabel=f"events per {per}", xlim=frame.window[k])
     ax.set_ylim(bottom=0)
     ax.legend(frameon=False, fontsize="small")
     return ax

@@ -5,12 +5,15 @@ from matplotlib.axes import Axes
 
 from pymc_intensity.workflow.checks.residuals import Residuals
 from pymc_intensity.workflow.plots import maps
-from pymc_intensity.workflow.plots.axes import Panels, axes_row, label_time
+from pymc_intensity.workflow.plots.axes import Panels, axes_row, label_time, plain
 
 
 def plot_residuals(residuals: Residuals, ax: Panels | None) -> Panels:
     events = residuals.fit.events
-    axes = axes_row(ax, 2, (5, 3.8))
+    third = events.ndim == 2 and (ax is None or np.array(ax, object).size == 3)
+    axes = axes_row(ax, 2 + third, (5, 3.8))
+    if third:
+        _draw_pairs(axes[2], residuals)
     _draw_counts(axes[0], residuals)
     if residuals.rescaled is not None:
         _draw_rescaled(axes[1], residuals.rescaled)
@@ -53,6 +56,27 @@ def _draw_counts(ax: Axes, residuals: Residuals) -> None:
         label_time(ax, events.axis)
     ax.set_ylim(top=1.15 * ax.get_ylim()[1])
     ax.legend(frameon=False, fontsize="small", loc="upper left", ncols=2)
+
+
+def _draw_pairs(ax: Axes, residuals: Residuals) -> None:
+    if (pairs := residuals.pairs) is None:
+        ax.set_axis_off()
+        return
+    ax.fill_between(
+        pairs.radii,
+        *np.quantile(pairs.predicted, [0.025, 0.975], axis=0),
+        color="0.88",
+        label="95% of predicted patterns",
+    )
+    ax.plot(pairs.radii, pairs.observed, "o-", markersize=3, label="observed")
+    ax.axhline(1, color="0.3", linewidth=0.8)
+    unit = residuals.fit.events.unit
+    ax.set(
+        xscale="log",
+        xlabel=plain(f"distance ({unit})" if unit else "distance"),
+        ylabel="pair correlation",
+    )
+    ax.legend(frameon=False, fontsize="small")
 
 
 def _draw_rescaled(ax: Axes, rescaled: np.ndarray) -> None:

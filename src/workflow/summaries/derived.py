@@ -5,6 +5,7 @@ import xarray as xr
 
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Positions
+from pymc_intensity.events import checks
 from pymc_intensity.events.axis import AXIS_NAMES, Axis
 from pymc_intensity.events.checks import Array
 from pymc_intensity.models.curve_roles import Draws
@@ -47,10 +48,10 @@ def marginal_intensity(idata: Result, axis: str, at: Positions | None = None) ->
     """
     fit = Fit.of(idata)
     k = axis_number(fit, axis)
-    side = side_axis(fit.events.axis, k)
-    offsets = fit.events.record.grid[k] if at is None else side.offsets("at", at)[:, 0]
+    frame = fit.events.axis
+    offsets = fit.events.record.grid[k] if at is None else side_offsets(frame, k, "at", at)
     values = marginal_values(fit, k, offsets)
-    return fit.labelled(values, "marginal_intensity", ("point",), point=side.labels(offsets))
+    return fit.labelled(values, "marginal_intensity", ("point",), point=frame.labels(offsets, k))
 
 
 def axis_number(fit: Fit, axis: str) -> int:
@@ -62,8 +63,12 @@ def axis_number(fit: Fit, axis: str) -> int:
     return names.index(axis)
 
 
-def side_axis(axis: Axis, k: int) -> Axis:
-    return Axis(axis.lower[k : k + 1], axis.upper[k : k + 1], axis.unit)
+def side_offsets(axis: Axis, k: int, name: str, positions: Positions) -> Array:
+    """The user's positions on one axis, checked to lie in the window."""
+    numbers = np.atleast_1d(checks.finite_numbers(name, positions)).ravel()
+    points = axis.places(np.tile(axis.lengths / 2, (len(numbers), 1)))
+    points[:, k] = numbers
+    return axis.offsets(name, points)[:, k]
 
 
 def _whole(fit: Fit) -> list[Array]:
@@ -85,13 +90,15 @@ def cumulative_values(fit: Fit, points: Array) -> Array:
         return np.hstack([cumulative_values(fit, half) for half in np.array_split(points, 2)])
     index = [np.searchsorted(side, column) for side, column in zip(edges, points.T, strict=True)]
 
+    integrals, width = fit.integrator(edges)
+
     def cumulative(draws: Draws) -> Array:
-        sums = fit.curve.integrals(draws, edges).reshape(-1, *shape)
+        sums = integrals(draws).reshape(-1, *shape)
         for k in range(len(edges)):
             sums = sums.cumsum(axis=k + 1)
         return np.pad(sums, [(0, 0)] + [(1, 0)] * len(edges))[:, *index]
 
-    return fit.map(cumulative, int(np.prod(shape)))
+    return fit.map(cumulative, width)
 
 
 def marginal_values(fit: Fit, k: int, offsets: Array) -> Array:

@@ -3,16 +3,20 @@
 from typing import Any
 
 import numpy as np
+import shapely
 import xarray as xr
 
 from pymc_intensity._compat import Result
-from pymc_intensity._types import Positions
+from pymc_intensity._types import Polygon, Positions
+from pymc_intensity.events import checks
 from pymc_intensity.events.axis import AXIS_NAMES, Axis
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.events.exposure import Exposure
 from pymc_intensity.events.folding import laps_between
+from pymc_intensity.events.polygons import as_polygon, in_offsets
 from pymc_intensity.events.record import product_points
+from pymc_intensity.events.region import Region
 from pymc_intensity.workflow.fit import Fit
 
 
@@ -43,6 +47,7 @@ def expected_count(
     end: Positions | None = None,
     *,
     group: str = "posterior",
+    region: Polygon | None = None,
 ) -> xr.DataArray:
     """The intensity's integral: the events expected of one replicate, gaps included.
 
@@ -53,6 +58,8 @@ def expected_count(
         Two times, or the lower and upper corners of a box. By default the window's. For folded
         events they may be periods apart, as 22 and 26 o'clock or two datetimes are.
     group : "posterior" or "prior"
+    region : polygon
+        In the plane, in place of a box. Of either, only the part within the window counts.
 
     Returns
     -------
@@ -61,6 +68,12 @@ def expected_count(
     """
     fit = Fit.of(idata, group)
     axis = fit.events.axis
+    if region is not None:
+        if axis.ndim != 2 or start is not None or end is not None:
+            raise ValueError(
+                "region is for a fit in the plane, and takes the place of start and end."
+            )
+        return fit.labelled(_over_polygon(fit, region), "expected_count")
     if axis.folded:
         laps: Exposure = laps_between(axis, start, end)
         return fit.labelled(fit.integrals((laps.edges,)) @ laps.values, "expected_count")
@@ -69,6 +82,16 @@ def expected_count(
     if np.any(high < low):
         raise ValueError(f"end ({end}) lies before start ({start}).")
     return fit.labelled(fit.integrals(tuple(np.transpose([low, high])))[:, 0], "expected_count")
+
+
+def _over_polygon(fit: Fit, polygon: Polygon) -> Array:
+    axis, own = fit.events.axis, fit.events.record.region
+    shape = in_offsets("region", as_polygon("region", polygon, bool(axis.projection)), axis)
+    shape = shape.intersection(own.shape if own else shapely.box(0, 0, *axis.lengths))
+    if not shape.area:
+        raise ValueError(f"region lies outside the window, {axis.window_text}.")
+    edges = tuple(np.reshape(shape.bounds, (2, 2)).T)
+    return fit.map(*fit.integrator(edges, Region(shape)))[:, 0]
 
 
 def log_intensity_at_events(idata: Result) -> xr.Dataset:
@@ -88,9 +111,16 @@ def log_intensity_at_events(idata: Result) -> xr.Dataset:
 
 
 def chosen_points(fit: Fit, at: Positions) -> Array:
-    return (
-        product_points(fit.events.record.grid) if at is None else fit.events.axis.offsets("at", at)
-    )
+    """By default, those of the result's grid that lie in the window."""
+    axis, record = fit.events.axis, fit.events.record
+    if at is None:
+        points = product_points(record.grid)
+        return points[record.inside(points)]
+    points = axis.offsets("at", at)
+    if record.region is not None:
+        outside = ~record.region.holds(points, 1e-9 * record.lengths.max())
+        checks.reject("at", outside, axis.places(points), "outside the window's polygon")
+    return points
 
 
 def point_coords(axis: Axis, points: Array) -> dict[str, Any]:

@@ -22,4 +22,5 @@ def curve_table(idata: Result, prob: float = 0.95) -> pd.DataFrame:
         np.quantile(values, [0.5, tail, 1 - tail], axis=0),
         strict=True,
     )
-    return pd.DataFrame(columns | {"mean": values.mean(axis=0)} | dict(bands))
+    table = pd.DataFrame(columns | {"mean": values.mean(axis=0)} | dict(bands))
+    return table[fit.events.record.inside(points)].reset_index(drop=True)

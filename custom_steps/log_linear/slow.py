@@ -1,0 +1,98 @@
+"""The effects that compete with the noise: the intercept, the covariates' and the trend's.
+
+A long-lived noise and a wandering trend explain the same thing. So when the noise's
+hyperparameters move, these effects move with them, under an approximation made for each proposal.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from pymc_intensity.custom_steps import dense, vector
+from pymc_intensity.custom_steps.bundle import Bundle
+from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.custom_steps.log_linear import density
+from pymc_intensity.custom_steps.log_linear import design as designs
+from pymc_intensity.custom_steps.log_linear import guide as guides
+from pymc_intensity.custom_steps.log_linear import noise as noises
+from pymc_intensity.custom_steps.log_linear.density import BLOCKS, OVERDISPERSION, Regression
+from pymc_intensity.custom_steps.log_linear.guide import Guide
+from pymc_intensity.events.checks import Array
+
+
+@dataclass(frozen=True, eq=False)
+class SlowEffects(Bundle):
+    """They are the first effects: those with a fixed prior, and perhaps the first block."""
+
+    guide: Guide
+    columns: Array  # of X, by (effect, row)
+    gram: Array  # Xᵀ W X
+    by_knot: Array  # Aᵀ W X
+    solved: Array  # R⁻¹ of that
+
+    @classmethod
+    def sized(cls, size: int, rows: int, knots: int) -> Self:
+        return cls(
+            Guide.sized(size),
+            np.zeros((size, rows)),
+            np.zeros((size, size)),
+            *np.zeros((2, size, knots)),
+        )
+
+
+@helper
+def weigh(slow: SlowEffects, problem: Regression, unit: Array) -> None:
+    """For the present weights. `unit` is scratch for all effects."""
+    weighted = problem.rows.terms
+    for k, column in enumerate(slow.columns):
+        vector.fill(unit, 0.0)
+        unit[k] = 1.0
+        designs.multiply(problem.design, unit, column)
+        for i in range(len(column)):
+            weighted[i] = problem.weights[i] * column[i]
+        vector.fill(slow.by_knot[k], 0.0)
+        density.add_by_knot(problem, weighted, slow.by_knot[k])
+        for j in range(k + 1):
+            slow.gram[k, j] = vector.dot(weighted, slow.columns[j])
+
+
+@helper
+def factorise(slow: SlowEffects, problem: Regression, hyper: Array, effects: Array) -> float:
+    """The noise's approximation and theirs, given the other `effects`, which `fixed` must hold.
+
+    Returns the log-constants of both priors, with the log-Jacobians of both sets of residuals.
+    """
+    guide, size, temper = slow.guide, len(slow.columns), 1 / (1 + hyper[OVERDISPERSION])
+    constant, prior = density.factorise(problem, hyper), problem.prior
+    density.fill_shift(problem, hyper[OVERDISPERSION], 1.0)
+    for k, row in enumerate(slow.solved):
+        for i in range(len(row)):
+            row[i] = temper * slow.by_knot[k, i]
+        noises.solve_lower(problem.noise, row)
+    dense.gram(slow.solved, guide.curvature)
+    for k in range(size):
+        for j in range(k + 1):
+            guide.curvature[k, j] = guide.curvature[j, k] = (
+                temper * slow.gram[k, j] - guide.curvature[k, j]
+            )
+    for k in range(size):
+        slope = vector.dot(slow.columns[k], problem.rows.terms) - vector.dot(
+            slow.solved[k], problem.by_knot.shift
+        )
+        guide.linear[k] = slope + vector.dot(guide.curvature[k], effects)
+    for k, spread in enumerate(prior.spreads):
+        guide.precisions[k] = 1 / spread**2
+    if size > len(prior.spreads):
+        constant += designs.fill_block(prior, 0, hyper[BLOCKS:], guide.precisions)
+    return (
+        constant
+        + guides.factorise(guide, guide.linear, size, size, size)
+        - vector.dot(guide.mean, guide.mean) / 2
+    )
+
+
+@helper
+def shift_fixed(slow: SlowEffects, problem: Regression, old: Array, new: Array) -> None:
+    for k, column in enumerate(slow.columns):
+        vector.add_multiple(new[k] - old[k], column, problem.rows.fixed)

@@ -1,0 +1,71 @@
+"""Longitude and latitude, laid out in kilometres so that areas are true."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from pymc_intensity.events.checks import Array, reject
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The cylindrical equal-area one on WGS 84, true to scale along `parallel`.
+
+    Each axis depends on one coordinate, so a box stays a box. Longitudes count on from `west`.
+    """
+
+    west: float
+    middle: float
+    parallel: float
+
+    @classmethod
+    def around(cls, west: float, east: float, south: float, north: float) -> Self:
+        return cls(
+            float(west), float(west + east) / 2, float(np.clip((south + north) / 2, -85, 85))
+        )
+
+    @cached_property
+    def _map(self) -> Any:
+        import pyproj  # which takes a while
+
+        return pyproj.Proj(proj="cea", lat_ts=self.parallel, ellps="WGS84", units="km", over=True)
+
+    def forward(self, name: str, degrees: Array) -> Array:
+        """Of (n, 2) longitudes and latitudes."""
+        lon, lat = degrees.T
+        reject(name, np.abs(lat) > 90, lat, "not a latitude", "Longitude comes first.")
+        reject(name, np.abs(lon) > 540, lon, "not a longitude")
+        lon = lon + 360 * (lon < self.west - 1e-9) - 360 * (lon > self.west + 360 + 1e-9)
+        return np.column_stack(self._map((lon - self.middle).tolist(), lat.tolist()))
+
+    def along(self, axis: int, degrees: Array) -> Array:
+        """Of one coordinate, as it stands."""
+        if axis == 0:
+            return (degrees - self.middle) * self._map(1.0, 0.0)[0]
+        return np.array(self._map([0.0] * len(degrees), np.clip(degrees, -90, 90).tolist())[1])
+
+    def backward(self, kilometres: Array, axis: int) -> Array:
+        if axis == 0:
+            return self.middle + kilometres / self._map(1.0, 0.0)[0]
+        zeros, top = [0.0] * np.size(kilometres), self._map(0.0, 90.0)[1]
+
+        def inverse(y: Array) -> Array:
+            return np.array(
+                self._map(zeros, np.clip(y, -top, top).ravel().tolist(), inverse=True)[1]
+            )
+
+        rough = inverse(kilometres)  # from a series, whose error one more round removes
+        exact = 2 * rough - inverse(np.array(self._map(zeros, rough.tolist())[1]))
+        return np.clip(exact, -90, 90).reshape(np.shape(kilometres))
+
+    def __getstate__(self) -> dict[str, float]:
+        return {"west": self.west, "middle": self.middle, "parallel": self.parallel}
+
+
+def unwrapped(longitudes: Array) -> Array:
+    """Counted on past 180, if they gather around the date line."""
+    shifted = longitudes + 360 * (longitudes < 0)
+    across = np.ptp(longitudes) > 180 and 0 < np.ptp(shifted) < 180
+    return shifted if across else longitudes
