@@ -181,7 +181,7 @@ def test_derived_curves_and_their_plots(row):
     assert len(pmi.plot_prior(model, curves=3, random_seed=1).lines) == 5
 
 
-@over(lambda row: row.summarises)
+@over(lambda row: row.summarises, slow=lambda row: row.model == "erlang_mixture")
 def test_summarising_many_events_changes_next_to_nothing(row):
     """Importance weights from the summarised to the exact likelihood move no mean by 0.05 sd."""
     events = pmi.simulate(oscillating, (0, 10), replicates=200, random_seed=1)
@@ -220,6 +220,5 @@ def test_counts_on_other_partitions_are_scored_by_their_integrals(row, inner):
 def test_the_total_has_a_spread_of_about_root_n(row):
     events = pmi.Events(np.random.default_rng(1).uniform(0, 10, 400), (0, 10))
     total = pmi.expected_count(row.fit(events, draws=400))
-    assert float(total.std()) == pytest.approx(
-        20, rel=0.12
-    )  # four standard errors, at an ESS of 550
+    # The margin is four standard errors, at an ESS of 550. A fixed prior mean costs about a tenth.
+    assert float(total.std()) == pytest.approx(18 if row.centred else 20, rel=0.12)

@@ -151,7 +151,9 @@ class AdditiveKernel(Kernel):
             self.usual[OVERDISPERSION],
         )
         problem.weights[:] = means
-        if excess > 0 and self.tuned > CLIMBS:
+        if self.tuned <= CLIMBS:  # so that no Newton step leaps far beyond a large count
+            problem.weights[:] = np.maximum(means, slopes / 2)
+        elif excess > 0:
             a = np.maximum(means / excess, 1e-100)
             curvature = (1 + excess) * a**2 * (polygamma(1, a) - polygamma(1, a + counts)) - slopes
             problem.weights[:] = np.clip(curvature, 0.3 * means, (1 + excess) * means)

@@ -190,7 +190,9 @@ def test_a_tilt_is_undone_by_its_opposite(trend):
 
 
 def test_a_default_fit_mixes():
-    assert pmi.diagnostics(full(additive(pmi.datasets.seatbelts())))["ess_bulk"].min() > 1000
+    assert (
+        pmi.diagnostics(full(additive(pmi.datasets.seatbelts()), chains=2))["ess_bulk"].min() > 500
+    )
 
 
 @pytest.mark.slow

@@ -143,9 +143,15 @@ def trial_of(options, counted, wrong=False):
 
 
 @each_move(ModulatedKernel)
-@pytest.mark.parametrize("counted", [False, True], ids=["times", "counts"])
+@pytest.mark.parametrize(
+    "counted", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["times", "counts"]
+)
 def test_invariance(moves, counted):
     assert invariance_p_value(trial_of(RICH, counted), moves) > LEVEL
+
+
+def test_invariance_on_counts():
+    assert invariance_p_value(trial_of(RICH, True), ModulatedKernel.moves) > LEVEL
 
 
 def test_invariance_with_twins_kept_in_order():

@@ -65,7 +65,8 @@ def test_table_counts_have_the_law_of_their_definition(count, successes):
         rng, np.full(size, float(count)), np.full(size, successes), 1.0
     )
     seen, common = np.bincount(drawn, minlength=len(law)), law * size > 5
-    seen, law = (np.append(x[common], x[~common].sum()) for x in (seen, law))
+    pooled = np.maximum(np.cumsum(common) - 1, 0)  # a rare value goes with its neighbour
+    seen, law = np.bincount(pooled, seen), np.bincount(pooled, law)
     assert stats.chisquare(seen, law * size).pvalue > LEVEL
 
 

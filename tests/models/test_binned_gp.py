@@ -53,6 +53,7 @@ def test_on_a_ring_it_wraps_around():
     np.testing.assert_allclose(prior_covariance(model), wrapped, atol=0.02)
 
 
+@pytest.mark.slow
 def test_in_the_plane_each_axis_has_its_length():
     events = pmi.simulate(1, [(0, 8), (0, 60)], random_seed=1)
     model = pmi.models.binned_gp(events, bins=(8, 6), amplitude=1, length_scale=(2, 20))

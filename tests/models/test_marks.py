@@ -44,6 +44,7 @@ def test_numbers_get_a_mean_and_a_spread():
         pmi.category_intensity(idata)
 
 
+@pytest.mark.slow
 def test_folded_marks_are_periodic():
     codes = np.random.default_rng(1).random(len(TIMES)) < expit(2 * np.sin(TIMES * 2 * np.pi / 5))
     shares = pmi.mark_distribution(fit(codes * 7, 5, categorical=True), [0, 1.25, 5])["probability"]

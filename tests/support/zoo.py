@@ -25,6 +25,9 @@ class Row:
     summarises: bool = False
     """Whether the model has the option `summarise`."""
     folds: bool = True
+    centred: bool = False
+    """Whether its prior mean is fixed at the events' own, which narrows a flat rate's total."""
+    sampling: dict = field(default_factory=dict)
     isotropic: bool = False
     """Whether, in the plane, it takes both axes to have one unit."""
     slow: bool = False
@@ -38,7 +41,7 @@ class Row:
         return pmi.models.ZOO[self.model](events, **self.options)
 
     def fit(self, events, **options):
-        return quick(self.build(events), **options)
+        return quick(self.build(events), **self.sampling | options)
 
 
 ROWS = [
@@ -50,9 +53,23 @@ ROWS = [
         bridges_gaps=True,
     ),
     Row("gamma_chain"),
-    Row("additive", dimensions=(1, 2), variable="effects", folds=False, isotropic=True),
+    Row(
+        "additive",
+        dimensions=(1, 2),
+        variable="effects",
+        folds=False,
+        isotropic=True,
+        sampling={"sweeps": 2},
+    ),
     Row("erlang_mixture", dimensions=(1, 2), variable="log_weights", local=False, summarises=True),
-    Row("sparse_gp", dimensions=(1, 2), variable="whitened", local=False, summarises=True),
+    Row(
+        "sparse_gp",
+        dimensions=(1, 2),
+        variable="whitened",
+        centred=True,
+        local=False,
+        summarises=True,
+    ),
     Row("binned_gp", dimensions=(1, 2), variable="waves", slow=True),
     Row("markov_modulated", variable="busy_leave_rate"),
     Row("epidemic", variable="floor", local=False, bridges_gaps=True, folds=False, slow=True),

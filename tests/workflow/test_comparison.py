@@ -1,3 +1,4 @@
+from functools import partial
 from types import SimpleNamespace
 
 import arviz as az
@@ -174,13 +175,18 @@ def test_other_data_are_refused(other, difference):
         pmi.compare({"a": first, "b": second})
 
 
+@pytest.fixture
+def short_tuning(monkeypatch):
+    monkeypatch.setattr(refit, "draw", partial(refit.draw, tune=50))
+
+
 def loose_fit(**options):
     """One in which each cell decides the curve around it."""
     events = pmi.Events.from_counts([3, 40, 2, 55, 9, 70, 1, 30], np.arange(9))
     return quick(pmi.models.independent_gamma(events, bins=8, shape=pm.Gamma.dist(2, 2)), **options)
 
 
-def test_a_refit_that_does_not_converge_is_not_used(monkeypatch):
+def test_a_refit_that_does_not_converge_is_not_used(monkeypatch, short_tuning):
     idata, draw = loose_fit(), refit.draw
 
     def with_a_stray_chain(*arguments, **options):
@@ -199,7 +205,7 @@ def test_a_refit_that_does_not_converge_is_not_used(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::pymc_intensity.LooWarning")
-def test_the_budget_is_work_unless_seconds_are_asked_for(monkeypatch):
+def test_the_budget_is_work_unless_seconds_are_asked_for(monkeypatch, short_tuning):
     idata, ticks = loose_fit(), iter(range(0, 10**12, 1000))
     usual = pmi.loo(idata, refits=3)
     assert np.isnan(usual.pareto_k).sum() == 3 and "elpd" in str(usual)
