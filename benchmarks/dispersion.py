@@ -35,7 +35,7 @@ def coverage(name, dispersion, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", default=list(pmi.models.ZOO))
-    parser.add_argument("--replications", type=int, default=12)
+    parser.add_argument("--replications", type=int, default=8)
     arguments = parser.parse_args()
     seeds = range(arguments.replications)
     print("| model | 5 times Poisson's variance | 30 times |\n| --- | --- | --- |")

@@ -163,6 +163,14 @@ class AdditiveKernel(Kernel):
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
         early, noise = tune and self.tuned < CLIMBS, state[1] if len(state) > 1 else self.chain.z
+        if (
+            tune
+            and self.tuned < SETTLING / 2
+            and len(noise)
+            and is_free(self.priors[OVERDISPERSION])
+        ):
+            # A large φ would pass over a lone spike, and the noise would then never rise to it.
+            hyper[OVERDISPERSION] = min(hyper[OVERDISPERSION], self.typical[OVERDISPERSION])
         sweeps = max(sweeps, 3) if tune and CLIMBS <= self.tuned < SETTLING else sweeps
         sweep(rng, state[0], noise, hyper, self.chain, self.ledger, sweeps, tune, early)
         if tune:
