@@ -18,6 +18,7 @@ nav:
       - models/markov_modulated.md
       - models/epidemic.md
       - models/additive.md
+      - models/self_exciting.md
   - Guide:
       - data.md
       - files.md

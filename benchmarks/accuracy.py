@@ -19,6 +19,7 @@ import pymc_intensity as pmi
 from pymc_intensity import _compat
 from pymc_intensity.workflow.fitting.refit import quietly
 from pymc_intensity.workflow.scoring.comparison import CAUTION, stacking_weights
+from pymc_intensity.workflow.scoring.zoo import chosen_models
 
 CURVES = curves.PAPERS | curves.UNTUNED
 POINTS, DRAWS = 400, 600
@@ -124,7 +125,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=[""])
     parser.add_argument("--replications", type=int, default=5)
-    parser.add_argument("--models", nargs="+", default=list(pmi.models.ZOO))
+    parser.add_argument("--models", nargs="+", default=list(chosen_models(None)))
     parser.add_argument("--store", type=Path, help="keep the fits here, and reuse those found")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     given = parser.parse_args()

@@ -20,6 +20,7 @@ from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.log_linear.matern import MaternField
 from pymc_intensity.models.log_linear.noise import OrnsteinUhlenbeck
+from triggering import catalogue
 
 
 def chain_peer(events, bins, centred, mutable=False):
@@ -260,6 +261,46 @@ def field_case():
     return model, {"nutpie, scaled modes": partial(field_peer, model)}
 
 
+def triggering_peer(model):
+    """The model's own priors. Omori's sums are a matrix product, since α alone enters them, and
+    the magnitudes take few values. The exponential's are summed by doubling."""
+    described = description_of(model)
+    curve, length = described.curve, described.events.record.length
+    times, response = curve.times, curve.response
+    with pm.Model() as peer:
+        values = {
+            name: peer.register_rv(change_dist_size(h.variable, ()), name)[None]
+            for name, h in described.priors.items()
+        }
+        heights, rates = response.terms({"magnitude_weight": pt.zeros(1)} | values, pt)
+        if response.omori:
+            levels, which = np.unique(curve.magnitudes, return_inverse=True)
+            lags, kinds = np.append(times, length)[:, None] - times, np.eye(len(levels))[which]
+            sums = np.stack([(np.exp(-s * np.abs(lags)) * (lags > 0)) @ kinds for s in rates], 1)
+            weights = pt.exp(values["magnitude_weight"] * levels)
+            states = (sums.reshape(-1, len(levels)) @ weights).reshape((len(lags), -1))
+            triggered, total = states[:-1] @ heights, kinds.sum(axis=0) @ weights
+            expected = (total - states[-1]) @ (heights / rates)
+        else:
+            sums, step = pt.ones(len(times)), 1
+            while step < len(times):
+                fades = pt.exp(-rates * (times[step:] - times[:-step]))
+                sums, step = pt.inc_subtensor(sums[step:], sums[:-step] * fades), 2 * step
+            triggered = heights * (sums - 1)
+            expected = -pt.expm1(-rates * (length - times)).sum() * values["branching"][0]
+        level = values["background"][0]
+        pm.Potential("density", pt.log(level + triggered).sum() - level * length - expected)
+    return peer
+
+
+def triggering_case(kernel):
+    """Needs PtProcess's `Phuket`, as phuket.csv in the folder that CATALOGUES names."""
+    model = pmi.models.self_exciting(
+        catalogue(os.environ["CATALOGUES"], "phuket")[0], kernel=kernel
+    )
+    return model, dict.fromkeys(["nutpie", "nutpie, low-rank"], partial(triggering_peer, model))
+
+
 CASES = {
     "gamma chain, coal, 48 bins": lambda: chain_case(
         pmi.datasets.coal(), 48, ["non-centred", "centred"]
@@ -296,3 +337,5 @@ CASES = {
 
 if "BEI_POINTS" in os.environ:
     CASES["additive, bei trees"] = field_case
+for _kernel in ("exponential", "omori") * ("CATALOGUES" in os.environ):
+    CASES[f"self-exciting, Phuket, {_kernel}"] = partial(triggering_case, _kernel)

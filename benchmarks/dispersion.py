@@ -12,6 +12,7 @@ import numpy as np
 
 import pymc_intensity as pmi
 from pymc_intensity.custom_steps.negative_binomial import draw_counts
+from pymc_intensity.workflow.scoring.zoo import chosen_models
 
 EDGES = np.arange(151.0)
 MIDDLES = EDGES[:-1] + 0.5
@@ -34,7 +35,7 @@ def coverage(name, dispersion, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", default=list(pmi.models.ZOO))
+    parser.add_argument("models", nargs="*", default=list(chosen_models(None)))
     parser.add_argument("--replications", type=int, default=8)
     arguments = parser.parse_args()
     seeds = range(arguments.replications)

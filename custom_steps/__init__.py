@@ -10,6 +10,7 @@ from pymc_intensity.custom_steps.steps import (
     ErlangStep,
     GammaChainStep,
     MarkovModulatedStep,
+    SelfExcitingStep,
     SparseGPStep,
     SpatialErlangStep,
 )
@@ -24,6 +25,7 @@ __all__ = [
     "Kernel",
     "KernelStep",
     "MarkovModulatedStep",
+    "SelfExcitingStep",
     "SparseGPStep",
     "SpatialErlangStep",
 ]

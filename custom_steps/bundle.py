@@ -39,13 +39,15 @@ class Bundle:
     """
 
     def __post_init__(self) -> None:
-        table, kinds = np.zeros((len(fields(self)), ROW), np.int64), []
+        table, kinds = np.zeros((len(fields(self)), ROW), np.int64), list[tuple[str, Any]]()
+        kind: Any
         for row, field in zip(table, fields(self), strict=True):
             value = getattr(self, field.name)
             if isinstance(value, np.ndarray):
-                value = vars(self)[field.name] = np.require(value, requirements=["C", "A", "W"])
+                if not value.flags.carray:
+                    value = vars(self)[field.name] = np.array(value, order="C")
                 row[: 1 + value.ndim] = value.ctypes.data, *value.shape
-                kind = types.Array(numba.from_dtype(value.dtype), value.ndim, "C")
+                kind = value.dtype, value.ndim
             elif isinstance(value, Bundle):
                 row[0], kind = vars(value)["_address"], vars(value)[NUMBA_TYPE]
             else:
@@ -78,7 +80,16 @@ class BundleType(types.Type):
         return self.title, tuple(kind for _, kind in self.kinds)
 
 
-_type_of = cache(BundleType)
+@cache
+def _type_of(name: str, kinds: tuple[tuple[str, Any], ...]) -> BundleType:
+    """An array comes as its dtype and its axes, since Numba's own types are slow to make."""
+
+    def typed(kind: Any) -> Type:
+        if isinstance(kind, tuple):
+            return types.Array(numba.from_dtype(kind[0]), kind[1], "C")
+        return kind
+
+    return BundleType(name, tuple((field, typed(kind)) for field, kind in kinds))
 
 
 @register_model(BundleType)

@@ -9,6 +9,7 @@ from pymc_intensity.custom_steps.gaussian_process.kernel import SparseGPKernel
 from pymc_intensity.custom_steps.log_linear.kernel import AdditiveKernel
 from pymc_intensity.custom_steps.markov.kernel import ModulatedKernel
 from pymc_intensity.custom_steps.step import KernelStep
+from pymc_intensity.custom_steps.triggering.kernel import TriggeringKernel
 
 
 class ConjugateGammaStep(KernelStep):
@@ -65,3 +66,10 @@ class AdditiveStep(KernelStep):
 
     name = "additive"
     kernel_type = AdditiveKernel
+
+
+class SelfExcitingStep(KernelStep):
+    """The triggering's parameters, and the background with any step that it has."""
+
+    name = "self_exciting"
+    kernel_type = TriggeringKernel

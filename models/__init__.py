@@ -14,6 +14,7 @@ from pymc_intensity.models.markov import forms as forms
 from pymc_intensity.models.markov.model import markov_modulated
 from pymc_intensity.models.marks import add_marks
 from pymc_intensity.models.recipe import ZOO, zoo_model
+from pymc_intensity.models.triggering.model import self_exciting
 
 # From the quickest to the slowest, whatever the order of the imports.
 for _model in (
@@ -25,6 +26,7 @@ for _model in (
     erlang_mixture,
     epidemic,
     binned_gp,
+    self_exciting,
 ):
     ZOO[_model.__name__] = ZOO.pop(_model.__name__)
 
@@ -43,6 +45,7 @@ __all__ = [
     "lomax",
     "markov_modulated",
     "scaled_sigmoid",
+    "self_exciting",
     "sparse_gp",
     "zoo_model",
 ]

@@ -182,6 +182,7 @@ class Builder:
         if len(parts.span_counts):
             spans = sum_by(masses, parts.piece_spans, len(parts.span_counts))
             logs += sum_by(parts.span_counts * pt.log(spans), parts.span_cells, cells)
+        self.part.log_rate = log_intensity
         self.observe_cells(expected, logs - expected)
 
     def observe_cells(self, expected: Tensor, terms: Tensor) -> None:

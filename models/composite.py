@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from pymc_intensity.events import Events
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import locate, merge_edges, midpoints
 from pymc_intensity.events.likelihood import summing_matrix
@@ -26,6 +27,17 @@ class Composite(Curve):
     """A curve that stores its `members` along with its own fields."""
 
     members: list[Curve]
+
+    @property
+    def has_future(self) -> bool:
+        return all(member.has_future for member in self.members)
+
+    @property
+    def looks_back(self) -> bool:
+        return any(member.looks_back for member in self.members)
+
+    def given(self, events: Events) -> Self:
+        return replace(self, members=[member.given(events) for member in self.members])
 
     def pack(self) -> tuple[dict[str, Array], dict[str, Any]]:
         (arrays, fields), members = super().pack(), []

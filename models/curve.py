@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from pymc_intensity.custom_steps.negative_binomial import draw_counts
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.record import Record
 from pymc_intensity.models.curve_roles import Draws, Forecasting, Reporting, Scoring
@@ -40,6 +41,12 @@ class Curve(Scoring, Forecasting, Reporting):
         # The name under which `marginal_terms` was first released.
         overridden = type(self).steadied_terms is not Curve.steadied_terms
         return None if overridden else self.marginal_terms(draws, record, cells)
+
+    def drawn_counts(
+        self, draws: Draws, edges: Array, expected: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """By draw, a forecast's counts between `edges`, and whether they had to be capped."""
+        return draw_counts(rng, expected, self.overdispersion(draws)), np.zeros(len(expected), bool)
 
     def pack(self) -> tuple[dict[str, Array], dict[str, Any]]:
         """The fields: those that are arrays, and the rest."""

@@ -1,4 +1,5 @@
-"""The four things that the workflow asks of a curve. Only `Evaluation` has no defaults.
+"""What the workflow asks of a curve. Of the four roles that all have, only `Evaluation` has no
+defaults. `Triggering` is for curves in which events raise the rate.
 
 Positions are offsets from the window's start, in the events' unit.
 """
@@ -6,7 +7,7 @@ Positions are offsets from the window's start, in the events' unit.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, ClassVar, Self, TypeAlias
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self, TypeAlias, cast
 
 import numpy as np
 
@@ -14,10 +15,12 @@ from pymc_intensity.custom_steps.negative_binomial import log_probabilities
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.covariates import Covariates
+from pymc_intensity.events.exposure import Exposure
 from pymc_intensity.events.likelihood import Likelihood
 from pymc_intensity.events.record import Record, product_points
 
 if TYPE_CHECKING:
+    from pymc_intensity.events import Events
     from pymc_intensity.models.curve import Curve
 
 Draws: TypeAlias = Mapping[str, Array]
@@ -48,6 +51,9 @@ class Outlook:
     start: float
     edges: Array
     covariates: Covariates | None = None
+    exposure: Exposure | None = None
+    pooled: bool = False
+    """Whether it is the future of all replicates together, and not that of one."""
 
     @property
     def end(self) -> float:
@@ -89,6 +95,10 @@ class Evaluation(ABC):
         """log λ at all combinations of one position per axis, in C order."""
         return self.log_intensity(draws, product_points(sides))
 
+    def evaluator(self, points: Array) -> Callable[[Draws], Array]:
+        """`log_intensity` for many batches of draws, for a curve that can prepare them once."""
+        return lambda draws: self.log_intensity(draws, points)
+
     def integrator(self, edges: tuple[Array, ...]) -> Callable[[Draws], Array]:
         """`integrals` for many batches of draws, for a curve that can prepare them once."""
         return lambda draws: self.integrals(draws, edges)
@@ -115,6 +125,15 @@ class Scoring(Evaluation):
 
     summarise: bool = field(default=False, kw_only=True)
     """Whether the cells' terms use two points a cell in place of each event."""
+
+    @property
+    def looks_back(self) -> bool:
+        """Whether the rate depends on earlier events. A cell's term is then given those before."""
+        return False
+
+    def given(self, events: "Events") -> "Curve":
+        """This curve as other events would drive it."""
+        return cast("Curve", self)
 
     def likelihood(self, record: Record) -> Likelihood:
         return Likelihood.of(record, record.cells.edges[0] if self.summarise else None)
@@ -171,6 +190,11 @@ class Forecasting:
 
     no_forecast: ClassVar[str] = "It describes the window alone."
     """Why the curve is not `continued`."""
+
+    @property
+    def has_future(self) -> bool:
+        kind, base = type(self), Forecasting
+        return kind.continued is not base.continued or kind.projected is not base.projected
 
     def continued(
         self, draws: Draws, length: float, until: float, rng: np.random.Generator
@@ -230,3 +254,40 @@ class Reporting:
 
     def validate(self, draws: Draws, record: Record) -> None:
         """Raise a `RunawayError` if these draws must not be shown as a curve."""
+
+
+class Simulated(NamedTuple):
+    """Sorted times with their marks and replicates, and whether a cascade was cut short."""
+
+    times: Array
+    marks: Array | None
+    owners: Array
+    capped: bool
+
+
+class Triggering(ABC):
+    """A rate that is a background plus what earlier events add."""
+
+    @property
+    @abstractmethod
+    def background(self) -> "Curve": ...
+
+    @abstractmethod
+    def triggered(self) -> Callable[[Draws], Array]:
+        """A function for each event's probability of having a parent."""
+
+    @abstractmethod
+    def kernel(self, draws: Draws, lags: Array) -> Array:
+        """By (draw, lag), the rate that an average event adds."""
+
+    @abstractmethod
+    def children(self, draws: Draws, lags: Array) -> Array:
+        """The `kernel`'s integrals up to the lags."""
+
+    @abstractmethod
+    def branching(self, draws: Draws) -> Array:
+        """By draw, the mean children of an event."""
+
+    @abstractmethod
+    def simulated(self, draw: Draws, edges: Array, rng: np.random.Generator) -> Simulated:
+        """The window anew, under one draw whose background is taken as even between `edges`."""

@@ -9,12 +9,14 @@ import numpy as np
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.record import Record
 from pymc_intensity.models.composite import Composite, member_name
+from pymc_intensity.models.curve import Curve
 from pymc_intensity.models.curve_roles import Draws, Outlook
 
 
 @dataclass(frozen=True, eq=False)
 class Ensemble(Composite):
-    """The variable `member` says whose draw it is. `loo` is the stack's score in each cell.
+    """The variable `member` says whose draw it is. `loo` is the stack's score in each cell,
+    or if a member looks back, in each stretch.
 
     `figures` has each member's name, its largest R-hat and its smallest ESS.
     """
@@ -71,6 +73,20 @@ class Ensemble(Composite):
             *(m.unsummarised().cell_terms(record) for m in self.members), strict=True
         )
         return lambda draws: self._gather(draws, lambda k, own: terms[k](own)), max(widths)
+
+    def drawn_counts(
+        self, draws: Draws, edges: Array, expected: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        counts, capped = np.empty(expected.shape, np.int64), np.empty(len(expected), bool)
+        for k, chosen, own in self._parts(draws):
+            drawn = self.members[k].drawn_counts(own, edges, expected[chosen], rng)
+            counts[chosen], capped[chosen] = drawn
+        return counts, capped
+
+    def owner(self, draw: Draws) -> tuple[Curve, Draws]:
+        """The member whose draw this one is, and the draw under that member's names."""
+        k, _, own = next(self._parts(draw))
+        return self.members[k], own
 
     def inherited_diagnostics(self) -> dict[str, list[float]]:
         return {f"member {name}": [rhat, ess] for name, rhat, ess in self.figures}

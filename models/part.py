@@ -17,11 +17,15 @@ from pymc_intensity.models.curve_roles import Draws
 
 @dataclass(eq=False)
 class Part:
-    """What a `Builder` collects. `expected` and `terms` are by cell of `record`."""
+    """What a `Builder` collects. `expected` and `terms` are by cell of `record`.
+
+    `log_rate` gives log λ at the record's events, or at others of their positions.
+    """
 
     record: Record
     expected: Tensor = field(init=False)
     terms: Tensor = field(init=False)
+    log_rate: Callable[[Array], Tensor] = field(init=False)
     curve: Curve = field(init=False)
     kernel: Kernel | None = None
     state: list[Tensor] = field(default_factory=list)

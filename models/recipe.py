@@ -23,6 +23,8 @@ Build = TypeVar("Build", bound=Callable[..., pm.Model])
 
 ZOO: dict[str, Callable[..., pm.Model]] = {}
 """Every model, by name."""
+LOOKING_BACK: set[str] = set()
+"""Those whose rate depends on earlier events. LOO cannot rank them, nor can they be a part."""
 
 
 def zoo_model(build: Build) -> Build:
@@ -70,6 +72,8 @@ def encode(value: Any) -> Any:
         return value.item() if isinstance(value, np.generic) else value
     if isinstance(value, Mapping):
         return {"options": {str(name): encode(entry) for name, entry in value.items()}}
+    if isinstance(value, Events):
+        return encode({"times": value.times, "marks": value.marks})
     if isinstance(value, InducingPoints):
         return encode(value.points)
     if isinstance(value, Form):

@@ -37,6 +37,7 @@ from pymc_intensity.workflow.plots.parameters import plot_hyperparameters, plot_
 from pymc_intensity.workflow.predictive import simulate_events
 from pymc_intensity.workflow.scoring.backtest import backtest
 from pymc_intensity.workflow.scoring.comparison import compare, stack
+from pymc_intensity.workflow.scoring.forward import forward_score
 from pymc_intensity.workflow.scoring.scores import LooWarning, kfold, loo, score
 from pymc_intensity.workflow.scoring.zoo import fit_all
 from pymc_intensity.workflow.summaries.changes import change_times, form_probability
@@ -57,6 +58,11 @@ from pymc_intensity.workflow.summaries.landmarks import exceedance, fall_time, p
 from pymc_intensity.workflow.summaries.marks import category_intensity, mark_distribution
 from pymc_intensity.workflow.summaries.raster import intensity_raster
 from pymc_intensity.workflow.summaries.table import curve_table
+from pymc_intensity.workflow.summaries.triggering import (
+    branching_ratio,
+    magnitude_chance,
+    triggered,
+)
 
 # So that `from pymc_intensity.forms import` works too.
 _sys.modules[f"{__name__}.forms"] = _sys.modules[f"{__name__}.models.forms"] = forms
@@ -71,6 +77,7 @@ __all__ = [
     "RunawayError",
     "backtest",
     "bin_evidence",
+    "branching_ratio",
     "category_intensity",
     "change_times",
     "check",
@@ -96,6 +103,7 @@ __all__ = [
     "forecast",
     "form_probability",
     "forms",
+    "forward_score",
     "inducing_points",
     "intensity",
     "intensity_raster",
@@ -103,6 +111,7 @@ __all__ = [
     "load",
     "log_intensity_at_events",
     "loo",
+    "magnitude_chance",
     "marginal_intensity",
     "mark_distribution",
     "models",
@@ -131,4 +140,5 @@ __all__ = [
     "simulate",
     "simulate_events",
     "stack",
+    "triggered",
 ]

@@ -186,4 +186,5 @@ def plain_table(table: pd.DataFrame) -> pd.DataFrame:
     """The columns of ArviZ's comparison that both versions have, with differences at most 0."""
     table = table.rename(columns={"elpd_loo": "elpd", "p_loo": "p"})
     table = table.assign(elpd_diff=table["elpd"] - table["elpd"].max())
-    return table[["elpd", "se", "p", "elpd_diff", "dse", "weight", "refitted", "unreliable"]]
+    shared = ["elpd", "se", "p", "elpd_diff", "dse", "weight", "refitted", "unreliable", "score"]
+    return table.filter(shared)

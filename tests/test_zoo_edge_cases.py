@@ -36,7 +36,7 @@ def test_the_window_sets_the_rate(row):
     assert 2 < total.mean() < 4.5
 
 
-@over()
+@over(lambda row: row.takes_any_times)
 def test_a_gap_is_not_a_lull(row):
     times = np.append(np.linspace(0.05, 0.95, 10), np.linspace(9.05, 9.95, 10))
     idata = row.fit(pmi.Events(times, window=(0, 10), gaps=[(1, 9)]), draws=500)
@@ -81,14 +81,14 @@ def test_next_to_no_events(row, times):
     assert pmi.expected_count(idata).median() < len(times) + 2
 
 
-@over()
+@over(lambda row: row.takes_any_times)
 def test_counts_that_are_all_zero(row):
     idata = row.fit(pmi.Events.from_counts(np.zeros(20), np.arange(21)))
     assert_finite(idata)
     assert pmi.expected_count(idata).median() < 2
 
 
-@over()
+@over(lambda row: row.takes_any_times)
 def test_one_huge_count(row):
     counts = np.random.default_rng(1).poisson(1, 60)
     counts[30] = 999

@@ -28,6 +28,16 @@ KINDS = {
     ),
     "rounded": pmi.Events(np.repeat(np.arange(10), [3, 5, 4, 8, 9, 7, 0, 4, 2, 1]), (0, 10)),
 }
+HISTORIES = {
+    "times": pmi.Events.from_replicates([KINDS["times"].times[k::2] for k in (0, 1)], (0, 10)),
+    "counts": pmi.Events(KINDS["times"].times, (0, 10), exposure=3),
+    "rounded": KINDS["rounded"],
+}
+
+
+def model_of(row, kind):
+    """For a model that refuses such events, the nearest that it takes."""
+    return row.build((KINDS if row.takes_any_times else HISTORIES)[kind])
 
 
 def test_the_table_covers_the_zoo():
@@ -82,7 +92,8 @@ def test_the_result_alone_is_enough(row):
     grid = pmi.intensity(twin)
     assert grid.dims == ("chain", "draw", "point")
     np.testing.assert_allclose(grid, idata.posterior["intensity"])
-    assert -70 < float(_compat.elpd_parts(pmi.loo(twin, refits=0))[0].sum()) < -50
+    if row.takes_any_times:
+        assert -70 < float(_compat.elpd_parts(pmi.loo(twin, refits=0))[0].sum()) < -50
     ax = pmi.plot_intensity(twin)
     assert ax.get_ylabel() == "events per year"
 
@@ -99,7 +110,7 @@ def test_expected_count_is_the_integral_of_the_intensity(row):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.filterwarnings("ignore::pymc_intensity.FitWarning")
 def test_the_graph_gives_the_same_log_likelihood(row, kind):
-    model = row.build(KINDS[kind])
+    model = model_of(row, kind)
     idata = quick(
         model,
         draws=5,
@@ -132,7 +143,7 @@ def test_prior_and_posterior_predictive(row):
 
 @over()
 def test_bare_pm_sample_picks_the_step(row):
-    model = row.build(KINDS["times"])
+    model = model_of(row, "times")
     with model:
         idata = pm.sample(
             20, tune=20, chains=1, progressbar=False, compute_convergence_checks=False
@@ -143,7 +154,7 @@ def test_bare_pm_sample_picks_the_step(row):
 
 @over(lambda row: not row.variant)
 def test_an_unrelated_variable_goes_to_pymc(row):
-    model = row.build(KINDS["times"])
+    model = model_of(row, "times")
     with model:
         pm.Normal("seen", pm.Normal("extra", 0, 10), 1, observed=[2.0, 3.0, 4.0, 3.0])
     idata = quick(model)
@@ -154,7 +165,7 @@ def test_an_unrelated_variable_goes_to_pymc(row):
 
 @over(lambda row: not row.variant, slow=lambda row: row.model != "gamma_chain")
 def test_an_added_potential_is_never_ignored(row):
-    model = row.build(KINDS["counts"])
+    model = model_of(row, "counts")
     free = flat(quick(model).posterior[row.variable])
     free = free.reshape(len(free), -1)[:, 0]
     target = np.quantile(free, 0.9)
@@ -203,7 +214,7 @@ def test_summarising_many_events_changes_next_to_nothing(row):
     assert 0 < np.std(differences[50:]) < 0.05  # which bounds the shift of any mean, in its sd
 
 
-@over()
+@over(lambda row: row.takes_any_times)
 @pytest.mark.parametrize("inner", [[], [1871.3], [1853.7, 1880.1, 1881.2, 1944.4]])
 def test_counts_on_other_partitions_are_scored_by_their_integrals(row, inner):
     idata = coal_fit(row)[1].sel(draw=slice(0, 9))

@@ -144,6 +144,11 @@ class AdditiveKernel(Kernel):
         problem.counts[:], problem.exposure[:] = counts, exposure
         problem.pull[:] = self.base + counts - problem.weights * _log(exposure)
 
+    def tilt(self, state: list[Array], hyper: Array, logs: Array) -> float:
+        """By the intercept, which is the first effect wherever this kernel is the whole rate's."""
+        state[0][0] += logs.mean()
+        return 0.0
+
     def _linearise(self) -> None:
         problem, (logs, means, counts, slopes), excess = (
             self.problem,

@@ -39,6 +39,15 @@ class Piecewise(Curve):
         with np.errstate(divide="ignore"):
             return np.log(draws["heights"][:, locate(self.edges, points[:, 0], self.tolerance)])
 
+    def evaluator(self, points: Array) -> Callable[[Draws], Array]:
+        bins = locate(self.edges, points[:, 0], self.tolerance)
+
+        def logs(draws: Draws) -> Array:
+            with np.errstate(divide="ignore"):
+                return np.log(draws["heights"])[:, bins]
+
+        return logs
+
     def integrals(self, draws: Draws, edges: tuple[Array, ...]) -> Array:
         return draws["heights"] @ overlaps(self.edges, edges[0])
 
@@ -67,4 +76,8 @@ def observe_piecewise(builder: Builder, edges: Array, heights: Tensor) -> None:
     counts, exposure = table.counts, table.exposure
     expected = sum_by(heights[exposure.row] * exposure.data, exposure.col, cells)
     logs = sum_by(pt.log(heights)[counts.row] * counts.data, counts.col, cells) if counts.nnz else 0
+    tolerance = builder.seen.tolerance[0]
+    builder.part.log_rate = lambda at: pt.log(heights)[
+        pt.constant(locate(edges, at[:, 0], tolerance))
+    ]
     builder.observe_cells(expected, logs - expected + table.constant)

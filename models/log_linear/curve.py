@@ -126,8 +126,11 @@ class Additive(LogLinear):
             [np.exp(logs(d)) @ weights for d in in_chunks(draws, len(steps))]
         )
 
+    def evaluator(self, points: Array) -> Callable[[Draws], Array]:
+        return self._logs(locate(self.edges, points[:, 0], self.tolerance))
+
     def log_intensity(self, draws: Draws, points: Array) -> Array:
-        return self._logs(locate(self.edges, points[:, 0], self.tolerance))(draws)
+        return self.evaluator(points)(draws)
 
     def integrals(self, draws: Draws, edges: tuple[Array, ...]) -> Array:
         return self._summing(overlaps(self.edges, edges[0]))(draws)

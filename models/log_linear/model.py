@@ -30,7 +30,7 @@ from pymc_intensity.models.log_linear.regression import regression_terms
 from pymc_intensity.models.log_linear.steps import Steps, can_show_noise, cut_into, noise_knots
 from pymc_intensity.models.log_linear.terms import Drift, Intercept, Level, Term
 from pymc_intensity.models.part import Part
-from pymc_intensity.models.recipe import ZOO, embedded, zoo_model
+from pymc_intensity.models.recipe import LOOKING_BACK, ZOO, embedded, zoo_model
 
 # Beside noise, a finer level would compete with it, and the posterior could have a mode for each.
 MOST_LEVEL_STEPS, BESIDE_NOISE = 48, 12
@@ -90,7 +90,7 @@ def additive(
     own_trend = trend in ("field", None)
     if record.periodic:
         raise UnsuitableDataError("additive has cycles of its own: give it the events unfolded.")
-    if not own_trend and trend not in set(ZOO) - {"additive"}:
+    if not own_trend and trend not in set(ZOO) - {"additive", *LOOKING_BACK}:
         raise ValueError(f"trend must be 'field', None or another model's name, not {trend!r}.")
     formula = terms_of(covariates, events._covariates.names if events._covariates else [])
     if events.ndim == 2:
@@ -153,6 +153,8 @@ def additive(
     )
     logs = effects.symbolic(weights, used) + sum(u[pt.constant(rows.knots)] for u in noisy)
     _observe(builder, midpoints(steps.edges)[used], logs, rows.counts, rows.exposure, level, part)
+    if part is None:
+        builder.part.log_rate = lambda at: level + logs[pt.constant(steps.row_of(at, used, record))]
 
     hyper += [builder.excess or Hyperparameter(0.0), *blocks]
     kernel, state = (

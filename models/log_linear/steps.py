@@ -62,6 +62,9 @@ class Steps:
     def thinned(self) -> bool:
         return bool((self.rule == 0).any())
 
+    def row_of(self, points: Array, used: Array, record: Record) -> Array:
+        return np.searchsorted(used, locate(self.edges, points[:, 0], record.tolerance[0]))
+
     def rows(self, record: Record, effects: Effects, level: float) -> tuple[Array, Observations]:
         """The steps that enter the likelihood, and their data for a kernel."""
         counts, exposure = (
@@ -72,7 +75,6 @@ class Steps:
         shares = sparse.diags_array(self.rule * math.exp(level)) @ overlaps(
             self.edges, record.exposure.edges
         )
-        tallies = locate(self.edges, record.tallies[0][:, 0], record.tolerance[0])
         noisy = len(self.knots) > 0
         return used, Observations(
             design=effects.design(used),
@@ -81,7 +83,7 @@ class Steps:
             exposure=exposure[used] * math.exp(level),
             knots=locate(self.knots, midpoints(self.edges)[used])[: None if noisy else 0],
             gaps=gaps_of(self.knots),
-            tally_rows=np.searchsorted(used, tallies),
+            tally_rows=self.row_of(record.tallies[0], used, record),
             shares=sparse.csr_array(shares)[used],
         )
 

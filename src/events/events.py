@@ -30,6 +30,7 @@ from pymc_intensity.events.describe import describe
 from pymc_intensity.events.folding import Folding, Periods
 from pymc_intensity.events.inputs import (
     as_pairs,
+    as_spans,
     checked_marks,
     counted,
     data_range,
@@ -41,6 +42,7 @@ from pymc_intensity.events.inputs import (
 from pymc_intensity.events.plane import as_rasters, surveyed
 from pymc_intensity.events.polygons import is_polygon, spatial_window, warn_of_degrees
 from pymc_intensity.events.record import Record
+from pymc_intensity.events.replicates import Replicates
 
 
 class Events:
@@ -87,6 +89,8 @@ class Events:
     _seen: Record | None = None
     _periods: Periods | None = None
     _covariates: Covariates | None = None
+    _replicates: Replicates | None = None
+    _pooled: bool = False  # whether there are replicates, which an exposure would hide
     notes: tuple[str, ...] = ()
     """What `read_events` and `fold` had to say."""
 
@@ -147,6 +151,7 @@ class Events:
             axis.lengths, axis.tolerance, seen, points[order], region=region
         ).rounded_to(step)
         self._marks = None if marks is None else checked_marks(marks, len(points))[order]
+        self._pooled = replicates > 1
 
     @classmethod
     def from_replicates(
@@ -180,8 +185,11 @@ class Events:
             times = filled[0].append(filled[1:])
         else:
             times = np.concatenate(filled) if filled else []
+        owners = np.repeat(range(len(parts)), list(map(len, parts)))
         if windows is None:
-            return cls(times, window, replicates=len(parts), **options)
+            events = cls(times, window, replicates=len(parts), **options)
+            events._replicates = Replicates.of(events.axis, times, owners, len(parts))
+            return events
         pairs = as_pairs("windows", windows)
         if len(pairs) != len(parts):
             raise ValueError(f"windows has {len(pairs)} entries for {len(parts)} replicates.")
@@ -189,8 +197,9 @@ class Events:
             starts, ends = (prepared("windows", side.tolist())[0] for side in pairs.T)
             window = min(starts), max(ends)
         events = cls(times, window, **options)
-        owners = np.repeat(range(len(parts)), list(map(len, parts)))
         events.record = own_windows(events.axis, events.record, pairs, times, owners)
+        spans = as_spans("windows", events.axis, pairs)
+        events._replicates = Replicates.of(events.axis, times, owners, spans)
         return events
 
     @classmethod
@@ -230,7 +239,7 @@ class Events:
     def _withholding(self, cells: Array) -> Self:
         """For a refit: models take their defaults from all the events, and see the other cells."""
         events = self._assemble(self.axis, self.record, self._marks, self._covariates)
-        events._seen = self.record.without(cells)
+        events._seen, events._replicates = self.record.without(cells), self._replicates
         return events
 
     def _until(self, end: float) -> Self:
@@ -238,9 +247,11 @@ class Events:
         axis = replace(self.axis, upper=(self.axis.lower[0] + end,))
         record = self.record.until(float(axis.lengths[0]))
         marks = None if self._marks is None else self._marks[: record.n_events]
-        return self._assemble(
-            axis, record, marks, self._covariates and self._covariates.until(record.length)
-        )
+        table, replicates = self._covariates, self._replicates
+        past = self._assemble(axis, record, marks, table and table.until(record.length))
+        past._pooled = self._pooled
+        past._replicates = replicates and replicates.until(record.length, record.n_events)
+        return past
 
     def fold(self, period: Length, *, origin: Time | None = None, tz: Zone | None = None) -> Self:
         """Lay all periods over each other, for the rate by time of day, week or any cycle.

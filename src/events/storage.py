@@ -15,6 +15,7 @@ from pymc_intensity.events.exposure import Exposure
 from pymc_intensity.events.folding import Periods
 from pymc_intensity.events.record import Record
 from pymc_intensity.events.region import Region
+from pymc_intensity.events.replicates import Replicates
 
 LIKELIHOOD_DIMS = {
     "exposure_edges": ("exposure_edge",),
@@ -40,7 +41,8 @@ COVARIATE_DIMS = {
     "covariate_edges": ("covariate_edge",),
     "covariate_edges_y": ("covariate_edge_y",),
 }
-DIMS = LIKELIHOOD_DIMS | PERIOD_DIMS | COVARIATE_DIMS
+REPLICATE_DIMS = {"event_replicates": ("event",), "replicate_windows": ("replicate", "window_end")}
+DIMS = LIKELIHOOD_DIMS | PERIOD_DIMS | COVARIATE_DIMS | REPLICATE_DIMS
 
 
 def pack(events: Events) -> tuple[dict[str, Array], dict[str, Any]]:
@@ -60,6 +62,8 @@ def pack(events: Events) -> tuple[dict[str, Array], dict[str, Any]]:
     if (periods := events._periods) is not None:
         parts = periods.edges, periods.counts, periods.exposure.edges, periods.exposure.values
         arrays |= dict(zip(PERIOD_DIMS, parts, strict=True))
+    if (replicates := events._replicates) is not None:
+        arrays |= dict(zip(REPLICATE_DIMS, (replicates.owners, replicates.windows), strict=True))
     settings: dict[str, Any] = {
         "axis": events.axis.to_dict(),
         "tolerance": record.tolerance.tolist(),
@@ -91,6 +95,8 @@ def unpack(arrays: dict[str, Array], settings: dict[str, Any]) -> Events:
     if "covariates" in settings:
         values, *sides = (arrays[name] for name in COVARIATE_DIMS if name in arrays)
         events._covariates = Covariates(tuple(sides), values, **settings["covariates"])
+    if "replicate_windows" in arrays:
+        events._replicates = Replicates(*(arrays[name] for name in REPLICATE_DIMS))
     if "period_edges" in arrays:
         edges, counts, *exposure = (arrays[name] for name in PERIOD_DIMS)
         events._periods = Periods(edges, counts, Exposure(*exposure))

@@ -112,11 +112,13 @@ class Fit:
 
     def intensity(self, points: Array, **options: Any) -> Array:
         """λ at (n, d) offsets, with shape (draws, n)."""
-        curve = self.curve
-        return self.map(lambda d: np.exp(curve.log_intensity(d, points)), len(points), **options)
+        logs = self.curve.evaluator(points)
+        return self.map(lambda draws: np.exp(logs(draws)), len(points), **options)
 
     def intensity_on_grid(self, sides: tuple[Array, ...], **options: Any) -> Array:
         """λ at all combinations of one offset per axis, with shape (draws, *sides)."""
+        if len(sides) == 1 and self.curve.looks_back:
+            return self.intensity(sides[0][:, None], **options)
         curve, shape = self.curve, [len(side) for side in sides]
         logs = self.map(
             lambda d: curve.log_intensity_on_grid(d, sides), math.prod(shape), **options

@@ -12,7 +12,10 @@ from pymc_intensity.events.exposure import locate, merge_edges, midpoints
 from pymc_intensity.events.record import product_points
 from pymc_intensity.events.region import refined
 from pymc_intensity.events.simulation import MAX_CANDIDATES
+from pymc_intensity.models.curve_roles import Simulated, Triggering
+from pymc_intensity.models.ensemble import Ensemble
 from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.summaries.forecast import warn_if_capped
 
 SIDE = {1: 16_384, 2: 192, 3: 36}
 
@@ -22,7 +25,8 @@ def simulate_events(
 ) -> list[Events]:
     """A list of `size` new sets of events, each from another draw of the fit.
 
-    They have the form, window, exposure and covariates of the fitted events, but no marks.
+    They have the form, window, exposure and covariates of the fitted events, but no marks other
+    than an ETAS model's magnitudes. Where events trigger others, each set is a whole cascade.
     Positions are uniform within boxes of 1/16,384 of the window; in space, of 1/192 or 1/36 of
     each side.
     """
@@ -47,10 +51,17 @@ def drawn_events(fit: Fit, size: int, rng: np.random.Generator) -> list[Events]:
             * region.exposure_at(tuple(map(midpoints, edges)))
             * (region.areas(tuple(edges)) > 0)
         )
-    integrals, total = fit.curve.integrator(tuple(edges)), len(next(iter(draws.values())))
+    total, capped = len(next(iter(draws.values()))), []
+    integrals = None if fit.curve.looks_back else fit.curve.integrator(tuple(edges))
     for s in np.resize(rng.permutation(total), checks.positive_integer("size", size)):
         one = {name: values[s : s + 1] for name, values in draws.items()}
-        expected = integrals(one) * exposure
+        curve, own = fit.curve.owner(one) if isinstance(fit.curve, Ensemble) else (fit.curve, one)
+        if isinstance(curve, Triggering):
+            cascade = curve.simulated(own, edges[0], rng)
+            sets.append(_as_events(fit.events, cascade))
+            capped.append(cascade.capped)
+            continue
+        expected = (integrals(one) if integrals else curve.integrals(own, (edges[0],))) * exposure
         if not expected.sum() < MAX_CANDIDATES:
             raise ValueError(f"A draw expects {expected.sum():.3g} events, too many to simulate.")
         counts = draw_counts(rng, expected, fit.curve.overdispersion(one))[0]
@@ -66,4 +77,17 @@ def drawn_events(fit: Fit, size: int, rng: np.random.Generator) -> list[Events]:
             if record.points is not None:
                 new = replace(new, points=np.repeat(record.lattice(), totals)[:, None])
         sets.append(Events._assemble(fit.events.axis, new, None, fit.events._covariates))
+    warn_if_capped(np.array(capped, bool))
     return sets
+
+
+def _as_events(like: Events, cascade: Simulated) -> Events:
+    record, times = like.record, cascade.times
+    if record.breaks is not None:
+        steps = locate(record.breaks, times)
+        record = replace(record, counts=np.bincount(steps, minlength=len(record.breaks) - 1))
+        times = like.record.lattice()[steps]
+    record = replace(record, points=times[:, None])
+    events = Events._assemble(like.axis, record, cascade.marks, like._covariates)
+    events._replicates = like._replicates and replace(like._replicates, owners=cascade.owners)
+    return events

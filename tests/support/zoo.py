@@ -25,6 +25,8 @@ class Row:
     summarises: bool = False
     """Whether the model has the option `summarise`."""
     folds: bool = True
+    takes_any_times: bool = True
+    """Whether it takes counts, gaps, and replicates whose events are pooled."""
     centred: bool = False
     """Whether its prior mean is fixed at the events' own, which narrows a flat rate's total."""
     sampling: dict = field(default_factory=dict)
@@ -73,6 +75,7 @@ ROWS = [
     Row("binned_gp", dimensions=(1, 2), variable="waves", slow=True),
     Row("markov_modulated", variable="busy_leave_rate"),
     Row("epidemic", variable="floor", local=False, bridges_gaps=True, folds=False, slow=True),
+    Row("self_exciting", variable="branching", folds=False, takes_any_times=False),
 ]
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_intensity as pmi
-from pymc_intensity.workflow.scoring.backtest import scored
+from pymc_intensity.workflow.scoring.backtest import _from_cascades, scored
 from support import quick
 
 BELTS = pmi.datasets.seatbelts()
@@ -64,9 +64,11 @@ def test_what_the_future_lacks_is_named(belts, options, message):
 
 def test_the_scores_are_those_of_their_definitions():
     law, counts = stats.poisson(20), np.array([12, 21, 40])
-    found = scored(counts, np.full((40_000, 3), 20.0), None, np.random.default_rng(1))
+    drawn = np.random.default_rng(1).poisson(20, (40_000, 3))
+    found = scored(counts, drawn, _from_cascades(counts, drawn))
     grid = np.arange(100)[:, None]
-    np.testing.assert_allclose(found["log_score"], law.logpmf(counts))
+    np.testing.assert_allclose(found["log_score"][:2], law.logpmf(counts[:2]), atol=0.1)
+    assert -14 < found["log_score"][2] < -7  # a count of which there is about one draw
     np.testing.assert_allclose(
         found["crps"], np.sum((law.cdf(grid) - (grid >= counts)) ** 2, axis=0), atol=0.08
     )

@@ -33,6 +33,7 @@ from pymc_intensity.events.readers.parsing import Parser
 from pymc_intensity.events.readers.selection import Selection
 from pymc_intensity.events.readers.tables import Source
 from pymc_intensity.events.readers.windows import watched_events
+from pymc_intensity.events.replicates import Replicates
 
 
 def read_events(
@@ -317,7 +318,11 @@ def _events_builder(
 
 def _events(table: pd.DataFrame, replicates: int, **options: Any) -> Events:
     positions = table["start"] if "start" in table else table.filter(["x", "y", "z"]).to_numpy()
-    return Events(positions, replicates=replicates, marks=table.get("mark"), **options)
+    events = Events(positions, replicates=replicates, marks=table.get("mark"), **options)
+    if replicates > 1 and "replicate" in table:
+        owners = pd.factorize(table["replicate"])[0]
+        events._replicates = Replicates.of(events.axis, positions, owners, replicates)
+    return events
 
 
 def _replicates(table: pd.DataFrame, stated: int | None) -> int | None:

@@ -10,7 +10,6 @@ from pymc_intensity.custom_steps.negative_binomial import count_distribution, dr
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import merge_edges, midpoints
 from pymc_intensity.events.likelihood import Likelihood
-from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.workflow.checks.pairs import PairCorrelation
 from pymc_intensity.workflow.fit import Fit
 
@@ -32,9 +31,6 @@ class Residuals:
         record = self.fit.events.record
         parts = Likelihood.of(record, record.cells.edges[0] if record.ndim == 1 else None)
 
-        def means(draws: Draws) -> Array:
-            return parts.expected(self.fit.curve.integrals(draws, parts.edges))
-
         if record.region is not None:
             return np.maximum(
                 self.fit.map(
@@ -42,7 +38,7 @@ class Residuals:
                 ),
                 1e-12,
             )
-        return np.maximum(self.fit.map(means, len(parts.piece_cells), most=DRAWS), 1e-12)
+        return np.maximum(parts.expected(self.fit.integrals(parts.edges, most=DRAWS)), 1e-12)
 
     @cached_property
     def excess(self) -> Array | None:
@@ -95,7 +91,8 @@ class Residuals:
         The median of fourth differences is blind to a few jumps, and to the curve itself.
         """
         cells = self.fit.events.record.cells
-        if self.fit.events.ndim > 1 or self.excess is not None or len(cells) < 40:
+        explained = self.excess is not None or self.fit.curve.looks_back
+        if self.fit.events.ndim > 1 or explained or len(cells) < 40:
             return np.nan, np.nan
         rates, exposure = (
             np.lib.stride_tricks.sliding_window_view(v, 5)

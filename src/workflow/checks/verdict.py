@@ -82,6 +82,12 @@ def _place(fit: Fit, cell: int) -> str:
     return ", ".join(f"{x:.6g}" for x in (axis.places(middle[None])[0]))
 
 
+def _against_clusters(fit: Fit) -> str:
+    if not fit.curve.looks_back:
+        return " If they trigger each other, use the model self_exciting."
+    return " Try the other kernel, or a background that varies."
+
+
 def check(idata: Result, *, random_seed: Seed = 0) -> Verdict:
     """Judge a fit: its convergence, and whether the events vary as it predicts.
 
@@ -124,7 +130,7 @@ def check(idata: Result, *, random_seed: Seed = 0) -> Verdict:
             f"The events are not spaced as independent ones would be: {short:.0%} of the gaps "
             "between them are very short, where 10% should be. "
         ) + (
-            "They come in clusters, so the bands are too narrow."
+            "They come in clusters, so the bands are too narrow." + _against_clusters(fit)
             if short > 0.1
             else "They are more regular, so the bands may be too wide."
         )

@@ -78,9 +78,10 @@ def work(fit: Fit) -> float:
     return (fixed + CHAINS * (DRAWS + tune) * (PER_DRAW + each)) / 1e6
 
 
-def without(fit: Fit, left_out: Array, random_seed: Seed) -> Refit:
+def without(fit: Fit, left_out: Array, random_seed: Seed, summing: Array | None = None) -> Refit:
     """A fit to the cells that `left_out` does not mark, tuned for as long as the model needs.
 
+    With `summing`, a matrix by (cell, stretch), the terms are those of the stretches.
     Default priors and bins stay those of all the events, so that it is the same model.
     """
     model = _rebuilt(fit, fit.events._withholding(left_out))
@@ -90,7 +91,11 @@ def without(fit: Fit, left_out: Array, random_seed: Seed) -> Refit:
     if interruption(result):
         raise KeyboardInterrupt
     (cells, width), again = fit.curve.cell_terms(fit.events.record), replace(fit, result=result)
-    terms = again.map(lambda d: cells(d)[:, left_out], width, progress=None)
+    terms = again.map(
+        lambda d: cells(d)[:, left_out] if summing is None else cells(d) @ summing,
+        width,
+        progress=None,
+    )
     # What the refit is for is the left-out cells' terms, and what drives them all.
     watched = [terms[:, :: terms.shape[1] // 50 + 1].T]
     watched += [values[None] for values in again.draws().values() if values.ndim == 1]

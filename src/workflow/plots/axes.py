@@ -57,7 +57,9 @@ def label_time(ax: Axes, axis: Axis, start: float = 0.0) -> None:
     ax.set_xlim(*axis.stamps(np.array([start, axis.lengths[0]])))
     if axis.dated:
         zone = axis.origin.tz if axis.origin else None
-        locator = dates.AutoDateLocator(tz=zone)
+        inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+        most = int(np.clip(1.6 * inches + 1, 5, 11))
+        locator = dates.AutoDateLocator(tz=zone, minticks=max(2, most // 2 - 1), maxticks=most)
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))
         ax.set_xlabel(axis.zone or "")

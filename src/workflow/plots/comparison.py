@@ -60,9 +60,12 @@ def plot_advantage(
         maps.draw_signed_map(ax, events, edges, leads, f"elpd of {first} less {name}")
         return ax
     ax, ends = axes_or_new(ax), np.append(0, events.record.cells.upper)
+    x = events.axis.stamps(ends)
+    if own.parts == "stretches":
+        x = np.append(own.elpd.pareto_k["stretch"].values, x[-1:])
     for k, (name, other) in enumerate(others, 1):
         lead = np.append(0, np.cumsum(own.pointwise - other.pointwise))
-        ax.plot(events.axis.stamps(ends), lead, color=f"C{k}", label=plain(f"over {name}"))
+        ax.plot(x, lead, color=f"C{k}", label=plain(f"over {name}"))
     ax.axhline(0, color="0.5", linewidth=0.8)
     label_time(ax, events.axis)
     ax.set_ylabel(plain(f"lead of {first} so far, in elpd"))

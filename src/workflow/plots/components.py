@@ -14,10 +14,12 @@ from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.events.record import product_points
-from pymc_intensity.models.curve_roles import Profile
+from pymc_intensity.models.curve_roles import Profile, Triggering
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots import maps
 from pymc_intensity.workflow.plots.axes import Panels, axes_row, draw_curve, label_time, plain
+from pymc_intensity.workflow.plots.triggering import draw_kernel
+from pymc_intensity.workflow.summaries.components import NO_COMPONENTS
 
 DRAWS, MAP_DRAWS, POINTS = 500, 200, 1000
 A_MONDAY_AT_NEW_YEAR = pd.Timestamp(2024, 1, 1)
@@ -25,11 +27,10 @@ A_MONDAY_AT_NEW_YEAR = pd.Timestamp(2024, 1, 1)
 
 def panel_names(fit: Fit) -> list[str]:
     """In time, the coefficients stand for the covariates' joint effect."""
-    one = fit.draws(1)
-    names = list(fit.curve.factors(one, np.zeros((1, fit.events.ndim))))
-    if not names:
-        raise ValueError(f"The rate of {fit.name} has no components; that of additive has.")
-    return sorted(names, key=lambda name: {"trend": 0, "covariates": 2, "noise": 3}.get(name, 1))
+    curve = fit.curve.background if isinstance(fit.curve, Triggering) else fit.curve
+    names = list(curve.factors(fit.draws(1), np.zeros((1, fit.events.ndim))))
+    names.sort(key=lambda name: {"trend": 0, "covariates": 2, "noise": 3}.get(name, 1))
+    return names if curve is fit.curve else [*(names or ["background"]), "kernel"]
 
 
 def plot_components(idata: Result, *, prob: float = 0.95, ax: Panels | None = None) -> Panels:
@@ -39,23 +40,29 @@ def plot_components(idata: Result, *, prob: float = 0.95, ax: Panels | None = No
     """
     fit, prob = Fit.of(idata), checks.probability("prob", prob)
     axis, draws, names = fit.events.axis, fit.draws(DRAWS), panel_names(fit)
+    if not names:
+        raise ValueError(NO_COMPONENTS.format(fit.name))
     if axis.ndim > 1:
         return _map_components(fit, names, prob, ax)
     times = np.linspace(0, fit.events.record.length, POINTS)
-    factors, profiles = fit.curve.factors(draws, times[:, None]), fit.curve.profiles(draws)
+    curve = fit.curve.background if isinstance(fit.curve, Triggering) else fit.curve
+    factors, profiles = curve.factors(draws, times[:, None]), curve.profiles(draws)
+    factors = factors or {"background": curve.log_intensity(draws, times[:, None])}
     axes = axes_row(ax, len(names), (4.0, 2.9), 2 if len(names) == 4 else 3)
     for panel, name in zip(axes, names, strict=True):
         panel.set_title(plain(name), loc="left", fontsize="medium")
         if name == "covariates":
             draw_ratios(panel, fit.curve.coefficients(fit.draws()), prob)
+        elif name == "kernel" and curve is not fit.curve:
+            draw_kernel(panel, fit, prob)
         elif name in profiles:
             draw_profile(panel, profiles[name], axis, prob)
         else:
             draw_curve(panel, axis.stamps(times), np.exp(factors[name]), prob, None, "C0")
-            panel.lines[0].set_linewidth(1.8 if name == "trend" else 0.6)
+            panel.lines[0].set_linewidth(0.6 if name == "noise" else 1.8)
             panel.set_ylabel(
                 plain(f"events {per_unit(axis)}".replace(" and ", "\nand "))
-                if name == "trend"
+                if name in ("trend", "background")
                 else "rate ratio"
             )
             label_time(panel, axis)

@@ -12,9 +12,11 @@ from pymc_intensity.events import Events
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.events.exposure import midpoints
+from pymc_intensity.models.curve_roles import Triggering
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.axes import axes_or_new, draw_curve, draw_rug, label_time, plain
 from pymc_intensity.workflow.plots.maps import plot_map
+from pymc_intensity.workflow.plots.triggering import draw_conditional
 from pymc_intensity.workflow.summaries.derived import cumulative_values, density_values
 
 MOST_STEPS, MOST_DRAWS = 2001, 500
@@ -35,7 +37,7 @@ def plot_intensity(
     Parameters
     ----------
     idata : result of `sample`
-        A spatial fit gets `plot_map`.
+        A spatial fit gets `plot_map`. A self-exciting one shows its background and its whole rate.
     kind : "intensity", "density" or "cumulative"
     ax : matplotlib.axes.Axes
         Where to draw. Plot several fits on one `ax` to overlay them.
@@ -88,6 +90,11 @@ def draw_fit(
 ) -> None:
     """From `start` on. Where cycles would blur, the curve is their mean over whole periods."""
     events, record, edges = fit.events, fit.events.record, fit.curve.jumps
+    if kind == "intensity" and isinstance(fit.curve, Triggering):
+        draw_conditional(ax, fit, prob, label, color)
+        if rug:
+            draw_rug(ax, events.axis.stamps(record.tallies[0][:, 0]))
+        return
     if kind == "intensity" and edges is not None and is_busy(fit):
         edges, name = edges[np.searchsorted(edges, start, "right") - 1 :], label
         if len(edges) > MOST_STEPS:

@@ -32,9 +32,9 @@ def plot_forecast(
     Dashed steps bound the rate that each interval's count would show, at the largest `prob`.
     """
     fit, rng, ax = Fit.of(idata), np.random.default_rng(random_seed), axes_or_new(ax)
-    future = Future(fit, until, rng, every, covariates)
-    exposed, edges, axis = future.exposure(exposure), future.edges(every), future.axis
-    ahead, start = predicted(future, every, exposed, rng), future.start
+    future = Future(fit, until, rng, every, covariates, exposure)
+    exposed, edges, axis = future.exposed, future.edges(every), future.axis
+    ahead, start = predicted(future, rng), future.start
     if future.folding is None:
         start = 0.0
         if is_busy(fit):  # only its last stretch can be seen in detail
@@ -53,6 +53,7 @@ def plot_forecast(
     label_time(ax, axis, start)
     ax.set_ylabel(plain(f"events {per_unit(axis)}"))
     ax.autoscale(axis="y")
-    ax.set_ylim(bottom=0)
+    if ax.get_yscale() == "linear":
+        ax.set_ylim(bottom=0)
     ax.legend(frameon=False, fontsize="small")
     return ax

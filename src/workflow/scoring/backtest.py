@@ -1,30 +1,33 @@
 """Forecasts from rolling origins, scored against what then happened."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp
+from scipy.special import gammaln, stdtr
 
 from pymc_intensity._types import Length
 from pymc_intensity.custom_steps.negative_binomial import draw_counts, log_probabilities
 from pymc_intensity.events import Events, calendar, checks, clock
 from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import Exposure
-from pymc_intensity.models.recipe import ZOO
+from pymc_intensity.events.exposure import merge_edges, midpoints
+from pymc_intensity.events.record import Cells, Record
+from pymc_intensity.models.builder import description_of
+from pymc_intensity.models.recipe import LOOKING_BACK, ZOO
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.interrupts import interruption
 from pymc_intensity.workflow.fitting.refit import quietly
 from pymc_intensity.workflow.fitting.sampling import sample
 from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.scoring.naive import NAIVE, seasonal_naive, totals
+from pymc_intensity.workflow.scoring.scores import log_mean
 from pymc_intensity.workflow.scoring.zoo import chosen_models
 from pymc_intensity.workflow.summaries.forecast import Future
 
 LEVELS, TAIL, INTERVALS = np.arange(1, 10) / 10, 0.025, 10
-SCORES = ["log_score", "crps", "quantile_loss", "coverage"]
+SCORES = ["log_score", "crps", "quantile_loss", "coverage", "forward_score"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +75,9 @@ def backtest(
     -------
     pandas.DataFrame
         Means over the intervals, by model, with the highest `log_score` first. `crps` and the
-        deciles' `quantile_loss` are in events; `coverage` is that of the 95% intervals.
+        deciles' `quantile_loss` are in events; `coverage` is that of the 95% intervals. Times also
+        get the `forward_score` of an interval's events given all before them, which ranks the
+        models if one is self-exciting.
     """
     if not isinstance(events, Events) or events.ndim > 1 or events.axis.folded:
         raise ValueError("A backtest needs Events in time that are not folded.")
@@ -80,19 +85,27 @@ def backtest(
     show, rows = options.pop("progressbar", True), []
     rng = np.random.default_rng(options.pop("random_seed", None))
     for k in with_progress(range(origins), "Backtesting", bool(show)):
-        edges, past = _intervals(events, cuts[k], cuts[k + 1], every), events._until(cuts[k])
+        edges = _intervals(events, cuts[k], cuts[k + 1], every)
         seen = events.record.exposure_between(edges) > 0
         counts = totals(events, edges[:-1], edges[1:])[0]
         where = {"origin": k, "start": edges[:-1][seen], "end": edges[1:][seen]}
-        forecasts: dict[str, tuple[Array, Array | None]] = {}
-        forecasts[NAIVE] = seasonal_naive(events, edges, season)
+        scores = {NAIVE: _naive(events, edges, season, counts, seen, rng)}
         for name, settings in chosen.items():
-            forecasts[name] = _forecast(name, settings, past, events, edges, rng, options)
-        for name, (means, excess) in forecasts.items():
-            scores = scored(counts[seen], means[:, seen], excess, rng)
-            rows.append(pd.DataFrame({"model": name, **where, **scores}))
+            fit, means = _forecast(name, settings, events, edges, rng, options)
+            drawn = fit.curve.drawn_counts(fit.draws(), edges, means, rng)[0][:, seen]
+            if name in LOOKING_BACK:  # its counts are no longer Poisson around any one mean
+                terms = _from_cascades(counts[seen], drawn)
+            else:
+                excess = fit.curve.overdispersion(fit.draws())
+                terms = log_probabilities(counts[seen], means[:, seen], excess)[0]
+            scores[name] = scored(counts[seen], drawn, terms)
+            if not events.record.is_counts:
+                scores[name]["forward_score"] = _forward(fit, events, edges)[seen]
+        rows += [pd.DataFrame({"model": name, **where, **own}) for name, own in scores.items()]
     trials = pd.concat(rows, ignore_index=True)
-    table = trials.groupby("model")[SCORES].mean().sort_values("log_score", ascending=False)
+    table = trials.groupby("model").mean().filter(SCORES)
+    ranking = "forward_score" if LOOKING_BACK & set(chosen) else "log_score"
+    table = table.sort_values(ranking, ascending=False)
     table.attrs["trials"] = Trials(events, trials)
     return table
 
@@ -136,28 +149,91 @@ def _intervals(events: Events, start: float, end: float, every: Length | None) -
 def _forecast(
     name: str,
     settings: dict[str, Any],
-    past: Events,
     events: Events,
     edges: Array,
     rng: np.random.Generator,
     options: dict[str, Any],
-) -> tuple[Array, Array | None]:
-    """By draw, each interval's expected count, and the overdispersion."""
+) -> tuple[Fit, Array]:
+    """A fit to the past that holds between `edges`, and by draw each interval's expected count.
+
+    A model that has no future of its own takes that time as a gap.
+    """
+    model = ZOO[name](events._until(edges[0]), **settings)
+    if not (ahead := description_of(model).curve.has_future):
+        model = ZOO[name](_blinded(events._until(edges[-1]), edges[0]), **settings)
     with quietly():
-        idata = sample(ZOO[name](past, **settings), random_seed=rng, progressbar=False, **options)
+        idata = sample(model, random_seed=rng, progressbar=False, **options)
     if interruption(idata):
         raise KeyboardInterrupt
-    until, table = events.axis.labels(edges[-1:])[0], events._covariates
-    future = Future(Fit.of(idata), until, rng, None, table and table.until(edges[-1]))
-    exposure: Exposure = events.record.exposure
-    return future.expected(edges, exposure), future.fit.curve.overdispersion(future.fit.draws())
+    fit, exposure, table = Fit.of(idata), events.record.exposure, events._covariates
+    if not ahead:
+        cuts = merge_edges(edges, exposure.edges, tolerance=0.0)
+        pieces = fit.integrals((cuts,)) * exposure.at(midpoints(cuts))
+        return fit, np.add.reduceat(pieces, cuts.searchsorted(edges[:-1]), axis=1)
+    until = events.axis.labels(edges[-1:])[0]
+    future = Future(fit, until, rng, None, table and table.until(edges[-1]), exposure)
+    return future.fit, future.expected(edges)
 
 
-def scored(
-    counts: Array, means: Array, excess: Array | None, rng: np.random.Generator
+def _blinded(events: Events, start: float) -> Events:
+    """With nothing seen from `start` on."""
+    record = cut_at(events.record, np.array([0, start, events.record.length]))
+    blind = record.without(record.cells.lower[:, 0] >= start)
+    return Events._assemble(events.axis, blind, None, events._covariates)
+
+
+def cut_at(record: Record, edges: Array) -> Record:
+    """With the intervals between `edges` as its cells."""
+    cut, amounts = replace(record), record.exposure_between(edges)
+    seen = amounts > 0
+    vars(cut)["cells"] = Cells((edges,), seen, record.count_between(edges)[seen], amounts[seen])
+    return cut
+
+
+def _forward(fit: Fit, events: Events, edges: Array) -> Array:
+    """Each interval's log predictive density, with the draws weighed by the intervals before it."""
+    known = events._until(edges[-1])
+    record = cut_at(known.record.as_exact(), np.append(0, edges))
+    terms, width = fit.curve.given(known).unsummarised().cell_terms(record)
+    cells, later = record.cells, record.cells.lower[:, 0] >= edges[0]
+    running = log_mean(fit.map(lambda d: terms(d)[:, later], width, progress=None).cumsum(axis=1))
+    scores = np.zeros(len(edges) - 1)
+    scores[cells.observed[1:]] = np.diff(running, prepend=0)
+    return scores
+
+
+def _naive(
+    events: Events,
+    edges: Array,
+    season: Length | None,
+    counts: Array,
+    seen: Array,
+    rng: np.random.Generator,
 ) -> dict[str, Array]:
-    """For counts that are forecast as Poisson, or negative binomial, around each draw's means."""
-    drawn, size = np.sort(draw_counts(rng, means, excess), axis=0).astype(float), len(means)
+    means, excess = seasonal_naive(events, edges, season)
+    counts, means = counts[seen], means[:, seen]
+    drawn, terms = draw_counts(rng, means, excess), log_probabilities(counts, means, excess)[0]
+    scores = scored(counts, drawn, terms)
+    if not events.record.is_counts:  # it spreads an interval's events evenly
+        places = gammaln(counts + 1) - counts * np.log(events.record.exposure_between(edges)[seen])
+        scores["forward_score"] = scores["log_score"] + places
+    return scores
+
+
+def _from_cascades(counts: Array, drawn: Array) -> Array:
+    """Log-probabilities from drawn counts, each blurred a little so that no count is impossible."""
+    centres, size = np.log(drawn + 0.5), len(drawn)
+    spread = np.maximum(0.5 * centres.std(axis=0) * size**-0.2, 0.01)
+    with np.errstate(divide="ignore"):
+        low, high = ((np.log(counts + k) - centres) / spread for k in (0, 1))
+    # The smaller tail, since the difference of two numbers near 1 would vanish.
+    low, high = np.where(low > 0, -high, low), np.where(low > 0, -low, high)
+    return np.log(np.maximum(stdtr(3, high) - stdtr(3, low), 1e-300))
+
+
+def scored(counts: Array, drawn: Array, terms: Array) -> dict[str, Array]:
+    """From each draw's predicted counts, and its log-probability of the true ones."""
+    drawn, size = np.sort(drawn, axis=0).astype(float), len(drawn)
     deciles, (low, high) = (np.quantile(drawn, q, axis=0) for q in (LEVELS, [TAIL, 1 - TAIL]))
     spread = (2 * np.arange(size) + 1 - size) @ drawn / size**2  # half the mean distance of two
     errors = counts - deciles
@@ -166,7 +242,7 @@ def scored(
         "median": deciles[len(LEVELS) // 2],
         "lower": low,
         "upper": high,
-        "log_score": logsumexp(log_probabilities(counts, means, excess)[0], axis=0) - np.log(size),
+        "log_score": log_mean(terms),
         "crps": np.abs(drawn - counts).mean(axis=0) - spread,
         "quantile_loss": 2 * np.mean(errors * (LEVELS[:, None] - (errors < 0)), axis=0),
         "coverage": (low <= counts) & (counts <= high),

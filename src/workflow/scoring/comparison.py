@@ -19,6 +19,7 @@ from pymc_intensity.workflow.description import attach, describe
 from pymc_intensity.workflow.fit import Fit, by_chain_and_draw
 from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.scoring import scores
+from pymc_intensity.workflow.scoring.forward import forward
 from pymc_intensity.workflow.scoring.scores import REFITS, Scored, cell_terms
 
 CAUTION = 0.3  # the stack's pull toward equal weights, in cells' worth for each member
@@ -43,12 +44,16 @@ def comparable(fits: Mapping[str, Result]) -> dict[str, Fit]:
 def score_all(
     fits: Mapping[str, Fit], refits: int, seconds: float | None, folds: int | None = None
 ) -> dict[str, Scored]:
-    scored = {
-        name: scores.leave_one_out(fits[name], refits, seconds, str(name))
-        if folds is None
-        else scores.by_folds(fits[name], folds, str(name))
-        for name in with_progress(list(fits), "Scoring the fits")
-    }
+    """By LOO; or all by their forward scores, if the rate of any depends on earlier events."""
+
+    def score(fit: Fit, label: str) -> Scored:
+        if folds is not None:
+            return scores.by_folds(fit, folds, label)
+        if any(fit.curve.looks_back for fit in fits.values()):
+            return forward(fit, refits, label)
+        return scores.leave_one_out(fit, refits, seconds, label)
+
+    scored = {n: score(fits[n], str(n)) for n in with_progress(list(fits), "Scoring the fits")}
     scores.warn_if_unreliable(scored)
     return scored
 
@@ -58,9 +63,10 @@ def table_of(scored: Mapping[str, Scored]) -> pd.DataFrame:
     best = np.max([score.pointwise for score in scored.values()], axis=0)
     table = _compat.compare_elpds({name: score.elpd for name, score in scored.items()}, best)
     rows = [scored[name] for name in table.index]
-    return table.assign(
+    table = table.assign(
         refitted=[r.refitted for r in rows], unreliable=[r.unreliable for r in rows]
     )
+    return table.assign(score="forward") if rows[0].parts == "stretches" else table
 
 
 def compare(
@@ -73,6 +79,7 @@ def compare(
     """ArviZ's comparison of fits by `loo`, best first, with stacking weights.
 
     Two more columns count the cells that were `refitted`, and those still `unreliable`.
+    If any fit is self-exciting, all are ranked by `forward_score`, and a column `score` says so.
 
     Parameters
     ----------
@@ -107,6 +114,7 @@ def stack(
 ) -> Result:
     """The ensemble of fits, as one result: each draw is that of a member, chosen by its weight.
 
+    If a member is self-exciting, the `forward_score` takes the place of LOO.
     `check` and `diagnostics` report the members' divergences, cautions and failures to converge.
 
     Parameters

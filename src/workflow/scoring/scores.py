@@ -45,6 +45,7 @@ class Scored:
     elpd: ELPDData
     refitted: int = 0
     hindrance: str = ""
+    parts: str = "cells"
 
     @property
     def pointwise(self) -> Array:
@@ -62,7 +63,7 @@ def cell_terms(fit: Fit) -> xr.DataArray:
     return by_chain_and_draw(group)["events"].transpose("chain", "draw", "cell")
 
 
-def _log_mean(terms: Array) -> Array:
+def log_mean(terms: Array) -> Array:
     """Over the draws. SciPy's `logsumexp` takes several times the time and the memory."""
     top = np.nan_to_num(terms.max(axis=0), posinf=0.0, neginf=0.0)
     shifted = terms - top
@@ -70,16 +71,16 @@ def _log_mean(terms: Array) -> Array:
         return np.log(np.exp(shifted, out=shifted).mean(axis=0)) + top
 
 
-def _as_elpd(terms: xr.DataArray, pointwise: Array, pareto_k: Array) -> ELPDData:
+def as_elpd(terms: xr.DataArray, pointwise: Array, pareto_k: Array) -> ELPDData:
     template = terms.isel(chain=0, draw=0, drop=True)
     values = terms.values.reshape(-1, len(pointwise))
     parts = template.copy(data=pointwise), template.copy(data=pareto_k)
-    return _compat.make_elpd(*parts, float(_log_mean(values).sum()), len(values))
+    return _compat.make_elpd(*parts, float(log_mean(values).sum()), len(values))
 
 
 def _smoothed(terms: Array, efficiency: float) -> tuple[Array, Array]:
     """PSIS on (draw, cell) terms. A cell in which no draw has much weight needs no smoothing."""
-    pointwise, pareto_k = -_log_mean(-terms), np.zeros(terms.shape[1])
+    pointwise, pareto_k = -log_mean(-terms), np.zeros(terms.shape[1])
     rough = ~(pointwise - terms.min(axis=0) < np.log(min(HARMLESS_WEIGHT, len(terms) / 50)))
     if rough.any():
         with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -104,13 +105,22 @@ def bridged(with_cell: Array, without: Array) -> tuple[float, bool]:
     return value, shares(value)[0] > 2
 
 
+def _refuse_looking_back(fit: Fit) -> None:
+    if fit.curve.looks_back:
+        raise ValueError(
+            f"In this {fit.name} fit a cell's events raise the rate in later cells, so no cell can "
+            "be left out alone. Use forward_score, as compare does unless it is given folds."
+        )
+
+
 def leave_one_out(fit: Fit, refits: int, seconds: float | None, label: str) -> Scored:
     if not all(checks.is_number(x) and x >= 0 for x in (refits, 0 if seconds is None else seconds)):
         raise ValueError("refits and seconds must be numbers of at least 0.")
+    _refuse_looking_back(fit)
     terms, record = cell_terms(fit), fit.events.record
     cells, values = terms["cell"].values, terms.values.reshape(-1, terms.sizes["cell"])
     if not fit.modified and (known := fit.curve.known_loo(record)):
-        return Scored(_as_elpd(terms, *(part[cells] for part in known)), 0, "refit its members")
+        return Scored(as_elpd(terms, *(part[cells] for part in known)), 0, "refit its members")
     efficiency = np.nan_to_num(diagnostics(fit.result)["ess_bulk"].mean() / len(values), nan=1.0)
     pointwise, pareto_k = _smoothed(values, efficiency)
     limit = _compat.good_pareto_k(len(values)) - PARETO_K_ERROR
@@ -121,7 +131,7 @@ def leave_one_out(fit: Fit, refits: int, seconds: float | None, label: str) -> S
     worst = [k for k in np.argsort(-pareto_k) if pareto_k[k] > limit]
     if hindrance := refit.obstacle(fit):
         return Scored(
-            _as_elpd(terms, pointwise, pareto_k), 0, f"it cannot be refitted, since {hindrance}"
+            as_elpd(terms, pointwise, pareto_k), 0, f"it cannot be refitted, since {hindrance}"
         )
     done, reason = 0, f"raise refits={' and seconds=' * (seconds is not None)}, or pass folds=10"
     for k in _within_budget(fit, worst, refits, seconds, label):
@@ -131,7 +141,7 @@ def leave_one_out(fit: Fit, refits: int, seconds: float | None, label: str) -> S
             continue
         pointwise[k], sound = bridged(values[:, k], rest.terms[:, 0])
         pareto_k[k] = np.nan if sound else pareto_k[k]
-    return Scored(_as_elpd(terms, pointwise, pareto_k), done, reason)
+    return Scored(as_elpd(terms, pointwise, pareto_k), done, reason)
 
 
 def _within_budget(
@@ -150,6 +160,7 @@ def _within_budget(
 
 
 def by_folds(fit: Fit, folds: int, label: str) -> Scored:
+    _refuse_looking_back(fit)
     terms, size = cell_terms(fit), len(fit.events.record.cells)
     if not 2 <= checks.positive_integer("folds", folds) <= size:
         raise ValueError(f"folds must be from 2 to the number of cells, {size}.")
@@ -161,22 +172,23 @@ def by_folds(fit: Fit, folds: int, label: str) -> Scored:
     pareto_k = np.empty(size)
     for k in with_progress(range(folds), f"Refitting {label}"):
         rest = refit.without(fit, fold == k, k)
-        pointwise[fold == k] = _log_mean(rest.terms)
+        pointwise[fold == k] = log_mean(rest.terms)
         pareto_k[fold == k] = np.nan if rest.converged else np.inf
     cells = terms["cell"].values
-    return Scored(_as_elpd(terms, pointwise[cells], pareto_k[cells]), len(cells), UNSETTLED)
+    return Scored(as_elpd(terms, pointwise[cells], pareto_k[cells]), len(cells), UNSETTLED)
 
 
 def warn_if_unreliable(scores: dict[Any, Scored]) -> None:
     faults = [
-        f"{score.unreliable} of {score.elpd.n_data_points} cells of {name} ({score.hindrance})"
+        f"{score.unreliable} of {score.elpd.n_data_points} {score.parts} of {name} "
+        f"({score.hindrance})"
         for name, score in scores.items()
         if score.unreliable
     ]
     if faults:
         checks.warn(
-            f"Pareto k is too high for {' and '.join(faults)}, so LOO may flatter the fit. "
-            "This happens where one cell alone decides the curve around it.",
+            f"Pareto k is too high for {' and '.join(faults)}, so the score may flatter "
+            "the fit. This happens where one part of the window alone decides the curve around it.",
             LooWarning,
         )
 
@@ -243,7 +255,7 @@ def score(idata: Result, events: Events) -> pd.Series:
         checks.warn(
             "The fit's overdispersion describes counts, so these times are scored without it."
         )
-    terms = fit.map(*fit.curve.unsummarised().cell_terms(events.record))
-    pointwise = _log_mean(terms)
+    terms = fit.map(*fit.curve.given(events).unsummarised().cell_terms(events.record))
+    pointwise = log_mean(terms)
     error = np.sqrt(len(pointwise) * pointwise.var())
-    return pd.Series({"elpd": pointwise.sum(), "se": error, "joint": _log_mean(terms.sum(axis=1))})
+    return pd.Series({"elpd": pointwise.sum(), "se": error, "joint": log_mean(terms.sum(axis=1))})

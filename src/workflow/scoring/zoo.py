@@ -15,7 +15,7 @@ import pymc as pm
 from pymc_intensity._compat import Result, plain_table
 from pymc_intensity.events import Events, checks
 from pymc_intensity.models.builder import UnsuitableDataError
-from pymc_intensity.models.recipe import ZOO
+from pymc_intensity.models.recipe import LOOKING_BACK, ZOO
 from pymc_intensity.workflow.checks.diagnostics import diagnostics
 from pymc_intensity.workflow.fitting.interrupts import interruption
 from pymc_intensity.workflow.fitting.refit import quietly
@@ -24,7 +24,7 @@ from pymc_intensity.workflow.scoring import comparison
 from pymc_intensity.workflow.scoring.scores import REFITS, Scored
 
 FORMATS = {"weight": "{:.2f}", "r_hat": "{:.3f}", "ess": "{:.0f}"}
-FORMATS |= {"refitted": "{:.0f}", "unreliable": "{:.0f}"}
+FORMATS |= {"refitted": "{:.0f}", "unreliable": "{:.0f}", "score": "{}"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,7 +78,8 @@ class Comparison:
 def chosen_models(
     models: str | Iterable[str] | Mapping[str, Mapping[str, Any]] | None,
 ) -> dict[str, dict[str, Any]]:
-    names = [models] if isinstance(models, str) else list(ZOO if models is None else models)
+    usual = [name for name in ZOO if name not in LOOKING_BACK]
+    names = [models] if isinstance(models, str) else list(usual if models is None else models)
     if unknown := [name for name in names if name not in ZOO]:
         raise ValueError(f"No model is named {unknown[0]!r}; choose from {', '.join(ZOO)}.")
     return {name: dict(models[name]) if isinstance(models, Mapping) else {} for name in names}
@@ -102,7 +103,7 @@ def fit_all(
     ----------
     events : Events
     models : list of names, or dictionary from names to options
-        By default the whole zoo.
+        By default all that LOO can rank: the zoo without `self_exciting`.
     refits, seconds
         As for `loo`.
     announce : bool

@@ -1,5 +1,7 @@
 """The parts of a rate, and what its covariates do."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -7,8 +9,13 @@ import xarray as xr
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Positions
 from pymc_intensity.events import checks
+from pymc_intensity.events.checks import Array
+from pymc_intensity.models.curve_roles import Triggering
 from pymc_intensity.workflow.fit import Fit, check_size
 from pymc_intensity.workflow.summaries.evaluate import chosen_points, point_coords
+from pymc_intensity.workflow.summaries.triggering import telling_lags
+
+NO_COMPONENTS = "The rate of {} has no components; those of additive and self_exciting have."
 
 
 def coefficients(idata: Result) -> xr.DataArray:
@@ -48,23 +55,40 @@ def components(idata: Result, at: Positions | None = None) -> xr.Dataset:
     given at those points, and multiply to the `intensity` there. By default a cycle runs over its
     phase, in the events' unit from midnight, Monday or New Year; a smooth term over its covariate;
     and the others over the result's grid.
+
+    Where events trigger others, the `background` and the `triggered` rate add up to the intensity,
+    and any factors are the background's. The `kernel` is what an average event adds, by its lag.
     """
     fit = Fit.of(idata)
-    points, draws = chosen_points(fit, at), fit.draws()
-    names = list(fit.curve.factors(fit.draws(1), points[:1]))
+    points = chosen_points(fit, at)
+    if not isinstance(curve := fit.curve, Triggering):
+        if not (found := _factors(fit, points, at is None)):
+            raise ValueError(NO_COMPONENTS.format(fit.name))
+        return xr.Dataset(found)
+    own, coords = replace(fit, curve=curve.background), point_coords(fit.events.axis, points)
+    background = fit.map(lambda d: np.exp(own.curve.log_intensity(d, points)), len(points))
+    rates = {"background": background, "triggered": (fit.intensity(points) - background).clip(0)}
+    found = {name: fit.labelled(v, name, ("point",), **coords) for name, v in rates.items()}
+    lags = telling_lags(curve, fit.draws(200), fit.events.record.length)
+    found["kernel"] = fit.labelled(curve.kernel(fit.draws(), lags), "kernel", ("lag",), lag=lags)
+    return xr.Dataset(found | _factors(own, points, at is None))
+
+
+def _factors(fit: Fit, points: Array, by_phase: bool) -> dict[str, xr.DataArray]:
+    draws, names = fit.draws(), list(fit.curve.factors(fit.draws(1), points[:1]))
     if not names:
-        raise ValueError(f"The rate of {fit.name} has no components; that of additive has.")
+        return {}
     check_size(len(names) * len(points) * len(next(iter(draws.values()))), "Ask for fewer points.")
     coords = point_coords(fit.events.axis, points)
     found = {
         name: fit.labelled(np.exp(logs), name, ("point",), **coords)
         for name, logs in fit.curve.factors(draws, points).items()
     }
-    for name, profile in (fit.curve.profiles(draws) if at is None else {}).items():
+    for name, profile in (fit.curve.profiles(draws) if by_phase else {}).items():
         along = profile.along if profile.period else f"{name}_at"
         axes = {f"{name}_group": profile.groups} if profile.groups else {}
         values = profile.values if profile.groups else profile.values[:, 0]
         found[name] = fit.labelled(
             values, name, (*axes, along), **axes, **{along: profile.positions}
         )
-    return xr.Dataset(found)
+    return found

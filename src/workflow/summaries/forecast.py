@@ -10,7 +10,6 @@ import xarray as xr
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Amounts, Frame, Length, Seed, Time
-from pymc_intensity.custom_steps.negative_binomial import draw_counts
 from pymc_intensity.events import calendar, checks, clock
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.checks import Array
@@ -24,6 +23,7 @@ from pymc_intensity.events.covariates import (
 )
 from pymc_intensity.events.exposure import Exposure, locate, merge_edges, midpoints
 from pymc_intensity.events.folding import Folding
+from pymc_intensity.models.builder import FitWarning
 from pymc_intensity.models.curve_roles import Outlook
 from pymc_intensity.workflow.checks.periods import PeriodTotals
 from pymc_intensity.workflow.fit import Fit, check_size
@@ -41,7 +41,9 @@ class Future:
         rng: np.random.Generator,
         every: Length | None = None,
         covariates: Frame | Covariates | None = None,
+        exposure: Amounts | Exposure | None = None,
     ) -> None:
+        """An `Exposure` is that of all replicates together; the user's own is that of one."""
         own = fit.events.axis
         if own.ndim > 1:
             raise ValueError("A forecast needs a fit in time, and this one is in space.")
@@ -52,17 +54,20 @@ class Future:
         self.axis: Axis = replace(past, upper=(float(end[0]),))
         self.start, self.end = float(past.lengths[0]), float(self.axis.lengths[0])
         self.fit, self.folding = fit, Folding.like(own, self.axis) if own.folded else None
+        self.looks_back = fit.curve.looks_back
         self.factors: Array | None = None
         self.periods, self.every = np.zeros(0), every
+        self.exposure = self._exposure(exposure)
         if self.folding is not None:
             self._vary_periods(self.folding, rng)
         else:
             try:
-                curve, draws = fit.curve.projected(fit.draws(), self._outlook(covariates), rng)
+                outlook = self._outlook(covariates, isinstance(exposure, Exposure))
+                curve, draws = fit.curve.projected(fit.draws(), outlook, rng)
             except NotImplementedError as reason:
                 raise ValueError(
                     f"{fit.name} cannot forecast. {reason} Use additive, markov_modulated, "
-                    "epidemic or gamma_chain, or fold the events if they repeat."
+                    "self_exciting, epidemic or gamma_chain, or fold the events if they repeat."
                 ) from None
             groups = {
                 name: fit.labelled(v, name, tuple(f"{name}_{k}" for k in range(v.ndim - 1)))
@@ -72,7 +77,7 @@ class Future:
                 fit, curve=curve, result=_compat.make_result({"posterior": xr.Dataset(groups)})
             )
 
-    def _outlook(self, covariates: Frame | Covariates | None) -> Outlook:
+    def _outlook(self, covariates: Frame | Covariates | None, pooled: bool) -> Outlook:
         edges, table = np.linspace(self.start, self.end, POINTS), None
         if self.fit.events.record.is_counts:
             edges = self._cut(self._usual_step(), False, calendar.MAX_INTERVALS)
@@ -85,7 +90,7 @@ class Future:
             )
         if table is not None:
             edges = merge_edges(edges, table.edges[0], tolerance=1e-6 * np.diff(edges).min())
-        return Outlook(self.axis, self.start, edges, table)
+        return Outlook(self.axis, self.start, edges, table, self.exposure, pooled)
 
     def _rows(self, name: str, given: Frame | Amounts) -> tuple[Array, pd.DataFrame]:
         """By their times, or else one for each interval of the forecast, or of the data's kind."""
@@ -102,14 +107,22 @@ class Future:
             return by_time(name, given, self.axis, self.start)
         return by_interval(name, given, edges)
 
-    def exposure(self, given: Amounts | None) -> Exposure:
+    def _exposure(self, given: Amounts | Exposure | None) -> Exposure | None:
         once = Exposure(np.array([self.start, self.end]), np.ones(1))
-        if given is None and self.fit.events.axis.exposed:
+        if given is None:
+            return None if self.fit.events.axis.exposed else once
+        if isinstance(given, Exposure):
+            return given
+        return amounts(self.axis, *self._rows("exposure", given), once)
+
+    @property
+    def exposed(self) -> Exposure:
+        if self.exposure is None:
             raise ValueError(
                 "The fit's rate is per unit of exposure, so a forecast of counts needs exposure=: "
                 "a number, one for each interval, or a Series indexed by time."
             )
-        return once if given is None else amounts(self.axis, *self._rows("exposure", given), once)
+        return self.exposure
 
     def _vary_periods(self, folding: Folding, rng: np.random.Generator) -> None:
         """Give each future period a factor of its own, if the past ones differed."""
@@ -146,8 +159,9 @@ class Future:
         pieces *= self._factors_at(midpoints(cuts))
         return np.add.reduceat(pieces, np.searchsorted(cuts, edges[:-1]), axis=1)
 
-    def expected(self, edges: Array, exposure: Exposure) -> Array:
+    def expected(self, edges: Array) -> Array:
         """∫ λ e between `edges`, by draw."""
+        exposure = self.exposed
         cuts = merge_edges(edges, exposure.edges, tolerance=float(self.axis.tolerance[0]))
         pieces = self.integrals(cuts) * exposure.at(midpoints(cuts))
         return np.add.reduceat(pieces, np.searchsorted(cuts, edges[:-1]), axis=1)
@@ -206,7 +220,8 @@ def forecast(
     Parameters
     ----------
     idata : result of `sample`
-        Of `additive`, `markov_modulated`, `epidemic` or `gamma_chain`, or of any on folded events.
+        Of `additive`, `markov_modulated`, `self_exciting`, `epidemic` or `gamma_chain`, or of any
+        model on folded events.
     until : number or datetime
         For folded events too, a time as the events had before folding.
     every : number or duration
@@ -220,19 +235,27 @@ def forecast(
     -------
     xarray.Dataset
         By chain and draw: `intensity` by time; its integral `expected_count`; a predictive
-        `count`; and by interval, `expected_counts` and predictive `counts`.
+        `count`; and by interval, `expected_counts` and predictive `counts`. Where events trigger
+        others, each draw is a whole cascade, and `capped` says whether it had to be cut short.
     """
     fit, rng = Fit.of(idata), np.random.default_rng(random_seed)
-    future = Future(fit, until, rng, every, covariates)
-    return predicted(future, every, future.exposure(exposure), rng)
+    return predicted(Future(fit, until, rng, every, covariates, exposure), rng)
 
 
-def predicted(
-    future: Future, every: Length | None, exposure: Exposure, rng: np.random.Generator
-) -> xr.Dataset:
-    fit, labels, times, edges = future.fit, future.axis.labels, future.times(), future.edges(every)
-    expected = future.expected(edges, exposure)
-    counts = draw_counts(rng, expected, fit.curve.overdispersion(fit.draws()))
+def warn_if_capped(capped: Array) -> None:
+    if capped.any():
+        checks.warn(
+            f"In {capped.sum():,} of {capped.size:,} draws the cascade grew so large that it was "
+            "capped, so their figures are too low. Read medians and quantiles, not means.",
+            FitWarning,
+        )
+
+
+def predicted(future: Future, rng: np.random.Generator) -> xr.Dataset:
+    fit, labels, times = future.fit, future.axis.labels, future.times()
+    expected = future.expected(edges := future.edges(future.every))
+    counts, capped = fit.curve.drawn_counts(fit.draws(), edges, expected, rng)
+    warn_if_capped(capped)
     spans = {"interval": labels(edges[:-1]), "interval_end": ("interval", labels(edges[1:]))}
     parts = [
         fit.labelled(future.intensity(times), "intensity", ("time",), time=labels(times)),
@@ -241,4 +264,5 @@ def predicted(
         fit.labelled(expected, "expected_counts", ("interval",), **spans),
         fit.labelled(counts, "counts", ("interval",), **spans),
     ]
+    parts += [fit.labelled(capped, "capped")] * future.looks_back
     return xr.Dataset({part.name: part for part in parts})

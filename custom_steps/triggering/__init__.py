@@ -1,0 +1,1 @@
+"""The samplers of `self_exciting`."""

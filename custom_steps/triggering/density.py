@@ -1,0 +1,181 @@
+"""The rate that earlier events trigger, and the likelihood with the parents summed out.
+
+An event of weight w = exp(α (M − M₀)) adds w Σₖ aₖ exp(−sₖ t) to the rate at a lag t. So the
+triggered rate is Σₖ aₖ Sₖ, where Sₖ fades by exp(−sₖ Δ) over a gap Δ and gains each event's weight,
+and its integral is Σₖ (aₖ/sₖ) (Σ w − Sₖ). One pass over the events gives both.
+
+The exponential kernel is one such term. Omori's is the trapezoid rule, in u = log s, for
+
+    (1 + t/c)⁻ᵖ = ∫ (s c)ᵖ exp(−s c) exp(−s t) du / Γ(p).
+
+Its rates sₖ depend on no parameter, so their fading over each gap is computed once.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_intensity.custom_steps import vector
+from pymc_intensity.custom_steps.bundle import Bundle
+from pymc_intensity.custom_steps.compiled import compiled, helper
+from pymc_intensity.custom_steps.densities import log_priors_of_logs
+from pymc_intensity.events.checks import Array
+
+# The hyperparameters. STRENGTH is the branching ratio or K, and SPEED the decay or Omori's c.
+LEVEL, STRENGTH, SPEED, POWER, SLOPE = range(5)
+SPACING = 0.5  # of the rule's nodes in u
+SLOWEST = 0.01  # s₀/s₁. These two stand for all slower terms, with their sum and their mean rate
+NEGLIGIBLE = 60.0  # s c, beyond which a term is left out
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline(Bundle):
+    """Events and the instants at which an answer is wanted, in order, one history after another.
+
+    A history begins after an infinite gap. `fades` is by (node, term), with no terms for the
+    exponential kernel. A node adds its answer to the output's entry `slots`, unless that is −1:
+    the triggered rate for the first `n_rates` entries, and its integral so far for the rest.
+    """
+
+    gaps: Array
+    fades: Array
+    is_event: Array
+    magnitudes: Array
+    slots: Array
+    n_rates: int
+
+
+@dataclass(frozen=True, eq=False)
+class Excitation(Bundle):
+    """The likelihood. The timeline gives the rate at each event, then the integral at both ends.
+
+    The background at event i is the level times `base[i]`, and its integral the level times
+    `exposure[0]`. `levels` are the distinct magnitudes, with their `shares`; `spans` are the
+    terms' integrals over the window's length.
+    """
+
+    line: Timeline
+    base: Array
+    exposure: Array
+    rates: Array
+    spans: Array
+    levels: Array
+    shares: Array
+    absolute: int  # whether the strength is K
+    heights: Array
+    scratch: Array  # by (3, the most nodes or terms)
+    triggered: Array
+
+
+@helper
+def excite(
+    line: Timeline, heights: Array, rates: Array, slope: float, scratch: Array, out: Array
+) -> None:
+    """The timeline's answers. Events at one instant do not excite each other."""
+    weights, nodes = scratch[0], len(line.gaps)
+    if slope == 0:
+        vector.copy(line.is_event, weights)
+    else:
+        for i in range(nodes):
+            weights[i] = line.is_event[i] * vector.exp(slope * line.magnitudes[i])
+    vector.fill(out, 0.0)
+    if line.fades.shape[1]:
+        _many_terms(line, heights, rates, scratch, out)
+        return
+    fades, height, rate = scratch[1], heights[0], rates[0]
+    for i in range(nodes):
+        fades[i] = vector.exp(-min(rate * line.gaps[i], 500.0))
+    state = waiting = total = 0.0
+    area = height / rate
+    for i in range(nodes):
+        if line.gaps[i] == math.inf:
+            state = waiting = total = 0.0
+        elif line.gaps[i] > 0:
+            state, total, waiting = fades[i] * (state + waiting), total + waiting, 0.0
+            state = state if state > 1e-90 else 0.0
+        waiting += weights[i]
+        slot = line.slots[i]
+        if slot >= line.n_rates:
+            out[slot] += area * (total - state)
+        elif slot >= 0:
+            out[slot] += height * state
+
+
+@helper
+def _many_terms(line: Timeline, heights: Array, rates: Array, scratch: Array, out: Array) -> None:
+    size = len(heights)
+    while size > vector.LANES and heights[size - vector.LANES] == 0:
+        size -= vector.LANES
+    weights, state, areas = scratch[0], scratch[1, :size], scratch[2, :size]
+    for k in range(size):
+        state[k], areas[k] = 0.0, heights[k] / rates[k]
+    area, waiting, total = vector.total(areas), 0.0, 0.0
+    for i in range(len(line.gaps)):
+        if line.gaps[i] > 0:
+            total = total + waiting if line.gaps[i] < math.inf else 0.0
+            fades = line.fades[i]
+            for k in range(size):
+                state[k] = fades[k] * (state[k] + waiting)
+            waiting = 0.0
+        waiting += weights[i]
+        slot = line.slots[i]
+        if slot >= line.n_rates:
+            out[slot] += area * total - vector.dot(state, areas)
+        elif slot >= 0:
+            out[slot] += vector.dot(state, heights)
+
+
+@compiled
+def excite_draws(line: Timeline, heights: Array, rates: Array, slopes: Array, size: int) -> Array:
+    """`excite` for each row of `heights`, `rates` and `slopes`, with `size` answers."""
+    out = np.empty((len(slopes), size))
+    scratch = np.empty((3, max(len(line.gaps), heights.shape[1])))
+    for d in range(len(slopes)):
+        excite(line, heights[d], rates[d], slopes[d], scratch, out[d])
+    return out
+
+
+@helper
+def _fill_omori(rates: Array, offset: float, power: float, heights: Array) -> None:
+    """The aₖ of (1 + t/c)⁻ᵖ."""
+    constant = math.log(SPACING) - math.lgamma(power)
+    for k in range(len(rates)):
+        x = rates[k] * offset
+        heights[k] = vector.exp(constant + power * vector.log(x) - x) * (x < NEGLIGIBLE)
+    mass, moment = 1 / math.expm1(power * SPACING), 1 / math.expm1((power + 1) * SPACING)
+    faster = (moment - SLOWEST * mass) / (1 - SLOWEST)
+    later = math.exp(min((rates[1] - rates[0]) * offset, NEGLIGIBLE))
+    heights[0], heights[1] = heights[1] * (mass - faster) * later, heights[1] * (1 + faster)
+
+
+@helper
+def fill_triggered(problem: Excitation, hyper: Array) -> None:
+    heights, rates, weight = problem.heights, problem.rates, 0.0
+    for j in range(len(problem.levels)):
+        weight += problem.shares[j] * math.exp(hyper[SLOPE] * problem.levels[j])
+    if len(rates) == 1:
+        rates[0], heights[0] = hyper[SPEED], hyper[STRENGTH] * hyper[SPEED] / weight
+    else:
+        _fill_omori(rates, hyper[SPEED], hyper[POWER], heights)
+        whole = weight * vector.dot(heights, problem.spans)
+        factor = hyper[STRENGTH] / (hyper[SPEED] ** hyper[POWER] if problem.absolute else whole)
+        for k in range(len(heights)):
+            heights[k] *= factor
+    excite(problem.line, heights, rates, hyper[SLOPE], problem.scratch, problem.triggered)
+
+
+@helper
+def log_target(problem: Excitation, priors: Array, hyper: Array) -> float:
+    """Σ log(μᵢ + Tᵢ) − ∫ μ − ∫ T, and the priors of the hyperparameters' logarithms."""
+    prior = log_priors_of_logs(priors, hyper)
+    if not prior > -math.inf:
+        return -math.inf
+    fill_triggered(problem, hyper)
+    base, triggered, level = problem.base, problem.triggered, hyper[LEVEL]
+    logs = problem.scratch[0, : len(base)]
+    for i in range(len(base)):
+        logs[i] = vector.log(level * base[i] + triggered[i])
+    expected = level * problem.exposure[0] + triggered[-1] - triggered[-2]
+    value = prior + vector.total(logs) - expected
+    return value if value < math.inf else -math.inf

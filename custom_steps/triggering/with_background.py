@@ -1,0 +1,115 @@
+"""Triggering on the background of another model, whose kernel takes turns with its own.
+
+Each turn allots the events to the background or to a parent. Those of the background are a Poisson
+process of its rate, and its moves take them as such. The allotment lives only within a turn.
+One more move, `trade`, sums it out: it scales the background, and shifts the triggering along the
+line on which tuning saw the two make up for each other. Near criticality, an allotment would hold
+each in place by the other.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pymc_intensity.custom_steps import random
+from pymc_intensity.custom_steps.alternation import Alternating, Rate
+from pymc_intensity.custom_steps.compiled import compiled
+from pymc_intensity.custom_steps.densities import free_rows
+from pymc_intensity.custom_steps.metropolis import ENABLED, SCALE, count_proposal
+from pymc_intensity.custom_steps.triggering.kernel import TriggeringKernel, allot
+from pymc_intensity.events.checks import Array
+
+
+class BackgroundAndTriggeringKernel(Alternating):
+    """`at_events` gives the background's log-rate at each event, from its state and `hyper`."""
+
+    own_moves = (*TriggeringKernel.moves, "trade")
+
+    def __init__(
+        self,
+        rate: Rate,
+        at_events: Callable[[list[Array], Array], Array],
+        triggering: TriggeringKernel,
+    ) -> None:
+        self.at_events, self.triggering = at_events, triggering
+        self.exposure = rate.record.exposure.values
+        own, handover = 4 * triggering.sweep_cost + 200, 50 + 0.02 * rate.record.n_events
+        super().__init__(rate, handover)
+        # An allotment holds the background back, so a cheap one gets several in a turn.
+        self.allotments = int(np.clip(2 * own / self.sweep_cost, 1, 6))
+        self.sweep_cost = own + self.allotments * self.sweep_cost
+
+    def start(self, priors: Array, moves: Sequence[str]) -> None:
+        super().start(priors, moves)
+        self.triggering.start(priors[self.rate.hypers :], moves)
+        self.free = self.rate.hypers + np.flatnonzero(free_rows(self.triggering.priors))
+        self.direction, self.seen = np.zeros(len(self.free)), list[Array]()
+        self._allot_all()
+
+    def _allot_all(self) -> None:
+        self.allotted = np.ones(self.rate.record.n_events, np.int64)
+        self.inner.set_data(self.allotted, self.exposure)
+
+    def _use(self, state: list[Array], hyper: Array) -> Array:
+        """Give the triggering this background, and return its logs."""
+        logs = np.maximum(self.at_events(*self.of_rate(state, hyper)), -600)
+        self.triggering.chain.problem.base[:] = self.triggering.problem.base * np.exp(logs)
+        return logs
+
+    def _target(self, state: list[Array], hyper: Array, logs: Array) -> float:
+        """The background's density holds the allotted events' terms, which are taken out again."""
+        own = self.triggering.log_density([], hyper[self.rate.hypers :])
+        return own + self.inner.log_density(*self.of_rate(state, hyper)) - self.allotted @ logs
+
+    def log_density(self, state: list[Array], hyper: Array) -> float:
+        self._allot_all()  # the background's density has a constant that depends on its data
+        return self._target(state, hyper, self._use(state, hyper))
+
+    def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
+        triggering, own = self.triggering, hyper[self.rate.hypers :]
+        triggering.ledger = self.ledger[self.first : -1]
+        for turn in range(sweeps):
+            logs = self._use(state, hyper)
+            if self.ledger[-1, ENABLED]:
+                self._trade(rng, state, hyper, logs, tune)
+            triggering.run(rng, [], own, 2, tune and turn < 2)
+            for k in range(self.allotments * self.rate_moves):
+                if k:
+                    self._use(state, hyper)
+                allot(rng, own, triggering.chain.problem, k == 0, self.allotted)
+                self.inner.set_data(self.allotted, self.exposure)
+                self.run_rate(rng, state, hyper, tune)
+        if tune and len(logs) and len(self.free):
+            self._observe(np.append(self._use(state, hyper).mean(), np.log(hyper[self.free])))
+
+    def _observe(self, row: Array) -> None:
+        """Regress the triggering's logarithms on the background's mean one."""
+        self.seen.append(row)
+        if len(self.seen) % 50 == 0:
+            covariances = np.cov(np.transpose(self.seen[len(self.seen) // 2 :]))[0]
+            self.direction = covariances[1:] / (covariances[0] + 1e-12)
+
+    def _trade(self, rng: Array, state: list[Array], hyper: Array, logs: Array, tune: bool) -> None:
+        move, (normal, threshold) = self.ledger[-1], _normal_and_threshold(rng)
+        change, new_state, new_hyper = move[SCALE] * normal, [v.copy() for v in state], hyper.copy()
+        shifts = np.full(len(self.exposure), change)
+        if (jacobian := self.inner.tilt(*self.of_rate(new_state, hyper), shifts)) is None:
+            return
+        steps = np.clip(change * self.direction, -50, 50)
+        new_hyper[self.free] *= np.exp(steps)
+        before, base = self._target(state, hyper, logs), self.triggering.chain.problem.base
+        kept = base.copy()
+        after = self._target(new_state, new_hyper, self._use(new_state, new_hyper))
+        ratio = after - before + jacobian + steps.sum()
+        if accepted := bool(threshold < ratio):
+            for values, new in zip([*state, hyper], [*new_state, new_hyper], strict=True):
+                values[...] = new
+        else:
+            base[:] = kept
+        count_proposal(move, accepted, tune, 0.44)
+        move[SCALE] = min(move[SCALE], 3.0)
+
+
+@compiled
+def _normal_and_threshold(rng: Array) -> tuple[float, float]:
+    return random.normal(rng), -random.exponential(rng)

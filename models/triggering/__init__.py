@@ -1,0 +1,1 @@
+"""Events that trigger events: Hawkes's process and Ogata's ETAS, on any background."""

@@ -1,0 +1,183 @@
+"""Cascades that have not happened: a forecast's, and those of a simulated window."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from pymc_intensity.custom_steps.negative_binomial import draw_counts
+from pymc_intensity.custom_steps.triggering import cascades
+from pymc_intensity.custom_steps.triggering.cascades import (
+    CAP,
+    COUNT,
+    INTEGRAL,
+    RATE,
+    STERILE,
+    Cascade,
+)
+from pymc_intensity.events import Events
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.exposure import Exposure, merge_edges, midpoints
+from pymc_intensity.events.replicates import Replicates
+from pymc_intensity.models.binned.piecewise import Piecewise
+from pymc_intensity.models.curve import Curve
+from pymc_intensity.models.curve_roles import Draws, Outlook, Simulated
+
+if TYPE_CHECKING:
+    from pymc_intensity.models.triggering.curve import SelfExciting
+
+LEAST_CAP, CAP_FACTOR = 10_000, 20  # a cascade's events: so many, and so many times the usual
+LAST_SHARE = 0.05  # of the window, whose mean a background without a future keeps
+NO_EVENTS = np.zeros((2, 0))
+OWN = ("cascade_states", "cascade_laws", "cascade_seeds", "cascade_masses")
+
+
+def _laws(curve: "SelfExciting", slopes: Array, usual: Array, rng: np.random.Generator) -> Array:
+    """Gutenberg and Richter's law on the magnitudes' own lattice, where it is geometric."""
+    levels = np.unique(np.append(0, curve.fitted).round(9))
+    step = np.diff(levels).min() if len(levels) > 1 else 1.0
+    stops = rng.beta(len(curve.fitted) + 1, curve.fitted.sum() / step + 1, len(slopes))
+    betas = -np.log1p(-stops) / step if len(levels) > 1 else np.inf
+    columns = slopes, betas, step, np.inf, np.round(LEAST_CAP + CAP_FACTOR * usual)
+    return np.column_stack(np.broadcast_arrays(*columns))
+
+
+def _states(curve: "SelfExciting", draws: Draws, chosen: Array, now: float) -> Array:
+    """By draw, the Sₖ that the `chosen` events of the history leave at `now`."""
+    (_, rates, slopes), lags = curve.terms(draws), now - curve.times[chosen]
+    magnitudes, states = curve.magnitudes[chosen], np.zeros(rates.shape)
+    for part in np.array_split(np.arange(len(lags)), len(lags) * len(slopes) // 2_000_000 + 1):
+        logs = np.outer(slopes, magnitudes[part])
+        if curve.response.omori:
+            states += np.exp(logs) @ np.exp(-np.outer(lags[part], rates[0]))
+        else:
+            states += np.exp(logs - rates * lags[part]).sum(axis=1, keepdims=True)
+    return states
+
+
+def _seeds(rng: np.random.Generator, draws: int) -> Array:
+    return rng.integers(1, 2**63, (draws, 4))
+
+
+@dataclass(frozen=True, eq=False)
+class Cascades(Curve):
+    """A self-exciting curve's future. Each draw has a seed, from which its cascade is drawn anew.
+
+    `past` is the fitted curve, with its background carried on. The background is even between
+    `edges`, on which the exposure has the values `exposure`.
+    """
+
+    past: "SelfExciting"
+    edges: Array
+    exposure: Array
+
+    @classmethod
+    def after(
+        cls, curve: "SelfExciting", draws: Draws, outlook: Outlook, rng: np.random.Generator
+    ) -> tuple[Self, Draws]:
+        """Of one of the replicates that were watched to the end, or of all if `outlook.pooled`."""
+        start, size = outlook.start, len(next(iter(draws.values())))
+        if curve.background.has_future:
+            background, ahead = curve.background.projected(draws, outlook, rng)
+        else:
+            last = curve.background.integrals(draws, (np.array([1 - LAST_SHARE, 1]) * start,))
+            background = Piecewise(np.array([start, outlook.end]), 0.0)
+            ahead = {"heights": last / (LAST_SHARE * start)}
+        reach = curve.response.reach + outlook.end - start
+        past = replace(curve, members=[background], settings=curve.settings | {"reach": reach})
+        ahead = {name: ahead.get(name, draws.get(name)) for name in past.variables}
+        exposure = outlook.exposure or Exposure(np.array([start, outlook.end]), np.ones(1))
+        steps = () if background.jumps is None else (background.jumps,)
+        edges = merge_edges(outlook.edges, exposure.edges, *steps, tolerance=1e-9 * outlook.end)
+        values = exposure.at(midpoints(edges))
+        masses = background.integrals(ahead, (edges,)) * values
+        watched = np.flatnonzero(curve.windows[:, 1] >= start * (1 - 1e-9))
+        states, whose = 0 * past.terms(ahead)[0], rng.choice(watched if len(watched) else [0], size)
+        for k in watched:
+            rows = (whose == k) | outlook.pooled
+            if rows.any():
+                own = {name: v[rows] for name, v in ahead.items()}
+                states[rows] += _states(past, own, curve.owners == k, start)
+        usual = len(curve.times) * (outlook.end - start) / start + np.median(masses.sum(axis=1))
+        laws = _laws(curve, past.terms(ahead)[2], usual, rng)
+        added = dict(zip(OWN, (states, laws, _seeds(rng, size), masses), strict=True))
+        return cls(past, edges, values), ahead | added
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return (*self.past.variables, *OWN)
+
+    def given(self, events: Events) -> Curve:
+        return self.past.given(events)
+
+    def _run(self, draws: Draws, queries: Array) -> tuple[Array, Array]:
+        """The answers at `queries`, in their order, and the times at which draws were capped."""
+        order, (heights, rates, _) = np.argsort(queries), self.past.terms(draws)
+        cascade = Cascade(heights, rates, *(draws[name] for name in OWN), self.edges)
+        answers, _, capped = cascades.run(cascade, queries[order], NO_EVENTS)
+        return answers[..., np.argsort(order)], capped
+
+    def _per_exposure(self, times: Array) -> Array:
+        return 1 / np.maximum(Exposure(self.edges, self.exposure).at(times), 1e-30)
+
+    def log_intensity(self, draws: Draws, points: Array) -> Array:
+        own, times = np.exp(self.past.background.log_intensity(draws, points)), points[:, 0]
+        with np.errstate(divide="ignore"):
+            return np.log(own + self._run(draws, times)[0][:, RATE] * self._per_exposure(times))
+
+    def integrals(self, draws: Draws, edges: tuple[Array, ...]) -> Array:
+        """For `edges` that include those at which the exposure changes."""
+        extra = np.diff(self._run(draws, edges[0])[0][:, INTEGRAL]).clip(0)
+        own = self.past.background.integrals(draws, edges)
+        return own + extra * self._per_exposure(midpoints(edges[0]))
+
+    def drawn_counts(
+        self, draws: Draws, edges: Array, expected: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """After its cap, a draw's events follow the rate that is left, and trigger no more."""
+        answers, capped = self._run(draws, edges)
+        later = np.clip((edges[1:] - capped[:, None]) / np.diff(edges), 0, 1)
+        counts = np.diff(answers[:, COUNT]).astype(np.int64)
+        rest = np.where(later < 1, np.maximum(expected - counts, 0) * (later > 0), expected)
+        return counts + draw_counts(rng, rest, None), np.isfinite(capped)
+
+    def chance_from(self, draws: Draws, magnitude: float) -> tuple[Array, Array]:
+        """By draw, the chance of an event of at least this magnitude; and whether it was capped.
+
+        Until the first such event only smaller ones trigger. Given those, a share q of the rate
+        makes large events, so the chance of none is exp(−q ∫ λ).
+        """
+        assert self.past.threshold is not None
+        laws = draws["cascade_laws"].copy()
+        step, excess = laws[0, cascades.STEP], magnitude - self.past.threshold
+        steps = np.ceil(excess / step - 1e-6)
+        laws[:, STERILE] = (steps - 0.5) * step
+        answers, capped = self._run({**draws, "cascade_laws": laws}, self.edges[-1:])
+        expected = answers[:, INTEGRAL, 0] + draws["cascade_masses"].sum(axis=1)
+        share = np.exp(-laws[:, cascades.BETA] * step * steps) if steps > 0 else 1.0
+        return -np.expm1(-share * expected), np.isfinite(capped)
+
+
+def simulated(
+    curve: "SelfExciting", draw: Draws, edges: Array, rng: np.random.Generator
+) -> Simulated:
+    """Each replicate's window anew, after any earlier events. The background is even on `edges`."""
+    (heights, rates, slopes), middles = curve.terms(draw), midpoints(edges)
+    watched = Replicates(curve.owners, curve.windows).watched(middles)
+    masses = curve.background.integrals(draw, (edges,))
+    masses *= Exposure(curve.exposure_edges, curve.exposure).at(middles) / watched
+    states = _states(curve, draw, np.arange(curve.earlier), 0.0)
+    laws = _laws(curve, slopes, np.array(len(curve.times) / len(curve.windows)), rng)
+    parts, capped, events = [], False, np.empty((2, int(laws[0, CAP])))
+    for k, (start, end) in enumerate(curve.windows):
+        own = np.flatnonzero((middles > start) & (middles < end))
+        if len(own):
+            span = masses[:, own], edges[own[0] : own[-1] + 2]
+            cascade = Cascade(heights, rates, states, laws, _seeds(rng, 1), *span)
+            _, (number,), (when,) = cascades.run(cascade, np.zeros(0), events)
+            parts.append(np.vstack([events[:, :number], np.full(number, k)]))
+            capped |= bool(np.isfinite(when))
+    table = np.hstack(parts)
+    times, magnitudes, owners = table[:, np.argsort(table[0])]
+    marks = None if curve.threshold is None else (curve.threshold + magnitudes).round(9)
+    return Simulated(times, marks, owners.astype(int), capped)

@@ -1,0 +1,220 @@
+"""Hawkes's (1971) process and Ogata's (1988) ETAS model, on a constant or any other background."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_intensity._types import Length, Positions
+from pymc_intensity.custom_steps import Kernel, SelfExcitingStep
+from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior
+from pymc_intensity.custom_steps.triggering.density import Excitation
+from pymc_intensity.custom_steps.triggering.kernel import TriggeringKernel
+from pymc_intensity.custom_steps.triggering.with_background import BackgroundAndTriggeringKernel
+from pymc_intensity.events import Events, checks
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.record import Record
+from pymc_intensity.models.builder import Builder, is_prior
+from pymc_intensity.models.part import Part
+from pymc_intensity.models.recipe import LOOKING_BACK, ZOO, embedded, zoo_model
+from pymc_intensity.models.triggering.curve import ConstantRate, SelfExciting
+from pymc_intensity.models.triggering.history import History, earlier_events, magnitudes_of
+from pymc_intensity.models.triggering.likelihood import observe
+from pymc_intensity.models.triggering.response import Response
+
+LEAST_OFFSET = 1e-6  # in mean times between events
+LOOKING_BACK.add("self_exciting")
+
+
+@zoo_model
+def self_exciting(
+    events: Events,
+    *,
+    kernel: str = "exponential",
+    background: str | Prior | None = None,
+    background_options: Mapping[str, Any] | None = None,
+    history: Events | Positions | Mapping[str, Any] | None = None,
+    branching: Prior | None = None,
+    decay: Prior | None = None,
+    productivity: Prior | None = None,
+    offset: Prior | Length | None = None,
+    power: Prior | None = None,
+    magnitude_weight: Prior | None = None,
+    threshold: float | None = None,
+) -> pm.Model:
+    """A background rate, to which each event adds a rate that fades.
+
+    At a lag t an event adds `branching` · `decay` · exp(−`decay` t), or by Omori's law
+    K exp(α (M − M₀)) (t + c)⁻ᵖ. The result's `intensity` is the whole rate, given the past.
+
+    Parameters
+    ----------
+    events : Events
+        Times without gaps. Replicates are separate histories.
+    kernel : "exponential" or "omori"
+    background : None, number, distribution or a model's name
+        A constant, which is the variable `background`; or that model's rate.
+    background_options : dictionary
+        For the model that `background` names.
+    history : Events, times, or a dictionary of "times" and "marks"
+        Events before the window. They trigger later ones, and are not themselves modelled.
+    branching : number or distribution
+        The mean children of an event; by Omori's law, within the window's length.
+    decay : number or distribution
+        Of the exponential kernel: 1 over the mean delay of a child.
+    productivity : number or distribution
+        K, in place of `branching`. The result holds both either way.
+    offset, power : number or distribution
+        c and p.
+    magnitude_weight : number or distribution
+        α. By default it is estimated for Omori's law if the marks are numbers, and else 0.
+    threshold : float
+        M₀. By default the smallest magnitude.
+
+    Examples
+    --------
+    >>> from pymc_intensity import datasets
+    >>> self_exciting(datasets.coal()).free_RVs
+    [background, branching, decay]
+    """
+    builder = Builder("self_exciting", events)
+    if kernel not in ("exponential", "omori"):
+        raise ValueError(f"kernel must be 'exponential' or 'omori', not {kernel!r}.")
+    omori, record, seen = kernel == "omori", builder.record, builder.seen.as_exact()
+    foreign = {"productivity": productivity, "offset": offset, "power": power}
+    for name, value in ({"decay": decay} if omori else foreign).items():
+        if value is not None:
+            raise ValueError(f"{name} is no option of the {kernel} kernel.")
+    if branching is not None and productivity is not None:
+        raise ValueError("branching and productivity follow from each other: give one of them.")
+    if not (offset is None or is_prior(offset) or checks.is_number(offset)):
+        offset = events.axis.span("offset", offset)
+
+    before, threshold = _magnitudes(events, history, omori, magnitude_weight, threshold)
+    whole = History.of(events, record, before, threshold)
+    gap = float(np.diff(whole.windows).sum()) / max(record.n_events, 1)
+    least = min(LEAST_OFFSET * gap, offset if checks.is_number(offset) and offset > 0 else np.inf)
+    reach = record.length - whole.times.min(initial=0)
+    response = Response(omori, record.length, reach, least, whole.magnitudes)
+
+    part = _background(builder, seen, background, background_options)
+    priors: dict[str, Any] = {"branching": _or(branching, pm.Gamma.dist(0.5, 1.0))}
+    priors = priors if productivity is None else {"productivity": productivity}
+    if omori:
+        priors["offset"] = _or(offset, pm.LogNormal.dist(np.log(0.03 * gap), 2.5))
+        priors["power"] = _or(power, pm.LogNormal.dist(np.log(1.2), 0.35))
+    else:
+        priors["decay"] = _or(decay, pm.LogNormal.dist(np.log(10 / gap), 2.2))
+    if threshold is not None:
+        spread = whole.magnitudes.std() if len(np.unique(whole.magnitudes)) > 1 else 1.0
+        priors["magnitude_weight"] = _or(magnitude_weight, pm.HalfNormal.dist(1.2 / spread))
+    hyper = {name: builder.hyperparameter(name, prior) for name, prior in priors.items()}
+    hyper.setdefault("magnitude_weight", Hyperparameter(0.0))
+
+    known = History.of(events, builder.seen, before, threshold)
+    observe(builder, part, known, response, {name: h.tensor for name, h in hyper.items()})
+    _use_step(builder, part, known, response, hyper)
+    curve = SelfExciting.of(
+        part.curve,
+        whole,
+        record.exposure,
+        response,
+        names=list(priors),
+        fixed=builder.fixed,
+        threshold=threshold,
+    )
+    named = {"background": background} if isinstance(background, str) else {}
+    return builder.finish(curve, kernel=kernel, threshold=threshold, **named)
+
+
+def _or(given: Any, default: Prior) -> Prior:
+    return default if given is None else given
+
+
+def _magnitudes(
+    events: Events, history: Any, omori: bool, weight: Prior | None, threshold: float | None
+) -> tuple[Array, float | None]:
+    """The history's times and magnitudes, and M₀ if magnitudes count."""
+    numbers = events._marks is not None and events._marks.dtype.kind == "f"
+    marked = (omori and numbers) if weight is None else is_prior(weight) or weight != 0
+    before = earlier_events(events, history, marked)
+    if not marked:
+        if threshold is not None:
+            raise ValueError("threshold is that of the magnitudes, and this model weighs none.")
+        return before, None
+    every = np.append(before[1], magnitudes_of(events))
+    if threshold is None:
+        threshold = every.min() if len(every) else 0.0
+    elif not (checks.is_number(threshold) and np.isfinite(threshold)):
+        raise ValueError(f"threshold must be a number, not {threshold!r}.")
+    checks.reject("marks", every < threshold, every, "below the threshold")
+    before[1] -= threshold
+    return before, float(threshold)
+
+
+def _background(
+    builder: Builder, seen: Record, background: Any, options: Mapping[str, Any] | None
+) -> Part:
+    if not isinstance(background, str):
+        if options:
+            raise ValueError("background_options are for a background that names a model.")
+        prior = _or(background, pm.Exponential.dist(1 / builder.record.mean_rate))
+        level, part, cells = builder.hyperparameter("background", prior), Part(seen), seen.cells
+        part.hyper, part.curve = [level], ConstantRate(builder.fixed)
+        part.expected = level.tensor * pt.constant(cells.exposure)
+        part.terms = pt.log(level.tensor) * cells.counts - part.expected
+        part.log_rate = lambda points: pt.log(level.tensor)
+        return part
+    if background not in set(ZOO) - LOOKING_BACK:
+        raise ValueError(f"background must be None or another model's name, not {background!r}.")
+    # Short-lived noise would stand in for the triggering.
+    usual = {"noise": False} if background == "additive" else {}
+    part = embedded(builder, background, seen, usual | dict(options or {}))
+    if part.kernel is not None and type(part.kernel).set_data is Kernel.set_data:
+        raise ValueError(f"With these background_options, {background} cannot be a background.")
+    return part
+
+
+def excitation(history: History, response: Response, absolute: bool, exposure: float) -> Excitation:
+    line = history.timeline(response.rates, True, edges=np.array([0, response.length]))
+    terms = max(len(response.rates), 1)
+    return Excitation(
+        line=line,
+        base=history.units,
+        exposure=np.array([exposure]),
+        rates=response.rates if response.omori else np.ones(1),
+        spans=response.spans,
+        levels=response.levels[0],
+        shares=response.levels[1],
+        absolute=int(absolute),
+        heights=np.zeros(terms),
+        scratch=np.zeros((3, max(len(line.gaps), terms))),
+        triggered=np.zeros(line.n_rates + 2),
+    )
+
+
+def _use_step(
+    builder: Builder,
+    part: Part,
+    history: History,
+    response: Response,
+    named: dict[str, Hyperparameter],
+) -> None:
+    constant, record = isinstance(part.curve, ConstantRate), part.record
+    *shaping, slope = named.values()
+    level = part.hyper[0] if constant else Hyperparameter(1.0)
+    hyper = [level, *shaping, *[Hyperparameter(1.0)] * (not response.omori), slope]
+    problem = excitation(
+        history, response, "productivity" in named, record.exposure.total * constant
+    )
+    kernel = TriggeringKernel(problem, np.array([h.quantile(0.5) for h in hyper]))
+    if constant:
+        builder.use_step(SelfExcitingStep, kernel, [], hyper)
+    elif part.kernel is not None:
+        draw, logs = part.reader(builder.model), part.curve.evaluator(history.observed[:, None])
+        both = BackgroundAndTriggeringKernel(
+            part.rate(builder.model), lambda *at: logs(draw(*at))[0], kernel
+        )
+        builder.use_step(SelfExcitingStep, both, part.state, part.hyper + hyper)

@@ -1,0 +1,79 @@
+"""What one event adds to the rate, as a sum of exponentials: for draws, and as a graph."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import special
+
+from pymc_intensity.custom_steps.triggering.density import NEGLIGIBLE, SLOWEST, SPACING
+from pymc_intensity.custom_steps.vector import LANES
+from pymc_intensity.events.checks import Array
+
+SLOW_ENOUGH, FAST_ENOUGH = 0.01, 30.0  # s₁ times the longest lag; the last s times the least c
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """Omori's kernel holds for lags up to `reach`, and for offsets from `least_offset` on.
+
+    Its branching ratio counts the children within `length`. That ratio is a mean over `magnitudes`.
+    """
+
+    omori: bool
+    length: float
+    reach: float
+    least_offset: float
+    magnitudes: Array
+
+    @cached_property
+    def rates(self) -> Array:
+        """Omori's sₖ, in whole blocks of the vector unit. The exponential kernel has none fixed."""
+        slowest = SLOW_ENOUGH / self.reach
+        number = 2 + np.log(FAST_ENOUGH / self.least_offset / slowest) / SPACING
+        steps = np.arange(int(np.ceil(number / LANES)) * LANES - 1)
+        return slowest * np.append(SLOWEST, np.exp(SPACING * steps))[: None if self.omori else 0]
+
+    @property
+    def spans(self) -> Array:
+        return -np.expm1(-self.rates * self.length) / self.rates
+
+    @cached_property
+    def levels(self) -> tuple[Array, Array]:
+        """The distinct magnitudes, and their shares."""
+        levels, counts = np.unique(self.magnitudes, return_counts=True)
+        return (levels, counts / counts.sum()) if len(levels) else (np.zeros(1), np.ones(1))
+
+    def mean_weight(self, slope: Any, xp: Any = np) -> Any:
+        return (xp.exp(slope * self.levels[0]) * self.levels[1]).sum(axis=-1, keepdims=True)
+
+    def unit_heights(self, offset: Any, power: Any, xp: Any = np) -> Any:
+        """The aₖ of (1 + t/c)⁻ᵖ."""
+        x, term = offset * self.rates, np.arange(len(self.rates))
+        logs = power * xp.log(offset * np.maximum(self.rates, self.rates[1])) - x
+        log_gamma = special.gammaln(power) if xp is np else pt.gammaln(power)
+        heights = SPACING * xp.exp(logs - log_gamma) * (x < NEGLIGIBLE)
+        mass, moment = 1 / xp.expm1(power * SPACING), 1 / xp.expm1((power + 1) * SPACING)
+        faster = (moment - SLOWEST * mass) / (1 - SLOWEST)
+        return heights * ((term > 0) + faster * (term == 1) + (mass - faster) * (term == 0))
+
+    def terms(self, values: Mapping[str, Any], xp: Any = np) -> tuple[Any, Any]:
+        """The aₖ and sₖ of an event at M₀. The `values` end in an axis of length 1."""
+        weight = self.mean_weight(values["magnitude_weight"], xp)
+        if not self.omori:
+            return values["branching"] * values["decay"] / weight, values["decay"]
+        heights = self.unit_heights(values["offset"], values["power"], xp)
+        if "productivity" in values:
+            return heights * values["productivity"] / values["offset"] ** values[
+                "power"
+            ], self.rates
+        whole = weight * (heights * self.spans).sum(axis=-1, keepdims=True)
+        return heights * values["branching"] / whole, self.rates
+
+    def branching_per_productivity(self, values: Mapping[str, Array]) -> Array:
+        heights = self.unit_heights(values["offset"], values["power"])
+        whole = self.mean_weight(values["magnitude_weight"]) * (heights @ self.spans)[:, None]
+        return whole / values["offset"] ** values["power"]

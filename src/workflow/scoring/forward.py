@@ -1,0 +1,109 @@
+"""The score of each stretch of time given all before it, which suits every temporal model."""
+
+import numpy as np
+import xarray as xr
+
+from pymc_intensity._compat import ELPDData, Result
+from pymc_intensity._types import Time
+from pymc_intensity.events import checks
+from pymc_intensity.events.checks import Array
+from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.fitting import refit
+from pymc_intensity.workflow.progress import with_progress
+from pymc_intensity.workflow.scoring.scores import (
+    REFITS,
+    Scored,
+    as_elpd,
+    bridged,
+    cell_terms,
+    log_mean,
+    warn_if_unreliable,
+)
+
+STRETCHES = 10
+ENOUGH = 0.1  # of the draws: the effective number under which importance weights are not trusted
+
+
+def _stretches(fit: Fit, start: Time | None, number: int) -> Array:
+    """Each cell's stretch, and −1 for those before the first."""
+    events = fit.events
+    if events.ndim > 1 or events.axis.folded:
+        raise ValueError("A forward score needs a fit in time, to events that are not folded.")
+    cells, number = events.record.cells, checks.positive_integer("stretches", number)
+    first = len(cells) // 2
+    if start is not None:
+        offset = events.axis.offsets("start", start)[0, 0] - events.record.tolerance[0]
+        first = int(cells.lower[:, 0].searchsorted(offset))
+    if not 0 < first < len(cells):
+        raise ValueError("start must leave some of the observed time before it, and some after.")
+    later = len(cells) - first
+    return np.append(np.full(first, -1), np.arange(later) * min(number, later) // later)
+
+
+def _effective_share(log_weights: Array) -> float:
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.mean() ** 2 / np.mean(weights**2))
+
+
+def forward(
+    fit: Fit, refits: float, label: str, start: Time | None = None, stretches: int = STRETCHES
+) -> Scored:
+    """From the last stretch back, each is taken out of the latest fit by importance weights.
+
+    Where the weights fail, the model is fitted again without it, and a bridge joins the two fits.
+    """
+    if not (checks.is_number(refits) and refits >= 0):
+        raise ValueError("refits must be a number of at least 0.")
+    owner, whole = _stretches(fit, start, stretches), cell_terms(fit)
+    if whole.sizes["cell"] != len(owner):
+        raise ValueError("A forward score needs the log-likelihood of all cells.")
+    summing = (owner[:, None] == np.arange(owner[-1] + 1)).astype(float)
+    own = xr.DataArray(whole.values @ summing, dims=("chain", "draw", "stretch"))
+    own = own.assign_coords(
+        stretch=fit.events.axis.stamps(fit.events.record.cells.lower[summing.argmax(axis=0), 0])
+    )
+    terms, stop, done = own.values.reshape(-1, owner[-1] + 1), owner[-1] + 1, 0
+    pointwise, pareto_k, obstacle = np.zeros(stop), np.zeros(stop), refit.obstacle(fit)
+    hindrance = f"it cannot be refitted, since {obstacle}" if obstacle else "raise refits="
+    for k in with_progress(range(stop - 1, -1, -1), f"Scoring {label} forward"):
+        since = terms[:, k:stop].sum(axis=1)
+        together = -log_mean(-since)
+        if not _effective_share(-since) > ENOUGH:
+            pareto_k[k] = np.inf
+            if done < refits and not obstacle:
+                rest, done = refit.without(fit, owner >= k, k, summing), done + 1
+                together, sound = bridged(since, rest.terms[:, k:stop].sum(axis=1))
+                pareto_k[k] = np.nan if sound and rest.converged else np.inf
+                hindrance = "what happened was far from all that its refits expected"
+                hindrance = hindrance if rest.converged else "its refits did not converge"
+                pointwise[k], terms, stop = together - pointwise[k + 1 : stop].sum(), rest.terms, k
+                continue
+        pointwise[k] = together - pointwise[k + 1 : stop].sum()
+    return Scored(as_elpd(own, pointwise, pareto_k), done, hindrance, "stretches")
+
+
+def forward_score(
+    idata: Result, *, start: Time | None = None, stretches: int = STRETCHES, refits: int = REFITS
+) -> ELPDData:
+    """The log predictive density of the later events, each given only those before it.
+
+    Parameters
+    ----------
+    idata : result of `sample`
+        Of any model in time.
+    start : number or datetime
+        Where scoring begins, at the next edge of a cell. By default half way through.
+    stretches : int
+        Into how many equal parts the scored time is cut. Each has a pointwise value.
+    refits : int
+        The most fits to earlier events alone. A stretch needs one if it changes the fit much.
+
+    Returns
+    -------
+    ArviZ's `ELPDData`. A stretch's Pareto k is 0 if importance weights served, NaN if a refit did,
+    and infinite if neither can be trusted, which a `LooWarning` says.
+    """
+    fit = Fit.of(idata)
+    scored = forward(fit, refits, fit.name, start, stretches)
+    warn_if_unreliable({fit.name: scored})
+    return scored.elpd
