@@ -94,7 +94,7 @@ class Combination(Composite):
 
     def projected(
         self, draws: Draws, outlook: Outlook, rng: np.random.Generator
-    ) -> tuple[Self, Draws]:
+    ) -> tuple[Curve, Draws]:
         members, ahead = [], dict(draws)
         for member in self.members:
             member, own = member.projected(draws, outlook, rng)

@@ -59,7 +59,8 @@ class BackgroundAndTriggeringKernel(Alternating):
     def _target(self, state: list[Array], hyper: Array, logs: Array) -> float:
         """The background's density holds the allotted events' terms, which are taken out again."""
         own = self.triggering.log_density([], hyper[self.rate.hypers :])
-        return own + self.inner.log_density(*self.of_rate(state, hyper)) - self.allotted @ logs
+        whole = own + self.inner.log_density(*self.of_rate(state, hyper))
+        return whole - float(self.allotted @ logs)
 
     def log_density(self, state: list[Array], hyper: Array) -> float:
         self._allot_all()  # the background's density has a constant that depends on its data

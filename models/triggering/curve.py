@@ -265,7 +265,7 @@ class SelfExciting(Combination, Triggering):
 
     def projected(
         self, draws: Draws, outlook: Outlook, rng: np.random.Generator
-    ) -> tuple[Curve, Draws]:  # type: ignore[override]
+    ) -> tuple[Curve, Draws]:
         return Cascades.after(self, draws, outlook, rng)
 
     def simulated(self, draw: Draws, edges: Array, rng: np.random.Generator) -> Simulated:

@@ -85,7 +85,7 @@ class Cascades(Curve):
             ahead = {"heights": last / (LAST_SHARE * start)}
         reach = curve.response.reach + outlook.end - start
         past = replace(curve, members=[background], settings=curve.settings | {"reach": reach})
-        ahead = {name: ahead.get(name, draws.get(name)) for name in past.variables}
+        ahead = {name: {**draws, **ahead}[name] for name in past.variables}
         exposure = outlook.exposure or Exposure(np.array([start, outlook.end]), np.ones(1))
         steps = () if background.jumps is None else (background.jumps,)
         edges = merge_edges(outlook.edges, exposure.edges, *steps, tolerance=1e-9 * outlook.end)
@@ -113,7 +113,8 @@ class Cascades(Curve):
     def _run(self, draws: Draws, queries: Array) -> tuple[Array, Array]:
         """The answers at `queries`, in their order, and the times at which draws were capped."""
         order, (heights, rates, _) = np.argsort(queries), self.past.terms(draws)
-        cascade = Cascade(heights, rates, *(draws[name] for name in OWN), self.edges)
+        states, laws, seeds, masses = (draws[name] for name in OWN)
+        cascade = Cascade(heights, rates, states, laws, seeds, masses, self.edges)
         answers, _, capped = cascades.run(cascade, queries[order], NO_EVENTS)
         return answers[..., np.argsort(order)], capped
 

@@ -21,8 +21,8 @@ def draw_conditional(
     curve, edges = triggering_of(fit), np.linspace(0, fit.events.record.length, STEPS + 1)
     x, whole = fit.events.axis.stamps(midpoints(edges)), fit.integrals((edges,), most=DRAWS)
     name = "whole rate, given the events before" if label is None else plain(label)
-    style = {"color": "0.3" if label is None else color, "linewidth": 0.7, "zorder": 3}
-    ax.plot(x, whole.mean(axis=0) / np.diff(edges), label=name, **style)
+    own_color = "0.3" if label is None else color
+    ax.plot(x, whole.mean(axis=0) / np.diff(edges), label=name, color=own_color, linewidth=0.7)
     own = curve.background.integrals(fit.draws(DRAWS), (edges,)) / np.diff(edges)
     name = "background" if label is None else f"{label}, background"
     draw_curve(ax, x, own, prob, name, color or "C0")

@@ -67,7 +67,7 @@ def forward(
     hindrance = f"it cannot be refitted, since {obstacle}" if obstacle else "raise refits="
     for k in with_progress(range(stop - 1, -1, -1), f"Scoring {label} forward"):
         since = terms[:, k:stop].sum(axis=1)
-        together = -log_mean(-since)
+        together = -float(log_mean(-since))
         if not _effective_share(-since) > ENOUGH:
             pareto_k[k] = np.inf
             if done < refits and not obstacle:
