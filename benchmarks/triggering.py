@@ -76,14 +76,14 @@ def _forward(folder, name, model):
     quiet()
     events, options = catalogue(folder, name)
     built = pmi.models.ZOO[model](events, **options if model == "self_exciting" else {})
-    idata = pmi.sample(built, random_seed=1, **SHORT)
-    scored = pmi.forward_score(idata, stretches=int(os.environ.get("STRETCHES", 10)))
+    idata = pmi.sample(built, 500, ess=300, chains=2, random_seed=1, progressbar=False)
+    scored = pmi.forward_score(idata, stretches=3)
     pointwise, pareto_k = elpd_parts(scored)
     return float(pointwise.sum()), int(np.isinf(pareto_k).sum())
 
 
 def forward(folder):
-    """Of the later half, with the number of unreliable stretches."""
+    """Of the later half in three stretches, with the number of unreliable stretches."""
     models = ["self_exciting", *chosen_models(None)]
     with ProcessPoolExecutor(2) as pool:
         names = [*CATALOGUES, *["outages"] * ("OUTAGES" in os.environ)]

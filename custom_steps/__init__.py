@@ -5,6 +5,7 @@ from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.custom_steps.step import KernelStep
 from pymc_intensity.custom_steps.steps import (
     AdditiveStep,
+    BinnedGPStep,
     ConjugateGammaStep,
     EpidemicStep,
     ErlangStep,
@@ -17,6 +18,7 @@ from pymc_intensity.custom_steps.steps import (
 
 __all__ = [
     "AdditiveStep",
+    "BinnedGPStep",
     "Bundle",
     "ConjugateGammaStep",
     "EpidemicStep",

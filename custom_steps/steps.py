@@ -2,6 +2,7 @@
 
 from pymc_intensity.custom_steps.binned.chain_kernel import GammaChainKernel
 from pymc_intensity.custom_steps.binned.conjugate_kernel import ConjugateGammaKernel
+from pymc_intensity.custom_steps.binned.waves_kernel import BinnedGPKernel
 from pymc_intensity.custom_steps.epidemic_wave.kernel import EpidemicKernel
 from pymc_intensity.custom_steps.erlang.kernel import ErlangKernel
 from pymc_intensity.custom_steps.erlang.spatial_kernel import SpatialErlangKernel
@@ -24,6 +25,13 @@ class GammaChainStep(KernelStep):
 
     name = "gamma_chain"
     kernel_type = GammaChainKernel
+
+
+class BinnedGPStep(KernelStep):
+    """The waves and the hyperparameters, for `binned_gp`."""
+
+    name = "binned_gp"
+    kernel_type = BinnedGPKernel
 
 
 class ErlangStep(KernelStep):

@@ -73,6 +73,10 @@ class Combination(Composite):
     def is_latent(self, name: str) -> bool:
         return any(member.is_latent(name) for member in self.members)
 
+    def compact(self, name: str, values: Array) -> Array:
+        owner = next((member for member in self.members if name in member.variables), None)
+        return (owner or super()).compact(name, values)
+
     def cautions(self, draws: Draws, record: Record) -> list[str]:
         return [text for member in self.members for text in member.cautions(draws, record)]
 

@@ -224,6 +224,12 @@ class Reporting:
     def is_latent(self, name: str) -> bool:
         return name in self.latent
 
+    def compact(self, name: str, values: Array) -> Array:
+        """A large variable as a slim file holds it: to about seven digits, where that is safe."""
+        with np.errstate(over="ignore"):
+            single = values.astype(np.float32)
+        return single if np.allclose(single, values, rtol=1e-6, atol=0) else values
+
     def derived(self, draws: Draws, record: Record) -> dict[str, tuple[tuple[str, ...], Array]]:
         """Further variables for the result: their dimensions beyond the draws, and their values."""
         return {}

@@ -83,6 +83,12 @@ class Ensemble(Composite):
             counts[chosen], capped[chosen] = drawn
         return counts, capped
 
+    def compact(self, name: str, values: Array) -> Array:
+        for k, member in enumerate(self.members):
+            if name.startswith(prefix := member_name(k, "")):
+                return member.compact(name.removeprefix(prefix), values)
+        return values
+
     def owner(self, draw: Draws) -> tuple[Curve, Draws]:
         """The member whose draw this one is, and the draw under that member's names."""
         k, _, own = next(self._parts(draw))

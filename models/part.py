@@ -1,6 +1,6 @@
 """One model's rate as a part of another: its likelihood's pieces, its curve and its kernel."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,6 +13,12 @@ from pymc_intensity.events.checks import Array
 from pymc_intensity.events.record import Record
 from pymc_intensity.models.curve import Curve
 from pymc_intensity.models.curve_roles import Draws
+
+
+def quick_deterministics(model: pm.Model) -> dict[str, Callable[[Mapping[str, Array]], Array]]:
+    """Those that NumPy can compute from one draw's free variables, so that nothing is compiled."""
+    tagged = {v.name: getattr(v.tag, "intensity_value", None) for v in model.deterministics}
+    return {name: function for name, function in tagged.items() if function}
 
 
 @dataclass(eq=False)
@@ -35,11 +41,15 @@ class Part:
         """From the kernel's state and hyperparameters to one draw of the curve."""
         logged = {v.name: model.rvs_to_transforms[v] is not None for v in self.state}
         places = {h.variable.name: k for k, h in enumerate(self.hyper) if h.variable is not None}
+        quick = {n: f for n, f in quick_deterministics(model).items() if n in self.curve.variables}
 
         def draw(state: list[Array], hyper: Array) -> Draws:
             own = zip(logged.items(), state, strict=True)
             values = {name: (np.exp(x) if log else x)[None] for (name, log), x in own}
-            return values | {name: hyper[k : k + 1] for name, k in places.items()}
+            values |= {name: hyper[k : k + 1] for name, k in places.items()}
+            return values | {
+                n: f({k: v[0] for k, v in values.items()})[None] for n, f in quick.items()
+            }
 
         return draw
 

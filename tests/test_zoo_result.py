@@ -111,16 +111,7 @@ def test_expected_count_is_the_integral_of_the_intensity(row):
 @pytest.mark.filterwarnings("ignore::pymc_intensity.FitWarning")
 def test_the_graph_gives_the_same_log_likelihood(row, kind):
     model = model_of(row, kind)
-    idata = quick(
-        model,
-        draws=5,
-        tune=20,
-        **(
-            uncompiled() | {"nuts": {"max_treedepth": 2, "early_max_treedepth": 2}}
-            if row.model == "binned_gp"
-            else {}
-        ),
-    )
+    idata = quick(model, draws=5, tune=20)
     slow = pm.compute_log_likelihood(
         idata, model=model, extend_inferencedata=False, progressbar=False, **uncompiled()
     )

@@ -11,6 +11,7 @@ from pymc_intensity.models.curve import Curve, value_of
 from pymc_intensity.models.curve_roles import Draws
 
 SHORT_REACH = 0.8
+NEGLIGIBLE = 30.0  # below the largest log-weight
 
 
 def short_reach(name: str, components: int, reach: float, length: float) -> str:
@@ -52,6 +53,12 @@ class ErlangMixture(Curve):
 
     def derived(self, draws: Draws, record: Record) -> dict[str, tuple[tuple[str, ...], Array]]:
         return {"weights": (("component",), np.exp(draws["log_weights"]))}
+
+    def compact(self, name: str, values: Array) -> Array:
+        """Most weights are far too small to matter. At one floor, they take no room."""
+        if name == "log_weights":
+            values = np.maximum(values, np.floor(values.max()) - NEGLIGIBLE)
+        return super().compact(name, values)
 
     def cautions(self, draws: Draws, record: Record) -> list[str]:
         components = draws["log_weights"].shape[-1]

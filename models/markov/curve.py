@@ -110,6 +110,9 @@ class Modulated(Curve):
 
         return terms, len(ranks)
 
+    def compact(self, name: str, values: Array) -> Array:
+        return values  # a jump may lie next to an event, and the unused rows take no room
+
     def regimes(self, draws: Draws) -> Regimes:
         times, forms = draws["path"][..., 0], draws["path"][..., 1].astype(int)
         return Regimes(self.names, np.where(forms < 0, np.inf, times), forms)

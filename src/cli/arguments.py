@@ -146,12 +146,16 @@ def parser() -> argparse.ArgumentParser:
             help="where to write (default: a new DATA-results)",
         )
         add("--force", action="store_true", help="overwrite files there")
+        add(
+            "--slim", action="store_true", help="save the fits in a form that only load opens whole"
+        )
         add("--quiet", action="store_true", help="show no progress")
         add = command.add_argument_group("reading a file").add_argument
         for option, settings in READER.items():
             add(f"--{option.replace('_', '-')}", **settings)
         add = command.add_argument_group("sampling").add_argument
-        add("--draws", type=_whole, metavar="N", help="per chain (default: 1000)")
+        add("--ess", type=_whole, metavar="N", help="effective draws to stop at (default: 400)")
+        add("--draws", type=_whole, metavar="N", help="per chain; with --ess, the most")
         add("--tune", type=_whole, metavar="N", help="tuning draws per chain")
         add("--chains", type=_whole, metavar="N", help="default: 4")
         add("--cores", type=_whole, metavar="N", help="chains run at once (default: all cores)")

@@ -13,13 +13,14 @@ import pandas as pd
 
 import pymc_intensity as pmi
 from pymc_intensity._compat import Result
+from pymc_intensity.workflow.checks.diagnostics import MIN_ESS
 from pymc_intensity.workflow.files import reporting
 from pymc_intensity.workflow.files.saving import file_stem, write_whole
 from pymc_intensity.workflow.scoring.zoo import Comparison, chosen_models, compared, fit_in_turn
 from pymc_intensity_cli import say
 from pymc_intensity_cli.arguments import DATASETS, READER
 
-MAX_GROUPS = 100
+MAX_GROUPS, MOST_DRAWS = 100, 2000
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -190,15 +191,16 @@ def _models(arguments: argparse.Namespace, events: pmi.Events) -> dict[str, dict
 def _fitted(
     events: pmi.Events, models: dict[str, Any], arguments: argparse.Namespace, folder: Path
 ) -> Comparison:
-    given = {key: getattr(arguments, key) for key in ("draws", "tune", "chains", "cores")}
+    given = {key: getattr(arguments, key) for key in ("draws", "tune", "chains", "cores", "ess")}
     options: dict[str, Any] = {key: value for key, value in given.items() if value}
+    options = options if "draws" in options else {"ess": MIN_ESS, "draws": MOST_DRAWS} | options
     options["progressbar"] = "combined" if sys.stdout.isatty() and not arguments.quiet else False
     chosen = None if arguments.command != "fit" and not arguments.models else models
     options["random_seed"] = arguments.seed
 
     def keep(name: str, idata: Result) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        pmi.save(idata, folder / f"{name}.nc")
+        pmi.save(idata, folder / f"{name}.nc", slim=arguments.slim)
 
     budget = arguments.refits, arguments.seconds
     return fit_in_turn(events, chosen, *budget, not arguments.quiet, options, keep)

@@ -1,7 +1,8 @@
 """A progress bar that appears only once the work has proved to be long."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
@@ -27,3 +28,23 @@ def with_progress(items: Sequence[Item], description: str, show: bool = True) ->
                 _showing.reset(token)
             return
         yield item
+
+
+@contextmanager
+def status(show: bool) -> Iterator[Callable[[str], None]]:
+    """A function that shows what is being done, for work whose length is not known."""
+    if not show or _showing.get():
+        yield lambda text: None
+        return
+    with Console(stderr=True).status("") as line:
+        yield line.update
+
+
+@contextmanager
+def hidden() -> Iterator[None]:
+    """For a worker, whose bars would overwrite those of the others."""
+    token = _showing.set(True)
+    try:
+        yield
+    finally:
+        _showing.reset(token)

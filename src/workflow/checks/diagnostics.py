@@ -5,7 +5,7 @@ import pandas as pd
 
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
-from pymc_intensity.events.checks import IntensityWarning, warn
+from pymc_intensity.events.checks import Array, IntensityWarning, warn
 from pymc_intensity.workflow.checks.convergence import rhat_and_ess
 from pymc_intensity.workflow.fit import Fit
 
@@ -14,6 +14,13 @@ MAX_RHAT, MIN_ESS, POINTS = 1.01, 400, 50
 
 class ConvergenceWarning(IntensityWarning):
     """The chains have not converged, so the fit cannot be trusted yet."""
+
+
+def judged_entries(size: int, along_a_line: bool = False) -> Array:
+    if size <= POINTS or along_a_line:
+        return np.linspace(0, size - 1, min(size, POINTS)).round().astype(int)
+    # A step of the golden ratio spreads points over a grid of any number of dimensions.
+    return np.unique((np.arange(POINTS) * 0.618034 % 1 * size).astype(int))
 
 
 def diagnostics(idata: Result) -> pd.DataFrame:
@@ -30,15 +37,7 @@ def diagnostics(idata: Result) -> pd.DataFrame:
             continue
         values = variable.transpose("chain", "draw", ...).values
         values = values.reshape(*values.shape[:2], -1)
-        # A step of the golden ratio spreads points over a grid of any number of dimensions.
-        size = values.shape[-1]
-        chosen = (
-            np.arange(size)
-            if size <= POINTS
-            else np.unique((np.arange(POINTS) * 0.618034 % 1 * size).astype(int))
-        )
-        if name == "intensity" and variable.ndim == 3:
-            chosen = np.linspace(0, size - 1, POINTS).round().astype(int)
+        chosen = judged_entries(values.shape[-1], name == "intensity" and variable.ndim == 3)
         names += [f"{name}[{k}]" if variable.ndim > 2 else str(name) for k in chosen]
         rows.append(np.moveaxis(values[..., chosen], -1, 0).astype(float))
     values = np.concatenate(rows)

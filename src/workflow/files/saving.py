@@ -19,6 +19,7 @@ from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 from pymc_intensity._types import FilePath
 from pymc_intensity.workflow.description import groups_to_save, keep_spare
+from pymc_intensity.workflow.files import slimming
 from pymc_intensity.workflow.fit import Fit
 
 
@@ -58,11 +59,17 @@ def _storable(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     return {key: stored(value) for key, value in attrs.items()}
 
 
-def as_netcdf(idata: Result) -> bytes:
+def as_netcdf(idata: Result, slim: bool = False) -> bytes:
     """In memory, since HDF5 does not recover from a disk that fills up."""
     Fit.of(idata)
     groups, encoding = {"/": xr.Dataset(attrs=_storable(idata.attrs))}, {}
-    for name, group in groups_to_save(idata).items():
+    own, packing = (
+        groups_to_save(idata),
+        {"zlib": True, "complevel": 2, "shuffle": True} if slim else {},
+    )
+    if slim:
+        own, groups["/"].attrs[slimming.FLAG] = slimming.slimmed(idata, own), 1
+    for name, group in own.items():
         groups[name] = (
             group.drop_encoding().drop_attrs(deep=False).assign_attrs(_storable(group.attrs))
         )
@@ -70,7 +77,8 @@ def as_netcdf(idata: Result) -> bytes:
             key for key, v in group.variables.items() if v.ndim and v.size and v.dtype.kind in "iuf"
         ]
         encoding[f"/{name}"] = {
-            key: {"fletcher32": True, "chunksizes": _chunks(group[key].shape)} for key in checked
+            key: {"fletcher32": True, "chunksizes": _chunks(group[key].shape), **packing}
+            for key in checked
         }
     buffer = io.BytesIO()
     # Near a Dask client, xarray would ask the cluster for a lock on this buffer, and fail.
@@ -88,9 +96,13 @@ def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(sizes)
 
 
-def save(idata: Result, path: FilePath) -> None:
-    """Write a result as netCDF, which ArviZ opens too. The write is atomic."""
-    write_whole(path, as_netcdf(idata))
+def save(idata: Result, path: FilePath, *, slim: bool = False) -> None:
+    """Write a result as netCDF, which ArviZ opens too. The write is atomic.
+
+    A `slim` file leaves out the grid and the log-likelihood, which `load` computes again, and holds
+    large variables to seven digits. It is many times smaller.
+    """
+    write_whole(path, as_netcdf(idata, slim))
 
 
 def load(path: FilePath) -> Result:
@@ -118,5 +130,7 @@ def load(path: FilePath) -> Result:
         raise ValueError(
             f"{path.name} is damaged: its description is incomplete ({error})."
         ) from None
+    if result.attrs.pop(slimming.FLAG, False):
+        slimming.restore(result)
     keep_spare(result)
     return result

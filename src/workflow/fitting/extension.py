@@ -60,22 +60,29 @@ def extend(idata: Result, model: pm.Model, *, progressbar: bool = True, cores: i
             description.marks,
             threads=cores,
         )
-        _merge(idata, group, _gridded(fit, progressbar).to_dataset())
-        if fit.marks and fit.marks.categories:
-            rates = category_rates(fit, events.record.grid[0][:, None])
-            dims: tuple[str, ...] = ("category", "grid_time")
-            _merge(idata, group, fit.labelled(rates, "category_intensity", dims).to_dataset())
-        for name, (dims, values) in fit.curve.derived(fit.draws(), events.record).items():
-            labels = {"term": list(fit.curve.coefficients(fit.draws(1)))} if "term" in dims else {}
-            _merge(idata, group, fit.labelled(values, name, dims, **labels).to_dataset())
         if group == "posterior":
             for caution in fit.curve.cautions(fit.draws(), events.record):
                 warn(caution, FitWarning)
-            progress = "Computing the log-likelihood" if progressbar else None
-            terms = fit.map(*fit.curve.cell_terms(events.record), progress=progress)
-            labelled = fit.labelled(terms, "events", ("cell",), **coords)
-            _merge(idata, "log_likelihood", labelled.to_dataset())
+        complete(fit, progressbar)
     return idata
+
+
+def complete(fit: Fit, progressbar: bool) -> None:
+    """Add to the fit's group all that follows from its draws of the curve's variables."""
+    idata, group, record = fit.result, fit.group, fit.events.record
+    _merge(idata, group, _gridded(fit, progressbar).to_dataset())
+    if fit.marks and fit.marks.categories:
+        rates = category_rates(fit, record.grid[0][:, None])
+        dims: tuple[str, ...] = ("category", "grid_time")
+        _merge(idata, group, fit.labelled(rates, "category_intensity", dims).to_dataset())
+    for name, (dims, values) in fit.curve.derived(fit.draws(), record).items():
+        labels = {"term": list(fit.curve.coefficients(fit.draws(1)))} if "term" in dims else {}
+        _merge(idata, group, fit.labelled(values, name, dims, **labels).to_dataset())
+    if group == "posterior":
+        progress = "Computing the log-likelihood" if progressbar else None
+        terms = fit.map(*fit.curve.cell_terms(record), progress=progress)
+        labelled = fit.labelled(terms, "events", ("cell",), **_cell_coords(fit))
+        _merge(idata, "log_likelihood", labelled.to_dataset())
 
 
 def check_names(model: pm.Model) -> None:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -20,10 +20,12 @@ from pymc_intensity.workflow.checks.convergence import rhat_and_ess
 from pymc_intensity.workflow.checks.diagnostics import divergences
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.interrupts import interruption
-from pymc_intensity.workflow.fitting.sampling import NUTS_TUNING, draw
+from pymc_intensity.workflow.fitting.rounds import Goal, short_tuning
+from pymc_intensity.workflow.fitting.sampling import NUTS_TUNING, draw, draw_to, samples_alone
 
 DRAWS, CHAINS = 500, 2
 MAX_RHAT, MIN_ESS, MOST_DIVERGENCES = 1.05, 100, 0.01  # laxer than a fit's, which is longer
+GOAL = Goal(3 * MIN_ESS, DRAWS, 1.03)
 # Rough microseconds on a usual machine. They are no clock's, so that a seed fixes what is done.
 PER_DRAW, PER_LEAPFROG, TO_COMPILE = 150.0, 200.0, 5e6
 
@@ -74,7 +76,7 @@ def work(fit: Fit) -> float:
         each, tune, fixed = PER_LEAPFROG * mean("n_steps", 30), NUTS_TUNING, TO_COMPILE
     else:
         each = plan.kernel.sweep_cost * mean("sweeps", plan.kernel.usual_sweeps)
-        tune, fixed = plan.kernel.tuning, 0.0
+        tune, fixed = short_tuning(plan.kernel.tuning), 0.0
     return (fixed + CHAINS * (DRAWS + tune) * (PER_DRAW + each)) / 1e6
 
 
@@ -87,7 +89,16 @@ def without(fit: Fit, left_out: Array, random_seed: Seed, summing: Array | None 
     model = _rebuilt(fit, fit.events._withholding(left_out))
     with warnings.catch_warnings(), quietly():
         warnings.simplefilter("ignore")
-        result = draw(model, DRAWS, chains=CHAINS, random_seed=random_seed, progressbar=False)
+        options: dict[str, Any] = {
+            "chains": CHAINS,
+            "random_seed": random_seed,
+            "progressbar": False,
+        }
+        result = (
+            draw_to(model, GOAL, **options)
+            if samples_alone(model)
+            else draw(model, DRAWS, **options)
+        )
     if interruption(result):
         raise KeyboardInterrupt
     (cells, width), again = fit.curve.cell_terms(fit.events.record), replace(fit, result=result)
@@ -99,7 +110,7 @@ def without(fit: Fit, left_out: Array, random_seed: Seed, summing: Array | None 
     # What the refit is for is the left-out cells' terms, and what drives them all.
     watched = [terms[:, :: terms.shape[1] // 50 + 1].T]
     watched += [values[None] for values in again.draws().values() if values.ndim == 1]
-    values = np.nan_to_num(np.vstack(watched)).reshape(-1, CHAINS, DRAWS)
+    values = np.nan_to_num(np.vstack(watched)).reshape(-1, CHAINS, len(terms) // CHAINS)
     varying = values[(values != values[:, :1, :1]).any(axis=(1, 2))]
     converged = len(varying) > 0 and divergences(result) <= MOST_DIVERGENCES * len(terms)
     if converged:

@@ -8,15 +8,18 @@ from pytensor.compile.mode import get_default_mode
 
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
+from pymc_intensity._types import Seed
 from pymc_intensity.custom_steps.step import chosen_moves, plan_of, standing_aside
-from pymc_intensity.events.checks import warn
+from pymc_intensity.events.checks import positive_integer, positive_number, warn
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.workflow.checks.diagnostics import ConvergenceWarning, warn_unless_converged
 from pymc_intensity.workflow.fitting.extension import extend
 from pymc_intensity.workflow.fitting.interrupts import Watch, interruption
 from pymc_intensity.workflow.fitting.preflight import check_model, check_starts, needed_variables
 from pymc_intensity.workflow.fitting.remainder import remainder_step
+from pymc_intensity.workflow.fitting.rounds import Goal, draw_until, short_tuning
 from pymc_intensity.workflow.fitting.trace import shared_trace
+from pymc_intensity.workflow.progress import status
 from pymc_intensity.workflow.threads import available_cores, one_blas_thread
 
 # In microseconds. Below it, passing draws between processes costs more than it saves.
@@ -30,6 +33,7 @@ def sample(
     *,
     moves: str | Sequence[str] = "all",
     sweeps: int | None = None,
+    ess: float | None = None,
     **options: Any,
 ) -> Result:
     """Fit a model of the zoo: `pm.sample` with good defaults, followed by `extend`.
@@ -39,11 +43,14 @@ def sample(
     model : pm.Model
         From `pymc_intensity.models`, with anything that you added. By default the current one.
     draws : int
-        Per chain.
+        Per chain. With `ess`, the most.
     moves : "all", "paper" or list of names
         "paper" makes only the updates that the model's paper gives.
     sweeps : int
         Sweeps of the model's step per draw. By default set during tuning.
+    ess : number
+        Stop as soon as the fit has converged with so many effective draws. Tuning is then shorter
+        too. It needs the model's own step to sample all variables.
     **options
         For `pm.sample`, such as `random_seed`, `chains` (4 here), `tune`, `cores` and
         `progressbar`. With `nuts_sampler`, NUTS takes the place of the model's own step.
@@ -59,9 +66,12 @@ def sample(
     show = bool(options.get("progressbar", True)) and not options.get("quiet")
     cores = options.get("cores") or min(4, available_cores())
     _check_names(model, options.get("var_names"))
-    result = extend(
-        draw(model, draws, moves, sweeps, **options), model, progressbar=show, cores=cores
-    )
+    if ess is None:
+        result = draw(model, draws, moves, sweeps, **options)
+    else:
+        goal = Goal(positive_number("ess", ess), positive_integer("draws", draws))
+        result = draw_to(model, goal, moves, sweeps, **options)
+    result = extend(result, model, progressbar=show, cores=cores)
     if stopped := interruption(result):
         warn(stopped, ConvergenceWarning)
     elif check:
@@ -114,6 +124,39 @@ def draw(
         result = _compat.in_memory(result, whole=not watch.interrupted)
     watch.mark(result, options["chains"], draws)
     return result
+
+
+def samples_alone(model: pm.Model) -> bool:
+    """Whether the model's own step can update all its variables."""
+    plan = plan_of(model)
+    return plan is not None and 0 < len(plan.claimed()) == len(model.free_RVs)
+
+
+def draw_to(
+    model: pm.Model,
+    goal: Goal,
+    moves: str | Sequence[str] = "all",
+    sweeps: int | None = None,
+    *,
+    chains: int | None = None,
+    tune: int | None = None,
+    cores: int | None = None,
+    random_seed: Seed = None,
+    progressbar: bool | str = True,
+    **others: Any,
+) -> Result:
+    """Like `draw`, until the `goal` is met."""
+    plan, chains = plan_of(model), positive_integer("chains", chains or 4)
+    if others or plan is None or not samples_alone(model):
+        cause = f"{min(others)}=" if others else "a model that its own step does not sample alone"
+        raise ValueError(f"ess= cannot be combined with {cause}. Give draws= instead.")
+    check_model(model, chains * goal.draws)
+    step, kernel = plan.step(model=model, moves=moves, sweeps=sweeps), plan.kernel
+    quick = kernel.sweep_cost * kernel.usual_sweeps < QUICK_DRAW
+    cores = 1 if quick else min(chains, cores or available_cores())
+    tune = short_tuning(kernel.tuning) if tune is None else tune
+    with one_blas_thread(), status(bool(progressbar)) as report:
+        return draw_until(model, step, goal, tune, chains, cores, random_seed, report)
 
 
 def _choose_step(

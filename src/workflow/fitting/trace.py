@@ -13,6 +13,7 @@ from pymc_intensity.custom_steps.hyperparameters import Bounds, Tensor
 from pymc_intensity.custom_steps.step import Point
 from pymc_intensity.events.checks import Array
 from pymc_intensity.models.builder import description_of
+from pymc_intensity.models.part import quick_deterministics
 
 
 class SharedTrace(NDArray):
@@ -23,24 +24,39 @@ class SharedTrace(NDArray):
         super().setup(draws, chain, sampler_vars)
 
 
+def recorder(model: pm.Model) -> Callable[[Point], Point] | None:
+    """From a point to all that a trace holds, if NumPy can give that without compiling."""
+    undo, quick = (
+        {rv.name: _inverse(model, rv) for rv in model.free_RVs},
+        quick_deterministics(model),
+    )
+    if len(quick) < len(model.deterministics) or None in undo.values():
+        return None
+    sources = {rv.name: model.rvs_to_values[rv].name for rv in model.free_RVs}
+    recipe = [
+        (name, source, None if source == name else undo[name]) for name, source in sources.items()
+    ]
+
+    def record(point: Point) -> Point:
+        values = {name: f(point[source]) if f else point[source] for name, source, f in recipe}
+        return point | values | {name: function(values) for name, function in quick.items()}
+
+    return record
+
+
 def shared_trace(model: pm.Model, point: Point) -> SharedTrace:
-    """Where undoing the transforms is all there is to record, NumPy does it without compiling."""
-    undo = {rv.name: _inverse(model, rv) for rv in model.free_RVs}
-    if model.deterministics or None in undo.values():
+    if (record := recorder(model)) is None:
         return SharedTrace(model=model, test_point=point)
-    position = {value.name: k for k, value in enumerate(model.value_vars)}
-    source = position | {rv.name: position[model.rvs_to_values[rv].name] for rv in model.free_RVs}
-    outputs = model.unobserved_value_vars
-    recipe = [(source[v.name], None if v.name in position else undo[v.name]) for v in outputs]
+    inputs, outputs = [value.name for value in model.value_vars], model.unobserved_value_vars
 
-    def record(*values: Any, **named: Any) -> list[Any]:
-        values = values or tuple(named[name] for name in position)
-        return [inverse(values[k]) if inverse else values[k] for k, inverse in recipe]
+    def function(*values: Array, **named: Array) -> list[Array]:
+        found = record(dict(zip(inputs, values, strict=True)) if values else named)
+        return [found[output.name] for output in outputs]
 
-    return SharedTrace(model=model, vars=outputs, test_point=point, fn=record)
+    return SharedTrace(model=model, vars=outputs, test_point=point, fn=function)
 
 
-def _inverse(model: pm.Model, variable: Tensor) -> Callable[[Array], Array | np.float64] | None:
+def _inverse(model: pm.Model, variable: Tensor) -> Callable[[Array], Any] | None:
     transform = model.rvs_to_transforms[variable]
     if transform is None or isinstance(transform, LogTransform):
         return np.exp

@@ -42,7 +42,11 @@ def comparable(fits: Mapping[str, Result]) -> dict[str, Fit]:
 
 
 def score_all(
-    fits: Mapping[str, Fit], refits: int, seconds: float | None, folds: int | None = None
+    fits: Mapping[str, Fit],
+    refits: int,
+    seconds: float | None,
+    folds: int | None = None,
+    known: Mapping[str, Scored] | None = None,
 ) -> dict[str, Scored]:
     """By LOO; or all by their forward scores, if the rate of any depends on earlier events."""
 
@@ -53,7 +57,10 @@ def score_all(
             return forward(fit, refits, label)
         return scores.leave_one_out(fit, refits, seconds, label)
 
-    scored = {n: score(fits[n], str(n)) for n in with_progress(list(fits), "Scoring the fits")}
+    scored = {
+        n: (known or {}).get(n) or score(fits[n], str(n))
+        for n in with_progress(list(fits), "Scoring the fits")
+    }
     scores.warn_if_unreliable(scored)
     return scored
 

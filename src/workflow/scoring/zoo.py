@@ -1,27 +1,24 @@
 """Every suitable model, fitted and compared in one call."""
 
 import html
-import sys
-import time
-import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
-import pymc as pm
 
 from pymc_intensity._compat import Result, plain_table
 from pymc_intensity.events import Events, checks
 from pymc_intensity.models.builder import UnsuitableDataError
 from pymc_intensity.models.recipe import LOOKING_BACK, ZOO
 from pymc_intensity.workflow.checks.diagnostics import diagnostics
-from pymc_intensity.workflow.fitting.interrupts import interruption
-from pymc_intensity.workflow.fitting.refit import quietly
-from pymc_intensity.workflow.fitting.sampling import sample
 from pymc_intensity.workflow.scoring import comparison
+from pymc_intensity.workflow.scoring.attempts import Attempt, Task
 from pymc_intensity.workflow.scoring.scores import REFITS, Scored
+from pymc_intensity.workflow.threads import available_cores
 
 FORMATS = {"weight": "{:.2f}", "r_hat": "{:.3f}", "ess": "{:.0f}"}
 FORMATS |= {"refitted": "{:.0f}", "unreliable": "{:.0f}", "score": "{}"}
@@ -109,7 +106,8 @@ def fit_all(
     announce : bool
         Whether to print each model's name as it starts. By default, with the progress bar.
     **options
-        For `sample`, such as `random_seed`, `draws` and `progressbar`.
+        For `sample`, such as `random_seed`, `draws` and `progressbar`. With `ess=400` each fit
+        stops once it has converged, and the models run side by side.
     """
     return fit_in_turn(events, models, refits, seconds, announce, options)
 
@@ -130,20 +128,18 @@ def fit_in_turn(
     took, failures, unsuitable = {}, {}, {}
     options.setdefault("progressbar", "combined")
     chosen, stopped = chosen_models(models), False
+    known: dict[str, Scored] = {}
     try:
-        for name, settings in chosen.items():
-            began = time.perf_counter()
-            try:
-                model = ZOO[name](events, **settings)
-                if options["progressbar"] if announce is None else announce:
-                    print(f"Fitting {name}", file=sys.stderr, flush=True)
-                fits[name], took[name] = _whole_fit(model, options), time.perf_counter() - began
-            except UnsuitableDataError as error:
-                unsuitable[name] = str(error)
-            except Exception as error:
-                failures[name] = f"{type(error).__name__}: {error}"
-            else:
-                keep(name, fits[name])
+        with closing(_attempts(events, chosen, (refits, seconds), announce, options)) as attempts:
+            for name, attempt in attempts:
+                if isinstance(error := attempt.outcome, UnsuitableDataError):
+                    unsuitable[name] = str(error)
+                elif isinstance(error, Exception):
+                    failures[name] = f"{type(error).__name__}: {error}"
+                else:
+                    fits[name], took[name] = attempt.outcome, attempt.seconds
+                    known |= {name: attempt.scored} if attempt.scored else {}
+                    keep(name, fits[name])
     except KeyboardInterrupt:
         if not fits:
             raise
@@ -156,22 +152,34 @@ def fit_in_turn(
         raise ValueError(f"No model could be fitted. {reasons}")
     for name, reason in (failures | (unsuitable if models is not None else {})).items():
         checks.warn(f"{name} was not fitted: {reason}")
+    fits = {name: fits[name] for name in chosen if name in fits}
     if not stopped:
         try:
-            return compared(fits, refits, seconds, took, failures, unsuitable)
+            return compared(fits, refits, seconds, took, failures, unsuitable, known)
         except KeyboardInterrupt:
             checks.warn("Scoring was interrupted, so the fits are compared without refits.")
-    return replace(compared(fits, 0, None, took, failures, unsuitable), interrupted=True)
+    return replace(compared(fits, 0, None, took, failures, unsuitable, known), interrupted=True)
 
 
-def _whole_fit(model: pm.Model, options: dict[str, Any]) -> Result:
-    with quietly(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # NUTS overflows while it tunes
-        warnings.filterwarnings("ignore", "Sampling was interrupted")
-        idata = sample(model, **options)
-    if interruption(idata):
-        raise KeyboardInterrupt
-    return idata
+def _attempts(
+    events: Events,
+    chosen: dict[str, dict[str, Any]],
+    budget: tuple[int, float | None],
+    announce: bool | None,
+    options: dict[str, Any],
+) -> Generator[tuple[str, Attempt], None, None]:
+    """With a target of effective draws, the models run side by side."""
+    announce = bool(options["progressbar"] if announce is None else announce)
+    workers = min(len(chosen), options.get("cores") or available_cores())
+    if options.get("ess") is not None and isinstance(
+        options.get("random_seed"), np.random.Generator
+    ):
+        options = options | {"random_seed": int(options["random_seed"].integers(2**63))}
+    if options.get("ess") is None or workers < 2:
+        return Task(events, options, announce).in_turn(chosen)
+    forward = LOOKING_BACK & set(chosen)
+    task = Task(events, options | {"progressbar": False}, announce, None if forward else budget)
+    return task.side_by_side(chosen, workers)
 
 
 def compared(
@@ -181,8 +189,9 @@ def compared(
     took: Mapping[str, float],
     failures: dict[str, str],
     unsuitable: dict[str, str],
+    known: Mapping[str, Scored] | None = None,
 ) -> Comparison:
-    scored = comparison.score_all(comparison.comparable(fits), refits, seconds)
+    scored = comparison.score_all(comparison.comparable(fits), refits, seconds, known=known)
     table = plain_table(comparison.table_of(scored))
     for name, idata in fits.items():
         checked = diagnostics(idata)

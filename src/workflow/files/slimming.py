@@ -1,0 +1,36 @@
+"""A result without all that follows from its draws, and that result made whole again."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from pymc_intensity import _compat
+from pymc_intensity._compat import Result
+from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.fitting.extension import complete
+from pymc_intensity.workflow.threads import available_cores
+
+FLAG = "intensity_slim"
+LARGE = 2**17  # numbers in a variable, beyond which it is kept in single precision
+
+
+def slimmed(idata: Result, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    fit, groups = Fit.of(idata), dict(groups)
+    posterior = fit.samples.drop_vars(
+        ["intensity", "category_intensity", *fit.curve.added], errors="ignore"
+    )
+    for name, variable in posterior.items():
+        if variable.size > LARGE and variable.dtype == float:
+            posterior[name] = variable.copy(data=fit.curve.compact(str(name), variable.values))
+    if "log_likelihood" in groups:
+        groups["log_likelihood"] = groups["log_likelihood"].drop_vars("events", errors="ignore")
+    return groups | {"posterior": posterior}
+
+
+def restore(result: Result) -> None:
+    """In place, for a result that was read from a slim file."""
+    fit = Fit.of(result)
+    single = {n: v.astype(float) for n, v in fit.samples.items() if v.dtype == np.float32}
+    _compat.set_group(result, "posterior", fit.samples.assign(single))
+    complete(replace(fit, threads=min(4, available_cores())), False)

@@ -1,0 +1,91 @@
+"""One model's fit for `fit_all`: in this process, or with its LOO in a worker beside others."""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable, Generator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import cloudpickle
+import pymc as pm
+
+from pymc_intensity._compat import Result
+from pymc_intensity.events import Events, checks
+from pymc_intensity.models.recipe import ZOO
+from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.fitting.interrupts import interruption
+from pymc_intensity.workflow.fitting.refit import quietly
+from pymc_intensity.workflow.fitting.sampling import sample, samples_alone
+from pymc_intensity.workflow.many.executors import locally
+from pymc_intensity.workflow.progress import hidden
+from pymc_intensity.workflow.scoring.scores import Scored, leave_one_out
+
+
+@dataclass(eq=False)
+class Attempt:
+    """A fit, or the error that took its place. `said` are a worker's warnings."""
+
+    outcome: Result | Exception
+    seconds: float = 0.0
+    scored: Scored | None = None
+    said: list[tuple[str, type[checks.IntensityWarning]]] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    events: Events
+    options: dict[str, Any]
+    announce: bool
+    budget: tuple[int, float | None] | None = None
+    """For LOO, if a worker is to compute it."""
+
+    def run(
+        self, name: str, build: Callable[..., pm.Model], settings: Mapping[str, Any]
+    ) -> Attempt:
+        began, options = time.perf_counter(), dict(self.options)
+        try:
+            model = build(self.events, **settings)
+            if self.announce:
+                print(f"Fitting {name}", file=sys.stderr, flush=True)
+            if not samples_alone(model):
+                options.pop("ess", None)
+            with quietly(), warnings.catch_warnings():
+                warnings.simplefilter("ignore", RuntimeWarning)  # NUTS overflows while it tunes
+                warnings.filterwarnings("ignore", "Sampling was interrupted")
+                idata = sample(model, **options)
+        except Exception as error:
+            return Attempt(error)
+        if interruption(idata):
+            raise KeyboardInterrupt
+        return Attempt(idata, time.perf_counter() - began)
+
+    def in_turn(
+        self, models: Mapping[str, Mapping[str, Any]]
+    ) -> Generator[tuple[str, Attempt], None, None]:
+        for name, settings in models.items():
+            yield name, self.run(name, ZOO[name], settings)
+
+    def side_by_side(
+        self, models: Mapping[str, Mapping[str, Any]], workers: int
+    ) -> Generator[tuple[str, Attempt], None, None]:
+        """In the order in which they end. A worker's chains have threads, so no core stays idle."""
+        jobs = [(n, cloudpickle.dumps((self, n, ZOO[n], own))) for n, own in models.items()]
+        for name, outcome in locally(_work, jobs, workers):
+            attempt = Attempt(outcome) if isinstance(outcome, Exception) else outcome
+            for text, category in attempt.said:
+                checks.warn(text, category)
+            yield name, attempt
+
+
+def _work(payload: bytes) -> Attempt:
+    task, name, build, settings = cloudpickle.loads(payload)
+    with warnings.catch_warnings(record=True) as caught, hidden():
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", checks.IntensityWarning)
+        attempt: Attempt = task.run(name, build, settings)
+        if task.budget and not isinstance(attempt.outcome, Exception):
+            attempt.scored = leave_one_out(Fit.of(attempt.outcome), *task.budget, name)
+    ours = (w for w in caught if issubclass(w.category, checks.IntensityWarning))
+    attempt.said = [(str(w.message), w.category) for w in ours]  # type: ignore[misc]
+    return attempt
