@@ -8,6 +8,7 @@ hooks: [docs/site.py]
 markdown_extensions: [def_list]
 nav:
   - index.md
+  - explain.md
   - choosing.md
   - Models:
       - models/independent_gamma.md

@@ -75,7 +75,7 @@ class Combination(Composite):
 
     def compact(self, name: str, values: Array) -> Array:
         owner = next((member for member in self.members if name in member.variables), None)
-        return (owner or super()).compact(name, values)
+        return owner.compact(name, values) if owner else super().compact(name, values)
 
     def cautions(self, draws: Draws, record: Record) -> list[str]:
         return [text for member in self.members for text in member.cautions(draws, record)]

@@ -18,6 +18,7 @@ from pymc_intensity.models.gaussian_process.inducing import inducing_points
 from pymc_intensity.models.markov import forms
 from pymc_intensity.workflow.checks.diagnostics import ConvergenceWarning, diagnostics
 from pymc_intensity.workflow.checks.verdict import check
+from pymc_intensity.workflow.explaining.answer import explain
 from pymc_intensity.workflow.files.reporting import report
 from pymc_intensity.workflow.files.saving import load, save
 from pymc_intensity.workflow.fit import events_of
@@ -97,6 +98,7 @@ __all__ = [
     "events_of",
     "exceedance",
     "expected_count",
+    "explain",
     "extend",
     "fall_time",
     "fit_all",

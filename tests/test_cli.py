@@ -61,7 +61,7 @@ def test_compare_writes_everything_and_report_reads_it_back(tmp_path, capsys):
     assert main(["report", "coal-results", "--refits", "0"]) == 0
     page = (tmp_path / "coal-report" / "report.html").read_text(encoding="utf-8")
     assert (
-        page.count("data:image/png") == 3
+        page.count("<img") == 1 + 3 + 2 * 2  # the answer, the curves and the checks
         and "http" not in page.replace("http-equiv", "").split("base64")[0]
     )
 
@@ -91,7 +91,7 @@ def test_the_report_in_a_browser(tmp_path):
         assert f"Group {HOSTILE[0]}" in page.locator("h1").all_inner_texts()
         assert (
             page.evaluate("[...document.images].map(image => image.naturalWidth > 500)")
-            == [True] * 6
+            == [True] * 9
         )
         assert page.evaluate("document.documentElement.scrollWidth") <= 400
 
@@ -146,3 +146,68 @@ def test_advice_is_spelled_as_a_flag_that_works(tmp_path, capsys):
     assert "--cumulative" in capsys.readouterr().err
     assert main([*command, "--cumulative", "--out", "b"]) == 0
     assert pmi.events_of(pmi.load("b/gamma_chain.nc")).n_events == 60
+
+
+def test_explain_answers_first(tmp_path, capsys):
+    assert main(["explain", "coal", "--quiet"]) == 0
+    printed, page = (
+        capsys.readouterr().out,
+        (tmp_path / "coal-results" / "report.html").read_text("utf-8"),
+    )
+    assert (
+        "The rate fell suddenly from 3" in printed
+        and "pmi.models.markov_modulated(events)" in printed
+    )
+    assert page.index("The rate fell") < page.index("<img") < page.index("<h2>Checks")
+    assert "intensity" in pmi.load(*tmp_path.glob("coal-results/*.nc")).posterior
+
+
+def test_a_failed_check_names_flags_that_mend_it(tmp_path):
+    for more, advised in (([], True), (["--set", "overdispersed=True"], False)):
+        assert main(["fit", "cholera_1849", "--force", *more, *SHORT]) == 0
+        page = (tmp_path / "cholera_1849-results" / "report.html").read_text("utf-8")
+        assert ("Pass --set overdispersed=True." in page) == advised
+
+
+def test_forecasts_and_backtests_are_written_as_tables(tmp_path, capsys):
+    command = ["forecast", "seatbelts", "--until", "1986-01-01", *SHORT[:-2]]
+    assert (
+        main(command) == 1
+        and "law, price, exposure: give it with --future" in capsys.readouterr().err
+    )
+    (tmp_path / "future.csv").write_text(
+        "month,law,price,exposure\n1985-01-01,1,0.115,2e4\n1985-07-01,1,0.115,2e4\n"
+    )
+    tables = []
+    for future in (["law=1", "price=0.115", "exposure=2e4"], ["future.csv"]):
+        assert main([*command, "--force", "--future", *future]) == 0
+        tables.append(pd.read_csv(tmp_path / "seatbelts-forecast" / "forecast.csv"))
+    assert tables[0].equals(tables[1]) and len(tables[0]) == 12
+    assert tables[0]["median"].sum() == pytest.approx(
+        pmi.datasets.seatbelts().counts[-12:].sum(), rel=0.15
+    )
+    assert (
+        main(
+            [
+                "backtest",
+                "coal",
+                "--horizon",
+                "10",
+                "--origins",
+                "2",
+                "--models",
+                "gamma_chain",
+                *SHORT[:-2],
+            ]
+        )
+        == 0
+    )
+    table = pd.read_csv(tmp_path / "coal-backtest" / "backtest.csv")
+    assert set(table["model"]) == {"gamma_chain", "seasonal_naive"} and (table["crps"] > 0).all()
+
+
+def test_no_dependency_s_notice_is_printed(tmp_path):
+    command = [sys.executable, "-m", "pymc_intensity_cli", "fit", "nowhere.csv"]
+    fresh = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}  # ArviZ speaks up once a day
+    done = subprocess.run(command, capture_output=True, text=True, env=fresh, check=False)
+    assert len(done.stderr.splitlines()) == 1

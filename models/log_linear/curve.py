@@ -22,6 +22,7 @@ from pymc_intensity.models.log_linear.effects import Effects
 from pymc_intensity.models.log_linear.expressions import Sites
 
 AT_ONCE, MOST_AHEAD = 400_000, 2**28  # numbers
+LAST_SHARE = 0.05
 
 
 def in_chunks(draws: Draws, width: int) -> Iterator[Draws]:
@@ -216,12 +217,23 @@ class Additive(LogLinear):
 
 @dataclass(frozen=True, eq=False)
 class ProjectedSteps(Curve):
-    """An additive curve's future: `projection` has its value on each step."""
+    """A curve's future: `projection` has its value on each step."""
 
     kind = "projection"
     edges: Array
     tolerance: float
     dispersed: bool
+
+    @classmethod
+    def held(cls, curve: Curve, draws: Draws, outlook: Outlook) -> tuple[Curve, Draws]:
+        """For a curve that has no future of its own: its mean over the window's last part."""
+        last = curve.integrals(draws, (outlook.start * np.array([1 - LAST_SHARE, 1]),))
+        ahead, excess = (
+            {"projection": last / (LAST_SHARE * outlook.start)},
+            curve.overdispersion(draws),
+        )
+        ahead |= {} if excess is None else {"overdispersion": excess}
+        return cls(np.array([outlook.start, outlook.end]), 0.0, excess is not None), ahead
 
     @property
     def variables(self) -> tuple[str, ...]:

@@ -19,6 +19,7 @@ from pymc_intensity.custom_steps.markov.kernel import ModulatedKernel
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.likelihood import Likelihood
+from pymc_intensity.events.record import Record
 from pymc_intensity.models.builder import Builder, is_prior, unnamed_prior
 from pymc_intensity.models.markov.curve import MAX_CAPACITY, Modulated
 from pymc_intensity.models.markov.forms import Constant, Form
@@ -26,7 +27,7 @@ from pymc_intensity.models.markov.prior import Path, Transitions, padded
 from pymc_intensity.models.priors import prior_row
 from pymc_intensity.models.recipe import zoo_model
 
-MAX_FORMS, MAX_GRID = 20, 1000
+MAX_FORMS, MAX_GRID, MOST_FOR_BURSTS = 20, 1000, 1000
 
 
 @zoo_model
@@ -64,7 +65,8 @@ def markov_modulated(
     initial : list of probabilities
         π₀, of the first form. By default uniform.
     capacity : int
-        The most segments that a path can hold. By default far out in the prior's tail.
+        The most segments that a path can hold. By default far out in the prior's tail, with more
+        room where the events come in bursts.
     overdispersed : bool
         Whether counts are negative binomial, with a variance of (1 + φ) times their mean.
     overdispersion : number or distribution
@@ -117,7 +119,7 @@ def markov_modulated(
     hyper = [[*row.values(), *[Hyperparameter(0.0)] * (1 + PARAMETERS - len(row))] for row in rows]
     if capacity is None:
         most = 1.5 * record.length * max(row[0].quantile(1.0) for row in hyper)
-        capacity = math.ceil(most + 6 * most**0.5 + 20)
+        capacity = math.ceil(most + 6 * most**0.5 + 20) + _room_for_bursts(record)
     capacity = checks.positive_integer("The path's capacity", capacity, MAX_CAPACITY)
     state = _add_path(builder, curve, hyper, capacity)
     _observe(builder, curve, hyper, state[0])
@@ -129,6 +131,17 @@ def markov_modulated(
     kernel = ModulatedKernel(builder.seen, curve.summarise, table, quantiles, twins)
     builder.use_step(MarkovModulatedStep, kernel, state, list(itertools.chain(*hyper)))
     return builder.finish(curve, forms=names, capacity=capacity)
+
+
+def _room_for_bursts(record: Record) -> int:
+    """Each burst takes two jumps. They show as more very short gaps than chance would give."""
+    if record.points is None or record.n_events < 2:
+        return 0
+    gaps, usual = np.diff(record.points[:, 0]), 0.02 * record.n_events
+    if record.step > 0.02 * gaps.mean():  # most ties are then the rounding's
+        return 0
+    excess = np.sum(gaps < 0.02 * gaps.mean()) - usual
+    return min(int(excess), MOST_FOR_BURSTS) if excess > 5 + 4 * usual**0.5 else 0
 
 
 def _checked_forms(forms: Sequence[Form] | None, mean_rate: float) -> list[Form]:

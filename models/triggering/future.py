@@ -19,15 +19,14 @@ from pymc_intensity.events import Events
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import Exposure, merge_edges, midpoints
 from pymc_intensity.events.replicates import Replicates
-from pymc_intensity.models.binned.piecewise import Piecewise
 from pymc_intensity.models.curve import Curve
 from pymc_intensity.models.curve_roles import Draws, Outlook, Simulated
+from pymc_intensity.models.log_linear.curve import ProjectedSteps
 
 if TYPE_CHECKING:
     from pymc_intensity.models.triggering.curve import SelfExciting
 
 LEAST_CAP, CAP_FACTOR = 10_000, 20  # a cascade's events: so many, and so many times the usual
-LAST_SHARE = 0.05  # of the window, whose mean a background without a future keeps
 NO_EVENTS = np.zeros((2, 0))
 OWN = ("cascade_states", "cascade_laws", "cascade_seeds", "cascade_masses")
 
@@ -80,9 +79,7 @@ class Cascades(Curve):
         if curve.background.has_future:
             background, ahead = curve.background.projected(draws, outlook, rng)
         else:
-            last = curve.background.integrals(draws, (np.array([1 - LAST_SHARE, 1]) * start,))
-            background = Piecewise(np.array([start, outlook.end]), 0.0)
-            ahead = {"heights": last / (LAST_SHARE * start)}
+            background, ahead = ProjectedSteps.held(curve.background, draws, outlook)
         reach = curve.response.reach + outlook.end - start
         past = replace(curve, members=[background], settings=curve.settings | {"reach": reach})
         ahead = {name: {**draws, **ahead}[name] for name in past.variables}

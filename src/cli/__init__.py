@@ -4,9 +4,12 @@ import io
 import re
 import shlex
 import sys
+import warnings
 from collections.abc import Sequence
 
 from pymc_intensity_cli.arguments import READER, parser
+
+OF_MODELS = ("overdispersed", "inducing", "nodes_per_scale", "capacity", "kernel", "background")
 
 
 def _as_flag(option: re.Match[str]) -> str:
@@ -16,15 +19,17 @@ def _as_flag(option: re.Match[str]) -> str:
     return " ".join([flag, *map(shlex.quote, re.findall(r"'([^']*)'", value))])
 
 
-def _one_line(text: object) -> str:
-    """With the reader's options spelled as flags, and nothing that a terminal would act on."""
+def one_line(text: object) -> str:
+    """With options spelled as flags, and nothing that a terminal would act on."""
     line = re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", str(text))
+    line = re.sub(r"\buse the model (\w+)", r"use fit --model \1", line)
+    line = re.sub(rf"(?<!set )\b({'|'.join(OF_MODELS)})=", r"--set \1=", line)
     names = "|".join([*READER, "refits", "seconds"])
     return re.sub(rf"\b({names})=('[^']*'|\['[^]]*'\]|True|False)?", _as_flag, line)
 
 
 def say(text: object) -> None:
-    print(_one_line(text), file=sys.stderr, flush=True)
+    print(one_line(text), file=sys.stderr, flush=True)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -33,7 +38,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     arguments = parser().parse_args(argv)
     try:
-        from pymc_intensity_cli.commands import run
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # what our dependencies announce of their future
+            from pymc_intensity_cli.commands import run
 
         return run(arguments)
     except OSError as error:

@@ -16,9 +16,12 @@ DATASETS = (
     "gorillas",
 )
 COMMANDS = {
+    "explain": "find what the data hold, fit the model that suits them, and say it in words",
     "fit": "fit one model",
     "compare": "fit every model that suits the data, and rank them by LOO",
     "report": "report on saved fits without fitting again; given data, the same as compare",
+    "forecast": "forecast counts from data or from a saved fit",
+    "backtest": "score models by their forecasts from rolling origins",
 }
 
 
@@ -105,6 +108,22 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"pymc-intensity: error: {message}; see {self.prog} --help\n")
 
 
+def _add_future(command: argparse.ArgumentParser, name: str) -> None:
+    length: dict[str, Any] = AMOUNT | {"metavar": "LENGTH"}
+    command.add_argument("--every", **length, help="of the intervals, such as 7D or month")
+    if name == "backtest":
+        command.add_argument("--horizon", **length, required=True, help="of each forecast")
+        command.add_argument("--origins", type=_whole, default=4, metavar="N", help="default: 4")
+        return
+    command.add_argument("--until", **AMOUNT, required=True, metavar="TIME")
+    command.add_argument(
+        "--future",
+        nargs="+",
+        metavar="NAME=VALUE",
+        help="of each covariate and the exposure; or a CSV file of them, with times first",
+    )
+
+
 def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="pymc-intensity",
@@ -114,24 +133,28 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=version("pymc-intensity"))
     commands = top.add_subparsers(dest="command", required=True)
     for name, text in COMMANDS.items():
-        writes = "Writes the fits, curves.csv, curves.png and report.html."
+        ahead = name in ("forecast", "backtest")
+        files = f"{name}.csv and {name}.png" if ahead else "the fits, curves.csv and report.html"
         command = commands.add_parser(
             name,
             help=text,
-            description=f"{text.capitalize().replace('loo', 'LOO')}. {writes}",
+            description=f"{text.capitalize().replace('loo', 'LOO')}. Writes {files}.",
             allow_abbrev=False,
         )
         add, saved = command.add_argument, "a saved fit or a folder of them, " * (name == "report")
         add("data", metavar="DATA", help=f"{saved}a file, or one of {', '.join(DATASETS)}")
-        if name == "fit":
-            add("--model", metavar="NAME", help="default: gamma_chain, or sparse_gp for points")
+        if ahead:
+            _add_future(command, name)
+        if name in ("fit", "forecast"):
+            usual = "additive" if ahead else "gamma_chain, or sparse_gp for points"
+            add("--model", metavar="NAME", help=f"default: {usual}")
             add(
                 "--set",
                 action="append",
                 metavar="OPTION=VALUE",
                 help="of the model, such as bins=48",
             )
-        else:
+        elif name != "explain":
             add("--models", nargs="+", metavar="NAME", help="fit only these")
         add(
             "--fold",
@@ -146,20 +169,27 @@ def parser() -> argparse.ArgumentParser:
             help="where to write (default: a new DATA-results)",
         )
         add("--force", action="store_true", help="overwrite files there")
-        add(
-            "--slim", action="store_true", help="save the fits in a form that only load opens whole"
-        )
+        if name in ("fit", "compare", "report"):
+            add(
+                "--slim",
+                action="store_true",
+                help="save the fits in a form that only load opens whole",
+            )
         add("--quiet", action="store_true", help="show no progress")
         add = command.add_argument_group("reading a file").add_argument
         for option, settings in READER.items():
             add(f"--{option.replace('_', '-')}", **settings)
         add = command.add_argument_group("sampling").add_argument
+        add("--cores", type=_whole, metavar="N", help="default: all")
+        add("--seed", type=_natural, default=1, metavar="N", help="default: 1")
+        if name == "explain":
+            continue
         add("--ess", type=_whole, metavar="N", help="effective draws to stop at (default: 400)")
         add("--draws", type=_whole, metavar="N", help="per chain; with --ess, the most")
         add("--tune", type=_whole, metavar="N", help="tuning draws per chain")
         add("--chains", type=_whole, metavar="N", help="default: 4")
-        add("--cores", type=_whole, metavar="N", help="chains run at once (default: all cores)")
-        add("--seed", type=_natural, default=1, metavar="N", help="default: 1")
+        if ahead:
+            continue
         add(
             "--refits",
             type=_natural,

@@ -3,6 +3,7 @@
 import numpy as np
 import shapely
 
+from pymc_intensity.events import clock
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.record import Record
@@ -53,7 +54,7 @@ def describe(
     if len(gaps := record.exposure.gaps):
         rows["gaps"] = f"{len(gaps):,}, covering {np.diff(gaps).sum() / record.length:.1%}"
     if record.step:
-        rows["rounded"] = f"to steps of {record.step:.6g} {axis.unit or ''}".rstrip()
+        rows["rounded"] = _rounding(axis, record.step)
     if marks is not None and len(marks):
         rows["marks"] = _marks(marks)
     if covariates:
@@ -61,6 +62,16 @@ def describe(
     rate = record.mean_rate if record.n_events else 0
     rows["mean rate"] = f"{rate:.4g} {per_unit(axis)}"
     return f"Events: {held}", rows
+
+
+def _rounding(axis: Axis, step: float) -> str:
+    if clock.unit_name(axis.unit or ""):
+        seconds = step * axis.tick.total_seconds()
+        for name in ("week", "day", "hour", "minute", "second", "millisecond"):
+            many = seconds / clock.UNITS[name].total_seconds()
+            if many > 0.5 and abs(many / round(many) - 1) < 1e-4:
+                return f"to the {name}" if round(many) == 1 else f"to {round(many):,} {name}s"
+    return f"to steps of {step:.6g} {axis.unit or ''}".rstrip()
 
 
 def _marks(marks: Array) -> str:

@@ -76,7 +76,8 @@ class Fit:
     def draws(self, most: int | None = None, names: tuple[str, ...] = ()) -> Draws:
         """The curve's variables or `names`, chains laid end to end and thinned to `most`."""
         samples, draws = self.samples, {}
-        for name in names or self.curve.variables:
+        # A curve whose numbers are all fixed still has to know how many draws there are.
+        for name in names or self.curve.variables or [str(next(iter(samples)))]:
             if name not in samples:
                 raise ValueError(f"The {self.group} lacks {name!r}, which the curve is made of.")
             values = samples[name].transpose("chain", "draw", ...).values

@@ -82,10 +82,19 @@ def _place(fit: Fit, cell: int) -> str:
     return ", ".join(f"{x:.6g}" for x in (axis.places(middle[None])[0]))
 
 
+def _against_dispersion(fit: Fit) -> str:
+    events = fit.events
+    if events.record.is_counts and fit.curve.overdispersion(fit.draws(10)) is None:
+        return " Pass overdispersed=True."
+    if fit.name == "additive" or fit.curve.looks_back or events.ndim == 3 or events.axis.folded:
+        return ""
+    return " For cycles and finer detail, use the model additive."
+
+
 def _against_clusters(fit: Fit) -> str:
     if not fit.curve.looks_back:
         return " If they trigger each other, use the model self_exciting."
-    return " Try the other kernel, or a background that varies."
+    return " Try the other kernel=, or a background= that varies."
 
 
 def check(idata: Result, *, random_seed: Seed = 0) -> Verdict:
@@ -113,7 +122,7 @@ def check(idata: Result, *, random_seed: Seed = 0) -> Verdict:
             f"The counts vary about {ratio:.1f} times as much as the model allows: the events are "
             "clustered or overdispersed, or the rate has detail that the curve lacks. The bands "
             f"are too narrow, by a factor of roughly {ratio**0.5:.1f}, or the curve follows noise."
-        )
+        ) + _against_dispersion(fit)
     if (totals := PeriodTotals.of(fit)) is not None:
         between, p_periods = tests["dispersion among periods"] = totals.dispersion()
         if p_periods < LEVEL and between > NOTABLE:
@@ -143,6 +152,7 @@ def check(idata: Result, *, random_seed: Seed = 0) -> Verdict:
                 f"At distances of about {reach}, there are {pairs:.2g} times as many pairs of "
                 "points as the fit predicts: they "
             ) + ("cluster more tightly than the map shows." if pairs > 1 else "keep apart.")
+            findings["pairs"] += _against_dispersion(fit) * (pairs > 1)
     if p_outlier < LEVEL:
         findings["outlier"] = (
             f"The curve misses what happened at {_place(fit, cell)}: that cell holds "

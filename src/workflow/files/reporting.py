@@ -2,21 +2,24 @@
 
 import base64
 import io
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from html import escape
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 from pymc_intensity._types import FilePath
-from pymc_intensity.events import Events
-from pymc_intensity.workflow.checks.verdict import check
+from pymc_intensity.workflow.checks.verdict import Verdict, check
+from pymc_intensity.workflow.explaining.answer import BRACKETS, Account, Explanation
+from pymc_intensity.workflow.explaining.clues import clues_in
 from pymc_intensity.workflow.files.saving import write_whole
 from pymc_intensity.workflow.fit import Fit, events_of
 from pymc_intensity.workflow.plots.axes import plain
+from pymc_intensity.workflow.plots.components import panel_count, plot_components
 from pymc_intensity.workflow.plots.curves import plot_intensity
 from pymc_intensity.workflow.plots.maps import share_scale
 from pymc_intensity.workflow.scoring.scores import REFITS
@@ -34,73 +37,132 @@ th, td { border: 0; border-bottom: 1px solid #e4e4e4; padding: .2rem .6rem; text
 tbody th { text-align: left }
 .fault, .fine { padding: .4rem .8rem; border-left: 4px solid #c0392b; background: #fdf0ee }
 .fine { border-color: #2e8b57; background: #eef8f1 }
+.answer { font-size: 1.12rem; margin: .5rem 0 }
+.note { color: #555 }
+.panels { display: grid; gap: .8rem; grid-template-columns: repeat(auto-fill, minmax(17rem, 1fr)) }
+pre { white-space: pre-wrap; background: #f5f5f5; padding: .6rem .8rem; font-size: 14px }
+h1 { font-size: clamp(1.3rem, 5vw, 2rem) }
 summary { cursor: pointer; color: #1a5fb4 }
 """
 READING_THE_TABLE = (
-    "A higher elpd predicts left-out parts of the window better. A difference counts when it is "
-    "more than about twice its standard error, dse. Unreliable cells may flatter a model."
+    "A higher elpd predicts {} better. A difference counts when it is "
+    "more than about twice its standard error, dse. Unreliable parts may flatter a model."
 )
+LEFT_OUT, FORWARD = "left-out parts of the window", "the later events from the earlier ones"
+PANEL = 4.6, 3.3  # inches
+Spelling: TypeAlias = Callable[[str], str]
 
 
 def curves_figure(fits: Mapping[str, Result]) -> Figure:
     columns, flat = min(2, len(fits)), events_of(next(iter(fits.values()))).ndim == 1
     rows = -(-len(fits) // columns)
     size = (5.5 * columns + 3 * (columns == 1), (2.9 if flat else 4.2) * rows + (columns == 1))
-    figure, first = Figure(figsize=size, layout="constrained"), None
-    for k, (name, idata) in enumerate(fits.items()):
-        ax = figure.add_subplot(rows, columns, k + 1, sharey=first)
-        first = first or ax
-        plot_intensity(idata, ax=ax, color=f"C{k}").set_title(
-            plain(name), loc="left", fontsize="medium"
-        )
-    if not flat:
-        share_scale(figure.axes)
-    if flat and len(fits) > 2:  # one fit's band at the window's edge must not flatten all the rest
-        tops = sorted(ax.dataLim.ymax for ax in figure.axes)
-        means = max(np.nanmax(ax.lines[0].get_ydata()) for ax in figure.axes)
-        figure.axes[0].set_ylim(0, 1.05 * min(tops[-1], max(1.2 * tops[-2], means)))
+    figure = Figure(figsize=size, layout="constrained")
+    draw_curves(fits, [figure.add_subplot(rows, columns, k + 1) for k in range(len(fits))])
     return figure
 
 
-def png(figure: Figure) -> bytes:
+def draw_curves(fits: Mapping[str, Result], axes: list[Axes]) -> None:
+    """Each on its own axes, and all on one scale."""
+    for k, (ax, (name, idata)) in enumerate(zip(axes, fits.items(), strict=True)):
+        plot_intensity(idata, ax=ax, color=f"C{k}")
+        ax.set_title(plain(name), loc="left", fontsize="medium")
+    if events_of(idata).ndim > 1:
+        share_scale(axes)
+        return
+    axes = [ax for ax in axes if ax.get_yscale() == "linear"]
+    tops = sorted(ax.dataLim.ymax for ax in axes)
+    if len(axes) > 2:  # one fit's band at the window's edge must not flatten all the rest
+        means = max(np.nanmax(ax.lines[0].get_ydata()) for ax in axes)
+        tops[-1] = min(tops[-1], max(1.2 * tops[-2], means))
+    for ax in axes:
+        ax.set_ylim(0, 1.05 * tops[-1])
+
+
+def png(figure: Figure, dpi: int = 100) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100)
+    figure.savefig(buffer, format="png", dpi=dpi)
     return buffer.getvalue()
 
 
+def _source(figure: Figure) -> str:
+    return f"data:image/png;base64,{base64.b64encode(png(figure, 130)).decode()}"
+
+
 def _image(figure: Figure, description: str) -> str:
-    data = base64.b64encode(png(figure)).decode()
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'
+    return f'<img alt="{escape(description)}" src="{_source(figure)}">'
+
+
+def _panels(number: int, draw: Callable[[list[Axes]], object], description: str) -> str:
+    """Each is an image of its own, so that they stand in a column on a narrow screen."""
+    figures = [Figure(figsize=PANEL, layout="constrained") for _ in range(number)]
+    draw([figure.add_subplot() for figure in figures])
+    return f'<div class="panels">{"".join(_image(f, description) for f in figures)}</div>'
+
+
+def main_figure(account: Account, size: tuple[float, float] = (9.5, 4.6)) -> Figure:
+    figure = Figure(figsize=size, layout="constrained")
+    account.plot(figure.add_subplot())
+    return figure
+
+
+def _opening(account: Account, spell: Spelling) -> list[str]:
+    """The answer, its figure, and the rate's parts."""
+    told = [text for topic, text in account.findings.items() if topic != "unexplained"]
+    parts = [_paragraphs(told, "answer"), _verdict(account.verdict, spell), _paragraphs([BRACKETS])]
+    narrow = _source(main_figure(account, (4.6, 3.9)))
+    wide = _image(main_figure(account), "The rate, and any forecast")
+    parts.append(f'<picture><source media="(max-width: 40rem)" srcset="{narrow}">{wide}</picture>')
+    if (number := panel_count(Fit.of(account.fit))) > 1:
+        drawn = _panels(number, lambda axes: plot_components(account.fit, ax=axes), "A component")
+        parts += ["<h2>The parts of the rate</h2>", drawn]
+    return parts
+
+
+def _verdict(verdict: Verdict, spell: Spelling) -> str:
+    return _paragraphs(map(spell, verdict.sentences), "fine" if verdict.ok else "fault")
+
+
+def _comparison(result: Comparison) -> list[str]:
+    shown = result.fits | {"ensemble": result.stack}
+    curves = _panels(len(shown), lambda axes: draw_curves(shown, axes), "The rate under one model")
+    reading = READING_THE_TABLE.format(FORWARD if "score" in result.table else LEFT_OUT)
+    table = f'<div class="wide">{result._repr_html_()}</div>'
+    return ["<h2>Which model predicts best</h2>", table, _paragraphs([reading]), curves]
+
+
+def _checks(verdicts: Mapping[str, Verdict], ndim: int, spell: Spelling) -> list[str]:
+    parts = ["<h2>Checks</h2>"]
+    for k, (name, verdict) in enumerate(verdicts.items()):
+        plots = _panels(2 + (ndim == 2), verdict.plot, f"Residuals of {name}")
+        parts += [f"<h3>{escape(str(name))}</h3>", _verdict(verdict, spell)]
+        parts += [f"<details{' open' * (k == 0)}><summary>Figures and plots</summary>", plots]
+        parts += [f'<div class="wide">{verdict._table()}</div></details>']
+    return parts
 
 
 def _paragraphs(texts: Iterable[str], kind: str = "note") -> str:
     return "".join(f'<p class="{kind}">{escape(text)}</p>' for text in texts)
 
 
-def section(result: Comparison, events: Events, warnings: Any = ()) -> str:
-    """The body of a report on one set of events."""
-    shown = result.fits | ({"ensemble": result.stack} if len(result.fits) > 1 else {})
-    parts = ["<h2>The data</h2>", events._repr_html_(), _paragraphs(events.notes)]
-    parts += [_paragraphs(warnings, "fault"), "<h2>The rate</h2>"]
-    parts += [
-        _image(curves_figure(shown), "The rate under each model"),
-        "<h2>Which model predicts best</h2>",
-    ]
-    parts += [f'<div class="wide">{result._repr_html_()}</div>', _paragraphs([READING_THE_TABLE])]
-    parts.append("<h2>Checks</h2>")
-    for k, (name, idata) in enumerate(result.fits.items()):
-        verdict, figure = check(idata), Figure(figsize=(11, 3.6), layout="constrained")
-        verdict.plot(figure.subplots(1, 2 + (events.ndim == 2)))
-        parts += [
-            f"<h3>{escape(str(name))}</h3>",
-            _paragraphs(verdict.sentences, "fine" if verdict.ok else "fault"),
-        ]
-        parts += [f"<details{' open' * (k == 0)}><summary>Figures and plots</summary>"]
-        parts += [
-            _image(figure, f"Residuals of {name}"),
-            f'<div class="wide">{verdict._table()}</div></details>',
-        ]
-    return "\n".join(parts)
+def section(
+    result: Comparison | Explanation, warnings: Iterable[str] = (), spell: Spelling = str
+) -> str:
+    """The body of a report on one set of events. `spell` may reword the checks' advice."""
+    if isinstance(result, Explanation):
+        events, verdicts = events_of(result.fit), {result.model: result.verdict}
+        parts = [*_opening(result, spell), "<h2>What was tried</h2>", result._method()]
+    else:
+        events, verdicts = events_of(result.best), {n: check(f) for n, f in result.fits.items()}
+        (name, verdict), several = next(iter(verdicts.items())), len(verdicts) > 1
+        source = f"By the model {name}{f', the best of {len(verdicts)}' * several}:"
+        account = Account.of(result.best, clues_in(events), verdict)
+        parts = [_paragraphs([source]), *_opening(account, spell)]
+        failed = [f"{name} failed: {reason}" for name, reason in result.failures.items()]
+        parts += _comparison(result) if several else [_paragraphs(failed, "fault")]
+    parts.insert(0, _paragraphs(map(spell, warnings), "fault"))
+    parts += _checks(verdicts, events.ndim, spell)
+    return "\n".join([*parts, "<h2>The data</h2>", events._repr_html_(), _paragraphs(events.notes)])
 
 
 def page(title: str, body: str) -> bytes:
@@ -115,16 +177,17 @@ def page(title: str, body: str) -> bytes:
 
 
 def report(
-    fits: Result | Mapping[str, Result] | Comparison,
+    fits: Result | Mapping[str, Result] | Comparison | Explanation,
     path: FilePath,
     *,
     title: str = "The rate behind the events",
 ) -> None:
-    """Write one HTML file with the data, the curves, the LOO table and the checks.
+    """Write one HTML file with the answer in words, the rate and its parts, any comparison, and
+    the checks.
 
-    `fits` is a result, a dictionary of results, or what `fit_all` returned.
+    `fits` is a result, a dictionary of results, or what `fit_all` or `explain` returned.
     """
     if _compat.is_result(fits):
         fits = {Fit.of(fits).name: fits}
-    result = fits if isinstance(fits, Comparison) else compared(fits, REFITS, None, {}, {}, {})
-    write_whole(path, page(title, section(result, events_of(result.best))))
+    result = compared(fits, REFITS, None, {}, {}, {}) if isinstance(fits, Mapping) else fits
+    write_whole(path, page(title, section(result)))

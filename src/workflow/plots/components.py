@@ -33,6 +33,13 @@ def panel_names(fit: Fit) -> list[str]:
     return names if curve is fit.curve else [*(names or ["background"]), "kernel"]
 
 
+def panel_count(fit: Fit) -> int:
+    names = panel_names(fit)
+    if fit.events.ndim == 1:
+        return len(names)
+    return len(names) + len(fit.curve.profiles(fit.draws(1))) + ("covariates" in names)
+
+
 def plot_components(idata: Result, *, prob: float = 0.95, ax: Panels | None = None) -> Panels:
     """Plot each of the `components` with its band, and the coefficients as rate ratios.
 
@@ -80,7 +87,7 @@ def _map_components(fit: Fit, names: list[str], prob: float, ax: Panels | None) 
     means = {name: logs.mean(axis=0) for name, logs in fit.curve.factors(draws, points).items()}
     inside = events.record.inside(points)
     reach = np.exp(max(np.abs(means[name][inside]).max() for name in names[1:])) if names[1:] else 1
-    axes = axes_row(ax, len(names) + len(profiles) + with_terms, maps.map_size(events, 8), 3)
+    axes = axes_row(ax, panel_count(fit), maps.map_size(events, 8), 3)
     for panel, name in zip(axes, names, strict=False):
         label, style = "rate ratio", {"cmap": "RdBu_r", "norm": LogNorm(1 / reach, reach)}
         if name == "trend":

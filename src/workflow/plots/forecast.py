@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 
 from pymc_intensity._compat import Result
@@ -31,10 +32,20 @@ def plot_forecast(
 
     Dashed steps bound the rate that each interval's count would show, at the largest `prob`.
     """
-    fit, rng, ax = Fit.of(idata), np.random.default_rng(random_seed), axes_or_new(ax)
+    fit, rng = Fit.of(idata), np.random.default_rng(random_seed)
     future = Future(fit, until, rng, every, covariates, exposure)
-    exposed, edges, axis = future.exposed, future.edges(every), future.axis
-    ahead, start = predicted(future, rng), future.start
+    return draw_forecast(ax, fit, future, predicted(future, rng), prob)
+
+
+def draw_forecast(
+    ax: Axes | None,
+    fit: Fit,
+    future: Future,
+    ahead: xr.Dataset,
+    prob: float | Sequence[float] = (0.5, 0.95),
+) -> Axes:
+    exposed, edges, axis = future.exposed, future.edges(future.every), future.axis
+    ax, start = axes_or_new(ax), future.start
     if future.folding is None:
         start = 0.0
         if is_busy(fit):  # only its last stretch can be seen in detail

@@ -83,9 +83,11 @@ def _work(payload: bytes) -> Attempt:
     with warnings.catch_warnings(record=True) as caught, hidden():
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", checks.IntensityWarning)
-        attempt: Attempt = task.run(name, build, settings)
+        assert isinstance(task, Task)
+        attempt = task.run(name, build, settings)
         if task.budget and not isinstance(attempt.outcome, Exception):
-            attempt.scored = leave_one_out(Fit.of(attempt.outcome), *task.budget, name)
+            refits, seconds = task.budget
+            attempt.scored = leave_one_out(Fit.of(attempt.outcome), refits, seconds, name)
     ours = (w for w in caught if issubclass(w.category, checks.IntensityWarning))
     attempt.said = [(str(w.message), w.category) for w in ours]  # type: ignore[misc]
     return attempt

@@ -25,6 +25,7 @@ from pymc_intensity.events.exposure import Exposure, locate, merge_edges, midpoi
 from pymc_intensity.events.folding import Folding
 from pymc_intensity.models.builder import FitWarning
 from pymc_intensity.models.curve_roles import Outlook
+from pymc_intensity.models.log_linear.curve import ProjectedSteps
 from pymc_intensity.workflow.checks.periods import PeriodTotals
 from pymc_intensity.workflow.fit import Fit, check_size
 
@@ -42,8 +43,12 @@ class Future:
         every: Length | None = None,
         covariates: Frame | Covariates | None = None,
         exposure: Amounts | Exposure | None = None,
+        holding: bool = False,
     ) -> None:
-        """An `Exposure` is that of all replicates together; the user's own is that of one."""
+        """An `Exposure` is that of all replicates together; the user's own is that of one.
+
+        With `holding`, a curve that has no future stays at its last level.
+        """
         own = fit.events.axis
         if own.ndim > 1:
             raise ValueError("A forecast needs a fit in time, and this one is in space.")
@@ -63,7 +68,11 @@ class Future:
         else:
             try:
                 outlook = self._outlook(covariates, isinstance(exposure, Exposure))
-                curve, draws = fit.curve.projected(fit.draws(), outlook, rng)
+                curve, draws = (
+                    ProjectedSteps.held(fit.curve, fit.draws(), outlook)
+                    if holding and not fit.curve.has_future
+                    else fit.curve.projected(fit.draws(), outlook, rng)
+                )
             except NotImplementedError as reason:
                 raise ValueError(
                     f"{fit.name} cannot forecast. {reason} Use additive, markov_modulated, "

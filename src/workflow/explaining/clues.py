@@ -1,0 +1,244 @@
+"""What the events seem to hold, from quick tests that sample nothing."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.optimize import minimize_scalar
+
+from pymc_intensity.custom_steps.triggering.density import excite_draws
+from pymc_intensity.events import Events, clock
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.exposure import locate, merge_edges, midpoints
+from pymc_intensity.models.builder import UnsuitableDataError
+from pymc_intensity.models.log_linear.cycles import chosen_periods, finest_time
+from pymc_intensity.models.triggering.history import History
+from pymc_intensity.models.triggering.response import Response
+from pymc_intensity.workflow.explaining import shapes
+from pymc_intensity.workflow.explaining.rhythms import Spectrum
+
+LEVEL = 0.01  # of each test for a cycle
+MOST_STEPS, MOST_BINS, FEWEST_EVENTS = 300_000, 200, 20
+TRIGGERING_GAIN, LEAST_SHARE = 5.0, 0.05
+
+
+@dataclass(eq=False)
+class Clues:
+    """`shape` is an `Outline`'s kind, and `changes` are offsets. `cycles` are as for `additive`.
+
+    `kernel` is the likelier one, if events trigger others.
+    """
+
+    shape: str = "flat"
+    terms: int = 0
+    changes: list[float] = field(default_factory=list)
+    cycles: list[str | float] = field(default_factory=list)
+    dispersion: float = 1.0
+    kernel: str | None = None
+    could_trigger: bool = False
+
+
+class _Steps:
+    """The events on fine steps, with `means` that take up each part of the rate as it is found."""
+
+    def __init__(self, events: Events) -> None:
+        self.events, record, axis = events, events.record, events.axis
+        self.finest, edges = finest_time(events), record.cells.edges[0]
+        if not record.is_counts:
+            days = record.length / axis.span("day", "day") if axis.dated else 0
+            number = int(min(max(2048, 8 * record.n_events, 24 * days), MOST_STEPS))
+            even, table = np.linspace(0, record.length, number + 1), events._covariates
+            cuts = [record.exposure.edges, *(table.edges if table else ())]
+            edges = record.snap(merge_edges(even, *cuts, tolerance=4 * record.tolerance[0]))
+            self.finest = max(self.finest, record.length / number)
+        exposure = record.exposure_between(edges)
+        self.starts, self.times = edges[:-1][exposure > 0], midpoints(edges)[exposure > 0]
+        self.widths = np.diff(edges)[exposure > 0]
+        self.counts = record.count_between(edges)[exposure > 0].astype(float)
+        self.flat = self.means = exposure[exposure > 0] * record.mean_rate
+        number = min(MOST_BINS, max(record.n_events, 1))
+        run = np.arange(len(self.times)) // -(-len(self.times) // number)
+        even = (self.times * number / record.length).astype(int)
+        self.bins = np.unique(run if record.is_counts else even, return_inverse=True)[1]
+
+    def spectrum(self) -> Spectrum:
+        record, total = self.events.record, self.counts.sum()
+        times, means = self.times / record.length, self.means * total / self.means.sum()
+        if np.median(means) > 10:  # in logarithms, one high season does not drown the others
+            residuals = (
+                np.log((self.counts + 0.5) / (means + 0.5)) / np.sum(1 / (means + 0.5)) ** 0.5
+            )
+        else:
+            residuals = (self.counts - means) / total**0.5
+        residuals = residuals - np.polyval(np.polyfit(times, residuals, 1), times)
+        if not record.is_counts and np.median(means) <= 10 and total < MOST_STEPS:
+            # Events at their own times, since on the steps a fast rhythm would pass for a slow one.
+            places, counts = record.tallies
+            times = np.append(times, places[:, 0] / record.length)
+            residuals = np.append(residuals - self.counts / total**0.5, counts / total**0.5)
+        return Spectrum.of(times, residuals, record.length / self.finest / 2.01)
+
+    def _phases(self, cycle: str | float) -> Array:
+        """Each step's slot of the cycle: as many as the events can fill."""
+        axis, plenty = self.events.axis, int(np.clip(self.counts.sum() ** 0.5 / 2, 6, 48))
+        slots = min(plenty, round(axis.span("cycle", cycle) / self.finest))
+        if not isinstance(cycle, str):
+            return (self.times / cycle % 1 * slots).astype(int)
+        wall = axis.labels(self.times).tz_localize(None)
+        shares = np.asarray((wall - wall.normalize()) / clock.DAY)
+        if cycle == "week":
+            shares, slots = (wall.day_of_week.to_numpy() + shares) / 7, 7 * max(slots // 6, 1)
+        elif cycle == "year":
+            shares = (wall.day_of_year.to_numpy() - 1 + shares) / 365.25 % 1
+        return (shares * slots).astype(int)
+
+    def _design(self) -> Array | None:
+        if (table := self.events._covariates) is None:
+            return None
+        frame = pd.get_dummies(table.frame(True), drop_first=True, dtype=float)
+        values = frame.to_numpy(float)[table.rows_at(self.times[:, None])]
+        values = values[:, values.std(axis=0) > 0]
+        return (values - values.mean(axis=0)) / values.std(axis=0)
+
+    def take_up(self, cycles: list[str | float]) -> None:
+        """The cycles and the covariates, fitted in turn beside a coarse trend that is not kept."""
+        coarse = (8 * self.times / self.events.record.length).astype(int)
+        groups, design = list(map(self._phases, cycles)), self._design()
+        means, trend = self.flat.copy(), np.ones(len(self.flat))
+        for _ in range(3 if groups or design is not None else 0):
+            if design is not None:
+                both = np.column_stack([design, np.eye(8)[coarse]])
+                factors, weights = shapes.regression(both, self.counts, means * trend)
+                own = np.exp(design @ weights[: design.shape[1]])
+                means, trend = means * own, trend * factors / own
+            for group, part in [(coarse, trend), *((group, means) for group in groups)]:
+                seen, expected = (np.bincount(group, v) for v in (self.counts, means * trend))
+                part *= ((seen + 1) / (expected + 1))[group]
+        self.means = means
+
+    def coarse(self) -> tuple[Array, Array, Array]:
+        places = np.bincount(self.bins, self.times) / np.bincount(self.bins)
+        totals = (np.bincount(self.bins, v) for v in (self.counts, self.means))
+        return places / self.events.record.length, next(totals), next(totals)
+
+    def fitted(self, outline: shapes.Outline) -> Array:
+        if outline.kind != "smooth":
+            return self.means * outline.rates[self.bins]
+        places = self.coarse()[0] * self.events.record.length
+        return self.means * np.interp(self.times, places, outline.rates)
+
+
+def clues_in(events: Events) -> Clues:
+    if (events.n_events < FEWEST_EVENTS and not events.record.is_counts) or not events.n_events:
+        return Clues()
+    if events.ndim > 1:
+        return Clues("smooth" if _is_uneven(events) else "flat")
+    steps, clues = _Steps(events), Clues()
+    if len(steps.counts) >= 12 and not events.axis.folded:
+        clues.cycles = _cycles(steps)
+    steps.take_up(clues.cycles)
+    coarse = steps.coarse()
+    outline = shapes.outline(*coarse, shapes.local_dispersion(*coarse[1:]))
+    used = outline.terms + 2 * len(outline.jumps)
+    spread = shapes.dispersion_of(coarse[1], coarse[2] * outline.rates, used)
+    outline = shapes.outline(*coarse, spread)
+    try:
+        history = History.of(events, events.record, np.zeros((2, 0)), None)
+    except UnsuitableDataError:
+        history = None
+    if history is not None:
+        clues.could_trigger, share = True, 0.0
+        # A flexible background takes some of the bursts, and a stiffer one then gives them back.
+        for _ in range(3):
+            clues.kernel, share = _triggering(steps, history, steps.fitted(outline))
+            if clues.kernel is None:
+                break
+            outline = shapes.outline(*coarse, max(spread, (1 - min(share, 0.97)) ** -2))
+    clues.dispersion = spread
+    if events.record.is_counts:
+        used = outline.terms + 2 * len(outline.jumps) + 6 * len(clues.cycles)
+        clues.dispersion = shapes.dispersion_of(steps.counts, steps.fitted(outline), used)
+    clues.shape, clues.terms = outline.kind, outline.terms
+    if outline.kind == "steps":
+        clues.changes = steps.starts[steps.bins.searchsorted(outline.jumps)].tolist()
+    return clues
+
+
+def _cycles(steps: _Steps) -> list[str | float]:
+    """The calendar's first, each taken up before the next is sought; then any two others."""
+    events, length = steps.events, steps.events.record.length
+    found: list[str | float] = []
+    steps.take_up(found)
+    spectrum = steps.spectrum()
+    for period in chosen_periods(events, None):
+        base = length / events.axis.span("cycle", period.name)
+        harmonics = [k * base for k in (1, 2, 3) if k * base < 0.49 * length / steps.finest]
+        if harmonics and spectrum.p_value(harmonics) < LEVEL:
+            found.append(period.name)
+            steps.take_up(found)
+            spectrum = steps.spectrum()
+    for _ in range(2 - bool(found)):
+        known = [length / events.axis.span("cycle", cycle) for cycle in found]
+        if (frequency := spectrum.strongest(known, LEVEL / 10 ** bool(found))) is None:
+            break
+        # To as many digits as leave the phase right at the window's end.
+        found.append(float(f"{length / frequency:.{2 + int(np.log10(5 * frequency))}g}"))
+        steps.take_up(found)
+        spectrum = steps.spectrum()
+    return found
+
+
+def _triggering(steps: _Steps, history: History, means: Array) -> tuple[str | None, float]:
+    """The best kernel of a grid on this background, if it gains enough, and its share."""
+    record, times = steps.events.record, history.observed
+    gap, ends = np.diff(history.windows).sum() / len(times), np.array([0, record.length])
+    at = locate(np.append(steps.starts, record.length), times)
+    own = (
+        (means / steps.widths)[at]
+        / means.sum()
+        * history.units
+        / record.exposure.at(times, record.tolerance[0]).clip(1e-300)
+    )
+    delays = np.geomspace(
+        max(1e-4 * gap, record.step), max(min(30 * gap, record.length / 100), record.step), 16
+    )[:, None]
+    response = Response(True, record.length, record.length, delays[0, 0], np.zeros(0))
+    tails = np.vstack([response.unit_heights(delays[:12], power) for power in (1.15, 1.5)])
+    grids = {
+        "exponential": (np.zeros(0), 1 / delays, 1 / delays),
+        "omori": (response.rates, tails, response.rates + 0 * tails),
+    }
+    best = {}
+    for kernel, (fixed, heights, rates) in grids.items():
+        line = history.timeline(fixed, True, edges=ends)
+        answers = excite_draws(line, heights, rates, np.zeros(len(heights)), len(times) + 2)
+        best[kernel] = max(_mixed(row[:-2] / (row[-1] + 1e-300) / own) for row in answers)
+        if best[kernel][0] < TRIGGERING_GAIN or best[kernel][1] < LEAST_SHARE:
+            break
+    if len(best) == 1:
+        return None, 0.0
+    kernel = "omori" if best["omori"][0] > best["exponential"][0] + 3 else "exponential"
+    return kernel, best[kernel][1]
+
+
+def _mixed(ratios: Array) -> tuple[float, float]:
+    """The largest Σ log(1 − s + s · ratio), and its s."""
+    best = minimize_scalar(
+        lambda s: -np.log1p(s * (ratios - 1)).sum(), bounds=(0, 0.999), options={"xatol": 1e-3}
+    )
+    return -float(best.fun), float(best.x)
+
+
+def _is_uneven(events: Events) -> bool:
+    """Pearson's test on blocks of four sizes."""
+    cells, lengths = events.record.cells, events.record.lengths
+    means = cells.exposure * events.n_events / cells.exposure.sum()
+    for side in (2, 4, 8, 16):
+        corners = (side * (cells.lower + cells.upper) / 2 / lengths).astype(int)
+        block = np.unique(corners, axis=0, return_inverse=True)[1].ravel()
+        seen, expected = np.bincount(block, cells.counts), np.bincount(block, means)
+        statistic = np.sum((seen - expected) ** 2 / (expected + 0.1))
+        if np.median(expected) > 0.4 and stats.chi2.sf(statistic, len(seen) - 1) < LEVEL:
+            return True
+    return False

@@ -1,0 +1,80 @@
+"""The search for cycles: peaks that stand out from the spectrum around them.
+
+Bursts, overdispersion and slow changes all raise the spectrum smoothly, so they make no peaks.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import fft, ndimage, stats
+
+from pymc_intensity.events.checks import Array
+
+PADDING, NEIGHBOURS = 4, 40
+LEAST_PERIODS = 4  # of a cycle that no calendar suggests
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """The residuals' periodogram: 1 for Poisson's noise. Frequencies count cycles per window."""
+
+    times: Array  # as shares of the window
+    residuals: Array
+    power: Array  # at multiples of 1/PADDING
+
+    @classmethod
+    def of(cls, times: Array, residuals: Array, highest: float) -> Self:
+        size = fft.next_fast_len(int(8 * highest) + 16)
+        binned = np.bincount(np.minimum((times * size).astype(int), size - 1), residuals, size)
+        power = np.abs(fft.rfft(binned, PADDING * size)) ** 2
+        return cls(times, residuals, power[: int(PADDING * highest) + 1])
+
+    def at(self, frequency: float) -> float:
+        return float(np.abs(self.residuals @ np.exp(2j * np.pi * frequency * self.times)) ** 2)
+
+    def _floor(self, frequency: float) -> tuple[float, float]:
+        """The level around it, by the higher side, and how many ordinates that is worth."""
+        steps = np.arange(1, np.clip(frequency / 2, 4, NEIGHBOURS) + 1)
+        places = (np.round(PADDING * (frequency + sign * steps)).astype(int) for sign in (-1, 1))
+        sides = [
+            self.power[own[(own >= 0.9 * PADDING) & (own < len(self.power))]] for own in places
+        ]
+        level = max([np.median(side) / np.log(2) for side in sides if len(side)] or [1.0])
+        # Noise can be no weaker than Poisson's, and near that level it is known exactly.
+        return max(level, 1.0), max(sum(map(len, sides)), 1) * (1.0 if level > 2.5 else 5.0)
+
+    def p_value(self, frequencies: list[float]) -> float:
+        """Against a peak at any of them."""
+        found = []
+        for frequency in frequencies:
+            level, known = self._floor(frequency)
+            found.append(stats.f.logsf(self.at(frequency) / level, 2, 2 * known))
+        together = stats.gamma.sf(-sum(found), len(found))
+        return float(min(2 * together, 2 * np.exp(found[0])))
+
+    def strongest(self, known: list[float], level: float) -> float | None:
+        """The fundamental of the most significant peak that is no harmonic of those `known`."""
+        frequencies = np.arange(len(self.power)) / PADDING
+        rough = ndimage.median_filter(self.power[::PADDING], 2 * NEIGHBOURS + 1, mode="reflect")
+        heights = self.power / np.maximum(np.repeat(rough, PADDING)[: len(self.power)], np.log(2))
+        heights[
+            (frequencies < LEAST_PERIODS - 0.5)
+            | (self.power < ndimage.maximum_filter(self.power, 9))
+        ] = 0
+        for own in known:
+            apart = np.abs(frequencies - own * np.maximum(np.round(frequencies / own), 1))
+            heights[apart < np.clip(own / 20, 1.5, 40)] = 0
+        searched = 2 * frequencies[-1]
+        peaks = [self._refined(frequencies[k]) for k in np.argsort(-heights)[:8] if heights[k] > 8]
+        passed = [f for f in peaks if searched * self.p_value([f]) < 2 * level]
+        if not passed:
+            return None
+        best = max(passed, key=self.at)
+        lower = (best / k for k in (4, 3, 2) if best / k >= LEAST_PERIODS - 0.5)
+        return next((f for f in lower if self.p_value([f]) < level / 10), best)
+
+    def _refined(self, frequency: float) -> float:
+        for reach in (0.2, 0.04):
+            frequency = max(frequency + reach * np.linspace(-1, 1, 11), key=self.at)
+        return float(frequency)

@@ -1,0 +1,102 @@
+"""Whether a rate is flat, moves smoothly or jumps, by penalised likelihood on coarse bins."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import xlogy
+
+from pymc_intensity.events.checks import Array
+
+# In log-likelihood. On flat data each kind of shape is then chosen about once in a hundred times.
+FIRST_TERM, EACH_TERM, EACH_JUMP = 2.5, 1.6, 6.5
+MOST_TERMS, MOST_JUMPS = 30, 6
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """`kind` is "flat", "smooth", "steps" or "rough". `jumps` are the first bins of new levels."""
+
+    kind: str
+    rates: Array
+    terms: int = 0
+    jumps: tuple[int, ...] = ()
+
+
+def regression(design: Array, counts: Array, means: Array) -> tuple[Array, Array]:
+    """A Poisson regression's factors on `means`, and its weights, under a slight ridge."""
+    logs, weights = np.zeros(len(counts)), np.zeros(design.shape[1])
+    for _ in range(25):
+        fitted = means * np.exp(logs)
+        curvature = (design.T * fitted) @ design + 0.1 * np.eye(len(weights))
+        step = np.linalg.solve(curvature, (counts - fitted) @ design - 0.1 * weights)
+        reach = np.abs(design @ step).max()
+        weights += step / max(reach / 2, 1)
+        logs = design @ weights
+        if reach < 1e-3:
+            break
+    return np.exp(logs), weights
+
+
+def _fit(counts: Array, means: Array) -> float:
+    return float(np.sum(xlogy(counts, means) - means))
+
+
+def _best_jumps(counts: Array, exposure: Array, penalty: float) -> list[int]:
+    """The best partition into constant levels, by dynamic programming."""
+    events, watched = (np.append(0, np.cumsum(values)) for values in (counts, exposure))
+    best, before = np.zeros(len(events)), np.zeros(len(events), int)
+    for end in range(1, len(events)):
+        held = events[end] - events[:end]
+        scores = best[:end] + xlogy(held, held / (watched[end] - watched[:end])) - penalty
+        before[end] = scores.argmax()
+        best[end] = scores[before[end]]
+    jumps = [int(before[-1])]
+    while jumps[0]:
+        jumps.insert(0, int(before[jumps[0]]))
+    return jumps[1:]
+
+
+def outline(places: Array, counts: Array, exposure: Array, dispersion: float) -> Outline:
+    """For bins at `places` from 0 to 1, whose variances are `dispersion` times Poisson's."""
+    level = max(counts.sum(), 0.5) / exposure.sum()
+    found = [(0.0, Outline("flat", np.full(len(counts), level)))]
+
+    def gain(rates: Array) -> float:
+        return (_fit(counts, rates * exposure) - _fit(counts, level * exposure)) / dispersion
+
+    waves = np.cos(np.pi * np.outer(places, np.arange(MOST_TERMS + 1)))
+    waves[:, 1] = 2 * places - 1
+    for terms in range(1, min(MOST_TERMS, len(counts) // 3) + 1):
+        rates = level * regression(waves[:, : terms + 1], counts, level * exposure)[0]
+        found.append(
+            (gain(rates) - FIRST_TERM - EACH_TERM * terms, Outline("smooth", rates, terms))
+        )
+    if jumps := _best_jumps(counts, exposure, EACH_JUMP * dispersion):
+        part = np.searchsorted(jumps, np.arange(len(counts)), "right")
+        rates = (np.maximum(np.bincount(part, counts), 0.5) / np.bincount(part, exposure))[part]
+        # A jump within a bin takes two.
+        apart = tuple(k for k in jumps if k - 1 not in jumps)
+        kind = "steps" if len(apart) <= MOST_JUMPS else "rough"
+        found.append((gain(rates) - EACH_JUMP * len(apart), Outline(kind, rates, 0, apart)))
+    return max(found, key=lambda pair: pair[0])[1]
+
+
+def dispersion_of(counts: Array, means: Array, used: int = 0) -> float:
+    """Pearson's statistic per degree of freedom; 1 unless it is clearly and notably more."""
+    freedom, means = len(counts) - 1 - used, np.maximum(means, 1e-9)
+    if freedom < 5:
+        return 1.0
+    weights = means / (means + 0.5)  # a count where next to none is expected must not decide
+    ratio = weights @ ((counts - means) ** 2 / means) / weights.sum() * len(counts) / freedom
+    error = np.sqrt(weights**2 @ (2 + 1 / means)) / weights.sum()
+    return float(ratio) if ratio > max(1.2, 1 + 3.3 * error) else 1.0
+
+
+def local_dispersion(counts: Array, exposure: Array) -> float:
+    """The same from neighbours' differences, so that it needs no curve. The largest are jumps."""
+    variances = (counts[1:] + counts[:-1]) / (exposure[1:] * exposure[:-1])
+    squares = np.sort(np.diff(counts / exposure)[variances > 0] ** 2 / variances[variances > 0])
+    if len(squares) < 10:
+        return 1.0
+    ratio = squares[: int(0.97 * len(squares))].mean() / 0.83  # what the trimming leaves of χ²
+    return float(ratio) if ratio > 1 + 3 * (3 / len(squares)) ** 0.5 else 1.0

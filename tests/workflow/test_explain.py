@@ -1,0 +1,88 @@
+"""One call that finds the structure, and says it."""
+
+import re
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import explanations
+import pymc_intensity as pmi
+from pymc_intensity.workflow.explaining.clues import clues_in
+
+RUN = {"random_seed": 1, "progressbar": False}
+
+
+def figures(sentence):
+    return [
+        float(x.replace(",", ""))
+        for x in re.findall(r"(?<![\w-])\d[\d,]*\.?\d*(?![\d:-])", sentence)
+    ]
+
+
+@pytest.mark.parametrize("kind", explanations.KINDS)
+def test_the_quick_tests_find_what_was_simulated(kind):
+    truth = explanations.TOPICS & set(kind.split())
+    found = [explanations.named(kind, seed, True) for seed in range(100, 105)]
+    assert sum(truth <= own for own in found) >= 4
+
+
+def test_flat_events_seldom_get_a_story():
+    claims = [bool(explanations.named("flat", seed, True)) for seed in range(100, 140)]
+    assert np.mean(claims) <= 0.1
+
+
+def test_a_period_that_no_calendar_has_is_found_with_its_peak():
+    events = pmi.simulate(
+        lambda t: 6 * np.exp(np.cos(2 * np.pi * (t - 2) / 7.3)), (0, 150), random_seed=1
+    )
+    answer = pmi.explain(events, **RUN)
+    assert answer.model == "additive" and answer.cycles == [pytest.approx(7.3, abs=0.03)]
+    _, peak, _, low, high, _ = figures(answer.findings["cycles"])
+    assert peak == pytest.approx(2, abs=0.5) and low < np.e**2 < high
+    scope = {"pmi": pmi, "events": events}
+    exec(answer.code, scope)
+    xr.testing.assert_equal(scope["fit"].posterior["intensity"], answer.fit.posterior["intensity"])
+    assert answer.plot().get_xlim()[1] > 150 and answer.verdict.ok
+
+
+def test_a_change_is_dated():
+    answer = pmi.explain(pmi.simulate(lambda t: 3 + 6.0 * (t > 60), (0, 100), random_seed=1), **RUN)
+    _, a, b, _, c, d, _, early, late = figures(answer.findings["changes"])
+    assert a < 3 < b and c < 9 < d and early <= 60 <= late < early + 4
+    assert figures(answer.findings["forecast"])[:2] == [10, pytest.approx(90, rel=0.15)]
+
+
+@pytest.mark.parametrize(
+    "kind", ["cycles triggering", "cycles covariates overdispersion counts", "trend"]
+)
+def test_the_answer_names_it(kind):
+    assert explanations.named(kind, 100, False) == explanations.TOPICS & set(kind.split())
+
+
+def test_a_failed_check_gets_its_remedy(monkeypatch):
+    events, blind = (
+        explanations.simulated("triggering", 100),
+        clues_in(explanations.simulated("flat", 100)),
+    )
+    monkeypatch.setattr("pymc_intensity.workflow.explaining.answer.clues_in", lambda _: blind)
+    answer = pmi.explain(events, **RUN)
+    assert answer.tried["model"].tolist() == ["additive", "self_exciting"] and answer.verdict.ok
+
+
+@pytest.mark.parametrize(
+    "events",
+    [
+        pmi.Events([], (0, 1)),
+        pmi.Events([4, 5, 6], (0, 10), gaps=[(7, 8)]),
+        pmi.Events.from_counts([0, 9, 4], range(4), covariates={"<b>": ["x", "y", "x"]}),
+        pmi.datasets.tweets().fold("1D"),
+        pmi.simulate(lambda x, y: 300 * x**2, [(0, 1), (0, 1)], random_seed=1),
+    ],
+    ids=["none", "three", "counts", "folded", "map"],
+)
+def test_any_events_get_an_answer_and_a_report(events, tmp_path):
+    answer = pmi.explain(events, **RUN)
+    pmi.report(answer, tmp_path / "report.html")
+    assert len(answer.sentences) > 1 and not re.search(r"\b(nan|inf)\b", repr(answer))
+    assert "<b>" not in (tmp_path / "report.html").read_text("utf-8") + answer._repr_html_()
