@@ -9,6 +9,7 @@ ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 .PHONY: demo test test-slow lint bench notebooks docs accuracy forecasts clean
 
 demo: $(VENV)/installed
+	$(BIN)/pymc-intensity explain seatbelts --force
 	$(BIN)/pymc-intensity compare coal --force
 
 test: $(VENV)/with-test

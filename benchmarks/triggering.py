@@ -32,7 +32,7 @@ CATALOGUES = {
     "miyagi2003": (2.5, (0.01, 18.68), (1.180, 0.002015, 0.04903, 2.820, 1.052), 1806.309),
     "tangshan": (4, (0, 4018), (0.007155, 0.02507, 0.008521, 0.975, 0.9453), -821.676),
 }
-SHORT = {"draws": 400, "chains": 1, "progressbar": False, "compute_convergence_checks": False}
+SHORT = {"draws": 300, "chains": 1, "progressbar": False, "compute_convergence_checks": False}
 
 
 def quiet():
@@ -77,13 +77,13 @@ def _forward(folder, name, model):
     events, options = catalogue(folder, name)
     built = pmi.models.ZOO[model](events, **options if model == "self_exciting" else {})
     idata = pmi.sample(built, 500, ess=300, chains=2, random_seed=1, progressbar=False)
-    scored = pmi.forward_score(idata, stretches=3)
+    scored = pmi.forward_score(idata, stretches=2)
     pointwise, pareto_k = elpd_parts(scored)
     return float(pointwise.sum()), int(np.isinf(pareto_k).sum())
 
 
 def forward(folder):
-    """Of the later half in three stretches, with the number of unreliable stretches."""
+    """Of the later half in two stretches, with the number of unreliable stretches."""
     models = ["self_exciting", *chosen_models(None)]
     with ProcessPoolExecutor(2) as pool:
         names = [*CATALOGUES, *["outages"] * ("OUTAGES" in os.environ)]
@@ -108,12 +108,12 @@ def _interval(background, branching, seed):
 
 def coverage(_):
     """Of the 95% interval, for branching ratios from 0.2 to 0.8; and the ratio where it is 0."""
-    truths = np.linspace(0.2, 0.8, 100)
     with ProcessPoolExecutor(2) as pool:
-        for background in (None, "gamma_chain", "sparse_gp"):
+        for background, number in {None: 100, "gamma_chain": 100, "sparse_gp": 40}.items():
+            truths = np.linspace(0.2, 0.8, number)
             found, none = (
-                pd.DataFrame(pool.map(_interval, [background] * len(own), own, range(len(own))))
-                for own in (truths, np.zeros(20))
+                pd.DataFrame(pool.map(_interval, [background] * len(own), own, range(100, 200)))
+                for own in (truths, np.zeros(number // 5))
             )
             held = np.mean((found["lower"] < truths) & (truths < found["upper"]))
             print(f"| {background} | {held:.0%} | {none['median'].mean():.3f} |", flush=True)

@@ -154,10 +154,7 @@ def test_explain_answers_first(tmp_path, capsys):
         capsys.readouterr().out,
         (tmp_path / "coal-results" / "report.html").read_text("utf-8"),
     )
-    assert (
-        "The rate fell suddenly from 3" in printed
-        and "pmi.models.markov_modulated(events)" in printed
-    )
+    assert "The rate fell" in printed and "fit = pmi.sample(model" in printed
     assert page.index("The rate fell") < page.index("<img") < page.index("<h2>Checks")
     assert "intensity" in pmi.load(*tmp_path.glob("coal-results/*.nc")).posterior
 

@@ -151,7 +151,7 @@ def test_a_short_burst_is_not_lost(row):
     assert burst > 4 * calm if row.local else "misses what happened at 400" in str(pmi.check(idata))
 
 
-@over(lambda row: not row.variant, slow=lambda row: row.model not in ("gamma_chain", "additive"))
+@over(lambda row: not row.variant, slow=lambda row: row.model != "gamma_chain")
 def test_the_seed_alone_decides_the_draws(row):
     events, results = pmi.simulate(lambda t: 2 + t, (0, 10), random_seed=1), []
     for k, options in enumerate([{"cores": 1}, {"cores": 2}, {"cores": 2, "mp_ctx": "spawn"}]):

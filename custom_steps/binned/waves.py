@@ -33,7 +33,7 @@ class Waves(Bundle):
 
 
 @dataclass(frozen=True, eq=False)
-class Whitening(Bundle):
+class WaveWhitening(Bundle):
     gains: Array
     factor: Array  # L
     shift: Array
@@ -51,7 +51,7 @@ class WaveWork(Bundle):
 
 
 @helper
-def fill_whitening(waves: Waves, hyper: Array, out: Whitening) -> None:
+def fill_whitening(waves: Waves, hyper: Array, out: WaveWhitening) -> None:
     """The spectrum is ∝ h² Π ℓ (3 + Σ (ℓ ω)²)^(−(3 + d)/2). `hyper` is h and the ℓ."""
     axes, held, gains, factor = len(hyper) - 1, len(waves.pull), out.gains, out.factor
     base, volume = hyper[0], 0.0
@@ -78,7 +78,7 @@ def fill_whitening(waves: Waves, hyper: Array, out: Whitening) -> None:
 
 
 @helper
-def fill_logs(waves: Waves, whitening: Whitening, v: Array, work: WaveWork) -> None:
+def fill_logs(waves: Waves, whitening: WaveWhitening, v: Array, work: WaveWork) -> None:
     z, weights, width, columns = work.z, work.weights, waves.across.shape[1], len(waves.across)
     for k in range(len(v)):
         z[k] = v[k] / whitening.stretch[k]
@@ -98,7 +98,7 @@ def fill_logs(waves: Waves, whitening: Whitening, v: Array, work: WaveWork) -> N
 
 @helper
 def log_target(
-    waves: Waves, whitening: Whitening, v: Array, counts: Array, exposure: Array, work: WaveWork
+    waves: Waves, whitening: WaveWhitening, v: Array, counts: Array, exposure: Array, work: WaveWork
 ) -> float:
     """Σ y log λ − E λ − z·z/2, less the log-volume of z's map to v. It leaves y − E λ behind."""
     fill_logs(waves, whitening, v, work)
@@ -111,7 +111,7 @@ def log_target(
 
 
 @helper
-def fill_gradient(waves: Waves, whitening: Whitening, work: WaveWork, out: Array) -> None:
+def fill_gradient(waves: Waves, whitening: WaveWhitening, work: WaveWork, out: Array) -> None:
     """Of the last `log_target`, in v."""
     width, columns, slopes = waves.across.shape[1], len(waves.across), work.weights
     for i in range(len(work.half)):

@@ -16,7 +16,7 @@ import numpy as np
 
 from pymc_intensity.custom_steps import proposals, random, vector
 from pymc_intensity.custom_steps.binned import waves as density
-from pymc_intensity.custom_steps.binned.waves import Waves, WaveWork, Whitening
+from pymc_intensity.custom_steps.binned.waves import Waves, WaveWhitening, WaveWork
 from pymc_intensity.custom_steps.bundle import Bundle, zeros
 from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.densities import free_rows, is_free, log_priors_of_logs
@@ -48,17 +48,17 @@ class WavesChain(Bundle):
     exposure: Array
     priors: Array
     shape: Array
-    first: Whitening
-    second: Whitening
+    first: WaveWhitening
+    second: WaveWhitening
     work: WaveWork
     move_work: WavesMoveWork
 
 
-def _scratch(waves: Waves) -> tuple[Whitening, WaveWork]:
+def _scratch(waves: Waves) -> tuple[WaveWhitening, WaveWork]:
     size, held, bins = len(waves.order), len(waves.pull), len(waves.along) * len(waves.across)
     half = waves.along.shape[1], len(waves.across)
     return (
-        zeros(Whitening, size, factor=(held, held), shift=held, log_volume=1),
+        zeros(WaveWhitening, size, factor=(held, held), shift=held, log_volume=1),
         zeros(WaveWork, size, half=half, logs=bins, residuals=bins),
     )
 
@@ -115,13 +115,15 @@ class BinnedGPKernel(Kernel):
 
 
 @compiled
-def _fill_logs(waves: Waves, hyper: Array, whitening: Whitening, v: Array, work: WaveWork) -> None:
+def _fill_logs(
+    waves: Waves, hyper: Array, whitening: WaveWhitening, v: Array, work: WaveWork
+) -> None:
     density.fill_whitening(waves, hyper, whitening)
     density.fill_logs(waves, whitening, v, work)
 
 
 @helper
-def _whitenings(chain: WavesChain) -> tuple[Whitening, Whitening]:
+def _whitenings(chain: WavesChain) -> tuple[WaveWhitening, WaveWhitening]:
     """The present one, and the spare."""
     if chain.move_work.swapped[0]:
         return chain.second, chain.first
@@ -129,7 +131,7 @@ def _whitenings(chain: WavesChain) -> tuple[Whitening, Whitening]:
 
 
 @helper
-def _target(chain: WavesChain, whitening: Whitening, v: Array) -> float:
+def _target(chain: WavesChain, whitening: WaveWhitening, v: Array) -> float:
     return density.log_target(chain.waves, whitening, v, chain.counts, chain.exposure, chain.work)
 
 

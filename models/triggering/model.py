@@ -106,7 +106,9 @@ def self_exciting(
         priors["offset"] = _or(offset, pm.LogNormal.dist(np.log(0.03 * gap), 2.5))
         priors["power"] = _or(power, pm.LogNormal.dist(np.log(1.2), 0.35))
     else:
-        priors["decay"] = _or(decay, pm.LogNormal.dist(np.log(10 / gap), 2.2))
+        # Very slow triggering could stand in for a background that varies.
+        width = 1.7 if isinstance(background, str) else 2.2
+        priors["decay"] = _or(decay, pm.LogNormal.dist(np.log(10 / gap), width))
     if threshold is not None:
         spread = whole.magnitudes.std() if len(np.unique(whole.magnitudes)) > 1 else 1.0
         priors["magnitude_weight"] = _or(magnitude_weight, pm.HalfNormal.dist(1.2 / spread))

@@ -78,6 +78,7 @@ def test_the_number_of_bins_follows_the_enumeration():
     np.testing.assert_allclose((values > summary["upper"].values).mean(axis=0), 0.1, atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_prior_on_the_shape_agrees_with_nuts():
     model = pmi.models.independent_gamma(EVENTS, bins=6, shape=pm.Gamma.dist(2, 1))
     ours, nuts = quick(model, 1000), quick(model, 1000, tune=500, nuts_sampler="pymc")

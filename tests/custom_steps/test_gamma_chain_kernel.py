@@ -96,7 +96,7 @@ def test_invariance_fails_without_the_jacobian():
     assert invariance_p_value(chain_trial(False, 1, assumed_shape=2.0), ["smoothness"]) < LEVEL
 
 
-@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("periodic", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_nuts_and_the_paper_s_moves_agree(periodic):
     model = pmi.models.gamma_chain(EVENTS, bins=8, smoothness=EXPONENTIAL, periodic=periodic)
     ours = full(model)

@@ -111,6 +111,7 @@ def test_invariance_fails_with_a_wrong_exposure_for_the_tables(monkeypatch):
     assert invariance_p_value(trial, ["gibbs"], repeats=500) < LEVEL
 
 
+@pytest.mark.slow
 def test_nuts_agrees():
     model = pmi.models.gamma_chain(simulated(5, 1), bins=6, smoothness=5, overdispersed=True)
     ours, theirs = quick(model, 1000), quick(model, 1000, tune=400, nuts_sampler="pymc")

@@ -113,7 +113,7 @@ def test_the_bundled_series():
     assert (bikes.n_events, len(bikes.record.cells)) == (1_243_103, 8645)
 
 
-@over()
+@over(lambda row: row.takes_any_times)
 @pytest.mark.filterwarnings("ignore::pymc_intensity.FitWarning")
 def test_every_model_honours_the_exposure(row):
     rng = np.random.default_rng(1)

@@ -34,6 +34,7 @@ def test_categories_get_their_own_rates():
     assert len(ax.get_legend().get_texts()) == 2
 
 
+@pytest.mark.slow
 def test_numbers_get_a_mean_and_a_spread():
     idata = fit(np.random.default_rng(1).normal(1000 + 10 * np.sin(TIMES), 2 + TIMES / 2))
     found = pmi.mark_distribution(idata, AT)

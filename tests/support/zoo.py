@@ -72,7 +72,7 @@ ROWS = [
         local=False,
         summarises=True,
     ),
-    Row("binned_gp", dimensions=(1, 2), variable="waves"),
+    Row("binned_gp", dimensions=(1, 2), variable="waves", slow=True),
     Row("markov_modulated", variable="busy_leave_rate"),
     Row("epidemic", variable="floor", local=False, bridges_gaps=True, folds=False, slow=True),
     Row("self_exciting", variable="branching", folds=False, takes_any_times=False),

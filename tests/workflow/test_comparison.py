@@ -61,7 +61,7 @@ SPIKY = pmi.Events.from_counts([4, 6, 5, 30, 3, 5, 7, 4, 0, 6, 5, 4], np.arange(
 def brute_force(idata, cells):
     fit, size = Fit.of(idata), idata.log_likelihood.sizes["cell"]
     terms = [refit.without(fit, np.arange(size) == cell, 1).terms[:, 0] for cell in cells]
-    return logsumexp(terms, axis=1) - np.log(len(terms[0]))
+    return [logsumexp(own) - np.log(len(own)) for own in terms]
 
 
 def test_smoothing_is_arviz_s():
@@ -71,7 +71,7 @@ def test_smoothing_is_arviz_s():
     )
 
 
-@over(slow=lambda row: "gamma" not in row.model)
+@over(lambda row: row.takes_any_times, slow=lambda row: "gamma" not in row.model)
 @pytest.mark.filterwarnings("ignore:components × scale")
 def test_loo_agrees_with_refits(row):
     events = pmi.simulate(oscillating, (0, 10), replicates=3, random_seed=1)
@@ -205,6 +205,7 @@ def test_a_refit_that_does_not_converge_is_not_used(monkeypatch, short_tuning):
 
 
 @pytest.mark.filterwarnings("ignore::pymc_intensity.LooWarning")
+@pytest.mark.slow
 def test_the_budget_is_work_unless_seconds_are_asked_for(monkeypatch, short_tuning):
     idata, ticks = loose_fit(), iter(range(0, 10**12, 1000))
     usual = pmi.loo(idata, refits=3)

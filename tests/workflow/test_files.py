@@ -30,7 +30,7 @@ def test_there_is_a_fixture_of_each_model_from_each_stack():
 
 
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}/{path.stem}")
-@pytest.mark.filterwarnings("ignore::pymc_intensity.LooWarning")
+@pytest.mark.filterwarnings("ignore::pymc_intensity.LooWarning", "ignore:.*capped")
 def test_a_fit_saved_by_an_earlier_release_gives_the_same_answers(path):
     old, expected = pmi.load(path), json.loads(path.with_suffix(".json").read_text())
     for name, values in answers(old).items():

@@ -63,6 +63,7 @@ def test_failures_are_reported_even_those_that_kill_a_worker(tmp_path):
     assert "UnsuitableDataError" in fits.failures["flat"]
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_without_redoing_any(reference, tmp_path):
     script = f"""if __name__ == "__main__":
     import pymc_intensity as pmi
@@ -79,6 +80,7 @@ def test_a_killed_run_resumes_without_redoing_any(reference, tmp_path):
     assert_same_draws(fits, reference)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_draws_though_a_worker_is_killed(reference, tmp_path):
     from distributed import Client, LocalCluster
 

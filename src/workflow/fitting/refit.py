@@ -25,7 +25,7 @@ from pymc_intensity.workflow.fitting.sampling import NUTS_TUNING, draw, draw_to,
 
 DRAWS, CHAINS = 500, 2
 MAX_RHAT, MIN_ESS, MOST_DIVERGENCES = 1.05, 100, 0.01  # laxer than a fit's, which is longer
-GOAL = Goal(3 * MIN_ESS, DRAWS, 1.03)
+FOR_A_CELL, FOR_STRETCHES = Goal(3 * MIN_ESS, DRAWS, 1.03), Goal(10 * MIN_ESS, DRAWS, 1.03)
 # Rough microseconds on a usual machine. They are no clock's, so that a seed fixes what is done.
 PER_DRAW, PER_LEAPFROG, TO_COMPILE = 150.0, 200.0, 5e6
 
@@ -95,7 +95,7 @@ def without(fit: Fit, left_out: Array, random_seed: Seed, summing: Array | None 
             "progressbar": False,
         }
         result = (
-            draw_to(model, GOAL, **options)
+            draw_to(model, FOR_A_CELL if summing is None else FOR_STRETCHES, **options)
             if samples_alone(model)
             else draw(model, DRAWS, **options)
         )

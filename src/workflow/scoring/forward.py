@@ -21,7 +21,7 @@ from pymc_intensity.workflow.scoring.scores import (
 )
 
 STRETCHES = 10
-ENOUGH = 0.1  # of the draws: the effective number under which importance weights are not trusted
+ENOUGH = 0.25  # of the draws: the effective number under which importance weights are not trusted
 
 
 def _stretches(fit: Fit, start: Time | None, number: int) -> Array:
