@@ -64,7 +64,7 @@ class Excitation(Bundle):
     shares: Array
     absolute: int  # whether the strength is K
     heights: Array
-    scratch: Array  # by (3, the most nodes or terms)
+    scratch: Array  # three rows, with room for the nodes, the terms or the levels
     triggered: Array
 
 
@@ -151,9 +151,16 @@ def _fill_omori(rates: Array, offset: float, power: float, heights: Array) -> No
 
 @helper
 def fill_triggered(problem: Excitation, hyper: Array) -> None:
-    heights, rates, weight = problem.heights, problem.rates, 0.0
-    for j in range(len(problem.levels)):
-        weight += problem.shares[j] * math.exp(hyper[SLOPE] * problem.levels[j])
+    heights, rates, levels, weights = (
+        problem.heights,
+        problem.rates,
+        problem.levels,
+        problem.scratch[0],
+    )
+    slope = hyper[SLOPE]
+    for j in range(len(levels)):
+        weights[j] = vector.exp(slope * levels[j])
+    weight = vector.dot(problem.shares, weights)
     if len(rates) == 1:
         rates[0], heights[0] = hyper[SPEED], hyper[STRENGTH] * hyper[SPEED] / weight
     else:

@@ -53,7 +53,7 @@ class TriggeringKernel(Kernel):
 
     moves = paper_moves = ("slice", "walk", "leap")
     tuning, usual_sweeps = 250, 3
-    work_limits = 10.0, 60_000.0
+    work_limits = 50.0, 20_000.0
 
     def __init__(self, problem: Excitation, typical: Array) -> None:
         self.problem, self.typical = problem, typical

@@ -1,6 +1,7 @@
 """The self-exciting likelihood as a graph, cell by cell."""
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 
 from pymc_intensity.custom_steps.hyperparameters import Tensor
@@ -11,6 +12,8 @@ from pymc_intensity.models.part import Part
 from pymc_intensity.models.triggering.history import History
 from pymc_intensity.models.triggering.response import Response
 
+BRANCHES = 8
+
 
 def observe(
     builder: Builder, part: Part, history: History, response: Response, hyper: dict[str, Tensor]
@@ -18,6 +21,8 @@ def observe(
     """The background's own terms, and what the triggered rate T adds: Σ log(1 + Tᵢ/μᵢ) − ∫ T."""
     values = {name: pt.as_tensor(value)[None] for name, value in hyper.items()}
     (heights, rates), cells = response.terms(values, pt), part.record.cells
+    if response.omori:  # as a constant, PyTensor would work out every fading whenever it rewrites
+        rates = pytensor.shared(rates, "omori_rates", shape=rates.shape)
     line = history.timeline(np.zeros(0), True, edges=cells.edges[0])
     weights = line.is_event * pt.exp(values["magnitude_weight"] * line.magnitudes)
     states, totals = _before(line, weights, rates)
@@ -36,18 +41,22 @@ def observe(
 def _before(line: Timeline, weights: Tensor, rates: Tensor) -> tuple[Tensor, Tensor]:
     """At each node, the sums of the earlier weights in its history: faded at each rate, and not."""
 
-    def faded(lags: Array) -> Tensor:
-        return pt.exp(pt.constant(-lags[:, None]) * rates)
+    nodes, owners = np.arange(len(line.gaps)), np.cumsum(np.isinf(line.gaps))
+    times = np.cumsum(np.nan_to_num(line.gaps, posinf=0))
 
-    owners, gaps = np.cumsum(np.isinf(line.gaps)), np.minimum(line.gaps, 1e100)
-    # Each round doubles the nodes in a node's sum, so the graph needs no loop over the events.
-    sums, step, lags = weights[:, None] * pt.ones_like(rates), 1, gaps
-    while step < len(gaps):
-        carried = sums[:-step] * faded(lags[step:])
-        sums, lags = pt.inc_subtensor(sums[step:], carried), lags + np.roll(lags, step)
-        step *= 2
+    def carried(sums: Tensor, sources: Array) -> Tensor:
+        """To each node, from those in its row of `sources` that lie in its history."""
+        earlier = np.maximum(sources, 0)
+        joined = (sources >= 0) & (owners[earlier] == owners[:, None])
+        logs = np.where(joined, times[earlier] - times[:, None], -1e100)[..., None]
+        return (sums[pt.constant(earlier)] * pt.exp(pt.constant(logs) * rates)).sum(axis=1)
+
+    # Each round multiplies the nodes in a node's sum, so the graph needs no loop over the events.
+    sums, step = weights[:, None], 1
+    while step < len(nodes):
+        sums, step = carried(sums, nodes[:, None] - step * np.arange(BRANCHES)), step * BRANCHES
     # Nodes at one instant all look to the one before the first of them.
-    first = np.maximum.accumulate(np.where(line.gaps > 0, np.arange(len(gaps)), 0))
-    states = sums[pt.constant(first - 1)] * faded(gaps[first])
+    first = np.maximum.accumulate(np.where(line.gaps > 0, nodes, 0))
+    states = carried(sums, first[:, None] - 1)
     running = pt.concatenate([[0.0], pt.cumsum(weights)])
     return states, running[pt.constant(first)] - running[pt.constant(owners.searchsorted(owners))]

@@ -192,7 +192,7 @@ def excitation(history: History, response: Response, absolute: bool, exposure: f
         shares=response.levels[1],
         absolute=int(absolute),
         heights=np.zeros(terms),
-        scratch=np.zeros((3, max(len(line.gaps), terms))),
+        scratch=np.zeros((3, max(len(line.gaps), terms, len(response.levels[0])))),
         triggered=np.zeros(line.n_rates + 2),
     )
 

@@ -48,7 +48,10 @@ class Response:
         return (levels, counts / counts.sum()) if len(levels) else (np.zeros(1), np.ones(1))
 
     def mean_weight(self, slope: Any, xp: Any = np) -> Any:
-        return (xp.exp(slope * self.levels[0]) * self.levels[1]).sum(axis=-1, keepdims=True)
+        levels, shares = self.levels
+        if xp is np and len(slope) > 1 and len(slope) * len(levels) > 10**6:
+            return np.vstack([self.mean_weight(half) for half in np.array_split(slope, 2)])
+        return (xp.exp(slope * levels) * shares).sum(axis=-1, keepdims=True)
 
     def unit_heights(self, offset: Any, power: Any, xp: Any = np) -> Any:
         """The aₖ of (1 + t/c)⁻ᵖ."""

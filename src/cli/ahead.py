@@ -84,9 +84,7 @@ def _forecast(
 
 def _refuse_an_unknown_future(fit: Fit, given: dict[str, Any]) -> None:
     table, one = fit.events._covariates, fit.draws(1)
-    used = table is not None and "covariates" in fit.curve.factors(
-        one, np.zeros((1, fit.events.ndim))
-    )
+    used = set(fit.curve.coefficients(one)) - {"Intercept"}
     missing = list(table.names) if table and used and "covariates" not in given else []
     if missing := missing + ["exposure"] * (fit.events.axis.exposed and "exposure" not in given):
         raise ValueError(

@@ -125,7 +125,7 @@ def test_a_smooth_term_and_a_cycle_that_is_not_there():
     assert misfit.std() < 0.03 and np.abs(np.log(parts["week"])).max() < 0.02
     at = DAYS[[3, 100, 300]]
     np.testing.assert_allclose(
-        pmi.components(idata, at).to_array().prod("variable"), pmi.intensity(idata, at)
+        pmi.components(idata, at).to_dataarray().prod("variable"), pmi.intensity(idata, at)
     )
     assert [ax.get_title("left") for ax in pmi.plot_components(idata)] == [
         "trend",

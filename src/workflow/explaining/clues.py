@@ -20,7 +20,7 @@ from pymc_intensity.workflow.explaining.rhythms import Spectrum
 
 LEVEL = 0.01  # of each test for a cycle
 MOST_STEPS, MOST_BINS, FEWEST_EVENTS = 300_000, 200, 20
-TRIGGERING_GAIN, LEAST_SHARE = 5.0, 0.05
+TRIGGERING_GAIN, LEAST_SHARE, MOST_FOR_OMORI = 5.0, 0.05, 100_000
 
 
 @dataclass(eq=False)
@@ -214,11 +214,11 @@ def _triggering(steps: _Steps, history: History, means: Array) -> tuple[str | No
         line = history.timeline(fixed, True, edges=ends)
         answers = excite_draws(line, heights, rates, np.zeros(len(heights)), len(times) + 2)
         best[kernel] = max(_mixed(row[:-2] / (row[-1] + 1e-300) / own) for row in answers)
-        if best[kernel][0] < TRIGGERING_GAIN or best[kernel][1] < LEAST_SHARE:
+        if len(best) == 1 and (best[kernel][0] < TRIGGERING_GAIN or best[kernel][1] < LEAST_SHARE):
+            return None, 0.0
+        if len(times) > MOST_FOR_OMORI:
             break
-    if len(best) == 1:
-        return None, 0.0
-    kernel = "omori" if best["omori"][0] > best["exponential"][0] + 3 else "exponential"
+    kernel = max(best, key=lambda name: best[name][0] - 3 * (name == "omori"))
     return kernel, best[kernel][1]
 
 

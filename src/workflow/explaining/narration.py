@@ -167,7 +167,10 @@ def _of_space(fit: Fit, clues: Clues) -> dict[str, str]:
     mean, top = rates.mean(axis=1), rates.mean(axis=0).argmax()
     if clues.shape == "flat" and fit.events._covariates is None:
         return {"level": f"The rate shows no clear pattern, and averages {rate(mean, axis)}."}
-    place = ", ".join(f"{x:.6g}" for x in axis.places(points[[top]])[0])
+    place = ", ".join(
+        f"{round(x, 3 - int(np.log10(side))):.12g}"
+        for x, side in zip(axis.places(points[[top]])[0], np.ptp(axis.window, axis=1), strict=True)
+    )
     densest = np.sort(rates, axis=1)[:, -max(len(points) // 10, 1) :].sum(axis=1) / rates.sum(
         axis=1
     )

@@ -34,11 +34,11 @@ class NextStretch:
         end, provisos = record.length + horizon, []
         last = np.flatnonzero(record.exposure.values > 0)[-1]
         given: dict[str, Any] = {"exposure": record.exposure.values[last] if axis.exposed else None}
-        if table is not None and fit.curve.coefficients(fit.draws(1)):
+        if table is not None:
             row = table.values[table.rows_at(record.cells.lower[-1:])]
             edges = (np.array([record.length, end]),)
             given["covariates"] = Covariates(edges, row, table.names, table.levels)
-            provisos.append("the covariates")
+            provisos += ["the covariates"] * bool(fit.curve.coefficients(fit.draws(1)))
         provisos += ["the exposure"] * axis.exposed + ["the rate"] * (not fit.curve.has_future)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*capped")  # which the quantiles hardly feel

@@ -7,7 +7,7 @@ from scipy.special import xlogy
 
 from pymc_intensity.events.checks import Array
 
-# In log-likelihood. On flat data each kind of shape is then chosen about once in a hundred times.
+# In log-likelihood. By χ² tails, flat data then get each shape about once in a hundred times.
 FIRST_TERM, EACH_TERM, EACH_JUMP = 2.5, 1.6, 6.5
 MOST_TERMS, MOST_JUMPS = 30, 6
 

@@ -81,7 +81,7 @@ def draw_curves(fits: Mapping[str, Result], axes: list[Axes]) -> None:
 
 def png(figure: Figure, dpi: int = 100) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=dpi)
+    figure.savefig(buffer, format="png", dpi=dpi, bbox_inches="tight")
     return buffer.getvalue()
 
 
@@ -106,10 +106,11 @@ def main_figure(account: Account, size: tuple[float, float] = (9.5, 4.6)) -> Fig
     return figure
 
 
-def _opening(account: Account, spell: Spelling) -> list[str]:
+def _opening(account: Account, warnings: Iterable[str], spell: Spelling) -> list[str]:
     """The answer, its figure, and the rate's parts."""
     told = [text for topic, text in account.findings.items() if topic != "unexplained"]
-    parts = [_paragraphs(told, "answer"), _verdict(account.verdict, spell), _paragraphs([BRACKETS])]
+    parts = [_paragraphs(told, "answer"), _paragraphs([BRACKETS]), _verdict(account.verdict, spell)]
+    parts.append(_paragraphs(map(spell, warnings), "fault"))
     narrow = _source(main_figure(account, (4.6, 3.9)))
     wide = _image(main_figure(account), "The rate, and any forecast")
     parts.append(f'<picture><source media="(max-width: 40rem)" srcset="{narrow}">{wide}</picture>')
@@ -151,16 +152,15 @@ def section(
     """The body of a report on one set of events. `spell` may reword the checks' advice."""
     if isinstance(result, Explanation):
         events, verdicts = events_of(result.fit), {result.model: result.verdict}
-        parts = [*_opening(result, spell), "<h2>What was tried</h2>", result._method()]
+        parts = [*_opening(result, warnings, spell), "<h2>What was tried</h2>", result._method()]
     else:
         events, verdicts = events_of(result.best), {n: check(f) for n, f in result.fits.items()}
         (name, verdict), several = next(iter(verdicts.items())), len(verdicts) > 1
         source = f"By the model {name}{f', the best of {len(verdicts)}' * several}:"
         account = Account.of(result.best, clues_in(events), verdict)
-        parts = [_paragraphs([source]), *_opening(account, spell)]
+        parts = [_paragraphs([source]), *_opening(account, warnings, spell)]
         failed = [f"{name} failed: {reason}" for name, reason in result.failures.items()]
         parts += _comparison(result) if several else [_paragraphs(failed, "fault")]
-    parts.insert(0, _paragraphs(map(spell, warnings), "fault"))
     parts += _checks(verdicts, events.ndim, spell)
     return "\n".join([*parts, "<h2>The data</h2>", events._repr_html_(), _paragraphs(events.notes)])
 

@@ -15,6 +15,7 @@ from pymc_intensity.workflow.plots.curves import draw_fit, finish_time_plot, is_
 from pymc_intensity.workflow.summaries.forecast import Future, predicted
 
 HISTORY = 2  # forecasts' lengths
+MOST_PERIODS = 40
 
 
 def plot_forecast(
@@ -53,8 +54,14 @@ def draw_forecast(
         draw_fit(ax, fit, "intensity", prob, True, None, "C0", start)
         finish_time_plot(ax, fit.events, "")
         ax.axvline(axis.stamps(edges[:1])[0], color="0.5", linewidth=0.8)
-    values = ahead["intensity"].values.reshape(-1, ahead.sizes["time"])
-    draw_curve(ax, axis.stamps(future.times()), values, prob, "forecast, median", "C1", median=True)
+    times, values = future.times(), ahead["intensity"].values.reshape(-1, ahead.sizes["time"])
+    periods = [p.period for p in fit.curve.profiles(fit.draws(1)).values() if p.period]
+    if future.end - future.start > MOST_PERIODS * min(periods, default=np.inf):
+        # So many cycles would blur, so each interval shows its mean.
+        means = ahead["expected_counts"].values.reshape(len(values), -1)
+        times = np.repeat(edges, 2)[1:-1]
+        values = np.repeat(means / np.maximum(exposed.between(edges), 1e-300), 2, axis=1)
+    draw_curve(ax, axis.stamps(times), values, prob, "forecast, median", "C1", median=True)
     tail = (1 - np.max(prob)) / 2
     rates = ahead["counts"].quantile([tail, 1 - tail], ("chain", "draw")).values / np.maximum(
         exposed.between(edges), 1e-300
