@@ -75,6 +75,7 @@ class BinnedGPKernel(Kernel):
 
     moves = paper_moves = ("hamiltonian", "walk", "leap")
     tuning, usual_sweeps = 300, 2
+    work_limits = 120.0, 30_000.0
 
     def __init__(
         self,
@@ -170,9 +171,10 @@ def _hamiltonian(rng: Array, chain: WavesChain, v: Array, move: Array, tune: boo
     own, whitening = chain.move_work, _whitenings(chain)[0]
     x, p, gradient = own.position, own.momentum, own.gradient
     move[SCALE] = min(move[SCALE], math.pi / 2)
-    angle = move[SCALE] * (0.8 + 0.4 * random.uniform(rng))
+    # Short steps now and then, since long ones stick far out in a bin with few events.
+    angle = move[SCALE] * (0.2 + random.uniform(rng))
     steps, cos, sin = (
-        min(math.ceil(1.5 / move[SCALE]), MOST_STEPS),
+        min(math.ceil(1.3 / angle), MOST_STEPS),
         math.cos(angle),
         math.sin(angle),
     )
