@@ -11,7 +11,7 @@ from pymc_intensity.custom_steps.log_linear.kernel import Observations
 from pymc_intensity.events import Events
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import Exposure, locate, merge_edges, midpoints
-from pymc_intensity.events.record import Cells, Record
+from pymc_intensity.events.record import Record
 from pymc_intensity.models.binned.bins import overlaps
 from pymc_intensity.models.log_linear.cycles import even_steps, origin_of
 from pymc_intensity.models.log_linear.effects import Effects
@@ -90,11 +90,8 @@ class Steps:
 
 def cut_into(record: Record, edges: Array) -> Record:
     """The record with these steps as its cells, and as the pieces of its exposure."""
-    amounts = record.exposure_between(edges)
-    cut, observed = replace(record, exposure=Exposure(edges, amounts / np.diff(edges))), amounts > 0
-    vars(cut)["cells"] = Cells(
-        (edges,), observed, record.count_between(edges)[observed], amounts[observed]
-    )
+    cut = replace(record, exposure=Exposure(edges, record.exposure_between(edges) / np.diff(edges)))
+    vars(cut)["cells"] = record.cells_between(edges)
     return cut
 
 

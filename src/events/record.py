@@ -218,6 +218,9 @@ class Record:
         else:
             number = 2 ** int(np.clip(np.ceil(np.log2(4 * self.detail)), 9, 12))
             edges = self.snap(self.exposure.even_edges(number))
+        return self.cells_between(edges)
+
+    def cells_between(self, edges: Array) -> Cells:
         exposure = self.exposure_between(edges)
         observed = exposure > 0
         return Cells((edges,), observed, self.count_between(edges)[observed], exposure[observed])

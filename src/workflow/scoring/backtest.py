@@ -13,7 +13,7 @@ from pymc_intensity.custom_steps.negative_binomial import draw_counts, log_proba
 from pymc_intensity.events import Events, calendar, checks, clock
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import merge_edges, midpoints
-from pymc_intensity.events.record import Cells, Record
+from pymc_intensity.events.record import Record
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.recipe import LOOKING_BACK, ZOO
 from pymc_intensity.workflow.fit import Fit
@@ -184,9 +184,8 @@ def _blinded(events: Events, start: float) -> Events:
 
 def cut_at(record: Record, edges: Array) -> Record:
     """With the intervals between `edges` as its cells."""
-    cut, amounts = replace(record), record.exposure_between(edges)
-    seen = amounts > 0
-    vars(cut)["cells"] = Cells((edges,), seen, record.count_between(edges)[seen], amounts[seen])
+    cut = replace(record)
+    vars(cut)["cells"] = record.cells_between(edges)
     return cut
 
 
