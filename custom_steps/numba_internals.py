@@ -1,8 +1,11 @@
 """Every use of Numba's private interfaces, each with what happens where it has gone."""
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.cpu import CPUTargetOptions
 from numba.core.dispatcher import Dispatcher
 from numba.core.types import Type
@@ -19,10 +22,38 @@ def extend_cache_stamp(dispatcher: Dispatcher, stamp: float) -> bool:
     return True
 
 
-def helper_options() -> dict[str, bool]:
-    """No wrappers for Python or C, and no counting of references. Each only saves time."""
+class _ForLinking(JITCodeLibrary):
+    """A helper's code, which is optimised and turned into machine code only within its kernel.
+
+    Numba would do both for every helper, and again for each function that calls it.
+    """
+
+    codegen = SimpleNamespace(set_env=lambda name, environment: None)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+
+class _HelperCompiler(Compiler):
+    def __init__(self, typing: Any, target: Any, library: Any, *rest: Any) -> None:
+        super().__init__(typing, target, library or _ForLinking(target.codegen(), "helper"), *rest)
+
+
+def helper_options() -> dict[str, Any]:
+    """No wrappers, no counting of references, and no machine code. Each only saves time."""
     wanted = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return {name: value for name, value in wanted.items() if hasattr(CPUTargetOptions, name)}
+    known = {name: value for name, value in wanted.items() if hasattr(CPUTargetOptions, name)}
+    hooks = "_optimize_final_module", "_finalize_final_module", "_ensure_finalized"
+    if known == wanted and all(hasattr(JITCodeLibrary, hook) for hook in hooks):
+        return known | {"pipeline_class": _HelperCompiler}
+    return known
 
 
 def type_attribute(kind: type) -> str:

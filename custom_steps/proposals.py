@@ -121,7 +121,9 @@ def fit_mixture(draws: Array, free: Array, most: int) -> tuple[Array, Array]:
         centres = shares @ draws / weights[:, None]
         apart = draws - centres[:, None]
         scatter = (apart * shares[..., None]).mT @ apart
-        covariances = (scatter + size / 2 * whole) / (weights + size / 2)[:, None, None]
+        # A part with few draws borrows its shape from all. A narrow mode with many must not.
+        borrowed = (size / 2 * (2 * size / (2 * size + weights)) ** 3)[:, None, None]
+        covariances = (scatter + borrowed * whole) / (weights[:, None, None] + borrowed)
     moments = [*zip(centres, covariances, strict=True), (draws.mean(axis=0), 1.5 * whole)]
     weights = np.append(0.9 * weights / weights.sum(), 0.1)
     return np.array([as_shape(*pair, free) for pair in moments]), np.log(weights)

@@ -24,9 +24,17 @@ from pymc_intensity.custom_steps import proposals, random, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper, log_add
 from pymc_intensity.custom_steps.densities import free_rows, is_free
-from pymc_intensity.custom_steps.epidemic_wave import density
+from pymc_intensity.custom_steps.epidemic_wave import density, wave
 from pymc_intensity.custom_steps.epidemic_wave.density import WaveData
-from pymc_intensity.custom_steps.epidemic_wave.wave import CHANGE, FLOOR, NAMES
+from pymc_intensity.custom_steps.epidemic_wave.wave import (
+    BASELINE,
+    CHANGE,
+    FLOOR,
+    GROWTH_OFFSET,
+    GROWTH_SLOPE,
+    HEIGHT,
+    NAMES,
+)
 from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.custom_steps.metropolis import (
     ACCEPTED,
@@ -131,12 +139,35 @@ class EpidemicKernel(Kernel):
                     break
             if heat == 1:
                 break
-        rounds = [xs]
+        self._offer_late_rises(generator, hypers)
+        rounds = [self._sweep(rng, hypers, ledger, 1.0, 0, False)[0]]
         while len(rounds) < 6 or (rate < 0.25 and len(rounds) < 12):
             xs, _, rate = move(rounds[-4:], 5)
             rounds.append(xs)
         self._fit_mixtures(np.vstack(rounds[-5:]))
         return hypers, self.guide
+
+    def _offer_late_rises(self, generator: np.random.Generator, hypers: Array) -> None:
+        """Tempering takes a long level start for a growth that is over, and loses the other mode.
+
+        In that one the level is the baseline, and the growth only begins near the change. A third
+        of the points move there, if they then fit about as well.
+        """
+        if not self.free[[BASELINE, GROWTH_OFFSET]].all():
+            return
+        offers, freedom = hypers.copy(), self.data.freedom
+        middle = np.median(hypers[:, [CHANGE]], axis=0) / 2
+        offers[:, BASELINE] = wave.evaluate(hypers, freedom, middle, False)[:, 0]
+        rises = offers[:, GROWTH_SLOPE] / (offers[:, HEIGHT] * wave.top_density(freedom))
+        offers[:, GROWTH_OFFSET] = -rises * offers[:, CHANGE] - generator.uniform(
+            0.5, 3, len(offers)
+        )
+        old, new = (
+            np.array([self.log_density([], row) for row in rows]) for rows in (hypers, offers)
+        )
+        best = np.argsort(-new)[: POPULATION // 3]
+        best = best[new[best] > np.median(old) - 15]
+        hypers[best] = offers[best]
 
     def log_density(self, state: list[Array], hyper: Array) -> float:
         return density.log_joint(hyper, self.priors, self.data, 1.0)

@@ -276,12 +276,12 @@ def _log_process(pattern: Pattern, hyper: Array, sums: tuple[float, float]) -> f
 
 @helper
 def update_process(rng: Array, pattern: Pattern, hyper: Array, move: Array, tune: bool) -> None:
-    """Walk c₀ and b given the clusters. b moves more often, since it leaves the sums alone."""
+    """Walk c₀ and b given the clusters."""
     sums = _rate_sums(hyper[PRECISION], pattern)
     current = _log_process(pattern, hyper, sums)
-    for k in (SPACING, PRECISION, SPACING, SPACING, PRECISION, SPACING):
+    for k in (SPACING, PRECISION, SPACING, PRECISION):
         if is_free(pattern.priors[k]):
-            old = propose_multiple(rng, hyper, k, move[SCALE])
+            old = propose_multiple(rng, hyper, k, (0.5 if k == SPACING else 1.0) * move[SCALE])
             new_sums = _rate_sums(hyper[k], pattern) if k == PRECISION else sums
             proposed = _log_process(pattern, hyper, new_sums)
             accepted = accept_or_restore(rng, proposed - current, hyper, k, old)

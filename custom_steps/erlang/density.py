@@ -53,6 +53,7 @@ class ErlangProblem(Bundle):
 
     positions: Array
     counts: Array
+    powers: Array  # the counts, as floats
     spans: Array
     piece_exposure: Array
     exposure_edges: Array
@@ -60,6 +61,8 @@ class ErlangProblem(Bundle):
     priors: Array
     trajectory: Array  # what the Hamiltonian move keeps
     allocated: Array  # each component's events
+    table: Array  # by (component, datum), for `exchange`
+    exchanges: int  # its rounds in a sweep
     per_component: ComponentWork
     per_position: PositionWork
     leapfrog: LeapfrogWork

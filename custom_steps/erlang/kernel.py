@@ -7,9 +7,12 @@
 | `weights` | the allocations, and then the weights |
 | `collapsed` | c₀ and b given the allocations alone |
 | `rebin` | θ and the weights together, holding the gamma process H fixed, without allocations |
-| `hamiltonian` | θ and the weights together, without allocations, where events are many |
+| `hamiltonian` | θ and the weights together, without allocations |
+| `exchange` | how neighbours divide their weight, without allocations |
+| `sparsity` | c₀ and b together with the smallest weights, without allocations |
 
-Allocations live only within a sweep, and only as the number of events in each component.
+The last three run where events are many. Allocations live only within a sweep, and only as the
+number of events in each component.
 """
 
 import math
@@ -21,7 +24,7 @@ from pymc_intensity.custom_steps import random, vector
 from pymc_intensity.custom_steps.bundle import zeros
 from pymc_intensity.custom_steps.compiled import compiled, helper, log_add
 from pymc_intensity.custom_steps.densities import is_free, log_prior_of_log
-from pymc_intensity.custom_steps.erlang import basis, density, hamiltonian
+from pymc_intensity.custom_steps.erlang import basis, density, exchange, hamiltonian
 from pymc_intensity.custom_steps.erlang import gamma_process as process
 from pymc_intensity.custom_steps.erlang.density import ErlangProblem
 from pymc_intensity.custom_steps.erlang.gamma_process import PRECISION, SPACING, THETA
@@ -37,12 +40,24 @@ from pymc_intensity.custom_steps.metropolis import (
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.layout import PointLayout
 
-WALK, WEIGHTS, COLLAPSED, REBIN, HAMILTONIAN = range(2, 7)
-MANY = 2000  # with fewer events, the other moves do more than `hamiltonian` for its cost
+WALK, WEIGHTS, COLLAPSED, REBIN, HAMILTONIAN, EXCHANGE, SPARSITY = range(2, 9)
+ALLOCATE_EVERY = 3  # sweeps, beside `hamiltonian`, since allocations then cost much and do little
+EXCHANGES, LARGEST_TABLE = 3, 2**21
+MANY = 2000  # with fewer events, the other moves do more than the last three for their cost
 
 
 class ErlangKernel(Kernel):
-    moves = ("precision", "spacing", "scale", "weights", "collapsed", "rebin", "hamiltonian")
+    moves = (
+        "precision",
+        "spacing",
+        "scale",
+        "weights",
+        "collapsed",
+        "rebin",
+        "hamiltonian",
+        "exchange",
+        "sparsity",
+    )
     paper_moves = moves[:4]
 
     def __init__(self, layout: PointLayout, components: int) -> None:
@@ -51,9 +66,13 @@ class ErlangKernel(Kernel):
         grouped = int((counts > 1).sum())
         self.sweep_cost = components * (0.6 + 0.001 * len(positions) + 0.02 * grouped)
         self.events, leapfrog = int(counts.sum()), components * (0.03 + 0.0005 * len(positions))
-        steps = min(2 * math.sqrt(self.events / components), self.work_limits[1] / leapfrog)
+        steps = min(math.sqrt(self.events / components), self.work_limits[1] / leapfrog)
         self.leapfrogs = max(steps, 3.0)
-        self.sweep_cost += (self.events > MANY) * self.leapfrogs * leapfrog
+        self.exchanges = EXCHANGES * (components * len(positions) <= LARGEST_TABLE)
+        if self.events > MANY:
+            exchange_cost = components * (0.3 + 0.002 * len(positions))
+            self.sweep_cost /= ALLOCATE_EVERY
+            self.sweep_cost += self.leapfrogs * leapfrog + self.exchanges * exchange_cost
 
     def _events(self) -> tuple[Array, Array]:
         if len(self.observed.span_counts):
@@ -66,6 +85,7 @@ class ErlangKernel(Kernel):
         return ErlangProblem(
             positions=positions,
             counts=counts,
+            powers=counts.astype(float),
             spans=spans if len(self.observed.span_counts) else spans[:0],
             piece_exposure=self.observed.piece_exposure,
             exposure_edges=self.layout.record.exposure.edges,
@@ -73,6 +93,8 @@ class ErlangKernel(Kernel):
             priors=self.priors,
             trajectory=trajectory,
             allocated=np.zeros(size),
+            table=np.zeros((size, len(counts) if self.exchanges else 0)),
+            exchanges=self.exchanges,
             per_component=zeros(density.ComponentWork, size),
             per_position=zeros(density.PositionWork, len(positions)),
             leapfrog=zeros(density.LeapfrogWork, size + 1),
@@ -82,7 +104,7 @@ class ErlangKernel(Kernel):
         super().start(priors, moves)
         self.problem = self._problem(np.array([self.leapfrogs, 4.0 * self.events + 10]))
         if self.events <= MANY and "weights" in moves:
-            self.ledger[HAMILTONIAN, ENABLED] = False
+            self.ledger[HAMILTONIAN:, ENABLED] = False
 
     def set_data(self, counts: Array, exposure: Array) -> None:
         self.observed = self.layout.arranged(counts, exposure)
@@ -105,24 +127,33 @@ def sweep(
     sweeps: int,
     tune: bool,
 ) -> None:
-    priors, row, masses = problem.priors, problem.per_component.row, problem.per_component.masses
-    for _ in range(sweeps):
-        _allocate(rng, log_weights, hyper[THETA], problem)
-        if ledger[WALK, ENABLED] and is_free(priors[THETA]):
-            _walk(rng, log_weights, hyper, problem, ledger[WALK], tune)
-        process.update_given_weights(rng, hyper, priors, log_weights, ledger, tune)
-        if ledger[WEIGHTS, ENABLED] or ledger[COLLAPSED, ENABLED]:
-            basis.exposed_masses(
-                problem.exposure_edges, problem.exposure, hyper[THETA], row, masses
-            )
-            if ledger[COLLAPSED, ENABLED]:
-                _update_collapsed(rng, hyper, problem, masses, ledger[COLLAPSED], tune)
-            process.draw_weights(rng, hyper, problem.allocated, masses, log_weights)
-            count_untuned(ledger[WEIGHTS], True)
-        if ledger[REBIN, ENABLED] and is_free(priors[THETA]):
+    for done in range(sweeps):
+        if done % ALLOCATE_EVERY == 0 or not ledger[HAMILTONIAN, ENABLED]:
+            _update_allocated(rng, log_weights, hyper, problem, ledger, tune)
+        if ledger[REBIN, ENABLED] and is_free(problem.priors[THETA]):
             _update_rebinned(rng, log_weights, hyper, problem, ledger[REBIN], tune)
         if ledger[HAMILTONIAN, ENABLED]:
             hamiltonian.update(rng, log_weights, hyper, problem, ledger[HAMILTONIAN], tune)
+        if problem.exchanges and (ledger[EXCHANGE, ENABLED] or ledger[SPARSITY, ENABLED]):
+            exchange.update(rng, log_weights, hyper, problem, ledger[EXCHANGE:], tune)
+
+
+@helper
+def _update_allocated(
+    rng: Array, log_weights: Array, hyper: Array, problem: ErlangProblem, ledger: Array, tune: bool
+) -> None:
+    """The paper's moves, and `collapsed`."""
+    priors, row, masses = problem.priors, problem.per_component.row, problem.per_component.masses
+    _allocate(rng, log_weights, hyper[THETA], problem)
+    if ledger[WALK, ENABLED] and is_free(priors[THETA]):
+        _walk(rng, log_weights, hyper, problem, ledger[WALK], tune)
+    process.update_given_weights(rng, hyper, priors, log_weights, ledger, tune)
+    if ledger[WEIGHTS, ENABLED] or ledger[COLLAPSED, ENABLED]:
+        basis.exposed_masses(problem.exposure_edges, problem.exposure, hyper[THETA], row, masses)
+        if ledger[COLLAPSED, ENABLED]:
+            _update_collapsed(rng, hyper, problem, masses, ledger[COLLAPSED], tune)
+        process.draw_weights(rng, hyper, problem.allocated, masses, log_weights)
+        count_untuned(ledger[WEIGHTS], True)
 
 
 @helper

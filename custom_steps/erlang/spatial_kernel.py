@@ -37,11 +37,13 @@ from pymc_intensity.custom_steps.metropolis import (
 from pymc_intensity.events.checks import Array
 
 WALK, WEIGHTS, CLUSTERS, RELOCATE, COLLAPSED = range(2, 7)
+RESEATINGS = 4  # a sweep, since c₀ and the number of clusters hold each other closely
 
 
 class SpatialErlangKernel(Kernel):
     moves = ("precision", "spacing", "scale", "weights", "clusters", "relocate", "collapsed")
     paper_moves = moves[:4]
+    tuning = 300
 
     hidden: Callable[[Array], Array] | None = None
     """The chance that a point goes unseen. The moves need a whole box, so those are imputed."""
@@ -50,7 +52,7 @@ class SpatialErlangKernel(Kernel):
         self.sites = self.points = points
         self.lengths, self.replicates = lengths, replicates
         self.components, events = components, len(points)
-        self.sweep_cost = 5 + 0.04 * components**2 + events * (0.5 + 0.01 * events**0.5)
+        self.sweep_cost = 5 + 0.05 * components**2 + events * (1 + 0.04 * events**0.5)
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
@@ -202,14 +204,15 @@ def _sweep_clusters(
 ) -> None:
     clustering.seat(rng, pattern, process.weight_shape(hyper))
     for _ in range(sweeps):
-        if ledger[CLUSTERS, ENABLED]:
-            clustering.fill_rows(pattern, hyper)
-            clustering.reseat(rng, pattern, hyper)
-            count_untuned(ledger[CLUSTERS], True)
+        clustering.fill_rows(pattern, hyper)
+        for _ in range(RESEATINGS):
+            if ledger[CLUSTERS, ENABLED]:
+                clustering.reseat(rng, pattern, hyper)
+                count_untuned(ledger[CLUSTERS], True)
+            if ledger[COLLAPSED, ENABLED]:
+                clustering.update_process(rng, pattern, hyper, ledger[COLLAPSED], tune)
         for axis in range(2 if ledger[RELOCATE, ENABLED] else 0):
             clustering.update_axis(rng, axis, pattern, hyper, ledger[RELOCATE], tune)
-        if ledger[COLLAPSED, ENABLED]:
-            clustering.update_process(rng, pattern, hyper, ledger[COLLAPSED], tune)
     for i, k in enumerate(pattern.of_event):
         for axis in range(2):
             pattern.allocations[axis, i] = pattern.components[axis, k]

@@ -52,6 +52,11 @@ class Tiles(Curve):
     def variables(self) -> tuple[str, ...]:
         return ("heights",)
 
+    def compact(self, name: str, values: Array) -> Array:
+        """The rate follows from the heights alone, and the waves are about standard normal."""
+        huge = name == "waves" and values.size > 2**20
+        return super().compact(name, np.round(values * 256) / 256 if huge else values)
+
     def tile_of(self, points: Array) -> tuple[Array, Array]:
         return (
             locate(self.edges_x, points[:, 0], self.tolerance[0]),

@@ -14,9 +14,9 @@ SHORT_REACH = 0.8
 NEGLIGIBLE = 30.0  # below the largest log-weight
 
 
-def short_reach(name: str, components: int, reach: float, length: float) -> str:
+def short_reach(name: str, components: int, reach: float, goal: str, length: float) -> str:
     return (
-        f"components × {name} is about {reach:.3g}, short of the window's length {length:.3g}, so "
+        f"components × {name} is about {reach:.3g}, short of {goal} {length:.3g}, so "
         f"the rate must die away before the window ends. Use more than {components} components, "
         "or a larger scale."
     )
@@ -62,12 +62,11 @@ class ErlangMixture(Curve):
 
     def cautions(self, draws: Draws, record: Record) -> list[str]:
         components = draws["log_weights"].shape[-1]
-        sampled = [
-            (n, length) for n, length in zip(self.scales, record.lengths, strict=True) if n in draws
-        ]
+        ends = record.tallies[0].max(axis=0, initial=0)  # beyond them, a rate may well die away
+        sampled = [(n, end) for n, end in zip(self.scales, ends, strict=True) if n in draws]
         reaches = [(name, components * np.median(draws[name]), length) for name, length in sampled]
         return [
-            short_reach(name, components, reach, length)
+            short_reach(name, components, reach, "the last event's offset", length)
             for name, reach, length in reaches
             if reach < SHORT_REACH * length
         ]

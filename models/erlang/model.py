@@ -15,13 +15,14 @@ from pymc_intensity.events import Events, checks
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.layout import PointLayout
 from pymc_intensity.events.likelihood import Likelihood
+from pymc_intensity.events.record import Record
 from pymc_intensity.models.builder import Builder, FitWarning, UnsuitableDataError, per_axis
 from pymc_intensity.models.distributions import LogGammaMatrix, LogGammas, lomax
 from pymc_intensity.models.erlang.curve import ErlangMixture, SpatialErlangMixture, short_reach
 from pymc_intensity.models.recipe import zoo_model
 
 SPATIAL_COMPONENTS, MAX_SPATIAL_COMPONENTS = 70, 200
-MOST_IMPUTED = 20
+MOST_IMPUTED, MOST_BY_DEFAULT, FEWEST_FOR_A_PEAK = 20, 200, 50
 
 
 @zoo_model
@@ -47,9 +48,10 @@ def erlang_mixture(
         Times, counts, or points in the plane.
     components : int
         J, per axis. The mixture reaches about J·θ into the window. In time, by default, the
-        window over the prior median of θ; in the plane 70.
+        window over the prior median of θ, or up to 200 for one narrow peak; in the plane 70.
     scale : number or distribution; in the plane, also a pair of them
-        θ. By default `lomax`, with probability 0.999 below the window's length.
+        θ. By default `lomax`, with probability 0.999 below the window's length. Where a peak has
+        raised J, its tail from the θ at which the mixture just reaches the last event.
     precision : number or distribution
         c₀: the smaller, the fewer weights matter. By default exponential with mean 10.
     spacing : number or distribution
@@ -74,6 +76,10 @@ def erlang_mixture(
     record, planar = builder.record, events.ndim == 2
     # A Lomax of shape 2 exceeds x with probability (1 + x/d)^(−2).
     lomax_scales = record.lengths / ((1 - 0.999 ** (1 / events.ndim)) ** -0.5 - 1)
+    size = 0
+    if components is None and scale is None and not planar:
+        size, last = _for_a_peak(record, int(record.length / lomax_scales[0] / (2**0.5 - 1)))
+        scale = pm.Pareto.dist(2, last / size) if size else None
     named = per_axis("scale", scale, [lomax(d) for d in lomax_scales])
     precision = pm.Exponential.dist(0.1) if precision is None else precision
     spacing = pm.Exponential.dist(record.mean_rate) if spacing is None else spacing
@@ -82,7 +88,9 @@ def erlang_mixture(
         for name, value in {"precision": precision, "spacing": spacing, **named}.items()
     ]
     scales = [h.tensor for h in hyper[2:]]
-    size = _checked_components(components, dict(zip(named, hyper[2:], strict=True)), record.lengths)
+    size = size or _checked_components(
+        components, dict(zip(named, hyper[2:], strict=True)), record.lengths
+    )
 
     dims = ("component_x", "component_y") if planar else ("component",)
     builder.model.add_coords({dim: np.arange(1, size + 1) for dim in dims})
@@ -117,6 +125,23 @@ def erlang_mixture(
     return builder.finish(curve(list(named), builder.fixed, summarise=summarise), components=size)
 
 
+def _for_a_peak(record: Record, usual: int) -> tuple[int, float]:
+    """The J that the bulk of the events needs, or 0 if the `usual` will do; and the last event.
+
+    At time t a component's variance is t·θ. Where the bulk is narrower, θ would shrink until the
+    mixture ends at the peak, and leave the later events to one component's tail.
+    """
+    places, counts = record.tallies
+    if record.n_events < FEWEST_FOR_A_PEAK:
+        return 0, record.length
+    ranks = np.cumsum(counts).searchsorted(np.array([0.25, 0.5, 0.75, 1]) * record.n_events)
+    lower, median, upper, last = places[ranks, 0]
+    if upper == lower:  # one interval holds the bulk, and says nothing of its width
+        return 0, last
+    needed = median * last / ((upper - lower) / 1.35) ** 2
+    return (int(min(1.5 * needed, MOST_BY_DEFAULT)) if needed > usual else 0), last
+
+
 def _checked_components(
     components: int | None, scales: dict[str, Hyperparameter], lengths: Array
 ) -> int:
@@ -136,7 +161,10 @@ def _checked_components(
     size = checks.positive_integer("components", components, most)
     for (name, hyper), length in zip(scales.items(), lengths, strict=True):
         if size * hyper.quantile(0.9) < length * (1 - 1e-9):
-            checks.warn(short_reach(name, size, size * hyper.quantile(0.5), length), FitWarning)
+            checks.warn(
+                short_reach(name, size, size * hyper.quantile(0.5), "the window's length", length),
+                FitWarning,
+            )
     return size
 
 

@@ -22,6 +22,7 @@ def _as_flag(option: re.Match[str]) -> str:
 def one_line(text: object) -> str:
     """With options spelled as flags, and nothing that a terminal would act on."""
     line = re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", str(text))
+    line = line.replace(", or pass folds=10", "")
     line = re.sub(r"\buse the model (\w+)", r"use fit --model \1", line)
     line = re.sub(rf"(?<!set )\b({'|'.join(OF_MODELS)})=", r"--set \1=", line)
     names = "|".join([*READER, "refits", "seconds"])

@@ -119,6 +119,16 @@ def described_in(result: Result) -> xr.Dataset:
     return data.assign_attrs(attrs, intensity_variables=json.dumps(list(data.variables)))
 
 
+def recipe_in(described: xr.Dataset) -> dict[str, Any] | None:
+    """The options that build the same model again."""
+    recipe: dict[str, Any] | None = json.loads(described.attrs["intensity_recipe"])
+    settings = json.loads(described.attrs["intensity_settings"])
+    if recipe is not None and described.attrs["intensity_format"] == 1 and "components" in settings:
+        # Their default number did not follow the events then.
+        recipe["components"] = settings["components"]
+    return recipe
+
+
 def groups_to_save(result: Result) -> dict[str, xr.Dataset]:
     """With the description in `constant_data`, and nowhere else."""
     names = [name for name in _compat.group_names(result) if name != SPARE]

@@ -18,7 +18,7 @@ from pymc_intensity.events.region import Region, refined, summed
 from pymc_intensity.models.curve import Curve, thinned, unpacked
 from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.marks import MarkModel
-from pymc_intensity.workflow.description import described_in
+from pymc_intensity.workflow.description import described_in, recipe_in
 from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.threads import one_blas_thread
 
@@ -62,9 +62,9 @@ class Fit:
         saved = json.loads(data.attrs["intensity_curve"])
         curve = unpacked(saved, {name: data[f"curve_{name}"].values for name in saved["arrays"]})
         name, modified = data.attrs["intensity_model"], bool(data.attrs["intensity_modified"])
-        marks, recipe = (json.loads(data.attrs[f"intensity_{key}"]) for key in ("marks", "recipe"))
+        marks = json.loads(data.attrs["intensity_marks"])
         marks = marks and MarkModel(**marks)
-        return cls(result, name, events, curve, modified, group, marks, recipe)
+        return cls(result, name, events, curve, modified, group, marks, recipe_in(data))
 
     @property
     def samples(self) -> xr.Dataset:

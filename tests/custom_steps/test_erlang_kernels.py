@@ -168,7 +168,17 @@ def test_invariance_in_the_plane(moves):
 def test_invariance_fails_with_a_wrong_exposure():
     assert invariance_p_value(time_trial(False, wrong=True), ["weights", "rebin"]) < LEVEL
     assert invariance_p_value(time_trial(False, wrong=True), ["hamiltonian"]) < LEVEL
+    # Neighbours' masses differ little in that exposure, so it takes more trials to show.
+    assert invariance_p_value(time_trial(False, wrong=True), ["exchange"], repeats=8000) < LEVEL
     assert invariance_p_value(plane_trial(1.0), ["relocate"]) < LEVEL
+
+
+def test_invariance_fails_with_a_wrong_prior():
+    def trial(rng):
+        kernel, priors, *rest = time_trial(False)(rng)
+        return kernel, [(GAMMA, 3, 2, 0, 0, np.inf), *priors[1:]], *rest
+
+    assert invariance_p_value(trial, ["sparsity"]) < LEVEL
 
 
 def test_tied_times_are_allocated_like_distinct_ones():
@@ -197,7 +207,6 @@ def test_nuts_and_the_paper_s_moves_agree(events, scale):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::pymc_intensity.FitWarning")
 def test_tens_of_thousands_of_events_in_a_sharp_peak_converge():
     idata = full(pmi.models.erlang_mixture(pmi.datasets.cholera_1849()))
     assert float(pmi.expected_count(idata).mean()) == pytest.approx(53_293, abs=50)

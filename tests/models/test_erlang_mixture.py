@@ -11,6 +11,7 @@ from pymc_intensity.models.builder import description_of
 from support import flat, full, quick
 
 EVENTS = pmi.simulate(lambda t: 2 + t, (0, 20), random_seed=1)
+PEAKED = pmi.simulate(lambda t: (0.5 + 900 * (abs(t - 6) < 0.5)) * (t < 10), (0, 20), random_seed=1)
 EXAMPLES = {"decreasing": decreasing, "increasing": increasing, "bimodal": bimodal}
 
 
@@ -37,9 +38,21 @@ def test_the_defaults_are_section_2_2_s():
 def test_a_short_reach_is_reported():
     with pytest.warns(pmi.FitWarning, match="components × scale is about 5, short of .* 20"):
         pmi.models.erlang_mixture(EVENTS, components=10, scale=0.5)
-    early = pmi.simulate(lambda t: 300 * (abs(t - 3) < 0.3), (0, 20), random_seed=1)
-    with pytest.warns(pmi.FitWarning, match="must die away"):
-        quick(pmi.models.erlang_mixture(early))
+    with pytest.warns(pmi.FitWarning, match="short of the last event.* must die away"):
+        quick(pmi.models.erlang_mixture(PEAKED, components=73))
+
+
+def test_a_narrow_peak_gets_more_components_that_reach_the_last_event():
+    fit = quick(pmi.models.erlang_mixture(PEAKED))
+    assert fit.posterior.sizes["component"] == 200
+    assert 200 * fit.posterior["scale"].min() > PEAKED.times.max()
+
+
+def test_a_rate_may_die_away_where_the_events_do():
+    early = pmi.Events(PEAKED.times[PEAKED.times < 7], (0, 20))
+    assert (
+        73 * quick(pmi.models.erlang_mixture(early, components=73)).posterior["scale"].median() < 10
+    )
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import pymc_intensity as pmi
 from pymc_intensity._compat import elpd_parts, plain_table
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting import refit
-from pymc_intensity.workflow.scoring import scores
+from pymc_intensity.workflow.scoring import schedule
 from pymc_intensity.workflow.scoring.scores import bridged
 from support import flat, full, oscillating, quick
 from support.zoo import over
@@ -204,16 +204,38 @@ def test_a_refit_that_does_not_converge_is_not_used(monkeypatch, short_tuning):
         assert np.isinf(pmi.kfold(idata, 2).pareto_k).any()
 
 
+def test_cells_share_a_refit_only_when_far_apart():
+    record, cells = pmi.Events.from_counts([1] * 200, range(201)).record, np.r_[50:54, 0:200:7]
+    assert schedule.dealt(record, cells[:3], 5) == [[0], [1], [2]]
+    groups = [np.sort(cells[group]) for group in schedule.dealt(record, cells, 3)]
+    assert all(np.diff(group).min() >= 5 for group in groups)
+    assert set(cells) - set(np.concatenate(groups)) == {53, 49}  # no refit is free near them
+    assert [len(group) for group in schedule.dealt(record, np.arange(0, 200, 6), 1)] == [20]
+
+
+@pytest.mark.filterwarnings("ignore::pymc_intensity.LooWarning")
+def test_shared_refits_give_each_cell_its_own_score():
+    counts = np.random.default_rng(1).poisson(np.tile([2, 12, 6], 20))
+    events = pmi.Events.from_counts(counts, range(61))
+    idata = quick(pmi.models.independent_gamma(events, bins=60, rate=0.2), 1000)
+    exact, attrs = pointwise(idata), idata.constant_data.attrs
+    attrs["intensity_curve"] = attrs["intensity_curve"].replace('"exact": true', '"exact": false')
+    mended = pmi.loo(idata, refits=2)
+    refitted = np.isnan(mended.pareto_k.values)
+    assert refitted.sum() == 12 and np.ptp(exact[refitted]) > 1
+    np.testing.assert_allclose(elpd_parts(mended)[0][refitted], exact[refitted], atol=0.3)
+
+
 @pytest.mark.filterwarnings("ignore::pymc_intensity.LooWarning")
 @pytest.mark.slow
 def test_the_budget_is_work_unless_seconds_are_asked_for(monkeypatch, short_tuning):
     idata, ticks = loose_fit(), iter(range(0, 10**12, 1000))
     usual = pmi.loo(idata, refits=3)
     assert np.isnan(usual.pareto_k).sum() == 3 and "elpd" in str(usual)
-    monkeypatch.setattr(scores, "time", SimpleNamespace(monotonic=lambda: next(ticks)))
+    monkeypatch.setattr(schedule, "time", SimpleNamespace(monotonic=lambda: next(ticks)))
     np.testing.assert_array_equal(elpd_parts(pmi.loo(idata, refits=3))[0], elpd_parts(usual)[0])
     assert not np.isnan(pmi.loo(idata, refits=3, seconds=60).pareto_k).any()
-    monkeypatch.setattr(refit, "work", lambda fit: 3 * scores.WORK_PER_REFIT)
+    monkeypatch.setattr(refit, "work", lambda fit: 3 * schedule.MOST_WORK)
     assert np.isnan(pmi.loo(idata, refits=3).pareto_k).sum() == 1
 
 

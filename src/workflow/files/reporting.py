@@ -80,8 +80,9 @@ def draw_curves(fits: Mapping[str, Result], axes: list[Axes]) -> None:
 
 
 def png(figure: Figure, dpi: int = 100) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=dpi, bbox_inches="tight")
+    """Only a map leaves margins to trim, and trimming draws the figure twice."""
+    buffer, trim = io.BytesIO(), any(ax.get_aspect() != "auto" for ax in figure.axes)
+    figure.savefig(buffer, format="png", dpi=dpi, bbox_inches="tight" if trim else None)
     return buffer.getvalue()
 
 

@@ -1,8 +1,6 @@
 """How well a fit predicts events that it has not seen: cell by cell, fold by fold, or new ones."""
 
-import time
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,9 +18,9 @@ from pymc_intensity.workflow.checks.diagnostics import diagnostics
 from pymc_intensity.workflow.fit import Fit, by_chain_and_draw
 from pymc_intensity.workflow.fitting import refit
 from pymc_intensity.workflow.progress import with_progress
+from pymc_intensity.workflow.scoring.schedule import scheduled
 
 REFITS = 10
-WORK_PER_REFIT = 6.0  # of the budget, in the nominal seconds of `refit.work`
 HARMLESS_WEIGHT = (
     30  # mean weights; where the heaviest draw has less, a refit changes next to nothing
 )
@@ -128,35 +126,24 @@ def leave_one_out(fit: Fit, refits: int, seconds: float | None, label: str) -> S
         marginal = fit.curve.marginal_terms(fit.draws(), record, cells[bad])
         if marginal is not None:
             pointwise[bad], pareto_k[bad] = _smoothed(marginal, efficiency)
-    worst = [k for k in np.argsort(-pareto_k) if pareto_k[k] > limit]
+    worst = np.argsort(-pareto_k)[: np.sum(pareto_k > limit)]
     if hindrance := refit.obstacle(fit):
         return Scored(
             as_elpd(terms, pointwise, pareto_k), 0, f"it cannot be refitted, since {hindrance}"
         )
     done, reason = 0, f"raise refits={' and seconds=' * (seconds is not None)}, or pass folds=10"
-    for k in _within_budget(fit, worst, refits, seconds, label):
-        rest, done = refit.without(fit, np.arange(len(record.cells)) == cells[k], int(k)), done + 1
+    failed = int(np.sum(pareto_k > limit + PARETO_K_ERROR))
+    for group in scheduled(fit, cells[worst], failed, refits, seconds, label):
+        own = worst[group][np.argsort(cells[worst[group]])]
+        rest = refit.without(fit, np.isin(np.arange(len(record.cells)), cells[own]), int(own[0]))
+        done += len(own)
         if not rest.converged:
             reason = UNSETTLED
             continue
-        pointwise[k], sound = bridged(values[:, k], rest.terms[:, 0])
-        pareto_k[k] = np.nan if sound else pareto_k[k]
+        for k, without in zip(own, rest.terms.T, strict=True):
+            pointwise[k], sound = bridged(values[:, k], without)
+            pareto_k[k] = np.nan if sound else pareto_k[k]
     return Scored(as_elpd(terms, pointwise, pareto_k), done, reason)
-
-
-def _within_budget(
-    fit: Fit, worst: list[int], refits: float, seconds: float | None, label: str
-) -> Iterator[int]:
-    """The cells to refit, each once the one before is done."""
-    worst = worst[: int(min(refits, len(worst)))]
-    each, began = refit.work(fit) if worst else 0.0, time.monotonic()
-    if seconds is None and worst:
-        worst = worst[: int(min(refits * WORK_PER_REFIT / each, len(worst)))]
-    for done, cell in enumerate(with_progress(worst, f"Refitting {label}")):
-        spent = time.monotonic() - began
-        if seconds is not None and spent + (spent / done if done else each) > seconds:
-            return
-        yield cell
 
 
 def by_folds(fit: Fit, folds: int, label: str) -> Scored:
@@ -197,7 +184,8 @@ def loo(idata: Result, *, refits: int = REFITS, seconds: float | None = None) ->
     """The expected log predictive density when one cell of the window is left out at a time.
 
     It is exact where the model has a closed form, and else Pareto-smoothed importance sampling.
-    Cells for which that fails, or nearly does, are refitted, the worst first. Such a cell has no
+    Cells for which that fails, or nearly does, are refitted, the worst first. Where they outnumber
+    the refits, cells that lie far apart share one. A refitted cell has no
     Pareto k, but NaN; if its refit does not converge, it keeps its estimate and its k.
 
     Parameters

@@ -1,0 +1,60 @@
+"""Which cells LOO leaves out in which refit, within its budget."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.record import Record
+from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.fitting import refit
+from pymc_intensity.workflow.progress import with_progress
+
+# For each unit of `refits`, in the nominal seconds of `refit.work`: what is spent freely, and the
+# most that is spent where cells that have failed would otherwise be left over.
+USUAL_WORK, MOST_WORK = 0.5, 6.0
+APART = {1: 1 / 40, 2: 1 / 5, 3: 1 / 3}  # of the window's side, by dimension
+MOST_LEFT_OUT = 0.1
+
+
+def dealt(record: Record, cells: Array, refits: int) -> list[list[int]]:
+    """Positions in `cells`, by refit. Each has one to itself if there are enough.
+
+    Otherwise cells that lie far apart share one, since each says little about the rate in the
+    others. The first in `cells` have the first choice, and any that fit nowhere are left over.
+    """
+    places = (record.cells.lower + record.cells.upper)[cells] / 2 / record.lengths
+    groups: list[list[int]] = [[] for _ in range(min(refits, len(cells)))]
+    for k, place in enumerate(places):
+        for group in sorted(groups, key=len):
+            gaps = np.abs(places[group] - place)
+            gaps = np.minimum(gaps, 1 - gaps) if record.periodic else gaps
+            room = not group or len(group) + 1 <= MOST_LEFT_OUT * len(record.cells)
+            if room and (gaps.max(axis=1) >= APART[record.ndim]).all():
+                group.append(k)
+                break
+    return groups
+
+
+def scheduled(
+    fit: Fit, cells: Array, failed: int, refits: float, seconds: float | None, label: str
+) -> Iterator[list[int]]:
+    """Each of the groups that are `dealt`, once the one before is done.
+
+    The first `failed` of the `cells` have failed, and the others are only near the limit.
+    """
+    if not len(cells) or not refits:
+        return
+    each, began = refit.work(fit), time.monotonic()
+    record, number = fit.events.record, int(min(refits, len(cells)))
+    if seconds is None:
+        number, most = (int(min(number, refits * work / each)) for work in (USUAL_WORK, MOST_WORK))
+        while number < most and sum(map(len, dealt(record, cells[:failed], number))) < failed:
+            number += 1
+    groups = dealt(record, cells, number)
+    for done, group in enumerate(with_progress(groups, f"Refitting {label}")):
+        spent = time.monotonic() - began
+        if seconds is not None and spent + (spent / done if done else each) > seconds:
+            return
+        yield group
