@@ -27,7 +27,7 @@ bench: $(VENV)/with-bench
 	$(BIN)/python benchmarks/speed.py $(CASES)
 
 accuracy: $(VENV)/with-bench
-	$(ONE_THREAD) $(BIN)/python benchmarks/accuracy.py
+	$(ONE_THREAD) $(BIN)/python benchmarks/accuracy.py $(OPTIONS)
 
 # The peers limit the versions of other packages, so they get an environment of their own.
 forecasts:

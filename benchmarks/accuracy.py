@@ -1,6 +1,8 @@
 """The zoo and its ensemble against two baselines, on known intensities. See docs/choosing.md.
 
 Usage: python benchmarks/accuracy.py [--replications N] [--store FOLDER] [part of a name ...]
+
+With --smooth, it is `explain` and a stack of three against mgcv, on other curves.
 """
 
 import argparse
@@ -11,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import smoothers
 from astropy.stats import bayesian_blocks
 from scipy.special import logsumexp, ndtr, xlogy
 
@@ -21,10 +24,11 @@ from pymc_intensity.workflow.fitting.refit import quietly
 from pymc_intensity.workflow.scoring.comparison import CAUTION, stacking_weights
 from pymc_intensity.workflow.scoring.zoo import chosen_models
 
-CURVES = curves.PAPERS | curves.UNTUNED
+CURVES = curves.PAPERS | curves.UNTUNED | curves.SMOOTH
 POINTS, DRAWS = 400, 600
 # The models are at their defaults. Their chains are short, since means and bands need few draws.
 SAMPLING = {"draws": DRAWS // 2, "tune": 300, "chains": 2, "cores": 1, "progressbar": False}
+THREE = ["gamma_chain", "sparse_gp", "markov_modulated"]
 
 
 def kernel_estimate(events, at):
@@ -77,6 +81,11 @@ def replication(job):
     for method, caution in [("plain stack", 0.0), ("ensemble", CAUTION)]:
         members = stacking_weights(pointwise, caution).cumsum().searchsorted(levels + 0.5 / DRAWS)
         estimates[method] = draws[members, np.arange(DRAWS)]
+    if curve in curves.SMOOTH:
+        answer = pmi.explain(events, random_seed=seed, progressbar=False, cores=1)
+        estimates["explain"] = pmi.intensity(answer.fit, at).values.reshape(-1, POINTS)
+        peers = smoothers.estimates(events, POINTS) if smoothers.available() else {}
+        estimates |= {method: values[None] for method, values in peers.items()}
     estimates["kernel"] = kernel_estimate(events, at)[None] / replicates
     estimates["blocks"] = blocks_estimate(events, at)[None] / replicates
     truth, scale, rows = rate(at), replicates * length / POINTS, []
@@ -107,9 +116,15 @@ def markdown(table, form):
 def report(results):
     for column, form in [("error", "{:.3f}"), ("coverage", "{:.0%}"), ("score", "{:.1f}")]:
         table = results.pivot_table(column, "curve", "method", sort=False).dropna(axis=1)
-        for name, group in [("mean, papers", curves.PAPERS), ("mean, others", curves.UNTUNED)]:
-            table.loc[name] = table[table.index.isin(list(group))].mean()
+        groups = {"papers": curves.PAPERS, "others": curves.UNTUNED, "smooth": curves.SMOOTH}
+        for name, group in groups.items():
+            if (own := table.index.isin(list(group))).any():
+                table.loc[f"mean, {name}"] = table[own].mean()
         print(f"\n{column}\n\n{markdown(table, form)}")
+    errors = results.pivot_table("error", ["seed", "curve"], "method").groupby("seed").mean()
+    for peer in set(smoothers.TERMS) & set(errors):
+        gains = (errors[peer] - errors["explain"]) / errors[peer].mean()
+        print(f"explain's error is {gains.mean():.1%} ± {gains.sem():.1%} below that of {peer}.")
     agreements = []
     for _, group in results.dropna(subset="loo").groupby(["curve", "seed"]):
         by_loo, fresh = (np.subtract.outer(*[group[c].values] * 2) for c in ("loo", "score"))
@@ -124,17 +139,21 @@ def report(results):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=[""])
-    parser.add_argument("--replications", type=int, default=5)
-    parser.add_argument("--models", nargs="+", default=list(chosen_models(None)))
+    parser.add_argument("--smooth", action="store_true")
+    parser.add_argument("--replications", type=int, help="by default 5, or with --smooth 20")
+    parser.add_argument("--models", nargs="+")
     parser.add_argument("--store", type=Path, help="keep the fits here, and reuse those found")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     given = parser.parse_args()
     if given.store:
         given.store.mkdir(parents=True, exist_ok=True)
     names = [name for name in CURVES if any(part in name for part in given.parts)]
-    jobs = [
-        (n, seed, given.store, given.models) for seed in range(given.replications) for n in names
-    ]
+    names = [name for name in names if (name in curves.SMOOTH) == given.smooth]
+    if given.smooth and not smoothers.available():
+        print("mgcv is left out, since R or that package is missing.")
+    models = given.models or (THREE if given.smooth else list(chosen_models(None)))
+    seeds = range(given.replications or (20 if given.smooth else 5))
+    jobs = [(n, seed, given.store, models) for seed in seeds for n in names]
     with ProcessPoolExecutor(given.workers) as pool:
         report(pd.DataFrame([row for rows in pool.map(replication, jobs) for row in rows]))
 

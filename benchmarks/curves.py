@@ -69,3 +69,26 @@ UNTUNED = {
     "rush hours": (rush_hours, 24, 100),
     "chirp": (lambda t: 50 + 35 * np.sin(t**2 / 6), 10, 1),
 }
+
+
+def _bell(t, centre, width):
+    return np.exp(-(((t - centre) / width) ** 2) / 2)
+
+
+def _thousand(shape):
+    """Scaled to 1,000 events on a window of length 1."""
+    total = shape(np.linspace(0, 1, 10_001)).mean()
+    return lambda t: 1000 * shape(t) / total, 1, 1
+
+
+SMOOTH = {
+    "straight line": _thousand(lambda t: 2.2 - 1.4 * t),
+    "saturating growth": _thousand(lambda t: 0.15 + t / (0.15 + t)),
+    "bathtub": _thousand(lambda t: 1 + 3 * np.exp(-12 * t) + 2.5 * t**5),
+    "damped wave": _thousand(lambda t: 1 + 0.85 * np.exp(-2.5 * t) * np.sin(22 * t)),
+    "two outbreaks": _thousand(lambda t: 0.2 + _bell(t, 0.3, 0.1) + 1.6 * _bell(t, 0.78, 0.04)),
+    "dip in a rise": _thousand(lambda t: (1 + t) * (1 - 0.75 * _bell(t, 0.6, 0.05))),
+    "skewed wave": _thousand(lambda t: 0.1 + stats.gamma.pdf(t, 3, 0.1, 0.09)),
+    "gentle seasons": _thousand(lambda t: np.exp(0.3 * np.cos(10 * t + 1) + 0.4 * t)),
+}
+"""Written after every default was set, for the comparison with mgcv."""

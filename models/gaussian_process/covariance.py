@@ -26,12 +26,21 @@ RESOLUTION = {1: (16, 100), 2: (8, 14), 3: (4, 6)}
 SHORTEST = 0.05  # the quantile of a length scale's prior for which a model is laid out
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Covariance:
-    """A family of correlations. With a `period`, distance is measured across a circle that long."""
+    """A family of correlations. With a `period`, distance is measured across a circle that long.
+
+    With a `warp`, whose rows are offsets and what they become, it is measured in warped time.
+    """
 
     family: int
     period: float
+    warp: Array | None = None
+
+    @property
+    def steepest(self) -> float:
+        """How much the warp can shorten a length scale."""
+        return 1.0 if self.warp is None else float(np.max(np.divide(*np.diff(self.warp)[::-1])))
 
     @classmethod
     def chosen(cls, record: Record, kernel: str, periodic: bool | None) -> Self:
@@ -46,6 +55,9 @@ class Covariance:
 
     def embed(self, points: Array) -> Array:
         """(n, d) offsets as the (axes, n) positions between which distance is Euclidean."""
+        if self.warp is not None:
+            times, inside = points[:, 0], np.clip(points[:, 0], 0, self.warp[0, -1])
+            return (np.interp(inside, *self.warp) + (times - inside))[None]
         if not self.period:
             return np.array(points.T, dtype=float, order="C")
         radius = self.period / (2 * np.pi)

@@ -37,6 +37,7 @@ class ConditionalMean(Curve):
     mean: float
     names: list[str]
     fixed: dict[str, float]
+    warp: Array | None = None
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -44,7 +45,7 @@ class ConditionalMean(Curve):
 
     @property
     def covariance(self) -> Covariance:
-        return Covariance(self.family, self.period)
+        return Covariance(self.family, self.period, self.warp)
 
     @property
     def floors(self) -> Array:
@@ -52,7 +53,7 @@ class ConditionalMean(Curve):
 
         Otherwise a wave could vanish at all nodes, and rise at the events at no cost.
         """
-        return 2 / self.densities
+        return 2 / self.densities * self.covariance.steepest
 
     def hyper(self, draws: Draws) -> Array:
         values = np.column_stack([value_of(name, draws, self.fixed) for name in self.names])

@@ -4,7 +4,7 @@ The plain way takes one correlation per draw, inducing point and position. For t
 exponential there are two shorter ones, both exact to rounding.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -47,6 +47,10 @@ class Expansion:
         """By (draw, point). In time, a Chebyshev series of 4 terms a length scale is the curve."""
         if points.shape[1] > 1 or not len(points) or not self._is_gaussian:
             return self.plainly(points)
+        if self.covariance.warp is not None:
+            even = replace(self.covariance, warp=None)
+            inducing, points = (self.covariance.embed(x).T for x in (self.inducing, points))
+            return replace(self, covariance=even, inducing=inducing).at(points)
         low, width = points.min(), np.ptp(points)
         terms = 32 + int(4 * width / self.hyper[:, 1].min())
         shorter = len(points) > 2 * terms and self.weights.size > 2 * terms

@@ -1,6 +1,7 @@
 """The sparse Gaussian process of Kom Samo and Roberts (2015), in one to three dimensions."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ from pymc_intensity.models.gaussian_process.covariance import (
 )
 from pymc_intensity.models.gaussian_process.curve import ConditionalMean, MomentMatched
 from pymc_intensity.models.gaussian_process.inducing import MAX_INDUCING, InducingPoints, choose
+from pymc_intensity.models.gaussian_process.warping import Warp
+from pymc_intensity.models.overdispersion import rough_dispersion
 from pymc_intensity.models.quadrature import Rule
 from pymc_intensity.models.recipe import zoo_model
 
@@ -46,6 +49,7 @@ def sparse_gp(
     length_scale: Prior | Length | Sequence[Prior] | None = None,
     mean: float | None = None,
     periodic: bool | None = None,
+    adaptive: bool = False,
     likelihood: str = "conditional_mean",
     nodes_per_scale: float | None = None,
     summarise: bool | None = None,
@@ -74,6 +78,9 @@ def sparse_gp(
         m*, the prior mean of log λ. By default the log of the mean rate.
     periodic : bool
         Whether the window's end joins its start. By default, whether the events are folded.
+    adaptive : bool
+        Whether the length scale varies along the window, as a quick first fit finds that it should.
+        It suits a sharp peak beside calm stretches. For times and counts that are not periodic.
     likelihood : "conditional_mean" or "moment_matched"
         The second is the paper's Eq. (12), which raises `RunawayError` where it runs away.
     nodes_per_scale : float
@@ -101,6 +108,20 @@ def sparse_gp(
     if mean is not None and not (checks.is_number(mean) and np.isfinite(mean)):
         raise ValueError(f"mean must be a number, the prior mean of log λ, not {mean!r}.")
     covariance = Covariance.chosen(record, kernel, periodic)
+    if adaptive:
+        if events.ndim > 1 or covariance.period:
+            raise ValueError(
+                "adaptive=True is for times or counts, and not with a periodic kernel."
+            )
+        warp = Warp.of(record, rough_dispersion(record) if overdispersed else 1.0)
+        usual = record.length / warp.warped[-1]
+        covariance = replace(
+            covariance, warp=np.array([warp.edges * record.length, warp.warped * usual])
+        )
+        amplitude = pm.Exponential.dist(1) if amplitude is None else amplitude
+        length_scale = (
+            pm.LogNormal.dist(np.log(usual), 0.4) if length_scale is None else length_scale
+        )
     amplitude = pm.Weibull.dist(2, 1.7) if amplitude is None else amplitude
     hyper = gp_hyperparameters(builder, amplitude, length_scale)
     shortest = shortest_scales(record, list(hyper.values())[1:])
@@ -109,6 +130,7 @@ def sparse_gp(
     shortest /= max(1, (len(points) / np.prod(record.lengths / shortest + 1)) ** (1 / events.ndim))
     per_scale = NODES_PER_SCALE[events.ndim] if nodes_per_scale is None else nodes_per_scale
     densities = checks.positive_number("nodes_per_scale", per_scale) / shortest
+    densities *= covariance.steepest
     nodes = int(np.prod(densities * record.lengths + 1))
     checks.positive_integer("The number of quadrature nodes", nodes, MAX_NODES[likelihood])
 
@@ -121,6 +143,7 @@ def sparse_gp(
         mean=level,
         names=list(hyper),
         fixed=builder.fixed,
+        warp=covariance.warp,
         summarise=builder.summarising(summarise),
     )
     builder.model.add_coord("inducing", np.arange(len(points)))

@@ -35,6 +35,8 @@ PAPER = {"amplitude": pmi.models.scaled_sigmoid(2), "length_scale": pmi.models.s
         (TIMES.fold(6), {"amplitude": 0.7}),
         (TIMES, {"likelihood": "moment_matched", "inducing": 6, **PAPER}),
         (COUNTS, {"kernel": "matern52"}),
+        (TIMES, {"adaptive": True}),
+        (COUNTS, {"adaptive": True}),
         (POINTS, {"inducing": 12, "length_scale": (0.8, pm.Gamma.dist(4, 4))}),
         (SOLID, {"inducing": 10}),
     ],

@@ -10,6 +10,7 @@ from pymc_intensity.events.record import product_points
 from pymc_intensity.models import scaled_sigmoid, sparse_gp
 from pymc_intensity.models.gaussian_process.covariance import Covariance
 from pymc_intensity.models.gaussian_process.evaluation import Expansion
+from pymc_intensity.models.gaussian_process.warping import Warp
 from pymc_intensity.models.quadrature import Rule
 from support import flat, full, quick
 
@@ -199,3 +200,48 @@ def test_the_short_ways_to_the_curve_are_exact(ndim, period, length):
     sides = tuple(np.linspace(0, 10, 900 if ndim == 1 else 5 + k) for k in range(ndim))
     short, plain = expansion.on_grid(sides), expansion.plainly(product_points(sides))
     assert 0 < np.abs(short - plain).max() < 1e-10
+
+
+def peaked(t):
+    return 100 + 900 * np.exp(-((t - 7) ** 2) / 0.03)
+
+
+def test_an_adaptive_length_scale_keeps_a_peak_and_calms_the_rest(tmp_path):
+    events, at = pmi.simulate(peaked, (0, 10), random_seed=1), np.linspace(0, 10, 401)
+    plain, fit = (quick(pmi.models.sparse_gp(events, adaptive=on)) for on in (False, True))
+    rough, calm = (flat(pmi.intensity(f, at)).mean(axis=0) for f in (plain, fit))
+    assert np.abs(np.diff(calm[at < 6])).sum() < 0.5 * np.abs(np.diff(rough[at < 6])).sum()
+    assert calm.max() == pytest.approx(1000, rel=0.2)
+    assert float(pmi.expected_count(fit).mean()) == pytest.approx(events.n_events, rel=0.02)
+    pmi.save(fit, tmp_path / "fit.nc", slim=True)
+    few = pmi.intensity(pmi.load(tmp_path / "fit.nc"), at[::40])  # too few for a Chebyshev series
+    np.testing.assert_allclose(few, pmi.intensity(fit, at)[..., ::40], rtol=1e-6)
+
+
+def test_the_warp_is_the_same_in_any_unit():
+    times = pmi.simulate(peaked, (0, 10), random_seed=1).times
+    first, second = (Warp.of(pmi.Events(times * k, (0, 10 * k)).record, 1.0) for k in (1, 3600))
+    np.testing.assert_allclose(first.warped, second.warped, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "events",
+    [
+        pmi.Events([], (0, 1)),
+        pmi.Events([0.5] * 30, (0, 1)),
+        pmi.Events.from_counts([7], [0, 1]),
+        pmi.Events.from_counts([0, 0, 10**6, 3, 0], range(6), gaps=[(3, 3.5)]),
+        pmi.simulate(peaked, (0, 10), gaps=[(0, 2), (6.9, 7.3)], random_seed=1),
+    ],
+    ids=["none", "tied", "one count", "spike", "gaps"],
+)
+@pytest.mark.filterwarnings("ignore::pymc_intensity.FitWarning")
+def test_awkward_events_get_a_warp(events):
+    fit = quick(pmi.models.sparse_gp(events, adaptive=True), 50, tune=100)
+    assert np.isfinite(pmi.intensity(fit)).all()
+
+
+def test_only_a_line_can_be_warped():
+    for events in (pmi.datasets.maples(), pmi.datasets.tweets().fold("1D")):
+        with pytest.raises(ValueError, match="adaptive=True is for times or counts"):
+            pmi.models.sparse_gp(events, adaptive=True)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import curves
 import explanations
 import pymc_intensity as pmi
 from pymc_intensity.workflow.explaining.clues import clues_in
@@ -86,3 +87,8 @@ def test_any_events_get_an_answer_and_a_report(events, tmp_path):
     pmi.report(answer, tmp_path / "report.html")
     assert len(answer.sentences) > 1 and not re.search(r"\b(nan|inf)\b", repr(answer))
     assert "<b>" not in (tmp_path / "report.html").read_text("utf-8") + answer._repr_html_()
+
+
+def test_a_steep_start_is_no_sudden_change():
+    found = [clues_in(pmi.simulate(curves.decreasing, (0, 20), random_seed=s)) for s in range(3)]
+    assert [clues.shape for clues in found] == ["smooth"] * 3

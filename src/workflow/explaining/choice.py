@@ -53,8 +53,10 @@ def first_choice(events: Events, clues: Clues) -> Choice:
     trend = "field" if noisy and not counts and trend else trend  # the jumps may be that noise
     if plain and trend == "markov_modulated":
         return Choice("markov_modulated", reason, wide)
-    if plain and not noisy and (shape == "rough" or clues.terms > 1):
-        return Choice("gamma_chain" if shape == "rough" else "sparse_gp", reason, wide)
+    if plain and not noisy and shape == "rough":
+        return Choice("gamma_chain", reason, wide)
+    if plain and not noisy and clues.terms > 1:
+        return Choice("sparse_gp", reason, {"adaptive": True, **wide})
     noise = noisy and trend != "markov_modulated"
     return Choice(
         "additive", reason, {"cycles": clues.cycles, "trend": trend, "noise": noise, **wide}

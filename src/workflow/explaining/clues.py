@@ -160,7 +160,10 @@ def clues_in(events: Events) -> Clues:
         used = outline.terms + 2 * len(outline.jumps) + 6 * len(clues.cycles)
         clues.dispersion = shapes.dispersion_of(steps.counts, steps.fitted(outline), used)
     clues.shape, clues.terms = outline.kind, outline.terms
-    if outline.kind == "steps":
+    if outline.kind == "steps" and not clues.kernel and shapes.odds_of_jumps(*coarse, spread) < 0.5:
+        # A narrow peak takes too many cosines, and so passes for jumps.
+        clues.shape, clues.terms = "smooth", 2 * len(outline.jumps)
+    if clues.shape == "steps":
         clues.changes = steps.starts[steps.bins.searchsorted(outline.jumps)].tolist()
     return clues
 

@@ -3,13 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import gammaln, xlogy
 
 from pymc_intensity.events.checks import Array
+from pymc_intensity.events.exposure import midpoints
+from pymc_intensity.models.gaussian_process.warping import Warp
 
 # In log-likelihood. By χ² tails, flat data then get each shape about once in a hundred times.
 FIRST_TERM, EACH_TERM, EACH_JUMP = 2.5, 1.6, 6.5
 MOST_TERMS, MOST_JUMPS = 30, 6
+USUAL_JUMPS, LEVEL_SHAPE = 2.0, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,3 +103,23 @@ def local_dispersion(counts: Array, exposure: Array) -> float:
         return 1.0
     ratio = squares[: int(0.97 * len(squares))].mean() / 0.83  # what the trimming leaves of χ²
     return float(ratio) if ratio > 1 + 3 * (3 / len(squares)) ** 0.5 else 1.0
+
+
+def _log_partitions(counts: Array, means: Array) -> float:
+    """The evidence for constant levels between jumps, summed over all places of the jumps."""
+    events, watched = (np.append(0, np.cumsum(values)) for values in (counts, means))
+    chance, sums = min(USUAL_JUMPS / len(counts), 0.5), np.zeros(len(events))
+    for end in range(1, len(events)):
+        held, expected = LEVEL_SHAPE + events[end] - events[:end], watched[end] - watched[:end]
+        last = gammaln(held) - held * np.log(LEVEL_SHAPE + expected)
+        last += LEVEL_SHAPE * np.log(LEVEL_SHAPE) - gammaln(LEVEL_SHAPE)
+        last[1:] += np.log(chance / (1 - chance))
+        sums[end] = np.logaddexp.reduce(sums[:end] + last)
+    return float(sums[-1] + (len(counts) - 1) * np.log1p(-chance))
+
+
+def odds_of_jumps(places: Array, counts: Array, exposure: Array, dispersion: float) -> float:
+    """The log-odds of constant levels against a smooth curve with a varying length scale."""
+    counts, means = counts / dispersion, exposure * counts.sum() / exposure.sum() / dispersion
+    smooth = Warp.fitted(np.r_[0, midpoints(places), 1], counts, means).evidence
+    return _log_partitions(counts, means) - smooth

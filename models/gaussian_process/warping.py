@@ -1,0 +1,127 @@
+"""A length scale that varies along the window, from a quick fit to binned counts.
+
+The process is stationary in a warped time u(t) = ∫ dt/l(t). log l is piecewise linear, with a
+double-exponential prior on its changes. It and the amplitude maximise Laplace's
+approximation to their posterior. The window has length 1 throughout.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+from scipy.optimize import minimize
+
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.exposure import merge_edges, midpoints
+from pymc_intensity.events.record import Record
+
+KNOTS, EVEN_BINS, FULL_BINS = 12, 100, 40
+# Of log l's prior: the centre and spread of its mean, and its mean change from knot to knot.
+USUAL_LENGTH, LEVEL_SPREAD, USUAL_CHANGE = 0.8, 1.5, 0.7
+SHORTEST, LONGEST = 1 / 150, 7.0
+MEAN_VARIANCE = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Warp:
+    """`warped` is u at the `edges`, in length scales.
+
+    `evidence` is the log of the marginal likelihood times the prior, at their peak.
+    """
+
+    edges: Array
+    warped: Array
+    evidence: float
+
+    @classmethod
+    def of(cls, record: Record, dispersion: float) -> Self:
+        """On bins that are finer where events crowd."""
+        (places, counts), even = record.tallies, np.linspace(0, record.length, EVEN_BINS + 1)
+        ranks = np.arange(1, FULL_BINS) / FULL_BINS * record.n_events
+        full = places[np.cumsum(counts).searchsorted(ranks), 0] if record.n_events else even
+        edges = record.snap(merge_edges(even, full, tolerance=1e-3 * record.length))
+        counts, means = (
+            record.count_between(edges),
+            record.mean_rate * record.exposure_between(edges),
+        )
+        return cls.fitted(edges / record.length, counts / dispersion, means / dispersion)
+
+    @classmethod
+    def fitted(cls, edges: Array, counts: Array, means: Array) -> Self:
+        """`means` are the bins' expected counts at a constant rate."""
+        pilot = _Pilot(edges, counts, means)
+        starts = [np.append(-0.5, np.full(KNOTS, -np.log(x))) for x in (0.03, 0.08, 0.2, 0.6)]
+        flat = np.zeros(len(pilot.counts))
+        evidence, logs, p = max(((*pilot.peak(p, flat), p) for p in starts), key=lambda t: t[0])
+        bounds = [(-4, 2.5)] + [(-np.log(LONGEST), -np.log(SHORTEST))] * KNOTS
+        for _ in range(2):
+            found = minimize(
+                pilot.loss, p, (logs,), "L-BFGS-B", True, bounds=bounds, options={"maxiter": 20}
+            )
+            p = found.x.round(3)  # so that rounding in another unit of time changes nothing
+            evidence, logs = pilot.peak(p, logs)
+        return cls(edges, np.append(0, np.cumsum(pilot.steps(p))), evidence)
+
+
+class _Pilot:
+    """`p` is the log of the amplitude, and then −log l at the knots."""
+
+    def __init__(self, edges: Array, counts: Array, means: Array) -> None:
+        self.widths, self.seen = np.diff(edges), means > 0
+        self.counts, self.means = counts[self.seen], means[self.seen]
+        # The knots lie halfway between an even spacing and the events' quantiles.
+        shares = np.append(0, np.cumsum(counts + self.widths)) / (counts.sum() + 1)
+        knots, places = np.linspace(0, 1, KNOTS), midpoints((edges + shares) / 2)
+        self.hats = np.array([np.interp(places, knots, row) for row in np.eye(KNOTS)]).T
+
+    def steps(self, p: Array) -> Array:
+        return self.widths * np.exp(self.hats @ p[1:])
+
+    def _covariance(self, p: Array) -> tuple[Array, Array]:
+        """The squared exponential, and the distances in u."""
+        steps = self.steps(p)
+        u = (np.cumsum(steps) - steps / 2)[self.seen]
+        apart = u[:, None] - u
+        return np.exp(2 * p[0] - np.minimum(apart**2 / 2, 60)), apart
+
+    def _penalty(self, p: Array) -> tuple[float, Array]:
+        """Minus the log-prior, and its gradient. The amplitude is standard exponential."""
+        level, changes = (p[1:].mean() + np.log(USUAL_LENGTH)) / LEVEL_SPREAD, np.diff(p[1:])
+        sizes = np.sqrt(changes**2 + 0.02)  # with the corner at 0 rounded, for the gradient
+        value = level**2 / 2 + (sizes - 0.02**0.5).sum() / USUAL_CHANGE + np.exp(p[0]) - p[0]
+        pulls = level / LEVEL_SPREAD / KNOTS - np.diff(np.pad(changes / sizes, 1)) / USUAL_CHANGE
+        return value, np.append(np.exp(p[0]) - 1, pulls)
+
+    def _as_gaussian(self, logs: Array) -> tuple[Array, Array]:
+        """The observations and their variances that stand for the counts near these log-rates."""
+        expected = np.maximum(self.means * np.exp(logs), 1e-8)
+        return logs + self.counts / expected - 1, 1 / expected
+
+    def peak(self, p: Array, logs: Array) -> tuple[float, Array]:
+        """The evidence, and the likeliest log-rates, by Newton's method from `logs`."""
+        prior = self._covariance(p)[0] + MEAN_VARIANCE
+        for _ in range(30):
+            observed, variances = self._as_gaussian(logs)
+            root = cho_factor(prior + np.diag(variances), check_finite=False)
+            weights = cho_solve(root, observed, check_finite=False)
+            step = prior @ weights - logs
+            logs = logs + np.clip(step, -3, 2)
+            if np.abs(step).max() < 0.01:
+                break
+        volume = np.log(np.diag(root[0]) / variances**0.5).sum()
+        fit = self.counts @ logs - self.means @ np.exp(logs) - weights @ logs / 2
+        return float(fit - volume - self._penalty(p)[0]), logs
+
+    def loss(self, p: Array, logs: Array) -> tuple[float, Array]:
+        """Minus the evidence of the Gaussian stand-in at `logs`, and its gradient."""
+        (covariance, apart), (observed, variances) = self._covariance(p), self._as_gaussian(logs)
+        root = cho_factor(covariance + MEAN_VARIANCE + np.diag(variances), check_finite=False)
+        inverse = cho_solve(root, np.eye(len(logs)), check_finite=False)
+        weights, by_u = inverse @ observed, np.zeros(len(self.seen))
+        pulls = (np.outer(weights, weights) - inverse) * covariance
+        by_u[self.seen] = -np.sum(pulls * apart, axis=1)
+        by_step = np.cumsum(by_u[::-1])[::-1] - by_u / 2
+        penalty, slopes = self._penalty(p)
+        value = observed @ weights / 2 + np.log(np.diag(root[0])).sum() + penalty
+        return value, slopes - np.append(pulls.sum(), (by_step * self.steps(p)) @ self.hats)
