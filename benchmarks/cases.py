@@ -166,6 +166,12 @@ def epidemic_case():
     return model, dict.fromkeys(["nutpie", "nutpie, low-rank"], lambda: model)
 
 
+def binned_case(events):
+    """The model's own graph, whose waves are whitened as for our step."""
+    model = pmi.models.binned_gp(events)
+    return model, {"nutpie": lambda: model}
+
+
 PAPER = {'moves="paper"': lambda: None}
 
 
@@ -319,6 +325,7 @@ CASES = {
     "sparse GP, brambles, 28 points": lambda: gp_case(
         pmi.datasets.brambles(), ["guided"], inducing=28
     ),
+    "binned GP, coal": lambda: binned_case(pmi.datasets.coal()),
     "Erlang mixture, maples, J = 70": lambda: erlang_case(
         pmi.datasets.maples(), 70, 0.035, ["shortened tails"]
     ),

@@ -100,6 +100,15 @@ def test_invariance(moves):
     assert invariance_p_value(trial, moves, repeats=1500) > LEVEL
 
 
+@pytest.mark.parametrize("move", ["walk", "leap"])
+def test_invariance_fails_with_a_wrong_prior(move):
+    def wrong(rng):
+        kernel, priors, *rest = trial(rng)
+        return kernel, [(densities.LOG_NORMAL, 0.2, 0.4, 0, 0, np.inf), priors[1]], *rest
+
+    assert invariance_p_value(wrong, [move], repeats=400) < LEVEL
+
+
 def test_invariance_fails_with_a_wrong_exposure():
     assert invariance_p_value(lambda rng: trial(rng, 3.0), ["hamiltonian"], repeats=600) < LEVEL
 

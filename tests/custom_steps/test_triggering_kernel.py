@@ -111,13 +111,14 @@ def test_invariance(moves, omori):
     assert invariance_p_value(constant_trial(omori), moves, repeats=1500, sweeps=8) > LEVEL
 
 
-def test_invariance_fails_where_the_background_s_integral_is_wrong():
+@pytest.mark.parametrize("move", TriggeringKernel.moves)
+def test_invariance_fails_where_the_background_s_integral_is_wrong(move):
     def trial(rng):
         kernel, *rest = constant_trial(False)(rng)
         kernel.problem = replace(kernel.problem, exposure=np.array([0.7 * END]))
         return kernel, *rest
 
-    assert invariance_p_value(trial, ["walk"], repeats=800, sweeps=8) < LEVEL
+    assert invariance_p_value(trial, [move], repeats=800, sweeps=8) < LEVEL
 
 
 class Steered(BackgroundAndTriggeringKernel):
@@ -156,6 +157,15 @@ def test_invariance_with_a_varying_background(moves):
 def test_invariance_fails_if_every_event_is_allotted_to_the_background(monkeypatch):
     monkeypatch.setattr(with_background, "allot", lambda *arguments: arguments[-1].fill(1))
     assert invariance_p_value(varying_trial, ["gibbs"], repeats=400) < LEVEL
+
+
+def test_invariance_fails_for_the_trade_under_a_wrong_prior():
+    def trial(rng):
+        kernel, priors, *rest = varying_trial(rng)
+        priors[2, densities.FIRST] -= 0.5
+        return kernel, priors, *rest
+
+    assert invariance_p_value(trial, ["trade"], repeats=400) < LEVEL
 
 
 def test_quadrature_of_the_plain_likelihood_agrees():

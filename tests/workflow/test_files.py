@@ -13,6 +13,7 @@ from fixtures.make import answers
 
 import pymc_intensity as pmi
 from pymc_intensity import _compat
+from pymc_intensity.workflow.fit import Fit
 from support import quick
 
 FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("format_*/*.nc"))
@@ -102,3 +103,8 @@ def test_damaged_foreign_and_newer_files_get_a_clear_error(idata, tmp_path):
 def test_too_large_a_result_is_refused_at_once():
     with pytest.raises(ValueError, match="GiB, and the limit is 8 GiB"):
         pmi.sample(pmi.models.gamma_chain(TWEETS), 10**7)
+
+
+def test_an_erlang_fit_of_the_first_release_is_refitted_with_its_own_components():
+    old = pmi.load(FIXTURES[0].with_name("erlang_mixture-pymc5.nc"))
+    assert old.attrs["intensity_format"] == 1 and Fit.of(old).recipe == {"components": 73}

@@ -12,7 +12,6 @@ from pymc_intensity._types import Length
 from pymc_intensity.custom_steps.negative_binomial import draw_counts, log_probabilities
 from pymc_intensity.events import Events, calendar, checks, clock
 from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import merge_edges, midpoints
 from pymc_intensity.events.record import Record
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.recipe import LOOKING_BACK, ZOO
@@ -24,7 +23,7 @@ from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.scoring.naive import NAIVE, seasonal_naive, totals
 from pymc_intensity.workflow.scoring.scores import log_mean
 from pymc_intensity.workflow.scoring.zoo import chosen_models
-from pymc_intensity.workflow.summaries.forecast import Future
+from pymc_intensity.workflow.summaries.forecast import Future, expected_between
 
 LEVELS, TAIL, INTERVALS = np.arange(1, 10) / 10, 0.025, 10
 SCORES = ["log_score", "crps", "quantile_loss", "coverage", "forward_score"]
@@ -167,9 +166,7 @@ def _forecast(
         raise KeyboardInterrupt
     fit, exposure, table = Fit.of(idata), events.record.exposure, events._covariates
     if not ahead:
-        cuts = merge_edges(edges, exposure.edges, tolerance=0.0)
-        pieces = fit.integrals((cuts,)) * exposure.at(midpoints(cuts))
-        return fit, np.add.reduceat(pieces, cuts.searchsorted(edges[:-1]), axis=1)
+        return fit, expected_between(lambda cuts: fit.integrals((cuts,)), exposure, edges, 0.0)
     until = events.axis.labels(edges[-1:])[0]
     future = Future(fit, until, rng, None, table and table.until(edges[-1]), exposure)
     return future.fit, future.expected(edges)

@@ -1,6 +1,7 @@
 """The rate and the counts beyond the window's end."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -30,6 +31,15 @@ from pymc_intensity.workflow.checks.periods import PeriodTotals
 from pymc_intensity.workflow.fit import Fit, check_size
 
 POINTS, PER_PERIOD, MOST_POINTS, MAX_INTERVALS = 201, 48, 2001, 10_000
+
+
+def expected_between(
+    integrals: Callable[[Array], Array], exposure: Exposure, edges: Array, tolerance: float
+) -> Array:
+    """∫ λ e between `edges`, by draw, from the `integrals` of λ."""
+    cuts = merge_edges(edges, exposure.edges, tolerance=tolerance)
+    pieces = integrals(cuts) * exposure.at(midpoints(cuts))
+    return np.add.reduceat(pieces, np.searchsorted(cuts, edges[:-1]), axis=1)
 
 
 class Future:
@@ -169,11 +179,7 @@ class Future:
         return np.add.reduceat(pieces, np.searchsorted(cuts, edges[:-1]), axis=1)
 
     def expected(self, edges: Array) -> Array:
-        """∫ λ e between `edges`, by draw."""
-        exposure = self.exposed
-        cuts = merge_edges(edges, exposure.edges, tolerance=float(self.axis.tolerance[0]))
-        pieces = self.integrals(cuts) * exposure.at(midpoints(cuts))
-        return np.add.reduceat(pieces, np.searchsorted(cuts, edges[:-1]), axis=1)
+        return expected_between(self.integrals, self.exposed, edges, float(self.axis.tolerance[0]))
 
     def edges(self, every: Length | None) -> Array:
         """Days and months follow the calendar, so the first interval may be a part of one."""
