@@ -123,8 +123,8 @@ def report(results):
         print(f"\n{column}\n\n{markdown(table, form)}")
     errors = results.pivot_table("error", ["seed", "curve"], "method").groupby("seed").mean()
     for peer in set(smoothers.TERMS) & set(errors):
-        gains = (errors[peer] - errors["explain"]) / errors[peer].mean()
-        print(f"explain's error is {gains.mean():.1%} ± {gains.sem():.1%} below that of {peer}.")
+        excess = (errors["explain"] - errors[peer]) / errors[peer].mean()
+        print(f"explain's error beyond that of {peer}: {excess.mean():+.1%} ± {excess.sem():.1%}")
     agreements = []
     for _, group in results.dropna(subset="loo").groupby(["curve", "seed"]):
         by_loo, fresh = (np.subtract.outer(*[group[c].values] * 2) for c in ("loo", "score"))

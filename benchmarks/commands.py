@@ -27,6 +27,12 @@ FILES = {
 }
 MAPS = ["sparse_gp", "erlang_mixture", "binned_gp"]
 SEVEN = [*MAPS, "independent_gamma", "gamma_chain", "markov_modulated", "epidemic"]
+ONLY_EXPLAINED = {
+    "influenza": "rki_influenza_weekly.tsv --time Meldewoche --count Fallzahl "
+    "--where Region=Deutschland --where Altersgruppe=00+",
+    "software failures": "software_failures_sys1.csv --time FT",
+    "spikes": "spikes_ten_intensities.csv --time SpikeTime --replicates 100",
+}
 SHORT = ["--draws", "20", "--tune", "20", "--refits", "0", "--chains", "2"]
 
 
@@ -73,7 +79,7 @@ def timed(packages, arguments, out, limit=None):
 
 
 def chosen_files(parts):
-    for name, line in FILES.items():
+    for name, line in (FILES | ONLY_EXPLAINED).items():
         data, *flags = line.split()
         path = Path(os.environ.get("REAL_FILES", ".")).resolve() / data
         if not any(part in name for part in parts):
@@ -110,15 +116,21 @@ def main():
                 for packages in (ours, theirs):
                     timed(packages, ["compare", *data, *SHORT, "--models", *MAPS], folder / "out")
             out = (given.keep or folder).resolve() / case
-            timed(ours, ["explain", *data], out / "explain")  # only it knows what it compiles
-            explaining, answer = timed(ours, ["explain", *data], out / "explain")
+            first, answer = timed(ours, ["explain", *data], out / "explain")  # it may compile
+            print(
+                f"## {case}: explained for the first time in {first:.0f} s",
+                answer,
+                sep="\n",
+                flush=True,
+            )
+            if case in ONLY_EXPLAINED:
+                continue
+            explaining, _ = timed(ours, ["explain", *data], out / "explain")
             asked = ["compare", *data, "--slim", "--models", *(MAPS if "--x" in data else SEVEN)]
             comparing, table = timed(ours, asked, out / "compare")
             limit = given.patience and given.patience * max(comparing, 2 * explaining)
             before, old = timed(theirs, ["compare", *data], folder / "out", limit)
             print(
-                f"## {case}",
-                answer,
                 table,
                 old or "The past command was stopped.",
                 sep="\n",

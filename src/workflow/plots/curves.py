@@ -115,8 +115,11 @@ def draw_fit(
         values = fit.integrals((edges,), most=MOST_DRAWS) / np.diff(edges)
         draw_curve(ax, events.axis.stamps(midpoints(edges)), values, prob, label, color)
         ax.lines[-1].set(linewidth=1.0, label=plain(name or "posterior mean"))
-        exposure = record.exposure_between(edges)
         if rug:
+            # One event on a sliver of a step would show as a huge rate.
+            wide = np.diff(edges) > np.quantile(np.diff(edges), 0.75) / 2
+            edges = np.r_[edges[0], edges[:-1][wide][1:], edges[-1]]
+            exposure = record.exposure_between(edges)
             rates = (
                 record.count_between(np.append(0, edges))[1:][exposure > 0] / exposure[exposure > 0]
             )

@@ -11,7 +11,7 @@ from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.axes import draw_curve, plain
 from pymc_intensity.workflow.summaries.triggering import telling_lags, triggering_of
 
-DRAWS, STEPS = 400, 800
+DRAWS, FOR_A_MEAN, STEPS = 300, 50, 800
 
 
 def draw_conditional(
@@ -19,7 +19,7 @@ def draw_conditional(
 ) -> None:
     """The whole rate as its means over short steps, since its peaks are too narrow to be seen."""
     curve, edges = triggering_of(fit), np.linspace(0, fit.events.record.length, STEPS + 1)
-    x, whole = fit.events.axis.stamps(midpoints(edges)), fit.integrals((edges,), most=DRAWS)
+    x, whole = fit.events.axis.stamps(midpoints(edges)), fit.integrals((edges,), most=FOR_A_MEAN)
     name = "whole rate, given the events before" if label is None else plain(label)
     own_color = "0.3" if label is None else color
     ax.plot(x, whole.mean(axis=0) / np.diff(edges), label=name, color=own_color, linewidth=0.7)
