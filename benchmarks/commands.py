@@ -49,8 +49,8 @@ def laid_out(source, folder):
 def past(commit, folder):
     archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True)
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder / "tree", filter="data")
-    return laid_out(folder / "tree", folder)
+        files.extractall(folder / "checked-out", filter="data")
+    return laid_out(folder / "checked-out", folder)
 
 
 def timed(packages, arguments, out, limit=None):
@@ -102,11 +102,10 @@ def main():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         ours, theirs = laid_out(ROOT, folder / "ours"), past(given.against, folder / "theirs")
-        for side, packages in (("now", ours), (given.against, theirs)):
-            cold, warm = (
-                timed(packages, ["compare", "coal", *SHORT, "--models", *SEVEN], folder / "out")[0]
-                for _ in "12"
-            )
+        # As by default, our models run side by side if they have a target.
+        for side, packages, more in (("now", ours, ["--ess", "400"]), (given.against, theirs, [])):
+            asked = ["compare", "coal", *SHORT, *more, "--models", *SEVEN]
+            cold, warm = (timed(packages, asked, folder / "out")[0] for _ in range(2))
             print(
                 f"{side}: a short compare takes {cold:.0f} s with empty caches, then {warm:.0f} s",
                 flush=True,
@@ -128,14 +127,10 @@ def main():
             explaining, _ = timed(ours, ["explain", *data], out / "explain")
             asked = ["compare", *data, "--slim", "--models", *(MAPS if "--x" in data else SEVEN)]
             comparing, table = timed(ours, asked, out / "compare")
+            print(table, f"{comparing:.0f} s", flush=True)
             limit = given.patience and given.patience * max(comparing, 2 * explaining)
             before, old = timed(theirs, ["compare", *data], folder / "out", limit)
-            print(
-                table,
-                old or "The past command was stopped.",
-                sep="\n",
-                flush=True,
-            )
+            print(old or "The past command was stopped.", flush=True)
             sign = "" if old else "over "
             sizes = max(path.stat().st_size for path in (out / "compare").glob("*.nc")) / 1e6
             cells = [f"{s:.0f} s, {sign}{before / s:.1f}×" for s in (comparing, explaining)]

@@ -1,6 +1,7 @@
 """A result's model, built again and fitted without some of its cells."""
 
 import logging
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ import pymc as pm
 
 from pymc_intensity import _compat
 from pymc_intensity._types import Seed
+from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.events import Events
 from pymc_intensity.events.checks import Array
@@ -25,7 +27,8 @@ from pymc_intensity.workflow.fitting.sampling import NUTS_TUNING, draw, draw_to,
 
 DRAWS, CHAINS = 500, 2
 MAX_RHAT, MIN_ESS, MOST_DIVERGENCES = 1.05, 100, 0.01  # laxer than a fit's, which is longer
-FOR_A_CELL, FOR_STRETCHES = Goal(3 * MIN_ESS, DRAWS, 1.03), Goal(10 * MIN_ESS, DRAWS, 1.03)
+# Bridging also draws on the whole fit, so it needs the fewest.
+TO_BRIDGE, FOR_A_FOLD, FOR_STRETCHES = (Goal(k * MIN_ESS, DRAWS, 1.03) for k in (2, 3, 10))
 # Rough microseconds on a usual machine. They are no clock's, so that a seed fixes what is done.
 PER_DRAW, PER_LEAPFROG, TO_COMPILE = 150.0, 200.0, 5e6
 
@@ -65,25 +68,34 @@ def _rebuilt(fit: Fit, events: Events) -> pm.Model:
         return ZOO[fit.name](events, **{name: decode(value) for name, value in fit.recipe.items()})
 
 
+def _mean_stat(fit: Fit, name: str, otherwise: float) -> float:
+    stats = _compat.get_group(fit.result, "sample_stats")
+    return float(stats[name].mean()) if stats is not None and name in stats else otherwise
+
+
+def _brief_run(fit: Fit, kernel: Kernel) -> tuple[int, int]:
+    """The sweeps a draw, and the draws of tuning."""
+    tune = short_tuning(kernel.tuning)
+    return math.ceil(_mean_stat(fit, "sweeps", kernel.usual_sweeps)), min(tune, max(100, tune // 3))
+
+
 def work(fit: Fit) -> float:
-    """About how many seconds a refit takes, from the sweeps or leapfrogs that the fit needed."""
-    plan, stats = plan_of(_rebuilt(fit, fit.events)), _compat.get_group(fit.result, "sample_stats")
-
-    def mean(name: str, otherwise: float) -> float:
-        return float(stats[name].mean()) if stats is not None and name in stats else otherwise
-
-    if plan is None:
-        each, tune, fixed = PER_LEAPFROG * mean("n_steps", 30), NUTS_TUNING, TO_COMPILE
-    else:
-        each = plan.kernel.sweep_cost * mean("sweeps", plan.kernel.usual_sweeps)
-        tune, fixed = short_tuning(plan.kernel.tuning), 0.0
-    return (fixed + CHAINS * (DRAWS + tune) * (PER_DRAW + each)) / 1e6
+    """About how many seconds a brief refit takes, from the fit's sweeps or leapfrogs."""
+    if (plan := plan_of(_rebuilt(fit, fit.events))) is None:
+        each = PER_DRAW + PER_LEAPFROG * _mean_stat(fit, "n_steps", 30)
+        return (TO_COMPILE + CHAINS * (DRAWS + NUTS_TUNING) * each) / 1e6
+    sweeps, tune = _brief_run(fit, plan.kernel)
+    # The whole allowance of draws, since `sweep_cost` errs on the low side.
+    return CHAINS * (DRAWS + tune) * (PER_DRAW + plan.kernel.sweep_cost * sweeps) / 1e6
 
 
-def without(fit: Fit, left_out: Array, random_seed: Seed, summing: Array | None = None) -> Refit:
+def without(
+    fit: Fit, left_out: Array, random_seed: Seed, summing: Array | None = None, brief: bool = False
+) -> Refit:
     """A fit to the cells that `left_out` does not mark, tuned for as long as the model needs.
 
     With `summing`, a matrix by (cell, stretch), the terms are those of the stretches.
+    A `brief` one leaves out so little that it can take over the fit's sweeps, and tune less.
     Default priors and bins stay those of all the events, so that it is the same model.
     """
     model = _rebuilt(fit, fit.events._withholding(left_out))
@@ -94,11 +106,13 @@ def without(fit: Fit, left_out: Array, random_seed: Seed, summing: Array | None 
             "random_seed": random_seed,
             "progressbar": False,
         }
-        result = (
-            draw_to(model, FOR_A_CELL if summing is None else FOR_STRETCHES, **options)
-            if samples_alone(model)
-            else draw(model, DRAWS, **options)
-        )
+        if (plan := plan_of(model)) is None or not samples_alone(model):
+            result = draw(model, DRAWS, **options)
+        elif brief:
+            sweeps, tune = _brief_run(fit, plan.kernel)
+            result = draw_to(model, TO_BRIDGE, sweeps=sweeps, tune=tune, **options)
+        else:
+            result = draw_to(model, FOR_A_FOLD if summing is None else FOR_STRETCHES, **options)
     if interruption(result):
         raise KeyboardInterrupt
     (cells, width), again = fit.curve.cell_terms(fit.events.record), replace(fit, result=result)

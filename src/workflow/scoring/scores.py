@@ -135,7 +135,8 @@ def leave_one_out(fit: Fit, refits: int, seconds: float | None, label: str) -> S
     failed = int(np.sum(pareto_k > limit + PARETO_K_ERROR))
     for group in scheduled(fit, cells[worst], failed, refits, seconds, label):
         own = worst[group][np.argsort(cells[worst[group]])]
-        rest = refit.without(fit, np.isin(np.arange(len(record.cells)), cells[own]), int(own[0]))
+        left_out = np.isin(np.arange(len(record.cells)), cells[own])
+        rest = refit.without(fit, left_out, int(own[0]), brief=True)
         done += len(own)
         if not rest.converged:
             reason = UNSETTLED
