@@ -11,9 +11,9 @@ from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting import refit
 from pymc_intensity.workflow.progress import with_progress
 
-# For each unit of `refits`, in the nominal seconds of `refit.work`: what is spent freely, what is
-# spent where cells that have failed would otherwise be left over, and the most for a single refit.
-USUAL_WORK, MORE_WORK, MOST_WORK = 0.5, 2.0, 6.0
+# In the nominal seconds of `refit.work`. Each unit of `refits` buys `USUAL_WORK`. Where cells that
+# have failed would be left over, it buys a whole refit or, if that is `COSTLY`, `MORE_WORK`.
+USUAL_WORK, MORE_WORK, COSTLY = 0.5, 2.0, 6.0
 APART = {1: 1 / 40, 2: 1 / 5, 3: 1 / 3}  # of the window's side, by dimension
 MOST_LEFT_OUT = 0.1
 
@@ -49,8 +49,9 @@ def scheduled(
     each, began = refit.work(fit), time.monotonic()
     record, number = fit.events.record, int(min(refits, len(cells)))
     if seconds is None:
-        number, most = (int(min(number, refits * work / each)) for work in (USUAL_WORK, MORE_WORK))
-        most = max(most, int(refits >= 1 and each <= refits * MOST_WORK))
+        few = max(refits * MORE_WORK / each, each <= refits * COSTLY)
+        most = min(number, int(few)) if each > COSTLY else number
+        number = int(min(number, refits * USUAL_WORK / each))
         while number < most and sum(map(len, dealt(record, cells[:failed], number))) < failed:
             number += 1
     groups = dealt(record, cells, number)
