@@ -39,4 +39,4 @@ def test_where_the_cache_cannot_watch_the_helpers_nothing_is_cached(tmp_path, mo
 
 
 def test_this_numba_has_the_options_that_helpers_ask_for():
-    assert len(numba_internals.helper_options()) == 3
+    assert len(numba_internals.helper_options()) == 4

@@ -37,7 +37,7 @@ def parts():
         (Sum, [0, 1], {}),
         (Product, [0, 0], {}),
         (Product, [0, 2], {}),
-        (Product, [0, 1, 2], {"density": 20}),
+        (Product, [0, 1, 2], {"density": 40}),
     ],
 )
 def test_curves_add_and_multiply_and_are_stored(parts, kind, chosen, options):
