@@ -208,3 +208,10 @@ def test_no_dependency_s_notice_is_printed(tmp_path):
     fresh = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}  # ArviZ speaks up once a day
     done = subprocess.run(command, capture_output=True, text=True, env=fresh, check=False)
     assert len(done.stderr.splitlines()) == 1
+
+
+def test_a_comparison_says_which_command_takes_its_advice(tmp_path):
+    asked = ["compare", "cholera_1849", "--models", "gamma_chain", "--refits", "0", "--quiet"]
+    assert main([*asked, "--out", str(tmp_path)]) == 0
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "--set overdispersed=True. That goes with the command fit --model gamma_chain." in page

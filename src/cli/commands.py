@@ -3,6 +3,7 @@
 import argparse
 import textwrap
 import warnings
+from functools import partial
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -81,7 +82,9 @@ def _run(arguments: argparse.Namespace, heard: list[str]) -> int:
             status = 1
             continue
         fits = _shown(result, places[name])
-        sections.append(heading + reporting.section(result, doubts, one_line))
+        sections.append(
+            heading + reporting.section(result, doubts, partial(_advice, arguments.command))
+        )
         tables += [labelled(pmi.curve_table(fit), name, model=model) for model, fit in fits.items()]
         if isinstance(result, Comparison):
             status = 130 if result.interrupted else status or int(bool(result.failures))
@@ -94,6 +97,13 @@ def _run(arguments: argparse.Namespace, heard: list[str]) -> int:
     write_whole(folder / "report.html", reporting.page(title, "\n".join(sections)))
     print(f"The report is {folder / 'report.html'}")
     return status
+
+
+def _advice(command: str, text: str, model: str) -> str:
+    """Only `fit` takes a model's options."""
+    line = one_line(text)
+    elsewhere = command != "fit" and "--set " in line
+    return line + f" That goes with the command fit --model {model}." * elsewhere
 
 
 def _shown(result: Comparison | Explanation, folder: Path) -> dict[str, Result]:

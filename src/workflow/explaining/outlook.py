@@ -45,9 +45,11 @@ class NextStretch:
             future = Future(fit, axis.labels(np.array([end]))[0], rng, holding=True, **given)
             draws = predicted(future, rng)
         low, middle, high = np.quantile(draws["count"], [0.025, 0.5, 0.975], method="nearest")
-        counts = (
+        counts = [
             f"{value:,}" if value < 1000 else words.number(value) for value in (middle, low, high)
-        )
+        ]
+        if middle <= 1 <= high:  # where the median says little
+            counts[0] = words.number(float(draws["count"].mean()), 2)
         each = " of one replicate" * (not axis.exposed and bool(record.exposure.values.max() > 1))
         proviso = f", if nothing changes in {' or '.join(provisos)}" * bool(provisos)
         sentence = "In the next {}, expect about {} events{each} ({} to {}){proviso}."

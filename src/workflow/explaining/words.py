@@ -38,7 +38,8 @@ def moment(axis: Axis, offset: float) -> str:
 
 def duration(axis: Axis, length: float) -> str:
     if clock.unit_name(axis.unit or "") is None:
-        return f"{number(length)} {axis.unit or 'units of time'}"
+        plain = "unit of time" if length == 1 else "units of time"
+        return f"{number(length)} {axis.unit or plain}"
     seconds = length * axis.tick.total_seconds()
     least = {"year": 2, "month": 2.9, "day": 2, "hour": 2, "minute": 2}
     sizes = {name: clock.UNITS[name].total_seconds() for name in least}

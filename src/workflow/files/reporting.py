@@ -50,7 +50,8 @@ READING_THE_TABLE = (
 )
 LEFT_OUT, FORWARD = "left-out parts of the window", "the later events from the earlier ones"
 PANEL = 4.6, 3.3  # inches
-Spelling: TypeAlias = Callable[[str], str]
+Spelling: TypeAlias = Callable[[str, str], str]
+"""Rewords advice, given the name of the model that it concerns."""
 
 
 def curves_figure(fits: Mapping[str, Result]) -> Figure:
@@ -110,8 +111,10 @@ def main_figure(account: Account, size: tuple[float, float] = (9.5, 4.6)) -> Fig
 def _opening(account: Account, warnings: Iterable[str], spell: Spelling) -> list[str]:
     """The answer, its figure, and the rate's parts."""
     told = [text for topic, text in account.findings.items() if topic != "unexplained"]
-    parts = [_paragraphs(told, "answer"), _paragraphs([BRACKETS]), _verdict(account.verdict, spell)]
-    parts.append(_paragraphs(map(spell, warnings), "fault"))
+    name = Fit.of(account.fit).name
+    parts = [_paragraphs(told, "answer"), _paragraphs([BRACKETS])]
+    parts.append(_verdict(account.verdict, name, spell))
+    parts.append(_paragraphs((spell(text, name) for text in warnings), "fault"))
     narrow = _source(main_figure(account, (4.6, 3.9)))
     wide = _image(main_figure(account), "The rate, and any forecast")
     parts.append(f'<picture><source media="(max-width: 40rem)" srcset="{narrow}">{wide}</picture>')
@@ -121,8 +124,10 @@ def _opening(account: Account, warnings: Iterable[str], spell: Spelling) -> list
     return parts
 
 
-def _verdict(verdict: Verdict, spell: Spelling) -> str:
-    return _paragraphs(map(spell, verdict.sentences), "fine" if verdict.ok else "fault")
+def _verdict(verdict: Verdict, name: str, spell: Spelling) -> str:
+    return _paragraphs(
+        (spell(text, name) for text in verdict.sentences), "fine" if verdict.ok else "fault"
+    )
 
 
 def _comparison(result: Comparison) -> list[str]:
@@ -137,7 +142,7 @@ def _checks(verdicts: Mapping[str, Verdict], ndim: int, spell: Spelling) -> list
     parts = ["<h2>Checks</h2>"]
     for k, (name, verdict) in enumerate(verdicts.items()):
         plots = _panels(2 + (ndim == 2), verdict.plot, f"Residuals of {name}")
-        parts += [f"<h3>{escape(str(name))}</h3>", _verdict(verdict, spell)]
+        parts += [f"<h3>{escape(str(name))}</h3>", _verdict(verdict, name, spell)]
         parts += [f"<details{' open' * (k == 0)}><summary>Figures and plots</summary>", plots]
         parts += [f'<div class="wide">{verdict._table()}</div></details>']
     return parts
@@ -148,7 +153,9 @@ def _paragraphs(texts: Iterable[str], kind: str = "note") -> str:
 
 
 def section(
-    result: Comparison | Explanation, warnings: Iterable[str] = (), spell: Spelling = str
+    result: Comparison | Explanation,
+    warnings: Iterable[str] = (),
+    spell: Spelling = lambda text, _: text,
 ) -> str:
     """The body of a report on one set of events. `spell` may reword the checks' advice."""
     if isinstance(result, Explanation):

@@ -111,7 +111,8 @@ def draw_fit(
             edges = record.snap(
                 np.append(np.arange(edges[0], record.length - width / 2, width), record.length)
             )
-            name = label or f"posterior mean, over {width:.3g} {events.unit or 'unit'}s at a time"
+            length = f"{width:.3g} {events.unit or 'unit'}{'s' * (f'{width:.3g}' != '1')}"
+            name = label or f"posterior mean, over {length} at a time"
         values = fit.integrals((edges,), most=MOST_DRAWS) / np.diff(edges)
         draw_curve(ax, events.axis.stamps(midpoints(edges)), values, prob, label, color)
         ax.lines[-1].set(linewidth=1.0, label=plain(name or "posterior mean"))

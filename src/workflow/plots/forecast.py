@@ -31,7 +31,8 @@ def plot_forecast(
 ) -> Axes:
     """Plot the fit and its `forecast`, and return the axes.
 
-    Dashed steps bound the rate that each interval's count would show, at the largest `prob`.
+    Dashed steps bound the rate that each interval's count would show, at the largest `prob`. They
+    are left out if an interval has less than one event on average.
     """
     fit, rng = Fit.of(idata), np.random.default_rng(random_seed)
     future = Future(fit, until, rng, every, covariates, exposure)
@@ -67,7 +68,10 @@ def draw_forecast(
         exposed.between(edges), 1e-300
     )
     x, name = axis.stamps(np.repeat(edges, 2)[1:-1]), f"{1 - 2 * tail:.0%} range of counts"
-    ax.plot(x, np.repeat(rates, 2, axis=1).T, "--", color="C1", linewidth=0.9, label=[name, "_"])
+    if ahead["counts"].mean() >= 1:  # otherwise a single event's rate would dwarf the curve
+        ax.plot(
+            x, np.repeat(rates, 2, axis=1).T, "--", color="C1", linewidth=0.9, label=[name, "_"]
+        )
     label_time(ax, axis, start)
     ax.set_ylabel(plain(f"events {per_unit(axis)}"))
     ax.autoscale(axis="y")
