@@ -1,4 +1,4 @@
-"""Known intensities: those of the five papers, and others. docs/choosing.md says which set defaults.
+"""Known intensities: those of the five papers, and others.
 
 Each is (rate, window's length, replicates).
 """

@@ -96,6 +96,7 @@ def main():
     given = parser.parse_args()
     seeds = range(given.first_seed, given.first_seed + given.replications)
     print("| simulated | all of it named | something else named |\n| --- | --- | --- |")
+    shares = []
     with ProcessPoolExecutor(2, initializer=quiet) as pool:
         for kind in (k for k in KINDS if any(part in k for part in given.parts)):
             truth = TOPICS & set(kind.split())
@@ -104,6 +105,9 @@ def main():
             right, extra = np.mean([(truth <= own, bool(own - truth)) for own in found], axis=0)
             wrong = pd.Series([t for own in found for t in own ^ truth]).value_counts().to_dict()
             print(f"| {kind} | {right:.0%} | {extra:.0%} |", wrong or "", flush=True)
+            shares += [right] * bool(truth)
+    if shares:
+        print(f"Over the kinds that have a structure, all of it is named in {np.mean(shares):.0%}.")
 
 
 if __name__ == "__main__":
