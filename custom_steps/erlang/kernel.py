@@ -59,7 +59,6 @@ class ErlangKernel(Kernel):
         "sparsity",
     )
     paper_moves = moves[:4]
-    tuning = 300
 
     def __init__(self, layout: PointLayout, components: int) -> None:
         self.layout, self.observed, self.components = layout, layout.observed, components
