@@ -50,7 +50,7 @@ def scheduled(
     record, number = fit.events.record, int(min(refits, len(cells)))
     if seconds is None:
         few = max(refits * MORE_WORK / each, each <= refits * COSTLY)
-        most = min(number, int(few)) if each > COSTLY else number
+        most = int(min(number, few)) if each > COSTLY else number
         number = int(min(number, refits * USUAL_WORK / each))
         while number < most and sum(map(len, dealt(record, cells[:failed], number))) < failed:
             number += 1
