@@ -91,4 +91,4 @@ SMOOTH = {
     "skewed wave": _thousand(lambda t: 0.1 + stats.gamma.pdf(t, 3, 0.1, 0.09)),
     "gentle seasons": _thousand(lambda t: np.exp(0.3 * np.cos(10 * t + 1) + 0.4 * t)),
 }
-"""Written after every default was set, for the comparison with mgcv."""
+"""For the comparison with mgcv. No default was set on them."""

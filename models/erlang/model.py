@@ -131,11 +131,9 @@ def _for_a_peak(record: Record, usual: int) -> tuple[int, float]:
     At time t a component's variance is t·θ. Where the bulk is narrower, θ would shrink until the
     mixture ends at the peak, and leave the later events to one component's tail.
     """
-    places, counts = record.tallies
     if record.n_events < FEWEST_FOR_A_PEAK:
         return 0, record.length
-    ranks = np.cumsum(counts).searchsorted(np.array([0.25, 0.5, 0.75, 1]) * record.n_events)
-    lower, median, upper, last = places[ranks, 0]
+    lower, median, upper, last = record.quantiles(np.array([0.25, 0.5, 0.75, 1]))
     if upper == lower:  # one interval holds the bulk, and says nothing of its width
         return 0, last
     needed = median * last / ((upper - lower) / 1.35) ** 2

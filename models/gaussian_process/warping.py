@@ -37,9 +37,8 @@ class Warp:
     @classmethod
     def of(cls, record: Record, dispersion: float) -> Self:
         """On bins that are finer where events crowd."""
-        (places, counts), even = record.tallies, np.linspace(0, record.length, EVEN_BINS + 1)
-        ranks = np.arange(1, FULL_BINS) / FULL_BINS * record.n_events
-        full = places[np.cumsum(counts).searchsorted(ranks), 0] if record.n_events else even
+        even = np.linspace(0, record.length, EVEN_BINS + 1)
+        full = record.quantiles(np.arange(1, FULL_BINS) / FULL_BINS) if record.n_events else even
         edges = record.snap(merge_edges(even, full, tolerance=1e-3 * record.length))
         counts, means = (
             record.count_between(edges),

@@ -110,6 +110,11 @@ class Record:
         assert self.points is not None
         return self.points, np.broadcast_to(np.int64(1), len(self.points))
 
+    def quantiles(self, shares: Array) -> Array:
+        """The first of the `tallies`' times by which each share of the events has occurred."""
+        positions, counts = self.tallies
+        return positions[np.cumsum(counts).searchsorted(shares * self.n_events), 0]
+
     def count_between(self, edges: Array) -> Array:
         """Events in each interval of a partition that cuts no interval of `breaks`."""
         positions, counts = self.tallies
