@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pymc_intensity.custom_steps import random
+from pymc_intensity.custom_steps import random, vector
 from pymc_intensity.custom_steps.alternation import Alternating, Rate
 from pymc_intensity.custom_steps.compiled import compiled
 from pymc_intensity.custom_steps.densities import free_rows
@@ -36,7 +36,7 @@ class BackgroundAndTriggeringKernel(Alternating):
         own, handover = 4 * triggering.sweep_cost + 200, 50 + 0.02 * rate.record.n_events
         super().__init__(rate, handover)
         # An allotment holds the background back, so a cheap one gets several in a turn.
-        self.allotments = int(np.clip(2 * own / self.sweep_cost, 1, 6))
+        self.allotments = int(np.clip(own / self.sweep_cost, 1, 4))
         self.sweep_cost = own + self.allotments * self.sweep_cost
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
@@ -53,7 +53,7 @@ class BackgroundAndTriggeringKernel(Alternating):
     def _use(self, state: list[Array], hyper: Array) -> Array:
         """Give the triggering this background, and return its logs."""
         logs = np.maximum(self.at_events(*self.of_rate(state, hyper)), -600)
-        self.triggering.chain.problem.base[:] = self.triggering.problem.base * np.exp(logs)
+        _scale(self.triggering.problem.base, logs, self.triggering.chain.problem.base)
         return logs
 
     def _target(self, state: list[Array], hyper: Array, logs: Array) -> float:
@@ -109,6 +109,12 @@ class BackgroundAndTriggeringKernel(Alternating):
             base[:] = kept
         count_proposal(move, accepted, tune, 0.44)
         move[SCALE] = min(move[SCALE], 3.0)
+
+
+@compiled
+def _scale(units: Array, logs: Array, out: Array) -> None:
+    for i in range(len(out)):
+        out[i] = units[i] * vector.exp(logs[i])
 
 
 @compiled

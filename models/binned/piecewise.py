@@ -44,7 +44,7 @@ class Piecewise(Curve):
 
         def logs(draws: Draws) -> Array:
             with np.errstate(divide="ignore"):
-                return np.log(draws["heights"])[:, bins]
+                return np.log(draws["heights"]).take(bins, axis=1)
 
         return logs
 

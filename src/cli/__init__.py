@@ -1,5 +1,6 @@
 """The `pymc-intensity` command. Parsing imports nothing heavy, so that `--help` is instant."""
 
+import gc
 import io
 import re
 import shlex
@@ -22,7 +23,6 @@ def _as_flag(option: re.Match[str]) -> str:
 def one_line(text: object) -> str:
     """With options spelled as flags, and nothing that a terminal would act on."""
     line = re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", str(text))
-    line = line.replace(", or pass folds=10", "")
     line = re.sub(r"\buse the model (\w+)", r"use fit --model \1", line)
     line = re.sub(rf"(?<!set )\b({'|'.join(OF_MODELS)})=", r"--set \1=", line)
     line = re.sub(r"(--set \w+=)(?=\.?( |$))", r"\1N", line)
@@ -38,12 +38,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a name may not fit the terminal's code page
             stream.reconfigure(errors="backslashreplace")
-    arguments = parser().parse_args(argv)
+    arguments, is_fresh = parser().parse_args(argv), "pymc" not in sys.modules
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # what our dependencies announce of their future
             from pymc_intensity_cli.commands import run
 
+        if is_fresh:
+            gc.freeze()  # or Python would search all that was imported for garbage, for seconds
         return run(arguments)
     except OSError as error:
         say(

@@ -33,10 +33,10 @@ class BinLayout:
 
     def totals(self, counts: Array, exposure: Array) -> tuple[Array, Array]:
         """Each bin's count and exposure."""
-        bins, pieces, widths = self._overlaps
+        (bins, pieces, widths), (starts, owners) = self._overlaps, self._runs
         size = len(self.edges) - 1
         return (
-            np.bincount(self._bin_of_tally, counts, size).astype(float, copy=False),
+            np.bincount(owners, np.add.reduceat(counts, starts), size).astype(float, copy=False),
             np.bincount(bins, widths * exposure[pieces], size),
         )
 
@@ -46,8 +46,11 @@ class BinLayout:
         return np.bincount(bins, widths * values[pieces]) / np.bincount(bins, widths)
 
     @cached_property
-    def _bin_of_tally(self) -> Array:
-        return locate(self.edges, self.record.tallies[0][:, 0], self.record.tolerance[0])
+    def _runs(self) -> tuple[Array, Array]:
+        """The first tally of each run that shares a bin, and that bin."""
+        bins = locate(self.edges, self.record.tallies[0][:, 0], self.record.tolerance[0])
+        starts = np.flatnonzero(np.diff(bins, prepend=-1))
+        return starts, bins[starts]
 
     @cached_property
     def _overlaps(self) -> tuple[Array, Array, Array]:
