@@ -9,7 +9,10 @@ import xarray as xr
 import curves
 import explanations
 import pymc_intensity as pmi
-from pymc_intensity.workflow.explaining.clues import clues_in
+from pymc_intensity.workflow.explaining.clues import Clues, clues_in
+from pymc_intensity.workflow.explaining.narration import narrated
+from pymc_intensity.workflow.fit import Fit
+from support import quick
 
 RUN = {"random_seed": 1, "progressbar": False}
 
@@ -92,3 +95,14 @@ def test_any_events_get_an_answer_and_a_report(events, tmp_path):
 def test_a_steep_start_is_no_sudden_change():
     found = [clues_in(pmi.simulate(curves.decreasing, (0, 20), random_seed=s)) for s in range(3)]
     assert [clues.shape for clues in found] == ["smooth"] * 3
+
+
+def test_a_smooth_trend_is_dated_only_if_it_is_steep():
+    def said(rate):
+        events = pmi.simulate(rate, (0, 100), random_seed=1)
+        fit = Fit.of(quick(pmi.models.sparse_gp(events)))
+        return narrated(fit, Clues("smooth"))["trend"]
+
+    steep = said(lambda t: 10 + 30 / (1 + np.exp((t - 30) / 3)))
+    assert "fell" in steep and figures(steep)[-2:] == pytest.approx([25.8, 34.2], abs=3)
+    assert "Most of" not in said(lambda t: 40 - 0.3 * t)

@@ -77,8 +77,20 @@ def _of_time(fit: Fit, clues: Clues, subject: str) -> dict[str, str]:
         if axis.folded
         or min(np.mean(sign * (levels[k] - end) > 0) for end in (first, last)) > 0.975
     ]
+    if text and verb != "went" and not turns:
+        text += _of_a_steep_stretch(fit, midpoints(edges)[seen], trend[:, seen], first, last)
     opening = "It" if text else f"Within the period, the rate {per_unit(axis)}"
     return {"trend": (text + f"{opening} was {', and '.join(turns)}." * bool(turns)).strip()}
+
+
+def _of_a_steep_stretch(fit: Fit, times: Array, trend: Array, first: Array, last: Array) -> str:
+    """When the trend went from a fifth of its whole change to four fifths, if that was brief."""
+    done = (np.median(trend, axis=0) - np.median(first)) / (np.median(last) - np.median(first))
+    early, late = times[np.argmax(done > 0.2)], times[np.argmax(done > 0.8)]
+    start, end = moment(fit.events.axis, early), moment(fit.events.axis, late)
+    when = f"around {start}" if start == end else f"between {start} and {end}"
+    brief = late - early < fit.events.record.length / 3
+    return f"Most of that change came {when}." if brief else ""
 
 
 def _of_changes(fit: Fit, edges: Array, trend: Array, changes: list[float], subject: str) -> str:
