@@ -64,13 +64,20 @@ def _log_sum(rates: Array, problem: ErlangProblem) -> float:
 
 
 @helper
-def _log_likelihood(log_weights: Array, problem: ErlangProblem, rates: Array) -> float:
-    """Up to terms in θ alone. `rates` receives the mixture at each datum."""
+def _mix(log_weights: Array, problem: ErlangProblem, rates: Array) -> None:
+    """The work's `weights` are filled, and `rates` receives the mixture at each datum."""
     weights = problem.per_component.weights
     for j in range(len(weights)):
         weights[j] = vector.exp(log_weights[j])
     dense.combine_rows(problem.table, 1.0, weights, rates)
-    return _log_sum(rates, problem) - vector.dot(weights, problem.per_component.masses)
+
+
+@helper
+def _log_likelihood(log_weights: Array, problem: ErlangProblem, rates: Array) -> float:
+    """Up to terms in θ alone."""
+    _mix(log_weights, problem, rates)
+    work = problem.per_component
+    return _log_sum(rates, problem) - vector.dot(work.weights, work.masses)
 
 
 @helper
@@ -80,7 +87,7 @@ def _divide_pairs(
     """Two neighbours keep their sum, and are offered a division from its prior, Beta(a, a)."""
     size, masses = len(problem.counts), problem.per_component.masses
     rates, offered = problem.per_position.values[:size], problem.per_position.pulls[:size]
-    _log_likelihood(log_weights, problem, rates)
+    _mix(log_weights, problem, rates)
     current = _log_sum(rates, problem)
     last, floor = len(log_weights) - 1, _floor(problem)
     # At a small shape most pairs are too light to matter, and most offers leave a pair as it is.

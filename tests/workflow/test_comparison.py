@@ -60,7 +60,10 @@ SPIKY = pmi.Events.from_counts([4, 6, 5, 30, 3, 5, 7, 4, 0, 6, 5, 4], np.arange(
 
 def brute_force(idata, cells):
     fit, size = Fit.of(idata), idata.log_likelihood.sizes["cell"]
-    terms = [refit.without(fit, np.arange(size) == cell, 1).terms[:, 0] for cell in cells]
+    terms = [
+        refit.without(fit, np.arange(size) == cell, 1, refit.FOR_A_FOLD).terms[:, 0]
+        for cell in cells
+    ]
     return [logsumexp(own) - np.log(len(own)) for own in terms]
 
 
@@ -94,7 +97,7 @@ def test_a_hole_in_the_plane_is_not_an_empty_patch(row):
     fit = Fit.of(idata)
     left_out = np.random.default_rng(1).random(1024) < 0.5
     counts = fit.events.record.cells.counts[left_out]
-    terms = refit.without(fit, left_out, 1).terms[:, counts == 0]
+    terms = refit.without(fit, left_out, 1, refit.FOR_A_FOLD).terms[:, counts == 0]
     assert -terms.mean() * 1024 == pytest.approx(200, rel=0.2)  # an empty cell's term is −∫ λ
 
 
@@ -105,7 +108,7 @@ def test_the_gamma_chain_needs_no_refits_on_counts():
     ours = elpd_parts(pmi.loo(idata, refits=0))[0].values
     fit, terms = Fit.of(idata), flat(idata.log_likelihood["events"])
     for cell in (0, 3, 8, 11):
-        without = refit.without(fit, np.arange(12) == cell, 1).terms[:, 0]
+        without = refit.without(fit, np.arange(12) == cell, 1, refit.FOR_A_FOLD).terms[:, 0]
         assert ours[cell] == pytest.approx(bridged(terms[:, cell], without)[0], abs=0.3)
 
 

@@ -90,12 +90,12 @@ def work(fit: Fit) -> float:
 
 
 def without(
-    fit: Fit, left_out: Array, random_seed: Seed, summing: Array | None = None, brief: bool = False
+    fit: Fit, left_out: Array, random_seed: Seed, goal: Goal, summing: Array | None = None
 ) -> Refit:
-    """A fit to the cells that `left_out` does not mark, tuned for as long as the model needs.
+    """A fit to the cells that `left_out` does not mark, drawn until it meets the `goal`.
 
     With `summing`, a matrix by (cell, stretch), the terms are those of the stretches.
-    A `brief` one leaves out so little that it can take over the fit's sweeps, and tune less.
+    One `TO_BRIDGE` leaves out so little that it can take over the fit's sweeps, and tune less.
     Default priors and bins stay those of all the events, so that it is the same model.
     """
     model = _rebuilt(fit, fit.events._withholding(left_out))
@@ -108,11 +108,11 @@ def without(
         }
         if (plan := plan_of(model)) is None or not samples_alone(model):
             result = draw(model, DRAWS, **options)
-        elif brief:
+        elif goal is TO_BRIDGE:
             sweeps, tune = _brief_run(fit, plan.kernel)
-            result = draw_to(model, TO_BRIDGE, sweeps=sweeps, tune=tune, **options)
+            result = draw_to(model, goal, sweeps=sweeps, tune=tune, **options)
         else:
-            result = draw_to(model, FOR_A_FOLD if summing is None else FOR_STRETCHES, **options)
+            result = draw_to(model, goal, **options)
     if interruption(result):
         raise KeyboardInterrupt
     (cells, width), again = fit.curve.cell_terms(fit.events.record), replace(fit, result=result)

@@ -71,7 +71,8 @@ def forward(
         if not _effective_share(-since) > ENOUGH:
             pareto_k[k] = np.inf
             if done < refits and not obstacle:
-                rest, done = refit.without(fit, owner >= k, k, summing), done + 1
+                rest = refit.without(fit, owner >= k, k, refit.FOR_STRETCHES, summing)
+                done += 1
                 together, sound = bridged(since, rest.terms[:, k:stop].sum(axis=1))
                 pareto_k[k] = np.nan if sound and rest.converged else np.inf
                 hindrance = "what happened was far from all that its refits expected"

@@ -21,14 +21,10 @@ from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.scoring.schedule import scheduled
 
 REFITS = 10
-HARMLESS_WEIGHT = (
-    30  # mean weights; where the heaviest draw has less, a refit changes next to nothing
-)
-PARETO_K_ERROR = (
-    0.15  # about the standard error of Pareto k: a cell this near the limit may be beyond it
-)
-
-
+# In mean weights. Where the heaviest draw has less, a refit changes next to nothing.
+HARMLESS_WEIGHT = 30
+# About the standard error of Pareto k: a cell this near the limit may be beyond it.
+PARETO_K_ERROR = 0.15
 UNSETTLED = "its refits did not converge"
 
 
@@ -131,12 +127,12 @@ def leave_one_out(fit: Fit, refits: int, seconds: float | None, label: str) -> S
         return Scored(
             as_elpd(terms, pointwise, pareto_k), 0, f"it cannot be refitted, since {hindrance}"
         )
-    done, reason = 0, f"raise refits={' and seconds=' * (seconds is not None)}, or pass folds=10"
+    done, reason = 0, "raise refits=" + " and seconds=" * (seconds is not None)
     failed = int(np.sum(pareto_k > limit + PARETO_K_ERROR))
     for group in scheduled(fit, cells[worst], failed, refits, seconds, label):
         own = worst[group][np.argsort(cells[worst[group]])]
         left_out = np.isin(np.arange(len(record.cells)), cells[own])
-        rest = refit.without(fit, left_out, int(own[0]), brief=True)
+        rest = refit.without(fit, left_out, int(own[0]), refit.TO_BRIDGE)
         done += len(own)
         if not rest.converged:
             reason = UNSETTLED
@@ -159,7 +155,7 @@ def by_folds(fit: Fit, folds: int, label: str) -> Scored:
     fold, pointwise = np.random.default_rng(0).permuted(runs, axis=1).ravel()[:size], np.empty(size)
     pareto_k = np.empty(size)
     for k in with_progress(range(folds), f"Refitting {label}"):
-        rest = refit.without(fit, fold == k, k)
+        rest = refit.without(fit, fold == k, k, refit.FOR_A_FOLD)
         pointwise[fold == k] = log_mean(rest.terms)
         pareto_k[fold == k] = np.nan if rest.converged else np.inf
     cells = terms["cell"].values
