@@ -19,7 +19,10 @@ RELEASES = {
     path.stem: json.loads(path.read_text(encoding="utf-8"))
     for path in interface.FOLDER.glob("*.json")
 }
-FROZEN = {"format_1": "ef1c91b6dd1e39ac1f747b0da180b390a9d301f4cad33deadae1411273810376"}
+FROZEN = {
+    "format_1": "ef1c91b6dd1e39ac1f747b0da180b390a9d301f4cad33deadae1411273810376",
+    "format_2": "10b8008d3d611da5ec46c8f398ac8b158099527c5919479af6b36afe2400dab7",
+}
 # A default that gave a wrong result may change. This one made LOO depend on the machine's speed.
 MENDED = {("seconds", "60.0")}
 BY_POSITION = "POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"
@@ -71,11 +74,12 @@ def test_flags(release):
     assert len(RELEASES[release]["flags"]) > 100
     for name, (values, choices) in RELEASES[release]["flags"].items():
         command, flag = name.split()
+        needed = [f"{own}=1" for own in RELEASES[release].get("required", {}).get(command, [])]
         calls = [[choice] for choice in choices] or {0: [[]], "+": [["1"], ["1", "2"]]}.get(
             values, [["1"]]
         )
         for given in calls if flag not in ("-h", "--help") else []:
-            assert parser().parse_args([command, "coal", flag, *given]).data == "coal"
+            assert parser().parse_args([command, "coal", *needed, flag, *given]).data == "coal"
 
 
 @pytest.mark.parametrize("name", FROZEN)

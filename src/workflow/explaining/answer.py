@@ -42,7 +42,9 @@ class Account:
     _ahead: NextStretch | None
 
     @classmethod
-    def of(cls, idata: Result, clues: Clues, verdict: Verdict, seed: Seed = 0, **more: Any) -> Self:
+    def _of(
+        cls, idata: Result, clues: Clues, verdict: Verdict, seed: Seed = 0, **more: Any
+    ) -> Self:
         fit = Fit.of(idata)
         findings, ahead = narrated(fit, clues), None
         try:
@@ -152,7 +154,7 @@ def explain(
         for t in tries
     ]
     sampling = f"pmi.sample(model, {MOST_DRAWS}, ess={MIN_ESS}, random_seed={random_seed})"
-    return Explanation.of(
+    return Explanation._of(
         best.fit,
         clues,
         best.verdict,

@@ -165,7 +165,7 @@ def section(
         events, verdicts = events_of(result.best), {n: check(f) for n, f in result.fits.items()}
         (name, verdict), several = next(iter(verdicts.items())), len(verdicts) > 1
         source = f"By the model {name}{f', the best of {len(verdicts)}' * several}:"
-        account = Account.of(result.best, clues_in(events), verdict)
+        account = Account._of(result.best, clues_in(events), verdict)
         parts = [_paragraphs([source]), *_opening(account, warnings, spell)]
         failed = [f"{name} failed: {reason}" for name, reason in result.failures.items()]
         parts += _comparison(result) if several else [_paragraphs(failed, "fault")]
