@@ -34,7 +34,9 @@ class BinLayout:
     def totals(self, counts: Array, exposure: Array) -> tuple[Array, Array]:
         """Each bin's count and exposure."""
         (bins, pieces, widths), (starts, owners) = self._overlaps, self._runs
-        size = len(self.edges) - 1
+        size, tallies = len(self.edges) - 1, len(self.record.tallies[1])
+        if len(counts) != tallies:
+            raise ValueError(f"There are {len(counts)} counts for {tallies} tallies.")
         return (
             np.bincount(owners, np.add.reduceat(counts, starts), size).astype(float, copy=False),
             np.bincount(bins, widths * exposure[pieces], size),

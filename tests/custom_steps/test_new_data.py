@@ -10,6 +10,7 @@ import pytest
 import pymc_intensity as pmi
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.events.exposure import Exposure
+from pymc_intensity.events.layout import BinLayout
 from support import oscillating
 
 TIMES = pmi.simulate(oscillating, (0, 10), gaps=[(3, 4.5)], replicates=3, random_seed=1)
@@ -98,3 +99,10 @@ def test_the_gaussian_approximation_follows_the_data(name):
         point, (stats,) = step.step(point)
         rates.append(stats["accept_block" if name == "gamma_chain" else "accept_hamiltonian"])
     assert np.mean(rates) > 0.6
+
+
+def test_bins_take_one_count_for_each_tally():
+    layout = BinLayout(pmi.Events([0.1, 0.2, 2.5], (0, 3)).record, np.arange(4.0))
+    assert layout.totals(np.array([True, True, True]), np.ones(1))[0].tolist() == [2, 0, 1]
+    with pytest.raises(ValueError, match="4 counts for 3 tallies"):
+        layout.totals(np.ones(4), np.ones(1))

@@ -89,7 +89,7 @@ def _of_a_steep_stretch(fit: Fit, times: Array, trend: Array, first: Array, last
     early, late = times[np.argmax(done > 0.2)], times[np.argmax(done > 0.8)]
     start, end = moment(fit.events.axis, early), moment(fit.events.axis, late)
     when = f"around {start}" if start == end else f"between {start} and {end}"
-    brief = late - early < fit.events.record.length / 3
+    brief = done.max() > 0.8 and late - early < fit.events.record.length / 3
     return f"Most of that change came {when}." if brief else ""
 
 
