@@ -80,6 +80,10 @@ class Combination(Composite):
     def cautions(self, draws: Draws, record: Record) -> list[str]:
         return [text for member in self.members for text in member.cautions(draws, record)]
 
+    def validate(self, draws: Draws, record: Record) -> None:
+        for member in self.members:
+            member.validate(draws, record)
+
     @property
     def added(self) -> tuple[str, ...]:
         return tuple(name for member in self.members for name in member.added)

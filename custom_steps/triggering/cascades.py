@@ -14,9 +14,9 @@ from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.events.checks import Array
 
-# The columns of `Cascade.laws`. An event's magnitude is M₀ + STEP · ⌊E/(β STEP)⌋ for a standard
-# exponential E, and from STERILE above M₀ on it triggers nothing.
-SLOPE, BETA, STEP, STERILE, CAP = range(5)
+# The columns of `Cascade.laws`. An event's magnitude is M₀ + LOWEST + STEP · ⌊E/(β STEP)⌋ for a
+# standard exponential E, and from STERILE above M₀ on it triggers nothing.
+SLOPE, BETA, STEP, STERILE, CAP, LOWEST = range(6)
 RATE, INTEGRAL, COUNT = range(3)
 
 
@@ -108,7 +108,8 @@ def _one(
             immigrant, box, used = _next_immigrant(rng, edges, cascade.masses[d], box, used)
         elif random.uniform(rng) * bound > vector.dot(heights, state):
             continue
-        magnitude = law[STEP] * np.floor(random.exponential(rng) / (law[BETA] * law[STEP]))
+        steps = np.floor(random.exponential(rng) / (law[BETA] * law[STEP]))
+        magnitude = law[LOWEST] + law[STEP] * steps
         weight = math.exp(min(law[SLOPE] * magnitude, 100.0)) * (magnitude < law[STERILE])
         for k in range(len(state)):
             state[k] += weight

@@ -1,14 +1,15 @@
 """The curve of the additive model in time, and its future."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_intensity.events import Events, checks
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import locate, merge_edges, midpoints
 from pymc_intensity.events.record import Record
@@ -48,6 +49,11 @@ class LogLinear(Curve):
     @cached_property
     def effects(self) -> Effects:
         return Effects.restored(self.terms, self.index, self.loading, self.owners)
+
+    def _at(self, sites: Sites) -> Self:
+        """With its terms looked up at other sites, or under other covariates."""
+        effects = Effects.at(self.effects.terms, sites)
+        return replace(self, index=effects.index, loading=effects.loading)
 
     def coefficients(self, draws: Draws) -> dict[str, Array]:
         return self.effects.coefficients(
@@ -105,6 +111,14 @@ class Additive(LogLinear):
 
     def overdispersion(self, draws: Draws) -> Array | None:
         return value_of("overdispersion", draws, self.fixed) if self.overdispersed else None
+
+    def given(self, events: Events) -> Self:
+        if (table := events._covariates) is None:
+            return self
+        record = events.record
+        edges = merge_edges(self.edges, record.snap(table.edges[0]), tolerance=4 * self.tolerance)
+        moved = self._at(Sites.between(events.axis, edges, table, record.exposure_between(edges) > 0))
+        return replace(moved, edges=edges, rule=np.ones(len(edges) - 1), summarise=False)
 
     @cached_property
     def _knot_of(self) -> Array:
@@ -179,6 +193,13 @@ class Additive(LogLinear):
     ) -> tuple[Curve, Draws]:
         """The level goes on as a Brownian motion, and the noise forgets its last value."""
         edges, size, knots = outlook.edges, len(draws["effects"]), outlook.edges
+        widths = [np.median(np.diff(own)) for own in (edges, self.knots) if len(own)]
+        checks.within_limit(
+            "The number of the forecast's steps, times that of the draws,",
+            size * (outlook.end - outlook.start) / min(self.width or np.inf, *widths),
+            MOST_AHEAD,
+            "Look less far ahead, or thin the draws.",
+        )
         if self.width:
             origin = self.origin and pd.Timestamp(self.origin)
             even = even_steps(outlook.axis, self.width, outlook.start, origin)
@@ -189,10 +210,6 @@ class Additive(LogLinear):
                 np.ceil((outlook.end - outlook.start) / width) + 1
             )
             edges = merge_edges(edges, knots, tolerance=1e-6 * width)
-        if size * len(edges) > MOST_AHEAD:
-            raise ValueError(
-                f"This forecast has {len(edges):,} steps: look less far ahead, or thin the draws."
-            )
         ahead = Effects.at(
             self.effects.terms, Sites.between(outlook.axis, edges, outlook.covariates)
         )

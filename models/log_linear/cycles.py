@@ -31,12 +31,16 @@ LEAST_PERIODS = {"day": 2.0, "week": 2.0, "year": 1.5}
 
 @dataclass(frozen=True)
 class Period:
-    """`length` is in the events' unit. One of `months` has room for each at its longest."""
+    """`length` is in the events' unit. One of `months` has room for each at its longest.
+
+    It follows the wall clock if it is `civil`, as shifts do and tides do not.
+    """
 
     name: str
     length: float
     months: int = 0
     by: Expression | None = None
+    civil: bool = True
 
 
 def finest_time(events: Events) -> float:
@@ -91,10 +95,19 @@ def _period(events: Events, given: Length) -> Period:
         days = calendar.month_lengths(pd.Timestamp(2000, 1, 1), months).sum()
         length = float(days * (clock.DAY / axis.tick))
     if checks.is_number(given):
-        return Period(f"cycle_{given:g}", length, 0, by)
+        return Period(f"cycle_{given:g}", length, 0, by, is_civil(axis, length))
     duration = clock.duration("cycles", given)
     names = [name for name, usual in clock.UNITS.items() if usual == duration]
-    return Period(names[0] if names else f"cycle_{length:g}", length, months or 0, by)
+    civil = bool(months) or not clock.DAY % duration or is_civil(axis, length)
+    return Period(names[0] if names else f"cycle_{length:g}", length, months or 0, by, civil)
+
+
+def is_civil(axis: Axis, length: float) -> bool:
+    """Whether a period is whole days, or a half, a third or a quarter of one."""
+    if not axis.dated:
+        return False
+    days = length * (axis.tick / clock.DAY)
+    return any(math.isclose(days, whole) for whole in (round(days), 1 / 2, 1 / 3, 1 / 4))
 
 
 def step_width(events: Events, periods: list[Period], by_day: bool) -> float:
@@ -168,6 +181,8 @@ def cycle_terms(periods: list[Period], width: float, sites: Sites) -> list[Cycle
                 if period.months
                 else origin_of(sites.axis)
             )
+            if not period.civil:
+                origin = calendar.on_the_clock(pd.DatetimeIndex([origin]), sites.axis.zone)[0]
         levels = []
         if period.by is not None:
             levels = list(

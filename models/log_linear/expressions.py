@@ -4,6 +4,7 @@ An expression is a list that JSON can hold: a kind, and what that kind takes. It
 looked up in the tables here, so that no formula runs as code.
 """
 
+import datetime as dt
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 import pandas as pd
 
+from pymc_intensity.events import checks
 from pymc_intensity.events.axis import AXIS_NAMES, Axis
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.covariates import Covariates
@@ -20,18 +22,21 @@ from pymc_intensity.events.exposure import midpoints
 
 Expression: TypeAlias = list[Any]
 NAME, VALUE = "name", "value"
-OPERATORS: dict[str, Callable[..., Any]] = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "**": operator.pow,
+COMPARISONS: dict[str, Callable[..., Any]] = {
     "==": operator.eq,
     "!=": operator.ne,
     "<": operator.lt,
     "<=": operator.le,
     ">": operator.gt,
     ">=": operator.ge,
+}
+OPERATORS: dict[str, Callable[..., Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "**": operator.pow,
+    **COMPARISONS,
 }
 TRANSFORMS: dict[str, Callable[[Array], Array]] = {
     "log": np.log,
@@ -51,16 +56,22 @@ FUNCTIONS = (*TRANSFORMS, "C", *CALENDAR)
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Where terms are evaluated: at (n, d) `points`, which in time are the middles of `edges`."""
+    """Where terms are evaluated: at (n, d) `points`, which in time are the middles of `edges`.
+
+    If only some were `observed`, what the covariates are at the others decides nothing.
+    """
 
     axis: Axis
     points: Array
     covariates: Covariates | None
     edges: Array | None = None
+    observed: Array | None = None
 
     @classmethod
-    def between(cls, axis: Axis, edges: Array, covariates: Covariates | None) -> Self:
-        return cls(axis, midpoints(edges)[:, None], covariates, edges)
+    def between(
+        cls, axis: Axis, edges: Array, covariates: Covariates | None, observed: Array | None = None
+    ) -> Self:
+        return cls(axis, midpoints(edges)[:, None], covariates, edges, observed)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -69,7 +80,8 @@ class Sites:
     def frame(self) -> pd.DataFrame:
         frame = pd.DataFrame(index=range(len(self)))
         if (table := self.covariates) is not None:
-            frame = table.frame(filled=True).iloc[table.rows_at(self.points)].reset_index(drop=True)
+            rows = table.rows_at(self.points, self.axis.tolerance)
+            frame = table.frame(filled=True).iloc[rows].reset_index(drop=True)
         if self.axis.ndim > 1:
             places = dict(zip(AXIS_NAMES, self.axis.places(self.points).T, strict=False))
             frame = frame.assign(**{name: x for name, x in places.items() if name not in frame})
@@ -91,7 +103,8 @@ class Sites:
         low, high = (
             np.interp(middles + s * halves, np.arange(len(running)), running) for s in (-1, 1)
         )
-        return np.where(halves < 0.55, flags[middles.astype(int)], (high - low) / (2 * halves))
+        own_day = (middles + 1e-9).astype(int)  # a date that was rounded to the nearest is midnight
+        return np.where(halves < 0.55, flags[own_day], (high - low) / (2 * halves))
 
 
 def text_of(expression: Expression) -> str:
@@ -113,10 +126,13 @@ def evaluate(expression: Expression, sites: Sites) -> Array | pd.Categorical:
     """Finite numbers, or categories, at each site."""
     with np.errstate(all="ignore"):
         values = _value(expression, sites)
+    observed = np.ones(len(sites), bool) if sites.observed is None else sites.observed
     if isinstance(values, pd.Categorical):
-        return values
+        seen = np.unique(values.codes[observed])
+        codes = np.where(np.isin(values.codes, seen), values.codes, seen[0])
+        return pd.Categorical.from_codes(codes, values.categories)
     numbers = np.broadcast_to(_numbers(values, expression), len(sites))
-    if (bad := ~np.isfinite(numbers)).any():
+    if (bad := ~np.isfinite(numbers) & observed).any():
         point = (
             sites.points[bad.argmax()] if sites.edges is None else sites.edges[bad.argmax() :][:1]
         )
@@ -124,7 +140,8 @@ def evaluate(expression: Expression, sites: Sites) -> Array | pd.Categorical:
         raise ValueError(
             f"{text_of(expression)} is not a finite number everywhere; first at {where}."
         )
-    return numbers
+    finite = np.isfinite(numbers)
+    return numbers if finite.all() else np.where(finite, numbers, np.median(numbers[observed]))
 
 
 def as_categories(values: Array | pd.Categorical) -> pd.Categorical:
@@ -179,9 +196,18 @@ def _calendar(kind: str, place: list[Any], sites: Sites) -> Array:
             f"{kind} takes a country's ISO code and perhaps a region's, as in {kind}('US') or "
             f"{kind}('DE', 'BY'), and knows no {place}."
         ) from None
-    tests = {
-        "weekend": lambda day: day.weekday() in known.weekend,
-        "holidays": known.__contains__,
-        "working_day": known.is_working_day,
-    }
-    return sites.share_of_days(lambda days: np.array([tests[kind](day) for day in days.date]))
+    first, last = sites.wall[0].year, sites.wall[-1].year
+    if kind != "weekend" and (first < known.start_year or last > known.end_year):
+        checks.warn(
+            f"The holidays of {place[0]} are known from {known.start_year} to {known.end_year}, "
+            f"and the dates run from {first} to {last}. In the other years, {kind}() marks no "
+            "holiday: give them as a covariate of your own."
+        )
+
+    def marked(day: dt.date) -> bool:
+        is_holiday = day in known  # asked first, since it loads the year's rules
+        if kind == "holidays":
+            return is_holiday
+        return known.is_weekend(day) if kind == "weekend" else known.is_working_day(day)
+
+    return sites.share_of_days(lambda days: np.array(list(map(marked, days.date))))

@@ -1,15 +1,18 @@
-"""A formula as terms. `formulae` parses it and expands its operators, but evaluates nothing."""
+"""A formula as terms. `formulae` reads its syntax, and nothing in it is evaluated."""
 
-from collections.abc import Sequence
-from typing import Any
+import itertools
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
 
+from formulae import expr
 from formulae.parser import ParseError, Parser
-from formulae.resolver import Resolver, ResolverError
 from formulae.scanner import ScanError, Scanner
-from formulae.terms import Intercept, Model
-from formulae.terms import call_resolver as lazy
 
+from pymc_intensity.events import checks
 from pymc_intensity.models.log_linear.expressions import (
+    COMPARISONS,
     FUNCTIONS,
     NAME,
     OPERATORS,
@@ -19,14 +22,35 @@ from pymc_intensity.models.log_linear.expressions import (
 )
 
 SMOOTH = "s"
-FAULTS = (ScanError, ParseError, ResolverError, lazy.CallResolverError, RecursionError)
+MOST_TERMS = 1000
+Terms: TypeAlias = list[list[Expression]]
+"""Each term is the product of its expressions. The empty product is the intercept."""
 
 
-def terms_of(given: str | Sequence[str] | None, names: list[str]) -> list[list[Expression]]:
-    """Each term is the product of its expressions. `names` are the events' covariates.
+class _FormulaScanner(Scanner):
+    """It also reads numbers such as 1e3."""
 
-    A name is taken as it stands, whatever it looks like.
-    """
+    def add_token(self, kind: str, literal: Any = None) -> None:
+        if kind == "NUMBER" and (exponent := re.match(r"[eE][-+]?\d+", self.code[self.current :])):
+            self.current += exponent.end()
+            literal = float(self.code[self.start : self.current])
+        super().add_token(kind, literal)
+
+
+class _FormulaParser(Parser):
+    """As in Python and R, a power binds more tightly than a sign, and from the right."""
+
+    def multiple_interaction(self) -> Any:
+        if self.match(["PLUS", "MINUS"]):
+            return expr.Unary(self.previous(), self.multiple_interaction())
+        base = self.call()
+        if self.match(["STAR_STAR"]):
+            return expr.Binary(base, self.previous(), self.multiple_interaction())
+        return base
+
+
+def terms_of(given: str | Sequence[str] | None, names: list[str]) -> Terms:
+    """`names` are the events' covariates. A name is taken as it stands, whatever it looks like."""
     if given is None or (isinstance(given, str) and given in names):
         return [[[NAME, name]] for name in (names if given is None else [given])]
     if isinstance(given, str):
@@ -36,25 +60,27 @@ def terms_of(given: str | Sequence[str] | None, names: list[str]) -> list[list[E
     return [[[NAME, name]] for name in dict.fromkeys(given)]
 
 
-def _parsed(formula: str) -> list[list[Expression]]:
+class _NotTermsError(Exception):
+    """The formula has a response or a random effect, or removes the intercept."""
+
+
+def _parsed(formula: str) -> Terms:
     try:
-        parser = Parser(Scanner(formula).scan())
-        model = Resolver(parser.parse()).resolve()
+        parser = _FormulaParser(_FormulaScanner(formula).scan())
+        tree = parser.parse()
         if not parser.at_end():
             raise ParseError(f"{parser.peek().lexeme!r} follows no operator")
-    except (*FAULTS, IndexError, AttributeError, TypeError, ValueError, KeyError) as error:
+        found = [term for term in _expanded(tree) if term]
+    except (ScanError, ParseError, RecursionError, IndexError, AttributeError) as error:
         raise ValueError(
             f"The formula {formula!r} cannot be read: {error}. Put a name that has spaces or signs "
             "between backticks."
         ) from None
-    model = model if isinstance(model, Model) else Model(model)
-    terms = [term for term in model.common_terms if not isinstance(term, Intercept)]
-    if model.response is not None or model.group_terms or len(terms) == len(model.common_terms):
+    except _NotTermsError:
         raise ValueError(
             f"The formula {formula!r} must list terms alone, as 'law + log(price)' does: without "
             "a response or random effects, and with the intercept left in."
-        )
-    found = [[_factor(part) for part in term.components] for term in terms]
+        ) from None
     for term in found:
         if any(part[0] == SMOOTH and (len(part) != 2 or len(term) > 1) for part in term):
             raise ValueError(
@@ -63,26 +89,103 @@ def _parsed(formula: str) -> list[list[Expression]]:
     return found
 
 
-def _factor(component: Any) -> Expression:
-    return (
-        _expression(component.call, True)
-        if hasattr(component, "call")
-        else [NAME, str(component.name)]
+def _expanded(node: Any) -> Terms:
+    """Wilkinson and Rogers's operators, multiplied out."""
+    if isinstance(node, expr.Grouping):
+        return _expanded(node.expression)
+    if isinstance(node, expr.Unary) and node.operator.lexeme == "+":
+        return _expanded(node.right)
+    if isinstance(node, expr.Literal):
+        if node.value == 0:
+            raise _NotTermsError
+        return [[]] if node.value == 1 else [[[NAME, str(node.value)]]]
+    if isinstance(node, expr.Unary | expr.Assign):
+        raise _NotTermsError
+    if not isinstance(node, expr.Binary):
+        return [[_expression(node, outermost=True)]]
+    symbol, left = node.operator.lexeme, _expanded(node.left)
+    if symbol in ("~", "|"):
+        raise _NotTermsError
+    if symbol == "**":
+        return _interactions(left, getattr(node.right, "value", None))
+    right = _expanded(node.right)
+    if symbol == "+":
+        return _distinct([*left, *right])
+    if symbol == "-":
+        if [] in right:
+            raise _NotTermsError
+        removed = set(map(_identity, right))
+        return [term for term in left if _identity(term) not in removed]
+    if symbol == "/":
+        return _distinct([*left, *(_product([*left, term]) for term in right)])
+    if symbol not in (":", "*"):
+        raise ParseError(f"{symbol} belongs within I(), as in I(x > 30)")
+    _within_limit(len(left) * len(right))
+    products = list(map(_product, itertools.product(left, right)))
+    return _distinct(products if symbol == ":" else [*left, *right, *products])
+
+
+def _interactions(terms: Terms, order: object) -> Terms:
+    if not isinstance(order, int) or order < 1:
+        raise ParseError("outside I(), a power is the whole order of interactions")
+    if len(terms) == 1 and order > 1:
+        name = ":".join(map(text_of, terms[0]))
+        checks.warn(f"In a formula, {name}**{order} is {name}. For its power, write I({name}**{order}).")
+    sizes = range(1, min(order, len(terms)) + 1)
+    _within_limit(sum(math.comb(len(terms), size) for size in sizes))
+    groups = (group for size in sizes for group in itertools.combinations(terms, size))
+    return _distinct(list(map(_product, groups)))
+
+
+def _product(terms: Iterable[list[Expression]]) -> list[Expression]:
+    return list({repr(part): part for term in terms for part in term}.values())
+
+
+def _identity(term: list[Expression]) -> frozenset[str]:
+    return frozenset(map(repr, term))
+
+
+def _distinct(terms: Terms) -> Terms:
+    found: dict[frozenset[str], list[Expression]] = {}
+    for term in terms:
+        found.setdefault(_identity(term), term)
+    _within_limit(len(found))
+    return list(found.values())
+
+
+def _within_limit(terms: int) -> None:
+    checks.within_limit(
+        "The number of the formula's terms", terms, MOST_TERMS, "Leave out the high interactions."
     )
 
 
 def _expression(node: Any, outermost: bool = False) -> Expression:
-    if isinstance(node, lazy.LazyVariable):
-        return [NAME, node.name]
-    if isinstance(node, lazy.LazyValue):
+    if isinstance(node, expr.Grouping):
+        return _expression(node.expression)
+    if isinstance(node, expr.Variable) and node.level is None:
+        return [NAME, node.name.lexeme]
+    if isinstance(node, expr.QuotedName):
+        return [NAME, node.expression.lexeme[1:-1]]
+    if isinstance(node, expr.Literal):
         return [VALUE, node.value]
-    parts = [_expression(part) for part in node.args]
-    if isinstance(node, lazy.LazyOperator) and node.symbol in OPERATORS:
-        return [node.symbol, *[[VALUE, 0]] * (len(parts) == 1), *parts]
-    name = getattr(node, "callee", "").removeprefix("np.")
-    if name not in (*FUNCTIONS, *[SMOOTH] * outermost) or node.kwargs:
+    if isinstance(node, expr.Unary):
+        return [node.operator.lexeme, [VALUE, 0], _expression(node.right)]
+    if isinstance(node, expr.Binary) and (symbol := node.operator.lexeme) in OPERATORS:
+        left, right = _expression(node.left), _expression(node.right)
+        if symbol in COMPARISONS and isinstance(node.left, expr.Binary) and _compares(node.left):
+            return ["*", left, [symbol, _expression(node.left.right), right]]  # as in 0 < x < 1
+        return [symbol, left, right]
+    if not isinstance(node, expr.Call):
+        raise ParseError("it holds an operator, a subscript or a named argument that is not known")
+    name = node.callee.name.lexeme.removeprefix("np.")
+    known = name in FUNCTIONS or (name == SMOOTH and outermost)
+    if not known or any(isinstance(argument, expr.Assign) for argument in node.args):
         raise ValueError(
-            f"A formula cannot use {node}. It knows {', '.join(FUNCTIONS)}, and s for a smooth "
-            "term, all without named arguments."
+            f"A formula cannot use {name}() like this. It knows {', '.join(FUNCTIONS)}, and s for "
+            "a smooth term, all without named arguments."
         )
-    return [name, *parts]
+    return [name, *map(_expression, node.args)]
+
+
+def _compares(node: Any) -> bool:
+    return node.operator.lexeme in COMPARISONS

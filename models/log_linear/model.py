@@ -123,7 +123,8 @@ def additive(
         else cycling.step_width(events, periods, any(map(uses_calendar, dated)))
     )
     steps = Steps.of(events, width, noise_knots(record) if noise else np.zeros(0), own_trend)
-    sites = Sites.between(events.axis, steps.edges, events._covariates)
+    observed = record.exposure_between(steps.edges) > 0
+    sites = Sites.between(events.axis, steps.edges, events._covariates, observed)
     if (
         cycles is None
         and periods
@@ -210,7 +211,7 @@ def _terms(
         most = BESIDE_NOISE if len(steps.knots) else MOST_LEVEL_STEPS
         number = int(np.clip(min(len(record.cells), record.n_events) // 6, 4, most))
         terms += [Drift("trend", record.length), Level("trend", record.length, number)]
-    return terms + regression_terms(formula, sites, record.exposure_between(steps.edges) > 0)
+    return terms + regression_terms(formula, sites)
 
 
 def _add_noise(

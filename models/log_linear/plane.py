@@ -14,15 +14,14 @@ from pymc_intensity.custom_steps.log_linear.field import bends
 from pymc_intensity.custom_steps.log_linear.field_kernel import FieldKernel
 from pymc_intensity.custom_steps.log_linear.kernel import AdditiveKernel, Observations
 from pymc_intensity.events import checks
-from pymc_intensity.events.exposure import midpoints
-from pymc_intensity.events.record import product_points
+from pymc_intensity.events.rasters import COARSEN
 from pymc_intensity.events.region import refined
 from pymc_intensity.models.builder import Builder, per_axis, sum_by
 from pymc_intensity.models.log_linear.effects import Effects, refuse_unused
-from pymc_intensity.models.log_linear.expressions import Expression, Sites
+from pymc_intensity.models.log_linear.expressions import Expression
 from pymc_intensity.models.log_linear.matern import MaternField, default_grid, field_lengths
 from pymc_intensity.models.log_linear.regression import regression_terms
-from pymc_intensity.models.log_linear.surface import Surface, box_of, pixels_of, site_exposure
+from pymc_intensity.models.log_linear.surface import Surface, box_of, pixels_of, site_exposure, sites_between
 from pymc_intensity.models.log_linear.terms import Intercept
 
 MAX_BINS, MOST_SITES, PLAIN_GRID = 512, 1_500_000, 128
@@ -50,13 +49,10 @@ def in_the_plane(
         record.region.pixels if record.region else (),
     ):
         edges = refined(edges, others) if others else edges
-    checks.positive_integer(
-        "The number of pixels", (len(edges[0]) - 1) * (len(edges[1]) - 1), MOST_SITES
-    )
-    sites = Sites(builder.events.axis, product_points(tuple(map(midpoints, edges))), table)
-    observed = site_exposure(record, edges)[0] > 0
-    observed[box_of(edges, record.tallies[0], record.tolerance)] = True
-    effects = Effects.at([Intercept("trend"), *regression_terms(formula, sites, observed)], sites)
+    pixels = (len(edges[0]) - 1) * (len(edges[1]) - 1)
+    checks.within_limit("The number of pixels", pixels, MOST_SITES, COARSEN)
+    sites = sites_between(builder.events, edges)
+    effects = Effects.at([Intercept("trend"), *regression_terms(formula, sites)], sites)
 
     level, (exposure, cells) = float(np.log(record.mean_rate)), site_exposure(seen, edges)
     tallies = box_of(edges, seen.tallies[0], record.tolerance)

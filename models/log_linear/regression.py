@@ -1,6 +1,7 @@
 """From a formula's terms to the columns of a regression, and to its smooth terms."""
 
 import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -14,20 +15,27 @@ from pymc_intensity.models.log_linear.formula import SMOOTH
 from pymc_intensity.models.log_linear.terms import Linear, Smooth, Term, column_values
 
 MOST_COLUMNS, LEAST_VALUES = 200, 5
+MOST_CATEGORIES = MOST_COLUMNS + 1  # the first takes no column
 SPREAD, STEP_SPREAD = 2.5, 3.0  # of the log-rate: per standard deviation, and between two values
 
 
-def regression_terms(formula: list[list[Expression]], sites: Sites, observed: Array) -> list[Term]:
+def regression_terms(formula: list[list[Expression]], sites: Sites) -> list[Term]:
     """A `Linear` term if there is any column, and then the smooth ones."""
-    columns, smooths = [], []
+    columns, smooths, observed = [], [], sites.observed
+    assert observed is not None
     for term in formula:
         if term[0][0] == SMOOTH:
             smooths.append(_smooth(term[0], sites, observed))
             columns.append(([[term[0][1], None, None]], smooths[-1].name))
         elif not (len(term) == 1 and [[SMOOTH, term[0]]] in formula):
             columns += [(column, "covariates") for column in _columns(term, formula, sites)]
-    checks.positive_integer("The number of the formula's columns", len(columns) or 1, MOST_COLUMNS)
+        _refuse_too_many(len(columns))
     return [*_linear(columns, sites, observed), *smooths]
+
+
+def _refuse_too_many(columns: int) -> None:
+    advice = "Each level of a category and each interaction takes one."
+    checks.within_limit("The number of the formula's columns", columns, MOST_COLUMNS, advice)
 
 
 def _smooth(expression: Expression, sites: Sites, observed: Array) -> Smooth:
@@ -45,11 +53,18 @@ def _columns(term: list[Expression], formula: list[list[Expression]], sites: Sit
         values = evaluate(part, sites)
         if isinstance(values, pd.Categorical):
             levels = list(values.remove_unused_categories().categories)
+            limit_categories(text_of(part), len(levels))
             reduced = set(map(text_of, term)) - {text_of(part)} in known and len(levels) > 1
             choices.append([[part, levels, level] for level in levels[reduced:]])
         else:
             choices.append([[part, None, None]])
-    return list(map(list, itertools.islice(itertools.product(*choices), MOST_COLUMNS + 1)))
+    _refuse_too_many(math.prod(map(len, choices)))
+    return list(map(list, itertools.product(*choices)))
+
+
+def limit_categories(name: str, levels: int) -> None:
+    advice = "Join the rare ones, or leave it out."
+    checks.within_limit(f"The number of categories of {name}", levels, MOST_CATEGORIES, advice)
 
 
 def _label(column: list[Any]) -> str:

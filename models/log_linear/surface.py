@@ -1,12 +1,14 @@
 """The curve of the additive model in the plane."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
+from pymc_intensity.events import Events
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import locate, midpoints
 from pymc_intensity.events.likelihood import summing_matrix
@@ -15,6 +17,7 @@ from pymc_intensity.events.region import refined
 from pymc_intensity.models.binned.bins import overlaps
 from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.log_linear.curve import LogLinear, in_chunks
+from pymc_intensity.models.log_linear.expressions import Sites
 
 
 def box_of(edges: tuple[Array, ...], points: Array, tolerance: Array) -> Array:
@@ -37,6 +40,14 @@ def site_exposure(record: Record, edges: tuple[Array, ...]) -> tuple[Array, Arra
     return exposure * (1 if record.holes is None else ~record.holes[cells]), cells
 
 
+def sites_between(events: Events, edges: tuple[Array, ...]) -> Sites:
+    record = events.record
+    observed = site_exposure(record, edges)[0] > 0
+    observed[box_of(edges, record.tallies[0], record.tolerance)] = True
+    points = product_points(tuple(map(midpoints, edges)))
+    return Sites(events.axis, points, events._covariates, observed=observed)
+
+
 @dataclass(frozen=True, eq=False)
 class Surface(LogLinear):
     """Constant on the sites between these edges. The `field` has `bins`, if there is one."""
@@ -55,6 +66,13 @@ class Surface(LogLinear):
     @property
     def tiles(self) -> tuple[Array, ...]:
         return self.edges_x, self.edges_y
+
+    def given(self, events: Events) -> Self:
+        if (table := events._covariates) is None:
+            return self
+        edges = refined(self.tiles, table.edges)
+        moved = self._at(sites_between(events, edges))
+        return replace(moved, edges_x=edges[0], edges_y=edges[1])
 
     @cached_property
     def _pixels(self) -> Array:

@@ -196,6 +196,7 @@ class Cycle(Term):
     """Waves of these `harmonics`, each constant on the period's `slots`.
 
     With dates, the period follows the wall clock from `origin`, and one of `months` the calendar.
+    From an `origin` that has a UTC offset, it follows elapsed time.
     With `by`, the term is how the cycle in each of its `levels` departs from their mean.
     """
 
@@ -236,6 +237,8 @@ class Cycle(Term):
         if self.origin is None:
             return sites.points[:, 0] / self.period
         origin, tick = pd.Timestamp(self.origin), sites.axis.tick
+        if origin.tz is not None:
+            return (sites.points[:, 0] - sites.axis.numbers("origin", origin)) / self.period
         if self.months:
             return calendar.laid_out(sites.wall, origin, self.months, tick) / self.period
         return np.asarray((sites.wall - origin) / clock.DAY) * (clock.DAY / tick) / self.period

@@ -128,7 +128,8 @@ class SelfExciting(Combination, Triggering):
     def given(self, events: Events) -> Self:
         history = History.of(events, events.record, self.history.before, self.threshold)
         own = events.record.exposure
-        return replace(self, **vars(history), exposure_edges=own.edges, exposure=own.values)
+        driven = super().given(events)
+        return replace(driven, **vars(history), exposure_edges=own.edges, exposure=own.values)
 
     def unsummarised(self) -> Self:
         return replace(self, members=[self.background.unsummarised()])

@@ -15,7 +15,7 @@ from pymc_intensity.custom_steps.triggering.cascades import (
     STERILE,
     Cascade,
 )
-from pymc_intensity.events import Events
+from pymc_intensity.events import Events, rounding
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import Exposure, merge_edges, midpoints
 from pymc_intensity.events.replicates import Replicates
@@ -27,17 +27,31 @@ if TYPE_CHECKING:
     from pymc_intensity.models.triggering.curve import SelfExciting
 
 LEAST_CAP, CAP_FACTOR = 10_000, 20  # a cascade's events: so many, and so many times the usual
+USUAL_STEPS, MOST_MAGNITUDES = (1.0, 0.5, 0.25, 0.2, 0.1, 0.05, 0.01), 0.8
 NO_EVENTS = np.zeros((2, 0))
 OWN = ("cascade_states", "cascade_laws", "cascade_seeds", "cascade_masses")
 
 
+def _lattice(magnitudes: Array) -> tuple[float, float]:
+    """The lowest level and the step of the coarsest lattice that holds most of the magnitudes."""
+    levels, counts = np.unique(magnitudes.round(5), return_counts=True)  # as single precision has
+    if len(levels) < 2:
+        return (float(levels[0]) if len(levels) else 0.0), 1.0
+    commonest, finest = levels[counts.argmax()], float(np.diff(levels).min())
+    for step in (step for step in USUAL_STEPS if step > 1.01 * finest):
+        on_it = ~rounding.off_lattice(np.append(commonest, levels), step)[1:]
+        if on_it.sum() > 2 and counts[on_it].sum() >= MOST_MAGNITUDES * counts.sum():
+            return float(levels[on_it][0]), step
+    return float(levels[0]), finest
+
+
 def _laws(curve: "SelfExciting", slopes: Array, usual: Array, rng: np.random.Generator) -> Array:
     """Gutenberg and Richter's law on the magnitudes' own lattice, where it is geometric."""
-    levels = np.unique(np.append(0, curve.fitted).round(9))
-    step = np.diff(levels).min() if len(levels) > 1 else 1.0
-    stops = rng.beta(len(curve.fitted) + 1, curve.fitted.sum() / step + 1, len(slopes))
-    betas = -np.log1p(-stops) / step if len(levels) > 1 else np.inf
-    columns = slopes, betas, step, np.inf, np.round(LEAST_CAP + CAP_FACTOR * usual)
+    lowest, step = _lattice(curve.fitted)
+    steps = np.round((curve.fitted - lowest) / step).clip(0).sum()
+    stops = rng.beta(len(curve.fitted) + 1, steps + 1, len(slopes))
+    betas = -np.log1p(-stops) / step if steps else np.inf
+    columns = slopes, betas, step, np.inf, np.round(LEAST_CAP + CAP_FACTOR * usual), lowest
     return np.column_stack(np.broadcast_arrays(*columns))
 
 
@@ -147,9 +161,9 @@ class Cascades(Curve):
         """
         assert self.past.threshold is not None
         laws = draws["cascade_laws"].copy()
-        step, excess = laws[0, cascades.STEP], magnitude - self.past.threshold
-        steps = np.ceil(excess / step - 1e-6)
-        laws[:, STERILE] = (steps - 0.5) * step
+        step, lowest = laws[0, cascades.STEP], laws[0, cascades.LOWEST]
+        steps = np.ceil((magnitude - self.past.threshold - lowest) / step - 1e-3)
+        laws[:, STERILE] = lowest + (steps - 0.5) * step
         answers, capped = self._run({**draws, "cascade_laws": laws}, self.edges[-1:])
         expected = answers[:, INTEGRAL, 0] + draws["cascade_masses"].sum(axis=1)
         share = np.exp(-laws[:, cascades.BETA] * step * steps) if steps > 0 else 1.0

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 import pymc_intensity as pmi
 from pymc_intensity._compat import Result
+from pymc_intensity.events import clock
 from pymc_intensity.workflow.files.reporting import png
 from pymc_intensity.workflow.files.saving import file_stem, write_whole
 from pymc_intensity.workflow.fit import Fit
@@ -99,7 +100,7 @@ def _future(arguments: argparse.Namespace) -> dict[str, Any]:
     if len(entries) == 1 and Path(entries[0]).is_file():
         values = pd.read_csv(entries[0], index_col=0)
         if not pd.api.types.is_numeric_dtype(values.index):
-            values.index = pd.to_datetime(values.index, format="ISO8601")
+            values.index = clock.datetimes("--future", values.index)
     elif all("=" in entry for entry in entries):
         values = {k: number_or_text(v) for k, v in (entry.split("=", 1) for entry in entries)}
     else:

@@ -85,7 +85,12 @@ READER: dict[str, dict[str, Any]] = {
     "interval": AMOUNT
     | {"metavar": "STEP", "help": "of the counts, such as 7D or month; or uneven"},
     "end": COLUMNS | {"help": "the intervals' ends, with or without --time"},
-    "repeated": {"choices": ["sum"], "help": "add up the rows of one interval"},
+    "repeated": {
+        "choices": ["sum", "once"],
+        "help": "add up the rows of one interval, or keep one of those that share a time",
+    },
+    "event_id": COLUMNS | {"help": "rows that share it are one event"},
+    "year": {"type": _whole, "metavar": "YEAR", "help": "of a syslog's first line"},
     "missing": {"choices": ["zero", "gap"], "help": "what an interval without a count means"},
     "dayfirst": {"action": argparse.BooleanOptionalAction, "help": "whether 01/02 is in February"},
     "time_format": {"metavar": "FORMAT", "help": "such as '%%d/%%m/%%y %%H:%%M'"},

@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_intensity._types import Window, Zone
 from pymc_intensity.events import calendar, clock
 from pymc_intensity.events.checks import Array, finite_numbers, is_number, positive_number, reject
-from pymc_intensity.events.projection import Projection
+from pymc_intensity.events.projection import Projection, longitude_first
 
 AXIS_NAMES = ("x", "y", "z")
 LATER_FIELDS = ("months", "exposed", "projection")  # saved only where they are used
@@ -86,11 +86,16 @@ class Axis:
     def window_text(self) -> str:
         if self.dated:
             return "{} to {}".format(*self.labels(np.array([0.0, self.upper[0]])).astype(str))
-        sides = [
-            f"{_short(a, b - a)} to {_short(b, b - a)}"
-            for a, b in zip(self.lower, self.upper, strict=True)
-        ]
-        return " by ".join(sides)
+        if not self.projection:
+            sides = zip(self.lower, self.upper, strict=True)
+            return " by ".join(f"{_short(a, b - a)} to {_short(b, b - a)}" for a, b in sides)
+        (west, east), (south, north) = self.window
+        width, height = east - west, north - south
+        east = east - 360 if west < 180 < east else east
+        return (
+            f"{_short(west, width)} to {_short(east, width)} by "
+            f"{_short(south, height)} to {_short(north, height)} degrees"
+        )
 
     def numbers(self, name: str, values: Any) -> Array:
         """The user's positions as numbers on this axis. On a folded axis they are not wrapped."""
@@ -104,6 +109,7 @@ class Axis:
         if kind == "numbers":
             if self.dated and np.size(values):
                 raise ValueError(f"{name} holds numbers, but the events' times are datetimes.")
+            values = longitude_first(values) if self.projection else values
             numbers = np.atleast_1d(finite_numbers(name, values))
             if self.projection and numbers.size and numbers.shape[-1] == 2:
                 return self.projection.forward(name, numbers.reshape(-1, 2)).reshape(numbers.shape)

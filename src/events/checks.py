@@ -72,9 +72,15 @@ def positive_integer(name: str, value: Any, most: int | None = None) -> int:
     """`value` as an integer from 1 to `most`."""
     if not (is_number(value) and np.isfinite(value) and value >= 1 and value == int(value)):
         raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")
-    if most is not None and value > most:
-        raise ValueError(f"{name} is {int(value):,}, and the limit is {most:,}.")
+    if most is not None:
+        within_limit(name, int(value), most)
     return int(value)
+
+
+def within_limit(name: str, value: float, most: int, advice: str = "") -> None:
+    """Raise, naming the limit, if `value` is above it."""
+    if value > most:
+        raise ValueError(f"{name} is {value:,.0f}, and the limit is {most:,}. {advice}".strip())
 
 
 def positive_number(name: str, value: Any) -> float:

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_intensity._types import Amounts, Frame
-from pymc_intensity.events import checks, clock
+from pymc_intensity.events import alignment, categories, checks, clock
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.describe import plural
 from pymc_intensity.events.exposure import Exposure, locate, midpoints
+from pymc_intensity.events.record import Record
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,8 @@ class Covariates:
         names, columns, levels = list(map(str, frame.columns)), [], {}
         if len(set(names)) < len(names) or not names:
             raise ValueError(f"covariates needs columns with different names, not {names}.")
-        for name, (_, column) in zip(names, frame.infer_objects().items(), strict=True):
+        for name, (_, given) in zip(names, frame.items(), strict=True):
+            column = categories.as_numbers_if_all_are(given)
             if column.dtype.kind in "mMc":
                 raise ValueError(f"covariates: {name!r} must hold numbers or categories.")
             if column.dtype.kind in "biuf":
@@ -41,6 +43,9 @@ class Covariates:
                 continue
             if not isinstance(column.dtype, pd.CategoricalDtype):
                 column = column.map(str, na_action="ignore").astype("category")
+                title = f"covariates: {name!r}"
+                categories.warn_of_spellings(title, column.cat.categories)
+                categories.warn_of_measures(title, list(column.cat.categories))
             levels[name] = list(map(str, column.cat.categories))
             columns.append(np.where(column.isna(), np.nan, column.cat.codes))
         return cls(edges, np.column_stack(columns), names, levels)
@@ -82,16 +87,16 @@ def _reject_missing(what: str, missing: Array, axis: Axis, edges: Array) -> None
 
 def as_frame(name: str, given: Frame | Amounts) -> pd.DataFrame:
     """A number, or a dictionary of numbers, gives one row."""
-    if isinstance(given, pd.DataFrame):
-        return given
     if isinstance(given, pd.Series):
-        return given.to_frame(name if given.name is None else given.name)
+        given = given.to_frame(name if given.name is None else given.name)
+    if isinstance(given, pd.DataFrame):
+        return given.set_axis(alignment.starts_of(given.index))
     if name == "exposure":
         return pd.DataFrame({name: np.atleast_1d(np.asarray(given))})
     if not isinstance(given, Mapping):
         raise ValueError(f"{name} must be a DataFrame, not {type(given).__name__}.")
     constant = all(np.ndim(value) == 0 for value in given.values())
-    return pd.DataFrame([given] if constant else dict(given))
+    return as_frame(name, pd.DataFrame([given] if constant else dict(given)))
 
 
 def is_constant(given: Any) -> bool:
@@ -109,9 +114,12 @@ def by_interval(name: str, given: Frame | Amounts, edges: Array) -> tuple[Array,
 
 
 def by_time(
-    name: str, given: Frame | Amounts, axis: Axis, start: float = 0.0
+    name: str, given: Frame | Amounts, axis: Axis, start: float = 0.0, rounded: Record | None = None
 ) -> tuple[Array, pd.DataFrame]:
-    """Edges from `start` to the window's end, and a row for each piece; NaN before the first."""
+    """Edges from `start` to the window's end, and a row for each piece; NaN before the first.
+
+    Events that were `rounded` take the row that holds at the time that was recorded for them.
+    """
     frame, end, slack = as_frame(name, given), axis.lengths[0], axis.tolerance[0]
     if is_constant(given):
         return np.array([start, end]), frame
@@ -127,6 +135,8 @@ def by_time(
             f"The rows of {name} are evenly spaced, but stop at {frame.index[order[-1]]}. The last "
             f"was taken to hold until {axis.window[1]}."
         )
+    if rounded is not None:
+        times = rounded.interval_starts(times)
     edges = np.concatenate([[start], times[(times > start + slack) & (times < end - slack)], [end]])
     rows = np.searchsorted(times, midpoints(edges)) - 1
     return edges, frame.iloc[order].reset_index(drop=True).reindex(rows)
@@ -134,7 +144,8 @@ def by_time(
 
 def amounts(axis: Axis, edges: Array, frame: pd.DataFrame, watched: Exposure) -> Exposure:
     """The exposure of the `watched` replicates, times the one column of `frame`."""
-    if frame.shape[1] != 1 or frame.infer_objects().dtypes.iloc[0].kind not in "biuf":
+    frame = frame.apply(categories.as_numbers_if_all_are)
+    if frame.shape[1] != 1 or frame.dtypes.iloc[0].kind not in "biuf":
         raise ValueError("exposure must be one column of numbers.")
     values, slack = frame.iloc[:, 0].to_numpy(float, na_value=np.nan), float(axis.tolerance[0])
     missing = ~np.isfinite(values)

@@ -1,5 +1,6 @@
 """`Events`: the user's data, checked once."""
 
+import copy
 import html
 from collections.abc import Iterable
 from dataclasses import replace
@@ -22,7 +23,7 @@ from pymc_intensity._types import (
     Window,
     Zone,
 )
-from pymc_intensity.events import checks
+from pymc_intensity.events import alignment, checks, clock
 from pymc_intensity.events.axis import Axis, make_axis
 from pymc_intensity.events.checks import Array, reject
 from pymc_intensity.events.covariates import Covariates, amounts, by_time
@@ -34,15 +35,20 @@ from pymc_intensity.events.inputs import (
     checked_marks,
     counted,
     data_range,
+    one_step_longer,
     own_windows,
     prepared,
     replicated,
+    rounded,
     rounding_step,
+    warn_of_no_window,
 )
 from pymc_intensity.events.plane import as_rasters, surveyed
 from pymc_intensity.events.polygons import is_polygon, spatial_window, warn_of_degrees
+from pymc_intensity.events.projection import longitude_first
 from pymc_intensity.events.record import Record
 from pymc_intensity.events.replicates import Replicates
+from pymc_intensity.events.written_clock import WrittenClock
 
 
 class Events:
@@ -91,6 +97,7 @@ class Events:
     _covariates: Covariates | None = None
     _replicates: Replicates | None = None
     _pooled: bool = False  # whether there are replicates, which an exposure would hide
+    _written: WrittenClock | None = None
     notes: tuple[str, ...] = ()
     """What `read_events` and `fold` had to say."""
 
@@ -108,11 +115,12 @@ class Events:
         covariates: Frame | None = None,
         degrees: bool | None = None,
     ) -> None:
-        times, zone = prepared("times", times)
+        marks = alignment.in_order_of("marks", times, marks)
+        times, zone = prepared("times", longitude_first(times) if degrees else times)
         extent: Any = data_range(times, bool(degrees)) if window is None else window
         shape = None
         if degrees or is_polygon(extent):
-            axis, shape = spatial_window(extent, unit, bool(degrees))
+            axis, shape = spatial_window(extent, unit, bool(degrees), times)
         else:
             axis = make_axis(extent, unit, zone)
         if isinstance(times, pd.DatetimeIndex) and len(times) and axis.zone and not zone:
@@ -124,11 +132,8 @@ class Events:
         self._find_rounding = isinstance(resolution, str) and resolution == "auto"
         step = rounding_step(axis, points[order], resolution)
         if window is None:
-            axis = replace(axis, upper=(axis.upper[0] + step, *axis.upper[1:]))
-            checks.warn(
-                f"No window was given, so it is the data's range, {axis.window_text}. "
-                "If observation began earlier or ended later, pass window=."
-            )
+            axis = one_step_longer(axis, step)
+            warn_of_no_window(axis, points)
         values = np.array([checks.positive_integer("replicates", replicates)])
         seen = replicated(axis, np.array([0, axis.lengths[0]]), values, gaps)
         axis, region = replace(axis, exposed=exposure is not None), None
@@ -138,18 +143,21 @@ class Events:
             region, self._covariates, self.notes = surveyed(
                 axis, shape, points, exposure, covariates
             )
+        record = Record(axis.lengths, axis.tolerance, seen, points[order], region=region)
+        record = rounded(axis, record, step)
         if axis.ndim == 1 and exposure is not None:
-            seen = amounts(axis, *by_time("exposure", exposure, axis), seen)
+            seen = amounts(axis, *by_time("exposure", exposure, axis, rounded=record), seen)
         if axis.ndim == 1 and covariates is not None:
-            edges, rows = by_time("covariates", covariates, axis)
+            edges, rows = by_time("covariates", covariates, axis, rounded=record)
             self._covariates = Covariates.of((edges,), rows).covering(axis, seen)
+        # A time that was rounded up stands at the end of the interval that it belongs to.
         unseen = seen.at(points[:, 0], axis.tolerance[0]) == 0
+        if exposure is not None and record.breaks is not None:
+            watched = seen.between(record.breaks, axis.tolerance[0]) > 0
+            unseen[order] = np.repeat(~watched, record.counts)
         if unseen.any():
             reject("times", unseen, times if axis.dated else np.ravel(times), "in a gap")
-        self.axis = axis
-        self.record = Record(
-            axis.lengths, axis.tolerance, seen, points[order], region=region
-        ).rounded_to(step)
+        self.axis, self.record = axis, replace(record, exposure=seen)
         self._marks = None if marks is None else checked_marks(marks, len(points))[order]
         self._pooled = replicates > 1
 
@@ -218,7 +226,8 @@ class Events:
 
         With replicates, each count is the total over all of them; `replicates` is one number, or
         one per interval. An interval that was not observed is a gap, with a count of 0.
-        `exposure` has a value, and `covariates` a row, for each interval.
+        `exposure` has a value, and `covariates` a row, for each interval. A Series or a DataFrame
+        that is indexed by the intervals' times may be in any order.
         """
         axis, record, table = counted(counts, edges, replicates, gaps, unit, exposure, covariates)
         return cls._assemble(axis, record, None, table)
@@ -279,6 +288,15 @@ class Events:
         folded = self._assemble(replace(folding.axis, exposed=self.axis.exposed), record, marks)
         folded.notes, folded._periods = self.notes + folding.notes, folding.periods(self.record)
         return folded
+
+    def tz_convert(self, tz: Zone) -> Self:
+        """The same events on another time zone's clock, which cycles and plots then follow."""
+        if not (self.axis.dated and self.axis.zone):
+            raise ValueError("Only events whose times have a time zone can be put in another.")
+        converted, zone = copy.copy(self), clock.zone_name(tz)
+        origin = self.axis.window[0].tz_convert(zone)
+        converted.axis, converted._written = replace(self.axis, origin=origin, zone=zone), None
+        return converted
 
     @property
     def n_events(self) -> int:

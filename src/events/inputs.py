@@ -1,6 +1,6 @@
 """The arguments of `Events`, checked and put into arrays."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,14 +9,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_intensity._types import Amounts, Frame, Length, Positions, Spans
-from pymc_intensity.events import checks, clock, rounding
+from pymc_intensity.events import alignment, calendar, categories, checks, clock, rounding
 from pymc_intensity.events.axis import Axis, make_axis
 from pymc_intensity.events.checks import Array, reject
-from pymc_intensity.events.covariates import Covariates, amounts, by_interval
+from pymc_intensity.events.covariates import Covariates, amounts, as_frame, by_interval, is_constant
 from pymc_intensity.events.describe import plural
 from pymc_intensity.events.exposure import Exposure, watched
 from pymc_intensity.events.projection import unwrapped
 from pymc_intensity.events.record import Record
+
+MOST_STRAYS, STRAY_DISTANCE = 5, 5.0  # the latter in ranges of all the other events
 
 
 def prepared(name: str, values: Any) -> tuple[Any, Any]:
@@ -54,8 +56,73 @@ def data_range(times: Positions, degrees: bool = False) -> Any:
     return pd.Index(times).min(), pd.Index(times).max()
 
 
+def warn_of_no_window(axis: Axis, points: Array) -> None:
+    """And of a few strays, such as (0, 0) or 1970-01-01, that make up most of the data's range."""
+    text = f"No window was given, so it is the data's range, {axis.window_text}. "
+    advice = "If observation began earlier or ended later, pass window=."
+    if few := min(len(points) // 20, MOST_STRAYS):
+        low, high = np.sort(points, axis=0)[[few, -few - 1]]
+        distances = np.maximum(low - points, points - high) / np.maximum(high - low, 1e-300)
+        far = ((distances > STRAY_DISTANCE) & (high > low)).any(axis=1)
+        if far.any():
+            first = axis.labels(points[far, 0])[0] if axis.ndim == 1 else axis.places(points[far])[0]
+            place = first if axis.ndim == 1 else tuple(first.round(6).tolist())
+            advice = (
+                f"Most of that is owed to {plural(int(far.sum()), 'event')} far from the rest, "
+                f"such as the one at {place}. Remove any that is a mistake, or pass window=."
+            )
+    checks.warn(text + advice)
+
+
+def _wall_days(axis: Axis, offsets: Array) -> Array | None:
+    """Days by the wall clock since the first, if the times are dates in a time zone."""
+    if not (axis.zone and axis.dated and len(offsets)):
+        return None
+    if not calendar.are_dates(axis.labels(offsets[:: len(offsets) // 50 + 1]).tz_localize(None)):
+        return None
+    wall = axis.labels(offsets).tz_localize(None)
+    return np.asarray((wall - wall[0]) / clock.DAY) if calendar.are_dates(wall) else None
+
+
+def one_step_longer(axis: Axis, step: float) -> Axis:
+    """A window that ends with a rounded time, with that time's interval added."""
+    end = axis.upper[0] + step
+    if step and _wall_days(axis, axis.lengths) is not None and step * axis.tick >= clock.DAY:
+        wall = axis.window[1].tz_localize(None) + (step * axis.tick).round("s")
+        end = axis.numbers("window", calendar.on_the_clock(pd.DatetimeIndex([wall]), axis.zone))[0]
+    return replace(axis, upper=(float(end), *axis.upper[1:]))
+
+
+def rounded(axis: Axis, record: Record, step: float) -> Record:
+    """`record` with its times read as rounded to `step`. Dates are days of the local calendar."""
+    if not step or record.points is None or not len(record.points):
+        return record
+    times = record.points[:, 0]
+    if not axis.dated or step * (axis.tick / clock.DAY) < 0.99:
+        return record.rounded_to(step)
+    days = _wall_days(axis, times)
+    if days is None:
+        # Nobody rounds a date up, although the window's ends may suggest it.
+        shifts = [min(shift, 0.5) for shift in rounding.likely_shifts(times, step, record.length)]
+        return record.rounded_to(step, shifts)
+    day, (start, end) = clock.DAY / axis.tick, axis.window
+    first, origin = axis.labels(times[:1])[0].tz_localize(None), start.tz_localize(None)
+    on_the_wall = days * day + (first - origin) / axis.tick
+    length = (end.tz_localize(None) - origin) / axis.tick
+    shift = min(rounding.likely_shifts(on_the_wall, step, length)[0], 0.5)
+    edges, counts = rounding.lattice_intervals(on_the_wall, step, length, shift)
+    inner = (origin + pd.to_timedelta(edges[1:-1] / day, unit="D")).round("s")
+    inner = axis.numbers("times", calendar.on_the_clock(inner, axis.zone))
+    breaks = np.concatenate([[0], inner, [record.length]])
+    if not record.exposure_between(breaks)[counts > 0].all():
+        return record
+    return replace(record, breaks=breaks, counts=counts, step=step)
+
+
 def rounding_step(axis: Axis, points: Array, resolution: Length) -> float:
     times, length = points[:, 0], axis.lengths[0]
+    if (days := _wall_days(axis, times)) is not None:
+        times = days * (clock.DAY / axis.tick)
     if isinstance(resolution, str) and resolution == "auto":
         return rounding.find_step(times, length) if axis.ndim == 1 else 0.0
     if resolution is None or (checks.is_number(resolution) and resolution == 0):
@@ -66,7 +133,7 @@ def rounding_step(axis: Axis, points: Array, resolution: Length) -> float:
     if length / step > rounding.MAX_STEPS:
         return 0.0
     fault = f"not a multiple of the resolution {resolution} after the earliest (in sorted order)"
-    reject("times", rounding.off_lattice(times, step), axis.labels(times), fault)
+    reject("times", rounding.off_lattice(times, step), axis.labels(points[:, 0]), fault)
     return step
 
 
@@ -99,10 +166,14 @@ def checked_marks(marks: ArrayLike, n_events: int) -> Array:
     if np.shape(marks) != (n_events,):
         raise ValueError(f"marks has shape {np.shape(marks)}, but there are {n_events} events.")
     series = pd.Series(marks)
+    if series.dtype.kind == "O":
+        series = categories.as_numbers_if_all_are(series)
     reject("marks", series.isna().to_numpy(), series.to_numpy(), "missing")
     if series.dtype.kind in "iuf":
         return checks.finite_numbers("marks", series)
-    return series.astype(str).to_numpy(dtype=str)
+    labels = series.astype(str).to_numpy(dtype=str)
+    categories.warn_of_spellings("marks", np.unique(labels).tolist())
+    return labels
 
 
 class OutsideWindowError(ValueError):
@@ -134,7 +205,7 @@ def own_windows(
     # A window holds its end, where no other may be open.
     points = record.points - 3 * tolerance * (exposure.at(record.points, tolerance) == 0)
     exact = Record(axis.lengths, axis.tolerance, exposure, points)
-    return exact.rounded_to(record.step)
+    return rounded(axis, exact, record.step)
 
 
 def counted(
@@ -146,7 +217,7 @@ def counted(
     exposure: Amounts | None,
     covariates: Frame | None,
 ) -> tuple[Axis, Record, Covariates | None]:
-    counts = checks.whole_numbers("counts", counts)
+    given, counts = counts, checks.whole_numbers("counts", counts)
     edges, zone = prepared("edges", edges)
     if len(edges) != len(counts) + 1 or not len(counts):
         raise ValueError(
@@ -157,6 +228,23 @@ def counted(
     checks.increasing_edges("edges", sortable("edges", edges), edges)
     axis = make_axis((edges[0], edges[-1]), unit, zone)
     breaks = axis.offsets("edges", edges)[:, 0]
+    # Row numbers that sorting has shuffled say nothing of time, but they do tie tables together.
+    if isinstance(given, pd.Series) and not alignment.are_row_numbers(given.index):
+        given = alignment.by_index("counts", given, axis, breaks)
+        counts = checks.whole_numbers("counts", given)
+
+    def aligned(name: str, table: Any) -> Any:
+        if is_constant(table):
+            return table
+        if isinstance(table, Mapping):
+            table = as_frame(name, table)
+        table = alignment.in_order_of(name, given, table)
+        if alignment.is_labelled(table) and isinstance(given, pd.Series):
+            shares_index = table.index.equals(given.index)
+            return table if shares_index else alignment.by_index(name, table, axis, breaks)
+        return alignment.by_index(name, table, axis, breaks)
+
+    replicates = aligned("replicates", replicates)
     if np.ndim(replicates) == 0:
         replicates = np.full(len(counts), checks.positive_integer("replicates", replicates))
     replicates = checks.whole_numbers("replicates", replicates)
@@ -164,10 +252,10 @@ def counted(
         raise ValueError(f"replicates has {len(replicates)} entries for {len(counts)} counts.")
     seen, table = replicated(axis, breaks, replicates, gaps), None
     if exposure is not None:
-        seen = amounts(axis, *by_interval("exposure", exposure, breaks), seen)
+        seen = amounts(axis, *by_interval("exposure", aligned("exposure", exposure), breaks), seen)
         axis = replace(axis, exposed=True)
     if covariates is not None:
-        own, rows = by_interval("covariates", covariates, breaks)
+        own, rows = by_interval("covariates", aligned("covariates", covariates), breaks)
         table = Covariates.of((own,), rows).covering(axis, seen)
     record = Record(axis.lengths, axis.tolerance, seen, breaks=breaks, counts=counts)
     unseen = (record.exposure_between(breaks) == 0) & (counts > 0)

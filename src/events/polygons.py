@@ -2,33 +2,35 @@
 
 import json
 import os
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import shapely
+from shapely import affinity
 from shapely.errors import ShapelyError
 from shapely.geometry import shape as from_geojson
 
 from pymc_intensity.events import checks
 from pymc_intensity.events.axis import Axis, make_axis
 from pymc_intensity.events.checks import Array
-from pymc_intensity.events.projection import Projection, unwrapped
+from pymc_intensity.events.projection import Projection, named_as_degrees, unwrapped
 
-DEGREE_NAMES = (
-    r"(?i).*(?<![a-z])(lon|lng|long|longitude)\b.*",
-    r"(?i).*(?<![a-z])(lat|latitude)\b.*",
-)
+MOST_VERTICES = 100_000
 
 
 def is_polygon(window: object) -> bool:
     return isinstance(window, Mapping | str | os.PathLike) or hasattr(window, "__geo_interface__")
 
 
-def as_polygon(name: str, given: Any, degrees: bool) -> shapely.Geometry:
-    """One valid polygon, perhaps in several pieces. Features are joined."""
+def as_polygon(
+    name: str, given: Any, degrees: bool, longitudes: Array | None = None
+) -> shapely.Geometry:
+    """One valid polygon, perhaps in several pieces. Features are joined.
+
+    In degrees, the `longitudes` of what it should hold tell whether it crosses the date line.
+    """
     if isinstance(given, str | os.PathLike):
         try:
             given = json.loads(Path(given).expanduser().read_text("utf-8-sig"))
@@ -37,11 +39,14 @@ def as_polygon(name: str, given: Any, degrees: bool) -> shapely.Geometry:
                 f"{name} must be pairs of ends, a polygon or a GeoJSON file: {error}."
             ) from None
     parts = _geometries(name, getattr(given, "__geo_interface__", given))
+    checks.within_limit(
+        f"The number of vertices of {name}",
+        int(np.sum(shapely.get_num_coordinates(parts))) if parts else 0,
+        MOST_VERTICES,
+        "Thin them with shapely.simplify.",
+    )
     if degrees and parts:
-        every = shapely.get_coordinates(parts)
-        parts = shapely.set_coordinates(
-            np.array(parts), np.column_stack([unwrapped(every[:, 0]), every[:, 1]])
-        )
+        parts = _across_the_date_line(parts, np.zeros(0) if longitudes is None else longitudes)
     for part in parts:
         if part.geom_type not in ("Polygon", "MultiPolygon") or part.is_empty:
             raise ValueError(
@@ -59,6 +64,24 @@ def as_polygon(name: str, given: Any, degrees: bool) -> shapely.Geometry:
     return parts[0] if len(parts) == 1 and parts[0].is_valid else shapely.union_all(pieces)
 
 
+def _across_the_date_line(parts: list[shapely.Geometry], longitudes: Array) -> list[Any]:
+    """With longitudes counted on past 180, if the polygon gathers around the date line.
+
+    GeoJSON cuts such a polygon in two, and takes a side from −170 to 170 the long way round. So an
+    uncut side goes the short way only if most of the `longitudes` lie there.
+    """
+    corners = shapely.get_coordinates(parts)
+    onward = unwrapped(corners[:, 0])
+    if np.array_equal(onward, corners[:, 0]):
+        return parts
+    west, _, east, _ = shapely.bounds(shapely.get_parts(parts)).T
+    if (east - west > 180).any():
+        between = (longitudes - onward.min()) % 360 <= np.ptp(onward) + 1e-9
+        if not 2 * between.sum() > len(between):
+            return parts
+    return list(shapely.set_coordinates(np.array(parts), np.column_stack([onward, corners[:, 1]])))
+
+
 def _geometries(name: str, given: Any) -> list[shapely.Geometry]:
     try:
         if given["type"] == "Feature":
@@ -72,16 +95,35 @@ def _geometries(name: str, given: Any) -> list[shapely.Geometry]:
 
 
 def in_offsets(name: str, polygon: shapely.Geometry, axis: Axis) -> shapely.Geometry:
-    if axis.projection:  # a straight side in degrees is bent on the map
-        polygon = shapely.segmentize(polygon, 0.25)
-    return shapely.transform(polygon, lambda corners: axis.numbers(name, corners) - axis.lower)
+    """Longitudes are taken as they stand, since wrapping single corners would tear the polygon."""
+    if not axis.projection:
+        return shapely.transform(polygon, lambda corners: axis.numbers(name, corners) - axis.lower)
+    axis.numbers(name, shapely.get_coordinates(polygon))  # for its checks
+    return shapely.transform(
+        shapely.segmentize(polygon, 0.25),  # a straight side in degrees is bent on the map
+        lambda corners: np.column_stack([axis.along(k, corners[:, k]) for k in range(2)]),
+    )
+
+
+def region_in_offsets(given: Any, axis: Axis) -> shapely.Geometry:
+    """A polygon that may reach beyond the window. In degrees, on each turn of the globe."""
+    if not axis.projection:
+        return in_offsets("region", as_polygon("region", given, False), axis)
+    west, east = axis.window[0]
+    date_line = np.array([180.0] if west < 180 < east else [])
+    shape = in_offsets("region", as_polygon("region", given, True, date_line), axis)
+    turn = np.diff(axis.along(0, np.array([0.0, 360.0])))[0]
+    return shapely.union_all([affinity.translate(shape, k * turn) for k in (-1, 0, 1)])
 
 
 def spatial_window(
-    window: Any, unit: str | None, degrees: bool
+    window: Any, unit: str | None, degrees: bool, points: Any = ()
 ) -> tuple[Axis, shapely.Geometry | None]:
     """The axis of the bounding box, and any polygon in its offsets."""
-    polygon = as_polygon("window", window, degrees) if is_polygon(window) else None
+    polygon = None
+    if is_polygon(window):
+        places = checks.finite_numbers("times", points) if degrees else np.zeros(0)
+        polygon = as_polygon("window", window, degrees, places[:, 0] if places.ndim == 2 else None)
     if polygon is not None:
         window = np.reshape(polygon.bounds, (2, 2)).T
     if not degrees:
@@ -109,9 +151,7 @@ def warn_of_degrees(
     if points.shape[1:] != (2,) or not len(points):
         return
     for order in (slice(None), slice(None, None, -1)):
-        named = len(names) == 2 and all(
-            map(re.fullmatch, DEGREE_NAMES, (str(n).replace("_", " ") for n in names[order]))
-        )
+        named = named_as_degrees(names[order])
         if (named or geographic) and (np.abs(points[:, order]) <= [360, 90]).all():
             checks.warn(
                 "x and y look like degrees, in which areas are distorted and rates are per square "

@@ -1,19 +1,26 @@
 """Longitude and latitude, laid out in kilometres so that areas are true."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from pymc_intensity.events.checks import Array, reject
+
+DEGREE_NAMES = (
+    r"(?i).*(?<![a-z])(lon|lng|long|longitude)\b.*",
+    r"(?i).*(?<![a-z])(lat|latitude)\b.*",
+)
 
 
 @dataclass(frozen=True)
 class Projection:
     """The cylindrical equal-area one on WGS 84, true to scale along `parallel`.
 
-    Each axis depends on one coordinate, so a box stays a box. Longitudes count on from `west`.
+    Each axis depends on one coordinate, so a box stays a box. Longitudes lie within 180° of `middle`.
     """
 
     west: float
@@ -37,7 +44,8 @@ class Projection:
         lon, lat = degrees.T
         reject(name, np.abs(lat) > 90, lat, "not a latitude", "Longitude comes first.")
         reject(name, np.abs(lon) > 540, lon, "not a longitude")
-        lon = lon + 360 * (lon < self.west - 1e-9) - 360 * (lon > self.west + 360 + 1e-9)
+        lon = np.where(lon < self.middle - 180 - 1e-9, lon + 360, lon)
+        lon = np.where(lon > self.middle + 180 + 1e-9, lon - 360, lon)
         return np.column_stack(self._map((lon - self.middle).tolist(), lat.tolist()))
 
     def along(self, axis: int, degrees: Array) -> Array:
@@ -69,3 +77,16 @@ def unwrapped(longitudes: Array) -> Array:
     shifted = longitudes + 360 * (longitudes < 0)
     across = np.ptp(longitudes) > 180 and 0 < np.ptp(shifted) < 180
     return shifted if across else longitudes
+
+
+def named_as_degrees(names: list[object]) -> bool:
+    """Whether two columns are named as a longitude and a latitude, in that order."""
+    texts = [str(name).replace("_", " ") for name in names]
+    return len(texts) == 2 and all(map(re.fullmatch, DEGREE_NAMES, texts))
+
+
+def longitude_first(points: Any) -> Any:
+    """A table's columns go by their names, where those say which is which."""
+    if isinstance(points, pd.DataFrame) and named_as_degrees(list(points)[::-1]):
+        return points.iloc[:, ::-1]
+    return points

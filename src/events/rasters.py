@@ -1,7 +1,7 @@
 """Rasters of covariates or of an exposure, laid over a window in the plane."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,16 @@ from scipy import ndimage
 
 from pymc_intensity.events import checks
 from pymc_intensity.events.axis import Axis
+from pymc_intensity.events.checks import Array
 from pymc_intensity.events.covariates import Covariates
 from pymc_intensity.events.exposure import locate, merge_edges, midpoints
 from pymc_intensity.events.region import Region
 
 NAMES = ({"x", "lon", "longitude"}, {"y", "lat", "latitude"})
 RIM, MOST_FILLED, MOST_PIXELS = 1.5, 0.05, 4_000_000  # in pixels; as a share of the window
+COARSEN = "Take fewer, as with raster.coarsen(x=4, y=4, boundary='pad').mean()."
+NO_DATA = ("_FillValue", "missing_value", "nodata", "nodatavals", "NoData", "NODATA_value")
+USUAL_NO_DATA = (-999, -9999, -99999, -32767, -32768, float(np.finfo(np.float32).min))
 
 
 def is_raster(given: object) -> bool:
@@ -31,7 +35,9 @@ def laid_over(name: str, given: Any, axis: Axis, region: Region) -> tuple[Covari
     """The layers on their common refinement, and notes on what was filled in."""
     if not is_raster(given):
         raise ValueError(f"In the plane, {name} must be xarray rasters on pixel centres x and y.")
-    given = xr.load_dataset(given) if isinstance(given, str | os.PathLike) else given
+    if isinstance(given, str | os.PathLike):
+        with xr.open_dataset(given) as opened:  # which reads only the pixels that are needed
+            return laid_over(name, opened, axis, region)
     named = {given.name or name: given} if isinstance(given, xr.DataArray) else dict(given)
     layers = {str(key): layer for key, layer in named.items() if layer.ndim}  # not a GIS's CRS
     if not layers:
@@ -40,26 +46,49 @@ def laid_over(name: str, given: Any, axis: Axis, region: Region) -> tuple[Covari
     notes = []
     for key, layer in layers.items():
         title = name if key == name else f"{name}: {key!r}"
-        own[key], note = _filled(title, _cropped(title, layer, axis), axis, region)
+        table = _cropped(title, layer, axis, name == "exposure")
+        own[key], note = _filled(title, table, axis, region)
         notes += note
     edges = tuple(
         merge_edges(*(table.edges[k] for table in own.values()), tolerance=1e-9 * axis.lengths[k])
         for k in range(2)
     )
-    checks.positive_integer(
-        f"The number of pixels of {name}", (len(edges[0]) - 1) * (len(edges[1]) - 1), MOST_PIXELS
-    )
+    _limit_pixels(name, edges)
     columns = []
     for table in own.values():
         along, across = (locate(table.edges[k], midpoints(edges[k])) for k in range(2))
         columns.append(
             table.values.reshape(len(table.edges[0]) - 1, -1)[np.ix_(along, across)].ravel()
         )
-    levels = {key: table.levels["value"] for key, table in own.items() if table.levels}
+    levels = {key: table.levels[table.names[0]] for key, table in own.items() if table.levels}
     return Covariates(edges, np.column_stack(columns), list(own), levels), notes
 
 
-def _cropped(title: str, layer: xr.DataArray, axis: Axis) -> Covariates:
+def _limit_pixels(name: str, edges: Sequence[Array]) -> None:
+    pixels = (len(edges[0]) - 1) * (len(edges[1]) - 1)
+    checks.within_limit(f"The number of pixels of {name}", pixels, MOST_PIXELS, COARSEN)
+
+
+def _decoded(title: str, layer: xr.DataArray, is_exposure: bool) -> Array:
+    """The values, with NaN for the declared no-data value, and in their declared scale."""
+    if layer.dtype.kind not in "biuf":
+        return layer.values.astype(object)
+    values = layer.values.astype(float)
+    for key in NO_DATA:
+        for mark in np.ravel(layer.attrs.get(key, ())):
+            # Where nobody lives, a population's raster often has no data, written as 0.
+            if checks.is_number(mark) and not (is_exposure and mark == 0):
+                values[np.isclose(values, mark, rtol=1e-7, atol=0)] = np.nan
+    known = values[np.isfinite(values)]
+    if len(known) and known.min() in USUAL_NO_DATA and known.max() > known.min():
+        checks.warn(
+            f"{title} holds {known.min():g}, which was taken as a value. If it means no data, "
+            "replace it by NaN, or declare it as the attribute _FillValue."
+        )
+    return values * layer.attrs.get("scale_factor", 1) + layer.attrs.get("add_offset", 0)
+
+
+def _cropped(title: str, layer: xr.DataArray, axis: Axis, is_exposure: bool) -> Covariates:
     """To the window's box, with empty pixels where it falls short."""
     layer = layer.squeeze([dim for dim, size in layer.sizes.items() if size == 1], drop=True)
     dims = [
@@ -72,12 +101,13 @@ def _cropped(title: str, layer: xr.DataArray, axis: Axis) -> Covariates:
         )
     if axis.projection:  # longitudes count on from the window's west, and a pixel may lie before it
         west = axis.projection.middle - 180
-        layer = layer.assign_coords(
-            {dims[0]: (layer[dims[0]] - west) % 360 + west}
-        ).drop_duplicates([dims[0]])
-    layer, edges, index = layer.sortby(dims).transpose(*dims), [], []
+        layer = layer.assign_coords({dims[0]: (layer[dims[0]] - west) % 360 + west})
+    edges, index, needed = [], [], {}
     for k, dim in enumerate(dims):
         centres = checks.finite_numbers(f"{title}: {dim}", layer[dim].values)
+        # A global raster may have both −180 and 180.
+        order = np.unique(centres, True)[1] if axis.projection and k == 0 else centres.argsort()
+        centres = centres[order]
         checks.increasing_edges(f"{title}: {dim}", centres, centres)
         own = midpoints(np.pad(centres, 1, "reflect", reflect_type="odd"))
         own = axis.along(k, own)
@@ -85,10 +115,14 @@ def _cropped(title: str, layer: xr.DataArray, axis: Axis) -> Covariates:
         edges.append(
             merge_edges(np.array([0, axis.lengths[k]]), own, rim, tolerance=1e-9 * axis.lengths[k])
         )
-        index.append(np.searchsorted(own, midpoints(edges[-1])))
-    values = layer.values.astype(float if layer.dtype.kind in "biuf" else object)
-    values = np.pad(values, 1, constant_values=np.nan)[np.ix_(*index)].ravel()
-    return Covariates.of(tuple(edges), pd.DataFrame({"value": values}).replace({"": None}))
+        pixel = np.searchsorted(own, midpoints(edges[-1])) - 1
+        index.append((pixel >= 0) & (pixel < len(order)))
+        needed[dim] = order[pixel.clip(0, len(order) - 1)]
+    _limit_pixels(title, edges)
+    values = _decoded(title, layer.isel(needed).transpose(*dims), is_exposure)
+    values[~np.outer(*index)] = np.nan
+    table = pd.DataFrame({str(layer.name or "value"): values.ravel()}).replace({"": None})
+    return Covariates.of(tuple(edges), table)
 
 
 def _filled(

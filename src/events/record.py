@@ -151,7 +151,22 @@ class Record:
         """For rounded times, the time that stands for each interval."""
         assert self.points is not None and self.breaks is not None
         steps = np.round((midpoints(self.breaks) - self.tallies[0][0, 0]) / self.step)
-        return np.clip(self.points[0, 0] + steps * self.step, 0, self.length)
+        times = self.points[0, 0] + steps * self.step
+        if len(inner := self.breaks[1:-1]):  # whose spacing a clock change may have shifted
+            drift = inner - self.step * np.arange(len(inner))
+            drift = np.append(drift[0], drift)
+            drift -= drift[np.argmax(steps == 0)]
+            times += np.where(np.abs(drift) > rounding.SLACK * self.step, drift, 0)
+        return np.clip(times, 0, self.length)
+
+    def interval_starts(self, times: Array) -> Array:
+        """Times that stand for an interval of the rounding, moved to its start. Others stay."""
+        if not self.step or self.breaks is None:
+            return times
+        lattice, slack = self.lattice(), rounding.SLACK * self.step
+        nearest = np.minimum(lattice.searchsorted(times - slack), len(lattice) - 1)
+        moved = np.where(np.abs(lattice[nearest] - times) < slack, self.breaks[nearest], times)
+        return np.maximum.accumulate(moved)
 
     def without(self, left_out: Array) -> Self:
         """This record, had the cells that `left_out` marks not been observed."""

@@ -23,6 +23,50 @@ def refined(edges: tuple[Array, ...], others: tuple[Array, ...]) -> tuple[Array,
     return tuple(merge_edges(own, other, tolerance=1e-9 * np.ptp(other)) for own, other in pairs)
 
 
+def _sides(shape: shapely.Geometry) -> tuple[Array, Array]:
+    """The starts and ends of a polygon's sides, each with the inside to its left."""
+    starts, ends = [np.zeros((0, 2))], [np.zeros((0, 2))]
+    for piece in shapely.get_parts(shapely.get_parts(shape)):
+        for k, ring in enumerate(shapely.get_rings(piece)):  # the first is the outer one
+            corners = shapely.get_coordinates(ring)[:: 1 if ring.is_ccw == (k == 0) else -1]
+            starts.append(corners[:-1])
+            ends.append(corners[1:])
+    return np.vstack(starts), np.vstack(ends)
+
+
+def _covered_areas(shape: shapely.Geometry, x: Array, y: Array) -> Array:
+    """The polygon's area in each box of a grid, by Green's theorem.
+
+    The sides are cut at the grid's lines. A piece adds the area between itself and its box's west
+    side to that box, and its rise times their width to the boxes west of it.
+    """
+    starts, ends = _sides(shape)
+    every = np.arange(len(starts))
+    sides, shares = [every, every], [np.zeros(len(every)), np.ones(len(every))]
+    for k, lines in enumerate((x, y)):
+        low, high = np.sort([starts[:, k], ends[:, k]], axis=0)
+        first = lines.searchsorted(low, "right")
+        crossings = np.maximum(lines.searchsorted(high) - first, 0)
+        side = np.repeat(every, crossings)
+        line = first[side] + np.arange(len(side)) - (crossings.cumsum() - crossings)[side]
+        sides.append(side)
+        shares.append((lines[line] - starts[side, k]) / (ends - starts)[side, k])
+    side, share = np.concatenate(sides), np.concatenate(shares)
+    order = np.lexsort([share, side])
+    side, share = side[order], share[order]
+    cuts = starts[side] + share[:, None] * (ends - starts)[side]
+    joined = np.diff(side) == 0
+    middles, rises = midpoints(cuts)[joined], np.diff(cuts[:, 1])[joined]
+    column, row = x.searchsorted(middles[:, 0]) - 1, y.searchsorted(middles[:, 1]) - 1
+    kept = (column >= 0) & (row >= 0) & (row < len(y) - 1)
+    column, box = column[kept], (column * (len(y) - 1) + row)[kept]
+    own, passed = (
+        np.bincount(box, weights, len(x) * (len(y) - 1)).reshape(len(x), -1)
+        for weights in (rises[kept] * (middles[kept, 0] - x[column]), rises[kept])
+    )
+    return own[:-1] + np.diff(x)[:, None] * passed[::-1].cumsum(axis=0)[::-1][1:]
+
+
 @dataclass(frozen=True, eq=False)
 class Region:
     """In offsets. The `exposure`, if there is one, is constant on the boxes between `pixels`."""
@@ -54,12 +98,9 @@ class Region:
                 np.diff(np.clip(x, west, east)), np.diff(np.clip(y, south, north))
             ).ravel()
             if not self.is_box:
-                shapely.prepare(self.shape)
-                boxes = shapely.box(x[:-1, None], y[:-1], x[1:, None], y[1:]).ravel()
-                areas *= shapely.intersects(self.shape, boxes)
-                cut = (areas > 0) & ~shapely.contains_properly(self.shape, boxes)
-                inner = shapely.area(shapely.intersection(boxes[cut], self.shape))
-                areas[cut] = np.where(inner > 1e-9 * areas[cut], inner, 0)
+                covered = _covered_areas(self.shape, x, y).ravel()
+                error = 1e-9 * areas + 1e-13 * (north - south) * np.repeat(np.diff(x), len(y) - 1)
+                areas = np.where(covered > areas - error, areas, covered) * (covered > error)
             self._known[key] = areas
         return self._known[key]
 

@@ -52,3 +52,16 @@ def likely_shifts(times: Array, step: float, length: float) -> list[float]:
     if length - times[-1] > SLACK * step:
         return [0.0]
     return [0.5] if times[0] < SLACK * step else [1.0, 0.5]
+
+
+def come_in_batches(times: Array) -> bool:
+    """Whether sorted `times` tie far more often than any rounding of independent ones explains.
+
+    Rounding makes two events share a step about half as often as it puts them in adjacent steps.
+    """
+    distinct, sizes = np.unique(times, return_counts=True)
+    shared = np.sum(sizes > 1)
+    if shared < 10 or len(distinct) > 0.9 * len(times):
+        return False
+    spacings = np.diff(distinct)
+    return bool(shared > 4 * np.sum(spacings < 1.5 * spacings.min()))

@@ -117,9 +117,14 @@ def fingerprint(events: Events) -> bytes:
     return digest.digest()
 
 
+def same_unit(first: Events, second: Events) -> bool:
+    """Numbers whose unit has no name may be in any."""
+    return first.unit == second.unit or None in (first.unit, second.unit)
+
+
 def difference(first: Events, second: Events) -> str | None:
     """What keeps the likelihoods of two sets of events from being comparable, if anything."""
-    if first.unit != second.unit:
+    if not same_unit(first, second):
         return f"unit ({first.unit} and {second.unit})"
     if first.window != second.window:
         return f"window ({first.axis.window_text}, and {second.axis.window_text})"

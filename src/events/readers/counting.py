@@ -82,6 +82,7 @@ def count_events(
     skip_bad: bool = False,
     encoding: str | None = None,
     delimiter: str | None = None,
+    year: int | None = None,
     **formats: Any,
 ) -> Any:
     """Count a log's events per interval, without holding the log in memory.
@@ -93,7 +94,7 @@ def count_events(
         The intervals run from the window's start, and the last ends with the window.
     chunk_rows : int
         The rows of a file that are read at once.
-    time, window, group, where, unit, replicates, gaps, skip_bad, encoding, delimiter
+    time, window, group, where, unit, replicates, gaps, skip_bad, encoding, delimiter, year
         As for `read_events`.
     **formats
         Its `dayfirst`, `time_format`, `epoch`, `tz`, `week_start` and `decimal`.
@@ -117,7 +118,7 @@ def count_events(
         parts = dask.compute(*map(dask.delayed(tally.of_partition), source.to_delayed()))
     else:
         names = [*tally.time, *tally.group, *(name for name, *_ in filters)]
-        file = Source(source, names, (), encoding, delimiter)
+        file = Source(source, names, (), encoding, delimiter, year=year)
         parts = map(tally, file.tables(checks.positive_integer("chunk_rows", chunk_rows)))
     totals: dict[Any, Any] = Counter() if group is not None else {0: np.zeros(len(edges) - 1)}
     skipped: dict[str, list[int]] = {}
@@ -132,6 +133,8 @@ def count_events(
             totals[name] = totals[name] + counts
         for reason, (number, first) in part.skipped.items():
             skipped.setdefault(reason, [0, first])[0] += number
+    if file is not None:
+        file.refuse_unused_year()
     if len(notes) > 1:
         raise ValueError(
             "Parts of the log write their times differently: pass dayfirst= or epoch=."

@@ -3,18 +3,17 @@
 Each is an error where the reader would have to guess, and a warning where the user has chosen.
 """
 
-import numpy as np
 import pandas as pd
 
 from pymc_intensity._types import Column
 from pymc_intensity.events import calendar, checks
 from pymc_intensity.events.readers.cells import MONTHS, words_of
 from pymc_intensity.events.readers.columns import Rows, has_clock
+from pymc_intensity.events.readers.count_column import NumberColumns, evenness, named_as_counts
 from pymc_intensity.events.readers.date_parts import period_named
 from pymc_intensity.events.readers.intervals import by_series
 from pymc_intensity.events.readers.texts import texts
 
-COUNT_WORDS = {"count", "counts", "n", "cases", "events", "freq", "frequency", "anzahl"}
 END_WORDS = {"end", "ends", "ending", "ended", "until", "through", "to", "ende", "bis"}
 GAP_WORDS = {"between", "interarrival", "gap", "gaps", "tbf", "ttf", "isi", "last", "previous"}
 DATE_LIKE = (
@@ -67,20 +66,17 @@ def about_events(
     rows: Rows, named: list[Column], taken: list[Column], times: pd.Series, guessed: bool
 ) -> None:
     """Rows in step with the calendar, beside numbers, are most likely a table of counts."""
-    numeric = [name for name, kind in rows.kinds([*named, *taken]).items() if kind == "numbers"]
-    counting = [name for name in numeric if _may_count(rows, name)]
-    steps = times.drop_duplicates().sort_values().diff().dropna()
-    even = np.mean(steps < 1.15 * steps.min()) if len(steps) > 3 else 0.0
+    numbers, even = NumberColumns.of(rows, [*named, *taken]), evenness(times)
     once = times.value_counts().nunique() == 1
-    called = [name for name in counting if _named_as_counts(name)]
+    called = [name for name in numbers.whole if named_as_counts(name)]
     # Events as dense as these would often share a time.
-    if (even >= 0.9 and numeric and (guessed or once)) or (
-        even >= 0.6 and len(steps) > 7 and counting and once
+    if (even >= 0.9 and numbers.names and (guessed or once)) or (
+        even >= 0.6 and times.nunique() > 8 and numbers.whole and once
     ):
+        choices = " or ".join(map(repr, (numbers.likely or numbers.whole or numbers.names)[:8]))
         _raise_or_warn(
             "The times are evenly spaced, so the rows may be intervals and not events. If "
-            f"{(called or counting or numeric)[0]!r} or another column counts events, "
-            "name it with count=",
+            f"{choices} or another column counts events, name it with count=",
             guessed,
             "if each row is one event, name time=",
         )
@@ -95,19 +91,6 @@ def about_events(
         and not times.is_monotonic_increasing
     ):
         checks.warn(f"If {name!r} holds the times between events, pass interarrival=True.")
-
-
-def _named_as_counts(name: str) -> bool:
-    return bool(words_of(name) & COUNT_WORDS) or words_of(name) == {"total"}
-
-
-def _may_count(rows: Rows, name: str) -> bool:
-    """Whether a column holds whole numbers that are neither all 1 nor the rows' own numbers."""
-    values = pd.to_numeric(
-        texts(rows.column(name)).str.replace(r"[,.' ](?=\d{3}\b)", "", regex=True), errors="coerce"
-    ).dropna()
-    whole = len(values) and not (values % 1).any() and values.min() >= 0 and values.max() > 1
-    return bool(whole) and not (values.diff().abs().dropna() == 1).all()
 
 
 def about_starts(name: object, starts: pd.Series) -> None:

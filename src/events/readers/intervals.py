@@ -200,14 +200,22 @@ class Intervals:
             )
 
     def _repeats(self, table: pd.DataFrame) -> Array:
-        again = table.duplicated([key for key in ("group", "replicate", "index") if key in table])
+        keys = [key for key in ("group", "replicate", "index") if key in table]
+        again = table.duplicated(keys)
         if again.any() and self.repeated != "sum":
             first = table["start"][again].iloc[0]
+            advice = (
+                "If the table mixes totals and parts, choose rows with where= or group=. To add "
+                "them up, pass repeated='sum'."
+            )
+            if again.equals(table.duplicated([*keys, "count"])):
+                advice = (
+                    "All have the same count as the row that they repeat, so they look like "
+                    "copies: to keep one of each, pass repeated='once'."
+                )
             raise ValueError(
                 f"{plural(int(again.sum()), 'row')} repeat an interval; the first is "
-                f"{first}, in row {again.idxmax()}. If the table mixes totals "
-                "and parts, choose rows with where= or group=. To add them up, pass repeated='sum'."
-                + _clock_advice(first)
+                f"{first}, in row {again.idxmax()}. {advice}{_clock_advice(first)}"
             )
         return again.to_numpy()
 

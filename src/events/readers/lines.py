@@ -6,9 +6,10 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import IO, Any
 
+import numpy as np
 import pandas as pd
 
-from pymc_intensity.events.readers.cells import NUMBER, is_moment
+from pymc_intensity.events.readers.cells import MONTHS, NUMBER, is_moment, month_named
 
 WEB_LOG = re.compile(
     r"(?P<host>\S+) \S+ (?P<user>\S+) \[(?P<time>\d\d?/\w{3}/\d{4}:[^\]]+)\]"
@@ -19,13 +20,24 @@ PLAIN_LOG = re.compile(
     rf"\[?(?P<time>(?:\w{{3}} \w{{3}} +\d\d? {CLOCK} \d{{4}}(?: [-+]\d{{4}})?"
     rf"|\S{{8,11}}[T ]{CLOCK}))\]?:?(?: +(?P<message>.*))?$"
 )
+PROGRAM = r"(?:(?P<program>[^\s:\[]+)(?:\[\d+\])?: )?"
+SYSLOG = re.compile(
+    rf"(?:<\d+>)?(?P<time>(?i:{MONTHS}) +\d\d? \d\d:\d\d:\d\d(?:\.\d+)?) (?!\d{{4}}\b)"
+    rf"(?P<host>\S+) {PROGRAM}(?P<message>.*)"
+)
+"""RFC 3164's, which has no year."""
+DATED_SYSLOG = re.compile(
+    rf"<\d+>(?:1 )?(?P<time>\d{{4}}-\S+) (?P<host>\S+) (?P<program>[^\s:\[]+)\S* ?(?P<message>.*)"
+)
+"""RFC 5424's."""
 
 
 def log_pattern(lines: Sequence[str]) -> re.Pattern[str] | None:
-    """The pattern of a log that most of these lines fit: a web server's, or a time and words."""
+    """The pattern of a log that most of these lines fit: a server's, or a time and words."""
     lines = [line for line in lines if line.strip() and not line[0].isspace()]
-    if 2 * sum(bool(WEB_LOG.match(line)) for line in lines) > len(lines):
-        return WEB_LOG
+    for pattern in (WEB_LOG, SYSLOG, DATED_SYSLOG):
+        if 2 * sum(bool(pattern.match(line)) for line in lines) > len(lines):
+            return pattern
     found = [m for line in lines if (m := PLAIN_LOG.match(line)) and is_moment(m["time"])]
     widths = {
         len(m["message"].split()) for m in found if m["message"] and m["message"][0] not in ",;|"
@@ -42,6 +54,22 @@ def log_tables(text: IO[str], pattern: re.Pattern[str], rows: int | None) -> Ite
         ]
         yield pd.DataFrame(cells, range(first, first + len(part)), names).fillna("")
         first += len(part)
+
+
+def with_years(tables: Iterator[pd.DataFrame], year: int) -> Iterator[pd.DataFrame]:
+    """A syslog's tables, from its first line's `year` on. A step back from autumn is a new year."""
+    before = np.nan
+    for table in tables:
+        parts = table["time"].str.extract(r"(\w+) +(\d+) (.*)").dropna()
+        if len(parts):
+            months = parts[0].map(month_named).to_numpy(float)
+            steps = np.nan_to_num(np.diff(months, prepend=before))
+            # A line or two may be late, and so go back to the old year.
+            years = year + np.cumsum((steps < -1).astype(int) - (steps > 10))
+            dates = [f"{y}-{m:02.0f}-" for y, m in zip(years, months, strict=True)]
+            table.loc[parts.index, "time"] = dates + parts[1].str.zfill(2) + " " + parts[2]
+            year, before = int(years[-1]), months[-1]
+        yield table
 
 
 def trial_cells(line: str) -> list[str]:

@@ -36,6 +36,8 @@ class Parser:
     remarks: list[str] = field(default_factory=list)
     """Notes on single cells, which need not hold for the whole column."""
     doubts: list[str] = field(default_factory=list)
+    offsets: pd.Series | None = None
+    """Of the times last read, the minutes by which they were written ahead of UTC."""
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -99,12 +101,15 @@ class Parser:
         `counted` says that the rows are intervals, and so most likely evenly spaced.
         """
         column = columns[0] if len(columns) == 1 else joined(columns, bool(self.time_format))
+        self.offsets = None
         if isinstance(column.dtype, pd.PeriodDtype):
             column = column.dt.start_time
         if column.dtype.kind in "mM":
             values = column
         elif self.time_format:
             values = digits.by_format(labels(column), self.time_format, self.week_start == "sunday")
+            if self.time_format.endswith("%z") and self.tz is None:
+                self.offsets = _offsets(labels(column))
         elif kind_of(column) == "numbers":
             values = self._from_numbers(self.numbers(column), numeric, counted)
         else:
@@ -197,6 +202,8 @@ class Parser:
         local = stamps.notna() & ~aware
         if not (stamps.notna() & aware).any():
             return stamps.dt.tz_localize(None)
+        if self.tz is None:
+            self.offsets = _offsets(text)
         if local.any():
             if self.tz is None:
                 raise ValueError(
@@ -249,6 +256,13 @@ class Parser:
         text = text.copy()
         text[parts.index] = parts[3] + "-" + month + "-" + day + parts[4]
         return text
+
+
+def _offsets(text: pd.Series) -> pd.Series:
+    """In minutes, of times that end with their UTC offset or with Z."""
+    parts = text.str.extract(r"([-+])(\d\d):?(\d\d)?$")
+    minutes = 60 * parts[1].astype(float).fillna(0) + parts[2].astype(float).fillna(0)
+    return minutes.where(parts[0] != "-", -minutes)
 
 
 def _orders(text: pd.Series) -> str:

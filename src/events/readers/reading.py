@@ -26,7 +26,7 @@ from pymc_intensity.events.describe import per_unit, plural
 from pymc_intensity.events.events import Events
 from pymc_intensity.events.polygons import is_polygon, warn_of_degrees
 from pymc_intensity.events.rasters import is_raster
-from pymc_intensity.events.readers import doubts
+from pymc_intensity.events.readers import doubts, repeats
 from pymc_intensity.events.readers.columns import Rows, account, conditions, listed, report_skipped
 from pymc_intensity.events.readers.intervals import Intervals
 from pymc_intensity.events.readers.parsing import Parser
@@ -34,6 +34,7 @@ from pymc_intensity.events.readers.selection import Selection
 from pymc_intensity.events.readers.tables import Source
 from pymc_intensity.events.readers.windows import watched_events
 from pymc_intensity.events.replicates import Replicates
+from pymc_intensity.events.written_clock import WrittenClock
 
 
 def read_events(
@@ -76,6 +77,8 @@ def read_events(
     covariates: Columns | Frame | None = None,
     lon: Column | None = None,
     lat: Column | None = None,
+    event_id: Columns | None = None,
+    year: int | None = None,
 ) -> Any:
     """Read event times, counts per interval or points from a table.
 
@@ -89,7 +92,8 @@ def read_events(
         One; a date and a time; a year and a week; or year, month, day and so on. By default the
         only one that fits.
     count : column or list of columns
-        The events in the interval that starts at `time`. Several columns are a group each.
+        The events in the interval that starts at `time`. Several columns are a group each. If
+        no time is named and the rows are evenly spaced, by default the only one that fits.
     exposure, covariates : column; column or list of columns
         For counts, what was at risk in each interval, and what may explain the rate. For points,
         rasters, or the netCDF files that hold them.
@@ -122,8 +126,13 @@ def read_events(
         A column for each interval, under its start; or a line of times for each replicate.
     week_start : "monday" or "sunday"
         Of numbered weeks: ISO's, or the epidemiological weeks of the Americas.
-    repeated : "sum"
-        What to do with several rows for one interval.
+    repeated : "sum" or "once"
+        Whether several rows for one interval are added up, or are copies of which one is kept.
+        With "once", rows of events that share a time or a place are one event.
+    event_id : column or list of columns
+        Rows that share it are one event, at the earliest of their times.
+    year : int
+        Of a syslog's first line.
     missing : "zero" or "gap"
         What an interval without a count means.
     dayfirst : bool
@@ -149,8 +158,8 @@ def read_events(
     Events
         With `group`, a dictionary of them, which share one window.
     """
-    if repeated not in (None, "sum") or missing not in (None, "zero", "gap"):
-        raise ValueError("repeated can be 'sum', and missing 'zero' or 'gap'.")
+    if repeated not in (None, "sum", "once") or missing not in (None, "zero", "gap"):
+        raise ValueError("repeated can be 'sum' or 'once', and missing 'zero' or 'gap'.")
     if layout not in (None, "wide", "trials"):
         raise ValueError(f"layout can be 'wide' or 'trials', not {layout!r}.")
     filters, degrees = conditions(where), lon is not None or lat is not None
@@ -172,6 +181,7 @@ def read_events(
         group=listed(group),
         exposure=[] if "exposure" in rasters else listed(exposure),
         covariates=[] if "covariates" in rasters else listed(covariates),
+        event_id=listed(event_id),
         windows=windows,
         numeric=window is not None
         and not is_polygon(window)
@@ -183,8 +193,9 @@ def read_events(
         )
     values = [value for *_, given in filters for value in given if isinstance(value, str)]
     names = [*asked.time, *asked.others, *(name for name, *_ in filters)]
-    file = Source(source, names, values, encoding, delimiter, sheet, layout)
+    file = Source(source, names, values, encoding, delimiter, sheet, layout, year)
     parts = list(file.tables())
+    file.refuse_unused_year()
     if not parts or parts[0].empty:
         raise ValueError(f"{file.title} has no rows of data.")
     parser = Parser(decimal, dayfirst, time_format, epoch, tz, file.delimiter == ";", week_start)
@@ -199,9 +210,10 @@ def read_events(
         table = table.loc[table.index.isin(rows.table.index)]
     for doubt in dict.fromkeys(parser.doubts):
         checks.warn(doubt)
+    table = _without_repeats(table, rows, file, asked, repeated)
 
     build: Callable[[pd.DataFrame], Events]
-    shared: dict[str, Any] = {"unit": unit, "gaps": gaps}
+    shared: dict[str, Any] = {"unit": unit or _named_unit(asked, table), "gaps": gaps}
     if asked.coordinates:
         shared |= {"degrees": degrees, **rasters}
         if not degrees:
@@ -230,9 +242,9 @@ def read_events(
             "A row for each event cannot say what the exposure or the covariates were between "
             "events. Name a column of counts with count=, or give them by time or as rasters."
         )
-    elif (interval, end, repeated, missing) != (None,) * 4 or cumulative:
+    elif (interval, end, missing) != (None,) * 3 or cumulative or repeated == "sum":
         raise ValueError(
-            "interval, end, repeated, missing and cumulative describe counts: "
+            "interval, end, repeated='sum', missing and cumulative describe counts: "
             "name them with count=."
         )
     else:
@@ -246,16 +258,42 @@ def read_events(
             read[name] = build(part)
         except ValueError as error:
             raise (error if name is None else ValueError(f"Group {name!r}: {error}")) from None
+        if "offset" in part:
+            read[name]._written = WrittenClock.of(part["start"], part["offset"])
     notes = [_summary(file, list(read.values()), "group" in table)]
     notes += dict.fromkeys([*parser.notes, *parser.remarks, *intervals.notes])
+    if any(events._written for events in read.values()):
+        notes.append("The times have UTC offsets, and were put in UTC; tz= names another zone.")
     notes += [f"The filter left out {plural(rows.filtered, 'row')}."] * bool(rows.filtered)
-    notes.append(account(file, len(rows.table), rows.filtered, rows.skipped))
+    notes.append(account(file, len(rows.table) - file.set_aside["repeated"], rows.filtered, rows.skipped))
     if not quiet:
         print(*notes, *next(iter(read.values())).notes, file=sys.stderr)
     notes += report_skipped(rows.skipped)
     for events in read.values():
         events.notes = (*notes, *events.notes)
     return read if "group" in table else read[None]
+
+
+def _without_repeats(
+    table: pd.DataFrame, rows: Rows, file: Source, asked: Selection, repeated: str | None
+) -> pd.DataFrame:
+    if asked.event_id and "count" in table:
+        raise ValueError("event_id is for rows of events. For copies of counts, pass repeated='once'.")
+    kept = repeats.once_for_each_id(table) if asked.event_id else table
+    if repeated == "once":
+        kept = repeats.once_each(kept)
+    elif asked.time and not asked.event_id and "count" not in table:
+        repeats.warn_of_shared_times(rows, [*asked.time, *asked.others], table)
+    file.set_aside["repeated"] = table.index.nunique() - kept.index.nunique()
+    return kept
+
+
+def _named_unit(asked: Selection, table: pd.DataFrame) -> str | None:
+    """Numbers in a column that is named for a unit of time, such as "year", are in that unit."""
+    name = str(asked.names.get("time", ""))
+    if len(asked.time) != 1 or table["start"].dtype.kind != "f" or len(name) < 3:
+        return None
+    return clock.unit_name(name)
 
 
 def _counts_builder(

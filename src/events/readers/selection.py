@@ -6,9 +6,11 @@ from functools import partial
 import pandas as pd
 
 from pymc_intensity._types import Column
+from pymc_intensity.events import categories
 from pymc_intensity.events.readers import doubts, layouts
 from pymc_intensity.events.readers.cells import plain
 from pymc_intensity.events.readers.columns import Rows
+from pymc_intensity.events.readers.count_column import NumberColumns, column_named_as_time, sole_counts
 from pymc_intensity.events.readers.intervals import COVARIATE, distinct
 from pymc_intensity.events.readers.tables import Source
 from pymc_intensity.events.readers.texts import is_blank, kind_of, labels
@@ -28,6 +30,7 @@ class Selection:
     group: list[Column]
     exposure: list[Column]
     covariates: list[Column]
+    event_id: list[Column]
     windows: object
     numeric: bool
     own_windows: pd.DataFrame | None = None
@@ -38,6 +41,7 @@ class Selection:
     def others(self) -> list[Column]:
         """The columns that cannot hold the times."""
         labels = [*self.mark, *self.replicate, *self.group, *self.exposure, *self.covariates]
+        labels += self.event_id
         return [*self.end, *self.count, *self.coordinates, *labels, *columns_of(self.windows)]
 
     def table(self, rows: Rows, file: Source, interarrival: bool) -> pd.DataFrame:
@@ -82,6 +86,8 @@ class Selection:
         for key, columns in (("start", self.time), ("end", self.end)):
             if columns:
                 found[key] = rows.values(columns, "time", times)
+                if parser.offsets is not None:
+                    found["offset"] = parser.offsets
         if len(self.count) == 1:
             found["count"] = layouts.counts_in(rows, self.count[0])
         if self.mark and kind_of(rows.column(self.mark[0])) == "numbers":
@@ -90,30 +96,43 @@ class Selection:
             ("mark", self.mark),
             ("replicate", self.replicate),
             ("group", self.group),
+            ("id", self.event_id),
         ):
             if columns and key not in found:
                 found[key] = rows.labels(columns, key)
+        if self.group:
+            categories.warn_of_spellings("group", found["group"].unique())
         for name in self.exposure:
             found["exposure"] = _amounts(rows, name)
         for name in self.covariates:
-            column = rows.column(name)
-            numeric, text = kind_of(column) == "numbers", labels(column)
-            found[f"{COVARIATE}{column.name}"] = (
-                _amounts(rows, name) if numeric else text.mask(is_blank(column))
-            )
+            found[f"{COVARIATE}{rows.column(name).name}"] = _covariate(rows, name)
         table = pd.DataFrame({k: v[rows.table.index] for k, v in found.items()}, rows.table.index)
         self.names["count"] = ", ".join(str(rows.column(n).name) for n in self.count) or file.title
         if self.time and len(table):
             self.names["time"], starts = rows.column(self.time[-1]).name, table["start"]
             doubts.about_half_a_time(rows, self.time, self.others, starts, guessed)
-            if not (counted or interarrival) and file.layout != "log":
+            if not (counted or interarrival or self.event_id) and file.layout != "log":
                 others = [*self.others, *self._places(rows, file)]
+                if guessed and (name := sole_counts(rows, [*self.time, *others], table)):
+                    self._take_as_counts(rows, name)
+                    return self._columns(rows, file, interarrival)
                 doubts.about_events(rows, self.time, others, starts, guessed)
         if headings:
             return layouts.from_wide(rows, table, headings, times)
         return (
             layouts.from_columns(rows, table, self.count, "group") if len(self.count) > 1 else table
         )
+
+    def _take_as_counts(self, rows: Rows, name: str) -> None:
+        self.count = [name]
+        unused = NumberColumns.of(rows, [*self.time, *self.others]).names
+        note = (
+            f"The times are evenly spaced, so {name!r} was read as the count in each interval; "
+            "count= names another column, and time= alone takes each row as one event."
+        )
+        if unused:
+            note += f" To use {', '.join(map(repr, unused[:8]))}, pass covariates= or exposure=."
+        rows.parser.remarks.append(note)
 
     def _headings(self, rows: Rows, file: Source) -> list[str]:
         """Those of a wide table; none for any other."""
@@ -146,6 +165,9 @@ class Selection:
             self.time = ["time"]
         elif file.layout == "geojson" and not {"dates", "clock"} & set(kinds.values()):
             self.coordinates = ["x", "y"]
+        elif not self.end and len(kinds) > 1 and (name := column_named_as_time(rows, taken)):
+            self.time = [name]
+            rows.parser.remarks.append(f"The times are those in {name!r}; time= names others.")
         elif not self.end:
             self.time = rows.time_columns(taken)
         elif len(self.end) == 1:
@@ -159,6 +181,22 @@ class Selection:
         if len(starts) != len(ends) or starts.dtype.kind != ends.dtype.kind:
             return False
         return bool((starts <= ends).all() and (starts[1:] >= ends[:-1]).all())
+
+
+def _covariate(rows: Rows, name: Column) -> pd.Series:
+    """Numbers, also if all carry one unit; or else categories, of which "None" may be one."""
+    column = rows.column(name)
+    text, blank = labels(column), is_blank(column)
+    if kind_of(column) == "numbers":
+        return _amounts(rows, name)
+    parts = text[~blank].str.extract(f"^{categories.MEASURE.pattern}$")
+    units = (parts["before"] + parts["after"]).unique() if parts.notna().all(axis=None) else []
+    if len(units) == 1 and parts["number"].nunique() > categories.MOST_NAMED_NUMBERS:
+        numbers = rows.parser.numbers(parts["number"].rename(column.name))
+        if numbers.notna().all():
+            rows.parser.remarks.append(f"{column.name!r} was read as numbers, in {units[0]}.")
+            return numbers.reindex(column.index)
+    return text.mask(blank & (text.str.lower() != "none"))
 
 
 def _amounts(rows: Rows, name: Column) -> pd.Series:

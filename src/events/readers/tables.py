@@ -42,6 +42,7 @@ class Source:
     delimiter: str | None = None
     sheet: str | None = None
     layout: str | None = None
+    year: int | None = None
     guessed: bool = False
     rows: int = 0
     set_aside: Counter[str] = field(default_factory=Counter)
@@ -124,11 +125,27 @@ class Source:
                 yield self._typed(pd.json_normalize(part))
         elif log and set(map(plain, self.columns)) <= set(log.groupindex):
             self.layout = "log"
-            yield from (self._named(t, list(t), None) for t in lines.log_tables(text, log, rows))
+            tables = lines.log_tables(text, log, rows)
+            if log is lines.SYSLOG:
+                tables = lines.with_years(tables, self._first_year())
+            yield from (self._named(table, list(table), None) for table in tables)
         elif self.layout == "trials" or (unsaid and not self.columns and lines.are_trials(top)):
             yield self._trials([[x] if x[0] == "#" else lines.trial_cells(x) for x in text])
         else:
             yield from self._delimited(text, top, rows)
+
+    def _first_year(self) -> int:
+        if self.year is None:
+            raise ValueError(
+                f"{self.title} is a syslog, whose lines do not say their year, and the days of the "
+                "week depend on it. Pass that of its first line as year=."
+            )
+        year, self.year = self.year, None  # which marks it as used
+        return checks.positive_integer("year", year, 9999)
+
+    def refuse_unused_year(self) -> None:
+        if self.year is not None:
+            raise ValueError(f"year= is for a syslog, whose lines have none. {self.title} is not one.")
 
     def _trials(self, grid: Grid) -> pd.DataFrame:
         """An empty line between trials is a trial without events."""

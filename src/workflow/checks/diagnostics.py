@@ -50,7 +50,7 @@ def diagnostics(idata: Result) -> pd.DataFrame:
     return table
 
 
-def convergence_faults(idata: Result) -> list[str]:
+def convergence_faults(idata: Result, least_ess: float = MIN_ESS) -> list[str]:
     """What speaks against convergence, each as a clause."""
     table, faults = diagnostics(idata), []
     if table[table.index.str.startswith("intensity")].isna().all(axis=None):
@@ -58,10 +58,10 @@ def convergence_faults(idata: Result) -> list[str]:
     if table["r_hat"].max() > MAX_RHAT:
         worst = table["r_hat"].idxmax()
         faults.append(f"R-hat is {table['r_hat'][worst]:.3f} for {worst}, above {MAX_RHAT}")
-    if table["ess_bulk"].min() < MIN_ESS:
+    if table["ess_bulk"].min() < least_ess:
         worst = table["ess_bulk"].idxmin()
         size = table["ess_bulk"][worst]
-        faults.append(f"{worst} has {size:.0f} effective draws, below {MIN_ESS}")
+        faults.append(f"{worst} has {size:.0f} effective draws, below {least_ess:g}")
     if count := divergences(idata):
         faults.append(f"NUTS diverged {count} times")
     return faults
@@ -72,10 +72,17 @@ def divergences(idata: Result) -> int:
     return int(stats["diverging"].sum()) if stats is not None and "diverging" in stats else 0
 
 
-def warn_unless_converged(idata: Result) -> None:
+def warn_unless_converged(idata: Result, goal: float | None = None) -> None:
+    """`goal` is the number of effective draws that the user asked for."""
     if faults := convergence_faults(idata):
         warn(
             f"The {Fit.of(idata).name} fit has not converged: {'; '.join(faults)}. "
             "Sample again with more draws and tuning before you rely on it.",
+            ConvergenceWarning,
+        )
+    elif goal is not None and (faults := convergence_faults(idata, goal)):
+        warn(
+            f"Sampling stopped at the most draws allowed, short of ess={goal:g}: "
+            f"{'; '.join(faults)}. Allow more with draws=.",
             ConvergenceWarning,
         )

@@ -75,7 +75,7 @@ def sample(
     if stopped := interruption(result):
         warn(stopped, ConvergenceWarning)
     elif check:
-        warn_unless_converged(result)
+        warn_unless_converged(result, ess)
     return result
 
 

@@ -23,9 +23,10 @@ from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.scoring.naive import NAIVE, seasonal_naive, totals
 from pymc_intensity.workflow.scoring.scores import log_mean
 from pymc_intensity.workflow.scoring.zoo import chosen_models
-from pymc_intensity.workflow.summaries.forecast import Future, expected_between
+from pymc_intensity.workflow.summaries.forecast import MAX_INTERVALS, Future, expected_between
 
 LEVELS, TAIL, INTERVALS = np.arange(1, 10) / 10, 0.025, 10
+MOST_ORIGINS = 10_000
 SCORES = ["log_score", "crps", "quantile_loss", "coverage", "forward_score"]
 
 
@@ -113,7 +114,7 @@ def _origins(events: Events, horizon: Length, origins: int) -> Array:
     """And the window's end."""
     axis, record = events.axis, events.record
     back, length = (
-        np.arange(checks.positive_integer("origins", origins), -1, -1),
+        np.arange(checks.positive_integer("origins", origins, MOST_ORIGINS), -1, -1),
         axis.span("horizon", horizon),
     )
     cuts = record.length - back * length
@@ -142,6 +143,8 @@ def _intervals(events: Events, start: float, end: float, every: Length | None) -
         edges = record.cells.edges[0]
         return edges[(edges >= start) & (edges <= end)]
     width = (end - start) / INTERVALS if every is None else events.axis.span("every", every)
+    number, advice = (end - start) / width, "Take a longer every=."
+    checks.within_limit("The number of intervals in a horizon", number, MAX_INTERVALS, advice)
     return record.snap(np.append(np.arange(start, end - width / 2, width), end))
 
 

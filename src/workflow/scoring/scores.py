@@ -12,7 +12,7 @@ from scipy.special import expit, logsumexp
 
 from pymc_intensity import _compat
 from pymc_intensity._compat import ELPDData, Result
-from pymc_intensity.events import Events, checks
+from pymc_intensity.events import Events, checks, storage
 from pymc_intensity.events.checks import Array, IntensityWarning
 from pymc_intensity.workflow.checks.diagnostics import diagnostics
 from pymc_intensity.workflow.fit import Fit, by_chain_and_draw
@@ -227,7 +227,7 @@ def score(idata: Result, events: Events) -> pd.Series:
     fit = Fit.of(idata)
     if not isinstance(events, Events):
         raise TypeError(f"events must be Events, not {type(events).__name__}.")
-    if (events.window, events.unit) != (fit.events.window, fit.events.unit):
+    if events.window != fit.events.window or not storage.same_unit(events, fit.events):
         raise ValueError(
             f"The events' window and unit ({events.axis.window_text}, {events.unit}) must be the "
             f"fit's ({fit.events.axis.window_text}, {fit.events.unit})."

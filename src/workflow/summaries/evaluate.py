@@ -14,7 +14,7 @@ from pymc_intensity.events.checks import Array
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.events.exposure import Exposure
 from pymc_intensity.events.folding import laps_between
-from pymc_intensity.events.polygons import as_polygon, in_offsets
+from pymc_intensity.events.polygons import region_in_offsets
 from pymc_intensity.events.record import product_points
 from pymc_intensity.events.region import Region
 from pymc_intensity.workflow.fit import Fit
@@ -86,7 +86,7 @@ def expected_count(
 
 def _over_polygon(fit: Fit, polygon: Polygon) -> Array:
     axis, own = fit.events.axis, fit.events.record.region
-    shape = in_offsets("region", as_polygon("region", polygon, bool(axis.projection)), axis)
+    shape = region_in_offsets(polygon, axis)
     shape = shape.intersection(own.shape if own else shapely.box(0, 0, *axis.lengths))
     if not shape.area:
         raise ValueError(f"region lies outside the window, {axis.window_text}.")

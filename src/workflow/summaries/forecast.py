@@ -31,6 +31,7 @@ from pymc_intensity.workflow.checks.periods import PeriodTotals
 from pymc_intensity.workflow.fit import Fit, check_size
 
 POINTS, PER_PERIOD, MOST_POINTS, MAX_INTERVALS = 201, 48, 2001, 10_000
+MOST_WINDOWS = 1000
 
 
 def expected_between(
@@ -70,6 +71,13 @@ class Future:
         self.start, self.end = float(past.lengths[0]), float(self.axis.lengths[0])
         self.fit, self.folding = fit, Folding.like(own, self.axis) if own.folded else None
         self.looks_back = fit.curve.looks_back
+        if self.folding is None:
+            checks.within_limit(
+                "The forecast's length, in lengths of the window,",
+                (self.end - self.start) / self.start,
+                MOST_WINDOWS,
+                "Is until in the events' unit?" if not past.dated else "",
+            )
         self.factors: Array | None = None
         self.periods, self.every = np.zeros(0), every
         self.exposure = self._exposure(exposure)
@@ -107,6 +115,7 @@ class Future:
             table = Covariates.of((own,), rows).covering(
                 self.axis, Exposure(own[[0, -1]], np.ones(1))
             )
+            _warn_of_extrapolation(self.fit, table)
         if table is not None:
             edges = merge_edges(edges, table.edges[0], tolerance=1e-6 * np.diff(edges).min())
         return Outlook(self.axis, self.start, edges, table, self.exposure, pooled)
@@ -114,7 +123,7 @@ class Future:
     def _rows(self, name: str, given: Frame | Amounts) -> tuple[Array, pd.DataFrame]:
         """By their times, or else one for each interval of the forecast, or of the data's kind."""
         index = as_frame(name, given).index
-        if is_constant(given) or clock.kind_of(index) != "numbers":
+        if is_constant(given) or clock.kind_of(index) != "numbers" or self._are_times(index):
             return by_time(name, given, self.axis, self.start)
         edges = self.edges(self.every)
         if len(index) != len(edges) - 1 and self.fit.events.record.is_counts:
@@ -125,6 +134,16 @@ class Future:
         ):
             return by_time(name, given, self.axis, self.start)
         return by_interval(name, given, edges)
+
+    def _are_times(self, index: pd.Index) -> bool:
+        """Whether an index of numbers spans the forecast's start, and is no run of row numbers."""
+        if self.axis.dated or index.dtype.kind not in "iuf" or not len(index):
+            return False
+        if index.dtype.kind != "f" and (np.diff(index) == 1).all():
+            return False
+        start = self.axis.lower[0] + self.start
+        slack = self.axis.tolerance[0]
+        return bool(index.min() <= start + slack and index.max() >= start - slack)
 
     def _exposure(self, given: Amounts | Exposure | None) -> Exposure | None:
         once = Exposure(np.array([self.start, self.end]), np.ones(1))
@@ -255,6 +274,24 @@ def forecast(
     """
     fit, rng = Fit.of(idata), np.random.default_rng(random_seed)
     return predicted(Future(fit, until, rng, every, covariates, exposure), rng)
+
+
+def _warn_of_extrapolation(fit: Fit, future: Covariates) -> None:
+    """Of a covariate that lies farther outside its fitted range than that range is wide."""
+    past, one = fit.events._covariates, fit.draws(1)
+    terms = " ".join([*fit.curve.coefficients(one), *fit.curve.profiles(one)])
+    for name in past.names if past else ():
+        if past is None or name in past.levels or name not in future.names or name not in terms:
+            continue
+        seen = past.values[:, past.names.index(name)]
+        low, high, values = np.nanmin(seen), np.nanmax(seen), future.values[:, future.names.index(name)]
+        distances = np.maximum(low - values, values - high)
+        if distances.max() > high - low:
+            checks.warn(
+                f"The forecast has {name} at {values[distances.argmax()]:g}, and the fit saw it "
+                f"only from {low:g} to {high:g}. So far out, its effect is a guess.",
+                FitWarning,
+            )
 
 
 def warn_if_capped(capped: Array) -> None:

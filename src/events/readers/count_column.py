@@ -1,0 +1,100 @@
+"""Whether a table's rows are intervals and not events, and which column then holds the counts."""
+
+import re
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from pymc_intensity._types import Column
+from pymc_intensity.events.readers.cells import plain, words_of
+from pymc_intensity.events.readers.columns import Rows
+from pymc_intensity.events.readers.date_parts import PERIODS
+from pymc_intensity.events.readers.texts import texts
+
+COUNT_WORDS = {"count", "counts", "n", "cases", "case", "events", "freq", "frequency", "anzahl"}
+# Beside even times these name counts too. Beside uneven ones they may describe each event.
+TALLY_WORDS = {"total", "volume", "number", "deaths", "death", "calls", "visits", "orders", "sold"}
+CALENDAR_WORDS = {"t", "time", "doy", "dow", "weekday", "id", "index"}.union(*PERIODS.values())
+
+
+def named_as_counts(name: str) -> bool:
+    words = words_of(re.sub(r"\b[A-Za-z]\d", "", name))  # N05 is a code, and no n
+    return bool(words & COUNT_WORDS) or words == {"total"}
+
+
+def _numbers(rows: Rows, name: str) -> pd.Series:
+    text = texts(rows.column(name)).str.replace(r"[,.' ](?=\d{3}\b)", "", regex=True)
+    return pd.to_numeric(text, errors="coerce").dropna()
+
+
+def evenness(times: pd.Series) -> float:
+    """The share of the steps between distinct times that are about the shortest; 0 for few."""
+    steps = times.drop_duplicates().sort_values().diff().dropna()
+    return float(np.mean(steps < 1.15 * steps.min())) if len(steps) > 3 else 0.0
+
+
+@dataclass(frozen=True)
+class NumberColumns:
+    """Those beside the times, without any that only number the rows or the calendar.
+
+    The `whole` ones could be counts, and the `flags` hold only 0 and 1.
+    """
+
+    names: list[str]
+    whole: list[str]
+    flags: list[str]
+
+    @classmethod
+    def of(cls, rows: Rows, taken: list[Column]) -> Self:
+        names, whole, flags = [], [], []
+        for name, kind in rows.kinds(taken).items():
+            if kind != "numbers" or plain(name) in CALENDAR_WORDS:
+                continue
+            values = _numbers(rows, name)
+            numbers_the_rows = len(values) > 2 and (values.diff().abs().dropna() == 1).all()
+            if numbers_the_rows and not named_as_counts(name):
+                continue
+            names.append(name)
+            if len(values) and not (values % 1).any() and values.min() >= 0:
+                (whole if values.max() > 1 else flags).append(name)
+        return cls(names, whole, flags)
+
+    @property
+    def likely(self) -> list[str]:
+        """The whole ones whose names speak most of counting."""
+        called = [name for name in self.whole if named_as_counts(name)]
+        return called or [name for name in self.whole if words_of(name) & TALLY_WORDS]
+
+    @property
+    def sole(self) -> str | None:
+        """The column of counts, if no other is as sensible."""
+        if len(self.likely) == 1:
+            return self.likely[0]
+        others = set(self.names) - set(self.flags)
+        return self.whole[0] if len(self.whole) == len(others) == 1 else None
+
+
+def sole_counts(rows: Rows, taken: list[Column], table: pd.DataFrame) -> str | None:
+    """The column of counts, if the rows can hardly be anything but even intervals."""
+    if evenness(table["start"]) < 0.9 or "mark" in table:
+        return None
+    name = NumberColumns.of(rows, taken).sole
+    if name is None:
+        return None
+    keys = table.filter(["start", "group", "replicate"])
+    again = keys.duplicated()
+    copies = keys.assign(count=texts(rows.column(name))).duplicated()
+    return name if again.equals(copies) and again.mean() < 0.5 else None
+
+
+def column_named_as_time(rows: Rows, taken: list[Column]) -> str | None:
+    """In a table of numbers alone, the one even column that is named for a time or its unit."""
+    kinds = rows.kinds(taken)
+    if {"dates", "clock"} & set(kinds.values()):
+        return None
+    named = [name for name in kinds if plain(name) in CALENDAR_WORDS - {"id", "index"}]
+    if len(named) != 1 or kinds[named[0]] != "numbers":
+        return None
+    return named[0] if evenness(_numbers(rows, named[0])) >= 0.9 else None
