@@ -180,6 +180,13 @@ class Scoring(Evaluation):
         """The `cells`' log-likelihoods, with what each cell alone decides integrated out."""
         return None
 
+    def forgetting(self, draws: Draws, record: Record) -> tuple[Array, Array] | None:
+        """For a curve that has a value for each cell: how it would be drawn without that count.
+
+        By (draw, cell), the mean and the variance of the change in its log, given its neighbours.
+        """
+        return None
+
     def unsummarised(self) -> Self:
         """This curve with cell terms that visit every event, as suits events of any kind."""
         return replace(self, summarise=False) if self.summarise else self

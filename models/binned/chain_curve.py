@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.special import expit, logsumexp
+from scipy.special import expit, logsumexp, polygamma
 
 from pymc_intensity.events import checks
 from pymc_intensity.events.checks import Array
@@ -52,6 +52,22 @@ class ChainCurve(Piecewise):
             **draws,
             "heights": np.hstack([draws["heights"], ahead]),
         }
+
+    def forgetting(self, draws: Draws, record: Record) -> tuple[Array, Array] | None:
+        """Each link is a log-ratio of two gamma variables, taken here as normal."""
+        if not record.is_counts or len(self.edges) != len(record.cells.edges[0]):
+            return None
+        if len(self.edges) < 3:
+            return None
+        logs = np.log(np.maximum(draws["heights"], 1e-300))
+        before, after = np.roll(logs, 1, axis=1), np.roll(logs, -1, axis=1)
+        link = sum(polygamma(1, alpha) for alpha in self._smoothness(draws))[:, None]
+        # Between neighbours that differ much, the links' long tails leave a height freer.
+        doubts = link / 2 * np.cosh(np.clip((after - before) / 4, -10, 10)) ** 2
+        centres = (before + after) / 2
+        if not self.ring:
+            centres[:, 0], centres[:, -1], doubts[:, [0, -1]] = after[:, 0], before[:, -1], link
+        return (centres - logs)[:, record.cells.observed], doubts[:, record.cells.observed]
 
     def marginal_terms(self, draws: Draws, record: Record, cells: Array) -> Array:
         """With the height of each cell's main bin integrated out, given its neighbours."""

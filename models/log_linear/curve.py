@@ -170,9 +170,20 @@ class Additive(LogLinear):
     def _noise_hyper(self, draws: Draws) -> tuple[Array, Array]:
         return value_of("noise_scale", draws, self.fixed), value_of("noise_time", draws, self.fixed)
 
+    def _has_noise_for_each_count(self, record: Record) -> bool:
+        return record.is_counts and len(self.knots) == len(self.edges)
+
+    def forgetting(self, draws: Draws, record: Record) -> tuple[Array, Array] | None:
+        if not self._has_noise_for_each_count(record):
+            return None
+        steps, gaps = np.flatnonzero(record.cells.observed), noises.gaps_of(self.knots)
+        noise = draws["noise"]
+        centres, precisions = noises.given_neighbours(noise, *self._noise_hyper(draws), gaps, steps)
+        return centres - noise[:, steps], 1 / precisions
+
     def marginal_terms(self, draws: Draws, record: Record, cells: Array) -> Array | None:
         """With each interval's own noise integrated out, given its neighbours'."""
-        if not (record.is_counts and len(self.knots) == len(self.edges)):
+        if not self._has_noise_for_each_count(record):
             return None
         steps, parts = np.flatnonzero(record.cells.observed)[cells], []
         logs, gaps = self._logs(steps), noises.gaps_of(self.knots)

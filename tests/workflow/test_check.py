@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import pymc_intensity as pmi
-from pymc_intensity.workflow.checks.verdict import LEVEL
+from pymc_intensity.workflow.checks.residuals import LEVEL
 from support import oscillating, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_intensity.FitWarning")

@@ -6,14 +6,17 @@ from functools import cached_property
 import numpy as np
 from scipy import stats
 
-from pymc_intensity.custom_steps.negative_binomial import count_distribution, draw_counts
+from pymc_intensity.custom_steps.negative_binomial import draw_counts
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import merge_edges, midpoints
 from pymc_intensity.events.likelihood import Likelihood
+from pymc_intensity.workflow.checks.held_out import HeldOut, draws_for
 from pymc_intensity.workflow.checks.pairs import PairCorrelation
 from pymc_intensity.workflow.fit import Fit
 
-DRAWS, MOST_GAPS = 400, 3000
+MOST_GAPS, SUSPECTS = 3000, 200
+LEVEL = 0.003  # of each test
+SHORT_GAPS = np.array([0.01, 0.03, 0.1, 0.3])  # as shares of independent events' gaps
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,23 +29,28 @@ class Residuals:
         return self.fit.events.record.cells.counts
 
     @cached_property
+    def draws(self) -> int:
+        return draws_for(len(self.observed))
+
+    @cached_property
     def expected(self) -> Array:
         """By (draw, cell)."""
         record = self.fit.events.record
         parts = Likelihood.of(record, record.cells.edges[0] if record.ndim == 1 else None)
+        if record.region is None:
+            means = parts.expected(self.fit.integrals(parts.edges, most=self.draws))
+        else:
+            width = 4 * len(parts.piece_cells)
+            means = self.fit.map(self.fit.curve.cell_means(record), width, most=self.draws)
+        return np.maximum(means, 1e-12)
 
-        if record.region is not None:
-            return np.maximum(
-                self.fit.map(
-                    self.fit.curve.cell_means(record), 4 * len(parts.piece_cells), most=DRAWS
-                ),
-                1e-12,
-            )
-        return np.maximum(parts.expected(self.fit.integrals(parts.edges, most=DRAWS)), 1e-12)
+    @cached_property
+    def held_out(self) -> HeldOut:
+        return HeldOut.of(self.fit, self.expected)
 
     @cached_property
     def excess(self) -> Array | None:
-        return self.fit.curve.overdispersion(self.fit.draws(DRAWS))
+        return self.fit.curve.overdispersion(self.fit.draws(self.draws))
 
     @cached_property
     def replicated(self) -> Array:
@@ -66,23 +74,19 @@ class Residuals:
         return values.reshape(*values.shape[: -len(sides)], -1)
 
     def dispersion(self) -> tuple[float, float]:
-        """Pearson's statistic over that of replicated counts, and the p-value of so large a one.
+        """Pearson's statistic of the held-out counts over its mean, and its p-value.
 
         Clusters show at their own scale, so three sizes of block are tried.
         """
-        found = []
+        held, found = self.held_out, []
         for run in (1, 4, 16) if self.fit.events.ndim == 1 else (1, 2, 4):
-            observed, expected, replicated = (
-                self.pooled(v, run) for v in (self.observed, self.expected, self.replicated)
-            )
-            if run == 1 or len(observed) >= 20:
-                ours, theirs = (
-                    np.sum((counts - expected) ** 2 / (expected + 0.1), axis=1) + 1e-9
-                    for counts in (observed, replicated)
-                )
-                found.append((float(np.mean(theirs >= ours)), -np.median(ours) / np.median(theirs)))
-        p_value, ratio = min(found)
-        return float(-ratio), p_value
+            sums = np.array([self.pooled(v, run) for v in (held.observed, held.mean, held.variance)])
+            counts, means, variances = sums[:, sums[1] > 0]
+            if run == 1 or len(counts) >= 20:
+                ratio, p_value = _pearson(counts, means, variances)
+                found.append((min(1.0, 3 * p_value), ratio))
+        clear = [ratio for p_value, ratio in found if p_value < LEVEL]
+        return max(clear, default=min(found)[1]), min(found)[0]
 
     def roughness(self) -> tuple[float, float]:
         """The variance of neighbouring counts around any smooth curve, over Poisson's; and its p.
@@ -94,9 +98,14 @@ class Residuals:
         explained = self.excess is not None or self.fit.curve.looks_back
         if self.fit.events.ndim > 1 or explained or len(cells) < 40:
             return np.nan, np.nan
+        exposure = cells.exposure
+        if factors := self.fit.curve.factors(self.fit.draws(1), cells.lower[:1]):
+            if "noise" in factors:
+                return np.nan, np.nan
+            exposure = self.expected.mean(axis=0)  # which holds the cycles and the covariates
         rates, exposure = (
             np.lib.stride_tricks.sliding_window_view(v, 5)
-            for v in (cells.counts / cells.exposure, cells.exposure)
+            for v in (cells.counts / exposure, exposure)
         )
         weights, level = np.array([1, -4, 6, -4, 1]), rates.mean(axis=1)
         usable = level * exposure.min(axis=1) >= 5
@@ -109,13 +118,11 @@ class Residuals:
 
     def worst_cell(self) -> tuple[int, float]:
         """The cell whose count is least to be expected, and the chance of any being so."""
-        law = count_distribution(self.expected, self.excess)
-        tails = np.minimum(
-            law.sf(self.observed - 1).mean(axis=0), law.cdf(self.observed).mean(axis=0)
-        )
-        surprise = np.abs(self.observed - self.expected.mean(axis=0))
-        cell = int(np.lexsort([-surprise, tails])[0])
-        return cell, min(1.0, 2 * len(tails) * float(tails[cell]))
+        held = self.held_out
+        surprise = np.abs(np.sqrt(held.observed) - np.sqrt(held.mean)) * np.sqrt(held.mean / held.variance)
+        suspects = np.argsort(-surprise)[:SUSPECTS]
+        tails = held.tails(suspects)
+        return int(suspects[tails.argmin()]), min(1.0, 2 * len(surprise) * float(tails.min()))
 
     @cached_property
     def rescaled(self) -> Array | None:
@@ -141,3 +148,28 @@ class Residuals:
             return np.nan, np.nan
         test = stats.kstest(self.rescaled.mean(axis=0), "uniform")
         return float(test.statistic), float(test.pvalue)
+
+    def short_gaps(self) -> tuple[float, float, float]:
+        """The share of the gaps that are short, the share that should be, and the p-value."""
+        if self.rescaled is None:
+            return np.nan, np.nan, np.nan
+        size = self.rescaled.shape[1]
+        short = (self.rescaled.mean(axis=0)[:, None] < SHORT_GAPS).sum(axis=0)
+        law = stats.binom(size, SHORT_GAPS)
+        tails = np.minimum(law.cdf(short), law.sf(short - 1))
+        clear = 2 * len(SHORT_GAPS) * tails < LEVEL
+        k = np.argmax(clear * np.abs(short / size - SHORT_GAPS)) if clear.any() else tails.argmin()
+        return short[k] / size, SHORT_GAPS[k], min(1.0, 2 * len(SHORT_GAPS) * tails[k])
+
+
+def _pearson(counts: Array, means: Array, variances: Array) -> tuple[float, float]:
+    """The p-value is from a gamma law with the statistic's first three cumulants.
+
+    Those are exact for Poisson counts, and nearly so for negative binomial ones.
+    """
+    weights, skew = 1 / (variances + 0.1), 2 * variances / means - 1
+    statistic, mean = weights @ (counts - means) ** 2, weights @ variances
+    second = weights**2 @ (2 * variances**2 + variances * (3 * skew**2 - 1) / 2)
+    third = weights**3 @ (8 * variances**3 + 22 * (variances * skew) ** 2 + variances * skew**4)
+    shape, scale = 4 * second**3 / third**2, third / (2 * second)
+    return float(statistic / mean), float(stats.gamma.sf((statistic - mean) / scale + shape, shape))

@@ -22,16 +22,21 @@ class Spectrum:
     times: Array  # as shares of the window
     residuals: Array
     power: Array  # at multiples of 1/PADDING
+    whole: float  # what the residuals would sum to if every count were twice its mean
 
     @classmethod
-    def of(cls, times: Array, residuals: Array, highest: float) -> Self:
+    def of(cls, times: Array, residuals: Array, highest: float, whole: float) -> Self:
         size = fft.next_fast_len(int(8 * highest) + 16)
         binned = np.bincount(np.minimum((times * size).astype(int), size - 1), residuals, size)
         power = np.abs(fft.rfft(binned, PADDING * size)) ** 2
-        return cls(times, residuals, power[: int(PADDING * highest) + 1])
+        return cls(times, residuals, power[: int(PADDING * highest) + 1], whole)
 
     def at(self, frequency: float) -> float:
         return float(np.abs(self.residuals @ np.exp(2j * np.pi * frequency * self.times)) ** 2)
+
+    def amplitude(self, frequency: float) -> float:
+        """Of the wave, as a share of the rate."""
+        return 2 * self.at(frequency) ** 0.5 / self.whole
 
     def _floor(self, frequency: float) -> tuple[float, float]:
         """The level around it, by the higher side, and how many ordinates that is worth."""
@@ -53,6 +58,10 @@ class Spectrum:
         together = stats.gamma.sf(-sum(found), len(found))
         return float(min(2 * together, 2 * np.exp(found[0])))
 
+    def searched_p_value(self, frequency: float) -> float:
+        """Against so high a peak at any frequency."""
+        return min(1.0, (len(self.power) - 1) / PADDING * self.p_value([frequency]))
+
     def strongest(self, known: list[float], level: float) -> float | None:
         """The fundamental of the most significant peak that is no harmonic of those `known`."""
         frequencies = np.arange(len(self.power)) / PADDING
@@ -65,9 +74,8 @@ class Spectrum:
         for own in known:
             apart = np.abs(frequencies - own * np.maximum(np.round(frequencies / own), 1))
             heights[apart < np.clip(own / 20, 1.5, 40)] = 0
-        searched = 2 * frequencies[-1]
         peaks = [self._refined(frequencies[k]) for k in np.argsort(-heights)[:8] if heights[k] > 8]
-        passed = [f for f in peaks if searched * self.p_value([f]) < 2 * level]
+        passed = [f for f in peaks if self.searched_p_value(f) < level]
         if not passed:
             return None
         best = max(passed, key=self.at)

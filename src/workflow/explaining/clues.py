@@ -10,16 +10,16 @@ from scipy.optimize import minimize_scalar
 from pymc_intensity.custom_steps.triggering.density import excite_draws
 from pymc_intensity.events import Events, clock
 from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import locate, merge_edges, midpoints
+from pymc_intensity.events.exposure import locate
 from pymc_intensity.models.builder import UnsuitableDataError
-from pymc_intensity.models.log_linear.cycles import chosen_periods, finest_time
+from pymc_intensity.models.log_linear.cycles import chosen_periods
 from pymc_intensity.models.triggering.history import History
 from pymc_intensity.models.triggering.response import Response
+from pymc_intensity.workflow.checks.fine_steps import FineSteps
 from pymc_intensity.workflow.explaining import shapes
-from pymc_intensity.workflow.explaining.rhythms import Spectrum
 
 LEVEL = 0.01  # of each test for a cycle
-MOST_STEPS, MOST_BINS, FEWEST_EVENTS = 300_000, 200, 20
+MOST_BINS, FEWEST_EVENTS = 200, 20
 TRIGGERING_GAIN, LEAST_SHARE, MOST_FOR_OMORI = 5.0, 0.05, 100_000
 
 
@@ -39,45 +39,17 @@ class Clues:
     could_trigger: bool = False
 
 
-class _Steps:
-    """The events on fine steps, with `means` that take up each part of the rate as it is found."""
+class _Steps(FineSteps):
+    """With `means` that take up each part of the rate as it is found, and coarse `bins`."""
 
     def __init__(self, events: Events) -> None:
-        self.events, record, axis = events, events.record, events.axis
-        self.finest, edges = finest_time(events), record.cells.edges[0]
-        if not record.is_counts:
-            days = record.length / axis.span("day", "day") if axis.dated else 0
-            number = int(min(max(2048, 8 * record.n_events, 24 * days), MOST_STEPS))
-            even, table = np.linspace(0, record.length, number + 1), events._covariates
-            cuts = [record.exposure.edges, *(table.edges if table else ())]
-            edges = record.snap(merge_edges(even, *cuts, tolerance=4 * record.tolerance[0]))
-            self.finest = max(self.finest, record.length / number)
-        exposure = record.exposure_between(edges)
-        self.starts, self.times = edges[:-1][exposure > 0], midpoints(edges)[exposure > 0]
-        self.widths = np.diff(edges)[exposure > 0]
-        self.counts = record.count_between(edges)[exposure > 0].astype(float)
-        self.flat = self.means = exposure[exposure > 0] * record.mean_rate
+        super().__init__(events)
+        record = events.record
+        self.flat = self.means = self.exposure * record.mean_rate
         number = min(MOST_BINS, max(record.n_events, 1))
         run = np.arange(len(self.times)) // -(-len(self.times) // number)
         even = (self.times * number / record.length).astype(int)
         self.bins = np.unique(run if record.is_counts else even, return_inverse=True)[1]
-
-    def spectrum(self) -> Spectrum:
-        record, total = self.events.record, self.counts.sum()
-        times, means = self.times / record.length, self.means * total / self.means.sum()
-        if np.median(means) > 10:  # in logarithms, one high season does not drown the others
-            residuals = (
-                np.log((self.counts + 0.5) / (means + 0.5)) / np.sum(1 / (means + 0.5)) ** 0.5
-            )
-        else:
-            residuals = (self.counts - means) / total**0.5
-        residuals = residuals - np.polyval(np.polyfit(times, residuals, 1), times)
-        if not record.is_counts and np.median(means) <= 10 and total < MOST_STEPS:
-            # Events at their own times, since on the steps a fast rhythm would pass for a slow one.
-            places, counts = record.tallies
-            times = np.append(times, places[:, 0] / record.length)
-            residuals = np.append(residuals - self.counts / total**0.5, counts / total**0.5)
-        return Spectrum.of(times, residuals, record.length / self.finest / 2.01)
 
     def _phases(self, cycle: str | float) -> Array:
         """Each step's slot of the cycle: as many as the events can fill."""
@@ -173,14 +145,14 @@ def _cycles(steps: _Steps) -> list[str | float]:
     events, length = steps.events, steps.events.record.length
     found: list[str | float] = []
     steps.take_up(found)
-    spectrum = steps.spectrum()
+    spectrum = steps.spectrum(steps.means)
     for period in chosen_periods(events, None):
         base = length / events.axis.span("cycle", period.name)
         harmonics = [k * base for k in (1, 2, 3) if k * base < 0.49 * length / steps.finest]
         if harmonics and spectrum.p_value(harmonics) < LEVEL:
             found.append(period.name)
             steps.take_up(found)
-            spectrum = steps.spectrum()
+            spectrum = steps.spectrum(steps.means)
     for _ in range(2 - bool(found)):
         known = [length / events.axis.span("cycle", cycle) for cycle in found]
         if (frequency := spectrum.strongest(known, LEVEL / 10 ** bool(found))) is None:
@@ -188,7 +160,7 @@ def _cycles(steps: _Steps) -> list[str | float]:
         # To as many digits as leave the phase right at the window's end.
         found.append(float(f"{length / frequency:.{2 + int(np.log10(5 * frequency))}g}"))
         steps.take_up(found)
-        spectrum = steps.spectrum()
+        spectrum = steps.spectrum(steps.means)
     return found
 
 

@@ -18,10 +18,7 @@ def plot_residuals(residuals: Residuals, ax: Panels | None) -> Panels:
     if residuals.rescaled is not None:
         _draw_rescaled(axes[1], residuals.rescaled)
         return axes
-    parts = (
-        residuals.observed - residuals.expected.mean(axis=0),
-        residuals.replicated.var(axis=0),
-    )
+    parts = residuals.observed - residuals.held_out.mean, residuals.held_out.variance
     if events.ndim > 1:
         (edges, errors), (_, variances) = (maps.blocks(events.record, part) for part in parts)
         values = errors / np.sqrt(variances + 0.1)

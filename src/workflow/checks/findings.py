@@ -1,0 +1,240 @@
+"""From the tests' figures to what is wrong with a fit. Words are made last."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_intensity.events import rounding
+from pymc_intensity.workflow import words
+from pymc_intensity.workflow.checks.diagnostics import convergence_faults
+from pymc_intensity.workflow.checks.patterns import A_CYCLE, Patterns
+from pymc_intensity.workflow.checks.periods import PeriodTotals
+from pymc_intensity.workflow.checks.residuals import LEVEL, Residuals
+
+# The least departures that matter: a ratio, a correlation, and a share of all gaps.
+NOTABLE, STREAKY, MISSPACED = 1.2, 0.2, 0.04
+WORST_FIRST = (
+    "convergence",
+    "cycle",
+    "change",
+    "covariate",
+    "spacing",
+    "dispersion",
+    "periods",
+    "pairs",
+    "autocorrelation",
+    "outlier",
+    "settings",
+)
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A short `sentence`, what follows from it, and what to do.
+
+    `widening` is the factor by which the counts' variance is too small. `clustered` says that
+    events come closer together than they should, and `period` is that of a cycle which is left.
+    """
+
+    topic: str
+    sentence: str
+    detail: str = ""
+    advice: str = ""
+    widening: float = 1.0
+    clustered: bool = False
+    period: str | float | None = None
+
+    @property
+    def text(self) -> str:
+        return " ".join(filter(None, [self.sentence, self.detail, self.advice]))
+
+
+def _is_notable(ratio: float) -> bool:
+    return not 1 / NOTABLE < ratio < NOTABLE
+
+
+@dataclass(eq=False)
+class Examination:
+    """Each test adds its statistic and its p-value to `figures`, and yields any finding."""
+
+    residuals: Residuals
+    figures: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.fit, self.events = self.residuals.fit, self.residuals.fit.events
+        self.patterns = Patterns(self.residuals)
+
+    def findings(self) -> list[Finding]:
+        tests = [self._sampling, self._dispersion, self._periods, self._spacing, self._pairs]
+        tests.append(self._outlier)
+        if self.patterns.can_show:
+            tests.append(self._covariate)
+            if self.events.ndim == 1:
+                tests += [self._cycle, self._change, self._autocorrelation]
+        found = [finding for test in tests for finding in test()]
+        return sorted(found, key=lambda finding: WORST_FIRST.index(finding.topic))
+
+    @property
+    def _has_parts(self) -> bool:
+        """Whether the model is one that takes cycles and covariates as terms."""
+        return bool(self.fit.curve.factors(self.fit.draws(1), np.zeros((1, self.events.ndim))))
+
+    def _for_more_detail(self, own_option: str = "") -> str:
+        if self.events.ndim == 3 or self.events.axis.folded:
+            return ""
+        if self.fit.curve.looks_back:
+            return "Try a background= that has it." if own_option else ""
+        if self._has_parts:
+            return own_option
+        return "For cycles, covariates and finer detail, use the model additive."
+
+    def _sampling(self) -> Iterator[Finding]:
+        if faults := convergence_faults(self.fit.result):
+            yield Finding("convergence", f"The chains have not converged: {'; '.join(faults)}.")
+        if cautions := self.fit.curve.cautions(self.fit.draws(), self.events.record):
+            first, stop, rest = " ".join(cautions).partition(". ")
+            yield Finding("settings", first + stop.strip(), rest)
+
+    def _dispersion(self) -> Iterator[Finding]:
+        tests = {
+            "dispersion around the fit": self.residuals.dispersion(),
+            "dispersion among neighbours": self.residuals.roughness(),
+        }
+        self.figures |= tests
+        ratio = max([1.0] + [value for value, p_value in tests.values() if p_value < LEVEL])
+        if ratio > NOTABLE:
+            is_poisson = self.events.record.is_counts and self.residuals.excess is None
+            yield Finding(
+                "dispersion",
+                f"The counts vary about {words.number(ratio, 2)} times as much as the model allows.",
+                "The events are clustered or overdispersed, or the rate has detail that the curve "
+                f"lacks. The bands are too narrow, by a factor of roughly {ratio**0.5:.1f}, or the "
+                "curve follows noise.",
+                "Pass overdispersed=True." if is_poisson else self._for_more_detail(),
+                widening=ratio,
+            )
+
+    def _periods(self) -> Iterator[Finding]:
+        if (totals := PeriodTotals.of(self.fit)) is None:
+            return
+        ratio, _ = self.figures["dispersion among periods"] = totals.dispersion()
+        if totals.vary and ratio > NOTABLE:
+            yield Finding(
+                "periods",
+                f"The periods' totals vary about {ratio:.1f} times as much as one rate for all of "
+                "them allows.",
+                "The curve is their mean, and the band of its overall level is too narrow by a "
+                f"factor of roughly {ratio**0.5:.1f}. Forecasts allow for it.",
+                widening=ratio,
+            )
+
+    def _spacing(self) -> Iterator[Finding]:
+        short, due, p_value = self.residuals.short_gaps()
+        self.figures["Kolmogorov distance of rescaled gaps"] = self.residuals.uniformity()
+        self.figures["short gaps, over those expected"] = short / due, p_value
+        if not (p_value < LEVEL and abs(short - due) > MISSPACED and _is_notable(short / due)):
+            return
+        shares = f"{short:.0%} of the gaps between them are short, where {due:.0%} should be."
+        times = self.events.record.tallies[0][:, 0]
+        if short < due:
+            sentence = f"The events are more regular than the model allows: {shares}"
+            yield Finding("spacing", sentence, "The bands may be too wide.")
+        elif rounding.come_in_batches(times):
+            yield Finding(
+                "spacing",
+                f"The {len(times):,} events have only {len(np.unique(times)):,} different times.",
+                "They come in clusters, so the bands are too narrow.",
+                "If rows that share a time are one event, read them with repeated='once'.",
+            )
+        else:
+            advice = "If they trigger each other, use the model self_exciting."
+            if self.fit.curve.looks_back:
+                advice = "Try the other kernel=, or a background= that varies."
+            sentence = f"The events come in tighter clusters than the model allows: {shares}"
+            yield Finding("spacing", sentence, "The bands are too narrow.", advice, clustered=True)
+
+    def _pairs(self) -> Iterator[Finding]:
+        if self.residuals.pairs is None:
+            return
+        ratio, radius, p_value = self.residuals.pairs.departure()
+        self.figures["pair correlation, at its most unusual"] = ratio, p_value
+        if p_value < LEVEL and _is_notable(ratio):
+            reach = f"{words.number(radius)} {self.events.unit or ''}".rstrip()
+            yield Finding(
+                "pairs",
+                f"At distances of about {reach}, there are {ratio:.2g} times as many pairs of "
+                "points as the fit predicts.",
+                "They cluster more tightly than the map shows." if ratio > 1 else "They keep apart.",
+                self._for_more_detail() if ratio > 1 else "",
+                clustered=ratio > 1,
+            )
+
+    def _outlier(self) -> Iterator[Finding]:
+        cell, p_value = self.residuals.worst_cell()
+        count, mean = self.residuals.observed[cell], self.residuals.held_out.mean[cell]
+        self.figures["least expected count in a cell"] = count, p_value
+        if p_value < LEVEL and _is_notable(count / mean):
+            yield Finding(
+                "outlier",
+                f"The model misses what happened {self._place(cell, cell + 1)}: the count is "
+                f"{count:,}, where the rest of the data suggest {words.number(mean)}.",
+            )
+
+    def _cycle(self) -> Iterator[Finding]:
+        if self.events.axis.folded:
+            return
+        period, amplitude, p_value = self.patterns.cycle(LEVEL)
+        self.figures["amplitude of a cycle that is left"] = amplitude, p_value
+        if p_value < LEVEL and amplitude > A_CYCLE:
+            yield Finding(
+                "cycle",
+                f"The events have a {words.cycle(self.events.axis, period)} that the fit does not "
+                "capture.",
+                advice=self._for_more_detail(f"Give cycles= the period {period!r}, if it lacks it."),
+                period=period,
+            )
+
+    def _change(self) -> Iterator[Finding]:
+        first, stop, ratio, p_value = self.patterns.stretch()
+        self.figures["a stretch's events, over those expected"] = ratio, p_value
+        count, mean = (x[first:stop].sum() for x in (self.residuals.observed, self.residuals.held_out.mean))
+        if p_value < LEVEL and _is_notable(ratio):
+            yield Finding(
+                "change",
+                f"The rate changes in a way that the fit misses: {self._place(first, stop)} the "
+                f"count is {count:,}, where it expects {words.number(mean)}.",
+                advice="Try a model whose rate can change more freely, such as markov_modulated.",
+            )
+
+    def _autocorrelation(self) -> Iterator[Finding]:
+        correlation, p_value = self.patterns.autocorrelation()
+        self.figures["autocorrelation of the residuals"] = correlation, p_value
+        if p_value < LEVEL and correlation > STREAKY:
+            yield Finding(
+                "autocorrelation",
+                f"The counts run in streaks above and below the fit, with an autocorrelation of "
+                f"{correlation:.2f}.",
+                "The bands are too narrow.",
+                self._for_more_detail("Pass noise=True, if the model has none."),
+            )
+
+    def _covariate(self) -> Iterator[Finding]:
+        if (effect := self.patterns.effect()) is None:
+            return
+        self.figures["a covariate's effect that is left"] = effect.ratio, effect.p_value
+        if effect.p_value < LEVEL and _is_notable(effect.ratio):
+            yield Finding(
+                "covariate",
+                f"The rate varies with {effect.name} in a way that the fit misses.",
+                advice=self._for_more_detail("Add it to the formula, perhaps as a smooth term."),
+            )
+
+    def _place(self, first: int, stop: int) -> str:
+        """Of a run of cells in time, or of one in space, with its preposition."""
+        axis, cells = self.events.axis, self.events.record.cells
+        lower, upper = cells.lower[first], cells.upper[stop - 1]
+        if axis.ndim > 1:
+            middle = axis.places((lower + upper)[None] / 2)[0]
+            return f"around ({', '.join(f'{x:.6g}' for x in middle)})"
+        return words.stretch(axis, lower[0], upper[0])

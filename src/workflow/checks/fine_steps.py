@@ -1,0 +1,64 @@
+"""Events in time on steps that are fine enough to show their cycles and their covariates."""
+
+import numpy as np
+
+from pymc_intensity.events import Events
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.exposure import merge_edges, midpoints
+from pymc_intensity.models.log_linear.cycles import finest_time
+from pymc_intensity.workflow.checks.spectrum import Spectrum
+
+MOST_STEPS, MANY = 300_000, 10
+
+
+class FineSteps:
+    """Counts keep their intervals. All but `edges` and `observed` are of the observed steps."""
+
+    def __init__(self, events: Events) -> None:
+        self.events, record, axis = events, events.record, events.axis
+        self.finest, edges = finest_time(events), record.cells.edges[0]
+        if not record.is_counts:
+            days = record.length / axis.span("day", "day") if axis.dated else 0
+            number = int(min(max(2048, 8 * record.n_events, 24 * days), MOST_STEPS))
+            even, table = np.linspace(0, record.length, number + 1), events._covariates
+            cuts = [record.exposure.edges, *(table.edges if table else ())]
+            edges = record.snap(merge_edges(even, *cuts, tolerance=4 * record.tolerance[0]))
+            self.finest = max(self.finest, record.length / number)
+        exposure = record.exposure_between(edges)
+        self.edges, self.observed = edges, exposure > 0
+        self.starts, self.times = edges[:-1][self.observed], midpoints(edges)[self.observed]
+        self.widths, self.exposure = np.diff(edges)[self.observed], exposure[self.observed]
+        self.counts = record.count_between(edges)[self.observed].astype(float)
+
+    def _residuals(self, means: Array) -> tuple[Array, float]:
+        """Scaled so that Poisson's noise sums to a variance of 1; and the sum for a 100% excess."""
+        total = self.counts.sum()
+        if np.median(means) <= MANY:
+            return (self.counts - means) / total**0.5, total**0.5
+        # In logarithms, one high season does not drown the others.
+        scale = np.sum(1 / (means + 0.5)) ** 0.5
+        return np.log((self.counts + 0.5) / (means + 0.5)) / scale, len(means) / scale
+
+    def spectrum(self, means: Array) -> Spectrum:
+        """Of what is left beside these means and a straight line."""
+        record, total = self.events.record, self.counts.sum()
+        times, means = self.times / record.length, means * total / means.sum()
+        residuals, whole = self._residuals(means)
+        residuals = residuals - np.polyval(np.polyfit(times, residuals, 1), times)
+        if not record.is_counts and np.median(means) <= MANY and total < MOST_STEPS:
+            # Events at their own times, since on the steps a fast rhythm would pass for a slow one.
+            places, counts = record.tallies
+            times = np.append(times, places[:, 0] / record.length)
+            residuals = np.append(residuals - self.counts / total**0.5, counts / total**0.5)
+        return Spectrum.of(times, residuals, record.length / self.finest / 2.01, whole)
+
+    def harmonics(self, cycle: str | float) -> list[float]:
+        """The first three that the steps can show, in cycles per window."""
+        length = self.events.record.length
+        base = length / self.events.axis.span("cycle", cycle)
+        return [k * base for k in (1, 2, 3) if k * base < 0.49 * length / self.finest]
+
+    def period_of(self, frequency: float) -> float:
+        """To as many digits as leave the phase right at the window's end."""
+        digits = 2 + int(np.log10(5 * frequency))
+        return float(f"{self.events.record.length / frequency:.{digits}g}")

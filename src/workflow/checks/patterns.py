@@ -1,0 +1,192 @@
+"""What may be left in the residuals: a cycle, a change, streaks, or a covariate's effect.
+
+Each test gives the pattern's size and its p-value, which allows for the search.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.special import xlogy
+
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.covariates import Covariates
+from pymc_intensity.events.exposure import midpoints
+from pymc_intensity.events.record import product_points
+from pymc_intensity.events.region import refined
+from pymc_intensity.models.log_linear.cycles import chosen_periods
+from pymc_intensity.workflow.checks.fine_steps import FineSteps
+from pymc_intensity.workflow.checks.residuals import Residuals
+
+FEWEST_EVENTS, FEWEST_CELLS, DRAWS, MOST_LEVELS = 20, 12, 20, 50
+WILD = 4.0  # standard deviations, at which a count is cut off so that it makes no pattern alone
+# Stretches start and end on a grid. Its 2,080 overlap, and count as about this many tests.
+GRID, STRETCHES = 64, 400
+A_CYCLE = 0.1  # the least amplitude that matters, as a share of the rate
+
+
+class LeftCycle(NamedTuple):
+    period: str | float
+    amplitude: float
+    p_value: float
+
+
+class LeftStretch(NamedTuple):
+    """The cells from `first` to before `stop` hold `ratio` times their share of the events."""
+
+    first: int
+    stop: int
+    ratio: float
+    p_value: float
+
+
+class LeftEffect(NamedTuple):
+    """`ratio` is over two standard deviations of a number, or between being in a level and not."""
+
+    name: str
+    ratio: float
+    p_value: float
+
+
+@dataclass(frozen=True, eq=False)
+class Patterns:
+    residuals: Residuals
+
+    @property
+    def can_show(self) -> bool:
+        record = self.residuals.fit.events.record
+        return record.n_events >= FEWEST_EVENTS and len(record.cells) >= FEWEST_CELLS
+
+    @cached_property
+    def _as_poisson(self) -> tuple[Array, Array]:
+        """The cells' counts and held-out means, in units that give them Poisson's variance."""
+        held = self.residuals.held_out
+        counts, means = (x * held.mean / held.variance for x in (held.observed, held.mean))
+        means = means * counts.sum() / means.sum()
+        squares = (counts - means) ** 2 / (means + 0.1)
+        usual = np.median(squares) / stats.chi2.median(1)
+        scale = max(1.0, np.minimum(squares, WILD**2 * max(usual, 1)).mean())
+        counts, means = counts / scale, means / scale
+        reach = np.maximum(WILD * np.sqrt(means), 2)
+        counts = np.clip(counts, means - reach, means + reach)
+        return counts, means * counts.sum() / means.sum()
+
+    @cached_property
+    def _steps(self) -> FineSteps:
+        return FineSteps(self.residuals.fit.events)
+
+    @cached_property
+    def _step_means(self) -> Array:
+        fit, steps = self.residuals.fit, self._steps
+        if fit.events.record.is_counts:
+            return self.residuals.held_out.mean
+        masses = fit.integrals((steps.edges,), most=DRAWS, progress=None).mean(axis=0)
+        return masses[steps.observed] / steps.widths * steps.exposure
+
+    def _means_without_noise(self) -> Array:
+        """Noise follows a slow cycle closely, yet cannot carry it into a forecast."""
+        fit, points = self.residuals.fit, self._steps.times[:, None]
+        if "noise" not in fit.curve.factors(fit.draws(1), points[:1]):
+            return self._step_means
+        factors = fit.curve.factors(fit.draws(DRAWS), points)
+        logs = sum(own.mean(axis=0) for name, own in factors.items() if name != "noise")
+        return np.exp(logs) * self._steps.exposure
+
+    def cycle(self, level: float) -> LeftCycle:
+        """The calendar's cycles first. Any other is sought only at the significance `level`."""
+        steps = self._steps
+        spectrum, found = steps.spectrum(self._means_without_noise()), []
+        periods = chosen_periods(steps.events, None)
+        for period in periods:
+            if harmonics := steps.harmonics(period.name):
+                p_value = min(1.0, 2 * len(periods) * spectrum.p_value(harmonics))
+                amplitude = max(map(spectrum.amplitude, harmonics))
+                found.append(LeftCycle(period.name, amplitude, p_value))
+        clear = [own for own in found if own.p_value < level and own.amplitude > A_CYCLE]
+        if clear:
+            return max(clear, key=lambda own: own.amplitude)
+        if (frequency := spectrum.strongest([], level / 2)) is not None:
+            amplitude = max(spectrum.amplitude(k * frequency) for k in (1, 2))
+            p_value = min(spectrum.searched_p_value(k * frequency) for k in (1, 2, 3, 4))
+            return LeftCycle(steps.period_of(frequency), amplitude, 2 * p_value)
+        return min(found, key=lambda own: own.p_value, default=LeftCycle(0.0, 0.0, 1.0))
+
+    def stretch(self) -> LeftStretch:
+        """By the likelihood ratio of a rate of its own within the stretch, against the rest."""
+        counts, means = self._as_poisson
+        cuts = np.unique(np.linspace(0, len(counts), min(GRID, len(counts) // 3) + 1).astype(int))
+        first, stop = (cuts[k] for k in np.triu_indices(len(cuts), 1))
+        short = stop - first <= 0.75 * len(counts)
+        first, stop, total = first[short], stop[short], counts.sum()
+        seen, due = (np.diff(np.append(0, x.cumsum())[[first, stop]], axis=0)[0] for x in (counts, means))
+        inside, outside = (seen, due.clip(1e-9)), ((total - seen).clip(0), (total - due).clip(1e-9))
+        gains = sum(xlogy(y, y / mean) for y, mean in (inside, outside))
+        k = int(np.argmax(gains))
+        p_value = min(1.0, min(STRETCHES, len(first)) * stats.chi2.sf(2 * gains[k], 1))
+        ratio = (seen[k] / inside[1][k]) / max(outside[0][k] / outside[1][k], 1e-9)
+        return LeftStretch(int(first[k]), int(stop[k]), float(ratio), float(p_value))
+
+    def autocorrelation(self) -> tuple[float, float]:
+        """Of neighbouring cells, or blocks of them. Leaving one out makes it negative by itself."""
+        found = []
+        for run in (1, 4, 16):
+            counts, means = (self.residuals.pooled(x, run) for x in self._as_poisson)
+            if len(counts) >= 2 * FEWEST_CELLS or run == 1:
+                errors = (counts - means) / np.sqrt(means + 0.1)
+                products, squares = errors[1:] * errors[:-1], errors @ errors + 1e-9
+                variance = max(products @ products, np.sum(means / (means + 0.1)) ** 2 / len(errors))
+                score = products.sum() / variance**0.5
+                found.append((min(1.0, 3 * stats.norm.sf(score)), products.sum() / squares))
+        p_value, correlation = min(found)
+        return float(correlation), float(p_value)
+
+    def effect(self) -> LeftEffect | None:
+        """By the score test of a term for each number and each level that the events carry."""
+        events = self.residuals.fit.events
+        if (table := events._covariates) is None:
+            return None
+        counts, means = self._as_poisson
+        if events.ndim == 1 and not events.record.is_counts:
+            scale = max(1.0, self.residuals.dispersion()[0])
+            counts, means = self._steps.counts / scale, self._step_means / scale
+            means = means * counts.sum() / means.sum()
+        found = []
+        for name, column, is_flag in self._columns(table):
+            centred = column - np.average(column, weights=means)
+            if (spread := np.average(centred**2, weights=means) ** 0.5) > 1e-9 * np.abs(column).max():
+                slope = centred @ (counts - means) / (means.sum() * spread**2)
+                # The deviance of the tilted means stays honest where few events decide.
+                tilted = means * np.exp(np.clip(slope * centred, -WILD, WILD))
+                tilted *= counts.sum() / tilted.sum()
+                deviance = 2 * np.sum(xlogy(counts, tilted / means))
+                score = min(max(deviance, 0), slope**2 * means.sum() * spread**2)
+                size = np.clip(slope * (1 if is_flag else 2 * spread), -WILD, WILD)
+                found.append((stats.chi2.sf(score, 1), name, np.exp(size)))
+        if not found:
+            return None
+        p_value, name, ratio = min(found)
+        return LeftEffect(name, float(ratio), min(1.0, len(found) * float(p_value)))
+
+    def _columns(self, table: Covariates) -> Iterator[tuple[str, Array, bool]]:
+        """Each covariate, or each of its levels, on the steps in time or the cells of a map."""
+        record = self.residuals.fit.events.record
+        if record.ndim == 1:
+            rows = table.rows_at(self._steps.times[:, None])
+            owners, weights = np.arange(len(rows)), np.ones(len(rows))
+        else:
+            fine = refined(record.cells.edges, table.edges)
+            weights = np.outer(*map(np.diff, fine)).ravel() * record.shares(fine)
+            middles = product_points(tuple(map(midpoints, fine)))[weights > 0]
+            rows, owners, weights = table.rows_at(middles), record.cell_of(middles), weights[weights > 0]
+        size = len(rows) if record.ndim == 1 else len(record.cells)
+        totals = np.maximum(np.bincount(owners, weights, size), 1e-300)
+        for name, values in zip(table.names, np.nan_to_num(table.values[rows]).T, strict=True):
+            levels = len(table.levels.get(name, ()))
+            if levels > MOST_LEVELS:
+                continue
+            is_flag = bool(levels) or np.isin(values, (0, 1)).all()
+            for column in (values == k for k in range(levels)) if levels else [values]:
+                yield name, np.bincount(owners, weights * column, size) / totals, bool(is_flag)
