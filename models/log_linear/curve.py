@@ -147,8 +147,11 @@ class Additive(LogLinear):
     def log_intensity(self, draws: Draws, points: Array) -> Array:
         return self.evaluator(points)(draws)
 
+    def integrator(self, edges: tuple[Array, ...]) -> Callable[[Draws], Array]:
+        return self._summing(overlaps(self.edges, edges[0]))
+
     def integrals(self, draws: Draws, edges: tuple[Array, ...]) -> Array:
-        return self._summing(overlaps(self.edges, edges[0]))(draws)
+        return self.integrator(edges)(draws)
 
     def cell_means(self, record: Record) -> Callable[[Draws], Array]:
         shared = BinTable.of(record, self.edges).exposure.tocsr()

@@ -232,7 +232,7 @@ class Record:
     @cached_property
     def cells(self) -> Cells:
         if self.ndim > 1:
-            return self._boxes()
+            return self.boxes({2: 32 if self.n_events < 10_000 else 64, 3: 12}[self.ndim])
         if self.is_counts and self.breaks is not None:
             edges = self.breaks
         else:
@@ -245,22 +245,21 @@ class Record:
         observed = exposure > 0
         return Cells((edges,), observed, self.count_between(edges)[observed], exposure[observed])
 
-    def _boxes(self) -> Cells:
-        side = {2: 32 if self.n_events < 10_000 else 64, 3: 12}[self.ndim]
+    def boxes(self, side: int) -> Cells:
         edges = tuple(np.linspace(0, length, side + 1) for length in self.lengths)
         volumes = reduce(np.multiply.outer, map(np.diff, edges)).ravel()
         exposure = volumes * self.shares(edges) * self.exposure.values[0]
         observed = exposure > 0
-        numbers = np.maximum(np.cumsum(observed) - 1, 0)[self._box_of(edges, self.tallies[0])]
+        numbers = np.maximum(np.cumsum(observed) - 1, 0)[self.box_of(edges, self.tallies[0])]
         return Cells(
             edges, observed, np.bincount(numbers, minlength=observed.sum()), exposure[observed]
         )
 
-    def _box_of(self, edges: tuple[Array, ...], points: Array) -> Array:
+    def box_of(self, edges: tuple[Array, ...], points: Array) -> Array:
         index = [locate(side, points[:, k], self.tolerance[k]) for k, side in enumerate(edges)]
         return np.ravel_multi_index(tuple(index), [len(side) - 1 for side in edges])
 
     def cell_of(self, points: Array) -> Array:
         """The cell of each point. One that was never observed goes with a neighbour."""
         number = np.maximum(np.cumsum(self.cells.observed) - 1, 0)
-        return number[self._box_of(self.cells.edges, points)]
+        return number[self.box_of(self.cells.edges, points)]

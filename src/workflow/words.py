@@ -5,7 +5,6 @@ import pandas as pd
 
 from pymc_intensity.events import clock
 from pymc_intensity.events.axis import Axis
-from pymc_intensity.events.checks import Array
 
 ADJECTIVES = {"day": "daily", "week": "weekly", "year": "yearly"}
 
@@ -29,22 +28,30 @@ def listing(items: list[str]) -> str:
     return " and ".join([", ".join(items[:-1]), items[-1]] if len(items) > 1 else items)
 
 
-def duration(axis: Axis, length: float, digits: int = 2) -> str:
-    """In the largest unit of which it has two or more, or exactly one."""
+def rounded_duration(axis: Axis, length: float, digits: int = 2) -> tuple[float, str]:
+    """A length in words, and the length that those words mean.
+
+    They name the largest unit of which it has two or more, or just one.
+    """
     if clock.unit_name(axis.unit or "") is None:
-        plain = "unit of time" if length == 1 else "units of time"
-        return f"{number(length, max(digits, 3))} {axis.unit or plain}"
-    seconds = length * axis.tick.total_seconds()
-    least = {"year": 2, "month": 2.9, "day": 2, "hour": 2, "minute": 2, "second": 0}
+        amount = float(f"{length:.{max(digits, 3)}g}")
+        plain = "unit of time" if amount == 1 else "units of time"
+        return amount, f"{number(amount, 15)} {axis.unit or plain}"
+    fewest = {"year": 2, "month": 2.9, "week": np.inf, "day": 2, "hour": 2, "minute": 2, "second": 0}
     if digits > 2:  # a month's length is not exact
-        del least["month"]
-    for name, fewest in least.items():
-        amount = seconds / clock.UNITS[name].total_seconds()
-        if abs(amount - 1) < 0.5 * 10.0**-digits:
-            return f"an {name}" if name == "hour" else f"a {name}"
-        if amount >= fewest:
+        del fewest["month"]
+    for name in fewest:
+        unit = clock.UNITS[name] / axis.tick
+        if abs(length / unit - 1) < (0.03 if digits == 2 else 1e-6):
+            return unit, f"an {name}" if name == "hour" else f"a {name}"
+        if length / unit >= fewest[name]:
             break
-    return f"{number(amount, digits + (amount >= 10**digits))} {name}s"
+    amount = float(f"{length / unit:.{digits + (length / unit >= 10**digits)}g}")
+    return amount * unit, f"{number(amount, 15)} {name}s"
+
+
+def duration(axis: Axis, length: float, digits: int = 2) -> str:
+    return rounded_duration(axis, length, digits)[1]
 
 
 def cycle(axis: Axis, period: str | float) -> str:
@@ -59,6 +66,8 @@ def moment(axis: Axis, offset: float, fine: float) -> str:
     if not axis.dated:
         return f"{round(label, 1 - int(np.floor(np.log10(fine)))):.12g}"
     length = fine * axis.tick
+    if length >= 27 * clock.DAY and label.day == 1:
+        return f"{label:%B %Y}"
     if length >= 0.9 * clock.DAY:
         return f"{label + pd.Timedelta(seconds=1):%Y-%m-%d}"
     if length >= pd.Timedelta(seconds=59):
@@ -78,12 +87,18 @@ def clock_name(axis: Axis) -> str:
 def stretch(axis: Axis, start: float, end: float) -> str:
     """With its preposition. "To" takes in the day, month or year named, and "until" does not."""
     first, last = axis.labels(np.array([start, end]))
+    if axis.folded and axis.origin is not None:
+        return _within_a_period(axis, start, end)
     if not axis.dated:
         if axis.unit == "year" and not axis.folded and first % 1 == last % 1 == 0:
             return _from_to("in", f"{first:.0f}", f"{last - 1:.0f}")
         fine = min(end - start, axis.lengths[0] / 100)
         return f"from {moment(axis, start, fine)} until {moment(axis, end, fine)}"
     wall = pd.DatetimeIndex([first, last]).tz_localize(None).round("ms")
+    # A window that opens or closes within a day is named by that day.
+    if wall[1] - wall[0] > 3 * clock.DAY:
+        opening = wall[0].floor("D") if start == 0 else wall[0]
+        wall = pd.DatetimeIndex([opening, wall[1].ceil("D") if end == axis.lengths[0] else wall[1]])
     if (wall == wall.normalize()).all():
         whole_months = (wall.day == 1).all()
         form = "%Y-%m-%d"
@@ -95,7 +110,17 @@ def stretch(axis: Axis, start: float, end: float) -> str:
     if (wall == wall.floor("min")).all():
         fine = pd.Timedelta(minutes=1) / axis.tick
     text = f"from {moment(axis, start, fine)} until {moment(axis, end, fine)}"
-    return f"{text} {clock_name(axis)}" if axis.zone else text
+    return f"{text} ({clock_name(axis)})" if axis.zone else text
+
+
+def _within_a_period(axis: Axis, start: float, end: float) -> str:
+    """Of events that were folded by the clock."""
+    days = round(axis.lengths[0] * axis.tick / clock.DAY, 6)
+    if days not in (1, 7) or axis.origin is None:
+        return f"from {duration(axis, start, 4)} until {duration(axis, end, 4)} into it"
+    form = "%H:%M" if days == 1 else "%A %H:%M"
+    first, last = ((axis.origin + at * axis.tick).round("min").strftime(form) for at in (start, end))
+    return f"from {first} until {last} ({clock_name(axis)})"
 
 
 def _from_to(preposition: str, first: str, last: str) -> str:

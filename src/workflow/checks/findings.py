@@ -91,10 +91,11 @@ class Examination:
 
     def _sampling(self) -> Iterator[Finding]:
         if faults := convergence_faults(self.fit.result):
-            yield Finding("convergence", f"The chains have not converged: {'; '.join(faults)}.")
+            causes = "; ".join(faults)
+            yield Finding("convergence", "The chains have not converged.", f"The signs: {causes}.")
         if cautions := self.fit.curve.cautions(self.fit.draws(), self.events.record):
             first, stop, rest = " ".join(cautions).partition(". ")
-            yield Finding("settings", first + stop.strip(), rest)
+            yield Finding("settings", first + stop.strip(), advice=rest)
 
     def _dispersion(self) -> Iterator[Finding]:
         tests = {
@@ -187,13 +188,12 @@ class Examination:
         period, amplitude, p_value = self.patterns.cycle(LEVEL)
         self.figures["amplitude of a cycle that is left"] = amplitude, p_value
         if p_value < LEVEL and amplitude > A_CYCLE:
-            yield Finding(
-                "cycle",
-                f"The events have a {words.cycle(self.events.axis, period)} that the fit does not "
-                "capture.",
-                advice=self._for_more_detail(f"Give cycles= the period {period!r}, if it lacks it."),
-                period=period,
-            )
+            name = words.cycle(self.events.axis, period)
+            sentence = f"The events have a {name} that the fit does not capture."
+            advice = self._for_more_detail(f"Give cycles= the period {period!r}.")
+            if period in self.fit.curve.profiles(self.fit.draws(1)):
+                sentence, advice = f"The fit misses a part of the {name}.", ""
+            yield Finding("cycle", sentence, advice=advice, period=period)
 
     def _change(self) -> Iterator[Finding]:
         first, stop, ratio, p_value = self.patterns.stretch()

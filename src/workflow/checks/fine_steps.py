@@ -5,10 +5,11 @@ import numpy as np
 from pymc_intensity.events import Events
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import merge_edges, midpoints
-from pymc_intensity.models.log_linear.cycles import finest_time
+from pymc_intensity.models.log_linear.cycles import chosen_periods, finest_time
+from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.spectrum import Spectrum
 
-MOST_STEPS, MANY = 300_000, 10
+MOST_STEPS, MANY, MOST_HARMONICS = 300_000, 10, 48
 
 
 class FineSteps:
@@ -30,27 +31,33 @@ class FineSteps:
         self.widths, self.exposure = np.diff(edges)[self.observed], exposure[self.observed]
         self.counts = record.count_between(edges)[self.observed].astype(float)
 
-    def _residuals(self, means: Array) -> tuple[Array, float]:
-        """Scaled so that Poisson's noise sums to a variance of 1; and the sum for a 100% excess."""
-        total = self.counts.sum()
-        if np.median(means) <= MANY:
-            return (self.counts - means) / total**0.5, total**0.5
-        # In logarithms, one high season does not drown the others.
-        scale = np.sum(1 / (means + 0.5)) ** 0.5
-        return np.log((self.counts + 0.5) / (means + 0.5)) / scale, len(means) / scale
-
     def spectrum(self, means: Array) -> Spectrum:
         """Of what is left beside these means and a straight line."""
         record, total = self.events.record, self.counts.sum()
         times, means = self.times / record.length, means * total / means.sum()
-        residuals, whole = self._residuals(means)
+        are_many = np.median(means) > MANY
+        if are_many:  # in logarithms, one high season does not drown the others
+            usual = means + np.exp(-means) / 2  # the geometric mean of a Poisson count plus a half
+            residuals = np.log((self.counts + 0.5) / usual) / np.sum(1 / (means + 0.5)) ** 0.5
+        else:
+            residuals = (self.counts - means) / total**0.5
         residuals = residuals - np.polyval(np.polyfit(times, residuals, 1), times)
-        if not record.is_counts and np.median(means) <= MANY and total < MOST_STEPS:
+        if not record.is_counts and not are_many and total < MOST_STEPS:
             # Events at their own times, since on the steps a fast rhythm would pass for a slow one.
             places, counts = record.tallies
             times = np.append(times, places[:, 0] / record.length)
             residuals = np.append(residuals - self.counts / total**0.5, counts / total**0.5)
-        return Spectrum.of(times, residuals, record.length / self.finest / 2.01, whole)
+        return Spectrum.of(times, residuals, record.length / self.finest / 2.01)
+
+    def amplitude(self, means: Array, frequency: float) -> float:
+        """Of a wave in the counts beyond these means, as a share of the rate."""
+        record, total = self.events.record, self.counts.sum()
+        places, counts = record.tallies
+        turn = 2j * np.pi * frequency / record.length
+        expected = means @ np.exp(turn * self.times) * total / means.sum()
+        if record.breaks is None:  # within a step, the expected events are spread evenly
+            expected *= np.sinc(frequency / record.length * np.median(self.widths))
+        return float(2 * abs(counts @ np.exp(turn * places[:, 0]) - expected) / total)
 
     def harmonics(self, cycle: str | float) -> list[float]:
         """The first three that the steps can show, in cycles per window."""
@@ -58,7 +65,15 @@ class FineSteps:
         base = length / self.events.axis.span("cycle", cycle)
         return [k * base for k in (1, 2, 3) if k * base < 0.49 * length / self.finest]
 
-    def period_of(self, frequency: float) -> float:
-        """To as many digits as leave the phase right at the window's end."""
-        digits = 2 + int(np.log10(5 * frequency))
-        return float(f"{self.events.record.length / frequency:.{digits}g}")
+    def cycle_at(self, frequency: float) -> str | float:
+        """The day or the week, if this is a harmonic of one, as 7/6 days is. Or else its period."""
+        length = self.events.record.length
+        for period in chosen_periods(self.events, None):
+            base = length / period.length
+            harmonic = round(frequency / base)
+            is_near = abs(frequency - harmonic * base) < min(0.5, base / 20)
+            if period.name != "year" and is_near and 1 <= harmonic <= MOST_HARMONICS:
+                return period.name
+        # To as many digits as leave the phase right at the window's end.
+        digits, axis = 2 + int(np.log10(5 * frequency)), self.events.axis
+        return float(f"{words.rounded_duration(axis, length / frequency, digits)[0]:.10g}")

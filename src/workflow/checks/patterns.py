@@ -97,21 +97,21 @@ class Patterns:
 
     def cycle(self, level: float) -> LeftCycle:
         """The calendar's cycles first. Any other is sought only at the significance `level`."""
-        steps = self._steps
-        spectrum, found = steps.spectrum(self._means_without_noise()), []
+        steps, means = self._steps, self._means_without_noise()
+        spectrum, found = steps.spectrum(means), []
         periods = chosen_periods(steps.events, None)
         for period in periods:
             if harmonics := steps.harmonics(period.name):
                 p_value = min(1.0, 2 * len(periods) * spectrum.p_value(harmonics))
-                amplitude = max(map(spectrum.amplitude, harmonics))
+                amplitude = max(steps.amplitude(means, frequency) for frequency in harmonics)
                 found.append(LeftCycle(period.name, amplitude, p_value))
         clear = [own for own in found if own.p_value < level and own.amplitude > A_CYCLE]
         if clear:
             return max(clear, key=lambda own: own.amplitude)
         if (frequency := spectrum.strongest([], level / 2)) is not None:
-            amplitude = max(spectrum.amplitude(k * frequency) for k in (1, 2))
+            amplitude = max(steps.amplitude(means, k * frequency) for k in (1, 2))
             p_value = min(spectrum.searched_p_value(k * frequency) for k in (1, 2, 3, 4))
-            return LeftCycle(steps.period_of(frequency), amplitude, 2 * p_value)
+            return LeftCycle(steps.cycle_at(frequency), amplitude, 2 * p_value)
         return min(found, key=lambda own: own.p_value, default=LeftCycle(0.0, 0.0, 1.0))
 
     def stretch(self) -> LeftStretch:

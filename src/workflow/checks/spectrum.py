@@ -22,21 +22,16 @@ class Spectrum:
     times: Array  # as shares of the window
     residuals: Array
     power: Array  # at multiples of 1/PADDING
-    whole: float  # what the residuals would sum to if every count were twice its mean
 
     @classmethod
-    def of(cls, times: Array, residuals: Array, highest: float, whole: float) -> Self:
+    def of(cls, times: Array, residuals: Array, highest: float) -> Self:
         size = fft.next_fast_len(int(8 * highest) + 16)
         binned = np.bincount(np.minimum((times * size).astype(int), size - 1), residuals, size)
         power = np.abs(fft.rfft(binned, PADDING * size)) ** 2
-        return cls(times, residuals, power[: int(PADDING * highest) + 1], whole)
+        return cls(times, residuals, power[: int(PADDING * highest) + 1])
 
     def at(self, frequency: float) -> float:
         return float(np.abs(self.residuals @ np.exp(2j * np.pi * frequency * self.times)) ** 2)
-
-    def amplitude(self, frequency: float) -> float:
-        """Of the wave, as a share of the rate."""
-        return 2 * self.at(frequency) ** 0.5 / self.whole
 
     def _floor(self, frequency: float) -> tuple[float, float]:
         """The level around it, by the higher side, and how many ordinates that is worth."""

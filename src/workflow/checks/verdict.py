@@ -2,7 +2,8 @@
 
 import html
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -58,6 +59,10 @@ class Verdict:
     def _repr_html_(self) -> str:
         text = "".join(f"<p>{html.escape(sentence)}</p>" for sentence in self.sentences)
         return text + self._table()
+
+    def _without_advice(self) -> Self:
+        found = [replace(finding, advice="") for finding in self._found]
+        return replace(self, findings={own.topic: own.text for own in found}, _found=found)
 
     def _table(self) -> str:
         return self.figures.to_html(na_rep="", float_format="{:.4g}".format)

@@ -15,19 +15,22 @@ from matplotlib.axes import Axes
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Seed
 from pymc_intensity.events import Events, IntensityWarning, checks
+from pymc_intensity.events.written_clock import WrittenClock
 from pymc_intensity.models.builder import FitWarning
+from pymc_intensity.models.log_linear.regression import limit_categories
 from pymc_intensity.models.recipe import ZOO
 from pymc_intensity.workflow.checks.diagnostics import MIN_ESS, ConvergenceWarning
 from pymc_intensity.workflow.checks.verdict import Verdict, check
 from pymc_intensity.workflow.explaining.choice import Choice, first_choice, remedy
+from pymc_intensity.workflow.explaining.claims import Statement, claims_table
 from pymc_intensity.workflow.explaining.clues import Clues, clues_in
-from pymc_intensity.workflow.explaining.narration import narrated
+from pymc_intensity.workflow.explaining.narration import by_topic, statements_of
 from pymc_intensity.workflow.explaining.outlook import NextStretch
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.interrupts import interruption
 from pymc_intensity.workflow.fitting.sampling import sample
 
-MOST_FITS, MOST_DRAWS = 3, 2000
+MOST_FITS, MOST_DRAWS, MOST_CAVEATS = 3, 2000, 3
 NOTHING_LEFT = "The checks find nothing that this leaves unexplained."
 BRACKETS = "Figures in brackets are 95% intervals."
 
@@ -38,37 +41,54 @@ class Account:
 
     fit: Result
     findings: dict[str, str]
+    claims: pd.DataFrame
     verdict: Verdict
+    _statements: list[Statement]
     _ahead: NextStretch | None
 
     @classmethod
     def _of(
-        cls, idata: Result, clues: Clues, verdict: Verdict, seed: Seed = 0, **more: Any
+        cls,
+        idata: Result,
+        clues: Clues,
+        verdict: Verdict,
+        seed: Seed = 0,
+        written: WrittenClock | None = None,
+        **more: Any,
     ) -> Self:
         fit = Fit.of(idata)
-        findings, ahead = narrated(fit, clues), None
+        said, ahead = statements_of(fit, clues, written), None
         try:
             ahead = NextStretch.of(fit, np.random.default_rng(seed))
-            findings |= {"forecast": ahead.sentence} if ahead else {}
+            said += [ahead.statement] if ahead else []
         except ValueError as error:
-            findings["forecast"] = f"There is no forecast. {error}"
-        findings |= {} if verdict.ok else {"unexplained": " ".join(verdict.sentences)}
-        return cls(idata, findings, verdict, ahead, **more)
+            said.append(Statement("forecast", f"There is no forecast. {error}"))
+        told = {statement.sentence for statement in said}
+        caveats = [finding.sentence for finding in verdict._found if finding.sentence not in told]
+        said += [Statement("unexplained", caveat) for caveat in caveats[:MOST_CAVEATS]]
+        return cls(idata, by_topic(said), claims_table(said, fit.events.axis), verdict, said, ahead, **more)
 
     @property
     def sentences(self) -> list[str]:
         """The answer."""
-        return [*self.findings.values(), *[NOTHING_LEFT] * self.verdict.ok]
+        return [*self.findings.values(), *([NOTHING_LEFT] if self.verdict.ok else [])]
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Plot the rate with its forecast, or its map, and return the axes."""
+        """Plot the whole record with its fit and its forecast, or the map, and return the axes."""
         # Imported here, so that explaining depends on no plot.
         from pymc_intensity.workflow.plots.curves import plot_intensity
-        from pymc_intensity.workflow.plots.forecast import draw_forecast
+        from pymc_intensity.workflow.plots.overview import draw_overview
 
-        if self._ahead is None:
+        fit = Fit.of(self.fit)
+        if fit.events.ndim > 1 or fit.events.axis.folded or not fit.events.n_events:
             return plot_intensity(self.fit, ax=ax)
-        return draw_forecast(ax, Fit.of(self.fit), self._ahead.future, self._ahead.draws)
+        levels = [
+            (*claim.span, claim.estimate)
+            for statement in self._statements
+            for claim in statement.claims
+            if claim.span and statement.topic in ("trend", "changes")
+        ]
+        return draw_overview(ax, fit, self._ahead.future if self._ahead else None, levels)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,7 +104,11 @@ class Explanation(Account):
         The periods that it uses: "day", "week", "year", or numbers in the events' unit.
     findings : dict
         The `sentences` by topic: "level", "trend" or "changes"; "cycles"; "covariates";
-        "overdispersion" or "triggering"; "forecast"; and "unexplained".
+        "overdispersion", "triggering" or "ties"; "forecast"; and "unexplained".
+    claims : pandas.DataFrame
+        A row for each figure in the sentences: its `topic` and `sentence`, the `start` and `end`
+        of the time that it is about, its `estimate` from `lower` to `upper`, and the same figure
+        as `observed` in the raw rows, or NaN if they have none. Rates are in the events' unit.
     verdict
         What `check` says of the fit.
     tried : pandas.DataFrame
@@ -117,7 +141,8 @@ def explain(
     """Find what the events hold, fit the model that this calls for, and answer in plain words.
 
     It looks for cycles, effects of covariates, overdispersion, triggering, and slow or sudden
-    changes. If the fit fails a check, it tries up to two remedies, and keeps the best.
+    changes. If the fit fails a check, it tries up to two remedies, and keeps the best. Each figure
+    that it gives is set against the raw rows first.
 
     Parameters
     ----------
@@ -132,13 +157,18 @@ def explain(
         raise TypeError(f"events must be Events, not {type(events).__name__}.")
     if not isinstance(random_seed, int):
         random_seed = int(np.random.default_rng(random_seed).integers(10**6))
-    clues, tries = clues_in(events), list[_Try]()
-    choice: Choice | None = first_choice(events, clues)
-    while choice and len(tries) < MOST_FITS and choice.call not in [t.choice.call for t in tries]:
+    for name, levels in events._covariates.levels.items() if events._covariates else ():
+        limit_categories(name, len(levels))
+    written, source = events._written, "events"
+    if written is not None:
+        events, source = events.tz_convert(written.zone), f"events.tz_convert({written.zone!r})"
+    tries: list[_Try] = []
+    choice: Choice | None = first_choice(events, clues_in(events))
+    while choice and len(tries) < MOST_FITS and all(choice.call() != t.choice.call() for t in tries):
         if progressbar:
             print(f"Fitting {choice.model}: {choice.reason}", file=sys.stderr, flush=True)
         tries.append(_Try.of(events, choice, random_seed, progressbar, cores))
-        choice = remedy(events, clues, choice, tries[-1].verdict.findings)
+        choice = remedy(events, choice, tries[-1].verdict._found)
     best = min(tries, key=lambda t: (len(t.verdict.findings), t.verdict.widen_by))
     for warning in best.said:
         checks.warn(warning, FitWarning)
@@ -156,13 +186,14 @@ def explain(
     sampling = f"pmi.sample(model, {MOST_DRAWS}, ess={MIN_ESS}, random_seed={random_seed})"
     return Explanation._of(
         best.fit,
-        clues,
-        best.verdict,
+        best.choice.clues,
+        best.verdict._without_advice(),  # since its advice is what has just been tried
         random_seed,
+        written,
         model=best.choice.model,
         cycles=list(options.get("cycles", [])),
         tried=pd.DataFrame(rows, columns=["model", "why", "failed checks", "seconds", "kept"]),
-        code=f"model = {best.choice.call}\nfit = {sampling}",
+        code=f"model = {best.choice.call(source)}\nfit = {sampling}",
     )
 
 

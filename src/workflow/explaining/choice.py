@@ -4,94 +4,126 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pymc_intensity.events import Events
+from pymc_intensity.workflow.checks.findings import Finding
 from pymc_intensity.workflow.explaining.clues import Clues
 
 WIGGLY = 12  # terms, beyond which a smooth curve through overdispersed counts is mostly noise
+MOST_CYCLES = 3
 
 
 @dataclass(frozen=True)
 class Choice:
+    """`clues` are those that led to it, with whatever a check has added."""
+
     model: str
     reason: str
+    clues: Clues
     options: dict[str, Any] = field(default_factory=dict)
 
-    @property
-    def call(self) -> str:
+    def call(self, events: str = "events") -> str:
         given = "".join(f", {name}={value!r}" for name, value in self.options.items())
-        return f"pmi.models.{self.model}(events{given})"
+        return f"pmi.models.{self.model}({events}{given})"
+
+
+def _reason(events: Events, clues: Clues) -> str:
+    seen = {
+        "sudden changes": clues.shape == "steps",
+        "a changing rate": clues.shape in ("smooth", "rough"),
+        "cycles": clues.cycles,
+        "covariates": events._covariates,
+        "triggering": clues.kernel,
+        "overdispersion": clues.dispersion > 1 and not clues.kernel,
+    }
+    return ", ".join(name for name, sign in seen.items() if sign) or "nothing but a constant rate"
 
 
 def first_choice(events: Events, clues: Clues) -> Choice:
+    model, options = _model_for(events, clues)
+    return Choice(model, _reason(events, clues), clues, options)
+
+
+def _model_for(events: Events, clues: Clues) -> tuple[str, dict[str, Any]]:
     shape, counts = clues.shape, events.record.is_counts
-    seen = [
-        {"flat": "", "steps": "sudden changes"}.get(shape, "a changing rate"),
-        "cycles" * bool(clues.cycles),
-        "covariates" * bool(events._covariates),
-        "triggering" if clues.kernel else "overdispersion" * (clues.dispersion > 1),
-    ]
-    reason = ", ".join(filter(None, seen)) or "nothing but a constant rate"
     if events.ndim == 3:
-        return Choice("sparse_gp", reason)
+        return "sparse_gp", {}
     if events.ndim == 2:
-        return Choice("additive", reason, {"trend": None} if shape == "flat" else {})
+        return "additive", {"trend": None} if shape == "flat" else {}
     wide = {"overdispersed": True} if counts and clues.dispersion > 1 else {}
     if events.axis.folded:
-        return Choice("sparse_gp" if shape == "smooth" else "gamma_chain", reason, wide)
+        return "sparse_gp" if shape == "smooth" else "gamma_chain", wide
     trend = {"flat": None, "steps": "markov_modulated"}.get(shape, "field")
+    plain = not (clues.cycles or events._covariates)
     if clues.kernel:
         options: dict[str, Any] = {"kernel": clues.kernel}
-        if clues.cycles or events._covariates:
+        if not plain:
             own = {"cycles": clues.cycles, "trend": trend and "field"}
             options |= {"background": "additive", "background_options": own}
         elif shape != "flat":
             options["background"] = "gamma_chain"
-        return Choice("self_exciting", reason, options)
-    plain = not (clues.cycles or events._covariates)
+        return "self_exciting", options
     noisy = clues.dispersion > 1 and (
         shape == "rough" or clues.terms > WIGGLY or not plain or not counts
     )
     trend = "field" if noisy and not counts and trend else trend  # the jumps may be that noise
     if plain and trend == "markov_modulated":
-        return Choice("markov_modulated", reason, wide)
+        return "markov_modulated", wide
     if plain and not noisy and shape == "rough":
-        return Choice("gamma_chain", reason, wide)
+        return "gamma_chain", wide
     if plain and not noisy and clues.terms > 1:
-        return Choice("sparse_gp", reason, {"adaptive": True, **wide})
+        return "sparse_gp", {"adaptive": True, **wide}
     noise = noisy and trend != "markov_modulated"
-    return Choice(
-        "additive", reason, {"cycles": clues.cycles, "trend": trend, "noise": noise, **wide}
-    )
+    return "additive", {"cycles": clues.cycles, "trend": trend, "noise": noise, **wide}
 
 
-def remedy(events: Events, clues: Clues, last: Choice, findings: dict[str, str]) -> Choice | None:
+def remedy(events: Events, last: Choice, findings: list[Finding]) -> Choice | None:
     """The next model to try, if any could mend these findings of `check`."""
-    faults = [
-        name
-        for name in findings
-        if name in ("dispersion", "spacing", "outlier", "pairs", "settings")
-    ]
-    reason, options = f"the check of {' and '.join(faults)} failed", last.options
+    faults = {f.topic: f for f in findings if f.topic not in ("convergence", "periods")}
+    if last.clues.shared_times:  # which no model mends
+        faults = {topic: f for topic, f in faults.items() if topic in ("cycle", "change")}
     if not faults or events.ndim == 3:
         return None
+    reason = f"the check of {' and '.join(faults)} failed"
+    if (clues := _clues_from(last.clues, faults)) is not None and not events.axis.folded:
+        return replace(first_choice(events, clues), reason=reason)
+    changed = _loosened(events, last, faults)
+    return None if changed is None else Choice(changed[0], reason, last.clues, changed[1])
+
+
+def _clues_from(clues: Clues, faults: dict[str, Finding]) -> Clues | None:
+    """With a cycle, a change or triggering that the quick tests missed."""
+    period = faults["cycle"].period if "cycle" in faults else None
+    is_new = period is not None and period not in clues.cycles and len(clues.cycles) < MOST_CYCLES
+    # Beside other cycles, a period that no calendar has is mostly the trace of their changing.
+    if period is not None and is_new and (isinstance(period, str) or not clues.cycles):
+        return replace(clues, cycles=[*clues.cycles, period])
+    if "change" in faults and clues.shape == "flat":
+        return replace(clues, shape="smooth")
+    if "spacing" in faults and faults["spacing"].clustered and clues.could_trigger and not clues.kernel:
+        return replace(clues, kernel="exponential")
+    return None
+
+
+def _loosened(
+    events: Events, last: Choice, faults: dict[str, Finding]
+) -> tuple[str, dict[str, Any]] | None:
+    """A model that leaves the counts more room."""
+    options, only_settings = last.options, list(faults) == ["settings"]
     if events.ndim == 2:
-        return Choice("additive", reason) if options else None
+        return ("additive", {}) if options else None
     wide = {"overdispersed": True} if events.record.is_counts else {}
     if events.axis.folded:
-        return Choice("gamma_chain", reason, wide)
+        return "gamma_chain", wide
     if last.model == "self_exciting":
         if options["kernel"] == "exponential" and "spacing" in faults:
-            return Choice(last.model, reason, options | {"kernel": "omori"})
-        if "background" not in options and faults != ["settings"]:
-            return Choice(last.model, reason, options | {"background": "gamma_chain"})
+            return last.model, options | {"kernel": "omori"}
+        if "background" not in options and not only_settings:
+            return last.model, options | {"background": "gamma_chain"}
         return None
-    if clues.could_trigger and "clusters" in findings.get("spacing", ""):
-        return replace(first_choice(events, replace(clues, kernel="exponential")), reason=reason)
-    if faults == ["settings"]:
-        return (
-            Choice("gamma_chain", reason, {k: v for k, v in options.items() if k in wide})
-            if last.model == "sparse_gp"
-            else None
-        )
+    if only_settings:
+        kept = {name: value for name, value in options.items() if name in wide}
+        return ("gamma_chain", kept) if last.model == "sparse_gp" else None
     if wide and not options.get("overdispersed") and "dispersion" in faults:
-        return Choice(last.model, reason, options | wide)
-    return Choice("additive", reason, {"cycles": clues.cycles, "noise": True, **wide})
+        return last.model, options | wide
+    if options.get("noise"):
+        return None
+    return "additive", {"cycles": last.clues.cycles, "noise": True, **wide}

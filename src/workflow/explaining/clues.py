@@ -8,11 +8,12 @@ from scipy import stats
 from scipy.optimize import minimize_scalar
 
 from pymc_intensity.custom_steps.triggering.density import excite_draws
-from pymc_intensity.events import Events, clock
+from pymc_intensity.events import Events, clock, rounding
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import locate
 from pymc_intensity.models.builder import UnsuitableDataError
 from pymc_intensity.models.log_linear.cycles import chosen_periods
+from pymc_intensity.models.log_linear.regression import MOST_CATEGORIES
 from pymc_intensity.models.triggering.history import History
 from pymc_intensity.models.triggering.response import Response
 from pymc_intensity.workflow.checks.fine_steps import FineSteps
@@ -27,7 +28,8 @@ TRIGGERING_GAIN, LEAST_SHARE, MOST_FOR_OMORI = 5.0, 0.05, 100_000
 class Clues:
     """`shape` is an `Outline`'s kind, and `changes` are offsets. `cycles` are as for `additive`.
 
-    `kernel` is the likelier one, if events trigger others.
+    `kernel` is the likelier one, if events trigger others. `shared_times` says that they come in
+    batches at one instant, as the lines of an order do.
     """
 
     shape: str = "flat"
@@ -37,6 +39,7 @@ class Clues:
     dispersion: float = 1.0
     kernel: str | None = None
     could_trigger: bool = False
+    shared_times: bool = False
 
 
 class _Steps(FineSteps):
@@ -68,7 +71,10 @@ class _Steps(FineSteps):
     def _design(self) -> Array | None:
         if (table := self.events._covariates) is None:
             return None
-        frame = pd.get_dummies(table.frame(True), drop_first=True, dtype=float)
+        unwieldy = [name for name, levels in table.levels.items() if len(levels) > MOST_CATEGORIES]
+        if len(unwieldy) == len(table.names):
+            return None
+        frame = pd.get_dummies(table.frame(True).drop(columns=unwieldy), drop_first=True, dtype=float)
         values = frame.to_numpy(float)[table.rows_at(self.times[:, None])]
         values = values[:, values.std(axis=0) > 0]
         return (values - values.mean(axis=0)) / values.std(axis=0)
@@ -119,7 +125,9 @@ def clues_in(events: Events) -> Clues:
         history = History.of(events, events.record, np.zeros((2, 0)), None)
     except UnsuitableDataError:
         history = None
-    if history is not None:
+    if (points := events.record.points) is not None and not events.axis.folded:
+        clues.shared_times = rounding.come_in_batches(points[:, 0])
+    if history is not None and not clues.shared_times:
         clues.could_trigger, share = True, 0.0
         # A flexible background takes some of the bursts, and a stiffer one then gives them back.
         for _ in range(3):
@@ -146,19 +154,18 @@ def _cycles(steps: _Steps) -> list[str | float]:
     found: list[str | float] = []
     steps.take_up(found)
     spectrum = steps.spectrum(steps.means)
-    for period in chosen_periods(events, None):
-        base = length / events.axis.span("cycle", period.name)
-        harmonics = [k * base for k in (1, 2, 3) if k * base < 0.49 * length / steps.finest]
+    calendar = [period.name for period in chosen_periods(events, None)]
+    for name in calendar:
+        harmonics = steps.harmonics(name)
         if harmonics and spectrum.p_value(harmonics) < LEVEL:
-            found.append(period.name)
+            found.append(name)
             steps.take_up(found)
             spectrum = steps.spectrum(steps.means)
-    for _ in range(2 - bool(found)):
+    for _ in range(1 if found else 2):
         known = [length / events.axis.span("cycle", cycle) for cycle in found]
-        if (frequency := spectrum.strongest(known, LEVEL / 10 ** bool(found))) is None:
+        if (frequency := spectrum.strongest(known, LEVEL / 10 if found else LEVEL)) is None:
             break
-        # To as many digits as leave the phase right at the window's end.
-        found.append(float(f"{length / frequency:.{2 + int(np.log10(5 * frequency))}g}"))
+        found.append(steps.cycle_at(frequency))
         steps.take_up(found)
         spectrum = steps.spectrum(steps.means)
     return found

@@ -2,15 +2,16 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pymc_intensity.events import calendar, clock
-from pymc_intensity.events.covariates import Covariates
-from pymc_intensity.workflow.explaining import words
+from pymc_intensity.workflow import words
+from pymc_intensity.workflow.explaining.assumptions import Assumptions
+from pymc_intensity.workflow.explaining.claims import Claim, Statement
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.forecast import Future, predicted
 
@@ -19,45 +20,43 @@ HORIZONS = ("1min", "1h", "6h", "1D", "7D", "14D", "28D", "91D", "182D", "364D")
 
 @dataclass(frozen=True, eq=False)
 class NextStretch:
-    """About a tenth of the window ahead, with the covariates and the exposure as they last were."""
+    """About a tenth of the window ahead, under assumptions that the `statement` names."""
 
     future: Future
     draws: xr.Dataset
-    sentence: str
+    statement: Statement
 
     @classmethod
     def of(cls, fit: Fit, rng: np.random.Generator) -> Self | None:
         events = fit.events
         if events.ndim > 1 or events.axis.folded:
             return None
-        axis, record, table, horizon = events.axis, events.record, events._covariates, _horizon(fit)
-        end, provisos = record.length + horizon, []
-        last = np.flatnonzero(record.exposure.values > 0)[-1]
-        given: dict[str, Any] = {"exposure": record.exposure.values[last] if axis.exposed else None}
-        if table is not None:
-            row = table.values[table.rows_at(record.cells.lower[-1:])]
-            edges = (np.array([record.length, end]),)
-            given["covariates"] = Covariates(edges, row, table.names, table.levels)
-            provisos += ["the covariates"] * bool(fit.curve.coefficients(fit.draws(1)))
-        provisos += ["the exposure"] * axis.exposed + ["the rate"] * (not fit.curve.has_future)
+        horizon = _horizon(fit)
+        assumed, end = Assumptions.of(events, horizon), events.record.length + horizon
+        until = events.axis.labels(np.array([end]))[0]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*capped")  # which the quantiles hardly feel
-            future = Future(fit, axis.labels(np.array([end]))[0], rng, holding=True, **given)
+            future = Future(fit, until, rng, None, assumed.covariates, assumed.exposure, True)
             draws = predicted(future, rng)
         low, middle, high = np.quantile(draws["count"], [0.025, 0.5, 0.975], method="nearest")
-        counts = [
-            f"{value:,}" if value < 1000 else words.number(value) for value in (middle, low, high)
-        ]
         if middle <= 1 <= high:  # where the median says little
-            counts[0] = words.number(float(draws["count"].mean()), 2)
-        each = " of one replicate" * (not axis.exposed and bool(record.exposure.values.max() > 1))
-        proviso = f", if nothing changes in {' or '.join(provisos)}" * bool(provisos)
-        sentence = "In the next {}, expect about {} events{each} ({} to {}){proviso}."
-        return cls(
-            future,
-            draws,
-            sentence.format(words.duration(axis, horizon), *counts, each=each, proviso=proviso),
-        )
+            middle = float(f"{float(draws['count'].mean()):.2g}")
+        claim = Claim(float(middle), float(low), float(high), span=(future.start, future.end))
+        return cls(future, draws, Statement("forecast", _sentence(fit, claim, horizon, assumed), [claim]))
+
+
+def _sentence(fit: Fit, claim: Claim, horizon: float, assumed: Assumptions) -> str:
+    events, one = fit.events, fit.draws(1)
+    middle, low, high = map(words.number, (claim.estimate, claim.lower, claim.upper))
+    is_replicated = not events.axis.exposed and events.record.exposure.values.max() > 1
+    noun = "events of one replicate" if is_replicated else "events"
+    length = words.duration(events.axis, horizon).removeprefix("an ").removeprefix("a ")
+    terms = " ".join([*fit.curve.coefficients(one), *fit.curve.profiles(one)])
+    clauses = [text for name, text in assumed.clauses.items() if name is None or name in terms]
+    if not fit.curve.has_future:
+        clauses.append("the rate as it was at the end")
+    sentence = f"In the next {length}, expect about {middle} {noun} ({low} to {high})."
+    return f"{sentence} That assumes {'; '.join(clauses)}." if clauses else sentence
 
 
 def _horizon(fit: Fit) -> float:

@@ -10,7 +10,8 @@ from pymc_intensity._compat import Result
 from pymc_intensity._types import Positions
 from pymc_intensity.events import checks
 from pymc_intensity.events.checks import Array
-from pymc_intensity.models.curve_roles import Triggering
+from pymc_intensity.models.curve import Curve
+from pymc_intensity.models.curve_roles import Draws, Triggering
 from pymc_intensity.workflow.fit import Fit, check_size
 from pymc_intensity.workflow.summaries.evaluate import chosen_points, point_coords
 from pymc_intensity.workflow.summaries.triggering import telling_lags
@@ -46,6 +47,30 @@ def coefficient_table(idata: Result, prob: float = 0.95) -> pd.DataFrame:
         ratio, lower, upper = np.exp(np.quantile(values, [0.5, tail, 1 - tail], axis=0))
     columns = {"coefficient": values.mean(axis=0), "sd": values.std(axis=0), "rate_ratio": ratio}
     return pd.DataFrame(columns | {"lower": lower, "upper": upper}, draws.indexes["term"])
+
+
+def effects_on_totals(curve: Curve, draws: Draws) -> tuple[dict[str, Array], list[str]]:
+    """The coefficients, and which of them belong to a covariate that a cycle differs by.
+
+    Such a cycle has a mean of zero on the log scale in each group, and not on the rate's. So those
+    coefficients are given here as effects on a whole period's total.
+    """
+    effects, shaping = dict(curve.coefficients(draws)), []
+    for profile in curve.profiles(draws).values():
+        totals = np.log(profile.values.mean(axis=2))
+        for k, group in list(enumerate(profile.groups))[1:]:
+            name, _, level = group.rpartition(" = ")
+            first = profile.groups[0].rpartition(" = ")[2]
+            shift = totals[:, k] - totals[:, 0]
+            if f"{name}[{level}]" in effects:
+                name = f"{name}[{level}]"
+            elif name in effects and len(profile.groups) == 2:
+                shift = shift / (float(level) - float(first))
+            else:
+                continue
+            effects[name] = effects[name] + shift
+            shaping.append(name)
+    return effects, list(dict.fromkeys(shaping))
 
 
 def components(idata: Result, at: Positions | None = None) -> xr.Dataset:

@@ -1,0 +1,88 @@
+"""The slots of a cycle in which a reader would sum the rows: hours, weekdays, months, twelfths."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from pymc_intensity.events import Events, clock
+from pymc_intensity.events.checks import Array
+from pymc_intensity.models.log_linear.cycles import finest_time
+from pymc_intensity.workflow import words
+from pymc_intensity.workflow.summaries.pieces import Pieces
+
+WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+MONTHS = tuple(pd.date_range("2024", periods=12, freq="MS").month_name())
+SLOTS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Phases:
+    """Each piece's slot, or −1 to leave it out, and the number of its period.
+
+    `name` gives the words for a run of slots, from the first to the last.
+    """
+
+    pieces: Pieces
+    slots: Array
+    periods: Array
+    size: int
+    name: Callable[[int, int], str]
+
+    def only(self, kept: Array) -> Self:
+        return replace(self, slots=np.where(kept, self.slots, -1))
+
+    @classmethod
+    def of(cls, events: Events, period: str | float) -> Self:
+        if not isinstance(period, str):
+            return cls._of_any_period(events, period)
+        pieces = Pieces.of(events, {"day": "1h", "week": "1D", "year": "1D"}[period])
+        wall = pieces.wall
+        days = np.asarray((wall.normalize() - wall[0].normalize()) // clock.DAY)
+        if period == "week":
+            weeks = (days + wall[0].weekday()) // 7
+            return cls(pieces, np.asarray(wall.day_of_week), weeks, 7, _weekdays)
+        if period == "year":
+            years = np.asarray(wall.year - wall[0].year)
+            return cls(pieces, np.asarray(wall.month) - 1, years, 12, _months)
+        hours = max(round(finest_time(events) * events.axis.tick / pd.Timedelta(hours=1)), 1)
+
+        def name(first: int, last: int) -> str:
+            return f"from {first:02}:00 until {(last + hours) % 24:02}:00"
+
+        return cls(pieces, np.asarray(wall.hour), days, 24, name)
+
+    @classmethod
+    def _of_any_period(cls, events: Events, period: float) -> Self:
+        """Counts and rounded times go by their own time. Periods count from the window's start."""
+        record, finest = events.record, finest_time(events)
+        size = int(np.clip(round(period / finest), 2, SLOTS)) if finest else SLOTS
+        width = period / size
+        if record.breaks is not None:
+            pieces = Pieces(events, record.breaks)
+        else:
+            edges = np.arange(0, record.length - 1e-6 * width, width)
+            pieces = Pieces(events, np.append(edges, record.length))
+        periods, slots = np.divmod((pieces.recorded[:-1] / width + 1e-6).astype(int), size)
+
+        def name(first: int, last: int) -> str:
+            if first == last:
+                return f"around {words.duration(events.axis, (first + 0.5) * width)} into each"
+            start, end = (words.duration(events.axis, k * width) for k in (first, last + 1))
+            return f"from {start} until {end} into each"
+
+        return cls(pieces, slots, periods, size, name)
+
+
+def _weekdays(first: int, last: int) -> str:
+    if (first, last) in ((5, 6), (0, 4)):
+        return "at weekends" if first else "on weekdays"
+    if first == last:
+        return f"on {WEEKDAYS[first]}s"
+    return f"from {WEEKDAYS[first]} to {WEEKDAYS[last]}"
+
+
+def _months(first: int, last: int) -> str:
+    return f"in {MONTHS[first]}" if first == last else f"from {MONTHS[first]} to {MONTHS[last]}"

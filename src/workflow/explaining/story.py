@@ -1,0 +1,153 @@
+"""How the whole rate went over the window, in sentences."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_intensity.events import clock
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.describe import per_unit
+from pymc_intensity.events.exposure import locate
+from pymc_intensity.models.curve_roles import Triggering
+from pymc_intensity.workflow import words
+from pymc_intensity.workflow.checks.fine_steps import FineSteps
+from pymc_intensity.workflow.explaining.claims import Claim, Statement, Totals
+from pymc_intensity.workflow.explaining.clues import FEWEST_EVENTS, Clues
+from pymc_intensity.workflow.explaining.stretches import Series, Stretch, stretches_of
+from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
+
+MOST_DATED, MOST_UNDATED, MOST_TOLD, DRAWS = 2500, 500, 5, 20
+STEPS = ("1s", "1min", "1h", "1D", "month", "year")
+
+
+def pieces_of(fit: Fit, has_daily_cycle: bool) -> Pieces:
+    """As fine as a change is worth dating."""
+    axis, record = fit.events.axis, fit.events.record
+    if axis.origin is None:
+        if record.breaks is not None and len(record.breaks) <= MOST_DATED:
+            return Pieces(fit.events, record.breaks)
+        return Pieces.of(fit.events, round_step(axis, record.length / MOST_UNDATED))
+    least, day = record.length / MOST_DATED, clock.DAY / axis.tick
+    if axis.folded:
+        return Pieces.of(fit.events, round_step(axis, record.length / MOST_UNDATED, STEPS[:4]))
+    if record.length >= (10 if has_daily_cycle else 28) * day:
+        least = max(least, day)
+    return Pieces.of(fit.events, round_step(axis, least, STEPS))
+
+
+def _seasonal_exposure(fit: Fit, pieces: Pieces, ignored: set[str]) -> Array:
+    """Times the fit's cycles, so that a season is not taken for a change."""
+    curve = fit.curve.background if isinstance(fit.curve, Triggering) else fit.curve
+    cycles = {name for name, own in curve.profiles(fit.draws(1)).items() if own.period} - ignored
+    if not cycles:
+        return pieces.exposure
+    steps = FineSteps(fit.events)
+    factors = curve.factors(fit.draws(DRAWS), steps.times[:, None])
+    weights = np.exp(sum(factors[name].mean(axis=0) for name in cycles)) * steps.exposure
+    owners = locate(pieces.edges, steps.times)
+    seasonal, plain = (np.bincount(owners, x, len(pieces)) for x in (weights, steps.exposure))
+    return pieces.exposure * np.divide(seasonal, plain, out=np.ones(len(pieces)), where=plain > 0)
+
+
+def _told(stretches: list[Stretch], rates: Array) -> list[int]:
+    """The first, the last, the turning points, and those on either side of a sudden change."""
+    return [
+        k
+        for k in range(len(stretches))
+        if k in (0, len(stretches) - 1)
+        or (rates[k] - rates[k - 1]) * (rates[k + 1] - rates[k]) < 0
+        or stretches[k].sudden
+        or stretches[k + 1].sudden
+    ]
+
+
+class Story:
+    """`cycles` names those that the answer tells of."""
+
+    def __init__(self, fit: Fit, clues: Clues, pieces: Pieces, cycles: set[str]) -> None:
+        self.fit, self.axis, self.pieces, self.cycles = fit, fit.events.axis, pieces, cycles
+        self.observed = np.flatnonzero(pieces.exposure > 0)
+        seasonal = _seasonal_exposure(fit, pieces, {"year"} - cycles)
+        self.series = Series(*(x[self.observed] for x in (pieces.counts, pieces.exposure, seasonal)))
+        self.stretches = self._stretches(clues)
+        groups = np.full(len(pieces), -1)
+        for k, stretch in enumerate(self.stretches):
+            groups[self.observed[stretch.first : stretch.stop]] = k
+        self.totals = Totals.of(fit, pieces, groups, len(self.stretches), clues.dispersion)
+
+    def _stretches(self, clues: Clues) -> list[Stretch]:
+        """The finest that can be told briefly."""
+        suspected = self.pieces.edges[self.observed].searchsorted(clues.changes)
+        partitions = [[0, len(self.observed)]]
+        if self.fit.events.n_events >= FEWEST_EVENTS:
+            partitions = self.series.without_usual_spikes().partitions(clues.shape != "flat")
+        for bounds in partitions:
+            found = stretches_of(self.series, bounds, suspected)
+            rates = self.series.rates(bounds, self.series.exposure)
+            if self.axis.folded or len(_told(found, rates)) <= MOST_TOLD:
+                break
+        return found
+
+    def _start_of(self, piece: int) -> float:
+        return float(self.pieces.recorded[self.observed[piece]])
+
+    def _claim(self, k: int) -> tuple[Claim, str]:
+        """A stretch's rate, and when that is."""
+        stretch = self.stretches[k]
+        end = float(self.pieces.recorded[self.observed[stretch.stop - 1] + 1])
+        span = self._start_of(stretch.first), end
+        return replace(self.totals.rate(k), span=span), words.stretch(self.axis, *span)
+
+    def statements(self) -> list[Statement]:
+        if len(self.stretches) == 1:
+            return [self._level()]
+        if self.axis.folded:
+            return self._extremes()
+        topic = "changes" if any(stretch.sudden for stretch in self.stretches) else "trend"
+        said: list[Statement] = []
+        for k in _told(self.stretches, self.totals.rates):
+            claim, when = self._claim(k)
+            # The unit is named with the first figure.
+            has_unit = any(statement.claims[0].observed for statement in said)
+            figure = claim.text("" if has_unit else f" {per_unit(self.axis)}")
+            if not said:
+                opening = f"The rate averaged {figure}" if claim.observed else "There were no events"
+            else:
+                verb = "rose" if claim.observed > said[-1].claims[0].observed else "fell"
+                level = f"an average of {figure}" if claim.observed else "zero"
+                opening = f"The rate then {verb}{self._suddenly(k)} to {level}"
+                opening = opening.replace("The rate then", "It") if has_unit else opening
+            said.append(Statement(topic, f"{opening} {when}.", [claim]))
+        return said
+
+    def _suddenly(self, k: int) -> str:
+        stretch = self.stretches[k]
+        if not stretch.sudden:
+            return ""
+        fine = float(np.median(np.diff(self.pieces.edges)))
+        early, late = (
+            words.moment(self.axis, self._start_of(piece), fine)
+            for piece in (stretch.earliest, stretch.latest)
+        )
+        return " suddenly" if early == late else f" suddenly, between {early} and {late},"
+
+    def _level(self) -> Statement:
+        claim = self.totals.rate()
+        if not claim.observed:
+            return Statement("level", "There are no events in the window.", [claim])
+        subject = "Apart from its cycles, the rate" if self.cycles else "The rate"
+        figure = claim.text(f" {per_unit(self.axis)}")
+        sentence = f"{subject} shows no clear change over time, and averages {figure}."
+        return Statement("level", sentence, [claim])
+
+    def _extremes(self) -> list[Statement]:
+        """Of folded events, whose period has no start or end."""
+        rates = self.totals.rates
+        (high, when_high), (low, when_low) = map(self._claim, (rates.argmax(), rates.argmin()))
+        figure = high.text(f" {per_unit(self.axis)}")
+        lowest = f"It is lowest {when_low}, at {low.text()}."
+        return [
+            Statement("trend", f"Within the period, the rate is highest {when_high}, at {figure}.", [high]),
+            Statement("trend", lowest if low.observed else f"There are no events {when_low}.", [low]),
+        ]

@@ -1,0 +1,97 @@
+"""The whole record and its forecast, in sums that are coarse enough to read."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pymc_intensity.events import clock
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.describe import per_unit
+from pymc_intensity.events.exposure import midpoints
+from pymc_intensity.workflow import words
+from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.plots.axes import axes_or_new, draw_curve, label_time
+from pymc_intensity.workflow.plots.curves import finish_time_plot
+from pymc_intensity.workflow.summaries.forecast import Future
+from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
+
+MOST_SUMS, FEWEST_SUMS, EVENTS_PER_SUM, FEWEST_PERIODS = 250, 25, 8, 16
+
+
+def _step(fit: Fit) -> str | float:
+    """Whole periods of any cycle that repeats too often to be seen."""
+    axis, record = fit.events.axis, fit.events.record
+    least = record.length / np.clip(record.n_events / EVENTS_PER_SUM, FEWEST_SUMS, MOST_SUMS)
+    periods = [own.period for own in fit.curve.profiles(fit.draws(1)).values() if own.period]
+    blurred = [p for p in periods if p < min(6 * least, record.length / FEWEST_PERIODS)]
+    if blurred and axis.dated:
+        days = max(blurred) * (axis.tick / clock.DAY)
+        least = max(least, max(blurred) * (0.99 if days > 300 else 1))
+    elif blurred:
+        return max(blurred) * float(np.ceil(least / max(blurred)))
+    return round_step(axis, least)
+
+
+def _without_slivers(edges: Array) -> Array:
+    """A short first or last piece joins its neighbour, since its rate would be erratic."""
+    widths, kept = np.diff(edges), np.ones(len(edges), bool)
+    if len(widths) > 2:
+        kept[[1, -2]] = widths[[0, -1]] > 0.6 * np.median(widths)
+    return edges[kept]
+
+
+def _places(edges: Array) -> Array:
+    """The pieces' middles, and both ends."""
+    return np.concatenate([edges[:1], midpoints(edges), edges[-1:]])
+
+
+def _padded(values: Array) -> Array:
+    return np.pad(values, [(0, 0), (1, 1)], "edge")
+
+
+def draw_overview(
+    ax: Axes | None,
+    fit: Fit,
+    future: Future | None,
+    levels: Sequence[tuple[float, float, float]] = (),
+) -> Axes:
+    """`levels` are the start, the end and the rate of each stretch that a sentence names."""
+    ax, events, axis = axes_or_new(ax), fit.events, fit.events.axis
+    pieces = Pieces(events, _without_slivers(Pieces.of(events, _step(fit)).edges))
+    widths = np.diff(pieces.edges)
+    watched = np.where(pieces.exposure > 0, pieces.exposure, np.nan)
+    rates = pieces.expected(fit) / watched
+    draw_curve(ax, axis.stamps(_places(pieces.edges)), _padded(rates), 0.95, "fit, with its 95% band", "C0")
+    ax.lines[-1].set_linewidth(1.3)
+    name = f"observed, over {words.duration(axis, float(np.median(widths)))} at a time"
+    observed, x = pieces.counts / watched, axis.stamps(midpoints(pieces.edges))
+    ax.plot(x, observed, ".", color="0.15", markersize=4, label=name, zorder=4)
+    for k, (start, end, rate) in enumerate(levels):
+        name = "_level" if k else "mean, as in the answer"
+        ax.plot(axis.stamps(np.array([start, end])), [rate, rate], color="C3", linewidth=1.2, label=name, zorder=5)
+    top = np.nanmax([observed, np.quantile(rates, 0.975, axis=0)])
+    if future is not None:
+        top = max(top, _draw_future(ax, future, float(np.median(widths)), top))
+    finish_time_plot(ax, events, f"events {per_unit(axis)}")
+    label_time(ax, future.axis if future else axis)
+    ax.set_ylim(0, 1.05 * top)
+    ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
+    return ax
+
+
+def _draw_future(ax: Axes, future: Future, width: float, top: float) -> float:
+    """In sums like the record's. Returns how high the axes must reach: the band may be cut off."""
+    number = max(round((future.end - future.start) / width), 1)
+    edges = np.linspace(future.start, future.end, number + 1)
+    if future.axis.dated and number > 1 and width * future.axis.tick < 27 * clock.DAY:
+        edges = _without_slivers(np.append(np.arange(future.start, future.end - 1e-6 * width, width), future.end))
+    expected, fit = future.expected(edges), future.fit
+    counts = fit.curve.drawn_counts(fit.draws(), edges, expected, np.random.default_rng(0))[0]
+    exposure, x = future.exposed.between(edges), future.axis.stamps(_places(edges))
+    low, high = _padded(np.quantile(counts, [0.025, 0.975], axis=0) / exposure)
+    (middle,) = _padded(np.median(expected, axis=0, keepdims=True) / exposure)
+    ax.plot(x, middle, color="C1", linewidth=1.5, label="forecast, with the 95% range of the sums")
+    ax.fill_between(x, low, high, color="C1", alpha=0.2, linewidth=0)
+    ax.axvline(x[0], color="0.5", linewidth=0.8)
+    return float(max(middle.max(), min(high.max(), 1.5 * top)))

@@ -1,0 +1,100 @@
+"""The window cut into the hours, days, months or round numbers in which a reader would sum."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from pymc_intensity.events import Events, calendar, clock
+from pymc_intensity.events.axis import Axis
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.exposure import locate, merge_edges, midpoints
+from pymc_intensity.events.likelihood import summing_matrix
+from pymc_intensity.workflow.fit import Fit
+
+STEPS = ("1s", "10s", "1min", "10min", "1h", "6h", "1D", "7D", "month", "quarter", "year", "10Y")
+FEWEST_DRAWS, MOST_DRAWS, MOST_NUMBERS = 100, 400, 20_000_000
+
+
+def round_step(axis: Axis, least: float, steps: tuple[str, ...] = STEPS) -> str | float:
+    """The shortest of the calendar's steps, or of 1, 2, 5, 10 and so on, of at least this length."""
+    if axis.origin is not None and least * axis.tick > pd.Timedelta(milliseconds=100):
+        for step in steps:
+            if axis.span("step", step) >= 0.97 * least:
+                return step
+    power = 10.0 ** np.floor(np.log10(least))
+    return next(float(k * power) for k in (1, 2, 5, 10) if k * power >= least * (1 - 1e-9))
+
+
+def round_edges(axis: Axis, step: str | float, start: float, end: float) -> Array:
+    """From `start` to `end`, through each midnight, Monday, first of a month or round number."""
+    length = axis.span("step", step)
+    if axis.dated and isinstance(step, str):
+        first, last = axis.labels(np.array([start, end]))
+        wall = first.tz_localize(None).floor(step if length * axis.tick < clock.DAY else "D")
+        if months := clock.months_in(step):
+            wall = calendar.period_start(first, months)
+        elif step == "7D":
+            wall -= wall.weekday() * clock.DAY
+        first = calendar.on_the_clock(pd.DatetimeIndex([wall]), axis.zone)[0]
+        inner = axis.numbers("step", calendar.even_edges(first, last, step))
+    else:
+        low = axis.lower[0]
+        inner = length * np.arange((low + start) // length, (low + end) // length + 1) - low
+    return merge_edges(np.array([start, end]), inner, tolerance=1e-6 * length)
+
+
+@dataclass(frozen=True, eq=False)
+class Pieces:
+    """The `edges` cut no interval of the counts or of the rounding."""
+
+    events: Events
+    edges: Array
+
+    @classmethod
+    def of(cls, events: Events, step: str | float) -> Self:
+        """Counts in intervals as long as the step keep those."""
+        record = events.record
+        if record.is_counts and record.breaks is not None:
+            if np.median(np.diff(record.breaks)) > 0.9 * events.axis.span("step", step):
+                return cls(events, record.breaks)
+        return cls(events, record.snap(round_edges(events.axis, step, 0.0, record.length)))
+
+    def __len__(self) -> int:
+        return len(self.edges) - 1
+
+    @cached_property
+    def recorded(self) -> Array:
+        """The edges as the rows have them. A rounded time may stand within its interval."""
+        record = self.events.record
+        if not record.step or record.breaks is None:
+            return self.edges
+        inner = record.lattice()[record.breaks.searchsorted(self.edges[1:-1])]
+        return np.concatenate([[0], inner, [record.length]])
+
+    @cached_property
+    def wall(self) -> pd.DatetimeIndex:
+        """Each piece's start on the local clock."""
+        return self.events.axis.labels(self.recorded[:-1]).tz_localize(None).round("ms")
+
+    @cached_property
+    def counts(self) -> Array:
+        return self.events.record.count_between(self.edges)
+
+    @cached_property
+    def exposure(self) -> Array:
+        return self.events.record.exposure_between(self.edges)
+
+    def expected(self, fit: Fit, groups: Array | None = None, size: int | None = None) -> Array:
+        """By draw, the fit's expected count in each piece, or in each of their `groups`."""
+        record = self.events.record
+        groups = np.arange(len(self)) if groups is None else groups
+        cuts = merge_edges(self.edges, record.exposure.edges, tolerance=record.tolerance[0])
+        middles = midpoints(cuts)
+        owners = groups[locate(self.edges, middles)]
+        sums = summing_matrix(record.exposure.at(middles), owners, size or groups.max() + 1)
+        integrals, width = fit.integrator((cuts,))
+        most = int(np.clip(MOST_NUMBERS // width, FEWEST_DRAWS, MOST_DRAWS))
+        return fit.map(lambda draws: integrals(draws) @ sums, width, most=most, progress=None)
