@@ -30,7 +30,11 @@ MODELS = {
     "epidemic": ("epidemic", {}, "wave"),
     "additive": ("additive", {}, "noisy"),
     "additive, regression": ("additive", REGRESSION, "flat"),
-    "additive, overdispersed regression": ("additive", REGRESSION | {"overdispersed": True}, "flat"),
+    "additive, overdispersed regression": (
+        "additive",
+        REGRESSION | {"overdispersed": True},
+        "flat",
+    ),
     "self_exciting": ("self_exciting", {}, "flat"),
     "additive, map": ("additive", {}, "map"),
 }

@@ -5,6 +5,7 @@ Usage: python benchmarks/explanations.py [--replications N] [--screen] [part of 
 
 import argparse
 import logging
+import re
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
@@ -65,12 +66,21 @@ def simulated(kind, seed):
     return pmi.Events(START + pd.to_timedelta(times, "D"), (START, START + pd.Timedelta(days=DAYS)))
 
 
+def _claimed(kind, answer):
+    """The topics, and a name for each claim beyond the one cycle or jump that was simulated."""
+    topics = TOPICS & set(answer.claims["topic"])
+    if len(re.findall("cycle[^.]* peaks|cycle of", answer.findings.get("cycles", ""))) > 1:
+        topics.add("a second cycle")
+    if "changes" in kind and (answer.claims["topic"] == "changes").sum() > 2:
+        topics.add("a second change")
+    return topics
+
+
 def named(kind, seed, screen):
     """With `screen`, what the quick tests find before any fit."""
     events = simulated(kind, seed)
     if not screen:
-        found = pmi.explain(events, random_seed=seed, progressbar=False, cores=1).findings
-        return TOPICS & set(found) - {"covariates"} | {t for t in found if "multiplies" in found[t]}
+        return _claimed(kind, pmi.explain(events, random_seed=seed, progressbar=False, cores=1))
     clues = clues_in(events)
     signs = {
         "cycles": clues.cycles,
@@ -95,19 +105,19 @@ def main():
     parser.add_argument("--screen", action="store_true")
     given = parser.parse_args()
     seeds = range(given.first_seed, given.first_seed + given.replications)
-    print("| simulated | all of it named | something else named |\n| --- | --- | --- |")
+    print("| simulated | right | something missed | something false |\n| --- | --- | --- | --- |")
     shares = []
     with ProcessPoolExecutor(2, initializer=quiet) as pool:
         for kind in (k for k in KINDS if any(part in k for part in given.parts)):
             truth = TOPICS & set(kind.split())
             runs = [pool.submit(named, kind, seed, given.screen) for seed in seeds]
             found = [run.result() for run in runs]
-            right, extra = np.mean([(truth <= own, bool(own - truth)) for own in found], axis=0)
+            outcomes = [(own == truth, bool(truth - own), bool(own - truth)) for own in found]
+            right, missed, extra = np.mean(outcomes, axis=0)
             wrong = pd.Series([t for own in found for t in own ^ truth]).value_counts().to_dict()
-            print(f"| {kind} | {right:.0%} | {extra:.0%} |", wrong or "", flush=True)
-            shares += [right] * bool(truth)
-    if shares:
-        print(f"Over the kinds that have a structure, all of it is named in {np.mean(shares):.0%}.")
+            print(f"| {kind} | {right:.0%} | {missed:.0%} | {extra:.0%} |", wrong or "", flush=True)
+            shares.append(right)
+    print(f"The answer has all that was simulated, and nothing else, in {np.mean(shares):.0%}.")
 
 
 if __name__ == "__main__":

@@ -63,7 +63,11 @@ FILES = {
     "peers/phuket.csv": QUAKES,
     "peers/seatbelts.csv": {"count": "VanKilled", "covariates": ["law"]},
     "peers/tangshan.csv": QUAKES,
-    "peers/valveseat_events.csv": {"time": "time", "replicate": "id", "windows": "valveseat_series.csv"},
+    "peers/valveseat_events.csv": {
+        "time": "time",
+        "replicate": "id",
+        "windows": "valveseat_series.csv",
+    },
     "peers/vesicles_points.csv": XY | {"window": "vesicles_window.geojson"},
     "unusual/effect_brazil.csv": {"count": "infants_pneumonia"},
     "unusual/effect_puerto_rico.csv": {"exposure": "population"},

@@ -117,7 +117,9 @@ class Additive(LogLinear):
             return self
         record = events.record
         edges = merge_edges(self.edges, record.snap(table.edges[0]), tolerance=4 * self.tolerance)
-        moved = self._at(Sites.between(events.axis, edges, table, record.exposure_between(edges) > 0))
+        moved = self._at(
+            Sites.between(events.axis, edges, table, record.exposure_between(edges) > 0)
+        )
         return replace(moved, edges=edges, rule=np.ones(len(edges) - 1), summarise=False)
 
     @cached_property

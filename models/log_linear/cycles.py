@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_intensity._types import Length
-from pymc_intensity.events import Events, calendar, checks, clock
+from pymc_intensity.events import Events, calendar, checks, clock, rounding
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.checks import Array
 from pymc_intensity.models.log_linear.expressions import (
@@ -44,9 +44,21 @@ class Period:
 
 
 def finest_time(events: Events) -> float:
-    """The length of the usual interval of the counts, or of the rounding."""
-    record = events.record
-    return float(np.median(np.diff(record.cells.edges[0]))) if record.is_counts else record.step
+    """The length of the usual interval of the counts, or the step on which the times lie.
+
+    Dates have no time of day, even if too few of them tie for them to be read as rounded.
+    """
+    record, axis = events.record, events.axis
+    if record.is_counts:
+        return float(np.median(np.diff(record.cells.edges[0])))
+    if record.step or record.n_events < LEAST_EVENTS:
+        return record.step
+    times = record.tallies[0][:, 0]
+    step = rounding.common_step(times, record.length)
+    some = times[:: len(times) // 1000 + 1]
+    if axis.dated and calendar.are_dates(axis.labels(some).tz_localize(None)):
+        return max(step, axis.span("day", "day"))
+    return step
 
 
 def origin_of(axis: Axis) -> pd.Timestamp:

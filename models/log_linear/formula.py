@@ -130,7 +130,9 @@ def _interactions(terms: Terms, order: object) -> Terms:
         raise ParseError("outside I(), a power is the whole order of interactions")
     if len(terms) == 1 and order > 1:
         name = ":".join(map(text_of, terms[0]))
-        checks.warn(f"In a formula, {name}**{order} is {name}. For its power, write I({name}**{order}).")
+        checks.warn(
+            f"In a formula, {name}**{order} is {name}. For its power, write I({name}**{order})."
+        )
     sizes = range(1, min(order, len(terms)) + 1)
     _within_limit(sum(math.comb(len(terms), size) for size in sizes))
     groups = (group for size in sizes for group in itertools.combinations(terms, size))

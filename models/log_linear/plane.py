@@ -21,7 +21,13 @@ from pymc_intensity.models.log_linear.effects import Effects, refuse_unused
 from pymc_intensity.models.log_linear.expressions import Expression
 from pymc_intensity.models.log_linear.matern import MaternField, default_grid, field_lengths
 from pymc_intensity.models.log_linear.regression import regression_terms
-from pymc_intensity.models.log_linear.surface import Surface, box_of, pixels_of, site_exposure, sites_between
+from pymc_intensity.models.log_linear.surface import (
+    Surface,
+    box_of,
+    pixels_of,
+    site_exposure,
+    sites_between,
+)
 from pymc_intensity.models.log_linear.terms import Intercept
 
 MAX_BINS, MOST_SITES, PLAIN_GRID = 512, 1_500_000, 128

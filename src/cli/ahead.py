@@ -69,7 +69,7 @@ def _forecast(
     fit = Fit.of(source)
     _refuse_an_unknown_future(fit, given)
     until = str(arguments.until).removesuffix(".0") if fit.events.axis.origin else arguments.until
-    future = Future(fit, until, rng, arguments.every, **given)
+    future = Future(fit, until, rng, arguments.every, **given, counted=True)
     ahead, edges = predicted(future, rng), future.axis.labels(future.edges(arguments.every))
     levels = {"median": 0.5, "lower": 0.025, "upper": 0.975}
     table = pd.DataFrame({"start": edges[:-1], "end": edges[1:]})

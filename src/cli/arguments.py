@@ -140,6 +140,7 @@ def parser() -> argparse.ArgumentParser:
     for name, text in COMMANDS.items():
         ahead = name in ("forecast", "backtest")
         files = f"{name}.csv and {name}.png" if ahead else "the fits, curves.csv and report.html"
+        files = f"claims.json, {files.replace('fits', 'fit')}" if name == "explain" else files
         command = commands.add_parser(
             name,
             help=text,

@@ -13,6 +13,7 @@ import pandas as pd
 import pymc_intensity as pmi
 from pymc_intensity._compat import Result
 from pymc_intensity.workflow.explaining.answer import BRACKETS, Explanation
+from pymc_intensity.workflow.explaining.claims import as_json
 from pymc_intensity.workflow.files import reporting
 from pymc_intensity.workflow.files.saving import file_stem, write_whole
 from pymc_intensity.workflow.scoring.zoo import Comparison, compared, fit_in_turn
@@ -52,6 +53,7 @@ def _run(arguments: argparse.Namespace, heard: list[str]) -> int:
     folder, explaining = out_folder(arguments), arguments.command == "explain"
     places = {name: folder if name is None else folder / file_stem(name) for name in series}
     names = [*(f"{model}.nc" for model in (pmi.models.ZOO if explaining else models)), "curves.png"]
+    names += ["claims.json"] if explaining else []
     files = [place / name for place in places.values() for name in names]
     make_room(folder, [folder / "report.html", folder / "curves.csv", *files], arguments.force)
     # Doubts about the data belong in the report. Those about a fit come again in its checks.
@@ -126,6 +128,7 @@ def _explained(events: pmi.Events, arguments: argparse.Namespace, folder: Path) 
     answer = pmi.explain(events, progressbar=not arguments.quiet, **options)
     folder.mkdir(parents=True, exist_ok=True)
     pmi.save(answer.fit, folder / f"{answer.model}.nc", slim=True)
+    write_whole(folder / "claims.json", as_json(answer.claims).encode(errors="replace"))
     return answer
 
 

@@ -61,7 +61,9 @@ def _as_offsets(name: str, index: pd.Index, axis: Axis) -> Array | None:
             return None
         if index.tz is not None and axis.zone is None:
             index = index.tz_localize(None)
-    elif axis.dated or index.dtype.kind not in ("iufm" if clock.unit_name(axis.unit or "") else "iuf"):
+    elif axis.dated or index.dtype.kind not in (
+        "iufm" if clock.unit_name(axis.unit or "") else "iuf"
+    ):
         return None
     return axis.numbers(f"The index of {name}", index) - axis.lower[0]
 

@@ -65,7 +65,9 @@ def warn_of_no_window(axis: Axis, points: Array) -> None:
         distances = np.maximum(low - points, points - high) / np.maximum(high - low, 1e-300)
         far = ((distances > STRAY_DISTANCE) & (high > low)).any(axis=1)
         if far.any():
-            first = axis.labels(points[far, 0])[0] if axis.ndim == 1 else axis.places(points[far])[0]
+            first = (
+                axis.labels(points[far, 0])[0] if axis.ndim == 1 else axis.places(points[far])[0]
+            )
             place = first if axis.ndim == 1 else tuple(first.round(6).tolist())
             advice = (
                 f"Most of that is owed to {plural(int(far.sum()), 'event')} far from the rest, "

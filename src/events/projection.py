@@ -20,7 +20,7 @@ DEGREE_NAMES = (
 class Projection:
     """The cylindrical equal-area one on WGS 84, true to scale along `parallel`.
 
-    Each axis depends on one coordinate, so a box stays a box. Longitudes lie within 180° of `middle`.
+    Each axis depends on one coordinate, so a box stays a box. Longitudes lie around `middle`.
     """
 
     west: float

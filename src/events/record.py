@@ -149,8 +149,8 @@ class Record:
 
     def lattice(self) -> Array:
         """For rounded times, the time that stands for each interval."""
-        assert self.points is not None and self.breaks is not None
-        steps = np.round((midpoints(self.breaks) - self.tallies[0][0, 0]) / self.step)
+        assert self.points is not None and self.breaks is not None and self.counts is not None
+        steps = np.arange(len(self.counts)) - np.argmax(self.counts > 0)
         times = self.points[0, 0] + steps * self.step
         if len(inner := self.breaks[1:-1]):  # whose spacing a clock change may have shifted
             drift = inner - self.step * np.arange(len(inner))

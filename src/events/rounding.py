@@ -24,6 +24,22 @@ def find_step(times: Array, length: float) -> float:
     return float(step) if length / step <= MAX_STEPS and not off_lattice(times, step).any() else 0.0
 
 
+def common_step(times: Array, length: float) -> float:
+    """The widest lattice that holds all the sorted `times`, even without ties; 0 if there is none."""
+    finest = length / MAX_STEPS / 10
+    spacings = np.diff(times)
+    spacings = spacings[spacings > SLACK * finest]
+    if len(spacings) < 10:
+        return 0.0
+    step = spacings.min()
+    while step > finest:  # Euclid's algorithm
+        rests = np.abs(spacings - step * np.round(spacings / step))
+        if not (rests := rests[rests > SLACK * finest]).size:
+            return float(step)
+        step = rests.min()
+    return 0.0
+
+
 def off_lattice(times: Array, step: float) -> Array:
     """Which times are not a whole number of steps after the first."""
     steps = (times - times[:1]) / step
@@ -57,11 +73,12 @@ def likely_shifts(times: Array, step: float, length: float) -> list[float]:
 def come_in_batches(times: Array) -> bool:
     """Whether sorted `times` tie far more often than any rounding of independent ones explains.
 
-    Rounding makes two events share a step about half as often as it puts them in adjacent steps.
+    Rounding, even of only some times, makes a gap of zero no commoner than a gap of one step.
     """
     distinct, sizes = np.unique(times, return_counts=True)
     shared = np.sum(sizes > 1)
     if shared < 10 or len(distinct) > 0.9 * len(times):
         return False
     spacings = np.diff(distinct)
-    return bool(shared > 4 * np.sum(spacings < 1.5 * spacings.min()))
+    _, repeats = np.unique(np.round(spacings / spacings.min()), return_counts=True)
+    return bool(shared > 4 * repeats.max())

@@ -37,9 +37,19 @@ def rounded_duration(axis: Axis, length: float, digits: int = 2) -> tuple[float,
         amount = float(f"{length:.{max(digits, 3)}g}")
         plain = "unit of time" if amount == 1 else "units of time"
         return amount, f"{number(amount, 15)} {axis.unit or plain}"
-    fewest = {"year": 2, "month": 2.9, "week": np.inf, "day": 2, "hour": 2, "minute": 2, "second": 0}
+    fewest = {
+        "year": 2,
+        "month": 2.9,
+        "week": np.inf,
+        "day": 2,
+        "hour": 2,
+        "minute": 2,
+        "second": 0,
+    }
     if digits > 2:  # a month's length is not exact
         del fewest["month"]
+    if digits > 2 and not axis.dated:  # a period is known in the unit that it was given in
+        fewest = {name: 2 for name in fewest if clock.UNITS[name] <= axis.tick and name != "week"}
     for name in fewest:
         unit = clock.UNITS[name] / axis.tick
         if abs(length / unit - 1) < (0.03 if digits == 2 else 1e-6):
@@ -119,7 +129,9 @@ def _within_a_period(axis: Axis, start: float, end: float) -> str:
     if days not in (1, 7) or axis.origin is None:
         return f"from {duration(axis, start, 4)} until {duration(axis, end, 4)} into it"
     form = "%H:%M" if days == 1 else "%A %H:%M"
-    first, last = ((axis.origin + at * axis.tick).round("min").strftime(form) for at in (start, end))
+    first, last = (
+        (axis.origin + at * axis.tick).round("min").strftime(form) for at in (start, end)
+    )
     return f"from {first} until {last} ({clock_name(axis)})"
 
 

@@ -1,9 +1,13 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
+import checks
 import pymc_intensity as pmi
-from pymc_intensity.workflow.checks.residuals import LEVEL
+from pymc_intensity.workflow.checks.held_out import HeldOut
+from pymc_intensity.workflow.checks.residuals import Residuals
+from pymc_intensity.workflow.fit import Fit
 from support import oscillating, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_intensity.FitWarning")
@@ -30,8 +34,7 @@ def test_it_stays_quiet_on_poisson_events(model):
     alarms = [
         about_the_events(quick(pmi.models.ZOO[model](well_specified(seed)))) for seed in range(40)
     ]
-    # Dispersion is tested in three sizes of block, and there are three more tests.
-    assert sum(map(bool, alarms)) <= stats.binom.ppf(0.99, len(alarms), 6 * LEVEL)
+    assert sum(map(bool, alarms)) <= stats.binom.ppf(0.99, len(alarms), 0.03)
 
 
 @pytest.mark.parametrize("model", ["gamma_chain", "sparse_gp"])
@@ -54,6 +57,95 @@ def test_it_speaks_up_on_aftershocks(model):
 def test_it_speaks_up_on_the_cholera_counts_even_with_a_bin_for_each(model):
     verdict = pmi.check(quick(pmi.models.ZOO[model](pmi.datasets.cholera_1849())))
     assert "too narrow" in verdict.findings["dispersion"] and len(verdict.plot()) == 2
+
+
+DAYS, GLM = np.arange(364), {"trend": None, "cycles": [], "noise": False}
+WEEK, WARMTH = np.where(DAYS % 7 > 4, 20, 100), np.random.default_rng(2).normal(size=364)
+WIDE = GLM | {"overdispersed": True}
+
+
+def daily(means, **options):
+    counts = np.random.default_rng(1).poisson(means)
+    return pmi.Events.from_counts(counts, pd.date_range("2022-01-03", periods=365), **options)
+
+
+@pytest.mark.parametrize(
+    ("means", "model", "options", "finding"),
+    [
+        (WEEK, "additive", {"cycles": []}, "cycle"),
+        (WEEK, "gamma_chain", {"overdispersed": True}, "cycle"),
+        (WEEK, "gamma_chain", {"bins": 364}, "cycle"),
+        (100 * np.exp(0.5 * np.sin(DAYS / 5)), "additive", {"cycles": []}, "cycle"),
+        (10 * 10 ** (DAYS / 364), "additive", WIDE, "change"),
+        (np.where(DAYS < 182, 20, 60), "additive", WIDE, "change"),
+        (
+            50 * np.exp(np.convolve(WARMTH, np.ones(3) / 6, "same")),
+            "additive",
+            WIDE,
+            "autocorrelation",
+        ),
+        (50 * np.exp(0.3 * WARMTH), "additive", {"cycles": []}, "covariate"),
+        (np.where(DAYS == 99, 300, 100), "additive", {"cycles": []}, "outlier"),
+    ],
+)
+def test_noise_and_overdispersion_hide_nothing(means, model, options, finding):
+    events = daily(means, covariates={"warmth": WARMTH})
+    options = options | {"covariates": []} if model == "additive" else options
+    assert finding in about_the_events(quick(pmi.models.ZOO[model](events, **options)))
+
+
+def test_a_true_regression_passes_although_its_counts_are_rough():
+    events = daily(WEEK * np.exp(0.4 * WARMTH), covariates={"warmth": WARMTH})
+    assert not about_the_events(quick(pmi.models.additive(events, **GLM | {"cycles": ["week"]})))
+
+
+def test_a_departure_too_small_to_matter_is_no_finding():
+    events = daily(np.where(DAYS % 7 > 4, 96_000, 100_000) * (1 + 0.03 * (DAYS > 200)))
+    verdict = pmi.check(quick(pmi.models.additive(events, **WIDE)))
+    small = ["amplitude of a cycle that is left", "a stretch's events, over those expected"]
+    assert (verdict.figures["p_value"][small] < 1e-6).all()
+    assert not {"cycle", "change"} & set(verdict.findings)
+    times = np.random.default_rng(1).uniform(0, 100, 2900)
+    twins = pmi.Events(np.append(times, times[:80] + 1e-6), (0, 100))
+    verdict = pmi.check(quick(pmi.models.additive(twins, **GLM)))
+    assert verdict.figures["p_value"]["short gaps, over those expected"] < 1e-6
+    assert "spacing" not in verdict.findings
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        ("additive", {"cycles": [], "overdispersed": False}),
+        ("gamma_chain", {}),
+        ("gamma_chain", {"bins": 20}),
+    ],
+)
+def test_a_held_out_count_is_as_a_refit_without_it_predicts(model, options):
+    rng = np.random.default_rng(1)
+    counts = rng.poisson(
+        400 * np.exp(np.cumsum(rng.normal(0, 0.02 if "bins" in options else 0.15, 60)))
+    )
+
+    def fit(seen):
+        events = pmi.Events.from_counts(counts * seen, range(61), replicates=seen)
+        return quick(pmi.models.ZOO[model](events, **options), 500)
+
+    residuals = Residuals(Fit.of(fit(np.ones(60, int))), rng)
+    held = HeldOut.of(residuals.fit, residuals.expected)
+    cell = 5 + np.argsort(np.abs(counts - held.mean)[5:-5])[-2]  # where the count pulls the fit
+    means = pmi.expected_count(fit(1 - (np.arange(60) == cell)), cell, cell + 1).values
+    spread = (means.mean() + means.var()) ** 0.5
+    assert held.mean[cell] == pytest.approx(means.mean(), abs=0.25 * spread)
+    assert held.variance[cell] ** 0.5 == pytest.approx(spread, rel=0.15)
+    pull = abs(residuals.expected[:, cell].mean() - means.mean())
+    assert abs(held.mean[cell] - means.mean()) < pull / 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", checks.MODELS)
+def test_false_alarms_are_rare_for_every_model(name):
+    alarms = [checks.findings(name, "true", seed) for seed in range(20)]
+    assert sum(map(bool, alarms)) <= stats.binom.ppf(0.99, len(alarms), 0.03)
 
 
 def test_a_negative_binomial_answers_for_overdispersion():

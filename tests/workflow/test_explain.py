@@ -52,8 +52,10 @@ def test_a_period_that_no_calendar_has_is_found_with_its_peak():
 
 def test_a_change_is_dated():
     answer = pmi.explain(pmi.simulate(lambda t: 3 + 6.0 * (t > 60), (0, 100), random_seed=1), **RUN)
-    _, a, b, _, c, d, _, early, late = figures(answer.findings["changes"])
-    assert a < 3 < b and c < 9 < d and early <= 60 <= late < early + 4
+    before, after = answer.claims.query("topic == 'changes'").itertuples()
+    early, late = figures(answer.findings["changes"].partition("suddenly, between")[2])[:2]
+    assert before.lower < 3 < before.upper and after.lower < 9 < after.upper
+    assert early <= 60 <= late < early + 4 and early <= before.end == after.start <= late
     assert figures(answer.findings["forecast"])[:2] == [10, pytest.approx(90, rel=0.15)]
 
 
@@ -97,12 +99,13 @@ def test_a_steep_start_is_no_sudden_change():
     assert [clues.shape for clues in found] == ["smooth"] * 3
 
 
-def test_a_smooth_trend_is_dated_only_if_it_is_steep():
+def test_a_smooth_trend_is_not_called_sudden():
     def said(rate):
         events = pmi.simulate(rate, (0, 100), random_seed=1)
         fit = Fit.of(quick(pmi.models.sparse_gp(events)))
         return narrated(fit, Clues("smooth"))["trend"]
 
     steep = said(lambda t: 10 + 30 / (1 + np.exp((t - 30) / 3)))
-    assert "fell" in steep and figures(steep)[-2:] == pytest.approx([25.8, 34.2], abs=3)
-    assert "Most of" not in said(lambda t: 40 - 0.3 * t)
+    *_, until, _, _, _, since, _ = figures(steep)
+    assert "fell" in steep and 22 < until <= since < 42
+    assert "suddenly" not in steep + said(lambda t: 40 - 0.3 * t)

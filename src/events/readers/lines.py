@@ -27,7 +27,7 @@ SYSLOG = re.compile(
 )
 """RFC 3164's, which has no year."""
 DATED_SYSLOG = re.compile(
-    rf"<\d+>(?:1 )?(?P<time>\d{{4}}-\S+) (?P<host>\S+) (?P<program>[^\s:\[]+)\S* ?(?P<message>.*)"
+    r"<\d+>(?:1 )?(?P<time>\d{4}-\S+) (?P<host>\S+) (?P<program>[^\s:\[]+)\S* ?(?P<message>.*)"
 )
 """RFC 5424's."""
 

@@ -265,7 +265,9 @@ def read_events(
     if any(events._written for events in read.values()):
         notes.append("The times have UTC offsets, and were put in UTC; tz= names another zone.")
     notes += [f"The filter left out {plural(rows.filtered, 'row')}."] * bool(rows.filtered)
-    notes.append(account(file, len(rows.table) - file.set_aside["repeated"], rows.filtered, rows.skipped))
+    notes.append(
+        account(file, len(rows.table) - file.set_aside["repeated"], rows.filtered, rows.skipped)
+    )
     if not quiet:
         print(*notes, *next(iter(read.values())).notes, file=sys.stderr)
     notes += report_skipped(rows.skipped)
@@ -278,7 +280,9 @@ def _without_repeats(
     table: pd.DataFrame, rows: Rows, file: Source, asked: Selection, repeated: str | None
 ) -> pd.DataFrame:
     if asked.event_id and "count" in table:
-        raise ValueError("event_id is for rows of events. For copies of counts, pass repeated='once'.")
+        raise ValueError(
+            "event_id is for rows of events. For copies of counts, pass repeated='once'."
+        )
     kept = repeats.once_for_each_id(table) if asked.event_id else table
     if repeated == "once":
         kept = repeats.once_each(kept)

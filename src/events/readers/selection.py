@@ -10,7 +10,11 @@ from pymc_intensity.events import categories
 from pymc_intensity.events.readers import doubts, layouts
 from pymc_intensity.events.readers.cells import plain
 from pymc_intensity.events.readers.columns import Rows
-from pymc_intensity.events.readers.count_column import NumberColumns, column_named_as_time, sole_counts
+from pymc_intensity.events.readers.count_column import (
+    NumberColumns,
+    column_named_as_time,
+    sole_counts,
+)
 from pymc_intensity.events.readers.intervals import COVARIATE, distinct
 from pymc_intensity.events.readers.tables import Source
 from pymc_intensity.events.readers.texts import is_blank, kind_of, labels

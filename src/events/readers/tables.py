@@ -145,7 +145,9 @@ class Source:
 
     def refuse_unused_year(self) -> None:
         if self.year is not None:
-            raise ValueError(f"year= is for a syslog, whose lines have none. {self.title} is not one.")
+            raise ValueError(
+                f"year= is for a syslog, whose lines have none. {self.title} is not one."
+            )
 
     def _trials(self, grid: Grid) -> pd.DataFrame:
         """An empty line between trials is a trial without events."""

@@ -108,7 +108,8 @@ class Examination:
             is_poisson = self.events.record.is_counts and self.residuals.excess is None
             yield Finding(
                 "dispersion",
-                f"The counts vary about {words.number(ratio, 2)} times as much as the model allows.",
+                f"The counts vary about {words.number(ratio, 2)} times as much as the model "
+                "allows.",
                 "The events are clustered or overdispersed, or the rate has detail that the curve "
                 f"lacks. The bands are too narrow, by a factor of roughly {ratio**0.5:.1f}, or the "
                 "curve follows noise.",
@@ -166,7 +167,9 @@ class Examination:
                 "pairs",
                 f"At distances of about {reach}, there are {ratio:.2g} times as many pairs of "
                 "points as the fit predicts.",
-                "They cluster more tightly than the map shows." if ratio > 1 else "They keep apart.",
+                "They cluster more tightly than the map shows."
+                if ratio > 1
+                else "They keep apart.",
                 self._for_more_detail() if ratio > 1 else "",
                 clustered=ratio > 1,
             )
@@ -198,7 +201,9 @@ class Examination:
     def _change(self) -> Iterator[Finding]:
         first, stop, ratio, p_value = self.patterns.stretch()
         self.figures["a stretch's events, over those expected"] = ratio, p_value
-        count, mean = (x[first:stop].sum() for x in (self.residuals.observed, self.residuals.held_out.mean))
+        count, mean = (
+            x[first:stop].sum() for x in (self.residuals.observed, self.residuals.held_out.mean)
+        )
         if p_value < LEVEL and _is_notable(ratio):
             yield Finding(
                 "change",

@@ -108,7 +108,11 @@ class Patterns:
         clear = [own for own in found if own.p_value < level and own.amplitude > A_CYCLE]
         if clear:
             return max(clear, key=lambda own: own.amplitude)
-        if (frequency := spectrum.strongest([], level / 2)) is not None:
+        # Beside a day or a week that the fit has, a peak only shows that its shape varies.
+        fit = self.residuals.fit
+        own = [p for p in periods if p.name in fit.curve.profiles(fit.draws(1)) and not p.months]
+        known = [fit.events.record.length / period.length for period in own]
+        if (frequency := spectrum.strongest(known, level / 2)) is not None:
             amplitude = max(steps.amplitude(means, k * frequency) for k in (1, 2))
             p_value = min(spectrum.searched_p_value(k * frequency) for k in (1, 2, 3, 4))
             return LeftCycle(steps.cycle_at(frequency), amplitude, 2 * p_value)
@@ -121,7 +125,9 @@ class Patterns:
         first, stop = (cuts[k] for k in np.triu_indices(len(cuts), 1))
         short = stop - first <= 0.75 * len(counts)
         first, stop, total = first[short], stop[short], counts.sum()
-        seen, due = (np.diff(np.append(0, x.cumsum())[[first, stop]], axis=0)[0] for x in (counts, means))
+        seen, due = (
+            np.diff(np.append(0, x.cumsum())[[first, stop]], axis=0)[0] for x in (counts, means)
+        )
         inside, outside = (seen, due.clip(1e-9)), ((total - seen).clip(0), (total - due).clip(1e-9))
         gains = sum(xlogy(y, y / mean) for y, mean in (inside, outside))
         k = int(np.argmax(gains))
@@ -137,7 +143,9 @@ class Patterns:
             if len(counts) >= 2 * FEWEST_CELLS or run == 1:
                 errors = (counts - means) / np.sqrt(means + 0.1)
                 products, squares = errors[1:] * errors[:-1], errors @ errors + 1e-9
-                variance = max(products @ products, np.sum(means / (means + 0.1)) ** 2 / len(errors))
+                variance = max(
+                    products @ products, np.sum(means / (means + 0.1)) ** 2 / len(errors)
+                )
                 score = products.sum() / variance**0.5
                 found.append((min(1.0, 3 * stats.norm.sf(score)), products.sum() / squares))
         p_value, correlation = min(found)
@@ -156,7 +164,9 @@ class Patterns:
         found = []
         for name, column, is_flag in self._columns(table):
             centred = column - np.average(column, weights=means)
-            if (spread := np.average(centred**2, weights=means) ** 0.5) > 1e-9 * np.abs(column).max():
+            if (spread := np.average(centred**2, weights=means) ** 0.5) > 1e-9 * np.abs(
+                column
+            ).max():
                 slope = centred @ (counts - means) / (means.sum() * spread**2)
                 # The deviance of the tilted means stays honest where few events decide.
                 tilted = means * np.exp(np.clip(slope * centred, -WILD, WILD))
@@ -180,7 +190,11 @@ class Patterns:
             fine = refined(record.cells.edges, table.edges)
             weights = np.outer(*map(np.diff, fine)).ravel() * record.shares(fine)
             middles = product_points(tuple(map(midpoints, fine)))[weights > 0]
-            rows, owners, weights = table.rows_at(middles), record.cell_of(middles), weights[weights > 0]
+            rows, owners, weights = (
+                table.rows_at(middles),
+                record.cell_of(middles),
+                weights[weights > 0],
+            )
         size = len(rows) if record.ndim == 1 else len(record.cells)
         totals = np.maximum(np.bincount(owners, weights, size), 1e-300)
         for name, values in zip(table.names, np.nan_to_num(table.values[rows]).T, strict=True):

@@ -80,7 +80,9 @@ class Residuals:
         """
         held, found = self.held_out, []
         for run in (1, 4, 16) if self.fit.events.ndim == 1 else (1, 2, 4):
-            sums = np.array([self.pooled(v, run) for v in (held.observed, held.mean, held.variance)])
+            sums = np.array(
+                [self.pooled(v, run) for v in (held.observed, held.mean, held.variance)]
+            )
             counts, means, variances = sums[:, sums[1] > 0]
             if run == 1 or len(counts) >= 20:
                 ratio, p_value = _pearson(counts, means, variances)
@@ -119,7 +121,9 @@ class Residuals:
     def worst_cell(self) -> tuple[int, float]:
         """The cell whose count is least to be expected, and the chance of any being so."""
         held = self.held_out
-        surprise = np.abs(np.sqrt(held.observed) - np.sqrt(held.mean)) * np.sqrt(held.mean / held.variance)
+        surprise = np.abs(np.sqrt(held.observed) - np.sqrt(held.mean)) * np.sqrt(
+            held.mean / held.variance
+        )
         suspects = np.argsort(-surprise)[:SUSPECTS]
         tails = held.tails(suspects)
         return int(suspects[tails.argmin()]), min(1.0, 2 * len(surprise) * float(tails.min()))

@@ -94,7 +94,9 @@ def check(idata: Result, *, random_seed: Seed = 0) -> Verdict:
         "events observed": (residuals.observed.sum(), np.nan),
         "events expected": (residuals.expected.sum(axis=1).mean(), np.nan),
     }
-    figures = pd.DataFrame.from_dict(rows | examination.figures, "index", columns=["value", "p_value"])
+    figures = pd.DataFrame.from_dict(
+        rows | examination.figures, "index", columns=["value", "p_value"]
+    )
     widening = max([1.0, *(finding.widening for finding in found)])
     findings = {finding.topic: finding.text for finding in found}
     return Verdict(findings, figures.dropna(subset="value"), widening**0.5, residuals, found)

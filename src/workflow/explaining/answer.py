@@ -66,7 +66,9 @@ class Account:
         told = {statement.sentence for statement in said}
         caveats = [finding.sentence for finding in verdict._found if finding.sentence not in told]
         said += [Statement("unexplained", caveat) for caveat in caveats[:MOST_CAVEATS]]
-        return cls(idata, by_topic(said), claims_table(said, fit.events.axis), verdict, said, ahead, **more)
+        return cls(
+            idata, by_topic(said), claims_table(said, fit.events.axis), verdict, said, ahead, **more
+        )
 
     @property
     def sentences(self) -> list[str]:
@@ -164,7 +166,9 @@ def explain(
         events, source = events.tz_convert(written.zone), f"events.tz_convert({written.zone!r})"
     tries: list[_Try] = []
     choice: Choice | None = first_choice(events, clues_in(events))
-    while choice and len(tries) < MOST_FITS and all(choice.call() != t.choice.call() for t in tries):
+    while (
+        choice and len(tries) < MOST_FITS and all(choice.call() != t.choice.call() for t in tries)
+    ):
         if progressbar:
             print(f"Fitting {choice.model}: {choice.reason}", file=sys.stderr, flush=True)
         tries.append(_Try.of(events, choice, random_seed, progressbar, cores))

@@ -34,7 +34,9 @@ class Assumptions:
             for name, values in zip(table.names, past.T, strict=True):
                 history = _History(steps, values, horizon)
                 if name in table.levels or len(np.unique(values)) <= 2:
-                    column = history.of_a_category(midpoints(edges), np.median(np.diff(table.edges[0])))
+                    column = history.of_a_category(
+                        midpoints(edges), np.median(np.diff(table.edges[0]))
+                    )
                     clauses[name] = _shares(name, column, np.diff(edges), table.levels.get(name))
                 else:
                     level, reason = history.of_a_number(recent)

@@ -6,6 +6,7 @@ from pymc_intensity.custom_steps.negative_binomial import draw_counts
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.models.curve_roles import Triggering
+from pymc_intensity.models.log_linear.cycles import finest_time
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.claims import Claim, Statement, share
 from pymc_intensity.workflow.fit import Fit
@@ -18,7 +19,9 @@ def of_shared_times(fit: Fit) -> list[Statement]:
     events = fit.events
     distinct = len(np.unique(events.record.tallies[0]))
     sentence = f"The {events.n_events:,} events have only {distinct:,} different times."
-    advice = "If rows that share a time are one event, count each once by reading with repeated='once'."
+    advice = (
+        "If rows that share a time are one event, count each once by reading with repeated='once'."
+    )
     return [Statement("ties", sentence, [Claim.counted(distinct)]), Statement("ties", advice)]
 
 
@@ -28,7 +31,7 @@ def _of_short_gaps(fit: Fit, delay: float) -> list[Statement]:
     if events._replicates or record.exposure.values.max() > 1 or events.axis.exposed:
         return []
     assert record.points is not None
-    reach, text = words.rounded_duration(events.axis, max(delay, 2.5 * record.step))
+    reach, text = words.rounded_duration(events.axis, max(delay, 2.5 * finest_time(events)))
     gaps = np.diff(record.points[:, 0])
     claim = share(np.sum(gaps <= reach * (1 + 1e-9) + record.tolerance[0]), len(gaps))
     by_chance = -np.expm1(-reach * record.mean_rate)
@@ -36,7 +39,7 @@ def _of_short_gaps(fit: Fit, delay: float) -> list[Statement]:
         f"{claim.percent} of the events come within {text} of the one before, where a constant "
         f"rate would give {words.number(100 * by_chance, 2)}%."
     )
-    return [Statement("triggering", sentence, [claim])] if claim.lower > by_chance else []
+    return [Statement("triggering", sentence, [claim])] if claim.lower > NOTABLE * by_chance else []
 
 
 def of_triggering(fit: Fit, curve: Triggering) -> list[Statement]:
@@ -62,9 +65,15 @@ def of_triggering(fit: Fit, curve: Triggering) -> list[Statement]:
 def of_overdispersion(fit: Fit, pieces: Pieces, cycles: set[str]) -> list[Statement]:
     """Σ (a − b)² over Σ (a + b), for pairs of counts at the same point of the day and the week."""
     axis, record = fit.events.axis, fit.events.record
-    pieces = Pieces(fit.events, record.breaks) if record.is_counts and record.breaks is not None else pieces
+    pieces = (
+        Pieces(fit.events, record.breaks)
+        if record.is_counts and record.breaks is not None
+        else pieces
+    )
     width = float(np.median(np.diff(pieces.edges)))
-    apart = [name for name in ("week", "day") if name in cycles and axis.span(name, name) > 1.5 * width]
+    apart = [
+        name for name in ("week", "day") if name in cycles and axis.span(name, name) > 1.5 * width
+    ]
     lag = round(axis.span("lag", apart[0]) / width) if apart else 1
     early, late = pieces.exposure[:-lag], pieces.exposure[lag:]
     paired = early * late > 0
@@ -81,12 +90,17 @@ def of_overdispersion(fit: Fit, pieces: Pieces, cycles: set[str]) -> list[Statem
         return []
     expected = pieces.expected(fit)
     excess = fit.curve.overdispersion(fit.draws()) if record.is_counts else None
-    excess = None if excess is None else excess[:: -(-len(excess) // len(expected))][: len(expected)]
+    excess = (
+        None if excess is None else excess[:: -(-len(excess) // len(expected))][: len(expected)]
+    )
     replicated = draw_counts(np.random.default_rng(0), expected.clip(1e-12), excess)
     error = 1.96 * (3 / paired.sum()) ** 0.5  # each count is in two pairs
     claim = Claim.checked(statistic(replicated), observed, observed * np.exp([-error, error]))
     subject = f"Counts a {apart[0]} apart" if apart else "Neighbouring counts"
     if not record.is_counts:
         subject += f", each over {words.duration(axis, width)},"
-    sentence = f"{subject} differ {claim.text(' times')} as much, in variance, as those of independent events would."
+    sentence = (
+        f"{subject} differ {claim.text(' times')} as much, in variance, as those of independent "
+        "events would."
+    )
     return [Statement("overdispersion", sentence, [claim])]

@@ -98,7 +98,12 @@ def _clues_from(clues: Clues, faults: dict[str, Finding]) -> Clues | None:
         return replace(clues, cycles=[*clues.cycles, period])
     if "change" in faults and clues.shape == "flat":
         return replace(clues, shape="smooth")
-    if "spacing" in faults and faults["spacing"].clustered and clues.could_trigger and not clues.kernel:
+    if (
+        "spacing" in faults
+        and faults["spacing"].clustered
+        and clues.could_trigger
+        and not clues.kernel
+    ):
         return replace(clues, kernel="exponential")
     return None
 

@@ -86,10 +86,13 @@ class Totals:
     dispersion: float = 1.0
 
     @classmethod
-    def of(cls, fit: Fit | None, pieces: Pieces, groups: Array, size: int, dispersion: float) -> Self:
+    def of(
+        cls, fit: Fit | None, pieces: Pieces, groups: Array, size: int, dispersion: float
+    ) -> Self:
         """A piece in group −1 is left out."""
         counts, exposure = (
-            np.bincount(groups + 1, values, size + 1)[1:] for values in (pieces.counts, pieces.exposure)
+            np.bincount(groups + 1, values, size + 1)[1:]
+            for values in (pieces.counts, pieces.exposure)
         )
         expected = None if fit is None else pieces.expected(fit, groups, size)
         return cls(counts, exposure, expected, dispersion)
@@ -118,7 +121,9 @@ class Totals:
 
     def ratio(self, groups: Groups, others: Groups) -> Claim:
         """Of the first groups' rate to that of the others, which have events."""
-        (count, exposure, rates), (base, its_exposure, its_rates) = map(self._sums, (groups, others))
+        (count, exposure, rates), (base, its_exposure, its_rates) = map(
+            self._sums, (groups, others)
+        )
         shapes = count / self.dispersion + 0.5, base / self.dispersion + 0.5
         ends = stats.betaprime.ppf(ENDS, *shapes) * its_exposure / exposure
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -127,7 +132,9 @@ class Totals:
 
 
 def share(count: float, total: float, draws: Array | None = None) -> Claim:
-    return Claim.checked(draws, count / total, stats.beta.ppf(ENDS, count + 0.5, total - count + 0.5))
+    return Claim.checked(
+        draws, count / total, stats.beta.ppf(ENDS, count + 0.5, total - count + 0.5)
+    )
 
 
 def claims_table(statements: Sequence[Statement], axis: Axis) -> pd.DataFrame:

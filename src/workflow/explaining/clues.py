@@ -12,7 +12,7 @@ from pymc_intensity.events import Events, clock, rounding
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import locate
 from pymc_intensity.models.builder import UnsuitableDataError
-from pymc_intensity.models.log_linear.cycles import chosen_periods
+from pymc_intensity.models.log_linear.cycles import chosen_periods, finest_time
 from pymc_intensity.models.log_linear.regression import MOST_CATEGORIES
 from pymc_intensity.models.triggering.history import History
 from pymc_intensity.models.triggering.response import Response
@@ -74,7 +74,9 @@ class _Steps(FineSteps):
         unwieldy = [name for name, levels in table.levels.items() if len(levels) > MOST_CATEGORIES]
         if len(unwieldy) == len(table.names):
             return None
-        frame = pd.get_dummies(table.frame(True).drop(columns=unwieldy), drop_first=True, dtype=float)
+        frame = pd.get_dummies(
+            table.frame(True).drop(columns=unwieldy), drop_first=True, dtype=float
+        )
         values = frame.to_numpy(float)[table.rows_at(self.times[:, None])]
         values = values[:, values.std(axis=0) > 0]
         return (values - values.mean(axis=0)) / values.std(axis=0)
@@ -182,9 +184,9 @@ def _triggering(steps: _Steps, history: History, means: Array) -> tuple[str | No
         * history.units
         / record.exposure.at(times, record.tolerance[0]).clip(1e-300)
     )
-    delays = np.geomspace(
-        max(1e-4 * gap, record.step), max(min(30 * gap, record.length / 100), record.step), 16
-    )[:, None]
+    step = finest_time(steps.events)
+    delays = np.geomspace(max(1e-4 * gap, step), max(min(30 * gap, record.length / 100), step), 16)
+    delays = delays[:, None]
     response = Response(True, record.length, record.length, delays[0, 0], np.zeros(0))
     tails = np.vstack([response.unit_heights(delays[:12], power) for power in (1.15, 1.5)])
     grids = {

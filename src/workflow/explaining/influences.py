@@ -75,7 +75,8 @@ def _of_a_term(term: str, effects: dict[str, Array], frame: pd.DataFrame, rate: 
     elif claim.estimate < 0.02 or claim.estimate > 50:
         # One of the two rates is nearly zero, so only the interval's near end means anything.
         relation, bound = ("less", claim.upper) if claim.estimate < 1 else ("more", claim.lower)
-        said = f"the {rate} {sides[0]} is {relation} than {words.number(bound, 2)} times that {sides[1]}"
+        said = f"the {rate} {sides[0]} is {relation} than {words.number(bound, 2)} times"
+        said += f" that {sides[1]}"
     else:
         said = f"the {rate} {sides[0]} is {claim.text(' times')} that {sides[1]}"
     return Statement(TOPIC, f"{ASSUMING}, {said}.", [claim])
@@ -104,7 +105,9 @@ def of_covariates(fit: Fit, dispersion: float) -> list[Statement]:
     rate = "background rate" if isinstance(fit.curve, Triggering) else "rate"
     said += [_of_a_term(term, effects, frame, rate) for term in clear[:MOST_TERMS]]
     if clear[MOST_TERMS:]:
-        said.append(Statement(TOPIC, f"There are also clear effects of {_some(clear[MOST_TERMS:])}."))
+        said.append(
+            Statement(TOPIC, f"There are also clear effects of {_some(clear[MOST_TERMS:])}.")
+        )
     mattering = {_owner(term, frame)[0] for term in clear}
     names = dict.fromkeys(_owner(term, frame)[0] for term in effects)
     if unclear := [name for name in names if name not in mattering]:

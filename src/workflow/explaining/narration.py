@@ -58,6 +58,10 @@ def _on_their_own_clocks(events: Events, written: WrittenClock | None) -> Events
     times = record.points[:, 0] + written.leads * (clock.UNITS["minute"] / events.axis.tick)
     week = events.axis.span("week", "week")
     if record.length > week:  # which keeps the hour and the weekday of a time that fell outside
-        times = np.where(times < 0, times + week, np.where(times > record.length, times - week, times))
+        times = np.where(
+            times < 0, times + week, np.where(times > record.length, times - week, times)
+        )
     points = np.sort(times.clip(0, record.length))[:, None]
-    return Events._assemble(events.axis, replace(record, points=points, breaks=None, counts=None, step=0.0))
+    return Events._assemble(
+        events.axis, replace(record, points=points, breaks=None, counts=None, step=0.0)
+    )

@@ -42,7 +42,9 @@ class NextStretch:
         if middle <= 1 <= high:  # where the median says little
             middle = float(f"{float(draws['count'].mean()):.2g}")
         claim = Claim(float(middle), float(low), float(high), span=(future.start, future.end))
-        return cls(future, draws, Statement("forecast", _sentence(fit, claim, horizon, assumed), [claim]))
+        return cls(
+            future, draws, Statement("forecast", _sentence(fit, claim, horizon, assumed), [claim])
+        )
 
 
 def _sentence(fit: Fit, claim: Claim, horizon: float, assumed: Assumptions) -> str:

@@ -46,7 +46,9 @@ def of_space(fit: Fit, clues: Clues) -> list[Statement]:
         return [Statement("level", "There are no events in the window.", [mean])]
     figure, covariates = mean.text(f" {per_unit(axis)}"), fit.events._covariates
     if clues.shape == "flat" and covariates is None:
-        return [Statement("level", f"The rate shows no clear pattern, and averages {figure}.", [mean])]
+        return [
+            Statement("level", f"The rate shows no clear pattern, and averages {figure}.", [mean])
+        ]
     said = [Statement("trend", f"The rate averages {figure}.", [mean])]
     # A sliver on the border, or a box with a few points by luck, is not the highest.
     usual = np.median(totals.exposure[totals.exposure > 0])
@@ -59,7 +61,10 @@ def of_space(fit: Fit, clues: Clues) -> list[Statement]:
             for x, length in zip(middle, np.ptp(axis.window, axis=1), strict=True)
         )
         ratio, grid = totals.ratio(top, slice(None)), " by ".join([str(side)] * record.ndim)
-        sentence = f"On a grid of {grid} boxes, it is highest around ({place}), at {ratio.text(' times')} that."
+        sentence = (
+            f"On a grid of {grid} boxes, it is highest around ({place}), at "
+            f"{ratio.text(' times')} that."
+        )
         said.append(Statement("trend", sentence, [ratio]))
     sizes = np.ones(len(totals.counts)) if record.region is None else record.region.areas(edges)
     inside = sizes > 0

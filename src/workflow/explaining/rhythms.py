@@ -21,6 +21,7 @@ NEAR_THE_TOP = 0.1  # as a share of the cycle's range: among such slots, the fit
 # No ratio is given to a rate with so few events, or so far below the peak.
 FEWEST_EVENTS, LARGEST_RATIO, HARDLY_ANY = 10, 50, 0.03
 MUCH_THE_SAME, ANOTHER_SHAPE = 1.15, 0.1  # a ratio of totals; a share of the day's events
+BY_CHANCE = 0.002  # of a peak so far above the trough, which were picked from many slots
 WEEKDAYS, WEEKEND = [0, 1, 2, 3, 4], [5, 6]
 
 
@@ -64,8 +65,12 @@ class Rhythm:
 
         A cycle that no test `was_found` by needs stronger evidence.
         """
-        phases, rates = self.phases, []
-        for slot in (self.peak, self.trough):
+        phases, rates, pair = self.phases, [], [self.peak, self.trough]
+        counts, exposure = self.totals.counts[pair], self.totals.exposure[pair]
+        chance = exposure[0] / exposure.sum()
+        if stats.binom.sf(counts[0] - 1, counts.sum(), chance) > BY_CHANCE:
+            return False
+        for slot in pair:
             counts, exposure = (
                 np.bincount(phases.periods, values * (phases.slots == slot))
                 for values in (phases.pieces.counts, phases.pieces.exposure)
@@ -100,7 +105,7 @@ class Rhythm:
         count, when = int(totals.counts[run].sum()), self.phases.name(run[0], run[-1])
         sentence = f"There are no events {when}."
         if count:
-            sentence = f"There are hardly any events {when}: {count:,} in all."
+            sentence = f"Few events come {when}: {count:,} of {int(totals.counts.sum()):,}."
         return [Statement(TOPIC, sentence, [Claim.counted(count)])]
 
     def statements(self, subject: str, clock: str = "") -> list[Statement]:
@@ -108,7 +113,9 @@ class Rhythm:
         opening = f"{subject} peaks {peak}{clock}, when the rate is"
         if self._has_a_ratio([self.peak], [self.trough]):
             ratio = self.totals.ratio(self.peak, self.trough)
-            return [Statement(TOPIC, f"{opening} {ratio.text(' times')} its lowest, {trough}.", [ratio])]
+            return [
+                Statement(TOPIC, f"{opening} {ratio.text(' times')} its lowest, {trough}.", [ratio])
+            ]
         ratio = self.totals.ratio(self.peak, slice(None))
         sentence = f"{opening} {ratio.text(' times')} its average."
         return [Statement(TOPIC, sentence, [ratio]), *self._lull()]
@@ -145,7 +152,9 @@ class Rhythm:
 def _differ_in_shape(first: Rhythm, second: Rhythm) -> bool:
     totals = [Totals.of(None, r.phases.pieces, r.phases.slots, 24, 1.0) for r in (first, second)]
     both = (totals[0].exposure > 0) & (totals[1].exposure > 0)
-    counts, exposure = (np.array([getattr(t, key)[both] for t in totals]) for key in ("counts", "exposure"))
+    counts, exposure = (
+        np.array([getattr(t, key)[both] for t in totals]) for key in ("counts", "exposure")
+    )
     if counts.sum(axis=1).min() < 10 * FEWEST_EVENTS:
         return False
     levels = (counts / exposure).sum(axis=1, keepdims=True)
@@ -180,7 +189,10 @@ def _periods(fit: Fit, clues: Clues) -> dict[str | float, bool]:
     for cycle in clues.cycles:
         length = axis.span("cycle", cycle)
         # Two periods are one if they drift apart by less than half a turn over the window.
-        turns = {own: fit.events.record.length * abs(1 / axis.span("cycle", own) - 1 / length) for own in periods}
+        turns = {
+            own: fit.events.record.length * abs(1 / axis.span("cycle", own) - 1 / length)
+            for own in periods
+        }
         periods[next((own for own in turns if turns[own] < 0.5), cycle)] = True
     return dict(sorted(periods.items(), key=lambda item: axis.span("cycle", item[0])))
 
@@ -193,7 +205,9 @@ def of_cycles(
     for period, was_found in _periods(fit, clues).items() if fit.events.n_events else ():
         follows_the_clock = as_written is not None and period in ("day", "week")
         events = as_written if as_written is not None and follows_the_clock else fit.events
-        rhythm = Rhythm(None if follows_the_clock else fit, Phases.of(events, period), clues.dispersion)
+        rhythm = Rhythm(
+            None if follows_the_clock else fit, Phases.of(events, period), clues.dispersion
+        )
         if period == "day":
             said[period] = _of_the_day(rhythm, was_found, f" ({clock})")
         elif not rhythm.repeats(was_found):

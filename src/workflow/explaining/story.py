@@ -69,7 +69,9 @@ class Story:
         self.fit, self.axis, self.pieces, self.cycles = fit, fit.events.axis, pieces, cycles
         self.observed = np.flatnonzero(pieces.exposure > 0)
         seasonal = _seasonal_exposure(fit, pieces, {"year"} - cycles)
-        self.series = Series(*(x[self.observed] for x in (pieces.counts, pieces.exposure, seasonal)))
+        self.series = Series(
+            *(x[self.observed] for x in (pieces.counts, pieces.exposure, seasonal))
+        )
         self.stretches = self._stretches(clues)
         groups = np.full(len(pieces), -1)
         for k, stretch in enumerate(self.stretches):
@@ -112,7 +114,9 @@ class Story:
             has_unit = any(statement.claims[0].observed for statement in said)
             figure = claim.text("" if has_unit else f" {per_unit(self.axis)}")
             if not said:
-                opening = f"The rate averaged {figure}" if claim.observed else "There were no events"
+                opening = (
+                    f"The rate averaged {figure}" if claim.observed else "There were no events"
+                )
             else:
                 verb = "rose" if claim.observed > said[-1].claims[0].observed else "fell"
                 level = f"an average of {figure}" if claim.observed else "zero"
@@ -125,12 +129,14 @@ class Story:
         stretch = self.stretches[k]
         if not stretch.sudden:
             return ""
+        if stretch.latest - stretch.earliest <= 1:
+            return " suddenly"
         fine = float(np.median(np.diff(self.pieces.edges)))
         early, late = (
             words.moment(self.axis, self._start_of(piece), fine)
             for piece in (stretch.earliest, stretch.latest)
         )
-        return " suddenly" if early == late else f" suddenly, between {early} and {late},"
+        return f" suddenly, between {early} and {late},"
 
     def _level(self) -> Statement:
         claim = self.totals.rate()
@@ -148,6 +154,10 @@ class Story:
         figure = high.text(f" {per_unit(self.axis)}")
         lowest = f"It is lowest {when_low}, at {low.text()}."
         return [
-            Statement("trend", f"Within the period, the rate is highest {when_high}, at {figure}.", [high]),
-            Statement("trend", lowest if low.observed else f"There are no events {when_low}.", [low]),
+            Statement(
+                "trend", f"Within the period, the rate is highest {when_high}, at {figure}.", [high]
+            ),
+            Statement(
+                "trend", lowest if low.observed else f"There are no events {when_low}.", [low]
+            ),
         ]

@@ -17,7 +17,9 @@ MOST_STRETCHES, COARSE_BINS = 8, 60
 EXPECTED_PENALTY, UNEXPECTED_PENALTY = shapes.EACH_JUMP + 1, 11.0
 LEAST_SHARE = 0.015  # of all that the stretches explain, which each boundary must add
 BRIEF, WILD, FEW_SPIKES = 7, 4.0, 3  # in pieces; in standard deviations; a number
-NOTABLE, CLEAR = 1.1, 3.0  # a ratio of rates; a difference in log-likelihood
+NOTABLE = 1.1  # a ratio of rates
+CLEAR, NOT_AGAINST = 3.0, -2.0  # differences in log-likelihood
+VAGUEST = 0.15  # the most doubt of a sudden change's time, as a share of its two stretches
 
 
 def _pooled(values: Array, number: int) -> Array:
@@ -39,7 +41,9 @@ class Series:
     def dispersion(self) -> float:
         """From neighbours, and from neighbouring blocks, which also feel noise that lingers."""
         blocks = (_pooled(values, COARSE_BINS) for values in (self.counts, self.seasonal))
-        return max(shapes.local_dispersion(self.counts, self.seasonal), shapes.local_dispersion(*blocks))
+        return max(
+            shapes.local_dispersion(self.counts, self.seasonal), shapes.local_dispersion(*blocks)
+        )
 
     def without_usual_spikes(self) -> Self:
         """Where brief spikes or dips recur, as holidays do, none is a part of the story."""
@@ -61,7 +65,9 @@ class Series:
         best[0, 0] = 0
         for end in range(1, size + 1):
             held = events[end] - events[:end]
-            scores = best[:-1, :end] + xlogy(held, held / (watched[end] - watched[:end]).clip(1e-300))
+            scores = best[:-1, :end] + xlogy(
+                held, held / (watched[end] - watched[:end]).clip(1e-300)
+            )
             best[1:, end], before[1:, end] = scores.max(axis=1), scores.argmax(axis=1)
         partitions = []
         for number in range(1, most + 1):
@@ -146,6 +152,8 @@ def stretches_of(series: Series, bounds: list[int], suspected: Array) -> list[St
         early, late = series.doubt_of_a_step(first, stop)
         slack = len(series.counts) / 100 + 1
         is_suspected = ((suspected >= early - slack) & (suspected <= late + slack)).any()
-        sudden = series.odds_of_a_step(first, cut, stop) > (-CLEAR if is_suspected else CLEAR)
+        least_odds = NOT_AGAINST if is_suspected else CLEAR
+        is_dated = late - early <= max(1, VAGUEST * (stop - first))
+        sudden = is_dated and series.odds_of_a_step(first, cut, stop) > least_odds
         found.append(Stretch(cut, stop, sudden, min(early, cut), max(late, cut)))
     return found

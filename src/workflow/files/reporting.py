@@ -20,7 +20,8 @@ from pymc_intensity.workflow.files.saving import write_whole
 from pymc_intensity.workflow.fit import Fit, events_of
 from pymc_intensity.workflow.plots.axes import plain
 from pymc_intensity.workflow.plots.components import panel_count, plot_components
-from pymc_intensity.workflow.plots.curves import plot_intensity
+from pymc_intensity.workflow.plots.curves import is_busy, plot_intensity
+from pymc_intensity.workflow.plots.forecast import draw_forecast
 from pymc_intensity.workflow.plots.maps import share_scale
 from pymc_intensity.workflow.scoring.scores import REFITS
 from pymc_intensity.workflow.scoring.zoo import Comparison, compared
@@ -111,14 +112,25 @@ def main_figure(account: Account, size: tuple[float, float] = (9.5, 4.6)) -> Fig
 def _opening(account: Account, warnings: Iterable[str], spell: Spelling) -> list[str]:
     """The answer, its figure, and the rate's parts."""
     told = [text for topic, text in account.findings.items() if topic != "unexplained"]
-    name = Fit.of(account.fit).name
-    parts = [_paragraphs(told, "answer"), _paragraphs([BRACKETS])]
-    parts.append(_verdict(account.verdict, name, spell))
+    fit, caveats = Fit.of(account.fit), account.findings.get("unexplained")
+    name = fit.name
+    parts = [_paragraphs((spell(text, name) for text in told), "answer"), _paragraphs([BRACKETS])]
+    if account.verdict.ok:
+        parts.append(_verdict(account.verdict, name, spell))
+    elif caveats:
+        parts.append(_paragraphs([spell(caveats, name)], "fault"))
     parts.append(_paragraphs((spell(text, name) for text in warnings), "fault"))
     narrow = _source(main_figure(account, (4.6, 3.9)))
     wide = _image(main_figure(account), "The rate, and any forecast")
     parts.append(f'<picture><source media="(max-width: 40rem)" srcset="{narrow}">{wide}</picture>')
-    if (number := panel_count(Fit.of(account.fit))) > 1:
+    if (ahead := account._ahead) and is_busy(fit):
+        figure = Figure(figsize=(9.5, 3.4), layout="constrained")
+        draw_forecast(figure.add_subplot(), fit, ahead.future, ahead.draws)
+        parts += [
+            "<h2>The last stretch, close up</h2>",
+            _image(figure, "The end, and the forecast"),
+        ]
+    if (number := panel_count(fit)) > 1:
         drawn = _panels(number, lambda axes: plot_components(account.fit, ax=axes), "A component")
         parts += ["<h2>The parts of the rate</h2>", drawn]
     return parts

@@ -19,7 +19,8 @@ from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots import maps
 from pymc_intensity.workflow.plots.axes import Panels, axes_row, draw_curve, label_time, plain
 from pymc_intensity.workflow.plots.triggering import draw_kernel
-from pymc_intensity.workflow.summaries.components import NO_COMPONENTS
+from pymc_intensity.workflow.summaries.components import NO_COMPONENTS, effects_on_totals
+from pymc_intensity.workflow.summaries.profiles import readable_profiles
 
 DRAWS, MAP_DRAWS, POINTS = 500, 200, 1000
 A_MONDAY_AT_NEW_YEAR = pd.Timestamp(2024, 1, 1)
@@ -43,7 +44,8 @@ def panel_count(fit: Fit) -> int:
 def plot_components(idata: Result, *, prob: float = 0.95, ax: Panels | None = None) -> Panels:
     """Plot each of the `components` with its band, and the coefficients as rate ratios.
 
-    Returns the axes, one for each. In the plane, the components are maps.
+    Beside a daily cycle, the weekly one shows the days' totals, and the daily one the shape of each
+    kind of day. Returns the axes, one for each. In the plane, the components are maps.
     """
     fit, prob = Fit.of(idata), checks.probability("prob", prob)
     axis, draws, names = fit.events.axis, fit.draws(DRAWS), panel_names(fit)
@@ -53,13 +55,16 @@ def plot_components(idata: Result, *, prob: float = 0.95, ax: Panels | None = No
         return _map_components(fit, names, prob, ax)
     times = np.linspace(0, fit.events.record.length, POINTS)
     curve = fit.curve.background if isinstance(fit.curve, Triggering) else fit.curve
-    factors, profiles = curve.factors(draws, times[:, None]), curve.profiles(draws)
+    factors, profiles = (
+        curve.factors(draws, times[:, None]),
+        readable_profiles(fit.events, curve, draws),
+    )
     factors = factors or {"background": curve.log_intensity(draws, times[:, None])}
     axes = axes_row(ax, len(names), (4.0, 2.9), 2 if len(names) == 4 else 3)
     for panel, name in zip(axes, names, strict=True):
         panel.set_title(plain(name), loc="left", fontsize="medium")
         if name == "covariates":
-            draw_ratios(panel, fit.curve.coefficients(fit.draws()), prob)
+            draw_ratios(panel, effects_on_totals(fit.curve, fit.draws())[0], prob)
         elif name == "kernel" and curve is not fit.curve:
             draw_kernel(panel, fit, prob)
         elif name in profiles:
@@ -123,6 +128,9 @@ def draw_profile(ax: Axes, profile: Profile, axis: Axis, prob: float) -> None:
                 months=profile.months,
             ),
         )
+        if axis.dated and profile.along == "week_phase":  # each name under its day's middle
+            names = [label.get_text() for label in ax.get_xticklabels()[:7]]
+            ax.set_xticks((np.arange(7) + 0.5) * profile.period / 7, names)
         if profile.months == 12:
             ax.set_xticks(
                 ax.get_xticks()[::2], [label.get_text() for label in ax.get_xticklabels()[::2]]

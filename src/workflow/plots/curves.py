@@ -13,6 +13,7 @@ from pymc_intensity.events.checks import Array
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.events.exposure import midpoints
 from pymc_intensity.models.curve_roles import Triggering
+from pymc_intensity.workflow import words
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.axes import axes_or_new, draw_curve, draw_rug, label_time, plain
 from pymc_intensity.workflow.plots.maps import plot_map
@@ -111,8 +112,7 @@ def draw_fit(
             edges = record.snap(
                 np.append(np.arange(edges[0], record.length - width / 2, width), record.length)
             )
-            length = f"{width:.3g} {events.unit or 'unit'}{'s' * (f'{width:.3g}' != '1')}"
-            name = label or f"posterior mean, over {length} at a time"
+            name = label or f"posterior mean, over {words.duration(events.axis, width)} at a time"
         values = fit.integrals((edges,), most=MOST_DRAWS) / np.diff(edges)
         draw_curve(ax, events.axis.stamps(midpoints(edges)), values, prob, label, color)
         ax.lines[-1].set(linewidth=1.0, label=plain(name or "posterior mean"))

@@ -35,7 +35,7 @@ def plot_forecast(
     are left out if an interval has less than one event on average.
     """
     fit, rng = Fit.of(idata), np.random.default_rng(random_seed)
-    future = Future(fit, until, rng, every, covariates, exposure)
+    future = Future(fit, until, rng, every, covariates, exposure, counted=True)
     return draw_forecast(ax, fit, future, predicted(future, rng), prob)
 
 

@@ -16,7 +16,7 @@ from pymc_intensity.workflow.plots.curves import finish_time_plot
 from pymc_intensity.workflow.summaries.forecast import Future
 from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
 
-MOST_SUMS, FEWEST_SUMS, EVENTS_PER_SUM, FEWEST_PERIODS = 250, 25, 8, 16
+MOST_SUMS, FEWEST_SUMS, EVENTS_PER_SUM, FEWEST_PERIODS = 350, 25, 8, 16
 
 
 def _step(fit: Fit) -> str | float:
@@ -62,14 +62,23 @@ def draw_overview(
     widths = np.diff(pieces.edges)
     watched = np.where(pieces.exposure > 0, pieces.exposure, np.nan)
     rates = pieces.expected(fit) / watched
-    draw_curve(ax, axis.stamps(_places(pieces.edges)), _padded(rates), 0.95, "fit, with its 95% band", "C0")
+    draw_curve(
+        ax, axis.stamps(_places(pieces.edges)), _padded(rates), 0.95, "fit, with its 95% band", "C0"
+    )
     ax.lines[-1].set_linewidth(1.3)
     name = f"observed, over {words.duration(axis, float(np.median(widths)))} at a time"
     observed, x = pieces.counts / watched, axis.stamps(midpoints(pieces.edges))
     ax.plot(x, observed, ".", color="0.15", markersize=4, label=name, zorder=4)
     for k, (start, end, rate) in enumerate(levels):
         name = "_level" if k else "mean, as in the answer"
-        ax.plot(axis.stamps(np.array([start, end])), [rate, rate], color="C3", linewidth=1.2, label=name, zorder=5)
+        ax.plot(
+            axis.stamps(np.array([start, end])),
+            [rate, rate],
+            color="C3",
+            linewidth=1.2,
+            label=name,
+            zorder=5,
+        )
     top = np.nanmax([observed, np.quantile(rates, 0.975, axis=0)])
     if future is not None:
         top = max(top, _draw_future(ax, future, float(np.median(widths)), top))
@@ -85,7 +94,9 @@ def _draw_future(ax: Axes, future: Future, width: float, top: float) -> float:
     number = max(round((future.end - future.start) / width), 1)
     edges = np.linspace(future.start, future.end, number + 1)
     if future.axis.dated and number > 1 and width * future.axis.tick < 27 * clock.DAY:
-        edges = _without_slivers(np.append(np.arange(future.start, future.end - 1e-6 * width, width), future.end))
+        edges = _without_slivers(
+            np.append(np.arange(future.start, future.end - 1e-6 * width, width), future.end)
+        )
     expected, fit = future.expected(edges), future.fit
     counts = fit.curve.drawn_counts(fit.draws(), edges, expected, np.random.default_rng(0))[0]
     exposure, x = future.exposed.between(edges), future.axis.stamps(_places(edges))

@@ -55,10 +55,13 @@ class Future:
         covariates: Frame | Covariates | None = None,
         exposure: Amounts | Exposure | None = None,
         holding: bool = False,
+        *,
+        counted: bool = False,
     ) -> None:
         """An `Exposure` is that of all replicates together; the user's own is that of one.
 
-        With `holding`, a curve that has no future stays at its last level.
+        With `holding`, a curve that has no future stays at its last level. If its events will be
+        `counted` by interval, too many intervals are refused before anything is drawn.
         """
         own = fit.events.axis
         if own.ndim > 1:
@@ -80,6 +83,8 @@ class Future:
             )
         self.factors: Array | None = None
         self.periods, self.every = np.zeros(0), every
+        if counted:
+            self.edges(every)
         self.exposure = self._exposure(exposure)
         if self.folding is not None:
             self._vary_periods(self.folding, rng)
@@ -207,8 +212,9 @@ class Future:
 
     def _cut(self, step: Length, aligned: bool, most: int) -> Array:
         axis, length = self.axis, self.axis.span("every", step)
-        number = int(np.ceil((self.end - self.start) / length - 1e-9))
-        checks.positive_integer("The number of intervals in the forecast", number, most)
+        number = max(int(np.ceil((self.end - self.start) / length - 1e-9)), 1)
+        advice = "Look less far ahead, or take a longer every=."
+        checks.within_limit("The number of intervals in the forecast", number, most, advice)
         if not axis.dated or checks.is_number(step):
             return np.append(self.start + length * np.arange(number), self.end)
         first, last = axis.labels(np.array([self.start, self.end]))
@@ -273,7 +279,7 @@ def forecast(
         others, each draw is a whole cascade, and `capped` says whether it had to be cut short.
     """
     fit, rng = Fit.of(idata), np.random.default_rng(random_seed)
-    return predicted(Future(fit, until, rng, every, covariates, exposure), rng)
+    return predicted(Future(fit, until, rng, every, covariates, exposure, counted=True), rng)
 
 
 def _warn_of_extrapolation(fit: Fit, future: Covariates) -> None:
@@ -284,7 +290,11 @@ def _warn_of_extrapolation(fit: Fit, future: Covariates) -> None:
         if past is None or name in past.levels or name not in future.names or name not in terms:
             continue
         seen = past.values[:, past.names.index(name)]
-        low, high, values = np.nanmin(seen), np.nanmax(seen), future.values[:, future.names.index(name)]
+        low, high, values = (
+            np.nanmin(seen),
+            np.nanmax(seen),
+            future.values[:, future.names.index(name)],
+        )
         distances = np.maximum(low - values, values - high)
         if distances.max() > high - low:
             checks.warn(

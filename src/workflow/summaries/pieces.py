@@ -19,7 +19,7 @@ FEWEST_DRAWS, MOST_DRAWS, MOST_NUMBERS = 100, 400, 20_000_000
 
 
 def round_step(axis: Axis, least: float, steps: tuple[str, ...] = STEPS) -> str | float:
-    """The shortest of the calendar's steps, or of 1, 2, 5, 10 and so on, of at least this length."""
+    """The shortest step of at least this length: the calendar's, or 1, 2, 5, 10 and so on."""
     if axis.origin is not None and least * axis.tick > pd.Timedelta(milliseconds=100):
         for step in steps:
             if axis.span("step", step) >= 0.97 * least:
@@ -57,9 +57,9 @@ class Pieces:
     def of(cls, events: Events, step: str | float) -> Self:
         """Counts in intervals as long as the step keep those."""
         record = events.record
-        if record.is_counts and record.breaks is not None:
-            if np.median(np.diff(record.breaks)) > 0.9 * events.axis.span("step", step):
-                return cls(events, record.breaks)
+        usual = np.median(np.diff(record.cells.edges[0]))
+        if record.is_counts and usual > 0.9 * events.axis.span("step", step):
+            return cls(events, record.cells.edges[0])
         return cls(events, record.snap(round_edges(events.axis, step, 0.0, record.length)))
 
     def __len__(self) -> int:
