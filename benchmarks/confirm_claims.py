@@ -29,7 +29,8 @@ DAYS |= {"month": 365.25 / 12, "year": 365.25}
 WEEKDAYS, MONTHS = list(calendar.day_name), list(calendar.month_name)
 # What rests on a model or looks ahead, and what gives no figure.
 NOT_IN_THE_ROWS = (
-    "In the next |That assumes |Other things being equal|There are also clear effects|By the model"
+    "In the next |There is no forecast|Under the fitted"
+    "|That assumes |Other things being equal|There are also clear effects|By the model"
     "|Each causes |The background rate|The checks find|If rows that|The chains |The fit misses a"
     "|The events have a .*cycle|The counts (vary|run)|The events (come in|are more)|At distances"
     "|The rate varies with|The length scale|The times are rounded|The cycle's shape"
@@ -104,22 +105,26 @@ class TimeReader:
     def stretch(self, sentence):
         start, end = self.span(sentence)
         rate, figures = self.rate(self.between(start, end)), FIGURE.findall(sentence)
+        before, self.before = self.before, (start, rate)
         if figures:
             agrees(figures[0], rate)
         else:
             assert rate == 0, f"the rows give {rate:.5g}"
         if verb := re.search("rose|fell", sentence):
-            first, earlier = self.before
+            first, earlier = before
             assert (rate > earlier) == (verb[0] == "rose"), f"it was {earlier:.5g} before"
             if "suddenly" in sentence:  # half of the change shows in the nearest thirds
                 step = self.raw.rows["time"].drop_duplicates().sort_values().diff().min()
+                if not self.dated:  # and in no less time than the sentence's dates tell apart
+                    step = max(step, (self.raw.end - self.raw.start) / 400)
+                elif ":" not in sentence:
+                    step = max(step, DAY)
                 reach = max((start - first) / 3, step), max((end - start) / 3, step)
                 near = (
                     self.rate(self.between(start - reach[0], start)),
                     self.rate(self.between(start, start + reach[1])),
                 )
                 assert not (near[1] - near[0]) / (rate - earlier) < 0.5, f"nearby it is {near}"
-        self.before = start, rate
 
     def level(self, sentence):
         agrees(FIGURE.findall(sentence)[0], self.rate(lambda t: t == t))

@@ -55,13 +55,11 @@ class ChainCurve(Piecewise):
 
     def forgetting(self, draws: Draws, record: Record) -> tuple[Array, Array] | None:
         """Each link is a log-ratio of two gamma variables, taken here as normal."""
-        if not record.is_counts or len(self.edges) != len(record.cells.edges[0]):
-            return None
-        if len(self.edges) < 3:
+        if not (record.is_counts and len(self.edges) == len(record.cells.edges[0]) > 2):
             return None
         logs = np.log(np.maximum(draws["heights"], 1e-300))
         before, after = np.roll(logs, 1, axis=1), np.roll(logs, -1, axis=1)
-        link = sum(polygamma(1, alpha) for alpha in self._smoothness(draws))[:, None]
+        link = polygamma(1, self._smoothness(draws)).sum(axis=0)[:, None]
         # Between neighbours that differ much, the links' long tails leave a height freer.
         doubts = link / 2 * np.cosh(np.clip((after - before) / 4, -10, 10)) ** 2
         centres = (before + after) / 2

@@ -152,7 +152,7 @@ class Events:
             self._covariates = Covariates.of((edges,), rows).covering(axis, seen)
         # A time that was rounded up stands at the end of the interval that it belongs to.
         unseen = seen.at(points[:, 0], axis.tolerance[0]) == 0
-        if exposure is not None and record.breaks is not None:
+        if exposure is not None and record.breaks is not None and record.counts is not None:
             watched = seen.between(record.breaks, axis.tolerance[0]) > 0
             unseen[order] = np.repeat(~watched, record.counts)
         if unseen.any():

@@ -45,7 +45,7 @@ def _covered_areas(shape: shapely.Geometry, x: Array, y: Array) -> Array:
     sides, shares = [every, every], [np.zeros(len(every)), np.ones(len(every))]
     for k, lines in enumerate((x, y)):
         low, high = np.sort([starts[:, k], ends[:, k]], axis=0)
-        first = lines.searchsorted(low, "right")
+        first: Array = np.searchsorted(lines, np.asarray(low), "right")
         crossings = np.maximum(lines.searchsorted(high) - first, 0)
         side = np.repeat(every, crossings)
         line = first[side] + np.arange(len(side)) - (crossings.cumsum() - crossings)[side]

@@ -25,7 +25,7 @@ def find_step(times: Array, length: float) -> float:
 
 
 def common_step(times: Array, length: float) -> float:
-    """The widest lattice that holds all the sorted `times`, even without ties; 0 if there is none."""
+    """That of the widest lattice that holds all sorted `times`, with or without ties; or 0."""
     finest = length / MAX_STEPS / 10
     spacings = np.diff(times)
     spacings = spacings[spacings > SLACK * finest]

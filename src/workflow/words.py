@@ -48,8 +48,14 @@ def rounded_duration(axis: Axis, length: float, digits: int = 2) -> tuple[float,
     }
     if digits > 2:  # a month's length is not exact
         del fewest["month"]
-    if digits > 2 and not axis.dated:  # a period is known in the unit that it was given in
-        fewest = {name: 2 for name in fewest if clock.UNITS[name] <= axis.tick and name != "week"}
+    if not axis.dated:  # numbers stay in their own unit, unless they are many seconds or minutes
+        longest = max(axis.tick, clock.DAY) if digits == 2 else axis.tick
+        own = clock.unit_name(axis.unit or "")
+        fewest = {
+            name: 2
+            for name, size in reversed(clock.UNITS.items())
+            if size <= longest and (name == own or name not in ("month", "week"))
+        }
     for name in fewest:
         unit = clock.UNITS[name] / axis.tick
         if abs(length / unit - 1) < (0.03 if digits == 2 else 1e-6):
@@ -102,7 +108,7 @@ def stretch(axis: Axis, start: float, end: float) -> str:
     if not axis.dated:
         if axis.unit == "year" and not axis.folded and first % 1 == last % 1 == 0:
             return _from_to("in", f"{first:.0f}", f"{last - 1:.0f}")
-        fine = min(end - start, axis.lengths[0] / 100)
+        fine = min(end - start, axis.lengths[0] / 10) / 100
         return f"from {moment(axis, start, fine)} until {moment(axis, end, fine)}"
     wall = pd.DatetimeIndex([first, last]).tz_localize(None).round("ms")
     # A window that opens or closes within a day is named by that day.

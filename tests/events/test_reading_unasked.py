@@ -129,3 +129,11 @@ def test_the_clock_that_times_were_written_in_is_kept(zone):
     times = pd.to_datetime(np.random.default_rng(1).integers(1.7e9, 1.74e9, 50), unit="s", utc=True)
     events = read({"time": [time.isoformat() for time in times.tz_convert(zone)]})
     assert events._written.zone == zone and events.times.equals(times.sort_values())
+
+
+def test_a_guessed_encoding_is_said_where_it_names_categories():
+    text = pd.DataFrame({"date": DAYS, "n": COUNTS, "sky": ["снег", "дождь"] * 6}).to_csv(
+        index=False
+    )
+    with pytest.warns(pmi.IntensityWarning, match="does not say its encoding"):
+        pmi.read_events(io.BytesIO(text.encode("cp1251")), covariates="sky", quiet=True)

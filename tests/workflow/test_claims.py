@@ -18,6 +18,7 @@ from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.verdict import check
 from pymc_intensity.workflow.explaining.answer import Account
 from pymc_intensity.workflow.explaining.assumptions import Assumptions
+from pymc_intensity.workflow.explaining.choice import first_choice
 from pymc_intensity.workflow.explaining.claims import COLUMNS, Claim
 from pymc_intensity.workflow.explaining.clues import clues_in
 from pymc_intensity_cli import main
@@ -116,6 +117,23 @@ def test_days_go_by_their_totals_and_each_kind_has_its_shape():
     panels = {ax.get_title("left"): ax for ax in pmi.plot_components(answer.fit)}
     assert panels["covariates"].lines[0].get_xdata() == pytest.approx([1], abs=0.3)
     assert len(panels["week"].lines[0].get_xdata()) == 7
+
+
+def test_a_covariate_that_shapes_the_day_gets_its_own_cycle_and_is_told_by_its_total():
+    means, off = two_kinds_of_day(3)
+    events, raw = counted(drawn(means), HOUR, working=1.0 - off)
+    assert "day:working" in first_choice(events, clues_in(events)).options["cycles"]
+    answer = account(events, cycles=["day", "week"], **GLM)  # whose coefficient is far from 0
+    assert pmi.coefficient_table(answer.fit)["rate_ratio"]["working"] < 0.8
+    assert re.search(r"the rate with working is (0\.9[6-9]|1(\.0[0-3]| ))", confirmed(answer, raw))
+
+
+def test_a_cascade_that_runs_away_is_no_forecast():
+    times = np.random.default_rng(1).uniform(0, 100, 200)
+    answer = account(pmi.Events(times, (0, 100)), "self_exciting", branching=3, decay=5)
+    assert "without bound" in answer.findings["forecast"] and "forecast" not in set(
+        answer.claims["topic"]
+    )
 
 
 def test_the_weekly_panel_has_the_days_totals_and_the_daily_one_both_shapes():

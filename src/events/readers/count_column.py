@@ -25,7 +25,8 @@ def named_as_counts(name: str) -> bool:
 
 
 def _numbers(rows: Rows, name: str) -> pd.Series:
-    text = texts(rows.column(name)).str.replace(r"[,.' ](?=\d{3}\b)", "", regex=True)
+    text = texts(rows.column(name)).str.normalize("NFKC")
+    text = text.str.replace(r"[,.'’ ](?=\d{3}\b)", "", regex=True)
     return pd.to_numeric(text, errors="coerce").dropna()
 
 
@@ -48,7 +49,7 @@ class NumberColumns:
 
     @classmethod
     def of(cls, rows: Rows, taken: list[Column]) -> Self:
-        names, whole, flags = [], [], []
+        names, whole, flags = list[str](), list[str](), list[str]()
         for name, kind in rows.kinds(taken).items():
             if kind != "numbers" or plain(name) in CALENDAR_WORDS:
                 continue

@@ -11,7 +11,7 @@ from pymc_intensity.events.readers.cells import MONTHS, words_of
 from pymc_intensity.events.readers.columns import Rows, has_clock
 from pymc_intensity.events.readers.count_column import NumberColumns, evenness, named_as_counts
 from pymc_intensity.events.readers.date_parts import period_named
-from pymc_intensity.events.readers.intervals import by_series
+from pymc_intensity.events.readers.intervals import COVARIATE, by_series
 from pymc_intensity.events.readers.texts import texts
 
 END_WORDS = {"end", "ends", "ending", "ended", "until", "through", "to", "ende", "bis"}
@@ -122,7 +122,8 @@ def about_counts(table: pd.DataFrame, name: object) -> None:
 
 def about_labels(table: pd.DataFrame, title: str) -> None:
     """For a file whose encoding was a guess."""
-    labels = [str(v) for key in ("mark", "group") if key in table for v in table[key].unique()]
+    keys = [key for key in table if key in ("mark", "group") or key.startswith(COVARIATE)]
+    labels = [str(value) for key in keys for value in table[key].unique()]
     if odd := [label for label in labels if not label.isascii()]:
         checks.warn(
             f"{title} does not say its encoding, and was read as Windows-1252. "

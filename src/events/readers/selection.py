@@ -117,8 +117,8 @@ class Selection:
             doubts.about_half_a_time(rows, self.time, self.others, starts, guessed)
             if not (counted or interarrival or self.event_id) and file.layout != "log":
                 others = [*self.others, *self._places(rows, file)]
-                if guessed and (name := sole_counts(rows, [*self.time, *others], table)):
-                    self._take_as_counts(rows, name)
+                if guessed and (counts := sole_counts(rows, [*self.time, *others], table)):
+                    self._take_as_counts(rows, counts)
                     return self._columns(rows, file, interarrival)
                 doubts.about_events(rows, self.time, others, starts, guessed)
         if headings:

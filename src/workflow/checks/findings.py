@@ -9,8 +9,9 @@ from pymc_intensity.events import rounding
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.diagnostics import convergence_faults
 from pymc_intensity.workflow.checks.patterns import A_CYCLE, Patterns
-from pymc_intensity.workflow.checks.periods import PeriodTotals
-from pymc_intensity.workflow.checks.residuals import LEVEL, Residuals
+from pymc_intensity.workflow.checks.periods import LEVEL, PeriodTotals
+from pymc_intensity.workflow.checks.residuals import Residuals
+from pymc_intensity.workflow.summaries.pieces import Pieces, round_edges, round_step
 
 # The least departures that matter: a ratio, a correlation, and a share of all gaps.
 NOTABLE, STREAKY, MISSPACED = 1.2, 0.2, 0.04
@@ -179,10 +180,11 @@ class Examination:
         count, mean = self.residuals.observed[cell], self.residuals.held_out.mean[cell]
         self.figures["least expected count in a cell"] = count, p_value
         if p_value < LEVEL and _is_notable(count / mean):
+            place, count = self._counted(cell, cell + 1)
             yield Finding(
                 "outlier",
-                f"The model misses what happened {self._place(cell, cell + 1)}: the count is "
-                f"{count:,}, where the rest of the data suggest {words.number(mean)}.",
+                f"The model misses what happened {place}: the count is {count:,}, where the rest "
+                f"of the data suggest {words.number(mean, 2)}.",
             )
 
     def _cycle(self) -> Iterator[Finding]:
@@ -201,14 +203,13 @@ class Examination:
     def _change(self) -> Iterator[Finding]:
         first, stop, ratio, p_value = self.patterns.stretch()
         self.figures["a stretch's events, over those expected"] = ratio, p_value
-        count, mean = (
-            x[first:stop].sum() for x in (self.residuals.observed, self.residuals.held_out.mean)
-        )
         if p_value < LEVEL and _is_notable(ratio):
+            place, count = self._counted(first, stop)
+            mean = self.residuals.held_out.mean[first:stop].sum()
             yield Finding(
                 "change",
-                f"The rate changes in a way that the fit misses: {self._place(first, stop)} the "
-                f"count is {count:,}, where it expects {words.number(mean)}.",
+                f"The rate changes in a way that the fit misses: {place} the count is {count:,}, "
+                f"where it expects {words.number(mean)}.",
                 advice="Try a model whose rate can change more freely, such as markov_modulated.",
             )
 
@@ -235,11 +236,23 @@ class Examination:
                 advice=self._for_more_detail("Add it to the formula, perhaps as a smooth term."),
             )
 
-    def _place(self, first: int, stop: int) -> str:
-        """Of a run of cells in time, or of one in space, with its preposition."""
-        axis, cells = self.events.axis, self.events.record.cells
-        lower, upper = cells.lower[first], cells.upper[stop - 1]
+    def _counted(self, first: int, stop: int) -> tuple[str, int]:
+        """A run of cells in time, or one in space, with its preposition; and its count."""
+        axis, record = self.events.axis, self.events.record
+        lower, upper = record.cells.lower[first], record.cells.upper[stop - 1]
         if axis.ndim > 1:
             middle = axis.places((lower + upper)[None] / 2)[0]
-            return f"around ({', '.join(f'{x:.6g}' for x in middle)})"
-        return words.stretch(axis, lower[0], upper[0])
+            return f"around ({', '.join(f'{x:.6g}' for x in middle)})", record.cells.counts[first]
+        ends = np.append(lower, upper)
+        if record.breaks is None:  # the count is that between the round times which are printed
+            step = round_step(axis, (upper - lower)[0] / 100, ("1s", "1min", "1h", "1D"))
+            edges = round_edges(
+                axis,
+                step,
+                max(ends[0] - np.ptp(ends), 0),
+                min(ends[1] + np.ptp(ends), record.length),
+            )
+            ends = edges[np.abs(edges[:, None] - ends).argmin(axis=0)]
+        pieces = Pieces(self.events, np.unique([0, *ends, record.length]))
+        k = int(ends[0] > 0)
+        return words.stretch(axis, *pieces.recorded[k : k + 2]), int(pieces.counts[k])

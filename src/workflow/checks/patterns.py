@@ -23,8 +23,9 @@ from pymc_intensity.workflow.checks.residuals import Residuals
 
 FEWEST_EVENTS, FEWEST_CELLS, DRAWS, MOST_LEVELS = 20, 12, 20, 50
 WILD = 4.0  # standard deviations, at which a count is cut off so that it makes no pattern alone
-# Stretches start and end on a grid. Its 2,080 overlap, and count as about this many tests.
-GRID, STRETCHES = 64, 400
+# Stretches start and end on a grid. They overlap, and so count as about this many tests.
+GRID, STRETCHES = 64, 800
+LEAST_LEFT = 0.4  # of a contrast's variance; the draws cannot tell a smaller share
 A_CYCLE = 0.1  # the least amplitude that matters, as a share of the rate
 
 
@@ -49,6 +50,27 @@ class LeftEffect(NamedTuple):
     name: str
     ratio: float
     p_value: float
+
+
+class _Contrasts:
+    """Stretches of cells, each set against all the rest, and against as long a one before it.
+
+    `cells` has each one's first cell, its stop, and the first of the one before, or −1.
+    """
+
+    def __init__(self, size: int) -> None:
+        cuts = np.unique(np.linspace(0, size, min(GRID, size // 3) + 1).astype(int))
+        first, stop = np.triu_indices(len(cuts), 1)
+        short, before = stop - first <= 0.75 * (len(cuts) - 1), 2 * first - stop
+        against_all = [cuts[first[short]], cuts[stop[short]], np.full(short.sum(), -1)]
+        self.cells = np.hstack([against_all, cuts[np.array([first, stop, before])[:, before >= 0]]])
+
+    def sums(self, values: Array) -> tuple[Array, Array]:
+        """Along the last axis, over each stretch and over what it is set against."""
+        running = np.insert(values.cumsum(axis=-1), 0, 0, axis=-1)
+        first, stop, before = (running[..., own] for own in self.cells)
+        other = np.where(self.cells[2] < 0, running[..., -1:] - (stop - first), first - before)
+        return (stop - first).clip(1e-9), other.clip(1e-9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,21 +141,30 @@ class Patterns:
         return min(found, key=lambda own: own.p_value, default=LeftCycle(0.0, 0.0, 1.0))
 
     def stretch(self) -> LeftStretch:
-        """By the likelihood ratio of a rate of its own within the stretch, against the rest."""
-        counts, means = self._as_poisson
-        cuts = np.unique(np.linspace(0, len(counts), min(GRID, len(counts) // 3) + 1).astype(int))
-        first, stop = (cuts[k] for k in np.triu_indices(len(cuts), 1))
-        short = stop - first <= 0.75 * len(counts)
-        first, stop, total = first[short], stop[short], counts.sum()
-        seen, due = (
-            np.diff(np.append(0, x.cumsum())[[first, stop]], axis=0)[0] for x in (counts, means)
+        """By the likelihood ratio of a rate of its own, against the rest or against its neighbour.
+
+        A smooth curve through a jump is too low on one side of it, and too high on the other.
+        """
+        (counts, means), expected = self._as_poisson, self.residuals.expected
+        contrasts = _Contrasts(len(counts))
+        (seen, others), (due, theirs) = contrasts.sums(counts), contrasts.sums(means)
+        level = (seen + others) / (due + theirs)
+        gains = xlogy(seen, seen / (level * due)) + xlogy(others, others / (level * theirs))
+        # What the fit has taken up of a contrast is gone from its variance (Louis, 1982).
+        taken = np.var(np.log(np.divide(*contrasts.sums(expected))), axis=0) / (
+            1 / due + 1 / theirs
         )
-        inside, outside = (seen, due.clip(1e-9)), ((total - seen).clip(0), (total - due).clip(1e-9))
-        gains = sum(xlogy(y, y / mean) for y, mean in (inside, outside))
-        k = int(np.argmax(gains))
-        p_value = min(1.0, min(STRETCHES, len(first)) * stats.chi2.sf(2 * gains[k], 1))
-        ratio = (seen[k] / inside[1][k]) / max(outside[0][k] / outside[1][k], 1e-9)
-        return LeftStretch(int(first[k]), int(stop[k]), float(ratio), float(p_value))
+        of_a_cell = np.mean(expected.var(axis=0) / self.residuals.held_out.variance)
+        gains /= np.clip((1 - taken) / max(1 - of_a_cell, LEAST_LEFT), LEAST_LEFT, 1)
+        k = int(gains.argmax())
+        p_value = min(1.0, min(STRETCHES, len(gains)) * stats.chi2.sf(2 * gains[k], 1))
+        ratio, (first, stop, before) = (
+            seen[k] / due[k] * theirs[k] / others[k],
+            contrasts.cells[:, k],
+        )
+        if before >= 0 and abs(others[k] - theirs[k]) > abs(seen[k] - due[k]):
+            first, stop, ratio = before, first, 1 / ratio
+        return LeftStretch(int(first), int(stop), float(ratio), float(p_value))
 
     def autocorrelation(self) -> tuple[float, float]:
         """Of neighbouring cells, or blocks of them. Leaving one out makes it negative by itself."""

@@ -10,12 +10,13 @@ from pymc_intensity.custom_steps.negative_binomial import draw_counts
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.exposure import merge_edges, midpoints
 from pymc_intensity.events.likelihood import Likelihood
+from pymc_intensity.models.log_linear.cycles import finest_time
 from pymc_intensity.workflow.checks.held_out import HeldOut, draws_for
 from pymc_intensity.workflow.checks.pairs import PairCorrelation
+from pymc_intensity.workflow.checks.periods import LEVEL
 from pymc_intensity.workflow.fit import Fit
 
 MOST_GAPS, SUSPECTS = 3000, 200
-LEVEL = 0.003  # of each test
 SHORT_GAPS = np.array([0.01, 0.03, 0.1, 0.3])  # as shares of independent events' gaps
 
 
@@ -137,7 +138,12 @@ class Residuals:
         record = self.fit.events.record
         if record.ndim > 1 or record.breaks is not None or record.n_events < 5:
             return None
-        times = np.append(0, record.tallies[0][:, 0])
+        times, step = record.tallies[0][:, 0], finest_time(self.fit.events)
+        if (
+            step * record.n_events > 0.001 * record.length
+        ):  # such as dates, which have no short gaps
+            times = np.sort(times + step * self.rng.random(len(times))).clip(0, record.length)
+        times = np.append(0, times)
         ends = np.arange(1, len(times), -(-len(times) // MOST_GAPS))
         cuts = np.unique([times[ends - 1], times[ends]])
         edges = merge_edges(record.exposure.edges, cuts, tolerance=0.0)

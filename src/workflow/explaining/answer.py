@@ -195,7 +195,7 @@ def explain(
         random_seed,
         written,
         model=best.choice.model,
-        cycles=list(options.get("cycles", [])),
+        cycles=list(best.choice.clues.cycles) if "cycles" in options else [],
         tried=pd.DataFrame(rows, columns=["model", "why", "failed checks", "seconds", "kept"]),
         code=f"model = {best.choice.call(source)}\nfit = {sampling}",
     )

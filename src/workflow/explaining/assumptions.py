@@ -25,7 +25,8 @@ class Assumptions:
 
     @classmethod
     def of(cls, events: Events, horizon: float) -> Self:
-        steps, table, clauses = FineSteps(events), events._covariates, {}
+        steps, table = FineSteps(events), events._covariates
+        clauses: dict[str | None, str] = {}
         recent = steps.times >= steps.times[-1] - horizon
         covariates = exposure = None
         if table is not None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pymc_intensity.events import Events
+from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.findings import Finding
 from pymc_intensity.workflow.explaining.clues import Clues
 
@@ -37,6 +38,11 @@ def _reason(events: Events, clues: Clues) -> str:
     return ", ".join(name for name, sign in seen.items() if sign) or "nothing but a constant rate"
 
 
+def _cycles(clues: Clues) -> list[str | float]:
+    """As `additive` takes them."""
+    return [*clues.cycles, *(f"day:{name}" for name in clues.day_differs_by[:1])]
+
+
 def first_choice(events: Events, clues: Clues) -> Choice:
     model, options = _model_for(events, clues)
     return Choice(model, _reason(events, clues), clues, options)
@@ -56,7 +62,7 @@ def _model_for(events: Events, clues: Clues) -> tuple[str, dict[str, Any]]:
     if clues.kernel:
         options: dict[str, Any] = {"kernel": clues.kernel}
         if not plain:
-            own = {"cycles": clues.cycles, "trend": trend and "field"}
+            own = {"cycles": _cycles(clues), "trend": trend and "field"}
             options |= {"background": "additive", "background_options": own}
         elif shape != "flat":
             options["background"] = "gamma_chain"
@@ -72,7 +78,7 @@ def _model_for(events: Events, clues: Clues) -> tuple[str, dict[str, Any]]:
     if plain and not noisy and clues.terms > 1:
         return "sparse_gp", {"adaptive": True, **wide}
     noise = noisy and trend != "markov_modulated"
-    return "additive", {"cycles": clues.cycles, "trend": trend, "noise": noise, **wide}
+    return "additive", {"cycles": _cycles(clues), "trend": trend, "noise": noise, **wide}
 
 
 def remedy(events: Events, last: Choice, findings: list[Finding]) -> Choice | None:
@@ -82,7 +88,7 @@ def remedy(events: Events, last: Choice, findings: list[Finding]) -> Choice | No
         faults = {topic: f for topic, f in faults.items() if topic in ("cycle", "change")}
     if not faults or events.ndim == 3:
         return None
-    reason = f"the check of {' and '.join(faults)} failed"
+    reason = f"the check of {words.listing(list(faults))} failed"
     if (clues := _clues_from(last.clues, faults)) is not None and not events.axis.folded:
         return replace(first_choice(events, clues), reason=reason)
     changed = _loosened(events, last, faults)
@@ -131,4 +137,4 @@ def _loosened(
         return last.model, options | wide
     if options.get("noise"):
         return None
-    return "additive", {"cycles": last.clues.cycles, "noise": True, **wide}
+    return "additive", {"cycles": _cycles(last.clues), "noise": True, **wide}

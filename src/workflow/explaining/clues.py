@@ -18,6 +18,7 @@ from pymc_intensity.models.triggering.history import History
 from pymc_intensity.models.triggering.response import Response
 from pymc_intensity.workflow.checks.fine_steps import FineSteps
 from pymc_intensity.workflow.explaining import shapes
+from pymc_intensity.workflow.explaining.kinds_of_day import KindsOfDay
 
 LEVEL = 0.01  # of each test for a cycle
 MOST_BINS, FEWEST_EVENTS = 200, 20
@@ -29,7 +30,8 @@ class Clues:
     """`shape` is an `Outline`'s kind, and `changes` are offsets. `cycles` are as for `additive`.
 
     `kernel` is the likelier one, if events trigger others. `shared_times` says that they come in
-    batches at one instant, as the lines of an order do.
+    batches at one instant, as the lines of an order do. `day_differs_by` is what the daily cycle's
+    shape depends on, the clearest first.
     """
 
     shape: str = "flat"
@@ -40,6 +42,7 @@ class Clues:
     kernel: str | None = None
     could_trigger: bool = False
     shared_times: bool = False
+    day_differs_by: list[str] = field(default_factory=list)
 
 
 class _Steps(FineSteps):
@@ -141,6 +144,8 @@ def clues_in(events: Events) -> Clues:
     if events.record.is_counts:
         used = outline.terms + 2 * len(outline.jumps) + 6 * len(clues.cycles)
         clues.dispersion = shapes.dispersion_of(steps.counts, steps.fitted(outline), used)
+    if "day" in clues.cycles:
+        clues.day_differs_by = KindsOfDay(events, clues.dispersion).shaping()
     clues.shape, clues.terms = outline.kind, outline.terms
     if outline.kind == "steps" and not clues.kernel and shapes.odds_of_jumps(*coarse, spread) < 0.5:
         # A narrow peak takes too many cosines, and so passes for jumps.

@@ -11,6 +11,7 @@ from pymc_intensity.models.log_linear.expressions import CALENDAR
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.fine_steps import FineSteps
 from pymc_intensity.workflow.explaining.claims import Claim, Statement, Totals
+from pymc_intensity.workflow.explaining.clues import Clues
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.components import effects_on_totals
 from pymc_intensity.workflow.summaries.pieces import Pieces
@@ -91,13 +92,19 @@ def _observed_rows(fit: Fit) -> pd.DataFrame:
     return table.frame()[record.shares(table.edges) > 0]
 
 
-def of_covariates(fit: Fit, dispersion: float) -> list[Statement]:
+def of_covariates(fit: Fit, clues: Clues) -> list[Statement]:
     effects, shaping = effects_on_totals(fit.curve, fit.draws())
     effects.pop("Intercept", None)
     frame, said = _observed_rows(fit), []
-    for term in shaping:
+    for term in list(effects):
         name, table = _owner(term, frame)[0], fit.events._covariates
-        if table and name in frame and (own := _of_a_shape(fit, name, table.frame(), dispersion)):
+        if term not in shaping and name not in clues.day_differs_by:
+            continue
+        if (
+            table
+            and name in frame
+            and (own := _of_a_shape(fit, name, table.frame(), clues.dispersion))
+        ):
             said.append(own)
             del effects[term]
     clear = [term for term, draws in effects.items() if abs(np.mean(draws > 0) - 0.5) > 0.475]

@@ -22,7 +22,7 @@ def statements_of(fit: Fit, clues: Clues, written: WrittenClock | None = None) -
     """The whole rate first, and then what lies behind it."""
     events = fit.events
     if events.ndim > 1:
-        return of_space(fit, clues) + of_covariates(fit, clues.dispersion)
+        return of_space(fit, clues) + of_covariates(fit, clues)
     clock_name = written.name if written else words.clock_name(events.axis)
     if as_written := _on_their_own_clocks(events, written):
         more = [cycle for cycle in clues_in(as_written).cycles if cycle in ("day", "week")]
@@ -32,7 +32,7 @@ def statements_of(fit: Fit, clues: Clues, written: WrittenClock | None = None) -
     pieces = pieces_of(fit, "day" in named)
     said = Story(fit, clues, pieces, named).statements()
     said += [statement for statements in cycles.values() for statement in statements]
-    said += of_covariates(fit, clues.dispersion)
+    said += of_covariates(fit, clues)
     if isinstance(fit.curve, Triggering):
         said += bunching.of_triggering(fit, fit.curve) if events.n_events > 1 else []
     elif clues.dispersion > 1 and not clues.shared_times:

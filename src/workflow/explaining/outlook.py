@@ -15,6 +15,7 @@ from pymc_intensity.workflow.explaining.claims import Claim, Statement
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.forecast import Future, predicted
 
+RUNAWAY = 20  # times the whole record's events
 HORIZONS = ("1min", "1h", "6h", "1D", "7D", "14D", "28D", "91D", "182D", "364D")
 
 
@@ -39,6 +40,8 @@ class NextStretch:
             future = Future(fit, until, rng, None, assumed.covariates, assumed.exposure, True)
             draws = predicted(future, rng)
         low, middle, high = np.quantile(draws["count"], [0.025, 0.5, 0.975], method="nearest")
+        if middle > RUNAWAY * max(events.n_events, 10):
+            raise ValueError("Under the fitted model, the count soon grows without bound.")
         if middle <= 1 <= high:  # where the median says little
             middle = float(f"{float(draws['count'].mean()):.2g}")
         claim = Claim(float(middle), float(low), float(high), span=(future.start, future.end))

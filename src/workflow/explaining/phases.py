@@ -69,8 +69,8 @@ class Phases:
 
         def name(first: int, last: int) -> str:
             if first == last:
-                return f"around {words.duration(events.axis, (first + 0.5) * width)} into each"
-            start, end = (words.duration(events.axis, k * width) for k in (first, last + 1))
+                return f"around {words.duration(events.axis, (first + 0.5) * width, 3)} into each"
+            start, end = (words.duration(events.axis, k * width, 3) for k in (first, last + 1))
             return f"from {start} until {end} into each"
 
         return cls(pieces, slots, periods, size, name)

@@ -13,6 +13,7 @@ from pymc_intensity.events.describe import per_unit
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.claims import Claim, Statement, Totals
 from pymc_intensity.workflow.explaining.clues import Clues
+from pymc_intensity.workflow.explaining.kinds_of_day import KindsOfDay
 from pymc_intensity.workflow.explaining.phases import Phases
 from pymc_intensity.workflow.fit import Fit
 
@@ -20,7 +21,7 @@ TOPIC = "cycles"
 NEAR_THE_TOP = 0.1  # as a share of the cycle's range: among such slots, the fit picks the peak
 # No ratio is given to a rate with so few events, or so far below the peak.
 FEWEST_EVENTS, LARGEST_RATIO, HARDLY_ANY = 10, 50, 0.03
-MUCH_THE_SAME, ANOTHER_SHAPE = 1.15, 0.1  # a ratio of totals; a share of the day's events
+MUCH_THE_SAME = 1.15  # a ratio of the days' totals
 BY_CHANCE = 0.002  # of a peak so far above the trough, which were picked from many slots
 WEEKDAYS, WEEKEND = [0, 1, 2, 3, 4], [5, 6]
 
@@ -149,28 +150,13 @@ class Rhythm:
         return [Statement(TOPIC, sentence, [ratio])]
 
 
-def _differ_in_shape(first: Rhythm, second: Rhythm) -> bool:
-    totals = [Totals.of(None, r.phases.pieces, r.phases.slots, 24, 1.0) for r in (first, second)]
-    both = (totals[0].exposure > 0) & (totals[1].exposure > 0)
-    counts, exposure = (
-        np.array([getattr(t, key)[both] for t in totals]) for key in ("counts", "exposure")
-    )
-    if counts.sum(axis=1).min() < 10 * FEWEST_EVENTS:
-        return False
-    levels = (counts / exposure).sum(axis=1, keepdims=True)
-    means = exposure * levels * counts.sum(axis=0) / (exposure * levels).sum(axis=0)
-    statistic = np.sum((counts - means) ** 2 / (means + 0.1)) / first.dispersion
-    distance = np.abs(np.subtract(*(counts / exposure / levels))).sum() / 2
-    return bool(distance > ANOTHER_SHAPE and stats.chi2.sf(statistic, both.sum() - 1) < 0.001)
-
-
 def _of_the_day(whole: Rhythm, was_found: bool, clock: str) -> list[Statement]:
-    weekend = np.asarray(whole.phases.pieces.wall.day_of_week > 4)
-    kinds = {
-        subject: Rhythm(whole.fit, whole.phases.only(kept), whole.dispersion)
-        for subject, kept in (("On weekdays", ~weekend), ("At weekends", weekend))
-    }
-    if _differ_in_shape(*kinds.values()):
+    days = KindsOfDay(whole.phases.pieces.events, whole.dispersion)
+    if days.evidence(days.weekend):
+        kinds = {
+            subject: Rhythm(whole.fit, whole.phases.only(kept), whole.dispersion)
+            for subject, kept in (("On weekdays", ~days.weekend), ("At weekends", days.weekend))
+        }
         return [
             statement
             for subject, rhythm in kinds.items()
@@ -201,7 +187,7 @@ def of_cycles(
     fit: Fit, clues: Clues, clock: str, as_written: Events | None = None
 ) -> dict[str | float, list[Statement]]:
     """By period. `as_written` has each event at the time that its own `clock` showed."""
-    said = {}
+    said: dict[str | float, list[Statement]] = {}
     for period, was_found in _periods(fit, clues).items() if fit.events.n_events else ():
         follows_the_clock = as_written is not None and period in ("day", "week")
         events = as_written if as_written is not None and follows_the_clock else fit.events

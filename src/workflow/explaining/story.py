@@ -17,7 +17,7 @@ from pymc_intensity.workflow.explaining.stretches import Series, Stretch, stretc
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
 
-MOST_DATED, MOST_UNDATED, MOST_TOLD, DRAWS = 2500, 500, 5, 20
+MOST_DATED, MOST_UNDATED, MOST_TOLD, DRAWS = 6000, 500, 5, 20
 STEPS = ("1s", "1min", "1h", "1D", "month", "year")
 
 
@@ -51,11 +51,12 @@ def _seasonal_exposure(fit: Fit, pieces: Pieces, ignored: set[str]) -> Array:
 
 
 def _told(stretches: list[Stretch], rates: Array) -> list[int]:
-    """The first, the last, the turning points, and those on either side of a sudden change."""
+    """The first, the last, the long ones, the turning points, and those beside a sudden change."""
     return [
         k
         for k in range(len(stretches))
         if k in (0, len(stretches) - 1)
+        or stretches[k].stop - stretches[k].first > stretches[-1].stop / 4
         or (rates[k] - rates[k - 1]) * (rates[k + 1] - rates[k]) < 0
         or stretches[k].sudden
         or stretches[k + 1].sudden
@@ -150,7 +151,9 @@ class Story:
     def _extremes(self) -> list[Statement]:
         """Of folded events, whose period has no start or end."""
         rates = self.totals.rates
-        (high, when_high), (low, when_low) = map(self._claim, (rates.argmax(), rates.argmin()))
+        (high, when_high), (low, when_low) = map(
+            self._claim, (int(rates.argmax()), int(rates.argmin()))
+        )
         figure = high.text(f" {per_unit(self.axis)}")
         lowest = f"It is lowest {when_low}, at {low.text()}."
         return [

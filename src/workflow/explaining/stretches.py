@@ -19,6 +19,7 @@ LEAST_SHARE = 0.015  # of all that the stretches explain, which each boundary mu
 BRIEF, WILD, FEW_SPIKES = 7, 4.0, 3  # in pieces; in standard deviations; a number
 NOTABLE = 1.1  # a ratio of rates
 CLEAR, NOT_AGAINST = 3.0, -2.0  # differences in log-likelihood
+ABRUPT = 0.55  # the least share of a sudden change that shows close to it
 VAGUEST = 0.15  # the most doubt of a sudden change's time, as a share of its two stretches
 
 
@@ -124,6 +125,18 @@ class Series:
         ]
         return (fit(np.sign(at - cut) / 2) - max(map(fit, ramps))) / self.dispersion
 
+    def share_of_a_step(self, first: int, cut: int, stop: int) -> float:
+        """How much of two stretches' difference the raw rate shows in their nearest thirds."""
+
+        def change(start: int, end: int) -> float:
+            before, after = (slice(start, cut), slice(cut, end))
+            return float(
+                np.diff([self.counts[k].sum() / self.exposure[k].sum() for k in (before, after)])[0]
+            )
+
+        near = change(cut - max(round((cut - first) / 3), 1), cut + max(round((stop - cut) / 3), 1))
+        return near / change(first, stop)
+
     def doubt_of_a_step(self, first: int, stop: int) -> tuple[int, int]:
         """The earliest and the latest piece with which the new level may start, at 95%."""
         events, watched = (np.cumsum(x[first:stop]) for x in (self.counts, self.seasonal))
@@ -154,6 +167,7 @@ def stretches_of(series: Series, bounds: list[int], suspected: Array) -> list[St
         is_suspected = ((suspected >= early - slack) & (suspected <= late + slack)).any()
         least_odds = NOT_AGAINST if is_suspected else CLEAR
         is_dated = late - early <= max(1, VAGUEST * (stop - first))
-        sudden = is_dated and series.odds_of_a_step(first, cut, stop) > least_odds
+        is_abrupt = series.share_of_a_step(first, cut, stop) > ABRUPT
+        sudden = is_dated and is_abrupt and series.odds_of_a_step(first, cut, stop) > least_odds
         found.append(Stretch(cut, stop, sudden, min(early, cut), max(late, cut)))
     return found

@@ -1,0 +1,69 @@
+"""Whether the day has another shape at weekends, or by a covariate, as the raw counts show it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from pymc_intensity.events import Events
+from pymc_intensity.events.checks import Array
+from pymc_intensity.events.exposure import midpoints
+from pymc_intensity.workflow.explaining.phases import Phases
+
+WEEKEND = "weekend()"
+FEWEST_EVENTS, LEVEL = 100, 0.001
+ANOTHER_SHAPE = 0.1  # the share of a day's events that would have to move to another hour
+WHOLE_DAYS = 0.9  # the share of the days through which a covariate must keep its value
+
+
+@dataclass(frozen=True, eq=False)
+class KindsOfDay:
+    events: Events
+    dispersion: float
+
+    @cached_property
+    def hours(self) -> Phases:
+        return Phases.of(self.events, "day")
+
+    @property
+    def weekend(self) -> Array:
+        return np.asarray(self.hours.pieces.wall.day_of_week > 4)
+
+    def _flags(self) -> dict[str, Array]:
+        """The covariates with two values that mark whole days, by hour."""
+        table, hours, flags = self.events._covariates, self.hours, {}
+        if table is None:
+            return {}
+        observed = hours.pieces.exposure > 0
+        values = table.values[table.rows_at(midpoints(hours.pieces.edges)[:, None])]
+        for name, column in zip(table.names, values.T, strict=True):
+            by_day = pd.Series(column[observed]).groupby(hours.periods[observed]).nunique()
+            if len(np.unique(column[observed])) == 2 and np.mean(by_day == 1) > WHOLE_DAYS:
+                flags[name] = column == column[observed].max()
+        return flags
+
+    def evidence(self, marked: Array) -> float:
+        """Pearson's statistic against one shape for both kinds; 0 unless they clearly differ."""
+        pieces, slots = self.hours.pieces, self.hours.slots + 24 * marked
+        counts, exposure = (
+            np.bincount(slots, values, 48).reshape(2, 24)
+            for values in (pieces.counts, pieces.exposure)
+        )
+        both = (exposure > 0).all(axis=0)
+        counts, exposure = counts[:, both], exposure[:, both]
+        if counts.sum(axis=1).min() < FEWEST_EVENTS:
+            return 0.0
+        levels = (counts / exposure).sum(axis=1, keepdims=True)
+        means = exposure * levels * counts.sum(axis=0) / (exposure * levels).sum(axis=0)
+        statistic = float(np.sum((counts - means) ** 2 / (means + 0.1)) / self.dispersion)
+        distance = np.abs(np.subtract(*(counts / exposure / levels))).sum() / 2
+        is_clear = distance > ANOTHER_SHAPE and stats.chi2.sf(statistic, both.sum() - 1) < LEVEL
+        return statistic if is_clear else 0.0
+
+    def shaping(self) -> list[str]:
+        """The covariates that the shape differs by, and the `WEEKEND`; the clearest first."""
+        found = {name: self.evidence(marked) for name, marked in self._flags().items()}
+        found[WEEKEND] = self.evidence(self.weekend)
+        return sorted((name for name in found if found[name]), key=lambda name: -found[name])
