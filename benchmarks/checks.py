@@ -36,6 +36,7 @@ MODELS = {
         "flat",
     ),
     "self_exciting": ("self_exciting", {}, "flat"),
+    "self_exciting, ETAS": ("self_exciting", {"kernel": "omori"}, "quakes"),
     "additive, map": ("additive", {}, "map"),
 }
 CASES = ("true", "cycle", "jump", "covariate", "triggering")
@@ -45,8 +46,8 @@ EDGES = pd.date_range(START, periods=DAYS + 1)
 def applies(name, case):
     """A jump is omitted only by a model whose rate cannot follow one."""
     model, options, shape = MODELS[name]
-    if shape == "map":
-        return case == "true"
+    if shape in ("map", "quakes"):
+        return case == "true" or (shape, case) == ("map", "covariate")
     if case == "jump":
         return shape in ("flat", "wave")
     return case != "triggering" or not (model == "self_exciting" or "overdispersed" in options)
@@ -88,11 +89,17 @@ def simulated(name, case, seed):
     """About 1,000 times or 200 daily counts around 20, and the options of the model to fit."""
     (model, options, shape), rng = MODELS[name], np.random.default_rng(seed)
     if shape == "map":
-        return a_map(rng), options
+        return a_map(rng), options | ({} if case == "true" else {"covariates": []})
+    if shape == "quakes":
+        times, magnitudes = cascades.etas(2, 0.025, 0.01, 1.3, 1.2, DAYS, rng)
+        return pmi.Events(times, (0, DAYS), marks=magnitudes), options
     counts = bool(seed % 2) or "overdispersed" in options
     counts &= model != "self_exciting" and case != "triggering"
+    # A sparse GP follows a weekly cycle, which it then does not omit. It gets a daily one.
+    is_daily = (model, case) == ("sparse_gp", "cycle")
+    counts &= not is_daily
     base, warmth = log_shape(shape, rng), rng.normal(size=DAYS)
-    period, phase = 7 if counts else rng.choice([1, 7]), rng.random()
+    period, phase = 7 if counts else 1 if is_daily else rng.choice([1, 7]), rng.random()
     size, when = rng.uniform(0.7, 1.2) * rng.choice([-1, 1]), rng.uniform(0.25, 0.75) * DAYS
     # A true additive model has a cycle and a covariate of its own.
     whole = case == "true" and model == "additive"
