@@ -63,6 +63,7 @@ class TimeReader:
             r"A weekly cycle": self.week,
             r"The days of the week have much": self.level_week,
             r"(A|On|At) .*cycle.* peaks": self.cycle,
+            r"There are no events where": self.absence,
             r"There are no events|Few events come": self.lull,
             r"Over all its hours": self.totals,
             r"(Counts a \w+ apart|Neighbouring counts)": self.overdispersion,
@@ -216,6 +217,11 @@ class TimeReader:
             re.search(r": ([\d,]+) of", sentence),
         )
         assert count == (number(said[1]) if said else 0), f"the rows have {count}"
+
+    def absence(self, sentence):
+        name, value = re.search(r"where (.*) is (.*)\.", sentence).groups()
+        rows = self.raw.rows[self.raw.rows[name].astype(str).isin([value, f"{value}.0"])]
+        assert len(rows) and not rows["count"].any()
 
     def totals(self, sentence):
         sums = self.raw.rows.groupby(re.search(r"with (\w+) is", sentence)[1])[

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -144,6 +145,14 @@ class Fit:
 
     def integrals(self, edges: tuple[Array, ...], **options: Any) -> Array:
         return self.map(*self.integrator(edges), **options)
+
+    def uses(self, covariate: str) -> bool:
+        """Whether any of the curve's terms is made of it."""
+        one = self.draws(1)
+        profiles = self.curve.profiles(one)
+        groups = [group for profile in profiles.values() for group in profile.groups]
+        terms = "\n".join([*self.curve.coefficients(one), *profiles, *groups])
+        return bool(re.search(rf"(?<!\w){re.escape(covariate)}(?!\w)", terms))
 
     def labelled(
         self, values: Array, name: str, dims: tuple[str, ...] = (), **coords: Any

@@ -131,14 +131,16 @@ def stretch(axis: Axis, start: float, end: float) -> str:
 
 def _within_a_period(axis: Axis, start: float, end: float) -> str:
     """Of events that were folded by the clock."""
-    days = round(axis.lengths[0] * axis.tick / clock.DAY, 6)
-    if days not in (1, 7) or axis.origin is None:
-        return f"from {duration(axis, start, 4)} until {duration(axis, end, 4)} into it"
-    form = "%H:%M" if days == 1 else "%A %H:%M"
-    first, last = (
-        (axis.origin + at * axis.tick).round("min").strftime(form) for at in (start, end)
-    )
-    return f"from {first} until {last} ({clock_name(axis)})"
+    days, origin = round(axis.lengths[0] * axis.tick / clock.DAY, 6), axis.origin
+    assert origin is not None
+    if days in (1, 7):
+        form, after = "%H:%M" if days == 1 else "%A %H:%M", f" ({clock_name(axis)})"
+    elif axis.months == 12 and origin.month == 1:
+        form, after, origin = "%d %B", "", origin.replace(year=2024)  # which has every day
+    else:
+        return f"from {start:.4g} until {end:.4g} {axis.unit}s into it"
+    first, last = ((origin + at * axis.tick).round("min").strftime(form) for at in (start, end))
+    return f"from {first} until {last}{after}"
 
 
 def _from_to(preposition: str, first: str, last: str) -> str:

@@ -156,6 +156,14 @@ def test_there_is_no_ratio_to_nothing():
     assert "its lowest" not in text
 
 
+def test_nor_to_a_category_without_events():
+    state = np.random.default_rng(2).choice(["closed", "open", "sale"], 100)
+    events, raw = counted(drawn(20 * (state != "closed")), state=state)
+    answer = account(events, cycles=[], **GLM)
+    assert answer.findings["covariates"] == "There are no events where state is closed."
+    confirmed(answer, raw)
+
+
 def test_a_harmonic_of_the_week_is_no_cycle_of_its_own():
     hours = np.arange(12 * 168)
     means = 10 * np.exp(np.sin(2 * np.pi * hours / 24) + 0.3 * np.sin(2 * np.pi * hours / 28))

@@ -151,9 +151,8 @@ class Patterns:
         level = (seen + others) / (due + theirs)
         gains = xlogy(seen, seen / (level * due)) + xlogy(others, others / (level * theirs))
         # What the fit has taken up of a contrast is gone from its variance (Louis, 1982).
-        taken = np.var(np.log(np.divide(*contrasts.sums(expected))), axis=0) / (
-            1 / due + 1 / theirs
-        )
+        low, high = np.quantile(np.log(np.divide(*contrasts.sums(expected))), [0.16, 0.84], axis=0)
+        taken = ((high - low) / 2) ** 2 / (1 / due + 1 / theirs)
         of_a_cell = np.mean(expected.var(axis=0) / self.residuals.held_out.variance)
         gains /= np.clip((1 - taken) / max(1 - of_a_cell, LEAST_LEFT), LEAST_LEFT, 1)
         k = int(gains.argmax())

@@ -22,22 +22,44 @@ ASSUMING = "Other things being equal"
 CONDITION = re.compile(rf".*\]|I\(.* (==|!=|<|<=|>|>=) .*\)|({'|'.join(CALENDAR)})\(.*\)")
 
 
+def _text(value: object) -> str:
+    return value if isinstance(value, str) else f"{value:g}"
+
+
 def _sides(name: str, high: object, low: object) -> tuple[str, str]:
     """Two values of a covariate, as they end "the rate ..." and "that ..."."""
     if (high, low) == (1, 0):
         return f"with {name}", "without"
-    high, low = (value if isinstance(value, str) else f"{value:g}" for value in (high, low))
-    return f"where {name} is {high}", f"where it is {low}"
+    return f"where {name} is {_text(high)}", f"where it is {_text(low)}"
 
 
-def _of_a_shape(fit: Fit, name: str, frame: pd.DataFrame, dispersion: float) -> Statement | None:
-    """A covariate with two values that a cycle differs by has no one factor, but it has totals."""
+def _by_value(fit: Fit, name: str, dispersion: float) -> tuple[pd.Index, Totals]:
+    """In time, the values that a covariate takes, and the totals of each."""
     table, steps = fit.events._covariates, FineSteps(fit.events)
     assert table is not None
-    codes, values = pd.factorize(frame[name].iloc[table.rows_at(steps.times[:, None])], sort=True)
+    column = table.frame()[name].iloc[table.rows_at(steps.times[:, None])]
+    codes, values = pd.factorize(column, sort=True)
     groups = np.full(len(steps.observed), -1)
     groups[steps.observed] = codes
-    totals = Totals.of(fit, Pieces(fit.events, steps.edges), groups, len(values), dispersion)
+    return values, Totals.of(fit, Pieces(fit.events, steps.edges), groups, len(values), dispersion)
+
+
+def _of_an_absence(fit: Fit, term: str, frame: pd.DataFrame) -> Statement | None:
+    """Where one of the two rates that a term compares has no events, it has no ratio."""
+    name, level = _owner(term, frame)
+    if fit.events.ndim > 1 or name not in frame or (level is None and frame[name].nunique() > 2):
+        return None
+    values, totals = _by_value(fit, name, 1.0)
+    for k in (0, 1 if level is None else list(values).index(level)):
+        if totals.counts[k] == 0:
+            sentence = f"There are no events where {name} is {_text(values[k])}."
+            return Statement(TOPIC, sentence, [Claim.counted(0)])
+    return None
+
+
+def _of_a_shape(fit: Fit, name: str, dispersion: float) -> Statement | None:
+    """A covariate with two values that a cycle differs by has no one factor, but it has totals."""
+    values, totals = _by_value(fit, name, dispersion)
     if len(values) != 2 or not totals.counts.all():
         return None
     claim, (high, low) = totals.ratio(1, 0), _sides(name, values[1], values[0])
@@ -97,20 +119,18 @@ def of_covariates(fit: Fit, clues: Clues) -> list[Statement]:
     effects.pop("Intercept", None)
     frame, said = _observed_rows(fit), []
     for term in list(effects):
-        name, table = _owner(term, frame)[0], fit.events._covariates
-        if term not in shaping and name not in clues.day_differs_by:
-            continue
-        if (
-            table
-            and name in frame
-            and (own := _of_a_shape(fit, name, table.frame(), clues.dispersion))
-        ):
+        name = _owner(term, frame)[0]
+        shapes_a_cycle = name in frame and (term in shaping or name in clues.day_differs_by)
+        if shapes_a_cycle and (own := _of_a_shape(fit, name, clues.dispersion)):
             said.append(own)
             del effects[term]
     clear = [term for term, draws in effects.items() if abs(np.mean(draws > 0) - 0.5) > 0.475]
     clear.sort(key=lambda term: -abs(effects[term].mean()) / effects[term].std())
     rate = "background rate" if isinstance(fit.curve, Triggering) else "rate"
-    said += [_of_a_term(term, effects, frame, rate) for term in clear[:MOST_TERMS]]
+    for term in clear[:MOST_TERMS]:
+        own = _of_an_absence(fit, term, frame) or _of_a_term(term, effects, frame, rate)
+        if own.sentence not in [earlier.sentence for earlier in said]:
+            said.append(own)
     if clear[MOST_TERMS:]:
         said.append(
             Statement(TOPIC, f"There are also clear effects of {_some(clear[MOST_TERMS:])}.")

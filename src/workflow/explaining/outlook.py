@@ -1,5 +1,6 @@
 """The forecast that an explanation makes unasked."""
 
+import re
 import warnings
 from dataclasses import dataclass
 from typing import Self
@@ -51,13 +52,12 @@ class NextStretch:
 
 
 def _sentence(fit: Fit, claim: Claim, horizon: float, assumed: Assumptions) -> str:
-    events, one = fit.events, fit.draws(1)
+    events = fit.events
     middle, low, high = map(words.number, (claim.estimate, claim.lower, claim.upper))
     is_replicated = not events.axis.exposed and events.record.exposure.values.max() > 1
     noun = "events of one replicate" if is_replicated else "events"
-    length = words.duration(events.axis, horizon).removeprefix("an ").removeprefix("a ")
-    terms = " ".join([*fit.curve.coefficients(one), *fit.curve.profiles(one)])
-    clauses = [text for name, text in assumed.clauses.items() if name is None or name in terms]
+    length = re.sub(r"^(an?|1) ", "", words.duration(events.axis, horizon))
+    clauses = [text for name, text in assumed.clauses.items() if name is None or fit.uses(name)]
     if not fit.curve.has_future:
         clauses.append("the rate as it was at the end")
     sentence = f"In the next {length}, expect about {middle} {noun} ({low} to {high})."

@@ -46,13 +46,15 @@ class Phases:
             return cls(pieces, np.asarray(wall.day_of_week), weeks, 7, _weekdays)
         if period == "year":
             years = np.asarray(wall.year - wall[0].year)
-            return cls(pieces, np.asarray(wall.month) - 1, years, 12, _months)
+            are_months = finest_time(events) * events.axis.tick < 45 * clock.DAY
+            name = _months if are_months else _longer_than_months
+            return cls(pieces, np.asarray(wall.month) - 1, years, 12, name)
         hours = max(round(finest_time(events) * events.axis.tick / pd.Timedelta(hours=1)), 1)
 
-        def name(first: int, last: int) -> str:
+        def hours_of(first: int, last: int) -> str:
             return f"from {first:02}:00 until {(last + hours) % 24:02}:00"
 
-        return cls(pieces, np.asarray(wall.hour), days, 24, name)
+        return cls(pieces, np.asarray(wall.hour), days, 24, hours_of)
 
     @classmethod
     def _of_any_period(cls, events: Events, period: float) -> Self:
@@ -86,3 +88,7 @@ def _weekdays(first: int, last: int) -> str:
 
 def _months(first: int, last: int) -> str:
     return f"in {MONTHS[first]}" if first == last else f"from {MONTHS[first]} to {MONTHS[last]}"
+
+
+def _longer_than_months(first: int, last: int) -> str:
+    return f"in the intervals that start {_months(first, last)}"

@@ -124,7 +124,8 @@ class Rhythm:
     def of_the_week(self) -> list[Statement]:
         """Days go by their totals. Where that is all there is to it, weekends against weekdays."""
         high, low, rates = [self.peak], [self.trough], self.totals.rates
-        if len(self.observed) == 7:
+        one_day_is_empty = rates[self.trough] == 0 and np.sum(rates == 0) == 1
+        if len(self.observed) == 7 and not one_day_is_empty:
             within = np.ptp(rates[WEEKDAYS]), np.ptp(rates[WEEKEND])
             if max(within) < abs(rates[WEEKEND].mean() - rates[WEEKDAYS].mean()) / 2:
                 high, low = (WEEKEND, WEEKDAYS) if self.peak in WEEKEND else (WEEKDAYS, WEEKEND)

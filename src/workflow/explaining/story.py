@@ -18,6 +18,7 @@ from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
 
 MOST_DATED, MOST_UNDATED, MOST_TOLD, DRAWS = 6000, 500, 5, 20
+LONG_GAP = 3  # pieces
 STEPS = ("1s", "1min", "1h", "1D", "month", "year")
 
 
@@ -90,7 +91,9 @@ class Story:
             rates = self.series.rates(bounds, self.series.exposure)
             if self.axis.folded or len(_told(found, rates)) <= MOST_TOLD:
                 break
-        return found
+        # Nobody saw how the rate changed in a gap.
+        unseen = np.diff(self.observed, prepend=self.observed[0]) > LONG_GAP
+        return [replace(own, sudden=own.sudden and not unseen[own.first]) for own in found]
 
     def _start_of(self, piece: int) -> float:
         return float(self.pieces.recorded[self.observed[piece]])

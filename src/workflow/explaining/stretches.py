@@ -15,6 +15,7 @@ from pymc_intensity.workflow.explaining import shapes
 MOST_STRETCHES, COARSE_BINS = 8, 60
 # In log-likelihood, for each boundary: where another test found a change, and where none did.
 EXPECTED_PENALTY, UNEXPECTED_PENALTY = shapes.EACH_JUMP + 1, 11.0
+SLOW_PENALTY = 4.5  # where that change is too slow to give any one boundary more
 LEAST_SHARE = 0.015  # of all that the stretches explain, which each boundary must add
 BRIEF, WILD, FEW_SPIKES = 7, 4.0, 3  # in pieces; in standard deviations; a number
 NOTABLE = 1.1  # a ratio of rates
@@ -84,8 +85,8 @@ class Series:
         each = EXPECTED_PENALTY if is_uneven else UNEXPECTED_PENALTY
         boundaries = np.arange(len(gains))
         last = int(np.argmax(gains - boundaries * max(each * dispersion, LEAST_SHARE * gains[-1])))
-        if is_uneven and last == 0 and len(gains) > 2:  # a slow change, too weak for any one step
-            scores = gains[:3] / dispersion - CLEAR * boundaries[:3]
+        if is_uneven and last == 0 and len(gains) > 2:
+            scores = gains[:3] / dispersion - SLOW_PENALTY * boundaries[:3]
             last = int(np.argmax(scores))
         return [self._merged(bounds, is_uneven) for bounds in partitions[last::-1]]
 

@@ -284,17 +284,14 @@ def forecast(
 
 def _warn_of_extrapolation(fit: Fit, future: Covariates) -> None:
     """Of a covariate that lies farther outside its fitted range than that range is wide."""
-    past, one = fit.events._covariates, fit.draws(1)
-    terms = " ".join([*fit.curve.coefficients(one), *fit.curve.profiles(one)])
-    for name in past.names if past else ():
-        if past is None or name in past.levels or name not in future.names or name not in terms:
+    past = fit.events._covariates
+    if past is None:
+        return
+    for name, seen in zip(past.names, past.values.T, strict=True):
+        if name in past.levels or name not in future.names or not fit.uses(name):
             continue
-        seen = past.values[:, past.names.index(name)]
-        low, high, values = (
-            np.nanmin(seen),
-            np.nanmax(seen),
-            future.values[:, future.names.index(name)],
-        )
+        low, high = np.nanmin(seen), np.nanmax(seen)
+        values = future.values[:, future.names.index(name)]
         distances = np.maximum(low - values, values - high)
         if distances.max() > high - low:
             checks.warn(

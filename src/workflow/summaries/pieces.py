@@ -20,7 +20,7 @@ FEWEST_DRAWS, MOST_DRAWS, MOST_NUMBERS = 100, 400, 20_000_000
 
 def round_step(axis: Axis, least: float, steps: tuple[str, ...] = STEPS) -> str | float:
     """The shortest step of at least this length: the calendar's, or 1, 2, 5, 10 and so on."""
-    if axis.origin is not None and least * axis.tick.total_seconds() > 0.1:
+    if axis.origin is not None and least * axis.tick.total_seconds() >= 0.01:
         for step in steps:
             if axis.span("step", step) >= 0.97 * least:
                 return step
