@@ -58,7 +58,7 @@ class TimeReader:
         named = re.search(r"per (second|minute|hour|day|week|month|year)", text)
         self.unit, self.before = DAYS[named[1]] if named else 1, None
         self.kinds = {
-            r"The rate averaged|(It|The rate then) (rose|fell)|There were no events": self.stretch,
+            r"The rate averaged|(It|The rate) (rose|fell)|There were no events": self.stretch,
             r".*shows no clear change": self.level,
             r"A weekly cycle": self.week,
             r"The days of the week have much": self.level_week,

@@ -98,6 +98,7 @@ class Events:
     _replicates: Replicates | None = None
     _pooled: bool = False  # whether there are replicates, which an exposure would hide
     _written: WrittenClock | None = None
+    _unit_is_guessed: bool = False
     notes: tuple[str, ...] = ()
     """What `read_events` and `fold` had to say."""
 
@@ -286,6 +287,7 @@ class Events:
                 "Folded events have no covariates. models.additive has cycles and keeps them."
             )
         folded = self._assemble(replace(folding.axis, exposed=self.axis.exposed), record, marks)
+        folded._unit_is_guessed = self._unit_is_guessed
         folded.notes, folded._periods = self.notes + folding.notes, folding.periods(self.record)
         return folded
 

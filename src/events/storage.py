@@ -69,6 +69,8 @@ def pack(events: Events) -> tuple[dict[str, Array], dict[str, Any]]:
         "tolerance": record.tolerance.tolist(),
         "resolution": record.step,
     }
+    if events._unit_is_guessed:
+        settings["unit_is_guessed"] = True
     if (table := events._covariates) is not None:
         arrays |= dict(zip(COVARIATE_DIMS, (table.values, *table.edges), strict=False))
         settings["covariates"] = {"names": table.names, "levels": table.levels}
@@ -92,6 +94,7 @@ def unpack(arrays: dict[str, Array], settings: dict[str, Any]) -> Events:
     if marks is not None and marks.dtype.kind != "f":
         marks = marks.astype(str)
     events = Events._assemble(axis, record, marks)
+    events._unit_is_guessed = "unit_is_guessed" in settings
     if "covariates" in settings:
         values, *sides = (arrays[name] for name in COVARIATE_DIMS if name in arrays)
         events._covariates = Covariates(tuple(sides), values, **settings["covariates"])
@@ -118,8 +121,9 @@ def fingerprint(events: Events) -> bytes:
 
 
 def same_unit(first: Events, second: Events) -> bool:
-    """Numbers whose unit has no name may be in any."""
-    return first.unit == second.unit or None in (first.unit, second.unit)
+    """A unit that the reader took from a column's name is also that of the bare numbers."""
+    is_guessed = first._unit_is_guessed or second._unit_is_guessed
+    return first.unit == second.unit or (is_guessed and None in (first.unit, second.unit))
 
 
 def difference(first: Events, second: Events) -> str | None:

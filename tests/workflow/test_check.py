@@ -95,8 +95,14 @@ def test_noise_and_overdispersion_hide_nothing(means, model, options, finding):
 
 
 def test_a_true_regression_passes_although_its_counts_are_rough():
-    events = daily(WEEK * np.exp(0.4 * WARMTH), covariates={"warmth": WARMTH})
-    assert not about_the_events(quick(pmi.models.additive(events, **GLM | {"cycles": ["week"]})))
+    means = WEEK * np.exp(0.4 * WARMTH)
+    events = daily(means, covariates={"warmth": WARMTH})
+    idata = quick(pmi.models.additive(events, **GLM | {"cycles": ["week"]}))
+    assert about_the_events(idata) <= {"outlier"}
+    # One of these counts is as rare as 1 in 200 records would have it, even at the true rate.
+    rarest = 2 * 364 * stats.poisson.sf(events.counts - 1, means).min()
+    p_value = pmi.check(idata).figures["p_value"]["least expected count in a cell"]
+    assert rarest / 2 < p_value < 2 * rarest
 
 
 def test_a_departure_too_small_to_matter_is_no_finding():

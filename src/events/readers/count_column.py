@@ -55,10 +55,14 @@ class NumberColumns:
                 continue
             values = _numbers(rows, name)
             numbers_the_rows = len(values) > 2 and (values.diff().abs().dropna() == 1).all()
-            if numbers_the_rows and not named_as_counts(name):
-                continue
-            names.append(name)
-            if len(values) and not (values % 1).any() and values.min() >= 0:
+            if not numbers_the_rows or named_as_counts(name):
+                names.append(name)
+            if (
+                not numbers_the_rows
+                and len(values)
+                and not (values % 1).any()
+                and values.min() >= 0
+            ):
                 (whole if values.max() > 1 else flags).append(name)
         return cls(names, whole, flags)
 

@@ -258,6 +258,7 @@ def read_events(
             read[name] = build(part)
         except ValueError as error:
             raise (error if name is None else ValueError(f"Group {name!r}: {error}")) from None
+        read[name]._unit_is_guessed = unit is None and shared["unit"] is not None
         if "offset" in part:
             read[name]._written = WrittenClock.of(part["start"], part["offset"])
     notes = [_summary(file, list(read.values()), "group" in table)]

@@ -124,8 +124,8 @@ class Story:
             else:
                 verb = "rose" if claim.observed > said[-1].claims[0].observed else "fell"
                 level = f"an average of {figure}" if claim.observed else "zero"
-                opening = f"The rate then {verb}{self._suddenly(k)} to {level}"
-                opening = opening.replace("The rate then", "It") if has_unit else opening
+                subject = "It" if len(said) > 1 else "The rate"
+                opening = f"{subject} {verb}{self._suddenly(k)} to {level}"
             said.append(Statement(topic, f"{opening} {when}.", [claim]))
         return said
 
