@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from pymc_intensity.custom_steps.triggering.density import Timeline
-from pymc_intensity.events import Events, checks
+from pymc_intensity.events import Events, alignment, checks
 from pymc_intensity.events.checks import Array
 from pymc_intensity.events.inputs import checked_marks, prepared
 from pymc_intensity.events.record import Record
@@ -156,7 +156,6 @@ def earlier_events(events: Events, history: Any, marked: bool) -> Array:
     if marked and len(offsets):
         if given.get("marks") is None:
             raise ValueError("The events have magnitudes, so history needs them too, as its marks.")
-        marks = checks.finite_numbers(
-            "history's marks", checked_marks(given["marks"], len(offsets))
-        )
+        aligned = alignment.in_order_of("history's marks", given["times"], given["marks"])
+        marks = checks.finite_numbers("history's marks", checked_marks(aligned, len(offsets)))
     return np.array([np.minimum(offsets, 0), marks])[:, np.argsort(offsets, kind="stable")]

@@ -1,5 +1,7 @@
 """What a set of events holds, in words."""
 
+import html
+
 import numpy as np
 import shapely
 
@@ -80,3 +82,14 @@ def _marks(marks: Array) -> str:
     names, counts = np.unique(marks, return_counts=True)
     listed = [f"{name} ({count:,})" for name, count in zip(names[:5], counts, strict=False)]
     return ", ".join(listed) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+
+
+def as_html(title: str, rows: dict[str, str]) -> str:
+    left = 'style="text-align:left"'
+    body = "".join(
+        f"<tr><th {left}>{name}</th><td {left}>{html.escape(text)}</td></tr>"
+        for name, text in rows.items()
+    )
+    head = f'<thead><tr><th colspan="2" {left}>{html.escape(title)}</th></tr></thead>'
+    # The classes keep MathJax from reading dollar signs in the user's text.
+    return f'<table class="tex2jax_ignore mathjax_ignore">{head}<tbody>{body}</tbody></table>'

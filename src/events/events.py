@@ -1,9 +1,9 @@
 """`Events`: the user's data, checked once."""
 
 import copy
-import html
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -26,8 +26,8 @@ from pymc_intensity._types import (
 from pymc_intensity.events import alignment, checks, clock
 from pymc_intensity.events.axis import Axis, make_axis
 from pymc_intensity.events.checks import Array, reject
-from pymc_intensity.events.covariates import Covariates, amounts, by_time
-from pymc_intensity.events.describe import describe
+from pymc_intensity.events.covariates import Covariates, by_time
+from pymc_intensity.events.describe import as_html, describe
 from pymc_intensity.events.folding import Folding, Periods
 from pymc_intensity.events.inputs import (
     as_pairs,
@@ -35,12 +35,10 @@ from pymc_intensity.events.inputs import (
     checked_marks,
     counted,
     data_range,
-    one_step_longer,
+    exposed_in_time,
     own_windows,
     prepared,
     replicated,
-    rounded,
-    rounding_step,
     warn_of_no_window,
 )
 from pymc_intensity.events.plane import as_rasters, surveyed
@@ -48,6 +46,7 @@ from pymc_intensity.events.polygons import is_polygon, spatial_window, warn_of_d
 from pymc_intensity.events.projection import longitude_first
 from pymc_intensity.events.record import Record
 from pymc_intensity.events.replicates import Replicates
+from pymc_intensity.events.resolution import one_step_longer, rounded, rounding_step
 from pymc_intensity.events.written_clock import WrittenClock
 
 
@@ -146,19 +145,16 @@ class Events:
             )
         record = Record(axis.lengths, axis.tolerance, seen, points[order], region=region)
         record = rounded(axis, record, step)
+        unseen = seen.at(points[:, 0], axis.tolerance[0]) == 0
         if axis.ndim == 1 and exposure is not None:
-            seen = amounts(axis, *by_time("exposure", exposure, axis, rounded=record), seen)
+            record, unexposed = exposed_in_time(axis, record, exposure)
+            unseen[order] |= unexposed
         if axis.ndim == 1 and covariates is not None:
             edges, rows = by_time("covariates", covariates, axis, rounded=record)
-            self._covariates = Covariates.of((edges,), rows).covering(axis, seen)
-        # A time that was rounded up stands at the end of the interval that it belongs to.
-        unseen = seen.at(points[:, 0], axis.tolerance[0]) == 0
-        if exposure is not None and record.breaks is not None and record.counts is not None:
-            watched = seen.between(record.breaks, axis.tolerance[0]) > 0
-            unseen[order] = np.repeat(~watched, record.counts)
+            self._covariates = Covariates.of((edges,), rows).covering(axis, record.exposure)
         if unseen.any():
             reject("times", unseen, times if axis.dated else np.ravel(times), "in a gap")
-        self.axis, self.record = axis, replace(record, exposure=seen)
+        self.axis, self.record = axis, record
         self._marks = None if marks is None else checked_marks(marks, len(points))[order]
         self._pooled = replicates > 1
 
@@ -188,7 +184,8 @@ class Events:
         if options.get("marks") is not None:
             if [len(part) for part in options["marks"]] != [len(part) for part in parts]:
                 raise ValueError("marks must have one list per replicate, with one mark per event.")
-            options["marks"] = [mark for part in options["marks"] for mark in part]
+            own = map(partial(alignment.in_order_of, "marks"), parts, options["marks"])
+            options["marks"] = [mark for part in own for mark in part]
         filled = [prepared("replicates", part)[0] for part in parts if len(part)]
         if filled and isinstance(filled[0], pd.DatetimeIndex):
             times = filled[0].append(filled[1:])
@@ -403,12 +400,4 @@ class Events:
         return "\n".join([title, *(f"  {name:<10} {text}" for name, text in rows.items())])
 
     def _repr_html_(self) -> str:
-        title, rows = self._described()
-        left = 'style="text-align:left"'
-        body = "".join(
-            f"<tr><th {left}>{name}</th><td {left}>{html.escape(text)}</td></tr>"
-            for name, text in rows.items()
-        )
-        head = f'<thead><tr><th colspan="2" {left}>{html.escape(title)}</th></tr></thead>'
-        # The classes keep MathJax from reading dollar signs in the user's text.
-        return f'<table class="tex2jax_ignore mathjax_ignore">{head}<tbody>{body}</tbody></table>'
+        return as_html(*self._described())

@@ -69,6 +69,8 @@ def test_marks_stay_with_their_events(seed):
     times = pd.Series(np.random.default_rng(seed).random(9), list("abcdefghi"))
     events = pmi.Events(times, (0, 1), marks=(10 * times).sample(frac=1, random_state=seed))
     np.testing.assert_allclose(events.marks, 10 * events.times)
+    events = pmi.Events.from_replicates([times], (0, 1), marks=[times[::-1]])
+    np.testing.assert_allclose(events.marks, events.times)
 
 
 @given(SEEDS, UNITS, ZONES, st.booleans(), st.booleans())

@@ -144,6 +144,7 @@ def test_the_weekly_panel_has_the_days_totals_and_the_daily_one_both_shapes():
         np.repeat([7 / 9, 14 / 9], [5, 2]), rel=0.08
     )
     peaks = {line.get_label(): line.get_ydata().argmax() for line in panels["day"].lines[:2]}
+    assert panels["trend"].lines[0].get_ydata()[0] == pytest.approx(480 * 9 / 7, rel=0.03)
     assert peaks == {"weekdays": 8, "weekends": pytest.approx(15, abs=1)}
 
 
@@ -181,9 +182,7 @@ def test_dates_that_never_tie_have_no_time_of_day(zone):
 def test_a_report_names_a_cycle_that_the_fit_has_by_its_own_period():
     counts = drawn(3 * np.exp(0.4 * np.sin(2 * np.pi * np.arange(480) / 24)))
     answer = account(pmi.Events.from_counts(counts, range(481), unit="hour"), cycles=[24], **GLM)
-    assert re.fullmatch(
-        r"A cycle of 24 hours, counted[^.]* peaks around [57] hours.*", answer.findings["cycles"]
-    )
+    assert re.fullmatch(r"A cycle of 24 hours peaks around [57] hours.*", answer.findings["cycles"])
 
 
 @pytest.mark.parametrize("offsets", [["-08:00"], ["-08:00", "-08:00", "+01:00", "+10:00"]])
@@ -298,3 +297,16 @@ def test_the_command_writes_the_claims_and_speaks_of_years(tmp_path, capsys):
 )
 def test_durations_come_in_natural_units(days, text):
     assert words.duration(counted([1, 2])[0].axis, days) == text
+
+
+@pytest.mark.parametrize(("unit", "zone"), [("hour", None), ("year", "Asia/Kolkata")])
+def test_no_unit_or_zone_changes_what_is_claimed(unit, zone):
+    times = explanations.simulated("changes cycles", 100).times
+    window = MONDAY, MONDAY + 200 * DAY
+    usual = account(pmi.Events(times, window), **GLM).claims
+    events = pmi.Events(times.tz_localize(zone), window, unit=unit)
+    claims, per_day = account(events, **GLM).claims, DAY / events.axis.tick
+    story = claims["topic"].isin(["trend", "changes"])
+    assert story.sum() > 1 and claims["topic"].equals(usual["topic"])
+    assert claims["start"].dt.tz_localize(None).equals(usual["start"])
+    np.testing.assert_allclose(claims["observed"][story] * per_day, usual["observed"][story])

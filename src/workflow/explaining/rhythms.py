@@ -202,7 +202,6 @@ def of_cycles(
         elif period == "week":
             said[period] = rhythm.of_the_week()
         else:
-            subject = f"A {words.cycle(events.axis, period)}"
-            subject += "" if isinstance(period, str) else ", counted from the window's start,"
-            said[period] = rhythm.statements(subject)
+            origin = "" if isinstance(period, str) else ", counted from the window's start"
+            said[period] = rhythm.statements(f"A {words.cycle(events.axis, period)}", origin)
     return {period: statements for period, statements in said.items() if statements}

@@ -55,10 +55,10 @@ def plot_components(idata: Result, *, prob: float = 0.95, ax: Panels | None = No
         return _map_components(fit, names, prob, ax)
     times = np.linspace(0, fit.events.record.length, POINTS)
     curve = fit.curve.background if isinstance(fit.curve, Triggering) else fit.curve
-    factors, profiles = (
-        curve.factors(draws, times[:, None]),
-        readable_profiles(fit.events, curve, draws),
-    )
+    factors = curve.factors(draws, times[:, None])
+    profiles, level = readable_profiles(fit.events, curve, draws)
+    if factors:
+        factors["trend"] = factors["trend"] + np.log(level)[:, None]
     factors = factors or {"background": curve.log_intensity(draws, times[:, None])}
     axes = axes_row(ax, len(names), (4.0, 2.9), 2 if len(names) == 4 else 3)
     for panel, name in zip(axes, names, strict=True):
