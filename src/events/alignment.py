@@ -31,6 +31,11 @@ def are_row_numbers(index: pd.Index) -> bool:
     return plain and np.array_equal(np.sort(index), np.arange(len(index)))
 
 
+def is_out_of_order(index: pd.Index) -> bool:
+    """Row numbers that sorting has shuffled say nothing of time, although they tie tables."""
+    return not (index.is_monotonic_increasing or are_row_numbers(index))
+
+
 def in_order_of(name: str, leader: Any, given: Any) -> Any:
     """`given` in the order of the `leader`'s rows, if both have the same distinct labels."""
     if not (is_labelled(leader) and is_labelled(given) and given.index.is_unique):
@@ -61,10 +66,10 @@ def _as_offsets(name: str, index: pd.Index, axis: Axis) -> Array | None:
             return None
         if index.tz is not None and axis.zone is None:
             index = index.tz_localize(None)
-    elif axis.dated or index.dtype.kind not in (
-        "iufm" if clock.unit_name(axis.unit or "") else "iuf"
-    ):
-        return None
+    else:
+        takes_durations = clock.unit_name(axis.unit or "") is not None
+        if axis.dated or index.dtype.kind not in ("iufm" if takes_durations else "iuf"):
+            return None
     return axis.numbers(f"The index of {name}", index) - axis.lower[0]
 
 

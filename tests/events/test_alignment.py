@@ -58,6 +58,12 @@ def test_the_row_numbers_that_sorting_leaves_are_no_times():
         pmi.Events.from_counts([5, 6, 7], range(4), covariates=table[["x"]])
 
 
+def test_counts_in_order_take_the_times_of_their_edges():
+    counts = pd.Series(range(30), DAYS[:-1] - pd.Timedelta(days=365))
+    events = pmi.Events.from_counts(counts, DAYS, covariates=counts[::-1].to_frame("x"))
+    assert events.counts.tolist() == events.covariates["x"].tolist() == list(range(30))
+
+
 def test_a_table_of_other_dates_is_refused():
     frame = pd.DataFrame({"x": range(30)}, DAYS[:-1] + pd.Timedelta(days=5))
     with pytest.raises(ValueError, match="no row of its own for the interval from 2023-03-10"):

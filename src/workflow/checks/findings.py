@@ -15,6 +15,7 @@ from pymc_intensity.workflow.summaries.pieces import Pieces, round_edges, round_
 
 # The least departures that matter: a ratio, a correlation, and a share of all gaps.
 NOTABLE, STREAKY, MISSPACED = 1.2, 0.2, 0.04
+FOR_A_CHANGE = "Try a model whose rate can jump, such as markov_modulated."
 WORST_FIRST = (
     "convergence",
     "cycle",
@@ -210,7 +211,7 @@ class Examination:
                 "change",
                 f"The rate changes in a way that the fit misses: {place} the count is {count:,}, "
                 f"where it expects {words.number(mean)}.",
-                advice="Try a model whose rate can change more freely, such as markov_modulated.",
+                advice="" if self.fit.curve.regimes(self.fit.draws(1)) else FOR_A_CHANGE,
             )
 
     def _autocorrelation(self) -> Iterator[Finding]:
