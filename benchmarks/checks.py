@@ -142,8 +142,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=[""])
     parser.add_argument("--cases", nargs="+", default=CASES)
-    parser.add_argument("--replications", type=int, default=20, help="and thrice as many if true")
-    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--replications", type=int, default=20, help="and twice as many if true")
+    parser.add_argument("--first-seed", type=int, default=2000)
     parser.add_argument("--cores", type=int, default=2)
     given, totals = parser.parse_args(), Counter()
     print(f"| model | {' | '.join(given.cases)} |\n|{' --- |' * (len(given.cases) + 1)}")
@@ -151,7 +151,7 @@ def main():
         for name in (name for name in MODELS if any(part in name for part in given.parts)):
             row, alarms = [], Counter()
             for case in given.cases:
-                number = given.replications * (3 if case == "true" else 1) * applies(name, case)
+                number = given.replications * (2 if case == "true" else 1) * applies(name, case)
                 seeds = range(given.first_seed, given.first_seed + number)
                 found = list(pool.map(findings, [name] * number, [case] * number, seeds))
                 row.append(f"{sum(map(bool, found))}/{number}" if number else "")

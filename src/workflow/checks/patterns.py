@@ -23,8 +23,7 @@ from pymc_intensity.workflow.checks.residuals import Residuals
 
 FEWEST_EVENTS, FEWEST_CELLS, DRAWS, MOST_LEVELS = 20, 12, 20, 50
 WILD = 4.0  # standard deviations, at which a count is cut off so that it makes no pattern alone
-# Stretches start and end on a grid. They overlap, and so count as about this many tests.
-GRID, STRETCHES = 64, 800
+GRID = 64  # equal parts of the cells, between which stretches start and end
 LEAST_LEFT = 0.4  # of a contrast's variance; the draws cannot tell a smaller share
 A_CYCLE = 0.1  # the least amplitude that matters, as a share of the rate
 
@@ -156,7 +155,7 @@ class Patterns:
         of_a_cell = np.mean(expected.var(axis=0) / self.residuals.held_out.variance)
         gains /= np.clip((1 - taken) / max(1 - of_a_cell, LEAST_LEFT), LEAST_LEFT, 1)
         k = int(gains.argmax())
-        p_value = min(1.0, min(STRETCHES, len(gains)) * stats.chi2.sf(2 * gains[k], 1))
+        p_value = min(1.0, len(gains) * stats.chi2.sf(2 * gains[k], 1))
         ratio, (first, stop, before) = (
             seen[k] / due[k] * theirs[k] / others[k],
             contrasts.cells[:, k],

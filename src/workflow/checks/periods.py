@@ -12,7 +12,7 @@ from pymc_intensity.events.exposure import merge_edges, midpoints
 from pymc_intensity.events.folding import Folding
 from pymc_intensity.workflow.fit import Fit
 
-LEVEL = 0.005  # of the test, as for `check`'s others
+LEVEL = 0.005  # of the test
 REPLICATIONS = 2000
 VARIANCES = np.geomspace(1e-7, 10, 321)
 

@@ -13,10 +13,10 @@ from pymc_intensity.events.likelihood import Likelihood
 from pymc_intensity.models.log_linear.cycles import finest_time
 from pymc_intensity.workflow.checks.held_out import HeldOut, draws_for
 from pymc_intensity.workflow.checks.pairs import PairCorrelation
-from pymc_intensity.workflow.checks.periods import LEVEL
 from pymc_intensity.workflow.fit import Fit
 
 MOST_GAPS, SUSPECTS = 3000, 200
+LEVEL = 0.003  # of each test
 SHORT_GAPS = np.array([0.01, 0.03, 0.1, 0.3])  # as shares of independent events' gaps
 
 

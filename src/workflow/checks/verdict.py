@@ -82,7 +82,7 @@ class Verdict:
 def check(idata: Result, *, random_seed: Seed = 0) -> Verdict:
     """Judge a fit: its convergence, and whether each count is as the others lead one to expect.
 
-    A test speaks up below a p-value of 0.005, if what it finds is large enough to matter. Print
+    A test speaks up below a p-value of 0.003, if what it finds is large enough to matter. Print
     the result, or call its `plot`.
     """
     residuals = Residuals(Fit.of(idata), np.random.default_rng(random_seed))
