@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -202,3 +204,13 @@ def test_simulated_sets_are_like_the_fitted_one(events):
     if events.resolution:
         assert set(new.times) <= set(range(10)) and len(new.times) == new.n_events
     assert np.isfinite(pmi.score(idata, new)["elpd"])
+
+
+def test_a_burst_is_counted_between_the_times_that_are_printed():
+    rng, start = np.random.default_rng(1), pd.Timestamp("2024-01-01")
+    hours = np.append(rng.uniform(0, 2400, 1000), rng.uniform(1002.8, 1003.1, 40))
+    times = start + pd.to_timedelta(hours, "h")  # the burst ends a cell, just after a full hour
+    events = pmi.Events(times, (start, start + pd.Timedelta(days=100)))
+    sentence = pmi.check(quick(pmi.models.additive(events, **GLM))).findings["outlier"]
+    first, last, count = re.search(r"from (.*) until (.*): the count is (\d+)", sentence).groups()
+    assert int(count) == np.sum((times >= first) & (times < last)) >= 40

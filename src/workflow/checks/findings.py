@@ -246,7 +246,8 @@ class Examination:
             return f"around ({', '.join(f'{x:.6g}' for x in middle)})", record.cells.counts[first]
         ends = np.append(lower, upper)
         if record.breaks is None:  # the count is that between the round times which are printed
-            step = round_step(axis, (upper - lower)[0] / 100, ("1s", "1min", "1h", "1D"))
+            parts = 3000 if axis.origin else 100  # the clock's steps are up to 60 times apart
+            step = round_step(axis, (upper - lower)[0] / parts, ("1s", "1min", "1h", "1D"))
             edges = round_edges(
                 axis,
                 step,

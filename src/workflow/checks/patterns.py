@@ -160,7 +160,8 @@ class Patterns:
             seen[k] / due[k] * theirs[k] / others[k],
             contrasts.cells[:, k],
         )
-        if before >= 0 and abs(others[k] - theirs[k]) > abs(seen[k] - due[k]):
+        own, neighbours = np.abs(np.sqrt([seen[k], others[k]]) - np.sqrt([due[k], theirs[k]]))
+        if before >= 0 and neighbours > own:
             first, stop, ratio = before, first, 1 / ratio
         return LeftStretch(int(first), int(stop), float(ratio), float(p_value))
 
