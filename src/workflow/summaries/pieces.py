@@ -14,7 +14,10 @@ from pymc_intensity.events.exposure import locate, merge_edges, midpoints
 from pymc_intensity.events.likelihood import summing_matrix
 from pymc_intensity.workflow.fit import Fit
 
-STEPS = ("1s", "10s", "1min", "10min", "1h", "6h", "1D", "7D", "month", "quarter", "year", "10Y")
+STEPS = (
+    *("1s", "10s", "1min", "10min", "1h", "6h", "1D", "7D"),
+    *("month", "quarter", "year", "2Y", "5Y", "10Y"),
+)
 FEWEST_DRAWS, MOST_DRAWS, MOST_NUMBERS = 100, 400, 20_000_000
 
 
