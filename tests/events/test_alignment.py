@@ -147,7 +147,9 @@ def test_a_stray_point_is_named():
 @given(SEEDS)
 def test_a_polygons_area_in_each_box_is_shapelys(seed):
     rng = np.random.default_rng(seed)
-    discs = shapely.buffer(shapely.points(rng.uniform(0, 9, (4, 2))), rng.uniform(1, 3, 4), 3)
+    discs = shapely.buffer(
+        shapely.points(rng.uniform(0, 9, (4, 2))), rng.uniform(1, 3, 4), quad_segs=3
+    )
     shape = shapely.union_all([*discs[1:], shapely.box(2, 2, 5, 4)]).difference(discs[0])
     x, y = (np.unique(np.append(rng.uniform(0, 9, 5), [2, 4])) for _ in range(2))
     boxes = shapely.box(x[:-1, None], y[:-1], x[1:, None], y[1:]).ravel()

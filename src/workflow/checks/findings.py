@@ -182,9 +182,14 @@ class Examination:
         self.figures["least expected count in a cell"] = count, p_value
         if p_value < LEVEL and _is_notable(count / mean):
             place, count = self._counted(cell, cell + 1)
+            axis, cells = self.events.axis, self.events.record.cells
+            opening = f"{place}:"
+            if axis.ndim == 1 and axis.origin is None and self.events.record.breaks is None:
+                start, end = cells.lower[cell, 0], cells.upper[cell, 0]
+                opening = f"at {words.moment(axis, (start + end) / 2, end - start)}: {place}"
             yield Finding(
                 "outlier",
-                f"The model misses what happened {place}: the count is {count:,}, where the rest "
+                f"The model misses what happened {opening} the count is {count:,}, where the rest "
                 f"of the data suggest {words.number(mean, 2)}.",
             )
 
