@@ -131,7 +131,8 @@ class Patterns:
             return max(clear, key=lambda own: own.amplitude)
         # Beside a day or a week that the fit has, a peak only shows that its shape varies.
         fit = self.residuals.fit
-        own = [p for p in periods if p.name in fit.curve.profiles(fit.draws(1)) and not p.months]
+        fitted = fit.curve.profiles(fit.draws(1))
+        own = [period for period in periods if period.name in fitted and not period.months]
         known = [fit.events.record.length / period.length for period in own]
         if (frequency := spectrum.strongest(known, level / 2)) is not None:
             amplitude = max(steps.amplitude(means, k * frequency) for k in (1, 2))
@@ -194,9 +195,8 @@ class Patterns:
         found = []
         for name, column, is_flag in self._columns(table):
             centred = column - np.average(column, weights=means)
-            if (spread := np.average(centred**2, weights=means) ** 0.5) > 1e-9 * np.abs(
-                column
-            ).max():
+            spread = np.average(centred**2, weights=means) ** 0.5
+            if spread > 1e-9 * np.abs(column).max():
                 slope = centred @ (counts - means) / (means.sum() * spread**2)
                 # The deviance of the tilted means stays honest where few events decide.
                 tilted = means * np.exp(np.clip(slope * centred, -WILD, WILD))

@@ -139,9 +139,8 @@ class Residuals:
         if record.ndim > 1 or record.breaks is not None or record.n_events < 5:
             return None
         times, step = record.tallies[0][:, 0], finest_time(self.fit.events)
-        if (
-            step * record.n_events > 0.001 * record.length
-        ):  # such as dates, which have no short gaps
+        # Times on a coarse lattice, such as dates, have no short gaps until they are spread out.
+        if step * record.n_events > 0.001 * record.length:
             times = np.sort(times + step * self.rng.random(len(times))).clip(0, record.length)
         times = np.append(0, times)
         ends = np.arange(1, len(times), -(-len(times) // MOST_GAPS))
