@@ -7,9 +7,9 @@ from typing import Self
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.kernel import Kernel
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.record import Record
 
 
 @dataclass(frozen=True, eq=False)

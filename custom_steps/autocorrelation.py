@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from pymc_intensity.events.checks import Array
+from pymc_intensity._types import Array
 
 
 def autocovariances(chains: Array) -> Array:

@@ -5,8 +5,8 @@ A prior is a row of numbers: its family, three parameters, and the two ends of i
 
 import math
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.events.checks import Array
 
 HELD, UNIFORM, GAMMA, NORMAL, LOG_NORMAL, STUDENT_T, INVERSE_GAMMA = range(7)
 WEIBULL, BETA, LOMAX, SCALED_SIGMOID = range(7, 11)

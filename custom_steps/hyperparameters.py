@@ -10,8 +10,8 @@ import pymc as pm
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.tensor import TensorVariable
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import densities as d
-from pymc_intensity.events.checks import Array
 
 Tensor: TypeAlias = TensorVariable
 Prior: TypeAlias = float | TensorVariable

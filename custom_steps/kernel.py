@@ -6,9 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.densities import free_rows
 from pymc_intensity.custom_steps.metropolis import ENABLED, SCALE
-from pymc_intensity.events.checks import Array
 
 
 class Kernel(ABC):

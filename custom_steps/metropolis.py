@@ -2,9 +2,9 @@
 
 import math
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import random
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.events.checks import Array
 
 # The columns of `Kernel.ledger`, which has one row a move.
 ENABLED, SCALE, ACCEPTED, TRIED, ADAPTED = range(5)

@@ -10,6 +10,7 @@ exposure, and the rate's own moves take them as such. They live only within a tu
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import negative_binomial, vector
 from pymc_intensity.custom_steps.alternation import Alternating, Rate
 from pymc_intensity.custom_steps.compiled import compiled, helper
@@ -21,7 +22,6 @@ from pymc_intensity.custom_steps.metropolis import (
     count_proposal,
     propose_multiple,
 )
-from pymc_intensity.events.checks import Array
 
 
 class OverdispersedKernel(Alternating):

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.events.checks import Array
 
 
 def new_state(generator: np.random.Generator) -> Array:

@@ -16,14 +16,14 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.graph.traversal import ancestors
 
 from pymc_intensity._compat import ChainHooks, external_sampler
-from pymc_intensity._types import Seed
+from pymc_intensity._types import Array, Seed
 from pymc_intensity.custom_steps import densities
 from pymc_intensity.custom_steps.hyperparameters import Bounds, Hyperparameter, Tensor
 from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.custom_steps.metropolis import ACCEPTED, TRIED
 from pymc_intensity.custom_steps.random import new_state
 from pymc_intensity.custom_steps.sweeps import SweepTuner
-from pymc_intensity.events.checks import Array, positive_integer
+from pymc_intensity.events.checks import positive_integer
 
 Point: TypeAlias = dict[str, Array]
 """PyMC's values of a model's variables, on their transformed scales."""

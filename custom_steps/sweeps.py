@@ -6,9 +6,9 @@ as make it nearly independent of the last, judged from the tuning draws alone.
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.autocorrelation import autocovariances, integrated_time
 from pymc_intensity.custom_steps.kernel import Kernel
-from pymc_intensity.events.checks import Array
 
 TARGET_CORRELATION = 0.35
 

@@ -6,8 +6,8 @@ a ring. The subdiagonal's own entry of the last row is kept in that third row.
 
 import math
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.events.checks import Array
 
 INVERSE_ROOT, TO_NEXT, TO_LAST = range(3)
 

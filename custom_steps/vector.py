@@ -18,8 +18,8 @@ from numba.core.types import Type
 from numba.core.typing import Signature
 from numba.extending import intrinsic, register_jitable
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.compiled import HELPER_OPTIONS, Intrinsic, helper
-from pymc_intensity.events.checks import Array
 
 LANES = 8
 LOG2_HIGH, LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10

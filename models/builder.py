@@ -12,6 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import densities
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, Tensor
 from pymc_intensity.custom_steps.kernel import Kernel
@@ -20,9 +21,8 @@ from pymc_intensity.custom_steps.overdispersed import OverdispersedKernel
 from pymc_intensity.custom_steps.step import KernelStep, Plan
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.axis import AXIS_NAMES
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.likelihood import Likelihood
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.likelihood import Likelihood
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve import Curve
 from pymc_intensity.models.distributions import CellEvents, Distribution
 from pymc_intensity.models.overdispersion import Overdispersed

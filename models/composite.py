@@ -8,11 +8,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.events import Events
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import locate, merge_edges, midpoints
-from pymc_intensity.events.likelihood import summing_matrix
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.exposure import locate, merge_edges, midpoints
+from pymc_intensity.events.storage.likelihood import summing_matrix
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve import Curve, unpacked
 from pymc_intensity.models.curve_roles import Draws, Outlook, Profile, Regimes
 from pymc_intensity.models.quadrature import Rule

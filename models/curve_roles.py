@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self, TypeAlias, cast
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.negative_binomial import log_probabilities
 from pymc_intensity.events.axis import Axis
-from pymc_intensity.events.checks import Array
 from pymc_intensity.events.covariates import Covariates
-from pymc_intensity.events.exposure import Exposure
-from pymc_intensity.events.likelihood import Likelihood
-from pymc_intensity.events.record import Record, product_points
+from pymc_intensity.events.storage.exposure import Exposure
+from pymc_intensity.events.storage.likelihood import Likelihood
+from pymc_intensity.events.storage.record import Record, product_points
 
 if TYPE_CHECKING:
     from pymc_intensity.events import Events

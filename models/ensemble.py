@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.record import Record
+from pymc_intensity._types import Array
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.composite import Composite, member_name
 from pymc_intensity.models.curve import Curve
 from pymc_intensity.models.curve_roles import Draws, Outlook

@@ -11,9 +11,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import softmax
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Tensor
 from pymc_intensity.events import checks
-from pymc_intensity.events.checks import Array
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.curve_roles import Draws
 

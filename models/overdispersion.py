@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.record import Record
+from pymc_intensity._types import Array
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.composite import Combination
 from pymc_intensity.models.curve import value_of
 from pymc_intensity.models.curve_roles import Draws

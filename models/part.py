@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pymc as pm
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.alternation import Rate
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Tensor
 from pymc_intensity.custom_steps.kernel import Kernel
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve import Curve
 from pymc_intensity.models.curve_roles import Draws
 

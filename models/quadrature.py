@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.special import roots_legendre
 
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.likelihood import summing_matrix
-from pymc_intensity.events.record import product_points
+from pymc_intensity._types import Array
+from pymc_intensity.events.storage.likelihood import summing_matrix
+from pymc_intensity.events.storage.record import product_points
 
 _legendre = cache(roots_legendre)
 

@@ -12,7 +12,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_intensity.events import Events, checks
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import Builder, description_of, is_prior
 from pymc_intensity.models.gaussian_process.inducing import InducingPoints
 from pymc_intensity.models.markov.forms import FORMS, Form

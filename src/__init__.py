@@ -17,7 +17,6 @@ from pymc_intensity.models.curve import RunawayError
 from pymc_intensity.models.gaussian_process.inducing import inducing_points
 from pymc_intensity.models.markov import forms
 from pymc_intensity.workflow.checks.diagnostics import ConvergenceWarning, diagnostics
-from pymc_intensity.workflow.checks.verdict import check
 from pymc_intensity.workflow.explaining.answer import explain
 from pymc_intensity.workflow.files.reporting import report
 from pymc_intensity.workflow.files.saving import load, save
@@ -35,7 +34,6 @@ from pymc_intensity.workflow.plots.forecast import plot_forecast
 from pymc_intensity.workflow.plots.maps import plot_map, plot_marginal
 from pymc_intensity.workflow.plots.marks import plot_marks
 from pymc_intensity.workflow.plots.parameters import plot_hyperparameters, plot_prior, plot_weights
-from pymc_intensity.workflow.predictive import simulate_events
 from pymc_intensity.workflow.scoring.backtest import backtest
 from pymc_intensity.workflow.scoring.comparison import compare, stack
 from pymc_intensity.workflow.scoring.forward import forward_score
@@ -57,6 +55,7 @@ from pymc_intensity.workflow.summaries.evaluate import (
 from pymc_intensity.workflow.summaries.forecast import forecast
 from pymc_intensity.workflow.summaries.landmarks import exceedance, fall_time, peak
 from pymc_intensity.workflow.summaries.marks import category_intensity, mark_distribution
+from pymc_intensity.workflow.summaries.predictive import simulate_events
 from pymc_intensity.workflow.summaries.raster import intensity_raster
 from pymc_intensity.workflow.summaries.table import curve_table
 from pymc_intensity.workflow.summaries.triggering import (
@@ -64,6 +63,7 @@ from pymc_intensity.workflow.summaries.triggering import (
     magnitude_chance,
     triggered,
 )
+from pymc_intensity.workflow.verdict import check
 
 # So that `from pymc_intensity.forms import` works too.
 _sys.modules[f"{__name__}.forms"] = _sys.modules[f"{__name__}.models.forms"] = forms

@@ -1,14 +1,15 @@
-"""Names for the kinds of argument that users give. Nothing here needs PyMC."""
+"""Names for arrays, and for the kinds of argument that users give. Nothing here needs PyMC."""
 
 import datetime as dt
 import os
 from collections.abc import Mapping, Sequence
-from typing import IO, Literal, Protocol, TypeAlias
+from typing import IO, Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
+Array: TypeAlias = NDArray[Any]
 Time: TypeAlias = float | str | dt.date | dt.timedelta | np.datetime64 | np.timedelta64
 """A number of units, a datetime, ISO 8601 text, or a duration since the start."""
 Length: TypeAlias = float | str | dt.timedelta | np.timedelta64 | pd.DateOffset

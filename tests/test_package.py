@@ -17,6 +17,11 @@ LAYERS = {
     "models": "models",
     "src/workflow": "workflow",
 }
+WORKFLOW = [
+    *("threads", "progress", "executors", "words", "description", "fit"),
+    *("summaries", "checks", "fitting", "scoring", "plots", "verdict"),
+    *("explaining", "files", "many"),
+]
 SOURCES = {
     ".".join([layer, *path.relative_to(ROOT / folder).with_suffix("").parts]): path
     for folder, layer in LAYERS.items()
@@ -25,10 +30,10 @@ SOURCES = {
 
 
 @cache
-def imported(name, at_once=False):
-    """What a module imports, with our own package's name left off; or only on being imported."""
+def imported(name):
+    """What a module imports, with our own package's name left off, even within a function."""
     tree, found = ast.parse(SOURCES[name].read_text(encoding="utf-8")), set()
-    for node in tree.body if at_once else ast.walk(tree):
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             found |= {alias.name for alias in node.names}
         elif isinstance(node, ast.ImportFrom):
@@ -40,7 +45,7 @@ def reached(name):
     found, waiting = set(), {name}
     while waiting:
         found |= waiting
-        waiting = {m for n in waiting & set(SOURCES) for m in imported(n, at_once=True)} - found
+        waiting = {m for n in waiting & set(SOURCES) for m in imported(n)} - found
     return {module.split(".")[0] for module in found} | found
 
 
@@ -71,11 +76,24 @@ def test_the_data_and_the_kernels_do_without_pymc():
             assert not reached(name) & {"pymc", "pytensor"}, name
 
 
-def test_only_the_report_imports_plots():
-    drawing = {n for n in SOURCES if any(m.startswith("workflow.plots") for m in reached(n))}
-    assert {n for n in drawing if not n.startswith("workflow.plots")} == {
-        "workflow.files.reporting"
-    }
+def backward_imports(imports):
+    """Among the workflow's folders and files, given what each module `imports`."""
+    found = set()
+    for name in SOURCES:
+        if name.startswith("workflow.") and name != "workflow.__init__":
+            later = WORKFLOW[WORKFLOW.index(name.split(".")[1]) + 1 :]
+            parts = {m.split(".")[1] for m in imports(name) if m.startswith("workflow.")}
+            found |= {(name, part) for part in parts & set(later)}
+    return found
+
+
+def test_the_workflow_s_imports_run_one_way():
+    assert backward_imports(imported) == set()
+    assert ("workflow.checks.pairs", "plots") in backward_imports(lambda _: {"workflow.plots.maps"})
+
+
+def test_an_import_inside_a_function_is_seen():
+    assert "distributed" in imported("workflow.executors")
 
 
 def test_a_family_has_one_name_for_its_models_and_its_steps():

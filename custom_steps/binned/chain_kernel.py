@@ -19,6 +19,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import random, vector
 from pymc_intensity.custom_steps import tridiagonal as gaussian
 from pymc_intensity.custom_steps.binned.chain_density import (
@@ -39,8 +40,7 @@ from pymc_intensity.custom_steps.metropolis import (
     count_untuned,
     propose_multiple,
 )
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.layout import BinLayout
+from pymc_intensity.events.storage.layout import BinLayout
 
 GIBBS, SMOOTHNESS, COLLAPSED, LEVEL, BLOCK, JOINT = range(6)
 

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import random
 from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.custom_steps.metropolis import (
     count_untuned,
 )
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.layout import BinLayout
+from pymc_intensity.events.storage.layout import BinLayout
 
 
 class ConjugateGammaKernel(Kernel):

@@ -8,10 +8,10 @@ waves that the data hold, z = L⁻ᵀ (v + shift) with L Lᵀ = I + g H g; for t
 import math
 from dataclasses import dataclass
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import dense, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.events.checks import Array
 
 
 @dataclass(frozen=True, eq=False)

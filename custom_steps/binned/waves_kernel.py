@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import proposals, random, vector
 from pymc_intensity.custom_steps.binned import waves as density
 from pymc_intensity.custom_steps.binned.waves import Waves, WaveWhitening, WaveWork
@@ -22,7 +23,6 @@ from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.densities import free_rows, is_free, log_priors_of_logs
 from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.custom_steps.metropolis import ENABLED, SCALE, count_proposal
-from pymc_intensity.events.checks import Array
 
 HAMILTONIAN, WALK, LEAP = range(3)
 MOST_STEPS = 25

@@ -12,6 +12,7 @@ from typing import Self
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import negative_binomial, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper
@@ -25,8 +26,7 @@ from pymc_intensity.custom_steps.epidemic_wave.wave import (
     HEIGHT,
     OVERDISPERSION,
 )
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.layout import Observed, PointLayout
+from pymc_intensity.events.storage.layout import Observed, PointLayout
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import proposals, random, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper, log_add
@@ -44,8 +45,7 @@ from pymc_intensity.custom_steps.metropolis import (
     count_proposal,
     count_untuned,
 )
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.layout import PointLayout
+from pymc_intensity.events.storage.layout import PointLayout
 
 GROWTH, DECAY, JUMP, WALK, LEAP = range(5)
 CANDIDATES, COMPONENTS, POPULATION, MOST_STAGES = 5, 12, 600, 150

@@ -15,6 +15,7 @@ from typing import Self
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import random, vector
 from pymc_intensity.custom_steps.bundle import Bundle, zeros
 from pymc_intensity.custom_steps.compiled import helper
@@ -27,7 +28,6 @@ from pymc_intensity.custom_steps.metropolis import (
     count_proposal,
     propose_multiple,
 )
-from pymc_intensity.events.checks import Array
 
 WHOLE = np.arange(basis.MAX_COMPONENTS + 1.0)
 FOUR_INVERSES = 1 / np.maximum(WHOLE * (WHOLE - 1) * (WHOLE - 2) * (WHOLE - 3), 1)

@@ -7,6 +7,7 @@ With the table, the likelihood of a new division costs one logarithm a datum.
 
 import math
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import dense, random, vector
 from pymc_intensity.custom_steps.compiled import helper, log_add
 from pymc_intensity.custom_steps.densities import is_free
@@ -22,7 +23,6 @@ from pymc_intensity.custom_steps.metropolis import (
     count_untuned,
     propose_multiple,
 )
-from pymc_intensity.events.checks import Array
 
 MOST_PASSES = 8.0
 

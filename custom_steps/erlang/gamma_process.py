@@ -6,6 +6,7 @@ occur a good share of them underflow.
 
 import math
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import random, vector
 from pymc_intensity.custom_steps.compiled import helper
 from pymc_intensity.custom_steps.densities import is_free, log_priors_of_logs
@@ -16,7 +17,6 @@ from pymc_intensity.custom_steps.metropolis import (
     count_proposal,
     propose_multiple,
 )
-from pymc_intensity.events.checks import Array
 
 PRECISION, SPACING, THETA = range(3)
 

@@ -8,6 +8,7 @@ softplus(y) = 2√(κω). A last coordinate is log θ, in units of its condition
 
 import math
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import random, vector
 from pymc_intensity.custom_steps.compiled import helper
 from pymc_intensity.custom_steps.densities import is_free
@@ -18,7 +19,6 @@ from pymc_intensity.custom_steps.metropolis import (
     SCALE,
     count_proposal,
 )
-from pymc_intensity.events.checks import Array
 
 LEAPFROGS, CURVATURE = range(2)  # of `ErlangProblem.trajectory`
 FAR = -12.0  # below this y, log softplus(y) is y − eʸ/2 to ten places

@@ -20,6 +20,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import random, vector
 from pymc_intensity.custom_steps.bundle import zeros
 from pymc_intensity.custom_steps.compiled import compiled, helper, log_add
@@ -37,8 +38,7 @@ from pymc_intensity.custom_steps.metropolis import (
     count_untuned,
     propose_multiple,
 )
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.layout import PointLayout
+from pymc_intensity.events.storage.layout import PointLayout
 
 WALK, WEIGHTS, COLLAPSED, REBIN, HAMILTONIAN, EXCHANGE, SPARSITY = range(2, 9)
 ALLOCATE_EVERY = 3  # sweeps, beside `hamiltonian`, since allocations then cost much and do little

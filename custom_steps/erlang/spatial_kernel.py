@@ -18,6 +18,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import dense, random, vector
 from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.densities import is_free
@@ -34,7 +35,6 @@ from pymc_intensity.custom_steps.metropolis import (
     count_untuned,
     propose_multiple,
 )
-from pymc_intensity.events.checks import Array
 
 WALK, WEIGHTS, CLUSTERS, RELOCATE, COLLAPSED = range(2, 7)
 RESEATINGS = 4  # a sweep, since c₀ and the number of clusters hold each other closely

@@ -7,11 +7,11 @@ inducing point, so a move that keeps the basis costs nothing per event.
 import math
 from dataclasses import dataclass
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import dense, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
 from pymc_intensity.custom_steps.gaussian_process.basis import correlate, fill_inner
-from pymc_intensity.events.checks import Array
 
 LOG_ROOT, LOG_FACTOR, TRACE = range(3)
 

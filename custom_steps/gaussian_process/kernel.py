@@ -18,6 +18,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import dense, proposals, vector
 from pymc_intensity.custom_steps.bundle import zeros
 from pymc_intensity.custom_steps.compiled import compiled
@@ -38,8 +39,7 @@ from pymc_intensity.custom_steps.gaussian_process.moves import (
 )
 from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.custom_steps.metropolis import ENABLED, SCALE, count_proposal, count_untuned
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.layout import PointLayout
+from pymc_intensity.events.storage.layout import PointLayout
 
 PERIODS = np.array([16, 16, 1, 1, 4, 1])
 CLIMBS = 12  # tuning draws that begin with a Newton step

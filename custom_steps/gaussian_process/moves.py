@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import dense, proposals, random, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
@@ -26,7 +27,6 @@ from pymc_intensity.custom_steps.metropolis import (
     SCALE,
     count_proposal,
 )
-from pymc_intensity.events.checks import Array
 
 ELLIPSE, CENTRED, HAMILTONIAN, AMPLITUDE, WALK, LEAP = range(6)
 TARGETS = np.array([0.0, 0.3, 0.8, 0.44, 0.3, 0.0])  # of each move's acceptance rate

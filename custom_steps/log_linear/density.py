@@ -7,6 +7,7 @@ given β has the precision R Rᵀ, and z is its whitened residual: u = R⁻ᵀ(z
 
 from dataclasses import dataclass
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import negative_binomial, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
@@ -14,7 +15,6 @@ from pymc_intensity.custom_steps.log_linear import design as designs
 from pymc_intensity.custom_steps.log_linear import noise as noises
 from pymc_intensity.custom_steps.log_linear.design import Design, EffectsPrior
 from pymc_intensity.custom_steps.log_linear.noise import Noise
-from pymc_intensity.events.checks import Array
 
 NOISE_SCALE, NOISE_TIME, OVERDISPERSION, BLOCKS = range(4)  # in `hyper`; each block then has two
 

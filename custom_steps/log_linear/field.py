@@ -11,12 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.log_linear import design as designs
 from pymc_intensity.custom_steps.log_linear.design import Design, EffectsPrior
-from pymc_intensity.events.checks import Array
 
 AMPLITUDE, RANGE, SMOOTHNESS, BLOCKS = range(4)  # in `hyper`; each block then has two
 

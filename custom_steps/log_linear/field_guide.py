@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import linalg, sparse
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.log_linear import field as fields
 from pymc_intensity.custom_steps.log_linear.field import Landscape, Whitening
-from pymc_intensity.events.checks import Array
 
 # A mode is held if, where the events are, the data know this much of it beside its prior's 1.
 HELD_FROM, MOST_HELD = 1.0, 600

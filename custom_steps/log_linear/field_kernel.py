@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import proposals, random, vector
 from pymc_intensity.custom_steps.bundle import Bundle, zeros
 from pymc_intensity.custom_steps.compiled import compiled
@@ -34,7 +35,6 @@ from pymc_intensity.custom_steps.log_linear.field import (
 from pymc_intensity.custom_steps.log_linear.field_guide import fit_whitening, unwhitened
 from pymc_intensity.custom_steps.log_linear.kernel import Observations
 from pymc_intensity.custom_steps.metropolis import ENABLED, SCALE, count_proposal, propose_multiple
-from pymc_intensity.events.checks import Array
 
 WALK, LEAP, SMOOTHING, EFFECTS = range(4)
 CLIMBS, PROPOSALS, MOST_STEPS = 5, 5, 40

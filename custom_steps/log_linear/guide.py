@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import dense, random, vector
 from pymc_intensity.custom_steps.bundle import Bundle, zeros
 from pymc_intensity.custom_steps.compiled import helper
@@ -14,7 +15,6 @@ from pymc_intensity.custom_steps.densities import is_free, log_prior_of_log
 from pymc_intensity.custom_steps.log_linear import design as designs
 from pymc_intensity.custom_steps.log_linear.design import AMPLITUDE, SMOOTHNESS, EffectsPrior
 from pymc_intensity.custom_steps.metropolis import accept_or_restore, propose_multiple
-from pymc_intensity.events.checks import Array
 
 INNER_STEPS = 8
 LEAST_STEP, STEP_RANGE = 0.3, 6.0  # of a log-amplitude; a smoothness takes half

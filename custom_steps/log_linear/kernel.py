@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import polygamma
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import proposals, vector
 from pymc_intensity.custom_steps.bundle import zeros
 from pymc_intensity.custom_steps.compiled import compiled
@@ -40,7 +41,6 @@ from pymc_intensity.custom_steps.log_linear.moves import AdditiveChain, Additive
 from pymc_intensity.custom_steps.log_linear.noise import Noise
 from pymc_intensity.custom_steps.log_linear.slow import SlowEffects
 from pymc_intensity.custom_steps.metropolis import ENABLED
-from pymc_intensity.events.checks import Array
 
 WALK, LEAP, SMOOTHING, EFFECTS = range(4)
 CLIMBS = 6  # tuning draws that begin at the approximation's peak

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import proposals, random, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
@@ -15,7 +16,6 @@ from pymc_intensity.custom_steps.log_linear.density import BLOCKS, OVERDISPERSIO
 from pymc_intensity.custom_steps.log_linear.guide import Guide
 from pymc_intensity.custom_steps.log_linear.slow import SlowEffects
 from pymc_intensity.custom_steps.metropolis import ENABLED, SCALE, count_proposal, count_untuned
-from pymc_intensity.events.checks import Array
 
 MOST_STEPS = 16
 

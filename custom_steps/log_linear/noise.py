@@ -6,10 +6,10 @@ With the data's approximate precision W on the diagonal, Q + W = R Rᵀ for a bi
 import math
 from dataclasses import dataclass
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.events.checks import Array
 
 
 @dataclass(frozen=True, eq=False)

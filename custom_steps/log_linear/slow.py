@@ -9,6 +9,7 @@ from typing import Self
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import dense, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
@@ -18,7 +19,6 @@ from pymc_intensity.custom_steps.log_linear import guide as guides
 from pymc_intensity.custom_steps.log_linear import noise as noises
 from pymc_intensity.custom_steps.log_linear.density import BLOCKS, OVERDISPERSION, Regression
 from pymc_intensity.custom_steps.log_linear.guide import Guide
-from pymc_intensity.events.checks import Array
 
 
 @dataclass(frozen=True, eq=False)

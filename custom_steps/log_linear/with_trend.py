@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import negative_binomial
 from pymc_intensity.custom_steps.alternation import Alternating, Rate
 from pymc_intensity.custom_steps.compiled import compiled
@@ -16,7 +17,6 @@ from pymc_intensity.custom_steps.log_linear.density import OVERDISPERSION
 from pymc_intensity.custom_steps.log_linear.kernel import AdditiveKernel
 from pymc_intensity.custom_steps.metropolis import ENABLED, SCALE, count_proposal, count_untuned
 from pymc_intensity.custom_steps.random import uniform
-from pymc_intensity.events.checks import Array
 
 
 class TrendAndEffectsKernel(Alternating):

@@ -22,6 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import proposals, random
 from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.densities import free_rows, log_prior
@@ -44,8 +45,7 @@ from pymc_intensity.custom_steps.metropolis import (
     TRIED,
     count_untuned,
 )
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.record import Record
 
 BLOCKS, CONJUGATE, WALK, SEGMENTS, SHIFT, SLIDE, NUDGE, MIRROR = range(8)
 KNOTS, WINDOW_PIECES = 256, 5

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.events.checks import Array
 
 LEAF_BITS, ORDER, REACH = 5, 12, 1 / 8
 CENTRE, HALF_WIDTH = range(2)  # a block's series follows them in its row

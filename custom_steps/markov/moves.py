@@ -7,6 +7,7 @@ order: `twins[k]` is the form before k that it must not fall below, and the colu
 import math
 from dataclasses import dataclass
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import proposals, random, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
@@ -21,7 +22,6 @@ from pymc_intensity.custom_steps.metropolis import (
     count_proposal,
     count_untuned,
 )
-from pymc_intensity.events.checks import Array
 
 ANCHOR = 0.5  # how far `mirror` looks to either side of the tuning draws' mean, in their spread
 

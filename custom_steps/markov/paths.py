@@ -8,6 +8,7 @@ window and on to the first after it, and those two stay where they are.
 import math
 from dataclasses import dataclass
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import random, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
@@ -25,7 +26,6 @@ from pymc_intensity.custom_steps.markov.density import (
     interval_of,
 )
 from pymc_intensity.custom_steps.markov.forms import LINE
-from pymc_intensity.events.checks import Array
 
 MOST_PIECES = 64  # of a grid on which all segments are weighed
 FEW_EVENTS = 500  # in a piece; beyond them `line_logs` is faster than visiting each

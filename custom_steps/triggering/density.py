@@ -16,11 +16,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.densities import log_priors_of_logs
-from pymc_intensity.events.checks import Array
 
 # The hyperparameters. STRENGTH is the branching ratio or K, and SPEED the decay or Omori's c.
 LEVEL, STRENGTH, SPEED, POWER, SLOPE = range(5)

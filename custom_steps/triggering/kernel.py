@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import proposals, random, vector
 from pymc_intensity.custom_steps.bundle import Bundle, zeros
 from pymc_intensity.custom_steps.compiled import compiled, helper
@@ -24,7 +25,6 @@ from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.custom_steps.metropolis import ENABLED, SCALE, count_proposal, count_untuned
 from pymc_intensity.custom_steps.triggering import density
 from pymc_intensity.custom_steps.triggering.density import Excitation
-from pymc_intensity.events.checks import Array
 
 SLICE, WALK, LEAP = range(3)
 SEARCHING = 60  # tuning draws

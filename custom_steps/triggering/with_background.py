@@ -11,13 +11,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import random, vector
 from pymc_intensity.custom_steps.alternation import Alternating, Rate
 from pymc_intensity.custom_steps.compiled import compiled
 from pymc_intensity.custom_steps.densities import free_rows
 from pymc_intensity.custom_steps.metropolis import ENABLED, SCALE, count_proposal
 from pymc_intensity.custom_steps.triggering.kernel import TriggeringKernel, allot
-from pymc_intensity.events.checks import Array
 
 
 class BackgroundAndTriggeringKernel(Alternating):

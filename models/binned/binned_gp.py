@@ -7,16 +7,15 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_intensity._types import Length
+from pymc_intensity._types import Array, Length
 from pymc_intensity.custom_steps import BinnedGPStep
 from pymc_intensity.custom_steps.binned.waves_kernel import BinnedGPKernel, log_heights
 from pymc_intensity.custom_steps.hyperparameters import Prior, Tensor
 from pymc_intensity.events import Events, checks
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import locate, midpoints
-from pymc_intensity.events.layout import BinLayout
-from pymc_intensity.events.likelihood import Likelihood
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.exposure import locate, midpoints
+from pymc_intensity.events.storage.layout import BinLayout
+from pymc_intensity.events.storage.likelihood import Likelihood
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.binned import bins as binning
 from pymc_intensity.models.binned.piecewise import Piecewise, observe_piecewise
 from pymc_intensity.models.binned.waves import add_waves, waves_on

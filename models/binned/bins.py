@@ -6,11 +6,11 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
+from pymc_intensity._types import Array
 from pymc_intensity.events import Events, checks
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import locate, merge_edges, midpoints
-from pymc_intensity.events.likelihood import cell_constants
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.exposure import locate, merge_edges, midpoints
+from pymc_intensity.events.storage.likelihood import cell_constants
+from pymc_intensity.events.storage.record import Record
 
 MAX_BINS = 20_000
 

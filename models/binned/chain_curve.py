@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 from scipy.special import expit, logsumexp, polygamma
 
+from pymc_intensity._types import Array
 from pymc_intensity.events import checks
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.binned.bins import MAX_BINS, BinTable
 from pymc_intensity.models.binned.piecewise import Piecewise
 from pymc_intensity.models.curve import value_of

@@ -7,9 +7,9 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.binned.chain_density import RING_NODES, RING_SHIFT, RING_SPACING
 from pymc_intensity.custom_steps.hyperparameters import Tensor
-from pymc_intensity.events.checks import Array
 from pymc_intensity.models.distributions import Distribution, log_gamma_draws
 
 

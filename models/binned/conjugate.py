@@ -10,12 +10,11 @@ from scipy import stats
 from scipy.optimize import brentq
 from scipy.special import logsumexp, softmax
 
-from pymc_intensity._types import Positions
+from pymc_intensity._types import Array, Positions
 from pymc_intensity.custom_steps.hyperparameters import Prior
 from pymc_intensity.events import Events, checks
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import locate, merge_edges, midpoints
-from pymc_intensity.events.likelihood import cell_constants
+from pymc_intensity.events.storage.exposure import locate, merge_edges, midpoints
+from pymc_intensity.events.storage.likelihood import cell_constants
 from pymc_intensity.models.binned import bins as binning
 from pymc_intensity.models.binned import partitions
 from pymc_intensity.models.builder import Builder

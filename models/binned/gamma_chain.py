@@ -10,7 +10,7 @@ from pymc_intensity.custom_steps import GammaChainStep
 from pymc_intensity.custom_steps.binned.chain_kernel import GammaChainKernel
 from pymc_intensity.custom_steps.hyperparameters import Prior
 from pymc_intensity.events import Events, checks
-from pymc_intensity.events.layout import BinLayout
+from pymc_intensity.events.storage.layout import BinLayout
 from pymc_intensity.models.binned import bins as binning
 from pymc_intensity.models.binned.chain_curve import ChainCurve
 from pymc_intensity.models.binned.chain_prior import OpenChain, RingChain

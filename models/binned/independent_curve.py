@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import merge_edges
-from pymc_intensity.events.likelihood import cell_constants
-from pymc_intensity.events.record import Record
+from pymc_intensity._types import Array
+from pymc_intensity.events.storage.exposure import merge_edges
+from pymc_intensity.events.storage.likelihood import cell_constants
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.binned import partitions
 from pymc_intensity.models.binned.piecewise import Piecewise
 from pymc_intensity.models.curve import Curve

@@ -5,13 +5,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
-from pymc_intensity._types import Positions
+from pymc_intensity._types import Array, Positions
 from pymc_intensity.custom_steps import ConjugateGammaStep
 from pymc_intensity.custom_steps.binned.conjugate_kernel import ConjugateGammaKernel
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, Tensor
 from pymc_intensity.events import Events
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.layout import BinLayout
+from pymc_intensity.events.storage.layout import BinLayout
 from pymc_intensity.models.binned import bins as binning
 from pymc_intensity.models.binned import partitions
 from pymc_intensity.models.binned.independent_curve import IndependentBins

@@ -8,9 +8,9 @@ import pymc as pm
 from scipy.optimize import brentq
 from scipy.special import gammaln, logsumexp
 
+from pymc_intensity._types import Array
 from pymc_intensity.events import Events, checks
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.binned import bins as binning
 from pymc_intensity.models.builder import is_prior, unnamed_prior
 

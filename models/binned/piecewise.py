@@ -7,10 +7,10 @@ from typing import ClassVar
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Tensor
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import locate
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.exposure import locate
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.binned.bins import BinTable, overlaps
 from pymc_intensity.models.builder import Builder, sum_by
 from pymc_intensity.models.curve import Curve

@@ -8,10 +8,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.binned.waves import Waves
 from pymc_intensity.custom_steps.hyperparameters import Tensor
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.record import product_points
+from pymc_intensity.events.storage.record import product_points
 from pymc_intensity.models.distributions import Distribution
 
 REACH = {1: 3, 2: 2}  # the side of the basis's box, in windows

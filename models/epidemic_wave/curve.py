@@ -5,10 +5,10 @@ from typing import Self
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.epidemic_wave import wave as epidemic_wave
 from pymc_intensity.custom_steps.epidemic_wave.wave import CHANGE, NAMES, OVERDISPERSION
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve import Curve, value_of
 from pymc_intensity.models.curve_roles import Draws, Regimes
 

@@ -7,16 +7,15 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.ndimage import gaussian_filter1d
 
-from pymc_intensity._types import Time
+from pymc_intensity._types import Array, Time
 from pymc_intensity.custom_steps import EpidemicStep
 from pymc_intensity.custom_steps.epidemic_wave import wave as epidemic_wave
 from pymc_intensity.custom_steps.epidemic_wave.kernel import EpidemicKernel
 from pymc_intensity.custom_steps.epidemic_wave.wave import FLOOR, NAMES
 from pymc_intensity.custom_steps.hyperparameters import Prior, Tensor
 from pymc_intensity.events import Events, checks
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.layout import PointLayout
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.layout import PointLayout
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import Builder, UnsuitableDataError, is_prior
 from pymc_intensity.models.epidemic_wave.curve import Wave
 from pymc_intensity.models.recipe import zoo_model

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.erlang import basis
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve import Curve, value_of
 from pymc_intensity.models.curve_roles import Draws
 

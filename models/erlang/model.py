@@ -6,16 +6,16 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import ErlangStep, SpatialErlangStep
 from pymc_intensity.custom_steps.erlang.basis import LOG_FACTORIALS, MAX_COMPONENTS
 from pymc_intensity.custom_steps.erlang.kernel import ErlangKernel
 from pymc_intensity.custom_steps.erlang.spatial_kernel import SpatialErlangKernel
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, Tensor
 from pymc_intensity.events import Events, checks
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.layout import PointLayout
-from pymc_intensity.events.likelihood import Likelihood
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.layout import PointLayout
+from pymc_intensity.events.storage.likelihood import Likelihood
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import Builder, FitWarning, UnsuitableDataError, per_axis
 from pymc_intensity.models.distributions import LogGammaMatrix, LogGammas, lomax
 from pymc_intensity.models.erlang.curve import ErlangMixture, SpatialErlangMixture, short_reach

@@ -8,11 +8,10 @@ import numpy as np
 import pymc as pm
 from scipy import fft, stats
 
-from pymc_intensity._types import Length
+from pymc_intensity._types import Array, Length
 from pymc_intensity.custom_steps.gaussian_process import basis as gp_basis
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import Builder, is_prior, per_axis
 
 FAMILIES = {

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.gaussian_process import basis as gp_basis
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.likelihood import Likelihood
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.likelihood import Likelihood
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve import Curve, RunawayError, thinned, value_of
 from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.gaussian_process.covariance import Covariance

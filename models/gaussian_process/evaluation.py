@@ -11,9 +11,9 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 from scipy import fft
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.gaussian_process import basis as gp_basis
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.record import product_points
+from pymc_intensity.events.storage.record import product_points
 from pymc_intensity.models.gaussian_process.covariance import Covariance
 
 MOST_ENTRIES = 4_000_000  # of a table of polynomials

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_intensity._types import Length
+from pymc_intensity._types import Array, Length
 from pymc_intensity.custom_steps.gaussian_process.basis import JITTER
 from pymc_intensity.custom_steps.hyperparameters import Prior
 from pymc_intensity.events import Events, checks
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import midpoints
-from pymc_intensity.events.record import Record, product_points
+from pymc_intensity.events.storage.exposure import midpoints
+from pymc_intensity.events.storage.record import Record, product_points
 from pymc_intensity.models.builder import Builder
 from pymc_intensity.models.gaussian_process.covariance import Covariance, gp_hyperparameters
 

@@ -8,18 +8,17 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_intensity._types import Length, Positions
+from pymc_intensity._types import Array, Length, Positions
 from pymc_intensity.custom_steps import SparseGPStep
 from pymc_intensity.custom_steps.gaussian_process.basis import JITTER
 from pymc_intensity.custom_steps.gaussian_process.density import GPProblem
 from pymc_intensity.custom_steps.gaussian_process.kernel import GPLayout, SparseGPKernel
 from pymc_intensity.custom_steps.hyperparameters import Prior, Tensor
 from pymc_intensity.events import Events, checks
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import locate
-from pymc_intensity.events.layout import PointLayout
-from pymc_intensity.events.likelihood import Likelihood
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.exposure import locate
+from pymc_intensity.events.storage.layout import PointLayout
+from pymc_intensity.events.storage.likelihood import Likelihood
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import Builder, UnsuitableDataError, sum_by
 from pymc_intensity.models.gaussian_process.covariance import (
     Covariance,

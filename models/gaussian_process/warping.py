@@ -12,9 +12,9 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import merge_edges, midpoints
-from pymc_intensity.events.record import Record
+from pymc_intensity._types import Array
+from pymc_intensity.events.storage.exposure import merge_edges, midpoints
+from pymc_intensity.events.storage.record import Record
 
 KNOTS, EVEN_BINS, FULL_BINS = 12, 100, 40
 # Of log l's prior: the centre and spread of its mean, and its mean change from knot to knot.

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_intensity._types import Array
 from pymc_intensity.events import Events, checks
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import locate, merge_edges, midpoints
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.exposure import locate, merge_edges, midpoints
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.binned.bins import BinTable, overlaps
 from pymc_intensity.models.binned.piecewise import Piecewise
 from pymc_intensity.models.curve import Curve, value_of

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pymc_intensity._types import Length
-from pymc_intensity.events import Events, calendar, checks, clock, rounding
+from pymc_intensity._types import Array, Length
+from pymc_intensity.events import Events, checks
 from pymc_intensity.events.axis import Axis
-from pymc_intensity.events.checks import Array
+from pymc_intensity.events.time import calendar, clock, rounding
 from pymc_intensity.models.log_linear.expressions import (
     NAME,
     Expression,

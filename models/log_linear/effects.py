@@ -11,9 +11,9 @@ import pytensor.tensor as pt
 from scipy import sparse
 from scipy.linalg import block_diag
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Tensor
 from pymc_intensity.custom_steps.log_linear.design import Design, EffectsPrior
-from pymc_intensity.events.checks import Array
 from pymc_intensity.models.builder import Builder
 from pymc_intensity.models.curve_roles import Profile
 from pymc_intensity.models.log_linear.expressions import Sites, text_of

@@ -14,11 +14,11 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 import pandas as pd
 
+from pymc_intensity._types import Array
 from pymc_intensity.events import checks
 from pymc_intensity.events.axis import AXIS_NAMES, Axis
-from pymc_intensity.events.checks import Array
 from pymc_intensity.events.covariates import Covariates
-from pymc_intensity.events.exposure import midpoints
+from pymc_intensity.events.storage.exposure import midpoints
 
 Expression: TypeAlias = list[Any]
 NAME, VALUE = "name", "value"

@@ -5,10 +5,10 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Tensor
 from pymc_intensity.custom_steps.log_linear.field import cosines
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.distributions import Distribution
 
 MOST_BY_DEFAULT, NEIGHBOUR, PIXELS_TO_IT = 128**2, 3, 1.5

@@ -8,15 +8,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_intensity._types import Length
+from pymc_intensity._types import Array, Length
 from pymc_intensity.custom_steps import AdditiveStep
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, Tensor
 from pymc_intensity.custom_steps.log_linear.kernel import AdditiveKernel
 from pymc_intensity.custom_steps.log_linear.with_trend import TrendAndEffectsKernel
 from pymc_intensity.events import Events
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import midpoints
-from pymc_intensity.events.likelihood import cell_constants
+from pymc_intensity.events.storage.exposure import midpoints
+from pymc_intensity.events.storage.likelihood import cell_constants
 from pymc_intensity.models.builder import Builder, UnsuitableDataError, sum_by
 from pymc_intensity.models.composite import Product
 from pymc_intensity.models.log_linear import cycles as cycling

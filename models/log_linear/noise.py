@@ -5,10 +5,10 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp, roots_hermitenorm
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Tensor
 from pymc_intensity.custom_steps.negative_binomial import log_probabilities
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import midpoints
+from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.models.distributions import Distribution
 
 NODES, WEIGHTS = roots_hermitenorm(7)

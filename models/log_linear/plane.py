@@ -14,8 +14,8 @@ from pymc_intensity.custom_steps.log_linear.field import bends
 from pymc_intensity.custom_steps.log_linear.field_kernel import FieldKernel
 from pymc_intensity.custom_steps.log_linear.kernel import AdditiveKernel, Observations
 from pymc_intensity.events import checks
-from pymc_intensity.events.rasters import COARSEN
-from pymc_intensity.events.region import refined
+from pymc_intensity.events.space.rasters import COARSEN
+from pymc_intensity.events.space.region import refined
 from pymc_intensity.models.builder import Builder, per_axis, sum_by
 from pymc_intensity.models.log_linear.effects import Effects, refuse_unused
 from pymc_intensity.models.log_linear.expressions import Expression

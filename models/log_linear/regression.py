@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_intensity._types import Array
 from pymc_intensity.events import checks
-from pymc_intensity.events.checks import Array
 from pymc_intensity.models.builder import FitWarning
 from pymc_intensity.models.log_linear.expressions import Expression, Sites, evaluate, text_of
 from pymc_intensity.models.log_linear.formula import SMOOTH

@@ -7,11 +7,11 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.log_linear.kernel import Observations
 from pymc_intensity.events import Events
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import Exposure, locate, merge_edges, midpoints
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.exposure import Exposure, locate, merge_edges, midpoints
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.binned.bins import overlaps
 from pymc_intensity.models.log_linear.cycles import even_steps, origin_of
 from pymc_intensity.models.log_linear.effects import Effects

@@ -8,12 +8,12 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from pymc_intensity._types import Array
 from pymc_intensity.events import Events
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import locate, midpoints
-from pymc_intensity.events.likelihood import summing_matrix
-from pymc_intensity.events.record import Record, product_points
-from pymc_intensity.events.region import refined
+from pymc_intensity.events.space.region import refined
+from pymc_intensity.events.storage.exposure import locate, midpoints
+from pymc_intensity.events.storage.likelihood import summing_matrix
+from pymc_intensity.events.storage.record import Record, product_points
 from pymc_intensity.models.binned.bins import overlaps
 from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.log_linear.curve import LogLinear, in_chunks

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import helmert
 
-from pymc_intensity.events import calendar, clock
-from pymc_intensity.events.checks import Array
+from pymc_intensity._types import Array
+from pymc_intensity.events.time import calendar, clock
 from pymc_intensity.models.log_linear.expressions import (
     Expression,
     Sites,

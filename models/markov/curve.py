@@ -6,11 +6,11 @@ from typing import Self
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.markov import density
 from pymc_intensity.custom_steps.markov.forms import CUSTOM, LINE, PARAMETERS
 from pymc_intensity.custom_steps.markov.kernel import FormTable, Formulas
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve import Curve, value_of
 from pymc_intensity.models.curve_roles import Draws, Regimes
 from pymc_intensity.models.markov.forms import FORMS, Form

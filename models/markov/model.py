@@ -11,15 +11,15 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import MarkovModulatedStep, densities
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, Tensor
 from pymc_intensity.custom_steps.markov.density import FROM_GAMMA, SHARED
 from pymc_intensity.custom_steps.markov.forms import CONSTANT, CUSTOM, LINE, PARAMETERS
 from pymc_intensity.custom_steps.markov.kernel import ModulatedKernel
 from pymc_intensity.events import Events, checks
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.likelihood import Likelihood
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.likelihood import Likelihood
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import Builder, is_prior, unnamed_prior
 from pymc_intensity.models.markov.curve import MAX_CAPACITY, Modulated
 from pymc_intensity.models.markov.forms import Constant, Form

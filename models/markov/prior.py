@@ -6,9 +6,9 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Tensor
 from pymc_intensity.custom_steps.markov.density import FROM_GAMMA, SHARED
-from pymc_intensity.events.checks import Array
 from pymc_intensity.models.distributions import Distribution, log_gamma_draws
 
 

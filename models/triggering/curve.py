@@ -7,12 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.triggering.density import Timeline, excite_draws
 from pymc_intensity.events import Events
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import Exposure, merge_edges, midpoints
-from pymc_intensity.events.likelihood import summing_matrix
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.exposure import Exposure, merge_edges, midpoints
+from pymc_intensity.events.storage.likelihood import summing_matrix
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.composite import Combination
 from pymc_intensity.models.curve import Curve, thinned, value_of
 from pymc_intensity.models.curve_roles import Draws, Outlook, Simulated, Triggering

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.negative_binomial import draw_counts
 from pymc_intensity.custom_steps.triggering import cascades
 from pymc_intensity.custom_steps.triggering.cascades import (
@@ -15,10 +16,10 @@ from pymc_intensity.custom_steps.triggering.cascades import (
     STERILE,
     Cascade,
 )
-from pymc_intensity.events import Events, rounding
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import Exposure, merge_edges, midpoints
-from pymc_intensity.events.replicates import Replicates
+from pymc_intensity.events import Events
+from pymc_intensity.events.storage.exposure import Exposure, merge_edges, midpoints
+from pymc_intensity.events.time import rounding
+from pymc_intensity.events.time.replicates import Replicates
 from pymc_intensity.models.curve import Curve
 from pymc_intensity.models.curve_roles import Draws, Outlook, Simulated
 from pymc_intensity.models.log_linear.curve import ProjectedSteps

@@ -6,12 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.triggering.density import Timeline
 from pymc_intensity.events import Events, alignment, checks
-from pymc_intensity.events.checks import Array
 from pymc_intensity.events.inputs import checked_marks, prepared
-from pymc_intensity.events.record import Record
-from pymc_intensity.events.replicates import Replicates
+from pymc_intensity.events.storage.record import Record
+from pymc_intensity.events.time.replicates import Replicates
 from pymc_intensity.models.builder import UnsuitableDataError
 
 NOTHING = np.zeros(0)

@@ -4,9 +4,9 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Tensor
 from pymc_intensity.custom_steps.triggering.density import Timeline
-from pymc_intensity.events.checks import Array
 from pymc_intensity.models.builder import Builder, sum_by
 from pymc_intensity.models.part import Part
 from pymc_intensity.models.triggering.history import History

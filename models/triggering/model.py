@@ -7,15 +7,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_intensity._types import Length, Positions
+from pymc_intensity._types import Array, Length, Positions
 from pymc_intensity.custom_steps import Kernel, SelfExcitingStep
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior
 from pymc_intensity.custom_steps.triggering.density import Excitation
 from pymc_intensity.custom_steps.triggering.kernel import TriggeringKernel
 from pymc_intensity.custom_steps.triggering.with_background import BackgroundAndTriggeringKernel
 from pymc_intensity.events import Events, checks
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import Builder, is_prior
 from pymc_intensity.models.part import Part
 from pymc_intensity.models.recipe import LOOKING_BACK, ZOO, embedded, zoo_model

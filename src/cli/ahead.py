@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import pymc_intensity as pmi
 from pymc_intensity._compat import Result
-from pymc_intensity.events import clock
+from pymc_intensity.events.time import clock
 from pymc_intensity.workflow.files.reporting import png
 from pymc_intensity.workflow.files.saving import file_stem, write_whole
 from pymc_intensity.workflow.fit import Fit

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_intensity.events import checks, clock
+from pymc_intensity._types import Array
+from pymc_intensity.events import checks
 from pymc_intensity.events.axis import Axis
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import locate
+from pymc_intensity.events.storage.exposure import locate
+from pymc_intensity.events.time import clock
 
 
 def is_labelled(given: Any) -> bool:

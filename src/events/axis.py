@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pymc_intensity._types import Window, Zone
-from pymc_intensity.events import calendar, clock
-from pymc_intensity.events.checks import Array, finite_numbers, is_number, positive_number, reject
-from pymc_intensity.events.projection import Projection, longitude_first
+from pymc_intensity._types import Array, Window, Zone
+from pymc_intensity.events.checks import finite_numbers, is_number, positive_number, reject
+from pymc_intensity.events.space.projection import Projection, longitude_first
+from pymc_intensity.events.time import calendar, clock
 
 AXIS_NAMES = ("x", "y", "z")
 LATER_FIELDS = ("months", "exposed", "projection")  # saved only where they are used

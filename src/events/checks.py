@@ -3,12 +3,11 @@
 import inspect
 import numbers
 import warnings
-from typing import Any, TypeAlias, TypeGuard
+from typing import Any, TypeGuard
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[Any]
+from pymc_intensity._types import Array
 
 
 class IntensityWarning(UserWarning):

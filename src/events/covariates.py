@@ -7,13 +7,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pymc_intensity._types import Amounts, Frame
-from pymc_intensity.events import alignment, categories, checks, clock
+from pymc_intensity._types import Amounts, Array, Frame
+from pymc_intensity.events import alignment, categories, checks
 from pymc_intensity.events.axis import Axis
-from pymc_intensity.events.checks import Array
 from pymc_intensity.events.describe import plural
-from pymc_intensity.events.exposure import Exposure, locate, midpoints
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.exposure import Exposure, locate, midpoints
+from pymc_intensity.events.storage.record import Record
+from pymc_intensity.events.time import clock
 
 
 @dataclass(frozen=True, eq=False)

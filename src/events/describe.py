@@ -5,10 +5,10 @@ import html
 import numpy as np
 import shapely
 
-from pymc_intensity.events import clock
+from pymc_intensity._types import Array
 from pymc_intensity.events.axis import Axis
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.record import Record
+from pymc_intensity.events.time import clock
 
 
 def plural(count: int, noun: str) -> str:

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from pymc_intensity._types import (
     Amounts,
+    Array,
     Frame,
     Length,
     Polygon,
@@ -23,12 +24,11 @@ from pymc_intensity._types import (
     Window,
     Zone,
 )
-from pymc_intensity.events import alignment, checks, clock
+from pymc_intensity.events import alignment, checks
 from pymc_intensity.events.axis import Axis, make_axis
-from pymc_intensity.events.checks import Array, reject
+from pymc_intensity.events.checks import reject
 from pymc_intensity.events.covariates import Covariates, by_time
 from pymc_intensity.events.describe import as_html, describe
-from pymc_intensity.events.folding import Folding, Periods
 from pymc_intensity.events.inputs import (
     as_pairs,
     as_spans,
@@ -41,13 +41,15 @@ from pymc_intensity.events.inputs import (
     replicated,
     warn_of_no_window,
 )
-from pymc_intensity.events.plane import as_rasters, surveyed
-from pymc_intensity.events.polygons import is_polygon, spatial_window, warn_of_degrees
-from pymc_intensity.events.projection import longitude_first
-from pymc_intensity.events.record import Record
-from pymc_intensity.events.replicates import Replicates
-from pymc_intensity.events.resolution import one_step_longer, rounded, rounding_step
-from pymc_intensity.events.written_clock import WrittenClock
+from pymc_intensity.events.space.plane import as_rasters, surveyed
+from pymc_intensity.events.space.polygons import is_polygon, spatial_window, warn_of_degrees
+from pymc_intensity.events.space.projection import longitude_first
+from pymc_intensity.events.storage.record import Record
+from pymc_intensity.events.time import clock
+from pymc_intensity.events.time.folding import Folding, Periods
+from pymc_intensity.events.time.replicates import Replicates
+from pymc_intensity.events.time.resolution import one_step_longer, rounded, rounding_step
+from pymc_intensity.events.time.written_clock import WrittenClock
 
 
 class Events:

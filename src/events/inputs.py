@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_intensity._types import Amounts, Frame, Positions, Spans
-from pymc_intensity.events import alignment, categories, checks, clock
+from pymc_intensity._types import Amounts, Array, Frame, Positions, Spans
+from pymc_intensity.events import alignment, categories, checks
 from pymc_intensity.events.axis import Axis, make_axis
-from pymc_intensity.events.checks import Array, reject
+from pymc_intensity.events.checks import reject
 from pymc_intensity.events.covariates import (
     Covariates,
     amounts,
@@ -21,10 +21,11 @@ from pymc_intensity.events.covariates import (
     is_constant,
 )
 from pymc_intensity.events.describe import plural
-from pymc_intensity.events.exposure import Exposure, watched
-from pymc_intensity.events.projection import unwrapped
-from pymc_intensity.events.record import Record
-from pymc_intensity.events.resolution import rounded
+from pymc_intensity.events.space.projection import unwrapped
+from pymc_intensity.events.storage.exposure import Exposure, watched
+from pymc_intensity.events.storage.record import Record
+from pymc_intensity.events.time import clock
+from pymc_intensity.events.time.resolution import rounded
 
 MOST_STRAYS, STRAY_DISTANCE = 5, 5.0  # the latter in ranges of all the other events
 

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import maximum_filter
 
-from pymc_intensity._types import Polygon, Seed, Spans, Window
+from pymc_intensity._types import Array, Polygon, Seed, Spans, Window
 from pymc_intensity.events import checks
 from pymc_intensity.events.axis import Axis
-from pymc_intensity.events.checks import Array
 from pymc_intensity.events.events import Events
-from pymc_intensity.events.exposure import midpoints
-from pymc_intensity.events.record import product_points
+from pymc_intensity.events.storage.exposure import midpoints
+from pymc_intensity.events.storage.record import product_points
 
 ENVELOPE_SIDE = {1: 2**16, 2: 256, 3: 40}
 MAX_CANDIDATES = 200_000_000

@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 from pymc_intensity.custom_steps.hyperparameters import ImproperPriorError
-from pymc_intensity.events import storage
+from pymc_intensity.events.storage import packing
 from pymc_intensity.models.builder import Description
 
 FORMAT_VERSION = 2
@@ -21,8 +21,8 @@ SPARE = "intensity_description"
 
 def describe(description: Description, modified: bool) -> xr.Dataset:
     """The part of `constant_data` from which `Fit.of` rebuilds the events and the curve."""
-    arrays, events = storage.pack(description.events)
-    variables: dict[str, Any] = {name: (storage.DIMS[name], a) for name, a in arrays.items()}
+    arrays, events = packing.pack(description.events)
+    variables: dict[str, Any] = {name: (packing.DIMS[name], a) for name, a in arrays.items()}
     arrays, fields = description.curve.pack()
     for name, array in arrays.items():
         variables[f"curve_{name}"] = [f"curve_{name}_{k}" for k in range(array.ndim)], array
@@ -59,7 +59,7 @@ def _without_description(data: xr.Dataset) -> xr.Dataset:
     ours = json.loads(data.attrs.get("intensity_variables", "null"))
     if ours is None:  # format 1 kept no list
         ours = [
-            n for n in map(str, data) if n in storage.DIMS or n.startswith(("curve_", "prior_"))
+            n for n in map(str, data) if n in packing.DIMS or n.startswith(("curve_", "prior_"))
         ]
     attrs = {key: value for key, value in data.attrs.items() if not key.startswith("intensity_")}
     return data.drop_vars(ours, errors="ignore").drop_attrs(deep=False).assign_attrs(attrs)

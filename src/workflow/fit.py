@@ -13,9 +13,10 @@ import xarray as xr
 
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
-from pymc_intensity.events import Events, storage
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.region import Region, refined, summed
+from pymc_intensity._types import Array
+from pymc_intensity.events import Events
+from pymc_intensity.events.space.region import Region, refined, summed
+from pymc_intensity.events.storage import packing
 from pymc_intensity.models.curve import Curve, thinned, unpacked
 from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.marks import MarkModel
@@ -58,8 +59,8 @@ class Fit:
     @classmethod
     def of(cls, result: Result, group: str = "posterior") -> Self:
         data = described_in(result)
-        arrays = {name: data[name].values for name in storage.DIMS if name in data}
-        events = storage.unpack(arrays, json.loads(data.attrs["intensity_events"]))
+        arrays = {name: data[name].values for name in packing.DIMS if name in data}
+        events = packing.unpack(arrays, json.loads(data.attrs["intensity_events"]))
         saved = json.loads(data.attrs["intensity_curve"])
         curve = unpacked(saved, {name: data[f"curve_{name}"].values for name in saved["arrays"]})
         name, modified = data.attrs["intensity_model"], bool(data.attrs["intensity_modified"])

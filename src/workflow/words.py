@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from pymc_intensity.events import clock
 from pymc_intensity.events.axis import Axis
+from pymc_intensity.events.time import clock
 
 ADJECTIVES = {"day": "daily", "week": "weekly", "year": "yearly"}
 

@@ -15,7 +15,7 @@ from pymc_intensity.custom_steps.binned.chain_kernel import GammaChainKernel
 from pymc_intensity.custom_steps.log_linear.kernel import AdditiveKernel
 from pymc_intensity.custom_steps.log_linear.with_trend import TrendAndEffectsKernel
 from pymc_intensity.custom_steps.step import plan_of
-from pymc_intensity.events.layout import BinLayout
+from pymc_intensity.events.storage.layout import BinLayout
 from pymc_intensity.models import additive
 from pymc_intensity.models.binned.chain_prior import OpenChain
 from pymc_intensity.models.log_linear import noise as noises

@@ -6,7 +6,7 @@ from scipy import stats
 import pymc_intensity as pmi
 from pymc_intensity.custom_steps.binned.conjugate_kernel import ConjugateGammaKernel
 from pymc_intensity.custom_steps.densities import HELD_ROW
-from pymc_intensity.events.layout import BinLayout
+from pymc_intensity.events.storage.layout import BinLayout
 from support import flat, full, oscillating, quick
 from support.proofs import LEVEL, assert_density_matches, assert_same_posterior, invariance_p_value
 

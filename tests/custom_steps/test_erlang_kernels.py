@@ -12,8 +12,8 @@ from pymc_intensity.custom_steps.erlang import basis as erlang_basis
 from pymc_intensity.custom_steps.erlang import density as erlang_density
 from pymc_intensity.custom_steps.erlang.kernel import ErlangKernel
 from pymc_intensity.custom_steps.erlang.spatial_kernel import SpatialErlangKernel
-from pymc_intensity.events.layout import PointLayout
-from pymc_intensity.events.likelihood import Likelihood
+from pymc_intensity.events.storage.layout import PointLayout
+from pymc_intensity.events.storage.likelihood import Likelihood
 from pymc_intensity.models.distributions import log_gamma_draws
 from support import full, oscillating, quick
 from support.proofs import (

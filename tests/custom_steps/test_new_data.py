@@ -9,8 +9,8 @@ import pytest
 
 import pymc_intensity as pmi
 from pymc_intensity.custom_steps.step import plan_of
-from pymc_intensity.events.exposure import Exposure
-from pymc_intensity.events.layout import BinLayout
+from pymc_intensity.events.storage.exposure import Exposure
+from pymc_intensity.events.storage.layout import BinLayout
 from support import oscillating
 
 TIMES = pmi.simulate(oscillating, (0, 10), gaps=[(3, 4.5)], replicates=3, random_seed=1)

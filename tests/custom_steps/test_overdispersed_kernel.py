@@ -13,7 +13,7 @@ from pymc_intensity.custom_steps.alternation import Rate
 from pymc_intensity.custom_steps.binned.chain_kernel import GammaChainKernel
 from pymc_intensity.custom_steps.overdispersed import OverdispersedKernel
 from pymc_intensity.custom_steps.random import new_state
-from pymc_intensity.events.layout import BinLayout
+from pymc_intensity.events.storage.layout import BinLayout
 from pymc_intensity.models.binned.chain_prior import OpenChain
 from support import flat, full, quick
 from support.proofs import LEVEL, assert_density_matches, assert_same_posterior, invariance_p_value

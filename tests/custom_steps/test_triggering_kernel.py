@@ -15,7 +15,7 @@ from pymc_intensity.custom_steps.binned.chain_kernel import GammaChainKernel
 from pymc_intensity.custom_steps.triggering import with_background
 from pymc_intensity.custom_steps.triggering.kernel import TriggeringKernel
 from pymc_intensity.custom_steps.triggering.with_background import BackgroundAndTriggeringKernel
-from pymc_intensity.events.layout import BinLayout
+from pymc_intensity.events.storage.layout import BinLayout
 from pymc_intensity.models.binned.chain_prior import OpenChain
 from pymc_intensity.models.triggering.history import History
 from pymc_intensity.models.triggering.model import excitation

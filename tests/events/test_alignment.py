@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pymc_intensity as pmi
-from pymc_intensity.events.exposure import midpoints
-from pymc_intensity.events.polygons import region_in_offsets
-from pymc_intensity.events.region import Region
+from pymc_intensity.events.space.polygons import region_in_offsets
+from pymc_intensity.events.space.region import Region
+from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.models.log_linear.expressions import Sites, evaluate
 
 DAYS = pd.date_range("2023-03-10", periods=31)

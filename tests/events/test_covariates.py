@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import pymc_intensity as pmi
-from pymc_intensity.events import storage
+from pymc_intensity.events.storage import packing
 from support import flat
 from support.zoo import over
 
@@ -32,7 +32,7 @@ def test_they_survive_storage():
     events = pmi.Events.from_counts(
         [3, 0, 5, 2], DAYS, exposure=[1.5, 2, 2, 0.25], replicates=2, covariates=FRAME
     )
-    for own in (events, storage.unpack(*storage.pack(events))):
+    for own in (events, packing.unpack(*packing.pack(events))):
         assert own.exposure["exposure"].tolist() == [3, 4, 0.5]
         assert own.covariates.astype(object).values.tolist() == FRAME.values.tolist()
         assert "temp, sky, open" in repr(own) and "per day and unit of exposure" in repr(own)

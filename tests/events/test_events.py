@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import pymc_intensity as pmi
 from pymc_intensity import Events
-from pymc_intensity.events import storage
+from pymc_intensity.events.storage import packing
 
 JANUARY = ("2024-01-01", "2024-02-01")
 STAMPS = ["2024-01-03 12:00", "2024-01-02 06:00"]
@@ -223,8 +223,8 @@ def test_repr_says_what_is_there_and_keeps_text_as_text():
 def test_bundled_data_and_their_round_trip(name, n_events):
     events = getattr(pmi.datasets, name)()
     assert events.n_events == n_events
-    arrays, settings = storage.pack(events)
-    again = storage.unpack(arrays, json.loads(json.dumps(settings)))
+    arrays, settings = packing.pack(events)
+    again = packing.unpack(arrays, json.loads(json.dumps(settings)))
     assert repr(again) == repr(events) and storage.difference(events, again) is None
 
 

@@ -11,7 +11,7 @@ import shapely
 import xarray as xr
 
 import pymc_intensity as pmi
-from pymc_intensity.events import storage
+from pymc_intensity.events.storage import packing
 
 RING = shapely.box(0, 0, 4, 3).difference(shapely.box(1, 1, 2.1, 2))
 SHAPE = shapely.MultiPolygon([RING, shapely.Polygon([(5, 0), (7, 0), (5, 3)])])
@@ -30,7 +30,7 @@ def test_every_form_of_polygon_gives_one_window(tmp_path):
     collection = {"type": "FeatureCollection", "features": features}
     (tmp_path / "w.geojson").write_text(json.dumps(collection))
     for window in (SHAPE, collection, tmp_path / "w.geojson", pmi.Events(POINTS, SHAPE).window):
-        events = storage.unpack(*storage.pack(pmi.Events(POINTS, window)))
+        events = packing.unpack(*packing.pack(pmi.Events(POINTS, window)))
         assert events.window.equals(SHAPE) and events.area == pytest.approx(13.9)
         assert (
             events.record.cells.exposure.sum() == pytest.approx(13.9)
@@ -81,7 +81,7 @@ def test_degrees_give_true_areas_also_across_the_date_line(west):
     outline = shapely.segmentize(shapely.box(0, 50, 10, 60), 0.01)
     area = pyproj.Geod(ellps="WGS84").geometry_area_perimeter(outline)[0] / 1e6
     for window in ([corners[:2, 0], (50, 60)], shapely.Polygon(corners)):
-        events = storage.unpack(*storage.pack(pmi.Events(points, window, degrees=True)))
+        events = packing.unpack(*packing.pack(pmi.Events(points, window, degrees=True)))
         assert events.area == pytest.approx(area, rel=1e-6) and "per square km" in repr(events)
         np.testing.assert_allclose(events.points, points, atol=1e-9)
     with pytest.warns(pmi.IntensityWarning, match="No window was given"):
@@ -109,7 +109,7 @@ def test_rasters_of_any_resolution_order_and_kind():
         raster(np.array([["a", "b"]] * 4, object), 2.0),
     )
     layers = {"height": fine.isel(y=slice(None, None, -1)).transpose(), "soil": coarse}
-    found = storage.unpack(*storage.pack(pmi.Events(POINTS, SHAPE, covariates=layers))).covariates
+    found = packing.unpack(*packing.pack(pmi.Events(POINTS, SHAPE, covariates=layers))).covariates
     np.testing.assert_array_equal(found["height"], fine)
     assert found["soil"].sel(x=0.25, y=[1.75, 2.25]).values.tolist() == ["a", "b"]
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import pymc_intensity as pmi
-from pymc_intensity.events.record import product_points
+from pymc_intensity.events.storage.record import product_points
 from pymc_intensity.models.binned.waves import LEVEL_SPREAD, GuidedNormals
 
 TIMES = pmi.simulate(3, (5, 25), random_seed=1)

@@ -6,7 +6,7 @@ from scipy import stats
 
 import pymc_intensity as pmi
 from curves import bimodal, decreasing, increasing, logit_normal
-from pymc_intensity.events.exposure import midpoints
+from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.models.builder import description_of
 from support import flat, full, quick
 

@@ -6,7 +6,7 @@ import pytest
 import pymc_intensity as pmi
 from curves import decay_and_bump as synthetic
 from pymc_intensity import _compat
-from pymc_intensity.events.record import product_points
+from pymc_intensity.events.storage.record import product_points
 from pymc_intensity.models import scaled_sigmoid, sparse_gp
 from pymc_intensity.models.gaussian_process.covariance import Covariance
 from pymc_intensity.models.gaussian_process.evaluation import Expansion

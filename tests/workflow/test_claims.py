@@ -15,12 +15,12 @@ import explanations
 import pymc_intensity as pmi
 import raw_rows
 from pymc_intensity.workflow import words
-from pymc_intensity.workflow.checks.verdict import check
 from pymc_intensity.workflow.explaining.answer import Account
 from pymc_intensity.workflow.explaining.assumptions import Assumptions
 from pymc_intensity.workflow.explaining.choice import first_choice
 from pymc_intensity.workflow.explaining.claims import COLUMNS, Claim
 from pymc_intensity.workflow.explaining.clues import clues_in
+from pymc_intensity.workflow.verdict import check
 from pymc_intensity_cli import main
 from support import quick
 

@@ -8,13 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_intensity._types import Columns, Length, Spans, Table, Where, Window
-from pymc_intensity.events import checks, clock
+from pymc_intensity._types import Array, Columns, Length, Spans, Table, Where, Window
+from pymc_intensity.events import checks
 from pymc_intensity.events.axis import Axis, make_axis
-from pymc_intensity.events.calendar import even_edges
-from pymc_intensity.events.checks import Array
 from pymc_intensity.events.events import Events
-from pymc_intensity.events.exposure import locate
 from pymc_intensity.events.readers.columns import (
     Condition,
     Rows,
@@ -25,6 +22,9 @@ from pymc_intensity.events.readers.columns import (
 )
 from pymc_intensity.events.readers.parsing import Parser
 from pymc_intensity.events.readers.tables import Source
+from pymc_intensity.events.storage.exposure import locate
+from pymc_intensity.events.time import clock
+from pymc_intensity.events.time.calendar import even_edges
 
 
 @dataclass(frozen=True, eq=False)

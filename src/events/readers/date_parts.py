@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pymc_intensity._types import Zone
-from pymc_intensity.events.checks import Array
+from pymc_intensity._types import Array, Zone
 from pymc_intensity.events.readers.cells import month_named, plain, words_of
 from pymc_intensity.events.readers.texts import is_blank, kind_of, labels
 

@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from pymc_intensity.events import calendar
+from pymc_intensity.events.time import calendar
 
 FORMATS = {
     6: {"%y%m%d": "year, month, day", "%d%m%y": "day, month, year", "%m%d%y": "month, day, year"},

@@ -6,13 +6,14 @@ Each is an error where the reader would have to guess, and a warning where the u
 import pandas as pd
 
 from pymc_intensity._types import Column
-from pymc_intensity.events import calendar, checks
+from pymc_intensity.events import checks
 from pymc_intensity.events.readers.cells import MONTHS, words_of
 from pymc_intensity.events.readers.columns import Rows, has_clock
 from pymc_intensity.events.readers.count_column import NumberColumns, evenness, named_as_counts
 from pymc_intensity.events.readers.date_parts import period_named
 from pymc_intensity.events.readers.intervals import COVARIATE, by_series
 from pymc_intensity.events.readers.texts import texts
+from pymc_intensity.events.time import calendar
 
 END_WORDS = {"end", "ends", "ending", "ended", "until", "through", "to", "ende", "bis"}
 GAP_WORDS = {"between", "interarrival", "gap", "gaps", "tbf", "ttf", "isi", "last", "previous"}

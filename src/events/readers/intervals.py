@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from pandas.api.typing import DataFrameGroupBy
 
-from pymc_intensity._types import Length, Window
-from pymc_intensity.events import calendar, checks, clock
-from pymc_intensity.events.checks import Array
+from pymc_intensity._types import Array, Length, Window
+from pymc_intensity.events import checks
 from pymc_intensity.events.describe import plural
 from pymc_intensity.events.events import Events
+from pymc_intensity.events.time import calendar, clock
 
 UNEVEN = "uneven"
 COVARIATE = "covariate "

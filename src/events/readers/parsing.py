@@ -8,11 +8,11 @@ from typing import cast
 import pandas as pd
 
 from pymc_intensity._types import Epoch, Zone
-from pymc_intensity.events import calendar, clock
 from pymc_intensity.events.readers import digits
 from pymc_intensity.events.readers.cells import is_moment, standardised, words_of
 from pymc_intensity.events.readers.date_parts import first_passes, joined, period_named
 from pymc_intensity.events.readers.texts import kind_of, labels, texts
+from pymc_intensity.events.time import calendar, clock
 
 EPOCHS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 DATE_WORDS = {"date", "day", "datum", "month", "week", "year", "timestamp", "datetime"}

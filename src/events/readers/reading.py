@@ -21,11 +21,9 @@ from pymc_intensity._types import (
     Window,
     Zone,
 )
-from pymc_intensity.events import checks, clock
+from pymc_intensity.events import checks
 from pymc_intensity.events.describe import per_unit, plural
 from pymc_intensity.events.events import Events
-from pymc_intensity.events.polygons import is_polygon, warn_of_degrees
-from pymc_intensity.events.rasters import is_raster
 from pymc_intensity.events.readers import doubts, repeats
 from pymc_intensity.events.readers.columns import Rows, account, conditions, listed, report_skipped
 from pymc_intensity.events.readers.intervals import Intervals
@@ -33,8 +31,11 @@ from pymc_intensity.events.readers.parsing import Parser
 from pymc_intensity.events.readers.selection import Selection
 from pymc_intensity.events.readers.tables import Source
 from pymc_intensity.events.readers.windows import watched_events
-from pymc_intensity.events.replicates import Replicates
-from pymc_intensity.events.written_clock import WrittenClock
+from pymc_intensity.events.space.polygons import is_polygon, warn_of_degrees
+from pymc_intensity.events.space.rasters import is_raster
+from pymc_intensity.events.time import clock
+from pymc_intensity.events.time.replicates import Replicates
+from pymc_intensity.events.time.written_clock import WrittenClock
 
 
 def read_events(

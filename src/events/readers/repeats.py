@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_intensity._types import Column
-from pymc_intensity.events import checks, rounding
+from pymc_intensity.events import checks
 from pymc_intensity.events.describe import plural
 from pymc_intensity.events.inputs import sortable
 from pymc_intensity.events.readers.columns import Rows
 from pymc_intensity.events.readers.texts import labels
+from pymc_intensity.events.time import rounding
 
 SERIES = ["group", "replicate"]
 PLACES = ["start", "end", "x", "y", "z"]

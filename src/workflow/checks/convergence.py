@@ -6,8 +6,8 @@ ArviZ computes the same, one quantity at a time, which would take longer than ma
 import numpy as np
 from scipy.special import ndtri
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.autocorrelation import autocovariances, integrated_time
-from pymc_intensity.events.checks import Array
 
 
 def rhat_and_ess(values: Array) -> tuple[Array, Array]:

@@ -5,7 +5,8 @@ import pandas as pd
 
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
-from pymc_intensity.events.checks import Array, IntensityWarning, warn
+from pymc_intensity._types import Array
+from pymc_intensity.events.checks import IntensityWarning, warn
 from pymc_intensity.workflow.checks.convergence import rhat_and_ess
 from pymc_intensity.workflow.fit import Fit
 

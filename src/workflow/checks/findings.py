@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_intensity.events import rounding
+from pymc_intensity.events.time import rounding
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.diagnostics import convergence_faults
 from pymc_intensity.workflow.checks.patterns import A_CYCLE, Patterns
-from pymc_intensity.workflow.checks.periods import PeriodTotals
 from pymc_intensity.workflow.checks.residuals import LEVEL, Residuals
+from pymc_intensity.workflow.summaries.periods import PeriodTotals
 from pymc_intensity.workflow.summaries.pieces import Pieces, round_edges, round_step
 
 # The least departures that matter: a ratio, a correlation, and a share of all gaps.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.events import Events
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import merge_edges, midpoints
+from pymc_intensity.events.storage.exposure import merge_edges, midpoints
 from pymc_intensity.models.log_linear.cycles import chosen_periods, finest_time
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.spectrum import Spectrum

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import gammaln, xlogy
 
-from pymc_intensity.events.checks import Array
+from pymc_intensity._types import Array
 from pymc_intensity.workflow.fit import Fit
 
 FEWEST_DRAWS, MOST_DRAWS, MOST_NUMBERS = 40, 400, 5_000_000

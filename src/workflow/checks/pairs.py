@@ -7,9 +7,9 @@ import numpy as np
 from scipy import stats
 from scipy.spatial import KDTree
 
-from pymc_intensity.events.checks import Array
+from pymc_intensity._types import Array
 from pymc_intensity.workflow.fit import Fit
-from pymc_intensity.workflow.predictive import drawn_events
+from pymc_intensity.workflow.summaries.predictive import drawn_events
 
 PATTERNS, RINGS, MOST_POINTS, LEAST_POINTS = 59, 10, 3000, 20
 

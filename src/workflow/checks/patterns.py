@@ -12,11 +12,11 @@ import numpy as np
 from scipy import stats
 from scipy.special import xlogy
 
-from pymc_intensity.events.checks import Array
+from pymc_intensity._types import Array
 from pymc_intensity.events.covariates import Covariates
-from pymc_intensity.events.exposure import midpoints
-from pymc_intensity.events.record import product_points
-from pymc_intensity.events.region import refined
+from pymc_intensity.events.space.region import refined
+from pymc_intensity.events.storage.exposure import midpoints
+from pymc_intensity.events.storage.record import product_points
 from pymc_intensity.models.log_linear.cycles import chosen_periods
 from pymc_intensity.workflow.checks.fine_steps import FineSteps
 from pymc_intensity.workflow.checks.residuals import Residuals

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy import stats
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.negative_binomial import draw_counts
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import merge_edges, midpoints
-from pymc_intensity.events.likelihood import Likelihood
+from pymc_intensity.events.storage.exposure import merge_edges, midpoints
+from pymc_intensity.events.storage.likelihood import Likelihood
 from pymc_intensity.models.log_linear.cycles import finest_time
 from pymc_intensity.workflow.checks.held_out import HeldOut, draws_for
 from pymc_intensity.workflow.checks.pairs import PairCorrelation

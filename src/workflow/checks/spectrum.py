@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from scipy import fft, ndimage, stats
 
-from pymc_intensity.events.checks import Array
+from pymc_intensity._types import Array
 
 PADDING, NEIGHBOURS = 4, 40
 LEAST_PERIODS = 4  # of a cycle that no calendar suggests

@@ -15,12 +15,11 @@ from matplotlib.axes import Axes
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Seed
 from pymc_intensity.events import Events, IntensityWarning, checks
-from pymc_intensity.events.written_clock import WrittenClock
+from pymc_intensity.events.time.written_clock import WrittenClock
 from pymc_intensity.models.builder import FitWarning
 from pymc_intensity.models.log_linear.regression import limit_categories
 from pymc_intensity.models.recipe import ZOO
 from pymc_intensity.workflow.checks.diagnostics import MIN_ESS, ConvergenceWarning
-from pymc_intensity.workflow.checks.verdict import Verdict, check
 from pymc_intensity.workflow.explaining.choice import Choice, first_choice, remedy
 from pymc_intensity.workflow.explaining.claims import Statement, claims_table
 from pymc_intensity.workflow.explaining.clues import Clues, clues_in
@@ -29,6 +28,9 @@ from pymc_intensity.workflow.explaining.outlook import NextStretch
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.interrupts import interruption
 from pymc_intensity.workflow.fitting.sampling import sample
+from pymc_intensity.workflow.plots.curves import plot_intensity
+from pymc_intensity.workflow.plots.overview import draw_overview
+from pymc_intensity.workflow.verdict import Verdict, check
 
 MOST_FITS, MOST_DRAWS, MOST_CAVEATS = 3, 2000, 3
 NOTHING_LEFT = "The checks find nothing that this leaves unexplained."
@@ -77,10 +79,6 @@ class Account:
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot the whole record with its fit and its forecast, or the map, and return the axes."""
-        # Imported here, so that explaining depends on no plot.
-        from pymc_intensity.workflow.plots.curves import plot_intensity
-        from pymc_intensity.workflow.plots.overview import draw_overview
-
         fit = Fit.of(self.fit)
         if fit.events.ndim > 1 or fit.events.axis.folded or not fit.events.n_events:
             return plot_intensity(self.fit, ax=ax)

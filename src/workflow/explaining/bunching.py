@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.negative_binomial import draw_counts
-from pymc_intensity.events.checks import Array
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.models.curve_roles import Triggering
 from pymc_intensity.models.log_linear.cycles import finest_time

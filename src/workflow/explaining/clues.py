@@ -7,10 +7,11 @@ import pandas as pd
 from scipy import stats
 from scipy.optimize import minimize_scalar
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.triggering.density import excite_draws
-from pymc_intensity.events import Events, clock, rounding
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import locate
+from pymc_intensity.events import Events
+from pymc_intensity.events.storage.exposure import locate
+from pymc_intensity.events.time import clock, rounding
 from pymc_intensity.models.builder import UnsuitableDataError
 from pymc_intensity.models.log_linear.cycles import chosen_periods, finest_time
 from pymc_intensity.models.log_linear.regression import MOST_CATEGORIES

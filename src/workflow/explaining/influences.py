@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from pymc_intensity.events.checks import Array
+from pymc_intensity._types import Array
 from pymc_intensity.models.curve_roles import Triggering
 from pymc_intensity.models.log_linear.expressions import CALENDAR
 from pymc_intensity.workflow import words

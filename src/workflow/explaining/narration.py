@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_intensity.events import Events, clock
-from pymc_intensity.events.written_clock import WrittenClock
+from pymc_intensity.events import Events
+from pymc_intensity.events.time import clock
+from pymc_intensity.events.time.written_clock import WrittenClock
 from pymc_intensity.models.curve_roles import Triggering
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining import bunching

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_intensity.events import calendar, clock
+from pymc_intensity.events.time import calendar, clock
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.assumptions import Assumptions
 from pymc_intensity.workflow.explaining.claims import Claim, Statement

@@ -7,8 +7,9 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from pymc_intensity.events import Events, clock
-from pymc_intensity.events.checks import Array
+from pymc_intensity._types import Array
+from pymc_intensity.events import Events
+from pymc_intensity.events.time import clock
 from pymc_intensity.models.log_linear.cycles import finest_time
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.summaries.pieces import Pieces

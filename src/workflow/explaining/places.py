@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.negative_binomial import draw_counts
-from pymc_intensity.events.checks import Array
 from pymc_intensity.events.describe import per_unit
-from pymc_intensity.events.exposure import midpoints
-from pymc_intensity.events.record import product_points
+from pymc_intensity.events.storage.exposure import midpoints
+from pymc_intensity.events.storage.record import product_points
 from pymc_intensity.workflow.explaining.claims import Statement, Totals, share
 from pymc_intensity.workflow.explaining.clues import Clues
 from pymc_intensity.workflow.fit import Fit

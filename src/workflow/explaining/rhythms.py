@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import stats
 
+from pymc_intensity._types import Array
 from pymc_intensity.events import Events
-from pymc_intensity.events.checks import Array
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.claims import Claim, Statement, Totals

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import midpoints
+from pymc_intensity._types import Array
+from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.models.gaussian_process.warping import Warp
 
 # In log-likelihood. By χ² tails, flat data then get each shape about once in a hundred times.

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_intensity.events import clock
-from pymc_intensity.events.checks import Array
+from pymc_intensity._types import Array
 from pymc_intensity.events.describe import per_unit
-from pymc_intensity.events.exposure import locate
+from pymc_intensity.events.storage.exposure import locate
+from pymc_intensity.events.time import clock
 from pymc_intensity.models.curve_roles import Triggering
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.fine_steps import FineSteps

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.special import softmax, xlogy
 
-from pymc_intensity.events.checks import Array
+from pymc_intensity._types import Array
 from pymc_intensity.workflow.explaining import shapes
 
 MOST_STRETCHES, COARSE_BINS = 8, 60

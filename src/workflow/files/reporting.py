@@ -13,7 +13,6 @@ from matplotlib.figure import Figure
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 from pymc_intensity._types import FilePath
-from pymc_intensity.workflow.checks.verdict import Verdict, check
 from pymc_intensity.workflow.explaining.answer import BRACKETS, Account, Explanation
 from pymc_intensity.workflow.explaining.clues import clues_in
 from pymc_intensity.workflow.files.saving import write_whole
@@ -25,6 +24,7 @@ from pymc_intensity.workflow.plots.forecast import draw_forecast
 from pymc_intensity.workflow.plots.maps import share_scale
 from pymc_intensity.workflow.scoring.scores import REFITS
 from pymc_intensity.workflow.scoring.zoo import Comparison, compared
+from pymc_intensity.workflow.verdict import Verdict, check
 
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 STYLE = """

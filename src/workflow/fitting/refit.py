@@ -12,11 +12,10 @@ import numpy as np
 import pymc as pm
 
 from pymc_intensity import _compat
-from pymc_intensity._types import Seed
+from pymc_intensity._types import Array, Seed
 from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.events import Events
-from pymc_intensity.events.checks import Array
 from pymc_intensity.models.recipe import ZOO, decode
 from pymc_intensity.workflow.checks.convergence import rhat_and_ess
 from pymc_intensity.workflow.checks.diagnostics import divergences

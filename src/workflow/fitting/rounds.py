@@ -20,10 +20,9 @@ import xarray as xr
 
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
-from pymc_intensity._types import Seed
+from pymc_intensity._types import Array, Seed
 from pymc_intensity.custom_steps.step import KernelStep, Point
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.record import product_points
+from pymc_intensity.events.storage.record import product_points
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.workflow.checks.convergence import rhat_and_ess
 from pymc_intensity.workflow.checks.diagnostics import MAX_RHAT, judged_entries

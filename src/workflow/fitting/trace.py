@@ -8,10 +8,10 @@ import pymc as pm
 from pymc.backends.ndarray import NDArray
 from pymc.logprob.transforms import LogTransform
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.densities import LOWER
 from pymc_intensity.custom_steps.hyperparameters import Bounds, Tensor
 from pymc_intensity.custom_steps.step import Point
-from pymc_intensity.events.checks import Array
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.part import quick_deterministics
 

@@ -15,8 +15,9 @@ import pymc as pm
 
 from pymc_intensity._compat import Result
 from pymc_intensity._types import FilePath
-from pymc_intensity.events import Events, checks, storage
+from pymc_intensity.events import Events, checks
 from pymc_intensity.models.recipe import ZOO, encode
+from pymc_intensity.workflow import executors
 from pymc_intensity.workflow.checks.diagnostics import (
     MAX_RHAT,
     MIN_ESS,
@@ -27,7 +28,6 @@ from pymc_intensity.workflow.files.saving import as_netcdf, file_stem, load, wri
 from pymc_intensity.workflow.fitting.interrupts import interruption
 from pymc_intensity.workflow.fitting.refit import quietly
 from pymc_intensity.workflow.fitting.sampling import sample
-from pymc_intensity.workflow.many import executors
 from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.scoring.zoo import chosen_models
 from pymc_intensity.workflow.threads import available_cores, one_blas_thread

@@ -9,9 +9,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
 
-from pymc_intensity.events import checks, clock
+from pymc_intensity._types import Array
+from pymc_intensity.events import checks
 from pymc_intensity.events.axis import Axis
-from pymc_intensity.events.checks import Array
+from pymc_intensity.events.time import clock
 
 Panels: TypeAlias = Sequence[Axes] | Array
 """Several Matplotlib axes."""

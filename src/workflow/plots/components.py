@@ -9,11 +9,11 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from pymc_intensity._compat import Result
+from pymc_intensity._types import Array
 from pymc_intensity.events import checks
 from pymc_intensity.events.axis import Axis
-from pymc_intensity.events.checks import Array
 from pymc_intensity.events.describe import per_unit
-from pymc_intensity.events.record import product_points
+from pymc_intensity.events.storage.record import product_points
 from pymc_intensity.models.curve_roles import Profile, Triggering
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots import maps

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
 
 from pymc_intensity._compat import Result
+from pymc_intensity._types import Array
 from pymc_intensity.events import Events
-from pymc_intensity.events.checks import Array
 from pymc_intensity.events.describe import per_unit
-from pymc_intensity.events.exposure import midpoints
+from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.models.curve_roles import Triggering
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.fit import Fit

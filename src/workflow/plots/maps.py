@@ -12,11 +12,11 @@ from matplotlib.path import Path
 from matplotlib.ticker import FuncFormatter
 
 from pymc_intensity._compat import Result
+from pymc_intensity._types import Array
 from pymc_intensity.events import Events, checks
-from pymc_intensity.events.checks import Array
 from pymc_intensity.events.describe import per_unit
-from pymc_intensity.events.exposure import midpoints
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.storage.exposure import midpoints
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.axes import axes_or_new, draw_curve, draw_rug, plain
 from pymc_intensity.workflow.summaries import derived

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from pymc_intensity.events import clock
-from pymc_intensity.events.checks import Array
+from pymc_intensity._types import Array
 from pymc_intensity.events.describe import per_unit
-from pymc_intensity.events.exposure import midpoints
+from pymc_intensity.events.storage.exposure import midpoints
+from pymc_intensity.events.time import clock
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.axes import axes_or_new, draw_curve, label_time

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
 
-from pymc_intensity.events.exposure import midpoints
+from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.axes import draw_curve, plain
 from pymc_intensity.workflow.summaries.triggering import telling_lags, triggering_of

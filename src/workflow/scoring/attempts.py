@@ -13,11 +13,11 @@ import pymc as pm
 from pymc_intensity._compat import Result
 from pymc_intensity.events import Events, checks
 from pymc_intensity.models.recipe import ZOO
+from pymc_intensity.workflow.executors import locally
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.interrupts import interruption
 from pymc_intensity.workflow.fitting.refit import quietly
 from pymc_intensity.workflow.fitting.sampling import sample, samples_alone
-from pymc_intensity.workflow.many.executors import locally
 from pymc_intensity.workflow.progress import hidden
 from pymc_intensity.workflow.scoring.scores import Scored, leave_one_out
 

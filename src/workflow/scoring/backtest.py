@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln, stdtr
 
-from pymc_intensity._types import Length
+from pymc_intensity._types import Array, Length
 from pymc_intensity.custom_steps.negative_binomial import draw_counts, log_probabilities
-from pymc_intensity.events import Events, calendar, checks, clock
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.record import Record
+from pymc_intensity.events import Events, checks
+from pymc_intensity.events.storage.record import Record
+from pymc_intensity.events.time import calendar, clock
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.recipe import LOOKING_BACK, ZOO
 from pymc_intensity.workflow.fit import Fit

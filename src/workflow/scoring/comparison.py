@@ -10,7 +10,6 @@ from scipy.special import logsumexp
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Seed
-from pymc_intensity.events import storage
 from pymc_intensity.models.builder import Description
 from pymc_intensity.models.composite import member_name
 from pymc_intensity.models.ensemble import Ensemble

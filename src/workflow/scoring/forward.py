@@ -4,9 +4,8 @@ import numpy as np
 import xarray as xr
 
 from pymc_intensity._compat import ELPDData, Result
-from pymc_intensity._types import Time
+from pymc_intensity._types import Array, Time
 from pymc_intensity.events import checks
-from pymc_intensity.events.checks import Array
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting import refit
 from pymc_intensity.workflow.progress import with_progress

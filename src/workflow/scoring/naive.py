@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from pymc_intensity._types import Length
-from pymc_intensity.events import Events, calendar, checks, clock
-from pymc_intensity.events.checks import Array
+from pymc_intensity._types import Array, Length
+from pymc_intensity.events import Events, checks
+from pymc_intensity.events.time import calendar, clock
 
 NAIVE, DRAWS = "seasonal_naive", 2000
 

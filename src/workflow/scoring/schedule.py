@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.record import Record
+from pymc_intensity._types import Array
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting import refit
 from pymc_intensity.workflow.progress import with_progress

@@ -12,8 +12,9 @@ from scipy.special import expit, logsumexp
 
 from pymc_intensity import _compat
 from pymc_intensity._compat import ELPDData, Result
-from pymc_intensity.events import Events, checks, storage
-from pymc_intensity.events.checks import Array, IntensityWarning
+from pymc_intensity._types import Array
+from pymc_intensity.events import Events, checks
+from pymc_intensity.events.checks import IntensityWarning
 from pymc_intensity.workflow.checks.diagnostics import diagnostics
 from pymc_intensity.workflow.fit import Fit, by_chain_and_draw
 from pymc_intensity.workflow.fitting import refit

@@ -7,9 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from pymc_intensity._compat import Result
-from pymc_intensity._types import Positions
+from pymc_intensity._types import Array, Positions
 from pymc_intensity.events import checks
-from pymc_intensity.events.checks import Array
 from pymc_intensity.models.curve import Curve
 from pymc_intensity.models.curve_roles import Draws, Triggering
 from pymc_intensity.workflow.fit import Fit, check_size

@@ -4,10 +4,9 @@ import numpy as np
 import xarray as xr
 
 from pymc_intensity._compat import Result
-from pymc_intensity._types import Positions
+from pymc_intensity._types import Array, Positions
 from pymc_intensity.events import checks
 from pymc_intensity.events.axis import AXIS_NAMES, Axis
-from pymc_intensity.events.checks import Array
 from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.evaluate import chosen_points, point_coords

@@ -7,16 +7,15 @@ import shapely
 import xarray as xr
 
 from pymc_intensity._compat import Result
-from pymc_intensity._types import Polygon, Positions
+from pymc_intensity._types import Array, Polygon, Positions
 from pymc_intensity.events import checks
 from pymc_intensity.events.axis import AXIS_NAMES, Axis
-from pymc_intensity.events.checks import Array
 from pymc_intensity.events.describe import per_unit
-from pymc_intensity.events.exposure import Exposure
-from pymc_intensity.events.folding import laps_between
-from pymc_intensity.events.polygons import region_in_offsets
-from pymc_intensity.events.record import product_points
-from pymc_intensity.events.region import Region
+from pymc_intensity.events.space.polygons import region_in_offsets
+from pymc_intensity.events.space.region import Region
+from pymc_intensity.events.storage.exposure import Exposure
+from pymc_intensity.events.storage.record import product_points
+from pymc_intensity.events.time.folding import laps_between
 from pymc_intensity.workflow.fit import Fit
 
 

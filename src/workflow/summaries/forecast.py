@@ -10,10 +10,9 @@ import xarray as xr
 
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
-from pymc_intensity._types import Amounts, Frame, Length, Seed, Time
-from pymc_intensity.events import calendar, checks, clock
+from pymc_intensity._types import Amounts, Array, Frame, Length, Seed, Time
+from pymc_intensity.events import checks
 from pymc_intensity.events.axis import Axis
-from pymc_intensity.events.checks import Array
 from pymc_intensity.events.covariates import (
     Covariates,
     amounts,
@@ -22,13 +21,14 @@ from pymc_intensity.events.covariates import (
     by_time,
     is_constant,
 )
-from pymc_intensity.events.exposure import Exposure, locate, merge_edges, midpoints
-from pymc_intensity.events.folding import Folding
+from pymc_intensity.events.storage.exposure import Exposure, locate, merge_edges, midpoints
+from pymc_intensity.events.time import calendar, clock
+from pymc_intensity.events.time.folding import Folding
 from pymc_intensity.models.builder import FitWarning
 from pymc_intensity.models.curve_roles import Outlook
 from pymc_intensity.models.log_linear.curve import ProjectedSteps
-from pymc_intensity.workflow.checks.periods import PeriodTotals
 from pymc_intensity.workflow.fit import Fit, check_size
+from pymc_intensity.workflow.summaries.periods import PeriodTotals
 
 POINTS, PER_PERIOD, MOST_POINTS, MAX_INTERVALS = 201, 48, 2001, 10_000
 MOST_WINDOWS = 1000

@@ -4,10 +4,9 @@ import numpy as np
 import xarray as xr
 
 from pymc_intensity._compat import Result
-from pymc_intensity._types import Frame, Positions, Seed, Time
+from pymc_intensity._types import Array, Frame, Positions, Seed, Time
 from pymc_intensity.events import checks
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import merge_edges, midpoints
+from pymc_intensity.events.storage.exposure import merge_edges, midpoints
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.evaluate import chosen_points, point_coords
 from pymc_intensity.workflow.summaries.forecast import Future

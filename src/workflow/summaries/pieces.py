@@ -7,11 +7,12 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from pymc_intensity.events import Events, calendar, clock
+from pymc_intensity._types import Array
+from pymc_intensity.events import Events
 from pymc_intensity.events.axis import Axis
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import locate, merge_edges, midpoints
-from pymc_intensity.events.likelihood import summing_matrix
+from pymc_intensity.events.storage.exposure import locate, merge_edges, midpoints
+from pymc_intensity.events.storage.likelihood import summing_matrix
+from pymc_intensity.events.time import calendar, clock
 from pymc_intensity.workflow.fit import Fit
 
 STEPS = (

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_intensity._types import Array
 from pymc_intensity.events import Events
-from pymc_intensity.events.checks import Array
 from pymc_intensity.models.curve import Curve
 from pymc_intensity.models.curve_roles import Draws, Profile
 

@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 
 from pymc_intensity._compat import Result
+from pymc_intensity._types import Array
 from pymc_intensity.events import checks
-from pymc_intensity.events.checks import Array
 from pymc_intensity.events.describe import per_unit
-from pymc_intensity.events.exposure import midpoints
-from pymc_intensity.events.record import product_points
+from pymc_intensity.events.storage.exposure import midpoints
+from pymc_intensity.events.storage.record import product_points
 from pymc_intensity.workflow.fit import Fit
 
 SIDE, DRAWS, AT_ONCE, MOST_PIXELS = 256, 1000, 8_000_000, 4_000_000

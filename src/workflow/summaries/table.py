@@ -6,7 +6,7 @@ import pandas as pd
 from pymc_intensity._compat import Result
 from pymc_intensity.events import checks
 from pymc_intensity.events.axis import AXIS_NAMES
-from pymc_intensity.events.record import product_points
+from pymc_intensity.events.storage.record import product_points
 from pymc_intensity.workflow.fit import Fit
 
 

@@ -5,9 +5,8 @@ import pandas as pd
 import xarray as xr
 
 from pymc_intensity._compat import Result
-from pymc_intensity._types import Amounts, Frame, Seed, Time
+from pymc_intensity._types import Amounts, Array, Frame, Seed, Time
 from pymc_intensity.events import checks
-from pymc_intensity.events.checks import Array
 from pymc_intensity.models.curve_roles import Draws, Triggering
 from pymc_intensity.models.triggering.future import Cascades
 from pymc_intensity.workflow.fit import Fit

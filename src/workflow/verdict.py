@@ -10,12 +10,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from pymc_intensity._compat import Result
-from pymc_intensity._types import Seed
-from pymc_intensity.events.checks import Array
+from pymc_intensity._types import Array, Seed
 from pymc_intensity.workflow.checks.diagnostics import diagnostics
 from pymc_intensity.workflow.checks.findings import Examination, Finding
 from pymc_intensity.workflow.checks.residuals import Residuals
 from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.plots.residuals import plot_residuals
 
 ALL_WELL = "Nothing speaks against this fit: it has converged, and the events vary as it predicts."
 
@@ -73,9 +73,6 @@ class Verdict:
         Exact times get the time-rescaling Q–Q plot, and points a map of residuals. In the plane a
         third axes has the pair correlation, unless `ax` holds only two.
         """
-        # Imported here, so that judging a fit depends on no plot.
-        from pymc_intensity.workflow.plots.residuals import plot_residuals
-
         return plot_residuals(self._residuals, ax)
 
 

@@ -5,9 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from pymc_intensity._types import Positions
+from pymc_intensity._types import Array, Positions
 from pymc_intensity.events.axis import Axis
-from pymc_intensity.events.checks import Array
 from pymc_intensity.events.inputs import prepared
 
 

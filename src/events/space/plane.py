@@ -8,13 +8,13 @@ import pandas as pd
 import shapely
 import xarray as xr
 
+from pymc_intensity._types import Array
 from pymc_intensity.events import checks
 from pymc_intensity.events.axis import Axis
-from pymc_intensity.events.checks import Array
 from pymc_intensity.events.covariates import Covariates
-from pymc_intensity.events.exposure import midpoints
-from pymc_intensity.events.rasters import laid_over
-from pymc_intensity.events.region import Region
+from pymc_intensity.events.space.rasters import laid_over
+from pymc_intensity.events.space.region import Region
+from pymc_intensity.events.storage.exposure import midpoints
 
 
 def surveyed(

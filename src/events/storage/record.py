@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from pymc_intensity.events import rounding
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import Exposure, locate, midpoints
-from pymc_intensity.events.region import Region
+from pymc_intensity._types import Array
+from pymc_intensity.events.space.region import Region
+from pymc_intensity.events.storage.exposure import Exposure, locate, midpoints
+from pymc_intensity.events.time import rounding
 
 GRID_SIDE = {1: 200, 2: 24, 3: 8}
 

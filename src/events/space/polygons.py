@@ -12,10 +12,10 @@ from shapely import affinity
 from shapely.errors import ShapelyError
 from shapely.geometry import shape as from_geojson
 
+from pymc_intensity._types import Array
 from pymc_intensity.events import checks
 from pymc_intensity.events.axis import Axis, make_axis
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.projection import Projection, named_as_degrees, unwrapped
+from pymc_intensity.events.space.projection import Projection, named_as_degrees, unwrapped
 
 MOST_VERTICES = 100_000
 

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import shapely
 
+from pymc_intensity._types import Array
 from pymc_intensity.events.axis import Axis
-from pymc_intensity.events.checks import Array
 from pymc_intensity.events.covariates import Covariates
 from pymc_intensity.events.events import Events
-from pymc_intensity.events.exposure import Exposure
-from pymc_intensity.events.folding import Periods
-from pymc_intensity.events.record import Record
-from pymc_intensity.events.region import Region
-from pymc_intensity.events.replicates import Replicates
+from pymc_intensity.events.space.region import Region
+from pymc_intensity.events.storage.exposure import Exposure
+from pymc_intensity.events.storage.record import Record
+from pymc_intensity.events.time.folding import Periods
+from pymc_intensity.events.time.replicates import Replicates
 
 LIKELIHOOD_DIMS = {
     "exposure_edges": ("exposure_edge",),

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.special import gammaln, xlogy
 
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import locate, merge_edges, midpoints
-from pymc_intensity.events.record import Record, product_points
+from pymc_intensity._types import Array
+from pymc_intensity.events.storage.exposure import locate, merge_edges, midpoints
+from pymc_intensity.events.storage.record import Record, product_points
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,12 +9,12 @@ import pandas as pd
 import xarray as xr
 from scipy import ndimage
 
+from pymc_intensity._types import Array
 from pymc_intensity.events import checks
 from pymc_intensity.events.axis import Axis
-from pymc_intensity.events.checks import Array
 from pymc_intensity.events.covariates import Covariates
-from pymc_intensity.events.exposure import locate, merge_edges, midpoints
-from pymc_intensity.events.region import Region
+from pymc_intensity.events.space.region import Region
+from pymc_intensity.events.storage.exposure import locate, merge_edges, midpoints
 
 NAMES = ({"x", "lon", "longitude"}, {"y", "lat", "latitude"})
 RIM, MOST_FILLED, MOST_PIXELS = 1.5, 0.05, 4_000_000  # in pixels; as a share of the window

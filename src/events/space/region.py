@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 import shapely
 
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import merge_edges, midpoints
+from pymc_intensity._types import Array
+from pymc_intensity.events.storage.exposure import merge_edges, midpoints
 
 
 def summed(values: Array, fine: tuple[Array, ...], coarse: tuple[Array, ...]) -> Array:

@@ -10,8 +10,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from pymc_intensity._types import Zone
-from pymc_intensity.events.checks import Array, reject
+from pymc_intensity._types import Array, Zone
+from pymc_intensity.events.checks import reject
 
 DAY = pd.Timedelta(days=1)
 UNITS = {

@@ -10,10 +10,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import locate, merge_edges, midpoints
-from pymc_intensity.events.likelihood import Likelihood, summarised
-from pymc_intensity.events.record import Record
+from pymc_intensity._types import Array
+from pymc_intensity.events.storage.exposure import locate, merge_edges, midpoints
+from pymc_intensity.events.storage.likelihood import Likelihood, summarised
+from pymc_intensity.events.storage.record import Record
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,10 +8,10 @@ from pymc_intensity._compat import Result
 from pymc_intensity._types import Seed
 from pymc_intensity.custom_steps.negative_binomial import draw_counts
 from pymc_intensity.events import Events, checks
-from pymc_intensity.events.exposure import locate, merge_edges, midpoints
-from pymc_intensity.events.record import product_points
-from pymc_intensity.events.region import refined
 from pymc_intensity.events.simulation import MAX_CANDIDATES
+from pymc_intensity.events.space.region import refined
+from pymc_intensity.events.storage.exposure import locate, merge_edges, midpoints
+from pymc_intensity.events.storage.record import product_points
 from pymc_intensity.models.curve_roles import Simulated, Triggering
 from pymc_intensity.models.ensemble import Ensemble
 from pymc_intensity.workflow.fit import Fit

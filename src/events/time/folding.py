@@ -8,12 +8,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pymc_intensity._types import Length, Time, Zone
-from pymc_intensity.events import calendar, clock, rounding
+from pymc_intensity._types import Array, Length, Time, Zone
 from pymc_intensity.events.axis import Axis, make_axis
-from pymc_intensity.events.checks import Array, reject
-from pymc_intensity.events.exposure import Exposure, locate, merge_edges, midpoints
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.checks import reject
+from pymc_intensity.events.storage.exposure import Exposure, locate, merge_edges, midpoints
+from pymc_intensity.events.storage.record import Record
+from pymc_intensity.events.time import calendar, clock, rounding
 
 MOST_PERIODS = 2000
 

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from pymc_intensity.events.checks import Array
+from pymc_intensity._types import Array
 
 
 def locate(edges: Array, positions: Array, tolerance: float = 0.0) -> Array:

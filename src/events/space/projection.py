@@ -8,7 +8,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pymc_intensity.events.checks import Array, reject
+from pymc_intensity._types import Array
+from pymc_intensity.events.checks import reject
 
 DEGREE_NAMES = (
     r"(?i).*(?<![a-z])(lon|lng|long|longitude)\b.*",

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import stats
 from scipy.special import softmax
 
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import merge_edges, midpoints
-from pymc_intensity.events.folding import Folding
+from pymc_intensity._types import Array
+from pymc_intensity.events.storage.exposure import merge_edges, midpoints
+from pymc_intensity.events.time.folding import Folding
 from pymc_intensity.workflow.fit import Fit
 
 LEVEL = 0.005  # of the test

@@ -6,8 +6,8 @@ the statement that the event lay somewhere in one interval of a lattice.
 
 import numpy as np
 
-from pymc_intensity.events.checks import Array
-from pymc_intensity.events.exposure import locate
+from pymc_intensity._types import Array
+from pymc_intensity.events.storage.exposure import locate
 
 MAX_STEPS = 100_000  # on a finer lattice no model resolves one step, and times count as exact
 SLACK = 1e-2  # in steps; allows for single precision

@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pymc_intensity._types import Length
-from pymc_intensity.events import calendar, checks, clock, rounding
+from pymc_intensity._types import Array, Length
+from pymc_intensity.events import checks
 from pymc_intensity.events.axis import Axis
-from pymc_intensity.events.checks import Array, reject
-from pymc_intensity.events.record import Record
+from pymc_intensity.events.checks import reject
+from pymc_intensity.events.storage.record import Record
+from pymc_intensity.events.time import calendar, clock, rounding
 
 
 def _wall_days(axis: Axis, offsets: Array) -> Array | None:

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 import pandas as pd
 
-from pymc_intensity.events.checks import Array
+from pymc_intensity._types import Array
 
 # Many zones have the same rules, and the best known stands for them.
 BEST_KNOWN = (

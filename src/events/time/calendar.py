@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_intensity._types import Length
-from pymc_intensity.events import checks, clock
-from pymc_intensity.events.checks import Array
+from pymc_intensity._types import Array, Length
+from pymc_intensity.events import checks
+from pymc_intensity.events.time import clock
 
 MAX_INTERVALS = 1_000_000
 LONGEST = np.array([31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])

@@ -1,0 +1,1 @@
+"""Events in the plane: polygons, projections and rasters."""

@@ -1,0 +1,1 @@
+"""Events in time: clocks, calendars, rounding, folding and replicates."""
