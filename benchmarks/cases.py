@@ -2,7 +2,6 @@
 
 import os
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 import pymc as pm
@@ -15,11 +14,12 @@ import scenarios
 from curves import oscillating, rush_hours
 from pymc_intensity.custom_steps.epidemic_wave import wave as epidemic_wave
 from pymc_intensity.custom_steps.log_linear import field
+from pymc_intensity.custom_steps.log_linear.blocks import FixedSpreads
 from pymc_intensity.custom_steps.negative_binomial import draw_counts
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.models.builder import description_of
-from pymc_intensity.models.log_linear.matern import MaternField
-from pymc_intensity.models.log_linear.noise import OrnsteinUhlenbeck
+from pymc_intensity.models.log_linear.terms.field import MaternField
+from pymc_intensity.models.log_linear.terms.noise import OrnsteinUhlenbeck
 from triggering import catalogue
 
 
@@ -178,7 +178,8 @@ PAPER = {'moves="paper"': lambda: None}
 def additive_peer(model, centred):
     """The effects are non-centred where the data say little, and the noise either way."""
     plan = plan_of(model)
-    rows, step = plan.kernel.rows, plan.step(model=model, rng=1)
+    rows, step = plan.kernel.data, plan.step(model=model, rng=1)
+    *effects_blocks, noise_block = plan.kernel.blocks
     point, seen = model.initial_point(), []
     for _ in range(40):
         point, _ = step.step(point)
@@ -192,19 +193,25 @@ def additive_peer(model, centred):
             else peer.register_rv(change_dist_size(h.variable, ()), h.variable.name)
             for h in plan.hyper
         ]
-        (scale, time, excess), prior = hyper[:3], [rows.prior.spreads]
-        for b, (first, stop) in enumerate(pairwise(rows.prior.bounds)):
-            shares = pt.exp(-2 * hyper[4 + 2 * b] * rows.prior.log_ranks[first:stop])
-            prior.append(hyper[3 + 2 * b] * pt.sqrt(shares / shares.sum()))
+        named, prior = dict(zip(plan.kernel.names, hyper, strict=True)), []
+        scale, time, phi = (named[n] for n in ("noise_scale", "noise_time", "overdispersion"))
+        for block in effects_blocks:
+            if isinstance(block, FixedSpreads):
+                prior.append(block.spreads)
+            else:
+                shares = pt.exp(-2 * named.get(block.smoothness, 0) * np.log(block.ranks))
+                prior.append(named[block.amplitude] * pt.sqrt(shares / shares.sum()))
         prior, free = pt.concatenate(prior), pm.Flat("free", dims="effect")
         width = (
-            prior**-2 + np.diag(step.kernel.chain.guide.curvature) * (np.abs(centre) > 2 * spread)
+            prior**-2
+            + np.diag(step.kernel.approximation.chain.guide.curvature)
+            * (np.abs(centre) > 2 * spread)
         ) ** -0.5
         effects = pm.Deterministic(
             "effects", centre * (1 - (width / prior) ** 2) + width * free, dims="effect"
         )
         density = pt.sum(pt.log(width / prior) - (effects / prior) ** 2 / 2)
-        gaps = np.minimum(rows.gaps, 1e9)
+        gaps = np.minimum(noise_block.gaps, 1e9)
         if centred:
             noise = pm.Flat("noise", dims="knot")
             density += OrnsteinUhlenbeck().logp(noise, scale, time, pt.as_tensor(gaps))
@@ -213,9 +220,9 @@ def additive_peer(model, centred):
             carried = pt.exp(-np.abs(apart[:, None] - apart) / time) * np.tri(len(gaps))
             fresh = scale * pt.sqrt(-pt.expm1(-2 * gaps / time)) * pm.Normal("z", dims="knot")
             noise = pm.Deterministic("noise", carried @ fresh, dims="knot")
-        n = rows.exposure * pt.exp(matrix @ effects + noise[pt.constant(rows.knots)]) / excess
-        gammas = pt.gammaln(n + rows.counts) - pt.gammaln(n) - n * pt.log1p(excess)
-        pm.Potential("density", density + gammas.sum() - rows.counts.sum() * pt.log1p(1 / excess))
+        n = rows.exposure * pt.exp(matrix @ effects + noise[pt.constant(rows.knots)]) / phi
+        gammas = pt.gammaln(n + rows.counts) - pt.gammaln(n) - n * pt.log1p(phi)
+        pm.Potential("density", density + gammas.sum() - rows.counts.sum() * pt.log1p(1 / phi))
     return peer
 
 
@@ -230,9 +237,10 @@ def additive_case(events, forms, **options):
 def field_peer(model):
     """Each mode is scaled by its prior and by the events per pixel, which suits all amplitudes."""
     kernel, plan = plan_of(model).kernel, plan_of(model)
-    rows, (along, across) = kernel.rows, map(field.cosines, kernel.grid)
+    block = kernel.blocks[-1]
+    rows, (along, across) = kernel.data, map(field.cosines, block.shape)
     counts, exposure = (
-        np.bincount(rows.knots, v).reshape(kernel.grid) for v in (rows.counts, rows.exposure)
+        np.bincount(rows.knots, v).reshape(block.shape) for v in (rows.counts, rows.exposure)
     )
     with pm.Model(coords=model.coords) as peer:
         amplitude, reach = (
@@ -240,7 +248,10 @@ def field_peer(model):
             for h in plan.hyper[:2]
         )
         variances = MaternField.variances(
-            amplitude, reach, plan.hyper[2].value, *map(field.bends, kernel.grid, kernel.lengths)
+            amplitude,
+            reach,
+            plan.hyper[2].value,
+            *map(field.laplacian_eigenvalues, block.shape, block.lengths),
         )
         kept = 1 / (1 + variances * counts.mean())
         free, effects = (

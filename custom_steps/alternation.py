@@ -3,12 +3,16 @@
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from pymc_intensity._types import Array
+from pymc_intensity.custom_steps import negative_binomial
 from pymc_intensity.custom_steps.kernel import Kernel
+from pymc_intensity.events.storage.exposure import overlaps
 from pymc_intensity.events.storage.record import Record
 
 
@@ -25,9 +29,23 @@ class Rate:
     states: int
     hypers: int
 
+    @cached_property
+    def tally_cells(self) -> Array:
+        return self.record.cell_of(self.record.tallies[0])
+
+    @cached_property
+    def overlaps(self) -> sparse.csr_array:
+        """By (cell, piece of the exposure), the length that they share."""
+        cells = self.record.cells
+        return overlaps(cells.edges[0], self.record.exposure.edges)[np.flatnonzero(cells.observed)]
+
 
 class Alternating(Kernel):
-    """The state, the hyperparameters and the moves are the `rate`'s, followed by its own."""
+    """The state, the hyperparameters and the moves are the `rate`'s, followed by its own.
+
+    It keeps the data itself, since the rate's kernel is given others in each turn: the `tallies`'
+    counts, the `exposure` on each piece, and each cell's `counts`.
+    """
 
     own_moves: tuple[str, ...]
 
@@ -60,6 +78,28 @@ class Alternating(Kernel):
         self.inner.start(priors[: self.rate.hypers], [old for old, new in named if new in moves])
         self.ledger[: self.first] = self.inner.ledger
         self.rate_moves = any(name in moves for name in self.inner_moves)
+        record = self.rate.record
+        self.tallies, self.exposure = record.tallies[1], record.exposure.values
+        self.counts, self.gains = record.cells.counts.astype(float), np.ones(len(record.cells))
+
+    def set_data(self, counts: Array, exposure: Array) -> None:
+        """Within one cell, the exposure must change by one factor."""
+        cells = self.rate.record.cells
+        self.tallies, self.exposure = np.array(counts, np.int64), np.array(exposure, float)
+        self.counts = np.bincount(self.rate.tally_cells, self.tallies, len(cells)).astype(float)
+        self.gains = self.rate.overlaps @ self.exposure / cells.exposure
+
+    def tilt(self, state: list[Array], hyper: Array, logs: Array) -> float | None:
+        return self.inner.tilt(*self.of_rate(state, hyper), logs)
+
+    def expected(self, state: list[Array], hyper: Array) -> Array:
+        """Each cell's ∫ λ e, for the rate alone."""
+        return self.gains * self.rate.expected(*self.of_rate(state, hyper))
+
+    def tables(self, rng: Array, means: Array, overdispersion: float) -> Array:
+        """For overdispersed counts with these `means` by cell, each tally's table count."""
+        own = means[self.rate.tally_cells]
+        return negative_binomial.draw_tables(rng, self.tallies.astype(float), own, overdispersion)
 
     def of_rate(self, state: list[Array], hyper: Array) -> tuple[list[Array], Array]:
         return state[: self.rate.states], hyper[: self.rate.hypers]
@@ -70,10 +110,10 @@ class Alternating(Kernel):
 
     def rate_density(self, state: list[Array], hyper: Array) -> tuple[float, Array]:
         """The rate's prior and the events' places within their cells; and the cells' means."""
-        record, own = self.rate.record, self.of_rate(state, hyper)
-        self.inner.set_data(record.tallies[1], record.exposure.values)
-        means, counts = np.maximum(self.rate.expected(*own), 1e-300), record.cells.counts
-        return self.inner.log_density(*own) - counts @ np.log(means) + means.sum(), means
+        self.inner.set_data(self.tallies, self.exposure)
+        means = np.maximum(self.expected(state, hyper), 1e-300)
+        whole = self.inner.log_density(*self.of_rate(state, hyper))
+        return whole - self.counts @ np.log(means) + means.sum(), means
 
     def fault_in(self, state: list[Array]) -> str | None:
         return self.inner.fault_in(state[: self.rate.states])

@@ -10,9 +10,13 @@ from typing import Any, TypeAlias, TypeVar
 import numba
 from llvmlite import ir
 from numba.core.typing import Signature
-from numba.extending import register_jitable
+from numba.extending import overload, register_jitable
 
-from pymc_intensity.custom_steps.numba_internals import extend_cache_stamp, helper_options
+from pymc_intensity.custom_steps.numba_internals import (
+    extend_cache_stamp,
+    helper_options,
+    kernel_options,
+)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Intrinsic: TypeAlias = tuple[Signature, Callable[..., ir.Value]]
@@ -20,7 +24,7 @@ Intrinsic: TypeAlias = tuple[Signature, Callable[..., ir.Value]]
 
 # No fastmath: with it, fresh and cached machine code can differ in the last bit, and then a seed
 # would not fix the draws.
-KERNEL_OPTIONS = {"error_model": "numpy", "nogil": True}
+KERNEL_OPTIONS = {"error_model": "numpy", "nogil": True, **kernel_options()}
 HELPER_OPTIONS = {"error_model": "numpy", **helper_options()}
 
 
@@ -48,6 +52,29 @@ def helper(function: Function) -> Function:
     Numba then counts no references, which would cost more than many a helper's arithmetic.
     """
     return register_jitable(**HELPER_OPTIONS)(function)
+
+
+_implementations: dict[tuple[Callable[..., Any], str], Callable[..., Any]] = {}
+
+
+def generic(interface: Function) -> Function:
+    """For a helper that each kind of bundle, its first argument, `implements` in its own way."""
+
+    @overload(interface, jit_options=HELPER_OPTIONS, strict=False)
+    def choose(*arguments: Any) -> Callable[..., Any]:
+        return _implementations[interface, arguments[0].title]
+
+    return interface
+
+
+def implements(interface: Callable[..., Any], kind: type) -> Callable[[Function], Function]:
+    """Make a function the `generic` helper's code for bundles of this `kind`, and a helper."""
+
+    def register(function: Function) -> Function:
+        _implementations[interface, kind.__name__] = function
+        return helper(function)
+
+    return register
 
 
 @helper

@@ -4,15 +4,40 @@ A prior is a row of numbers: its family, three parameters, and the two ends of i
 """
 
 import math
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.compiled import helper
 
 HELD, UNIFORM, GAMMA, NORMAL, LOG_NORMAL, STUDENT_T, INVERSE_GAMMA = range(7)
-WEIBULL, BETA, LOMAX, SCALED_SIGMOID = range(7, 11)
+WEIBULL, BETA, LOMAX, SCALED_SIGMOID, LAPLACE = range(7, 12)
 FAMILY, FIRST, SECOND, THIRD, LOWER, UPPER = range(6)
 HELD_ROW = (HELD, 0.0, 0.0, 0.0, -math.inf, math.inf)
 """The row of a hyperparameter that a kernel must leave as it is."""
+
+
+ABSENT = -1
+"""The slot of a hyperparameter that a model does not have."""
+
+
+def slot_of(name: str | None, names: Iterable[str]) -> int:
+    """Where `hyper` holds the hyperparameter of this name, given all their `names` in order."""
+    return next((k for k, own in enumerate(names) if own == name), ABSENT)
+
+
+@helper
+def value_in(hyper: Array, slot: int, otherwise: float) -> float:
+    return otherwise if slot == ABSENT else hyper[slot]
+
+
+@helper
+def is_stale(known: Array, hyper: Array) -> bool:
+    """Whether `hyper` differs from the `known` values by more than a transform rounds."""
+    stale = False
+    for j in range(len(hyper)):
+        stale |= abs(known[j] / hyper[j] - 1) > 1e-14
+    return stale
 
 
 @helper
@@ -36,6 +61,8 @@ def log_prior(prior: Array, x: float) -> float:
         return (a - 1) * math.log(x) - b * x
     if family == NORMAL:
         return -0.5 * ((x - a) / b) ** 2
+    if family == LAPLACE:
+        return -abs(x - a) / b
     if family == LOG_NORMAL:
         return -0.5 * ((math.log(x) - a) / b) ** 2 - math.log(x)
     if family == STUDENT_T:
@@ -65,3 +92,32 @@ def log_priors_of_logs(priors: Array, hyper: Array) -> float:
     for j in range(len(hyper)):
         total += log_prior_of_log(priors[j], hyper[j])
     return total
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """PyMC's default transform of a variable on (lower, upper), on plain floats."""
+
+    lower: float
+    upper: float
+
+    def backward(self, free: float | Array) -> float:
+        low, high, free = self.lower, self.upper, float(free)
+        if math.isinf(low):
+            return free if math.isinf(high) else high - math.exp(free)
+        if math.isinf(high):
+            return low + math.exp(free)
+        return low + (high - low) * math.exp(min(free, 0)) / (1 + math.exp(-abs(free)))
+
+    def forward(self, value: float) -> float:
+        low, high = self.lower, self.upper
+        if math.isinf(low):
+            return value if math.isinf(high) else math.log(high - value)
+        return math.log(value - low) - (0 if math.isinf(high) else math.log(high - value))
+
+    def log_slope(self, free: float | Array) -> float:
+        """The log of the size of `backward`'s derivative."""
+        low, high, free = self.lower, self.upper, float(free)
+        if math.isinf(low) or math.isinf(high):
+            return 0.0 if math.isinf(low) and math.isinf(high) else free
+        return math.log(high - low) - abs(free) - 2 * math.log1p(math.exp(-abs(free)))

@@ -12,6 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import densities as d
+from pymc_intensity.custom_steps.densities import Bounds
 
 Tensor: TypeAlias = TensorVariable
 Prior: TypeAlias = float | TensorVariable
@@ -72,25 +73,3 @@ class Hyperparameter:
 
     def quantile(self, level: float) -> float:
         return float(np.interp(level, LEVELS, self.quantiles))
-
-
-@dataclass(frozen=True)
-class Bounds:
-    """PyMC's default transform of a variable on (lower, upper), on plain floats."""
-
-    lower: float
-    upper: float
-
-    def backward(self, free: float | Array) -> float:
-        low, high, free = self.lower, self.upper, float(free)
-        if math.isinf(low):
-            return free if math.isinf(high) else high - math.exp(free)
-        if math.isinf(high):
-            return low + math.exp(free)
-        return low + (high - low) * math.exp(min(free, 0)) / (1 + math.exp(-abs(free)))
-
-    def forward(self, value: float) -> float:
-        low, high = self.lower, self.upper
-        if math.isinf(low):
-            return value if math.isinf(high) else math.log(high - value)
-        return math.log(value - low) - (0 if math.isinf(high) else math.log(high - value))

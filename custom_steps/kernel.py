@@ -24,7 +24,7 @@ class Kernel(ABC):
     """Whether one sweep is an independent draw, so that a second would be wasted."""
     irreplaceable: bool = False
     """Whether the state is such that none of PyMC's samplers could update it."""
-    work_limits: ClassVar[tuple[float, float]] = 40.0, 30_000.0
+    work_limits: tuple[float, float] = 40.0, 30_000.0
     """The fewest and the most microseconds, by `sweep_cost`, that tuning gives to one draw."""
     tuning: int = 500
     """How many draws tuning needs by default."""

@@ -36,8 +36,8 @@ def count_distribution(means: Array, overdispersion: Array | None) -> stats.rv_d
 def draw_counts(rng: np.random.Generator, means: Array, overdispersion: Array | None) -> Array:
     """From `count_distribution`. A diffuse prior's means beyond an integer's range saturate."""
     if overdispersion is not None:
-        excess = np.maximum(overdispersion[:, None], 1e-12)
-        means = rng.gamma(means / excess, excess)
+        phi = np.maximum(overdispersion[:, None], 1e-12)
+        means = rng.gamma(means / phi, phi)
     return rng.poisson(np.fmin(means, 1e18))
 
 
@@ -153,13 +153,12 @@ def table_count(rng: Array, count: float, successes: float) -> int:
 
 @compiled
 def draw_tables(rng: Array, counts: Array, means: Array, overdispersion: float) -> Array:
-    """The table count of each count above zero."""
-    tables, filled = np.empty(len(counts), np.int64), 0
+    """The table count of each count."""
+    tables = np.empty(len(counts), np.int64)
     for k in range(len(counts)):
-        if counts[k] > 0:
-            successes = min(max(1e-200, means[k] / overdispersion), 1e12)
-            tables[filled], filled = table_count(rng, counts[k], successes), filled + 1
-    return tables[:filled]
+        successes = min(max(1e-200, means[k] / overdispersion), 1e12)
+        tables[k] = table_count(rng, counts[k], successes)
+    return tables
 
 
 def table_exposure(overdispersion: float) -> float:

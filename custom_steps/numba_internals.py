@@ -46,6 +46,11 @@ class _HelperCompiler(Compiler):
         super().__init__(typing, target, library or _ForLinking(target.codegen(), "helper"), *rest)
 
 
+def kernel_options() -> dict[str, Any]:
+    """A kernel that a helper calls would else inherit its lack of reference counts."""
+    return {"_nrt": True} if hasattr(CPUTargetOptions, "_nrt") else {}
+
+
 def helper_options() -> dict[str, Any]:
     """No wrappers, no counting of references, and no machine code. Each only saves time."""
     wanted = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}

@@ -30,17 +30,16 @@ class OverdispersedKernel(Alternating):
     own_moves = ("overdispersion",)
 
     def __init__(self, rate: Rate) -> None:
-        self.counts = rate.record.cells.counts.astype(float)
-        super().__init__(rate, 40 + 0.05 * len(self.counts) + 0.03 * np.sqrt(self.counts).sum())
+        counts = rate.record.cells.counts
+        super().__init__(rate, 40 + 0.05 * len(counts) + 0.03 * np.sqrt(counts).sum())
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
-        exposure, move = self.rate.record.exposure.values, self.ledger[-1]
         for _ in range(sweeps):
-            means = self.rate.expected(*self.of_rate(state, hyper))
-            update(rng, self.counts, means, hyper[-1:], self.priors[-1], move, tune)
+            means = self.expected(state, hyper)
+            update(rng, self.counts, means, hyper[-1:], self.priors[-1], self.ledger[-1], tune)
             if self.rate_moves:
-                tables = negative_binomial.draw_tables(rng, self.counts, means, hyper[-1])
-                self.inner.set_data(tables, exposure * negative_binomial.table_exposure(hyper[-1]))
+                exposure = self.exposure * negative_binomial.table_exposure(hyper[-1])
+                self.inner.set_data(self.tables(rng, means, hyper[-1]), exposure)
                 self.run_rate(rng, state, hyper, tune)
 
     def log_density(self, state: list[Array], hyper: Array) -> float:
@@ -51,21 +50,29 @@ class OverdispersedKernel(Alternating):
 
 @compiled
 def update(
-    rng: Array, counts: Array, means: Array, excess: Array, prior: Array, move: Array, tune: bool
+    rng: Array,
+    counts: Array,
+    means: Array,
+    overdispersion: Array,
+    prior: Array,
+    move: Array,
+    tune: bool,
 ) -> None:
     if not (move[ENABLED] and is_free(prior)):
         return
     work = np.empty((2, len(counts)))
-    current = _log_target(counts, means, excess[0], prior, work)
+    current = _log_target(counts, means, overdispersion[0], prior, work)
     for _ in range(2):
-        old = propose_multiple(rng, excess, 0, move[SCALE])
-        proposed = _log_target(counts, means, excess[0], prior, work)
-        accepted = accept_or_restore(rng, proposed - current, excess, 0, old)
+        old = propose_multiple(rng, overdispersion, 0, move[SCALE])
+        proposed = _log_target(counts, means, overdispersion[0], prior, work)
+        accepted = accept_or_restore(rng, proposed - current, overdispersion, 0, old)
         current = proposed if accepted else current
         count_proposal(move, accepted, tune, 0.44)
 
 
 @helper
-def _log_target(counts: Array, means: Array, excess: float, prior: Array, work: Array) -> float:
-    negative_binomial.fill_terms(counts, means, excess, work[0], work[1])
-    return vector.total(work[0]) + log_prior_of_log(prior, excess)
+def _log_target(
+    counts: Array, means: Array, overdispersion: float, prior: Array, work: Array
+) -> float:
+    negative_binomial.fill_terms(counts, means, overdispersion, work[0], work[1])
+    return vector.total(work[0]) + log_prior_of_log(prior, overdispersion)

@@ -13,7 +13,7 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import random
 from pymc_intensity.custom_steps.compiled import helper, log_add
 
-FREEDOM, WIDENING = 5.0, 1.1  # of the Student t from which `leap` draws
+FREEDOM, WIDENING = 5.0, 1.1  # of the Student t of an independence proposal
 
 
 class Shape:
@@ -68,7 +68,7 @@ def _log_student(shape: Array, x: Array, work: Array) -> float:
 
 
 @helper
-def leap(rng: Array, shape: Array, x: Array, out: Array, work: Array) -> float:
+def independent(rng: Array, shape: Array, x: Array, out: Array, work: Array) -> float:
     """A draw that does not depend on x. Returns the proposal's share of the log-ratio."""
     for i in range(len(x)):
         work[i] = shape[-1, i] if shape[i, i] else x[i]
@@ -89,11 +89,11 @@ def _log_mixture(shapes: Array, log_weights: Array, x: Array, work: Array) -> fl
 
 
 @helper
-def leap_among(
+def independent_among(
     rng: Array, shapes: Array, log_weights: Array, x: Array, out: Array, work: Array
 ) -> float:
-    """`leap`, from a mixture of shapes."""
-    leap(rng, shapes[random.categorical(rng, log_weights)], x, out, work)
+    """`independent`, from a mixture of shapes."""
+    independent(rng, shapes[random.categorical(rng, log_weights)], x, out, work)
     return _log_mixture(shapes, log_weights, x, work) - _log_mixture(shapes, log_weights, out, work)
 
 

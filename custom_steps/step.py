@@ -18,7 +18,8 @@ from pytensor.graph.traversal import ancestors
 from pymc_intensity._compat import ChainHooks, external_sampler
 from pymc_intensity._types import Array, Seed
 from pymc_intensity.custom_steps import densities
-from pymc_intensity.custom_steps.hyperparameters import Bounds, Hyperparameter, Tensor
+from pymc_intensity.custom_steps.densities import Bounds
+from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Tensor
 from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.custom_steps.metropolis import ACCEPTED, TRIED
 from pymc_intensity.custom_steps.random import new_state

@@ -2,8 +2,6 @@
 
 import inspect
 from collections.abc import Callable
-from contextvars import ContextVar
-from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -69,7 +67,16 @@ def is_prior(value: object) -> bool:
     return isinstance(value, pt.TensorVariable)
 
 
-_host: ContextVar[tuple["Builder", Part] | None] = ContextVar("host", default=None)
+class ShownEvents(Events):
+    """What a model's function is given in a refit, or within another model.
+
+    It takes its defaults from the `whole` events, and its likelihood from what is `seen`. With a
+    `host`, its variables go to that builder's model, and its rate to `part`.
+    """
+
+    def __init__(self, whole: Events, seen: Record, host: "Builder | None" = None) -> None:
+        vars(self).update(vars(whole))
+        self.whole, self.seen, self.host, self.part = whole, seen, host, Part(seen)
 
 
 class Builder:
@@ -87,13 +94,13 @@ class Builder:
         if events.ndim not in dimensions:
             raise UnsuitableDataError(
                 f"{name} takes events in {' or '.join(map(str, dimensions))} "
-                f"dimension{'s' * (dimensions != (1,))}, and these are in {events.ndim}."
+                f"dimension{'s' if dimensions != (1,) else ''}, and these are in {events.ndim}."
             )
-        self.name, self.events, self.record = name, events, events.record
-        self.seen = events._seen or self.record
-        self.host: Builder | None
-        self.host, self.part = _host.get() or (None, Part(self.seen))
-        self.excess: Hyperparameter | None = None
+        shown = events if isinstance(events, ShownEvents) else ShownEvents(events, events.record)
+        self.name, self.events, self.record = name, shown.whole, events.record
+        self.seen, self.host = shown.seen, shown.host
+        self.part = shown.part if self.host else Part(self.seen)
+        self.overdispersion: Hyperparameter | None = None
         self.step: tuple[type[KernelStep], list[Tensor]] | None = None
         self.fixed: dict[str, float] = self.host.fixed if self.host else {}
         self.priors: dict[str, Hyperparameter] = self.host.priors if self.host else {}
@@ -113,24 +120,21 @@ class Builder:
             raise ValueError("Overdispersion needs counts per interval, and overdispersed=True.")
         if overdispersed:
             prior = pm.LogNormal.dist(0, 2.5) if overdispersion is None else overdispersion
-            self.excess = self.hyperparameter("overdispersion", prior)
+            self.overdispersion = self.hyperparameter("overdispersion", prior)
 
     def embed(self, build: Callable[..., pm.Model], seen: Record, options: dict[str, Any]) -> Part:
         """Add another model's variables, as if it observed `seen`, but not its likelihood."""
-        events, part = copy(self.events), Part(seen)
-        events._seen, token = seen, _host.set((self, part))
-        try:
-            inspect.unwrap(build)(events, **options)
-        finally:
-            _host.reset(token)
-        return part
+        shown = ShownEvents(self.events, seen, host=self)
+        inspect.unwrap(build)(shown, **options)
+        return shown.part
 
     def hyperparameter(self, name: str, value: object, positive: bool = True) -> Hyperparameter:
         """A number, which fixes it, or a PyMC `.dist()`, which becomes its prior."""
         if not is_prior(value):
             if not (checks.is_number(value) and np.isfinite(value) and (value > 0 or not positive)):
+                kind = "positive number" if positive else "number"
                 raise ValueError(
-                    f"{name} must be a {'positive ' * positive}number or a PyMC distribution, "
+                    f"{name} must be a {kind} or a PyMC distribution, "
                     f"such as pm.Exponential.dist(0.1), not {value!r}."
                 )
             self.fixed[name] = float(value)
@@ -159,7 +163,7 @@ class Builder:
         if record.breaks is not None:  # only intervals far finer than any model's detail
             fine = np.diff(record.breaks)[record.counts != 0] < record.length / MANY_EVENTS
             many = many and bool(fine.all())
-        if record.breaks is not None and (self.excess or self.host):
+        if record.breaks is not None and (self.overdispersion or self.host):
             return False  # each interval's own mean is needed
         possible = record.ndim == 1 and record.n_events > 0 and (many or record.breaks is None)
         return possible and (many if summarise is None else summarise)
@@ -190,10 +194,10 @@ class Builder:
         self.part.expected, self.part.terms, counts = expected, terms, self.seen.cells.counts
         if self.host:
             return
-        if self.excess is None:
+        if self.overdispersion is None:
             variable = CellEvents.dist(expected, terms, counts)
         else:
-            n, p = successes_and_chance(expected, self.excess.tensor)
+            n, p = successes_and_chance(expected, self.overdispersion.tensor)
             variable = pm.NegativeBinomial.dist(n=n, p=p, shape=len(counts))
         self.model.register_rv(variable, "events", observed=counts, dims=("cell",))
 
@@ -213,11 +217,14 @@ class Builder:
         part.curve, kernel, hyper = curve, part.kernel, part.hyper
         if self.host:
             return self.model
-        if self.excess is not None and not curve.overdispersed:
-            curve, settings = Overdispersed([curve], self.fixed), settings | {"overdispersed": True}
+        if self.overdispersion is not None and not curve.overdispersed:
+            curve, settings = (
+                Overdispersed([curve], fixed=self.fixed),
+                settings | {"overdispersed": True},
+            )
             kernel, hyper = (
-                kernel and OverdispersedKernel(part.rate(self.model)),
-                [*hyper, self.excess],
+                kernel and OverdispersedKernel(part.rate(self)),
+                [*hyper, self.overdispersion],
             )
         if self.step is not None and kernel is not None:
             Plan(self.model, kernel, self.step[0], part.state, hyper, self.step[1]).attach()

@@ -1,19 +1,24 @@
-"""Curves made of other curves: their sum and their product.
+"""Curves made of other curves. This is the one place where hooks are forwarded to members.
 
-The members read one set of draws, so their variables' names must differ unless they are shared.
+`Composite` forwards what needs no draws. `Combination` forwards the rest, for members that read one
+set of draws, so their variables' names must differ unless they are shared.
 """
 
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, Self
 
 import numpy as np
 
 from pymc_intensity._types import Array
 from pymc_intensity.events import Events
+from pymc_intensity.events.space.region import refined
 from pymc_intensity.events.storage.exposure import locate, merge_edges, midpoints
 from pymc_intensity.events.storage.likelihood import summing_matrix
 from pymc_intensity.events.storage.record import Record
-from pymc_intensity.models.curve import Curve, unpacked
+from pymc_intensity.models.curve import Curve, PreparedCurve, unpacked
 from pymc_intensity.models.curve_roles import Draws, Outlook, Profile, Regimes
 from pymc_intensity.models.quadrature import Rule
 
@@ -23,10 +28,14 @@ def member_name(k: int, name: str) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Composite(Curve):
+class Composite(PreparedCurve):
     """A curve that stores its `members` along with its own fields."""
 
     members: list[Curve]
+
+    def each(self, draws: Draws) -> Iterator[tuple[Curve, Draws]]:
+        """Each member, with the draws under its own names."""
+        return ((member, draws) for member in self.members)
 
     @property
     def has_future(self) -> bool:
@@ -36,8 +45,32 @@ class Composite(Curve):
     def looks_back(self) -> bool:
         return any(member.looks_back for member in self.members)
 
+    @property
+    def jumps(self) -> Array | None:
+        known = [edges for member in self.members if (edges := member.jumps) is not None]
+        return merge_edges(*known, tolerance=0.0) if len(known) == len(self.members) else None
+
+    @property
+    def tiles(self) -> tuple[Array, ...] | None:
+        known = [edges for member in self.members if (edges := member.tiles) is not None]
+        return reduce(refined, known) if len(known) == len(self.members) else None
+
     def given(self, events: Events) -> Self:
         return replace(self, members=[member.given(events) for member in self.members])
+
+    def unsummarised(self) -> Self:
+        members = [member.unsummarised() for member in self.members]
+        return replace(self, members=members, summarise=False)
+
+    def inherited_diagnostics(self) -> dict[str, list[float]]:
+        return {k: v for m in self.members for k, v in m.inherited_diagnostics().items()}
+
+    def cautions(self, draws: Draws, record: Record) -> list[str]:
+        return [text for member, own in self.each(draws) for text in member.cautions(own, record)]
+
+    def validate(self, draws: Draws, record: Record) -> None:
+        for member, own in self.each(draws):
+            member.validate(own, record)
 
     def pack(self) -> tuple[dict[str, Array], dict[str, Any]]:
         (arrays, fields), members = super().pack(), []
@@ -59,16 +92,18 @@ class Composite(Curve):
 
 @dataclass(frozen=True, eq=False)
 class Combination(Composite):
-    """It is scored from its rate alone, and has a future if each of its members has one."""
+    """It is scored from its rate alone, so its members' closed forms for LOO do not hold."""
 
     @property
     def variables(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for member in self.members for name in member.variables))
 
     @property
-    def jumps(self) -> Array | None:
-        known = [edges for member in self.members if (edges := member.jumps) is not None]
-        return merge_edges(*known, tolerance=0.0) if len(known) == len(self.members) else None
+    def overdispersed(self) -> bool:
+        return any(member.overdispersed for member in self.members)
+
+    def overdispersion(self, draws: Draws) -> Array | None:
+        return next((m.overdispersion(draws) for m in self.members if m.overdispersed), None)
 
     def is_latent(self, name: str) -> bool:
         return any(member.is_latent(name) for member in self.members)
@@ -76,13 +111,6 @@ class Combination(Composite):
     def compact(self, name: str, values: Array) -> Array:
         owner = next((member for member in self.members if name in member.variables), None)
         return owner.compact(name, values) if owner else super().compact(name, values)
-
-    def cautions(self, draws: Draws, record: Record) -> list[str]:
-        return [text for member in self.members for text in member.cautions(draws, record)]
-
-    def validate(self, draws: Draws, record: Record) -> None:
-        for member in self.members:
-            member.validate(draws, record)
 
     @property
     def added(self) -> tuple[str, ...]:
@@ -112,21 +140,38 @@ class Combination(Composite):
 
 
 @dataclass(frozen=True, eq=False)
-class Sum(Combination):
-    kind = "sum"
+class Pointwise(Combination):
+    """Its rate at a point follows from its members' rates there."""
 
-    def log_intensity(self, draws: Draws, points: Array) -> Array:
-        return np.logaddexp.reduce([m.log_intensity(draws, points) for m in self.members])
+    @abstractmethod
+    def joined(self, logs: list[Array]) -> Array:
+        """Its log-rate, from theirs."""
 
-    def integrals(self, draws: Draws, edges: tuple[Array, ...]) -> Array:
-        return np.sum([member.integrals(draws, edges) for member in self.members], axis=0)
+    def evaluator(self, points: Array) -> Callable[[Draws], Array]:
+        functions = [member.evaluator(points) for member in self.members]
+        return lambda draws: self.joined([function(draws) for function in functions])
+
+    def log_intensity_on_grid(self, draws: Draws, sides: tuple[Array, ...]) -> Array:
+        return self.joined([member.log_intensity_on_grid(draws, sides) for member in self.members])
 
 
 @dataclass(frozen=True, eq=False)
-class Product(Combination):
-    """In time. Its integrals are exact if all members but one are constant between `jumps`.
+class Sum(Pointwise):
+    kind = "sum"
 
-    Otherwise those that are not take a Gauss–Legendre rule with `density` nodes per unit.
+    def joined(self, logs: list[Array]) -> Array:
+        return reduce(np.logaddexp, logs)
+
+    def integrator(self, edges: tuple[Array, ...]) -> Callable[[Draws], Array]:
+        functions = [member.integrator(edges) for member in self.members]
+        return lambda draws: reduce(np.add, [function(draws) for function in functions])
+
+
+@dataclass(frozen=True, eq=False)
+class Product(Pointwise):
+    """Its integrals are exact if all members but one are constant between `jumps`.
+
+    Otherwise those that are not take a Gauss–Legendre rule with `density` nodes per unit of time.
     """
 
     kind = "product"
@@ -136,36 +181,54 @@ class Product(Combination):
         if sum(member.jumps is None for member in self.members) > 1 and not self.density > 0:
             raise ValueError("A product of several smooth curves needs a density of nodes.")
 
-    @property
-    def overdispersed(self) -> bool:
-        return any(member.overdispersed for member in self.members)
+    def joined(self, logs: list[Array]) -> Array:
+        return reduce(np.add, logs)
 
-    def overdispersion(self, draws: Draws) -> Array | None:
-        return next((m.overdispersion(draws) for m in self.members if m.overdispersed), None)
+    def at_events(self, draws: Draws, points: Array) -> tuple[Array, Array]:
+        means, variances = zip(*(m.at_events(draws, points) for m in self.members), strict=True)
+        return reduce(np.add, means), reduce(np.add, variances)
+
+    def forgetting(self, draws: Draws, record: Record) -> tuple[Array, Array] | None:
+        """Given the other members, each one's changes add up in the log."""
+        found = [own for member in self.members if (own := member.forgetting(draws, record))]
+        if not found:
+            return None
+        changes, variances = zip(*found, strict=True)
+        return reduce(np.add, changes), reduce(np.add, variances)
 
     def factors(self, draws: Draws, points: Array) -> dict[str, Array]:
-        """A member that has no parts is the trend."""
+        """Beside others, a member that has no parts is the trend."""
+        if len(self.members) == 1:
+            return self.members[0].factors(draws, points)
         parts: dict[str, Array] = {}
         for member in self.members:
             own = member.factors(draws, points) or {"trend": member.log_intensity(draws, points)}
             parts |= {name: parts.get(name, 0) + logs for name, logs in own.items()}
         return parts
 
-    def log_intensity(self, draws: Draws, points: Array) -> Array:
-        return np.sum([member.log_intensity(draws, points) for member in self.members], axis=0)
+    def cell_means(self, record: Record) -> Callable[[Draws], Array]:
+        if len(self.members) == 1:
+            return self.members[0].cell_means(record)
+        return super().cell_means(record)
 
-    def integrals(self, draws: Draws, edges: tuple[Array, ...]) -> Array:
+    def integrator(self, edges: tuple[Array, ...]) -> Callable[[Draws], Array]:
+        if len(self.members) == 1:
+            return self.members[0].integrator(edges)
         steps = {member: jumps for member in self.members if (jumps := member.jumps) is not None}
         (boxes,), smooth = edges, [member for member in self.members if member not in steps]
         cuts = merge_edges(boxes, *steps.values(), tolerance=0.0)
         middles = midpoints(cuts)
-        if len(smooth) > 1:
-            rule = Rule.over((cuts,), np.array([self.density]))
-            logs = sum(member.log_intensity(draws, rule.nodes) for member in smooth)
-            pieces = np.exp(logs) @ rule.matrix
-        else:
-            pieces = smooth[0].integrals(draws, (cuts,)) if smooth else np.diff(cuts)
-        pieces = pieces * np.exp(sum(m.log_intensity(draws, middles[:, None]) for m in steps))
-        return pieces @ summing_matrix(
-            np.ones(len(middles)), locate(boxes, middles), len(boxes) - 1
-        )
+        masses = self._masses(smooth, cuts)
+        heights = [member.evaluator(middles[:, None]) for member in steps]
+        sums = summing_matrix(np.ones(len(middles)), locate(boxes, middles), len(boxes) - 1)
+        return lambda d: (masses(d) * np.exp(sum(logs(d) for logs in heights))) @ sums
+
+    def _masses(self, smooth: list[Curve], cuts: Array) -> Callable[[Draws], Array]:
+        """A function for the integrals of the `smooth` members' product between `cuts`."""
+        if not smooth:
+            return lambda draws: np.diff(cuts)
+        if len(smooth) == 1:
+            return smooth[0].integrator((cuts,))
+        rule = Rule.over((cuts,), np.array([self.density]))
+        functions = [member.evaluator(rule.nodes) for member in smooth]
+        return lambda draws: np.exp(sum(logs(draws) for logs in functions)) @ rule.matrix

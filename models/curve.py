@@ -1,6 +1,7 @@
 """A model's intensity as a function of one draw: all that the workflow knows of a model."""
 
-from collections.abc import Mapping
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self
 
@@ -12,6 +13,8 @@ from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve_roles import Draws, Forecasting, Reporting, Scoring
 
 CURVES: dict[str, type["Curve"]] = {}
+FORMER_KINDS: dict[str, Callable[[dict[str, Array], dict[str, Any]], "Curve"]] = {}
+"""For a kind that only older fits have: from its arrays and fields to today's curve."""
 
 
 class RunawayError(RuntimeError):
@@ -59,8 +62,27 @@ class Curve(Scoring, Forecasting, Reporting):
         return cls(**{**arrays, **fields})
 
 
+@dataclass(frozen=True, eq=False)
+class PreparedCurve(Curve):
+    """One that is given by `evaluator` and `integrator`, which serve many batches of draws."""
+
+    @abstractmethod
+    def evaluator(self, points: Array) -> Callable[[Draws], Array]: ...
+
+    @abstractmethod
+    def integrator(self, edges: tuple[Array, ...]) -> Callable[[Draws], Array]: ...
+
+    def log_intensity(self, draws: Draws, points: Array) -> Array:
+        return self.evaluator(points)(draws)
+
+    def integrals(self, draws: Draws, edges: tuple[Array, ...]) -> Array:
+        return self.integrator(edges)(draws)
+
+
 def unpacked(saved: dict[str, Any], arrays: dict[str, Array]) -> Curve:
     """The curve of a `kind` with these `fields` and arrays."""
+    if saved["kind"] in FORMER_KINDS:
+        return FORMER_KINDS[saved["kind"]](arrays, saved["fields"])
     if saved["kind"] not in CURVES:
         raise ValueError(
             f"This result's curve, {saved['kind']!r}, is unknown: import the module defining it."

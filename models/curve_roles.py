@@ -304,3 +304,11 @@ class Triggering(ABC):
     @abstractmethod
     def simulated(self, draw: Draws, edges: Array, rng: np.random.Generator) -> Simulated:
         """The window anew, under one draw whose background is taken as even between `edges`."""
+
+
+class Cascading(ABC):
+    """The future of a `Triggering` curve."""
+
+    @abstractmethod
+    def chance_from(self, draws: Draws, magnitude: float) -> tuple[Array, Array]:
+        """By draw, the chance of an event of at least this magnitude; and whether it was capped."""

@@ -47,32 +47,43 @@ class Ensemble(Composite):
             out[chosen] = part
         return out
 
-    def log_intensity(self, draws: Draws, points: Array) -> Array:
-        return self._gather(draws, lambda k, own: self.members[k].log_intensity(own, points))
+    def _gathering(self, functions: list[Callable[[Draws], Array]]) -> Callable[[Draws], Array]:
+        return lambda draws: self._gather(draws, lambda k, own: functions[k](own))
+
+    def each(self, draws: Draws) -> Iterator[tuple[Curve, Draws]]:
+        return ((self.members[k], own) for k, _, own in self._parts(draws, everywhere=True))
+
+    def evaluator(self, points: Array) -> Callable[[Draws], Array]:
+        return self._gathering([member.evaluator(points) for member in self.members])
+
+    def at_events(self, draws: Draws, points: Array) -> tuple[Array, Array]:
+        both = self._gather(
+            draws, lambda k, own: np.stack(self.members[k].at_events(own, points), 1)
+        )
+        return both[:, 0], both[:, 1]
 
     def log_intensity_on_grid(self, draws: Draws, sides: tuple[Array, ...]) -> Array:
         return self._gather(draws, lambda k, own: self.members[k].log_intensity_on_grid(own, sides))
 
-    def integrals(self, draws: Draws, edges: tuple[Array, ...]) -> Array:
-        return self._gather(draws, lambda k, own: self.members[k].integrals(own, edges))
+    def integrator(self, edges: tuple[Array, ...]) -> Callable[[Draws], Array]:
+        return self._gathering([member.integrator(edges) for member in self.members])
 
     def cell_means(self, record: Record) -> Callable[[Draws], Array]:
-        means = [member.cell_means(record) for member in self.members]
-        return lambda draws: self._gather(draws, lambda k, own: means[k](own))
+        return self._gathering([member.cell_means(record) for member in self.members])
 
     def overdispersion(self, draws: Draws) -> Array | None:
-        def own_excess(k: int, own: Draws) -> Array:
-            excess = self.members[k].overdispersion(own)
-            return np.zeros(len(next(iter(own.values())))) if excess is None else excess
+        def of_member(k: int, own: Draws) -> Array:
+            found = self.members[k].overdispersion(own)
+            return np.zeros(len(next(iter(own.values())))) if found is None else found
 
-        excess = self._gather(draws, own_excess)
-        return excess if excess.any() else None
+        found = self._gather(draws, of_member)
+        return found if found.any() else None
 
     def cell_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:
         terms, widths = zip(
             *(m.unsummarised().cell_terms(record) for m in self.members), strict=True
         )
-        return lambda draws: self._gather(draws, lambda k, own: terms[k](own)), max(widths)
+        return self._gathering(list(terms)), max(widths)
 
     def drawn_counts(
         self, draws: Draws, edges: Array, expected: Array, rng: np.random.Generator

@@ -1,14 +1,13 @@
 """Counts that vary (1 + φ) times as much as Poisson's, around any curve."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import stats
 
 from pymc_intensity._types import Array
 from pymc_intensity.events.storage.record import Record
-from pymc_intensity.models.composite import Combination
+from pymc_intensity.models.composite import Product
 from pymc_intensity.models.curve import value_of
 from pymc_intensity.models.curve_roles import Draws
 
@@ -16,15 +15,15 @@ NAME = "overdispersion"
 
 
 @dataclass(frozen=True, eq=False)
-class Overdispersed(Combination):
+class Overdispersed(Product):
     """Its one member's rate. That member's closed forms for LOO hold for Poisson counts alone."""
 
     kind = "overdispersed"
-    fixed: dict[str, float]
+    fixed: dict[str, float] = field(default_factory=dict)
 
     @property
     def variables(self) -> tuple[str, ...]:
-        return (*self.members[0].variables, *[NAME] * (NAME not in self.fixed))
+        return super().variables if NAME in self.fixed else (*super().variables, NAME)
 
     @property
     def overdispersed(self) -> bool:
@@ -32,15 +31,6 @@ class Overdispersed(Combination):
 
     def overdispersion(self, draws: Draws) -> Array:
         return value_of(NAME, draws, self.fixed)
-
-    def log_intensity(self, draws: Draws, points: Array) -> Array:
-        return self.members[0].log_intensity(draws, points)
-
-    def integrals(self, draws: Draws, edges: tuple[Array, ...]) -> Array:
-        return self.members[0].integrals(draws, edges)
-
-    def cell_means(self, record: Record) -> Callable[[Draws], Array]:
-        return self.members[0].cell_means(record)
 
 
 def rough_dispersion(record: Record) -> float:

@@ -2,17 +2,39 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pymc as pm
+from pymc.logprob.transforms import LogTransform
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.alternation import Rate
+from pymc_intensity.custom_steps.densities import LOWER, Bounds
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Tensor
 from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve import Curve
 from pymc_intensity.models.curve_roles import Draws
+
+if TYPE_CHECKING:
+    from pymc_intensity.models.builder import Builder
+
+
+def inverse_transform(
+    model: pm.Model, variable: Tensor, priors: Mapping[str, Hyperparameter]
+) -> Callable[[Array], Any] | None:
+    """From PyMC's scale to the variable's own, if NumPy can do that without compiling."""
+    transform = model.rvs_to_transforms[variable]
+    if transform is None:
+        return np.asarray
+    if isinstance(transform, LogTransform):
+        return np.exp
+    known = priors.get(variable.name)
+    if known is None or known.row is None:
+        return None
+    bounds = Bounds(*known.row[LOWER:])
+    return lambda free: np.float64(bounds.backward(free))
 
 
 def quick_deterministics(model: pm.Model) -> dict[str, Callable[[Mapping[str, Array]], Array]]:
@@ -25,7 +47,7 @@ def quick_deterministics(model: pm.Model) -> dict[str, Callable[[Mapping[str, Ar
 class Part:
     """What a `Builder` collects. `expected` and `terms` are by cell of `record`.
 
-    `log_rate` gives log λ at the record's events, or at others of their positions.
+    `log_rate` gives log λ at any (n, d) positions in the window.
     """
 
     record: Record
@@ -37,24 +59,23 @@ class Part:
     state: list[Tensor] = field(default_factory=list)
     hyper: list[Hyperparameter] = field(default_factory=list)
 
-    def reader(self, model: pm.Model) -> Callable[[list[Array], Array], Draws]:
+    def reader(self, builder: "Builder") -> Callable[[list[Array], Array], Draws]:
         """From the kernel's state and hyperparameters to one draw of the curve."""
-        logged = {v.name: model.rvs_to_transforms[v] is not None for v in self.state}
+        undo = {v.name: inverse_transform(builder.model, v, builder.priors) for v in self.state}
         places = {h.variable.name: k for k, h in enumerate(self.hyper) if h.variable is not None}
-        quick = {n: f for n, f in quick_deterministics(model).items() if n in self.curve.variables}
+        quick = quick_deterministics(builder.model)
+        quick = {name: function for name, function in quick.items() if name in self.curve.variables}
 
         def draw(state: list[Array], hyper: Array) -> Draws:
-            own = zip(logged.items(), state, strict=True)
-            values = {name: (np.exp(x) if log else x)[None] for (name, log), x in own}
-            values |= {name: hyper[k : k + 1] for name, k in places.items()}
-            return values | {
-                n: f({k: v[0] for k, v in values.items()})[None] for n, f in quick.items()
-            }
+            values = {name: f(x) for (name, f), x in zip(undo.items(), state, strict=True) if f}
+            values |= {name: hyper[k] for name, k in places.items()}
+            values |= {name: function(values) for name, function in quick.items()}
+            return {name: value[None] for name, value in values.items()}
 
         return draw
 
-    def rate(self, model: pm.Model) -> Rate:
+    def rate(self, builder: "Builder") -> Rate:
         assert self.kernel is not None
-        draw, means = self.reader(model), self.curve.cell_means(self.record)
+        draw, means = self.reader(builder), self.curve.cell_means(self.record)
         sizes = len(self.state), len(self.hyper)
         return Rate(self.kernel, self.record, lambda *at: means(draw(*at))[0], *sizes)

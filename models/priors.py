@@ -51,6 +51,8 @@ PRIORS = {
         lambda nu, mu, sigma: pm.StudentT.dist(nu, mu=mu, sigma=sigma),
         lambda nu, mu, sigma: _row(d.STUDENT_T, mu, sigma, nu, low=-inf),
     ),
+    "cauchy": Family(pm.Cauchy.dist, lambda *given: _row(d.STUDENT_T, *given, 1, low=-inf)),
+    "laplace": Family(pm.Laplace.dist, lambda *given: _row(d.LAPLACE, *given, low=-inf)),
     "halfstudentt": Family(pm.HalfStudentT.dist, lambda nu, sigma: _row(d.STUDENT_T, 0, sigma, nu)),
     "halfcauchy": Family(pm.HalfCauchy.dist, lambda scale: _row(d.STUDENT_T, 0, scale, 1)),
     "weibull": Family(pm.Weibull.dist, lambda *given: _row(d.WEIBULL, *given)),

@@ -63,8 +63,8 @@ class GammaChain(Bundle):
     exposure: Array
     ring: int
     priors: Array
-    curvature: Array  # the data's terms to second order are pull · x − curvature · x²/2
-    pull: Array
+    curvature: Array  # the data's terms to second order are linear_term · x − curvature · x²/2
+    linear_term: Array
     links: Array  # −log ζ between bins k − 1 and k; link 0 closes the ring
     work: ChainWork
 
@@ -99,7 +99,7 @@ class GammaChainKernel(Kernel):
             ring=int(self.ring),
             priors=priors,
             curvature=np.zeros(bins),
-            pull=np.zeros(bins),
+            linear_term=np.zeros(bins),
             links=np.zeros(bins),
             work=zeros(ChainWork, bins, factor=(3, bins)),
         )
@@ -170,7 +170,7 @@ def _recentre(centre: Array, x: Array, shift: float, gain: float, chain: GammaCh
     for k in range(len(x)):
         centre[k] += gain * (vector.exp(min(max(x[k] - shift, -30.0), 30.0)) - centre[k])
         precision = chain.curvature[k] = chain.exposure[k] * centre[k]
-        chain.pull[k] = precision * (vector.log(centre[k]) - 1) + chain.counts[k]
+        chain.linear_term[k] = precision * (vector.log(centre[k]) - 1) + chain.counts[k]
 
 
 @helper
@@ -294,7 +294,7 @@ def _approximate(hyper: Array, chain: GammaChain, factor: Array, mean: Array) ->
     # A step's variance is ψ'(α_ζ) + ψ'(α_ψ), and the trigamma function is near 1/α + 1/(2α²).
     variance = 1 / hyper[0] + 0.5 / hyper[0] ** 2 + 1 / hyper[-1] + 0.5 / hyper[-1] ** 2
     log_determinant = gaussian.factorise(chain.curvature, 1 / variance, chain.ring > 0, factor)
-    gaussian.solve_lower(factor, chain.pull, mean)
+    gaussian.solve_lower(factor, chain.linear_term, mean)
     return log_determinant
 
 

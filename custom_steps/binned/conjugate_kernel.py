@@ -7,6 +7,7 @@ import numpy as np
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import random
 from pymc_intensity.custom_steps.compiled import compiled, helper
+from pymc_intensity.custom_steps.densities import ABSENT, value_in
 from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.custom_steps.metropolis import (
     count_untuned,
@@ -20,15 +21,23 @@ class ConjugateGammaKernel(Kernel):
     There is a layout for each candidate partition. Their counts and exposure are padded with zeros,
     so a height that a partition does not use is drawn from its prior. The state is the log-heights
     and, with several candidates, the number of bins, which `numbers` gives for each. The prior's
-    shape and rate per bin are `shape` and `rate` times the two hyperparameters.
+    shape and rate per bin are `shape` and `rate`, each times the hyperparameter in its entry of
+    `slots`, unless that is `ABSENT`.
     """
 
     moves = paper_moves = ("conjugate",)
     independent, tuning = True, 0
 
     def __init__(
-        self, layouts: list[BinLayout], numbers: Array, log_prior: Array, shape: Array, rate: Array
+        self,
+        layouts: list[BinLayout],
+        numbers: Array,
+        log_prior: Array,
+        shape: Array,
+        rate: Array,
+        slots: tuple[int, int] = (ABSENT, ABSENT),
     ) -> None:
+        self.slots = slots
         self.layouts, self.numbers, self.log_prior = layouts, numbers, log_prior
         self.shape, self.rate, self.sweep_cost = shape, rate, 0.03 * len(shape)
         self._take([(layout.counts, layout.exposure) for layout in layouts])
@@ -40,10 +49,14 @@ class ConjugateGammaKernel(Kernel):
         self.counts, self.exposure = np.zeros((2, len(totals), len(self.shape)))
         for row, (counts, exposure) in enumerate(totals):
             self.counts[row, : len(counts)], self.exposure[row, : len(counts)] = counts, exposure
-        self._hyper, self._weights = np.full(2, np.nan), self.log_prior
+        self._hyper, self._weights = np.full(1, np.nan), self.log_prior
+
+    def _prior(self, hyper: Array) -> tuple[Array, Array]:
+        shape, rate = (value_in(hyper, slot, 1.0) for slot in self.slots)
+        return self.shape * shape, self.rate * rate
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
-        shape, rate = self.shape * hyper[0], self.rate * hyper[1]
+        shape, rate = self._prior(hyper)
         if len(state) > 1 and not np.array_equal(hyper, self._hyper):
             self._hyper = hyper.copy()
             self._weights = self.log_prior + log_evidences(self.counts, self.exposure, shape, rate)
@@ -53,7 +66,7 @@ class ConjugateGammaKernel(Kernel):
             state[1][()] = self.numbers[row]
 
     def log_density(self, state: list[Array], hyper: Array) -> float:
-        shape, rate = self.shape * hyper[0], self.rate * hyper[1]
+        shape, rate = self._prior(hyper)
         row = int(np.searchsorted(self.numbers, state[1])) if len(state) > 1 else 0
         weights = self.log_prior + log_evidences(self.counts, self.exposure, shape, rate)
         a, b, x = shape + self.counts[row], rate + self.exposure[row], state[0]

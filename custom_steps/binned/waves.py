@@ -12,6 +12,7 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import dense, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.custom_steps.whitening import colour, factorise
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,7 @@ class Waves(Bundle):
     frequencies: Array
     usual_lengths: Array
     curvature: Array  # H
-    pull: Array
+    linear_term: Array
     strengths: Array  # the square roots of H's diagonal, for all waves
 
 
@@ -53,7 +54,7 @@ class WaveWork(Bundle):
 @helper
 def fill_whitening(waves: Waves, hyper: Array, out: WaveWhitening) -> None:
     """The spectrum is ∝ h² Π ℓ (3 + Σ (ℓ ω)²)^(−(3 + d)/2). `hyper` is h and the ℓ."""
-    axes, held, gains, factor = len(hyper) - 1, len(waves.pull), out.gains, out.factor
+    axes, held, gains, factor = len(hyper) - 1, len(waves.linear_term), out.gains, out.factor
     base, volume = hyper[0], 0.0
     for j in range(axes):
         base *= math.sqrt(hyper[1 + j] / waves.usual_lengths[j])
@@ -72,9 +73,8 @@ def fill_whitening(waves: Waves, hyper: Array, out: WaveWhitening) -> None:
         for j in range(i + 1):
             factor[i, j] = gains[i] * gains[j] * waves.curvature[i, j]
         factor[i, i] += 1
-        out.shift[i] = gains[i] * waves.pull[i]
-    out.log_volume[0] = volume + dense.cholesky(factor)
-    dense.solve_lower(factor, out.shift)
+        out.shift[i] = gains[i] * waves.linear_term[i]
+    out.log_volume[0] = volume + factorise(factor, out.shift)
 
 
 @helper
@@ -82,8 +82,7 @@ def fill_logs(waves: Waves, whitening: WaveWhitening, v: Array, work: WaveWork) 
     z, weights, width, columns = work.z, work.weights, waves.across.shape[1], len(waves.across)
     for k in range(len(v)):
         z[k] = v[k] / whitening.stretch[k]
-    vector.add_multiple(1.0, whitening.shift, z[: len(waves.pull)])
-    dense.solve_upper(whitening.factor, z[: len(waves.pull)])
+    colour(whitening.factor, whitening.shift, z[: len(waves.linear_term)])
     for k in range(len(v)):
         weights[waves.order[k]] = waves.spreads[k] * whitening.gains[k] * z[k]
     for i in range(len(work.half)):
@@ -123,4 +122,4 @@ def fill_gradient(waves: Waves, whitening: WaveWhitening, work: WaveWork, out: A
     for k in range(len(out)):
         slope = waves.spreads[k] * whitening.gains[k] * slopes[waves.order[k]]
         out[k] = (slope - work.z[k]) / whitening.stretch[k]
-    dense.solve_lower(whitening.factor, out[: len(waves.pull)])
+    dense.solve_lower(whitening.factor, out[: len(waves.linear_term)])

@@ -120,7 +120,7 @@ def unbind(hyper: Array, x: Array, priors: Array, freedom: int, sheared: int) ->
 
 @helper
 def log_likelihood(hyper: Array, data: WaveData) -> float:
-    values, means, excess = data.values, data.means, hyper[OVERDISPERSION]
+    values, means, overdispersion = data.values, data.means, hyper[OVERDISPERSION]
     events = 1 + vector.total(data.point_counts) + vector.total(data.span_counts)
     if data.freedom and hyper[HEIGHT] * data.edges[-1] > 1e8 * events:
         return -math.inf  # Student's far tail is all rounding error, which such a height would show
@@ -134,8 +134,8 @@ def log_likelihood(hyper: Array, data: WaveData) -> float:
         if span >= 0:
             means[span] += data.exposure[piece] * values[piece]
     expected = vector.dot(data.exposure, values)
-    if excess:
-        total += negative_binomial.log_likelihood(data.span_counts, means, expected, excess)
+    if overdispersion:
+        total += negative_binomial.log_likelihood(data.span_counts, means, expected, overdispersion)
     else:
         for span in range(len(data.span_counts)):
             means[span] = vector.log(means[span])

@@ -100,7 +100,7 @@ class EpidemicKernel(Kernel):
             hyper[self.free] = np.random.default_rng(rng).choice(population)[self.free]
             self.begun = True
         xs, _ = self._sweep(rng, hyper[None], self.ledger, 1.0, sweeps, tune)
-        for k in (GROWTH, DECAY) * tune:
+        for k in (GROWTH, DECAY) if tune else ():
             self.parts[k].observe(xs[0, 0])
             self.guide.shapes[0, k] = self.parts[k].array
 
@@ -222,7 +222,9 @@ def sweep(
                 if not move[ENABLED] or kind == JUMP:
                     continue
                 if kind == LEAP:
-                    ratio += proposals.leap_among(rng, shapes[chart, 2:], weights, x, new, work)
+                    ratio += proposals.independent_among(
+                        rng, shapes[chart, 2:], weights, x, new, work
+                    )
                 else:
                     part = 2 + random.categorical(rng, weights) if kind == WALK else kind
                     proposals.walk(rng, shapes[chart, part], move[SCALE], x, new)

@@ -38,7 +38,7 @@ class LeapfrogWork(Bundle):
     momentum: Array
     force: Array
     slopes: Array
-    bends: Array
+    curvatures: Array
     row: Array
     at: Array
     beyond: Array

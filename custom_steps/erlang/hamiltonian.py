@@ -33,7 +33,9 @@ def _place(log_weights: Array, offset: float, y: Array) -> None:
 
 
 @helper
-def _weights_at(y: Array, offset: float, log_weights: Array, slopes: Array, bends: Array) -> None:
+def _weights_at(
+    y: Array, offset: float, log_weights: Array, slopes: Array, curvatures: Array
+) -> None:
     """log ω; half its derivative in y; and the derivative of that one's logarithm."""
     for j in range(len(log_weights)):
         small = vector.exp(-abs(y[j]))
@@ -41,7 +43,7 @@ def _weights_at(y: Array, offset: float, log_weights: Array, slopes: Array, bend
         rising = (1.0 if y[j] > 0 else small) / (1 + small)
         log_weights[j] = 2 * (y[j] - small / 2 if y[j] < FAR else vector.log(root)) - offset
         slopes[j] = 1 - small / 2 if y[j] < FAR else rising / root
-        bends[j] = 1 - rising - slopes[j]
+        curvatures[j] = 1 - rising - slopes[j]
 
 
 @helper
@@ -72,7 +74,13 @@ def update(
 ) -> None:
     size, old, free = len(log_weights), hyper[THETA], is_free(problem.priors[THETA])
     work, proposal = problem.leapfrog, problem.per_component.proposal
-    y, momentum, force, slopes, bends = work.y, work.momentum, work.force, work.slopes, work.bends
+    y, momentum, force, slopes, curvatures = (
+        work.y,
+        work.momentum,
+        work.force,
+        work.slopes,
+        work.curvatures,
+    )
     if tune and free:
         _learn_curvature(log_weights, hyper, problem)
     unit = free / math.sqrt(problem.trajectory[CURVATURE])
@@ -85,7 +93,7 @@ def update(
     for j in range(size + 1):
         momentum[j] = random.normal(rng)
     for n in range(steps + 1):
-        _weights_at(y, offset, proposal, slopes, bends)
+        _weights_at(y, offset, proposal, slopes, curvatures)
         hyper[THETA] = old * math.exp(unit * y[size])
         if not 0 < hyper[THETA] < math.inf:
             break
@@ -93,7 +101,7 @@ def update(
             before = _energy(proposal, hyper, problem)
         density.gradient(proposal, hyper, problem, force)
         for j in range(size):
-            force[j] = 2 * slopes[j] * force[j] + bends[j]
+            force[j] = 2 * slopes[j] * force[j] + curvatures[j]
         force[size] = unit * force[size] if free else 0.0
         vector.add_multiple(step if 0 < n < steps else step / 2, force, momentum)
         if n < steps:

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import dense, vector
+from pymc_intensity.custom_steps import dense, vector, whitening
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
 from pymc_intensity.custom_steps.gaussian_process.basis import correlate, fill_inner
@@ -45,7 +45,7 @@ class Basis(Bundle):
     sums: Array  # Σᵢ k(Z, sᵢ) over the events
     residual: Array  # Eq. (4) at the nodes, for h = 1
     curvature: Array  # the data's approximate precision for h·a
-    pull: Array  # and their linear term
+    linear_term: Array  # and their linear term
     factor: Array  # R, where R Rᵀ is the approximate precision of a
     mean: Array  # Rᵀ times the approximate mean of a
     numbers: Array  # log |L|, log |R| and the residual's trace at the events
@@ -113,7 +113,7 @@ def _fill_residual(problem: GPProblem, lengths: Array, basis: Basis, work: GPWor
 
 @helper
 def approximate(problem: GPProblem, guess: Guess, basis: Basis, work: GPWork) -> None:
-    """Fill the basis's `curvature` and `pull`."""
+    """Fill the basis's `curvature` and `linear_term`."""
     scaled, mix = work.scaled, guess.mix
     for j in range(len(scaled)):
         row, cross = scaled[j], basis.cross[j]
@@ -124,20 +124,19 @@ def approximate(problem: GPProblem, guess: Guess, basis: Basis, work: GPWork) ->
         else:
             for q in range(len(cross)):
                 row[q] = mix[q] * cross[q]
-        basis.pull[j] = basis.sums[j] + vector.dot(row, guess.observed)
+        basis.linear_term[j] = basis.sums[j] + vector.dot(row, guess.observed)
     dense.gram(scaled, basis.curvature)
 
 
 @helper
 def factorise(amplitude: float, basis: Basis) -> None:
-    """R Rᵀ = K + h² · curvature, and the mean R⁻¹ h · pull."""
+    """R Rᵀ = K + h² · curvature, and the mean R⁻¹ h · linear_term."""
     for i in range(len(basis.factor)):
         vector.copy(basis.inner[i, : i + 1], basis.factor[i])
         vector.add_multiple(amplitude**2, basis.curvature[i], basis.factor[i, : i + 1])
         basis.factor[i, i] *= 1 + 1e-12  # stays positive however many the events
-        basis.mean[i] = amplitude * basis.pull[i]
-    basis.numbers[LOG_FACTOR] = dense.cholesky(basis.factor)
-    dense.solve_lower(basis.factor, basis.mean)
+        basis.mean[i] = amplitude * basis.linear_term[i]
+    basis.numbers[LOG_FACTOR] = whitening.factorise(basis.factor, basis.mean)
 
 
 @helper

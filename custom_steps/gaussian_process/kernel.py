@@ -19,10 +19,10 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import dense, proposals, vector
+from pymc_intensity.custom_steps import dense, newton, vector
 from pymc_intensity.custom_steps.bundle import zeros
 from pymc_intensity.custom_steps.compiled import compiled
-from pymc_intensity.custom_steps.densities import free_rows, is_free, log_priors_of_logs
+from pymc_intensity.custom_steps.densities import is_free, is_stale, log_priors_of_logs
 from pymc_intensity.custom_steps.gaussian_process import density
 from pymc_intensity.custom_steps.gaussian_process import moves as gp_moves
 from pymc_intensity.custom_steps.gaussian_process.density import Basis, GPProblem, GPWork, Guess
@@ -32,16 +32,18 @@ from pymc_intensity.custom_steps.gaussian_process.moves import (
     ELLIPSE,
     HAMILTONIAN,
     LEAP,
-    TARGETS,
     GPChain,
     MoveWork,
     bases,
 )
+from pymc_intensity.custom_steps.joint_moves import TunedProposal
 from pymc_intensity.custom_steps.kernel import Kernel
-from pymc_intensity.custom_steps.metropolis import ENABLED, SCALE, count_proposal, count_untuned
+from pymc_intensity.custom_steps.metropolis import ENABLED, count_untuned
+from pymc_intensity.custom_steps.split_hamiltonian import Trajectory
 from pymc_intensity.events.storage.layout import PointLayout
 
 PERIODS = np.array([16, 16, 1, 1, 4, 1])
+MOST_STEPS = 30
 CLIMBS = 12  # tuning draws that begin with a Newton step
 
 
@@ -93,13 +95,11 @@ class SparseGPKernel(Kernel):
         groups = int(problem.groups.max()) + 1
         matrices = dict.fromkeys(["inner", "root", "curvature", "factor"], (size, size))
         matrices |= {"cross": (size, nodes), "residual": (nodes * problem.matched,) * 2}
-        by_hyper = dict.fromkeys(["logs", "new_logs", "new_hyper", "offsets"], hypers)
-        self.shape = proposals.Shape(np.log(self.typical), 0.5, free_rows(priors))
+        self.tuner = TunedProposal(priors, self.typical)
         self.chain = GPChain(
             problem=problem,
             guess=zeros(Guess, nodes),
-            priors=priors,
-            shape=self.shape.array,
+            a=np.zeros(size),
             first=zeros(Basis, size, numbers=3, **matrices),
             second=zeros(Basis, size, numbers=3, **matrices),
             swapped=np.zeros(1, np.int64),
@@ -113,7 +113,9 @@ class SparseGPKernel(Kernel):
                 per_point=len(problem.point_counts),
                 scaled=(size, groups),
             ),
-            move_work=zeros(MoveWork, size, here=nodes, there=nodes, **by_hyper),
+            move_work=zeros(MoveWork, size, here=nodes, there=nodes),
+            proposal=self.tuner.proposal,
+            trajectory=Trajectory.sized(size, MOST_STEPS),
         )
         self.mean_f, self.mean_rates = np.zeros(nodes), problem.weights.copy()
         self.tuned = self.swept = 0
@@ -139,19 +141,31 @@ class SparseGPKernel(Kernel):
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
         early, first, self.swept = tune and self.tuned < CLIMBS, self.swept, self.swept + sweeps
-        sweep(rng, state[0], hyper, self.chain, self.ledger, first, self.swept, tune, early)
+        if early:
+            self._climb(state[0], hyper)
+        sweep(rng, state[0], hyper, self.chain, self.ledger, first, self.swept, tune)
         if tune:
             self.tuned += 1
             gain = 1 if early else 3 / (3 + self.tuned - CLIMBS)
             self.mean_f += gain * (self.chain.work.f - self.mean_f)
             self.mean_rates += gain * (self.chain.work.rates - self.mean_rates)
-            self.shape.observe(np.log(hyper))
+            self.tuner.observe(hyper)
             if self.tuned < 50 or self.tuned % 10 == 0:
                 self._linearise()
 
+    def _climb(self, z: Array, hyper: Array) -> None:
+        """A Newton step. It is no Markov move, and serves only to start tuning near the mode."""
+
+        def peak_near(_: Array) -> Array:
+            basis = bases(self.chain)[0]
+            a = solve_triangular(basis.factor, basis.mean, 1, lower=True, check_finite=False)
+            return a @ np.tril(basis.root)
+
+        z[:] = newton.climb(lambda at: self.log_density([at], hyper), peak_near, z, steps=1)
+
     def log_density(self, state: list[Array], hyper: Array) -> float:
         unused, z = np.ones(4, np.uint64), state[0].copy()
-        value = sweep(unused, z, hyper, self.chain, self.ledger, 0, 0, False, False)
+        value = sweep(unused, z, hyper, self.chain, self.ledger, 0, 0, False)
         return value + log_priors_of_logs(self.priors, hyper) - self.log_jacobian(hyper)
 
     def tilt(self, state: list[Array], hyper: Array, logs: Array) -> float:
@@ -178,22 +192,17 @@ def sweep(
     first: int,
     stop: int,
     tune: bool,
-    climbing: bool,
 ) -> float:
     """Sweeps `first` to `stop`. Returns the last `log_target`."""
-    problem, work, basis, stale, free = chain.problem, chain.work, bases(chain)[0], False, False
-    for j in range(len(hyper)):
-        stale |= abs(chain.basis_hyper[j] / hyper[j] - 1) > 1e-14  # more than a transform rounds
-        free |= is_free(chain.priors[j])
-    guided = vector.total(ledger[HAMILTONIAN:, ENABLED]) > 0
-    if stale:
+    problem, work, basis, a = chain.problem, chain.work, bases(chain)[0], chain.a
+    free, guided = len(chain.proposal.moved) > 0, vector.total(ledger[HAMILTONIAN:, ENABLED]) > 0
+    if is_stale(chain.basis_hyper, hyper):
         density.fill_basis(problem, hyper[1:], basis, work)
         density.approximate(problem, chain.guess, basis, work)
+    vector.copy(hyper, chain.basis_hyper)
     density.factorise(hyper[0], basis)
-    a = z  # the coefficients L⁻ᵀ z take its place until the end
+    vector.copy(z, a)
     dense.solve_upper(basis.root, a)
-    if climbing:
-        gp_moves.climb(chain, hyper[0], a)
     value = density.log_target(problem, hyper[0], basis, a, work)
     for count in range(first, stop):
         for kind in range(len(ledger)):
@@ -204,15 +213,14 @@ def sweep(
                 value = gp_moves.ellipse(rng, chain, hyper[0], a)
                 count_untuned(move, True)
             elif kind == HAMILTONIAN:
-                value = gp_moves.hamiltonian(rng, chain, hyper[0], a, move, tune)
-            elif is_free(chain.priors[0]) if kind == AMPLITUDE else free:
-                value, moved = gp_moves.update_hyper(rng, chain, kind, hyper, a, value, move[SCALE])
-                count_proposal(move, moved, tune, TARGETS[kind])
-                basis = bases(chain)[0]
-                if moved and kind == CENTRED and guided:
-                    density.approximate(problem, chain.guess, basis, work)
-                    density.factorise(hyper[0], basis)
-    value = density.log_target(problem, hyper[0], basis, a, work)
+                value = gp_moves.hamiltonian(rng, chain, move, tune)
+            elif kind == AMPLITUDE:
+                if is_free(chain.proposal.priors[0]):
+                    value = gp_moves.amplitude(rng, chain, hyper, value, move, tune)
+            elif free and kind == CENTRED:
+                value = gp_moves.centred(rng, chain, hyper, value, move, tune, guided)
+            elif free:
+                value = gp_moves.non_centred(rng, chain, hyper, value, kind == LEAP, move, tune)
+    value = density.log_target(problem, hyper[0], bases(chain)[0], a, work)
     vector.copy(work.whitened, z)
-    vector.copy(hyper, chain.basis_hyper)
     return value

@@ -1,4 +1,4 @@
-"""The moves of the sparse Gaussian process. Each takes and keeps the coefficients a.
+"""The moves of the sparse Gaussian process. Each updates the chain's coefficients a.
 
 A move returns the `log_target` at which it ends. The residuals
 u = Rᵀ a − mean of the Gaussian approximation are nearly standard normal at any hyperparameters.
@@ -7,10 +7,15 @@ u = Rᵀ a − mean of the Gaussian approximation are nearly standard normal at 
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import dense, proposals, random, vector
+from pymc_intensity.custom_steps import (
+    dense,
+    joint_moves,
+    random,
+    split_hamiltonian,
+    vector,
+    whitening,
+)
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
 from pymc_intensity.custom_steps.densities import log_priors_of_logs
@@ -23,32 +28,27 @@ from pymc_intensity.custom_steps.gaussian_process.density import (
     GPWork,
     Guess,
 )
+from pymc_intensity.custom_steps.joint_moves import JointProposal
 from pymc_intensity.custom_steps.metropolis import (
     SCALE,
+    accept_or_restore,
     count_proposal,
+    propose_multiple,
 )
+from pymc_intensity.custom_steps.split_hamiltonian import Trajectory
 
 ELLIPSE, CENTRED, HAMILTONIAN, AMPLITUDE, WALK, LEAP = range(6)
-TARGETS = np.array([0.0, 0.3, 0.8, 0.44, 0.3, 0.0])  # of each move's acceptance rate
-MOST_LEAPFROGS = 30
 
 
 @dataclass(frozen=True, eq=False)
 class MoveWork(Bundle):
     # By inducing point:
     u: Array
-    momentum: Array
-    force: Array
     other: Array  # a second set of coefficients
     new_a: Array
     # By node, f at two points of an ellipse:
     here: Array
     there: Array
-    # By hyperparameter:
-    logs: Array
-    new_logs: Array
-    new_hyper: Array
-    offsets: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +60,15 @@ class GPChain(Bundle):
 
     problem: GPProblem
     guess: Guess
-    priors: Array
-    shape: Array  # of the hyperparameters' proposals
+    a: Array
     first: Basis
     second: Basis
     swapped: Array
     basis_hyper: Array  # for which the present basis was filled; zeros if it is outdated
     work: GPWork
     move_work: MoveWork
+    proposal: JointProposal
+    trajectory: Trajectory
 
 
 @helper
@@ -79,15 +80,13 @@ def bases(chain: GPChain) -> tuple[Basis, Basis]:
 @helper
 def to_residuals(basis: Basis, a: Array, u: Array) -> None:
     vector.copy(a, u)
-    dense.times_upper(basis.factor, u)
-    vector.add_multiple(-1.0, basis.mean, u)
+    whitening.whiten(basis.factor, basis.mean, u)
 
 
 @helper
 def from_residuals(basis: Basis, u: Array, a: Array) -> None:
     vector.copy(u, a)
-    vector.add_multiple(1.0, basis.mean, a)
-    dense.solve_upper(basis.factor, a)
+    whitening.colour(basis.factor, basis.mean, a)
 
 
 @helper
@@ -119,34 +118,25 @@ def ellipse(rng: Array, chain: GPChain, h: float, a: Array) -> float:
 
 
 @helper
-def hamiltonian(rng: Array, chain: GPChain, h: float, a: Array, move: Array, tune: bool) -> float:
-    """About a quarter turn of (u, momentum), with kicks from what the approximation misses."""
-    problem, basis, work, own = chain.problem, bases(chain)[0], chain.work, chain.move_work
-    u, momentum, force, new = own.u, own.momentum, own.force, own.new_a
-    move[SCALE] = min(move[SCALE], math.pi / 2)
-    step = move[SCALE] * (0.75 + 0.5 * random.uniform(rng))
-    steps = min(math.ceil(1.3 / move[SCALE]), MOST_LEAPFROGS)
-    cos, sin = math.cos(step), math.sin(step)
-    to_residuals(basis, a, u)
-    for j in range(len(a)):
-        momentum[j] = random.normal(rng)
-    value = proposed = density.log_target(problem, h, basis, a, work)
-    before = value - vector.dot(momentum, momentum) / 2
-    for n in range(steps + 1):
-        if n:
-            for j in range(len(a)):
-                u[j], momentum[j] = cos * u[j] + sin * momentum[j], cos * momentum[j] - sin * u[j]
-            from_residuals(basis, u, new)
-            proposed = density.log_target(problem, h, basis, new, work)
-        density.gradient(problem, h, basis, work, force)
-        dense.solve_lower(basis.factor, force)
-        vector.add_multiple(1.0, u, force)
-        vector.add_multiple(step if 0 < n < steps else step / 2, force, momentum)
-    accepted = random.accept(rng, proposed - vector.dot(momentum, momentum) / 2 - before)
-    count_proposal(move, accepted, tune, TARGETS[HAMILTONIAN])
-    if accepted:
-        vector.copy(new, a)
-    return proposed if accepted else value
+def _target_of_residuals(chain: GPChain, u: Array, gradient: Array) -> float:
+    basis, h, a = bases(chain)[0], chain.basis_hyper[0], chain.move_work.new_a
+    from_residuals(basis, u, a)
+    value = density.log_target(chain.problem, h, basis, a, chain.work)
+    density.gradient(chain.problem, h, basis, chain.work, gradient)
+    dense.solve_lower(basis.factor, gradient)
+    return value
+
+
+@helper
+def hamiltonian(rng: Array, chain: GPChain, move: Array, tune: bool) -> float:
+    own = chain.move_work
+    to_residuals(bases(chain)[0], chain.a, own.u)
+    value, moved = split_hamiltonian.update(
+        rng, _target_of_residuals, chain, own.u, chain.trajectory, move, tune
+    )
+    if moved:
+        vector.copy(own.new_a, chain.a)
+    return value
 
 
 @helper
@@ -168,69 +158,89 @@ def log_volume(basis: Basis) -> float:
 
 
 @helper
-def _propose_hyper(rng: Array, chain: GPChain, kind: int, hyper: Array, scale: float) -> float:
-    """Fill `new_hyper`, and return the proposal's share of the log-ratio."""
-    own, ratio = chain.move_work, 0.0
-    logs, new_logs = own.logs, own.new_logs
-    for j in range(len(hyper)):
-        logs[j] = new_logs[j] = math.log(hyper[j])
-    if kind == AMPLITUDE:
-        new_logs[0] += scale * random.normal(rng)
-    elif kind == LEAP:
-        ratio = proposals.leap(rng, chain.shape, logs, new_logs, own.offsets)
-    else:
-        proposals.walk(rng, chain.shape, scale, logs, new_logs)
-    for j in range(len(hyper)):
-        own.new_hyper[j] = hyper[j] * math.exp(new_logs[j] - logs[j])
-    return ratio
+def _holding_values(chain: GPChain, hyper: Array) -> float:
+    """The target with the spare basis at `hyper`, where the inducing values G are as they were."""
+    (basis, spare), new_a = bases(chain), chain.move_work.new_a
+    density.fill_basis(chain.problem, hyper[1:], spare, chain.work)
+    jacobian = keep_values(chain.basis_hyper[0], basis, chain.a, hyper[0], spare, new_a)
+    return density.log_target(chain.problem, hyper[0], spare, new_a, chain.work) + jacobian
 
 
 @helper
-def update_hyper(
-    rng: Array, chain: GPChain, kind: int, hyper: Array, a: Array, value: float, scale: float
-) -> tuple[float, bool]:
-    """Move the hyperparameters from `log_target` `value`, holding G fixed if `CENTRED`, or else u.
-
-    Also returns whether they moved. If `CENTRED` did, the Gaussian approximation is outdated.
-    """
-    problem, work, own, (basis, spare) = chain.problem, chain.work, chain.move_work, bases(chain)
-    new_hyper, new_a, new = own.new_hyper, own.new_a, basis if kind == AMPLITUDE else spare
-    ratio = -value - log_priors_of_logs(chain.priors, hyper)
-    ratio += _propose_hyper(rng, chain, kind, hyper, scale)
-    if kind != AMPLITUDE:
-        density.fill_basis(problem, new_hyper[1:], new, work)
-    if kind == CENTRED:
-        ratio += keep_values(hyper[0], basis, a, new_hyper[0], new, new_a)
-    else:
-        to_residuals(basis, a, own.u)
-        ratio -= log_volume(basis)
-        if kind != AMPLITUDE:
-            density.approximate(problem, chain.guess, new, work)
-        density.factorise(new_hyper[0], new)
-        from_residuals(new, own.u, new_a)
-        ratio += log_volume(new)
-    proposed = density.log_target(problem, new_hyper[0], new, new_a, work)
-    if not random.accept(rng, ratio + proposed + log_priors_of_logs(chain.priors, new_hyper)):
-        if kind == AMPLITUDE:
-            density.factorise(hyper[0], basis)
-        return value, False
-    vector.copy(new_a, a)
-    vector.copy(new_hyper, hyper)
-    chain.swapped[0] ^= kind != AMPLITUDE
-    return proposed, True
+def _at_residuals(chain: GPChain, h: float, basis: Basis) -> float:
+    """The target in u, under this amplitude and basis."""
+    own = chain.move_work
+    density.factorise(h, basis)
+    from_residuals(basis, own.u, own.new_a)
+    return density.log_target(chain.problem, h, basis, own.new_a, chain.work) + log_volume(basis)
 
 
 @helper
-def climb(chain: GPChain, h: float, a: Array) -> None:
-    """A damped Newton step. It is no Markov move, and serves only to start tuning near the mode."""
-    problem, basis, work = chain.problem, bases(chain)[0], chain.work
-    best, trial = chain.move_work.other, chain.move_work.new_a
-    vector.copy(basis.mean, best)
-    dense.solve_upper(basis.factor, best)
-    value = density.log_target(problem, h, basis, a, work)
-    for halvings in range(20):
-        for j in range(len(a)):
-            trial[j] = a[j] + (best[j] - a[j]) * 0.5**halvings
-        if density.log_target(problem, h, basis, trial, work) > value:
-            vector.copy(trial, a)
-            break
+def _holding_residuals(chain: GPChain, hyper: Array) -> float:
+    spare = bases(chain)[1]
+    density.fill_basis(chain.problem, hyper[1:], spare, chain.work)
+    density.approximate(chain.problem, chain.guess, spare, chain.work)
+    return _at_residuals(chain, hyper[0], spare)
+
+
+@helper
+def _take_spare(chain: GPChain, hyper: Array) -> None:
+    vector.copy(chain.move_work.new_a, chain.a)
+    vector.copy(hyper, chain.basis_hyper)
+    chain.swapped[0] = 1 - chain.swapped[0]
+
+
+@helper
+def centred(
+    rng: Array, chain: GPChain, hyper: Array, value: float, move: Array, tune: bool, guided: bool
+) -> float:
+    """The hyperparameters given G. If other moves are `guided`, their approximation follows."""
+    _, moved = joint_moves.update(
+        rng, _holding_values, chain, hyper, value, chain.proposal, False, move, tune
+    )
+    if not moved:
+        return value
+    _take_spare(chain, hyper)
+    basis = bases(chain)[0]
+    if guided:
+        density.approximate(chain.problem, chain.guess, basis, chain.work)
+        density.factorise(hyper[0], basis)
+    return density.log_target(chain.problem, hyper[0], basis, chain.a, chain.work)
+
+
+@helper
+def non_centred(
+    rng: Array, chain: GPChain, hyper: Array, value: float, leap: bool, move: Array, tune: bool
+) -> float:
+    """The hyperparameters given u."""
+    basis = bases(chain)[0]
+    to_residuals(basis, chain.a, chain.move_work.u)
+    in_u = value + log_volume(basis)
+    in_u, moved = joint_moves.update(
+        rng, _holding_residuals, chain, hyper, in_u, chain.proposal, leap, move, tune
+    )
+    if not moved:
+        return value
+    _take_spare(chain, hyper)
+    return in_u - log_volume(bases(chain)[0])
+
+
+@helper
+def amplitude(
+    rng: Array, chain: GPChain, hyper: Array, value: float, move: Array, tune: bool
+) -> float:
+    """h given u, which needs no new basis."""
+    basis, priors = bases(chain)[0], chain.proposal.priors
+    to_residuals(basis, chain.a, chain.move_work.u)
+    before = value + log_volume(basis) + log_priors_of_logs(priors, hyper)
+    old = propose_multiple(rng, hyper, 0, move[SCALE])
+    in_u = _at_residuals(chain, hyper[0], basis)
+    ratio = in_u + log_priors_of_logs(priors, hyper) - before
+    moved = accept_or_restore(rng, ratio, hyper, 0, old)
+    count_proposal(move, moved, tune, 0.44)
+    if not moved:
+        density.factorise(hyper[0], basis)
+        return value
+    vector.copy(chain.move_work.new_a, chain.a)
+    chain.basis_hyper[0] = hyper[0]
+    return in_u - log_volume(basis)

@@ -1,6 +1,5 @@
-"""The design matrix X of the effects, and their prior."""
+"""The design matrix X of the effects."""
 
-import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,8 +9,6 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
-
-AMPLITUDE, SMOOTHNESS = range(2)  # a block's two hyperparameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,18 +33,6 @@ class Design(Bundle):
         uniform = (index == index[:, :1]).all(axis=1).astype(np.int64)
         runs = used.argmax(axis=1) * used.any(axis=1), stop * used.any(axis=1)
         return cls(index.astype(np.uint32), loading, uniform, table, *runs, np.zeros(len(table)))
-
-
-@dataclass(frozen=True, eq=False)
-class EffectsPrior(Bundle):
-    """Independent normals. The first have fixed `spreads`, and the rest come in blocks.
-
-    In a block the variances fall as rank^(−2 · smoothness), and add up to amplitude².
-    """
-
-    spreads: Array
-    bounds: Array  # block b has the effects from bounds[b] to bounds[b + 1]
-    log_ranks: Array
 
 
 @helper
@@ -83,38 +68,3 @@ def multiply_transposed(design: Design, by_row: Array, out: Array) -> None:
     for m in range(len(values)):
         first = design.first[m]
         vector.add_multiple(values[m], design.table[m, first:], out[first : design.stop[m]])
-
-
-@helper
-def fill_block(prior: EffectsPrior, block: int, hyper: Array, precisions: Array) -> float:
-    """A block's prior precisions, from its two `hyper`. Returns half their logs' sum."""
-    first, stop = prior.bounds[block], prior.bounds[block + 1]
-    ranks, own = prior.log_ranks[first:stop], precisions[first:stop]
-    total, power = 0.0, 2 * hyper[SMOOTHNESS]
-    for k in range(len(own)):
-        own[k] = vector.exp(power * ranks[k])
-    for k in range(len(own)):
-        total += 1 / own[k]
-    total /= hyper[AMPLITUDE] ** 2
-    for k in range(len(own)):
-        own[k] *= total
-    return (len(own) * math.log(total) + power * vector.total(ranks)) / 2
-
-
-@helper
-def fill_precisions(prior: EffectsPrior, hyper: Array, precisions: Array) -> float:
-    """Those of all effects, from the blocks' `hyper` end to end. Returns their log-constant."""
-    constant = 0.0
-    for k in range(len(prior.spreads)):
-        precisions[k] = 1 / prior.spreads[k] ** 2
-    for block in range(len(prior.bounds) - 1):
-        constant += fill_block(prior, block, hyper[2 * block :], precisions)
-    return constant
-
-
-@helper
-def log_kernel(precisions: Array, effects: Array) -> float:
-    total = 0.0
-    for k in range(len(effects)):
-        total -= precisions[k] * effects[k] ** 2
-    return total / 2

@@ -1,9 +1,9 @@
-"""The additive model in the plane: a Matérn field on a grid, and its coordinates for sampling.
+"""The `approximation`'s helpers for effects beside a Matérn field on a grid.
 
 The field is u = Cx M Cyᵀ, where the C are cosine bases and the modes M are independent normals.
-The effects and the modes together are the *coefficients* c. A Gaussian approximation whitens
-them: c = centre + scale · x, except that the `held` ones, which the data tie together, are then
-mixed by a dense matrix.
+The effects and the modes together are the *weights* c. The state is their residuals x:
+c = centre + scale · x, except that the `held` ones, which the data tie together, are then mixed
+by a dense matrix.
 """
 
 import math
@@ -14,11 +14,17 @@ import numpy as np
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import vector
 from pymc_intensity.custom_steps.bundle import Bundle
-from pymc_intensity.custom_steps.compiled import compiled, helper
+from pymc_intensity.custom_steps.compiled import compiled, helper, implements
+from pymc_intensity.custom_steps.densities import ABSENT, is_free, log_priors_of_logs
+from pymc_intensity.custom_steps.log_linear import approximation, effects_prior
 from pymc_intensity.custom_steps.log_linear import design as designs
-from pymc_intensity.custom_steps.log_linear.design import Design, EffectsPrior
-
-AMPLITUDE, RANGE, SMOOTHNESS, BLOCKS = range(4)  # in `hyper`; each block then has two
+from pymc_intensity.custom_steps.log_linear.rows import Rows, add_by_knot, log_likelihood
+from pymc_intensity.custom_steps.metropolis import (
+    SCALE,
+    accept_or_restore,
+    count_proposal,
+    propose_multiple,
+)
 
 
 def cosines(size: int) -> Array:
@@ -27,7 +33,7 @@ def cosines(size: int) -> Array:
     return waves / np.linalg.norm(waves, axis=0)
 
 
-def bends(size: int, length: float) -> Array:
+def laplacian_eigenvalues(size: int, length: float) -> Array:
     """For each of those waves, the eigenvalue of minus the second difference, per length²."""
     return (2 * np.sin(np.pi * np.arange(size) / (2 * size)) * size / length) ** 2
 
@@ -36,184 +42,219 @@ def bends(size: int, length: float) -> Array:
 class Lattice(Bundle):
     along: Array  # Cx
     across: Array  # Cy
-    bends_x: Array
-    bends_y: Array
+    eigenvalues_x: Array
+    eigenvalues_y: Array
     half: Array  # scratch, by pixel: transformed along one axis
     field: Array
-    sums: Array  # the sites' slopes, summed
+    sums: Array  # the rows' slopes, summed
+    # The slots of the hyperparameters:
+    amplitude: int
+    range: int
+    smoothness: int
 
 
 @dataclass(frozen=True, eq=False)
-class Survey(Bundle):
-    """The data, by site: a part of one pixel on which the covariates are constant."""
-
-    design: Design
-    prior: EffectsPrior
-    counts: Array
-    exposure: Array
-    pixels: Array
-    logs: Array  # scratch
-    means: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Whitening(Bundle):
-    """The log-likelihood is about Σ (pull · y − curvature · y²/2), with c[held] = mixing y."""
+class Mixing(Bundle):
+    """The log-likelihood is about Σ linear_term · y − curvature · y²/2, for c[held] = matrix y."""
 
     held: Array
-    mixing: Array
-    unmixing: Array
-    squares: Array  # of `mixing`
+    matrix: Array
+    inverse: Array
+    squares: Array  # of `matrix`
     curvature: Array
-    pull: Array
-    part: Array  # scratch, by held coefficient
+    linear_term: Array
+    part: Array  # scratch, by held weight
     mixed: Array
 
 
 @dataclass(frozen=True, eq=False)
-class Coefficients(Bundle):
+class Weights(Bundle):
     values: Array
-    precisions: Array
-    logs: Array
+    precisions: Array  # the prior's
+    logs: Array  # of those
     centre: Array
     scale: Array
     slopes: Array
 
 
 @dataclass(frozen=True, eq=False)
-class Landscape(Bundle):
+class FieldChain(Bundle):
+    rows: Rows
     lattice: Lattice
-    survey: Survey
-    whitening: Whitening
-    coefficients: Coefficients
+    mixing: Mixing
+    weights: Weights
+    residuals: Array
 
 
-@helper
-def fill_precisions(land: Landscape, hyper: Array) -> float:
+@compiled
+def fill_precisions(chain: FieldChain, hyper: Array) -> float:
     """The prior's. Returns its log-constant.
 
-    A mode's variance is ∝ (1 + ρ²(bx + by)/8ν)^(−ν − 1), and their mean is the amplitude².
+    A mode's variance is ∝ (1 + ρ²(λx + λy)/8ν)^(−ν − 1), and their mean is the amplitude².
     """
-    lattice, own, size = land.lattice, land.coefficients, len(land.survey.prior.log_ranks)
-    precisions, logs, width = own.precisions[size:], own.logs[size:], len(lattice.bends_y)
-    nu = hyper[SMOOTHNESS]
-    reach = hyper[RANGE] ** 2 / (8 * nu)
-    for i, bend in enumerate(lattice.bends_x):
+    lattice, own, prior = chain.lattice, chain.weights, chain.rows.prior
+    size, width = len(prior.log_ranks), len(lattice.eigenvalues_y)
+    precisions, logs, nu = own.precisions[size:], own.logs[size:], hyper[lattice.smoothness]
+    reach = hyper[lattice.range] ** 2 / (8 * nu)
+    for i, eigenvalue in enumerate(lattice.eigenvalues_x):
         row = logs[i * width : (i + 1) * width]
         for j in range(width):
-            row[j] = (nu + 1) * vector.log(1 + reach * (bend + lattice.bends_y[j]))
+            row[j] = (nu + 1) * vector.log(1 + reach * (eigenvalue + lattice.eigenvalues_y[j]))
     for k in range(len(logs)):
         precisions[k] = vector.exp(-logs[k])
-    factor = vector.total(precisions) / (len(logs) * hyper[AMPLITUDE] ** 2)
+    factor = vector.total(precisions) / (len(logs) * hyper[lattice.amplitude] ** 2)
     shift = math.log(factor)
     for k in range(len(logs)):
         precisions[k], logs[k] = factor / precisions[k], logs[k] + shift
-    return vector.total(logs) / 2 + designs.fill_precisions(
-        land.survey.prior, hyper[BLOCKS:], own.precisions
-    )
-
-
-@compiled
-def prepare(land: Landscape, hyper: Array) -> float:
-    """The prior and the whitening for `hyper`. Returns their log-constant and log-Jacobian."""
-    constant, own, white = fill_precisions(land, hyper), land.coefficients, land.whitening
-    scale = own.scale
-    vector.copy(own.precisions, scale)
-    _mix(white, white.squares, scale, True)
-    for k in range(len(scale)):
-        variance = 1 / (scale[k] + white.curvature[k])
-        own.centre[k], scale[k], own.slopes[k] = (
-            variance * white.pull[k],
-            math.sqrt(variance),
-            vector.log(variance),
-        )
-    return constant + vector.total(own.slopes) / 2
+    constant = effects_prior.fill_precisions(prior, hyper, own.precisions, len(prior.amplitudes))
+    return constant + vector.total(logs) / 2
 
 
 @helper
-def _mix(white: Whitening, matrix: Array, values: Array, transposed: bool) -> None:
-    for j, k in enumerate(white.held):
-        white.part[j], white.mixed[j] = values[k], 0.0
+def _take_up(chain: FieldChain, hyper: Array) -> float:
+    """The prior and the whitening for `hyper`. Returns their log-constant and log-Jacobian."""
+    constant, own, mixing = fill_precisions(chain, hyper), chain.weights, chain.mixing
+    centre, scale, log_variances = own.centre, own.scale, own.slopes
+    vector.copy(own.precisions, scale)
+    _mix(mixing, mixing.squares, scale, True)
+    for k in range(len(scale)):
+        variance = 1 / (scale[k] + mixing.curvature[k])
+        centre[k], scale[k] = variance * mixing.linear_term[k], math.sqrt(variance)
+        log_variances[k] = vector.log(variance)
+    return constant + vector.total(log_variances) / 2
+
+
+@helper
+def _mix(mixing: Mixing, matrix: Array, values: Array, transposed: bool) -> None:
+    for j, k in enumerate(mixing.held):
+        mixing.part[j], mixing.mixed[j] = values[k], 0.0
     for j in range(len(matrix)):
         if transposed:
-            vector.add_multiple(white.part[j], matrix[j], white.mixed)
+            vector.add_multiple(mixing.part[j], matrix[j], mixing.mixed)
         else:
-            white.mixed[j] = vector.dot(matrix[j], white.part)
-    for j, k in enumerate(white.held):
-        values[k] = white.mixed[j]
+            mixing.mixed[j] = vector.dot(matrix[j], mixing.part)
+    for j, k in enumerate(mixing.held):
+        values[k] = mixing.mixed[j]
 
 
 @compiled
-def to_modes(lattice: Lattice, field: Array, out: Array) -> None:
-    np.dot(lattice.along.T, field, lattice.half)
-    np.dot(lattice.half, lattice.across, out.reshape(field.shape))
+def _to_modes(lattice: Lattice, field: Array, out: Array) -> None:
+    np.dot(lattice.along.T, field.reshape(lattice.field.shape), lattice.half)
+    np.dot(lattice.half, lattice.across, out.reshape(lattice.field.shape))
 
 
 @compiled
-def log_target(land: Landscape) -> float:
-    """The log-likelihood and the prior's log-kernel at the coefficients' `values`."""
-    lattice, survey, own = land.lattice, land.survey, land.coefficients
-    logs, means, field = survey.logs, survey.means, lattice.field.reshape(-1)
-    modes = own.values[len(survey.prior.log_ranks) :].reshape(lattice.field.shape)
+def _log_target(chain: FieldChain) -> float:
+    """The log-likelihood and the prior's log-kernel at the weights' `values`."""
+    lattice, rows, own = chain.lattice, chain.rows, chain.weights
+    modes = own.values[len(rows.prior.log_ranks) :].reshape(lattice.field.shape)
     np.dot(lattice.along, modes, lattice.half)
     np.dot(lattice.half, lattice.across.T, lattice.field)
-    designs.multiply(survey.design, own.values, logs)
-    for i, pixel in enumerate(survey.pixels):
-        logs[i] += field[pixel]
-    for i in range(len(logs)):
-        means[i] = survey.exposure[i] * vector.exp(logs[i])
+    designs.multiply(rows.design, own.values, rows.fixed)
+    value = log_likelihood(rows, lattice.field.reshape(-1))
     for k in range(len(own.values)):
         own.slopes[k] = -own.precisions[k] * own.values[k]
-    return (
-        vector.dot(survey.counts, logs)
-        - vector.total(means)
-        + vector.dot(own.slopes, own.values) / 2
-    )
+    value += effects_prior.log_departure(rows.prior, own.values)
+    return value + vector.dot(own.slopes, own.values) / 2
+
+
+@helper
+def _place(chain: FieldChain, residuals: Array) -> float:
+    """`_log_target` at these residuals."""
+    own = chain.weights
+    for k in range(len(residuals)):
+        own.values[k] = own.centre[k] + own.scale[k] * residuals[k]
+    _mix(chain.mixing, chain.mixing.matrix, own.values, False)
+    return _log_target(chain)
+
+
+@helper
+def _read(chain: FieldChain, effects: Array, process: Array) -> None:
+    vector.copy(effects, chain.weights.values)
+    _to_modes(chain.lattice, process, chain.weights.values[len(effects) :])
 
 
 @compiled
-def place(land: Landscape, x: Array) -> float:
-    """`log_target` at these whitened coordinates."""
-    own = land.coefficients
-    for k in range(len(x)):
-        own.values[k] = own.centre[k] + own.scale[k] * x[k]
-    _mix(land.whitening, land.whitening.mixing, own.values, False)
-    return log_target(land)
-
-
-@compiled
-def unplace(land: Landscape, x: Array) -> None:
-    """The whitened coordinates of the coefficients' `values`."""
-    own = land.coefficients
-    vector.copy(own.values, x)
-    _mix(land.whitening, land.whitening.unmixing, x, False)
-    for k in range(len(x)):
-        x[k] = (x[k] - own.centre[k]) / own.scale[k]
-
-
-@compiled
-def pull_back(land: Landscape, by_site: Array, out: Array) -> None:
-    """From slopes in the sites' log-rates to those in the coefficients."""
-    survey, sums, size = (
-        land.survey,
-        land.lattice.sums.reshape(-1),
-        len(land.survey.prior.log_ranks),
-    )
+def to_weights(chain: FieldChain, by_row: Array, out: Array) -> None:
+    """From slopes in the rows' log-rates to those in the weights."""
+    sums, size = chain.lattice.sums.reshape(-1), len(chain.rows.prior.log_ranks)
     vector.fill(sums, 0.0)
-    for i, pixel in enumerate(survey.pixels):
-        sums[pixel] += by_site[i]
-    designs.multiply_transposed(survey.design, by_site, out[:size])
-    to_modes(land.lattice, land.lattice.sums, out[size:])
+    add_by_knot(chain.rows, by_row, sums)
+    designs.multiply_transposed(chain.rows.design, by_row, out[:size])
+    _to_modes(chain.lattice, sums, out[size:])
 
 
-@compiled
-def gradient(land: Landscape, out: Array) -> None:
-    """After `place`, its gradient."""
-    survey, own = land.survey, land.coefficients
-    for i in range(len(survey.logs)):
-        survey.logs[i] = survey.counts[i] - survey.means[i]
-    pull_back(land, survey.logs, out)
-    vector.add_multiple(1.0, own.slopes, out)
-    _mix(land.whitening, land.whitening.mixing, out, True)
-    for k in range(len(out)):
-        out[k] *= own.scale[k]
+@implements(approximation.log_joint, FieldChain)
+def log_joint(chain: FieldChain, hyper: Array, effects: Array, process: Array) -> float:
+    _read(chain, effects, process)
+    return fill_precisions(chain, hyper) + _log_target(chain)
+
+
+@implements(approximation.load, FieldChain)
+def load(chain: FieldChain, hyper: Array, effects: Array, process: Array) -> None:
+    own, residuals = chain.weights, chain.residuals
+    _read(chain, effects, process)
+    _take_up(chain, hyper)
+    vector.copy(own.values, residuals)
+    _mix(chain.mixing, chain.mixing.inverse, residuals, False)
+    for k in range(len(residuals)):
+        residuals[k] = (residuals[k] - own.centre[k]) / own.scale[k]
+
+
+@implements(approximation.store, FieldChain)
+def store(chain: FieldChain, effects: Array, process: Array) -> None:
+    field = chain.lattice.field
+    _place(chain, chain.residuals)
+    vector.copy(chain.weights.values[: len(effects)], effects)
+    for i in range(len(field)):
+        vector.copy(field[i], process[i * field.shape[1] :])
+
+
+@implements(approximation.hold_residuals, FieldChain)
+@implements(approximation.target_of_hyper, FieldChain)
+def target_of_hyper(chain: FieldChain, hyper: Array) -> float:
+    return _take_up(chain, hyper) + _place(chain, chain.residuals)
+
+
+@implements(approximation.release_residuals, FieldChain)
+def release_residuals(chain: FieldChain, hyper: Array) -> None:
+    _take_up(chain, hyper)
+
+
+@implements(approximation.take_proposal, FieldChain)
+@implements(approximation.whiten, FieldChain)
+@implements(approximation.colour, FieldChain)
+def nothing_to_do(chain: FieldChain) -> None:
+    """The residuals are the state."""
+
+
+@implements(approximation.update_smoothing, FieldChain)
+def update_smoothing(
+    chain: FieldChain, rng: Array, hyper: Array, priors: Array, move: Array, tune: bool
+) -> None:
+    """By a random walk of each, holding the residuals."""
+    prior = chain.rows.prior
+    if not len(prior.amplitudes):
+        return
+    current = target_of_hyper(chain, hyper) + log_priors_of_logs(priors, hyper)
+    for block in range(len(prior.amplitudes)):
+        for slot in (prior.amplitudes[block], prior.smoothnesses[block]):
+            if slot != ABSENT and is_free(priors[slot]):
+                old = propose_multiple(rng, hyper, slot, move[SCALE])
+                proposed = target_of_hyper(chain, hyper) + log_priors_of_logs(priors, hyper)
+                accepted = accept_or_restore(rng, proposed - current, hyper, slot, old)
+                current = proposed if accepted else current
+                count_proposal(move, accepted, tune, 0.3)
+    _take_up(chain, hyper)
+
+
+@implements(approximation.target_of_residuals, FieldChain)
+def target_of_residuals(chain: FieldChain, residuals: Array, gradient: Array) -> float:
+    value, own = _place(chain, residuals), chain.weights
+    to_weights(chain, chain.rows.slopes, gradient)
+    vector.add_multiple(1.0, own.slopes, gradient)
+    effects_prior.add_departure_slopes(chain.rows.prior, own.values, gradient)
+    _mix(chain.mixing, chain.mixing.matrix, gradient, True)
+    for k in range(len(gradient)):
+        gradient[k] *= own.scale[k]
+    return value

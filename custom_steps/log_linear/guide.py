@@ -8,12 +8,11 @@ from dataclasses import dataclass
 from typing import Self
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import dense, random, vector
+from pymc_intensity.custom_steps import dense, random, vector, whitening
 from pymc_intensity.custom_steps.bundle import Bundle, zeros
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.custom_steps.densities import is_free, log_prior_of_log
-from pymc_intensity.custom_steps.log_linear import design as designs
-from pymc_intensity.custom_steps.log_linear.design import AMPLITUDE, SMOOTHNESS, EffectsPrior
+from pymc_intensity.custom_steps.densities import ABSENT, is_free, log_prior_of_log, value_in
+from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior, fill_block
 from pymc_intensity.custom_steps.metropolis import accept_or_restore, propose_multiple
 
 INNER_STEPS = 8
@@ -29,7 +28,7 @@ class Guide(Bundle):
     mean: Array  # whitened
     given: Array  # a part's linear term, given the other effects
     residuals: Array
-    old_hyper: Array
+    old_hyper: Array  # a block's amplitude and smoothness, before a proposal
 
     @classmethod
     def sized(cls, size: int) -> Self:
@@ -55,8 +54,8 @@ def factorise(guide: Guide, linear: Array, shared: int, first: int, stop: int) -
             vector.copy(guide.curvature[k, first : k + 1], root[i, shared:])
         root[i, i] += guide.precisions[k]
         guide.mean[i] = linear[k]
-    mean, log_determinant = guide.mean[:size], dense.cholesky(root[:size])
-    dense.solve_lower(root, mean)
+    mean = guide.mean[:size]
+    log_determinant = whitening.factorise(root[:size], mean)
     return vector.dot(mean, mean) / 2 - log_determinant
 
 
@@ -64,8 +63,10 @@ def factorise(guide: Guide, linear: Array, shared: int, first: int, stop: int) -
 def _log_marginal(
     guide: Guide, prior: EffectsPrior, block: int, hyper: Array, priors: Array
 ) -> float:
-    value = designs.fill_block(prior, block, hyper, guide.precisions)
-    value += log_prior_of_log(priors[0], hyper[0]) + log_prior_of_log(priors[1], hyper[1])
+    value = fill_block(prior, block, hyper, guide.precisions)
+    for slot in (prior.amplitudes[block], prior.smoothnesses[block]):
+        if slot != ABSENT:
+            value += log_prior_of_log(priors[slot], hyper[slot])
     first, stop = prior.bounds[block], prior.bounds[block + 1]
     return value + factorise(guide, guide.given, len(prior.spreads), first, stop)
 
@@ -90,12 +91,17 @@ def propose_block(
     priors: Array,
     effects: Array,
 ) -> bool:
-    """Move a block's two `hyper`, and with them its `effects` and those with fixed priors.
+    """Move a block's hyperparameters, and with them its `effects` and those with fixed priors.
 
     A few reversible steps sample the hyperparameters under the approximation, with those effects
     integrated out. Their whitened residuals are held. So the proposal is accepted by the change in
     the likelihood over its approximation. Returns whether anything moved.
     """
+    amplitude, smoothness = prior.amplitudes[block], prior.smoothnesses[block]
+    free_amplitude = is_free(priors[amplitude])
+    free_smoothness = smoothness != ABSENT and is_free(priors[smoothness])
+    if not (free_amplitude or free_smoothness):
+        return False
     shared, first, stop = len(prior.spreads), prior.bounds[block], prior.bounds[block + 1]
     residuals = guide.residuals[: shared + stop - first]
     for i in range(len(residuals)):
@@ -105,25 +111,27 @@ def propose_block(
             row[stop:], effects[stop:]
         )
         guide.given[k] = guide.linear[k] - others
-    guide.old_hyper[0], guide.old_hyper[1] = hyper[0], hyper[1]
+    guide.old_hyper[0], guide.old_hyper[1] = hyper[amplitude], value_in(hyper, smoothness, 0.0)
     current, moved, accepted = _log_marginal(guide, prior, block, hyper, priors), False, True
-    dense.times_upper(guide.root, residuals)
-    vector.add_multiple(-1.0, guide.mean, residuals)
+    whitening.whiten(guide.root, guide.mean, residuals)
     for _ in range(INNER_STEPS):
-        j = int(not is_free(priors[0]) or (is_free(priors[1]) and random.uniform(rng) < 0.5))
-        step = LEAST_STEP * math.exp(math.log(STEP_RANGE) * random.uniform(rng)) / (1 + j)
-        amplitude, old = hyper[AMPLITUDE], propose_multiple(rng, hyper, j, step)
-        if j == SMOOTHNESS and is_free(priors[AMPLITUDE]) and random.uniform(rng) < 0.8:
-            hyper[AMPLITUDE] *= _amplitude_per_spread(prior, block, hyper[j])
-            hyper[AMPLITUDE] /= _amplitude_per_spread(prior, block, old)
+        step, old_amplitude = LEAST_STEP * STEP_RANGE ** random.uniform(rng), hyper[amplitude]
+        if free_smoothness and (not free_amplitude or random.uniform(rng) < 0.5):
+            slot, old = smoothness, propose_multiple(rng, hyper, smoothness, step / 2)
+            if free_amplitude and random.uniform(rng) < 0.8:
+                hyper[amplitude] *= _amplitude_per_spread(prior, block, hyper[smoothness])
+                hyper[amplitude] /= _amplitude_per_spread(prior, block, old)
+        else:
+            slot, old = amplitude, propose_multiple(rng, hyper, amplitude, step)
         proposed = _log_marginal(guide, prior, block, hyper, priors)
-        accepted = accept_or_restore(rng, proposed - current, hyper, j, old)
-        hyper[AMPLITUDE] = hyper[AMPLITUDE] if accepted else amplitude
-        current, moved = proposed if accepted else current, moved or accepted
+        accepted = accept_or_restore(rng, proposed - current, hyper, slot, old)
+        if accepted:
+            current, moved = proposed, True
+        else:
+            hyper[amplitude] = old_amplitude
     if not accepted:
         _log_marginal(guide, prior, block, hyper, priors)
-    vector.add_multiple(1.0, guide.mean, residuals)
-    dense.solve_upper(guide.root, residuals)
+    whitening.colour(guide.root, guide.mean, residuals)
     for i in range(len(residuals)):
         effects[i if i < shared else first + i - shared] = residuals[i]
     return moved
@@ -131,23 +139,10 @@ def propose_block(
 
 @helper
 def withdraw_block(guide: Guide, prior: EffectsPrior, block: int, hyper: Array) -> None:
-    vector.copy(guide.old_hyper, hyper)
-    designs.fill_block(prior, block, hyper, guide.precisions)
-
-
-@helper
-def whiten(guide: Guide, effects: Array, out: Array) -> None:
-    """The residuals of all effects, once they are factorised together."""
-    vector.copy(effects, out)
-    dense.times_upper(guide.root, out)
-    vector.add_multiple(-1.0, guide.mean, out)
-
-
-@helper
-def colour(guide: Guide, residuals: Array, out: Array) -> None:
-    for k in range(len(out)):
-        out[k] = residuals[k] + guide.mean[k]
-    dense.solve_upper(guide.root, out)
+    hyper[prior.amplitudes[block]] = guide.old_hyper[0]
+    if prior.smoothnesses[block] != ABSENT:
+        hyper[prior.smoothnesses[block]] = guide.old_hyper[1]
+    fill_block(prior, block, hyper, guide.precisions)
 
 
 @helper
@@ -156,27 +151,3 @@ def whiten_gradient(guide: Guide, effects: Array, slopes: Array) -> None:
     for k in range(len(effects)):
         slopes[k] -= guide.precisions[k] * effects[k]
     dense.solve_lower(guide.root, slopes)
-
-
-@helper
-def rotate(position: Array, momentum: Array, angle: float) -> None:
-    """The exact Hamiltonian flow of a standard normal."""
-    cosine, sine = math.cos(angle), math.sin(angle)
-    for k in range(len(position)):
-        x, v = position[k], momentum[k]
-        position[k], momentum[k] = cosine * x + sine * v, cosine * v - sine * x
-
-
-@helper
-def kick(position: Array, momentum: Array, slopes: Array, step: float) -> None:
-    """By the part of the force that `rotate` leaves out."""
-    for k in range(len(position)):
-        momentum[k] += step * (slopes[k] + position[k])
-
-
-@helper
-def trajectory(rng: Array, scale: float, most: int) -> tuple[int, float]:
-    """The number and the length of steps of about `scale`, for a quarter of a turn."""
-    turn = math.pi / 2 * (0.8 + 0.4 * random.uniform(rng))
-    steps = math.ceil(min(turn / scale, most))
-    return steps, min(turn / steps, scale * turn / 1.5)

@@ -1,283 +1,274 @@
-"""The sampler of the additive model in time.
+"""The sampler of the additive model, in time and in the plane.
 
 | move | updates |
 | --- | --- |
 | `noise_walk`, `noise_leap` | the noise's hyperparameters and φ, with the noise and the trend |
-| `smoothing` | each block's amplitude and smoothness, with its effects and the coefficients |
-| `effects` | all effects and the noise, by Hamiltonian steps |
+| `field_walk`, `field_leap` | in their place, the field's hyperparameters, with the field |
+| `smoothing` | each block's amplitude and smoothness, with its effects |
+| `effects` | all effects and the process, by Hamiltonian steps |
 
-All are guided by a Gaussian approximation that tuning fits, and are exact whatever that is. The
-state is the effects and, if there is one, the noise.
+All are guided by an `Approximation` that tuning fits. The state is the effects, any process, and
+then each coefficient that has a given prior.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.special import polygamma
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import proposals, vector
-from pymc_intensity.custom_steps.bundle import zeros
+from pymc_intensity.custom_steps import joint_moves, newton, split_hamiltonian
 from pymc_intensity.custom_steps.compiled import compiled
-from pymc_intensity.custom_steps.densities import free_rows, is_free, log_priors_of_logs
-from pymc_intensity.custom_steps.kernel import Kernel
-from pymc_intensity.custom_steps.log_linear import density, moves
-from pymc_intensity.custom_steps.log_linear import design as designs
-from pymc_intensity.custom_steps.log_linear import guide as guides
-from pymc_intensity.custom_steps.log_linear import noise as noises
-from pymc_intensity.custom_steps.log_linear import slow as slows
-from pymc_intensity.custom_steps.log_linear.density import (
-    BLOCKS,
-    OVERDISPERSION,
-    KnotWork,
-    Regression,
-    RowWork,
+from pymc_intensity.custom_steps.densities import (
+    ABSENT,
+    LOWER,
+    Bounds,
+    free_rows,
+    log_priors_of_logs,
+    slot_of,
 )
-from pymc_intensity.custom_steps.log_linear.design import Design, EffectsPrior
-from pymc_intensity.custom_steps.log_linear.guide import Guide
-from pymc_intensity.custom_steps.log_linear.moves import AdditiveChain, AdditiveWork
-from pymc_intensity.custom_steps.log_linear.noise import Noise
-from pymc_intensity.custom_steps.log_linear.slow import SlowEffects
+from pymc_intensity.custom_steps.joint_moves import JointProposal, TunedProposal
+from pymc_intensity.custom_steps.kernel import Kernel
+from pymc_intensity.custom_steps.log_linear import approximation as gaussian
+from pymc_intensity.custom_steps.log_linear.approximation import Approximation
+from pymc_intensity.custom_steps.log_linear.blocks import Block, Spectral, Tridiagonal
+from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior, log_departure
+from pymc_intensity.custom_steps.log_linear.field_approximation import FieldApproximation
+from pymc_intensity.custom_steps.log_linear.noise_approximation import NoiseApproximation
+from pymc_intensity.custom_steps.log_linear.rows import Observations
 from pymc_intensity.custom_steps.metropolis import ENABLED
+from pymc_intensity.custom_steps.split_hamiltonian import Trajectory
 
 WALK, LEAP, SMOOTHING, EFFECTS = range(4)
-CLIMBS = 6  # tuning draws that begin at the approximation's peak
+CLIMBS = 6  # tuning draws that begin with a Newton step
 SETTLING = 50  # tuning draws in which the hyperparameters find their place
 
 
-@dataclass(frozen=True, eq=False)
-class Observations:
-    """The data and the design. `knots` has each row's, and `gaps` each knot's from the last.
-
-    `tally_rows` is the row of each of the record's tallies. `shares` turns the exposure on the
-    record's pieces into that of the rows.
-    """
-
-    design: Design
-    prior: EffectsPrior
-    counts: Array
-    exposure: Array
-    knots: Array
-    gaps: Array
-    tally_rows: Array
-    shares: sparse.csr_array
-
-
 class AdditiveKernel(Kernel):
-    """`typical` hyperparameters serve the approximation until tuning knows better.
+    """`typical` has each hyperparameter by name, in the order of `hyper`.
 
-    With `wandering`, the first block is the trend's.
+    Those values serve the approximation until tuning knows better.
     """
 
-    moves = paper_moves = ("noise_walk", "noise_leap", "smoothing", "effects")
-    tuning, usual_sweeps = 300, 2
-    work_limits = 1500.0, 30_000.0  # short tuning can miss the noise's rare, long-lived states
+    moves = paper_moves = NoiseApproximation.moves
+    tuning = 300
 
-    def __init__(self, rows: Observations, typical: Array, wandering: bool = False) -> None:
-        self.rows, self.typical, self.wandering = rows, typical, wandering
-        entries, size, blocks = (
-            len(rows.design.index),
-            len(rows.prior.log_ranks),
-            len(rows.prior.bounds) - 1,
-        )
-        each = (
-            0.0007 * entries
-            + 0.003
-            + 0.01 * (len(rows.gaps) > 0)
-            + 0.008 * (typical[OVERDISPERSION] > 0)
-        )
-        self.sweep_cost = (
-            10 + (20 + blocks) * (len(rows.counts) * each + 3) + 40 * blocks + 6e-5 * size**3
-        )
+    def __init__(
+        self, data: Observations, blocks: Sequence[Block], typical: Mapping[str, float]
+    ) -> None:
+        self.data, self.blocks, self.names = data, blocks, list(typical)
+        self.typical = np.array(list(typical.values()), float)
+        self.prior = EffectsPrior.of(blocks, self.names)
+        self.overdispersion = slot_of("overdispersion", self.names)
+        self.has_process = any(isinstance(block, Tridiagonal | Spectral) for block in blocks)
+        in_a_field = any(isinstance(block, Spectral) for block in blocks)
+        self.approximate = FieldApproximation if in_a_field else NoiseApproximation
+        own: Approximation = self.approximate(data, self.prior, blocks, self.names)
+        self.moves = self.paper_moves = own.moves
+        self.work_limits = own.least_work, Kernel.work_limits[1]
+        self.usual_sweeps, self.sweep_cost = own.usual_sweeps, own.sweep_cost
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
-        rows, size, knots = self.rows, len(self.rows.prior.log_ranks), len(self.rows.gaps)
-        noise, number = zeros(Noise, knots), len(rows.counts)
-        noise.gaps[:] = rows.gaps
-        alike = not knots or np.array_equal(rows.knots, np.arange(knots))
-        self.problem = Regression(
-            design=Design.of(rows.design.index, rows.design.loading, rows.design.table),
-            prior=rows.prior,
-            noise=noise,
-            counts=rows.counts.astype(float),
-            exposure=rows.exposure.copy(),
-            knots=rows.knots[: 0 if alike else None].astype(np.uint32),
-            weights=np.zeros(number),
-            pull=np.zeros(number),
-            rows=zeros(RowWork, number),
-            by_knot=zeros(KnotWork, knots),
-        )
-        shaped, slow = BLOCKS + self.wandering, rows.prior.bounds[int(self.wandering)]
-        free = free_rows(priors[:shaped])
-        self.shape = proposals.Shape(np.log(np.where(free, self.typical[:shaped], 1)), 0.5, free)
-        sizes = dict.fromkeys(["position", "momentum"], size + knots) | dict.fromkeys(
-            ["effects", "slopes"], size
-        )
-        self.chain = AdditiveChain(
-            problem=self.problem,
-            guide=Guide.sized(size),
-            slow=SlowEffects.sized(slow, number, knots),
-            priors=priors,
-            shape=self.shape.array,
-            centre=np.zeros(size),
-            z=np.zeros(knots),
-            work=zeros(AdditiveWork, shaped, fixed=number, new_hyper=len(priors), **sizes),
-        )
-        # Running means over tuning: of the rows' log-means, means, counts and slopes, and the rest.
-        flat = rows.exposure * max(rows.counts.sum(), 0.5) / rows.exposure.sum()
-        means = (rows.counts + 1) * flat / (flat + 1)
-        self.seen = np.array([_log(means), means, rows.counts, rows.counts - means])
-        self.usual, self.tuned = np.array(self.typical), 0
-        self._linearise()
+        own = self.approximation = self.approximate(self.data, self.prior, self.blocks, self.names)
+        self.tuner = TunedProposal(priors, self.typical, own.jointly)
+        self.trajectory = Trajectory.sized(len(own.chain.residuals), own.most_steps)
+        self.usual, self.tuned = self.typical.copy(), 0
+        own.refit(self.usual, climbing=True)
 
     def set_data(self, counts: Array, exposure: Array) -> None:
-        rows = self.rows
+        data = self.data
         self.set_rows(
-            np.bincount(rows.tally_rows, counts, len(rows.counts)), rows.shares @ exposure
+            np.bincount(data.tally_rows, counts, len(data.counts)), data.shares @ exposure
         )
 
     def set_rows(self, counts: Array, exposure: Array) -> None:
-        problem = self.problem
-        problem.counts[:], problem.exposure[:] = counts, exposure
-        problem.pull[:] = self.base + counts - problem.weights * _log(exposure)
+        rows = self.approximation.rows
+        rows.counts[:], rows.exposure[:] = counts, exposure
+        if self.data.offsets.any():
+            rows.exposure[:] *= np.exp(self.data.offsets)
+        self.approximation.follow_data()
 
     def tilt(self, state: list[Array], hyper: Array, logs: Array) -> float:
         """By the intercept, which is the first effect wherever this kernel is the whole rate's."""
         state[0][0] += logs.mean()
         return 0.0
 
-    def _linearise(self) -> None:
-        problem, (logs, means, counts, slopes), excess = (
-            self.problem,
-            self.seen,
-            self.usual[OVERDISPERSION],
-        )
-        problem.weights[:] = means
-        if self.tuned <= CLIMBS:  # so that no Newton step leaps far beyond a large count
-            problem.weights[:] = np.maximum(means, slopes / 2)
-        elif excess > 0:
-            a = np.maximum(means / excess, 1e-100)
-            curvature = (1 + excess) * a**2 * (polygamma(1, a) - polygamma(1, a + counts)) - slopes
-            problem.weights[:] = np.clip(curvature, 0.3 * means, (1 + excess) * means)
-        self.base = problem.weights * logs + slopes - counts
-        self.set_rows(problem.counts, problem.exposure)
-        fit_guide(self.chain, self.usual)
+    def shift(self, state: list[Array], effect: int, change: float) -> float:
+        """Add to one effect. Returns the log-Jacobian; −∞ if its prior has no room for that."""
+        before, effects = self._log_slopes(state), self._weights(state)[0]
+        effects[effect] += change
+        if not math.isfinite(log_departure(self.prior, effects)):
+            return -math.inf
+        self._write(effects, state)
+        return before - self._log_slopes(state)
+
+    def _log_slopes(self, state: list[Array]) -> float:
+        return sum(bounds.log_slope(x) for x, bounds in self._given(state))
+
+    def _given(self, state: list[Array]) -> list[tuple[Array, Bounds]]:
+        """Each coefficient that has a given prior, on PyMC's scale, and the map to its own."""
+        values = state[len(state) - len(self.prior.given) :]
+        return [(x, Bounds(*row[LOWER:])) for x, row in zip(values, self.prior.given, strict=True)]
+
+    def _weights(self, state: list[Array]) -> tuple[Array, Array]:
+        """The effects, with one for each given prior; and the process, end to end."""
+        prior, effects = self.prior, state[0]
+        if len(prior.given):
+            coefficients = np.array([bounds.backward(x) for x, bounds in self._given(state)])
+            standardised = (coefficients - prior.given_centres) / prior.given_spreads
+            effects = np.insert(effects, len(prior.spreads) - len(prior.given), standardised)
+        return effects, state[1].reshape(-1) if self.has_process else np.zeros(0)
+
+    def _write(self, effects: Array, state: list[Array]) -> None:
+        """Undo `_weights`, which copies nothing unless there are given priors."""
+        prior = self.prior
+        if len(prior.given):
+            own = slice(len(prior.spreads) - len(prior.given), len(prior.spreads))
+            coefficients = prior.given_centres + prior.given_spreads * effects[own]
+            for (x, bounds), coefficient in zip(self._given(state), coefficients, strict=True):
+                x[()] = bounds.forward(coefficient)
+            state[0][:] = np.delete(effects, own)
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
-        early, noise = tune and self.tuned < CLIMBS, state[1] if len(state) > 1 else self.chain.z
-        if (
-            tune
-            and self.tuned < SETTLING / 2
-            and len(noise)
-            and is_free(self.priors[OVERDISPERSION])
-        ):
-            # A large φ would pass over a lone spike, and the noise would then never rise to it.
-            hyper[OVERDISPERSION] = min(hyper[OVERDISPERSION], self.typical[OVERDISPERSION])
-        sweeps = max(sweeps, 3) if tune and CLIMBS <= self.tuned < SETTLING else sweeps
-        sweep(rng, state[0], noise, hyper, self.chain, self.ledger, sweeps, tune, early)
+        (effects, process), ledger = self._weights(state), self.ledger
+        climbing = tune and self.tuned < CLIMBS
+        if tune and self.tuned < SETTLING / 2 and self.has_process:
+            self._hold_back_overdispersion(hyper)
+        if climbing:
+            self._climb(effects, process, hyper)
+            ledger = ledger.copy()
+            ledger[:EFFECTS, ENABLED] = 0
+        elif tune and self.tuned < SETTLING:
+            sweeps = max(sweeps, 1 + self.usual_sweeps)
+        own, moves = self.approximation, (self.tuner.proposal, self.trajectory, ledger)
+        sweep(rng, effects, process, hyper, own.chain, *moves, own.attempts, sweeps, tune)
+        self._write(effects, state)
         if tune:
             self._adapt(hyper)
 
+    def _hold_back_overdispersion(self, hyper: Array) -> None:
+        """A large φ would pass over a lone spike, and the noise would then never rise to it."""
+        slot = self.overdispersion
+        if slot != ABSENT and free_rows(self.priors[slot]):
+            hyper[slot] = min(hyper[slot], self.typical[slot])
+
+    def _climb(self, effects: Array, process: Array, hyper: Array) -> None:
+        """Toward the mode. It is no Markov move, and serves only to start tuning near there.
+
+        The counts are taken as quasi-Poisson, so that a large one draws the rate up to itself.
+        """
+        own, rows, poisson, dispersion = (
+            self.approximation,
+            self.approximation.rows,
+            hyper.copy(),
+            1.0,
+        )
+        counts, exposure, size = rows.counts.copy(), rows.exposure.copy(), len(effects)
+        if self.overdispersion != ABSENT:
+            dispersion, poisson[self.overdispersion] = 1 + hyper[self.overdispersion], 0.0
+
+        def log_density(weights: Array) -> float:
+            rows.counts[:], rows.exposure[:] = counts / dispersion, exposure / dispersion
+            value = log_joint(own.chain, poisson, weights[:size], weights[size:])
+            rows.counts[:], rows.exposure[:] = counts, exposure
+            return value
+
+        def peak_near(weights: Array) -> Array:
+            if self.tuned:  # the first expansion is the one that the chain started with
+                own.observe(1.0)
+                own.refit(hyper, climbing=True)
+            peak = weights.copy()
+            newton_step(own.chain, hyper, peak[:size], peak[size:])
+            return peak
+
+        found = newton.climb(log_density, peak_near, np.append(effects, process), steps=1)
+        effects[:], process[:] = found[:size], found[size:]
+
     def _adapt(self, hyper: Array) -> None:
         self.tuned += 1
-        problem, rows, gain = self.problem, self.problem.rows, 3 / (3 + max(self.tuned - CLIMBS, 0))
-        gain = max(gain, 0.25) if self.tuned < SETTLING else gain
-        slopes = rows.slopes * (1 + hyper[OVERDISPERSION])
-        if self.tuned <= CLIMBS:  # Newton's steps need slopes that suit the weights
-            slopes = problem.counts - rows.means
-        self.seen += gain * (
-            np.array([_log(rows.means), rows.means, problem.counts, slopes]) - self.seen
-        )
+        gain = 3 / (3 + max(self.tuned - CLIMBS, 0))
+        if self.tuned < SETTLING:
+            gain = max(gain, 0.25)
+        self.approximation.observe(gain)
         self.usual = self.usual ** (1 - gain) * hyper**gain
-        self.shape.observe(_log(hyper[: BLOCKS + self.wandering]))
-        if self.tuned <= CLIMBS or self.tuned % (8 if self.tuned < SETTLING else 50) == 0:
-            self._linearise()
+        self.tuner.observe(hyper)
+        if self.tuned > CLIMBS and self.approximation.is_due(self.tuned):
+            self.approximation.refit(self.usual, climbing=False)
 
     def log_density(self, state: list[Array], hyper: Array) -> float:
-        noise = state[1] if len(state) > 1 else self.chain.z
-        return log_joint(state[0], noise, hyper, self.chain) - self.log_jacobian(hyper)
+        value = log_joint(self.approximation.chain, hyper, *self._weights(state))
+        value += self._log_slopes(state)
+        return value + log_hyperprior(self.priors, hyper) - self.log_jacobian(hyper)
 
     def probes(self, state: list[Array], hyper: Array) -> Array:
-        return np.append(
-            super().probes(state, hyper), state[0][: min(len(self.rows.prior.spreads), 6)]
-        )
-
-
-def _log(values: Array) -> Array:
-    """A row without exposure has no weight, whatever this gives it."""
-    return np.log(np.maximum(values, 1e-300))
+        effects, process = self._weights(state)
+        spread_out = process if self.approximate is FieldApproximation else effects
+        first = effects[: min(len(self.prior.spreads), 6)]
+        return np.append(super().probes([spread_out], hyper), first)
 
 
 @compiled
-def fit_guide(chain: AdditiveChain, hyper: Array) -> None:
-    """G, column by column, and the approximation's peak, for these hyperparameters."""
-    problem, curvature, unit = chain.problem, chain.guide.curvature, chain.work.effects
-    density.sum_weights(problem)
-    slows.weigh(chain.slow, problem, unit)
-    density.factorise(problem, hyper)
-    for k in range(len(unit)):
-        vector.fill(unit, 0.0)
-        unit[k] = -1.0
-        density.approximate_gradient(problem, hyper[OVERDISPERSION], unit, 0.0, curvature[k])
-    vector.fill(unit, 0.0)
-    density.approximate_gradient(problem, hyper[OVERDISPERSION], unit, 1.0, chain.guide.linear)
-    designs.fill_precisions(problem.prior, hyper[BLOCKS:], chain.guide.precisions)
-    guides.factorise(chain.guide, chain.guide.linear, len(unit), len(unit), len(unit))
-    guides.colour(chain.guide, unit, chain.centre)
+def log_hyperprior(priors: Array, hyper: Array) -> float:
+    return log_priors_of_logs(priors, hyper)
 
 
 @compiled
-def log_joint(effects: Array, noise: Array, hyper: Array, chain: AdditiveChain) -> float:
-    problem, precisions = chain.problem, chain.guide.precisions
-    value = density.factorise(problem, hyper) + noises.log_root(problem.noise)
-    designs.multiply(problem.design, effects, problem.rows.fixed)
-    vector.copy(noise, problem.by_knot.u)
-    value += density.log_data(problem, hyper[OVERDISPERSION])
-    value += designs.fill_precisions(problem.prior, hyper[BLOCKS:], precisions)
-    return value + designs.log_kernel(precisions, effects) + log_priors_of_logs(chain.priors, hyper)
+def log_joint(chain: Any, hyper: Array, effects: Array, process: Array) -> float:
+    value = gaussian.log_joint(chain, hyper, effects, process)
+    return -math.inf if math.isnan(value) else value
+
+
+@compiled
+def newton_step(chain: Any, hyper: Array, effects: Array, process: Array) -> None:
+    """To the approximation's peak, where the residuals vanish."""
+    gaussian.load(chain, hyper, effects, process)
+    gaussian.release_residuals(chain, hyper)
+    gaussian.whiten(chain)
+    for k in range(len(chain.residuals)):
+        chain.residuals[k] = 0.0
+    gaussian.colour(chain)
+    gaussian.store(chain, effects, process)
 
 
 @compiled
 def sweep(
     rng: Array,
     effects: Array,
-    noise: Array,
+    process: Array,
     hyper: Array,
-    chain: AdditiveChain,
+    chain: Any,
+    proposal: JointProposal,
+    trajectory: Trajectory,
     ledger: Array,
+    attempts: int,
     sweeps: int,
     tune: bool,
-    climbing: bool,
 ) -> None:
-    """Leaves the rows' work at the last state."""
-    problem, guide, z, size = chain.problem, chain.guide, chain.z, len(effects)
-    free = is_free(chain.priors[0]) or is_free(chain.priors[1]) or is_free(chain.priors[2])
-    density.factorise(problem, hyper)
-    designs.fill_precisions(problem.prior, hyper[BLOCKS:], guide.precisions)
-    designs.multiply(problem.design, effects, problem.rows.fixed)
-    density.fill_shift(problem, hyper[OVERDISPERSION], 1.0)
-    vector.copy(noise, problem.by_knot.u)
-    vector.copy(noise, z)
-    noises.times_upper(problem.noise, z)
-    vector.add_multiple(-1.0, problem.by_knot.shift, z)
+    """Leaves the rows at the last state."""
+    gaussian.load(chain, hyper, effects, process)
     for _ in range(sweeps):
-        if free and not climbing and (ledger[WALK, ENABLED] or ledger[LEAP, ENABLED]):
-            moves.update_noise(rng, chain, effects, hyper, ledger[WALK], ledger[LEAP], tune)
-        excess = hyper[OVERDISPERSION]
-        density.approximate_gradient(problem, excess, chain.centre, 1.0, guide.linear)
-        for k in range(size):
-            guide.linear[k] += vector.dot(guide.curvature[k], chain.centre)
-        if climbing:  # a Newton step, from which the moves below go on
-            guides.factorise(guide, guide.linear, size, size, size)
-            vector.fill(chain.work.position, 0.0)
-            guides.colour(guide, chain.work.position, effects)
-            vector.fill(z, 0.0)
-        if ledger[SMOOTHING, ENABLED] and not climbing:
-            moves.update_blocks(rng, chain, effects, hyper, ledger[SMOOTHING])
+        if len(proposal.moved) and (ledger[WALK, ENABLED] or ledger[LEAP, ENABLED]):
+            value = gaussian.hold_residuals(chain, hyper)
+            for attempt in range(attempts):
+                leap = attempt % 2 == 1
+                move = ledger[LEAP if leap else WALK]
+                if not move[ENABLED]:
+                    continue
+                value, moved = joint_moves.update(
+                    rng, gaussian.target_of_hyper, chain, hyper, value, proposal, leap, move, tune
+                )
+                if moved:
+                    gaussian.take_proposal(chain)
+        gaussian.release_residuals(chain, hyper)
+        if ledger[SMOOTHING, ENABLED]:
+            gaussian.update_smoothing(chain, rng, hyper, proposal.priors, ledger[SMOOTHING], tune)
         if ledger[EFFECTS, ENABLED]:
-            moves.hamiltonian(rng, chain, effects, excess, ledger[EFFECTS], tune and not climbing)
-        moves.evaluate(chain, excess, effects, z)
-    vector.copy(problem.by_knot.u, noise)
+            gaussian.whiten(chain)
+            target, residuals = gaussian.target_of_residuals, chain.residuals
+            split_hamiltonian.update(
+                rng, target, chain, residuals, trajectory, ledger[EFFECTS], tune
+            )
+            gaussian.colour(chain)
+    gaussian.store(chain, effects, process)

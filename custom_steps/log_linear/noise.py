@@ -13,7 +13,7 @@ from pymc_intensity.custom_steps.compiled import helper
 
 
 @dataclass(frozen=True, eq=False)
-class Noise(Bundle):
+class NoiseFactor(Bundle):
     """All by knot. The first knot's gap is infinite."""
 
     gaps: Array  # from the knot before
@@ -25,7 +25,9 @@ class Noise(Bundle):
 
 
 @helper
-def factorise(noise: Noise, scale: float, time: float, weights: Array, temper: float) -> float:
+def factorise(
+    noise: NoiseFactor, scale: float, time: float, weights: Array, temper: float
+) -> float:
     """For W = `temper` · `weights`. Returns log |Q| / 2 − log |R|."""
     carried, precision, pivots, size = noise.carried, noise.precision, noise.scratch, len(weights)
     for k in range(size):
@@ -49,7 +51,7 @@ def factorise(noise: Noise, scale: float, time: float, weights: Array, temper: f
 
 
 @helper
-def log_root(noise: Noise) -> float:
+def log_root(noise: NoiseFactor) -> float:
     """log |R|."""
     for k in range(len(noise.scratch)):
         noise.scratch[k] = vector.log(noise.inverse_root[k])
@@ -57,7 +59,7 @@ def log_root(noise: Noise) -> float:
 
 
 @helper
-def solve_lower(noise: Noise, x: Array) -> None:
+def solve_lower(noise: NoiseFactor, x: Array) -> None:
     """x becomes R⁻¹ x."""
     value, lower, inverse_root = 0.0, noise.lower, noise.inverse_root
     for k in range(len(x)):
@@ -66,7 +68,7 @@ def solve_lower(noise: Noise, x: Array) -> None:
 
 
 @helper
-def solve_upper(noise: Noise, x: Array) -> None:
+def solve_upper(noise: NoiseFactor, x: Array) -> None:
     """x becomes R⁻ᵀ x."""
     value, link, lower, inverse_root = 0.0, 0.0, noise.lower, noise.inverse_root
     for k in range(len(x) - 1, -1, -1):
@@ -75,7 +77,7 @@ def solve_upper(noise: Noise, x: Array) -> None:
 
 
 @helper
-def times_upper(noise: Noise, x: Array) -> None:
+def times_upper(noise: NoiseFactor, x: Array) -> None:
     """x becomes Rᵀ x."""
     for k in range(len(x)):
         following = noise.lower[k + 1] * x[k + 1] if k + 1 < len(x) else 0.0
@@ -83,16 +85,16 @@ def times_upper(noise: Noise, x: Array) -> None:
 
 
 @helper
-def log_kernel(noise: Noise, u: Array, slopes: Array) -> float:
+def log_kernel(noise: NoiseFactor, u: Array, slopes: Array) -> float:
     """−uᵀ Q u / 2, whose gradient goes into `slopes`."""
     if not len(u):
         return 0.0
-    carried, pulls, before, after = noise.carried[1:], noise.scratch, u[:-1], u[1:]
-    later, precision = pulls[1:], noise.precision[1:]
-    pulls[0] = noise.precision[0] * u[0]
+    carried, forces, before, after = noise.carried[1:], noise.scratch, u[:-1], u[1:]
+    later, precision = forces[1:], noise.precision[1:]
+    forces[0] = noise.precision[0] * u[0]
     for k in range(len(after)):
         later[k] = precision[k] * (after[k] - carried[k] * before[k])
     for k in range(len(after)):
-        slopes[k] = carried[k] * later[k] - pulls[k]
-    slopes[len(after)] = -pulls[len(after)]
+        slopes[k] = carried[k] * later[k] - forces[k]
+    slopes[len(after)] = -forces[len(after)]
     return vector.dot(u, slopes) / 2

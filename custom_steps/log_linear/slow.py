@@ -13,28 +13,32 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import dense, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.custom_steps.log_linear import density
 from pymc_intensity.custom_steps.log_linear import design as designs
+from pymc_intensity.custom_steps.log_linear import effects_prior
 from pymc_intensity.custom_steps.log_linear import guide as guides
 from pymc_intensity.custom_steps.log_linear import noise as noises
-from pymc_intensity.custom_steps.log_linear.density import BLOCKS, OVERDISPERSION, Regression
+from pymc_intensity.custom_steps.log_linear import noise_density as density
 from pymc_intensity.custom_steps.log_linear.guide import Guide
+from pymc_intensity.custom_steps.log_linear.noise_density import NoiseProblem
+from pymc_intensity.custom_steps.log_linear.rows import add_by_knot
 
 
 @dataclass(frozen=True, eq=False)
 class SlowEffects(Bundle):
-    """They are the first effects: those with a fixed prior, and perhaps the first block."""
+    """They are the first effects: those with a fixed prior, and so many `blocks`."""
 
     guide: Guide
+    blocks: int
     columns: Array  # of X, by (effect, row)
     gram: Array  # Xᵀ W X
     by_knot: Array  # Aᵀ W X
     solved: Array  # R⁻¹ of that
 
     @classmethod
-    def sized(cls, size: int, rows: int, knots: int) -> Self:
+    def sized(cls, size: int, blocks: int, rows: int, knots: int) -> Self:
         return cls(
             Guide.sized(size),
+            blocks,
             np.zeros((size, rows)),
             np.zeros((size, size)),
             *np.zeros((2, size, knots)),
@@ -42,30 +46,30 @@ class SlowEffects(Bundle):
 
 
 @helper
-def weigh(slow: SlowEffects, problem: Regression, unit: Array) -> None:
+def weigh(slow: SlowEffects, problem: NoiseProblem, unit: Array) -> None:
     """For the present weights. `unit` is scratch for all effects."""
     weighted = problem.rows.terms
     for k, column in enumerate(slow.columns):
         vector.fill(unit, 0.0)
         unit[k] = 1.0
-        designs.multiply(problem.design, unit, column)
+        designs.multiply(problem.rows.design, unit, column)
         for i in range(len(column)):
             weighted[i] = problem.weights[i] * column[i]
         vector.fill(slow.by_knot[k], 0.0)
-        density.add_by_knot(problem, weighted, slow.by_knot[k])
+        add_by_knot(problem.rows, weighted, slow.by_knot[k])
         for j in range(k + 1):
             slow.gram[k, j] = vector.dot(weighted, slow.columns[j])
 
 
 @helper
-def factorise(slow: SlowEffects, problem: Regression, hyper: Array, effects: Array) -> float:
+def factorise(slow: SlowEffects, problem: NoiseProblem, hyper: Array, effects: Array) -> float:
     """The noise's approximation and theirs, given the other `effects`, which `fixed` must hold.
 
     Returns the log-constants of both priors, with the log-Jacobians of both sets of residuals.
     """
-    guide, size, temper = slow.guide, len(slow.columns), 1 / (1 + hyper[OVERDISPERSION])
-    constant, prior = density.factorise(problem, hyper), problem.prior
-    density.fill_shift(problem, hyper[OVERDISPERSION], 1.0)
+    guide, size, constant = slow.guide, len(slow.columns), density.factorise(problem, hyper)
+    temper = density.tempering(problem)
+    density.fill_shift(problem, True)
     for k, row in enumerate(slow.solved):
         for i in range(len(row)):
             row[i] = temper * slow.by_knot[k, i]
@@ -81,10 +85,8 @@ def factorise(slow: SlowEffects, problem: Regression, hyper: Array, effects: Arr
             slow.solved[k], problem.by_knot.shift
         )
         guide.linear[k] = slope + vector.dot(guide.curvature[k], effects)
-    for k, spread in enumerate(prior.spreads):
-        guide.precisions[k] = 1 / spread**2
-    if size > len(prior.spreads):
-        constant += designs.fill_block(prior, 0, hyper[BLOCKS:], guide.precisions)
+    prior = problem.rows.prior
+    constant += effects_prior.fill_precisions(prior, hyper, guide.precisions, slow.blocks)
     return (
         constant
         + guides.factorise(guide, guide.linear, size, size, size)
@@ -93,6 +95,6 @@ def factorise(slow: SlowEffects, problem: Regression, hyper: Array, effects: Arr
 
 
 @helper
-def shift_fixed(slow: SlowEffects, problem: Regression, old: Array, new: Array) -> None:
+def shift_fixed(slow: SlowEffects, problem: NoiseProblem, old: Array, new: Array) -> None:
     for k, column in enumerate(slow.columns):
         vector.add_multiple(new[k] - old[k], column, problem.rows.fixed)

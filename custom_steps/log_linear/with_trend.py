@@ -13,7 +13,7 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import negative_binomial
 from pymc_intensity.custom_steps.alternation import Alternating, Rate
 from pymc_intensity.custom_steps.compiled import compiled
-from pymc_intensity.custom_steps.log_linear.density import OVERDISPERSION
+from pymc_intensity.custom_steps.densities import ABSENT
 from pymc_intensity.custom_steps.log_linear.kernel import AdditiveKernel
 from pymc_intensity.custom_steps.metropolis import ENABLED, SCALE, count_proposal, count_untuned
 from pymc_intensity.custom_steps.random import uniform
@@ -28,10 +28,9 @@ class TrendAndEffectsKernel(Alternating):
     own_moves = (*AdditiveKernel.moves, "trade")
 
     def __init__(self, rate: Rate, effects: AdditiveKernel, slow: dict[int, Array]) -> None:
-        self.effects, self.slow, record = effects, slow, rate.record
-        self.observed, self.counts = record.cells.observed, record.cells.counts.astype(float)
-        overhead = 150 + 0.05 * len(self.counts)
-        super().__init__(rate, effects.sweep_cost + overhead * (1 + 2 * bool(slow)))
+        self.effects, self.slow, self.observed = effects, slow, rate.record.cells.observed
+        overhead = 150 + 0.05 * len(rate.record.cells)
+        super().__init__(rate, effects.sweep_cost + (3 * overhead if slow else overhead))
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
@@ -39,24 +38,39 @@ class TrendAndEffectsKernel(Alternating):
         self.scales = np.zeros((len(self.slow), self.ledger.shape[1])) + self.ledger[-1]
         self.scales[:, SCALE] = 0.05
 
+    def set_data(self, counts: Array, exposure: Array) -> None:
+        """The pieces are those of the record that the effects see, and not the rate's."""
+        data, own = self.effects.data, self.rate.record.exposure.values.copy()
+        own[self.observed] *= data.shares @ exposure / data.exposure
+        super().set_data(counts, own)
+
+    def tilt(self, state: list[Array], hyper: Array, logs: Array) -> float | None:
+        shares, own = self.effects.data.shares, np.full(len(self.observed), logs.mean())
+        own[self.observed] = shares @ logs / shares.sum(axis=1)
+        return super().tilt(state, hyper, own)
+
     def _of_effects(self, state: list[Array], hyper: Array) -> tuple[list[Array], Array]:
         return state[self.rate.states :], hyper[self.rate.hypers :]
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
-        effects, record, own = self.effects, self.rate.record, self._of_effects(state, hyper)
+        effects, own = self.effects, self._of_effects(state, hyper)
         effects.ledger = self.ledger[self.first : -1]
         for _ in range(sweeps):
             if self.slow and self.ledger[-1, ENABLED]:
                 self._trade(rng, state, hyper, tune)
-            effects.set_rows(self.counts, self.rate.expected(*self.of_rate(state, hyper)))
+            effects.set_rows(self.counts, self.expected(state, hyper))
             effects.run(rng, *own, 1, tune)
             if self.rate_moves:
-                rows, excess = effects.problem.rows, own[1][OVERDISPERSION]
-                counts, exposure = record.tallies[1], record.exposure.values.copy()
-                exposure[self.observed] *= np.exp(np.clip(rows.logs, -200, 200))
-                if excess > 0:
-                    counts = negative_binomial.draw_tables(rng, self.counts, rows.means, excess)
-                    exposure *= negative_binomial.table_exposure(excess)
+                rows, counts, exposure = (
+                    effects.approximation.rows,
+                    self.tallies,
+                    self.exposure.copy(),
+                )
+                logs, overdispersion = rows.logs + effects.data.offsets, rows.overdispersion[0]
+                exposure[self.observed] *= np.exp(np.clip(logs, -200, 200))
+                if overdispersion > 0:
+                    counts = self.tables(rng, rows.means, overdispersion)
+                    exposure *= negative_binomial.table_exposure(overdispersion)
                 self.inner.set_data(counts, exposure)
                 self.run_rate(rng, state, hyper, tune)
 
@@ -65,9 +79,10 @@ class TrendAndEffectsKernel(Alternating):
         which = int(pick * len(self.slow))
         (k, column), move = list(self.slow.items())[which], self.scales[which]
         change, proposal = (2 * size - 1) * 2 * move[SCALE], [values.copy() for values in state]
-        proposal[self.rate.states][k] += change
+        own_jacobian = self.effects.shift(proposal[self.rate.states :], k, change)
         jacobian = self.inner.tilt(*self.of_rate(proposal, hyper), -change * column)
-        ratio = self.log_density(proposal, hyper) - self.log_density(state, hyper) + (jacobian or 0)
+        ratio = self.log_density(proposal, hyper) - self.log_density(state, hyper)
+        ratio += (jacobian or 0) + own_jacobian
         if accepted := bool(np.log(chance) < ratio):
             for values, new in zip(state, proposal, strict=True):
                 values[...] = new
@@ -78,7 +93,7 @@ class TrendAndEffectsKernel(Alternating):
         (rest, means), own = self.rate_density(state, hyper), self._of_effects(state, hyper)
         self.effects.set_rows(self.counts, means)
         # The effects' Poisson likelihood leaves out y log e, which now depends on the trend.
-        poisson = self.counts @ np.log(means) if own[1][OVERDISPERSION] == 0 else 0.0
+        poisson = self.counts @ np.log(means) if self.effects.overdispersion == ABSENT else 0.0
         return rest + poisson + self.effects.log_density(*own)
 
     def probes(self, state: list[Array], hyper: Array) -> Array:

@@ -20,10 +20,8 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper
-from pymc_intensity.custom_steps.densities import log_priors_of_logs
+from pymc_intensity.custom_steps.densities import ABSENT, value_in
 
-# The hyperparameters. STRENGTH is the branching ratio or K, and SPEED the decay or Omori's c.
-LEVEL, STRENGTH, SPEED, POWER, SLOPE = range(5)
 SPACING = 0.5  # of the rule's nodes in u
 SLOWEST = 0.01  # s₀/s₁. These two stand for all slower terms, with their sum and their mean rate
 NEGLIGIBLE = 60.0  # s c, beyond which a term is left out
@@ -47,12 +45,25 @@ class Timeline(Bundle):
 
 
 @dataclass(frozen=True, eq=False)
+class TriggeringSlots(Bundle):
+    """Where `hyper` holds each of the model's hyperparameters, or `ABSENT`."""
+
+    background: int
+    branching: int
+    productivity: int
+    decay: int
+    offset: int
+    power: int
+    magnitude_weight: int
+
+
+@dataclass(frozen=True, eq=False)
 class Excitation(Bundle):
     """The likelihood. The timeline gives the rate at each event, then the integral at both ends.
 
-    The background at event i is the level times `base[i]`, and its integral the level times
-    `exposure[0]`. `levels` are the distinct magnitudes, with their `shares`; `spans` are the
-    terms' integrals over the window's length.
+    The background at event i is `base[i]` and its integral `exposure[0]`, both times any
+    constant `background`. `levels` are the distinct magnitudes, with their `shares`; `spans` are
+    the terms' integrals over the window's length.
     """
 
     line: Timeline
@@ -62,7 +73,7 @@ class Excitation(Bundle):
     spans: Array
     levels: Array
     shares: Array
-    absolute: int  # whether the strength is K
+    slots: TriggeringSlots
     heights: Array
     scratch: Array  # three rows, with room for the nodes, the terms or the levels
     triggered: Array
@@ -157,32 +168,33 @@ def fill_triggered(problem: Excitation, hyper: Array) -> None:
         problem.levels,
         problem.scratch[0],
     )
-    slope = hyper[SLOPE]
+    slots = problem.slots
+    slope = value_in(hyper, slots.magnitude_weight, 0.0)
     for j in range(len(levels)):
         weights[j] = vector.exp(slope * levels[j])
     weight = vector.dot(problem.shares, weights)
-    if len(rates) == 1:
-        rates[0], heights[0] = hyper[SPEED], hyper[STRENGTH] * hyper[SPEED] / weight
+    if slots.decay != ABSENT:
+        rates[0] = hyper[slots.decay]
+        heights[0] = hyper[slots.branching] * rates[0] / weight
     else:
-        _fill_omori(rates, hyper[SPEED], hyper[POWER], heights)
-        whole = weight * vector.dot(heights, problem.spans)
-        factor = hyper[STRENGTH] / (hyper[SPEED] ** hyper[POWER] if problem.absolute else whole)
+        offset, power = hyper[slots.offset], hyper[slots.power]
+        _fill_omori(rates, offset, power, heights)
+        if slots.productivity != ABSENT:
+            factor = hyper[slots.productivity] / offset**power
+        else:
+            factor = hyper[slots.branching] / (weight * vector.dot(heights, problem.spans))
         for k in range(len(heights)):
             heights[k] *= factor
-    excite(problem.line, heights, rates, hyper[SLOPE], problem.scratch, problem.triggered)
+    excite(problem.line, heights, rates, slope, problem.scratch, problem.triggered)
 
 
 @helper
-def log_target(problem: Excitation, priors: Array, hyper: Array) -> float:
-    """Σ log(μᵢ + Tᵢ) − ∫ μ − ∫ T, and the priors of the hyperparameters' logarithms."""
-    prior = log_priors_of_logs(priors, hyper)
-    if not prior > -math.inf:
-        return -math.inf
+def log_likelihood(problem: Excitation, hyper: Array) -> float:
+    """Σ log(μᵢ + Tᵢ) − ∫ μ − ∫ T."""
     fill_triggered(problem, hyper)
-    base, triggered, level = problem.base, problem.triggered, hyper[LEVEL]
-    logs = problem.scratch[0, : len(base)]
+    base, triggered = problem.base, problem.triggered
+    level, logs = value_in(hyper, problem.slots.background, 1.0), problem.scratch[0, : len(base)]
     for i in range(len(base)):
         logs[i] = vector.log(level * base[i] + triggered[i])
-    expected = level * problem.exposure[0] + triggered[-1] - triggered[-2]
-    value = prior + vector.total(logs) - expected
+    value = vector.total(logs) - level * problem.exposure[0] - (triggered[-1] - triggered[-2])
     return value if value < math.inf else -math.inf

@@ -32,7 +32,6 @@ class BackgroundAndTriggeringKernel(Alternating):
         triggering: TriggeringKernel,
     ) -> None:
         self.at_events, self.triggering = at_events, triggering
-        self.exposure = rate.record.exposure.values
         own, handover = 4 * triggering.sweep_cost + 200, 50 + 0.02 * rate.record.n_events
         super().__init__(rate, handover)
         # An allotment holds the background back, so a cheap one gets several in a turn.
@@ -46,6 +45,9 @@ class BackgroundAndTriggeringKernel(Alternating):
         self.direction, self.seen = np.zeros(len(self.free)), list[Array]()
         self._allot_all()
 
+    def set_data(self, counts: Array, exposure: Array) -> None:
+        raise NotImplementedError("Each event triggers others, so none can be added or left out.")
+
     def _allot_all(self) -> None:
         self.allotted = np.ones(self.rate.record.n_events, np.int64)
         self.inner.set_data(self.allotted, self.exposure)
@@ -53,7 +55,7 @@ class BackgroundAndTriggeringKernel(Alternating):
     def _use(self, state: list[Array], hyper: Array) -> Array:
         """Give the triggering this background, and return its logs."""
         logs = np.maximum(self.at_events(*self.of_rate(state, hyper)), -600)
-        _scale(self.triggering.problem.base, logs, self.triggering.chain.problem.base)
+        _scale(self.triggering.problem.base, logs, self.triggering.working.base)
         return logs
 
     def _target(self, state: list[Array], hyper: Array, logs: Array) -> float:
@@ -74,10 +76,10 @@ class BackgroundAndTriggeringKernel(Alternating):
             if self.ledger[-1, ENABLED]:
                 self._trade(rng, state, hyper, logs, tune)
             triggering.run(rng, [], own, 2, tune and turn < 2)
-            for k in range(self.allotments * self.rate_moves):
+            for k in range(self.allotments if self.rate_moves else 0):
                 if k:
                     self._use(state, hyper)
-                allot(rng, own, triggering.chain.problem, k == 0, self.allotted)
+                allot(rng, own, triggering.working, k == 0, self.allotted)
                 self.inner.set_data(self.allotted, self.exposure)
                 self.run_rate(rng, state, hyper, tune)
         if tune and len(logs) and len(self.free):
@@ -98,7 +100,7 @@ class BackgroundAndTriggeringKernel(Alternating):
             return
         steps = np.clip(change * self.direction, -50, 50)
         new_hyper[self.free] *= np.exp(steps)
-        before, base = self._target(state, hyper, logs), self.triggering.chain.problem.base
+        before, base = self._target(state, hyper, logs), self.triggering.working.base
         kept = base.copy()
         after = self._target(new_state, new_hyper, self._use(new_state, new_hyper))
         ratio = after - before + jacobian + steps.sum()

@@ -12,7 +12,7 @@ from pymc_intensity.custom_steps import BinnedGPStep
 from pymc_intensity.custom_steps.binned.waves_kernel import BinnedGPKernel, log_heights
 from pymc_intensity.custom_steps.hyperparameters import Prior, Tensor
 from pymc_intensity.events import Events, checks
-from pymc_intensity.events.storage.exposure import locate, midpoints
+from pymc_intensity.events.storage.exposure import locate, midpoints, overlaps
 from pymc_intensity.events.storage.layout import BinLayout
 from pymc_intensity.events.storage.likelihood import Likelihood
 from pymc_intensity.events.storage.record import Record
@@ -64,7 +64,7 @@ class Tiles(Curve):
 
     def shared(self, edges: tuple[Array, ...]) -> tuple[Array, Array]:
         """Matrices to the left and right of the heights that give the integrals over boxes."""
-        along, across = map(binning.overlaps, (self.edges_x, self.edges_y), edges)
+        along, across = map(overlaps, (self.edges_x, self.edges_y), edges)
         return along.toarray().T, across.toarray()
 
     def log_intensity(self, draws: Draws, points: Array) -> Array:
@@ -127,7 +127,10 @@ def binned_gp(
     )
     totals, data = _totals(seen, curve, record.mean_rate), (seen.tallies[1], seen.exposure.values)
     dispersion = rough_dispersion(record) if overdispersed else 1.0
-    counts, exposure = (values / dispersion for values in totals(*data))
+    # Within another model, the waves' meaning must not depend on how that one shows the data.
+    guiding = record if builder.host else seen
+    own = _totals(guiding, curve, record.mean_rate)(guiding.tallies[1], guiding.exposure.values)
+    counts, exposure = (values / dispersion for values in own)
     typical = np.array([h.quantile(0.5) for h in priors])
     # The process runs on a window of side 1, so that no unit enters it.
     sites = [midpoints(side) / side[-1] for side in edges]

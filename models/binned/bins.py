@@ -62,14 +62,6 @@ def chosen_edges(events: Events, bins: Any) -> Array:
     return record.snap(edges)
 
 
-def overlaps(first: Array, second: Array) -> sparse.csr_array:
-    """The length that each interval of one partition shares with each of another."""
-    edges = merge_edges(second, first, tolerance=0.0)
-    middles = midpoints(edges)
-    entries = np.diff(edges), (locate(first, middles), locate(second, middles))
-    return sparse.csr_array(entries, shape=(len(first) - 1, len(second) - 1))
-
-
 @dataclass(frozen=True, eq=False)
 class BinTable:
     """The events and the exposure that each bin shares with each cell.

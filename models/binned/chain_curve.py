@@ -80,7 +80,7 @@ class ChainCurve(Piecewise):
             own_counts, own_exposure = (x[:, [cell]].toarray()[:, 0] for x in (counts, exposure))
             k = int(own_exposure.argmax())
             # Each link gives slope · x − (α_ζ + α_ψ) log(1 + exp(x − knee)) in x = log ψₖ.
-            links = [(psi, np.log(heights[:, k - 1] * zeta / psi))] * (self.ring or k > 0)
+            links = [(psi, np.log(heights[:, k - 1] * zeta / psi))] if self.ring or k > 0 else []
             if self.ring or k + 1 < bins:
                 links.append((zeta, np.log(heights[:, (k + 1) % bins] * psi / zeta)))
             x, whole = np.log(heights[:, k]), (all_counts[k], all_exposure[k])

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from pymc_intensity._types import Array, Positions
 from pymc_intensity.custom_steps import ConjugateGammaStep
 from pymc_intensity.custom_steps.binned.conjugate_kernel import ConjugateGammaKernel
+from pymc_intensity.custom_steps.densities import slot_of
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, Tensor
 from pymc_intensity.events import Events
 from pymc_intensity.events.storage.layout import BinLayout
@@ -68,18 +69,15 @@ def independent_gamma(
     if overdispersed and bins is None:  # only a bin of several counts shows how they vary
         number = min(binning.default_number(record), max(1, len(record.cells) // 4))
         bins = len(binning.even_edges(record, number)) - 1
-    # A random shape or rate multiplies a stand-in; a default rate follows the shape.
-    hyper = [
-        Hyperparameter(variable=builder.hyperparameter(name, value).variable)
-        if is_prior(value)
-        else Hyperparameter(value=1.0)
+    # Without their rows, since the kernel only reads them. Each multiplies a stand-in of 1.
+    hyper = {
+        name: Hyperparameter(variable=builder.hyperparameter(name, value).variable)
         for name, value in (("shape", shape), ("rate", rate))
-    ]
-    exact = not (is_prior(shape) or is_prior(rate))
-    if not exact and (isinstance(bins, str) or isinstance(rate, str)):
+        if is_prior(value)
+    }
+    if hyper and (isinstance(bins, str) or isinstance(rate, str)):
         raise ValueError("Empirical Bayes needs numbers for shape and rate, not priors.")
-    if rate is None:
-        hyper[1] = hyper[0]
+    multipliers = "shape", "shape" if rate is None else "rate"  # a default rate follows the shape
     parts, numbers, log_prior = partitions.candidates(
         events, bins, 1.0 if is_prior(shape) else shape, 1.0 if is_prior(rate) else rate
     )
@@ -93,17 +91,17 @@ def independent_gamma(
         if is_prior(bins):
             probabilities = np.bincount(numbers, np.exp(log_prior))
             state = [pm.Categorical("bins", probabilities)]
-        heights = pm.Gamma(
-            "heights", hyper[0].tensor * widest.shape, hyper[1].tensor * widest.rate, dims="bin"
-        )
+        alpha, beta = (hyper[name].tensor if name in hyper else 1.0 for name in multipliers)
+        heights = pm.Gamma("heights", alpha * widest.shape, beta * widest.rate, dims="bin")
     if state:
         _observe_random_bins(builder, edges, numbers, state[0], heights)
     else:
         observe_piecewise(builder, widest.edges, heights)
 
     layouts = [BinLayout(builder.seen, part.edges) for part in parts]
-    kernel = ConjugateGammaKernel(layouts, numbers, log_prior, widest.shape, widest.rate)
-    builder.use_step(ConjugateGammaStep, kernel, [heights, *state], hyper)
+    slots = slot_of(multipliers[0], hyper), slot_of(multipliers[1], hyper)
+    kernel = ConjugateGammaKernel(layouts, numbers, log_prior, widest.shape, widest.rate, slots)
+    builder.use_step(ConjugateGammaStep, kernel, [heights, *state], list(hyper.values()))
     tolerance = float(record.tolerance[0])
     search = None
     if partitions.is_searched(bins):
@@ -112,7 +110,15 @@ def independent_gamma(
             "rate": rate if isinstance(rate, str | None) else float(widest.rate[0]),
         }
     curve = IndependentBins(
-        edges, numbers, log_prior, widest.shape, widest.rate, tolerance, bool(state), exact, search
+        edges,
+        numbers,
+        log_prior,
+        widest.shape,
+        widest.rate,
+        tolerance,
+        bool(state),
+        not hyper,
+        search,
     )
     return builder.finish(curve, bins="prior" if state else size)
 

@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Tensor
-from pymc_intensity.events.storage.exposure import locate
+from pymc_intensity.events.storage.exposure import locate, overlaps
 from pymc_intensity.events.storage.record import Record
-from pymc_intensity.models.binned.bins import BinTable, overlaps
+from pymc_intensity.models.binned.bins import BinTable
 from pymc_intensity.models.builder import Builder, sum_by
 from pymc_intensity.models.curve import Curve
 from pymc_intensity.models.curve_roles import Draws

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from pymc_intensity._types import Array
+from pymc_intensity.custom_steps import newton
 from pymc_intensity.custom_steps.binned.waves import Waves
 from pymc_intensity.custom_steps.hyperparameters import Tensor
 from pymc_intensity.events.storage.record import product_points
@@ -63,7 +64,9 @@ def waves_on(
     # The last normal is the intercept's. Without it, the data's own mean would pin the total.
     spreads = np.append(np.sqrt(spectrum), LEVEL_SPREAD)
     root = np.pad(reduce(np.kron, bases), [(0, 0), (0, 1)], constant_values=1) * spreads
-    expected, pull = _linearised(root @ root.T, counts, exposure)
+    covariance, guess = root @ root.T, np.log((counts + 0.5) / (exposure + 0.5))
+    logs = covariance @ newton.smoothing(counts, exposure, covariance, guess)
+    expected, linear_term = newton.expansion(counts, exposure, logs)
     strengths = np.sqrt(expected @ root**2)
     order = np.argsort(-strengths, kind="stable")
     size = np.clip(np.sum(strengths > LOOSE), 1, min(MOST_HELD, len(order) - 1))
@@ -76,7 +79,7 @@ def waves_on(
         frequencies=np.pad(frequencies * typical, [(0, 1), (0, 0)])[order].T,
         usual_lengths=typical,
         curvature=(held.T * expected) @ held,
-        pull=pull @ held,
+        linear_term=linear_term @ held,
         strengths=strengths[order],
     )
 
@@ -94,30 +97,18 @@ def _on_a_ring(x: Array) -> tuple[Array, Array]:
     return waves * np.where(terms, 2**0.5, 1), frequencies
 
 
-def _linearised(covariance: Array, counts: Array, exposure: Array) -> tuple[Array, Array]:
-    """By Newton's method, the data's terms as pull · x − expected · x²/2 around the peak."""
-    logs = np.log((counts + 0.5) / (exposure + 0.5))
-    for _ in range(10):
-        expected = exposure * np.exp(logs)
-        pull = counts + expected * (logs - 1)
-        logs = covariance @ np.linalg.solve(
-            np.eye(len(logs)) + expected[:, None] * covariance, pull
-        )
-    return expected, pull
-
-
 def add_waves(
     model: pm.Model, waves: Waves, amplitude: Tensor, lengths: Any
 ) -> tuple[Tensor, Tensor]:
     """The variable `waves`, and the bins' log-rates less their level, by (row, column)."""
-    held, ratios = len(waves.pull), lengths / waves.usual_lengths
+    held, ratios = len(waves.linear_term), lengths / waves.usual_lengths
     usual, now = 3 + np.sum(waves.frequencies**2, axis=0), 3 + ratios**2 @ waves.frequencies**2
     gains = (
         amplitude * pt.sqrt(pt.prod(ratios)) * (usual / now) ** ((3 + len(waves.frequencies)) / 4)
     )
     gains = pt.where(waves.order == len(waves.order) - 1, 1.0, gains)
     factor = pt.linalg.cholesky(np.eye(held) + gains[:held, None] * waves.curvature * gains[:held])
-    shift = pt.linalg.solve_triangular(factor, gains[:held] * waves.pull, lower=True)
+    shift = pt.linalg.solve_triangular(factor, gains[:held] * waves.linear_term, lower=True)
     stretch = pt.sqrt(1 + (gains[held:] * waves.strengths[held:]) ** 2)
     guide = factor, shift, stretch, np.zeros(len(waves.order))
     model.add_coord("wave", np.arange(len(waves.order)))

@@ -13,6 +13,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 
 from pymc_intensity._types import Array
+from pymc_intensity.custom_steps import newton
 from pymc_intensity.events.storage.exposure import merge_edges, midpoints
 from pymc_intensity.events.storage.record import Record
 
@@ -100,14 +101,10 @@ class _Pilot:
     def peak(self, p: Array, logs: Array) -> tuple[float, Array]:
         """The evidence, and the likeliest log-rates, by Newton's method from `logs`."""
         prior = self._covariance(p)[0] + MEAN_VARIANCE
-        for _ in range(30):
-            observed, variances = self._as_gaussian(logs)
-            root = cho_factor(prior + np.diag(variances), check_finite=False)
-            weights = cho_solve(root, observed, check_finite=False)
-            step = prior @ weights - logs
-            logs = logs + np.clip(step, -3, 2)
-            if np.abs(step).max() < 0.01:
-                break
+        weights = newton.smoothing(self.counts, self.means, prior, logs)
+        logs = prior @ weights
+        variances = self._as_gaussian(logs)[1]
+        root = cho_factor(prior + np.diag(variances), check_finite=False)
         volume = np.log(np.diag(root[0]) / variances**0.5).sum()
         fit = self.counts @ logs - self.means @ np.exp(logs) - weights @ logs / 2
         return float(fit - volume - self._penalty(p)[0]), logs

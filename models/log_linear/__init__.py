@@ -1,1 +1,1 @@
-"""The additive model: its formulas, its terms, the PyMC model and its curve."""
+"""The additive model: a log-rate that is a sum of terms over sites."""

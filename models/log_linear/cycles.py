@@ -20,7 +20,7 @@ from pymc_intensity.models.log_linear.expressions import (
     text_of,
 )
 from pymc_intensity.models.log_linear.formula import terms_of
-from pymc_intensity.models.log_linear.terms import Cycle
+from pymc_intensity.models.log_linear.terms.cycle import Cycle
 
 MOST_STEPS, MOST_SLOTS, MOST_LEVELS = 2_000_000, 1008, 8
 HARMONICS = {"day": 16, "week": 13, "year": 20}
@@ -126,7 +126,7 @@ def step_width(events: Events, periods: list[Period], by_day: bool) -> float:
     """For times: fine enough for the shortest cycle; 0 if nothing asks for even steps."""
     richness = int(events.n_events >= 2000) + int(events.n_events >= 20_000)
     day = events.axis.span("day", "day") if events.axis.dated else math.inf
-    widths = [day] * by_day
+    widths = [day] if by_day else []
     for period in periods:
         slots = (28, 84, 168) if period.name == "week" else (24, 48, 96)
         widths.append(day if period.months else period.length / slots[richness])

@@ -58,7 +58,8 @@ FUNCTIONS = (*TRANSFORMS, "C", *CALENDAR)
 class Sites:
     """Where terms are evaluated: at (n, d) `points`, which in time are the middles of `edges`.
 
-    If only some were `observed`, what the covariates are at the others decides nothing.
+    If only some were `observed`, what the covariates are at the others decides nothing. Where the
+    sites are those of several series, `series` numbers each site's own.
     """
 
     axis: Axis
@@ -66,6 +67,7 @@ class Sites:
     covariates: Covariates | None
     edges: Array | None = None
     observed: Array | None = None
+    series: Array | None = None
 
     @classmethod
     def between(
@@ -148,6 +150,17 @@ def as_categories(values: Array | pd.Categorical) -> pd.Categorical:
     if isinstance(values, pd.Categorical):
         return values
     return pd.Categorical(values).rename_categories(lambda x: f"{x:.15g}")
+
+
+def codes_of(expression: Expression, levels: list[str], sites: Sites) -> Array:
+    values = as_categories(evaluate(expression, sites))
+    codes = pd.Index(levels).get_indexer(values.categories)[values.codes]
+    if (codes < 0).any():
+        raise ValueError(
+            f"{text_of(expression)} has the category {values[(codes < 0).argmax()]!r}, which the "
+            f"fit has not seen; it knows {', '.join(map(repr, levels))}."
+        )
+    return codes
 
 
 def _numbers(values: Any, expression: Expression) -> Array:

@@ -20,8 +20,8 @@ from pymc_intensity.models.log_linear.expressions import (
     Expression,
     text_of,
 )
+from pymc_intensity.models.log_linear.term import FORMULA_TERMS
 
-SMOOTH = "s"
 MOST_TERMS = 1000
 Terms: TypeAlias = list[list[Expression]]
 """Each term is the product of its expressions. The empty product is the intercept."""
@@ -82,10 +82,8 @@ def _parsed(formula: str) -> Terms:
             "a response or random effects, and with the intercept left in."
         ) from None
     for term in found:
-        if any(part[0] == SMOOTH and (len(part) != 2 or len(term) > 1) for part in term):
-            raise ValueError(
-                f"s() takes one covariate and stands alone, unlike {':'.join(map(text_of, term))}."
-            )
+        if len(term) > 1 and (own := [part[0] for part in term if part[0] in FORMULA_TERMS]):
+            raise ValueError(f"{own[0]}() stands alone, unlike {':'.join(map(text_of, term))}.")
     return found
 
 
@@ -180,11 +178,11 @@ def _expression(node: Any, outermost: bool = False) -> Expression:
     if not isinstance(node, expr.Call):
         raise ParseError("it holds an operator, a subscript or a named argument that is not known")
     name = node.callee.name.lexeme.removeprefix("np.")
-    known = name in FUNCTIONS or (name == SMOOTH and outermost)
+    known = name in FUNCTIONS or (name in FORMULA_TERMS and outermost)
     if not known or any(isinstance(argument, expr.Assign) for argument in node.args):
         raise ValueError(
-            f"A formula cannot use {name}() like this. It knows {', '.join(FUNCTIONS)}, and s for "
-            "a smooth term, all without named arguments."
+            f"A formula cannot use {name}() like this. It knows {', '.join(FUNCTIONS)}, and as a "
+            f"whole term {', '.join(FORMULA_TERMS)}, all without named arguments."
         )
     return [name, *map(_expression, node.args)]
 

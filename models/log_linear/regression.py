@@ -1,7 +1,8 @@
-"""From a formula's terms to the columns of a regression, and to its smooth terms."""
+"""From a formula's terms to the columns of a regression, and to the terms that it calls for."""
 
 import itertools
 import math
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -11,39 +12,60 @@ from pymc_intensity._types import Array
 from pymc_intensity.events import checks
 from pymc_intensity.models.builder import FitWarning
 from pymc_intensity.models.log_linear.expressions import Expression, Sites, evaluate, text_of
-from pymc_intensity.models.log_linear.formula import SMOOTH
-from pymc_intensity.models.log_linear.terms import Linear, Smooth, Term, column_values
+from pymc_intensity.models.log_linear.term import FORMULA_TERMS, Effect, Term, stem_of
+from pymc_intensity.models.log_linear.terms.linear import Coefficient, Column, Linear, column_values
 
-MOST_COLUMNS, LEAST_VALUES = 200, 5
+NAME = "covariates"  # of the rate's factor
+MOST_COLUMNS = 200
 MOST_CATEGORIES = MOST_COLUMNS + 1  # the first takes no column
 SPREAD, STEP_SPREAD = 2.5, 3.0  # of the log-rate: per standard deviation, and between two values
 
 
-def regression_terms(formula: list[list[Expression]], sites: Sites) -> list[Term]:
-    """A `Linear` term if there is any column, and then the smooth ones."""
-    columns, smooths, observed = [], [], sites.observed
-    assert observed is not None
+def regression_terms(
+    formula: list[list[Expression]], sites: Sites, given: Collection[str] = ()
+) -> list[Term]:
+    """A `Linear` term for the columns, one for each that is `given` a prior, and those called.
+
+    A prior goes by a column's label, or by the text of a term for all its columns.
+    """
+    assert sites.observed is not None
+    called: dict[str, Effect] = {
+        repr(term): FORMULA_TERMS[term[0][0]].from_formula(term[0], sites)
+        for term in formula
+        if term[0][0] in FORMULA_TERMS
+    }
+    lines = [[line] for own in called.values() for line in own.lines]
+    columns, coefficients, place = list[tuple[Column, str]](), list[Coefficient](), 0
     for term in formula:
-        if term[0][0] == SMOOTH:
-            smooths.append(_smooth(term[0], sites, observed))
-            columns.append(([[term[0][1], None, None]], smooths[-1].name))
-        elif not (len(term) == 1 and [[SMOOTH, term[0]]] in formula):
-            columns += [(column, "covariates") for column in _columns(term, formula, sites)]
-        _refuse_too_many(len(columns))
-    return [*_linear(columns, sites, observed), *smooths]
+        if own := called.get(repr(term)):
+            columns += [([[line, None, None]], own.name) for line in own.lines]
+        elif term not in lines:
+            for column in _columns(term, formula, sites):
+                keys = [
+                    key for key in (_label(column), ":".join(map(text_of, term))) if key in given
+                ]
+                if keys:
+                    coefficients.append(_coefficient(column, sites, place, keys[0], coefficients))
+                else:
+                    columns.append((column, NAME))
+                place += 1
+        _refuse_too_many(len(columns) + len(coefficients))
+    return [*_linear(columns, sites, sites.observed), *coefficients, *called.values()]
+
+
+def _coefficient(
+    column: Column, sites: Sites, place: int, key: str, earlier: list[Coefficient]
+) -> Coefficient:
+    label, centre = _label(column), float(column_values(column, sites)[sites.observed].mean())
+    stem = stem_of(label) or "covariate"
+    while stem in [other.stem for other in earlier]:
+        stem += "_"
+    return Coefficient(NAME, column, label, centre, place, key, stem)
 
 
 def _refuse_too_many(columns: int) -> None:
     advice = "Each level of a category and each interaction takes one."
     checks.within_limit("The number of the formula's columns", columns, MOST_COLUMNS, advice)
-
-
-def _smooth(expression: Expression, sites: Sites, observed: Array) -> Smooth:
-    values = evaluate(expression[1], sites)
-    if isinstance(values, pd.Categorical) or len(np.unique(values[observed])) < LEAST_VALUES:
-        raise ValueError(f"{text_of(expression)} needs at least {LEAST_VALUES} different numbers.")
-    ends = float(values[observed].min()), float(values[observed].max())
-    return Smooth(text_of(expression), expression[1], *ends)
 
 
 def _columns(term: list[Expression], formula: list[list[Expression]], sites: Sites) -> list[Any]:
@@ -101,4 +123,4 @@ def _linear(columns: list[tuple[Any, str]], sites: Sites, observed: Array) -> li
         return []
     chosen, owners = map(list, zip(*kept, strict=True))
     labels = list(map(_label, chosen))
-    return [Linear("covariates", chosen, labels, owners, centres, (mixing * spreads).tolist())]
+    return [Linear(NAME, chosen, labels, owners, centres, (mixing * spreads).tolist())]

@@ -42,7 +42,7 @@ class Modulated(Curve):
     @property
     def variables(self) -> tuple[str, ...]:
         sampled = [name for row in self.columns for name in row if name not in self.fixed]
-        return ("path", *sampled, *["transitions"] * bool(self.concentration.any()))
+        return ("path", *sampled, *(["transitions"] if self.concentration.any() else []))
 
     @property
     def forms(self) -> list[type[Form]]:

@@ -131,9 +131,6 @@ class SelfExciting(Combination, Triggering):
         driven = super().given(events)
         return replace(driven, **vars(history), exposure_edges=own.edges, exposure=own.values)
 
-    def unsummarised(self) -> Self:
-        return replace(self, members=[self.background.unsummarised()])
-
     def values(self, draws: Draws) -> dict[str, Array]:
         """The triggering's hyperparameters, as columns."""
         fixed = {"magnitude_weight": 0.0} if self.threshold is None else {}
@@ -164,9 +161,6 @@ class SelfExciting(Combination, Triggering):
 
         return logs
 
-    def log_intensity(self, draws: Draws, points: Array) -> Array:
-        return self.evaluator(points)(draws)
-
     def integrator(self, edges: tuple[Array, ...]) -> Callable[[Draws], Array]:
         cuts = merge_edges(edges[0], self.exposure_edges, tolerance=0.0)
         line, middles = (
@@ -177,9 +171,6 @@ class SelfExciting(Combination, Triggering):
         sums = summing_matrix(self._per_exposure(middles), boxes, len(edges[0]) - 1)
         own = self.background.integrator(edges)
         return lambda d: own(d) + np.diff(self._answers(line, d, len(cuts))).clip(0) @ sums
-
-    def integrals(self, draws: Draws, edges: tuple[Array, ...]) -> Array:
-        return self.integrator(edges)(draws)
 
     def _odds(self, edges: Array) -> Callable[[Draws], tuple[Array, Array]]:
         """A function for Tᵢ/μᵢ at each event, and for ∫ T between `edges`."""

@@ -21,8 +21,8 @@ from pymc_intensity.events.storage.exposure import Exposure, merge_edges, midpoi
 from pymc_intensity.events.time import rounding
 from pymc_intensity.events.time.replicates import Replicates
 from pymc_intensity.models.curve import Curve
-from pymc_intensity.models.curve_roles import Draws, Outlook, Simulated
-from pymc_intensity.models.log_linear.curve import ProjectedSteps
+from pymc_intensity.models.curve_roles import Cascading, Draws, Outlook, Simulated
+from pymc_intensity.models.projection import future_of
 
 if TYPE_CHECKING:
     from pymc_intensity.models.triggering.curve import SelfExciting
@@ -74,7 +74,7 @@ def _seeds(rng: np.random.Generator, draws: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Cascades(Curve):
+class Cascades(Curve, Cascading):
     """A self-exciting curve's future. Each draw has a seed, from which its cascade is drawn anew.
 
     `past` is the fitted curve, with its background carried on. The background is even between
@@ -91,10 +91,7 @@ class Cascades(Curve):
     ) -> tuple[Self, Draws]:
         """Of one of the replicates that were watched to the end, or of all if `outlook.pooled`."""
         start, size = outlook.start, len(next(iter(draws.values())))
-        if curve.background.has_future:
-            background, ahead = curve.background.projected(draws, outlook, rng)
-        else:
-            background, ahead = ProjectedSteps.held(curve.background, draws, outlook)
+        background, ahead = future_of(curve.background, draws, outlook, rng)
         reach = curve.response.reach + outlook.end - start
         past = replace(curve, members=[background], settings=curve.settings | {"reach": reach})
         ahead = {name: {**draws, **ahead}[name] for name in past.variables}
@@ -155,10 +152,9 @@ class Cascades(Curve):
         return counts + draw_counts(rng, rest, None), np.isfinite(capped)
 
     def chance_from(self, draws: Draws, magnitude: float) -> tuple[Array, Array]:
-        """By draw, the chance of an event of at least this magnitude; and whether it was capped.
+        """Until the first such event, only smaller ones trigger.
 
-        Until the first such event only smaller ones trigger. Given those, a share q of the rate
-        makes large events, so the chance of none is exp(−q ∫ λ).
+        Given those, a share q of the rate makes large events, so the chance of none is exp(−q ∫ λ).
         """
         assert self.past.threshold is not None
         laws = draws["cascade_laws"].copy()

@@ -20,6 +20,7 @@ def observe(
 ) -> None:
     """The background's own terms, and what the triggered rate T adds: Σ log(1 + Tᵢ/μᵢ) − ∫ T."""
     values = {name: pt.as_tensor(value)[None] for name, value in hyper.items()}
+    values.setdefault("magnitude_weight", pt.zeros(1))
     (heights, rates), cells = response.terms(values, pt), part.record.cells
     if response.omori:  # as a constant, PyTensor would work out every fading whenever it rewrites
         rates = pytensor.shared(rates, "omori_rates", shape=rates.shape)

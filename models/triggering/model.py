@@ -1,6 +1,7 @@
 """Hawkes's (1971) process and Ogata's (1988) ETAS model, on a constant or any other background."""
 
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ import pytensor.tensor as pt
 
 from pymc_intensity._types import Array, Length, Positions
 from pymc_intensity.custom_steps import Kernel, SelfExcitingStep
+from pymc_intensity.custom_steps.densities import slot_of
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior
-from pymc_intensity.custom_steps.triggering.density import Excitation
+from pymc_intensity.custom_steps.triggering.density import Excitation, TriggeringSlots
 from pymc_intensity.custom_steps.triggering.kernel import TriggeringKernel
 from pymc_intensity.custom_steps.triggering.with_background import BackgroundAndTriggeringKernel
 from pymc_intensity.events import Events, checks
@@ -112,7 +114,6 @@ def self_exciting(
         spread = whole.magnitudes.std() if len(np.unique(whole.magnitudes)) > 1 else 1.0
         priors["magnitude_weight"] = _or(magnitude_weight, pm.HalfNormal.dist(1.2 / spread))
     hyper = {name: builder.hyperparameter(name, prior) for name, prior in priors.items()}
-    hyper.setdefault("magnitude_weight", Hyperparameter(0.0))
 
     known = History.of(events, builder.seen, before, threshold)
     observe(builder, part, known, response, {name: h.tensor for name, h in hyper.items()})
@@ -178,7 +179,10 @@ def _background(
     return part
 
 
-def excitation(history: History, response: Response, absolute: bool, exposure: float) -> Excitation:
+def excitation(
+    history: History, response: Response, names: list[str], exposure: float
+) -> Excitation:
+    """For hyperparameters of these `names`, in this order."""
     line = history.timeline(response.rates, True, edges=np.array([0, response.length]))
     terms = max(len(response.rates), 1)
     return Excitation(
@@ -189,7 +193,7 @@ def excitation(history: History, response: Response, absolute: bool, exposure: f
         spans=response.spans,
         levels=response.levels[0],
         shares=response.levels[1],
-        absolute=int(absolute),
+        slots=TriggeringSlots(*(slot_of(slot.name, names) for slot in fields(TriggeringSlots))),
         heights=np.zeros(terms),
         scratch=np.zeros((3, max(len(line.gaps), terms, len(response.levels[0])))),
         triggered=np.zeros(line.n_rates + 2),
@@ -204,18 +208,17 @@ def _use_step(
     named: dict[str, Hyperparameter],
 ) -> None:
     constant, record = isinstance(part.curve, ConstantRate), part.record
-    *shaping, slope = named.values()
-    level = part.hyper[0] if constant else Hyperparameter(1.0)
-    hyper = [level, *shaping, *[Hyperparameter(1.0)] * (not response.omori), slope]
-    problem = excitation(
-        history, response, "productivity" in named, record.exposure.total * constant
-    )
+    if constant:
+        named = {"background": part.hyper[0], **named}
+    hyper = list(named.values())
+    # Another model's kernel accounts for the integral of its own rate.
+    problem = excitation(history, response, list(named), record.exposure.total if constant else 0.0)
     kernel = TriggeringKernel(problem, np.array([h.quantile(0.5) for h in hyper]))
     if constant:
         builder.use_step(SelfExcitingStep, kernel, [], hyper)
     elif part.kernel is not None:
-        draw, logs = part.reader(builder.model), part.curve.evaluator(history.observed[:, None])
+        draw, logs = part.reader(builder), part.curve.evaluator(history.observed[:, None])
         both = BackgroundAndTriggeringKernel(
-            part.rate(builder.model), lambda *at: logs(draw(*at))[0], kernel
+            part.rate(builder), lambda *at: logs(draw(*at))[0], kernel
         )
         builder.use_step(SelfExcitingStep, both, part.state, part.hyper + hyper)

@@ -87,7 +87,9 @@ def _refuse_an_unknown_future(fit: Fit, given: dict[str, Any]) -> None:
     table, one = fit.events._covariates, fit.draws(1)
     used = set(fit.curve.coefficients(one)) - {"Intercept"}
     missing = list(table.names) if table and used and "covariates" not in given else []
-    if missing := missing + ["exposure"] * (fit.events.axis.exposed and "exposure" not in given):
+    if fit.events.axis.exposed and "exposure" not in given:
+        missing.append("exposure")
+    if missing:
         raise ValueError(
             f"The forecast needs the future of {', '.join(missing)}: give it with --future."
         )

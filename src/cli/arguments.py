@@ -147,7 +147,10 @@ def parser() -> argparse.ArgumentParser:
             description=f"{text.capitalize().replace('loo', 'LOO')}. Writes {files}.",
             allow_abbrev=False,
         )
-        add, saved = command.add_argument, "a saved fit or a folder of them, " * (name == "report")
+        add, saved = (
+            command.add_argument,
+            ("a saved fit or a folder of them, " if name == "report" else ""),
+        )
         add("data", metavar="DATA", help=f"{saved}a file, or one of {', '.join(DATASETS)}")
         if ahead:
             _add_future(command, name)

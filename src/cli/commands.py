@@ -105,7 +105,7 @@ def _advice(command: str, text: str, model: str) -> str:
     """Only `fit` takes a model's options."""
     line = one_line(text)
     elsewhere = command != "fit" and "--set " in line
-    return line + f" That goes with the command fit --model {model}." * elsewhere
+    return line + (f" That goes with the command fit --model {model}." if elsewhere else "")
 
 
 def _shown(result: Comparison | Explanation, folder: Path) -> dict[str, Result]:

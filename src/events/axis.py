@@ -133,9 +133,9 @@ class Axis:
         if numbers.shape[1:] != (self.ndim,):
             raise ValueError(
                 f"{name} has shape {numbers.shape}, but the window has {self.ndim} "
-                f"dimension{'s' * (self.ndim > 1)}: give one row for each point."
+                f"dimension{'s' if self.ndim > 1 else ''}: give one row for each point."
             )
-        offsets, slack = numbers - self.lower, self.tolerance + 1e-6 * bool(self.projection)
+        offsets, slack = numbers - self.lower, self.tolerance + (1e-6 if self.projection else 0.0)
         if getattr(values, "dtype", None) == np.float32 or _all_float32(values):
             slack = slack + np.spacing(np.abs(numbers).astype(np.float32)) / 2
         outside = (offsets < -slack) | (offsets > self.lengths + slack)

@@ -12,12 +12,12 @@ from pymc_intensity.events.time import clock
 
 
 def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'s' if count != 1 else ''}"
 
 
 def per_unit(axis: Axis) -> str:
     """What a rate on this axis is per, such as "per year"."""
-    also = " and unit of exposure" * axis.exposed
+    also = " and unit of exposure" if axis.exposed else ""
     if axis.unit is None:
         return f"per unit {('time', 'area', 'volume')[axis.ndim - 1]}{also}"
     return f"per {('', 'square ', 'cubic ')[axis.ndim - 1]}{axis.unit}{also}"

@@ -93,7 +93,6 @@ class Events:
     record: Record
     _marks: Array | None
     _find_rounding: bool
-    _seen: Record | None = None
     _periods: Periods | None = None
     _covariates: Covariates | None = None
     _replicates: Replicates | None = None
@@ -245,12 +244,6 @@ class Events:
         events._find_rounding, events._covariates = False, covariates
         return events
 
-    def _withholding(self, cells: Array) -> Self:
-        """For a refit: models take their defaults from all the events, and see the other cells."""
-        events = self._assemble(self.axis, self.record, self._marks, self._covariates)
-        events._seen, events._replicates = self.record.without(cells), self._replicates
-        return events
-
     def _until(self, end: float) -> Self:
         """What had been seen by this offset, which cuts no interval of the counts."""
         axis = replace(self.axis, upper=(self.axis.lower[0] + end,))
@@ -357,7 +350,8 @@ class Events:
         if points is None or self.ndim == 1:
             return None
         places = self.axis.places(points)
-        places[:, 0] -= 360 * (places[:, 0] > 180 + 1e-9) * bool(self.axis.projection)
+        if self.axis.projection:
+            places[places[:, 0] > 180 + 1e-9, 0] -= 360
         return places
 
     @property

@@ -13,7 +13,7 @@ from pymc_intensity.custom_steps.hyperparameters import ImproperPriorError
 from pymc_intensity.events.storage import packing
 from pymc_intensity.models.builder import Description
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # PyMC 6 replaces all of `constant_data` when it adds draws to a result. In memory, this group
 # holds the same description, out of its reach.
 SPARE = "intensity_description"

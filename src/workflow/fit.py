@@ -18,7 +18,7 @@ from pymc_intensity.events import Events
 from pymc_intensity.events.space.region import Region, refined, summed
 from pymc_intensity.events.storage import packing
 from pymc_intensity.models.curve import Curve, thinned, unpacked
-from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.models.curve_roles import Draws, Triggering
 from pymc_intensity.models.marks import MarkModel
 from pymc_intensity.workflow.description import described_in, recipe_in
 from pymc_intensity.workflow.progress import with_progress
@@ -67,6 +67,16 @@ class Fit:
         marks = json.loads(data.attrs["intensity_marks"])
         marks = marks and MarkModel(**marks)
         return cls(result, name, events, curve, modified, group, marks, recipe_in(data))
+
+    @property
+    def triggering(self) -> Triggering | None:
+        """The curve, if earlier events raise its rate."""
+        return self.curve if isinstance(self.curve, Triggering) else None
+
+    @property
+    def background(self) -> Curve:
+        """The curve without whatever earlier events add."""
+        return self.triggering.background if self.triggering else self.curve
 
     @property
     def samples(self) -> xr.Dataset:

@@ -12,14 +12,14 @@ import pymc_intensity as pmi
 from pymc_intensity.custom_steps import densities, negative_binomial
 from pymc_intensity.custom_steps.alternation import Rate
 from pymc_intensity.custom_steps.binned.chain_kernel import GammaChainKernel
+from pymc_intensity.custom_steps.log_linear.blocks import FallingSpreads, FixedSpreads, GivenPrior
 from pymc_intensity.custom_steps.log_linear.kernel import AdditiveKernel
 from pymc_intensity.custom_steps.log_linear.with_trend import TrendAndEffectsKernel
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.events.storage.layout import BinLayout
 from pymc_intensity.models import additive
 from pymc_intensity.models.binned.chain_prior import OpenChain
-from pymc_intensity.models.log_linear import noise as noises
-from pymc_intensity.models.log_linear.steps import cut_into
+from pymc_intensity.models.log_linear.terms import noise as noises
 from support import full, oscillating, quick
 from support.proofs import (
     LEVEL,
@@ -54,6 +54,9 @@ ROUNDED = pmi.Events(np.floor(TIMES.times * 4) / 4, (0, 10), gaps=[(3, 4.5)])
         (COUNTS, {"covariates": "s(x) + kind", "cycles": [6, "6:late"]}),
         (COUNTS, {"noise": False, "trend": None}),
         (COUNTS, {"overdispersed": False, "priors": {"noise_time": 3.0, "trend_amplitude": 0.2}}),
+        (COUNTS, {"priors": {"x": pm.StudentT.dist(3, mu=0.3, sigma=0.1), "late": -0.2}}),
+        (COUNTS, {"trend": "gamma_chain", "priors": {"kind": pm.HalfNormal.dist(0.5)}}),
+        (COUNTS, {"covariates": "x", "trend": "gamma_chain", "priors": {"x": pm.Normal.dist(1)}}),
         (TIMES, {"cycles": [2.5], "noise": True}),
         (TIMES, {"cycles": [0.005]}),
         (ROUNDED, {"cycles": [2], "noise": True}),
@@ -77,86 +80,129 @@ def log_normals(medians, spread=0.5):
     ]
 
 
+MEDIANS = {
+    "noise_scale": 0.4,
+    "noise_time": 2,
+    "overdispersion": 1.5,
+    "trend_amplitude": 0.5,
+    "cycle_6_amplitude": 0.5,
+    "cycle_6_smoothness": 1,
+}
+GIVEN = {"x": pm.Gamma.dist(2, 8)}
+
+
 @cache
-def small_rows(**options):
-    """Those of twelve intervals, with narrow priors, so that the data stay within reason."""
+def small_kernel(given=False, **options):
+    """That of twelve intervals, with narrow priors, so that the data stay within reason."""
     events = pmi.Events.from_counts([4] * 12, [0, 1, 2, 3, 5, *range(6, 14)], covariates=FRAME[:12])
-    model = additive(events, covariates="x", cycles=[6], **options)
-    kernel = plan_of(model).kernel
-    rows = getattr(kernel, "effects", kernel).rows
-    return events, replace(rows, prior=replace(rows.prior, spreads=rows.prior.spreads / 6))
+    model = additive(events, covariates="x", cycles=[6], priors=GIVEN if given else {}, **options)
+    kernel = getattr(plan_of(model).kernel, "effects", plan_of(model).kernel)
+    blocks = [FixedSpreads(b.spreads / 6) if type(b) is FixedSpreads else b for b in kernel.blocks]
+    return events, AdditiveKernel(kernel.data, blocks, {n: MEDIANS[n] for n in kernel.names})
 
 
-def draw_effects(rng, rows, hyper):
-    spreads = [rows.prior.spreads]
-    for b, (amplitude, smoothness) in enumerate(hyper[3:].reshape(-1, 2)):
-        shares = np.exp(
-            -2 * smoothness * rows.prior.log_ranks[slice(*rows.prior.bounds[b : b + 2])]
-        )
-        spreads.append(amplitude * np.sqrt(shares / shares.sum()))
-    noise = noises.onward(rng, np.zeros(1), hyper[:1], hyper[1:2], rows.gaps)[0]
-    return [rng.normal(0, np.concatenate(spreads)), *[noise] * (len(noise) > 0)]
+def with_counts(kernel, counts):
+    typical = dict(zip(kernel.names, kernel.typical, strict=True))
+    return AdditiveKernel(replace(kernel.data, counts=counts), kernel.blocks, typical)
 
 
-def log_rates(rows, state):
-    design = rows.design
-    return np.sum((design.table @ state[0])[design.index] * design.loading, axis=0) + sum(state[1:])
+def draw_state(rng, kernel, hyper):
+    named, spreads, others = dict(zip(kernel.names, hyper, strict=True)), [], []
+    for block in kernel.blocks:
+        if isinstance(block, FixedSpreads):
+            spreads.append(block.spreads)
+        elif isinstance(block, FallingSpreads):
+            shares = block.ranks ** (-2.0 * named.get(block.smoothness, 0))
+            spreads.append(named[block.amplitude] * np.sqrt(shares / shares.sum()))
+        elif isinstance(block, GivenPrior):
+            others.append(np.array(np.log(rng.gamma(2, 1 / 8))))
+        else:
+            scale, time = (np.array([named[name]]) for name in (block.scale, block.time))
+            others.insert(0, noises.onward(rng, np.zeros(1), scale, time, block.gaps)[0])
+    return [rng.normal(0, np.concatenate(spreads)), *others]
 
 
-def additive_trial(excess, assumed=0.5):
-    rows, medians = small_rows(noise=True)[1], np.array([0.4, 2, excess, 0.5, 0, 0.5, 1])
+def log_rates(kernel, state):
+    (effects, noise), design = kernel._weights(state), kernel.data.design
+    logs = np.sum((design.table @ effects)[design.index] * design.loading, axis=0)
+    return logs + kernel.data.offsets + (noise if len(noise) else 0)
+
+
+def additive_trial(overdispersed, assumed=0.5, given=False):
+    small = small_kernel(given, noise=True, overdispersed=overdispersed)[1]
+    exposure, slot = small.data.exposure, small.names.index
 
     def trial(rng):
-        hyper = medians * np.exp(rng.normal(0, 0.5, 7))
-        state, phi = draw_effects(rng, rows, hyper), hyper[2:3] if excess else None
-        means = rows.exposure * np.exp(log_rates(rows, state))
+        hyper = small.typical * np.exp(rng.normal(0, 0.5, len(small.names)))
+        state, phi = draw_state(rng, small, hyper), hyper[-1:] if overdispersed else None
+        means = exposure * np.exp(log_rates(small, state))
         counts = negative_binomial.draw_counts(rng, means[None], phi)[0]
 
         def statistics(state, hyper):
-            logs = log_rates(rows, state)
-            fit = counts @ logs - rows.exposure @ np.exp(logs)
+            logs = log_rates(small, state)
             ratios = (
-                state[1].std() / hyper[0],
-                state[0][-5:].std() / hyper[5],
-                state[0][3:7].std() / hyper[3],
+                state[1].std() / hyper[slot("noise_scale")],
+                state[0][-5:].std() / hyper[slot("cycle_6_amplitude")],
+                state[0][-9:-5].std() / hyper[slot("trend_amplitude")],
             )
-            return [*hyper, *state[0][::2], *state[1][::4], *ratios, fit]
+            fit = counts @ logs - exposure @ np.exp(logs)
+            return [*hyper, *state[0][::2], *state[1][::4], *map(float, state[2:]), *ratios, fit]
 
-        kernel = AdditiveKernel(replace(rows, counts=counts), medians, True)
-        return kernel, log_normals(medians, assumed), state, hyper, statistics
+        priors = log_normals(small.typical, assumed)
+        return with_counts(small, counts), priors, state, hyper, statistics
 
     return trial
 
 
 @each_move(AdditiveKernel)
-@pytest.mark.parametrize("excess", [0, 1.5])
-def test_invariance(moves, excess):
-    assert invariance_p_value(additive_trial(excess), moves, repeats=2000) > LEVEL
+@pytest.mark.parametrize("overdispersed", [False, True])
+def test_invariance(moves, overdispersed):
+    assert invariance_p_value(additive_trial(overdispersed), moves, repeats=2000) > LEVEL
+
+
+@each_move(AdditiveKernel)
+def test_invariance_with_a_coefficient_s_own_prior(moves):
+    assert invariance_p_value(additive_trial(False, given=True), moves, repeats=1200) > LEVEL
+
+
+def test_invariance_fails_if_that_prior_is_another():
+    def trial(rng):
+        kernel, *rest = additive_trial(False, given=True)(rng)
+        kernel.prior.given[0, densities.SECOND] = 4
+        return kernel, *rest
+
+    assert invariance_p_value(trial, ["effects"], repeats=1200) < LEVEL
 
 
 @pytest.mark.parametrize("move", ["noise_walk", "smoothing"])
 def test_invariance_fails_with_a_wrong_prior(move):
-    assert invariance_p_value(additive_trial(0, assumed=0.7), [move], repeats=2000) < LEVEL
+    assert invariance_p_value(additive_trial(False, assumed=0.7), [move], repeats=2000) < LEVEL
 
 
 def trend_trial(rng):
-    (events, rows), bins = small_rows(trend="gamma_chain", noise=False), np.repeat([0, 1, 2], 4)
-    widths, medians = np.diff(events.edges), np.array([8, 0, 0, 1.5, 0.5, 1])
-    hyper = medians * np.exp(rng.normal(0, 0.5, 6)) + (medians == 0)
+    events, small = small_kernel(True, trend="gamma_chain", noise=False, overdispersed=True)
+    widths, medians, bins = np.diff(events.edges), np.append(8, small.typical), np.arange(12) // 4
+    hyper = medians * np.exp(rng.normal(0, 0.5, len(medians)))
     heights = OpenChain().draw(rng, hyper[0], hyper[0], 8.0, 2.0, np.ones(3))
-    state = [np.log(heights), *draw_effects(rng, rows, hyper[1:])]
-    means = widths * heights[bins] * np.exp(log_rates(rows, state[1:]))
-    counts = negative_binomial.draw_counts(rng, means[None], hyper[3:4])[0]
-    record = cut_into(replace(events.record, counts=counts), events.edges)
+    state = [np.log(heights), *draw_state(rng, small, hyper[1:])]
+    means = widths * heights[bins] * np.exp(log_rates(small, state[1:]))
+    counts = negative_binomial.draw_counts(rng, means[None], hyper[-1:])[0]
+    record = replace(events.record, counts=counts).with_pieces(events.edges)
     chain = GammaChainKernel(BinLayout(record, events.edges[::4]), 8.0, 2.0, False)
     rate = Rate(chain, record, lambda state, _: widths * np.exp(state[0])[bins], 1, 1)
-    effects = AdditiveKernel(replace(rows, counts=counts), np.array([1, 1, 1.5, 0.5, 1]))
 
     def statistics(state, hyper):
-        logs = state[0][bins] + log_rates(rows, state[1:])
-        return [*hyper, *state[0], *state[1], counts @ logs - widths @ np.exp(logs)]
+        logs = state[0][bins] + log_rates(small, state[1:])
+        return [
+            *hyper,
+            *state[0],
+            *state[1],
+            *map(float, state[2:]),
+            counts @ logs - widths @ np.exp(logs),
+        ]
 
-    kernel = TrendAndEffectsKernel(rate, effects, {0: np.linspace(-1, 1, 12)})
+    slow = dict.fromkeys([0, 1], np.linspace(-1, 1, 12))
+    kernel = TrendAndEffectsKernel(rate, with_counts(small, counts), slow)
     return kernel, log_normals(medians), state, hyper, statistics
 
 

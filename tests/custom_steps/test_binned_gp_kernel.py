@@ -70,13 +70,13 @@ def test_new_data_change_the_density_by_their_likelihood():
 def trial(rng, exposure=4.0):
     """The normals z come from their prior, and are whitened as the module's docstring says."""
     hyper = np.array([0.8, 0.3]) * np.exp(rng.normal(0, 0.4, 2))
-    ratio, held, z = hyper[1] / 0.3, len(WAVES.pull), rng.normal(size=len(WAVES.order))
+    ratio, held, z = hyper[1] / 0.3, len(WAVES.linear_term), rng.normal(size=len(WAVES.order))
     squares = WAVES.frequencies[0] ** 2
     gains = hyper[0] * ratio**0.5 * (3 + squares) / (3 + ratio**2 * squares)
     gains[WAVES.order.argmax()] = 1
     root = np.linalg.cholesky(np.eye(held) + np.outer(gains[:held], gains[:held]) * WAVES.curvature)
     v = z * np.sqrt(1 + (gains * WAVES.strengths) ** 2)
-    v[:held] = z[:held] @ root - np.linalg.solve(root, gains[:held] * WAVES.pull)
+    v[:held] = z[:held] @ root - np.linalg.solve(root, gains[:held] * WAVES.linear_term)
     counts = rng.poisson(4 * np.exp(log_heights(WAVES, v, hyper))).astype(float)
     kernel = BinnedGPKernel(
         WAVES, lambda *data: data, (counts, np.full(5, exposure)), np.array([0.8, 0.3])

@@ -5,7 +5,6 @@ from scipy import stats
 
 import pymc_intensity as pmi
 from pymc_intensity.custom_steps.binned.conjugate_kernel import ConjugateGammaKernel
-from pymc_intensity.custom_steps.densities import HELD_ROW
 from pymc_intensity.events.storage.layout import BinLayout
 from support import flat, full, oscillating, quick
 from support.proofs import LEVEL, assert_density_matches, assert_same_posterior, invariance_p_value
@@ -44,7 +43,7 @@ def conjugate_trial(assumed=(0.5, 0.3, 0.2)):
             x = np.repeat(state[0][: state[1]], 4 // state[1])
             return [state[1] + 0, *state[0], quarters @ x - np.exp(x).sum()]
 
-        return kernel, [HELD_ROW] * 2, [np.log(psi), np.array(n)], np.ones(2), statistics
+        return kernel, [], [np.log(psi), np.array(n)], np.ones(0), statistics
 
     return trial
 

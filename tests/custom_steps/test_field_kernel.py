@@ -12,11 +12,12 @@ from scipy import special
 
 import pymc_intensity as pmi
 from pymc_intensity.custom_steps import densities
-from pymc_intensity.custom_steps.log_linear import field, field_guide
-from pymc_intensity.custom_steps.log_linear.field_kernel import FieldKernel
+from pymc_intensity.custom_steps.log_linear import field, field_approximation
+from pymc_intensity.custom_steps.log_linear.blocks import FixedSpreads
+from pymc_intensity.custom_steps.log_linear.kernel import AdditiveKernel
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.models import additive
-from pymc_intensity.models.log_linear.matern import MaternField
+from pymc_intensity.models.log_linear.terms.field import MaternField
 from support import full, quick
 from support.proofs import (
     LEVEL,
@@ -42,8 +43,9 @@ SMALL = {"trend_options": {"bins": (4, 3)}}
         {},
         {"covariates": "s(z) + x", "priors": {"trend_smoothness": pm.Gamma.dist(4, 4)}, **SMALL},
         {"trend": None},
+        {"covariates": "z + x", "priors": {"z": pm.Laplace.dist(0.2, 0.3), "x": 0.1}, **SMALL},
     ],
-    ids=["default", "smooth", "no field"],
+    ids=["default", "smooth", "no field", "given priors"],
 )
 def test_density_is_the_model_s(options):
     assert_density_matches(additive(EVENTS, **options))
@@ -52,7 +54,7 @@ def test_density_is_the_model_s(options):
 @pytest.mark.parametrize("nu", [1.0, 2.0])
 def test_the_field_has_materns_correlation(nu):
     size, reach = 256, 0.1
-    variances = MaternField.variances(1.5, reach, nu, *[field.bends(size, 1.0)] * 2)
+    variances = MaternField.variances(1.5, reach, nu, *[field.laplacian_eigenvalues(size, 1.0)] * 2)
     waves, lags = field.cosines(size), np.array([5, 13, 26])
     covariance = waves[128] * waves[np.append(128, 128 + lags)] @ variances @ waves[128] ** 2
     x = np.sqrt(8 * nu) * lags / size / reach
@@ -71,36 +73,45 @@ def test_the_curvature_among_modes():
     )
     waves = np.kron(*sides)[:, modes]
     np.testing.assert_allclose(
-        field_guide._among_modes(*sides, weights, modes), waves.T * weights @ waves, atol=1e-12
+        field_approximation._among_modes(*sides, weights, modes),
+        waves.T * weights @ waves,
+        atol=1e-12,
     )
 
 
 @cache
 def small_rows():
     """The first sites of each pixel alone, with narrow priors."""
-    rows = plan_of(additive(EVENTS, covariates="s(z)", **SMALL)).kernel.rows
+    kernel = plan_of(additive(EVENTS, covariates="s(z)", **SMALL)).kernel
+    rows = kernel.data
     kept = np.unique(rows.knots, return_index=True)[1]
     design = type(rows.design).of(
         rows.design.index[:, kept], rows.design.loading[:, kept], rows.design.table
     )
-    prior = replace(rows.prior, spreads=rows.prior.spreads / 6)
-    return replace(
-        rows, design=design, prior=prior, exposure=np.full(len(kept), 3.0), knots=rows.knots[kept]
-    )
+    blocks = [FixedSpreads(b.spreads / 6) if type(b) is FixedSpreads else b for b in kernel.blocks]
+    sites = {"exposure": np.full(len(kept), 3.0), "offsets": np.zeros(len(kept))}
+    return replace(rows, design=design, knots=rows.knots[kept], **sites), blocks
 
 
 def field_trial(assumed=0.5):
-    rows, medians, lengths = small_rows(), np.array([0.7, 2, 1, 0.3, 1.5]), np.array([4.0, 3.0])
+    (rows, blocks), medians, lengths = (
+        small_rows(),
+        np.array([0.7, 2, 1, 0.3, 1.5]),
+        np.array([4.0, 3.0]),
+    )
+    names = "trend_amplitude", "trend_range", "trend_smoothness", "s_z_amplitude", "s_z_smoothness"
+    typical, spreads = dict(zip(names, medians, strict=True)), [0.5, 1 / 6]
     matrix = np.einsum("jr,jrp->rp", rows.design.loading, rows.design.table[rows.design.index])
     priors = [(densities.LOG_NORMAL, np.log(m), assumed, 0, 0, np.inf) for m in medians]
 
     def trial(rng):
         hyper = medians * np.exp(rng.normal(0, 0.5, 5))
-        shares = np.exp(-2 * hyper[4] * rows.prior.log_ranks[2:])
-        effects = rng.normal(
-            0, np.append(rows.prior.spreads, hyper[3] * np.sqrt(shares / shares.sum()))
-        )
-        state = [effects, MaternField().draw(rng, *hyper[:3], *map(field.bends, (4, 3), lengths))]
+        shares = np.arange(1.0, 13) ** (-2 * hyper[4])
+        effects = rng.normal(0, np.append(spreads, hyper[3] * np.sqrt(shares / shares.sum())))
+        state = [
+            effects,
+            MaternField().draw(rng, *hyper[:3], *map(field.laplacian_eigenvalues, (4, 3), lengths)),
+        ]
         counts = rng.poisson(3 * np.exp(matrix @ effects + state[1].ravel()[rows.knots]))
 
         def statistics(state, hyper):
@@ -115,7 +126,7 @@ def field_trial(assumed=0.5):
             ]
 
         return (
-            FieldKernel(replace(rows, counts=counts), (4, 3), lengths, medians),
+            AdditiveKernel(replace(rows, counts=counts), blocks, typical),
             priors,
             state,
             hyper,
@@ -125,7 +136,7 @@ def field_trial(assumed=0.5):
     return trial
 
 
-@each_move(FieldKernel)
+@each_move(field_approximation.FieldApproximation)
 def test_invariance(moves):
     assert invariance_p_value(field_trial(), moves, repeats=1200) > LEVEL
 
@@ -146,7 +157,7 @@ def test_importance_sampling_from_the_prior_agrees():
     model = additive(events, priors={"trend_amplitude": pm.Gamma.dist(4, 4)}, **SMALL)
     ours, rows, rng = (
         quick(model, 1500).posterior,
-        plan_of(model).kernel.rows,
+        plan_of(model).kernel.data,
         np.random.default_rng(1),
     )
     amplitude, reach, level = (
@@ -155,7 +166,10 @@ def test_importance_sampling_from_the_prior_agrees():
         rng.normal(0, 3, 200_000),
     )
     shares = (
-        1 + reach[:, None] ** 2 * np.add.outer(field.bends(4, 4), field.bends(3, 3)).ravel() / 4
+        1
+        + reach[:, None] ** 2
+        * np.add.outer(field.laplacian_eigenvalues(4, 4), field.laplacian_eigenvalues(3, 3)).ravel()
+        / 4
     ) ** -1.5
     modes = (
         rng.normal(size=shares.shape)

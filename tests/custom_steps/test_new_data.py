@@ -1,6 +1,5 @@
 """A kernel that is given new counts and exposure is one that was built with them."""
 
-from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +10,7 @@ import pymc_intensity as pmi
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.events.storage.exposure import Exposure
 from pymc_intensity.events.storage.layout import BinLayout
+from pymc_intensity.models.builder import ShownEvents
 from support import oscillating
 
 TIMES = pmi.simulate(oscillating, (0, 10), gaps=[(3, 4.5)], replicates=3, random_seed=1)
@@ -19,6 +19,9 @@ KINDS = {
     "many": pmi.simulate(oscillating, (0, 10), gaps=[(3, 4.5)], replicates=90, random_seed=1),
     "counts": pmi.Events.from_counts(
         [3, 0, 1, 9, 14, 7], [0, 1, 2, 4, 5, 9, 10], replicates=[1, 2, 3, 1, 2, 1], gaps=[(6, 7)]
+    ),
+    "even counts": pmi.Events.from_counts(
+        [3, 0, 1, 9, 14, 7], range(7), exposure=[1, 2, 3, 1, 2, 1]
     ),
     "rounded": pmi.Events(np.floor(TIMES.times * 2) / 2, (0, 10), gaps=[(3, 4.5)]),
     "points": pmi.simulate(lambda x, y: 9 * x, [(1, 3), (-2, 1)], random_seed=1),
@@ -31,6 +34,21 @@ MODELS = {
     "markov_modulated": {"forms": [pmi.forms.Constant(), pmi.forms.Line()], "leave_rate": 0.5},
     "epidemic": {},
     "additive": {"cycles": [4.5], "noise": True},
+    "additive, in the plane": {"trend_options": {"bins": 4}},
+    "additive, around a chain": {"cycles": [4.5], "trend": "gamma_chain", "overdispersed": False},
+    "additive, around jumps": {"cycles": [4.5], "trend": "markov_modulated"},
+    "additive, overdispersed": {"cycles": [4.5], "trend": "gamma_chain", "overdispersed": True},
+    "gamma_chain, overdispersed": {"bins": 3, "overdispersed": True},
+}
+IN_TIME = ["times", "many", "counts", "rounded"]
+OTHER_KINDS = {
+    "additive, in the plane": ["points"],
+    "additive, overdispersed": ["even counts"],
+    "gamma_chain, overdispersed": ["even counts"],
+    "additive, around a chain": ["times", "even counts"],
+    "additive, around jumps": ["times", "even counts"],
+    "erlang_mixture": [*IN_TIME, "points"],
+    "sparse_gp": [*IN_TIME, "points"],
 }
 
 
@@ -49,20 +67,14 @@ def other_data(record, rng):
 
 @pytest.mark.parametrize(
     ("name", "kind"),
-    [
-        (n, k)
-        for n in MODELS
-        for k in KINDS
-        if k != "points" or n in ("erlang_mixture", "sparse_gp")
-    ],
+    [(n, k) for n in MODELS for k in OTHER_KINDS.get(n, IN_TIME)],
 )
 @pytest.mark.filterwarnings("ignore::pymc_intensity.FitWarning")
 def test_the_density_is_that_of_a_kernel_built_with_the_data(name, kind):
     events, rng = KINDS[kind], np.random.default_rng(1)
     counts, exposure, record = other_data(events.record, rng)
-    twin = copy(events)
-    twin._seen = record  # the same default priors, with the other data
-    models = [pmi.models.ZOO[name](e, **MODELS[name]) for e in (events, events, twin)]
+    twin = ShownEvents(events, record)  # the same default priors, with the other data
+    models = [pmi.models.ZOO[name.split(",")[0]](e, **MODELS[name]) for e in (events, events, twin)]
     point = models[0].initial_point()
     given, old, built = (
         plan_of(m).step(model=m, rng=1, sweeps=2, initial_point=point) for m in models

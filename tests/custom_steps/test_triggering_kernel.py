@@ -41,6 +41,7 @@ BACKGROUNDS = {
     "sparse_gp": {"inducing": 8},
     "additive": {"cycles": [7.0]},
     "markov_modulated": {},
+    "additive, around jumps": {"cycles": [7.0], "trend": "markov_modulated"},
 }
 
 
@@ -59,7 +60,7 @@ def test_density_with_a_history_and_a_prior_on_the_productivity():
 @pytest.mark.parametrize("name", BACKGROUNDS)
 @pytest.mark.parametrize("kind", ["rounded", "replicates"])
 def test_density_with_another_model_s_background(kind, name):
-    options = {"background": name, "background_options": BACKGROUNDS[name]}
+    options = {"background": name.split(",")[0], "background_options": BACKGROUNDS[name]}
     assert_density_matches(pmi.models.self_exciting(EVENTS[kind], **options))
 
 
@@ -67,33 +68,42 @@ def lognormal(centres, spread=0.3):
     return [(densities.LOG_NORMAL, np.log(m), spread, 0, 0, np.inf) for m in centres]
 
 
-def problem_of(times, marks, omori, exposure):
+def problem_of(times, marks, names, exposure):
+    omori = "power" in names
     history = History(
         times, marks, np.zeros(len(times), int), np.array([[0, END]]), 1 + 0 * times, 0
     )
     response = Response(omori, END, END, 1e-3, marks * omori)
-    return excitation(history, response, omori, exposure)
+    return excitation(history, response, names, exposure)
 
 
 class Tuned(TriggeringKernel):
     def start(self, priors, moves):
         super().start(priors, moves)
-        self.shape.array[:-1] *= 2 * priors[0, densities.SECOND]  # as wide as the prior
+        self.tuner.shape.array[:-1] *= 2 * priors[0, densities.SECOND]  # as wide as the prior
 
 
 def constant_trial(omori):
-    centres = np.array([1.0, 0.05, 0.1, 1.2, 0.8] if omori else [1.0, 0.4, 2.0, 1, 1e-300])
-    free, spread = np.arange(5) < (5 if omori else 3), 0.12 if omori else 0.3  # lest it explode
+    named = {"background": 1.0, "branching": 0.4, "decay": 2.0}
+    if omori:
+        named = {
+            "background": 1.0,
+            "productivity": 0.05,
+            "offset": 0.1,
+            "power": 1.2,
+            "magnitude_weight": 0.8,
+        }
+    centres, spread = np.array(list(named.values())), 0.12 if omori else 0.3  # lest it explode
 
     def trial(rng):
-        hyper = centres * np.exp(rng.normal(0, spread, 5) * free)
+        hyper = centres * np.exp(rng.normal(0, spread, len(centres)))
         if omori:
             times, marks = cascades.etas(*hyper[[0, 1, 2, 4, 3]], END, rng)
         else:
             times = cascades.hawkes(*hyper[:3], END, rng)
             marks = 3 + 0 * times
-        kernel = Tuned(problem_of(times, marks - 3, omori, END), centres)
-        priors = np.where(free[:, None], lognormal(centres, spread), densities.HELD_ROW)
+        kernel = Tuned(problem_of(times, marks - 3, list(named), END), centres)
+        priors = np.array(lognormal(centres, spread))
         return (
             kernel,
             priors,
@@ -128,22 +138,23 @@ class Steered(BackgroundAndTriggeringKernel):
 
 
 def varying_trial(rng, base=pmi.Events([], (0, END)).record):  # noqa: B008
-    centres, edges = np.array([6, 1, 0.4, 2.0, 1, 0]), np.linspace(0, END, 4)
-    free = np.isin(range(6), [0, 2, 3])
-    hyper = centres * np.exp(rng.normal(0, 0.3, 6) * free)
+    centres, edges = np.array([6, 0.4, 2.0]), np.linspace(0, END, 4)
+    hyper = centres * np.exp(rng.normal(0, 0.3, 3))
     heights = OpenChain().draw(rng, hyper[0], hyper[0], 6.0, 6.0, np.ones(3))
     starts = np.repeat(edges[:-1], rng.poisson(4 * heights))
-    times = cascades.hawkes(starts + 4 * rng.random(len(starts)), *hyper[2:4], END, rng)
+    times = cascades.hawkes(starts + 4 * rng.random(len(starts)), *hyper[1:], END, rng)
     record, bins = replace(base, points=times[:, None]), (times // 4).astype(int)
     rate = Rate(GammaChainKernel(BinLayout(record, edges), 6.0, 6.0, False), record, None, 1, 1)
-    triggering = TriggeringKernel(problem_of(times, 0 * times, False, 0.0), centres[1:])
+    triggering = TriggeringKernel(
+        problem_of(times, 0 * times, ["branching", "decay"], 0.0), centres[1:]
+    )
     kernel = Steered(rate, lambda state, _: state[0][bins], triggering)
     kernel.allotments = 2
 
     def statistics(state, at):
-        return [*at, *state[0], 4 * np.exp(state[0]).sum() - len(times) * (1 - at[2])]
+        return [*at, *state[0], 4 * np.exp(state[0]).sum() - len(times) * (1 - at[1])]
 
-    priors = np.where(free[:, None], lognormal(centres + 1e-300), densities.HELD_ROW)
+    priors = np.array(lognormal(centres))
     return kernel, priors, [np.log(heights)], hyper, statistics
 
 
@@ -162,7 +173,7 @@ def test_invariance_fails_if_every_event_is_allotted_to_the_background(monkeypat
 def test_invariance_fails_for_the_trade_under_a_wrong_prior():
     def trial(rng):
         kernel, priors, *rest = varying_trial(rng)
-        priors[2, densities.FIRST] -= 0.5
+        priors[1, densities.FIRST] -= 0.5
         return kernel, priors, *rest
 
     assert invariance_p_value(trial, ["trade"], repeats=400) < LEVEL

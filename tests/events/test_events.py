@@ -225,7 +225,7 @@ def test_bundled_data_and_their_round_trip(name, n_events):
     assert events.n_events == n_events
     arrays, settings = packing.pack(events)
     again = packing.unpack(arrays, json.loads(json.dumps(settings)))
-    assert repr(again) == repr(events) and storage.difference(events, again) is None
+    assert repr(again) == repr(events) and packing.difference(events, again) is None
 
 
 def test_tweets_by_device():

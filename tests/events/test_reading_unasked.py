@@ -45,7 +45,7 @@ def test_a_column_of_years_gives_the_times_and_their_unit():
     events = read({"year": range(1950, 1962), "TS": OTHER, "TOTAL": COUNTS})
     assert (events.unit, events.window, events.n_events) == ("year", (1950, 1962), sum(COUNTS))
     bare = pmi.Events.from_counts(COUNTS, range(1950, 1963))
-    assert storage.difference(packing.unpack(*packing.pack(events)), bare) is None
+    assert packing.difference(packing.unpack(*packing.pack(events)), bare) is None
 
 
 def test_copies_of_a_count_are_offered_once_and_never_summed():

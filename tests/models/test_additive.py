@@ -156,7 +156,7 @@ def test_the_day_follows_the_wall_clock_and_differs_on_weekends():
 def test_leaving_out_most_steps_changes_next_to_nothing():
     events = pmi.simulate(lambda t: 0.5 * np.exp(np.cos(2 * np.pi * t)), (0, 2000), random_seed=1)
     fit = Fit.of(quick(additive(events, cycles=[1], noise=False), 50, tune=50))
-    assert np.mean(fit.curve.rule == 0) > 0.7
+    assert np.mean(fit.curve.mesh.rule == 0) > 0.7
     thinned, exact = (
         c.cell_terms(events.record)[0](fit.draws()).sum(axis=1)
         for c in (fit.curve, fit.curve.unsummarised())

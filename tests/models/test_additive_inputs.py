@@ -105,7 +105,7 @@ def test_what_lies_outside_the_window_decides_nothing():
         trend=None,
     )
     assert list(model.coords["effect"]) == [0, 1, 2]
-    assert description_of(model).curve.effects.terms[1].labels == ["use[town]", "log(people)"]
+    assert description_of(model).curve.log_rate.terms[1].labels == ["use[town]", "log(people)"]
 
 
 def test_nor_does_what_lies_in_a_gap():
@@ -114,7 +114,7 @@ def test_nor_does_what_lies_in_a_gap():
         [4, 0, 6, 9], range(5), replicates=[1, 0, 1, 1], covariates=table
     )
     model = pmi.models.additive(events, covariates="log(staff) + state", **GLM)
-    assert description_of(model).curve.effects.terms[1].labels == ["log(staff)", "state[sale]"]
+    assert description_of(model).curve.log_rate.terms[1].labels == ["log(staff)", "state[sale]"]
 
 
 def regression(seed, ndim):

@@ -103,8 +103,11 @@ class Rows:
         raise ValueError(
             f"Several columns could hold the times: {_some(likely)}. Name one with time=, and any "
             "counts with count=; for points, name x= and y=."
-            + " If each row holds the times of one trial, pass layout='trials'."
-            * unnamed
+            + (
+                " If each row holds the times of one trial, pass layout='trials'."
+                if unnamed
+                else ""
+            )
         )
 
     def keep(self, where: list[Condition]) -> None:

@@ -27,7 +27,7 @@ def find_encoding(head: bytes, is_utf8: bool, expected: Sequence[str]) -> tuple[
     if is_utf8:
         return "utf-8-sig", False
     telling = [plain(text) for text in expected if not text.isascii()]
-    for name in (CODE_PAGES + CODE_PAGES_ASIAN) * bool(telling):
+    for name in CODE_PAGES + CODE_PAGES_ASIAN if telling else ():
         text = plain(head.decode(name, "replace"))
         if all(word in text for word in telling):
             return name, False

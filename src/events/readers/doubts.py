@@ -116,7 +116,7 @@ def about_counts(table: pd.DataFrame, name: object) -> None:
     # Running totals are now and then corrected downward.
     if falls <= rises // 20 and series.nunique().max() > 4:
         checks.warn(
-            f"The counts in {name!r} {'almost ' * bool(falls)}never fall. "
+            f"The counts in {name!r} {'almost ' if falls else ''}never fall. "
             "If they are running totals, pass cumulative=True."
         )
 

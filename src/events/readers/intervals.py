@@ -281,4 +281,4 @@ def _before(time: Any, step: Length) -> Any:
 
 def _clock_advice(time: object) -> str:
     changing = isinstance(time, pd.Timestamp) and time.tz is None and time.hour in (1, 2, 3)
-    return " If the clocks changed then, pass tz=." * changing
+    return " If the clocks changed then, pass tz=." if changing else ""

@@ -168,7 +168,7 @@ class Parser:
         if digits.WEEKS in formats and (values // 100).nunique() > 1:
             latest = (values % 100).max()
             period = period or (
-                "" if not counted else "week" if latest > 12 else "month" * bool(latest == 12)
+                "" if not counted else "week" if latest > 12 else ("month" if latest == 12 else "")
             )
             form = {"month": digits.MONTHS, "week": digits.WEEKS}.get(period, "")
             if form in formats:
@@ -272,9 +272,12 @@ def _orders(text: pd.Series) -> str:
     )
     assert found is not None
     first, second, space, time, seconds, fraction, half = found.groups("")
-    time = time and ("%I" if half else "%H") + ":%M" + ":%S" * bool(seconds) + ".%f" * bool(
-        fraction
-    )
+    if time:
+        time = (
+            ("%I:%M" if half else "%H:%M")
+            + (":%S" if seconds else "")
+            + (".%f" if fraction else "")
+        )
     time = space + time + re.sub("[AP]M", "%p", half)
     orders = {"dmy": "day, month, year", "mdy": "month, day, year", "ymd": "year, month, day"}
     formats = {f"%{k[0]}{first}%{k[1]}{second}%{k[2]}{time}": v for k, v in orders.items()}

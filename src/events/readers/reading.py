@@ -266,7 +266,8 @@ def read_events(
     notes += dict.fromkeys([*parser.notes, *parser.remarks, *intervals.notes])
     if any(events._written for events in read.values()):
         notes.append("The times have UTC offsets, and were put in UTC; tz= names another zone.")
-    notes += [f"The filter left out {plural(rows.filtered, 'row')}."] * bool(rows.filtered)
+    if rows.filtered:
+        notes.append(f"The filter left out {plural(rows.filtered, 'row')}.")
     notes.append(
         account(file, len(rows.table) - file.set_aside["repeated"], rows.filtered, rows.skipped)
     )

@@ -145,4 +145,4 @@ def _filled(
         f"{title} has no value on a rim of {share:.2%} of the window, which took its neighbours'."
     )
     filled = Covariates(table.edges, values[*nearest].reshape(-1, 1), table.names, table.levels)
-    return filled, [note] * bool(needed.any())
+    return filled, ([note] if needed.any() else [])

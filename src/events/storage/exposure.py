@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from pymc_intensity._types import Array
 
@@ -92,3 +93,11 @@ def watched(windows: Array, length: float, tolerance: float) -> Exposure:
     """The exposure of replicates that each have their own (start, end)."""
     edges = merge_edges(np.array([0, length]), windows.ravel(), tolerance=tolerance)
     return Exposure.simplified(edges, _covering(windows, midpoints(edges)))
+
+
+def overlaps(first: Array, second: Array) -> sparse.csr_array:
+    """The length that each interval of one partition shares with each of another."""
+    edges = merge_edges(second, first, tolerance=0.0)
+    middles = midpoints(edges)
+    entries = np.diff(edges), (locate(first, middles), locate(second, middles))
+    return sparse.csr_array(entries, shape=(len(first) - 1, len(second) - 1))

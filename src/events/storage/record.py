@@ -50,6 +50,7 @@ class Record:
     Exact positions fill `points` alone, counts fill `breaks` and `counts` alone, and rounded
     times fill all three. The exposure varies along the first axis only, except that in space the
     cells that `holes` marks were not observed, and in the plane a `region` multiplies it.
+    The cells follow from the data, unless their `cell_edges` are given.
     """
 
     lengths: Array
@@ -62,6 +63,7 @@ class Record:
     periodic: bool = False
     holes: Array | None = None
     region: Region | None = None
+    cell_edges: tuple[Array, ...] | None = None
 
     @property
     def ndim(self) -> int:
@@ -172,11 +174,12 @@ class Record:
         """This record, had the cells that `left_out` marks not been observed."""
         cells, kept = self.cells, ~left_out[self.cell_of(self.tallies[0])]
         if self.ndim > 1:
-            rest = replace(self, points=self.tallies[0][kept], holes=left_out)
-            vars(rest)["cells"] = replace(cells, counts=cells.counts * ~left_out)
-            return rest
+            return replace(
+                self, points=self.tallies[0][kept], holes=left_out, cell_edges=cells.edges
+            )
         gaps = np.hstack([cells.lower, cells.upper])[left_out]
-        rest = replace(self, exposure=self.exposure.without(gaps, float(self.tolerance[0])))
+        exposure = self.exposure.without(gaps, float(self.tolerance[0]))
+        rest = replace(self, exposure=exposure, cell_edges=None)
         if self.counts is None:
             return replace(rest, points=self.tallies[0][kept])
         counts = self.counts.copy()
@@ -196,7 +199,9 @@ class Record:
         )
         exposure = Exposure(edges, self.exposure.values[: len(edges) - 1])
         points = None if self.points is None else self.points[:number]
-        first = replace(self, lengths=np.array([end]), exposure=exposure, points=points)
+        first = replace(
+            self, lengths=np.array([end]), exposure=exposure, points=points, cell_edges=None
+        )
         if self.breaks is None or self.counts is None:
             return first
         breaks = cut(self.breaks)
@@ -216,12 +221,21 @@ class Record:
 
     def as_exact(self) -> Self:
         """Rounded times moved to their intervals' middles and taken as exact, in the same cells."""
-        exact = replace(self, breaks=None, counts=None, step=0.0)
+        exact = replace(self, breaks=None, counts=None, step=0.0, cell_edges=self.cells.edges)
         if self.breaks is not None:
             positions, counts = self.tallies
             exact = replace(exact, points=np.repeat(positions, counts, axis=0))
-        vars(exact)["cells"] = self.cells
         return exact
+
+    def with_cells(self, edges: Array) -> Self:
+        """In time, with the intervals between `edges` as its cells."""
+        return replace(self, cell_edges=(edges,))
+
+    def with_pieces(self, edges: Array) -> Self:
+        """In time, with the intervals between `edges` as the pieces of its exposure."""
+        return replace(
+            self, exposure=Exposure(edges, self.exposure_between(edges) / np.diff(edges))
+        )
 
     @cached_property
     def grid(self) -> tuple[Array, ...]:
@@ -231,6 +245,9 @@ class Record:
 
     @cached_property
     def cells(self) -> Cells:
+        if self.cell_edges is not None:
+            edges, *others = self.cell_edges
+            return self.boxes(len(edges) - 1) if others else self.cells_between(edges)
         if self.ndim > 1:
             return self.boxes({2: 32 if self.n_events < 10_000 else 64, 3: 12}[self.ndim])
         if self.is_counts and self.breaks is not None:

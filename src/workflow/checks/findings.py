@@ -107,7 +107,7 @@ class Examination:
         self.figures |= tests
         ratio = max([1.0] + [value for value, p_value in tests.values() if p_value < LEVEL])
         if ratio > NOTABLE:
-            is_poisson = self.events.record.is_counts and self.residuals.excess is None
+            is_poisson = self.events.record.is_counts and self.residuals.overdispersion is None
             yield Finding(
                 "dispersion",
                 f"The counts vary about {words.number(ratio, 2)} times as much as the model "

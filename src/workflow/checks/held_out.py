@@ -16,7 +16,7 @@ from pymc_intensity._types import Array
 from pymc_intensity.workflow.fit import Fit
 
 FEWEST_DRAWS, MOST_DRAWS, MOST_NUMBERS = 40, 400, 5_000_000
-LEAST_EXCESS = 1e-8  # below it, a negative binomial's digits are lost
+LEAST_OVERDISPERSION = 1e-8  # below it, a negative binomial's digits are lost
 WIDEST = 4.0  # variance of a log-mean, beyond which a cell is simply not known
 
 
@@ -45,12 +45,12 @@ class HeldOut:
         record = fit.events.record
         draws = fit.draws(draws_for(len(record.cells)))
         shifts, doubts = fit.curve.forgetting(draws, record) or (0.0, np.zeros((1, 1)))
-        excess = fit.curve.overdispersion(draws)
+        overdispersion = fit.curve.overdispersion(draws)
         return cls(
             record.cells.counts,
             np.log(expected) + shifts,
             np.minimum(doubts, WIDEST),
-            np.zeros((1, 1)) if excess is None else excess[:, None],
+            np.zeros((1, 1)) if overdispersion is None else overdispersion[:, None],
             not fit.curve.looks_back,
         )
 
@@ -59,22 +59,24 @@ class HeldOut:
         return np.exp(self.centres + self.doubts / 2)
 
     @cached_property
-    def _excess(self) -> Array:
+    def _overdispersion(self) -> Array:
         """That of the negative binomial which has a draw's mean and variance."""
-        return np.maximum(self.overdispersion + self._means * np.expm1(self.doubts), LEAST_EXCESS)
+        return np.maximum(
+            self.overdispersion + self._means * np.expm1(self.doubts), LEAST_OVERDISPERSION
+        )
 
     @cached_property
     def weights(self) -> Array:
         """1 over each count's probability, truncated as by Ionides (2008), summing to 1."""
         if not self.weighted:
             return np.full(self.centres.shape, 1 / len(self.centres))
-        counts, means, excess = self.observed, self._means, self._excess
-        if excess.max() <= LEAST_EXCESS:
+        counts, means, overdispersion = self.observed, self._means, self._overdispersion
+        if overdispersion.max() <= LEAST_OVERDISPERSION:
             logs = xlogy(counts, means) - means
         else:
-            sizes = means / excess
-            logs = gammaln(counts + sizes) - gammaln(sizes) - sizes * np.log1p(excess)
-            logs -= counts * np.log1p(1 / excess)
+            sizes = means / overdispersion
+            logs = gammaln(counts + sizes) - gammaln(sizes) - sizes * np.log1p(overdispersion)
+            logs -= counts * np.log1p(1 / overdispersion)
         weights = np.exp(logs.min(axis=0) - logs)
         weights = np.minimum(weights, weights.mean(axis=0) * len(weights) ** 0.5)
         return weights / weights.sum(axis=0)
@@ -85,13 +87,17 @@ class HeldOut:
 
     @cached_property
     def variance(self) -> Array:
-        within = self._means * (1 + self._excess)
+        within = self._means * (1 + self._overdispersion)
         return np.sum(self.weights * (within + (self._means - self.mean) ** 2), axis=0)
 
     def tails(self, cells: Array) -> Array:
         """For these cells, the smaller of the chances of so low and of so high a count."""
-        counts, means, excess = self.observed[cells], self._means[:, cells], self._excess[:, cells]
-        law = stats.nbinom(means / excess, 1 / (1 + excess))
+        counts, means, overdispersion = (
+            self.observed[cells],
+            self._means[:, cells],
+            self._overdispersion[:, cells],
+        )
+        law = stats.nbinom(means / overdispersion, 1 / (1 + overdispersion))
         above, below = law.sf(counts - 1), law.cdf(counts)
         if self.doubts.any():  # a log-normal mean has a longer upper tail than a gamma one
             spread = np.sqrt(self.doubts[:, cells] + (1 + self.overdispersion) / (counts + 0.5))

@@ -50,12 +50,12 @@ class Residuals:
         return HeldOut.of(self.fit, self.expected)
 
     @cached_property
-    def excess(self) -> Array | None:
+    def overdispersion(self) -> Array | None:
         return self.fit.curve.overdispersion(self.fit.draws(self.draws))
 
     @cached_property
     def replicated(self) -> Array:
-        return draw_counts(self.rng, self.expected, self.excess)
+        return draw_counts(self.rng, self.expected, self.overdispersion)
 
     @cached_property
     def pairs(self) -> PairCorrelation | None:
@@ -98,7 +98,7 @@ class Residuals:
         The median of fourth differences is blind to a few jumps, and to the curve itself.
         """
         cells = self.fit.events.record.cells
-        explained = self.excess is not None or self.fit.curve.looks_back
+        explained = self.overdispersion is not None or self.fit.curve.looks_back
         if self.fit.events.ndim > 1 or explained or len(cells) < 40:
             return np.nan, np.nan
         exposure = cells.exposure

@@ -89,11 +89,13 @@ def of_overdispersion(fit: Fit, pieces: Pieces, cycles: set[str]) -> list[Statem
     if observed < NOTABLE:
         return []
     expected = pieces.expected(fit)
-    excess = fit.curve.overdispersion(fit.draws()) if record.is_counts else None
-    excess = (
-        None if excess is None else excess[:: -(-len(excess) // len(expected))][: len(expected)]
+    overdispersion = fit.curve.overdispersion(fit.draws()) if record.is_counts else None
+    overdispersion = (
+        None
+        if overdispersion is None
+        else overdispersion[:: -(-len(overdispersion) // len(expected))][: len(expected)]
     )
-    replicated = draw_counts(np.random.default_rng(0), expected.clip(1e-12), excess)
+    replicated = draw_counts(np.random.default_rng(0), expected.clip(1e-12), overdispersion)
     error = 1.96 * (3 / paired.sum()) ** 0.5  # each count is in two pairs
     claim = Claim.checked(statistic(replicated), observed, observed * np.exp([-error, error]))
     subject = f"Counts a {apart[0]} apart" if apart else "Neighbouring counts"

@@ -54,9 +54,9 @@ def _model_for(events: Events, clues: Clues) -> tuple[str, dict[str, Any]]:
         return "sparse_gp", {}
     if events.ndim == 2:
         return "additive", {"trend": None} if shape == "flat" else {}
-    wide = {"overdispersed": True} if counts and clues.dispersion > 1 else {}
+    overdispersed = {"overdispersed": True} if counts and clues.dispersion > 1 else {}
     if events.axis.folded:
-        return "sparse_gp" if shape == "smooth" else "gamma_chain", wide
+        return "sparse_gp" if shape == "smooth" else "gamma_chain", overdispersed
     trend = {"flat": None, "steps": "markov_modulated"}.get(shape, "field")
     plain = not (clues.cycles or events._covariates)
     if clues.kernel:
@@ -72,13 +72,13 @@ def _model_for(events: Events, clues: Clues) -> tuple[str, dict[str, Any]]:
     )
     trend = "field" if noisy and not counts and trend else trend  # the jumps may be that noise
     if plain and trend == "markov_modulated":
-        return "markov_modulated", wide
+        return "markov_modulated", overdispersed
     if plain and not noisy and shape == "rough":
-        return "gamma_chain", wide
+        return "gamma_chain", overdispersed
     if plain and not noisy and clues.terms > 1:
-        return "sparse_gp", {"adaptive": True, **wide}
+        return "sparse_gp", {"adaptive": True, **overdispersed}
     noise = noisy and trend != "markov_modulated"
-    return "additive", {"cycles": _cycles(clues), "trend": trend, "noise": noise, **wide}
+    return "additive", {"cycles": _cycles(clues), "trend": trend, "noise": noise, **overdispersed}
 
 
 def remedy(events: Events, last: Choice, findings: list[Finding]) -> Choice | None:
@@ -121,9 +121,9 @@ def _loosened(
     options, only_settings = last.options, list(faults) == ["settings"]
     if events.ndim == 2:
         return ("additive", {}) if options else None
-    wide = {"overdispersed": True} if events.record.is_counts else {}
+    overdispersed = {"overdispersed": True} if events.record.is_counts else {}
     if events.axis.folded:
-        return "gamma_chain", wide
+        return "gamma_chain", overdispersed
     if last.model == "self_exciting":
         if options["kernel"] == "exponential" and "spacing" in faults:
             return last.model, options | {"kernel": "omori"}
@@ -131,10 +131,10 @@ def _loosened(
             return last.model, options | {"background": "gamma_chain"}
         return None
     if only_settings:
-        kept = {name: value for name, value in options.items() if name in wide}
+        kept = {name: value for name, value in options.items() if name in overdispersed}
         return ("gamma_chain", kept) if last.model == "sparse_gp" else None
-    if wide and not options.get("overdispersed") and "dispersion" in faults:
-        return last.model, options | wide
+    if overdispersed and not options.get("overdispersed") and "dispersion" in faults:
+        return last.model, options | overdispersed
     if options.get("noise"):
         return None
-    return "additive", {"cycles": _cycles(last.clues), "noise": True, **wide}
+    return "additive", {"cycles": _cycles(last.clues), "noise": True, **overdispersed}

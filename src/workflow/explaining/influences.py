@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from pymc_intensity._types import Array
-from pymc_intensity.models.curve_roles import Triggering
 from pymc_intensity.models.log_linear.expressions import CALENDAR
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.fine_steps import FineSteps
@@ -126,7 +125,7 @@ def of_covariates(fit: Fit, clues: Clues) -> list[Statement]:
             del effects[term]
     clear = [term for term, draws in effects.items() if abs(np.mean(draws > 0) - 0.5) > 0.475]
     clear.sort(key=lambda term: -abs(effects[term].mean()) / effects[term].std())
-    rate = "background rate" if isinstance(fit.curve, Triggering) else "rate"
+    rate = "background rate" if fit.triggering else "rate"
     for term in clear[:MOST_TERMS]:
         own = _of_an_absence(fit, term, frame) or _of_a_term(term, effects, frame, rate)
         if own.sentence not in [earlier.sentence for earlier in said]:

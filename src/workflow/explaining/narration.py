@@ -7,7 +7,6 @@ import numpy as np
 from pymc_intensity.events import Events
 from pymc_intensity.events.time import clock
 from pymc_intensity.events.time.written_clock import WrittenClock
-from pymc_intensity.models.curve_roles import Triggering
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining import bunching
 from pymc_intensity.workflow.explaining.claims import Statement
@@ -34,8 +33,8 @@ def statements_of(fit: Fit, clues: Clues, written: WrittenClock | None = None) -
     said = Story(fit, clues, pieces, named).statements()
     said += [statement for statements in cycles.values() for statement in statements]
     said += of_covariates(fit, clues)
-    if isinstance(fit.curve, Triggering):
-        said += bunching.of_triggering(fit, fit.curve) if events.n_events > 1 else []
+    if fit.triggering:
+        said += bunching.of_triggering(fit, fit.triggering) if events.n_events > 1 else []
     elif clues.dispersion > 1 and not clues.shared_times:
         said += bunching.of_overdispersion(fit, pieces, named)
     return said + (bunching.of_shared_times(fit) if clues.shared_times else [])

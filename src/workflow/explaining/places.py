@@ -20,8 +20,8 @@ DRAWS, FEWEST_POINTS = 200, 5
 
 def _totals(fit: Fit, edges: tuple[Array, ...]) -> Totals:
     record, side = fit.events.record, len(edges[0]) - 1
-    fine = replace(record)
-    cells = vars(fine)["cells"] = record.boxes(side * FINER[record.ndim])
+    cells = record.boxes(side * FINER[record.ndim])
+    fine = replace(record, cell_edges=cells.edges)
     boxes = np.eye(side**record.ndim)[record.box_of(edges, (cells.lower + cells.upper) / 2)]
     means = fit.map(fit.curve.cell_means(fine), 4 * len(cells), most=DRAWS, progress=None)
     counts = np.bincount(record.box_of(edges, record.tallies[0]), minlength=boxes.shape[1])

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from pymc_intensity._types import Array
+from pymc_intensity.custom_steps import newton
 from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.models.gaussian_process.warping import Warp
 
@@ -27,17 +28,8 @@ class Outline:
 
 def regression(design: Array, counts: Array, means: Array) -> tuple[Array, Array]:
     """A Poisson regression's factors on `means`, and its weights, under a slight ridge."""
-    logs, weights = np.zeros(len(counts)), np.zeros(design.shape[1])
-    for _ in range(25):
-        fitted = means * np.exp(logs)
-        curvature = (design.T * fitted) @ design + 0.1 * np.eye(len(weights))
-        step = np.linalg.solve(curvature, (counts - fitted) @ design - 0.1 * weights)
-        reach = np.abs(design @ step).max()
-        weights += step / max(reach / 2, 1)
-        logs = design @ weights
-        if reach < 1e-3:
-            break
-    return np.exp(logs), weights
+    weights = newton.regression(counts, means, design, 0.1 * np.eye(design.shape[1]))
+    return np.exp(design @ weights), weights
 
 
 def _fit(counts: Array, means: Array) -> float:

@@ -8,7 +8,6 @@ from pymc_intensity._types import Array
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.events.storage.exposure import locate
 from pymc_intensity.events.time import clock
-from pymc_intensity.models.curve_roles import Triggering
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.fine_steps import FineSteps
 from pymc_intensity.workflow.explaining.claims import Claim, Statement, Totals
@@ -39,7 +38,7 @@ def pieces_of(fit: Fit, has_daily_cycle: bool) -> Pieces:
 
 def _seasonal_exposure(fit: Fit, pieces: Pieces, ignored: set[str]) -> Array:
     """Times the fit's cycles, so that a season is not taken for a change."""
-    curve = fit.curve.background if isinstance(fit.curve, Triggering) else fit.curve
+    curve = fit.background
     cycles = {name for name, own in curve.profiles(fit.draws(1)).items() if own.period} - ignored
     if not cycles:
         return pieces.exposure

@@ -155,7 +155,10 @@ def _checks(verdicts: Mapping[str, Verdict], ndim: int, spell: Spelling) -> list
     for k, (name, verdict) in enumerate(verdicts.items()):
         plots = _panels(2 + (ndim == 2), verdict.plot, f"Residuals of {name}")
         parts += [f"<h3>{escape(str(name))}</h3>", _verdict(verdict, name, spell)]
-        parts += [f"<details{' open' * (k == 0)}><summary>Figures and plots</summary>", plots]
+        parts += [
+            f"<details{' open' if k == 0 else ''}><summary>Figures and plots</summary>",
+            plots,
+        ]
         parts += [f'<div class="wide">{verdict._table()}</div></details>']
     return parts
 
@@ -176,7 +179,7 @@ def section(
     else:
         events, verdicts = events_of(result.best), {n: check(f) for n, f in result.fits.items()}
         (name, verdict), several = next(iter(verdicts.items())), len(verdicts) > 1
-        source = f"By the model {name}{f', the best of {len(verdicts)}' * several}:"
+        source = f"By the model {name}{f', the best of {len(verdicts)}' if several else ''}:"
         account = Account._of(result.best, clues_in(events), verdict)
         parts = [_paragraphs([source]), *_opening(account, warnings, spell)]
         failed = [f"{name} failed: {reason}" for name, reason in result.failures.items()]

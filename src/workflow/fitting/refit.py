@@ -16,6 +16,7 @@ from pymc_intensity._types import Array, Seed
 from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.events import Events
+from pymc_intensity.models.builder import ShownEvents
 from pymc_intensity.models.recipe import ZOO, decode
 from pymc_intensity.workflow.checks.convergence import rhat_and_ess
 from pymc_intensity.workflow.checks.diagnostics import divergences
@@ -97,7 +98,7 @@ def without(
     One `TO_BRIDGE` leaves out so little that it can take over the fit's sweeps, and tune less.
     Default priors and bins stay those of all the events, so that it is the same model.
     """
-    model = _rebuilt(fit, fit.events._withholding(left_out))
+    model = _rebuilt(fit, ShownEvents(fit.events, fit.events.record.without(left_out)))
     with warnings.catch_warnings(), quietly():
         warnings.simplefilter("ignore")
         options: dict[str, Any] = {

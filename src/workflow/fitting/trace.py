@@ -3,17 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pymc as pm
 from pymc.backends.ndarray import NDArray
-from pymc.logprob.transforms import LogTransform
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.densities import LOWER
-from pymc_intensity.custom_steps.hyperparameters import Bounds, Tensor
 from pymc_intensity.custom_steps.step import Point
 from pymc_intensity.models.builder import description_of
-from pymc_intensity.models.part import quick_deterministics
+from pymc_intensity.models.part import inverse_transform, quick_deterministics
 
 
 class SharedTrace(NDArray):
@@ -27,7 +23,10 @@ class SharedTrace(NDArray):
 def recorder(model: pm.Model) -> Callable[[Point], Point] | None:
     """From a point to all that a trace holds, if NumPy can give that without compiling."""
     undo, quick = (
-        {rv.name: _inverse(model, rv) for rv in model.free_RVs},
+        {
+            rv.name: inverse_transform(model, rv, description_of(model).priors)
+            for rv in model.free_RVs
+        },
         quick_deterministics(model),
     )
     if len(quick) < len(model.deterministics) or None in undo.values():
@@ -54,14 +53,3 @@ def shared_trace(model: pm.Model, point: Point) -> SharedTrace:
         return [found[output.name] for output in outputs]
 
     return SharedTrace(model=model, vars=outputs, test_point=point, fn=function)
-
-
-def _inverse(model: pm.Model, variable: Tensor) -> Callable[[Array], Any] | None:
-    transform = model.rvs_to_transforms[variable]
-    if transform is None or isinstance(transform, LogTransform):
-        return np.exp
-    known = description_of(model).priors.get(variable.name)
-    if known is None or known.row is None:
-        return None
-    bounds = Bounds(*known.row[LOWER:])
-    return lambda free: np.float64(bounds.backward(free))

@@ -16,6 +16,7 @@ import pymc as pm
 from pymc_intensity._compat import Result
 from pymc_intensity._types import FilePath
 from pymc_intensity.events import Events, checks
+from pymc_intensity.events.storage import packing
 from pymc_intensity.models.recipe import ZOO, encode
 from pymc_intensity.workflow import executors
 from pymc_intensity.workflow.checks.diagnostics import (
@@ -191,7 +192,7 @@ def sample_many(
     options |= {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
     keys = {name: name.item() if isinstance(name, np.generic) else name for name in series}
     paths = {
-        n: folder / f"{file_stem(keys[n], storage.fingerprint(e))}.nc" for n, e in series.items()
+        n: folder / f"{file_stem(keys[n], packing.fingerprint(e))}.nc" for n, e in series.items()
     }
     rows = {name: row for name, path in paths.items() if (row := _summary(path))}
     waiting, resumed, failures = [name for name in series if name not in rows], len(rows), {}

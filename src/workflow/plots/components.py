@@ -14,7 +14,7 @@ from pymc_intensity.events import checks
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.events.storage.record import product_points
-from pymc_intensity.models.curve_roles import Profile, Triggering
+from pymc_intensity.models.curve_roles import Profile
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots import maps
 from pymc_intensity.workflow.plots.axes import Panels, axes_row, draw_curve, label_time, plain
@@ -28,7 +28,7 @@ A_MONDAY_AT_NEW_YEAR = pd.Timestamp(2024, 1, 1)
 
 def panel_names(fit: Fit) -> list[str]:
     """In time, the coefficients stand for the covariates' joint effect."""
-    curve = fit.curve.background if isinstance(fit.curve, Triggering) else fit.curve
+    curve = fit.background
     names = list(curve.factors(fit.draws(1), np.zeros((1, fit.events.ndim))))
     names.sort(key=lambda name: {"trend": 0, "covariates": 2, "noise": 3}.get(name, 1))
     return names if curve is fit.curve else [*(names or ["background"]), "kernel"]
@@ -54,7 +54,7 @@ def plot_components(idata: Result, *, prob: float = 0.95, ax: Panels | None = No
     if axis.ndim > 1:
         return _map_components(fit, names, prob, ax)
     times = np.linspace(0, fit.events.record.length, POINTS)
-    curve = fit.curve.background if isinstance(fit.curve, Triggering) else fit.curve
+    curve = fit.background
     factors = curve.factors(draws, times[:, None])
     profiles, level = readable_profiles(fit.events, curve, draws)
     if factors:

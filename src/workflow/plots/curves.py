@@ -12,7 +12,6 @@ from pymc_intensity._types import Array
 from pymc_intensity.events import Events
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.events.storage.exposure import midpoints
-from pymc_intensity.models.curve_roles import Triggering
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.axes import axes_or_new, draw_curve, draw_rug, label_time, plain
@@ -91,7 +90,7 @@ def draw_fit(
 ) -> None:
     """From `start` on. Where cycles would blur, the curve is their mean over whole periods."""
     events, record, edges = fit.events, fit.events.record, fit.curve.jumps
-    if kind == "intensity" and isinstance(fit.curve, Triggering):
+    if kind == "intensity" and fit.triggering:
         draw_conditional(ax, fit, prob, label, color)
         if rug:
             draw_rug(ax, events.axis.stamps(record.tallies[0][:, 0]))

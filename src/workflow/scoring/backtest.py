@@ -1,7 +1,7 @@
 """Forecasts from rolling origins, scored against what then happened."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +11,6 @@ from scipy.special import gammaln, stdtr
 from pymc_intensity._types import Array, Length
 from pymc_intensity.custom_steps.negative_binomial import draw_counts, log_probabilities
 from pymc_intensity.events import Events, checks
-from pymc_intensity.events.storage.record import Record
 from pymc_intensity.events.time import calendar, clock
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.recipe import LOOKING_BACK, ZOO
@@ -96,8 +95,8 @@ def backtest(
             if name in LOOKING_BACK:  # its counts are no longer Poisson around any one mean
                 terms = _from_cascades(counts[seen], drawn)
             else:
-                excess = fit.curve.overdispersion(fit.draws())
-                terms = log_probabilities(counts[seen], means[:, seen], excess)[0]
+                overdispersion = fit.curve.overdispersion(fit.draws())
+                terms = log_probabilities(counts[seen], means[:, seen], overdispersion)[0]
             scores[name] = scored(counts[seen], drawn, terms)
             if not events.record.is_counts:
                 scores[name]["forward_score"] = _forward(fit, events, edges)[seen]
@@ -177,22 +176,15 @@ def _forecast(
 
 def _blinded(events: Events, start: float) -> Events:
     """With nothing seen from `start` on."""
-    record = cut_at(events.record, np.array([0, start, events.record.length]))
+    record = events.record.with_cells(np.array([0, start, events.record.length]))
     blind = record.without(record.cells.lower[:, 0] >= start)
     return Events._assemble(events.axis, blind, None, events._covariates)
-
-
-def cut_at(record: Record, edges: Array) -> Record:
-    """With the intervals between `edges` as its cells."""
-    cut = replace(record)
-    vars(cut)["cells"] = record.cells_between(edges)
-    return cut
 
 
 def _forward(fit: Fit, events: Events, edges: Array) -> Array:
     """Each interval's log predictive density, with the draws weighed by the intervals before it."""
     known = events._until(edges[-1])
-    record = cut_at(known.record.as_exact(), np.append(0, edges))
+    record = known.record.as_exact().with_cells(np.append(0, edges))
     terms, width = fit.curve.given(known).unsummarised().cell_terms(record)
     cells, later = record.cells, record.cells.lower[:, 0] >= edges[0]
     running = log_mean(fit.map(lambda d: terms(d)[:, later], width, progress=None).cumsum(axis=1))
@@ -209,9 +201,12 @@ def _naive(
     seen: Array,
     rng: np.random.Generator,
 ) -> dict[str, Array]:
-    means, excess = seasonal_naive(events, edges, season)
+    means, overdispersion = seasonal_naive(events, edges, season)
     counts, means = counts[seen], means[:, seen]
-    drawn, terms = draw_counts(rng, means, excess), log_probabilities(counts, means, excess)[0]
+    drawn, terms = (
+        draw_counts(rng, means, overdispersion),
+        log_probabilities(counts, means, overdispersion)[0],
+    )
     scores = scored(counts, drawn, terms)
     if not events.record.is_counts:  # it spreads an interval's events evenly
         places = gammaln(counts + 1) - counts * np.log(events.record.exposure_between(edges)[seen])

@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Seed
+from pymc_intensity.events.storage import packing
 from pymc_intensity.models.builder import Description
 from pymc_intensity.models.composite import member_name
 from pymc_intensity.models.ensemble import Ensemble
@@ -30,7 +31,7 @@ def comparable(fits: Mapping[str, Result]) -> dict[str, Fit]:
     read = {name: Fit.of(idata) for name, idata in fits.items()}
     (first, reference), *others = read.items()
     for name, fit in others:
-        difference = storage.difference(reference.events, fit.events)
+        difference = packing.difference(reference.events, fit.events)
         if difference is None and not cell_terms(fit)["cell"].equals(cell_terms(reference)["cell"]):
             difference = "cells"
         if difference is not None:

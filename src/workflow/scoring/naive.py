@@ -25,11 +25,11 @@ def seasonal_naive(events: Events, edges: Array, season: Length | None) -> tuple
     counts, exposure = totals(events, past[:-1], past[1:])
     earlier = _earlier_means(events, past, season, False)
     known = (exposure > 0) & np.isfinite(earlier)
-    excess = np.sum((counts - earlier)[known] ** 2) / max(earlier[known].sum(), 1) - 1
+    overdispersion = np.sum((counts - earlier)[known] ** 2) / max(earlier[known].sum(), 1) - 1
     means = _earlier_means(events, edges, season, True)
     usual = (counts.sum() + 0.5) / max(exposure.sum(), 1e-300) * record.exposure_between(edges)
     return np.tile(np.where(np.isfinite(means), means, usual), (DRAWS, 1)), np.full(
-        DRAWS, max(excess, 1.0)
+        DRAWS, max(overdispersion, 1.0)
     )
 
 

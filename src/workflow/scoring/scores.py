@@ -15,6 +15,7 @@ from pymc_intensity._compat import ELPDData, Result
 from pymc_intensity._types import Array
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.checks import IntensityWarning
+from pymc_intensity.events.storage import packing
 from pymc_intensity.workflow.checks.diagnostics import diagnostics
 from pymc_intensity.workflow.fit import Fit, by_chain_and_draw
 from pymc_intensity.workflow.fitting import refit
@@ -128,7 +129,7 @@ def leave_one_out(fit: Fit, refits: int, seconds: float | None, label: str) -> S
         return Scored(
             as_elpd(terms, pointwise, pareto_k), 0, f"it cannot be refitted, since {hindrance}"
         )
-    done, reason = 0, "raise refits=" + " and seconds=" * (seconds is not None)
+    done, reason = 0, "raise refits=" + (" and seconds=" if seconds is not None else "")
     failed = int(np.sum(pareto_k > limit + PARETO_K_ERROR))
     for group in scheduled(fit, cells[worst], failed, refits, seconds, label):
         own = worst[group][np.argsort(cells[worst[group]])]
@@ -228,7 +229,7 @@ def score(idata: Result, events: Events) -> pd.Series:
     fit = Fit.of(idata)
     if not isinstance(events, Events):
         raise TypeError(f"events must be Events, not {type(events).__name__}.")
-    if events.window != fit.events.window or not storage.same_unit(events, fit.events):
+    if events.window != fit.events.window or not packing.same_unit(events, fit.events):
         raise ValueError(
             f"The events' window and unit ({events.axis.window_text}, {events.unit}) must be the "
             f"fit's ({fit.events.axis.window_text}, {fit.events.unit})."

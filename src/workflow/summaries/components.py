@@ -10,7 +10,7 @@ from pymc_intensity._compat import Result
 from pymc_intensity._types import Array, Positions
 from pymc_intensity.events import checks
 from pymc_intensity.models.curve import Curve
-from pymc_intensity.models.curve_roles import Draws, Triggering
+from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.workflow.fit import Fit, check_size
 from pymc_intensity.workflow.summaries.evaluate import chosen_points, point_coords
 from pymc_intensity.workflow.summaries.triggering import telling_lags
@@ -85,7 +85,7 @@ def components(idata: Result, at: Positions | None = None) -> xr.Dataset:
     """
     fit = Fit.of(idata)
     points = chosen_points(fit, at)
-    if not isinstance(curve := fit.curve, Triggering):
+    if (curve := fit.triggering) is None:
         if not (found := _factors(fit, points, at is None)):
             raise ValueError(NO_COMPONENTS.format(fit.name))
         return xr.Dataset(found)

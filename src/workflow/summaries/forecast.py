@@ -26,7 +26,7 @@ from pymc_intensity.events.time import calendar, clock
 from pymc_intensity.events.time.folding import Folding
 from pymc_intensity.models.builder import FitWarning
 from pymc_intensity.models.curve_roles import Outlook
-from pymc_intensity.models.log_linear.curve import ProjectedSteps
+from pymc_intensity.models.projection import future_of
 from pymc_intensity.workflow.fit import Fit, check_size
 from pymc_intensity.workflow.summaries.periods import PeriodTotals
 
@@ -91,11 +91,10 @@ class Future:
         else:
             try:
                 outlook = self._outlook(covariates, isinstance(exposure, Exposure))
-                curve, draws = (
-                    ProjectedSteps.held(fit.curve, fit.draws(), outlook)
-                    if holding and not fit.curve.has_future
-                    else fit.curve.projected(fit.draws(), outlook, rng)
-                )
+                if holding:
+                    curve, draws = future_of(fit.curve, fit.draws(), outlook, rng)
+                else:
+                    curve, draws = fit.curve.projected(fit.draws(), outlook, rng)
             except NotImplementedError as reason:
                 raise ValueError(
                     f"{fit.name} cannot forecast. {reason} Use additive, markov_modulated, "
@@ -323,5 +322,6 @@ def predicted(future: Future, rng: np.random.Generator) -> xr.Dataset:
         fit.labelled(expected, "expected_counts", ("interval",), **spans),
         fit.labelled(counts, "counts", ("interval",), **spans),
     ]
-    parts += [fit.labelled(capped, "capped")] * future.looks_back
+    if future.looks_back:
+        parts.append(fit.labelled(capped, "capped"))
     return xr.Dataset({part.name: part for part in parts})

@@ -12,7 +12,7 @@ from pymc_intensity.events.simulation import MAX_CANDIDATES
 from pymc_intensity.events.space.region import refined
 from pymc_intensity.events.storage.exposure import locate, merge_edges, midpoints
 from pymc_intensity.events.storage.record import product_points
-from pymc_intensity.models.curve_roles import Simulated, Triggering
+from pymc_intensity.models.curve_roles import Simulated
 from pymc_intensity.models.ensemble import Ensemble
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.forecast import warn_if_capped
@@ -56,8 +56,8 @@ def drawn_events(fit: Fit, size: int, rng: np.random.Generator) -> list[Events]:
     for s in np.resize(rng.permutation(total), checks.positive_integer("size", size)):
         one = {name: values[s : s + 1] for name, values in draws.items()}
         curve, own = fit.curve.owner(one) if isinstance(fit.curve, Ensemble) else (fit.curve, one)
-        if isinstance(curve, Triggering):
-            cascade = curve.simulated(own, edges[0], rng)
+        if triggering := replace(fit, curve=curve).triggering:
+            cascade = triggering.simulated(own, edges[0], rng)
             sets.append(_as_events(fit.events, cascade))
             capped.append(cascade.capped)
             continue

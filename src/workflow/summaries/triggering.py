@@ -7,8 +7,7 @@ import xarray as xr
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Amounts, Array, Frame, Seed, Time
 from pymc_intensity.events import checks
-from pymc_intensity.models.curve_roles import Draws, Triggering
-from pymc_intensity.models.triggering.future import Cascades
+from pymc_intensity.models.curve_roles import Cascading, Draws, Triggering
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.forecast import Future, warn_if_capped
 
@@ -16,9 +15,9 @@ DRAWS, LAGS = 1000, 100
 
 
 def triggering_of(fit: Fit) -> Triggering:
-    if not isinstance(fit.curve, Triggering):
+    if fit.triggering is None:
         raise ValueError(f"This needs a fit of self_exciting, and this one is of {fit.name}.")
-    return fit.curve
+    return fit.triggering
 
 
 def triggered(idata: Result) -> xr.DataArray:
@@ -73,7 +72,7 @@ def magnitude_chance(
         raise ValueError(f"magnitude must be a number from {threshold:g} on, not {magnitude!r}.")
     future = Future(fit, until, np.random.default_rng(random_seed), None, covariates, exposure)
     curve, _ = future.fit.curve, future.exposed  # which must be known
-    assert isinstance(curve, Cascades)
+    assert isinstance(curve, Cascading)
     chances, capped = curve.chance_from(future.fit.draws(), magnitude)
     warn_if_capped(capped & (chances < 0.99))
     return float(chances.mean())

@@ -1,21 +1,72 @@
 """The Matérn field on a grid: its prior, and a grid that follows the events' detail."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
+
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.hyperparameters import Tensor
-from pymc_intensity.custom_steps.log_linear.field import cosines
+from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, Tensor
+from pymc_intensity.custom_steps.log_linear.blocks import Block, Spectral
+from pymc_intensity.custom_steps.log_linear.field import cosines, laplacian_eigenvalues
+from pymc_intensity.events.storage.exposure import locate
 from pymc_intensity.events.storage.record import Record
+from pymc_intensity.models.builder import Builder
 from pymc_intensity.models.distributions import Distribution
+from pymc_intensity.models.log_linear.term import Process
 
 MOST_BY_DEFAULT, NEIGHBOUR, PIXELS_TO_IT = 128**2, 3, 1.5
 
 
+@dataclass(frozen=True, eq=False)
+class Field(Process):
+    """Constant on the pixels of an even grid of these `bins`, over a window with these `sides`."""
+
+    kind = "field"
+    bins: list[int]
+    sides: list[float]
+
+    @property
+    def variable(self) -> str:
+        return "field"
+
+    @property
+    def lengths(self) -> Array:
+        """The sides as the field measures them. It is alike in all directions."""
+        sides = np.array(self.sides)
+        return sides / natural_lengths(sides) * np.sqrt(sides.prod())
+
+    @property
+    def hyperpriors(self) -> dict[str, Prior]:
+        return {
+            "amplitude": pm.HalfStudentT.dist(3, 1),
+            "range": pm.LogNormal.dist(np.log(self.lengths.prod() ** 0.5 / 4), 1),
+            "smoothness": 0.5,
+        }
+
+    def add_to(self, builder: Builder, hyper: Mapping[str, Hyperparameter]) -> Tensor:
+        builder.model.add_coords({"bin_x": range(self.bins[0]), "bin_y": range(self.bins[1])})
+        eigenvalues = map(laplacian_eigenvalues, self.bins, self.lengths)
+        law = MaternField.dist(*(hyper[role].tensor for role in self.hyperpriors), *eigenvalues)
+        return builder.model.register_rv(law, self.variable, dims=("bin_x", "bin_y"))
+
+    def block(self, names: Mapping[str, str]) -> Block:
+        return Spectral(tuple(self.bins), self.lengths, **names)
+
+    def knots_at(self, points: Array) -> Array:
+        along, across = (
+            locate(np.linspace(0, side, number + 1), positions)
+            for side, number, positions in zip(self.sides, self.bins, points.T, strict=True)
+        )
+        return along * self.bins[1] + across
+
+
 class MaternField(Distribution):
-    """From the amplitude, the range, the smoothness, and each axis's `bends`."""
+    """From the amplitude, the range, the smoothness, and each axis's `laplacian_eigenvalues`."""
 
     name = "matern_field"
     signature = "(),(),(),(m),(n)->(m,n)"
@@ -39,9 +90,8 @@ class MaternField(Distribution):
         return pt.outer(0 * parameters[-2], parameters[-1])
 
 
-def natural_lengths(record: Record) -> Array:
+def natural_lengths(lengths: Array) -> Array:
     """Per axis, the length that counts as the window's size. A very long box has two units."""
-    lengths = record.lengths
     return np.full(2, np.sqrt(lengths.prod())) if 0.1 < lengths[0] / lengths[1] < 10 else lengths
 
 
@@ -50,7 +100,7 @@ def default_grid(record: Record) -> tuple[int, int]:
 
     Their numbers are multiples of the cells', and there are about 128² at most.
     """
-    natural, side = natural_lengths(record), len(record.cells.edges[0]) - 1
+    natural, side = natural_lengths(record.lengths), len(record.cells.edges[0]) - 1
     points, per_length = np.unique(record.tallies[0], axis=0) / natural, 0.0
     if len(points) > NEIGHBOUR:
         distances = KDTree(points).query(points[:: len(points) // 2000 + 1], NEIGHBOUR + 1)[0]
@@ -59,8 +109,3 @@ def default_grid(record: Record) -> tuple[int, int]:
     if sizes.prod() > MOST_BY_DEFAULT:
         sizes[sizes.argmax()] -= side
     return int(sizes[0]), int(sizes[1])
-
-
-def field_lengths(record: Record) -> Array:
-    """The window's sides as the field measures them. It is alike in all directions."""
-    return record.lengths / natural_lengths(record) * np.sqrt(record.lengths.prod())

@@ -1,0 +1,102 @@
+"""The Metropolis moves of several positive hyperparameters together, in their logarithms.
+
+One is a random walk. The other, which kernels name `leap`, has an independence proposal: a Student
+t that tuning fits to the posterior. The first finds that posterior, and the second crosses it.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from pymc_intensity._types import Array
+from pymc_intensity.custom_steps import proposals, random, vector
+from pymc_intensity.custom_steps.bundle import Bundle
+from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.custom_steps.densities import free_rows, log_priors_of_logs
+from pymc_intensity.custom_steps.metropolis import SCALE, count_proposal
+
+Problem = TypeVar("Problem")
+WALK_ACCEPTANCE = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class JointProposal(Bundle):
+    """`priors` and `new_hyper` are by hyperparameter, and the rest by those that are `moved`."""
+
+    priors: Array
+    new_hyper: Array
+    moved: Array
+    shape: Array
+    logs: Array
+    new_logs: Array
+    work: Array
+
+
+class TunedProposal:
+    """A `proposal` for those `among` the hyperparameters that are free; by default for all such."""
+
+    def __init__(
+        self, priors: Array, typical: Array, among: Iterable[int] | None = None, spread: float = 0.5
+    ) -> None:
+        among = range(len(priors)) if among is None else among
+        moved = np.array([k for k in among if free_rows(priors[k])], np.int64)
+        self.shape = proposals.Shape(np.log(typical[moved]), spread, np.ones(len(moved), bool))
+        scratch = np.zeros((3, len(moved)))
+        self.proposal = JointProposal(
+            priors, np.zeros(len(priors)), moved, self.shape.array, *scratch
+        )
+
+    def observe(self, hyper: Array) -> None:
+        self.shape.observe(np.log(hyper[self.proposal.moved]))
+
+
+@helper
+def fill_logs(proposal: JointProposal, hyper: Array) -> None:
+    for j, k in enumerate(proposal.moved):
+        proposal.logs[j] = math.log(hyper[k])
+
+
+@helper
+def fill_new_hyper(proposal: JointProposal, hyper: Array) -> float:
+    """From the `new_logs`. Returns the change in the log-prior."""
+    new, priors = proposal.new_hyper, proposal.priors
+    vector.copy(hyper, new)
+    for j, k in enumerate(proposal.moved):
+        new[k] = math.exp(proposal.new_logs[j])
+    return log_priors_of_logs(priors, new) - log_priors_of_logs(priors, hyper)
+
+
+@helper
+def update(
+    rng: Array,
+    log_target: Callable[[Problem, Array], float],
+    problem: Problem,
+    hyper: Array,
+    value: float,
+    proposal: JointProposal,
+    independent: bool,
+    move: Array,
+    tune: bool,
+) -> tuple[float, bool]:
+    """Move `hyper` in place, from where `log_target` has this `value`.
+
+    `log_target(problem, hyper)` is a helper that leaves out the hyperparameters' own priors.
+    Returns its value at the end, and whether they moved.
+    """
+    logs, new_logs, ratio = proposal.logs, proposal.new_logs, 0.0
+    fill_logs(proposal, hyper)
+    if independent:
+        ratio = proposals.independent(rng, proposal.shape, logs, new_logs, proposal.work)
+    else:
+        proposals.walk(rng, proposal.shape, move[SCALE], logs, new_logs)
+    ratio += fill_new_hyper(proposal, hyper)
+    proposed = log_target(problem, proposal.new_hyper) if ratio > -math.inf else -math.inf
+    accepted = random.accept(rng, ratio + proposed - value)
+    count_proposal(move, accepted, tune, 0.0 if independent else WALK_ACCEPTANCE)
+    if not accepted:
+        return value, False
+    vector.copy(proposal.new_hyper, hyper)
+    return proposed, True

@@ -1,0 +1,119 @@
+"""The prior of the effects, in the form that compiled code reads."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from pymc_intensity._types import Array
+from pymc_intensity.custom_steps import vector
+from pymc_intensity.custom_steps.bundle import Bundle
+from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.custom_steps.densities import HELD_ROW, log_prior, slot_of, value_in
+from pymc_intensity.custom_steps.log_linear.blocks import (
+    Block,
+    FallingSpreads,
+    FixedSpreads,
+    GivenPrior,
+)
+
+NUDGE = 1e-5  # in standard deviations, for the slope of a given prior
+
+
+@dataclass(frozen=True, eq=False)
+class EffectsPrior(Bundle):
+    """The first effects have fixed `spreads`, and the last of those stand for the `given` priors.
+
+    The rest come in blocks of `FallingSpreads`.
+    """
+
+    spreads: Array
+    given: Array  # rows of `densities`
+    given_centres: Array
+    given_spreads: Array
+    bounds: Array  # block b has the effects from bounds[b] to bounds[b + 1]
+    log_ranks: Array  # by effect
+    amplitudes: Array  # by block, its slot
+    smoothnesses: Array
+
+    @classmethod
+    def of(cls, blocks: Sequence[Block], names: Sequence[str]) -> Self:
+        """For hyperparameters of these `names`."""
+        given = [block for block in blocks if isinstance(block, GivenPrior)]
+        falling = [block for block in blocks if isinstance(block, FallingSpreads)]
+        fixed = [block.spreads for block in blocks if isinstance(block, FixedSpreads)]
+        spreads = np.concatenate([*fixed, np.ones(len(given))])
+        ranks = [np.ones(len(spreads)), *(block.ranks for block in falling)]
+        return cls(
+            spreads=spreads,
+            given=np.array([block.row for block in given], float).reshape(-1, len(HELD_ROW)),
+            given_centres=np.array([block.centre for block in given], float),
+            given_spreads=np.array([block.spread for block in given], float),
+            bounds=np.cumsum([len(own) for own in ranks]),
+            log_ranks=np.log(np.concatenate(ranks)),
+            amplitudes=np.array([slot_of(b.amplitude, names) for b in falling], np.int64),
+            smoothnesses=np.array([slot_of(b.smoothness, names) for b in falling], np.int64),
+        )
+
+
+@helper
+def fill_block(prior: EffectsPrior, block: int, hyper: Array, precisions: Array) -> float:
+    """A block's prior precisions. Returns half their logs' sum."""
+    first, stop = prior.bounds[block], prior.bounds[block + 1]
+    ranks, own = prior.log_ranks[first:stop], precisions[first:stop]
+    total, power = 0.0, 2 * value_in(hyper, prior.smoothnesses[block], 0.0)
+    for k in range(len(own)):
+        own[k] = vector.exp(power * ranks[k])
+    for k in range(len(own)):
+        total += 1 / own[k]
+    total /= hyper[prior.amplitudes[block]] ** 2
+    for k in range(len(own)):
+        own[k] *= total
+    return (len(own) * math.log(total) + power * vector.total(ranks)) / 2
+
+
+@helper
+def fill_precisions(prior: EffectsPrior, hyper: Array, precisions: Array, blocks: int) -> float:
+    """Those of the fixed spreads and of so many `blocks`. Returns their log-constant."""
+    constant = 0.0
+    for k in range(len(prior.spreads)):
+        precisions[k] = 1 / prior.spreads[k] ** 2
+    for block in range(blocks):
+        constant += fill_block(prior, block, hyper, precisions)
+    return constant
+
+
+@helper
+def log_kernel(precisions: Array, effects: Array) -> float:
+    total = 0.0
+    for k in range(len(effects)):
+        total -= precisions[k] * effects[k] ** 2
+    return total / 2
+
+
+@helper
+def _departure(prior: EffectsPrior, j: int, effect: float) -> float:
+    coefficient = prior.given_centres[j] + prior.given_spreads[j] * effect
+    return log_prior(prior.given[j], coefficient) + effect**2 / 2
+
+
+@helper
+def log_departure(prior: EffectsPrior, effects: Array) -> float:
+    """The log of the given priors over the standard normals that stand for them."""
+    total, first = 0.0, len(prior.spreads) - len(prior.given)
+    for j in range(len(prior.given)):
+        total += _departure(prior, j, effects[first + j])
+    return total
+
+
+@helper
+def add_departure_slopes(prior: EffectsPrior, effects: Array, slopes: Array) -> None:
+    """Beyond a prior's support there is none, and a trajectory that ends there is rejected."""
+    first = len(prior.spreads) - len(prior.given)
+    for j in range(len(prior.given)):
+        effect = effects[first + j]
+        rise = _departure(prior, j, effect + NUDGE) - _departure(prior, j, effect - NUDGE)
+        if math.isfinite(rise):
+            slopes[first + j] += rise / (2 * NUDGE)

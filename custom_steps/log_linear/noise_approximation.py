@@ -1,0 +1,129 @@
+"""The approximation for effects beside a noise in time, or beside no process.
+
+The noise's block is tridiagonal, so it is integrated out exactly, which leaves a small dense
+matrix for the effects.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import polygamma
+
+from pymc_intensity._types import Array
+from pymc_intensity.custom_steps import vector, whitening
+from pymc_intensity.custom_steps.bundle import zeros
+from pymc_intensity.custom_steps.compiled import compiled
+from pymc_intensity.custom_steps.densities import ABSENT, slot_of
+from pymc_intensity.custom_steps.log_linear import guide as guides
+from pymc_intensity.custom_steps.log_linear import noise_density as density
+from pymc_intensity.custom_steps.log_linear import slow as slows
+from pymc_intensity.custom_steps.log_linear.approximation import Approximation
+from pymc_intensity.custom_steps.log_linear.blocks import Block, FallingSpreads, Tridiagonal
+from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior
+from pymc_intensity.custom_steps.log_linear.guide import Guide
+from pymc_intensity.custom_steps.log_linear.noise import NoiseFactor
+from pymc_intensity.custom_steps.log_linear.noise_density import KnotWork, NoiseProblem
+from pymc_intensity.custom_steps.log_linear.noise_moves import NoiseChain, take_up
+from pymc_intensity.custom_steps.log_linear.rows import Observations, Rows, add_by_knot
+from pymc_intensity.custom_steps.log_linear.slow import SlowEffects
+
+OFTEN_UNTIL = 50  # tuning draws
+
+
+class NoiseApproximation(Approximation):
+    moves = ("noise_walk", "noise_leap", "smoothing", "effects")
+    attempts, most_steps, least_work, usual_sweeps = 4, 16, 1500.0, 2
+
+    def __init__(
+        self, data: Observations, prior: EffectsPrior, blocks: Sequence[Block], names: Sequence[str]
+    ) -> None:
+        noise = next((block for block in blocks if isinstance(block, Tridiagonal)), None)
+        gaps = noise.gaps if noise else np.zeros(0)
+        own = (noise.scale, noise.time) if noise else (None, None)
+        slots = [slot_of(name, names) for name in (*own, "overdispersion")]
+        number, knots, size = len(data.counts), len(gaps), len(prior.log_ranks)
+        rows = self.rows = Rows.of(data, prior, knots)
+        factor = zeros(NoiseFactor, knots)
+        factor.gaps[:] = gaps
+        self.problem = NoiseProblem(
+            rows, factor, np.zeros(number), np.zeros(number), zeros(KnotWork, knots), *slots
+        )
+        slow = sum(isinstance(block, FallingSpreads) and block.slow for block in blocks)
+        self.chain = NoiseChain(
+            problem=self.problem,
+            guide=Guide.sized(size),
+            slow=SlowEffects.sized(prior.bounds[slow], slow, number, knots),
+            centre=np.zeros(size),
+            effects=np.zeros(size),
+            residuals=np.zeros(size + knots),
+            new_effects=np.zeros(size),
+            kept_fixed=np.zeros(number),
+        )
+        self.jointly = [slot for slot in slots if slot != ABSENT]
+        if self.jointly:
+            self.jointly += prior.amplitudes[:slow].tolist()
+
+        per_row = 0.003 + 0.0007 * len(data.design.index)
+        per_row += (0.01 if noise else 0.0) + (0.008 if "overdispersion" in names else 0.0)
+        falling = len(prior.amplitudes)
+        self.sweep_cost = 10 + (20 + falling) * (number * per_row + 3) + 40 * falling
+        self.sweep_cost += 6e-5 * size**3
+
+        # The running means: of the rows' log-rates, means, counts and untempered slopes.
+        flat = rows.exposure * max(rows.counts.sum(), 0.5) / rows.exposure.sum()
+        means = (rows.counts + 1) * flat / (flat + 1)
+        self.seen = np.array([_log(means), means, rows.counts, rows.counts - means])
+        self.base = np.zeros(number)
+
+    def observe(self, gain: float) -> None:
+        rows = self.rows
+        means = rows.exposure * np.exp(rows.logs)
+        slopes = rows.slopes * (1 + rows.overdispersion[0])
+        if gain == 1:  # a Newton step needs slopes that suit the weights
+            slopes = rows.counts - means
+        self.seen += gain * (np.array([_log(means), means, rows.counts, slopes]) - self.seen)
+
+    def refit(self, hyper: Array, climbing: bool) -> None:
+        (log_means, means, counts, slopes), weights = self.seen, self.problem.weights
+        slot = self.problem.overdispersion
+        if climbing:  # so that no Newton step goes far beyond a large count
+            weights[:] = np.maximum(means, slopes / 2)
+        elif slot != ABSENT:
+            dispersion, a = 1 + hyper[slot], np.maximum(means / hyper[slot], 1e-100)
+            curvature = dispersion * a**2 * (polygamma(1, a) - polygamma(1, a + counts)) - slopes
+            weights[:] = np.clip(curvature, 0.3 * means, dispersion * means)
+        else:
+            weights[:] = means
+        self.base = weights * log_means + slopes - counts
+        self.follow_data()
+        fit_guide(self.chain, hyper)
+
+    def is_due(self, tuned: int) -> bool:
+        return tuned % (8 if tuned < OFTEN_UNTIL else 50) == 0
+
+    def follow_data(self) -> None:
+        problem, rows = self.problem, self.rows
+        problem.linear_term[:] = self.base + rows.counts - problem.weights * _log(rows.exposure)
+
+
+def _log(values: Array) -> Array:
+    """A row without exposure has no weight, whatever this gives it."""
+    return np.log(np.maximum(values, 1e-300))
+
+
+@compiled
+def fit_guide(chain: NoiseChain, hyper: Array) -> None:
+    """G, column by column, and the approximation's peak, for these hyperparameters."""
+    problem, guide, unit = chain.problem, chain.guide, chain.new_effects
+    vector.fill(problem.by_knot.weights, 0.0)
+    add_by_knot(problem.rows, problem.weights, problem.by_knot.weights)
+    slows.weigh(chain.slow, problem, unit)
+    take_up(chain, hyper)
+    for k in range(len(unit)):
+        vector.fill(unit, 0.0)
+        unit[k] = -1.0
+        density.approximate_gradient(problem, unit, False, guide.curvature[k])
+    vector.fill(chain.centre, 0.0)
+    density.approximate_gradient(problem, chain.centre, True, guide.linear)
+    guides.factorise(guide, guide.linear, len(unit), len(unit), len(unit))
+    whitening.colour(guide.root, guide.mean, chain.centre)

@@ -1,0 +1,119 @@
+"""The density of effects and noise, and the Gaussian approximation that guides their moves.
+
+The approximation takes each row's log-likelihood as (linear_term · η − weights · η²/2)/(1 + φ).
+Under it the noise given β has the precision R Rᵀ, and z is its residual: u = R⁻ᵀ(z + shift(β)).
+"""
+
+from dataclasses import dataclass
+
+from pymc_intensity._types import Array
+from pymc_intensity.custom_steps import vector
+from pymc_intensity.custom_steps.bundle import Bundle
+from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.custom_steps.densities import value_in
+from pymc_intensity.custom_steps.log_linear import design as designs
+from pymc_intensity.custom_steps.log_linear import noise as noises
+from pymc_intensity.custom_steps.log_linear.noise import NoiseFactor
+from pymc_intensity.custom_steps.log_linear.rows import Rows, add_by_knot, log_likelihood, spread
+
+
+@dataclass(frozen=True, eq=False)
+class KnotWork(Bundle):
+    weights: Array  # the rows', summed
+    shift: Array
+    u: Array
+    slopes: Array  # of the target in u, and then in z
+    spare: Array
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseProblem(Bundle):
+    """A model without noise has no knots."""
+
+    rows: Rows
+    noise: NoiseFactor
+    weights: Array
+    linear_term: Array
+    by_knot: KnotWork
+    # The slots of the hyperparameters:
+    scale: int
+    time: int
+    overdispersion: int
+
+
+@helper
+def tempering(problem: NoiseProblem) -> float:
+    """How much less an overdispersed count says than a Poisson one."""
+    return 1 / (1 + problem.rows.overdispersion[0])
+
+
+@helper
+def factorise(problem: NoiseProblem, hyper: Array) -> float:
+    """Take up `hyper`. Returns the log-constant of the noise's prior, with the Jacobian of z."""
+    problem.rows.overdispersion[0] = value_in(hyper, problem.overdispersion, 0.0)
+    if not len(problem.noise.gaps):
+        return 0.0
+    scale, time, weights = hyper[problem.scale], hyper[problem.time], problem.by_knot.weights
+    return noises.factorise(problem.noise, scale, time, weights, tempering(problem))
+
+
+@helper
+def fill_shift(problem: NoiseProblem, whole: bool) -> None:
+    """For the present `fixed`: the `whole` of it, or the part that is linear in β."""
+    residuals, shift, fixed = problem.rows.terms, problem.by_knot.shift, problem.rows.fixed
+    temper, linear_term, weights = tempering(problem), problem.linear_term, problem.weights
+    for i in range(len(fixed)):
+        residuals[i] = temper * ((linear_term[i] if whole else 0.0) - weights[i] * fixed[i])
+    vector.fill(shift, 0.0)
+    add_by_knot(problem.rows, residuals, shift)
+    noises.solve_lower(problem.noise, shift)
+
+
+@helper
+def log_data(problem: NoiseProblem) -> float:
+    """The log-likelihood and the noise's log-kernel at the present `fixed` and `u`."""
+    knots = problem.by_knot
+    value = log_likelihood(problem.rows, knots.u)
+    return value + noises.log_kernel(problem.noise, knots.u, knots.slopes)
+
+
+@helper
+def place(problem: NoiseProblem, z: Array) -> float:
+    """`log_data`, with the noise that has the residuals z beside the present `fixed`."""
+    knots = problem.by_knot
+    if len(z):
+        fill_shift(problem, True)
+        for k in range(len(z)):
+            knots.u[k] = z[k] + knots.shift[k]
+        noises.solve_upper(problem.noise, knots.u)
+    return log_data(problem)
+
+
+@helper
+def _back_to_effects(problem: NoiseProblem, by_row: Array, whitened: Array, out: Array) -> None:
+    """out = Xᵀ(`by_row` − W A R⁻ᵀ `whitened`), since the noise gives way as β moves."""
+    if len(whitened):
+        spare, given, temper = problem.by_knot.spare, problem.rows.means, tempering(problem)
+        vector.copy(whitened, spare)
+        noises.solve_upper(problem.noise, spare)
+        spread(problem.rows, spare, given)
+        for i in range(len(by_row)):
+            by_row[i] -= temper * problem.weights[i] * given[i]
+    designs.multiply_transposed(problem.rows.design, by_row, out)
+
+
+@helper
+def gradient(problem: NoiseProblem, out: Array) -> None:
+    """After `place`, its gradient: in β into `out`, and in z into the knots' `slopes`."""
+    slopes = problem.by_knot.slopes
+    add_by_knot(problem.rows, problem.rows.slopes, slopes)
+    noises.solve_lower(problem.noise, slopes)
+    _back_to_effects(problem, problem.rows.slopes, slopes, out)
+
+
+@helper
+def approximate_gradient(problem: NoiseProblem, effects: Array, whole: bool, out: Array) -> None:
+    """That of the approximate likelihood of β, with the noise integrated out."""
+    designs.multiply(problem.rows.design, effects, problem.rows.fixed)
+    fill_shift(problem, whole)
+    _back_to_effects(problem, problem.rows.terms, problem.by_knot.shift, out)

@@ -1,0 +1,31 @@
+"""The coordinates in which a Gaussian approximation is standard normal.
+
+The approximation has the log-density b·x − xᵀ P x / 2. With P = L Lᵀ, its *residuals* are
+Lᵀ x − m, where m = L⁻¹ b is its whitened mean.
+"""
+
+from pymc_intensity._types import Array
+from pymc_intensity.custom_steps import dense, vector
+from pymc_intensity.custom_steps.compiled import helper
+
+
+@helper
+def factorise(precision: Array, linear_term: Array) -> float:
+    """P becomes L and b becomes m. Returns log |L|, or NaN if P is not positive."""
+    log_determinant = dense.cholesky(precision)
+    dense.solve_lower(precision, linear_term)
+    return log_determinant
+
+
+@helper
+def whiten(root: Array, mean: Array, x: Array) -> None:
+    """x becomes its residuals."""
+    dense.times_upper(root, x)
+    vector.add_multiple(-1.0, mean, x)
+
+
+@helper
+def colour(root: Array, mean: Array, x: Array) -> None:
+    """The inverse of `whiten`."""
+    vector.add_multiple(1.0, mean, x)
+    dense.solve_upper(root, x)

@@ -1,0 +1,153 @@
+"""Which terms an additive model has, and on which sites: its options, checked and completed."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from pymc_intensity._types import Length
+from pymc_intensity.events import Events, checks
+from pymc_intensity.events.storage.record import Record
+from pymc_intensity.models.builder import UnsuitableDataError, per_axis
+from pymc_intensity.models.log_linear import cycles as cycling
+from pymc_intensity.models.log_linear.cycles import Period
+from pymc_intensity.models.log_linear.expressions import Sites, uses_calendar
+from pymc_intensity.models.log_linear.formula import Terms, terms_of
+from pymc_intensity.models.log_linear.mesh import Mesh, Pixels, Steps
+from pymc_intensity.models.log_linear.regression import regression_terms
+from pymc_intensity.models.log_linear.term import Term
+from pymc_intensity.models.log_linear.terms.field import Field, default_grid
+from pymc_intensity.models.log_linear.terms.noise import Noise, can_show_noise
+from pymc_intensity.models.log_linear.terms.trend import Drift, Intercept, Level
+from pymc_intensity.models.recipe import LOOKING_BACK, ZOO
+
+OWN_TRENDS = ("field", None)
+# Beside noise, a finer level would compete with it, and the posterior could have a mode for each.
+MOST_LEVEL_STEPS, BESIDE_NOISE = 48, 12
+MAX_BINS = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """`bins` are those of the plane's field, and `periods` are the default ones if `unasked`."""
+
+    events: Events
+    formula: Terms
+    trend: str | None
+    periods: list[Period]
+    unasked: bool = False
+    noise: Noise | None = None
+    overdispersed: bool = False
+    bins: tuple[int, ...] = ()
+
+    @classmethod
+    def chosen(
+        cls,
+        events: Events,
+        covariates: str | Sequence[str] | None,
+        cycles: Length | Sequence[Length] | None,
+        trend: str | None,
+        trend_options: Mapping[str, Any],
+        noise: bool | None,
+        overdispersed: bool | None,
+    ) -> Self:
+        record, own_trend = events.record, trend in OWN_TRENDS
+        if record.periodic:
+            raise UnsuitableDataError(
+                "additive has cycles of its own: give it the events unfolded."
+            )
+        if not own_trend and trend not in set(ZOO) - {"additive", *LOOKING_BACK}:
+            raise ValueError(f"trend must be 'field', None or another model's name, not {trend!r}.")
+        formula = terms_of(covariates, events._covariates.names if events._covariates else [])
+        if events.ndim == 2:
+            has_cycles = cycles is not None and np.array(cycles, object).size
+            if not own_trend or noise or overdispersed or has_cycles:
+                raise ValueError(
+                    "In the plane, trend is 'field' or None, and there are no cycles, noise or "
+                    "overdispersion."
+                )
+            return cls(events, formula, trend, [], bins=_bins(record, trend, trend_options))
+        if trend_options and own_trend:
+            raise ValueError("trend_options are for a trend that names a model. Use priors= here.")
+        if noise not in (None, True, False):
+            raise ValueError(f"noise must be True, False or None, not {noise!r}.")
+        could_show = noise is not False and can_show_noise(record)
+        if overdispersed is None:
+            overdispersed = could_show and record.is_counts
+        if noise is None:
+            noise = could_show and own_trend
+        periods, term = cycling.chosen_periods(events, cycles), Noise.of(record) if noise else None
+        return cls(events, formula, trend, periods, cycles is None, term, overdispersed)
+
+    @property
+    def has_own_trend(self) -> bool:
+        return self.trend in OWN_TRENDS
+
+    def mesh(self) -> Mesh:
+        if self.events.ndim == 2:
+            return Pixels.of(self.events, list(self.bins), bool(self.formula))
+        knots = self.noise.knots if self.noise else np.zeros(0)
+        return Steps.of(self.events, self._step_width(), knots, self.has_own_trend)
+
+    def _step_width(self) -> float:
+        if self.events.record.is_counts:
+            return 0.0
+        parts = [part for term in self.formula for part in term]
+        parts += [period.by for period in self.periods if period.by]
+        return cycling.step_width(self.events, self.periods, any(map(uses_calendar, parts)))
+
+    def trend_terms(self) -> list[Term]:
+        record = self.events.record
+        if not self.has_own_trend:
+            return []
+        if self.trend is None:
+            return [Intercept("trend")]
+        if self.bins:
+            return [Intercept("trend"), Field("trend", list(self.bins), record.lengths.tolist())]
+        most = BESIDE_NOISE if self.noise else MOST_LEVEL_STEPS
+        steps = int(np.clip(min(len(record.cells), record.n_events) // 6, 4, most))
+        length = record.length
+        return [Intercept("trend"), Drift("trend", length), Level("trend", length, steps)]
+
+    def cycle_terms(self, sites: Sites) -> list[Term]:
+        periods = list(self.periods)
+        if not periods:
+            return []
+        daily_by_default = self.unasked and periods[0].name == "day"
+        if daily_by_default and (by := cycling.kinds_of_day(self.formula, sites)):
+            periods.insert(1, replace(periods[0], by=by))
+        width = max(self._step_width(), cycling.finest_time(self.events))
+        return [*cycling.cycle_terms(periods, width, sites)]
+
+    def terms(self, sites: Sites, priors: Collection[str]) -> list[Term]:
+        """Those of the `priors` that are no hyperparameter's are taken for coefficients'."""
+        trend, cycles = self.trend_terms(), self.cycle_terms(sites)
+        noise = [self.noise] if self.noise else []
+        taken = {f"{t.stem}_{role}" for t in (*trend, *cycles, *noise) for role in t.hyperpriors}
+        covariates = regression_terms(self.formula, sites, set(priors) - taken)
+        if not (trend or cycles or covariates):
+            raise ValueError(
+                f"These events have no cycles or covariates to add to {self.trend}: use that model."
+            )
+        return [*trend, *covariates, *cycles, *noise]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        if self.events.ndim == 2:
+            return {"trend": self.trend, "bins": list(self.bins)}
+        return {
+            "trend": self.trend,
+            "cycles": list(dict.fromkeys(period.name for period in self.periods)),
+            "noise": self.noise is not None,
+            "overdispersed": bool(self.overdispersed),
+        }
+
+
+def _bins(record: Record, trend: str | None, options: Mapping[str, Any]) -> tuple[int, ...]:
+    if set(options) - {"bins"} or (options and trend is None):
+        raise ValueError("In the plane, trend_options has only bins, the size of the field's grid.")
+    if trend is None:
+        return ()
+    sizes = per_axis("bins", options.get("bins"), list(default_grid(record)))
+    return tuple(checks.positive_integer(name, size, MAX_BINS) for name, size in sizes.items())

@@ -1,0 +1,7 @@
+"""The terms of the log-rate. Defining one registers it, and every file here is imported."""
+
+import importlib
+import pkgutil
+
+for _module in pkgutil.iter_modules(__path__):
+    importlib.import_module(f"{__name__}.{_module.name}")

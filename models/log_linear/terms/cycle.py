@@ -1,0 +1,100 @@
+"""A cycle: a shape that repeats with a period, and that may differ by a category."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy.linalg import helmert
+
+from pymc_intensity._types import Array
+from pymc_intensity.custom_steps.hyperparameters import Prior
+from pymc_intensity.events.time import calendar, clock
+from pymc_intensity.models.curve_roles import Profile
+from pymc_intensity.models.log_linear.expressions import Expression, Sites, codes_of, text_of
+from pymc_intensity.models.log_linear.term import Effect, Entries, Term, stem_of
+
+
+@dataclass(frozen=True, eq=False)
+class Cycle(Effect):
+    """Waves of these `harmonics`, each constant on the period's `slots`.
+
+    With dates, the period follows the wall clock from `origin`, and one of `months` the calendar.
+    From an `origin` that has a UTC offset, it follows elapsed time.
+    With `by`, the term is how the cycle in each of its `levels` departs from their mean.
+    """
+
+    kind = "cycle"
+    period: float
+    months: int
+    origin: str | None
+    slots: int
+    harmonics: list[int]
+    by: Expression | None
+    levels: list[str]
+
+    @property
+    def stem(self) -> str:
+        return stem_of(f"{self.name} by {text_of(self.by)}" if self.by else self.name)
+
+    @property
+    def hyperpriors(self) -> dict[str, Prior]:
+        """The amplitude's peaks at zero, so that a cycle that the data do not show shrinks away."""
+        return {
+            "amplitude": pm.HalfStudentT.dist(3, 0.3),
+            "smoothness": pm.LogNormal.dist(np.log(1.3), 0.4),
+        }
+
+    @cached_property
+    def _waves(self) -> tuple[Array, Array]:
+        harmonics = np.repeat(self.harmonics, 2)
+        angles = 2 * np.pi * (np.arange(self.slots)[:, None] + 0.5) / self.slots * harmonics
+        waves = np.cos(angles - np.pi / 2 * (np.arange(len(harmonics)) % 2))
+        kept = waves.std(axis=0) > 1e-6  # of the fastest wave that the slots hold, one half is zero
+        return waves[:, kept] / waves[:, kept].std(axis=0), harmonics[kept]
+
+    @cached_property
+    def _contrasts(self) -> Array:
+        return (
+            np.ones((1, 1))
+            if self.by is None
+            else helmert(len(self.levels)).T * len(self.levels) ** 0.5
+        )
+
+    @cached_property
+    def table(self) -> Array:
+        return np.kron(self._contrasts, self._waves[0])
+
+    @property
+    def ranks(self) -> Array:
+        return np.tile(self._waves[1], self._contrasts.shape[1]).astype(float)
+
+    def phases(self, sites: Sites) -> Array:
+        if self.origin is None:
+            return sites.points[:, 0] / self.period
+        origin, tick = pd.Timestamp(self.origin), sites.axis.tick
+        if origin.tz is not None:
+            return (sites.points[:, 0] - sites.axis.numbers("origin", origin)) / self.period
+        if self.months:
+            return calendar.laid_out(sites.wall, origin, self.months, tick) / self.period
+        return np.asarray((sites.wall - origin) / clock.DAY) * (clock.DAY / tick) / self.period
+
+    def entries(self, sites: Sites) -> Entries:
+        slots = np.floor(self.phases(sites) * self.slots + 1e-6).astype(int) % self.slots
+        groups = 0 if self.by is None else codes_of(self.by, self.levels, sites)
+        return Entries.one(groups * self.slots + slots, np.ones(len(sites)))
+
+    def profile(self, weights: Mapping[Term, Array]) -> Profile | None:
+        """The shared shape gives it, with each category's departure added."""
+        if self.by is not None:
+            return None
+        shared, groups, parts = self.rows(weights[self])[:, None], [], []
+        for term, own in weights.items():
+            if isinstance(term, Cycle) and term.name == self.name and term.by is not None:
+                groups += [f"{text_of(term.by)} = {level}" for level in term.levels]
+                parts.append(shared + term.rows(own).reshape(len(own), -1, self.slots))
+        phases = (np.arange(self.slots) + 0.5) / self.slots * self.period
+        values = np.exp(np.concatenate(parts or [shared], axis=1))
+        return Profile(f"{self.name}_phase", phases, values, groups, self.period, self.months)
