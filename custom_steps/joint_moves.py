@@ -20,11 +20,16 @@ from pymc_intensity.custom_steps.metropolis import SCALE, count_proposal
 
 Problem = TypeVar("Problem")
 WALK_ACCEPTANCE = 0.3
+STRIDE_SHARE, STRIDE = 0.3, 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class JointProposal(Bundle):
-    """`priors` and `new_hyper` are by hyperparameter, and the rest by those that are `moved`."""
+    """`priors` and `new_hyper` are by hyperparameter, and the rest by those that are `moved`.
+
+    With `strides`, some steps of the walk are long ones of a single logarithm. They bring the chain
+    back from a long tail, as of a scale near zero, which neither move would else soon leave.
+    """
 
     priors: Array
     new_hyper: Array
@@ -33,20 +38,32 @@ class JointProposal(Bundle):
     logs: Array
     new_logs: Array
     work: Array
+    strides: int
 
 
 class TunedProposal:
     """A `proposal` for those `among` the hyperparameters that are free; by default for all such."""
 
     def __init__(
-        self, priors: Array, typical: Array, among: Iterable[int] | None = None, spread: float = 0.5
+        self,
+        priors: Array,
+        typical: Array,
+        among: Iterable[int] | None = None,
+        strides: bool = False,
     ) -> None:
         among = range(len(priors)) if among is None else among
         moved = np.array([k for k in among if free_rows(priors[k])], np.int64)
-        self.shape = proposals.Shape(np.log(typical[moved]), spread, np.ones(len(moved), bool))
-        scratch = np.zeros((3, len(moved)))
+        self.shape = proposals.Shape(np.log(typical[moved]), 0.5, np.ones(len(moved), bool))
+        logs, new_logs, work = np.zeros((3, len(moved)))
         self.proposal = JointProposal(
-            priors, np.zeros(len(priors)), moved, self.shape.array, *scratch
+            priors,
+            np.zeros(len(priors)),
+            moved,
+            self.shape.array,
+            logs,
+            new_logs,
+            work,
+            int(strides),
         )
 
     def observe(self, hyper: Array) -> None:
@@ -88,14 +105,18 @@ def update(
     """
     logs, new_logs, ratio = proposal.logs, proposal.new_logs, 0.0
     fill_logs(proposal, hyper)
-    if independent:
+    stride = proposal.strides > 0 and not independent and random.uniform(rng) < STRIDE_SHARE
+    if stride:
+        vector.copy(logs, new_logs)
+        new_logs[random.integer(rng, len(logs))] += STRIDE * random.normal(rng)
+    elif independent:
         ratio = proposals.independent(rng, proposal.shape, logs, new_logs, proposal.work)
     else:
         proposals.walk(rng, proposal.shape, move[SCALE], logs, new_logs)
     ratio += fill_new_hyper(proposal, hyper)
     proposed = log_target(problem, proposal.new_hyper) if ratio > -math.inf else -math.inf
     accepted = random.accept(rng, ratio + proposed - value)
-    count_proposal(move, accepted, tune, 0.0 if independent else WALK_ACCEPTANCE)
+    count_proposal(move, accepted, tune, 0.0 if independent or stride else WALK_ACCEPTANCE)
     if not accepted:
         return value, False
     vector.copy(proposal.new_hyper, hyper)

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 import pymc as pm
 from pymc.step_methods import STEP_METHODS
-from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep, StepMethodState
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.graph.traversal import ancestors
 
@@ -44,7 +44,10 @@ def standing_aside(aside: bool = True) -> Iterator[None]:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Which variables of a model a kernel updates, and which terms it accounts for."""
+    """Which variables of a model a kernel updates, and which terms it accounts for.
+
+    The values of any `conditions`, which other variables decide, go to the kernel's `condition`.
+    """
 
     model: pm.Model
     kernel: Kernel
@@ -52,6 +55,7 @@ class Plan:
     state: list[Tensor]
     hyper: list[Hyperparameter]
     terms: list[Tensor]
+    conditions: Sequence[Tensor] = ()
 
     def attach(self) -> None:
         """Mark the variables, which are all that PyMC shows a step when it chooses among them."""
@@ -81,12 +85,31 @@ def _parents(term: Tensor, stops: list[Tensor]) -> set[Tensor]:
     return set(ancestors(term.owner.inputs if term in stops else [term], blockers=stops))
 
 
+def _plan_in(model: pm.Model, variable: Tensor) -> Plan | None:
+    plan = getattr(variable.tag, "intensity_plan", None)
+    return plan if plan is not None and plan.model is model else None
+
+
+def plans_of(model: pm.Model) -> list[Plan]:
+    """A model of the zoo has one at most, and a user's own model one for each latent curve."""
+    return list(dict.fromkeys(filter(None, (_plan_in(model, v) for v in model.free_RVs))))
+
+
 def plan_of(model: pm.Model) -> Plan | None:
-    for variable in model.free_RVs:
-        plan = getattr(variable.tag, "intensity_plan", None)
-        if plan is not None and plan.model is model:
-            return plan
-    return None
+    return next(iter(plans_of(model)), None)
+
+
+def _by_plan(
+    step: type["KernelStep"], model: pm.Model, vars: Sequence[Tensor] | None
+) -> dict[Plan, list[Tensor]]:
+    """Those of `vars` that each plan of this step has. By default, all that it can update."""
+    plans = [plan for plan in plans_of(model) if plan.step is step]
+    if vars is None:
+        own = {plan: plan.claimed() or plan.state for plan in plans}
+    else:
+        asked = [model.values_to_rvs[v] for v in get_value_vars_from_user_vars(vars, model)]
+        own = {plan: [v for v in asked if _plan_in(model, v) is plan] for plan in plans}
+    return {plan: [model.rvs_to_values[v] for v in found] for plan, found in own.items() if found}
 
 
 class KernelStep(ChainHooks, BlockedStep):
@@ -113,7 +136,9 @@ class KernelStep(ChainHooks, BlockedStep):
 
     def __new__(cls, vars: Sequence[Tensor] | None = None, **options: Any) -> BlockedStep:
         model = pm.modelcontext(options.get("model"))
-        plan = plan_of(model)
+        if len(groups := _by_plan(cls, model, vars)) > 1:  # latent curves of one kind
+            return CompoundStep([cls(own, **options) for own in groups.values()])
+        plan = next(iter(groups), None) or plan_of(model)
         if cls.kernel_type.irreplaceable and plan is None and vars is not None:
             raise ValueError(
                 f"This {cls.name} model is a copy, which its step cannot follow, and no other "
@@ -123,7 +148,9 @@ class KernelStep(ChainHooks, BlockedStep):
             if vars is None or "initial_point" not in options:
                 raise ValueError(f"{cls.__name__} samples only the {cls.name} model.")
         elif vars is None or _holds_state(plan, get_value_vars_from_user_vars(vars, model)):
-            return super().__new__(cls, vars=vars or model.value_vars, **options)
+            return super().__new__(
+                cls, vars=vars or groups.get(plan) or model.value_vars, **options
+            )
         # PyMC offered variables without the state, which the user gave to another sampler.
         shared = {key: options.get(key) for key in ("initial_point", "compile_kwargs")}
         return pm.Slice(vars, model=model, **shared)
@@ -141,7 +168,7 @@ class KernelStep(ChainHooks, BlockedStep):
         blocked: bool = True,
     ) -> None:
         model = pm.modelcontext(model)
-        plan = plan_of(model)
+        plan = next(iter(_by_plan(type(self), model, vars)), None) or plan_of(model)
         assert plan is not None
         owned = _owned(plan, vars)
         self.vars = [model.rvs_to_values[variable] for variable in owned]
@@ -160,6 +187,11 @@ class KernelStep(ChainHooks, BlockedStep):
             for k, h in enumerate(plan.hyper)
             if h.variable is not None
         ]
+        self.conditions = None
+        if plan.conditions:
+            graphs = model.replace_rvs_by_values(plan.conditions)
+            inputs = {"inputs": model.value_vars, "on_unused_input": "ignore"}
+            self.conditions = model.compile_fn(graphs, **inputs | (compile_kwargs or {}))
         self.labels = {model.rvs_to_values[v].name: v.name for v in model.free_RVs}
         self.rate_names = list(self.stats_dtypes_shapes)[1:]
         # One sweep now compiles the kernel before PyMC forks, so that no worker does it again.
@@ -171,7 +203,7 @@ class KernelStep(ChainHooks, BlockedStep):
         self.rng = get_random_generator(rng, copy=False)
         self.bits = new_state(self.rng)
         self.kernel.start(self.priors, self.moves)
-        self.tuner, self.tune = SweepTuner(self.kernel), True
+        self.tuner, self.tune = SweepTuner.of(self.kernel), True
         self.stats, self.begun = dict.fromkeys(self.rate_names, np.nan), False
 
     def stop_tuning(self) -> None:
@@ -190,6 +222,8 @@ class KernelStep(ChainHooks, BlockedStep):
 
     def read(self, point: Point) -> tuple[list[Array], Array]:
         """The kernel's state and hyperparameters at one of PyMC's points, as copies."""
+        if self.conditions is not None:
+            self.kernel.condition(*self.conditions(point))  # type: ignore[attr-defined]
         hyper = self.values.copy()
         for k, name, transform, _ in self.slots:
             hyper[k] = transform.backward(point[name])

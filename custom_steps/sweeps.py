@@ -4,6 +4,9 @@ PyMC spends far longer on recording a draw than a kernel on one sweep. So a draw
 as make it nearly independent of the last, judged from the tuning draws alone.
 """
 
+import math
+from typing import Self
+
 import numpy as np
 
 from pymc_intensity._types import Array
@@ -22,12 +25,17 @@ def autocorrelation_times(series: Array) -> Array:
 class SweepTuner:
     """Revises `sweeps` after windows of growing length, and once more when tuning ends."""
 
-    def __init__(self, kernel: Kernel) -> None:
-        least, most = (work / kernel.sweep_cost for work in kernel.work_limits)
-        self.least = 1 if kernel.independent else int(np.ceil(least))
-        self.most = 1 if kernel.independent else max(self.least, int(most))
+    def __init__(self, least: int, most: int) -> None:
+        self.least, self.most = least, most
         self.sweeps, self.window = self.least, 50
         self.seen: list[Array] = []
+
+    @classmethod
+    def of(cls, kernel: Kernel) -> Self:
+        if kernel.independent:
+            return cls(1, 1)
+        least, most = (work / kernel.sweep_cost for work in kernel.work_limits)
+        return cls(math.ceil(least), max(math.ceil(least), int(most)))
 
     def observe(self, probes: Array) -> None:
         self.seen.append(probes)

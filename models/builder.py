@@ -22,6 +22,7 @@ from pymc_intensity.events.axis import AXIS_NAMES
 from pymc_intensity.events.storage.likelihood import Likelihood
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve import Curve
+from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.distributions import CellEvents, Distribution
 from pymc_intensity.models.overdispersion import Overdispersed
 from pymc_intensity.models.part import Part
@@ -40,7 +41,10 @@ class FitWarning(checks.IntensityWarning):
 
 @dataclass(frozen=True, eq=False)
 class Description:
-    """What a model tells the workflow. `terms` are the variables that it was built with."""
+    """What a model tells the workflow. `terms` are the variables that it was built with.
+
+    `reviewed` gives the curve as draws from the posterior leave it, where they can change it.
+    """
 
     name: str
     events: Events
@@ -50,17 +54,32 @@ class Description:
     terms: list[Tensor]
     marks: Any = None
     recipe: dict[str, Any] | None = None
+    reviewed: Callable[[Draws], Curve] | None = None
+
+
+def descriptions_of(model: pm.Model) -> list[Description]:
+    """One for each set of events that the model observes."""
+    tags = (variable.tag for variable in getattr(model, "named_vars", {}).values())
+    found = [tag.intensity_description for tag in tags if hasattr(tag, "intensity_description")]
+    if not found:
+        raise TypeError(
+            "model must come from pymc_intensity.models, such as models.gamma_chain(events), or "
+            f"hold a call of pymc_intensity.observe, but this {type(model).__name__} does not."
+        )
+    return list(dict.fromkeys(found))
 
 
 def description_of(model: pm.Model) -> Description:
-    observed = getattr(model, "named_vars", {}).get("events")
-    description = getattr(getattr(observed, "tag", None), "intensity_description", None)
-    if description is None:
+    return descriptions_of(model)[0]
+
+
+def checked_events(events: Events) -> Events:
+    if not isinstance(events, Events):
         raise TypeError(
-            "model must come from pymc_intensity.models, such as models.gamma_chain(events), "
-            f"but this {type(model).__name__} does not."
+            f"events must be Events, not {type(events).__name__}: "
+            "pass pymc_intensity.Events(times, window=(start, end))."
         )
-    return description
+    return events
 
 
 def is_prior(value: object) -> bool:
@@ -86,12 +105,7 @@ class Builder:
     """
 
     def __init__(self, name: str, events: Events, dimensions: tuple[int, ...] = (1,)) -> None:
-        if not isinstance(events, Events):
-            raise TypeError(
-                f"events must be Events, not {type(events).__name__}: "
-                "pass pymc_intensity.Events(times, window=(start, end))."
-            )
-        if events.ndim not in dimensions:
+        if checked_events(events).ndim not in dimensions:
             raise UnsuitableDataError(
                 f"{name} takes events in {' or '.join(map(str, dimensions))} "
                 f"dimension{'s' if dimensions != (1,) else ''}, and these are in {events.ndim}."
@@ -101,7 +115,7 @@ class Builder:
         self.seen, self.host = shown.seen, shown.host
         self.part = shown.part if self.host else Part(self.seen)
         self.overdispersion: Hyperparameter | None = None
-        self.step: tuple[type[KernelStep], list[Tensor]] | None = None
+        self.accounted: list[Tensor] = []
         self.fixed: dict[str, float] = self.host.fixed if self.host else {}
         self.priors: dict[str, Hyperparameter] = self.host.priors if self.host else {}
         coords = {"cell": np.arange(len(self.seen.cells))}
@@ -210,7 +224,7 @@ class Builder:
     ) -> None:
         """Give `state` and `hyper` to a kernel, which accounts for all terms added so far."""
         self.part.kernel, self.part.state, self.part.hyper = kernel, state, hyper
-        self.step = step, self.model.basic_RVs
+        self.part.step, self.accounted = step, self.model.basic_RVs
 
     def finish(self, curve: Curve, **settings: Any) -> pm.Model:
         part = self.part
@@ -226,8 +240,8 @@ class Builder:
                 kernel and OverdispersedKernel(part.rate(self)),
                 [*hyper, self.overdispersion],
             )
-        if self.step is not None and kernel is not None:
-            Plan(self.model, kernel, self.step[0], part.state, hyper, self.step[1]).attach()
+        if part.step is not None and kernel is not None:
+            Plan(self.model, kernel, part.step, part.state, hyper, self.accounted).attach()
         self.model["events"].tag.intensity_description = Description(
             self.name, self.events, curve, self.fixed | settings, self.priors, self.model.basic_RVs
         )

@@ -70,6 +70,10 @@ def add_marks(model: pm.Model, *, categorical: bool | None = None, terms: int = 
     events, values = description.events, description.events.marks
     if values is None or events.ndim > 1 or not events.n_events:
         raise ValueError("add_marks needs event times with marks: Events(times, ..., marks=...).")
+    if description.reviewed is not None:
+        raise ValueError(
+            "add_marks takes a model of the zoo. In your own, model the marks as you like."
+        )
     if description.marks is not None:
         raise ValueError("This model has its marks already.")
     text = values.dtype.kind != "f"

@@ -13,6 +13,7 @@ from pymc_intensity.custom_steps.alternation import Rate
 from pymc_intensity.custom_steps.densities import LOWER, Bounds
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Tensor
 from pymc_intensity.custom_steps.kernel import Kernel
+from pymc_intensity.custom_steps.step import KernelStep
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve import Curve
 from pymc_intensity.models.curve_roles import Draws
@@ -55,6 +56,7 @@ class Part:
     terms: Tensor = field(init=False)
     log_rate: Callable[[Array], Tensor] = field(init=False)
     curve: Curve = field(init=False)
+    step: type[KernelStep] | None = None
     kernel: Kernel | None = None
     state: list[Tensor] = field(default_factory=list)
     hyper: list[Hyperparameter] = field(default_factory=list)

@@ -30,9 +30,21 @@ class Rule:
     @classmethod
     def over(cls, edges: tuple[Array, ...], densities: Array, spare: int = 1) -> Self:
         """For the product of `edges`: per axis, `densities` nodes per length and `spare` more."""
-        sides = [
-            _side(side, density, spare) for side, density in zip(edges, densities, strict=True)
-        ]
+        orders = []
+        for side, density in zip(edges, densities, strict=True):
+            wanted = np.diff(side) * density
+            # The middle alone serves an interval far shorter than the nodes' spacing.
+            orders.append(np.where(wanted < 0.2, 1, np.ceil(wanted - 1e-6) + spare).astype(int))
+        return cls._of(edges, orders)
+
+    @classmethod
+    def of_order(cls, edges: tuple[Array, ...], order: int) -> Self:
+        """With so many nodes along each side of every box."""
+        return cls._of(edges, [np.full(len(side) - 1, order) for side in edges])
+
+    @classmethod
+    def _of(cls, edges: tuple[Array, ...], orders: list[Array]) -> Self:
+        sides = list(map(_side, edges, orders))
         nodes, weights, intervals = zip(*sides, strict=True)
         shape = [len(side) - 1 for side in edges]
         boxes = np.ravel_multi_index(tuple(product_points(intervals).T), shape)
@@ -50,11 +62,8 @@ class Rule:
         return summing_matrix(self.weights, self.boxes, self.boxes.max() + 1)
 
 
-def _side(edges: Array, density: float, spare: int) -> tuple[Array, Array, Array]:
+def _side(edges: Array, orders: Array) -> tuple[Array, Array, Array]:
     widths = np.diff(edges)
-    # The middle alone serves an interval far shorter than the nodes' spacing.
-    wanted = widths * density
-    orders = np.where(wanted < 0.2, 1, np.ceil(wanted - 1e-6) + spare).astype(int)
     intervals = np.repeat(np.arange(len(widths)), orders)
     unit = np.empty((2, len(intervals)))
     for order in np.unique(orders):

@@ -36,7 +36,8 @@ def zoo_model(build: Build) -> Build:
         if outer is not None and "events" not in outer.named_vars:
             checks.warn(
                 f"{build.__name__} makes a model of its own, and adds nothing to the pm.Model "
-                f"around this call. To add to it, write `with {build.__name__}(events):`."
+                f"around this call. To add to it, write `with {build.__name__}(events):`; to "
+                "use its prior in a model of your own, call pymc_intensity.latent."
             )
         model = build(events, **options)
         try:

@@ -16,6 +16,8 @@ from pymc_intensity.models.builder import FitWarning
 from pymc_intensity.models.curve import RunawayError
 from pymc_intensity.models.gaussian_process.inducing import inducing_points
 from pymc_intensity.models.markov import forms
+from pymc_intensity.models.own_rate.latent import latent
+from pymc_intensity.models.own_rate.model import observe
 from pymc_intensity.workflow.checks.diagnostics import ConvergenceWarning, diagnostics
 from pymc_intensity.workflow.explaining.answer import explain
 from pymc_intensity.workflow.files.reporting import report
@@ -23,6 +25,7 @@ from pymc_intensity.workflow.files.saving import load, save
 from pymc_intensity.workflow.fit import events_of
 from pymc_intensity.workflow.fitting.extension import extend
 from pymc_intensity.workflow.fitting.sampling import sample
+from pymc_intensity.workflow.fitting.selection import select
 from pymc_intensity.workflow.many.series import sample_many
 from pymc_intensity.workflow.plots.backtest import plot_backtest
 from pymc_intensity.workflow.plots.changes import plot_changes
@@ -110,6 +113,7 @@ __all__ = [
     "intensity",
     "intensity_raster",
     "kfold",
+    "latent",
     "load",
     "log_intensity_at_events",
     "loo",
@@ -117,6 +121,7 @@ __all__ = [
     "marginal_intensity",
     "mark_distribution",
     "models",
+    "observe",
     "peak",
     "plot_advantage",
     "plot_backtest",
@@ -139,6 +144,7 @@ __all__ = [
     "sample_many",
     "save",
     "score",
+    "select",
     "simulate",
     "simulate_events",
     "stack",

@@ -24,6 +24,8 @@ class Approximation(ABC):
     """The names of the walk, the leap, the smoothing and the Hamiltonian move."""
     attempts: ClassVar[int]
     """How many walks and leaps a sweep makes."""
+    strides: ClassVar[bool] = False
+    """Whether the walk needs them, as `JointProposal` has them."""
     most_steps: ClassVar[int]
     """Of a Hamiltonian trajectory."""
     least_work: ClassVar[float]

@@ -51,7 +51,8 @@ class AdditiveKernel(Kernel):
     Those values serve the approximation until tuning knows better.
     """
 
-    moves = paper_moves = NoiseApproximation.moves
+    moves: tuple[str, ...] = NoiseApproximation.moves
+    paper_moves = moves
     tuning = 300
 
     def __init__(
@@ -72,7 +73,7 @@ class AdditiveKernel(Kernel):
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
         own = self.approximation = self.approximate(self.data, self.prior, self.blocks, self.names)
-        self.tuner = TunedProposal(priors, self.typical, own.jointly)
+        self.tuner = TunedProposal(priors, self.typical, own.jointly, own.strides)
         self.trajectory = Trajectory.sized(len(own.chain.residuals), own.most_steps)
         self.usual, self.tuned = self.typical.copy(), 0
         own.refit(self.usual, climbing=True)

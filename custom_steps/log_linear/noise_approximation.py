@@ -33,6 +33,7 @@ OFTEN_UNTIL = 50  # tuning draws
 class NoiseApproximation(Approximation):
     moves = ("noise_walk", "noise_leap", "smoothing", "effects")
     attempts, most_steps, least_work, usual_sweeps = 4, 16, 1500.0, 2
+    strides = True  # since the noise's scale, φ and the trend's amplitude can each vanish
 
     def __init__(
         self, data: Observations, prior: EffectsPrior, blocks: Sequence[Block], names: Sequence[str]

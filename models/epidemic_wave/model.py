@@ -113,9 +113,8 @@ def epidemic(
         hyper.append(
             builder.hyperparameter(name, value, positive=not absent and "offset" not in name)
         )
-    builder.overdispersion = (
-        None if hyper[-1].value == 0 else hyper[-1]
-    )  # which its own kernel updates
+    if hyper[-1].value != 0:
+        builder.overdispersion = hyper[-1]  # which its own kernel updates
     _observe(builder, freedom, [h.tensor for h in hyper])
 
     curve = Wave(freedom, builder.fixed, summarise=not overdispersed and builder.summarising(None))

@@ -104,6 +104,10 @@ def sparse_gp(
         raise ValueError(f"likelihood must be one of {list(LIKELIHOODS)}, not {likelihood!r}.")
     if likelihood == "moment_matched" and record.is_counts:
         raise UnsuitableDataError("The moment-matched likelihood needs positions, not counts.")
+    if likelihood == "moment_matched" and builder.host and builder.host.name == "latent":
+        raise ValueError(
+            "The moment-matched likelihood is no prior on a curve, so it cannot be latent."
+        )
     if mean is not None and not (checks.is_number(mean) and np.isfinite(mean)):
         raise ValueError(f"mean must be a number, the prior mean of log λ, not {mean!r}.")
     covariance = Covariance.chosen(record, kernel, periodic)

@@ -17,6 +17,8 @@ FORMAT_VERSION = 3
 # PyMC 6 replaces all of `constant_data` when it adds draws to a result. In memory, this group
 # holds the same description, out of its reach.
 SPARE = "intensity_description"
+OTHERS = "intensity_observed_"
+"""With a number, the group that describes a further set of events, where a model has several."""
 
 
 def describe(description: Description, modified: bool) -> xr.Dataset:

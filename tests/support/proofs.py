@@ -11,7 +11,7 @@ from pymc_intensity.workflow.checks.convergence import rhat_and_ess
 LEVEL = 1e-4  # of one whole invariance test, shared among its statistics
 
 
-def assert_density_matches(model, points=6):
+def assert_density_matches(model, points=6, error=1e-8):
     """The kernel's log-density and `model.logp()` differ by a constant, at points of a chain."""
     step = plan_of(model).step(model=model, rng=1, sweeps=2)
     logp = model.compile_fn(model.logp(jacobian=False), mode="FAST_COMPILE")
@@ -25,7 +25,7 @@ def assert_density_matches(model, points=6):
         ours.append(step.kernel.log_density(state, hyper))
         theirs.append(float(logp(point)) + sum(state[k].sum() for k in logged))
     assert np.ptp(theirs) > 0.01
-    np.testing.assert_allclose(np.diff(ours), np.diff(theirs), rtol=0, atol=1e-8)
+    np.testing.assert_allclose(np.diff(ours), np.diff(theirs), rtol=0, atol=error)
 
 
 def each_move(kernel):

@@ -1,5 +1,6 @@
 """`extend`: the uniform parts of a result."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,9 @@ from pymc_intensity.custom_steps.step import added_terms
 from pymc_intensity.events.axis import AXIS_NAMES
 from pymc_intensity.events.checks import warn
 from pymc_intensity.events.describe import per_unit
-from pymc_intensity.models.builder import FitWarning, description_of
+from pymc_intensity.models.builder import Description, FitWarning, descriptions_of
 from pymc_intensity.models.curve import RunawayError
-from pymc_intensity.workflow.description import attach, describe
+from pymc_intensity.workflow.description import OTHERS, attach, describe
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.marks import category_rates
 
@@ -26,29 +27,27 @@ def extend(idata: Result, model: pm.Model, *, progressbar: bool = True, cores: i
     every other function work from the result alone. Prior draws get the grid too.
     The work is shared among `cores` threads.
     """
-    description = description_of(model)
+    description, *others = descriptions_of(model)
     if not _compat.is_result(idata):
         raise TypeError(f"idata must be what pm.sample returns, not {type(idata).__name__}.")
     groups = [name for name in ("posterior", "prior") if _compat.get_group(idata, name) is not None]
     if not groups:
         raise ValueError("idata holds neither posterior nor prior draws.")
     check_names(model)
-    events, observed = description.events, _compat.get_group(idata, "observed_data")
-    cells = events.record.cells
-    if (
-        observed is not None
-        and "events" in observed
-        and not np.array_equal(observed["events"], cells.counts)
-    ):
+    events, observed = description.events, _compat.get_group(idata, "observed_data") or xr.Dataset()
+    name = description.settings.get("observed", "events")
+    if name in observed and not np.array_equal(observed[name], events.record.cells.counts):
         raise ValueError("idata was sampled for other events than those of this model.")
 
     if "posterior" in groups:
         _validate(Fit(idata, description.name, events, description.curve, False))
-    own = description.terms
-    modified = any(v not in model.basic_RVs or added_terms(model, own, v) for v in own)
+        description, *others = (_reviewed(own, idata) for own in (description, *others))
+    terms = description.terms
+    modified = any(v not in model.basic_RVs or added_terms(model, terms, v) for v in terms)
     attach(idata, describe(description, modified))
-    coords = _cell_coords(Fit.of(idata))
-    _merge(idata, "observed_data", xr.Dataset({"events": ("cell", cells.counts)}, coords))
+    add_observed(Fit.of(idata))
+    for k, other in enumerate(others):
+        _compat.set_group(idata, f"{OTHERS}{k}", describe(other, modified))
     for group in groups:
         fit = Fit(
             idata,
@@ -61,10 +60,25 @@ def extend(idata: Result, model: pm.Model, *, progressbar: bool = True, cores: i
             threads=cores,
         )
         if group == "posterior":
-            for caution in fit.curve.cautions(fit.draws(), events.record):
-                warn(caution, FitWarning)
+            for own in (description, *others):
+                draws = replace(fit, curve=own.curve).draws()
+                for caution in own.curve.cautions(draws, own.events.record):
+                    warn(caution, FitWarning)
         complete(fit, progressbar)
     return idata
+
+
+def _reviewed(description: Description, idata: Result) -> Description:
+    if description.reviewed is None:
+        return description
+    fit = Fit(idata, description.name, description.events, description.curve, False)
+    names = tuple(str(name) for name in fit.samples if name not in description.curve.variables)
+    return replace(description, curve=description.reviewed(fit.draws(names=names)))
+
+
+def add_observed(fit: Fit) -> None:
+    counts = xr.Dataset({"events": ("cell", fit.events.record.cells.counts)}, _cell_coords(fit))
+    _merge(fit.result, "observed_data", counts)
 
 
 def complete(fit: Fit, progressbar: bool) -> None:

@@ -10,15 +10,15 @@ from pymc.pytensorf import rvs_in_graph
 from pytensor.graph.traversal import ancestors
 
 from pymc_intensity.custom_steps.step import KernelStep
-from pymc_intensity.models.builder import description_of
+from pymc_intensity.models.builder import description_of, descriptions_of
 from pymc_intensity.models.marks import MARK_VARIABLES
 from pymc_intensity.workflow.fit import check_size
 from pymc_intensity.workflow.fitting.extension import check_names
 
 
 def needed_variables(model: pm.Model) -> tuple[str, ...]:
-    description = description_of(model)
-    return description.curve.variables + (MARK_VARIABLES if description.marks else ())
+    names = tuple(name for own in descriptions_of(model) for name in own.curve.variables)
+    return names + (MARK_VARIABLES if description_of(model).marks else ())
 
 
 def check_model(model: pm.Model, draws: int) -> None:
@@ -42,7 +42,7 @@ def check_model(model: pm.Model, draws: int) -> None:
                 )
             _ = prior.quantiles  # which an improper prior lacks
     record = description.events.record
-    shapes = (model.named_vars_to_dims.get(variable.name, ()) for variable in model.free_RVs)
+    shapes = (model.named_vars_to_dims.get(variable.name, ()) for variable in model.unobserved_RVs)
     own = sum(math.prod(len(model.coords.get(dim) or [0]) for dim in dims) for dims in shapes)
     advice = "Take fewer draws, or add the counts up into longer intervals."
     check_size(draws * (own + len(record.cells) + math.prod(map(len, record.grid))), advice)

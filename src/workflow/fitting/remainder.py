@@ -2,28 +2,65 @@
 
 from typing import Any
 
+import numpy as np
 import pymc as pm
 from pymc.model.core import ValueGradFunction
+from pymc.step_methods.compound import CompoundStep
 from pytensor.gradient import NullTypeGradError
 
-from pymc_intensity.custom_steps.step import KernelStep, Point, added_terms
+from pymc_intensity.custom_steps.hyperparameters import Tensor
+from pymc_intensity.custom_steps.step import Point, added_terms
+from pymc_intensity.custom_steps.sweeps import SweepTuner
+
+MOST_TURNS = 6
+
+
+class InTurns(CompoundStep):
+    """Steps that hold each other back, such as a curve's and its factor's, repeat within a draw.
+
+    Tuning sets how many, from the autocorrelation of the `watched` variables.
+    """
+
+    def __init__(self, steps: list[Any], watched: list[Tensor]) -> None:
+        super().__init__(steps)
+        self.watched = [value.name for value in watched]
+        self.tuner, self.tuning = SweepTuner(1, MOST_TURNS), True
+
+    def reset_tuning(self) -> None:
+        super().reset_tuning()
+        self.tuner, self.tuning = SweepTuner(1, MOST_TURNS), True
+
+    def stop_tuning(self) -> None:
+        super().stop_tuning()
+        self.tuning = False
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """The statistics are the last turn's, unless an earlier one diverged."""
+        turns = []
+        for _ in range(self.tuner.sweeps):
+            point, stats = super().step(point)
+            turns.append(stats)
+        if self.tuning:
+            self.tuner.observe(np.hstack([point[name].ravel()[:6] for name in self.watched]))
+        diverged = (own for own in turns if any(row.get("diverging") for row in own))
+        return point, next(diverged, turns[-1])
 
 
 def remainder_step(
-    model: pm.Model, own: KernelStep, point: Point, options: dict[str, Any]
+    model: pm.Model, stepped: list[Tensor], point: Point, options: dict[str, Any]
 ) -> pm.NUTS | None:
     """NUTS on only the terms that hold the leftover variables; None if PyMC had better choose.
 
     PyMC's own choice would compile the curve's slow likelihood and evaluate it in every leapfrog
     step, though to these variables it is a constant. NUTS's settings are taken out of `options`.
     """
-    rest = [rv for rv in model.free_RVs if model.rvs_to_values[rv] not in own.vars]
+    rest = [rv for rv in model.free_RVs if model.rvs_to_values[rv] not in stepped]
     values = [model.rvs_to_values[rv] for rv in rest]
     if not set(values) <= set(model.continuous_value_vars):
         return None
     names = {name for rv in rest for name in [rv.name, *added_terms(model, [], rv)]}
     cost = model.logp([term for term in model.basic_RVs + model.potentials if term.name in names])
-    given = {value: point[value.name] for value in own.vars}
+    given = {value: point[value.name] for value in stepped}
     compiling = {"on_unused_input": "ignore", **(options.get("compile_kwargs") or {})}
     try:
         function = ValueGradFunction(

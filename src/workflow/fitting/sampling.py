@@ -9,14 +9,14 @@ from pytensor.compile.mode import get_default_mode
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Seed
-from pymc_intensity.custom_steps.step import chosen_moves, plan_of, standing_aside
+from pymc_intensity.custom_steps.step import chosen_moves, plan_of, plans_of, standing_aside
 from pymc_intensity.events.checks import positive_integer, positive_number, warn
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.workflow.checks.diagnostics import ConvergenceWarning, warn_unless_converged
 from pymc_intensity.workflow.fitting.extension import extend
 from pymc_intensity.workflow.fitting.interrupts import Watch, interruption
 from pymc_intensity.workflow.fitting.preflight import check_model, check_starts, needed_variables
-from pymc_intensity.workflow.fitting.remainder import remainder_step
+from pymc_intensity.workflow.fitting.remainder import InTurns, remainder_step
 from pymc_intensity.workflow.fitting.rounds import Goal, draw_until, short_tuning
 from pymc_intensity.workflow.fitting.trace import shared_trace
 from pymc_intensity.workflow.progress import status
@@ -36,12 +36,13 @@ def sample(
     ess: float | None = None,
     **options: Any,
 ) -> Result:
-    """Fit a model of the zoo: `pm.sample` with good defaults, followed by `extend`.
+    """Fit a model: `pm.sample` with good defaults, followed by `extend`.
 
     Parameters
     ----------
     model : pm.Model
-        From `pymc_intensity.models`, with anything that you added. By default the current one.
+        From `pymc_intensity.models`, with anything that you added, or your own with `observe`.
+        By default the current one.
     draws : int
         Per chain. With `ess`, the most.
     moves : "all", "paper" or list of names
@@ -167,19 +168,19 @@ def _choose_step(
     options: dict[str, Any],
 ) -> None:
     """Put the model's own step into `options`, where it can run and the user chose no other."""
-    plan = plan_of(model)
-    if plan is not None:
+    for plan in plans_of(model):
         chosen_moves(plan.kernel, moves)
         if only_nuts and plan.kernel.irreplaceable:
             raise ValueError(f"NUTS cannot sample {plan.step.name}: leave out nuts_sampler.")
-    if plan is None or only_nuts or options.get("step") is not None or not plan.claimed():
+    plans = [plan for plan in plans_of(model) if plan.claimed()]
+    if not plans or only_nuts or options.get("step") is not None:
         if moves != "all" or sweeps is not None:
             raise ValueError(
                 "moves and sweeps are options of the model's own step, which is not chosen here: "
                 "the model has none, an added term rules it out, or another sampler was asked for."
             )
         options.setdefault("tune", NUTS_TUNING)
-        if plan is None and not {"step", "nuts"} & set(options):
+        if not plans_of(model) and not {"step", "nuts"} & set(options):
             options.setdefault("target_accept", 0.9)
         if not only_nuts and not {"compile_kwargs", "backend"} & set(options):
             # With the data's constants left out of the code, other events find it in the cache.
@@ -188,20 +189,26 @@ def _choose_step(
             options["compile_kwargs"] = {"mode": mode}
         return
     point = model.initial_point(random_seed=0)
-    options["step"] = plan.step(model=model, moves=moves, sweeps=sweeps, initial_point=point)
-    alone = len(options["step"].vars) == len(model.value_vars)
-    check_starts(model, options["step"], options)
+    own = {"model": model, "moves": moves, "sweeps": sweeps, "initial_point": point}
+    steps, plan = [plan.step(plan.claimed(), **own) for plan in plans], plans[0]
+    stepped = [value for step in steps for value in step.vars]
+    alone = len(stepped) == len(model.value_vars)
+    for step in steps:
+        check_starts(model, step, options)
     if alone and (unused := {"target_accept", "nuts"} & set(options)):
         raise ValueError(
             f"{min(unused)} is an option of NUTS, and {plan.step.name} has a sampler of its own, "
             "which tunes itself. Leave it out"
             + ("." if plan.kernel.irreplaceable else ", or pass nuts_sampler='pymc' as well.")
         )
-    options.setdefault("tune", plan.kernel.tuning if alone else NUTS_TUNING)
-    quick = plan.kernel.sweep_cost * plan.kernel.usual_sweeps < QUICK_DRAW
+    options.setdefault("tune", max(p.kernel.tuning for p in plans) if alone else NUTS_TUNING)
+    quick = sum(p.kernel.sweep_cost * p.kernel.usual_sweeps for p in plans) < QUICK_DRAW
     if alone and quick and not options.get("mp_ctx"):
         options["cores"] = options.get("cores") or 1
-    if not alone and (rest := remainder_step(model, options["step"], point, options)):
-        options["step"] = [options["step"], rest]
+    if not alone and (rest := remainder_step(model, stepped, point, options)):
+        steps.append(rest)
+        if any(own.conditions for own in plans):
+            steps = [InTurns(steps, rest.vars)]
+    options["step"] = steps[0] if len(steps) == 1 else steps
     if options.get("trace") is None and options.get("var_names") is None:
         options["trace"] = shared_trace(model, point)

@@ -1,0 +1,1 @@
+"""The sampler of a zoo model's prior within a rate of the user's own."""

@@ -1,0 +1,161 @@
+"""`latent`: a zoo model's prior, as a function of time or place in the user's own model."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
+
+from pymc_intensity._types import Array
+from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Tensor
+from pymc_intensity.events import Events
+from pymc_intensity.events.storage.record import Record
+from pymc_intensity.models.builder import Builder, checked_events
+from pymc_intensity.models.part import Part
+from pymc_intensity.models.recipe import LOOKING_BACK, ZOO, embedded
+
+if TYPE_CHECKING:
+    from pymc_intensity.models.own_rate.stepping import Use
+
+
+@dataclass(eq=False)
+class Latent:
+    """Call it with times, or with x and y, as `observe` gives them to a rate.
+
+    `variables` has the model's variables by their names in the zoo's model, and `uses` the observed
+    rates that hold the curve.
+    """
+
+    name: str
+    model: str
+    events: Events
+    options: dict[str, Any]
+    part: Part
+    variables: dict[str, Tensor]
+    uses: list["Use"] = field(default_factory=list)
+
+    def __call__(self, *positions: Any) -> Tensor:
+        axis = self.events.axis
+        if len(positions) != axis.ndim:
+            raise ValueError(
+                f"{self.name} takes {axis.ndim} coordinates, and was given {len(positions)}."
+            )
+        if any(isinstance(own, pt.TensorVariable) for own in positions):
+            raise TypeError(
+                f"{self.name} takes plain numbers, such as t or t % 24 within a rate, and no "
+                "PyTensor expression: it cannot be shifted or stretched by a variable."
+            )
+        columns = np.broadcast_arrays(*(np.asarray(own, float) for own in positions))
+        given = np.column_stack([column.ravel() for column in columns])
+        if axis.dated:
+            given = axis.labels(given[:, 0])
+        points = axis.offsets(f"What {self.name} was given", given)
+        rates = pt.exp(self.part.log_rate(points))
+        rates = rates if columns[0].ndim == 1 else rates.reshape(columns[0].shape)
+        rates.tag.intensity_latent = self, points
+        return rates
+
+    def __repr__(self) -> str:
+        return f"<latent curve {self.name!r}, with the prior of {self.model}>"
+
+    def shown(self, seen: Record) -> tuple[Builder, Part]:
+        """The same model anew, with a kernel for what is `seen`."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the first gave them
+            return _built(self.model, self.events, seen, self.options)
+
+    def own(self, hyper: Hyperparameter) -> Hyperparameter:
+        """One of such a model's hyperparameters, as the user's model has it."""
+        if hyper.variable is None:
+            return hyper
+        return Hyperparameter(variable=self.variables[hyper.variable.name], row=hyper.row)
+
+    @property
+    def hidden(self) -> list[str]:
+        """The variables whose convergence is judged through the rate."""
+        return [v.name for name, v in self.variables.items() if self.part.curve.is_latent(name)]
+
+
+def calls_in(graph: Tensor) -> dict[Tensor, tuple[Latent, Array]]:
+    """Each value of a latent curve within the graph, with that curve and its positions."""
+    tags = ((node, getattr(node.tag, "intensity_latent", None)) for node in ancestors([graph]))
+    return {node: tag for node, tag in tags if tag is not None}
+
+
+def _built(
+    model: str, events: Events, seen: Record, options: Mapping[str, Any]
+) -> tuple[Builder, Part]:
+    builder = Builder("latent", events, dimensions=(1, 2, 3))
+    return builder, embedded(builder, model, seen, options)
+
+
+def latent(name: str, events: Events, model: str, **options: Any) -> Latent:
+    """Add a zoo model's prior to the current `pm.Model`, and return its curve as a function.
+
+    Use that function within the rate that you give to `observe`. Where the rate is the curve times
+    something plus something else, the zoo model's own step samples the curve, and elsewhere NUTS.
+
+    Parameters
+    ----------
+    name : str
+        The variables are named by it, as in "slow::heights".
+    events : Events
+        They give the curve its window and its default priors. They are not observed.
+    model : str
+        The name of a model of the zoo.
+    **options
+        For that model.
+
+    Examples
+    --------
+    >>> from pymc_intensity import datasets
+    >>> with pm.Model() as model:
+    ...     slow = latent("slow", datasets.coal(), "gamma_chain", bins=20)
+    >>> model.free_RVs
+    [slow::smoothness, slow::heights]
+    """
+    outer = current_model("latent")
+    if not isinstance(name, str) or not name or "/" in name:
+        raise ValueError(f"name must be text without a slash, not {name!r}.")
+    if model not in (usable := [own for own in ZOO if own not in LOOKING_BACK]):
+        raise ValueError(f"model must be one of {', '.join(usable)}, not {model!r}.")
+    if options.pop("overdispersed", False) or options.pop("overdispersion", None) is not None:
+        raise ValueError("A latent curve is a rate alone, and has no overdispersion.")
+    if any(own.startswith(outer.name_for(f"{name}::x")[:-1]) for own in outer.named_vars):
+        raise ValueError(f"This model has a latent curve named {name!r} already.")
+    builder, part = _built(model, events, checked_events(events).record, options)
+    if not hasattr(part, "log_rate"):
+        raise ValueError(f"With these options, {model} has no rate that could stand in another.")
+    return Latent(name, model, events, options, part, _adopted(builder.model, outer, name))
+
+
+def current_model(function: str) -> pm.Model:
+    model = pm.Model.get_context(error_if_none=False)
+    if model is None:
+        raise TypeError(f"{function} adds to a model: call it within `with pm.Model():`.")
+    return model
+
+
+def _adopted(inner: pm.Model, outer: pm.Model, prefix: str) -> dict[str, Tensor]:
+    """Move the variables over, with their names and dimensions under the prefix."""
+    found = {}
+    for variable in [*inner.free_RVs, *inner.deterministics]:
+        name, dims = variable.name, inner.named_vars_to_dims.get(variable.name, ())
+        outer.add_coords({f"{prefix}::{dim}": inner.coords[dim] for dim in dims})
+        named = {"name": f"{prefix}::{name}", "dims": [f"{prefix}::{d}" for d in dims] or None}
+        if variable in inner.free_RVs:
+            transform, start = (
+                inner.rvs_to_transforms[variable],
+                inner.rvs_to_initial_values[variable],
+            )
+            found[name] = outer.register_rv(
+                variable, default_transform=transform, initval=start, **named
+            )
+        else:
+            found[name] = pm.Deterministic(var=variable, model=outer, **named)
+            vars(found[name].tag).pop("intensity_value", None)  # which reads the former names
+    return found

@@ -1,0 +1,95 @@
+"""A user's function of time or place: its graph at any positions, and its values for some draws."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_fn
+from pytensor.graph.traversal import ancestors
+
+from pymc_intensity._types import Array
+from pymc_intensity.custom_steps.hyperparameters import Tensor
+from pymc_intensity.events.axis import Axis
+from pymc_intensity.models.curve_roles import Draws
+
+PRIOR_DRAWS = 40
+
+
+def coordinates(axis: Axis, points: Array) -> list[Array]:
+    """(n, d) offsets as the user's function takes them: with datetimes, as they are."""
+    return [points[:, 0].copy()] if axis.dated else list(axis.places(points).T)
+
+
+@dataclass(frozen=True, eq=False)
+class OwnRate:
+    function: Callable[..., Any]
+    axis: Axis
+    model: pm.Model
+
+    def graph(self, points: Array) -> Tensor:
+        with self.model:
+            given = self.function(*coordinates(self.axis, points))
+        try:
+            rates = pt.as_tensor(given)
+        except (TypeError, NotImplementedError):
+            raise TypeError(
+                f"rate must return numbers or a PyTensor expression, not {type(given).__name__}."
+            ) from None
+        if rates.ndim > 1 or (rates.ndim and rates.type.shape[0] not in (None, 1, len(points))):
+            raise ValueError(
+                f"rate must return one value for each of the {len(points):,} positions that it is "
+                f"given, or one for all, and returned the shape {rates.type.shape}."
+            )
+        return rates
+
+    def values(self, points: Array, draws: Draws) -> Array:
+        """By (draw, point)."""
+        return evaluated(self.model, [self.graph(points)], draws, len(points))[0]
+
+    def place(self, point: Array) -> str:
+        labels = [self.axis.labels(point[k : k + 1], k)[0] for k in range(len(point))]
+        return ", ".join(str(x) if self.axis.dated else f"{x:.6g}" for x in labels)
+
+
+def inputs_of(model: pm.Model, graphs: list[Tensor]) -> list[Tensor]:
+    """The model's variables that enter these graphs directly."""
+    reached = set(ancestors(graphs, blockers=model.basic_RVs))
+    return [variable for variable in model.basic_RVs if variable in reached]
+
+
+def evaluated(model: pm.Model, graphs: list[Tensor], draws: Draws, size: int) -> list[Array]:
+    """Each graph by (draw, position). They run too few times to be worth compiling."""
+    inputs = inputs_of(model, graphs)
+    function = pytensor.function(inputs, graphs, mode="FAST_COMPILE", allow_input_downcast=True)
+    rows = []
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        for s in range(len(next(iter(draws.values())))):
+            found = function(*(draws[variable.name][s] for variable in inputs))
+            rows.append([np.broadcast_to(np.asarray(own, float), size) for own in found])
+    return list(np.array(rows).swapaxes(0, 1))
+
+
+def trial_draws(model: pm.Model) -> Draws:
+    """The model's starting point, and after it draws from its prior, if that can be drawn from.
+
+    Potentials would shape the prior in a way that draws cannot follow.
+    """
+    variables = model.free_RVs
+    if not variables:
+        raise ValueError("The model has no variables yet. Add those of the rate before observe.")
+    start = make_initial_point_fn(model=model, return_transformed=False)(0)
+    draws = {variable.name: np.asarray(start[variable.name])[None] for variable in variables}
+    if model.potentials:
+        return draws
+    try:
+        with np.errstate(all="ignore"):
+            prior = pm.draw(variables, PRIOR_DRAWS, random_seed=0, mode="FAST_COMPILE")
+    except NotImplementedError:  # as for a flat prior
+        return draws
+    return {n: np.concatenate([x, own]) for (n, x), own in zip(draws.items(), prior, strict=True)}

@@ -1,0 +1,169 @@
+"""Whether a latent curve's own step can sample it within the user's rates, and that step's plan."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pymc as pm
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
+from scipy import sparse
+
+from pymc_intensity._types import Array
+from pymc_intensity.custom_steps.hyperparameters import Tensor
+from pymc_intensity.custom_steps.kernel import Kernel
+from pymc_intensity.custom_steps.own_rate.kernel import AllottingKernel
+from pymc_intensity.custom_steps.step import Plan
+from pymc_intensity.events.storage.exposure import Exposure, merge_edges, overlaps
+from pymc_intensity.events.storage.record import Record
+from pymc_intensity.models.builder import sum_by
+from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.models.own_rate.latent import Latent, calls_in
+from pymc_intensity.models.own_rate.layout import Layout
+from pymc_intensity.models.own_rate.rate import evaluated, inputs_of
+
+MOST_ERROR = 0.03  # in the log-likelihood, from taking a factor as constant on each piece
+
+
+class NoStepError(Exception):
+    """Its text completes "…, since"."""
+
+
+def split(graph: Tensor, curves: set[Tensor]) -> tuple[Tensor, Tensor]:
+    """a and b, such that the graph is a·f + b, for the f that all of the `curves` are."""
+    if graph in curves:
+        return pt.as_tensor(1.0), pt.as_tensor(0.0)
+    if curves.isdisjoint(ancestors([graph])):
+        return pt.as_tensor(0.0), graph
+    operation, inputs = getattr(graph.owner.op, "scalar_op", None), graph.owner.inputs
+    holding = [k for k, own in enumerate(inputs) if not curves.isdisjoint(ancestors([own]))]
+    factors, rests = zip(*(split(own, curves) for own in inputs), strict=True)
+    if isinstance(operation, ps.Add | ps.Sub | ps.Identity):
+        return graph.owner.op(*factors), graph.owner.op(*rests)
+    scaled = isinstance(operation, ps.Mul) and len(holding) == 1
+    if scaled or (isinstance(operation, ps.TrueDiv) and holding == [0]):
+        others = [factors[k] if k in holding else own for k, own in enumerate(inputs)]
+        return graph.owner.op(*others), graph.owner.op(*rests)
+    if isinstance(operation, ps.Switch) and 0 not in holding:
+        return pt.switch(inputs[0], *factors[1:]), pt.switch(inputs[0], *rests[1:])
+    raise NoStepError("the rate is not the curve times something, plus something else")
+
+
+@dataclass(frozen=True, eq=False)
+class Use:
+    """One observed rate as `factor` · f + `rest`, at the layout's positions.
+
+    Those lie later by `shift` on the curve's own axis. `observed` is the model's variable.
+    """
+
+    layout: Layout
+    factor: Tensor
+    rest: Tensor
+    varies: bool
+    shift: float
+    observed: str
+
+    @classmethod
+    def of(
+        cls, curve: Latent, layout: Layout, rates: Tensor, model: pm.Model, draws: Draws, name: str
+    ) -> Self:
+        """The `draws` show what the graph cannot: whether both parts stay positive, and smooth."""
+        calls = {node: at for node, (own, at) in calls_in(rates).items() if own is curve}
+        shift = np.subtract(layout.axis.lower, curve.events.axis.lower)
+        slack = 1e-9 * layout.record.lengths
+        if not calls or not all(
+            at.shape == layout.points.shape and (np.abs(at - layout.points - shift) <= slack).all()
+            for at in calls.values()
+        ):
+            raise NoStepError("the rate takes the curve at other times than its own")
+        factor, rest = split(rates, set(calls))
+        if set(inputs_of(model, [factor, rest])) & set(curve.variables.values()):
+            raise NoStepError("the rate also uses the curve's variables directly")
+        a, b, f = evaluated(model, [factor, rest, next(iter(calls))], draws, len(layout.points))
+        if (a < 0).any() or (b < 0).any():
+            raise NoStepError("its factor, or what is added to it, can be negative")
+        varies = bool((a != a[:, :1])[np.isfinite(a).all(axis=1)].any())
+        if layout.record.ndim > 1 and (varies or layout.record is not curve.events.record):
+            raise NoStepError("in space it needs the curve's own events, and a constant factor")
+        smooth = varies and curve.part.curve.jumps is None
+        if smooth and layout.error_of_piece_means(a, f) > MOST_ERROR:
+            raise NoStepError("both the curve and its factor vary within the rule's pieces")
+        ones = np.ones(len(layout.points))
+        return cls(layout, factor * ones, rest * ones, varies, float(shift[0]), name)
+
+    def exposure_map(self, edges: Array) -> sparse.csr_array:
+        """From the factor at the nodes to the mean of factor × exposure between `edges`."""
+        layout, nodes = self.layout, np.arange(len(self.layout.weights))
+        if layout.record.ndim > 1:
+            return sparse.csr_array(np.where(nodes == 0, layout.record.exposure.values[0], 0)[None])
+        own = layout.panels.edges[0]
+        means = layout.weights / np.diff(own)[layout.boxes]
+        by_piece = sparse.csr_array((means, (layout.boxes, nodes)), (len(own) - 1, len(nodes)))
+        whole = np.concatenate([edges[:1], np.clip(own + self.shift, *edges[[0, -1]]), edges[-1:]])
+        shared = overlaps(edges, whole)[:, 1:-1]
+        shared.data[shared.data < 4 * layout.record.tolerance[0]] = 0  # rounding's slivers
+        return sparse.csr_array(sparse.diags_array(1 / np.diff(edges)) @ shared @ by_piece)
+
+
+def _pieces(curve: Latent) -> Array:
+    """Those of the exposure that the kernel sees: as few as leave its integrals right."""
+    record, jumps = curve.events.record, curve.part.curve.jumps
+    cuts = [use.layout.record.exposure.edges + use.shift for use in curve.uses]
+    for use in (use for use in curve.uses if use.varies):
+        cuts.append(use.layout.panels.edges[0] + use.shift if jumps is None else jumps)
+    return merge_edges(np.array([0, record.length]), *cuts, tolerance=4 * record.tolerance[0])
+
+
+def _times(matrix: sparse.csr_array, values: Tensor) -> Tensor:
+    entries = matrix.tocoo()
+    return sum_by(entries.data * values[pt.constant(entries.col)], entries.row, matrix.shape[0])
+
+
+def plan_for(curve: Latent, model: pm.Model) -> Plan:
+    """One kernel for all the curve's `uses`, on a record that pools their sources' entries."""
+    record, uses = curve.events.record, curve.uses
+    if record.ndim > 1 and len(uses) > 1:
+        raise NoStepError("in space it takes one set of events")
+    edges, sources = _pieces(curve), [use.layout.sources for use in uses]
+    maps = [use.exposure_map(edges) for use in uses]
+    places = np.vstack(
+        [use.layout.points[own.entries] for use, own in zip(uses, sources, strict=True)]
+    )
+    places[:, 0] += np.repeat([use.shift for use in uses], [len(own.entries) for own in sources])
+    order = np.argsort(places[:, 0], kind="stable")
+    exposure = Exposure(edges, np.sum([own.sum(axis=1) for own in maps], axis=0))
+    builder, part = curve.shown(_exact(record, places[order], exposure))
+    if part.kernel is None or part.step is None:
+        raise NoStepError(f"{curve.model} has no step here")
+    if type(part.kernel).set_data is Kernel.set_data:
+        raise NoStepError(f"the kernel of {curve.model} takes no new data")
+
+    draw, logs = part.reader(builder), part.curve.evaluator(part.record.tallies[0])
+    sizes = np.concatenate([own.sizes for own in sources])
+    kernel = AllottingKernel(
+        part.rate(builder),
+        lambda state, hyper: logs(draw(state, hyper))[0],
+        totals=np.concatenate([own.totals for own in sources]).astype(np.int64),
+        starts=np.append(0, np.cumsum(sizes)),
+        tally_of=np.argsort(order),
+    )
+    weights, rests = [], []
+    for use, own in zip(uses, sources, strict=True):
+        entries, runs = pt.constant(own.entries), np.repeat(np.arange(len(own.sizes)), own.sizes)
+        weights.append(own.weights * use.factor[entries])
+        rests.append(sum_by(own.weights * use.rest[entries], runs, len(own.sizes)))
+    exposed = pt.sum([_times(own, use.factor) for own, use in zip(maps, uses, strict=True)], axis=0)
+    conditions = [exposed, pt.concatenate(weights), pt.concatenate(rests)]
+    if not inputs_of(model, conditions) and not model.data_vars:
+        kernel.conditions = tuple(own.eval(mode="FAST_COMPILE") for own in conditions)
+        conditions = []
+    state = [curve.variables[variable.name] for variable in part.state]
+    known = [*curve.variables.values(), *(model[use.observed] for use in uses)]
+    hyper = list(map(curve.own, part.hyper))
+    return Plan(model, kernel, part.step, state, hyper, known, conditions)
+
+
+def _exact(like: Record, points: Array, exposure: Exposure) -> Record:
+    plain = {"breaks": None, "counts": None, "step": 0.0, "cell_edges": None}
+    return replace(like, points=points, exposure=exposure, **plain)  # type: ignore[arg-type]

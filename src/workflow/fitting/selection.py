@@ -1,0 +1,36 @@
+"""`select`: one of the sets of events that a model observed, as an ordinary result."""
+
+import json
+
+from pymc_intensity import _compat
+from pymc_intensity._compat import Result
+from pymc_intensity.workflow.description import OTHERS, attach, described_in
+from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.fitting.extension import add_observed, complete
+
+
+def select(idata: Result, name: str) -> Result:
+    """A result for the events that `observe` added under this name, with the same draws.
+
+    Its LOO leaves out a cell of those events, and keeps all the others.
+    """
+    first = described_in(idata)
+    groups = (own for own in _compat.group_names(idata) if own.startswith(OTHERS))
+    found = [first, *(_compat.get_group(idata, own) for own in groups)]
+    named = {
+        json.loads(own.attrs["intensity_settings"]).get("observed", "events"): own
+        for own in found
+        if own is not None
+    }
+    if name not in named:
+        raise ValueError(f"name must be one of {', '.join(map(repr, named))}, not {name!r}.")
+    drawn = {}
+    for group in ("posterior", "prior", "sample_stats"):
+        if (own := _compat.get_group(idata, group)) is not None:
+            drawn[group] = own.drop_dims([dim for dim in own.dims if str(dim).startswith("grid_")])
+    result = _compat.make_result(drawn)
+    attach(result, named[name])
+    add_observed(Fit.of(result))
+    for group in {"posterior", "prior"} & set(drawn):
+        complete(Fit.of(result, group), False)
+    return result
