@@ -15,7 +15,7 @@ demo: $(VENV)/installed
 test: $(VENV)/with-test
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
-test-slow: $(VENV)/with-test $(VENV)/with-browser
+test-slow: $(VENV)/with-test $(VENV)/with-browser $(VENV)/with-bench
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m slow
 
 lint: $(VENV)/with-lint

@@ -27,6 +27,7 @@ nav:
       - overdispersion.md
       - maps.md
       - marks.md
+      - own-models.md
       - forecasts.md
       - comparison.md
       - checks.md

@@ -15,10 +15,14 @@ FOLDER = Path(__file__).parent
 # A warning starts with the file that raised it, which is of no use on another machine.
 SOURCE_OF_WARNING = re.compile(r"^\S+\.py:\d+: (\w*Warning: .*\n)(?:  .*\n)?", re.M)
 
+ABOUT_THIS_MACHINE = "PyTensor could not link to a BLAS"
+
 
 def tidy(notebook):
     for cell in notebook.cells:
         cell.metadata = {}
+        if "outputs" in cell:
+            cell.outputs = [o for o in cell.outputs if ABOUT_THIS_MACHINE not in o.get("text", "")]
         for output in cell.get("outputs", []):
             if output.output_type == "stream":
                 output.text = SOURCE_OF_WARNING.sub(r"\1", output.text)
@@ -31,6 +35,7 @@ def main(arguments):
     parts = [argument for argument in arguments if argument != "--check"] or [""]
     os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     os.environ["PYTHONWARNINGS"] = "ignore::FutureWarning,ignore::DeprecationWarning"
+    os.environ.pop("MPLBACKEND", None)  # with another backend, the outputs would lack their plots
     for path in sorted(FOLDER.glob("*.ipynb")):
         if any(part in path.name for part in parts):
             print(f"Running {path.name}", flush=True)

@@ -116,3 +116,8 @@ def test_no_two_classes_share_a_name():
 def test_docstring_examples(name):
     outcome = doctest.testmod(importlib.import_module(f"pymc_intensity.{name}"))
     assert outcome.attempted and not outcome.failed
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_is_stored_with_its_plots(path):
+    assert '"image/png"' in path.read_text(encoding="utf-8")

@@ -11,7 +11,7 @@ import pytest
 
 import pymc_intensity as pmi
 from pymc_intensity import _compat
-from support import flat
+from support import flat, quick
 from support.zoo import over
 
 # Several of these inputs are beyond a model's reach, and it may say so.
@@ -149,6 +149,17 @@ def test_a_short_burst_is_not_lost(row):
     idata = row.fit(pmi.Events(times, window=(0, 650)))
     calm, burst = flat(pmi.intensity(idata, [200, 400.05])).mean(axis=0)
     assert burst > 4 * calm if row.local else "misses what happened at 400" in str(pmi.check(idata))
+
+
+@over(essential=True)
+def test_the_same_seed_gives_the_same_draws(row):
+    model, results = row.build(pmi.simulate(lambda t: 2 + t, (0, 10), random_seed=1)), []
+    for k, (seed, cores) in enumerate([(1, 1), (1, 2), (2, 1)]):
+        np.random.seed(k)  # noqa: NPY002
+        idata = quick(model, 5, tune=10, random_seed=seed, cores=cores)
+        results.append(idata.posterior["intensity"].values)
+    np.testing.assert_array_equal(results[0], results[1])
+    assert not np.array_equal(results[0], results[2])
 
 
 @over(lambda row: not row.variant, slow=lambda row: row.model != "gamma_chain")

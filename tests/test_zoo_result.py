@@ -154,6 +154,17 @@ def test_an_unrelated_variable_goes_to_pymc(row):
     assert float(pmi.expected_count(idata, 4, 10).mean()) == pytest.approx(54, rel=0.25)
 
 
+@over(essential=True)
+def test_the_step_leaves_alone_what_an_added_potential_holds(row):
+    with row.build(COAL) as model:
+        step, variable = plan_of(model).step, model[row.variable]
+        assert step.competence(variable) > 0
+        pm.Potential("penalty", -variable.sum())
+    assert step.competence(variable) == 0 and variable not in plan_of(model).claimed()
+    with pytest.raises(ValueError, match="the added term 'penalty'"):
+        step([*plan_of(model).state, variable], model=model)
+
+
 @over(lambda row: not row.variant, slow=lambda row: row.model != "gamma_chain")
 def test_an_added_potential_is_never_ignored(row):
     model = model_of(row, "counts")

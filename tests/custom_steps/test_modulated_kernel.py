@@ -150,8 +150,9 @@ def test_invariance(moves, counted):
     assert invariance_p_value(trial_of(RICH, counted), moves) > LEVEL
 
 
-def test_invariance_on_counts():
-    assert invariance_p_value(trial_of(RICH, True), ModulatedKernel.moves) > LEVEL
+@each_move(ModulatedKernel)
+def test_invariance_on_counts(moves):
+    assert invariance_p_value(trial_of(RICH, True), moves, repeats=800) > LEVEL
 
 
 def test_invariance_with_twins_kept_in_order():

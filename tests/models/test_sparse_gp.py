@@ -171,7 +171,7 @@ def test_the_three_spatial_models_score_the_maples_alike():
     names, maples = ("sparse_gp", "binned_gp", "erlang_mixture"), pmi.datasets.maples()
     table = _compat.plain_table(pmi.compare({n: full(pmi.models.ZOO[n](maples)) for n in names}))
     assert (table["elpd"] > 514 * (np.log(514) - 1) + 100).all()  # far above a constant rate
-    assert (-table["elpd_diff"] <= 3 * table["dse"]).all()  # no more apart than noise explains
+    assert (-table["elpd_diff"] <= 2 * table["dse"]).all()  # beyond two, a difference is real
 
 
 @pytest.mark.parametrize(

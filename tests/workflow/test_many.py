@@ -2,7 +2,6 @@ import os
 import signal
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
@@ -63,19 +62,19 @@ def test_failures_are_reported_even_those_that_kill_a_worker(tmp_path):
     assert "UnsuitableDataError" in fits.failures["flat"]
 
 
-@pytest.mark.slow
 def test_a_killed_run_resumes_without_redoing_any(reference, tmp_path):
+    """It dies with its third fit written, but not yet under its name."""
     script = f"""if __name__ == "__main__":
+    import os, signal
     import pymc_intensity as pmi
+    synced = []
+    os.fsync = lambda _: synced.append(1) or len(synced) < 3 or os.kill(os.getpid(), signal.SIGKILL)
     series = {{n: pmi.simulate(5 + k, (0, 10), random_seed=k) for k, n in enumerate({NAMES!r})}}
     pmi.sample_many(series, folder={str(tmp_path)!r}, workers=1, **{SHORT!r})"""
-    with subprocess.Popen([sys.executable, "-c", script]) as process:
-        while len(list(tmp_path.glob("*.nc"))) < 2 and process.poll() is None:
-            time.sleep(0.005)
-        process.kill()
+    assert subprocess.run([sys.executable, "-c", script]).returncode == -signal.SIGKILL
     before = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*.nc")}
     fits = pmi.sample_many(SERIES, folder=tmp_path, **SHORT)
-    assert 2 <= fits.resumed == len(before) < len(NAMES)
+    assert fits.resumed == len(before) == 2
     assert all(path.stat().st_mtime_ns == written for path, written in before.items())
     assert_same_draws(fits, reference)
 

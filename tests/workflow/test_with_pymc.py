@@ -109,7 +109,6 @@ def test_a_model_within_another_says_that_it_stands_alone():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_bare_pm_sample_with_nutpie():
-    pytest.importorskip("nutpie")
     with gamma_chain(EVENTS) as model:
         idata = pm.sample(200, tune=300, chains=2, nuts_sampler="nutpie", progressbar=False)
     assert_sound(pmi.extend(idata, model))
