@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import generic
-from pymc_intensity.custom_steps.log_linear.rows import Rows
+from pymc_intensity.custom_steps.log_linear.rows import SiteRows
 
 
 class Approximation(ABC):
@@ -32,7 +32,7 @@ class Approximation(ABC):
     """In microseconds a draw. Short tuning can miss rare, long-lived states."""
     usual_sweeps: ClassVar[int]
 
-    rows: Rows
+    rows: SiteRows
     chain: Any
     jointly: list[int]
     """The slots of the hyperparameters that the walk and the leap move."""

@@ -18,7 +18,7 @@ from pymc_intensity.custom_steps.compiled import compiled, helper, implements
 from pymc_intensity.custom_steps.densities import ABSENT, is_free, log_priors_of_logs
 from pymc_intensity.custom_steps.log_linear import approximation, effects_prior
 from pymc_intensity.custom_steps.log_linear import design as designs
-from pymc_intensity.custom_steps.log_linear.rows import Rows, add_by_knot, log_likelihood
+from pymc_intensity.custom_steps.log_linear.rows import SiteRows, add_by_knot, log_likelihood
 from pymc_intensity.custom_steps.metropolis import (
     SCALE,
     accept_or_restore,
@@ -79,7 +79,7 @@ class Weights(Bundle):
 
 @dataclass(frozen=True, eq=False)
 class FieldChain(Bundle):
-    rows: Rows
+    rows: SiteRows
     lattice: Lattice
     mixing: Mixing
     weights: Weights

@@ -19,7 +19,7 @@ from pymc_intensity.custom_steps.log_linear.approximation import Approximation
 from pymc_intensity.custom_steps.log_linear.blocks import Block, Spectral
 from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior
 from pymc_intensity.custom_steps.log_linear.field import FieldChain, Lattice, Mixing, Weights
-from pymc_intensity.custom_steps.log_linear.rows import Observations, Rows
+from pymc_intensity.custom_steps.log_linear.rows import Observations, SiteRows
 
 # A mode is held if, where the events are, the data know this much of it beside its prior's 1.
 HELD_FROM, MOST_HELD = 1.0, 600
@@ -36,7 +36,7 @@ class FieldApproximation(Approximation):
         field = next(block for block in blocks if isinstance(block, Spectral))
         self.jointly = [slot_of(n, names) for n in (field.amplitude, field.range, field.smoothness)]
         pixels = math.prod(field.shape)
-        self.rows, self.pixel_of = Rows.of(data, prior, pixels), data.knots
+        self.rows, self.pixel_of = SiteRows.of(data, prior, pixels), data.knots
         along, across = map(fields.cosines, field.shape)
         in_x, in_y = map(fields.laplacian_eigenvalues, field.shape, field.lengths)
         half, values, sums = np.zeros((3, *field.shape))

@@ -24,7 +24,7 @@ from pymc_intensity.custom_steps.log_linear.guide import Guide
 from pymc_intensity.custom_steps.log_linear.noise import NoiseFactor
 from pymc_intensity.custom_steps.log_linear.noise_density import KnotWork, NoiseProblem
 from pymc_intensity.custom_steps.log_linear.noise_moves import NoiseChain, take_up
-from pymc_intensity.custom_steps.log_linear.rows import Observations, Rows, add_by_knot
+from pymc_intensity.custom_steps.log_linear.rows import Observations, SiteRows, add_by_knot
 from pymc_intensity.custom_steps.log_linear.slow import SlowEffects
 
 OFTEN_UNTIL = 50  # tuning draws
@@ -43,7 +43,7 @@ class NoiseApproximation(Approximation):
         own = (noise.scale, noise.time) if noise else (None, None)
         slots = [slot_of(name, names) for name in (*own, "overdispersion")]
         number, knots, size = len(data.counts), len(gaps), len(prior.log_ranks)
-        rows = self.rows = Rows.of(data, prior, knots)
+        rows = self.rows = SiteRows.of(data, prior, knots)
         factor = zeros(NoiseFactor, knots)
         factor.gaps[:] = gaps
         self.problem = NoiseProblem(

@@ -14,7 +14,12 @@ from pymc_intensity.custom_steps.densities import value_in
 from pymc_intensity.custom_steps.log_linear import design as designs
 from pymc_intensity.custom_steps.log_linear import noise as noises
 from pymc_intensity.custom_steps.log_linear.noise import NoiseFactor
-from pymc_intensity.custom_steps.log_linear.rows import Rows, add_by_knot, log_likelihood, spread
+from pymc_intensity.custom_steps.log_linear.rows import (
+    SiteRows,
+    add_by_knot,
+    log_likelihood,
+    spread,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +35,7 @@ class KnotWork(Bundle):
 class NoiseProblem(Bundle):
     """A model without noise has no knots."""
 
-    rows: Rows
+    rows: SiteRows
     noise: NoiseFactor
     weights: Array
     linear_term: Array

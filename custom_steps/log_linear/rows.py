@@ -36,7 +36,7 @@ class Observations:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows(Bundle):
+class SiteRows(Bundle):
     """One chain's own copy of the data, whose exposure includes the offsets, and its scratch."""
 
     design: Design
@@ -66,7 +66,7 @@ class Rows(Bundle):
 
 
 @helper
-def add_by_knot(rows: Rows, by_row: Array, out: Array) -> None:
+def add_by_knot(rows: SiteRows, by_row: Array, out: Array) -> None:
     """out += Aᵀ `by_row`."""
     if not len(rows.knots):
         vector.add_multiple(1.0, by_row, out)
@@ -75,7 +75,7 @@ def add_by_knot(rows: Rows, by_row: Array, out: Array) -> None:
 
 
 @helper
-def spread(rows: Rows, by_knot: Array, out: Array) -> None:
+def spread(rows: SiteRows, by_knot: Array, out: Array) -> None:
     """out = A `by_knot`."""
     if not len(by_knot):
         vector.fill(out, 0.0)
@@ -86,7 +86,7 @@ def spread(rows: Rows, by_knot: Array, out: Array) -> None:
 
 
 @helper
-def log_likelihood(rows: Rows, process: Array) -> float:
+def log_likelihood(rows: SiteRows, process: Array) -> float:
     """With this `process` beside the present `fixed`. It fills the `logs`, `means` and `slopes`."""
     counts, logs, means, fixed, slopes = rows.counts, rows.logs, rows.means, rows.fixed, rows.slopes
     spread(rows, process, logs)

@@ -25,7 +25,7 @@ import numpy as np
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import proposals, random
 from pymc_intensity.custom_steps.compiled import compiled, helper
-from pymc_intensity.custom_steps.densities import free_rows, log_prior
+from pymc_intensity.custom_steps.densities import HELD_ROW, free_rows, log_prior
 from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.custom_steps.markov import density, moves, paths
 from pymc_intensity.custom_steps.markov.density import (
@@ -108,6 +108,7 @@ class ModulatedKernel(Kernel):
 
     `quantiles` are the priors' at 16, 50 and 84%, each laid out like `MarkovChain.values`. `twins`
     are as in `FormGuide`; they count only while the step owns all the values that have a prior.
+    `places` has each hyperparameter's place among those values, end to end; by default all.
     """
 
     moves = ("blocks", "conjugate", "walk", "segments", "shift", "slide", "nudge", "mirror")
@@ -115,9 +116,16 @@ class ModulatedKernel(Kernel):
     irreplaceable = True
 
     def __init__(
-        self, record: Record, exact: bool, table: FormTable, quantiles: Array, twins: Array
+        self,
+        record: Record,
+        exact: bool,
+        table: FormTable,
+        quantiles: Array,
+        twins: Array,
+        places: Array | None = None,
     ) -> None:
         low, self.typical, high = quantiles
+        self.places = np.arange(self.typical.size) if places is None else places
         self.record, self.exact, self.table, self.twins = record, exact, table, twins
         self.spreads, self.free, self.length = (high - low) / 2, high > low, record.length
         self.data, self.events = self._data(record), record.n_events
@@ -134,7 +142,8 @@ class ModulatedKernel(Kernel):
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
         self.chain, forms = self.table.chain(), len(self.typical)
-        room, rows = 3 * self.table.capacity + 200, priors.reshape(forms, 1 + PARAMETERS, -1)
+        room, rows = 3 * self.table.capacity + 200, np.tile(HELD_ROW, (forms, 1 + PARAMETERS, 1))
+        rows.reshape(-1, len(HELD_ROW))[self.places] = priors
         owned = free_rows(rows)
         walking = owned & (np.arange(1 + PARAMETERS) != LEAVE)
         self.shapes = list(map(proposals.Shape, self.typical, self.spreads, walking))
@@ -186,7 +195,7 @@ class ModulatedKernel(Kernel):
         return float(means.sum())
 
     def _set(self, state: list[Array], hyper: Array) -> None:
-        self.chain.values.flat[:] = hyper
+        self.chain.values.flat[self.places] = hyper
         if len(state) > 1:
             self.chain.transitions[:] = state[1]
 
@@ -201,7 +210,7 @@ class ModulatedKernel(Kernel):
         if tune and self.tuned == 1:  # not at 0, which is also the call that compiles
             self._seek_start(rng, state[0])
         self._sweep(rng, state[0], self.ledger, sweeps, tune)
-        hyper[:] = self.chain.values.flat
+        hyper[:] = self.chain.values.flat[self.places]
         if len(state) > 1:
             state[1][:] = self.chain.transitions
         if tune:

@@ -14,7 +14,13 @@ from pymc_intensity._types import Array
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.space.rasters import COARSEN
 from pymc_intensity.events.space.region import refined
-from pymc_intensity.events.storage.exposure import locate, merge_edges, midpoints, overlaps
+from pymc_intensity.events.storage.exposure import (
+    locate,
+    locate_box,
+    merge_edges,
+    midpoints,
+    overlaps,
+)
 from pymc_intensity.events.storage.record import Record, product_points
 from pymc_intensity.models.binned.bins import BinTable
 from pymc_intensity.models.curve_roles import Outlook
@@ -56,8 +62,7 @@ class Mesh(ABC):
         return product_points(tuple(map(midpoints, self.edges)))
 
     def site_of(self, points: Array) -> Array:
-        index = [locate(side, points[:, k], self.tolerance[k]) for k, side in enumerate(self.edges)]
-        return np.ravel_multi_index(tuple(index), [len(side) - 1 for side in self.edges])
+        return locate_box(self.edges, points, self.tolerance)
 
     def overlaps(self, edges: tuple[Array, ...]) -> sparse.csr_array:
         """By (site, box between `edges`), the size of what they share."""

@@ -116,7 +116,7 @@ def markov_modulated(
         transitions=transitions,
         summarise=record.step > 0 and builder.summarising(None),
     )
-    hyper = [[*row.values(), *[Hyperparameter(0.0)] * (1 + PARAMETERS - len(row))] for row in rows]
+    hyper = [list(row.values()) for row in rows]
     if capacity is None:
         most = 1.5 * record.length * max(row[0].quantile(1.0) for row in hyper)
         capacity = math.ceil(most + 6 * most**0.5 + 20) + _room_for_bursts(record)
@@ -124,12 +124,15 @@ def markov_modulated(
     state = _add_path(builder, curve, hyper, capacity)
     _observe(builder, curve, hyper, state[0])
 
-    quantiles = np.array(
-        [[[h.quantile(p) for h in row] for row in hyper] for p in (0.16, 0.5, 0.84)]
-    )
+    every, width = list(itertools.chain(*hyper)), 1 + PARAMETERS
+    places = np.concatenate([k * width + np.arange(len(row)) for k, row in enumerate(hyper)])
+    quantiles = np.zeros((3, size * width))
+    quantiles[:, places] = [[h.quantile(p) for h in every] for p in (0.16, 0.5, 0.84)]
     table, twins = curve.table(capacity), _twins(curve, hyper)
-    kernel = ModulatedKernel(builder.seen, curve.summarise, table, quantiles, twins)
-    builder.use_step(MarkovModulatedStep, kernel, state, list(itertools.chain(*hyper)))
+    kernel = ModulatedKernel(
+        builder.seen, curve.summarise, table, quantiles.reshape(3, size, width), twins, places
+    )
+    builder.use_step(MarkovModulatedStep, kernel, state, every)
     return builder.finish(curve, forms=names, capacity=capacity)
 
 
@@ -262,7 +265,7 @@ def _twins(curve: Modulated, hyper: list[list[Hyperparameter]]) -> Array:
     for first, second in itertools.combinations(range(len(hyper)), 2):
         order = np.arange(len(hyper))
         order[[first, second]] = second, first
-        pairs = list(zip(hyper[first], hyper[second], strict=True))
+        pairs = list(zip(hyper[first], hyper[second], strict=False))
         alike = (
             curve.classes[first] == curve.classes[second]
             and all((a.value, a.row) == (b.value, b.row) != (None, None) for a, b in pairs)

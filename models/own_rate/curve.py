@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from pymc_intensity._types import Array
-from pymc_intensity.events.storage.exposure import locate, merge_edges, midpoints
+from pymc_intensity.events.storage.exposure import locate, locate_box, merge_edges, midpoints
 from pymc_intensity.events.storage.likelihood import summing_matrix
-from pymc_intensity.events.storage.record import Record, product_points
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve import PreparedCurve
 from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.quadrature import Rule
@@ -43,8 +43,7 @@ class Panels:
         return int(np.prod([len(side) - 1 for side in self.edges]))
 
     def box_of(self, points: Array) -> Array:
-        index = [locate(side, points[:, k], self.tolerance[k]) for k, side in enumerate(self.edges)]
-        return np.ravel_multi_index(tuple(index), [len(side) - 1 for side in self.edges])
+        return locate_box(self.edges, points, self.tolerance)
 
     def exposure(self, record: Record) -> Array:
         """At each node. In the plane, its mean over the node's own part of the box."""
@@ -96,10 +95,6 @@ class Panels:
             ends = np.append(0, np.cumsum(np.broadcast_to(parts, len(side) - 1)))
             edges.append(np.interp(np.arange(ends[-1] + 1), ends, side))
         return Panels(tuple(edges), self.order, self.tolerance)
-
-    @property
-    def middles(self) -> Array:
-        return product_points(tuple(map(midpoints, self.edges)))
 
 
 def applied(matrix: sparse.csr_array) -> Callable[[Array], Array]:

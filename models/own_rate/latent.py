@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -51,9 +51,7 @@ class Latent:
             )
         columns = np.broadcast_arrays(*(np.asarray(own, float) for own in positions))
         given = np.column_stack([column.ravel() for column in columns])
-        if axis.dated:
-            given = axis.labels(given[:, 0])
-        points = axis.offsets(f"What {self.name} was given", given)
+        points = replace(axis, origin=None).offsets(f"What {self.name} was given", given)
         rates = pt.exp(self.part.log_rate(points))
         rates = rates if columns[0].ndim == 1 else rates.reshape(columns[0].shape)
         rates.tag.intensity_latent = self, points

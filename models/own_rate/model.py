@@ -14,7 +14,7 @@ from pymc_intensity.events import Events, checks
 from pymc_intensity.events.space.region import refined
 from pymc_intensity.events.storage.likelihood import Likelihood
 from pymc_intensity.events.storage.record import Record
-from pymc_intensity.models.builder import Description, checked_events
+from pymc_intensity.models.builder import Description, checked_events, descriptions_of
 from pymc_intensity.models.curve import Curve, thinned
 from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.distributions import CellEvents
@@ -96,10 +96,12 @@ def observe(
     needed = [variable.name for variable in inputs_of(model, [rates])]
 
     def reviewed(posterior: Draws) -> Curve:
+        others = [c for d in descriptions_of(model) if isinstance(c := d.curve, Tabulated)]
+        curve = replace(tabulated, hidden=[name for other in others for name in other.hidden])
         if not set(needed) <= set(posterior):
-            return tabulated
+            return curve
         found = accuracy.errors(own, layout.panels, record, thinned(posterior, 40))
-        return replace(tabulated, error=accuracy.whole_error(found))
+        return replace(curve, error=accuracy.whole_error(found))
 
     observed.tag.intensity_description = Description(
         NAME,
@@ -114,13 +116,16 @@ def observe(
 
 
 def _free_name(model: pm.Model, name: str | None) -> str:
+    """In a result, "events" always stands for the first set."""
+    earlier = sum(hasattr(v.tag, "intensity_description") for v in model.observed_RVs)
     if name is None:
-        names = ("events" if k == 1 else f"events_{k}" for k in range(1, len(model.named_vars) + 2))
-        return next(own for own in names if model.name_for(own) not in model.named_vars)
+        name = f"events_{earlier + 1}" if earlier else "events"
     if not isinstance(name, str) or not name or "/" in name:
         raise ValueError(f"name must be text without a slash, not {name!r}.")
     if model.name_for(name) in model.named_vars:
         raise ValueError(f"This model has a variable named {name!r} already.")
+    if (name == "events") if earlier else ("events" in model.named_vars):
+        raise ValueError("The name 'events' is kept for the first set of events that is observed.")
     return name
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_fn
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_intensity._types import Array
@@ -57,22 +59,27 @@ class OwnRate:
 
 
 def inputs_of(model: pm.Model, graphs: list[Tensor]) -> list[Tensor]:
-    """The model's variables that enter these graphs directly."""
+    """The model's free variables that enter these graphs directly."""
     reached = set(ancestors(graphs, blockers=model.basic_RVs))
-    return [variable for variable in model.basic_RVs if variable in reached]
+    return [variable for variable in model.free_RVs if variable in reached]
 
 
 def evaluated(model: pm.Model, graphs: list[Tensor], draws: Draws, size: int) -> list[Array]:
-    """Each graph by (draw, position). They run too few times to be worth compiling."""
+    """Each graph by (draw, position). They run too few times to be worth compiling.
+
+    A draw from a prior can be too wild to compute with, and then gives NaN.
+    """
     inputs = inputs_of(model, graphs)
+    data = {rv: model.rvs_to_values[rv].astype(rv.dtype) for rv in model.observed_RVs}
+    graphs = graph_replace(graphs, data, strict=False)
     function = pytensor.function(inputs, graphs, mode="FAST_COMPILE", allow_input_downcast=True)
-    rows = []
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        for s in range(len(next(iter(draws.values())))):
-            found = function(*(draws[variable.name][s] for variable in inputs))
-            rows.append([np.broadcast_to(np.asarray(own, float), size) for own in found])
-    return list(np.array(rows).swapaxes(0, 1))
+    values = np.full((len(graphs), len(next(iter(draws.values()))), size), np.nan)
+    for s in range(values.shape[1]):
+        with np.errstate(all="ignore"), warnings.catch_warnings(), suppress(np.linalg.LinAlgError):
+            warnings.simplefilter("ignore", RuntimeWarning)
+            for k, found in enumerate(function(*(draws[variable.name][s] for variable in inputs))):
+                values[k, s] = found
+    return list(values)
 
 
 def trial_draws(model: pm.Model) -> Draws:

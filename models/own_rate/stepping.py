@@ -23,6 +23,7 @@ from pymc_intensity.models.own_rate.latent import Latent, calls_in
 from pymc_intensity.models.own_rate.layout import Layout
 from pymc_intensity.models.own_rate.rate import evaluated, inputs_of
 
+MOST_WORK = 400.0  # microseconds, between two updates of the other variables
 MOST_ERROR = 0.03  # in the log-likelihood, from taking a factor as constant on each piece
 
 
@@ -71,7 +72,7 @@ class Use:
         """The `draws` show what the graph cannot: whether both parts stay positive, and smooth."""
         calls = {node: at for node, (own, at) in calls_in(rates).items() if own is curve}
         shift = np.subtract(layout.axis.lower, curve.events.axis.lower)
-        slack = 1e-9 * layout.record.lengths
+        slack = 1e-9 * layout.record.lengths + 4 * layout.axis.tolerance
         if not calls or not all(
             at.shape == layout.points.shape and (np.abs(at - layout.points - shift) <= slack).all()
             for at in calls.values()
@@ -158,6 +159,8 @@ def plan_for(curve: Latent, model: pm.Model) -> Plan:
     if not inputs_of(model, conditions) and not model.data_vars:
         kernel.conditions = tuple(own.eval(mode="FAST_COMPILE") for own in conditions)
         conditions = []
+    else:  # more sweeps could not make up for the other variables' standing still
+        kernel.work_limits = kernel.work_limits[0], MOST_WORK
     state = [curve.variables[variable.name] for variable in part.state]
     known = [*curve.variables.values(), *(model[use.observed] for use in uses)]
     hyper = list(map(curve.own, part.hyper))

@@ -22,6 +22,8 @@ PRIORS = [
     pm.StudentT.dist(3, mu=1, sigma=2),
     pm.HalfStudentT.dist(4, sigma=2),
     pm.HalfCauchy.dist(2),
+    pm.Cauchy.dist(-1, 2),
+    pm.Laplace.dist(0.4, 2),
     pm.Weibull.dist(2, 3),
     pm.Beta.dist(2, 3),
     pm.Pareto.dist(2, 0.1),

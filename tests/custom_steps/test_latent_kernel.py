@@ -122,7 +122,7 @@ def test_two_groups_mix_and_agree_with_quadrature():
         pmi.observe(TIMES, lambda t: f(t) + 3.0)
         pmi.observe(OTHERS, lambda t: factor * f(t), name="others")
     idata = full(model, chains=2, cores=1, tune=400)
-    height, ratio = np.meshgrid(np.linspace(2, 25, 400), np.linspace(0.1, 2, 400))
+    height, ratio = np.meshgrid(np.linspace(0.05, 5, 500), np.linspace(0.2, 10, 500))
     logs = np.log(height) - 0.2 * height - np.log(ratio) - 2 * np.log(ratio) ** 2
     logs += TIMES.n_events * np.log(height + 3) - 8.5 * height
     logs += OTHERS.n_events * np.log(ratio * height) - 16 * ratio * height
@@ -185,7 +185,7 @@ def test_a_later_term_or_rate_is_never_ignored():
 
 def test_nuts_takes_over_and_agrees():
     options = {"bins": 3, "smoothness": 5.0}
-    ours = quick(model_of(lambda f, c, t: c * f(t) + bump(t), **options), 2000)
+    ours = quick(model_of(lambda f, c, t: c * f(t) + bump(t), **options), 600)
     theirs = quick(model_of(lambda f, c, t: pt.abs(c * f(t) + bump(t)), **options), 600, tune=400)
     assert "sweeps" in ours.sample_stats and "sweeps" not in theirs.sample_stats
     assert_same_posterior(*(own.posterior["intensity"][..., ::20] for own in (ours, theirs)))

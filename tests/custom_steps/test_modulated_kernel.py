@@ -104,12 +104,13 @@ def trial_of(options, counted, wrong=False):
     def trial(rng):
         hyper = step.values.copy()
         hyper[priors[:, 0] > 0] = next(values)
-        rows = hyper.reshape(len(curve.names), -1)
         if options is TWINS:
+            rows = hyper.reshape(len(curve.names), -1)
             rows[:] = rows[np.argsort(rows[:, 1])]
+        rows = np.split(hyper, np.cumsum([len(names) for names in curve.columns])[:-1])
         table = Transitions().draw(rng, curve.concentration)
         given = curve.initial, curve.options, curve.choices, 3.0, np.zeros((40, 3))
-        path = Path().draw(rng, rows[:, 0], table, *given)
+        path = Path().draw(rng, np.array([row[0] for row in rows]), table, *given)
         draw = {
             n: row[j : j + 1]
             for ns, row in zip(curve.columns, rows, strict=True)

@@ -67,8 +67,11 @@ def test_a_killed_run_resumes_without_redoing_any(reference, tmp_path):
     script = f"""if __name__ == "__main__":
     import os, signal
     import pymc_intensity as pmi
-    synced = []
-    os.fsync = lambda _: synced.append(1) or len(synced) < 3 or os.kill(os.getpid(), signal.SIGKILL)
+    from pathlib import Path
+    def die_at_the_third(_):
+        if len(list(Path({str(tmp_path)!r}).glob("*.nc"))) == 2:
+            os.kill(os.getpid(), signal.SIGKILL)
+    os.fsync = die_at_the_third
     series = {{n: pmi.simulate(5 + k, (0, 10), random_seed=k) for k, n in enumerate({NAMES!r})}}
     pmi.sample_many(series, folder={str(tmp_path)!r}, workers=1, **{SHORT!r})"""
     assert subprocess.run([sys.executable, "-c", script]).returncode == -signal.SIGKILL

@@ -13,7 +13,7 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, Tensor
 from pymc_intensity.custom_steps.log_linear.blocks import Block, Spectral
 from pymc_intensity.custom_steps.log_linear.field import cosines, laplacian_eigenvalues
-from pymc_intensity.events.storage.exposure import locate
+from pymc_intensity.events.storage.exposure import locate_box
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import Builder
 from pymc_intensity.models.distributions import Distribution
@@ -58,11 +58,8 @@ class Field(Process):
         return Spectral(tuple(self.bins), self.lengths, **names)
 
     def knots_at(self, points: Array) -> Array:
-        along, across = (
-            locate(np.linspace(0, side, number + 1), positions)
-            for side, number, positions in zip(self.sides, self.bins, points.T, strict=True)
-        )
-        return along * self.bins[1] + across
+        grid = tuple(np.linspace(0, x, n + 1) for x, n in zip(self.sides, self.bins, strict=True))
+        return locate_box(grid, points, np.zeros(2))
 
 
 class MaternField(Distribution):

@@ -17,6 +17,12 @@ def locate(edges: Array, positions: Array, tolerance: float = 0.0) -> Array:
     return np.searchsorted(edges[1:-1] - tolerance, positions, side="right")
 
 
+def locate_box(edges: tuple[Array, ...], points: Array, tolerance: Array) -> Array:
+    """For (n, d) points, their boxes in the product of `edges`, in C order."""
+    index = [locate(side, points[:, k], tolerance[k]) for k, side in enumerate(edges)]
+    return np.ravel_multi_index(tuple(index), [len(side) - 1 for side in edges])
+
+
 def midpoints(edges: Array) -> Array:
     return (edges[:-1] + edges[1:]) / 2
 

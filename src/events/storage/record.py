@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_intensity._types import Array
 from pymc_intensity.events.space.region import Region
-from pymc_intensity.events.storage.exposure import Exposure, locate, midpoints
+from pymc_intensity.events.storage.exposure import Exposure, locate_box, midpoints
 from pymc_intensity.events.time import rounding
 
 GRID_SIDE = {1: 200, 2: 24, 3: 8}
@@ -273,8 +273,7 @@ class Record:
         )
 
     def box_of(self, edges: tuple[Array, ...], points: Array) -> Array:
-        index = [locate(side, points[:, k], self.tolerance[k]) for k, side in enumerate(edges)]
-        return np.ravel_multi_index(tuple(index), [len(side) - 1 for side in edges])
+        return locate_box(edges, points, self.tolerance)
 
     def cell_of(self, points: Array) -> Array:
         """The cell of each point. One that was never observed goes with a neighbour."""

@@ -9,16 +9,16 @@ from pymc.step_methods.compound import CompoundStep
 from pytensor.gradient import NullTypeGradError
 
 from pymc_intensity.custom_steps.hyperparameters import Tensor
-from pymc_intensity.custom_steps.step import Point, added_terms
+from pymc_intensity.custom_steps.step import KernelStep, Point, added_terms
 from pymc_intensity.custom_steps.sweeps import SweepTuner
 
-MOST_TURNS = 6
+MOST_TURNS = 8
 
 
 class InTurns(CompoundStep):
     """Steps that hold each other back, such as a curve's and its factor's, repeat within a draw.
 
-    Tuning sets how many, from the autocorrelation of the `watched` variables.
+    Tuning sets how many, from the autocorrelation of the `watched` variables and of the curves.
     """
 
     def __init__(self, steps: list[Any], watched: list[Tensor]) -> None:
@@ -41,7 +41,9 @@ class InTurns(CompoundStep):
             point, stats = super().step(point)
             turns.append(stats)
         if self.tuning:
-            self.tuner.observe(np.hstack([point[name].ravel()[:6] for name in self.watched]))
+            own = [step for step in self.methods if isinstance(step, KernelStep)]
+            probes = [step.kernel.probes(*step.read(point)) for step in own]
+            self.tuner.observe(np.hstack([*probes, *(point[n].ravel()[:6] for n in self.watched)]))
         diverged = (own for own in turns if any(row.get("diverging") for row in own))
         return point, next(diverged, turns[-1])
 
