@@ -74,6 +74,7 @@ class Alternating(Kernel):
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
+        self.inner = copy(self.rate.kernel)  # without the data that an earlier chain left in it
         named = zip(self.inner.moves, self.inner_moves, strict=True)
         self.inner.start(priors[: self.rate.hypers], [old for old, new in named if new in moves])
         self.ledger[: self.first] = self.inner.ledger

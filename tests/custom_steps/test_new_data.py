@@ -11,7 +11,7 @@ from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.events.storage.exposure import Exposure
 from pymc_intensity.events.storage.layout import BinLayout
 from pymc_intensity.models.builder import ShownEvents
-from support import oscillating
+from support import oscillating, quick
 
 TIMES = pmi.simulate(oscillating, (0, 10), gaps=[(3, 4.5)], replicates=3, random_seed=1)
 KINDS = {
@@ -118,3 +118,28 @@ def test_bins_take_one_count_for_each_tally():
     assert layout.totals(np.array([True, True, True]), np.ones(1))[0].tolist() == [2, 0, 1]
     with pytest.raises(ValueError, match="4 counts for 3 tallies"):
         layout.totals(np.ones(4), np.ones(1))
+
+
+def with_a_latent_curve(events):
+    with pm.Model() as model:
+        factor, curve = pm.HalfNormal("factor"), pmi.latent("f", events, "gamma_chain")
+        pmi.observe(events, lambda t: curve(t) + factor)
+    return model
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: pmi.models.gamma_chain(KINDS["even counts"], overdispersed=True),
+        lambda: pmi.models.erlang_mixture(KINDS["even counts"], overdispersed=True),
+        lambda: pmi.models.additive(TIMES, cycles=[4.5], trend="sparse_gp"),
+        lambda: pmi.models.self_exciting(pmi.datasets.coal(), background="markov_modulated"),
+        lambda: with_a_latent_curve(TIMES),
+    ],
+    ids=["chain", "mixture", "trend", "background", "latent"],
+)
+@pytest.mark.filterwarnings("ignore::pymc_intensity.FitWarning")
+def test_a_chain_inherits_no_data_from_the_one_before(build):
+    model = build()
+    first, second = (quick(model, 5, tune=10, cores=n).posterior["intensity"] for n in (1, 2))
+    np.testing.assert_array_equal(first, second)

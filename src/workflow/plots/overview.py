@@ -85,7 +85,10 @@ def draw_overview(
     finish_time_plot(ax, events, f"events {per_unit(axis)}")
     label_time(ax, future.axis if future else axis)
     ax.set_ylim(0, 1.05 * top)
-    ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
+    columns = 2 if ax.bbox.width > 4.5 * ax.figure.dpi else 1  # as on a phone
+    ax.legend(
+        frameon=False, fontsize="small", ncols=columns, loc="lower left", bbox_to_anchor=(0, 1)
+    )
     return ax
 
 
