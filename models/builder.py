@@ -97,6 +97,11 @@ class ShownEvents(Events):
         vars(self).update(vars(whole))
         self.whole, self.seen, self.host, self.part = whole, seen, host, Part(seen)
 
+    @classmethod
+    def _assemble(cls, *parts: Any, **named: Any) -> Any:
+        """Events that are derived from these, as by folding, are plain ones."""
+        return Events._assemble(*parts, **named)
+
 
 class Builder:
     """Builds one model: add hyperparameters and variables, `observe` the events, then `finish`.

@@ -1,6 +1,10 @@
 """What the workflow asks of a curve. Of the four roles that all have, only `Evaluation` has no
 defaults. `Triggering` is for curves in which events raise the rate.
 
+A simple curve may define a shorthand in place of a hook: `continued` for `projected`, `exact_loo`
+for `known_loo`, `latent` for `is_latent`, and `adds` for `added`. The workflow asks only the hooks,
+and `composite` passes those on.
+
 Positions are offsets from the window's start, in the events' unit.
 """
 
