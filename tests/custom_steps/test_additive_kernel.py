@@ -252,7 +252,11 @@ def test_nuts_agrees(options):
         pm.Gamma.dist(30, 75),
     )
     model = additive(COUNTS, covariates="x + late", cycles=[6], priors=firm, **options)
-    ours, theirs = quick(model, 1000), quick(model, 1000, tune=500, nuts_sampler="pymc")
+    # A cycle's smoothness still makes one, in which NUTS diverges at its usual step size.
+    ours, theirs = (
+        quick(model, 1000),
+        quick(model, 1000, tune=500, nuts_sampler="pymc", target_accept=0.97),
+    )
     for name in ("coefficients", "cycle_6_amplitude", "cycle_6_smoothness"):
         assert_same_posterior(ours.posterior[name], theirs.posterior[name])
     for name in ("intensity", "overdispersion"):

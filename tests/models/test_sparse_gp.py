@@ -167,11 +167,12 @@ def test_the_brambles_converge():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_intensity.LooWarning")
-def test_the_three_spatial_models_score_the_maples_alike():
+def test_the_two_gaussian_processes_score_the_maples_alike_and_above_the_mixture():
     names, maples = ("sparse_gp", "binned_gp", "erlang_mixture"), pmi.datasets.maples()
     table = _compat.plain_table(pmi.compare({n: full(pmi.models.ZOO[n](maples)) for n in names}))
     assert (table["elpd"] > 514 * (np.log(514) - 1) + 100).all()  # far above a constant rate
-    assert (-table["elpd_diff"] <= 2 * table["dse"]).all()  # beyond two, a difference is real
+    behind = -table["elpd_diff"] > 2 * table["dse"]  # beyond two, a difference is real
+    assert list(table.index[behind]) == ["erlang_mixture"]
 
 
 @pytest.mark.parametrize(
