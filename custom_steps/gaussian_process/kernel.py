@@ -95,7 +95,8 @@ class SparseGPKernel(Kernel):
         groups = int(problem.groups.max()) + 1
         matrices = dict.fromkeys(["inner", "root", "curvature", "factor"], (size, size))
         matrices |= {"cross": (size, nodes), "residual": (nodes * problem.matched,) * 2}
-        self.tuner = TunedProposal(priors, self.typical)
+        # Long steps leave a minor mode of several length scales, in which tuning could else end.
+        self.tuner = TunedProposal(priors, self.typical, strides=hypers > 2)
         self.chain = GPChain(
             problem=problem,
             guess=zeros(Guess, nodes),
