@@ -289,8 +289,8 @@ def _statistics(moves: Sequence[str]) -> dict[str, Any]:
 
 
 def _in_double(values: Array) -> Array:
-    """A copy. Kernels compute in double precision, whatever PyTensor's floatX is."""
-    return np.array(values, float if values.dtype.kind == "f" else None)
+    """A C-ordered copy. Kernels compute in double precision, whatever PyTensor's floatX is."""
+    return np.array(values, float if values.dtype.kind == "f" else None, order="C")
 
 
 def chosen_moves(kernel: Kernel, moves: str | Sequence[str]) -> tuple[str, ...]:

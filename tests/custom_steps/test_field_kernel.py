@@ -185,3 +185,10 @@ def test_importance_sampling_from_the_prior_agrees():
     assert_same_posterior(ours["field"].values.reshape(2, -1, 12), fields[chosen])
     for name, theirs in (("trend_amplitude", amplitude), ("trend_range", reach)):
         assert_same_posterior(np.log(ours[name]), np.log(theirs[chosen]))
+
+
+def test_a_starting_field_in_column_order_moves_too():
+    model = additive(EVENTS, **SMALL)
+    step, point = plan_of(model).step(model=model, rng=1), model.initial_point()
+    point, _ = step.step(point | {"field": np.zeros((3, 4)).T})
+    assert point["field"].any()
