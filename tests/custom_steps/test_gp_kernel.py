@@ -6,10 +6,12 @@ import pymc as pm
 import pytest
 
 import pymc_intensity as pmi
+from pymc_intensity.custom_steps import densities
 from pymc_intensity.custom_steps.densities import LOG_NORMAL
 from pymc_intensity.custom_steps.gaussian_process import basis as gp_basis
 from pymc_intensity.custom_steps.gaussian_process.density import GPProblem
 from pymc_intensity.custom_steps.gaussian_process.kernel import SparseGPKernel
+from pymc_intensity.custom_steps.joint_moves import TunedProposal
 from pymc_intensity.models.gaussian_process.covariance import Covariance
 from support import full, oscillating, quick
 from support.proofs import (
@@ -107,6 +109,24 @@ def trial_of(counted, seen=3.0):
 @pytest.mark.parametrize("counted", [False, True], ids=["times", "counts"])
 def test_invariance(moves, counted):
     assert invariance_p_value(trial_of(counted), moves) > LEVEL
+
+
+@pytest.mark.parametrize("move", ["walk", "centred"])
+def test_invariance_with_the_long_steps_that_it_takes_in_space(move, monkeypatch):
+    monkeypatch.setattr(
+        "pymc_intensity.custom_steps.gaussian_process.kernel.TunedProposal",
+        lambda priors, typical, strides: TunedProposal(priors, typical, strides=True),
+    )
+    trial = trial_of(False)
+    assert invariance_p_value(trial, [move]) > LEVEL
+
+    def with_a_wrong_prior(rng):
+        kernel, priors, *rest = trial(rng)
+        priors = np.array(priors)
+        priors[0, densities.FIRST] += 1
+        return kernel, priors, *rest
+
+    assert invariance_p_value(with_a_wrong_prior, [move], repeats=1500) < LEVEL
 
 
 def test_invariance_fails_with_a_wrong_exposure():
