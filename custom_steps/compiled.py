@@ -31,6 +31,8 @@ HELPER_OPTIONS = {"error_model": "numpy", **helper_options()}
 @cache
 def last_edit(shared: Path, family: Path) -> float:
     """Of the files whose helpers a kernel in the folder `family` can use."""
+    while shared in family.parent.parents:
+        family = family.parent
     paths = [*shared.glob("*.py"), *(family.rglob("*.py") if family != shared else ())]
     return max((path.stat().st_mtime for path in paths), default=0)
 

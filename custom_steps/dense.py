@@ -13,17 +13,32 @@ from pymc_intensity.custom_steps.compiled import helper
 @helper
 def cholesky(matrix: Array) -> float:
     """Overwrite the lower half with L, and return log |L|; NaN if the matrix is not positive."""
-    log_determinant = 0.0
-    for j in range(len(matrix)):
-        done = matrix[j, :j]
-        pivot = matrix[j, j] - vector.dot(done, done)
+    last, log_determinant = len(matrix) - 1, 0.0
+    for j in range(0, last + 1, 2):  # two columns by two rows, so that each load serves twice
+        after = min(j + 1, last)
+        left, right = matrix[j, :j], matrix[after, :j]
+        own, _, shared, next_own = vector.four_dots(left, right, left, right)
+        pivot = matrix[j, j] - own
         if not pivot > 0:
             return math.nan
         matrix[j, j] = math.sqrt(pivot)
+        if j == last:
+            return log_determinant + math.log(pivot) / 2
         inverse = 1 / matrix[j, j]
-        for i in range(j + 1, len(matrix)):
-            matrix[i, j] = (matrix[i, j] - vector.dot(done, matrix[i])) * inverse
-        log_determinant += math.log(pivot) / 2
+        link = matrix[after, j] = (matrix[after, j] - shared) * inverse
+        pivot = matrix[after, after] - next_own - link * link
+        if not pivot > 0:
+            return math.nan
+        matrix[after, after] = math.sqrt(pivot)
+        next_inverse = 1 / matrix[after, after]
+        log_determinant += math.log(matrix[j, j] * matrix[after, after])
+        for i in range(j + 2, last + 1, 2):
+            upper, lower = matrix[i], matrix[min(i + 1, last)]
+            sums = vector.four_dots(left, right, upper, lower)
+            high, low = (upper[j] - sums[0]) * inverse, (lower[j] - sums[1]) * inverse
+            next_high = (upper[after] - sums[2] - high * link) * next_inverse
+            next_low = (lower[after] - sums[3] - low * link) * next_inverse
+            upper[j], upper[after], lower[j], lower[after] = high, next_high, low, next_low
     return log_determinant
 
 

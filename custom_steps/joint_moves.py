@@ -66,6 +66,10 @@ class TunedProposal:
             int(strides),
         )
 
+    def start_from(self, hypers: Array) -> None:
+        """Take the shape of these approximate draws, which tuning's own then join."""
+        self.shape.start_from(np.log(hypers[:, self.proposal.moved]))
+
     def observe(self, hyper: Array) -> None:
         self.shape.observe(np.log(hyper[self.proposal.moved]))
 

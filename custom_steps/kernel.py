@@ -11,6 +11,10 @@ from pymc_intensity.custom_steps.densities import free_rows
 from pymc_intensity.custom_steps.metropolis import ENABLED, SCALE
 
 
+class PoorApproximationError(ArithmeticError):
+    """A Laplace approximation would mislead. The message is a clause that says why."""
+
+
 class Kernel(ABC):
     """A Markov kernel on plain arrays. One object runs one chain at a time.
 
@@ -24,6 +28,8 @@ class Kernel(ABC):
     """Whether one sweep is an independent draw, so that a second would be wasted."""
     irreplaceable: bool = False
     """Whether the state is such that none of PyMC's samplers could update it."""
+    has_laplace: bool = False
+    """Whether it offers `laplace`."""
     work_limits: tuple[float, float] = 40.0, 30_000.0
     """The fewest and the most microseconds, by `sweep_cost`, that tuning gives to one draw."""
     tuning: int = 500
@@ -59,6 +65,15 @@ class Kernel(ABC):
         has a value for each piece of its exposure, which is zero in the gaps and nowhere else.
         """
         raise NotImplementedError(f"{type(self).__name__} cannot take new data.")
+
+    def laplace(
+        self, priors: Array, hyper: Array, number: int, rng: np.random.Generator, threads: int
+    ) -> tuple[list[Array], Array]:
+        """By draw, the state on its own scale and the hyperparameters, approximately.
+
+        `hyper` is where the search starts. It may raise a `PoorApproximationError`.
+        """
+        raise NotImplementedError
 
     def tilt(self, state: list[Array], hyper: Array, logs: Array) -> float | None:
         """Multiply the rate, as nearly as it can be, by exp(`logs`) on each piece of the exposure.

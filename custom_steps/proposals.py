@@ -26,7 +26,15 @@ class Shape:
 
     def observe(self, values: Array) -> None:
         self.seen.append(values[self.free])
-        if len(self.seen) % 25 or not len(self.free):
+        if len(self.seen) % 25 == 0:
+            self._refit()
+
+    def start_from(self, draws: Array) -> None:
+        self.seen = list(draws[:, self.free]) * 2
+        self._refit()
+
+    def _refit(self) -> None:
+        if not len(self.free):
             return
         draws, block = np.array(self.seen[len(self.seen) // 2 :]), np.ix_(self.free, self.free)
         # Some of the old shape stays, so that a chain that stood still cannot flatten it.

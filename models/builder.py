@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
+from pytensor.tensor.random.type import RandomType
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import densities
@@ -26,7 +28,7 @@ from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.distributions import CellEvents, Distribution
 from pymc_intensity.models.overdispersion import Overdispersed
 from pymc_intensity.models.part import Part
-from pymc_intensity.models.priors import prior_row
+from pymc_intensity.models.priors import PRIORS, prior_row, usual_prior
 
 MANY_EVENTS = 2000
 
@@ -138,7 +140,7 @@ class Builder:
         ):
             raise ValueError("Overdispersion needs counts per interval, and overdispersed=True.")
         if overdispersed:
-            prior = pm.LogNormal.dist(0, 2.5) if overdispersion is None else overdispersion
+            prior = usual_prior(pm.LogNormal, 0, 2.5) if overdispersion is None else overdispersion
             self.overdispersion = self.hyperparameter("overdispersion", prior)
 
     def embed(self, build: Callable[..., pm.Model], seen: Record, options: dict[str, Any]) -> Part:
@@ -281,7 +283,14 @@ def unnamed_prior(name: str, prior: Tensor) -> Tensor:
         )
     if prior.ndim:
         raise ValueError(f"{name} takes a prior on one number, but this one has {prior.ndim} axes.")
-    return change_dist_size(prior, (), expand=True)
+    if prior.owner.op.name not in PRIORS:
+        return change_dist_size(prior, (), expand=True)
+    node = prior.owner  # for these, a generator of its own is enough, and is far quicker to give
+    inputs = [
+        pytensor.shared(np.random.default_rng()) if isinstance(own.type, RandomType) else own
+        for own in node.inputs
+    ]
+    return node.clone_with_new_inputs(inputs).outputs[prior.index]
 
 
 def _reaches_below_zero(prior: Tensor) -> bool:

@@ -1,6 +1,7 @@
 """The priors that a result can store and a kernel can read, in one table."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from math import inf
 from typing import NamedTuple
 
@@ -87,3 +88,9 @@ def prior_row(variable: TensorVariable) -> tuple[float, ...] | None:
         return None
     parameters = constant_parameters(variable)
     return family.row(*parameters) if parameters else None
+
+
+@lru_cache(maxsize=256)
+def usual_prior(family: type[pm.Distribution], *parameters: float) -> TensorVariable:
+    """`family.dist(*parameters)`, which takes milliseconds to make. A model registers a copy."""
+    return family.dist(*parameters)

@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.storage.record import Record
@@ -39,7 +40,8 @@ def zoo_model(build: Build) -> Build:
                 f"around this call. To add to it, write `with {build.__name__}(events):`; to "
                 "use its prior in a model of your own, call pymc_intensity.latent."
             )
-        model = build(events, **options)
+        with pytensor.config.change_flags(traceback__limit=0):  # or each node walks the stack
+            model = build(events, **options)
         try:
             recipe = {name: encode(value) for name, value in options.items()}
         except TypeError:

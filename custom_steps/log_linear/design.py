@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import vector
@@ -33,6 +34,12 @@ class Design(Bundle):
         uniform = (index == index[:, :1]).all(axis=1).astype(np.int64)
         runs = used.argmax(axis=1) * used.any(axis=1), stop * used.any(axis=1)
         return cls(index.astype(np.uint32), loading, uniform, table, *runs, np.zeros(len(table)))
+
+    def lookup(self) -> sparse.csr_array:
+        """B."""
+        entries, rows = self.index.shape
+        held = self.loading.T.ravel(), self.index.T.ravel(), np.arange(rows + 1) * entries
+        return sparse.csr_array(held, (rows, len(self.table)))
 
 
 @helper

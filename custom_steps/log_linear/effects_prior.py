@@ -38,6 +38,11 @@ class EffectsPrior(Bundle):
     amplitudes: Array  # by block, its slot
     smoothnesses: Array
 
+    @property
+    def of_given(self) -> slice:
+        """The effects that stand for the given priors."""
+        return slice(len(self.spreads) - len(self.given), len(self.spreads))
+
     @classmethod
     def of(cls, blocks: Sequence[Block], names: Sequence[str]) -> Self:
         """For hyperparameters of these `names`."""

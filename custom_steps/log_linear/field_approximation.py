@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.bundle import zeros
@@ -73,9 +73,7 @@ class FieldApproximation(Approximation):
         number = np.clip(np.sum(precisions[size:] < busy / HELD_FROM), 1, MOST_HELD)
         modes = np.argsort(precisions[size:], kind="stable")[:number]
         held = np.append(np.arange(fixed), size + modes)
-        starts = np.arange(len(means) + 1) * len(design.index)
-        entries = design.loading.T.ravel(), design.index.T.ravel(), starts
-        lookup = sparse.csr_array(entries, (len(means), len(design.table)))
+        lookup = design.lookup()
 
         curvature, tied = np.full(len(values), by_pixel.mean()), np.empty((len(held), len(held)))
         tied[fixed:, fixed:] = _among_modes(lattice.along, lattice.across, by_pixel, modes)

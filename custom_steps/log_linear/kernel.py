@@ -29,12 +29,18 @@ from pymc_intensity.custom_steps.densities import (
     slot_of,
 )
 from pymc_intensity.custom_steps.joint_moves import JointProposal, TunedProposal
-from pymc_intensity.custom_steps.kernel import Kernel
+from pymc_intensity.custom_steps.kernel import Kernel, PoorApproximationError
 from pymc_intensity.custom_steps.log_linear import approximation as gaussian
 from pymc_intensity.custom_steps.log_linear.approximation import Approximation
 from pymc_intensity.custom_steps.log_linear.blocks import Block, Spectral, Tridiagonal
 from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior, log_departure
 from pymc_intensity.custom_steps.log_linear.field_approximation import FieldApproximation
+from pymc_intensity.custom_steps.log_linear.laplace.fitting import (
+    GaussianDraws,
+    posterior_draws,
+    starting_draws,
+)
+from pymc_intensity.custom_steps.log_linear.laplace.regression import Regression, Rival
 from pymc_intensity.custom_steps.log_linear.noise_approximation import NoiseApproximation
 from pymc_intensity.custom_steps.log_linear.rows import Observations
 from pymc_intensity.custom_steps.metropolis import ENABLED
@@ -53,7 +59,7 @@ class AdditiveKernel(Kernel):
 
     moves: tuple[str, ...] = NoiseApproximation.moves
     paper_moves = moves
-    tuning = 300
+    has_laplace, tuning = True, 300
 
     def __init__(
         self, data: Observations, blocks: Sequence[Block], typical: Mapping[str, float]
@@ -64,18 +70,21 @@ class AdditiveKernel(Kernel):
         self.overdispersion = slot_of("overdispersion", self.names)
         self.has_process = any(isinstance(block, Tridiagonal | Spectral) for block in blocks)
         in_a_field = any(isinstance(block, Spectral) for block in blocks)
-        self.approximate = FieldApproximation if in_a_field else NoiseApproximation
-        own: Approximation = self.approximate(data, self.prior, blocks, self.names)
+        self.approximation_type = FieldApproximation if in_a_field else NoiseApproximation
+        own: Approximation = self.approximation_type(data, self.prior, blocks, self.names)
         self.moves = self.paper_moves = own.moves
         self.work_limits = own.least_work, Kernel.work_limits[1]
         self.usual_sweeps, self.sweep_cost = own.usual_sweeps, own.sweep_cost
+        self.starts: dict[bytes, GaussianDraws | None] = {}  # which the chains' copies share
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
-        own = self.approximation = self.approximate(self.data, self.prior, self.blocks, self.names)
+        own = self.approximation = self.approximation_type(
+            self.data, self.prior, self.blocks, self.names
+        )
         self.tuner = TunedProposal(priors, self.typical, own.jointly, own.strides)
         self.trajectory = Trajectory.sized(len(own.chain.residuals), own.most_steps)
-        self.usual, self.tuned = self.typical.copy(), 0
+        self.usual, self.tuned, self.has_own_data = self.typical.copy(), 0, True
         own.refit(self.usual, climbing=True)
 
     def set_data(self, counts: Array, exposure: Array) -> None:
@@ -85,7 +94,7 @@ class AdditiveKernel(Kernel):
         )
 
     def set_rows(self, counts: Array, exposure: Array) -> None:
-        rows = self.approximation.rows
+        rows, self.has_own_data = self.approximation.rows, False
         rows.counts[:], rows.exposure[:] = counts, exposure
         if self.data.offsets.any():
             rows.exposure[:] *= np.exp(self.data.offsets)
@@ -119,14 +128,14 @@ class AdditiveKernel(Kernel):
         if len(prior.given):
             coefficients = np.array([bounds.backward(x) for x, bounds in self._given(state)])
             standardised = (coefficients - prior.given_centres) / prior.given_spreads
-            effects = np.insert(effects, len(prior.spreads) - len(prior.given), standardised)
+            effects = np.insert(effects, prior.of_given.start, standardised)
         return effects, state[1].reshape(-1) if self.has_process else np.zeros(0)
 
     def _write(self, effects: Array, state: list[Array]) -> None:
         """Undo `_weights`, which copies nothing unless there are given priors."""
         prior = self.prior
         if len(prior.given):
-            own = slice(len(prior.spreads) - len(prior.given), len(prior.spreads))
+            own = prior.of_given
             coefficients = prior.given_centres + prior.given_spreads * effects[own]
             for (x, bounds), coefficient in zip(self._given(state), coefficients, strict=True):
                 x[()] = bounds.forward(coefficient)
@@ -134,6 +143,8 @@ class AdditiveKernel(Kernel):
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
         (effects, process), ledger = self._weights(state), self.ledger
+        if tune and self.tuned == 0 and (start := self._starting_draws(hyper)):
+            self._start_from(start, rng, effects, process, hyper)
         climbing = tune and self.tuned < CLIMBS
         if tune and self.tuned < SETTLING / 2 and self.has_process:
             self._hold_back_overdispersion(hyper)
@@ -148,6 +159,52 @@ class AdditiveKernel(Kernel):
         self._write(effects, state)
         if tune:
             self._adapt(hyper)
+
+    def laplace(
+        self,
+        priors: Array,
+        hyper: Array,
+        number: int,
+        rng: np.random.Generator,
+        threads: int,
+        rival: Rival | None = None,
+    ) -> tuple[list[Array], Array]:
+        """A `rival`'s hyperparameters follow the kernel's own."""
+        if self.approximation_type is FieldApproximation:
+            raise PoorApproximationError("a map's pixels hold few events each")
+        regression = Regression(self.data, self.prior, self.blocks, self.names, rival)
+        found, prior = posterior_draws(regression, priors, hyper, number, rng, threads), self.prior
+        coefficients = prior.given_centres + prior.given_spreads * found.effects[:, prior.of_given]
+        state = [np.delete(found.effects, prior.of_given, axis=1)]
+        if self.has_process:
+            state.append(found.noise)
+        return [*state, *coefficients.T], found.hyper
+
+    def _starting_draws(self, hyper: Array) -> GaussianDraws | None:
+        if not self.has_own_data or self.approximation_type is FieldApproximation:
+            return None
+        start = np.where(free_rows(self.priors), self.typical, hyper)
+        if (key := self.priors.tobytes() + start.tobytes()) not in self.starts:
+            regression = Regression(self.data, self.prior, self.blocks, self.names)
+            self.starts[key] = starting_draws(regression, self.priors, start)
+        return self.starts[key]
+
+    def _start_from(
+        self, start: GaussianDraws, rng: Array, effects: Array, process: Array, hyper: Array
+    ) -> None:
+        """Tuning begins as if it had seen these draws, and the chain begins at one of them."""
+        own, given = self.approximation, self.prior.of_given
+        for k in np.random.default_rng(rng).permutation(len(start.effects)):
+            self.tuned += 1
+            log_joint(own.chain, start.hyper[k], start.effects[k], start.noise[k])
+            own.observe(min(1 / self.tuned, 0.999))
+        allowed = effects[given].copy()
+        effects[:], process[:], hyper[:] = start.effects[k], start.noise[k], start.hyper[k]
+        if not math.isfinite(log_departure(self.prior, effects)):
+            effects[given] = allowed
+        self.tuner.start_from(start.hyper)
+        self.usual, self.tuned = np.exp(np.log(start.hyper).mean(axis=0)), SETTLING
+        own.refit(self.usual, climbing=False)
 
     def _hold_back_overdispersion(self, hyper: Array) -> None:
         """A large φ would pass over a lone spike, and the noise would then never rise to it."""
@@ -205,7 +262,7 @@ class AdditiveKernel(Kernel):
 
     def probes(self, state: list[Array], hyper: Array) -> Array:
         effects, process = self._weights(state)
-        spread_out = process if self.approximate is FieldApproximation else effects
+        spread_out = process if self.approximation_type is FieldApproximation else effects
         first = effects[: min(len(self.prior.spreads), 6)]
         return np.append(super().probes([spread_out], hyper), first)
 

@@ -59,6 +59,15 @@ def log_root(noise: NoiseFactor) -> float:
 
 
 @helper
+def fill_variances(noise: NoiseFactor, out: Array) -> None:
+    """The diagonal of (R Rᵀ)⁻¹, by Takahashi's recursion."""
+    variance, link = 0.0, 0.0
+    for k in range(len(out) - 1, -1, -1):
+        variance = out[k] = vector.fma(link * link, variance, noise.inverse_root[k] ** 2)
+        link = noise.lower[k]
+
+
+@helper
 def solve_lower(noise: NoiseFactor, x: Array) -> None:
     """x becomes R⁻¹ x."""
     value, lower, inverse_root = 0.0, noise.lower, noise.inverse_root

@@ -11,20 +11,19 @@ from scipy.special import polygamma
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import vector, whitening
-from pymc_intensity.custom_steps.bundle import zeros
 from pymc_intensity.custom_steps.compiled import compiled
-from pymc_intensity.custom_steps.densities import ABSENT, slot_of
+from pymc_intensity.custom_steps.densities import ABSENT
 from pymc_intensity.custom_steps.log_linear import guide as guides
 from pymc_intensity.custom_steps.log_linear import noise_density as density
 from pymc_intensity.custom_steps.log_linear import slow as slows
 from pymc_intensity.custom_steps.log_linear.approximation import Approximation
 from pymc_intensity.custom_steps.log_linear.blocks import Block, FallingSpreads, Tridiagonal
+from pymc_intensity.custom_steps.log_linear.curvature import fill_curvature
 from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior
 from pymc_intensity.custom_steps.log_linear.guide import Guide
-from pymc_intensity.custom_steps.log_linear.noise import NoiseFactor
-from pymc_intensity.custom_steps.log_linear.noise_density import KnotWork, NoiseProblem
+from pymc_intensity.custom_steps.log_linear.noise_density import NoiseProblem
 from pymc_intensity.custom_steps.log_linear.noise_moves import NoiseChain, take_up
-from pymc_intensity.custom_steps.log_linear.rows import Observations, SiteRows, add_by_knot
+from pymc_intensity.custom_steps.log_linear.rows import Observations, SiteRows
 from pymc_intensity.custom_steps.log_linear.slow import SlowEffects
 
 OFTEN_UNTIL = 50  # tuning draws
@@ -39,16 +38,10 @@ class NoiseApproximation(Approximation):
         self, data: Observations, prior: EffectsPrior, blocks: Sequence[Block], names: Sequence[str]
     ) -> None:
         noise = next((block for block in blocks if isinstance(block, Tridiagonal)), None)
-        gaps = noise.gaps if noise else np.zeros(0)
-        own = (noise.scale, noise.time) if noise else (None, None)
-        slots = [slot_of(name, names) for name in (*own, "overdispersion")]
-        number, knots, size = len(data.counts), len(gaps), len(prior.log_ranks)
+        number, size = len(data.counts), len(prior.log_ranks)
+        knots = len(noise.gaps) if noise else 0
         rows = self.rows = SiteRows.of(data, prior, knots)
-        factor = zeros(NoiseFactor, knots)
-        factor.gaps[:] = gaps
-        self.problem = NoiseProblem(
-            rows, factor, np.zeros(number), np.zeros(number), zeros(KnotWork, knots), *slots
-        )
+        problem = self.problem = NoiseProblem.of(rows, noise, names)
         slow = sum(isinstance(block, FallingSpreads) and block.slow for block in blocks)
         self.chain = NoiseChain(
             problem=self.problem,
@@ -60,6 +53,7 @@ class NoiseApproximation(Approximation):
             new_effects=np.zeros(size),
             kept_fixed=np.zeros(number),
         )
+        slots = problem.scale, problem.time, problem.overdispersion
         self.jointly = [slot for slot in slots if slot != ABSENT]
         if self.jointly:
             self.jointly += prior.amplitudes[:slow].tolist()
@@ -114,16 +108,12 @@ def _log(values: Array) -> Array:
 
 @compiled
 def fit_guide(chain: NoiseChain, hyper: Array) -> None:
-    """G, column by column, and the approximation's peak, for these hyperparameters."""
+    """G and the approximation's peak, for these hyperparameters."""
     problem, guide, unit = chain.problem, chain.guide, chain.new_effects
-    vector.fill(problem.by_knot.weights, 0.0)
-    add_by_knot(problem.rows, problem.weights, problem.by_knot.weights)
+    density.sum_weights(problem)
     slows.weigh(chain.slow, problem, unit)
     take_up(chain, hyper)
-    for k in range(len(unit)):
-        vector.fill(unit, 0.0)
-        unit[k] = -1.0
-        density.approximate_gradient(problem, unit, False, guide.curvature[k])
+    fill_curvature(problem, guide.curvature)
     vector.fill(chain.centre, 0.0)
     density.approximate_gradient(problem, chain.centre, True, guide.linear)
     guides.factorise(guide, guide.linear, len(unit), len(unit), len(unit))

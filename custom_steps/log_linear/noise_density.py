@@ -4,15 +4,20 @@ The approximation takes each row's log-likelihood as (linear_term · η − weig
 Under it the noise given β has the precision R Rᵀ, and z is its residual: u = R⁻ᵀ(z + shift(β)).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import vector
-from pymc_intensity.custom_steps.bundle import Bundle
+from pymc_intensity.custom_steps.bundle import Bundle, zeros
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.custom_steps.densities import value_in
+from pymc_intensity.custom_steps.densities import slot_of, value_in
 from pymc_intensity.custom_steps.log_linear import design as designs
 from pymc_intensity.custom_steps.log_linear import noise as noises
+from pymc_intensity.custom_steps.log_linear.blocks import Tridiagonal
 from pymc_intensity.custom_steps.log_linear.noise import NoiseFactor
 from pymc_intensity.custom_steps.log_linear.rows import (
     SiteRows,
@@ -44,6 +49,24 @@ class NoiseProblem(Bundle):
     scale: int
     time: int
     overdispersion: int
+
+    @classmethod
+    def of(cls, rows: SiteRows, noise: Tridiagonal | None, names: Sequence[str]) -> Self:
+        """For hyperparameters of these `names`."""
+        gaps = noise.gaps if noise else np.zeros(0)
+        factor = zeros(NoiseFactor, len(gaps))
+        factor.gaps[:] = gaps
+        own = (noise.scale, noise.time) if noise else (None, None)
+        slots = [slot_of(name, names) for name in (*own, "overdispersion")]
+        weights, linear_term = np.zeros((2, len(rows.counts)))
+        return cls(rows, factor, weights, linear_term, zeros(KnotWork, len(gaps)), *slots)
+
+
+@helper
+def sum_weights(problem: NoiseProblem) -> None:
+    """After the rows' weights have changed."""
+    vector.fill(problem.by_knot.weights, 0.0)
+    add_by_knot(problem.rows, problem.weights, problem.by_knot.weights)
 
 
 @helper

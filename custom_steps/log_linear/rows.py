@@ -23,7 +23,7 @@ class Observations:
     """`offsets` are known parts of the log-rate, and `knots` is empty if there is no process.
 
     `tally_rows` is the row of each of the record's tallies. `shares` turns the exposure on the
-    record's pieces into that of the rows.
+    record's pieces into that of the rows. `unit` is the rate for which η is 0.
     """
 
     design: Design
@@ -33,6 +33,7 @@ class Observations:
     knots: Array
     tally_rows: Array
     shares: sparse.csr_array
+    unit: float
 
 
 @dataclass(frozen=True, eq=False)

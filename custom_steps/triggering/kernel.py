@@ -14,26 +14,31 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import joint_moves, random, vector
 from pymc_intensity.custom_steps.compiled import compiled, helper
-from pymc_intensity.custom_steps.densities import log_prior
+from pymc_intensity.custom_steps.densities import HELD_ROW, free_rows, log_prior
+from pymc_intensity.custom_steps.importance import ImportanceSample, stratified
 from pymc_intensity.custom_steps.joint_moves import JointProposal, TunedProposal
-from pymc_intensity.custom_steps.kernel import Kernel
+from pymc_intensity.custom_steps.kernel import Kernel, PoorApproximationError
 from pymc_intensity.custom_steps.metropolis import ENABLED, count_untuned
+from pymc_intensity.custom_steps.mode import find_mode
 from pymc_intensity.custom_steps.triggering import density
 from pymc_intensity.custom_steps.triggering.density import Excitation
 
 SLICE, WALK, LEAP = range(3)
 SEARCHING = 60  # tuning draws
 SLICE_WIDTH, MOST_WIDTHS = 3.0, 8
+EACH_ROUND, MOST_ROUNDS, EFFECTIVE = 128, 12, 300  # of an importance sample's points
 
 
 class TriggeringKernel(Kernel):
     """`hyper` is laid out as the problem's `slots` say. `typical` values centre the proposals."""
 
     moves = paper_moves = ("slice", "walk", "leap")
-    tuning, usual_sweeps = 250, 3
+    has_laplace, tuning, usual_sweeps = True, 250, 3
     work_limits = 50.0, 20_000.0
 
     def __init__(self, problem: Excitation, typical: Array) -> None:
@@ -41,10 +46,13 @@ class TriggeringKernel(Kernel):
         nodes, terms = problem.line.fades.shape
         self.sweep_cost = 2 + nodes * (0.012 + 0.0008 * terms)
 
+    def workspace(self) -> Excitation:
+        own = "base", "rates", "heights", "scratch", "triggered"
+        return replace(self.problem, **{name: getattr(self.problem, name).copy() for name in own})
+
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
-        own = "base", "rates", "heights", "scratch", "triggered"
-        self.working = replace(self.problem, **{n: getattr(self.problem, n).copy() for n in own})
+        self.working = self.workspace()
         self.tuner = TunedProposal(priors, self.typical)
         self.tuned = self.swept = 0
 
@@ -55,6 +63,34 @@ class TriggeringKernel(Kernel):
         if tune:
             self.tuned += 1
             self.tuner.observe(hyper)
+
+    def laplace(
+        self, priors: Array, hyper: Array, number: int, rng: np.random.Generator, threads: int
+    ) -> tuple[list[Array], Array]:
+        """There is nothing to integrate out, so this is an importance sample around the mode."""
+        free, problem, none = (
+            free_rows(priors),
+            self.workspace(),
+            np.tile(HELD_ROW, (len(hyper), 1)),
+        )
+
+        def completed(points: Array) -> Array:
+            hypers = np.tile(hyper, (len(points), 1))
+            hypers[:, free] = np.exp(points)
+            return hypers
+
+        def log_likelihoods(points: Array) -> Array:
+            return np.array([log_joint(problem, none, row) for row in completed(points)])
+
+        mode = find_mode(priors[free], np.log(hyper[free]), log_likelihoods)
+        sample, values = ImportanceSample(priors[free], *mode, rng), np.zeros(0)
+        for _ in range(MOST_ROUNDS):
+            values = np.append(values, log_likelihoods(sample.propose(EACH_ROUND)))
+            sample.weigh(values)
+            if sample.effective_size >= EFFECTIVE:
+                chosen = rng.permutation(stratified(sample.weights, number, rng))
+                return [], completed(sample.blurred(chosen))
+        raise PoorApproximationError("the hyperparameters' posterior is too irregular")
 
     def log_density(self, state: list[Array], hyper: Array) -> float:
         return log_joint(self.working, self.priors, hyper)
@@ -151,3 +187,8 @@ def allot(rng: Array, hyper: Array, problem: Excitation, stale: bool, out: Array
     for i in range(len(out)):
         own = problem.base[i]
         out[i] = random.uniform(rng) * (own + problem.triggered[i]) < own
+
+
+@compiled
+def fill_triggered(problem: Excitation, hyper: Array) -> None:
+    density.fill_triggered(problem, hyper)

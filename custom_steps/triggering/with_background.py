@@ -16,8 +16,9 @@ from pymc_intensity.custom_steps import random, vector
 from pymc_intensity.custom_steps.alternation import Alternating, Rate
 from pymc_intensity.custom_steps.compiled import compiled
 from pymc_intensity.custom_steps.densities import free_rows
+from pymc_intensity.custom_steps.log_linear.kernel import AdditiveKernel
 from pymc_intensity.custom_steps.metropolis import ENABLED, SCALE, count_proposal
-from pymc_intensity.custom_steps.triggering.kernel import TriggeringKernel, allot
+from pymc_intensity.custom_steps.triggering.kernel import TriggeringKernel, allot, fill_triggered
 
 
 class BackgroundAndTriggeringKernel(Alternating):
@@ -37,6 +38,20 @@ class BackgroundAndTriggeringKernel(Alternating):
         # An allotment holds the background back, so a cheap one gets several in a turn.
         self.allotments = int(np.clip(own / self.sweep_cost, 1, 4))
         self.sweep_cost = own + self.allotments * self.sweep_cost
+        self.has_laplace = isinstance(rate.kernel, AdditiveKernel)
+
+    def laplace(
+        self, priors: Array, hyper: Array, number: int, rng: np.random.Generator, threads: int
+    ) -> tuple[list[Array], Array]:
+        assert isinstance(self.rate.kernel, AdditiveKernel)
+        problem = self.triggering.workspace()
+
+        def triggered(every: Array) -> tuple[Array, float]:
+            fill_triggered(problem, every[self.rate.hypers :])
+            before, after = problem.triggered[-2:]
+            return problem.triggered[:-2] / problem.base, after - before
+
+        return self.rate.kernel.laplace(priors, hyper, number, rng, 1, triggered)
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)

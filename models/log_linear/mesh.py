@@ -46,9 +46,6 @@ class SiteData:
     tally_rows: Array
     shares: sparse.csr_array
 
-    def scaled(self, factor: float) -> Self:
-        return replace(self, exposure=self.exposure * factor, shares=self.shares * factor)
-
 
 @dataclass(frozen=True, eq=False)
 class Mesh(ABC):

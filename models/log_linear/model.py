@@ -123,7 +123,7 @@ def _observe(
 def _use_step(
     builder: Builder, variables: Variables, mesh: Mesh, data: SiteData, trend: Part | None
 ) -> None:
-    found = variables.kernel(data.scaled(builder.record.mean_rate), builder.overdispersion)
+    found = variables.kernel(data, builder.record.mean_rate, builder.overdispersion)
     if found is None:
         return
     (kernel, hyper), state = found, variables.state

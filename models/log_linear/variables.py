@@ -105,7 +105,7 @@ class Variables:
         )
 
     def kernel(
-        self, data: SiteData, overdispersion: Hyperparameter | None
+        self, data: SiteData, unit: float, overdispersion: Hyperparameter | None
     ) -> tuple[AdditiveKernel, list[Hyperparameter]] | None:
         """The kernel and its hyperparameters; None if it cannot read a coefficient's prior."""
         log_rate, blocks, entries, tables = self.log_rate, [], [], []
@@ -138,8 +138,9 @@ class Variables:
             )
         own, table = stacked(entries, tables)
         design = Design.of(own.index, own.loading, table)
+        exposure, shares = data.exposure * unit, data.shares * unit
         rows = Observations(
-            design, data.counts, data.exposure, offsets, knots, data.tally_rows, data.shares
+            design, data.counts, exposure, offsets, knots, data.tally_rows, shares, unit
         )
         hyper = self.hyper | ({"overdispersion": overdispersion} if overdispersion else {})
         typical = {name: h.quantile(0.5) for name, h in hyper.items()}

@@ -39,7 +39,8 @@ def check_size(numbers: int, advice: str) -> None:
 
 def by_chain_and_draw(group: xr.Dataset) -> xr.Dataset:
     """With the dimension that selecting one chain or one draw has dropped."""
-    return group.expand_dims([dim for dim in ("chain", "draw") if dim not in group.dims])
+    dropped = [dim for dim in ("chain", "draw") if dim not in group.dims]
+    return group.expand_dims(dropped) if dropped else group
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +93,7 @@ class Fit:
         for name in names or self.curve.variables or [str(next(iter(samples)))]:
             if name not in samples:
                 raise ValueError(f"The {self.group} lacks {name!r}, which the curve is made of.")
-            values = samples[name].transpose("chain", "draw", ...).values
+            values = samples.variables[name].transpose("chain", "draw", ...).values
             values = values.astype(float, copy=False) if values.dtype.kind == "f" else values
             draws[name] = values.reshape(-1, *values.shape[2:])
         return thinned(draws, most)
@@ -169,7 +170,10 @@ class Fit:
         self, values: Array, name: str, dims: tuple[str, ...] = (), **coords: Any
     ) -> xr.DataArray:
         """Values for all draws, as (chain, draw, *dims)."""
-        index = {dim: self.samples[dim].values for dim in ("chain", "draw")}
+        samples = self.samples
+        index = {
+            dim: samples.indexes.get(dim, range(samples.sizes[dim])) for dim in ("chain", "draw")
+        }
         values = values.reshape(*map(len, index.values()), *values.shape[1:])
         return xr.DataArray(values, index | coords, (*index, *dims), name)
 

@@ -11,13 +11,14 @@ from matplotlib.axes import Axes
 
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Array, Seed
-from pymc_intensity.workflow.checks.diagnostics import diagnostics
+from pymc_intensity.workflow.checks.diagnostics import approximation, diagnostics, had_chains
 from pymc_intensity.workflow.checks.findings import Examination, Finding
 from pymc_intensity.workflow.checks.residuals import Residuals
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.residuals import plot_residuals
 
 ALL_WELL = "Nothing speaks against this fit: it has converged, and the events vary as it predicts."
+NO_MISFIT = "Nothing speaks against this fit: the events vary as it predicts."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +41,7 @@ class Verdict:
     widen_by: float
     _residuals: Residuals
     _found: list[Finding]
+    _approximation: str | None = None
 
     @property
     def ok(self) -> bool:
@@ -49,6 +51,8 @@ class Verdict:
     @property
     def sentences(self) -> list[str]:
         """The verdict."""
+        if self._approximation:
+            return [*(self.findings.values() or [NO_MISFIT]), self._approximation]
         return list(self.findings.values()) or [ALL_WELL]
 
     def __repr__(self) -> str:
@@ -83,11 +87,13 @@ def check(idata: Result, *, random_seed: Seed = 0) -> Verdict:
     the result, or call its `plot`.
     """
     residuals = Residuals(Fit.of(idata), np.random.default_rng(random_seed))
-    examination, table = Examination(residuals), diagnostics(idata)
+    examination, rows = Examination(residuals), {}
     found = examination.findings()
-    rows = {
-        "largest R-hat": (table["r_hat"].max(), np.nan),
-        "smallest ESS": (table["ess_bulk"].min(), np.nan),
+    if had_chains(idata):
+        table = diagnostics(idata)
+        rows["largest R-hat"] = table["r_hat"].max(), np.nan
+        rows["smallest ESS"] = table["ess_bulk"].min(), np.nan
+    rows |= {
         "events observed": (residuals.observed.sum(), np.nan),
         "events expected": (residuals.expected.sum(axis=1).mean(), np.nan),
     }
@@ -96,4 +102,5 @@ def check(idata: Result, *, random_seed: Seed = 0) -> Verdict:
     )
     widening = max([1.0, *(finding.widening for finding in found)])
     findings = {finding.topic: finding.text for finding in found}
-    return Verdict(findings, figures.dropna(subset="value"), widening**0.5, residuals, found)
+    figures = figures.dropna(subset="value")
+    return Verdict(findings, figures, widening**0.5, residuals, found, approximation(idata))

@@ -15,6 +15,7 @@ from pymc_intensity.events.time import calendar, clock
 from pymc_intensity.models.curve_roles import Profile
 from pymc_intensity.models.log_linear.expressions import Expression, Sites, codes_of, text_of
 from pymc_intensity.models.log_linear.term import Effect, Entries, Term, stem_of
+from pymc_intensity.models.priors import usual_prior
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +44,8 @@ class Cycle(Effect):
     def hyperpriors(self) -> dict[str, Prior]:
         """The amplitude's peaks at zero, so that a cycle that the data do not show shrinks away."""
         return {
-            "amplitude": pm.HalfStudentT.dist(3, 0.3),
-            "smoothness": pm.LogNormal.dist(np.log(1.3), 0.4),
+            "amplitude": usual_prior(pm.HalfStudentT, 3, 0.3),
+            "smoothness": usual_prior(pm.LogNormal, np.log(1.3), 0.4),
         }
 
     @cached_property

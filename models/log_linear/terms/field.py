@@ -18,6 +18,7 @@ from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import Builder
 from pymc_intensity.models.distributions import Distribution
 from pymc_intensity.models.log_linear.term import Process
+from pymc_intensity.models.priors import usual_prior
 
 MOST_BY_DEFAULT, NEIGHBOUR, PIXELS_TO_IT = 128**2, 3, 1.5
 
@@ -43,8 +44,8 @@ class Field(Process):
     @property
     def hyperpriors(self) -> dict[str, Prior]:
         return {
-            "amplitude": pm.HalfStudentT.dist(3, 1),
-            "range": pm.LogNormal.dist(np.log(self.lengths.prod() ** 0.5 / 4), 1),
+            "amplitude": usual_prior(pm.HalfStudentT, 3, 1),
+            "range": usual_prior(pm.LogNormal, np.log(self.lengths.prod() ** 0.5 / 4), 1),
             "smoothness": 0.5,
         }
 

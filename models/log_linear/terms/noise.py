@@ -21,6 +21,7 @@ from pymc_intensity.models.curve_roles import Draws, Outlook
 from pymc_intensity.models.distributions import Distribution
 from pymc_intensity.models.log_linear.expressions import Sites
 from pymc_intensity.models.log_linear.term import Process
+from pymc_intensity.models.priors import usual_prior
 
 NODES, WEIGHTS = roots_hermitenorm(7)
 MOST_KNOTS, EVENTS_PER_KNOT = 2000, 4
@@ -62,8 +63,8 @@ class Noise(Process):
     @property
     def hyperpriors(self) -> dict[str, Prior]:
         return {
-            "scale": pm.HalfStudentT.dist(3, 0.3),
-            "time": pm.LogNormal.dist(np.log(3 * self.width), 1.25),
+            "scale": usual_prior(pm.HalfStudentT, 3, 0.3),
+            "time": usual_prior(pm.LogNormal, np.log(3 * self.width), 1.25),
         }
 
     def add_to(self, builder: Builder, hyper: Mapping[str, Hyperparameter]) -> Tensor:

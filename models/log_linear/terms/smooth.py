@@ -15,6 +15,7 @@ from pymc_intensity.models.curve_roles import Profile
 from pymc_intensity.models.log_linear.expressions import Expression, Sites, evaluate, text_of
 from pymc_intensity.models.log_linear.term import Effect, Entries, Term
 from pymc_intensity.models.log_linear.terms.linear import Linear, column_values
+from pymc_intensity.models.priors import usual_prior
 
 GRID, WAVES, LEAST_VALUES = 65, 12, 5
 
@@ -46,8 +47,8 @@ class Smooth(Effect):
     def hyperpriors(self) -> dict[str, Prior]:
         """The amplitude's peaks at zero, so that a bend that the data do not show shrinks away."""
         return {
-            "amplitude": pm.HalfStudentT.dist(3, 0.3),
-            "smoothness": pm.LogNormal.dist(np.log(2.0), 0.4),
+            "amplitude": usual_prior(pm.HalfStudentT, 3, 0.3),
+            "smoothness": usual_prior(pm.LogNormal, np.log(2.0), 0.4),
         }
 
     @cached_property

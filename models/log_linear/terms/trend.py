@@ -11,6 +11,7 @@ from pymc_intensity.custom_steps.hyperparameters import Prior
 from pymc_intensity.models.curve_roles import Draws, Outlook
 from pymc_intensity.models.log_linear.expressions import Sites
 from pymc_intensity.models.log_linear.term import Effect, Entries
+from pymc_intensity.models.priors import usual_prior
 
 DAMPING = 1.0  # windows over which the drift fades
 
@@ -46,7 +47,7 @@ class Level(Effect):
 
     @property
     def hyperpriors(self) -> dict[str, Prior]:
-        return {"amplitude": pm.HalfStudentT.dist(3, 0.5)}
+        return {"amplitude": usual_prior(pm.HalfStudentT, 3, 0.5)}
 
     @cached_property
     def table(self) -> Array:

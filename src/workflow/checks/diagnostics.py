@@ -11,10 +11,23 @@ from pymc_intensity.workflow.checks.convergence import rhat_and_ess
 from pymc_intensity.workflow.fit import Fit
 
 MAX_RHAT, MIN_ESS, POINTS = 1.01, 400, 50
+BRIEF_RHAT, BRIEF_ESS = 1.05, 100  # for the brief runs of refits and of quick fits
+APPROXIMATE = "intensity_approximate"
 
 
 class ConvergenceWarning(IntensityWarning):
     """The chains have not converged, so the fit cannot be trusted yet."""
+
+
+def approximation(result: Result) -> str | None:
+    """In what way a fit is approximate, in words; None for an exact one."""
+    return result.attrs.get(APPROXIMATE)
+
+
+def had_chains(result: Result) -> bool:
+    """False for draws from an approximation that no exact sweep has touched."""
+    stats = _compat.get_group(result, "sample_stats") if approximation(result) else None
+    return stats is None or "sweeps" not in stats or bool(stats["sweeps"].any())
 
 
 def judged_entries(size: int, along_a_line: bool = False) -> Array:
@@ -53,12 +66,17 @@ def diagnostics(idata: Result) -> pd.DataFrame:
 
 def convergence_faults(idata: Result, least_ess: float = MIN_ESS) -> list[str]:
     """What speaks against convergence, each as a clause."""
+    if not had_chains(idata):
+        return []
+    most_rhat = MAX_RHAT
+    if approximation(idata):
+        most_rhat, least_ess = BRIEF_RHAT, BRIEF_ESS
     table, faults = diagnostics(idata), []
     if table[table.index.str.startswith("intensity")].isna().all(axis=None):
         return ["the curve has too few different draws to judge"]
-    if table["r_hat"].max() > MAX_RHAT:
+    if table["r_hat"].max() > most_rhat:
         worst = table["r_hat"].idxmax()
-        faults.append(f"R-hat is {table['r_hat'][worst]:.3f} for {worst}, above {MAX_RHAT}")
+        faults.append(f"R-hat is {table['r_hat'][worst]:.3f} for {worst}, above {most_rhat}")
     if table["ess_bulk"].min() < least_ess:
         worst = table["ess_bulk"].idxmin()
         size = table["ess_bulk"][worst]
@@ -75,7 +93,13 @@ def divergences(idata: Result) -> int:
 
 def warn_unless_converged(idata: Result, goal: float | None = None) -> None:
     """`goal` is the number of effective draws that the user asked for."""
-    if faults := convergence_faults(idata):
+    if (faults := convergence_faults(idata)) and approximation(idata):
+        warn(
+            f"The quick {Fit.of(idata).name} fit is poor, and a brief run of the exact sampler did "
+            f"not mend it: {'; '.join(faults)}. Sample it exactly before you rely on it.",
+            ConvergenceWarning,
+        )
+    elif faults:
         warn(
             f"The {Fit.of(idata).name} fit has not converged: {'; '.join(faults)}. "
             "Sample again with more draws and tuning before you rely on it.",

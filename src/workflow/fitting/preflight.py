@@ -41,11 +41,16 @@ def check_model(model: pm.Model, draws: int) -> None:
                     "model. Make it with .dist(), and add it: model.register_rv(it, 'its_name')."
                 )
             _ = prior.quantiles  # which an improper prior lacks
-    record = description.events.record
+    advice = "Take fewer draws, or add the counts up into longer intervals."
+    check_size(draws * numbers_per_draw(model), advice)
+
+
+def numbers_per_draw(model: pm.Model) -> int:
+    """In the result."""
+    record = description_of(model).events.record
     shapes = (model.named_vars_to_dims.get(variable.name, ()) for variable in model.unobserved_RVs)
     own = sum(math.prod(len(model.coords.get(dim) or [0]) for dim in dims) for dims in shapes)
-    advice = "Take fewer draws, or add the counts up into longer intervals."
-    check_size(draws * (own + len(record.cells) + math.prod(map(len, record.grid))), advice)
+    return own + len(record.cells) + math.prod(map(len, record.grid))
 
 
 def check_starts(model: pm.Model, step: KernelStep, options: dict[str, Any]) -> None:

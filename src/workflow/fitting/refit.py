@@ -19,18 +19,26 @@ from pymc_intensity.events import Events
 from pymc_intensity.models.builder import ShownEvents
 from pymc_intensity.models.recipe import ZOO, decode
 from pymc_intensity.workflow.checks.convergence import rhat_and_ess
-from pymc_intensity.workflow.checks.diagnostics import divergences
+from pymc_intensity.workflow.checks.diagnostics import (
+    BRIEF_ESS,
+    BRIEF_RHAT,
+    approximation,
+    divergences,
+    had_chains,
+)
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.interrupts import interruption
+from pymc_intensity.workflow.fitting.laplace import approximate
 from pymc_intensity.workflow.fitting.rounds import Goal, short_tuning
 from pymc_intensity.workflow.fitting.sampling import NUTS_TUNING, draw, draw_to, samples_alone
 
 DRAWS, CHAINS = 500, 2
-MAX_RHAT, MIN_ESS, MOST_DIVERGENCES = 1.05, 100, 0.01  # laxer than a fit's, which is longer
+MOST_DIVERGENCES = 0.01
 # Bridging also draws on the whole fit, so it needs the fewest.
-TO_BRIDGE, FOR_A_FOLD, FOR_STRETCHES = (Goal(k * MIN_ESS, DRAWS, 1.03) for k in (2, 3, 10))
+TO_BRIDGE, FOR_A_FOLD, FOR_STRETCHES = (Goal(k * BRIEF_ESS, DRAWS, 1.03) for k in (2, 3, 10))
 # Rough microseconds on a usual machine. They are no clock's, so that a seed fixes what is done.
 PER_DRAW, PER_LEAPFROG, TO_COMPILE = 150.0, 200.0, 5e6
+TO_BUILD, QUICK_SWEEPS = 1e5, 200  # the latter cost about as much as a quick fit
 
 
 class Refit(NamedTuple):
@@ -85,6 +93,8 @@ def work(fit: Fit) -> float:
         each = PER_DRAW + PER_LEAPFROG * _mean_stat(fit, "n_steps", 30)
         return (TO_COMPILE + CHAINS * (DRAWS + NUTS_TUNING) * each) / 1e6
     sweeps, tune = _brief_run(fit, plan.kernel)
+    if not sweeps:  # a Laplace approximation
+        return (TO_BUILD + QUICK_SWEEPS * plan.kernel.sweep_cost) / 1e6
     # The whole allowance of draws, since `sweep_cost` errs on the low side.
     return CHAINS * (DRAWS + tune) * (PER_DRAW + plan.kernel.sweep_cost * sweeps) / 1e6
 
@@ -106,7 +116,9 @@ def without(
             "random_seed": random_seed,
             "progressbar": False,
         }
-        if (plan := plan_of(model)) is None or not samples_alone(model):
+        if approximation(fit.result):
+            result = approximate(model, DRAWS, **options)
+        elif (plan := plan_of(model)) is None or not samples_alone(model):
             result = draw(model, DRAWS, **options)
         elif goal is TO_BRIDGE:
             sweeps, tune = _brief_run(fit, plan.kernel)
@@ -127,7 +139,7 @@ def without(
     values = np.nan_to_num(np.vstack(watched)).reshape(-1, CHAINS, len(terms) // CHAINS)
     varying = values[(values != values[:, :1, :1]).any(axis=(1, 2))]
     converged = len(varying) > 0 and divergences(result) <= MOST_DIVERGENCES * len(terms)
-    if converged:
+    if converged and had_chains(result):
         rhat, ess = rhat_and_ess(varying)
-        converged = bool(rhat.max() <= MAX_RHAT and ess.min() >= MIN_ESS)
+        converged = bool(rhat.max() <= BRIEF_RHAT and ess.min() >= BRIEF_ESS)
     return Refit(terms, converged)

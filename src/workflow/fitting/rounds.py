@@ -34,11 +34,12 @@ BLOCK = 50  # tuning draws
 
 @dataclass(frozen=True)
 class Goal:
-    """`ess` effective draws, with an R-hat below `rhat`, from at most `draws` a chain."""
+    """`ess` effective draws, with an R-hat below `rhat`, from `least` to `draws` a chain."""
 
     ess: float
     draws: int
     rhat: float = MAX_RHAT
+    least: int = 0
 
 
 @dataclass(eq=False)
@@ -66,6 +67,7 @@ def short_tuning(usual: int) -> int:
 def draw_until(
     model: pm.Model,
     step: KernelStep,
+    start: Point,
     goal: Goal,
     tune: int,
     chains: int,
@@ -74,7 +76,7 @@ def draw_until(
     report: Callable[[str], None] = lambda text: None,
 ) -> Result:
     """What `pm.sample` would return. The seed alone decides the draws and their number."""
-    began, start, own = time.perf_counter(), model.initial_point(random_seed=0), []
+    began, own = time.perf_counter(), []
     for rng in np.random.default_rng(seed).spawn(chains):
         twin = copy(step)
         twin.kernel = deepcopy(step.kernel)
@@ -90,7 +92,7 @@ def draw_until(
             for chain in own:
                 chain.step.stop_tuning()
             _agree_on_sweeps(own)
-            wanted = max(1.5 * goal.ess / chains, 50)
+            wanted = max(1.5 * goal.ess / chains, 50, goal.least)
             while (more := min(math.ceil(wanted), goal.draws) - size) > 0:
                 report(f"Drawing up to {size + more} a chain")
                 advance(more)
@@ -100,9 +102,12 @@ def draw_until(
         if not (size := min(len(chain.stats) for chain in own)):
             raise
         interrupted = True
-    result = _as_result(
-        model, own, {"sampling_time": time.perf_counter() - began, "tuning_steps": tune}
-    )
+    stats = {
+        name: np.array([[row[name] for row in chain.stats[:size]] for chain in own])
+        for name in own[0].stats[0]
+    }
+    attrs = {"sampling_time": time.perf_counter() - began, "tuning_steps": tune}
+    result = as_result(model, _stacked(model, own), stats, attrs)
     if interrupted:
         result.attrs[MARK] = (
             f"Sampling was interrupted: this fit has {chains} of {chains} chains, with {size:,} "
@@ -182,7 +187,11 @@ def _shortfall(model: pm.Model, samples: dict[str, Array], goal: Goal) -> float:
     return 1.0 if factor <= 1 else float(np.clip(factor, 1.2, 2))
 
 
-def _as_result(model: pm.Model, chains: list[Chain], attrs: dict[str, float]) -> Result:
+def as_result(
+    model: pm.Model, samples: dict[str, Array], stats: dict[str, Array], attrs: dict[str, float]
+) -> Result:
+    """From the variables' and the statistics' values by (chain, draw, ...)."""
+
     def labelled(name: str, values: Array, first: tuple[str, ...]) -> tuple[tuple[str, ...], Array]:
         own = model.named_vars_to_dims.get(name) or [None] * (values.ndim - len(first))
         return (*first, *(dim or f"{name}_dim_{k}" for k, dim in enumerate(own))), values
@@ -194,12 +203,7 @@ def _as_result(model: pm.Model, chains: list[Chain], attrs: dict[str, float]) ->
         known = {dim: model.coords.get(dim) or range(size) for dim, size in data.sizes.items()}
         return data.assign_coords({dim: np.array(labels) for dim, labels in known.items()})
 
-    size = min(len(chain.stats) for chain in chains)
-    stats = {
-        name: np.array([[row[name] for row in chain.stats[:size]] for chain in chains])
-        for name in chains[0].stats[0]
-    }
-    groups = {"posterior": dataset(_stacked(model, chains)), "sample_stats": dataset(stats)}
+    groups = {"posterior": dataset(samples), "sample_stats": dataset(stats)}
     if model.data_vars:
         groups["constant_data"] = dataset({v.name: v.get_value() for v in model.data_vars}, ())
     return _compat.make_result(groups)

@@ -15,6 +15,7 @@ from pymc_intensity.models.builder import description_of
 from pymc_intensity.workflow.checks.diagnostics import ConvergenceWarning, warn_unless_converged
 from pymc_intensity.workflow.fitting.extension import extend
 from pymc_intensity.workflow.fitting.interrupts import Watch, interruption
+from pymc_intensity.workflow.fitting.laplace import approximate
 from pymc_intensity.workflow.fitting.preflight import check_model, check_starts, needed_variables
 from pymc_intensity.workflow.fitting.remainder import InTurns, remainder_step
 from pymc_intensity.workflow.fitting.rounds import Goal, draw_until, short_tuning
@@ -25,12 +26,21 @@ from pymc_intensity.workflow.threads import available_cores, one_blas_thread
 # In microseconds. Below it, passing draws between processes costs more than it saves.
 QUICK_DRAW = 75.0
 NUTS_TUNING = 1000
+METHODS, FOR_ANY_METHOD = ("exact", "laplace"), {"chains", "cores", "random_seed", "progressbar"}
+
+
+class _Usual(int):
+    """A default that can be told from the same number, given by the caller."""
+
+
+USUAL_DRAWS = _Usual(1000)
 
 
 def sample(
     model: pm.Model | None = None,
-    draws: int = 1000,
+    draws: int = USUAL_DRAWS,
     *,
+    method: str = "exact",
     moves: str | Sequence[str] = "all",
     sweeps: int | None = None,
     ess: float | None = None,
@@ -44,7 +54,11 @@ def sample(
         From `pymc_intensity.models`, with anything that you added, or your own with `observe`.
         By default the current one.
     draws : int
-        Per chain. With `ess`, the most.
+        Per chain. With `ess`, the most. A quick fit has 250 by default, or fewer if so many would
+        not fit into memory.
+    method : "exact" or "laplace"
+        "laplace" is a quick, approximate fit of `additive` or `self_exciting`. Of the other
+        options it takes `random_seed`, `chains`, `cores` and `progressbar`.
     moves : "all", "paper" or list of names
         "paper" makes only the updates that the model's paper gives.
     sweeps : int
@@ -67,8 +81,16 @@ def sample(
     show = bool(options.get("progressbar", True)) and not options.get("quiet")
     cores = options.get("cores") or min(4, available_cores())
     _check_names(model, options.get("var_names"))
-    if ess is None:
-        result = draw(model, draws, moves, sweeps, **options)
+    check_method(method)
+    if method == "laplace":
+        _refuse_exact_options(
+            options, moves=None if moves == "all" else moves, sweeps=sweeps, ess=ess
+        )
+        result = approximate(model, None if draws is USUAL_DRAWS else draws, **options)
+    elif ess is None:
+        result = draw(
+            model, int(draws) if draws is USUAL_DRAWS else draws, moves, sweeps, **options
+        )
     else:
         goal = Goal(positive_number("ess", ess), positive_integer("draws", draws))
         result = draw_to(model, goal, moves, sweeps, **options)
@@ -78,6 +100,19 @@ def sample(
     elif check:
         warn_unless_converged(result, ess)
     return result
+
+
+def check_method(method: object) -> None:
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f"method must be 'exact' or 'laplace', not {method!r}.")
+
+
+def _refuse_exact_options(options: dict[str, Any], **own: object) -> None:
+    given = [name for name, value in own.items() if value is not None]
+    if unused := [*given, *sorted(set(options) - FOR_ANY_METHOD)]:
+        raise ValueError(
+            f"{unused[0]}= is an option of the exact sampler, not of method='laplace'."
+        )
 
 
 def _check_names(model: pm.Model, names: Sequence[str] | None) -> None:
@@ -152,12 +187,13 @@ def draw_to(
         cause = f"{min(others)}=" if others else "a model that its own step does not sample alone"
         raise ValueError(f"ess= cannot be combined with {cause}. Give draws= instead.")
     check_model(model, chains * goal.draws)
-    step, kernel = plan.step(model=model, moves=moves, sweeps=sweeps), plan.kernel
+    start, kernel = model.initial_point(random_seed=0), plan.kernel
+    step = plan.step(model=model, moves=moves, sweeps=sweeps, initial_point=start)
     quick = kernel.sweep_cost * kernel.usual_sweeps < QUICK_DRAW
     cores = 1 if quick else min(chains, cores or available_cores())
     tune = short_tuning(kernel.tuning) if tune is None else tune
     with one_blas_thread(), status(bool(progressbar)) as report:
-        return draw_until(model, step, goal, tune, chains, cores, random_seed, report)
+        return draw_until(model, step, start, goal, tune, chains, cores, random_seed, report)
 
 
 def _choose_step(

@@ -28,7 +28,7 @@ from pymc_intensity.workflow.checks.diagnostics import (
 from pymc_intensity.workflow.files.saving import as_netcdf, file_stem, load, write_whole
 from pymc_intensity.workflow.fitting.interrupts import interruption
 from pymc_intensity.workflow.fitting.refit import quietly
-from pymc_intensity.workflow.fitting.sampling import sample
+from pymc_intensity.workflow.fitting.sampling import check_method, sample
 from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.scoring.zoo import chosen_models
 from pymc_intensity.workflow.threads import available_cores, one_blas_thread
@@ -174,6 +174,7 @@ def sample_many(
     progressbar : bool
     **options
         For `sample`. Here 4 chains of 400 draws are the default, after 200 of tuning.
+        `method="laplace"` has its own defaults.
     """
     if not isinstance(series, Mapping) or not all(isinstance(e, Events) for e in series.values()):
         raise TypeError("series must be a dictionary of Events, as read_events(..., group=) gives.")
@@ -182,14 +183,16 @@ def sample_many(
     build = model if callable(model) else ZOO[next(iter(chosen_models(model)))]
     folder = Path(folder).expanduser()
     model_options = dict(model_options or {})
-    options = DEFAULTS | options
+    check_method(method := options.get("method", "exact"))
+    options = DEFAULTS | options if method == "exact" else options
     workers = available_cores() if workers is None else checks.positive_integer("workers", workers)
     settings = {
         "models": getattr(build, "__name__", "function"),
         "model_options": _written(model_options),
     }
     seed = _agreed_seed(folder, settings | {"options": _written(options)}, random_seed)
-    options |= {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
+    # Only a warning tells of a quick fit that is poor. The table's figures tell of any other.
+    options |= {"cores": 1, "progressbar": False, "compute_convergence_checks": method != "exact"}
     keys = {name: name.item() if isinstance(name, np.generic) else name for name in series}
     paths = {
         n: folder / f"{file_stem(keys[n], packing.fingerprint(e))}.nc" for n, e in series.items()
@@ -224,17 +227,18 @@ def sample_many(
     table = pd.DataFrame(
         [rows[n] for n in names], index, ["events", "r_hat", "ess", "warnings", "file"]
     )
-    _report(table, failures)
+    _report(table, failures, method)
     return ManyFits(folder, table, failures, resumed)
 
 
-def _report(table: pd.DataFrame, failures: dict[Any, str]) -> None:
+def _report(table: pd.DataFrame, failures: dict[Any, str], method: str) -> None:
     if failures:
         name, reason = next(iter(failures.items()))
         checks.warn(
             f"{len(failures):,} series failed, as `failures` shows; first {name!r}: {reason}"
         )
-    if doubtful := int((~((table["r_hat"] <= MAX_RHAT) & (table["ess"] >= MIN_ESS))).sum()):
+    doubtful = int((~((table["r_hat"] <= MAX_RHAT) & (table["ess"] >= MIN_ESS))).sum())
+    if doubtful and method == "exact":
         checks.warn(
             f"{doubtful:,} of {len(table):,} fits have an R-hat above {MAX_RHAT} or an ESS below "
             f"{MIN_ESS}, as `table` shows. Fit those again with more draws.",

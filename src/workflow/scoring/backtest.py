@@ -68,7 +68,7 @@ def backtest(
         Of the `seasonal_naive` forecast, which repeats the last one. By default a week for
         intervals of up to a day, a year for longer ones, and without dates one interval.
     **options
-        For `sample`, such as `random_seed`.
+        For `sample`, such as `random_seed` and `method="laplace"`.
 
     Returns
     -------

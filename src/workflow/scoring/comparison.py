@@ -14,7 +14,7 @@ from pymc_intensity.events.storage import packing
 from pymc_intensity.models.builder import Description
 from pymc_intensity.models.composite import member_name
 from pymc_intensity.models.ensemble import Ensemble
-from pymc_intensity.workflow.checks.diagnostics import diagnostics
+from pymc_intensity.workflow.checks.diagnostics import APPROXIMATE, approximation, diagnostics
 from pymc_intensity.workflow.description import attach, describe
 from pymc_intensity.workflow.fit import Fit, by_chain_and_draw
 from pymc_intensity.workflow.progress import with_progress
@@ -205,4 +205,8 @@ def stacked(
         }
     )
     attach(result, described.assign(weight=xr.DataArray(shares, {"fit": names})))
+    if quick := [
+        names[k] for k, fit in zip(used, members, strict=True) if approximation(fit.result)
+    ]:
+        result.attrs[APPROXIMATE] = f"This stack is approximate, as its member {quick[0]} is."
     return result

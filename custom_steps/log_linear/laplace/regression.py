@@ -1,0 +1,114 @@
+"""The additive model in time as a Bayesian regression, expanded at any hyperparameters."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from scipy import linalg
+
+from pymc_intensity._types import Array
+from pymc_intensity.custom_steps.densities import slot_of, value_in
+from pymc_intensity.custom_steps.log_linear.blocks import Block, Tridiagonal
+from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior
+from pymc_intensity.custom_steps.log_linear.guide import Guide
+from pymc_intensity.custom_steps.log_linear.laplace import drawing, expansion
+from pymc_intensity.custom_steps.log_linear.laplace.expansion import Expansion
+from pymc_intensity.custom_steps.log_linear.noise_density import NoiseProblem
+from pymc_intensity.custom_steps.log_linear.rows import Observations, SiteRows
+
+Rival: TypeAlias = Callable[[Array], tuple[Array, float]]
+"""From all hyperparameters to another cause's rate at each event, and its expected events."""
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """At these hyperparameters, the rows' parabolas and the effects' log-likelihood.
+
+    That is `constant` + `slope` · β − βᵀ `curvature` β / 2. The log-`evidence` lacks the constant
+    of the effects' prior.
+    """
+
+    hyper: Array
+    weights: Array
+    linear_term: Array
+    constant: float
+    slope: Array
+    curvature: Array
+    evidence: float
+
+
+class Regression:
+    """Each expansion starts from the rows' marginals at the node that was last `adopt`ed.
+
+    With a `rival`, the events are exact times, and each is one of the data's tallies.
+    """
+
+    def __init__(
+        self,
+        data: Observations,
+        prior: EffectsPrior,
+        blocks: Sequence[Block],
+        names: Sequence[str],
+        rival: Rival | None = None,
+    ) -> None:
+        self.data, self.prior, self.names, self.rival = data, prior, names, rival
+        self.noise = next((block for block in blocks if isinstance(block, Tridiagonal)), None)
+        self.knots = len(self.noise.gaps) if self.noise else 0
+        self.overdispersion = slot_of("overdispersion", names)
+        self.event_rows = data.tally_rows if rival else data.tally_rows[:0]
+        rows, exposure = len(data.counts), np.maximum(data.exposure * np.exp(data.offsets), 1e-300)
+        flat = exposure * max(data.counts.sum(), 0.5) / exposure.sum()
+        self.means = np.log((data.counts + 1) * flat / (flat + 1) / exposure)
+        self.variances, self.effects_variances = np.full(rows, 1e-6), np.zeros(rows)
+        self.tolerance, self.best = 0.02 + 2e-5 * rows, 0.0
+
+    @property
+    def cost(self) -> float:
+        """Roughly the microseconds of an expansion."""
+        rows, size = len(self.data.counts), len(self.prior.log_ranks)
+        return 30 + rows * (0.1 + 0.001 * size) + 5e-5 * len(self.data.design.table) * size**2
+
+    def workspace(self) -> Expansion:
+        """One for each thread."""
+        rows, size = SiteRows.of(self.data, self.prior, self.knots), len(self.prior.log_ranks)
+        # φ is in the parabolas, so the problem must not temper them again.
+        names = [name if name != "overdispersion" else "" for name in self.names]
+        return Expansion(
+            NoiseProblem.of(rows, self.noise, names),
+            Guide.sized(size),
+            self.event_rows.astype(np.uint32),
+            np.zeros(len(self.event_rows)),
+            self.effects_variances,
+            *np.zeros((2, len(rows.counts))),
+            *np.zeros((3, 3, len(rows.counts))),
+        )
+
+    def node_at(self, hyper: Array, own: Expansion, slack: float) -> Node:
+        """`slack` is the error allowed, as a share of the distance from the adopted evidence."""
+        guide, problem, others = own.guide, own.problem, 0.0
+        own.means[:], own.variances[:] = self.means, self.variances
+        if self.rival:
+            rates, others = self.rival(hyper)
+            own.rivals[:] = rates * np.exp(-self.data.offsets[self.event_rows]) / self.data.unit
+        drawing.take_hyper(guide, self.prior, hyper)
+        overdispersion = value_in(hyper, self.overdispersion, 0.0)
+        accuracy = self.best + others, self.tolerance, slack
+        constant, evidence = expansion.expand(own, hyper, overdispersion, *accuracy)
+        return Node(
+            hyper=hyper,
+            weights=problem.weights.copy(),
+            linear_term=problem.linear_term.copy(),
+            constant=constant - others,
+            slope=guide.linear.copy(),
+            curvature=guide.curvature.copy(),
+            evidence=evidence - others,
+        )
+
+    def adopt(self, node: Node, own: Expansion, with_variances: bool = True) -> None:
+        """The `node` is the last that was made in this workspace."""
+        self.means, self.variances = own.means.copy(), own.variances.copy()
+        self.best = node.evidence
+        if with_variances:
+            directions = linalg.lapack.dtrtri(np.tril(own.guide.root), lower=True)[0]
+            expansion.fill_effects_variances(own, np.ascontiguousarray(directions))

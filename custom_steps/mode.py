@@ -1,0 +1,67 @@
+"""The posterior mode of a few hyperparameters' logarithms, by finite differences."""
+
+from collections.abc import Callable
+from itertools import combinations
+
+import numpy as np
+
+from pymc_intensity._types import Array
+from pymc_intensity.custom_steps.quantiles import log_priors_of_points
+
+MOST_STEPS, MOST_HALVINGS, LONGEST_STEP = 30, 6, 2.0
+FLATTEST = 0.15  # curvature, about that of the widest default prior
+NEAR_ENOUGH = 1.0  # what a further step would gain. The mode only starts an importance sample
+
+
+def find_mode(
+    priors: Array,
+    start: Array,
+    log_likelihoods: Callable[[Array], Array],
+    arrive: Callable[[Array, float], None] = lambda point, gain: None,
+) -> tuple[Array, Array]:
+    """The mode, and the covariance that its curvature implies.
+
+    `log_likelihoods` takes many points at once. `arrive` hears of each point that is reached, and
+    of what the step to it promised to gain.
+    """
+
+    def log_density(points: Array) -> Array:
+        return log_likelihoods(points) + log_priors_of_points(priors, points)
+
+    point, widths = start, np.full(len(start), 0.1)
+    for done in range(MOST_STEPS):
+        value, slopes, precision = _differences(log_density, point, widths)
+        curvatures, directions = np.linalg.eigh(precision)
+        curvatures, along = np.maximum(np.abs(curvatures), FLATTEST), slopes @ directions
+        lengths = np.clip(along / curvatures, -LONGEST_STEP, LONGEST_STEP)
+        step, gain = directions @ lengths, float(along @ lengths) / 2
+        covariance = (directions / curvatures) @ directions.T
+        widths = np.clip(0.3 * np.sqrt(covariance.diagonal()), 0.002, 0.1)
+        if done and gain < NEAR_ENOUGH:
+            break
+        for _ in range(MOST_HALVINGS):
+            if log_density((point + step)[None])[0] > value - 0.3:
+                break
+            step = step / 2
+        else:
+            break
+        point = point + step
+        arrive(point, gain)
+    return point, covariance
+
+
+def _differences(
+    log_density: Callable[[Array], Array], point: Array, widths: Array
+) -> tuple[float, Array, Array]:
+    """The value, the gradient and minus the Hessian. A prior's end counts as a small drop."""
+    size, axes = len(point), np.diag(widths)
+    pairs = list(combinations(range(size), 2))
+    corners = [axes[i] + axes[j] for i, j in pairs]
+    values = log_density(point + np.vstack([np.zeros(size), axes, -axes, *corners]))
+    with np.errstate(invalid="ignore"):
+        rises = np.nan_to_num(values[1:] - values[0], nan=-1.0, neginf=-1.0, posinf=1.0)
+    above, below = rises[:size], rises[size : 2 * size]
+    precision = np.diag(-(above + below))
+    for (i, j), corner in zip(pairs, rises[2 * size :], strict=True):
+        precision[i, j] = precision[j, i] = above[i] + above[j] - corner
+    return values[0], (above - below) / (2 * widths), precision / np.outer(widths, widths)

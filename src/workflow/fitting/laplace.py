@@ -1,0 +1,120 @@
+"""Quick fits: draws from a Laplace approximation, mended by exact sweeps where it is poor."""
+
+import time
+
+import numpy as np
+import pymc as pm
+
+from pymc_intensity._compat import Result
+from pymc_intensity._types import Seed
+from pymc_intensity.custom_steps.densities import HELD_ROW, LOWER, Bounds
+from pymc_intensity.custom_steps.kernel import PoorApproximationError
+from pymc_intensity.custom_steps.step import Plan, Point, plan_of
+from pymc_intensity.events.checks import positive_integer
+from pymc_intensity.models.builder import description_of
+from pymc_intensity.models.part import quick_deterministics
+from pymc_intensity.workflow.checks.diagnostics import APPROXIMATE, BRIEF_ESS, BRIEF_RHAT
+from pymc_intensity.workflow.fit import MAX_BYTES
+from pymc_intensity.workflow.fitting.preflight import check_model, numbers_per_draw
+from pymc_intensity.workflow.fitting.rounds import Goal, as_result, draw_until
+from pymc_intensity.workflow.progress import status
+from pymc_intensity.workflow.threads import available_cores, one_blas_thread
+
+DRAWS, FEWEST_DRAWS, CHAINS = 250, 25, 4
+BRIEF_TUNING, MOST_BRIEF_DRAWS = 50, 1000
+SERVED = (
+    "It serves additive with a trend of its own, and self_exciting on a constant or on such a "
+    "background."
+)
+PLAIN = "This fit is approximate: its draws come from a Laplace approximation."
+MENDED = (
+    "This fit is approximate. A Laplace approximation alone would be poor, since {}, so it only "
+    "started and guided a brief run of the exact sampler."
+)
+
+
+def obstacle(model: pm.Model) -> str | None:
+    """Why a model has no quick fit, if it has none."""
+    described, plan = description_of(model), plan_of(model)
+    if plan is None or not plan.kernel.has_laplace:
+        parts = [described.settings.get(option) for option in ("trend", "background")]
+        named = [part for part in parts if isinstance(part, str) and part != "field"]
+        whole = " on ".join([described.name, *named[:1]])
+        return f"{whole} has no Laplace approximation. {SERVED}"
+    claimed = plan.claimed()
+    if others := [variable.name for variable in model.free_RVs if variable not in claimed]:
+        return (
+            f"The Laplace approximation of {described.name} cannot account for {others[0]!r}, "
+            "because of its prior or of a term that was added to the model."
+        )
+    if not claimed:
+        return f"This {described.name} model has no variable left to fit."
+    quick = quick_deterministics(model)
+    if others := [variable.name for variable in model.deterministics if variable.name not in quick]:
+        return f"A quick fit compiles nothing, so it cannot record the added {others[0]!r}."
+    return None
+
+
+def approximate(
+    model: pm.Model,
+    draws: int | None = None,
+    *,
+    chains: int | None = None,
+    cores: int | None = None,
+    random_seed: Seed = None,
+    progressbar: bool | str = True,
+) -> Result:
+    """What `pm.sample` would return, marked as approximate."""
+    if (fault := obstacle(model)) is not None:
+        raise ValueError(f"{fault} Leave out method=, and it is sampled exactly.")
+    plan, chains = plan_of(model), positive_integer("chains", chains or CHAINS)
+    assert plan is not None
+    room = MAX_BYTES // 2 // (8 * chains * numbers_per_draw(model))
+    usual = int(np.clip(room, FEWEST_DRAWS, DRAWS))
+    size = usual if draws is None else positive_integer("draws", draws)
+    check_model(model, chains * size)
+    cores, rng = cores or available_cores(), np.random.default_rng(random_seed)
+    with one_blas_thread():
+        try:
+            result, note = _from_approximation(plan, chains, size, cores, rng), PLAIN
+        except PoorApproximationError as cause:
+            note = MENDED.format(cause)
+            most = int(np.clip(2 * room, size, MOST_BRIEF_DRAWS)) if draws is None else size
+            goal = Goal(2 * BRIEF_ESS, most, (1 + BRIEF_RHAT) / 2, 0 if draws is None else size)
+            start = _plain_start(plan)
+            step = plan.step(model=model, sweeps=1, initial_point=start)
+            with status(bool(progressbar)) as report:
+                run = BRIEF_TUNING, chains, min(chains, cores), rng, report
+                result = draw_until(model, step, start, goal, *run)
+    result.attrs[APPROXIMATE] = result["posterior"].attrs["approximation"] = note
+    return result
+
+
+def _from_approximation(
+    plan: Plan, chains: int, draws: int, cores: int, rng: np.random.Generator
+) -> Result:
+    began = time.perf_counter()
+    priors = np.array([own.row or HELD_ROW for own in plan.hyper], float).reshape(-1, len(HELD_ROW))
+    start = np.array([own.quantile(0.5) for own in plan.hyper])
+    state, hyper = plan.kernel.laplace(priors, start, chains * draws, rng, cores)
+    found = {variable.name: values for variable, values in zip(plan.state, state, strict=True)}
+    for own, values in zip(plan.hyper, hyper.T, strict=True):
+        if own.variable is not None:
+            found[own.variable.name] = values
+    names = [variable.name for variable in plan.model.free_RVs]
+    samples = {name: found[name].reshape(chains, draws, *found[name].shape[1:]) for name in names}
+    attrs = {"sampling_time": time.perf_counter() - began, "tuning_steps": 0}
+    return as_result(plan.model, samples, {"sweeps": np.zeros((chains, draws), int)}, attrs)
+
+
+def _plain_start(plan: Plan) -> Point:
+    """Zeros and the priors' medians, since PyMC's own starting point would have to be compiled."""
+    model, priors, point = plan.model, description_of(plan.model).priors, {}
+    for variable in model.free_RVs:
+        value = np.zeros(
+            [len(model.coords[d]) for d in model.named_vars_to_dims.get(variable.name, ())]
+        )
+        if (prior := priors.get(variable.name)) and prior.row:
+            value = np.array(Bounds(*prior.row[LOWER:]).forward(prior.quantile(0.5)))
+        point[model.rvs_to_values[variable].name] = value
+    return point
