@@ -75,6 +75,10 @@ class Kernel(ABC):
         """
         raise NotImplementedError
 
+    def log_evidence(self, priors: Array, hyper: Array, threads: int) -> float:
+        """By Laplace's method, up to a constant that only the data and their law decide."""
+        raise NotImplementedError
+
     def tilt(self, state: list[Array], hyper: Array, logs: Array) -> float | None:
         """Multiply the rate, as nearly as it can be, by exp(`logs`) on each piece of the exposure.
 

@@ -2,15 +2,24 @@
 
 from collections.abc import Callable
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.quantiles import log_priors_of_points
+from pymc_intensity.custom_steps.quantiles import log_constant, log_priors_of_points
 
 MOST_STEPS, MOST_HALVINGS, LONGEST_STEP = 30, 6, 2.0
 FLATTEST = 0.15  # curvature, about that of the widest default prior
-NEAR_ENOUGH = 1.0  # what a further step would gain. The mode only starts an importance sample
+NEAR_ENOUGH = 0.7  # what a further step would gain
+
+
+class Mode(NamedTuple):
+    """With the covariance that its curvature implies, and Laplace's log-evidence."""
+
+    point: Array
+    covariance: Array
+    log_evidence: float
 
 
 def find_mode(
@@ -18,11 +27,10 @@ def find_mode(
     start: Array,
     log_likelihoods: Callable[[Array], Array],
     arrive: Callable[[Array, float], None] = lambda point, gain: None,
-) -> tuple[Array, Array]:
-    """The mode, and the covariance that its curvature implies.
+) -> Mode:
+    """`log_likelihoods` takes many points at once.
 
-    `log_likelihoods` takes many points at once. `arrive` hears of each point that is reached, and
-    of what the step to it promised to gain.
+    `arrive` hears of each point that is reached, and of what the step to it promised to gain.
     """
 
     def log_density(points: Array) -> Array:
@@ -47,7 +55,9 @@ def find_mode(
             break
         point = point + step
         arrive(point, gain)
-    return point, covariance
+    volume = np.log(2 * np.pi / curvatures).sum() / 2
+    constants = sum(log_constant(tuple(row)) for row in priors)
+    return Mode(point, covariance, value + gain + volume + constants)
 
 
 def _differences(

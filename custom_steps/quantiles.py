@@ -56,3 +56,9 @@ def log_priors_of_points(priors: Array, points: Array) -> Array:
         log_prior_at(row, np.exp(logs), own)
         total += own
     return total
+
+
+def log_constant(row: tuple[float, ...]) -> float:
+    """What `log_prior` lacks of a log-density, from the spacing of the middle quantiles."""
+    below, middle, above = quantiles_of(row)[95:106:5]
+    return math.log((LEVELS[105] - LEVELS[95]) / (above - below)) - log_prior(np.array(row), middle)

@@ -48,6 +48,18 @@ class Distribution(RandomVariable):
     def start(self, *parameters: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> Any:
+        """Known lengths where there are any, or PyTensor would rewrite the graph to find them."""
+        known = {
+            name: length
+            for names, parameter in zip(self.inputs_sig, dist_params, strict=True)
+            for name, length in zip(names[::-1], parameter.type.shape[::-1], strict=False)
+            if length is not None
+        }
+        if all(name in known for name in self.output_sig):
+            return [known[name] for name in self.output_sig]
+        return super()._supp_shape_from_params(dist_params, param_shapes)
+
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
         parameters, size = [np.asarray(a) for a in arguments[:-1]], arguments[-1]
         cores = [p.shape[p.ndim - n :] for p, n in zip(parameters, self.ndims_params, strict=True)]

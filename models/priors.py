@@ -9,7 +9,9 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_intensity.custom_steps import densities as d
@@ -75,10 +77,20 @@ def constant_parameters(variable: TensorVariable) -> list[float] | None:
             node.owner is None or isinstance(node.owner.op, RandomVariable)
         ):
             return None
-    values = (
-        p.data if isinstance(p, Constant) else p.eval(mode="FAST_COMPILE") for p in parameters
-    )
-    return [np.asarray(value).item() for value in values]
+    return [np.asarray(_value_of(parameter)).item() for parameter in parameters]
+
+
+def _value_of(constant: TensorVariable) -> object:
+    """Such as one over a rate. PyTensor would compile a function for it."""
+    if isinstance(constant, Constant):
+        return constant.data
+    node = constant.owner
+    if not isinstance(node.op, Elemwise | CheckAndRaise):
+        return constant.eval(mode="FAST_COMPILE")
+    inputs = [np.asarray(_value_of(own)) for own in node.inputs]
+    if isinstance(node.op, CheckAndRaise):
+        return inputs[0] if np.all(inputs[1:]) else constant.eval(mode="FAST_COMPILE")
+    return node.op.scalar_op.impl(*(own[()] for own in inputs))
 
 
 def prior_row(variable: TensorVariable) -> tuple[float, ...] | None:

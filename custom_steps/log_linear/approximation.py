@@ -31,6 +31,7 @@ class Approximation(ABC):
     least_work: ClassVar[float]
     """In microseconds a draw. Short tuning can miss rare, long-lived states."""
     usual_sweeps: ClassVar[int]
+    tuning: ClassVar[int]
 
     rows: SiteRows
     chain: Any

@@ -29,6 +29,7 @@ REFITS = (14, 22, 36, 56, 86, 136, 206)  # tuning draws
 class FieldApproximation(Approximation):
     moves = ("field_walk", "field_leap", "smoothing", "effects")
     attempts, most_steps, least_work, usual_sweeps = 5, 40, 2500.0, 1
+    tuning = 300
 
     def __init__(
         self, data: Observations, prior: EffectsPrior, blocks: Sequence[Block], names: Sequence[str]

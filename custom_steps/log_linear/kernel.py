@@ -40,6 +40,7 @@ from pymc_intensity.custom_steps.log_linear.laplace.fitting import (
     posterior_draws,
     starting_draws,
 )
+from pymc_intensity.custom_steps.log_linear.laplace.posterior import NestedLaplace
 from pymc_intensity.custom_steps.log_linear.laplace.regression import Regression, Rival
 from pymc_intensity.custom_steps.log_linear.noise_approximation import NoiseApproximation
 from pymc_intensity.custom_steps.log_linear.rows import Observations
@@ -59,7 +60,7 @@ class AdditiveKernel(Kernel):
 
     moves: tuple[str, ...] = NoiseApproximation.moves
     paper_moves = moves
-    has_laplace, tuning = True, 300
+    has_laplace = True
 
     def __init__(
         self, data: Observations, blocks: Sequence[Block], typical: Mapping[str, float]
@@ -75,6 +76,7 @@ class AdditiveKernel(Kernel):
         self.moves = self.paper_moves = own.moves
         self.work_limits = own.least_work, Kernel.work_limits[1]
         self.usual_sweeps, self.sweep_cost = own.usual_sweeps, own.sweep_cost
+        self.tuning = own.tuning
         self.starts: dict[bytes, GaussianDraws | None] = {}  # which the chains' copies share
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
@@ -179,6 +181,16 @@ class AdditiveKernel(Kernel):
         if self.has_process:
             state.append(found.noise)
         return [*state, *coefficients.T], found.hyper
+
+    def log_evidence(
+        self, priors: Array, hyper: Array, threads: int, rival: Rival | None = None
+    ) -> float:
+        if self.approximation_type is FieldApproximation:
+            raise NotImplementedError
+        regression = Regression(self.data, self.prior, self.blocks, self.names, rival)
+        nested = NestedLaplace(regression, priors, hyper, np.random.default_rng(0), threads)
+        nested.find_mode()
+        return nested.log_evidence()
 
     def _starting_draws(self, hyper: Array) -> GaussianDraws | None:
         if not self.has_own_data or self.approximation_type is FieldApproximation:

@@ -83,7 +83,10 @@ class TriggeringKernel(Kernel):
             return np.array([log_joint(problem, none, row) for row in completed(points)])
 
         mode = find_mode(priors[free], np.log(hyper[free]), log_likelihoods)
-        sample, values = ImportanceSample(priors[free], *mode, rng), np.zeros(0)
+        sample, values = (
+            ImportanceSample(priors[free], mode.point, mode.covariance, rng),
+            np.zeros(0),
+        )
         for _ in range(MOST_ROUNDS):
             values = np.append(values, log_likelihoods(sample.propose(EACH_ROUND)))
             sample.weigh(values)

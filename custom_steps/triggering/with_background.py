@@ -17,6 +17,7 @@ from pymc_intensity.custom_steps.alternation import Alternating, Rate
 from pymc_intensity.custom_steps.compiled import compiled
 from pymc_intensity.custom_steps.densities import free_rows
 from pymc_intensity.custom_steps.log_linear.kernel import AdditiveKernel
+from pymc_intensity.custom_steps.log_linear.laplace.regression import Rival
 from pymc_intensity.custom_steps.metropolis import ENABLED, SCALE, count_proposal
 from pymc_intensity.custom_steps.triggering.kernel import TriggeringKernel, allot, fill_triggered
 
@@ -44,14 +45,22 @@ class BackgroundAndTriggeringKernel(Alternating):
         self, priors: Array, hyper: Array, number: int, rng: np.random.Generator, threads: int
     ) -> tuple[list[Array], Array]:
         assert isinstance(self.rate.kernel, AdditiveKernel)
+        return self.rate.kernel.laplace(priors, hyper, number, rng, 1, self._as_rival())
+
+    def log_evidence(self, priors: Array, hyper: Array, threads: int) -> float:
+        assert isinstance(self.rate.kernel, AdditiveKernel)
+        return self.rate.kernel.log_evidence(priors, hyper, 1, self._as_rival())
+
+    def _as_rival(self) -> Rival:
+        """For one thread."""
         problem = self.triggering.workspace()
 
-        def triggered(every: Array) -> tuple[Array, float]:
-            fill_triggered(problem, every[self.rate.hypers :])
+        def triggered(hyper: Array) -> tuple[Array, float]:
+            fill_triggered(problem, hyper[self.rate.hypers :])
             before, after = problem.triggered[-2:]
             return problem.triggered[:-2] / problem.base, after - before
 
-        return self.rate.kernel.laplace(priors, hyper, number, rng, 1, triggered)
+        return triggered
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)

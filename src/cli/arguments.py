@@ -192,7 +192,9 @@ def parser() -> argparse.ArgumentParser:
         add("--cores", type=_whole, metavar="N", help="default: all")
         add("--seed", type=_natural, default=1, metavar="N", help="default: 1")
         if name == "explain":
+            add("--exact", action=argparse.BooleanOptionalAction, help="default: where it is cheap")
             continue
+        add("--method", choices=["exact", "laplace"], help="laplace is quick and approximate")
         add("--ess", type=_whole, metavar="N", help="effective draws to stop at (default: 400)")
         add("--draws", type=_whole, metavar="N", help="per chain; with --ess, the most")
         add("--tune", type=_whole, metavar="N", help="tuning draws per chain")

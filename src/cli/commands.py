@@ -12,7 +12,7 @@ import pandas as pd
 
 import pymc_intensity as pmi
 from pymc_intensity._compat import Result
-from pymc_intensity.workflow.explaining.answer import BRACKETS, Explanation
+from pymc_intensity.workflow.explaining.answer import Explanation
 from pymc_intensity.workflow.explaining.claims import as_json
 from pymc_intensity.workflow.files import reporting
 from pymc_intensity.workflow.files.saving import file_stem, write_whole
@@ -88,8 +88,10 @@ def _run(arguments: argparse.Namespace, heard: list[str]) -> int:
             heading + reporting.section(result, doubts, partial(_advice, arguments.command))
         )
         tables += [labelled(pmi.curve_table(fit), name, model=model) for model, fit in fits.items()]
-        if isinstance(result, Comparison):
-            status = 130 if result.interrupted else status or int(bool(result.failures))
+        if result.interrupted:
+            status = 130
+        elif isinstance(result, Comparison) and result.failures:
+            status = 1
         if status == 130:
             break
     if not tables:
@@ -111,7 +113,9 @@ def _advice(command: str, text: str, model: str) -> str:
 def _shown(result: Comparison | Explanation, folder: Path) -> dict[str, Result]:
     """Print the outcome and draw its curves. Returns the fits, with any ensemble."""
     if isinstance(result, Explanation):
-        lines = (textwrap.fill(one_line(line), 100) for line in [*result.sentences, BRACKETS])
+        lines = (
+            textwrap.fill(one_line(line), 100) for line in [*result.sentences, result._footnote]
+        )
         print("", *lines, "", result.code, "", sep="\n")
         figure, fits = reporting.main_figure(result), {result.model: result.fit}
     else:
@@ -124,7 +128,7 @@ def _shown(result: Comparison | Explanation, folder: Path) -> dict[str, Result]:
 
 
 def _explained(events: pmi.Events, arguments: argparse.Namespace, folder: Path) -> Explanation:
-    options = {"random_seed": arguments.seed, "cores": arguments.cores}
+    options = {"random_seed": arguments.seed, "cores": arguments.cores, "exact": arguments.exact}
     answer = pmi.explain(events, progressbar=not arguments.quiet, **options)
     folder.mkdir(parents=True, exist_ok=True)
     pmi.save(answer.fit, folder / f"{answer.model}.nc", slim=True)

@@ -109,7 +109,10 @@ def as_text(text: str) -> str:
 def sampling(arguments: argparse.Namespace) -> dict[str, Any]:
     given = {key: getattr(arguments, key) for key in ("draws", "tune", "chains", "cores", "ess")}
     options: dict[str, Any] = {key: value for key, value in given.items() if value}
-    options = options if "draws" in options else {"ess": MIN_ESS, "draws": MOST_DRAWS} | options
+    if arguments.method == "laplace":
+        options["method"] = arguments.method
+    elif "draws" not in options:
+        options = {"ess": MIN_ESS, "draws": MOST_DRAWS} | options
     bar = "combined" if sys.stdout.isatty() and not arguments.quiet else False
     return options | {"progressbar": bar, "random_seed": arguments.seed}
 

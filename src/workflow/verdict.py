@@ -68,6 +68,10 @@ class Verdict:
         found = [replace(finding, advice="") for finding in self._found]
         return replace(self, findings={own.topic: own.text for own in found}, _found=found)
 
+    def _without(self, topic: str) -> Self:
+        found = [finding for finding in self._found if finding.topic != topic]
+        return replace(self, findings={own.topic: own.text for own in found}, _found=found)
+
     def _table(self) -> str:
         return self.figures.to_html(na_rep="", float_format="{:.4g}".format)
 

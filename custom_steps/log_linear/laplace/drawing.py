@@ -45,11 +45,11 @@ def _take_node(guide: Guide, nodes: NodeTable, node: int) -> float:
 
 @compiled
 def fill_evidence(guide: Guide, nodes: NodeTable, hypers: Array, out: Array) -> None:
-    """By (row of `hypers`, node)."""
+    """By (row of `hypers`, node), but for the node's constant."""
     for j in range(len(hypers)):
-        take_hyper(guide, nodes.prior, hypers[j])
+        constant = take_hyper(guide, nodes.prior, hypers[j])
         for node in range(len(nodes.slopes)):
-            out[j, node] = _take_node(guide, nodes, node)
+            out[j, node] = constant + _take_node(guide, nodes, node)
 
 
 @helper

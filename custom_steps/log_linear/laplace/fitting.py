@@ -12,6 +12,7 @@ from pymc_intensity.custom_steps.log_linear.laplace.regression import Regression
 
 # Where few events bear on a log-rate, its posterior is wide and has a long lower tail.
 WIDEST, SHARE_TOO_WIDE = 0.5, 0.05  # a variance, and a share of the rows
+MOST_CONVEX = 0.1
 STARTS, FOR_PROPOSALS = 16, 300
 
 
@@ -42,6 +43,8 @@ def posterior_draws(
     nested.find_mode()
     if np.mean(regression.variances > WIDEST) > SHARE_TOO_WIDE:
         raise PoorApproximationError("the events are too sparse")
+    if nested.nodes[0].convexity > MOST_CONVEX:
+        raise PoorApproximationError("the likelihood levels off")
     nested.integrate()
     return GaussianDraws(*nested.draw(number))
 

@@ -19,7 +19,7 @@ from pymc_intensity.custom_steps.log_linear.laplace import drawing
 from pymc_intensity.custom_steps.log_linear.laplace.drawing import NodeTable
 from pymc_intensity.custom_steps.log_linear.laplace.expansion import Expansion
 from pymc_intensity.custom_steps.log_linear.laplace.regression import Node, Regression
-from pymc_intensity.custom_steps.mode import find_mode
+from pymc_intensity.custom_steps.mode import Mode, find_mode
 from pymc_intensity.custom_steps.random import new_state
 
 Job = TypeVar("Job")
@@ -56,6 +56,7 @@ class NestedLaplace:
         of_blocks = np.isin(np.arange(len(hyper)), blocks)
         self.costly = np.flatnonzero(free_rows(priors) & ~of_blocks)
         self.smoothing = np.flatnonzero(free_rows(priors) & of_blocks)
+        self.mode: Mode | None = None
         self.sample: ImportanceSample | None = None
 
     def find_mode(self) -> None:
@@ -65,8 +66,28 @@ class NestedLaplace:
             self._arrive(start, np.inf if len(start) else 0.0)
         if len(start):
             priors = self.priors[self.costly]
-            mode, covariance = find_mode(priors, start, self._evidence_at, self._arrive)
-            self.sample = ImportanceSample(priors, mode, covariance, self.rng)
+            mode = self.mode = find_mode(priors, start, self._evidence_at, self._arrive)
+            self.sample = ImportanceSample(priors, mode.point, mode.covariance, self.rng)
+
+    def log_evidence(self) -> float:
+        """After `find_mode`, by Laplace's method. The two kinds are taken as independent."""
+        (node,), guide = self.nodes, self.workspaces[0].guide
+        costly = 0.0
+        if self.mode:
+            costly = self.mode.log_evidence - self._evidence_at(self.mode.point[None])[0]
+
+        def log_likelihoods(points: Array) -> Array:
+            hypers, values = np.tile(self.hyper, (len(points), 1)), np.empty((len(points), 1))
+            hypers[:, self.smoothing] = np.exp(points)
+            drawing.fill_evidence(guide, self.table, hypers, values)
+            return values[:, 0]
+
+        start = np.log(self.hyper[self.smoothing])
+        smoothing = log_likelihoods(start[None])[0]
+        if len(start):
+            found = find_mode(self.priors[self.smoothing], start, log_likelihoods).log_evidence
+            smoothing = min(found, smoothing + len(start))  # more would rest on no expansion
+        return float(node.constant + costly + smoothing)
 
     def integrate(self) -> None:
         if (sample := self.sample) is None:

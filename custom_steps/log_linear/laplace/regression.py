@@ -26,7 +26,8 @@ class Node:
     """At these hyperparameters, the rows' parabolas and the effects' log-likelihood.
 
     That is `constant` + `slope` · β − βᵀ `curvature` β / 2. The log-`evidence` lacks the constant
-    of the effects' prior.
+    of the effects' prior. `convexity` is the most that the log-likelihood curved upward, over what
+    the prior curves downward, before that was turned round.
     """
 
     hyper: Array
@@ -36,6 +37,7 @@ class Node:
     slope: Array
     curvature: Array
     evidence: float
+    convexity: float
 
 
 class Regression:
@@ -95,6 +97,9 @@ class Regression:
         overdispersion = value_in(hyper, self.overdispersion, 0.0)
         accuracy = self.best + others, self.tolerance, slack
         constant, evidence = expansion.expand(own, hyper, overdispersion, *accuracy)
+        convexity = 0.0
+        if np.isfinite(evidence) and problem.weights.min() < 0:
+            convexity, constant = _make_concave(guide, constant)
         return Node(
             hyper=hyper,
             weights=problem.weights.copy(),
@@ -103,6 +108,7 @@ class Regression:
             slope=guide.linear.copy(),
             curvature=guide.curvature.copy(),
             evidence=evidence - others,
+            convexity=convexity,
         )
 
     def adopt(self, node: Node, own: Expansion, with_variances: bool = True) -> None:
@@ -112,3 +118,22 @@ class Regression:
         if with_variances:
             directions = linalg.lapack.dtrtri(np.tril(own.guide.root), lower=True)[0]
             expansion.fill_effects_variances(own, np.ascontiguousarray(directions))
+
+
+def _make_concave(guide: Guide, constant: float) -> tuple[float, float]:
+    """Or a wider prior would leave no posterior. The value and slope at the mean are kept.
+
+    Returns the convexity, and the new constant.
+    """
+    roots, mean = np.sqrt(guide.precisions), guide.residuals
+    whitened = guide.curvature / np.outer(roots, roots)
+    if not linalg.lapack.dpotrf(whitened + 1e-3 * np.eye(len(roots)))[1]:
+        return 0.0, constant
+    values, directions = np.linalg.eigh(whitened)
+    directions *= roots[:, None]
+    added = directions * (np.abs(values) - values) @ directions.T
+    guide.curvature[:] += added
+    guide.linear[:] += added @ mean
+    # At the present prior, the evidence stays as it was.
+    volume = np.log((1 + np.abs(values)) / (1 + values)).sum()
+    return -float(values[0]), constant + float(volume - mean @ added @ mean) / 2

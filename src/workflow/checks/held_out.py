@@ -15,7 +15,7 @@ from scipy.special import gammaln, xlogy
 from pymc_intensity._types import Array
 from pymc_intensity.workflow.fit import Fit
 
-FEWEST_DRAWS, MOST_DRAWS, MOST_NUMBERS = 40, 400, 5_000_000
+FEWEST_DRAWS, MOST_DRAWS, MOST_NUMBERS = 40, 400, 1_500_000
 LEAST_OVERDISPERSION = 1e-8  # below it, a negative binomial's digits are lost
 WIDEST = 4.0  # variance of a log-mean, beyond which a cell is simply not known
 

@@ -25,6 +25,7 @@ FEWEST_EVENTS, FEWEST_CELLS, DRAWS, MOST_LEVELS = 20, 12, 20, 50
 WILD = 4.0  # standard deviations, at which a count is cut off so that it makes no pattern alone
 GRID = 64  # equal parts of the cells, between which stretches start and end
 LEAST_LEFT = 0.4  # of a contrast's variance; the draws cannot tell a smaller share
+FOR_A_SPREAD = 200  # draws
 A_CYCLE = 0.1  # the least amplitude that matters, as a share of the rate
 
 
@@ -146,12 +147,13 @@ class Patterns:
         A smooth curve through a jump is too low on one side of it, and too high on the other.
         """
         (counts, means), expected = self._as_poisson, self.residuals.expected
+        some = expected[:: -(-len(expected) // FOR_A_SPREAD)]
         contrasts = _Contrasts(len(counts))
         (seen, others), (due, theirs) = contrasts.sums(counts), contrasts.sums(means)
         level = (seen + others) / (due + theirs)
         gains = xlogy(seen, seen / (level * due)) + xlogy(others, others / (level * theirs))
         # What the fit has taken up of a contrast is gone from its variance (Louis, 1982).
-        low, high = np.quantile(np.log(np.divide(*contrasts.sums(expected))), [0.16, 0.84], axis=0)
+        low, high = np.quantile(np.log(np.divide(*contrasts.sums(some))), [0.16, 0.84], axis=0)
         taken = ((high - low) / 2) ** 2 / (1 / due + 1 / theirs)
         of_a_cell = np.mean(expected.var(axis=0) / self.residuals.held_out.variance)
         gains /= np.clip((1 - taken) / max(1 - of_a_cell, LEAST_LEFT), LEAST_LEFT, 1)

@@ -11,7 +11,8 @@ from scipy import fft, ndimage, stats
 
 from pymc_intensity._types import Array
 
-PADDING, NEIGHBOURS = 4, 40
+PADDING, NEIGHBOURS, STRETCHES = 4, 40, 256
+WAVERING, SMEARED_UP_TO = 0.012, 12.5  # a share of the frequency, and a harmonic
 LEAST_PERIODS = 4  # of a cycle that no calendar suggests
 
 
@@ -68,7 +69,9 @@ class Spectrum:
         ] = 0
         for own in known:
             apart = np.abs(frequencies - own * np.maximum(np.round(frequencies / own), 1))
-            heights[apart < np.clip(own / 20, 1.5, 40)] = 0
+            # A period that wavers, as a month's does, smears each harmonic more than the last.
+            smeared = np.where(frequencies < SMEARED_UP_TO * own, WAVERING * frequencies, 0)
+            heights[apart < np.clip(np.maximum(own / 20, smeared), 1.5, 40)] = 0
         peaks = [self._refined(frequencies[k]) for k in np.argsort(-heights)[:8] if heights[k] > 8]
         passed = [f for f in peaks if self.searched_p_value(f) < level]
         if not passed:
@@ -78,6 +81,12 @@ class Spectrum:
         return next((f for f in lower if self.p_value([f]) < level / 10), best)
 
     def _refined(self, frequency: float) -> float:
-        for reach in (0.2, 0.04):
-            frequency = max(frequency + reach * np.linspace(-1, 1, 11), key=self.at)
-        return float(frequency)
+        """Once that wave is taken out, the slow rest can be summed over a few stretches."""
+        turned = self.residuals * np.exp(2j * np.pi * frequency * self.times)
+        stretch = np.minimum((self.times * STRETCHES).astype(int), STRETCHES - 1)
+        real, imaginary = (
+            np.bincount(stretch, own, STRETCHES) for own in (turned.real, turned.imag)
+        )
+        shifts = np.linspace(-0.24, 0.24, 61)
+        waves = np.exp(2j * np.pi * np.outer(shifts, np.arange(STRETCHES) + 0.5) / STRETCHES)
+        return float(frequency + shifts[np.abs(waves @ (real + 1j * imaginary)).argmax()])

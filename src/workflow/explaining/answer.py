@@ -1,10 +1,7 @@
 """`explain`: one call for the user who does not know which model to ask for."""
 
 import html
-import sys
 import textwrap
-import time
-import warnings
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -14,25 +11,24 @@ from matplotlib.axes import Axes
 
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Seed
-from pymc_intensity.events import Events, IntensityWarning, checks
+from pymc_intensity.events import Events, checks
 from pymc_intensity.events.time.written_clock import WrittenClock
 from pymc_intensity.models.builder import FitWarning
 from pymc_intensity.models.log_linear.regression import limit_categories
-from pymc_intensity.models.recipe import ZOO
-from pymc_intensity.workflow.checks.diagnostics import MIN_ESS, ConvergenceWarning
-from pymc_intensity.workflow.explaining.choice import Choice, first_choice, remedy
+from pymc_intensity.workflow.checks.diagnostics import ConvergenceWarning, approximation
 from pymc_intensity.workflow.explaining.claims import Statement, claims_table
-from pymc_intensity.workflow.explaining.clues import Clues, clues_in
+from pymc_intensity.workflow.explaining.clues import Clues
 from pymc_intensity.workflow.explaining.narration import by_topic, statements_of
 from pymc_intensity.workflow.explaining.outlook import NextStretch
+from pymc_intensity.workflow.explaining.search import Search
 from pymc_intensity.workflow.fit import Fit
-from pymc_intensity.workflow.fitting.interrupts import interruption
-from pymc_intensity.workflow.fitting.sampling import sample
 from pymc_intensity.workflow.plots.curves import plot_intensity
 from pymc_intensity.workflow.plots.overview import draw_overview
-from pymc_intensity.workflow.verdict import Verdict, check
+from pymc_intensity.workflow.verdict import Verdict
 
-MOST_FITS, MOST_DRAWS, MOST_CAVEATS = 3, 2000, 3
+MOST_CAVEATS = 3
+INTERRUPTED = "The search was interrupted, so this is only the best answer so far."
+QUICK = "They come from a quick, approximate fit."
 NOTHING_LEFT = "The checks find nothing that this leaves unexplained."
 BRACKETS = "Figures in brackets are 95% intervals."
 
@@ -77,6 +73,10 @@ class Account:
         """The answer."""
         return [*self.findings.values(), *([NOTHING_LEFT] if self.verdict.ok else [])]
 
+    @property
+    def _footnote(self) -> str:
+        return f"{BRACKETS} {QUICK}" if approximation(self.fit) else BRACKETS
+
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot the whole record with its fit and its forecast, or the map, and return the axes."""
         fit = Fit.of(self.fit)
@@ -113,48 +113,76 @@ class Explanation(Account):
         What `check` says of the fit.
     tried : pandas.DataFrame
         Each model that was fitted, why, and what its check found.
+    compared : pandas.DataFrame
+        Each doubt that quick fits settled: the log Bayes factor, the one needed, and the outcome.
     code : str
         The lines that give the same fit from `events`.
+    interrupted : bool
+        Whether the search was cut short.
     """
 
     model: str
     cycles: list[str | float]
     tried: pd.DataFrame
+    compared: pd.DataFrame
     code: str
+    interrupted: bool
 
     def __repr__(self) -> str:
-        text = "\n".join(textwrap.fill(line, 100) for line in [*self.sentences, BRACKETS])
-        return f"{text}\n\n{self.tried.to_string(float_format='{:.1f}'.format)}\n\n{self.code}"
+        text = "\n".join(textwrap.fill(line, 100) for line in [*self.sentences, self._footnote])
+        tables = (own.to_string(float_format="{:.1f}".format) for own in self._tables)
+        return "\n\n".join([text, *tables, self.code])
 
     def _repr_html_(self) -> str:
-        text = "".join(f"<p>{html.escape(line)}</p>" for line in [*self.sentences, BRACKETS])
+        text = "".join(f"<p>{html.escape(line)}</p>" for line in [*self.sentences, self._footnote])
         return f'<div class="tex2jax_ignore mathjax_ignore">{text}{self._method()}</div>'
 
     def _method(self) -> str:
-        table = self.tried.to_html(float_format="{:.1f}".format, index=False)
-        return f'<div class="wide">{table}</div><pre>{html.escape(self.code)}</pre>'
+        tables = (own.to_html(float_format="{:.1f}".format, index=False) for own in self._tables)
+        shown = "".join(f'<div class="wide">{table}</div>' for table in tables)
+        return f"{shown}<pre>{html.escape(self.code)}</pre>"
+
+    @property
+    def _tables(self) -> list[pd.DataFrame]:
+        return [table for table in (self.compared, self.tried) if len(table)]
 
 
 def explain(
-    events: Events, *, random_seed: Seed = None, progressbar: bool = True, cores: int | None = None
+    events: Events,
+    *,
+    exact: bool | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    cores: int | None = None,
 ) -> Explanation:
     """Find what the events hold, fit the model that this calls for, and answer in plain words.
 
     It looks for cycles, effects of covariates, overdispersion, triggering, and slow or sudden
-    changes. If the fit fails a check, it tries up to two remedies, and keeps the best. Each figure
-    that it gives is set against the raw rows first.
+    changes, and settles doubts by comparing quick fits. If the fit fails a check, it tries up to
+    two remedies, and keeps the best. Each figure that it gives is set against the raw rows first.
 
     Parameters
     ----------
     events : Events
         Times, counts or points.
+    exact : bool
+        Whether the chosen model is sampled exactly. By default it is if that is cheap, or if its
+        approximation is poor. A model that has none is always sampled exactly.
     random_seed : int or numpy.random.Generator
     progressbar : bool
     cores : int
         By default all.
+
+    Returns
+    -------
+    Explanation
+        After an interrupt, the best so far, with a warning; if no fit had ended, the
+        `KeyboardInterrupt` is raised.
     """
     if not isinstance(events, Events):
         raise TypeError(f"events must be Events, not {type(events).__name__}.")
+    if exact not in (None, True, False):
+        raise ValueError(f"exact must be True, False or None, not {exact!r}.")
     if not isinstance(random_seed, int):
         random_seed = int(np.random.default_rng(random_seed).integers(10**6))
     for name, levels in events._covariates.levels.items() if events._covariates else ():
@@ -162,30 +190,14 @@ def explain(
     written, source = events._written, "events"
     if written is not None:
         events, source = events.tz_convert(written.zone), f"events.tz_convert({written.zone!r})"
-    tries: list[_Try] = []
-    choice: Choice | None = first_choice(events, clues_in(events))
-    while (
-        choice and len(tries) < MOST_FITS and all(choice.call() != t.choice.call() for t in tries)
-    ):
-        if progressbar:
-            print(f"Fitting {choice.model}: {choice.reason}", file=sys.stderr, flush=True)
-        tries.append(_Try.of(events, choice, random_seed, progressbar, cores))
-        choice = remedy(events, choice, tries[-1].verdict._found)
-    best = min(tries, key=lambda t: (len(t.verdict.findings), t.verdict.widen_by))
+    search = Search(events, exact, random_seed, progressbar, cores)
+    search.run()
+    best = search.best
     for warning in best.said:
         checks.warn(warning, FitWarning)
+    if search.interrupted:
+        checks.warn(INTERRUPTED, ConvergenceWarning)
     options = best.choice.options.get("background_options", best.choice.options)
-    rows = [
-        (
-            t.choice.model,
-            t.choice.reason,
-            ", ".join(t.verdict.findings) or "none",
-            t.seconds,
-            t is best,
-        )
-        for t in tries
-    ]
-    sampling = f"pmi.sample(model, {MOST_DRAWS}, ess={MIN_ESS}, random_seed={random_seed})"
     return Explanation._of(
         best.fit,
         best.choice.clues,
@@ -194,34 +206,8 @@ def explain(
         written,
         model=best.choice.model,
         cycles=list(best.choice.clues.cycles) if "cycles" in options else [],
-        tried=pd.DataFrame(rows, columns=["model", "why", "failed checks", "seconds", "kept"]),
-        code=f"model = {best.choice.call(source)}\nfit = {sampling}",
+        tried=search.table,
+        compared=search.contest.table,
+        code=best.code(source, random_seed),
+        interrupted=search.interrupted,
     )
-
-
-@dataclass(frozen=True, eq=False)
-class _Try:
-    """`said` are the warnings from building the model. The verdict holds those of the fit."""
-
-    choice: Choice
-    fit: Result
-    verdict: Verdict
-    seconds: float
-    said: list[str]
-
-    @classmethod
-    def of(cls, events: Events, choice: Choice, seed: int, show: bool, cores: int | None) -> Self:
-        began = time.perf_counter()
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", IntensityWarning)
-            model = ZOO[choice.model](events, **choice.options)
-        with warnings.catch_warnings():
-            for category in (FitWarning, ConvergenceWarning):
-                warnings.simplefilter("ignore", category)
-            fit = sample(
-                model, MOST_DRAWS, ess=MIN_ESS, random_seed=seed, progressbar=show, cores=cores
-            )
-        if interruption(fit):
-            raise KeyboardInterrupt
-        said = [str(w.message) for w in caught if issubclass(w.category, IntensityWarning)]
-        return cls(choice, fit, check(fit), time.perf_counter() - began, said)

@@ -13,6 +13,7 @@ from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.pieces import Pieces
 
 DRAWS, FEWEST_PAIRS, NOTABLE = 100, 10, 1.2
+MOST_REPLICATED, REPLICATIONS = 600_000, (50, 500)  # counts; and the fewest and most draws
 
 
 def of_shared_times(fit: Fit) -> list[Statement]:
@@ -88,13 +89,9 @@ def of_overdispersion(fit: Fit, pieces: Pieces, cycles: set[str]) -> list[Statem
     observed = float(statistic(pieces.counts))
     if observed < NOTABLE:
         return []
-    expected = pieces.expected(fit)
-    overdispersion = fit.curve.overdispersion(fit.draws()) if record.is_counts else None
-    overdispersion = (
-        None
-        if overdispersion is None
-        else overdispersion[:: -(-len(overdispersion) // len(expected))][: len(expected)]
-    )
+    most = int(np.clip(MOST_REPLICATED // len(pieces), *REPLICATIONS))
+    expected = pieces.expected(fit, most=most)
+    overdispersion = fit.curve.overdispersion(fit.draws(most)) if record.is_counts else None
     replicated = draw_counts(np.random.default_rng(0), expected.clip(1e-12), overdispersion)
     error = 1.96 * (3 / paired.sum()) ** 0.5  # each count is in two pairs
     claim = Claim.checked(statistic(replicated), observed, observed * np.exp([-error, error]))

@@ -1,4 +1,4 @@
-"""What the events seem to hold, from quick tests that sample nothing."""
+"""What the events seem to hold, from quick tests, which a `Contest` of quick fits may overrule."""
 
 from dataclasses import dataclass, field
 
@@ -19,9 +19,11 @@ from pymc_intensity.models.triggering.history import History
 from pymc_intensity.models.triggering.response import Response
 from pymc_intensity.workflow.checks.fine_steps import FineSteps
 from pymc_intensity.workflow.explaining import shapes
+from pymc_intensity.workflow.explaining.contest import Contest
 from pymc_intensity.workflow.explaining.kinds_of_day import KindsOfDay
 
-LEVEL = 0.01  # of each test for a cycle
+# P-values of a cycle: enough by itself; enough for a contest; so small that it needs none.
+LEVEL, WORTH_A_FIT, BEYOND_DOUBT = 0.01, 0.2, 1e-10
 MOST_BINS, FEWEST_EVENTS = 200, 20
 TRIGGERING_GAIN, LEAST_SHARE, MOST_FOR_OMORI = 5.0, 0.05, 100_000
 
@@ -113,14 +115,14 @@ class _Steps(FineSteps):
         return self.means * np.interp(self.times, places, outline.rates)
 
 
-def clues_in(events: Events) -> Clues:
+def clues_in(events: Events, contest: Contest | None = None) -> Clues:
     if (events.n_events < FEWEST_EVENTS and not events.record.is_counts) or not events.n_events:
         return Clues()
     if events.ndim > 1:
         return Clues("smooth" if _is_uneven(events) else "flat")
     steps, clues = _Steps(events), Clues()
     if len(steps.counts) >= 12 and not events.axis.folded:
-        clues.cycles = _cycles(steps)
+        clues.cycles = _cycles(steps, contest)
     steps.take_up(clues.cycles)
     coarse = steps.coarse()
     outline = shapes.outline(*coarse, shapes.local_dispersion(*coarse[1:]))
@@ -141,6 +143,14 @@ def clues_in(events: Events) -> Clues:
             if clues.kernel is None:
                 break
             outline = shapes.outline(*coarse, max(spread, (1 - min(share, 0.97)) ** -2))
+        if contest and clues.kernel:
+            clues.kernel = contest.kernel(
+                clues.kernel, clues.cycles, events.n_events <= MOST_FOR_OMORI
+            )
+            if clues.kernel is None:
+                clues.could_trigger, outline = False, shapes.outline(*coarse, spread)
+            elif outline.kind != "flat" and not contest.has_trend(clues.kernel, clues.cycles):
+                outline = shapes.flat(*coarse[1:])
     clues.dispersion = spread
     if events.record.is_counts:
         used = outline.terms + 2 * len(outline.jumps) + 6 * len(clues.cycles)
@@ -156,16 +166,21 @@ def clues_in(events: Events) -> Clues:
     return clues
 
 
-def _cycles(steps: _Steps) -> list[str | float]:
+def _cycles(steps: _Steps, contest: Contest | None) -> list[str | float]:
     """The calendar's first, each taken up before the next is sought; then any two others."""
     events, length = steps.events, steps.events.record.length
     found: list[str | float] = []
+
+    def is_there(cycle: str | float, p_value: float) -> bool:
+        if contest is None:
+            return p_value < LEVEL
+        return p_value < BEYOND_DOUBT or (p_value < WORTH_A_FIT and contest.has_cycle(cycle, found))
+
     steps.take_up(found)
     spectrum = steps.spectrum(steps.means)
-    calendar = [period.name for period in chosen_periods(events, None)]
-    for name in calendar:
+    for name in (period.name for period in chosen_periods(events, None)):
         harmonics = steps.harmonics(name)
-        if harmonics and spectrum.p_value(harmonics) < LEVEL:
+        if harmonics and is_there(name, spectrum.p_value(harmonics)):
             found.append(name)
             steps.take_up(found)
             spectrum = steps.spectrum(steps.means)
@@ -173,7 +188,10 @@ def _cycles(steps: _Steps) -> list[str | float]:
         known = [length / events.axis.span("cycle", cycle) for cycle in found]
         if (frequency := spectrum.strongest(known, LEVEL / 10 if found else LEVEL)) is None:
             break
-        found.append(steps.cycle_at(frequency))
+        cycle = steps.cycle_at(frequency)
+        if cycle in found or (contest and not contest.has_cycle(cycle, found)):
+            break
+        found.append(cycle)
         steps.take_up(found)
         spectrum = steps.spectrum(steps.means)
     return found

@@ -51,10 +51,14 @@ def _best_jumps(counts: Array, exposure: Array, penalty: float) -> list[int]:
     return jumps[1:]
 
 
+def flat(counts: Array, exposure: Array) -> Outline:
+    return Outline("flat", np.full(len(counts), max(counts.sum(), 0.5) / exposure.sum()))
+
+
 def outline(places: Array, counts: Array, exposure: Array, dispersion: float) -> Outline:
     """For bins at `places` from 0 to 1, whose variances are `dispersion` times Poisson's."""
-    level = max(counts.sum(), 0.5) / exposure.sum()
-    found = [(0.0, Outline("flat", np.full(len(counts), level)))]
+    found = [(0.0, flat(counts, exposure))]
+    level = found[0][1].rates[0]
 
     def gain(rates: Array) -> float:
         return (_fit(counts, rates * exposure) - _fit(counts, level * exposure)) / dispersion

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 from pymc_intensity._types import FilePath
-from pymc_intensity.workflow.explaining.answer import BRACKETS, Account, Explanation
+from pymc_intensity.workflow.explaining.answer import Account, Explanation
 from pymc_intensity.workflow.explaining.clues import clues_in
 from pymc_intensity.workflow.files.saving import write_whole
 from pymc_intensity.workflow.fit import Fit, events_of
@@ -114,7 +114,10 @@ def _opening(account: Account, warnings: Iterable[str], spell: Spelling) -> list
     told = [text for topic, text in account.findings.items() if topic != "unexplained"]
     fit, caveats = Fit.of(account.fit), account.findings.get("unexplained")
     name = fit.name
-    parts = [_paragraphs((spell(text, name) for text in told), "answer"), _paragraphs([BRACKETS])]
+    parts = [
+        _paragraphs((spell(text, name) for text in told), "answer"),
+        _paragraphs([account._footnote]),
+    ]
     if account.verdict.ok:
         parts.append(_verdict(account.verdict, name, spell))
     elif caveats:

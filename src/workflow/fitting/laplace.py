@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_intensity._compat import Result
-from pymc_intensity._types import Seed
+from pymc_intensity._types import Array, Seed
 from pymc_intensity.custom_steps.densities import HELD_ROW, LOWER, Bounds
 from pymc_intensity.custom_steps.kernel import PoorApproximationError
 from pymc_intensity.custom_steps.step import Plan, Point, plan_of
@@ -90,13 +90,30 @@ def approximate(
     return result
 
 
+def log_evidence(model: pm.Model, cores: int | None = None) -> float:
+    """For an additive rate in time, with or without triggering; −∞ if it cannot be found.
+
+    It compares models of the same events that are all overdispersed, or none of them.
+    """
+    plan = plan_of(model)
+    assert plan is not None
+    try:
+        with one_blas_thread():
+            return plan.kernel.log_evidence(*_priors_and_start(plan), cores or available_cores())
+    except PoorApproximationError:
+        return -np.inf
+
+
+def _priors_and_start(plan: Plan) -> tuple[Array, Array]:
+    rows = np.array([own.row or HELD_ROW for own in plan.hyper], float)
+    return rows.reshape(-1, len(HELD_ROW)), np.array([own.quantile(0.5) for own in plan.hyper])
+
+
 def _from_approximation(
     plan: Plan, chains: int, draws: int, cores: int, rng: np.random.Generator
 ) -> Result:
     began = time.perf_counter()
-    priors = np.array([own.row or HELD_ROW for own in plan.hyper], float).reshape(-1, len(HELD_ROW))
-    start = np.array([own.quantile(0.5) for own in plan.hyper])
-    state, hyper = plan.kernel.laplace(priors, start, chains * draws, rng, cores)
+    state, hyper = plan.kernel.laplace(*_priors_and_start(plan), chains * draws, rng, cores)
     found = {variable.name: values for variable, values in zip(plan.state, state, strict=True)}
     for own, values in zip(plan.hyper, hyper.T, strict=True):
         if own.variable is not None:

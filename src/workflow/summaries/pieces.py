@@ -92,7 +92,13 @@ class Pieces:
     def exposure(self) -> Array:
         return self.events.record.exposure_between(self.edges)
 
-    def expected(self, fit: Fit, groups: Array | None = None, size: int | None = None) -> Array:
+    def expected(
+        self,
+        fit: Fit,
+        groups: Array | None = None,
+        size: int | None = None,
+        most: int | None = None,
+    ) -> Array:
         """By draw, the fit's expected count in each piece, or in each of their `groups`."""
         record = self.events.record
         groups = np.arange(len(self)) if groups is None else groups
@@ -101,5 +107,5 @@ class Pieces:
         owners = groups[locate(self.edges, middles)]
         sums = summing_matrix(record.exposure.at(middles), owners, size or groups.max() + 1)
         integrals, width = fit.integrator((cuts,))
-        most = int(np.clip(MOST_NUMBERS // width, FEWEST_DRAWS, MOST_DRAWS))
+        most = most or int(np.clip(MOST_NUMBERS // width, FEWEST_DRAWS, MOST_DRAWS))
         return fit.map(lambda draws: integrals(draws) @ sums, width, most=most, progress=None)
