@@ -28,8 +28,15 @@ MOST_PASSES = 8.0
 
 
 @helper
-def _tabulate(scale: float, problem: ErlangProblem) -> None:
-    """Pois(j; t/θ) at each time; or for counts, each component's exposed mass in each span."""
+def tabulate(scale: float, problem: ErlangProblem) -> bool:
+    """Pois(j; t/θ) at each time; or for counts, each component's exposed mass in each span.
+
+    It fills the work's `masses` too. Returns False, and does nothing, if e^(−t/θ) is out of range.
+    """
+    if problem.exposure_edges[-1] > 600 * scale:
+        return False
+    work = problem.per_component
+    basis.exposed_masses(problem.exposure_edges, problem.exposure, scale, work.row, work.masses)
     times, table, rate = problem.positions, problem.table, 1 / scale
     term, beyond = problem.per_position.term, problem.per_position.left
     for p in range(len(times)):
@@ -47,6 +54,7 @@ def _tabulate(scale: float, problem: ErlangProblem) -> None:
         for p in range(len(times)):
             following = term[p] * (times[p] * step)
             term[p] = following if following > 1e-280 else 0.0
+    return True
 
 
 @helper
@@ -56,7 +64,7 @@ def _floor(problem: ErlangProblem) -> float:
 
 
 @helper
-def _log_sum(rates: Array, problem: ErlangProblem) -> float:
+def log_sum(rates: Array, problem: ErlangProblem) -> float:
     logs = problem.per_position.term
     for p in range(len(problem.counts)):
         logs[p] = vector.log(max(rates[p], 1e-300))
@@ -64,7 +72,7 @@ def _log_sum(rates: Array, problem: ErlangProblem) -> float:
 
 
 @helper
-def _mix(log_weights: Array, problem: ErlangProblem, rates: Array) -> None:
+def mix(log_weights: Array, problem: ErlangProblem, rates: Array) -> None:
     """The work's `weights` are filled, and `rates` receives the mixture at each datum."""
     weights = problem.per_component.weights
     for j in range(len(weights)):
@@ -73,11 +81,11 @@ def _mix(log_weights: Array, problem: ErlangProblem, rates: Array) -> None:
 
 
 @helper
-def _log_likelihood(log_weights: Array, problem: ErlangProblem, rates: Array) -> float:
+def log_likelihood(log_weights: Array, problem: ErlangProblem, rates: Array) -> float:
     """Up to terms in θ alone."""
-    _mix(log_weights, problem, rates)
+    mix(log_weights, problem, rates)
     work = problem.per_component
-    return _log_sum(rates, problem) - vector.dot(work.weights, work.masses)
+    return log_sum(rates, problem) - vector.dot(work.weights, work.masses)
 
 
 @helper
@@ -87,8 +95,8 @@ def _divide_pairs(
     """Two neighbours keep their sum, and are offered a division from its prior, Beta(a, a)."""
     size, masses = len(problem.counts), problem.per_component.masses
     rates, offered = problem.per_position.values[:size], problem.per_position.pulls[:size]
-    _mix(log_weights, problem, rates)
-    current = _log_sum(rates, problem)
+    mix(log_weights, problem, rates)
+    current = log_sum(rates, problem)
     last, floor = len(log_weights) - 1, _floor(problem)
     # At a small shape most pairs are too light to matter, and most offers leave a pair as it is.
     for turn in range(last * math.ceil(min(0.15 / shape, MOST_PASSES))):
@@ -108,7 +116,7 @@ def _divide_pairs(
         )
         for p in range(size):
             offered[p] = vector.fma(gain, own[p] - other[p], rates[p])
-        proposed = _log_sum(offered, problem)
+        proposed = log_sum(offered, problem)
         accepted = random.accept(rng, proposed - current - gain * (masses[j] - masses[k]))
         if accepted:
             log_weights[j], log_weights[k], current = first + shift, second + shift, proposed
@@ -126,7 +134,7 @@ def _walk_with_small(
     """
     priors, proposal = problem.priors, problem.per_component.proposal
     rates, floor = problem.per_position.values[: len(problem.counts)], _floor(problem)
-    current = _log_likelihood(log_weights, problem, rates)
+    current = log_likelihood(log_weights, problem, rates)
     current += process.log_process(hyper, priors, process.weight_sums(log_weights))
     for k in (PRECISION, SPACING):
         if is_free(priors[k]):
@@ -136,7 +144,7 @@ def _walk_with_small(
             for j, value in enumerate(log_weights):
                 proposal[j] = floor + stretch * (value - floor) if value < floor else value
                 small += value < floor
-            proposed = _log_likelihood(proposal, problem, rates)
+            proposed = log_likelihood(proposal, problem, rates)
             proposed += process.log_process(hyper, priors, process.weight_sums(proposal))
             accepted = accept_or_restore(
                 rng, proposed - current + small * math.log(stretch), hyper, k, old
@@ -152,11 +160,8 @@ def update(
     rng: Array, log_weights: Array, hyper: Array, problem: ErlangProblem, moves: Array, tune: bool
 ) -> None:
     """`moves` are the ledger's rows of `exchange` and `sparsity`."""
-    scale, work = hyper[THETA], problem.per_component
-    if problem.exposure_edges[-1] > 600 * scale:  # e^(−x) is out of range
+    if not tabulate(hyper[THETA], problem):
         return
-    _tabulate(scale, problem)
-    basis.exposed_masses(problem.exposure_edges, problem.exposure, scale, work.row, work.masses)
     for _ in range(problem.exchanges):
         if moves[0, ENABLED]:
             _divide_pairs(rng, log_weights, process.weight_shape(hyper), problem, moves[0])

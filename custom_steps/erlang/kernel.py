@@ -10,8 +10,9 @@
 | `hamiltonian` | θ and the weights together, without allocations |
 | `exchange` | how neighbours divide their weight, without allocations |
 | `sparsity` | c₀ and b together with the smallest weights, without allocations |
+| `balance` | as `rebin`, with H scaled in blocks so that the curve stays as it is |
 
-The last three run where events are many. Allocations live only within a sweep, and only as the
+The last four run where events are many. Allocations live only within a sweep, and only as the
 number of events in each component.
 """
 
@@ -25,8 +26,9 @@ from pymc_intensity.custom_steps import random, vector
 from pymc_intensity.custom_steps.bundle import zeros
 from pymc_intensity.custom_steps.compiled import compiled, helper, log_add
 from pymc_intensity.custom_steps.densities import is_free, log_prior_of_log
-from pymc_intensity.custom_steps.erlang import basis, density, exchange, hamiltonian
+from pymc_intensity.custom_steps.erlang import balancing, basis, density, exchange, hamiltonian
 from pymc_intensity.custom_steps.erlang import gamma_process as process
+from pymc_intensity.custom_steps.erlang.balancing import Blocks, Reference
 from pymc_intensity.custom_steps.erlang.density import ErlangProblem
 from pymc_intensity.custom_steps.erlang.gamma_process import PRECISION, SPACING, THETA
 from pymc_intensity.custom_steps.kernel import Kernel
@@ -40,10 +42,13 @@ from pymc_intensity.custom_steps.metropolis import (
 )
 from pymc_intensity.events.storage.layout import PointLayout
 
-WALK, WEIGHTS, COLLAPSED, REBIN, HAMILTONIAN, EXCHANGE, SPARSITY = range(2, 9)
+WALK, WEIGHTS, COLLAPSED, REBIN, HAMILTONIAN, EXCHANGE, SPARSITY, BALANCE = range(2, 10)
 ALLOCATE_EVERY = 3  # sweeps, beside `hamiltonian`, since allocations then cost much and do little
+LONG_STEP = 0.15  # of `balance`, at which it does better than `hamiltonian`
+SELDOM = 6  # times less often, the moves that `balance` mostly replaces
+MOST_SWEEPS = 14  # a draw, beside it. More would buy far more effective draws than a fit needs
 EXCHANGES, LARGEST_TABLE = 3, 2**21
-MANY = 2000  # with fewer events, the other moves do more than the last three for their cost
+MANY = 2000  # with fewer events, the other moves do more than the last four for their cost
 
 
 class ErlangKernel(Kernel):
@@ -57,6 +62,7 @@ class ErlangKernel(Kernel):
         "hamiltonian",
         "exchange",
         "sparsity",
+        "balance",
     )
     paper_moves = moves[:4]
 
@@ -71,8 +77,11 @@ class ErlangKernel(Kernel):
         self.exchanges = EXCHANGES * (components * len(positions) <= LARGEST_TABLE)
         if self.events > MANY:
             exchange_cost = components * (0.3 + 0.002 * len(positions))
-            self.sweep_cost /= ALLOCATE_EVERY
-            self.sweep_cost += self.leapfrogs * leapfrog + self.exchanges * exchange_cost
+            self.sweep_cost = self.sweep_cost / ALLOCATE_EVERY + self.leapfrogs * leapfrog
+            if self.exchanges:
+                self.sweep_cost = self.sweep_cost / SELDOM + 2 * self.exchanges * exchange_cost
+                least, most = self.work_limits
+                self.work_limits = least, min(most, MOST_SWEEPS * self.sweep_cost)
 
     def _events(self) -> tuple[Array, Array]:
         if len(self.observed.span_counts):
@@ -103,15 +112,19 @@ class ErlangKernel(Kernel):
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
         self.problem = self._problem(np.array([self.leapfrogs, 4.0 * self.events + 10]))
+        record = self.layout.record
+        reference = Reference.flat(self.components, record.length, record.mean_rate)
+        self.blocks = Blocks.sized(reference, self.problem.table.shape[1])
         if self.events <= MANY and "weights" in moves:
             self.ledger[HAMILTONIAN:, ENABLED] = False
 
     def set_data(self, counts: Array, exposure: Array) -> None:
         self.observed = self.layout.arranged(counts, exposure)
         self.problem = self._problem(self.problem.trajectory)
+        self.blocks = Blocks.sized(self.blocks.reference, self.problem.table.shape[1])
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
-        sweep(rng, state[0], hyper, self.problem, self.ledger, sweeps, tune)
+        sweep(rng, state[0], hyper, self.problem, self.blocks, self.ledger, sweeps, tune)
 
     def log_density(self, state: list[Array], hyper: Array) -> float:
         return density.log_joint(state[0], hyper, self.problem) - self.log_jacobian(hyper)
@@ -123,19 +136,27 @@ def sweep(
     log_weights: Array,
     hyper: Array,
     problem: ErlangProblem,
+    blocks: Blocks,
     ledger: Array,
     sweeps: int,
     tune: bool,
 ) -> None:
+    free = is_free(problem.priors[THETA])
+    is_balanced = problem.exchanges > 0 and ledger[BALANCE, ENABLED] > 0 and free
+    # Where whole blocks have next to no weight, tuning finds that it takes only short steps.
+    seldom = SELDOM if is_balanced and ledger[BALANCE, SCALE] > LONG_STEP else 1
+    allocate_every = ALLOCATE_EVERY * seldom if ledger[HAMILTONIAN, ENABLED] else 1
     for done in range(sweeps):
-        if done % ALLOCATE_EVERY == 0 or not ledger[HAMILTONIAN, ENABLED]:
+        if done % allocate_every == 0:
             _update_allocated(rng, log_weights, hyper, problem, ledger, tune)
-        if ledger[REBIN, ENABLED] and is_free(problem.priors[THETA]):
+        if ledger[REBIN, ENABLED] and free and done % seldom == 0:
             _update_rebinned(rng, log_weights, hyper, problem, ledger[REBIN], tune)
-        if ledger[HAMILTONIAN, ENABLED]:
+        if ledger[HAMILTONIAN, ENABLED] and done % seldom == 0:
             hamiltonian.update(rng, log_weights, hyper, problem, ledger[HAMILTONIAN], tune)
         if problem.exchanges and (ledger[EXCHANGE, ENABLED] or ledger[SPARSITY, ENABLED]):
             exchange.update(rng, log_weights, hyper, problem, ledger[EXCHANGE:], tune)
+        if is_balanced and (seldom == SELDOM or done % SELDOM == 0):
+            balancing.update(rng, log_weights, hyper, blocks, problem, ledger[BALANCE], tune)
 
 
 @helper

@@ -1,6 +1,6 @@
 """The `pymc-intensity` command. Parsing imports nothing heavy, so that `--help` is instant."""
 
-import gc
+import argparse
 import io
 import re
 import shlex
@@ -8,7 +8,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from pymc_intensity_cli.arguments import READER, parser
+from pymc_intensity_cli.arguments import AHEAD, READER, parser
+from pymc_intensity_cli.loading import events_first
 
 OF_MODELS = ("overdispersed", "inducing", "nodes_per_scale", "capacity", "kernel", "background")
 
@@ -34,19 +35,35 @@ def say(text: object) -> None:
     print(one_line(text), file=sys.stderr, flush=True)
 
 
+def _run(arguments: argparse.Namespace) -> int:
+    heard: list[str] = []
+    with events_first():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # what our dependencies announce of their future
+            from pymc_intensity.events import IntensityWarning
+            from pymc_intensity_cli.job import Job
+
+        def show(message: object, category: type[Warning], *_: object, **__: object) -> None:
+            if issubclass(category, IntensityWarning):
+                say(f"warning: {message}")
+                heard.append(str(message))
+
+        warnings.simplefilter("always", IntensityWarning)
+        warnings.showwarning = show
+        job = Job.of(arguments)
+    from pymc_intensity_cli import ahead, commands
+
+    return ahead.run(job) if arguments.command in AHEAD else commands.run(job, heard)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a name may not fit the terminal's code page
             stream.reconfigure(errors="backslashreplace")
-    arguments, is_fresh = parser().parse_args(argv), "pymc" not in sys.modules
+    arguments = parser().parse_args(argv)
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # what our dependencies announce of their future
-            from pymc_intensity_cli.commands import run
-
-        if is_fresh:
-            gc.freeze()  # or Python would search all that was imported for garbage, for seconds
-        return run(arguments)
+            return _run(arguments)
     except OSError as error:
         say(
             f"pymc-intensity: error: {error.filename or ''} {error.strerror or error}".replace(

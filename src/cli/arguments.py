@@ -23,6 +23,7 @@ COMMANDS = {
     "forecast": "forecast counts from data or from a saved fit",
     "backtest": "score models by their forecasts from rolling origins",
 }
+AHEAD = ("forecast", "backtest")
 
 
 def _whole(text: str, least: int = 1) -> int:
@@ -138,7 +139,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=version("pymc-intensity"))
     commands = top.add_subparsers(dest="command", required=True)
     for name, text in COMMANDS.items():
-        ahead = name in ("forecast", "backtest")
+        ahead = name in AHEAD
         files = f"{name}.csv and {name}.png" if ahead else "the fits, curves.csv and report.html"
         files = f"claims.json, {files.replace('fits', 'fit')}" if name == "explain" else files
         command = commands.add_parser(
@@ -194,7 +195,11 @@ def parser() -> argparse.ArgumentParser:
         if name == "explain":
             add("--exact", action=argparse.BooleanOptionalAction, help="default: where it is cheap")
             continue
-        add("--method", choices=["exact", "laplace"], help="laplace is quick and approximate")
+        add(
+            "--method",
+            choices=["exact", "laplace"],
+            help="laplace is quick and approximate, and makes additive the default model",
+        )
         add("--ess", type=_whole, metavar="N", help="effective draws to stop at (default: 400)")
         add("--draws", type=_whole, metavar="N", help="per chain; with --ess, the most")
         add("--tune", type=_whole, metavar="N", help="tuning draws per chain")

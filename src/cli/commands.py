@@ -2,7 +2,6 @@
 
 import argparse
 import textwrap
-import warnings
 from functools import partial
 from html import escape
 from pathlib import Path
@@ -12,50 +11,27 @@ import pandas as pd
 
 import pymc_intensity as pmi
 from pymc_intensity._compat import Result
+from pymc_intensity.workflow.checks.diagnostics import approximation
 from pymc_intensity.workflow.explaining.answer import Explanation
 from pymc_intensity.workflow.explaining.claims import as_json
 from pymc_intensity.workflow.files import reporting
 from pymc_intensity.workflow.files.saving import file_stem, write_whole
 from pymc_intensity.workflow.scoring.zoo import Comparison, compared, fit_in_turn
-from pymc_intensity_cli import ahead, one_line, say
-from pymc_intensity_cli.options import (
-    labelled,
-    make_room,
-    models_asked,
-    out_folder,
-    read_series,
-    sampling,
-    saved_fits,
-    write_csv,
-)
+from pymc_intensity_cli import one_line, say
+from pymc_intensity_cli.job import Job
+from pymc_intensity_cli.models import MODELS
+from pymc_intensity_cli.options import labelled, sampling, write_csv
 
 
-def run(arguments: argparse.Namespace) -> int:
-    heard: list[str] = []
-
-    def show(message: object, category: type[Warning], *_: Any, **__: Any) -> None:
-        if issubclass(category, pmi.IntensityWarning):
-            say(f"warning: {message}")
-            heard.append(str(message))
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", pmi.IntensityWarning)
-        warnings.showwarning = show
-        return (
-            ahead.run(arguments) if arguments.command in ahead.COMMANDS else _run(arguments, heard)
-        )
-
-
-def _run(arguments: argparse.Namespace, heard: list[str]) -> int:
-    saved = saved_fits(arguments)
-    series = {None: pmi.events_of(next(iter(saved.values())))} if saved else read_series(arguments)
-    models = {} if saved else models_asked(arguments, next(iter(series.values())))
-    folder, explaining = out_folder(arguments), arguments.command == "explain"
+def run(job: Job, heard: list[str]) -> int:
+    """`heard` are the warnings so far."""
+    arguments, folder, saved = job.arguments, job.folder, {p.stem: pmi.load(p) for p in job.saved}
+    series = {None: pmi.events_of(next(iter(saved.values())))} if saved else job.series
+    explaining = arguments.command == "explain"
     places = {name: folder if name is None else folder / file_stem(name) for name in series}
-    names = [*(f"{model}.nc" for model in (pmi.models.ZOO if explaining else models)), "curves.png"]
+    names = ["curves.png", *(f"{model}.nc" for model in ({} if saved else job.models or MODELS))]
     names += ["claims.json"] if explaining else []
-    files = [place / name for place in places.values() for name in names]
-    make_room(folder, [folder / "report.html", folder / "curves.csv", *files], arguments.force)
+    job.refuse_to_overwrite([place / name for place in places.values() for name in names])
     # Doubts about the data belong in the report. Those about a fit come again in its checks.
     doubts = [text for text in heard if not text.startswith("Skipped")]
     tables: list[pd.DataFrame] = []
@@ -70,7 +46,7 @@ def _run(arguments: argparse.Namespace, heard: list[str]) -> int:
             elif saved:
                 result = compared(saved, arguments.refits, arguments.seconds, {}, {}, {})
             else:
-                result = _fitted(events, models, arguments, places[name])
+                result = _fitted(events, job.models, arguments, places[name])
         except KeyboardInterrupt:
             if not tables:
                 raise
@@ -120,6 +96,9 @@ def _shown(result: Comparison | Explanation, folder: Path) -> dict[str, Result]:
         figure, fits = reporting.main_figure(result), {result.model: result.fit}
     else:
         print(f"\n{result}\n")
+        for name, fit in result.fits.items():
+            if note := approximation(fit):
+                print(f"{name}: {note}\n")
         figure = reporting.curves_figure(result.fits)
         fits = result.fits | ({"ensemble": result.stack} if len(result.fits) > 1 else {})
     folder.mkdir(parents=True, exist_ok=True)
@@ -137,13 +116,11 @@ def _explained(events: pmi.Events, arguments: argparse.Namespace, folder: Path) 
 
 
 def _fitted(
-    events: pmi.Events, models: dict[str, Any], arguments: argparse.Namespace, folder: Path
+    events: pmi.Events, models: dict[str, Any] | None, arguments: argparse.Namespace, folder: Path
 ) -> Comparison:
-    chosen = None if arguments.command != "fit" and not arguments.models else models
-
     def keep(name: str, idata: Result) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         pmi.save(idata, folder / f"{name}.nc", slim=arguments.slim)
 
     budget = arguments.refits, arguments.seconds
-    return fit_in_turn(events, chosen, *budget, not arguments.quiet, sampling(arguments), keep)
+    return fit_in_turn(events, models, *budget, not arguments.quiet, sampling(arguments), keep)

@@ -153,6 +153,13 @@ class Axis:
         length = value if is_number(value) else clock.duration(name, value) / self.tick
         return positive_number(name, length)
 
+    def extended(self, until: Any) -> "Axis":
+        """In time, with the window going on to this later end."""
+        end = self.numbers("until", until)
+        if end.shape != (1,) or not end[0] > self.upper[0]:
+            raise ValueError(f"until must be one time after the window, {self.window_text}.")
+        return replace(self, upper=(float(end[0]),))
+
     def labels(self, offsets: Array, axis: int = 0) -> Any:
         """Offsets along one axis in the user's terms: numbers, or a DatetimeIndex."""
         if self.projection:

@@ -178,7 +178,12 @@ def test_invariance_fails_with_a_wrong_prior():
         kernel, priors, *rest = time_trial(False)(rng)
         return kernel, [(GAMMA, 3, 2, 0, 0, np.inf), *priors[1:]], *rest
 
+    def of_the_scale(rng):
+        kernel, priors, *rest = time_trial(False)(rng)
+        return kernel, [*priors[:2], (LOG_NORMAL, 0, 0.5, 0, 0, np.inf)], *rest
+
     assert invariance_p_value(trial, ["sparsity"]) < LEVEL
+    assert invariance_p_value(of_the_scale, ["balance"]) < LEVEL
 
 
 def test_tied_times_are_allocated_like_distinct_ones():

@@ -67,10 +67,7 @@ class Future:
         if own.ndim > 1:
             raise ValueError("A forecast needs a fit in time, and this one is in space.")
         past = own.source or own
-        end = past.numbers("until", until)
-        if end.shape != (1,) or not end[0] > past.upper[0]:
-            raise ValueError(f"until must be one time after the window, {past.window_text}.")
-        self.axis: Axis = replace(past, upper=(float(end[0]),))
+        self.axis: Axis = past.extended(until)
         self.start, self.end = float(past.lengths[0]), float(self.axis.lengths[0])
         self.fit, self.folding = fit, Folding.like(own, self.axis) if own.folded else None
         self.looks_back = fit.curve.looks_back

@@ -1,0 +1,205 @@
+"""All that a command can read and check without PyMC, whose import takes seconds."""
+
+import argparse
+import itertools
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import pandas as pd
+
+from pymc_intensity.events import Events, datasets
+from pymc_intensity.events.readers.reading import read_events
+from pymc_intensity.events.time import clock
+from pymc_intensity_cli import say
+from pymc_intensity_cli.arguments import AHEAD, DATASETS, READER, number_or_text
+from pymc_intensity_cli.models import MODELS, QUICK_MODELS
+
+MAX_GROUPS = 100
+Models = dict[str, dict[str, Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """It has `saved` fits or `series` of events. `models` is None if no flag names any.
+
+    `future` has a forecast's exposure and covariates.
+    """
+
+    arguments: argparse.Namespace
+    saved: list[Path]
+    series: dict[Any, Events]
+    models: Models | None
+    future: dict[str, Any]
+    folder: Path
+
+    @classmethod
+    def of(cls, arguments: argparse.Namespace) -> Self:
+        saved, options, future = _saved_fits(arguments), _settings(arguments), _future(arguments)
+        named = [arguments.model] if getattr(arguments, "model", None) else None
+        named = named or getattr(arguments, "models", None)
+        if unknown := [name for name in named or () if name not in MODELS]:
+            raise ValueError(f"No model is named {unknown[0]!r}; choose from {', '.join(MODELS)}.")
+        folder = _out_folder(arguments)
+        series = {} if saved else _read_series(arguments)
+        if series and not named:
+            named = _usual_models(arguments, next(iter(series.values())))
+        models = dict.fromkeys(named, options) if named else None
+        _check_options(arguments, models)
+        for events in series.values():
+            _check_lengths(arguments, events)
+        return cls(arguments, saved, series, models, future, folder)
+
+    def refuse_to_overwrite(self, files: list[Path]) -> None:
+        _refuse_to_overwrite(files, self.arguments)
+
+
+def _saved_fits(arguments: argparse.Namespace) -> list[Path]:
+    path = Path(arguments.data)
+    if arguments.data in DATASETS and not path.is_file():
+        return []
+    if not (path.is_dir() or path.suffix == ".nc"):
+        return []
+    paths = sorted(path.glob("*.nc")) if path.is_dir() else [path]
+    if arguments.command not in ("report", "forecast") or not paths:
+        raise ValueError(f"{path} is no data file. Only report and forecast take saved fits.")
+    _refuse_reader_options(arguments, "saved fits", "fold", "models", "model", "set")
+    if arguments.command == "forecast" and len(paths) > 1:
+        raise ValueError(f"{arguments.data} holds {len(paths)} fits: name the file of one.")
+    paths[0].stat()
+    return paths
+
+
+def _refuse_reader_options(arguments: argparse.Namespace, what: str, *more: str) -> None:
+    if given := [name for name in (*READER, *more) if getattr(arguments, name, None) is not None]:
+        raise ValueError(f"--{given[0].replace('_', '-')} is for reading a data file, not {what}.")
+
+
+def _read_series(arguments: argparse.Namespace) -> dict[Any, Events]:
+    if arguments.data in DATASETS and not Path(arguments.data).is_file():
+        _refuse_reader_options(arguments, "a bundled data set")
+        read = getattr(datasets, arguments.data)()
+    elif not Path(arguments.data).exists():
+        raise ValueError(f"{arguments.data} is neither a file nor one of {', '.join(DATASETS)}.")
+    else:
+        options = {name: v for name in READER if (v := getattr(arguments, name)) is not None}
+        for name in {"window", "covariates"} & set(options):
+            if len(options[name]) == 1 and isinstance(options[name][0], str):
+                (options[name],) = options[name]  # perhaps a file
+        for name in {"window", "gaps"} & set(options):
+            if isinstance(options[name], str):
+                continue
+            if len(options[name]) % 2:
+                raise ValueError(f"--{name} takes pairs of a start and an end.")
+            pairs = list(zip(options[name][::2], options[name][1::2], strict=True))
+            options[name] = pairs[0] if name == "window" and len(pairs) == 1 else pairs
+        if options.get("epoch") == "none":
+            options["epoch"] = False
+        if len(options.get("windows", ())) == 1:
+            (options["windows"],) = options["windows"]  # a column, or a file
+        read = read_events(arguments.data, **options, quiet=True)
+    series = read if isinstance(read, dict) else {None: read}
+    if len(series) > MAX_GROUPS:
+        raise ValueError(
+            f"There are {len(series):,} groups, and a report holds up to {MAX_GROUPS}: "
+            "use sample_many in Python."
+        )
+    for note in next(iter(series.values())).notes:
+        if not note.startswith("Skipped"):  # which came as a warning
+            say(note)
+    return (
+        series if arguments.fold is None else {n: e.fold(arguments.fold) for n, e in series.items()}
+    )
+
+
+def _usual_models(arguments: argparse.Namespace, events: Events) -> list[str] | None:
+    is_quick = getattr(arguments, "method", None) == "laplace"
+    if arguments.command == "backtest" or is_quick:
+        return ["additive"]
+    if arguments.command == "forecast" and not events.period:
+        return ["additive"]
+    if arguments.command in ("fit", "forecast"):
+        return ["gamma_chain" if events.ndim == 1 else "sparse_gp"]
+    return None
+
+
+def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
+    options = {}
+    for setting in getattr(arguments, "set", None) or []:
+        name, equals, text = setting.partition("=")
+        if not equals:
+            raise ValueError(f"--set takes OPTION=VALUE, not {setting!r}.")
+        try:
+            options[name] = json.loads(text.lower() if text in ("True", "False") else text)
+        except ValueError:
+            options[name] = text
+    return options
+
+
+def _check_options(arguments: argparse.Namespace, models: Models | None) -> None:
+    for name, options in (models or {}).items():
+        if unknown := [option for option in options if option not in MODELS[name]]:
+            known = ", ".join(MODELS[name])
+            raise ValueError(f"{name} has no option {unknown[0]!r}. Its options are {known}.")
+    if getattr(arguments, "method", None) != "laplace":
+        return
+    if slow := [name for name in models or () if name not in QUICK_MODELS]:
+        served = " and ".join(QUICK_MODELS)
+        raise ValueError(
+            f"{slow[0]} has no Laplace approximation. --method laplace serves {served}."
+        )
+    if unused := [flag for flag in ("ess", "tune") if getattr(arguments, flag)]:
+        raise ValueError(f"--{unused[0]} is for the exact sampler, not for --method laplace.")
+
+
+def _check_lengths(arguments: argparse.Namespace, events: Events) -> None:
+    if arguments.command not in AHEAD or events.ndim > 1:
+        return
+    axis = events.axis.source or events.axis
+    for name in ("every", "horizon"):
+        if (length := getattr(arguments, name, None)) is not None:
+            axis.span(name, length)
+    if arguments.command == "forecast":
+        axis.extended(until(arguments, events))
+
+
+def until(arguments: argparse.Namespace, events: Events) -> float | str:
+    """With dates, a number is a year."""
+    return str(arguments.until).removesuffix(".0") if events.axis.origin else arguments.until
+
+
+def _future(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The exposure is the value or column named "exposure", or as the data's column of it is."""
+    entries = getattr(arguments, "future", None) or []
+    values: Any
+    if len(entries) == 1 and Path(entries[0]).is_file():
+        values = pd.read_csv(entries[0], index_col=0)
+        if not pd.api.types.is_numeric_dtype(values.index):
+            values.index = clock.datetimes("--future", values.index)
+    elif all("=" in entry for entry in entries):
+        values = {k: number_or_text(v) for k, v in (entry.split("=", 1) for entry in entries)}
+    else:
+        raise ValueError("--future takes NAME=VALUE for each, or one CSV file that exists.")
+    name = arguments.exposure if arguments.exposure in values else "exposure"
+    given = {"exposure": values.pop(name)} if name in values else {}
+    return given | ({"covariates": values} if list(values) else {})
+
+
+def _out_folder(arguments: argparse.Namespace) -> Path:
+    suffixes = itertools.chain([""], (f"-{k}" for k in itertools.count(2)))
+    stem, command = Path(arguments.data).resolve().stem.removesuffix("-results"), arguments.command
+    kind = command if command in ("report", *AHEAD) else "results"
+    names = (Path(f"{stem}-{kind}{suffix}") for suffix in suffixes)
+    folder = arguments.out or next(name for name in names if arguments.force or not name.exists())
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file, and --out needs a folder.")
+    written = [f"{command}.csv"] if command in AHEAD else ["report.html", "curves.csv"]
+    _refuse_to_overwrite([folder / name for name in written], arguments)
+    return folder
+
+
+def _refuse_to_overwrite(files: list[Path], arguments: argparse.Namespace) -> None:
+    for path in files:
+        if path.exists() and not arguments.force:
+            raise ValueError(f"{path} exists; pass --force to overwrite it.")
