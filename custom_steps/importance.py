@@ -1,9 +1,9 @@
 """The posterior of a few positive hyperparameters, from few evaluations of a costly likelihood.
 
 All points are their logarithms. Adaptive multiple importance sampling (Cornuet et al., 2012) starts
-from the mode. A proposal is a Student t, reshaped by the prior and by a quadratic that is fitted to
-the log-likelihoods so far. That quadratic is in Box–Cox transforms, so that it can level off where
-a scale vanishes.
+from the mode. A proposal is a mixture of t's, reshaped by the prior and by a quadratic that is
+fitted to the log-likelihoods so far. That quadratic is in Box–Cox transforms, so that it can level
+off where a scale vanishes.
 """
 
 from dataclasses import dataclass
@@ -13,13 +13,14 @@ from typing import Self
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.quantiles import log_priors_of_points
+from pymc_intensity.custom_steps.quantiles import log_priors_of_points, quantiles_of
 
 POWERS = np.array([1e-6, 0.5, 1.0, 2.0, -0.5, -1.0])
-POOL, FREEDOM = 1024, 3.0  # of the Student t's draws, from which a proposal chooses
-LEAST_RATIO, MOST_RATIO = 0.05, 8.0  # of a proposal to its Student t
+WIDE_SHARE = 0.5  # of the mixture
+POOL, FREEDOM = 1024, 4.0  # of the Student t's draws, from which a proposal chooses
+LEAST_RATIO, MOST_RATIO = 0.05, 20.0  # of a proposal to its Student t
 TEMPER, HEADROOM = 0.85, 1.0  # of the quadratic; the latter above the best log-likelihood so far
-NEAR = 4.0  # a drop of the log-posterior, beyond which a point counts less in the quadratic
+NEAR = 10.0  # a drop of the log-posterior, beyond which a point counts less in the quadratic
 BLUR = 0.25  # of the draws, in standard deviations
 
 _pairs = cache(np.triu_indices)
@@ -67,8 +68,12 @@ class Quadratic:
         return np.minimum(values, HEADROOM)
 
 
-class ReshapedStudent:
-    """A Student t times a bounded ratio, which brings it nearer to the prior times `quadratic`."""
+class ReshapedStudents:
+    """A mixture of Student t's times a bounded ratio, toward the prior times the `quadratic`.
+
+    The first t has this `covariance`. Each other is as wide as the prior along one axis, since the
+    likelihood may level off along it, far from the mode.
+    """
 
     def __init__(
         self,
@@ -78,14 +83,20 @@ class ReshapedStudent:
         quadratic: Quadratic | None,
         rng: np.random.Generator,
     ) -> None:
-        self.priors, self.centre, self.quadratic = priors, centre, quadratic
-        root = np.linalg.cholesky(covariance)
-        self.inverse, self.log_volume = np.linalg.inv(root), np.log(root.diagonal()).sum()
-        steps = rng.normal(size=(POOL, len(centre)))
+        self.priors, self.centre, self.quadratic, size = priors, centre, quadratic, len(centre)
+        spreads = np.diag([np.log(quantiles_of(tuple(row))).std() for row in priors])
+        wide = 2 * covariance + spreads[:, None] * spreads[:, :, None]
+        roots = np.linalg.cholesky(np.concatenate([covariance[None], wide]))
+        shares = np.append(1 - WIDE_SHARE, np.full(size, WIDE_SHARE / size))
+        self.inverses = np.linalg.inv(roots).mT
+        self.heights = shares / np.diagonal(roots, axis1=1, axis2=2).prod(axis=1)
+        steps = rng.normal(size=(POOL, size))
         steps /= np.sqrt(rng.chisquare(FREEDOM, (POOL, 1)) / FREEDOM)
+        offsets = np.einsum("nij,nj->ni", roots[stratified(shares, POOL, rng)], steps)
         # Neighbours in this order lie near each other, so that resampling spreads out well.
-        steps = steps[np.lexsort([steps[:, 0], *np.digitize(steps.T[1:], [-0.5, 0.5])])]
-        self.pool = np.clip(centre + steps @ root.T, -200, 200)
+        steps = offsets @ self.inverses[0]
+        order = np.lexsort([steps[:, -1], *np.digitize(steps.T[-2::-1], [-2, -0.5, 0.5, 2])])
+        self.pool = np.clip(centre + offsets[order], -200, 200)
         logs = self._log_ratios(self.pool, self._log_student(self.pool))
         ordered = np.sort(logs[np.isfinite(logs)])
         highest = ordered[-1 - len(ordered) // 20]  # so that a few wild points set no scale
@@ -93,9 +104,9 @@ class ReshapedStudent:
         self.ratios = self._bounded(logs)
 
     def _log_student(self, points: Array) -> Array:
-        steps = (points - self.centre) @ self.inverse.T
-        squares = np.einsum("ij,ij->i", steps, steps)
-        return -(FREEDOM + len(self.centre)) / 2 * np.log1p(squares / FREEDOM) - self.log_volume
+        steps = (points - self.centre) @ self.inverses
+        squares = np.einsum("cij,cij->ci", steps, steps)
+        return np.log(self.heights @ (1 + squares / FREEDOM) ** (-(FREEDOM + len(self.centre)) / 2))
 
     def _log_ratios(self, points: Array, log_student: Array) -> Array:
         priors = log_priors_of_points(self.priors, points)
@@ -125,7 +136,7 @@ class ImportanceSample:
         self.priors, self.rng, self.centre, self.covariance = priors, rng, mode, 1.2 * covariance
         self.points = np.zeros((0, len(mode)))
         self.weights, self.mixture = np.zeros(0), np.zeros(0)
-        self.proposals: list[tuple[ReshapedStudent, int]] = []
+        self.proposals: list[tuple[ReshapedStudents, int]] = []
         self.quadratic: Quadratic | None = None
 
     @property
@@ -135,7 +146,7 @@ class ImportanceSample:
     def propose(self, number: int) -> Array:
         if self.proposals:
             self._adapt()
-        own = ReshapedStudent(self.priors, self.centre, self.covariance, self.quadratic, self.rng)
+        own = ReshapedStudents(self.priors, self.centre, self.covariance, self.quadratic, self.rng)
         new = own.draw(number, self.rng)
         earlier = sum((size * old.density(new) for old, size in self.proposals), np.zeros(number))
         self.points = np.vstack([self.points, new])

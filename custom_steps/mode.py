@@ -15,11 +15,14 @@ NEAR_ENOUGH = 0.7  # what a further step would gain
 
 
 class Mode(NamedTuple):
-    """With the covariance that its curvature implies, and Laplace's log-evidence."""
+    """With the covariance that its curvature implies.
+
+    By Laplace's method, the log-evidence is the log-likelihood there plus `log_occam`.
+    """
 
     point: Array
     covariance: Array
-    log_evidence: float
+    log_occam: float
 
 
 def find_mode(
@@ -57,7 +60,8 @@ def find_mode(
         arrive(point, gain)
     volume = np.log(2 * np.pi / curvatures).sum() / 2
     constants = sum(log_constant(tuple(row)) for row in priors)
-    return Mode(point, covariance, value + gain + volume + constants)
+    log_prior = log_priors_of_points(priors, point[None])[0] + constants
+    return Mode(point, covariance, log_prior + volume + gain)
 
 
 def _differences(

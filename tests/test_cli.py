@@ -1,3 +1,4 @@
+import inspect
 import io
 import os
 import shutil
@@ -11,6 +12,7 @@ import pytest
 import pymc_intensity as pmi
 from pymc_intensity_cli import main
 from pymc_intensity_cli.arguments import DATASETS, READER
+from pymc_intensity_cli.models import MODELS
 
 SHORT = ["--quiet", "--draws", "100", "--tune", "100", "--chains", "2", "--refits", "0"]
 QUICK = ["compare", "coal", *SHORT, "--models", "gamma_chain", "independent_gamma"]
@@ -118,6 +120,26 @@ def test_a_mistake_is_one_line(arguments, message, tmp_path, capsys):
     assert stop.value.code in (1, 2) and message in line and len(os.listdir(tmp_path)) == 2
 
 
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["explain", "dates.csv"], "--dayfirst"),
+        (["fit", "coal", "--set", "binz=3"], "gamma_chain has no option 'binz'"),
+        (["forecast", "seatbelts", "--until", "1950"], "one time after the window"),
+        (
+            ["fit", "coal", "--model", "sparse_gp", "--method", "laplace"],
+            "sparse_gp has no Laplace",
+        ),
+    ],
+)
+def test_a_mistake_is_reported_before_pymc_is_imported(arguments, message, tmp_path):
+    (tmp_path / "dates.csv").write_text("t\n01/02/2024\n03/04/2024\n")
+    command = [sys.executable, "-X", "importtime", "-m", "pymc_intensity_cli", *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 1 and message in done.stderr
+    assert " pandas\n" in done.stderr and "pytensor" not in done.stderr
+
+
 def test_help_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "pymc_intensity_cli", "fit", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
@@ -127,6 +149,12 @@ def test_help_imports_nothing_heavy():
 def test_every_data_set_and_reader_option_is_offered():
     assert set(DATASETS) == set(pmi.datasets.__all__)
     assert set(READER) == set(pmi.read_events.__kwdefaults__) - {"quiet"}
+
+
+def test_the_table_of_models_is_the_zoo_s():
+    for name in MODELS:
+        assert MODELS[name] == list(inspect.signature(pmi.models.ZOO[name]).parameters)[1:]
+    assert set(MODELS) == {n for n in pmi.models.ZOO if n in pmi.models.__all__}
 
 
 def test_a_name_that_the_terminal_cannot_show(tmp_path, monkeypatch):
@@ -204,7 +232,8 @@ def test_forecasts_and_backtests_are_written_as_tables(tmp_path, capsys):
 
 
 def test_no_dependency_s_notice_is_printed(tmp_path):
-    command = [sys.executable, "-m", "pymc_intensity_cli", "fit", "nowhere.csv"]
+    command = [sys.executable, "-m", "pymc_intensity_cli", "report", "broken.nc"]
+    (tmp_path / "broken.nc").write_text("?")  # which only the whole library can find out
     fresh = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}  # ArviZ speaks up once a day
     done = subprocess.run(command, capture_output=True, text=True, env=fresh, check=False)
     assert len(done.stderr.splitlines()) == 1

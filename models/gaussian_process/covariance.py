@@ -20,6 +20,8 @@ FAMILIES = {
     "matern32": gp_basis.MATERN_32,
     "matern52": gp_basis.MATERN_52,
 }
+FEW_POINTS, CLEAR_GAIN = 300, 15.0
+COARSE = 6  # half-waves across a map, which the least resolution serves with room to spare
 # By dimension: the fewest and the most length scales across the window that defaults allow for.
 RESOLUTION = {1: (16, 100), 2: (8, 14), 3: (4, 6)}
 SHORTEST = 0.05  # the quantile of a length scale's prior for which a model is laid out
@@ -95,6 +97,21 @@ def visible_waves(record: Record) -> Array:
     for axis in range(record.ndim):
         gains = gains.cumsum(axis)
     return np.array(np.unravel_index(gains.argmax(), gains.shape))
+
+
+def has_small_clusters(record: Record) -> bool:
+    """Whether a map of few points has waves finer than the least resolution.
+
+    The roots of such counts say next to nothing, so `visible_waves` sees none.
+    """
+    if record.ndim != 2 or not 0 < record.n_events < FEW_POINTS:
+        return False
+    edges = tuple(np.linspace(0, length, 33) for length in record.lengths)
+    counts = np.histogramdd(record.tallies[0], edges)[0]
+    exposure = record.shares(edges).reshape(counts.shape)
+    flat = exposure * counts.sum() / exposure.sum()
+    gains = (fft.dctn(counts - flat, norm="ortho") ** 2 / flat.mean() - 2).cumsum(0).cumsum(1)
+    return bool(gains.max() > max(gains[:COARSE, :COARSE].max(), 0) + CLEAR_GAIN)
 
 
 def gp_hyperparameters(

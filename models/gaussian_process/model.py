@@ -21,8 +21,10 @@ from pymc_intensity.events.storage.likelihood import Likelihood
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import Builder, UnsuitableDataError, sum_by
 from pymc_intensity.models.gaussian_process.covariance import (
+    RESOLUTION,
     Covariance,
     gp_hyperparameters,
+    has_small_clusters,
     shortest_scales,
 )
 from pymc_intensity.models.gaussian_process.curve import ConditionalMean, MomentMatched
@@ -128,6 +130,8 @@ def sparse_gp(
     amplitude = pm.Weibull.dist(2, 1.7) if amplitude is None else amplitude
     hyper = gp_hyperparameters(builder, amplitude, length_scale)
     shortest = shortest_scales(record, list(hyper.values())[1:])
+    if length_scale is None and inducing is None and has_small_clusters(record):
+        shortest = record.lengths / RESOLUTION[2][1]  # the posterior will lie in the prior's tail
     points = _inducing_offsets(events, inducing, covariance, shortest)
     # More points than the prior calls for let the curve be finer, and the rule must keep up.
     shortest /= max(1, (len(points) / np.prod(record.lengths / shortest + 1)) ** (1 / events.ndim))

@@ -76,7 +76,8 @@ def _beside(own: xr.Dataset | None, described: xr.Dataset) -> xr.Dataset:
         "intensity_renamed": json.dumps(renamed),
         "intensity_variables": json.dumps(list(ours.variables)),
     }
-    return own.assign(ours.data_vars).assign_attrs(described.attrs | lists)
+    both = own.assign(ours.data_vars) if own.variables or own.attrs else ours
+    return both.assign_attrs(described.attrs | lists)
 
 
 def attach(result: Result, described: xr.Dataset) -> None:

@@ -170,12 +170,24 @@ class Fit:
         self, values: Array, name: str, dims: tuple[str, ...] = (), **coords: Any
     ) -> xr.DataArray:
         """Values for all draws, as (chain, draw, *dims)."""
-        samples = self.samples
-        index = {
-            dim: samples.indexes.get(dim, range(samples.sizes[dim])) for dim in ("chain", "draw")
-        }
+        index = self._index
         values = values.reshape(*map(len, index.values()), *values.shape[1:])
         return xr.DataArray(values, index | coords, (*index, *dims), name)
+
+    def dataset(self, parts: dict[str, tuple[tuple[str, ...], Array]], **coords: Any) -> xr.Dataset:
+        """Several variables, each as its further dimensions and its values for all draws."""
+        index = self._index
+        shape = [len(labels) for labels in index.values()]
+        variables = {
+            name: ((*index, *dims), values.reshape(*shape, *values.shape[1:]))
+            for name, (dims, values) in parts.items()
+        }
+        return xr.Dataset(variables, index | coords)
+
+    @property
+    def _index(self) -> dict[str, Any]:
+        samples = self.samples
+        return {dim: samples[dim].values for dim in ("chain", "draw")}
 
 
 def events_of(idata: Result) -> Events:

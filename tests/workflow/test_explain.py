@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -10,6 +11,7 @@ import curves
 import explanations
 import pymc_intensity as pmi
 from pymc_intensity.workflow.explaining.clues import Clues, clues_in
+from pymc_intensity.workflow.explaining.contest import Contest
 from pymc_intensity.workflow.explaining.narration import narrated
 from pymc_intensity.workflow.fit import Fit
 from support import quick
@@ -71,7 +73,7 @@ def test_a_failed_check_gets_its_remedy(monkeypatch):
         explanations.simulated("triggering", 100),
         clues_in(explanations.simulated("flat", 100)),
     )
-    monkeypatch.setattr("pymc_intensity.workflow.explaining.answer.clues_in", lambda _: blind)
+    monkeypatch.setattr("pymc_intensity.workflow.explaining.search.clues_in", lambda *_: blind)
     answer = pmi.explain(events, **RUN)
     assert answer.tried["model"].tolist() == ["additive", "self_exciting"] and answer.verdict.ok
 
@@ -92,6 +94,43 @@ def test_any_events_get_an_answer_and_a_report(events, tmp_path):
     pmi.report(answer, tmp_path / "report.html")
     assert len(answer.sentences) > 1 and not re.search(r"\b(nan|inf)\b", repr(answer))
     assert "<b>" not in (tmp_path / "report.html").read_text("utf-8") + answer._repr_html_()
+
+
+def test_a_cycle_that_slow_noise_explains_is_not_claimed():
+    def drifting(seed, amplitude):
+        rng, logs = np.random.default_rng(seed), np.zeros(400)
+        for k in range(1, 400):
+            logs[k] = 0.95 * logs[k - 1] + 0.1 * rng.normal()
+        wave = amplitude * np.sin(2 * np.pi * np.arange(400) / 50)
+        return pmi.Events.from_counts(rng.poisson(30 * np.exp(logs + wave)), range(401))
+
+    for amplitude, wanted in ((0, False), (0.8, True)):
+        found = [Contest(drifting(seed, amplitude)).has_cycle(50.0, []) for seed in range(8)]
+        assert found == [wanted] * 8
+
+
+def test_a_weak_calendar_cycle_is_settled_by_quick_fits():
+    def weekly(amplitude):
+        means = 20 * np.exp(amplitude * (np.arange(350) % 7 == 2))
+        counts = np.random.default_rng(1).poisson(means)
+        return pmi.Events.from_counts(counts, pd.date_range("2024-01-01", periods=351))
+
+    answer = pmi.explain(weekly(0.15), exact=False, **RUN)
+    assert answer.cycles == ["week"] and answer.compared["kept"].tolist() == [True]
+    assert pmi.explain(weekly(0), exact=False, **RUN).cycles == []
+
+
+def test_a_long_series_is_fitted_quickly_unless_exactness_is_asked_for():
+    rng, days = np.random.default_rng(1), pd.date_range("2020-01-01", periods=901)
+    means = rng.gamma(20, 2, 900) * (1 + 0.5 * (days[:-1].day_of_week > 4))
+    events = pmi.Events.from_counts(rng.poisson(means), days)
+    quick, exact = (pmi.explain(events, exact=exact, **RUN) for exact in (None, True))
+    assert quick.tried["method"].tolist() == ["laplace"] and "approximate" in repr(quick)
+    assert exact.tried.query("kept")["method"].item() == "exact" and "approx" not in repr(exact)
+    np.testing.assert_allclose(quick.claims["estimate"], exact.claims["estimate"], rtol=0.05)
+    scope = {"pmi": pmi, "events": events}
+    exec(quick.code, scope)
+    xr.testing.assert_equal(scope["fit"].posterior["intensity"], quick.fit.posterior["intensity"])
 
 
 def test_a_steep_start_is_no_sudden_change():

@@ -98,3 +98,19 @@ def test_the_command_line_has_saved_each_fit_that_ended(signal_at, tmp_path):
     assert main(["compare", "coal", *models, "--out", str(tmp_path), "--draws", "100"]) == 130
     assert pmi.events_of(pmi.load(tmp_path / "independent_gamma.nc")).n_events == 191
     assert not (tmp_path / "gamma_chain.nc").exists()
+
+
+def test_explain_keeps_its_best_answer_so_far_and_the_command_writes_it(
+    signal_at, tmp_path, capsys
+):
+    signal_at(20, "additive")
+    assert main(["explain", "bike_rentals", "--exact", "--out", str(tmp_path)]) == 130
+    printed = capsys.readouterr()
+    assert "an exact fit was asked for" in printed.err and "best answer so far" in printed.err
+    assert "method='laplace'" in printed.out and (tmp_path / "report.html").exists()
+
+
+def test_explain_raises_if_it_has_no_answer_yet(signal_at):
+    signal_at(20, "additive")
+    with pytest.raises(KeyboardInterrupt):
+        pmi.explain(pmi.datasets.seatbelts(), progressbar=False)

@@ -31,7 +31,7 @@ SLACK = 0.03  # the error allowed in a node's log-evidence, over its distance fr
 PILOT_STEPS, PILOT_SPACING = 6, 3
 WALKS = 2
 HELD_FOR = 4  # draws, for which the hyperparameters stay as they are
-FAR = 30.0  # a gain, beyond which the effects' share in the rows' variances is not worth finding
+FAR = 10.0  # a gain, beyond which the effects' share in the rows' variances is not worth finding
 
 
 class NestedLaplace:
@@ -67,14 +67,13 @@ class NestedLaplace:
         if len(start):
             priors = self.priors[self.costly]
             mode = self.mode = find_mode(priors, start, self._evidence_at, self._arrive)
+            self._arrive(mode.point, 0.0)
             self.sample = ImportanceSample(priors, mode.point, mode.covariance, self.rng)
 
     def log_evidence(self) -> float:
         """After `find_mode`, by Laplace's method. The two kinds are taken as independent."""
         (node,), guide = self.nodes, self.workspaces[0].guide
-        costly = 0.0
-        if self.mode:
-            costly = self.mode.log_evidence - self._evidence_at(self.mode.point[None])[0]
+        costly = self.mode.log_occam if self.mode else 0.0
 
         def log_likelihoods(points: Array) -> Array:
             hypers, values = np.tile(self.hyper, (len(points), 1)), np.empty((len(points), 1))
@@ -85,14 +84,16 @@ class NestedLaplace:
         start = np.log(self.hyper[self.smoothing])
         smoothing = log_likelihoods(start[None])[0]
         if len(start):
-            found = find_mode(self.priors[self.smoothing], start, log_likelihoods).log_evidence
+            mode = find_mode(self.priors[self.smoothing], start, log_likelihoods)
+            found = log_likelihoods(mode.point[None])[0] + mode.log_occam
             smoothing = min(found, smoothing + len(start))  # more would rest on no expansion
-        return float(node.constant + costly + smoothing)
+        fixed = -np.log(self.regression.prior.spreads).sum()
+        return float(node.constant + fixed + costly + smoothing)
 
     def integrate(self) -> None:
         if (sample := self.sample) is None:
             return
-        each, wanted = (32, 60) if self.regression.cost < CHEAP else (24, 36)
+        each, wanted = (40, 75) if self.regression.cost < CHEAP else (24, 36)
         nodes: list[Node] = []
         for _ in range(MOST_ROUNDS):
             nodes += self._nodes_at(sample.propose(each + 8 * max(len(self.costly) - 3, 0)))

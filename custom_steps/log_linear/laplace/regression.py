@@ -63,7 +63,8 @@ class Regression:
         flat = exposure * max(data.counts.sum(), 0.5) / exposure.sum()
         self.means = np.log((data.counts + 1) * flat / (flat + 1) / exposure)
         self.variances, self.effects_variances = np.full(rows, 1e-6), np.zeros(rows)
-        self.tolerance, self.best = 0.02 + 2e-5 * rows, 0.0
+        # Beside a rival, weights of both signs cancel, and an expansion underrates its own error.
+        self.tolerance, self.best = (0.02 + 2e-5 * rows) / (20 if rival else 1), 0.0
 
     @property
     def cost(self) -> float:
@@ -117,7 +118,10 @@ class Regression:
         self.best = node.evidence
         if with_variances:
             directions = linalg.lapack.dtrtri(np.tril(own.guide.root), lower=True)[0]
+            self.variances -= self.effects_variances
             expansion.fill_effects_variances(own, np.ascontiguousarray(directions))
+            self.variances += self.effects_variances
+            self.variances.clip(expansion.NARROWEST, expansion.WIDEST, out=self.variances)
 
 
 def _make_concave(guide: Guide, constant: float) -> tuple[float, float]:

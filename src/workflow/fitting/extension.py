@@ -9,6 +9,7 @@ import xarray as xr
 
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.step import added_terms
 from pymc_intensity.events.axis import AXIS_NAMES
 from pymc_intensity.events.checks import warn
@@ -84,19 +85,22 @@ def add_observed(fit: Fit) -> None:
 def complete(fit: Fit, progressbar: bool) -> None:
     """Add to the fit's group all that follows from its draws of the curve's variables."""
     idata, group, record = fit.result, fit.group, fit.events.record
-    _merge(idata, group, _gridded(fit, progressbar).to_dataset())
+    dims, values, coords = _gridded(fit, progressbar)
+    parts = {"intensity": (dims, values)}
     if fit.marks and fit.marks.categories:
         rates = category_rates(fit, record.grid[0][:, None])
-        dims: tuple[str, ...] = ("category", "grid_time")
-        _merge(idata, group, fit.labelled(rates, "category_intensity", dims).to_dataset())
-    for name, (dims, values) in fit.curve.derived(fit.draws(), record).items():
-        labels = {"term": list(fit.curve.coefficients(fit.draws(1)))} if "term" in dims else {}
-        _merge(idata, group, fit.labelled(values, name, dims, **labels).to_dataset())
+        parts["category_intensity"] = ("category", "grid_time"), rates
+    parts |= fit.curve.derived(fit.draws(), record)
+    if any("term" in dims for dims, _ in parts.values()):
+        coords["term"] = list(fit.curve.coefficients(fit.draws(1)))
+    added = fit.dataset(parts, **coords)
+    added.variables["intensity"].attrs["description"] = f"events {per_unit(fit.events.axis)}"
+    _merge(idata, group, added)
     if group == "posterior":
         progress = "Computing the log-likelihood" if progressbar else None
         terms = fit.map(*fit.curve.cell_terms(record), progress=progress)
-        labelled = fit.labelled(terms, "events", ("cell",), **_cell_coords(fit))
-        _merge(idata, "log_likelihood", labelled.to_dataset())
+        labelled = fit.dataset({"events": (("cell",), terms)}, **_cell_coords(fit))
+        _merge(idata, "log_likelihood", labelled)
 
 
 def check_names(model: pm.Model) -> None:
@@ -117,18 +121,17 @@ def _validate(fit: Fit) -> None:
 def _merge(result: Result, name: str, additions: xr.Dataset) -> None:
     group = _compat.get_group(result, name)
     if group is not None:
-        additions = group.assign(additions.data_vars).assign_attrs(additions.attrs)
+        additions = group.assign(additions).assign_attrs(additions.attrs)
     _compat.set_group(result, name, additions)
 
 
-def _gridded(fit: Fit, show: bool) -> xr.DataArray:
+def _gridded(fit: Fit, show: bool) -> tuple[tuple[str, ...], Array, dict[str, Any]]:
+    """The rate on the grid, after its dimensions and before their coordinates."""
     axis, grid = fit.events.axis, fit.events.record.grid
     dims = ("time",) if axis.ndim == 1 else AXIS_NAMES[: axis.ndim]
     dims = tuple(f"grid_{name}" for name in dims)
     values = fit.intensity_on_grid(grid, progress="Evaluating the curve" if show else None)
-    coords = {dim: axis.stamps(grid[k], k) for k, dim in enumerate(dims)}
-    gridded = fit.labelled(values, "intensity", dims, **coords)
-    return gridded.assign_attrs(description=f"events {per_unit(axis)}")
+    return dims, values, {dim: axis.stamps(grid[k], k) for k, dim in enumerate(dims)}
 
 
 def _cell_coords(fit: Fit) -> dict[str, Any]:

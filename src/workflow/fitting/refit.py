@@ -16,7 +16,7 @@ from pymc_intensity._types import Array, Seed
 from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.events import Events
-from pymc_intensity.models.builder import ShownEvents
+from pymc_intensity.models.builder import ShownEvents, description_of
 from pymc_intensity.models.recipe import ZOO, decode
 from pymc_intensity.workflow.checks.convergence import rhat_and_ess
 from pymc_intensity.workflow.checks.diagnostics import (
@@ -127,7 +127,9 @@ def without(
             result = draw_to(model, goal, **options)
     if interruption(result):
         raise KeyboardInterrupt
-    (cells, width), again = fit.curve.cell_terms(fit.events.record), replace(fit, result=result)
+    # Its own curve, since a fit that was saved by an earlier release may have other defaults.
+    again = replace(fit, result=result, curve=description_of(model).curve)
+    cells, width = again.curve.cell_terms(fit.events.record)
     terms = again.map(
         lambda d: cells(d)[:, left_out] if summing is None else cells(d) @ summing,
         width,

@@ -197,11 +197,13 @@ def as_result(
         return (*first, *(dim or f"{name}_dim_{k}" for k, dim in enumerate(own))), values
 
     def dataset(arrays: dict[str, Array], first: tuple[str, ...] = ("chain", "draw")) -> xr.Dataset:
-        data = xr.Dataset(
-            {name: labelled(name, v, first) for name, v in arrays.items()}, attrs=attrs
-        )
-        known = {dim: model.coords.get(dim) or range(size) for dim, size in data.sizes.items()}
-        return data.assign_coords({dim: np.array(labels) for dim, labels in known.items()})
+        variables = {name: labelled(name, values, first) for name, values in arrays.items()}
+        coords = {
+            dim: np.array(model.coords[dim]) if model.coords.get(dim) else np.arange(size)
+            for dims, values in variables.values()
+            for dim, size in zip(dims, values.shape, strict=True)
+        }
+        return xr.Dataset(variables, coords, attrs)
 
     groups = {"posterior": dataset(samples), "sample_stats": dataset(stats)}
     if model.data_vars:

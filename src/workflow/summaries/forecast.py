@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -97,18 +98,17 @@ class Future:
                     f"{fit.name} cannot forecast. {reason} Use additive, markov_modulated, "
                     "self_exciting, epidemic or gamma_chain, or fold the events if they repeat."
                 ) from None
-            groups = {
-                name: fit.labelled(v, name, tuple(f"{name}_{k}" for k in range(v.ndim - 1)))
-                for name, v in draws.items()
+            parts = {
+                name: (tuple(f"{name}_{k}" for k in range(values.ndim - 1)), values)
+                for name, values in draws.items()
             }
-            self.fit = replace(
-                fit, curve=curve, result=_compat.make_result({"posterior": xr.Dataset(groups)})
-            )
+            result = _compat.make_result({"posterior": fit.dataset(parts)})
+            self.fit = replace(fit, curve=curve, result=result)
 
     def _outlook(self, covariates: Frame | Covariates | None, pooled: bool) -> Outlook:
         edges, table = np.linspace(self.start, self.end, POINTS), None
         if self.fit.events.record.is_counts:
-            edges = self._cut(self._usual_step(), False, calendar.MAX_INTERVALS)
+            edges = self._cut(self._usual_step, False, calendar.MAX_INTERVALS)
         if isinstance(covariates, Covariates):
             table = covariates
         elif covariates is not None:
@@ -128,7 +128,7 @@ class Future:
             return by_time(name, given, self.axis, self.start)
         edges = self.edges(self.every)
         if len(index) != len(edges) - 1 and self.fit.events.record.is_counts:
-            usual = self._cut(self._usual_step(), False, calendar.MAX_INTERVALS)
+            usual = self._cut(self._usual_step, False, calendar.MAX_INTERVALS)
             edges = usual if len(index) == len(usual) - 1 else edges
         if len(index) != len(edges) - 1 and not (
             self.axis.dated or isinstance(index, pd.RangeIndex)
@@ -204,7 +204,7 @@ class Future:
     def edges(self, every: Length | None) -> Array:
         """Days and months follow the calendar, so the first interval may be a part of one."""
         aligned = every is not None or self.folding is not None
-        return self._cut(self._usual_step() if every is None else every, aligned, MAX_INTERVALS)
+        return self._cut(self._usual_step if every is None else every, aligned, MAX_INTERVALS)
 
     def _cut(self, step: Length, aligned: bool, most: int) -> Array:
         axis, length = self.axis, self.axis.span("every", step)
@@ -220,6 +220,7 @@ class Future:
         inner = axis.numbers("every", calendar.even_edges(first, last, step))
         return merge_edges(np.array([self.start, self.end]), inner, tolerance=1e-6 * length)
 
+    @cached_property
     def _usual_step(self) -> Length:
         """The intervals of the counts, or whole periods, or a tenth of the forecast."""
         events, span = self.fit.events, self.end - self.start
@@ -312,13 +313,13 @@ def predicted(future: Future, rng: np.random.Generator) -> xr.Dataset:
     counts, capped = fit.curve.drawn_counts(fit.draws(), edges, expected, rng)
     warn_if_capped(capped)
     spans = {"interval": labels(edges[:-1]), "interval_end": ("interval", labels(edges[1:]))}
-    parts = [
-        fit.labelled(future.intensity(times), "intensity", ("time",), time=labels(times)),
-        fit.labelled(expected.sum(axis=1), "expected_count"),
-        fit.labelled(counts.sum(axis=1), "count"),
-        fit.labelled(expected, "expected_counts", ("interval",), **spans),
-        fit.labelled(counts, "counts", ("interval",), **spans),
-    ]
+    parts: dict[str, tuple[tuple[str, ...], Array]] = {
+        "intensity": (("time",), future.intensity(times)),
+        "expected_count": ((), expected.sum(axis=1)),
+        "count": ((), counts.sum(axis=1)),
+        "expected_counts": (("interval",), expected),
+        "counts": (("interval",), counts),
+    }
     if future.looks_back:
-        parts.append(fit.labelled(capped, "capped"))
-    return xr.Dataset({part.name: part for part in parts})
+        parts["capped"] = (), capped
+    return fit.dataset(parts, time=labels(times), **spans)
