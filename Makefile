@@ -6,7 +6,7 @@ SOURCES = pyproject.toml $(shell find src models custom_steps -type d -not -name
 PIP = $(BIN)/python -m pip install --quiet --disable-pip-version-check
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-slow lint bench notebooks docs accuracy forecasts clean
+.PHONY: demo test test-thorough test-slow lint bench notebooks docs accuracy forecasts clean
 
 demo: $(VENV)/installed
 	$(BIN)/pymc-intensity explain seatbelts --force
@@ -14,6 +14,9 @@ demo: $(VENV)/installed
 
 test: $(VENV)/with-test
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+test-thorough: $(VENV)/with-test
+	$(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m "thorough and not slow"
 
 test-slow: $(VENV)/with-test $(VENV)/with-browser $(VENV)/with-bench
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m slow

@@ -24,6 +24,7 @@ nav:
       - data.md
       - files.md
       - results.md
+      - quick-fits.md
       - overdispersion.md
       - maps.md
       - marks.md

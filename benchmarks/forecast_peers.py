@@ -61,8 +61,8 @@ def ets(past, future):
     return np.array([found[n] for n in names + [n.replace("lo", "hi") for n in names[-2::-1]]])
 
 
-def mgcv(past, future):
-    """Negative binomial, with a straight trend, cyclic splines, weekdays and the covariates."""
+def mgcv_formula(past):
+    """A straight trend, cyclic splines, weekdays and the covariates."""
     days, years = days_apart(past), (past["ds"].iloc[-1] - past["ds"].iloc[0]).days / 365
     terms = ["t", "offset(log(exposure))", *(n for n in covariates(past) if past[n].nunique() > 1)]
     terms += ["s(season, bs='cc', k=12)"] * (years > 1.5) + ["factor(weekday)"] * (days < 2)
@@ -70,22 +70,31 @@ def mgcv(past, future):
         seen = past.dropna(subset="y")["ds"]
         by = ", by=factor(weekday > 4)" * (seen.dt.day_of_week > 4).any().item()
         terms.append(f"s(hour, bs='cc', k={min(20, seen.dt.hour.nunique())}{by})")
-    seen = future["y"].notna().to_numpy()
+    return "y ~ " + " + ".join(terms)
+
+
+def in_r(script, past, future, formula):
+    """What the script prints, given the observed rows of both tables as files, and the formula."""
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, name) for name in ("past.csv", "future.csv", "fit.R")]
-        for table, path in zip((past.dropna(subset="y"), future[seen]), paths, strict=False):
+        for whole, path in zip((past, future), paths, strict=False):
+            table = whole.dropna(subset="y")
             times = table["ds"].dt
             calendar = {
                 "hour": times.hour + 0.5,
                 "weekday": times.day_of_week,
                 "season": times.day_of_year / 366,
             }
-            table.assign(t=(table["ds"] - past["ds"].iloc[0]).dt.days / 365, **calendar).to_csv(
-                path
-            )
-        paths[2].write_text(MGCV)
-        command = ["Rscript", paths[2], *paths[:2], "y ~ " + " + ".join(terms)]
-        lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+            years = (table["ds"] - past["ds"].iloc[0]).dt.days / 365
+            table.assign(t=years, **calendar).to_csv(path)
+        paths[2].write_text(script)
+        command = ["Rscript", paths[2], *paths[:2], formula]
+        return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+def mgcv(past, future):
+    """Negative binomial."""
+    lines, seen = in_r(MGCV, past, future, mgcv_formula(past)), future["y"].notna().to_numpy()
     quantiles = np.zeros((len(LEVELS), len(future)))
     quantiles[:, seen] = np.quantile(np.loadtxt(lines.splitlines()), LEVELS, axis=1)
     return quantiles

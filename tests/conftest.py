@@ -16,3 +16,11 @@ def _tidy():
     logging.getLogger("pymc").setLevel(logging.ERROR)
     yield
     plt.close("all")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """An invariance test makes thousands of trials, so each is thorough without saying so."""
+    for item in items:
+        if item.originalname.startswith("test_invariance"):
+            item.add_marker(pytest.mark.thorough)

@@ -152,6 +152,7 @@ def test_a_short_burst_is_not_lost(row):
 
 
 @over(essential=True)
+@pytest.mark.thorough
 def test_the_same_seed_gives_the_same_draws(row):
     model, results = row.build(pmi.simulate(lambda t: 2 + t, (0, 10), random_seed=1)), []
     for k, (seed, cores) in enumerate([(1, 1), (1, 2), (2, 1)]):

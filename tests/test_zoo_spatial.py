@@ -102,6 +102,7 @@ def test_units_and_origin_change_nothing(row):
 
 @over(dimensions=2)
 @pytest.mark.filterwarnings("ignore::pymc_intensity.LooWarning")
+@pytest.mark.thorough
 def test_a_polygon_with_a_hole_and_an_exposure(row, tmp_path):
     shape = shapely.Polygon(
         [(0, 0), (4, 0), (4, 1), (0, 3)], [[(1, 0.5), (2, 0.5), (2, 1.5), (1, 1.5)]]

@@ -47,7 +47,7 @@ class Reference(Bundle):
 
 
 @dataclass(frozen=True, eq=False)
-class Cells(Bundle):
+class CommonCells(Bundle):
     """Stretches of time, each within one `old` bin, one `new` bin and one `block`."""
 
     old: Array
@@ -61,7 +61,7 @@ class Blocks(Bundle):
     """By block, unless a remark says otherwise."""
 
     reference: Reference
-    cells: Cells
+    cells: CommonCells
     shapes: Array  # of its mass's gamma prior
     masses: Array
     mean: Array  # whitened
@@ -78,7 +78,7 @@ class Blocks(Bundle):
         old, new, block = np.zeros((3, most), np.int64)
         matrices = np.zeros((size, size)), np.zeros((size, data))
         arrays = [*np.zeros((4, size)), *matrices, *np.zeros((2, data))]
-        return cls(reference, Cells(old, new, block, np.zeros(most)), *arrays)
+        return cls(reference, CommonCells(old, new, block, np.zeros(most)), *arrays)
 
 
 @helper

@@ -108,6 +108,7 @@ def test_invariance_fails_with_a_wrong_exposure():
     [{"moves": "paper"}, pytest.param({"nuts_sampler": "pymc"}, marks=pytest.mark.slow)],
     ids=["paper", "nuts"],
 )
+@pytest.mark.thorough
 def test_a_second_opinion(other):
     model = epidemic(COUNTS, **PRIORS)
     ours, theirs = full(model), quick(model, 1000, tune=500, **other)

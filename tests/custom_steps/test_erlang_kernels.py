@@ -201,6 +201,7 @@ def test_tied_times_are_allocated_like_distinct_ones():
     ids=["time", "plane"],
 )
 @pytest.mark.filterwarnings("ignore::pymc_intensity.FitWarning")
+@pytest.mark.thorough
 def test_nuts_and_the_paper_s_moves_agree(events, scale):
     """At a precision high enough for NUTS to manage the weights' tails."""
     priors = {"scale": pm.LogNormal.dist(np.log(scale), 0.2), "precision": pm.Gamma.dist(20, 5)}

@@ -89,7 +89,9 @@ def test_a_constant_rate_gets_its_mean_and_not_its_mode(events):
     idata = pmi.sample(model, 50_000, method="laplace", chains=1, random_seed=1)
     assert mean < -0.4 / events  # where the mode is 0
     assert float(idata.posterior["effects"].mean()) == pytest.approx(mean, rel=0.15)
-    assert log_evidence(model) == pytest.approx(logsumexp(logs) + np.log(at[1] - at[0]), abs=0.02)
+    # Laplace's method misses by Stirling's term, 1/(12 n).
+    exact = logsumexp(logs) + np.log(at[1] - at[0])
+    assert log_evidence(model) == pytest.approx(exact, abs=1 / (10 * events))
 
 
 def test_the_evidence_with_hyperparameters_is_that_of_draws_from_the_prior():
@@ -127,7 +129,7 @@ def test_an_importance_sample_follows_a_bent_ridge_and_its_tails():
     while sample.effective_size < 400:
         sample.propose(100)
         sample.weigh(ridge(sample.points))
-    assert len(sample.points) <= 1500
+    assert sample.effective_size > 0.2 * len(sample.points)
     draws = np.exp(sample.points[stratified(sample.weights, 4000, rng)])
     np.testing.assert_array_less(np.abs(draws.mean(axis=0) - mean), 0.15 * deviation)
     np.testing.assert_allclose(draws.std(axis=0), deviation, rtol=0.15)

@@ -56,6 +56,7 @@ def stepped(model):
     "observed", [(TIMES,), (COUNTS,), (TIMES, OTHERS, COUNTS)], ids=["times", "counts", "three"]
 )
 @pytest.mark.filterwarnings("ignore:bins is 5")
+@pytest.mark.thorough
 def test_density_is_the_model_s(name, options, observed):
     if name == "additive" and observed[0] is COUNTS:
         options = {}
@@ -64,6 +65,7 @@ def test_density_is_the_model_s(name, options, observed):
 
 
 @pytest.mark.parametrize("name", ["sparse_gp", "erlang_mixture", "epidemic", "markov_modulated"])
+@pytest.mark.thorough
 def test_density_is_the_model_s_within_the_rules_errors(name):
     """These kernels have exact integrals, and the rule has an error at a jump or a kink."""
     model = model_of(lambda f, c, t: c * f(t) + bump(t), name)
@@ -114,6 +116,7 @@ def test_invariance_fails_if_the_rest_gets_no_events():
     assert invariance_p_value(trial_of(assumed_rest=0.0), ["gibbs"], repeats=600) < LEVEL
 
 
+@pytest.mark.thorough
 def test_two_groups_mix_and_agree_with_quadrature():
     """With one bin, the posterior has two dimensions."""
     with pm.Model() as model:
@@ -183,6 +186,7 @@ def test_a_later_term_or_rate_is_never_ignored():
     assert stepped(model) == []
 
 
+@pytest.mark.thorough
 def test_nuts_takes_over_and_agrees():
     options = {"bins": 3, "smoothness": 5.0}
     ours = quick(model_of(lambda f, c, t: c * f(t) + bump(t), **options), 600)

@@ -70,6 +70,7 @@ def other_data(record, rng):
     [(n, k) for n in MODELS for k in OTHER_KINDS.get(n, IN_TIME)],
 )
 @pytest.mark.filterwarnings("ignore::pymc_intensity.FitWarning")
+@pytest.mark.thorough
 def test_the_density_is_that_of_a_kernel_built_with_the_data(name, kind):
     events, rng = KINDS[kind], np.random.default_rng(1)
     counts, exposure, record = other_data(events.record, rng)
@@ -139,6 +140,7 @@ def with_a_latent_curve(events):
     ids=["chain", "mixture", "trend", "background", "latent"],
 )
 @pytest.mark.filterwarnings("ignore::pymc_intensity.FitWarning")
+@pytest.mark.thorough
 def test_a_chain_inherits_no_data_from_the_one_before(build):
     model = build()
     first, second = (quick(model, 5, tune=10, cores=n).posterior["intensity"] for n in (1, 2))

@@ -119,6 +119,7 @@ def test_nuts_agrees():
         assert_same_posterior(np.log(ours.posterior[name]), np.log(theirs.posterior[name]))
 
 
+@pytest.mark.thorough
 def test_the_whole_workflow_follows_it(tmp_path):
     events = simulated(30, 1)
     pmi.save(full(pmi.models.gamma_chain(events, overdispersed=True)), tmp_path / "fit.nc")

@@ -59,6 +59,7 @@ def test_density_with_a_history_and_a_prior_on_the_productivity():
 
 @pytest.mark.parametrize("name", BACKGROUNDS)
 @pytest.mark.parametrize("kind", ["rounded", "replicates"])
+@pytest.mark.thorough
 def test_density_with_another_model_s_background(kind, name):
     options = {"background": name.split(",")[0], "background_options": BACKGROUNDS[name]}
     assert_density_matches(pmi.models.self_exciting(EVENTS[kind], **options))
@@ -207,6 +208,7 @@ def test_quadrature_of_the_plain_likelihood_agrees():
 
 
 @pytest.mark.parametrize("background", [None, "gamma_chain"])
+@pytest.mark.thorough
 def test_it_mixes_near_criticality(background):
     events = pmi.Events(cascades.hawkes(0.1, 0.97, 1.0, 600, 2), (0, 600))
     ratio = pmi.branching_ratio(full(pmi.models.self_exciting(events, background=background)))

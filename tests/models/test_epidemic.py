@@ -22,6 +22,7 @@ def cases(days, step=1, seed=1):
 
 
 @pytest.mark.parametrize("step", [1, 7], ids=["daily", "weekly"])
+@pytest.mark.thorough
 def test_overdispersed_counts_give_back_their_parameters(step):
     idata = full(epidemic(cases(98, step)))
     for name, value in TRUTH.items():
@@ -30,6 +31,7 @@ def test_overdispersed_counts_give_back_their_parameters(step):
     assert pmi.change_times(idata).dtype.kind == "M"
 
 
+@pytest.mark.thorough
 def test_poisson_bands_are_narrower_by_the_root_of_the_overdispersion():
     spreads = [
         float(pmi.expected_count(quick(epidemic(cases(98), overdispersed=flag), 400)).std())

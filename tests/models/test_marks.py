@@ -20,6 +20,7 @@ def assert_covers(draws, truth):
     assert np.ptp(draws.mean(axis=0)) > 0.6 * np.ptp(truth)
 
 
+@pytest.mark.thorough
 def test_categories_get_their_own_rates():
     late = np.random.default_rng(1).random(len(TIMES)) < expit(0.6 * (TIMES - 5))
     idata = fit(np.where(late, "$late", "_early"))

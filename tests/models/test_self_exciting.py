@@ -120,6 +120,7 @@ def test_the_parameters_are_recovered(etas, hawkes):
     assert "self_exciting" in pmi.check(quick(pmi.models.gamma_chain(BURSTS))).findings["spacing"]
 
 
+@pytest.mark.thorough
 def test_a_power_below_one_is_reached():
     times, marks = cascades.etas(0.1, 0.04, 0.001, 1.0, 0.8, 2000, 1)
     idata = quick(build(pmi.Events(times, (0, 2000), marks=marks), kernel="omori"))
@@ -151,6 +152,7 @@ def test_the_parts_add_up(hawkes):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
+@pytest.mark.thorough
 def test_a_varying_rate_passes_for_triggering_only_on_a_constant_background(name, rate):
     events = pmi.simulate(rate, (0, 400), random_seed=1)
     options = {"cycles": [1.0]} if name == "additive" else {}
@@ -188,6 +190,7 @@ def test_an_explosive_cascade_is_capped_and_reported():
 
 
 @pytest.mark.filterwarnings("ignore:.*capped")
+@pytest.mark.thorough
 def test_simulated_catalogues_and_the_chance_of_a_large_event(etas):
     sets = pmi.simulate_events(etas, 200, random_seed=1)
     assert np.median([events.n_events for events in sets]) == pytest.approx(len(TIMES), rel=0.15)

@@ -75,6 +75,7 @@ def test_a_prior_that_the_step_cannot_read_goes_to_nuts_and_a_wrong_name_is_refu
         additive(EVENTS, priors={"doze": 1.0})
 
 
+@pytest.mark.thorough
 def test_a_prior_beside_noise_and_a_trend_converges():
     priors = {"law": pm.Normal.dist(-0.1, 0.05)}
     idata = full(additive(pmi.datasets.seatbelts(), covariates="law", priors=priors))
@@ -114,6 +115,7 @@ def test_the_contributors_page_adds_a_term_in_one_file(documented_term, tmp_path
     assert float(ahead.mean()) == pytest.approx(counts[1::4].mean(), rel=0.02)
 
 
+@pytest.mark.thorough
 def test_jumps_cycles_and_triggering_combine_in_one_model():
     def background(t):
         return np.where(t < 60, 3, 9) * np.exp(0.8 * np.sin(2 * np.pi * t / 5))

@@ -32,6 +32,7 @@ def well_specified(seed):
 @pytest.mark.parametrize(
     "model", ["gamma_chain", pytest.param("sparse_gp", marks=pytest.mark.slow)]
 )
+@pytest.mark.thorough
 def test_it_stays_quiet_on_poisson_events(model):
     alarms = [
         about_the_events(quick(pmi.models.ZOO[model](well_specified(seed)))) for seed in range(40)
@@ -90,6 +91,7 @@ def daily(means, **options):
         (np.where(DAYS == 99, 300, 100), "additive", {"cycles": []}, "outlier"),
     ],
 )
+@pytest.mark.thorough
 def test_noise_and_overdispersion_hide_nothing(means, model, options, finding):
     events = daily(means, covariates={"warmth": WARMTH})
     options = options | {"covariates": []} if model == "additive" else options

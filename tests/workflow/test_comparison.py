@@ -189,6 +189,7 @@ def loose_fit(**options):
     return quick(pmi.models.independent_gamma(events, bins=8, shape=pm.Gamma.dist(2, 2)), **options)
 
 
+@pytest.mark.thorough
 def test_a_refit_that_does_not_converge_is_not_used(monkeypatch, short_tuning):
     idata, draw = loose_fit(), refit.draw
 

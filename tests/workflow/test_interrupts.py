@@ -100,6 +100,7 @@ def test_the_command_line_has_saved_each_fit_that_ended(signal_at, tmp_path):
     assert not (tmp_path / "gamma_chain.nc").exists()
 
 
+@pytest.mark.thorough
 def test_explain_keeps_its_best_answer_so_far_and_the_command_writes_it(
     signal_at, tmp_path, capsys
 ):

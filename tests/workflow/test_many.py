@@ -62,6 +62,7 @@ def test_failures_are_reported_even_those_that_kill_a_worker(tmp_path):
     assert "UnsuitableDataError" in fits.failures["flat"]
 
 
+@pytest.mark.thorough
 def test_a_killed_run_resumes_without_redoing_any(reference, tmp_path):
     """It dies with its third fit written, but not yet under its name."""
     script = f"""if __name__ == "__main__":

@@ -55,9 +55,11 @@ def assert_near(quick, exact):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.thorough
 def test_it_is_near_the_exact_posterior(name):
     model = MODELS[name]()
-    quick, exact = pmi.sample(model, **RUN), full(model, ess=1000)
+    # With so many draws that the largest of 200 errors is not mostly that of Monte Carlo.
+    quick, exact = pmi.sample(model, 1000, **RUN), full(model, draws=2000, ess=1500)
     assert not had_chains(quick) and approximation(quick) and not approximation(exact)
     assert_near(quick, exact)
     for variable in (rv.name for rv in model.free_RVs if not rv.ndim):
@@ -192,6 +194,7 @@ def test_what_it_cannot_serve_is_refused_by_name(build, options, message):
         pmi.sample(build(), **RUN | options)
 
 
+@pytest.mark.thorough
 def test_a_backtest_loses_nothing():
     given = {"horizon": "year", "origins": 2, "random_seed": 1, "progressbar": False}
     given["models"] = {"additive": {"covariates": "price"}}

@@ -120,6 +120,7 @@ def test_a_printed_model_names_its_distributions(name):
     assert "events ~ " in text and "Unknown" not in text
 
 
+@pytest.mark.thorough
 def test_importing_where_no_folder_takes_compiled_code():
     script = (
         "import tempfile, pymc\n"

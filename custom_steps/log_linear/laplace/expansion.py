@@ -29,7 +29,7 @@ ANY_WEIGHT, NOT_NEGATIVE, CAUTIOUS = -1.0, 0.0, 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class Expansion(Bundle):
+class Workspace(Bundle):
     """The `problem` holds the parabolas, with φ already in them.
 
     An event that may have another cause has that cause's rate in `rivals`, beside its row's exp(η).
@@ -49,7 +49,7 @@ class Expansion(Bundle):
 
 
 @helper
-def _evaluate(own: Expansion, overdispersion: float) -> None:
+def _evaluate(own: Workspace, overdispersion: float) -> None:
     """The log-likelihoods and their slopes, at the three nodes of the Gauss–Hermite rule."""
     rows, means, variances = own.problem.rows, own.means, own.variances
     logs, counts, exposure = rows.logs, rows.counts, rows.exposure
@@ -71,7 +71,7 @@ def _evaluate(own: Expansion, overdispersion: float) -> None:
 
 
 @helper
-def _fit_parabolas(own: Expansion, temper: float, floor: float) -> None:
+def _fit_parabolas(own: Workspace, temper: float, floor: float) -> None:
     """Each row's slope goes into the rows' `slopes`, and its weight into their `means`."""
     slopes, weights = own.problem.rows.slopes, own.problem.rows.means
     below, middle, above, expected = own.slopes[0], own.slopes[1], own.slopes[2], own.expected[1]
@@ -83,7 +83,7 @@ def _fit_parabolas(own: Expansion, temper: float, floor: float) -> None:
 
 
 @helper
-def _judge_parabolas(own: Expansion, temper: float) -> tuple[float, float]:
+def _judge_parabolas(own: Workspace, temper: float) -> tuple[float, float]:
     """What the log-evidence has beyond the parabolas', and about what the new ones would gain."""
     problem, rows, values, slopes = own.problem, own.problem.rows, own.values, own.slopes
     beyond, gains = rows.logs, rows.terms
@@ -102,7 +102,7 @@ def _judge_parabolas(own: Expansion, temper: float) -> tuple[float, float]:
 
 
 @helper
-def _fit_guide(own: Expansion, hyper: Array) -> float:
+def _fit_guide(own: Workspace, hyper: Array) -> float:
     """To the new parabolas. Returns the constant of the effects' log-likelihood."""
     problem, rows, guide = own.problem, own.problem.rows, own.guide
     for i in range(len(own.means)):
@@ -127,7 +127,7 @@ def _respond(problem: NoiseProblem, effects: Array, whole: bool) -> None:
 
 
 @helper
-def _move_marginals(own: Expansion) -> bool:
+def _move_marginals(own: Workspace) -> bool:
     """Toward those under the parabolas. Returns whether all the means got there."""
     problem, guide, means, variances = own.problem, own.guide, own.means, own.variances
     whitening.colour(guide.root, guide.mean, guide.residuals)
@@ -145,7 +145,7 @@ def _move_marginals(own: Expansion) -> bool:
 
 @compiled
 def expand(
-    own: Expansion, hyper: Array, overdispersion: float, best: float, tolerance: float, slack: float
+    own: Workspace, hyper: Array, overdispersion: float, best: float, tolerance: float, slack: float
 ) -> tuple[float, float]:
     """Fit the guide, starting from the present marginals and under its present `precisions`.
 
@@ -179,7 +179,7 @@ def expand(
 
 
 @compiled
-def fill_effects_variances(own: Expansion, directions: Array) -> None:
+def fill_effects_variances(own: Workspace, directions: Array) -> None:
     """After `expand`, from `directions` whose outer products sum to the effects' covariance."""
     logs, variances = own.problem.rows.logs, own.effects_variances
     vector.fill(variances, 0.0)

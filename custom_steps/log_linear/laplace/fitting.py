@@ -45,7 +45,7 @@ def posterior_draws(
         raise PoorApproximationError("the events are too sparse")
     if nested.nodes[0].convexity > MOST_CONVEX:
         raise PoorApproximationError("the likelihood levels off")
-    nested.integrate()
+    nested.integrate(number)
     return GaussianDraws(*nested.draw(number))
 
 

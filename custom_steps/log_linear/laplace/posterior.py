@@ -17,7 +17,7 @@ from pymc_intensity.custom_steps.importance import ImportanceSample, stratified
 from pymc_intensity.custom_steps.kernel import PoorApproximationError
 from pymc_intensity.custom_steps.log_linear.laplace import drawing
 from pymc_intensity.custom_steps.log_linear.laplace.drawing import NodeTable
-from pymc_intensity.custom_steps.log_linear.laplace.expansion import Expansion
+from pymc_intensity.custom_steps.log_linear.laplace.expansion import Workspace
 from pymc_intensity.custom_steps.log_linear.laplace.regression import Node, Regression
 from pymc_intensity.custom_steps.mode import Mode, find_mode
 from pymc_intensity.custom_steps.random import new_state
@@ -29,7 +29,8 @@ MOST_ROUNDS, FEWEST_NODES = 10, 20  # the latter effective
 CHEAP, WORTH_A_THREAD = 120.0, 100.0  # microseconds of an expansion
 SLACK = 0.03  # the error allowed in a node's log-evidence, over its distance from the mode's
 PILOT_STEPS, PILOT_SPACING = 6, 3
-WALKS = 2
+USUAL_DRAWS, MOST_FINER = 1000, 5.0
+WALKS = 2  # among which the draws are shared, so that two threads can run them
 HELD_FOR = 4  # draws, for which the hyperparameters stay as they are
 FAR = 10.0  # a gain, beyond which the effects' share in the rows' variances is not worth finding
 
@@ -90,10 +91,13 @@ class NestedLaplace:
         fixed = -np.log(self.regression.prior.spreads).sum()
         return float(node.constant + fixed + costly + smoothing)
 
-    def integrate(self) -> None:
+    def integrate(self, draws: int = USUAL_DRAWS) -> None:
+        """The more `draws` are to follow, the more nodes there are."""
         if (sample := self.sample) is None:
             return
         each, wanted = (40, 75) if self.regression.cost < CHEAP else (24, 36)
+        finer = min(max(draws / USUAL_DRAWS, 1.0), MOST_FINER)
+        each, wanted = round(each * finer), round(wanted * finer)
         nodes: list[Node] = []
         for _ in range(MOST_ROUNDS):
             nodes += self._nodes_at(sample.propose(each + 8 * max(len(self.costly) - 3, 0)))
@@ -123,7 +127,7 @@ class NestedLaplace:
         effects = effects.reshape(-1, effects.shape[-1])[:number]
         noise = np.empty((number, self.regression.knots))
 
-        def draw_noise(job: tuple[int, Array], own: Expansion) -> None:
+        def draw_noise(job: tuple[int, Array], own: Workspace) -> None:
             (k, bits), problem = job, own.problem
             problem.weights[:] = self.nodes[k].weights
             problem.linear_term[:] = self.nodes[k].linear_term
@@ -134,7 +138,7 @@ class NestedLaplace:
         return hypers, effects, noise
 
     def _share(
-        self, work: Callable[[Job, Expansion], Outcome], jobs: Sequence[Job]
+        self, work: Callable[[Job, Workspace], Outcome], jobs: Sequence[Job]
     ) -> list[Outcome]:
         threads = min(len(self.workspaces), len(jobs))
 
@@ -173,7 +177,7 @@ class NestedLaplace:
         hypers = np.empty((steps, len(self.hyper)))
         effects = np.empty((steps, each, self.table.slopes.shape[1]))
 
-        def walk(job: tuple[Array, slice], own: Expansion) -> None:
+        def walk(job: tuple[Array, slice], own: Workspace) -> None:
             (bits, part), start = job, self.hyper.copy()
             found = visits[part], hypers[part], effects[part]
             drawing.walk(bits, own.guide, self.table, self.priors, start, self.offsets, *found)

@@ -13,7 +13,7 @@ from pymc_intensity.custom_steps.log_linear.blocks import Block, Tridiagonal
 from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior
 from pymc_intensity.custom_steps.log_linear.guide import Guide
 from pymc_intensity.custom_steps.log_linear.laplace import drawing, expansion
-from pymc_intensity.custom_steps.log_linear.laplace.expansion import Expansion
+from pymc_intensity.custom_steps.log_linear.laplace.expansion import Workspace
 from pymc_intensity.custom_steps.log_linear.noise_density import NoiseProblem
 from pymc_intensity.custom_steps.log_linear.rows import Observations, SiteRows
 
@@ -72,12 +72,12 @@ class Regression:
         rows, size = len(self.data.counts), len(self.prior.log_ranks)
         return 30 + rows * (0.1 + 0.001 * size) + 5e-5 * len(self.data.design.table) * size**2
 
-    def workspace(self) -> Expansion:
+    def workspace(self) -> Workspace:
         """One for each thread."""
         rows, size = SiteRows.of(self.data, self.prior, self.knots), len(self.prior.log_ranks)
         # φ is in the parabolas, so the problem must not temper them again.
         names = [name if name != "overdispersion" else "" for name in self.names]
-        return Expansion(
+        return Workspace(
             NoiseProblem.of(rows, self.noise, names),
             Guide.sized(size),
             self.event_rows.astype(np.uint32),
@@ -87,7 +87,7 @@ class Regression:
             *np.zeros((3, 3, len(rows.counts))),
         )
 
-    def node_at(self, hyper: Array, own: Expansion, slack: float) -> Node:
+    def node_at(self, hyper: Array, own: Workspace, slack: float) -> Node:
         """`slack` is the error allowed, as a share of the distance from the adopted evidence."""
         guide, problem, others = own.guide, own.problem, 0.0
         own.means[:], own.variances[:] = self.means, self.variances
@@ -112,7 +112,7 @@ class Regression:
             convexity=convexity,
         )
 
-    def adopt(self, node: Node, own: Expansion, with_variances: bool = True) -> None:
+    def adopt(self, node: Node, own: Workspace, with_variances: bool = True) -> None:
         """The `node` is the last that was made in this workspace."""
         self.means, self.variances = own.means.copy(), own.variances.copy()
         self.best = node.evidence
