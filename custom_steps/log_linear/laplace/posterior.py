@@ -28,7 +28,7 @@ Outcome = TypeVar("Outcome")
 MOST_ROUNDS, FEWEST_NODES = 10, 20  # the latter effective
 CHEAP, WORTH_A_THREAD = 120.0, 100.0  # microseconds of an expansion
 SLACK = 0.03  # the error allowed in a node's log-evidence, over its distance from the mode's
-PILOT_STEPS, PILOT_SPACING = 6, 3
+PILOT_STEPS, PILOT_SPACING, LONG_PILOT = 6, 3, 24
 USUAL_DRAWS, MOST_FINER = 1000, 5.0
 WALKS = 2  # among which the draws are shared, so that two threads can run them
 HELD_FOR = 4  # draws, for which the hyperparameters stay as they are
@@ -62,14 +62,16 @@ class NestedLaplace:
 
     def find_mode(self) -> None:
         """Afterwards the regression has the rows' marginals there."""
-        start = np.log(self.hyper[self.costly])
-        for _ in range(1 if len(start) else 4):
-            self._arrive(start, np.inf if len(start) else 0.0)
-        if len(start):
+        point = np.log(self.hyper[self.costly])
+        for _ in range(1 if len(point) else 3):
+            self._arrive(point, np.inf if len(point) else 0.0)
+        if len(point):
             priors = self.priors[self.costly]
-            mode = self.mode = find_mode(priors, start, self._evidence_at, self._arrive)
-            self._arrive(mode.point, 0.0)
-            self.sample = ImportanceSample(priors, mode.point, mode.covariance, self.rng)
+            self.mode = find_mode(priors, point, self._evidence_at, self._arrive)
+            point = self.mode.point
+            self.sample = ImportanceSample(priors, point, self.mode.covariance, self.rng)
+        self._centre_smoothing(LONG_PILOT)
+        self._adopt(point, with_variances=True)
 
     def log_evidence(self) -> float:
         """After `find_mode`, by Laplace's method. The two kinds are taken as independent."""
@@ -100,11 +102,13 @@ class NestedLaplace:
         each, wanted = round(each * finer), round(wanted * finer)
         nodes: list[Node] = []
         for _ in range(MOST_ROUNDS):
+            # A few draws of the smoothing hyperparameters, over which the evidence is averaged.
+            pilots = self._walk(PILOT_STEPS, 1)[1][PILOT_SPACING - 1 :: PILOT_SPACING].copy()
             nodes += self._nodes_at(sample.propose(each + 8 * max(len(self.costly) - 3, 0)))
             self._keep(nodes)
             constants = np.array([node.constant for node in nodes])
-            evidence = np.empty((len(self.pilots), len(nodes)))
-            drawing.fill_evidence(self.workspaces[0].guide, self.table, self.pilots, evidence)
+            evidence = np.empty((len(pilots), len(nodes)))
+            drawing.fill_evidence(self.workspaces[0].guide, self.table, pilots, evidence)
             evidence = np.where(np.isfinite(evidence + constants), evidence + constants, -np.inf)
             if not np.isfinite(evidence).any(axis=1).all():
                 raise PoorApproximationError("Newton's method failed")
@@ -113,7 +117,6 @@ class NestedLaplace:
             self.shares, self.offsets = sample.weights, values - np.nan_to_num(constants)
             if sample.effective_size >= wanted:
                 return
-            self._run_pilot()
         if sample.effective_size < FEWEST_NODES:
             raise PoorApproximationError("the hyperparameters' posterior is too irregular")
 
@@ -158,13 +161,16 @@ class NestedLaplace:
         return np.array([node.evidence for node in self._nodes_at(points)])
 
     def _arrive(self, point: Array, gain: float) -> None:
+        self._adopt(point, with_variances=gain < FAR)
+        self._centre_smoothing(PILOT_STEPS)
+
+    def _adopt(self, point: Array, with_variances: bool) -> None:
         (node,) = self._nodes_at(point[None], slack=0.0)
         if not np.isfinite(node.evidence):
             raise PoorApproximationError("Newton's method failed")
-        self.regression.adopt(node, self.workspaces[0], with_variances=gain < FAR)
+        self.regression.adopt(node, self.workspaces[0], with_variances)
         self._keep([node])
         self.hyper, self.shares, self.offsets = node.hyper.copy(), np.ones(1), np.zeros(1)
-        self._run_pilot()
 
     def _keep(self, nodes: list[Node]) -> None:
         self.nodes = nodes
@@ -193,8 +199,7 @@ class NestedLaplace:
             hypers[:, self.costly] = np.exp(self.sample.blurred(visits))
         return visits, hypers, effects
 
-    def _run_pilot(self) -> None:
-        """A few draws of the smoothing hyperparameters, over which the evidence is averaged."""
-        hypers = self._walk(PILOT_STEPS, 1)[1]
-        self.pilots = hypers[PILOT_SPACING - 1 :: PILOT_SPACING].copy()
-        self.hyper[self.smoothing] = np.exp(np.log(hypers[1:, self.smoothing]).mean(axis=0))
+    def _centre_smoothing(self, steps: int) -> None:
+        """Later expansions are made at the mean of so many draws of the logarithms."""
+        logs = np.log(self._walk(steps, 1)[1][1:, self.smoothing])
+        self.hyper[self.smoothing] = np.exp(logs.mean(axis=0))
