@@ -10,6 +10,7 @@ from pymc_intensity.workflow.explaining.clues import Clues
 
 WIGGLY = 12  # terms, beyond which a smooth curve through overdispersed counts is mostly noise
 MOST_CYCLES = 3
+MOST_BENEATH_JUMPS = 2000  # noisy counts, beyond which a trend of jumps takes minutes to sample
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,8 @@ def _model_for(events: Events, clues: Clues) -> tuple[str, dict[str, Any]]:
     noisy = clues.dispersion > 1 and (
         shape == "rough" or clues.terms > WIGGLY or not plain or not counts
     )
-    trend = "field" if noisy and not counts and trend else trend  # the jumps may be that noise
+    if noisy and trend and (not counts or len(events.record.cells) > MOST_BENEATH_JUMPS):
+        trend = "field"  # the jumps may be that noise
     if plain and trend == "markov_modulated":
         return "markov_modulated", overdispersed
     if plain and not noisy and shape == "rough":
