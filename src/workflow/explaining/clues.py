@@ -24,6 +24,7 @@ from pymc_intensity.workflow.explaining.kinds_of_day import KindsOfDay
 
 # P-values of a cycle: enough by itself; enough for a contest; so small that it needs none.
 LEVEL, WORTH_A_FIT, BEYOND_DOUBT = 0.01, 0.2, 1e-10
+LONG_SERIES = 5000  # counts, from which a contest would cost a good part of the answer's time
 MOST_BINS, FEWEST_EVENTS = 200, 20
 TRIGGERING_GAIN, LEAST_SHARE, MOST_FOR_OMORI = 5.0, 0.05, 100_000
 
@@ -172,7 +173,7 @@ def _cycles(steps: _Steps, contest: Contest | None) -> list[str | float]:
     found: list[str | float] = []
 
     def is_there(cycle: str | float, p_value: float) -> bool:
-        if contest is None:
+        if contest is None or (p_value < LEVEL and len(events.record.cells) > LONG_SERIES):
             return p_value < LEVEL
         return p_value < BEYOND_DOUBT or (p_value < WORTH_A_FIT and contest.has_cycle(cycle, found))
 
