@@ -31,7 +31,7 @@ OFTEN_UNTIL = 50  # tuning draws
 
 class NoiseApproximation(Approximation):
     moves = ("noise_walk", "noise_leap", "smoothing", "effects")
-    attempts, most_steps, least_work, usual_sweeps = 4, 16, 700.0, 2
+    attempts, most_steps, least_work, usual_sweeps = 4, 16, 1500.0, 2
     tuning = 100  # draws, since the chain starts from the Laplace approximation
     strides = True  # since the noise's scale, φ and the trend's amplitude can each vanish
 
