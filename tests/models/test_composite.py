@@ -37,7 +37,7 @@ def parts():
         (Sum, [0, 1], {}),
         (Product, [0, 0], {}),
         (Product, [0, 2], {}),
-        (Product, [0, 1, 2], {"density": 40}),
+        (Product, [0, 1, 2], {"density": 320}),  # a wave that was hardly tuned can be steep
     ],
 )
 def test_curves_add_and_multiply_and_are_stored(parts, kind, chosen, options):
