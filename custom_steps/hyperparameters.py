@@ -1,5 +1,6 @@
 """A hyperparameter as a step sees it: its prior as a row, and its value in PyMC's point."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
@@ -10,6 +11,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.tensor import TensorVariable
 
 from pymc_intensity._types import Array
+from pymc_intensity.custom_steps.densities import HELD_ROW
 from pymc_intensity.custom_steps.quantiles import LEVELS, quantiles_of
 
 Tensor: TypeAlias = TensorVariable
@@ -52,3 +54,9 @@ class Hyperparameter:
 
     def quantile(self, level: float) -> float:
         return float(np.interp(level, LEVELS, self.quantiles))
+
+
+def rows_and_medians(hyper: Sequence[Hyperparameter]) -> tuple[Array, Array]:
+    """Their priors as kernels read them, with any that they cannot read held; and a start."""
+    rows = np.array([own.row or HELD_ROW for own in hyper], float)
+    return rows.reshape(-1, len(HELD_ROW)), np.array([own.quantile(0.5) for own in hyper])

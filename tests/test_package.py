@@ -18,7 +18,7 @@ LAYERS = {
     "src/workflow": "workflow",
 }
 WORKFLOW = [
-    *("threads", "progress", "executors", "words", "description", "fit"),
+    *("progress", "executors", "words", "description", "fit"),
     *("summaries", "checks", "fitting", "scoring", "plots", "verdict"),
     *("explaining", "files", "many"),
 ]

@@ -37,6 +37,7 @@ from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior, l
 from pymc_intensity.custom_steps.log_linear.field_approximation import FieldApproximation
 from pymc_intensity.custom_steps.log_linear.laplace.fitting import (
     GaussianDraws,
+    PlugIn,
     posterior_draws,
     starting_draws,
 )
@@ -77,6 +78,7 @@ class AdditiveKernel(Kernel):
         self.work_limits = own.least_work, Kernel.work_limits[1]
         self.usual_sweeps, self.sweep_cost = own.usual_sweeps, own.sweep_cost
         self.tuning = own.tuning
+        self.plug_in: PlugIn | None = None
         self.starts: dict[bytes, GaussianDraws | None] = {}  # which the chains' copies share
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
@@ -162,6 +164,27 @@ class AdditiveKernel(Kernel):
         if tune:
             self._adapt(hyper)
 
+    def _regression(
+        self, priors: Array, hyper: Array, rival: Rival | None = None
+    ) -> tuple[Regression, Array]:
+        """And the hyperparameters to start from. Both start at any `plug_in`."""
+        if self.approximation_type is FieldApproximation:
+            raise PoorApproximationError("a map's pixels hold few events each")
+        regression = Regression(self.data, self.prior, self.blocks, self.names, rival)
+        if (known := self.plug_in) is None:
+            return regression, hyper
+        regression.means, regression.variances = known.logs, known.variances
+        found = [known.hyper.get(name, x) for name, x in zip(self.names, hyper, strict=True)]
+        return regression, np.where(free_rows(priors), found, hyper)
+
+    def fit_plug_in(self, priors: Array, hyper: Array, threads: int) -> PlugIn | None:
+        """None after a failure."""
+        regression, start = self._regression(priors, hyper)
+        try:
+            return PlugIn.of(regression, priors, start, threads)
+        except PoorApproximationError:
+            return None
+
     def laplace(
         self,
         priors: Array,
@@ -172,10 +195,8 @@ class AdditiveKernel(Kernel):
         rival: Rival | None = None,
     ) -> tuple[list[Array], Array]:
         """A `rival`'s hyperparameters follow the kernel's own."""
-        if self.approximation_type is FieldApproximation:
-            raise PoorApproximationError("a map's pixels hold few events each")
-        regression = Regression(self.data, self.prior, self.blocks, self.names, rival)
-        found, prior = posterior_draws(regression, priors, hyper, number, rng, threads), self.prior
+        regression, start = self._regression(priors, hyper, rival)
+        found, prior = posterior_draws(regression, priors, start, number, rng, threads), self.prior
         coefficients = prior.given_centres + prior.given_spreads * found.effects[:, prior.of_given]
         state = [np.delete(found.effects, prior.of_given, axis=1)]
         if self.has_process:
@@ -185,10 +206,8 @@ class AdditiveKernel(Kernel):
     def log_evidence(
         self, priors: Array, hyper: Array, threads: int, rival: Rival | None = None
     ) -> float:
-        if self.approximation_type is FieldApproximation:
-            raise NotImplementedError
-        regression = Regression(self.data, self.prior, self.blocks, self.names, rival)
-        nested = NestedLaplace(regression, priors, hyper, np.random.default_rng(0), threads)
+        regression, start = self._regression(priors, hyper, rival)
+        nested = NestedLaplace(regression, priors, start, np.random.default_rng(0), threads)
         nested.find_mode()
         return nested.log_evidence()
 
@@ -197,7 +216,7 @@ class AdditiveKernel(Kernel):
             return None
         start = np.where(free_rows(self.priors), self.typical, hyper)
         if (key := self.priors.tobytes() + start.tobytes()) not in self.starts:
-            regression = Regression(self.data, self.prior, self.blocks, self.names)
+            regression, start = self._regression(self.priors, start)
             self.starts[key] = starting_draws(regression, self.priors, start)
         return self.starts[key]
 

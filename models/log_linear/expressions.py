@@ -4,7 +4,6 @@ An expression is a list that JSON can hold: a kind, and what that kind takes. It
 looked up in the tables here, so that no formula runs as code.
 """
 
-import datetime as dt
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,12 +12,14 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pymc_intensity._types import Array
 from pymc_intensity.events import checks
 from pymc_intensity.events.axis import AXIS_NAMES, Axis
 from pymc_intensity.events.covariates import Covariates
 from pymc_intensity.events.storage.exposure import midpoints
+from pymc_intensity.events.time import holidays
 
 Expression: TypeAlias = list[Any]
 NAME, VALUE = "name", "value"
@@ -50,7 +51,7 @@ TRANSFORMS: dict[str, Callable[[Array], Array]] = {
     "cos": np.cos,
     "I": np.asarray,
 }
-CALENDAR = ("weekend", "holidays", "working_day")
+CALENDAR = ("weekend", "holidays", "working_day", "month_end")
 FUNCTIONS = (*TRANSFORMS, "C", *CALENDAR)
 
 
@@ -93,20 +94,31 @@ class Sites:
     def wall(self) -> pd.DatetimeIndex:
         return self.axis.labels(self.points[:, 0]).tz_localize(None)
 
-    def share_of_days(self, marked: Callable[[pd.DatetimeIndex], Array]) -> Array:
-        """For each interval, the share of it that lies in the days that are `marked`."""
+    @cached_property
+    def days_wide(self) -> Array:
+        assert self.edges is not None
+        return np.diff(self.edges) * (self.axis.tick / pd.Timedelta(days=1))
+
+    @cached_property
+    def days(self) -> pd.DatetimeIndex:
+        """All that the intervals touch."""
         assert self.edges is not None
         ends = self.axis.labels(self.edges[[0, -1]]).tz_localize(None)
-        days = pd.date_range(ends[0].normalize(), ends[1].normalize() + pd.Timedelta(days=1))
-        flags = np.asarray(marked(days), float)
-        middles = np.asarray((self.wall - days[0]) / pd.Timedelta(days=1))
-        halves = np.diff(self.edges) * (self.axis.tick / pd.Timedelta(days=2))
-        running = np.append(0, np.cumsum(flags))
-        low, high = (
-            np.interp(middles + s * halves, np.arange(len(running)), running) for s in (-1, 1)
-        )
-        own_day = (middles + 1e-9).astype(int)  # a date that was rounded to the nearest is midnight
-        return np.where(halves < 0.55, flags[own_day], (high - low) / (2 * halves))
+        return pd.date_range(ends[0].normalize(), ends[1].normalize() + pd.Timedelta(days=1))
+
+    def day_shares(self) -> sparse.csr_array:
+        """By (interval, one of the `days`), the share of the interval that lies in the day."""
+        middles = np.asarray((self.wall - self.days[0]) / pd.Timedelta(days=1))
+        own_day = np.floor(middles + 1e-9)  # a date that was rounded to the nearest is midnight
+        is_brief, halves = self.days_wide < 1.1, self.days_wide / 2
+        low = np.where(is_brief, own_day, np.maximum(middles - halves, 0))
+        high = np.where(is_brief, own_day + 1, np.minimum(middles + halves, len(self.days)))
+        numbers = (np.ceil(high) - np.floor(low)).astype(int)
+        starts, owners = np.append(0, np.cumsum(numbers)), np.repeat(np.arange(len(self)), numbers)
+        days = np.floor(low).astype(int)[owners] + np.arange(len(owners)) - starts[owners]
+        held = np.minimum(days + 1, high[owners]) - np.maximum(days, low[owners])
+        shares = held / (high - low)[owners]
+        return sparse.csr_array((shares, days, starts), (len(self), len(self.days)))
 
 
 def text_of(expression: Expression) -> str:
@@ -121,7 +133,9 @@ def text_of(expression: Expression) -> str:
 
 def uses_calendar(expression: Expression) -> bool:
     kind, *parts = expression
-    return kind in CALENDAR or (kind not in (NAME, VALUE) and any(map(uses_calendar, parts)))
+    if kind in (*CALENDAR, "day_of_month"):
+        return True
+    return kind not in (NAME, VALUE) and any(map(uses_calendar, parts))
 
 
 def evaluate(expression: Expression, sites: Sites) -> Array | pd.Categorical:
@@ -196,19 +210,18 @@ def _value(expression: Expression, sites: Sites) -> Any:
 def _calendar(kind: str, place: list[Any], sites: Sites) -> Array:
     if not sites.axis.dated:
         raise ValueError(f"{kind}() needs events with dates.")
+    if kind == "month_end" and place:
+        raise ValueError("month_end() takes no argument.")
+    days = sites.days
+    if kind == "month_end":
+        return sites.day_shares() @ days.is_month_end
     if kind == "weekend" and not place:
-        return sites.share_of_days(lambda days: days.day_of_week > 4)
-    import holidays  # which takes a while
-
-    try:
-        if not 1 <= len(place) <= 2 or place[0] not in holidays.list_supported_countries():
-            raise NotImplementedError
-        known = holidays.country_holidays(*place)
-    except (NotImplementedError, TypeError):
+        return sites.day_shares() @ (days.day_of_week > 4)
+    if (known := holidays.calendar_of(tuple(place))) is None:
         raise ValueError(
             f"{kind} takes a country's ISO code and perhaps a region's, as in {kind}('US') or "
             f"{kind}('DE', 'BY'), and knows no {place}."
-        ) from None
+        )
     first, last = sites.wall[0].year, sites.wall[-1].year
     if kind != "weekend" and (first < known.start_year or last > known.end_year):
         checks.warn(
@@ -216,11 +229,8 @@ def _calendar(kind: str, place: list[Any], sites: Sites) -> Array:
             f"and the dates run from {first} to {last}. In the other years, {kind}() marks no "
             "holiday: give them as a covariate of your own."
         )
-
-    def marked(day: dt.date) -> bool:
-        is_holiday = day in known  # asked first, since it loads the year's rules
-        if kind == "holidays":
-            return is_holiday
-        return known.is_weekend(day) if kind == "weekend" else known.is_working_day(day)
-
-    return sites.share_of_days(lambda days: np.array(list(map(marked, days.date))))
+    marked = holidays.names_on(tuple(place), days) != ""  # first, since it loads the years' rules
+    if kind != "holidays":
+        is_marked = known.is_weekend if kind == "weekend" else known.is_working_day
+        marked = np.array(list(map(is_marked, days.date)))
+    return sites.day_shares() @ marked

@@ -14,7 +14,7 @@ from pymc_intensity.custom_steps.hyperparameters import Tensor
 from pymc_intensity.models.curve import value_of
 from pymc_intensity.models.curve_roles import Draws, Outlook, Profile
 from pymc_intensity.models.log_linear.expressions import Sites
-from pymc_intensity.models.log_linear.term import TERMS, Effect, Entries, Term
+from pymc_intensity.models.log_linear.term import TERMS, Effect, Entries, Process, Term
 from pymc_intensity.models.log_linear.terms.linear import Coefficient, Linear
 
 
@@ -129,7 +129,9 @@ class LogRate:
         return {"Intercept": at_centres - sum(x * centre for _, x, centre in found), **named}
 
     def profiles(self, draws: Draws) -> dict[str, Profile]:
-        weights: dict[Term, Array] = {term: self.weights(term, draws) for term in self.stretches}
+        weights: dict[Term, Array] = {
+            term: self.weights(term, draws) for term in self.terms if not isinstance(term, Process)
+        }
         return {term.name: found for term in weights if (found := term.profile(weights))}
 
     def pack(self) -> tuple[dict[str, Array], dict[str, Any]]:

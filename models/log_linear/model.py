@@ -17,6 +17,7 @@ from pymc_intensity.models.builder import Builder, sum_by
 from pymc_intensity.models.composite import Product
 from pymc_intensity.models.log_linear import format_2 as format_2  # which reads older fits
 from pymc_intensity.models.log_linear.curve import LogLinear
+from pymc_intensity.models.log_linear.draft import Draft
 from pymc_intensity.models.log_linear.mesh import Mesh, SiteData
 from pymc_intensity.models.log_linear.structure import Structure
 from pymc_intensity.models.log_linear.variables import Variables, slow_columns
@@ -33,6 +34,8 @@ def additive(
     trend: str | None = "field",
     trend_options: Mapping[str, Any] | None = None,
     noise: bool | None = None,
+    shocks: bool | None = None,
+    changing_cycles: bool | None = None,
     overdispersed: bool | None = None,
     overdispersion: Prior | None = None,
     priors: Mapping[str, Prior] | None = None,
@@ -59,6 +62,12 @@ def additive(
     noise : bool
         Whether the rate has short-lived, correlated departures. By default, wherever the data can
         show them, unless the trend is another model's.
+    shocks : bool
+        Whether the level may jump, and a day or a stretch depart from it far more than noise does.
+        By default it may, wherever there is noise and the trend is "field".
+    changing_cycles : bool
+        Whether the cycles' shapes change slowly. By default those do for which the data show it,
+        over at least two years or, without dates, eight periods.
     overdispersed : bool
         Whether counts are negative binomial. By default they are, unless noise is False.
     overdispersion : number or distribution
@@ -78,22 +87,22 @@ def additive(
         overdispersed = True
     options, priors = trend_options or {}, priors or {}
     structure = Structure.chosen(events, covariates, cycles, trend, options, noise, overdispersed)
-    mesh = structure.mesh()
-    sites = mesh.sites(events)
+    structure = structure.expecting(shocks, changing_cycles, embedded=builder.host is not None)
 
-    # log λ = level + trend + covariates + cycles + noise, unless the trend is another model's.
-    terms = structure.terms(sites, priors)
+    # log λ = level + trend + covariates + cycles + shocks + noise, unless another model has the trend.
     level, other_trend = float(np.log(builder.record.mean_rate)), None
     if not structure.has_own_trend:
-        seen = builder.seen.with_pieces(mesh.edges[0]).with_cells(mesh.edges[0])
+        edges = structure.mesh.edges[0]
+        seen = builder.seen.with_pieces(edges).with_cells(edges)
         level, other_trend = 0.0, embedded(builder, trend, seen, options)
     builder.overdisperse(structure.overdispersed, overdispersion)
-    variables = Variables.add(builder, level, terms, sites, priors)
-    variables.add_coefficients(builder, with_intercept=trend is None)
+    draft = Draft(builder, structure, level, priors)
+    variables, mesh = draft.variables, structure.mesh
+    variables.finish()
+    variables.add_coefficients(with_intercept=trend is None)
 
-    data = mesh.data(builder.seen)
-    _observe(builder, variables, mesh, data, other_trend)
-    _use_step(builder, variables, mesh, data, other_trend)
+    _observe(builder, variables, mesh, draft.data, other_trend)
+    _use_step(builder, draft, other_trend)
     dispersed = bool(structure.overdispersed)
     curve = LogLinear(variables.log_rate, mesh, trend is None, dispersed, summarise=mesh.thinned)
     whole = curve if other_trend is None else Product([other_trend.curve, curve])
@@ -120,16 +129,15 @@ def _observe(
     )
 
 
-def _use_step(
-    builder: Builder, variables: Variables, mesh: Mesh, data: SiteData, trend: Part | None
-) -> None:
-    found = variables.kernel(data, builder.record.mean_rate, builder.overdispersion)
+def _use_step(builder: Builder, draft: Draft, trend: Part | None) -> None:
+    found = draft.variables.kernel(draft.data)
     if found is None:
         return
-    (kernel, hyper), state = found, variables.state
+    (kernel, hyper), state = found, draft.variables.state
+    kernel.plug_in = draft.plug_in
     if trend is None:
         builder.use_step(AdditiveStep, kernel, state, hyper)
     elif trend.kernel is not None:
-        slow = slow_columns(kernel.data.design, mesh.edges[0], data.sites)
+        slow = slow_columns(kernel.data.design, draft.mesh.edges[0], draft.data.sites)
         both = TrendAndEffectsKernel(trend.rate(builder), kernel, slow)
         builder.use_step(AdditiveStep, both, trend.state + state, trend.hyper + hyper)

@@ -13,6 +13,7 @@ from pymc_intensity.events import checks
 from pymc_intensity.models.builder import FitWarning
 from pymc_intensity.models.log_linear.expressions import Expression, Sites, evaluate, text_of
 from pymc_intensity.models.log_linear.term import FORMULA_TERMS, Effect, Term, stem_of
+from pymc_intensity.models.log_linear.terms.calendar import Holidays
 from pymc_intensity.models.log_linear.terms.linear import Coefficient, Column, Linear, column_values
 
 NAME = "covariates"  # of the rate's factor
@@ -50,7 +51,9 @@ def regression_terms(
                     columns.append((column, NAME))
                 place += 1
         _refuse_too_many(len(columns) + len(coefficients))
-    return [*_linear(columns, sites, sites.observed), *coefficients, *called.values()]
+    calendars = [term[0] for term in formula if len(term) == 1 and term[0][0] == "holidays"]
+    by_name = [own for call in calendars for own in Holidays.beside(call, sites)]
+    return [*_linear(columns, sites, sites.observed), *coefficients, *called.values(), *by_name]
 
 
 def _coefficient(

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from pymc_intensity.models.log_linear.formula import Terms, terms_of
 from pymc_intensity.models.log_linear.mesh import Mesh, Pixels, Steps
 from pymc_intensity.models.log_linear.regression import regression_terms
 from pymc_intensity.models.log_linear.term import Term
+from pymc_intensity.models.log_linear.terms.cycle import Cycle, CycleChange
 from pymc_intensity.models.log_linear.terms.field import Field, default_grid
 from pymc_intensity.models.log_linear.terms.noise import Noise, can_show_noise
 from pymc_intensity.models.log_linear.terms.trend import Drift, Intercept, Level
@@ -26,6 +28,8 @@ OWN_TRENDS = ("field", None)
 # Beside noise, a finer level would compete with it, and the posterior could have a mode for each.
 MOST_LEVEL_STEPS, BESIDE_NOISE = 48, 12
 MAX_BINS = 512
+MOST_SEARCHED = 100_000  # intervals, beyond which no further terms are sought unasked
+CHANGE_SHOWS_IN, LEAST_PERIODS = 2, 8  # years with dates, and periods without
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +44,8 @@ class Structure:
     noise: Noise | None = None
     overdispersed: bool = False
     bins: tuple[int, ...] = ()
+    shocks: bool = False
+    changing_cycles: bool | None = False
 
     @classmethod
     def chosen(
@@ -80,10 +86,30 @@ class Structure:
         periods, term = cycling.chosen_periods(events, cycles), Noise.of(record) if noise else None
         return cls(events, formula, trend, periods, cycles is None, term, overdispersed)
 
+    def expecting(self, shocks: bool | None, changing_cycles: bool | None, embedded: bool) -> Self:
+        """With these two options. An `embedded` model does not see the data alone."""
+        for name, value in (("shocks", shocks), ("changing_cycles", changing_cycles)):
+            if value not in (None, True, False):
+                raise ValueError(f"{name} must be True, False or None, not {value!r}.")
+        can_search = self.noise is not None and self.trend == "field" and not embedded
+        if shocks and not can_search:
+            raise ValueError(
+                "shocks=True needs noise=True and trend='field', in time and not within another "
+                "model: a shock is what that noise cannot explain."
+            )
+        if changing_cycles and not self.periods:
+            raise ValueError("changing_cycles=True needs cycles, and this model has none.")
+        searches = can_search and len(self.events.record.cells) <= MOST_SEARCHED
+        if changing_cycles is None and not searches:
+            changing_cycles = False
+        shocks = searches if shocks is None else shocks
+        return replace(self, shocks=shocks, changing_cycles=changing_cycles)
+
     @property
     def has_own_trend(self) -> bool:
         return self.trend in OWN_TRENDS
 
+    @cached_property
     def mesh(self) -> Mesh:
         if self.events.ndim == 2:
             return Pixels.of(self.events, list(self.bins), bool(self.formula))
@@ -118,7 +144,24 @@ class Structure:
         if daily_by_default and (by := cycling.kinds_of_day(self.formula, sites)):
             periods.insert(1, replace(periods[0], by=by))
         width = max(self._step_width(), cycling.finest_time(self.events))
-        return [*cycling.cycle_terms(periods, width, sites)]
+        cycles = cycling.cycle_terms(periods, width, sites)
+        return [*cycles, *(self._changes(cycles) if self.changing_cycles else ())]
+
+    def _changes(self, terms: Sequence[Term]) -> list[CycleChange]:
+        shared = [term for term in terms if isinstance(term, Cycle) and term.by is None]
+        return [
+            CycleChange.of(term, self.events.record.length) for term in shared if term.harmonics
+        ]
+
+    def doubtful_changes(self, terms: Sequence[Term]) -> list[CycleChange]:
+        """Those of the cycles among `terms`, where it is left to the data."""
+        axis, length = self.events.axis, self.events.record.length
+        if self.changing_cycles is not None:
+            return []
+        if axis.dated:
+            is_long = length >= 0.99 * CHANGE_SHOWS_IN * axis.span("year", "year")
+            return [own for own in self._changes(terms) if is_long and length >= 3 * own.period]
+        return [own for own in self._changes(terms) if length >= LEAST_PERIODS * own.period]
 
     def terms(self, sites: Sites, priors: Collection[str]) -> list[Term]:
         """Those of the `priors` that are no hyperparameter's are taken for coefficients'."""

@@ -13,6 +13,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy import sparse
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, Tensor
@@ -44,6 +45,17 @@ class Entries:
         at = np.clip(shares, 0, 1) * (rows - 1)
         below = np.minimum(at.astype(np.int32), rows - 2)
         return cls(np.array([below, below + 1]), np.array([below + 1 - at, at - below]))
+
+    @classmethod
+    def of_matrix(cls, loadings: sparse.csr_array) -> Self:
+        """From a matrix by (site, row) that has few entries for each site."""
+        numbers = np.diff(loadings.indptr)
+        sites = np.repeat(np.arange(len(numbers)), numbers)
+        places = np.arange(len(sites)) - loadings.indptr[sites]
+        shape = max(numbers.max(), 1), len(numbers)
+        index, loading = np.zeros(shape, np.int32), np.zeros(shape)
+        index[places, sites], loading[places, sites] = loadings.indices, loadings.data
+        return cls(index, loading)
 
     def at(self, sites: Array) -> "Entries":
         return Entries(self.index[:, sites], self.loading[:, sites])

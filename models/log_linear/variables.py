@@ -1,8 +1,6 @@
 """The terms as variables of a model, and as the kernel that updates them."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pymc as pm
@@ -10,6 +8,7 @@ import pytensor.tensor as pt
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, Tensor
+from pymc_intensity.custom_steps.log_linear.blocks import Block, GivenPrior
 from pymc_intensity.custom_steps.log_linear.design import Design
 from pymc_intensity.custom_steps.log_linear.kernel import AdditiveKernel
 from pymc_intensity.custom_steps.log_linear.rows import Observations
@@ -18,7 +17,7 @@ from pymc_intensity.models.builder import Builder
 from pymc_intensity.models.log_linear.expressions import Sites
 from pymc_intensity.models.log_linear.log_rate import LogRate, stacked
 from pymc_intensity.models.log_linear.mesh import SiteData
-from pymc_intensity.models.log_linear.term import Effect, Process, Term
+from pymc_intensity.models.log_linear.term import Effect, Entries, Process, Term
 from pymc_intensity.models.log_linear.terms.linear import Coefficient
 
 MOST_SLOW = 6
@@ -31,60 +30,73 @@ def _rank(term: Term) -> tuple[bool, bool, bool, bool]:
     return isinstance(term, Process), learned, learned and not slow, isinstance(term, Coefficient)
 
 
-@dataclass(frozen=True, eq=False)
 class Variables:
-    """What the `log_rate`'s terms added to a model: hyperparameters by name, and their weights."""
+    """What terms add to the builder's model. `add` the terms, and then `finish`.
 
-    log_rate: LogRate
-    hyper: dict[str, Hyperparameter]
-    given: dict[Term, Hyperparameter]
-    weights: dict[Term, Tensor]
-    state: list[Tensor]
+    `priors` take the place of the terms' defaults. `hyper` has the hyperparameters by name, and
+    `names` has each term's by role.
+    """
 
-    @classmethod
-    def add(
-        cls,
-        builder: Builder,
-        level: float,
-        terms: list[Term],
-        sites: Sites,
-        priors: Mapping[str, Prior],
-    ) -> Self:
-        """`priors` take the place of the terms' defaults."""
-        terms, hyper, names = sorted(terms, key=_rank), {}, dict[Term, dict[str, str]]()
-        given, weights, spreads = dict[Term, Hyperparameter](), dict[Term, Tensor](), []
-        for term in sorted(terms, key=lambda term: not isinstance(term, Process)):
-            names[term] = _free_names(term, builder)
-            own = {}
-            for role, name in names[term].items():
-                prior = priors.get(name, term.hyperpriors[role])
-                own[role] = hyper[name] = builder.hyperparameter(name, prior)
-            if isinstance(term, Effect):
-                spreads.append(term.spreads(own))
-            elif isinstance(term, Process):
-                weights[term] = term.add_to(builder, own)
+    def __init__(
+        self, builder: Builder, level: float, sites: Sites, priors: Mapping[str, Prior]
+    ) -> None:
+        self.builder, self.level, self.sites, self.priors = builder, level, sites, priors
+        self.hyper, self.given = dict[str, Hyperparameter](), dict[Term, Hyperparameter]()
+        self.names, self.entries = dict[Term, dict[str, str]](), dict[Term, Entries]()
+        self.weights, self.state = dict[Term, Tensor](), list[Tensor]()
+
+    @property
+    def terms(self) -> list[Term]:
+        return sorted(self.names, key=_rank)
+
+    def add(self, terms: Sequence[Term]) -> None:
+        """Their hyperparameters, and any variable that a term has to itself."""
+        builder, ranked = self.builder, sorted(terms, key=_rank)
+        for term in sorted(ranked, key=lambda term: not isinstance(term, Process)):
+            self.names[term], self.entries[term] = (
+                _free_names(term, builder),
+                term.entries(self.sites),
+            )
+            for role, name in self.names[term].items():
+                prior = self.priors.get(name, term.hyperpriors[role])
+                self.hyper[name] = builder.hyperparameter(name, prior)
+            if isinstance(term, Process):
+                self.weights[term] = term.add_to(builder, self._by_role(term))
             elif isinstance(term, Coefficient):
-                given[term] = builder.hyperparameter(
-                    term.variable, priors[term.key], positive=False
-                )
-                weights[term] = pt.as_tensor(given[term].tensor)
-        _refuse_unused(priors, terms, hyper, builder)
+                prior = self.priors[term.key]
+                self.given[term] = builder.hyperparameter(term.variable, prior, positive=False)
+                self.weights[term] = pt.as_tensor(self.given[term].tensor)
 
-        entries = [term.entries(sites) for term in terms]
-        log_rate = LogRate(level, terms, entries, [names[term] for term in terms], builder.fixed)
-        size = sum(len(term.ranks) for term in log_rate.stretches)
-        builder.model.add_coord("effect", np.arange(size))
+    def remove(self, terms: Sequence[Term]) -> None:
+        """Effects whose hyperparameters are all fixed."""
+        for term in terms:
+            del self.entries[term]
+            for name in self.names.pop(term).values():
+                del self.hyper[name], self.builder.fixed[name]
+
+    def _by_role(self, term: Term) -> dict[str, Hyperparameter]:
+        return {role: self.hyper[name] for role, name in self.names[term].items()}
+
+    def finish(self) -> None:
+        """The variable `effects`, and with it the `log_rate`, all the `weights` and the `state`."""
+        builder, terms = self.builder, self.terms
+        _refuse_unused(self.priors, terms, self.hyper, builder)
+        entries, names = [self.entries[t] for t in terms], [self.names[t] for t in terms]
+        self.log_rate = LogRate(self.level, terms, entries, names, builder.fixed)
+        stretches = self.log_rate.stretches
+        spreads = [term.spreads(self._by_role(term)) for term in stretches]
+        builder.model.add_coord("effect", np.arange(sum(len(term.ranks) for term in stretches)))
         with builder.model:
             effects = pm.Normal(
                 "effects", 0, pt.concatenate([np.zeros(0), *spreads]), dims="effect"
             )
-        state = [effects, *(weights[term] for term in terms if isinstance(term, Process))]
-        state += [h.variable for h in given.values() if h.variable is not None]
-        weights |= {term: effects[own] for term, own in log_rate.stretches.items()}
-        return cls(log_rate, hyper, given, weights, state)
+        self.state = [effects, *(self.weights[t] for t in terms if isinstance(t, Process))]
+        self.state += [h.variable for h in self.given.values() if h.variable is not None]
+        self.weights |= {term: effects[own] for term, own in stretches.items()}
 
-    def add_coefficients(self, builder: Builder, with_intercept: bool) -> None:
+    def add_coefficients(self, with_intercept: bool) -> None:
         """The variable `coefficients`. They are affine in the rest, so unit draws give the map."""
+        builder = self.builder
         sources = [
             self.state[0],
             *(h.variable for h in self.given.values() if h.variable is not None),
@@ -104,44 +116,59 @@ class Variables:
             constant + slopes @ np.hstack([at[n] for n in names])
         )
 
-    def kernel(
-        self, data: SiteData, unit: float, overdispersion: Hyperparameter | None
-    ) -> tuple[AdditiveKernel, list[Hyperparameter]] | None:
-        """The kernel and its hyperparameters; None if it cannot read a coefficient's prior."""
-        log_rate, blocks, entries, tables = self.log_rate, [], [], []
-        offsets, knots = np.zeros(len(data.sites)), np.zeros(0, int)
-        for term, every, names in zip(
-            log_rate.terms, log_rate.entries, log_rate.hyper_names, strict=True
-        ):
-            own = every.at(data.sites)
+    def _blocks(self) -> dict[Term, Block | None]:
+        """Those of all but the fixed coefficients. None if the kernel cannot read a prior."""
+        blocks: dict[Term, Block | None] = {}
+        for term in self.terms:
+            if isinstance(term, Effect | Process):
+                blocks[term] = term.block(self.names[term])
+            elif isinstance(term, Coefficient) and self.given[term].variable is not None:
+                blocks[term] = term.block(self.given[term])
+        return blocks
+
+    def tables(self) -> dict[Term, Array]:
+        """For the terms whose weights are the kernel's effects, in its order."""
+        tables: dict[Term, Array] = {}
+        for term, block in self._blocks().items():
             if isinstance(term, Effect):
-                blocks.append(term.block(names))
-                entries.append(own)
-                tables.append(term.table)
-            elif isinstance(term, Process):
-                blocks.append(term.block(names))
-                knots = own.index[0]
-            elif isinstance(term, Coefficient):
-                prior = self.given[term]
-                offsets += prior.quantile(0.5) * own.loading[0]
-                if prior.variable is None:
-                    continue
-                if (block := term.block(prior)) is None:
-                    return None
-                blocks.append(block)
-                entries.append(own)
-                tables.append(np.full((1, 1), block.spread))
-        if not entries:
+                tables[term] = term.table
+            elif isinstance(block, GivenPrior):
+                tables[term] = np.full((1, 1), block.spread)
+        return tables
+
+    def design(self, sites: Array | Sites) -> Design:
+        """At some of the fit's own sites, or at others."""
+        if not (tables := self.tables()):
             raise ValueError(
                 "With every coefficient fixed, nothing is left to add to the trend: give their "
                 "effect as the events' exposure, and use the trend's own model."
             )
-        own, table = stacked(entries, tables)
-        design = Design.of(own.index, own.loading, table)
+        entries = [
+            term.entries(sites) if isinstance(sites, Sites) else self.entries[term].at(sites)
+            for term in tables
+        ]
+        own, table = stacked(entries, list(tables.values()))
+        return Design.of(own.index, own.loading, table)
+
+    def kernel(self, data: SiteData) -> tuple[AdditiveKernel, list[Hyperparameter]] | None:
+        """The kernel and its hyperparameters; None if it cannot read a coefficient's prior."""
+        blocks = [block for block in self._blocks().values() if block is not None]
+        if len(blocks) < len(self._blocks()):
+            return None
+        offsets, knots = np.zeros(len(data.sites)), np.zeros(0, int)
+        for term in self.terms:
+            if isinstance(term, Process):
+                knots = self.entries[term].index[0, data.sites]
+            elif isinstance(term, Coefficient):
+                offsets += (
+                    self.given[term].quantile(0.5) * self.entries[term].loading[0, data.sites]
+                )
+        design, unit = self.design(data.sites), self.builder.record.mean_rate
         exposure, shares = data.exposure * unit, data.shares * unit
         rows = Observations(
             design, data.counts, exposure, offsets, knots, data.tally_rows, shares, unit
         )
+        overdispersion = self.builder.overdispersion
         hyper = self.hyper | ({"overdispersion": overdispersion} if overdispersion else {})
         typical = {name: h.quantile(0.5) for name, h in hyper.items()}
         return AdditiveKernel(rows, blocks, typical), list(hyper.values())

@@ -14,6 +14,7 @@ import xarray as xr
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Array
+from pymc_intensity.custom_steps.threads import one_blas_thread
 from pymc_intensity.events import Events
 from pymc_intensity.events.space.region import Region, refined, summed
 from pymc_intensity.events.storage import packing
@@ -22,7 +23,6 @@ from pymc_intensity.models.curve_roles import Draws, Triggering
 from pymc_intensity.models.marks import MarkModel
 from pymc_intensity.workflow.description import described_in, recipe_in
 from pymc_intensity.workflow.progress import with_progress
-from pymc_intensity.workflow.threads import one_blas_thread
 
 MAX_BYTES = 2**33
 BORDER_GRID = 96  # along a polygon's border, a box of this grid counts by its covered share

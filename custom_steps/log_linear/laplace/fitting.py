@@ -1,6 +1,7 @@
-"""The two uses of the approximation: as the posterior, and as the exact sampler's start."""
+"""The uses of the approximation: as the posterior, the exact sampler's start, and a point fit."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -23,6 +24,33 @@ class GaussianDraws:
     hyper: Array
     effects: Array
     noise: Array
+
+
+@dataclass(frozen=True, eq=False)
+class PlugIn:
+    """The fit at the hyperparameters' mode, with the effects' prior `precisions` there.
+
+    By row, it has the mean and the variance of the log-rate, and the mean of the count.
+    """
+
+    hyper: dict[str, float]
+    precisions: Array
+    logs: Array
+    variances: Array
+    means: Array
+
+    @classmethod
+    def of(cls, regression: Regression, priors: Array, hyper: Array, threads: int) -> Self:
+        nested = NestedLaplace(regression, priors, hyper, np.random.default_rng(0), threads)
+        nested.find_mode()
+        data, logs, variances = regression.data, regression.means, regression.variances
+        return cls(
+            dict(zip(regression.names, nested.hyper.tolist(), strict=True)),
+            nested.workspaces[0].guide.precisions.copy(),
+            logs,
+            variances,
+            data.exposure * np.exp(data.offsets + logs + variances / 2),
+        )
 
 
 def posterior_draws(

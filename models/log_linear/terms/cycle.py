@@ -1,8 +1,9 @@
 """A cycle: a shape that repeats with a period, and that may differ by a category."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,11 @@ from pymc_intensity.events.time import calendar, clock
 from pymc_intensity.models.curve_roles import Profile
 from pymc_intensity.models.log_linear.expressions import Expression, Sites, codes_of, text_of
 from pymc_intensity.models.log_linear.term import Effect, Entries, Term, stem_of
+from pymc_intensity.models.log_linear.terms.trend import walk_table
 from pymc_intensity.models.priors import usual_prior
+
+CHANGING_HARMONICS, MOST_STEPS = 6, 4
+MOST_CHANGING_SLOTS, COARSE_SLOTS = 168, 61
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,3 +104,43 @@ class Cycle(Effect):
         phases = (np.arange(self.slots) + 0.5) / self.slots * self.period
         values = np.exp(np.concatenate(parts or [shared], axis=1))
         return Profile(f"{self.name}_phase", phases, values, groups, self.period, self.months)
+
+
+@dataclass(frozen=True, eq=False)
+class CycleChange(Cycle):
+    """How a cycle's slowest waves depart from their mean: a random walk of so many `steps`.
+
+    It is straight between even knots over the window's `length`, and its last shape holds after it.
+    """
+
+    kind = "cycle_change"
+    length: float
+    steps: int
+
+    @classmethod
+    def of(cls, cycle: Cycle, length: float) -> Self:
+        slots = cycle.slots if cycle.slots <= MOST_CHANGING_SLOTS else COARSE_SLOTS
+        steps = int(np.clip(length / cycle.period // 2, 1, MOST_STEPS))
+        changed = {"slots": slots, "harmonics": cycle.harmonics[:CHANGING_HARMONICS]}
+        own = {field.name: getattr(cycle, field.name) for field in fields(cycle)}
+        return cls(**own | changed, length=length, steps=steps)
+
+    @property
+    def stem(self) -> str:
+        return stem_of(f"{self.name} change")
+
+    @property
+    def hyperpriors(self) -> dict[str, Prior]:
+        return {"amplitude": usual_prior(pm.HalfStudentT, 3, 0.1), "smoothness": 1.0}
+
+    @cached_property
+    def _contrasts(self) -> Array:
+        return walk_table(self.steps)
+
+    def entries(self, sites: Sites) -> Entries:
+        slots = super().entries(sites).index
+        knots = Entries.interpolating(sites.points[:, 0] / self.length, self.steps + 1)
+        return Entries(knots.index * self.slots + slots, knots.loading)
+
+    def profile(self, weights: Mapping[Term, Array]) -> None:
+        return None

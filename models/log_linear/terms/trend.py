@@ -16,6 +16,12 @@ from pymc_intensity.models.priors import usual_prior
 DAMPING = 1.0  # windows over which the drift fades
 
 
+def walk_table(steps: int) -> Array:
+    """By (knot, step), what turns a random walk's steps into its values around their mean."""
+    risen = np.tri(steps + 1, steps, -1)
+    return risen - risen.mean(axis=0)
+
+
 @dataclass(frozen=True, eq=False)
 class Intercept(Effect):
     kind, spread = "intercept", 3.0
@@ -51,8 +57,7 @@ class Level(Effect):
 
     @cached_property
     def table(self) -> Array:
-        risen = np.tri(self.steps + 1, self.steps, -1)
-        return risen - risen.mean(axis=0)
+        return walk_table(self.steps)
 
     def entries(self, sites: Sites) -> Entries:
         return Entries.interpolating(sites.points[:, 0] / self.length, self.steps + 1)

@@ -7,9 +7,9 @@ import xarray as xr
 
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
+from pymc_intensity.custom_steps.threads import available_cores
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.extension import complete
-from pymc_intensity.workflow.threads import available_cores
 
 FLAG = "intensity_slim"
 LARGE = 2**17  # numbers in a variable, beyond which it is kept in single precision

@@ -6,10 +6,12 @@ import numpy as np
 import pymc as pm
 
 from pymc_intensity._compat import Result
-from pymc_intensity._types import Array, Seed
-from pymc_intensity.custom_steps.densities import HELD_ROW, LOWER, Bounds
+from pymc_intensity._types import Seed
+from pymc_intensity.custom_steps.densities import LOWER, Bounds
+from pymc_intensity.custom_steps.hyperparameters import rows_and_medians
 from pymc_intensity.custom_steps.kernel import PoorApproximationError
 from pymc_intensity.custom_steps.step import Plan, Point, plan_of
+from pymc_intensity.custom_steps.threads import available_cores, one_blas_thread
 from pymc_intensity.events.checks import positive_integer
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.part import quick_deterministics
@@ -18,7 +20,6 @@ from pymc_intensity.workflow.fit import MAX_BYTES
 from pymc_intensity.workflow.fitting.preflight import check_model, numbers_per_draw
 from pymc_intensity.workflow.fitting.rounds import Goal, as_result, draw_until
 from pymc_intensity.workflow.progress import status
-from pymc_intensity.workflow.threads import available_cores, one_blas_thread
 
 DRAWS, FEWEST_DRAWS, CHAINS = 250, 25, 4
 BRIEF_TUNING, MOST_BRIEF_DRAWS = 50, 1000
@@ -99,21 +100,18 @@ def log_evidence(model: pm.Model, cores: int | None = None) -> float:
     assert plan is not None
     try:
         with one_blas_thread():
-            return plan.kernel.log_evidence(*_priors_and_start(plan), cores or available_cores())
+            return plan.kernel.log_evidence(
+                *rows_and_medians(plan.hyper), cores or available_cores()
+            )
     except PoorApproximationError:
         return -np.inf
-
-
-def _priors_and_start(plan: Plan) -> tuple[Array, Array]:
-    rows = np.array([own.row or HELD_ROW for own in plan.hyper], float)
-    return rows.reshape(-1, len(HELD_ROW)), np.array([own.quantile(0.5) for own in plan.hyper])
 
 
 def _from_approximation(
     plan: Plan, chains: int, draws: int, cores: int, rng: np.random.Generator
 ) -> Result:
     began = time.perf_counter()
-    state, hyper = plan.kernel.laplace(*_priors_and_start(plan), chains * draws, rng, cores)
+    state, hyper = plan.kernel.laplace(*rows_and_medians(plan.hyper), chains * draws, rng, cores)
     found = {variable.name: values for variable, values in zip(plan.state, state, strict=True)}
     for own, values in zip(plan.hyper, hyper.T, strict=True):
         if own.variable is not None:

@@ -10,6 +10,7 @@ from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Seed
 from pymc_intensity.custom_steps.step import chosen_moves, plan_of, plans_of, standing_aside
+from pymc_intensity.custom_steps.threads import available_cores, one_blas_thread
 from pymc_intensity.events.checks import positive_integer, positive_number, warn
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.workflow.checks.diagnostics import ConvergenceWarning, warn_unless_converged
@@ -21,7 +22,6 @@ from pymc_intensity.workflow.fitting.remainder import InTurns, remainder_step
 from pymc_intensity.workflow.fitting.rounds import Goal, draw_until, short_tuning
 from pymc_intensity.workflow.fitting.trace import shared_trace
 from pymc_intensity.workflow.progress import status
-from pymc_intensity.workflow.threads import available_cores, one_blas_thread
 
 # In microseconds. Below it, passing draws between processes costs more than it saves.
 QUICK_DRAW = 75.0

@@ -15,6 +15,7 @@ import pymc as pm
 
 from pymc_intensity._compat import Result
 from pymc_intensity._types import FilePath
+from pymc_intensity.custom_steps.threads import available_cores, one_blas_thread
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.storage import packing
 from pymc_intensity.models.recipe import ZOO, encode
@@ -31,7 +32,6 @@ from pymc_intensity.workflow.fitting.refit import quietly
 from pymc_intensity.workflow.fitting.sampling import check_method, sample
 from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.scoring.zoo import chosen_models
-from pymc_intensity.workflow.threads import available_cores, one_blas_thread
 
 if TYPE_CHECKING:
     from distributed import Client

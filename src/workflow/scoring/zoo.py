@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_intensity._compat import Result, plain_table
+from pymc_intensity.custom_steps.threads import available_cores
 from pymc_intensity.events import Events, checks
 from pymc_intensity.models.builder import UnsuitableDataError
 from pymc_intensity.models.recipe import LOOKING_BACK, ZOO
@@ -18,7 +19,6 @@ from pymc_intensity.workflow.checks.diagnostics import diagnostics
 from pymc_intensity.workflow.scoring import comparison
 from pymc_intensity.workflow.scoring.attempts import Attempt, Task
 from pymc_intensity.workflow.scoring.scores import REFITS, Scored
-from pymc_intensity.workflow.threads import available_cores
 
 FORMATS = {"weight": "{:.2f}", "r_hat": "{:.3f}", "ess": "{:.0f}"}
 FORMATS |= {"refitted": "{:.0f}", "unreliable": "{:.0f}", "score": "{}"}

@@ -1,0 +1,101 @@
+"""Shocks: jumps of the level, and stretches that depart from it and then return.
+
+Each kind has a spike-and-slab prior: at most times nothing happens, and at a few the log-rate moves
+by a normal amount. Those times are set where the data put them, so that only the sizes are sampled.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymc_intensity._types import Array
+from pymc_intensity.custom_steps.hyperparameters import Prior
+from pymc_intensity.models.curve_roles import Draws, Outlook
+from pymc_intensity.models.log_linear.expressions import Sites
+from pymc_intensity.models.log_linear.scan import SPREAD
+from pymc_intensity.models.log_linear.term import Effect, Entries
+
+TAIL = 3.0  # the share of passing shocks that outlast a time falls as this power of it
+
+
+@dataclass(frozen=True, eq=False)
+class Jumps(Effect):
+    """The level changes at these `times`. The last change is there to stay by the chance `lasting`."""
+
+    kind, spread = "jumps", SPREAD
+    length: float
+    times: list[float]
+    lasting: float
+
+    @cached_property
+    def table(self) -> Array:
+        return np.tri(len(self.times) + 1, len(self.times), -1)
+
+    def entries(self, sites: Sites) -> Entries:
+        return Entries.one(np.searchsorted(self.times, sites.points[:, 0]), np.ones(len(sites)))
+
+    def future(
+        self, weights: Array, hyper: Draws, sites: Sites, outlook: Outlook, rng: np.random.Generator
+    ) -> Array:
+        """The last may be undone. New ones come as the others did, in either direction."""
+        assert sites.edges is not None
+        age, size = self.length - self.times[-1], len(weights)
+        ends = self.times[-1] + age * (1 + rng.pareto(TAIL, size))
+        is_undone = (rng.random(size) > self.lasting)[:, None] & (sites.edges[1:] > ends[:, None])
+        level = weights.sum(axis=1, keepdims=True) - is_undone * weights[:, -1:]
+        either = weights * rng.choice([-1, 1], weights.shape)
+        return level + _recurring(rng, either, np.full(len(self.times), np.inf), self.length, sites)
+
+
+@dataclass(frozen=True, eq=False)
+class Shocks(Effect):
+    """The rate departs from each of the `starts` until its end, and some of them may overlap."""
+
+    kind = "shocks"
+    length: float
+    starts: list[float]
+    ends: list[float]
+
+    @property
+    def hyperpriors(self) -> dict[str, Prior]:
+        return {"amplitude": SPREAD}
+
+    @cached_property
+    def _cuts(self) -> Array:
+        return np.unique([*self.starts, *self.ends])
+
+    @cached_property
+    def table(self) -> Array:
+        """A row for each stretch between the cuts, and for the time before and after them."""
+        opening = np.append(-np.inf, self._cuts)[:, None]
+        return ((opening >= self.starts) & (opening < self.ends)) * len(self.starts) ** 0.5
+
+    def entries(self, sites: Sites) -> Entries:
+        return Entries.one(np.searchsorted(self._cuts, sites.points[:, 0]), np.ones(len(sites)))
+
+    def future(
+        self, weights: Array, hyper: Draws, sites: Sites, outlook: Outlook, rng: np.random.Generator
+    ) -> Array:
+        """New ones come as these did."""
+        sizes, lengths = weights * len(self.starts) ** 0.5, np.subtract(self.ends, self.starts)
+        return _recurring(rng, sizes, lengths, self.length, sites)
+
+
+def _recurring(
+    rng: np.random.Generator, sizes: Array, lengths: Array, window: float, sites: Sites
+) -> Array:
+    """By (draw, site), the sum of shocks that each come again once a `window` on average.
+
+    The largest is taken as one of a kind, or a single wild day would widen every forecast.
+    """
+    assert sites.edges is not None
+    middles, (first, last) = sites.points[:, 0], sites.edges[[0, -1]]
+    kept = np.argsort(np.abs(sizes).mean(axis=0))[:-1]
+    changes = np.zeros((len(sizes), len(sites) + 1))
+    for k in kept:
+        draws = np.repeat(np.arange(len(sizes)), rng.poisson((last - first) / window, len(sizes)))
+        starts = rng.uniform(first, last, len(draws))
+        np.add.at(changes, (draws, middles.searchsorted(starts)), sizes[draws, k])
+        np.add.at(changes, (draws, middles.searchsorted(starts + lengths[k])), -sizes[draws, k])
+    return changes[:, :-1].cumsum(axis=1)
