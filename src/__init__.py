@@ -66,6 +66,8 @@ from pymc_intensity.workflow.summaries.triggering import (
     magnitude_chance,
     triggered,
 )
+from pymc_intensity.workflow.surprises.monitoring import monitor
+from pymc_intensity.workflow.surprises.unusual import unusual
 from pymc_intensity.workflow.verdict import check
 
 # So that `from pymc_intensity.forms import` works too.
@@ -121,6 +123,7 @@ __all__ = [
     "marginal_intensity",
     "mark_distribution",
     "models",
+    "monitor",
     "observe",
     "peak",
     "plot_advantage",
@@ -149,4 +152,5 @@ __all__ = [
     "simulate_events",
     "stack",
     "triggered",
+    "unusual",
 ]

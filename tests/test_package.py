@@ -19,7 +19,7 @@ LAYERS = {
 }
 WORKFLOW = [
     *("progress", "executors", "words", "description", "fit"),
-    *("summaries", "checks", "fitting", "scoring", "plots", "verdict"),
+    *("summaries", "checks", "fitting", "scoring", "surprises", "plots", "verdict"),
     *("explaining", "files", "many"),
 ]
 SOURCES = {

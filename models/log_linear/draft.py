@@ -20,6 +20,7 @@ from pymc_intensity.models.log_linear.structure import Structure
 from pymc_intensity.models.log_linear.term import Term
 from pymc_intensity.models.log_linear.terms.cycle import Cycle, CycleChange
 from pymc_intensity.models.log_linear.terms.shocks import TAIL, Jumps, Shocks
+from pymc_intensity.models.log_linear.terms.trend import Aftermath
 from pymc_intensity.models.log_linear.variables import Variables
 
 ROUNDS, MOST_SHOCKS = 3, 40
@@ -27,7 +28,7 @@ NEGLIGIBLE = 0.002  # log-odds for each unit, below which a shock hardly inflate
 PASSING = 50.0  # the prior odds that what has lasted for one day or interval will pass
 CHANGES = np.geomspace(0.01, 0.5, 12)  # the amplitudes that a cycle's change is tried with
 CLEAR = 2.5  # a log Bayes factor
-NO_NOISE = 1e-4  # a scale
+AFTERMATH_STEPS, UNITS_A_STEP = 16, 6
 
 
 @dataclass(eq=False)
@@ -52,10 +53,15 @@ class Draft:
             with one_blas_thread():
                 self._extend(changes)
 
+    @property
+    def knots(self) -> Array:
+        """The noise's, between which the `departures` lie."""
+        assert self.structure.noise is not None
+        return self.structure.noise.knots
+
     def _extend(self, changes: list[CycleChange]) -> None:
         """Shocks inflate the noise and so hide smaller ones, which a later round finds."""
-        noise, shock_terms = self.structure.noise, list[Term]()
-        knots = noise.knots if noise else self.builder.record.cells.edges[0]
+        knots, shock_terms = self.knots, list[Term]()
         for _ in range(ROUNDS):
             if not self.fit():
                 return
@@ -70,7 +76,7 @@ class Draft:
             self.departures += found
             self.variables.remove(shock_terms)
             shock_terms = self._shock_terms(knots)
-            self.variables.add([*shown, *shock_terms])
+            self.variables.add([*shown, *shock_terms, *self._aftermath(knots)])
         self.fit()
 
     def fit(self) -> bool:
@@ -111,9 +117,10 @@ class Draft:
     def noise_law(self) -> tuple[float, float]:
         """After `fit`, the noise's scale and time."""
         assert self.plug_in is not None
-        if (noise := self.structure.noise) is None:
-            return NO_NOISE, 1e-12 * self.builder.record.length
-        scale, time = (self.variables.names[noise][role] for role in ("scale", "time"))
+        assert self.structure.noise is not None
+        scale, time = (
+            self.variables.names[self.structure.noise][role] for role in ("scale", "time")
+        )
         return self.plug_in.hyper[scale], self.plug_in.hyper[time]
 
     def _shows(self, change: Cycle, model: Linearised, edges: Array) -> bool:
@@ -121,6 +128,16 @@ class Draft:
         spreads = 1 / change.ranks / np.sqrt(np.sum(change.ranks**-2))
         columns = self._averaging(edges)[0] @ change.values(np.diag(spreads), entries).T
         return model.log_bayes_factor(columns, CHANGES) > CLEAR
+
+    def _aftermath(self, knots: Array) -> list[Term]:
+        """Once, from the earliest of the first jumps that are found."""
+        jumps = [own.start for own in self.departures if own.stop == len(knots) - 1]
+        if not jumps or any(isinstance(term, Aftermath) for term in self.variables.terms):
+            return []
+        steps = min((len(knots) - 1 - min(jumps)) // UNITS_A_STEP, AFTERMATH_STEPS)
+        return (
+            [Aftermath("trend", float(knots[-1]), steps, float(knots[min(jumps)]))] if steps else []
+        )
 
     def _shock_terms(self, knots: Array) -> list[Term]:
         length, terms = float(knots[-1]), list[Term]()

@@ -89,7 +89,7 @@ def additive(
     structure = Structure.chosen(events, covariates, cycles, trend, options, noise, overdispersed)
     structure = structure.expecting(shocks, changing_cycles, embedded=builder.host is not None)
 
-    # log λ = level + trend + covariates + cycles + shocks + noise, unless another model has the trend.
+    # log λ = level + trend + covariates + cycles + shocks + noise. A trend may be another model's.
     level, other_trend = float(np.log(builder.record.mean_rate)), None
     if not structure.has_own_trend:
         edges = structure.mesh.edges[0]

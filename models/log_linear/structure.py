@@ -21,13 +21,14 @@ from pymc_intensity.models.log_linear.term import Term
 from pymc_intensity.models.log_linear.terms.cycle import Cycle, CycleChange
 from pymc_intensity.models.log_linear.terms.field import Field, default_grid
 from pymc_intensity.models.log_linear.terms.noise import Noise, can_show_noise
-from pymc_intensity.models.log_linear.terms.trend import Drift, Intercept, Level
+from pymc_intensity.models.log_linear.terms.trend import Drift, Intercept, Level, ShrunkDrift
 from pymc_intensity.models.recipe import LOOKING_BACK, ZOO
 
 OWN_TRENDS = ("field", None)
 # Beside noise, a finer level would compete with it, and the posterior could have a mode for each.
 MOST_LEVEL_STEPS, BESIDE_NOISE = 48, 12
 MAX_BINS = 512
+DAMPING = 0.3  # windows over which the drift fades
 MOST_SEARCHED = 100_000  # intervals, beyond which no further terms are sought unasked
 CHANGE_SHOWS_IN, LEAST_PERIODS = 2, 8  # years with dates, and periods without
 
@@ -134,7 +135,15 @@ class Structure:
         most = BESIDE_NOISE if self.noise else MOST_LEVEL_STEPS
         steps = int(np.clip(min(len(record.cells), record.n_events) // 6, 4, most))
         length = record.length
-        return [Intercept("trend"), Drift("trend", length), Level("trend", length, steps)]
+        if not self.noise:
+            return [
+                Intercept("trend"),
+                Drift("trend", length, DAMPING),
+                Level("trend", length, steps),
+            ]
+        # Lingering noise explains slow changes too, and forecasts gain if the trend yields to it.
+        level = Level("trend", length, steps, usual_amplitude=0.15)
+        return [Intercept("trend"), ShrunkDrift("trend", length, DAMPING), level]
 
     def cycle_terms(self, sites: Sites) -> list[Term]:
         periods = list(self.periods)

@@ -19,7 +19,7 @@ from pymc_intensity.models.log_linear.term import Effect, Entries, Term, stem_of
 from pymc_intensity.models.log_linear.terms.trend import walk_table
 from pymc_intensity.models.priors import usual_prior
 
-CHANGING_HARMONICS, MOST_STEPS = 6, 4
+CHANGING_HARMONICS, MOST_STEPS = 3, 4
 MOST_CHANGING_SLOTS, COARSE_SLOTS = 168, 61
 
 
@@ -50,7 +50,7 @@ class Cycle(Effect):
         """The amplitude's peaks at zero, so that a cycle that the data do not show shrinks away."""
         return {
             "amplitude": usual_prior(pm.HalfStudentT, 3, 0.3),
-            "smoothness": usual_prior(pm.LogNormal, np.log(1.3), 0.4),
+            "smoothness": usual_prior(pm.LogNormal, np.log(1.0), 0.4),
         }
 
     @cached_property

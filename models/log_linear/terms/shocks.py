@@ -21,7 +21,7 @@ TAIL = 3.0  # the share of passing shocks that outlast a time falls as this powe
 
 @dataclass(frozen=True, eq=False)
 class Jumps(Effect):
-    """The level changes at these `times`. The last change is there to stay by the chance `lasting`."""
+    """The level changes at these `times`. The last change stays by the chance `lasting`."""
 
     kind, spread = "jumps", SPREAD
     length: float

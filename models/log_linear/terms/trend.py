@@ -1,6 +1,6 @@
 """The trend in time: an intercept, a drift and a wandering level."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -12,8 +12,6 @@ from pymc_intensity.models.curve_roles import Draws, Outlook
 from pymc_intensity.models.log_linear.expressions import Sites
 from pymc_intensity.models.log_linear.term import Effect, Entries
 from pymc_intensity.models.priors import usual_prior
-
-DAMPING = 1.0  # windows over which the drift fades
 
 
 def walk_table(steps: int) -> Array:
@@ -32,15 +30,31 @@ class Intercept(Effect):
 
 @dataclass(frozen=True, eq=False)
 class Drift(Effect):
-    """A straight line through the window, which levels off beyond it."""
+    """A straight line through the window, which levels off over `damping` windows beyond it."""
 
     kind = "drift"
     length: float
+    damping: float = 1.0
 
     def entries(self, sites: Sites) -> Entries:
         at = sites.points[:, 0] / self.length
-        at = np.minimum(at, 1) - DAMPING * np.expm1(-np.maximum(at - 1, 0) / DAMPING)
+        at = np.minimum(at, 1) - self.damping * np.expm1(-np.maximum(at - 1, 0) / self.damping)
         return Entries.one(0, at - 0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class ShrunkDrift(Drift):
+    """Its prior has a heavy tail: a doubtful slope shrinks away, and a clear one is kept whole."""
+
+    kind, slow = "shrunk_drift", True
+
+    @property
+    def stem(self) -> str:
+        return "drift"
+
+    @property
+    def hyperpriors(self) -> dict[str, Prior]:
+        return {"amplitude": usual_prior(pm.HalfStudentT, 2, 0.15)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +64,11 @@ class Level(Effect):
     kind, slow, carried_on_by = "level", True, ("amplitude",)
     length: float
     steps: int
+    usual_amplitude: float = field(default=0.5, kw_only=True)
 
     @property
     def hyperpriors(self) -> dict[str, Prior]:
-        return {"amplitude": usual_prior(pm.HalfStudentT, 3, 0.5)}
+        return {"amplitude": usual_prior(pm.HalfStudentT, 3, self.usual_amplitude)}
 
     @cached_property
     def table(self) -> Array:
@@ -69,3 +84,26 @@ class Level(Effect):
         shares = np.diff(sites.points[:, 0], prepend=self.length) / self.length
         steps = rng.normal(size=(len(weights), len(sites))) * np.sqrt(shares)
         return self.rows(weights)[:, -1:] + hyper["amplitude"][:, None] * steps.cumsum(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Aftermath(Level):
+    """A finer walk from `start` on, since a level that has once jumped is often restless after.
+
+    Its amplitude is what it would wander over the whole window.
+    """
+
+    kind = "aftermath"
+    start: float
+
+    @property
+    def stem(self) -> str:
+        return "aftermath"
+
+    @cached_property
+    def table(self) -> Array:
+        return np.tri(self.steps + 1, self.steps, -1) * (1 - self.start / self.length) ** 0.5
+
+    def entries(self, sites: Sites) -> Entries:
+        shares = (sites.points[:, 0] - self.start) / (self.length - self.start)
+        return Entries.interpolating(shares, self.steps + 1)

@@ -1,15 +1,20 @@
 """Events in time on steps that are fine enough to show their cycles and their covariates."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from pymc_intensity._types import Array
 from pymc_intensity.events import Events
-from pymc_intensity.events.storage.exposure import merge_edges, midpoints
+from pymc_intensity.events.storage.exposure import locate, merge_edges, midpoints
 from pymc_intensity.models.log_linear.cycles import chosen_periods, finest_time
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.spectrum import Spectrum
+from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.summaries.pieces import Pieces
 
 MOST_STEPS, MANY, MOST_HARMONICS = 300_000, 10, 48
+DRAWS = 20
 
 
 class FineSteps:
@@ -30,6 +35,16 @@ class FineSteps:
         self.starts, self.times = edges[:-1][self.observed], midpoints(edges)[self.observed]
         self.widths, self.exposure = np.diff(edges)[self.observed], exposure[self.observed]
         self.counts = record.count_between(edges)[self.observed].astype(float)
+
+    def exposure_with(self, fit: Fit, factors: Collection[str], pieces: Pieces) -> Array:
+        """The pieces' exposure, times these factors of the fit's rate."""
+        if not factors:
+            return pieces.exposure
+        logs = fit.background.factors(fit.draws(DRAWS), self.times[:, None])
+        weights = np.exp(sum(logs[name].mean(axis=0) for name in factors)) * self.exposure
+        owners, size = locate(pieces.edges, self.times), len(pieces)
+        weighted, plain = (np.bincount(owners, x, size) for x in (weights, self.exposure))
+        return pieces.exposure * np.divide(weighted, plain, out=np.ones(size), where=plain > 0)
 
     def spectrum(self, means: Array) -> Spectrum:
         """Of what is left beside these means and a straight line."""

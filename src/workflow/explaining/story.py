@@ -6,7 +6,6 @@ import numpy as np
 
 from pymc_intensity._types import Array
 from pymc_intensity.events.describe import per_unit
-from pymc_intensity.events.storage.exposure import locate
 from pymc_intensity.events.time import clock
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.fine_steps import FineSteps
@@ -16,7 +15,7 @@ from pymc_intensity.workflow.explaining.stretches import Series, Stretch, stretc
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
 
-MOST_DATED, MOST_UNDATED, MOST_TOLD, DRAWS = 6000, 500, 5, 20
+MOST_DATED, MOST_UNDATED, MOST_TOLD = 6000, 500, 5
 LONG_GAP = 3  # pieces
 STEPS = ("1s", "1min", "1h", "1D", "month", "year")
 
@@ -38,16 +37,9 @@ def pieces_of(fit: Fit, has_daily_cycle: bool) -> Pieces:
 
 def _seasonal_exposure(fit: Fit, pieces: Pieces, ignored: set[str]) -> Array:
     """Times the fit's cycles, so that a season is not taken for a change."""
-    curve = fit.background
-    cycles = {name for name, own in curve.profiles(fit.draws(1)).items() if own.period} - ignored
-    if not cycles:
-        return pieces.exposure
-    steps = FineSteps(fit.events)
-    factors = curve.factors(fit.draws(DRAWS), steps.times[:, None])
-    weights = np.exp(sum(factors[name].mean(axis=0) for name in cycles)) * steps.exposure
-    owners = locate(pieces.edges, steps.times)
-    seasonal, plain = (np.bincount(owners, x, len(pieces)) for x in (weights, steps.exposure))
-    return pieces.exposure * np.divide(seasonal, plain, out=np.ones(len(pieces)), where=plain > 0)
+    profiles = fit.background.profiles(fit.draws(1))
+    cycles = {name for name, own in profiles.items() if own.period} - ignored
+    return FineSteps(fit.events).exposure_with(fit, cycles, pieces) if cycles else pieces.exposure
 
 
 def _told(stretches: list[Stretch], rates: Array) -> list[int]:

@@ -1,6 +1,6 @@
 """The window cut into the hours, days, months or round numbers in which a reader would sum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_intensity._types import Array
 from pymc_intensity.events import Events
 from pymc_intensity.events.axis import Axis
-from pymc_intensity.events.storage.exposure import locate, merge_edges, midpoints
+from pymc_intensity.events.storage.exposure import Exposure, locate, merge_edges, midpoints
 from pymc_intensity.events.storage.likelihood import summing_matrix
 from pymc_intensity.events.time import calendar, clock
 from pymc_intensity.workflow.fit import Fit
@@ -91,6 +91,14 @@ class Pieces:
     @cached_property
     def exposure(self) -> Array:
         return self.events.record.exposure_between(self.edges)
+
+    def as_counts(self, exposure: Array | None = None) -> Events:
+        """The events counted in the pieces, perhaps with another total `exposure` in each."""
+        events, totals = self.events, self.exposure if exposure is None else exposure
+        watched = Exposure.simplified(self.edges, totals / np.diff(self.edges))
+        counted = {"points": None, "breaks": self.edges, "counts": self.counts * (totals > 0)}
+        record = replace(events.record, **counted, exposure=watched, step=0.0, cell_edges=None)
+        return Events._assemble(events.axis, record, None, events._covariates)
 
     def expected(
         self,

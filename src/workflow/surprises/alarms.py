@@ -1,0 +1,54 @@
+"""Evidence of a rise or a fall, gathered over the latest intervals, and when it is enough."""
+
+import numpy as np
+
+from pymc_intensity._types import Array
+from pymc_intensity.workflow.checks.count_law import CountLaw
+
+# The numbers of latest intervals that are summed, and how much more each sum must show.
+WINDOWS = np.array([1, 2, 3, 5, 8, 13, 21, 34])
+HANDICAPS = np.array([0.0, 0.0, 0.15, 0.3, 0.4, 0.5, 0.6, 0.7], np.float32)
+SHARPNESS = 3.0  # of a soft maximum, which unlike the plain one leaves low counts few ties
+FEWEST_PATHS, MOST_PATHS, PATHS_AN_ALARM = 4000, 400_000, 40
+SIGNS = {"rise": (1,), "fall": (-1,), "both": (1, -1)}
+
+
+class Alarms:
+    """The statistic is the largest of the sums of the latest residuals, each over its sd.
+
+    Its distribution comes from records that are drawn from the intervals' own laws and judged in
+    the same way, so it holds for low counts too. An alarm clears the evidence before it.
+    """
+
+    def __init__(self, false_alarms: float, direction: str, rng: np.random.Generator) -> None:
+        self.false_alarms, self.signs, self.rng = false_alarms, SIGNS[direction], rng
+        self.paths = int(np.clip(PATHS_AN_ALARM / false_alarms, FEWEST_PATHS, MOST_PATHS))
+        # By (number of latest intervals, path), their residuals' sum. The real path is the first.
+        self.sums = np.zeros((WINDOWS[-1], self.paths + 1), np.float32)
+
+    def judge(self, law: CountLaw, counts: Array) -> Array:
+        """The p-values of the next intervals."""
+        p_values = np.empty(len(law))
+        for k, count in enumerate(counts):
+            drawn = np.append(count, law.draw(self.rng, k, self.paths))
+            self.sums[1:] = self.sums[:-1].copy()
+            self.sums[0] = 0
+            self.sums += _residuals(drawn, law.mean[k], law.variance[k])
+            scores = self.sums[WINDOWS - 1] / np.sqrt(WINDOWS, dtype=np.float32)[:, None]
+            signed = np.vstack([sign * scores - HANDICAPS[:, None] for sign in self.signs])
+            largest = signed.max(axis=0)
+            statistic = largest + np.log(np.exp(SHARPNESS * (signed - largest)).sum(0)) / SHARPNESS
+            p_values[k] = np.mean(statistic >= statistic[0])
+            allowed = int(self.false_alarms * len(statistic))
+            self.sums[:, statistic > np.partition(statistic, -allowed - 1)[-allowed - 1]] = 0
+        # Beyond the drawn paths, the interval's own tail says how far.
+        tails = [law.at_least(counts) if sign > 0 else law.at_most(counts) for sign in self.signs]
+        bound = np.min(tails, axis=0) * len(WINDOWS) * len(self.signs)
+        return np.where(p_values * (self.paths + 1) < 1.5, np.minimum(p_values, bound), p_values)
+
+
+def _residuals(counts: Array, mean: float, variance: float) -> Array:
+    """Standardised among the drawn `counts`, on a scale that lessens their skew."""
+    roots = (counts / mean + variance / mean**2 / 4) ** (2 / 3)
+    spread = max(roots[1:].std(), 1e-3 * np.sqrt(variance) / mean)
+    return (roots - roots[1:].mean()) / spread

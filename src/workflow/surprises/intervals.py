@@ -1,0 +1,61 @@
+"""The intervals in which events are judged, and the table that sets them beside their laws."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_intensity._types import Array, Length
+from pymc_intensity.events import Events, checks
+from pymc_intensity.events.axis import Axis
+from pymc_intensity.events.time import calendar, clock
+from pymc_intensity.workflow.checks.count_law import CountLaw
+from pymc_intensity.workflow.summaries.pieces import Pieces, round_edges
+
+TAIL = 0.025
+
+
+def in_time(events: Events, name: str) -> Events:
+    """The events, if the function of this `name` can take them."""
+    if not isinstance(events, Events):
+        raise TypeError(f"events must be Events, not {type(events).__name__}.")
+    if events.ndim > 1 or events.axis.folded:
+        raise ValueError(f"{name} needs events in time that are not folded.")
+    return events
+
+
+def offset_of(events: Events, name: str, time: Any) -> float:
+    offsets = events.axis.offsets(name, time)
+    if len(offsets) != 1:
+        raise ValueError(f"{name} must be one time, not {len(offsets)}.")
+    return float(offsets[0, 0])
+
+
+def pieces_of_length(events: Events, every: Length) -> Pieces:
+    """Days, weeks and months are the calendar's."""
+    axis, record = events.axis, events.record
+    length, step = axis.span("every", every), every
+    number, advice = record.length / length, "Take a longer every=."
+    checks.within_limit("The number of intervals", number, calendar.MAX_INTERVALS, advice)
+    if record.is_counts and length < 0.9 * np.median(np.diff(record.cells.edges[0])):
+        raise ValueError(f"every={every!r} is shorter than the intervals of the counts.")
+    if not axis.dated or checks.is_number(every):
+        step = length
+    elif not clock.months_in(every):
+        seconds = clock.duration("every", every).total_seconds()
+        step = f"{seconds / 86400:g}D" if seconds % 86400 == 0 else f"{seconds:f}s"
+    return Pieces(events, record.snap(round_edges(axis, step, 0.0, record.length)))
+
+
+def judged(axis: Axis, starts: Array, ends: Array, counts: Array, law: CountLaw) -> pd.DataFrame:
+    """A row for each stretch, with the range that holds 95% of its law."""
+    return pd.DataFrame(
+        {
+            "start": axis.labels(starts),
+            "end": axis.labels(ends),
+            "observed": counts.astype(int),
+            "expected": law.mean,
+            "lower": law.quantile(TAIL),
+            "upper": law.quantile(1 - TAIL),
+        }
+    )
