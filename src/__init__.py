@@ -37,6 +37,7 @@ from pymc_intensity.workflow.plots.forecast import plot_forecast
 from pymc_intensity.workflow.plots.maps import plot_map, plot_marginal
 from pymc_intensity.workflow.plots.marks import plot_marks
 from pymc_intensity.workflow.plots.parameters import plot_hyperparameters, plot_prior, plot_weights
+from pymc_intensity.workflow.plots.surprises import plot_impact, plot_monitor, plot_unusual
 from pymc_intensity.workflow.scoring.backtest import backtest
 from pymc_intensity.workflow.scoring.comparison import compare, stack
 from pymc_intensity.workflow.scoring.forward import forward_score
@@ -66,6 +67,7 @@ from pymc_intensity.workflow.summaries.triggering import (
     magnitude_chance,
     triggered,
 )
+from pymc_intensity.workflow.surprises.impact import impact
 from pymc_intensity.workflow.surprises.monitoring import monitor
 from pymc_intensity.workflow.surprises.unusual import unusual
 from pymc_intensity.workflow.verdict import check
@@ -111,6 +113,7 @@ __all__ = [
     "form_probability",
     "forms",
     "forward_score",
+    "impact",
     "inducing_points",
     "intensity",
     "intensity_raster",
@@ -134,11 +137,14 @@ __all__ = [
     "plot_curves",
     "plot_forecast",
     "plot_hyperparameters",
+    "plot_impact",
     "plot_intensity",
     "plot_map",
     "plot_marginal",
     "plot_marks",
+    "plot_monitor",
     "plot_prior",
+    "plot_unusual",
     "plot_weights",
     "read_events",
     "replicates_needed",

@@ -132,7 +132,8 @@ class Draft:
     def _aftermath(self, knots: Array) -> list[Term]:
         """Once, from the earliest of the first jumps that are found."""
         jumps = [own.start for own in self.departures if own.stop == len(knots) - 1]
-        if not jumps or any(isinstance(term, Aftermath) for term in self.variables.terms):
+        has_one = any(isinstance(term, Aftermath) for term in self.variables.terms)
+        if not jumps or has_one or not self.structure.trend:
             return []
         steps = min((len(knots) - 1 - min(jumps)) // UNITS_A_STEP, AFTERMATH_STEPS)
         return (
@@ -142,8 +143,8 @@ class Draft:
     def _shock_terms(self, knots: Array) -> list[Term]:
         length, terms = float(knots[-1]), list[Term]()
         spans = sorted({(float(knots[d.start]), float(knots[d.stop])) for d in self.departures})
-        passing = [(start, end) for start, end in spans if end < length]
-        if times := [start for start, end in spans if end == length]:
+        passing = [(start, end) for start, end in spans if end < length or not self.structure.trend]
+        if times := [start for start, end in spans if (start, end) not in passing]:
             age, axis = length - times[-1], self.structure.events.axis
             unit = max(np.median(np.diff(knots)), axis.span("day", "day") if axis.dated else 0)
             passed = (

@@ -64,7 +64,8 @@ def additive(
         show them, unless the trend is another model's.
     shocks : bool
         Whether the level may jump, and a day or a stretch depart from it far more than noise does.
-        By default it may, wherever there is noise and the trend is "field".
+        By default they may, wherever there is noise and the trend is not another model's. A
+        constant trend does not jump.
     changing_cycles : bool
         Whether the cycles' shapes change slowly. By default those do for which the data show it,
         over at least two years or, without dates, eight periods.

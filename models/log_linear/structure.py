@@ -92,11 +92,11 @@ class Structure:
         for name, value in (("shocks", shocks), ("changing_cycles", changing_cycles)):
             if value not in (None, True, False):
                 raise ValueError(f"{name} must be True, False or None, not {value!r}.")
-        can_search = self.noise is not None and self.trend == "field" and not embedded
+        can_search = self.noise is not None and self.has_own_trend and not embedded
         if shocks and not can_search:
             raise ValueError(
-                "shocks=True needs noise=True and trend='field', in time and not within another "
-                "model: a shock is what that noise cannot explain."
+                "shocks=True needs noise=True and trend='field' or None, in time and not within "
+                "another model: a shock is what that noise cannot explain."
             )
         if changing_cycles and not self.periods:
             raise ValueError("changing_cycles=True needs cycles, and this model has none.")

@@ -8,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from pymc_intensity_cli.arguments import AHEAD, READER, parser
+from pymc_intensity_cli.arguments import AHEAD, JUDGING, READER, parser
 from pymc_intensity_cli.loading import events_first
 
 OF_MODELS = ("overdispersed", "inducing", "nodes_per_scale", "capacity", "kernel", "background")
@@ -27,7 +27,7 @@ def one_line(text: object) -> str:
     line = re.sub(r"\buse the model (\w+)", r"use fit --model \1", line)
     line = re.sub(rf"(?<!set )\b({'|'.join(OF_MODELS)})=", r"--set \1=", line)
     line = re.sub(r"(--set \w+=)(?=\.?( |$))", r"\1N", line)
-    names = "|".join([*READER, "refits", "seconds"])
+    names = "|".join([*READER, "refits", "seconds", "keep_last", "holidays"])
     return re.sub(rf"\b({names})=('[^']*'|\['[^]]*'\]|True|False)?", _as_flag, line)
 
 
@@ -51,8 +51,10 @@ def _run(arguments: argparse.Namespace) -> int:
         warnings.simplefilter("always", IntensityWarning)
         warnings.showwarning = show
         job = Job.of(arguments)
-    from pymc_intensity_cli import ahead, commands
+    from pymc_intensity_cli import ahead, commands, judging
 
+    if arguments.command in JUDGING:
+        return judging.run(job)
     return ahead.run(job) if arguments.command in AHEAD else commands.run(job, heard)
 
 

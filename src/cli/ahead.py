@@ -16,7 +16,7 @@ from pymc_intensity.workflow.fitting.interrupts import interruption
 from pymc_intensity.workflow.fitting.refit import quietly
 from pymc_intensity.workflow.plots.forecast import draw_forecast
 from pymc_intensity.workflow.summaries.forecast import Future, predicted
-from pymc_intensity_cli.job import Job, until
+from pymc_intensity_cli.job import Job, moment
 from pymc_intensity_cli.options import labelled, sampling, write_csv
 
 
@@ -51,7 +51,8 @@ def _forecast(source: pmi.Events | Result, job: Job) -> tuple[pd.DataFrame, Figu
             raise KeyboardInterrupt
     fit = Fit.of(source)
     _refuse_an_unknown_future(fit, given)
-    future = Future(fit, until(arguments, fit.events), rng, arguments.every, **given, counted=True)
+    until = moment(arguments.until, fit.events)
+    future = Future(fit, until, rng, arguments.every, **given, counted=True)
     ahead, edges = predicted(future, rng), future.axis.labels(future.edges(arguments.every))
     levels = {"median": 0.5, "lower": 0.025, "upper": 0.975}
     table = pd.DataFrame({"start": edges[:-1], "end": edges[1:]})

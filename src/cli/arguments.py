@@ -22,8 +22,11 @@ COMMANDS = {
     "report": "report on saved fits without fitting again; given data, the same as compare",
     "forecast": "forecast counts from data or from a saved fit",
     "backtest": "score models by their forecasts from rolling origins",
+    "monitor": "judge each new interval from the earlier ones, and raise alarms",
+    "impact": "count the events beyond those expected without an intervention or a disaster",
 }
-AHEAD = ("forecast", "backtest")
+AHEAD, JUDGING = ("forecast", "backtest"), ("monitor", "impact")
+ALARM = 3  # the exit status of a monitor whose last interval has an alarm
 
 
 def _whole(text: str, least: int = 1) -> int:
@@ -130,6 +133,22 @@ def _add_future(command: argparse.ArgumentParser, name: str) -> None:
     )
 
 
+def _add_judging(command: argparse.ArgumentParser, name: str) -> None:
+    add, time = command.add_argument, AMOUNT | {"metavar": "TIME"}
+    if name == "monitor":
+        command.epilog = f"The exit status is {ALARM} if any group's last interval has an alarm."
+        add("--since", **time, help="in the first interval to judge (default: the last fifth)")
+        add("--false-alarms", type=float, default=0.01, metavar="SHARE", help="default: 0.01")
+        add("--direction", choices=["rise", "fall", "both"], default="rise", help="default: rise")
+        add("--every", **AMOUNT, metavar="LENGTH", help="of the intervals, such as 1D or month")
+    else:
+        add("--start", **time, required=True, help="of the intervention or the disaster")
+        add("--until", **time, help="before which the count stops (default: the window's end)")
+        add("--placebos", type=_natural, default=8, metavar="N", help="the most (default: 8)")
+    add("--formula", help="the terms, such as \"log(control) + holidays('US')\"")
+    add("--cycles", **AMOUNT, nargs="+", metavar="PERIOD", help="such as week year, or none")
+
+
 def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="pymc-intensity",
@@ -140,7 +159,9 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True)
     for name, text in COMMANDS.items():
         ahead = name in AHEAD
-        files = f"{name}.csv and {name}.png" if ahead else "the fits, curves.csv and report.html"
+        files = "the fits, curves.csv and report.html"
+        if name in (*AHEAD, *JUDGING):
+            files = f"{name}.csv and {name}.png"
         files = f"claims.json, {files.replace('fits', 'fit')}" if name == "explain" else files
         command = commands.add_parser(
             name,
@@ -164,14 +185,21 @@ def parser() -> argparse.ArgumentParser:
                 metavar="OPTION=VALUE",
                 help="of the model, such as bins=48",
             )
-        elif name != "explain":
+        elif name in JUDGING:
+            _add_judging(command, name)
+        elif name == "explain":
+            add(
+                "--holidays",
+                metavar="CODE",
+                help="such as US or DE-BY, or none (default: try many)",
+            )
+            add("--keep-last", action="store_true", help="even if the last counts look incomplete")
+        else:
             add("--models", nargs="+", metavar="NAME", help="fit only these")
-        add(
-            "--fold",
-            type=number_or_text,
-            metavar="PERIOD",
-            help="lay periods over each other, such as 1D",
-        )
+        if name not in JUDGING:
+            add(
+                "--fold", **AMOUNT, metavar="PERIOD", help="lay periods over each other, such as 1D"
+            )
         add(
             "--out",
             type=Path,
@@ -194,6 +222,12 @@ def parser() -> argparse.ArgumentParser:
         add("--seed", type=_natural, default=1, metavar="N", help="default: 1")
         if name == "explain":
             add("--exact", action=argparse.BooleanOptionalAction, help="default: where it is cheap")
+            continue
+        if name == "impact":
+            add(
+                "--method", choices=["exact", "laplace"], default="laplace", help="default: laplace"
+            )
+        if name in JUDGING:
             continue
         add(
             "--method",

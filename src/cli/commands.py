@@ -108,6 +108,8 @@ def _shown(result: Comparison | Explanation, folder: Path) -> dict[str, Result]:
 
 def _explained(events: pmi.Events, arguments: argparse.Namespace, folder: Path) -> Explanation:
     options = {"random_seed": arguments.seed, "cores": arguments.cores, "exact": arguments.exact}
+    options["holidays"] = False if arguments.holidays == "none" else arguments.holidays
+    options["keep_last"] = arguments.keep_last
     answer = pmi.explain(events, progressbar=not arguments.quiet, **options)
     folder.mkdir(parents=True, exist_ok=True)
     pmi.save(answer.fit, folder / f"{answer.model}.nc", slim=True)

@@ -13,7 +13,7 @@ from pymc_intensity.events import Events, datasets
 from pymc_intensity.events.readers.reading import read_events
 from pymc_intensity.events.time import clock
 from pymc_intensity_cli import say
-from pymc_intensity_cli.arguments import AHEAD, DATASETS, READER, number_or_text
+from pymc_intensity_cli.arguments import AHEAD, DATASETS, JUDGING, READER, number_or_text
 from pymc_intensity_cli.models import MODELS, QUICK_MODELS
 
 MAX_GROUPS = 100
@@ -108,12 +108,13 @@ def _read_series(arguments: argparse.Namespace) -> dict[Any, Events]:
     for note in next(iter(series.values())).notes:
         if not note.startswith("Skipped"):  # which came as a warning
             say(note)
-    return (
-        series if arguments.fold is None else {n: e.fold(arguments.fold) for n, e in series.items()}
-    )
+    period = getattr(arguments, "fold", None)
+    return series if period is None else {name: own.fold(period) for name, own in series.items()}
 
 
 def _usual_models(arguments: argparse.Namespace, events: Events) -> list[str] | None:
+    if arguments.command in JUDGING:
+        return None
     is_quick = getattr(arguments, "method", None) == "laplace"
     if arguments.command == "backtest" or is_quick:
         return ["additive"]
@@ -142,7 +143,7 @@ def _check_options(arguments: argparse.Namespace, models: Models | None) -> None
         if unknown := [option for option in options if option not in MODELS[name]]:
             known = ", ".join(MODELS[name])
             raise ValueError(f"{name} has no option {unknown[0]!r}. Its options are {known}.")
-    if getattr(arguments, "method", None) != "laplace":
+    if getattr(arguments, "method", None) != "laplace" or arguments.command in JUDGING:
         return
     if slow := [name for name in models or () if name not in QUICK_MODELS]:
         served = " and ".join(QUICK_MODELS)
@@ -154,19 +155,23 @@ def _check_options(arguments: argparse.Namespace, models: Models | None) -> None
 
 
 def _check_lengths(arguments: argparse.Namespace, events: Events) -> None:
-    if arguments.command not in AHEAD or events.ndim > 1:
+    if arguments.command not in (*AHEAD, *JUDGING) or events.ndim > 1:
         return
     axis = events.axis.source or events.axis
     for name in ("every", "horizon"):
         if (length := getattr(arguments, name, None)) is not None:
             axis.span(name, length)
     if arguments.command == "forecast":
-        axis.extended(until(arguments, events))
+        axis.extended(moment(arguments.until, events))
+    elif not arguments.group:  # one group's shorter window is no reason to leave out the others
+        for name in ("since", "start", "until"):
+            if (time := getattr(arguments, name, None)) is not None:
+                axis.offsets(f"--{name}", moment(time, events))
 
 
-def until(arguments: argparse.Namespace, events: Events) -> float | str:
-    """With dates, a number is a year."""
-    return str(arguments.until).removesuffix(".0") if events.axis.origin else arguments.until
+def moment(given: Any, events: Events) -> Any:
+    """A flag's time, or None. With dates, a number is a year."""
+    return str(given).removesuffix(".0") if events.axis.origin and given is not None else given
 
 
 def _future(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -189,12 +194,12 @@ def _future(arguments: argparse.Namespace) -> dict[str, Any]:
 def _out_folder(arguments: argparse.Namespace) -> Path:
     suffixes = itertools.chain([""], (f"-{k}" for k in itertools.count(2)))
     stem, command = Path(arguments.data).resolve().stem.removesuffix("-results"), arguments.command
-    kind = command if command in ("report", *AHEAD) else "results"
+    kind = command if command in ("report", *AHEAD, *JUDGING) else "results"
     names = (Path(f"{stem}-{kind}{suffix}") for suffix in suffixes)
     folder = arguments.out or next(name for name in names if arguments.force or not name.exists())
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file, and --out needs a folder.")
-    written = [f"{command}.csv"] if command in AHEAD else ["report.html", "curves.csv"]
+    written = [f"{command}.csv"] if command in (*AHEAD, *JUDGING) else ["report.html", "curves.csv"]
     _refuse_to_overwrite([folder / name for name in written], arguments)
     return folder
 

@@ -3,7 +3,10 @@
 _OPTIONS = {
     "independent_gamma": ("bins shape rate overdispersed overdispersion"),
     "gamma_chain": ("bins smoothness first_shape first_rate periodic overdispersed overdispersion"),
-    "additive": ("covariates cycles trend trend_options noise overdispersed overdispersion priors"),
+    "additive": (
+        "covariates cycles trend trend_options noise shocks changing_cycles overdispersed "
+        "overdispersion priors"
+    ),
     "sparse_gp": (
         "kernel inducing amplitude length_scale mean periodic adaptive likelihood "
         "nodes_per_scale summarise overdispersed overdispersion"

@@ -255,6 +255,26 @@ class Events:
         past._replicates = replicates and replicates.until(record.length, record.n_events)
         return past
 
+    def leave_out(self, start: Time, end: Time | None = None) -> Self:
+        """These counts with a gap from `start` until `end`, which by default is the window's.
+
+        An interval that the gap touches is left out whole.
+        """
+        record, slack = self.record, 4 * self.record.tolerance[0]
+        if not record.is_counts or self.axis.folded:
+            raise ValueError("leave_out is for counts that are not folded. Give times their gaps=.")
+        first = self.axis.offsets("start", start)[0, 0]
+        last = record.length if end is None else self.axis.offsets("end", end)[0, 0]
+        touched = (record.cells.upper[:, 0] > first + slack) & (
+            record.cells.lower[:, 0] < last - slack
+        )
+        if not touched.any() or touched.all():
+            what = "all" if touched.any() else "none"
+            raise ValueError(f"From start until end lie {what} of the observed intervals.")
+        rest = self._assemble(self.axis, record.without(touched), None, self._covariates)
+        rest._pooled = self._pooled
+        return rest
+
     def fold(self, period: Length, *, origin: Time | None = None, tz: Zone | None = None) -> Self:
         """Lay all periods over each other, for the rate by time of day, week or any cycle.
 

@@ -53,3 +53,13 @@ def names_on(place: tuple[Any, ...], days: pd.DatetimeIndex) -> Array:
             if 0 <= (at := int((day - first).astype(int))) < len(days):
                 names[at] = name
     return names
+
+
+def name_of(place: tuple[str, ...]) -> str:
+    """Such as "the United States (US)" or "Germany (DE-BY)"."""
+    import holidays
+
+    known = (own[0] for own in holidays.registry.COUNTRIES.values() if place[0] in own[1:])
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", next(known, "the country"))
+    article = "the " if name.startswith(("United", "Netherlands", "Philippines")) else ""
+    return f"{article}{name} ({'-'.join(place)})"

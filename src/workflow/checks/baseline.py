@@ -156,7 +156,8 @@ class Baseline:
             left = np.maximum(1 - model.weights * model.variances, 1e-9)[seen]
         squares = model.scores[seen] ** 2 / (model.weights[seen] * left)
         beyond = np.median((1 + model.overdispersion) / left) - 1
-        surplus = np.clip((1 - squares.mean()) * (1 + beyond), 0, min(MOST_SURPLUS, 0.9 * beyond))
+        most = np.clip(MOST_SURPLUS * (1 - beyond), 0, 0.9 * beyond)  # none if the counts show it
+        surplus = np.clip((1 - squares.mean()) * (1 + beyond), 0, most)
         share = 1 - surplus / beyond
         centres, doubts, _ = np.array(steps).T
         centres += (1 - share) * np.minimum(doubts, 1) / 2  # which keeps the mean

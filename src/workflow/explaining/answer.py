@@ -2,6 +2,7 @@
 
 import html
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -17,16 +18,21 @@ from pymc_intensity.models.builder import FitWarning
 from pymc_intensity.models.log_linear.regression import limit_categories
 from pymc_intensity.workflow.checks.diagnostics import ConvergenceWarning, approximation
 from pymc_intensity.workflow.explaining.claims import Statement, claims_table
-from pymc_intensity.workflow.explaining.clues import Clues
+from pymc_intensity.workflow.explaining.clues import FEWEST_EVENTS, Clues
 from pymc_intensity.workflow.explaining.narration import by_topic, statements_of
+from pymc_intensity.workflow.explaining.occasions import UNUSUAL, most_unusual, of_episodes
 from pymc_intensity.workflow.explaining.outlook import NextStretch
 from pymc_intensity.workflow.explaining.search import Search
+from pymc_intensity.workflow.explaining.special_days import SpecialDays
+from pymc_intensity.workflow.explaining.unfinished import INCOMPLETE, Unfinished
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.curves import plot_intensity
-from pymc_intensity.workflow.plots.overview import draw_overview
+from pymc_intensity.workflow.plots.overview import Marked, draw_overview
+from pymc_intensity.workflow.surprises.unusual import Episode, episodes_of
 from pymc_intensity.workflow.verdict import Verdict
 
 MOST_CAVEATS = 3
+STORY = ("trend", "changes")  # topics
 INTERRUPTED = "The search was interrupted, so this is only the best answer so far."
 QUICK = "They come from a quick, approximate fit."
 NOTHING_LEFT = "The checks find nothing that this leaves unexplained."
@@ -43,6 +49,7 @@ class Account:
     verdict: Verdict
     _statements: list[Statement]
     _ahead: NextStretch | None
+    _marked: list[Marked]
 
     @classmethod
     def _of(
@@ -52,10 +59,19 @@ class Account:
         verdict: Verdict,
         seed: Seed = 0,
         written: WrittenClock | None = None,
+        unfinished: Unfinished | None = None,
         **more: Any,
     ) -> Self:
         fit = Fit.of(idata)
         said, ahead = statements_of(fit, clues, written), None
+        episodes = most_unusual(_episodes(fit), [s for s in said if s.topic in STORY])
+        said += of_episodes(fit, episodes)
+        marked = [Marked(own.start, own.end, own.count, UNUSUAL) for own in episodes]
+        if _is_told(verdict, episodes):
+            verdict = verdict._without("outlier")
+        if unfinished:
+            said.append(unfinished.statement(fit.events))
+            marked.append(Marked(unfinished.start, unfinished.end, unfinished.count, INCOMPLETE))
         try:
             ahead = NextStretch.of(fit, np.random.default_rng(seed))
             said += [ahead.statement] if ahead else []
@@ -64,9 +80,8 @@ class Account:
         told = {statement.sentence for statement in said}
         caveats = [finding.sentence for finding in verdict._found if finding.sentence not in told]
         said += [Statement("unexplained", caveat) for caveat in caveats[:MOST_CAVEATS]]
-        return cls(
-            idata, by_topic(said), claims_table(said, fit.events.axis), verdict, said, ahead, **more
-        )
+        claims = claims_table(said, fit.events.axis)
+        return cls(idata, by_topic(said), claims, verdict, said, ahead, marked, **more)
 
     @property
     def sentences(self) -> list[str]:
@@ -86,9 +101,28 @@ class Account:
             (*claim.span, claim.estimate)
             for statement in self._statements
             for claim in statement.claims
-            if claim.span and statement.topic in ("trend", "changes")
+            if claim.span and statement.topic in STORY and len(statement.claims) == 1
         ]
-        return draw_overview(ax, fit, self._ahead.future if self._ahead else None, levels)
+        future = self._ahead.future if self._ahead else None
+        return draw_overview(ax, fit, future, levels, self._marked)
+
+
+def _episodes(fit: Fit) -> list[Episode]:
+    """None where the events have no time, or too little of it to say what is usual."""
+    try:
+        return episodes_of(fit, finely=False) if fit.events.n_events >= FEWEST_EVENTS else []
+    except ValueError:
+        return []
+
+
+def _is_told(verdict: Verdict, episodes: list[Episode]) -> bool:
+    """Whether the count that the check found least to be expected lies in one of the episodes."""
+    if "outlier" not in verdict.findings or not episodes:
+        return False
+    cells, cell = verdict._residuals.fit.events.record.cells, verdict._residuals.worst_cell()[0]
+    return any(
+        own.start < cells.upper[cell, 0] and cells.lower[cell, 0] < own.end for own in episodes
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,8 +137,9 @@ class Explanation(Account):
     cycles : list
         The periods that it uses: "day", "week", "year", or numbers in the events' unit.
     findings : dict
-        The `sentences` by topic: "level", "trend" or "changes"; "cycles"; "covariates";
-        "overdispersion", "triggering" or "ties"; "forecast"; and "unexplained".
+        The `sentences` by topic: "level", "trend" or "changes"; "cycles"; "calendar";
+        "covariates"; "overdispersion", "triggering" or "ties"; "unusual"; "incomplete";
+        "forecast"; and "unexplained".
     claims : pandas.DataFrame
         A row for each figure in the sentences: its `topic` and `sentence`, the `start` and `end`
         of the time that it is about, its `estimate` from `lower` to `upper`, and the same figure
@@ -150,6 +185,8 @@ class Explanation(Account):
 def explain(
     events: Events,
     *,
+    holidays: str | Sequence[str] | bool | None = None,
+    keep_last: bool = False,
     exact: bool | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
@@ -157,14 +194,19 @@ def explain(
 ) -> Explanation:
     """Find what the events hold, fit the model that this calls for, and answer in plain words.
 
-    It looks for cycles, effects of covariates, overdispersion, triggering, and slow or sudden
-    changes, and settles doubts by comparing quick fits. If the fit fails a check, it tries up to
-    two remedies, and keeps the best. Each figure that it gives is set against the raw rows first.
+    It looks for cycles, holidays, effects of covariates, overdispersion, triggering, unusual days,
+    and slow or sudden changes, and settles doubts by comparing quick fits. If the fit fails a
+    check, it tries up to two remedies, and keeps the best. Each figure that it gives is set
+    against the raw rows first.
 
     Parameters
     ----------
     events : Events
         Times, counts or points.
+    holidays : a country's code, or False
+        Such as "US", or with a region "DE-BY". By default the calendars of 57 countries are tried.
+    keep_last : bool
+        Whether the last counts are kept even if they look incomplete or late.
     exact : bool
         Whether the chosen model is sampled exactly. By default it is if that is cheap, or if its
         approximation is poor. A model that has none is always sampled exactly.
@@ -190,7 +232,15 @@ def explain(
     written, source = events._written, "events"
     if written is not None:
         events, source = events.tz_convert(written.zone), f"events.tz_convert({written.zone!r})"
-    search = Search(events, exact, random_seed, progressbar, cores)
+    if keep_last not in (True, False):
+        raise ValueError(f"keep_last must be True or False, not {keep_last!r}.")
+    if unfinished := None if keep_last else Unfinished.of(events):
+        start = events.axis.labels(np.array([unfinished.start])).tolist()[0]
+        start = str(start).removesuffix(" 00:00:00") if events.axis.dated else start
+        events, source = events.leave_out(start), f"{source}.leave_out({start!r})"
+    search = Search(
+        events, exact, random_seed, progressbar, cores, SpecialDays.of(events, holidays)
+    )
     search.run()
     best = search.best
     for warning in best.said:
@@ -204,6 +254,7 @@ def explain(
         best.verdict._without_advice(),  # since its advice is what has just been tried
         random_seed,
         written,
+        unfinished,
         model=best.choice.model,
         cycles=list(best.choice.clues.cycles) if "cycles" in options else [],
         tried=search.table,

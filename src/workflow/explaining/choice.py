@@ -33,6 +33,8 @@ def _reason(events: Events, clues: Clues) -> str:
         "a changing rate": clues.shape in ("smooth", "rough"),
         "cycles": clues.cycles,
         "covariates": events._covariates,
+        "shocks": clues.shocks,
+        "the calendar": clues.special.terms,
         "triggering": clues.kernel,
         "overdispersion": clues.dispersion > 1 and not clues.kernel,
     }
@@ -59,15 +61,19 @@ def _model_for(events: Events, clues: Clues) -> tuple[str, dict[str, Any]]:
     if events.axis.folded:
         return "sparse_gp" if shape == "smooth" else "gamma_chain", overdispersed
     trend = {"flat": None, "steps": "markov_modulated"}.get(shape, "field")
-    plain = not (clues.cycles or events._covariates)
+    calendar = clues.special.formula(events)
+    plain = not (clues.cycles or events._covariates or calendar)
     if clues.kernel:
         options: dict[str, Any] = {"kernel": clues.kernel}
         if not plain:
-            own = {"cycles": _cycles(clues), "trend": trend and "field"}
+            own = {"cycles": _cycles(clues), "trend": trend and "field", **calendar}
             options |= {"background": "additive", "background_options": own}
         elif shape != "flat":
             options["background"] = "gamma_chain"
         return "self_exciting", options
+    if clues.shocks:
+        options = {"cycles": _cycles(clues), "trend": trend and "field", "noise": True}
+        return "additive", options | overdispersed
     noisy = clues.dispersion > 1 and (
         shape == "rough" or clues.terms > WIGGLY or not plain or not counts
     )
@@ -80,7 +86,8 @@ def _model_for(events: Events, clues: Clues) -> tuple[str, dict[str, Any]]:
     if plain and not noisy and clues.terms > 1:
         return "sparse_gp", {"adaptive": True, **overdispersed}
     noise = noisy and trend != "markov_modulated"
-    return "additive", {"cycles": _cycles(clues), "trend": trend, "noise": noise, **overdispersed}
+    options = {"cycles": _cycles(clues), "trend": trend, "noise": noise}
+    return "additive", calendar | options | overdispersed
 
 
 def remedy(events: Events, last: Choice, findings: list[Finding]) -> Choice | None:
@@ -139,4 +146,5 @@ def _loosened(
         return last.model, options | overdispersed
     if options.get("noise"):
         return None
-    return "additive", {"cycles": _cycles(last.clues), "noise": True, **overdispersed}
+    calendar = last.clues.special.formula(events)
+    return "additive", {**calendar, "cycles": _cycles(last.clues), "noise": True, **overdispersed}

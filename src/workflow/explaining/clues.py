@@ -1,5 +1,6 @@
 """What the events seem to hold, from quick tests, which a `Contest` of quick fits may overrule."""
 
+import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,16 +16,20 @@ from pymc_intensity.events.time import clock, rounding
 from pymc_intensity.models.builder import UnsuitableDataError
 from pymc_intensity.models.log_linear.cycles import chosen_periods, finest_time
 from pymc_intensity.models.log_linear.regression import MOST_CATEGORIES
+from pymc_intensity.models.log_linear.terms.noise import can_show_noise
 from pymc_intensity.models.triggering.history import History
 from pymc_intensity.models.triggering.response import Response
+from pymc_intensity.workflow.checks.baseline import Baseline
 from pymc_intensity.workflow.checks.fine_steps import FineSteps
 from pymc_intensity.workflow.explaining import shapes
 from pymc_intensity.workflow.explaining.contest import Contest
 from pymc_intensity.workflow.explaining.kinds_of_day import KindsOfDay
+from pymc_intensity.workflow.explaining.special_days import SpecialDays
 
 # P-values of a cycle: enough by itself; enough for a contest; so small that it needs none.
 LEVEL, WORTH_A_FIT, BEYOND_DOUBT = 0.01, 0.2, 1e-10
 LONG_SERIES = 5000  # counts, from which a contest would cost a good part of the answer's time
+BRIEF = 3  # intervals: a shock that is no state of its own
 MOST_BINS, FEWEST_EVENTS = 200, 20
 TRIGGERING_GAIN, LEAST_SHARE, MOST_FOR_OMORI = 5.0, 0.05, 100_000
 
@@ -35,7 +40,7 @@ class Clues:
 
     `kernel` is the likelier one, if events trigger others. `shared_times` says that they come in
     batches at one instant, as the lines of an order do. `day_differs_by` is what the daily cycle's
-    shape depends on, the clearest first.
+    shape depends on, the clearest first. `shocks` are jumps or wild days that no smooth curve has.
     """
 
     shape: str = "flat"
@@ -47,15 +52,17 @@ class Clues:
     could_trigger: bool = False
     shared_times: bool = False
     day_differs_by: list[str] = field(default_factory=list)
+    shocks: bool = False
+    special: SpecialDays = field(default_factory=SpecialDays)
 
 
 class _Steps(FineSteps):
     """With `means` that take up each part of the rate as it is found, and coarse `bins`."""
 
-    def __init__(self, events: Events) -> None:
+    def __init__(self, events: Events, special: SpecialDays) -> None:
         super().__init__(events)
         record = events.record
-        self.flat = self.means = self.exposure * record.mean_rate
+        self.flat = self.means = self.exposure * record.mean_rate * special.factors(self.times)
         number = min(MOST_BINS, max(record.n_events, 1))
         run = np.arange(len(self.times)) // -(-len(self.times) // number)
         even = (self.times * number / record.length).astype(int)
@@ -117,11 +124,12 @@ class _Steps(FineSteps):
 
 
 def clues_in(events: Events, contest: Contest | None = None) -> Clues:
+    special = contest.special if contest else SpecialDays()
     if (events.n_events < FEWEST_EVENTS and not events.record.is_counts) or not events.n_events:
-        return Clues()
+        return Clues(special=special)
     if events.ndim > 1:
         return Clues("smooth" if _is_uneven(events) else "flat")
-    steps, clues = _Steps(events), Clues()
+    steps, clues = _Steps(events, special), Clues(special=special)
     if len(steps.counts) >= 12 and not events.axis.folded:
         clues.cycles = _cycles(steps, contest)
     steps.take_up(clues.cycles)
@@ -164,7 +172,26 @@ def clues_in(events: Events, contest: Contest | None = None) -> Clues:
         clues.shape, clues.terms = "smooth", 2 * len(outline.jumps)
     if clues.shape == "steps":
         clues.changes = steps.starts[steps.bins.searchsorted(outline.jumps)].tolist()
+    if contest and events.record.is_counts and clues.dispersion > 1 and not events.axis.folded:
+        _look_for_shocks(events, clues)
     return clues
+
+
+def _look_for_shocks(events: Events, clues: Clues) -> None:
+    """Where the choice would otherwise fall on a model that does not expect them."""
+    is_settled = clues.shape != "steps" and (clues.cycles or clues.shape == "rough")
+    if is_settled or clues.kernel or not can_show_noise(events.record):
+        return
+    if len(events.record.cells) > LONG_SERIES or clues.special.terms:
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the chosen model's are passed on
+        try:
+            found = Baseline(events, cycles=clues.cycles).draft.departures
+        except ValueError:
+            return
+    is_brief = [own.stop - own.start <= BRIEF for own in found]
+    clues.shocks = any(is_brief) if clues.shape == "steps" else bool(found)
 
 
 def _cycles(steps: _Steps, contest: Contest | None) -> list[str | float]:

@@ -12,6 +12,7 @@ from pymc_intensity.events import Events
 from pymc_intensity.models.log_linear.cycles import finest_time
 from pymc_intensity.models.recipe import ZOO
 from pymc_intensity.workflow import words
+from pymc_intensity.workflow.explaining.special_days import SpecialDays
 from pymc_intensity.workflow.fitting.laplace import log_evidence
 
 CLEAR = 2.5  # a log Bayes factor: odds of 12 to 1
@@ -36,6 +37,7 @@ class Contest:
     events: Events
     cores: int | None = None
     report: Callable[[str], None] = lambda text: None
+    special: SpecialDays = field(default_factory=SpecialDays)
     rulings: list[Ruling] = field(default_factory=list)
     refuted: list[str | float] = field(default_factory=list)
     known: dict[str, float] = field(default_factory=dict)
@@ -93,6 +95,7 @@ class Contest:
     def _log_evidence(self, options: dict[str, Any]) -> float:
         if (key := repr(sorted(options.items()))) not in self.known:
             own = {name: value for name, value in options.items() if name != "kernel"}
+            own |= self.special.formula(self.events)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # the chosen model's are passed on
                 if "kernel" in options:

@@ -115,7 +115,9 @@ def _observed_rows(fit: Fit) -> pd.DataFrame:
 
 def of_covariates(fit: Fit, clues: Clues) -> list[Statement]:
     effects, shaping = effects_on_totals(fit.curve, fit.draws())
-    effects.pop("Intercept", None)
+    # The calendar's terms have sentences of their own, unless the counts are too coarse for those.
+    for term in ["Intercept", *(clues.special.terms if clues.special.days else ())]:
+        effects.pop(term, None)
     frame, said = _observed_rows(fit), []
     for term in list(effects):
         name = _owner(term, frame)[0]

@@ -12,6 +12,7 @@ from pymc_intensity.workflow.explaining import bunching
 from pymc_intensity.workflow.explaining.claims import Statement
 from pymc_intensity.workflow.explaining.clues import Clues, clues_in
 from pymc_intensity.workflow.explaining.influences import of_covariates
+from pymc_intensity.workflow.explaining.occasions import of_special_days
 from pymc_intensity.workflow.explaining.places import of_space
 from pymc_intensity.workflow.explaining.rhythms import of_cycles
 from pymc_intensity.workflow.explaining.story import Story, pieces_of
@@ -32,6 +33,7 @@ def statements_of(fit: Fit, clues: Clues, written: WrittenClock | None = None) -
     pieces = pieces_of(fit, "day" in named)
     said = Story(fit, clues, pieces, named).statements()
     said += [statement for statements in cycles.values() for statement in statements]
+    said += of_special_days(fit, clues.special, clues.dispersion)
     said += of_covariates(fit, clues)
     if fit.triggering:
         said += bunching.of_triggering(fit, fit.triggering) if events.n_events > 1 else []

@@ -9,6 +9,7 @@ from pymc_intensity.events import Events
 from pymc_intensity.workflow.explaining.choice import Choice, first_choice, remedy
 from pymc_intensity.workflow.explaining.clues import clues_in
 from pymc_intensity.workflow.explaining.contest import Contest
+from pymc_intensity.workflow.explaining.special_days import SpecialDays
 from pymc_intensity.workflow.explaining.trials import Trial
 
 MOST_MODELS = 3
@@ -23,12 +24,13 @@ class Search:
     seed: int
     show: bool
     cores: int | None
+    special: SpecialDays
     trials: list[Trial] = field(default_factory=list)
     interrupted: bool = False
     best: Trial = field(init=False)
 
     def __post_init__(self) -> None:
-        self.contest = Contest(self.events, self.cores, self._say)
+        self.contest = Contest(self.events, self.cores, self._say, self.special)
 
     def run(self) -> None:
         """An interrupt is raised only if no fit has ended."""

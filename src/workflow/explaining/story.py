@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_intensity._types import Array
 from pymc_intensity.events.describe import per_unit
+from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.events.time import clock
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.fine_steps import FineSteps
@@ -16,7 +17,8 @@ from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
 
 MOST_DATED, MOST_UNDATED, MOST_TOLD = 6000, 500, 5
-LONG_GAP = 3  # pieces
+LONG_GAP, NEARBY = 3, 14  # pieces
+MISLEADING, MOST_JUMPS = 1.05, 2  # a ratio of rates; a number
 STEPS = ("1s", "1min", "1h", "1D", "month", "year")
 
 
@@ -62,6 +64,7 @@ class Story:
         self.fit, self.axis, self.pieces, self.cycles = fit, fit.events.axis, pieces, cycles
         self.observed = np.flatnonzero(pieces.exposure > 0)
         seasonal = _seasonal_exposure(fit, pieces, {"year"} - cycles)
+        seasonal = seasonal * self._calendar(clues)
         self.series = Series(
             *(x[self.observed] for x in (pieces.counts, pieces.exposure, seasonal))
         )
@@ -70,6 +73,13 @@ class Story:
         for k, stretch in enumerate(self.stretches):
             groups[self.observed[stretch.first : stretch.stop]] = k
         self.totals = Totals.of(fit, pieces, groups, len(self.stretches), clues.dispersion)
+
+    def _calendar(self, clues: Clues) -> Array | float:
+        """So that a holiday is not taken for a change. A longer piece holds too many other days."""
+        is_daily = self.axis.dated and np.diff(self.pieces.edges).max() < 1.1 * self.axis.span(
+            "day", "day"
+        )
+        return clues.special.factors(midpoints(self.pieces.edges)) if is_daily else 1.0
 
     def _stretches(self, clues: Clues) -> list[Stretch]:
         """The finest that can be told briefly."""
@@ -102,7 +112,7 @@ class Story:
         if self.axis.folded:
             return self._extremes()
         topic = "changes" if any(stretch.sudden for stretch in self.stretches) else "trend"
-        said: list[Statement] = []
+        said, jumps = list[Statement](), list[Statement]()
         for k in _told(self.stretches, self.totals.rates):
             claim, when = self._claim(k)
             # The unit is named with the first figure.
@@ -118,7 +128,39 @@ class Story:
                 subject = "It" if len(said) > 1 else "The rate"
                 opening = f"{subject} {verb}{self._suddenly(k)} to {level}"
             said.append(Statement(topic, f"{opening} {when}.", [claim]))
-        return said
+            jumps += self._across(k) if self.stretches[k].sudden else []
+        return said + jumps[:MOST_JUMPS]
+
+    def _across(self, k: int) -> list[Statement]:
+        """The rates on either side of a sudden change, where its stretches' means would mislead."""
+        earlier, later = self.stretches[k - 1 : k + 1]
+        if min(later.first - earlier.first, later.stop - later.first) < 3 * NEARBY:
+            return []
+        if later.latest - later.earliest > NEARBY // 4:
+            return []
+        groups, bounds = np.full(len(self.pieces), -1), later.first + NEARBY * np.arange(-1, 2)
+        for side in (0, 1):
+            groups[self.observed[bounds[side] : bounds[side + 1]]] = side
+        totals = Totals.of(self.fit, self.pieces, groups, 2, self.totals.dispersion)
+        times = [self._start_of(piece) for piece in bounds]
+        claims = [
+            replace(totals.rate(side), span=(times[side], times[side + 1])) for side in (0, 1)
+        ]
+        is_off = [
+            not own.lower / MISLEADING < mean < own.upper * MISLEADING
+            for own, mean in zip(claims, self.totals.rates[k - 1 : k + 1], strict=True)
+        ]
+        if not (any(is_off) and totals.counts.all()):
+            return []
+        before, after = (
+            f"{c.text()} {words.stretch(self.axis, *times[j : j + 2])}"
+            for j, c in enumerate(claims)
+        )
+        return [
+            Statement(
+                "changes", f"Across a sudden change, it went from {before} to {after}.", claims
+            )
+        ]
 
     def _suddenly(self, k: int) -> str:
         stretch = self.stretches[k]

@@ -30,6 +30,7 @@ def panel_names(fit: Fit) -> list[str]:
     """In time, the coefficients stand for the covariates' joint effect."""
     curve = fit.background
     names = list(curve.factors(fit.draws(1), np.zeros((1, fit.events.ndim))))
+    names += [name for name in curve.profiles(fit.draws(1)) if name.startswith("holidays(")]
     names.sort(key=lambda name: {"trend": 0, "covariates": 2, "noise": 3}.get(name, 1))
     return names if curve is fit.curve else [*(names or ["background"]), "kernel"]
 
@@ -67,11 +68,13 @@ def plot_components(idata: Result, *, prob: float = 0.95, ax: Panels | None = No
             draw_ratios(panel, effects_on_totals(fit.curve, fit.draws())[0], prob)
         elif name == "kernel" and curve is not fit.curve:
             draw_kernel(panel, fit, prob)
+        elif name in profiles and profiles[name].positions.dtype.kind == "U":
+            draw_holidays(panel, profiles[name], prob)
         elif name in profiles:
             draw_profile(panel, profiles[name], axis, prob)
         else:
             draw_curve(panel, axis.stamps(times), np.exp(factors[name]), prob, None, "C0")
-            panel.lines[0].set_linewidth(0.6 if name == "noise" else 1.8)
+            panel.lines[0].set_linewidth(0.6 if name in ("noise", "shocks") else 1.8)
             panel.set_ylabel(
                 plain(f"events {per_unit(axis)}".replace(" and ", "\nand "))
                 if name in ("trend", "background")
@@ -137,6 +140,18 @@ def draw_profile(ax: Axes, profile: Profile, axis: Axis, prob: float) -> None:
             )
     if profile.groups:
         ax.legend(frameon=False, fontsize="small")
+
+
+def draw_holidays(ax: Axes, profile: Profile, prob: float) -> None:
+    """The days themselves with their intervals, and the days around them as small marks."""
+    logs = np.log(profile.values)
+    draw_ratios(ax, dict(zip(profile.positions, logs[:, 1].T, strict=True)), prob)
+    for k, marker in ((0, "<"), (2, ">")):
+        ratios, rows = np.exp(np.median(logs[:, k], axis=0)), -np.arange(len(profile.positions))
+        ax.plot(ratios, rows, marker, color="0.6", markersize=3, label=profile.groups[k])
+    ax.tick_params(axis="y", labelsize="x-small")
+    ax.set_xlabel("rate ratio")
+    ax.legend(frameon=False, fontsize="x-small")
 
 
 def draw_ratios(ax: Axes, coefficients: dict[str, Array], prob: float) -> None:

@@ -1,6 +1,7 @@
 """The whole record and its forecast, in sums that are coarse enough to read."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,6 +18,17 @@ from pymc_intensity.workflow.summaries.forecast import Future
 from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
 
 MOST_SUMS, FEWEST_SUMS, EVENTS_PER_SUM, FEWEST_PERIODS = 350, 25, 8, 16
+MARK_COLORS = {"unusual": "C4", "incomplete": "C5"}
+HIGHEST_MARK = 2.0  # times the highest sum. A triangle stands for a rate beyond that.
+
+
+class Marked(NamedTuple):
+    """A stretch with its count, and its `kind` in the legend."""
+
+    start: float
+    end: float
+    events: float
+    kind: str
 
 
 def _step(fit: Fit) -> str | float:
@@ -55,6 +67,7 @@ def draw_overview(
     fit: Fit,
     future: Future | None,
     levels: Sequence[tuple[float, float, float]] = (),
+    marked: Sequence[Marked] = (),
 ) -> Axes:
     """`levels` are the start, the end and the rate of each stretch that a sentence names."""
     ax, events, axis = axes_or_new(ax), fit.events, fit.events.axis
@@ -80,6 +93,7 @@ def draw_overview(
             zorder=5,
         )
     top = np.nanmax([observed, np.quantile(rates, 0.975, axis=0)])
+    top = max(top, _draw_marks(ax, fit, marked, top))
     if future is not None:
         top = max(top, _draw_future(ax, future, float(np.median(widths)), top))
     finish_time_plot(ax, events, f"events {per_unit(axis)}")
@@ -90,6 +104,30 @@ def draw_overview(
         frameon=False, fontsize="small", ncols=columns, loc="lower left", bbox_to_anchor=(0, 1)
     )
     return ax
+
+
+def _draw_marks(ax: Axes, fit: Fit, marked: Sequence[Marked], top: float) -> float:
+    """Each at its own rate. Returns how high the axes must reach, within reason."""
+    axis, record, named, highest = fit.events.axis, fit.events.record, set[str](), 0.0
+    for start, end, count, kind in marked:
+        watched = record.exposure_between(np.array([start, end]))[0]
+        if not watched:  # it was left out of the fit
+            watched = (end - start) * record.exposure.values[record.exposure.values > 0][-1]
+        rate, color = min(count / watched, HIGHEST_MARK * top), MARK_COLORS[kind]
+        ax.axvspan(*axis.stamps(np.array([start, end])), color=color, alpha=0.15, linewidth=0.8)
+        ax.plot(
+            axis.stamps(np.array([(start + end) / 2])),
+            [rate],
+            "o" if rate == count / watched else "^",
+            color=color,
+            markerfacecolor="none",
+            label="_mark" if kind in named else f"{kind}, at its own rate",
+            zorder=6,
+            clip_on=False,
+        )
+        named.add(kind)
+        highest = max(highest, rate)
+    return highest
 
 
 def _draw_future(ax: Axes, future: Future, width: float, top: float) -> float:

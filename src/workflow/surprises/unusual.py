@@ -163,10 +163,12 @@ def _candidates(baseline: Baseline) -> list[tuple[int, int]]:
 def _adjusted_p_values(law: CountLaw, totals: Array, lengths: Array, seen: int) -> Array:
     """Two-sided, and by Bonferroni's rule with less weight on the longer stretches.
 
-    The variance beyond Poisson's is only estimated, and so the tails are Student's.
+    The variance beyond Poisson's is only estimated, and so the tails are Student's. An empty
+    stretch is spared that doubt, since records often have holes.
     """
     tails = np.minimum(law.at_least(totals), law.at_most(totals)).clip(1e-300, 0.5)
     estimated = 1 - law.mean / law.variance
     freedom = np.maximum(seen / np.sqrt(lengths) - 4, 3) / np.maximum(estimated, 0.01) ** 2
-    tails = np.maximum(stats.t.sf(stats.norm.isf(tails), freedom), tails)
+    wider = np.maximum(stats.t.sf(stats.norm.isf(tails), freedom), tails)
+    tails = np.where(totals == 0, tails, wider)
     return np.minimum(2 * tails * seen * 2 * np.sqrt(lengths), 1)

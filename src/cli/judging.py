@@ -1,0 +1,95 @@
+"""What `monitor` and `impact` do. Each writes a table and a plot, for each group."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+import pymc_intensity as pmi
+from pymc_intensity.workflow.files.reporting import png
+from pymc_intensity.workflow.files.saving import file_stem, write_whole
+from pymc_intensity_cli import one_line, say
+from pymc_intensity_cli.arguments import ALARM
+from pymc_intensity_cli.job import Job, moment
+from pymc_intensity_cli.options import labelled, write_csv
+
+MOST_SHOWN = 12
+
+
+def run(job: Job) -> int:
+    """One group's failure does not stop the others, and an alarm's status goes before it."""
+    kind, folder, tables = job.arguments.command, job.folder, []
+    plots = {n: folder / f"{kind}{'' if n is None else '-' + file_stem(n)}.png" for n in job.series}
+    job.refuse_to_overwrite(list(plots.values()))
+    failed = False
+    for name, events in job.series.items():
+        print("" if name is None else f"\nGroup {name!r}")
+        try:
+            table, figure = (_monitor if kind == "monitor" else _impact)(events, job)
+        except ValueError as error:
+            if name is None:
+                raise
+            say(f"warning: group {name!r}: {error}")
+            failed = True
+            continue
+        folder.mkdir(parents=True, exist_ok=True)
+        write_whole(plots[name], png(figure))
+        tables.append(labelled(table, name))
+    if not tables:
+        raise ValueError("No group could be judged.")
+    write_csv(folder / f"{kind}.csv", tables)
+    print(f"\nThe table is {folder / f'{kind}.csv'}")
+    if kind == "monitor" and any(table["alarm"].iloc[-1] for table in tables):
+        return ALARM
+    return int(failed)
+
+
+def _model_options(job: Job) -> dict[str, Any]:
+    arguments = job.arguments
+    cycles = [] if arguments.cycles == ["none"] else arguments.cycles
+    return {"covariates": arguments.formula, "cycles": cycles, "random_seed": arguments.seed}
+
+
+def _monitor(events: pmi.Events, job: Job) -> tuple[pd.DataFrame, Figure]:
+    arguments, options = job.arguments, _model_options(job)
+    options |= {"direction": arguments.direction, "every": arguments.every}
+    table = pmi.monitor(events, moment(arguments.since, events), arguments.false_alarms, **options)
+    alarms, last = table[table["alarm"]].drop(columns="alarm"), table.iloc[-1]
+    print(f"Alarms: {len(alarms):,} in {len(table):,} intervals from {table['start'].iloc[0]}.")
+    if len(alarms):
+        forms = {"expected": "{:.1f}".format, "p_value": "{:.2g}".format}
+        print(alarms.tail(MOST_SHOWN).to_string(index=False, formatters=forms))
+    print(
+        f"The last interval, from {last['start']}, has {'an' if last['alarm'] else 'no'} alarm: "
+        f"its count is {last['observed']:,}, and {last['lower']:,.0f} to {last['upper']:,.0f} "
+        "were expected."
+    )
+    figure = Figure(figsize=(9.5, 4.2), layout="constrained")
+    pmi.plot_monitor(table, ax=figure.add_subplot())
+    return table, figure
+
+
+def _impact(events: pmi.Events, job: Job) -> tuple[pd.DataFrame, Figure]:
+    arguments, options = job.arguments, _model_options(job)
+    options |= {
+        "placebos": arguments.placebos,
+        "method": arguments.method,
+        "cores": arguments.cores,
+    }
+    start, end = moment(arguments.start, events), moment(arguments.until, events)
+    result = pmi.impact(events, start, end, progressbar=not arguments.quiet, **options)
+    for text in result.attrs.values():
+        print(textwrap.fill(one_line(text), 100))
+    observed = result["observed_counts"].values
+    expected = result["expected_counts"].values.reshape(-1, len(observed))
+    table = pd.DataFrame({"start": result.indexes["interval"], "observed": observed})
+    table.insert(1, "end", result["interval_end"].to_index())
+    excess, levels = (np.nan_to_num(observed) - expected).cumsum(axis=1), [0.5, 0.025, 0.975]
+    table[["expected", "lower", "upper"]] = np.quantile(expected, levels, 0, method="nearest").T
+    names = ["cumulative_excess", "cumulative_lower", "cumulative_upper"]
+    table[names] = np.quantile(excess, levels, 0, method="nearest").T
+    figure = Figure(figsize=(9.5, 6), layout="constrained")
+    pmi.plot_impact(result, ax=figure.subplots(2))
+    return table, figure

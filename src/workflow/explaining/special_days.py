@@ -1,0 +1,208 @@
+"""Which days of the calendar stand out: a country's holidays, or some days of the month."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage, stats
+
+from pymc_intensity._types import Array
+from pymc_intensity.events import Events
+from pymc_intensity.events.storage.exposure import locate, midpoints
+from pymc_intensity.events.time import holidays
+from pymc_intensity.models.log_linear.cycles import finest_time
+from pymc_intensity.workflow.summaries.pieces import Pieces
+
+Place: TypeAlias = tuple[str, ...]
+
+COUNTRIES = re.findall(
+    "[A-Z]+",
+    "US GB CA AU NZ IE DE AT CH FR BE NL LU ES PT IT GR DK SE NO FI PL CZ SK HU RO BG HR RU "
+    "UA TR IL SA AE EG ZA NG KE IN PK CN HK TW JP KR SG MY TH VN PH ID MX BR AR CL CO PE",
+)
+FEWEST_DAYS, MOST_DAYS, RECENT_YEARS = 120, 40_000, 5
+AROUND = 29  # days, of which the usual level is taken
+# In standard deviations: the most that one day counts for; what a set of days must show; and what
+# a country's must show apart from the days that many countries share.
+MOST_A_DAY, CLEAR, DISTINCT = 4.0, 4.5, 3.0
+SHARED = 1 / 3  # of the countries
+NOTABLE = np.log(1.05)
+LAST = 0  # in place of a day of the month
+
+
+@dataclass(frozen=True, eq=False)
+class Days:
+    """The record's days, each beside what the days around it and its weekday lead one to expect."""
+
+    pieces: Pieces
+
+    @cached_property
+    def dates(self) -> pd.DatetimeIndex:
+        axis = self.pieces.events.axis
+        return axis.labels(midpoints(self.pieces.edges)).tz_localize(None).normalize()
+
+    @cached_property
+    def means(self) -> Array:
+        """By medians where the counts are large enough, so that a wild day bends nothing."""
+        counts, exposure, weekday = self.pieces.counts, self.pieces.exposure, self.dates.day_of_week
+        seen, means = exposure > 0, np.zeros(len(counts))
+        totals = (np.bincount(weekday, own, 7) for own in (counts, exposure))
+        exposure = (exposure * ((next(totals) + 0.5) / (next(totals) + 1e-300))[weekday])[seen]
+        near = (ndimage.uniform_filter1d(1.0 * own, AROUND) for own in (counts[seen], exposure))
+        means[seen] = exposure * np.maximum(next(near), 0.01) / next(near)
+        robust = exposure * ndimage.median_filter(counts[seen] / exposure, AROUND // 2 + 1)
+        means[seen] = np.where(robust > 20, robust, means[seen])
+        return means
+
+    @cached_property
+    def scores(self) -> Array:
+        """In standard deviations, and zero for a day that tells nothing."""
+        counts, means = self.pieces.counts, np.maximum(self.means, 1e-9)
+        is_telling = means > 0.2
+        roots = np.where(means > 5, 2 * (counts**0.5 - means**0.5), (counts - means) / means**0.5)
+        if not is_telling.any():
+            return np.zeros(len(counts))
+        spread = max(np.quantile(np.abs(roots[is_telling]), 0.8) / stats.norm.ppf(0.9), 1)
+        return np.clip(roots / spread, -MOST_A_DAY, MOST_A_DAY) * is_telling
+
+    def evidence(self, chosen: Array) -> float:
+        """That these days depart in one direction, in standard deviations."""
+        scores = self.scores[chosen & (self.scores != 0)]
+        return float(scores.sum() / max(len(scores), 1) ** 0.5)
+
+    def ratio(self, chosen: Array) -> float:
+        return float((self.pieces.counts[chosen].sum() + 0.5) / (self.means[chosen].sum() + 0.5))
+
+    def holiday_names(self, place: Place, since: int = 0) -> Array:
+        """From the day `since` on."""
+        every, names = (
+            pd.date_range(self.dates[since], self.dates[-1]),
+            np.full(len(self.dates), "", object),
+        )
+        names[since:] = holidays.names_on(place, every)[(self.dates[since:] - every[0]).days]
+        return names
+
+    def of_the_month(self, day: int) -> Array:
+        return np.asarray(self.dates.is_month_end if day == LAST else self.dates.day == day)
+
+
+@dataclass(frozen=True, eq=False)
+class SpecialDays:
+    """The holidays are those of a `place` that `was_named` or found. `of_month` may hold `LAST`."""
+
+    days: Days | None = None
+    place: Place | None = None
+    was_named: bool = False
+    of_month: list[int] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, events: Events, wanted: str | Sequence[str] | bool | None) -> Self:
+        """`wanted` is `explain`'s option `holidays`."""
+        axis, place = events.axis, _named_place(wanted)
+        is_dated = events.ndim == 1 and axis.dated and not axis.folded
+        if place and not is_dated:
+            raise ValueError("holidays= needs events with dates that are not folded.")
+        if not is_dated:
+            return cls()
+        day = axis.span("day", "day")
+        if finest_time(events) > 1.1 * day or events.record.length > MOST_DAYS * day:
+            return cls(None, place, True)
+        days = Days(Pieces.of(events, "1D"))
+        if np.count_nonzero(days.pieces.exposure) < FEWEST_DAYS or not events.n_events:
+            return cls(days, place, True)
+        found, ordinary = place, np.ones(len(days.dates), bool)
+        if wanted is None or wanted is True:
+            for day in _days_of_the_month(days, ordinary):
+                ordinary = ordinary & ~days.of_the_month(day)
+            found = _best_country(days, ordinary)
+        is_holiday = days.holiday_names(found) != "" if found else np.zeros(len(days.dates), bool)
+        return cls(days, found, place is not None, _days_of_the_month(days, ~is_holiday))
+
+    @property
+    def terms(self) -> list[str]:
+        """For a formula."""
+        terms = [f"holidays({', '.join(map(repr, self.place))})"] if self.place else []
+        terms += ["day_of_month()"] if set(self.of_month) - {LAST} else []
+        return terms + (["month_end()"] if LAST in self.of_month else [])
+
+    def formula(self, events: Events) -> dict[str, str]:
+        """The option of `additive` that adds them to the events' own covariates, if it must."""
+        if not self.terms:
+            return {}
+        names = events._covariates.names if events._covariates else []
+        quoted = [name if name.isidentifier() and name.isascii() else f"`{name}`" for name in names]
+        return {"covariates": " + ".join([*quoted, *self.terms])}
+
+    def factors(self, times: Array) -> Array | float:
+        """Roughly what they multiply the rate by."""
+        if (days := self.days) is None or not self.terms:
+            return 1.0
+        factors, names = np.ones(len(days.dates)), np.full(len(days.dates), "", object)
+        if self.place:
+            names = days.holiday_names(self.place)
+        groups = [days.of_the_month(day) & (names == "") for day in self.of_month]
+        for chosen in (*groups, *(names == name for name in set(names) - {""})):
+            factors[chosen] = days.ratio(chosen)
+        return factors[locate(days.pieces.edges, times)]
+
+
+def _named_place(wanted: str | Sequence[str] | bool | None) -> Place | None:
+    if wanted is None or isinstance(wanted, bool):
+        return None
+    codes = wanted.upper().split("-", 1) if isinstance(wanted, str) else wanted
+    if not isinstance(codes, list | tuple) or holidays.calendar_of(tuple(codes)) is None:
+        raise ValueError(
+            "holidays must be a country's ISO code and perhaps a region's, such as 'US' or "
+            f"'DE-BY', or False for none; not {wanted!r}."
+        )
+    return tuple(codes)
+
+
+def _best_country(days: Days, ordinary: Array) -> Place | None:
+    """By the `ordinary` days. They must first give some sign, since the calendars load slowly."""
+    dates, scores = days.dates, days.scores * ordinary
+    usual = np.isin(100 * dates.month + dates.day, [101, 1225]) & ordinary
+    wild, seen = np.sum(np.abs(scores) > 3), np.count_nonzero(scores)
+    if abs(days.evidence(usual)) < 2.5 and stats.binom.sf(wild - 1, seen, 0.004) > 0.01:
+        return None
+    since = int(dates.searchsorted(dates[-1] - pd.DateOffset(years=RECENT_YEARS)))
+    # A holiday at a weekend often shows no effect, and then it would only dilute the evidence.
+    is_weekday = np.asarray(dates.day_of_week < 5) & ordinary
+    marks = {code: (days.holiday_names((code,), since) != "") & is_weekday for code in COUNTRIES}
+    shared = np.mean(list(marks.values()), axis=0) > SHARED
+    best = max(marks, key=lambda code: abs(days.evidence(marks[code])))
+    whole, own = days.evidence(marks[best]), days.evidence(marks[best] & ~shared)
+    if abs(whole) < CLEAR or np.sign(whole) * own < DISTINCT:
+        return None
+    return None if _are_marked(days, marks[best], is_weekday) else (best,)
+
+
+def _are_marked(days: Days, chosen: Array, usual: Array) -> bool:
+    """Whether one of the events' covariates already tells most of these days from the `usual`."""
+    if (table := days.pieces.events._covariates) is None:
+        return False
+    rows = table.values[table.rows_at(midpoints(days.pieces.edges)[:, None])]
+    for column in rows.T:
+        values, numbers = np.unique(column[usual & np.isfinite(column)], return_counts=True)
+        if len(values) <= 3 and np.mean(column[chosen] != values[numbers.argmax()]) > 0.7:
+            return bool(numbers.max() > 0.8 * numbers.sum())
+    return False
+
+
+def _days_of_the_month(days: Days, ordinary: Array) -> list[int]:
+    """The clearest first, and each on the days that are left."""
+    found, left = list[int](), ordinary.copy()
+    while True:
+        marks = {day: days.of_the_month(day) & left for day in range(32)}
+        best = max(marks, key=lambda day: abs(days.evidence(marks[day])))
+        if (
+            abs(days.evidence(marks[best])) < CLEAR
+            or abs(np.log(days.ratio(marks[best]))) < NOTABLE
+        ):
+            return found
+        found.append(best)
+        left &= ~marks[best]

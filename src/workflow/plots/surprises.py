@@ -1,0 +1,133 @@
+"""The plots of unusual stretches, of a monitor's alarms, and of an intervention's impact."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+
+from pymc_intensity._compat import Result
+from pymc_intensity._types import Array
+from pymc_intensity.events.storage.exposure import midpoints
+from pymc_intensity.workflow import words
+from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.plots.axes import Panels, axes_or_new, axes_row, draw_curve, label_time
+from pymc_intensity.workflow.plots.overview import Marked, draw_overview
+from pymc_intensity.workflow.surprises.unusual import unusual
+
+MOST_SUMS, FEWEST_EARLIER = 120, 52
+
+
+def plot_unusual(
+    idata: Result, found: pd.DataFrame | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Plot the record with its fit, mark the stretches that `unusual` `found`; return the axes.
+
+    By default they are all that it finds. A mark stands at the stretch's own rate.
+    """
+    fit, table = Fit.of(idata), unusual(idata) if found is None else found
+    axis, marked = fit.events.axis, []
+    for row in table.itertuples():
+        start, end = (float(axis.offsets("found", time)[0, 0]) for time in (row.start, row.end))
+        marked.append(Marked(start, end, row.observed, "unusual"))
+    return draw_overview(ax, fit, None, marked=marked)
+
+
+def plot_monitor(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Plot the counts that `monitor` judged, after as many before them; and return the axes."""
+    if not isinstance(table, pd.DataFrame) or "watched" not in table.attrs or table.empty:
+        raise ValueError("plot_monitor takes the table that monitor returns, or some of its rows.")
+    ax, events = axes_or_new(ax), table.attrs["watched"].events
+    axis, cells = events.axis, events.record.cells
+    starts, ends = (axis.offsets(name, table[name])[:, 0] for name in ("start", "end"))
+    middles = (cells.lower[:, 0] + cells.upper[:, 0]) / 2
+    earlier = np.flatnonzero(middles < starts[0])[-max(len(table), FEWEST_EARLIER) :]
+    dots = {"marker": ".", "linestyle": "", "markersize": 4}
+    ax.plot(
+        axis.stamps(middles[earlier]), cells.counts[earlier], color="0.6", label="history", **dots
+    )
+    # Steps, with a break after each interval that a gap follows.
+    x = axis.stamps(np.column_stack([starts, ends, ends]).ravel())
+    is_joined = np.append(starts[1:] - ends[:-1] < 1e-6 * (ends - starts)[1:], False)
+    mean, low, high = (
+        np.column_stack([own, own, np.where(is_joined, own, np.nan)]).ravel()
+        for own in table[["expected", "lower", "upper"]].to_numpy().T
+    )
+    ax.plot(x, mean, color="C0", linewidth=1.2, label="expected, with its 95% range")
+    ax.fill_between(x, low, high, color="C0", alpha=0.18, linewidth=0)
+    at, counts, alarms = axis.stamps((starts + ends) / 2), table["observed"], table["alarm"].values
+    ax.plot(at, counts, color="0.15", label="observed", zorder=3, clip_on=False, **dots)
+    if alarms.any():
+        ring = {"markerfacecolor": "none", "markersize": 8, "clip_on": False}
+        ax.plot(at[alarms], counts[alarms], "o", color="C3", label="alarm", zorder=4, **ring)
+    label_time(ax, axis, float(cells.lower[earlier[0], 0]))
+    length = words.duration(axis, float(np.median(ends - starts)))
+    ax.set(ylabel=f"events in {length}", ylim=(0, None))
+    ax.legend(frameon=False, fontsize="small", ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
+    return ax
+
+
+def plot_impact(result: xr.Dataset, *, ax: Panels | None = None) -> Sequence[Axes] | Array:
+    """Plot the counts of an `impact` against those expected, and their cumulative difference.
+
+    Many short intervals are summed. Returns the two axes.
+    """
+    if not isinstance(result, xr.Dataset) or "earlier_counts" not in result:
+        raise ValueError("plot_impact takes the dataset that impact returns.")
+    top, bottom = axes = axes_row(ax, 2, (8, 2.9), 1)
+    observed, earlier = result["observed_counts"].values, result["earlier_counts"].values
+    expected = result["expected_counts"].values.reshape(-1, len(observed))
+    edges = result.indexes["interval"].append(pd.Index(result["interval_end"].to_index()[-1:]))
+    excess = np.pad((np.nan_to_num(observed) - expected).cumsum(axis=1), [(0, 0), (1, 0)])
+    draw_curve(bottom, _plain(edges), excess, 0.95, "excess, with its 95% band", "C3", median=True)
+    bottom.axhline(0, color="0.5", linewidth=0.8)
+    bottom.set_ylabel("observed less expected,\nsummed from the start")
+
+    run = _run(edges, len(observed))
+    sums = _summed(expected, run)
+    steps = np.repeat(_plain(edges)[::run][: sums.shape[1] + 1], 2)[1:-1]
+    draw_curve(top, steps, sums.repeat(2, 1), 0.95, "expected, with its 95% range", "C0", True)
+    skipped = len(earlier) % run
+    every = _plain(result.indexes["earlier"][skipped:].append(edges))[::run]
+    counts = _summed(np.append(earlier[skipped:], observed), run)
+    middles = every[0] + midpoints(every[: len(counts) + 1] - every[0])
+    top.plot(middles, counts, ".-", color="0.15", linewidth=0.6, markersize=4, label="observed")
+    top.set_ylabel("events in an interval" if run == 1 else f"events in {run} intervals")
+    for panel in axes:
+        panel.axvline(_plain(edges)[0], color="0.5", linewidth=0.8, linestyle="--")
+        panel.set_xlim(every[0], _plain(edges)[-1])
+        panel.legend(
+            frameon=False, fontsize="small", ncols=2, loc="lower left", bbox_to_anchor=(0, 1)
+        )
+        if isinstance(edges, pd.DatetimeIndex):
+            _label_dates(panel)
+    return axes
+
+
+def _plain(times: pd.Index) -> Array:
+    """On the events' own clock."""
+    return (times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else times).to_numpy()
+
+
+def _run(edges: pd.Index, intervals: int) -> int:
+    """How many intervals are summed: whole days or weeks, where there are many."""
+    least = -(-intervals // MOST_SUMS)
+    if least == 1 or not isinstance(edges, pd.DatetimeIndex):
+        return least
+    width = (edges[1:] - edges[:-1]).median()
+    runs = [round(pd.Timedelta(days=days) / width) for days in (1, 7, 28)]
+    return next((run for run in runs if least <= run <= intervals / 4), least)
+
+
+def _summed(values: Array, run: int) -> Array:
+    """Along the last axis, without a last run that is not whole."""
+    whole = values.shape[-1] // run
+    return values[..., : whole * run].reshape(*values.shape[:-1], whole, run).sum(axis=-1)
+
+
+def _label_dates(ax: Axes) -> None:
+    import matplotlib.dates as dates
+
+    ax.xaxis.set_major_locator(locator := dates.AutoDateLocator())
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
