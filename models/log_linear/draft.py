@@ -24,7 +24,10 @@ from pymc_intensity.models.log_linear.terms.trend import Aftermath
 from pymc_intensity.models.log_linear.variables import Variables
 
 ROUNDS, MOST_SHOCKS = 3, 40
-NEGLIGIBLE = 0.002  # log-odds for each unit, below which a shock hardly inflates the noise
+# Log-odds for each unit: below the first a term hardly matters beside the noise, and below the
+# second a round's shocks cannot have hidden others.
+NEGLIGIBLE, INFLATING = 0.002, 0.02
+MANY_KNOTS = 3000  # beyond which the data leave little doubt of any effect but the trend's
 PASSING = 50.0  # the prior odds that what has lasted for one day or interval will pass
 CHANGES = np.geomspace(0.01, 0.5, 12)  # the amplitudes that a cycle's change is tried with
 CLEAR = 2.5  # a log Bayes factor
@@ -65,7 +68,9 @@ class Draft:
         for _ in range(ROUNDS):
             if not self.fit():
                 return
-            model = self.linearised(knots)
+            model = self.linearised(
+                knots, self._of_the_trend() if len(knots) > MANY_KNOTS else None
+            )
             shown = [term for term in changes if self._shows(term, model, knots)]
             changes, found = [term for term in changes if term not in shown], []
             if self.structure.shocks:
@@ -77,6 +82,8 @@ class Draft:
             self.variables.remove(shock_terms)
             shock_terms = self._shock_terms(knots)
             self.variables.add([*shown, *shock_terms, *self._aftermath(knots)])
+            if sum(own.log_odds for own in found) < INFLATING * len(model):
+                break
         self.fit()
 
     def fit(self) -> bool:
@@ -96,19 +103,28 @@ class Draft:
         totals = sums.sum(axis=1)
         return sparse.diags_array(1 / np.maximum(totals, 1e-300)) @ sums, totals
 
-    def linearised(self, edges: Array) -> Linearised:
-        """After `fit`, with the intervals between `edges` as its units. They cut no site."""
+    def _of_the_trend(self) -> Array:
+        tables = self.variables.tables().items()
+        return np.concatenate([[term.name == "trend"] * table.shape[1] for term, table in tables])
+
+    def linearised(self, edges: Array, free: Array | None = None) -> Linearised:
+        """After `fit`, with the intervals between `edges` as its units. They cut no site.
+
+        Any effects but those that `free` marks are taken as known.
+        """
         assert self.plug_in is not None
         fitted, (shares, means) = self.plug_in, self._averaging(edges)
         design = self.variables.design(self.data.sites)
         owners = locate(edges, self.sites.points[self.data.sites, 0])
         scale, time = self.noise_law()
+        free = np.ones(len(fitted.effects), bool) if free is None else free
+        lookup = shares @ design.lookup()
         return Linearised(
             counts=np.bincount(owners, self.data.counts, len(means)),
             means=means,
-            logs=shares @ fitted.logs,
-            columns=(shares @ design.lookup()) @ design.table,
-            precisions=fitted.precisions,
+            logs=shares @ fitted.logs - lookup @ (design.table @ (fitted.effects * ~free)),
+            columns=lookup @ design.table[:, free],
+            precisions=fitted.precisions[free],
             scale=scale,
             carried=np.exp(-np.diff(midpoints(edges)) / time).clip(max=1 - 1e-9),
             overdispersion=fitted.hyper.get("overdispersion", 0.0),
@@ -127,7 +143,7 @@ class Draft:
         entries = change.entries(self.sites).at(self.data.sites)
         spreads = 1 / change.ranks / np.sqrt(np.sum(change.ranks**-2))
         columns = self._averaging(edges)[0] @ change.values(np.diag(spreads), entries).T
-        return model.log_bayes_factor(columns, CHANGES) > CLEAR
+        return model.log_bayes_factor(columns, CHANGES) > CLEAR + NEGLIGIBLE * len(model)
 
     def _aftermath(self, knots: Array) -> list[Term]:
         """Once, from the earliest of the first jumps that are found."""

@@ -13,6 +13,7 @@ SPREAD = 1.5  # the prior sd of a departure of the log-rate
 LONGEST, LADDER = 0.25, 1.5  # a share of the record; the ratio of the lengths that are tried first
 # The prior odds of a stretch: a third over the number of units, and its length to this power.
 LOG_ODDS, DECAY = -1.1, 1.5
+HOPEFUL = 2.5  # standard deviations
 
 
 class Departure(NamedTuple):
@@ -48,8 +49,7 @@ class Scan:
 
     def departures(self, least_log_odds: float) -> Iterator[Departure]:
         """The clearest first, and each given those before it."""
-        hopeful = np.arange(len(self.starts))
-        while len(hopeful):
+        while len(hopeful := self._hopeful()):
             starts, stops = self.starts[hopeful], self.stops[hopeful]
             odds = self._log_odds(starts, stops, self.information[hopeful])
             best = odds.argmax()
@@ -60,8 +60,11 @@ class Scan:
                 return
             yield found
             self._take(found)
-            scores = self.scores[self.stops] - self.scores[self.starts]
-            hopeful = np.flatnonzero(scores**2 > 6 * self.information)
+
+    def _hopeful(self) -> Array:
+        """The stretches of the ladder that are worth the cost of their odds."""
+        scores = self.scores[self.stops] - self.scores[self.starts]
+        return np.flatnonzero(scores**2 > HOPEFUL**2 * self.information)
 
     def _information(self, starts: Array, stops: Array, fixed: int) -> Array:
         """For stretches that all have the edge `fixed`."""

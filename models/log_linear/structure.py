@@ -28,7 +28,6 @@ OWN_TRENDS = ("field", None)
 # Beside noise, a finer level would compete with it, and the posterior could have a mode for each.
 MOST_LEVEL_STEPS, BESIDE_NOISE = 48, 12
 MAX_BINS = 512
-DAMPING = 0.3  # windows over which the drift fades
 MOST_SEARCHED = 100_000  # intervals, beyond which no further terms are sought unasked
 CHANGE_SHOWS_IN, LEAST_PERIODS = 2, 8  # years with dates, and periods without
 
@@ -138,12 +137,12 @@ class Structure:
         if not self.noise:
             return [
                 Intercept("trend"),
-                Drift("trend", length, DAMPING),
+                Drift("trend", length),
                 Level("trend", length, steps),
             ]
         # Lingering noise explains slow changes too, and forecasts gain if the trend yields to it.
         level = Level("trend", length, steps, usual_amplitude=0.15)
-        return [Intercept("trend"), ShrunkDrift("trend", length, DAMPING), level]
+        return [Intercept("trend"), ShrunkDrift("trend", length), level]
 
     def cycle_terms(self, sites: Sites) -> list[Term]:
         periods = list(self.periods)

@@ -28,12 +28,13 @@ class GaussianDraws:
 
 @dataclass(frozen=True, eq=False)
 class PlugIn:
-    """The fit at the hyperparameters' mode, with the effects' prior `precisions` there.
+    """The fit at the hyperparameters' mode, with the `effects` and their prior `precisions`.
 
     By row, it has the mean and the variance of the log-rate, and the mean of the count.
     """
 
     hyper: dict[str, float]
+    effects: Array
     precisions: Array
     logs: Array
     variances: Array
@@ -44,9 +45,11 @@ class PlugIn:
         nested = NestedLaplace(regression, priors, hyper, np.random.default_rng(0), threads)
         nested.find_mode()
         data, logs, variances = regression.data, regression.means, regression.variances
+        (node,), precisions = nested.nodes, nested.workspaces[0].guide.precisions.copy()
         return cls(
             dict(zip(regression.names, nested.hyper.tolist(), strict=True)),
-            nested.workspaces[0].guide.precisions.copy(),
+            np.linalg.solve(node.curvature + np.diag(precisions), node.slope),
+            precisions,
             logs,
             variances,
             data.exposure * np.exp(data.offsets + logs + variances / 2),

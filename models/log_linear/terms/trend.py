@@ -13,6 +13,9 @@ from pymc_intensity.models.log_linear.expressions import Sites
 from pymc_intensity.models.log_linear.term import Effect, Entries
 from pymc_intensity.models.priors import usual_prior
 
+DAMPING = 1.0  # windows over which the drift fades
+CALMING = 0.25  # of an aftermath's age, over which its restlessness fades
+
 
 def walk_table(steps: int) -> Array:
     """By (knot, step), what turns a random walk's steps into its values around their mean."""
@@ -30,15 +33,14 @@ class Intercept(Effect):
 
 @dataclass(frozen=True, eq=False)
 class Drift(Effect):
-    """A straight line through the window, which levels off over `damping` windows beyond it."""
+    """A straight line through the window, which levels off beyond it."""
 
     kind = "drift"
     length: float
-    damping: float = 1.0
 
     def entries(self, sites: Sites) -> Entries:
         at = sites.points[:, 0] / self.length
-        at = np.minimum(at, 1) - self.damping * np.expm1(-np.maximum(at - 1, 0) / self.damping)
+        at = np.minimum(at, 1) - DAMPING * np.expm1(-np.maximum(at - 1, 0) / DAMPING)
         return Entries.one(0, at - 0.5)
 
 
@@ -81,16 +83,20 @@ class Level(Effect):
         self, weights: Array, hyper: Draws, sites: Sites, outlook: Outlook, rng: np.random.Generator
     ) -> Array:
         """It goes on as a Brownian motion."""
-        shares = np.diff(sites.points[:, 0], prepend=self.length) / self.length
+        shares = np.diff(self._wandered(sites.points[:, 0] - self.length), prepend=0) / self.length
         steps = rng.normal(size=(len(weights), len(sites))) * np.sqrt(shares)
         return self.rows(weights)[:, -1:] + hyper["amplitude"][:, None] * steps.cumsum(axis=1)
+
+    def _wandered(self, ahead: Array) -> Array:
+        """The time for which it has wandered, so far beyond the window."""
+        return ahead
 
 
 @dataclass(frozen=True, eq=False)
 class Aftermath(Level):
     """A finer walk from `start` on, since a level that has once jumped is often restless after.
 
-    Its amplitude is what it would wander over the whole window.
+    Its amplitude is what it would wander over the whole window. In the future it calms down.
     """
 
     kind = "aftermath"
@@ -107,3 +113,7 @@ class Aftermath(Level):
     def entries(self, sites: Sites) -> Entries:
         shares = (sites.points[:, 0] - self.start) / (self.length - self.start)
         return Entries.interpolating(shares, self.steps + 1)
+
+    def _wandered(self, ahead: Array) -> Array:
+        calming = CALMING * (self.length - self.start)
+        return -calming * np.expm1(-ahead / calming)

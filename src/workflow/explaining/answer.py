@@ -31,7 +31,7 @@ from pymc_intensity.workflow.plots.overview import Marked, draw_overview
 from pymc_intensity.workflow.surprises.unusual import Episode, episodes_of
 from pymc_intensity.workflow.verdict import Verdict
 
-MOST_CAVEATS = 3
+MOST_CAVEATS, NOTABLE = 3, 1.1  # the latter a ratio
 STORY = ("trend", "changes")  # topics
 INTERRUPTED = "The search was interrupted, so this is only the best answer so far."
 QUICK = "They come from a quick, approximate fit."
@@ -63,8 +63,9 @@ class Account:
         **more: Any,
     ) -> Self:
         fit = Fit.of(idata)
-        said, ahead = statements_of(fit, clues, written), None
-        episodes = most_unusual(_episodes(fit), [s for s in said if s.topic in STORY])
+        episodes = _episodes(fit)
+        said, ahead = statements_of(fit, clues, written, episodes), None
+        episodes = most_unusual(episodes, [s for s in said if s.topic in STORY])
         said += of_episodes(fit, episodes)
         marked = [Marked(own.start, own.end, own.count, UNUSUAL) for own in episodes]
         if _is_told(verdict, episodes):
@@ -108,11 +109,12 @@ class Account:
 
 
 def _episodes(fit: Fit) -> list[Episode]:
-    """None where the events have no time, or too little of it to say what is usual."""
+    """Those that are large enough to matter, if the events have time enough to say."""
     try:
-        return episodes_of(fit, finely=False) if fit.events.n_events >= FEWEST_EVENTS else []
+        found = episodes_of(fit, finely=False) if fit.events.n_events >= FEWEST_EVENTS else []
     except ValueError:
         return []
+    return [own for own in found if not 1 / NOTABLE < own.count / own.law.mean[0] < NOTABLE]
 
 
 def _is_told(verdict: Verdict, episodes: list[Episode]) -> bool:

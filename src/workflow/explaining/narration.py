@@ -1,5 +1,6 @@
 """A fit in a few plain sentences, each resting on claims."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,9 +18,12 @@ from pymc_intensity.workflow.explaining.places import of_space
 from pymc_intensity.workflow.explaining.rhythms import of_cycles
 from pymc_intensity.workflow.explaining.story import Story, pieces_of
 from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.surprises.unusual import Episode
 
 
-def statements_of(fit: Fit, clues: Clues, written: WrittenClock | None = None) -> list[Statement]:
+def statements_of(
+    fit: Fit, clues: Clues, written: WrittenClock | None = None, episodes: Sequence[Episode] = ()
+) -> list[Statement]:
     """The whole rate first, and then what lies behind it."""
     events = fit.events
     if events.ndim > 1:
@@ -31,7 +35,7 @@ def statements_of(fit: Fit, clues: Clues, written: WrittenClock | None = None) -
     cycles = of_cycles(fit, clues, clock_name, as_written)
     named = set(map(str, cycles))
     pieces = pieces_of(fit, "day" in named)
-    said = Story(fit, clues, pieces, named).statements()
+    said = Story(fit, clues, pieces, named, episodes).statements()
     said += [statement for statements in cycles.values() for statement in statements]
     said += of_special_days(fit, clues.special, clues.dispersion)
     said += of_covariates(fit, clues)

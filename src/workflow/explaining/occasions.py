@@ -14,7 +14,7 @@ from pymc_intensity.workflow.surprises.unusual import Episode
 
 CALENDAR, UNUSUAL = "calendar", "unusual"
 MOST_DAYS, MOST_EPISODES = 3, 4
-NOTABLE, FAR_APART = 1.15, 1.3  # ratios
+FAR_APART = 1.3  # a ratio
 
 
 def _compared(
@@ -88,19 +88,21 @@ def of_special_days(fit: Fit, special: SpecialDays, dispersion: float) -> list[S
 
 
 def most_unusual(episodes: Sequence[Episode], story: Sequence[Statement]) -> list[Episode]:
-    """The clearest that are large enough to matter, and that the story has not told already."""
-    told = [claim.span for said in story for claim in said.claims if claim.span]
+    """Those that the story has not told already, with the clearest first."""
+    told = [
+        claim.span
+        for said in story
+        for claim in said.claims
+        if claim.span and len(said.claims) == 1
+    ]
 
     def is_told(episode: Episode) -> bool:
         slack = (episode.end - episode.start) / 4
         return any(abs(a - episode.start) + abs(b - episode.end) <= slack for a, b in told)
 
-    notable = [
-        episode
-        for episode in episodes
-        if not 1 / NOTABLE < episode.count / episode.law.mean[0] < NOTABLE and not is_told(episode)
-    ]
-    return sorted(notable, key=lambda episode: episode.p_value)
+    return sorted(
+        (own for own in episodes if not is_told(own)), key=lambda episode: episode.p_value
+    )
 
 
 def of_episodes(fit: Fit, episodes: Sequence[Episode]) -> list[Statement]:

@@ -1,5 +1,6 @@
 """How the whole rate went over the window, in sentences."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,13 +13,14 @@ from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.fine_steps import FineSteps
 from pymc_intensity.workflow.explaining.claims import Claim, Statement, Totals
 from pymc_intensity.workflow.explaining.clues import FEWEST_EVENTS, Clues
-from pymc_intensity.workflow.explaining.stretches import Series, Stretch, stretches_of
+from pymc_intensity.workflow.explaining.stretches import BRIEF, Series, Stretch, stretches_of
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
+from pymc_intensity.workflow.surprises.unusual import Episode
 
 MOST_DATED, MOST_UNDATED, MOST_TOLD = 6000, 500, 5
 LONG_GAP, NEARBY = 3, 14  # pieces
-MISLEADING, MOST_JUMPS = 1.05, 2  # a ratio of rates; a number
+MOST_JUMPS = 2
 STEPS = ("1s", "1min", "1h", "1D", "month", "year")
 
 
@@ -57,17 +59,33 @@ def _told(stretches: list[Stretch], rates: Array) -> list[int]:
     ]
 
 
-class Story:
-    """`cycles` names those that the answer tells of."""
+def _misleads(mean: float, near: Claim) -> bool:
+    """By a tenth, and by more than about one standard deviation of the rate `near` the change."""
+    return abs(mean - near.estimate) > max(mean / 10, (near.upper - near.lower) / 3)
 
-    def __init__(self, fit: Fit, clues: Clues, pieces: Pieces, cycles: set[str]) -> None:
+
+class Story:
+    """`cycles` names those that the answer tells of. Brief `episodes` are told apart from it."""
+
+    def __init__(
+        self,
+        fit: Fit,
+        clues: Clues,
+        pieces: Pieces,
+        cycles: set[str],
+        episodes: Sequence[Episode] = (),
+    ) -> None:
         self.fit, self.axis, self.pieces, self.cycles = fit, fit.events.axis, pieces, cycles
         self.observed = np.flatnonzero(pieces.exposure > 0)
         seasonal = _seasonal_exposure(fit, pieces, {"year"} - cycles)
         seasonal = seasonal * self._calendar(clues)
-        self.series = Series(
-            *(x[self.observed] for x in (pieces.counts, pieces.exposure, seasonal))
-        )
+        counts, middles = pieces.counts.astype(float), midpoints(pieces.edges)
+        for episode in episodes:
+            own = (middles > episode.start) & (middles < episode.end)
+            is_whole = pieces.counts[own].sum() == episode.count and seasonal[own].any()
+            if is_whole and own.sum() <= min(BRIEF, len(pieces) / 20):
+                counts[own] = episode.law.mean[0] * seasonal[own] / seasonal[own].sum()
+        self.series = Series(*(x[self.observed] for x in (counts, pieces.exposure, seasonal)))
         self.stretches = self._stretches(clues)
         groups = np.full(len(pieces), -1)
         for k, stretch in enumerate(self.stretches):
@@ -146,21 +164,15 @@ class Story:
         claims = [
             replace(totals.rate(side), span=(times[side], times[side + 1])) for side in (0, 1)
         ]
-        is_off = [
-            not own.lower / MISLEADING < mean < own.upper * MISLEADING
-            for own, mean in zip(claims, self.totals.rates[k - 1 : k + 1], strict=True)
-        ]
-        if not (any(is_off) and totals.counts.all()):
+        means = self.totals.rates[k - 1 : k + 1]
+        if not (totals.counts.all() and any(map(_misleads, means, claims))):
             return []
         before, after = (
-            f"{c.text()} {words.stretch(self.axis, *times[j : j + 2])}"
-            for j, c in enumerate(claims)
+            f"{claim.text()} {words.stretch(self.axis, *times[side : side + 2])}"
+            for side, claim in enumerate(claims)
         )
-        return [
-            Statement(
-                "changes", f"Across a sudden change, it went from {before} to {after}.", claims
-            )
-        ]
+        sentence = f"Just before a sudden change it was {before}, and just after it {after}."
+        return [Statement("changes", sentence, claims)]
 
     def _suddenly(self, k: int) -> str:
         stretch = self.stretches[k]

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Array
+from pymc_intensity.events.axis import make_axis
 from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.fit import Fit
@@ -93,7 +94,7 @@ def plot_impact(result: xr.Dataset, *, ax: Panels | None = None) -> Sequence[Axe
     counts = _summed(np.append(earlier[skipped:], observed), run)
     middles = every[0] + midpoints(every[: len(counts) + 1] - every[0])
     top.plot(middles, counts, ".-", color="0.15", linewidth=0.6, markersize=4, label="observed")
-    top.set_ylabel("events in an interval" if run == 1 else f"events in {run} intervals")
+    top.set_ylabel(f"events in {_length(every[1] - every[0])}")
     for panel in axes:
         panel.axvline(_plain(edges)[0], color="0.5", linewidth=0.8, linestyle="--")
         panel.set_xlim(every[0], _plain(edges)[-1])
@@ -108,6 +109,16 @@ def plot_impact(result: xr.Dataset, *, ax: Panels | None = None) -> Sequence[Axe
 def _plain(times: pd.Index) -> Array:
     """On the events' own clock."""
     return (times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else times).to_numpy()
+
+
+def _length(width: np.timedelta64 | float) -> str:
+    if not isinstance(width, np.timedelta64):
+        return f"an interval of {words.number(width)}"
+    now, length = pd.Timestamp(2000, 1, 1), pd.Timedelta(width)
+    if 28 <= length.days <= 31:
+        return "a month"
+    axis = make_axis((now, now + length), "day")
+    return words.duration(axis, float(axis.lengths[0]))
 
 
 def _run(edges: pd.Index, intervals: int) -> int:

@@ -7,13 +7,17 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from scipy import stats
 
 from pymc_intensity._types import Array, Length, Seed, Time
+from pymc_intensity.custom_steps.hyperparameters import Prior
 from pymc_intensity.events import Events, checks
 from pymc_intensity.models.builder import FitWarning, description_of
 from pymc_intensity.models.log_linear.model import additive
+from pymc_intensity.models.log_linear.terms.noise import can_show_noise
+from pymc_intensity.models.priors import usual_prior
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.baseline import FEWEST_INTERVALS
 from pymc_intensity.workflow.checks.diagnostics import approximation
@@ -50,7 +54,8 @@ class Forecaster:
 
     def __call__(self, edges: Array) -> Counterfactual:
         events, table = self.events, self.events._covariates
-        model = additive(events._until(edges[0]), **self.model)
+        before = events._until(edges[0])
+        model = additive(before, priors=_steady_trend(before), **self.model)
         with quietly():
             idata = sample(model, random_seed=self.rng, progressbar=False, **self.sampling)
         if interruption(idata):
@@ -61,6 +66,12 @@ class Forecaster:
         means, ahead = future.expected(edges), future.fit
         counts = ahead.curve.drawn_counts(ahead.draws(), edges, means, self.rng)[0]
         return Counterfactual(fit, description_of(model).settings["cycles"], counts)
+
+
+def _steady_trend(events: Events) -> dict[str, Prior]:
+    """As in an interrupted time series, the trend is nearly straight unless the data object."""
+    priors: dict[str, Prior] = {"trend_amplitude": usual_prior(pm.HalfStudentT, 3, 0.02)}
+    return priors | {"drift_amplitude": 1.0} if can_show_noise(events.record) else {}
 
 
 def impact(
@@ -258,9 +269,9 @@ def _assumptions(fit: Fit, cycles: list[str]) -> str:
     named = [f"the {words.ADJECTIVES[own]} cycle" for own in cycles if own in words.ADJECTIVES]
     parts = ["the trend", *named, *(["the other cycles"] if len(named) < len(cycles) else [])]
     text = (
-        f"This assumes that {words.listing(parts)} would have gone on as "
-        f"{words.stretch(axis, 0.0, fit.events.record.length)}, and that nothing else changed at "
-        "the same time."
+        f"This assumes that {words.listing(parts)} seen "
+        f"{words.stretch(axis, 0.0, fit.events.record.length)} would have gone on, and that "
+        "nothing else changed at the same time."
     )
     controls = [name for name in (table.names if table else ()) if fit.uses(name)]
     if controls := controls + (["the exposure"] if axis.exposed else []):
