@@ -10,8 +10,10 @@ import json
 import re
 import sys
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
+import holidays
 import numpy as np
 import pandas as pd
 import shapely
@@ -34,6 +36,7 @@ NOT_IN_THE_ROWS = (
     "|Each causes |The background rate|The checks find|If rows that|The chains |The fit misses a"
     "|The events have a .*cycle|The counts (vary|run)|The events (come in|are more)|At distances"
     "|The rate varies with|The length scale|The times are rounded|The cycle's shape"
+    "|Less clearly, |The fit and the forecast leave|To keep (it|them)"
 )
 
 
@@ -57,6 +60,9 @@ class TimeReader:
         self.raw, self.dated = raw, isinstance(raw.start, pd.Timestamp)
         named = re.search(r"per (second|minute|hour|day|week|month|year)", text)
         self.unit, self.before = DAYS[named[1]] if named else 1, None
+        if late := re.search(r"The last [^.]*incomplete[^.]*?the count is", text):
+            rows = raw.rows[raw.rows["time"] < self.span(late[0])[0]]
+            self.raw = replace(raw, rows=rows, watched=rows)
         self.kinds = {
             r"The rate averaged|(It|The rate) (rose|fell)|There were no events": self.stretch,
             r".*shows no clear change": self.level,
@@ -70,6 +76,12 @@ class TimeReader:
             r".*of the events come within": self.gaps,
             r"The [\d,]+ events have only": self.ties,
             r"The (model misses what|rate changes in a way)": self.count,
+            r"The last .*incomplete": lambda text: TimeReader(raw, "").count(text),
+            r"The count was unusually": self.unusual,
+            r"Just before a sudden": self.across,
+            r"The calendar of": self.calendar,
+            r"On (its|the) public holidays|On .* it is .* that\.": self.holidays,
+            r"On the .* of each month": self.day_of_month,
         }
 
     def sums(self, chosen, clock="time"):
@@ -271,6 +283,37 @@ class TimeReader:
         when, said = re.match(r"(.*)the count is ([\d,]*\d)", sentence).groups()
         count = self.sums(self.between(*self.span(when)))[0]
         assert count == number(said), f"the rows have {count}"
+
+    def unusual(self, sentence):
+        kind, when, said = re.search(r"(high|low) (.*): ([\d,]*\d),", sentence).groups()
+        self.count(f"{when} the count is {said}")
+        _, low, high = map(number, FIGURE.findall(sentence)[0])
+        assert number(said) > high if kind == "high" else number(said) < low
+
+    def across(self, sentence):
+        for side in sentence.split(", and just after"):
+            agrees(FIGURE.findall(side)[0], self.rate(self.between(*self.span(side))))
+
+    def calendar(self, sentence):
+        code, rows = re.search(r"\((\w+)\)", sentence)[1], self.raw.rows["time"].dt.year
+        known = holidays.country_holidays(code, years=rows.unique().tolist(), language="en_US")
+        self.named = pd.Series(known).rename(pd.Timestamp)
+
+    def holidays(self, sentence):
+        name = re.match(r"On (.*) it is", sentence)
+        days = self.named.index[self.named.str.startswith(name[1] if name else "")]
+        days = days.intersection(self.raw.watched["time"].dt.normalize())
+        others = days.shift(7, "D").union(days.shift(-7, "D")).difference(self.named.index)
+        rates = [self.rate(lambda t, own=own: t.dt.normalize().isin(own)) for own in (days, others)]
+        agrees(FIGURE.findall(sentence)[0], rates[0] / rates[1])
+
+    def day_of_month(self, sentence):
+        day = re.search(r"the (\d+|last)", sentence)[1]
+
+        def chosen(t):
+            return t.dt.is_month_end if day == "last" else t.dt.day == int(day)
+
+        agrees(FIGURE.findall(sentence)[0], self.rate(chosen) / self.rate(lambda t: ~chosen(t)))
 
 
 class PlaneReader:

@@ -32,11 +32,13 @@ def days_apart(table):
     return table["ds"].diff().median() / pd.Timedelta(days=1)
 
 
-def prophet(past, future):
+def prophet(past, future, country=None):
     """At its defaults, with the covariates as regressors, on the count per unit of exposure."""
     from prophet import Prophet
 
     model = Prophet()
+    if country:
+        model.add_country_holidays(country)
     for name in covariates(past):
         model.add_regressor(name)
     model.fit(past.assign(y=past["y"] / past["exposure"]).dropna(subset="y"))

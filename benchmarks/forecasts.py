@@ -1,19 +1,20 @@
 """Forecasts from rolling origins, beside other tools'. See docs/forecasts.md.
 
-Usage: python benchmarks/forecasts.py [--files FOLDER] [part of a series's name ...]
+Usage: python benchmarks/forecasts.py [--files FOLDER] [--shocks FOLDER] [part of a name ...]
 """
 
 import argparse
 import logging
 import shutil
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import forecast_peers as peers
 import pymc_intensity as pmi
-from count_series import TUNED_ON, series
+from count_series import series, with_shocks_and_holidays
 from forecast_peers import LEVELS
 
 PEERS = {"Prophet": peers.prophet, "ETS": peers.ets} | (
@@ -50,14 +51,24 @@ def peer_scores(events, trials, peer):
     return np.mean(losses), np.mean(covered)
 
 
-def study(events, horizon):
-    table = pmi.backtest(events, horizon=horizon, origins=4, random_seed=1, progressbar=False)
-    found = {"additive": table.loc["additive", ["quantile_loss", "coverage"]]}
-    found |= {
-        name: peer_scores(events, table.attrs["trials"].rows, peer) for name, peer in PEERS.items()
-    }
+def study(events, horizon, country=None, variants=({},)):
+    """`additive` with each of these options, and then the peers. Prophet gets the holidays too."""
+    found, calendar = {}, {"covariates": f"holidays('{country}')"} if country else {}
+    for k, options in enumerate(variants):
+        models = {"additive": calendar | options}
+        table = pmi.backtest(events, models, horizon=horizon, random_seed=1, progressbar=False)
+        found[k] = table.loc["additive", ["quantile_loss", "coverage"]]
+    for name, peer in (PEERS | {"Prophet": partial(peers.prophet, country=country)}).items():
+        found[name] = peer_scores(events, table.attrs["trials"].rows, peer)
     naive = table.loc["seasonal_naive", "quantile_loss"]
     return {name: (loss / naive, coverage) for name, (loss, coverage) in found.items()}
+
+
+FOR_SHOCKS = {
+    "additive": {},
+    "without shocks": {"shocks": False},
+    "on a Markov trend": {"trend": "markov_modulated"},
+}
 
 
 def line(label, figures):
@@ -65,26 +76,29 @@ def line(label, figures):
     print(f"| {label} | {' | '.join(cells)} |", flush=True)
 
 
+def report(cases, variants, parts):
+    print("| series, horizon |", " | ".join([*variants, *PEERS]), "|")
+    print("| --- " * (len(variants) + len(PEERS) + 1) + "|")
+    rows = []
+    for name, (events, horizon, *country) in cases.items():
+        if any(part in name for part in parts or [""]):
+            rows.append(list(study(events, horizon, *country, variants=variants.values()).values()))
+            line(f"{name}, {horizon}", rows[-1])
+    if rows:
+        line("mean", np.mean(rows, axis=0))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--files", help="a folder with chicago.csv and campylobacter.csv")
-    arguments, rows = parser.parse_args(), {}
+    parser.add_argument("--shocks", help="a folder with pedestrians.csv and nyc_taxi.csv")
+    arguments = parser.parse_args()
     logging.disable(logging.ERROR)
     warnings.simplefilter("ignore")
     warnings.simplefilter("always", pmi.IntensityWarning)
-    print(
-        "| series, horizon | additive |",
-        " | ".join(PEERS),
-        "|\n" + "| --- " * (len(PEERS) + 2) + "|",
-    )
-    for name, (events, horizon) in series(arguments.files).items():
-        if any(part in name for part in arguments.parts or [""]):
-            rows[name] = list(study(events, horizon).values())
-            line(f"{name}{' †' * (name in TUNED_ON)}, {horizon}", rows[name])
-    line("mean", np.mean(list(rows.values()), axis=0))
-    if fresh := [row for name, row in rows.items() if name not in TUNED_ON]:
-        line("mean without †", np.mean(fresh, axis=0))
+    report(series(arguments.files), {"additive": {}}, arguments.parts)
+    report(with_shocks_and_holidays(arguments.shocks), FOR_SHOCKS, arguments.parts)
 
 
 if __name__ == "__main__":

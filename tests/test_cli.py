@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -244,3 +245,55 @@ def test_a_comparison_says_which_command_takes_its_advice(tmp_path):
     assert main([*asked, "--out", str(tmp_path)]) == 0
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "--set overdispersed=True. That goes with the command fit --model gamma_chain." in page
+
+
+def write_wards(last):
+    """Two groups of 120 days. The second has 90 a day on days 100 to 104, and `last` at the end."""
+    counts = np.random.default_rng(1).poisson(30, (2, 120))
+    counts[1, 100:105], counts[:, -1] = 90, (30, last)
+    days = np.tile(pd.date_range("2024-01-01", periods=120), 2)
+    table = pd.DataFrame({"day": days, "ward": np.repeat(HOSTILE[:2], 120), "n": counts.ravel()})
+    table.to_csv("wards.csv", index=False)
+    return ["wards.csv", "--count", "n", "--group", "ward", "--quiet"]
+
+
+@pytest.mark.parametrize(
+    ("last", "more", "status"), [(30, [], 0), (90, [], 3), (0, ["--direction", "fall"], 3)]
+)
+def test_monitor_s_status_says_whether_the_last_interval_has_an_alarm(last, more, status, tmp_path):
+    assert main(["monitor", *write_wards(last), "--since", "2024-04-01", *more]) == status
+    table = pd.read_csv("wards-monitor/monitor.csv")
+    assert set(table["group"]) == {HOSTILE[0], "'=1+1"} and len(table) == 2 * 29
+    assert table["alarm"].iloc[-1] == bool(status) and table["observed"].iloc[-1] == last
+    assert len(list((tmp_path / "wards-monitor").glob("monitor-*.png"))) == 2
+
+
+def test_impact_prints_its_sentences_and_writes_the_running_excess(capsys):
+    stretch = ["--start", "2024-04-10", "--until", "2024-04-15", "--cycles", "none"]
+    assert main(["impact", *write_wards(30), *stretch, "--placebos", "2"]) == 0
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "there were 450 events" in printed and "of 2" in printed and "This assumes" in printed
+    last = pd.read_csv("wards-impact/impact.csv").iloc[-1]
+    assert last["cumulative_lower"] < 300 < last["cumulative_upper"] < 400
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["monitor", "seatbelts", "--since", "1990"], "--since: 1 value is outside the window"),
+        (["monitor", "seatbelts", "--since", "1969-06-01"], "at least 12 observed intervals"),
+        (["impact", "maples", "--start", "0.5"], "needs events in time"),
+        (["explain", "seatbelts", "--holidays", "Narnia"], "a country's ISO code"),
+    ],
+)
+def test_the_judging_commands_say_what_is_needed(arguments, message, capsys):
+    assert main(arguments) == 1 and message in capsys.readouterr().err
+
+
+def test_explain_offers_a_flag_to_keep_the_last_interval(capsys):
+    arguments = ["explain", *write_wards(3)[:3], "--quiet"]
+    pd.read_csv("wards.csv")[120:].drop(columns="ward").to_csv("wards.csv", index=False)
+    assert main([*arguments, "--no-exact"]) == 0
+    assert "pass --keep-last." in " ".join(capsys.readouterr().out.split())
+    assert main([*arguments, "--no-exact", "--keep-last"]) == 0
+    assert "incomplete" not in capsys.readouterr().out

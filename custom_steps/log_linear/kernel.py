@@ -196,7 +196,11 @@ class AdditiveKernel(Kernel):
     ) -> tuple[list[Array], Array]:
         """A `rival`'s hyperparameters follow the kernel's own."""
         regression, start = self._regression(priors, hyper, rival)
-        found, prior = posterior_draws(regression, priors, start, number, rng, threads), self.prior
+        known, prior = self.plug_in, self.prior
+        mode = (
+            known.mode if known and np.array_equal(known.priors, priors, equal_nan=True) else None
+        )
+        found = posterior_draws(regression, priors, start, number, rng, threads, mode)
         coefficients = prior.given_centres + prior.given_spreads * found.effects[:, prior.of_given]
         state = [np.delete(found.effects, prior.of_given, axis=1)]
         if self.has_process:

@@ -15,8 +15,10 @@ from pymc_intensity.models.curve_roles import Draws, Outlook, Profile
 from pymc_intensity.models.log_linear.expressions import Sites
 from pymc_intensity.models.log_linear.log_rate import LogRate
 from pymc_intensity.models.log_linear.mesh import Mesh, Steps
+from pymc_intensity.models.log_linear.scan import SPREAD
 from pymc_intensity.models.log_linear.term import Process
 from pymc_intensity.models.log_linear.terms.noise import Noise, integrated_terms
+from pymc_intensity.models.log_linear.terms.shocks import Shocks
 from pymc_intensity.models.projection import ProjectedSteps
 
 AT_ONCE, MOST_AHEAD = 400_000, 2**28  # numbers
@@ -112,16 +114,33 @@ class LogLinear(PreparedCurve):
         return centres - draws[noise.variable][:, sites], 1 / precisions
 
     def marginal_terms(self, draws: Draws, record: Record, cells: Array) -> Array | None:
-        """With each interval's own noise integrated out, given its neighbours'."""
+        """With each interval's own noise integrated out, given its neighbours'.
+
+        A shock in one interval alone is integrated out too, and pays for being rare.
+        """
         if (noise := self._noise_of_each_count(record)) is None:
             return None
         sites, parts = np.flatnonzero(record.cells.observed)[cells], []
         logs, counts = self.log_rate.evaluator(sites), record.cells.counts[cells]
         for d in in_chunks(draws, 8 * len(sites)):
             means, values = np.exp(logs(d)) * record.cells.exposure[cells], d[noise.variable]
-            law = noise.given_neighbours(values, self.log_rate.hyper(noise, d), sites)
-            own = counts, means, values[:, sites]
-            parts.append(integrated_terms(*own, *law, self.overdispersion(d)))
+            centres, precisions = noise.given_neighbours(
+                values, self.log_rate.hyper(noise, d), sites
+            )
+            values, chances = values[:, sites], np.ones(len(sites))
+            for shocks in (term for term in self.log_rate.terms if isinstance(term, Shocks)):
+                lone = shocks.lone(noise.knots)
+                own, sizes = (
+                    np.flatnonzero(lone[sites] >= 0),
+                    shocks.sizes(self.log_rate.weights(shocks, d)),
+                )
+                values[:, own] += sizes[:, lone[sites[own]]]
+                precisions[:, own] = 1 / (1 / precisions[:, own] + SPREAD**2)
+                chances[own] = np.mean(lone >= 0)
+            terms = integrated_terms(
+                counts, means, values, centres, precisions, self.overdispersion(d)
+            )
+            parts.append(terms + np.log(chances))
         return np.vstack(parts)
 
     def coefficients(self, draws: Draws) -> dict[str, Array]:

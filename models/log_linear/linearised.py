@@ -156,6 +156,14 @@ class Linearised:
         padded = (np.append(0, values) for values in (own, before, after))
         return next(padded), next(padded), next(padded), np.concatenate([[0, 0], log_links])
 
+    @property
+    def log_evidence(self) -> float:
+        """Up to a constant that does not depend on the effects' prior."""
+        whitened = self._responses @ self.directions
+        return float(
+            whitened @ whitened / 2 + np.log(self.root.diagonal() * self.precisions**0.5).sum()
+        )
+
     def log_bayes_factor(self, columns: Array, amplitudes: Array) -> float:
         """For adding these columns with independent weights, whose sd is any of `amplitudes`."""
         information, directions = np.linalg.eigh(columns.T @ self.times_precision(columns))

@@ -18,6 +18,7 @@ from pymc_intensity.models.composite import Product
 from pymc_intensity.models.log_linear import format_2 as format_2  # which reads older fits
 from pymc_intensity.models.log_linear.curve import LogLinear
 from pymc_intensity.models.log_linear.draft import Draft
+from pymc_intensity.models.log_linear.further_terms import add_further_terms
 from pymc_intensity.models.log_linear.mesh import Mesh, SiteData
 from pymc_intensity.models.log_linear.structure import Structure
 from pymc_intensity.models.log_linear.variables import Variables, slow_columns
@@ -98,6 +99,7 @@ def additive(
         level, other_trend = 0.0, embedded(builder, trend, seen, options)
     builder.overdisperse(structure.overdispersed, overdispersion)
     draft = Draft(builder, structure, level, priors)
+    add_further_terms(draft)
     variables, mesh = draft.variables, structure.mesh
     variables.finish()
     variables.add_coefficients(with_intercept=trend is None)
@@ -139,6 +141,6 @@ def _use_step(builder: Builder, draft: Draft, trend: Part | None) -> None:
     if trend is None:
         builder.use_step(AdditiveStep, kernel, state, hyper)
     elif trend.kernel is not None:
-        slow = slow_columns(kernel.data.design, draft.mesh.edges[0], draft.data.sites)
+        slow = slow_columns(kernel.data.design, draft.structure.mesh.edges[0], draft.data.sites)
         both = TrendAndEffectsKernel(trend.rate(builder), kernel, slow)
         builder.use_step(AdditiveStep, both, trend.state + state, trend.hyper + hyper)

@@ -21,7 +21,6 @@ class Departure(NamedTuple):
 
     start: int
     stop: int
-    rises: bool
     log_odds: float
 
 
@@ -61,6 +60,10 @@ class Scan:
             yield found
             self._take(found)
 
+    def best_jump(self) -> Departure:
+        size = len(self.model)
+        return self._best_among(np.arange(size), np.full(size, size), size)
+
     def _hopeful(self) -> Array:
         """The stretches of the ladder that are worth the cost of their odds."""
         scores = self.scores[self.stops] - self.scores[self.starts]
@@ -84,9 +87,12 @@ class Scan:
             else:
                 starts = np.arange(0 if stop == size else max(stop - self.longest, 0), stop)
                 stops, fixed = np.full(len(starts), stop), stop
-            odds = self._log_odds(starts, stops, self._information(starts, stops, fixed))
-            start, stop = int(starts[odds.argmax()]), int(stops[odds.argmax()])
-        return Departure(start, stop, bool(self.scores[stop] > self.scores[start]), odds.max())
+            start, stop, _ = found = self._best_among(starts, stops, fixed)
+        return found
+
+    def _best_among(self, starts: Array, stops: Array, fixed: int) -> Departure:
+        odds = self._log_odds(starts, stops, self._information(starts, stops, fixed))
+        return Departure(int(starts[odds.argmax()]), int(stops[odds.argmax()]), float(odds.max()))
 
     def _log_odds(self, starts: Array, stops: Array, information: Array) -> Array:
         size, watched = len(self.model), self.seen[stops] - self.seen[starts]

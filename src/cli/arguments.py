@@ -134,7 +134,8 @@ def _add_future(command: argparse.ArgumentParser, name: str) -> None:
 
 
 def _add_judging(command: argparse.ArgumentParser, name: str) -> None:
-    add, time = command.add_argument, AMOUNT | {"metavar": "TIME"}
+    add = command.add_argument
+    time: dict[str, Any] = AMOUNT | {"metavar": "TIME"}
     if name == "monitor":
         command.epilog = f"The exit status is {ALARM} if any group's last interval has an alarm."
         add("--since", **time, help="in the first interval to judge (default: the last fifth)")

@@ -84,6 +84,7 @@ MEDIANS = {
     "noise_scale": 0.4,
     "noise_time": 2,
     "overdispersion": 1.5,
+    "drift_amplitude": 0.2,
     "trend_amplitude": 0.5,
     "cycle_6_amplitude": 0.5,
     "cycle_6_smoothness": 1,

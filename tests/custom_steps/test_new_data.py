@@ -33,7 +33,7 @@ MODELS = {
     "sparse_gp": {"inducing": 8},
     "markov_modulated": {"forms": [pmi.forms.Constant(), pmi.forms.Line()], "leave_rate": 0.5},
     "epidemic": {},
-    "additive": {"cycles": [4.5], "noise": True},
+    "additive": {"cycles": [4.5], "noise": True, "shocks": False},  # which follow the data
     "additive, in the plane": {"trend_options": {"bins": 4}},
     "additive, around a chain": {"cycles": [4.5], "trend": "gamma_chain", "overdispersed": False},
     "additive, around jumps": {"cycles": [4.5], "trend": "markov_modulated"},

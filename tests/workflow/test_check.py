@@ -88,7 +88,7 @@ def daily(means, **options):
             "autocorrelation",
         ),
         (50 * np.exp(0.3 * WARMTH), "additive", {"cycles": []}, "covariate"),
-        (np.where(DAYS == 99, 300, 100), "additive", {"cycles": []}, "outlier"),
+        (np.where(DAYS == 99, 300, 100), "additive", {"cycles": [], "shocks": False}, "outlier"),
     ],
 )
 @pytest.mark.thorough

@@ -10,6 +10,7 @@ from pymc_intensity.custom_steps.densities import FAMILY, LOWER, NORMAL, UPPER
 from pymc_intensity.custom_steps.kernel import PoorApproximationError
 from pymc_intensity.custom_steps.log_linear.laplace.posterior import NestedLaplace
 from pymc_intensity.custom_steps.log_linear.laplace.regression import Regression
+from pymc_intensity.custom_steps.mode import Mode
 
 # Where few events bear on a log-rate, its posterior is wide and has a long lower tail.
 WIDEST, SHARE_TOO_WIDE = 0.5, 0.05  # a variance, and a share of the rows
@@ -39,6 +40,8 @@ class PlugIn:
     logs: Array
     variances: Array
     means: Array
+    priors: Array
+    mode: Mode | None
 
     @classmethod
     def of(cls, regression: Regression, priors: Array, hyper: Array, threads: int) -> Self:
@@ -53,6 +56,8 @@ class PlugIn:
             logs,
             variances,
             data.exposure * np.exp(data.offsets + logs + variances / 2),
+            priors,
+            nested.mode,
         )
 
 
@@ -63,6 +68,7 @@ def posterior_draws(
     number: int,
     rng: np.random.Generator,
     threads: int,
+    mode: Mode | None = None,
 ) -> GaussianDraws:
     """Raises a `PoorApproximationError` where they could not be trusted."""
     for row in regression.prior.given:
@@ -71,7 +77,7 @@ def posterior_draws(
     if regression.rival and regression.noise:
         raise PoorApproximationError("noise and triggering can stand in for each other")
     nested = NestedLaplace(regression, priors, hyper, rng, threads)
-    nested.find_mode()
+    nested.find_mode(mode)
     if np.mean(regression.variances > WIDEST) > SHARE_TOO_WIDE:
         raise PoorApproximationError("the events are too sparse")
     if nested.nodes[0].convexity > MOST_CONVEX:

@@ -60,14 +60,14 @@ class NestedLaplace:
         self.mode: Mode | None = None
         self.sample: ImportanceSample | None = None
 
-    def find_mode(self) -> None:
+    def find_mode(self, known: Mode | None = None) -> None:
         """Afterwards the regression has the rows' marginals there."""
         point = np.log(self.hyper[self.costly])
         for _ in range(1 if len(point) else 3):
-            self._arrive(point, np.inf if len(point) else 0.0)
+            self._arrive(point, np.inf if len(point) and not known else 0.0)
         if len(point):
             priors = self.priors[self.costly]
-            self.mode = find_mode(priors, point, self._evidence_at, self._arrive)
+            self.mode = known or find_mode(priors, point, self._evidence_at, self._arrive)
             point = self.mode.point
             self.sample = ImportanceSample(priors, point, self.mode.covariance, self.rng)
         self._centre_smoothing(LONG_PILOT)

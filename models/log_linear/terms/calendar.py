@@ -77,7 +77,9 @@ class Holidays(Effect):
         if len(seen) < 2:
             return []
         shares = [float(totals[name] / sum(totals.values())) for name in seen]
-        return [kind(text_of(call), call, seen, shares) for kind in (Holidays, AroundHolidays)]
+        # Longer intervals could not tell a holiday from its eve.
+        kinds = (Holidays, AroundHolidays) if np.median(sites.days_wide) < 1.1 else (Holidays,)
+        return [kind(text_of(call), call, seen, shares) for kind in kinds]
 
     @property
     def stem(self) -> str:
@@ -109,13 +111,14 @@ class Holidays(Effect):
     def profile(self, weights: Mapping[Term, Array]) -> Profile | None:
         """Each holiday's whole effect, and those of its eve and of the day after."""
         logs = self.rows(weights[self])
+        eves = mornings = np.zeros_like(logs)
         for term, own in weights.items():
             if isinstance(term, Linear) and self.name in term.labels:
                 logs = logs + term.rows(own)[:, term.labels.index(self.name), None]
             elif isinstance(term, Coefficient) and term.label == self.name:
                 logs = logs + own[:, None]
-        around = next(t for t in weights if isinstance(t, AroundHolidays) and t.name == self.name)
-        eves, mornings = np.split(around.rows(weights[around]), 2, axis=1)
+            elif isinstance(term, AroundHolidays) and term.name == self.name:
+                eves, mornings = np.split(term.rows(own), 2, axis=1)
         ratios = np.exp(np.stack([eves, logs, mornings], axis=1))
         return Profile("holiday", np.array(self.holidays), ratios, ["eve", "holiday", "day after"])
 
@@ -142,8 +145,9 @@ class AroundHolidays(Holidays):
         )
 
     def _codes(self, days: pd.DatetimeIndex) -> Array:
-        """A day that is a holiday itself is neither. One between two holidays is an eve."""
-        following, previous = (Holidays._codes(self, days + k * clock.DAY) for k in (1, -1))
+        """A day that is a holiday itself is neither, and a substitute for one has no eve."""
+        names = (holidays.names_on(_place(self.call), days + k * clock.DAY, False) for k in (1, -1))
+        following, previous = map(pd.Index(self.holidays).get_indexer, names)
         after = np.where(previous >= 0, previous + len(self.holidays), -1)
         is_holiday = holidays.names_on(_place(self.call), days) != ""
         return np.where(is_holiday, -1, np.where(following >= 0, following, after))

@@ -1,7 +1,7 @@
 """A cycle: a shape that repeats with a period, and that may differ by a category."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -121,9 +121,10 @@ class CycleChange(Cycle):
     def of(cls, cycle: Cycle, length: float) -> Self:
         slots = cycle.slots if cycle.slots <= MOST_CHANGING_SLOTS else COARSE_SLOTS
         steps = int(np.clip(length / cycle.period // 2, 1, MOST_STEPS))
-        changed = {"slots": slots, "harmonics": cycle.harmonics[:CHANGING_HARMONICS]}
-        own = {field.name: getattr(cycle, field.name) for field in fields(cycle)}
-        return cls(**own | changed, length=length, steps=steps)
+        clock, harmonics = (cycle.period, cycle.months, cycle.origin), cycle.harmonics
+        return cls(
+            cycle.name, *clock, slots, harmonics[:CHANGING_HARMONICS], None, [], length, steps
+        )
 
     @property
     def stem(self) -> str:

@@ -74,12 +74,23 @@ class Shocks(Effect):
     def entries(self, sites: Sites) -> Entries:
         return Entries.one(np.searchsorted(self._cuts, sites.points[:, 0]), np.ones(len(sites)))
 
+    def sizes(self, weights: Array) -> Array:
+        """By (draw, shock), its change of the log-rate."""
+        return weights * len(self.starts) ** 0.5
+
+    def lone(self, knots: Array) -> Array:
+        """For each interval between `knots`, the shock that is in it alone, or −1."""
+        first, stop = knots.searchsorted(self.starts), knots.searchsorted(self.ends)
+        found, own = np.full(len(knots) - 1, -1), np.flatnonzero(stop == first + 1)
+        found[first[own]] = own
+        return found
+
     def future(
         self, weights: Array, hyper: Draws, sites: Sites, outlook: Outlook, rng: np.random.Generator
     ) -> Array:
         """New ones come as these did."""
-        sizes, lengths = weights * len(self.starts) ** 0.5, np.subtract(self.ends, self.starts)
-        return _recurring(rng, sizes, lengths, self.length, sites)
+        lengths = np.subtract(self.ends, self.starts)
+        return _recurring(rng, self.sizes(weights), lengths, self.length, sites)
 
 
 def _recurring(

@@ -35,21 +35,24 @@ def calendar_of(place: tuple[Any, ...]) -> Any:
 
 
 @cache
-def _of_a_year(place: tuple[Any, ...], year: int) -> dict[np.datetime64, str]:
+def _of_a_year(place: tuple[Any, ...], year: int, substitutes: bool) -> dict[np.datetime64, str]:
     known = calendar_of(place)
     known.get(f"{year:04d}-01-01")  # which loads the year
     return {
         np.datetime64(day, "D"): QUALIFIER.sub("", names.split("; ")[0])
         for day, names in known.items()
-        if day.year == year
+        if day.year == year and (substitutes or "(observed" not in names.split("; ")[0])
     }
 
 
-def names_on(place: tuple[Any, ...], days: pd.DatetimeIndex) -> Array:
-    """For consecutive days, each one's holiday, or an empty name."""
+def names_on(place: tuple[Any, ...], days: pd.DatetimeIndex, substitutes: bool = True) -> Array:
+    """For consecutive days, each one's holiday, or an empty name.
+
+    `substitutes` are the days off in place of a holiday that falls at a weekend.
+    """
     names, first = np.full(len(days), "", object), np.datetime64(days[0].date(), "D")
     for year in range(days[0].year, days[-1].year + 1):
-        for day, name in _of_a_year(place, year).items():
+        for day, name in _of_a_year(place, year, substitutes).items():
             if 0 <= (at := int((day - first).astype(int))) < len(days):
                 names[at] = name
     return names

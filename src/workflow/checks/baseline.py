@@ -18,8 +18,10 @@ from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.models.builder import Builder
 from pymc_intensity.models.log_linear.draft import Draft
 from pymc_intensity.models.log_linear.expressions import Sites
+from pymc_intensity.models.log_linear.further_terms import add_further_terms
 from pymc_intensity.models.log_linear.linearised import Linearised
 from pymc_intensity.models.log_linear.structure import Structure
+from pymc_intensity.models.log_linear.term import Term
 from pymc_intensity.models.log_linear.terms.shocks import Jumps, Shocks
 from pymc_intensity.models.log_linear.terms.trend import Level
 from pymc_intensity.workflow.checks.count_law import CountLaw
@@ -43,7 +45,8 @@ class Step(NamedTuple):
 class Baseline:
     """For events that are counts. Jumps into their last `recent` intervals are taken to pass.
 
-    Without dates, the default cycle is any that the counts clearly show.
+    `spans` are those of all its shocks and jumps. Without dates, the default cycle is any that the
+    counts clearly show.
     """
 
     def __init__(
@@ -62,28 +65,18 @@ class Baseline:
         builder.overdisperse(True, None)
         level = float(np.log(events.record.mean_rate))
         self.draft = Draft(builder, structure.expecting(True, None, False), level, {})
+        self.spans = add_further_terms(self.draft)
         if self.draft.plug_in is None:
             raise ValueError("These counts are too irregular for their usual level to be found.")
         self.fitted = self.draft.linearised(self.edges)
-        self.passing = self._passing(self.edges[max(len(self.edges) - 1 - recent, 0)])
-
-    def _passing(self, since: float) -> Array:
-        """Which of the effects are shocks that pass, or jumps from `since` on."""
-        marks = []
-        for term, table in self.draft.variables.tables().items():
-            is_recent = isinstance(term, Jumps) and np.array(term.times) >= since
-            marks.append(np.broadcast_to(isinstance(term, Shocks) | is_recent, table.shape[1]))
-        return np.concatenate(marks)
-
-    @property
-    def shocks(self) -> list[tuple[int, int]]:
-        """The first interval of each one that passes, and the interval after its last."""
-        knots, found = self.draft.knots, []
-        for departure in self.draft.departures:
-            start, stop = self.edges.searchsorted(knots[[departure.start, departure.stop]])
-            if stop < len(self.fitted) or self.fitted.columns[start, self.passing].any():
-                found.append((int(start), int(stop)))
-        return found
+        since = self.edges[max(len(self.edges) - 1 - recent, 0)]
+        self.passing = self.draft.effects_where(lambda term: _passes(term, since))
+        # For each shock that passes, its first interval and the one after its last.
+        self.shocks = [
+            (int(self.edges.searchsorted(start)), int(self.edges.searchsorted(end)))
+            for start, end in self.spans
+            if end < self.edges[-1] or start >= since
+        ]
 
     def _without(self, stretches: Sequence[tuple[int, int]]) -> Linearised:
         hidden = np.zeros(len(self.fitted), bool)
@@ -127,14 +120,20 @@ class Baseline:
         columns = (design.lookup() @ design.table) * ~self.passing
         with one_blas_thread():
             mean, covariance = self._without([]).last_state()
-        (scale, time), phi = draft.noise_law(), self.fitted.overdispersion
+        scale, time, phi = (
+            self.fitted.scale,
+            draft.fitted(draft.noise, "time"),
+            self.fitted.overdispersion,
+        )
         gaps = np.diff(midpoints(edges), prepend=midpoints(self.edges)[-1])
+        walks = [term for term in draft.variables.terms if isinstance(term, Level)]
+        wandering = sum(draft.fitted(term, "amplitude") ** 2 / term.length for term in walks)
         for k, carried in enumerate(np.exp(-gaps / time)):
             mean[-1] *= carried
             covariance[-1] *= carried
             covariance[:, -1] *= carried
             covariance[-1, -1] += scale**2 * (1 - carried**2)
-            covariance[0, 0] += self._wandering * gaps[k]  # the first effect is the intercept
+            covariance[0, 0] += wandering * gaps[k]  # the first effect is the intercept
             column = np.append(columns[k], 1)
             gain = covariance @ column
             centre, doubt = column @ mean + np.log(exposure[k] + 1e-300), column @ gain
@@ -163,13 +162,9 @@ class Baseline:
         centres += (1 - share) * np.minimum(doubts, 1) / 2  # which keeps the mean
         return CountLaw.of(centres, share * doubts, share * model.overdispersion)
 
-    @property
-    def _wandering(self) -> float:
-        """The variance that the level gains in a unit of time."""
-        variables, fitted = self.draft.variables, self.draft.plug_in
-        assert fitted is not None
-        walks = [term for term in variables.terms if isinstance(term, Level)]
-        return sum(fitted.hyper[variables.names[t]["amplitude"]] ** 2 / t.length for t in walks)
+
+def _passes(term: Term, since: float) -> bool | Array:
+    return np.array(term.times) >= since if isinstance(term, Jumps) else isinstance(term, Shocks)
 
 
 def _updated(centre: float, doubt: float, count: float, phi: float) -> tuple[float, float, float]:

@@ -16,6 +16,7 @@ from scipy import stats
 from pymc_intensity._types import Array
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.workflow import words
+from pymc_intensity.workflow.checks.count_law import CountLaw
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.pieces import Pieces
 
@@ -41,8 +42,14 @@ class Claim:
         return cls(float(np.median(draws)), *np.quantile(draws, ENDS).tolist())
 
     @classmethod
-    def counted(cls, count: float) -> Self:
-        return cls(count, count, count, count)
+    def counted(cls, count: float, span: tuple[float, float] | None = None) -> Self:
+        return cls(count, count, count, count, span)
+
+    @classmethod
+    def expected(cls, law: CountLaw, span: tuple[float, float]) -> Self:
+        """The mean and the range of one count that has not been seen."""
+        low, high = (float(law.quantile(level)[0]) for level in ENDS)
+        return cls(float(law.mean[0]), low, high, span=span)
 
     @classmethod
     def checked(cls, draws: Array | None, observed: float, own_interval: Array) -> Self:

@@ -187,10 +187,10 @@ def _look_for_shocks(events: Events, clues: Clues) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the chosen model's are passed on
         try:
-            found = Baseline(events, cycles=clues.cycles).draft.departures
+            found = Baseline(events, cycles=clues.cycles).spans
         except ValueError:
             return
-    is_brief = [own.stop - own.start <= BRIEF for own in found]
+    is_brief = [end - start < (BRIEF + 0.5) * finest_time(events) for start, end in found]
     clues.shocks = any(is_brief) if clues.shape == "steps" else bool(found)
 
 

@@ -106,20 +106,17 @@ def most_unusual(episodes: Sequence[Episode], story: Sequence[Statement]) -> lis
 
 
 def of_episodes(fit: Fit, episodes: Sequence[Episode]) -> list[Statement]:
-    said = []
+    said: list[Statement] = []
     for episode in episodes[:MOST_EPISODES]:
-        span, law = (episode.start, episode.end), episode.law
-        ends = (float(law.quantile(level)[0]) for level in (0.025, 0.975))
-        expected = Claim(float(law.mean[0]), *ends, span=span)
+        span = episode.start, episode.end
+        expected = Claim.expected(episode.law, span)
         kind = "high" if episode.count > expected.estimate else "low"
         beside = "against" if said else "where the rest of the record suggests"
         sentence = (
             f"The count was unusually {kind} {words.stretch(fit.events.axis, *span)}: "
             f"{episode.count:,}, {beside} {expected.text()}."
         )
-        said.append(
-            Statement(UNUSUAL, sentence, [Claim(*[episode.count] * 4, span=span), expected])
-        )
+        said.append(Statement(UNUSUAL, sentence, [Claim.counted(episode.count, span), expected]))
     if more := len(episodes[MOST_EPISODES:]):
         noun = "day or stretch was" if more == 1 else "days or stretches were"
         said.append(Statement(UNUSUAL, f"Less clearly, {more} further {noun} unusual too."))

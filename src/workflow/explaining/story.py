@@ -152,7 +152,7 @@ class Story:
     def _across(self, k: int) -> list[Statement]:
         """The rates on either side of a sudden change, where its stretches' means would mislead."""
         earlier, later = self.stretches[k - 1 : k + 1]
-        if min(later.first - earlier.first, later.stop - later.first) < 3 * NEARBY:
+        if min(later.first - earlier.first, later.stop - later.first) < 2 * NEARBY:
             return []
         if later.latest - later.earliest > NEARBY // 4:
             return []
@@ -160,7 +160,7 @@ class Story:
         for side in (0, 1):
             groups[self.observed[bounds[side] : bounds[side + 1]]] = side
         totals = Totals.of(self.fit, self.pieces, groups, 2, self.totals.dispersion)
-        times = [self._start_of(piece) for piece in bounds]
+        times = [self._start_of(piece) for piece in bounds.tolist()]
         claims = [
             replace(totals.rate(side), span=(times[side], times[side + 1])) for side in (0, 1)
         ]

@@ -51,10 +51,8 @@ class Unfinished:
         if not late:
             return None
         counts = record.cells.counts
-        whole = baseline.given_others([(size - late, size)])
-        ends = (float(whole.quantile(level)[0]) for level in (0.025, 0.975))
         span = float(edges[-1 - late]), record.length
-        expected = Claim(float(whole.mean[0]), *ends, span=span)
+        expected = Claim.expected(baseline.given_others([(size - late, size)]), span)
         return cls(*span, late, int(counts[-late:].sum()), expected)
 
     def statement(self, events: Events) -> Statement:
@@ -67,7 +65,7 @@ class Unfinished:
             f"{self.expected.text()}. The fit and the forecast leave {them} out. "
             + KEEPING.format(them)
         )
-        counted = Claim(*[self.count] * 4, span=(self.start, self.end))
+        counted = Claim.counted(self.count, (self.start, self.end))
         return Statement(INCOMPLETE, sentence, [counted, self.expected])
 
 

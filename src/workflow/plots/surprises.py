@@ -1,6 +1,7 @@
 """The plots of unusual stretches, of a monitor's alarms, and of an intervention's impact."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,7 +45,7 @@ def plot_monitor(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     starts, ends = (axis.offsets(name, table[name])[:, 0] for name in ("start", "end"))
     middles = (cells.lower[:, 0] + cells.upper[:, 0]) / 2
     earlier = np.flatnonzero(middles < starts[0])[-max(len(table), FEWEST_EARLIER) :]
-    dots = {"marker": ".", "linestyle": "", "markersize": 4}
+    dots: dict[str, Any] = {"marker": ".", "linestyle": "", "markersize": 4}
     ax.plot(
         axis.stamps(middles[earlier]), cells.counts[earlier], color="0.6", label="history", **dots
     )
@@ -60,7 +61,7 @@ def plot_monitor(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     at, counts, alarms = axis.stamps((starts + ends) / 2), table["observed"], table["alarm"].values
     ax.plot(at, counts, color="0.15", label="observed", zorder=3, clip_on=False, **dots)
     if alarms.any():
-        ring = {"markerfacecolor": "none", "markersize": 8, "clip_on": False}
+        ring: dict[str, Any] = {"markerfacecolor": "none", "markersize": 8, "clip_on": False}
         ax.plot(at[alarms], counts[alarms], "o", color="C3", label="alarm", zorder=4, **ring)
     label_time(ax, axis, float(cells.lower[earlier[0], 0]))
     length = words.duration(axis, float(np.median(ends - starts)))

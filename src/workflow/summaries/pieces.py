@@ -96,8 +96,8 @@ class Pieces:
         """The events counted in the pieces, perhaps with another total `exposure` in each."""
         events, totals = self.events, self.exposure if exposure is None else exposure
         watched = Exposure.simplified(self.edges, totals / np.diff(self.edges))
-        counted = {"points": None, "breaks": self.edges, "counts": self.counts * (totals > 0)}
-        record = replace(events.record, **counted, exposure=watched, step=0.0, cell_edges=None)
+        record = replace(events.record, points=None, step=0.0, cell_edges=None, exposure=watched)
+        record = replace(record, breaks=self.edges, counts=self.counts * (totals > 0))
         return Events._assemble(events.axis, record, None, events._covariates)
 
     def expected(

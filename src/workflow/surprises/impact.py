@@ -167,7 +167,7 @@ def _stretch(events: Events, start: Time, end: Time | None) -> tuple[float, floa
             first, last = record.interval_starts(np.array([first, last]))
             last = record.length if end is None else last
         first = breaks[breaks.searchsorted(first + slack, "right") - 1]
-        last = breaks[min(breaks.searchsorted(last - slack), len(breaks) - 1)]
+        last = breaks[min(int(breaks.searchsorted(last - slack)), len(breaks) - 1)]
     if fault := _lack_of_history(events, first):
         raise ValueError(f"impact learns what to expect from the time before start. {fault}")
     if not record.exposure_between(np.array([first, last])).any():
@@ -193,7 +193,7 @@ def _intervals(events: Events, first: float, last: float) -> tuple[Array, Array]
     opening = max(first - SHOWN_BEFORE * (last - first), 0.0)
     if record.is_counts:
         edges = record.cells.edges[0]
-        opening = min(opening, edges[max(edges.searchsorted(first) - 2 * FEWEST_INTERVALS, 0)])
+        opening = min(opening, edges[max(int(edges.searchsorted(first)) - 2 * FEWEST_INTERVALS, 0)])
         return edges[(edges >= first) & (edges <= last)], edges[
             (edges >= opening) & (edges <= first)
         ]
@@ -236,7 +236,8 @@ def _placebo_excesses(forecaster: Forecaster, spans: Array, show: bool) -> Array
 
 def _sentence(when: str, observed: int, expected: Array) -> str:
     middle, low, high = np.quantile(expected, LEVELS, method="nearest").tolist()
-    ratio = words.interval(*(observed / max(x, 0.5) for x in (middle, high, low)), " times")
+    usual, least, most = (observed / max(count, 0.5) for count in (middle, high, low))
+    ratio = words.interval(usual, least, most, " times")
     noun = "was 1 event" if observed == 1 else f"were {observed:,} events"
     opening = f"{when[0].upper()}{when[1:]} there {noun}, where"
     opening += f" {words.interval(middle, low, high)} were expected."

@@ -34,16 +34,16 @@ def offset_of(events: Events, name: str, time: Any) -> float:
 def pieces_of_length(events: Events, every: Length) -> Pieces:
     """Days, weeks and months are the calendar's."""
     axis, record = events.axis, events.record
-    length, step = axis.span("every", every), every
+    length = axis.span("every", every)
     number, advice = record.length / length, "Take a longer every=."
     checks.within_limit("The number of intervals", number, calendar.MAX_INTERVALS, advice)
     if record.is_counts and length < 0.9 * np.median(np.diff(record.cells.edges[0])):
         raise ValueError(f"every={every!r} is shorter than the intervals of the counts.")
-    if not axis.dated or checks.is_number(every):
-        step = length
-    elif not clock.months_in(every):
+    step: str | float = length
+    if axis.dated and not checks.is_number(every):
         seconds = clock.duration("every", every).total_seconds()
         step = f"{seconds / 86400:g}D" if seconds % 86400 == 0 else f"{seconds:f}s"
+        step = str(every) if clock.months_in(every) else step
     return Pieces(events, record.snap(round_edges(axis, step, 0.0, record.length)))
 
 

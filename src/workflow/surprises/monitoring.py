@@ -92,7 +92,7 @@ def monitor(
     counted, rng = pieces.as_counts(), np.random.default_rng(random_seed)
     alarms, tables = Alarms(false_alarms, direction, rng), []
     for own, law in _laws(counted, first, covariates, cycles):
-        counts, (starts, ends) = pieces.counts[own], pieces.edges[[own, own + 1]]
+        counts, (starts, ends) = pieces.counts[own], pieces.recorded[[own, own + 1]]
         table = judged(events.axis, starts, ends, counts, law)
         tables.append(table.assign(p_value=alarms.judge(law, counts)))
     table = pd.concat(tables, ignore_index=True)

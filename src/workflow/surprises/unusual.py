@@ -124,7 +124,7 @@ def _episodes_among(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         baseline = Baseline(events, "", cycles, recent=int(LONGEST * len(pieces)))
-    counts, seen = pieces.counts * (exposure > 0), np.count_nonzero(exposure)
+    counts, seen = pieces.counts * (exposure > 0), int(np.count_nonzero(exposure))
     stretches = _candidates(baseline)
     while stretches:
         law = baseline.given_others(stretches)
@@ -132,10 +132,9 @@ def _episodes_among(
         lengths = np.array([np.count_nonzero(exposure[start:stop]) for start, stop in stretches])
         p_values = scales * _adjusted_p_values(law, totals, lengths, seen)
         if (p_values < level).all():
-            return [
-                Episode(*pieces.recorded[list(span)], int(totals[k]), law[k : k + 1], p_values[k])
-                for k, span in enumerate(stretches)
-            ]
+            starts, ends = pieces.recorded[np.array(stretches).T]
+            laws = (law[k : k + 1] for k in range(len(law)))
+            return list(map(Episode, starts, ends, totals.tolist(), laws, p_values))
         stretches = [span for span, p in zip(stretches, p_values, strict=True) if p < level]
     return []
 
