@@ -30,6 +30,9 @@ nav:
       - marks.md
       - own-models.md
       - forecasts.md
+      - unusual.md
+      - monitor.md
+      - impact.md
       - comparison.md
       - checks.md
       - many.md

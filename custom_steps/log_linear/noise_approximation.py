@@ -57,7 +57,8 @@ class NoiseApproximation(Approximation):
         slots = problem.scale, problem.time, problem.overdispersion
         self.jointly = [slot for slot in slots if slot != ABSENT]
         if self.jointly:
-            self.jointly += prior.amplitudes[:slow].tolist()
+            # The data say little of a single effect's amplitude, and it would only lower acceptance.
+            self.jointly += prior.amplitudes[:slow][np.diff(prior.bounds)[:slow] > 1].tolist()
 
         per_row = 0.003 + 0.0007 * len(data.design.index)
         per_row += (0.01 if noise else 0.0) + (0.008 if "overdispersion" in names else 0.0)
