@@ -298,6 +298,7 @@ class TimeReader:
         code, rows = re.search(r"\((\w+)\)", sentence)[1], self.raw.rows["time"].dt.year
         known = holidays.country_holidays(code, years=rows.unique().tolist(), language="en_US")
         self.named = pd.Series(known).rename(pd.Timestamp)
+        return "not in the rows"
 
     def holidays(self, sentence):
         name = re.match(r"On (.*) it is", sentence)
@@ -366,8 +367,7 @@ def verdicts(raw, text):
             )
             continue
         try:
-            confirm(sentence)
-            yield sentence, "confirmed"
+            yield sentence, confirm(sentence) or "confirmed"
         except AssertionError as error:
             yield sentence, f"false: {error}"
 

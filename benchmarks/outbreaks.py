@@ -18,7 +18,7 @@ import pandas as pd
 import pymc_intensity as pmi
 
 HISTORY, WEEKS, COMPARED_AT = 260, 364, 0.02
-LEVELS = (0.002, 0.005, 0.01, 0.02)
+LEVELS = (0.01, 0.02, 0.04)
 SIMULATED = {  # mean, amplitude of the season, overdispersion, scale of the noise
     "Poisson, 0.2": (0.2, 0, 0, 0),
     "Poisson, 1": (1, 0, 0, 0),

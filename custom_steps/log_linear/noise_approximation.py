@@ -57,7 +57,7 @@ class NoiseApproximation(Approximation):
         slots = problem.scale, problem.time, problem.overdispersion
         self.jointly = [slot for slot in slots if slot != ABSENT]
         if self.jointly:
-            # The data say little of a single effect's amplitude, and it would only lower acceptance.
+            # The data say little of one effect's amplitude, and it would only lower acceptance.
             self.jointly += prior.amplitudes[:slow][np.diff(prior.bounds)[:slow] > 1].tolist()
 
         per_row = 0.003 + 0.0007 * len(data.design.index)

@@ -164,7 +164,8 @@ def kinds_of_day(formula: list[list[Expression]], sites: Sites) -> Expression | 
                 weekend = np.asarray(by_day.index.day_of_week > 4)
                 if abs(np.mean((by_day == by_day.max()) == weekend) - 0.5) > 0.35:
                     return term[0]
-    return ["weekend"]
+    is_weekend = days.day_of_week[sites.observed] > 4
+    return ["weekend"] if is_weekend.any() and not is_weekend.all() else None
 
 
 def cycle_terms(periods: list[Period], width: float, sites: Sites) -> list[Cycle]:

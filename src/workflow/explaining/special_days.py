@@ -1,6 +1,7 @@
 """Which days of the calendar stand out: a country's holidays, or some days of the month."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -29,6 +30,7 @@ AROUND = 29  # days, of which the usual level is taken
 # In standard deviations: the most that one day counts for; what a set of days must show; and what
 # a country's must show apart from the days that many countries share.
 MOST_A_DAY, CLEAR, DISTINCT = 4.0, 4.5, 3.0
+TILTS = np.linspace(-4, 4, 161)
 SHARED = 1 / 3  # of the countries
 NOTABLE = np.log(1.05)
 LAST = 0  # in place of a day of the month
@@ -69,10 +71,21 @@ class Days:
         spread = max(np.quantile(np.abs(roots[is_telling]), 0.8) / stats.norm.ppf(0.9), 1)
         return np.clip(roots / spread, -MOST_A_DAY, MOST_A_DAY) * is_telling
 
+    @cached_property
+    def _cumulants(self) -> Array:
+        """The scores' own cumulant generating function, at the `TILTS`."""
+        scores = self.scores[self.scores != 0]
+        return np.log(np.exp(TILTS[:, None] * scores).mean(axis=1)) if len(scores) else 0 * TILTS
+
     def evidence(self, chosen: Array) -> float:
-        """That these days depart in one direction, in standard deviations."""
+        """That these days depart in one direction, as a normal score.
+
+        It is Chernoff's bound for as many days drawn from the record. Where rain makes many days
+        low, a few more among the chosen then count for little.
+        """
         scores = self.scores[chosen & (self.scores != 0)]
-        return float(scores.sum() / max(len(scores), 1) ** 0.5)
+        bounds = TILTS * scores.sum() - len(scores) * self._cumulants
+        return float(np.sign(TILTS[bounds.argmax()]) * np.sqrt(2 * max(bounds.max(), 0)))
 
     def ratio(self, chosen: Array) -> float:
         return float((self.pieces.counts[chosen].sum() + 0.5) / (self.means[chosen].sum() + 0.5))
@@ -172,7 +185,9 @@ def _best_country(days: Days, ordinary: Array) -> Place | None:
     since = int(dates.searchsorted(dates[-1] - pd.DateOffset(years=RECENT_YEARS)))
     # A holiday at a weekend often shows no effect, and then it would only dilute the evidence.
     is_weekday = np.asarray(dates.day_of_week < 5) & ordinary
-    marks = {code: (days.holiday_names((code,), since) != "") & is_weekday for code in COUNTRIES}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of years that some country's calendar lacks
+        marks = {own: (days.holiday_names((own,), since) != "") & is_weekday for own in COUNTRIES}
     shared = np.mean(list(marks.values()), axis=0) > SHARED
     best = max(marks, key=lambda code: abs(days.evidence(marks[code])))
     whole, own = days.evidence(marks[best]), days.evidence(marks[best] & ~shared)
