@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 import pymc_intensity as pmi
+from pymc_intensity.custom_steps.threads import available_cores
 
 HISTORY, WEEKS, COMPARED_AT = 260, 364, 0.02
 LEVELS = (0.01, 0.02, 0.04)
@@ -88,7 +89,7 @@ def study(path, pool):
 
 
 def main():
-    with ProcessPoolExecutor() as pool:
+    with ProcessPoolExecutor(available_cores()) as pool:
         if sys.argv[1:] == ["simulated"]:
             print("| series | rises at 1% | rises at 5% | falls at 1% |")
             for name, rates in zip(SIMULATED, pool.map(false_alarm_rates, SIMULATED), strict=True):

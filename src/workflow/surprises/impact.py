@@ -9,18 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import xarray as xr
-from scipy import stats
 
 from pymc_intensity._types import Array, Length, Seed, Time
 from pymc_intensity.custom_steps.hyperparameters import Prior
 from pymc_intensity.events import Events, checks
-from pymc_intensity.models.builder import FitWarning, description_of
+from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.log_linear.model import additive
 from pymc_intensity.models.log_linear.terms.noise import can_show_noise
 from pymc_intensity.models.priors import usual_prior
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.baseline import FEWEST_INTERVALS
-from pymc_intensity.workflow.checks.diagnostics import approximation
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.interrupts import interruption
 from pymc_intensity.workflow.fitting.refit import quietly
@@ -28,9 +26,13 @@ from pymc_intensity.workflow.fitting.sampling import sample
 from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.scoring.naive import totals
 from pymc_intensity.workflow.summaries.forecast import Future
-from pymc_intensity.workflow.surprises.intervals import TAIL, in_time, offset_of
+from pymc_intensity.workflow.surprises.impact_sentences import (
+    of_assumptions,
+    of_placebos,
+    of_the_excess,
+)
+from pymc_intensity.workflow.surprises.intervals import LEVELS, in_time, offset_of
 
-LEVELS = np.array([0.5, TAIL, 1 - TAIL])
 FEWEST_EVENTS = 10  # of times, before the start
 MOST_INTERVALS, EVENTS_AN_INTERVAL = 100, 5  # into which times are counted
 SHOWN_BEFORE = 2  # lengths of the stretch
@@ -149,9 +151,9 @@ def impact(
     for name, values in zip(("excess", "lower", "upper"), excesses.T, strict=True):
         result[f"placebo_{name}"] = "placebo", values
     return result.assign_attrs(
-        sentence=_sentence(words.stretch(axis, first, last), total, expected),
-        placebos=_of_placebos(events, spans, excesses),
-        assumptions=_assumptions(fit, used_cycles),
+        sentence=of_the_excess(words.stretch(axis, first, last), total, expected),
+        placebos=of_placebos(events, spans, excesses),
+        assumptions=of_assumptions(fit, used_cycles),
     )
 
 
@@ -232,49 +234,3 @@ def _placebo_excesses(forecaster: Forecaster, spans: Array, show: bool) -> Array
         observed = totals(events, spans[k, :1], spans[k, 1:])[0]
         found[k] = np.quantile(observed - expected, LEVELS)
     return found
-
-
-def _sentence(when: str, observed: int, expected: Array) -> str:
-    middle, low, high = np.quantile(expected, LEVELS, method="nearest").tolist()
-    usual, least, most = (observed / max(count, 0.5) for count in (middle, high, low))
-    ratio = words.interval(usual, least, most, " times")
-    noun = "was 1 event" if observed == 1 else f"were {observed:,} events"
-    opening = f"{when[0].upper()}{when[1:]} there {noun}, where"
-    opening += f" {words.interval(middle, low, high)} were expected."
-    if observed < low:
-        shortfall = words.interval(middle - observed, low - observed, high - observed)
-        return f"{opening} That is {shortfall} fewer, or {ratio} as many."
-    excess = words.interval(observed - middle, observed - high, observed - low)
-    if observed > high:
-        return f"{opening} That is an excess of {excess}, or {ratio} as many."
-    return f"{opening} There is no clear difference: the excess is {excess}, or {ratio} as many."
-
-
-def _of_placebos(events: Events, spans: Array, excesses: Array) -> str:
-    if not len(spans):
-        return "No placebo was run."
-    wrong = int(np.sum((excesses[:, 1] > 0) | (excesses[:, 2] < 0)))
-    length = words.duration(events.axis, float(np.median(np.diff(spans))))
-    text = (
-        f"Placebos of {length} at earlier dates find a clear difference in {wrong} of {len(spans)}"
-    )
-    if stats.binom.sf(wrong - 1, len(spans), 2 * TAIL) > 0.05:
-        return f"{text}, which chance can explain."
-    text += ", which is more than chance explains: the interval is probably too narrow."
-    checks.warn(text, FitWarning)
-    return text
-
-
-def _assumptions(fit: Fit, cycles: list[str]) -> str:
-    axis, table = fit.events.axis, fit.events._covariates
-    named = [f"the {words.ADJECTIVES[own]} cycle" for own in cycles if own in words.ADJECTIVES]
-    parts = ["the trend", *named, *(["the other cycles"] if len(named) < len(cycles) else [])]
-    text = (
-        f"This assumes that {words.listing(parts)} seen "
-        f"{words.stretch(axis, 0.0, fit.events.record.length)} would have gone on, and that "
-        "nothing else changed at the same time."
-    )
-    controls = [name for name in (table.names if table else ()) if fit.uses(name)]
-    if controls := controls + (["the exposure"] if axis.exposed else []):
-        text += f" It takes {words.listing(controls)} as unaffected."
-    return text + (" The fit is a quick, approximate one." if approximation(fit.result) else "")

@@ -13,6 +13,7 @@ from pymc_intensity.workflow.checks.count_law import CountLaw
 from pymc_intensity.workflow.summaries.pieces import Pieces, round_edges
 
 TAIL = 0.025
+LEVELS = np.array([0.5, TAIL, 1 - TAIL])
 
 
 def in_time(events: Events, name: str) -> Events:
@@ -55,7 +56,7 @@ def judged(axis: Axis, starts: Array, ends: Array, counts: Array, law: CountLaw)
             "end": axis.labels(ends),
             "observed": counts.astype(int),
             "expected": law.mean,
-            "lower": law.quantile(TAIL),
-            "upper": law.quantile(1 - TAIL),
+            "lower": law.quantile(TAIL).astype(int),
+            "upper": law.quantile(1 - TAIL).astype(int),
         }
     )
