@@ -51,12 +51,13 @@ def peer_scores(events, trials, peer):
     return np.mean(losses), np.mean(covered)
 
 
-def study(events, horizon, country=None, variants=({},)):
+def study(events, horizon, country=None, *, variants):
     """`additive` with each of these options, and then the peers. Prophet gets the holidays too."""
     found, calendar = {}, {"covariates": f"holidays('{country}')"} if country else {}
-    for k, options in enumerate(variants):
+    for k, (options, sampling) in enumerate(variants):
         models = {"additive": calendar | options}
-        table = pmi.backtest(events, models, horizon=horizon, random_seed=1, progressbar=False)
+        run = {"horizon": horizon, "random_seed": 1, "progressbar": False}
+        table = pmi.backtest(events, models, **run, **sampling)
         found[k] = table.loc["additive", ["quantile_loss", "coverage"]]
     for name, peer in (PEERS | {"Prophet": partial(peers.prophet, country=country)}).items():
         found[name] = peer_scores(events, table.attrs["trials"].rows, peer)
@@ -64,10 +65,11 @@ def study(events, horizon, country=None, variants=({},)):
     return {name: (loss / naive, coverage) for name, (loss, coverage) in found.items()}
 
 
-FOR_SHOCKS = {
-    "additive": {},
-    "without shocks": {"shocks": False},
-    "on a Markov trend": {"trend": "markov_modulated"},
+QUICK, BRIEF = {"method": "laplace"}, {"draws": 150, "tune": 150, "chains": 2, "sweeps": 1}
+FOR_SHOCKS = {  # the model's options, and the sampler's
+    "additive": ({}, QUICK),
+    "without shocks": ({"shocks": False}, QUICK),
+    "on a Markov trend": ({"trend": "markov_modulated"}, BRIEF),
 }
 
 
@@ -97,7 +99,7 @@ def main():
     logging.disable(logging.ERROR)
     warnings.simplefilter("ignore")
     warnings.simplefilter("always", pmi.IntensityWarning)
-    report(series(arguments.files), {"additive": {}}, arguments.parts)
+    report(series(arguments.files), {"additive": ({}, {})}, arguments.parts)
     report(with_shocks_and_holidays(arguments.shocks), FOR_SHOCKS, arguments.parts)
 
 

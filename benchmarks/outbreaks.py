@@ -1,12 +1,13 @@
 """`monitor` on weekly series with invented outbreaks, and on simulated ones. See docs/monitor.md.
 
 Usage: python benchmarks/outbreaks.py simulated
-       python benchmarks/outbreaks.py FILE ...
+       python benchmarks/outbreaks.py [wait] FILE ...
 
 FILE has a column `week` and one for each series. FILE_outbreaks.csv beside it has the columns
 `outbreak`, `series`, `k`, `week` and `extra`, after Noufaily et al. (2013).
 """
 
+import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -29,6 +30,13 @@ SIMULATED = {  # mean, amplitude of the season, overdispersion, scale of the noi
     "overdispersed, 20, seasonal": (20, 0.5, 3, 0),
     "lingering noise, 50, seasonal": (50, 0.3, 0, 0.2),
 }
+
+FARRINGTON = """
+suppressMessages(library(surveillance)); table <- read.csv(commandArgs(TRUE))[-1]
+control <- list(range = 261:364, b = 4, w = 3, noPeriods = 10, weightsThreshold = 2.58,
+  alpha = 0.01, pastWeeksNotIncluded = 26, pThresholdTrend = 1, thresholdMethod = "nbPlugin")
+cat(system.time(for (x in table) farringtonFlexible(sts(x), control))[["elapsed"]])
+"""
 
 
 def monitored(counts, false_alarms, **options):
@@ -68,10 +76,7 @@ def detected(job):
 def study(path, pool):
     series = pd.read_csv(path, index_col="week")
     outbreaks = pd.read_csv(path.with_name(f"{path.stem}_outbreaks.csv")).query("week <= @WEEKS")
-    rates, began = [], time.perf_counter()
-    for level in LEVELS:
-        rates.append(np.mean([monitored(series[name], level)["alarm"] for name in series]))
-    seconds = (time.perf_counter() - began) / len(LEVELS)
+    rates = [np.mean([monitored(series[name], k)["alarm"] for name in series]) for k in LEVELS]
     groups = [rows for _, rows in outbreaks.groupby(["series", "outbreak"])]
     jobs = [
         (series[g["series"].iloc[0]].to_numpy(), g["week"].to_numpy(), g["extra"].to_numpy())
@@ -82,20 +87,37 @@ def study(path, pool):
     print(
         f"| {path.stem} | {rates[LEVELS.index(0.01)]:.1%} |",
         ", ".join(f"{share:.0%}" for share in by_size),
-        f"| {np.interp(COMPARED_AT, rates, found.mean()):.0%} | {seconds:.1f} s |",
+        f"| {np.interp(COMPARED_AT, rates, found.mean()):.0%} |",
         f"alarm rates {np.round(rates, 4)}, detected {found.mean().round(3).to_numpy()}",
         flush=True,
     )
 
 
+def wait(path):
+    """One pass of ours, after a first call, and one of R's surveillance, timed within R."""
+    series = pd.read_csv(path, index_col="week")
+    monitored(series.iloc[:, 0], 0.01)
+    began = time.perf_counter()
+    for name in series:
+        monitored(series[name], 0.01)
+    ours = time.perf_counter() - began
+    theirs = subprocess.run(["Rscript", "-e", FARRINGTON, path], capture_output=True, check=True)
+    seconds = float(theirs.stdout.split()[-1])
+    print(f"{path.stem}: {ours:.1f} s, and Farrington's {seconds / ours:.1f} times that")
+
+
 def main():
+    if sys.argv[1] == "wait":
+        for path in sys.argv[2:]:
+            wait(Path(path))
+        return
     with ProcessPoolExecutor(available_cores()) as pool:
         if sys.argv[1:] == ["simulated"]:
             print("| series | rises at 1% | rises at 5% | falls at 1% |")
             for name, rates in zip(SIMULATED, pool.map(false_alarm_rates, SIMULATED), strict=True):
                 print(f"| {name} |", " | ".join(f"{rate:.2%}" for rate in rates), "|", flush=True)
             return
-        print("| file | alarms at 1% | detected, by size | detected at 2% of alarms | one pass |")
+        print("| file | alarms at 1% | detected, by size | detected at 2% of alarms |")
         for path in sys.argv[1:]:
             study(Path(path), pool)
 

@@ -174,7 +174,8 @@ def test_they_are_saved_and_loaded(shaken, tmp_path):
     fit = laplace(shaken)
     pmi.save(fit, tmp_path / "fit.nc")
     np.testing.assert_array_equal(ahead(pmi.load(tmp_path / "fit.nc"), 20), ahead(fit, 20))
-    assert "shocks" in pmi.components(fit)
+    (panel,) = [ax for ax in pmi.plot_components(fit) if ax.get_title("left") == "shocks"]
+    assert panel.lines[0].get_ydata().max() == pytest.approx(400 / 60, rel=0.15)
 
 
 def test_loo_charges_a_wild_day_for_being_rare(shaken):

@@ -13,6 +13,7 @@ from pymc_intensity._types import Array
 from pymc_intensity.events import checks
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.describe import per_unit
+from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.events.storage.record import product_points
 from pymc_intensity.models.curve_roles import Profile
 from pymc_intensity.workflow.fit import Fit
@@ -56,6 +57,12 @@ def plot_components(idata: Result, *, prob: float = 0.95, ax: Panels | None = No
         return _map_components(fit, names, prob, ax)
     times = np.linspace(0, fit.events.record.length, POINTS)
     curve = fit.background
+    if "shocks" in names and curve.jumps is not None:  # a brief one must not fall between the times
+        middles = midpoints(curve.jumps)
+        changes = np.flatnonzero(
+            np.diff(curve.factors(fit.draws(1), middles[:, None])["shocks"][0])
+        )
+        times = np.unique([*times, *middles[changes], *middles[changes + 1]])
     factors = curve.factors(draws, times[:, None])
     profiles, level = readable_profiles(fit.events, curve, draws)
     if factors:
