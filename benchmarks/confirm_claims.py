@@ -306,7 +306,10 @@ class TimeReader:
         days = days.intersection(self.raw.watched["time"].dt.normalize())
         others = days.shift(7, "D").union(days.shift(-7, "D")).difference(self.named.index)
         rates = [self.rate(lambda t, own=own: t.dt.normalize().isin(own)) for own in (days, others)]
-        agrees(FIGURE.findall(sentence)[0], rates[0] / rates[1])
+        if "no events" in sentence:
+            assert rates[0] == 0, f"the rows give {rates[0]:.5g}"
+        else:
+            agrees(FIGURE.findall(sentence)[0], rates[0] / rates[1])
 
     def day_of_month(self, sentence):
         day = re.search(r"the (\d+|last)", sentence)[1]

@@ -74,7 +74,7 @@ def test_a_wild_day_is_told_apart_and_marked():
     assert f"unusually high on 2021-05-31: {events.counts[150]}," in answer.findings["unusual"]
     assert "level" in answer.findings and "unexplained" not in answer.findings
     assert forecast_a_day(answer) == pytest.approx(100, rel=0.03)
-    assert "unusual, at its own rate" in answer.plot().get_legend_handles_labels()[1]
+    assert any(name.startswith("unusual") for name in answer.plot().get_legend_handles_labels()[1])
 
 
 def test_a_cliff_within_a_curve_is_told_by_its_own_size():

@@ -67,12 +67,15 @@ class Account:
         said, ahead = statements_of(fit, clues, written, episodes), None
         episodes = most_unusual(episodes, [s for s in said if s.topic in STORY])
         said += of_episodes(fit, episodes)
-        marked = [Marked(own.start, own.end, own.count, UNUSUAL) for own in episodes]
+        marked = [
+            Marked(own.start, own.end, own.count, own.law.mean[0], UNUSUAL) for own in episodes
+        ]
         if _is_told(verdict, episodes):
             verdict = verdict._without("outlier")
         if unfinished:
             said.append(unfinished.statement(fit.events))
-            marked.append(Marked(unfinished.start, unfinished.end, unfinished.count, INCOMPLETE))
+            counts = unfinished.count, unfinished.expected.estimate
+            marked.append(Marked(unfinished.start, unfinished.end, *counts, INCOMPLETE))
         try:
             ahead = NextStretch.of(fit, np.random.default_rng(seed))
             said += [ahead.statement] if ahead else []

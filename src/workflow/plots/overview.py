@@ -23,11 +23,12 @@ HIGHEST_MARK = 2.0  # times the highest sum. A triangle stands for a rate beyond
 
 
 class Marked(NamedTuple):
-    """A stretch with its count, and its `kind` in the legend."""
+    """A stretch with its count and the one expected, and its `kind` in the legend."""
 
     start: float
     end: float
     events: float
+    expected: float
     kind: str
 
 
@@ -109,24 +110,27 @@ def draw_overview(
 def _draw_marks(ax: Axes, fit: Fit, marked: Sequence[Marked], top: float) -> float:
     """Each at its own rate. Returns how high the axes must reach, within reason."""
     axis, record, named, highest = fit.events.axis, fit.events.record, set[str](), 0.0
-    for start, end, count, kind in marked:
+    for start, end, count, expected, kind in marked:
         watched = record.exposure_between(np.array([start, end]))[0]
         if not watched:  # it was left out of the fit
             watched = (end - start) * record.exposure.values[record.exposure.values > 0][-1]
         rate, color = min(count / watched, HIGHEST_MARK * top), MARK_COLORS[kind]
         ax.axvspan(*axis.stamps(np.array([start, end])), color=color, alpha=0.15, linewidth=0.8)
+        x = axis.stamps(np.array([(start + end) / 2]))
+        usual = min(expected / watched, HIGHEST_MARK * top)
+        ax.plot(x.repeat(2), [usual, rate], color=color, linewidth=1, marker="_", markevery=[0])
         ax.plot(
-            axis.stamps(np.array([(start + end) / 2])),
+            x,
             [rate],
             "o" if rate == count / watched else "^",
             color=color,
             markerfacecolor="none",
-            label="_mark" if kind in named else f"{kind}, at its own rate",
+            label="_mark" if kind in named else f"{kind}, with a line from its expected rate",
             zorder=6,
             clip_on=False,
         )
         named.add(kind)
-        highest = max(highest, rate)
+        highest = max(highest, rate, usual)
     return highest
 
 

@@ -26,13 +26,13 @@ def plot_unusual(
 ) -> Axes:
     """Plot the record with its fit, mark the stretches that `unusual` `found`; return the axes.
 
-    By default they are all that it finds. A mark stands at the stretch's own rate.
+    By default they are all that it finds. A line runs from a stretch's expected rate to its own.
     """
     fit, table = Fit.of(idata), unusual(idata) if found is None else found
     axis, marked = fit.events.axis, []
     for row in table.itertuples():
         start, end = (float(axis.offsets("found", time)[0, 0]) for time in (row.start, row.end))
-        marked.append(Marked(start, end, row.observed, "unusual"))
+        marked.append(Marked(start, end, row.observed, row.expected, "unusual"))
     return draw_overview(ax, fit, None, marked=marked)
 
 

@@ -72,7 +72,7 @@ class Forecaster:
 
 def _steady_trend(events: Events) -> dict[str, Prior]:
     """As in an interrupted time series, the trend is nearly straight unless the data object."""
-    priors: dict[str, Prior] = {"trend_amplitude": usual_prior(pm.HalfStudentT, 3, 0.02)}
+    priors: dict[str, Prior] = {"trend_amplitude": usual_prior(pm.HalfCauchy, 0.005)}
     return priors | {"drift_amplitude": 1.0} if can_show_noise(events.record) else {}
 
 
