@@ -59,9 +59,13 @@ def _told(stretches: list[Stretch], rates: Array) -> list[int]:
     ]
 
 
-def _misleads(mean: float, near: Claim) -> bool:
-    """By a tenth, and by more than about one standard deviation of the rate `near` the change."""
-    return abs(mean - near.estimate) > max(mean / 10, (near.upper - near.lower) / 3)
+def _misleads(mean: float, near: Claim, is_drifting: bool) -> bool:
+    """By a tenth, and by three standard deviations of the rate `near` the change.
+
+    Where the story itself says that the rate `is_drifting` on that side, about one will do.
+    """
+    least = (near.upper - near.lower) * (1 / 3 if is_drifting else 3 / 4)
+    return abs(mean - near.estimate) > max(mean / 10, least)
 
 
 class Story:
@@ -165,7 +169,10 @@ class Story:
             replace(totals.rate(side), span=(times[side], times[side + 1])) for side in (0, 1)
         ]
         means = self.totals.rates[k - 1 : k + 1]
-        if not (totals.counts.all() and any(map(_misleads, means, claims))):
+        drifts = [
+            0 < j < len(self.stretches) and not self.stretches[j].sudden for j in (k - 1, k + 1)
+        ]
+        if not (totals.counts.all() and any(map(_misleads, means, claims, drifts))):
             return []
         before, after = (
             f"{claim.text()} {words.stretch(self.axis, *times[side : side + 2])}"
