@@ -7,6 +7,7 @@ so those in the data that it learns from neither move its expectation nor widen 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from pymc_intensity.models.log_linear.structure import Structure
 from pymc_intensity.models.log_linear.term import Term
 from pymc_intensity.models.log_linear.terms.shocks import Jumps, Shocks
 from pymc_intensity.models.log_linear.terms.trend import Level
-from pymc_intensity.workflow.checks.count_law import CountLaw
+from pymc_intensity.workflow.checks.count_law import LEAST_OVERDISPERSION, CountLaw
 from pymc_intensity.workflow.checks.fine_steps import FineSteps
 
 FEWEST_INTERVALS = 12
@@ -85,6 +86,10 @@ class Baseline:
         precisions = np.where(self.passing, FIXED, self.fitted.precisions)
         return replace(self.fitted, precisions=precisions).without(hidden)
 
+    @cached_property
+    def _without_shocks(self) -> Linearised:
+        return self._without([])
+
     def given_others(self, stretches: Sequence[tuple[int, int]], each: bool = False) -> CountLaw:
         """For each stretch's total, or `each` of its intervals, given the rest but its shocks."""
         record, centres, doubts = self.events.record, [], []
@@ -119,7 +124,7 @@ class Baseline:
         )
         columns = (design.lookup() @ design.table) * ~self.passing
         with one_blas_thread():
-            mean, covariance = self._without([]).last_state()
+            mean, covariance = self._without_shocks.last_state()
         scale, time, phi = (
             self.fitted.scale,
             draft.fitted(draft.noise, "time"),
@@ -150,7 +155,7 @@ class Baseline:
         only half the false alarms that were asked for.
         """
         with one_blas_thread():
-            model = self._without([])
+            model = self._without_shocks
             seen = model.weights > 0
             left = np.maximum(1 - model.weights * model.variances, 1e-9)[seen]
         squares = model.scores[seen] ** 2 / (model.weights[seen] * left)
@@ -181,7 +186,7 @@ def _updated(centre: float, doubt: float, count: float, phi: float) -> tuple[flo
         if abs(step) < 1e-6:
             break
     fitted = mean * math.exp(shift)
-    size = fitted / max(phi, 1e-6)
+    size = fitted / max(phi, LEAST_OVERDISPERSION)
     deviance = count * math.log(count / fitted) if count else 0.0
     deviance -= (count + size) * math.log1p((count - fitted) / (fitted + size))
     return shift, 1 / (weight + 1 / doubt), math.sqrt(max(2 * deviance, 0) + shift**2 / doubt)
