@@ -1,13 +1,18 @@
 """The Metropolis step of a positive hyperparameter, and the ledger in which moves are counted."""
 
 import math
+from collections.abc import Callable
+from typing import TypeVar
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import random
 from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.custom_steps.densities import is_free, log_prior_of_log
 
 # The columns of `Kernel.ledger`, which has one row a move.
 ENABLED, SCALE, ACCEPTED, TRIED, ADAPTED = range(5)
+Problem = TypeVar("Problem")
+LONGEST_STEP = 2.0
 
 
 @helper
@@ -45,3 +50,35 @@ def accept_or_restore(rng: Array, log_ratio: float, hyper: Array, j: int, old: f
     if not accepted:
         hyper[j] = old
     return accepted
+
+
+@helper
+def wander(
+    rng: Array,
+    log_target: Callable[[Problem, Array], float],
+    problem: Problem,
+    hyper: Array,
+    priors: Array,
+    slots: Array,
+    tries: int,
+    shortest: float,
+) -> None:
+    """A reversible walk of the hyperparameters in `slots`, for a target that costs little.
+
+    Each step moves one of them, by a length between the `shortest` and 2, so nothing is tuned.
+    The target leaves out their priors, and is last evaluated where the walk ends.
+    """
+    value, accepted = log_target(problem, hyper), True
+    for _ in range(tries * len(slots)):
+        slot = slots[random.integer(rng, len(slots))]
+        if not is_free(priors[slot]):
+            continue
+        step = shortest * (LONGEST_STEP / shortest) ** random.uniform(rng)
+        old = propose_multiple(rng, hyper, slot, step)
+        ratio = log_prior_of_log(priors[slot], hyper[slot]) - log_prior_of_log(priors[slot], old)
+        proposed = log_target(problem, hyper) if ratio > -math.inf else -math.inf
+        accepted = accept_or_restore(rng, ratio + proposed - value, hyper, slot, old)
+        if accepted:
+            value = proposed
+    if not accepted:
+        log_target(problem, hyper)

@@ -41,7 +41,8 @@ def find_mode(
 
     point, widths = start, np.full(len(start), 0.1)
     for done in range(MOST_STEPS):
-        value, slopes, precision = _differences(log_density, point, widths)
+        values = log_density(point + stencil(widths))
+        slopes, precision = derivatives(values, widths)
         curvatures, directions = np.linalg.eigh(precision)
         curvatures, along = np.maximum(np.abs(curvatures), FLATTEST), slopes @ directions
         lengths = np.clip(along / curvatures, -LONGEST_STEP, LONGEST_STEP)
@@ -51,7 +52,7 @@ def find_mode(
         if done and gain < NEAR_ENOUGH:
             break
         for _ in range(MOST_HALVINGS):
-            if log_density((point + step)[None])[0] > value - 0.3:
+            if log_density((point + step)[None])[0] > values[0] - 0.3:
                 break
             step = step / 2
         else:
@@ -64,18 +65,24 @@ def find_mode(
     return Mode(point, covariance, log_prior + volume + gain)
 
 
-def _differences(
-    log_density: Callable[[Array], Array], point: Array, widths: Array
-) -> tuple[float, Array, Array]:
-    """The value, the gradient and minus the Hessian. A prior's end counts as a small drop."""
-    size, axes = len(point), np.diag(widths)
-    pairs = list(combinations(range(size), 2))
-    corners = [axes[i] + axes[j] for i, j in pairs]
-    values = log_density(point + np.vstack([np.zeros(size), axes, -axes, *corners]))
+def stencil(widths: Array) -> Array:
+    """The offsets at which `derivatives` needs a function's values."""
+    axes = np.diag(widths)
+    corners = [first + second for first, second in combinations(axes, 2)]
+    return np.vstack([np.zeros(len(widths)), axes, -axes, *corners])
+
+
+def derivatives(values: Array, widths: Array) -> tuple[Array, Array]:
+    """The gradient and minus the Hessian, from values on a `stencil` along the last axis.
+
+    A prior's end counts as a small drop.
+    """
+    size = len(widths)
     with np.errstate(invalid="ignore"):
-        rises = np.nan_to_num(values[1:] - values[0], nan=-1.0, neginf=-1.0, posinf=1.0)
-    above, below = rises[:size], rises[size : 2 * size]
-    precision = np.diag(-(above + below))
-    for (i, j), corner in zip(pairs, rises[2 * size :], strict=True):
-        precision[i, j] = precision[j, i] = above[i] + above[j] - corner
-    return values[0], (above - below) / (2 * widths), precision / np.outer(widths, widths)
+        rises = np.nan_to_num(values[..., 1:] - values[..., :1], nan=-1.0, neginf=-1.0, posinf=1.0)
+    above, below = rises[..., :size], rises[..., size : 2 * size]
+    precision = -(above + below)[..., None] * np.eye(size)
+    for corner, (i, j) in enumerate(combinations(range(size), 2), 2 * size):
+        mixed = above[..., i] + above[..., j] - rises[..., corner]
+        precision[..., i, j] = precision[..., j, i] = mixed
+    return (above - below) / (2 * widths), precision / np.outer(widths, widths)

@@ -8,6 +8,7 @@ from pymc_intensity.custom_steps.erlang.kernel import ErlangKernel
 from pymc_intensity.custom_steps.erlang.spatial_kernel import SpatialErlangKernel
 from pymc_intensity.custom_steps.gaussian_process.kernel import SparseGPKernel
 from pymc_intensity.custom_steps.log_linear.kernel import AdditiveKernel
+from pymc_intensity.custom_steps.log_linear.panel.kernel import PanelKernel
 from pymc_intensity.custom_steps.markov.kernel import ModulatedKernel
 from pymc_intensity.custom_steps.step import KernelStep
 from pymc_intensity.custom_steps.triggering.kernel import TriggeringKernel
@@ -74,6 +75,13 @@ class AdditiveStep(KernelStep):
 
     name = "additive"
     kernel_type = AdditiveKernel
+
+
+class PanelStep(KernelStep):
+    """What the series share and each one's own parts, for `additive` on a panel."""
+
+    name = "additive_panel"
+    kernel_type = PanelKernel
 
 
 class SelfExcitingStep(KernelStep):

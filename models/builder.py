@@ -21,6 +21,7 @@ from pymc_intensity.custom_steps.overdispersed import OverdispersedKernel
 from pymc_intensity.custom_steps.step import KernelStep, Plan
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.axis import AXIS_NAMES
+from pymc_intensity.events.panels.panel import refuse_panel
 from pymc_intensity.events.storage.likelihood import Likelihood
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve import Curve
@@ -75,7 +76,8 @@ def description_of(model: pm.Model) -> Description:
     return descriptions_of(model)[0]
 
 
-def checked_events(events: Events) -> Events:
+def checked_events(events: object, taker: str = "This function") -> Events:
+    refuse_panel(events, taker)
     if not isinstance(events, Events):
         raise TypeError(
             f"events must be Events, not {type(events).__name__}: "
@@ -111,8 +113,15 @@ class Builder:
     Defaults come from `record`, and the likelihood from `seen`, which in a refit lacks some cells.
     """
 
-    def __init__(self, name: str, events: Events, dimensions: tuple[int, ...] = (1,)) -> None:
-        if checked_events(events).ndim not in dimensions:
+    def __init__(
+        self,
+        name: str,
+        events: Events,
+        dimensions: tuple[int, ...] = (1,),
+        cells: int | None = None,
+    ) -> None:
+        """There are as many `cells` as the events have, unless they stand for a panel."""
+        if checked_events(events, name).ndim not in dimensions:
             raise UnsuitableDataError(
                 f"{name} takes events in {' or '.join(map(str, dimensions))} "
                 f"dimension{'s' if dimensions != (1,) else ''}, and these are in {events.ndim}."
@@ -125,7 +134,7 @@ class Builder:
         self.accounted: list[Tensor] = []
         self.fixed: dict[str, float] = self.host.fixed if self.host else {}
         self.priors: dict[str, Hyperparameter] = self.host.priors if self.host else {}
-        coords = {"cell": np.arange(len(self.seen.cells))}
+        coords = {"cell": np.arange(len(self.seen.cells) if cells is None else cells)}
         self.model: pm.Model = self.host.model if self.host else pm.Model(coords=coords, model=None)
 
     def overdisperse(self, overdispersed: bool, overdispersion: Prior | None) -> None:

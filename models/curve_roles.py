@@ -1,5 +1,5 @@
 """What the workflow asks of a curve. Of the four roles that all have, only `Evaluation` has no
-defaults. `Triggering` is for curves in which events raise the rate.
+defaults. `Triggering` is for curves in which events raise the rate, and `ManySeries` for a panel's.
 
 A simple curve may define a shorthand in place of a hook: `continued` for `projected`, `exact_loo`
 for `known_loo`, `latent` for `is_latent`, and `adds` for `added`. The workflow asks only the hooks,
@@ -11,7 +11,7 @@ Positions are offsets from the window's start, in the events' unit.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeAlias, cast
 
 import numpy as np
 
@@ -24,7 +24,9 @@ from pymc_intensity.events.storage.likelihood import Likelihood
 from pymc_intensity.events.storage.record import Record, product_points
 
 if TYPE_CHECKING:
-    from pymc_intensity.events import Events
+    import shapely
+
+    from pymc_intensity.events import Events, Panel
     from pymc_intensity.models.curve import Curve
 
 Draws: TypeAlias = Mapping[str, Array]
@@ -316,3 +318,66 @@ class Cascading(ABC):
     @abstractmethod
     def chance_from(self, draws: Draws, magnitude: float) -> tuple[Array, Array]:
         """By draw, the chance of an event of at least this magnitude; and whether it was capped."""
+
+
+class ManySeries(ABC):
+    """The rates of a panel's series, which are constant between the curve's `jumps`.
+
+    As one curve it is their mean, and its events are the panel's total. `s` is a series's place.
+    """
+
+    @property
+    @abstractmethod
+    def names(self) -> list[Any]: ...
+
+    @property
+    @abstractmethod
+    def panel(self) -> "Panel": ...
+
+    @property
+    @abstractmethod
+    def jumps(self) -> Array: ...
+
+    @property
+    @abstractmethod
+    def cells(self) -> tuple[Array, Array]:
+        """By (series, step), the counts and the exposure."""
+
+    @property
+    def observed(self) -> Array:
+        counts, exposure = self.cells
+        return (exposure > 0) | (counts > 0)
+
+    @property
+    @abstractmethod
+    def borders(self) -> "list[shapely.Geometry] | None":
+        """Each series's region, if they were given as polygons."""
+
+    @abstractmethod
+    def step_rates(self, draws: Draws, s: int) -> Array:
+        """By (draw, step)."""
+
+    @abstractmethod
+    def overdispersions(self, draws: Draws) -> Array | None:
+        """By (draw, series); None for Poisson counts."""
+
+    @abstractmethod
+    def one_series(self, draws: Draws, s: int) -> tuple["Events", "Curve", Draws]:
+        """Its events as they were given, with an ordinary curve on their own axis."""
+
+    @abstractmethod
+    def future_edges(self, outlook: Outlook) -> Array: ...
+
+    @abstractmethod
+    def future_rates(
+        self,
+        draws: Draws,
+        outlook: Outlook,
+        tables: list[Covariates | None],
+        rng: np.random.Generator,
+    ) -> Array:
+        """By (draw, series, step between the `future_edges`), given each series's covariates."""
+
+    @abstractmethod
+    def as_prior(self, draws: Draws) -> str:
+        """As JSON, all that a further series needs to know of the panel."""

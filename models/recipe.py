@@ -17,6 +17,7 @@ from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import Builder, description_of, is_prior
 from pymc_intensity.models.gaussian_process.inducing import InducingPoints
 from pymc_intensity.models.markov.forms import FORMS, Form
+from pymc_intensity.models.panel_prior import PanelPrior
 from pymc_intensity.models.part import Part
 from pymc_intensity.models.priors import PRIORS, constant_parameters
 
@@ -73,6 +74,8 @@ def encode(value: Any) -> Any:
         return {"datetime": pd.Timestamp(value).isoformat()}
     if value is None or isinstance(value, str | bool | int | float | np.generic):
         return value.item() if isinstance(value, np.generic) else value
+    if prior := PanelPrior.given_as(value):
+        return {"panel": prior.text}
     if isinstance(value, Mapping):
         return {"options": {str(name): encode(entry) for name, entry in value.items()}}
     if isinstance(value, Events):
@@ -101,6 +104,8 @@ def decode(value: Any) -> Any:
         return value
     if "options" in value:
         return {name: decode(entry) for name, entry in value["options"].items()}
+    if "panel" in value:
+        return PanelPrior(value["panel"])
     if "form" in value:
         return FORMS[value["form"]](**{name: decode(entry) for name, entry in value["of"].items()})
     if "prior" in value:

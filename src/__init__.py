@@ -4,7 +4,7 @@ import sys as _sys
 from importlib.metadata import version as _version
 
 from pymc_intensity import custom_steps, models
-from pymc_intensity.events import Events, IntensityWarning, datasets, simulate
+from pymc_intensity.events import Events, IntensityWarning, Panel, datasets, simulate
 from pymc_intensity.events.readers.counting import count_events
 from pymc_intensity.events.readers.reading import read_events
 from pymc_intensity.models.binned.conjugate import (
@@ -82,6 +82,7 @@ __all__ = [
     "FitWarning",
     "IntensityWarning",
     "LooWarning",
+    "Panel",
     "RunawayError",
     "backtest",
     "bin_evidence",

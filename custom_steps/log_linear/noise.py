@@ -25,16 +25,22 @@ class NoiseFactor(Bundle):
 
 
 @helper
+def fill_prior(noise: NoiseFactor, scale: float, time: float) -> None:
+    carried, precision = noise.carried, noise.precision
+    for k in range(len(carried)):
+        x = min(noise.gaps[k] / time, 700.0)
+        r = carried[k] = vector.exp(-x)
+        series = 2 * x * (1 - x * (1 - x * (2 / 3 - x / 3)))
+        precision[k] = 1 / (scale * scale * (series if x < 1e-3 else 1 - r * r))
+
+
+@helper
 def factorise(
     noise: NoiseFactor, scale: float, time: float, weights: Array, temper: float
 ) -> float:
     """For W = `temper` · `weights`. Returns log |Q| / 2 − log |R|."""
     carried, precision, pivots, size = noise.carried, noise.precision, noise.scratch, len(weights)
-    for k in range(size):
-        x = min(noise.gaps[k] / time, 700.0)
-        r = carried[k] = vector.exp(-x)
-        series = 2 * x * (1 - x * (1 - x * (2 / 3 - x / 3)))
-        precision[k] = 1 / (scale * scale * (series if x < 1e-3 else 1 - r * r))
+    fill_prior(noise, scale, time)
     known = precision[0] if size else 0.0  # of a knot, given the data before it
     for k in range(size - 1):
         known += temper * weights[k]

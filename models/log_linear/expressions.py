@@ -59,8 +59,8 @@ FUNCTIONS = (*TRANSFORMS, "C", *CALENDAR)
 class Sites:
     """Where terms are evaluated: at (n, d) `points`, which in time are the middles of `edges`.
 
-    If only some were `observed`, what the covariates are at the others decides nothing. Where the
-    sites are those of several series, `series` numbers each site's own.
+    If only some were `observed`, what the covariates are at the others decides nothing. Terms that
+    were made for a panel count the time from its start, which is `lead` before that of the axis.
     """
 
     axis: Axis
@@ -68,7 +68,7 @@ class Sites:
     covariates: Covariates | None
     edges: Array | None = None
     observed: Array | None = None
-    series: Array | None = None
+    lead: float = 0.0
 
     @classmethod
     def between(
@@ -78,6 +78,10 @@ class Sites:
 
     def __len__(self) -> int:
         return len(self.points)
+
+    @property
+    def elapsed(self) -> Array:
+        return self.points[:, 0] + self.lead
 
     @cached_property
     def frame(self) -> pd.DataFrame:

@@ -30,6 +30,8 @@ class LogRate:
     """For each of the `terms`, its `entries` and the names of its hyperparameters by role.
 
     `fixed` has the values of those hyperparameters and coefficients that are no variables.
+    Terms that were made for a panel have its `lead`, as `Sites` do. If a panel is the prior, the
+    variable `effects` has the departures from its `centres`.
     """
 
     level: float
@@ -37,10 +39,26 @@ class LogRate:
     entries: list[Entries]
     hyper_names: list[dict[str, str]]
     fixed: dict[str, float]
+    lead: float = 0.0
+    centres: list[float] | None = None
 
     def at(self, sites: Sites) -> Self:
         """With its terms looked up at other sites, or under other covariates."""
+        sites = self._led(sites)
         return replace(self, entries=[term.entries(sites) for term in self.terms])
+
+    def _led(self, sites: Sites) -> Sites:
+        return replace(sites, lead=self.lead) if self.lead else sites
+
+    def _effects(self, draws: Draws) -> Array:
+        return draws["effects"] if self.centres is None else draws["effects"] + self.centres
+
+    def design(self, sites: Array) -> Array:
+        """By (effect, site), as a dense matrix."""
+        entries = dict(zip(self.terms, self.entries, strict=True))
+        return np.vstack(
+            [t.values(np.eye(len(t.ranks)), entries[t].at(sites)) for t in self.stretches]
+        )
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -58,7 +76,7 @@ class LogRate:
 
     def weights(self, term: Term, draws: Draws) -> Array:
         if isinstance(term, Effect):
-            return draws["effects"][:, self.stretches[term]]
+            return self._effects(draws)[:, self.stretches[term]]
         return value_of(term.variable, draws, self.fixed)
 
     def hyper(self, term: Term, draws: Draws) -> Draws:
@@ -85,7 +103,7 @@ class LogRate:
         def logs(draws: Draws) -> Array:
             total: Any = self.level
             if lookup is not None:
-                total = total + (lookup @ (table @ draws["effects"].T)).T
+                total = total + (lookup @ (table @ self._effects(draws).T)).T
             for term, own in entries.items():
                 total = total + term.values(self.weights(term, draws), own)
             return total
@@ -107,6 +125,7 @@ class LogRate:
         self, draws: Draws, sites: Sites, outlook: Outlook, rng: np.random.Generator
     ) -> Array:
         logs = np.full((len(next(iter(draws.values()))), len(sites)), self.level)
+        sites = self._led(sites)
         for term in self.terms:
             weights, hyper = self.weights(term, draws), self.hyper(term, draws)
             logs += term.future(weights, hyper, sites, outlook, rng)
@@ -125,7 +144,7 @@ class LogRate:
         named = {label: values for label, values, _ in found}
         if not with_intercept:
             return named
-        at_centres = self.level + draws["effects"][:, 0]
+        at_centres = self.level + self._effects(draws)[:, 0]
         return {"Intercept": at_centres - sum(x * centre for _, x, centre in found), **named}
 
     def profiles(self, draws: Draws) -> dict[str, Profile]:
@@ -143,6 +162,7 @@ class LogRate:
             plain = {name: value for name, value in own.items() if name not in held}
             terms.append({"kind": term.kind, "arrays": list(held), "fields": plain})
         rest = {"level": self.level, "hyper_names": self.hyper_names, "fixed": self.fixed}
+        rest |= {"lead": self.lead, "centres": self.centres}
         return arrays, {"terms": terms, **rest}
 
     @classmethod
@@ -156,4 +176,5 @@ class LogRate:
             held: dict[str, Any] = {name: arrays[f"term_{k}_{name}"] for name in term["arrays"]}
             terms.append(TERMS[term["kind"]](**term["fields"], **held))
             entries.append(Entries(arrays[f"term_{k}_index"], arrays[f"term_{k}_loading"]))
-        return cls(saved["level"], terms, entries, saved["hyper_names"], saved["fixed"])
+        rest = {name: value for name, value in saved.items() if name != "terms"}
+        return cls(terms=terms, entries=entries, **rest)

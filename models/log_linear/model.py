@@ -7,28 +7,32 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_intensity._compat import Result, is_result
 from pymc_intensity._types import Length
 from pymc_intensity.custom_steps import AdditiveStep
 from pymc_intensity.custom_steps.hyperparameters import Prior
 from pymc_intensity.custom_steps.log_linear.with_trend import TrendAndEffectsKernel
-from pymc_intensity.events import Events
+from pymc_intensity.events import Events, Panel
 from pymc_intensity.events.storage.likelihood import cell_constants
-from pymc_intensity.models.builder import Builder, sum_by
+from pymc_intensity.models.builder import Builder, checked_events, sum_by
 from pymc_intensity.models.composite import Product
 from pymc_intensity.models.log_linear import format_2 as format_2  # which reads older fits
 from pymc_intensity.models.log_linear.curve import LogLinear
 from pymc_intensity.models.log_linear.draft import Draft
 from pymc_intensity.models.log_linear.further_terms import add_further_terms
 from pymc_intensity.models.log_linear.mesh import Mesh, SiteData
+from pymc_intensity.models.log_linear.panel.model import panel_model
+from pymc_intensity.models.log_linear.panel.newcomer import NewcomerVariables, without_history
 from pymc_intensity.models.log_linear.structure import Structure
 from pymc_intensity.models.log_linear.variables import Variables, slow_columns
+from pymc_intensity.models.panel_prior import PanelPrior
 from pymc_intensity.models.part import Part
 from pymc_intensity.models.recipe import embedded, zoo_model
 
 
 @zoo_model
 def additive(
-    events: Events,
+    events: Events | Panel | None,
     *,
     covariates: str | Sequence[str] | None = None,
     cycles: Length | Sequence[Length] | None = None,
@@ -39,7 +43,8 @@ def additive(
     changing_cycles: bool | None = None,
     overdispersed: bool | None = None,
     overdispersion: Prior | None = None,
-    priors: Mapping[str, Prior] | None = None,
+    priors: Mapping[str, Prior] | Result | None = None,
+    neighbours: Any = None,
 ) -> pm.Model:
     """A rate that is a trend, times cycles, times the effects of covariates, times noise.
 
@@ -48,8 +53,10 @@ def additive(
 
     Parameters
     ----------
-    events : Events
-        Times, counts, or points in the plane.
+    events : Events or Panel
+        Times, counts, or points in the plane. In a panel, each series departs from shared terms,
+        and has noise of its own beside a shared one. If `priors` is the fit of a panel, None is a
+        series without any history.
     covariates : formula or list of names
         Such as "law + log(price) + s(temp) + holidays('GB')". By default all of the events'.
     cycles : list of "day", "week", "year", durations or numbers
@@ -74,9 +81,13 @@ def additive(
         Whether counts are negative binomial. By default they are, unless noise is False.
     overdispersion : number or distribution
         φ. By default log-normal around 1, and wide.
-    priors : dictionary
+    priors : dictionary, or the fit of a panel
         A number or a distribution for any other hyperparameter, by its name in the model; or
-        for a coefficient, by its name in the formula and in its covariate's own unit.
+        for a coefficient, by its name in the formula and in its covariate's own unit. The fit of
+        a panel makes these events a further series of it, and leaves no other option to choose.
+    neighbours : pairs of names, or polygons by name
+        Which of a panel's series are adjacent regions, and so have similar levels. Polygons are a
+        dictionary, a GeoDataFrame, or GeoJSON in which a property holds the names.
 
     Examples
     --------
@@ -84,10 +95,28 @@ def additive(
     >>> additive(datasets.seatbelts(), covariates="law + log(price)", noise=False).free_RVs
     [trend_amplitude, year_amplitude, year_smoothness, effects]
     """
-    builder = Builder("additive", events, dimensions=(1, 2))
     if overdispersed is None and overdispersion is not None:
         overdispersed = True
-    options, priors = trend_options or {}, priors or {}
+    for_one = {"trend_options": trend_options, "shocks": shocks, "changing_cycles": changing_cycles}
+    if isinstance(priors, PanelPrior) or is_result(priors):
+        chosen = {"covariates": covariates, "cycles": cycles, "noise": noise}
+        chosen |= {"overdispersed": overdispersed, "neighbours": neighbours}
+        chosen["trend"] = None if trend == "field" else str(trend)
+        _refuse(for_one | chosen, "the panel in priors has settled the model")
+        return _further_series(events, priors)
+    options, priors = trend_options or {}, dict(priors or {})
+    if isinstance(events, Panel):
+        _refuse(
+            {name: value or None for name, value in for_one.items()}, "these events are a panel"
+        )
+        if overdispersion is not None:
+            priors["typical_overdispersion"] = overdispersion
+        return panel_model(
+            events, covariates, cycles, trend, noise, overdispersed, priors, neighbours
+        )
+    _refuse({"neighbours": neighbours}, "these events are no panel")
+    events = checked_events(events)
+    builder = Builder("additive", events, dimensions=(1, 2))
     structure = Structure.chosen(events, covariates, cycles, trend, options, noise, overdispersed)
     structure = structure.expecting(shocks, changing_cycles, embedded=builder.host is not None)
 
@@ -110,6 +139,29 @@ def additive(
     curve = LogLinear(variables.log_rate, mesh, trend is None, dispersed, summarise=mesh.thinned)
     whole = curve if other_trend is None else Product([other_trend.curve, curve])
     return builder.finish(whole, **structure.settings)
+
+
+def _refuse(options: dict[str, Any], reason: str) -> None:
+    if given := [name for name, value in options.items() if value is not None]:
+        raise ValueError(f"additive cannot take {given[0]}= here, since {reason}.")
+
+
+def _further_series(events: Events | Panel | None, fit: object) -> pm.Model:
+    if (prior := PanelPrior.given_as(fit)) is None:
+        raise ValueError("priors is a fit of one series, and only that of a panel can be a prior.")
+    summary = prior.read()
+    events = without_history(summary) if events is None else events
+    builder = Builder("additive", checked_events(events, "With a fit as priors, additive"))
+    variables, constant_trend = NewcomerVariables(builder, summary), summary["constant_trend"]
+    variables.finish()
+    variables.add_coefficients(with_intercept=constant_trend)
+    mesh, data = variables.mesh, variables.mesh.data(builder.seen)
+    _observe(builder, variables, mesh, data, None)
+    if found := variables.kernel(data):
+        builder.use_step(AdditiveStep, found[0], variables.state, found[1])
+    dispersed = builder.overdispersion is not None
+    curve = LogLinear(variables.log_rate, mesh, constant_trend, dispersed)
+    return builder.finish(curve, overdispersed=dispersed)
 
 
 def _observe(

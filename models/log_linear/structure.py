@@ -109,14 +109,19 @@ class Structure:
     def has_own_trend(self) -> bool:
         return self.trend in OWN_TRENDS
 
+    @property
+    def uses_covariates(self) -> bool:
+        return bool(self.formula) or any(period.by for period in self.periods)
+
     @cached_property
     def mesh(self) -> Mesh:
         if self.events.ndim == 2:
             return Pixels.of(self.events, list(self.bins), bool(self.formula))
         knots = self.noise.knots if self.noise else np.zeros(0)
-        return Steps.of(self.events, self._step_width(), knots, self.has_own_trend)
+        return Steps.of(self.events, self.step_width, knots, self.has_own_trend)
 
-    def _step_width(self) -> float:
+    @property
+    def step_width(self) -> float:
         if self.events.record.is_counts:
             return 0.0
         parts = [part for term in self.formula for part in term]
@@ -151,7 +156,7 @@ class Structure:
         daily_by_default = self.unasked and periods[0].name == "day"
         if daily_by_default and (by := cycling.kinds_of_day(self.formula, sites)):
             periods.insert(1, replace(periods[0], by=by))
-        width = max(self._step_width(), cycling.finest_time(self.events))
+        width = max(self.step_width, cycling.finest_time(self.events))
         cycles = cycling.cycle_terms(periods, width, sites)
         return [*cycles, *(self._changes(cycles) if self.changing_cycles else ())]
 

@@ -44,6 +44,7 @@ class Variables:
         self.hyper, self.given = dict[str, Hyperparameter](), dict[Term, Hyperparameter]()
         self.names, self.entries = dict[Term, dict[str, str]](), dict[Term, Entries]()
         self.weights, self.state = dict[Term, Tensor](), list[Tensor]()
+        self.centres: list[float] | None = None
 
     @property
     def terms(self) -> list[Term]:
@@ -82,9 +83,11 @@ class Variables:
         builder, terms = self.builder, self.terms
         _refuse_unused(self.priors, terms, self.hyper, builder)
         entries, names = [self.entries[t] for t in terms], [self.names[t] for t in terms]
-        self.log_rate = LogRate(self.level, terms, entries, names, builder.fixed)
+        self.log_rate = LogRate(
+            self.level, terms, entries, names, builder.fixed, self.sites.lead, self.centres
+        )
         stretches = self.log_rate.stretches
-        spreads = [term.spreads(self._by_role(term)) for term in stretches]
+        spreads = [self._spreads_of(term) for term in stretches]
         builder.model.add_coord("effect", np.arange(sum(len(term.ranks) for term in stretches)))
         with builder.model:
             effects = pm.Normal(
@@ -92,7 +95,14 @@ class Variables:
             )
         self.state = [effects, *(self.weights[t] for t in terms if isinstance(t, Process))]
         self.state += [h.variable for h in self.given.values() if h.variable is not None]
-        self.weights |= {term: effects[own] for term, own in stretches.items()}
+        whole = effects if self.centres is None else effects + np.array(self.centres)
+        self.weights |= {term: whole[own] for term, own in stretches.items()}
+
+    def _spreads_of(self, term: Effect) -> Tensor:
+        return term.spreads(self._by_role(term))
+
+    def _block_of(self, term: Effect) -> Block:
+        return term.block(self.names[term])
 
     def add_coefficients(self, with_intercept: bool) -> None:
         """The variable `coefficients`. They are affine in the rest, so unit draws give the map."""
@@ -116,11 +126,13 @@ class Variables:
             constant + slopes @ np.hstack([at[n] for n in names])
         )
 
-    def _blocks(self) -> dict[Term, Block | None]:
+    def blocks(self) -> dict[Term, Block | None]:
         """Those of all but the fixed coefficients. None if the kernel cannot read a prior."""
         blocks: dict[Term, Block | None] = {}
         for term in self.terms:
-            if isinstance(term, Effect | Process):
+            if isinstance(term, Effect):
+                blocks[term] = self._block_of(term)
+            elif isinstance(term, Process):
                 blocks[term] = term.block(self.names[term])
             elif isinstance(term, Coefficient) and self.given[term].variable is not None:
                 blocks[term] = term.block(self.given[term])
@@ -129,7 +141,7 @@ class Variables:
     def tables(self) -> dict[Term, Array]:
         """For the terms whose weights are the kernel's effects, in its order."""
         tables: dict[Term, Array] = {}
-        for term, block in self._blocks().items():
+        for term, block in self.blocks().items():
             if isinstance(term, Effect):
                 tables[term] = term.table
             elif isinstance(block, GivenPrior):
@@ -150,19 +162,22 @@ class Variables:
         own, table = stacked(entries, list(tables.values()))
         return Design.of(own.index, own.loading, table)
 
+    def _offsets(self, sites: Array) -> Array:
+        """What the log-rate has beyond the mean rate's, where the kernel's effects are zero."""
+        offsets = np.zeros(len(sites))
+        for term, prior in self.given.items():
+            offsets += prior.quantile(0.5) * self.entries[term].loading[0, sites]
+        return offsets
+
     def kernel(self, data: SiteData) -> tuple[AdditiveKernel, list[Hyperparameter]] | None:
         """The kernel and its hyperparameters; None if it cannot read a coefficient's prior."""
-        blocks = [block for block in self._blocks().values() if block is not None]
-        if len(blocks) < len(self._blocks()):
+        blocks = [block for block in self.blocks().values() if block is not None]
+        if len(blocks) < len(self.blocks()):
             return None
-        offsets, knots = np.zeros(len(data.sites)), np.zeros(0, int)
+        offsets, knots = self._offsets(data.sites), np.zeros(0, int)
         for term in self.terms:
             if isinstance(term, Process):
                 knots = self.entries[term].index[0, data.sites]
-            elif isinstance(term, Coefficient):
-                offsets += (
-                    self.given[term].quantile(0.5) * self.entries[term].loading[0, data.sites]
-                )
         design, unit = self.design(data.sites), self.builder.record.mean_rate
         exposure, shares = data.exposure * unit, data.shares * unit
         rows = Observations(

@@ -3,6 +3,7 @@
 from pymc_intensity.events import datasets
 from pymc_intensity.events.checks import IntensityWarning
 from pymc_intensity.events.events import Events
+from pymc_intensity.events.panels.panel import Panel
 from pymc_intensity.events.simulation import simulate
 
-__all__ = ["Events", "IntensityWarning", "datasets", "simulate"]
+__all__ = ["Events", "IntensityWarning", "Panel", "datasets", "simulate"]

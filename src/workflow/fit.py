@@ -19,7 +19,7 @@ from pymc_intensity.events import Events
 from pymc_intensity.events.space.region import Region, refined, summed
 from pymc_intensity.events.storage import packing
 from pymc_intensity.models.curve import Curve, thinned, unpacked
-from pymc_intensity.models.curve_roles import Draws, Triggering
+from pymc_intensity.models.curve_roles import Draws, ManySeries, Triggering
 from pymc_intensity.models.marks import MarkModel
 from pymc_intensity.workflow.description import described_in, recipe_in
 from pymc_intensity.workflow.progress import with_progress
@@ -59,6 +59,18 @@ class Fit:
 
     @classmethod
     def of(cls, result: Result, group: str = "posterior") -> Self:
+        """Of one set of events."""
+        fit = cls.read(result, group)
+        if fit.many:
+            raise ValueError(
+                f"This fit is of a panel of {len(fit.many.names):,} series, and one series is "
+                f"needed here. Take it with select, as in select(idata, {fit.many.names[0]!r})."
+            )
+        return fit
+
+    @classmethod
+    def read(cls, result: Result, group: str = "posterior") -> Self:
+        """Of one set of events, or of a panel."""
         data = described_in(result)
         arrays = {name: data[name].values for name in packing.DIMS if name in data}
         events = packing.unpack(arrays, json.loads(data.attrs["intensity_events"]))
@@ -73,6 +85,11 @@ class Fit:
     def triggering(self) -> Triggering | None:
         """The curve, if earlier events raise its rate."""
         return self.curve if isinstance(self.curve, Triggering) else None
+
+    @property
+    def many(self) -> ManySeries | None:
+        """The curve, if it is a panel's. The `events` are then the panel's total."""
+        return self.curve if isinstance(self.curve, ManySeries) else None
 
     @property
     def background(self) -> Curve:
@@ -190,6 +207,7 @@ class Fit:
         return {dim: samples[dim].values for dim in ("chain", "draw")}
 
 
-def events_of(idata: Result) -> Events:
-    """The events to which a result was fitted."""
-    return Fit.of(idata).events
+def events_of(idata: Result) -> Any:
+    """The `Events` or the `Panel` to which a result was fitted."""
+    fit = Fit.read(idata)
+    return fit.many.panel if fit.many else fit.events

@@ -1,15 +1,10 @@
-"""Newton's method for the effects and the noise, at given hyperparameters.
-
-Each row's log-likelihood is replaced by a parabola. It has the row's slope and curvature on average
-over the row's present normal marginal, and not at its mode (Opper and Archambeau, 2009). So the
-method ends at the posterior's mean, which for small counts lies well below the mode.
-"""
+"""Newton's method for the effects and the noise, at given hyperparameters, under `parabolas`."""
 
 import math
 from dataclasses import dataclass
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import negative_binomial, vector, whitening
+from pymc_intensity.custom_steps import vector, whitening
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.log_linear import design as designs
@@ -18,14 +13,19 @@ from pymc_intensity.custom_steps.log_linear import noise as noises
 from pymc_intensity.custom_steps.log_linear import noise_density as density
 from pymc_intensity.custom_steps.log_linear.curvature import fill_curvature
 from pymc_intensity.custom_steps.log_linear.guide import Guide
+from pymc_intensity.custom_steps.log_linear.laplace import parabolas
+from pymc_intensity.custom_steps.log_linear.laplace.parabolas import (
+    ANY_WEIGHT,
+    CAUTIOUS,
+    NOT_NEGATIVE,
+    Marginals,
+)
 from pymc_intensity.custom_steps.log_linear.noise_density import NoiseProblem
 from pymc_intensity.custom_steps.log_linear.rows import spread
 
 MOST_STEPS, LONGEST_STEP = 40, 2.0  # of a row's log-rate
 NARROWEST, WIDEST = 1e-9, 1.0  # variances over which a log-likelihood is averaged
 FAR = 20.0  # a gain, above which no parabola is allowed to be flat
-ROOT_3 = math.sqrt(3)
-ANY_WEIGHT, NOT_NEGATIVE, CAUTIOUS = -1.0, 0.0, 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,74 +40,48 @@ class Workspace(Bundle):
     event_rows: Array
     rivals: Array
     effects_variances: Array  # what the effects add to each row's variance, taken as known
-    means: Array  # of each row's η
-    variances: Array
-    # Scratch, by (node of the quadrature, row):
-    expected: Array
-    values: Array
-    slopes: Array
+    marginals: Marginals
 
 
 @helper
 def _evaluate(own: Workspace, overdispersion: float) -> None:
-    """The log-likelihoods and their slopes, at the three nodes of the Gauss–Hermite rule."""
-    rows, means, variances = own.problem.rows, own.means, own.variances
-    logs, counts, exposure = rows.logs, rows.counts, rows.exposure
+    rows, marginals = own.problem.rows, own.marginals
+    parabolas.evaluate(marginals, rows.counts, rows.exposure, overdispersion)
     for node in range(3):
-        expected, values, slopes = own.expected[node], own.values[node], own.slopes[node]
-        for i in range(len(logs)):
-            logs[i] = means[i] + (node - 1) * ROOT_3 * math.sqrt(variances[i])
-            expected[i] = exposure[i] * vector.exp(logs[i])
-        if overdispersion > 0:
-            negative_binomial.fill_terms(counts, expected, overdispersion, values, slopes)
-        else:
-            for i in range(len(logs)):
-                values[i], slopes[i] = counts[i] * logs[i] - expected[i], counts[i] - expected[i]
         for j in range(len(own.rivals)):
             row = own.event_rows[j]
-            odds = own.rivals[j] * vector.exp(-logs[row])
-            values[row] += vector.log(1 + odds)
-            slopes[row] -= odds / (1 + odds)
+            odds = own.rivals[j] * vector.exp(-marginals.logs[node, row])
+            marginals.values[node, row] += vector.log(1 + odds)
+            marginals.slopes[node, row] -= odds / (1 + odds)
 
 
 @helper
 def _fit_parabolas(own: Workspace, temper: float, floor: float) -> None:
     """Each row's slope goes into the rows' `slopes`, and its weight into their `means`."""
-    slopes, weights = own.problem.rows.slopes, own.problem.rows.means
-    below, middle, above, expected = own.slopes[0], own.slopes[1], own.slopes[2], own.expected[1]
-    for i in range(len(slopes)):
-        slopes[i] = (below[i] + 4 * middle[i] + above[i]) / 6
-        weight = (below[i] - above[i]) / (2 * ROOT_3 * math.sqrt(own.variances[i]))
-        least = floor * max(0.3 * temper * expected[i], slopes[i] / 2)
-        weights[i] = weight if floor == ANY_WEIGHT else max(weight, least)
+    parabolas.fit(own.marginals, temper, floor, own.problem.rows.slopes, own.problem.rows.means)
 
 
 @helper
 def _judge_parabolas(own: Workspace, temper: float) -> tuple[float, float]:
     """What the log-evidence has beyond the parabolas', and about what the new ones would gain."""
-    problem, rows, values, slopes = own.problem, own.problem.rows, own.values, own.slopes
-    beyond, gains = rows.logs, rows.terms
-    for i in range(len(beyond)):
-        mean, variance, weight = own.means[i], own.variances[i], problem.weights[i]
-        value = (values[0, i] + 4 * values[1, i] + values[2, i]) / 6
-        squared_skew = (slopes[0, i] - 2 * slopes[1, i] + slopes[2, i]) ** 2 * variance / 9
-        parabola = problem.linear_term[i] * mean - weight * (mean * mean + variance) / 2
-        beyond[i] = value - parabola + min(squared_skew, 1.0) / 12
+    problem, rows, marginals = own.problem, own.problem.rows, own.marginals
+    beyond = parabolas.evidence_beyond(marginals, problem.weights, problem.linear_term, rows.logs)
+    gains = rows.terms
     for i in range(len(gains)):
         old, new = problem.weights[i], rows.means[i]
-        missed = rows.slopes[i] - (problem.linear_term[i] - old * own.means[i])
-        gain = missed * missed / (abs(new) + temper * own.expected[1, i] + 1e-300)
-        gains[i] = gain + ((new - old) * own.variances[i]) ** 2 / 4
-    return vector.total(beyond), vector.total(gains)
+        missed = rows.slopes[i] - (problem.linear_term[i] - old * marginals.means[i])
+        gain = missed * missed / (abs(new) + temper * marginals.expected[1, i] + 1e-300)
+        gains[i] = gain + ((new - old) * marginals.variances[i]) ** 2 / 4
+    return beyond, vector.total(gains)
 
 
 @helper
 def _fit_guide(own: Workspace, hyper: Array) -> float:
     """To the new parabolas. Returns the constant of the effects' log-likelihood."""
     problem, rows, guide = own.problem, own.problem.rows, own.guide
-    for i in range(len(own.means)):
+    for i in range(len(own.marginals.means)):
         problem.weights[i] = rows.means[i]
-        problem.linear_term[i] = rows.slopes[i] + rows.means[i] * own.means[i]
+        problem.linear_term[i] = rows.slopes[i] + rows.means[i] * own.marginals.means[i]
     density.sum_weights(problem)
     constant = density.factorise(problem, hyper)
     vector.fill(guide.residuals, 0.0)
@@ -129,7 +103,12 @@ def _respond(problem: NoiseProblem, effects: Array, whole: bool) -> None:
 @helper
 def _move_marginals(own: Workspace) -> bool:
     """Toward those under the parabolas. Returns whether all the means got there."""
-    problem, guide, means, variances = own.problem, own.guide, own.means, own.variances
+    problem, guide, means, variances = (
+        own.problem,
+        own.guide,
+        own.marginals.means,
+        own.marginals.variances,
+    )
     whitening.colour(guide.root, guide.mean, guide.residuals)
     _respond(problem, guide.residuals, True)
     noises.fill_variances(problem.noise, problem.by_knot.spare)
@@ -173,7 +152,7 @@ def expand(
         constant, evidence = constant + beyond, evidence + beyond
         if arrived and floor == usual_floor and gain < tolerance + slack * abs(evidence - best):
             break
-        is_near = arrived and gain < FAR + 0.05 * len(own.means)
+        is_near = arrived and gain < FAR + 0.05 * len(own.marginals.means)
         floor = usual_floor if is_near else CAUTIOUS
     return (constant, evidence) if math.isfinite(evidence) else (-math.inf, -math.inf)
 

@@ -14,6 +14,7 @@ from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior
 from pymc_intensity.custom_steps.log_linear.guide import Guide
 from pymc_intensity.custom_steps.log_linear.laplace import drawing, expansion
 from pymc_intensity.custom_steps.log_linear.laplace.expansion import Workspace
+from pymc_intensity.custom_steps.log_linear.laplace.parabolas import Marginals
 from pymc_intensity.custom_steps.log_linear.noise_density import NoiseProblem
 from pymc_intensity.custom_steps.log_linear.rows import Observations, SiteRows
 
@@ -83,14 +84,13 @@ class Regression:
             self.event_rows.astype(np.uint32),
             np.zeros(len(self.event_rows)),
             self.effects_variances,
-            *np.zeros((2, len(rows.counts))),
-            *np.zeros((3, 3, len(rows.counts))),
+            Marginals.sized(len(rows.counts)),
         )
 
     def node_at(self, hyper: Array, own: Workspace, slack: float) -> Node:
         """`slack` is the error allowed, as a share of the distance from the adopted evidence."""
         guide, problem, others = own.guide, own.problem, 0.0
-        own.means[:], own.variances[:] = self.means, self.variances
+        own.marginals.means[:], own.marginals.variances[:] = self.means, self.variances
         if self.rival:
             rates, others = self.rival(hyper)
             own.rivals[:] = rates * np.exp(-self.data.offsets[self.event_rows]) / self.data.unit
@@ -114,7 +114,7 @@ class Regression:
 
     def adopt(self, node: Node, own: Workspace, with_variances: bool = True) -> None:
         """The `node` is the last that was made in this workspace."""
-        self.means, self.variances = own.means.copy(), own.variances.copy()
+        self.means, self.variances = own.marginals.means.copy(), own.marginals.variances.copy()
         self.best = node.evidence
         if with_variances:
             directions = linalg.lapack.dtrtri(np.tril(own.guide.root), lower=True)[0]

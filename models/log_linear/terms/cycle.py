@@ -79,7 +79,7 @@ class Cycle(Effect):
 
     def phases(self, sites: Sites) -> Array:
         if self.origin is None:
-            return sites.points[:, 0] / self.period
+            return sites.elapsed / self.period
         origin, tick = pd.Timestamp(self.origin), sites.axis.tick
         if origin.tz is not None:
             return (sites.points[:, 0] - sites.axis.numbers("origin", origin)) / self.period
@@ -140,7 +140,7 @@ class CycleChange(Cycle):
 
     def entries(self, sites: Sites) -> Entries:
         slots = super().entries(sites).index
-        knots = Entries.interpolating(sites.points[:, 0] / self.length, self.steps + 1)
+        knots = Entries.interpolating(sites.elapsed / self.length, self.steps + 1)
         return Entries(knots.index * self.slots + slots, knots.loading)
 
     def profile(self, weights: Mapping[Term, Array]) -> None:

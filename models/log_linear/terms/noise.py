@@ -49,7 +49,7 @@ class Noise(Process):
 
     @property
     def variable(self) -> str:
-        return "noise"
+        return self.name
 
     @property
     def gaps(self) -> Array:
@@ -69,9 +69,13 @@ class Noise(Process):
 
     def add_to(self, builder: Builder, hyper: Mapping[str, Hyperparameter]) -> Tensor:
         builder.model.add_coord("knot", np.arange(len(self.knots) - 1))
-        gaps = np.minimum(self.gaps, self.knots[-1])  # the first is not used
-        law = OrnsteinUhlenbeck.dist(hyper["scale"].tensor, hyper["time"].tensor, gaps)
+        law = self.prior(hyper["scale"].tensor, hyper["time"].tensor)
         return builder.model.register_rv(law, self.variable, dims=("knot",))
+
+    def prior(self, scale: Tensor, time: Tensor) -> Tensor:
+        """Of one path, or of one for each scale and time."""
+        gaps = np.minimum(self.gaps, self.knots[-1])  # the first is not used
+        return OrnsteinUhlenbeck.dist(scale, time, gaps)
 
     def block(self, names: Mapping[str, str]) -> Block:
         return Tridiagonal(self.gaps, names["scale"], names["time"])
@@ -115,14 +119,14 @@ class OrnsteinUhlenbeck(Distribution):
         return onward(rng, scale * rng.normal(size=1), scale[None], time[None], gaps)[0]
 
     def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
-        scale, time, gaps = parameters
-        carried = pt.exp(-gaps[1:] / time) * value[:-1]
-        variance = scale**2 * pt.concatenate([[1.0], -pt.expm1(-2 * gaps[1:] / time)])
-        fresh = value - pt.concatenate([[0.0], carried])
-        return -pt.sum(fresh**2 / variance + pt.log(2 * np.pi * variance)) / 2
+        scale, time = (pt.shape_padright(own) for own in parameters[:2])
+        gaps, first = parameters[2][..., 1:] / time, value[..., :1]
+        fresh = value[..., 1:] - pt.exp(-gaps) * value[..., :-1]
+        pairs = (first, scale**2), (fresh, -(scale**2) * pt.expm1(-2 * gaps))
+        return -sum(pt.sum(x**2 / v + pt.log(2 * np.pi * v), axis=-1) for x, v in pairs) / 2
 
     def start(self, *parameters: Tensor) -> Tensor:
-        return pt.zeros_like(parameters[2])
+        return pt.zeros_like(pt.shape_padright(parameters[0]) * parameters[2])
 
 
 def onward(rng: np.random.Generator, last: Array, scale: Array, time: Array, gaps: Array) -> Array:

@@ -39,7 +39,7 @@ class Drift(Effect):
     length: float
 
     def entries(self, sites: Sites) -> Entries:
-        at = sites.points[:, 0] / self.length
+        at = sites.elapsed / self.length
         at = np.minimum(at, 1) - DAMPING * np.expm1(-np.maximum(at - 1, 0) / DAMPING)
         return Entries.one(0, at - 0.5)
 
@@ -77,15 +77,21 @@ class Level(Effect):
         return walk_table(self.steps)
 
     def entries(self, sites: Sites) -> Entries:
-        return Entries.interpolating(sites.points[:, 0] / self.length, self.steps + 1)
+        return Entries.interpolating(sites.elapsed / self.length, self.steps + 1)
 
     def future(
         self, weights: Array, hyper: Draws, sites: Sites, outlook: Outlook, rng: np.random.Generator
     ) -> Array:
-        """It goes on as a Brownian motion."""
-        shares = np.diff(self._wandered(sites.points[:, 0] - self.length), prepend=0) / self.length
-        steps = rng.normal(size=(len(weights), len(sites))) * np.sqrt(shares)
-        return self.rows(weights)[:, -1:] + hyper["amplitude"][:, None] * steps.cumsum(axis=1)
+        return self.values(weights, self.entries(sites)) + self.wandering(
+            hyper["amplitude"], sites, rng
+        )
+
+    def wandering(self, amplitudes: Array, sites: Sites, rng: np.random.Generator) -> Array:
+        """By (amplitude, site), the Brownian motion as which it goes on."""
+        times = self._wandered(np.maximum(sites.elapsed - self.length, 0))
+        steps = rng.normal(size=(len(amplitudes), len(sites)))
+        steps *= np.sqrt(np.diff(times, prepend=0) / self.length)
+        return amplitudes[:, None] * steps.cumsum(axis=1)
 
     def _wandered(self, ahead: Array) -> Array:
         """The time for which it has wandered, so far beyond the window."""
@@ -111,7 +117,7 @@ class Aftermath(Level):
         return np.tri(self.steps + 1, self.steps, -1) * (1 - self.start / self.length) ** 0.5
 
     def entries(self, sites: Sites) -> Entries:
-        shares = (sites.points[:, 0] - self.start) / (self.length - self.start)
+        shares = (sites.elapsed - self.start) / (self.length - self.start)
         return Entries.interpolating(shares, self.steps + 1)
 
     def _wandered(self, ahead: Array) -> Array:

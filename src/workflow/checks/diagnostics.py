@@ -44,7 +44,7 @@ def diagnostics(idata: Result) -> pd.DataFrame:
     detail. A quantity that is the same in all draws gets NaN. A stack also has each member's
     worst figures, which mixing their draws would hide.
     """
-    fit = Fit.of(idata)
+    fit = Fit.read(idata)
     names, rows = [], []
     for name, variable in fit.samples.data_vars.items():
         if fit.curve.is_latent(str(name)):
@@ -95,13 +95,13 @@ def warn_unless_converged(idata: Result, goal: float | None = None) -> None:
     """`goal` is the number of effective draws that the user asked for."""
     if (faults := convergence_faults(idata)) and approximation(idata):
         warn(
-            f"The quick {Fit.of(idata).name} fit is poor, and a brief run of the exact sampler did "
-            f"not mend it: {'; '.join(faults)}. Sample it exactly before you rely on it.",
+            f"The quick {Fit.read(idata).name} fit is poor, and a brief run of the exact sampler "
+            f"did not mend it: {'; '.join(faults)}. Sample it exactly before you rely on it.",
             ConvergenceWarning,
         )
     elif faults:
         warn(
-            f"The {Fit.of(idata).name} fit has not converged: {'; '.join(faults)}. "
+            f"The {Fit.read(idata).name} fit has not converged: {'; '.join(faults)}. "
             "Sample again with more draws and tuning before you rely on it.",
             ConvergenceWarning,
         )

@@ -61,7 +61,7 @@ def _storable(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
 
 def as_netcdf(idata: Result, slim: bool = False) -> bytes:
     """In memory, since HDF5 does not recover from a disk that fills up."""
-    Fit.of(idata)
+    Fit.read(idata)
     groups, encoding = {"/": xr.Dataset(attrs=_storable(idata.attrs))}, {}
     own, packing = (
         groups_to_save(idata),
@@ -125,7 +125,7 @@ def load(path: FilePath) -> Result:
     if "intensity_format" not in getattr(groups.get("constant_data"), "attrs", {}):
         raise ValueError(f"{path.name} is netCDF, but not a fit of pymc-intensity.")
     try:
-        Fit.of(result)
+        Fit.read(result)
     except (KeyError, TypeError, json.JSONDecodeError) as error:
         raise ValueError(
             f"{path.name} is damaged: its description is incomplete ({error})."

@@ -16,7 +16,7 @@ LARGE = 2**17  # numbers in a variable, beyond which it is kept in single precis
 
 
 def slimmed(idata: Result, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    fit, groups = Fit.of(idata), dict(groups)
+    fit, groups = Fit.read(idata), dict(groups)
     posterior = fit.samples.drop_vars(
         ["intensity", "category_intensity", *fit.curve.added], errors="ignore"
     )
@@ -30,7 +30,7 @@ def slimmed(idata: Result, groups: dict[str, xr.Dataset]) -> dict[str, xr.Datase
 
 def restore(result: Result) -> None:
     """In place, for a result that was read from a slim file."""
-    fit = Fit.of(result)
+    fit = Fit.read(result)
     single = {n: v.astype(float) for n, v in fit.samples.items() if v.dtype == np.float32}
     _compat.set_group(result, "posterior", fit.samples.assign(single))
     complete(replace(fit, threads=min(4, available_cores())), False)

@@ -1,5 +1,6 @@
 """`extend`: the uniform parts of a result."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -10,12 +11,16 @@ import xarray as xr
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Array
+from pymc_intensity.custom_steps.negative_binomial import log_probabilities
 from pymc_intensity.custom_steps.step import added_terms
+from pymc_intensity.custom_steps.threads import one_blas_thread
 from pymc_intensity.events.axis import AXIS_NAMES
 from pymc_intensity.events.checks import warn
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.models.builder import Description, FitWarning, descriptions_of
 from pymc_intensity.models.curve import RunawayError
+from pymc_intensity.models.curve_roles import ManySeries
+from pymc_intensity.models.panel_prior import ATTRIBUTE
 from pymc_intensity.workflow.description import OTHERS, attach, describe
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.marks import category_rates
@@ -37,7 +42,7 @@ def extend(idata: Result, model: pm.Model, *, progressbar: bool = True, cores: i
     check_names(model)
     events, observed = description.events, _compat.get_group(idata, "observed_data") or xr.Dataset()
     name = description.settings.get("observed", "events")
-    if name in observed and not np.array_equal(observed[name], events.record.cells.counts):
+    if name in observed and not np.array_equal(observed[name], counts_of(description)):
         raise ValueError("idata was sampled for other events than those of this model.")
 
     if "posterior" in groups:
@@ -46,7 +51,7 @@ def extend(idata: Result, model: pm.Model, *, progressbar: bool = True, cores: i
     terms = description.terms
     modified = any(v not in model.basic_RVs or added_terms(model, terms, v) for v in terms)
     attach(idata, describe(description, modified))
-    add_observed(Fit.of(idata))
+    add_observed(Fit(idata, description.name, events, description.curve, modified))
     for k, other in enumerate(others):
         _compat.set_group(idata, f"{OTHERS}{k}", describe(other, modified))
     for group in groups:
@@ -77,8 +82,15 @@ def _reviewed(description: Description, idata: Result) -> Description:
     return replace(description, curve=description.reviewed(fit.draws(names=names)))
 
 
+def counts_of(described: Description | Fit) -> Array:
+    """By cell. A panel's cells are the observed steps of one series after another."""
+    if isinstance(described.curve, ManySeries):
+        return described.curve.cells[0][described.curve.observed]
+    return described.events.record.cells.counts
+
+
 def add_observed(fit: Fit) -> None:
-    counts = xr.Dataset({"events": ("cell", fit.events.record.cells.counts)}, _cell_coords(fit))
+    counts = xr.Dataset({"events": ("cell", counts_of(fit))}, _cell_coords(fit))
     _merge(fit.result, "observed_data", counts)
 
 
@@ -93,14 +105,40 @@ def complete(fit: Fit, progressbar: bool) -> None:
     parts |= fit.curve.derived(fit.draws(), record)
     if any("term" in dims for dims, _ in parts.values()):
         coords["term"] = list(fit.curve.coefficients(fit.draws(1)))
+    if fit.many:
+        coords["series"] = fit.many.names
     added = fit.dataset(parts, **coords)
     added.variables["intensity"].attrs["description"] = f"events {per_unit(fit.events.axis)}"
     _merge(idata, group, added)
     if group == "posterior":
         progress = "Computing the log-likelihood" if progressbar else None
-        terms = fit.map(*fit.curve.cell_terms(record), progress=progress)
+        if fit.many:
+            terms = _panel_terms(fit, fit.many)
+            names = tuple(str(name) for name, own in fit.samples.items() if own.ndim == 2)
+            idata.attrs[ATTRIBUTE] = fit.many.as_prior({**fit.draws(names=names), **fit.draws()})
+        else:
+            terms = fit.map(*fit.curve.cell_terms(record), progress=progress)
         labelled = fit.dataset({"events": (("cell",), terms)}, **_cell_coords(fit))
         _merge(idata, "log_likelihood", labelled)
+
+
+def _panel_terms(fit: Fit, many: ManySeries) -> Array:
+    """By (draw, cell), the log-probability of its count."""
+    draws, (counts, exposure) = fit.draws(), many.cells
+    observed, overdispersions = many.observed, many.overdispersions(draws)
+    bounds = np.append(0, observed.sum(axis=1).cumsum())
+    terms = np.empty((len(next(iter(draws.values()))), bounds[-1]))
+
+    def fill(s: int) -> None:
+        means = (many.step_rates(draws, s) * exposure[s])[:, observed[s]]
+        own = None if overdispersions is None else overdispersions[:, s]
+        terms[:, bounds[s] : bounds[s + 1]] = log_probabilities(counts[s, observed[s]], means, own)[
+            0
+        ]
+
+    with one_blas_thread(), ThreadPoolExecutor(fit.threads) as pool:
+        list(pool.map(fill, range(len(counts))))
+    return terms
 
 
 def check_names(model: pm.Model) -> None:
@@ -130,13 +168,24 @@ def _gridded(fit: Fit, show: bool) -> tuple[tuple[str, ...], Array, dict[str, An
     axis, grid = fit.events.axis, fit.events.record.grid
     dims = ("time",) if axis.ndim == 1 else AXIS_NAMES[: axis.ndim]
     dims = tuple(f"grid_{name}" for name in dims)
-    values = fit.intensity_on_grid(grid, progress="Evaluating the curve" if show else None)
+    if fit.many:  # whose work is by series, and so is not split among the draws
+        values = np.exp(fit.curve.log_intensity_on_grid(fit.draws(), grid))
+    else:
+        values = fit.intensity_on_grid(grid, progress="Evaluating the curve" if show else None)
     return dims, values, {dim: axis.stamps(grid[k], k) for k, dim in enumerate(dims)}
 
 
 def _cell_coords(fit: Fit) -> dict[str, Any]:
     axis, cells = fit.events.axis, fit.events.record.cells
     coords: dict[str, Any] = {"cell": np.arange(len(cells))}
+    if fit.many:
+        (series, steps), stamps = np.nonzero(fit.many.observed), axis.stamps(fit.many.jumps)
+        return {
+            "cell": np.arange(len(steps)),
+            "cell_series": ("cell", np.array(fit.many.names)[series]),
+            "cell_start": ("cell", stamps[steps]),
+            "cell_end": ("cell", stamps[steps + 1]),
+        }
     for k in range(axis.ndim):
         suffix = f"_{AXIS_NAMES[k]}" if axis.ndim > 1 else ""
         for name, corners in (("cell_start", cells.lower), ("cell_end", cells.upper)):

@@ -17,11 +17,12 @@ from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.part import quick_deterministics
 from pymc_intensity.workflow.checks.diagnostics import APPROXIMATE, BRIEF_ESS, BRIEF_RHAT
 from pymc_intensity.workflow.fit import MAX_BYTES
-from pymc_intensity.workflow.fitting.preflight import check_model, numbers_per_draw
+from pymc_intensity.workflow.fitting.preflight import check_model, is_panel, room_for_draws
 from pymc_intensity.workflow.fitting.rounds import Goal, as_result, draw_until
 from pymc_intensity.workflow.progress import status
 
 DRAWS, FEWEST_DRAWS, CHAINS = 250, 25, 4
+PANEL_DRAWS, LIGHT_PANEL, HEAVY_PANEL = 100, 2**28, 2**31  # a chain; a result's bytes
 BRIEF_TUNING, MOST_BRIEF_DRAWS = 50, 1000
 SERVED = (
     "It serves additive with a trend of its own, and self_exciting on a constant or on such a "
@@ -70,8 +71,10 @@ def approximate(
         raise ValueError(f"{fault} Leave out method=, and it is sampled exactly.")
     plan, chains = plan_of(model), positive_integer("chains", chains or CHAINS)
     assert plan is not None
-    room = MAX_BYTES // 2 // (8 * chains * numbers_per_draw(model))
-    usual = int(np.clip(room, FEWEST_DRAWS, DRAWS))
+    room = room_for_draws(model, chains, MAX_BYTES // 2)
+    usual = (
+        _panel_draws(model, chains) if is_panel(model) else int(np.clip(room, FEWEST_DRAWS, DRAWS))
+    )
     size = usual if draws is None else positive_integer("draws", draws)
     check_model(model, chains * size)
     cores, rng = cores or available_cores(), np.random.default_rng(random_seed)
@@ -89,6 +92,12 @@ def approximate(
                 result = draw_until(model, step, start, goal, *run)
     result.attrs[APPROXIMATE] = result["posterior"].attrs["approximation"] = note
     return result
+
+
+def _panel_draws(model: pm.Model, chains: int) -> int:
+    """A draw holds two numbers for each count of each series, and costs time to match."""
+    light, heavy = (room_for_draws(model, chains, size) for size in (LIGHT_PANEL, HEAVY_PANEL))
+    return int(np.clip(min(max(light, PANEL_DRAWS), heavy), FEWEST_DRAWS, DRAWS))
 
 
 def log_evidence(model: pm.Model, cores: int | None = None) -> float:

@@ -11,6 +11,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_intensity.custom_steps.step import KernelStep
 from pymc_intensity.models.builder import description_of, descriptions_of
+from pymc_intensity.models.curve_roles import ManySeries
 from pymc_intensity.models.marks import MARK_VARIABLES
 from pymc_intensity.workflow.fit import check_size
 from pymc_intensity.workflow.fitting.extension import check_names
@@ -45,12 +46,22 @@ def check_model(model: pm.Model, draws: int) -> None:
     check_size(draws * numbers_per_draw(model), advice)
 
 
+def is_panel(model: pm.Model) -> bool:
+    return isinstance(description_of(model).curve, ManySeries)
+
+
+def room_for_draws(model: pm.Model, chains: int, size: int) -> int:
+    """How many a chain can have in a result of this `size` in bytes."""
+    return size // (8 * chains * numbers_per_draw(model))
+
+
 def numbers_per_draw(model: pm.Model) -> int:
     """In the result."""
     record = description_of(model).events.record
     shapes = (model.named_vars_to_dims.get(variable.name, ()) for variable in model.unobserved_RVs)
     own = sum(math.prod(len(model.coords.get(dim) or [0]) for dim in dims) for dims in shapes)
-    return own + len(record.cells) + math.prod(map(len, record.grid))
+    cells = len(model.coords["cell"]) if is_panel(model) else len(record.cells)
+    return own + cells + math.prod(map(len, record.grid))
 
 
 def check_starts(model: pm.Model, step: KernelStep, options: dict[str, Any]) -> None:

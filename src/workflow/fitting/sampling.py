@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
 from pytensor.compile.mode import get_default_mode
 
@@ -13,11 +14,22 @@ from pymc_intensity.custom_steps.step import chosen_moves, plan_of, plans_of, st
 from pymc_intensity.custom_steps.threads import available_cores, one_blas_thread
 from pymc_intensity.events.checks import positive_integer, positive_number, warn
 from pymc_intensity.models.builder import description_of
-from pymc_intensity.workflow.checks.diagnostics import ConvergenceWarning, warn_unless_converged
+from pymc_intensity.workflow.checks.diagnostics import (
+    MIN_ESS,
+    ConvergenceWarning,
+    warn_unless_converged,
+)
+from pymc_intensity.workflow.fit import MAX_BYTES
 from pymc_intensity.workflow.fitting.extension import extend
 from pymc_intensity.workflow.fitting.interrupts import Watch, interruption
-from pymc_intensity.workflow.fitting.laplace import approximate
-from pymc_intensity.workflow.fitting.preflight import check_model, check_starts, needed_variables
+from pymc_intensity.workflow.fitting.laplace import FEWEST_DRAWS, approximate
+from pymc_intensity.workflow.fitting.preflight import (
+    check_model,
+    check_starts,
+    is_panel,
+    needed_variables,
+    room_for_draws,
+)
 from pymc_intensity.workflow.fitting.remainder import InTurns, remainder_step
 from pymc_intensity.workflow.fitting.rounds import Goal, draw_until, short_tuning
 from pymc_intensity.workflow.fitting.trace import shared_trace
@@ -25,7 +37,7 @@ from pymc_intensity.workflow.progress import status
 
 # In microseconds. Below it, passing draws between processes costs more than it saves.
 QUICK_DRAW = 75.0
-NUTS_TUNING = 1000
+NUTS_TUNING, MOST_PANEL_DRAWS = 1000, 2000
 METHODS, FOR_ANY_METHOD = ("exact", "laplace"), {"chains", "cores", "random_seed", "progressbar"}
 
 
@@ -55,7 +67,7 @@ def sample(
         By default the current one.
     draws : int
         Per chain. With `ess`, the most. A quick fit has 250 by default, or fewer if so many would
-        not fit into memory.
+        not fit into memory. A panel is by default sampled until it has converged.
     method : "exact" or "laplace"
         "laplace" is a quick, approximate fit of `additive` or `self_exciting`. Of the other
         options it takes `random_seed`, `chains`, `cores` and `progressbar`.
@@ -87,6 +99,10 @@ def sample(
             options, moves=None if moves == "all" else moves, sweeps=sweeps, ess=ess
         )
         result = approximate(model, None if draws is USUAL_DRAWS else draws, **options)
+    elif ess is None and draws is USUAL_DRAWS and _draws_until_converged(model, options):
+        most = room_for_draws(model, options.get("chains") or 4, MAX_BYTES // 2)
+        goal = Goal(MIN_ESS, int(np.clip(most, FEWEST_DRAWS, MOST_PANEL_DRAWS)))
+        result = draw_to(model, goal, moves, sweeps, **options)
     elif ess is None:
         result = draw(
             model, int(draws) if draws is USUAL_DRAWS else draws, moves, sweeps, **options
@@ -100,6 +116,11 @@ def sample(
     elif check:
         warn_unless_converged(result, ess)
     return result
+
+
+def _draws_until_converged(model: pm.Model, options: dict[str, Any]) -> bool:
+    """A panel's draws are so large that it takes no more of them than it needs."""
+    return is_panel(model) and samples_alone(model) and set(options) <= {*FOR_ANY_METHOD, "tune"}
 
 
 def check_method(method: object) -> None:

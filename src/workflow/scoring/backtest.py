@@ -22,7 +22,8 @@ from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.scoring.naive import NAIVE, seasonal_naive, totals
 from pymc_intensity.workflow.scoring.scores import log_mean
 from pymc_intensity.workflow.scoring.zoo import chosen_models
-from pymc_intensity.workflow.summaries.forecast import MAX_INTERVALS, Future, expected_between
+from pymc_intensity.workflow.summaries.forecast import Future
+from pymc_intensity.workflow.summaries.horizon import MAX_INTERVALS, expected_between
 
 LEVELS, TAIL, INTERVALS = np.arange(1, 10) / 10, 0.025, 10
 MOST_ORIGINS = 10_000

@@ -1,0 +1,125 @@
+"""The sampler of the additive model of a panel.
+
+| move | updates |
+| --- | --- |
+| `exchange` | what is shared against the series's own parts, and each spread given its departures |
+| `spreads` | the spreads, with the departures and the series's noise |
+| `series` | each series's departures and noise, by Hamiltonian steps |
+| `traits` | each series's traits, with its departures and noise |
+| `centres_walk`, `centres_leap` | the traits' centres and spreads, with all the traits |
+| `shared_noise` | the shared noise's scale and time, with that noise and the shared effects |
+| `smoothing` | each shared block's amplitude and smoothness, with its effects |
+| `shared` | the shared effects and noise, by Hamiltonian steps |
+
+The state is the effects, the departures, any regions, any shared noise with the series's own, and
+then each trait.
+"""
+
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+
+import numpy as np
+
+from pymc_intensity._types import Array
+from pymc_intensity.custom_steps.densities import free_rows
+from pymc_intensity.custom_steps.kernel import Kernel, PoorApproximationError
+from pymc_intensity.custom_steps.log_linear.panel import chain as chains
+from pymc_intensity.custom_steps.log_linear.panel.density import log_joint
+from pymc_intensity.custom_steps.log_linear.panel.laplace import PanelApproximation, rough_chain
+from pymc_intensity.custom_steps.log_linear.panel.problem import PanelRows, Pooling
+from pymc_intensity.custom_steps.log_linear.panel.sampler import MOVES, PanelSampler
+from pymc_intensity.custom_steps.threads import available_cores
+
+FOR_PROPOSALS = 200  # draws of the traits' centres and spreads
+MOST_SWEEPS = 12  # for a draw
+TRUST = 30  # tuning draws that the approximation's parabolas are worth
+
+
+class PanelKernel(Kernel):
+    """`typical` has a value for each hyperparameter, from which the approximation starts."""
+
+    moves: tuple[str, ...] = MOVES
+    paper_moves = moves
+    has_laplace = True
+    tuning, usual_sweeps = 100, 3
+
+    def __init__(self, rows: PanelRows, pooling: Pooling, typical: Array) -> None:
+        self.rows, self.pooling, self.typical = rows, pooling, typical
+        self.sweep_cost = 300 + rows.counts.size * (0.3 + 0.02 * len(pooling.columns))
+        self.work_limits = self.sweep_cost, MOST_SWEEPS * self.sweep_cost
+        self.parts = ["effects", "departures"]
+        if len(pooling.order):
+            self.parts.append("regions")
+        if len(pooling.gaps):
+            self.parts += ["shared_noise", "noise"]
+        self.approximations: dict[bytes, PanelApproximation | None] = {}  # which copies share
+
+    def start(self, priors: Array, moves: Sequence[str]) -> None:
+        super().start(priors, moves)
+        chain = rough_chain(self.rows, self.pooling, priors, self.typical)
+        self.sampler, self.tuned = PanelSampler(chain, self.ledger), 0
+
+    def _as_state(self, found: Mapping[str, Array]) -> list[Array]:
+        """From a `PanelState`'s fields, with or without an axis of draws before them."""
+        return [*(found[name] for name in self.parts), *np.moveaxis(found["traits"], -1, 0)]
+
+    def _load(self, state: list[Array], hyper: Array) -> None:
+        chain = self.sampler.chain
+        for own, given in zip(self._as_state(vars(chain.state)), state, strict=True):
+            own[:] = given
+        chain.state.hyper[:] = hyper
+        chains.fill_logs(chain)
+
+    def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
+        if tune and self.tuned == 0 and (approximation := self._approximation(hyper)):
+            self._start_from(approximation, np.random.default_rng(rng))
+        else:
+            self._load(state, hyper)
+        sampler, found = self.sampler, self.sampler.chain.state
+        for _ in range(sweeps):
+            sampler.sweep(rng, tune)
+        if tune:
+            self.tuned += 1
+            sampler.tuner.observe(found.hyper)
+            chains.follow_slopes(sampler.chain, 1 / (TRUST + self.tuned))
+        for own, given in zip(self._as_state(vars(found)), state, strict=True):
+            given[:] = own
+        hyper[:] = found.hyper
+
+    def _approximation(self, hyper: Array) -> PanelApproximation | None:
+        start = np.where(free_rows(self.priors), self.typical, hyper)
+        if (key := self.priors.tobytes() + start.tobytes()) not in self.approximations:
+            problem = self.rows, self.pooling, self.priors, start
+            try:
+                self.approximations[key] = PanelApproximation.of(*problem, available_cores())
+            except PoorApproximationError:
+                self.approximations[key] = None
+        return self.approximations[key]
+
+    def _start_from(self, approximation: PanelApproximation, rng: np.random.Generator) -> None:
+        surrogate = approximation.surrogate(rng, deepcopy(approximation.chain.parabolas))
+        state, hypers = surrogate.chain.state, []
+        for _ in range(FOR_PROPOSALS):
+            drawn = surrogate.draw_traits()
+            hypers.append(state.hyper.copy())
+        # The noise is drawn again, so that it suits these traits.
+        state.traits[:] = drawn
+        surrogate.redraw_series()
+        self.sampler = PanelSampler(surrogate.chain, self.ledger)
+        self.sampler.tuner.start_from(np.array(hypers))
+
+    def laplace(
+        self, priors: Array, hyper: Array, number: int, rng: np.random.Generator, threads: int
+    ) -> tuple[list[Array], Array]:
+        approximation = PanelApproximation.of(self.rows, self.pooling, priors, hyper, threads)
+        found = approximation.draws(number, rng, threads)
+        np.exp(found["traits"], out=found["traits"])
+        return self._as_state(found), found["hyper"]
+
+    def log_density(self, state: list[Array], hyper: Array) -> float:
+        self._load(state, hyper)
+        value = log_joint(self.sampler.traits.guide, np.zeros(len(self.rows.counts)))
+        return value - self.log_jacobian(hyper)
+
+    def probes(self, state: list[Array], hyper: Array) -> Array:
+        return np.concatenate([hyper, state[0][:3], state[1][:3, 0]])

@@ -1,0 +1,251 @@
+"""The curves of a panel's series. As one curve, it is their mean rate."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import shapely
+
+from pymc_intensity._types import Array
+from pymc_intensity.custom_steps.log_linear.panel.problem import Departures
+from pymc_intensity.events import Events, Panel
+from pymc_intensity.events.covariates import Covariates
+from pymc_intensity.events.panels.common_axis import lead_of
+from pymc_intensity.events.panels.packed import PackedPanel
+from pymc_intensity.events.storage.exposure import merge_edges, midpoints
+from pymc_intensity.events.storage.record import Record
+from pymc_intensity.models.curve import Curve, PreparedCurve, value_of
+from pymc_intensity.models.curve_roles import Draws, ManySeries, Outlook
+from pymc_intensity.models.log_linear.curve import LogLinear
+from pymc_intensity.models.log_linear.log_rate import LogRate
+from pymc_intensity.models.log_linear.mesh import Mesh, Steps
+from pymc_intensity.models.log_linear.panel.departures import TREND
+from pymc_intensity.models.log_linear.panel.newcomer import summary_of
+from pymc_intensity.models.log_linear.panel.sites import PanelSites
+from pymc_intensity.models.log_linear.term import Entries
+from pymc_intensity.models.log_linear.terms.noise import Noise
+from pymc_intensity.models.log_linear.terms.trend import Level
+
+OWN_NOISE = {"scale": "noise_scale", "time": "noise_time"}
+MOST_LOG_RATE = 500
+
+
+def packed_borders(borders: list[shapely.Geometry] | None) -> Array:
+    return np.frombuffer(shapely.GeometryCollection(borders).wkb if borders else b"", np.uint8)
+
+
+@dataclass(frozen=True, eq=False)
+class PanelCurve(PreparedCurve, ManySeries):
+    """`log_rate` has what is shared, at the `mesh`'s steps once for each design."""
+
+    kind = "log_linear_panel"
+    adds = ("mean_rate", "level", "coefficients", "shared_coefficients")
+    latent = ("effects", "departures", "regions", "shared_noise", "noise")
+    packed: PackedPanel
+    log_rate: LogRate
+    mesh: Steps
+    departures: Departures
+    border_bytes: Array
+    constant_trend: bool
+    dispersed: bool
+
+    @property
+    def names(self) -> list[Any]:
+        return self.packed.names
+
+    @property
+    def panel(self) -> Panel:
+        return self.packed.panel
+
+    @property
+    def borders(self) -> list[shapely.Geometry] | None:
+        held = self.border_bytes.astype(np.uint8).tobytes()
+        return list(shapely.from_wkb(held).geoms) if held else None
+
+    @property
+    def jumps(self) -> Array:
+        return self.mesh.edges[0]
+
+    @cached_property
+    def shared_noise(self) -> Noise | None:
+        return next((term for term in self.log_rate.terms if isinstance(term, Noise)), None)
+
+    @cached_property
+    def walk(self) -> Level | None:
+        return next((term for term in self.log_rate.terms if type(term) is Level), None)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        names = [*self.log_rate.variables, "departures", *self.traits]
+        if self.shared_noise:
+            names.append("noise")
+        if self.walk and TREND not in self.log_rate.fixed:
+            names.append(TREND)
+        return tuple(names)
+
+    @property
+    def traits(self) -> list[str]:
+        names = list(OWN_NOISE.values()) if self.shared_noise else []
+        return [*names, "overdispersion"] if self.dispersed else names
+
+    def whole_amplitude(self, draws: Draws) -> Array:
+        """That of the sum of the shared walk and a series's own."""
+        assert self.walk is not None
+        shared, own = (
+            self.log_rate.hyper(self.walk, draws),
+            value_of(TREND, draws, self.log_rate.fixed),
+        )
+        return np.hypot(shared["amplitude"], own)
+
+    def as_prior(self, draws: Draws) -> str:
+        return summary_of(self, draws)
+
+    def overdispersions(self, draws: Draws) -> Array | None:
+        return draws["overdispersion"] if self.dispersed else None
+
+    def _sites_of(self, s: int, steps: Array) -> Array:
+        size = len(self.mesh.rule)
+        return steps + (s * size if self.log_rate.entries[0].index.shape[1] > size else 0)
+
+    @cached_property
+    def _first_design(self) -> Array:
+        return self.log_rate.design(np.arange(len(self.mesh.rule)))
+
+    def design(self, s: int) -> Array:
+        """By (effect, step)."""
+        sites = self._sites_of(s, np.arange(len(self.mesh.rule)))
+        return self.log_rate.design(sites) if sites[0] else self._first_design
+
+    def _effects_of(self, draws: Draws, s: int) -> Array:
+        effects = draws["effects"].copy()
+        effects[:, self.departures.columns] += draws["departures"][:, s]
+        return effects
+
+    def step_rates(self, draws: Draws, s: int) -> Array:
+        logs = self._effects_of(draws, s) @ self.design(s) + self.log_rate.level
+        if self.shared_noise:
+            logs += draws["shared_noise"]
+            logs += draws["noise"][:, s]
+        return np.exp(logs, out=logs)
+
+    @cached_property
+    def cells(self) -> tuple[Array, Array]:
+        return self.panel._between(self.jumps)
+
+    def _mean_rates(self, draws: Draws) -> Array:
+        """By (draw, step), over the series that were observed then; or over all, if none was."""
+        exposure = self.cells[1]
+        weights = np.where(exposure.any(axis=0), exposure, 1.0)
+        weights /= weights.sum(axis=0)
+        return sum((self.step_rates(draws, s) * own for s, own in enumerate(weights)), np.zeros(1))
+
+    def evaluator(self, points: Array) -> Callable[[Draws], Array]:
+        return lambda draws: np.log(self._mean_rates(draws)[:, self.mesh.site_of(points)])
+
+    def integrator(self, edges: tuple[Array, ...]) -> Callable[[Draws], Array]:
+        return lambda draws: self._mean_rates(draws) @ self.mesh.overlaps(edges)
+
+    def coefficients(self, draws: Draws) -> dict[str, Array]:
+        """The shared ones."""
+        return self.log_rate.coefficients(draws, self.constant_trend)
+
+    def derived(self, draws: Draws, record: Record) -> dict[str, tuple[tuple[str, ...], Array]]:
+        exposure, every = self.cells[1], range(len(self.names))
+        weights = np.where(exposure.any(axis=1, keepdims=True), exposure, np.diff(self.jumps))
+        means = [self.step_rates(draws, s) @ weights[s] / weights[s].sum() for s in every]
+        levels = self.log_rate.level + draws["effects"][:, :1] + draws["departures"][:, :, 0]
+        found: dict[str, tuple[tuple[str, ...], Array]] = {
+            "mean_rate": (("series",), np.column_stack(means)),
+            "level": (("series",), levels),
+        }
+        if shared := list(self.coefficients(draws).values()):
+            own = (self.coefficients({"effects": self._effects_of(draws, s)}) for s in every)
+            by_series = np.array([list(coefficients.values()) for coefficients in own])
+            found["coefficients"] = ("series", "term"), np.moveaxis(by_series, -1, 0)
+            found["shared_coefficients"] = ("term",), np.column_stack(shared)
+        return found
+
+    def one_series(self, draws: Draws, s: int) -> tuple[Events, Curve, Draws]:
+        events, shared = self.packed.events(s), self.log_rate
+        record, lead = events.record, lead_of(events.axis, self.packed.axis)
+        edges = np.array([0, record.length])
+        edges = merge_edges(edges, self.jumps - lead, tolerance=4 * self.mesh.tolerance[0])
+        edges = record.cells.edges[0] if record.is_counts else record.snap(edges)
+        steps = self.mesh.site_of(midpoints(edges)[:, None] + lead)
+        terms, names = list(shared.terms), list(shared.hyper_names)
+        entries = [own.at(self._sites_of(s, steps)) for own in shared.entries]
+        own = {name: draws[name] for name in shared.variables}
+        own["effects"], fixed = self._effects_of(draws, s), dict(shared.fixed)
+        if noise := self.shared_noise:  # which is the last term
+            terms[-1:] = [replace(noise, name=name, knots=edges) for name in ("noise", noise.name)]
+            entries[-1:] = [Entries.one(np.arange(len(steps)), np.ones(len(steps)))] * 2
+            names.insert(-1, OWN_NOISE)
+            own |= {"noise": draws["noise"][:, s, steps], noise.name: own[noise.name][:, steps]}
+        if self.walk:
+            name = names[terms.index(self.walk)]["amplitude"]
+            own[name] = self.whole_amplitude(draws)
+            fixed.pop(name, None)
+        own |= {name: draws[name][:, s] for name in self.traits}
+        log_rate = LogRate(shared.level, terms, entries, names, fixed, lead)
+        mesh = replace(
+            self.mesh, edges=(edges,), tolerance=record.tolerance, rule=np.ones(len(steps))
+        )
+        return events, LogLinear(log_rate, mesh, self.constant_trend, self.dispersed), own
+
+    def future_edges(self, outlook: Outlook) -> Array:
+        return self.mesh.ahead(
+            outlook, [term.future_edges(outlook) for term in self.log_rate.terms]
+        )
+
+    def future_rates(
+        self,
+        draws: Draws,
+        outlook: Outlook,
+        tables: list[Covariates | None],
+        rng: np.random.Generator,
+    ) -> Array:
+        edges, shared = self.future_edges(outlook), self.log_rate
+        sites = PanelSites.of(outlook.axis, edges, tables)
+        ahead, steps = shared.at(sites), np.arange(len(sites.steps))
+        first, design = replace(sites.steps, covariates=tables[0]), ahead.design(steps)
+        shape = *draws["departures"].shape[:2], len(steps)
+        # What the shared terms will do beyond what their effects say is the same for all series.
+        common = shared.future(draws, first, outlook, rng) - draws["effects"] @ design
+        logs = np.repeat(common[:, None], shape[1], axis=1)
+        for s in range(shape[1]):
+            design = ahead.design(steps + s * len(steps)) if len(sites.frames) > 1 else design
+            logs[:, s] += self._effects_of(draws, s) @ design
+        if self.walk:
+            spreads = np.repeat(value_of(TREND, draws, shared.fixed), shape[1])
+            logs += self.walk.wandering(spreads, first, rng).reshape(shape)
+        if noise := self.shared_noise:
+            hyper = {role: draws[name].ravel() for role, name in OWN_NOISE.items()}
+            last = draws["noise"][:, :, -1].reshape(-1, 1)
+            logs += noise.future(last, hyper, first, outlook, rng).reshape(shape)
+        return np.exp(np.minimum(logs, MOST_LOG_RATE, out=logs), out=logs)
+
+    def pack(self) -> tuple[dict[str, Array], dict[str, Any]]:
+        (terms, log_rate), (sites, mesh) = self.log_rate.pack(), self.mesh.pack()
+        arrays = {f"panel_{name}": array for name, array in self.packed.arrays.items()}
+        own = self.departures
+        arrays |= {"columns": own.columns, "shares": own.shares, "border_bytes": self.border_bytes}
+        fields = {"log_rate": log_rate, "mesh": mesh, "panel": self.packed.settings}
+        fields |= {"spreads": own.spreads, "constant_trend": self.constant_trend}  # type: ignore[dict-item]
+        return arrays | terms | sites, fields | {"dispersed": self.dispersed}
+
+    @classmethod
+    def unpack(cls, arrays: dict[str, Array], fields: dict[str, Any]) -> Self:
+        held = {n.removeprefix("panel_"): a for n, a in arrays.items() if n.startswith("panel_")}
+        mesh = Mesh.unpack(arrays, fields["mesh"])
+        assert isinstance(mesh, Steps)
+        return cls(
+            PackedPanel(held, fields["panel"]),
+            LogRate.unpack(arrays, fields["log_rate"]),
+            mesh,
+            Departures(arrays["columns"], arrays["shares"], fields["spreads"]),
+            arrays["border_bytes"],
+            fields["constant_trend"],
+            fields["dispersed"],
+        )

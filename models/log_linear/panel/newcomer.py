@@ -1,0 +1,171 @@
+"""A further series, whose prior is the fit of a panel.
+
+What the panel's series share is taken as known, but for each effect's own doubt. The newcomer
+departs from it as they do. So it is an ordinary additive model, with an ordinary step.
+"""
+
+import json
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_intensity._types import Array
+from pymc_intensity.custom_steps.hyperparameters import Tensor
+from pymc_intensity.custom_steps.log_linear.blocks import Block, FixedSpreads
+from pymc_intensity.events import Events
+from pymc_intensity.events.axis import Axis
+from pymc_intensity.events.covariates import Covariates
+from pymc_intensity.events.panels.common_axis import lead_of
+from pymc_intensity.events.storage.exposure import Exposure
+from pymc_intensity.events.storage.record import Record
+from pymc_intensity.models.builder import Builder
+from pymc_intensity.models.curve import value_of
+from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.models.log_linear.mesh import Steps
+from pymc_intensity.models.log_linear.panel.own_parts import trait_of
+from pymc_intensity.models.log_linear.panel.shared_path import SharedPath
+from pymc_intensity.models.log_linear.panel.sites import common_steps
+from pymc_intensity.models.log_linear.term import TERMS, Effect, Term
+from pymc_intensity.models.log_linear.terms.noise import Noise
+from pymc_intensity.models.log_linear.variables import Variables
+
+if TYPE_CHECKING:
+    from pymc_intensity.models.log_linear.panel.curve import PanelCurve
+
+GLIMPSE = 1e-6  # of one interval: the exposure that stands for none
+UNEVEN = 1.2  # the most by which its usual interval may differ from the panel's
+
+
+def summary_of(curve: "PanelCurve", draws: Draws) -> str:
+    """As JSON. The `draws` have all the hyperparameters."""
+    shared, own = curve.log_rate, curve.departures
+
+    def values(name: str) -> Array:
+        return value_of(name, draws, shared.fixed)
+
+    def log_normal(name: str) -> list[float]:
+        logs, spreads = np.log(values(trait_of(name).centre)), values(trait_of(name).spread)
+        return [logs.mean(), np.sqrt(logs.var() + np.mean(spreads**2))]
+
+    variances = draws["effects"].var(axis=0)
+    variances[own.columns] += own.shares**2 * [np.mean(values(name) ** 2) for name in own.spreads]
+    table, terms = curve.packed.events(0)._covariates, list(shared.stretches)
+    found: dict[str, Any] = {
+        "axis": curve.packed.axis.to_dict(),
+        "edges": curve.jumps.tolist(),
+        "is_counts": "breaks" in curve.packed.arrays,
+        "width": curve.mesh.width,
+        "covariates": table
+        and [np.nanmin(table.values, axis=0).tolist(), table.names, table.levels],
+        "constant_trend": curve.constant_trend,
+        "level": shared.level,
+        "terms": [[t.kind, {f.name: getattr(t, f.name) for f in fields(t)}] for t in terms],
+        "centres": draws["effects"].mean(axis=0).tolist(),
+        "spreads": np.sqrt(variances).tolist(),
+        "amplitude": curve.walk and np.sqrt(np.mean(curve.whole_amplitude(draws) ** 2)),
+        "traits": {name: log_normal(name) for name in curve.traits},
+    }
+    if curve.shared_noise:
+        hyper = (np.median(values(f"shared_noise_{role}")) for role in ("scale", "time"))
+        found["shared_noise"] = [draws["shared_noise"].mean(axis=0).tolist(), *hyper]
+    return json.dumps(found)
+
+
+def without_history(summary: dict[str, Any]) -> Events:
+    """A series that ends when the panel does, and of which next to nothing was seen."""
+    common, (start, end) = Axis.from_dict(summary["axis"]), summary["edges"][-2:]
+    first = common.labels(np.array([start]))[0]
+    axis = (
+        replace(common, lower=(first,), upper=(first + end - start,)) if not common.dated else None
+    )
+    axis = axis or replace(common, origin=first, upper=(end - start,))
+    edges = np.array([0, axis.lengths[0]])
+    record = Record(axis.lengths, axis.tolerance, Exposure(edges, np.full(1, GLIMPSE)))
+    if summary["is_counts"]:
+        record = replace(record, breaks=edges, counts=np.zeros(1, np.int64))
+    else:
+        record = replace(record, points=np.zeros((0, 1)))
+    table = None
+    if summary["covariates"]:
+        row, names, levels = summary["covariates"]
+        table = Covariates((edges,), np.array([row]), names, levels)
+    return Events._assemble(axis, record, None, table)
+
+
+def _check_match(events: Events, summary: dict[str, Any]) -> None:
+    own, common, record = events.axis, Axis.from_dict(summary["axis"]), events.record
+    pairs = {
+        "kind of data": [
+            "counts" if x else "times" for x in (record.is_counts, summary["is_counts"])
+        ],
+        "kind of times": ["dates" if axis.dated else "numbers" for axis in (own, common)],
+        "unit": [axis.unit or "none" for axis in (own, common)],
+        "time zone": [axis.zone or "none" for axis in (own, common)],
+        "exposure": ["given" if axis.exposed else "not given" for axis in (own, common)],
+    }
+    if own.folded:
+        raise ValueError("A panel can be the prior of events that are not folded, and these are.")
+    for what, (ours, theirs) in pairs.items():
+        if ours != theirs:
+            raise ValueError(
+                f"The events do not match the panel in priors: their {what} is {ours}, and the "
+                f"panel's is {theirs}."
+            )
+    if record.is_counts:
+        ours = np.median(record.cells.upper - record.cells.lower)
+        if not 1 / UNEVEN < ours / (theirs := np.median(np.diff(summary["edges"]))) < UNEVEN:
+            raise ValueError(
+                f"The events do not match the panel in priors: their intervals are {ours:.4g} "
+                f"long, and the panel's {theirs:.4g}. Count them in the same intervals."
+            )
+
+
+class NewcomerVariables(Variables):
+    """The variable `effects` has its departures, which with the `centres` make the weights."""
+
+    def __init__(self, builder: Builder, summary: dict[str, Any]) -> None:
+        events, edges = builder.events, np.array(summary["edges"])
+        _check_match(events, summary)
+        lead, width = lead_of(events.axis, Axis.from_dict(summary["axis"])), summary["width"]
+        knots = common_steps(events, [events], width).edges[0]
+        self.mesh = Steps.of(events, width, knots, may_thin=False)
+        traits = {name: list(own) for name, own in summary["traits"].items()}
+        super().__init__(builder, summary["level"], replace(self.mesh.sites(events), lead=lead), {})
+        self.centres, self.known_spreads = summary["centres"], np.array(summary["spreads"])
+        for kind, held in summary["terms"]:
+            self._add_known(TERMS[kind](**held), summary["amplitude"])
+        if "shared_noise" in summary:
+            path, scale, time = summary["shared_noise"]
+            if not edges[0] < lead + events.record.length / 2 < edges[-1]:
+                # The panel saw little of this time, so the series's own noise stands for both.
+                traits["noise_scale"][0] = np.log(np.hypot(np.exp(traits["noise_scale"][0]), scale))
+                scale = 0.0
+            self._add_path(SharedPath("shared_noise", edges, np.array(path), scale, time))
+            self.priors = {n: pm.LogNormal.dist(*traits[n]) for n in ("noise_scale", "noise_time")}
+            self.add([Noise("noise", knots, events.record.is_counts)])
+        if "overdispersion" in traits:
+            builder.overdisperse(True, pm.LogNormal.dist(*traits["overdispersion"]))
+
+    def _add_known(self, term: Term, amplitude: float) -> None:
+        self.names[term] = {role: f"{term.stem}_{role}" for role in term.carried_on_by}
+        self.entries[term] = term.entries(self.sites)
+        for name in self.names[term].values():
+            self.builder.fixed[name] = amplitude
+
+    def _add_path(self, term: SharedPath) -> None:
+        self.names[term], self.entries[term] = {}, term.entries(self.sites)
+        self.builder.fixed[term.variable], self.weights[term] = 1.0, pt.as_tensor(np.float64(1))
+
+    def _spreads_of(self, term: Effect) -> Tensor:
+        return pt.as_tensor(self.known_spreads[self.log_rate.stretches[term]])
+
+    def _block_of(self, term: Effect) -> Block:
+        return FixedSpreads(self.known_spreads[self.log_rate.stretches[term]])
+
+    def _offsets(self, sites: Array) -> Array:
+        zeros = {"effects": np.zeros((1, len(self.known_spreads)))}
+        zeros["noise"] = np.zeros((1, len(self.builder.model.coords.get("knot", ()))))
+        return self.log_rate.evaluator(sites)(zeros)[0] - np.log(self.builder.record.mean_rate)

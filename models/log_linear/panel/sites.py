@@ -1,0 +1,106 @@
+"""The steps of a panel, and its series' covariates on them."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pymc_intensity._types import Array
+from pymc_intensity.events import Events, checks
+from pymc_intensity.events.axis import Axis
+from pymc_intensity.events.covariates import Covariates
+from pymc_intensity.events.storage.exposure import merge_edges
+from pymc_intensity.models.log_linear.cycles import even_steps, origin_of
+from pymc_intensity.models.log_linear.expressions import Sites
+from pymc_intensity.models.log_linear.mesh import Steps
+
+USUAL_STEPS, MOST_DAYS = 100, 400  # for times that no cycle cuts into steps
+MOST_CELLS = 20_000_000
+
+
+def common_steps(total: Events, series: list[Events], width: float) -> Steps:
+    """The counts' intervals. For times, even steps that are cut wherever a covariate changes."""
+    record, axis = total.record, total.axis
+    origin = origin_of(axis) if axis.dated else None
+    if record.is_counts:
+        edges = record.cells.edges[0]
+    else:
+        day = axis.span("day", "day") if axis.dated else np.inf
+        has_days = USUAL_STEPS / 4 <= record.length / day <= MOST_DAYS
+        width = width or (day if has_days else record.length / USUAL_STEPS)
+        cuts = [own._covariates.edges[0] for own in series if own._covariates]
+        cuts = [even_steps(axis, width, 0.0, origin), np.concatenate([np.zeros(0), *cuts])]
+        window = np.array([0, record.length])
+        edges = record.snap(merge_edges(window, *cuts, tolerance=4 * record.tolerance[0]))
+    advice = "Take longer intervals, or fit a sample of the series and give it to sample_many."
+    cells = len(series) * (len(edges) - 1)
+    checks.within_limit("The number of series times that of intervals", cells, MOST_CELLS, advice)
+    rule = np.ones(len(edges) - 1)
+    return Steps((edges,), record.tolerance, rule, width, origin and origin.isoformat())
+
+
+@dataclass(frozen=True, eq=False)
+class PanelSites(Sites):
+    """The `steps`, once for each *design*: a series's covariates, or those of all series."""
+
+    steps: Sites = field(kw_only=True)
+    frames: list[pd.DataFrame] = field(kw_only=True)
+
+    @classmethod
+    def of(
+        cls,
+        axis: Axis,
+        edges: Array,
+        tables: list[Covariates | None],
+        observed: Array | None = None,
+    ) -> Self:
+        """With each series's covariates, and by (series, step) what was `observed`."""
+        steps = Sites.between(axis, edges, None)
+        if all(_are_same(tables[0], table) for table in tables[1:]):
+            tables = tables[:1]
+            observed = None if observed is None else observed.any(axis=0)
+        frames = [Sites.between(axis, edges, table).frame for table in tables]
+        points = np.tile(steps.points, (len(frames), 1))
+        seen = None if observed is None else observed.ravel()
+        return cls(axis, points, None, None, seen, steps=steps, frames=frames)
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        frame = pd.concat(self.frames, ignore_index=True)
+        for name, column in self.frames[0].items():
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                frame[name] = pd.api.types.union_categoricals([own[name] for own in self.frames])
+        return frame
+
+    def varies_in_time(self, values: Array) -> bool:
+        """Whether these values, by site, change within any series."""
+        by_design = np.reshape(values, (len(self.frames), -1))
+        return bool((by_design != by_design[:, :1]).any())
+
+    @cached_property
+    def wall(self) -> pd.DatetimeIndex:
+        return self.steps.wall[np.tile(np.arange(len(self.steps)), len(self.frames))]
+
+    @cached_property
+    def days_wide(self) -> Array:
+        return np.tile(self.steps.days_wide, len(self.frames))
+
+    @cached_property
+    def days(self) -> pd.DatetimeIndex:
+        return self.steps.days
+
+    def day_shares(self) -> sparse.csr_array:
+        return sparse.csr_array(sparse.vstack([self.steps.day_shares()] * len(self.frames)))
+
+
+def _are_same(first: Covariates | None, second: Covariates | None) -> bool:
+    if first is None or second is None or first is second:
+        return first is second
+    return (
+        (first.names, first.levels) == (second.names, second.levels)
+        and np.array_equal(first.edges[0], second.edges[0])
+        and np.array_equal(first.values, second.values, equal_nan=True)
+    )

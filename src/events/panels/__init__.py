@@ -1,0 +1,1 @@
+"""Many related series on one time axis, and which of them are neighbours."""
