@@ -113,6 +113,11 @@ class LogLinear(PreparedCurve):
         centres, precisions = noise.given_neighbours(draws[noise.variable], hyper, sites)
         return centres - draws[noise.variable][:, sites], 1 / precisions
 
+    @property
+    def _own_shocks(self) -> list[Shocks]:
+        """Not those that a panel shares."""
+        return [t for t in self.log_rate.terms if isinstance(t, Shocks) and t.name == "shocks"]
+
     def marginal_terms(self, draws: Draws, record: Record, cells: Array) -> Array | None:
         """With each interval's own noise integrated out, given its neighbours'.
 
@@ -128,7 +133,7 @@ class LogLinear(PreparedCurve):
                 values, self.log_rate.hyper(noise, d), sites
             )
             values, chances = values[:, sites], np.ones(len(sites))
-            for shocks in (term for term in self.log_rate.terms if isinstance(term, Shocks)):
+            for shocks in self._own_shocks:
                 lone = shocks.lone(noise.knots)
                 own, sizes = (
                     np.flatnonzero(lone[sites] >= 0),

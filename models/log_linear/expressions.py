@@ -142,6 +142,12 @@ def uses_calendar(expression: Expression) -> bool:
     return kind not in (NAME, VALUE) and any(map(uses_calendar, parts))
 
 
+def uses_names(expression: Expression) -> bool:
+    """Whether it needs any of the events' covariates."""
+    kind, *parts = expression
+    return kind == NAME or (kind != VALUE and any(map(uses_names, parts)))
+
+
 def evaluate(expression: Expression, sites: Sites) -> Array | pd.Categorical:
     """Finite numbers, or categories, at each site."""
     with np.errstate(all="ignore"):

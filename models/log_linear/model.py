@@ -21,7 +21,7 @@ from pymc_intensity.models.log_linear.curve import LogLinear
 from pymc_intensity.models.log_linear.draft import Draft
 from pymc_intensity.models.log_linear.further_terms import add_further_terms
 from pymc_intensity.models.log_linear.mesh import Mesh, SiteData
-from pymc_intensity.models.log_linear.panel.model import panel_model
+from pymc_intensity.models.log_linear.panel.model import panel_model, panel_structure
 from pymc_intensity.models.log_linear.panel.newcomer import NewcomerVariables, without_history
 from pymc_intensity.models.log_linear.structure import Structure
 from pymc_intensity.models.log_linear.variables import Variables, slow_columns
@@ -97,23 +97,28 @@ def additive(
     """
     if overdispersed is None and overdispersion is not None:
         overdispersed = True
-    for_one = {"trend_options": trend_options, "shocks": shocks, "changing_cycles": changing_cycles}
     if isinstance(priors, PanelPrior) or is_result(priors):
-        chosen = {"covariates": covariates, "cycles": cycles, "noise": noise}
-        chosen |= {"overdispersed": overdispersed, "neighbours": neighbours}
-        chosen["trend"] = None if trend == "field" else str(trend)
-        _refuse(for_one | chosen, "the panel in priors has settled the model")
+        chosen = {
+            "covariates": covariates,
+            "cycles": cycles,
+            "trend": None if trend == "field" else str(trend),
+            "trend_options": trend_options,
+            "noise": noise,
+            "shocks": shocks,
+            "changing_cycles": changing_cycles,
+            "overdispersed": overdispersed,
+            "neighbours": neighbours,
+        }
+        _refuse(chosen, "the panel in priors has settled the model")
         return _further_series(events, priors)
     options, priors = trend_options or {}, dict(priors or {})
     if isinstance(events, Panel):
-        _refuse(
-            {name: value or None for name, value in for_one.items()}, "these events are a panel"
-        )
+        _refuse({"trend_options": options or None}, "these events are a panel")
         if overdispersion is not None:
             priors["typical_overdispersion"] = overdispersion
-        return panel_model(
-            events, covariates, cycles, trend, noise, overdispersed, priors, neighbours
-        )
+        structure, steps = panel_structure(events, covariates, cycles, trend, noise, overdispersed)
+        structure = structure.expecting(shocks, changing_cycles, embedded=False)
+        return panel_model(events, structure, steps, priors, neighbours)
     _refuse({"neighbours": neighbours}, "these events are no panel")
     events = checked_events(events)
     builder = Builder("additive", events, dimensions=(1, 2))

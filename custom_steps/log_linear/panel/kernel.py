@@ -6,7 +6,7 @@
 | `spreads` | the spreads, with the departures and the series's noise |
 | `series` | each series's departures and noise, by Hamiltonian steps |
 | `traits` | each series's traits, with its departures and noise |
-| `centres_walk`, `centres_leap` | the traits' centres and spreads, with all the traits |
+| `centres_walk`, `centres_leap` | the traits' centres and spreads, with the traits and the series |
 | `shared_noise` | the shared noise's scale and time, with that noise and the shared effects |
 | `smoothing` | each shared block's amplitude and smoothness, with its effects |
 | `shared` | the shared effects and noise, by Hamiltonian steps |
@@ -31,7 +31,7 @@ from pymc_intensity.custom_steps.log_linear.panel.sampler import MOVES, PanelSam
 from pymc_intensity.custom_steps.threads import available_cores
 
 FOR_PROPOSALS = 200  # draws of the traits' centres and spreads
-MOST_SWEEPS = 12  # for a draw
+MOST_WORK = 50_000.0  # microseconds for a draw
 TRUST = 30  # tuning draws that the approximation's parabolas are worth
 
 
@@ -41,12 +41,12 @@ class PanelKernel(Kernel):
     moves: tuple[str, ...] = MOVES
     paper_moves = moves
     has_laplace = True
-    tuning, usual_sweeps = 100, 3
+    tuning, usual_sweeps = 300, 3
 
     def __init__(self, rows: PanelRows, pooling: Pooling, typical: Array) -> None:
         self.rows, self.pooling, self.typical = rows, pooling, typical
-        self.sweep_cost = 300 + rows.counts.size * (0.3 + 0.02 * len(pooling.columns))
-        self.work_limits = self.sweep_cost, MOST_SWEEPS * self.sweep_cost
+        self.sweep_cost = 1500 + rows.counts.size * (0.5 + 0.03 * len(pooling.columns))
+        self.work_limits = self.sweep_cost, MOST_WORK
         self.parts = ["effects", "departures"]
         if len(pooling.order):
             self.parts.append("regions")
@@ -100,6 +100,7 @@ class PanelKernel(Kernel):
         surrogate = approximation.surrogate(rng, deepcopy(approximation.chain.parabolas))
         state, hypers = surrogate.chain.state, []
         for _ in range(FOR_PROPOSALS):
+            surrogate.sweep()
             drawn = surrogate.draw_traits()
             hypers.append(state.hyper.copy())
         # The noise is drawn again, so that it suits these traits.

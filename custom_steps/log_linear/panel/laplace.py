@@ -29,7 +29,8 @@ LONGEST_STEP, FARTHEST_PEAK = 1.0, 3.0  # of a trait
 NARROWEST, WIDEST = 0.05, 0.6  # of the differences in the traits
 # Between two rounds: the change of the log-rates that the data can tell, in standard errors of a
 # cell; and that of a trait on average over the series, which may also be one standard error.
-CALM_RATES, CALM_TRAITS = 0.1, 0.03
+CALM_RATES, CALM_TRAITS = 0.2, 0.03
+LEAST_GAIN = 0.2
 CHAINS, BURN_IN = 2, 5
 
 
@@ -122,6 +123,7 @@ class Rounds:
         self.expansions = expansion.Expansions.of(chain, starting_logs(chain.rows))
         self.parts = self.expansions.shared_among(threads)
         self.widths = np.full(len(chain.pooling.centre_slots), 0.3)
+        self.last_steps, self.reversals = np.zeros_like(chain.state.traits), 0
 
     def advance(self) -> bool:
         """Returns whether little has changed."""
@@ -138,7 +140,6 @@ class Rounds:
         fill_logs(chain)
         weights = chain.parabolas.weights
         change = np.sum(weights * (means - before) ** 2) / np.minimum(weights, 1).sum()
-        self.log = (change**0.5, is_calm)
         return is_calm and change < CALM_RATES**2
 
     def _average_surrogate(self) -> None:
@@ -163,7 +164,10 @@ class Rounds:
         list(self.pool.map(expansion.refit, self.parts))
 
     def _fit_trait_parabolas(self) -> None:
-        """None is convex, or has its peak far away."""
+        """None is convex, or has its peak far away.
+
+        The new ones count for less each time that the traits have turned back (Kesten, 1958).
+        """
         state, parabolas, changes = (
             self.chain.state,
             self.chain.parabolas,
@@ -175,9 +179,11 @@ class Rounds:
         curvatures, directions = np.linalg.eigh(precisions)
         along = np.einsum("sij,si->sj", directions, slopes)
         curvatures = np.maximum(curvatures, np.abs(along) / FARTHEST_PEAK)
-        parabolas.trait_curvatures[:] = directions * curvatures[:, None] @ directions.mT
-        at_zero = np.einsum("sij,sj->si", parabolas.trait_curvatures, state.traits)
-        parabolas.trait_slopes[:] = slopes + at_zero
+        precisions = directions * curvatures[:, None] @ directions.mT
+        slopes += np.einsum("sij,sj->si", precisions, state.traits)
+        gain = max(1 / (1 + self.reversals), LEAST_GAIN)
+        parabolas.trait_curvatures[:] += gain * (precisions - parabolas.trait_curvatures)
+        parabolas.trait_slopes[:] += gain * (slopes - parabolas.trait_slopes)
 
     def _move_traits(self) -> bool:
         """Toward their means under new parabolas. Returns whether they were nearly there."""
@@ -192,6 +198,8 @@ class Rounds:
         traits.colour(guide, means)
         steps = np.clip(means - state.traits, -LONGEST_STEP, LONGEST_STEP)
         state.traits[:] += steps
+        self.reversals += np.sum(steps * self.last_steps) < 0
+        self.last_steps = steps
         self.widths = np.clip(1.5 * np.std(drawn[kept], axis=0).mean(axis=0), NARROWEST, WIDEST)
         errors = np.mean(drawn[kept], axis=1).std(axis=0)
         return bool((np.abs(steps.mean(axis=0)) < np.maximum(errors, CALM_TRAITS)).all())

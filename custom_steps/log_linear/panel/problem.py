@@ -25,11 +25,13 @@ class Departures:
     """From these `columns` of the effects, the first of which is the intercept.
 
     Each has the standard deviation of its `shares` times the hyperparameter named in `spreads`.
+    The `slow` one among those can explain what a long-lived noise would.
     """
 
     columns: Array
     shares: Array
     spreads: list[str]
+    slow: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +76,7 @@ class Pooling(Bundle):
     shares: Array
     groups: Array  # by departure, the place of its spread in `spread_slots`
     spread_slots: Array
+    slow_slots: Array
     level_slots: Array  # of the levels' spread, and of any regions' share
     static_columns: Array  # those that never change within a series
     band: Array
@@ -110,6 +113,7 @@ class Pooling(Bundle):
             shares=departures.shares,
             groups=np.array([spreads.index(name) for name in departures.spreads], np.int64),
             spread_slots=slots(spreads),
+            slow_slots=slots([departures.slow] if departures.slow and noise else []),
             level_slots=slots([spreads[0], regions.share] if regions else spreads[:1]),
             static_columns=np.flatnonzero((rows.designs == rows.designs[..., :1]).all(axis=(0, 2))),
             band=regions.band if regions else np.zeros((0, 1)),

@@ -20,7 +20,7 @@ MOVES = (
     *("shared_noise", "smoothing", "shared"),
 )
 EXCHANGE, SPREADS, SERIES, TRAITS, WALK, LEAP, SHARED_NOISE, SMOOTHING, SHARED = range(9)
-MOST_LEAPFROGS = 8
+MOST_LEAPFROGS, ATTEMPTS = 8, 3
 
 
 @compiled
@@ -37,7 +37,8 @@ class PanelSampler:
         self.chain, self.ledger, hyper = chain, ledger, chain.state.hyper
         self.exchanges, self.sums = exchanges.Exchanges.of(chain), spreads.SpreadSums.of(chain)
         self.series, self.traits = series.SeriesMoves.of(chain), traits.TraitMoves.of(chain)
-        self.tuner = TunedProposal(chain.priors, hyper, self.traits.guide.slots)
+        jointly = [*self.traits.guide.slots, *chain.pooling.slow_slots]
+        self.tuner = TunedProposal(chain.priors, hyper, jointly, strides=True)
         self.trajectory = Trajectory.sized(len(chain.shared_residuals), MOST_LEAPFROGS, 0.3)
         self.saved = PanelState.sized(chain.rows, chain.pooling, hyper)
 
@@ -100,7 +101,7 @@ class PanelSampler:
         traits.fill_values(own)
         if ledger[TRAITS, ENABLED]:
             traits.update(rng, own, ledger[TRAITS])
-        for move in (WALK, LEAP):
+        for move in (WALK, LEAP) * ATTEMPTS:
             if ledger[move, ENABLED] and len(proposal.moved):
                 traits.move_centres_with_traits(
                     rng, own, proposal, move == LEAP, ledger[move], tune

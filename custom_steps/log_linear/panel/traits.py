@@ -18,6 +18,7 @@ from pymc_intensity.custom_steps.joint_moves import JointProposal
 from pymc_intensity.custom_steps.log_linear.panel import bordered, series
 from pymc_intensity.custom_steps.log_linear.panel import chain as chains
 from pymc_intensity.custom_steps.log_linear.panel.chain import PanelChain, PanelState
+from pymc_intensity.custom_steps.log_linear.panel.problem import fill_departure_precisions
 
 TRIES, SHORTEST_STEP = 6, 0.01
 
@@ -186,8 +187,18 @@ def move_centres_alone(rng: Array, own: TraitGuide) -> None:
 
 
 @helper
+def _take_spreads(chain: PanelChain, hyper: Array) -> float:
+    """Returns the log-constant of all the departures' prior."""
+    fill_departure_precisions(chain.pooling, hyper, chain.precisions)
+    total = 0.0
+    for precision in chain.precisions:
+        total += math.log(precision) / 2
+    return len(chain.residuals) * total
+
+
+@helper
 def _target_of_hyper(own: TraitMoves, hyper: Array) -> float:
-    guide, total = own.guide, 0.0
+    guide, total = own.guide, _take_spreads(own.guide.chain, hyper)
     for s in range(len(own.values)):
         traits = own.trial.traits[s]
         total -= _factorise(guide, s, hyper)
@@ -201,13 +212,14 @@ def _target_of_hyper(own: TraitMoves, hyper: Array) -> float:
 def move_centres_with_traits(
     rng: Array, own: TraitMoves, proposal: JointProposal, leap: bool, move: Array, tune: bool
 ) -> None:
-    """And the spreads. The residuals of the traits are held, as are those of each series."""
+    """And their spreads, and any slow one. The residuals of the traits and the series are held."""
     guide, state, value = own.guide, own.guide.chain.state, vector.total(own.values)
     for s in range(len(own.values)):
         value += log_prior(guide, state.traits[s], state.hyper) - _factorise(guide, s, state.hyper)
         vector.copy(state.traits[s], own.residuals[s])
         whitening.whiten(guide.root, guide.mean, own.residuals[s])
     hyper = state.hyper
+    value += _take_spreads(guide.chain, hyper)
     if joint_moves.update(rng, _target_of_hyper, own, hyper, value, proposal, leap, move, tune)[1]:
         for s in range(len(own.values)):
             _take(own, s)

@@ -91,7 +91,7 @@ class PanelCurve(PreparedCurve, ManySeries):
         return [*names, "overdispersion"] if self.dispersed else names
 
     def whole_amplitude(self, draws: Draws) -> Array:
-        """That of the sum of the shared walk and a series's own."""
+        """That of the sum of the shared `walk` and a series's own."""
         assert self.walk is not None
         shared, own = (
             self.log_rate.hyper(self.walk, draws),

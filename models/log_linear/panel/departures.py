@@ -39,7 +39,12 @@ def departures_from(terms: list[Effect], sites: PanelSites, usual_events: float)
             shares.append(own_shares)
             spreads += [name] * len(places)
         first += len(term.ranks)
-    return Departures(np.concatenate(columns), np.concatenate(shares), spreads)
+    return Departures(
+        np.concatenate(columns),
+        np.concatenate(shares),
+        spreads,
+        TREND if TREND in spreads else None,
+    )
 
 
 def _groups(term: Effect, sites: PanelSites, waves: int) -> Iterator[tuple[str, Array, Array]]:
@@ -49,7 +54,7 @@ def _groups(term: Effect, sites: PanelSites, waves: int) -> Iterator[tuple[str, 
     elif isinstance(term, Intercept | Drift):
         name = LEVEL if isinstance(term, Intercept) else "drift_spread"
         yield name, np.zeros(1, int), np.ones(1)
-    elif isinstance(term, Cycle | Smooth) or type(term) in (Level, Holidays):
+    elif type(term) in (Level, Cycle, Smooth, Holidays):
         places = np.flatnonzero(term.ranks <= np.unique(term.ranks)[:waves].max(initial=0))
         if len(places):
             falling = 1 / term.ranks[places]

@@ -27,6 +27,7 @@ from pymc_intensity.models.log_linear.formula import Terms
 from pymc_intensity.models.log_linear.mesh import Steps
 from pymc_intensity.models.log_linear.panel.curve import PanelCurve, packed_borders
 from pymc_intensity.models.log_linear.panel.departures import departures_from
+from pymc_intensity.models.log_linear.panel.further_terms import shared_further_terms
 from pymc_intensity.models.log_linear.panel.own_parts import OwnParts
 from pymc_intensity.models.log_linear.panel.sites import PanelSites, common_steps
 from pymc_intensity.models.log_linear.structure import OWN_TRENDS, Structure
@@ -39,17 +40,9 @@ FEWEST_FOR_NOISE = 3  # intervals
 
 
 def panel_model(
-    panel: Panel,
-    covariates: str | Sequence[str] | None,
-    cycles: Length | Sequence[Length] | None,
-    trend: str | None,
-    noise: bool | None,
-    overdispersed: bool | None,
-    priors: Mapping[str, Prior],
-    neighbours: Any,
+    panel: Panel, structure: Structure, mesh: Steps, priors: Mapping[str, Prior], neighbours: Any
 ) -> pm.Model:
     adjacent = None if neighbours is None else Neighbours.of(neighbours, list(panel))
-    structure, mesh = _structure(panel, covariates, cycles, trend, noise, overdispersed)
     counts, exposure = panel._between(mesh.edges[0])
     observed = (exposure > 0) | (counts > 0)
     tables = [own._covariates if structure.uses_covariates else None for own in panel._aligned]
@@ -65,7 +58,7 @@ def panel_model(
     builder.model.add_coord("series", list(panel))
     level = float(np.log(builder.record.mean_rate))
     shared = Variables(builder, level, sites, priors)
-    shared.add(terms)
+    shared.add([*terms, *shared_further_terms(panel, structure, len(sites.frames) == 1)])
     effects = [term for term in shared.terms if isinstance(term, Effect)]
     own = OwnParts(shared, departures_from(effects, sites, float(np.median(counts.sum(axis=1)))))
     own.add_departures(adjacent)
@@ -93,7 +86,7 @@ def panel_model(
     return builder.finish(curve, **structure.settings, series=len(panel))
 
 
-def _structure(
+def panel_structure(
     panel: Panel,
     covariates: str | Sequence[str] | None,
     cycles: Length | Sequence[Length] | None,

@@ -50,6 +50,11 @@ def summary_of(curve: "PanelCurve", draws: Draws) -> str:
         logs, spreads = np.log(values(trait_of(name).centre)), values(trait_of(name).spread)
         return [logs.mean(), np.sqrt(logs.var() + np.mean(spreads**2))]
 
+    def carried(term: Term) -> Draws:
+        if term is curve.walk:
+            return {"amplitude": curve.whole_amplitude(draws)}
+        return shared.hyper(term, draws)
+
     variances = draws["effects"].var(axis=0)
     variances[own.columns] += own.shares**2 * [np.mean(values(name) ** 2) for name in own.spreads]
     table, terms = curve.packed.events(0)._covariates, list(shared.stretches)
@@ -65,7 +70,7 @@ def summary_of(curve: "PanelCurve", draws: Draws) -> str:
         "terms": [[t.kind, {f.name: getattr(t, f.name) for f in fields(t)}] for t in terms],
         "centres": draws["effects"].mean(axis=0).tolist(),
         "spreads": np.sqrt(variances).tolist(),
-        "amplitude": curve.walk and np.sqrt(np.mean(curve.whole_amplitude(draws) ** 2)),
+        "hyper": [{role: np.sqrt(np.mean(x**2)) for role, x in carried(t).items()} for t in terms],
         "traits": {name: log_normal(name) for name in curve.traits},
     }
     if curve.shared_noise:
@@ -135,8 +140,8 @@ class NewcomerVariables(Variables):
         traits = {name: list(own) for name, own in summary["traits"].items()}
         super().__init__(builder, summary["level"], replace(self.mesh.sites(events), lead=lead), {})
         self.centres, self.known_spreads = summary["centres"], np.array(summary["spreads"])
-        for kind, held in summary["terms"]:
-            self._add_known(TERMS[kind](**held), summary["amplitude"])
+        for (kind, held), hyper in zip(summary["terms"], summary["hyper"], strict=True):
+            self._add_known(TERMS[kind](**held), hyper)
         if "shared_noise" in summary:
             path, scale, time = summary["shared_noise"]
             if not edges[0] < lead + events.record.length / 2 < edges[-1]:
@@ -149,11 +154,10 @@ class NewcomerVariables(Variables):
         if "overdispersion" in traits:
             builder.overdisperse(True, pm.LogNormal.dist(*traits["overdispersion"]))
 
-    def _add_known(self, term: Term, amplitude: float) -> None:
-        self.names[term] = {role: f"{term.stem}_{role}" for role in term.carried_on_by}
+    def _add_known(self, term: Term, hyper: dict[str, float]) -> None:
+        self.names[term] = {role: f"{term.stem}_{role}" for role in hyper}
         self.entries[term] = term.entries(self.sites)
-        for name in self.names[term].values():
-            self.builder.fixed[name] = amplitude
+        self.builder.fixed |= {self.names[term][role]: value for role, value in hyper.items()}
 
     def _add_path(self, term: SharedPath) -> None:
         self.names[term], self.entries[term] = {}, term.entries(self.sites)

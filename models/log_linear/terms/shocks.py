@@ -33,7 +33,7 @@ class Jumps(Effect):
         return np.tri(len(self.times) + 1, len(self.times), -1)
 
     def entries(self, sites: Sites) -> Entries:
-        return Entries.one(np.searchsorted(self.times, sites.points[:, 0]), np.ones(len(sites)))
+        return Entries.one(np.searchsorted(self.times, sites.elapsed), np.ones(len(sites)))
 
     def future(
         self, weights: Array, hyper: Draws, sites: Sites, outlook: Outlook, rng: np.random.Generator
@@ -41,9 +41,9 @@ class Jumps(Effect):
         """The last may be undone. New ones come as the others did, in either direction."""
         assert sites.edges is not None
         age, size = self.length - self.times[-1], len(weights)
-        ends = self.times[-1] + age * (1 + rng.pareto(TAIL, size))
+        ends = self.times[-1] + age * (1 + rng.pareto(TAIL, size)) - sites.lead
         is_undone = (rng.random(size) > self.lasting)[:, None] & (sites.edges[1:] > ends[:, None])
-        level = weights.sum(axis=1, keepdims=True) - is_undone * weights[:, -1:]
+        level = self.values(weights, self.entries(sites)) - is_undone * weights[:, -1:]
         either = weights * rng.choice([-1, 1], weights.shape)
         return level + _recurring(rng, either, np.full(len(self.times), np.inf), self.length, sites)
 
@@ -72,7 +72,7 @@ class Shocks(Effect):
         return ((opening >= self.starts) & (opening < self.ends)) * len(self.starts) ** 0.5
 
     def entries(self, sites: Sites) -> Entries:
-        return Entries.one(np.searchsorted(self._cuts, sites.points[:, 0]), np.ones(len(sites)))
+        return Entries.one(np.searchsorted(self._cuts, sites.elapsed), np.ones(len(sites)))
 
     def sizes(self, weights: Array) -> Array:
         """By (draw, shock), its change of the log-rate."""
@@ -90,7 +90,8 @@ class Shocks(Effect):
     ) -> Array:
         """New ones come as these did."""
         lengths = np.subtract(self.ends, self.starts)
-        return _recurring(rng, self.sizes(weights), lengths, self.length, sites)
+        known = self.values(weights, self.entries(sites))  # where a panel has seen that time
+        return known + _recurring(rng, self.sizes(weights), lengths, self.length, sites)
 
 
 def _recurring(

@@ -14,7 +14,7 @@ import shapely
 from pymc_intensity._types import Array
 from pymc_intensity.events.panels.by_series import Name, text_of
 from pymc_intensity.events.panels.panel import place_of
-from pymc_intensity.events.space.polygons import as_polygon
+from pymc_intensity.events.space.polygons import as_border
 
 TOUCHING = 1e-7  # of the map's extent: the gap that rounding can leave between two borders
 FORMS = "pairs of names, or polygons by name"
@@ -47,7 +47,7 @@ class Neighbours:
         if missing := [name for s, name in enumerate(names) if s not in set(places.tolist())]:
             raise ValueError(f"neighbours has polygons, but none for the series {missing[0]!r}.")
         ordered = (entries[k] for k in np.argsort(places))
-        borders = [as_polygon(f"The border of {name!r}", shape, False) for name, shape in ordered]
+        borders = [as_border(f"The border of {name!r}", shape) for name, shape in ordered]
         return cls(_touching(borders), borders)
 
 

@@ -117,9 +117,16 @@ class Panel(Mapping[Any, Events]):
     @cached_property
     def total(self) -> Events:
         """All the events together, with the series as replicates, so its rate is their mean."""
-        total = common_axis.summed(self._aligned)
-        if step := max(events.record.step for events in self.values()):
-            total.record = total.record.rounded_to(step)
+        return self._rounded(common_axis.summed(self._aligned))
+
+    def _weighted_total(self) -> Events:
+        """Each series's exposure counts by its mean rate, so that a gap in one is no fall."""
+        rates = [own.n_events / (own.record.exposure.total or 1) for own in self._aligned]
+        factors = np.array(rates) / self.total.record.mean_rate + 1e-9
+        return self._rounded(common_axis.summed(self._aligned, factors))
+
+    def _rounded(self, total: Events) -> Events:
+        total.record = total.record.rounded_to(max(own.record.step for own in self.values()))
         return total
 
     def _until(self, end: float) -> Self:

@@ -64,6 +64,14 @@ def as_polygon(
     return parts[0] if len(parts) == 1 and parts[0].is_valid else shapely.union_all(pieces)
 
 
+def as_border(name: str, given: Any) -> shapely.Geometry:
+    """A region's polygon, as it is: finding its neighbours and drawing it need no valid one."""
+    parts = shapely.get_parts(_geometries(name, getattr(given, "__geo_interface__", given)))
+    if not len(parts) or any(part.geom_type != "Polygon" or part.is_empty for part in parts):
+        raise ValueError(f"{name} must be made of polygons.")
+    return shapely.MultiPolygon(list(parts))
+
+
 def _across_the_date_line(parts: list[shapely.Geometry], longitudes: Array) -> list[Any]:
     """With longitudes counted on past 180, if the polygon gathers around the date line.
 

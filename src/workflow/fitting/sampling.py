@@ -37,7 +37,7 @@ from pymc_intensity.workflow.progress import status
 
 # In microseconds. Below it, passing draws between processes costs more than it saves.
 QUICK_DRAW = 75.0
-NUTS_TUNING, MOST_PANEL_DRAWS = 1000, 2000
+NUTS_TUNING, MOST_PANEL_DRAWS = 1000, 1000
 METHODS, FOR_ANY_METHOD = ("exact", "laplace"), {"chains", "cores", "random_seed", "progressbar"}
 
 
