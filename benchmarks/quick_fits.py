@@ -24,7 +24,7 @@ import pymc_intensity as pmi
 from explanations import quiet
 from pymc_intensity.workflow.checks.diagnostics import had_chains
 from pymc_intensity.workflow.fit import Fit
-from pymc_intensity.workflow.scoring.backtest import scored
+from pymc_intensity.workflow.scoring.rules import scored
 from pymc_intensity.workflow.summaries.forecast import Future
 from real_files import FILES, read
 

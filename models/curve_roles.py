@@ -381,3 +381,18 @@ class ManySeries(ABC):
     @abstractmethod
     def as_prior(self, draws: Draws) -> str:
         """As JSON, all that a further series needs to know of the panel."""
+
+    @property
+    @abstractmethod
+    def cycles(self) -> list[str]:
+        """Their names."""
+
+    @abstractmethod
+    def steps_over(self, longer: "Panel") -> Array:
+        """The edges of steps like its own, for a longer record of the same series."""
+
+    @abstractmethod
+    def usual_rates(
+        self, draws: Draws, axis: Axis, edges: Array, tables: list[Covariates | None]
+    ) -> Array:
+        """By (series, step between `edges`): the mean level, cycles and covariates' effects."""

@@ -36,6 +36,7 @@ from pymc_intensity.workflow.plots.curves import plot_intensity
 from pymc_intensity.workflow.plots.forecast import plot_forecast
 from pymc_intensity.workflow.plots.maps import plot_map, plot_marginal
 from pymc_intensity.workflow.plots.marks import plot_marks
+from pymc_intensity.workflow.plots.panels import plot_ranking
 from pymc_intensity.workflow.plots.parameters import plot_hyperparameters, plot_prior, plot_weights
 from pymc_intensity.workflow.plots.surprises import plot_impact, plot_monitor, plot_unusual
 from pymc_intensity.workflow.scoring.backtest import backtest
@@ -145,6 +146,7 @@ __all__ = [
     "plot_marks",
     "plot_monitor",
     "plot_prior",
+    "plot_ranking",
     "plot_unusual",
     "plot_weights",
     "read_events",

@@ -4,20 +4,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib.figure import Figure
 
 import pymc_intensity as pmi
 from pymc_intensity._compat import Result
 from pymc_intensity.workflow.checks.diagnostics import approximation
-from pymc_intensity.workflow.files.reporting import png
+from pymc_intensity.workflow.files.pages import png
 from pymc_intensity.workflow.files.saving import file_stem, write_whole
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.interrupts import interruption
 from pymc_intensity.workflow.fitting.refit import quietly
 from pymc_intensity.workflow.plots.forecast import draw_forecast
+from pymc_intensity.workflow.plots.panels import MOST_MULTIPLES, MULTIPLE, draw_multiples
 from pymc_intensity.workflow.summaries.forecast import Future, predicted
+from pymc_intensity.workflow.summaries.panel_forecast import PanelFuture
 from pymc_intensity_cli.job import Job, moment
-from pymc_intensity_cli.options import labelled, sampling, write_csv
+from pymc_intensity_cli.options import by_series, labelled, sampling, write_csv
+
+LEVELS = {"median": 0.5, "lower": 0.025, "upper": 0.975}
 
 
 def run(job: Job) -> int:
@@ -36,10 +41,10 @@ def run(job: Job) -> int:
     return 0
 
 
-def _forecast(source: pmi.Events | Result, job: Job) -> tuple[pd.DataFrame, Figure]:
+def _forecast(source: pmi.Events | pmi.Panel | Result, job: Job) -> tuple[pd.DataFrame, Figure]:
     arguments, given = job.arguments, job.future
     rng = np.random.default_rng(arguments.seed)
-    if isinstance(source, pmi.Events):
+    if isinstance(source, pmi.Events | pmi.Panel):
         ((name, options),) = (job.models or {}).items()
         try:
             model = pmi.models.ZOO[name](source, **options)
@@ -49,23 +54,53 @@ def _forecast(source: pmi.Events | Result, job: Job) -> tuple[pd.DataFrame, Figu
             source = pmi.sample(model, **sampling(arguments))
         if interruption(source):
             raise KeyboardInterrupt
-    fit = Fit.of(source)
+    if (fit := Fit.read(source)).many:
+        return _joint_forecast(fit, job, rng)
     _refuse_an_unknown_future(fit, given)
     until = moment(arguments.until, fit.events)
     future = Future(fit, until, rng, arguments.every, **given, counted=True)
-    ahead, edges = predicted(future, rng), future.axis.labels(future.edges(arguments.every))
-    levels = {"median": 0.5, "lower": 0.025, "upper": 0.975}
-    table = pd.DataFrame({"start": edges[:-1], "end": edges[1:]})
-    for column, level in levels.items():
-        table[column] = ahead["counts"].quantile(level, ("chain", "draw"), method="nearest").values
-    total = np.quantile(ahead["count"], list(levels.values()), method="nearest")
-    print(table.to_string(index=False, max_rows=24))
-    print("In all: {:,} events, and with probability 95% from {:,} to {:,}.".format(*total))
-    if note := approximation(source):
-        print(note)
+    ahead = predicted(future, rng)
+    table = _quantiles(ahead["counts"])
+    _show(table, ahead["count"], fit)
     figure = Figure(figsize=(9.5, 4.6), layout="constrained")
     draw_forecast(figure.add_subplot(), fit, future, ahead)
     return table, figure
+
+
+def _joint_forecast(fit: Fit, job: Job, rng: np.random.Generator) -> tuple[pd.DataFrame, Figure]:
+    """The table has the total first, and then each series."""
+    assert fit.many is not None
+    until, names = moment(job.arguments.until, fit.events), fit.many.names
+    if fit.events.axis.exposed and "exposure" not in job.future:
+        raise ValueError("The forecast needs the future of exposure: give it with --future.")
+    future = PanelFuture.given(fit, until, rng, job.arguments.every, **job.future)
+    counts = future.predicted(rng)["counts"]
+    total = _quantiles(counts.sum("series"))
+    _show(total, counts.sum(["series", "interval"]), fit)
+    tables = [total, *(_quantiles(counts.isel(series=s)) for s in range(len(names)))]
+    table = pd.concat(tables, ignore_index=True)
+    table.insert(0, "series", np.repeat(np.array([None, *names], object), len(total)))
+    rows = -(-(number := min(len(names), MOST_MULTIPLES)) // 3)
+    figure = Figure(figsize=(3 * MULTIPLE[0], rows * MULTIPLE[1]), layout="constrained")
+    axes = [figure.add_subplot(rows, 3, k + 1) for k in range(number)]
+    draw_multiples(fit, None, axes, (0.5, 0.95), future, rng)
+    return by_series(table), figure
+
+
+def _quantiles(counts: xr.DataArray) -> pd.DataFrame:
+    """By interval."""
+    drawn = counts.values.reshape(-1, counts.sizes["interval"])
+    found = np.quantile(drawn, list(LEVELS.values()), axis=0, method="nearest")
+    spans = {"start": counts.indexes["interval"], "end": counts["interval_end"].to_index()}
+    return pd.DataFrame(spans | dict(zip(LEVELS, found, strict=True)))
+
+
+def _show(table: pd.DataFrame, whole: xr.DataArray, fit: Fit) -> None:
+    total = np.quantile(whole, list(LEVELS.values()), method="nearest")
+    print(table.to_string(index=False, max_rows=24))
+    print("In all: {:,} events, and with probability 95% from {:,} to {:,}.".format(*total))
+    if note := approximation(fit.result):
+        print(note)
 
 
 def _refuse_an_unknown_future(fit: Fit, given: dict[str, Any]) -> None:
@@ -80,7 +115,7 @@ def _refuse_an_unknown_future(fit: Fit, given: dict[str, Any]) -> None:
         )
 
 
-def _backtest(events: pmi.Events, job: Job) -> tuple[pd.DataFrame, Figure]:
+def _backtest(events: pmi.Events | pmi.Panel, job: Job) -> tuple[pd.DataFrame, Figure]:
     arguments = job.arguments
     chosen = {key: getattr(arguments, key) for key in ("horizon", "origins", "every")}
     table = pmi.backtest(events, job.models or {}, **chosen, **sampling(arguments))

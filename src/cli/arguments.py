@@ -14,6 +14,8 @@ DATASETS = (
     "seatbelts",
     "bike_rentals",
     "gorillas",
+    "late_flights",
+    "sids",
 )
 COMMANDS = {
     "explain": "find what the data hold, fit the model that suits them, and say it in words",
@@ -26,6 +28,7 @@ COMMANDS = {
     "impact": "count the events beyond those expected without an intervention or a disaster",
 }
 AHEAD, JUDGING = ("forecast", "backtest"), ("monitor", "impact")
+POOLING = ("explain", "forecast", "backtest", "monitor")
 ALARM = 3  # the exit status of a monitor whose last interval has an alarm
 
 
@@ -74,7 +77,7 @@ READER: dict[str, dict[str, Any]] = {
     "replicates": {"type": _whole, "metavar": "N", "help": "how many runs there were"},
     "windows": COLUMNS | {"help": "each replicate's end, or its start and end; or a file of them"},
     "mark": COLUMN | {"help": "a category or number, which the saved fits keep"},
-    "group": COLUMNS | {"help": "fit each group of rows apart"},
+    "group": COLUMNS | {"help": "which series a row belongs to"},
     "where": {"action": "append", "metavar": "TEST", "help": "keep rows, as in 'magnitude>=2.5'"},
     "window": AMOUNT
     | {
@@ -197,6 +200,10 @@ def parser() -> argparse.ArgumentParser:
             add("--keep-last", action="store_true", help="even if the last counts look incomplete")
         else:
             add("--models", nargs="+", metavar="NAME", help="fit only these")
+        if name in POOLING:
+            add("--pool", action="store_true", help="fit the groups together, as a panel")
+        if name in POOLING and name != "monitor":
+            add("--neighbours", metavar="FILE", help="with --pool: a CSV of pairs, or GeoJSON")
         if name not in JUDGING:
             add(
                 "--fold", **AMOUNT, metavar="PERIOD", help="lay periods over each other, such as 1D"

@@ -5,22 +5,26 @@ import textwrap
 from functools import partial
 from html import escape
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
 import pymc_intensity as pmi
 from pymc_intensity._compat import Result
 from pymc_intensity.workflow.checks.diagnostics import approximation
-from pymc_intensity.workflow.explaining.answer import Explanation
+from pymc_intensity.workflow.explaining.account import Explanation
 from pymc_intensity.workflow.explaining.claims import as_json
+from pymc_intensity.workflow.explaining.panel_answer import PanelExplanation
 from pymc_intensity.workflow.files import reporting
+from pymc_intensity.workflow.files.pages import page, png
 from pymc_intensity.workflow.files.saving import file_stem, write_whole
 from pymc_intensity.workflow.scoring.zoo import Comparison, compared, fit_in_turn
 from pymc_intensity_cli import one_line, say
 from pymc_intensity_cli.job import Job
 from pymc_intensity_cli.models import MODELS
-from pymc_intensity_cli.options import labelled, sampling, write_csv
+from pymc_intensity_cli.options import by_series, labelled, sampling, write_csv
+
+Outcome: TypeAlias = Comparison | Explanation | PanelExplanation
 
 
 def run(job: Job, heard: list[str]) -> int:
@@ -31,6 +35,8 @@ def run(job: Job, heard: list[str]) -> int:
     places = {name: folder if name is None else folder / file_stem(name) for name in series}
     names = ["curves.png", *(f"{model}.nc" for model in ({} if saved else job.models or MODELS))]
     names += ["claims.json"] if explaining else []
+    table_name = "series.csv" if isinstance(series.get(None), pmi.Panel) else "curves.csv"
+    job.refuse_to_overwrite([folder / table_name])
     job.refuse_to_overwrite([place / name for place in places.values() for name in names])
     # Doubts about the data belong in the report. Those about a fit come again in its checks.
     doubts = [text for text in heard if not text.startswith("Skipped")]
@@ -40,9 +46,11 @@ def run(job: Job, heard: list[str]) -> int:
         heading = "" if name is None else f"<h1>Group {escape(name)}</h1>"
         print("" if name is None else f"\nGroup {name!r}\n", events, sep="", flush=True)
         try:
-            result: Comparison | Explanation
+            result: Outcome
             if explaining:
                 result = _explained(events, arguments, places[name])
+            elif isinstance(events, pmi.Panel) and len(saved) == 1:
+                result = reporting.account_of_panel(*saved.values())
             elif saved:
                 result = compared(saved, arguments.refits, arguments.seconds, {}, {}, {})
             else:
@@ -63,7 +71,10 @@ def run(job: Job, heard: list[str]) -> int:
         sections.append(
             heading + reporting.section(result, doubts, partial(_advice, arguments.command))
         )
-        tables += [labelled(pmi.curve_table(fit), name, model=model) for model, fit in fits.items()]
+        if isinstance(result, PanelExplanation):
+            tables.append(by_series(result.series.reset_index()))
+        else:
+            tables += [labelled(pmi.curve_table(f), name, model=model) for model, f in fits.items()]
         if result.interrupted:
             status = 130
         elif isinstance(result, Comparison) and result.failures:
@@ -72,9 +83,9 @@ def run(job: Job, heard: list[str]) -> int:
             break
     if not tables:
         raise ValueError("No group could be fitted.")
-    write_csv(folder / "curves.csv", tables)
+    write_csv(folder / table_name, tables)
     title = f"The rate behind {Path(arguments.data).name}"
-    write_whole(folder / "report.html", reporting.page(title, "\n".join(sections)))
+    write_whole(folder / "report.html", page(title, "\n".join(sections)))
     print(f"The report is {folder / 'report.html'}")
     return status
 
@@ -86,9 +97,9 @@ def _advice(command: str, text: str, model: str) -> str:
     return line + (f" That goes with the command fit --model {model}." if elsewhere else "")
 
 
-def _shown(result: Comparison | Explanation, folder: Path) -> dict[str, Result]:
+def _shown(result: Outcome, folder: Path) -> dict[str, Result]:
     """Print the outcome and draw its curves. Returns the fits, with any ensemble."""
-    if isinstance(result, Explanation):
+    if not isinstance(result, Comparison):
         lines = (
             textwrap.fill(one_line(line), 100) for line in [*result.sentences, result._footnote]
         )
@@ -102,14 +113,17 @@ def _shown(result: Comparison | Explanation, folder: Path) -> dict[str, Result]:
         figure = reporting.curves_figure(result.fits)
         fits = result.fits | ({"ensemble": result.stack} if len(result.fits) > 1 else {})
     folder.mkdir(parents=True, exist_ok=True)
-    write_whole(folder / "curves.png", reporting.png(figure))
+    write_whole(folder / "curves.png", png(figure))
     return fits
 
 
-def _explained(events: pmi.Events, arguments: argparse.Namespace, folder: Path) -> Explanation:
+def _explained(
+    events: pmi.Events | pmi.Panel, arguments: argparse.Namespace, folder: Path
+) -> Explanation | PanelExplanation:
     options = {"random_seed": arguments.seed, "cores": arguments.cores, "exact": arguments.exact}
     options["holidays"] = False if arguments.holidays == "none" else arguments.holidays
     options["keep_last"] = arguments.keep_last
+    options["neighbours"] = arguments.neighbours
     answer = pmi.explain(events, progressbar=not arguments.quiet, **options)
     folder.mkdir(parents=True, exist_ok=True)
     pmi.save(answer.fit, folder / f"{answer.model}.nc", slim=True)

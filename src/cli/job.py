@@ -3,17 +3,19 @@
 import argparse
 import itertools
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
 
-from pymc_intensity.events import Events, datasets
+from pymc_intensity.events import Events, Panel, datasets
+from pymc_intensity.events.panels.neighbours import Neighbours
 from pymc_intensity.events.readers.reading import read_events
 from pymc_intensity.events.time import clock
 from pymc_intensity_cli import say
-from pymc_intensity_cli.arguments import AHEAD, DATASETS, JUDGING, READER, number_or_text
+from pymc_intensity_cli.arguments import AHEAD, DATASETS, JUDGING, POOLING, READER, number_or_text
 from pymc_intensity_cli.models import MODELS, QUICK_MODELS
 
 MAX_GROUPS = 100
@@ -29,7 +31,7 @@ class Job:
 
     arguments: argparse.Namespace
     saved: list[Path]
-    series: dict[Any, Events]
+    series: dict[Any, Events | Panel]
     models: Models | None
     future: dict[str, Any]
     folder: Path
@@ -44,15 +46,21 @@ class Job:
         folder = _out_folder(arguments)
         series = {} if saved else _read_series(arguments)
         if series and not named:
-            named = _usual_models(arguments, next(iter(series.values())))
+            named = _usual_models(arguments, as_one(next(iter(series.values()))))
+        if getattr(arguments, "neighbours", None) and not saved:
+            options["neighbours"] = arguments.neighbours
         models = dict.fromkeys(named, options) if named else None
         _check_options(arguments, models)
         for events in series.values():
-            _check_lengths(arguments, events)
+            _check_lengths(arguments, as_one(events))
         return cls(arguments, saved, series, models, future, folder)
 
     def refuse_to_overwrite(self, files: list[Path]) -> None:
         _refuse_to_overwrite(files, self.arguments)
+
+
+def as_one(events: Events | Panel) -> Events:
+    return events.total if isinstance(events, Panel) else events
 
 
 def _saved_fits(arguments: argparse.Namespace) -> list[Path]:
@@ -64,7 +72,7 @@ def _saved_fits(arguments: argparse.Namespace) -> list[Path]:
     paths = sorted(path.glob("*.nc")) if path.is_dir() else [path]
     if arguments.command not in ("report", "forecast") or not paths:
         raise ValueError(f"{path} is no data file. Only report and forecast take saved fits.")
-    _refuse_reader_options(arguments, "saved fits", "fold", "models", "model", "set")
+    _refuse_reader_options(arguments, "saved fits", "fold", "neighbours", "models", "model", "set")
     if arguments.command == "forecast" and len(paths) > 1:
         raise ValueError(f"{arguments.data} holds {len(paths)} fits: name the file of one.")
     paths[0].stat()
@@ -76,7 +84,7 @@ def _refuse_reader_options(arguments: argparse.Namespace, what: str, *more: str)
         raise ValueError(f"--{given[0].replace('_', '-')} is for reading a data file, not {what}.")
 
 
-def _read_series(arguments: argparse.Namespace) -> dict[Any, Events]:
+def _read_series(arguments: argparse.Namespace) -> dict[Any, Events | Panel]:
     if arguments.data in DATASETS and not Path(arguments.data).is_file():
         _refuse_reader_options(arguments, "a bundled data set")
         read = getattr(datasets, arguments.data)()
@@ -99,17 +107,39 @@ def _read_series(arguments: argparse.Namespace) -> dict[Any, Events]:
         if len(options.get("windows", ())) == 1:
             (options["windows"],) = options["windows"]  # a column, or a file
         read = read_events(arguments.data, **options, quiet=True)
-    series = read if isinstance(read, dict) else {None: read}
-    if len(series) > MAX_GROUPS:
+    is_pooled = getattr(arguments, "pool", False) or isinstance(read, Panel)
+    series = dict(read) if isinstance(read, Mapping) else {None: read}
+    if len(series) > MAX_GROUPS and not is_pooled:
         raise ValueError(
             f"There are {len(series):,} groups, and a report holds up to {MAX_GROUPS}: "
-            "use sample_many in Python."
+            "pass --pool, or use sample_many in Python."
         )
     for note in next(iter(series.values())).notes:
         if not note.startswith("Skipped"):  # which came as a warning
             say(note)
     period = getattr(arguments, "fold", None)
+    if is_pooled:
+        return {None: _pooled(series, arguments)}
+    if getattr(arguments, "neighbours", None):
+        raise ValueError("--neighbours goes with --pool.")
     return series if period is None else {name: own.fold(period) for name, own in series.items()}
+
+
+def _pooled(series: dict[Any, Events], arguments: argparse.Namespace) -> Panel:
+    if arguments.command not in POOLING:
+        raise ValueError(f"{arguments.data} is a panel, which these take: {', '.join(POOLING)}.")
+    if None in series:
+        raise ValueError("--pool needs several series: name them with --group, or repeat --count.")
+    if getattr(arguments, "fold", None) is not None:
+        raise ValueError("A panel's model has cycles of its own, so --pool takes no --fold.")
+    panel = Panel(series)
+    if getattr(arguments, "neighbours", None):
+        Neighbours.of(arguments.neighbours, list(panel))  # for its checks
+    elif arguments.data == "sids":
+        arguments.neighbours = datasets.sids_borders()
+    if getattr(arguments, "method", "") is None and not (arguments.ess or arguments.tune):
+        arguments.method = "laplace"
+    return panel
 
 
 def _usual_models(arguments: argparse.Namespace, events: Events) -> list[str] | None:

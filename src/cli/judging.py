@@ -8,12 +8,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import pymc_intensity as pmi
-from pymc_intensity.workflow.files.reporting import png
+from pymc_intensity.workflow import words
+from pymc_intensity.workflow.files.pages import png
 from pymc_intensity.workflow.files.saving import file_stem, write_whole
 from pymc_intensity_cli import one_line, say
 from pymc_intensity_cli.arguments import ALARM
-from pymc_intensity_cli.job import Job, moment
-from pymc_intensity_cli.options import labelled, write_csv
+from pymc_intensity_cli.job import Job, as_one, moment
+from pymc_intensity_cli.options import by_series, labelled, write_csv
 
 MOST_SHOWN = 12
 
@@ -41,9 +42,14 @@ def run(job: Job) -> int:
         raise ValueError("No group could be judged.")
     write_csv(folder / f"{kind}.csv", tables)
     print(f"\nThe table is {folder / f'{kind}.csv'}")
-    if kind == "monitor" and any(table["alarm"].iloc[-1] for table in tables):
+    if kind == "monitor" and any(_last(table)["alarm"].any() for table in tables):
         return ALARM
     return int(failed)
+
+
+def _last(table: pd.DataFrame) -> pd.DataFrame:
+    """The rows of the last interval: one, or one for each series of a panel."""
+    return table[table["start"] == table["start"].max()]
 
 
 def _model_options(job: Job) -> dict[str, Any]:
@@ -52,26 +58,36 @@ def _model_options(job: Job) -> dict[str, Any]:
     return {"covariates": arguments.formula, "cycles": cycles, "random_seed": arguments.seed}
 
 
-def _monitor(events: pmi.Events, job: Job) -> tuple[pd.DataFrame, Figure]:
+def _monitor(events: pmi.Events | pmi.Panel, job: Job) -> tuple[pd.DataFrame, Figure]:
     arguments, options = job.arguments, _model_options(job)
     options |= {"direction": arguments.direction, "every": arguments.every}
-    table = pmi.monitor(events, moment(arguments.since, events), arguments.false_alarms, **options)
-    alarms, last = table[table["alarm"]].drop(columns="alarm"), table.iloc[-1]
+    since = moment(arguments.since, as_one(events))
+    table = pmi.monitor(events, since, arguments.false_alarms, **options)
+    figure = Figure(figsize=(9.5, 4.2), layout="constrained")
+    pmi.plot_monitor(table, ax=figure.add_subplot())
+    alarms, last = table[table["alarm"]].drop(columns="alarm"), _last(table).iloc[0]
+    if "series" in table:
+        names = [one_line(name) if pd.notna(name) else "(total)" for name in alarms["series"]]
+        alarms, table = alarms.assign(series=names).sort_values("start"), by_series(table)
     print(f"Alarms: {len(alarms):,} in {len(table):,} intervals from {table['start'].iloc[0]}.")
     if len(alarms):
         forms = {"expected": "{:.1f}".format, "p_value": "{:.2g}".format}
         print(alarms.tail(MOST_SHOWN).to_string(index=False, formatters=forms))
+    if "series" in table:
+        raised = alarms["series"][alarms["start"] == last["start"]].tolist()
+        found = f"alarms in {words.some(raised)}" if raised else "no alarm"
+        print(f"The last interval, from {last['start']}, has {found}.")
+        return table, figure
     print(
         f"The last interval, from {last['start']}, has {'an' if last['alarm'] else 'no'} alarm: "
         f"its count is {last['observed']:,}, and {last['lower']:,.0f} to {last['upper']:,.0f} "
         "were expected."
     )
-    figure = Figure(figsize=(9.5, 4.2), layout="constrained")
-    pmi.plot_monitor(table, ax=figure.add_subplot())
     return table, figure
 
 
-def _impact(events: pmi.Events, job: Job) -> tuple[pd.DataFrame, Figure]:
+def _impact(events: pmi.Events | pmi.Panel, job: Job) -> tuple[pd.DataFrame, Figure]:
+    assert isinstance(events, pmi.Events)
     arguments, options = job.arguments, _model_options(job)
     options |= {
         "placebos": arguments.placebos,

@@ -29,6 +29,12 @@ def sampling(arguments: argparse.Namespace) -> dict[str, Any]:
     return options | {"progressbar": bar, "random_seed": arguments.seed}
 
 
+def by_series(table: pd.DataFrame) -> pd.DataFrame:
+    """For a file. The total has an empty name."""
+    names = ["" if pd.isna(name) else as_text(str(name)) for name in table["series"]]
+    return table.assign(series=names)
+
+
 def labelled(table: pd.DataFrame, group: str | None, **more: str) -> pd.DataFrame:
     labels = more if group is None else {"group": group, **more}
     return table.assign(**{k: as_text(v) for k, v in labels.items()})[[*labels, *table]]

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -24,6 +24,7 @@ from pymc_intensity.models.marks import MarkModel
 from pymc_intensity.workflow.description import described_in, recipe_in
 from pymc_intensity.workflow.progress import with_progress
 
+NOT_OWN = ("chain", "draw", "series")  # dimensions
 MAX_BYTES = 2**33
 BORDER_GRID = 96  # along a polygon's border, a box of this grid counts by its covered share
 CHUNK = 500_000  # numbers handled at once, few enough to stay in the processor's cache
@@ -90,6 +91,18 @@ class Fit:
     def many(self) -> ManySeries | None:
         """The curve, if it is a panel's. The `events` are then the panel's total."""
         return self.curve if isinstance(self.curve, ManySeries) else None
+
+    def of_series(self, s: int) -> "Fit":
+        """Of a panel's series, by its place. Its result has the draws alone."""
+        assert self.many is not None
+        events, curve, draws = self.many.one_series(self.draws(), s)
+        known = {name: self.samples[name].dims for name in draws if name in self.samples}
+        parts = {
+            name: (tuple(str(d) for d in known.get(name, ()) if d not in NOT_OWN), values)
+            for name, values in draws.items()
+        }
+        result = _compat.make_result({self.group: self.dataset(parts)})
+        return replace(self, result=result, events=events, curve=curve, recipe=None)
 
     @property
     def background(self) -> Curve:

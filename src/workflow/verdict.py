@@ -13,35 +13,22 @@ from pymc_intensity._compat import Result
 from pymc_intensity._types import Array, Seed
 from pymc_intensity.workflow.checks.diagnostics import approximation, diagnostics, had_chains
 from pymc_intensity.workflow.checks.findings import Examination, Finding
+from pymc_intensity.workflow.checks.panels import PanelExamination
 from pymc_intensity.workflow.checks.residuals import Residuals
 from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.plots.panels import draw_scores
 from pymc_intensity.workflow.plots.residuals import plot_residuals
 
 ALL_WELL = "Nothing speaks against this fit: it has converged, and the events vary as it predicts."
 NO_MISFIT = "Nothing speaks against this fit: the events vary as it predicts."
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Verdict:
-    """What `check` returns.
-
-    Attributes
-    ----------
-    findings : dict
-        What is wrong, the worst first, under "convergence", "cycle", "change", "covariate",
-        "spacing", "dispersion", "periods", "pairs", "autocorrelation", "outlier" or "settings".
-    figures : pandas.DataFrame
-        Each statistic's `value` and, for a test, its `p_value`.
-    widen_by : float
-        Roughly the factor by which the bands are too narrow; 1 if nothing shows that they are.
-    """
+class Judgement:
+    """The findings and the figures of any check, as text."""
 
     findings: dict[str, str]
     figures: pd.DataFrame
-    widen_by: float
-    _residuals: Residuals
-    _found: list[Finding]
-    _approximation: str | None = None
+    _approximation: str | None
 
     @property
     def ok(self) -> bool:
@@ -64,6 +51,32 @@ class Verdict:
         text = "".join(f"<p>{html.escape(sentence)}</p>" for sentence in self.sentences)
         return text + self._table()
 
+    def _table(self) -> str:
+        return self.figures.to_html(na_rep="", float_format="{:.4g}".format)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Verdict(Judgement):
+    """What `check` returns.
+
+    Attributes
+    ----------
+    findings : dict
+        What is wrong, the worst first, under "convergence", "cycle", "change", "covariate",
+        "spacing", "dispersion", "periods", "pairs", "autocorrelation", "outlier" or "settings".
+    figures : pandas.DataFrame
+        Each statistic's `value` and, for a test, its `p_value`.
+    widen_by : float
+        Roughly the factor by which the bands are too narrow; 1 if nothing shows that they are.
+    """
+
+    findings: dict[str, str]
+    figures: pd.DataFrame
+    widen_by: float
+    _residuals: Residuals
+    _found: list[Finding]
+    _approximation: str | None = None
+
     def _without_advice(self) -> Self:
         found = [replace(finding, advice="") for finding in self._found]
         return replace(self, findings={own.topic: own.text for own in found}, _found=found)
@@ -71,9 +84,6 @@ class Verdict:
     def _without(self, topic: str) -> Self:
         found = [finding for finding in self._found if finding.topic != topic]
         return replace(self, findings={own.topic: own.text for own in found}, _found=found)
-
-    def _table(self) -> str:
-        return self.figures.to_html(na_rep="", float_format="{:.4g}".format)
 
     def plot(self, ax: Sequence[Axes] | Array | None = None) -> Sequence[Axes] | Array:
         """Plot the counts against their predictions, and the residuals; return the axes.
@@ -84,27 +94,70 @@ class Verdict:
         return plot_residuals(self._residuals, ax)
 
 
-def check(idata: Result, *, random_seed: Seed = 0) -> Verdict:
-    """Judge a fit: its convergence, and whether each count is as the others lead one to expect.
+@dataclass(frozen=True, eq=False, repr=False)
+class PanelVerdict(Judgement):
+    """What `check` returns for a panel.
 
-    A test speaks up below a p-value of 0.003, if what it finds is large enough to matter. Print
-    the result, or call its `plot`.
+    Attributes
+    ----------
+    findings : dict
+        As for one series, each with the series that it concerns; and under "dependence", series
+        that move together beyond what all of them share.
+    series : pandas.DataFrame
+        A row for each `finding` in one `series`, with its `topic`.
+    figures : pandas.DataFrame
+        Each statistic's `value` and, for a test, its `p_value`.
     """
-    residuals = Residuals(Fit.of(idata), np.random.default_rng(random_seed))
-    examination, rows = Examination(residuals), {}
-    found = examination.findings()
+
+    findings: dict[str, str]
+    series: pd.DataFrame
+    figures: pd.DataFrame
+    _examination: PanelExamination
+    _approximation: str | None
+
+    @classmethod
+    def _of(cls, fit: Fit, rng: np.random.Generator, show: bool = True) -> Self:
+        own = PanelExamination.of(fit, rng, show)
+        findings = {finding.topic: finding.text for finding in own.findings}
+        figures = _figures(fit.result, own.figures)
+        return cls(findings, own.by_series, figures, own, approximation(fit.result))
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Plot each count's residual by series and time, and return the axes."""
+        return draw_scores(ax, self._examination.fit, self._examination.scores)
+
+
+def _figures(idata: Result, tests: dict[str, tuple[float, float]]) -> pd.DataFrame:
+    rows = {}
     if had_chains(idata):
         table = diagnostics(idata)
         rows["largest R-hat"] = table["r_hat"].max(), np.nan
         rows["smallest ESS"] = table["ess_bulk"].min(), np.nan
-    rows |= {
+    figures = pd.DataFrame.from_dict(rows | tests, "index", columns=["value", "p_value"])
+    return figures.dropna(subset="value")
+
+
+def check(idata: Result, *, random_seed: Seed = 0) -> Verdict | PanelVerdict:
+    """Judge a fit: its convergence, and whether each count is as the others lead one to expect.
+
+    A test speaks up below a p-value of 0.003, if what it finds is large enough to matter. Print
+    the `Verdict`, or call its `plot`. A panel gets a `PanelVerdict`, in which that level holds for
+    all its series together.
+    """
+    fit, rng = Fit.read(idata), np.random.default_rng(random_seed)
+    return PanelVerdict._of(fit, rng) if fit.many else verdict_on(idata, rng)
+
+
+def verdict_on(idata: Result, seed: Seed = 0) -> Verdict:
+    """`check` for one set of events."""
+    fit, rng = Fit.of(idata), np.random.default_rng(seed)
+    examination = Examination(residuals := Residuals(fit, rng))
+    found = examination.findings()
+    totals = {
         "events observed": (residuals.observed.sum(), np.nan),
         "events expected": (residuals.expected.sum(axis=1).mean(), np.nan),
     }
-    figures = pd.DataFrame.from_dict(
-        rows | examination.figures, "index", columns=["value", "p_value"]
-    )
+    figures = _figures(fit.result, totals | examination.figures)
     widening = max([1.0, *(finding.widening for finding in found)])
     findings = {finding.topic: finding.text for finding in found}
-    figures = figures.dropna(subset="value")
-    return Verdict(findings, figures, widening**0.5, residuals, found, approximation(idata))
+    return Verdict(findings, figures, widening**0.5, residuals, found, approximation(fit.result))

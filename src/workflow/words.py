@@ -28,6 +28,13 @@ def listing(items: list[str]) -> str:
     return " and ".join([", ".join(items[:-1]), items[-1]] if len(items) > 1 else items)
 
 
+def some(names: list[str], most: int = 5) -> str:
+    """A `listing` that counts the rest, if there are many."""
+    if len(names) > most + 1:
+        names = [*names[:most], f"{len(names) - most:,} more"]
+    return listing(names)
+
+
 def rounded_duration(axis: Axis, length: float, digits: int = 2) -> tuple[float, str]:
     """A length in words, and the length that those words mean.
 

@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 import pymc_intensity as pmi
-from pymc_intensity.workflow.scoring.backtest import _from_cascades, scored
+from pymc_intensity.workflow.scoring.backtest import _from_cascades
+from pymc_intensity.workflow.scoring.rules import scored
 from support import quick
 
 BELTS = pmi.datasets.seatbelts()

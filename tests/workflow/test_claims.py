@@ -15,7 +15,7 @@ import explanations
 import pymc_intensity as pmi
 import raw_rows
 from pymc_intensity.workflow import words
-from pymc_intensity.workflow.explaining.answer import Account
+from pymc_intensity.workflow.explaining.account import Account
 from pymc_intensity.workflow.explaining.assumptions import Assumptions
 from pymc_intensity.workflow.explaining.choice import first_choice
 from pymc_intensity.workflow.explaining.claims import COLUMNS, Claim

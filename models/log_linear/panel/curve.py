@@ -11,6 +11,7 @@ import shapely
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.log_linear.panel.problem import Departures
 from pymc_intensity.events import Events, Panel
+from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.covariates import Covariates
 from pymc_intensity.events.panels.common_axis import lead_of
 from pymc_intensity.events.panels.packed import PackedPanel
@@ -23,12 +24,14 @@ from pymc_intensity.models.log_linear.log_rate import LogRate
 from pymc_intensity.models.log_linear.mesh import Mesh, Steps
 from pymc_intensity.models.log_linear.panel.departures import TREND
 from pymc_intensity.models.log_linear.panel.newcomer import summary_of
-from pymc_intensity.models.log_linear.panel.sites import PanelSites
+from pymc_intensity.models.log_linear.panel.sites import PanelSites, common_steps
 from pymc_intensity.models.log_linear.term import Entries
+from pymc_intensity.models.log_linear.terms.cycle import Cycle
 from pymc_intensity.models.log_linear.terms.noise import Noise
-from pymc_intensity.models.log_linear.terms.trend import Level
+from pymc_intensity.models.log_linear.terms.trend import Intercept, Level
 
 OWN_NOISE = {"scale": "noise_scale", "time": "noise_time"}
+UNFORESEEN = ("trend", "shared_shocks")  # factors of the rate
 MOST_LOG_RATE = 500
 
 
@@ -225,6 +228,27 @@ class PanelCurve(PreparedCurve, ManySeries):
             last = draws["noise"][:, :, -1].reshape(-1, 1)
             logs += noise.future(last, hyper, first, outlook, rng).reshape(shape)
         return np.exp(np.minimum(logs, MOST_LOG_RATE, out=logs), out=logs)
+
+    @property
+    def cycles(self) -> list[str]:
+        return list(dict.fromkeys(t.name for t in self.log_rate.terms if isinstance(t, Cycle)))
+
+    def steps_over(self, longer: Panel) -> Array:
+        return common_steps(longer.total, longer._aligned, self.mesh.width).edges[0]
+
+    def usual_rates(
+        self, draws: Draws, axis: Axis, edges: Array, tables: list[Covariates | None]
+    ) -> Array:
+        sites, steps = PanelSites.of(axis, edges, tables), np.arange(len(edges) - 1)
+        shared, is_kept = self.log_rate.at(sites), np.zeros(draws["effects"].shape[1], bool)
+        for term, own in shared.stretches.items():
+            is_kept[own] = isinstance(term, Intercept) or term.name not in UNFORESEEN
+        means = {name: draws[name].mean(axis=0)[None] for name in ("effects", "departures")}
+        logs, design = [], shared.design(steps)
+        for s in range(len(tables)):
+            design = shared.design(steps + s * len(steps)) if len(sites.frames) > 1 else design
+            logs.append(self._effects_of(means, s)[0] * is_kept @ design)
+        return np.exp(shared.level + np.array(logs))
 
     def pack(self) -> tuple[dict[str, Array], dict[str, Any]]:
         (terms, log_rate), (sites, mesh) = self.log_rate.pack(), self.mesh.pack()

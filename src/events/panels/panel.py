@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pymc_intensity._types import Amounts, Array, Frame, Positions
+from pymc_intensity._types import Amounts, Array, Frame, Positions, Time
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.describe import as_html, per_unit, plural
 from pymc_intensity.events.events import Events
@@ -136,6 +136,25 @@ class Panel(Mapping[Any, Events]):
             events.record = replace(events.record, step=self[name].record.step)
         first = next(iter(series.values()))
         return self._assemble(series, first.axis, first.record.breaks)
+
+    def leave_out(self, start: Time, end: Time | None = None) -> Self:
+        """These counts with a gap in every series, as `Events.leave_out` makes it."""
+        self.total.leave_out(start, end)  # for its checks
+        first = self.axis.offsets("start", start)[0, 0]
+        last = np.inf if end is None else self.axis.offsets("end", end)[0, 0]
+
+        def rest(name: Name, events: Events) -> Events:
+            cells, slack = events.record.cells, 4 * self.axis.tolerance[0]
+            lead = common_axis.lead_of(events.axis, self.axis)
+            touched = (cells.upper + lead > first + slack) & (cells.lower + lead < last - slack)
+            if touched.all():
+                raise ValueError(
+                    f"From start until end lie all the observed intervals of {name!r}."
+                )
+            record = events.record.without(touched[:, 0])
+            return Events._assemble(events.axis, record, None, events._covariates)
+
+        return type(self)({name: rest(name, events) for name, events in self.items()})
 
     def _between(self, edges: Array) -> tuple[Array, Array]:
         """By (series, interval), the counts and the exposure."""

@@ -60,7 +60,7 @@ class Baseline:
         assert events.record.breaks is not None
         self.events, self.edges = events, events.record.breaks
         if cycles is None and not events.axis.dated:
-            cycles = _clear_cycles(events)
+            cycles = clear_cycles(events)
         structure = Structure.chosen(events, covariates, cycles, "field", {}, True, True)
         builder = Builder("additive", events)
         builder.overdisperse(True, None)
@@ -192,7 +192,7 @@ def _updated(centre: float, doubt: float, count: float, phi: float) -> tuple[flo
     return shift, 1 / (weight + 1 / doubt), math.sqrt(max(2 * deviance, 0) + shift**2 / doubt)
 
 
-def _clear_cycles(events: Events) -> list[str | float]:
+def clear_cycles(events: Events) -> list[str | float]:
     if not events.n_events:
         return []
     steps = FineSteps(events)

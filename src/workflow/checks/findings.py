@@ -10,6 +10,7 @@ from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.diagnostics import convergence_faults
 from pymc_intensity.workflow.checks.patterns import A_CYCLE, Patterns
 from pymc_intensity.workflow.checks.residuals import LEVEL, Residuals
+from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.periods import PeriodTotals
 from pymc_intensity.workflow.summaries.pieces import Pieces, round_edges, round_step
 
@@ -56,11 +57,21 @@ def _is_notable(ratio: float) -> bool:
     return not 1 / NOTABLE < ratio < NOTABLE
 
 
+def of_sampling(fit: Fit) -> Iterator[Finding]:
+    if faults := convergence_faults(fit.result):
+        causes = "; ".join(faults)
+        yield Finding("convergence", "The chains have not converged.", f"The signs: {causes}.")
+    if cautions := fit.curve.cautions(fit.draws(), fit.events.record):
+        first, stop, rest = " ".join(cautions).partition(". ")
+        yield Finding("settings", first + stop.strip(), advice=rest)
+
+
 @dataclass(eq=False)
 class Examination:
     """Each test adds its statistic and its p-value to `figures`, and yields any finding."""
 
     residuals: Residuals
+    level: float = LEVEL
     figures: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -68,14 +79,17 @@ class Examination:
         self.patterns = Patterns(self.residuals)
 
     def findings(self) -> list[Finding]:
-        tests = [self._sampling, self._dispersion, self._periods, self._spacing, self._pairs]
+        found = [*of_sampling(self.fit), *self.misfits()]
+        return sorted(found, key=lambda finding: WORST_FIRST.index(finding.topic))
+
+    def misfits(self) -> list[Finding]:
+        tests = [self._dispersion, self._periods, self._spacing, self._pairs]
         tests.append(self._outlier)
         if self.patterns.can_show:
             tests.append(self._covariate)
             if self.events.ndim == 1:
                 tests += [self._cycle, self._change, self._autocorrelation]
-        found = [finding for test in tests for finding in test()]
-        return sorted(found, key=lambda finding: WORST_FIRST.index(finding.topic))
+        return [finding for test in tests for finding in test()]
 
     @property
     def _has_parts(self) -> bool:
@@ -91,21 +105,13 @@ class Examination:
             return own_option
         return "For cycles, covariates and finer detail, use the model additive."
 
-    def _sampling(self) -> Iterator[Finding]:
-        if faults := convergence_faults(self.fit.result):
-            causes = "; ".join(faults)
-            yield Finding("convergence", "The chains have not converged.", f"The signs: {causes}.")
-        if cautions := self.fit.curve.cautions(self.fit.draws(), self.events.record):
-            first, stop, rest = " ".join(cautions).partition(". ")
-            yield Finding("settings", first + stop.strip(), advice=rest)
-
     def _dispersion(self) -> Iterator[Finding]:
         tests = {
             "dispersion around the fit": self.residuals.dispersion(),
             "dispersion among neighbours": self.residuals.roughness(),
         }
         self.figures |= tests
-        ratio = max([1.0] + [value for value, p_value in tests.values() if p_value < LEVEL])
+        ratio = max([1.0] + [value for value, p_value in tests.values() if p_value < self.level])
         if ratio > NOTABLE:
             is_poisson = self.events.record.is_counts and self.residuals.overdispersion is None
             yield Finding(
@@ -137,7 +143,7 @@ class Examination:
         short, due, p_value = self.residuals.short_gaps()
         self.figures["Kolmogorov distance of rescaled gaps"] = self.residuals.uniformity()
         self.figures["short gaps, over those expected"] = short / due, p_value
-        if not (p_value < LEVEL and abs(short - due) > MISSPACED and _is_notable(short / due)):
+        if not (p_value < self.level and abs(short - due) > MISSPACED and _is_notable(short / due)):
             return
         shares = f"{short:.0%} of the gaps between them are short, where {due:.0%} should be."
         times = self.events.record.tallies[0][:, 0]
@@ -163,7 +169,7 @@ class Examination:
             return
         ratio, radius, p_value = self.residuals.pairs.departure()
         self.figures["pair correlation, at its most unusual"] = ratio, p_value
-        if p_value < LEVEL and _is_notable(ratio):
+        if p_value < self.level and _is_notable(ratio):
             reach = f"{words.number(radius)} {self.events.unit or ''}".rstrip()
             yield Finding(
                 "pairs",
@@ -180,7 +186,7 @@ class Examination:
         cell, p_value = self.residuals.worst_cell()
         count, mean = self.residuals.observed[cell], self.residuals.held_out.mean[cell]
         self.figures["least expected count in a cell"] = count, p_value
-        if p_value < LEVEL and _is_notable(count / mean):
+        if p_value < self.level and _is_notable(count / mean):
             place, count = self._counted(cell, cell + 1)
             axis, cells = self.events.axis, self.events.record.cells
             opening = f"{place}:"
@@ -196,9 +202,9 @@ class Examination:
     def _cycle(self) -> Iterator[Finding]:
         if self.events.axis.folded:
             return
-        period, amplitude, p_value = self.patterns.cycle(LEVEL)
+        period, amplitude, p_value = self.patterns.cycle(self.level)
         self.figures["amplitude of a cycle that is left"] = amplitude, p_value
-        if p_value < LEVEL and amplitude > A_CYCLE:
+        if p_value < self.level and amplitude > A_CYCLE:
             name = words.cycle(self.events.axis, period)
             sentence = f"The events have a {name} that the fit does not capture."
             advice = self._for_more_detail(f"Give cycles= the period {period!r}.")
@@ -209,7 +215,7 @@ class Examination:
     def _change(self) -> Iterator[Finding]:
         first, stop, ratio, p_value = self.patterns.stretch()
         self.figures["a stretch's events, over those expected"] = ratio, p_value
-        if p_value < LEVEL and _is_notable(ratio):
+        if p_value < self.level and _is_notable(ratio):
             place, count = self._counted(first, stop)
             mean = self.residuals.held_out.mean[first:stop].sum()
             yield Finding(
@@ -222,7 +228,7 @@ class Examination:
     def _autocorrelation(self) -> Iterator[Finding]:
         correlation, p_value = self.patterns.autocorrelation()
         self.figures["autocorrelation of the residuals"] = correlation, p_value
-        if p_value < LEVEL and correlation > STREAKY:
+        if p_value < self.level and correlation > STREAKY:
             yield Finding(
                 "autocorrelation",
                 f"The counts run in streaks above and below the fit, with an autocorrelation of "
@@ -235,7 +241,7 @@ class Examination:
         if (effect := self.patterns.effect()) is None:
             return
         self.figures["a covariate's effect that is left"] = effect.ratio, effect.p_value
-        if effect.p_value < LEVEL and _is_notable(effect.ratio):
+        if effect.p_value < self.level and _is_notable(effect.ratio):
             yield Finding(
                 "covariate",
                 f"The rate varies with {effect.name} in a way that the fit misses.",

@@ -28,13 +28,14 @@ Groups: TypeAlias = int | slice | Array | list[int]
 
 @dataclass(frozen=True)
 class Claim:
-    """`span` is in offsets, and by default the window."""
+    """`span` is in offsets, and by default the window. In a panel, it may be about one `series`."""
 
     estimate: float
     lower: float
     upper: float
     observed: float = np.nan
     span: tuple[float, float] | None = None
+    series: str | int | None = None
 
     @classmethod
     def modelled(cls, draws: Array) -> Self:

@@ -1,6 +1,7 @@
 """The covariates' effects in sentences."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -134,16 +135,44 @@ def of_covariates(fit: Fit, clues: Clues) -> list[Statement]:
             said.append(own)
     if clear[MOST_TERMS:]:
         said.append(
-            Statement(TOPIC, f"There are also clear effects of {_some(clear[MOST_TERMS:])}.")
+            Statement(TOPIC, f"There are also clear effects of {words.some(clear[MOST_TERMS:])}.")
         )
     mattering = {_owner(term, frame)[0] for term in clear}
     names = dict.fromkeys(_owner(term, frame)[0] for term in effects)
     if unclear := [name for name in names if name not in mattering]:
-        said.append(Statement(TOPIC, f"{ASSUMING}, there is no clear effect of {_some(unclear)}."))
+        said.append(
+            Statement(TOPIC, f"{ASSUMING}, there is no clear effect of {words.some(unclear)}.")
+        )
     return said
 
 
-def _some(names: list[str]) -> str:
-    if len(names) > MOST_TERMS + 1:
-        names = [*names[:MOST_TERMS], f"{len(names) - MOST_TERMS} more"]
-    return words.listing(names)
+def of_panel_covariates(fit: Fit) -> list[Statement]:
+    """The shared effects, and the series in which each is clearly the lowest and the highest."""
+    assert fit.many is not None
+    tables = [own._covariates for own in fit.many.panel.values() if own._covariates]
+    shared = fit.curve.coefficients(fit.draws())
+    if not tables or not shared:
+        return []
+    frame = pd.concat([table.frame() for table in tables], ignore_index=True)
+    frame = frame.astype(dict.fromkeys(tables[0].levels, "category"))
+    by_series, said, unclear = fit.draws(names=("coefficients",))["coefficients"], [], []
+    for k, term in enumerate(shared):
+        if _owner(term, frame)[0] not in frame:
+            continue
+        if abs(np.mean(shared[term] > 0) - 0.5) > 0.475:
+            said.append(_of_a_term(term, shared, frame, "rate of a typical series"))
+        else:
+            unclear.append(term)
+        own = by_series[:, :, k]
+        last, first = np.argsort(own.mean(axis=0))[[0, -1]]
+        if np.quantile(own[:, first], 0.025) > np.quantile(own[:, last], 0.975):
+            for s in (first, last):
+                name = fit.many.names[s]
+                one = _of_a_term(term, shared | {term: own[:, s]}, frame, f"rate of {name}")
+                sentence = one.sentence.removeprefix(f"{ASSUMING}, ")
+                claims = [replace(claim, series=name) for claim in one.claims]
+                said.append(Statement(TOPIC, sentence[0].upper() + sentence[1:], claims))
+    if unclear:
+        sentence = f"{ASSUMING}, a typical series shows no clear effect of {words.some(unclear)}."
+        return [Statement(TOPIC, sentence), *said[: 2 * MOST_TERMS]]
+    return said[: 2 * MOST_TERMS]

@@ -18,7 +18,7 @@ from pymc_intensity.workflow.explaining.places import of_space
 from pymc_intensity.workflow.explaining.rhythms import of_cycles
 from pymc_intensity.workflow.explaining.story import Story, pieces_of
 from pymc_intensity.workflow.fit import Fit
-from pymc_intensity.workflow.surprises.unusual import Episode
+from pymc_intensity.workflow.surprises.episodes import Episode
 
 
 def statements_of(

@@ -1,6 +1,7 @@
 """Holidays, days of the month and unusual days, in sentences."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.claims import Claim, Statement, Totals
 from pymc_intensity.workflow.explaining.special_days import LAST, Days, SpecialDays
 from pymc_intensity.workflow.fit import Fit
-from pymc_intensity.workflow.surprises.unusual import Episode
+from pymc_intensity.workflow.surprises.episodes import Episode
 
 CALENDAR, UNUSUAL = "calendar", "unusual"
 MOST_DAYS, MOST_EPISODES = 3, 4
@@ -120,4 +121,24 @@ def of_episodes(fit: Fit, episodes: Sequence[Episode]) -> list[Statement]:
     if more := len(episodes[MOST_EPISODES:]):
         noun = "day or stretch was" if more == 1 else "days or stretches were"
         said.append(Statement(UNUSUAL, f"Less clearly, {more} further {noun} unusual too."))
+    return said
+
+
+def of_series_episodes(fit: Fit, found: Mapping[int, Sequence[Episode]]) -> list[Statement]:
+    """In a panel: the clearest one of each of a few series."""
+    assert fit.many is not None
+    clearest = {s: min(own, key=lambda episode: episode.p_value) for s, own in found.items()}
+    said = []
+    for s in sorted(clearest, key=lambda s: clearest[s].p_value)[:MOST_DAYS]:
+        episode, name = clearest[s], fit.many.names[s]
+        span = episode.start, episode.end
+        claims = Claim.counted(episode.count, span), Claim.expected(episode.law, span)
+        kind = "high" if episode.count > claims[1].estimate else "low"
+        sentence = (
+            f"Beside the other series, the count of {name} was unusually {kind} "
+            f"{words.stretch(fit.events.axis, *span)}: {episode.count:,}, against {claims[1].text()}."
+        )
+        said.append(
+            Statement("unusual series", sentence, [replace(c, series=name) for c in claims])
+        )
     return said

@@ -9,13 +9,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_intensity.events.storage.exposure import Exposure
 from pymc_intensity.events.time import calendar, clock
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.assumptions import Assumptions
 from pymc_intensity.workflow.explaining.claims import Claim, Statement
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.forecast import Future, predicted
+from pymc_intensity.workflow.summaries.horizon import Horizon
+from pymc_intensity.workflow.summaries.panel_forecast import PanelFuture
 
+FEWEST_STEPS = 8  # of a panel
 RUNAWAY = 20  # times the whole record's events
 HORIZONS = ("1min", "1h", "6h", "1D", "7D", "14D", "28D", "91D", "182D", "364D")
 
@@ -56,7 +60,7 @@ def _sentence(fit: Fit, claim: Claim, horizon: float, assumed: Assumptions) -> s
     middle, low, high = map(words.number, (claim.estimate, claim.lower, claim.upper))
     is_replicated = not events.axis.exposed and events.record.exposure.values.max() > 1
     noun = "events of one replicate" if is_replicated else "events"
-    length = re.sub(r"^(an?|1) ", "", words.duration(events.axis, horizon))
+    length = _in_words(fit, horizon)
     clauses = [text for name, text in assumed.clauses.items() if name is None or fit.uses(name)]
     if not fit.curve.has_future:
         clauses.append("the rate as it was at the end")
@@ -80,3 +84,40 @@ def _horizon(fit: Fit) -> float:
         end = axis.window[1] + pd.DateOffset(months=steps * months)
         return float(axis.numbers("horizon", end)[0] - record.length)
     return float(steps * step)
+
+
+def of_panel_s_future(fit: Fit, rng: np.random.Generator) -> list[Statement]:
+    """The total of the series that were observed in the last of such stretches."""
+    assert fit.many is not None
+    if len(fit.many.jumps) <= FEWEST_STEPS:
+        return []
+    axis, length, series = fit.events.axis, _horizon(fit), fit.many.panel._aligned
+    start = fit.events.record.length
+    horizon = Horizon(fit.events, axis.labels(np.array([start + length]))[0], None)
+    edges, tables, exposures = np.array([horizon.start, horizon.end]), [], []
+    is_open = fit.many.panel._between(np.array([0, max(start - length, 0), start]))[1][:, 1] > 0
+    for events in series:
+        is_plain = events._covariates is None and not axis.exposed
+        assumed = Assumptions(None, None, {}) if is_plain else Assumptions.of(events, length)
+        tables.append(assumed.covariates)
+        exposures.append(Exposure(edges, np.full(1, assumed.exposure or 1.0)))
+    future = PanelFuture(fit, horizon, tables, exposures, rng)
+    totals = future.counts(future.expected(edges), rng)[:, is_open].sum(axis=(1, 2))
+    low, middle, high = np.quantile(totals, [0.025, 0.5, 0.975], method="nearest").tolist()
+    which = (
+        "all series" if is_open.all() else f"the {is_open.sum():,} series that are still observed"
+    )
+    sentence = (
+        f"In the next {_in_words(fit, length)}, expect about {words.number(middle)} events "
+        f"({words.number(low)} to {words.number(high)}) in {which} together."
+    )
+    given = {"exposure": axis.exposed, "covariates": tables[0] is not None}
+    if held := [name for name, is_given in given.items() if is_given]:
+        sentence += f" That assumes each one's {words.listing(held)} as usual of late."
+    claim = Claim(middle, low, high, span=(horizon.start, horizon.end))
+    return [Statement("forecast", sentence, [claim])]
+
+
+def _in_words(fit: Fit, horizon: float) -> str:
+    """As it follows "the next"."""
+    return re.sub(r"^(an?|1) ", "", words.duration(fit.events.axis, horizon))

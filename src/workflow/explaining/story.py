@@ -16,7 +16,7 @@ from pymc_intensity.workflow.explaining.clues import FEWEST_EVENTS, Clues
 from pymc_intensity.workflow.explaining.stretches import BRIEF, Series, Stretch, stretches_of
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
-from pymc_intensity.workflow.surprises.unusual import Episode
+from pymc_intensity.workflow.surprises.episodes import Episode
 
 MOST_DATED, MOST_UNDATED, MOST_TOLD = 6000, 500, 5
 LONG_GAP, NEARBY = 3, 14  # pieces

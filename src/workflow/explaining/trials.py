@@ -18,7 +18,7 @@ from pymc_intensity.workflow.explaining.choice import Choice
 from pymc_intensity.workflow.fitting import laplace
 from pymc_intensity.workflow.fitting.interrupts import interruption
 from pymc_intensity.workflow.fitting.sampling import sample
-from pymc_intensity.workflow.verdict import Verdict, check
+from pymc_intensity.workflow.verdict import Verdict, verdict_on
 
 EXACTLY = {"draws": 2000, "ess": MIN_ESS}
 CHEAP_DRAW = 700.0  # microseconds, at which an exact fit takes about a second
@@ -51,7 +51,7 @@ class Trial:
         if interruption(fit):
             raise KeyboardInterrupt
         said = [str(w.message) for w in caught if issubclass(w.category, IntensityWarning)]
-        return cls(choice, sampling, fit, check(fit), time.perf_counter() - began, said)
+        return cls(choice, sampling, fit, verdict_on(fit), time.perf_counter() - began, said)
 
     @property
     def is_quick(self) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_intensity._types import Array
 from pymc_intensity.events import Events
+from pymc_intensity.events.axis import Axis
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.baseline import FEWEST_INTERVALS, Baseline
 from pymc_intensity.workflow.explaining.claims import Claim, Statement
@@ -54,6 +55,11 @@ class Unfinished:
         span = float(edges[-1 - late]), record.length
         expected = Claim.expected(baseline.given_others([(size - late, size)]), span)
         return cls(*span, late, int(counts[-late:].sum()), expected)
+
+    def written_start(self, axis: Axis) -> float | str:
+        """As a line of code would give it."""
+        start = axis.labels(np.array([self.start])).tolist()[0]
+        return str(start).removesuffix(" 00:00:00") if axis.dated else start
 
     def statement(self, events: Events) -> Statement:
         when = words.stretch(events.axis, self.start, self.end)

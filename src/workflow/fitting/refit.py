@@ -1,5 +1,6 @@
 """A result's model, built again and fitted without some of its cells."""
 
+import json
 import logging
 import math
 import warnings
@@ -26,6 +27,7 @@ from pymc_intensity.workflow.checks.diagnostics import (
     divergences,
     had_chains,
 )
+from pymc_intensity.workflow.description import described_in
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.interrupts import interruption
 from pymc_intensity.workflow.fitting.laplace import approximate
@@ -54,7 +56,11 @@ def obstacle(fit: Fit) -> str | None:
         return "terms were added to its model"
     if fit.name not in ZOO:
         return "its model is not in the zoo"
-    return None if fit.recipe is not None else "one of its options could not be stored"
+    if fit.recipe is not None:
+        return None
+    if "series" in json.loads(described_in(fit.result).attrs["intensity_settings"]):
+        return "it was fitted in a panel"
+    return "one of its options could not be stored"
 
 
 @contextmanager

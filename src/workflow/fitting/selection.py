@@ -1,19 +1,24 @@
-"""`select`: one of the sets of events that a model observed, as an ordinary result."""
+"""`select`: one series of a panel, or one set of events that a model observed, as an ordinary result."""
 
 import json
 
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
-from pymc_intensity.workflow.description import OTHERS, attach, described_in
+from pymc_intensity.events.panels.panel import place_of
+from pymc_intensity.models.builder import Description
+from pymc_intensity.workflow.checks.diagnostics import APPROXIMATE, approximation
+from pymc_intensity.workflow.description import OTHERS, attach, describe, described_in
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.extension import add_observed, complete
 
 
-def select(idata: Result, name: str) -> Result:
-    """A result for the events that `observe` added under this name, with the same draws.
+def select(idata: Result, name: object) -> Result:
+    """A result for one series of a panel, or for the events that `observe` added under this name.
 
-    Its LOO leaves out a cell of those events, and keeps all the others.
+    It has the same draws. Its LOO leaves out a cell of those events, and keeps all the others.
     """
+    if (fit := Fit.read(idata)).many:
+        return _one_series(fit, place_of("name", name, fit.many.names))
     first = described_in(idata)
     groups = (own for own in _compat.group_names(idata) if own.startswith(OTHERS))
     found = [first, *(_compat.get_group(idata, own) for own in groups)]
@@ -33,4 +38,21 @@ def select(idata: Result, name: str) -> Result:
     add_observed(Fit.of(result))
     for group in {"posterior", "prior"} & set(drawn):
         complete(Fit.of(result, group), False)
+    return result
+
+
+def _one_series(panel: Fit, s: int) -> Result:
+    assert panel.many is not None
+    fit = panel.of_series(s)
+    result, settings = fit.result, {"series": panel.many.names[s]}
+    attach(
+        result,
+        describe(Description(fit.name, fit.events, fit.curve, settings, {}, []), fit.modified),
+    )
+    if (statistics := _compat.get_group(panel.result, "sample_stats")) is not None:
+        _compat.set_group(result, "sample_stats", statistics)
+    if note := approximation(panel.result):
+        result.attrs[APPROXIMATE] = note
+    add_observed(fit)
+    complete(fit, False)
     return result

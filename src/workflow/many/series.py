@@ -18,6 +18,7 @@ from pymc_intensity._types import FilePath
 from pymc_intensity.custom_steps.threads import available_cores, one_blas_thread
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.storage import packing
+from pymc_intensity.models.panel_prior import PanelPrior
 from pymc_intensity.models.recipe import ZOO, encode
 from pymc_intensity.workflow import executors
 from pymc_intensity.workflow.checks.diagnostics import (
@@ -165,7 +166,8 @@ def sample_many(
         A folder remembers only a function's name, so it does not notice a change to its body.
     folder : path
     model_options : dictionary
-        For the model.
+        For the model. With `{"priors": panel_fit}`, "additive" takes each series as one more of
+        that panel, and only a summary of the fit is sent to the workers.
     client : distributed.Client
         A Dask cluster to run on. Its workers need this package, but not the folder.
     workers : int
@@ -182,7 +184,8 @@ def sample_many(
         raise ValueError("Each series runs on one core: use workers= or client= instead.")
     build = model if callable(model) else ZOO[next(iter(chosen_models(model)))]
     folder = Path(folder).expanduser()
-    model_options = dict(model_options or {})
+    # A panel's fit may be far too large to send with each series.
+    model_options = {k: PanelPrior.given_as(v) or v for k, v in (model_options or {}).items()}
     check_method(method := options.get("method", "exact"))
     options = DEFAULTS | options if method == "exact" else options
     workers = available_cores() if workers is None else checks.positive_integer("workers", workers)

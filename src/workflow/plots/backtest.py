@@ -9,7 +9,8 @@ from pymc_intensity.workflow.plots.axes import Panels, axes_row, label_time, pla
 def plot_backtest(table: pd.DataFrame, *, ax: Panels | None = None) -> Panels:
     """Plot each model's forecasts over the counts that came, and return the axes, one for each.
 
-    `table` is what `backtest` returned. Counts outside the 95% intervals are red.
+    `table` is what `backtest` returned. Counts outside the 95% intervals are red. A panel
+    shows its total.
     """
     if (trials := getattr(table, "attrs", {}).get("trials")) is None:
         raise ValueError("table must be what backtest returned.")
@@ -24,7 +25,7 @@ def plot_backtest(table: pd.DataFrame, *, ax: Panels | None = None) -> Panels:
             panel.plot(x, rows["median"], color=f"C{k}", linewidth=1.2)
             panel.scatter(x, rows["count"], 6, np.where(rows["coverage"], "0.2", "C3"), zorder=3)
             panel.axvline(axis.stamps(rows["start"].to_numpy()[:1])[0], color="0.6", linewidth=0.7)
-        score, coverage = table.loc[name, ["log_score", "coverage"]]
+        score, coverage = own[["log_score", "coverage"]].mean()
         panel.set_title(
             f"{plain(name)}: log score {score:.2f}, coverage {coverage:.0%}",
             loc="left",

@@ -16,6 +16,7 @@ from pymc_intensity.workflow import words
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.axes import axes_or_new, draw_curve, draw_rug, label_time, plain
 from pymc_intensity.workflow.plots.maps import plot_map
+from pymc_intensity.workflow.plots.panels import draw_multiples
 from pymc_intensity.workflow.plots.triggering import draw_conditional
 from pymc_intensity.workflow.summaries.derived import cumulative_values, density_values
 
@@ -31,13 +32,15 @@ def plot_intensity(
     rug: bool = True,
     label: str | None = None,
     color: ColorType | None = None,
-) -> Axes:
+    series: Any = None,
+) -> Any:
     """Plot the posterior mean of the intensity with its credible bands, and return the axes.
 
     Parameters
     ----------
     idata : result of `sample`
         A spatial fit gets `plot_map`. A self-exciting one shows its background and its whole rate.
+        A panel gets small multiples, with an axes for each series.
     kind : "intensity", "density" or "cumulative"
     ax : matplotlib.axes.Axes
         Where to draw. Plot several fits on one `ax` to overlay them.
@@ -49,7 +52,14 @@ def plot_intensity(
     label : str
         The curve's name in the legend. Without one, the legend explains the bands.
     color : Matplotlib colour
+    series : name or list of names
+        Those of a panel to show. By default up to 12, from the largest to the smallest.
     """
+    fit = Fit.read(idata)
+    if fit.many and kind == "intensity" and label is None and color is None and rug:
+        return draw_multiples(fit, series, ax, prob)
+    if series is not None and not fit.many:
+        raise ValueError("series= is for the fit of a panel.")
     fit = Fit.of(idata)
     events, rate = fit.events, per_unit(fit.events.axis)
     quantities = {

@@ -1,6 +1,7 @@
 """The plot of a forecast."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,7 +13,9 @@ from pymc_intensity.events.describe import per_unit
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.axes import axes_or_new, draw_curve, label_time, plain
 from pymc_intensity.workflow.plots.curves import draw_fit, finish_time_plot, is_busy
+from pymc_intensity.workflow.plots.panels import draw_multiples
 from pymc_intensity.workflow.summaries.forecast import Future, predicted
+from pymc_intensity.workflow.summaries.panel_forecast import PanelFuture
 
 HISTORY = 2  # forecasts' lengths
 MOST_PERIODS = 40
@@ -28,13 +31,20 @@ def plot_forecast(
     random_seed: Seed = None,
     covariates: Frame | None = None,
     exposure: Amounts | None = None,
-) -> Axes:
+    series: Any = None,
+) -> Any:
     """Plot the fit and its `forecast`, and return the axes.
 
     Dashed steps bound the rate that each interval's count would show, at the largest `prob`. They
-    are left out if an interval has less than one event on average.
+    are left out if an interval has less than one event on average. A panel gets small
+    multiples of its `series`, as in `plot_intensity`, whose bands are those of the counts.
     """
-    fit, rng = Fit.of(idata), np.random.default_rng(random_seed)
+    fit, rng = Fit.read(idata), np.random.default_rng(random_seed)
+    if fit.many:
+        joint = PanelFuture.given(fit, until, rng, every, covariates, exposure)
+        return draw_multiples(fit, series, ax, prob, joint, rng)
+    if series is not None:
+        raise ValueError("series= is for the fit of a panel.")
     future = Future(fit, until, rng, every, covariates, exposure, counted=True)
     return draw_forecast(ax, fit, future, predicted(future, rng), prob)
 

@@ -19,6 +19,7 @@ from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.axes import axes_or_new, draw_curve, draw_rug, plain
+from pymc_intensity.workflow.plots.panels import draw_regions
 from pymc_intensity.workflow.summaries import derived
 from pymc_intensity.workflow.summaries.raster import summarised_on_grid
 
@@ -46,6 +47,7 @@ def plot_map(
     Parameters
     ----------
     idata : result of `sample`, in 2 or 3 dimensions
+        Or of a panel whose `neighbours` were polygons, for the mean rate of each region.
     statistic : "mean", "sd" or "iqr"
         Of up to 1,000 evenly spaced draws.
     z : float
@@ -57,10 +59,9 @@ def plot_map(
     level : float
         In place of the statistic, map the probability that the rate exceeds this.
     """
-    fit = Fit.of(idata)
+    fit = Fit.read(idata)
     if statistic not in STATISTICS:
         raise ValueError(f"statistic must be one of {list(STATISTICS)}, not {statistic!r}.")
-    edges, sides = map_grid(fit.events, z, fit.curve.tiles)
     name, summary = STATISTICS[statistic]
     label, top = f"{name}, events {per_unit(fit.events.axis)}", None
     if level is not None:
@@ -69,6 +70,11 @@ def plot_map(
             f"probability of a rate above {limit:g}",
             lambda v: np.mean(v > limit, axis=0),
         )
+    cmap = cmap or ("YlGnBu" if statistic == "mean" and level is None else "OrRd")
+    if fit.many and z is None:
+        rates = fit.draws(names=("mean_rate",))["mean_rate"]
+        return draw_regions(ax, fit.many, summary(rates), label, cmap, top)
+    edges, sides = map_grid(fit.events, z, fit.curve.tiles)
     values, ax = summarised_on_grid(fit, sides, summary), axes_or_new(ax, map_size(fit.events))
     draw_map(
         ax,
@@ -76,7 +82,7 @@ def plot_map(
         edges,
         values,
         label,
-        cmap=cmap or ("YlGnBu" if statistic == "mean" and level is None else "OrRd"),
+        cmap=cmap,
         norm=colour_scale(
             values[fit.events.record.shares(tuple(edges)).reshape(values.shape) > 0]
             if len(sides) == 2

@@ -16,6 +16,7 @@ from pymc_intensity.workflow import words
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.axes import Panels, axes_or_new, axes_row, draw_curve, label_time
 from pymc_intensity.workflow.plots.overview import Marked, draw_overview
+from pymc_intensity.workflow.plots.panels import MOST_MULTIPLES, draw_multiples, shown_series
 from pymc_intensity.workflow.surprises.unusual import unusual
 
 MOST_SUMS, FEWEST_EARLIER = 120, 52
@@ -23,24 +24,47 @@ MOST_SUMS, FEWEST_EARLIER = 120, 52
 
 def plot_unusual(
     idata: Result, found: pd.DataFrame | None = None, *, ax: Axes | None = None
-) -> Axes:
+) -> Any:
     """Plot the record with its fit, mark the stretches that `unusual` `found`; return the axes.
 
     By default they are all that it finds. A line runs from a stretch's expected rate to its own.
+    A panel shows the series with the clearest stretches. Those of the total are grey in all.
     """
-    fit, table = Fit.of(idata), unusual(idata) if found is None else found
+    fit, table = Fit.read(idata), unusual(idata) if found is None else found
     axis, marked = fit.events.axis, []
     for row in table.itertuples():
         start, end = (float(axis.offsets("found", time)[0, 0]) for time in (row.start, row.end))
         marked.append(Marked(start, end, row.observed, row.expected, "unusual"))
-    return draw_overview(ax, fit, None, marked=marked)
+    if not fit.many:
+        return draw_overview(ax, fit, None, marked=marked)
+    most = MOST_MULTIPLES if ax is None else np.size(np.array(ax, object))
+    clearest = table.sort_values("p_value")["series"].dropna().unique().tolist()[:most]
+    places = shown_series(fit.many, clearest or None, ax)
+    names = [fit.many.names[s] for s in places]
+    axes = draw_multiples(fit, names, ax, 0.95)
+    for panel, name in zip(axes, names, strict=True):
+        for owner, own in zip(table["series"], marked, strict=True):
+            if pd.isna(owner) or owner == name:
+                color = "0.5" if pd.isna(owner) else "C3"
+                panel.axvspan(*axis.stamps(np.array(own[:2])), color=color, alpha=0.3, linewidth=1)
+    return axes
 
 
 def plot_monitor(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Plot the counts that `monitor` judged, after as many before them; and return the axes."""
+    """Plot the counts that `monitor` judged, after as many before them; and return the axes.
+
+    A panel's table shows the total, unless it has been cut down to the rows of one series.
+    """
     if not isinstance(table, pd.DataFrame) or "watched" not in table.attrs or table.empty:
         raise ValueError("plot_monitor takes the table that monitor returns, or some of its rows.")
-    ax, events = axes_or_new(ax), table.attrs["watched"].events
+    name, watched = None, table.attrs["watched"].events
+    if "series" in table and (is_total := table["series"].isna()).any():
+        table = table[is_total]
+    elif "series" in table:
+        name, *others = table["series"].unique()
+        if others:
+            raise ValueError("plot_monitor takes the rows of the total, or those of one series.")
+    ax, events = axes_or_new(ax), watched[name]
     axis, cells = events.axis, events.record.cells
     starts, ends = (axis.offsets(name, table[name])[:, 0] for name in ("start", "end"))
     middles = (cells.lower[:, 0] + cells.upper[:, 0]) / 2

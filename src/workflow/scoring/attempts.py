@@ -19,7 +19,8 @@ from pymc_intensity.workflow.fitting.interrupts import interruption
 from pymc_intensity.workflow.fitting.refit import quietly
 from pymc_intensity.workflow.fitting.sampling import sample, samples_alone
 from pymc_intensity.workflow.progress import hidden
-from pymc_intensity.workflow.scoring.scores import Scored, leave_one_out
+from pymc_intensity.workflow.scoring.importance import Scored
+from pymc_intensity.workflow.scoring.scores import leave_one_out
 
 
 @dataclass(eq=False)

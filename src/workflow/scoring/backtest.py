@@ -2,15 +2,17 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaln, stdtr
+import pymc as pm
+from scipy.special import gammaln
 
 from pymc_intensity._types import Array, Length
 from pymc_intensity.custom_steps.negative_binomial import draw_counts, log_probabilities
-from pymc_intensity.events import Events, checks
+from pymc_intensity.events import Events, Panel, checks
 from pymc_intensity.events.time import calendar, clock
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.recipe import LOOKING_BACK, ZOO
@@ -19,14 +21,15 @@ from pymc_intensity.workflow.fitting.interrupts import interruption
 from pymc_intensity.workflow.fitting.refit import quietly
 from pymc_intensity.workflow.fitting.sampling import sample
 from pymc_intensity.workflow.progress import with_progress
+from pymc_intensity.workflow.scoring.importance import log_mean
 from pymc_intensity.workflow.scoring.naive import NAIVE, seasonal_naive, totals
-from pymc_intensity.workflow.scoring.scores import log_mean
+from pymc_intensity.workflow.scoring.panel_backtest import panel_trial
+from pymc_intensity.workflow.scoring.rules import from_drawn_counts, scored
 from pymc_intensity.workflow.scoring.zoo import chosen_models
 from pymc_intensity.workflow.summaries.forecast import Future
 from pymc_intensity.workflow.summaries.horizon import MAX_INTERVALS, expected_between
 
-LEVELS, TAIL, INTERVALS = np.arange(1, 10) / 10, 0.025, 10
-MOST_ORIGINS = 10_000
+INTERVALS, MOST_ORIGINS = 10, 10_000
 SCORES = ["log_score", "crps", "quantile_loss", "coverage", "forward_score"]
 
 
@@ -42,7 +45,7 @@ class Trials:
 
 
 def backtest(
-    events: Events,
+    events: Events | Panel,
     models: str | Iterable[str] | Mapping[str, Mapping[str, Any]] = "additive",
     *,
     horizon: Length,
@@ -58,7 +61,7 @@ def backtest(
 
     Parameters
     ----------
-    events : Events
+    events : Events or Panel
         Times or counts.
     models : list of names, or dictionary from names to options
     horizon : number or duration
@@ -77,37 +80,63 @@ def backtest(
         Means over the intervals, by model, with the highest `log_score` first. `crps` and the
         deciles' `quantile_loss` are in events; `coverage` is that of the 95% intervals. Times also
         get the `forward_score` of an interval's events given all before them, which ranks the
-        models if one is self-exciting.
+        models if one is self-exciting. A panel's means are over its series too, and the columns
+        that start with `total_` score the sum of the series.
     """
+    panel, events = (events, events.total) if isinstance(events, Panel) else (None, events)
     if not isinstance(events, Events) or events.ndim > 1 or events.axis.folded:
         raise ValueError("A backtest needs Events in time that are not folded.")
     chosen, cuts = chosen_models(models), _origins(events, horizon, origins)
     show, rows = options.pop("progressbar", True), []
     rng = np.random.default_rng(options.pop("random_seed", None))
+    sums = []
     for k in with_progress(range(origins), "Backtesting", bool(show)):
         edges = _intervals(events, cuts[k], cuts[k + 1], every)
-        seen = events.record.exposure_between(edges) > 0
-        counts = totals(events, edges[:-1], edges[1:])[0]
-        where = {"origin": k, "start": edges[:-1][seen], "end": edges[1:][seen]}
-        scores = {NAIVE: _naive(events, edges, season, counts, seen, rng)}
-        for name, settings in chosen.items():
-            fit, means = _forecast(name, settings, events, edges, rng, options)
-            drawn = fit.curve.drawn_counts(fit.draws(), edges, means, rng)[0][:, seen]
-            if name in LOOKING_BACK:  # its counts are no longer Poisson around any one mean
-                terms = _from_cascades(counts[seen], drawn)
-            else:
-                overdispersion = fit.curve.overdispersion(fit.draws())
-                terms = log_probabilities(counts[seen], means[:, seen], overdispersion)[0]
-            scores[name] = scored(counts[seen], drawn, terms)
-            if not events.record.is_counts:
-                scores[name]["forward_score"] = _forward(fit, events, edges)[seen]
-        rows += [pd.DataFrame({"model": name, **where, **own}) for name, own in scores.items()]
+        if panel is not None:
+            fitted = partial(_fitted, rng=rng, options=options)
+            by_series, summed = panel_trial(panel, edges, chosen, season, fitted, rng)
+            rows.append(by_series)
+            sums.append(summed.assign(origin=k))
+        else:
+            rows += [
+                own.assign(origin=k) for own in _trial(events, edges, chosen, season, rng, options)
+            ]
     trials = pd.concat(rows, ignore_index=True)
     table = trials.groupby("model").mean().filter(SCORES)
+    if sums:
+        trials = pd.concat(sums, ignore_index=True)
+        table = table.join(trials.groupby("model").mean().filter(SCORES).add_prefix("total_"))
     ranking = "forward_score" if LOOKING_BACK & set(chosen) else "log_score"
     table = table.sort_values(ranking, ascending=False)
     table.attrs["trials"] = Trials(events, trials)
     return table
+
+
+def _trial(
+    events: Events,
+    edges: Array,
+    chosen: dict[str, dict[str, Any]],
+    season: Length | None,
+    rng: np.random.Generator,
+    options: dict[str, Any],
+) -> list[pd.DataFrame]:
+    """For each model, a row for each observed interval between `edges`."""
+    seen = events.record.exposure_between(edges) > 0
+    counts = totals(events, edges[:-1], edges[1:])[0]
+    where = {"start": edges[:-1][seen], "end": edges[1:][seen]}
+    scores = {NAIVE: _naive(events, edges, season, counts, seen, rng)}
+    for name, settings in chosen.items():
+        fit, means = _forecast(name, settings, events, edges, rng, options)
+        drawn = fit.curve.drawn_counts(fit.draws(), edges, means, rng)[0][:, seen]
+        if name in LOOKING_BACK:  # its counts are no longer Poisson around any one mean
+            terms = from_drawn_counts(counts[seen], drawn)
+        else:
+            overdispersion = fit.curve.overdispersion(fit.draws())
+            terms = log_probabilities(counts[seen], means[:, seen], overdispersion)[0]
+        scores[name] = scored(counts[seen], drawn, terms)
+        if not events.record.is_counts:
+            scores[name]["forward_score"] = _forward(fit, events, edges)[seen]
+    return [pd.DataFrame({"model": name, **where, **own}) for name, own in scores.items()]
 
 
 def _origins(events: Events, horizon: Length, origins: int) -> Array:
@@ -163,16 +192,20 @@ def _forecast(
     model = ZOO[name](events._until(edges[0]), **settings)
     if not (ahead := description_of(model).curve.has_future):
         model = ZOO[name](_blinded(events._until(edges[-1]), edges[0]), **settings)
-    with quietly():
-        idata = sample(model, random_seed=rng, progressbar=False, **options)
-    if interruption(idata):
-        raise KeyboardInterrupt
-    fit, exposure, table = Fit.of(idata), events.record.exposure, events._covariates
+    fit, exposure, table = _fitted(model, rng, options), events.record.exposure, events._covariates
     if not ahead:
         return fit, expected_between(lambda cuts: fit.integrals((cuts,)), exposure, edges, 0.0)
     until = events.axis.labels(edges[-1:])[0]
     future = Future(fit, until, rng, None, table and table.until(edges[-1]), exposure)
     return future.fit, future.expected(edges)
+
+
+def _fitted(model: pm.Model, rng: np.random.Generator, options: dict[str, Any]) -> Fit:
+    with quietly():
+        idata = sample(model, random_seed=rng, progressbar=False, **options)
+    if interruption(idata):
+        raise KeyboardInterrupt
+    return Fit.read(idata)
 
 
 def _blinded(events: Events, start: float) -> Events:
@@ -213,32 +246,3 @@ def _naive(
         places = gammaln(counts + 1) - counts * np.log(events.record.exposure_between(edges)[seen])
         scores["forward_score"] = scores["log_score"] + places
     return scores
-
-
-def _from_cascades(counts: Array, drawn: Array) -> Array:
-    """Log-probabilities from drawn counts, each blurred a little so that no count is impossible."""
-    centres, size = np.log(drawn + 0.5), len(drawn)
-    spread = np.maximum(0.5 * centres.std(axis=0) * size**-0.2, 0.01)
-    with np.errstate(divide="ignore"):
-        low, high = ((np.log(counts + k) - centres) / spread for k in (0, 1))
-    # The smaller tail, since the difference of two numbers near 1 would vanish.
-    low, high = np.where(low > 0, -high, low), np.where(low > 0, -low, high)
-    return np.log(np.maximum(stdtr(3, high) - stdtr(3, low), 1e-300))
-
-
-def scored(counts: Array, drawn: Array, terms: Array) -> dict[str, Array]:
-    """From each draw's predicted counts, and its log-probability of the true ones."""
-    drawn, size = np.sort(drawn, axis=0).astype(float), len(drawn)
-    deciles, (low, high) = (np.quantile(drawn, q, axis=0) for q in (LEVELS, [TAIL, 1 - TAIL]))
-    spread = (2 * np.arange(size) + 1 - size) @ drawn / size**2  # half the mean distance of two
-    errors = counts - deciles
-    return {
-        "count": counts,
-        "median": deciles[len(LEVELS) // 2],
-        "lower": low,
-        "upper": high,
-        "log_score": log_mean(terms),
-        "crps": np.abs(drawn - counts).mean(axis=0) - spread,
-        "quantile_loss": 2 * np.mean(errors * (LEVELS[:, None] - (errors < 0)), axis=0),
-        "coverage": (low <= counts) & (counts <= high),
-    }

@@ -20,7 +20,9 @@ from pymc_intensity.workflow.fit import Fit, by_chain_and_draw
 from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.scoring import scores
 from pymc_intensity.workflow.scoring.forward import forward
-from pymc_intensity.workflow.scoring.scores import REFITS, Scored, cell_terms
+from pymc_intensity.workflow.scoring.importance import Scored
+from pymc_intensity.workflow.scoring.panel_scores import is_of_panel, score_panels
+from pymc_intensity.workflow.scoring.scores import REFITS, cell_terms
 
 CAUTION = 0.3  # the stack's pull toward equal weights, in cells' worth for each member
 
@@ -91,13 +93,20 @@ def compare(
     Parameters
     ----------
     fits : dictionary of results
-        They must share their events, cells and unit.
+        They must share their events, cells and unit. Beside the fit of a panel, an entry may be a
+        dictionary with a separate fit for each series, such as `sample_many` returns.
     refits, seconds
         As for `loo`, for each fit.
     folds : int
         Score by `kfold` instead.
     """
-    return table_of(score_all(comparable(fits), refits, seconds, folds))
+    if not (isinstance(fits, Mapping) and any(map(is_of_panel, fits.values()))):
+        return table_of(score_all(comparable(fits), refits, seconds, folds))
+    if folds is not None:
+        raise ValueError("A panel is not refitted, so it has no folds. Use backtest instead.")
+    scored = score_panels(fits)
+    scores.warn_if_unreliable(scored)
+    return table_of(scored)
 
 
 def stacking_weights(pointwise: np.ndarray, caution: float = CAUTION) -> np.ndarray:

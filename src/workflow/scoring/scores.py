@@ -1,14 +1,12 @@
 """How well a fit predicts events that it has not seen: cell by cell, fold by fold, or new ones."""
 
-import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.optimize import brentq
-from scipy.special import expit, logsumexp
+from scipy.special import expit
 
 from pymc_intensity import _compat
 from pymc_intensity._compat import ELPDData, Result
@@ -16,40 +14,27 @@ from pymc_intensity._types import Array
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.checks import IntensityWarning
 from pymc_intensity.events.storage import packing
-from pymc_intensity.workflow.checks.diagnostics import diagnostics
 from pymc_intensity.workflow.fit import Fit, by_chain_and_draw
 from pymc_intensity.workflow.fitting import refit
 from pymc_intensity.workflow.progress import with_progress
+from pymc_intensity.workflow.scoring.importance import (
+    PARETO_K_ERROR,
+    Scored,
+    doubtful_k,
+    efficiency_of,
+    importance_sampled,
+    log_mean,
+    refuse_looking_back,
+)
+from pymc_intensity.workflow.scoring.panel_scores import score_panels
 from pymc_intensity.workflow.scoring.schedule import scheduled
 
 REFITS = 10
-# In mean weights. Where the heaviest draw has less, a refit changes next to nothing.
-HARMLESS_WEIGHT = 30
-# About the standard error of Pareto k: a cell this near the limit may be beyond it.
-PARETO_K_ERROR = 0.15
 UNSETTLED = "its refits did not converge"
 
 
 class LooWarning(IntensityWarning):
     """Importance sampling failed for some cells, so a LOO score may be too good."""
-
-
-@dataclass(frozen=True, eq=False)
-class Scored:
-    """ArviZ's `elpd`, how many of its cells were `refitted`, and what kept more from it."""
-
-    elpd: ELPDData
-    refitted: int = 0
-    hindrance: str = ""
-    parts: str = "cells"
-
-    @property
-    def pointwise(self) -> Array:
-        return _compat.elpd_parts(self.elpd)[0].values
-
-    @property
-    def unreliable(self) -> int:
-        return int((self.elpd.pareto_k > self.elpd.good_k).sum())
 
 
 def cell_terms(fit: Fit) -> xr.DataArray:
@@ -59,31 +44,11 @@ def cell_terms(fit: Fit) -> xr.DataArray:
     return by_chain_and_draw(group)["events"].transpose("chain", "draw", "cell")
 
 
-def log_mean(terms: Array) -> Array:
-    """Over the draws. SciPy's `logsumexp` takes several times the time and the memory."""
-    top = np.nan_to_num(terms.max(axis=0), posinf=0.0, neginf=0.0)
-    shifted = terms - top
-    with np.errstate(divide="ignore", over="ignore"):
-        return np.log(np.exp(shifted, out=shifted).mean(axis=0)) + top
-
-
 def as_elpd(terms: xr.DataArray, pointwise: Array, pareto_k: Array) -> ELPDData:
     template = terms.isel(chain=0, draw=0, drop=True)
     values = terms.values.reshape(-1, len(pointwise))
     parts = template.copy(data=pointwise), template.copy(data=pareto_k)
     return _compat.make_elpd(*parts, float(log_mean(values).sum()), len(values))
-
-
-def _smoothed(terms: Array, efficiency: float) -> tuple[Array, Array]:
-    """PSIS on (draw, cell) terms. A cell in which no draw has much weight needs no smoothing."""
-    pointwise, pareto_k = -log_mean(-terms), np.zeros(terms.shape[1])
-    rough = ~(pointwise - terms.min(axis=0) < np.log(min(HARMLESS_WEIGHT, len(terms) / 50)))
-    if rough.any():
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")  # said once, by us
-            weights, pareto_k[rough] = _compat.smooth_weights(-terms[:, rough].T, efficiency)
-        pointwise[rough] = logsumexp(weights + terms[:, rough].T, axis=1)
-    return pointwise, np.nan_to_num(pareto_k, nan=np.inf, posinf=np.inf)
 
 
 def bridged(with_cell: Array, without: Array) -> tuple[float, bool]:
@@ -101,29 +66,16 @@ def bridged(with_cell: Array, without: Array) -> tuple[float, bool]:
     return value, shares(value)[0] > 2
 
 
-def _refuse_looking_back(fit: Fit) -> None:
-    if fit.curve.looks_back:
-        raise ValueError(
-            f"In this {fit.name} fit a cell's events raise the rate in later cells, so no cell can "
-            "be left out alone. Use forward_score, as compare does unless it is given folds."
-        )
-
-
 def leave_one_out(fit: Fit, refits: int, seconds: float | None, label: str) -> Scored:
     if not all(checks.is_number(x) and x >= 0 for x in (refits, 0 if seconds is None else seconds)):
         raise ValueError("refits and seconds must be numbers of at least 0.")
-    _refuse_looking_back(fit)
+    refuse_looking_back(fit)
     terms, record = cell_terms(fit), fit.events.record
     cells, values = terms["cell"].values, terms.values.reshape(-1, terms.sizes["cell"])
     if not fit.modified and (known := fit.curve.known_loo(record)):
         return Scored(as_elpd(terms, *(part[cells] for part in known)), 0, "refit its members")
-    efficiency = np.nan_to_num(diagnostics(fit.result)["ess_bulk"].mean() / len(values), nan=1.0)
-    pointwise, pareto_k = _smoothed(values, efficiency)
-    limit = _compat.good_pareto_k(len(values)) - PARETO_K_ERROR
-    if (bad := np.flatnonzero(pareto_k > limit)).size and not fit.modified:
-        marginal = fit.curve.marginal_terms(fit.draws(), record, cells[bad])
-        if marginal is not None:
-            pointwise[bad], pareto_k[bad] = _smoothed(marginal, efficiency)
+    pointwise, pareto_k = importance_sampled(fit, values, cells, efficiency_of(fit))
+    limit = doubtful_k(len(values))
     worst = np.argsort(-pareto_k)[: np.sum(pareto_k > limit)]
     if hindrance := refit.obstacle(fit):
         return Scored(
@@ -146,7 +98,7 @@ def leave_one_out(fit: Fit, refits: int, seconds: float | None, label: str) -> S
 
 
 def by_folds(fit: Fit, folds: int, label: str) -> Scored:
-    _refuse_looking_back(fit)
+    refuse_looking_back(fit)
     terms, size = cell_terms(fit), len(fit.events.record.cells)
     if not 2 <= checks.positive_integer("folds", folds) <= size:
         raise ValueError(f"folds must be from 2 to the number of cells, {size}.")
@@ -186,6 +138,7 @@ def loo(idata: Result, *, refits: int = REFITS, seconds: float | None = None) ->
     Cells for which that fails, or nearly does, are refitted, the worst first. Where they outnumber
     the refits, cells that lie far apart share one. A refitted cell has no
     Pareto k, but NaN; if its refit does not converge, it keeps its estimate and its k.
+    A panel's cell is one interval of one series, and is never refitted.
 
     Parameters
     ----------
@@ -200,8 +153,11 @@ def loo(idata: Result, *, refits: int = REFITS, seconds: float | None = None) ->
     -------
     ArviZ's `ELPDData`, with pointwise values. A `LooWarning` counts the cells left unreliable.
     """
-    fit = Fit.of(idata)
-    scored = leave_one_out(fit, refits, seconds, fit.name)
+    fit = Fit.read(idata)
+    if fit.many:
+        scored = score_panels({fit.name: idata})[fit.name]
+    else:
+        scored = leave_one_out(fit, refits, seconds, fit.name)
     warn_if_unreliable({fit.name: scored})
     return scored.elpd
 

@@ -13,12 +13,14 @@ import pandas as pd
 from pymc_intensity._compat import Result, plain_table
 from pymc_intensity.custom_steps.threads import available_cores
 from pymc_intensity.events import Events, checks
+from pymc_intensity.events.panels.panel import refuse_panel
 from pymc_intensity.models.builder import UnsuitableDataError
 from pymc_intensity.models.recipe import LOOKING_BACK, ZOO
 from pymc_intensity.workflow.checks.diagnostics import diagnostics
 from pymc_intensity.workflow.scoring import comparison
 from pymc_intensity.workflow.scoring.attempts import Attempt, Task
-from pymc_intensity.workflow.scoring.scores import REFITS, Scored
+from pymc_intensity.workflow.scoring.importance import Scored
+from pymc_intensity.workflow.scoring.scores import REFITS
 
 FORMATS = {"weight": "{:.2f}", "r_hat": "{:.3f}", "ess": "{:.0f}"}
 FORMATS |= {"refitted": "{:.0f}", "unreliable": "{:.0f}", "score": "{}"}
@@ -122,6 +124,7 @@ def fit_in_turn(
     keep: Callable[[str, Result], None] = lambda name, idata: None,
 ) -> Comparison:
     """`fit_all`, which hands each fit to `keep` as it ends."""
+    refuse_panel(events, "fit_all")
     if not isinstance(events, Events):
         raise TypeError(f"events must be Events, not {type(events).__name__}.")
     fits: dict[str, Result] = {}

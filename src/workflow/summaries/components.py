@@ -23,13 +23,16 @@ def coefficients(idata: Result) -> xr.DataArray:
 
     A category's term, such as `region[north]`, compares it with the first. Where the trend is a
     constant, the first term is the `Intercept`: the log-rate where all covariates are zero.
+    A panel's are by (chain, draw, series, term).
     """
-    fit = Fit.of(idata)
+    fit = Fit.read(idata)
     found = fit.curve.coefficients(fit.draws())
     if not found:
         raise ValueError(
             f"This {fit.name} fit has no coefficients; additive has, given covariates."
         )
+    if fit.many:
+        return fit.samples["coefficients"]
     return fit.labelled(
         np.column_stack([*found.values()]), "coefficients", ("term",), term=[*found]
     )
@@ -39,13 +42,17 @@ def coefficient_table(idata: Result, prob: float = 0.95) -> pd.DataFrame:
     """Each term's `coefficient` and its `sd`, and its `rate_ratio` per unit with an interval.
 
     The ratio is the posterior median, and `lower` and `upper` bound it with probability `prob`.
+    A panel has a row for each series and term.
     """
     draws, tail = coefficients(idata), (1 - checks.probability("prob", prob)) / 2
-    values = draws.values.reshape(-1, draws.sizes["term"])
+    rows = draws.indexes["term"]
+    if "series" in draws.dims:
+        rows = pd.MultiIndex.from_product([draws.indexes["series"], rows])
+    values = draws.values.reshape(-1, len(rows))
     with np.errstate(over="ignore"):
         ratio, lower, upper = np.exp(np.quantile(values, [0.5, tail, 1 - tail], axis=0))
     columns = {"coefficient": values.mean(axis=0), "sd": values.std(axis=0), "rate_ratio": ratio}
-    return pd.DataFrame(columns | {"lower": lower, "upper": upper}, draws.indexes["term"])
+    return pd.DataFrame(columns | {"lower": lower, "upper": upper}, rows)
 
 
 def effects_on_totals(curve: Curve, draws: Draws) -> tuple[dict[str, Array], list[str]]:

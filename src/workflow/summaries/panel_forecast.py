@@ -10,7 +10,7 @@ from pymc_intensity._types import Array, Length, Time
 from pymc_intensity.custom_steps.negative_binomial import draw_counts
 from pymc_intensity.events.covariates import Covariates
 from pymc_intensity.events.panels.by_series import amounts_by_series, covariates_by_series
-from pymc_intensity.events.storage.exposure import Exposure, midpoints, overlaps
+from pymc_intensity.events.storage.exposure import Exposure, locate, merge_edges, midpoints
 from pymc_intensity.workflow.fit import Fit, check_size
 from pymc_intensity.workflow.summaries.horizon import (
     NO_EXPOSURE,
@@ -65,23 +65,29 @@ class PanelFuture:
         warn_of_extrapolation(fit, past, tables)
         return cls(fit, horizon, _with_constants(horizon, tables, past), exposures, rng)
 
+    def expected_of(self, s: int, edges: Array) -> Array:
+        """By (draw, interval)."""
+
+        def integrals(cuts: Array) -> Array:
+            steps = merge_edges(cuts, self.edges, tolerance=0.0)
+            masses = self.rates[:, s, locate(self.edges, midpoints(steps))] * np.diff(steps)
+            return np.add.reduceat(masses, steps.searchsorted(cuts[:-1]), axis=1)
+
+        tolerance = float(self.horizon.axis.tolerance[0])
+        return expected_between(integrals, self.exposures[s], edges, tolerance)
+
     def expected(self, edges: Array) -> Array:
         """By (draw, series, interval)."""
-        tolerance = float(self.horizon.axis.tolerance[0])
+        return np.stack([self.expected_of(s, edges) for s in range(len(self.exposures))], axis=1)
 
-        def of_series(s: int) -> Array:
-            def integrals(cuts: Array) -> Array:
-                return self.rates[:, s] @ overlaps(self.edges, cuts)
-
-            return expected_between(integrals, self.exposures[s], edges, tolerance)
-
-        return np.stack([of_series(s) for s in range(len(self.exposures))], axis=1)
+    def counts_of(self, s: int, edges: Array, rng: np.random.Generator) -> Array:
+        own = None if self.overdispersions is None else self.overdispersions[:, s]
+        return draw_counts(rng, self.expected_of(s, edges), own)
 
     def counts(self, expected: Array, rng: np.random.Generator) -> Array:
         own = None if self.overdispersions is None else self.overdispersions.ravel()
-        return draw_counts(rng, expected.reshape(-1, expected.shape[-1]), own).reshape(
-            expected.shape
-        )
+        drawn = draw_counts(rng, expected.reshape(-1, expected.shape[-1]), own)
+        return drawn.reshape(expected.shape)
 
     def predicted(self, rng: np.random.Generator) -> xr.Dataset:
         labels, edges = self.horizon.axis.labels, self.horizon.edges(self.horizon.every)

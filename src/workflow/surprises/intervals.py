@@ -8,6 +8,7 @@ import pandas as pd
 from pymc_intensity._types import Array, Length
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.axis import Axis
+from pymc_intensity.events.panels.panel import refuse_panel
 from pymc_intensity.events.time import calendar, clock
 from pymc_intensity.workflow.checks.count_law import CountLaw
 from pymc_intensity.workflow.summaries.pieces import Pieces, round_edges
@@ -18,6 +19,7 @@ LEVELS = np.array([0.5, TAIL, 1 - TAIL])
 
 def in_time(events: Events, name: str) -> Events:
     """The events, if the function of this `name` can take them."""
+    refuse_panel(events, name)
     if not isinstance(events, Events):
         raise TypeError(f"events must be Events, not {type(events).__name__}.")
     if events.ndim > 1 or events.axis.folded:

@@ -1,22 +1,25 @@
 """Each new interval, judged from the earlier ones alone."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from pymc_intensity._types import Array, Length, Seed, Time
-from pymc_intensity.events import Events, checks
+from pymc_intensity.events import Events, Panel, checks
 from pymc_intensity.models.log_linear.cycles import finest_time
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.baseline import FEWEST_INTERVALS, Baseline
 from pymc_intensity.workflow.checks.count_law import CountLaw
+from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
 from pymc_intensity.workflow.surprises.alarms import MOST_PATHS, SIGNS, Alarms
 from pymc_intensity.workflow.surprises.intervals import in_time, judged, offset_of, pieces_of_length
+from pymc_intensity.workflow.surprises.panel_baselines import pooled_exposures
 
 GROWTH = 0.2  # of the history, after which the baseline is fitted anew
 LASTING = 26  # intervals, or days if those are longer, after which a change is the new normal
@@ -27,16 +30,19 @@ STEPS = ("1s", "1min", "1h", "1D", "7D", "month", "year")
 
 @dataclass(frozen=True, eq=False)
 class Watched:
-    """What a monitor's table keeps for its plot: the events, as counts in its intervals."""
+    """What a monitor's table keeps for its plot: the events, as counts in its intervals.
 
-    events: Events
+    They go by the name of a panel's series, and under None for a total or a single series.
+    """
+
+    events: dict[Any, Events]
 
     def __deepcopy__(self, memo: object) -> Self:
         return self  # pandas copies a table's attributes at every step
 
 
 def monitor(
-    events: Events,
+    events: Events | Panel,
     since: Time | None = None,
     false_alarms: float = 0.01,
     *,
@@ -53,8 +59,9 @@ def monitor(
 
     Parameters
     ----------
-    events : Events
-        Times or counts, whose window ends when the watching did.
+    events : Events or Panel
+        Times or counts, whose window ends when the watching did. A panel's series are each judged
+        under the cycles and the covariates' effects that were pooled before `since`.
     since : number or datetime
         Within the first interval that is judged. By default the last fifth of the record is.
     false_alarms : float
@@ -73,8 +80,10 @@ def monitor(
     pandas.DataFrame
         A row for each observed interval: its `start` and `end`, the `observed` count, and the
         `expected` one with its 95% range from `lower` to `upper`. The `p_value` is that of the
-        evidence up to it, and there is an `alarm` where that is at most `false_alarms`.
+        evidence up to it, and there is an `alarm` where that is at most `false_alarms`. A panel's
+        table starts with the `series`, which is None for the total of all.
     """
+    panel, events = (events, events.total) if isinstance(events, Panel) else (None, events)
     record = in_time(events, "monitor").record
     if not 1 / MOST_PATHS <= checks.probability("false_alarms", false_alarms) / 4 <= 0.125:
         raise ValueError(
@@ -89,15 +98,49 @@ def monitor(
     first = int(pieces.edges.searchsorted(start + 4 * record.tolerance[0], "right")) - 1
     _check_history(pieces, first)
 
-    counted, rng = pieces.as_counts(), np.random.default_rng(random_seed)
-    alarms, tables = Alarms(false_alarms, direction, rng), []
-    for own, law in _laws(counted, first, covariates, cycles):
+    alarms = partial(Alarms, false_alarms, direction, np.random.default_rng(random_seed))
+    if panel is not None:
+        return _of_panel(
+            list(pooled_exposures(panel, pieces, first, covariates, cycles)), first, alarms
+        )
+    counted = pieces.as_counts()
+    table = _table(pieces, _laws(counted, first, covariates, cycles), alarms())
+    table.attrs["watched"] = Watched({None: counted})
+    return table
+
+
+def _table(pieces: Pieces, laws: Iterator[tuple[Array, CountLaw]], alarms: Alarms) -> pd.DataFrame:
+    tables = []
+    for own, law in laws:
         counts, (starts, ends) = pieces.counts[own], pieces.recorded[[own, own + 1]]
-        table = judged(events.axis, starts, ends, counts, law)
+        table = judged(pieces.events.axis, starts, ends, counts, law)
         tables.append(table.assign(p_value=alarms.judge(law, counts)))
     table = pd.concat(tables, ignore_index=True)
-    table["alarm"] = table["p_value"] <= false_alarms
-    table.attrs["watched"] = Watched(counted)
+    return table.assign(alarm=table["p_value"] <= alarms.false_alarms)
+
+
+def _of_panel(
+    series: list[tuple[Any, Pieces, Array]], first: int, alarms: Callable[[], Alarms]
+) -> pd.DataFrame:
+    """A series that has too little history is judged from when it has enough."""
+    tables, watched, unjudged = [], {}, []
+    for name, pieces, usual in with_progress(series, "Judging the series"):
+        seen = np.flatnonzero(usual > 0)
+        if (seen[:FEWEST_INTERVALS] >= first).any():
+            unjudged.append(str(name))
+        if not len(later := seen[FEWEST_INTERVALS:][seen[FEWEST_INTERVALS:] >= first]):
+            continue
+        counted = watched[name] = pieces.as_counts(usual)
+        table = _table(pieces, _laws(counted, int(later[0]), [], []), alarms())
+        table.insert(0, "series", pd.Series([name] * len(table), dtype=object))
+        tables.append(table)
+    if unjudged:
+        checks.warn(
+            f"The first {FEWEST_INTERVALS} observed intervals of a series are its history, so some "
+            f"after since were not judged in {words.some(unjudged)}."
+        )
+    table = pd.concat(tables, ignore_index=True)
+    table.attrs["watched"] = Watched(watched)
     return table
 
 

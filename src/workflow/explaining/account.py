@@ -1,0 +1,180 @@
+"""A fit in words, with its claims and its plot."""
+
+import html
+import textwrap
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from pymc_intensity._compat import Result
+from pymc_intensity._types import Seed
+from pymc_intensity.events.time.written_clock import WrittenClock
+from pymc_intensity.workflow.checks.diagnostics import approximation
+from pymc_intensity.workflow.explaining.claims import Statement, claims_table
+from pymc_intensity.workflow.explaining.clues import FEWEST_EVENTS, Clues
+from pymc_intensity.workflow.explaining.narration import by_topic, statements_of
+from pymc_intensity.workflow.explaining.occasions import UNUSUAL, most_unusual, of_episodes
+from pymc_intensity.workflow.explaining.outlook import NextStretch
+from pymc_intensity.workflow.explaining.unfinished import INCOMPLETE, Unfinished
+from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.plots.curves import plot_intensity
+from pymc_intensity.workflow.plots.overview import Marked, draw_overview
+from pymc_intensity.workflow.surprises.episodes import Episode, episodes_of
+from pymc_intensity.workflow.verdict import Verdict
+
+MOST_CAVEATS, NOTABLE = 3, 1.1  # the latter a ratio
+STORY = ("trend", "changes")  # topics
+QUICK = "They come from a quick, approximate fit."
+NOTHING_LEFT = "The checks find nothing that this leaves unexplained."
+BRACKETS = "Figures in brackets are 95% intervals."
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Account:
+    """Any fit in words, as a report opens with it. `Explanation` describes the fields."""
+
+    fit: Result
+    findings: dict[str, str]
+    claims: pd.DataFrame
+    verdict: Verdict
+    _statements: list[Statement]
+    _ahead: NextStretch | None
+    _marked: list[Marked]
+
+    @classmethod
+    def _of(
+        cls,
+        idata: Result,
+        clues: Clues,
+        verdict: Verdict,
+        seed: Seed = 0,
+        written: WrittenClock | None = None,
+        unfinished: Unfinished | None = None,
+        **more: Any,
+    ) -> Self:
+        fit = Fit.of(idata)
+        episodes = _episodes(fit)
+        said, ahead = statements_of(fit, clues, written, episodes), None
+        episodes = most_unusual(episodes, [s for s in said if s.topic in STORY])
+        said += of_episodes(fit, episodes)
+        marked = [
+            Marked(own.start, own.end, own.count, own.law.mean[0], UNUSUAL) for own in episodes
+        ]
+        if _is_told(verdict, episodes):
+            verdict = verdict._without("outlier")
+        if unfinished:
+            said.append(unfinished.statement(fit.events))
+            counts = unfinished.count, unfinished.expected.estimate
+            marked.append(Marked(unfinished.start, unfinished.end, *counts, INCOMPLETE))
+        try:
+            ahead = NextStretch.of(fit, np.random.default_rng(seed))
+            said += [ahead.statement] if ahead else []
+        except ValueError as error:
+            said.append(Statement("forecast", f"There is no forecast. {error}"))
+        told = {statement.sentence for statement in said}
+        caveats = [finding.sentence for finding in verdict._found if finding.sentence not in told]
+        said += [Statement("unexplained", caveat) for caveat in caveats[:MOST_CAVEATS]]
+        claims = claims_table(said, fit.events.axis)
+        return cls(idata, by_topic(said), claims, verdict, said, ahead, marked, **more)
+
+    @property
+    def sentences(self) -> list[str]:
+        """The answer."""
+        return [*self.findings.values(), *([NOTHING_LEFT] if self.verdict.ok else [])]
+
+    @property
+    def _footnote(self) -> str:
+        return f"{BRACKETS} {QUICK}" if approximation(self.fit) else BRACKETS
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Plot the whole record with its fit and its forecast, or the map, and return the axes."""
+        fit = Fit.of(self.fit)
+        if fit.events.ndim > 1 or fit.events.axis.folded or not fit.events.n_events:
+            return plot_intensity(self.fit, ax=ax)
+        levels = [
+            (*claim.span, claim.estimate)
+            for statement in self._statements
+            for claim in statement.claims
+            if claim.span and statement.topic in STORY and len(statement.claims) == 1
+        ]
+        future = self._ahead.future if self._ahead else None
+        return draw_overview(ax, fit, future, levels, self._marked)
+
+
+def _episodes(fit: Fit) -> list[Episode]:
+    """Those that are large enough to matter, if the events have time enough to say."""
+    try:
+        found = episodes_of(fit, finely=False) if fit.events.n_events >= FEWEST_EVENTS else []
+    except ValueError:
+        return []
+    return [own for own in found if not 1 / NOTABLE < own.count / own.law.mean[0] < NOTABLE]
+
+
+def _is_told(verdict: Verdict, episodes: list[Episode]) -> bool:
+    """Whether the count that the check found least to be expected lies in one of the episodes."""
+    if "outlier" not in verdict.findings or not episodes:
+        return False
+    cells, cell = verdict._residuals.fit.events.record.cells, verdict._residuals.worst_cell()[0]
+    return any(
+        own.start < cells.upper[cell, 0] and cells.lower[cell, 0] < own.end for own in episodes
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Explanation(Account):
+    """What `explain` returns. Print it, or call its `plot`.
+
+    Attributes
+    ----------
+    fit : result
+    model : str
+        The name of the fit's model.
+    cycles : list
+        The periods that it uses: "day", "week", "year", or numbers in the events' unit.
+    findings : dict
+        The `sentences` by topic: "level", "trend" or "changes"; "cycles"; "calendar";
+        "covariates"; "overdispersion", "triggering" or "ties"; "unusual"; "incomplete";
+        "forecast"; and "unexplained".
+    claims : pandas.DataFrame
+        A row for each figure in the sentences: its `topic` and `sentence`, the `start` and `end`
+        of the time that it is about, its `estimate` from `lower` to `upper`, and the same figure
+        as `observed` in the raw rows, or NaN if they have none. Rates are in the events' unit.
+    verdict
+        What `check` says of the fit.
+    tried : pandas.DataFrame
+        Each model that was fitted, why, and what its check found.
+    compared : pandas.DataFrame
+        Each doubt that quick fits settled: the log Bayes factor, the one needed, and the outcome.
+    code : str
+        The lines that give the same fit from `events`.
+    interrupted : bool
+        Whether the search was cut short.
+    """
+
+    model: str
+    cycles: list[str | float]
+    tried: pd.DataFrame
+    compared: pd.DataFrame
+    code: str
+    interrupted: bool
+
+    def __repr__(self) -> str:
+        text = "\n".join(textwrap.fill(line, 100) for line in [*self.sentences, self._footnote])
+        tables = (own.to_string(float_format="{:.1f}".format) for own in self._tables)
+        return "\n\n".join([text, *tables, self.code])
+
+    def _repr_html_(self) -> str:
+        text = "".join(f"<p>{html.escape(line)}</p>" for line in [*self.sentences, self._footnote])
+        return f'<div class="tex2jax_ignore mathjax_ignore">{text}{self._method()}</div>'
+
+    def _method(self) -> str:
+        tables = (own.to_html(float_format="{:.1f}".format, index=False) for own in self._tables)
+        shown = "".join(f'<div class="wide">{table}</div>' for table in tables)
+        return f"{shown}<pre>{html.escape(self.code)}</pre>"
+
+    @property
+    def _tables(self) -> list[pd.DataFrame]:
+        return [table for table in (self.compared, self.tried) if len(table)]

@@ -1,0 +1,98 @@
+"""LOO for a panel, whether its series were fitted together or each alone."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_intensity import _compat
+from pymc_intensity._compat import Result
+from pymc_intensity._types import Array
+from pymc_intensity.custom_steps.threads import one_blas_thread
+from pymc_intensity.events import Events
+from pymc_intensity.events.panels.by_series import text_of
+from pymc_intensity.events.storage import packing
+from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.progress import with_progress
+from pymc_intensity.workflow.scoring.importance import (
+    Scored,
+    efficiency_of,
+    importance_sampled,
+    log_mean,
+    refuse_looking_back,
+)
+
+NO_REFITS = "a panel's series are not refitted"
+
+
+def is_of_panel(entry: object) -> bool:
+    """Whether it is a panel's fit, or a dictionary with a fit for each series."""
+    if _compat.is_result(entry):
+        return Fit.read(entry).many is not None
+    return isinstance(entry, Mapping)
+
+
+def _names(entry: Result | Mapping[Any, Result]) -> list[Any]:
+    if not _compat.is_result(entry):
+        return list(entry)
+    many = Fit.read(entry).many
+    return many.names if many else []
+
+
+def _series(entry: Result | Mapping[Any, Result], order: list[str]) -> Iterator[tuple[Fit, float]]:
+    """Each one's fit, and the efficiency of its draws."""
+    names = _names(entry)
+    places = {text_of(name): s for s, name in enumerate(names)}
+    if _compat.is_result(entry):
+        fit = Fit.read(entry)
+        efficiency = efficiency_of(fit)
+        yield from ((fit.of_series(places[text]), efficiency) for text in order)
+        return
+    for text in order:
+        fit = Fit.of(entry[names[places[text]]])
+        yield fit, efficiency_of(fit)
+
+
+def score_panels(entries: Mapping[str, Result | Mapping[Any, Result]]) -> dict[str, Scored]:
+    """The cells are those of one series after another, in the order of the first entry."""
+    first = next(iter(entries))
+    order, events = list(map(text_of, _names(entries[first]))), dict[str, Events]()
+    for label, entry in entries.items():
+        if odd := sorted(set(order) ^ set(map(text_of, _names(entry)))):
+            raise ValueError(
+                f"{first!r} and {label!r} cannot be compared: only one has the series {odd[0]!r}."
+            )
+    if not order:
+        raise ValueError(f"{first!r} holds no fit.")
+    scored = {}
+    for label, entry in entries.items():
+        parts, names = [], with_progress(order, f"Scoring {label}")
+        for name, (fit, efficiency) in zip(names, _series(entry, order), strict=True):
+            if difference := packing.difference(events.setdefault(name, fit.events), fit.events):
+                raise ValueError(
+                    f"{first!r} and {label!r} cannot be compared: in the series {name!r} they "
+                    f"differ in their {difference}."
+                )
+            parts.append(_of_series(fit, efficiency))
+        scored[label] = _joined(order, parts)
+    return scored
+
+
+def _of_series(fit: Fit, efficiency: float) -> tuple[Array, Array, float, int]:
+    """By cell, its score and Pareto k; the log predictive density; and the number of draws."""
+    refuse_looking_back(fit)
+    record = fit.events.record
+    with one_blas_thread():
+        terms = fit.map(*fit.curve.cell_terms(record), progress=None)
+        known = None if fit.modified else fit.curve.known_loo(record)
+        found = known or importance_sampled(fit, terms, np.arange(len(record.cells)), efficiency)
+    return *found, float(log_mean(terms).sum()), len(terms)
+
+
+def _joined(names: list[str], parts: list[tuple[Array, Array, float, int]]) -> Scored:
+    pointwise, pareto_k, densities, draws = zip(*parts, strict=True)
+    owners = np.repeat(names, list(map(len, pointwise)))
+    coords = {"cell": np.arange(len(owners)), "cell_series": ("cell", owners)}
+    labelled = (xr.DataArray(np.concatenate(x), coords, "cell") for x in (pointwise, pareto_k))
+    return Scored(_compat.make_elpd(*labelled, sum(densities), min(draws)), 0, NO_REFITS)  # type: ignore[call-arg]
