@@ -17,6 +17,7 @@ import pymc_intensity as pmi
 from explanations import quiet
 from pymc_intensity.workflow.explaining.claims import as_json
 from pymc_intensity.workflow.files import reporting
+from pymc_intensity.workflow.files.pages import png
 
 QUAKES = {"time": "time", "mark": "magnitude", "unit": "day"}
 XY = {"x": "x", "y": "y"}
@@ -100,7 +101,7 @@ def answered(folder, out, name):
     seconds = time.perf_counter() - began
     kept = {"name": name, "claims": json.loads(as_json(answer.claims)), "text": answer.sentences}
     (out / f"{stem}.json").write_text(json.dumps(kept, indent=1), "utf-8")
-    (out / f"{stem}.png").write_bytes(reporting.png(reporting.main_figure(answer)))
+    (out / f"{stem}.png").write_bytes(png(reporting.main_figure(answer)))
     return f"{name}, {events.n_events:,} events, {seconds:.0f} s\n{answer}\n"
 
 

@@ -146,11 +146,11 @@ def late_flights() -> Panel:
 
 
 def sids() -> Panel:
-    """Sudden infant deaths in the 100 counties of North Carolina, July 1974 to June 1978.
+    """Sudden infant deaths in the 100 counties of North Carolina from 1974 to 1978.
 
     Each county has one count, and rates are per 1,000 births. The covariate `nonwhite` is the share
-    of its births that were recorded as not white. `sids_borders` has the map. From Symons, Grimson
-    and Yuan (1983), through R's spData package (CC0).
+    of its births that were recorded as not white. `sids_borders` has the map. From Cressie (1991),
+    through R's spData package (CC0).
     """
     table = _table("sids").set_index("county")
     shares = (table["nonwhite_births"] / table["births"]).to_frame("nonwhite")

@@ -136,7 +136,8 @@ def of_series_episodes(fit: Fit, found: Mapping[int, Sequence[Episode]]) -> list
         kind = "high" if episode.count > claims[1].estimate else "low"
         sentence = (
             f"Beside the other series, the count of {name} was unusually {kind} "
-            f"{words.stretch(fit.events.axis, *span)}: {episode.count:,}, against {claims[1].text()}."
+            f"{words.stretch(fit.events.axis, *span)}: {episode.count:,}, "
+            f"against {claims[1].text()}."
         )
         said.append(
             Statement("unusual series", sentence, [replace(c, series=name) for c in claims])

@@ -103,6 +103,8 @@ class PanelExplanation:
         verdict, differences = PanelVerdict._of(fit, rng, show), Differences(fit)
         said = [Statement("total", opening)]
         said += [own for own in total._statements if own.topic not in OF_THE_TOTAL_S_MODEL]
+        if len(differences.edges) == 2:
+            said = [differences.of_all()]
         said += [*differences.of_movement(rng), *differences.of_levels()]
         said += [*differences.of_contrasts(), *of_panel_covariates(fit)]
         surprises = np.nan_to_num(np.abs(verdict._examination.scores)).max(axis=1)

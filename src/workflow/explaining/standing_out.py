@@ -106,6 +106,11 @@ class Differences:
         table = pd.DataFrame(columns, pd.Index(self.names, name="series"))
         return table.sort_values("rate", ascending=False, kind="stable")
 
+    def of_all(self) -> Statement:
+        claim = self._totals(np.arange(len(self.names))).rate(0)
+        sentence = f"Over all {len(self.names):,} series, the rate is {claim.text()} events"
+        return Statement("level", f"{sentence} {per_unit(self.axis)}.", [claim])
+
     def of_levels(self) -> list[Statement]:
         counts, exposure = self.counts.sum(axis=1), self.exposure.sum(axis=1)
         said, active = [], np.flatnonzero(counts > 0)

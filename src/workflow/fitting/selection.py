@@ -1,4 +1,4 @@
-"""`select`: one series of a panel, or one set of events that a model observed, as an ordinary result."""
+"""`select`: one series of a panel, or one set of observed events, as an ordinary result."""
 
 import json
 

@@ -1,5 +1,6 @@
 """Plots of a panel: small multiples, the series ranked, and a map of their regions."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -156,13 +157,9 @@ def plot_ranking(
     names = [short_name(fit.many.names[s]) for s in order]
     if is_many:
         ax.set_ylabel("rank")
-        for text, place in (
-            (names[:3], (0.02, 0.97, "left", "top")),
-            (names[-3:], (0.98, 0.03, "right", "bottom")),
-        ):
-            title = "highest" if place[3] == "top" else "lowest"
-            style: dict[str, Any] = {"ha": place[2], "va": place[3], "fontsize": "small"}
-            ax.text(*place[:2], "\n".join([f"{title}:", *text]), transform=ax.transAxes, **style)
+        ends = (["highest:", *names[:3]], 1, "top"), (["lowest:", *names[-3:]], 0, "bottom")
+        for lines, height, side in ends:
+            ax.text(1.02, height, "\n".join(lines), transform=ax.transAxes, va=side, size="small")
     else:
         ax.set_yticks(ranks, names, fontsize="small")
     ax.set(xlabel=plain(label), ylim=(len(order) * 1.01 + 0.6, 0.4 - 0.01 * len(order)))
@@ -207,7 +204,7 @@ def draw_regions(
     are_degrees = max(abs(west), abs(east)) <= 180 and max(abs(south), abs(north)) < 85
     aspect = 1 / np.cos(np.radians((south + north) / 2)) if are_degrees else 1.0
     shape = np.sqrt(np.clip((east - west) / (north - south) / aspect, 0.5, 3))
-    ax = axes_or_new(ax, (4.4 * shape + 1.2, 4.4 / shape + 0.2))
+    ax = axes_or_new(ax, (4.4 * shape + 1.2, 4.4 / shape + 0.6))
     is_wide = top is None and values.max() > WIDE * values.min() > 0
     norm = LogNorm() if is_wide else Normalize(0 if top else None, top)
     patches = [PathPatch(_outline(border)) for border in borders]
@@ -215,7 +212,8 @@ def draw_regions(
     ax.add_collection(regions)
     ax.set(xlim=(west, east), ylim=(south, north), aspect=aspect)
     ax.set_axis_off()
-    bar = ax.figure.colorbar(regions, cax=ax.inset_axes((1.03, 0, 0.03, 1)), label=plain(label))
+    bar = ax.figure.colorbar(regions, cax=ax.inset_axes((1.03, 0, 0.03, 1)))
+    ax.set_title(plain(textwrap.fill(label, 50)), loc="left", fontsize="medium")
     if is_wide:
         bar.set_ticks(LogLocator(subs=(1, 3)))
         bar.formatter = FuncFormatter(lambda x, _: words.number(x))
