@@ -20,7 +20,7 @@ from pymc_intensity.workflow.files.pages import page, png
 from pymc_intensity.workflow.files.saving import file_stem, write_whole
 from pymc_intensity.workflow.scoring.zoo import Comparison, compared, fit_in_turn
 from pymc_intensity_cli import one_line, say
-from pymc_intensity_cli.job import Job
+from pymc_intensity_cli.job import Job, as_one
 from pymc_intensity_cli.models import MODELS
 from pymc_intensity_cli.options import by_series, labelled, sampling, write_csv
 
@@ -54,7 +54,7 @@ def run(job: Job, heard: list[str]) -> int:
             elif saved:
                 result = compared(saved, arguments.refits, arguments.seconds, {}, {}, {})
             else:
-                result = _fitted(events, job.models, arguments, places[name])
+                result = _fitted(as_one(events), job.models, arguments, places[name])
         except KeyboardInterrupt:
             if not tables:
                 raise

@@ -31,7 +31,7 @@ from support.proofs import (
     invariance_p_value,
 )
 
-pytestmark = pytest.mark.xdist_group("panel_kernel")  # so that one worker compiles it
+pytestmark = pytest.mark.xdist_group("panel")  # so that one worker compiles it
 COUNTS = shop_counts(5, 21, mean=4.0)
 PAIRS = [("shop 0", "shop 1"), ("shop 1", "shop 3"), ("shop 0", "shop 3"), ("shop 3", "shop 4")]
 

@@ -49,7 +49,7 @@ class Parabolas(Bundle):
             (size, steps),
         ]
         shapes += [(size, size), (series, traits, traits), (series, traits)]
-        return cls(*(np.zeros(shape) for shape in shapes))  # type: ignore[call-overload]
+        return cls(*(np.zeros(shape) for shape in shapes))
 
     def sum_over_series(self, rows: PanelRows) -> None:
         """Call it whenever the weights have changed."""

@@ -43,6 +43,7 @@ class Exchanges(Bundle):
     region_root: Array
     region_mean: Array
     column: Array
+    by_departure: Array
 
     @classmethod
     def of(cls, chain: PanelChain) -> Self:
@@ -52,7 +53,9 @@ class Exchanges(Bundle):
             len(chain.residuals),
         )
         shapes = size, size, (knots, 2), knots, (knots, 2), knots, chain.pooling.band.shape
-        return cls(chain, *(np.zeros(shape) for shape in (*shapes, series, series)))
+        return cls(
+            chain, *(np.zeros(shape) for shape in (*shapes, series, series, len(chain.precisions)))
+        )
 
 
 @helper

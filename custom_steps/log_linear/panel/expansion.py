@@ -59,8 +59,10 @@ class Expansions(Bundle):
     @classmethod
     def of(cls, chain: PanelChain, means: Array) -> Self:
         (number, steps), variances = means.shape, np.full(means.shape, 1e-4)
-        known = map(np.zeros, (means.shape, chain.shared_logs.shape, steps))
-        return cls(chain, means, variances, *known, 0, number, **_scratch(chain))  # type: ignore[arg-type, misc]
+        others, errors = np.zeros(means.shape), np.zeros(chain.shared_logs.shape)
+        return cls(
+            chain, means, variances, others, errors, np.zeros(steps), 0, number, **_scratch(chain)
+        )
 
     def shared_among(self, threads: int) -> list[Self]:
         """Each has its own series and its own scratch, and all write into the same results."""
@@ -80,7 +82,7 @@ def _scratch(chain: PanelChain) -> dict[str, Any]:
         "noise": knots,
         "zeros": size + knots,
     }
-    arrays = {name: np.zeros(shape) for name, shape in shapes.items()}  # type: ignore[call-overload]
+    arrays = {name: np.zeros(shape) for name, shape in shapes.items()}
     return {"marginals": Marginals.sized(steps), **arrays}
 
 

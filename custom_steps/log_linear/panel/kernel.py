@@ -3,6 +3,7 @@
 | move | updates |
 | --- | --- |
 | `exchange` | what is shared against the series's own parts, and each spread given its departures |
+| `regions` | the regions' values, with the departures and the series's noise |
 | `spreads` | the spreads, with the departures and the series's noise |
 | `series` | each series's departures and noise, by Hamiltonian steps |
 | `traits` | each series's traits, with its departures and noise |

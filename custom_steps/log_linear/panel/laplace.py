@@ -27,9 +27,9 @@ FEWEST_ROUNDS, MOST_ROUNDS, SWEEPS, TRAIT_SWEEPS = 6, 40, 12, 30
 CALM_ROUNDS = 2
 LONGEST_STEP, FARTHEST_PEAK = 1.0, 3.0  # of a trait
 NARROWEST, WIDEST = 0.05, 0.6  # of the differences in the traits
-# Between two rounds: the change of the log-rates that the data can tell, in standard errors of a
-# cell; and that of a trait on average over the series, which may also be one standard error.
-CALM_RATES, CALM_TRAITS = 0.2, 0.03
+# Between two rounds: the change of the log-rates where there are events; and that of a trait on
+# average over the series, which may also be one standard error.
+CALM_RATES, CALM_TRAITS = 0.15, 0.03
 LEAST_GAIN = 0.2
 CHAINS, BURN_IN = 2, 5
 
@@ -138,8 +138,7 @@ class Rounds:
             raise PoorApproximationError("its search left the range of numbers")
         chain.parabolas.sum_over_series(chain.rows)
         fill_logs(chain)
-        weights = chain.parabolas.weights
-        change = np.sum(weights * (means - before) ** 2) / np.minimum(weights, 1).sum()
+        change = np.average((means - before) ** 2, weights=chain.parabolas.weights.clip(1e-12, 1))
         return is_calm and change < CALM_RATES**2
 
     def _average_surrogate(self) -> None:

@@ -1,12 +1,20 @@
 """The exact moves of a panel's chain, in the order of a sweep."""
 
+import math
 from collections.abc import Callable
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import random
 from pymc_intensity.custom_steps.compiled import compiled
 from pymc_intensity.custom_steps.joint_moves import TunedProposal
-from pymc_intensity.custom_steps.log_linear.panel import exchanges, series, shared, spreads, traits
+from pymc_intensity.custom_steps.log_linear.panel import (
+    exchanges,
+    regions,
+    series,
+    shared,
+    spreads,
+    traits,
+)
 from pymc_intensity.custom_steps.log_linear.panel.chain import (
     PanelChain,
     PanelState,
@@ -16,10 +24,10 @@ from pymc_intensity.custom_steps.metropolis import ACCEPTED, ENABLED, TRIED, cou
 from pymc_intensity.custom_steps.split_hamiltonian import Trajectory
 
 MOVES = (
-    *("exchange", "spreads", "series", "traits", "centres_walk", "centres_leap"),
+    *("exchange", "regions", "spreads", "series", "traits", "centres_walk", "centres_leap"),
     *("shared_noise", "smoothing", "shared"),
 )
-EXCHANGE, SPREADS, SERIES, TRAITS, WALK, LEAP, SHARED_NOISE, SMOOTHING, SHARED = range(9)
+EXCHANGE, REGIONS, SPREADS, SERIES, TRAITS, WALK, LEAP, SHARED_NOISE, SMOOTHING, SHARED = range(10)
 MOST_LEAPFROGS, ATTEMPTS = 8, 3
 
 
@@ -28,6 +36,12 @@ def _is_accepted(rng: Array, log_ratio: float, move: Array) -> bool:
     accepted = random.accept(rng, log_ratio)
     count_untuned(move, accepted)
     return accepted
+
+
+@compiled
+def _some_angle(rng: Array) -> float:
+    """Small ones too, since over many series the parabolas' errors add up."""
+    return math.pi / 2 * min(3 * random.uniform(rng) ** 2, 1.0)
 
 
 class PanelSampler:
@@ -51,6 +65,8 @@ class PanelSampler:
             traits.move_centres_alone(rng, self.traits.guide)
             ledger[EXCHANGE, [ACCEPTED, TRIED]] += 1
         series.take_shared(chain)
+        if ledger[REGIONS, ENABLED] and len(chain.pooling.order):
+            self._corrected(rng, self._move_regions, REGIONS, tempered=True)
         if ledger[SPREADS, ENABLED]:
             self._corrected(rng, self._scale_departures, SPREADS, tempered=True)
         series.whiten(chain)
@@ -80,6 +96,12 @@ class PanelSampler:
         ratio = log_beyond_parabolas(chain, tempered) - before
         if not _is_accepted(rng, ratio, self.ledger[move]):
             chain.state.take(self.saved)
+
+    def _move_regions(self, rng: Array) -> None:
+        series.whiten(self.chain)
+        regions.move(rng, self.exchanges, _some_angle(rng))
+        series.colour_departures(self.chain)
+        series.colour_noise(self.chain)
 
     def _scale_departures(self, rng: Array) -> None:
         series.whiten_noise(self.chain)

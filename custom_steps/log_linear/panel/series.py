@@ -91,16 +91,21 @@ def take_shared(chain: PanelChain) -> None:
 
 
 @compiled
-def draw_departures(rng: Array, chain: PanelChain) -> None:
-    """Under the parabolas, with the residuals from which `colour_noise` then draws the noise."""
-    state = chain.state
-    fill_departure_precisions(chain.pooling, state.hyper, chain.precisions)
-    for s in range(len(state.traits)):
+def draw_residuals(rng: Array, chain: PanelChain) -> None:
+    for s in range(len(chain.residuals)):
         residuals = chain.residuals[s]
         for k in range(len(residuals)):
             residuals[k] = random.normal(rng)
+
+
+@compiled
+def colour_departures(chain: PanelChain) -> None:
+    """From the residuals, of which `colour_noise` then makes the noise."""
+    state = chain.state
+    fill_departure_precisions(chain.pooling, state.hyper, chain.precisions)
+    for s in range(len(state.traits)):
         bordered.factorise_effects(chain.series, s, chain.precisions, state.regions[s])
-        bordered.colour_effects(chain.series, s, residuals, state.departures[s])
+        bordered.colour_effects(chain.series, s, chain.residuals[s], state.departures[s])
 
 
 @compiled

@@ -29,8 +29,11 @@ class SpreadSums(Bundle):
     @classmethod
     def of(cls, chain: PanelChain) -> Self:
         slots, numbers = chain.pooling.spread_slots, np.bincount(chain.pooling.groups)
-        shapes = len(slots), len(slots), (len(slots), len(slots)), len(slots)
-        return cls(slots, numbers * float(len(chain.residuals)), *map(np.zeros, shapes))
+        (squares, before, linear), curvature = (
+            np.zeros((3, len(slots))),
+            np.zeros((len(slots),) * 2),
+        )
+        return cls(slots, numbers * float(len(chain.residuals)), squares, before, curvature, linear)
 
 
 @helper

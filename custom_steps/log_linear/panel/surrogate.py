@@ -7,7 +7,14 @@ memory are linear in the series.
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.log_linear.panel import exchanges, series, shared, spreads, traits
+from pymc_intensity.custom_steps.log_linear.panel import (
+    exchanges,
+    regions,
+    series,
+    shared,
+    spreads,
+    traits,
+)
 from pymc_intensity.custom_steps.log_linear.panel.chain import PanelChain
 from pymc_intensity.custom_steps.random import new_state
 
@@ -30,7 +37,10 @@ class Surrogate:
         shared.put_back(chain)
         exchanges.update(bits, self.exchanges)
         series.take_shared(chain)
-        series.draw_departures(bits, chain)
+        if len(chain.pooling.order):
+            regions.move(bits, self.exchanges, np.pi / 2)
+        series.draw_residuals(bits, chain)
+        series.colour_departures(chain)
         spreads.move_alone(bits, chain, self.sums)
         spreads.move_with_departures(bits, chain, self.sums)
         series.colour_noise(chain)
@@ -46,5 +56,6 @@ class Surrogate:
         """Their departures and noise, after their traits have changed."""
         series.factorise(self.chain)
         series.take_shared(self.chain)
-        series.draw_departures(self.bits, self.chain)
+        series.draw_residuals(self.bits, self.chain)
+        series.colour_departures(self.chain)
         series.colour_noise(self.chain)

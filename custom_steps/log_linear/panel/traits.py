@@ -105,7 +105,9 @@ class TraitMoves(Bundle):
     def of(cls, chain: PanelChain) -> Self:
         trial = PanelState.sized(chain.rows, chain.pooling, chain.state.hyper)
         values, gradient = np.zeros((2, len(trial.traits))), np.zeros(chain.residuals.shape[1])
-        return cls(TraitGuide.of(chain), trial, *values, np.zeros_like(trial.traits), gradient)
+        return cls(
+            TraitGuide.of(chain), trial, values[0], values[1], np.zeros_like(trial.traits), gradient
+        )
 
 
 @helper

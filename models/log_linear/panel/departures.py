@@ -69,4 +69,8 @@ def _regression_groups(term: Linear, sites: PanelSites) -> Iterator[tuple[str, A
         yield "covariates_spread", places, np.full(len(places), 1 / SPREAD)
         return
     for k in places:
-        yield f"{stem_of(term.labels[k]) or 'covariate'}_spread", k[None], np.full(1, 1 / SPREAD)
+        yield (
+            f"{stem_of(term.labels[k]) or 'covariate'}_spread",
+            np.array([k]),
+            np.full(1, 1 / SPREAD),
+        )

@@ -138,7 +138,9 @@ def summed(series: list[Events], factors: Array | None = None) -> Events:
     values = np.sum([weight * own.exposure.at(midpoints(edges)) for weight, own in pairs], axis=0)
     total = replace(records[0], exposure=Exposure.simplified(edges, values))
     if total.is_counts:
-        total = replace(total, counts=np.sum([record.counts for record in records], axis=0))
+        total = replace(total, counts=np.sum([np.asarray(own.counts) for own in records], axis=0))
     else:
-        total = replace(total, points=np.sort(np.vstack([own.points for own in records]), axis=0))
+        total = replace(
+            total, points=np.sort(np.vstack([own.tallies[0] for own in records]), axis=0)
+        )
     return Events._assemble(replace(axis, exposed=axis.exposed or factors is not None), total)

@@ -147,7 +147,7 @@ class Differences:
         ]
 
     def _of_contrast(self, sides: Sides, k: int) -> list[Statement]:
-        """The series that differ most clearly from the rest, among those that saw both sides."""
+        """The series that differ most clearly from the median, among those that saw both sides."""
         pair = [k, k + 1]
         seen = (self.exposure > 0) @ self.sums[:, pair] >= WELL_SEEN * self.sums[:, pair].sum(
             axis=0
@@ -157,8 +157,8 @@ class Differences:
         if len(chosen) < 3:
             return []
         own, time = self.expected[chosen][:, :, pair], exposure[chosen][:, None]
-        rest = (own.sum(axis=0) - own) / (time.sum(axis=0) - time)
-        logs = -np.diff(np.log(own / time / rest))[..., 0]
+        logs = -np.diff(np.log(own / time))[..., 0]
+        logs -= np.median(logs, axis=0)
         middles, limit = logs.mean(axis=1), stats.norm.isf(LEVEL / 2 / len(chosen))
         margins = np.abs(middles) - limit * logs.std(axis=1)
         clear = np.flatnonzero((margins > 0) & (np.abs(middles) > np.log(NOTABLE)))

@@ -41,7 +41,7 @@ def panel_trial(
 
     def score(name: str, predict: Callable[[int], Prediction]) -> None:
         sums: Any = 0
-        for s in places:
+        for s in places.tolist():
             means, overdispersion = predict(s)
             drawn, own = draw_counts(rng, means, overdispersion) * seen[s], counts[s, seen[s]]
             terms = log_probabilities(own, means[:, seen[s]], overdispersion)[0]

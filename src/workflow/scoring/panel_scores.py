@@ -94,5 +94,7 @@ def _joined(names: list[str], parts: list[tuple[Array, Array, float, int]]) -> S
     pointwise, pareto_k, densities, draws = zip(*parts, strict=True)
     owners = np.repeat(names, list(map(len, pointwise)))
     coords = {"cell": np.arange(len(owners)), "cell_series": ("cell", owners)}
-    labelled = (xr.DataArray(np.concatenate(x), coords, "cell") for x in (pointwise, pareto_k))
-    return Scored(_compat.make_elpd(*labelled, sum(densities), min(draws)), 0, NO_REFITS)  # type: ignore[call-arg]
+    scores, shapes = (
+        xr.DataArray(np.concatenate(x), coords, "cell") for x in (pointwise, pareto_k)
+    )
+    return Scored(_compat.make_elpd(scores, shapes, sum(densities), min(draws)), 0, NO_REFITS)
