@@ -6,7 +6,7 @@ SOURCES = pyproject.toml $(shell find src models custom_steps -type d -not -name
 PIP = $(BIN)/python -m pip install --quiet --disable-pip-version-check
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-thorough test-slow lint bench notebooks docs accuracy forecasts clean
+.PHONY: demo test test-thorough test-slow lint bench notebooks guides docs accuracy forecasts clean
 
 demo: $(VENV)/installed
 	$(BIN)/pymc-intensity explain seatbelts --force
@@ -39,6 +39,9 @@ forecasts:
 
 notebooks: $(VENV)/with-notebooks
 	$(BIN)/python notebooks/run.py $(NOTEBOOKS)
+
+guides: $(VENV)/installed
+	$(BIN)/python docs/run.py $(GUIDES)
 
 docs: $(VENV)/with-docs
 	$(BIN)/mkdocs build --strict --quiet

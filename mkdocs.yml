@@ -6,11 +6,25 @@ use_directory_urls: false
 exclude_docs: "*.py"
 hooks: [docs/site.py]
 markdown_extensions: [def_list]
+extra_css: [phone.css]
+validation:
+  anchors: warn
 nav:
-  - index.md
-  - explain.md
-  - choosing.md
+  - Home: index.md
+  - Guides:
+      - guides/changes.md
+      - guides/cycles.md
+      - guides/covariates.md
+      - guides/forecast.md
+      - guides/unusual.md
+      - guides/intervention.md
+      - guides/hot-spots.md
+      - guides/triggering.md
+      - guides/panel.md
+      - guides/comparing.md
+      - guides/own-model.md
   - Models:
+      - choosing.md
       - models/independent_gamma.md
       - models/gamma_chain.md
       - models/erlang_mixture.md
@@ -19,29 +33,36 @@ nav:
       - models/markov_modulated.md
       - models/epidemic.md
       - models/additive.md
+      - models/panel.md
       - models/self_exciting.md
-  - Guide:
+  - In detail:
       - data.md
       - files.md
-      - results.md
-      - quick-fits.md
-      - overdispersion.md
       - maps.md
       - marks.md
-      - own-models.md
+      - overdispersion.md
+      - explain.md
+      - results.md
+      - quick-fits.md
+      - checks.md
+      - comparison.md
       - forecasts.md
       - unusual.md
       - monitor.md
       - impact.md
-      - comparison.md
-      - checks.md
       - many.md
+      - own-models.md
       - command-line.md
+  - Evidence:
+      - evidence/accuracy.md
+      - evidence/forecasts.md
+      - evidence/panels.md
+      - evidence/answers.md
+      - evidence/speed.md
+      - evidence/published.md
+  - Look up:
+      - reference.md
       - troubleshooting.md
       - glossary.md
-  - Evidence:
-      - speed.md
-      - published.md
-  - api.md
-  - citing.md
-  - contributing.md
+      - citing.md
+      - contributing.md

@@ -1,4 +1,6 @@
-"""The zoo and its ensemble against two baselines, on known intensities. See docs/choosing.md.
+"""The zoo and its ensemble against two baselines, on known intensities.
+
+See docs/evidence/accuracy.md.
 
 Usage: python benchmarks/accuracy.py [--replications N] [--store FOLDER] [part of a name ...]
 

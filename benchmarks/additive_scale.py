@@ -1,4 +1,7 @@
-"""How the additive model's cost grows with the intervals and with the points. See docs/speed.md."""
+"""How the additive model's cost grows with the intervals and with the points.
+
+See docs/evidence/speed.md.
+"""
 
 import logging
 import time

@@ -1,7 +1,7 @@
 """How often `check` speaks up: on true models, and on models that omit something.
 
 Usage: python benchmarks/checks.py [--replications N] [--cases ...] [part of a model's name ...]
-See docs/checks.md.
+See docs/evidence/answers.md.
 """
 
 import argparse

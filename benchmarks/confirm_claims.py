@@ -1,7 +1,7 @@
 """Confirm what `explain` said from the raw rows, as a reader would: with pandas, from the words.
 
 Usage: python benchmarks/confirm_claims.py FOLDER OUT, after real_files.py has filled OUT.
-It does not import this library. Shapely measures the polygons. See docs/explain.md.
+It does not import this library. Shapely measures the polygons. See docs/evidence/answers.md.
 """
 
 import argparse

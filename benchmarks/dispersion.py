@@ -1,4 +1,6 @@
-"""How often the 95% bands hold the true rate, on overdispersed counts. See docs/overdispersion.md.
+"""How often the 95% bands hold the true rate, on overdispersed counts.
+
+See docs/evidence/accuracy.md.
 
 Usage: python benchmarks/dispersion.py [--replications N] [model ...]
 """

@@ -1,4 +1,4 @@
-"""How often `explain` names the structure that was simulated. See docs/explain.md.
+"""How often `explain` names the structure that was simulated. See docs/evidence/answers.md.
 
 Usage: python benchmarks/explanations.py [--replications N] [--screen] [part of a kind's name ...]
 """

@@ -1,4 +1,4 @@
-"""Forecasts from rolling origins, beside other tools'. See docs/forecasts.md.
+"""Forecasts from rolling origins, beside other tools'. See docs/evidence/forecasts.md.
 
 Usage: python benchmarks/forecasts.py [--files FOLDER] [--shocks FOLDER] [part of a name ...]
 """

@@ -1,4 +1,6 @@
-"""`impact` on a hurricane, a smoking ban and dates when nothing happened. See docs/impact.md.
+"""`impact` on a hurricane, a smoking ban and dates when nothing happened.
+
+See docs/evidence/answers.md.
 
 Usage: python benchmarks/interventions.py FOLDER
 

@@ -1,4 +1,4 @@
-"""Series per second of `sample_many`, against loops over nutpie. See docs/speed.md.
+"""Series per second of `sample_many`, against loops over nutpie. See docs/evidence/speed.md.
 
 Usage: python benchmarks/many.py [number of series]
 """

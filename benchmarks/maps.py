@@ -1,4 +1,4 @@
-"""The additive model's gain on held-out halves of real maps. See docs/maps.md.
+"""The additive model's gain on held-out halves of real maps. See docs/evidence/accuracy.md.
 
 Usage: python benchmarks/maps.py FOLDER
 

@@ -1,4 +1,6 @@
-"""`monitor` on weekly series with invented outbreaks, and on simulated ones. See docs/monitor.md.
+"""`monitor` on weekly series with invented outbreaks, and on simulated ones.
+
+See docs/evidence/answers.md.
 
 Usage: python benchmarks/outbreaks.py simulated
        python benchmarks/outbreaks.py [wait] FILE ...

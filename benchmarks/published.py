@@ -1,8 +1,8 @@
-"""The papers' published figures beside ours. See docs/published.md.
+"""The papers' published figures beside ours. See docs/evidence/published.md.
 
 Usage: python benchmarks/published.py FOLDER [part of a section's name ...]
 
-FOLDER holds the outside data, as CSV files that docs/published.md describes.
+FOLDER holds the outside data, as CSV files that docs/evidence/published.md describes.
 """
 
 import sys

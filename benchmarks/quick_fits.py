@@ -3,7 +3,7 @@
 Usage: python benchmarks/quick_fits.py {wait,error} FOLDER [part of a name ...]
        python benchmarks/quick_fits.py {growth,first}
 
-FOLDER is as for `real_files.py`. `wait` needs the `forecasts` extra. See docs/quick-fits.md.
+FOLDER is as for `real_files.py`. `wait` needs the `forecasts` extra. See docs/evidence.
 """
 
 import os
@@ -62,9 +62,8 @@ def split(events):
 
 def forecast_counts(idata, events, edges):
     """By (draw, interval), under the covariates and the exposure that came true."""
-    rng, table = np.random.default_rng(1), events._covariates
-    known = table and table.until(edges[-1]), events.record.exposure
-    future = Future(Fit.of(idata), events.axis.labels(edges[-1:])[0], rng, None, *known)
+    rng = np.random.default_rng(1)
+    future = Future.as_it_came(Fit.of(idata), events, edges[-1], rng)
     return future.fit.curve.drawn_counts(future.fit.draws(), edges, future.expected(edges), rng)[0]
 
 

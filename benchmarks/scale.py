@@ -1,4 +1,6 @@
-"""How time grows with the events, shrinks with the cores, and starts from cold. See docs/speed.md.
+"""How time grows with the events, shrinks with the cores, and starts from cold.
+
+See docs/evidence/speed.md.
 
 Usage: python benchmarks/scale.py [a model's name ...] [millions] [cores] [first]
 

@@ -1,4 +1,4 @@
-"""Effective draws per second, against a peer on the same posterior. See docs/speed.md.
+"""Effective draws per second, against a peer on the same posterior. See docs/evidence/speed.md.
 
 Usage: python benchmarks/speed.py [--seeds N] [--draws N] [part of a case's name ...]
 """

@@ -1,6 +1,6 @@
 """How often `unusual` lists something in an ordinary record, and finds a wild day.
 
-Usage: python benchmarks/unusual_days.py. See docs/unusual.md.
+Usage: python benchmarks/unusual_days.py. See docs/evidence/answers.md.
 """
 
 from concurrent.futures import ProcessPoolExecutor

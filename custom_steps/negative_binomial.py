@@ -8,7 +8,6 @@ import math
 from typing import TypeVar
 
 import numpy as np
-from scipy import stats
 from scipy.special import gammaln, xlogy
 
 from pymc_intensity._types import Array
@@ -25,16 +24,8 @@ def successes_and_chance(means: Values, overdispersion: Values) -> tuple[Values,
     return means / overdispersion, 1 / (1 + overdispersion)  # type: ignore[operator, return-value]
 
 
-def count_distribution(means: Array, overdispersion: Array | None) -> stats.rv_discrete:
-    """SciPy's distribution, for means by (draw, interval) and φ by draw; Poisson's for None."""
-    if overdispersion is None:
-        return stats.poisson(means)
-    # Below this floor, p would be too near 1 for its digits.
-    return stats.nbinom(*successes_and_chance(means, np.maximum(overdispersion[:, None], 1e-8)))
-
-
 def draw_counts(rng: np.random.Generator, means: Array, overdispersion: Array | None) -> Array:
-    """From `count_distribution`. A diffuse prior's means beyond an integer's range saturate."""
+    """For means by (draw, interval) and φ by draw; Poisson's for None. Huge means saturate."""
     if overdispersion is not None:
         phi = np.maximum(overdispersion[:, None], 1e-12)
         means = rng.gamma(means / phi, phi)
@@ -107,7 +98,7 @@ def _by_draw(counts: Array, means: Array, overdispersion: Array) -> tuple[Array,
 def log_probabilities(
     counts: Array, means: Array, overdispersion: Array | None
 ) -> tuple[Array, Array]:
-    """Those of `count_distribution`, many times faster; and their derivatives in log μ."""
+    """Of what `draw_counts` draws, many times faster than SciPy; and their derivatives in log μ."""
     if overdispersion is None:
         terms, slopes = xlogy(counts, means) - means, counts - means
     else:

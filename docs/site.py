@@ -1,9 +1,11 @@
-"""MkDocs hooks that add the README, the notebooks and the API reference to the site."""
+"""MkDocs hooks that add the README, the notebooks and the reference's entries to the site."""
 
 import inspect
 import re
 import textwrap
+from functools import reduce
 from pathlib import Path
+from typing import get_args
 
 from mkdocs.structure.files import File
 from nbconvert import MarkdownExporter
@@ -13,10 +15,22 @@ import pymc_intensity as pmi
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 OUTSIDE = {"src/events/data/README.md": "data-licences.md", "LICENSE": "licence.md"}
+ANNOTATIONS = [
+    getattr(pmi, name).__annotations__["return"]
+    for name in (
+        "explain",
+        "check",
+        "fit_all",
+        "sample_many",
+        "inducing_points",
+        "conjugate_posterior",
+    )
+]
+RETURNED = {kind.__name__: kind for own in ANNOTATIONS for kind in get_args(own) or [own]}
 
 
 def on_config(config):
-    config.nav.insert(2, {"Notebooks": [f"notebooks/{path.stem}.md" for path in NOTEBOOKS]})
+    config.nav.insert(4, {"Notebooks": [f"notebooks/{path.stem}.md" for path in NOTEBOOKS]})
     config.nav.append({"Licences": list(OUTSIDE.values())})
 
 
@@ -35,13 +49,15 @@ def as_markdown(docstring):
 
 def entry(name, thing, level=3):
     parts = [f"{'#' * level} `{name}`"]
-    if inspect.isfunction(thing) or inspect.ismethod(thing) or thing is pmi.Events:
+    if inspect.isfunction(thing) or inspect.ismethod(thing) or thing in (pmi.Events, pmi.Panel):
         given = inspect.signature(thing).parameters.values()
         bare = [p.replace(annotation=p.empty) for p in given if p.name != "self"]
         call = textwrap.fill(name + str(inspect.Signature(bare)), 90, subsequent_indent="    ")
         parts.append(f"```python\n{call}\n```")
     parts.append(as_markdown(inspect.getdoc(thing)))
-    for key in vars(thing) if inspect.isclass(thing) else ():
+    bases = thing.__mro__ if name in RETURNED else [thing] if inspect.isclass(thing) else []
+    ours = (base for base in bases if base.__module__.startswith("pymc_intensity"))
+    for key in dict.fromkeys(key for base in ours for key in vars(base)):
         member = getattr(thing, key, None)
         if (
             key[0] != "_"
@@ -52,33 +68,24 @@ def entry(name, thing, level=3):
     return "\n\n".join(parts)
 
 
-def api_reference():
-    lines = ["# API reference"]
-    for title, module in [
-        ("pmi", pmi),
-        *((f"pmi.{n}", getattr(pmi, n)) for n in ("models", "forms", "datasets")),
-    ]:
-        lines.append(f"## `{title}`")
-        lines += [
-            entry(n, getattr(module, n)) for n in module.__all__ if callable(getattr(module, n))
-        ]
-    lines.append("## What some functions return")
-    for function in (
-        pmi.fit_all,
-        pmi.check,
-        pmi.sample_many,
-        pmi.inducing_points,
-        pmi.conjugate_posterior,
-    ):
-        kind = inspect.signature(function).return_annotation
-        lines.append(entry(kind.__name__, kind))
-    return "\n\n".join(lines)
+def named(name):
+    """A public name, or the class of what one returns."""
+    *path, last = name.split(".")
+    return RETURNED[name] if name in RETURNED else getattr(reduce(getattr, path, pmi), last)
+
+
+def with_entries(reference):
+    """Each name that a paragraph lists after "Entries:" gets its signature and its docstring."""
+
+    def expanded(listed):
+        return "\n\n".join(entry(name, named(name)) for name in re.findall(r"`(.+?)`", listed[1]))
+
+    return re.sub(r"^Entries: (.+(?:\n.+)*)", expanded, reference, flags=re.M)
 
 
 def on_files(files, config):
     pages = {"index.md": (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")}
     pages |= {page: (ROOT / path).read_text(encoding="utf-8") for path, page in OUTSIDE.items()}
-    pages["api.md"] = api_reference()
     for path in NOTEBOOKS:
         text, extras = MarkdownExporter().from_filename(path, {"unique_key": path.stem})
         pages[f"notebooks/{path.stem}.md"] = text.replace("](../docs/", "](../")
@@ -90,6 +97,8 @@ def on_files(files, config):
 
 def on_page_markdown(markdown, page, **_):
     """Links that suit the repository, turned into links within the site."""
+    if page.file.src_uri == "reference.md":
+        markdown = with_entries(markdown)
     for path, name in OUTSIDE.items():
         markdown = re.sub(rf"\]\((\.\./)?{re.escape(path)}\)", f"]({name})", markdown)
     up = "../" * page.file.src_uri.count("/")

@@ -3,7 +3,7 @@
 import datetime as dt
 import os
 from collections.abc import Mapping, Sequence
-from typing import IO, Any, Literal, Protocol, TypeAlias
+from typing import IO, Any, Literal, Protocol, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -45,3 +45,10 @@ Frame: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, ArrayLike]
 """Covariates: named columns or rasters of numbers or categories."""
 Amounts: TypeAlias = ArrayLike | pd.Series
 """An exposure: one number, one for each interval, a Series indexed by time, or a raster."""
+
+
+class Attachment:
+    """What a table keeps in its `attrs`, which pandas would otherwise copy at every step."""
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self

@@ -1,6 +1,7 @@
 import inspect
 import io
 import os
+import shlex
 import shutil
 import subprocess
 import sys
@@ -12,7 +13,7 @@ import pytest
 
 import pymc_intensity as pmi
 from pymc_intensity_cli import main
-from pymc_intensity_cli.arguments import DATASETS, READER
+from pymc_intensity_cli.arguments import COMMANDS, DATASETS, READER, parser
 from pymc_intensity_cli.models import MODELS
 
 SHORT = ["--quiet", "--draws", "100", "--tune", "100", "--chains", "2", "--refits", "0"]
@@ -297,3 +298,13 @@ def test_explain_offers_a_flag_to_keep_the_last_interval(capsys):
     assert "pass --keep-last." in " ".join(capsys.readouterr().out.split())
     assert main([*arguments, "--no-exact", "--keep-last"]) == 0
     assert "incomplete" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_opens_with_an_example_that_parses(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    lines = capsys.readouterr().out.splitlines()
+    assert lines[2] == "example:" and "the output:" in lines
+    arguments = parser().parse_args(shlex.split(lines[3])[1:])
+    assert arguments.command == command and set(READER) <= set(vars(arguments))

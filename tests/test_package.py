@@ -3,6 +3,7 @@
 import ast
 import doctest
 import importlib
+import re
 import tomllib
 from functools import cache
 from pathlib import Path
@@ -121,3 +122,21 @@ def test_docstring_examples(name):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_is_stored_with_its_plots(path):
     assert '"image/png"' in path.read_text(encoding="utf-8")
+
+
+def test_the_reference_lists_each_public_name_once():
+    import pymc_intensity as pmi
+
+    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    listed = re.findall(r"`(.+?)`", "\n".join(re.findall(r"^Entries: (.+(?:\n.+)*)", text, re.M)))
+    modules = {
+        "": pmi,
+        **{f"{name}.": getattr(pmi, name) for name in ("models", "forms", "datasets")},
+    }
+    public = {
+        prefix + name
+        for prefix, module in modules.items()
+        for name in module.__all__
+        if callable(getattr(module, name))
+    }
+    assert len(listed) == len(set(listed)) and not public - set(listed)

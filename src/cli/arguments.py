@@ -1,6 +1,7 @@
 """The command line's arguments."""
 
 import argparse
+import textwrap
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
@@ -20,15 +21,29 @@ DATASETS = (
 COMMANDS = {
     "explain": "find what the data hold, fit the model that suits them, and say it in words",
     "fit": "fit one model",
-    "compare": "fit every model that suits the data, and rank them by LOO",
+    "compare": "fit the models that suit the data, and rank them by LOO",
     "report": "report on saved fits without fitting again; given data, the same as compare",
     "forecast": "forecast counts from data or from a saved fit",
     "backtest": "score models by their forecasts from rolling origins",
     "monitor": "judge each new interval from the earlier ones, and raise alarms",
     "impact": "count the events beyond those expected without an intervention or a disaster",
 }
+EXAMPLES = {
+    "explain": [
+        "calls.csv --time date time",
+        "sales.csv --time day --count sold --group shop --pool",
+    ],
+    "fit": ["calls.csv --time date time --model sparse_gp --set kernel=matern32"],
+    "compare": ["coal --models gamma_chain sparse_gp markov_modulated"],
+    "report": ["coal-results"],
+    "forecast": ["cases.csv --time week --count cases --until 2025-06-30 --method laplace"],
+    "backtest": ["cases.csv --time week --count cases --horizon 91D --method laplace"],
+    "monitor": ["cases.csv --time week --count cases --group region --since 2024-01-01"],
+    "impact": ["seatbelts --start 1983-02-01 --formula 'log(price)'"],
+}
 AHEAD, JUDGING = ("forecast", "backtest"), ("monitor", "impact")
 POOLING = ("explain", "forecast", "backtest", "monitor")
+METHODS = ["exact", "laplace"]
 ALARM = 3  # the exit status of a monitor whose last interval has an alarm
 
 
@@ -113,6 +128,14 @@ READER: dict[str, dict[str, Any]] = {
     "sheet": {"metavar": "NAME"},
     "skip_bad": SWITCH | {"help": "skip and count unreadable cells"},
 }
+READER_GROUPS = {
+    "the data's columns": "time end count exposure covariates mark group event_id",
+    "points": "x y z lon lat",
+    "what was observed": "where window gaps unit resolution replicate replicates windows",
+    "what the rows mean": "interval cumulative interarrival layout repeated missing",
+    "dates and times": "dayfirst time_format epoch year week_start tz",
+    "the file's format": "decimal encoding delimiter sheet skip_bad",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -121,23 +144,24 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _add_future(command: argparse.ArgumentParser, name: str) -> None:
+    add = command.add_argument_group(f"the {name}").add_argument
     length: dict[str, Any] = AMOUNT | {"metavar": "LENGTH"}
-    command.add_argument("--every", **length, help="of the intervals, such as 7D or month")
     if name == "backtest":
-        command.add_argument("--horizon", **length, required=True, help="of each forecast")
-        command.add_argument("--origins", type=_whole, default=4, metavar="N", help="default: 4")
-        return
-    command.add_argument("--until", **AMOUNT, required=True, metavar="TIME")
-    command.add_argument(
-        "--future",
-        nargs="+",
-        metavar="NAME=VALUE",
-        help="of each covariate and the exposure; or a CSV file of them, with times first",
-    )
+        add("--horizon", **length, required=True, help="of each forecast (required)")
+        add("--origins", type=_whole, default=4, metavar="N", help="how many (default: 4)")
+    else:
+        add("--until", **AMOUNT, required=True, metavar="TIME", help="its end (required)")
+        add(
+            "--future",
+            nargs="+",
+            metavar="NAME=VALUE",
+            help="of each covariate and the exposure; or a CSV file of them, with times first",
+        )
+    add("--every", **length, help="of the intervals, such as 7D or month")
 
 
 def _add_judging(command: argparse.ArgumentParser, name: str) -> None:
-    add = command.add_argument
+    add = command.add_argument_group(f"the {name}").add_argument
     time: dict[str, Any] = AMOUNT | {"metavar": "TIME"}
     if name == "monitor":
         command.epilog = f"The exit status is {ALARM} if any group's last interval has an alarm."
@@ -146,108 +170,60 @@ def _add_judging(command: argparse.ArgumentParser, name: str) -> None:
         add("--direction", choices=["rise", "fall", "both"], default="rise", help="default: rise")
         add("--every", **AMOUNT, metavar="LENGTH", help="of the intervals, such as 1D or month")
     else:
-        add("--start", **time, required=True, help="of the intervention or the disaster")
+        add("--start", **time, required=True, help="of the intervention or disaster (required)")
         add("--until", **time, help="before which the count stops (default: the window's end)")
         add("--placebos", type=_natural, default=8, metavar="N", help="the most (default: 8)")
-    add("--formula", help="the terms, such as \"log(control) + holidays('US')\"")
-    add("--cycles", **AMOUNT, nargs="+", metavar="PERIOD", help="such as week year, or none")
 
 
-def parser() -> argparse.ArgumentParser:
-    top = _Parser(
-        prog="pymc-intensity",
-        description="Estimate the rate behind event data.",
-        allow_abbrev=False,
-    )
-    top.add_argument("--version", action="version", version=version("pymc-intensity"))
-    commands = top.add_subparsers(dest="command", required=True)
-    for name, text in COMMANDS.items():
-        ahead = name in AHEAD
-        files = "the fits, curves.csv and report.html"
-        if name in (*AHEAD, *JUDGING):
-            files = f"{name}.csv and {name}.png"
-        files = f"claims.json, {files.replace('fits', 'fit')}" if name == "explain" else files
-        command = commands.add_parser(
-            name,
-            help=text,
-            description=f"{text.capitalize().replace('loo', 'LOO')}. Writes {files}.",
-            allow_abbrev=False,
-        )
-        add, saved = (
-            command.add_argument,
-            ("a saved fit or a folder of them, " if name == "report" else ""),
-        )
-        add("data", metavar="DATA", help=f"{saved}a file, or one of {', '.join(DATASETS)}")
-        if ahead:
-            _add_future(command, name)
-        if name in ("fit", "forecast"):
-            usual = "additive" if ahead else "gamma_chain, or sparse_gp for points"
-            add("--model", metavar="NAME", help=f"default: {usual}")
-            add(
-                "--set",
-                action="append",
-                metavar="OPTION=VALUE",
-                help="of the model, such as bins=48",
-            )
-        elif name in JUDGING:
-            _add_judging(command, name)
-        elif name == "explain":
-            add(
-                "--holidays",
-                metavar="CODE",
-                help="such as US or DE-BY, or none (default: try many)",
-            )
-            add("--keep-last", action="store_true", help="even if the last counts look incomplete")
-        else:
-            add("--models", nargs="+", metavar="NAME", help="fit only these")
-        if name in POOLING:
-            add("--pool", action="store_true", help="fit the groups together, as a panel")
-        if name in POOLING and name != "monitor":
-            add("--neighbours", metavar="FILE", help="with --pool: a CSV of pairs, or GeoJSON")
-        if name not in JUDGING:
-            add(
-                "--fold", **AMOUNT, metavar="PERIOD", help="lay periods over each other, such as 1D"
-            )
+def _add_model(command: argparse.ArgumentParser, name: str) -> None:
+    add = command.add_argument_group("the model").add_argument
+    if name in ("fit", "forecast"):
+        usual = "additive" if name in AHEAD else "gamma_chain, or sparse_gp for points"
+        add("--model", metavar="NAME", help=f"default: {usual}")
+        add("--set", action="append", metavar="OPTION=VALUE", help="of the model, such as bins=48")
+    elif name in JUDGING:
+        add("--formula", help="the terms, such as \"log(control) + holidays('US')\"")
+        add("--cycles", **AMOUNT, nargs="+", metavar="PERIOD", help="such as week year, or none")
+    elif name == "explain":
+        add("--holidays", metavar="CODE", help="such as US or DE-BY, or none (default: try many)")
+        add("--keep-last", action="store_true", help="even if the last counts look incomplete")
+    else:
+        add("--models", nargs="+", metavar="NAME", help="fit only these")
+    if name in POOLING:
+        add("--pool", action="store_true", help="fit the groups together, as a panel")
+    if name in POOLING and name != "monitor":
+        add("--neighbours", metavar="FILE", help="with --pool: a CSV of pairs, or GeoJSON")
+    if name not in JUDGING:
+        add("--fold", **AMOUNT, metavar="PERIOD", help="lay periods over each other, such as 1D")
+
+
+def _add_output(command: argparse.ArgumentParser, name: str) -> None:
+    add = command.add_argument_group("the output").add_argument
+    add("--out", type=Path, metavar="FOLDER", help="default: a new folder, named after the data")
+    add("--force", action="store_true", help="overwrite files there")
+    if name in ("fit", "compare", "report"):
         add(
-            "--out",
-            type=Path,
-            metavar="FOLDER",
-            help="where to write (default: a new DATA-results)",
+            "--slim", action="store_true", help="save the fits in a form that only load opens whole"
         )
-        add("--force", action="store_true", help="overwrite files there")
-        if name in ("fit", "compare", "report"):
-            add(
-                "--slim",
-                action="store_true",
-                help="save the fits in a form that only load opens whole",
-            )
-        add("--quiet", action="store_true", help="show no progress")
-        add = command.add_argument_group("reading a file").add_argument
-        for option, settings in READER.items():
-            add(f"--{option.replace('_', '-')}", **settings)
-        add = command.add_argument_group("sampling").add_argument
-        add("--cores", type=_whole, metavar="N", help="default: all")
-        add("--seed", type=_natural, default=1, metavar="N", help="default: 1")
-        if name == "explain":
-            add("--exact", action=argparse.BooleanOptionalAction, help="default: where it is cheap")
-            continue
-        if name == "impact":
-            add(
-                "--method", choices=["exact", "laplace"], default="laplace", help="default: laplace"
-            )
-        if name in JUDGING:
-            continue
-        add(
-            "--method",
-            choices=["exact", "laplace"],
-            help="laplace is quick and approximate, and makes additive the default model",
-        )
+    add("--quiet", action="store_true", help="show no progress")
+
+
+def _add_sampling(command: argparse.ArgumentParser, name: str) -> None:
+    add = command.add_argument_group("sampling").add_argument
+    add("--cores", type=_whole, metavar="N", help="default: all")
+    add("--seed", type=_natural, default=1, metavar="N", help="default: 1")
+    if name == "explain":
+        add("--exact", action=argparse.BooleanOptionalAction, help="default: where it is cheap")
+    elif name == "impact":
+        add("--method", choices=METHODS, default="laplace", help="default: laplace")
+    elif name != "monitor":
+        quick = "laplace is quick and approximate, and makes additive the default model"
+        add("--method", choices=METHODS, help=quick)
         add("--ess", type=_whole, metavar="N", help="effective draws to stop at (default: 400)")
         add("--draws", type=_whole, metavar="N", help="per chain; with --ess, the most")
         add("--tune", type=_whole, metavar="N", help="tuning draws per chain")
         add("--chains", type=_whole, metavar="N", help="default: 4")
-        if ahead:
-            continue
+    if name in ("fit", "compare", "report"):
         add(
             "--refits",
             type=_natural,
@@ -255,10 +231,57 @@ def parser() -> argparse.ArgumentParser:
             metavar="N",
             help="most refits per model for LOO (default: 10)",
         )
-        add(
-            "--seconds",
-            type=float,
-            metavar="S",
-            help="most time for them (default: a budget of work, the same on any machine)",
+        budget = "most time for them (default: a budget of work, the same on any machine)"
+        add("--seconds", type=float, metavar="S", help=budget)
+
+
+def _description(name: str) -> str:
+    files = "the fits, curves.csv and report.html"
+    if name in (*AHEAD, *JUDGING):
+        files = f"{name}.csv and {name}.png"
+    elif name == "explain":
+        files = "claims.json, the fit, curves.csv and report.html"
+    text = f"{COMMANDS[name][0].upper()}{COMMANDS[name][1:]}. Writes {files}."
+    examples = "".join(f"  pymc-intensity {name} {line}\n" for line in EXAMPLES[name])
+    return f"example:\n{examples}\n{textwrap.fill(text, 79)}"
+
+
+def parser() -> argparse.ArgumentParser:
+    plain: dict[str, Any] = {
+        "allow_abbrev": False,
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+    }
+    top = _Parser(
+        prog="pymc-intensity",
+        usage="%(prog)s COMMAND DATA [options]",
+        description="example:\n  pymc-intensity explain seatbelts\n\n"
+        "Estimate the rate behind event data. Each command has its own --help.",
+        **plain,
+    )
+    top.add_argument("--version", action="version", version=version("pymc-intensity"))
+    commands = top.add_subparsers(
+        title="commands", dest="command", metavar="COMMAND", required=True, prog=top.prog
+    )
+    for name, text in COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=text,
+            usage="%(prog)s DATA [options]",
+            description=_description(name),
+            **plain,
         )
+        saved = {"report": "a saved fit or a folder of them, ", "forecast": "a saved fit, "}
+        sources = f"{saved.get(name, '')}a file, or one of {', '.join(DATASETS)}"
+        command.add_argument("data", metavar="DATA", help=sources)
+        if name in AHEAD:
+            _add_future(command, name)
+        elif name in JUDGING:
+            _add_judging(command, name)
+        _add_model(command, name)
+        _add_output(command, name)
+        for title, options in READER_GROUPS.items():
+            add = command.add_argument_group(title).add_argument
+            for option in options.split():
+                add(f"--{option.replace('_', '-')}", **READER[option])
+        _add_sampling(command, name)
     return top

@@ -7,7 +7,6 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import pymc_intensity as pmi
-from pymc_intensity.custom_steps.negative_binomial import count_distribution
 from pymc_intensity.models import additive
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.workflow.fit import Fit
@@ -35,9 +34,8 @@ def test_without_trend_and_noise_it_is_a_regression(overdispersed):
     design = np.column_stack([np.ones(192), frame["law"], np.log(frame["price"])])
 
     def loss(x):
-        law = count_distribution(
-            exposure * np.exp(design @ x[:3])[None], np.exp(x[3:]) if overdispersed else None
-        )
+        means, phi = exposure * np.exp(design @ x[:3]), np.exp(x[-1])
+        law = stats.nbinom(means / phi, 1 / (1 + phi)) if overdispersed else stats.poisson(means)
         return -law.logpmf(BELTS.counts).sum()
 
     peak = optimize.minimize(

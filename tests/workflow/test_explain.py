@@ -12,7 +12,7 @@ import explanations
 import pymc_intensity as pmi
 from pymc_intensity.workflow.explaining.clues import Clues, clues_in
 from pymc_intensity.workflow.explaining.contest import Contest
-from pymc_intensity.workflow.explaining.narration import narrated
+from pymc_intensity.workflow.explaining.narration import by_topic, statements_of
 from pymc_intensity.workflow.fit import Fit
 from support import quick
 
@@ -142,7 +142,7 @@ def test_a_smooth_trend_is_not_called_sudden():
     def said(rate):
         events = pmi.simulate(rate, (0, 100), random_seed=1)
         fit = Fit.of(quick(pmi.models.sparse_gp(events)))
-        return narrated(fit, Clues("smooth"))["trend"]
+        return by_topic(statements_of(fit, Clues("smooth")))["trend"]
 
     steep = said(lambda t: 10 + 30 / (1 + np.exp((t - 30) / 3)))
     *_, until, _, _, _, since, _ = figures(steep)

@@ -23,7 +23,7 @@ from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.curves import plot_intensity
 from pymc_intensity.workflow.plots.overview import Marked, draw_overview
 from pymc_intensity.workflow.surprises.episodes import Episode, episodes_of
-from pymc_intensity.workflow.verdict import Verdict
+from pymc_intensity.workflow.verdict import Judgement, Verdict
 
 MOST_CAVEATS, NOTABLE = 3, 1.1  # the latter a ratio
 STORY = ("trend", "changes")  # topics
@@ -32,8 +32,33 @@ NOTHING_LEFT = "The checks find nothing that this leaves unexplained."
 BRACKETS = "Figures in brackets are 95% intervals."
 
 
+class Answer:
+    """The sentences about a fit, of one series or of a panel."""
+
+    fit: Result
+    findings: dict[str, str]
+    verdict: Judgement
+
+    @property
+    def sentences(self) -> list[str]:
+        """The answer."""
+        return [*self.findings.values(), *([NOTHING_LEFT] if self.verdict.ok else [])]
+
+    @property
+    def _footnote(self) -> str:
+        return f"{BRACKETS} {QUICK}" if approximation(self.fit) else BRACKETS
+
+    @property
+    def _text(self) -> str:
+        return "\n".join(textwrap.fill(line, 100) for line in [*self.sentences, self._footnote])
+
+    def _as_html(self, rest: str) -> str:
+        text = "".join(f"<p>{html.escape(line)}</p>" for line in [*self.sentences, self._footnote])
+        return f'<div class="tex2jax_ignore mathjax_ignore">{text}{rest}</div>'
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Account:
+class Account(Answer):
     """Any fit in words, as a report opens with it. `Explanation` describes the fields."""
 
     fit: Result
@@ -79,15 +104,6 @@ class Account:
         said += [Statement("unexplained", caveat) for caveat in caveats[:MOST_CAVEATS]]
         claims = claims_table(said, fit.events.axis)
         return cls(idata, by_topic(said), claims, verdict, said, ahead, marked, **more)
-
-    @property
-    def sentences(self) -> list[str]:
-        """The answer."""
-        return [*self.findings.values(), *([NOTHING_LEFT] if self.verdict.ok else [])]
-
-    @property
-    def _footnote(self) -> str:
-        return f"{BRACKETS} {QUICK}" if approximation(self.fit) else BRACKETS
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot the whole record with its fit and its forecast, or the map, and return the axes."""
@@ -162,13 +178,11 @@ class Explanation(Account):
     interrupted: bool
 
     def __repr__(self) -> str:
-        text = "\n".join(textwrap.fill(line, 100) for line in [*self.sentences, self._footnote])
         tables = (own.to_string(float_format="{:.1f}".format) for own in self._tables)
-        return "\n\n".join([text, *tables, self.code])
+        return "\n\n".join([self._text, *tables, self.code])
 
     def _repr_html_(self) -> str:
-        text = "".join(f"<p>{html.escape(line)}</p>" for line in [*self.sentences, self._footnote])
-        return f'<div class="tex2jax_ignore mathjax_ignore">{text}{self._method()}</div>'
+        return self._as_html(self._method())
 
     def _method(self) -> str:
         tables = (own.to_html(float_format="{:.1f}".format, index=False) for own in self._tables)

@@ -51,11 +51,6 @@ def by_topic(statements: list[Statement]) -> dict[str, str]:
     return {t: " ".join(own.sentence for own in statements if own.topic == t) for t in topics}
 
 
-def narrated(fit: Fit, clues: Clues) -> dict[str, str]:
-    """By topic, as `Explanation` lists them."""
-    return by_topic(statements_of(fit, clues))
-
-
 def _on_their_own_clocks(events: Events, written: WrittenClock | None) -> Events | None:
     """For times from many zones: each moved to when the events' clock showed what its own did."""
     record = events.record

@@ -1,7 +1,6 @@
 """`explain` for a panel: what its series share, and which of them stand out."""
 
 import html
-import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -17,8 +16,7 @@ from pymc_intensity.events.panels.common_axis import covariate_names, summed
 from pymc_intensity.events.storage.exposure import Exposure
 from pymc_intensity.models.log_linear.cycles import chosen_periods
 from pymc_intensity.models.recipe import ZOO, decode
-from pymc_intensity.workflow.checks.diagnostics import approximation
-from pymc_intensity.workflow.explaining.account import BRACKETS, NOTHING_LEFT, QUICK, Explanation
+from pymc_intensity.workflow.explaining.account import Answer, Explanation
 from pymc_intensity.workflow.explaining.claims import Statement, claims_table
 from pymc_intensity.workflow.explaining.influences import of_panel_covariates
 from pymc_intensity.workflow.explaining.narration import by_topic
@@ -65,7 +63,7 @@ def total_of(panel: Panel) -> tuple[Events, str]:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PanelExplanation:
+class PanelExplanation(Answer):
     """What `explain` returns for a panel. Print it, or call its `plot`.
 
     Attributes
@@ -124,27 +122,15 @@ class PanelExplanation:
     def interrupted(self) -> bool:
         return self._total.interrupted
 
-    @property
-    def sentences(self) -> list[str]:
-        """The answer."""
-        return [*self.findings.values(), *([NOTHING_LEFT] if self.verdict.ok else [])]
-
-    @property
-    def _footnote(self) -> str:
-        return f"{BRACKETS} {QUICK}" if approximation(self.fit) else BRACKETS
-
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot the series in the order of their mean rates, and return the axes."""
         return plot_ranking(self.fit, ax=ax)
 
     def __repr__(self) -> str:
-        text = "\n".join(textwrap.fill(line, 100) for line in [*self.sentences, self._footnote])
-        return f"{text}\n\n{self.code}"
+        return f"{self._text}\n\n{self.code}"
 
     def _repr_html_(self) -> str:
-        text = "".join(f"<p>{html.escape(line)}</p>" for line in [*self.sentences, self._footnote])
-        code = f"<pre>{html.escape(self.code)}</pre>"
-        return f'<div class="tex2jax_ignore mathjax_ignore">{text}{code}</div>'
+        return self._as_html(f"<pre>{html.escape(self.code)}</pre>")
 
 
 def explain_panel(

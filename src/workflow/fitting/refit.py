@@ -32,7 +32,13 @@ from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.interrupts import interruption
 from pymc_intensity.workflow.fitting.laplace import approximate
 from pymc_intensity.workflow.fitting.rounds import Goal, short_tuning
-from pymc_intensity.workflow.fitting.sampling import NUTS_TUNING, draw, draw_to, samples_alone
+from pymc_intensity.workflow.fitting.sampling import (
+    NUTS_TUNING,
+    draw,
+    draw_to,
+    sample,
+    samples_alone,
+)
 
 DRAWS, CHAINS = 500, 2
 MOST_DIVERGENCES = 0.01
@@ -73,6 +79,15 @@ def quietly() -> Iterator[None]:
         yield
     finally:
         logger.setLevel(level)
+
+
+def fitted_quietly(model: pm.Model, rng: np.random.Generator, options: dict[str, Any]) -> Fit:
+    """One of many fits, all of which an interrupt stops."""
+    with quietly():
+        idata = sample(model, random_seed=rng, progressbar=False, **options)
+    if interruption(idata):
+        raise KeyboardInterrupt
+    return Fit.read(idata)
 
 
 def _rebuilt(fit: Fit, events: Events) -> pm.Model:

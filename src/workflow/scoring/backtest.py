@@ -3,23 +3,20 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 from scipy.special import gammaln
 
-from pymc_intensity._types import Array, Length
+from pymc_intensity._types import Array, Attachment, Length
 from pymc_intensity.custom_steps.negative_binomial import draw_counts, log_probabilities
 from pymc_intensity.events import Events, Panel, checks
 from pymc_intensity.events.time import calendar, clock
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.recipe import LOOKING_BACK, ZOO
 from pymc_intensity.workflow.fit import Fit
-from pymc_intensity.workflow.fitting.interrupts import interruption
-from pymc_intensity.workflow.fitting.refit import quietly
-from pymc_intensity.workflow.fitting.sampling import sample
+from pymc_intensity.workflow.fitting.refit import fitted_quietly
 from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.scoring.importance import log_mean
 from pymc_intensity.workflow.scoring.naive import NAIVE, seasonal_naive, totals
@@ -34,14 +31,11 @@ SCORES = ["log_score", "crps", "quantile_loss", "coverage", "forward_score"]
 
 
 @dataclass(frozen=True, eq=False)
-class Trials:
+class Trials(Attachment):
     """What a backtest's table keeps for its plot: a row for each model, origin and interval."""
 
     events: Events
     rows: pd.DataFrame
-
-    def __deepcopy__(self, memo: object) -> Self:
-        return self  # pandas copies a table's attributes at every step
 
 
 def backtest(
@@ -93,7 +87,7 @@ def backtest(
     for k in with_progress(range(origins), "Backtesting", bool(show)):
         edges = _intervals(events, cuts[k], cuts[k + 1], every)
         if panel is not None:
-            fitted = partial(_fitted, rng=rng, options=options)
+            fitted = partial(fitted_quietly, rng=rng, options=options)
             by_series, summed = panel_trial(panel, edges, chosen, season, fitted, rng)
             rows.append(by_series)
             sums.append(summed.assign(origin=k))
@@ -192,20 +186,11 @@ def _forecast(
     model = ZOO[name](events._until(edges[0]), **settings)
     if not (ahead := description_of(model).curve.has_future):
         model = ZOO[name](_blinded(events._until(edges[-1]), edges[0]), **settings)
-    fit, exposure, table = _fitted(model, rng, options), events.record.exposure, events._covariates
+    fit, exposure = fitted_quietly(model, rng, options), events.record.exposure
     if not ahead:
         return fit, expected_between(lambda cuts: fit.integrals((cuts,)), exposure, edges, 0.0)
-    until = events.axis.labels(edges[-1:])[0]
-    future = Future(fit, until, rng, None, table and table.until(edges[-1]), exposure)
+    future = Future.as_it_came(fit, events, edges[-1], rng)
     return future.fit, future.expected(edges)
-
-
-def _fitted(model: pm.Model, rng: np.random.Generator, options: dict[str, Any]) -> Fit:
-    with quietly():
-        idata = sample(model, random_seed=rng, progressbar=False, **options)
-    if interruption(idata):
-        raise KeyboardInterrupt
-    return Fit.read(idata)
 
 
 def _blinded(events: Events, start: float) -> Events:

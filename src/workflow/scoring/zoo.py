@@ -93,7 +93,7 @@ def fit_all(
     announce: bool | None = None,
     **options: Any,
 ) -> Comparison:
-    """Fit every model that takes the events, and rank the fits.
+    """Fit the models that take the events, and rank the fits.
 
     A model that fails is reported, and costs no other its fit. An interrupt ends the fitting, and
     the models that are done are compared.

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 import xarray as xr
@@ -9,7 +10,7 @@ import xarray as xr
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Amounts, Array, Frame, Length, Seed, Time
-from pymc_intensity.events import checks
+from pymc_intensity.events import Events, checks
 from pymc_intensity.events.covariates import (
     Covariates,
 )
@@ -80,6 +81,12 @@ class Future(Horizon):
             }
             result = _compat.make_result({"posterior": fit.dataset(parts)})
             self.fit = replace(fit, curve=curve, result=result)
+
+    @classmethod
+    def as_it_came(cls, fit: Fit, longer: Events, end: float, rng: np.random.Generator) -> Self:
+        """Up to the offset `end`, under the covariates and the exposure of a `longer` record."""
+        table, until = longer._covariates, longer.axis.labels(np.array([end]))[0]
+        return cls(fit, until, rng, None, table and table.until(end), longer.record.exposure)
 
     @property
     def exposed(self) -> Exposure:

@@ -20,9 +20,7 @@ from pymc_intensity.models.priors import usual_prior
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.baseline import FEWEST_INTERVALS
 from pymc_intensity.workflow.fit import Fit
-from pymc_intensity.workflow.fitting.interrupts import interruption
-from pymc_intensity.workflow.fitting.refit import quietly
-from pymc_intensity.workflow.fitting.sampling import sample
+from pymc_intensity.workflow.fitting.refit import fitted_quietly
 from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.scoring.naive import totals
 from pymc_intensity.workflow.summaries.forecast import Future
@@ -55,16 +53,10 @@ class Forecaster:
     rng: np.random.Generator
 
     def __call__(self, edges: Array) -> Counterfactual:
-        events, table = self.events, self.events._covariates
-        before = events._until(edges[0])
+        before = self.events._until(edges[0])
         model = additive(before, priors=_steady_trend(before), **self.model)
-        with quietly():
-            idata = sample(model, random_seed=self.rng, progressbar=False, **self.sampling)
-        if interruption(idata):
-            raise KeyboardInterrupt
-        fit, until = Fit.of(idata), events.axis.labels(edges[-1:])[0]
-        known = table and table.until(edges[-1]), events.record.exposure
-        future = Future(fit, until, self.rng, None, *known)
+        fit = fitted_quietly(model, self.rng, self.sampling)
+        future = Future.as_it_came(fit, self.events, edges[-1], self.rng)
         means, ahead = future.expected(edges), future.fit
         counts = ahead.curve.drawn_counts(ahead.draws(), edges, means, self.rng)[0]
         return Counterfactual(fit, description_of(model).settings["cycles"], counts)

@@ -4,12 +4,12 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_intensity._types import Array, Length, Seed, Time
+from pymc_intensity._types import Array, Attachment, Length, Seed, Time
 from pymc_intensity.events import Events, Panel, checks
 from pymc_intensity.models.log_linear.cycles import finest_time
 from pymc_intensity.workflow import words
@@ -29,16 +29,13 @@ STEPS = ("1s", "1min", "1h", "1D", "7D", "month", "year")
 
 
 @dataclass(frozen=True, eq=False)
-class Watched:
+class Watched(Attachment):
     """What a monitor's table keeps for its plot: the events, as counts in its intervals.
 
     They go by the name of a panel's series, and under None for a total or a single series.
     """
 
     events: dict[Any, Events]
-
-    def __deepcopy__(self, memo: object) -> Self:
-        return self  # pandas copies a table's attributes at every step
 
 
 def monitor(
