@@ -61,7 +61,8 @@ class PanelSites(Sites):
         steps = Sites.between(axis, edges, None)
         if all(_are_same(tables[0], table) for table in tables[1:]):
             tables = tables[:1]
-            observed = None if observed is None else observed.any(axis=0, keepdims=True)
+            if observed is not None:
+                observed = np.atleast_2d(observed.any(axis=0))
         frames = [Sites.between(axis, edges, table).frame for table in tables]
         points = np.tile(steps.points, (len(frames), 1))
         seen = None if observed is None else observed.ravel()
