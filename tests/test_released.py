@@ -22,6 +22,7 @@ RELEASES = {
 FROZEN = {
     "format_1": "ef1c91b6dd1e39ac1f747b0da180b390a9d301f4cad33deadae1411273810376",
     "format_2": "10b8008d3d611da5ec46c8f398ac8b158099527c5919479af6b36afe2400dab7",
+    "format_3": "ebb8ad46c5ab773ece4ab79e6357e5a12c16754b0229b898f7ef8bd4624f42ec",
 }
 # A default that gave a wrong result may change. This one made LOO depend on the machine's speed.
 MENDED = {("seconds", "60.0")}
