@@ -149,7 +149,7 @@ def test_help_imports_nothing_heavy():
 
 
 def test_every_data_set_and_reader_option_is_offered():
-    assert set(DATASETS) == set(pmi.datasets.__all__)
+    assert {*DATASETS, "sids_borders"} == set(pmi.datasets.__all__)  # borders are no events
     assert set(READER) == set(pmi.read_events.__kwdefaults__) - {"quiet"}
 
 

@@ -6,8 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_intensity as pmi
-from pymc_intensity.workflow.scoring.backtest import _from_cascades
-from pymc_intensity.workflow.scoring.rules import scored
+from pymc_intensity.workflow.scoring.rules import from_drawn_counts, scored
 from support import quick
 
 BELTS = pmi.datasets.seatbelts()
@@ -66,7 +65,7 @@ def test_what_the_future_lacks_is_named(belts, options, message):
 def test_the_scores_are_those_of_their_definitions():
     law, counts = stats.poisson(20), np.array([12, 21, 40])
     drawn = np.random.default_rng(1).poisson(20, (40_000, 3))
-    found = scored(counts, drawn, _from_cascades(counts, drawn))
+    found = scored(counts, drawn, from_drawn_counts(counts, drawn))
     grid = np.arange(100)[:, None]
     np.testing.assert_allclose(found["log_score"][:2], law.logpmf(counts[:2]), atol=0.1)
     assert -14 < found["log_score"][2] < -7  # a count of which there is about one draw
