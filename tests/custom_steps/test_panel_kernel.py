@@ -73,7 +73,7 @@ MEDIANS = {
 }
 
 
-def panel_trial(assumed=0.4):
+def panel_trial(assumed=0.4, exposure_error=1):
     """The designs differ by series, and have a column that is constant in each."""
     names, medians = list(MEDIANS), np.array(list(MEDIANS.values()))
     gaps, ranks, shares = (
@@ -135,7 +135,8 @@ def panel_trial(assumed=0.4):
             fit = stats.nbinom.logpmf(counts[exposure > 0], sizes, chances).sum()
             return [*hyper, *firsts, *ratios, fit]
 
-        rows = PanelRows(counts.astype(float), exposure, designs, designs[:, columns])
+        given = exposure * exposure_error
+        rows = PanelRows(counts.astype(float), given, designs, designs[:, columns])
         pooling = Pooling.of(rows, blocks, departures, adjacency.block("share"), traits, names)
         return (
             PanelKernel(rows, pooling, medians),
@@ -153,9 +154,16 @@ def test_invariance(moves):
     assert invariance_p_value(panel_trial(), moves, repeats=1200) > LEVEL
 
 
-@pytest.mark.parametrize("move", ["exchange", "spreads", "centres_walk", "shared_noise"])
+@pytest.mark.parametrize(
+    "move", ["exchange", "spreads", "centres_walk", "centres_leap", "shared_noise", "smoothing"]
+)
 def test_invariance_fails_with_a_wrong_prior(move):
     assert invariance_p_value(panel_trial(assumed=0.8), [move], repeats=1200) < LEVEL
+
+
+@pytest.mark.parametrize("move", ["regions", "series", "traits", "shared"])
+def test_invariance_fails_with_a_wrong_exposure(move):
+    assert invariance_p_value(panel_trial(exposure_error=3), [move], repeats=1200) < LEVEL
 
 
 @cache
