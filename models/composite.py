@@ -4,7 +4,6 @@
 set of draws, so their variables' names must differ unless they are shared.
 """
 
-from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -140,35 +139,7 @@ class Combination(Composite):
 
 
 @dataclass(frozen=True, eq=False)
-class Pointwise(Combination):
-    """Its rate at a point follows from its members' rates there."""
-
-    @abstractmethod
-    def joined(self, logs: list[Array]) -> Array:
-        """Its log-rate, from theirs."""
-
-    def evaluator(self, points: Array) -> Callable[[Draws], Array]:
-        functions = [member.evaluator(points) for member in self.members]
-        return lambda draws: self.joined([function(draws) for function in functions])
-
-    def log_intensity_on_grid(self, draws: Draws, sides: tuple[Array, ...]) -> Array:
-        return self.joined([member.log_intensity_on_grid(draws, sides) for member in self.members])
-
-
-@dataclass(frozen=True, eq=False)
-class Sum(Pointwise):
-    kind = "sum"
-
-    def joined(self, logs: list[Array]) -> Array:
-        return reduce(np.logaddexp, logs)
-
-    def integrator(self, edges: tuple[Array, ...]) -> Callable[[Draws], Array]:
-        functions = [member.integrator(edges) for member in self.members]
-        return lambda draws: reduce(np.add, [function(draws) for function in functions])
-
-
-@dataclass(frozen=True, eq=False)
-class Product(Pointwise):
+class Product(Combination):
     """Its integrals are exact if all members but one are constant between `jumps`.
 
     Otherwise those that are not take a Gauss–Legendre rule with `density` nodes per unit of time.
@@ -181,7 +152,12 @@ class Product(Pointwise):
         if sum(member.jumps is None for member in self.members) > 1 and not self.density > 0:
             raise ValueError("A product of several smooth curves needs a density of nodes.")
 
-    def joined(self, logs: list[Array]) -> Array:
+    def evaluator(self, points: Array) -> Callable[[Draws], Array]:
+        functions = [member.evaluator(points) for member in self.members]
+        return lambda draws: reduce(np.add, [function(draws) for function in functions])
+
+    def log_intensity_on_grid(self, draws: Draws, sides: tuple[Array, ...]) -> Array:
+        logs = [member.log_intensity_on_grid(draws, sides) for member in self.members]
         return reduce(np.add, logs)
 
     def at_events(self, draws: Draws, points: Array) -> tuple[Array, Array]:

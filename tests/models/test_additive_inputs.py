@@ -10,7 +10,7 @@ import xarray as xr
 
 import pymc_intensity as pmi
 from pymc_intensity.models.builder import description_of
-from pymc_intensity.models.composite import Sum
+from pymc_intensity.models.composite import Product
 from pymc_intensity.models.curve import RunawayError
 from pymc_intensity.models.log_linear.expressions import Sites, evaluate, text_of
 from pymc_intensity.models.log_linear.formula import terms_of
@@ -160,7 +160,7 @@ def test_a_wrapped_curve_can_still_run_away():
             raise RunawayError
 
     with pytest.raises(RunawayError):
-        Sum([ConstantRate({}), Runaway({})]).validate({}, None)
+        Product([ConstantRate({}), Runaway({})]).validate({}, None)
 
 
 def test_a_missed_goal_of_effective_draws_is_said():

@@ -8,7 +8,7 @@ from scipy import integrate
 import pymc_intensity as pmi
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.models.builder import description_of
-from pymc_intensity.models.composite import Product, Sum
+from pymc_intensity.models.composite import Product
 from pymc_intensity.models.curve import unpacked
 from pymc_intensity.models.curve_roles import Outlook
 from pymc_intensity.workflow.fit import Fit
@@ -32,22 +32,21 @@ def parts():
 
 @pytest.mark.filterwarnings("ignore::pymc_intensity.FitWarning")
 @pytest.mark.parametrize(
-    ("kind", "chosen", "options"),
+    ("chosen", "options"),
     [
-        (Sum, [0, 1], {}),
-        (Product, [0, 0], {}),
-        (Product, [0, 2], {}),
-        (Product, [0, 1, 2], {"density": 320}),  # a wave that was hardly tuned can be steep
+        ([0, 0], {}),
+        ([0, 2], {}),
+        ([0, 1, 2], {"density": 320}),  # a wave that was hardly tuned can be steep
     ],
 )
-def test_curves_add_and_multiply_and_are_stored(parts, kind, chosen, options):
+def test_curves_multiply_and_are_stored(parts, chosen, options):
     members, draws = [parts[0][k] for k in chosen], parts[1]
-    arrays, fields = kind(members, **options).pack()
-    curve = unpacked({"kind": kind.kind, "fields": json.loads(json.dumps(fields))}, arrays)
+    arrays, fields = Product(members, **options).pack()
+    curve = unpacked({"kind": Product.kind, "fields": json.loads(json.dumps(fields))}, arrays)
 
     def rate(t):
         rates = [np.exp(member.log_intensity(draws, np.array([[t]]))[:, 0]) for member in members]
-        return (np.sum if kind is Sum else np.prod)(rates, axis=0)
+        return np.prod(rates, axis=0)
 
     np.testing.assert_allclose(np.exp(curve.log_intensity(draws, np.array([[3.0]])))[:, 0], rate(3))
     exact = [
@@ -65,6 +64,6 @@ def test_a_product_has_a_future_if_its_members_do(parts):
     expected = np.log(ahead["heights"][:, 5:]) + wave.log_intensity(draws, at)
     np.testing.assert_allclose(curve.log_intensity(ahead, at), expected)
     with pytest.raises(NotImplementedError, match="Beyond its inducing points"):
-        Sum([chain, smooth]).projected(draws, OUTLOOK, np.random.default_rng(1))
+        Product([chain, smooth]).projected(draws, OUTLOOK, np.random.default_rng(1))
     with pytest.raises(ValueError, match="needs a density"):
         Product([smooth, wave])

@@ -10,7 +10,7 @@ import pytest
 import pymc_intensity as pmi
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.models.builder import description_of
-from pymc_intensity.models.composite import Composite, Product, Sum
+from pymc_intensity.models.composite import Composite, Product
 from pymc_intensity.models.curve import CURVES, Curve
 from pymc_intensity.models.curve_roles import Outlook
 from pymc_intensity.models.ensemble import Ensemble
@@ -83,7 +83,6 @@ def self_exciting():
 
 
 WRAPPERS = {
-    "sum": lambda member: Sum([member]),
     "product": lambda member: Product([member]),
     "overdispersed": lambda member: Overdispersed([member], fixed={"overdispersion": 1.0}),
     "ensemble": lambda member: Ensemble([member], np.zeros(1), np.zeros(1)),
