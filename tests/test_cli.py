@@ -291,6 +291,21 @@ def test_the_judging_commands_say_what_is_needed(arguments, message, capsys):
     assert main(arguments) == 1 and message in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    "command",
+    [["backtest", "--horizon", "7D", "--method", "laplace"], ["monitor", "--since", "2024-04-20"]],
+    ids=["backtest", "monitor"],
+)
+def test_one_group_s_failure_does_not_stop_the_others(command, capsys):
+    arguments = [command[0], *write_wards(30), *command[1:], "--missing", "gap"]
+    wards = pd.read_csv("wards.csv")
+    wards.loc[:109, "n"] = np.nan  # the first ward has no history
+    wards.to_csv("wards.csv", index=False)
+    assert main(arguments) == 1
+    assert f"warning: group {HOSTILE[0]!r}" in capsys.readouterr().err
+    assert set(pd.read_csv(f"wards-{command[0]}/{command[0]}.csv")["group"]) == {"'=1+1"}
+
+
 def test_explain_offers_a_flag_to_keep_the_last_interval(capsys):
     arguments = ["explain", *write_wards(3)[:3], "--quiet"]
     pd.read_csv("wards.csv")[120:].drop(columns="ward").to_csv("wards.csv", index=False)

@@ -10,8 +10,6 @@ from matplotlib.figure import Figure
 import pymc_intensity as pmi
 from pymc_intensity._compat import Result
 from pymc_intensity.workflow.checks.diagnostics import approximation
-from pymc_intensity.workflow.files.pages import png
-from pymc_intensity.workflow.files.saving import file_stem, write_whole
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.interrupts import interruption
 from pymc_intensity.workflow.fitting.refit import quietly
@@ -19,26 +17,18 @@ from pymc_intensity.workflow.plots.forecast import draw_forecast
 from pymc_intensity.workflow.plots.panels import MOST_MULTIPLES, MULTIPLE, draw_multiples
 from pymc_intensity.workflow.summaries.forecast import Future, predicted
 from pymc_intensity.workflow.summaries.panel_forecast import PanelFuture
+from pymc_intensity_cli.groups import write_each
 from pymc_intensity_cli.job import Job, moment
-from pymc_intensity_cli.options import by_series, labelled, sampling, write_csv
+from pymc_intensity_cli.options import by_series, sampling
 
 LEVELS = {"median": 0.5, "lower": 0.025, "upper": 0.975}
 
 
 def run(job: Job) -> int:
-    kind, folder, tables = job.arguments.command, job.folder, []
     sources = {None: pmi.load(job.saved[0])} if job.saved else job.series
-    plots = {n: folder / f"{kind}{'' if n is None else '-' + file_stem(n)}.png" for n in sources}
-    job.refuse_to_overwrite(list(plots.values()))
-    for name, source in sources.items():
-        print("" if name is None else f"\nGroup {name!r}")
-        table, figure = (_forecast if kind == "forecast" else _backtest)(source, job)
-        folder.mkdir(parents=True, exist_ok=True)
-        write_whole(plots[name], png(figure))
-        tables.append(labelled(table, name))
-        write_csv(folder / f"{kind}.csv", tables)
-    print(f"\nThe table is {folder / f'{kind}.csv'}")
-    return 0
+    work = _forecast if job.arguments.command == "forecast" else _backtest
+    tables = write_each(job, sources, work)
+    return int(len(tables) < len(sources))
 
 
 def _forecast(source: pmi.Events | pmi.Panel | Result, job: Job) -> tuple[pd.DataFrame, Figure]:

@@ -9,42 +9,22 @@ from matplotlib.figure import Figure
 
 import pymc_intensity as pmi
 from pymc_intensity.workflow import words
-from pymc_intensity.workflow.files.pages import png
-from pymc_intensity.workflow.files.saving import file_stem, write_whole
-from pymc_intensity_cli import one_line, say
+from pymc_intensity_cli import one_line
 from pymc_intensity_cli.arguments import ALARM
+from pymc_intensity_cli.groups import write_each
 from pymc_intensity_cli.job import Job, as_one, moment
-from pymc_intensity_cli.options import by_series, labelled, write_csv
+from pymc_intensity_cli.options import by_series
 
 MOST_SHOWN = 12
 
 
 def run(job: Job) -> int:
-    """One group's failure does not stop the others, and an alarm's status goes before it."""
-    kind, folder, tables = job.arguments.command, job.folder, []
-    plots = {n: folder / f"{kind}{'' if n is None else '-' + file_stem(n)}.png" for n in job.series}
-    job.refuse_to_overwrite(list(plots.values()))
-    failed = False
-    for name, events in job.series.items():
-        print("" if name is None else f"\nGroup {name!r}")
-        try:
-            table, figure = (_monitor if kind == "monitor" else _impact)(events, job)
-        except ValueError as error:
-            if name is None:
-                raise
-            say(f"warning: group {name!r}: {error}")
-            failed = True
-            continue
-        folder.mkdir(parents=True, exist_ok=True)
-        write_whole(plots[name], png(figure))
-        tables.append(labelled(table, name))
-    if not tables:
-        raise ValueError("No group could be judged.")
-    write_csv(folder / f"{kind}.csv", tables)
-    print(f"\nThe table is {folder / f'{kind}.csv'}")
-    if kind == "monitor" and any(_last(table)["alarm"].any() for table in tables):
+    """An alarm's status goes before that of a group's failure."""
+    is_monitor = job.arguments.command == "monitor"
+    tables = write_each(job, job.series, _monitor if is_monitor else _impact)
+    if is_monitor and any(_last(table)["alarm"].any() for table in tables):
         return ALARM
-    return int(failed)
+    return int(len(tables) < len(job.series))
 
 
 def _last(table: pd.DataFrame) -> pd.DataFrame:
