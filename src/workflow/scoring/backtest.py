@@ -1,12 +1,13 @@
 """Forecasts from rolling origins, scored against what then happened."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from scipy.special import gammaln
 
 from pymc_intensity._types import Array, Attachment, Length
@@ -77,33 +78,34 @@ def backtest(
         models if one is self-exciting. A panel's means are over its series too, and the columns
         that start with `total_` score the sum of the series.
     """
-    panel, events = (events, events.total) if isinstance(events, Panel) else (None, events)
-    if not isinstance(events, Events) or events.ndim > 1 or events.axis.folded:
+    whole = events.total if isinstance(events, Panel) else events
+    if not isinstance(whole, Events) or whole.ndim > 1 or whole.axis.folded:
         raise ValueError("A backtest needs Events in time that are not folded.")
-    chosen, cuts = chosen_models(models), _origins(events, horizon, origins)
-    show, rows = options.pop("progressbar", True), []
+    chosen, cuts = chosen_models(models), _origins(whole, horizon, origins)
+    show = bool(options.pop("progressbar", True))
     rng = np.random.default_rng(options.pop("random_seed", None))
-    sums = []
-    for k in with_progress(range(origins), "Backtesting", bool(show)):
-        edges = _intervals(events, cuts[k], cuts[k + 1], every)
-        if panel is not None:
-            fitted = partial(fitted_quietly, rng=rng, options=options)
-            by_series, summed = panel_trial(panel, edges, chosen, season, fitted, rng)
-            rows.append(by_series)
-            sums.append(summed.assign(origin=k))
+    fitted = partial(fitted_quietly, rng=rng, options=options)
+    of_whole, of_series = [], []
+    for k in with_progress(range(origins), "Backtesting", show):
+        edges = _intervals(whole, cuts[k], cuts[k + 1], every)
+        if isinstance(events, Panel):
+            by_series, rows = panel_trial(events, edges, chosen, season, fitted, rng)
+            of_series.append(by_series)
         else:
-            rows += [
-                own.assign(origin=k) for own in _trial(events, edges, chosen, season, rng, options)
-            ]
-    trials = pd.concat(rows, ignore_index=True)
-    table = trials.groupby("model").mean().filter(SCORES)
-    if sums:
-        trials = pd.concat(sums, ignore_index=True)
-        table = table.join(trials.groupby("model").mean().filter(SCORES).add_prefix("total_"))
+            rows = _trial(events, edges, chosen, season, fitted, rng)
+        of_whole.append(rows.assign(origin=k))
+    trials = pd.concat(of_whole, ignore_index=True)
+    table = _mean_scores(trials)
+    if isinstance(events, Panel):
+        table = _mean_scores(pd.concat(of_series)).join(table.add_prefix("total_"))
     ranking = "forward_score" if LOOKING_BACK & set(chosen) else "log_score"
     table = table.sort_values(ranking, ascending=False)
-    table.attrs["trials"] = Trials(events, trials)
+    table.attrs["trials"] = Trials(whole, trials)
     return table
+
+
+def _mean_scores(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows.groupby("model").mean().filter(SCORES)
 
 
 def _trial(
@@ -111,16 +113,16 @@ def _trial(
     edges: Array,
     chosen: dict[str, dict[str, Any]],
     season: Length | None,
+    fitted: Callable[[pm.Model], Fit],
     rng: np.random.Generator,
-    options: dict[str, Any],
-) -> list[pd.DataFrame]:
+) -> pd.DataFrame:
     """For each model, a row for each observed interval between `edges`."""
     seen = events.record.exposure_between(edges) > 0
     counts = totals(events, edges[:-1], edges[1:])[0]
     where = {"start": edges[:-1][seen], "end": edges[1:][seen]}
     scores = {NAIVE: _naive(events, edges, season, counts, seen, rng)}
     for name, settings in chosen.items():
-        fit, means = _forecast(name, settings, events, edges, rng, options)
+        fit, means = _forecast(name, settings, events, edges, fitted, rng)
         drawn = fit.curve.drawn_counts(fit.draws(), edges, means, rng)[0][:, seen]
         if name in LOOKING_BACK:  # its counts are no longer Poisson around any one mean
             terms = from_drawn_counts(counts[seen], drawn)
@@ -130,7 +132,7 @@ def _trial(
         scores[name] = scored(counts[seen], drawn, terms)
         if not events.record.is_counts:
             scores[name]["forward_score"] = _forward(fit, events, edges)[seen]
-    return [pd.DataFrame({"model": name, **where, **own}) for name, own in scores.items()]
+    return pd.concat(pd.DataFrame({"model": name, **where, **own}) for name, own in scores.items())
 
 
 def _origins(events: Events, horizon: Length, origins: int) -> Array:
@@ -176,8 +178,8 @@ def _forecast(
     settings: dict[str, Any],
     events: Events,
     edges: Array,
+    fitted: Callable[[pm.Model], Fit],
     rng: np.random.Generator,
-    options: dict[str, Any],
 ) -> tuple[Fit, Array]:
     """A fit to the past that holds between `edges`, and by draw each interval's expected count.
 
@@ -186,7 +188,7 @@ def _forecast(
     model = ZOO[name](events._until(edges[0]), **settings)
     if not (ahead := description_of(model).curve.has_future):
         model = ZOO[name](_blinded(events._until(edges[-1]), edges[0]), **settings)
-    fit, exposure = fitted_quietly(model, rng, options), events.record.exposure
+    fit, exposure = fitted(model), events.record.exposure
     if not ahead:
         return fit, expected_between(lambda cuts: fit.integrals((cuts,)), exposure, edges, 0.0)
     future = Future.as_it_came(fit, events, edges[-1], rng)
