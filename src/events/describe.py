@@ -84,6 +84,10 @@ def _marks(marks: Array) -> str:
     return ", ".join(listed) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
 
 
+def as_lines(title: str, rows: dict[str, str]) -> str:
+    return "\n".join([title, *(f"  {name:<10} {text}" for name, text in rows.items())])
+
+
 def as_html(title: str, rows: dict[str, str]) -> str:
     left = 'style="text-align:left"'
     body = "".join(

@@ -28,7 +28,7 @@ from pymc_intensity.events import alignment, checks
 from pymc_intensity.events.axis import Axis, make_axis
 from pymc_intensity.events.checks import reject
 from pymc_intensity.events.covariates import Covariates, by_time
-from pymc_intensity.events.describe import as_html, describe
+from pymc_intensity.events.describe import as_html, as_lines, describe
 from pymc_intensity.events.inputs import (
     as_pairs,
     as_spans,
@@ -412,8 +412,7 @@ class Events:
         return describe(self.axis, self.record, self._marks, names)
 
     def __repr__(self) -> str:
-        title, rows = self._described()
-        return "\n".join([title, *(f"  {name:<10} {text}" for name, text in rows.items())])
+        return as_lines(*self._described())
 
     def _repr_html_(self) -> str:
         return as_html(*self._described())

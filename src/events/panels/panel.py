@@ -11,7 +11,7 @@ import pandas as pd
 
 from pymc_intensity._types import Amounts, Array, Frame, Positions, Time
 from pymc_intensity.events.axis import Axis
-from pymc_intensity.events.describe import as_html, per_unit, plural
+from pymc_intensity.events.describe import as_html, as_lines, per_unit, plural
 from pymc_intensity.events.events import Events
 from pymc_intensity.events.panels import by_series, common_axis
 from pymc_intensity.events.panels.by_series import Name
@@ -201,12 +201,11 @@ class Panel(Mapping[Any, Events]):
         if covariates := common_axis.covariate_names(next(iter(self.values()))):
             rows["covariates"] = ", ".join(covariates)
         rate = self.total.record.mean_rate if self.n_events else 0
-        rows["mean rate"] = f"{rate:.4g} {per_unit(self.axis)}"
+        rows["mean rate"] = f"{rate:.4g} {per_unit(self.axis)} in a series"
         return f"Panel: {plural(self.n_events, 'event')} in {len(self):,} series", rows
 
     def __repr__(self) -> str:
-        title, rows = self._described()
-        return "\n".join([title, *(f"  {name:<10} {text}" for name, text in rows.items())])
+        return as_lines(*self._described())
 
     def _repr_html_(self) -> str:
         return as_html(*self._described())

@@ -18,7 +18,7 @@ img { max-width: 100%; height: auto }
 .wide { overflow-x: auto; overflow-wrap: normal }
 table { border-collapse: collapse; border: 0; font-size: 14px; font-variant-numeric: tabular-nums }
 th, td { border: 0; border-bottom: 1px solid #e4e4e4; padding: .2rem .6rem; text-align: right }
-tbody th { text-align: left }
+tbody th { text-align: left; overflow-wrap: break-word }
 .fault, .fine { padding: .4rem .8rem; border-left: 4px solid #c0392b; background: #fdf0ee }
 .fine { border-color: #2e8b57; background: #eef8f1 }
 .answer { font-size: 1.12rem; margin: .5rem 0 }
