@@ -12,7 +12,7 @@ from pymc_intensity.custom_steps import BinnedGPStep
 from pymc_intensity.custom_steps.binned.waves_kernel import BinnedGPKernel, log_heights
 from pymc_intensity.custom_steps.hyperparameters import Prior, Tensor
 from pymc_intensity.events import Events, checks
-from pymc_intensity.events.storage.exposure import locate, midpoints, overlaps
+from pymc_intensity.events.storage.exposure import box_edges, locate, midpoints, overlaps
 from pymc_intensity.events.storage.layout import BinLayout
 from pymc_intensity.events.storage.likelihood import Likelihood
 from pymc_intensity.events.storage.record import Record
@@ -184,7 +184,7 @@ def _edges(events: Events, bins: int | Sequence[int] | None) -> list[Array]:
     if events.ndim == 2:
         numbers = per_axis("bins", bins, [PLANE_BINS] * 2).items()
         sizes = [checks.positive_integer(name, n, MAX_BINS[2]) for name, n in numbers]
-        return [np.linspace(0, x, n + 1) for x, n in zip(record.lengths, sizes, strict=True)]
+        return list(box_edges(record.lengths, sizes))
     if bins is None:
         return [binning.even_edges(record, min(binning.default_number(record), MOST_BY_DEFAULT))]
     return [binning.chosen_edges(events, checks.positive_integer("bins", bins, MAX_BINS[1]))]

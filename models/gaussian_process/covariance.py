@@ -11,6 +11,7 @@ from scipy import fft, stats
 from pymc_intensity._types import Array, Length
 from pymc_intensity.custom_steps.gaussian_process import basis as gp_basis
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior
+from pymc_intensity.events.storage.exposure import box_edges
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import Builder, is_prior, per_axis
 
@@ -85,7 +86,7 @@ def visible_waves(record: Record) -> Array:
     low frequencies is kept whose squares, less 3 each, have the largest sum.
     """
     side = {1: 256, 2: 32, 3: 12}[record.ndim]
-    edges = [np.linspace(0, length, side + 1) for length in record.lengths]
+    edges = list(box_edges(record.lengths, side))
     if record.ndim == 1:
         edges = [record.snap(edges[0])]
         counts, exposure = record.count_between(edges[0]), record.exposure_between(edges[0])
@@ -106,7 +107,7 @@ def has_small_clusters(record: Record) -> bool:
     """
     if record.ndim != 2 or not 0 < record.n_events < FEW_POINTS:
         return False
-    edges = tuple(np.linspace(0, length, 33) for length in record.lengths)
+    edges = box_edges(record.lengths, 32)
     counts = np.histogramdd(record.tallies[0], edges)[0]
     exposure = record.shares(edges).reshape(counts.shape)
     flat = exposure * counts.sum() / exposure.sum()

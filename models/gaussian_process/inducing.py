@@ -11,7 +11,7 @@ from pymc_intensity._types import Array, Length
 from pymc_intensity.custom_steps.gaussian_process.basis import JITTER
 from pymc_intensity.custom_steps.hyperparameters import Prior
 from pymc_intensity.events import Events, checks
-from pymc_intensity.events.storage.exposure import midpoints
+from pymc_intensity.events.storage.exposure import box_edges, midpoints
 from pymc_intensity.events.storage.record import Record, product_points
 from pymc_intensity.models.builder import Builder
 from pymc_intensity.models.gaussian_process.covariance import Covariance, gp_hyperparameters
@@ -98,10 +98,11 @@ def targets(record: Record, coverage: float) -> tuple[Array, Array]:
     side, (points, counts) = BOXES[record.ndim], record.tallies
     index = np.minimum((points * (side / record.lengths)).astype(int), side - 1)
     boxes, size = np.ravel_multi_index(tuple(index.T), (side,) * record.ndim), side**record.ndim
-    even = product_points(tuple(midpoints(np.linspace(0, x, side + 1)) for x in record.lengths))
+    edges = box_edges(record.lengths, side)
+    even = product_points(tuple(map(midpoints, edges)))
     spread: Array | float = (coverage if record.n_events else 1.0) / size
     if record.region is not None:
-        covered = record.region.areas(tuple(np.linspace(0, x, side + 1) for x in record.lengths))
+        covered = record.region.areas(edges)
         spread = spread * covered / covered.mean()
     shares = counts * ((1 - coverage) / max(record.n_events, 1))
     weights = np.bincount(boxes, shares, size) + spread
@@ -130,7 +131,7 @@ def choose(
     steps = np.full(record.ndim, BOXES[record.ndim])
     if spacings is not None:
         steps = np.ceil(record.lengths / spacings - 1e-6).astype(int)
-    sides = tuple(np.linspace(0, x, n + 1) for x, n in zip(record.lengths, steps, strict=True))
+    sides = box_edges(record.lengths, steps)
     candidates = product_points(sides)[: -1 if covariance.period else None]
     shares, weights = draws[:, 0] ** 2 / np.sum(draws[:, 0] ** 2), np.sqrt(weights)
     cross = np.array([covariance.between(candidates, sites, d[1:]) * weights for d in draws])

@@ -15,6 +15,7 @@ from pymc_intensity.events import Events, checks
 from pymc_intensity.events.space.rasters import COARSEN
 from pymc_intensity.events.space.region import refined
 from pymc_intensity.events.storage.exposure import (
+    box_edges,
     locate,
     locate_box,
     merge_edges,
@@ -200,7 +201,7 @@ class Pixels(Mesh):
         """The field's `bins`, cut by the cells and by any rasters."""
         record, table = events.record, events._covariates
         numbers = bins or [PLAIN_GRID] * 2  # on which x and y are taken as constant
-        even = tuple(np.linspace(0, x, n + 1) for x, n in zip(record.lengths, numbers, strict=True))
+        even = box_edges(record.lengths, numbers)
         edges = refined(record.cells.edges, even)
         if table and with_covariates:
             edges = refined(edges, table.edges)

@@ -11,7 +11,7 @@ from pymc_intensity._types import Amounts, Array, Frame
 from pymc_intensity.events import alignment, categories, checks
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.describe import plural
-from pymc_intensity.events.storage.exposure import Exposure, locate, midpoints
+from pymc_intensity.events.storage.exposure import Exposure, locate_box, midpoints
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.events.time import clock
 
@@ -52,8 +52,7 @@ class Covariates:
 
     def rows_at(self, points: Array, tolerance: Array | None = None) -> Array:
         slack = np.zeros(len(self.edges)) if tolerance is None else tolerance
-        index = [locate(side, points[:, k], slack[k]) for k, side in enumerate(self.edges)]
-        return np.ravel_multi_index(tuple(index), [len(side) - 1 for side in self.edges])
+        return locate_box(self.edges, points, slack)
 
     def frame(self, filled: bool = False) -> pd.DataFrame:
         """With `filled`, an unobserved row takes the values of the one before it."""

@@ -13,7 +13,7 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, Tensor
 from pymc_intensity.custom_steps.log_linear.blocks import Block, Spectral
 from pymc_intensity.custom_steps.log_linear.field import cosines, laplacian_eigenvalues
-from pymc_intensity.events.storage.exposure import locate_box
+from pymc_intensity.events.storage.exposure import box_edges, locate_box
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import Builder
 from pymc_intensity.models.distributions import Distribution
@@ -59,7 +59,7 @@ class Field(Process):
         return Spectral(tuple(self.bins), self.lengths, **names)
 
     def knots_at(self, points: Array) -> Array:
-        grid = tuple(np.linspace(0, x, n + 1) for x, n in zip(self.sides, self.bins, strict=True))
+        grid = box_edges(self.sides, self.bins)
         return locate_box(grid, points, np.zeros(2))
 
 

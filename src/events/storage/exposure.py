@@ -1,5 +1,7 @@
 """The exposure: how many times each instant was watched, or how much was at risk in it."""
 
+import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
@@ -21,6 +23,12 @@ def locate_box(edges: tuple[Array, ...], points: Array, tolerance: Array) -> Arr
     """For (n, d) points, their boxes in the product of `edges`, in C order."""
     index = [locate(side, points[:, k], tolerance[k]) for k, side in enumerate(edges)]
     return np.ravel_multi_index(tuple(index), [len(side) - 1 for side in edges])
+
+
+def box_edges(lengths: Iterable[float], parts: int | Iterable[int]) -> tuple[Array, ...]:
+    """Per axis, the edges of so many equal parts. One number serves every axis."""
+    numbers = parts if isinstance(parts, Iterable) else itertools.repeat(parts)
+    return tuple(np.linspace(0, x, n + 1) for x, n in zip(lengths, numbers, strict=False))
 
 
 def midpoints(edges: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_intensity._types import Array
 from pymc_intensity.events.space.region import Region
-from pymc_intensity.events.storage.exposure import Exposure, locate_box, midpoints
+from pymc_intensity.events.storage.exposure import Exposure, box_edges, locate_box, midpoints
 from pymc_intensity.events.time import rounding
 
 GRID_SIDE = {1: 200, 2: 24, 3: 8}
@@ -241,7 +241,7 @@ class Record:
     def grid(self) -> tuple[Array, ...]:
         """Per axis, the positions at which a result stores the intensity."""
         side = GRID_SIDE[self.ndim]
-        return tuple(midpoints(np.linspace(0, length, side + 1)) for length in self.lengths)
+        return tuple(map(midpoints, box_edges(self.lengths, side)))
 
     @cached_property
     def cells(self) -> Cells:
@@ -263,7 +263,7 @@ class Record:
         return Cells((edges,), observed, self.count_between(edges)[observed], exposure[observed])
 
     def boxes(self, side: int) -> Cells:
-        edges = tuple(np.linspace(0, length, side + 1) for length in self.lengths)
+        edges = box_edges(self.lengths, side)
         volumes = reduce(np.multiply.outer, map(np.diff, edges)).ravel()
         exposure = volumes * self.shares(edges) * self.exposure.values[0]
         observed = exposure > 0

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.negative_binomial import draw_counts
 from pymc_intensity.events.describe import per_unit
-from pymc_intensity.events.storage.exposure import midpoints
+from pymc_intensity.events.storage.exposure import box_edges, midpoints
 from pymc_intensity.events.storage.record import product_points
 from pymc_intensity.workflow.explaining.claims import Statement, Totals, share
 from pymc_intensity.workflow.explaining.clues import Clues
@@ -39,7 +39,7 @@ def _in_densest_tenth(counts: Array, sizes: Array) -> Array:
 def of_space(fit: Fit, clues: Clues) -> list[Statement]:
     record, axis = fit.events.record, fit.events.axis
     side = SIDES[record.ndim]
-    edges = tuple(np.linspace(0, length, side + 1) for length in record.lengths)
+    edges = box_edges(record.lengths, side)
     totals = _totals(fit, edges)
     mean = totals.rate()
     if not mean.observed:

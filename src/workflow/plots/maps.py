@@ -15,7 +15,7 @@ from pymc_intensity._compat import Result
 from pymc_intensity._types import Array
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.describe import per_unit
-from pymc_intensity.events.storage.exposure import midpoints
+from pymc_intensity.events.storage.exposure import box_edges, midpoints
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.axes import axes_or_new, draw_curve, draw_rug, plain
@@ -137,7 +137,7 @@ def map_grid(
     if z is not None and events.ndim == 2:
         raise ValueError("z chooses a plane of a fit in 3 dimensions, and this one is in 2.")
     lengths = events.record.lengths
-    edges = [np.linspace(0, length, MAP_SIDE + 1) for length in lengths[:2]]
+    edges = list(box_edges(lengths[:2], MAP_SIDE))
     for k, own in enumerate(tiles or ()):
         edges[k] = own if len(own) <= MOST_TILES else np.linspace(0, lengths[k], MOST_TILES + 1)
     sides = list(map(midpoints, edges))
@@ -184,7 +184,7 @@ def draw_map(
 def blocks(record: Record, values: Array) -> tuple[list[Array], Array]:
     """The cells' values summed over a coarse grid in x and y, and that grid's edges."""
     side, cells = 8 if record.ndim == 2 else 6, record.cells
-    edges = [np.linspace(0, length, side + 1) for length in record.lengths[:2]]
+    edges = list(box_edges(record.lengths[:2], side))
     return edges, np.histogramdd((cells.lower + cells.upper)[:, :2] / 2, edges, weights=values)[0]
 
 

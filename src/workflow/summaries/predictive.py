@@ -10,7 +10,7 @@ from pymc_intensity.custom_steps.negative_binomial import draw_counts
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.simulation import MAX_CANDIDATES
 from pymc_intensity.events.space.region import refined
-from pymc_intensity.events.storage.exposure import locate, merge_edges, midpoints
+from pymc_intensity.events.storage.exposure import box_edges, locate, merge_edges, midpoints
 from pymc_intensity.events.storage.record import product_points
 from pymc_intensity.models.curve_roles import Simulated
 from pymc_intensity.models.ensemble import Ensemble
@@ -35,7 +35,7 @@ def simulate_events(
 
 def drawn_events(fit: Fit, size: int, rng: np.random.Generator) -> list[Events]:
     record, draws, sets = fit.events.record, fit.draws(), []
-    edges = [np.linspace(0, length, SIDE[record.ndim] + 1) for length in record.lengths]
+    edges = list(box_edges(record.lengths, SIDE[record.ndim]))
     first = edges[0] if record.breaks is None else record.breaks
     if (jumps := fit.curve.jumps) is not None and len(jumps) > SIDE[1] // 8:
         first = merge_edges(first, jumps, tolerance=record.tolerance[0])
