@@ -210,10 +210,12 @@ def test_a_disease_map_agrees_with_importance_sampling_from_the_prior():
 
 @pytest.mark.slow
 def test_nuts_agrees():
+    """With priors that keep NUTS out of the funnels, of which slow noise makes the narrowest."""
     fixed = {"noise_scale_spread": 0.3, "noise_time_spread": 0.3, "overdispersion_spread": 0.5}
     fixed |= {"shared_noise_scale": 0.3, "typical_noise_scale": 0.3, "week_spread": 0.2}
     fixed |= {"week_amplitude": 0.3, "price_spread": 0.3, "regional_share": 0.5}
-    model = additive(uneven_panel(), trend=None, neighbours=PAIRS, priors=fixed)
+    firm = dict.fromkeys(["typical_noise_time", "shared_noise_time"], pm.Gamma.dist(8, 4))
+    model = additive(uneven_panel(), trend=None, neighbours=PAIRS, priors=fixed | firm)
     ours, theirs = quick(model, 1500), quick(model, 1500, tune=1000, nuts_sampler="pymc")
     for name in ("level", "coefficients", "shared_noise"):
         assert_same_posterior(ours.posterior[name], theirs.posterior[name])
