@@ -160,7 +160,7 @@ def test_a_wrapped_curve_can_still_run_away():
             raise RunawayError
 
     with pytest.raises(RunawayError):
-        Product([ConstantRate({}), Runaway({})]).validate({}, None)
+        Product([ConstantRate({}), Runaway({})], density=1.0).validate({}, None)
 
 
 def test_a_missed_goal_of_effective_draws_is_said():
