@@ -355,5 +355,6 @@ CASES = {
 
 if "BEI_POINTS" in os.environ:
     CASES["additive, bei trees"] = field_case
-for _kernel in ("exponential", "omori") * ("CATALOGUES" in os.environ):
-    CASES[f"self-exciting, Phuket, {_kernel}"] = partial(triggering_case, _kernel)
+if "CATALOGUES" in os.environ:
+    for _kernel in ("exponential", "omori"):
+        CASES[f"self-exciting, Phuket, {_kernel}"] = partial(triggering_case, _kernel)

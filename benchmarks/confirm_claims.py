@@ -383,9 +383,9 @@ def main():
     for path in sorted(given.out.glob("[a-z]*.json")):
         answer = json.loads(path.read_text("utf-8"))
         text = " ".join(answer["text"])
-        tally.update(
-            ["answers", *["answers without a caveat"] * ("The checks find nothing" in text)]
-        )
+        tally["answers"] += 1
+        if "The checks find nothing" in text:
+            tally["answers without a caveat"] += 1
         for sentence, verdict in verdicts(raw_rows.read(given.folder, answer["name"]), text):
             tally[verdict.partition(":")[0]] += 1
             if verdict not in ("confirmed", "not in the rows"):

@@ -67,10 +67,13 @@ def mgcv_formula(past):
     """A straight trend, cyclic splines, weekdays and the covariates."""
     days, years = days_apart(past), (past["ds"].iloc[-1] - past["ds"].iloc[0]).days / 365
     terms = ["t", "offset(log(exposure))", *(n for n in covariates(past) if past[n].nunique() > 1)]
-    terms += ["s(season, bs='cc', k=12)"] * (years > 1.5) + ["factor(weekday)"] * (days < 2)
+    if years > 1.5:
+        terms.append("s(season, bs='cc', k=12)")
+    if days < 2:
+        terms.append("factor(weekday)")
     if days < 0.5:
         seen = past.dropna(subset="y")["ds"]
-        by = ", by=factor(weekday > 4)" * (seen.dt.day_of_week > 4).any().item()
+        by = ", by=factor(weekday > 4)" if (seen.dt.day_of_week > 4).any() else ""
         terms.append(f"s(hour, bs='cc', k={min(20, seen.dt.hour.nunique())}{by})")
     return "y ~ " + " + ".join(terms)
 

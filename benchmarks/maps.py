@@ -57,7 +57,7 @@ if __name__ == "__main__":
             gains = np.array([split.result() for split in splits])
             print(
                 name,
-                "with covariates" * flag,
+                "with covariates" if flag else "",
                 gains.round(3),
                 f"mean {gains.mean():.3f}",
                 flush=True,

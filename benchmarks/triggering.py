@@ -86,7 +86,7 @@ def forward(folder):
     """Of the later half in two stretches, with the number of unreliable stretches."""
     models = ["self_exciting", *chosen_models(None)]
     with ProcessPoolExecutor(2) as pool:
-        names = [*CATALOGUES, *["outages"] * ("OUTAGES" in os.environ)]
+        names = [*CATALOGUES, "outages"] if "OUTAGES" in os.environ else list(CATALOGUES)
         runs = {n: [pool.submit(_forward, folder, n, model) for model in models] for n in names}
         print("|", *models, sep=" | ")
         for name, row in runs.items():
