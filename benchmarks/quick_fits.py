@@ -26,7 +26,7 @@ from pymc_intensity.workflow.checks.diagnostics import had_chains
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.scoring.rules import scored
 from pymc_intensity.workflow.summaries.forecast import Future
-from real_files import FILES, read
+from real_files import BUNDLED, FILES, read
 
 QUICK = {"method": "laplace", "random_seed": 1, "progressbar": False}
 REPEATS, MOST_AHEAD = 5, 1000
@@ -46,7 +46,7 @@ cat(median(replicate(3, system.time(forecast())[["elapsed"]])))
 
 def chosen(folder, parts):
     """The count series and the maps."""
-    for name in (*FILES, *pmi.datasets.__all__):
+    for name in (*FILES, *BUNDLED):
         if any(part in name for part in parts or [""]):
             events = read(Path(folder), name)
             if events.ndim == 2 or events.record.is_counts:

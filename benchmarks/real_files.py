@@ -81,10 +81,14 @@ FILES = {
     "panels/panel_flights.csv": {"count": "ATL"},
     "panels/panel_flu.csv": {"time": "week", "count": "d9162"},
 }
+BUNDLED = [  # those that are one series or one map
+    *("bike_rentals", "brambles", "cholera_1849", "coal"),
+    *("gorillas", "maples", "seatbelts", "tweets"),
+]
 
 
 def read(folder, name):
-    if name in pmi.datasets.__all__:
+    if name in BUNDLED:
         return getattr(pmi.datasets, name)()
     path, options = folder / name, dict(FILES[name])
     for key in ("window", "windows"):
@@ -114,7 +118,7 @@ def main():
     parser.add_argument("--cores", type=int, default=2)
     given = parser.parse_args()
     given.out.mkdir(parents=True, exist_ok=True)
-    names = [n for n in (*FILES, *pmi.datasets.__all__) if any(part in n for part in given.parts)]
+    names = [n for n in (*FILES, *BUNDLED) if any(part in n for part in given.parts)]
     with ProcessPoolExecutor(given.cores, initializer=quiet) as pool:
         for run in [pool.submit(answered, given.folder, given.out, name) for name in names]:
             print(run.result(), flush=True)
