@@ -51,11 +51,13 @@ def _run(arguments: argparse.Namespace) -> int:
         warnings.simplefilter("always", IntensityWarning)
         warnings.showwarning = show
         job = Job.of(arguments)
+    from pymc_intensity.workflow.progress import hidden
     from pymc_intensity_cli import ahead, commands, judging
 
-    if arguments.command in JUDGING:
-        return judging.run(job)
-    return ahead.run(job) if arguments.command in AHEAD else commands.run(job, heard)
+    with hidden(arguments.quiet):
+        if arguments.command in JUDGING:
+            return judging.run(job)
+        return ahead.run(job) if arguments.command in AHEAD else commands.run(job, heard)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

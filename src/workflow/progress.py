@@ -41,9 +41,9 @@ def status(show: bool) -> Iterator[Callable[[str], None]]:
 
 
 @contextmanager
-def hidden() -> Iterator[None]:
-    """For a worker, whose bars would overwrite those of the others."""
-    token = _showing.set(True)
+def hidden(hide: bool = True) -> Iterator[None]:
+    """No bar shows within: the user wants none, or a worker's would overwrite the others'."""
+    token = _showing.set(hide or _showing.get())
     try:
         yield
     finally:

@@ -82,6 +82,27 @@ def test_progress_shows_only_for_long_work(monkeypatch, capsys):
     assert "Working" in capsys.readouterr().err
 
 
+QUIET = {"progressbar": False, "random_seed": 1}
+BRIEF = {"draws": 20, "tune": 20, "chains": 1, "compute_convergence_checks": False}
+
+
+@pytest.mark.parametrize(
+    "work",
+    [
+        lambda events: pmi.explain(events, exact=False, **QUIET),
+        lambda events: pmi.backtest(events, horizon=5, origins=1, method="laplace", **QUIET),
+        lambda events: pmi.impact(events, 50, placebos=1, method="laplace", **QUIET),
+        lambda events: pmi.fit_all(events, ["independent_gamma"], refits=0, **BRIEF, **QUIET),
+    ],
+    ids=["explain", "backtest", "impact", "fit_all"],
+)
+def test_without_a_progressbar_no_inner_step_shows_one(work, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "PATIENCE", -1)
+    monkeypatch.setattr("pymc_intensity.workflow.fit.CHUNK", 2000)  # so that all work has parts
+    work(pmi.Events.from_counts(np.random.default_rng(1).poisson(20, 60), np.arange(61)))
+    assert "━" not in capsys.readouterr().err
+
+
 def test_the_model_s_density_can_be_built_while_it_is_sampled():
     seen = []
     quick(MODEL, 1, tune=0, chains=1, callback=lambda **_: seen.append(MODEL.logp()))

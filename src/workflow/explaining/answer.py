@@ -16,6 +16,7 @@ from pymc_intensity.workflow.explaining.panel_answer import PanelExplanation, ex
 from pymc_intensity.workflow.explaining.search import Search
 from pymc_intensity.workflow.explaining.special_days import SpecialDays
 from pymc_intensity.workflow.explaining.unfinished import Unfinished
+from pymc_intensity.workflow.progress import hidden
 
 INTERRUPTED = "The search was interrupted, so this is only the best answer so far."
 
@@ -75,12 +76,13 @@ def explain(
         "progressbar": progressbar,
         "cores": cores,
     }
-    if isinstance(events, Panel):
-        of_total = partial(explain_series, holidays=holidays, keep_last=keep_last, **options)
-        return explain_panel(events, of_total, neighbours, keep_last, exact, options)
-    if neighbours is not None:
-        raise ValueError("neighbours= is for a panel, and these events are one series.")
-    return explain_series(events, holidays, keep_last, exact, **options)
+    with hidden(not progressbar):
+        if isinstance(events, Panel):
+            of_total = partial(explain_series, holidays=holidays, keep_last=keep_last, **options)
+            return explain_panel(events, of_total, neighbours, keep_last, exact, options)
+        if neighbours is not None:
+            raise ValueError("neighbours= is for a panel, and these events are one series.")
+        return explain_series(events, holidays, keep_last, exact, **options)
 
 
 def explain_series(

@@ -18,7 +18,7 @@ from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.recipe import LOOKING_BACK, ZOO
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.refit import fitted_quietly
-from pymc_intensity.workflow.progress import with_progress
+from pymc_intensity.workflow.progress import hidden, with_progress
 from pymc_intensity.workflow.scoring.importance import log_mean
 from pymc_intensity.workflow.scoring.naive import NAIVE, seasonal_naive, totals
 from pymc_intensity.workflow.scoring.panel_backtest import panel_trial
@@ -86,14 +86,15 @@ def backtest(
     rng = np.random.default_rng(options.pop("random_seed", None))
     fitted = partial(fitted_quietly, rng=rng, options=options)
     of_whole, of_series = [], []
-    for k in with_progress(range(origins), "Backtesting", show):
-        edges = _intervals(whole, cuts[k], cuts[k + 1], every)
-        if isinstance(events, Panel):
-            by_series, rows = panel_trial(events, edges, chosen, season, fitted, rng)
-            of_series.append(by_series)
-        else:
-            rows = _trial(events, edges, chosen, season, fitted, rng)
-        of_whole.append(rows.assign(origin=k))
+    with hidden(not show):
+        for k in with_progress(range(origins), "Backtesting"):
+            edges = _intervals(whole, cuts[k], cuts[k + 1], every)
+            if isinstance(events, Panel):
+                by_series, rows = panel_trial(events, edges, chosen, season, fitted, rng)
+                of_series.append(by_series)
+            else:
+                rows = _trial(events, edges, chosen, season, fitted, rng)
+            of_whole.append(rows.assign(origin=k))
     trials = pd.concat(of_whole, ignore_index=True)
     table = _mean_scores(trials)
     if isinstance(events, Panel):

@@ -17,6 +17,7 @@ from pymc_intensity.events.panels.panel import refuse_panel
 from pymc_intensity.models.builder import UnsuitableDataError
 from pymc_intensity.models.recipe import LOOKING_BACK, ZOO
 from pymc_intensity.workflow.checks.diagnostics import diagnostics
+from pymc_intensity.workflow.progress import hidden
 from pymc_intensity.workflow.scoring import comparison
 from pymc_intensity.workflow.scoring.attempts import Attempt, Task
 from pymc_intensity.workflow.scoring.importance import Scored
@@ -111,7 +112,8 @@ def fit_all(
         For `sample`, such as `random_seed`, `draws` and `progressbar`. With `ess=400` each fit
         stops once it has converged, and the models run side by side.
     """
-    return fit_in_turn(events, models, refits, seconds, announce, options)
+    with hidden(not options.get("progressbar", True)):
+        return fit_in_turn(events, models, refits, seconds, announce, options)
 
 
 def fit_in_turn(

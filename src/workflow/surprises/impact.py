@@ -21,7 +21,7 @@ from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.baseline import FEWEST_INTERVALS
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.refit import fitted_quietly
-from pymc_intensity.workflow.progress import with_progress
+from pymc_intensity.workflow.progress import hidden, with_progress
 from pymc_intensity.workflow.scoring.naive import totals
 from pymc_intensity.workflow.summaries.forecast import Future
 from pymc_intensity.workflow.surprises.impact_sentences import (
@@ -119,7 +119,10 @@ def impact(
     options = {"covariates": covariates, "cycles": cycles}
     sampling = {"method": method, "cores": cores}
     forecaster = Forecaster(events, options, sampling, np.random.default_rng(random_seed))
-    fit, used_cycles, counts = forecaster(edges)
+    spans = _placebo_spans(events, first, last, placebos)
+    with hidden(not progressbar):
+        fit, used_cycles, counts = forecaster(edges)
+        excesses = _placebo_excesses(forecaster, spans)
     observed, earlier = (totals(events, own[:-1], own[1:]) for own in (edges, before))
     total, expected = int(observed[0].sum()), counts.sum(axis=1)
     result = fit.dataset(
@@ -136,8 +139,6 @@ def impact(
     result["observed"] = total
     result["observed_counts"] = "interval", np.where(observed[1] > 0, observed[0], np.nan)
     result["earlier_counts"] = "earlier", np.where(earlier[1] > 0, earlier[0], np.nan)
-    spans = _placebo_spans(events, first, last, placebos)
-    excesses = _placebo_excesses(forecaster, spans, progressbar)
     result.coords["placebo"] = axis.labels(spans[:, 0])
     result.coords["placebo_end"] = "placebo", axis.labels(spans[:, 1])
     for name, values in zip(("excess", "lower", "upper"), excesses.T, strict=True):
@@ -216,10 +217,10 @@ def _placebo_spans(events: Events, first: float, last: float, most: int) -> Arra
     return np.reshape(spans, (-1, 2))
 
 
-def _placebo_excesses(forecaster: Forecaster, spans: Array, show: bool) -> Array:
+def _placebo_excesses(forecaster: Forecaster, spans: Array) -> Array:
     """By placebo, the median excess and the ends of its interval."""
     events, found = forecaster.events, np.empty((len(spans), len(LEVELS)))
-    for k in with_progress(range(len(spans)), "Running placebos", show):
+    for k in with_progress(range(len(spans)), "Running placebos"):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", checks.IntensityWarning)  # the real fit gave them
             expected = forecaster(_intervals(events, *spans[k])[0]).counts.sum(axis=1)
