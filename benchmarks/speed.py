@@ -17,7 +17,7 @@ import xarray as xr
 import pymc_intensity as pmi
 from cases import CASES
 from pymc_intensity import _compat
-from pymc_intensity.custom_steps.threads import available_cores
+from pymc_intensity.custom_steps.threads import available_cores, one_blas_thread
 
 CHAINS, CORES = 4, 2
 
@@ -35,9 +35,10 @@ def nuts(peer, model, seed, **options):
     began = time.perf_counter()
     compiled = nutpie.compile_pymc_model(peer)
     ready = time.perf_counter()
-    trace = nutpie.sample(
-        compiled, chains=CHAINS, cores=CORES, seed=seed, progress_bar=False, **options
-    )
+    with one_blas_thread():  # as for our chains, which would else fight over the cores
+        trace = nutpie.sample(
+            compiled, chains=CHAINS, cores=CORES, seed=seed, progress_bar=False, **options
+        )
     ended = time.perf_counter()
     return judged(trace, model), ended - began, ended - ready
 
