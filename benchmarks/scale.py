@@ -84,8 +84,11 @@ def first_fit(case, peer):
         return
     import nutpie
 
+    from pymc_intensity.custom_steps.threads import one_blas_thread
+
     compiled = nutpie.compile_pymc_model(next(iter(peers.values()))())
-    nutpie.sample(compiled, chains=4, cores=2, seed=1, progress_bar=False)
+    with one_blas_thread():
+        nutpie.sample(compiled, chains=4, cores=2, seed=1, progress_bar=False)
 
 
 def apart(function, *arguments, cold=False):
