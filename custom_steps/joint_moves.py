@@ -6,7 +6,7 @@ t that tuning fits to the posterior. The first finds that posterior, and the sec
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -21,6 +21,7 @@ from pymc_intensity.custom_steps.metropolis import SCALE, count_proposal
 Problem = TypeVar("Problem")
 WALK_ACCEPTANCE = 0.3
 STRIDE_SHARE, STRIDE = 0.3, 2.0
+AMONG_MODES = 0.5  # of the leaps
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class JointProposal(Bundle):
 
     With `strides`, some steps of the walk are long ones of a single logarithm. They bring the chain
     back from a long tail, as of a scale near zero, which neither move would else soon leave.
+    If there are `modes`, some leaps draw from the mixture of those shapes.
     """
 
     priors: Array
@@ -39,6 +41,8 @@ class JointProposal(Bundle):
     new_logs: Array
     work: Array
     strides: int
+    modes: Array
+    log_mode_shares: Array
 
 
 class TunedProposal:
@@ -64,11 +68,23 @@ class TunedProposal:
             new_logs,
             work,
             int(strides),
+            np.zeros((0, *self.shape.array.shape)),
+            np.zeros(0),
         )
 
     def start_from(self, hypers: Array) -> None:
         """Take the shape of these approximate draws, which tuning's own then join."""
         self.shape.start_from(np.log(hypers[:, self.proposal.moved]))
+
+    def leap_among(self, modes: Iterable[Array]) -> None:
+        """Each of the `modes` is given by approximate draws, and is proposed equally often."""
+        moved = self.proposal.moved
+        free = np.ones(len(moved), bool)
+        logs = [np.log(hypers[:, moved]) for hypers in modes]
+        shapes = [proposals.as_shape(own.mean(axis=0), np.cov(own.T), free) for own in logs]
+        self.proposal = replace(
+            self.proposal, modes=np.array(shapes), log_mode_shares=np.zeros(len(shapes))
+        )
 
     def observe(self, hyper: Array) -> None:
         self.shape.observe(np.log(hyper[self.proposal.moved]))
@@ -113,6 +129,10 @@ def update(
     if stride:
         vector.copy(logs, new_logs)
         new_logs[random.integer(rng, len(logs))] += STRIDE * random.normal(rng)
+    elif independent and len(proposal.modes) > 0 and random.uniform(rng) < AMONG_MODES:
+        ratio = proposals.independent_among(
+            rng, proposal.modes, proposal.log_mode_shares, logs, new_logs, proposal.work
+        )
     elif independent:
         ratio = proposals.independent(rng, proposal.shape, logs, new_logs, proposal.work)
     else:

@@ -13,6 +13,7 @@ then each coefficient that has a given prior.
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,7 @@ from pymc_intensity.custom_steps.log_linear.laplace.posterior import NestedLapla
 from pymc_intensity.custom_steps.log_linear.laplace.regression import Regression, Rival
 from pymc_intensity.custom_steps.log_linear.noise_approximation import NoiseApproximation
 from pymc_intensity.custom_steps.log_linear.rows import Observations
+from pymc_intensity.custom_steps.log_linear.second_mode import second_mode
 from pymc_intensity.custom_steps.metropolis import ENABLED
 from pymc_intensity.custom_steps.split_hamiltonian import Trajectory
 
@@ -147,7 +149,8 @@ class AdditiveKernel(Kernel):
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
         (effects, process), ledger = self._weights(state), self.ledger
-        if tune and self.tuned == 0 and (start := self._starting_draws(hyper)):
+        if tune and self.tuned == 0 and (start := self._starting_draws(hyper, self.priors)):
+            self._find_second_mode(start, hyper)
             self._start_from(start, rng, effects, process, hyper)
         climbing = tune and self.tuned < CLIMBS
         if tune and self.tuned < SETTLING / 2 and self.has_process:
@@ -215,14 +218,21 @@ class AdditiveKernel(Kernel):
         nested.find_mode()
         return nested.log_evidence()
 
-    def _starting_draws(self, hyper: Array) -> GaussianDraws | None:
+    def _starting_draws(self, hyper: Array, priors: Array) -> GaussianDraws | None:
+        """Under these `priors`, which may hold more hyperparameters than the kernel's own."""
         if not self.has_own_data or self.approximation_type is FieldApproximation:
             return None
         start = np.where(free_rows(self.priors), self.typical, hyper)
-        if (key := self.priors.tobytes() + start.tobytes()) not in self.starts:
-            regression, start = self._regression(self.priors, start)
-            self.starts[key] = starting_draws(regression, self.priors, start)
+        if (key := priors.tobytes() + start.tobytes()) not in self.starts:
+            regression, start = self._regression(priors, start)
+            self.starts[key] = starting_draws(regression, priors, start)
         return self.starts[key]
+
+    def _find_second_mode(self, first: GaussianDraws, hyper: Array) -> None:
+        approximate = partial(self._starting_draws, hyper)
+        second = second_mode(first.hyper, self.priors, self.names, approximate)
+        if second is not None:
+            self.tuner.leap_among([first.hyper, second])
 
     def _start_from(
         self, start: GaussianDraws, rng: Array, effects: Array, process: Array, hyper: Array

@@ -180,6 +180,55 @@ def test_invariance_fails_with_a_wrong_prior(move):
     assert invariance_p_value(additive_trial(False, assumed=0.7), [move], repeats=2000) < LEVEL
 
 
+def two_modes_trial(assumed=0.5):
+    """Every kernel leaps between two shapes, which differ in their places and their widths."""
+    plain, steps = additive_trial(True, assumed), np.random.default_rng(1).normal(size=(200, 20))
+
+    def trial(rng):
+        kernel, *rest = plain(rng)
+        start, own = kernel.start, steps[:, : len(kernel.typical)]
+
+        def start_with_modes(priors, moves):
+            start(priors, moves)
+            logs = 0.3 * own - 0.3, 0.6 * own + 0.4
+            kernel.tuner.leap_among([kernel.typical * np.exp(x) for x in logs])
+
+        kernel.start = start_with_modes
+        return kernel, *rest
+
+    return trial
+
+
+def test_invariance_of_leaps_between_modes():
+    assert invariance_p_value(two_modes_trial(), ["noise_leap"], repeats=2000) > LEVEL
+
+
+def test_invariance_of_leaps_between_modes_fails_with_a_wrong_prior():
+    assert invariance_p_value(two_modes_trial(0.7), ["noise_leap"], repeats=2000) < LEVEL
+
+
+def noise_times_of_modes(events, **options):
+    model = additive(events, **options)
+    step = plan_of(model).step(model=model, rng=1)
+    step.step(model.initial_point())
+    proposal = step.kernel.tuner.proposal
+    is_time = proposal.moved == step.kernel.names.index("noise_time")
+    return np.exp(proposal.modes[:, -1, is_time]).ravel()
+
+
+def test_a_large_wave_has_a_mode_for_the_trend_and_one_for_the_noise():
+    rng, days = np.random.default_rng(1), np.arange(100)
+    logs = -4 * np.log((days + 4) / 30) ** 2 + rng.normal(0, 0.15, 100)
+    wave = pmi.Events.from_counts(rng.poisson(10_000 * np.exp(logs)), np.arange(101))
+    brief, lingering = noise_times_of_modes(wave)
+    assert brief < 5 < 20 < lingering
+    assert not len(noise_times_of_modes(wave, priors={"noise_time": 1}))
+
+
+def test_no_second_mode_is_sought_without_a_large_swing():
+    assert not len(noise_times_of_modes(pmi.datasets.seatbelts()))
+
+
 def trend_trial(rng):
     events, small = small_kernel(True, trend="gamma_chain", noise=False, overdispersed=True)
     widths, medians, bins = np.diff(events.edges), np.append(8, small.typical), np.arange(12) // 4
