@@ -20,7 +20,9 @@ def years_of_rentals(years):
     counts = rng.poisson(np.resize(year.counts[:8736], size) * rng.lognormal(0, 0.1, size))
     frame = pd.concat([year.covariates.ffill()[:8736]] * years)
     edges = pd.date_range("2011", periods=size + 1, freq="h")
-    events = pmi.Events.from_counts(counts, edges, unit="hour", covariates=frame)
+    events = pmi.Events.from_counts(
+        counts, edges, unit="hour", covariates=frame.reset_index(drop=True)
+    )
     return pmi.models.additive(events, cycles=["day", "day:workingday", "week"])
 
 
