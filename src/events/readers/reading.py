@@ -1,7 +1,7 @@
 """`read_events`: from a file as people save it to `Events`."""
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, Literal, cast
 
 import pandas as pd
@@ -24,17 +24,18 @@ from pymc_intensity._types import (
 from pymc_intensity.events import checks
 from pymc_intensity.events.describe import per_unit, plural
 from pymc_intensity.events.events import Events
-from pymc_intensity.events.readers import doubts, repeats
+from pymc_intensity.events.readers import repeats
+from pymc_intensity.events.readers.building import counts_builder, events_builder
 from pymc_intensity.events.readers.columns import Rows, account, conditions, listed, report_skipped
 from pymc_intensity.events.readers.intervals import Intervals
 from pymc_intensity.events.readers.parsing import Parser
 from pymc_intensity.events.readers.selection import Selection
+from pymc_intensity.events.readers.subjects import Subjects
 from pymc_intensity.events.readers.tables import Source
-from pymc_intensity.events.readers.windows import watched_events
+from pymc_intensity.events.readers.windows import columns_of
 from pymc_intensity.events.space.polygons import is_polygon, warn_of_degrees
 from pymc_intensity.events.space.rasters import is_raster
 from pymc_intensity.events.time import clock
-from pymc_intensity.events.time.replicates import Replicates
 from pymc_intensity.events.time.written_clock import WrittenClock
 
 
@@ -107,10 +108,12 @@ def read_events(
     lon, lat : columns
         In their place, degrees. Rates are then per km².
     replicate, group : column or list of columns
-        Which run of one process a row belongs to, and which of several processes.
+        Which run of one process a row belongs to, and which of several processes. Each group
+        gets its own replicates.
     mark : column
     where : dictionary, text or list of texts
-        The rows to keep: `{"region": ["north", "east"]}` or `"magnitude>=2.5"`.
+        The rows to keep: `{"region": ["north", "east"]}` or `"magnitude>=2.5"`. A replicate whose
+        events are all filtered out keeps its time at risk.
     window, unit, gaps, resolution
         As for `Events`.
     replicates : int
@@ -201,6 +204,8 @@ def read_events(
         raise ValueError(f"{file.title} has no rows of data.")
     parser = Parser(decimal, dayfirst, time_format, epoch, tz, file.delimiter == ";", week_start)
     rows = Rows(parts[0], parser, skip_bad)
+    if asked.replicate and file.layout != "trials":
+        asked.subjects = Subjects.of(rows, filters, asked.keys, columns_of(windows))
     if not interarrival:  # whose sums need every row
         rows.keep(filters)
     if rows.table.empty:
@@ -213,7 +218,6 @@ def read_events(
         checks.warn(doubt)
     table = _without_repeats(table, rows, file, asked, repeated)
 
-    build: Callable[[pd.DataFrame], Events]
     shared: dict[str, Any] = {"unit": unit or _named_unit(asked, table), "gaps": gaps}
     if asked.coordinates:
         shared |= {"degrees": degrees, **rasters}
@@ -237,7 +241,7 @@ def read_events(
                 "category use group=, and for intervals that a replicate lacks, missing='gap'."
             )
         table = intervals.settled(table)
-        build, table = _counts_builder(table, intervals, asked, cumulative, replicates, shared)
+        build, table = counts_builder(table, intervals, asked, cumulative, replicates, shared)
     elif asked.exposure or asked.covariates:
         raise ValueError(
             "A row for each event cannot say what the exposure or the covariates were between "
@@ -251,16 +255,17 @@ def read_events(
     else:
         replicates = len(rows.table) if file.layout == "trials" and not replicates else replicates
         shared |= {"resolution": resolution, "window": window}
-        build = _events_builder(table, asked, interarrival, replicates, shared)
+        build = events_builder(table, asked, interarrival, replicates, shared)
 
     read: dict[Any, Events] = {}
-    for name, part in table.groupby("group") if "group" in table else [(None, table)]:
+    subjects = None if "count" in table else asked.subjects
+    for name, part in _groups(table, subjects).items():
         try:
-            read[name] = build(part)
+            read[name] = build(part, name)
         except ValueError as error:
             raise (error if name is None else ValueError(f"Group {name!r}: {error}")) from None
         read[name]._unit_is_guessed = unit is None and shared["unit"] is not None
-        if "offset" in part:
+        if "offset" in part and len(part):
             read[name]._written = WrittenClock.of(part["start"], part["offset"])
     notes = [_summary(file, list(read.values()), "group" in table)]
     notes += dict.fromkeys([*parser.notes, *parser.remarks, *intervals.notes])
@@ -268,6 +273,7 @@ def read_events(
         notes.append("The times have UTC offsets, and were put in UTC; tz= names another zone.")
     if rows.filtered:
         notes.append(f"The filter left out {plural(rows.filtered, 'row')}.")
+        notes += subjects.notes if subjects else []
     notes.append(
         account(file, len(rows.table) - file.set_aside["repeated"], rows.filtered, rows.skipped)
     )
@@ -277,6 +283,15 @@ def read_events(
     for events in read.values():
         events.notes = (*notes, *events.notes)
     return read if "group" in table else read[None]
+
+
+def _groups(table: pd.DataFrame, subjects: Subjects | None) -> dict[Any, pd.DataFrame]:
+    """Each group's rows. One whose replicates had no event has none."""
+    if "group" not in table:
+        return {None: table}
+    parts = dict(iter(table.groupby("group")))
+    names = sorted({*parts, *(subjects.groups if subjects else [])})
+    return {name: parts.get(name, table[:0]) for name in names}
 
 
 def _without_repeats(
@@ -301,80 +316,6 @@ def _named_unit(asked: Selection, table: pd.DataFrame) -> str | None:
     if len(asked.time) != 1 or table["start"].dtype.kind != "f" or len(name) < 3:
         return None
     return clock.unit_name(name)
-
-
-def _counts_builder(
-    table: pd.DataFrame,
-    intervals: Intervals,
-    asked: Selection,
-    cumulative: bool,
-    replicates: int | None,
-    shared: dict[str, Any],
-) -> tuple[Callable[[pd.DataFrame], Events], pd.DataFrame]:
-    if asked.time and not asked.end and not intervals.notes:
-        doubts.about_starts(asked.names["time"], table["start"])
-    if cumulative:
-        table = intervals.differences(table)
-    else:
-        doubts.about_counts(table, asked.names["count"])
-    edges = intervals.edges(table, intervals.window)
-
-    def build(part: pd.DataFrame) -> Events:
-        # Each group's own rows set its uneven intervals.
-        own = (
-            intervals.edges(part, edges[[0, -1]])
-            if cumulative or (not asked.time and "end" in part)
-            else edges
-        )
-        return intervals.events(part, own, _replicates(part, replicates), **shared)
-
-    return build, table
-
-
-def _events_builder(
-    table: pd.DataFrame,
-    asked: Selection,
-    from_zero: bool,
-    replicates: int | None,
-    shared: dict[str, Any],
-) -> Callable[[pd.DataFrame], Events]:
-    if (own := asked.own_windows) is not None:
-        if replicates is not None:
-            raise ValueError("windows gives the replicates' number: leave out replicates=.")
-        if shared["window"] is None:
-            shared["window"] = own["from"].min(), own["to"].max()
-        return lambda part: watched_events(part, own, **shared)
-    if shared["window"] is None and from_zero:
-        shared["window"] = 0 * table["start"].max(), table["start"].max()
-        checks.warn(
-            "No window was given, so it ends with the last event. "
-            "If observation went on, pass window=."
-        )
-    if shared["window"] is None and "group" in table:
-        shared["window"] = _events(table, 1, **shared).window
-    if asked.replicate and replicates is None:
-        checks.warn(
-            f"{plural(table['replicate'].nunique(), 'replicate')} appear in the table. "
-            "If others had no event, and so no row, give their full number with replicates=. "
-            "If they were watched for different times, give those with windows=."
-        )
-    return lambda part: _events(part, _replicates(part, replicates) or 1, **shared)
-
-
-def _events(table: pd.DataFrame, replicates: int, **options: Any) -> Events:
-    positions = table["start"] if "start" in table else table.filter(["x", "y", "z"]).to_numpy()
-    events = Events(positions, replicates=replicates, marks=table.get("mark"), **options)
-    if replicates > 1 and "replicate" in table:
-        owners = pd.factorize(table["replicate"])[0]
-        events._replicates = Replicates.of(events.axis, positions, owners, replicates)
-    return events
-
-
-def _replicates(table: pd.DataFrame, stated: int | None) -> int | None:
-    seen = table["replicate"].nunique() if "replicate" in table else None
-    if stated is not None and checks.positive_integer("replicates", stated) < (seen or 1):
-        raise ValueError(f"replicates is {stated}, but {seen} appear in the table.")
-    return stated or seen
 
 
 def _summary(file: Source, read: list[Events], grouped: bool) -> str:

@@ -16,6 +16,7 @@ from pymc_intensity.events.readers.count_column import (
     sole_counts,
 )
 from pymc_intensity.events.readers.intervals import COVARIATE, distinct
+from pymc_intensity.events.readers.subjects import Subjects
 from pymc_intensity.events.readers.tables import Source
 from pymc_intensity.events.readers.texts import is_blank, kind_of, labels
 from pymc_intensity.events.readers.windows import Times, columns_of, read_windows
@@ -37,6 +38,7 @@ class Selection:
     event_id: list[Column]
     windows: object
     numeric: bool
+    subjects: Subjects | None = None
     own_windows: pd.DataFrame | None = None
     names: dict[str, object] = field(default_factory=dict)
     """Of the columns of times and counts, as the table spells them."""
@@ -47,6 +49,11 @@ class Selection:
         labels = [*self.mark, *self.replicate, *self.group, *self.exposure, *self.covariates]
         labels += self.event_id
         return [*self.end, *self.count, *self.coordinates, *labels, *columns_of(self.windows)]
+
+    @property
+    def keys(self) -> dict[str, list[Column]]:
+        """The columns that together name a subject."""
+        return {"replicate": self.replicate, "group": self.group}
 
     def table(self, rows: Rows, file: Source, interarrival: bool) -> pd.DataFrame:
         """With `start`, or `x` and so on, and those of the other columns that there are."""
@@ -77,10 +84,11 @@ class Selection:
         times = partial(parser.times, numeric=self.numeric or interarrival, counted=counted)
         guessed = not (self.time or self.coordinates or headings)
         if self.windows is not None:
-            if not self.replicate:
+            if self.subjects is None:
                 raise ValueError("windows needs replicate=, the column that says whose they are.")
-            keys = {"replicate": self.replicate, "group": self.group}
-            self.own_windows = read_windows(self.windows, rows, keys, times)
+            at_risk = Rows(self.subjects.rows, parser)
+            windows = read_windows(self.windows, at_risk, self.keys, times)
+            self.own_windows = self.subjects.assigned(windows)
         if guessed:
             self._find_times(rows, file, times)
         found = {

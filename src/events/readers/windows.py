@@ -70,9 +70,11 @@ def read_windows(
     return table
 
 
-def watched_events(table: pd.DataFrame, windows: pd.DataFrame, **options: Any) -> Events:
+def watched_events(
+    table: pd.DataFrame, windows: pd.DataFrame, group: str | None, **options: Any
+) -> Events:
     if "group" in windows:
-        windows = windows[windows["group"] == table["group"].iloc[0]]
+        windows = windows[windows["group"] == group]
     if (unknown := ~table["replicate"].isin(windows["replicate"])).any():
         raise ValueError(
             f"windows has none for replicate {table['replicate'][unknown].iloc[0]!r}, "

@@ -1,0 +1,149 @@
+"""Which replicates a table holds, and whose group each is in, whatever the filter leaves of them.
+
+A filter such as `event=1` chooses events. A patient without one was at risk all the same.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import pandas as pd
+
+from pymc_intensity._types import Column
+from pymc_intensity.events import checks
+from pymc_intensity.events.describe import plural
+from pymc_intensity.events.readers.columns import Condition, Rows
+from pymc_intensity.events.readers.texts import labels
+
+
+@dataclass(frozen=True, eq=False)
+class Subjects:
+    """The replicates that were at risk.
+
+    `rows` are the file's rows that describe them, and `members` has each one's `replicate` and
+    perhaps its `group`. `left_out` names the replicates that the filter excludes as a whole.
+    `doubt` is a warning about a filter that could be meant either way.
+    """
+
+    rows: pd.DataFrame
+    members: pd.DataFrame
+    left_out: set[str]
+    notes: list[str]
+    doubt: str | None
+
+    @classmethod
+    def of(
+        cls,
+        rows: Rows,
+        filters: list[Condition],
+        keys: dict[str, list[Column]],
+        window_columns: list[Column],
+    ) -> Self:
+        """From the `rows` before any filter. `keys` has the columns of replicates and groups."""
+        named = Rows(rows.table, rows.parser)  # which skips the rows that name nobody
+        found = {key: named.labels(columns, key) for key, columns in keys.items() if columns}
+        names = pd.DataFrame({key: own[named.table.index] for key, own in found.items()})
+        subject = names.groupby(list(names)).ngroup()
+        key_columns = {named.column(c).name for columns in keys.values() for c in columns}
+        window_cells = [labels(named.column(name)) for name in window_columns]
+        passing, chosen = pd.Series(True, names.index), pd.Series(True, names.index)
+        notes, doubtful, doubt = [], [], None
+        for condition in filters:
+            trial = Rows(named.table, rows.parser)
+            trial.keep([condition])
+            meets = pd.Series(names.index.isin(trial.table.index), names.index)
+            column, passing = named.column(condition[0]).name, passing & meets
+            if meets.all():
+                continue
+            if column in key_columns or _chooses_subjects(meets, subject, window_cells):
+                chosen &= meets
+                notes.append(f"The filter on {column!r} chooses whole replicates.")
+            elif not _varies_within(meets, subject):
+                doubtful.append(column)
+        has_passing_row = passing.groupby(subject).transform("any")
+        describing = passing | (chosen & ~has_passing_row)
+        if emptied := subject[describing & ~passing].nunique():
+            kept = (
+                f"The filter leaves {plural(emptied, 'replicate')} no row, but their time at risk"
+            )
+            notes.append(f"{kept} counts.")
+            if doubtful:
+                doubt = (
+                    f"{kept} counts. If {doubtful[0]!r} is meant to choose replicates and not "
+                    f"events, pass group={doubtful[0]!r} in place of that filter."
+                )
+        members = names[describing].drop_duplicates()
+        left_out = set(names["replicate"]) - set(members["replicate"])
+        # Rows that name nobody stay, so that reading the windows can report them.
+        table = rows.table.drop(names.index[~describing])
+        return cls(table, members, left_out, notes, doubt)
+
+    @property
+    def are_in_one_group_each(self) -> bool:
+        return not self.members["replicate"].duplicated().any()
+
+    @property
+    def groups(self) -> list[str]:
+        """Those that exist even if they have no event, as a trial's arms do."""
+        has_arms = "group" in self.members and self.are_in_one_group_each
+        return list(self.members["group"].unique()) if has_arms else []
+
+    def number_in(self, group: str | None) -> int:
+        members = self.members
+        return len(members if group is None else members[members["group"] == group])
+
+    def assigned(self, windows: pd.DataFrame) -> pd.DataFrame:
+        """The windows of these replicates, each with its group if it has just one."""
+        windows = windows[~windows["replicate"].isin(self.left_out)]
+        if "group" in windows:
+            return windows
+        has_arms = "group" in self.members and self.are_in_one_group_each
+        unknown = windows["replicate"][~windows["replicate"].isin(self.members["replicate"])]
+        if len(unknown) and has_arms:
+            raise ValueError(
+                f"windows has {plural(len(unknown), 'replicate')} without a row in the table, so "
+                f"their group is not known; the first is {unknown.iloc[0]!r}. Give windows as a "
+                "table that has the groups' column too."
+            )
+        if len(unknown) and self.left_out:
+            checks.warn(
+                f"windows has {plural(len(unknown), 'replicate')} without a row in the table, "
+                "to which the filter cannot be applied. Their time at risk counts: leave them out "
+                "of windows if it should not."
+            )
+        return windows.merge(self.members, on="replicate") if has_arms else windows
+
+    def warn_of_uneven_groups(self, windows: pd.DataFrame | None) -> None:
+        """Where replicates stand in several groups, a group may be a kind of event or a cohort."""
+        if "group" not in self.members or self.are_in_one_group_each:
+            return
+        if self.members["group"].value_counts().min() == self.members["replicate"].nunique():
+            return
+        if windows is None or "group" in windows:
+            checks.warn(
+                "Some replicates have rows in several groups, and others do not. Each group got "
+                "only its own. If the groups are kinds of event, for which all were at risk, read "
+                "them with mark=, or one at a time with where=."
+            )
+        else:
+            checks.warn(
+                "Some replicates have rows in several groups, so every group got all the windows. "
+                "If each group has its own replicates, give windows as a table that has the "
+                "groups' column too."
+            )
+
+
+def _varies_within(values: pd.Series, subject: pd.Series) -> bool:
+    return bool((values.groupby(subject).nunique() > 1).any())
+
+
+def _chooses_subjects(meets: pd.Series, subject: pd.Series, window_cells: list[pd.Series]) -> bool:
+    """Whether a condition describes the subject, as a treatment does, and not the row's event."""
+    if _varies_within(meets, subject):
+        # Then only different windows can show that one name stands for different subjects.
+        return any(
+            _varies_within(cells[cells != ""], subject)
+            and not _varies_within(cells[meets & (cells != "")], subject)
+            for cells in window_cells
+        )
+    # A subject without events has one row at most to say so. More rows than that are events.
+    return bool(subject[~meets].duplicated().any())
