@@ -10,6 +10,7 @@ DATASETS = (
     "coal",
     "cholera_1849",
     "tweets",
+    "neuron",
     "maples",
     "brambles",
     "seatbelts",

@@ -18,6 +18,7 @@ __all__ = [
     "gorillas",
     "late_flights",
     "maples",
+    "neuron",
     "seatbelts",
     "sids",
     "sids_borders",
@@ -39,6 +40,17 @@ def coal() -> Events:
     """
     years = _table("coal")["year"]
     return Events(years, (years.min(), years.max()), unit="year")
+
+
+def neuron() -> Events:
+    """Firing times of a human motor neuron in 469 trials, in ms from a stimulus to the brain.
+
+    Each trial is a replicate, watched from 250 ms before the stimulus to 250 ms after it. Recorded
+    by S. J. Boniface at the Radcliffe Infirmary, Oxford. From Davison and Hinkley (1997), through
+    `neuro` in R's boot package.
+    """
+    trials = [rows["time"] for _, rows in _table("neuron").groupby("trial")]
+    return Events.from_replicates(trials, (-250, 250), unit="ms")
 
 
 def brambles() -> Events:
