@@ -39,13 +39,25 @@ MODELS = {
     "self_exciting, ETAS": ("self_exciting", {"kernel": "omori"}, "quakes"),
     "additive, map": ("additive", {}, "map"),
 }
-CASES = ("true", "cycle", "jump", "covariate", "triggering")
+# Other kinds of record: the step of the counts, their number, the steps in a cycle, their mean.
+RECORDS = {"hourly": ("h", 672, 24, 20), "weekly": ("7D", 312, 365.25 / 7, 100)}
+RECORDS["monthly"] = "MS", 144, 12, 200
+for kind in (*RECORDS, "replicated"):
+    MODELS[f"additive, {kind}"] = "additive", {}, kind
+MODELS["gamma_chain, replicated"] = "gamma_chain", {}, "replicated"
+CASES = ("true", "cycle", "jump", "covariate", "triggering", "peak", "frailty")
 EDGES = pd.date_range(START, periods=DAYS + 1)
 
 
 def applies(name, case):
     """A jump is omitted only by a model whose rate cannot follow one."""
     model, options, shape = MODELS[name]
+    if shape in RECORDS:
+        return case in ("true", "cycle", "peak")
+    if shape == "replicated":
+        return case in ("true", "frailty")
+    if case in ("peak", "frailty"):
+        return False
     if shape in ("map", "quakes"):
         return case == "true" or (shape, case) == ("map", "covariate")
     if case == "jump":
@@ -85,11 +97,48 @@ def a_map(rng):
     return pmi.Events(points, [(0, 20), (0, 20)], covariates=raster)
 
 
+def other_counts(kind, case, rng):
+    """Counts with a slow trend, and a smooth cycle or a peak of one step that is 1.5 times as high.
+
+    A true model has the smooth cycle among its terms.
+    """
+    step, size, period, mean = RECORDS[kind]
+    steps, phase = np.arange(size), rng.random()
+    logs = log_shape("smooth", rng)(steps * DAYS / size) / 2
+    if case == "peak":
+        logs += 0.4 * np.isin(steps, np.floor(period * (np.arange(size) + phase)))
+    else:
+        logs += 0.3 * np.sin(2 * np.pi * (steps / period + phase))
+    edges = pd.date_range("2001-01-01", periods=size + 1, freq=step)
+    means = mean * np.exp(logs) * (np.diff(edges) / np.diff(edges).mean())
+    return pmi.Events.from_counts(rng.poisson(means), edges), {} if case == "true" else {
+        "cycles": []
+    }
+
+
+def replicated(case, rng):
+    """From 10 to 300 subjects with windows of their own, and perhaps gamma frailties."""
+    number, shape = int(10 * 30 ** rng.random()), log_shape("smooth", rng)
+    ends = rng.uniform(0.3, 1, number) * DAYS
+    frailties = rng.gamma(2, 0.5, number) if case == "frailty" else np.ones(number)
+    times = [
+        pmi.simulate(
+            lambda t, z=z: z * 7 / number * np.exp(shape(t)), (0, end), random_seed=rng
+        ).times
+        for z, end in zip(frailties, ends, strict=True)
+    ]
+    return pmi.Events.from_replicates(times, windows=[(0, end) for end in ends])
+
+
 def simulated(name, case, seed):
     """About 1,000 times or 200 daily counts around 20, and the options of the model to fit."""
     (model, options, shape), rng = MODELS[name], np.random.default_rng(seed)
     if shape == "map":
         return a_map(rng), options | ({} if case == "true" else {"covariates": []})
+    if shape in RECORDS:
+        return other_counts(shape, case, rng)
+    if shape == "replicated":
+        return replicated(case, rng), options
     if shape == "quakes":
         times, magnitudes = cascades.etas(2, 0.025, 0.01, 1.3, 1.2, DAYS, rng)
         return pmi.Events(times, (0, DAYS), marks=magnitudes), options

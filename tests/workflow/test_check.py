@@ -10,7 +10,7 @@ import pymc_intensity as pmi
 from pymc_intensity.workflow.checks.held_out import HeldOut
 from pymc_intensity.workflow.checks.residuals import Residuals
 from pymc_intensity.workflow.fit import Fit
-from support import oscillating, quick
+from support import laplace, oscillating, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_intensity.FitWarning")
 
@@ -216,3 +216,34 @@ def test_a_burst_is_counted_between_the_times_that_are_printed():
     sentence = pmi.check(quick(pmi.models.additive(events, **GLM))).findings["outlier"]
     first, last, count = re.search(r"from (.*) until (.*): the count is (\d+)", sentence).groups()
     assert int(count) == np.sum((times >= first) & (times < last)) >= 40
+
+
+@pytest.mark.parametrize("variance", [0, 2])
+def test_replicates_that_differ_in_their_totals(variance):
+    """Windows of different lengths make totals differ too, and are no finding."""
+    rng = np.random.default_rng(1)
+    ends = rng.uniform(1, 10, 40)
+    frailties = rng.gamma(1 / variance, variance, 40) if variance else np.ones(40)
+    times = [
+        rng.uniform(0, end, rng.poisson(2 * end * z))
+        for z, end in zip(frailties, ends, strict=True)
+    ]
+    events = pmi.Events.from_replicates(times, windows=[(0, end) for end in ends])
+    verdict = pmi.check(quick(pmi.models.gamma_chain(events)))
+    assert ("replicates" in verdict.findings) == bool(variance)
+    ratio = verdict.figures.loc["dispersion among replicates", "value"]
+    totals = np.array(list(map(len, times)))
+    assert ratio == pytest.approx(
+        stats.chisquare(totals, ends * totals.sum() / ends.sum())[0] / 39, rel=0.15
+    )
+
+
+@pytest.mark.parametrize(("step", "period", "size"), [("MS", 12, 144), ("h", 24, 480)])
+@pytest.mark.parametrize("rise", [0, 0.4])
+def test_a_cycle_that_is_one_narrow_peak(step, period, size, rise):
+    edges = pd.date_range("2001", periods=size + 1, freq=step)
+    means = 200 * np.diff(edges) / np.diff(edges).mean()
+    means = means * np.exp(rise * (np.arange(size) % period == period - 1))
+    events = pmi.Events.from_counts(np.random.default_rng(0).poisson(means), edges)
+    findings = pmi.check(laplace(pmi.models.additive(events, cycles=[]))).findings
+    assert ("cycle" in findings) == bool(rise)

@@ -9,6 +9,7 @@ from pymc_intensity.events.time import rounding
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.diagnostics import convergence_faults
 from pymc_intensity.workflow.checks.patterns import A_CYCLE, Patterns
+from pymc_intensity.workflow.checks.replicates import replicates_dispersion
 from pymc_intensity.workflow.checks.residuals import LEVEL, Residuals
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.periods import PeriodTotals
@@ -22,6 +23,7 @@ WORST_FIRST = (
     "cycle",
     "change",
     "covariate",
+    "replicates",
     "spacing",
     "dispersion",
     "periods",
@@ -83,7 +85,7 @@ class Examination:
         return sorted(found, key=lambda finding: WORST_FIRST.index(finding.topic))
 
     def misfits(self) -> list[Finding]:
-        tests = [self._dispersion, self._periods, self._spacing, self._pairs]
+        tests = [self._dispersion, self._periods, self._replicates, self._spacing, self._pairs]
         tests.append(self._outlier)
         if self.patterns.can_show:
             tests.append(self._covariate)
@@ -136,6 +138,20 @@ class Examination:
                 "them allows.",
                 "The curve is their mean, and the band of its overall level is too narrow by a "
                 f"factor of roughly {ratio**0.5:.1f}. Forecasts allow for it.",
+                widening=ratio,
+            )
+
+    def _replicates(self) -> Iterator[Finding]:
+        if (test := replicates_dispersion(self.fit)) is None:
+            return
+        ratio, p_value = self.figures["dispersion among replicates"] = test
+        if p_value < self.level and ratio > NOTABLE:
+            yield Finding(
+                "replicates",
+                f"The replicates' totals vary about {words.number(ratio, 2)} times as much as one "
+                "rate for all of them allows.",
+                "The curve is their mean, and the band of its overall level is too narrow by a "
+                f"factor of roughly {ratio**0.5:.1f}.",
                 widening=ratio,
             )
 

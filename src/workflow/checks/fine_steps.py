@@ -64,21 +64,35 @@ class FineSteps:
             residuals = np.append(residuals - self.counts / total**0.5, counts / total**0.5)
         return Spectrum.of(times, residuals, record.length / self.finest / 2.01)
 
-    def amplitude(self, means: Array, frequency: float) -> float:
-        """Of a wave in the counts beyond these means, as a share of the rate."""
+    def swing(self, means: Array, spectrum: Spectrum, harmonics: list[float]) -> float:
+        """Half the range of the cycle that these harmonics make up, as a share of the rate.
+
+        For one wave it is the amplitude. A narrow peak is many waves, each of them small. A wave
+        counts only as far as it rises above the noise around it.
+        """
+        waves = [self._wave(means, own) * spectrum.signal_share(own) for own in harmonics]
+        phases = np.linspace(0, 2 * np.pi, 8 * len(waves) + 32)
+        profile = np.exp(-1j * np.outer(phases, np.arange(1, len(waves) + 1))) @ np.array(waves)
+        return float(np.ptp(profile.real) / 2)
+
+    def _wave(self, means: Array, frequency: float) -> complex:
+        """The complex amplitude of a wave in the counts beyond these means, over the rate."""
         record, total = self.events.record, self.counts.sum()
         places, counts = record.tallies
         turn = 2j * np.pi * frequency / record.length
         expected = means @ np.exp(turn * self.times) * total / means.sum()
         if record.breaks is None:  # within a step, the expected events are spread evenly
             expected *= np.sinc(frequency / record.length * np.median(self.widths))
-        return float(2 * abs(counts @ np.exp(turn * places[:, 0]) - expected) / total)
+        return complex(2 * (counts @ np.exp(turn * places[:, 0]) - expected) / total)
 
-    def harmonics(self, cycle: str | float) -> list[float]:
-        """The first three that the steps can show, in cycles per window."""
+    def harmonics(self, cycle: str | float, most: int = 3) -> list[float]:
+        """The first few that the steps can show, in cycles per window."""
         length = self.events.record.length
-        base = length / self.events.axis.span("cycle", cycle)
-        return [k * base for k in (1, 2, 3) if k * base < 0.49 * length / self.finest]
+        return self.multiples(length / self.events.axis.span("cycle", cycle), most)
+
+    def multiples(self, frequency: float, most: int) -> list[float]:
+        highest = 0.49 * self.events.record.length / self.finest
+        return [k * frequency for k in range(1, most + 1) if k * frequency < highest]
 
     def cycle_at(self, frequency: float) -> str | float:
         """The day or the week, if this is a harmonic of one, as 7/6 days is. Or else its period."""

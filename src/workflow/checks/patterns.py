@@ -18,7 +18,7 @@ from pymc_intensity.events.space.region import refined
 from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.events.storage.record import product_points
 from pymc_intensity.models.log_linear.cycles import chosen_periods
-from pymc_intensity.workflow.checks.fine_steps import FineSteps
+from pymc_intensity.workflow.checks.fine_steps import MOST_HARMONICS, FineSteps
 from pymc_intensity.workflow.checks.residuals import Residuals
 
 FEWEST_EVENTS, FEWEST_CELLS, DRAWS, MOST_LEVELS = 20, 12, 20, 50
@@ -123,9 +123,11 @@ class Patterns:
         spectrum, found = steps.spectrum(means), []
         periods = chosen_periods(steps.events, None)
         for period in periods:
-            if harmonics := steps.harmonics(period.name):
-                p_value = min(1.0, 2 * len(periods) * spectrum.p_value(harmonics))
-                amplitude = max(steps.amplitude(means, frequency) for frequency in harmonics)
+            if harmonics := steps.harmonics(period.name, MOST_HARMONICS):
+                # A smooth cycle shows in its first harmonics, and a narrow peak in all together.
+                smooth, narrow = spectrum.p_value(harmonics[:3]), spectrum.p_value(harmonics)
+                p_value = min(1.0, 4 * len(periods) * min(smooth, narrow))
+                amplitude = steps.swing(means, spectrum, harmonics)
                 found.append(LeftCycle(period.name, amplitude, p_value))
         clear = [own for own in found if own.p_value < level and own.amplitude > A_CYCLE]
         if clear:
@@ -136,7 +138,8 @@ class Patterns:
         own = [period for period in periods if period.name in fitted and not period.months]
         known = [fit.events.record.length / period.length for period in own]
         if (frequency := spectrum.strongest(known, level / 2)) is not None:
-            amplitude = max(steps.amplitude(means, k * frequency) for k in (1, 2))
+            harmonics = steps.multiples(frequency, MOST_HARMONICS) or [frequency]
+            amplitude = steps.swing(means, spectrum, harmonics)
             p_value = min(spectrum.searched_p_value(k * frequency) for k in (1, 2, 3, 4))
             return LeftCycle(steps.cycle_at(frequency), amplitude, 2 * p_value)
         return min(found, key=lambda own: own.p_value, default=LeftCycle(0.0, 0.0, 1.0))

@@ -86,7 +86,7 @@ class Residuals:
             )
             counts, means, variances = sums[:, sums[1] > 0]
             if run == 1 or len(counts) >= 20:
-                ratio, p_value = _pearson(counts, means, variances)
+                ratio, p_value = pearson_test(counts, means, variances)
                 found.append((min(1.0, 3 * p_value), ratio))
         clear = [ratio for p_value, ratio in found if p_value < LEVEL]
         return max(clear, default=min(found)[1]), min(found)[0]
@@ -171,9 +171,10 @@ class Residuals:
         return short[k] / size, SHORT_GAPS[k], min(1.0, 2 * len(SHORT_GAPS) * tails[k])
 
 
-def _pearson(counts: Array, means: Array, variances: Array) -> tuple[float, float]:
-    """The p-value is from a gamma law with the statistic's first three cumulants.
+def pearson_test(counts: Array, means: Array, variances: Array) -> tuple[float, float]:
+    """Pearson's statistic over its mean, and its p-value.
 
+    The p-value is from a gamma law with the statistic's first three cumulants.
     Those are exact for Poisson counts, and nearly so for negative binomial ones.
     """
     weights, skew = 1 / (variances + 0.1), 2 * variances / means - 1

@@ -54,6 +54,10 @@ class Spectrum:
         together = stats.gamma.sf(-sum(found), len(found))
         return float(min(2 * together, 2 * np.exp(found[0])))
 
+    def signal_share(self, frequency: float) -> float:
+        """The share of a wave that is no noise: none, unless it has thrice the power around it."""
+        return max(0.0, 1 - 3 * self._floor(frequency)[0] / max(self.at(frequency), 1e-300))
+
     def searched_p_value(self, frequency: float) -> float:
         """Against so high a peak at any frequency."""
         return min(1.0, (len(self.power) - 1) / PADDING * self.p_value([frequency]))
