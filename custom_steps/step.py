@@ -1,12 +1,13 @@
 """The thin PyMC step around a kernel, and the rule for when it may run."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from copy import copy
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
+from weakref import WeakSet
 
 import numpy as np
 import pymc as pm
@@ -30,6 +31,7 @@ Point: TypeAlias = dict[str, Array]
 """PyMC's values of a model's variables, on their transformed scales."""
 
 _standing_aside = ContextVar("standing_aside", default=False)
+_examined_copies: WeakSet[pm.Model] = WeakSet()
 
 
 @contextmanager
@@ -47,6 +49,7 @@ class Plan:
     """Which variables of a model a kernel updates, and which terms it accounts for.
 
     The values of any `conditions`, which other variables decide, go to the kernel's `condition`.
+    `for_copy` is called once for a copy of the model, and may attach a plan to it.
     """
 
     model: pm.Model
@@ -56,10 +59,16 @@ class Plan:
     hyper: list[Hyperparameter]
     terms: list[Tensor]
     conditions: Sequence[Tensor] = ()
+    for_copy: Callable[["Plan", pm.Model], None] | None = None
+
+    @property
+    def variables(self) -> list[Tensor]:
+        """Those that the kernel can update."""
+        return [*self.state, *(h.tensor for h in self.hyper if h.row)]
 
     def attach(self) -> None:
         """Mark the variables, which are all that PyMC shows a step when it chooses among them."""
-        for variable in [*self.state, *(h.tensor for h in self.hyper if h.row)]:
+        for variable in self.variables:
             variable.tag.intensity_plan = self
 
     def added_terms(self, variable: Tensor) -> list[str]:
@@ -87,6 +96,11 @@ def _parents(term: Tensor, stops: list[Tensor]) -> set[Tensor]:
 
 def _plan_in(model: pm.Model, variable: Tensor) -> Plan | None:
     plan = getattr(variable.tag, "intensity_plan", None)
+    if plan is not None and plan.model is not model and model not in _examined_copies:
+        _examined_copies.add(model)
+        if plan.for_copy is not None:
+            plan.for_copy(plan, model)
+            plan = variable.tag.intensity_plan
     return plan if plan is not None and plan.model is model else None
 
 
@@ -271,6 +285,8 @@ class KernelStep(ChainHooks, BlockedStep):
 
     @classmethod
     def competence(cls, var: Tensor, has_grad: bool = False) -> Competence:
+        if (model := pm.Model.get_context(error_if_none=False)) and var in model.free_RVs:
+            _plan_in(model, var)  # which gives a copy with other counts its own plan
         plan = getattr(var.tag, "intensity_plan", None)
         if plan is None or plan.step is not cls:
             return Competence.INCOMPATIBLE

@@ -2,8 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pymc as pm
@@ -25,13 +24,15 @@ from pymc_intensity.events.panels.panel import refuse_panel
 from pymc_intensity.events.storage.likelihood import Likelihood
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve import Curve
-from pymc_intensity.models.curve_roles import Draws
-from pymc_intensity.models.distributions import CellEvents, Distribution
-from pymc_intensity.models.overdispersion import Overdispersed
+from pymc_intensity.models.description import Description, as_observed
+from pymc_intensity.models.distributions import CellEvents, Distribution, TriggeredCellEvents
+from pymc_intensity.models.overdispersion import Overdispersed, rough_dispersion
 from pymc_intensity.models.part import Part
+from pymc_intensity.models.pilots import cell_noise
 from pymc_intensity.models.priors import PRIORS, prior_row, usual_prior
 
 MANY_EVENTS = 2000
+Size = TypeVar("Size", int, float)
 
 
 class UnsuitableDataError(ValueError):
@@ -42,34 +43,18 @@ class FitWarning(checks.IntensityWarning):
     """A model's settings keep it from following the data."""
 
 
-@dataclass(frozen=True, eq=False)
-class Description:
-    """What a model tells the workflow. `terms` are the variables that it was built with.
-
-    `reviewed` gives the curve as draws from the posterior leave it, where they can change it.
-    """
-
-    name: str
-    events: Events
-    curve: Curve
-    settings: dict[str, Any]
-    priors: dict[str, Hyperparameter]
-    terms: list[Tensor]
-    marks: Any = None
-    recipe: dict[str, Any] | None = None
-    reviewed: Callable[[Draws], Curve] | None = None
-
-
 def descriptions_of(model: pm.Model) -> list[Description]:
     """One for each set of events that the model observes."""
-    tags = (variable.tag for variable in getattr(model, "named_vars", {}).values())
-    found = [tag.intensity_description for tag in tags if hasattr(tag, "intensity_description")]
+    variables = getattr(model, "named_vars", {}).values()
+    found = {
+        v.tag.intensity_description: v for v in variables if "intensity_description" in vars(v.tag)
+    }
     if not found:
         raise TypeError(
             "model must come from pymc_intensity.models, such as models.gamma_chain(events), or "
             f"hold a call of pymc_intensity.observe, but this {type(model).__name__} does not."
         )
-    return list(dict.fromkeys(found))
+    return [as_observed(described, variable, model) for described, variable in found.items()]
 
 
 def description_of(model: pm.Model) -> Description:
@@ -94,12 +79,19 @@ class ShownEvents(Events):
     """What a model's function is given in a refit, or within another model.
 
     It takes its defaults from the `whole` events, and its likelihood from what is `seen`. With a
-    `host`, its variables go to that builder's model, and its rate to `part`.
+    `host`, its variables go to that builder's model, and its rate to `part`. Unless it is
+    `piloted`, its default resolution is that of its paper's rule.
     """
 
-    def __init__(self, whole: Events, seen: Record, host: "Builder | None" = None) -> None:
+    builder: "Builder"
+    """The one that the model's function has made of these events."""
+
+    def __init__(
+        self, whole: Events, seen: Record, host: "Builder | None" = None, piloted: bool = True
+    ) -> None:
         vars(self).update(vars(whole))
         self.whole, self.seen, self.host, self.part = whole, seen, host, Part(seen)
+        self.piloted = piloted
 
     @classmethod
     def _assemble(cls, *parts: Any, **named: Any) -> Any:
@@ -129,6 +121,9 @@ class Builder:
         shown = events if isinstance(events, ShownEvents) else ShownEvents(events, events.record)
         self.name, self.events, self.record = name, shown.whole, events.record
         self.seen, self.host = shown.seen, shown.host
+        shown.builder = self
+        self.piloted = shown.piloted and self.record.ndim == 1
+        self.chose_resolution = False
         self.part = shown.part if self.host else Part(self.seen)
         self.overdispersion: Hyperparameter | None = None
         self.accounted: list[Tensor] = []
@@ -152,9 +147,38 @@ class Builder:
             prior = usual_prior(pm.LogNormal, 0, 2.5) if overdispersion is None else overdispersion
             self.overdispersion = self.hyperparameter("overdispersion", prior)
 
-    def embed(self, build: Callable[..., pm.Model], seen: Record, options: dict[str, Any]) -> Part:
-        """Add another model's variables, as if it observed `seen`, but not its likelihood."""
-        shown = ShownEvents(self.events, seen, host=self)
+    @property
+    def dispersion(self) -> float:
+        """About how many times Poisson's variance a pilot fit should allow the counts."""
+        return 1.0 if self.overdispersion is None else rough_dispersion(self.record)
+
+    def resolution(self, usual: Size, pilot: Callable[[float], Size]) -> Size:
+        """The `usual` resolution, or the one that a `pilot` finds when given the dispersion.
+
+        Clusters and overdispersion are no detail of the rate, though a fine curve could follow
+        them. So a finer one is taken only if it is still called for once they are allowed for.
+        """
+        if not self.piloted:
+            return usual
+        found = pilot(self.dispersion)
+        # Twice the excess, since the estimate falls short where clusters differ in size.
+        if found > usual and (noise := 2 * cell_noise(self.record) - 1) > self.dispersion:
+            return found if (cautious := pilot(noise)) > usual else cautious
+        return found
+
+    def embed(
+        self,
+        build: Callable[..., pm.Model],
+        seen: Record,
+        options: dict[str, Any],
+        piloted: bool = False,
+    ) -> Part:
+        """Add another model's variables, as if it observed `seen`, but not its likelihood.
+
+        A trend or a background leaves the detail to its host's other parts. Only one that is
+        `piloted` takes its default resolution from the events.
+        """
+        shown = ShownEvents(self.events, seen, self, piloted)
         inspect.unwrap(build)(shown, **options)
         return shown.part
 
@@ -184,16 +208,22 @@ class Builder:
         self.priors[name] = Hyperparameter(variable=variable, row=row)
         return self.priors[name]
 
-    def summarising(self, summarise: bool | None) -> bool:
-        """Whether sums over exact times run over two points per short interval instead."""
+    def summarising(self, summarise: bool | None, visits_empty_steps: bool = False) -> bool:
+        """Whether sums over exact times run over two points per short interval instead.
+
+        A model that `visits_empty_steps` of rounded times has a term for each of them to spare.
+        """
         if summarise not in (None, True, False):
             raise ValueError(f"summarise must be True, False or None, not {summarise!r}.")
         record = self.record
         many = len(record.tallies[0]) > MANY_EVENTS
+        if visits_empty_steps and record.step and record.counts is not None:
+            many = len(record.counts) > MANY_EVENTS
         if record.breaks is not None:  # only intervals far finer than any model's detail
             fine = np.diff(record.breaks)[record.counts != 0] < record.length / MANY_EVENTS
             many = many and bool(fine.all())
-        if record.breaks is not None and (self.overdispersion or self.host):
+        recounted = self.seen.is_counts and not record.is_counts
+        if recounted or (record.breaks is not None and (self.overdispersion or self.host)):
             return False  # each interval's own mean is needed
         possible = record.ndim == 1 and record.n_events > 0 and (many or record.breaks is None)
         return possible and (many if summarise is None else summarise)
@@ -219,13 +249,15 @@ class Builder:
         self.part.log_rate = log_intensity
         self.observe_cells(expected, logs - expected)
 
-    def observe_cells(self, expected: Tensor, terms: Tensor) -> None:
+    def observe_cells(self, expected: Tensor, terms: Tensor, looks_back: bool = False) -> None:
         """Add the likelihood from each cell's expected count and log-likelihood."""
         self.part.expected, self.part.terms, counts = expected, terms, self.seen.cells.counts
         if self.host:
             return
         if self.overdispersion is None:
-            variable = CellEvents.dist(expected, terms, counts)
+            variable = (TriggeredCellEvents if looks_back else CellEvents).dist(
+                expected, terms, counts
+            )
         else:
             n, p = successes_and_chance(expected, self.overdispersion.tensor)
             variable = pm.NegativeBinomial.dist(n=n, p=p, shape=len(counts))
@@ -259,7 +291,13 @@ class Builder:
         if part.step is not None and kernel is not None:
             Plan(self.model, kernel, part.step, part.state, hyper, self.accounted).attach()
         self.model["events"].tag.intensity_description = Description(
-            self.name, self.events, curve, self.fixed | settings, self.priors, self.model.basic_RVs
+            self.name,
+            self.events,
+            curve,
+            self.fixed | settings,
+            self.priors,
+            self.model.basic_RVs,
+            chose_resolution=self.chose_resolution,
         )
         return self.model
 

@@ -121,6 +121,9 @@ class Combination(Composite):
     def regimes(self, draws: Draws) -> Regimes | None:
         return next(filter(None, (member.regimes(draws) for member in self.members)), None)
 
+    def resolution_in_words(self, draws: Draws) -> str | None:
+        return next(filter(None, (m.resolution_in_words(draws) for m in self.members)), None)
+
     def coefficients(self, draws: Draws) -> dict[str, Array]:
         return {k: v for member in self.members for k, v in member.coefficients(draws).items()}
 

@@ -263,6 +263,10 @@ class Reporting:
         """Those of the `factors` that are functions of a phase or of one covariate."""
         return {}
 
+    def resolution_in_words(self, draws: Draws) -> str | None:
+        """How many pieces the curve is made of, such as "48 bins"."""
+        return None
+
     def inherited_diagnostics(self) -> dict[str, list[float]]:
         """The R-hat and ESS of the fits that the draws were taken from, by name."""
         return {}

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.distributions.transforms import Interval
 from pymc.logprob.transforms import LogTransform, Transform
+from pytensor.graph.basic import Constant
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_intensity._compat import allow_python_draws, apply_random, register_distribution
@@ -103,8 +104,9 @@ class VectorLog(LogTransform):
 class CellEvents(Distribution):
     """A point pattern, seen through its count in each cell.
 
-    Draws are Poisson counts with means `expected`. The density is that of the whole pattern, cell
-    by cell: `terms`, computed from the observed positions, which belong with `counts` alone.
+    Draws are Poisson counts with means `expected`. At the pattern's own `counts`, the density is
+    that of the whole pattern, cell by cell: `terms`, which are computed from its positions. Any
+    other counts have no positions, and so have Poisson's probabilities.
     """
 
     name = "cell_events"
@@ -115,11 +117,30 @@ class CellEvents(Distribution):
         return draw_counts(rng, parameters[0], None)
 
     def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
-        _, terms, counts = parameters
-        return pt.switch(pt.eq(value, counts), terms, -np.inf)
+        expected, terms, counts = parameters
+        if isinstance(value, Constant) and isinstance(
+            counts, Constant
+        ):  # so that no switch is left
+            is_own = np.array_equal(value.data, counts.data)
+            return terms if is_own else self.of_other_counts(value, expected)
+        is_own = pt.all(pt.eq(value, counts), axis=-1, keepdims=True)
+        return pt.switch(is_own, terms, self.of_other_counts(value, expected))
+
+    def of_other_counts(self, value: Tensor, expected: Tensor) -> Tensor:
+        log_means = pt.log(pt.switch(value > 0, expected, 1.0))
+        return pt.switch(value < 0, -np.inf, value * log_means - expected - pt.gammaln(value + 1.0))
 
     def start(self, *parameters: Tensor) -> Tensor:
         return parameters[2]
+
+
+class TriggeredCellEvents(CellEvents):
+    """A pattern whose `expected` counts follow from its own events, so no other counts fit it."""
+
+    name = "triggered_cell_events"
+
+    def of_other_counts(self, value: Tensor, expected: Tensor) -> Tensor:
+        return pt.full_like(expected, -np.inf)
 
 
 class LogGammas(Distribution):

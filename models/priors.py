@@ -13,7 +13,9 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RandomVariable
+from scipy import stats
 
+from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import densities as d
 from pymc_intensity.models.distributions import lomax, scaled_sigmoid
 
@@ -106,3 +108,24 @@ def prior_row(variable: TensorVariable) -> tuple[float, ...] | None:
 def usual_prior(family: type[pm.Distribution], *parameters: float) -> TensorVariable:
     """`family.dist(*parameters)`, which takes milliseconds to make. A model registers a copy."""
     return family.dist(*parameters)
+
+
+def log_densities(row: tuple[float, ...], values: Array) -> Array:
+    """Of the prior that a row of `densities` describes, with its normalising constant."""
+    family, a, b, c, low, high = row
+    laws = {
+        d.UNIFORM: lambda: (stats.uniform, (low, high - low)),
+        d.GAMMA: lambda: (stats.gamma, (a, 0, 1 / b)),
+        d.NORMAL: lambda: (stats.norm, (a, b)),
+        d.LOG_NORMAL: lambda: (stats.lognorm, (b, 0, np.exp(a))),
+        d.STUDENT_T: lambda: (stats.t, (c, a, b)),
+        d.INVERSE_GAMMA: lambda: (stats.invgamma, (a, 0, b)),
+        d.WEIBULL: lambda: (stats.weibull_min, (a, 0, b)),
+        d.BETA: lambda: (stats.beta, (a, b)),
+        d.LOMAX: lambda: (stats.pareto, (a, -b, low + b)),
+        d.SCALED_SIGMOID: lambda: (stats.johnsonsb, (0, 1, 0, high)),
+        d.LAPLACE: lambda: (stats.laplace, (a, b)),
+    }
+    law, parameters = laws[int(family)]()
+    above_low, above_high = law.sf([low, high], *parameters)
+    return law.logpdf(values, *parameters) - np.log(above_low - above_high)

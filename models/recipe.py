@@ -5,13 +5,14 @@ import functools
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
 
+from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import Builder, description_of, is_prior
@@ -20,6 +21,7 @@ from pymc_intensity.models.markov.forms import FORMS, Form
 from pymc_intensity.models.panel_prior import PanelPrior
 from pymc_intensity.models.part import Part
 from pymc_intensity.models.priors import PRIORS, constant_parameters
+from pymc_intensity.models.reobserved import attach_to_copy
 
 Build = TypeVar("Build", bound=Callable[..., pm.Model])
 
@@ -27,6 +29,18 @@ ZOO: dict[str, Callable[..., pm.Model]] = {}
 """Every model, by name."""
 LOOKING_BACK: set[str] = set()
 """Those whose rate depends on earlier events. LOO cannot rank them, nor can they be a part."""
+
+
+class Variant(NamedTuple):
+    """A model with other options, and a quick test of whether they suit some events better."""
+
+    model: str
+    options: dict[str, Any]
+    is_clearly_better: Callable[[Events], bool]
+
+
+VARIANTS: dict[str, Variant] = {}
+"""By the name of its row, each variant that `fit_all` adds where it is clearly better."""
 
 
 def zoo_model(build: Build) -> Build:
@@ -48,13 +62,23 @@ def zoo_model(build: Build) -> Build:
         except TypeError:
             recipe = None
         model["events"].tag.intensity_description = replace(description_of(model), recipe=recipe)
+        described = description_of(model)
+        if (plan := plan_of(model)) is not None and described.why_not_recounted is None:
+            again = functools.partial(remembering, **options)
+            replace(plan, for_copy=functools.partial(attach_to_copy, again, described)).attach()
         return model
 
     ZOO[build.__name__] = remembering
     return cast(Build, remembering)
 
 
-def embedded(builder: Builder, name: Any, seen: Record, options: Mapping[str, Any] | None) -> Part:
+def embedded(
+    builder: Builder,
+    name: Any,
+    seen: Record,
+    options: Mapping[str, Any] | None,
+    piloted: bool = False,
+) -> Part:
     """A model of the zoo as the Poisson rate within the one that `builder` builds."""
     options = dict(options or {})
     if {"overdispersed", "overdispersion"} & set(options):
@@ -63,7 +87,7 @@ def embedded(builder: Builder, name: Any, seen: Record, options: Mapping[str, An
         )
     if "overdispersed" in inspect.signature(ZOO[name]).parameters:
         options["overdispersed"] = False
-    return builder.embed(ZOO[name], seen, options)
+    return builder.embed(ZOO[name], seen, options, piloted)
 
 
 def encode(value: Any) -> Any:

@@ -80,6 +80,17 @@ def allow_python_draws(name: str) -> None:
     warnings.filterwarnings("ignore", f"Numba will use object mode to run {name}_rv")
 
 
+if not ARVIZ_1:
+
+    class WithLogPrior(az.InferenceData):
+        """A result whose `log_prior` group `pm.compute_log_prior` may replace, as in ArviZ 1."""
+
+        def add_groups(self, group_dict: Any = None, *arguments: Any, **named: Any) -> None:
+            if "log_prior" in (group_dict or named) and "log_prior" in self.groups():
+                del self.log_prior
+            super().add_groups(group_dict, *arguments, **named)
+
+
 def is_result(value: object) -> bool:
     return isinstance(value, xr.DataTree) or (not ARVIZ_1 and isinstance(value, az.InferenceData))
 
@@ -101,10 +112,14 @@ def set_group(result: Result, name: str, group: xr.Dataset) -> None:
         setattr(result, name, group)
     else:
         result.add_groups({name: group})
+        if name == "log_prior" and type(result) is az.InferenceData:
+            result.__class__ = WithLogPrior
 
 
 def make_result(groups: Mapping[str, xr.Dataset | None]) -> Result:
-    return xr.DataTree.from_dict(dict(groups)) if ARVIZ_1 else az.InferenceData(**groups)
+    if ARVIZ_1:
+        return xr.DataTree.from_dict(dict(groups))
+    return (WithLogPrior if "log_prior" in groups else az.InferenceData)(**groups)
 
 
 def is_zarr(trace: object) -> bool:

@@ -24,8 +24,9 @@ FROZEN = {
     "format_2": "10b8008d3d611da5ec46c8f398ac8b158099527c5919479af6b36afe2400dab7",
     "format_3": "ebb8ad46c5ab773ece4ab79e6357e5a12c16754b0229b898f7ef8bd4624f42ec",
 }
-# A default that gave a wrong result may change. This one made LOO depend on the machine's speed.
-MENDED = {("seconds", "60.0")}
+# A default that gave a wrong result may change. The first made LOO depend on the machine's speed,
+# and under the second a third of the prior's draws had no event.
+MENDED = {("seconds", "60.0"), ("first_shape", "0.1")}
 BY_POSITION = "POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"
 
 

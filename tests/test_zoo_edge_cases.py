@@ -1,6 +1,7 @@
 """Inputs that break rate estimators, for every model that takes them."""
 
 import os
+import re
 import signal
 import threading
 import time
@@ -148,7 +149,10 @@ def test_a_short_burst_is_not_lost(row):
     times = np.append(rng.uniform(0, 650, 300), rng.uniform(400, 400.1, 100))
     idata = row.fit(pmi.Events(times, window=(0, 650)))
     calm, burst = flat(pmi.intensity(idata, [200, 400.05])).mean(axis=0)
-    assert burst > 4 * calm if row.local else "misses what happened at 400" in str(pmi.check(idata))
+    if row.local:
+        assert burst > 4 * calm
+    else:  # the worst cell may be the burst's neighbour, into which the curve spreads it
+        assert re.search("misses what happened at (399|400)", str(pmi.check(idata)))
 
 
 @over(essential=True)

@@ -173,6 +173,8 @@ class ModulatedKernel(Kernel):
         self.tally = np.zeros(2)
 
     def fault_in(self, state: list[Array]) -> str | None:
+        if len(state[0]) != self.table.capacity:
+            return f"the path needs {self.table.capacity} rows, the unused ones with the form −1"
         times, forms, fresh = state[0][state[0][:, FORM] >= 0].T
         if not len(times) or (state[0][: len(times), FORM] < 0).any():
             return "the path's segments must fill its first rows"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -18,15 +19,17 @@ from pymc_intensity.events.storage.likelihood import Likelihood
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.binned import bins as binning
 from pymc_intensity.models.binned.piecewise import Piecewise, observe_piecewise
+from pymc_intensity.models.binned.resolution import bins_for_a_smooth_prior
 from pymc_intensity.models.binned.waves import add_waves, waves_on
 from pymc_intensity.models.builder import Builder, per_axis
 from pymc_intensity.models.curve import Curve
 from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.gaussian_process.covariance import Covariance, gp_hyperparameters
-from pymc_intensity.models.overdispersion import rough_dispersion
 from pymc_intensity.models.recipe import zoo_model
 
-MOST_BY_DEFAULT, PLANE_BINS = 100, 16
+MOST_BY_RULE, PLANE_BINS = 100, 16
+# The time grows as the square of the bins, and with this many a fit takes a minute or two.
+MOST_BY_PILOT = 512
 MAX_BINS = {1: 1000, 2: 40}
 LATENT = ("heights", "waves")
 
@@ -50,6 +53,9 @@ class Tiles(Curve):
     @property
     def variables(self) -> tuple[str, ...]:
         return ("heights",)
+
+    def resolution_in_words(self, draws: Draws) -> str:
+        return f"{len(self.edges_x) - 1} by {len(self.edges_y) - 1} bins"
 
     def compact(self, name: str, values: Array) -> Array:
         """The rate follows from the heights alone, and the waves are about standard normal."""
@@ -97,7 +103,7 @@ def binned_gp(
     events : Events
         Times, counts, or points in the plane.
     bins : int; in the plane, also a pair
-        By default as for `gamma_chain` but at most 100, and 16 by 16 in the plane.
+        By default as for `gamma_chain` but at most about 512, and 16 by 16 in the plane.
     amplitude, length_scale, periodic
         As for `sparse_gp`, but the amplitude is by default half-normal with scale 1.5.
     overdispersed : bool
@@ -115,7 +121,8 @@ def binned_gp(
     builder.overdisperse(overdispersed, overdispersion)
     record, model = builder.record, builder.model
     ring = Covariance.chosen(record, "matern32", periodic).period > 0
-    edges = _edges(events, bins)
+    edges = _edges(builder, bins)
+    builder.chose_resolution = bins is None and length_scale is None
     priors = list(gp_hyperparameters(builder, amplitude, length_scale).values())
     dims = ("bin",) if events.ndim == 1 else ("bin_x", "bin_y")
     shape, seen = [len(side) - 1 for side in edges], builder.seen
@@ -126,11 +133,9 @@ def binned_gp(
         else Tiles(edges[0], edges[1], record.tolerance)
     )
     totals, data = _totals(seen, curve, record.mean_rate), (seen.tallies[1], seen.exposure.values)
-    dispersion = rough_dispersion(record) if overdispersed else 1.0
-    # Within another model, the waves' meaning must not depend on how that one shows the data.
-    guiding = record if builder.host else seen
-    own = _totals(guiding, curve, record.mean_rate)(guiding.tallies[1], guiding.exposure.values)
-    counts, exposure = (values / dispersion for values in own)
+    # The waves' meaning must not depend on which data are seen, or on how another model shows them.
+    own = _totals(record, curve, record.mean_rate)(record.tallies[1], record.exposure.values)
+    counts, exposure = (values / builder.dispersion for values in own)
     typical = np.array([h.quantile(0.5) for h in priors])
     # The process runs on a window of side 1, so that no unit enters it.
     sites = [midpoints(side) / side[-1] for side in edges]
@@ -179,12 +184,15 @@ def _totals(
     return lambda counts, exposure: (1.0 * np.bincount(tiles, counts, areas.size), means * exposure)
 
 
-def _edges(events: Events, bins: int | Sequence[int] | None) -> list[Array]:
-    record = events.record
+def _edges(builder: Builder, bins: int | Sequence[int] | None) -> list[Array]:
+    events, record = builder.events, builder.record
     if events.ndim == 2:
         numbers = per_axis("bins", bins, [PLANE_BINS] * 2).items()
         sizes = [checks.positive_integer(name, n, MAX_BINS[2]) for name, n in numbers]
         return list(box_edges(record.lengths, sizes))
     if bins is None:
-        return [binning.even_edges(record, min(binning.default_number(record), MOST_BY_DEFAULT))]
+        usual = min(binning.default_number(record), MOST_BY_RULE)
+        pilot = partial(bins_for_a_smooth_prior, record, usual, MOST_BY_PILOT)
+        number = builder.resolution(usual, pilot)
+        return [binning.even_edges(record, min(number, MAX_BINS[1]))]
     return [binning.chosen_edges(events, checks.positive_integer("bins", bins, MAX_BINS[1]))]

@@ -24,8 +24,9 @@ class ConjugatePosterior:
     """The exact posterior of `independent_gamma`, as `conjugate_posterior` returns it."""
 
     def __init__(self, events: Events, bins: Any, shape: Any, rate: Any) -> None:
-        self._axis, record = events.axis, Builder("independent_gamma", events).record
-        self._parts, self._numbers, log_prior = partitions.candidates(events, bins, shape, rate)
+        builder = Builder("independent_gamma", events)
+        self._axis, record = events.axis, builder.record
+        self._parts, self._numbers, log_prior = partitions.candidates(builder, bins, shape, rate)
         self._joint = log_prior + [part.log_evidence for part in self._parts]
         self._constant, self._tolerance = cell_constants(record).sum(), record.tolerance[0]
 

@@ -1,20 +1,23 @@
 """The gamma Markov chain prior of Gugushvili, van der Meulen, Schauer and Spreij, Section 3."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pymc as pm
 
-from pymc_intensity._types import Positions
+from pymc_intensity._types import Array, Positions
 from pymc_intensity.custom_steps import GammaChainStep
 from pymc_intensity.custom_steps.binned.chain_kernel import GammaChainKernel
 from pymc_intensity.custom_steps.hyperparameters import Prior
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.storage.layout import BinLayout
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.binned import bins as binning
 from pymc_intensity.models.binned.chain_curve import ChainCurve
 from pymc_intensity.models.binned.chain_prior import OpenChain, RingChain
 from pymc_intensity.models.binned.piecewise import observe_piecewise
+from pymc_intensity.models.binned.resolution import MOST_BINS, bins_for_a_smooth_prior
 from pymc_intensity.models.builder import Builder
 from pymc_intensity.models.distributions import VectorLog
 from pymc_intensity.models.recipe import zoo_model
@@ -26,7 +29,7 @@ def gamma_chain(
     *,
     bins: int | Positions | None = None,
     smoothness: Prior | Sequence[Prior] | None = None,
-    first_shape: float = 0.1,
+    first_shape: float | None = None,
     first_rate: float | None = None,
     periodic: bool | None = None,
     overdispersed: bool = False,
@@ -41,14 +44,15 @@ def gamma_chain(
     events : Events
         Times or counts.
     bins : int or edges
-        N. By default a quarter of the events, up to 50 (Eq. 14); beyond 1,000 events that cap
-        grows with their cube root.
+        N. By default the paper's rule (Eq. 14), a quarter of the events up to about 50, unless a
+        quick fit finds clear evidence for more: up to 2,048, or one for each interval of counts.
     smoothness : number, distribution, or a pair of them
         α: the log-rate changes by about √(2/α) from bin to bin. By default log-normal around N/2.
         The paper's prior is `pm.Exponential.dist(0.1)`. A pair is (α_ζ, α_ψ), named
         `smoothness_zeta` and `smoothness_psi`; the log-rate drifts upward if α_ζ < α_ψ.
     first_shape, first_rate : float
-        α₁ and β₁, of the first bin's gamma prior. By default its mean is the events' mean rate.
+        α₁ and β₁, of the first bin's gamma prior. By default it is exponential around the events'
+        mean rate. Beside a given `first_rate`, the default shape is the paper's 0.1.
     periodic : bool
         Whether the last bin is tied to the first. By default, whether the events are folded.
     overdispersed : bool
@@ -66,15 +70,16 @@ def gamma_chain(
     builder.overdisperse(overdispersed, overdispersion)
     record = builder.record
     if bins is None:
-        edges = binning.even_edges(record, binning.default_number(record))
+        usual = binning.default_number(record)
+        number = builder.resolution(
+            usual, partial(bins_for_a_smooth_prior, record, usual, MOST_BINS)
+        )
+        edges, builder.chose_resolution = binning.even_edges(record, number), True
     else:
         edges = binning.chosen_edges(events, bins)
     number = len(edges) - 1
     ring = bool(record.periodic if periodic is None else periodic) and number > 1
-    shape = checks.positive_number("first_shape", first_shape)
-    rate = checks.positive_number(
-        "first_rate", shape / record.mean_rate if first_rate is None else first_rate
-    )
+    shape, rate = _first_prior(record, edges, first_shape, first_rate)
 
     if smoothness is None:
         smoothness = pm.LogNormal.dist(np.log(number / 2), 2.0)
@@ -105,3 +110,17 @@ def gamma_chain(
         edges, float(record.tolerance[0]), list(named), builder.fixed, [shape, rate], ring
     )
     return builder.finish(curve, bins=number, first_shape=shape, first_rate=rate, periodic=ring)
+
+
+def _first_prior(
+    record: Record, edges: Array, shape: float | None, rate: float | None
+) -> tuple[float, float]:
+    """The shape and the rate of the first bin's gamma prior."""
+    mean = record.mean_rate
+    if shape is None and rate is None:
+        count, exposure = record.count_between(edges)[0], record.exposure_between(edges)[0]
+        # An exponential stays below three times its mean in 95% of its draws. It must reach a peak
+        # at the very start, or it would pull that peak down.
+        shape, mean = 1.0, max(mean, count / exposure / 3 if count else 0.0)
+    shape = checks.positive_number("first_shape", 0.1 if shape is None else shape)
+    return shape, checks.positive_number("first_rate", shape / mean if rate is None else rate)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_intensity._types import Array
+from pymc_intensity.events.describe import plural
 from pymc_intensity.events.storage.exposure import merge_edges
 from pymc_intensity.events.storage.likelihood import cell_constants
 from pymc_intensity.events.storage.record import Record
@@ -46,6 +47,9 @@ class IndependentBins(Curve):
         if len(self.numbers) > 100:
             return None
         return merge_edges(*map(np.unique, self.edges), tolerance=self.tolerance)
+
+    def resolution_in_words(self, draws: Draws) -> str:
+        return plural(int(np.median(draws["bins"] if self.random else self.numbers)), "bin")
 
     def _partitions(self, draws: Draws) -> Iterator[tuple[int, Any]]:
         if not self.random:

@@ -12,7 +12,6 @@ from pymc_intensity.custom_steps.densities import slot_of
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, Tensor
 from pymc_intensity.events import Events
 from pymc_intensity.events.storage.layout import BinLayout
-from pymc_intensity.models.binned import bins as binning
 from pymc_intensity.models.binned import partitions
 from pymc_intensity.models.binned.independent_curve import IndependentBins
 from pymc_intensity.models.binned.piecewise import observe_piecewise
@@ -42,7 +41,8 @@ def independent_gamma(
     bins : int, edges, discrete distribution or "empirical"
         N, the bins' edges, or a prior on N (Appendix C), restricted to N ≥ 1. "empirical" takes
         the N with the largest marginal likelihood (Section 2.5). By default N is twice the cube
-        root of the number of events; counts get the default of `gamma_chain`.
+        root of the number of events, or for counts the rule of `gamma_chain`, unless Akaike's
+        criterion clearly prefers another number.
     shape : number, one per bin, or distribution
         α, the prior's weight in events.
     rate : number, one per bin, distribution or "empirical"
@@ -66,9 +66,7 @@ def independent_gamma(
         raise ValueError(
             "Empirical Bayes chooses bins for Poisson counts: give a number or a prior."
         )
-    if overdispersed and bins is None:  # only a bin of several counts shows how they vary
-        number = min(binning.default_number(record), max(1, len(record.cells) // 4))
-        bins = len(binning.even_edges(record, number)) - 1
+    builder.chose_resolution = bins is None
     # Without their rows, since the kernel only reads them. Each multiplies a stand-in of 1.
     hyper = {
         name: Hyperparameter(variable=builder.hyperparameter(name, value).variable)
@@ -79,7 +77,7 @@ def independent_gamma(
         raise ValueError("Empirical Bayes needs numbers for shape and rate, not priors.")
     multipliers = "shape", "shape" if rate is None else "rate"  # a default rate follows the shape
     parts, numbers, log_prior = partitions.candidates(
-        events, bins, 1.0 if is_prior(shape) else shape, 1.0 if is_prior(rate) else rate
+        builder, bins, 1.0 if is_prior(shape) else shape, 1.0 if is_prior(rate) else rate
     )
     widest = max(parts, key=lambda part: len(part.counts))
     size = len(widest.counts)

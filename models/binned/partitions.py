@@ -1,6 +1,7 @@
 """The independent gamma prior's candidates: partitions, and a gamma prior for each bin."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,11 @@ from scipy.optimize import brentq
 from scipy.special import gammaln, logsumexp
 
 from pymc_intensity._types import Array
-from pymc_intensity.events import Events, checks
+from pymc_intensity.events import checks
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.binned import bins as binning
-from pymc_intensity.models.builder import is_prior, unnamed_prior
+from pymc_intensity.models.binned.resolution import MOST_BINS, bins_for_a_histogram, numbers_to_try
+from pymc_intensity.models.builder import Builder, is_prior, unnamed_prior
 
 MAX_RANDOM_BINS = 1000
 EMPIRICAL = "empirical"
@@ -68,10 +70,10 @@ def is_searched(bins: Any) -> bool:
 
 
 def candidates(
-    events: Events, bins: Any, shape: Any, rate: Any
+    builder: Builder, bins: Any, shape: Any, rate: Any
 ) -> tuple[list[Partition], Array, Array]:
     """The partitions that `bins` allows, the number that names each, and its log prior."""
-    record = events.record
+    record = builder.record
     if (bins is None or is_searched(bins) or is_prior(bins)) and (np.ndim(shape) or np.ndim(rate)):
         raise ValueError("A shape or rate per bin needs fixed bins: give their number or edges.")
     if is_prior(bins):
@@ -83,17 +85,26 @@ def candidates(
     if is_searched(bins):
         best = max(searched(record, shape, rate), key=lambda part: part.log_evidence)
     elif bins is None:
-        best = partition(record, binning.even_edges(record, _default_number(record)), shape, rate)
+        best = partition(record, binning.even_edges(record, _default_number(builder)), shape, rate)
     else:
-        best = partition(record, binning.chosen_edges(events, bins), shape, rate)
+        best = partition(record, binning.chosen_edges(builder.events, bins), shape, rate)
     return [best], np.array([len(best.counts)]), np.zeros(1)
 
 
-def _default_number(record: Record) -> int:
-    """Theorem 1's n^(1/3), with the factor 2 of Rice's rule for histograms; counts keep more."""
+def _default_number(builder: Builder) -> int:
+    """Theorem 1's n^(1/3), unless the data clearly call for another number.
+
+    The rule has the factor 2 of Rice's rule for histograms, and counts keep more bins.
+    """
+    record, most = builder.record, len(builder.record.cells)
+    usual = max(1, round(2 * record.n_events ** (1 / 3)))
     if record.is_counts:
-        return binning.default_number(record)
-    return max(1, round(2 * record.n_events ** (1 / 3)))
+        usual = binning.default_number(record)
+    if builder.overdispersion is not None:  # only a bin of several counts shows how they vary
+        most = max(1, most // 4)
+        usual = min(usual, most)
+    pilot = partial(bins_for_a_histogram, record, usual, min(most, MOST_BINS))
+    return builder.resolution(usual, pilot)
 
 
 def searched(record: Record, shape: float, rate: Any) -> list[Partition]:
@@ -117,10 +128,10 @@ def evidence_without_cells(record: Record, part: Partition) -> Array:
 def search_range(record: Record) -> Array:
     """The numbers of bins that empirical Bayes tries: all to 100, then steps of about 3%."""
     most = int(max(1, min(record.n_events, 4 * record.detail)))
-    numbers = np.append(np.arange(1, min(most, 100) + 1), np.geomspace(min(most, 100), most, 100))
+    numbers = numbers_to_try(most)
     if record.counts is not None and len(record.counts) <= 2 * most:
         numbers = np.minimum(np.append(numbers, len(record.counts)), len(record.counts))
-    return np.unique(np.round(numbers).astype(int))
+    return np.unique(numbers)
 
 
 def _enumerated(prior: Any) -> tuple[Array, Array]:

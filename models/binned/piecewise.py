@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Tensor
+from pymc_intensity.events.describe import plural
 from pymc_intensity.events.storage.exposure import locate, overlaps
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.binned.bins import BinTable
@@ -34,6 +35,9 @@ class Piecewise(Curve):
     @property
     def jumps(self) -> Array:
         return self.edges
+
+    def resolution_in_words(self, draws: Draws) -> str:
+        return plural(len(self.edges) - 1, "bin")
 
     def log_intensity(self, draws: Draws, points: Array) -> Array:
         with np.errstate(divide="ignore"):

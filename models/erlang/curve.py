@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.erlang import basis
+from pymc_intensity.events.describe import plural
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve import Curve, value_of
 from pymc_intensity.models.curve_roles import Draws
@@ -53,6 +54,9 @@ class ErlangMixture(Curve):
 
     def derived(self, draws: Draws, record: Record) -> dict[str, tuple[tuple[str, ...], Array]]:
         return {"weights": (("component",), np.exp(draws["log_weights"]))}
+
+    def resolution_in_words(self, draws: Draws) -> str:
+        return plural(draws["log_weights"][0].size, "component")
 
     def compact(self, name: str, values: Array) -> Array:
         """Most weights are far too small to matter. At one floor, they take no room."""

@@ -1,6 +1,7 @@
 """The Erlang mixture of Kim and Kottas (2022), in time and in the plane."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -15,14 +16,14 @@ from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, T
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.storage.layout import PointLayout
 from pymc_intensity.events.storage.likelihood import Likelihood
-from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import Builder, FitWarning, UnsuitableDataError, per_axis
 from pymc_intensity.models.distributions import LogGammaMatrix, LogGammas, lomax
 from pymc_intensity.models.erlang.curve import ErlangMixture, SpatialErlangMixture, short_reach
+from pymc_intensity.models.erlang.resolution import components_by_pilot, components_for_a_peak
 from pymc_intensity.models.recipe import zoo_model
 
 SPATIAL_COMPONENTS, MAX_SPATIAL_COMPONENTS = 70, 200
-MOST_IMPUTED, MOST_BY_DEFAULT, FEWEST_FOR_A_PEAK = 20, 200, 50
+MOST_IMPUTED = 20
 
 
 @zoo_model
@@ -48,9 +49,10 @@ def erlang_mixture(
         Times, counts, or points in the plane.
     components : int
         J, per axis. The mixture reaches about J·θ into the window. In time, by default, the
-        window over the prior median of θ, or up to 200 for one narrow peak; in the plane 70.
+        window over the prior median of θ, or up to 400 where a quick fit finds clear evidence for
+        more; in the plane 70.
     scale : number or distribution; in the plane, also a pair of them
-        θ. By default `lomax`, with probability 0.999 below the window's length. Where a peak has
+        θ. By default `lomax`, with probability 0.999 below the window's length. Where the data have
         raised J, its tail from the θ at which the mixture just reaches the last event.
     precision : number or distribution
         c₀: the smaller, the fewer weights matter. By default exponential with mean 10.
@@ -78,8 +80,12 @@ def erlang_mixture(
     lomax_scales = record.lengths / ((1 - 0.999 ** (1 / events.ndim)) ** -0.5 - 1)
     size = 0
     if components is None and scale is None and not planar:
-        size, last = _for_a_peak(record, int(record.length / lomax_scales[0] / (2**0.5 - 1)))
-        scale = pm.Pareto.dist(2, last / size) if size else None
+        usual = int(record.length / lomax_scales[0] / (2**0.5 - 1))
+        needed, builder.chose_resolution = components_for_a_peak(record, usual), True
+        needed = builder.resolution(needed, partial(components_by_pilot, record, needed))
+        if needed > usual:
+            size, last = needed, record.quantiles(np.ones(1))[0]
+            scale = pm.Pareto.dist(2, last / size)
     named = per_axis("scale", scale, [lomax(d) for d in lomax_scales])
     precision = pm.Exponential.dist(0.1) if precision is None else precision
     spacing = pm.Exponential.dist(record.mean_rate) if spacing is None else spacing
@@ -123,21 +129,6 @@ def erlang_mixture(
         builder.use_step(ErlangStep, ErlangKernel(layout, size), [log_weights], hyper)
     curve = SpatialErlangMixture if planar else ErlangMixture
     return builder.finish(curve(list(named), builder.fixed, summarise=summarise), components=size)
-
-
-def _for_a_peak(record: Record, usual: int) -> tuple[int, float]:
-    """The J that the bulk of the events needs, or 0 if the `usual` will do; and the last event.
-
-    At time t a component's variance is t·θ. Where the bulk is narrower, θ would shrink until the
-    mixture ends at the peak, and leave the later events to one component's tail.
-    """
-    if record.n_events < FEWEST_FOR_A_PEAK:
-        return 0, record.length
-    lower, median, upper, last = record.quantiles(np.array([0.25, 0.5, 0.75, 1]))
-    if upper == lower:  # one interval holds the bulk, and says nothing of its width
-        return 0, last
-    needed = median * last / ((upper - lower) / 1.35) ** 2
-    return (int(min(1.5 * needed, MOST_BY_DEFAULT)) if needed > usual else 0), last
 
 
 def _checked_components(

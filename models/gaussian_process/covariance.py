@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +14,8 @@ from pymc_intensity.custom_steps.gaussian_process import basis as gp_basis
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior
 from pymc_intensity.events.storage.exposure import box_edges
 from pymc_intensity.events.storage.record import Record
+from pymc_intensity.models import pilots
+from pymc_intensity.models.binned.bins import even_edges
 from pymc_intensity.models.builder import Builder, is_prior, per_axis
 
 FAMILIES = {
@@ -25,6 +28,10 @@ FEW_POINTS, CLEAR_GAIN = 300, 15.0
 COARSE = 6  # half-waves across a map, which the least resolution serves with room to spare
 # By dimension: the fewest and the most length scales across the window that defaults allow for.
 RESOLUTION = {1: (16, 100), 2: (8, 14), 3: (4, 6)}
+# The most length scales across the window that a pilot tries: enough for a peak of 1/200 of it.
+FINEST_PILOT = 300
+# With fewer bins than this to a length scale, the binning itself would lower the evidence.
+PILOT_BINS_PER_SCALE = 3
 SHORTEST = 0.05  # the quantile of a length scale's prior for which a model is laid out
 
 
@@ -115,12 +122,49 @@ def has_small_clusters(record: Record) -> bool:
     return bool(gains.max() > max(gains[:COARSE, :COARSE].max(), 0) + CLEAR_GAIN)
 
 
+def default_resolution(builder: Builder) -> Array:
+    """Per axis, how many of the shortest plausible length scales span the window.
+
+    The rule counts the visible waves. It overlooks a narrow peak, whose waves are many and weak,
+    so in time a pilot fit tries shorter length scales too.
+    """
+    record = builder.record
+    usual = np.clip(1.5 * visible_waves(record) + 2, *RESOLUTION[record.ndim])
+    pilot = partial(_resolution_by_pilot, record, float(usual[0]))
+    return np.append(builder.resolution(float(usual[0]), pilot), usual[1:])
+
+
+def _resolution_by_pilot(record: Record, usual: float, dispersion: float) -> float:
+    intervals = np.inf if record.counts is None else len(record.counts)
+    # A length scale must hold a few events to show, and cannot show within one interval.
+    most = min(FINEST_PILOT, record.n_events / 2, intervals)
+    if most < usual:
+        return usual
+    steps = np.arange(-1, 2 * np.log2(most / usual) + 0.5)
+    resolutions = usual * 2 ** (steps / 2)
+    evidences = []
+    for resolution in resolutions:
+        edges = even_edges(record, round(PILOT_BINS_PER_SCALE * resolution))
+        data = pilots.BinnedCounts.of(record, edges, dispersion)
+        evidences.append(pilots.gaussian_process_evidence(data, record.length / resolution))
+    if pilots.first_good_enough(evidences) == 0:
+        return usual
+    # Twice the finest that the data support. That holds the posterior's tail, also where a coarser
+    # pilot has won because its bins happen to meet a step.
+    finest = resolutions[::-1][pilots.first_good_enough(evidences[::-1])]
+    return float(np.clip(2 * finest, usual, FINEST_PILOT))
+
+
 def gp_hyperparameters(
-    builder: Builder, amplitude: Prior | None, length_scale: Prior | Length | Sequence[Prior] | None
+    builder: Builder,
+    amplitude: Prior | None,
+    length_scale: Prior | Length | Sequence[Prior] | None,
 ) -> dict[str, Hyperparameter]:
     """The amplitude and then a length scale per axis, each a `Hyperparameter`, by name."""
     record = builder.record
-    shortest = record.lengths / np.clip(1.5 * visible_waves(record) + 2, *RESOLUTION[record.ndim])
+    shortest = record.lengths
+    if length_scale is None or isinstance(length_scale, tuple | list | np.ndarray):
+        shortest = record.lengths / default_resolution(builder)
     scales = shortest / stats.invgamma.ppf(SHORTEST, 1.5)
     named = per_axis("length_scale", length_scale, [pm.InverseGamma.dist(1.5, s) for s in scales])
     for name, value in named.items():
@@ -130,7 +174,7 @@ def gp_hyperparameters(
     return {n: builder.hyperparameter(n, v) for n, v in {"amplitude": amplitude, **named}.items()}
 
 
-def shortest_scales(record: Record, lengths: list[Hyperparameter]) -> Array:
+def shortest_scales(record: Record, lengths: list[Hyperparameter], piloted: bool) -> Array:
     """The length scales that inducing points and quadrature must serve."""
-    floor = record.lengths / (2 * RESOLUTION[record.ndim][1])
+    floor = record.lengths / (FINEST_PILOT if piloted else 2 * RESOLUTION[record.ndim][1])
     return np.clip([h.quantile(SHORTEST) for h in lengths], floor, record.lengths)

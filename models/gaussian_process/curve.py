@@ -8,6 +8,7 @@ from scipy.linalg import solve_triangular
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.gaussian_process import basis as gp_basis
+from pymc_intensity.events.describe import plural
 from pymc_intensity.events.storage.likelihood import Likelihood
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve import Curve, RunawayError, thinned, value_of
@@ -124,6 +125,9 @@ class ConditionalMean(Curve):
     def derived(self, draws: Draws, record: Record) -> dict[str, tuple[tuple[str, ...], Array]]:
         return {"inducing_values": (("inducing",), self.conditional_mean(draws, self.inducing))}
 
+    def resolution_in_words(self, draws: Draws) -> str:
+        return plural(len(self.inducing), "inducing point")
+
     def explained(self, lengths: Array, points: Array) -> Array:
         """L⁻¹ k(Z, points): its columns' squares are the variance that the points explain."""
         inner = self.covariance.between(self.inducing, self.inducing, lengths)
@@ -154,7 +158,8 @@ class ConditionalMean(Curve):
             found.append(
                 f"The length scale, about {' by '.join(f'{x:.3g}' for x in lengths)}, is too short "
                 f"for {len(self.inducing)} inducing points: they carry {utility:.0%} of the "
-                "variance at the events, so the curve misses detail. Raise inducing=."
+                "variance at the events, so the curve misses detail. Raise inducing="
+                + (", or pass adaptive=True." if record.ndim == 1 and self.warp is None else ".")
             )
         asked = np.column_stack([value_of(name, draws, self.fixed) for name in self.names[1:]])
         if np.mean(asked < 0.99 * self.floors) > 0.1:

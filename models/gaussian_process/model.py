@@ -29,14 +29,16 @@ from pymc_intensity.models.gaussian_process.covariance import (
 )
 from pymc_intensity.models.gaussian_process.curve import ConditionalMean, MomentMatched
 from pymc_intensity.models.gaussian_process.inducing import MAX_INDUCING, InducingPoints, choose
-from pymc_intensity.models.gaussian_process.warping import Warp
+from pymc_intensity.models.gaussian_process.warping import Warp, gain_from_warping
 from pymc_intensity.models.overdispersion import rough_dispersion
 from pymc_intensity.models.quadrature import Rule
-from pymc_intensity.models.recipe import zoo_model
+from pymc_intensity.models.recipe import VARIANTS, Variant, zoo_model
 
 LIKELIHOODS = {"conditional_mean": ConditionalMean, "moment_matched": MomentMatched}
 NODES_PER_SCALE = {1: 4.0, 2: 3.0, 3: 2.5}
 UTILITY, COVERAGE, MOST_BY_DEFAULT = 0.98, 0.5, 150
+# In log evidence. A warp has twelve knots, and gains up to about 2.5 where none is needed.
+CLEAR_GAIN_FROM_WARPING = 5.0
 MAX_NODES = {"conditional_mean": 100_000, "moment_matched": 4000}
 
 
@@ -118,7 +120,7 @@ def sparse_gp(
             raise ValueError(
                 "adaptive=True is for times or counts, and not with a periodic kernel."
             )
-        warp = Warp.of(record, rough_dispersion(record) if overdispersed else 1.0)
+        warp = Warp.of(record, builder.dispersion)
         usual = record.length / warp.warped[-1]
         covariance = replace(
             covariance, warp=np.array([warp.edges * record.length, warp.warped * usual])
@@ -129,7 +131,9 @@ def sparse_gp(
         )
     amplitude = pm.Weibull.dist(2, 1.7) if amplitude is None else amplitude
     hyper = gp_hyperparameters(builder, amplitude, length_scale)
-    shortest = shortest_scales(record, list(hyper.values())[1:])
+    piloted = builder.piloted and length_scale is None
+    shortest = shortest_scales(record, list(hyper.values())[1:], piloted)
+    builder.chose_resolution = inducing is None and (adaptive or length_scale is None)
     if length_scale is None and inducing is None and has_small_clusters(record):
         shortest = record.lengths / RESOLUTION[2][1]  # the posterior will lie in the prior's tail
     points = _inducing_offsets(events, inducing, covariance, shortest)
@@ -151,7 +155,7 @@ def sparse_gp(
         names=list(hyper),
         fixed=builder.fixed,
         warp=covariance.warp,
-        summarise=builder.summarising(summarise),
+        summarise=builder.summarising(summarise, visits_empty_steps=True),
     )
     builder.model.add_coord("inducing", np.arange(len(points)))
     with builder.model:
@@ -161,6 +165,16 @@ def sparse_gp(
     step = SparseGPKernel(_layout(curve, builder.seen), typical)
     builder.use_step(SparseGPStep, step, [whitened], list(hyper.values()))
     return builder.finish(curve, kernel=kernel, inducing=len(points), likelihood=likelihood)
+
+
+def _warping_helps(events: Events) -> bool:
+    record = events.record
+    if record.ndim > 1 or record.periodic or not record.n_events:
+        return False
+    return gain_from_warping(record, rough_dispersion(record)) > CLEAR_GAIN_FROM_WARPING
+
+
+VARIANTS["sparse_gp_adaptive"] = Variant("sparse_gp", {"adaptive": True}, _warping_helps)
 
 
 def _inducing_offsets(events: Events, given: Any, covariance: Covariance, shortest: Array) -> Array:

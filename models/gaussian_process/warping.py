@@ -16,6 +16,7 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import newton
 from pymc_intensity.events.storage.exposure import merge_edges, midpoints
 from pymc_intensity.events.storage.record import Record
+from pymc_intensity.models.pilots import BinnedCounts
 
 KNOTS, EVEN_BINS, FULL_BINS = 12, 100, 40
 # Of log l's prior: the centre and spread of its mean, and its mean change from knot to knot.
@@ -37,15 +38,7 @@ class Warp:
 
     @classmethod
     def of(cls, record: Record, dispersion: float) -> Self:
-        """On bins that are finer where events crowd."""
-        even = np.linspace(0, record.length, EVEN_BINS + 1)
-        full = record.quantiles(np.arange(1, FULL_BINS) / FULL_BINS) if record.n_events else even
-        edges = record.snap(merge_edges(even, full, tolerance=1e-3 * record.length))
-        counts, means = (
-            record.count_between(edges),
-            record.mean_rate * record.exposure_between(edges),
-        )
-        return cls.fitted(edges / record.length, counts / dispersion, means / dispersion)
+        return cls.fitted(*_binned(record, dispersion))
 
     @classmethod
     def fitted(cls, edges: Array, counts: Array, means: Array) -> Self:
@@ -62,6 +55,28 @@ class Warp:
             p = found.x.round(3)  # so that rounding in another unit of time changes nothing
             evidence, logs = pilot.peak(p, logs)
         return cls(edges, np.append(0, np.cumsum(pilot.steps(p))), evidence)
+
+
+def gain_from_warping(record: Record, dispersion: float) -> float:
+    """How much higher the log evidence is with a warp than with the best single length scale."""
+    edges, counts, means = _binned(record, dispersion)
+    pilot = _Pilot(edges, counts, means)
+    flat = np.zeros(len(pilot.counts))
+    stationary = max(
+        pilot.peak(np.append(log_amplitude, np.full(KNOTS, -np.log(length))), flat)[0]
+        for length in np.geomspace(SHORTEST, 1, 14)
+        for log_amplitude in (-1.5, -0.75, 0.0, 0.75)
+    )
+    return Warp.fitted(edges, counts, means).evidence - stationary
+
+
+def _binned(record: Record, dispersion: float) -> tuple[Array, Array, Array]:
+    """The edges, counts and means of bins that are finer where events crowd."""
+    even = np.linspace(0, record.length, EVEN_BINS + 1)
+    full = record.quantiles(np.arange(1, FULL_BINS) / FULL_BINS) if record.n_events else even
+    edges = record.snap(merge_edges(even, full, tolerance=1e-3 * record.length))
+    data = BinnedCounts.of(record, edges, dispersion)
+    return edges / record.length, data.counts, data.means
 
 
 class _Pilot:

@@ -10,6 +10,7 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.markov import density
 from pymc_intensity.custom_steps.markov.forms import CUSTOM, LINE, PARAMETERS
 from pymc_intensity.custom_steps.markov.kernel import FormTable, Formulas
+from pymc_intensity.events.describe import plural
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve import Curve, value_of
 from pymc_intensity.models.curve_roles import Draws, Regimes
@@ -24,7 +25,7 @@ class Modulated(Curve):
     """λ(t) = gₖ(t − τ) in a segment of form k that began at τ: Eq. (2).
 
     `columns[k]` names form k's leaving rate and parameters, each sampled or `fixed`.
-    The arrays are those of the kernel's `FormTable`.
+    The arrays are those of the kernel's `FormTable`. Without a `capacity`, it is the paths' length.
     """
 
     kind = "markov_modulated"
@@ -38,6 +39,7 @@ class Modulated(Curve):
     initial: Array
     concentration: Array
     transitions: Array
+    capacity: int | None = None
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -120,8 +122,12 @@ class Modulated(Curve):
     def derived(self, draws: Draws, record: Record) -> dict[str, tuple[tuple[str, ...], Array]]:
         return {"changes": ((), np.sum(draws["path"][:, 1:, 1] >= 0, axis=1))}
 
+    def resolution_in_words(self, draws: Draws) -> str:
+        return plural(int(np.median(np.sum(draws["path"][..., 1] >= 0, axis=1))), "segment")
+
     def cautions(self, draws: Draws, record: Record) -> list[str]:
-        sizes, capacity = np.sum(draws["path"][..., 1] >= 0, axis=1), draws["path"].shape[1]
+        sizes = np.sum(draws["path"][..., 1] >= 0, axis=1)
+        capacity = self.capacity or draws["path"].shape[1]
         if sizes.max() < CROWDED * capacity:
             return []
         return [

@@ -4,6 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from pymc_intensity.custom_steps.markov.kernel import ModulatedKernel
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.storage.likelihood import Likelihood
 from pymc_intensity.events.storage.record import Record
+from pymc_intensity.models import padding
 from pymc_intensity.models.builder import Builder, is_prior, unnamed_prior
 from pymc_intensity.models.markov.curve import MAX_CAPACITY, Modulated
 from pymc_intensity.models.markov.forms import Constant, Form
@@ -121,6 +123,7 @@ def markov_modulated(
         most = 1.5 * record.length * max(row[0].quantile(1.0) for row in hyper)
         capacity = math.ceil(most + 6 * most**0.5 + 20) + _room_for_bursts(record)
     capacity = checks.positive_integer("The path's capacity", capacity, MAX_CAPACITY)
+    curve = replace(curve, capacity=capacity)
     state = _add_path(builder, curve, hyper, capacity)
     _observe(builder, curve, hyper, state[0])
 
@@ -287,7 +290,7 @@ def _add_path(
     builder: Builder, curve: Modulated, hyper: list[list[Hyperparameter]], capacity: int
 ) -> list[Tensor]:
     model, length, state, table = builder.model, builder.record.length, [], curve.transitions
-    model.add_coords({"segment": np.arange(capacity), "column": ["time", "form", "start"]})
+    model.add_coords(dict(zip(padding.DIMS, (np.arange(capacity), padding.FIELDS), strict=True)))
     if curve.concentration.any():
         model.add_coords({"form": curve.names, "next_form": curve.names})
         drawn = Transitions.dist(curve.concentration)
@@ -303,7 +306,7 @@ def _add_path(
     leave = pt.stack([row[0].tensor for row in hyper])
     given = curve.initial, curve.options, curve.choices, np.float64(length)
     path = Path.dist(leave, table, *given, padded([(0, form, start)], capacity, length))
-    return [model.register_rv(path, "path", dims=("segment", "column")), *state]
+    return [model.register_rv(path, "path", dims=padding.DIMS), *state]
 
 
 def _observe(

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pytensor.graph.basic import Apply
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Tensor
@@ -57,6 +58,13 @@ class Path(Distribution):
 
     name = "markov_path"
     signature = "(k),(k,k),(k),(k),(k,g),(),(n,c)->(n,c)"
+
+    def make_node(self, *inputs: Any) -> Apply:
+        """The number of rows is left open, so that PyMC takes a result's paths without padding."""
+        node = super().make_node(*inputs)
+        generator, path = node.outputs
+        shape = (*path.type.shape[:-2], None, path.type.shape[-1])
+        return Apply(self, node.inputs, [generator.type(), path.type.clone(shape=shape)()])
 
     def draw(self, rng: np.random.Generator, *parameters: Array) -> ArrayLike:
         leave, transitions, initial, options, choices, end, example = parameters

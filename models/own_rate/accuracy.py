@@ -76,6 +76,13 @@ def _can_be_split(panels: Panels) -> Array:
     return np.diff(panels.edges[0]) > 1000 * panels.tolerance[0]
 
 
+def without_negative_rates(rate: OwnRate, points: Array, draws: Draws) -> Draws:
+    """The draws but those with a negative rate, which a potential may be there to rule out."""
+    negative = (rate.values(points, draws)[1:] < 0).any(axis=1)
+    kept = np.append(True, ~negative)  # the starting point must be a rate in any case
+    return {name: values[kept] for name, values in draws.items()}
+
+
 def refuse_unless_a_rate(rate: OwnRate, points: Array, n_events: int, draws: Draws) -> None:
     """The last `n_events` of the points hold events. The first draw is the starting point."""
     values = rate.values(points, draws)

@@ -88,7 +88,7 @@ def _built(
     model: str, events: Events, seen: Record, options: Mapping[str, Any]
 ) -> tuple[Builder, Part]:
     builder = Builder("latent", events, dimensions=(1, 2, 3))
-    return builder, embedded(builder, model, seen, options)
+    return builder, embedded(builder, model, seen, options, piloted=True)
 
 
 def latent(name: str, events: Events, model: str, **options: Any) -> Latent:

@@ -22,7 +22,7 @@ from pymc_intensity.models.own_rate import accuracy
 from pymc_intensity.models.own_rate.curve import Panels, Tabulated
 from pymc_intensity.models.own_rate.latent import Latent, calls_in, current_model
 from pymc_intensity.models.own_rate.layout import Layout
-from pymc_intensity.models.own_rate.rate import OwnRate, inputs_of, trial_draws
+from pymc_intensity.models.own_rate.rate import OwnRate, are_prior_draws, inputs_of, trial_draws
 from pymc_intensity.models.own_rate.stepping import NoStepError, Use, plan_for
 from pymc_intensity.models.priors import prior_row
 
@@ -81,6 +81,8 @@ def observe(
     own, draws = OwnRate(rate, events.axis, model), trial_draws(model)
     curves = _latent_curves(own, record)
     layout = Layout(events.axis, record, _first_panels(events, record, curves, pieces))
+    if not are_prior_draws(model):
+        draws = accuracy.without_negative_rates(own, layout.points, draws)
     accuracy.refuse_unless_a_rate(own, layout.points, len(layout.events), draws)
     layout = replace(layout, panels=accuracy.refined(own, layout.panels, record, draws))
 

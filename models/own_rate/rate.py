@@ -18,6 +18,7 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Tensor
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.models.distributions import Distribution
 
 PRIOR_DRAWS = 40
 
@@ -83,20 +84,31 @@ def evaluated(model: pm.Model, graphs: list[Tensor], draws: Draws, size: int) ->
 
 
 def trial_draws(model: pm.Model) -> Draws:
-    """The model's starting point, and after it draws from its prior, if that can be drawn from.
+    """The model's starting point, and after it values that its variables may well take.
 
-    Potentials would shape the prior in a way that draws cannot follow.
+    Those are draws from the prior, without regard to any potential. If the prior cannot be drawn
+    from, as a flat one cannot, they are the starting point with PyMC's usual jitter.
     """
     variables = model.free_RVs
     if not variables:
         raise ValueError("The model has no variables yet. Add those of the rate before observe.")
     start = make_initial_point_fn(model=model, return_transformed=False)(0)
-    draws = {variable.name: np.asarray(start[variable.name])[None] for variable in variables}
-    if model.potentials:
-        return draws
     try:
         with np.errstate(all="ignore"):
-            prior = pm.draw(variables, PRIOR_DRAWS, random_seed=0, mode="FAST_COMPILE")
-    except NotImplementedError:  # as for a flat prior
-        return draws
-    return {n: np.concatenate([x, own]) for (n, x), own in zip(draws.items(), prior, strict=True)}
+            trials = pm.draw(variables, PRIOR_DRAWS, random_seed=0, mode="FAST_COMPILE")
+    except NotImplementedError:
+        # Our own distributions include hidden paths, which any jitter would make impossible.
+        smooth = {v for v in variables if not isinstance(v.owner.op, Distribution)}
+        jittered = make_initial_point_fn(model=model, jitter_rvs=smooth, return_transformed=False)
+        points = [jittered(seed) for seed in range(PRIOR_DRAWS)]
+        trials = [np.array([point[variable.name] for point in points]) for variable in variables]
+    return {
+        variable.name: np.concatenate([np.asarray(start[variable.name])[None], values])
+        for variable, values in zip(variables, trials, strict=True)
+    }
+
+
+def are_prior_draws(model: pm.Model) -> bool:
+    """Whether the `trial_draws` follow the model's prior, which potentials would reshape."""
+    is_flat = (isinstance(v.owner.op, pm.Flat | pm.HalfFlat) for v in model.free_RVs)
+    return not model.potentials and not any(is_flat)

@@ -7,7 +7,10 @@ import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.basic import Alloc
+from pytensor.tensor.elemwise import Elemwise
 from scipy import sparse
 
 from pymc_intensity._types import Array
@@ -51,6 +54,27 @@ def split(graph: Tensor, curves: set[Tensor]) -> tuple[Tensor, Tensor]:
     raise NoStepError("the rate is not the curve times something, plus something else")
 
 
+def depends_on_position(graph: Tensor) -> bool:
+    """Whether it can differ between positions. Trial values cannot tell: exp(b·t) is flat at b = 0.
+
+    It cannot if it is one number, a constant with equal entries, or made of such entry by entry.
+    """
+    if all(length == 1 for length in graph.type.shape):
+        return False
+    if isinstance(graph, Constant):
+        return bool((graph.data != graph.data.flat[0]).any())
+    if graph.owner is not None and isinstance(graph.owner.op, Alloc):
+        return depends_on_position(graph.owner.inputs[0])
+    if graph.owner is not None and isinstance(graph.owner.op, Elemwise):
+        return any(map(depends_on_position, _deciding_inputs(graph)))
+    return True
+
+
+def _deciding_inputs(graph: Tensor) -> list[Tensor]:
+    """`ones_like(t)` takes only its shape from t."""
+    return graph.owner.inputs[isinstance(graph.owner.op.scalar_op, ps.Second) :]
+
+
 @dataclass(frozen=True, eq=False)
 class Use:
     """One observed rate as `factor` · f + `rest`, at the layout's positions.
@@ -84,7 +108,7 @@ class Use:
         a, b, f = evaluated(model, [factor, rest, next(iter(calls))], draws, len(layout.points))
         if (a < 0).any() or (b < 0).any():
             raise NoStepError("its factor, or what is added to it, can be negative")
-        varies = bool((a != a[:, :1])[np.isfinite(a).all(axis=1)].any())
+        varies = depends_on_position(factor)
         if layout.record.ndim > 1 and (varies or layout.record is not curve.events.record):
             raise NoStepError("in space it needs the curve's own events, and a constant factor")
         smooth = varies and curve.part.curve.jumps is None

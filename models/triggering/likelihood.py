@@ -36,7 +36,7 @@ def observe(
     if len(points):
         ratios = answers[: line.n_rates] / history.units * pt.exp(-part.log_rate(points))
         terms += sum_by(pt.log1p(ratios), part.record.cell_of(points), len(cells))
-    builder.observe_cells(part.expected + extra, terms - extra)
+    builder.observe_cells(part.expected + extra, terms - extra, looks_back=True)
 
 
 def _before(line: Timeline, weights: Tensor, rates: Tensor) -> tuple[Tensor, Tensor]:

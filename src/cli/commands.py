@@ -11,6 +11,7 @@ import pandas as pd
 
 import pymc_intensity as pmi
 from pymc_intensity._compat import Result
+from pymc_intensity.models.recipe import VARIANTS
 from pymc_intensity.workflow.checks.diagnostics import approximation
 from pymc_intensity.workflow.explaining.account import Explanation
 from pymc_intensity.workflow.explaining.claims import as_json
@@ -33,7 +34,8 @@ def run(job: Job, heard: list[str]) -> int:
     series = {None: pmi.events_of(next(iter(saved.values())))} if saved else job.series
     explaining = arguments.command == "explain"
     places = {name: folder if name is None else folder / file_stem(name) for name in series}
-    names = ["curves.png", *(f"{model}.nc" for model in ({} if saved else job.models or MODELS))]
+    fitted = [] if saved else job.models or [*MODELS, *VARIANTS]
+    names = ["curves.png", *(f"{model}.nc" for model in fitted)]
     names += ["claims.json"] if explaining else []
     table_name = "series.csv" if isinstance(series.get(None), pmi.Panel) else "curves.csv"
     job.refuse_to_overwrite([folder / table_name])
@@ -94,6 +96,7 @@ def _advice(command: str, text: str, model: str) -> str:
     """Only `fit` takes a model's options."""
     line = one_line(text)
     elsewhere = command != "fit" and "--set " in line
+    model = VARIANTS[model].model if model in VARIANTS else model
     return line + (f" That goes with the command fit --model {model}." if elsewhere else "")
 
 

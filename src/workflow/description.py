@@ -13,7 +13,7 @@ from pymc_intensity.custom_steps.hyperparameters import ImproperPriorError
 from pymc_intensity.events.storage import packing
 from pymc_intensity.models.builder import Description
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # PyMC 6 replaces all of `constant_data` when it adds draws to a result. In memory, this group
 # holds the same description, out of its reach.
 SPARE = "intensity_description"
@@ -129,6 +129,8 @@ def recipe_in(described: xr.Dataset) -> dict[str, Any] | None:
     if recipe is not None and described.attrs["intensity_format"] == 1 and "components" in settings:
         # Their default number did not follow the events then.
         recipe["components"] = settings["components"]
+    if recipe is not None and described.attrs["intensity_format"] < 4 and "first_shape" in settings:
+        recipe["first_shape"] = settings["first_shape"]  # whose default was 0.1 then
     return recipe
 
 

@@ -72,7 +72,11 @@ class Fit:
     @classmethod
     def read(cls, result: Result, group: str = "posterior") -> Self:
         """Of one set of events, or of a panel."""
-        data = described_in(result)
+        return cls.described_by(result, described_in(result), group)
+
+    @classmethod
+    def described_by(cls, result: Result, data: xr.Dataset, group: str = "posterior") -> Self:
+        """Of the set of events that this description is of."""
         arrays = {name: data[name].values for name in packing.DIMS if name in data}
         events = packing.unpack(arrays, json.loads(data.attrs["intensity_events"]))
         saved = json.loads(data.attrs["intensity_curve"])

@@ -12,10 +12,11 @@ from matplotlib.axes import Axes
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Array, Seed
 from pymc_intensity.workflow.checks.diagnostics import approximation, diagnostics, had_chains
-from pymc_intensity.workflow.checks.findings import Examination, Finding
+from pymc_intensity.workflow.checks.findings import WORST_FIRST, Examination, Finding, of_sampling
 from pymc_intensity.workflow.checks.panels import PanelExamination
 from pymc_intensity.workflow.checks.residuals import Residuals
 from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.fitting.sets import fits_by_set, has_several_sets
 from pymc_intensity.workflow.plots.panels import draw_scores
 from pymc_intensity.workflow.plots.residuals import plot_residuals
 
@@ -63,7 +64,8 @@ class Verdict(Judgement):
     ----------
     findings : dict
         What is wrong, the worst first, under "convergence", "cycle", "change", "covariate",
-        "spacing", "dispersion", "periods", "pairs", "autocorrelation", "outlier" or "settings".
+        "replicates", "spacing", "dispersion", "periods", "pairs", "autocorrelation", "outlier" or
+        "settings".
     figures : pandas.DataFrame
         Each statistic's `value` and, for a test, its `p_value`.
     widen_by : float
@@ -142,7 +144,8 @@ def check(idata: Result, *, random_seed: Seed = 0) -> Verdict | PanelVerdict:
 
     A test speaks up below a p-value of 0.003, if what it finds is large enough to matter. Print
     the `Verdict`, or call its `plot`. A panel gets a `PanelVerdict`, in which that level holds for
-    all its series together.
+    all its series together. Where a model observes several sets of events, the findings are of all
+    of them, and the figures and the plot of the first.
     """
     fit, rng = Fit.read(idata), np.random.default_rng(random_seed)
     return PanelVerdict._of(fit, rng) if fit.many else verdict_on(idata, rng)
@@ -153,6 +156,8 @@ def verdict_on(idata: Result, seed: Seed = 0) -> Verdict:
     fit, rng = Fit.of(idata), np.random.default_rng(seed)
     examination = Examination(residuals := Residuals(fit, rng))
     found = examination.findings()
+    if has_several_sets(idata):
+        found = _with_the_other_sets(found, fit, rng)
     totals = {
         "events observed": (residuals.observed.sum(), np.nan),
         "events expected": (residuals.expected.sum(axis=1).mean(), np.nan),
@@ -161,3 +166,19 @@ def verdict_on(idata: Result, seed: Seed = 0) -> Verdict:
     widening = max([1.0, *(finding.widening for finding in found)])
     findings = {finding.topic: finding.text for finding in found}
     return Verdict(findings, figures, widening**0.5, residuals, found, approximation(fit.result))
+
+
+def _with_the_other_sets(found: list[Finding], fit: Fit, rng: np.random.Generator) -> list[Finding]:
+    """One finding for each topic, which names the sets that it concerns."""
+    (first, _), *others = fits_by_set(fit).items()
+    by_set = {first: found}
+    for name, other in others:
+        cautions = [finding for finding in of_sampling(other) if finding.topic == "settings"]
+        by_set[name] = [*cautions, *Examination(Residuals(other, rng)).misfits()]
+    merged = [finding for finding in found if finding.topic == "convergence"]
+    for topic in WORST_FIRST[1:]:
+        named = {name: f for name, own in by_set.items() for f in own if f.topic == topic}
+        if named:
+            text = " ".join(f"In {name!r}: {finding.text}" for name, finding in named.items())
+            merged.append(Finding(topic, text, widening=max(f.widening for f in named.values())))
+    return merged

@@ -43,9 +43,10 @@ def test_a_short_reach_is_reported():
 
 
 def test_a_narrow_peak_gets_more_components_that_reach_the_last_event():
-    fit = quick(pmi.models.erlang_mixture(PEAKED))
-    assert fit.posterior.sizes["component"] == 200
-    assert 200 * fit.posterior["scale"].min() > PEAKED.times.max()
+    with pytest.warns(pmi.FitWarning, match="cannot follow"):
+        fit = quick(pmi.models.erlang_mixture(PEAKED))
+    assert fit.posterior.sizes["component"] == 400
+    assert 400 * fit.posterior["scale"].min() > PEAKED.times.max()
 
 
 def test_a_rate_may_die_away_where_the_events_do():

@@ -40,6 +40,7 @@ SCORES = {"known_loo", "marginal_terms", "cell_terms", "drawn_counts"}
 OF_PRODUCTS = {"factors", "forgetting", "at_events"}
 # In a stack these would be known for some draws only, and its variables are all named anew.
 REPORTS = {"added", "derived", "regimes", "coefficients", "profiles", "factors", "forgetting"}
+REPORTS |= {"resolution_in_words"}
 NOT_PASSED_ON = {
     "sum": SCORES | OF_PRODUCTS | {"cell_means"},
     "product": SCORES,

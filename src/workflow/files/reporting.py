@@ -30,7 +30,8 @@ from pymc_intensity.workflow.verdict import Verdict, verdict_on
 
 READING_THE_TABLE = (
     "A higher elpd predicts {} better. A difference counts when it is "
-    "more than about twice its standard error, dse. Unreliable parts may flatter a model."
+    "more than about twice its standard error, dse. Unreliable parts may flatter a model. One that "
+    "is too coarse misses a peak or a step that the data clearly show."
 )
 LEFT_OUT, FORWARD = "left-out parts of the window", "the later events from the earlier ones"
 Spelling: TypeAlias = Callable[[str, str], str]

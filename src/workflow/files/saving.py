@@ -20,7 +20,10 @@ from pymc_intensity._compat import Result
 from pymc_intensity._types import FilePath
 from pymc_intensity.workflow.description import groups_to_save, keep_spare
 from pymc_intensity.workflow.files import slimming
+from pymc_intensity.workflow.files.migration import SAMPLE_DIMS, migrated
 from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.fitting.extension import cover_all_sets
+from pymc_intensity.workflow.fitting.sets import has_several_sets
 
 
 def write_whole(path: FilePath, content: bytes) -> None:
@@ -48,7 +51,7 @@ def file_stem(name: object, *more: bytes) -> str:
 
 
 def _storable(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
-    """netCDF holds numbers and text. Anything else becomes JSON."""
+    """netCDF holds numbers and text. Anything else becomes JSON, unless ArviZ needs it as it is."""
 
     def stored(value: Any) -> object:
         if isinstance(value, bool | np.bool_):
@@ -56,7 +59,10 @@ def _storable(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
         plain = isinstance(value, str | int | float | np.number | np.ndarray)
         return value if plain else json.dumps(value, default=str)
 
-    return {key: stored(value) for key, value in attrs.items()}
+    return {
+        key: list(v) if key == SAMPLE_DIMS and not isinstance(v, str) else stored(v)
+        for key, v in attrs.items()
+    }
 
 
 def as_netcdf(idata: Result, slim: bool = False) -> bytes:
@@ -120,11 +126,11 @@ def load(path: FilePath) -> Result:
     for name, group in groups.items():
         texts = {key: v.astype(str) for key, v in group.variables.items() if v.dtype.kind in "OT"}
         groups[name] = group.assign(texts).drop_encoding()
-    result = _compat.make_result(groups)
-    result.attrs.update(attrs)
     if "intensity_format" not in getattr(groups.get("constant_data"), "attrs", {}):
         raise ValueError(f"{path.name} is netCDF, but not a fit of pymc-intensity.")
     try:
+        result = _compat.make_result(migrated(groups))
+        result.attrs.update(attrs)
         Fit.read(result)
     except (KeyError, TypeError, json.JSONDecodeError) as error:
         raise ValueError(
@@ -132,5 +138,7 @@ def load(path: FilePath) -> Result:
         ) from None
     if result.attrs.pop(slimming.FLAG, False):
         slimming.restore(result)
+    elif has_several_sets(result):
+        cover_all_sets(Fit.read(result))
     keep_spare(result)
     return result

@@ -20,17 +20,22 @@ from pymc_intensity.events.describe import per_unit
 from pymc_intensity.models.builder import Description, FitWarning, descriptions_of
 from pymc_intensity.models.curve import RunawayError
 from pymc_intensity.models.curve_roles import ManySeries
+from pymc_intensity.models.padding import without_padding
 from pymc_intensity.models.panel_prior import ATTRIBUTE
+from pymc_intensity.workflow.checks.resolution import too_coarse
 from pymc_intensity.workflow.description import OTHERS, attach, describe
 from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.fitting.log_prior import log_priors
+from pymc_intensity.workflow.fitting.sets import SET, fits_by_set, has_several_sets
 from pymc_intensity.workflow.summaries.marks import category_rates
 
 
 def extend(idata: Result, model: pm.Model, *, progressbar: bool = True, cores: int = 1) -> Result:
     """Add the uniform parts to what `pm.sample` gave for `model`, in place, and return it.
 
-    They are `intensity` on a grid, the log-likelihood of each cell, and the description that lets
-    every other function work from the result alone. Prior draws get the grid too.
+    They are `intensity` on a grid, the log-likelihood of each cell, the hyperparameters' log prior
+    densities, and the description that lets every other function work from the result alone.
+    Prior draws get the grid too.
     The work is shared among `cores` threads.
     """
     description, *others = descriptions_of(model)
@@ -40,6 +45,9 @@ def extend(idata: Result, model: pm.Model, *, progressbar: bool = True, cores: i
     if not groups:
         raise ValueError("idata holds neither posterior nor prior draws.")
     check_names(model)
+    for group in groups:
+        if (samples := _compat.get_group(idata, group)) is not None:
+            _compat.set_group(idata, group, without_padding(samples))
     events, observed = description.events, _compat.get_group(idata, "observed_data") or xr.Dataset()
     name = description.settings.get("observed", "events")
     if name in observed and not np.array_equal(observed[name], counts_of(description)):
@@ -50,6 +58,7 @@ def extend(idata: Result, model: pm.Model, *, progressbar: bool = True, cores: i
         description, *others = (_reviewed(own, idata) for own in (description, *others))
     terms = description.terms
     modified = any(v not in model.basic_RVs or added_terms(model, terms, v) for v in terms)
+    modified |= bool(others)  # since a refit would lack them
     attach(idata, describe(description, modified))
     add_observed(Fit(idata, description.name, events, description.curve, modified))
     for k, other in enumerate(others):
@@ -66,12 +75,30 @@ def extend(idata: Result, model: pm.Model, *, progressbar: bool = True, cores: i
             threads=cores,
         )
         if group == "posterior":
-            for own in (description, *others):
-                draws = replace(fit, curve=own.curve).draws()
-                for caution in own.curve.cautions(draws, own.events.record):
-                    warn(caution, FitWarning)
+            _warn_of_settings(fit, [description, *others])
+            _add_log_prior(fit, [description, *others])
         complete(fit, progressbar)
     return idata
+
+
+def _warn_of_settings(fit: Fit, descriptions: list[Description]) -> None:
+    cautions = []
+    for described in descriptions:
+        draws = replace(fit, curve=described.curve).draws()
+        cautions += described.curve.cautions(draws, described.events.record)
+    if not cautions and descriptions[0].chose_resolution and not fit.modified:
+        cautions = list(filter(None, [too_coarse(fit)]))
+    for caution in cautions:
+        warn(caution, FitWarning)
+
+
+def _add_log_prior(fit: Fit, descriptions: list[Description]) -> None:
+    """A group that PyMC was asked for stays as it is."""
+    if _compat.get_group(fit.result, "log_prior") is not None:
+        return
+    priors = {name: prior for described in descriptions for name, prior in described.priors.items()}
+    if group := log_priors(fit.samples, priors):
+        _compat.set_group(fit.result, "log_prior", group)
 
 
 def _reviewed(description: Description, idata: Result) -> Description:
@@ -90,7 +117,7 @@ def counts_of(described: Description | Fit) -> Array:
 
 
 def add_observed(fit: Fit) -> None:
-    counts = xr.Dataset({"events": ("cell", counts_of(fit))}, _cell_coords(fit))
+    counts = xr.Dataset({"events": ("cell", counts_of(fit))}, cell_coords(fit))
     _merge(fit.result, "observed_data", counts)
 
 
@@ -110,7 +137,9 @@ def complete(fit: Fit, progressbar: bool) -> None:
     added = fit.dataset(parts, **coords)
     added.variables["intensity"].attrs["description"] = f"events {per_unit(fit.events.axis)}"
     _merge(idata, group, added)
-    if group == "posterior":
+    if group == "posterior" and has_several_sets(idata):
+        cover_all_sets(fit)
+    elif group == "posterior":
         progress = "Computing the log-likelihood" if progressbar else None
         if fit.many:
             terms = _panel_terms(fit, fit.many)
@@ -118,8 +147,30 @@ def complete(fit: Fit, progressbar: bool) -> None:
             idata.attrs[ATTRIBUTE] = fit.many.as_prior({**fit.draws(names=names), **fit.draws()})
         else:
             terms = fit.map(*fit.curve.cell_terms(record), progress=progress)
-        labelled = fit.dataset({"events": (("cell",), terms)}, **_cell_coords(fit))
+        labelled = fit.dataset({"events": (("cell",), terms)}, **cell_coords(fit))
         _merge(idata, "log_likelihood", labelled)
+
+
+def cover_all_sets(fit: Fit) -> None:
+    """Make the log-likelihood that of all the sets of events, with one set's cells after another's.
+
+    One variable for each set would make ArviZ's `loo` and `compare` ask which of them is meant.
+    """
+    existing = _compat.get_group(fit.result, "log_likelihood")
+    if _compat.get_group(fit.result, "posterior") is None:
+        return
+    if existing is not None and "events" in existing and SET in existing.coords:
+        return
+    sets = fits_by_set(fit)
+    terms = [
+        own.map(*own.curve.cell_terms(own.events.record), progress=None) for own in sets.values()
+    ]
+    names = np.repeat(list(sets), [own.shape[1] for own in terms])
+    coords = {"cell": np.arange(len(names)), SET: ("cell", names)}
+    labelled = fit.dataset({"events": (("cell",), np.hstack(terms))}, **coords)
+    if existing is not None:
+        labelled = existing.drop_dims("cell", errors="ignore").assign(labelled)
+    _compat.set_group(fit.result, "log_likelihood", labelled)
 
 
 def _panel_terms(fit: Fit, many: ManySeries) -> Array:
@@ -175,7 +226,7 @@ def _gridded(fit: Fit, show: bool) -> tuple[tuple[str, ...], Array, dict[str, An
     return dims, values, {dim: axis.stamps(grid[k], k) for k, dim in enumerate(dims)}
 
 
-def _cell_coords(fit: Fit) -> dict[str, Any]:
+def cell_coords(fit: Fit) -> dict[str, Any]:
     axis, cells = fit.events.axis, fit.events.record.cells
     coords: dict[str, Any] = {"cell": np.arange(len(cells))}
     if fit.many:

@@ -16,7 +16,7 @@ from pymc_intensity import _compat
 from pymc_intensity._types import Array, Seed
 from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.custom_steps.step import plan_of
-from pymc_intensity.events import Events
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import ShownEvents, description_of
 from pymc_intensity.models.recipe import ZOO, decode
 from pymc_intensity.workflow.checks.convergence import rhat_and_ess
@@ -59,7 +59,7 @@ class Refit(NamedTuple):
 def obstacle(fit: Fit) -> str | None:
     """Why a fit cannot be repeated, if it cannot."""
     if fit.modified:
-        return "terms were added to its model"
+        return "terms were added to its model, or it is a copy"
     if fit.name not in ZOO:
         return "its model is not in the zoo"
     if fit.recipe is not None:
@@ -90,8 +90,11 @@ def fitted_quietly(model: pm.Model, rng: np.random.Generator, options: dict[str,
     return Fit.read(idata)
 
 
-def _rebuilt(fit: Fit, events: Events) -> pm.Model:
+def _rebuilt(fit: Fit, seen: Record) -> pm.Model:
     assert fit.recipe is not None
+    # Until format 4, the default resolution was that of each paper's rule.
+    piloted = described_in(fit.result).attrs["intensity_format"] >= 4
+    events = ShownEvents(fit.events, seen, piloted=piloted)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the first fit gave them
         return ZOO[fit.name](events, **{name: decode(value) for name, value in fit.recipe.items()})
@@ -110,7 +113,7 @@ def _brief_run(fit: Fit, kernel: Kernel) -> tuple[int, int]:
 
 def work(fit: Fit) -> float:
     """About how many seconds a brief refit takes, from the fit's sweeps or leapfrogs."""
-    if (plan := plan_of(_rebuilt(fit, fit.events))) is None:
+    if (plan := plan_of(_rebuilt(fit, fit.events.record))) is None:
         each = PER_DRAW + PER_LEAPFROG * _mean_stat(fit, "n_steps", 30)
         return (TO_COMPILE + CHAINS * (DRAWS + NUTS_TUNING) * each) / 1e6
     sweeps, tune = _brief_run(fit, plan.kernel)
@@ -129,7 +132,7 @@ def without(
     One `TO_BRIDGE` leaves out so little that it can take over the fit's sweeps, and tune less.
     Default priors and bins stay those of all the events, so that it is the same model.
     """
-    model = _rebuilt(fit, ShownEvents(fit.events, fit.events.record.without(left_out)))
+    model = _rebuilt(fit, fit.events.record.without(left_out))
     with warnings.catch_warnings(), quietly():
         warnings.simplefilter("ignore")
         options: dict[str, Any] = {

@@ -1,15 +1,16 @@
 """`select`: one series of a panel, or one set of observed events, as an ordinary result."""
 
-import json
+import xarray as xr
 
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 from pymc_intensity.events.panels.panel import place_of
 from pymc_intensity.models.builder import Description
 from pymc_intensity.workflow.checks.diagnostics import APPROXIMATE, approximation
-from pymc_intensity.workflow.description import OTHERS, attach, describe, described_in
-from pymc_intensity.workflow.fit import Fit
-from pymc_intensity.workflow.fitting.extension import add_observed, complete
+from pymc_intensity.workflow.description import attach, describe
+from pymc_intensity.workflow.fit import Fit, by_chain_and_draw
+from pymc_intensity.workflow.fitting.extension import add_observed, cell_coords, complete
+from pymc_intensity.workflow.fitting.sets import described_sets
 
 
 def select(idata: Result, name: object) -> Result:
@@ -19,23 +20,22 @@ def select(idata: Result, name: object) -> Result:
     """
     if (fit := Fit.read(idata)).many:
         return _one_series(fit, place_of("name", name, fit.many.names))
-    first = described_in(idata)
-    groups = (own for own in _compat.group_names(idata) if own.startswith(OTHERS))
-    found = [first, *(_compat.get_group(idata, own) for own in groups)]
-    named = {
-        json.loads(own.attrs["intensity_settings"]).get("observed", "events"): own
-        for own in found
-        if own is not None
-    }
+    named = described_sets(idata)
     if name not in named:
         raise ValueError(f"name must be one of {', '.join(map(repr, named))}, not {name!r}.")
     drawn = {}
-    for group in ("posterior", "prior", "sample_stats"):
+    for group in ("posterior", "prior", "sample_stats", "log_prior"):
         if (own := _compat.get_group(idata, group)) is not None:
             drawn[group] = own.drop_dims([dim for dim in own.dims if str(dim).startswith("grid_")])
     result = _compat.make_result(drawn)
     attach(result, named[name])
     add_observed(Fit.of(result))
+    cells = cell_coords(Fit.of(result))
+    for group in ("posterior_predictive", "prior_predictive"):
+        if (own := _compat.get_group(idata, group)) is not None and name in own:
+            counts = ("chain", "draw", "cell"), by_chain_and_draw(own)[name].values
+            index = {dim: by_chain_and_draw(own)[dim].values for dim in ("chain", "draw")}
+            _compat.set_group(result, group, xr.Dataset({"events": counts}, {**index, **cells}))
     for group in {"posterior", "prior"} & set(drawn):
         complete(Fit.of(result, group), False)
     return result

@@ -12,7 +12,7 @@ import pymc as pm
 
 from pymc_intensity._compat import Result
 from pymc_intensity.events import Events, checks
-from pymc_intensity.models.recipe import ZOO
+from pymc_intensity.models.recipe import VARIANTS, ZOO
 from pymc_intensity.workflow.executors import locally
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.interrupts import interruption
@@ -65,18 +65,22 @@ class Task:
         self, models: Mapping[str, Mapping[str, Any]]
     ) -> Generator[tuple[str, Attempt], None, None]:
         for name, settings in models.items():
-            yield name, self.run(name, ZOO[name], settings)
+            yield name, self.run(name, _builder_of(name), settings)
 
     def side_by_side(
         self, models: Mapping[str, Mapping[str, Any]], workers: int
     ) -> Generator[tuple[str, Attempt], None, None]:
         """In the order in which they end. A worker's chains have threads, so no core stays idle."""
-        jobs = [(n, cloudpickle.dumps((self, n, ZOO[n], own))) for n, own in models.items()]
+        jobs = [(n, cloudpickle.dumps((self, n, _builder_of(n), own))) for n, own in models.items()]
         for name, outcome in locally(_work, jobs, workers):
             attempt = Attempt(outcome) if isinstance(outcome, Exception) else outcome
             for text, category in attempt.said:
                 checks.warn(text, category)
             yield name, attempt
+
+
+def _builder_of(name: str) -> Callable[..., pm.Model]:
+    return ZOO[VARIANTS[name].model if name in VARIANTS else name]
 
 
 def _work(payload: bytes) -> Attempt:

@@ -1,6 +1,7 @@
 """The table that ranks fits, and the ensemble that weighs them."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,8 +16,9 @@ from pymc_intensity.models.builder import Description
 from pymc_intensity.models.composite import member_name
 from pymc_intensity.models.ensemble import Ensemble
 from pymc_intensity.workflow.checks.diagnostics import APPROXIMATE, approximation, diagnostics
-from pymc_intensity.workflow.description import attach, describe
+from pymc_intensity.workflow.description import OTHERS, attach, describe
 from pymc_intensity.workflow.fit import Fit, by_chain_and_draw
+from pymc_intensity.workflow.fitting.sets import SET, fits_by_set
 from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.scoring import scores
 from pymc_intensity.workflow.scoring.forward import forward
@@ -33,14 +35,24 @@ def comparable(fits: Mapping[str, Result]) -> dict[str, Fit]:
     read = {name: Fit.of(idata) for name, idata in fits.items()}
     (first, reference), *others = read.items()
     for name, fit in others:
-        difference = packing.difference(reference.events, fit.events)
-        if difference is None and not cell_terms(fit)["cell"].equals(cell_terms(reference)["cell"]):
-            difference = "cells"
-        if difference is not None:
+        if difference := _difference(reference, fit):
             raise ValueError(
                 f"{first!r} and {name!r} cannot be compared: they differ in their {difference}."
             )
     return read
+
+
+def _difference(first: Fit, second: Fit) -> str | None:
+    """What keeps two fits' scores from being comparable, if anything."""
+    ours, theirs = fits_by_set(first), fits_by_set(second)
+    if len(ours) != len(theirs):
+        return f"sets of events ({len(ours)} and {len(theirs)}); select gives a result for one set"
+    for (name, one), other in zip(ours.items(), theirs.values(), strict=True):
+        if difference := packing.difference(one.events, other.events):
+            where = f" in the set {name!r}; both must observe the same sets in the same order"
+            return difference + where * (len(ours) > 1)
+    cells = (cell_terms(fit)["cell"].drop_vars(SET, errors="ignore") for fit in (first, second))
+    return None if xr.DataArray.equals(*cells) else "cells"
 
 
 def score_all(
@@ -180,8 +192,9 @@ def stacked(
 
     posterior = {"member": xr.DataArray(member, index, tuple(index))}
     posterior["intensity"] = mixed([fit.samples["intensity"] for fit in members])
+    sets = [list(fits_by_set(fit).values()) for fit in members]
     for k, fit in enumerate(members):
-        for name in fit.curve.variables:
+        for name in (name for one_set in sets[k] for name in one_set.curve.variables):
             array = cut(fit.samples[name])
             posterior[member_name(k, name)] = array.rename(
                 {d: member_name(k, str(d)) for d in array.dims[2:]}
@@ -203,7 +216,9 @@ def stacked(
         stats = _compat.get_group(fit.result, "sample_stats")
         if stats is not None and "diverging" in stats:
             diverging |= cut(by_chain_and_draw(stats)["diverging"]).values.astype(bool)
-    settings = {"members": [names[k] for k in used]}
+    settings: dict[str, Any] = {"members": [names[k] for k in used]}
+    if len(sets[0]) > 1:
+        settings["observed"] = next(iter(fits_by_set(members[0])))
     described = describe(Description("stack", members[0].events, curve, settings, {}, []), False)
     result = _compat.make_result(
         {
@@ -214,6 +229,13 @@ def stacked(
         }
     )
     attach(result, described.assign(weight=xr.DataArray(shares, {"fit": names})))
+    start = len(members[0].events.record.cells)
+    for j, name in enumerate(list(fits_by_set(members[0]))[1:], 1):
+        events = sets[0][j].events
+        cells = slice(start, start := start + len(events.record.cells))
+        curve = Ensemble([own[j].curve for own in sets], mixture[cells], pareto_k[cells], figures)
+        other = Description("stack", events, curve, settings | {"observed": name}, {}, [])
+        _compat.set_group(result, f"{OTHERS}{j - 1}", describe(other, False))
     if quick := [
         names[k] for k, fit in zip(used, members, strict=True) if approximation(fit.result)
     ]:

@@ -8,6 +8,7 @@ from pymc_intensity._types import Array, Time
 from pymc_intensity.events import checks
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting import refit
+from pymc_intensity.workflow.fitting.sets import SET
 from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.scoring.scores import (
     REFITS,
@@ -54,6 +55,13 @@ def forward(
     if not (checks.is_number(refits) and refits >= 0):
         raise ValueError("refits must be a number of at least 0.")
     owner, whole = _stretches(fit, start, stretches), cell_terms(fit)
+    if SET in whole.coords:
+        first = whole[SET].values[0]
+        checks.warn(
+            f"The forward score of {label} is that of its first set of events, {str(first)!r}, "
+            "given all of the others. select gives a result for each set."
+        )
+        whole = whole.isel(cell=whole[SET].values == first)
     if whole.sizes["cell"] != len(owner):
         raise ValueError("A forward score needs the log-likelihood of all cells.")
     summing = (owner[:, None] == np.arange(owner[-1] + 1)).astype(float)

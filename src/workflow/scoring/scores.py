@@ -16,6 +16,8 @@ from pymc_intensity.events.checks import IntensityWarning
 from pymc_intensity.events.storage import packing
 from pymc_intensity.workflow.fit import Fit, by_chain_and_draw
 from pymc_intensity.workflow.fitting import refit
+from pymc_intensity.workflow.fitting.extension import cover_all_sets
+from pymc_intensity.workflow.fitting.sets import has_several_sets
 from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.scoring.importance import (
     PARETO_K_ERROR,
@@ -38,6 +40,8 @@ class LooWarning(IntensityWarning):
 
 
 def cell_terms(fit: Fit) -> xr.DataArray:
+    if has_several_sets(fit.result):  # which a file of format 3 lacks, if ArviZ has opened it
+        cover_all_sets(fit)
     group = _compat.get_group(fit.result, "log_likelihood")
     if group is None or "events" not in group:
         raise ValueError("This result has no log-likelihood: pass it through extend(idata, model).")
@@ -138,7 +142,8 @@ def loo(idata: Result, *, refits: int = REFITS, seconds: float | None = None) ->
     Cells for which that fails, or nearly does, are refitted, the worst first. Where they outnumber
     the refits, cells that lie far apart share one. A refitted cell has no
     Pareto k, but NaN; if its refit does not converge, it keeps its estimate and its k.
-    A panel's cell is one interval of one series, and is never refitted.
+    A panel's cell is one interval of one series, and is never refitted. Where a model observes
+    several sets of events, the cells are those of all of them.
 
     Parameters
     ----------

@@ -15,8 +15,10 @@ from pymc_intensity.custom_steps.threads import available_cores
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.panels.panel import refuse_panel
 from pymc_intensity.models.builder import UnsuitableDataError
-from pymc_intensity.models.recipe import LOOKING_BACK, ZOO
+from pymc_intensity.models.recipe import LOOKING_BACK, VARIANTS, ZOO, Variant
 from pymc_intensity.workflow.checks.diagnostics import diagnostics
+from pymc_intensity.workflow.checks.resolution import DRAWS, worst_miss
+from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.progress import hidden
 from pymc_intensity.workflow.scoring import comparison
 from pymc_intensity.workflow.scoring.attempts import Attempt, Task
@@ -25,6 +27,7 @@ from pymc_intensity.workflow.scoring.scores import REFITS
 
 FORMATS = {"weight": "{:.2f}", "r_hat": "{:.3f}", "ess": "{:.0f}"}
 FORMATS |= {"refitted": "{:.0f}", "unreliable": "{:.0f}", "score": "{}"}
+FORMATS |= {"resolution": "{}", "too_coarse": "{}"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +39,8 @@ class Comparison:
     fits : dict
         The results by model, best first.
     table : pandas.DataFrame
-        `compare`'s figures, with each fit's largest R-hat, smallest ESS and seconds.
+        `compare`'s figures, with each fit's largest R-hat, smallest ESS and seconds; its
+        `resolution`, such as "48 bins"; and `too_coarse`, whether it fails to follow the data.
     failures, unsuitable : dict
         By model, what went wrong, and why it does not take these events.
     interrupted : bool
@@ -77,12 +81,17 @@ class Comparison:
 
 def chosen_models(
     models: str | Iterable[str] | Mapping[str, Mapping[str, Any]] | None,
+    variants: Mapping[str, Variant] | None = None,
 ) -> dict[str, dict[str, Any]]:
+    """Each model's options, by its name or by that of one of the `variants`."""
+    preset: dict[str, dict[str, Any]] = {name: {} for name in ZOO}
+    preset |= {name: variant.options for name, variant in (variants or {}).items()}
     usual = [name for name in ZOO if name not in LOOKING_BACK]
     names = [models] if isinstance(models, str) else list(usual if models is None else models)
-    if unknown := [name for name in names if name not in ZOO]:
-        raise ValueError(f"No model is named {unknown[0]!r}; choose from {', '.join(ZOO)}.")
-    return {name: dict(models[name]) if isinstance(models, Mapping) else {} for name in names}
+    if unknown := [name for name in names if name not in preset]:
+        raise ValueError(f"No model is named {unknown[0]!r}; choose from {', '.join(preset)}.")
+    given = models if isinstance(models, Mapping) else {}
+    return {name: {**preset[name], **given.get(name, {})} for name in names}
 
 
 def fit_all(
@@ -103,7 +112,8 @@ def fit_all(
     ----------
     events : Events
     models : list of names, or dictionary from names to options
-        By default all that LOO can rank: the zoo without `self_exciting`.
+        By default all that LOO can rank: the zoo without `self_exciting`. `sparse_gp` then has a
+        second row, `sparse_gp_adaptive`, where a quick fit finds `adaptive=True` clearly better.
     refits, seconds
         As for `loo`.
     announce : bool
@@ -132,7 +142,9 @@ def fit_in_turn(
     fits: dict[str, Result] = {}
     took, failures, unsuitable = {}, {}, {}
     options.setdefault("progressbar", "combined")
-    chosen, stopped = chosen_models(models), False
+    chosen, stopped = chosen_models(models, VARIANTS), False
+    if models is None:
+        chosen |= {n: own.options for n, own in VARIANTS.items() if own.is_clearly_better(events)}
     known: dict[str, Scored] = {}
     try:
         with closing(_attempts(events, chosen, (refits, seconds), announce, options)) as attempts:
@@ -201,6 +213,9 @@ def compared(
     for name, idata in fits.items():
         checked = diagnostics(idata)
         table.loc[name, ["r_hat", "ess"]] = checked["r_hat"].max(), checked["ess_bulk"].min()
+    read = [Fit.of(fits[name]) for name in table.index]
+    table["resolution"] = [fit.curve.resolution_in_words(fit.draws(DRAWS)) or "" for fit in read]
+    table["too_coarse"] = [worst_miss(fit) is not None for fit in read]
     table = table.assign(seconds=pd.Series(took)) if took else table
     return Comparison(
         {name: fits[name] for name in table.index}, table, failures, unsuitable, scored
