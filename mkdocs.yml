@@ -43,6 +43,8 @@ nav:
       - overdispersion.md
       - explain.md
       - results.md
+      - with-pymc.md
+      - resolution.md
       - quick-fits.md
       - checks.md
       - comparison.md

@@ -51,8 +51,8 @@ def gamma_chain(
         The paper's prior is `pm.Exponential.dist(0.1)`. A pair is (α_ζ, α_ψ), named
         `smoothness_zeta` and `smoothness_psi`; the log-rate drifts upward if α_ζ < α_ψ.
     first_shape, first_rate : float
-        α₁ and β₁, of the first bin's gamma prior. By default it is exponential around the events'
-        mean rate. Beside a given `first_rate`, the default shape is the paper's 0.1.
+        α₁ and β₁, of the first bin's gamma prior. By default it is exponential near the rate
+        at the window's start. Beside a given `first_rate`, the default shape is the paper's 0.1.
     periodic : bool
         Whether the last bin is tied to the first. By default, whether the events are folded.
     overdispersed : bool
@@ -118,6 +118,11 @@ def _first_prior(
     """The shape and the rate of the first bin's gamma prior."""
     mean = record.mean_rate
     if shape is None and rate is None:
+        # This prior weighs one event. Centred halfway to the rate of the window's first tenth, it
+        # hardly pulls at a curve that starts high or low.
+        opening = np.array([0, edges[max(1, len(edges) // 10)], edges[-1]])
+        count, exposure = record.count_between(opening)[0], record.exposure_between(opening)[0]
+        mean = np.sqrt(mean * (count + 1) / (exposure + 1 / mean))
         count, exposure = record.count_between(edges)[0], record.exposure_between(edges)[0]
         # An exponential stays below three times its mean in 95% of its draws. It must reach a peak
         # at the very start, or it would pull that peak down.

@@ -15,9 +15,11 @@ from pymc_intensity.models.binned.bins import even_edges
 MOST_BINS = 2048
 # Bins that are nearly all empty show nothing more, so there are at most this many to an event.
 MOST_BINS_PER_EVENT = 4
-# Models within 4 of the best in Akaike's score, or 8 in AIC, still have some support (Burnham and
-# Anderson, 2004). The search tries some 200 numbers, so the best one's score is partly luck.
-AKAIKE_MARGIN = 4.0
+# Akaike's score is averaged over numbers of bins within about this share of each other.
+SMOOTHING = 0.2
+# The best of some 200 numbers beats its neighbours by several units through luck alone. With less
+# than this lead, taking it made the fits of smooth curves worse.
+LEAD_OF_A_SINGLE_NUMBER = 10.0
 
 
 def bins_for_a_smooth_prior(record: Record, usual: int, most: int, dispersion: float) -> int:
@@ -50,15 +52,20 @@ def bins_for_a_smooth_prior(record: Record, usual: int, most: int, dispersion: f
 def bins_for_a_histogram(record: Record, usual: int, most: int, dispersion: float) -> int:
     """The `usual` number of independent bins, unless Akaike's criterion clearly prefers another.
 
-    The marginal likelihood would take too few for prediction, since it charges each bin for the
-    whole width of its prior.
+    Its average over nearby numbers finds the bins' width. One number is taken for its own score
+    only if that is far ahead, as where its edges meet a step. The marginal likelihood would take
+    too few bins for prediction, since it charges each for the whole width of its prior.
     """
     most = min(most, record.n_events, len(record.cells))
     numbers = np.union1d(numbers_to_try(most), [usual])
     scores = _akaike_scores(record, numbers, dispersion)
-    if scores[numbers == usual][0] >= scores.max() - AKAIKE_MARGIN:
-        return usual
-    return int(numbers[np.argmax(scores >= scores.max() - 1)])
+    weights = np.exp(-((np.log(numbers[:, None] / numbers) / SMOOTHING) ** 2) / 2)
+    averages, chosen = weights @ scores / weights.sum(axis=1), int(numbers.searchsorted(usual))
+    if averages[chosen] < averages.max() - pilots.CLEAR_GAIN:
+        chosen = int(np.argmax(averages >= averages.max() - 1))
+    if scores[chosen] < scores.max() - LEAD_OF_A_SINGLE_NUMBER:
+        chosen = pilots.first_good_enough(scores)
+    return int(numbers[chosen])
 
 
 def numbers_to_try(most: int) -> Array:

@@ -18,6 +18,9 @@ MOST_FOR_A_PEAK = 200
 FEWEST_EVENTS_FOR_A_PEAK = 50
 # Four of these bins span one standard deviation of the finest components.
 PILOT_BINS = 160
+# The window's width over that of the narrowest bin. More components cannot serve a pole at the
+# window's start without making the rest of the curve noisier.
+FINEST_DETAIL = 200
 # EM's gains after this many rounds come from fitting the noise.
 EM_ROUNDS = 100
 
@@ -39,8 +42,9 @@ def components_for_a_peak(record: Record, usual: int) -> int:
 
 def components_by_pilot(record: Record, usual: int, dispersion: float) -> int:
     """The `usual` number, or the fewest that maximum-likelihood mixtures call for."""
-    # The components widen as √t, and so do the bins.
-    edges = record.snap(record.length * np.linspace(0, 1, PILOT_BINS + 1) ** 2)
+    # The components widen as √t, and so do the bins, down to the finest detail that is sought.
+    shares = np.round(np.linspace(0, 1, PILOT_BINS + 1) ** 2 * FINEST_DETAIL) / FINEST_DETAIL
+    edges = record.snap(record.length * shares)
     data = pilots.BinnedCounts.of(record, edges, dispersion)
     larger = [size for size in (140, 200, 280, MOST_BY_DEFAULT) if size > usual]
     scores = [_penalised_fit(data, size) for size in (usual, MOST_BY_DEFAULT)]
