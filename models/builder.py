@@ -28,7 +28,7 @@ from pymc_intensity.models.description import Description, as_observed
 from pymc_intensity.models.distributions import CellEvents, Distribution, TriggeredCellEvents
 from pymc_intensity.models.overdispersion import Overdispersed, rough_dispersion
 from pymc_intensity.models.part import Part
-from pymc_intensity.models.pilots import cell_noise
+from pymc_intensity.models.pilots import short_range_noise
 from pymc_intensity.models.priors import PRIORS, prior_row, usual_prior
 
 MANY_EVENTS = 2000
@@ -162,8 +162,8 @@ class Builder:
             return usual
         found = pilot(self.dispersion)
         # Twice the excess, since the estimate falls short where clusters differ in size.
-        if found > usual and (noise := 2 * cell_noise(self.record) - 1) > self.dispersion:
-            return found if (cautious := pilot(noise)) > usual else cautious
+        if found > usual and (noise := 2 * short_range_noise(self.record) - 1) > self.dispersion:
+            return found if pilot(noise) > usual else usual
         return found
 
     def embed(

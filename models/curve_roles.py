@@ -19,9 +19,11 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.negative_binomial import log_probabilities
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.covariates import Covariates
-from pymc_intensity.events.storage.exposure import Exposure
 from pymc_intensity.events.storage.likelihood import Likelihood
 from pymc_intensity.events.storage.record import Record, product_points
+from pymc_intensity.models.curve_values import Outlook as Outlook
+from pymc_intensity.models.curve_values import Profile as Profile
+from pymc_intensity.models.curve_values import Regimes as Regimes
 
 if TYPE_CHECKING:
     import shapely
@@ -31,54 +33,6 @@ if TYPE_CHECKING:
 
 Draws: TypeAlias = Mapping[str, Array]
 """Values of a model's variables, with the draws along the first axis."""
-
-
-@dataclass(frozen=True, eq=False)
-class Regimes:
-    """By (draw, segment), when a segment starts and which of `names` it has; ∞ and −1 if unused."""
-
-    names: list[str]
-    times: Array
-    forms: Array
-
-    def segments(self, at: Array) -> Array:
-        """By (draw, time), the segment that holds it."""
-        return np.array([row.searchsorted(at, "right") - 1 for row in self.times])
-
-
-@dataclass(frozen=True, eq=False)
-class Outlook:
-    """The time from the window's end, at `start`, to the end of a longer `axis`.
-
-    `edges` cut it into the data's usual intervals, and wherever the future `covariates` change.
-    """
-
-    axis: Axis
-    start: float
-    edges: Array
-    covariates: Covariates | None = None
-    exposure: Exposure | None = None
-    pooled: bool = False
-    """Whether it is the future of all replicates together, and not that of one."""
-
-    @property
-    def end(self) -> float:
-        return float(self.axis.lengths[0])
-
-
-@dataclass(frozen=True, eq=False)
-class Profile:
-    """A factor of the rate along an axis of its own, by (draw, group, position).
-
-    A cycle has its `period`, and its positions are phases from 0 to that, in the events' unit.
-    """
-
-    along: str
-    positions: Array
-    values: Array
-    groups: list[str]
-    period: float = 0.0
-    months: int = 0
 
 
 class Evaluation(ABC):

@@ -26,6 +26,10 @@ CLEAR_GAIN = 3.0
 TOLERANCE = 0.01
 # Correlations beyond this many length scales are below 1e-13, and count as zero.
 REACH_IN_LENGTH_SCALES = 8.0
+# Four to each of the 512 cells that LOO usually has. More gained nothing on the narrowest peaks.
+MOST_BINS = 2048
+# So many isolated spikes count as features of the rate, and more as its noise. It is a judgement.
+SPIKES_THAT_ARE_NO_NOISE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,15 +159,26 @@ def first_good_enough(scores: Sequence[float] | Array) -> int:
     return int(np.argmax(np.asarray(scores) >= np.max(scores) - CLEAR_GAIN))
 
 
-def cell_noise(record: Record) -> float:
-    """How many times Poisson's variance the cells' counts have around any smooth curve.
+def short_range_noise(record: Record) -> float:
+    """How many times Poisson's variance short stretches' counts have around any smooth curve.
 
-    It is the mean of the squared, standardised second differences. Unlike their median it holds
-    for sparse counts too, and a few sharp features raise it only a little.
+    Times that are heaped on round values show only in stretches that are shorter than the cells.
     """
-    cells = record.cells
-    if len(cells) < 3 or not record.n_events:
+    fine_edges = record.snap(np.linspace(0, record.length, MOST_BINS + 1))
+    return max(_noise(record, record.cells.edges[0]), _noise(record, fine_edges))
+
+
+def _noise(record: Record, edges: Array) -> float:
+    """The mean of the squared, standardised second differences of the bins' rates.
+
+    Unlike their median it holds for sparse counts too. The largest are capped, since a few spikes
+    are features of the rate.
+    """
+    exposure = record.exposure_between(edges)
+    counts, exposure = record.count_between(edges)[exposure > 0], exposure[exposure > 0]
+    if len(counts) < 3 or not counts.any():
         return 1.0
-    variances = np.convolve(cells.counts / cells.exposure**2, [1, 4, 1], "valid")
-    squares = np.diff(cells.counts / cells.exposure, 2) ** 2
-    return float(np.mean(squares[variances > 0] / variances[variances > 0]))
+    variances = np.convolve(counts / exposure**2, [1, 4, 1], "valid")
+    squares = np.sort(np.diff(counts / exposure, 2)[variances > 0] ** 2 / variances[variances > 0])
+    capped = min(3 * SPIKES_THAT_ARE_NO_NOISE, len(squares) // 5)  # each is in three differences
+    return float(np.minimum(squares, squares[-1 - capped]).mean())

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 import pymc as pm
+from pytensor.graph.basic import Constant
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.kernel import Kernel
@@ -33,6 +34,8 @@ def attach_to_copy(
     names = {variable.name for variable in copy.basic_RVs}
     if not {term.name for term in original.terms} <= names:  # as after `pm.do`
         return
+    if not isinstance(copy.rvs_to_values.get(copy["events"]), Constant):
+        return  # `pm.set_data` could change the counts, and a kernel would keep the old ones
     if (record := description_of(copy).events.record) is original.events.record:
         return
     cells, jumps = record.cells.edges[0], original.curve.jumps

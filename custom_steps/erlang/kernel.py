@@ -49,6 +49,8 @@ SELDOM = 6  # times less often, the moves that `balance` mostly replaces
 MOST_SWEEPS = 14  # a draw, beside it. More would buy far more effective draws than a fit needs
 EXCHANGES, LARGEST_TABLE = 3, 2**21
 MANY = 2000  # with fewer events, the other moves do more than the last four for their cost
+# The other moves slow down as the components grow in number, so beyond this many, half will do.
+MANY_COMPONENTS = 200
 
 
 class ErlangKernel(Kernel):
@@ -75,7 +77,8 @@ class ErlangKernel(Kernel):
         steps = min(math.sqrt(self.events / components), self.work_limits[1] / leapfrog)
         self.leapfrogs = max(steps, 3.0)
         self.exchanges = EXCHANGES * (components * len(positions) <= LARGEST_TABLE)
-        if self.events > MANY:
+        self.has_many_events = self.events > (MANY / 2 if components > MANY_COMPONENTS else MANY)
+        if self.has_many_events:
             exchange_cost = components * (0.3 + 0.002 * len(positions))
             self.sweep_cost = self.sweep_cost / ALLOCATE_EVERY + self.leapfrogs * leapfrog
             if self.exchanges:
@@ -115,7 +118,7 @@ class ErlangKernel(Kernel):
         record = self.layout.record
         reference = Reference.flat(self.components, record.length, record.mean_rate)
         self.blocks = Blocks.sized(reference, self.problem.table.shape[1])
-        if self.events <= MANY and "weights" in moves:
+        if not self.has_many_events and "weights" in moves:
             self.ledger[HAMILTONIAN:, ENABLED] = False
 
     def set_data(self, counts: Array, exposure: Array) -> None:

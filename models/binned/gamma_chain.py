@@ -17,9 +17,10 @@ from pymc_intensity.models.binned import bins as binning
 from pymc_intensity.models.binned.chain_curve import ChainCurve
 from pymc_intensity.models.binned.chain_prior import OpenChain, RingChain
 from pymc_intensity.models.binned.piecewise import observe_piecewise
-from pymc_intensity.models.binned.resolution import MOST_BINS, bins_for_a_smooth_prior
+from pymc_intensity.models.binned.resolution import bins_for_a_smooth_prior
 from pymc_intensity.models.builder import Builder
 from pymc_intensity.models.distributions import VectorLog
+from pymc_intensity.models.pilots import MOST_BINS
 from pymc_intensity.models.recipe import zoo_model
 
 

@@ -13,8 +13,9 @@ from pymc_intensity._types import Array
 from pymc_intensity.events import checks
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.binned import bins as binning
-from pymc_intensity.models.binned.resolution import MOST_BINS, bins_for_a_histogram, numbers_to_try
+from pymc_intensity.models.binned.resolution import bins_for_a_histogram, numbers_to_try
 from pymc_intensity.models.builder import Builder, is_prior, unnamed_prior
+from pymc_intensity.models.pilots import MOST_BINS
 
 MAX_RANDOM_BINS = 1000
 EMPIRICAL = "empirical"
@@ -104,7 +105,10 @@ def _default_number(builder: Builder) -> int:
         most = max(1, most // 4)
         usual = min(usual, most)
     pilot = partial(bins_for_a_histogram, record, usual, min(most, MOST_BINS))
-    return builder.resolution(usual, pilot)
+    number = builder.resolution(usual, pilot)
+    if builder.piloted and number == usual:  # where more bins were refused, fewer may still serve
+        return bins_for_a_histogram(record, usual, min(usual, most), builder.dispersion)
+    return number
 
 
 def searched(record: Record, shape: float, rate: Any) -> list[Partition]:

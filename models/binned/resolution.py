@@ -11,8 +11,6 @@ from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models import pilots
 from pymc_intensity.models.binned.bins import even_edges
 
-# Four to each of the 512 cells that LOO usually has. More gained nothing on the narrowest peaks.
-MOST_BINS = 2048
 # Bins that are nearly all empty show nothing more, so there are at most this many to an event.
 MOST_BINS_PER_EVENT = 4
 # Akaike's score is averaged over numbers of bins within about this share of each other.

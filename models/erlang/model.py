@@ -109,7 +109,7 @@ def erlang_mixture(
     )
     _observe(builder, log_weights, scales, size)
 
-    summarise = builder.summarising(summarise)
+    summarise = builder.summarising(summarise, visits_empty_steps=True)
     if planar:
         parts = Likelihood.of(builder.seen)
         replicates = parts.piece_exposure.max()

@@ -46,11 +46,44 @@ def test_each_arm_has_its_own_patients_with_or_without_events(windows):
     assert events_and_time_at_risk(read(windows=WINDOWS[windows])) == (3, 28)
 
 
-@pytest.mark.parametrize("windows", WINDOWS)
-def test_a_filter_on_what_describes_the_patient_chooses_patients(windows):
-    drug = read(where={"event": 1, "arm": "drug"}, windows=WINDOWS[windows])
-    assert events_and_time_at_risk(drug) == (1, 16)
+# Ten such trials, which is enough to show that the arm belongs to the patient.
+MANY = pd.concat([SPELLS.assign(id=SPELLS["id"] + str(k)) for k in range(10)], ignore_index=True)
+PATIENTS = MANY.drop_duplicates("id")[["id", "arm", "end"]]
+LISTED = {name: (0, end) for name, end in zip(PATIENTS["id"], PATIENTS["end"], strict=True)}
+
+
+def test_a_filter_on_what_describes_the_patient_chooses_patients():
+    drug = read(MANY, where={"event": 1, "arm": "drug"})
+    assert events_and_time_at_risk(drug) == (10, 160)
     assert "The filter on 'arm' chooses whole replicates." in drug.notes
+
+
+def test_a_table_of_windows_is_filtered_by_its_own_column():
+    without_rows = pd.DataFrame({"id": ["x", "y"], "arm": ["drug", "placebo"], "end": [1, 2]})
+    drug = read(
+        MANY, where={"event": 1, "arm": "drug"}, windows=pd.concat([PATIENTS, without_rows])
+    )
+    assert events_and_time_at_risk(drug) == (10, 161)
+
+
+def test_no_guess_removes_a_window_that_was_listed():
+    with pytest.warns(pmi.IntensityWarning, match="If 'arm' is meant to choose replicates"):
+        drug = read(MANY, where={"event": 1, "arm": "drug"}, windows=LISTED)
+    assert events_and_time_at_risk(drug) == (10, 280)
+
+
+@pytest.mark.parametrize("stop", [6, 3], ids=["entered twice", "split"])
+def test_a_second_row_of_one_patient_without_events_removes_nobody(stop):
+    first_rows = MANY.drop_duplicates("id")
+    rows = pd.concat([first_rows, MANY[MANY["id"] == "c0"].assign(stop=stop)], ignore_index=True)
+    with pytest.warns(pmi.IntensityWarning, match="20 replicates no row"):
+        assert events_and_time_at_risk(read(rows)) == (20, 280)
+
+
+def test_a_rare_kind_of_event_removes_nobody():
+    rows = MANY.assign(kind=["rare" if name == "d0" else "usual" for name in MANY["id"]])
+    with pytest.warns(pmi.IntensityWarning, match="39 replicates no row"):
+        assert events_and_time_at_risk(read(rows, where={"kind": "rare"})) == (1, 280)
 
 
 def test_without_windows_the_patients_are_still_counted():
@@ -61,7 +94,7 @@ def test_without_windows_the_patients_are_still_counted():
 
 def test_a_filter_that_could_be_meant_either_way_keeps_the_time_and_says_so():
     first_rows = SPELLS.drop_duplicates("id")
-    with pytest.warns(pmi.IntensityWarning, match="2 replicates no row.*pass group='event'"):
+    with pytest.warns(pmi.IntensityWarning, match="2 replicates no row.*If 'event' is meant"):
         assert events_and_time_at_risk(read(first_rows)) == (2, 28)
 
 
@@ -75,7 +108,14 @@ def test_one_name_for_different_subjects():
 
 def test_a_patient_whose_arm_is_unknown_is_refused():
     with pytest.raises(ValueError, match="group is not known; the first is 'e'"):
-        read(group="arm", windows=WINDOWS["dictionary"] | {"e": (0, 3)})
+        read(MANY, group="arm", windows=LISTED | {"e": (0, 3)})
+
+
+def test_groups_that_may_be_kinds_of_event_keep_all_the_listed_windows():
+    failures = pd.DataFrame({"id": ["a", "b"], "stop": [1, 2], "kind": ["leak", "crack"]})
+    with pytest.warns(pmi.IntensityWarning, match="taken as kinds of event"):
+        kinds = read(failures, where=None, group="kind", windows=WINDOWS["dictionary"])
+    assert [events_and_time_at_risk(kind) for kind in kinds.values()] == [(1, 28)] * 2
 
 
 def test_groups_that_share_some_patients_are_warned_of():

@@ -107,3 +107,16 @@ def test_the_first_bins_prior_leaves_a_peak_at_the_start_its_height():
     events = pmi.Events(np.append(rng.random(100), rng.random(200) / 400), (0, 1))
     idata = quick(ZOO["gamma_chain"](events, bins=400))
     assert float(pmi.expected_count(idata, 0, 1 / 400).mean()) == pytest.approx(200, rel=0.05)
+
+
+def test_a_few_spikes_are_features_and_not_noise():
+    counts = np.random.default_rng(1).poisson(200, 90)
+    counts[[44, 89]] = 600, 1200
+    events = pmi.Events.from_counts(counts, np.arange(91))
+    assert resolution("gamma_chain", events) == resolution("independent_gamma", events) == 90
+
+
+def test_times_that_are_partly_heaped_on_whole_days_get_no_comb():
+    times = np.random.default_rng(1).uniform(0, 365, 6000)
+    times[:2000] = np.floor(times[:2000])
+    assert resolution("gamma_chain", pmi.Events(times, (0, 365), resolution=0)) < 365

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 from scipy import stats
 
@@ -98,3 +99,12 @@ def test_counts_that_cannot_stand_for_the_events_are_refused(build, message):
     copy = pm.observe(model, {"events": np.ones(len(model.coords["cell"]), int)})
     with pytest.raises(ValueError, match=f"{message}.*simulate_events"):
         quick(copy)
+
+
+def test_counts_that_are_changed_later_are_followed():
+    counts = pytensor.shared(COUNTS)
+    copy = pm.observe(pmi.models.independent_gamma(EVENTS, bins=1), {"events": counts})
+    for factor in (1, 3):
+        counts.set_value(factor * COUNTS)
+        total = float(pmi.expected_count(quick(copy, tune=200)).mean())
+        assert total == pytest.approx(factor * COUNTS.sum(), rel=0.02)

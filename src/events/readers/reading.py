@@ -32,7 +32,6 @@ from pymc_intensity.events.readers.parsing import Parser
 from pymc_intensity.events.readers.selection import Selection
 from pymc_intensity.events.readers.subjects import Subjects
 from pymc_intensity.events.readers.tables import Source
-from pymc_intensity.events.readers.windows import columns_of
 from pymc_intensity.events.space.polygons import is_polygon, warn_of_degrees
 from pymc_intensity.events.space.rasters import is_raster
 from pymc_intensity.events.time import clock
@@ -205,7 +204,7 @@ def read_events(
     parser = Parser(decimal, dayfirst, time_format, epoch, tz, file.delimiter == ";", week_start)
     rows = Rows(parts[0], parser, skip_bad)
     if asked.replicate and file.layout != "trials":
-        asked.subjects = Subjects.of(rows, filters, asked.keys, columns_of(windows))
+        asked.subjects = Subjects.of(rows, filters, asked.keys, windows)
     if not interarrival:  # whose sums need every row
         rows.keep(filters)
     if rows.table.empty:
@@ -274,6 +273,8 @@ def read_events(
     if rows.filtered:
         notes.append(f"The filter left out {plural(rows.filtered, 'row')}.")
         notes += subjects.notes if subjects else []
+    if subjects and subjects.groups and (asked.own_windows is None or "group" in asked.own_windows):
+        notes.append("Each group has its own replicates.")
     notes.append(
         account(file, len(rows.table) - file.set_aside["repeated"], rows.filtered, rows.skipped)
     )

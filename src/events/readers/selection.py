@@ -1,5 +1,6 @@
 """From the columns that the user names to a table of values, under the reader's own names."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -87,8 +88,10 @@ class Selection:
             if self.subjects is None:
                 raise ValueError("windows needs replicate=, the column that says whose they are.")
             at_risk = Rows(self.subjects.rows, parser)
-            windows = read_windows(self.windows, at_risk, self.keys, times)
-            self.own_windows = self.subjects.assigned(windows)
+            windows = read_windows(self.windows, at_risk, self.keys, times, self.subjects.choosing)
+            self.own_windows = self.subjects.assigned(
+                windows, not isinstance(self.windows, Mapping)
+            )
         if guessed:
             self._find_times(rows, file, times)
         found = {

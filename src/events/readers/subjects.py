@@ -6,6 +6,7 @@ A filter such as `event=1` chooses events. A patient without one was at risk all
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import pandas as pd
 
 from pymc_intensity._types import Column
@@ -13,6 +14,16 @@ from pymc_intensity.events import checks
 from pymc_intensity.events.describe import plural
 from pymc_intensity.events.readers.columns import Condition, Rows
 from pymc_intensity.events.readers.texts import labels
+from pymc_intensity.events.readers.windows import columns_of, filters_on, is_table, table_of
+
+# A column is taken to describe the subjects only if one that describes the rows would so seldom
+# leave every subject's rows on one side.
+RARELY_BY_CHANCE = 0.01
+# A few rows that were entered twice or split must not decide. This share is a judgement.
+LEAST_SHARE_OF_FURTHER_ROWS = 0.1
+GIVE_THE_GROUPS = (
+    "If each group has its own replicates, give windows as a table that has the groups' column too."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +40,10 @@ class Subjects:
     left_out: set[str]
     notes: list[str]
     doubt: str | None
+    choosing: list[Condition]
+    """The filters that choose whole replicates."""
+    row_groups: pd.DataFrame
+    """The `replicate`, and perhaps the `group`, of each distinct row."""
 
     @classmethod
     def of(
@@ -36,17 +51,23 @@ class Subjects:
         rows: Rows,
         filters: list[Condition],
         keys: dict[str, list[Column]],
-        window_columns: list[Column],
+        windows: object,
     ) -> Self:
-        """From the `rows` before any filter. `keys` has the columns of replicates and groups."""
+        """From the `rows` before any filter. `keys` has the columns of replicates and groups.
+
+        Where the user has listed the windows, a filter removes one only by a column of that list.
+        """
         named = Rows(rows.table, rows.parser)  # which skips the rows that name nobody
         found = {key: named.labels(columns, key) for key, columns in keys.items() if columns}
         names = pd.DataFrame({key: own[named.table.index] for key, own in found.items()})
         subject = names.groupby(list(names)).ngroup()
         key_columns = {named.column(c).name for columns in keys.values() for c in columns}
-        window_cells = [labels(named.column(name)) for name in window_columns]
+        listing = table_of(windows, keys["replicate"])
+        may_choose = filters_on(listing, filters) if is_table(windows) else filters
+        window_cells = [labels(named.column(name)) for name in columns_of(windows)]
         passing, chosen = pd.Series(True, names.index), pd.Series(True, names.index)
-        notes, doubtful, doubt = [], [], None
+        is_distinct = ~named.table.astype(str).duplicated()
+        choosing, notes, doubtful, doubt = [], [], [], None
         for condition in filters:
             trial = Rows(named.table, rows.parser)
             trial.keep([condition])
@@ -54,8 +75,12 @@ class Subjects:
             column, passing = named.column(condition[0]).name, passing & meets
             if meets.all():
                 continue
-            if column in key_columns or _chooses_subjects(meets, subject, window_cells):
+            if column in key_columns or (
+                condition in may_choose
+                and _chooses_subjects(meets, subject, is_distinct, window_cells)
+            ):
                 chosen &= meets
+                choosing.append(condition)
                 notes.append(f"The filter on {column!r} chooses whole replicates.")
             elif not _varies_within(meets, subject):
                 doubtful.append(column)
@@ -69,13 +94,15 @@ class Subjects:
             if doubtful:
                 doubt = (
                     f"{kept} counts. If {doubtful[0]!r} is meant to choose replicates and not "
-                    f"events, pass group={doubtful[0]!r} in place of that filter."
+                    "events, leave the others out of the table and of any list of windows."
                 )
         members = names[describing].drop_duplicates()
         left_out = set(names["replicate"]) - set(members["replicate"])
         # Rows that name nobody stay, so that reading the windows can report them.
         table = rows.table.drop(names.index[~describing])
-        return cls(table, members, left_out, notes, doubt)
+        return cls(
+            table, members, left_out, notes, doubt, choosing, names[describing & is_distinct]
+        )
 
     @property
     def are_in_one_group_each(self) -> bool:
@@ -91,7 +118,7 @@ class Subjects:
         members = self.members
         return len(members if group is None else members[members["group"] == group])
 
-    def assigned(self, windows: pd.DataFrame) -> pd.DataFrame:
+    def assigned(self, windows: pd.DataFrame, are_filtered: bool) -> pd.DataFrame:
         """The windows of these replicates, each with its group if it has just one."""
         windows = windows[~windows["replicate"].isin(self.left_out)]
         if "group" in windows:
@@ -99,12 +126,19 @@ class Subjects:
         has_arms = "group" in self.members and self.are_in_one_group_each
         unknown = windows["replicate"][~windows["replicate"].isin(self.members["replicate"])]
         if len(unknown) and has_arms:
+            if not _describes_subjects(self.row_groups["group"], self.row_groups["replicate"]):
+                checks.warn(
+                    f"windows has {plural(len(unknown), 'replicate')} without a row in the table, "
+                    "so the groups were taken as kinds of event, and each got all the windows. "
+                    + GIVE_THE_GROUPS
+                )
+                return windows
             raise ValueError(
                 f"windows has {plural(len(unknown), 'replicate')} without a row in the table, so "
                 f"their group is not known; the first is {unknown.iloc[0]!r}. Give windows as a "
                 "table that has the groups' column too."
             )
-        if len(unknown) and self.left_out:
+        if len(unknown) and self.left_out and not are_filtered:
             checks.warn(
                 f"windows has {plural(len(unknown), 'replicate')} without a row in the table, "
                 "to which the filter cannot be applied. Their time at risk counts: leave them out "
@@ -127,8 +161,7 @@ class Subjects:
         else:
             checks.warn(
                 "Some replicates have rows in several groups, so every group got all the windows. "
-                "If each group has its own replicates, give windows as a table that has the "
-                "groups' column too."
+                + GIVE_THE_GROUPS
             )
 
 
@@ -136,7 +169,17 @@ def _varies_within(values: pd.Series, subject: pd.Series) -> bool:
     return bool((values.groupby(subject).nunique() > 1).any())
 
 
-def _chooses_subjects(meets: pd.Series, subject: pd.Series, window_cells: list[pd.Series]) -> bool:
+def _describes_subjects(values: pd.Series, subject: pd.Series) -> bool:
+    """Whether values that are constant within each subject are unlikely to be so by chance."""
+    shares = values.value_counts(normalize=True).to_numpy()
+    sizes, subjects = np.unique(subject.value_counts(), return_counts=True)
+    chance_of_one_value = (shares ** sizes[:, None]).sum(axis=1)
+    return bool(np.prod(chance_of_one_value**subjects) < RARELY_BY_CHANCE)
+
+
+def _chooses_subjects(
+    meets: pd.Series, subject: pd.Series, is_distinct: pd.Series, window_cells: list[pd.Series]
+) -> bool:
     """Whether a condition describes the subject, as a treatment does, and not the row's event."""
     if _varies_within(meets, subject):
         # Then only different windows can show that one name stands for different subjects.
@@ -145,5 +188,8 @@ def _chooses_subjects(meets: pd.Series, subject: pd.Series, window_cells: list[p
             and not _varies_within(cells[meets & (cells != "")], subject)
             for cells in window_cells
         )
-    # A subject without events has one row at most to say so. More rows than that are events.
-    return bool(subject[~meets].duplicated().any())
+    # A subject without events needs just one row to say so. Further rows are those of events.
+    excluded = subject[~meets & is_distinct]
+    further_rows = len(excluded) - excluded.nunique()
+    has_events = further_rows > max(1, LEAST_SHARE_OF_FURTHER_ROWS * excluded.nunique())
+    return has_events and _describes_subjects(meets[is_distinct], subject[is_distinct])

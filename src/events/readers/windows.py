@@ -10,7 +10,7 @@ from pymc_intensity._types import Column
 from pymc_intensity.events.events import Events
 from pymc_intensity.events.inputs import OutsideWindowError
 from pymc_intensity.events.readers.cells import plain
-from pymc_intensity.events.readers.columns import Rows, listed, report_skipped
+from pymc_intensity.events.readers.columns import Condition, Rows, listed, report_skipped
 from pymc_intensity.events.readers.tables import Source
 from pymc_intensity.events.readers.texts import labels
 
@@ -33,8 +33,25 @@ def columns_of(windows: object) -> list[Column]:
     return names
 
 
+def table_of(windows: Any, replicate: list[Column]) -> pd.DataFrame | None:
+    """The rows of `windows`, if it is a file or a DataFrame."""
+    if not is_table(windows) or isinstance(windows, Mapping):
+        return None
+    return pd.concat(Source(windows, [*replicate, "end"]).tables())
+
+
+def filters_on(table: pd.DataFrame | None, filters: list[Condition]) -> list[Condition]:
+    """The filters on those columns of a table of windows that are not the windows' ends."""
+    columns = set() if table is None else set(map(plain, table)) - {"start", "end"}
+    return [condition for condition in filters if plain(condition[0]) in columns]
+
+
 def read_windows(
-    windows: Any, rows: Rows, keys: dict[str, list[Column]], times: Times
+    windows: Any,
+    rows: Rows,
+    keys: dict[str, list[Column]],
+    times: Times,
+    filters: list[Condition],
 ) -> pd.DataFrame:
     """A row for each replicate, with `from`, `to`, `replicate` and perhaps `group`.
 
@@ -44,9 +61,9 @@ def read_windows(
     if isinstance(windows, Mapping):
         own = labels(pd.Series([", ".join(map(str, listed(key))) for key in windows]))
         return pd.DataFrame(list(windows.values()), columns=["from", "to"]).assign(replicate=own)
-    if not names:
-        source = Source(windows, [*keys["replicate"], "end"])
-        rows = Rows(pd.concat(source.tables()), rows.parser)
+    if (listing := table_of(windows, keys["replicate"])) is not None:
+        rows = Rows(listing, rows.parser)
+        rows.keep(filters_on(listing, filters))
         present = set(map(plain, rows.table))
         names = ["start", "end"] if "start" in present else ["end"]
         keys = {k: v for k, v in keys.items() if k == "replicate" or set(map(plain, v)) <= present}
