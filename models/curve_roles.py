@@ -320,6 +320,10 @@ class ManySeries(ABC):
         """By (draw, series); None for Poisson counts."""
 
     @abstractmethod
+    def subset(self, places: list[int]) -> "Curve":
+        """The curve of these series alone, in this order."""
+
+    @abstractmethod
     def one_series(self, draws: Draws, s: int) -> tuple["Events", "Curve", Draws]:
         """Its events as they were given, with an ordinary curve on their own axis."""
 
@@ -353,4 +357,7 @@ class ManySeries(ABC):
     def usual_rates(
         self, draws: Draws, axis: Axis, edges: Array, tables: list[Covariates | None]
     ) -> Array:
-        """By (series, step between `edges`): the mean level, cycles and covariates' effects."""
+        """By (series, step between `edges`): the mean level, cycles and covariates' effects.
+
+        `tables` has each series's covariates. Any beyond its own series get the shared effects.
+        """

@@ -20,7 +20,11 @@ from pymc_intensity.models.log_linear.regression import regression_terms
 from pymc_intensity.models.log_linear.term import Term
 from pymc_intensity.models.log_linear.terms.cycle import Cycle, CycleChange
 from pymc_intensity.models.log_linear.terms.field import Field, default_grid
-from pymc_intensity.models.log_linear.terms.noise import Noise, can_show_noise
+from pymc_intensity.models.log_linear.terms.noise import (
+    Noise,
+    can_show_noise,
+    can_show_overdispersion,
+)
 from pymc_intensity.models.log_linear.terms.trend import Drift, Intercept, Level, ShrunkDrift
 from pymc_intensity.models.recipe import LOOKING_BACK, ZOO
 
@@ -80,7 +84,7 @@ class Structure:
             raise ValueError(f"noise must be True, False or None, not {noise!r}.")
         could_show = noise is not False and can_show_noise(record)
         if overdispersed is None:
-            overdispersed = could_show and record.is_counts
+            overdispersed = noise is not False and can_show_overdispersion(record)
         if noise is None:
             noise = could_show and own_trend
         periods, term = cycling.chosen_periods(events, cycles), Noise.of(record) if noise else None

@@ -16,9 +16,11 @@ from pymc_intensity.workflow.fitting.refit import quietly
 from pymc_intensity.workflow.plots.forecast import draw_forecast
 from pymc_intensity.workflow.plots.panels import MOST_MULTIPLES, MULTIPLE, draw_multiples
 from pymc_intensity.workflow.summaries.forecast import Future, predicted
-from pymc_intensity.workflow.summaries.panel_forecast import PanelFuture
+from pymc_intensity.workflow.summaries.horizon import Horizon
+from pymc_intensity.workflow.summaries.panel_forecast import PanelFuture, future_inputs
+from pymc_intensity_cli import one_line
 from pymc_intensity_cli.groups import write_each
-from pymc_intensity_cli.job import Job, moment
+from pymc_intensity_cli.job import Job, as_one, moment
 from pymc_intensity_cli.options import by_series, sampling
 
 LEVELS = {"median": 0.5, "lower": 0.025, "upper": 0.975}
@@ -26,15 +28,21 @@ LEVELS = {"median": 0.5, "lower": 0.025, "upper": 0.975}
 
 def run(job: Job) -> int:
     sources = {None: pmi.load(job.saved[0])} if job.saved else job.series
-    work = _forecast if job.arguments.command == "forecast" else _backtest
-    tables = write_each(job, sources, work)
+    if job.arguments.command == "forecast":
+        named = {name: (name, source) for name, source in sources.items()}
+        tables = write_each(job, named, lambda pair, job: _forecast(*pair, job))
+    else:
+        tables = write_each(job, job.series, _backtest)
     return int(len(tables) < len(sources))
 
 
-def _forecast(source: pmi.Events | pmi.Panel | Result, job: Job) -> tuple[pd.DataFrame, Figure]:
-    arguments, given = job.arguments, job.future
+def _forecast(
+    group: object, source: pmi.Events | pmi.Panel | Result, job: Job
+) -> tuple[pd.DataFrame, Figure]:
+    arguments = job.arguments
     rng = np.random.default_rng(arguments.seed)
     if isinstance(source, pmi.Events | pmi.Panel):
+        _check_the_future(group, source, job)
         ((name, options),) = (job.models or {}).items()
         try:
             model = pmi.models.ZOO[name](source, **options)
@@ -46,7 +54,7 @@ def _forecast(source: pmi.Events | pmi.Panel | Result, job: Job) -> tuple[pd.Dat
             raise KeyboardInterrupt
     if (fit := Fit.read(source)).many:
         return _joint_forecast(fit, job, rng)
-    _refuse_an_unknown_future(fit, given)
+    _refuse_an_unknown_future(fit, given := job.future.for_series(group))
     until = moment(arguments.until, fit.events)
     future = Future(fit, until, rng, arguments.every, **given, counted=True)
     ahead = predicted(future, rng)
@@ -57,23 +65,47 @@ def _forecast(source: pmi.Events | pmi.Panel | Result, job: Job) -> tuple[pd.Dat
     return table, figure
 
 
+def _check_the_future(group: object, events: pmi.Events | pmi.Panel, job: Job) -> None:
+    """Before the fit, refuse a horizon or future values that could not be used after it."""
+    whole = as_one(events)
+    if whole.ndim > 1:
+        return
+    horizon = Horizon(whole, moment(job.arguments.until, whole), job.arguments.every)
+    horizon.edges(horizon.every)
+    if isinstance(events, pmi.Panel):
+        _refuse_a_missing_exposure(whole, given := job.future.for_panel())
+        future_inputs(horizon, events, given.get("covariates"), given.get("exposure"))
+    else:
+        _refuse_a_missing_exposure(whole, given := job.future.for_series(group))
+        horizon.exposure_from(given.get("exposure"))
+        horizon.covariates_from(given.get("covariates"))
+
+
+def _refuse_a_missing_exposure(events: pmi.Events, given: dict[str, Any]) -> None:
+    if events.axis.exposed and "exposure" not in given:
+        raise ValueError("The forecast needs the future of exposure: give it with --future.")
+
+
 def _joint_forecast(fit: Fit, job: Job, rng: np.random.Generator) -> tuple[pd.DataFrame, Figure]:
-    """The table has the total first, and then each series."""
+    """The table has the total first, and then each series that has not ended."""
     assert fit.many is not None
     until, names = moment(job.arguments.until, fit.events), fit.many.names
-    if fit.events.axis.exposed and "exposure" not in job.future:
-        raise ValueError("The forecast needs the future of exposure: give it with --future.")
-    future = PanelFuture.given(fit, until, rng, job.arguments.every, **job.future)
-    counts = future.predicted(rng)["counts"]
-    total = _quantiles(counts.sum("series"))
-    _show(total, counts.sum(["series", "interval"]), fit)
-    tables = [total, *(_quantiles(counts.isel(series=s)) for s in range(len(names)))]
+    _refuse_a_missing_exposure(fit.events, given := job.future.for_panel())
+    future = PanelFuture.given(fit, until, rng, job.arguments.every, **given)
+    ahead = future.predicted(rng)
+    total = _quantiles(ahead["total_counts"])
+    _show(total, ahead["total_count"], fit)
+    if ahead.attrs["note"]:
+        print(one_line(ahead.attrs["note"]))
+    names = [name for name, ended in zip(names, ahead["ended"].values, strict=True) if not ended]
+    tables = [total, *(_quantiles(ahead["counts"].sel(series=name)) for name in names)]
     table = pd.concat(tables, ignore_index=True)
     table.insert(0, "series", np.repeat(np.array([None, *names], object), len(total)))
     rows = -(-(number := min(len(names), MOST_MULTIPLES)) // 3)
     figure = Figure(figsize=(3 * MULTIPLE[0], rows * MULTIPLE[1]), layout="constrained")
     axes = [figure.add_subplot(rows, 3, k + 1) for k in range(number)]
-    draw_multiples(fit, None, axes, (0.5, 0.95), future, rng)
+    shown = names if len(names) == number else None
+    draw_multiples(fit, shown, axes, (0.5, 0.95), future, rng)
     return by_series(table), figure
 
 

@@ -3,19 +3,21 @@
 import argparse
 import itertools
 import json
+import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
-import pandas as pd
-
 from pymc_intensity.events import Events, Panel, datasets
-from pymc_intensity.events.panels.neighbours import Neighbours
+from pymc_intensity.events.panels.limits import USUAL_STEPS, check_cells
+from pymc_intensity.events.panels.neighbours import Neighbours, labelled
 from pymc_intensity.events.readers.reading import read_events
-from pymc_intensity.events.time import clock
+from pymc_intensity.events.readers.size import size_check
 from pymc_intensity_cli import say
-from pymc_intensity_cli.arguments import AHEAD, DATASETS, JUDGING, POOLING, READER, number_or_text
+from pymc_intensity_cli.arguments import AHEAD, DATASETS, JUDGING, POOLING, READER
+from pymc_intensity_cli.future import FutureValues
 from pymc_intensity_cli.models import MODELS, QUICK_MODELS
 
 MAX_GROUPS = 100
@@ -26,19 +28,23 @@ Models = dict[str, dict[str, Any]]
 class Job:
     """It has `saved` fits or `series` of events. `models` is None if no flag names any.
 
-    `future` has a forecast's exposure and covariates.
+    `future` has a forecast's exposure and covariates, for all the series or by their names.
     """
 
     arguments: argparse.Namespace
     saved: list[Path]
     series: dict[Any, Events | Panel]
     models: Models | None
-    future: dict[str, Any]
+    future: FutureValues
     folder: Path
 
     @classmethod
     def of(cls, arguments: argparse.Namespace) -> Self:
-        saved, options, future = _saved_fits(arguments), _settings(arguments), _future(arguments)
+        saved, options, future = (
+            _saved_fits(arguments),
+            _settings(arguments),
+            FutureValues.of(arguments),
+        )
         named = [arguments.model] if getattr(arguments, "model", None) else None
         named = named or getattr(arguments, "models", None)
         if unknown := [name for name in named or () if name not in MODELS]:
@@ -106,14 +112,10 @@ def _read_series(arguments: argparse.Namespace) -> dict[Any, Events | Panel]:
             options["epoch"] = False
         if len(options.get("windows", ())) == 1:
             (options["windows"],) = options["windows"]  # a column, or a file
-        read = read_events(arguments.data, **options, quiet=True)
+        with size_check(partial(_refuse_too_many, arguments)):
+            read = read_events(arguments.data, **options, quiet=True)
     is_pooled = getattr(arguments, "pool", False) or isinstance(read, Panel)
     series = dict(read) if isinstance(read, Mapping) else {None: read}
-    if len(series) > MAX_GROUPS and not is_pooled:
-        raise ValueError(
-            f"There are {len(series):,} groups, and a report holds up to {MAX_GROUPS}: "
-            "pass --pool, or use sample_many in Python."
-        )
     for note in next(iter(series.values())).notes:
         if not note.startswith("Skipped"):  # which came as a warning
             say(note)
@@ -125,6 +127,21 @@ def _read_series(arguments: argparse.Namespace) -> dict[Any, Events | Panel]:
     return series if period is None else {name: own.fold(period) for name, own in series.items()}
 
 
+def _refuse_too_many(arguments: argparse.Namespace, groups: int, intervals: int) -> None:
+    """Called before the groups' events are built. Times have 0 `intervals`."""
+    is_pooled = getattr(arguments, "pool", False)
+    if groups > MAX_GROUPS and not is_pooled:
+        raise ValueError(
+            f"There are {groups:,} groups, and a report holds up to {MAX_GROUPS}: "
+            "pass --pool, or use sample_many in Python."
+        )
+    if is_pooled:
+        advice = f"Are there really {groups:,} series, or does --group name a column of ids?"
+        check_cells(
+            groups * max(intervals, USUAL_STEPS), bool(getattr(arguments, "draws", 0)), advice
+        )
+
+
 def _pooled(series: dict[Any, Events], arguments: argparse.Namespace) -> Panel:
     if arguments.command not in POOLING:
         raise ValueError(f"{arguments.data} is a panel, which these take: {', '.join(POOLING)}.")
@@ -134,6 +151,8 @@ def _pooled(series: dict[Any, Events], arguments: argparse.Namespace) -> Panel:
         raise ValueError("A panel's model has cycles of its own, so --pool takes no --fold.")
     panel = Panel(series)
     if getattr(arguments, "neighbours", None):
+        (group, *_) = arguments.group or [None]
+        arguments.neighbours = labelled(arguments.neighbours, list(panel), group)
         Neighbours.of(arguments.neighbours, list(panel))  # for its checks
     elif arguments.data == "sids":
         arguments.neighbours = datasets.sids_borders()
@@ -204,23 +223,6 @@ def moment(given: Any, events: Events) -> Any:
     return str(given).removesuffix(".0") if events.axis.origin and given is not None else given
 
 
-def _future(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The exposure is the value or column named "exposure", or as the data's column of it is."""
-    entries = getattr(arguments, "future", None) or []
-    values: Any
-    if len(entries) == 1 and Path(entries[0]).is_file():
-        values = pd.read_csv(entries[0], index_col=0)
-        if not pd.api.types.is_numeric_dtype(values.index):
-            values.index = clock.datetimes("--future", values.index)
-    elif all("=" in entry for entry in entries):
-        values = {k: number_or_text(v) for k, v in (entry.split("=", 1) for entry in entries)}
-    else:
-        raise ValueError("--future takes NAME=VALUE for each, or one CSV file that exists.")
-    name = arguments.exposure if arguments.exposure in values else "exposure"
-    given = {"exposure": values.pop(name)} if name in values else {}
-    return given | ({"covariates": values} if list(values) else {})
-
-
 def _out_folder(arguments: argparse.Namespace) -> Path:
     suffixes = itertools.chain([""], (f"-{k}" for k in itertools.count(2)))
     stem, command = Path(arguments.data).resolve().stem.removesuffix("-results"), arguments.command
@@ -229,9 +231,22 @@ def _out_folder(arguments: argparse.Namespace) -> Path:
     folder = arguments.out or next(name for name in names if arguments.force or not name.exists())
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file, and --out needs a folder.")
+    _refuse_unwritable(folder)
     written = [f"{command}.csv"] if command in (*AHEAD, *JUDGING) else ["report.html", "curves.csv"]
     _refuse_to_overwrite([folder / name for name in written], arguments)
     return folder
+
+
+def _refuse_unwritable(folder: Path) -> None:
+    """By writing, since permissions do not tell of a read-only disk. It leaves nothing behind."""
+    existing = next(place for place in (folder, *folder.absolute().parents) if place.exists())
+    try:
+        with tempfile.TemporaryFile(dir=existing):
+            pass
+    except OSError as error:
+        raise ValueError(
+            f"Nothing can be written to {folder}: {error.strerror}. Name another folder with --out."
+        ) from None
 
 
 def _refuse_to_overwrite(files: list[Path], arguments: argparse.Namespace) -> None:

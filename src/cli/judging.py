@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import pymc_intensity as pmi
+from pymc_intensity.events.describe import plural
 from pymc_intensity.workflow import words
 from pymc_intensity_cli import one_line
 from pymc_intensity_cli.arguments import ALARM
@@ -16,19 +17,23 @@ from pymc_intensity_cli.job import Job, as_one, moment
 from pymc_intensity_cli.options import by_series
 
 MOST_SHOWN = 12
+WATCHED = {"rise": "rises", "fall": "falls", "both": "rises and falls"}
 
 
 def run(job: Job) -> int:
     """An alarm's status goes before that of a group's failure."""
     is_monitor = job.arguments.command == "monitor"
     tables = write_each(job, job.series, _monitor if is_monitor else _impact)
-    if is_monitor and any(_last(table)["alarm"].any() for table in tables):
-        return ALARM
+    if is_monitor:
+        # A group that was last observed before the others has nothing to say of the present.
+        latest = pd.concat(map(_last, tables))
+        if latest["alarm"][latest["end"] == latest["end"].max()].any():
+            return ALARM
     return int(len(tables) < len(job.series))
 
 
 def _last(table: pd.DataFrame) -> pd.DataFrame:
-    """The rows of the last interval: one, or one for each series of a panel."""
+    """The rows of the last interval. A series that was last observed earlier has none."""
     return table[table["start"] == table["start"].max()]
 
 
@@ -45,25 +50,49 @@ def _monitor(events: pmi.Events | pmi.Panel, job: Job) -> tuple[pd.DataFrame, Fi
     table = pmi.monitor(events, since, arguments.false_alarms, **options)
     figure = Figure(figsize=(9.5, 4.2), layout="constrained")
     pmi.plot_monitor(table, ax=figure.add_subplot())
-    alarms, last = table[table["alarm"]].drop(columns="alarm"), _last(table).iloc[0]
+    shown = table
     if "series" in table:
-        names = [one_line(name) if pd.notna(name) else "(total)" for name in alarms["series"]]
-        alarms, table = alarms.assign(series=names).sort_values("start"), by_series(table)
-    print(f"Alarms: {len(alarms):,} in {len(table):,} intervals from {table['start'].iloc[0]}.")
+        names = [one_line(name) if pd.notna(name) else "(total)" for name in table["series"]]
+        shown, table = (
+            table.assign(series=names).sort_values("start", kind="stable"),
+            by_series(table),
+        )
+    alarms = shown[shown["alarm"]].drop(columns=["alarm", "other_way"])
+    print(
+        f"Alarms for {WATCHED[arguments.direction]}: {len(alarms):,} in {len(table):,} intervals "
+        f"from {table['start'].min()}."
+    )
     if len(alarms):
         forms = {"expected": "{:.1f}".format, "p_value": "{:.2g}".format}
         print(alarms.tail(MOST_SHOWN).to_string(index=False, formatters=forms))
-    if "series" in table:
-        raised = alarms["series"][alarms["start"] == last["start"]].tolist()
-        found = f"alarms in {words.some(raised)}" if raised else "no alarm"
-        print(f"The last interval, from {last['start']}, has {found}.")
-        return table, figure
-    print(
-        f"The last interval, from {last['start']}, has {'an' if last['alarm'] else 'no'} alarm: "
-        f"its count is {last['observed']:,}, and {last['lower']:,.0f} to {last['upper']:,.0f} "
-        "were expected."
-    )
+    print(_of_the_last_interval(_last(shown)))
+    if shown["other_way"].any():
+        print(_of_the_other_way(shown[shown["other_way"]], arguments.direction))
     return table, figure
+
+
+def _of_the_last_interval(rows: pd.DataFrame) -> str:
+    last = rows.iloc[0]
+    opening = f"The last interval, from {last['start']}, has"
+    if "series" in rows:
+        raised = rows["series"][rows["alarm"]].tolist()
+        return f"{opening} {f'alarms in {words.some(raised)}' if raised else 'no alarm'}."
+    if last["wave"]:
+        return f"{opening} an alarm: its count of {last['observed']:,} is part of a steady wave."
+    return (
+        f"{opening} {'an' if last['alarm'] else 'no'} alarm: its count is {last['observed']:,}, "
+        f"and {last['lower']:,.0f} to {last['upper']:,.0f} were expected."
+    )
+
+
+def _of_the_other_way(rows: pd.DataFrame, direction: str) -> str:
+    other, latest = "fall" if direction == "rise" else "rise", _last(rows)
+    where = f" in {words.some(latest['series'].tolist())}" if "series" in rows else ""
+    return (
+        f"Only {WATCHED[direction]} are watched, but there is a clear {other} in "
+        f"{plural(len(rows), 'interval')}; the latest starts at {latest['start'].iloc[0]}{where}. "
+        f"For alarms on that, pass --direction {other} or --direction both."
+    )
 
 
 def _impact(events: pmi.Events | pmi.Panel, job: Job) -> tuple[pd.DataFrame, Figure]:

@@ -32,11 +32,6 @@ def are_row_numbers(index: pd.Index) -> bool:
     return plain and np.array_equal(np.sort(index), np.arange(len(index)))
 
 
-def is_out_of_order(index: pd.Index) -> bool:
-    """Row numbers that sorting has shuffled say nothing of time, although they tie tables."""
-    return not (index.is_monotonic_increasing or are_row_numbers(index))
-
-
 def in_order_of(name: str, leader: Any, given: Any) -> Any:
     """`given` in the order of the `leader`'s rows, if both have the same distinct labels."""
     if not (is_labelled(leader) and is_labelled(given) and given.index.is_unique):
@@ -87,8 +82,9 @@ def interval_order(name: str, index: pd.Index, axis: Axis, edges: Array) -> Arra
     within = (times > edges[:-1] - slack) & (times < edges[1:] - slack)
     if within.all() or np.allclose(times, edges[1:], rtol=0, atol=slack):
         return order
-    if index.dtype.kind in "iuf":  # such as the row numbers that a filter has left
-        return None
+    starts_with_the_edges = index.name is not None and abs(times[0] - edges[0]) < slack
+    if index.dtype.kind in "iuf" and not starts_with_the_edges:
+        return None  # such as the row numbers that a filter has left
     held = np.isin(np.arange(len(times)), locate(edges, times[times > edges[0] - slack], slack))
     start, end = axis.labels(edges[(~held if not held.all() else ~within).argmax() :][:2])
     raise ValueError(

@@ -16,6 +16,9 @@ from pymc_intensity._compat import Result
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.threads import one_blas_thread
 from pymc_intensity.events import Events
+from pymc_intensity.events.memory import check_memory
+from pymc_intensity.events.panels.by_series import text_of
+from pymc_intensity.events.panels.panel import place_of
 from pymc_intensity.events.space.region import Region, refined, summed
 from pymc_intensity.events.storage import packing
 from pymc_intensity.models.curve import Curve, thinned, unpacked
@@ -31,11 +34,13 @@ CHUNK = 500_000  # numbers handled at once, few enough to stay in the processor'
 
 
 def check_size(numbers: int, advice: str) -> None:
+    """Refuse to make so many numbers, if they are beyond the limit or the free memory."""
     if 8 * numbers > MAX_BYTES:
         raise ValueError(
             f"The result would take {8 * numbers / 2**30:,.1f} GiB, and the limit is "
             f"{MAX_BYTES / 2**30:g} GiB. {advice}"
         )
+    check_memory(8 * numbers, advice)
 
 
 def by_chain_and_draw(group: xr.Dataset) -> xr.Dataset:
@@ -84,7 +89,28 @@ class Fit:
         name, modified = data.attrs["intensity_model"], bool(data.attrs["intensity_modified"])
         marks = json.loads(data.attrs["intensity_marks"])
         marks = marks and MarkModel(**marks)
-        return cls(result, name, events, curve, modified, group, marks, recipe_in(data))
+        fit = cls(result, name, events, curve, modified, group, marks, recipe_in(data))
+        return fit._with_its_draws_series()
+
+    def _with_its_draws_series(self) -> Self:
+        """A panel's description has all its series, and `idata.sel` may have left only some."""
+        samples = _compat.get_group(self.result, self.group)
+        if self.many is None or samples is None:
+            return self
+        names = self.many.names
+        if "series" not in samples.indexes:
+            raise ValueError(
+                "This result has lost the names of its series. For one series, use select(idata, "
+                "name). For some, give idata.sel(series=...) a list."
+            )
+        labels = samples.indexes["series"]
+        if list(map(text_of, labels)) == list(map(str, names)):
+            return self
+        if labels.has_duplicates or labels.empty:
+            raise ValueError("This result must have each of its series once, and at least one.")
+        curve = self.many.subset([place_of("This result", label, names) for label in labels])
+        assert isinstance(curve, ManySeries)
+        return replace(self, curve=curve, events=curve.panel.total)
 
     @property
     def triggering(self) -> Triggering | None:

@@ -113,7 +113,8 @@ def test_a_few_spikes_are_features_and_not_noise():
     counts = np.random.default_rng(1).poisson(200, 90)
     counts[[44, 89]] = 600, 1200
     events = pmi.Events.from_counts(counts, np.arange(91))
-    assert resolution("gamma_chain", events) == resolution("independent_gamma", events) == 90
+    assert resolution("gamma_chain", events) == 90
+    assert worst_miss(Fit.of(quick(ZOO["independent_gamma"](events)))) is None
 
 
 def test_times_that_are_partly_heaped_on_whole_days_get_no_comb():

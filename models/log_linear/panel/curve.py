@@ -170,6 +170,20 @@ class PanelCurve(PreparedCurve, ManySeries):
             found["shared_coefficients"] = ("term",), np.column_stack(shared)
         return found
 
+    def subset(self, places: list[int]) -> Self:
+        log_rate, steps = self.log_rate, np.arange(len(self.mesh.rule))
+        if log_rate.entries[0].index.shape[1] > len(steps):  # each series has its own design
+            sites = np.concatenate([self._sites_of(s, steps) for s in places])
+            log_rate = replace(log_rate, entries=[e.at(sites) for e in log_rate.entries])
+        borders = self.borders
+        borders = borders and [borders[s] for s in places]
+        return replace(
+            self,
+            packed=PackedPanel.of(self.panel._subset(places)),
+            log_rate=log_rate,
+            border_bytes=packed_borders(borders),
+        )
+
     def one_series(self, draws: Draws, s: int) -> tuple[Events, Curve, Draws]:
         events, shared = self.packed.events(s), self.log_rate
         record, lead = events.record, lead_of(events.axis, self.packed.axis)
@@ -247,7 +261,8 @@ class PanelCurve(PreparedCurve, ManySeries):
         logs, design = [], shared.design(steps)
         for s in range(len(tables)):
             design = shared.design(steps + s * len(steps)) if len(sites.frames) > 1 else design
-            logs.append(self._effects_of(means, s)[0] * is_kept @ design)
+            effects = self._effects_of(means, s) if s < len(self.names) else means["effects"]
+            logs.append(effects[0] * is_kept @ design)
         return np.exp(shared.level + np.array(logs))
 
     def pack(self) -> tuple[dict[str, Array], dict[str, Any]]:

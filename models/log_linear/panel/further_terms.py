@@ -3,7 +3,10 @@
 import warnings
 from dataclasses import replace
 
+import numpy as np
+
 from pymc_intensity.events import Panel
+from pymc_intensity.events.panels.shared_change import Changes
 from pymc_intensity.models.builder import Builder
 from pymc_intensity.models.log_linear.draft import Draft
 from pymc_intensity.models.log_linear.expressions import Expression, uses_names
@@ -11,7 +14,11 @@ from pymc_intensity.models.log_linear.further_terms import add_further_terms
 from pymc_intensity.models.log_linear.structure import Structure
 from pymc_intensity.models.log_linear.term import Term
 from pymc_intensity.models.log_linear.terms.noise import Noise, can_show_noise
-from pymc_intensity.models.log_linear.terms.shocks import Shocks
+from pymc_intensity.models.log_linear.terms.shocks import Jumps, Shocks
+from pymc_intensity.models.log_linear.terms.trend import Aftermath
+
+# A change of the total is shared if the other series show this part of it, on the log scale.
+SHARED_PART = 0.5
 
 
 def shared_further_terms(panel: Panel, structure: Structure, has_one_design: bool) -> list[Term]:
@@ -41,4 +48,37 @@ def shared_further_terms(panel: Panel, structure: Structure, has_one_design: boo
         usual = set(draft.variables.terms)
         add_further_terms(draft)
     found = [term for term in draft.variables.terms if term not in usual]
-    return [replace(t, name="shared_shocks") if isinstance(t, Shocks) else t for t in found]
+    return _shared_ones(found, draft, panel) if draft.plug_in and len(panel) > 1 else _named(found)
+
+
+def _shared_ones(terms: list[Term], draft: Draft, panel: Panel) -> list[Term]:
+    """Without the jumps and the shocks of the total that one large series makes alone."""
+    assert draft.plug_in is not None and draft.structure.noise is not None
+    edges, kept = draft.structure.noise.knots, list[Term]()
+    counts, exposure = panel._between(edges)
+
+    def is_shared(start: float, end: float, size: float) -> bool:
+        first, stop = edges.searchsorted([start, end])
+        changes, sign = Changes.of(counts, exposure, first, stop), np.sign(size)
+        # The difference from the total is free of any cycle that all the series have.
+        others = size + changes.of_the_others(changes.leader(sign), 0) - changes.of_total()
+        return bool(np.isnan(others) or others / size > SHARED_PART)
+
+    for term in terms:
+        weights = draft.plug_in.effects[draft.effects_where(lambda other: other is term)]  # noqa: B023
+        if isinstance(term, Shocks):
+            spans = zip(term.starts, term.ends, term.sizes(weights), strict=True)
+            if shared := [span[:2] for span in spans if is_shared(*span)]:
+                starts, ends = map(list, zip(*shared, strict=True))
+                kept.append(replace(term, starts=starts, ends=ends))
+        elif isinstance(term, Jumps):
+            jumps = zip(term.times, weights, strict=True)
+            if times := [time for time, size in jumps if is_shared(time, edges[-1], size)]:
+                kept.append(replace(term, times=times))
+        elif not isinstance(term, Aftermath) or any(isinstance(other, Jumps) for other in kept):
+            kept.append(term)
+    return _named(kept)
+
+
+def _named(terms: list[Term]) -> list[Term]:
+    return [replace(t, name="shared_shocks") if isinstance(t, Shocks) else t for t in terms]

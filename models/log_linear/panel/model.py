@@ -33,10 +33,8 @@ from pymc_intensity.models.log_linear.panel.sites import PanelSites, common_step
 from pymc_intensity.models.log_linear.structure import OWN_TRENDS, Structure
 from pymc_intensity.models.log_linear.term import FORMULA_TERMS, Effect
 from pymc_intensity.models.log_linear.terms.linear import Coefficient
-from pymc_intensity.models.log_linear.terms.noise import Noise
+from pymc_intensity.models.log_linear.terms.noise import FEWEST_FOR_A_VARIANCE, Noise
 from pymc_intensity.models.log_linear.variables import Variables
-
-FEWEST_FOR_NOISE = 3  # intervals
 
 
 def panel_model(
@@ -108,7 +106,7 @@ def panel_structure(
     steps = len(mesh.rule)
     if steps == 1 and noise:
         raise ValueError("With one count in each series, the levels are all the noise there is.")
-    can_show_noise = noise is not False and steps >= FEWEST_FOR_NOISE
+    can_show_noise = noise is not False and steps >= FEWEST_FOR_A_VARIANCE
     if overdispersed is None:
         overdispersed = can_show_noise and total.record.is_counts
     term = Noise("shared_noise", mesh.edges[0], total.record.is_counts)

@@ -12,13 +12,13 @@ from pymc_intensity._types import Array
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.covariates import Covariates
+from pymc_intensity.events.panels.limits import ADVICE, CELLS, MOST_CELLS, USUAL_STEPS
 from pymc_intensity.events.storage.exposure import merge_edges
 from pymc_intensity.models.log_linear.cycles import even_steps, origin_of
 from pymc_intensity.models.log_linear.expressions import Sites
 from pymc_intensity.models.log_linear.mesh import Steps
 
-USUAL_STEPS, MOST_DAYS = 100, 400  # for times that no cycle cuts into steps
-MOST_CELLS = 20_000_000
+MOST_DAYS = 400  # for which a day is the step of times that have no cycle
 
 
 def common_steps(total: Events, series: list[Events], width: float) -> Steps:
@@ -35,9 +35,8 @@ def common_steps(total: Events, series: list[Events], width: float) -> Steps:
         cuts = [even_steps(axis, width, 0.0, origin), np.concatenate([np.zeros(0), *cuts])]
         window = np.array([0, record.length])
         edges = record.snap(merge_edges(window, *cuts, tolerance=4 * record.tolerance[0]))
-    advice = "Take longer intervals, or fit a sample of the series and give it to sample_many."
     cells = len(series) * (len(edges) - 1)
-    checks.within_limit("The number of series times that of intervals", cells, MOST_CELLS, advice)
+    checks.within_limit(CELLS, cells, MOST_CELLS, ADVICE)
     rule = np.ones(len(edges) - 1)
     return Steps((edges,), record.tolerance, rule, width, origin and origin.isoformat())
 

@@ -25,9 +25,16 @@ from pymc_intensity.models.priors import usual_prior
 
 NODES, WEIGHTS = roots_hermitenorm(7)
 MOST_KNOTS, EVENTS_PER_KNOT = 2000, 4
+FEWEST_FOR_A_VARIANCE = 3  # intervals, of which a level and a drift take two
+
+
+def can_show_overdispersion(record: Record) -> bool:
+    """Where the counts are too few to settle it, its prior keeps the intervals honest."""
+    return record.is_counts and len(record.cells) >= FEWEST_FOR_A_VARIANCE
 
 
 def can_show_noise(record: Record) -> bool:
+    """With fewer data, lingering noise cannot be told from the trend, which then takes its part."""
     return len(record.cells) >= 24 and record.n_events >= (100 if record.is_counts else 200)
 
 

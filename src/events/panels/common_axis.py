@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_intensity._types import Array
 from pymc_intensity.events.axis import Axis
@@ -86,9 +87,10 @@ def common_breaks(series: Mapping[Any, Events], axis: Axis) -> Array:
     for name, events in series.items():
         cells = events.record.cells
         spans[name] = np.hstack([cells.lower, cells.upper]) + lead_of(events.axis, axis)
-    every, window = np.vstack(list(spans.values())), np.array([0.0, axis.lengths[0]])
-    slack = max(SLACK * np.diff(every).min(), 4 * axis.tolerance[0])
-    breaks = merge_edges(window, every.ravel(), tolerance=slack)
+    shortest = min(np.diff(intervals).min() for intervals in spans.values())
+    slack, window = max(SLACK * shortest, 4 * axis.tolerance[0]), np.array([0.0, axis.lengths[0]])
+    every = pd.unique(np.concatenate([intervals.ravel() for intervals in spans.values()]))
+    breaks = merge_edges(window, every, tolerance=slack)
     for name, own in spans.items():
         places = breaks.searchsorted(own - slack)
         if (cut := np.diff(places)[:, 0] > 1).any():
@@ -104,7 +106,10 @@ def common_breaks(series: Mapping[Any, Events], axis: Axis) -> Array:
 
 
 def on_axis(events: Events, axis: Axis, breaks: Array | None) -> Events:
-    """With a gap wherever its own window does not reach. Counts get these `breaks`."""
+    """With a gap wherever its own window does not reach. Counts get these `breaks`.
+
+    Times stay as they were recorded, and lose their rounding.
+    """
     record, lead, length = events.record, lead_of(events.axis, axis), float(axis.lengths[0])
     window, slack = np.array([0.0, length]), 4 * float(axis.tolerance[0])
 
@@ -117,30 +122,12 @@ def on_axis(events: Events, axis: Axis, breaks: Array | None) -> Events:
     is_inside = (midpoints(edges) > lead) & (midpoints(edges) < lead + record.length)
     exposure = Exposure(edges, record.exposure.values[pieces] * is_inside)
     moved, (positions, tallies) = Record(axis.lengths, axis.tolerance, exposure), record.tallies
-    if breaks is None:
-        moved = replace(moved, points=np.repeat(positions, tallies, axis=0) + lead)
-    else:
+    if record.points is not None:
+        moved = replace(moved, points=record.points + lead)
+    elif breaks is not None:
         counts = np.bincount(locate(breaks, positions[:, 0] + lead), tallies, len(breaks) - 1)
         moved = replace(moved, breaks=breaks, counts=counts.astype(np.int64))
     if (table := events._covariates) is not None:
         edges, pieces = shifted(table.edges[0])
         table = replace(table, edges=(edges,), values=table.values[pieces])
     return Events._assemble(axis, moved, None, table)
-
-
-def summed(series: list[Events], factors: Array | None = None) -> Events:
-    """Of series on one axis. Each one's exposure counts by its factor, if there are `factors`."""
-    records, axis = [events.record for events in series], series[0].axis
-    every = np.concatenate([record.exposure.edges for record in records])
-    edges = merge_edges(records[0].exposure.edges, every, tolerance=4 * axis.tolerance[0])
-    weights = np.ones(len(records)) if factors is None else factors
-    pairs = zip(weights, records, strict=True)
-    values = np.sum([weight * own.exposure.at(midpoints(edges)) for weight, own in pairs], axis=0)
-    total = replace(records[0], exposure=Exposure.simplified(edges, values))
-    if total.is_counts:
-        total = replace(total, counts=np.sum([np.asarray(own.counts) for own in records], axis=0))
-    else:
-        total = replace(
-            total, points=np.sort(np.vstack([own.tallies[0] for own in records]), axis=0)
-        )
-    return Events._assemble(replace(axis, exposed=axis.exposed or factors is not None), total)

@@ -34,7 +34,8 @@ class PackedPanel:
         joined = {key: np.concatenate(own) for key, own in parts.items()}
         if panel._breaks is not None:
             joined["breaks"] = panel._breaks
-        packed = cls(joined, {"names": list(panel), "axis": panel.axis.to_dict(), "series": series})
+        shared = {"names": list(panel), "axis": panel.axis.to_dict(), "resolution": panel._step}
+        packed = cls(joined, shared | {"series": series})
         vars(packed)["panel"] = panel
         return packed
 
@@ -57,4 +58,6 @@ class PackedPanel:
     @cached_property
     def panel(self) -> Panel:
         series = {name: self.events(s) for s, name in enumerate(self.names)}
-        return Panel._assemble(series, self.axis, self.arrays.get("breaks"))
+        # A fit of version 0.3.0 has only each series's own resolution.
+        step = self.settings.get("resolution", max(e.resolution for e in series.values()))
+        return Panel._assemble(series, self.axis, self.arrays.get("breaks"), step)

@@ -1,7 +1,7 @@
 """`Panel`: named series of events that one model fits together."""
 
 import difflib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,12 +9,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pymc_intensity._types import Amounts, Array, Frame, Positions, Time
+from pymc_intensity._types import Amounts, Array, Frame, Positions, Time, Zone
+from pymc_intensity.events import checks
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.describe import as_html, as_lines, per_unit, plural
 from pymc_intensity.events.events import Events
-from pymc_intensity.events.panels import by_series, common_axis
+from pymc_intensity.events.panels import by_series, common_axis, common_rounding, totals
 from pymc_intensity.events.panels.by_series import Name
+from pymc_intensity.events.panels.presence import Presence
 
 MOST_SHOWN = 5
 
@@ -24,7 +26,8 @@ class Panel(Mapping[Any, Events]):
 
     Each series has its own window, gaps, exposure and values of the covariates, and may be all
     zero. They must agree in their unit and time zone, and counts must share their intervals.
-    Names are kept if all are whole numbers, and otherwise become text.
+    Names are kept if all are whole numbers, and otherwise become text. A series that is the sum
+    of the others is left out with a warning, and only `panel[name]` still gives it.
 
     Parameters
     ----------
@@ -40,6 +43,8 @@ class Panel(Mapping[Any, Events]):
 
     axis: Axis
     _breaks: Array | None
+    _step: float
+    """To which the times of all the series count as rounded; 0 for exact times and for counts."""
 
     def __init__(self, series: Mapping[Any, Events]) -> None:
         if not isinstance(series, Mapping):
@@ -47,14 +52,30 @@ class Panel(Mapping[Any, Events]):
                 "A panel is made from a dictionary of Events, as read_events(..., group=) gives, "
                 f"not from {type(series).__name__}. For a table of counts, use Panel.from_counts."
             )
-        if len(series) < 2:
-            raise ValueError(f"A panel needs at least 2 series, and this has {len(series)}.")
-        self._series = dict(zip(by_series.plain_names(series), series.values(), strict=True))
-        common_axis.check_alike(self._series)
-        axes = [events.axis for events in self._series.values()]
-        self.axis, self._breaks = common_axis.spanning_axis(axes), None
-        if next(iter(series.values())).record.is_counts:
-            self._breaks = common_axis.common_breaks(self._series, self.axis)
+        if not series:
+            raise ValueError("A panel needs at least one series, and this has none.")
+        named = dict(zip(by_series.plain_names(series), series.values(), strict=True))
+        common_axis.check_alike(named)
+        self._hold(named)
+        self._sums: dict[str, Events] = {}
+        if (place := totals.place_of_a_sum(self._aligned, list(named))) is not None:
+            name = list(named)[place]
+            checks.warn(
+                f"The series {name!r} is the sum of the others, so it is left out of the panel. "
+                "Its events would count twice in every total."
+            )
+            self._sums[str(name)] = named.pop(name)
+            self._hold(named)
+
+    def _hold(self, series: dict[Name, Events]) -> None:
+        """Take these series, and find their common axis, intervals and rounding."""
+        given = list(series.values())
+        self._series, self.axis = series, common_axis.spanning_axis([e.axis for e in given])
+        is_counts = given[0].record.is_counts
+        self._breaks = common_axis.common_breaks(series, self.axis) if is_counts else None
+        moved = self._moved()
+        self._step = 0.0 if is_counts else common_rounding.common_step(given, moved)
+        self._aligned = common_rounding.rounded_alike(given, moved, self._step)
 
     @classmethod
     def from_counts(
@@ -75,8 +96,9 @@ class Panel(Mapping[Any, Events]):
         """
         frame = pd.DataFrame(frame)
         names = by_series.plain_names(frame.columns)
-        exposures = by_series.amounts_by_series("exposure", exposure, names)
-        tables, series = by_series.covariates_by_series(covariates, names), {}
+        rows = by_series.Rows((len(frame),), frame.index)
+        exposures = by_series.amounts_by_series("exposure", exposure, names, rows)
+        tables, series = by_series.covariates_by_series(covariates, names, rows), {}
         for s, name in enumerate(names):
             counts = frame.iloc[:, s]
             options = {"unit": unit, "exposure": exposures[s], "covariates": tables[s]}
@@ -91,13 +113,20 @@ class Panel(Mapping[Any, Events]):
         return cls(series)
 
     @classmethod
-    def _assemble(cls, series: dict[Name, Events], axis: Axis, breaks: Array | None) -> Self:
+    def _assemble(
+        cls, series: dict[Name, Events], axis: Axis, breaks: Array | None, step: float
+    ) -> Self:
         panel = cls.__new__(cls)
-        panel._series, panel.axis, panel._breaks = series, axis, breaks
+        panel._series, panel.axis, panel._breaks, panel._step = series, axis, breaks, step
+        panel._sums = {}
         return panel
 
     def __getitem__(self, name: object) -> Events:
-        return self._series[self._names[by_series.text_of(name)]]
+        text = by_series.text_of(name)
+        return self._sums[text] if text in self._sums else self._series[self._names[text]]
+
+    def __contains__(self, name: object) -> bool:
+        return by_series.text_of(name) in self._names
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._series)
@@ -109,33 +138,55 @@ class Panel(Mapping[Any, Events]):
     def _names(self) -> dict[str, Name]:
         return {str(name): name for name in self._series}
 
+    def _moved(self) -> list[Events]:
+        return [common_axis.on_axis(e, self.axis, self._breaks) for e in self._series.values()]
+
     @cached_property
     def _aligned(self) -> list[Events]:
-        """The series on the panel's own axis."""
-        return [common_axis.on_axis(events, self.axis, self._breaks) for events in self.values()]
+        """The series on the panel's own axis, with its intervals or its rounding."""
+        return common_rounding.rounded_alike(list(self.values()), self._moved(), self._step)
 
     @cached_property
     def total(self) -> Events:
         """All the events together, with the series as replicates, so its rate is their mean."""
-        return self._rounded(common_axis.summed(self._aligned))
+        total = totals.summed(self._aligned)
+        total._written = totals.written_clock(list(self.values()))
+        return total
+
+    @cached_property
+    def _presence(self) -> Presence:
+        return Presence.of(self._aligned, self.total)
 
     def _weighted_total(self) -> Events:
-        """Each series's exposure counts by its mean rate, so that a gap in one is no fall."""
-        rates = [own.n_events / (own.record.exposure.total or 1) for own in self._aligned]
-        factors = np.array(rates) / self.total.record.mean_rate + 1e-9
-        return self._rounded(common_axis.summed(self._aligned, factors))
+        """The total, in which a gap in one series is no fall.
 
-    def _rounded(self, total: Events) -> Events:
-        total.record = total.record.rounded_to(max(own.record.step for own in self.values()))
-        return total
+        Each series's exposure counts by its rate beside the others at the times when it was open.
+        """
+        rates = totals.relative_rates(*self._between(self.total.record.cells.edges[0]))
+        return totals.summed(self._aligned, rates / (rates.mean() or 1) + 1e-9)
+
+    def _subset(self, places: Sequence[int]) -> Self:
+        """Some of the series, or all in another order, on the same axis."""
+        names = list(self)
+        series = {names[s]: self._series[names[s]] for s in places}
+        subset = self._assemble(series, self.axis, self._breaks, self._step)
+        subset._aligned = [self._aligned[s] for s in places]
+        return subset
 
     def _until(self, end: float) -> Self:
         """What had been seen by this offset. A series may then have no observed time."""
-        series = {name: own._until(end) for name, own in zip(self, self._aligned, strict=True)}
-        for name, events in series.items():
-            events.record = replace(events.record, step=self[name].record.step)
-        first = next(iter(series.values()))
-        return self._assemble(series, first.axis, first.record.breaks)
+        series = [events._until(end) for events in self._aligned]
+        for events in series:
+            if events.record.step and not events.n_events:  # whose lattice no time would show
+                events.record = replace(events.record, breaks=None, counts=None, step=0.0)
+        breaks = None if self._breaks is None else series[0].record.breaks
+        named = dict(zip(self, series, strict=True))
+        return self._assemble(named, series[0].axis, breaks, self._step)
+
+    def tz_convert(self, tz: Zone) -> Self:
+        """The same series on another time zone's clock, which cycles and plots then follow."""
+        series = {name: events.tz_convert(tz) for name, events in self.items()}
+        return self._assemble(series, self.total.tz_convert(tz).axis, self._breaks, self._step)
 
     def leave_out(self, start: Time, end: Time | None = None) -> Self:
         """These counts with a gap in every series, as `Events.leave_out` makes it."""

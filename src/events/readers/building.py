@@ -11,6 +11,7 @@ from pymc_intensity.events.events import Events
 from pymc_intensity.events.readers import doubts
 from pymc_intensity.events.readers.intervals import Intervals
 from pymc_intensity.events.readers.selection import Selection
+from pymc_intensity.events.readers.size import check_size
 from pymc_intensity.events.readers.windows import watched_events
 from pymc_intensity.events.time.replicates import Replicates
 
@@ -33,6 +34,7 @@ def counts_builder(
     else:
         doubts.about_counts(table, asked.names["count"])
     edges = intervals.edges(table, intervals.window)
+    check_size(_number_of_groups(table), len(edges) - 1)
 
     def build(part: pd.DataFrame, group: str | None) -> Events:
         # Each group's own rows set its uneven intervals.
@@ -53,6 +55,7 @@ def events_builder(
     replicates: int | None,
     shared: dict[str, Any],
 ) -> Build:
+    check_size(_number_of_groups(table), 0)
     subjects = asked.subjects
     if subjects is not None and replicates is None:
         if subjects.doubt:
@@ -85,6 +88,10 @@ def events_builder(
         return _events(part, _replicates(part, replicates) or 1, **shared)
 
     return build
+
+
+def _number_of_groups(table: pd.DataFrame) -> int:
+    return table["group"].nunique() if "group" in table else 1
 
 
 def _events(table: pd.DataFrame, replicates: int, **options: Any) -> Events:

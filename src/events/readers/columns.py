@@ -17,7 +17,7 @@ from pymc_intensity.events.readers.cells import plain
 from pymc_intensity.events.readers.date_parts import part_columns
 from pymc_intensity.events.readers.parsing import Parser
 from pymc_intensity.events.readers.tables import Source
-from pymc_intensity.events.readers.texts import is_blank, kind_of, labels, texts
+from pymc_intensity.events.readers.texts import has_lost_digits, is_blank, kind_of, labels, texts
 
 COMPARISONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
 Condition = tuple[Any, str, list[Any]]
@@ -183,6 +183,13 @@ class Rows:
         return values[self.table.index]
 
     def labels(self, names: list[Any], what: str) -> pd.Series:
+        for column in map(self.column, names):
+            if has_lost_digits(column):
+                raise ValueError(
+                    f"The column {column.name!r} holds long numbers as floats, which have lost "
+                    f"their last digits, so different ones would pass for the same {what}. Read or "
+                    "export it again as text."
+                )
         first, *rest = (labels(self.column(name)) for name in names)
         self.skip(
             f"no {what}", pd.concat([part == "" for part in (first, *rest)], axis=1).any(axis=1)

@@ -16,12 +16,19 @@ from pymc_intensity.events.readers.texts import texts
 COUNT_WORDS = {"count", "counts", "n", "cases", "case", "events", "freq", "frequency", "anzahl"}
 # Beside even times these name counts too. Beside uneven ones they may describe each event.
 TALLY_WORDS = {"total", "volume", "number", "deaths", "death", "calls", "visits", "orders", "sold"}
+# These are often whole numbers, and never counts of events.
+MEASURE_WORDS = {"temperature", "temp", "humidity", "pressure", "price", "age", "percent", "wind"}
+MOST_CORRECTIONS = 0.2  # the share of negative or fractional values in a column of counts
 CALENDAR_WORDS = {"t", "time", "doy", "dow", "weekday", "id", "index"}.union(*PERIODS.values())
 
 
 def named_as_counts(name: str) -> bool:
     words = words_of(re.sub(r"\b[A-Za-z]\d", "", name))  # N05 is a code, and no n
     return bool(words & COUNT_WORDS) or words == {"total"}
+
+
+def speaks_of_counting(name: str) -> bool:
+    return named_as_counts(name) or bool(words_of(name) & TALLY_WORDS)
 
 
 def _numbers(rows: Rows, name: str) -> pd.Series:
@@ -40,7 +47,8 @@ def evenness(times: pd.Series) -> float:
 class NumberColumns:
     """Those beside the times, without any that only number the rows or the calendar.
 
-    The `whole` ones could be counts, and the `flags` hold only 0 and 1.
+    The `whole` ones could be counts, and the `flags` hold only 0 and 1. A column that is named for
+    counting is among the whole ones also if its counts are that rare, or if a few are corrections.
     """
 
     names: list[str]
@@ -57,12 +65,12 @@ class NumberColumns:
             numbers_the_rows = len(values) > 2 and (values.diff().abs().dropna() == 1).all()
             if not numbers_the_rows or named_as_counts(name):
                 names.append(name)
-            if (
-                not numbers_the_rows
-                and len(values)
-                and not (values % 1).any()
-                and values.min() >= 0
-            ):
+            if not len(values) or numbers_the_rows:
+                continue
+            are_counts = (values % 1 == 0) & (values >= 0)
+            if speaks_of_counting(name) and are_counts.mean() >= 1 - MOST_CORRECTIONS:
+                whole.append(name)
+            elif are_counts.all() and not words_of(name) & MEASURE_WORDS:
                 (whole if values.max() > 1 else flags).append(name)
         return cls(names, whole, flags)
 

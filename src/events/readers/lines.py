@@ -9,8 +9,11 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
+from pymc_intensity.events import checks
+from pymc_intensity.events.describe import plural
 from pymc_intensity.events.readers.cells import MONTHS, NUMBER, is_moment, month_named
 
+FLOAT_DIGITS = 15  # that a float64 always holds
 WEB_LOG = re.compile(
     r"(?P<host>\S+) \S+ (?P<user>\S+) \[(?P<time>\d\d?/\w{3}/\d{4}:[^\]]+)\]"
     r'(?: "(?P<request>(?:[^"\\]|\\.)*)" (?P<status>\S+) (?P<bytes>\S+))?'
@@ -57,19 +60,34 @@ def log_tables(text: IO[str], pattern: re.Pattern[str], rows: int | None) -> Ite
 
 
 def with_years(tables: Iterator[pd.DataFrame], year: int) -> Iterator[pd.DataFrame]:
-    """A syslog's tables, from its first line's `year` on. A step back from autumn is a new year."""
-    before = np.nan
+    """A syslog's tables, from its first line's `year` on.
+
+    Each line is put in the year that is nearest to the line before it, since logs are often joined
+    end to end. Only within one host's lines is a long step forward taken as a silence.
+    """
+    month_before, host_before, doubtful = np.nan, None, list[int]()
+    hosts_seen = set[str]()
     for table in tables:
         parts = table["time"].str.extract(r"(\w+) +(\d+) (.*)").dropna()
         if len(parts):
-            months = parts[0].map(month_named).to_numpy(float)
-            steps = np.nan_to_num(np.diff(months, prepend=before))
-            # A line or two may be late, and so go back to the old year.
-            years = year + np.cumsum((steps < -1).astype(int) - (steps > 10))
+            months, hosts = parts[0].map(month_named).to_numpy(float), table["host"][parts.index]
+            steps = np.nan_to_num(np.diff(months, prepend=month_before))
+            is_other_host = (hosts != hosts.shift(fill_value=host_before)).to_numpy()
+            goes_back = (steps > 10) | ((steps > 6) & is_other_host)
+            years = year + np.cumsum((steps < -6).astype(int) - goes_back)
+            is_new_host = (~hosts.duplicated() & ~hosts.isin(hosts_seen)).to_numpy()
+            is_jump = ((steps < -1) & (steps > -11)) | ((steps > 6) & (steps < 11))
+            doubtful += parts.index[is_jump | (is_new_host & (np.abs(steps) == 11))].tolist()
             dates = [f"{y}-{m:02.0f}-" for y, m in zip(years, months, strict=True)]
             table.loc[parts.index, "time"] = dates + parts[1].str.zfill(2) + " " + parts[2]
-            year, before = int(years[-1]), months[-1]
+            year, month_before, host_before = int(years[-1]), months[-1], hosts.iloc[-1]
+            hosts_seen.update(hosts)
         yield table
+    if doubtful:
+        checks.warn(
+            f"The months jump in {plural(len(doubtful), 'row')}, first in row {doubtful[0]}, so "
+            "the year there is a guess. If several logs were joined, read each with its own year=."
+        )
 
 
 def trial_cells(line: str) -> list[str]:
@@ -97,7 +115,7 @@ def json_records(text: IO[str], title: str) -> tuple[Iterator[Any], bool]:
 
     def parsed(number: int, line: str) -> Any:
         try:
-            return json.loads(line) if line.strip() else {}
+            return json.loads(line, parse_int=_exact_integer) if line.strip() else {}
         except ValueError as error:
             raise ValueError(f"Row {number} is not JSON: {error}.") from None
 
@@ -118,6 +136,11 @@ def json_records(text: IO[str], title: str) -> tuple[Iterator[Any], bool]:
             f"{title} holds several lists of records, {lists}: pass one as a DataFrame."
         )
     return iter(whole[lists[0]] if lists else [whole]), False
+
+
+def _exact_integer(digits: str) -> int | str:
+    """A long one stays text, since a column with a missing value would hold it as a float."""
+    return int(digits) if len(digits) <= FLOAT_DIGITS else digits
 
 
 def _points(features: Iterator[Any]) -> Iterator[dict[str, Any]]:

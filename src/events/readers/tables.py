@@ -22,6 +22,7 @@ from pymc_intensity.events.readers import containers, dialect, lines
 from pymc_intensity.events.readers.cells import plain
 from pymc_intensity.events.readers.dialect import SINGLE, SPACES
 from pymc_intensity.events.readers.headers import Grid, find_head
+from pymc_intensity.events.readers.texts import has_lost_digits
 
 SAMPLE_BYTES, SAMPLE_ROWS = 2**22, 200
 DAMAGE = zipfile.BadZipFile, zlib.error, lzma.LZMAError, KeyError, EOFError, csv.Error
@@ -264,7 +265,17 @@ class Source:
         if rows is None and sum(group.total_byte_size for group in groups) > containers.MAX_BYTES:
             raise containers.too_large(self.title)
         for part in stored.iter_batches(rows) if rows else [stored.read()]:
-            yield self._typed(part.to_pandas())
+            yield self._typed(_with_exact_integers(part))
+
+
+def _with_exact_integers(part: Any) -> pd.DataFrame:
+    """An Arrow table, whose long integers pandas would make floats if any is missing."""
+    table, exact = part.to_pandas(), None
+    for k, (_, column) in enumerate(table.items()):
+        if has_lost_digits(column):
+            exact = part.to_pandas(integer_object_nulls=True) if exact is None else exact
+            table.isetitem(k, exact.iloc[:, k])
+    return table
 
 
 def _is_utf8(file: IO[bytes]) -> bool:

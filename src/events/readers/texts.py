@@ -22,6 +22,14 @@ def labels(column: pd.Series) -> pd.Series:
     return texts(column).str.replace(r"^(-?\d+)\.0e0$|^(-?\d+\.\d+)e0$", r"\1\2", regex=True)
 
 
+def has_lost_digits(column: pd.Series) -> bool:
+    """Whether it holds floats that are too large for neighbouring whole numbers to differ."""
+    if column.dtype.kind == "f":
+        return bool((column.abs() > 2 ** (24 if column.dtype.itemsize == 4 else 53)).any())
+    is_text = column.dtype.kind == "O" and len(column)
+    return bool(is_text and texts(column[:1000]).str.fullmatch(r"\d\.\d+[eE]\+(1[5-9]|2\d)").any())
+
+
 def kind_of(column: pd.Series) -> str:
     """The `kind_of_cell` of most of a sample."""
     if column.dtype.kind in "iufmM" or isinstance(column.dtype, pd.PeriodDtype):

@@ -113,9 +113,12 @@ def _region(arrays: dict[str, Array]) -> Region:
 
 
 def fingerprint(events: Events) -> bytes:
+    """A hash of all that a model can read of the events."""
     arrays, settings = pack(events)
     digest = hashlib.sha256(json.dumps(settings).encode())
     for name in LIKELIHOOD_DIMS:
+        digest.update(arrays[name].tobytes() if name in arrays else b"")
+    for name in COVARIATE_DIMS:
         digest.update(arrays[name].tobytes() if name in arrays else b"")
     return digest.digest()
 

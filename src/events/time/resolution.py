@@ -32,23 +32,26 @@ def one_step_longer(axis: Axis, step: float) -> Axis:
     return replace(axis, upper=(float(end), *axis.upper[1:]))
 
 
-def rounded(axis: Axis, record: Record, step: float) -> Record:
-    """`record` with its times read as rounded to `step`. Dates are days of the local calendar."""
+def rounded(axis: Axis, record: Record, step: float, shifts: list[float] | None = None) -> Record:
+    """`record` with its times read as rounded to `step`. Dates are days of the local calendar.
+
+    `shifts` are as for `rounding.likely_shifts`, which finds them by default.
+    """
     if not step or record.points is None or not len(record.points):
         return record
     times = record.points[:, 0]
     if not axis.dated or step * (axis.tick / clock.DAY) < 0.99:
-        return record.rounded_to(step)
+        return record.rounded_to(step, shifts)
     days = _wall_days(axis, times)
     if days is None:
         # Nobody rounds a date up, although the window's ends may suggest it.
-        shifts = [min(shift, 0.5) for shift in rounding.likely_shifts(times, step, record.length)]
-        return record.rounded_to(step, shifts)
+        shifts = shifts or rounding.likely_shifts(times, step, record.length)
+        return record.rounded_to(step, [min(shift, 0.5) for shift in shifts])
     day, (start, end) = clock.DAY / axis.tick, axis.window
     first, origin = axis.labels(times[:1])[0].tz_localize(None), start.tz_localize(None)
     on_the_wall = days * day + (first - origin) / axis.tick
     length = (end.tz_localize(None) - origin) / axis.tick
-    shift = min(rounding.likely_shifts(on_the_wall, step, length)[0], 0.5)
+    shift = min((shifts or rounding.likely_shifts(on_the_wall, step, length))[0], 0.5)
     edges, counts = rounding.lattice_intervals(on_the_wall, step, length, shift)
     inner = (origin + pd.to_timedelta(edges[1:-1] / day, unit="D")).round("s")
     inner = axis.numbers("times", calendar.on_the_clock(inner, axis.zone))
@@ -56,6 +59,13 @@ def rounded(axis: Axis, record: Record, step: float) -> Record:
     if not record.exposure_between(breaks)[counts > 0].all():
         return record
     return replace(record, breaks=breaks, counts=counts, step=step)
+
+
+def is_on_lattice(axis: Axis, times: Array, step: float) -> bool:
+    """Whether the sorted times are whole steps apart. Dates are days of the local calendar."""
+    if (days := _wall_days(axis, times)) is not None:
+        times = days * (clock.DAY / axis.tick)
+    return not rounding.off_lattice(times, step).any()
 
 
 def rounding_step(axis: Axis, points: Array, resolution: Length) -> float:

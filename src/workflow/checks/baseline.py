@@ -27,6 +27,7 @@ from pymc_intensity.models.log_linear.terms.shocks import Jumps, Shocks
 from pymc_intensity.models.log_linear.terms.trend import Level
 from pymc_intensity.workflow.checks.count_law import LEAST_OVERDISPERSION, CountLaw
 from pymc_intensity.workflow.checks.fine_steps import FineSteps
+from pymc_intensity.workflow.checks.known_factors import is_known_in_advance, product_of_terms
 
 FEWEST_INTERVALS = 12
 FIXED = 1e12  # the precision that holds an effect at zero
@@ -147,6 +148,10 @@ class Baseline:
                 mean += gain * (shift / doubt)
                 covariance -= np.outer(gain, gain * ((1 - left / doubt) / doubt))
             yield Step(centre, doubt, surprise >= WILD)
+
+    def known_factors(self, longer: Events, edges: Array) -> Array:
+        """The cycles times the covariates' effects, in intervals of a `longer` record."""
+        return product_of_terms(self.draft, longer, edges, is_known_in_advance)
 
     def law_of(self, steps: Sequence[Step]) -> CountLaw:
         """With no more variance beyond Poisson's than the baseline's own counts bear out.

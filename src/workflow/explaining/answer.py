@@ -78,7 +78,7 @@ def explain(
     }
     with hidden(not progressbar):
         if isinstance(events, Panel):
-            of_total = partial(explain_series, holidays=holidays, keep_last=keep_last, **options)
+            of_total = partial(explain_series, holidays=holidays, **options)
             return explain_panel(events, of_total, neighbours, keep_last, exact, options)
         if neighbours is not None:
             raise ValueError("neighbours= is for a panel, and these events are one series.")

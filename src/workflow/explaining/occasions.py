@@ -125,11 +125,11 @@ def of_episodes(fit: Fit, episodes: Sequence[Episode]) -> list[Statement]:
 
 
 def of_series_episodes(fit: Fit, found: Mapping[int, Sequence[Episode]]) -> list[Statement]:
-    """In a panel: the clearest one of each of a few series."""
+    """In a panel: the most glaring one of each of a few series."""
     assert fit.many is not None
-    clearest = {s: min(own, key=lambda episode: episode.p_value) for s, own in found.items()}
+    clearest = {s: max(episodes, key=lambda e: e.size) for s, episodes in found.items()}
     said = []
-    for s in sorted(clearest, key=lambda s: clearest[s].p_value)[:MOST_DAYS]:
+    for s in sorted(clearest, key=lambda s: -clearest[s].size)[:MOST_DAYS]:
         episode, name = clearest[s], fit.many.names[s]
         span = episode.start, episode.end
         claims = Claim.counted(episode.count, span), Claim.expected(episode.law, span)

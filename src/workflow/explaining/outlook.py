@@ -17,7 +17,7 @@ from pymc_intensity.workflow.explaining.claims import Claim, Statement
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.forecast import Future, predicted
 from pymc_intensity.workflow.summaries.horizon import Horizon
-from pymc_intensity.workflow.summaries.panel_forecast import PanelFuture
+from pymc_intensity.workflow.summaries.panel_forecast import PanelFuture, total_assumes
 
 FEWEST_STEPS = 8  # of a panel
 RUNAWAY = 20  # times the whole record's events
@@ -48,7 +48,8 @@ class NextStretch:
         if middle > RUNAWAY * max(events.n_events, 10):
             raise ValueError("Under the fitted model, the count soon grows without bound.")
         if middle <= 1 <= high:  # where the median says little
-            middle = float(f"{float(draws['count'].mean()):.2g}")
+            # The mean count would be decided by a few draws in which a stopped series restarts.
+            middle = float(f"{float(draws['expected_count'].median()):.2g}")
         claim = Claim(float(middle), float(low), float(high), span=(future.start, future.end))
         return cls(
             future, draws, Statement("forecast", _sentence(fit, claim, horizon, assumed), [claim])
@@ -87,7 +88,7 @@ def _horizon(fit: Fit) -> float:
 
 
 def of_panel_s_future(fit: Fit, rng: np.random.Generator) -> list[Statement]:
-    """The total of the series that were observed in the last of such stretches."""
+    """The total of the series that have not ended."""
     assert fit.many is not None
     if len(fit.many.jumps) <= FEWEST_STEPS:
         return []
@@ -95,18 +96,16 @@ def of_panel_s_future(fit: Fit, rng: np.random.Generator) -> list[Statement]:
     start = fit.events.record.length
     horizon = Horizon(fit.events, axis.labels(np.array([start + length]))[0], None)
     edges, tables, exposures = np.array([horizon.start, horizon.end]), [], []
-    is_open = fit.many.panel._between(np.array([0, max(start - length, 0), start]))[1][:, 1] > 0
     for events in series:
         is_plain = events._covariates is None and not axis.exposed
         assumed = Assumptions(None, None, {}) if is_plain else Assumptions.of(events, length)
         tables.append(assumed.covariates)
         exposures.append(Exposure(edges, np.full(1, assumed.exposure or 1.0)))
     future = PanelFuture(fit, horizon, tables, exposures, rng)
-    totals = future.counts(future.expected(edges), rng)[:, is_open].sum(axis=(1, 2))
+    totals = future.total(future.counts(future.expected(edges), rng)).sum(axis=1)
     low, middle, high = np.quantile(totals, [0.025, 0.5, 0.975], method="nearest").tolist()
-    which = (
-        "all series" if is_open.all() else f"the {is_open.sum():,} series that are still observed"
-    )
+    is_open = ~fit.many.panel._presence.has_ended
+    which = "all series" if is_open.all() else f"the {is_open.sum():,} remaining series"
     sentence = (
         f"In the next {_in_words(fit, length)}, expect about {words.number(middle)} events "
         f"({words.number(low)} to {words.number(high)}) in {which} together."
@@ -114,6 +113,7 @@ def of_panel_s_future(fit: Fit, rng: np.random.Generator) -> list[Statement]:
     given = {"exposure": axis.exposed, "covariates": tables[0] is not None}
     if held := [name for name, is_given in given.items() if is_given]:
         sentence += f" That assumes each one's {words.listing(held)} as usual of late."
+    sentence = " ".join([sentence, *total_assumes(fit.many.panel)])
     claim = Claim(middle, low, high, span=(horizon.start, horizon.end))
     return [Statement("forecast", sentence, [claim])]
 

@@ -12,15 +12,23 @@ from matplotlib.axes import Axes
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Seed
 from pymc_intensity.events import Events, Panel
-from pymc_intensity.events.panels.common_axis import covariate_names, summed
-from pymc_intensity.events.storage.exposure import Exposure
+from pymc_intensity.events.panels.common_axis import covariate_names
+from pymc_intensity.events.panels.limits import check_default_fit
+from pymc_intensity.events.panels.totals import as_one_process
+from pymc_intensity.events.storage.exposure import locate
 from pymc_intensity.models.log_linear.cycles import chosen_periods
 from pymc_intensity.models.recipe import ZOO, decode
+from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.account import Answer, Explanation
 from pymc_intensity.workflow.explaining.claims import Statement, claims_table
 from pymc_intensity.workflow.explaining.influences import of_panel_covariates
 from pymc_intensity.workflow.explaining.narration import by_topic
-from pymc_intensity.workflow.explaining.occasions import of_series_episodes
+from pymc_intensity.workflow.explaining.occasions import (
+    UNUSUAL,
+    most_unusual,
+    of_episodes,
+    of_series_episodes,
+)
 from pymc_intensity.workflow.explaining.outlook import of_panel_s_future
 from pymc_intensity.workflow.explaining.standing_out import Differences
 from pymc_intensity.workflow.explaining.unfinished import Unfinished
@@ -28,38 +36,49 @@ from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.refit import quietly
 from pymc_intensity.workflow.fitting.sampling import sample
 from pymc_intensity.workflow.plots.panels import plot_ranking
-from pymc_intensity.workflow.surprises.panel_unusual import series_episodes
+from pymc_intensity.workflow.surprises.episodes import LEVEL
+from pymc_intensity.workflow.surprises.panel_unusual import (
+    largest_spikes,
+    series_episodes,
+    total_episodes,
+)
 from pymc_intensity.workflow.verdict import PanelVerdict
 
 POOLING_MODEL = "additive"
 OF_THE_TOTAL_S_MODEL = ("forecast", "unexplained", "overdispersion", "triggering", "ties")
 MOST_CAVEATS, MOST_SEARCHED = 3, 10  # the latter for unusual stretches
-MOSTLY = 0.5  # of the events
+MOST_NAMED = 3  # series that opened or ended
 
 
 def total_of(panel: Panel) -> tuple[Events, str]:
-    """The events that stand for all the series, and a sentence that says which they are.
+    """The sum of the series' rows, and sentences that say which series were open when."""
+    presence = panel._presence
+    width = float(np.median(np.diff(panel.total.record.cells.edges[0])))
+    said = [f"First come all {len(panel):,} series together." if len(panel) > 1 else ""]
+    if presence.is_ragged:
+        said.append("Their total is that of the rows, so it changes with the series that are open.")
+    last_intervals = presence.ends - width / 2
+    for chosen, times, verb in (
+        (presence.opened_late, presence.starts + width / 2, "begins"),
+        (presence.has_ended, last_intervals, "ends"),
+    ):
+        sizes = np.array([events.n_events for events in panel.values()])
+        places = np.flatnonzero(chosen)[np.argsort(-sizes[chosen], kind="stable")]
+        named = [
+            f"{list(panel)[s]} {verb} with {_interval_at(panel, times[s], width)}"
+            for s in places[:MOST_NAMED]
+        ]
+        if more := len(places[MOST_NAMED:]):
+            named.append(f"{more:,} more {'begin late' if verb == 'begins' else 'end early'}")
+        said += [f"The series {words.listing(named)}."] if named else []
+    if gappy := [str(name) for name, has in zip(panel, presence.has_gaps, strict=True) if has]:
+        said.append(f"There are gaps in {words.some(gappy, MOST_NAMED)}.")
+    return as_one_process(panel.total), " ".join(said).strip() or "There is one series."
 
-    A series that joins or leaves would look like a change, so it is left out if the rest suffice.
-    """
-    series, edges = panel._aligned, panel.total.record.exposure.edges
-    watched = panel.total.record.exposure_between(edges) > 0
-    whole = [own for own in series if (own.record.exposure_between(edges) > 0)[watched].all()]
-    if not whole or sum(own.n_events for own in whole) < MOSTLY * panel.n_events:
-        return panel.total, (
-            f"The {len(panel):,} series were observed at different times. First comes their mean, "
-            "over those that were observed at each time."
-        )
-    total = panel._rounded(summed(whole))
-    if not panel.axis.exposed:
-        own = total.record.exposure
-        total.record = replace(total.record, exposure=Exposure(own.edges, own.values / len(whole)))
-    if len(whole) == len(panel):
-        return total, f"First come all {len(panel):,} series together."
-    return total, (
-        f"First come the {len(whole):,} of the {len(panel):,} series that were observed "
-        "throughout, together."
-    )
+
+def _interval_at(panel: Panel, offset: float, width: float) -> str:
+    edges = panel.total.record.cells.edges[0]
+    return words.moment(panel.axis, edges[locate(edges, np.array([offset]))[0]], width)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,13 +119,16 @@ class PanelExplanation(Answer):
         fit, rng = Fit.read(idata), np.random.default_rng(seed)
         verdict, differences = PanelVerdict._of(fit, rng, show), Differences(fit)
         said = [Statement("total", opening)]
-        said += [own for own in total._statements if own.topic not in OF_THE_TOTAL_S_MODEL]
+        said += _of_the_total(fit, total)
         if len(differences.edges) == 2:
             said = [differences.of_all()]
         said += [*differences.of_movement(rng), *differences.of_levels()]
         said += [*differences.of_contrasts(), *of_panel_covariates(fit)]
         surprises = np.nan_to_num(np.abs(verdict._examination.scores)).max(axis=1)
-        found = series_episodes(fit, np.argsort(-surprises)[:MOST_SEARCHED].tolist(), show=show)[0]
+        # A series's own noise can take in a glaring outlier, which then surprises the fit little.
+        rankings = np.argsort(-np.array([surprises, largest_spikes(fit)]), kind="stable")
+        searched = np.unique(rankings[:, :MOST_SEARCHED]).tolist()
+        found = series_episodes(fit, searched, show=show)[0]
         said += [*of_series_episodes(fit, found), *of_panel_s_future(fit, rng)]
         caveats = [
             own for own in verdict._examination.findings if own.topic != "outlier" or not found
@@ -135,20 +157,27 @@ class PanelExplanation(Answer):
 
 def explain_panel(
     panel: Panel,
-    explain: Callable[[Events], Explanation],
+    explain: Callable[..., Explanation],
     neighbours: Any,
     keep_last: bool,
     exact: bool | None,
     options: dict[str, Any],
 ) -> PanelExplanation:
     """The cycles and the calendar are those that `explain` finds in the series' total."""
+    check_default_fit(panel)
     events, opening = total_of(panel)
-    total, source = explain(events), "panel"
+    # A series that has closed lowers the last totals, and they are complete all the same.
+    if panel._presence.is_ragged and not Unfinished.of(panel._weighted_total()):
+        keep_last = True
+    total, source = explain(events, keep_last=keep_last), "panel"
+    if (clock := events._written) is not None:
+        panel, source = panel.tz_convert(clock.zone), f"panel.tz_convert({clock.zone!r})"
+        events = events.tz_convert(clock.zone)
     if total.interrupted:
         raise KeyboardInterrupt
     if unfinished := None if keep_last else Unfinished.of(events):
         start = unfinished.written_start(panel.axis)
-        panel, source = panel.leave_out(start), f"panel.leave_out({start!r})"
+        panel, source = panel.leave_out(start), f"{source}.leave_out({start!r})"
     chosen = _options(panel, total)
     given = "".join(f", {name}={value!r}" for name, value in chosen.items())
     given += "" if neighbours is None else ", neighbours=neighbours"
@@ -159,6 +188,18 @@ def explain_panel(
     with quietly():
         idata = sample(model, method=method, compute_convergence_checks=False, **options)
     return PanelExplanation._of(idata, total, opening, code, seed, options["progressbar"])
+
+
+def _of_the_total(fit: Fit, total: Explanation) -> list[Statement]:
+    """Where series come and go, an unusual total is one that the open series do not explain."""
+    assert fit.many is not None
+    said = [
+        statement for statement in total._statements if statement.topic not in OF_THE_TOTAL_S_MODEL
+    ]
+    if not fit.many.panel._presence.is_ragged or all(s.topic != UNUSUAL for s in said):
+        return said
+    said = [statement for statement in said if statement.topic != UNUSUAL]
+    return said + of_episodes(fit, most_unusual(total_episodes(fit, LEVEL), said))
 
 
 def _options(panel: Panel, total: Explanation) -> dict[str, Any]:

@@ -85,8 +85,10 @@ def plot_monitor(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     at, counts, alarms = axis.stamps((starts + ends) / 2), table["observed"], table["alarm"].values
     ax.plot(at, counts, color="0.15", label="observed", zorder=3, clip_on=False, **dots)
     if alarms.any():
+        direction = table.attrs.get("direction", "both")
+        label = "alarm" if direction == "both" else f"alarm for a {direction}"
         ring: dict[str, Any] = {"markerfacecolor": "none", "markersize": 8, "clip_on": False}
-        ax.plot(at[alarms], counts[alarms], "o", color="C3", label="alarm", zorder=4, **ring)
+        ax.plot(at[alarms], counts[alarms], "o", color="C3", label=label, zorder=4, **ring)
     label_time(ax, axis, float(cells.lower[earlier[0], 0]))
     length = words.duration(axis, float(np.median(ends - starts)))
     ax.set(ylabel=f"events in {length}", ylim=(0, None))

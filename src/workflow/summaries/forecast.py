@@ -26,7 +26,7 @@ from pymc_intensity.workflow.summaries.horizon import (
     expected_between,
     warn_of_extrapolation,
 )
-from pymc_intensity.workflow.summaries.panel_forecast import PanelFuture
+from pymc_intensity.workflow.summaries.panel_forecast import PanelFuture, ended_in_words
 from pymc_intensity.workflow.summaries.periods import PeriodTotals
 
 PER_PERIOD, MOST_POINTS = 48, 2001
@@ -166,11 +166,15 @@ def forecast(
         `count`; and by interval, `expected_counts` and predictive `counts`. Where events trigger
         others, each draw is a whole cascade, and `capped` says whether it had to be cut short.
         For a panel, each has the dimension `series`. The draws are joint, so sums over any series
-        have the right intervals.
+        have the right intervals. `total_count` and `total_counts` sum the series that have not
+        `ended`, and the attribute `note` says what they assume.
     """
     fit, rng = Fit.read(idata), np.random.default_rng(random_seed)
     if fit.many:
-        return PanelFuture.given(fit, until, rng, every, covariates, exposure).predicted(rng)
+        future = PanelFuture.given(fit, until, rng, every, covariates, exposure)
+        if ended := ended_in_words(fit.many.panel):
+            checks.warn(f"{ended} Use total_count, since a sum over the series would count all.")
+        return future.predicted(rng)
     return predicted(Future(fit, until, rng, every, covariates, exposure, counted=True), rng)
 
 

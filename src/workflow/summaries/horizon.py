@@ -96,6 +96,14 @@ class Horizon:
             return by_time(name, given, self.axis, self.start)
         return by_interval(name, given, edges)
 
+    @property
+    def numbers_of_rows(self) -> tuple[int, ...]:
+        """Those of a table with one row for each interval: the forecast's, or the data's kind."""
+        partitions = [self.edges(self.every)]
+        if self.events.record.is_counts:
+            partitions.append(self._cut(self._usual_step, False, calendar.MAX_INTERVALS))
+        return tuple(len(edges) - 1 for edges in partitions)
+
     def _are_times(self, index: pd.Index) -> bool:
         """Whether an index of numbers spans the forecast's start, and is no run of row numbers."""
         if self.axis.dated or index.dtype.kind not in "iuf" or not len(index):

@@ -8,9 +8,12 @@ import xarray as xr
 
 from pymc_intensity._types import Array, Length, Time
 from pymc_intensity.custom_steps.negative_binomial import draw_counts
+from pymc_intensity.events import Panel
 from pymc_intensity.events.covariates import Covariates
-from pymc_intensity.events.panels.by_series import amounts_by_series, covariates_by_series
+from pymc_intensity.events.memory import check_memory
+from pymc_intensity.events.panels.by_series import Rows, amounts_by_series, covariates_by_series
 from pymc_intensity.events.storage.exposure import Exposure, locate, merge_edges, midpoints
+from pymc_intensity.workflow import words
 from pymc_intensity.workflow.fit import Fit, check_size
 from pymc_intensity.workflow.summaries.horizon import (
     NO_EXPOSURE,
@@ -20,6 +23,8 @@ from pymc_intensity.workflow.summaries.horizon import (
 )
 
 Read = TypeVar("Read")
+# At its peak, a forecast holds this many arrays of the size of its rates.
+WORKING_COPIES = 4
 
 
 class PanelFuture:
@@ -38,7 +43,9 @@ class PanelFuture:
         draws, outlook = fit.draws(), horizon.outlook(tables, None, False)
         self.edges = self.many.future_edges(outlook)
         numbers = len(next(iter(draws.values()))) * len(tables) * len(self.edges)
-        check_size(3 * numbers, "Look less far ahead, or thin the draws.")
+        advice = "Look less far ahead, or thin the draws."
+        check_size(3 * numbers, advice)
+        check_memory(8 * WORKING_COPIES * numbers, advice)
         self.rates = self.many.future_rates(draws, outlook, tables, rng)
         self.overdispersions = self.many.overdispersions(draws)
 
@@ -52,18 +59,12 @@ class PanelFuture:
         covariates: Any = None,
         exposure: Any = None,
     ) -> Self:
-        """From the user's arguments. What never changed within a series stays as it was."""
+        """From the user's arguments."""
         assert fit.many is not None
-        horizon, names = Horizon(fit.events, until, every), fit.many.names
-        horizon.edges(every)
-        given = amounts_by_series("exposure", exposure, names)
-        exposures = [own for own in _each(horizon.exposure_from, given, names) if own is not None]
-        if not exposures:
-            raise ValueError(NO_EXPOSURE)
-        past = [events._covariates for events in fit.many.panel.values()]
-        tables = _each(horizon.covariates_from, covariates_by_series(covariates, names), names)
-        warn_of_extrapolation(fit, past, tables)
-        return cls(fit, horizon, _with_constants(horizon, tables, past), exposures, rng)
+        horizon, panel = Horizon(fit.events, until, every), fit.many.panel
+        tables, exposures = future_inputs(horizon, panel, covariates, exposure)
+        warn_of_extrapolation(fit, [events._covariates for events in panel.values()], tables)
+        return cls(fit, horizon, tables, exposures, rng)
 
     def expected_of(self, s: int, edges: Array) -> Array:
         """By (draw, interval)."""
@@ -78,16 +79,26 @@ class PanelFuture:
 
     def expected(self, edges: Array) -> Array:
         """By (draw, series, interval)."""
-        return np.stack([self.expected_of(s, edges) for s in range(len(self.exposures))], axis=1)
+        expected = np.empty((*self.rates.shape[:2], len(edges) - 1))
+        for s in range(len(self.exposures)):
+            expected[:, s] = self.expected_of(s, edges)
+        return expected
 
     def counts_of(self, s: int, edges: Array, rng: np.random.Generator) -> Array:
         own = None if self.overdispersions is None else self.overdispersions[:, s]
         return draw_counts(rng, self.expected_of(s, edges), own)
 
     def counts(self, expected: Array, rng: np.random.Generator) -> Array:
-        own = None if self.overdispersions is None else self.overdispersions.ravel()
-        drawn = draw_counts(rng, expected.reshape(-1, expected.shape[-1]), own)
-        return drawn.reshape(expected.shape)
+        """By (draw, series, interval), around the `expected` ones."""
+        counts = np.empty(expected.shape, np.int64)
+        for s in range(expected.shape[1]):
+            overdispersion = None if self.overdispersions is None else self.overdispersions[:, s]
+            counts[:, s] = draw_counts(rng, expected[:, s], overdispersion)
+        return counts
+
+    def total(self, counts: Array) -> Array:
+        """By (draw, interval), the sum of the series that have not ended."""
+        return counts.sum(axis=1, where=~self.many.panel._presence.has_ended[:, None])
 
     def predicted(self, rng: np.random.Generator) -> xr.Dataset:
         labels, edges = self.horizon.axis.labels, self.horizon.edges(self.horizon.every)
@@ -99,10 +110,62 @@ class PanelFuture:
             "count": (("series",), counts.sum(axis=-1)),
             "expected_counts": (("series", "interval"), expected),
             "counts": (("series", "interval"), counts),
+            "total_count": ((), self.total(counts).sum(axis=-1)),
+            "total_counts": (("interval",), self.total(counts)),
         }
         spans = {"interval": labels(edges[:-1]), "interval_end": ("interval", labels(edges[1:]))}
         times = labels(midpoints(self.edges))
-        return self.fit.dataset(parts, series=self.many.names, time=times, **spans)
+        result = self.fit.dataset(parts, series=self.many.names, time=times, **spans)
+        result.coords["ended"] = "series", self.many.panel._presence.has_ended
+        return result.assign_attrs(note=" ".join(total_assumes(self.many.panel)))
+
+
+def ended_in_words(panel: Panel) -> str | None:
+    """Which series a forecast's total leaves out, if any."""
+    ended = [str(name) for name, gone in zip(panel, panel._presence.has_ended, strict=True) if gone]
+    if not ended:
+        return None
+    verb = "has" if len(ended) == 1 else "have"
+    return f"The total leaves out {words.some(ended)}, which {verb} ended."
+
+
+def total_assumes(panel: Panel) -> list[str]:
+    """In sentences, what a forecast's total takes for granted about who will be open."""
+    presence, said = panel._presence, [text] if (text := ended_in_words(panel)) else []
+    if (presence.has_gaps & ~presence.has_ended).any():
+        said.append("It takes the series to be open throughout, although some have had gaps.")
+    return said
+
+
+def future_inputs(
+    horizon: Horizon, panel: Panel, covariates: Any, exposure: Any
+) -> tuple[list[Covariates | None], list[Exposure]]:
+    """By series, the future's covariates and exposure, from the user's arguments.
+
+    What never changed within a series stays as it was. So does all of one that has ended, if
+    nothing is given for it.
+    """
+    names, has_ended = list(panel), panel._presence.has_ended
+    rows = Rows(
+        horizon.numbers_of_rows,
+        start=np.inf if horizon.axis.dated else horizon.axis.lower[0] + horizon.start,
+        optional=[name for name, gone in zip(names, has_ended, strict=True) if gone],
+    )
+    if exposure is None and panel.axis.exposed:
+        raise ValueError(NO_EXPOSURE)
+    amounts = amounts_by_series("exposure", exposure, names, rows)
+    frames = covariates_by_series(covariates, names, rows)
+    for s in np.flatnonzero(has_ended):
+        events = panel._aligned[s]
+        if amounts[s] is None and panel.axis.exposed:
+            values = events.record.exposure.values
+            amounts[s] = float(values[values > 0][-1])
+        if frames[s] is None and covariates is not None and events._covariates is not None:
+            frames[s] = events._covariates.frame(filled=True).iloc[-1].to_dict()
+    exposures = _each(horizon.exposure_from, amounts, names)
+    past = [events._covariates for events in panel.values()]
+    tables = _with_constants(horizon, _each(horizon.covariates_from, frames, names), past)
+    return tables, [given for given in exposures if given is not None]
 
 
 def _each(read: Callable[[Any], Read], given: list[Any], names: list[Any]) -> list[Read]:
@@ -121,15 +184,15 @@ def _each(read: Callable[[Any], Read], given: list[Any], names: list[Any]) -> li
 def _with_constants(
     horizon: Horizon, tables: list[Covariates | None], past: list[Covariates | None]
 ) -> list[Covariates | None]:
-    frames = [own.frame(filled=True) for own in past if own is not None]
-    given = tables[0].names if tables[0] else []
-    names = [name for name in (frames[0] if frames else ()) if name not in given]
-    constant = [name for name in names if all(own[name].nunique() == 1 for own in frames)]
+    frames = [table.frame(filled=True) for table in past if table is not None]
+    every = frames[0] if frames else ()
+    constant = [name for name in every if all(frame[name].nunique() == 1 for frame in frames)]
     if not constant:
         return tables
     window, joined = (np.array([horizon.start, horizon.end]),), list[Covariates | None]()
     for table, frame in zip(tables, frames, strict=True):
         rows = table.frame() if table else frame.iloc[:1, :0]
-        held = frame[constant].iloc[np.zeros(len(rows), int)].reset_index(drop=True)
+        lacking = [name for name in constant if name not in rows]
+        held = frame[lacking].iloc[np.zeros(len(rows), int)].reset_index(drop=True)
         joined.append(Covariates.of(table.edges if table else window, rows.join(held)))
     return joined

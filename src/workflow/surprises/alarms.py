@@ -10,6 +10,9 @@ WINDOWS = np.array([1, 2, 3, 5, 8, 13, 21, 34])
 HANDICAPS = np.array([0.0, 0.0, 0.15, 0.3, 0.4, 0.5, 0.6, 0.7], np.float32)
 SHARPNESS = 3.0  # of a soft maximum, which unlike the plain one leaves low counts few ties
 FEWEST_PATHS, MOST_PATHS, PATHS_AN_ALARM = 4000, 400_000, 40
+# In standard deviations. A move that is not watched is marked only beyond this, as chance gives it
+# in well under one interval of a thousand.
+CLEAR_MOVE = 3.7
 SIGNS = {"rise": (1,), "fall": (-1,), "both": (1, -1)}
 
 
@@ -20,15 +23,16 @@ class Alarms:
     the same way, so it holds for low counts too. An alarm clears the evidence before it.
     """
 
-    def __init__(self, false_alarms: float, direction: str, rng: np.random.Generator) -> None:
-        self.false_alarms, self.signs, self.rng = false_alarms, SIGNS[direction], rng
+    def __init__(self, false_alarms: float, direction: str, seed: int) -> None:
+        self.false_alarms, self.signs = false_alarms, SIGNS[direction]
+        self.rng = np.random.default_rng(seed)
         self.paths = int(np.clip(PATHS_AN_ALARM / false_alarms, FEWEST_PATHS, MOST_PATHS))
         # By (number of latest intervals, path), their residuals' sum. The real path is the first.
         self.sums = np.zeros((WINDOWS[-1], self.paths + 1), np.float32)
 
-    def judge(self, law: CountLaw, counts: Array) -> Array:
-        """The p-values of the next intervals."""
-        p_values = np.empty(len(law))
+    def judge(self, law: CountLaw, counts: Array) -> tuple[Array, Array]:
+        """The p-values of the next intervals, and whether each is part of a move the other way."""
+        p_values, other_way = np.empty(len(law)), np.zeros(len(law), bool)
         for k, count in enumerate(counts):
             drawn = np.append(count, law.draw(self.rng, k, self.paths))
             self.sums[1:] = self.sums[:-1].copy()
@@ -36,6 +40,9 @@ class Alarms:
             self.sums += _residuals(drawn, law.mean[k], law.variance[k])
             scores = self.sums[WINDOWS - 1] / np.sqrt(WINDOWS, dtype=np.float32)[:, None]
             signed = np.vstack([sign * scores - HANDICAPS[:, None] for sign in self.signs])
+            if len(self.signs) == 1:
+                against = -self.signs[0] * scores[:, 0]
+                other_way[k] = against[0] > 0 and (against - HANDICAPS).max() > CLEAR_MOVE
             largest = signed.max(axis=0)
             statistic = largest + np.log(np.exp(SHARPNESS * (signed - largest)).sum(0)) / SHARPNESS
             p_values[k] = np.mean(statistic >= statistic[0])
@@ -44,7 +51,8 @@ class Alarms:
         # Beyond the drawn paths, the interval's own tail says how far.
         tails = [law.at_least(counts) if sign > 0 else law.at_most(counts) for sign in self.signs]
         bound = np.min(tails, axis=0) * len(WINDOWS) * len(self.signs)
-        return np.where(p_values * (self.paths + 1) < 1.5, np.minimum(p_values, bound), p_values)
+        is_beyond = p_values * (self.paths + 1) < 1.5
+        return np.where(is_beyond, np.minimum(p_values, bound), p_values), other_way
 
 
 def _residuals(counts: Array, mean: float, variance: float) -> Array:

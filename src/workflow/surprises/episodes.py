@@ -39,6 +39,16 @@ class Episode:
     law: CountLaw
     p_value: float
 
+    @property
+    def log_ratio(self) -> float:
+        """Of the count to the expected one."""
+        return float(np.log((self.count + 0.5) / (self.law.mean[0] + 0.5)))
+
+    @property
+    def size(self) -> float:
+        """How far off it is, in standard deviations. P-values tie among the glaring ones."""
+        return float(abs(self.count - self.law.mean[0]) / np.sqrt(self.law.variance[0]))
+
 
 def table_of(fit: Fit, episodes: list[Episode]) -> pd.DataFrame:
     starts, ends, counts, p_values = np.reshape(

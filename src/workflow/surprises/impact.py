@@ -15,7 +15,6 @@ from pymc_intensity.custom_steps.hyperparameters import Prior
 from pymc_intensity.events import Events, checks
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.log_linear.model import additive
-from pymc_intensity.models.log_linear.terms.noise import can_show_noise
 from pymc_intensity.models.priors import usual_prior
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.baseline import FEWEST_INTERVALS
@@ -28,6 +27,8 @@ from pymc_intensity.workflow.surprises.impact_sentences import (
     of_assumptions,
     of_placebos,
     of_the_excess,
+    of_the_gaps,
+    ratios,
 )
 from pymc_intensity.workflow.surprises.intervals import LEVELS, in_time, offset_of
 
@@ -54,7 +55,7 @@ class Forecaster:
 
     def __call__(self, edges: Array) -> Counterfactual:
         before = self.events._until(edges[0])
-        model = additive(before, priors=_steady_trend(before), **self.model)
+        model = additive(before, noise=True, priors=_steady_trend(before), **self.model)
         fit = fitted_quietly(model, self.rng, self.sampling)
         future = Future.as_it_came(fit, self.events, edges[-1], self.rng)
         means, ahead = future.expected(edges), future.fit
@@ -64,8 +65,7 @@ class Forecaster:
 
 def _steady_trend(events: Events) -> dict[str, Prior]:
     """As in an interrupted time series, the trend is nearly straight unless the data object."""
-    priors: dict[str, Prior] = {"trend_amplitude": usual_prior(pm.HalfCauchy, 0.005)}
-    return priors | {"drift_amplitude": 1.0} if can_show_noise(events.record) else {}
+    return {"trend_amplitude": usual_prior(pm.HalfCauchy, 0.005), "drift_amplitude": 1.0}
 
 
 def impact(
@@ -106,7 +106,8 @@ def impact(
     -------
     xarray.Dataset
         The `observed` count, and by chain and draw the `expected` one, the `excess` and the
-        `ratio`. These include the chance variation of the count. `observed_counts` and
+        `ratio`. These include the chance variation of the count, so the ratio is infinite in a
+        draw that has no event, or NaN if there was none either. `observed_counts` and
         `expected_counts` are by interval, and `earlier_counts` go before them. By placebo there are
         the median `placebo_excess`, `placebo_lower` and `placebo_upper`. The attributes `sentence`,
         `placebos` and `assumptions` say it in words, and `plot_impact` draws it.
@@ -129,7 +130,7 @@ def impact(
         {
             "expected": ((), expected),
             "excess": ((), total - expected),
-            "ratio": ((), total / np.maximum(expected, 0.5)),
+            "ratio": ((), ratios(total, expected)),
             "expected_counts": (("interval",), counts),
         },
         interval=axis.labels(edges[:-1]),
@@ -143,8 +144,9 @@ def impact(
     result.coords["placebo_end"] = "placebo", axis.labels(spans[:, 1])
     for name, values in zip(("excess", "lower", "upper"), excesses.T, strict=True):
         result[f"placebo_{name}"] = "placebo", values
+    sentence = of_the_excess(words.stretch(axis, first, last), total, expected)
     return result.assign_attrs(
-        sentence=of_the_excess(words.stretch(axis, first, last), total, expected),
+        sentence=" ".join([sentence, *of_the_gaps(events, first, last)]),
         placebos=of_placebos(events, spans, excesses),
         assumptions=of_assumptions(fit, used_cycles),
     )

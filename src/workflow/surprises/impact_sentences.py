@@ -5,27 +5,50 @@ from scipy import stats
 
 from pymc_intensity._types import Array
 from pymc_intensity.events import Events, checks
+from pymc_intensity.events.describe import plural
 from pymc_intensity.models.builder import FitWarning
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.diagnostics import approximation
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.surprises.intervals import LEVELS, TAIL
 
+MOST_GAPS_NAMED = 3
+
+
+def ratios(observed: int, expected: Array) -> Array:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return observed / np.asarray(expected, float)
+
 
 def of_the_excess(when: str, observed: int, expected: Array) -> str:
+    """A ratio is given only if the expected count is clearly above zero."""
     middle, low, high = np.quantile(expected, LEVELS, method="nearest").tolist()
-    usual, least, most = (observed / max(count, 0.5) for count in (middle, high, low))
-    ratio = words.interval(usual, least, most, " times")
     noun = "was 1 event" if observed == 1 else f"were {observed:,} events"
     opening = f"{when[0].upper()}{when[1:]} there {noun}, where"
     opening += " {} ({} to {}) were expected.".format(*map(words.number, (middle, low, high)))
+    ending = "."
+    if low > 0:
+        ratio = words.interval(observed / middle, observed / high, observed / low, " times")
+        ending = f", or {ratio} as many."
     if observed < low:
         shortfall = words.interval(middle - observed, low - observed, high - observed)
-        return f"{opening} That is {shortfall} fewer, or {ratio} as many."
+        return f"{opening} That is {shortfall} fewer{ending}"
     excess = words.interval(observed - middle, observed - high, observed - low)
     if observed > high:
-        return f"{opening} That is an excess of {excess}, or {ratio} as many."
-    return f"{opening} There is no clear difference: the excess is {excess}, or {ratio} as many."
+        return f"{opening} That is an excess of {excess}{ending}"
+    return f"{opening} There is no clear difference: the excess is {excess}{ending}"
+
+
+def of_the_gaps(events: Events, first: float, last: float) -> list[str]:
+    """A sentence on the time within the stretch that was not observed, if there is any."""
+    gaps = events.record.exposure.gaps.clip(first, last)
+    gaps = gaps[np.diff(gaps)[:, 0] > 4 * events.record.tolerance[0]]
+    if not len(gaps):
+        return []
+    named = [words.stretch(events.axis, start, end) for start, end in gaps[:MOST_GAPS_NAMED]]
+    if more := len(gaps[MOST_GAPS_NAMED:]):
+        named.append(f"in {plural(more, 'further gap')}")
+    return [f"Nothing was observed {words.listing(named)}, and neither figure includes that time."]
 
 
 def of_placebos(events: Events, spans: Array, excesses: Array) -> str:
@@ -56,4 +79,12 @@ def of_assumptions(fit: Fit, cycles: list[str]) -> str:
     controls = [name for name in (table.names if table else ()) if fit.uses(name)]
     if controls := controls + (["the exposure"] if axis.exposed else []):
         text += f" It takes {words.listing(controls)} as unaffected."
+    if (
+        axis.dated
+        and "year" not in cycles
+        and fit.events.record.length < 1.5 * axis.span("year", "year")
+    ):
+        text += (
+            " The history is too short to show the seasons, so the excess includes their effect."
+        )
     return text + (" The fit is a quick, approximate one." if approximation(fit.result) else "")

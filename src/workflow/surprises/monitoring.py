@@ -1,7 +1,6 @@
 """Each new interval, judged from the earlier ones alone."""
 
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,20 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_intensity._types import Array, Attachment, Length, Seed, Time
+from pymc_intensity._types import Attachment, Length, Seed, Time
 from pymc_intensity.events import Events, Panel, checks
 from pymc_intensity.models.log_linear.cycles import finest_time
 from pymc_intensity.workflow import words
-from pymc_intensity.workflow.checks.baseline import FEWEST_INTERVALS, Baseline
-from pymc_intensity.workflow.checks.count_law import CountLaw
-from pymc_intensity.workflow.progress import with_progress
+from pymc_intensity.workflow.checks.baseline import FEWEST_INTERVALS
 from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
 from pymc_intensity.workflow.surprises.alarms import MOST_PATHS, SIGNS, Alarms
-from pymc_intensity.workflow.surprises.intervals import in_time, judged, offset_of, pieces_of_length
-from pymc_intensity.workflow.surprises.panel_baselines import pooled_exposures
+from pymc_intensity.workflow.surprises.intervals import in_time, offset_of, pieces_of_length
+from pymc_intensity.workflow.surprises.watching import Watch
 
-GROWTH = 0.2  # of the history, after which the baseline is fitted anew
-LASTING = 26  # intervals, or days if those are longer, after which a change is the new normal
 USUAL_SHARE = 0.2  # of the record that is monitored
 FEWEST_PIECES, MOST_PIECES, EVENTS_A_PIECE = 30, 2000, 3
 STEPS = ("1s", "1min", "1h", "1D", "7D", "month", "year")
@@ -52,7 +47,8 @@ def monitor(
     """Judge each interval from the earlier data alone, and raise an alarm where it is unusual.
 
     Evidence is gathered over as many as 34 intervals, so a slow rise is caught too. Past outbreaks
-    do not raise the baseline, and later data never change a row.
+    do not raise the baseline, a wave that builds steadily has a test of its own, and later data
+    never change a row.
 
     Parameters
     ----------
@@ -77,10 +73,13 @@ def monitor(
     pandas.DataFrame
         A row for each observed interval: its `start` and `end`, the `observed` count, and the
         `expected` one with its 95% range from `lower` to `upper`. The `p_value` is that of the
-        evidence up to it, and there is an `alarm` where that is at most `false_alarms`. A panel's
-        table starts with the `series`, which is None for the total of all.
+        evidence up to it, and there is an `alarm` where that is at most `false_alarms`. `wave`
+        marks the alarms of a steady rise or fall, and `other_way` a clear move against the
+        `direction`. A panel's table starts with the `series`, which is None for the total of all.
     """
-    panel, events = (events, events.total) if isinstance(events, Panel) else (None, events)
+    panel = events if isinstance(events, Panel) else None
+    if isinstance(events, Panel):
+        events = events._aligned[0] if len(events) == 1 else events.total
     record = in_time(events, "monitor").record
     if not 1 / MOST_PATHS <= checks.probability("false_alarms", false_alarms) / 4 <= 0.125:
         raise ValueError(
@@ -95,49 +94,16 @@ def monitor(
     first = int(pieces.edges.searchsorted(start + 4 * record.tolerance[0], "right")) - 1
     _check_history(pieces, first)
 
-    alarms = partial(Alarms, false_alarms, direction, np.random.default_rng(random_seed))
-    if panel is not None:
-        return _of_panel(
-            list(pooled_exposures(panel, pieces, first, covariates, cycles)), first, alarms
-        )
-    counted = pieces.as_counts()
-    table = _table(pieces, _laws(counted, first, covariates, cycles), alarms())
-    table.attrs["watched"] = Watched({None: counted})
-    return table
-
-
-def _table(pieces: Pieces, laws: Iterator[tuple[Array, CountLaw]], alarms: Alarms) -> pd.DataFrame:
-    tables = []
-    for own, law in laws:
-        counts, (starts, ends) = pieces.counts[own], pieces.recorded[[own, own + 1]]
-        table = judged(pieces.events.axis, starts, ends, counts, law)
-        tables.append(table.assign(p_value=alarms.judge(law, counts)))
-    table = pd.concat(tables, ignore_index=True)
-    return table.assign(alarm=table["p_value"] <= alarms.false_alarms)
-
-
-def _of_panel(
-    series: list[tuple[Any, Pieces, Array]], first: int, alarms: Callable[[], Alarms]
-) -> pd.DataFrame:
-    """A series that has too little history is judged from when it has enough."""
-    tables, watched, unjudged = [], {}, []
-    for name, pieces, usual in with_progress(series, "Judging the series"):
-        seen = np.flatnonzero(usual > 0)
-        if (seen[:FEWEST_INTERVALS] >= first).any():
-            unjudged.append(str(name))
-        if not len(later := seen[FEWEST_INTERVALS:][seen[FEWEST_INTERVALS:] >= first]):
-            continue
-        counted = watched[name] = pieces.as_counts(usual)
-        table = _table(pieces, _laws(counted, int(later[0]), [], []), alarms())
-        table.insert(0, "series", pd.Series([name] * len(table), dtype=object))
-        tables.append(table)
-    if unjudged:
-        checks.warn(
-            f"The first {FEWEST_INTERVALS} observed intervals of a series are its history, so some "
-            f"after since were not judged in {words.some(unjudged)}."
-        )
-    table = pd.concat(tables, ignore_index=True)
-    table.attrs["watched"] = Watched(watched)
+    # Every series gets the same random numbers, so that none depends on another's name or length.
+    seed = int(np.random.default_rng(random_seed).integers(2**63))
+    watch = Watch(pieces, first, partial(Alarms, false_alarms, direction, seed))
+    if panel is None:
+        table, watched = watch.one_series(covariates, cycles)
+    elif len(panel) == 1:
+        table, watched = watch.only_series(panel, covariates, cycles)
+    else:
+        table, watched = watch.panel(panel, covariates, cycles)
+    table.attrs |= {"watched": Watched(watched), "direction": direction}
     return table
 
 
@@ -174,33 +140,3 @@ def _check_history(pieces: Pieces, first: int) -> None:
         f"monitor needs at least {FEWEST_INTERVALS} observed intervals of history before since, "
         f"and has {number}. {advice}"
     )
-
-
-def _laws(
-    counted: Events,
-    first: int,
-    covariates: str | Sequence[str] | None,
-    cycles: Length | Sequence[Length] | None,
-) -> Iterator[tuple[Array, CountLaw]]:
-    """For each fit of the baseline, the observed intervals that it judges, and their laws."""
-    axis, edges = counted.axis, counted.record.cells.edges[0]
-    is_seen, said = counted.record.exposure_between(edges) > 0, set[str]()
-    in_a_day = axis.span("day", "day") / np.median(np.diff(edges[: first + 1])) if axis.dated else 1
-    lasting = min(round(LASTING * max(in_a_day, 1)), max(first // 4, LASTING))
-    while first < len(is_seen):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", checks.IntensityWarning)
-            baseline = Baseline(counted._until(edges[first]), covariates, cycles, lasting - 1)
-        for text in sorted({str(warning.message) for warning in caught} - said):
-            checks.warn(text)
-            said.add(text)
-        stop, steps, wild = first + max(int(GROWTH * first), 4), [], 0
-        for step in baseline.given_earlier(counted, edges[first : stop + 1]):
-            steps.append(step)
-            wild = wild + 1 if step.is_wild else 0
-            if wild >= lasting:
-                break
-        own = np.flatnonzero(is_seen[first : first + len(steps)])
-        if len(own):
-            yield first + own, baseline.law_of(steps)[own]
-        first += len(steps)

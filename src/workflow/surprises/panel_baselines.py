@@ -1,12 +1,14 @@
 """A panel's series as a monitor watches them: with the cycles and effects that were pooled."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from pymc_intensity._types import Array, Length
 from pymc_intensity.events import Panel
+from pymc_intensity.events.panels.totals import running_levels
 from pymc_intensity.events.storage.exposure import overlaps
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.log_linear.model import additive
@@ -18,30 +20,49 @@ from pymc_intensity.workflow.summaries.pieces import Pieces
 DRAWS = 25  # a chain, for the effects' means
 
 
-def pooled_exposures(
-    panel: Panel,
-    pieces: Pieces,
-    first: int,
-    covariates: str | Sequence[str] | None,
-    cycles: Length | Sequence[Length] | None,
-) -> Iterator[tuple[Any, Pieces, Array]]:
-    """For the total, under None, and for each series: its pieces, and its usual count in each.
+@dataclass(frozen=True, eq=False)
+class Pooled:
+    """By (series, piece): the `counts`, their `exposure`, and the `usual` counts under the pooled
+    `cycles` and effects.
 
-    That follows from the panel before the `first` piece. No seed enters it.
+    `levels` are each series's factor of late, beside the others. They are NaN while a series is too
+    new for that to be known. `mean_rates` are by series, and stand for their sizes.
     """
-    past = panel._until(pieces.edges[first])
-    if cycles is None and not panel.axis.dated:
-        cycles = clear_cycles(Pieces(past.total, pieces.edges[: first + 1]).as_counts())
-    model = additive(past, covariates=covariates, cycles=cycles, shocks=False)
-    result, described = approximate(model, DRAWS, random_seed=0), description_of(model)
-    fit = Fit(result, described.name, described.events, described.curve, False)
-    assert fit.many is not None
-    tables = [events._covariates for events in panel._aligned]
-    edges = fit.many.steps_over(panel)
-    rates = fit.many.usual_rates(fit.draws(), panel.axis, edges, tables)
-    shares = overlaps(edges, pieces.edges) / np.diff(edges)[:, None]
-    usual = (rates * panel._between(edges)[1]) @ shares.tocsr()
-    usual *= panel._between(pieces.edges)[1] > 0
-    yield None, pieces, usual.sum(axis=0)
-    for name, events, own in zip(panel, panel._aligned, usual, strict=True):
-        yield name, Pieces(events, pieces.edges), own
+
+    counts: Array
+    exposure: Array
+    usual: Array
+    levels: Array
+    mean_rates: Array
+    cycles: list[str]
+
+    @classmethod
+    def of(
+        cls,
+        panel: Panel,
+        pieces: Pieces,
+        first: int,
+        covariates: str | Sequence[str] | None,
+        cycles: Length | Sequence[Length] | None,
+        memory: float,
+    ) -> Self:
+        """From the panel before the `first` piece. No seed enters, nor the series' order."""
+        counts, exposure = panel._between(pieces.edges)
+        has_history, past = exposure[:, :first].any(axis=1), panel._until(pieces.edges[first])
+        fitted = sorted(np.flatnonzero(has_history), key=lambda s: counts[s, :first].tolist())
+        past, order = past._subset(fitted), [*fitted, *np.flatnonzero(~has_history)]
+        if cycles is None and not panel.axis.dated:
+            cycles = clear_cycles(
+                Pieces(past._weighted_total(), pieces.edges[: first + 1]).as_counts()
+            )
+        model = additive(past, covariates=covariates, cycles=cycles, shocks=False)
+        result, described = approximate(model, DRAWS, random_seed=0), description_of(model)
+        fit = Fit(result, described.name, described.events, described.curve, False)
+        assert fit.many is not None
+        tables, edges = [panel._aligned[s]._covariates for s in order], fit.many.steps_over(panel)
+        rates = fit.many.usual_rates(fit.draws(), panel.axis, edges, tables)[np.argsort(order)]
+        parts = overlaps(edges, pieces.edges) / np.diff(edges)[:, None]
+        usual = (rates * panel._between(edges)[1]) @ parts.tocsr() * (exposure > 0)
+        levels = running_levels(counts, usual, has_history, memory)
+        mean_rates = rates[:, edges[:-1] < pieces.edges[first]].mean(axis=1)
+        return cls(counts, exposure, usual, levels, mean_rates, fit.many.cycles)

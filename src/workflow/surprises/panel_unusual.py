@@ -5,10 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import median_filter
 
+from pymc_intensity._types import Array
 from pymc_intensity.events import checks
 from pymc_intensity.events.panels.common_axis import lead_of
-from pymc_intensity.events.storage.exposure import Exposure
+from pymc_intensity.events.panels.shared_change import Changes
+from pymc_intensity.events.panels.totals import running_levels
+from pymc_intensity.events.storage.exposure import Exposure, locate
+from pymc_intensity.models.curve_roles import ManySeries
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.progress import with_progress
@@ -20,6 +25,10 @@ from pymc_intensity.workflow.surprises.episodes import (
     table_of,
 )
 
+# The share of an episode's size, on the log scale, that the rows alone must show: a judgement.
+CONFIRMED_SHARE = 0.5
+SPIKE_WINDOW = 9  # intervals, whose median stands for the level around a count
+
 
 def series_episodes(
     fit: Fit, places: Sequence[int], level: float = LEVEL, show: bool = True
@@ -30,6 +39,7 @@ def series_episodes(
     """
     assert fit.many is not None
     number, found, skipped = len(fit.many.names), {}, []
+    usual = _usual_counts(fit)
     for s in with_progress(places, "Judging the series", show):
         own = fit.of_series(s)
         try:
@@ -38,20 +48,58 @@ def series_episodes(
             skipped.append(s)
             continue
         lead = lead_of(own.events.axis, fit.events.axis)
-        if episodes:
-            found[s] = [
-                replace(e, start=e.start + lead, end=e.end + lead, p_value=number * e.p_value)
-                for e in episodes
-            ]
+        episodes = [
+            replace(e, start=e.start + lead, end=e.end + lead, p_value=number * e.p_value)
+            for e in episodes
+        ]
+        if kept := [episode for episode in episodes if _is_its_own(episode, s, fit.many, usual)]:
+            found[s] = kept
     return found, skipped
+
+
+def _usual_counts(fit: Fit) -> Array:
+    """By (series, step), what the levels, the cycles and the covariates lead one to expect."""
+    many = fit.many
+    assert many is not None
+    tables = [events._covariates for events in many.panel._aligned]
+    return many.usual_rates(fit.draws(), fit.events.axis, many.jumps, tables) * many.cells[1]
+
+
+def _is_its_own(episode: Episode, s: int, many: ManySeries, usual: Array) -> bool:
+    """Whether the rows show that the series moved, and that the others did not move with it.
+
+    The fit's shared terms may follow a large series too far, or a shared fall not far enough.
+    """
+    slack = 1e-9 * many.jumps[-1]
+    first, last = locate(many.jumps, np.array([episode.start + slack, episode.end - slack]))
+    if episode.end - episode.start < 0.9 * (many.jumps[last + 1] - many.jumps[first]):
+        return True  # within one of the panel's steps, of which the shared terms know nothing
+    changes, sign = Changes.of(many.cells[0], usual, first, last + 1), np.sign(episode.log_ratio)
+    moved, others = changes.of_series(s), np.nan_to_num(changes.of_the_others(s, sign))
+    least = CONFIRMED_SHARE * abs(episode.log_ratio)
+    return bool(sign * moved > least and sign * (moved - others) > least)
+
+
+def largest_spikes(fit: Fit) -> Array:
+    """By series, how far any count lies from those around it, in that series's usual distances."""
+    assert fit.many is not None
+    counts, usual = fit.many.cells[0], _usual_counts(fit)
+    spikes = np.zeros(len(counts))
+    for s, is_seen in enumerate(usual > 0):
+        if is_seen.sum() > SPIKE_WINDOW:
+            logs = np.log((counts[s, is_seen] + 0.5) / (usual[s, is_seen] + 0.5))
+            distances = np.abs(logs - median_filter(logs, SPIKE_WINDOW, mode="mirror"))
+            poisson = 1 / np.sqrt(counts[s, is_seen].mean() + 0.5)
+            spikes[s] = distances.max() / np.hypot(np.median(distances), poisson)
+    return spikes
 
 
 def total_episodes(fit: Fit, level: float) -> list[Episode]:
     """Against what the observed series' levels, cycles and covariates add up to."""
     assert fit.many is not None
     many = fit.many
-    tables = [events._covariates for events in many.panel._aligned]
-    usual = many.usual_rates(fit.draws(), fit.events.axis, many.jumps, tables) * many.cells[1]
+    counts, usual = many.cells[0], _usual_counts(fit)
+    usual = usual * running_levels(counts, usual, is_known=np.ones(len(usual), bool))
     exposure = Exposure(many.jumps, usual.sum(axis=0) / np.diff(many.jumps))
     return episodes_in(
         fit.events, lambda pieces: exposure.between(pieces.edges), many.cycles, level
