@@ -354,6 +354,10 @@ class ManySeries(ABC):
         """The edges of steps like its own, for a longer record of the same series."""
 
     @abstractmethod
+    def shared_trend(self, draws: Draws) -> Array:
+        """By step, the factor by which the trend and the jumps that all series share move them."""
+
+    @abstractmethod
     def usual_rates(
         self, draws: Draws, axis: Axis, edges: Array, tables: list[Covariates | None]
     ) -> Array:

@@ -27,7 +27,7 @@ def one_line(text: object) -> str:
     line = re.sub(r"\buse the model (\w+)", r"use fit --model \1", line)
     line = re.sub(rf"(?<!set )\b({'|'.join(OF_MODELS)})=", r"--set \1=", line)
     line = re.sub(r"(--set \w+=)(?=\.?( |$))", r"\1N", line)
-    names = "|".join([*READER, "refits", "seconds", "keep_last", "holidays"])
+    names = "|".join([*READER, "refits", "seconds", "keep_last", "holidays", "direction"])
     return re.sub(rf"\b({names})=('[^']*'|\['[^]]*'\]|True|False)?", _as_flag, line)
 
 

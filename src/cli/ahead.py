@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 import pymc_intensity as pmi
 from pymc_intensity._compat import Result
+from pymc_intensity.events.panels.common_axis import covariate_names
 from pymc_intensity.workflow.checks.diagnostics import approximation
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.interrupts import interruption
@@ -76,14 +77,19 @@ def _check_the_future(group: object, events: pmi.Events | pmi.Panel, job: Job) -
         _refuse_a_missing_exposure(whole, given := job.future.for_panel())
         future_inputs(horizon, events, given.get("covariates"), given.get("exposure"))
     else:
-        _refuse_a_missing_exposure(whole, given := job.future.for_series(group))
+        given = job.future.for_series(group)
+        _refuse_a_missing_exposure(whole, given)
         horizon.exposure_from(given.get("exposure"))
         horizon.covariates_from(given.get("covariates"))
 
 
 def _refuse_a_missing_exposure(events: pmi.Events, given: dict[str, Any]) -> None:
+    """The message also names any covariates that are not given, to save a second try."""
     if events.axis.exposed and "exposure" not in given:
-        raise ValueError("The forecast needs the future of exposure: give it with --future.")
+        missing = [*([] if "covariates" in given else covariate_names(events)), "exposure"]
+        raise ValueError(
+            f"The forecast needs the future of {', '.join(missing)}: give it with --future."
+        )
 
 
 def _joint_forecast(fit: Fit, job: Job, rng: np.random.Generator) -> tuple[pd.DataFrame, Figure]:

@@ -8,7 +8,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import pymc_intensity as pmi
-from pymc_intensity.events.describe import plural
 from pymc_intensity.workflow import words
 from pymc_intensity_cli import one_line
 from pymc_intensity_cli.arguments import ALARM
@@ -17,7 +16,6 @@ from pymc_intensity_cli.job import Job, as_one, moment
 from pymc_intensity_cli.options import by_series
 
 MOST_SHOWN = 12
-WATCHED = {"rise": "rises", "fall": "falls", "both": "rises and falls"}
 
 
 def run(job: Job) -> int:
@@ -50,24 +48,20 @@ def _monitor(events: pmi.Events | pmi.Panel, job: Job) -> tuple[pd.DataFrame, Fi
     table = pmi.monitor(events, since, arguments.false_alarms, **options)
     figure = Figure(figsize=(9.5, 4.2), layout="constrained")
     pmi.plot_monitor(table, ax=figure.add_subplot())
-    shown = table
+    shown = table.assign(wave=table.attrs["watched"].marks["wave"])
     if "series" in table:
         names = [one_line(name) if pd.notna(name) else "(total)" for name in table["series"]]
         shown, table = (
-            table.assign(series=names).sort_values("start", kind="stable"),
+            shown.assign(series=names).sort_values("start", kind="stable"),
             by_series(table),
         )
-    alarms = shown[shown["alarm"]].drop(columns=["alarm", "other_way"])
-    print(
-        f"Alarms for {WATCHED[arguments.direction]}: {len(alarms):,} in {len(table):,} intervals "
-        f"from {table['start'].min()}."
-    )
+    alarms = shown[shown["alarm"]].drop(columns="alarm")
+    print(f"Alarms: {len(alarms):,} in {len(table):,} intervals from {table['start'].min()}.")
     if len(alarms):
         forms = {"expected": "{:.1f}".format, "p_value": "{:.2g}".format}
         print(alarms.tail(MOST_SHOWN).to_string(index=False, formatters=forms))
     print(_of_the_last_interval(_last(shown)))
-    if shown["other_way"].any():
-        print(_of_the_other_way(shown[shown["other_way"]], arguments.direction))
+    print(one_line(table.attrs["note"]))
     return table, figure
 
 
@@ -82,16 +76,6 @@ def _of_the_last_interval(rows: pd.DataFrame) -> str:
     return (
         f"{opening} {'an' if last['alarm'] else 'no'} alarm: its count is {last['observed']:,}, "
         f"and {last['lower']:,.0f} to {last['upper']:,.0f} were expected."
-    )
-
-
-def _of_the_other_way(rows: pd.DataFrame, direction: str) -> str:
-    other, latest = "fall" if direction == "rise" else "rise", _last(rows)
-    where = f" in {words.some(latest['series'].tolist())}" if "series" in rows else ""
-    return (
-        f"Only {WATCHED[direction]} are watched, but there is a clear {other} in "
-        f"{plural(len(rows), 'interval')}; the latest starts at {latest['start'].iloc[0]}{where}. "
-        f"For alarms on that, pass --direction {other} or --direction both."
     )
 
 

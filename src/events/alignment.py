@@ -32,6 +32,20 @@ def are_row_numbers(index: pd.Index) -> bool:
     return plain and np.array_equal(np.sort(index), np.arange(len(index)))
 
 
+def may_place_rows(index: pd.Index, axis: Axis) -> bool:
+    """Whether the index of counts is to be matched with their edges.
+
+    Row numbers say nothing of time, even if sorting has shuffled them. Nor do times in order that
+    all lie outside the window: those counts were given other edges on purpose.
+    """
+    if are_row_numbers(index):
+        return False
+    if not index.is_monotonic_increasing:
+        return True
+    times = _as_offsets("counts", index, axis)
+    return times is not None and times[0] <= axis.lengths[0] and times[-1] >= 0
+
+
 def in_order_of(name: str, leader: Any, given: Any) -> Any:
     """`given` in the order of the `leader`'s rows, if both have the same distinct labels."""
     if not (is_labelled(leader) and is_labelled(given) and given.index.is_unique):

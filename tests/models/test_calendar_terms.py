@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import pymc_intensity as pmi
-from pymc_intensity.events.time.holidays import names_on
+from pymc_intensity.events.time.holidays import calendar_of, names_on
 from support import daily, flat, laplace
 
 DAYS = pd.date_range("2021-01-01", "2024-11-30")
@@ -88,3 +88,11 @@ def test_times_get_a_step_for_each_day_of_the_month():
 def test_the_month_s_terms_say_what_they_need(formula, message):
     with pytest.raises(ValueError, match=message):
         pmi.models.additive(pmi.datasets.seatbelts(), covariates=formula)
+
+
+def test_the_installed_calendars_have_no_sundays_for_holidays():
+    """Before version 0.107 of `holidays`, Sweden had over 60 in a year."""
+    assert 10 < np.sum(names_on(("SE",), pd.date_range("2023", periods=365)) != "") < 20
+    emirates = calendar_of(("AE",))
+    names_on(("AE",), pd.date_range("2021", periods=730))
+    assert emirates.is_weekend("2021-03-05") and not emirates.is_weekend("2022-03-04")

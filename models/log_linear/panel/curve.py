@@ -250,6 +250,13 @@ class PanelCurve(PreparedCurve, ManySeries):
     def steps_over(self, longer: Panel) -> Array:
         return common_steps(longer.total, longer._aligned, self.mesh.width).edges[0]
 
+    def shared_trend(self, draws: Draws) -> Array:
+        effects = np.zeros(draws["effects"].shape[1])
+        for term, stretch in self.log_rate.stretches.items():
+            if term.name == "trend" and not isinstance(term, Intercept):
+                effects[stretch] = draws["effects"][:, stretch].mean(axis=0)
+        return np.exp(effects @ self._first_design)
+
     def usual_rates(
         self, draws: Draws, axis: Axis, edges: Array, tables: list[Covariates | None]
     ) -> Array:

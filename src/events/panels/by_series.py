@@ -124,7 +124,7 @@ def amounts_by_series(argument: str, given: Any, names: Sequence[Name], rows: Ro
         found = _by_name(argument, labels, values, names, rows)
         if found is None and (isinstance(given, Mapping) or given.shape[1] != 1):
             raise ValueError(f"{argument} has none of the series' names, such as {names[0]!r}.")
-        if found is None:
+        if found is None and not isinstance(given, Mapping):
             return amounts_by_series(argument, given.iloc[:, 0], names, rows)
     return [given] * len(names) if found is None else found
 

@@ -60,5 +60,5 @@ class Changes:
         return int(np.argmax(sign * (self.observed - self.expected)))
 
 
-def _log_ratio(observed: float, expected: float) -> float:
+def _log_ratio(observed: float | Array, expected: float | Array) -> float:
     return float(np.log((observed + 0.5) / (expected + 0.5)))

@@ -29,6 +29,8 @@ FEWEST_INTERVALS_FOR_A_NEAR_SUM = 20
 FITTING_ROUNDS = 20
 # A series's share of the total is that of about so many latest intervals.
 MEMORY = 26
+# These fix a level to 3%, so a large series has a shorter memory, of down to a quarter of that.
+ENOUGH_EVENTS = 1000
 # After so many intervals, a new series's level adds little to the variance of the next count.
 INTERVALS_FOR_A_LEVEL = 12
 PRIOR_EVENTS = 0.5  # which keep the level of a series without events above zero
@@ -46,7 +48,8 @@ def summed(series: Sequence[Events], factors: Array | None = None) -> Events:
     largest = max(records, key=lambda record: record.n_events)  # an empty one has no rounding
     total = replace(largest, exposure=Exposure.simplified(edges, values))
     if total.counts is not None:
-        total = replace(total, counts=sum(r.counts for r in records if r.counts is not None))
+        counts = (record.counts for record in records if record.counts is not None)
+        total = replace(total, counts=sum(counts, np.zeros_like(total.counts)))
     if total.points is not None:
         points = [record.points for record in records if record.points is not None]
         total = replace(total, points=np.sort(np.vstack(points), axis=0))
@@ -143,7 +146,7 @@ def running_levels(counts: Array, usual: Array, is_known: Array, memory: float =
     the total then loses the share that it had of late, and not its average share. A series whose
     level `is_known` starts at 1. Any other has NaN until it has been seen for a while.
     """
-    levels, decay = np.full(counts.shape, np.nan), np.exp(-1 / memory)
+    levels = np.full(counts.shape, np.nan)
     counted, expected = np.full((2, len(counts)), PRIOR_EVENTS)
     to_be_seen = np.where(is_known, 0, INTERVALS_FOR_A_LEVEL)
     for k in range(counts.shape[1]):
@@ -155,6 +158,8 @@ def running_levels(counts: Array, usual: Array, is_known: Array, memory: float =
             shared = 1.0
         # Where none of the others had an event, an interval says nothing of the shares.
         learns = is_seen & (shared > 0)
+        intervals = ENOUGH_EVENTS * expected[learns] / (counted * shared * usual[:, k])[learns]
+        decay = np.exp(-1 / intervals.clip(memory / 4, memory))
         counted[learns] = decay * counted[learns] + (1 - decay) * PRIOR_EVENTS + counts[learns, k]
         expected[learns] = decay * expected[learns] + (1 - decay) * PRIOR_EVENTS
         expected[learns] += shared * usual[learns, k]

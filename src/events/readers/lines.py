@@ -76,8 +76,8 @@ def with_years(tables: Iterator[pd.DataFrame], year: int) -> Iterator[pd.DataFra
             goes_back = (steps > 10) | ((steps > 6) & is_other_host)
             years = year + np.cumsum((steps < -6).astype(int) - goes_back)
             is_new_host = (~hosts.duplicated() & ~hosts.isin(hosts_seen)).to_numpy()
-            is_jump = ((steps < -1) & (steps > -11)) | ((steps > 6) & (steps < 11))
-            doubtful += parts.index[is_jump | (is_new_host & (np.abs(steps) == 11))].tolist()
+            is_jump = ((steps < -1) & (steps > -9)) | ((steps > 6) & (steps < 11))
+            doubtful += parts.index[is_jump | (is_new_host & (steps < -1))].tolist()
             dates = [f"{y}-{m:02.0f}-" for y, m in zip(years, months, strict=True)]
             table.loc[parts.index, "time"] = dates + parts[1].str.zfill(2) + " " + parts[2]
             year, month_before, host_before = int(years[-1]), months[-1], hosts.iloc[-1]

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_intensity._types import Array
+from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.events.time import holidays
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.claims import Claim, Statement, Totals
@@ -139,7 +140,20 @@ def of_series_episodes(fit: Fit, found: Mapping[int, Sequence[Episode]]) -> list
             f"{words.stretch(fit.events.axis, *span)}: {episode.count:,}, "
             f"against {claims[1].text()}."
         )
-        said.append(
-            Statement("unusual series", sentence, [replace(c, series=name) for c in claims])
-        )
+        of_peak, peak = _of_its_peak(fit, s, episode) if kind == "high" else ("", [])
+        named = [replace(claim, series=name) for claim in (*claims, *peak)]
+        said.append(Statement("unusual series", sentence + of_peak, named))
     return said
+
+
+def _of_its_peak(fit: Fit, s: int, episode: Episode) -> tuple[str, list[Claim]]:
+    """The one interval that holds most of a longer episode's events, if there is one."""
+    assert fit.many is not None
+    edges, middles = fit.many.jumps, midpoints(fit.many.jumps)
+    counts = fit.many.cells[0][s] * ((middles > episode.start) & (middles < episode.end))
+    step, count = int(counts.argmax()), int(counts.max())
+    if np.count_nonzero(counts) < 2 or not episode.count / 2 < count < episode.count:
+        return "", []
+    span = float(edges[step]), float(edges[step + 1])
+    when = words.stretch(fit.events.axis, *span)
+    return f" Of those, {count:,} came {when}.", [Claim.counted(count, span)]

@@ -13,6 +13,7 @@ from pymc_intensity.custom_steps.kernel import PoorApproximationError
 from pymc_intensity.custom_steps.step import Plan, Point, plan_of
 from pymc_intensity.custom_steps.threads import available_cores, one_blas_thread
 from pymc_intensity.events.checks import positive_integer
+from pymc_intensity.events.panels.limits import check_cells
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.part import quick_deterministics
 from pymc_intensity.workflow.checks.diagnostics import APPROXIMATE, BRIEF_ESS, BRIEF_RHAT
@@ -72,10 +73,12 @@ def approximate(
     plan, chains = plan_of(model), positive_integer("chains", chains or CHAINS)
     assert plan is not None
     room = room_for_draws(model, chains, MAX_BYTES // 2)
-    usual = (
-        _panel_draws(model, chains) if is_panel(model) else int(np.clip(room, FEWEST_DRAWS, DRAWS))
-    )
-    size = usual if draws is None else positive_integer("draws", draws)
+    if draws is not None:
+        size = positive_integer("draws", draws)
+    elif is_panel(model):
+        size = _panel_draws(model, chains)
+    else:
+        size = int(np.clip(room, FEWEST_DRAWS, DRAWS))
     check_model(model, chains * size)
     cores, rng = cores or available_cores(), np.random.default_rng(random_seed)
     with one_blas_thread():
@@ -96,6 +99,7 @@ def approximate(
 
 def _panel_draws(model: pm.Model, chains: int) -> int:
     """A draw holds two numbers for each count of each series, and costs time to match."""
+    check_cells(len(model.coords["cell"]), has_few_draws=chains < CHAINS)
     light, heavy = (room_for_draws(model, chains, size) for size in (LIGHT_PANEL, HEAVY_PANEL))
     return int(np.clip(min(max(light, PANEL_DRAWS), heavy), FEWEST_DRAWS, DRAWS))
 

@@ -3,17 +3,17 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from itertools import islice
 
 import numpy as np
 import pandas as pd
 from scipy import stats
+from scipy.special import kl_div
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.threads import one_blas_thread
 from pymc_intensity.events import Events
-from pymc_intensity.events.storage.exposure import midpoints
+from pymc_intensity.events.storage.exposure import Exposure, midpoints
 from pymc_intensity.models.log_linear.cycles import chosen_periods, finest_time
 from pymc_intensity.models.log_linear.scan import LONGEST, Scan
 from pymc_intensity.workflow.checks.baseline import FEWEST_INTERVALS, Baseline
@@ -46,8 +46,8 @@ class Episode:
 
     @property
     def size(self) -> float:
-        """How far off it is, in standard deviations. P-values tie among the glaring ones."""
-        return float(abs(self.count - self.law.mean[0]) / np.sqrt(self.law.variance[0]))
+        """How glaring it looks: half its Poisson deviance, per unit of time."""
+        return float(kl_div(self.count, self.law.mean[0])) / (self.end - self.start)
 
 
 def table_of(fit: Fit, episodes: list[Episode]) -> pd.DataFrame:
@@ -59,10 +59,20 @@ def table_of(fit: Fit, episodes: list[Episode]) -> pd.DataFrame:
     return judged(fit.events.axis, starts, ends, counts, law).assign(p_value=p_values)
 
 
-def episodes_of(fit: Fit, level: float = LEVEL, finely: bool = True) -> list[Episode]:
+def episodes_of(
+    fit: Fit, level: float = LEVEL, finely: bool = True, factor: Exposure | None = None
+) -> list[Episode]:
+    """`factor` is a further one of the rate that is known, such as a panel's shared trend."""
     events, profiles = in_time(fit.events, "unusual"), fit.background.profiles(fit.draws(1))
     cycles = [name for name, profile in profiles.items() if profile.period]
-    return episodes_in(events, partial(_exposure, fit), cycles, level, finely)
+
+    def usual(pieces: Pieces) -> Array:
+        exposure = _exposure(fit, pieces)
+        if factor is None:
+            return exposure
+        return exposure * factor.between(pieces.edges) / np.diff(pieces.edges)
+
+    return episodes_in(events, usual, cycles, level, finely)
 
 
 def episodes_in(

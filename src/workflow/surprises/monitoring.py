@@ -10,6 +10,7 @@ import pandas as pd
 
 from pymc_intensity._types import Attachment, Length, Seed, Time
 from pymc_intensity.events import Events, Panel, checks
+from pymc_intensity.events.describe import plural
 from pymc_intensity.models.log_linear.cycles import finest_time
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.baseline import FEWEST_INTERVALS
@@ -18,6 +19,7 @@ from pymc_intensity.workflow.surprises.alarms import MOST_PATHS, SIGNS, Alarms
 from pymc_intensity.workflow.surprises.intervals import in_time, offset_of, pieces_of_length
 from pymc_intensity.workflow.surprises.watching import Watch
 
+MARKS = ["wave", "other_way"]
 USUAL_SHARE = 0.2  # of the record that is monitored
 FEWEST_PIECES, MOST_PIECES, EVENTS_A_PIECE = 30, 2000, 3
 STEPS = ("1s", "1min", "1h", "1D", "7D", "month", "year")
@@ -27,10 +29,12 @@ STEPS = ("1s", "1min", "1h", "1D", "7D", "month", "year")
 class Watched(Attachment):
     """What a monitor's table keeps for its plot: the events, as counts in its intervals.
 
-    They go by the name of a panel's series, and under None for a total or a single series.
+    They go by the name of a panel's series, and under None for a total or a single series. `marks`
+    says for each row whether its alarm is that of a `wave`, and whether it moved the `other_way`.
     """
 
     events: dict[Any, Events]
+    marks: pd.DataFrame
 
 
 def monitor(
@@ -73,9 +77,9 @@ def monitor(
     pandas.DataFrame
         A row for each observed interval: its `start` and `end`, the `observed` count, and the
         `expected` one with its 95% range from `lower` to `upper`. The `p_value` is that of the
-        evidence up to it, and there is an `alarm` where that is at most `false_alarms`. `wave`
-        marks the alarms of a steady rise or fall, and `other_way` a clear move against the
-        `direction`. A panel's table starts with the `series`, which is None for the total of all.
+        evidence up to it, and there is an `alarm` where that is at most `false_alarms`. A panel's
+        table starts with the `series`, which is None for the total of all. `attrs["note"]` says
+        which direction was watched, and mentions a clear move the other way.
     """
     panel = events if isinstance(events, Panel) else None
     if isinstance(events, Panel):
@@ -103,8 +107,27 @@ def monitor(
         table, watched = watch.only_series(panel, covariates, cycles)
     else:
         table, watched = watch.panel(panel, covariates, cycles)
-    table.attrs |= {"watched": Watched(watched), "direction": direction}
+    marks, table = table[MARKS], table.drop(columns=MARKS)
+    table.attrs = {"watched": Watched(watched, marks), "direction": direction}
+    table.attrs["note"] = " ".join(_of_the_other_way(table[marks["other_way"]], direction))
     return table
+
+
+def _of_the_other_way(rows: pd.DataFrame, direction: str) -> list[str]:
+    """Which direction is watched, and any clear move in these `rows` against it."""
+    if direction == "both":
+        return ["Rises and falls are watched."]
+    if rows.empty:
+        return [f"Only {direction}s are watched."]
+    other, latest = "fall" if direction == "rise" else "rise", rows["start"].max()
+    names = rows["series"][rows["start"] == latest] if "series" in rows else []
+    names = ["the total" if pd.isna(name) else str(name) for name in names]
+    where = f", in {words.some(names)}" if names else ""
+    return [
+        f"Only {direction}s are watched, but there is a clear {other} in "
+        f"{plural(len(rows), 'interval')}; the latest starts at {latest}{where}.",
+        f"For alarms on that, pass direction='{other}' or direction='both'.",
+    ]
 
 
 def _pieces(events: Events, start: float, every: Length | None) -> Pieces:

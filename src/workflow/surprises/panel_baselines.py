@@ -49,7 +49,9 @@ class Pooled:
         """From the panel before the `first` piece. No seed enters, nor the series' order."""
         counts, exposure = panel._between(pieces.edges)
         has_history, past = exposure[:, :first].any(axis=1), panel._until(pieces.edges[first])
-        fitted = sorted(np.flatnonzero(has_history), key=lambda s: counts[s, :first].tolist())
+        fitted = sorted(
+            np.flatnonzero(has_history).tolist(), key=lambda s: counts[s, :first].tolist()
+        )
         past, order = past._subset(fitted), [*fitted, *np.flatnonzero(~has_history)]
         if cycles is None and not panel.axis.dated:
             cycles = clear_cycles(
@@ -63,6 +65,6 @@ class Pooled:
         rates = fit.many.usual_rates(fit.draws(), panel.axis, edges, tables)[np.argsort(order)]
         parts = overlaps(edges, pieces.edges) / np.diff(edges)[:, None]
         usual = (rates * panel._between(edges)[1]) @ parts.tocsr() * (exposure > 0)
-        levels = running_levels(counts, usual, has_history, memory)
+        levels = running_levels(counts, usual, np.asarray(has_history), memory)
         mean_rates = rates[:, edges[:-1] < pieces.edges[first]].mean(axis=1)
         return cls(counts, exposure, usual, levels, mean_rates, fit.many.cycles)

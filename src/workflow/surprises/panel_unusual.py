@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from scipy.ndimage import median_filter
+from scipy.special import kl_div
 
 from pymc_intensity._types import Array
 from pymc_intensity.events import checks
@@ -27,6 +28,8 @@ from pymc_intensity.workflow.surprises.episodes import (
 
 # The share of an episode's size, on the log scale, that the rows alone must show: a judgement.
 CONFIRMED_SHARE = 0.5
+# A deviance of this many times its upper quartile is about four standard deviations.
+FAR_BEYOND_ITS_NOISE = 12
 SPIKE_WINDOW = 9  # intervals, whose median stands for the level around a count
 
 
@@ -39,15 +42,17 @@ def series_episodes(
     """
     assert fit.many is not None
     number, found, skipped = len(fit.many.names), {}, []
-    usual = _usual_counts(fit)
+    usual, steps, trend = _usual_counts(fit), fit.many.jumps, fit.many.shared_trend(fit.draws())
     for s in with_progress(places, "Judging the series", show):
         own = fit.of_series(s)
+        if not own.events.n_events:
+            continue
+        lead = lead_of(own.events.axis, fit.events.axis)
         try:
-            episodes = episodes_of(own, level / number) if own.events.n_events else []
+            episodes = episodes_of(own, level / number, factor=Exposure(steps - lead, trend))
         except ValueError:
             skipped.append(s)
             continue
-        lead = lead_of(own.events.axis, fit.events.axis)
         episodes = [
             replace(e, start=e.start + lead, end=e.end + lead, p_value=number * e.p_value)
             for e in episodes
@@ -81,16 +86,17 @@ def _is_its_own(episode: Episode, s: int, many: ManySeries, usual: Array) -> boo
 
 
 def largest_spikes(fit: Fit) -> Array:
-    """By series, how far any count lies from those around it, in that series's usual distances."""
+    """By series, half the Poisson deviance of the count that stands out most."""
     assert fit.many is not None
     counts, usual = fit.many.cells[0], _usual_counts(fit)
     spikes = np.zeros(len(counts))
     for s, is_seen in enumerate(usual > 0):
         if is_seen.sum() > SPIKE_WINDOW:
-            logs = np.log((counts[s, is_seen] + 0.5) / (usual[s, is_seen] + 0.5))
-            distances = np.abs(logs - median_filter(logs, SPIKE_WINDOW, mode="mirror"))
-            poisson = 1 / np.sqrt(counts[s, is_seen].mean() + 0.5)
-            spikes[s] = distances.max() / np.hypot(np.median(distances), poisson)
+            seen, means = counts[s, is_seen] + 0.5, usual[s, is_seen] + 0.5
+            expected = means * median_filter(seen / means, SPIKE_WINDOW, mode="mirror")
+            deviances = kl_div(seen, expected)
+            if deviances.max() > FAR_BEYOND_ITS_NOISE * np.quantile(deviances, 0.75):
+                spikes[s] = deviances.max()
     return spikes
 
 

@@ -103,7 +103,7 @@ class Watch:
         cycles: Callable[[Events], Cycles],
     ) -> pd.DataFrame:
         """The rows, indexed by piece. `exposure` is without the factors that `counted` has."""
-        tables, alarms, edges = [], self.alarms(), self.pieces.edges
+        tables, alarms, edges = list[pd.DataFrame](), self.alarms(), self.pieces.edges
         every, usual = np.asarray(counted.counts), counted.record.exposure_between(edges)
         for baseline, places, law in self._laws(counted, first, covariates, cycles):
             counts, (starts, ends) = every[places], self.pieces.recorded[[places, places + 1]]

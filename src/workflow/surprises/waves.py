@@ -20,8 +20,10 @@ from pymc_intensity._types import Array
 SPANS = (3, 5, 8, 13)  # the numbers of blocks over which a wave is sought
 # A smaller change is left to the baseline. With large counts, any smooth drift is significant.
 LEAST_FACTOR = 2.0
-# A change that comes mostly in one step is a jump or a spike, which the baseline sees.
-LARGEST_STEP = 0.7
+# A change of which one step makes more than this is a jump or a spike, which the baseline sees.
+SUDDEN_SHARE = 0.7
+# A wave is still building if its last two steps have this share of its mean pace.
+LEAST_PACE = 0.5
 # Of the second differences' variance, since what Poisson's leaves of it is only roughly known.
 LEAST_SHARE_OF_THE_WALK = 0.25
 FEWEST_BLOCKS = 10  # of history, for the second differences
@@ -61,6 +63,7 @@ def _in_blocks(
     totals = sums(counts) + 0.5
     plain, adjusted = np.log(totals / sums(exposure)), np.log(totals / sums(exposure * factors))
     steps = adjusted - _earlier(adjusted, block)
+    two_steps = steps + _earlier(steps, block)
     bends = (steps - _earlier(steps, block))[:first]
     p_values, is_known = np.ones(len(counts) - first), np.isfinite(bends)
     if is_known.sum() < (FEWEST_BLOCKS - 3) * block:
@@ -78,7 +81,8 @@ def _in_blocks(
             is_wave = (
                 (sign * (plain - _earlier(plain, lag)) > np.log(LEAST_FACTOR))
                 & (sign * (plain - _earlier(plain, block)) > 0)
-                & (largest < LARGEST_STEP * change)
+                & (largest < SUDDEN_SHARE * change)
+                & (sign * two_steps / 2 > LEAST_PACE * change / span)
                 & (exposure > 0)
             )
             spread = np.sqrt(span * step_variance + 1 / totals + _earlier(1 / totals, lag))
