@@ -354,8 +354,8 @@ class ManySeries(ABC):
         """The edges of steps like its own, for a longer record of the same series."""
 
     @abstractmethod
-    def shared_trend(self, draws: Draws) -> Array:
-        """By step, the factor by which the trend and the jumps that all series share move them."""
+    def shared_factors(self, draws: Draws) -> tuple[Array, Array]:
+        """By step, what moves all the series: their trend and jumps, and their noise and shocks."""
 
     @abstractmethod
     def usual_rates(

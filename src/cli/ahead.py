@@ -19,7 +19,7 @@ from pymc_intensity.workflow.plots.panels import MOST_MULTIPLES, MULTIPLE, draw_
 from pymc_intensity.workflow.summaries.forecast import Future, predicted
 from pymc_intensity.workflow.summaries.horizon import Horizon
 from pymc_intensity.workflow.summaries.panel_forecast import PanelFuture, future_inputs
-from pymc_intensity_cli import one_line
+from pymc_intensity_cli import one_line, say
 from pymc_intensity_cli.groups import write_each
 from pymc_intensity_cli.job import Job, as_one, moment
 from pymc_intensity_cli.options import by_series, sampling
@@ -43,6 +43,9 @@ def _forecast(
     arguments = job.arguments
     rng = np.random.default_rng(arguments.seed)
     if isinstance(source, pmi.Events | pmi.Panel):
+        if isinstance(source, pmi.Panel) and source._presence.is_silent.any():
+            say("Long runs of zeros at a series's start or end count as gaps.")
+            source = source.trim()
         _check_the_future(group, source, job)
         ((name, options),) = (job.models or {}).items()
         try:

@@ -104,6 +104,12 @@ def _by_time(table: pd.DataFrame, arguments: argparse.Namespace) -> pd.DataFrame
     wanted = set(map(plain, listed(arguments.time)))
     named = [name for name in table if plain(name) in wanted]
     indexed = table.set_index(named[0] if len(named) == 1 else table.columns[0])
+    flags = arguments.decimal, arguments.dayfirst, arguments.time_format
+    epoch = False if arguments.epoch == "none" else arguments.epoch
+    # As the data's times were read. Plain numbers stay as they are.
+    times = Parser(*flags, epoch, arguments.tz).times([pd.Series(indexed.index.astype(str))])
+    if times.dtype.kind == "M" and times.notna().all():
+        return indexed.set_axis(pd.DatetimeIndex(times))
     if not pd.api.types.is_numeric_dtype(indexed.index):
         indexed.index = clock.datetimes("--future", indexed.index)
     return indexed

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import pymc_intensity as pmi
+from pymc_intensity.events.panels.presence import LATE_INTERVALS
 from pymc_intensity.workflow import words
 from pymc_intensity_cli import one_line
 from pymc_intensity_cli.arguments import ALARM
@@ -22,17 +23,20 @@ def run(job: Job) -> int:
     """An alarm's status goes before that of a group's failure."""
     is_monitor = job.arguments.command == "monitor"
     tables = write_each(job, job.series, _monitor if is_monitor else _impact)
-    if is_monitor:
-        # A group that was last observed before the others has nothing to say of the present.
-        latest = pd.concat(map(_last, tables))
-        if latest["alarm"][latest["end"] == latest["end"].max()].any():
-            return ALARM
+    if is_monitor and any(_current(table, job)["alarm"].any() for table in tables):
+        return ALARM
     return int(len(tables) < len(job.series))
 
 
-def _last(table: pd.DataFrame) -> pd.DataFrame:
-    """The rows of the last interval. A series that was last observed earlier has none."""
-    return table[table["start"] == table["start"].max()]
+def _current(table: pd.DataFrame, job: Job) -> pd.DataFrame:
+    """Each series's last row, unless the data have gone on for longer than a report may be late."""
+    last_rows = table.groupby("series").tail(1) if "series" in table else table.tail(1)
+    ends = []
+    for events in map(as_one, job.series.values()):
+        exposure = events.record.exposure
+        ends.append(events.axis.labels(exposure.edges[1:][exposure.values > 0][-1:])[0])
+    allowed = (LATE_INTERVALS + 0.5) * (table["end"] - table["start"]).median()
+    return last_rows[max(ends) - last_rows["end"] < allowed]
 
 
 def _model_options(job: Job) -> dict[str, Any]:
@@ -60,17 +64,23 @@ def _monitor(events: pmi.Events | pmi.Panel, job: Job) -> tuple[pd.DataFrame, Fi
     if len(alarms):
         forms = {"expected": "{:.1f}".format, "p_value": "{:.2g}".format}
         print(alarms.tail(MOST_SHOWN).to_string(index=False, formatters=forms))
-    print(_of_the_last_interval(_last(shown)))
+    if "series" in table:
+        print(_of_the_latest_rows(_current(shown, job)))
+    else:
+        print(_of_the_last_interval(shown.iloc[-1]))
     print(one_line(table.attrs["note"]))
     return table, figure
 
 
-def _of_the_last_interval(rows: pd.DataFrame) -> str:
-    last = rows.iloc[0]
+def _of_the_latest_rows(rows: pd.DataFrame) -> str:
+    """Of a panel. A series that reports late has its own last interval among the `rows`."""
+    raised = rows["series"][rows["alarm"]].tolist()
+    found = f"alarms in {words.some(raised)}" if raised else "no alarm"
+    return f"The last interval, from {rows['start'].max()}, has {found}."
+
+
+def _of_the_last_interval(last: pd.Series) -> str:
     opening = f"The last interval, from {last['start']}, has"
-    if "series" in rows:
-        raised = rows["series"][rows["alarm"]].tolist()
-        return f"{opening} {f'alarms in {words.some(raised)}' if raised else 'no alarm'}."
     if last["wave"]:
         return f"{opening} an alarm: its count of {last['observed']:,} is part of a steady wave."
     return (

@@ -32,18 +32,22 @@ def are_row_numbers(index: pd.Index) -> bool:
     return plain and np.array_equal(np.sort(index), np.arange(len(index)))
 
 
-def may_place_rows(index: pd.Index, axis: Axis) -> bool:
+def may_place_rows(index: pd.Index, axis: Axis, edges: Array) -> bool:
     """Whether the index of counts is to be matched with their edges.
 
     Row numbers say nothing of time, even if sorting has shuffled them. Nor do times in order that
-    all lie outside the window: those counts were given other edges on purpose.
+    all lie outside the window: those counts were given other edges on purpose. Nor do labels that
+    are all a little early, as dates are for days that run from 06:00.
     """
     if are_row_numbers(index):
         return False
     if not index.is_monotonic_increasing:
         return True
     times = _as_offsets("counts", index, axis)
-    return times is not None and times[0] <= axis.lengths[0] and times[-1] >= 0
+    if times is None or times[0] > axis.lengths[0] or times[-1] < 0:
+        return False
+    leads = (edges[:-1] - times) / np.diff(edges)
+    return not ((leads >= 0) & (leads < 0.9)).all()
 
 
 def in_order_of(name: str, leader: Any, given: Any) -> Any:
@@ -96,8 +100,10 @@ def interval_order(name: str, index: pd.Index, axis: Axis, edges: Array) -> Arra
     within = (times > edges[:-1] - slack) & (times < edges[1:] - slack)
     if within.all() or np.allclose(times, edges[1:], rtol=0, atol=slack):
         return order
-    starts_with_the_edges = index.name is not None and abs(times[0] - edges[0]) < slack
-    if index.dtype.kind in "iuf" and not starts_with_the_edges:
+    # A named index with the edges' own start and usual step is meant as times.
+    steps = [np.median(np.diff(values)) for values in (times, edges)] if len(times) > 1 else [0, 1]
+    is_like_the_edges = abs(times[0] - edges[0]) < slack and abs(steps[0] - steps[1]) < slack
+    if index.dtype.kind in "iuf" and not (index.name is not None and is_like_the_edges):
         return None  # such as the row numbers that a filter has left
     held = np.isin(np.arange(len(times)), locate(edges, times[times > edges[0] - slack], slack))
     start, end = axis.labels(edges[(~held if not held.all() else ~within).argmax() :][:2])

@@ -186,7 +186,7 @@ def counted(
     checks.increasing_edges("edges", sortable("edges", edges), edges)
     axis = make_axis((edges[0], edges[-1]), unit, zone)
     breaks = axis.offsets("edges", edges)[:, 0]
-    if isinstance(given, pd.Series) and alignment.may_place_rows(given.index, axis):
+    if isinstance(given, pd.Series) and alignment.may_place_rows(given.index, axis, breaks):
         given = alignment.by_index("counts", given, axis, breaks)
         counts = checks.whole_numbers("counts", given)
 

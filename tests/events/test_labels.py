@@ -139,3 +139,21 @@ def test_corrected_covariates_make_other_events():
         for promo in ([0, 1], [1, 0])
     )
     assert fingerprint(first) != fingerprint(second)
+
+
+@pytest.mark.parametrize(
+    ("counts", "flag"),
+    [("tickets", "sold_out"), ("visitors", "special_events"), ("pressure_ulcers", "death")],
+)
+def test_a_flag_is_not_the_count_whatever_its_name(counts, flag):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"date": days(99), counts: rng.poisson(30, 100)})
+    rows[flag] = rng.binomial(1, 0.3, 100)
+    assert pmi.read_events(rows, quiet=True).n_events == rows[counts].sum()
+
+
+def test_labels_that_only_name_the_intervals_are_accepted():
+    by_date = pd.Series([1, 2, 3], days(2))
+    assert pmi.Events.from_counts(by_date, days(3) + pd.Timedelta("6h")).n_events == 6
+    by_month = pd.Series([1, 2, 3], pd.Index([1, 2, 3], name="month"))
+    assert pmi.Events.from_counts(by_month, [1, 32, 60, 91]).counts.tolist() == [1, 2, 3]

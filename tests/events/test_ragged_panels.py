@@ -126,13 +126,54 @@ def test_a_series_as_large_as_the_others_together_stays():
         (slice(50, None), np.nan, True),
         (slice(50, None), 0, True),
         (slice(59, None), 0, False),
+        (slice(58, None), np.nan, False),
         (slice(3, None, 7), np.nan, False),
         (slice(3, None, 7), 0, False),
     ],
-    ids=["closed", "silent", "late in reporting", "closed on Sundays", "empty on Sundays"],
+    ids=[
+        "closed",
+        "silent",
+        "late in reporting",
+        "late and blank",
+        "closed on Sundays",
+        "empty on Sundays",
+    ],
 )
 def test_which_series_have_ended(missing, filler, has_ended):
     counts = PARTS.astype(float)
     counts.iloc[missing, 0] = filler
     panel = pmi.Panel.from_counts(counts, range(61))
     assert panel._presence.has_ended.tolist() == [has_ended, False, False]
+
+
+def test_a_total_is_recognised_although_a_part_lacks_some_counts():
+    counts = PARTS.astype(float).assign(Country=PARTS.sum(axis=1))
+    counts.iloc[10:25, 0], counts.iloc[40, 1] = np.nan, 0
+    with pytest.warns(pmi.IntensityWarning, match="'Country' is the sum"):
+        pmi.Panel.from_counts(counts, range(61))
+    with pytest.warns(pmi.IntensityWarning, match="'Total' is not the sum"):
+        pmi.Panel.from_counts(PARTS.assign(Total=2 * PARTS.sum(axis=1)), range(61))
+
+
+@pytest.mark.parametrize("first", ["2016-10-30", "2016-03-27"])
+def test_dates_that_start_on_the_day_of_a_clock_change(first):
+    days = pd.date_range(first, periods=31, tz="Europe/London")
+    events = pmi.Events(days[:30].repeat(5), days[[0, -1]])
+    for total in (events, pmi.Panel({"a": events, "b": events}).total):
+        assert by_day(total).index.equals(days[:30].tz_localize(None))
+        assert set(total.times) == set(days[:30])
+
+
+def test_zeros_before_an_opening_and_after_a_closing_can_be_made_gaps():
+    is_early = PARTS.index < 50
+    counts = PARTS.assign(a=PARTS["a"] * is_early, renamed=PARTS["a"] * ~is_early)
+    trimmed = pmi.Panel.from_counts(counts, range(61)).trim()
+    assert trimmed.counts.notna().sum().tolist() == [50, 60, 60, 10]
+    assert trimmed.n_events == PARTS.sum().sum()
+
+
+def test_a_district_out_of_season_has_not_ended():
+    season = np.append(np.full(20, 100.0), np.full(20, 0.5))
+    counts = pd.DataFrame(np.random.default_rng(0).poisson(np.outer(season, [1, 1, 1])))
+    counts.iloc[25:, 0] = 0
+    assert not pmi.Panel.from_counts(counts, range(41))._presence.has_ended.any()

@@ -39,6 +39,8 @@ def test_a_forecasts_total_leaves_out_a_series_that_has_ended(filler):
         ahead = pmi.forecast(idata, days(134)[-1], random_seed=1)
     assert float(ahead["total_count"].median()) == pytest.approx(1400, rel=0.1)
     assert ahead["ended"].values.tolist() == [False, False, True]
+    with pytest.warns(pmi.IntensityWarning, match="leaves out old"):
+        assert not pmi.forecast(idata.sel(series=["old"]), days(134)[-1])["total_count"].any()
 
 
 def test_the_sentences_give_the_total_of_the_rows():
@@ -55,7 +57,9 @@ def test_the_sentences_give_the_total_of_the_rows():
 def test_a_spike_in_a_large_series_is_its_own(others):
     counts = steady({"large": 1000} | dict(enumerate(others)))
     counts.iloc[60, 0] *= 4
-    assert set(pmi.unusual(fitted(as_panel(counts)))["series"].dropna()) == {"large"}
+    table = pmi.unusual(fitted(as_panel(counts))).dropna()
+    assert table["series"].tolist() == ["large"]
+    assert table["expected"].item() == pytest.approx(1000, rel=0.25)
 
 
 def test_a_fall_that_all_share_singles_out_none():
@@ -171,6 +175,52 @@ def test_a_closed_shops_old_alarm_sets_no_exit_status(tmp_path, pool):
     assert run("monitor", long(counts), tmp_path, f"--missing gap {pool}") == 0
     counts.iloc[-1, 0] = 60
     assert run("monitor", long(counts), tmp_path, f"--missing gap {pool}") == 3
+    counts.iloc[110:, 1], counts.iloc[-2:, 0] = 10, [60, np.nan]  # which reports a day late
+    assert run("monitor", long(counts), tmp_path, f"--missing gap {pool}") == 3
+
+
+def test_after_every_shop_is_renamed_the_total_goes_on_and_old_alarms_pass(tmp_path):
+    counts = steady(dict.fromkeys(["a", "b", "new a", "new b"], 10))
+    counts.iloc[113, 0] = 60
+    counts.iloc[114:, :2] = counts.iloc[:114, 2:] = np.nan
+    assert run("monitor", long(counts), tmp_path, "--missing gap --pool") == 0
+    total = pd.read_csv(tmp_path / "out/monitor.csv").query("series.isna()")
+    assert total["observed"].tolist() == counts.sum(axis=1)[96:].tolist()
+
+
+def test_a_renaming_in_a_file_of_zeros_changes_no_total(tmp_path):
+    counts = steady({"a": 40, "b": 60})
+    is_early = np.arange(120) < 114
+    renamed = counts.assign(a=counts["a"] * is_early, new=counts["a"] * ~is_early)
+    assert run("forecast", long(renamed), tmp_path, "--pool --until 2024-05-14 --seed 1") == 0
+    total = pd.read_csv(tmp_path / "out/forecast.csv").query("series.isna()")
+    assert total["median"].mean() == pytest.approx(100, rel=0.1) and total["upper"].max() < 150
+    first, second = (pmi.monitor(as_panel(c)).query("series.isna()") for c in (counts, renamed))
+    np.testing.assert_allclose(second["expected"], first["expected"], rtol=0.06)
+
+
+def test_a_new_shop_of_a_new_kind_does_not_stop_the_monitor():
+    counts = steady({"a": 20, "b": 30, "new": 5})
+    counts.iloc[:100, 2] = np.nan
+    kinds = pd.DataFrame({"kind": ["town", "mall", "airport"]}, counts.columns)
+    assert "new" in set(pmi.monitor(as_panel(counts, covariates=kinds))["series"])
+
+
+def test_future_values_go_by_their_numbered_times():
+    events = pmi.Events.from_counts([10] * 100, range(1, 102), exposure=100)
+    idata = fitted(events)
+
+    def ahead(weeks, exposure):
+        given = pd.Series(exposure, pd.Index(weeks, name="week"))
+        return medians(pmi.forecast(idata, 105, exposure=given)["expected_counts"]).tolist()
+
+    with pytest.warns(pmi.IntensityWarning, match="stop at 102"):
+        assert ahead(range(99, 103), [1000, 1000, 100, 100]) == pytest.approx([10] * 4, rel=0.15)
+    assert ahead(range(104, 100, -1), [400, 300, 200, 100]) == pytest.approx(
+        [10, 20, 30, 40], rel=0.15
+    )
+    with pytest.raises(ValueError, match="has no value"):
+        ahead(range(103, 107), [100] * 4)
 
 
 @pytest.mark.parametrize("pool", ["", "--pool"])

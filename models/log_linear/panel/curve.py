@@ -250,12 +250,14 @@ class PanelCurve(PreparedCurve, ManySeries):
     def steps_over(self, longer: Panel) -> Array:
         return common_steps(longer.total, longer._aligned, self.mesh.width).edges[0]
 
-    def shared_trend(self, draws: Draws) -> Array:
-        effects = np.zeros(draws["effects"].shape[1])
+    def shared_factors(self, draws: Draws) -> tuple[Array, Array]:
+        effects = np.zeros((len(UNFORESEEN), draws["effects"].shape[1]))
         for term, stretch in self.log_rate.stretches.items():
-            if term.name == "trend" and not isinstance(term, Intercept):
-                effects[stretch] = draws["effects"][:, stretch].mean(axis=0)
-        return np.exp(effects @ self._first_design)
+            if term.name in UNFORESEEN and not isinstance(term, Intercept):
+                effects[UNFORESEEN.index(term.name), stretch] = draws["effects"][:, stretch].mean(0)
+        trend, shocks = effects @ self._first_design
+        noise = draws["shared_noise"].mean(axis=0) if self.shared_noise else 0.0
+        return np.exp(trend), np.exp(shocks + noise)
 
     def usual_rates(
         self, draws: Draws, axis: Axis, edges: Array, tables: list[Covariates | None]

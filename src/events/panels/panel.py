@@ -66,6 +66,11 @@ class Panel(Mapping[Any, Events]):
             )
             self._sums[str(name)] = named.pop(name)
             self._hold(named)
+        if suspects := [name for name in named if totals.is_named_as_a_sum(name)][: len(named) - 1]:
+            checks.warn(
+                f"The series {suspects[0]!r} is not the sum of the others, so it counts beside "
+                "them. If it holds their events too, leave it out."
+            )
 
     def _hold(self, series: dict[Name, Events]) -> None:
         """Take these series, and find their common axis, intervals and rounding."""
@@ -171,6 +176,7 @@ class Panel(Mapping[Any, Events]):
         series = {names[s]: self._series[names[s]] for s in places}
         subset = self._assemble(series, self.axis, self._breaks, self._step)
         subset._aligned = [self._aligned[s] for s in places]
+        subset._presence = self._presence.of_some(places)
         return subset
 
     def _until(self, end: float) -> Self:
@@ -182,6 +188,26 @@ class Panel(Mapping[Any, Events]):
         breaks = None if self._breaks is None else series[0].record.breaks
         named = dict(zip(self, series, strict=True))
         return self._assemble(named, series[0].axis, breaks, self._step)
+
+    def trim(self) -> Self:
+        """This panel with a gap where a series had not yet opened, or had closed.
+
+        In a list of events, or with missing="zero", such a time looks like a run of zeros. It is
+        recognised if the series would surely have had events then, to judge by the others.
+        """
+        presence, series = self._presence, dict(self.items())
+        for s in np.flatnonzero(presence.is_silent.any(axis=1)):
+            name, events = list(self)[s], self._aligned[s]
+            gaps = np.array([[0, presence.starts[s]], [presence.ends[s], events.record.length]])
+            exposure = events.record.exposure.without(
+                gaps[presence.is_silent[s]], self.axis.tolerance[0]
+            )
+            record = replace(events.record, exposure=exposure)
+            series[name] = Events._assemble(
+                self.axis, record, series[name]._marks, events._covariates
+            )
+            series[name]._written = self[name]._written
+        return self._assemble(series, self.axis, self._breaks, self._step)
 
     def tz_convert(self, tz: Zone) -> Self:
         """The same series on another time zone's clock, which cycles and plots then follow."""

@@ -11,13 +11,13 @@ from pymc_intensity.events.events import Events
 from pymc_intensity.events.storage.exposure import merge_edges
 from pymc_intensity.events.storage.record import Record
 
-# In a list of events, or with missing='zero', a shop that has closed is only silent. It has ended
-# if it would have had so many events since, which leaves chance no room.
+# In a list of events, or with missing='zero', a shop that is not open is only silent. It was not
+# open if it would have had so many events, which leaves chance no room.
 MISSED_EVENTS = 30
-# The silence must also be this many times as long as any that it came back from,
-LONGER_THAN_EARLIER_SILENCES = 2
-# and have lasted for so many intervals, since a last report or two may only be late.
-FEWEST_SILENT_INTERVALS = 3
+# The silence must also be this many times as long as any in the midst of its record.
+LONGER_THAN_OTHER_SILENCES = 2
+# So many last reports may only be late.
+LATE_INTERVALS = 2
 # Exact times are counted in this many even intervals.
 INTERVALS_FOR_TIMES = 500
 
@@ -27,7 +27,8 @@ class Presence:
     """By series, as offsets on the panel's axis: when it was first and last observed or heard of.
 
     A series `opened_late` or `has_ended` relative to the others. It `has_gaps` if it went
-    unobserved in between, while others were observed.
+    unobserved in between, while others were observed. `is_silent` says, by (series, side), whether
+    the time before its start and that after its end were recorded as zeros.
     """
 
     starts: Array
@@ -35,6 +36,7 @@ class Presence:
     opened_late: Array
     has_ended: Array
     has_gaps: Array
+    is_silent: Array
 
     @classmethod
     def of(cls, series: Sequence[Events], total: Events) -> Self:
@@ -44,11 +46,14 @@ class Presence:
             even = np.linspace(0, total.record.length, INTERVALS_FOR_TIMES + 1)
             changes = np.concatenate([record.exposure.edges for record in records])
             edges = merge_edges(even, changes, tolerance=4 * total.record.tolerance[0])
-        # Time in which nobody was observed, or nobody had events, says nothing of one series.
+        # Time in which nobody was observed says nothing of one series.
         is_watched = total.record.exposure_between(edges) > 0
-        is_active = total.record.count_between(edges) > 0
-        rows = [_presence(record, edges, is_watched, is_active) for record in records]
+        every = total.record.count_between(edges)
+        rows = [_presence(record, edges, is_watched, every) for record in records]
         return cls(*map(np.array, zip(*rows, strict=True)))
+
+    def of_some(self, places: Sequence[int]) -> Self:
+        return type(self)(*(values[list(places)] for values in vars(self).values()))
 
     @property
     def is_ragged(self) -> bool:
@@ -56,21 +61,26 @@ class Presence:
 
 
 def _presence(
-    record: Record, edges: Array, is_watched: Array, is_active: Array
-) -> tuple[float, float, bool, bool, bool]:
-    widths = np.diff(edges)
+    record: Record, edges: Array, is_watched: Array, every: Array
+) -> tuple[float, float, bool, bool, bool, tuple[bool, bool]]:
+    """`every` has the counts of all the series together."""
+    widths = np.diff(edges) / np.median(np.diff(edges))  # in usual intervals
     is_seen, counts = record.exposure_between(edges) > 0, record.count_between(edges)
     if not is_seen.any():
-        return record.length, record.length, True, False, False
+        return record.length, record.length, True, False, False, (False, False)
     first, last = np.flatnonzero(is_seen)[[0, -1]]
-    *gaps, absence = _pauses(is_seen, widths * is_watched)
+    *gaps, absence = np.round(_pauses(is_seen, widths * is_watched))
     # One long gap may have been a refurbishment. A length that has recurred is the series's habit.
     usual_gap = sorted(gaps)[-2] if len(gaps) > 1 else 0.0
-    has_ended = absence > usual_gap * (1 + 1e-9)
-    if counts.any() and _has_fallen_silent(counts, widths * (is_seen & is_active)):
-        last, has_ended = np.flatnonzero(counts)[-1], True
+    has_ended = absence > max(usual_gap, LATE_INTERVALS)
     has_gaps = bool(any(gaps) or (absence and not has_ended))
-    return edges[first], edges[last + 1], bool(is_watched[:first].any()), has_ended, has_gaps
+    arrays = counts, (every - counts) * is_seen, widths * (is_seen & (every > 0))
+    starts_silent = _ends_in_silence(*(values[::-1] for values in arrays))
+    ends_silent = _ends_in_silence(*arrays)
+    first = np.flatnonzero(counts)[0] if starts_silent else first
+    last = np.flatnonzero(counts)[-1] if ends_silent else last
+    opened_late, silences = bool(is_watched[:first].any()), (starts_silent, ends_silent)
+    return edges[first], edges[last + 1], opened_late, has_ended or ends_silent, has_gaps, silences
 
 
 def _pauses(is_present: Array, widths: Array) -> list[float]:
@@ -78,13 +88,15 @@ def _pauses(is_present: Array, widths: Array) -> list[float]:
     return np.add.reduceat(widths * ~is_present, np.flatnonzero(is_present)).tolist()
 
 
-def _has_fallen_silent(counts: Array, widths: Array) -> bool:
-    *earlier, silence = _pauses(counts > 0, widths)
+def _ends_in_silence(counts: Array, others: Array, widths: Array) -> bool:
+    """Whether the last run of zeros is far too long, both by the clock and beside the `others`."""
+    if counts.sum() <= MISSED_EVENTS:
+        return False
+    *pauses, silence = _pauses(counts > 0, widths)
     first, last = np.flatnonzero(counts)[[0, -1]]
-    life = widths[first : last + 1].sum()
+    life, after = slice(first, last + 1), slice(last + 1, None)
     return bool(
-        counts.sum() * silence > MISSED_EVENTS * life
-        and counts.sum() > MISSED_EVENTS
-        and silence > LONGER_THAN_EARLIER_SILENCES * max(earlier, default=0)
-        and np.count_nonzero(widths[last + 1 :]) >= FEWEST_SILENT_INTERVALS
+        all(counts.sum() * x[after].sum() > MISSED_EVENTS * x[life].sum() for x in (widths, others))
+        and silence > LONGER_THAN_OTHER_SILENCES * max(pauses, default=0)
+        and round(silence) > LATE_INTERVALS
     )

@@ -25,6 +25,7 @@ CHANCE_OF_EQUALITY = 1e-5
 # recognised if the differences have this share of Poisson's variance, over so many intervals.
 SHARE_OF_POISSON_VARIANCE = 0.05
 FEWEST_INTERVALS_FOR_A_NEAR_SUM = 20
+SHARE_OF_MISFITS = 0.1  # of the intervals, in which it may differ by any amount
 # One round is exact if all the series were open throughout, and overlapping ones need a few.
 FITTING_ROUNDS = 20
 # A series's share of the total is that of about so many latest intervals.
@@ -99,14 +100,15 @@ def place_of_a_sum(series: Sequence[Events], names: Sequence[object]) -> int | N
     edges = total.breaks
     if edges is None:
         edges = np.linspace(0, total.length, INTERVALS_FOR_TIMES + 1)
-    every = total.count_between(edges)
+    every, whole_exposure = total.count_between(edges), total.exposure_between(edges)
+    number_open = np.sum([record.exposure_between(edges) > 0 for record in records], axis=0)
     for place, record in enumerate(records):
-        counts = record.count_between(edges)
+        counts, exposure = record.count_between(edges), record.exposure_between(edges)
         others = every - counts
-        exposure = record.exposure_between(edges)
-        others_are_open = total.exposure_between(edges) > (1 + 1e-6) * exposure
-        compared = (exposure > 0) & others_are_open & (every > 0)
-        is_named_so = str(names[place]).strip().lower() in NAMES_OF_SUMS
+        compared = (exposure > 0) & (whole_exposure > (1 + 1e-6) * exposure) & (every > 0)
+        # Where a part was not observed, a total may still hold that part's events.
+        compared &= (number_open == len(records)) | (counts <= others)
+        is_named_so = is_named_as_a_sum(names[place])
         if compared.any() and _are_the_same_events(counts[compared], others[compared], is_named_so):
             # A copy of one other series is no sum of several.
             parts = sum(part.count_between(edges)[compared].any() for part in records)
@@ -115,12 +117,17 @@ def place_of_a_sum(series: Sequence[Events], names: Sequence[object]) -> int | N
     return None
 
 
+def is_named_as_a_sum(name: object) -> bool:
+    return str(name).strip().lower() in NAMES_OF_SUMS
+
+
 def _are_the_same_events(first: Array, second: Array, is_expected: bool) -> bool:
     """Whether two series of counts agree far better than independent ones of equal means would."""
     if np.array_equal(first, second):
         log_chance = stats.binom.logpmf(first, 2 * first, 0.5).sum()
         return is_expected or bool(log_chance < np.log(CHANCE_OF_EQUALITY))
-    dispersion = np.mean((first - second).astype(float) ** 2 / (first + second))
+    squares = np.sort((first - second).astype(float) ** 2 / (first + second))
+    dispersion = squares[: round((1 - SHARE_OF_MISFITS) * len(squares))].mean()
     return len(first) >= FEWEST_INTERVALS_FOR_A_NEAR_SUM and dispersion < SHARE_OF_POISSON_VARIANCE
 
 
@@ -139,14 +146,15 @@ def relative_rates(counts: Array, exposure: Array) -> Array:
     return rates
 
 
-def running_levels(counts: Array, usual: Array, is_known: Array, memory: float = MEMORY) -> Array:
+def running_levels(counts: Array, usual: Array, sizes: Array, memory: float = MEMORY) -> Array:
     """By (series, interval), each series's level beside the others', from earlier intervals alone.
 
     Counts are taken as usual × level × a factor that all share. When a series closes or has a gap,
     the total then loses the share that it had of late, and not its average share. A series whose
-    level `is_known` starts at 1. Any other has NaN until it has been seen for a while.
+    with a known size, which is its usual count in an interval, starts at 1. One whose size is NaN
+    has NaN until it has been seen for a while. The sizes times the levels keep their sum.
     """
-    levels = np.full(counts.shape, np.nan)
+    levels, is_known = np.full(counts.shape, np.nan), np.isfinite(sizes)
     counted, expected = np.full((2, len(counts)), PRIOR_EVENTS)
     to_be_seen = np.where(is_known, 0, INTERVALS_FOR_A_LEVEL)
     for k in range(counts.shape[1]):
@@ -164,4 +172,10 @@ def running_levels(counts: Array, usual: Array, is_known: Array, memory: float =
         expected[learns] = decay * expected[learns] + (1 - decay) * PRIOR_EVENTS
         expected[learns] += shared * usual[learns, k]
         to_be_seen -= is_seen
-    return levels
+    return levels * sizes[is_known].sum() / (sizes[is_known] @ levels[is_known])
+
+
+def sizes_of(usual: Array) -> Array:
+    """By series, its mean `usual` count in the intervals in which it was open; NaN if in none."""
+    seen = np.count_nonzero(usual, axis=1)
+    return usual.sum(axis=1) / np.where(seen, seen, np.nan)

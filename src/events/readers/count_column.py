@@ -18,6 +18,7 @@ COUNT_WORDS = {"count", "counts", "n", "cases", "case", "events", "freq", "frequ
 TALLY_WORDS = {"total", "volume", "number", "deaths", "death", "calls", "visits", "orders", "sold"}
 # These are often whole numbers, and never counts of events.
 MEASURE_WORDS = {"temperature", "temp", "humidity", "pressure", "price", "age", "percent", "wind"}
+QUALIFIERS = {"new", "daily", "mean", "avg", "average", "max", "min", "air", "speed", "c", "f"}
 MOST_CORRECTIONS = 0.2  # the share of negative or fractional values in a column of counts
 CALENDAR_WORDS = {"t", "time", "doy", "dow", "weekday", "id", "index"}.union(*PERIODS.values())
 
@@ -29,6 +30,15 @@ def named_as_counts(name: str) -> bool:
 
 def speaks_of_counting(name: str) -> bool:
     return named_as_counts(name) or bool(words_of(name) & TALLY_WORDS)
+
+
+def _is_only_a_count(name: str) -> bool:
+    """Unlike `sold_out` or `special_event`, such a column of 0 and 1 can be no flag."""
+    return words_of(name) - QUALIFIERS <= COUNT_WORDS - {"case", "events"} and named_as_counts(name)
+
+
+def _is_a_measure(name: str) -> bool:
+    return bool(words_of(name) & MEASURE_WORDS) and words_of(name) - QUALIFIERS <= MEASURE_WORDS
 
 
 def _numbers(rows: Rows, name: str) -> pd.Series:
@@ -68,9 +78,10 @@ class NumberColumns:
             if not len(values) or numbers_the_rows:
                 continue
             are_counts = (values % 1 == 0) & (values >= 0)
-            if speaks_of_counting(name) and are_counts.mean() >= 1 - MOST_CORRECTIONS:
+            is_named_so = speaks_of_counting(name) if values.max() > 1 else _is_only_a_count(name)
+            if is_named_so and are_counts.mean() >= 1 - MOST_CORRECTIONS:
                 whole.append(name)
-            elif are_counts.all() and not words_of(name) & MEASURE_WORDS:
+            elif are_counts.all() and not _is_a_measure(name):
                 (whole if values.max() > 1 else flags).append(name)
         return cls(names, whole, flags)
 

@@ -157,6 +157,9 @@ class Record:
         if len(inner := self.breaks[1:-1]):  # whose spacing a clock change may have shifted
             drift = inner - self.step * np.arange(len(inner))
             drift = np.append(drift[0], drift)
+            if self.counts[0]:  # the clocks may also have changed within the first interval
+                half_steps = np.round(2 * (inner[0] - self.points[0, 0]) / self.step)
+                drift[0] = self.points[0, 0] + half_steps * self.step / 2
             drift -= drift[np.argmax(steps == 0)]
             times += np.where(np.abs(drift) > rounding.SLACK * self.step, drift, 0)
         return np.clip(times, 0, self.length)

@@ -165,13 +165,16 @@ def explain_panel(
 ) -> PanelExplanation:
     """The cycles and the calendar are those that `explain` finds in the series' total."""
     check_default_fit(panel)
+    source = "panel"
+    if panel._presence.is_silent.any():
+        panel, source = panel.trim(), "panel.trim()"
     events, opening = total_of(panel)
     # A series that has closed lowers the last totals, and they are complete all the same.
     if panel._presence.is_ragged and not Unfinished.of(panel._weighted_total()):
         keep_last = True
-    total, source = explain(events, keep_last=keep_last), "panel"
+    total = explain(events, keep_last=keep_last)
     if (clock := events._written) is not None:
-        panel, source = panel.tz_convert(clock.zone), f"panel.tz_convert({clock.zone!r})"
+        panel, source = panel.tz_convert(clock.zone), f"{source}.tz_convert({clock.zone!r})"
         events = events.tz_convert(clock.zone)
     if total.interrupted:
         raise KeyboardInterrupt

@@ -26,7 +26,11 @@ from pymc_intensity.workflow.summaries.horizon import (
     expected_between,
     warn_of_extrapolation,
 )
-from pymc_intensity.workflow.summaries.panel_forecast import PanelFuture, ended_in_words
+from pymc_intensity.workflow.summaries.panel_forecast import (
+    PanelFuture,
+    ended_in_words,
+    silent_start_in_words,
+)
 from pymc_intensity.workflow.summaries.periods import PeriodTotals
 
 PER_PERIOD, MOST_POINTS = 48, 2001
@@ -174,6 +178,8 @@ def forecast(
         future = PanelFuture.given(fit, until, rng, every, covariates, exposure)
         if ended := ended_in_words(fit.many.panel):
             checks.warn(f"{ended} Use total_count, since a sum over the series would count all.")
+        if silent := silent_start_in_words(fit.many.panel):
+            checks.warn(silent)
         return future.predicted(rng)
     return predicted(Future(fit, until, rng, every, covariates, exposure, counted=True), rng)
 

@@ -87,6 +87,15 @@ class Horizon:
         if is_constant(given) or clock.kind_of(index) != "numbers" or self._are_times(index):
             return by_time(name, given, self.axis, self.start)
         edges = self.edges(self.every)
+        if self._are_named_times(index):
+            if len(index) == len(edges) - 1 and self._are_the_ends(index, edges):
+                return edges, as_frame(name, given).sort_index()
+            return by_time(name, given, self.axis, self.start)
+        if index.name is not None and not index.is_monotonic_increasing:
+            raise ValueError(
+                f"The index of {name}, {index.name!r}, is out of order and holds no times of the "
+                "forecast. Index it by those, or sort its rows and drop the index."
+            )
         if len(index) != len(edges) - 1 and self.events.record.is_counts:
             usual = self._cut(self._usual_step, False, calendar.MAX_INTERVALS)
             edges = usual if len(index) == len(usual) - 1 else edges
@@ -103,6 +112,17 @@ class Horizon:
         if self.events.record.is_counts:
             partitions.append(self._cut(self._usual_step, False, calendar.MAX_INTERVALS))
         return tuple(len(edges) - 1 for edges in partitions)
+
+    def _are_named_times(self, index: pd.Index) -> bool:
+        """Whether an index of numbers has a name, and lies within a horizon of the forecast."""
+        if self.axis.dated or index.name is None or index.dtype.kind not in "iuf" or index.empty:
+            return False
+        offsets, reach = index - self.axis.lower[0], self.end - self.start
+        return bool(offsets.max() >= self.start - reach and offsets.min() <= self.end + reach)
+
+    def _are_the_ends(self, index: pd.Index, edges: Array) -> bool:
+        """Whether the times are the intervals' ends. Their starts need no such reading."""
+        return np.allclose(np.sort(index) - self.axis.lower[0], edges[1:])
 
     def _are_times(self, index: pd.Index) -> bool:
         """Whether an index of numbers spans the forecast's start, and is no run of row numbers."""

@@ -129,9 +129,25 @@ def ended_in_words(panel: Panel) -> str | None:
     return f"The total leaves out {words.some(ended)}, which {verb} ended."
 
 
+def silent_start_in_words(panel: Panel) -> str | None:
+    """Which series the fit saw rise from a long run of zeros, if any."""
+    silent = [
+        str(name)
+        for name, is_so in zip(panel, panel._presence.is_silent[:, 0], strict=True)
+        if is_so
+    ]
+    if not silent:
+        return None
+    return (
+        f"The fit takes the zeros before the first events of {words.some(silent)} as real, which "
+        "widens the forecast. If that was the time before an opening, fit panel.trim()."
+    )
+
+
 def total_assumes(panel: Panel) -> list[str]:
     """In sentences, what a forecast's total takes for granted about who will be open."""
     presence, said = panel._presence, [text] if (text := ended_in_words(panel)) else []
+    said += [text] if (text := silent_start_in_words(panel)) else []
     if (presence.has_gaps & ~presence.has_ended).any():
         said.append("It takes the series to be open throughout, although some have had gaps.")
     return said

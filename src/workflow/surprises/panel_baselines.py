@@ -8,7 +8,8 @@ import numpy as np
 
 from pymc_intensity._types import Array, Length
 from pymc_intensity.events import Panel
-from pymc_intensity.events.panels.totals import running_levels
+from pymc_intensity.events.covariates import Covariates
+from pymc_intensity.events.panels.totals import running_levels, sizes_of
 from pymc_intensity.events.storage.exposure import overlaps
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.log_linear.model import additive
@@ -62,9 +63,20 @@ class Pooled:
         fit = Fit(result, described.name, described.events, described.curve, False)
         assert fit.many is not None
         tables, edges = [panel._aligned[s]._covariates for s in order], fit.many.steps_over(panel)
+        known, newcomers = tables[: len(fitted)], tables[len(fitted) :]
+        tables = known + [table and _with_known_categories(table, known) for table in newcomers]
         rates = fit.many.usual_rates(fit.draws(), panel.axis, edges, tables)[np.argsort(order)]
         parts = overlaps(edges, pieces.edges) / np.diff(edges)[:, None]
         usual = (rates * panel._between(edges)[1]) @ parts.tocsr() * (exposure > 0)
-        levels = running_levels(counts, usual, np.asarray(has_history), memory)
+        levels = running_levels(counts, usual, sizes_of(usual[:, :first]), memory)
         mean_rates = rates[:, edges[:-1] < pieces.edges[first]].mean(axis=1)
         return cls(counts, exposure, usual, levels, mean_rates, fit.many.cycles)
+
+
+def _with_known_categories(table: Covariates, known: list[Covariates | None]) -> Covariates:
+    """A new series may be of a new kind. It gets a known one, since its level is its own anyway."""
+    frame = table.frame(filled=True)
+    for name in table.levels:
+        seen = sorted({x for other in known if other for x in other.frame()[name].dropna()})
+        frame[name] = frame[name].astype(str).where(frame[name].isin(seen), seen[0])
+    return Covariates.of(table.edges, frame)

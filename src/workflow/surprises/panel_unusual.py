@@ -12,7 +12,7 @@ from pymc_intensity._types import Array
 from pymc_intensity.events import checks
 from pymc_intensity.events.panels.common_axis import lead_of
 from pymc_intensity.events.panels.shared_change import Changes
-from pymc_intensity.events.panels.totals import running_levels
+from pymc_intensity.events.panels.totals import running_levels, sizes_of
 from pymc_intensity.events.storage.exposure import Exposure, locate
 from pymc_intensity.models.curve_roles import ManySeries
 from pymc_intensity.workflow import words
@@ -42,7 +42,8 @@ def series_episodes(
     """
     assert fit.many is not None
     number, found, skipped = len(fit.many.names), {}, []
-    usual, steps, trend = _usual_counts(fit), fit.many.jumps, fit.many.shared_trend(fit.draws())
+    usual, steps = _usual_counts(fit), fit.many.jumps
+    trend, passing = fit.many.shared_factors(fit.draws())
     for s in with_progress(places, "Judging the series", show):
         own = fit.of_series(s)
         if not own.events.n_events:
@@ -58,7 +59,7 @@ def series_episodes(
             for e in episodes
         ]
         if kept := [episode for episode in episodes if _is_its_own(episode, s, fit.many, usual)]:
-            found[s] = kept
+            found[s] = [_by_the_others(e, s, fit.many, usual * trend * passing) for e in kept]
     return found, skipped
 
 
@@ -75,14 +76,38 @@ def _is_its_own(episode: Episode, s: int, many: ManySeries, usual: Array) -> boo
 
     The fit's shared terms may follow a large series too far, or a shared fall not far enough.
     """
-    slack = 1e-9 * many.jumps[-1]
-    first, last = locate(many.jumps, np.array([episode.start + slack, episode.end - slack]))
+    if episode.end <= many.panel._presence.starts[s] * (1 + 1e-9):
+        return False  # the series had not yet opened
+    first, last = _steps_of(episode, many)
     if episode.end - episode.start < 0.9 * (many.jumps[last + 1] - many.jumps[first]):
         return True  # within one of the panel's steps, of which the shared terms know nothing
     changes, sign = Changes.of(many.cells[0], usual, first, last + 1), np.sign(episode.log_ratio)
     moved, others = changes.of_series(s), np.nan_to_num(changes.of_the_others(s, sign))
     least = CONFIRMED_SHARE * abs(episode.log_ratio)
     return bool(sign * moved > least and sign * (moved - others) > least)
+
+
+def _steps_of(episode: Episode, many: ManySeries) -> Array:
+    """The first and the last of the panel's steps that it touches."""
+    slack = 1e-9 * many.jumps[-1]
+    return locate(many.jumps, np.array([episode.start + slack, episode.end - slack]))
+
+
+def _by_the_others(episode: Episode, s: int, many: ManySeries, fitted: Array) -> Episode:
+    """With the count expected from the other series, where it drew the shared noise after it.
+
+    The others then fall short of their `fitted` counts, which include that noise.
+    """
+    first, last = _steps_of(episode, many)
+    changes, law = Changes.of(many.cells[0], fitted, first, last + 1), episode.law
+    shortfall, variance = (
+        changes.of_the_others(s, 0),
+        1 / (np.delete(changes.observed, s).sum() + 1),
+    )
+    if not -np.sign(episode.log_ratio) * shortfall > 2 * np.sqrt(variance):
+        return episode
+    moved = replace(law, centres=law.centres + shortfall, doubts=law.doubts + variance)
+    return replace(episode, law=moved)
 
 
 def largest_spikes(fit: Fit) -> Array:
@@ -105,7 +130,7 @@ def total_episodes(fit: Fit, level: float) -> list[Episode]:
     assert fit.many is not None
     many = fit.many
     counts, usual = many.cells[0], _usual_counts(fit)
-    usual = usual * running_levels(counts, usual, is_known=np.ones(len(usual), bool))
+    usual = usual * running_levels(counts, usual, np.nan_to_num(sizes_of(usual)))
     exposure = Exposure(many.jumps, usual.sum(axis=0) / np.diff(many.jumps))
     return episodes_in(
         fit.events, lambda pieces: exposure.between(pieces.edges), many.cycles, level

@@ -85,7 +85,20 @@ class Watch:
         # The total's own exposure is the share of it that was open.
         sizes = np.nan_to_num(pooled.levels) * pooled.mean_rates[:, None]
         table = self._table(counted, (sizes * pooled.exposure).sum(axis=0), self.first, [], cycles)
-        for column in ("observed", "expected", "lower", "upper") if len(table) else ():
+        # Where only new series were open, nothing is judged.
+        is_open = pooled.exposure.any(axis=0) & (np.arange(len(usual)) >= self.first)
+        unjudged = np.flatnonzero(is_open & ~(usual > 0))
+        if len(unjudged):
+            labels, edges = self.pieces.events.axis.labels, self.pieces.recorded
+            rows: dict[str, Any] = {
+                "start": labels(edges[unjudged]),
+                "end": labels(edges[unjudged + 1]),
+            }
+            rows |= {"observed": 0, "expected": 0.0, "lower": 0, "upper": 0, "p_value": 1.0}
+            rows |= dict.fromkeys(["alarm", "wave", "other_way"], False)
+            parts = table, pd.DataFrame(rows, unjudged)
+            table = pd.concat([part for part in parts if len(part)]).sort_index()
+        for column in ("observed", "expected", "lower", "upper"):
             table[column] += (pooled.counts * is_new).sum(axis=0)[table.index]
         return _named(table, None)
 
