@@ -105,7 +105,7 @@ def _by_time(table: pd.DataFrame, arguments: argparse.Namespace) -> pd.DataFrame
     named = [name for name in table if plain(name) in wanted]
     indexed = table.set_index(named[0] if len(named) == 1 else table.columns[0])
     flags = arguments.decimal, arguments.dayfirst, arguments.time_format
-    epoch = False if arguments.epoch == "none" else arguments.epoch
+    epoch: Any = False if arguments.epoch == "none" else arguments.epoch
     # As the data's times were read. Plain numbers stay as they are.
     times = Parser(*flags, epoch, arguments.tz).times([pd.Series(indexed.index.astype(str))])
     if times.dtype.kind == "M" and times.notna().all():
