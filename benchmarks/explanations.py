@@ -87,7 +87,7 @@ def named(kind, seed, screen):
         "triggering": clues.kernel,
         "covariates": events.covariates is not None,
     }
-    signs |= {"changes": clues.changes, "trend": clues.shape in ("smooth", "rough")}
+    signs |= {"changes": clues.jumps, "trend": clues.shape == "smooth"}
     signs["overdispersion"] = clues.dispersion > 1 and not clues.kernel
     return {topic for topic, sign in signs.items() if sign}
 

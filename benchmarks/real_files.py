@@ -1,7 +1,6 @@
 """Run `explain` on real files and the bundled sets, and keep each answer and its figure.
 
 Usage: python benchmarks/real_files.py FOLDER OUT [--cores N] [part of a name ...]
-`confirm_claims.py FOLDER OUT` then checks every claim without this library.
 See docs/evidence/answers.md.
 """
 

@@ -14,6 +14,10 @@ from pymc_intensity_cli.loading import events_first
 OF_MODELS = ("overdispersed", "inducing", "nodes_per_scale", "capacity", "kernel", "background")
 
 
+class _UnsettledError(Exception):
+    """What the arguments or the file leave open, in lines that are ready to print."""
+
+
 def _as_flag(option: re.Match[str]) -> str:
     flag, value = "--" + option[1].replace("_", "-"), option[2] or ""
     if value == "False":
@@ -35,13 +39,14 @@ def say(text: object) -> None:
     print(one_line(text), file=sys.stderr, flush=True)
 
 
-def _run(arguments: argparse.Namespace) -> int:
+def _run(arguments: argparse.Namespace, words: list[str]) -> int:
     heard: list[str] = []
     with events_first():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # what our dependencies announce of their future
             from pymc_intensity.events import IntensityWarning
-            from pymc_intensity_cli.job import Job
+            from pymc_intensity_cli.job import Job, read_quietly
+            from pymc_intensity_cli.questions import all_at_once
 
         def show(message: object, category: type[Warning], *_: object, **__: object) -> None:
             if issubclass(category, IntensityWarning):
@@ -50,7 +55,10 @@ def _run(arguments: argparse.Namespace) -> int:
 
         warnings.simplefilter("always", IntensityWarning)
         warnings.showwarning = show
-        job = Job.of(arguments)
+        try:
+            job = Job.of(arguments)
+        except ValueError as error:
+            raise _UnsettledError(all_at_once(error, words, read_quietly)) from None
     from pymc_intensity.workflow.progress import hidden
     from pymc_intensity_cli import ahead, commands, judging
 
@@ -67,13 +75,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     try:
         with warnings.catch_warnings():
-            return _run(arguments)
+            return _run(arguments, list(sys.argv[1:] if argv is None else argv))
     except OSError as error:
         say(
             f"pymc-intensity: error: {error.filename or ''} {error.strerror or error}".replace(
                 "  ", " "
             )
         )
+    except _UnsettledError as error:  # whose lines are safe already, and whose command must stay
+        print(f"pymc-intensity: error: {error}", file=sys.stderr, flush=True)
     except ValueError as error:
         say(f"pymc-intensity: error: {error}")
     except KeyboardInterrupt:

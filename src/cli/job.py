@@ -1,10 +1,12 @@
 """All that a command can read and check without PyMC, whose import takes seconds."""
 
 import argparse
+import io
 import itertools
 import json
 import tempfile
 from collections.abc import Mapping
+from contextlib import redirect_stderr
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -125,6 +127,12 @@ def _read_series(arguments: argparse.Namespace) -> dict[Any, Events | Panel]:
     if getattr(arguments, "neighbours", None):
         raise ValueError("--neighbours goes with --pool.")
     return series if period is None else {name: own.fold(period) for name, own in series.items()}
+
+
+def read_quietly(arguments: argparse.Namespace) -> None:
+    """Raise whatever reading the data would, and print nothing."""
+    with redirect_stderr(io.StringIO()):
+        _read_series(arguments)
 
 
 def _refuse_too_many(arguments: argparse.Namespace, groups: int, intervals: int) -> None:

@@ -45,7 +45,7 @@ from pymc_intensity.events.space.plane import as_rasters, surveyed
 from pymc_intensity.events.space.polygons import is_polygon, spatial_window, warn_of_degrees
 from pymc_intensity.events.space.projection import longitude_first
 from pymc_intensity.events.storage.record import Record
-from pymc_intensity.events.time import clock
+from pymc_intensity.events.time import binning, clock, loose_ends
 from pymc_intensity.events.time.folding import Folding, Periods
 from pymc_intensity.events.time.replicates import Replicates
 from pymc_intensity.events.time.resolution import one_step_longer, rounded, rounding_step
@@ -98,6 +98,7 @@ class Events:
     _replicates: Replicates | None = None
     _pooled: bool = False  # whether there are replicates, which an exposure would hide
     _written: WrittenClock | None = None
+    _late_reports: loose_ends.LateReports | None = None
     _unit_is_guessed: bool = False
     notes: tuple[str, ...] = ()
     """What `read_events` and `fold` had to say."""
@@ -254,6 +255,23 @@ class Events:
         past._pooled = self._pooled
         past._replicates = replicates and replicates.until(record.length, record.n_events)
         return past
+
+    def between(self, start: Time, end: Time) -> "Events":
+        """The times from `start` until `end`, with that as their window."""
+        first, last = (self.axis.offsets("between", time)[0, 0] for time in (start, end))
+        return loose_ends.between(self, first, last)
+
+    def as_counts(self, interval: str | float) -> "Events":
+        """These events counted in round intervals, such as "1h", "1D", "month" or a number.
+
+        Counts can be overdispersed, as times cannot. Marks are dropped, and replicates are added.
+        """
+        axis, record = self.axis, self.record
+        if self.ndim > 1 or axis.folded:
+            raise ValueError("as_counts is for events in time that are not folded.")
+        edges = record.snap(binning.round_edges(axis, interval, 0.0, record.length))
+        counts = binning.counted(record, edges, record.exposure_between(edges))
+        return self._assemble(axis, counts, None, self._covariates)
 
     def leave_out(self, start: Time, end: Time | None = None) -> Self:
         """These counts with a gap from `start` until `end`, which by default is the window's.

@@ -80,7 +80,8 @@ def warn_of_no_window(axis: Axis, points: Array) -> None:
             place = first if axis.ndim == 1 else tuple(first.round(6).tolist())
             advice = (
                 f"Most of that is owed to {plural(int(far.sum()), 'event')} far from the rest, "
-                f"such as the one at {place}. Remove any that is a mistake, or pass window=."
+                f"such as the one at {place}. Remove any that is a mistake, as where= does in "
+                "a file."
             )
     checks.warn(text + advice)
 

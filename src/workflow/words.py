@@ -3,10 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from pymc_intensity.events import Events
 from pymc_intensity.events.axis import Axis
+from pymc_intensity.events.describe import per_unit
 from pymc_intensity.events.time import clock
 
 ADJECTIVES = {"day": "daily", "week": "weekly", "year": "yearly"}
+MONTHS = tuple(pd.date_range("2024", periods=12, freq="MS").month_name())
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -77,9 +80,46 @@ def duration(axis: Axis, length: float, digits: int = 2) -> str:
     return rounded_duration(axis, length, digits)[1]
 
 
+def are_years(axis: Axis) -> bool:
+    """Whether the numbers are years of the calendar, such as 1990.25."""
+    return not axis.dated and axis.unit == "year" and not axis.folded and axis.lower[0] > 1000
+
+
+def is_a_year(axis: Axis, period: float) -> bool:
+    return are_years(axis) and abs(period - 1) < 0.05
+
+
+def natural_unit(events: Events) -> tuple[float, str]:
+    """A length in the events' unit, and its words, for telling a rate as the file would.
+
+    Weekly or monthly counts are told per week or month, and rare dated events per month or year.
+    """
+    axis, record = events.axis, events.record
+    if axis.exposed or not (are_years(axis) or (axis.dated and axis.unit == "day")):
+        return 1.0, per_unit(axis)
+    width = float(np.median(np.diff(record.cells.edges[0])))
+    for name in ("day", "week", "month", "year"):
+        length = clock.UNITS[name] / axis.tick
+        if record.is_counts and width < 1.1 * length:
+            return length, f"per {name}"
+        is_enough = record.mean_rate * length > 0.5 and name != "week" and axis.dated
+        if not record.is_counts and (is_enough or 6 * length > record.length):
+            return length, f"per {name}"
+    return length, "per year"
+
+
+def per_period(axis: Axis, length: float) -> str:
+    """Such as "weekly ", with its space, or nothing if the length has no such word."""
+    if axis.dated or clock.unit_name(axis.unit or ""):
+        for name, adjective in {"hour": "hourly", "month": "monthly", **ADJECTIVES}.items():
+            if abs(length * axis.tick / clock.UNITS[name] - 1) < 0.05:
+                return f"{adjective} "
+    return ""
+
+
 def cycle(axis: Axis, period: str | float) -> str:
-    if isinstance(period, str):
-        return f"{ADJECTIVES[period]} cycle"
+    if isinstance(period, str) or is_a_year(axis, period):
+        return f"{ADJECTIVES.get(str(period), 'yearly')} cycle"
     return f"cycle of {duration(axis, period, 7)}"
 
 
@@ -115,11 +155,18 @@ def stretch(axis: Axis, start: float, end: float) -> str:
     if not axis.dated:
         if axis.unit == "year" and not axis.folded and first % 1 == last % 1 == 0:
             return _from_to("in", f"{first:.0f}", f"{last - 1:.0f}")
+        if are_years(axis) and last - first > 0.08:
+            months = round(12 * first), round(12 * last) - 1
+            if months[0] % 12 == 0 and months[1] % 12 == 11:
+                return _from_to("in", *(str(month // 12) for month in months))
+            return _from_to("in", *(f"{MONTHS[month % 12]} {month // 12}" for month in months))
         fine = min(end - start, axis.lengths[0] / 10) / 100
-        return f"from {moment(axis, start, fine)} until {moment(axis, end, fine)}"
+        unit = None if axis.unit == "year" else clock.unit_name(axis.unit or "")
+        opening = f"from {unit}" if unit else "from"
+        return f"{opening} {moment(axis, start, fine)} until {moment(axis, end, fine)}"
     wall = pd.DatetimeIndex([first, last]).tz_localize(None).round("ms")
     # A window that opens or closes within a day is named by that day.
-    if wall[1] - wall[0] > 3 * clock.DAY:
+    if wall[1] - wall[0] > 3 * clock.DAY or 0.9 < (wall[1] - wall[0]) / clock.DAY < 1:
         opening = wall[0].floor("D") if start == 0 else wall[0]
         wall = pd.DatetimeIndex([opening, wall[1].ceil("D") if end == axis.lengths[0] else wall[1]])
     if (wall == wall.normalize()).all():

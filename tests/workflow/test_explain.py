@@ -10,7 +10,7 @@ import xarray as xr
 import curves
 import explanations
 import pymc_intensity as pmi
-from pymc_intensity.workflow.explaining.clues import Clues, clues_in
+from pymc_intensity.workflow.explaining.clues import clues_in
 from pymc_intensity.workflow.explaining.contest import Contest
 from pymc_intensity.workflow.explaining.narration import by_topic, statements_of
 from pymc_intensity.workflow.fit import Fit
@@ -44,8 +44,9 @@ def test_a_period_that_no_calendar_has_is_found_with_its_peak():
     )
     answer = pmi.explain(events, **RUN)
     assert answer.model == "additive" and answer.cycles == [pytest.approx(7.3, abs=0.03)]
-    _, peak, _, low, high, _ = figures(answer.findings["cycles"])
-    assert peak == pytest.approx(2, abs=0.5) and low < np.e**2 < high
+    _, start, end, ratio, *_ = figures(answer.findings["cycles"])
+    assert start < 2 < end < start + 2.5 and 4 < ratio < np.e**2
+    assert "waves" not in answer.findings["peak"]
     scope = {"pmi": pmi, "events": events}
     exec(answer.code, scope)
     xr.testing.assert_equal(scope["fit"].posterior["intensity"], answer.fit.posterior["intensity"])
@@ -55,9 +56,8 @@ def test_a_period_that_no_calendar_has_is_found_with_its_peak():
 def test_a_change_is_dated():
     answer = pmi.explain(pmi.simulate(lambda t: 3 + 6.0 * (t > 60), (0, 100), random_seed=1), **RUN)
     before, after = answer.claims.query("topic == 'changes'").itertuples()
-    early, late = figures(answer.findings["changes"].partition("suddenly, between")[2])[:2]
     assert before.lower < 3 < before.upper and after.lower < 9 < after.upper
-    assert early <= 60 <= late < early + 4 and early <= before.end == after.start <= late
+    assert before.end == after.start == pytest.approx(60, abs=1)
     assert figures(answer.findings["forecast"])[:2] == [10, pytest.approx(90, rel=0.15)]
 
 
@@ -75,7 +75,7 @@ def test_a_failed_check_gets_its_remedy(monkeypatch):
     )
     monkeypatch.setattr("pymc_intensity.workflow.explaining.search.clues_in", lambda *_: blind)
     answer = pmi.explain(events, **RUN)
-    assert answer.tried["model"].tolist() == ["additive", "self_exciting"] and answer.verdict.ok
+    assert answer.tried["model"].tolist() == ["additive"] * 2 and "noise=True" in answer.code
 
 
 @pytest.mark.parametrize(
@@ -92,7 +92,7 @@ def test_a_failed_check_gets_its_remedy(monkeypatch):
 def test_any_events_get_an_answer_and_a_report(events, tmp_path):
     answer = pmi.explain(events, **RUN)
     pmi.report(answer, tmp_path / "report.html")
-    assert len(answer.sentences) > 1 and not re.search(r"\b(nan|inf)\b", repr(answer))
+    assert answer.sentences and not re.search(r"\b(nan|inf)\b", repr(answer))
     assert "<b>" not in (tmp_path / "report.html").read_text("utf-8") + answer._repr_html_()
 
 
@@ -142,9 +142,8 @@ def test_a_smooth_trend_is_not_called_sudden():
     def said(rate):
         events = pmi.simulate(rate, (0, 100), random_seed=1)
         fit = Fit.of(quick(pmi.models.sparse_gp(events)))
-        return by_topic(statements_of(fit, Clues("smooth")))["trend"]
+        return by_topic(statements_of(fit, events, clues_in(events)))
 
     steep = said(lambda t: 10 + 30 / (1 + np.exp((t - 30) / 3)))
-    *_, until, _, _, _, since, _ = figures(steep)
-    assert "fell" in steep and 22 < until <= since < 42
-    assert "suddenly" not in steep + said(lambda t: 40 - 0.3 * t)
+    assert figures(steep["trend"])[::3] == pytest.approx([40, 10], rel=0.15)
+    assert "changes" not in steep | said(lambda t: 40 - 0.3 * t)

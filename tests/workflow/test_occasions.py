@@ -1,5 +1,7 @@
 """What `explain` says of holidays, the days of the month, shocks, and an unfinished end."""
 
+import re
+
 import holidays
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ import pymc_intensity as pmi
 from support import daily
 
 DAYS = pd.date_range("2021-01-01", "2023-12-31")
+STEADY = {"total", "peak", "level", "forecast"}
 
 
 def explain(events, **options):
@@ -32,15 +35,16 @@ def forecast_a_day(answer):
 @pytest.mark.parametrize(("code", "name"), [("US", "the United States"), ("FR", "France")])
 def test_it_names_the_country_whose_holidays_fit(code, name):
     answer = explain(daily(with_holidays(code)))
-    assert f"The calendar of {name} ({code}) fits best" in answer.findings["calendar"]
+    assert f"On the public holidays of {name} ({code})" in answer.findings["calendar"]
     assert claims(answer, "calendar")["observed"].tolist() == pytest.approx([0.4], rel=0.1)
-    assert set(answer.findings) == {"level", "calendar", "forecast"} and not answer.cycles
+    assert set(answer.findings) == STEADY | {"calendar"} and not answer.cycles
     assert f"holidays('{code}')" in answer.code
 
 
 def test_days_that_many_countries_share_name_none():
     answer = explain(daily(np.where(DAYS.strftime("%m-%d").isin(["12-25", "01-01"]), 20, 100)))
-    assert "calendar" not in answer.findings and len(pmi.unusual(answer.fit)) == 6
+    assert re.fullmatch("On 25 December of each year.* On 1 January.*", answer.findings["calendar"])
+    assert "unusual" not in answer.findings and len(pmi.unusual(answer.fit)) == 6
 
 
 def test_a_calendar_can_be_named_or_declined():
@@ -63,7 +67,7 @@ def test_a_day_of_the_month_is_no_cycle(chosen, name):
     answer = explain(daily(np.where(chosen, 120, 40)))
     assert answer.findings["calendar"].startswith(f"On the {name} of each month the rate is")
     assert claims(answer, "calendar")["estimate"].tolist() == pytest.approx([3], rel=0.07)
-    assert set(answer.findings) == {"level", "calendar", "forecast"} and not answer.cycles
+    assert set(answer.findings) == STEADY | {"calendar"} and not answer.cycles
 
 
 def test_a_wild_day_is_told_apart_and_marked():
@@ -80,7 +84,7 @@ def test_a_wild_day_is_told_apart_and_marked():
 def test_a_cliff_within_a_curve_is_told_by_its_own_size():
     days = np.arange(400)
     answer = explain(daily(np.where(days < 100, 100 + days, 40 - days / 15)))
-    near = answer.claims[answer.claims["sentence"].str.startswith("Just before")]
+    near = claims(answer, "changes")
     assert near["end"].iloc[0] == near["start"].iloc[1] == pd.Timestamp("2021-04-11")
     assert near["estimate"].tolist() == pytest.approx([193, 33], rel=0.12)
 

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from functools import cache
+from typing import Any
 
 MONTH_NAMES = [
     "january february march april may june july august september october november december",
@@ -35,6 +36,7 @@ SPELLINGS = [
         # Mon Jan 4 09:05:07 2021 +0100, as C and git write it.
         rf"(?:{WORD} )?{MONTH} {DAY} (?P<clock>[\d:.]+(?: utc| gmt)?) {YEAR}"
         r"(?P<zone> [-+]\d{4})?",
+        rf"{DAY}-{MONTH}-(?P<short_year>\d\d)(?: (?P<clock>.+))?",
         rf"{MONTH}[-/ ]{YEAR}",
         rf"{YEAR}[-/ ]{MONTH}",
         rf"{YEAR}[-/_ ]?{WEEK}",
@@ -70,11 +72,18 @@ def month_named(word: str) -> int | None:
     return found.pop() if len(found) == 1 and len(word) > 2 else None
 
 
+def with_century(year: Any) -> Any:
+    """Two digits as `strptime` reads them: from 69 on in the 1900s."""
+    return year + 2000 - 100 * (year >= 69)
+
+
 def standardised(text: str) -> str:
     """A date in one of the `SPELLINGS`, as ISO 8601 has it; any other text as it is."""
     for spelling in SPELLINGS:
         if found := spelling.fullmatch(text.strip("[]")):
             parts = {name: part for name, part in found.groupdict().items() if part}
+            if "short_year" in parts:
+                parts["year"] = str(with_century(int(parts["short_year"])))
             if "week" in parts:
                 return f"{parts['year']}-W{parts['week']:0>2}"
             month = (

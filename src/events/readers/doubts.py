@@ -3,6 +3,8 @@
 Each is an error where the reader would have to guess, and a warning where the user has chosen.
 """
 
+from dataclasses import replace
+
 import pandas as pd
 
 from pymc_intensity._types import Column
@@ -14,8 +16,10 @@ from pymc_intensity.events.readers.date_parts import period_named
 from pymc_intensity.events.readers.intervals import COVARIATE, by_series
 from pymc_intensity.events.readers.texts import texts
 from pymc_intensity.events.time import calendar
+from pymc_intensity.events.time.loose_ends import LateReports
 
 END_WORDS = {"end", "ends", "ending", "ended", "until", "through", "to", "ende", "bis"}
+REPORT_WORDS = {"report", "reported", "received", "filed", "notified", "notification", "entered"}
 GAP_WORDS = {"between", "interarrival", "gap", "gaps", "tbf", "ttf", "isi", "last", "previous"}
 DATE_LIKE = (
     r"(?:^|\D)(?:1[7-9]|20)\d\d(?:\D|$)|^\d\d?[-./]\d\d?(?:[-./]|$)"
@@ -71,7 +75,9 @@ def about_events(
     once = times.value_counts().nunique() == 1
     called = [name for name in numbers.whole if named_as_counts(name)]
     # Events as dense as these would often share a time.
-    if (even >= 0.9 and numbers.names and (guessed or once)) or (
+    # In a list of events, the dates have different numbers of rows, and few of them just one.
+    is_a_list = not once and (times.value_counts() > 1).mean() > 0.5 and not numbers.likely
+    if (even >= 0.9 and numbers.names and (guessed or once) and not is_a_list) or (
         even >= 0.6 and times.nunique() > 8 and numbers.whole and once
     ):
         choices = " or ".join(map(repr, (numbers.likely or numbers.whole or numbers.names)[:8]))
@@ -130,3 +136,31 @@ def about_labels(table: pd.DataFrame, title: str) -> None:
             f"{title} does not say its encoding, and was read as Windows-1252. "
             f"If a name like {odd[0]!r} looks wrong, pass encoding=."
         )
+
+
+def late_reports(rows: Rows, named: list[Column], times: pd.Series) -> LateReports | None:
+    """From a further column of dates that is named for when each event was reported."""
+    for name, kind in rows.kinds(named).items() if times.dtype.kind == "M" else ():
+        if (
+            kind == "dates"
+            and words_of(name) & REPORT_WORDS
+            and not words_of(named[0]) & REPORT_WORDS
+        ):
+            try:
+                parser = replace(rows.parser, notes=[], remarks=[], doubts=[])
+                reports = parser.times([rows.column(name)])[times.index]
+                return LateReports.of(name, times, reports)
+            except (ValueError, TypeError):  # dates that are written in another way, or zone
+                continue
+    return None
+
+
+def likely_group(rows: Rows, taken: list[Column], table: pd.DataFrame) -> str | None:
+    """The column of text that tells most of one interval's rows apart, with the fewest values."""
+    starts, found = table["start"].to_numpy(), {}
+    for name, kind in rows.kinds(taken).items():
+        names = texts(rows.column(name))[table.index].to_numpy()
+        again = pd.DataFrame({"start": starts, "name": names}).duplicated().mean()
+        if kind == "text" and again < table["start"].duplicated().mean() / 2:
+            found[name] = round(again, 1), len(set(names))
+    return min(found, key=lambda name: found[name], default=None)

@@ -4,6 +4,7 @@ The table has `count`, and `start`, `end` or both; and perhaps `group`, `replica
 covariates, whose names have a prefix.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -57,6 +58,7 @@ class Intervals:
     missing: str | None
     notes: list[str] = field(default_factory=list)
     advice: str = ""
+    likely_group: Callable[[], str | None] = lambda: None
 
     def settled(self, table: pd.DataFrame) -> pd.DataFrame:
         """With each row's `start`, and an `end` only if the intervals are uneven."""
@@ -204,17 +206,20 @@ class Intervals:
         again = table.duplicated(keys)
         if again.any() and self.repeated != "sum":
             first = table["start"][again].iloc[0]
+            verb = "repeat" if again.sum() > 1 else "repeats"
             advice = (
                 "If the table mixes totals and parts, choose rows with where= or group=. To add "
                 "them up, pass repeated='sum'."
             )
+            if "group" not in table and (column := self.likely_group()):
+                advice = f"For a series by {column!r}, pass group={column!r}. {advice}"
             if again.equals(table.duplicated([*keys, "count"])):
                 advice = (
                     "All have the same count as the row that they repeat, so they look like "
                     "copies: to keep one of each, pass repeated='once'."
                 )
             raise ValueError(
-                f"{plural(int(again.sum()), 'row')} repeat an interval; the first is "
+                f"{plural(int(again.sum()), 'row')} {verb} an interval; the first is "
                 f"{first}, in row {again.idxmax()}. {advice}{_clock_advice(first)}"
             )
         return again.to_numpy()

@@ -3,6 +3,7 @@
 The result's index is still the row of the file that each entry came from.
 """
 
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -16,11 +17,24 @@ from pymc_intensity.events.readers.intervals import by_series
 from pymc_intensity.events.readers.parsing import Parser
 from pymc_intensity.events.readers.texts import is_blank
 
+NUMBERED = r"(?:[Ww]|[Ww]k|[Ww]eek|[Dd]ay|[Mm]onth)[ _]?(\d+)"
+"""A heading such as W0 or week_12."""
+
 
 def time_headings(rows: Rows, taken: list[Column], numbers: bool) -> list[str]:
     """The columns whose names are times, if there are several. With `numbers`, years count too."""
     names = [name for name in rows.kinds(taken) if (is_value if numbers else is_moment)(name)]
-    return names if len(names) > 1 else []
+    if len(names) < 2:
+        names = [name for name in rows.kinds(taken) if re.fullmatch(NUMBERED, name)]
+        return names if len(names) > 3 else []
+    return names
+
+
+def unit_of(headings: list[str]) -> str | None:
+    """Of numbered headings, such as W0 and W1."""
+    if not re.fullmatch(NUMBERED, headings[0]):
+        return None
+    return {"w": "week", "d": "day", "m": "month"}[headings[0][0].lower()]
 
 
 def from_wide(
@@ -30,7 +44,8 @@ def from_wide(
     times: Callable[[list[pd.Series]], pd.Series],
 ) -> pd.DataFrame:
     """With a row for each of the `headings`, which are the starts of the counts below them."""
-    starts = times([pd.Series(headings, name="the header")])
+    header = pd.Series(headings, name="the header")
+    starts = times([header.str.replace(f"^{NUMBERED}$", r"\1", regex=True)])
     if starts.isna().any():
         raise ValueError(f"The column name {headings[starts.isna().argmax()]!r} is not a time.")
     long = from_columns(rows, table, [*headings], "start")

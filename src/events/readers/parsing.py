@@ -17,6 +17,7 @@ from pymc_intensity.events.time import calendar, clock
 EPOCHS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 DATE_WORDS = {"date", "day", "datum", "month", "week", "year", "timestamp", "datetime"}
 LIKELY_EPOCH = 6e8, 2.6e9  # in seconds: the years 1989 to 2052
+FEWEST_DATES = 20  # different ones, from which the order of their parts can be told
 OFFSET = r"(?<=\d)(?: ?Z|(?<=:\d\d) ?[-+]\d\d(?::?\d\d)?|\.\d+ ?[-+]\d\d(?::?\d\d)?)$"
 DAY_MONTH = r"^(\d\d?)([-./]) ?(\d\d?)[-./] ?(\d{4}|\d\d)(?!\d),?(.*)$"
 
@@ -236,11 +237,15 @@ class Parser:
             return text
         first, second, dayfirst = parts[0].astype(int), parts[2].astype(int), self.dayfirst
         example = f"{text[parts.index[0]]!r} (row {parts.index[0]})"
+        if (parts[3].str.len() == 2).any() and (form := _only_order(text[parts.index])):
+            self.notes.append(f"Dates were read as {form}, the only order that makes sense.")
+            dates = digits.by_format(text[parts.index], form, False)
+            return text.mask(text.index.isin(parts.index), dates.astype(str))
         if (parts[3].str.len() == 2).any():
             raise ValueError(
                 f"{text.name}: a date like {example} has a two-digit year, so its order and "
-                f"century are not known. Pass {_orders(text[parts.index])}. Years from 69 on are "
-                "then in the 1900s."
+                f"century are not known. Pass {digits.format_advice(_orders(text[parts.index]))}. "
+                "Years from 69 on are then in the 1900s."
             )
         if dayfirst is None:
             dayfirst, monthfirst = (first > 12).any(), (second > 12).any()
@@ -265,8 +270,19 @@ def _offsets(text: pd.Series) -> pd.Series:
     return minutes.where(parts[0] != "-", -minutes)
 
 
-def _orders(text: pd.Series) -> str:
-    """Advice on the formats of dates like 1/5/06 0:00, without those that a date rules out."""
+def _only_order(text: pd.Series) -> str | None:
+    """The format of dates with two-digit years, if any other would scatter them far more widely."""
+    spans = {}
+    for form in _orders(text) if text.nunique() > FEWEST_DATES else ():
+        dates = digits.by_format(text.drop_duplicates(), form, False)
+        if dates.notna().all() and dates.max() < pd.Timestamp.now() + pd.Timedelta(days=3650):
+            spans[form] = dates.max() - dates.min()
+    best = [form for form, span in spans.items() if span < 2 * min(spans.values())]
+    return best[0] if len(best) == 1 else None
+
+
+def _orders(text: pd.Series) -> dict[str, str]:
+    """The formats of dates like 1/5/06 0:00, without those that a date rules out."""
     found = re.match(
         r"\d+([-./] ?)\d+([-./] ?)\d+(,? ?)(\d+:\d\d(:\d\d(\.\d+)?)?( ?[AP]M)?)?", text.iloc[0]
     )
@@ -282,7 +298,7 @@ def _orders(text: pd.Series) -> str:
     orders = {"dmy": "day, month, year", "mdy": "month, day, year", "ymd": "year, month, day"}
     formats = {f"%{k[0]}{first}%{k[1]}{second}%{k[2]}{time}": v for k, v in orders.items()}
     fitting = {k: v for k, v in formats.items() if digits.by_format(text, k, False).notna().all()}
-    return digits.format_advice(fitting or formats)
+    return fitting or formats
 
 
 def _instants(text: pd.Series) -> pd.Series:

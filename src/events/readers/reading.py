@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Literal, cast
 
 import pandas as pd
@@ -24,7 +25,7 @@ from pymc_intensity._types import (
 from pymc_intensity.events import checks
 from pymc_intensity.events.describe import per_unit, plural
 from pymc_intensity.events.events import Events
-from pymc_intensity.events.readers import repeats
+from pymc_intensity.events.readers import doubts, repeats
 from pymc_intensity.events.readers.building import counts_builder, events_builder
 from pymc_intensity.events.readers.columns import Rows, account, conditions, listed, report_skipped
 from pymc_intensity.events.readers.intervals import Intervals
@@ -196,7 +197,7 @@ def read_events(
         )
     values = [value for *_, given in filters for value in given if isinstance(value, str)]
     names = [*asked.time, *asked.others, *(name for name, *_ in filters)]
-    file = Source(source, names, values, encoding, delimiter, sheet, layout, year)
+    file = Source(source, names, values, encoding, delimiter, sheet, layout, year, skip_bad)
     parts = list(file.tables())
     file.refuse_unused_year()
     if not parts or parts[0].empty:
@@ -240,6 +241,9 @@ def read_events(
                 "category use group=, and for intervals that a replicate lacks, missing='gap'."
             )
         table = intervals.settled(table)
+        intervals.likely_group = partial(
+            doubts.likely_group, rows, [*asked.time, *asked.others], table
+        )
         build, table = counts_builder(table, intervals, asked, cumulative, replicates, shared)
     elif asked.exposure or asked.covariates:
         raise ValueError(
@@ -266,6 +270,8 @@ def read_events(
         read[name]._unit_is_guessed = unit is None and shared["unit"] is not None
         if "offset" in part and len(part):
             read[name]._written = WrittenClock.of(part["start"], part["offset"])
+    if None in read and "count" not in table and len(asked.time) == 1:
+        read[None]._late_reports = doubts.late_reports(rows, asked.time, table["start"])
     notes = [_summary(file, list(read.values()), "group" in table)]
     notes += dict.fromkeys([*parser.notes, *parser.remarks, *intervals.notes])
     if any(events._written for events in read.values()):
@@ -313,9 +319,16 @@ def _without_repeats(
 
 def _named_unit(asked: Selection, table: pd.DataFrame) -> str | None:
     """Numbers in a column that is named for a unit of time, such as "year", are in that unit."""
+    if asked.names.get("unit"):
+        return str(asked.names["unit"])
     name = str(asked.names.get("time", ""))
     if len(asked.time) != 1 or table["start"].dtype.kind != "f" or len(name) < 3:
         return None
+    steps = table["start"].drop_duplicates().sort_values().diff()
+    if table["start"].between(1500, 2200).all() and any(
+        abs(n * steps.min() - 1) < 0.02 for n in (4, 12)
+    ):
+        return "year"  # decimal years, by quarter or by month
     return clock.unit_name(name)
 
 

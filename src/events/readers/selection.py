@@ -133,6 +133,7 @@ class Selection:
                     return self._columns(rows, file, interarrival)
                 doubts.about_events(rows, self.time, others, starts, guessed)
         if headings:
+            self.names["unit"] = layouts.unit_of(headings)
             return layouts.from_wide(rows, table, headings, times)
         return (
             layouts.from_columns(rows, table, self.count, "group") if len(self.count) > 1 else table

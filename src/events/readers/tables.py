@@ -44,6 +44,7 @@ class Source:
     sheet: str | None = None
     layout: str | None = None
     year: int | None = None
+    skip_bad: bool = False
     guessed: bool = False
     rows: int = 0
     set_aside: Counter[str] = field(default_factory=Counter)
@@ -189,15 +190,21 @@ class Source:
         ) as parts:
             for part in parts:
                 part = part.fillna("").set_axis(part.index + first + 1)
-                self._check_cells(part, names)
-                yield self._named(part, names, header)
+                yield self._named(self._checked(part, names), names, header)
 
-    def _check_cells(self, table: pd.DataFrame, names: Sequence[str] | None) -> None:
+    def _checked(self, table: pd.DataFrame, names: Sequence[str] | None) -> pd.DataFrame:
         beyond = (table.iloc[:, len(names or table.columns) :] != "").any(axis=1)
-        if beyond.any():
+        if beyond.any() and self.skip_bad:
+            self.rows, table = self.rows + int(beyond.sum()), table[~beyond]
+            self.set_aside["ragged"] += int(beyond.sum())
+            checks.warn(
+                f"Skipped {plural(int(beyond.sum()), 'row')} with more cells than the header; the "
+                f"first is row {beyond.idxmax()}."
+            )
+        elif beyond.any():
             raise ValueError(
                 f"Row {beyond.idxmax()} has more cells than the header. "
-                "Quote cells that hold the delimiter, or pass delimiter=."
+                "Quote cells that hold the delimiter, pass delimiter=, or pass skip_bad=True."
             )
         mark, cells = re.escape(self.delimiter or ""), table.shape[1] - 2
         row = (
@@ -213,6 +220,7 @@ class Source:
                     "rows, and they were read as part of it. If its quotation mark is a stray "
                     "one, remove it."
                 )
+        return table
 
     def _head(self, sample: Grid) -> tuple[Sequence[str] | None, int | None, int]:
         """The columns' names, the header's row number, and how many rows precede the data."""

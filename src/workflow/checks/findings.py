@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_intensity.events.time import rounding
+from pymc_intensity.events.time.binning import round_edges
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.diagnostics import convergence_faults
 from pymc_intensity.workflow.checks.patterns import A_CYCLE, Patterns
@@ -13,7 +14,7 @@ from pymc_intensity.workflow.checks.replicates import replicates_dispersion
 from pymc_intensity.workflow.checks.residuals import LEVEL, Residuals
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.periods import PeriodTotals
-from pymc_intensity.workflow.summaries.pieces import Pieces, round_edges, round_step
+from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
 
 # The least departures that matter: a ratio, a correlation, and a share of all gaps.
 NOTABLE, STREAKY, MISSPACED = 1.2, 0.2, 0.04

@@ -2,6 +2,7 @@
 
 import html
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,24 +12,29 @@ from matplotlib.axes import Axes
 
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Seed
+from pymc_intensity.events import Events
 from pymc_intensity.events.time.written_clock import WrittenClock
 from pymc_intensity.workflow.checks.diagnostics import approximation
 from pymc_intensity.workflow.explaining.claims import Statement, claims_table
 from pymc_intensity.workflow.explaining.clues import FEWEST_EVENTS, Clues
-from pymc_intensity.workflow.explaining.narration import by_topic, statements_of
-from pymc_intensity.workflow.explaining.occasions import UNUSUAL, most_unusual, of_episodes
-from pymc_intensity.workflow.explaining.outlook import NextStretch
+from pymc_intensity.workflow.explaining.narration import (
+    NOT_IN_THE_PROSE,
+    by_topic,
+    in_brief,
+    statements_of,
+)
+from pymc_intensity.workflow.explaining.occasions import UNUSUAL, of_episodes, stands_out
+from pymc_intensity.workflow.explaining.outlook import NextStretch, RunawayError
 from pymc_intensity.workflow.explaining.unfinished import INCOMPLETE, Unfinished
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.curves import plot_intensity
 from pymc_intensity.workflow.plots.overview import Marked, draw_overview
-from pymc_intensity.workflow.surprises.episodes import Episode, episodes_of
+from pymc_intensity.workflow.summaries.whole_periods import WholePeriods
+from pymc_intensity.workflow.surprises.episodes import Episode, TooLittleDataError, episodes_of
 from pymc_intensity.workflow.verdict import Judgement, Verdict
 
-MOST_CAVEATS, NOTABLE = 3, 1.1  # the latter a ratio
-STORY = ("trend", "changes")  # topics
+MOST_CAVEATS = 3
 QUICK = "They come from a quick, approximate fit."
-NOTHING_LEFT = "The checks find nothing that this leaves unexplained."
 BRACKETS = "Figures in brackets are 95% intervals."
 
 
@@ -37,12 +43,19 @@ class Answer:
 
     fit: Result
     findings: dict[str, str]
+    claims: pd.DataFrame
     verdict: Judgement
 
     @property
     def sentences(self) -> list[str]:
         """The answer."""
-        return [*self.findings.values(), *([NOTHING_LEFT] if self.verdict.ok else [])]
+        return [text for topic, text in self.findings.items() if topic not in NOT_IN_THE_PROSE]
+
+    @property
+    def _further_sentences(self) -> list[str]:
+        """Those that the claims have and the answer leaves out, apart from the checks'."""
+        answer, every = " ".join(self.sentences), self.claims["sentence"].unique()
+        return [sentence for sentence in every if sentence not in answer]
 
     @property
     def _footnote(self) -> str:
@@ -65,9 +78,15 @@ class Account(Answer):
     findings: dict[str, str]
     claims: pd.DataFrame
     verdict: Verdict
+    periods: pd.DataFrame
     _statements: list[Statement]
     _ahead: NextStretch | None
     _marked: list[Marked]
+
+    @property
+    def sentences(self) -> list[str]:
+        """The answer, in at most 200 words."""
+        return list(by_topic(in_brief(self._statements)).values())
 
     @classmethod
     def _of(
@@ -78,32 +97,35 @@ class Account(Answer):
         seed: Seed = 0,
         written: WrittenClock | None = None,
         unfinished: Unfinished | None = None,
+        of_the_file: Sequence[Statement] = (),
+        rows: Events | None = None,
         **more: Any,
     ) -> Self:
         fit = Fit.of(idata)
-        episodes = _episodes(fit)
-        said, ahead = statements_of(fit, clues, written, episodes), None
-        episodes = most_unusual(episodes, [s for s in said if s.topic in STORY])
-        said += of_episodes(fit, episodes)
-        marked = [
-            Marked(own.start, own.end, own.count, own.law.mean[0], UNUSUAL) for own in episodes
-        ]
+        said = statements_of(fit, fit.events if rows is None else rows, clues, written)
+        episodes, ahead = _episodes(fit), None
+        said += of_episodes(fit, episodes, said)
+        marked = [Marked(e.start, e.end, e.count, e.law.mean[0], UNUSUAL) for e in episodes]
         if _is_told(verdict, episodes):
             verdict = verdict._without("outlier")
+        said += of_the_file
         if unfinished:
             said.append(unfinished.statement(fit.events))
             counts = unfinished.count, unfinished.expected.estimate
             marked.append(Marked(unfinished.start, unfinished.end, *counts, INCOMPLETE))
         try:
-            ahead = NextStretch.of(fit, np.random.default_rng(seed))
+            ahead = NextStretch.of(fit, np.random.default_rng(seed), bool(of_the_file))
             said += [ahead.statement] if ahead else []
-        except ValueError as error:
+        except RunawayError as error:
             said.append(Statement("forecast", f"There is no forecast. {error}"))
         told = {statement.sentence for statement in said}
         caveats = [finding.sentence for finding in verdict._found if finding.sentence not in told]
         said += [Statement("unexplained", caveat) for caveat in caveats[:MOST_CAVEATS]]
         claims = claims_table(said, fit.events.axis)
-        return cls(idata, by_topic(said), claims, verdict, said, ahead, marked, **more)
+        periods = pd.DataFrame(columns=["start", "end", "count", "ratio"])
+        if fit.events.ndim == 1 and not fit.events.axis.folded:
+            periods = WholePeriods.of(fit.events, "year" in clues.cycles).table()
+        return cls(idata, by_topic(said), claims, verdict, periods, said, ahead, marked, **more)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot the whole record with its fit and its forecast, or the map, and return the axes."""
@@ -114,7 +136,7 @@ class Account(Answer):
             (*claim.span, claim.estimate)
             for statement in self._statements
             for claim in statement.claims
-            if claim.span and statement.topic in STORY and len(statement.claims) == 1
+            if claim.span and statement.topic == "changes"
         ]
         future = self._ahead.future if self._ahead else None
         return draw_overview(ax, fit, future, levels, self._marked)
@@ -122,11 +144,13 @@ class Account(Answer):
 
 def _episodes(fit: Fit) -> list[Episode]:
     """Those that are large enough to matter, if the events have time enough to say."""
-    try:
-        found = episodes_of(fit, finely=False) if fit.events.n_events >= FEWEST_EVENTS else []
-    except ValueError:
+    events = fit.events
+    if events.n_events < FEWEST_EVENTS or events.ndim > 1 or events.axis.folded:
         return []
-    return [own for own in found if not 1 / NOTABLE < own.count / own.law.mean[0] < NOTABLE]
+    try:
+        return [episode for episode in episodes_of(fit, finely=False) if stands_out(fit, episode)]
+    except TooLittleDataError:
+        return []
 
 
 def _is_told(verdict: Verdict, episodes: list[Episode]) -> bool:
@@ -151,9 +175,12 @@ class Explanation(Account):
     cycles : list
         The periods that it uses: "day", "week", "year", or numbers in the events' unit.
     findings : dict
-        The `sentences` by topic: "level", "trend" or "changes"; "cycles"; "calendar";
-        "covariates"; "overdispersion", "triggering" or "ties"; "unusual"; "incomplete";
-        "forecast"; and "unexplained".
+        All that was found, by topic: "total"; "peak"; "level", "trend" or "changes"; "cycles";
+        "calendar"; "covariates"; "overdispersion", "triggering" or "ties"; "unusual";
+        "incomplete"; "forecast"; and "unexplained". `sentences` has what matters most of it.
+    periods : pandas.DataFrame
+        A row for each whole year, season, quarter, month or week: its `start`, `end` and `count`,
+        and the `ratio` to the like period before, which is NaN if there is none.
     claims : pandas.DataFrame
         A row for each figure in the sentences: its `topic` and `sentence`, the `start` and `end`
         of the time that it is about, its `estimate` from `lower` to `upper`, and the same figure

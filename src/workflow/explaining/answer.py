@@ -12,10 +12,11 @@ from pymc_intensity.models.builder import FitWarning
 from pymc_intensity.models.log_linear.regression import limit_categories
 from pymc_intensity.workflow.checks.diagnostics import ConvergenceWarning
 from pymc_intensity.workflow.explaining.account import Explanation
+from pymc_intensity.workflow.explaining.claims import Statement
 from pymc_intensity.workflow.explaining.panel_answer import PanelExplanation, explain_panel
 from pymc_intensity.workflow.explaining.search import Search
 from pymc_intensity.workflow.explaining.special_days import SpecialDays
-from pymc_intensity.workflow.explaining.unfinished import Unfinished
+from pymc_intensity.workflow.explaining.unfinished import Unfinished, without_loose_ends
 from pymc_intensity.workflow.progress import hidden
 
 INTERRUPTED = "The search was interrupted, so this is only the best answer so far."
@@ -36,8 +37,8 @@ def explain(
 
     It looks for cycles, holidays, effects of covariates, overdispersion, triggering, unusual days,
     and slow or sudden changes, and settles doubts by comparing quick fits. If the fit fails a
-    check, it tries up to two remedies, and keeps the best. Each figure that it gives is set
-    against the raw rows first.
+    check, it tries one remedy, and keeps the better fit. It opens with facts from the rows,
+    and tells a pattern only where the rows and the fit agree on it.
 
     Parameters
     ----------
@@ -71,18 +72,15 @@ def explain(
         random_seed = int(np.random.default_rng(random_seed).integers(10**6))
     if keep_last not in (True, False):
         raise ValueError(f"keep_last must be True or False, not {keep_last!r}.")
-    options: dict[str, Any] = {
-        "random_seed": random_seed,
-        "progressbar": progressbar,
-        "cores": cores,
-    }
+    options: dict[str, Any] = {"random_seed": random_seed, "cores": cores}
+    options["progressbar"] = progressbar
     with hidden(not progressbar):
         if isinstance(events, Panel):
             of_total = partial(explain_series, holidays=holidays, **options)
             return explain_panel(events, of_total, neighbours, keep_last, exact, options)
         if neighbours is not None:
             raise ValueError("neighbours= is for a panel, and these events are one series.")
-        return explain_series(events, holidays, keep_last, exact, **options)
+        return explain_series(events, holidays, keep_last, exact, trims_ends=True, **options)
 
 
 def explain_series(
@@ -93,18 +91,22 @@ def explain_series(
     random_seed: int = 0,
     progressbar: bool = False,
     cores: int | None = None,
+    trims_ends: bool = False,
 ) -> Explanation:
     for name, levels in events._covariates.levels.items() if events._covariates else ():
         limit_categories(name, len(levels))
     written, source = events._written, "events"
     if written is not None:
         events, source = events.tz_convert(written.zone), f"events.tz_convert({written.zone!r})"
+    of_the_file: list[Statement] = []
+    if trims_ends and (written is None or written.leads is None):
+        events, call, of_the_file = without_loose_ends(events, keep_last)
+        source += call
     if unfinished := None if keep_last else Unfinished.of(events):
         start = unfinished.written_start(events.axis)
         events, source = events.leave_out(start), f"{source}.leave_out({start!r})"
-    search = Search(
-        events, exact, random_seed, progressbar, cores, SpecialDays.of(events, holidays)
-    )
+    special = SpecialDays.of(events, holidays)
+    search = Search(events, exact, random_seed, progressbar, cores, special)
     search.run()
     best = search.best
     for warning in best.said:
@@ -119,8 +121,10 @@ def explain_series(
         random_seed,
         written,
         unfinished,
+        of_the_file,
+        events,
         model=best.choice.model,
-        cycles=list(best.choice.clues.cycles) if "cycles" in options else [],
+        cycles=[cycle for cycle in best.choice.clues.cycles if cycle in options.get("cycles", ())],
         tried=search.table,
         compared=search.contest.table,
         code=best.code(source, random_seed),

@@ -3,14 +3,20 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from pymc_intensity.events import Events
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.findings import Finding
 from pymc_intensity.workflow.explaining.clues import Clues
+from pymc_intensity.workflow.summaries.pieces import round_step
 
-WIGGLY = 12  # terms, beyond which a smooth curve through overdispersed counts is mostly noise
-MOST_CYCLES = 3
-MOST_BENEATH_JUMPS = 2000  # noisy counts, beyond which a trend of jumps takes minutes to sample
+# The exact models take a few seconds on so many times, and grow with them.
+MOST_FOR_AN_EXACT_MODEL = 3000
+# Times in batches are counted by day from so many days on, or from the second number if they have
+# a daily cycle. A shorter record is cut into at most so many intervals.
+FEWEST_DAYS, MOST_DAYS_BY_HOUR, MOST_INTERVALS = 60, 200, 5000
+WIGGLY = 12  # cosines, beyond which an exact smooth curve needs many inducing points, and is slow
 
 
 @dataclass(frozen=True)
@@ -21,8 +27,10 @@ class Choice:
     reason: str
     clues: Clues
     options: dict[str, Any] = field(default_factory=dict)
+    interval: str | float | None = None  # in which the times are first counted
 
     def call(self, events: str = "events") -> str:
+        events += f".as_counts({self.interval!r})" if self.interval else ""
         given = "".join(f", {name}={value!r}" for name, value in self.options.items())
         return f"pmi.models.{self.model}({events}{given})"
 
@@ -30,10 +38,9 @@ class Choice:
 def _reason(events: Events, clues: Clues) -> str:
     seen = {
         "sudden changes": clues.shape == "steps",
-        "a changing rate": clues.shape in ("smooth", "rough"),
+        "a changing rate": clues.shape == "smooth",
         "cycles": clues.cycles,
         "covariates": events._covariates,
-        "shocks": clues.shocks,
         "the calendar": clues.special.terms,
         "triggering": clues.kernel,
         "overdispersion": clues.dispersion > 1 and not clues.kernel,
@@ -48,7 +55,23 @@ def _cycles(clues: Clues) -> list[str | float]:
 
 def first_choice(events: Events, clues: Clues) -> Choice:
     model, options = _model_for(events, clues)
-    return Choice(model, _reason(events, clues), clues, options)
+    interval = _interval(events, clues) if options.get("noise") else None
+    if interval == "1D":
+        span = events.axis.span
+        options["cycles"] = [c for c in clues.cycles if span("cycle", c) > span("cycle", "2D")]
+    return Choice(model, _reason(events, clues), clues, options, interval)
+
+
+def _interval(events: Events, clues: Clues) -> str | float | None:
+    """Where times come in batches or are only dates, overdispersed counts describe them better."""
+    axis, record = events.axis, events.record
+    if record.is_counts:
+        return None
+    day = axis.span("day", "day") if axis.dated else np.inf
+    is_long = record.length > (MOST_DAYS_BY_HOUR if "day" in clues.cycles else FEWEST_DAYS) * day
+    if record.step > 0.9 * day or (clues.shared_times and is_long):
+        return "1D"
+    return round_step(axis, record.length / MOST_INTERVALS) if clues.shared_times else None
 
 
 def _model_for(events: Events, clues: Clues) -> tuple[str, dict[str, Any]]:
@@ -60,91 +83,40 @@ def _model_for(events: Events, clues: Clues) -> tuple[str, dict[str, Any]]:
     overdispersed = {"overdispersed": True} if counts and clues.dispersion > 1 else {}
     if events.axis.folded:
         return "sparse_gp" if shape == "smooth" else "gamma_chain", overdispersed
-    trend = {"flat": None, "steps": "markov_modulated"}.get(shape, "field")
-    calendar = clues.special.formula(events)
+    trend, calendar = None if shape == "flat" else "field", clues.special.formula(events)
+    terms = {"cycles": _cycles(clues), "trend": trend, **calendar}
     plain = not (clues.cycles or events._covariates or calendar)
     if clues.kernel:
         options: dict[str, Any] = {"kernel": clues.kernel}
-        if not plain:
-            own = {"cycles": _cycles(clues), "trend": trend and "field", **calendar}
-            options |= {"background": "additive", "background_options": own}
-        elif shape != "flat":
-            options["background"] = "gamma_chain"
+        if trend or not plain:
+            options |= {"background": "additive", "background_options": terms}
         return "self_exciting", options
-    if clues.shocks:
-        options = {"cycles": _cycles(clues), "trend": trend and "field", "noise": True}
-        return "additive", options | overdispersed
-    noisy = clues.dispersion > 1 and (
-        shape == "rough" or clues.terms > WIGGLY or not plain or not counts
-    )
-    if noisy and trend and (not counts or len(events.record.cells) > MOST_BENEATH_JUMPS):
-        trend = "field"  # the jumps may be that noise
-    if plain and trend == "markov_modulated":
-        return "markov_modulated", overdispersed
-    if plain and not noisy and shape == "rough":
-        return "gamma_chain", overdispersed
-    if plain and not noisy and clues.terms > 1:
-        return "sparse_gp", {"adaptive": True, **overdispersed}
-    noise = noisy and trend != "markov_modulated"
-    options = {"cycles": _cycles(clues), "trend": trend, "noise": noise}
-    return "additive", calendar | options | overdispersed
+    is_small = not counts and events.n_events <= MOST_FOR_AN_EXACT_MODEL
+    if is_small and plain and clues.dispersion == 1 and not clues.shared_times:
+        if shape == "steps":
+            return "markov_modulated", {}
+        if 1 < clues.terms <= WIGGLY:
+            return "sparse_gp", {"adaptive": True}
+    # Its scan finds jumps and wild days only beside noise.
+    noise = clues.dispersion > 1 or shape == "steps" or clues.terms > WIGGLY
+    return "additive", terms | {"noise": noise} | overdispersed
 
 
 def remedy(events: Events, last: Choice, findings: list[Finding]) -> Choice | None:
-    """The next model to try, if any could mend these findings of `check`."""
+    """A model that leaves the counts more room, with any cycle that `check` has found."""
     faults = {f.topic: f for f in findings if f.topic not in ("convergence", "periods")}
-    if last.clues.shared_times:  # which no model mends
-        faults = {topic: f for topic, f in faults.items() if topic in ("cycle", "change")}
-    if not faults or events.ndim == 3:
+    if not faults or events.ndim == 3 or events.axis.folded:
         return None
-    reason = f"the check of {words.listing(list(faults))} failed"
-    if (clues := _clues_from(last.clues, faults)) is not None and not events.axis.folded:
-        return replace(first_choice(events, clues), reason=reason)
-    changed = _loosened(events, last, faults)
-    return None if changed is None else Choice(changed[0], reason, last.clues, changed[1])
-
-
-def _clues_from(clues: Clues, faults: dict[str, Finding]) -> Clues | None:
-    """With a cycle, a change or triggering that the quick tests missed."""
-    period = faults["cycle"].period if "cycle" in faults else None
-    is_new = period is not None and period not in clues.cycles and len(clues.cycles) < MOST_CYCLES
-    # Beside other cycles, a period that no calendar has is mostly the trace of their changing.
-    if period is not None and is_new and (isinstance(period, str) or not clues.cycles):
-        return replace(clues, cycles=[*clues.cycles, period])
-    if "change" in faults and clues.shape == "flat":
-        return replace(clues, shape="smooth")
-    if (
-        "spacing" in faults
-        and faults["spacing"].clustered
-        and clues.could_trigger
-        and not clues.kernel
-    ):
-        return replace(clues, kernel="exponential")
-    return None
-
-
-def _loosened(
-    events: Events, last: Choice, faults: dict[str, Finding]
-) -> tuple[str, dict[str, Any]] | None:
-    """A model that leaves the counts more room."""
-    options, only_settings = last.options, list(faults) == ["settings"]
+    clues, reason = last.clues, f"the check of {words.listing(list(faults))} failed"
     if events.ndim == 2:
-        return ("additive", {}) if options else None
+        return Choice("additive", reason, clues)
+    period = faults["cycle"].period if "cycle" in faults else None
+    # Beside other cycles, a period that no calendar has is mostly the trace of their changing.
+    if period and period not in clues.cycles and (isinstance(period, str) or not clues.cycles):
+        clues = replace(clues, cycles=[*clues.cycles, period])
+        return replace(first_choice(events, clues), reason=reason)
+    if clues.kernel or last.options.get("noise"):
+        return None
+    options = {**clues.special.formula(events), "cycles": _cycles(clues), "noise": True}
     overdispersed = {"overdispersed": True} if events.record.is_counts else {}
-    if events.axis.folded:
-        return "gamma_chain", overdispersed
-    if last.model == "self_exciting":
-        if options["kernel"] == "exponential" and "spacing" in faults:
-            return last.model, options | {"kernel": "omori"}
-        if "background" not in options and not only_settings:
-            return last.model, options | {"background": "gamma_chain"}
-        return None
-    if only_settings:
-        kept = {name: value for name, value in options.items() if name in overdispersed}
-        return ("gamma_chain", kept) if last.model == "sparse_gp" else None
-    if overdispersed and not options.get("overdispersed") and "dispersion" in faults:
-        return last.model, options | overdispersed
-    if options.get("noise"):
-        return None
-    calendar = last.clues.special.formula(events)
-    return "additive", {**calendar, "cycles": _cycles(last.clues), "noise": True, **overdispersed}
+    return Choice("additive", reason, clues, options | overdispersed)

@@ -1,7 +1,7 @@
 """What the events seem to hold, from quick tests, which a `Contest` of quick fits may overrule."""
 
-import warnings
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,43 +16,48 @@ from pymc_intensity.events.time import clock, rounding
 from pymc_intensity.models.builder import UnsuitableDataError
 from pymc_intensity.models.log_linear.cycles import chosen_periods, finest_time
 from pymc_intensity.models.log_linear.regression import MOST_CATEGORIES
-from pymc_intensity.models.log_linear.terms.noise import can_show_noise
 from pymc_intensity.models.triggering.history import History
-from pymc_intensity.models.triggering.response import Response
-from pymc_intensity.workflow.checks.baseline import Baseline
+from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.fine_steps import FineSteps
 from pymc_intensity.workflow.explaining import shapes
 from pymc_intensity.workflow.explaining.contest import Contest
 from pymc_intensity.workflow.explaining.kinds_of_day import KindsOfDay
 from pymc_intensity.workflow.explaining.special_days import SpecialDays
+from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
 
 # P-values of a cycle: enough by itself; enough for a contest; so small that it needs none.
 LEVEL, WORTH_A_FIT, BEYOND_DOUBT = 0.01, 0.2, 1e-10
 LONG_SERIES = 5000  # counts, from which a contest would cost a good part of the answer's time
-BRIEF = 3  # intervals: a shock that is no state of its own
+ROUND_STEPS = ("1s", "1min", "1h", "1D", "month", "year")
+MOST_YEARS_BY_HOUR = 30  # beyond which no daily cycle is sought, since its model would be too large
 MOST_BINS, FEWEST_EVENTS = 200, 20
-TRIGGERING_GAIN, LEAST_SHARE, MOST_FOR_OMORI = 5.0, 0.05, 100_000
+TRIGGERING_GAIN, LEAST_SHARE = 5.0, 0.05
+
+
+class Jump(NamedTuple):
+    """A sudden change at this offset, by this factor once the cycles are allowed for."""
+
+    time: float
+    factor: float
 
 
 @dataclass(eq=False)
 class Clues:
-    """`shape` is an `Outline`'s kind, and `changes` are offsets. `cycles` are as for `additive`.
+    """`shape` is an `Outline`'s kind. `cycles` are as for `additive`.
 
     `kernel` is the likelier one, if events trigger others. `shared_times` says that they come in
     batches at one instant, as the lines of an order do. `day_differs_by` is what the daily cycle's
-    shape depends on, the clearest first. `shocks` are jumps or wild days that no smooth curve has.
+    shape depends on, the clearest first.
     """
 
     shape: str = "flat"
     terms: int = 0
-    changes: list[float] = field(default_factory=list)
+    jumps: list[Jump] = field(default_factory=list)
     cycles: list[str | float] = field(default_factory=list)
     dispersion: float = 1.0
     kernel: str | None = None
-    could_trigger: bool = False
     shared_times: bool = False
     day_differs_by: list[str] = field(default_factory=list)
-    shocks: bool = False
     special: SpecialDays = field(default_factory=SpecialDays)
 
 
@@ -113,8 +118,25 @@ class _Steps(FineSteps):
 
     def coarse(self) -> tuple[Array, Array, Array]:
         places = np.bincount(self.bins, self.times) / np.bincount(self.bins)
-        totals = (np.bincount(self.bins, v) for v in (self.counts, self.means))
-        return places / self.events.record.length, next(totals), next(totals)
+        counts, means = (np.bincount(self.bins, v) for v in (self.counts, self.means))
+        return places / self.events.record.length, shapes.without_spikes(counts, means), means
+
+    def dated(self, outline: shapes.Outline, k: int) -> Jump:
+        """One of the outline's jumps, at the likeliest round time within a bin of it."""
+        axis, record, first = self.events.axis, self.events.record, outline.jumps[k]
+        near = np.flatnonzero(np.abs(self.bins - first + 0.5) < 1)
+        _, counts, means = self.coarse()
+        sides = slice(max(first - 3, 0), first), slice(first, first + 3)
+        before, after = ((counts[side].sum() + 0.5) / means[side].sum() for side in sides)
+        if outline.kind == "steps":
+            before, after = outline.rates[first - 1 : first + 1]
+        gains = self.counts[near] * np.log(before / after) - self.means[near] * (before - after)
+        time = self.starts[near[np.append(0, np.cumsum(gains)[:-1]).argmax()]]
+        if not record.is_counts:
+            step = round_step(axis, max(record.length / MOST_BINS / 4, self.finest), ROUND_STEPS)
+            edges = Pieces.of(self.events, step).edges[1:-1]
+            time = edges[np.abs(edges - time).argmin()]
+        return Jump(float(time), float(after / before))
 
     def fitted(self, outline: shapes.Outline) -> Array:
         if outline.kind != "smooth":
@@ -145,19 +167,17 @@ def clues_in(events: Events, contest: Contest | None = None) -> Clues:
     if (points := events.record.points) is not None and not events.axis.folded:
         clues.shared_times = rounding.come_in_batches(points[:, 0])
     if history is not None and not clues.shared_times:
-        clues.could_trigger, share = True, 0.0
         # A flexible background takes some of the bursts, and a stiffer one then gives them back.
         for _ in range(3):
-            clues.kernel, share = _triggering(steps, history, steps.fitted(outline))
-            if clues.kernel is None:
+            share = _triggered_share(steps, history, steps.fitted(outline))
+            clues.kernel = "exponential" if share else None
+            if not share:
                 break
             outline = shapes.outline(*coarse, max(spread, (1 - min(share, 0.97)) ** -2))
         if contest and clues.kernel:
-            clues.kernel = contest.kernel(
-                clues.kernel, clues.cycles, events.n_events <= MOST_FOR_OMORI
-            )
+            clues.kernel = contest.kernel(clues.cycles)
             if clues.kernel is None:
-                clues.could_trigger, outline = False, shapes.outline(*coarse, spread)
+                outline = shapes.outline(*coarse, spread)
             elif outline.kind != "flat" and not contest.has_trend(clues.kernel, clues.cycles):
                 outline = shapes.flat(*coarse[1:])
     clues.dispersion = spread
@@ -167,31 +187,8 @@ def clues_in(events: Events, contest: Contest | None = None) -> Clues:
     if "day" in clues.cycles:
         clues.day_differs_by = KindsOfDay(events, clues.dispersion).shaping()
     clues.shape, clues.terms = outline.kind, outline.terms
-    if outline.kind == "steps" and not clues.kernel and shapes.odds_of_jumps(*coarse, spread) < 0.5:
-        # A narrow peak takes too many cosines, and so passes for jumps.
-        clues.shape, clues.terms = "smooth", 2 * len(outline.jumps)
-    if clues.shape == "steps":
-        clues.changes = steps.starts[steps.bins.searchsorted(outline.jumps)].tolist()
-    if contest and events.record.is_counts and clues.dispersion > 1 and not events.axis.folded:
-        _look_for_shocks(events, clues)
+    clues.jumps = [steps.dated(outline, k) for k in range(len(outline.jumps))]
     return clues
-
-
-def _look_for_shocks(events: Events, clues: Clues) -> None:
-    """Where the choice would otherwise fall on a model that does not expect them."""
-    is_settled = clues.shape != "steps" and (clues.cycles or clues.shape == "rough")
-    if is_settled or clues.kernel or not can_show_noise(events.record):
-        return
-    if len(events.record.cells) > LONG_SERIES or clues.special.terms:
-        return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the chosen model's are passed on
-        try:
-            found = Baseline(events, cycles=clues.cycles).spans
-        except ValueError:
-            return
-    is_brief = [end - start < (BRIEF + 0.5) * finest_time(events) for start, end in found]
-    clues.shocks = any(is_brief) if clues.shape == "steps" else bool(found)
 
 
 def _cycles(steps: _Steps, contest: Contest | None) -> list[str | float]:
@@ -207,6 +204,8 @@ def _cycles(steps: _Steps, contest: Contest | None) -> list[str | float]:
     steps.take_up(found)
     spectrum = steps.spectrum(steps.means)
     for name in (period.name for period in chosen_periods(events, None)):
+        if name == "day" and not _has_times_of_day(events):
+            continue
         harmonics = steps.harmonics(name)
         if harmonics and is_there(name, spectrum.p_value(harmonics)):
             found.append(name)
@@ -217,6 +216,11 @@ def _cycles(steps: _Steps, contest: Contest | None) -> list[str | float]:
         if (frequency := spectrum.strongest(known, LEVEL / 10 if found else LEVEL)) is None:
             break
         cycle = steps.cycle_at(frequency)
+        cycle = 1.0 if not isinstance(cycle, str) and words.is_a_year(events.axis, cycle) else cycle
+        span = events.axis.span
+        is_within_a_day = events.axis.dated and span("cycle", cycle) < 1.1 * span("day", "day")
+        if is_within_a_day and not _has_times_of_day(events):
+            break
         if cycle in found or (contest and not contest.has_cycle(cycle, found)):
             break
         found.append(cycle)
@@ -225,40 +229,35 @@ def _cycles(steps: _Steps, contest: Contest | None) -> list[str | float]:
     return found
 
 
-def _triggering(steps: _Steps, history: History, means: Array) -> tuple[str | None, float]:
-    """The best kernel of a grid on this background, if it gains enough, and its share."""
+def _has_times_of_day(events: Events) -> bool:
+    """Not if many are dates that were stored at a fixed hour, or if the record is very long."""
+    axis, record = events.axis, events.record
+    if record.length > MOST_YEARS_BY_HOUR * axis.span("year", "year"):
+        return False
+    if record.points is None:
+        return True
+    some = np.unique(record.points[:: record.n_events // 1000 + 1, 0])
+    shares = pd.Series(axis.labels(some).round("s").time).value_counts(normalize=True)
+    # The two commonest times are taken together, since summer time may have moved that hour.
+    return bool(shares[:2].sum() < np.clip(6 / len(shares), 0.25, 0.5))
+
+
+def _triggered_share(steps: _Steps, history: History, means: Array) -> float:
+    """The share that the best of some exponential kernels explains; 0 if it gains too little."""
     record, times = steps.events.record, history.observed
-    gap, ends = np.diff(history.windows).sum() / len(times), np.array([0, record.length])
-    at = locate(np.append(steps.starts, record.length), times)
-    own = (
-        (means / steps.widths)[at]
-        / means.sum()
-        * history.units
-        / record.exposure.at(times, record.tolerance[0]).clip(1e-300)
-    )
-    step = finest_time(steps.events)
-    delays = np.geomspace(max(1e-4 * gap, step), max(min(30 * gap, record.length / 100), step), 16)
-    delays = delays[:, None]
-    response = Response(True, record.length, record.length, delays[0, 0], np.zeros(0))
-    tails = np.vstack([response.unit_heights(delays[:12], power) for power in (1.15, 1.5)])
-    grids = {
-        "exponential": (np.zeros(0), 1 / delays, 1 / delays),
-        "omori": (response.rates, tails, response.rates + 0 * tails),
-    }
-    best = {}
-    for kernel, (fixed, heights, rates) in grids.items():
-        line = history.timeline(fixed, True, edges=ends)
-        answers = excite_draws(line, heights, rates, np.zeros(len(heights)), len(times) + 2)
-        best[kernel] = max(_mixed(row[:-2] / (row[-1] + 1e-300) / own) for row in answers)
-        if len(best) == 1 and (best[kernel][0] < TRIGGERING_GAIN or best[kernel][1] < LEAST_SHARE):
-            return None, 0.0
-        if len(times) > MOST_FOR_OMORI:
-            break
-    kernel = max(best, key=lambda name: best[name][0] - 3 * (name == "omori"))
-    return kernel, best[kernel][1]
+    gap, step = np.diff(history.windows).sum() / len(times), finest_time(steps.events)
+    edges = np.append(steps.starts, record.length)
+    density = (means / steps.widths / means.sum())[locate(edges, times)]
+    density *= history.units / record.exposure.at(times, record.tolerance[0]).clip(1e-300)
+    longest = max(min(30 * gap, record.length / 100), step)
+    decays = 1 / np.geomspace(max(1e-4 * gap, step), longest, 16)[:, None]
+    timeline = history.timeline(np.zeros(0), True, edges=np.array([0, record.length]))
+    excited = excite_draws(timeline, decays, decays, np.zeros(len(decays)), len(times) + 2)
+    gain, share = max(_best_mixture(row[:-2] / (row[-1] + 1e-300) / density) for row in excited)
+    return share if gain > TRIGGERING_GAIN and share > LEAST_SHARE else 0.0
 
 
-def _mixed(ratios: Array) -> tuple[float, float]:
+def _best_mixture(ratios: Array) -> tuple[float, float]:
     """The largest Σ log(1 − s + s · ratio), and its s."""
     best = minimize_scalar(
         lambda s: -np.log1p(s * (ratios - 1)).sum(), bounds=(0, 0.999), options={"xatol": 1e-3}

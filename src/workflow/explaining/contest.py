@@ -16,6 +16,7 @@ from pymc_intensity.workflow.explaining.special_days import SpecialDays
 from pymc_intensity.workflow.fitting.laplace import log_evidence
 
 CLEAR = 2.5  # a log Bayes factor: odds of 12 to 1
+MOST_FOR_OMORI = 20_000  # events, beyond which its quick fit would take too long
 SAME_PEAK = 1.0  # in cycles per window
 
 Cycles = Sequence[str | float]
@@ -58,16 +59,14 @@ class Contest:
             self.refuted.append(cycle)
         return kept
 
-    def kernel(self, suggested: str, cycles: Cycles, may_be_omori: bool) -> str | None:
-        """None if noise explains the bursts clearly better than triggering does."""
+    def kernel(self, cycles: Cycles) -> str | None:
+        """The better kernel, or None if noise explains the bursts clearly better than it does."""
         plain = {"cycles": list(cycles)}
-        if may_be_omori:
-            omori, exponential = (plain | {"kernel": name} for name in ("omori", "exponential"))
-            suggested = (
-                "omori" if self._rule("Omori's law", omori, exponential, 1.0) else "exponential"
-            )
-        is_kept = self._rule("triggering, not noise", plain | {"kernel": suggested}, plain, -CLEAR)
-        return suggested if is_kept else None
+        omori, best = (plain | {"kernel": name} for name in ("omori", "exponential"))
+        if self.events.n_events <= MOST_FOR_OMORI and self._rule("Omori's law", omori, best, 1.0):
+            best = omori
+        is_kept = self._rule("triggering, not noise", best, plain, -CLEAR)
+        return str(best["kernel"]) if is_kept else None
 
     def has_trend(self, kernel: str, cycles: Cycles) -> bool:
         """In the background of the triggering."""

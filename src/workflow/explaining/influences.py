@@ -14,7 +14,6 @@ from pymc_intensity.workflow.explaining.claims import Claim, Statement, Totals
 from pymc_intensity.workflow.explaining.clues import Clues
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.components import effects_on_totals
-from pymc_intensity.workflow.summaries.pieces import Pieces
 
 TOPIC, MOST_TERMS = "covariates", 5
 ASSUMING = "Other things being equal"
@@ -39,9 +38,8 @@ def _by_value(fit: Fit, name: str, dispersion: float) -> tuple[pd.Index, Totals]
     assert table is not None
     column = table.frame()[name].iloc[table.rows_at(steps.times[:, None])]
     codes, values = pd.factorize(column, sort=True)
-    groups = np.full(len(steps.observed), -1)
-    groups[steps.observed] = codes
-    return values, Totals.of(fit, Pieces(fit.events, steps.edges), groups, len(values), dispersion)
+    counts, exposure = (np.bincount(codes, x, len(values)) for x in (steps.counts, steps.exposure))
+    return values, Totals(counts, exposure, dispersion)
 
 
 def _of_an_absence(fit: Fit, term: str, frame: pd.DataFrame) -> Statement | None:

@@ -1,70 +1,61 @@
 """Holidays, days of the month and unusual days, in sentences."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.events.storage.exposure import midpoints
+from pymc_intensity.events.storage.exposure import locate, midpoints
 from pymc_intensity.events.time import holidays
+from pymc_intensity.models.log_linear.cycles import finest_time
 from pymc_intensity.workflow import words
-from pymc_intensity.workflow.explaining.claims import Claim, Statement, Totals
+from pymc_intensity.workflow.explaining.claims import Claim, Statement
 from pymc_intensity.workflow.explaining.special_days import LAST, Days, SpecialDays
+from pymc_intensity.workflow.explaining.typical import typical_ratio
 from pymc_intensity.workflow.fit import Fit
-from pymc_intensity.workflow.surprises.episodes import Episode
+from pymc_intensity.workflow.summaries.pieces import Pieces
+from pymc_intensity.workflow.surprises.episodes import Episode, known_exposure
 
 CALENDAR, UNUSUAL = "calendar", "unusual"
-MOST_DAYS, MOST_EPISODES = 3, 4
-FAR_APART = 1.3  # a ratio
+MOST_DAYS, MOST_EPISODES = 3, 2  # that are told
+DATE = "%d %B"
+NOTABLE = 1.15  # the least ratio of an episode that is told: a judgement
 
 
-def _compared(
-    fit: Fit, days: Days, chosen: Array, others: Array, dispersion: float
-) -> Claim | None:
-    """None if either kind of day has no events."""
-    groups = np.where(chosen, 0, np.where(others, 1, -1))
-    totals = Totals.of(fit, days.pieces, groups, 2, dispersion)
-    return totals.ratio(0, 1) if totals.counts.all() else None
+def _typical(fit: Fit | None, days: Days, chosen: Array, ordinary: Array) -> Claim | None:
+    """The chosen days' rate over that of the `ordinary` ones a week before and after.
+
+    Without a `fit`, the rows alone decide.
+    """
+    pieces, places = days.pieces, np.flatnonzero(chosen)
+
+    def by_side(values: Array) -> Array:
+        padded = np.pad(values * ordinary, 7)
+        return np.column_stack([values[places], padded[places] + padded[places + 14]])
+
+    counts, exposure = by_side(pieces.counts), by_side(pieces.exposure)
+    is_seen = (exposure > 0).all(axis=1)
+    if not is_seen.any():
+        return None
+    means = counts + 0.5 if fit is None else by_side(known_exposure(fit, pieces))
+    fitted = means[is_seen] / exposure[is_seen]
+    return typical_ratio(counts, exposure, float(np.median(fitted[:, 0] / fitted[:, 1])))
 
 
-def _a_week_away(days: Days, chosen: Array, is_holiday: Array) -> Array:
-    dates = days.dates[chosen & (days.pieces.exposure > 0)]
-    return (
-        days.dates.isin(dates.shift(7, "D")) | days.dates.isin(dates.shift(-7, "D"))
-    ) & ~is_holiday
-
-
-def _of_holidays(fit: Fit, special: SpecialDays, days: Days, dispersion: float) -> list[Statement]:
+def _of_holidays(fit: Fit, special: SpecialDays, days: Days) -> list[Statement]:
     assert special.place is not None
     names, place = days.holiday_names(special.place), holidays.name_of(special.place)
-    is_holiday = (names != "") & (days.pieces.exposure > 0)
-    said = [] if special.was_named else [Statement(CALENDAR, f"The calendar of {place} fits best.")]
-    subject = f"the public holidays of {place}" if special.was_named else "its public holidays"
+    is_holiday, subject = (names != "") & (days.pieces.exposure > 0), f"public holidays of {place}"
     if not is_holiday.any():
-        return [Statement(CALENDAR, f"None of {subject} was observed.")]
+        return [Statement(CALENDAR, f"None of the {subject} was observed.")]
     if not days.pieces.counts[is_holiday].any():
-        return [
-            *said,
-            Statement(CALENDAR, f"On {subject} there are no events.", [Claim.counted(0)]),
-        ]
-    whole = _compared(
-        fit, days, is_holiday, _a_week_away(days, is_holiday, names != ""), dispersion
-    )
-    if whole is None:
-        return said
-    comparison = "that on the same weekdays a week before and after"
-    sentence = f"On {subject} the rate is {whole.text(' times')} {comparison}."
-    said.append(Statement(CALENDAR, sentence, [whole]))
-    common, named = days.ratio(is_holiday), sorted(set(names[is_holiday]))
-    name = max(named, key=lambda own: abs(np.log(days.ratio(names == own))))
-    own = _compared(
-        fit, days, names == name, _a_week_away(days, names == name, names != ""), dispersion
-    )
-    is_far = abs(np.log(days.ratio(names == name) / common)) > np.log(FAR_APART)
-    if own and is_far and (own.lower > whole.upper or own.upper < whole.lower):
-        said.append(Statement(CALENDAR, f"On {name} it is {own.text(' times')} that.", [own]))
-    return said
+        return [Statement(CALENDAR, f"On the {subject} there are no events.", [Claim.counted(0)])]
+    if (claim := _typical(fit, days, is_holiday, names == "")) is None:
+        return [Statement(CALENDAR, f"The {subject} show no clear effect.")] * special.was_named
+    sentence = f"On the {subject} the rate is typically {claim.text(' times')} the usual."
+    return [Statement(CALENDAR, sentence, [claim])]
 
 
 def _ordinal(day: int) -> str:
@@ -73,55 +64,99 @@ def _ordinal(day: int) -> str:
     return f"{day}{'th' if 10 < day < 14 else {1: 'st', 2: 'nd', 3: 'rd'}.get(day % 10, 'th')}"
 
 
-def of_special_days(fit: Fit, special: SpecialDays, dispersion: float) -> list[Statement]:
+def of_special_days(fit: Fit, special: SpecialDays) -> list[Statement]:
     if (days := special.days) is None:
         return []
-    said = _of_holidays(fit, special, days, dispersion) if special.place else []
+    said = _of_holidays(fit, special, days) if special.place else []
     for day in special.of_month[:MOST_DAYS]:
         chosen, subject = days.of_the_month(day), f"On the {_ordinal(day)} of each month"
-        if claim := _compared(fit, days, chosen, ~chosen, dispersion):
-            sentence = f"{subject} the rate is {claim.text(' times')} that on the other days."
-            said.append(Statement(CALENDAR, sentence, [claim]))
-        elif not days.pieces.counts[chosen].any():
+        if not days.pieces.counts[chosen].any():
             said.append(Statement(CALENDAR, f"{subject} there are no events.", [Claim.counted(0)]))
-        else:
+        elif not days.pieces.counts[~chosen].any():
             said.append(Statement(CALENDAR, f"{subject} come all the events.", []))
+        elif claim := _typical(fit, days, chosen, ~chosen):
+            sentence = f"{subject} the rate is typically {claim.text(' times')} the usual."
+            said.append(Statement(CALENDAR, sentence, [claim]))
     return said
 
 
-def most_unusual(episodes: Sequence[Episode], story: Sequence[Statement]) -> list[Episode]:
-    """Those that the story has not told already, with the clearest first."""
-    told = [
-        claim.span
-        for said in story
-        for claim in said.claims
-        if claim.span and len(said.claims) == 1
-    ]
+def stands_out(fit: Fit, episode: Episode) -> bool:
+    """Whether it is large enough to matter, and the rows on each side of it bear it out.
 
-    def is_told(episode: Episode) -> bool:
-        slack = (episode.end - episode.start) / 4
-        return any(abs(a - episode.start) + abs(b - episode.end) <= slack for a, b in told)
+    The calm before a storm is low only beside a level that the storm has raised.
+    """
+    record, length = fit.events.record, episode.end - episode.start
+    if abs(episode.log_ratio) < np.log(NOTABLE):
+        return False
+    reach = max(length, min(7 * length, record.length / 20))
+    cuts = [0, episode.start - reach, episode.start, episode.end, episode.end + reach, np.inf]
+    times = record.interval_starts(np.clip(cuts, 0, record.length))
+    pieces = Pieces(fit.events, record.snap(times))
+    exposure = known_exposure(fit, pieces)
+    logs = np.log((pieces.counts + 0.5) / np.where(exposure > 0, exposure, np.nan))
+    own = int(locate(pieces.edges, np.array([episode.start + length / 2]))[0])
+    sides = np.array([logs[k] for k in (own - 1, own + 1) if 0 <= k < len(logs)])
+    sides = sides[np.isfinite(sides)]
+    if not len(sides) or (own == 0 and episode.log_ratio < 0):
+        return False
+    is_level = np.ptp(sides) < abs(episode.log_ratio)
+    return bool(is_level and ((logs[own] - sides) / episode.log_ratio > 0.5).all())
 
-    return sorted(
-        (own for own in episodes if not is_told(own)), key=lambda episode: episode.p_value
-    )
+
+def _of_a_yearly_day(
+    fit: Fit, episodes: Sequence[Episode]
+) -> tuple[list[Statement], list[Episode]]:
+    """The date that most brief episodes share, if it recurs, and the episodes that are left."""
+    axis = fit.events.axis
+    if not axis.dated or finest_time(fit.events) > 1.1 * (day := axis.span("day", "day")):
+        return [], list(episodes)
+    brief = [e for e in episodes if e.end - e.start < (MOST_DAYS + 0.1) * day]
+    dates = {
+        e: set(axis.labels(np.arange(e.start + day / 2, e.end, day)).strftime(DATE)) for e in brief
+    }
+    years = Counter(date for some in dates.values() for date in sorted(some))
+    if max(years.values(), default=0) < max(2, fit.events.record.length / day / 365 / 2):
+        return [], list(episodes)
+    days, date = Days(Pieces.of(fit.events, "1D")), years.most_common(1)[0][0]
+    chosen = np.asarray(days.dates.strftime(DATE) == date)
+    if (claim := _typical(None, days, chosen, ~chosen)) is None:
+        return [], list(episodes)
+    subject = f"On {date.lstrip('0')} of each year"
+    sentence = f"{subject} the rate is typically {claim.text(' times')} the usual."
+    said, left = _of_a_yearly_day(fit, [e for e in episodes if date not in dates.get(e, ())])
+    return [Statement(CALENDAR, sentence, [claim]), *said], left
 
 
-def of_episodes(fit: Fit, episodes: Sequence[Episode]) -> list[Statement]:
-    said: list[Statement] = []
-    for episode in episodes[:MOST_EPISODES]:
+def of_episodes(
+    fit: Fit, episodes: Sequence[Episode], told: Sequence[Statement]
+) -> list[Statement]:
+    """Days that are unusual every year, and the most glaring episodes that are not `told` yet."""
+    said, episodes = _of_a_yearly_day(fit, episodes)
+    spans = {
+        topic: [claim.span for s in told if s.topic == topic for claim in s.claims if claim.span]
+        for topic in ("peak", "changes")
+    }
+
+    silences = [c.span for s in told for c in s.claims if c.span and c.observed == 0]
+
+    def is_told(e: Episode) -> bool:
+        """As a silence, as the peak with its flanks, or as a change of the level."""
+        if any(a < (e.start + e.end) / 2 < b for a, b in silences):
+            return True
+        length = e.end - e.start
+        is_peak = any(e.start <= a < e.end and b - a < 0.99 * length for a, b in spans["peak"])
+        return is_peak or any(e.start - length / 4 <= a < e.end for a, _ in spans["changes"][1:])
+
+    untold = sorted((e for e in episodes if not is_told(e)), key=lambda e: -e.size)
+    for episode in sorted(untold[:MOST_EPISODES], key=lambda e: e.start):
         span = episode.start, episode.end
-        expected = Claim.expected(episode.law, span)
-        kind = "high" if episode.count > expected.estimate else "low"
-        beside = "against" if said else "where the rest of the record suggests"
         sentence = (
-            f"The count was unusually {kind} {words.stretch(fit.events.axis, *span)}: "
-            f"{episode.count:,}, {beside} {expected.text()}."
+            f"The count was unusually {'high' if episode.log_ratio > 0 else 'low'} "
+            f"{words.stretch(fit.events.axis, *span)}: {episode.count:,}, against about "
+            f"{words.number(episode.law.mean[0], 2)} expected."
         )
-        said.append(Statement(UNUSUAL, sentence, [Claim.counted(episode.count, span), expected]))
-    if more := len(episodes[MOST_EPISODES:]):
-        noun = "day or stretch was" if more == 1 else "days or stretches were"
-        said.append(Statement(UNUSUAL, f"Less clearly, {more} further {noun} unusual too."))
+        claims = Claim.counted(episode.count, span), Claim.expected(episode.law, span)
+        said.append(Statement(UNUSUAL, sentence, claims))
     return said
 
 

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,8 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_intensity.events import Events
 from pymc_intensity.events.storage.exposure import Exposure
 from pymc_intensity.events.time import calendar, clock
+from pymc_intensity.models.log_linear.cycles import LEAST_PERIODS
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.assumptions import Assumptions
 from pymc_intensity.workflow.explaining.claims import Claim, Statement
@@ -21,7 +24,14 @@ from pymc_intensity.workflow.summaries.panel_forecast import PanelFuture, total_
 
 FEWEST_STEPS = 8  # of a panel
 RUNAWAY = 20  # times the whole record's events
+# An interval is of no use if its upper end is so many times its median, and far beyond chance.
+TOO_WIDE = 4
+MOST_CLAUSES = 3  # assumptions that are spelled out
 HORIZONS = ("1min", "1h", "6h", "1D", "7D", "14D", "28D", "91D", "182D", "364D")
+
+
+class RunawayError(ValueError):
+    """Under the fitted model there is no forecast to give."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +43,8 @@ class NextStretch:
     statement: Statement
 
     @classmethod
-    def of(cls, fit: Fit, rng: np.random.Generator) -> Self | None:
+    def of(cls, fit: Fit, rng: np.random.Generator, is_cut_short: bool = False) -> Self | None:
+        """If the record `is_cut_short` of the file's end, the forecast gives its dates."""
         events = fit.events
         if events.ndim > 1 or events.axis.folded:
             return None
@@ -46,27 +57,42 @@ class NextStretch:
             draws = predicted(future, rng)
         low, middle, high = np.quantile(draws["count"], [0.025, 0.5, 0.975], method="nearest")
         if middle > RUNAWAY * max(events.n_events, 10):
-            raise ValueError("Under the fitted model, the count soon grows without bound.")
+            raise RunawayError("Under the fitted model, the count soon grows without bound.")
         if middle <= 1 <= high:  # where the median says little
             # The mean count would be decided by a few draws in which a stopped series restarts.
             middle = float(f"{float(draws['expected_count'].median()):.2g}")
         claim = Claim(float(middle), float(low), float(high), span=(future.start, future.end))
-        return cls(
-            future, draws, Statement("forecast", _sentence(fit, claim, horizon, assumed), [claim])
-        )
+        is_replicated = not events.axis.exposed and events.record.exposure.values.max() > 1
+        noun = "events of one replicate" if is_replicated else "events"
+        when = f"in the next {_in_words(fit, horizon)}"
+        if is_cut_short:
+            when = words.stretch(future.axis, future.start, future.end)
+        clauses = [text for name, text in assumed.clauses.items() if name is None or fit.uses(name)]
+        return cls(future, draws, _statement(events, claim, when, noun, clauses))
 
 
-def _sentence(fit: Fit, claim: Claim, horizon: float, assumed: Assumptions) -> str:
-    events = fit.events
+def _statement(
+    events: Events,
+    claim: Claim,
+    when: str,
+    noun: str,
+    clauses: list[str],
+    notes: Sequence[str] = (),
+) -> Statement:
+    """A forecast in words, with the `clauses` that it assumes and any further `notes`."""
     middle, low, high = map(words.number, (claim.estimate, claim.lower, claim.upper))
-    is_replicated = not events.axis.exposed and events.record.exposure.values.max() > 1
-    noun = "events of one replicate" if is_replicated else "events"
-    length = _in_words(fit, horizon)
-    clauses = [text for name, text in assumed.clauses.items() if name is None or fit.uses(name)]
-    if not fit.curve.has_future:
-        clauses.append("the rate as it was at the end")
-    sentence = f"In the next {length}, expect about {middle} {noun} ({low} to {high})."
-    return f"{sentence} That assumes {'; '.join(clauses)}." if clauses else sentence
+    sentence = f"{when[0].upper()}{when[1:]}, expect about {middle} {noun} ({low} to {high})"
+    is_too_wide = claim.upper > TOO_WIDE * max(claim.estimate, 5)
+    said = [sentence + (", a range too wide to be of use." if is_too_wide else ".")]
+    if len(clauses) > MOST_CLAUSES:
+        clauses = ["that the covariates stay as usual of late"]
+    said += [f"That assumes {'; '.join(clauses)}."] if clauses else []
+    said += notes
+    axis, horizon = events.axis, np.ptp(claim.span or 0)
+    if axis.dated and horizon > 0.9 * axis.span("week", "week"):
+        is_short = events.record.length < LEAST_PERIODS["year"] * axis.span("year", "year")
+        said += ["The record is too short to show the seasons of the year."] if is_short else []
+    return Statement("forecast", " ".join(said), [claim])
 
 
 def _horizon(fit: Fit) -> float:
@@ -106,18 +132,14 @@ def of_panel_s_future(fit: Fit, rng: np.random.Generator) -> list[Statement]:
     low, middle, high = np.quantile(totals, [0.025, 0.5, 0.975], method="nearest").tolist()
     is_open = ~fit.many.panel._presence.has_ended
     which = "all series" if is_open.all() else f"the {is_open.sum():,} remaining series"
-    sentence = (
-        f"In the next {_in_words(fit, length)}, expect about {words.number(middle)} events "
-        f"({words.number(low)} to {words.number(high)}) in {which} together."
-    )
     given = {"exposure": axis.exposed, "covariates": tables[0] is not None}
-    if held := [name for name, is_given in given.items() if is_given]:
-        sentence += f" That assumes each one's {words.listing(held)} as usual of late."
-    sentence = " ".join([sentence, *total_assumes(fit.many.panel)])
+    held = [f"each one's {name} as usual of late" for name, is_given in given.items() if is_given]
     claim = Claim(middle, low, high, span=(horizon.start, horizon.end))
-    return [Statement("forecast", sentence, [claim])]
+    when = f"for {which} together, in the next {_in_words(fit, length)}"
+    return [_statement(fit.events, claim, when, "events", held, total_assumes(fit.many.panel))]
 
 
 def _in_words(fit: Fit, horizon: float) -> str:
     """As it follows "the next"."""
-    return re.sub(r"^(an?|1) ", "", words.duration(fit.events.axis, horizon))
+    axis = fit.events.axis
+    return re.sub(r"^(an?|1) ", "", words.duration(axis, horizon, 2 if axis.dated else 3))

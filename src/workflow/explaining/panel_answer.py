@@ -21,14 +21,10 @@ from pymc_intensity.models.recipe import ZOO, decode
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.account import Answer, Explanation
 from pymc_intensity.workflow.explaining.claims import Statement, claims_table
+from pymc_intensity.workflow.explaining.clues import clues_in
 from pymc_intensity.workflow.explaining.influences import of_panel_covariates
 from pymc_intensity.workflow.explaining.narration import by_topic
-from pymc_intensity.workflow.explaining.occasions import (
-    UNUSUAL,
-    most_unusual,
-    of_episodes,
-    of_series_episodes,
-)
+from pymc_intensity.workflow.explaining.occasions import UNUSUAL, of_episodes, of_series_episodes
 from pymc_intensity.workflow.explaining.outlook import of_panel_s_future
 from pymc_intensity.workflow.explaining.standing_out import Differences
 from pymc_intensity.workflow.explaining.unfinished import Unfinished
@@ -54,9 +50,17 @@ def total_of(panel: Panel) -> tuple[Events, str]:
     """The sum of the series' rows, and sentences that say which series were open when."""
     presence = panel._presence
     width = float(np.median(np.diff(panel.total.record.cells.edges[0])))
-    said = [f"First come all {len(panel):,} series together." if len(panel) > 1 else ""]
+    said = [
+        f"Unless a series is named, the figures are for all {len(panel):,} together."
+        if len(panel) > 1
+        else ""
+    ]
     if presence.is_ragged:
-        said.append("Their total is that of the rows, so it changes with the series that are open.")
+        throughout = np.sum(~(presence.opened_late | presence.has_ended | presence.has_gaps))
+        said.append(
+            "Their total is that of the rows, so it changes with those that are open; "
+            f"{throughout:,} of the {len(panel):,} series were open throughout."
+        )
     last_intervals = presence.ends - width / 2
     for chosen, times, verb in (
         (presence.opened_late, presence.starts + width / 2, "begins"),
@@ -145,8 +149,14 @@ class PanelExplanation(Answer):
         return self._total.interrupted
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Plot the series in the order of their mean rates, and return the axes."""
-        return plot_ranking(self.fit, ax=ax)
+        """Plot the total over time, or with one count each the series ranked; return the axes."""
+        has_time = len(Fit.read(self.fit).events.record.cells) > 1
+        return self._total.plot(ax) if has_time else plot_ranking(self.fit, ax=ax)
+
+    @property
+    def periods(self) -> pd.DataFrame:
+        """Those of the total, as for one series."""
+        return self._total.periods
 
     def __repr__(self) -> str:
         return f"{self._text}\n\n{self.code}"
@@ -194,15 +204,18 @@ def explain_panel(
 
 
 def _of_the_total(fit: Fit, total: Explanation) -> list[Statement]:
-    """Where series come and go, an unusual total is one that the open series do not explain."""
+    """Where series come and go, only what the open ones do not explain is a change or unusual."""
     assert fit.many is not None
-    said = [
-        statement for statement in total._statements if statement.topic not in OF_THE_TOTAL_S_MODEL
-    ]
-    if not fit.many.panel._presence.is_ragged or all(s.topic != UNUSUAL for s in said):
+    panel = fit.many.panel
+    said = [s for s in total._statements if s.topic not in OF_THE_TOTAL_S_MODEL]
+    if not panel._presence.is_ragged:
+        return said
+    if clues_in(panel._weighted_total()).shape == "flat":
+        said = [statement for statement in said if statement.topic not in ("changes", "trend")]
+    if all(statement.topic != UNUSUAL for statement in said):
         return said
     said = [statement for statement in said if statement.topic != UNUSUAL]
-    return said + of_episodes(fit, most_unusual(total_episodes(fit, LEVEL), said))
+    return said + of_episodes(fit, total_episodes(fit, LEVEL), said)
 
 
 def _options(panel: Panel, total: Explanation) -> dict[str, Any]:

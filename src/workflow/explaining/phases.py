@@ -13,9 +13,9 @@ from pymc_intensity.events.time import clock
 from pymc_intensity.models.log_linear.cycles import finest_time
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.summaries.pieces import Pieces
+from pymc_intensity.workflow.words import MONTHS
 
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
-MONTHS = tuple(pd.date_range("2024", periods=12, freq="MS").month_name())
 SLOTS = 12
 
 
@@ -36,11 +36,17 @@ class Phases:
         return replace(self, slots=np.where(kept, self.slots, -1))
 
     @classmethod
-    def of(cls, events: Events, period: str | float) -> Self:
+    def of(cls, events: Events, period: str | float, first_hour: int = 0) -> Self:
+        """The days of a week start at the `first_hour`."""
+        if not isinstance(period, str) and words.is_a_year(events.axis, period):
+            pieces = Pieces.of(events, 1 / 12)
+            months = (12 * events.axis.labels(pieces.recorded[:-1]) + 0.01).astype(int)
+            return cls(pieces, months % 12, months // 12 - months[0] // 12, 12, _months)
         if not isinstance(period, str):
             return cls._of_any_period(events, period)
-        pieces = Pieces.of(events, {"day": "1h", "week": "1D", "year": "1D"}[period])
-        wall = pieces.wall
+        hours_late = first_hour * (period == "week")
+        pieces = Pieces.of(events, "1h" if period == "day" or hours_late else "1D")
+        wall = pieces.wall - pd.Timedelta(hours=hours_late)
         days = np.asarray((wall.normalize() - wall[0].normalize()) // clock.DAY)
         if period == "week":
             weeks = (days + wall[0].weekday()) // 7

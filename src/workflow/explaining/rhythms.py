@@ -1,207 +1,174 @@
-"""The cycles in sentences: when the whole rate is highest and lowest, and by how much."""
+"""The cycles in sentences: when the rate of a typical day, week or year is highest and lowest."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import stats
 
 from pymc_intensity._types import Array
 from pymc_intensity.events import Events
-from pymc_intensity.events.describe import per_unit
+from pymc_intensity.events.describe import plural
 from pymc_intensity.workflow import words
-from pymc_intensity.workflow.explaining.claims import Claim, Statement, Totals
+from pymc_intensity.workflow.explaining.claims import Claim, Statement
 from pymc_intensity.workflow.explaining.clues import Clues
 from pymc_intensity.workflow.explaining.kinds_of_day import KindsOfDay
 from pymc_intensity.workflow.explaining.phases import Phases
+from pymc_intensity.workflow.explaining.typical import (
+    FEWEST_FOR_A_MEDIAN,
+    typical_ratio,
+    weights_of,
+)
 from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.surprises.episodes import known_exposure
 
 TOPIC = "cycles"
-NEAR_THE_TOP = 0.1  # as a share of the cycle's range: among such slots, the fit picks the peak
-# No ratio is given to a rate with so few events, or so far below the peak.
-FEWEST_EVENTS, LARGEST_RATIO, HARDLY_ANY = 10, 50, 0.03
-MUCH_THE_SAME = 1.15  # a ratio of the days' totals
-BY_CHANCE = 0.002  # of a peak so far above the trough, which were picked from many slots
-WEEKDAYS, WEEKEND = [0, 1, 2, 3, 4], [5, 6]
+# Slots beside the highest or the lowest join it if they lie within this share of the cycle's range.
+NEARLY_EQUAL = 0.12
+# A slot with less than this share of the mean rate has hardly any events, and no ratio is given.
+HARDLY_ANY = 0.05
+NOTABLE = 1.05  # the least ratio of the peak to the trough that is worth a sentence
+CLEAR_PEAK = 1.25  # the same for a peak over the other slots that have events
 
 
 @dataclass(frozen=True, eq=False)
 class Rhythm:
-    """One cycle's totals by slot. `fit` is None if its events are on another clock."""
+    """One cycle's counts by (period, slot). `fit` is None if its events are on another clock."""
 
     fit: Fit | None
     phases: Phases
-    dispersion: float
+
+    def _by_slot(self, values: Array) -> Array:
+        phases, size = self.phases, self.phases.size
+        kept = values * (phases.slots >= 0)
+        places = size * phases.periods + phases.slots.clip(0)
+        return np.bincount(places, kept, size * (phases.periods.max() + 1)).reshape(-1, size)
 
     @cached_property
-    def totals(self) -> Totals:
-        phases = self.phases
-        return Totals.of(self.fit, phases.pieces, phases.slots, phases.size, self.dispersion)
+    def counts(self) -> Array:
+        return self._by_slot(self.phases.pieces.counts)
 
     @cached_property
-    def observed(self) -> Array:
-        """The slots that were watched long enough to be named."""
-        exposure = self.totals.exposure
-        return np.flatnonzero(exposure > np.median(exposure[exposure > 0]) / 4)
+    def exposure(self) -> Array:
+        """Without the slots that the window or a gap cuts short."""
+        pieces = self.phases.pieces
+        watched = self._by_slot(np.diff(pieces.edges) * (pieces.exposure > 0))
+        return self._by_slot(pieces.exposure) * (watched > np.median(watched[watched > 0]) / 2)
 
-    def _extreme(self, sign: int) -> int:
-        totals, slots = self.totals, self.observed
-        rates = sign * totals.rates[slots]
-        best = slots[rates.argmax()]
-        error = math.sqrt(2 * totals.counts[best]) / totals.exposure[best]
-        near = rates >= rates.max() - min(NEAR_THE_TOP * np.ptp(rates), error)
-        return int(slots[near][np.argmax(sign * totals.fitted[slots][near])])
+    def _profile_of(self, periods: Array | slice) -> Array:
+        exposure = self.exposure[periods]
+        seen = exposure > 0
+        counts = self.counts[periods] * seen
+        whole = (seen.sum(axis=1) == seen.sum(axis=1).max()) & counts.any(axis=1)
+        if whole.sum() >= 3 and np.median(counts[seen]) >= FEWEST_FOR_A_MEDIAN:
+            rates = np.ma.masked_where(~seen, counts / np.where(seen, exposure, 1))[whole]
+            return np.ma.median(rates / rates.mean(axis=1, keepdims=True), axis=0).filled(np.nan)
+        weights = weights_of(counts.sum(axis=1))
+        rates = weights @ counts / np.where(seen.any(axis=0), weights @ exposure, np.nan)
+        return rates / max(np.nanmean(rates), 1e-300)
 
     @cached_property
-    def peak(self) -> int:
-        return self._extreme(1)
+    def profile(self) -> Array:
+        """By slot, its typical rate over that of its period. NaN if it was never observed."""
+        return self._profile_of(slice(None))
 
-    @cached_property
-    def trough(self) -> int:
-        return self._extreme(-1)
+    def _margin(self, slot: int) -> float:
+        """How far another slot may lie from this one by chance, by a bootstrap over the periods."""
+        seen, rng = np.flatnonzero(self.exposure.any(axis=1)), np.random.default_rng(0)
+        drawn = np.array([self._profile_of(rng.choice(seen, len(seen)))[slot] for _ in range(30)])
+        poisson = self.profile[slot] * len(self.profile) / self.counts.sum()
+        extent = NEARLY_EQUAL * (np.nanmax(self.profile) - np.nanmin(self.profile))
+        return float(np.clip(4 * max(np.nanvar(drawn), poisson) ** 0.5, extent, 2 * extent))
 
-    def repeats(self, was_found: bool) -> bool:
-        """Whether the peak is above the trough period after period, and not just once.
+    def _run(self, sign: int, margin: float) -> Array:
+        """The adjoining slots that are within a `margin` of the highest, or of the lowest."""
+        values = sign * self.profile
+        order = np.roll(np.arange(len(values)), -int(np.nanargmin(values)))
+        is_near = values[order] >= np.nanmax(values) - margin
+        runs = np.cumsum(~is_near)
+        # Of several runs, the one with the extreme; and among nearly empty ones, the longest.
+        is_empty = sign < 0 and np.nanmin(self.profile) <= HARDLY_ANY
+        longest, extreme = np.bincount(runs[is_near]).argmax(), runs[np.nanargmax(values[order])]
+        return order[is_near & (runs == (longest if is_empty else extreme))]
 
-        A cycle that no test `was_found` by needs stronger evidence.
-        """
-        phases, rates, pair = self.phases, [], [self.peak, self.trough]
-        counts, exposure = self.totals.counts[pair], self.totals.exposure[pair]
-        chance = exposure[0] / exposure.sum()
-        if stats.binom.sf(counts[0] - 1, counts.sum(), chance) > BY_CHANCE:
-            return False
-        for slot in pair:
-            counts, exposure = (
-                np.bincount(phases.periods, values * (phases.slots == slot))
-                for values in (phases.pieces.counts, phases.pieces.exposure)
+    def first_hour(self) -> int:
+        """For a daily cycle: 0, or an empty hour if the activity is a shift that spans midnight."""
+        is_shift = min(self.profile[[0, -1]]) > 0.5 and np.nanmin(self.profile) <= HARDLY_ANY
+        return int(np.median(self._run(-1, HARDLY_ANY))) if is_shift else 0
+
+    def _ratio(self, high: Array, low: Array) -> Claim | None:
+        def by_side(table: Array) -> Array:
+            return np.column_stack([table[:, side].sum(axis=1) for side in (high, low)])
+
+        is_whole = (self.exposure[:, np.append(high, low)] > 0).all(axis=1, keepdims=True)
+        counts, exposure = by_side(self.counts), by_side(self.exposure) * is_whole
+        rates = self.profile[high].mean(), max(self.profile[low].mean(), 1e-300)
+        if self.fit is not None:
+            pieces = self.phases.pieces
+            has_cycles = any(p.period for p in self.fit.curve.profiles(self.fit.draws(1)).values())
+            fitted = (
+                known_exposure(self.fit, pieces) if has_cycles else pieces.expected(self.fit)[0]
             )
-            rates.append(counts / np.where(exposure > 0, exposure, np.nan))
-        steps = np.subtract(*np.sqrt(rates))
-        steps = steps[np.isfinite(steps)]
-        if len(steps) < 2 or not steps.any():
-            return False
-        score = steps.mean() / max(steps.std(ddof=1), 1e-300) * len(steps) ** 0.5
-        if not was_found:
-            return bool(phases.size**2 * stats.t.sf(score, len(steps) - 1) < 0.001)
-        return bool(score > 3 or np.mean(steps[steps != 0] > 0) >= 0.75)
-
-    def _has_a_ratio(self, high: list[int], low: list[int]) -> bool:
-        totals = self.totals
-        enough = totals.counts[low].sum() >= FEWEST_EVENTS
-        return enough and totals.ratio(high, low).observed <= LARGEST_RATIO
-
-    def _lull(self) -> list[Statement]:
-        """Of the run of slots around the trough that have hardly any events, if there is one."""
-        totals, slots = self.totals, self.observed
-        mean = totals.counts.sum() / totals.exposure.sum()
-        slots = np.roll(slots, -int(np.flatnonzero(slots == self.peak)[0]))
-        busy = np.cumsum(totals.rates[slots] > HARDLY_ANY * mean)
-        quiet = totals.rates[slots] <= HARDLY_ANY * mean
-        if not quiet.any():
-            return []
-        run = slots[quiet & (busy == np.bincount(busy[quiet]).argmax())]
-        if mean * totals.exposure[run].sum() < FEWEST_EVENTS:
-            return []
-        count, when = int(totals.counts[run].sum()), self.phases.name(run[0], run[-1])
-        sentence = f"There are no events {when}."
-        if count:
-            sentence = f"Few events come {when}: {count:,} of {int(totals.counts.sum()):,}."
-        return [Statement(TOPIC, sentence, [Claim.counted(count)])]
+            sums = (by_side(self._by_slot(x)).sum(axis=0) for x in (fitted, pieces.exposure))
+            rates = next(sums) / next(sums)
+        return typical_ratio(counts, exposure, rates[0] / rates[1])
 
     def statements(self, subject: str, clock: str = "") -> list[Statement]:
-        peak, trough = (self.phases.name(slot, slot) for slot in (self.peak, self.trough))
-        opening = f"{subject} peaks {peak}{clock}, when the rate is"
-        if self._has_a_ratio([self.peak], [self.trough]):
-            ratio = self.totals.ratio(self.peak, self.trough)
-            return [
-                Statement(TOPIC, f"{opening} {ratio.text(' times')} its lowest, {trough}.", [ratio])
-            ]
-        ratio = self.totals.ratio(self.peak, slice(None))
-        sentence = f"{opening} {ratio.text(' times')} its average."
-        return [Statement(TOPIC, sentence, [ratio]), *self._lull()]
-
-    def of_the_week(self) -> list[Statement]:
-        """Days go by their totals. Where that is all there is to it, weekends against weekdays."""
-        high, low, rates = [self.peak], [self.trough], self.totals.rates
-        one_day_is_empty = rates[self.trough] == 0 and np.sum(rates == 0) == 1
-        if len(self.observed) == 7 and not one_day_is_empty:
-            within = np.ptp(rates[WEEKDAYS]), np.ptp(rates[WEEKEND])
-            if max(within) < abs(rates[WEEKEND].mean() - rates[WEEKDAYS].mean()) / 2:
-                high, low = (WEEKEND, WEEKDAYS) if self.peak in WEEKEND else (WEEKDAYS, WEEKEND)
-        top, unit = self.totals.rate(high), f" {per_unit(self.phases.pieces.events.axis)}"
-        opening = f"A weekly cycle peaks {self.phases.name(high[0], high[-1])}, at {top.text(unit)}"
-        when_low = self.phases.name(low[0], low[-1])
-        if not self._has_a_ratio(high, low):
-            return [Statement(TOPIC, f"{opening}.", [top]), *self._lull()]
-        ratio, bottom = self.totals.ratio(high, low), self.totals.rate(low)
-        sentence = f"{opening}, which is {ratio.text(' times')} the {bottom.text()} {when_low}."
-        return [Statement(TOPIC, sentence, [top, ratio, bottom])]
-
-    def of_a_level_week(self) -> list[Statement]:
-        """Where only the days' shapes differ."""
-        slots, rates = self.observed, self.totals.rates[self.observed]
-        if not rates.max() < MUCH_THE_SAME * rates.min():
+        profile, name = self.profile, self.phases.name
+        if not np.nanmax(profile) > np.nanmin(profile):
             return []
-        ratio = self.totals.ratio(int(slots[rates.argmax()]), int(slots[rates.argmin()]))
-        sentence = (
-            "The days of the week have much the same totals: the busiest has "
-            f"{ratio.text(' times')} the events of the quietest."
-        )
-        return [Statement(TOPIC, sentence, [ratio])]
+        high = self._run(1, self._margin(int(np.nanargmax(profile))))
+        low = self._run(-1, self._margin(int(np.nanargmin(profile))))
+        opening = f"{subject} peaks {name(high[0], high[-1])}{clock}, typically at"
+        if np.nanmin(profile) > HARDLY_ANY:
+            if (ratio := self._ratio(high, low)) is None or not NOTABLE < ratio.estimate < np.inf:
+                return []
+            if np.isfinite(ratio.upper):
+                sentence = f"{opening} {ratio.text(' times')} the rate {name(low[0], low[-1])}."
+                return [Statement(TOPIC, sentence, [ratio])]
+        # Beside slots that are nearly empty, a peak must still stand above the other busy ones.
+        said, busy = [], np.setdiff1d(np.flatnonzero(profile > HARDLY_ANY), high)
+        is_peak = len(busy) and profile[high].mean() > CLEAR_PEAK * profile[busy].mean()
+        if is_peak and (ratio := self._ratio(high, np.flatnonzero(np.isfinite(profile)))):
+            said = [Statement(TOPIC, f"{opening} {ratio.text(' times')} its average.", [ratio])]
+        low = self._run(-1, max(HARDLY_ANY - np.nanmin(profile), 0))
+        count, when = int(self.counts[:, low].sum()), name(low[0], low[-1])
+        if self.counts.sum() * len(low) / len(profile) < 10 + 5 * count:
+            return said  # since chance or one storm may explain so few
+        sentence = f"Only {plural(count, 'event')} came" if count else "There are no events"
+        sentence = f"{sentence} {when}{'' if said else clock}."
+        return [*said, Statement(TOPIC, sentence, [Claim.counted(count)])]
 
 
-def _of_the_day(whole: Rhythm, was_found: bool, clock: str) -> list[Statement]:
-    days = KindsOfDay(whole.phases.pieces.events, whole.dispersion)
-    if days.evidence(days.weekend):
-        kinds = {
-            subject: Rhythm(whole.fit, whole.phases.only(kept), whole.dispersion)
-            for subject, kept in (("On weekdays", ~days.weekend), ("At weekends", days.weekend))
-        }
-        return [
-            statement
-            for subject, rhythm in kinds.items()
-            if rhythm.repeats(was_found)
-            for statement in rhythm.statements(f"{subject} the daily cycle", clock)
-        ]
-    return whole.statements("A daily cycle", clock) if whole.repeats(was_found) else []
-
-
-def _periods(fit: Fit, clues: Clues) -> dict[str | float, bool]:
-    """The fit's and those that were found, from the shortest on, with whether each was found."""
-    axis, periods = fit.events.axis, {}
-    for name, profile in fit.curve.profiles(fit.draws(1)).items():
-        if profile.period:
-            periods[name if name in words.ADJECTIVES and axis.dated else profile.period] = False
-    for cycle in clues.cycles:
-        length = axis.span("cycle", cycle)
-        # Two periods are one if they drift apart by less than half a turn over the window.
-        turns = {
-            own: fit.events.record.length * abs(1 / axis.span("cycle", own) - 1 / length)
-            for own in periods
-        }
-        periods[next((own for own in turns if turns[own] < 0.5), cycle)] = True
-    return dict(sorted(periods.items(), key=lambda item: axis.span("cycle", item[0])))
+def with_times(events: Events, times: Array) -> Events:
+    """Other sorted times in the same window."""
+    record = replace(events.record, points=times[:, None], breaks=None, counts=None, step=0.0)
+    return Events._assemble(events.axis, record)
 
 
 def of_cycles(
-    fit: Fit, clues: Clues, clock: str, as_written: Events | None = None
-) -> dict[str | float, list[Statement]]:
-    """By period. `as_written` has each event at the time that its own `clock` showed."""
-    said: dict[str | float, list[Statement]] = {}
-    for period, was_found in _periods(fit, clues).items() if fit.events.n_events else ():
-        follows_the_clock = as_written is not None and period in ("day", "week")
-        events = as_written if as_written is not None and follows_the_clock else fit.events
-        rhythm = Rhythm(
-            None if follows_the_clock else fit, Phases.of(events, period), clues.dispersion
-        )
-        if period == "day":
-            said[period] = _of_the_day(rhythm, was_found, f" ({clock})")
-        elif not rhythm.repeats(was_found):
-            said[period] = rhythm.of_a_level_week() if period == "week" and was_found else []
-        elif period == "week":
-            said[period] = rhythm.of_the_week()
+    fit: Fit, rows: Events, clues: Clues, clock: str, as_written: Events | None
+) -> list[Statement]:
+    """From the shortest on. `as_written` has each event at the time that its own `clock` showed."""
+    said, axis, first_hour = list[Statement](), fit.events.axis, 0
+    for period in sorted(set(clues.cycles), key=lambda cycle: axis.span("cycle", cycle)):
+        events = as_written if as_written is not None and period in ("day", "week") else rows
+        if clues.shared_times and period not in ("day", "week"):
+            events = with_times(events, np.unique(events.record.tallies[0]))  # a batch counts once
+        is_fitted = events is rows and rows.record.is_counts == fit.events.record.is_counts
+        known = fit if is_fitted else None
+        phases = Phases.of(events, period, first_hour)
+        if period != "day":
+            is_named = isinstance(period, str) or words.is_a_year(axis, period)
+            origin = "" if is_named else ", counted from the window's start"
+            if period == "week" and first_hour:
+                origin = f" (with days that start at {first_hour:02}:00)"
+            said += Rhythm(known, phases).statements(f"A {words.cycle(axis, period)}", origin)
+            continue
+        first_hour = Rhythm(known, phases).first_hour()
+        if (days := KindsOfDay(events, clues.dispersion)).evidence(days.weekend) and not first_hour:
+            for subject, kept in (("On weekdays", ~days.weekend), ("At weekends", days.weekend)):
+                rhythm = Rhythm(known, phases.only(kept))
+                said += rhythm.statements(f"{subject} the daily cycle", f" ({clock})")[:1]
         else:
-            origin = "" if isinstance(period, str) else ", counted from the window's start"
-            said[period] = rhythm.statements(f"A {words.cycle(events.axis, period)}", origin)
-    return {period: statements for period, statements in said.items() if statements}
+            said += Rhythm(known, phases).statements("A daily cycle", f" ({clock})")
+    return said

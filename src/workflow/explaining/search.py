@@ -1,4 +1,4 @@
-"""From the events to the best of a few fitted models."""
+"""From the events to a fitted model, and to a second one if the check of the first fails."""
 
 import sys
 from dataclasses import dataclass, field, replace
@@ -11,8 +11,6 @@ from pymc_intensity.workflow.explaining.clues import clues_in
 from pymc_intensity.workflow.explaining.contest import Contest
 from pymc_intensity.workflow.explaining.special_days import SpecialDays
 from pymc_intensity.workflow.explaining.trials import Trial
-
-MOST_MODELS = 3
 
 
 @dataclass(eq=False)
@@ -36,7 +34,8 @@ class Search:
         """An interrupt is raised only if no fit has ended."""
         try:
             self._try_models()
-            if self.best.is_quick and (self.exact or (self.exact is None and self.best.is_poor)):
+            needs_it = self.exact is None and self.best.is_poor and not self.best.is_dear
+            if self.best.is_quick and (self.exact or needs_it):
                 reason = "an exact fit was asked for" if self.exact else "the quick fit was poor"
                 self.best = self._try(replace(self.best.choice, reason=reason), True)
         except KeyboardInterrupt:
@@ -47,28 +46,25 @@ class Search:
     @property
     def table(self) -> pd.DataFrame:
         rows = [
-            (
-                trial.choice.model,
-                trial.choice.reason,
-                "laplace" if trial.is_quick else "exact",
-                ", ".join(trial.verdict.findings) or "none",
-                trial.seconds,
-                trial is self.best,
-            )
+            {
+                "model": trial.choice.model,
+                "why": trial.choice.reason,
+                "method": "laplace" if trial.is_quick else "exact",
+                "failed checks": ", ".join(trial.verdict.findings) or "none",
+                "seconds": trial.seconds,
+                "kept": trial is self.best,
+            }
             for trial in self.trials
         ]
-        return pd.DataFrame(
-            rows, columns=["model", "why", "method", "failed checks", "seconds", "kept"]
-        )
+        return pd.DataFrame(rows)
 
     def _try_models(self) -> None:
         self._say("Looking for cycles, changes and bursts")
-        choice: Choice | None = first_choice(self.events, clues_in(self.events, self.contest))
-        while choice and len(self.trials) < MOST_MODELS:
-            if any(choice.call() == trial.choice.call() for trial in self.trials):
-                break
-            trial = self._try(choice, False if self.exact is False else None)
-            choice = remedy(self.events, choice, trial.verdict._found)
+        exact = False if self.exact is False else None
+        first = self._try(first_choice(self.events, clues_in(self.events, self.contest)), exact)
+        second = remedy(self.events, first.choice, first.verdict._found)
+        if second and second.call() != first.choice.call() and not first.is_dear:
+            self._try(second, exact)
         self.best = self._best_so_far()
 
     def _best_so_far(self) -> Trial:

@@ -1,24 +1,42 @@
-"""Whether a rate is flat, moves smoothly or jumps, by penalised likelihood on coarse bins."""
+"""Whether a rate is flat, moves smoothly or jumps, by penalised likelihood on coarse bins.
 
-from dataclasses import dataclass
+This is the one place that decides it, both for the choice of a model and for the sentences.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import gammaln, xlogy
+from scipy import ndimage
+from scipy.special import xlogy
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps import newton
-from pymc_intensity.events.storage.exposure import midpoints
-from pymc_intensity.models.gaussian_process.warping import Warp
 
 # In log-likelihood. By χ² tails, flat data then get each shape about once in a hundred times.
 FIRST_TERM, EACH_TERM, EACH_JUMP = 2.5, 1.6, 6.5
-MOST_TERMS, MOST_JUMPS = 30, 6
-USUAL_JUMPS, LEVEL_SHAPE = 2.0, 2.0
+HEAD_START = 2.0  # of plateaus over a smooth curve, since they must also pass `_are_plateaus`
+MOST_TERMS = 30
+MOST_JUMPS = 4  # five plateaus are as many as an answer can tell
+SHORTEST_PLATEAU = 3  # bins. A shorter stretch is a spike
+SHORTEST_SHARE = 0.04  # of the record. A shorter one is told as unusual
+LEAST_OF_SEVERAL_JUMPS = 1.3  # a factor. Smaller ones are how a staircase follows a slope
+# With so large a gain in log-likelihood, any smooth curve would win on small details. Plateaus are
+# then taken if they have this share of the best gain.
+OVERWHELMING, MOSTLY = 150.0, 0.88
+SUDDEN_SHARE = 0.75  # of a jump, which must show close to it
+# A plateau's thirds differ by at most this share of the smaller jump beside it, and this factor.
+MOST_DRIFT, MOST_DRIFT_FACTOR = 0.4, 1.2
+# A cliff within a curve changes the rate by this factor, for at least so many bins.
+CLIFF_FACTOR, CLIFF_REACH = 1.8, 8
+WILD = 5.0  # standard deviations
 
 
 @dataclass(frozen=True, eq=False)
 class Outline:
-    """`kind` is "flat", "smooth", "steps" or "rough". `jumps` are the first bins of new levels."""
+    """`kind` is "flat", "smooth" or "steps". `jumps` are the first bins of new levels.
+
+    A smooth outline may have one, where the curve has a cliff.
+    """
 
     kind: str
     rates: Array
@@ -36,19 +54,89 @@ def _fit(counts: Array, means: Array) -> float:
     return float(np.sum(xlogy(counts, means) - means))
 
 
-def _best_jumps(counts: Array, exposure: Array, penalty: float) -> list[int]:
-    """The best partition into constant levels, by dynamic programming."""
+def _partitions(counts: Array, exposure: Array, most: int) -> list[tuple[int, ...]]:
+    """For 1 to `most` jumps, the first bins of the best constant levels, by dynamic programming."""
     events, watched = (np.append(0, np.cumsum(values)) for values in (counts, exposure))
-    best, before = np.zeros(len(events)), np.zeros(len(events), int)
+    best, before = np.full((most + 2, len(events)), -np.inf), np.zeros((most + 2, len(events)), int)
+    best[0, 0] = 0
     for end in range(1, len(events)):
         held = events[end] - events[:end]
-        scores = best[:end] + xlogy(held, held / (watched[end] - watched[:end])) - penalty
-        before[end] = scores.argmax()
-        best[end] = scores[before[end]]
-    jumps = [int(before[-1])]
-    while jumps[0]:
-        jumps.insert(0, int(before[jumps[0]]))
-    return jumps[1:]
+        scores = best[:-1, :end] + xlogy(held, held / (watched[end] - watched[:end]))
+        best[1:, end], before[1:, end] = scores.max(axis=1), scores.argmax(axis=1)
+    found = []
+    for number in range(1, most + 1):
+        bounds = [len(counts)]
+        for level in range(number + 1, 1, -1):
+            bounds.insert(0, int(before[level, bounds[0]]))
+        found.append(tuple(bounds[:-1]))
+    return found
+
+
+class _Sums:
+    """The rate of any run of bins, with the standard error of its logarithm."""
+
+    def __init__(self, counts: Array, exposure: Array, dispersion: float) -> None:
+        self.events, self.watched = (np.append(0, np.cumsum(x)) for x in (counts, exposure))
+        self.dispersion = dispersion
+
+    def rate(self, starts: Array, stops: Array) -> Array:
+        events = self.events[stops] - self.events[starts] + 0.5
+        return events / (self.watched[stops] - self.watched[starts])
+
+    def error(self, starts: Array, stops: Array) -> Array:
+        return np.sqrt(self.dispersion / (self.events[stops] - self.events[starts] + 1))
+
+    def are_sudden(self, bounds: Array, parts: int, doubt: float) -> bool:
+        """Whether most of each jump shows between the nearest of so many `parts` of its plateaus.
+
+        `doubt` is the number of standard errors that count in the jump's favour.
+        """
+        starts, jumps, stops = bounds[:-2], bounds[1:-1], bounds[2:]
+        first, last = jumps - (jumps - starts) // parts - 1, jumps + (stops - jumps) // parts + 1
+        before, after = self.rate(first, jumps), self.rate(jumps, last)
+        error = np.hypot(before * self.error(first, jumps), after * self.error(jumps, last))
+        size = self.rate(jumps, stops) - self.rate(starts, jumps)
+        return all(np.sign(size) * (after - before) + doubt * error > SUDDEN_SHARE * np.abs(size))
+
+
+def _are_plateaus(sums: _Sums, bounds: Array) -> bool:
+    """Whether the levels between the `bounds` are flat, and the jumps sudden."""
+    starts, stops = bounds[:-1], bounds[1:]
+    if (stops - starts).min() < max(SHORTEST_PLATEAU, SHORTEST_SHARE * stops[-1]):
+        return False
+    sizes = np.abs(np.diff(np.log(sums.rate(starts, stops))))
+    if len(sizes) > 1 and sizes.min() < np.log(LEAST_OF_SEVERAL_JUMPS):
+        return False
+    thirds = starts + np.outer(np.arange(4), stops - starts) // 3
+    logs, errors = np.log(sums.rate(thirds[:-1], thirds[1:])), sums.error(thirds[:-1], thirds[1:])
+    drifts = (logs - 1.5 * errors).max(axis=0) - (logs + 1.5 * errors).min(axis=0)
+    beside = np.minimum(np.append(np.inf, sizes), np.append(sizes, np.inf))
+    are_flat = (drifts < np.minimum(MOST_DRIFT * beside, np.log(MOST_DRIFT_FACTOR))).all()
+    # One jump gets the benefit of the doubt. Several are more often a curve that was cut up.
+    doubt = 1 if len(sizes) == 1 else -1
+    return bool(are_flat) and sums.are_sudden(bounds, 5, doubt) and sums.are_sudden(bounds, 20, 1.5)
+
+
+def _cliff(sums: _Sums, size: int) -> tuple[int, ...]:
+    """The first bin after the sharpest change of a curve, if that is large, sudden and lasting."""
+    jumps = np.arange(CLIFF_REACH, size - CLIFF_REACH + 1)
+    changes = []
+    for reach in (1, SHORTEST_PLATEAU, CLIFF_REACH):
+        changes.append(np.log(sums.rate(jumps, jumps + reach) / sums.rate(jumps - reach, jumps)))
+    nearest, near, far = np.array(changes) * np.sign(changes[-1])
+    before, after = jumps - SHORTEST_PLATEAU, jumps + SHORTEST_PLATEAU
+    error = np.hypot(sums.error(before, jumps), sums.error(jumps, after))
+    is_large = np.minimum(near, far) > np.maximum(np.log(CLIFF_FACTOR), WILD * error)
+    is_cliff = is_large & (nearest > far / 2) & (near > SUDDEN_SHARE * far)
+    return (int(jumps[np.argmax((nearest + near) * is_cliff)]),) if is_cliff.any() else ()
+
+
+def without_spikes(counts: Array, exposure: Array) -> Array:
+    """With a bin or two that lie far from their neighbours put at those neighbours' rate."""
+    usual = ndimage.median_filter(counts / exposure, 2 * SHORTEST_PLATEAU - 1, mode="mirror")
+    means, spread = exposure * usual, np.sqrt(local_dispersion(counts, exposure))
+    scores = 2 * np.abs(np.sqrt(counts) - np.sqrt(means)) / spread
+    return np.where((scores > WILD) & (len(counts) > 20), means, counts)
 
 
 def flat(counts: Array, exposure: Array) -> Outline:
@@ -67,17 +155,25 @@ def outline(places: Array, counts: Array, exposure: Array, dispersion: float) ->
     waves[:, 1] = 2 * places - 1
     for terms in range(1, min(MOST_TERMS, len(counts) // 3) + 1):
         rates = level * regression(waves[:, : terms + 1], counts, level * exposure)[0]
-        found.append(
-            (gain(rates) - FIRST_TERM - EACH_TERM * terms, Outline("smooth", rates, terms))
-        )
-    if jumps := _best_jumps(counts, exposure, EACH_JUMP * dispersion):
-        part = np.searchsorted(jumps, np.arange(len(counts)), "right")
-        rates = (np.maximum(np.bincount(part, counts), 0.5) / np.bincount(part, exposure))[part]
-        # A jump within a bin takes two.
-        apart = tuple(k for k in jumps if k - 1 not in jumps)
-        kind = "steps" if len(apart) <= MOST_JUMPS else "rough"
-        found.append((gain(rates) - EACH_JUMP * len(apart), Outline(kind, rates, 0, apart)))
-    return max(found, key=lambda pair: pair[0])[1]
+        penalty = FIRST_TERM + EACH_TERM * terms
+        found.append((gain(rates) - penalty, Outline("smooth", rates, terms)))
+    score, smooth = max(found, key=lambda pair: pair[0])
+    partitions = _partitions(counts, exposure, min(2 * MOST_JUMPS, len(counts) - 1))
+    parts = (np.searchsorted(jumps, np.arange(len(counts)), "right") for jumps in partitions)
+    gains = [gain((np.bincount(p, counts) / np.bincount(p, exposure))[p]) for p in parts]
+    scores = np.array(gains) - EACH_JUMP * np.arange(1, len(gains) + 1)
+    sums = _Sums(counts, exposure, min(dispersion, local_dispersion(counts, exposure)))
+    for jumps, gained, own_score in zip(partitions[:MOST_JUMPS], gains, scores, strict=False):
+        # The fewest jumps that are the best, or that leave little of all the variation there is.
+        is_best = own_score == scores.max() and own_score > max(score - HEAD_START, 0)
+        tells_it = own_score > MOSTLY * max(score, scores.max()) and gained > OVERWHELMING
+        bounds = np.array([0, *jumps, len(counts)])
+        if (is_best or tells_it) and _are_plateaus(sums, bounds):
+            rates = np.repeat(sums.rate(bounds[:-1], bounds[1:]), np.diff(bounds))
+            return Outline("steps", rates, 0, jumps)
+    if smooth.kind == "flat" and scores.max(initial=0) > 0:
+        smooth = found[-1][1]
+    return smooth if smooth.kind == "flat" else replace(smooth, jumps=_cliff(sums, len(counts)))
 
 
 def dispersion_of(counts: Array, means: Array, used: int = 0) -> float:
@@ -99,23 +195,3 @@ def local_dispersion(counts: Array, exposure: Array) -> float:
         return 1.0
     ratio = squares[: int(0.97 * len(squares))].mean() / 0.83  # what the trimming leaves of χ²
     return float(ratio) if ratio > 1 + 3 * (3 / len(squares)) ** 0.5 else 1.0
-
-
-def _log_partitions(counts: Array, means: Array) -> float:
-    """The evidence for constant levels between jumps, summed over all places of the jumps."""
-    events, watched = (np.append(0, np.cumsum(values)) for values in (counts, means))
-    chance, sums = min(USUAL_JUMPS / len(counts), 0.5), np.zeros(len(events))
-    for end in range(1, len(events)):
-        held, expected = LEVEL_SHAPE + events[end] - events[:end], watched[end] - watched[:end]
-        last = gammaln(held) - held * np.log(LEVEL_SHAPE + expected)
-        last += LEVEL_SHAPE * np.log(LEVEL_SHAPE) - gammaln(LEVEL_SHAPE)
-        last[1:] += np.log(chance / (1 - chance))
-        sums[end] = np.logaddexp.reduce(sums[:end] + last)
-    return float(sums[-1] + (len(counts) - 1) * np.log1p(-chance))
-
-
-def odds_of_jumps(places: Array, counts: Array, exposure: Array, dispersion: float) -> float:
-    """The log-odds of constant levels against a smooth curve with a varying length scale."""
-    counts, means = counts / dispersion, exposure * counts.sum() / exposure.sum() / dispersion
-    smooth = Warp.fitted(np.r_[0, midpoints(places), 1], counts, means).evidence
-    return _log_partitions(counts, means) - smooth

@@ -33,6 +33,7 @@ MOST_A_DAY, CLEAR, DISTINCT = 4.0, 4.5, 3.0
 TILTS = np.linspace(-4, 4, 161)
 SHARED = 1 / 3  # of the countries
 NOTABLE = np.log(1.05)
+LEAST_SHARE_OF_DAYS = 0.3  # with events. In a sparser record, one batch would name a country
 LAST = 0  # in place of a day of the month
 
 
@@ -92,10 +93,8 @@ class Days:
 
     def holiday_names(self, place: Place, since: int = 0) -> Array:
         """From the day `since` on."""
-        every, names = (
-            pd.date_range(self.dates[since], self.dates[-1]),
-            np.full(len(self.dates), "", object),
-        )
+        every = pd.date_range(self.dates[since], self.dates[-1])
+        names = np.full(len(self.dates), "", object)
         names[since:] = holidays.names_on(place, every)[(self.dates[since:] - every[0]).days]
         return names
 
@@ -180,6 +179,8 @@ def _best_country(days: Days, ordinary: Array) -> Place | None:
     dates, scores = days.dates, days.scores * ordinary
     usual = np.isin(100 * dates.month + dates.day, [101, 1225]) & ordinary
     wild, seen = np.sum(np.abs(scores) > 3), np.count_nonzero(scores)
+    if np.mean(days.pieces.counts > 0) < LEAST_SHARE_OF_DAYS:
+        return None
     if abs(days.evidence(usual)) < 2.5 and stats.binom.sf(wild - 1, seen, 0.004) > 0.01:
         return None
     since = int(dates.searchsorted(dates[-1] - pd.DateOffset(years=RECENT_YEARS)))
@@ -191,7 +192,8 @@ def _best_country(days: Days, ordinary: Array) -> Place | None:
     shared = np.mean(list(marks.values()), axis=0) > SHARED
     best = max(marks, key=lambda code: abs(days.evidence(marks[code])))
     whole, own = days.evidence(marks[best]), days.evidence(marks[best] & ~shared)
-    if abs(whole) < CLEAR or np.sign(whole) * own < DISTINCT:
+    telling = days.scores[marks[best] & (days.scores != 0)]
+    if abs(whole) < CLEAR or np.sign(whole) * own < DISTINCT or np.median(telling) * whole <= 0:
         return None
     return None if _are_marked(days, marks[best], is_weekday) else (best,)
 
@@ -214,10 +216,8 @@ def _days_of_the_month(days: Days, ordinary: Array) -> list[int]:
     while True:
         marks = {day: days.of_the_month(day) & left for day in range(32)}
         best = max(marks, key=lambda day: abs(days.evidence(marks[day])))
-        if (
-            abs(days.evidence(marks[best])) < CLEAR
-            or abs(np.log(days.ratio(marks[best]))) < NOTABLE
-        ):
+        is_notable = abs(np.log(days.ratio(marks[best]))) > NOTABLE
+        if not (is_notable and abs(days.evidence(marks[best])) > CLEAR):
             return found
         found.append(best)
         left &= ~marks[best]

@@ -13,6 +13,7 @@ from pymc_intensity.events.describe import per_unit
 from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.claims import ENDS, Claim, Statement, Totals
+from pymc_intensity.workflow.explaining.typical import weights_of
 from pymc_intensity.workflow.fit import Fit
 
 MOST_DRAWS, MOST_NAMED, FEWEST_STEPS = 400, 2, 8  # the second in either direction
@@ -30,6 +31,7 @@ class Sides:
     second: Array
     these: str
     those: str
+    periods: Array  # by step, the number of its day, week or year
 
 
 class Differences:
@@ -61,53 +63,46 @@ class Differences:
         start = int(np.abs(edges - last).argmin())
         stop, places = len(middles) - start, np.arange(len(middles))
         stop = min(stop, start)
-        later, earlier = (
-            words.stretch(axis, edges[start], edges[-1]),
-            words.stretch(axis, 0, edges[stop]),
-        )
-        yield Sides("growth", places >= start, places < stop, later, earlier)
+        later = words.stretch(axis, edges[start], edges[-1])
+        earlier = words.stretch(axis, 0, edges[stop])
+        yield Sides("growth", places >= start, places < stop, later, earlier, 0 * places)
         if not axis.dated:
             return
         wall = axis.labels(middles).tz_localize(None)
+        is_daytime, is_summer = wall.hour.isin(range(6, 18)), wall.month.isin(range(4, 10))
         kinds = {
-            "day": (
-                (wall.hour >= 6) & (wall.hour < 18),
-                "from 06:00 to 18:00",
-                "in the other hours",
-            ),
+            "day": (is_daytime, "from 06:00 to 18:00", "in the other hours"),
             "week": (wall.day_of_week > 4, "on Saturdays and Sundays", "on the other days"),
-            "year": (
-                (wall.month >= 4) & (wall.month <= 9),
-                "from April to September",
-                "in the other months",
-            ),
+            "year": (is_summer, "from April to September", "in the other months"),
         }
         for name, (mask, these, those) in kinds.items():
             if name in cycles and mask.any() and not mask.all():
-                yield Sides("rhythms", np.asarray(mask), ~np.asarray(mask), these, those)
+                periods = pd.factorize(wall.to_period(name[0].upper()))[0]
+                yield Sides("rhythms", np.asarray(mask), ~np.asarray(mask), these, those, periods)
 
-    def _totals(self, series: int | Array) -> Totals:
+    def _totals(self, series: int | Array, weights: Array) -> Totals:
+        """Of these series together, with a group for each column of the steps' `weights`."""
         chosen = np.atleast_1d(series)
-        counts, exposure = (
-            own[chosen].sum(axis=0) @ self.sums for own in (self.counts, self.exposure)
-        )
-        return Totals(
-            counts, exposure, self.expected[chosen].sum(axis=0), self.dispersion[chosen].mean()
-        )
+        counts, exposure = (x[chosen].sum(axis=0) @ weights for x in (self.counts, self.exposure))
+        return Totals(counts, exposure, self.dispersion[chosen].mean())
+
+    def _ratio(self, series: int | Array, sides: Sides) -> Claim:
+        """In a cycle, no period weighs more than an ordinary busy one does."""
+        totals = np.bincount(sides.periods, self.counts[np.atleast_1d(series)].sum(axis=0))
+        weights = np.array([sides.first, sides.second]) * weights_of(totals)[sides.periods]
+        return self._totals(series, weights.T).ratio(0, 1)
 
     def table(self) -> pd.DataFrame:
         """The series, from the highest mean rate to the lowest."""
         rates = self.fit.draws(names=("mean_rate",))["mean_rate"]
         counts, exposure = self.counts.sum(axis=1), self.exposure.sum(axis=1)
-        columns = dict(
-            zip(("rate", "lower", "upper"), np.quantile(rates, [0.5, *ENDS], axis=0), strict=True)
-        )
-        columns = {"events": counts, "observed": counts / exposure, **columns}
+        columns = {"events": counts, "observed": counts / exposure}
         table = pd.DataFrame(columns, pd.Index(self.names, name="series"))
+        table[["rate", "lower", "upper"]] = np.quantile(rates, [0.5, *ENDS], axis=0).T
         return table.sort_values("rate", ascending=False, kind="stable")
 
     def of_all(self) -> Statement:
-        claim = self._totals(np.arange(len(self.names))).rate(0)
+        claim = self._totals(np.arange(len(self.names)), self.sums).rate(0)
         sentence = f"Over all {len(self.names):,} series, the rate is {claim.text()} events"
         return Statement("level", f"{sentence} {per_unit(self.axis)}.", [claim])
 
@@ -130,11 +125,13 @@ class Differences:
     def _extremes(self, active: Array, raw: Array) -> Statement:
         """The raw rates' order, since a reader would find those. Chance may have set it."""
         first, last = (int(active[k]) for k in (raw.argmax(), raw.argmin()))
-        high, low = (self._named(self._totals(s).rate(0), s) for s in (first, last))
+        high, low = (self._named(self._totals(s, self.sums).rate(0), s) for s in (first, last))
         among = "" if len(active) == len(self.names) else "Among the series with any events, "
+        length, unit = words.natural_unit(self.fit.events)
+        most, least = (words.number(length * claim.estimate) for claim in (high, low))
         sentence = (
-            f"{among}the mean rate is highest in {self.names[first]}, at {high.text()} events "
-            f"{per_unit(self.axis)}, and lowest in {self.names[last]}, at {low.text()}."
+            f"{among}the mean rate is highest in {self.names[first]}, at {most} {unit}, and "
+            f"lowest in {self.names[last]}, at {least}."
         )
         return Statement("levels", sentence[0].upper() + sentence[1:], [high, low])
 
@@ -149,10 +146,9 @@ class Differences:
     def _of_contrast(self, sides: Sides, k: int) -> list[Statement]:
         """The series that differ most clearly from the median, among those that saw both sides."""
         pair = [k, k + 1]
-        seen = (self.exposure > 0) @ self.sums[:, pair] >= WELL_SEEN * self.sums[:, pair].sum(
-            axis=0
-        )
-        counts, exposure = (own @ self.sums[:, pair] for own in (self.counts, self.exposure))
+        masks = self.sums[:, pair]
+        seen = (self.exposure > 0) @ masks >= WELL_SEEN * masks.sum(axis=0)
+        counts, exposure = self.counts @ masks, self.exposure @ masks
         chosen = np.flatnonzero(seen.all(axis=1) & (counts[:, 1] >= FEWEST_EVENTS))
         if len(chosen) < 3:
             return []
@@ -166,13 +162,13 @@ class Differences:
         above, below = (chosen[clear[sign * middles[clear] > 0][:MOST_NAMED]] for sign in (1, -1))
         if not len(named := [*above, *below]) or not len(others := np.setdiff1d(chosen, named)):
             return []
-        claims = [self._named(self._totals(s).ratio(*pair), s) for s in named]
-        texts = [f"{claim.text()} in {claim.series}" for claim in claims]
-        usual = self._totals(others).ratio(*pair)
+        claims = [self._named(self._ratio(s, sides), s) for s in named]
+        texts = [f"{words.number(claim.estimate, 2)} in {claim.series}" for claim in claims]
+        usual = self._ratio(others, sides)
         group = "the others" if len(chosen) == len(self.names) else f"{len(others):,} others"
         sentence = (
             f"The rate {sides.these}, over that {sides.those}, is {words.listing(texts)}, against "
-            f"{usual.text()} in {group} together."
+            f"{words.number(usual.estimate, 2)} in {group} together."
         )
         return [Statement(sides.topic, sentence, [*claims, usual])]
 
@@ -192,11 +188,11 @@ class Differences:
             return []
         drawn: Any = blocks[:, rng.integers(BLOCKS, size=(RESAMPLES, BLOCKS))].sum(axis=-1)
         observed = float(products.sum() / squares.sum())
-        claim = Claim.checked(None, observed, np.quantile(drawn[0] / drawn[1], ENDS))
+        claim = Claim.averaged(observed, np.quantile(drawn[0] / drawn[1], ENDS))
         opening = (
             "rise and fall together" if claim.lower > TOGETHER else "move largely on their own"
         )
-        figures = f"{claim.estimate:.2f} ({claim.lower:.2f} to {claim.upper:.2f})"
+        figures = f"{claim.estimate:.2f}"
         if claim.lower <= TOGETHER < claim.estimate:
             opening = "may partly move together"
         sentence = f"The series {opening}: two of them have a correlation of {figures} on average."

@@ -5,7 +5,6 @@ import warnings
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
 import pymc as pm
 
 from pymc_intensity._compat import Result
@@ -21,13 +20,18 @@ from pymc_intensity.workflow.fitting.sampling import sample
 from pymc_intensity.workflow.verdict import Verdict, verdict_on
 
 EXACTLY = {"draws": 2000, "ess": MIN_ESS}
-CHEAP_DRAW = 700.0  # microseconds, at which an exact fit takes about a second
+# In microseconds a draw, by the kernel's own estimate, so that no answer depends on the clock.
+CHEAP_DRAW = 700.0  # at which an exact fit takes about a second
+DEAR_DRAW = 1500.0  # at which one that mixes slowly takes about twenty
 FEWEST_DRAWS, MOST_NUMBERS = 100, 2_600_000  # a chain of a quick fit; the latter by draw and cell
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """`said` are the warnings from building the model. The verdict holds those of the fit."""
+    """`said` are the warnings from building the model. The verdict holds those of the fit.
+
+    If it `is_dear`, an exact fit of its model would take too long, and so would further models.
+    """
 
     choice: Choice
     sampling: dict[str, Any]
@@ -35,11 +39,13 @@ class Trial:
     verdict: Verdict
     seconds: float
     said: list[str]
+    is_dear: bool
 
     @classmethod
     def of(cls, events: Events, choice: Choice, exact: bool | None, **options: Any) -> Self:
         """With `exact` None, the fit is exact if that is cheap. `options` are for `sample`."""
         began = time.perf_counter()
+        events = events.as_counts(choice.interval) if choice.interval else events
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", IntensityWarning)
             model = ZOO[choice.model](events, **choice.options)
@@ -51,7 +57,8 @@ class Trial:
         if interruption(fit):
             raise KeyboardInterrupt
         said = [str(w.message) for w in caught if issubclass(w.category, IntensityWarning)]
-        return cls(choice, sampling, fit, verdict_on(fit), time.perf_counter() - began, said)
+        verdict, is_dear = verdict_on(fit), _cost(model) > DEAR_DRAW
+        return cls(choice, sampling, fit, verdict, time.perf_counter() - began, said, is_dear)
 
     @property
     def is_quick(self) -> bool:
@@ -72,12 +79,19 @@ class Trial:
         return f"model = {self.choice.call(source)}\nfit = {fitting}"
 
 
+def _cost(model: pm.Model) -> float:
+    plan = plan_of(model)
+    assert plan is not None
+    return plan.kernel.sweep_cost * plan.kernel.usual_sweeps
+
+
 def _sampling(model: pm.Model, events: Events, exact: bool | None) -> dict[str, Any]:
     if exact or laplace.obstacle(model):
         return EXACTLY
-    plan = plan_of(model)
-    assert plan is not None
-    if exact is None and plan.kernel.sweep_cost * plan.kernel.usual_sweeps < CHEAP_DRAW:
+    if exact is None and not events.record.is_counts and _cost(model) < CHEAP_DRAW:
         return EXACTLY
-    draws = int(np.maximum(MOST_NUMBERS // len(events.record.cells), FEWEST_DRAWS))
+    draws = max(MOST_NUMBERS // len(events.record.cells), FEWEST_DRAWS)
+    if _cost(model) > DEAR_DRAW:  # which also bounds the exact run that mends a poor approximation
+        draws = min(draws, laplace.DRAWS if events.record.is_counts else FEWEST_DRAWS)
+        return {"method": "laplace", "draws": draws}
     return {"method": "laplace"} | ({"draws": draws} if draws < laplace.DRAWS else {})

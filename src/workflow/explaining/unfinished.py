@@ -1,4 +1,4 @@
-"""The last intervals of a record, where they look incomplete or late in being reported."""
+"""The ends of a record, where they are stray, incomplete or late in being reported."""
 
 import warnings
 from dataclasses import dataclass
@@ -9,6 +9,11 @@ import numpy as np
 from pymc_intensity._types import Array
 from pymc_intensity.events import Events
 from pymc_intensity.events.axis import Axis
+from pymc_intensity.events.describe import plural
+from pymc_intensity.events.storage.exposure import locate
+from pymc_intensity.events.time.binning import round_edges
+from pymc_intensity.events.time.loose_ends import strays_at_the_end
+from pymc_intensity.models.log_linear.cycles import finest_time
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.baseline import FEWEST_INTERVALS, Baseline
 from pymc_intensity.workflow.explaining.claims import Claim, Statement
@@ -19,7 +24,6 @@ SHORT, CLEARLY = 0.85, 0.005  # the last count over its mean, and its p-value
 HALF, PERHAPS = 0.5, 0.05  # the same for a week or more, which a file's end often cuts
 PROBABLY = 0.2  # the p-value by which a count before it falls short too
 FADING = 0.75  # the most that the last count's share can be of that in the first half of late ones
-KEEPING = "To keep {}, pass keep_last=True."
 
 
 @dataclass(frozen=True)
@@ -44,12 +48,9 @@ class Unfinished:
             return None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the chosen model's are passed on
-            try:
-                baseline = Baseline(events, recent=most)
-            except ValueError:
-                return None
+            baseline = Baseline(events, recent=most)
         late = _number_short(baseline, most)
-        if not late:
+        if not late or _was_receding(record.cells.counts / record.cells.exposure, late):
             return None
         counts = record.cells.counts
         span = float(edges[-1 - late]), record.length
@@ -63,13 +64,12 @@ class Unfinished:
 
     def statement(self, events: Events) -> Statement:
         when = words.stretch(events.axis, self.start, self.end)
-        subject, them = "The last interval looks incomplete", "it"
-        if self.intervals > 1:
-            subject, them = f"The last {self.intervals} intervals look incomplete or late", "them"
+        them = "it" if self.intervals == 1 else "them"
+        subject = "interval looks" if self.intervals == 1 else f"{self.intervals} intervals look"
         sentence = (
-            f"{subject}: {when} the count is {self.count:,}, where the earlier data suggest "
-            f"{self.expected.text()}. The fit and the forecast leave {them} out. "
-            + KEEPING.format(them)
+            f"The last {subject} incomplete: {when} the count is {self.count:,}, against about "
+            f"{words.number(self.expected.estimate, 2)} expected. The figures here leave {them} "
+            "out, unless you pass keep_last=True."
         )
         counted = Claim.counted(self.count, (self.start, self.end))
         return Statement(INCOMPLETE, sentence, [counted, self.expected])
@@ -89,9 +89,8 @@ def _number_short(baseline: Baseline, most: int) -> int:
     before, (tails, shares) = shares[-1 - run], judged(run)
     is_clear = tails < CLEARLY
     if not (is_clear[-1] and shares[-1] < SHORT):
-        is_long = axis.dated and (cells.upper - cells.lower)[-1, 0] > 0.9 * axis.span(
-            "week", "week"
-        )
+        width = (cells.upper - cells.lower)[-1, 0]
+        is_long = axis.dated and width > 0.9 * axis.span("week", "week")
         return int(is_long and tails[-1] < PERHAPS and shares[-1] < HALF and not is_clear.any())
     if is_clear.sum() == 1:  # then those before it are as likely to be low by chance
         return 1
@@ -110,7 +109,56 @@ def _ends_low(events: Events) -> bool:
     return not len(earlier) or bool(rates[-1] < SHORT * earlier.max())
 
 
+def _was_receding(rates: Array, late: int) -> bool:
+    """Whether the rate had already been falling, at a third of the pace of the `late` intervals."""
+    if late < 3:
+        return False
+    run = max(late // 2, 2)
+    earlier, before, last = (
+        rates[a:b].mean()
+        for a, b in ((-late - 2 * run, -late - run), (-late - run, -late), (-late, None))
+    )
+    return bool(before < SHORT * earlier and (before / earlier) ** 3 < last / before)
+
+
 def _dwindle(shares: Array) -> bool:
     """Whether they keep falling, as the shares of the events that are already reported do."""
     half = len(shares) // 2
     return bool(shares[-1] < FADING * shares[:half].mean() and shares[-1] <= 1.25 * shares.min())
+
+
+def without_loose_ends(events: Events, keep_last: bool) -> tuple[Events, str, list[Statement]]:
+    """Times without stray or late-reported ends, the call that cuts them, and what to say of it."""
+    axis, record, late = events.axis, events.record, events._late_reports
+    if record.points is None or not (axis.dated and record.n_events) or events._replicates:
+        return events, "", []
+    times, start, end = record.points[:, 0], 0.0, record.length
+    if late is not None and not keep_last:
+        start, end = axis.offsets("reports", [late.start, late.end])[:, 0]
+        reason = f"{late.column!r} shows that reports come late, so the file is incomplete there"
+    else:
+        # Where the user gave a wider window, the silence around the events was observed.
+        reach, reason = max(finest_time(events), end / 1000), "they lie far from the rest"
+        if times[0] <= reach and (strays := strays_at_the_end(-times[::-1], False)):
+            start = _midnights_around(events, times[strays])[0]
+        if times[-1] >= end - 2 * reach and not keep_last and (strays := strays_at_the_end(times)):
+            end = _midnights_around(events, times[-strays - 1])[1]
+            reason = "they are so sparse that the record may end there"
+    bounds = [str(time).removesuffix(" 00:00:00") for time in axis.labels(np.array([start, end]))]
+    sides = [f"before {bounds[0][:10]}"] * bool(start > 0)
+    sides += [f"from {bounds[1][:10]} on"] * bool(end < record.length)
+    if not sides:
+        return events, "", []
+    rest = events.between(*bounds)
+    number = events.n_events - rest.n_events
+    sentence = (
+        f"The figures here leave out {plural(number, 'event')} {' and '.join(sides)}: {reason}."
+    )
+    call = f".between({bounds[0]!r}, {bounds[1]!r})"
+    return rest, call, [Statement(INCOMPLETE, sentence, [Claim.counted(number)])]
+
+
+def _midnights_around(events: Events, time: float) -> Array:
+    day, length = events.axis.span("day", "day"), events.record.length
+    edges = round_edges(events.axis, "1D", max(time - 2 * day, 0), min(time + 2 * day, length))
+    return edges[locate(edges, np.array([time]), 1e-6 * day)[0] :][:2]

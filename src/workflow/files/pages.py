@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from html import escape
 from typing import TypeAlias
 
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -78,3 +79,13 @@ def picture(draw: Callable[[Axes], object], wide: Size, narrow: Size, descriptio
         draw(figure.add_subplot())
     source = f'<source media="(max-width: 40rem)" srcset="{data_url(small)}">'
     return f"<picture>{source}{image(large, description)}</picture>"
+
+
+def periods_table(periods: pd.DataFrame) -> str:
+    """An answer's counts by whole period, if it has any."""
+    if periods.empty:
+        return ""
+    forms = {"count": "{:,}".format, "ratio": "{:.2f}".format}
+    table = periods.to_html(index=False, formatters=forms, na_rep="")
+    note = "Each period stops before its end. The ratio is to the like period before."
+    return f'<h2>The counts by period</h2>{paragraphs([note])}<div class="wide">{table}</div>'

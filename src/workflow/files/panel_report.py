@@ -7,12 +7,13 @@ from matplotlib.axes import Axes
 
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.panel_answer import PanelExplanation
-from pymc_intensity.workflow.files.pages import paragraphs, picture, side_by_side
+from pymc_intensity.workflow.files.pages import paragraphs, periods_table, picture, side_by_side
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.maps import plot_map
 from pymc_intensity.workflow.plots.panels import (
     MOST_MULTIPLES,
     draw_multiples,
+    plot_ranking,
     ranking_height,
     shown_series,
 )
@@ -38,9 +39,12 @@ def panel_section(answer: PanelExplanation, warnings: Iterable[str]) -> str:
         total = picture(
             answer._total.plot, (9.5, 4.2), (4.6, 3.9), "The rate of the series together"
         )
-        parts += ["<h2>The series together</h2>", total]
+        parts += ["<h2>The series together</h2>", total, periods_table(answer.periods)]
     ranking = picture(
-        answer.plot, (9.5, height), (4.6, height + 0.4), "The series by their mean rates"
+        lambda ax: plot_ranking(answer.fit, ax=ax),
+        (9.5, height),
+        (4.6, height + 0.4),
+        "The series by their mean rates",
     )
     parts += ["<h2>The series, ranked</h2>", ranking]
     if fit.many.borders is not None:

@@ -15,7 +15,14 @@ from pymc_intensity.workflow.explaining.account import Account, Explanation
 from pymc_intensity.workflow.explaining.answer import explain_series
 from pymc_intensity.workflow.explaining.clues import clues_in
 from pymc_intensity.workflow.explaining.panel_answer import PanelExplanation, total_of
-from pymc_intensity.workflow.files.pages import image, page, paragraphs, picture, side_by_side
+from pymc_intensity.workflow.files.pages import (
+    image,
+    page,
+    paragraphs,
+    periods_table,
+    picture,
+    side_by_side,
+)
 from pymc_intensity.workflow.files.panel_report import panel_section
 from pymc_intensity.workflow.files.saving import write_whole
 from pymc_intensity.workflow.fit import Fit, events_of
@@ -72,7 +79,7 @@ def main_figure(account: Account | PanelExplanation) -> Figure:
 
 def _opening(account: Account, warnings: Iterable[str], spell: Spelling) -> list[str]:
     """The answer, its figure, and the rate's parts."""
-    told = [text for topic, text in account.findings.items() if topic != "unexplained"]
+    told = account.sentences
     fit, caveats = Fit.of(account.fit), account.findings.get("unexplained")
     name = fit.name
     parts = [
@@ -85,6 +92,9 @@ def _opening(account: Account, warnings: Iterable[str], spell: Spelling) -> list
         parts.append(paragraphs([spell(caveats, name)], "fault"))
     parts.append(paragraphs((spell(text, name) for text in warnings), "fault"))
     parts.append(picture(account.plot, (9.5, 4.6), (4.6, 3.9), "The rate, and any forecast"))
+    parts.append(periods_table(account.periods))
+    if further := account._further_sentences:
+        parts += ["<h2>Further findings</h2>", paragraphs(spell(text, name) for text in further)]
     if (ahead := account._ahead) and is_busy(fit):
         figure = Figure(figsize=(9.5, 3.4), layout="constrained")
         draw_forecast(figure.add_subplot(), fit, ahead.future, ahead.draws)

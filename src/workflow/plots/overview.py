@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter
 
 from pymc_intensity._types import Array
 from pymc_intensity.events.describe import per_unit
@@ -19,6 +20,7 @@ from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
 
 MOST_SUMS, FEWEST_SUMS, EVENTS_PER_SUM, FEWEST_PERIODS = 350, 25, 8, 16
 MARK_COLORS = {"unusual": "C4", "incomplete": "C5"}
+FLATTENING = 8  # a peak of so many times the usual rate would leave the rest too little height
 HIGHEST_MARK = 2.0  # times the highest sum. A triangle stands for a rate beyond that.
 
 
@@ -99,6 +101,11 @@ def draw_overview(
         top = max(top, _draw_future(ax, future, float(np.median(widths)), top))
     finish_time_plot(ax, events, f"events {per_unit(axis)}")
     label_time(ax, future.axis if future else axis)
+    usual = np.nanquantile(observed, 0.8)
+    if top > FLATTENING * usual > 0:
+        ax.set_yscale("symlog", linthresh=float(f"{usual:.1g}"), linscale=1.5)
+        ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: words.number(y)))
+        ax.set_ylabel(f"{ax.get_ylabel()}\n(logarithmic above {words.number(usual, 1)})")
     ax.set_ylim(0, 1.05 * top)
     columns = 2 if ax.bbox.width > 4.5 * ax.figure.dpi else 1  # as on a phone
     ax.legend(

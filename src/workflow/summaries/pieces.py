@@ -1,6 +1,6 @@
 """The window cut into the hours, days, months or round numbers in which a reader would sum."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -10,9 +10,9 @@ import pandas as pd
 from pymc_intensity._types import Array
 from pymc_intensity.events import Events
 from pymc_intensity.events.axis import Axis
-from pymc_intensity.events.storage.exposure import Exposure, locate, merge_edges, midpoints
+from pymc_intensity.events.storage.exposure import locate, merge_edges, midpoints
 from pymc_intensity.events.storage.likelihood import summing_matrix
-from pymc_intensity.events.time import calendar, clock
+from pymc_intensity.events.time.binning import counted, round_edges
 from pymc_intensity.workflow.fit import Fit
 
 STEPS = (
@@ -31,24 +31,6 @@ def round_step(axis: Axis, least: float, steps: tuple[str, ...] = STEPS) -> str 
         return steps[-1]
     power = 10.0 ** np.floor(np.log10(least))
     return next(float(k * power) for k in (1, 2, 5, 10) if k * power >= least * (1 - 1e-9))
-
-
-def round_edges(axis: Axis, step: str | float, start: float, end: float) -> Array:
-    """From `start` to `end`, through each midnight, Monday, first of a month or round number."""
-    length = axis.span("step", step)
-    if axis.dated and isinstance(step, str):
-        first, last = axis.labels(np.array([start, end]))
-        wall = first.tz_localize(None).floor(step if length * axis.tick < clock.DAY else "D")
-        if months := clock.months_in(step):
-            wall = calendar.period_start(first, months)
-        elif step == "7D":
-            wall -= wall.weekday() * clock.DAY
-        first = calendar.on_the_clock(pd.DatetimeIndex([wall]), axis.zone)[0]
-        inner = axis.numbers("step", calendar.even_edges(first, last, step))
-    else:
-        low = axis.lower[0]
-        inner = length * np.arange((low + start) // length, (low + end) // length + 1) - low
-    return merge_edges(np.array([start, end]), inner, tolerance=1e-6 * length)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,9 +77,7 @@ class Pieces:
     def as_counts(self, exposure: Array | None = None) -> Events:
         """The events counted in the pieces, perhaps with another total `exposure` in each."""
         events, totals = self.events, self.exposure if exposure is None else exposure
-        watched = Exposure.simplified(self.edges, totals / np.diff(self.edges))
-        record = replace(events.record, points=None, step=0.0, cell_edges=None, exposure=watched)
-        record = replace(record, breaks=self.edges, counts=self.counts * (totals > 0))
+        record = counted(events.record, self.edges, totals)
         return Events._assemble(events.axis, record, None, events._covariates)
 
     def expected(

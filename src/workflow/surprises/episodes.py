@@ -29,7 +29,11 @@ FEWEST_DAYS, FEWEST_PIECES, MOST_PIECES = 28, 60, 20_000
 WORTH_A_TEST, MOST_TESTED = -3.0, 200  # log-odds; a number
 
 
-@dataclass(frozen=True)
+class TooLittleDataError(ValueError):
+    """The record has too few intervals for anything to be usual in it."""
+
+
+@dataclass(frozen=True, eq=False)
 class Episode:
     """From `start` to `end`, as offsets. `law` is that of its count alone."""
 
@@ -67,7 +71,7 @@ def episodes_of(
     cycles = [name for name, profile in profiles.items() if profile.period]
 
     def usual(pieces: Pieces) -> Array:
-        exposure = _exposure(fit, pieces)
+        exposure = known_exposure(fit, pieces)
         if factor is None:
             return exposure
         return exposure * factor.between(pieces.edges) / np.diff(pieces.edges)
@@ -106,7 +110,7 @@ def _scales(events: Events) -> list[Pieces]:
         least = max(least, finest_time(events), day / 24 if has_days else 0)
         fine = Pieces.of(events, round_step(axis, least))
     if (number := np.count_nonzero(fine.exposure)) < FEWEST_INTERVALS:
-        raise ValueError(
+        raise TooLittleDataError(
             f"To say what is usual takes at least {FEWEST_INTERVALS} observed intervals, and "
             f"these events have {number}."
         )
@@ -116,8 +120,8 @@ def _scales(events: Events) -> list[Pieces]:
     return [fine]
 
 
-def _exposure(fit: Fit, pieces: Pieces) -> Array:
-    """Times all that the fit knows of a piece without its count."""
+def known_exposure(fit: Fit, pieces: Pieces) -> Array:
+    """The pieces' exposure, times all that the fit knows of a piece without its count."""
     if fit.curve.looks_back:
         return pieces.expected(fit, most=50).mean(axis=0)
     factors = set(fit.curve.factors(fit.draws(1), np.zeros((1, 1)))) - set(UNPREDICTABLE)

@@ -10,8 +10,9 @@ from pymc_intensity.events import Events, checks
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.panels.panel import refuse_panel
 from pymc_intensity.events.time import calendar, clock
+from pymc_intensity.events.time.binning import round_edges
 from pymc_intensity.workflow.checks.count_law import CountLaw
-from pymc_intensity.workflow.summaries.pieces import Pieces, round_edges
+from pymc_intensity.workflow.summaries.pieces import Pieces
 
 TAIL = 0.025
 LEVELS = np.array([0.5, TAIL, 1 - TAIL])

@@ -21,6 +21,7 @@ from pymc_intensity.workflow.progress import with_progress
 from pymc_intensity.workflow.surprises.episodes import (
     LEVEL,
     Episode,
+    TooLittleDataError,
     episodes_in,
     episodes_of,
     table_of,
@@ -51,7 +52,7 @@ def series_episodes(
         lead = lead_of(own.events.axis, fit.events.axis)
         try:
             episodes = episodes_of(own, level / number, factor=Exposure(steps - lead, trend))
-        except ValueError:
+        except TooLittleDataError:
             skipped.append(s)
             continue
         episodes = [

@@ -1,0 +1,65 @@
+"""All that a file leaves unsettled, in one message with a whole command to copy."""
+
+import argparse
+import re
+import shlex
+import warnings
+from collections.abc import Callable
+
+from pymc_intensity.events.readers.count_column import speaks_of_counting
+from pymc_intensity_cli import one_line
+from pymc_intensity_cli.arguments import POOLING, READER, parser
+
+MOST_QUESTIONS = 6
+INSTEAD = "in place of --time"
+# A flag in a message, with the value that it suggests.
+ADVICE = re.compile(
+    r"(--[a-z][a-z-]*)"
+    r"( '[^']*'| (?:zero|gap|sum|once|wide|trials|excel)\b| %\S+\w|(?<=--group) \S+(?=\. )|)"
+)
+
+
+def all_at_once(
+    error: ValueError, words: list[str], read: Callable[[argparse.Namespace], object]
+) -> str:
+    """Follow each message's advice and `read` again, until the file can be read.
+
+    The reader stops at its first doubt. The command that results is a guess, and says so.
+    """
+    messages, words = [one_line(error)], list(words)
+    while len(messages) <= MOST_QUESTIONS and (advised := _followed(messages[-1], words)):
+        words = advised
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                read(parser().parse_args(words))
+                doubts = [one_line(w.message) for w in caught if INSTEAD in one_line(w.message)]
+            except ValueError as further:
+                doubts = [one_line(further)]
+        if not doubts:
+            command = shlex.join(["pymc-intensity", *words])
+            return "\n".join(
+                [*messages, "As a guess at each of these, the command is:", f"  {command}"]
+            )
+        messages.append(doubts[0])
+    return "\n".join(dict.fromkeys(messages))
+
+
+def _followed(message: str, words: list[str]) -> list[str] | None:
+    """The command's words with the message's advice, if it has any that can be followed."""
+    if INSTEAD in message and "pass --end" in message and "--time" in words:
+        return ["--end" if word == "--time" else word for word in words]
+    columns = re.findall(r"'([^']+)'", message)
+    # A flag that comes with its value goes first, and a gap claims less than a zero does.
+    for flag, value in sorted(ADVICE.findall(message), key=lambda a: (not a[1], "zero" in a[1])):
+        option = READER.get(flag[2:].replace("-", "_"))
+        if option is None or flag in words:
+            continue
+        if value or option.get("action") in ("store_true", argparse.BooleanOptionalAction):
+            pools = flag == "--group" and words[0] in POOLING and "--pool" not in words
+            return [*words, flag, *shlex.split(value), *["--pool"] * pools]
+        if flag in ("--time", "--count") and columns:
+            counts = [name for name in columns[1:] if speaks_of_counting(name)]
+            has_counts = flag == "--time" and counts and "--count" not in words
+            return [*words, flag, columns[0], *(["--count", counts[0]] if has_counts else [])]
+    return None

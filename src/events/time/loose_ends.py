@@ -1,0 +1,123 @@
+"""The ends of a list of events that say how its file was made, and not what happened."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+import pandas as pd
+
+from pymc_intensity._types import Array
+from pymc_intensity.events.storage.exposure import Exposure
+
+if TYPE_CHECKING:
+    from pymc_intensity.events.events import Events
+
+# Stray events are at most this share of all, or this many.
+STRAY_SHARE, FEW_STRAYS = 0.05, 5
+# They come this many times more thinly than the nearest tenth of the others, or the second if they
+# also dwindle, as the last rows of tickets that were opened earlier do,
+THINNER, THINNER_IF_DWINDLING = 30, 5
+# over at least this share of the others' span.
+LEAST_SPAN = 0.1
+# That tenth must itself come at this share of the mean rate, or the events are only fading away.
+STILL_BUSY = 0.3
+# Dwindling begins where the rate falls below this share of the pace before it.
+FULL_PACE = 0.85
+# A stretch is complete if this share of its events would have been reported within the file's time.
+COMPLETE_SHARE = 0.9
+
+
+@dataclass(frozen=True)
+class LateReports:
+    """The `column` has the dates of the reports. The times are complete from `start` to `end`."""
+
+    column: str
+    start: pd.Timestamp
+    end: pd.Timestamp
+
+    @classmethod
+    def of(cls, column: str, times: pd.Series, reports: pd.Series) -> Self | None:
+        """None unless the reports follow the times, and it is they that the file was cut by."""
+        delays = (reports - times).dropna()
+        if len(delays) < 0.9 * len(times) or (delays < -pd.Timedelta(days=1)).mean() > 0.02:
+            return None
+        late, early = (delays.quantile(share) for share in (COMPLETE_SHARE, 1 - COMPLETE_SHARE))
+        first, last = reports.quantile([0.001, 0.999])
+        # In a file that is cut by the times, the last reports come well after the last events.
+        if late < pd.Timedelta(days=2) or last - times.quantile(0.999) > late / 2:
+            return None
+        start, end = max(first - early, times.min()).ceil("D"), (last - late).floor("D")
+        return cls(column, start, end) if end - start > (last - first) / 4 else None
+
+
+def strays_at_the_end(times: Array, may_dwindle: bool = True) -> int:
+    """How many of the last of these sorted times lie far from the rest."""
+    most, tenth = max(int(STRAY_SHARE * len(times)), FEW_STRAYS), max(len(times) // 10, 10)
+    if len(times) < 4 * tenth:
+        return 0
+    numbers = np.arange(1, most + 1)
+    lasts, start = times[-1 - numbers], times[most]
+    outside, spans = times[-1] - lasts, lasts - start
+    pace = np.maximum(lasts - times[-1 - numbers - tenth], 1e-300) / tenth
+    is_abrupt = (STILL_BUSY * pace < spans / len(times)) & (outside > LEAST_SPAN * spans)
+    dwindles = may_dwindle & (times[-1 - numbers // 2] - lasts < outside / 4)
+    least = np.where(dwindles, THINNER_IF_DWINDLING, THINNER)
+    is_apart = (is_abrupt & (outside > least * pace * numbers)) | (outside > 2 * spans)
+    if not (is_apart & (spans > 0)).any():
+        return 0
+    # The cut that two constant rates fit best.
+    gains = -numbers * np.log(np.maximum(outside, 1e-300) / numbers)
+    gains -= (len(times) - numbers) * np.log(np.maximum(spans, 1e-300) / (len(times) - numbers))
+    best = int(np.where(is_apart, gains, -np.inf).argmax())
+    number, rest = best + 1, times[most : -1 - best]
+    if outside[best] > 2 * spans[best]:  # far away, so those within a usual pause of the rest stay
+        pauses = np.diff(times[-2 - best :])
+        return number - int(np.argmax(pauses > 2 * np.diff(rest).max()))
+    # A season that is as quiet within the record explains them.
+    starts = np.flatnonzero(rest + outside[best] <= rest[-1])
+    fewest = (rest.searchsorted(rest[starts] + outside[best]) - starts).min(initial=len(times))
+    if fewest <= 3 * number or not dwindles[best]:
+        return number if fewest > 3 * number else 0
+    # Where they dwindle, the cut goes back to where the events first fell short of their pace.
+    recent = times[-number - tenth : -number]
+    surplus = np.arange(tenth) - FULL_PACE * (recent - recent[0]) / pace[best]
+    return number + tenth - 1 - int(surplus.argmax())
+
+
+def between(events: "Events", start: float, end: float) -> "Events":
+    """The times from one offset until another, in that window."""
+    axis, record = events.axis, events.record
+    if record.points is None or record.ndim > 1 or axis.folded or events._replicates:
+        raise ValueError("between is for one list of times that is not folded. See leave_out.")
+    start, end = record.interval_starts(np.array([start, end]))
+    start, end = record.nearest_breaks(np.array([start, end]))
+    past = events._until(end) if end < record.length else events
+    record, table, dropped = (
+        past.record,
+        past._covariates,
+        past.record.count_between(np.array([0, start, end]))[0],
+    )
+
+    def moved(edges: Array) -> tuple[Array, int]:
+        """Without the intervals before the start, and their number."""
+        first = int(edges.searchsorted(start + 4 * record.tolerance[0])) - 1
+        return np.append(0, edges[first + 1 :] - start), first
+
+    if axis.origin is None:
+        axis = replace(past.axis, lower=(axis.lower[0] + start,))
+    else:
+        origin = axis.labels(np.array([start]))[0]
+        axis = replace(past.axis, origin=origin, upper=(axis.lower[0] + end - start,))
+    edges, first = moved(record.exposure.edges)
+    assert record.points is not None
+    points = (record.points[dropped:] - start).clip(0)
+    exposure = Exposure(edges, record.exposure.values[first:])
+    rest = replace(record, lengths=axis.lengths, exposure=exposure, points=points)
+    if record.breaks is not None and record.counts is not None:
+        edges, first = moved(record.breaks)
+        rest = replace(rest, breaks=edges, counts=record.counts[first:])
+    if table is not None:
+        edges, first = moved(table.edges[0])
+        table = replace(table, edges=(edges,), values=table.values[first:])
+    marks = None if past._marks is None else past._marks[dropped:]
+    return type(events)._assemble(axis, rest, marks, table)

@@ -1,0 +1,187 @@
+"""Facts: the total, the latest period against the like one before, and the peak or the waves.
+
+Each is a count of the rows, so it has no interval and no model enters it.
+"""
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage, signal
+
+from pymc_intensity._types import Array
+from pymc_intensity.events import Events
+from pymc_intensity.events.describe import plural
+from pymc_intensity.models.log_linear.cycles import finest_time
+from pymc_intensity.workflow import words
+from pymc_intensity.workflow.explaining.claims import Claim, Statement
+from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
+from pymc_intensity.workflow.summaries.whole_periods import WholePeriods
+
+PEAK_STEPS = ("1s", "1min", "1h", "1D", "7D", "month", "year")
+# A peak is given for the shortest of those steps in which it has this many events, or chance would
+# decide it. The record is cut into at most so many of them.
+FEWEST_AT_A_PEAK, MOST_PIECES = 10, 20_000
+# A wave rises to this many times the troughs on both sides, and to this share of the highest.
+WAVE_FACTOR, WAVE_SHARE = 2.5, 0.2
+MOST_WAVES = 4  # that are named
+# A peak towers if it is this many times the median. Then its rise and its decay are told too.
+TOWERING = 8
+# A burst has half of the events of the peak's interval within this share of its length.
+BURST_SHARE = 0.05
+SILENT_SHARE = 0.04  # of the record, from which a stretch without events is told
+LEAST_OF_A_YEAR = 0.15  # from which an unfinished year is told
+
+
+def of_the_total(events: Events, periods: WholePeriods) -> list[Statement]:
+    record, total = events.record, events.n_events
+    first, last = np.flatnonzero(record.exposure.values)[[0, -1]]
+    watched = record.exposure.edges[[first, last + 1]]
+    when = words.stretch(events.axis, *watched)
+    sentence = f"There {'was' if total == 1 else 'were'} {plural(total, 'event')} {when}"
+    if (unseen := np.diff(record.exposure.gaps.clip(*watched)).sum() / np.ptp(watched)) > 0.005:
+        sentence += f", with {unseen:.0%} of that time not observed"
+    said = [Statement("total", f"{sentence}.", [Claim.counted(total, tuple(watched))])]
+    years = WholePeriods.years(events) if periods.are_longer_than_years else periods
+    if len(years) and np.mean(years.counts[-5:]) >= FEWEST_AT_A_PEAK:
+        periods = years
+    return said + _of_the_latest(periods) + _of_the_year_so_far(periods, watched[1])
+
+
+def _of_the_latest(periods: WholePeriods) -> list[Statement]:
+    if not (is_compared := np.isfinite(periods.ratios)).any():
+        return []
+    latest, lag = int(np.flatnonzero(is_compared)[-1]), periods.lag
+    # Two whole years of quarters are compared as years, since a season may come early or late.
+    number = lag if is_compared[max(latest + 1 - lag, 0) : latest + 1].all() else 1
+    runs = [slice(k + 1 - number, k + 1) for k in (latest, latest - lag)]
+    claims = [
+        Claim.counted(int(periods.counts[run].sum()), tuple(periods.edges[[run.start, run.stop]]))
+        for run in runs
+    ]
+    sentence = (
+        f"The count was {claims[0].observed:,} {periods.when(latest, number)}, against "
+        f"{claims[1].observed:,} {periods.when(latest - lag, number)}"
+    )
+    at_risk = np.divide(*((periods.exposure / np.diff(periods.edges))[run].mean() for run in runs))
+    if not 0.9 < at_risk < 1.1:
+        sentence += f", with {words.number(at_risk, 2)} times as much at risk"
+    return [Statement("total", f"{sentence}.", claims)]
+
+
+def _of_the_year_so_far(years: WholePeriods, end: float) -> list[Statement]:
+    """The time after the last whole year, against the same time a year earlier."""
+    if not (years.are_years and years.events.axis.dated) or years.are_longer_than_years:
+        return []
+    axis, (earlier, start) = years.events.axis, years.edges[-2:]
+    if end - start < LEAST_OF_A_YEAR * (start - earlier):
+        return []
+    a_year_before = axis.labels(np.array([end])) - pd.DateOffset(years=1)
+    both = WholePeriods(
+        years.events, np.array([earlier, *axis.numbers("end", a_year_before), start, end]), lag=2
+    )
+    if np.isnan(both.ratios[2]):
+        return []
+    sentence = (
+        f"It was {both.counts[2]:,} {both.when(2)}, against {both.counts[0]:,} a year earlier."
+    )
+    claims = [Claim.counted(int(both.counts[k]), tuple(both.edges[k : k + 2])) for k in (2, 0)]
+    return [Statement("total", sentence, claims)]
+
+
+def peak_pieces(events: Events) -> Pieces:
+    """The intervals of the counts, or days if those are shorter; for times, what holds enough."""
+    axis, record = events.axis, events.record
+    least = max(record.length / MOST_PIECES, finest_time(events))
+    if axis.dated and record.length > 14 * (day := axis.span("day", "day")):
+        least = max(least, day) if record.n_events < FEWEST_AT_A_PEAK * MOST_PIECES else day
+    if record.is_counts and least <= finest_time(events) * (1 + 1e-9):
+        return Pieces(events, record.cells.edges[0])
+    while True:
+        step = round_step(axis, least, PEAK_STEPS)
+        pieces, least = Pieces.of(events, step), 1.5 * axis.span("step", step)
+        is_longest = step == PEAK_STEPS[-1] or least > record.length / 8
+        most, mean = pieces.counts.max(), pieces.counts.mean()
+        if is_longest or most >= FEWEST_AT_A_PEAK * (1 if mean > 3 else 2.5):
+            return pieces
+
+
+def of_the_peak(pieces: Pieces, has_a_long_cycle: bool) -> list[Statement]:
+    """The main waves, unless they are the many crests of a cycle, and else the highest count."""
+    counts, seen = pieces.counts, np.flatnonzero(pieces.exposure > 0)
+    if len(seen) < 3 or counts.max() < 3:
+        return []
+    crests = _crests(pieces, seen)
+    if len(crests) > 1 and not (has_a_long_cycle and len(crests) > MOST_WAVES):
+        named = np.sort(crests[np.argsort(-counts[crests], kind="stable")[:MOST_WAVES]])
+        peaks = words.listing([f"{counts[k]:,} {_when(pieces, k)}" for k in named])
+        which = "which" if len(named) == len(crests) else f"of which the {len(named)} highest"
+        sentence = f"They came in {len(crests)} main waves, {which} peaked at {peaks}."
+        return [Statement("peak", sentence, [_counted(pieces, k) for k in named])]
+    peak, median = int(counts.argmax()), float(np.median(counts[seen]))
+    adjective = words.per_period(pieces.events.axis, np.median(np.diff(pieces.edges)))
+    first = ", first" if np.sum(counts == counts[peak]) > 1 else ""
+    sentence = (
+        f"The highest {adjective}count was {counts[peak]:,}{first} {_when(pieces, peak)}, against "
+        f"a median of {words.number(median, 6)}."
+    )
+    said = [Statement("peak", sentence, [_counted(pieces, peak)])]
+    return said + (_of_its_shape(pieces, peak) if counts[peak] > TOWERING * max(median, 2) else [])
+
+
+def of_silences(pieces: Pieces) -> list[Statement]:
+    """Long stretches without events, in a record that is otherwise never that quiet."""
+    is_empty = (pieces.counts == 0) & (pieces.exposure > 0)
+    runs = np.flatnonzero(np.diff(is_empty, prepend=False, append=False)).reshape(-1, 2)
+    is_long = np.diff(runs)[:, 0] >= max(SILENT_SHARE * len(pieces), 3)
+    spans = [tuple(pieces.recorded[run]) for run in runs[is_long]]
+    if not 0 < len(spans) <= 2 or np.median(pieces.counts[~is_empty]) < FEWEST_AT_A_PEAK:
+        return []
+    when = " or ".join(words.stretch(pieces.events.axis, *span) for span in spans)
+    return [Statement("total", f"No events came {when}.", [Claim.counted(0, s) for s in spans])]
+
+
+def _when(pieces: Pieces, k: int) -> str:
+    return words.stretch(pieces.events.axis, *pieces.recorded[k : k + 2])
+
+
+def _counted(pieces: Pieces, k: int) -> Claim:
+    return Claim.counted(int(pieces.counts[k]), (pieces.recorded[k], pieces.recorded[k + 1]))
+
+
+def _crests(pieces: Pieces, seen: Array) -> Array:
+    """The highest piece of each main wave. Running medians keep a spike or a weekday from one."""
+    counts, span = pieces.counts[seen].astype(float), max(len(seen) // 60, 3) | 1
+    axis, width = pieces.events.axis, np.median(np.diff(pieces.edges))
+    if axis.dated and width < 1.1 * axis.span("day", "day"):
+        span = max(span, 7)
+    smooth = ndimage.uniform_filter1d(ndimage.median_filter(counts, span, mode="nearest"), span)
+    tops, found = signal.find_peaks(smooth, height=WAVE_SHARE * smooth.max(), prominence=0)
+    troughs = smooth[tops] - found["prominences"]
+    is_clear = np.sqrt(span) * (np.sqrt(smooth[tops]) - np.sqrt(troughs.clip(0))) > 3
+    tops = tops[is_clear & (smooth[tops] > WAVE_FACTOR * troughs)]
+    if len(tops) < 2:
+        return seen[tops]
+    starts, stops = signal.peak_widths(smooth, tops, 0.5)[2:]
+    crests = [
+        int(a) + counts[int(a) : int(b) + 2].argmax() for a, b in zip(starts, stops, strict=True)
+    ]
+    # Where the record's highest count lies in none of them, that is the first thing to say.
+    return seen[np.unique(crests)] if counts[crests].max() == counts.max() else seen[:0]
+
+
+def _of_its_shape(pieces: Pieces, peak: int) -> list[Statement]:
+    axis, record, counts = pieces.events.axis, pieces.events.record, pieces.counts
+    start, end = pieces.edges[peak : peak + 2]
+    if record.breaks is None:
+        times = record.tallies[0][:, 0]
+        times, half = times[(times >= start) & (times <= end)], counts[peak] // 2 + 1
+        shortest = np.min(times[half - 1 :] - times[: len(times) - half + 1])
+        if 0 < shortest < BURST_SHARE * (end - start):
+            sentence = f"Half of those came within {words.duration(axis, shortest)}."
+            return [Statement("peak", sentence)]
+    high = np.flatnonzero(ndimage.maximum_filter1d(counts, 3) > counts[peak] / 10)
+    (run,) = (r for r in np.split(high, np.flatnonzero(np.diff(high) > 1) + 1) if peak in r)
+    run = run[counts[run] > counts[peak] / 10]
+    if len(run) < 3 or counts[peak] / 10 < max(3 * np.median(counts), 5):
+        return []
+    when = words.stretch(axis, pieces.recorded[run[0]], pieces.recorded[run[-1] + 1])
+    return [Statement("peak", f"The counts were mostly above a tenth of that {when}.")]

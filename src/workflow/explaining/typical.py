@@ -1,0 +1,55 @@
+"""The ratio of two rates in a typical period, which no single storm or wave can decide.
+
+With enough events it is the median of the periods' own ratios. With few, it is a ratio of sums in
+which no period weighs more than an ordinary busy one. The interval is a bootstrap's, over periods.
+"""
+
+import numpy as np
+
+from pymc_intensity._types import Array
+from pymc_intensity.workflow.explaining.claims import ENDS, Claim
+
+# From this median count on the busier side, each period has a ratio of its own.
+FEWEST_FOR_A_MEDIAN = 8
+RESAMPLES = 400
+# The fit must show at least this share of the rows' figure, on the log scale, and the reverse.
+AGREEMENT = 0.5
+# Beyond this factor, two figures agree that one side has next to nothing.
+OVERWHELMING = 10.0
+
+
+def weights_of(totals: Array) -> Array:
+    """By period, a weight that scales its `totals` down to their upper quartile, or to 3."""
+    return np.minimum(max(np.quantile(totals, 0.75), 3) / np.maximum(totals, 1), 1)
+
+
+def typical_ratio(counts: Array, exposure: Array, fitted: float) -> Claim | None:
+    """From arrays by (period, side). None unless it is clear, and the `fitted` ratio agrees.
+
+    It must also survive leaving out the period that weighs most.
+    """
+    kept = (exposure > 0).all(axis=1) & counts.any(axis=1)
+    if kept.sum() < 2:
+        return None
+    is_dense = np.median(counts[(exposure > 0).all(axis=1)], axis=0).min() >= FEWEST_FOR_A_MEDIAN
+    kept = kept if is_dense else (exposure > 0).all(axis=1)
+    counts, exposure, weights = counts[kept], exposure[kept], weights_of(counts[kept].sum(axis=1))
+
+    def ratio(counts: Array, periods: Array) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if is_dense:
+                return np.nanmedian(np.divide(*(counts / exposure[periods]).T), axis=0)
+            sums = [(weights[periods][..., None] * x).sum(-2) for x in (counts, exposure[periods])]
+            return np.divide(*(sums[0] / sums[1]).T)
+
+    rng, every = np.random.default_rng(0), np.arange(len(counts))
+    drawn = rng.integers(len(counts), size=(RESAMPLES, len(counts)))
+    # A few periods alone would not show the counts' own chance.
+    resampled = rng.poisson(counts[drawn]) if len(counts) < 10 else counts[drawn]
+    low, high = np.quantile(np.nan_to_num(ratio(resampled, drawn), nan=1), ENDS, method="nearest")
+    estimate, rest = float(ratio(counts, every)), np.delete(every, counts.sum(axis=1).argmax())
+    figures = np.array([estimate, ratio(counts[rest], rest), fitted])
+    logs = np.log(figures.clip(1 / OVERWHELMING, OVERWHELMING))
+    if low <= 1 <= high or not (logs / logs[0] > AGREEMENT).all() or logs[0] / logs[2] < AGREEMENT:
+        return None
+    return Claim(estimate, min(float(low), estimate), max(float(high), estimate), estimate)

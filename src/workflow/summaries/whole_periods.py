@@ -1,0 +1,175 @@
+"""A record's counts by whole year, season, quarter, month, week or other round period."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from pymc_intensity._types import Array
+from pymc_intensity.events import Events
+from pymc_intensity.events.storage.exposure import Exposure
+from pymc_intensity.events.time import calendar, clock
+from pymc_intensity.events.time.binning import round_edges
+from pymc_intensity.models.log_linear.cycles import finest_time
+from pymc_intensity.workflow import words
+from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
+
+# From the longest, with the fewest whole periods that each is taken for. Three years are compared
+# more fairly than their quarters, and one year's months say more than its four quarters.
+FEWEST_BY_STEP = {"10Y": 6, "5Y": 6, "year": 3, "quarter": 6, "month": 4, "7D": 4, "1D": 4}
+FEWEST_BY_STEP |= dict.fromkeys(("6h", "1h", "10min", "1min", "10s"), 4)
+MOST_UNDATED = 16
+# A period is whole if it lacks at most this share of its time, as where a record starts at 00:07.
+MOST_MISSING = 0.03
+LEAST_OF_AN_END = 0.4  # of a period. The average of a shorter end would be too uncertain
+WINTER_FACTOR = 2.0  # December to February over June to August, from which years are seasons
+ENOUGH_A_MONTH = 30  # events, from which months are taken in place of quarters
+
+
+@dataclass(frozen=True, eq=False)
+class WholePeriods:
+    """The periods between `edges`. Each is compared with the one that lies `lag` periods before."""
+
+    events: Events
+    edges: Array
+    lag: int = 1
+    is_season: bool = False
+
+    @classmethod
+    def of(cls, events: Events, is_seasonal: bool = False) -> Self:
+        """Years run from July to June if the events have seasons that peak around the New Year."""
+        axis, length = events.axis, events.record.length
+        if not axis.dated:
+            step = round_step(axis, max(length / MOST_UNDATED, finest_time(events)))
+            return cls(events, _whole(events, step))
+        found = cls(events, np.zeros(1))
+        for step, fewest in FEWEST_BY_STEP.items():
+            if axis.span("step", step) < 0.9 * finest_time(events):
+                break
+            months, month = clock.months_in(step) or 0, axis.span("step", "month")
+            has_months = finest_time(events) < 1.1 * month
+            if months == 3 and has_months and events.n_events * month / length > ENOUGH_A_MONTH:
+                continue
+            if months >= 12 and length > 0.9 * axis.span("step", step):
+                are_seasons = is_seasonal and months == 12 and _peak_in_winter(events)
+                found = cls.years(events, months // 12, are_seasons)
+            elif months and 5 < finest_time(events) / axis.span("day", "day") < 8:
+                # Months would hold now four weeks and now five.
+                assert events.record.breaks is not None
+                edges = events.record.breaks[::-4][::-1]
+                found = cls(events, edges, lag=13 if len(edges) > 14 else 1)
+                if len(found) >= FEWEST_BY_STEP["month"]:
+                    return found
+            elif axis.span("step", step) < length:
+                found = cls(events, _whole(events, step))
+            if len(found) >= fewest:
+                a_year = 12 // months if 0 < months < 12 else 1
+                return replace(found, lag=a_year if len(found) > a_year else 1)
+        return found
+
+    @classmethod
+    def years(cls, events: Events, run: int = 1, are_seasons: bool = False) -> Self:
+        """So many at a time, from a year that is a multiple of that."""
+        axis = events.axis
+        if not axis.dated:
+            return cls(events, _whole(events, float(run)))
+        first, last = (time.year // run * run for time in axis.window)
+        month = 7 if are_seasons else 1
+        firsts = pd.DatetimeIndex([f"{y}-{month:02}-01" for y in range(first, last + run + 1, run)])
+        edges = axis.numbers("years", calendar.on_the_clock(firsts, axis.zone))
+        return cls(events, _inside(events, edges), is_season=are_seasons)
+
+    def __len__(self) -> int:
+        return max(len(self.edges) - 1, 0)
+
+    @property
+    def are_years(self) -> bool:
+        """Or longer."""
+        is_dated = self.events.axis.dated or words.are_years(self.events.axis)
+        return (
+            is_dated
+            and len(self) > 0
+            and self.edges[1] - self.edges[0] > self.events.axis.span("year", "360D")
+        )
+
+    @property
+    def are_longer_than_years(self) -> bool:
+        return self.are_years and np.diff(self.edges)[0] > self.events.axis.span("year", "400D")
+
+    def with_ends(self) -> Self:
+        """With the record's start and end as periods too, where they are long enough to tell."""
+        if not len(self):
+            return self
+        least, length = LEAST_OF_AN_END * np.median(np.diff(self.edges)), self.events.record.length
+        before = [0.0] if self.edges[0] > least else []
+        after = [length] if length - self.edges[-1] > least else []
+        return replace(self, edges=np.concatenate([before, self.edges, after]), is_season=False)
+
+    @cached_property
+    def _cuts(self) -> Array:
+        """An interval of the counts belongs to the period in which it starts, as its row does."""
+        record = self.events.record
+        edges = self.edges.clip(0, record.length)
+        if record.breaks is None:
+            return edges
+        starts = record.lattice() if record.step else record.breaks[:-1]
+        return record.breaks[starts.searchsorted(edges - 1e-3 * finest_time(self.events))]
+
+    @cached_property
+    def counts(self) -> Array:
+        record = self.events.record
+        ends = np.where(
+            self._cuts >= record.length, np.inf, self._cuts
+        )  # which holds its own events
+        return record.count_between(np.concatenate([[0], ends, [np.inf]]))[1:-1]
+
+    @cached_property
+    def exposure(self) -> Array:
+        return self.events.record.exposure_between(self._cuts)
+
+    @cached_property
+    def observed_share(self) -> Array:
+        exposure = self.events.record.exposure
+        watched = Exposure(exposure.edges, 1.0 * (exposure.values > 0)).between(self._cuts)
+        return watched / np.maximum(np.diff(self._cuts), 1e-300)
+
+    @cached_property
+    def ratios(self) -> Array:
+        """Of each count to that of the like period before, where both are complete."""
+        counts = pd.Series(np.where(self.observed_share > 1 - MOST_MISSING, self.counts, np.nan))
+        return (counts / counts.where(counts > 0).shift(self.lag)).to_numpy()
+
+    def when(self, k: int, number: int = 1) -> str:
+        """One of them in words, or a `number` that end with it, with the preposition."""
+        start, end = self.edges[[k + 1 - number, k + 1]]
+        if self.is_season:
+            first, last = self.events.axis.labels(np.array([start, end])).year
+            return f"in the season {first}/{last % 100:02}"
+        return words.stretch(self.events.axis, start, end)
+
+    def table(self) -> pd.DataFrame:
+        labels = self.events.axis.labels
+        spans = {"start": labels(self.edges[:-1]), "end": labels(self.edges[1:])}
+        return pd.DataFrame(spans | {"count": self.counts, "ratio": self.ratios})
+
+
+def _peak_in_winter(events: Events) -> bool:
+    months = Pieces.of(events, "month")
+    winter, summer = (months.wall.month.isin(some) for some in ([12, 1, 2], [6, 7, 8]))
+    at_summer_s_rate = months.counts[summer].sum() * months.exposure[winter].sum()
+    seen = months.counts[winter].sum() * months.exposure[summer].sum()
+    return bool(seen > WINTER_FACTOR * at_summer_s_rate)
+
+
+def _whole(events: Events, step: str | float) -> Array:
+    reach = 1.5 * events.axis.span("step", step)
+    return _inside(
+        events, round_edges(events.axis, step, -reach, events.record.length + reach)[1:-1]
+    )
+
+
+def _inside(events: Events, edges: Array) -> Array:
+    slack = MOST_MISSING * np.median(np.diff(edges))
+    return edges[(edges > -slack) & (edges < events.record.length + slack)]
