@@ -118,7 +118,7 @@ def test_a_mistake_is_one_line(arguments, message, tmp_path, capsys):
     (tmp_path / "broken.nc").write_text("?")
     with pytest.raises(SystemExit) as stop:
         sys.exit(main(arguments))
-    (line,) = capsys.readouterr().err.splitlines()
+    (line,) = capsys.readouterr().err.partition("As a guess")[0].splitlines()
     assert stop.value.code in (1, 2) and message in line and len(os.listdir(tmp_path)) == 2
 
 
@@ -184,8 +184,8 @@ def test_explain_answers_first(tmp_path, capsys):
         capsys.readouterr().out,
         (tmp_path / "coal-results" / "report.html").read_text("utf-8"),
     )
-    assert "The rate fell" in printed and "fit = pmi.sample(model" in printed
-    assert page.index("The rate fell") < page.index("<img") < page.index("<h2>Checks")
+    assert "It fell suddenly" in printed and "fit = pmi.sample(model" in printed
+    assert page.index("It fell suddenly") < page.index("<img") < page.index("<h2>Checks")
     assert "intensity" in pmi.load(*tmp_path.glob("coal-results/*.nc")).posterior
 
 

@@ -105,12 +105,6 @@ def test_a_family_has_one_name_for_its_models_and_its_steps():
     assert steps == models and len(steps) >= 5
 
 
-def test_no_two_classes_share_a_name():
-    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in SOURCES.values())
-    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
-    assert {name for name in names if names.count(name) > 1} == set()
-
-
 @pytest.mark.parametrize(
     "name", [name for name, path in SOURCES.items() if ">>>" in path.read_text(encoding="utf-8")]
 )

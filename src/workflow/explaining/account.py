@@ -14,6 +14,7 @@ from pymc_intensity._compat import Result
 from pymc_intensity._types import Seed
 from pymc_intensity.events import Events
 from pymc_intensity.events.time.written_clock import WrittenClock
+from pymc_intensity.models.curve import RunawayError
 from pymc_intensity.workflow.checks.diagnostics import approximation
 from pymc_intensity.workflow.explaining.claims import Statement, claims_table
 from pymc_intensity.workflow.explaining.clues import FEWEST_EVENTS, Clues
@@ -24,7 +25,7 @@ from pymc_intensity.workflow.explaining.narration import (
     statements_of,
 )
 from pymc_intensity.workflow.explaining.occasions import UNUSUAL, of_episodes, stands_out
-from pymc_intensity.workflow.explaining.outlook import NextStretch, RunawayError
+from pymc_intensity.workflow.explaining.outlook import NextStretch
 from pymc_intensity.workflow.explaining.unfinished import INCOMPLETE, Unfinished
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.curves import plot_intensity

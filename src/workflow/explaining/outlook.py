@@ -13,6 +13,7 @@ import xarray as xr
 from pymc_intensity.events import Events
 from pymc_intensity.events.storage.exposure import Exposure
 from pymc_intensity.events.time import calendar, clock
+from pymc_intensity.models.curve import RunawayError
 from pymc_intensity.models.log_linear.cycles import LEAST_PERIODS
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.assumptions import Assumptions
@@ -28,10 +29,6 @@ RUNAWAY = 20  # times the whole record's events
 TOO_WIDE = 4
 MOST_CLAUSES = 3  # assumptions that are spelled out
 HORIZONS = ("1min", "1h", "6h", "1D", "7D", "14D", "28D", "91D", "182D", "364D")
-
-
-class RunawayError(ValueError):
-    """Under the fitted model there is no forecast to give."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
 from pymc_intensity._types import Array
-from pymc_intensity.events.describe import per_unit
 from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.events.time import clock
 from pymc_intensity.workflow import words
@@ -76,7 +75,8 @@ def draw_overview(
     ax, events, axis = axes_or_new(ax), fit.events, fit.events.axis
     pieces = Pieces(events, _without_slivers(Pieces.of(events, _step(fit)).edges))
     widths = np.diff(pieces.edges)
-    watched = np.where(pieces.exposure > 0, pieces.exposure, np.nan)
+    length, unit = words.natural_unit(events)
+    watched = np.where(pieces.exposure > 0, pieces.exposure / length, np.nan)
     rates = pieces.expected(fit) / watched
     draw_curve(
         ax, axis.stamps(_places(pieces.edges)), _padded(rates), 0.95, "fit, with its 95% band", "C0"
@@ -89,7 +89,7 @@ def draw_overview(
         name = "_level" if k else "mean, as in the answer"
         ax.plot(
             axis.stamps(np.array([start, end])),
-            [rate, rate],
+            [length * rate] * 2,
             color="C3",
             linewidth=1.2,
             label=name,
@@ -99,7 +99,7 @@ def draw_overview(
     top = max(top, _draw_marks(ax, fit, marked, top))
     if future is not None:
         top = max(top, _draw_future(ax, future, float(np.median(widths)), top))
-    finish_time_plot(ax, events, f"events {per_unit(axis)}")
+    finish_time_plot(ax, events, f"events {unit}")
     label_time(ax, future.axis if future else axis)
     usual = np.nanquantile(observed, 0.8)
     if top > FLATTENING * usual > 0:
@@ -121,6 +121,7 @@ def _draw_marks(ax: Axes, fit: Fit, marked: Sequence[Marked], top: float) -> flo
         watched = record.exposure_between(np.array([start, end]))[0]
         if not watched:  # it was left out of the fit
             watched = (end - start) * record.exposure.values[record.exposure.values > 0][-1]
+        watched /= words.natural_unit(fit.events)[0]
         rate, color = min(count / watched, HIGHEST_MARK * top), MARK_COLORS[kind]
         ax.axvspan(*axis.stamps(np.array([start, end])), color=color, alpha=0.15, linewidth=0.8)
         x = axis.stamps(np.array([(start + end) / 2]))
@@ -151,7 +152,8 @@ def _draw_future(ax: Axes, future: Future, width: float, top: float) -> float:
         )
     expected, fit = future.expected(edges), future.fit
     counts = fit.curve.drawn_counts(fit.draws(), edges, expected, np.random.default_rng(0))[0]
-    exposure, x = future.exposed.between(edges), future.axis.stamps(_places(edges))
+    exposure = future.exposed.between(edges) / words.natural_unit(fit.events)[0]
+    x = future.axis.stamps(_places(edges))
     low, high = _padded(np.quantile(counts, [0.025, 0.975], axis=0) / exposure)
     (middle,) = _padded(np.median(expected, axis=0, keepdims=True) / exposure)
     ax.plot(x, middle, color="C1", linewidth=1.5, label="forecast, with the 95% range of the sums")
