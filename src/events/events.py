@@ -269,6 +269,8 @@ class Events:
         axis, record = self.axis, self.record
         if self.ndim > 1 or axis.folded:
             raise ValueError("as_counts is for events in time that are not folded.")
+        if axis.span("interval", interval) < 0.9 * binning.finest_interval(record):
+            raise ValueError(f"interval={interval!r} is finer than these events were recorded.")
         edges = record.snap(binning.round_edges(axis, interval, 0.0, record.length))
         counts = binning.counted(record, edges, record.exposure_between(edges))
         return self._assemble(axis, counts, None, self._covariates)

@@ -169,6 +169,9 @@ def stretch(axis: Axis, start: float, end: float) -> str:
     if wall[1] - wall[0] > 3 * clock.DAY or 0.9 < (wall[1] - wall[0]) / clock.DAY < 1:
         opening = wall[0].floor("D") if start == 0 else wall[0]
         wall = pd.DatetimeIndex([opening, wall[1].ceil("D") if end == axis.lengths[0] else wall[1]])
+    # Counts of a few minutes each may start just off midnight.
+    slack = min(pd.Timedelta(minutes=10), (wall[1] - wall[0]) / 100)
+    wall = wall.round("D") if abs(wall - wall.round("D")).max() < slack else wall
     if (wall == wall.normalize()).all():
         whole_months = (wall.day == 1).all()
         form = "%Y-%m-%d"

@@ -37,7 +37,7 @@ def test_a_ragged_row_is_refused_with_advice_that_works():
 
 def test_one_message_names_every_doubt_with_a_command_that_works(tmp_path, capsys):
     weeks = pd.date_range("2022-01-02", periods=30, freq="7D")
-    rows = [(week, site, 20 + k % 5) for site in "abc" for k, week in enumerate(weeks)]
+    rows = [(week, site, ord(site) + k % 5) for site in "abc" for k, week in enumerate(weeks)]
     table = pd.DataFrame(rows, columns=["date", "site", "count"]).drop([5, 6])
     table.to_csv(tmp_path / "my visits.csv", index=False)
     assert main(["explain", str(tmp_path / "my visits.csv"), "--out", str(tmp_path / "out")]) == 1
@@ -80,3 +80,21 @@ def test_late_reports_cut_only_a_file_that_ends_by_the_date_of_the_report():
     is_in_the_file = reports < pd.Timestamp("2023-01-01")
     late = LateReports.of("reported", times[is_in_the_file], reports[is_in_the_file])
     assert pd.Timestamp("2022-11-10") < late.end < pd.Timestamp("2022-11-25")
+
+
+def test_a_two_digit_year_does_not_lie_decades_ahead():
+    events = read(pd.DataFrame({"date": ["7/1/62", "1/31/06"]}), time_format="%m/%d/%y")
+    assert events.times.year.tolist() == [1962, 2006]
+
+
+def test_rows_without_a_time_of_day_are_kept_by_reading_the_dates_alone():
+    table = pd.DataFrame({"date": DAYS[[0, 3, 4, 9]], "time": ["09:10", "", "14:00", "11:30"]})
+    with pytest.warns(pmi.IntensityWarning, match="holds dates alone"):
+        assert read(table).n_events == 4
+
+
+def test_an_empty_window_and_too_fine_an_interval_are_refused():
+    with pytest.raises(ValueError, match="no time that was observed"):
+        pmi.Events([1.5, 7.1], (0, 10)).between(8, 2)
+    with pytest.raises(ValueError, match="finer than these events were recorded"):
+        pmi.Events.from_counts([3, 4], DAYS[[0, 7, 14]]).as_counts("1D")

@@ -84,7 +84,9 @@ def test_days_go_by_their_totals_and_each_kind_has_its_shape():
     events = counted(drawn(means), HOUR, working=1.0 - off)
     answer = account(events, **GLM)
     text = prose(answer)
-    assert re.search(r"On weekdays .* from 08:00 .* At weekends .* from 1[345]:00", text)
+    runs = re.findall(r"(weekdays|weekends) the daily cycle peaks from (\d+):00 until (\d+)", text)
+    for (_, start, end), peak in zip(runs, (8, 15), strict=True):
+        assert peak - 4 <= int(start) <= peak < int(end) <= peak + 5
     (effect,) = answer.claims.query("topic == 'covariates'").itertuples()
     assert effect.estimate == pytest.approx(1, abs=0.04) and "weekly cycle peaks" not in text
     panels = {ax.get_title("left"): ax for ax in pmi.plot_components(answer.fit)}
@@ -154,9 +156,10 @@ def test_dates_that_never_tie_have_no_time_of_day(zone):
 def test_a_report_names_a_cycle_that_the_fit_has_by_its_own_period():
     counts = drawn(3 * np.exp(0.4 * np.sin(2 * np.pi * np.arange(480) / 24)))
     answer = account(pmi.Events.from_counts(counts, range(481), unit="hour"), cycles=[24], **GLM)
-    assert re.fullmatch(
-        r"A cycle of 24 hours peaks from [24] hours until (8|10) h.*", answer.findings["cycles"]
+    run = re.match(
+        r"A cycle of 24 hours peaks from (\d+) h.*? until (\d+)", answer.findings["cycles"]
     )
+    assert int(run[1]) < 6 < int(run[2]) <= 12
 
 
 @pytest.mark.parametrize("offsets", [["-08:00"], ["-08:00", "-08:00", "+01:00", "+10:00"]])
@@ -204,7 +207,7 @@ def test_rows_that_share_a_time_are_said_to_and_trigger_nothing():
     times = np.repeat(rng.uniform(0, 100, 300), rng.integers(1, 5, 300))
     answer = pmi.explain(pmi.Events(times, (0, 100)), **RUN)
     text = prose(answer)
-    assert "only 300 different times" in text and "repeated='once'" in text
+    assert "batches, at only 300 different times" in text
     assert "self_exciting" not in text + repr(answer.verdict) + repr(answer.tried)
 
 

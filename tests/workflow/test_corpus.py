@@ -63,7 +63,7 @@ CASES = {
     ),
     "export_tail.csv": Case(
         "trend incomplete",
-        ["from 2022-10-2[789] on: .* may end there"],
+        ["from 2022-10-2[789] to .* may end there", "If the earlier rate held"],
         forecast=(10, 14),
         read={"time": "date"},
     ),
@@ -74,8 +74,8 @@ CASES = {
         ["900 on 2022-04-03", r"within [\d.]+ minutes", "No events came from 2022-03-21"],
         forecast=(25, 55),
     ),
-    "placeholder_dates.csv": Case("cycles incomplete", ["leave out 2 events before 2015"]),
-    "long_sparse_record.csv": Case("cycles triggering incomplete", ["leave out 5 events"]),
+    "placeholder_dates.csv": Case("cycles incomplete", ["leaves out 2 events before 2015"]),
+    "long_sparse_record.csv": Case("cycles triggering incomplete", ["leaves out 5 events"]),
     "dates_stored_at_13h.csv": Case("trend cycles", ["peaks (in|from) November"], ["daily cycle"]),
     "line_list_with_age.csv": Case("", ["There were 604 events"], forecast=(2.7, 3.3)),
     "ragged_row.csv": Case("", ["There were 199 events"], read={"skip_bad": True}),
@@ -145,7 +145,7 @@ CASES = {
     "wide_numbered_weeks.csv": Case(
         "levels", ["per week", "next 3 weeks"], read={"group": "product", "layout": "wide"}
     ),
-    "coal": Case("changes", [r"3\.\d per year .* fell suddenly.* 0\.9.* from \w+ 1890"], ["1961"]),
+    "coal": Case("changes", [r"3\.\d+ per year .* fell suddenly.* 0\.9.* from \w+ 1890"], ["1961"]),
     "seatbelts": Case(
         "trend cycles covariates", ["peaks .*December", r"with law is 0\.8", "no clear .* price"]
     ),

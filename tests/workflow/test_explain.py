@@ -147,3 +147,41 @@ def test_a_smooth_trend_is_not_called_sudden():
     steep = said(lambda t: 10 + 30 / (1 + np.exp((t - 30) / 3)))
     assert figures(steep["trend"])[::3] == pytest.approx([40, 10], rel=0.15)
     assert "changes" not in steep | said(lambda t: 40 - 0.3 * t)
+
+
+def dated_times(number, start, days, zone=None, seed=1):
+    offsets = pd.to_timedelta(np.sort(np.random.default_rng(seed).uniform(0, days, number)), "D")
+    return pd.Timestamp(start, tz=zone) + offsets
+
+
+def test_a_lasting_collapse_is_a_change_and_not_the_tail_of_an_export():
+    times = dated_times(3000, "2021-01-01", 730).append(dated_times(60, "2023-01-01", 365))
+    answer = pmi.explain(pmi.Events(times, ("2021-01-01", "2024-01-01")), **RUN)
+    assert "fell suddenly" in answer.findings["changes"] and "incomplete" not in answer.findings
+
+
+def test_the_habit_of_one_era_is_not_told_as_typical():
+    days = pd.date_range("2021-01-04", periods=701)
+    busiest = np.where(np.arange(700) < 400, 1, 4)
+    counts = np.random.default_rng(1).poisson(np.where(days[:-1].day_of_week == busiest, 60, 20))
+    answer = pmi.explain(pmi.Events.from_counts(counts, days), **RUN)
+    assert "week" in answer.cycles and "cycles" not in answer.findings
+
+
+def test_the_course_has_every_large_turn():
+    levels = np.interp(np.arange(240), [0, 60, 120, 180, 240], [100, 900, 400, 800, 550])
+    months = pd.date_range("2000", periods=241, freq="MS")
+    answer = pmi.explain(pmi.Events.from_counts(levels.round().astype(int), months), **RUN)
+    assert re.search(
+        "high of .* 2005, .* low of .* 2010, .* high of .* 2015", answer.findings["trend"]
+    )
+    assert answer.periods["count"].sum() == levels.round().sum() and len(answer.periods) == 20
+
+
+def test_clocks_that_change_at_midnight_and_dates_on_the_first_get_an_answer():
+    times = dated_times(3000, "2018-09-01", 180, "America/Sao_Paulo")
+    batches = pmi.Events(times.append(times[::5].repeat(6)), (times[0], times[-1]))
+    assert "batches" in pmi.explain(batches, **RUN).findings["ties"]
+    firsts = pd.date_range("2000", periods=181, freq="MS")
+    events = pmi.Events(firsts[:-1].repeat(12), (firsts[0], firsts[-1]))
+    assert "2,160 events" in pmi.explain(events, **RUN).findings["total"]

@@ -94,9 +94,15 @@ def _ends_in_silence(counts: Array, others: Array, widths: Array) -> bool:
         return False
     *pauses, silence = _pauses(counts > 0, widths)
     first, last = np.flatnonzero(counts)[[0, -1]]
+    # A series that had faded away is judged by its last stretch, as long as the silence.
     life, after = slice(first, last + 1), slice(last + 1, None)
+    recent = slice(max(first, 2 * (last + 1) - len(counts)), last + 1)
     return bool(
-        all(counts.sum() * x[after].sum() > MISSED_EVENTS * x[life].sum() for x in (widths, others))
+        all(
+            counts[past].sum() * measure[after].sum() > MISSED_EVENTS * measure[past].sum()
+            for measure in (widths, others)
+            for past in (life, recent)
+        )
         and silence > LONGER_THAN_OTHER_SILENCES * max(pauses, default=0)
         and round(silence) > LATE_INTERVALS
     )

@@ -1,5 +1,6 @@
 """What the text of one cell is: a number, a date, a clock time, or none of them."""
 
+import datetime
 import re
 import unicodedata
 from functools import cache
@@ -73,8 +74,8 @@ def month_named(word: str) -> int | None:
 
 
 def with_century(year: Any) -> Any:
-    """Two digits as `strptime` reads them: from 69 on in the 1900s."""
-    return year + 2000 - 100 * (year >= 69)
+    """Two digits are in the 2000s, unless that would lie more than ten years ahead."""
+    return year + 2000 - 100 * (year + 2000 > datetime.date.today().year + 10)
 
 
 def standardised(text: str) -> str:

@@ -44,6 +44,9 @@ def conditions(where: Any) -> list[Condition]:
     ]
 
 
+MOST_WITHOUT_A_CLOCK = 0.01  # the share of the rows
+
+
 @dataclass
 class Rows:
     """A table, from which rows are filtered out or skipped, with an account of both."""
@@ -85,7 +88,9 @@ class Rows:
             [n for n in kinds if kinds[n] == k] for k in ("dates", "clock", "numbers")
         )
         if len(dates) == len(clocks) == 1 and not has_clock(self.column(dates[0])):
-            return [*dates, *clocks]
+            # Rows without a time of day would be skipped, so the dates alone lose less.
+            lack_a_clock = is_blank(self.column(clocks[0])) & ~is_blank(self.column(dates[0]))
+            return [*dates] if lack_a_clock.mean() > MOST_WITHOUT_A_CLOCK else [*dates, *clocks]
         parts = [] if dates else part_columns(list(kinds))
         if parts and (not clocks or (len(parts), len(clocks)) == (3, 1)):
             return [*parts, *clocks]

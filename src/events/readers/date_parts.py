@@ -12,7 +12,7 @@ PERIODS = {
     "quarter": {"quarter", "qtr", "quartal", "trimestre"},
     "month": {"month", "mo", "mon", "monat", "mes", "mois", "mese", "yyyymm", "yearmonth"},
     "week": {"week", "wk", "kw", "woche", "semana", "semaine", "epiweek", "yyyyww", "yearweek"},
-    "day": {"day", "dy", "tag", "dia", "día", "jour", "giorno"},
+    "day": {"day", "dy", "tag", "dia", "día", "jour", "giorno", "day_of_month", "date_of_month"},
     "hour": {"hour", "hr"},
     "minute": {"minute"},
     "second": {"second"},

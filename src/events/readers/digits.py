@@ -4,6 +4,7 @@ import re
 
 import pandas as pd
 
+from pymc_intensity.events.readers.cells import with_century
 from pymc_intensity.events.time import calendar
 
 FORMATS = {
@@ -32,7 +33,11 @@ def by_format(text: pd.Series, form: str, sunday: bool) -> pd.Series:
     elif re.search("%[VUW]", form) and not re.search("%[uwaA]", form):
         form = form.replace("%Y", "%G") if "%V" in form else form
         text, form = text + (" 0" if "%U" in form else " 1"), form + " %w"
-    return pd.to_datetime(text, format=form, errors="coerce", utc="%z" in form.lower())
+    dates = pd.to_datetime(text, format=form, errors="coerce", utc="%z" in form.lower())
+    if "%y" in form:
+        is_too_late = dates.dt.year > with_century(dates.dt.year % 100)
+        dates = dates.mask(is_too_late, dates - pd.DateOffset(years=100))
+    return dates
 
 
 def fitting_formats(values: pd.Series) -> dict[str, str]:

@@ -284,6 +284,8 @@ def _before(time: Any, step: Length) -> Any:
     )[0]
 
 
-def _clock_advice(time: object) -> str:
-    changing = isinstance(time, pd.Timestamp) and time.tz is None and time.hour in (1, 2, 3)
+def _clock_advice(time: Any) -> str:
+    """Clocks go back in the small hours: in April in the south, and later in the north."""
+    is_local = isinstance(time, pd.Timestamp) and time.tz is None
+    changing = is_local and time.hour in (1, 2, 3) and time.month in (4, 10, 11)
     return " If the clocks changed then, pass tz=." if changing else ""

@@ -245,7 +245,7 @@ class Parser:
             raise ValueError(
                 f"{text.name}: a date like {example} has a two-digit year, so its order and "
                 f"century are not known. Pass {digits.format_advice(_orders(text[parts.index]))}. "
-                "Years from 69 on are then in the 1900s."
+                "A year that would lie over ten years ahead is then in the 1900s."
             )
         if dayfirst is None:
             dayfirst, monthfirst = (first > 12).any(), (second > 12).any()
@@ -275,7 +275,7 @@ def _only_order(text: pd.Series) -> str | None:
     spans = {}
     for form in _orders(text) if text.nunique() > FEWEST_DATES else ():
         dates = digits.by_format(text.drop_duplicates(), form, False)
-        if dates.notna().all() and dates.max() < pd.Timestamp.now() + pd.Timedelta(days=3650):
+        if dates.notna().all():
             spans[form] = dates.max() - dates.min()
     best = [form for form, span in spans.items() if span < 2 * min(spans.values())]
     return best[0] if len(best) == 1 else None

@@ -326,9 +326,9 @@ def _named_unit(asked: Selection, table: pd.DataFrame) -> str | None:
         return None
     steps = table["start"].drop_duplicates().sort_values().diff()
     if table["start"].between(1500, 2200).all() and any(
-        abs(n * steps.min() - 1) < 0.02 for n in (4, 12)
+        abs(n * steps.min() - 1) < 0.02 for n in (1, 4, 12)
     ):
-        return "year"  # decimal years, by quarter or by month
+        return "year"  # decimal years, by year, quarter or month
     return clock.unit_name(name)
 
 

@@ -36,3 +36,8 @@ def counted(record: Record, edges: Array, exposure: Array) -> Record:
     watched = Exposure.simplified(edges, exposure / np.diff(edges))
     record = replace(record, points=None, step=0.0, cell_edges=None, exposure=watched)
     return replace(record, breaks=edges, counts=counts)
+
+
+def finest_interval(record: Record) -> float:
+    """The usual length of the counts' intervals or of the times' rounding; zero for exact times."""
+    return 0.0 if record.breaks is None else float(np.median(np.diff(record.breaks)))

@@ -43,7 +43,10 @@ def on_the_clock(wall: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
 
 
 def are_dates(times: pd.Index) -> bool:
-    return isinstance(times, pd.DatetimeIndex) and bool((times == times.normalize()).all())
+    """Whether each is the first instant of its day, which in some zones is not always midnight."""
+    if not isinstance(times, pd.DatetimeIndex):
+        return False
+    return bool((times == on_the_clock(times.tz_localize(None).normalize(), times.tz)).all())
 
 
 def month_numbers(times: pd.DatetimeIndex) -> Array:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymc_intensity._types import Array
 from pymc_intensity.events.storage.exposure import Exposure
+from pymc_intensity.events.time.calendar import on_the_clock
 
 if TYPE_CHECKING:
     from pymc_intensity.events.events import Events
@@ -22,7 +23,8 @@ LEAST_SPAN = 0.1
 # That tenth must itself come at this share of the mean rate, or the events are only fading away.
 STILL_BUSY = 0.3
 # Dwindling begins where the rate falls below this share of the pace before it.
-FULL_PACE = 0.85
+FULL_PACE = 0.8
+MOST_IN_A_THIN_END = 20  # events
 # A stretch is complete if this share of its events would have been reported within the file's time.
 COMPLETE_SHARE = 0.9
 
@@ -46,7 +48,9 @@ class LateReports:
         # In a file that is cut by the times, the last reports come well after the last events.
         if late < pd.Timedelta(days=2) or last - times.quantile(0.999) > late / 2:
             return None
-        start, end = max(first - early, times.min()).ceil("D"), (last - late).floor("D")
+        wall = pd.DatetimeIndex([max(first - early, times.min()), last - late]).tz_localize(None)
+        days = pd.DatetimeIndex([wall[0].ceil("D"), wall[1].floor("D")])
+        start, end = on_the_clock(days, times.dt.tz)
         return cls(column, start, end) if end - start > (last - first) / 4 else None
 
 
@@ -68,7 +72,13 @@ def strays_at_the_end(times: Array, may_dwindle: bool = True) -> int:
     # The cut that two constant rates fit best.
     gains = -numbers * np.log(np.maximum(outside, 1e-300) / numbers)
     gains -= (len(times) - numbers) * np.log(np.maximum(spans, 1e-300) / (len(times) - numbers))
-    best = int(np.where(is_apart, gains, -np.inf).argmax())
+    best = int(gains.argmax())
+    if not is_apart[best]:
+        best = int(np.where(outside > 2 * spans, gains, -np.inf).argmax())
+    # Many events at a steady, low rate are a fall, and not the end of the record.
+    is_a_fall = may_dwindle and not dwindles[best] and best >= MOST_IN_A_THIN_END
+    if not is_apart[best] or is_a_fall:
+        return 0
     number, rest = best + 1, times[most : -1 - best]
     if outside[best] > 2 * spans[best]:  # far away, so those within a usual pause of the rest stay
         pauses = np.diff(times[-2 - best :])
@@ -80,7 +90,9 @@ def strays_at_the_end(times: Array, may_dwindle: bool = True) -> int:
         return number if fewest > 3 * number else 0
     # Where they dwindle, the cut goes back to where the events first fell short of their pace.
     recent = times[-number - tenth : -number]
-    surplus = np.arange(tenth) - FULL_PACE * (recent - recent[0]) / pace[best]
+    surplus = np.arange(tenth) - FULL_PACE * (recent - recent[0]) / max(
+        pace[best], spans[best] / len(times)
+    )
     return number + tenth - 1 - int(surplus.argmax())
 
 
@@ -91,6 +103,8 @@ def between(events: "Events", start: float, end: float) -> "Events":
         raise ValueError("between is for one list of times that is not folded. See leave_out.")
     start, end = record.interval_starts(np.array([start, end]))
     start, end = record.nearest_breaks(np.array([start, end]))
+    if not (start < end and record.exposure_between(np.array([start, end]))[0] > 0):
+        raise ValueError("From start until end lies no time that was observed.")
     past = events._until(end) if end < record.length else events
     record, table, dropped = (
         past.record,

@@ -105,7 +105,7 @@ class Account(Answer):
         fit = Fit.of(idata)
         said = statements_of(fit, fit.events if rows is None else rows, clues, written)
         episodes, ahead = _episodes(fit), None
-        said += of_episodes(fit, episodes, said)
+        said += of_episodes(fit, clues.special.without_holidays(episodes), said)
         marked = [Marked(e.start, e.end, e.count, e.law.mean[0], UNUSUAL) for e in episodes]
         if _is_told(verdict, episodes):
             verdict = verdict._without("outlier")
@@ -114,8 +114,9 @@ class Account(Answer):
             said.append(unfinished.statement(fit.events))
             counts = unfinished.count, unfinished.expected.estimate
             marked.append(Marked(unfinished.start, unfinished.end, *counts, INCOMPLETE))
+        is_cut_short = any("lie far from" not in statement.sentence for statement in of_the_file)
         try:
-            ahead = NextStretch.of(fit, np.random.default_rng(seed), bool(of_the_file))
+            ahead = NextStretch.of(fit, np.random.default_rng(seed), is_cut_short)
             said += [ahead.statement] if ahead else []
         except RunawayError as error:
             said.append(Statement("forecast", f"There is no forecast. {error}"))
@@ -123,7 +124,7 @@ class Account(Answer):
         caveats = [finding.sentence for finding in verdict._found if finding.sentence not in told]
         said += [Statement("unexplained", caveat) for caveat in caveats[:MOST_CAVEATS]]
         claims = claims_table(said, fit.events.axis)
-        periods = pd.DataFrame(columns=["start", "end", "count", "ratio"])
+        periods = pd.DataFrame(columns=["start", "end", "count", "rate", "ratio"])
         if fit.events.ndim == 1 and not fit.events.axis.folded:
             periods = WholePeriods.of(fit.events, "year" in clues.cycles).table()
         return cls(idata, by_topic(said), claims, verdict, periods, said, ahead, marked, **more)
@@ -180,8 +181,9 @@ class Explanation(Account):
         "calendar"; "covariates"; "overdispersion", "triggering" or "ties"; "unusual";
         "incomplete"; "forecast"; and "unexplained". `sentences` has what matters most of it.
     periods : pandas.DataFrame
-        A row for each whole year, season, quarter, month or week: its `start`, `end` and `count`,
-        and the `ratio` to the like period before, which is NaN if there is none.
+        A row for each whole year, season, quarter, month or week: its `start`, `end`, `count`
+        and `rate`, and the `ratio` of its count to that of the like period before, if both are
+        complete.
     claims : pandas.DataFrame
         A row for each figure in the sentences: its `topic` and `sentence`, the `start` and `end`
         of the time that it is about, its `estimate` from `lower` to `upper`, and the same figure

@@ -16,7 +16,7 @@ NOTABLE = 1.2  # a ratio, below which the short gaps are not worth a sentence
 
 def of_shared_times(events: Events) -> list[Statement]:
     distinct = len(np.unique(events.record.tallies[0]))
-    sentence = f"The events have only {distinct:,} different times; repeated='once' counts those."
+    sentence = f"The events come in batches, at only {distinct:,} different times."
     return [Statement("ties", sentence, [Claim.counted(distinct)])]
 
 

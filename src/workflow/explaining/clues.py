@@ -60,6 +60,9 @@ class Clues:
     day_differs_by: list[str] = field(default_factory=list)
     special: SpecialDays = field(default_factory=SpecialDays)
 
+    def longest_cycle(self, events: Events) -> float:
+        return max((events.axis.span("cycle", cycle) for cycle in self.cycles), default=0.0)
+
 
 class _Steps(FineSteps):
     """With `means` that take up each part of the rate as it is found, and coarse `bins`."""
@@ -192,7 +195,7 @@ def clues_in(events: Events, contest: Contest | None = None) -> Clues:
 
 
 def _cycles(steps: _Steps, contest: Contest | None) -> list[str | float]:
-    """The calendar's first, each taken up before the next is sought; then any two others."""
+    """The calendar's first, each taken up before the next is sought; or else any two others."""
     events, length = steps.events, steps.events.record.length
     found: list[str | float] = []
 
@@ -211,12 +214,15 @@ def _cycles(steps: _Steps, contest: Contest | None) -> list[str | float]:
             found.append(name)
             steps.take_up(found)
             spectrum = steps.spectrum(steps.means)
+    follows_the_calendar = bool(found or (contest and contest.special.terms))
     for _ in range(1 if found else 2):
         known = [length / events.axis.span("cycle", cycle) for cycle in found]
         if (frequency := spectrum.strongest(known, LEVEL / 10 if found else LEVEL)) is None:
             break
         cycle = steps.cycle_at(frequency)
         cycle = 1.0 if not isinstance(cycle, str) and words.is_a_year(events.axis, cycle) else cycle
+        if follows_the_calendar and not isinstance(cycle, str):
+            break  # since it is nearly always a sideband of the calendar's
         span = events.axis.span
         is_within_a_day = events.axis.dated and span("cycle", cycle) < 1.1 * span("day", "day")
         if is_within_a_day and not _has_times_of_day(events):
@@ -237,7 +243,9 @@ def _has_times_of_day(events: Events) -> bool:
     if record.points is None:
         return True
     some = np.unique(record.points[:: record.n_events // 1000 + 1, 0])
-    shares = pd.Series(axis.labels(some).round("s").time).value_counts(normalize=True)
+    shares = pd.Series(axis.labels(some).tz_localize(None).round("s").time).value_counts(
+        normalize=True
+    )
     # The two commonest times are taken together, since summer time may have moved that hour.
     return bool(shares[:2].sum() < np.clip(6 / len(shares), 0.25, 0.5))
 

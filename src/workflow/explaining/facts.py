@@ -26,7 +26,7 @@ MOST_WAVES = 4  # that are named
 # A peak towers if it is this many times the median. Then its rise and its decay are told too.
 TOWERING = 8
 # A burst has half of the events of the peak's interval within this share of its length.
-BURST_SHARE = 0.05
+BURST_SHARE = 0.15
 SILENT_SHARE = 0.04  # of the record, from which a stretch without events is told
 LEAST_OF_A_YEAR = 0.15  # from which an unfinished year is told
 
@@ -171,13 +171,14 @@ def _crests(pieces: Pieces, seen: Array) -> Array:
 def _of_its_shape(pieces: Pieces, peak: int) -> list[Statement]:
     axis, record, counts = pieces.events.axis, pieces.events.record, pieces.counts
     start, end = pieces.edges[peak : peak + 2]
-    if record.breaks is None:
-        times = record.tallies[0][:, 0]
-        times, half = times[(times >= start) & (times <= end)], counts[peak] // 2 + 1
-        shortest = np.min(times[half - 1 :] - times[: len(times) - half + 1])
-        if 0 < shortest < BURST_SHARE * (end - start):
-            sentence = f"Half of those came within {words.duration(axis, shortest)}."
-            return [Statement("peak", sentence)]
+    times, weights = record.tallies[0][:, 0], record.tallies[1]
+    is_inside = (times >= start) & (times < end)
+    times, totals = times[is_inside], np.cumsum(weights[is_inside])
+    lasts = totals.searchsorted(totals - weights[is_inside] + counts[peak] / 2)
+    lengths = times[lasts[lasts < len(times)]] - times[lasts < len(times)]
+    shortest = lengths.min(initial=np.inf) + finest_time(pieces.events)
+    if 0 < shortest < BURST_SHARE * (end - start):
+        return [Statement("peak", f"Half of those came within {words.duration(axis, shortest)}.")]
     high = np.flatnonzero(ndimage.maximum_filter1d(counts, 3) > counts[peak] / 10)
     (run,) = (r for r in np.split(high, np.flatnonzero(np.diff(high) > 1) + 1) if peak in r)
     run = run[counts[run] > counts[peak] / 10]

@@ -117,12 +117,12 @@ def of_covariates(fit: Fit, clues: Clues) -> list[Statement]:
     # The calendar's terms have sentences of their own, unless the counts are too coarse for those.
     for term in ["Intercept", *(clues.special.terms if clues.special.days else ())]:
         effects.pop(term, None)
-    frame, said = _observed_rows(fit), []
+    frame, said, of_shapes = _observed_rows(fit), list[Statement](), []
     for term in list(effects):
         name = _owner(term, frame)[0]
         shapes_a_cycle = name in frame and (term in shaping or name in clues.day_differs_by)
         if shapes_a_cycle and (own := _of_a_shape(fit, name, clues.dispersion)):
-            said.append(own)
+            of_shapes.append(own)
             del effects[term]
     clear = [term for term, draws in effects.items() if abs(np.mean(draws > 0) - 0.5) > 0.475]
     clear.sort(key=lambda term: -abs(effects[term].mean()) / effects[term].std())
@@ -141,7 +141,7 @@ def of_covariates(fit: Fit, clues: Clues) -> list[Statement]:
         said.append(
             Statement(TOPIC, f"{ASSUMING}, there is no clear effect of {words.some(unclear)}.")
         )
-    return said
+    return said + of_shapes
 
 
 def of_panel_covariates(fit: Fit) -> list[Statement]:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
+from scipy import signal
 
 from pymc_intensity._types import Array
 from pymc_intensity.events import Events
@@ -14,8 +15,10 @@ from pymc_intensity.workflow.explaining.clues import Clues, Jump
 from pymc_intensity.workflow.summaries.pieces import Pieces
 from pymc_intensity.workflow.summaries.whole_periods import WholePeriods
 
-# A period's rate is told if it lies so far beyond those of the first and of the last: a judgement.
-TURN = 1.1
+# A turn of the level is told if it is this share of the range of the periods' rates: a judgement.
+TURN = 0.3
+MOST_TURNS = 3  # with more, only the highest and the lowest are told
+VARIED = 1.4  # the highest period over the lowest, from which a steady level's range is told
 LEAST_CHANGE = 1.05  # among the periods, below which their course is not worth a sentence
 CLEAR_DIFFERENCE = 2.0  # between the roots of two counts, which is 2.8 standard deviations
 SHOWN = 0.65  # the least share of a jump, on the log scale, that the plain averages must show
@@ -24,34 +27,39 @@ FOLDED_PIECES = 24
 
 def _rate(events: Events, claim: Claim, with_unit: bool = True) -> str:
     length, unit = words.natural_unit(events)
-    middle, low, high = (length * value for value in (claim.estimate, claim.lower, claim.upper))
-    return words.interval(middle, low, high, f" {unit}" if with_unit else "")
+    return words.number(length * claim.estimate) + (f" {unit}" if with_unit else "")
 
 
 def of_the_level(clues: Clues, periods: WholePeriods, has_waves: bool) -> list[Statement]:
-    events, length = periods.events, periods.events.record.length
+    events = periods.events
     if not events.n_events:
         return [Statement("level", "There are no events in the window.", [Claim.counted(0)])]
     if clues.shape == "flat":
-        claim = Totals.of(Pieces(events, np.array([0, length])), clues.dispersion).rate()
-        subject = "Apart from its cycles, the rate" if clues.cycles else "The rate"
-        sentence = f"{subject} shows no clear change, and averages {_rate(events, claim)}."
-        return [Statement("level", sentence, [claim])]
+        return _of_a_steady_level(periods, clues)
     if events.axis.folded:
         return _of_a_folded_period(events, clues)
     if clues.shape == "steps" and (plateaus := _of_plateaus(events, clues)):
         return plateaus
     if has_waves:  # which are told by their peaks
         return []
-    # The months of a yearly cycle are told by that cycle, and a part of a year would mislead.
-    is_seasonal = "year" in clues.cycles
-    if not is_seasonal or periods.are_longer_than_years:
-        periods = periods.with_ends()
-    said = [] if is_seasonal and not periods.are_years else _of_the_course(periods)
+    said = _of_the_course(periods.with_ends(clues.longest_cycle(events)))
     if clues.jumps and not clues.kernel:
         largest = max(clues.jumps, key=lambda jump: abs(np.log(jump.factor)))
         said += _of_a_cliff(events, largest, clues.dispersion)
     return said
+
+
+def _of_a_steady_level(periods: WholePeriods, clues: Clues) -> list[Statement]:
+    """With the range of the periods, where they differ by much more than chance would have it."""
+    events, counts = periods.events, periods.counts[periods.observed_share > 0.97]
+    claim = Totals.of(Pieces(events, np.array([0, events.record.length])), clues.dispersion).rate()
+    subject = "Apart from its cycles, the rate" if clues.cycles else "The rate"
+    sentence = f"{subject} shows no lasting change, and averages {_rate(events, claim)}"
+    is_varied = len(counts) and counts.max() > VARIED * counts.min()
+    if is_varied and np.ptp(np.sqrt(counts)) > 2 * CLEAR_DIFFERENCE and not clues.cycles:
+        length = words.duration(events.axis, np.median(np.diff(periods.edges)))
+        sentence += f", but the count in {length} ranges from {counts.min():,} to {counts.max():,}"
+    return [Statement("level", f"{sentence}.", [claim])]
 
 
 def _shown_shares(totals: Totals, jumps: list[Jump]) -> Array:
@@ -105,24 +113,33 @@ def _of_a_cliff(events: Events, jump: Jump, dispersion: float) -> list[Statement
 
 
 def _of_the_course(periods: WholePeriods) -> list[Statement]:
-    """The first and the last period, and any that is clearly higher or lower between them."""
+    """The averages of the first and the last period, and of the turns between them."""
     if len(seen := np.flatnonzero(periods.observed_share > 0.75)) < 2:
         return []
-    rates = periods.counts[seen] / periods.exposure[seen]
-    told = {0: "", len(seen) - 1: ""}
-    if rates.max() > TURN * rates[[0, -1]].max():
-        told[int(rates.argmax())] = "a high of "
-    if rates.min() < rates[[0, -1]].min() / TURN:
-        told[int(rates.argmin())] = "a low of "
-    if rates[list(told)].max() < LEAST_CHANGE * rates[list(told)].min():
+    counts, rates = periods.counts[seen], periods.counts[seen] / periods.exposure[seen]
+    if rates.max() < LEAST_CHANGE * rates.min():
         return []
-    length, unit = words.natural_unit(periods.events)
+    by_chance = 2 * CLEAR_DIFFERENCE * np.sqrt(counts + 1) / periods.exposure[seen]
+    least, turns = np.maximum(TURN * np.ptp(rates), by_chance), dict[int, str]()
+    for sign, name in ((1, "a high of "), (-1, "a low of ")):
+        # The record's end may cut a turn short, so one of its sides need only be half as deep.
+        places, found = signal.find_peaks(sign * rates, prominence=least / 2)
+        depths = np.abs(rates[places] - rates[[found["left_bases"], found["right_bases"]]])
+        is_last = found["right_bases"] == len(rates) - 1
+        is_deep = np.where(is_last, depths.max(axis=0), depths.min(axis=0)) > least[places]
+        turns |= dict.fromkeys(places[is_deep].tolist(), name)
+    is_erratic, extremes = len(turns) > MOST_TURNS, {}
+    for k, name in ((int(rates.argmax()), "a high of "), (int(rates.argmin()), "a low of ")):
+        if np.abs(rates[k] - rates[[0, -1]]).min() > least[k] / 2:
+            extremes[k] = name
+    told = {0: "", len(seen) - 1: ""} | extremes | ({} if is_erratic else turns)
     parts, claims = list[str](), []
     for k in sorted(told):
-        figure = words.number(length * rates[k]) + ("" if parts else f" {unit}")
-        parts.append(f"{told[k]}{figure} {periods.when(seen[k])}")
         claims.append(Claim.counted(rates[k], tuple(periods.edges[seen[k] : seen[k] + 2])))
-    return [Statement("trend", f"The average was {', then '.join(parts)}.", claims)]
+        figure = _rate(periods.events, claims[-1], not parts)
+        parts.append(f"{told[k]}{figure} {periods.when(seen[k])}")
+    opening = "With several ups and downs, the" if is_erratic else "The"
+    return [Statement("trend", f"{opening} average was {', then '.join(parts)}.", claims)]
 
 
 def _of_a_folded_period(events: Events, clues: Clues) -> list[Statement]:

@@ -19,7 +19,7 @@ from pymc_intensity.workflow.explaining.rhythms import of_cycles, with_times
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.whole_periods import WholePeriods
 
-MOST_WORDS = 200
+MOST_WORDS = 185  # which leaves 200 with the note on the intervals
 # These topics stay in the claims and the report.
 NOT_IN_THE_PROSE = ("overdispersion", "unexplained")
 # An answer that is too long loses the last sentences of these topics, in this order.
@@ -39,10 +39,14 @@ def statements_of(
     if not events.axis.folded and events.n_events:
         pieces = facts.peak_pieces(events)
         said = facts.of_the_total(events, periods) + facts.of_silences(pieces)
-        longest = max((events.axis.span("cycle", cycle) for cycle in clues.cycles), default=0)
-        said += facts.of_the_peak(pieces, longest > events.record.length / 100)
+        said += facts.of_the_peak(pieces, clues.longest_cycle(events) > events.record.length / 100)
+    # Where one surge or a few waves make the record, their peaks say more than averages would.
     peak = [statement for statement in said if statement.topic == "peak"]
-    has_waves = len(peak) > 1 or any(len(statement.claims) > 1 for statement in peak)
+    has_waves = bool(peak) and (
+        len(peak[0].claims) > 1
+        or "above a tenth" in peak[-1].sentence
+        or (len(peak) > 1 and peak[0].claims[0].observed > events.n_events / 10)
+    )
     said += of_the_level(clues, periods, has_waves)
     clock_name = written.name if written else words.clock_name(events.axis)
     said += of_cycles(fit, events, clues, clock_name, as_written) if events.n_events else []

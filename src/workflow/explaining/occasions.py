@@ -21,6 +21,7 @@ from pymc_intensity.workflow.surprises.episodes import Episode, known_exposure
 CALENDAR, UNUSUAL = "calendar", "unusual"
 MOST_DAYS, MOST_EPISODES = 3, 2  # that are told
 DATE = "%d %B"
+LONG_EPISODE = 0.03  # of the record
 NOTABLE = 1.15  # the least ratio of an episode that is told: a judgement
 
 
@@ -119,7 +120,9 @@ def _of_a_yearly_day(
         return [], list(episodes)
     days, date = Days(Pieces.of(fit.events, "1D")), years.most_common(1)[0][0]
     chosen = np.asarray(days.dates.strftime(DATE) == date)
-    if (claim := _typical(None, days, chosen, ~chosen)) is None:
+    is_festive = np.asarray(days.dates.strftime("%m%d").isin(["1224", "1225", "1231", "0101"]))
+    claim = _typical(None, days, chosen, ~(chosen | is_festive))
+    if claim is None or chosen.sum() < 3:
         return [], list(episodes)
     subject = f"On {date.lstrip('0')} of each year"
     sentence = f"{subject} the rate is typically {claim.text(' times')} the usual."
@@ -132,6 +135,7 @@ def of_episodes(
 ) -> list[Statement]:
     """Days that are unusual every year, and the most glaring episodes that are not `told` yet."""
     said, episodes = _of_a_yearly_day(fit, episodes)
+    record = fit.events.record
     spans = {
         topic: [claim.span for s in told if s.topic == topic for claim in s.claims if claim.span]
         for topic in ("peak", "changes")
@@ -150,13 +154,20 @@ def of_episodes(
     untold = sorted((e for e in episodes if not is_told(e)), key=lambda e: -e.size)
     for episode in sorted(untold[:MOST_EPISODES], key=lambda e: e.start):
         span = episode.start, episode.end
+        usual = Claim.expected(episode.law, span)
+        against = f"about {words.number(usual.estimate, 2)} expected"
+        # The fit's level follows a long episode part of the way, so the rows are the fairer base.
+        before = np.array([2 * episode.start - episode.end, episode.start])
+        if np.ptp(span) > LONG_EPISODE * record.length and before[0] >= 0:
+            pieces = Pieces(fit.events, record.snap(np.array([0, *before, record.length])))
+            if pieces.exposure[-2] > 0.97 * record.exposure_between(np.array(span))[0]:
+                usual = Claim.counted(int(pieces.counts[-2]), tuple(before))
+                against = f"{usual.observed:,} in as long a time just before"
         sentence = (
             f"The count was unusually {'high' if episode.log_ratio > 0 else 'low'} "
-            f"{words.stretch(fit.events.axis, *span)}: {episode.count:,}, against about "
-            f"{words.number(episode.law.mean[0], 2)} expected."
+            f"{words.stretch(fit.events.axis, *span)}: {episode.count:,}, against {against}."
         )
-        claims = Claim.counted(episode.count, span), Claim.expected(episode.law, span)
-        said.append(Statement(UNUSUAL, sentence, claims))
+        said.append(Statement(UNUSUAL, sentence, [Claim.counted(episode.count, span), usual]))
     return said
 
 

@@ -63,7 +63,9 @@ class NextStretch:
         noun = "events of one replicate" if is_replicated else "events"
         when = f"in the next {_in_words(fit, horizon)}"
         if is_cut_short:
-            when = words.stretch(future.axis, future.start, future.end)
+            when = (
+                f"if the earlier rate held {words.stretch(future.axis, future.start, future.end)}"
+            )
         clauses = [text for name, text in assumed.clauses.items() if name is None or fit.uses(name)]
         return cls(future, draws, _statement(events, claim, when, noun, clauses))
 

@@ -48,41 +48,23 @@ MOST_NAMED = 3  # series that opened or ended
 
 def total_of(panel: Panel) -> tuple[Events, str]:
     """The sum of the series' rows, and sentences that say which series were open when."""
-    presence = panel._presence
-    width = float(np.median(np.diff(panel.total.record.cells.edges[0])))
-    said = [
-        f"Unless a series is named, the figures are for all {len(panel):,} together."
-        if len(panel) > 1
-        else ""
-    ]
-    if presence.is_ragged:
-        throughout = np.sum(~(presence.opened_late | presence.has_ended | presence.has_gaps))
-        said.append(
-            "Their total is that of the rows, so it changes with those that are open; "
-            f"{throughout:,} of the {len(panel):,} series were open throughout."
-        )
-    last_intervals = presence.ends - width / 2
-    for chosen, times, verb in (
-        (presence.opened_late, presence.starts + width / 2, "begins"),
-        (presence.has_ended, last_intervals, "ends"),
+    presence, edges = panel._presence, panel.total.record.cells.edges[0]
+    said = [f"Unless a series is named, the figures are for all {len(panel):,} together."]
+    sizes = np.array([events.n_events for events in panel.values()])
+    width, names = float(np.median(np.diff(edges))), np.array([str(name) for name in panel])
+    for chosen, times, side in (
+        (presence.opened_late, presence.starts + width / 2, "before"),
+        (presence.has_ended, presence.ends - width / 2, "after"),
     ):
-        sizes = np.array([events.n_events for events in panel.values()])
         places = np.flatnonzero(chosen)[np.argsort(-sizes[chosen], kind="stable")]
-        named = [
-            f"{list(panel)[s]} {verb} with {_interval_at(panel, times[s], width)}"
-            for s in places[:MOST_NAMED]
-        ]
-        if more := len(places[MOST_NAMED:]):
-            named.append(f"{more:,} more {'begin late' if verb == 'begins' else 'end early'}")
-        said += [f"The series {words.listing(named)}."] if named else []
-    if gappy := [str(name) for name, has in zip(panel, presence.has_gaps, strict=True) if has]:
+        starts = edges[locate(edges, times[places])]
+        when = [words.moment(panel.axis, start, width) for start in starts]
+        named = [f"{name} {side} {time}" for name, time in zip(names[places], when, strict=True)]
+        said += [f"There are no events for {words.some(named, MOST_NAMED)}."] if named else []
+    if gappy := names[presence.has_gaps].tolist():
         said.append(f"There are gaps in {words.some(gappy, MOST_NAMED)}.")
-    return as_one_process(panel.total), " ".join(said).strip() or "There is one series."
-
-
-def _interval_at(panel: Panel, offset: float, width: float) -> str:
-    edges = panel.total.record.cells.edges[0]
-    return words.moment(panel.axis, edges[locate(edges, np.array([offset]))[0]], width)
+    said += ["The total moves with the series that are open."] if presence.is_ragged else []
+    return as_one_process(panel.total), " ".join(said) if len(panel) > 1 else "There is one series."
 
 
 @dataclass(frozen=True, eq=False, repr=False)

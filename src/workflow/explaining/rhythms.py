@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from pymc_intensity._types import Array
 from pymc_intensity.events import Events
@@ -15,6 +16,7 @@ from pymc_intensity.workflow.explaining.kinds_of_day import KindsOfDay
 from pymc_intensity.workflow.explaining.phases import Phases
 from pymc_intensity.workflow.explaining.typical import (
     FEWEST_FOR_A_MEDIAN,
+    FEWEST_TO_HALVE,
     typical_ratio,
     weights_of,
 )
@@ -26,6 +28,10 @@ TOPIC = "cycles"
 NEARLY_EQUAL = 0.12
 # A slot with less than this share of the mean rate has hardly any events, and no ratio is given.
 HARDLY_ANY = 0.05
+FEWEST_IN_A_TROUGH = 12  # events, below which a ratio to the trough would be erratic
+RESAMPLES = 30
+ERRATIC = 0.06  # of the range: the standard error from which neighbouring slots are averaged
+RIVAL = 0.2  # of the cycle's range, by which another slot may pass the peak in half of the record
 NOTABLE = 1.05  # the least ratio of the peak to the trough that is worth a sentence
 CLEAR_PEAK = 1.25  # the same for a peak over the other slots that have events
 
@@ -71,17 +77,25 @@ class Rhythm:
         """By slot, its typical rate over that of its period. NaN if it was never observed."""
         return self._profile_of(slice(None))
 
-    def _margin(self, slot: int) -> float:
-        """How far another slot may lie from this one by chance, by a bootstrap over the periods."""
+    @cached_property
+    def errors(self) -> Array:
+        """The profile's standard errors: a bootstrap's over periods, and at least Poisson's."""
         seen, rng = np.flatnonzero(self.exposure.any(axis=1)), np.random.default_rng(0)
-        drawn = np.array([self._profile_of(rng.choice(seen, len(seen)))[slot] for _ in range(30)])
-        poisson = self.profile[slot] * len(self.profile) / self.counts.sum()
-        extent = NEARLY_EQUAL * (np.nanmax(self.profile) - np.nanmin(self.profile))
-        return float(np.clip(4 * max(np.nanvar(drawn), poisson) ** 0.5, extent, 2 * extent))
+        drawn = [self._profile_of(rng.choice(seen, len(seen))) for _ in range(RESAMPLES)]
+        poisson = self.profile * len(self.profile) / self.counts.sum()
+        return np.sqrt(np.maximum(np.ma.masked_invalid(drawn).var(axis=0).filled(0), poisson))
+
+    def _margin(self, slot: int) -> float:
+        """How far another slot may lie from this one, and still count as its equal."""
+        least = NEARLY_EQUAL * (np.nanmax(self.profile) - np.nanmin(self.profile))
+        return float(np.clip(4 * self.errors[slot], least, 2 * least))
 
     def _run(self, sign: int, margin: float) -> Array:
         """The adjoining slots that are within a `margin` of the highest, or of the lowest."""
         values = sign * self.profile
+        is_erratic = np.median(self.errors) > ERRATIC * np.ptp(values)
+        if is_erratic and len(values) >= 12 and self.profile.min() > HARDLY_ANY:
+            values = ndimage.uniform_filter1d(values, 3, mode="wrap")
         order = np.roll(np.arange(len(values)), -int(np.nanargmin(values)))
         is_near = values[order] >= np.nanmax(values) - margin
         runs = np.cumsum(~is_near)
@@ -89,6 +103,18 @@ class Rhythm:
         is_empty = sign < 0 and np.nanmin(self.profile) <= HARDLY_ANY
         longest, extreme = np.bincount(runs[is_near]).argmax(), runs[np.nanargmax(values[order])]
         return order[is_near & (runs == (longest if is_empty else extreme))]
+
+    def _stays_highest(self, high: Array) -> bool:
+        """Whether no other slot is far higher in either half of the record."""
+        busy = np.flatnonzero(self.counts.any(axis=1))
+        halves = np.array_split(busy, 2) if len(busy) >= FEWEST_TO_HALVE else []
+        for periods in halves:
+            profile = self._profile_of(periods)
+            extent = np.nanmax(profile) - np.nanmin(profile)
+            allowed = np.clip(4 * self.errors[high].max(), RIVAL * extent, 2.5 * RIVAL * extent)
+            if np.nanmax(profile) - np.nanmax(np.append(profile[high], 0)) > allowed:
+                return False
+        return True
 
     def first_hour(self) -> int:
         """For a daily cycle: 0, or an empty hour if the activity is a shift that spans midnight."""
@@ -119,15 +145,16 @@ class Rhythm:
         high = self._run(1, self._margin(int(np.nanargmax(profile))))
         low = self._run(-1, self._margin(int(np.nanargmin(profile))))
         opening = f"{subject} peaks {name(high[0], high[-1])}{clock}, typically at"
-        if np.nanmin(profile) > HARDLY_ANY:
-            if (ratio := self._ratio(high, low)) is None or not NOTABLE < ratio.estimate < np.inf:
+        if np.nanmin(profile) > HARDLY_ANY and self.counts[:, low].sum() >= FEWEST_IN_A_TROUGH:
+            ratio = self._ratio(high, low) if self._stays_highest(high) else None
+            if ratio is None or ratio.estimate < NOTABLE:
                 return []
-            if np.isfinite(ratio.upper):
-                sentence = f"{opening} {ratio.text(' times')} the rate {name(low[0], low[-1])}."
-                return [Statement(TOPIC, sentence, [ratio])]
+            sentence = f"{opening} {ratio.text(' times')} the rate {name(low[0], low[-1])}."
+            return [Statement(TOPIC, sentence, [ratio])]
         # Beside slots that are nearly empty, a peak must still stand above the other busy ones.
         said, busy = [], np.setdiff1d(np.flatnonzero(profile > HARDLY_ANY), high)
         is_peak = len(busy) and profile[high].mean() > CLEAR_PEAK * profile[busy].mean()
+        is_peak = is_peak and self._stays_highest(high)
         if is_peak and (ratio := self._ratio(high, np.flatnonzero(np.isfinite(profile)))):
             said = [Statement(TOPIC, f"{opening} {ratio.text(' times')} its average.", [ratio])]
         low = self._run(-1, max(HARDLY_ANY - np.nanmin(profile), 0))

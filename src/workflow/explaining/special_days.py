@@ -17,6 +17,7 @@ from pymc_intensity.events.storage.exposure import locate, midpoints
 from pymc_intensity.events.time import holidays
 from pymc_intensity.models.log_linear.cycles import finest_time
 from pymc_intensity.workflow.summaries.pieces import Pieces
+from pymc_intensity.workflow.surprises.episodes import Episode
 
 Place: TypeAlias = tuple[str, ...]
 
@@ -149,6 +150,16 @@ class SpecialDays:
         quoted = [name if name.isidentifier() and name.isascii() else f"`{name}`" for name in names]
         return {"covariates": " + ".join([*quoted, *self.terms])}
 
+    def without_holidays(self, episodes: list[Episode]) -> list[Episode]:
+        """A holiday has its own sentence, and one that falls on a Sunday only seems unusual."""
+        if self.days is None or self.place is None:
+            return episodes
+        edges = self.days.pieces.edges
+        middles = midpoints(edges)[self.days.holiday_names(self.place) != ""]
+        brief = [e for e in episodes if e.end - e.start < 3.5 * np.median(np.diff(edges))]
+        on_holidays = [e for e in brief if np.any((e.start < middles) & (middles < e.end))]
+        return [episode for episode in episodes if episode not in on_holidays]
+
     def factors(self, times: Array) -> Array | float:
         """Roughly what they multiply the rate by."""
         if (days := self.days) is None or not self.terms:
@@ -189,11 +200,12 @@ def _best_country(days: Days, ordinary: Array) -> Place | None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of years that some country's calendar lacks
         marks = {own: (days.holiday_names((own,), since) != "") & is_weekday for own in COUNTRIES}
-    shared = np.mean(list(marks.values()), axis=0) > SHARED
+    is_at_new_year = (100 * dates.month + dates.day > 1222) | (dates.day_of_year < 4)
+    shared = (np.mean(list(marks.values()), axis=0) > SHARED) | is_at_new_year
     best = max(marks, key=lambda code: abs(days.evidence(marks[code])))
     whole, own = days.evidence(marks[best]), days.evidence(marks[best] & ~shared)
-    telling = days.scores[marks[best] & (days.scores != 0)]
-    if abs(whole) < CLEAR or np.sign(whole) * own < DISTINCT or np.median(telling) * whole <= 0:
+    telling = days.scores[marks[best] & ~shared & (days.scores != 0)]
+    if abs(whole) < CLEAR or np.sign(whole) * own < DISTINCT or np.median(telling) * whole < CLEAR:
         return None
     return None if _are_marked(days, marks[best], is_weekday) else (best,)
 

@@ -11,6 +11,7 @@ from pymc_intensity.workflow.explaining.claims import ENDS, Claim
 
 # From this median count on the busier side, each period has a ratio of its own.
 FEWEST_FOR_A_MEDIAN = 8
+FEWEST_TO_HALVE = 6  # periods
 RESAMPLES = 400
 # The fit must show at least this share of the rows' figure, on the log scale, and the reverse.
 AGREEMENT = 0.5
@@ -23,10 +24,15 @@ def weights_of(totals: Array) -> Array:
     return np.minimum(max(np.quantile(totals, 0.75), 3) / np.maximum(totals, 1), 1)
 
 
+def _logs(ratios: Array) -> Array:
+    return np.log(np.clip(ratios, 1 / OVERWHELMING, OVERWHELMING))
+
+
 def typical_ratio(counts: Array, exposure: Array, fitted: float) -> Claim | None:
     """From arrays by (period, side). None unless it is clear, and the `fitted` ratio agrees.
 
-    It must also survive leaving out the period that weighs most.
+    It must also survive leaving out the period that weighs most, and hold in both halves of the
+    record and in its last quarter, since the habit of one era is not typical.
     """
     kept = (exposure > 0).all(axis=1) & counts.any(axis=1)
     if kept.sum() < 2:
@@ -46,10 +52,20 @@ def typical_ratio(counts: Array, exposure: Array, fitted: float) -> Claim | None
     drawn = rng.integers(len(counts), size=(RESAMPLES, len(counts)))
     # A few periods alone would not show the counts' own chance.
     resampled = rng.poisson(counts[drawn]) if len(counts) < 10 else counts[drawn]
-    low, high = np.quantile(np.nan_to_num(ratio(resampled, drawn), nan=1), ENDS, method="nearest")
+    low, high = np.quantile(
+        np.nan_to_num(ratio(resampled, drawn), nan=1, posinf=np.inf), ENDS, method="nearest"
+    )
     estimate, rest = float(ratio(counts, every)), np.delete(every, counts.sum(axis=1).argmax())
-    figures = np.array([estimate, ratio(counts[rest], rest), fitted])
-    logs = np.log(figures.clip(1 / OVERWHELMING, OVERWHELMING))
-    if low <= 1 <= high or not (logs / logs[0] > AGREEMENT).all() or logs[0] / logs[2] < AGREEMENT:
+    figures = np.array([estimate, fitted, ratio(counts[rest], rest)])
+    if low <= 1 <= high or np.isnan(figures).any() or not np.isfinite([estimate, high]).all():
         return None
+    logs = _logs(figures)
+    if not (logs / logs[0] > AGREEMENT).all() or logs[0] / logs[1] < AGREEMENT:
+        return None
+    error = np.ptp(_logs(np.array([low, high]))) / 4
+    eras = [*np.array_split(every, 2), np.array_split(every, 4)[-1]]
+    for era in eras if len(every) >= FEWEST_TO_HALVE else ():
+        shown = np.sign(logs[0]) * _logs(ratio(counts[era], era))
+        if shown + 1.5 * error * np.sqrt(len(every) / len(era)) < AGREEMENT * abs(logs[0]):
+            return None
     return Claim(estimate, min(float(low), estimate), max(float(high), estimate), estimate)

@@ -68,7 +68,7 @@ class Unfinished:
         subject = "interval looks" if self.intervals == 1 else f"{self.intervals} intervals look"
         sentence = (
             f"The last {subject} incomplete: {when} the count is {self.count:,}, against about "
-            f"{words.number(self.expected.estimate, 2)} expected. The figures here leave {them} "
+            f"{words.number(self.expected.estimate, 2)} expected. This answer leaves {them} "
             "out, unless you pass keep_last=True."
         )
         counted = Claim.counted(self.count, (self.start, self.end))
@@ -143,19 +143,18 @@ def without_loose_ends(events: Events, keep_last: bool) -> tuple[Events, str, li
             start = _midnights_around(events, times[strays])[0]
         if times[-1] >= end - 2 * reach and not keep_last and (strays := strays_at_the_end(times)):
             end = _midnights_around(events, times[-strays - 1])[1]
-            reason = "they are so sparse that the record may end there"
+            reason = "they are so sparse that the record may end there, or else the rate collapsed"
     bounds = [str(time).removesuffix(" 00:00:00") for time in axis.labels(np.array([start, end]))]
-    sides = [f"before {bounds[0][:10]}"] * bool(start > 0)
-    sides += [f"from {bounds[1][:10]} on"] * bool(end < record.length)
+    sides = [f"before {bounds[0][:10]}"] if start > 0 else []
+    if end < record.length:
+        sides.append(words.stretch(axis, end, record.length))
     if not sides:
         return events, "", []
-    rest = events.between(*bounds)
+    rest, call = events.between(*bounds), f".between({bounds[0]!r}, {bounds[1]!r})"
     number = events.n_events - rest.n_events
-    sentence = (
-        f"The figures here leave out {plural(number, 'event')} {' and '.join(sides)}: {reason}."
-    )
-    call = f".between({bounds[0]!r}, {bounds[1]!r})"
-    return rest, call, [Statement(INCOMPLETE, sentence, [Claim.counted(number)])]
+    sentence = f"This answer leaves out {plural(number, 'event')} {' and '.join(sides)}: {reason}."
+    claim = Claim.counted(number)
+    return rest, call, [Statement(INCOMPLETE, sentence, [claim])]
 
 
 def _midnights_around(events: Events, time: float) -> Array:

@@ -98,14 +98,17 @@ class WholePeriods:
     def are_longer_than_years(self) -> bool:
         return self.are_years and np.diff(self.edges)[0] > self.events.axis.span("year", "400D")
 
-    def with_ends(self) -> Self:
+    def with_ends(self, longest_cycle: float) -> Self:
         """With the record's start and end as periods too, where they are long enough to tell."""
         if not len(self):
             return self
-        least, length = LEAST_OF_AN_END * np.median(np.diff(self.edges)), self.events.record.length
+        axis, length = self.events.axis, self.events.record.length
+        cycle = max(longest_cycle, axis.span("week", "week") if axis.dated else 0)
+        least = max(LEAST_OF_AN_END * np.median(np.diff(self.edges)), 1.9 * cycle)
         before = [0.0] if self.edges[0] > least else []
         after = [length] if length - self.edges[-1] > least else []
-        return replace(self, edges=np.concatenate([before, self.edges, after]), is_season=False)
+        edges = np.concatenate([before, self.edges, after])
+        return replace(self, edges=edges, is_season=self.is_season and not (before or after))
 
     @cached_property
     def _cuts(self) -> Array:
@@ -152,7 +155,8 @@ class WholePeriods:
     def table(self) -> pd.DataFrame:
         labels = self.events.axis.labels
         spans = {"start": labels(self.edges[:-1]), "end": labels(self.edges[1:])}
-        return pd.DataFrame(spans | {"count": self.counts, "ratio": self.ratios})
+        rates = self.counts / np.where(self.exposure > 0, self.exposure, np.nan)
+        return pd.DataFrame(spans | {"count": self.counts, "rate": rates, "ratio": self.ratios})
 
 
 def _peak_in_winter(events: Events) -> bool:
