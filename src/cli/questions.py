@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable
 
 from pymc_intensity.events.readers.count_column import speaks_of_counting
+from pymc_intensity.events.readers.intervals import ONLY_EVENTS
 from pymc_intensity_cli import one_line
 from pymc_intensity_cli.arguments import POOLING, READER, parser
 
@@ -49,7 +50,13 @@ def _followed(message: str, words: list[str]) -> list[str] | None:
     """The command's words with the message's advice, if it has any that can be followed."""
     if INSTEAD in message and "pass --end" in message and "--time" in words:
         return ["--end" if word == "--time" else word for word in words]
+    if "Pass --tz to say" in message and "--tz" not in words:
+        return [*words, "--tz", "UTC"]
+    if ONLY_EVENTS in message and "--missing" not in words:
+        return [*words, "--missing", "zero"]
     columns = re.findall(r"'([^']+)'", message)
+    if message.startswith("Several columns could hold the times"):
+        columns.sort(key=lambda name: not re.search("date|time|year|month|week|day", name.lower()))
     # A flag that comes with its value goes first, and a gap claims less than a zero does.
     for flag, value in sorted(ADVICE.findall(message), key=lambda a: (not a[1], "zero" in a[1])):
         option = READER.get(flag[2:].replace("-", "_"))

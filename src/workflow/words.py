@@ -100,10 +100,11 @@ def natural_unit(events: Events) -> tuple[float, str]:
     width = float(np.median(np.diff(record.cells.edges[0])))
     for name in ("day", "week", "month", "year"):
         length = clock.UNITS[name] / axis.tick
-        if record.is_counts and width < 1.1 * length:
-            return length, f"per {name}"
+        is_the_interval = record.is_counts and 0.9 * length < width < 1.1 * length
         is_enough = record.mean_rate * length > 0.5 and name != "week" and axis.dated
-        if not record.is_counts and (is_enough or 6 * length > record.length):
+        if record.is_counts and width > 1.1 * length:
+            continue
+        if is_enough or 6 * length > record.length or (is_the_interval and name != "day"):
             return length, f"per {name}"
     return length, "per year"
 
@@ -168,7 +169,7 @@ def stretch(axis: Axis, start: float, end: float) -> str:
     # A window that opens or closes within a day is named by that day.
     if wall[1] - wall[0] > 3 * clock.DAY or 0.9 < (wall[1] - wall[0]) / clock.DAY < 1:
         opening = wall[0].floor("D") if start == 0 else wall[0]
-        wall = pd.DatetimeIndex([opening, wall[1].ceil("D") if end == axis.lengths[0] else wall[1]])
+        wall = pd.DatetimeIndex([opening, wall[1].ceil("D") if end >= axis.lengths[0] else wall[1]])
     # Counts of a few minutes each may start just off midnight.
     slack = min(pd.Timedelta(minutes=10), (wall[1] - wall[0]) / 100)
     wall = wall.round("D") if abs(wall - wall.round("D")).max() < slack else wall

@@ -71,7 +71,7 @@ CASES = {
     "season_ending.csv": Case("trend", ["too short to show the seasons", "high of .* July 2022"]),
     "log_with_flood.csv": Case(
         "triggering",
-        ["900 on 2022-04-03", r"within [\d.]+ minutes", "No events came from 2022-03-21"],
+        ["900 on 2022-04-03", r"45\d came within [\d.]+ minutes", "No events came from 2022-03-21"],
         forecast=(25, 55),
     ),
     "placeholder_dates.csv": Case("cycles incomplete", ["leaves out 2 events before 2015"]),

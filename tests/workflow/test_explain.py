@@ -185,3 +185,19 @@ def test_clocks_that_change_at_midnight_and_dates_on_the_first_get_an_answer():
     firsts = pd.date_range("2000", periods=181, freq="MS")
     events = pmi.Events(firsts[:-1].repeat(12), (firsts[0], firsts[-1]))
     assert "2,160 events" in pmi.explain(events, **RUN).findings["total"]
+
+
+def test_weekly_counts_and_decimal_years_are_compared_by_whole_years():
+    counts = np.random.default_rng(1).poisson(100 + 50 * np.sin(np.arange(270) / 8.3))
+    weeks = pmi.Events.from_counts(counts, pd.date_range("2015-01-05", periods=271, freq="7D"))
+    months = pmi.Events.from_counts(counts[:72], 2014 + np.arange(73) / 12, unit="year")
+    for events in (weeks, months):
+        text = pmi.explain(events, **RUN).findings["total"]
+        assert re.search(r"in 2019, against [\d,]+ in 2018", text)
+
+
+def test_a_bump_below_the_usual_level_is_no_wave():
+    days = np.arange(365)
+    means = 5 + 250 * np.exp(-(((days - 200) / 90) ** 2)) + 70 * np.exp(-(((days - 20) / 8) ** 2))
+    events = pmi.Events.from_counts(means.round().astype(int), pd.date_range("2018", periods=366))
+    assert "waves" not in pmi.explain(events, **RUN).findings["peak"]

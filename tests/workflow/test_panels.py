@@ -213,7 +213,7 @@ def test_a_series_that_joins_is_no_change_of_the_total():
     counts = shop_counts(6, weather=0.05, spread=0).astype(float)
     counts.iloc[:40, :2] = np.nan
     answer = pmi.explain(as_panel(counts), random_seed=1, progressbar=False)
-    assert "no events for shop 0 before 2024-02-10" in answer.findings["total"]
+    assert "recorded for shop 0 before 2024-02-10" in answer.findings["total"]
     assert not {"changes", "trend"} & set(answer.findings)
     assert "do not show" in answer.findings["levels"]
 

@@ -50,7 +50,7 @@ def test_the_sentences_give_the_total_of_the_rows():
     told = float(re.search(r"averages ([\d.]+) per day", " ".join(findings.values()))[1])
     assert told == pytest.approx(counts.sum(axis=1).mean(), rel=0.02)
     assert "new before 2024-03-01" in findings["total"]
-    assert "old after 2024-02-29" in findings["total"]
+    assert "old from 2024-03-01 on" in findings["total"]
 
 
 @pytest.mark.parametrize("others", [[60], [60, 50], [60, 50, 40, 30]])

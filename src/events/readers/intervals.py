@@ -19,6 +19,8 @@ from pymc_intensity.events.events import Events
 from pymc_intensity.events.time import calendar, clock
 
 UNEVEN = "uneven"
+ONLY_EVENTS = "The counts start at 1, as they would if the zeros had been left out."
+CLOCKS_GO_FORWARD, CLOCKS_GO_BACK = (3, 4, 9, 10), (4, 10, 11)  # the months, north and south
 COVARIATE = "covariate "
 
 
@@ -220,7 +222,7 @@ class Intervals:
                 )
             raise ValueError(
                 f"{plural(int(again.sum()), 'row')} {verb} an interval; the first is "
-                f"{first}, in row {again.idxmax()}. {advice}{_clock_advice(first)}"
+                f"{first}, in row {again.idxmax()}. {advice}{_clock_advice(first, CLOCKS_GO_BACK)}"
             )
         return again.to_numpy()
 
@@ -239,10 +241,11 @@ class Intervals:
         each = table["replicate"].nunique() if "replicate" in table else 1
         if (seen < each).any() and self.missing is None:
             first = edges[(seen < each).argmax()]
+            hint = f" {ONLY_EVENTS}" if table["count"].min() == 1 else ""
             raise ValueError(
                 f"{plural(int((seen < each).sum()), 'interval')} without a count; the first starts "
                 f"at {first}. Pass missing='zero' if nothing happened then, or missing='gap' if "
-                f"nobody counted.{self.advice}{_clock_advice(first)}"
+                f"nobody counted.{hint}{self.advice}{_clock_advice(first, CLOCKS_GO_FORWARD)}"
             )
         whole = replicates or each
         exposure = seen * whole // each if self.missing == "gap" else np.full(size, whole)
@@ -284,8 +287,7 @@ def _before(time: Any, step: Length) -> Any:
     )[0]
 
 
-def _clock_advice(time: Any) -> str:
-    """Clocks go back in the small hours: in April in the south, and later in the north."""
+def _clock_advice(time: Any, months: tuple[int, ...]) -> str:
     is_local = isinstance(time, pd.Timestamp) and time.tz is None
-    changing = is_local and time.hour in (1, 2, 3) and time.month in (4, 10, 11)
+    changing = is_local and time.hour in (1, 2, 3) and time.month in months
     return " If the clocks changed then, pass tz=." if changing else ""

@@ -35,6 +35,7 @@ from pymc_intensity.workflow.surprises.episodes import Episode, TooLittleDataErr
 from pymc_intensity.workflow.verdict import Judgement, Verdict
 
 MOST_CAVEATS = 3
+MOST_MARKS = 8  # of unusual counts, in the plot
 QUICK = "They come from a quick, approximate fit."
 BRACKETS = "Figures in brackets are 95% intervals."
 
@@ -107,6 +108,7 @@ class Account(Answer):
         episodes, ahead = _episodes(fit), None
         said += of_episodes(fit, clues.special.without_holidays(episodes), said)
         marked = [Marked(e.start, e.end, e.count, e.law.mean[0], UNUSUAL) for e in episodes]
+        marked = sorted(marked, key=lambda mark: -abs(mark.events - mark.expected))[:MOST_MARKS]
         if _is_told(verdict, episodes):
             verdict = verdict._without("outlier")
         said += of_the_file

@@ -4,14 +4,12 @@ import numpy as np
 
 from pymc_intensity.events import Events
 from pymc_intensity.models.curve_roles import Triggering
-from pymc_intensity.models.log_linear.cycles import finest_time
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.claims import Claim, Statement
 from pymc_intensity.workflow.fit import Fit
 
 DRAWS = 100
 LEAST_TRIGGERED = 0.02  # the share of the events from which triggering is worth a sentence
-NOTABLE = 1.2  # a ratio, below which the short gaps are not worth a sentence
 
 
 def of_shared_times(events: Events) -> list[Statement]:
@@ -21,7 +19,6 @@ def of_shared_times(events: Events) -> list[Statement]:
 
 
 def of_triggering(fit: Fit, curve: Triggering) -> list[Statement]:
-    """The share of short gaps in the rows, and then the share that the model calls triggered."""
     draws, events, record = fit.draws(DRAWS), fit.events, fit.events.record
     lags = record.length * np.geomspace(1e-12, 1, 600)
     children = curve.children(draws, lags)
@@ -33,19 +30,7 @@ def of_triggering(fit: Fit, curve: Triggering) -> list[Statement]:
         f"Events cluster: the model puts about {triggered.estimate:.0%} of them down to an "
         f"earlier one, half of those within {words.duration(events.axis, delay)}."
     )
-    said = [Statement("triggering", sentence, [triggered])]
-    if events._replicates or record.exposure.values.max() > 1 or events.axis.exposed:
-        return said  # since the gaps are then not those of one steady series
-    reach, text = words.rounded_duration(events.axis, max(delay, 2.5 * finest_time(events)))
-    gaps = np.diff(record.tallies[0][:, 0])
-    short = Claim.counted(np.mean(gaps <= reach * (1 + 1e-9) + record.tolerance[0]))
-    by_chance = -np.expm1(-reach * record.mean_rate)
-    sentence = (
-        f"In the rows, {short.estimate:.0%} come within {text} of the one before, where a constant "
-        f"rate would give {words.number(100 * by_chance, 2)}%."
-    )
-    is_notable = short.lower > NOTABLE * by_chance
-    return [*said, Statement("triggering", sentence, [short])] if is_notable else said
+    return [Statement("triggering", sentence, [triggered])]
 
 
 def of_overdispersion(dispersion: float) -> Statement:

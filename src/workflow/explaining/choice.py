@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_intensity.events import Events
+from pymc_intensity.events.time.binning import finest_interval
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.findings import Finding
 from pymc_intensity.workflow.explaining.clues import Clues
@@ -65,13 +66,14 @@ def first_choice(events: Events, clues: Clues) -> Choice:
 def _interval(events: Events, clues: Clues) -> str | float | None:
     """Where times come in batches or are only dates, overdispersed counts describe them better."""
     axis, record = events.axis, events.record
-    if record.is_counts:
-        return None
     day = axis.span("day", "day") if axis.dated else np.inf
+    if record.is_counts or record.step > 1.1 * day:
+        return None
     is_long = record.length > (MOST_DAYS_BY_HOUR if "day" in clues.cycles else FEWEST_DAYS) * day
     if record.step > 0.9 * day or (clues.shared_times and is_long):
         return "1D"
-    return round_step(axis, record.length / MOST_INTERVALS) if clues.shared_times else None
+    least = max(record.length / MOST_INTERVALS, finest_interval(record))
+    return round_step(axis, least) if clues.shared_times else None
 
 
 def _model_for(events: Events, clues: Clues) -> tuple[str, dict[str, Any]]:

@@ -3,6 +3,8 @@
 Each is a count of the rows, so it has no interval and no model enters it.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import ndimage, signal
@@ -22,6 +24,7 @@ PEAK_STEPS = ("1s", "1min", "1h", "1D", "7D", "month", "year")
 FEWEST_AT_A_PEAK, MOST_PIECES = 10, 20_000
 # A wave rises to this many times the troughs on both sides, and to this share of the highest.
 WAVE_FACTOR, WAVE_SHARE = 2.5, 0.2
+ABOVE_THE_MEDIAN = 1.3  # the least height of a wave, over the usual level of the record
 MOST_WAVES = 4  # that are named
 # A peak towers if it is this many times the median. Then its rise and its decay are told too.
 TOWERING = 8
@@ -35,14 +38,17 @@ def of_the_total(events: Events, periods: WholePeriods) -> list[Statement]:
     record, total = events.record, events.n_events
     first, last = np.flatnonzero(record.exposure.values)[[0, -1]]
     watched = record.exposure.edges[[first, last + 1]]
-    when = words.stretch(events.axis, *watched)
+    # An event at the window's very end belongs to the day that begins there.
+    ends_with_one = record.breaks is None and record.tallies[0].max() >= record.length
+    when = words.stretch(events.axis, watched[0], watched[1] + ends_with_one * record.length / 1e7)
     sentence = f"There {'was' if total == 1 else 'were'} {plural(total, 'event')} {when}"
     if (unseen := np.diff(record.exposure.gaps.clip(*watched)).sum() / np.ptp(watched)) > 0.005:
         sentence += f", with {unseen:.0%} of that time not observed"
     said = [Statement("total", f"{sentence}.", [Claim.counted(total, tuple(watched))])]
-    years = WholePeriods.years(events) if periods.are_longer_than_years else periods
-    if len(years) and np.mean(years.counts[-5:]) >= FEWEST_AT_A_PEAK:
-        periods = years
+    if periods.are_longer_than_years:
+        periods = WholePeriods.years(events)
+        if periods.counts[-5:].mean() < FEWEST_AT_A_PEAK:  # so five years are taken together
+            return said + _of_the_latest(replace(periods, edges=periods.edges[::-5][::-1]))
     return said + _of_the_latest(periods) + _of_the_year_so_far(periods, watched[1])
 
 
@@ -50,7 +56,7 @@ def _of_the_latest(periods: WholePeriods) -> list[Statement]:
     if not (is_compared := np.isfinite(periods.ratios)).any():
         return []
     latest, lag = int(np.flatnonzero(is_compared)[-1]), periods.lag
-    # Two whole years of quarters are compared as years, since a season may come early or late.
+    # Two whole years of months are compared as years, since a season may come early or late.
     number = lag if is_compared[max(latest + 1 - lag, 0) : latest + 1].all() else 1
     runs = [slice(k + 1 - number, k + 1) for k in (latest, latest - lag)]
     claims = [
@@ -69,7 +75,7 @@ def _of_the_latest(periods: WholePeriods) -> list[Statement]:
 
 def _of_the_year_so_far(years: WholePeriods, end: float) -> list[Statement]:
     """The time after the last whole year, against the same time a year earlier."""
-    if not (years.are_years and years.events.axis.dated) or years.are_longer_than_years:
+    if not (years.are_years and years.events.axis.dated):
         return []
     axis, (earlier, start) = years.events.axis, years.edges[-2:]
     if end - start < LEAST_OF_A_YEAR * (start - earlier):
@@ -121,7 +127,7 @@ def of_the_peak(pieces: Pieces, has_a_long_cycle: bool) -> list[Statement]:
     first = ", first" if np.sum(counts == counts[peak]) > 1 else ""
     sentence = (
         f"The highest {adjective}count was {counts[peak]:,}{first} {_when(pieces, peak)}, against "
-        f"a median of {words.number(median, 6)}."
+        f"a median of {words.number(median, 12)}."
     )
     said = [Statement("peak", sentence, [_counted(pieces, peak)])]
     return said + (_of_its_shape(pieces, peak) if counts[peak] > TOWERING * max(median, 2) else [])
@@ -154,7 +160,8 @@ def _crests(pieces: Pieces, seen: Array) -> Array:
     if axis.dated and width < 1.1 * axis.span("day", "day"):
         span = max(span, 7)
     smooth = ndimage.uniform_filter1d(ndimage.median_filter(counts, span, mode="nearest"), span)
-    tops, found = signal.find_peaks(smooth, height=WAVE_SHARE * smooth.max(), prominence=0)
+    least = max(WAVE_SHARE * smooth.max(), ABOVE_THE_MEDIAN * np.median(smooth))
+    tops, found = signal.find_peaks(smooth, height=least, prominence=0)
     troughs = smooth[tops] - found["prominences"]
     is_clear = np.sqrt(span) * (np.sqrt(smooth[tops]) - np.sqrt(troughs.clip(0))) > 3
     tops = tops[is_clear & (smooth[tops] > WAVE_FACTOR * troughs)]
@@ -174,11 +181,13 @@ def _of_its_shape(pieces: Pieces, peak: int) -> list[Statement]:
     times, weights = record.tallies[0][:, 0], record.tallies[1]
     is_inside = (times >= start) & (times < end)
     times, totals = times[is_inside], np.cumsum(weights[is_inside])
-    lasts = totals.searchsorted(totals - weights[is_inside] + counts[peak] / 2)
-    lengths = times[lasts[lasts < len(times)]] - times[lasts < len(times)]
-    shortest = lengths.min(initial=np.inf) + finest_time(pieces.events)
-    if 0 < shortest < BURST_SHARE * (end - start):
-        return [Statement("peak", f"Half of those came within {words.duration(axis, shortest)}.")]
+    before = totals - weights[is_inside]
+    lasts = totals.searchsorted(before + counts[peak] / 2)
+    lengths = np.append(times, np.inf)[lasts] - times + finest_time(pieces.events)
+    if len(times) and 0 < lengths[first := int(lengths.argmin())] < BURST_SHARE * (end - start):
+        number = int(totals[lasts[first]] - before[first])
+        sentence = f"Of those, {number:,} came within {words.duration(axis, lengths[first])}."
+        return [Statement("peak", sentence)]
     high = np.flatnonzero(ndimage.maximum_filter1d(counts, 3) > counts[peak] / 10)
     (run,) = (r for r in np.split(high, np.flatnonzero(np.diff(high) > 1) + 1) if peak in r)
     run = run[counts[run] > counts[peak] / 10]

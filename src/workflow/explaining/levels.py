@@ -12,11 +12,13 @@ from pymc_intensity.models.log_linear.cycles import finest_time
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.claims import Claim, Statement, Totals
 from pymc_intensity.workflow.explaining.clues import Clues, Jump
+from pymc_intensity.workflow.explaining.shapes import CLIFF_FACTOR
 from pymc_intensity.workflow.summaries.pieces import Pieces
 from pymc_intensity.workflow.summaries.whole_periods import WholePeriods
 
 # A turn of the level is told if it is this share of the range of the periods' rates: a judgement.
 TURN = 0.3
+PLENTY = 5000  # events in a period, from which the course of a few years is told by month
 MOST_TURNS = 3  # with more, only the highest and the lowest are told
 VARIED = 1.4  # the highest period over the lowest, from which a steady level's range is told
 LEAST_CHANGE = 1.05  # among the periods, below which their course is not worth a sentence
@@ -42,6 +44,9 @@ def of_the_level(clues: Clues, periods: WholePeriods, has_waves: bool) -> list[S
         return plateaus
     if has_waves:  # which are told by their peaks
         return []
+    is_seasonal = clues.longest_cycle(events) > events.record.length / 50
+    if events.axis.dated and not is_seasonal and events.n_events > PLENTY * len(periods):
+        periods = WholePeriods.of(events, fewest_years=7)  # so that no year hides a collapse
     said = _of_the_course(periods.with_ends(clues.longest_cycle(events)))
     if clues.jumps and not clues.kernel:
         largest = max(clues.jumps, key=lambda jump: abs(np.log(jump.factor)))
@@ -81,8 +86,11 @@ def _of_plateaus(events: Events, clues: Clues) -> list[Statement]:
         if k == 0:
             opening = f"The rate averaged {figure}" if claim.observed else "There were no events"
         else:
-            verb = "rose" if clues.jumps[k - 1].factor > 1 else "fell"
-            opening = f"It {verb} suddenly, and averaged {figure if claim.observed else 'zero'}"
+            factor = clues.jumps[k - 1].factor
+            # The data seldom tell a small jump from a slope, so only a large one is called sudden.
+            verb = "rose" if factor > 1 else "fell"
+            verb += " suddenly" if max(factor, 1 / factor) > CLIFF_FACTOR else ""
+            opening = f"It {verb}, and averaged {figure if claim.observed else 'zero'}"
         said.append(Statement("changes", f"{opening} {when}.", [claim]))
     return said
 
@@ -122,17 +130,21 @@ def _of_the_course(periods: WholePeriods) -> list[Statement]:
     by_chance = 2 * CLEAR_DIFFERENCE * np.sqrt(counts + 1) / periods.exposure[seen]
     least, turns = np.maximum(TURN * np.ptp(rates), by_chance), dict[int, str]()
     for sign, name in ((1, "a high of "), (-1, "a low of ")):
-        # The record's end may cut a turn short, so one of its sides need only be half as deep.
+        # The record's end may cut a turn short, so its later side need only be half as deep.
         places, found = signal.find_peaks(sign * rates, prominence=least / 2)
-        depths = np.abs(rates[places] - rates[[found["left_bases"], found["right_bases"]]])
+        left, right = np.abs(rates[places] - rates[[found["left_bases"], found["right_bases"]]])
         is_last = found["right_bases"] == len(rates) - 1
-        is_deep = np.where(is_last, depths.max(axis=0), depths.min(axis=0)) > least[places]
+        is_deep = (left > least[places]) & (is_last | (right > least[places]))
         turns |= dict.fromkeys(places[is_deep].tolist(), name)
     is_erratic, extremes = len(turns) > MOST_TURNS, {}
     for k, name in ((int(rates.argmax()), "a high of "), (int(rates.argmin()), "a low of ")):
         if np.abs(rates[k] - rates[[0, -1]]).min() > least[k] / 2:
             extremes[k] = name
     told = {0: "", len(seen) - 1: ""} | extremes | ({} if is_erratic else turns)
+    # Where one step between two periods makes much of the range, it dates the change.
+    if np.abs(steps := np.diff(rates)).max() > 1.5 * least.max() and len(told) < 5:
+        k = int(np.abs(steps).argmax())
+        told = {k: "", k + 1: ""} | told
     parts, claims = list[str](), []
     for k in sorted(told):
         claims.append(Claim.counted(rates[k], tuple(periods.edges[seen[k] : seen[k] + 2])))

@@ -186,6 +186,7 @@ def of_series_episodes(fit: Fit, found: Mapping[int, Sequence[Episode]]) -> list
             f"{words.stretch(fit.events.axis, *span)}: {episode.count:,}, "
             f"against {claims[1].text()}."
         )
+        sentence += "" if episode.count else " It may not have been reported then."
         of_peak, peak = _of_its_peak(fit, s, episode) if kind == "high" else ("", [])
         named = [replace(claim, series=name) for claim in (*claims, *peak)]
         said.append(Statement("unusual series", sentence + of_peak, named))

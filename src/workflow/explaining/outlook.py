@@ -28,6 +28,7 @@ RUNAWAY = 20  # times the whole record's events
 # An interval is of no use if its upper end is so many times its median, and far beyond chance.
 TOO_WIDE = 4
 MOST_CLAUSES = 3  # assumptions that are spelled out
+MUCH_UNSEEN = 0.15  # of the recent time, from which a forecast is unlike the recent counts
 HORIZONS = ("1min", "1h", "6h", "1D", "7D", "14D", "28D", "91D", "182D", "364D")
 
 
@@ -67,7 +68,11 @@ class NextStretch:
                 f"if the earlier rate held {words.stretch(future.axis, future.start, future.end)}"
             )
         clauses = [text for name, text in assumed.clauses.items() if name is None or fit.uses(name)]
-        return cls(future, draws, _statement(events, claim, when, noun, clauses))
+        recent = np.array([max(events.record.length - 3 * horizon, 0), events.record.length])
+        unseen = np.diff(events.record.exposure.gaps.clip(*recent)).sum() / np.ptp(recent)
+        notes = [f"That is for all of the time, of which {unseen:.0%} lately went unobserved."]
+        said = _statement(events, claim, when, noun, clauses, notes if unseen > MUCH_UNSEEN else [])
+        return cls(future, draws, said)
 
 
 def _statement(
@@ -141,4 +146,6 @@ def of_panel_s_future(fit: Fit, rng: np.random.Generator) -> list[Statement]:
 def _in_words(fit: Fit, horizon: float) -> str:
     """As it follows "the next"."""
     axis = fit.events.axis
+    if words.are_years(axis) and 0.1 < horizon < 1:
+        return f"{round(12 * horizon)} months"
     return re.sub(r"^(an?|1) ", "", words.duration(axis, horizon, 2 if axis.dated else 3))

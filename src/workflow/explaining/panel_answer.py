@@ -15,7 +15,6 @@ from pymc_intensity.events import Events, Panel
 from pymc_intensity.events.panels.common_axis import covariate_names
 from pymc_intensity.events.panels.limits import check_default_fit
 from pymc_intensity.events.panels.totals import as_one_process
-from pymc_intensity.events.storage.exposure import locate
 from pymc_intensity.models.log_linear.cycles import chosen_periods
 from pymc_intensity.models.recipe import ZOO, decode
 from pymc_intensity.workflow import words
@@ -52,18 +51,16 @@ def total_of(panel: Panel) -> tuple[Events, str]:
     said = [f"Unless a series is named, the figures are for all {len(panel):,} together."]
     sizes = np.array([events.n_events for events in panel.values()])
     width, names = float(np.median(np.diff(edges))), np.array([str(name) for name in panel])
-    for chosen, times, side in (
-        (presence.opened_late, presence.starts + width / 2, "before"),
-        (presence.has_ended, presence.ends - width / 2, "after"),
+    for chosen, times, form in (
+        (presence.opened_late, presence.starts, "{} before {}"),
+        (presence.has_ended, presence.ends, "{} from {} on"),
     ):
         places = np.flatnonzero(chosen)[np.argsort(-sizes[chosen], kind="stable")]
-        starts = edges[locate(edges, times[places])]
-        when = [words.moment(panel.axis, start, width) for start in starts]
-        named = [f"{name} {side} {time}" for name, time in zip(names[places], when, strict=True)]
-        said += [f"There are no events for {words.some(named, MOST_NAMED)}."] if named else []
+        named = [form.format(names[s], words.moment(panel.axis, times[s], width)) for s in places]
+        said += [f"Nothing is recorded for {words.some(named, MOST_NAMED)}."] if named else []
     if gappy := names[presence.has_gaps].tolist():
         said.append(f"There are gaps in {words.some(gappy, MOST_NAMED)}.")
-    said += ["The total moves with the series that are open."] if presence.is_ragged else []
+    said += ["The total lacks them at those times."] if presence.is_ragged else []
     return as_one_process(panel.total), " ".join(said) if len(panel) > 1 else "There is one series."
 
 

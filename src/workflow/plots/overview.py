@@ -20,7 +20,7 @@ from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
 MOST_SUMS, FEWEST_SUMS, EVENTS_PER_SUM, FEWEST_PERIODS = 350, 25, 8, 16
 MARK_COLORS = {"unusual": "C4", "incomplete": "C5"}
 FLATTENING = 8  # a peak of so many times the usual rate would leave the rest too little height
-HIGHEST_MARK = 2.0  # times the highest sum. A triangle stands for a rate beyond that.
+HIGHEST_MARK = 1.3  # times the highest sum. A triangle stands for a rate beyond that.
 
 
 class Marked(NamedTuple):
@@ -104,8 +104,8 @@ def draw_overview(
     usual = np.nanquantile(observed, 0.8)
     if top > FLATTENING * usual > 0:
         ax.set_yscale("symlog", linthresh=float(f"{usual:.1g}"), linscale=1.5)
-        ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: words.number(y)))
         ax.set_ylabel(f"{ax.get_ylabel()}\n(logarithmic above {words.number(usual, 1)})")
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: words.number(y)))
     ax.set_ylim(0, 1.05 * top)
     columns = 2 if ax.bbox.width > 4.5 * ax.figure.dpi else 1  # as on a phone
     ax.legend(

@@ -38,11 +38,13 @@ class WholePeriods:
     is_season: bool = False
 
     @classmethod
-    def of(cls, events: Events, is_seasonal: bool = False) -> Self:
+    def of(cls, events: Events, is_seasonal: bool = False, fewest_years: int = 3) -> Self:
         """Years run from July to June if the events have seasons that peak around the New Year."""
         axis, length = events.axis, events.record.length
         if not axis.dated:
             step = round_step(axis, max(length / MOST_UNDATED, finest_time(events)))
+            if words.are_years(axis) and float(step) < 5 and finest_time(events) < 1.1:
+                step = 1.0 if length > 1.9 else 1 / 12
             return cls(events, _whole(events, step))
         found = cls(events, np.zeros(1))
         for step, fewest in FEWEST_BY_STEP.items():
@@ -55,7 +57,7 @@ class WholePeriods:
             if months >= 12 and length > 0.9 * axis.span("step", step):
                 are_seasons = is_seasonal and months == 12 and _peak_in_winter(events)
                 found = cls.years(events, months // 12, are_seasons)
-            elif months and 5 < finest_time(events) / axis.span("day", "day") < 8:
+            elif 0 < months < 12 and 5 < finest_time(events) / axis.span("day", "day") < 8:
                 # Months would hold now four weeks and now five.
                 assert events.record.breaks is not None
                 edges = events.record.breaks[::-4][::-1]
@@ -64,7 +66,7 @@ class WholePeriods:
                     return found
             elif axis.span("step", step) < length:
                 found = cls(events, _whole(events, step))
-            if len(found) >= fewest:
+            if len(found) >= (fewest_years if step == "year" else fewest):
                 a_year = 12 // months if 0 < months < 12 else 1
                 return replace(found, lag=a_year if len(found) > a_year else 1)
         return found
