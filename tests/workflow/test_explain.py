@@ -145,7 +145,8 @@ def test_a_smooth_trend_is_not_called_sudden():
         return by_topic(statements_of(fit, events, clues_in(events)))
 
     steep = said(lambda t: 10 + 30 / (1 + np.exp((t - 30) / 3)))
-    assert figures(steep["trend"])[::3] == pytest.approx([40, 10], rel=0.15)
+    first, *_, last = figures(steep["trend"])[::3]
+    assert [first, last] == pytest.approx([40, 10], rel=0.15)
     assert "changes" not in steep | said(lambda t: 40 - 0.3 * t)
 
 

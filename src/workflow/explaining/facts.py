@@ -53,7 +53,7 @@ def of_the_total(events: Events, periods: WholePeriods) -> list[Statement]:
 
 
 def _of_the_latest(periods: WholePeriods) -> list[Statement]:
-    if not (is_compared := np.isfinite(periods.ratios)).any():
+    if not (is_compared := periods.are_comparable).any():
         return []
     latest, lag = int(np.flatnonzero(is_compared)[-1]), periods.lag
     # Two whole years of months are compared as years, since a season may come early or late.
@@ -84,7 +84,7 @@ def _of_the_year_so_far(years: WholePeriods, end: float) -> list[Statement]:
     both = WholePeriods(
         years.events, np.array([earlier, *axis.numbers("end", a_year_before), start, end]), lag=2
     )
-    if np.isnan(both.ratios[2]):
+    if not both.are_comparable[2]:
         return []
     sentence = (
         f"It was {both.counts[2]:,} {both.when(2)}, against {both.counts[0]:,} a year earlier."

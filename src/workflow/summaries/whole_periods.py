@@ -140,11 +140,17 @@ class WholePeriods:
         watched = Exposure(exposure.edges, 1.0 * (exposure.values > 0)).between(self._cuts)
         return watched / np.maximum(np.diff(self._cuts), 1e-300)
 
-    @cached_property
+    @property
+    def are_comparable(self) -> Array:
+        """Whether each is complete, and so is the like period before it."""
+        is_complete = pd.Series(self.observed_share > 1 - MOST_MISSING)
+        return (is_complete & is_complete.shift(self.lag, fill_value=False)).to_numpy()
+
+    @property
     def ratios(self) -> Array:
-        """Of each count to that of the like period before, where both are complete."""
-        counts = pd.Series(np.where(self.observed_share > 1 - MOST_MISSING, self.counts, np.nan))
-        return (counts / counts.where(counts > 0).shift(self.lag)).to_numpy()
+        """Each count over that of the like period before, or NaN."""
+        counts = pd.Series(self.counts)
+        return (counts / counts.where(counts > 0).shift(self.lag)).where(self.are_comparable).values
 
     def when(self, k: int, number: int = 1) -> str:
         """One of them in words, or a `number` that end with it, with the preposition."""
