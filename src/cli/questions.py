@@ -13,6 +13,8 @@ from pymc_intensity_cli.arguments import POOLING, READER, parser
 
 MOST_QUESTIONS = 6
 INSTEAD = "in place of --time"
+# Warnings that mean that the file was probably misread.
+DOUBT = re.compile(f"{INSTEAD}|evenly spaced|holds dates alone")
 # A flag in a message, with the value that it suggests.
 ADVICE = re.compile(
     r"(--[a-z][a-z-]*)"
@@ -34,7 +36,8 @@ def all_at_once(
             warnings.simplefilter("always")
             try:
                 read(parser().parse_args(words))
-                doubts = [one_line(w.message) for w in caught if INSTEAD in one_line(w.message)]
+                said = [one_line(warning.message) for warning in caught]
+                doubts = [text for text in said if DOUBT.search(text) and _followed(text, words)]
             except ValueError as further:
                 doubts = [one_line(further)]
         if not doubts:
@@ -50,11 +53,18 @@ def _followed(message: str, words: list[str]) -> list[str] | None:
     """The command's words with the message's advice, if it has any that can be followed."""
     if INSTEAD in message and "pass --end" in message and "--time" in words:
         return ["--end" if word == "--time" else word for word in words]
+    if several := re.search(r"pass --time (\S+ .+?)\.(?: |$)", message):
+        columns = shlex.split(several[1])
+        if "--time" in words and columns[-1] not in words:
+            after = words.index("--time") + len(columns)
+            return [*words[:after], columns[-1], *words[after:]]
+        if "--time" not in words and "part of the time" in message:
+            return [*words, "--time", *columns]
     if "Pass --tz to say" in message and "--tz" not in words:
         return [*words, "--tz", "UTC"]
     if ONLY_EVENTS in message and "--missing" not in words:
         return [*words, "--missing", "zero"]
-    columns = re.findall(r"'([^']+)'", message)
+    columns = re.findall(r"(?<!\w)'([^']+)'(?!\w)", message)
     if message.startswith("Several columns could hold the times"):
         columns.sort(key=lambda name: not re.search("date|time|year|month|week|day", name.lower()))
     # A flag that comes with its value goes first, and a gap claims less than a zero does.

@@ -98,6 +98,9 @@ def natural_unit(events: Events) -> tuple[float, str]:
     if axis.exposed or not (are_years(axis) or (axis.dated and axis.unit == "day")):
         return 1.0, per_unit(axis)
     width = float(np.median(np.diff(record.cells.edges[0])))
+    for name, longest in (("minute", "5h"), ("hour", "3D")):
+        if record.length * axis.tick < pd.Timedelta(longest):
+            return clock.UNITS[name] / axis.tick, f"per {name}"
     for name in ("day", "week", "month", "year"):
         length = clock.UNITS[name] / axis.tick
         is_the_interval = record.is_counts and 0.9 * length < width < 1.1 * length

@@ -98,3 +98,14 @@ def test_an_empty_window_and_too_fine_an_interval_are_refused():
         pmi.Events([1.5, 7.1], (0, 10)).between(8, 2)
     with pytest.raises(ValueError, match="finer than these events were recorded"):
         pmi.Events.from_counts([3, 4], DAYS[[0, 7, 14]]).as_counts("1D")
+
+
+def test_daily_counts_may_be_stamped_at_varying_hours():
+    stamps = DAYS + pd.to_timedelta(17 + np.arange(100) % 3, "h")
+    assert read(pd.DataFrame({"time": stamps, "n": 4}), count="n").edges[:-1].equals(DAYS)
+
+
+def test_repeated_dates_point_to_the_column_with_their_hours():
+    table = pd.DataFrame({"date": DAYS[:4].repeat(24), "hour": list(range(24)) * 4})
+    with pytest.raises(ValueError, match=r"pass time=\['date', 'hour'\]"):
+        read(table.assign(n=np.arange(96)), time="date", count="n")

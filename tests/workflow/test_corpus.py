@@ -43,10 +43,10 @@ CASES = {
     ),
     "decay_told_as_sudden.csv": Case("cycles", ["a tenth of that from 2021-03-06"], ["averaged"]),
     "shifted_waves.csv": Case(
-        "cycles", ["3 main waves.* 2022-01-17 .* 2023-02-27 .* 2024-03-11"], ["rose", "fell"]
+        "cycles", ["main waves peaked.* 2022-01-17 .* 2023-02-27 .* 2024-03-11"], ["rose", "fell"]
     ),
     "season_in_stretches.csv": Case("trend cycles", [r"1\.4\d* per day in 2010, then 2\.9"]),
-    "skipped_decade.csv": Case("trend", ["per month in 2000, then a high of 12,600 in 2021"]),
+    "skipped_decade.csv": Case("trend", ["month in 2000, .* 2009, .* 2019, .* 2020"]),
     "christmas_only.csv": Case("cycles calendar", [r"On 25 December of each year .* 0\.6[3-7]"]),
     "shift_past_midnight.csv": Case(
         "cycles", ["no events from 02:00 until 16:00", "no events at weekends"], ["peaks"]
@@ -67,8 +67,8 @@ CASES = {
         forecast=(10, 14),
         read={"time": "date"},
     ),
-    "monitor_wave.csv": Case("", ["3 main waves.* 1,146 on 2022-01-05"], forecast=(100, 300)),
-    "season_ending.csv": Case("trend", ["too short to show the seasons", "high of .* July 2022"]),
+    "monitor_wave.csv": Case("", ["main waves peaked.* 1,146 on 2022-01-05"], forecast=(100, 300)),
+    "season_ending.csv": Case("trend", ["too short to show the seasons", "1,100 in June 2022"]),
     "log_with_flood.csv": Case(
         "triggering",
         ["900 on 2022-04-03", r"45\d came within [\d.]+ minutes", "No events came from 2022-03-21"],
@@ -82,7 +82,7 @@ CASES = {
     "dd_mon_yy.csv": Case("", ["211 events from 2022-01-01 to 2022-04-10"]),
     "slump.csv": Case(
         "trend changes cycles",
-        [r"2,7\d0 per day .* a low of 2\d\d in March 2024, then 1,6", "fell suddenly.* 2024-01-10"],
+        [r"2,7\d0 per day .* a low of 2\d\d in March 2024.* 1,6", "fell suddenly.* 2024-01-10"],
         read={"count": "visits"},
     ),
     "weekend_shape.csv": Case(
@@ -145,7 +145,9 @@ CASES = {
     "wide_numbered_weeks.csv": Case(
         "levels", ["per week", "next 3 weeks"], read={"group": "product", "layout": "wide"}
     ),
-    "coal": Case("changes", [r"3\.\d+ per year .* fell suddenly.* 0\.9.* from \w+ 1890"], ["1961"]),
+    "coal": Case(
+        "changes", [r"3\.\d+ per year .* fell suddenly.* 0\.9.* from \w+ 1890"], ["in 1961"]
+    ),
     "seatbelts": Case(
         "trend cycles covariates", ["peaks .*December", r"with law is 0\.8", "no clear .* price"]
     ),

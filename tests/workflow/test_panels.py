@@ -268,3 +268,14 @@ def test_the_prior_goes_to_a_cluster_that_loses_a_worker(tmp_path):
     )
     np.testing.assert_allclose(fits["shop 9"].posterior["noise"], here["shop 9"].posterior["noise"])
     assert (tmp_path / "a" / "settings.json").stat().st_size < 50_000
+
+
+def test_one_series_that_collapses_at_the_end_is_named_and_not_taken_for_late_reports():
+    counts = pd.DataFrame(
+        np.random.default_rng(1).poisson([1500, 300, 300, 300], (60, 4)),
+        pd.date_range("2024-01-01", periods=60),
+        list("abcd"),
+    )
+    counts.iloc[-1, 0] = 150
+    findings = pmi.explain(as_panel(counts), random_seed=1, progressbar=False).findings
+    assert "incomplete" not in findings and "of a was unusually low" in findings["unusual series"]

@@ -155,12 +155,21 @@ def late_reports(rows: Rows, named: list[Column], times: pd.Series) -> LateRepor
     return None
 
 
-def likely_group(rows: Rows, taken: list[Column], table: pd.DataFrame) -> str | None:
-    """The column of text that tells most of one interval's rows apart, with the fewest values."""
+def about_repeats(rows: Rows, time: list[Column], taken: list[Column], table: pd.DataFrame) -> str:
+    """Advice that names the column which tells most of one interval's rows apart, if one does."""
     starts, found = table["start"].to_numpy(), {}
-    for name, kind in rows.kinds(taken).items():
+    for name, kind in rows.kinds([*time, *taken]).items():
         names = texts(rows.column(name))[table.index].to_numpy()
         again = pd.DataFrame({"start": starts, "name": names}).duplicated().mean()
-        if kind == "text" and again < table["start"].duplicated().mean() / 2:
+        if again >= table["start"].duplicated().mean() / 2:
+            continue
+        if kind == "clock" or (
+            kind == "numbers" and (period_named(name) or "week" in name.lower())
+        ):
+            return f"If {name!r} holds a part of the time, pass time={[*time, name]}. "
+        if kind == "text":
             found[name] = round(again, 1), len(set(names))
-    return min(found, key=lambda name: found[name], default=None)
+    if not found:
+        return ""
+    column = min(found, key=lambda name: found[name])
+    return f"For a series by {column!r}, pass group={column!r}. "

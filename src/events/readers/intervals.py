@@ -60,7 +60,7 @@ class Intervals:
     missing: str | None
     notes: list[str] = field(default_factory=list)
     advice: str = ""
-    likely_group: Callable[[], str | None] = lambda: None
+    about_repeats: Callable[[], str] = lambda: ""
 
     def settled(self, table: pd.DataFrame) -> pd.DataFrame:
         """With each row's `start`, and an `end` only if the intervals are uneven."""
@@ -213,8 +213,8 @@ class Intervals:
                 "If the table mixes totals and parts, choose rows with where= or group=. To add "
                 "them up, pass repeated='sum'."
             )
-            if "group" not in table and (column := self.likely_group()):
-                advice = f"For a series by {column!r}, pass group={column!r}. {advice}"
+            if "group" not in table:
+                advice = self.about_repeats() + advice
             if again.equals(table.duplicated([*keys, "count"])):
                 advice = (
                     "All have the same count as the row that they repeat, so they look like "

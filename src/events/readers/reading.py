@@ -241,8 +241,8 @@ def read_events(
                 "category use group=, and for intervals that a replicate lacks, missing='gap'."
             )
         table = intervals.settled(table)
-        intervals.likely_group = partial(
-            doubts.likely_group, rows, [*asked.time, *asked.others], table
+        intervals.about_repeats = partial(
+            doubts.about_repeats, rows, asked.time, asked.others, table
         )
         build, table = counts_builder(table, intervals, asked, cumulative, replicates, shared)
     elif asked.exposure or asked.covariates:

@@ -125,6 +125,9 @@ class Selection:
         self.names["count"] = ", ".join(str(rows.column(n).name) for n in self.count) or file.title
         if self.time and len(table):
             self.names["time"], starts = rows.column(self.time[-1]).name, table["start"]
+            if counted and not self.end and parser.offsets is None and _drift_by_day(starts):
+                table["start"] = starts.dt.normalize()
+                parser.notes.append("The rows are a day apart, so their times of day were ignored.")
             doubts.about_half_a_time(rows, self.time, self.others, starts, guessed)
             if not (counted or interarrival or self.event_id) and file.layout != "log":
                 others = [*self.others, *self._places(rows, file)]
@@ -197,6 +200,16 @@ class Selection:
         if len(starts) != len(ends) or starts.dtype.kind != ends.dtype.kind:
             return False
         return bool((starts <= ends).all() and (starts[1:] >= ends[:-1]).all())
+
+
+def _drift_by_day(times: pd.Series) -> bool:
+    """Whether each day has one time, at an hour that varies, as when a report was published."""
+    if times.dtype.kind != "M" or times.dt.tz is not None:
+        return False
+    times = times.drop_duplicates().sort_values()
+    days = times.dt.normalize()
+    is_daily = days.is_unique and (days.diff() == pd.Timedelta(days=1)).mean() > 0.8
+    return bool(is_daily and (times - days).nunique() > 1)
 
 
 def _covariate(rows: Rows, name: Column) -> pd.Series:

@@ -1,6 +1,7 @@
 """Which model the clues call for, and which to try where its check fails."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ MOST_FOR_AN_EXACT_MODEL = 3000
 # Times in batches are counted by day from so many days on, or from the second number if they have
 # a daily cycle. A shorter record is cut into at most so many intervals.
 FEWEST_DAYS, MOST_DAYS_BY_HOUR, MOST_INTERVALS = 60, 200, 5000
+LUMPY = 3  # times Poisson's variance
 WIGGLY = 12  # cosines, beyond which an exact smooth curve needs many inducing points, and is slow
 
 
@@ -57,9 +59,9 @@ def _cycles(clues: Clues) -> list[str | float]:
 def first_choice(events: Events, clues: Clues) -> Choice:
     model, options = _model_for(events, clues)
     interval = _interval(events, clues) if options.get("noise") else None
-    if interval == "1D":
-        span = events.axis.span
-        options["cycles"] = [c for c in clues.cycles if span("cycle", c) > span("cycle", "2D")]
+    if interval in ("1D", "7D", "month"):
+        span = partial(events.axis.span, "cycle")
+        options["cycles"] = [cycle for cycle in clues.cycles if span(cycle) > 2 * span(interval)]
     return Choice(model, _reason(events, clues), clues, options, interval)
 
 
@@ -71,7 +73,10 @@ def _interval(events: Events, clues: Clues) -> str | float | None:
         return None
     is_long = record.length > (MOST_DAYS_BY_HOUR if "day" in clues.cycles else FEWEST_DAYS) * day
     if record.step > 0.9 * day or (clues.shared_times and is_long):
-        return "1D"
+        # A fit to days that are mostly empty or full would follow how many are full, not their sum.
+        is_lumpy = clues.dispersion > LUMPY and not clues.special.terms
+        years = record.length / day / 365 if is_lumpy else 0
+        return "month" if years > 20 else "7D" if years > 4 else "1D"
     least = max(record.length / MOST_INTERVALS, finest_interval(record))
     return round_step(axis, least) if clues.shared_times else None
 

@@ -24,8 +24,9 @@ PEAK_STEPS = ("1s", "1min", "1h", "1D", "7D", "month", "year")
 FEWEST_AT_A_PEAK, MOST_PIECES = 10, 20_000
 # A wave rises to this many times the troughs on both sides, and to this share of the highest.
 WAVE_FACTOR, WAVE_SHARE = 2.5, 0.2
-ABOVE_THE_MEDIAN = 1.3  # the least height of a wave, over the usual level of the record
+SHOULDER_FACTOR = 1.5  # the same for a crest that is higher than another wave
 MOST_WAVES = 4  # that are named
+ABOVE_THE_MEDIAN = 1.3  # the least height of a wave, over the usual level of the record
 # A peak towers if it is this many times the median. Then its rise and its decay are told too.
 TOWERING = 8
 # A burst has half of the events of the peak's interval within this share of its length.
@@ -40,16 +41,18 @@ def of_the_total(events: Events, periods: WholePeriods) -> list[Statement]:
     watched = record.exposure.edges[[first, last + 1]]
     # An event at the window's very end belongs to the day that begins there.
     ends_with_one = record.breaks is None and record.tallies[0].max() >= record.length
-    when = words.stretch(events.axis, watched[0], watched[1] + ends_with_one * record.length / 1e7)
+    end = watched[1] + ends_with_one * record.length / 1e7
+    when = words.stretch(events.axis, watched[0], end)
     sentence = f"There {'was' if total == 1 else 'were'} {plural(total, 'event')} {when}"
     if (unseen := np.diff(record.exposure.gaps.clip(*watched)).sum() / np.ptp(watched)) > 0.005:
         sentence += f", with {unseen:.0%} of that time not observed"
     said = [Statement("total", f"{sentence}.", [Claim.counted(total, tuple(watched))])]
     if periods.are_longer_than_years:
         periods = WholePeriods.years(events)
-        if periods.counts[-5:].mean() < FEWEST_AT_A_PEAK:  # so five years are taken together
-            return said + _of_the_latest(replace(periods, edges=periods.edges[::-5][::-1]))
-    return said + _of_the_latest(periods) + _of_the_year_so_far(periods, watched[1])
+        if (recent := periods.counts[-5:].sum()) < 5 * FEWEST_AT_A_PEAK:
+            run = 5 if recent >= FEWEST_AT_A_PEAK else 10  # years that are taken together
+            return said + _of_the_latest(replace(periods, edges=periods.edges[::-run][::-1]))
+    return said + _of_the_latest(periods) + _of_the_year_so_far(periods, end)
 
 
 def _of_the_latest(periods: WholePeriods) -> list[Statement]:
@@ -119,8 +122,8 @@ def of_the_peak(pieces: Pieces, has_a_long_cycle: bool) -> list[Statement]:
     if len(crests) > 1 and not (has_a_long_cycle and len(crests) > MOST_WAVES):
         named = np.sort(crests[np.argsort(-counts[crests], kind="stable")[:MOST_WAVES]])
         peaks = words.listing([f"{counts[k]:,} {_when(pieces, k)}" for k in named])
-        which = "which" if len(named) == len(crests) else f"of which the {len(named)} highest"
-        sentence = f"They came in {len(crests)} main waves, {which} peaked at {peaks}."
+        which = "main waves" if len(named) == len(crests) else "highest of several waves"
+        sentence = f"The {which} peaked at {peaks}."
         return [Statement("peak", sentence, [_counted(pieces, k) for k in named])]
     peak, median = int(counts.argmax()), float(np.median(counts[seen]))
     adjective = words.per_period(pieces.events.axis, np.median(np.diff(pieces.edges)))
@@ -164,15 +167,20 @@ def _crests(pieces: Pieces, seen: Array) -> Array:
     tops, found = signal.find_peaks(smooth, height=least, prominence=0)
     troughs = smooth[tops] - found["prominences"]
     is_clear = np.sqrt(span) * (np.sqrt(smooth[tops]) - np.sqrt(troughs.clip(0))) > 3
-    tops = tops[is_clear & (smooth[tops] > WAVE_FACTOR * troughs)]
-    if len(tops) < 2:
-        return seen[tops]
-    starts, stops = signal.peak_widths(smooth, tops, 0.5)[2:]
-    crests = [
-        int(a) + counts[int(a) : int(b) + 2].argmax() for a, b in zip(starts, stops, strict=True)
-    ]
-    # Where the record's highest count lies in none of them, that is the first thing to say.
-    return seen[np.unique(crests)] if counts[crests].max() == counts.max() else seen[:0]
+    heights, is_wave = smooth[tops], is_clear & (smooth[tops] > WAVE_FACTOR * troughs)
+    # A crest that is higher than a wave counts too, although its troughs are shallower.
+    lowest = heights[is_wave].min(initial=np.inf)
+    tops = tops[is_wave | (is_clear & (heights > np.maximum(lowest, SHOULDER_FACTOR * troughs)))]
+    crests, is_outside = [], np.ones(len(counts), bool)
+    for start, stop in zip(*signal.peak_widths(smooth, tops, 0.9)[2:], strict=True):
+        is_outside[int(start) : int(stop) + 2] = False
+    for start, stop in zip(*signal.peak_widths(smooth, tops, 0.4)[2:], strict=True):
+        crests.append(int(start) + counts[int(start) : int(stop) + 2].argmax())
+    # They are no account of a record that has higher counts elsewhere.
+    if not crests or counts[crests].max() < counts.max():
+        return seen[:0]
+    highest_outside = counts[is_outside].max(initial=0)
+    return seen[np.unique(crests)] if counts[crests].min() > highest_outside else seen[:0]
 
 
 def _of_its_shape(pieces: Pieces, peak: int) -> list[Statement]:

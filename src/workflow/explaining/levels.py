@@ -4,7 +4,6 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from scipy import signal
 
 from pymc_intensity._types import Array
 from pymc_intensity.events import Events
@@ -16,10 +15,11 @@ from pymc_intensity.workflow.explaining.shapes import CLIFF_FACTOR
 from pymc_intensity.workflow.summaries.pieces import Pieces
 from pymc_intensity.workflow.summaries.whole_periods import WholePeriods
 
-# A turn of the level is told if it is this share of the range of the periods' rates: a judgement.
-TURN = 0.3
+# A period is told if it lies this share of the rates' range off the line through the others that
+# are told: a judgement.
+TURN = 0.22
 PLENTY = 5000  # events in a period, from which the course of a few years is told by month
-MOST_TURNS = 3  # with more, only the highest and the lowest are told
+MOST_TOLD = 6  # periods. With more, only the ends, the highest and the lowest are told
 VARIED = 1.4  # the highest period over the lowest, from which a steady level's range is told
 LEAST_CHANGE = 1.05  # among the periods, below which their course is not worth a sentence
 CLEAR_DIFFERENCE = 2.0  # between the roots of two counts, which is 2.8 standard deviations
@@ -128,28 +128,22 @@ def _of_the_course(periods: WholePeriods) -> list[Statement]:
     if rates.max() < LEAST_CHANGE * rates.min():
         return []
     by_chance = 2 * CLEAR_DIFFERENCE * np.sqrt(counts + 1) / periods.exposure[seen]
-    least, turns = np.maximum(TURN * np.ptp(rates), by_chance), dict[int, str]()
-    for sign, name in ((1, "a high of "), (-1, "a low of ")):
-        # The record's end may cut a turn short, so its later side need only be half as deep.
-        places, found = signal.find_peaks(sign * rates, prominence=least / 2)
-        left, right = np.abs(rates[places] - rates[[found["left_bases"], found["right_bases"]]])
-        is_last = found["right_bases"] == len(rates) - 1
-        is_deep = (left > least[places]) & (is_last | (right > least[places]))
-        turns |= dict.fromkeys(places[is_deep].tolist(), name)
-    is_erratic, extremes = len(turns) > MOST_TURNS, {}
-    for k, name in ((int(rates.argmax()), "a high of "), (int(rates.argmin()), "a low of ")):
-        if np.abs(rates[k] - rates[[0, -1]]).min() > least[k] / 2:
-            extremes[k] = name
-    told = {0: "", len(seen) - 1: ""} | extremes | ({} if is_erratic else turns)
-    # Where one step between two periods makes much of the range, it dates the change.
-    if np.abs(steps := np.diff(rates)).max() > 1.5 * least.max() and len(told) < 5:
-        k = int(np.abs(steps).argmax())
-        told = {k: "", k + 1: ""} | told
+    least, places = np.maximum(TURN * np.ptp(rates), by_chance), np.arange(len(rates))
+    told = [0, len(rates) - 1]
+    # As in Douglas and Peucker's algorithm, add the period that lies farthest from the line so far.
+    while (misses := np.abs(rates - np.interp(places, told, rates[told])) / least).max() > 1:
+        told = sorted([*told, int(misses.argmax())])
+    if len(told) == 2 and abs(rates[0] - rates[-1]) < least[told].mean() / 2:
+        return []
+    names = {int(rates.argmax()): "a high of ", int(rates.argmin()): "a low of "}
+    if is_erratic := len(told) > MOST_TOLD:
+        told = sorted({told[0], told[-1], *names})
+    names |= {told[0]: "", told[-1]: ""}
     parts, claims = list[str](), []
-    for k in sorted(told):
+    for k in told:
         claims.append(Claim.counted(rates[k], tuple(periods.edges[seen[k] : seen[k] + 2])))
         figure = _rate(periods.events, claims[-1], not parts)
-        parts.append(f"{told[k]}{figure} {periods.when(seen[k])}")
+        parts.append(f"{names.get(k, '')}{figure} {periods.when(seen[k])}")
     opening = "With several ups and downs, the" if is_erratic else "The"
     return [Statement("trend", f"{opening} average was {', then '.join(parts)}.", claims)]
 

@@ -135,7 +135,8 @@ def of_episodes(
 ) -> list[Statement]:
     """Days that are unusual every year, and the most glaring episodes that are not `told` yet."""
     said, episodes = _of_a_yearly_day(fit, episodes)
-    record = fit.events.record
+    axis, record = fit.events.axis, fit.events.record
+    a_month = axis.span("month", "32D") if axis.dated else np.inf
     spans = {
         topic: [claim.span for s in told if s.topic == topic for claim in s.claims if claim.span]
         for topic in ("peak", "changes")
@@ -158,7 +159,7 @@ def of_episodes(
         against = f"about {words.number(usual.estimate, 2)} expected"
         # The fit's level follows a long episode part of the way, so the rows are the fairer base.
         before = np.array([2 * episode.start - episode.end, episode.start])
-        if np.ptp(span) > LONG_EPISODE * record.length and before[0] >= 0:
+        if np.ptp(span) > min(LONG_EPISODE * record.length, a_month) and before[0] >= 0:
             pieces = Pieces(fit.events, record.snap(np.array([0, *before, record.length])))
             if pieces.exposure[-2] > 0.97 * record.exposure_between(np.array(span))[0]:
                 usual = Claim.counted(int(pieces.counts[-2]), tuple(before))

@@ -68,7 +68,8 @@ class NextStretch:
                 f"if the earlier rate held {words.stretch(future.axis, future.start, future.end)}"
             )
         clauses = [text for name, text in assumed.clauses.items() if name is None or fit.uses(name)]
-        recent = np.array([max(events.record.length - 3 * horizon, 0), events.record.length])
+        last_seen = events.record.cells.upper[-1, 0]
+        recent = np.array([max(last_seen - 3 * horizon, 0), last_seen])
         unseen = np.diff(events.record.exposure.gaps.clip(*recent)).sum() / np.ptp(recent)
         notes = [f"That is for all of the time, of which {unseen:.0%} lately went unobserved."]
         said = _statement(events, claim, when, noun, clauses, notes if unseen > MUCH_UNSEEN else [])

@@ -42,6 +42,8 @@ from pymc_intensity.workflow.verdict import PanelVerdict
 POOLING_MODEL = "additive"
 OF_THE_TOTAL_S_MODEL = ("forecast", "unexplained", "overdispersion", "triggering", "ties")
 MOST_CAVEATS, MOST_SEARCHED = 3, 10  # the latter for unusual stretches
+FEWEST_FOR_A_SHARE = 60  # events in the three intervals before the last
+CLEAR_GAIN = 1.15  # of the median series, in its share of the total
 MOST_NAMED = 3  # series that opened or ended
 
 
@@ -161,6 +163,7 @@ def explain_panel(
     # A series that has closed lowers the last totals, and they are complete all the same.
     if panel._presence.is_ragged and not Unfinished.of(panel._weighted_total()):
         keep_last = True
+    keep_last = keep_last or _few_fall_short(panel)
     total = explain(events, keep_last=keep_last)
     if (clock := events._written) is not None:
         panel, source = panel.tz_convert(clock.zone), f"{source}.tz_convert({clock.zone!r})"
@@ -180,6 +183,18 @@ def explain_panel(
     with quietly():
         idata = sample(model, method=method, compute_convergence_checks=False, **options)
     return PanelExplanation._of(idata, total, opening, code, seed, options["progressbar"])
+
+
+def _few_fall_short(panel: Panel) -> bool:
+    """Whether most series gained a share of the total in the last interval, as others fell away."""
+    edges = panel.total.record.cells.edges[0]
+    cuts = np.array([0, *edges[-5:-1:3], edges[-1]])
+    counts = np.array([events.record.count_between(cuts)[-2:] for events in panel._aligned])
+    counts = counts[counts[:, 0] > FEWEST_FOR_A_SHARE]
+    if len(edges) < 6 or len(counts) < 3 or not counts[:, 1].any():
+        return False
+    shares = counts / counts.sum(axis=0)
+    return bool(np.median(shares[:, 1] / shares[:, 0]) > CLEAR_GAIN)
 
 
 def _of_the_total(fit: Fit, total: Explanation) -> list[Statement]:

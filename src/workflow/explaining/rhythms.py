@@ -16,7 +16,7 @@ from pymc_intensity.workflow.explaining.kinds_of_day import KindsOfDay
 from pymc_intensity.workflow.explaining.phases import Phases
 from pymc_intensity.workflow.explaining.typical import (
     FEWEST_FOR_A_MEDIAN,
-    FEWEST_TO_HALVE,
+    eras_of,
     typical_ratio,
     weights_of,
 )
@@ -31,7 +31,7 @@ HARDLY_ANY = 0.05
 FEWEST_IN_A_TROUGH = 12  # events, below which a ratio to the trough would be erratic
 RESAMPLES = 30
 ERRATIC = 0.06  # of the range: the standard error from which neighbouring slots are averaged
-RIVAL = 0.2  # of the cycle's range, by which another slot may pass the peak in half of the record
+RIVAL = 0.2  # of the cycle's range, by which another slot may pass the peak in one era
 NOTABLE = 1.05  # the least ratio of the peak to the trough that is worth a sentence
 CLEAR_PEAK = 1.25  # the same for a peak over the other slots that have events
 
@@ -105,10 +105,8 @@ class Rhythm:
         return order[is_near & (runs == (longest if is_empty else extreme))]
 
     def _stays_highest(self, high: Array) -> bool:
-        """Whether no other slot is far higher in either half of the record."""
-        busy = np.flatnonzero(self.counts.any(axis=1))
-        halves = np.array_split(busy, 2) if len(busy) >= FEWEST_TO_HALVE else []
-        for periods in halves:
+        """Whether no other slot is far higher in any era of the record."""
+        for periods in eras_of(np.flatnonzero(self.counts.any(axis=1))):
             profile = self._profile_of(periods)
             extent = np.nanmax(profile) - np.nanmin(profile)
             allowed = np.clip(4 * self.errors[high].max(), RIVAL * extent, 2.5 * RIVAL * extent)

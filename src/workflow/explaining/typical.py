@@ -11,7 +11,7 @@ from pymc_intensity.workflow.explaining.claims import ENDS, Claim
 
 # From this median count on the busier side, each period has a ratio of its own.
 FEWEST_FOR_A_MEDIAN = 8
-FEWEST_TO_HALVE = 6  # periods
+FEWEST_IN_AN_ERA = 3  # periods
 RESAMPLES = 400
 # The fit must show at least this share of the rows' figure, on the log scale, and the reverse.
 AGREEMENT = 0.5
@@ -22,6 +22,12 @@ OVERWHELMING = 10.0
 def weights_of(totals: Array) -> Array:
     """By period, a weight that scales its `totals` down to their upper quartile, or to 3."""
     return np.minimum(max(np.quantile(totals, 0.75), 3) / np.maximum(totals, 1), 1)
+
+
+def eras_of(periods: Array) -> list[Array]:
+    """Their two halves and their last quarter, if there are enough of them."""
+    eras = [*np.array_split(periods, 2), np.array_split(periods, 4)[-1]]
+    return [era for era in eras if len(era) >= FEWEST_IN_AN_ERA]
 
 
 def _logs(ratios: Array) -> Array:
@@ -63,8 +69,7 @@ def typical_ratio(counts: Array, exposure: Array, fitted: float) -> Claim | None
     if not (logs / logs[0] > AGREEMENT).all() or logs[0] / logs[1] < AGREEMENT:
         return None
     error = np.ptp(_logs(np.array([low, high]))) / 4
-    eras = [*np.array_split(every, 2), np.array_split(every, 4)[-1]]
-    for era in eras if len(every) >= FEWEST_TO_HALVE else ():
+    for era in eras_of(every):
         shown = np.sign(logs[0]) * _logs(ratio(counts[era], era))
         if shown + 1.5 * error * np.sqrt(len(every) / len(era)) < AGREEMENT * abs(logs[0]):
             return None

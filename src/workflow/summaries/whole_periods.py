@@ -105,8 +105,11 @@ class WholePeriods:
         if not len(self):
             return self
         axis, length = self.events.axis, self.events.record.length
-        cycle = max(longest_cycle, axis.span("week", "week") if axis.dated else 0)
-        least = max(LEAST_OF_AN_END * np.median(np.diff(self.edges)), 1.9 * cycle)
+        width = np.median(np.diff(self.edges))
+        # A part of a day or of a week may differ from the whole by a cycle that was not found.
+        usual = [axis.span("cycle", name) for name in ("day", "week")] if axis.dated else []
+        cycle = max([longest_cycle, *(length for length in usual if length < 1.1 * width)])
+        least = max(LEAST_OF_AN_END * width, 1.9 * cycle)
         before = [0.0] if self.edges[0] > least else []
         after = [length] if length - self.edges[-1] > least else []
         edges = np.concatenate([before, self.edges, after])
@@ -125,9 +128,9 @@ class WholePeriods:
     @cached_property
     def counts(self) -> Array:
         record = self.events.record
-        ends = np.where(
-            self._cuts >= record.length, np.inf, self._cuts
-        )  # which holds its own events
+        # An exact time on the last edge belongs to the period that begins there.
+        slack = record.tolerance[0] if record.breaks is None else 0
+        ends = np.where(self.edges > record.length + slack, np.inf, self._cuts - slack)
         return record.count_between(np.concatenate([[0], ends, [np.inf]]))[1:-1]
 
     @cached_property
