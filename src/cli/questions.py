@@ -46,7 +46,8 @@ def all_at_once(
                 [*messages, "As a guess at each of these, the command is:", f"  {command}"]
             )
         messages.append(doubts[0])
-    return "\n".join(dict.fromkeys(messages))
+    # Where the guesses led nowhere, the later messages may be about a wrong guess.
+    return messages[0]
 
 
 def _followed(message: str, words: list[str]) -> list[str] | None:
@@ -67,6 +68,8 @@ def _followed(message: str, words: list[str]) -> list[str] | None:
     columns = re.findall(r"(?<!\w)'([^']+)'(?!\w)", message)
     if message.startswith("Several columns could hold the times"):
         columns.sort(key=lambda name: not re.search("date|time|year|month|week|day", name.lower()))
+    else:
+        columns.sort(key=lambda name: not (speaks_of_counting(name) or name.lower() == "value"))
     # A flag that comes with its value goes first, and a gap claims less than a zero does.
     for flag, value in sorted(ADVICE.findall(message), key=lambda a: (not a[1], "zero" in a[1])):
         option = READER.get(flag[2:].replace("-", "_"))

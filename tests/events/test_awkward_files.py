@@ -27,12 +27,13 @@ def test_a_two_digit_year_is_read_where_only_one_order_makes_sense(form):
     assert events.edges[:-1].equals(DAYS)
 
 
-def test_a_ragged_row_is_refused_with_advice_that_works():
-    text = "date,note\n2022-01-01,a\n2022-01-02,b,c\n2022-01-05,d\n"
-    with pytest.raises(ValueError, match="skip_bad=True"):
+@pytest.mark.parametrize(("before", "extra"), [(1, ",c"), (3000, ",c,d,e,f")])
+def test_a_ragged_row_is_refused_with_advice_that_works(before, extra):
+    text = "date,note\n" + "2022-01-01,a\n" * before + f"2022-01-02,b{extra}\n2022-01-05,d\n"
+    with pytest.raises(ValueError, match=f"Row {before + 2} .*skip_bad=True"):
         pmi.read_events(io.StringIO(text), time="date")
     with pytest.warns(pmi.IntensityWarning, match="Skipped 1 row with more cells"):
-        assert pmi.read_events(io.StringIO(text), time="date", skip_bad=True).n_events == 2
+        assert pmi.read_events(io.StringIO(text), time="date", skip_bad=True).n_events == before + 1
 
 
 def test_one_message_names_every_doubt_with_a_command_that_works(tmp_path, capsys):

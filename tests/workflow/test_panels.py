@@ -196,9 +196,7 @@ def test_every_claim_about_a_series_is_true_of_its_rows():
     assert named["growth"] == ["shop 1"] and named["rhythms"] == ["shop 6"]
     assert named["levels"] == [raw["levels"].idxmax(), raw["levels"].drop("shut").idxmin()]
     for claim in claims.itertuples():
-        # A cycle's ratio is that of a typical week, in which the busiest weeks weigh less.
-        tolerance = 0.03 if claim.topic == "rhythms" else 1e-6
-        assert claim.observed == pytest.approx(raw[claim.topic][claim.series], rel=tolerance)
+        assert claim.observed == pytest.approx(raw[claim.topic][claim.series])
         assert claim.lower <= claim.observed <= claim.upper
     (together,) = answer.claims.query("topic == 'together'")["estimate"]
     pairs = counts.drop(columns="shut").corr().to_numpy()[np.triu_indices(8, 1)]

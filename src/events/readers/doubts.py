@@ -167,7 +167,7 @@ def about_repeats(rows: Rows, time: list[Column], taken: list[Column], table: pd
             kind == "numbers" and (period_named(name) or "week" in name.lower())
         ):
             return f"If {name!r} holds a part of the time, pass time={[*time, name]}. "
-        if kind == "text":
+        if kind == "text" and "time" not in words_of(name):
             found[name] = round(again, 1), len(set(names))
     if not found:
         return ""

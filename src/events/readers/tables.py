@@ -10,6 +10,7 @@ import zipfile
 import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
@@ -26,6 +27,23 @@ from pymc_intensity.events.readers.texts import has_lost_digits
 
 SAMPLE_BYTES, SAMPLE_ROWS = 2**22, 200
 DAMAGE = zipfile.BadZipFile, zlib.error, lzma.LZMAError, KeyError, EOFError, csv.Error
+
+SPARE_CELLS = 30  # beyond the header's, which a row may have and still be skipped
+RAGGED = (
+    "Row {} has more cells than the header. "
+    "Quote cells that hold the delimiter, pass delimiter=, or pass skip_bad=True."
+)
+
+
+@contextmanager
+def _rows_of_one_width(lines_before: int) -> Iterator[None]:
+    """Turn the parser's complaint about a long row into advice."""
+    try:
+        yield
+    except pd.errors.ParserError as error:
+        if line := re.search(r"fields in line (\d+)", str(error)):
+            raise ValueError(RAGGED.format(int(line[1]) + lines_before)) from None
+        raise
 
 
 @dataclass
@@ -176,23 +194,29 @@ class Source:
             names = names[1:]
         for _ in range(first):
             text.readline()
-        with pd.read_csv(
-            text,
-            sep={SPACES: r"\s+", SINGLE: "\x1f"}.get(self.delimiter, self.delimiter),
-            names=range(max(map(len, [names or [], *sample[first:]])) + 1),
-            index_col=False,
-            dtype=str,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            chunksize=rows or 2**62,
-            low_memory=False,
-        ) as parts:
+        width = max(map(len, [names or [], *sample[first:]])) + 1
+        with (
+            _rows_of_one_width(first),
+            pd.read_csv(
+                text,
+                sep={SPACES: r"\s+", SINGLE: "\x1f"}.get(self.delimiter, self.delimiter),
+                names=range(width + (SPARE_CELLS if self.skip_bad and names else 0)),
+                index_col=False,
+                dtype=str,
+                na_filter=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                chunksize=rows or 2**62,
+                low_memory=False,
+            ) as parts,
+        ):
             for part in parts:
                 part = part.fillna("").set_axis(part.index + first + 1)
-                yield self._named(self._checked(part, names), names, header)
+                yield self._named(self._checked(part, names, width), names, header)
 
-    def _checked(self, table: pd.DataFrame, names: Sequence[str] | None) -> pd.DataFrame:
+    def _checked(
+        self, table: pd.DataFrame, names: Sequence[str] | None, width: int
+    ) -> pd.DataFrame:
         beyond = (table.iloc[:, len(names or table.columns) :] != "").any(axis=1)
         if beyond.any() and self.skip_bad:
             self.rows, table = self.rows + int(beyond.sum()), table[~beyond]
@@ -202,10 +226,8 @@ class Source:
                 f"first is row {beyond.idxmax()}."
             )
         elif beyond.any():
-            raise ValueError(
-                f"Row {beyond.idxmax()} has more cells than the header. "
-                "Quote cells that hold the delimiter, pass delimiter=, or pass skip_bad=True."
-            )
+            raise ValueError(RAGGED.format(beyond.idxmax()))
+        table = table.iloc[:, :width]
         mark, cells = re.escape(self.delimiter or ""), table.shape[1] - 2
         row = (
             rf"\n(?:[^\n]*{mark}){{{cells}}}"

@@ -26,7 +26,7 @@ FEWEST_AT_A_PEAK, MOST_PIECES = 10, 20_000
 WAVE_FACTOR, WAVE_SHARE = 2.5, 0.2
 SHOULDER_FACTOR = 1.5  # the same for a crest that is higher than another wave
 MOST_WAVES = 4  # that are named
-ABOVE_THE_MEDIAN = 1.3  # the least height of a wave, over the usual level of the record
+ABOVE_THE_MEDIAN = 2.5  # the least height of a wave, over the usual level of the record
 # A peak towers if it is this many times the median. Then its rise and its decay are told too.
 TOWERING = 8
 # A burst has half of the events of the peak's interval within this share of its length.
@@ -141,6 +141,7 @@ def of_silences(pieces: Pieces) -> list[Statement]:
     is_empty = (pieces.counts == 0) & (pieces.exposure > 0)
     runs = np.flatnonzero(np.diff(is_empty, prepend=False, append=False)).reshape(-1, 2)
     is_long = np.diff(runs)[:, 0] >= max(SILENT_SHARE * len(pieces), 3)
+    is_long &= ndimage.maximum_filter1d(pieces.counts, 7)[runs - [0, 1]].max(1) >= FEWEST_AT_A_PEAK
     spans = [tuple(pieces.recorded[run]) for run in runs[is_long]]
     if not 0 < len(spans) <= 2 or np.median(pieces.counts[~is_empty]) < FEWEST_AT_A_PEAK:
         return []
@@ -179,8 +180,8 @@ def _crests(pieces: Pieces, seen: Array) -> Array:
     # They are no account of a record that has higher counts elsewhere.
     if not crests or counts[crests].max() < counts.max():
         return seen[:0]
-    highest_outside = counts[is_outside].max(initial=0)
-    return seen[np.unique(crests)] if counts[crests].min() > highest_outside else seen[:0]
+    least = counts[is_outside].max(initial=2 * FEWEST_AT_A_PEAK)
+    return seen[np.unique(crests)] if counts[crests].min() > least else seen[:0]
 
 
 def _of_its_shape(pieces: Pieces, peak: int) -> list[Statement]:

@@ -32,7 +32,9 @@ def _rate(events: Events, claim: Claim, with_unit: bool = True) -> str:
     return words.number(length * claim.estimate) + (f" {unit}" if with_unit else "")
 
 
-def of_the_level(clues: Clues, periods: WholePeriods, has_waves: bool) -> list[Statement]:
+def of_the_level(
+    clues: Clues, periods: WholePeriods, has_waves: bool, seasons_are_told: bool
+) -> list[Statement]:
     events = periods.events
     if not events.n_events:
         return [Statement("level", "There are no events in the window.", [Claim.counted(0)])]
@@ -48,6 +50,7 @@ def of_the_level(clues: Clues, periods: WholePeriods, has_waves: bool) -> list[S
     if events.axis.dated and not is_seasonal and events.n_events > PLENTY * len(periods):
         periods = WholePeriods.of(events, fewest_years=7)  # so that no year hides a collapse
     said = _of_the_course(periods.with_ends(clues.longest_cycle(events)))
+    said = [] if seasons_are_told and not periods.are_years else said  # since months repeat them
     if clues.jumps and not clues.kernel:
         largest = max(clues.jumps, key=lambda jump: abs(np.log(jump.factor)))
         said += _of_a_cliff(events, largest, clues.dispersion)
@@ -103,12 +106,16 @@ def _of_a_cliff(events: Events, jump: Jump, dispersion: float) -> list[Statement
     if week < reach and finest_time(events) < 1.1 * week:
         enough = max(2, round(4 * finest_time(events) / week), 30 // (week * record.mean_rate))
         reach = week * min(reach // week, enough)
-    times = np.array([0, jump.time - reach, jump.time, jump.time + reach, record.length])
-    pieces = Pieces(events, record.snap(times))
+    times = np.clip(jump.time + reach * np.arange(-2, 2), 0, record.length)
+    pieces = Pieces(events, record.snap(np.array([0, *times, record.length])))
     after = int(np.abs(pieces.edges - jump.time).argmin())
     totals = Totals(pieces.counts[after - 1 :][:2], pieces.exposure[after - 1 :][:2])
     is_clear = np.ptp(np.sqrt(totals.counts / dispersion)) > CLEAR_DIFFERENCE
     if not (totals.exposure.all() and is_clear and _shown_shares(totals, [jump])[0] > SHOWN):
+        return []
+    # A wave that builds or recedes has a like step just before.
+    steps = np.diff(Totals.of(pieces, dispersion).rates[max(after - 2, 0) : after + 1])
+    if len(steps) == 2 and steps[0] / steps[1] > SHOWN:
         return []
     length, unit = words.natural_unit(events)
     spans = list(pairwise(pieces.recorded[after - 1 : after + 2]))
@@ -139,13 +146,17 @@ def _of_the_course(periods: WholePeriods) -> list[Statement]:
     if is_erratic := len(told) > MOST_TOLD:
         told = sorted({told[0], told[-1], *names})
     names |= {told[0]: "", told[-1]: ""}
+    # A month's count is told as it is, and not scaled to a month of mean length.
+    length = words.natural_unit(periods.events)[0]
+    are_counts = np.allclose(periods.exposure[seen], length, 0.1, 0)
     parts, claims = list[str](), []
     for k in told:
         claims.append(Claim.counted(rates[k], tuple(periods.edges[seen[k] : seen[k] + 2])))
-        figure = _rate(periods.events, claims[-1], not parts)
+        figure = f"{counts[k]:,}" if are_counts else _rate(periods.events, claims[-1], not parts)
         parts.append(f"{names.get(k, '')}{figure} {periods.when(seen[k])}")
     opening = "With several ups and downs, the" if is_erratic else "The"
-    return [Statement("trend", f"{opening} average was {', then '.join(parts)}.", claims)]
+    sentence = f"{opening} {'count' if are_counts else 'average'} was {', then '.join(parts)}."
+    return [Statement("trend", sentence, claims)]
 
 
 def _of_a_folded_period(events: Events, clues: Clues) -> list[Statement]:

@@ -47,9 +47,10 @@ def statements_of(
         or "above a tenth" in peak[-1].sentence
         or (len(peak) > 1 and peak[0].claims[0].observed > events.n_events / 10)
     )
-    said += of_the_level(clues, periods, has_waves)
     clock_name = written.name if written else words.clock_name(events.axis)
-    said += of_cycles(fit, events, clues, clock_name, as_written) if events.n_events else []
+    cycles = of_cycles(fit, events, clues, clock_name, as_written) if events.n_events else []
+    seasons_are_told = any("yearly cycle" in statement.sentence for statement in cycles)
+    said += of_the_level(clues, periods, has_waves, seasons_are_told) + cycles
     said += of_special_days(fit, clues.special) + of_covariates(fit, clues)
     if fit.triggering and events.n_events > 1:
         said += bunching.of_triggering(fit, fit.triggering)

@@ -90,19 +90,21 @@ class Rhythm:
         least = NEARLY_EQUAL * (np.nanmax(self.profile) - np.nanmin(self.profile))
         return float(np.clip(4 * self.errors[slot], least, 2 * least))
 
-    def _run(self, sign: int, margin: float) -> Array:
-        """The adjoining slots that are within a `margin` of the highest, or of the lowest."""
+    def _runs(self, sign: int, margin: float) -> list[Array]:
+        """The runs of slots within a `margin` of the highest or the lowest, the extreme's first."""
         values = sign * self.profile
         is_erratic = np.median(self.errors) > ERRATIC * np.ptp(values)
         if is_erratic and len(values) >= 12 and self.profile.min() > HARDLY_ANY:
             values = ndimage.uniform_filter1d(values, 3, mode="wrap")
         order = np.roll(np.arange(len(values)), -int(np.nanargmin(values)))
         is_near = values[order] >= np.nanmax(values) - margin
-        runs = np.cumsum(~is_near)
-        # Of several runs, the one with the extreme; and among nearly empty ones, the longest.
-        is_empty = sign < 0 and np.nanmin(self.profile) <= HARDLY_ANY
-        longest, extreme = np.bincount(runs[is_near]).argmax(), runs[np.nanargmax(values[order])]
-        return order[is_near & (runs == (longest if is_empty else extreme))]
+        numbers = np.cumsum(~is_near)
+        runs = [order[is_near & (numbers == number)] for number in np.unique(numbers[is_near])]
+        return sorted(runs, key=lambda run: -values[run].max())
+
+    def _emptiest(self) -> Array:
+        """The longest run of slots with hardly any events."""
+        return max(self._runs(-1, max(HARDLY_ANY - np.nanmin(self.profile), 0)), key=len)
 
     def _stays_highest(self, high: Array) -> bool:
         """Whether no other slot is far higher in any era of the record."""
@@ -117,7 +119,7 @@ class Rhythm:
     def first_hour(self) -> int:
         """For a daily cycle: 0, or an empty hour if the activity is a shift that spans midnight."""
         is_shift = min(self.profile[[0, -1]]) > 0.5 and np.nanmin(self.profile) <= HARDLY_ANY
-        return int(np.median(self._run(-1, HARDLY_ANY))) if is_shift else 0
+        return int(np.median(self._emptiest())) if is_shift else 0
 
     def _ratio(self, high: Array, low: Array) -> Claim | None:
         def by_side(table: Array) -> Array:
@@ -140,9 +142,13 @@ class Rhythm:
         profile, name = self.profile, self.phases.name
         if not np.nanmax(profile) > np.nanmin(profile):
             return []
-        high = self._run(1, self._margin(int(np.nanargmax(profile))))
-        low = self._run(-1, self._margin(int(np.nanargmin(profile))))
-        opening = f"{subject} peaks {name(high[0], high[-1])}{clock}, typically at"
+        margin = self._margin(int(np.nanargmax(profile)))
+        while len(peaks := self._runs(1, margin)) > 2:  # which are one broad peak
+            margin *= 1.3
+        high = np.concatenate(peaks)
+        low = self._runs(-1, self._margin(int(np.nanargmin(profile))))[0]
+        when = " and ".join(name(run[0], run[-1]) for run in sorted(peaks, key=lambda run: run[0]))
+        opening = f"{subject} peaks {when}{clock}, typically at"
         if np.nanmin(profile) > HARDLY_ANY and self.counts[:, low].sum() >= FEWEST_IN_A_TROUGH:
             ratio = self._ratio(high, low) if self._stays_highest(high) else None
             if ratio is None or ratio.estimate < NOTABLE:
@@ -155,7 +161,7 @@ class Rhythm:
         is_peak = is_peak and self._stays_highest(high)
         if is_peak and (ratio := self._ratio(high, np.flatnonzero(np.isfinite(profile)))):
             said = [Statement(TOPIC, f"{opening} {ratio.text(' times')} its average.", [ratio])]
-        low = self._run(-1, max(HARDLY_ANY - np.nanmin(profile), 0))
+        low = self._emptiest()
         count, when = int(self.counts[:, low].sum()), name(low[0], low[-1])
         if self.counts.sum() * len(low) / len(profile) < 10 + 5 * count:
             return said  # since chance or one storm may explain so few

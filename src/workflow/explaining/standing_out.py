@@ -86,11 +86,11 @@ class Differences:
         counts, exposure = (x[chosen].sum(axis=0) @ weights for x in (self.counts, self.exposure))
         return Totals(counts, exposure, self.dispersion[chosen].mean())
 
-    def _ratio(self, series: int | Array, sides: Sides) -> Claim:
-        """In a cycle, no period weighs more than an ordinary busy one does."""
+    def _ratio(self, series: int | Array, sides: Sides, is_capped: bool = False) -> Claim:
+        """If it `is_capped`, no period of a cycle weighs more than an ordinary busy one does."""
         totals = np.bincount(sides.periods, self.counts[np.atleast_1d(series)].sum(axis=0))
-        weights = np.array([sides.first, sides.second]) * weights_of(totals)[sides.periods]
-        return self._totals(series, weights.T).ratio(0, 1)
+        weights = weights_of(totals)[sides.periods] if is_capped else 1.0
+        return self._totals(series, (np.array([sides.first, sides.second]) * weights).T).ratio(0, 1)
 
     def table(self) -> pd.DataFrame:
         """The series, from the highest mean rate to the lowest."""
@@ -110,9 +110,9 @@ class Differences:
         counts, exposure = self.counts.sum(axis=1), self.exposure.sum(axis=1)
         said, active = [], np.flatnonzero(counts > 0)
         if len(active) > 1:
-            rates = self.expected[active, :, 0] / exposure[active, None]
-            low, high = np.quantile(rates, ENDS, axis=1)
-            if low.max() > high.min():
+            means = exposure[active] * counts[active].sum() / exposure[active].sum()
+            statistic = np.sum((counts[active] - means) ** 2 / means / self.dispersion[active])
+            if stats.chi2.sf(statistic, len(active) - 1) < LEVEL:
                 said.append(self._extremes(active, counts[active] / exposure[active]))
             else:
                 sentence = "The data do not show that the series' mean rates differ."
@@ -158,6 +158,9 @@ class Differences:
         middles, limit = logs.mean(axis=1), stats.norm.isf(LEVEL / 2 / len(chosen))
         margins = np.abs(middles) - limit * logs.std(axis=1)
         clear = np.flatnonzero((margins > 0) & (np.abs(middles) > np.log(NOTABLE)))
+        # What one storm or wave has made is no difference between the series.
+        capped = np.log([self._ratio(s, sides, True).estimate + 1e-9 for s in chosen])
+        clear = clear[(capped - np.median(capped))[clear] / middles[clear] > 0.5]
         clear = clear[np.argsort(-margins[clear])]
         above, below = (chosen[clear[sign * middles[clear] > 0][:MOST_NAMED]] for sign in (1, -1))
         if not len(named := [*above, *below]) or not len(others := np.setdiff1d(chosen, named)):

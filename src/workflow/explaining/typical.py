@@ -5,6 +5,7 @@ which no period weighs more than an ordinary busy one. The interval is a bootstr
 """
 
 import numpy as np
+from scipy import stats
 
 from pymc_intensity._types import Array
 from pymc_intensity.workflow.explaining.claims import ENDS, Claim
@@ -73,4 +74,7 @@ def typical_ratio(counts: Array, exposure: Array, fitted: float) -> Claim | None
         shown = np.sign(logs[0]) * _logs(ratio(counts[era], era))
         if shown + 1.5 * error * np.sqrt(len(every) / len(era)) < AGREEMENT * abs(logs[0]):
             return None
-    return Claim(estimate, min(float(low), estimate), max(float(high), estimate), estimate)
+    # A bootstrap of few periods is too sure, by about as much as a normal is beside Student's t.
+    widening = stats.t.ppf(ENDS[1], len(every) - 1) / stats.norm.ppf(ENDS[1])
+    ends = estimate * (np.array([low, high]) / max(estimate, 1e-300)) ** widening
+    return Claim.averaged(estimate, ends)

@@ -45,6 +45,9 @@ class WholePeriods:
             step = round_step(axis, max(length / MOST_UNDATED, finest_time(events)))
             if words.are_years(axis) and float(step) < 5 and finest_time(events) < 1.1:
                 step = 1.0 if length > 1.9 else 1 / 12
+            elif events.record.is_counts and not words.are_years(axis):
+                run = max(round(float(step) / finest_time(events)), 1)  # counted back from the end
+                return cls(events, events.record.cells.edges[0][::-run][::-1])
             return cls(events, _whole(events, step))
         found = cls(events, np.zeros(1))
         for step, fewest in FEWEST_BY_STEP.items():
