@@ -14,7 +14,7 @@ from pymc_intensity_cli.arguments import POOLING, READER, parser
 MOST_QUESTIONS = 6
 INSTEAD = "in place of --time"
 # Warnings that mean that the file was probably misread.
-DOUBT = re.compile(f"{INSTEAD}|evenly spaced|holds dates alone")
+DOUBT = re.compile(f"{INSTEAD}|evenly spaced|holds dates alone|--cumulative")
 # A flag in a message, with the value that it suggests.
 ADVICE = re.compile(
     r"(--[a-z][a-z-]*)"

@@ -110,3 +110,11 @@ def test_repeated_dates_point_to_the_column_with_their_hours():
     table = pd.DataFrame({"date": DAYS[:4].repeat(24), "hour": list(range(24)) * 4})
     with pytest.raises(ValueError, match=r"pass time=\['date', 'hour'\]"):
         read(table.assign(n=np.arange(96)), time="date", count="n")
+
+
+def test_two_digit_years_that_may_span_a_century_are_not_guessed():
+    dates = pd.date_range("1906-06-13", "2017-01-12", periods=60).strftime("%m/%d/%y")
+    with pytest.raises(ValueError, match="century are not known"):
+        read(pd.DataFrame({"date": dates}))
+    with pytest.warns(pmi.IntensityWarning, match="Some may be of another century"):
+        read(pd.DataFrame({"date": dates}), time_format="%m/%d/%y")

@@ -41,7 +41,9 @@ CASES = {
         [r"peaks on weekdays, typically at 3\.[2-4]\d* times .* at weekends", "on 2021-03-07"],
         ["Mondays"],
     ),
-    "decay_told_as_sudden.csv": Case("cycles", ["a tenth of that from 2021-03-06"], ["averaged"]),
+    "decay_told_as_sudden.csv": Case(
+        "cycles", ["a tenth of that peak from 2021-03-06"], ["averaged"]
+    ),
     "shifted_waves.csv": Case(
         "cycles", ["main waves peaked.* 2022-01-17 .* 2023-02-27 .* 2024-03-11"], ["rose", "fell"]
     ),

@@ -202,3 +202,12 @@ def test_a_bump_below_the_usual_level_is_no_wave():
     means = 5 + 250 * np.exp(-(((days - 200) / 90) ** 2)) + 70 * np.exp(-(((days - 20) / 8) ** 2))
     events = pmi.Events.from_counts(means.round().astype(int), pd.date_range("2018", periods=366))
     assert "waves" not in pmi.explain(events, **RUN).findings["peak"]
+
+
+def test_the_peak_and_the_periods_count_a_day_alike():
+    edges = pd.date_range("2024-04-01 00:04", periods=288 * 15 + 1, freq="5min")
+    counts = np.random.default_rng(1).poisson(np.full(288 * 15, 50))
+    answer = pmi.explain(pmi.Events.from_counts(counts, edges), **RUN)
+    by_day = pd.Series(counts, edges[:-1]).resample("D").sum()
+    assert answer.claims.query("topic == 'peak'")["estimate"].tolist() == [by_day.max()]
+    assert answer.periods["count"].tolist() == by_day.tolist()

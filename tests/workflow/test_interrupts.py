@@ -111,7 +111,13 @@ def test_explain_keeps_its_best_answer_so_far_and_the_command_writes_it(
     assert "method='laplace'" in printed.out and (tmp_path / "report.html").exists()
 
 
-def test_explain_raises_if_it_has_no_answer_yet(signal_at):
-    signal_at(20, "additive")
+def test_explain_raises_if_it_has_no_answer_yet(signal_at, monkeypatch):
+    """Its first fit is a quick one, which makes no step, so the signal comes as that begins."""
+
+    def interrupted(model, **options):
+        os.kill(os.getpid(), signal.SIGINT)
+        return pmi.sample(model, **options)
+
+    monkeypatch.setattr("pymc_intensity.workflow.explaining.trials.sample", interrupted)
     with pytest.raises(KeyboardInterrupt):
         pmi.explain(pmi.datasets.seatbelts(), progressbar=False)

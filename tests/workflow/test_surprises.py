@@ -61,7 +61,8 @@ def test_unusual_lists_days_and_stretches_for_any_model(model):
     np.testing.assert_allclose(table["expected"], [80, 14 * 80, 80], rtol=0.05)
     assert ((table["observed"] < table["lower"]) | (table["observed"] > table["upper"])).all()
     ax = pmi.plot_unusual(fit)
-    assert sum(line.get_marker() == "o" for line in ax.lines) == 3
+    # A triangle stands for a mark above the axes.
+    assert sum(line.get_marker() in ("o", "^") for line in ax.lines) == 3
 
 
 @pytest.mark.thorough

@@ -241,7 +241,7 @@ class Intervals:
         each = table["replicate"].nunique() if "replicate" in table else 1
         if (seen < each).any() and self.missing is None:
             first = edges[(seen < each).argmax()]
-            hint = f" {ONLY_EVENTS}" if table["count"].min() == 1 else ""
+            hint = f" {ONLY_EVENTS}" if _lack_zeros(table["count"]) else ""
             raise ValueError(
                 f"{plural(int((seen < each).sum()), 'interval')} without a count; the first starts "
                 f"at {first}. Pass missing='zero' if nothing happened then, or missing='gap' if "
@@ -285,6 +285,11 @@ def _before(time: Any, step: Length) -> Any:
     return calendar.on_the_clock(
         pd.DatetimeIndex([_before(time.tz_localize(None), step)]), time.tz
     )[0]
+
+
+def _lack_zeros(counts: pd.Series) -> bool:
+    """Whether they have no zero, although ones are common."""
+    return bool(counts.min() == 1 and (counts == 1).mean() > 0.05)
 
 
 def _clock_advice(time: Any, months: tuple[int, ...]) -> str:

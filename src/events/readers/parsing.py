@@ -17,6 +17,8 @@ from pymc_intensity.events.time import calendar, clock
 EPOCHS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 DATE_WORDS = {"date", "day", "datum", "month", "week", "year", "timestamp", "datetime"}
 LIKELY_EPOCH = 6e8, 2.6e9  # in seconds: the years 1989 to 2052
+# Dates that span longer than this may have wrapped around from another century.
+LONGEST_IN_TWO_DIGITS = pd.Timedelta(days=60 * 365)
 FEWEST_DATES = 20  # different ones, from which the order of their parts can be told
 OFFSET = r"(?<=\d)(?: ?Z|(?<=:\d\d) ?[-+]\d\d(?::?\d\d)?|\.\d+ ?[-+]\d\d(?::?\d\d)?)$"
 DAY_MONTH = r"^(\d\d?)([-./]) ?(\d\d?)[-./] ?(\d{4}|\d\d)(?!\d),?(.*)$"
@@ -109,6 +111,12 @@ class Parser:
             values = column
         elif self.time_format:
             values = digits.by_format(labels(column), self.time_format, self.week_start == "sunday")
+            if "%y" in self.time_format and values.max() - values.min() >= LONGEST_IN_TWO_DIGITS:
+                self.doubts.append(
+                    f"{column.name}: the years have two digits, and were read as "
+                    f"{values.min().year} to {values.max().year}. Some may be of another "
+                    "century. If so, write the years with four digits."
+                )
             if self.time_format.endswith("%z") and self.tz is None:
                 self.offsets = _offsets(labels(column))
         elif kind_of(column) == "numbers":
@@ -278,7 +286,7 @@ def _only_order(text: pd.Series) -> str | None:
         if dates.notna().all():
             spans[form] = dates.max() - dates.min()
     best = [form for form, span in spans.items() if span < 2 * min(spans.values())]
-    return best[0] if len(best) == 1 else None
+    return best[0] if len(best) == 1 and spans[best[0]] < LONGEST_IN_TWO_DIGITS else None
 
 
 def _orders(text: pd.Series) -> dict[str, str]:

@@ -12,6 +12,7 @@ from scipy import ndimage, signal
 from pymc_intensity._types import Array
 from pymc_intensity.events import Events
 from pymc_intensity.events.describe import plural
+from pymc_intensity.events.time.binning import round_edges
 from pymc_intensity.models.log_linear.cycles import finest_time
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.claims import Claim, Statement
@@ -107,6 +108,9 @@ def peak_pieces(events: Events) -> Pieces:
     while True:
         step = round_step(axis, least, PEAK_STEPS)
         pieces, least = Pieces.of(events, step), 1.5 * axis.span("step", step)
+        if record.is_counts:  # whose rows count where they start, as in the periods
+            cuts = WholePeriods(events, round_edges(axis, step, 0, record.length)).cuts
+            pieces = Pieces(events, np.unique(cuts))
         is_longest = step == PEAK_STEPS[-1] or least > record.length / 8
         most, mean = pieces.counts.max(), pieces.counts.mean()
         if is_longest or most >= FEWEST_AT_A_PEAK * (1 if mean > 3 else 2.5):
@@ -125,7 +129,9 @@ def of_the_peak(pieces: Pieces, has_a_long_cycle: bool) -> list[Statement]:
         which = "main waves" if len(named) == len(crests) else "highest of several waves"
         sentence = f"The {which} peaked at {peaks}."
         return [Statement("peak", sentence, [_counted(pieces, k) for k in named])]
-    peak, median = int(counts.argmax()), float(np.median(counts[seen]))
+    widths = np.diff(pieces.edges)[seen]
+    peak = int(counts.argmax())
+    median = float(np.median(counts[seen][widths > 0.8 * np.median(widths)]))
     adjective = words.per_period(pieces.events.axis, np.median(np.diff(pieces.edges)))
     first = ", first" if np.sum(counts == counts[peak]) > 1 else ""
     sentence = (
@@ -203,4 +209,4 @@ def _of_its_shape(pieces: Pieces, peak: int) -> list[Statement]:
     if len(run) < 3 or counts[peak] / 10 < max(3 * np.median(counts), 5):
         return []
     when = words.stretch(axis, pieces.recorded[run[0]], pieces.recorded[run[-1] + 1])
-    return [Statement("peak", f"The counts were mostly above a tenth of that {when}.")]
+    return [Statement("peak", f"The counts were mostly above a tenth of that peak {when}.")]

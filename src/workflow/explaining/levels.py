@@ -23,6 +23,7 @@ MOST_TOLD = 6  # periods. With more, only the ends, the highest and the lowest a
 VARIED = 1.4  # the highest period over the lowest, from which a steady level's range is told
 LEAST_CHANGE = 1.05  # among the periods, below which their course is not worth a sentence
 CLEAR_DIFFERENCE = 2.0  # between the roots of two counts, which is 2.8 standard deviations
+BEYOND_A_SEASON = 3  # a factor. A smaller cliff may be the end of a strong season
 SHOWN = 0.65  # the least share of a jump, on the log scale, that the plain averages must show
 FOLDED_PIECES = 24
 
@@ -53,7 +54,8 @@ def of_the_level(
     said = [] if seasons_are_told and not periods.are_years else said  # since months repeat them
     if clues.jumps and not clues.kernel:
         largest = max(clues.jumps, key=lambda jump: abs(np.log(jump.factor)))
-        said += _of_a_cliff(events, largest, clues.dispersion)
+        if not seasons_are_told or abs(np.log(largest.factor)) > np.log(BEYOND_A_SEASON):
+            said += _of_a_cliff(events, largest, clues.dispersion)
     return said
 
 
@@ -129,7 +131,7 @@ def _of_a_cliff(events: Events, jump: Jump, dispersion: float) -> list[Statement
 
 def _of_the_course(periods: WholePeriods) -> list[Statement]:
     """The averages of the first and the last period, and of the turns between them."""
-    if len(seen := np.flatnonzero(periods.observed_share > 0.75)) < 2:
+    if len(seen := np.flatnonzero((periods.observed_share > 0.75) & ~periods.rest_on_one)) < 2:
         return []
     counts, rates = periods.counts[seen], periods.counts[seen] / periods.exposure[seen]
     if rates.max() < LEAST_CHANGE * rates.min():

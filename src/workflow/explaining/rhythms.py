@@ -165,7 +165,7 @@ class Rhythm:
         count, when = int(self.counts[:, low].sum()), name(low[0], low[-1])
         if self.counts.sum() * len(low) / len(profile) < 10 + 5 * count:
             return said  # since chance or one storm may explain so few
-        sentence = f"Only {plural(count, 'event')} came" if count else "There are no events"
+        sentence = f"In all, only {plural(count, 'event')} came" if count else "There are no events"
         sentence = f"{sentence} {when}{'' if said else clock}."
         return [*said, Statement(TOPIC, sentence, [Claim.counted(count)])]
 

@@ -19,6 +19,7 @@ from pymc_intensity.workflow.fit import Fit
 MOST_DRAWS, MOST_NAMED, FEWEST_STEPS = 400, 2, 8  # the second in either direction
 NOTABLE, LEVEL = 1.2, 0.05  # a ratio; the chance that any series stands out by luck
 WELL_SEEN, FEWEST_EVENTS = 0.8, 5  # of either side of a contrast
+CLOSELY = 0.5  # a mean correlation. Below it, some pairs may move against each other
 TOGETHER, BLOCKS, RESAMPLES = 0.1, 20, 400  # a correlation, and its bootstrap
 
 
@@ -150,6 +151,8 @@ class Differences:
         seen = (self.exposure > 0) @ masks >= WELL_SEEN * masks.sum(axis=0)
         counts, exposure = self.counts @ masks, self.exposure @ masks
         chosen = np.flatnonzero(seen.all(axis=1) & (counts[:, 1] >= FEWEST_EVENTS))
+        if sides.topic == "rhythms":  # A series of dates without times has nothing by day.
+            chosen = chosen[counts[chosen, 0] > 0]
         if len(chosen) < 3:
             return []
         own, time = self.expected[chosen][:, :, pair], exposure[chosen][:, None]
@@ -159,7 +162,7 @@ class Differences:
         margins = np.abs(middles) - limit * logs.std(axis=1)
         clear = np.flatnonzero((margins > 0) & (np.abs(middles) > np.log(NOTABLE)))
         # What one storm or wave has made is no difference between the series.
-        capped = np.log([self._ratio(s, sides, True).estimate + 1e-9 for s in chosen])
+        capped = np.log([self._ratio(int(s), sides, True).estimate + 1e-9 for s in chosen])
         clear = clear[(capped - np.median(capped))[clear] / middles[clear] > 0.5]
         clear = clear[np.argsort(-margins[clear])]
         above, below = (chosen[clear[sign * middles[clear] > 0][:MOST_NAMED]] for sign in (1, -1))
@@ -192,11 +195,9 @@ class Differences:
         drawn: Any = blocks[:, rng.integers(BLOCKS, size=(RESAMPLES, BLOCKS))].sum(axis=-1)
         observed = float(products.sum() / squares.sum())
         claim = Claim.averaged(observed, np.quantile(drawn[0] / drawn[1], ENDS))
-        opening = (
-            "rise and fall together" if claim.lower > TOGETHER else "move largely on their own"
-        )
-        figures = f"{claim.estimate:.2f}"
-        if claim.lower <= TOGETHER < claim.estimate:
-            opening = "may partly move together"
+        opening, figures = "move largely on their own", f"{claim.estimate:.2f}"
+        if claim.estimate > TOGETHER:
+            is_clear = claim.lower > TOGETHER and claim.estimate > CLOSELY
+            opening = "rise and fall together" if is_clear else "partly move together"
         sentence = f"The series {opening}: two of them have a correlation of {figures} on average."
         return [Statement("together", sentence, [claim])]

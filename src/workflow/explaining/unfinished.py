@@ -1,7 +1,7 @@
 """The ends of a record, where they are stray, incomplete or late in being reported."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -54,7 +54,8 @@ class Unfinished:
             return None
         counts = record.cells.counts
         span = float(edges[-1 - late]), record.length
-        expected = Claim.expected(baseline.given_others([(size - late, size)]), span)
+        law = baseline.given_others([(size - late, size)])
+        expected = replace(Claim.expected(law, span), estimate=float(law.quantile(0.5)[0]))
         return cls(*span, late, int(counts[-late:].sum()), expected)
 
     def written_start(self, axis: Axis) -> float | str:

@@ -19,7 +19,7 @@ from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
 
 MOST_SUMS, FEWEST_SUMS, EVENTS_PER_SUM, FEWEST_PERIODS = 350, 25, 8, 16
 MARK_COLORS = {"unusual": "C4", "incomplete": "C5"}
-FLATTENING = 8  # a peak of so many times the usual rate would leave the rest too little height
+FLATTENING = 4  # a peak of so many times the usual rate would leave the rest too little height
 HIGHEST_MARK = 1.3  # times the highest sum. A triangle stands for a rate beyond that.
 
 

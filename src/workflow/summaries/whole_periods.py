@@ -24,6 +24,7 @@ MOST_UNDATED = 16
 # A period is whole if it lacks at most this share of its time, as where a record starts at 00:07.
 MOST_MISSING = 0.03
 LEAST_OF_AN_END = 0.4  # of a period. The average of a shorter end would be too uncertain
+WILD = 4  # times the median count of its period
 WINTER_FACTOR = 2.0  # December to February over June to August, from which years are seasons
 ENOUGH_A_MONTH = 30  # events, from which months are taken in place of quarters
 
@@ -119,7 +120,7 @@ class WholePeriods:
         return replace(self, edges=edges, is_season=self.is_season and not (before or after))
 
     @cached_property
-    def _cuts(self) -> Array:
+    def cuts(self) -> Array:
         """An interval of the counts belongs to the period in which it starts, as its row does."""
         record = self.events.record
         edges = self.edges.clip(0, record.length)
@@ -133,18 +134,28 @@ class WholePeriods:
         record = self.events.record
         # An exact time on the last edge belongs to the period that begins there.
         slack = record.tolerance[0] if record.breaks is None else 0
-        ends = np.where(self.edges > record.length + slack, np.inf, self._cuts - slack)
+        ends = np.where(self.edges > record.length + slack, np.inf, self.cuts - slack)
         return record.count_between(np.concatenate([[0], ends, [np.inf]]))[1:-1]
 
     @cached_property
     def exposure(self) -> Array:
-        return self.events.record.exposure_between(self._cuts)
+        return self.events.record.exposure_between(self.cuts)
 
     @cached_property
     def observed_share(self) -> Array:
         exposure = self.events.record.exposure
-        watched = Exposure(exposure.edges, 1.0 * (exposure.values > 0)).between(self._cuts)
-        return watched / np.maximum(np.diff(self._cuts), 1e-300)
+        watched = Exposure(exposure.edges, 1.0 * (exposure.values > 0)).between(self.cuts)
+        return watched / np.maximum(np.diff(self.cuts), 1e-300)
+
+    @property
+    def rest_on_one(self) -> Array:
+        """Whether one wild count, of many in the period, makes a large part of its sum."""
+        cells = self.events.record.cells
+        numbers = self.cuts.searchsorted(cells.lower[:, 0], "right")
+        periods = pd.Series(cells.counts).groupby(numbers)
+        is_wild = (periods.max() > WILD * periods.median()) & (periods.median() > ENOUGH_A_MONTH)
+        decides = is_wild & (periods.max() > periods.sum() / 3) & (periods.size() > 6)
+        return decides.reindex(range(1, len(self) + 1), fill_value=False).to_numpy()
 
     @property
     def are_comparable(self) -> Array:
