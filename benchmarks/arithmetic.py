@@ -14,7 +14,7 @@ import time
 import numpy as np
 
 import pymc_intensity as pmi
-from pymc_intensity.custom_steps import vector
+from pymc_intensity.custom_steps.numerics import vector
 from pymc_intensity.custom_steps.step import plan_of
 
 CASES = {

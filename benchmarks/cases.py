@@ -12,10 +12,10 @@ from scipy import special, stats
 import pymc_intensity as pmi
 import scenarios
 from curves import oscillating, rush_hours
+from pymc_intensity.custom_steps.distributions.negative_binomial import draw_counts
 from pymc_intensity.custom_steps.epidemic_wave import wave as epidemic_wave
 from pymc_intensity.custom_steps.log_linear import field
 from pymc_intensity.custom_steps.log_linear.blocks import FixedSpreads
-from pymc_intensity.custom_steps.negative_binomial import draw_counts
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.log_linear.terms.field import MaternField

@@ -15,7 +15,7 @@ import xarray as xr
 import cascades
 import pymc_intensity as pmi
 from explanations import DAYS, START, quiet
-from pymc_intensity.custom_steps.negative_binomial import draw_counts
+from pymc_intensity.custom_steps.distributions.negative_binomial import draw_counts
 
 REGRESSION = {"trend": None, "noise": False}
 # The model, its options, and the shape of the rate that it is meant for.

@@ -14,7 +14,7 @@ import pandas as pd
 
 import cascades
 import pymc_intensity as pmi
-from pymc_intensity.custom_steps.negative_binomial import draw_counts
+from pymc_intensity.custom_steps.distributions.negative_binomial import draw_counts
 from pymc_intensity.workflow.explaining.clues import clues_in
 
 DAYS, START = 200, pd.Timestamp("2024-01-01")

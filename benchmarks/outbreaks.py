@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 import pymc_intensity as pmi
-from pymc_intensity.custom_steps.threads import available_cores
+from pymc_intensity.custom_steps.numerics.threads import available_cores
 
 HISTORY, WEEKS, COMPARED_AT = 260, 364, 0.02
 LEVELS = (0.01, 0.02, 0.04)

@@ -84,7 +84,7 @@ def first_fit(case, peer):
         return
     import nutpie
 
-    from pymc_intensity.custom_steps.threads import one_blas_thread
+    from pymc_intensity.custom_steps.numerics.threads import one_blas_thread
 
     compiled = nutpie.compile_pymc_model(next(iter(peers.values()))())
     with one_blas_thread():

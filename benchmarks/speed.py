@@ -17,7 +17,7 @@ import xarray as xr
 import pymc_intensity as pmi
 from cases import CASES
 from pymc_intensity import _compat
-from pymc_intensity.custom_steps.threads import available_cores, one_blas_thread
+from pymc_intensity.custom_steps.numerics.threads import available_cores, one_blas_thread
 
 CHAINS, CORES = 4, 2
 

@@ -26,14 +26,22 @@ Intrinsic: TypeAlias = tuple[Signature, Callable[..., ir.Value]]
 # would not fix the draws.
 KERNEL_OPTIONS = {"error_model": "numpy", "nogil": True, **kernel_options()}
 HELPER_OPTIONS = {"error_model": "numpy", **helper_options()}
+# The folders whose helpers any kernel may use. Each other folder belongs to one family of models.
+SHARED_FOLDERS = ("distributions", "moves", "numerics")
 
 
 @cache
-def last_edit(shared: Path, family: Path) -> float:
-    """Of the files whose helpers a kernel in the folder `family` can use."""
-    while shared in family.parent.parents:
-        family = family.parent
-    paths = [*shared.glob("*.py"), *(family.rglob("*.py") if family != shared else ())]
+def last_edit(root: Path, folder: Path) -> float:
+    """Return when a file was last changed whose helpers a kernel in `folder` can use.
+
+    Those are the files that lie directly in `root`, those of the shared folders, and those of the
+    kernel's own family.
+    """
+    while root in folder.parent.parents:
+        folder = folder.parent
+    paths = list(root.glob("*.py"))
+    for searched in {folder, *(root / name for name in SHARED_FOLDERS)} - {root}:
+        paths += searched.rglob("*.py")
     return max((path.stat().st_mtime for path in paths), default=0)
 
 

@@ -11,8 +11,8 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.tensor import TensorVariable
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.densities import HELD_ROW
-from pymc_intensity.custom_steps.quantiles import LEVELS, quantiles_of
+from pymc_intensity.custom_steps.distributions.densities import HELD_ROW
+from pymc_intensity.custom_steps.distributions.quantiles import LEVELS, quantiles_of
 
 Tensor: TypeAlias = TensorVariable
 Prior: TypeAlias = float | TensorVariable

@@ -7,8 +7,8 @@ from typing import ClassVar
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.densities import free_rows
-from pymc_intensity.custom_steps.metropolis import ENABLED, SCALE
+from pymc_intensity.custom_steps.distributions.densities import free_rows
+from pymc_intensity.custom_steps.moves.metropolis import ENABLED, SCALE
 
 
 class PoorApproximationError(ArithmeticError):

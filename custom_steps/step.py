@@ -18,12 +18,12 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_intensity._compat import ChainHooks, external_sampler
 from pymc_intensity._types import Array, Seed
-from pymc_intensity.custom_steps import densities
-from pymc_intensity.custom_steps.densities import Bounds
+from pymc_intensity.custom_steps.distributions import densities
+from pymc_intensity.custom_steps.distributions.densities import Bounds
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Tensor
 from pymc_intensity.custom_steps.kernel import Kernel
-from pymc_intensity.custom_steps.metropolis import ACCEPTED, TRIED
-from pymc_intensity.custom_steps.random import new_state
+from pymc_intensity.custom_steps.moves.metropolis import ACCEPTED, TRIED
+from pymc_intensity.custom_steps.numerics.random import new_state
 from pymc_intensity.custom_steps.sweeps import SweepTuner
 from pymc_intensity.events.checks import positive_integer
 

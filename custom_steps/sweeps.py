@@ -10,8 +10,8 @@ from typing import Self
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.autocorrelation import autocovariances, integrated_time
 from pymc_intensity.custom_steps.kernel import Kernel
+from pymc_intensity.custom_steps.numerics.autocorrelation import autocovariances, integrated_time
 
 TARGET_CORRELATION = 0.35
 

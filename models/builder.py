@@ -12,11 +12,11 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.tensor.random.type import RandomType
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import densities
+from pymc_intensity.custom_steps.distributions import densities
+from pymc_intensity.custom_steps.distributions.negative_binomial import successes_and_chance
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, Tensor
 from pymc_intensity.custom_steps.kernel import Kernel
-from pymc_intensity.custom_steps.negative_binomial import successes_and_chance
-from pymc_intensity.custom_steps.overdispersed import OverdispersedKernel
+from pymc_intensity.custom_steps.moves.overdispersed import OverdispersedKernel
 from pymc_intensity.custom_steps.step import KernelStep, Plan
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.axis import AXIS_NAMES

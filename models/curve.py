@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.negative_binomial import draw_counts
+from pymc_intensity.custom_steps.distributions.negative_binomial import draw_counts
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve_roles import Draws, Forecasting, Reporting, Scoring
 

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeAlias, ca
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.negative_binomial import log_probabilities
+from pymc_intensity.custom_steps.distributions.negative_binomial import log_probabilities
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.covariates import Covariates
 from pymc_intensity.events.storage.likelihood import Likelihood

@@ -13,8 +13,8 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_intensity._compat import allow_python_draws, apply_random, register_distribution
 from pymc_intensity._types import Array
+from pymc_intensity.custom_steps.distributions.negative_binomial import draw_counts
 from pymc_intensity.custom_steps.hyperparameters import Tensor
-from pymc_intensity.custom_steps.negative_binomial import draw_counts
 from pymc_intensity.events.checks import positive_number
 
 

@@ -9,10 +9,10 @@ import pymc as pm
 from pymc.logprob.transforms import LogTransform
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.alternation import Rate
-from pymc_intensity.custom_steps.densities import LOWER, Bounds
+from pymc_intensity.custom_steps.distributions.densities import LOWER, Bounds
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Tensor
 from pymc_intensity.custom_steps.kernel import Kernel
+from pymc_intensity.custom_steps.moves.alternation import Rate
 from pymc_intensity.custom_steps.step import KernelStep
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve import Curve

@@ -16,7 +16,7 @@ from scipy.linalg.blas import dsbmv
 from scipy.linalg.lapack import dpbtrf, dpbtrs, dpttrf, dpttrs
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import newton
+from pymc_intensity.custom_steps.numerics import newton
 from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.events.storage.record import Record
 

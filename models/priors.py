@@ -16,7 +16,7 @@ from pytensor.tensor.random.op import RandomVariable
 from scipy import stats
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import densities as d
+from pymc_intensity.custom_steps.distributions import densities as d
 from pymc_intensity.models.distributions import lomax, scaled_sigmoid
 
 

@@ -10,6 +10,8 @@ from pathlib import Path
 
 import pytest
 
+from pymc_intensity.custom_steps.compiled import SHARED_FOLDERS
+
 ROOT = Path(__file__).parents[1]
 SETTINGS = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
 LAYERS = {
@@ -102,7 +104,7 @@ def test_a_family_has_one_name_for_its_models_and_its_steps():
         {path.parent.name for path in (ROOT / top).glob("*/__init__.py")}
         for top in ("custom_steps", "models")
     )
-    assert steps == models and len(steps) >= 5
+    assert steps - set(SHARED_FOLDERS) == models and len(steps) >= 5
 
 
 @pytest.mark.parametrize(

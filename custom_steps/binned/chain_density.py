@@ -9,8 +9,8 @@ with w = α_ψ/(α_ζ + α_ψ) a step d has the density
 import math
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import vector
 from pymc_intensity.custom_steps.compiled import helper, stirling_rest
+from pymc_intensity.custom_steps.numerics import vector
 
 RING_SPACING, RING_NODES, RING_SHIFT = 0.2, 80, 10
 

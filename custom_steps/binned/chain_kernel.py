@@ -20,8 +20,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import random, vector
-from pymc_intensity.custom_steps import tridiagonal as gaussian
 from pymc_intensity.custom_steps.binned.chain_density import (
     log_chain,
     log_data,
@@ -30,9 +28,9 @@ from pymc_intensity.custom_steps.binned.chain_density import (
 )
 from pymc_intensity.custom_steps.bundle import Bundle, zeros
 from pymc_intensity.custom_steps.compiled import compiled, helper, log_add, stirling_rest
-from pymc_intensity.custom_steps.densities import is_free, log_priors_of_logs
+from pymc_intensity.custom_steps.distributions.densities import is_free, log_priors_of_logs
 from pymc_intensity.custom_steps.kernel import Kernel
-from pymc_intensity.custom_steps.metropolis import (
+from pymc_intensity.custom_steps.moves.metropolis import (
     ENABLED,
     SCALE,
     accept_or_restore,
@@ -40,6 +38,8 @@ from pymc_intensity.custom_steps.metropolis import (
     count_untuned,
     propose_multiple,
 )
+from pymc_intensity.custom_steps.numerics import random, vector
+from pymc_intensity.custom_steps.numerics import tridiagonal as gaussian
 from pymc_intensity.events.storage.layout import BinLayout
 
 GIBBS, SMOOTHNESS, COLLAPSED, LEVEL, BLOCK, JOINT = range(6)

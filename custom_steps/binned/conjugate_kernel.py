@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import random
 from pymc_intensity.custom_steps.compiled import compiled, helper
-from pymc_intensity.custom_steps.densities import ABSENT, value_in
+from pymc_intensity.custom_steps.distributions.densities import ABSENT, value_in
 from pymc_intensity.custom_steps.kernel import Kernel
-from pymc_intensity.custom_steps.metropolis import (
+from pymc_intensity.custom_steps.moves.metropolis import (
     count_untuned,
 )
+from pymc_intensity.custom_steps.numerics import random
 from pymc_intensity.events.storage.layout import BinLayout
 
 

@@ -9,10 +9,10 @@ import math
 from dataclasses import dataclass
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import dense, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.custom_steps.whitening import colour, factorise
+from pymc_intensity.custom_steps.moves.whitening import colour, factorise
+from pymc_intensity.custom_steps.numerics import dense, vector
 
 
 @dataclass(frozen=True, eq=False)

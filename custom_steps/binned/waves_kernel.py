@@ -14,16 +14,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import joint_moves, split_hamiltonian, vector
 from pymc_intensity.custom_steps.binned import waves as density
 from pymc_intensity.custom_steps.binned.waves import Waves, WaveWhitening, WaveWork
 from pymc_intensity.custom_steps.bundle import Bundle, zeros
 from pymc_intensity.custom_steps.compiled import compiled, helper
-from pymc_intensity.custom_steps.densities import is_stale, log_priors_of_logs
-from pymc_intensity.custom_steps.joint_moves import JointProposal, TunedProposal
+from pymc_intensity.custom_steps.distributions.densities import is_stale, log_priors_of_logs
 from pymc_intensity.custom_steps.kernel import Kernel
-from pymc_intensity.custom_steps.metropolis import ENABLED
-from pymc_intensity.custom_steps.split_hamiltonian import Trajectory
+from pymc_intensity.custom_steps.moves import joint_moves, split_hamiltonian
+from pymc_intensity.custom_steps.moves.joint_moves import JointProposal, TunedProposal
+from pymc_intensity.custom_steps.moves.metropolis import ENABLED
+from pymc_intensity.custom_steps.moves.split_hamiltonian import Trajectory
+from pymc_intensity.custom_steps.numerics import vector
 
 HAMILTONIAN, WALK, LEAP = range(3)
 MOST_STEPS = 25

@@ -13,10 +13,10 @@ from typing import Self
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import negative_binomial, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper
-from pymc_intensity.custom_steps.densities import LOWER, UPPER, is_free, log_prior
+from pymc_intensity.custom_steps.distributions import negative_binomial
+from pymc_intensity.custom_steps.distributions.densities import LOWER, UPPER, is_free, log_prior
 from pymc_intensity.custom_steps.epidemic_wave import wave
 from pymc_intensity.custom_steps.epidemic_wave.wave import (
     CHANGE,
@@ -26,6 +26,7 @@ from pymc_intensity.custom_steps.epidemic_wave.wave import (
     HEIGHT,
     OVERDISPERSION,
 )
+from pymc_intensity.custom_steps.numerics import vector
 from pymc_intensity.events.storage.layout import Observed, PointLayout
 
 

@@ -21,10 +21,9 @@ import numpy as np
 from scipy.special import softmax
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import proposals, random, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper, log_add
-from pymc_intensity.custom_steps.densities import free_rows, is_free
+from pymc_intensity.custom_steps.distributions.densities import free_rows, is_free
 from pymc_intensity.custom_steps.epidemic_wave import density, wave
 from pymc_intensity.custom_steps.epidemic_wave.density import WaveData
 from pymc_intensity.custom_steps.epidemic_wave.wave import (
@@ -37,7 +36,8 @@ from pymc_intensity.custom_steps.epidemic_wave.wave import (
     NAMES,
 )
 from pymc_intensity.custom_steps.kernel import Kernel
-from pymc_intensity.custom_steps.metropolis import (
+from pymc_intensity.custom_steps.moves import proposals
+from pymc_intensity.custom_steps.moves.metropolis import (
     ACCEPTED,
     ENABLED,
     SCALE,
@@ -45,6 +45,7 @@ from pymc_intensity.custom_steps.metropolis import (
     count_proposal,
     count_untuned,
 )
+from pymc_intensity.custom_steps.numerics import random, vector
 from pymc_intensity.events.storage.layout import PointLayout
 
 GROWTH, DECAY, JUMP, WALK, LEAP = range(5)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import vector
 from pymc_intensity.custom_steps.compiled import compiled, helper
+from pymc_intensity.custom_steps.numerics import vector
 
 NAMES = (
     *("height", "baseline", "growth_slope", "growth_offset"),

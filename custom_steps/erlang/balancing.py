@@ -13,15 +13,16 @@ from typing import Self
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import dense, random, vector, whitening
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper, log_add
-from pymc_intensity.custom_steps.densities import log_prior_of_log
+from pymc_intensity.custom_steps.distributions.densities import log_prior_of_log
 from pymc_intensity.custom_steps.erlang import exchange
 from pymc_intensity.custom_steps.erlang import gamma_process as process
 from pymc_intensity.custom_steps.erlang.density import ErlangProblem
 from pymc_intensity.custom_steps.erlang.gamma_process import PRECISION, THETA
-from pymc_intensity.custom_steps.metropolis import SCALE, count_proposal
+from pymc_intensity.custom_steps.moves import whitening
+from pymc_intensity.custom_steps.moves.metropolis import SCALE, count_proposal
+from pymc_intensity.custom_steps.numerics import dense, random, vector
 
 BLOCK_WIDTH = 0.9  # in standard deviations of a component
 TRIES, ACCEPTANCE = 3, 0.12

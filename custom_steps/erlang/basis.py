@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import vector
 from pymc_intensity.custom_steps.compiled import compiled, helper
+from pymc_intensity.custom_steps.numerics import vector
 
 MAX_COMPONENTS = 1000
 INVERSES = 1 / np.arange(1, MAX_COMPONENTS + 2)

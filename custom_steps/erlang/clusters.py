@@ -16,18 +16,18 @@ from typing import Self
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import random, vector
 from pymc_intensity.custom_steps.bundle import Bundle, zeros
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.custom_steps.densities import is_free, log_priors_of_logs
+from pymc_intensity.custom_steps.distributions.densities import is_free, log_priors_of_logs
 from pymc_intensity.custom_steps.erlang import basis
 from pymc_intensity.custom_steps.erlang.gamma_process import PRECISION, SPACING, THETA, weight_shape
-from pymc_intensity.custom_steps.metropolis import (
+from pymc_intensity.custom_steps.moves.metropolis import (
     SCALE,
     accept_or_restore,
     count_proposal,
     propose_multiple,
 )
+from pymc_intensity.custom_steps.numerics import random, vector
 
 WHOLE = np.arange(basis.MAX_COMPONENTS + 1.0)
 FOUR_INVERSES = 1 / np.maximum(WHOLE * (WHOLE - 1) * (WHOLE - 2) * (WHOLE - 3), 1)

@@ -4,12 +4,12 @@ import math
 from dataclasses import dataclass
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.erlang import basis
 from pymc_intensity.custom_steps.erlang import gamma_process as process
 from pymc_intensity.custom_steps.erlang.gamma_process import PRECISION, THETA
+from pymc_intensity.custom_steps.numerics import vector
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,14 +8,13 @@ With the table, the likelihood of a new division costs one logarithm a datum.
 import math
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import dense, random, vector
 from pymc_intensity.custom_steps.compiled import helper, log_add
-from pymc_intensity.custom_steps.densities import is_free
+from pymc_intensity.custom_steps.distributions.densities import is_free
 from pymc_intensity.custom_steps.erlang import basis
 from pymc_intensity.custom_steps.erlang import gamma_process as process
 from pymc_intensity.custom_steps.erlang.density import ErlangProblem
 from pymc_intensity.custom_steps.erlang.gamma_process import PRECISION, SPACING, THETA
-from pymc_intensity.custom_steps.metropolis import (
+from pymc_intensity.custom_steps.moves.metropolis import (
     ENABLED,
     SCALE,
     accept_or_restore,
@@ -23,6 +22,7 @@ from pymc_intensity.custom_steps.metropolis import (
     count_untuned,
     propose_multiple,
 )
+from pymc_intensity.custom_steps.numerics import dense, random, vector
 
 MOST_PASSES = 8.0
 

@@ -7,16 +7,16 @@ occur a good share of them underflow.
 import math
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import random, vector
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.custom_steps.densities import is_free, log_priors_of_logs
-from pymc_intensity.custom_steps.metropolis import (
+from pymc_intensity.custom_steps.distributions.densities import is_free, log_priors_of_logs
+from pymc_intensity.custom_steps.moves.metropolis import (
     ENABLED,
     SCALE,
     accept_or_restore,
     count_proposal,
     propose_multiple,
 )
+from pymc_intensity.custom_steps.numerics import random, vector
 
 PRECISION, SPACING, THETA = range(3)
 

@@ -9,16 +9,16 @@ softplus(y) = 2√(κω). A last coordinate is log θ, in units of its condition
 import math
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import random, vector
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.custom_steps.densities import is_free
+from pymc_intensity.custom_steps.distributions.densities import is_free
 from pymc_intensity.custom_steps.erlang import density
 from pymc_intensity.custom_steps.erlang.density import ErlangProblem
 from pymc_intensity.custom_steps.erlang.gamma_process import PRECISION, THETA
-from pymc_intensity.custom_steps.metropolis import (
+from pymc_intensity.custom_steps.moves.metropolis import (
     SCALE,
     count_proposal,
 )
+from pymc_intensity.custom_steps.numerics import random, vector
 
 LEAPFROGS, CURVATURE = range(2)  # of `ErlangProblem.trajectory`
 FAR = -12.0  # below this y, log softplus(y) is y − eʸ/2 to ten places

@@ -22,17 +22,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import random, vector
 from pymc_intensity.custom_steps.bundle import zeros
 from pymc_intensity.custom_steps.compiled import compiled, helper, log_add
-from pymc_intensity.custom_steps.densities import is_free, log_prior_of_log
+from pymc_intensity.custom_steps.distributions.densities import is_free, log_prior_of_log
 from pymc_intensity.custom_steps.erlang import balancing, basis, density, exchange, hamiltonian
 from pymc_intensity.custom_steps.erlang import gamma_process as process
 from pymc_intensity.custom_steps.erlang.balancing import Blocks, Reference
 from pymc_intensity.custom_steps.erlang.density import ErlangProblem
 from pymc_intensity.custom_steps.erlang.gamma_process import PRECISION, SPACING, THETA
 from pymc_intensity.custom_steps.kernel import Kernel
-from pymc_intensity.custom_steps.metropolis import (
+from pymc_intensity.custom_steps.moves.metropolis import (
     ENABLED,
     SCALE,
     accept_or_restore,
@@ -40,6 +39,7 @@ from pymc_intensity.custom_steps.metropolis import (
     count_untuned,
     propose_multiple,
 )
+from pymc_intensity.custom_steps.numerics import random, vector
 from pymc_intensity.events.storage.layout import PointLayout
 
 WALK, WEIGHTS, COLLAPSED, REBIN, HAMILTONIAN, EXCHANGE, SPARSITY, BALANCE = range(2, 10)

@@ -19,15 +19,14 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import dense, random, vector
 from pymc_intensity.custom_steps.compiled import compiled, helper
-from pymc_intensity.custom_steps.densities import is_free
+from pymc_intensity.custom_steps.distributions.densities import is_free
 from pymc_intensity.custom_steps.erlang import clusters as clustering
 from pymc_intensity.custom_steps.erlang import gamma_process as process
 from pymc_intensity.custom_steps.erlang.clusters import Pattern
 from pymc_intensity.custom_steps.erlang.gamma_process import THETA
 from pymc_intensity.custom_steps.kernel import Kernel
-from pymc_intensity.custom_steps.metropolis import (
+from pymc_intensity.custom_steps.moves.metropolis import (
     ENABLED,
     SCALE,
     accept_or_restore,
@@ -35,6 +34,7 @@ from pymc_intensity.custom_steps.metropolis import (
     count_untuned,
     propose_multiple,
 )
+from pymc_intensity.custom_steps.numerics import dense, random, vector
 
 WALK, WEIGHTS, CLUSTERS, RELOCATE, COLLAPSED = range(2, 7)
 RESEATINGS = 4  # a sweep, since c₀ and the number of clusters hold each other closely

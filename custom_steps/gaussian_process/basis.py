@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import dense, vector
 from pymc_intensity.custom_steps.compiled import compiled, helper
+from pymc_intensity.custom_steps.numerics import dense, vector
 
 SQUARED_EXPONENTIAL, MATERN_32, MATERN_52 = range(3)
 JITTER = 1e-6

@@ -8,10 +8,11 @@ import math
 from dataclasses import dataclass
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import dense, vector, whitening
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
 from pymc_intensity.custom_steps.gaussian_process.basis import correlate, fill_inner
+from pymc_intensity.custom_steps.moves import whitening
+from pymc_intensity.custom_steps.numerics import dense, vector
 
 LOG_ROOT, LOG_FACTOR, TRACE = range(3)
 

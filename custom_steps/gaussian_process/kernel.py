@@ -19,10 +19,13 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import dense, newton, vector
 from pymc_intensity.custom_steps.bundle import zeros
 from pymc_intensity.custom_steps.compiled import compiled
-from pymc_intensity.custom_steps.densities import is_free, is_stale, log_priors_of_logs
+from pymc_intensity.custom_steps.distributions.densities import (
+    is_free,
+    is_stale,
+    log_priors_of_logs,
+)
 from pymc_intensity.custom_steps.gaussian_process import density
 from pymc_intensity.custom_steps.gaussian_process import moves as gp_moves
 from pymc_intensity.custom_steps.gaussian_process.density import Basis, GPProblem, GPWork, Guess
@@ -36,10 +39,11 @@ from pymc_intensity.custom_steps.gaussian_process.moves import (
     MoveWork,
     bases,
 )
-from pymc_intensity.custom_steps.joint_moves import TunedProposal
 from pymc_intensity.custom_steps.kernel import Kernel
-from pymc_intensity.custom_steps.metropolis import ENABLED, count_untuned
-from pymc_intensity.custom_steps.split_hamiltonian import Trajectory
+from pymc_intensity.custom_steps.moves.joint_moves import TunedProposal
+from pymc_intensity.custom_steps.moves.metropolis import ENABLED, count_untuned
+from pymc_intensity.custom_steps.moves.split_hamiltonian import Trajectory
+from pymc_intensity.custom_steps.numerics import dense, newton, vector
 from pymc_intensity.events.storage.layout import PointLayout
 
 PERIODS = np.array([16, 16, 1, 1, 4, 1])

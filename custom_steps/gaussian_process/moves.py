@@ -8,17 +8,9 @@ import math
 from dataclasses import dataclass
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import (
-    dense,
-    joint_moves,
-    random,
-    split_hamiltonian,
-    vector,
-    whitening,
-)
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.custom_steps.densities import log_priors_of_logs
+from pymc_intensity.custom_steps.distributions.densities import log_priors_of_logs
 from pymc_intensity.custom_steps.gaussian_process import density
 from pymc_intensity.custom_steps.gaussian_process.density import (
     LOG_FACTOR,
@@ -28,14 +20,16 @@ from pymc_intensity.custom_steps.gaussian_process.density import (
     GPWork,
     Guess,
 )
-from pymc_intensity.custom_steps.joint_moves import JointProposal
-from pymc_intensity.custom_steps.metropolis import (
+from pymc_intensity.custom_steps.moves import joint_moves, split_hamiltonian, whitening
+from pymc_intensity.custom_steps.moves.joint_moves import JointProposal
+from pymc_intensity.custom_steps.moves.metropolis import (
     SCALE,
     accept_or_restore,
     count_proposal,
     propose_multiple,
 )
-from pymc_intensity.custom_steps.split_hamiltonian import Trajectory
+from pymc_intensity.custom_steps.moves.split_hamiltonian import Trajectory
+from pymc_intensity.custom_steps.numerics import dense, random, vector
 
 ELLIPSE, CENTRED, HAMILTONIAN, AMPLITUDE, WALK, LEAP = range(6)
 

@@ -8,11 +8,11 @@ gives G's lower half, at the cost of a few vectors a row.
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import vector
 from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.log_linear import noise as noises
 from pymc_intensity.custom_steps.log_linear.noise_density import NoiseProblem, tempering
 from pymc_intensity.custom_steps.log_linear.rows import spread
+from pymc_intensity.custom_steps.numerics import vector
 
 TINY = 1e-100  # keeps a fading sum from the slow, subnormal numbers
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.custom_steps.numerics import vector
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,16 +8,21 @@ from typing import Self
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.custom_steps.densities import HELD_ROW, log_prior, slot_of, value_in
+from pymc_intensity.custom_steps.distributions.densities import (
+    HELD_ROW,
+    log_prior,
+    slot_of,
+    value_in,
+)
 from pymc_intensity.custom_steps.log_linear.blocks import (
     Block,
     FallingSpreads,
     FixedSpreads,
     GivenPrior,
 )
+from pymc_intensity.custom_steps.numerics import vector
 
 NUDGE = 1e-5  # in standard deviations, for the slope of a given prior
 

@@ -12,19 +12,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper, implements
-from pymc_intensity.custom_steps.densities import ABSENT, is_free, log_priors_of_logs
+from pymc_intensity.custom_steps.distributions.densities import ABSENT, is_free, log_priors_of_logs
 from pymc_intensity.custom_steps.log_linear import approximation, effects_prior
 from pymc_intensity.custom_steps.log_linear import design as designs
 from pymc_intensity.custom_steps.log_linear.rows import SiteRows, add_by_knot, log_likelihood
-from pymc_intensity.custom_steps.metropolis import (
+from pymc_intensity.custom_steps.moves.metropolis import (
     SCALE,
     accept_or_restore,
     count_proposal,
     propose_multiple,
 )
+from pymc_intensity.custom_steps.numerics import vector
 
 
 def cosines(size: int) -> Array:

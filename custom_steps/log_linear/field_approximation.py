@@ -13,7 +13,7 @@ from scipy import linalg
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.bundle import zeros
-from pymc_intensity.custom_steps.densities import slot_of
+from pymc_intensity.custom_steps.distributions.densities import slot_of
 from pymc_intensity.custom_steps.log_linear import field as fields
 from pymc_intensity.custom_steps.log_linear.approximation import Approximation
 from pymc_intensity.custom_steps.log_linear.blocks import Block, Spectral

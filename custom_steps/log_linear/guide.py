@@ -8,12 +8,18 @@ from dataclasses import dataclass
 from typing import Self
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import dense, random, vector, whitening
 from pymc_intensity.custom_steps.bundle import Bundle, zeros
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.custom_steps.densities import ABSENT, is_free, log_prior_of_log, value_in
+from pymc_intensity.custom_steps.distributions.densities import (
+    ABSENT,
+    is_free,
+    log_prior_of_log,
+    value_in,
+)
 from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior, fill_block
-from pymc_intensity.custom_steps.metropolis import accept_or_restore, propose_multiple
+from pymc_intensity.custom_steps.moves import whitening
+from pymc_intensity.custom_steps.moves.metropolis import accept_or_restore, propose_multiple
+from pymc_intensity.custom_steps.numerics import dense, random, vector
 
 INNER_STEPS = 8
 LEAST_STEP, STEP_RANGE = 0.3, 6.0  # of a log-amplitude; a smoothness takes half

@@ -19,9 +19,8 @@ from typing import Any
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import joint_moves, newton, split_hamiltonian
 from pymc_intensity.custom_steps.compiled import compiled
-from pymc_intensity.custom_steps.densities import (
+from pymc_intensity.custom_steps.distributions.densities import (
     ABSENT,
     LOWER,
     Bounds,
@@ -29,7 +28,6 @@ from pymc_intensity.custom_steps.densities import (
     log_priors_of_logs,
     slot_of,
 )
-from pymc_intensity.custom_steps.joint_moves import JointProposal, TunedProposal
 from pymc_intensity.custom_steps.kernel import Kernel, PoorApproximationError
 from pymc_intensity.custom_steps.log_linear import approximation as gaussian
 from pymc_intensity.custom_steps.log_linear.approximation import Approximation
@@ -47,8 +45,11 @@ from pymc_intensity.custom_steps.log_linear.laplace.regression import Regression
 from pymc_intensity.custom_steps.log_linear.noise_approximation import NoiseApproximation
 from pymc_intensity.custom_steps.log_linear.rows import Observations
 from pymc_intensity.custom_steps.log_linear.second_mode import second_mode
-from pymc_intensity.custom_steps.metropolis import ENABLED
-from pymc_intensity.custom_steps.split_hamiltonian import Trajectory
+from pymc_intensity.custom_steps.moves import joint_moves, split_hamiltonian
+from pymc_intensity.custom_steps.moves.joint_moves import JointProposal, TunedProposal
+from pymc_intensity.custom_steps.moves.metropolis import ENABLED
+from pymc_intensity.custom_steps.moves.split_hamiltonian import Trajectory
+from pymc_intensity.custom_steps.numerics import newton
 
 WALK, LEAP, SMOOTHING, EFFECTS = range(4)
 CLIMBS = 6  # tuning draws that begin with a Newton step

@@ -7,9 +7,9 @@ import math
 from dataclasses import dataclass
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.custom_steps.numerics import vector
 
 
 @dataclass(frozen=True, eq=False)

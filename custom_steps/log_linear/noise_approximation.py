@@ -10,9 +10,8 @@ import numpy as np
 from scipy.special import polygamma
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import vector, whitening
 from pymc_intensity.custom_steps.compiled import compiled
-from pymc_intensity.custom_steps.densities import ABSENT
+from pymc_intensity.custom_steps.distributions.densities import ABSENT
 from pymc_intensity.custom_steps.log_linear import guide as guides
 from pymc_intensity.custom_steps.log_linear import noise_density as density
 from pymc_intensity.custom_steps.log_linear import slow as slows
@@ -25,6 +24,8 @@ from pymc_intensity.custom_steps.log_linear.noise_density import NoiseProblem
 from pymc_intensity.custom_steps.log_linear.noise_moves import NoiseChain, take_up
 from pymc_intensity.custom_steps.log_linear.rows import Observations, SiteRows
 from pymc_intensity.custom_steps.log_linear.slow import SlowEffects
+from pymc_intensity.custom_steps.moves import whitening
+from pymc_intensity.custom_steps.numerics import vector
 
 OFTEN_UNTIL = 50  # tuning draws
 

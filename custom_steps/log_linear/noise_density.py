@@ -11,10 +11,9 @@ from typing import Self
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import vector
 from pymc_intensity.custom_steps.bundle import Bundle, zeros
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.custom_steps.densities import slot_of, value_in
+from pymc_intensity.custom_steps.distributions.densities import slot_of, value_in
 from pymc_intensity.custom_steps.log_linear import design as designs
 from pymc_intensity.custom_steps.log_linear import noise as noises
 from pymc_intensity.custom_steps.log_linear.blocks import Tridiagonal
@@ -25,6 +24,7 @@ from pymc_intensity.custom_steps.log_linear.rows import (
     log_likelihood,
     spread,
 )
+from pymc_intensity.custom_steps.numerics import vector
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,6 @@ import math
 from dataclasses import dataclass
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import random, vector, whitening
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper, implements
 from pymc_intensity.custom_steps.log_linear import approximation, effects_prior
@@ -20,7 +19,9 @@ from pymc_intensity.custom_steps.log_linear.effects_prior import log_departure, 
 from pymc_intensity.custom_steps.log_linear.guide import Guide
 from pymc_intensity.custom_steps.log_linear.noise_density import NoiseProblem
 from pymc_intensity.custom_steps.log_linear.slow import SlowEffects
-from pymc_intensity.custom_steps.metropolis import count_untuned
+from pymc_intensity.custom_steps.moves import whitening
+from pymc_intensity.custom_steps.moves.metropolis import count_untuned
+from pymc_intensity.custom_steps.numerics import random, vector
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,11 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import negative_binomial, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.custom_steps.distributions import negative_binomial
 from pymc_intensity.custom_steps.log_linear.design import Design
 from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior
+from pymc_intensity.custom_steps.numerics import vector
 
 
 @dataclass(frozen=True, eq=False)

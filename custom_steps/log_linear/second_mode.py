@@ -10,9 +10,15 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.densities import ABSENT, FAMILY, HELD, free_rows, slot_of
+from pymc_intensity.custom_steps.distributions.densities import (
+    ABSENT,
+    FAMILY,
+    HELD,
+    free_rows,
+    slot_of,
+)
+from pymc_intensity.custom_steps.distributions.quantiles import quantiles_of
 from pymc_intensity.custom_steps.log_linear.laplace.fitting import GaussianDraws
-from pymc_intensity.custom_steps.quantiles import quantiles_of
 
 LARGE_AMPLITUDE = 1.0
 

@@ -10,7 +10,6 @@ from typing import Self
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import dense, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
 from pymc_intensity.custom_steps.log_linear import design as designs
@@ -21,6 +20,7 @@ from pymc_intensity.custom_steps.log_linear import noise_density as density
 from pymc_intensity.custom_steps.log_linear.guide import Guide
 from pymc_intensity.custom_steps.log_linear.noise_density import NoiseProblem
 from pymc_intensity.custom_steps.log_linear.rows import add_by_knot
+from pymc_intensity.custom_steps.numerics import dense, vector
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,13 +10,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import negative_binomial
-from pymc_intensity.custom_steps.alternation import Alternating, Rate
 from pymc_intensity.custom_steps.compiled import compiled
-from pymc_intensity.custom_steps.densities import ABSENT
+from pymc_intensity.custom_steps.distributions import negative_binomial
+from pymc_intensity.custom_steps.distributions.densities import ABSENT
 from pymc_intensity.custom_steps.log_linear.kernel import AdditiveKernel
-from pymc_intensity.custom_steps.metropolis import ENABLED, SCALE, count_proposal, count_untuned
-from pymc_intensity.custom_steps.random import uniform
+from pymc_intensity.custom_steps.moves.alternation import Alternating, Rate
+from pymc_intensity.custom_steps.moves.metropolis import (
+    ENABLED,
+    SCALE,
+    count_proposal,
+    count_untuned,
+)
+from pymc_intensity.custom_steps.numerics.random import uniform
 
 
 class TrendAndEffectsKernel(Alternating):

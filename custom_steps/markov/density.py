@@ -11,12 +11,12 @@ from typing import Self
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.markov import forms as shapes
 from pymc_intensity.custom_steps.markov.forms import CONSTANT, EXPONENTIAL, LINE
 from pymc_intensity.custom_steps.markov.line_logs import line_logs, moment_tree
+from pymc_intensity.custom_steps.numerics import vector
 from pymc_intensity.events.storage.record import Record
 
 LEAVE, START, SLOPE = range(3)  # columns of `MarkovChain.values`; a growth is in that of a slope

@@ -17,7 +17,7 @@ from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from pymc_intensity.custom_steps.compiled import Intrinsic, helper
-from pymc_intensity.custom_steps.vector import inlined
+from pymc_intensity.custom_steps.numerics.vector import inlined
 
 Values: TypeAlias = Any
 """Floats, arrays or tensors."""

@@ -23,9 +23,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import proposals, random
 from pymc_intensity.custom_steps.compiled import compiled, helper
-from pymc_intensity.custom_steps.densities import HELD_ROW, free_rows, log_prior
+from pymc_intensity.custom_steps.distributions.densities import HELD_ROW, free_rows, log_prior
 from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.custom_steps.markov import density, moves, paths
 from pymc_intensity.custom_steps.markov.density import (
@@ -39,12 +38,14 @@ from pymc_intensity.custom_steps.markov.density import (
 from pymc_intensity.custom_steps.markov.forms import CONSTANT, LINE, PARAMETERS, native
 from pymc_intensity.custom_steps.markov.moves import FormGuide
 from pymc_intensity.custom_steps.markov.paths import MOST_PIECES, Grid
-from pymc_intensity.custom_steps.metropolis import (
+from pymc_intensity.custom_steps.moves import proposals
+from pymc_intensity.custom_steps.moves.metropolis import (
     ACCEPTED,
     ENABLED,
     TRIED,
     count_untuned,
 )
+from pymc_intensity.custom_steps.numerics import random
 from pymc_intensity.events.storage.record import Record
 
 BLOCKS, CONJUGATE, WALK, SEGMENTS, SHIFT, SLIDE, NUDGE, MIRROR = range(8)

@@ -8,20 +8,28 @@ import math
 from dataclasses import dataclass
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import proposals, random, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.custom_steps.densities import FAMILY, FIRST, GAMMA, SECOND, is_free, log_prior
+from pymc_intensity.custom_steps.distributions.densities import (
+    FAMILY,
+    FIRST,
+    GAMMA,
+    SECOND,
+    is_free,
+    log_prior,
+)
 from pymc_intensity.custom_steps.markov import density
 from pymc_intensity.custom_steps.markov import forms as shapes
 from pymc_intensity.custom_steps.markov.density import LEAVE, SLOPE, START, MarkovChain, MarkovData
 from pymc_intensity.custom_steps.markov.forms import CONSTANT, EXPONENTIAL, LINE
 from pymc_intensity.custom_steps.markov.paths import Grid, fill_ranks
-from pymc_intensity.custom_steps.metropolis import (
+from pymc_intensity.custom_steps.moves import proposals
+from pymc_intensity.custom_steps.moves.metropolis import (
     SCALE,
     count_proposal,
     count_untuned,
 )
+from pymc_intensity.custom_steps.numerics import random, vector
 
 ANCHOR = 0.5  # how far `mirror` looks to either side of the tuning draws' mean, in their spread
 

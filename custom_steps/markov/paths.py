@@ -9,7 +9,6 @@ import math
 from dataclasses import dataclass
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import random, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
 from pymc_intensity.custom_steps.markov import density
@@ -26,6 +25,7 @@ from pymc_intensity.custom_steps.markov.density import (
     interval_of,
 )
 from pymc_intensity.custom_steps.markov.forms import LINE
+from pymc_intensity.custom_steps.numerics import random, vector
 
 MOST_PIECES = 64  # of a grid on which all segments are weighed
 FEW_EVENTS = 500  # in a piece; beyond them `line_logs` is faster than visiting each

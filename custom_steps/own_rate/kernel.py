@@ -10,9 +10,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import random
-from pymc_intensity.custom_steps.alternation import Alternating, Rate
 from pymc_intensity.custom_steps.compiled import compiled
+from pymc_intensity.custom_steps.moves.alternation import Alternating, Rate
+from pymc_intensity.custom_steps.numerics import random
 
 LEAST_SHARE = 1e-12  # of the exposure, which a kernel needs above zero wherever it was
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import random, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper
+from pymc_intensity.custom_steps.numerics import random, vector
 
 # The columns of `Cascade.laws`. An event's magnitude is M₀ + LOWEST + STEP · ⌊E/(β STEP)⌋ for a
 # standard exponential E, and from STERILE above M₀ on it triggers nothing.

@@ -17,10 +17,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper
-from pymc_intensity.custom_steps.densities import ABSENT, value_in
+from pymc_intensity.custom_steps.distributions.densities import ABSENT, value_in
+from pymc_intensity.custom_steps.numerics import vector
 
 SPACING = 0.5  # of the rule's nodes in u
 SLOWEST = 0.01  # s₀/s₁. These two stand for all slower terms, with their sum and their mean rate

@@ -17,14 +17,15 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import joint_moves, random, vector
 from pymc_intensity.custom_steps.compiled import compiled, helper
-from pymc_intensity.custom_steps.densities import HELD_ROW, free_rows, log_prior
-from pymc_intensity.custom_steps.importance import ImportanceSample, stratified
-from pymc_intensity.custom_steps.joint_moves import JointProposal, TunedProposal
+from pymc_intensity.custom_steps.distributions.densities import HELD_ROW, free_rows, log_prior
 from pymc_intensity.custom_steps.kernel import Kernel, PoorApproximationError
-from pymc_intensity.custom_steps.metropolis import ENABLED, count_untuned
-from pymc_intensity.custom_steps.mode import find_mode
+from pymc_intensity.custom_steps.moves import joint_moves
+from pymc_intensity.custom_steps.moves.joint_moves import JointProposal, TunedProposal
+from pymc_intensity.custom_steps.moves.metropolis import ENABLED, count_untuned
+from pymc_intensity.custom_steps.numerics import random, vector
+from pymc_intensity.custom_steps.numerics.importance import ImportanceSample, stratified
+from pymc_intensity.custom_steps.numerics.mode import find_mode
 from pymc_intensity.custom_steps.triggering import density
 from pymc_intensity.custom_steps.triggering.density import Excitation
 

@@ -12,13 +12,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import random, vector
-from pymc_intensity.custom_steps.alternation import Alternating, Rate
 from pymc_intensity.custom_steps.compiled import compiled
-from pymc_intensity.custom_steps.densities import free_rows
+from pymc_intensity.custom_steps.distributions.densities import free_rows
 from pymc_intensity.custom_steps.log_linear.kernel import AdditiveKernel
 from pymc_intensity.custom_steps.log_linear.laplace.regression import Rival
-from pymc_intensity.custom_steps.metropolis import ENABLED, SCALE, count_proposal
+from pymc_intensity.custom_steps.moves.alternation import Alternating, Rate
+from pymc_intensity.custom_steps.moves.metropolis import ENABLED, SCALE, count_proposal
+from pymc_intensity.custom_steps.numerics import random, vector
 from pymc_intensity.custom_steps.triggering.kernel import TriggeringKernel, allot, fill_triggered
 
 

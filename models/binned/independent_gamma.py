@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from pymc_intensity._types import Array, Positions
 from pymc_intensity.custom_steps import ConjugateGammaStep
 from pymc_intensity.custom_steps.binned.conjugate_kernel import ConjugateGammaKernel
-from pymc_intensity.custom_steps.densities import slot_of
+from pymc_intensity.custom_steps.distributions.densities import slot_of
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, Tensor
 from pymc_intensity.events import Events
 from pymc_intensity.events.storage.layout import BinLayout

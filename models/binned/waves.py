@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import newton
 from pymc_intensity.custom_steps.binned.waves import Waves
 from pymc_intensity.custom_steps.hyperparameters import Tensor
+from pymc_intensity.custom_steps.numerics import newton
 from pymc_intensity.events.storage.record import product_points
 from pymc_intensity.models.distributions import Distribution
 

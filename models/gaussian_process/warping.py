@@ -13,7 +13,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import newton
+from pymc_intensity.custom_steps.numerics import newton
 from pymc_intensity.events.storage.exposure import merge_edges, midpoints
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.pilots import BinnedCounts

@@ -8,7 +8,7 @@ from scipy import sparse
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Prior, rows_and_medians
 from pymc_intensity.custom_steps.log_linear.laplace.fitting import PlugIn
-from pymc_intensity.custom_steps.threads import available_cores
+from pymc_intensity.custom_steps.numerics.threads import available_cores
 from pymc_intensity.events.storage.exposure import locate, midpoints
 from pymc_intensity.events.storage.likelihood import summing_matrix
 from pymc_intensity.models.builder import Builder

@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.threads import one_blas_thread
+from pymc_intensity.custom_steps.numerics.threads import one_blas_thread
 from pymc_intensity.models.log_linear.draft import Draft
 from pymc_intensity.models.log_linear.linearised import Linearised
 from pymc_intensity.models.log_linear.scan import Departure, Scan

@@ -13,7 +13,8 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import MarkovModulatedStep, densities
+from pymc_intensity.custom_steps import MarkovModulatedStep
+from pymc_intensity.custom_steps.distributions import densities
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, Tensor
 from pymc_intensity.custom_steps.markov.density import FROM_GAMMA, SHARED
 from pymc_intensity.custom_steps.markov.forms import CONSTANT, CUSTOM, LINE, PARAMETERS

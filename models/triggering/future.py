@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.negative_binomial import draw_counts
+from pymc_intensity.custom_steps.distributions.negative_binomial import draw_counts
 from pymc_intensity.custom_steps.triggering import cascades
 from pymc_intensity.custom_steps.triggering.cascades import (
     CAP,

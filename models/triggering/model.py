@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 
 from pymc_intensity._types import Array, Length, Positions
 from pymc_intensity.custom_steps import Kernel, SelfExcitingStep
-from pymc_intensity.custom_steps.densities import slot_of
+from pymc_intensity.custom_steps.distributions.densities import slot_of
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior
 from pymc_intensity.custom_steps.triggering.density import Excitation, TriggeringSlots
 from pymc_intensity.custom_steps.triggering.kernel import TriggeringKernel

@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 from scipy import special
 
 from pymc_intensity._types import Array
+from pymc_intensity.custom_steps.numerics.vector import LANES
 from pymc_intensity.custom_steps.triggering.density import NEGLIGIBLE, SLOWEST, SPACING
-from pymc_intensity.custom_steps.vector import LANES
 
 SLOW_ENOUGH, FAST_ENOUGH = 0.01, 30.0  # s₁ times the longest lag; the last s times the least c
 

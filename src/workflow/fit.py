@@ -14,7 +14,7 @@ import xarray as xr
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.threads import one_blas_thread
+from pymc_intensity.custom_steps.numerics.threads import one_blas_thread
 from pymc_intensity.events import Events
 from pymc_intensity.events.memory import check_memory
 from pymc_intensity.events.panels.by_series import text_of

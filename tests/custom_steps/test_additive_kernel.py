@@ -9,12 +9,12 @@ import pymc as pm
 import pytest
 
 import pymc_intensity as pmi
-from pymc_intensity.custom_steps import densities, negative_binomial
-from pymc_intensity.custom_steps.alternation import Rate
 from pymc_intensity.custom_steps.binned.chain_kernel import GammaChainKernel
+from pymc_intensity.custom_steps.distributions import densities, negative_binomial
 from pymc_intensity.custom_steps.log_linear.blocks import FallingSpreads, FixedSpreads, GivenPrior
 from pymc_intensity.custom_steps.log_linear.kernel import AdditiveKernel
 from pymc_intensity.custom_steps.log_linear.with_trend import TrendAndEffectsKernel
+from pymc_intensity.custom_steps.moves.alternation import Rate
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.events.storage.layout import BinLayout
 from pymc_intensity.models import additive

@@ -6,8 +6,8 @@ import pytest
 import shapely
 
 import pymc_intensity as pmi
-from pymc_intensity.custom_steps import densities
 from pymc_intensity.custom_steps.binned.waves_kernel import BinnedGPKernel, log_heights
+from pymc_intensity.custom_steps.distributions import densities
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.models.binned.waves import waves_on
 from support import oscillating, quick

@@ -29,6 +29,13 @@ def test_an_edit_in_a_family_s_folder_counts(tmp_path):
     assert compiled.last_edit(tmp_path, tmp_path / "other") == 3
 
 
+def test_an_edit_in_a_shared_folder_counts_for_every_family(tmp_path):
+    (tmp_path / "numerics").mkdir()
+    (tmp_path / "numerics" / "dense.py").touch()
+    os.utime(tmp_path / "numerics" / "dense.py", (7, 7))
+    assert compiled.last_edit(tmp_path, tmp_path / "family") == 7
+
+
 def test_where_the_cache_cannot_watch_the_helpers_nothing_is_cached(tmp_path, monkeypatch):
     source = tmp_path / "kernel.py"
     source.write_text("def double(x):\n    return 2 * x\n")

@@ -4,9 +4,9 @@ import pytest
 from scipy import integrate, stats
 
 import pymc_intensity as pmi
+from pymc_intensity.custom_steps.distributions.negative_binomial import draw_counts
 from pymc_intensity.custom_steps.epidemic_wave import wave
 from pymc_intensity.custom_steps.epidemic_wave.kernel import EpidemicKernel
-from pymc_intensity.custom_steps.negative_binomial import draw_counts
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.models import epidemic
 from support import full, quick

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pymc_intensity as pmi
-from pymc_intensity.custom_steps.densities import GAMMA, LOG_NORMAL
+from pymc_intensity.custom_steps.distributions.densities import GAMMA, LOG_NORMAL
 from pymc_intensity.custom_steps.erlang import basis as erlang_basis
 from pymc_intensity.custom_steps.erlang import density as erlang_density
 from pymc_intensity.custom_steps.erlang.kernel import ErlangKernel

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import special
 
 import pymc_intensity as pmi
-from pymc_intensity.custom_steps import densities
+from pymc_intensity.custom_steps.distributions import densities
 from pymc_intensity.custom_steps.log_linear import field, field_approximation
 from pymc_intensity.custom_steps.log_linear.blocks import FixedSpreads
 from pymc_intensity.custom_steps.log_linear.kernel import AdditiveKernel

@@ -4,9 +4,10 @@ import pytest
 from scipy import integrate, special, stats
 
 import pymc_intensity as pmi
-from pymc_intensity.custom_steps import densities, tridiagonal
 from pymc_intensity.custom_steps.binned import chain_density as gamma_chain_density
 from pymc_intensity.custom_steps.binned import chain_kernel as kernel
+from pymc_intensity.custom_steps.distributions import densities
+from pymc_intensity.custom_steps.numerics import tridiagonal
 from pymc_intensity.events.storage.layout import BinLayout
 from pymc_intensity.models.binned.chain_prior import OpenChain, RingChain
 from support import full, oscillating, quick

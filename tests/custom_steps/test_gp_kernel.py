@@ -6,12 +6,12 @@ import pymc as pm
 import pytest
 
 import pymc_intensity as pmi
-from pymc_intensity.custom_steps import densities
-from pymc_intensity.custom_steps.densities import LOG_NORMAL
+from pymc_intensity.custom_steps.distributions import densities
+from pymc_intensity.custom_steps.distributions.densities import LOG_NORMAL
 from pymc_intensity.custom_steps.gaussian_process import basis as gp_basis
 from pymc_intensity.custom_steps.gaussian_process.density import GPProblem
 from pymc_intensity.custom_steps.gaussian_process.kernel import SparseGPKernel
-from pymc_intensity.custom_steps.joint_moves import TunedProposal
+from pymc_intensity.custom_steps.moves.joint_moves import TunedProposal
 from pymc_intensity.models.gaussian_process.covariance import Covariance
 from support import full, oscillating, quick
 from support.proofs import (

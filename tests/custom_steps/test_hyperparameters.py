@@ -4,7 +4,7 @@ import pytest
 from pymc.distributions.shape_utils import change_dist_size
 
 import pymc_intensity as pmi
-from pymc_intensity.custom_steps.densities import Bounds, log_prior
+from pymc_intensity.custom_steps.distributions.densities import Bounds, log_prior
 from pymc_intensity.models import priors
 from pymc_intensity.models.builder import Builder
 from pymc_intensity.models.priors import prior_row

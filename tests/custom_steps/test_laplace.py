@@ -7,12 +7,17 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pymc_intensity as pmi
-from pymc_intensity.custom_steps.densities import GAMMA, HELD_ROW, LOG_NORMAL, STUDENT_T
-from pymc_intensity.custom_steps.importance import ImportanceSample, stratified
+from pymc_intensity.custom_steps.distributions.densities import (
+    GAMMA,
+    HELD_ROW,
+    LOG_NORMAL,
+    STUDENT_T,
+)
+from pymc_intensity.custom_steps.distributions.quantiles import log_priors_of_points
 from pymc_intensity.custom_steps.log_linear.laplace.posterior import NestedLaplace
 from pymc_intensity.custom_steps.log_linear.laplace.regression import Regression
-from pymc_intensity.custom_steps.mode import find_mode
-from pymc_intensity.custom_steps.quantiles import log_priors_of_points
+from pymc_intensity.custom_steps.numerics.importance import ImportanceSample, stratified
+from pymc_intensity.custom_steps.numerics.mode import find_mode
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.workflow.fitting.laplace import log_evidence
 

@@ -10,9 +10,9 @@ import pytest
 from scipy import special
 
 import pymc_intensity as pmi
-from pymc_intensity.custom_steps import densities
-from pymc_intensity.custom_steps.alternation import Rate
 from pymc_intensity.custom_steps.binned.chain_kernel import GammaChainKernel
+from pymc_intensity.custom_steps.distributions import densities
+from pymc_intensity.custom_steps.moves.alternation import Rate
 from pymc_intensity.custom_steps.own_rate.kernel import AllottingKernel
 from pymc_intensity.custom_steps.step import plans_of
 from pymc_intensity.events.storage.layout import BinLayout

@@ -11,7 +11,7 @@ import pymc_intensity as pmi
 from pymc_intensity.custom_steps.markov.density import MarkovData, log_joint
 from pymc_intensity.custom_steps.markov.kernel import ModulatedKernel
 from pymc_intensity.custom_steps.markov.line_logs import line_logs, moment_tree
-from pymc_intensity.custom_steps.random import new_state
+from pymc_intensity.custom_steps.numerics.random import new_state
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.models import markov_modulated
 from pymc_intensity.models.builder import description_of

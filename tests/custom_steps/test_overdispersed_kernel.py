@@ -8,11 +8,11 @@ from scipy import stats
 
 import pymc_intensity as pmi
 from pymc_intensity._compat import elpd_parts
-from pymc_intensity.custom_steps import densities, negative_binomial
-from pymc_intensity.custom_steps.alternation import Rate
 from pymc_intensity.custom_steps.binned.chain_kernel import GammaChainKernel
-from pymc_intensity.custom_steps.overdispersed import OverdispersedKernel
-from pymc_intensity.custom_steps.random import new_state
+from pymc_intensity.custom_steps.distributions import densities, negative_binomial
+from pymc_intensity.custom_steps.moves.alternation import Rate
+from pymc_intensity.custom_steps.moves.overdispersed import OverdispersedKernel
+from pymc_intensity.custom_steps.numerics.random import new_state
 from pymc_intensity.events.storage.layout import BinLayout
 from pymc_intensity.models.binned.chain_prior import OpenChain
 from support import flat, full, quick

@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_intensity as pmi
-from pymc_intensity.custom_steps import densities
+from pymc_intensity.custom_steps.distributions import densities
 from pymc_intensity.custom_steps.log_linear.blocks import FallingSpreads, FixedSpreads, Tridiagonal
 from pymc_intensity.custom_steps.log_linear.panel.kernel import PanelKernel
 from pymc_intensity.custom_steps.log_linear.panel.problem import (

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_intensity.custom_steps import random
+from pymc_intensity.custom_steps.numerics import random
 
 
 @numba.njit

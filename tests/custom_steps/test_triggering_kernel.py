@@ -9,9 +9,9 @@ from scipy.special import softmax
 
 import cascades
 import pymc_intensity as pmi
-from pymc_intensity.custom_steps import densities
-from pymc_intensity.custom_steps.alternation import Rate
 from pymc_intensity.custom_steps.binned.chain_kernel import GammaChainKernel
+from pymc_intensity.custom_steps.distributions import densities
+from pymc_intensity.custom_steps.moves.alternation import Rate
 from pymc_intensity.custom_steps.triggering import with_background
 from pymc_intensity.custom_steps.triggering.kernel import TriggeringKernel
 from pymc_intensity.custom_steps.triggering.with_background import BackgroundAndTriggeringKernel

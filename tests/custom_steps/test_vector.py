@@ -1,7 +1,7 @@
 import numba
 import numpy as np
 
-from pymc_intensity.custom_steps import vector
+from pymc_intensity.custom_steps.numerics import vector
 
 
 @numba.njit(error_model="numpy")

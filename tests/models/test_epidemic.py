@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import pymc_intensity as pmi
+from pymc_intensity.custom_steps.distributions.negative_binomial import draw_counts
 from pymc_intensity.custom_steps.epidemic_wave import wave
-from pymc_intensity.custom_steps.negative_binomial import draw_counts
 from pymc_intensity.models import epidemic
 from support import flat, full, quick
 

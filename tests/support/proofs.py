@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_intensity.custom_steps.random import new_state
+from pymc_intensity.custom_steps.numerics.random import new_state
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.workflow.checks.convergence import rhat_and_ess
 

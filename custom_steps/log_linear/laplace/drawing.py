@@ -7,7 +7,6 @@ and smoothnesses change only the effects' prior, and so a cheap Markov chain can
 from dataclasses import dataclass
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import random, vector, whitening
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.log_linear import design as designs
@@ -17,6 +16,8 @@ from pymc_intensity.custom_steps.log_linear import noise_density as density
 from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior, fill_precisions
 from pymc_intensity.custom_steps.log_linear.guide import Guide
 from pymc_intensity.custom_steps.log_linear.noise_density import NoiseProblem
+from pymc_intensity.custom_steps.moves import whitening
+from pymc_intensity.custom_steps.numerics import random, vector
 
 
 @dataclass(frozen=True, eq=False)

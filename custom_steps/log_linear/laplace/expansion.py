@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import vector, whitening
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.log_linear import design as designs
@@ -22,6 +21,8 @@ from pymc_intensity.custom_steps.log_linear.laplace.parabolas import (
 )
 from pymc_intensity.custom_steps.log_linear.noise_density import NoiseProblem
 from pymc_intensity.custom_steps.log_linear.rows import spread
+from pymc_intensity.custom_steps.moves import whitening
+from pymc_intensity.custom_steps.numerics import vector
 
 MOST_STEPS, LONGEST_STEP = 40, 2.0  # of a row's log-rate
 NARROWEST, WIDEST = 1e-9, 1.0  # variances over which a log-likelihood is averaged

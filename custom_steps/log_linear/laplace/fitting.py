@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.densities import FAMILY, LOWER, NORMAL, UPPER
+from pymc_intensity.custom_steps.distributions.densities import FAMILY, LOWER, NORMAL, UPPER
 from pymc_intensity.custom_steps.kernel import PoorApproximationError
 from pymc_intensity.custom_steps.log_linear.laplace.posterior import NestedLaplace
 from pymc_intensity.custom_steps.log_linear.laplace.regression import Regression
-from pymc_intensity.custom_steps.mode import Mode
+from pymc_intensity.custom_steps.numerics.mode import Mode
 
 # Where few events bear on a log-rate, its posterior is wide and has a long lower tail.
 WIDEST, SHARE_TOO_WIDE = 0.5, 0.05  # a variance, and a share of the rows

@@ -12,9 +12,10 @@ from typing import Self
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import negative_binomial, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.custom_steps.distributions import negative_binomial
+from pymc_intensity.custom_steps.numerics import vector
 
 ROOT_3 = math.sqrt(3)
 ANY_WEIGHT, NOT_NEGATIVE, CAUTIOUS = -1.0, 0.0, 1.0

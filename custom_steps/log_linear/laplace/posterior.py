@@ -12,15 +12,15 @@ from typing import TypeVar
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.densities import free_rows
-from pymc_intensity.custom_steps.importance import ImportanceSample, stratified
+from pymc_intensity.custom_steps.distributions.densities import free_rows
 from pymc_intensity.custom_steps.kernel import PoorApproximationError
 from pymc_intensity.custom_steps.log_linear.laplace import drawing
 from pymc_intensity.custom_steps.log_linear.laplace.drawing import NodeTable
 from pymc_intensity.custom_steps.log_linear.laplace.expansion import Workspace
 from pymc_intensity.custom_steps.log_linear.laplace.regression import Node, Regression
-from pymc_intensity.custom_steps.mode import Mode, find_mode
-from pymc_intensity.custom_steps.random import new_state
+from pymc_intensity.custom_steps.numerics.importance import ImportanceSample, stratified
+from pymc_intensity.custom_steps.numerics.mode import Mode, find_mode
+from pymc_intensity.custom_steps.numerics.random import new_state
 
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")

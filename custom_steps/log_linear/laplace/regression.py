@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.densities import slot_of, value_in
+from pymc_intensity.custom_steps.distributions.densities import slot_of, value_in
 from pymc_intensity.custom_steps.log_linear.blocks import Block, Tridiagonal
 from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior
 from pymc_intensity.custom_steps.log_linear.guide import Guide

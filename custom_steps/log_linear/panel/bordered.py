@@ -12,10 +12,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import dense, vector, whitening
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
 from pymc_intensity.custom_steps.log_linear import noise as noises
+from pymc_intensity.custom_steps.moves import whitening
+from pymc_intensity.custom_steps.numerics import dense, vector
 
 
 @dataclass(frozen=True, eq=False)

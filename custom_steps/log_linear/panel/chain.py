@@ -7,12 +7,13 @@ from typing import Any, Self
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import negative_binomial, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper
+from pymc_intensity.custom_steps.distributions import negative_binomial
 from pymc_intensity.custom_steps.log_linear.guide import Guide
 from pymc_intensity.custom_steps.log_linear.panel.bordered import Bordered
 from pymc_intensity.custom_steps.log_linear.panel.problem import PanelRows, Pooling, design_of
+from pymc_intensity.custom_steps.numerics import vector
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,9 +3,8 @@
 import math
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import banded, vector
 from pymc_intensity.custom_steps.compiled import compiled, helper
-from pymc_intensity.custom_steps.densities import log_priors_of_logs
+from pymc_intensity.custom_steps.distributions.densities import log_priors_of_logs
 from pymc_intensity.custom_steps.log_linear.effects_prior import fill_precisions
 from pymc_intensity.custom_steps.log_linear.panel import bordered, traits
 from pymc_intensity.custom_steps.log_linear.panel import chain as chains
@@ -14,6 +13,7 @@ from pymc_intensity.custom_steps.log_linear.panel.problem import (
     fill_departure_precisions,
     regional_share,
 )
+from pymc_intensity.custom_steps.numerics import banded, vector
 
 
 @helper

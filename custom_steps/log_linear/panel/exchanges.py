@@ -12,7 +12,6 @@ from typing import Self
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import banded, metropolis, random, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.log_linear import noise as noises
@@ -24,6 +23,8 @@ from pymc_intensity.custom_steps.log_linear.panel.problem import (
     fill_departure_precisions,
     regional_share,
 )
+from pymc_intensity.custom_steps.moves import metropolis
+from pymc_intensity.custom_steps.numerics import banded, random, vector
 
 TRIES, SHORTEST_STEP = 3, 0.03
 

@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import dense, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.log_linear import noise as noises
@@ -24,6 +23,7 @@ from pymc_intensity.custom_steps.log_linear.panel.problem import (
     design_of,
     fill_departure_precisions,
 )
+from pymc_intensity.custom_steps.numerics import dense, vector
 
 MOST_STEPS, LONGEST_STEP, FAR, NEAR = 6, 2.0, 1.0, 0.02  # of a log-rate
 ONLY = 0  # a twin's factor

@@ -22,14 +22,14 @@ from copy import deepcopy
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.densities import free_rows
+from pymc_intensity.custom_steps.distributions.densities import free_rows
 from pymc_intensity.custom_steps.kernel import Kernel, PoorApproximationError
 from pymc_intensity.custom_steps.log_linear.panel import chain as chains
 from pymc_intensity.custom_steps.log_linear.panel.density import log_joint
 from pymc_intensity.custom_steps.log_linear.panel.laplace import PanelApproximation, rough_chain
 from pymc_intensity.custom_steps.log_linear.panel.problem import PanelRows, Pooling
 from pymc_intensity.custom_steps.log_linear.panel.sampler import MOVES, PanelSampler
-from pymc_intensity.custom_steps.threads import available_cores
+from pymc_intensity.custom_steps.numerics.threads import available_cores
 
 FOR_PROPOSALS = 200  # draws of the traits' centres and spreads
 MOST_WORK = 50_000.0  # microseconds for a draw

@@ -11,7 +11,6 @@ from typing import Self
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import mode
 from pymc_intensity.custom_steps.kernel import PoorApproximationError
 from pymc_intensity.custom_steps.log_linear.panel import expansion, series, shared, traits
 from pymc_intensity.custom_steps.log_linear.panel.chain import (
@@ -22,6 +21,7 @@ from pymc_intensity.custom_steps.log_linear.panel.chain import (
 )
 from pymc_intensity.custom_steps.log_linear.panel.problem import PanelRows, Pooling
 from pymc_intensity.custom_steps.log_linear.panel.surrogate import Surrogate
+from pymc_intensity.custom_steps.numerics import mode
 
 FEWEST_ROUNDS, MOST_ROUNDS, SWEEPS, TRAIT_SWEEPS = 6, 40, 12, 30
 CALM_ROUNDS = 2

@@ -15,7 +15,7 @@ import numpy as np
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.custom_steps.densities import ABSENT
+from pymc_intensity.custom_steps.distributions.densities import ABSENT
 from pymc_intensity.custom_steps.log_linear.blocks import Block, Tridiagonal
 from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior
 

@@ -7,7 +7,6 @@ region that has few events would hardly move.
 import math
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import banded, dense, random, vector
 from pymc_intensity.custom_steps.compiled import compiled
 from pymc_intensity.custom_steps.log_linear.panel import bordered
 from pymc_intensity.custom_steps.log_linear.panel.exchanges import Exchanges
@@ -15,6 +14,7 @@ from pymc_intensity.custom_steps.log_linear.panel.problem import (
     fill_departure_precisions,
     regional_share,
 )
+from pymc_intensity.custom_steps.numerics import banded, dense, random, vector
 
 
 @compiled

@@ -4,9 +4,7 @@ import math
 from collections.abc import Callable
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import random
 from pymc_intensity.custom_steps.compiled import compiled
-from pymc_intensity.custom_steps.joint_moves import TunedProposal
 from pymc_intensity.custom_steps.log_linear.panel import (
     exchanges,
     regions,
@@ -20,8 +18,10 @@ from pymc_intensity.custom_steps.log_linear.panel.chain import (
     PanelState,
     log_beyond_parabolas,
 )
-from pymc_intensity.custom_steps.metropolis import ACCEPTED, ENABLED, TRIED, count_untuned
-from pymc_intensity.custom_steps.split_hamiltonian import Trajectory
+from pymc_intensity.custom_steps.moves.joint_moves import TunedProposal
+from pymc_intensity.custom_steps.moves.metropolis import ACCEPTED, ENABLED, TRIED, count_untuned
+from pymc_intensity.custom_steps.moves.split_hamiltonian import Trajectory
+from pymc_intensity.custom_steps.numerics import random
 
 MOVES = (
     *("exchange", "regions", "spreads", "series", "traits", "centres_walk", "centres_leap"),

@@ -7,7 +7,6 @@ from typing import Self
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import dense, random, split_hamiltonian, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.log_linear.panel import bordered
@@ -17,8 +16,10 @@ from pymc_intensity.custom_steps.log_linear.panel.problem import (
     design_of,
     fill_departure_precisions,
 )
-from pymc_intensity.custom_steps.metropolis import SCALE
-from pymc_intensity.custom_steps.split_hamiltonian import Trajectory
+from pymc_intensity.custom_steps.moves import split_hamiltonian
+from pymc_intensity.custom_steps.moves.metropolis import SCALE
+from pymc_intensity.custom_steps.moves.split_hamiltonian import Trajectory
+from pymc_intensity.custom_steps.numerics import dense, random, vector
 
 MOST_LEAPFROGS = 12
 

@@ -4,7 +4,6 @@ That is a regression with one noise, whose parabolas are the sums of the series'
 """
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import metropolis, random, split_hamiltonian, vector
 from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.log_linear import guide as guides
 from pymc_intensity.custom_steps.log_linear import noise as noises
@@ -13,7 +12,9 @@ from pymc_intensity.custom_steps.log_linear.panel import bordered
 from pymc_intensity.custom_steps.log_linear.panel import chain as chains
 from pymc_intensity.custom_steps.log_linear.panel.chain import PanelChain
 from pymc_intensity.custom_steps.log_linear.panel.problem import design_of
-from pymc_intensity.custom_steps.split_hamiltonian import Trajectory
+from pymc_intensity.custom_steps.moves import metropolis, split_hamiltonian
+from pymc_intensity.custom_steps.moves.split_hamiltonian import Trajectory
+from pymc_intensity.custom_steps.numerics import random, vector
 
 SHORTEST_STEP = 0.05
 

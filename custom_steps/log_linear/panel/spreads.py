@@ -7,10 +7,11 @@ from typing import Self
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import metropolis, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.log_linear.panel.chain import PanelChain
+from pymc_intensity.custom_steps.moves import metropolis
+from pymc_intensity.custom_steps.numerics import vector
 
 TRIES, SHORTEST_STEP = 8, 0.01
 

@@ -16,7 +16,7 @@ from pymc_intensity.custom_steps.log_linear.panel import (
     traits,
 )
 from pymc_intensity.custom_steps.log_linear.panel.chain import PanelChain
-from pymc_intensity.custom_steps.random import new_state
+from pymc_intensity.custom_steps.numerics.random import new_state
 
 
 class Surrogate:

@@ -11,14 +11,15 @@ from typing import Self
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import joint_moves, metropolis, random, vector, whitening
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper
-from pymc_intensity.custom_steps.joint_moves import JointProposal
 from pymc_intensity.custom_steps.log_linear.panel import bordered, series
 from pymc_intensity.custom_steps.log_linear.panel import chain as chains
 from pymc_intensity.custom_steps.log_linear.panel.chain import PanelChain, PanelState
 from pymc_intensity.custom_steps.log_linear.panel.problem import fill_departure_precisions
+from pymc_intensity.custom_steps.moves import joint_moves, metropolis, whitening
+from pymc_intensity.custom_steps.moves.joint_moves import JointProposal
+from pymc_intensity.custom_steps.numerics import random, vector
 
 TRIES, SHORTEST_STEP = 6, 0.01
 

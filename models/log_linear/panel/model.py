@@ -14,10 +14,10 @@ import pytensor.tensor as pt
 
 from pymc_intensity._types import Array, Length
 from pymc_intensity.custom_steps import PanelStep
+from pymc_intensity.custom_steps.distributions.negative_binomial import successes_and_chance
 from pymc_intensity.custom_steps.hyperparameters import Prior, Tensor, rows_and_medians
 from pymc_intensity.custom_steps.log_linear.panel.kernel import PanelKernel
 from pymc_intensity.custom_steps.log_linear.panel.problem import PanelRows, Pooling
-from pymc_intensity.custom_steps.negative_binomial import successes_and_chance
 from pymc_intensity.events import Events, Panel
 from pymc_intensity.events.panels.neighbours import Neighbours
 from pymc_intensity.events.panels.packed import PackedPanel

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from scipy.special import logsumexp, roots_hermitenorm
 
 from pymc_intensity._types import Array
+from pymc_intensity.custom_steps.distributions.negative_binomial import log_probabilities
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, Tensor
 from pymc_intensity.custom_steps.log_linear.blocks import Block, Tridiagonal
-from pymc_intensity.custom_steps.negative_binomial import log_probabilities
 from pymc_intensity.events.storage.exposure import locate, midpoints
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import Builder

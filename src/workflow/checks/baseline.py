@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_intensity._types import Array, Length
-from pymc_intensity.custom_steps.threads import one_blas_thread
+from pymc_intensity.custom_steps.numerics.threads import one_blas_thread
 from pymc_intensity.events import Events
 from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.models.builder import Builder

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.autocorrelation import autocovariances, integrated_time
+from pymc_intensity.custom_steps.numerics.autocorrelation import autocovariances, integrated_time
 
 
 def rhat_and_ess(values: Array) -> tuple[Array, Array]:

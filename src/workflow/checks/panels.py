@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.threads import one_blas_thread
+from pymc_intensity.custom_steps.numerics.threads import one_blas_thread
 from pymc_intensity.events.panels.common_axis import lead_of
 from pymc_intensity.events.storage.exposure import locate
 from pymc_intensity.workflow import words

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.negative_binomial import draw_counts
+from pymc_intensity.custom_steps.distributions.negative_binomial import draw_counts
 from pymc_intensity.events.storage.exposure import merge_edges, midpoints
 from pymc_intensity.events.storage.likelihood import Likelihood
 from pymc_intensity.models.log_linear.cycles import finest_time

@@ -10,7 +10,7 @@ from scipy import ndimage
 from scipy.special import xlogy
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import newton
+from pymc_intensity.custom_steps.numerics import newton
 
 # In log-likelihood. By χ² tails, flat data then get each shape about once in a hundred times.
 FIRST_TERM, EACH_TERM, EACH_JUMP = 2.5, 1.6, 6.5

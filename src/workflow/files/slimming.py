@@ -7,7 +7,7 @@ import xarray as xr
 
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
-from pymc_intensity.custom_steps.threads import available_cores
+from pymc_intensity.custom_steps.numerics.threads import available_cores
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.extension import complete
 

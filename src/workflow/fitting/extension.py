@@ -11,9 +11,9 @@ import xarray as xr
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.negative_binomial import log_probabilities
+from pymc_intensity.custom_steps.distributions.negative_binomial import log_probabilities
+from pymc_intensity.custom_steps.numerics.threads import one_blas_thread
 from pymc_intensity.custom_steps.step import added_terms
-from pymc_intensity.custom_steps.threads import one_blas_thread
 from pymc_intensity.events.axis import AXIS_NAMES
 from pymc_intensity.events.checks import warn
 from pymc_intensity.events.describe import per_unit

@@ -7,11 +7,11 @@ import pymc as pm
 
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Seed
-from pymc_intensity.custom_steps.densities import LOWER, Bounds
+from pymc_intensity.custom_steps.distributions.densities import LOWER, Bounds
 from pymc_intensity.custom_steps.hyperparameters import rows_and_medians
 from pymc_intensity.custom_steps.kernel import PoorApproximationError
+from pymc_intensity.custom_steps.numerics.threads import available_cores, one_blas_thread
 from pymc_intensity.custom_steps.step import Plan, Point, plan_of
-from pymc_intensity.custom_steps.threads import available_cores, one_blas_thread
 from pymc_intensity.events.checks import positive_integer
 from pymc_intensity.events.panels.limits import check_cells
 from pymc_intensity.models.builder import description_of

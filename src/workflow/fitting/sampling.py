@@ -10,8 +10,8 @@ from pytensor.compile.mode import get_default_mode
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Seed
+from pymc_intensity.custom_steps.numerics.threads import available_cores, one_blas_thread
 from pymc_intensity.custom_steps.step import chosen_moves, plan_of, plans_of, standing_aside
-from pymc_intensity.custom_steps.threads import available_cores, one_blas_thread
 from pymc_intensity.events.checks import positive_integer, positive_number, warn
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.workflow.checks.diagnostics import (

@@ -15,7 +15,7 @@ import pymc as pm
 
 from pymc_intensity._compat import Result
 from pymc_intensity._types import FilePath
-from pymc_intensity.custom_steps.threads import available_cores, one_blas_thread
+from pymc_intensity.custom_steps.numerics.threads import available_cores, one_blas_thread
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.storage import packing
 from pymc_intensity.models.panel_prior import PanelPrior

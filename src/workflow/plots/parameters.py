@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Seed
-from pymc_intensity.custom_steps.quantiles import LEVELS
+from pymc_intensity.custom_steps.distributions.quantiles import LEVELS
 from pymc_intensity.events import checks
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.models.builder import description_of

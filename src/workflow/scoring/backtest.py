@@ -11,7 +11,10 @@ import pymc as pm
 from scipy.special import gammaln
 
 from pymc_intensity._types import Array, Attachment, Length
-from pymc_intensity.custom_steps.negative_binomial import draw_counts, log_probabilities
+from pymc_intensity.custom_steps.distributions.negative_binomial import (
+    draw_counts,
+    log_probabilities,
+)
 from pymc_intensity.events import Events, Panel, checks
 from pymc_intensity.events.time import calendar, clock
 from pymc_intensity.models.builder import description_of

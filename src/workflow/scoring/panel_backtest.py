@@ -8,7 +8,10 @@ import pandas as pd
 import pymc as pm
 
 from pymc_intensity._types import Array, Length
-from pymc_intensity.custom_steps.negative_binomial import draw_counts, log_probabilities
+from pymc_intensity.custom_steps.distributions.negative_binomial import (
+    draw_counts,
+    log_probabilities,
+)
 from pymc_intensity.events import Panel
 from pymc_intensity.models.recipe import ZOO
 from pymc_intensity.workflow.fit import Fit

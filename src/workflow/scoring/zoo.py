@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_intensity._compat import Result, plain_table
-from pymc_intensity.custom_steps.threads import available_cores
+from pymc_intensity.custom_steps.numerics.threads import available_cores
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.panels.panel import refuse_panel
 from pymc_intensity.models.builder import UnsuitableDataError

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_intensity._types import Array, Length, Time
-from pymc_intensity.custom_steps.negative_binomial import draw_counts
+from pymc_intensity.custom_steps.distributions.negative_binomial import draw_counts
 from pymc_intensity.events import Panel
 from pymc_intensity.events.covariates import Covariates
 from pymc_intensity.events.memory import check_memory

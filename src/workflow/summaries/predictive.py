@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Seed
-from pymc_intensity.custom_steps.negative_binomial import draw_counts
+from pymc_intensity.custom_steps.distributions.negative_binomial import draw_counts
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.simulation import MAX_CANDIDATES
 from pymc_intensity.events.space.region import refined

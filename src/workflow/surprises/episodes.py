@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import kl_div
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.threads import one_blas_thread
+from pymc_intensity.custom_steps.numerics.threads import one_blas_thread
 from pymc_intensity.events import Events
 from pymc_intensity.events.storage.exposure import Exposure, midpoints
 from pymc_intensity.models.log_linear.cycles import chosen_periods, finest_time

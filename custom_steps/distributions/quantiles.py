@@ -7,7 +7,13 @@ import numpy as np
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.compiled import compiled
-from pymc_intensity.custom_steps.densities import FIRST, LOWER, SECOND, UPPER, log_prior
+from pymc_intensity.custom_steps.distributions.densities import (
+    FIRST,
+    LOWER,
+    SECOND,
+    UPPER,
+    log_prior,
+)
 
 LEVELS = (np.arange(200) + 0.5) / 200
 

@@ -6,8 +6,8 @@ At these sizes LAPACK is no faster, and its threads would make draws depend on t
 import math
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import vector
 from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.custom_steps.numerics import vector
 
 
 @helper

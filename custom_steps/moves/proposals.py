@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import softmax
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import random
 from pymc_intensity.custom_steps.compiled import helper, log_add
+from pymc_intensity.custom_steps.numerics import random
 
 FREEDOM, WIDENING = 5.0, 1.1  # of the Student t of an independence proposal
 

@@ -11,17 +11,18 @@ exposure, and the rate's own moves take them as such. They live only within a tu
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import negative_binomial, vector
-from pymc_intensity.custom_steps.alternation import Alternating, Rate
 from pymc_intensity.custom_steps.compiled import compiled, helper
-from pymc_intensity.custom_steps.densities import is_free, log_prior, log_prior_of_log
-from pymc_intensity.custom_steps.metropolis import (
+from pymc_intensity.custom_steps.distributions import negative_binomial
+from pymc_intensity.custom_steps.distributions.densities import is_free, log_prior, log_prior_of_log
+from pymc_intensity.custom_steps.moves.alternation import Alternating, Rate
+from pymc_intensity.custom_steps.moves.metropolis import (
     ENABLED,
     SCALE,
     accept_or_restore,
     count_proposal,
     propose_multiple,
 )
+from pymc_intensity.custom_steps.numerics import vector
 
 
 class OverdispersedKernel(Alternating):

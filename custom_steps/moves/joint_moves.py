@@ -12,11 +12,12 @@ from typing import TypeVar
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import proposals, random, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.custom_steps.densities import free_rows, log_priors_of_logs
-from pymc_intensity.custom_steps.metropolis import SCALE, count_proposal
+from pymc_intensity.custom_steps.distributions.densities import free_rows, log_priors_of_logs
+from pymc_intensity.custom_steps.moves import proposals
+from pymc_intensity.custom_steps.moves.metropolis import SCALE, count_proposal
+from pymc_intensity.custom_steps.numerics import random, vector
 
 Problem = TypeVar("Problem")
 WALK_ACCEPTANCE = 0.3

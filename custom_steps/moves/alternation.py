@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import negative_binomial
+from pymc_intensity.custom_steps.distributions import negative_binomial
 from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.events.storage.exposure import overlaps
 from pymc_intensity.events.storage.record import Record

@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.quantiles import log_priors_of_points, quantiles_of
+from pymc_intensity.custom_steps.distributions.quantiles import log_priors_of_points, quantiles_of
 
 POWERS = np.array([1e-6, 0.5, 1.0, 2.0, -0.5, -1.0])
 WIDE_SHARE = 0.5  # of the mixture

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import random
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.custom_steps.densities import is_free, log_prior_of_log
+from pymc_intensity.custom_steps.distributions.densities import is_free, log_prior_of_log
+from pymc_intensity.custom_steps.numerics import random
 
 # The columns of `Kernel.ledger`, which has one row a move.
 ENABLED, SCALE, ACCEPTED, TRIED, ADAPTED = range(5)

@@ -3,8 +3,8 @@
 import math
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import vector
 from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.custom_steps.numerics import vector
 
 
 @helper

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import random, vector
 from pymc_intensity.custom_steps.compiled import compiled, helper
-from pymc_intensity.custom_steps.vector import inlined
+from pymc_intensity.custom_steps.numerics import random, vector
+from pymc_intensity.custom_steps.numerics.vector import inlined
 
 Values = TypeVar("Values")
 SHIFT = 8.0  # Stirling's series is used from here on, where five terms give 13 digits

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.quantiles import log_constant, log_priors_of_points
+from pymc_intensity.custom_steps.distributions.quantiles import log_constant, log_priors_of_points
 
 MOST_STEPS, MOST_HALVINGS, LONGEST_STEP = 30, 6, 2.0
 FLATTEST = 0.15  # curvature, about that of the widest default prior

@@ -5,8 +5,8 @@ Lᵀ x − m, where m = L⁻¹ b is its whitened mean.
 """
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import dense, vector
 from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.custom_steps.numerics import dense, vector
 
 
 @helper

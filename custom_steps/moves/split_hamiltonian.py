@@ -12,10 +12,10 @@ from typing import Self, TypeVar
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps import random, vector
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.custom_steps.metropolis import SCALE, count_proposal
+from pymc_intensity.custom_steps.moves.metropolis import SCALE, count_proposal
+from pymc_intensity.custom_steps.numerics import random, vector
 
 Problem = TypeVar("Problem")
 ACCEPTANCE, LONGEST_STEP = 0.75, 2.0

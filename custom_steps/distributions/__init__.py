@@ -1,0 +1,1 @@
+"""The priors of hyperparameters and the law of overdispersed counts, as kernels read them."""

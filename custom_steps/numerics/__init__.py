@@ -1,0 +1,1 @@
+"""Linear algebra, optimisation, random numbers and threads, for any sampler to use."""
