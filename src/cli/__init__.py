@@ -1,4 +1,7 @@
-"""The `pymc-intensity` command. Parsing imports nothing heavy, so that `--help` is instant."""
+"""This package is the `pymc-intensity` command.
+
+Parsing the arguments imports nothing heavy, so that `--help` is instant.
+"""
 
 import argparse
 import io
@@ -8,17 +11,19 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from pymc_intensity_cli.arguments import AHEAD, JUDGING, READER, parser
+from pymc_intensity_cli.arguments import FORECAST_COMMANDS, JUDGING_COMMANDS, READER, parser
 from pymc_intensity_cli.loading import events_first
 
-OF_MODELS = ("overdispersed", "inducing", "nodes_per_scale", "capacity", "kernel", "background")
+# The options that belong to models, which the command line sets with --set.
+MODEL_OPTIONS = ("overdispersed", "inducing", "nodes_per_scale", "capacity", "kernel", "background")
 
 
 class _UnsettledError(Exception):
-    """What the arguments or the file leave open, in lines that are ready to print."""
+    """An error about what the arguments or the file leave open, in lines ready to print."""
 
 
 def _as_flag(option: re.Match[str]) -> str:
+    """Rewrite a Python option in a message, such as `dayfirst=False`, as a flag."""
     flag, value = "--" + option[1].replace("_", "-"), option[2] or ""
     if value == "False":
         return "--no-dayfirst" if flag == "--dayfirst" else f"{flag} none"
@@ -26,10 +31,10 @@ def _as_flag(option: re.Match[str]) -> str:
 
 
 def one_line(text: object) -> str:
-    """With options spelled as flags, and nothing that a terminal would act on."""
+    """Return a message on one line, with options as flags and without control characters."""
     line = re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", str(text))
     line = re.sub(r"\buse the model (\w+)", r"use fit --model \1", line)
-    line = re.sub(rf"(?<!set )\b({'|'.join(OF_MODELS)})=", r"--set \1=", line)
+    line = re.sub(rf"(?<!set )\b({'|'.join(MODEL_OPTIONS)})=", r"--set \1=", line)
     line = re.sub(r"(--set \w+=)(?=\.?( |$))", r"\1N", line)
     names = "|".join([*READER, "refits", "seconds", "keep_last", "holidays", "direction"])
     return re.sub(rf"\b({names})=('[^']*'|\['[^]]*'\]|True|False)?", _as_flag, line)
@@ -40,7 +45,8 @@ def say(text: object) -> None:
 
 
 def _run(arguments: argparse.Namespace, words: list[str]) -> int:
-    heard: list[str] = []
+    """Read the data, then import the whole library and run the command. Return its exit status."""
+    data_warnings: list[str] = []
     with events_first():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # what our dependencies announce of their future
@@ -51,7 +57,7 @@ def _run(arguments: argparse.Namespace, words: list[str]) -> int:
         def show(message: object, category: type[Warning], *_: object, **__: object) -> None:
             if issubclass(category, IntensityWarning):
                 say(f"warning: {message}")
-                heard.append(str(message))
+                data_warnings.append(str(message))
 
         warnings.simplefilter("always", IntensityWarning)
         warnings.showwarning = show
@@ -63,9 +69,13 @@ def _run(arguments: argparse.Namespace, words: list[str]) -> int:
     from pymc_intensity_cli import ahead, commands, judging
 
     with hidden(arguments.quiet):
-        if arguments.command in JUDGING:
+        if arguments.command in JUDGING_COMMANDS:
             return judging.run(job)
-        return ahead.run(job) if arguments.command in AHEAD else commands.run(job, heard)
+        return (
+            ahead.run(job)
+            if arguments.command in FORECAST_COMMANDS
+            else commands.run(job, data_warnings)
+        )
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -82,7 +92,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                 "  ", " "
             )
         )
-    except _UnsettledError as error:  # whose lines are safe already, and whose command must stay
+    # Its lines are already safe to print, and the command in them must not be rewritten.
+    except _UnsettledError as error:
         print(f"pymc-intensity: error: {error}", file=sys.stderr, flush=True)
     except ValueError as error:
         say(f"pymc-intensity: error: {error}")

@@ -1,4 +1,4 @@
-"""What `forecast` and `backtest` do. Each writes a table and a plot."""
+"""This module runs the commands `forecast` and `backtest`, which each write a table and a plot."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ from pymc_intensity.workflow.fitting.interrupts import interruption
 from pymc_intensity.workflow.fitting.refit import quietly
 from pymc_intensity.workflow.plots.forecast import draw_forecast
 from pymc_intensity.workflow.plots.panels import MOST_MULTIPLES, MULTIPLE, draw_multiples
-from pymc_intensity.workflow.summaries.forecast import Future, predicted
+from pymc_intensity.workflow.summaries.forecast import Future
 from pymc_intensity.workflow.summaries.horizon import Horizon
 from pymc_intensity.workflow.summaries.panel_forecast import PanelFuture, future_inputs
 from pymc_intensity_cli import one_line, say
@@ -40,6 +40,7 @@ def run(job: Job) -> int:
 def _forecast(
     group: object, source: pmi.Events | pmi.Panel | Result, job: Job
 ) -> tuple[pd.DataFrame, Figure]:
+    """Forecast one group from its events or its saved fit, and return the table and the plot."""
     arguments = job.arguments
     rng = np.random.default_rng(arguments.seed)
     if isinstance(source, pmi.Events | pmi.Panel):
@@ -56,58 +57,64 @@ def _forecast(
             source = pmi.sample(model, **sampling(arguments))
         if interruption(source):
             raise KeyboardInterrupt
-    if (fit := Fit.read(source)).many:
+    if (fit := Fit.read(source)).is_panel:
         return _joint_forecast(fit, job, rng)
-    _refuse_an_unknown_future(fit, given := job.future.for_series(group))
+    _refuse_an_unknown_future(fit, future_values := job.future.for_series(group))
     until = moment(arguments.until, fit.events)
-    future = Future(fit, until, rng, arguments.every, **given, counted=True)
-    ahead = predicted(future, rng)
-    table = _quantiles(ahead["counts"])
-    _show(table, ahead["count"], fit)
+    future = Future(fit, until, rng, arguments.every, **future_values, counted=True)
+    prediction = future.predicted(rng)
+    table = _quantiles(prediction["counts"])
+    _show(table, prediction["count"], fit)
     figure = Figure(figsize=(9.5, 4.6), layout="constrained")
-    draw_forecast(figure.add_subplot(), fit, future, ahead)
+    draw_forecast(figure.add_subplot(), fit, future, prediction)
     return table, figure
 
 
 def _check_the_future(group: object, events: pmi.Events | pmi.Panel, job: Job) -> None:
     """Before the fit, refuse a horizon or future values that could not be used after it."""
-    whole = as_one(events)
-    if whole.ndim > 1:
+    total = as_one(events)
+    if total.ndim > 1:
         return
-    horizon = Horizon(whole, moment(job.arguments.until, whole), job.arguments.every)
+    horizon = Horizon(total, moment(job.arguments.until, total), job.arguments.every)
     horizon.edges(horizon.every)
     if isinstance(events, pmi.Panel):
-        _refuse_a_missing_exposure(whole, given := job.future.for_panel())
-        future_inputs(horizon, events, given.get("covariates"), given.get("exposure"))
+        _refuse_a_missing_exposure(total, future_values := job.future.for_panel())
+        future_inputs(
+            horizon, events, future_values.get("covariates"), future_values.get("exposure")
+        )
     else:
-        given = job.future.for_series(group)
-        _refuse_a_missing_exposure(whole, given)
-        horizon.exposure_from(given.get("exposure"))
-        horizon.covariates_from(given.get("covariates"))
+        future_values = job.future.for_series(group)
+        _refuse_a_missing_exposure(total, future_values)
+        horizon.exposure_from(future_values.get("exposure"))
+        horizon.covariates_from(future_values.get("covariates"))
 
 
-def _refuse_a_missing_exposure(events: pmi.Events, given: dict[str, Any]) -> None:
-    """The message also names any covariates that are not given, to save a second try."""
-    if events.axis.exposed and "exposure" not in given:
-        missing = [*([] if "covariates" in given else covariate_names(events)), "exposure"]
+def _refuse_a_missing_exposure(events: pmi.Events, future_values: dict[str, Any]) -> None:
+    """Raise if the events have an exposure whose future was not given.
+
+    The message also names any covariates that were not given, to save a second try.
+    """
+    if events.axis.exposed and "exposure" not in future_values:
+        missing = [*([] if "covariates" in future_values else covariate_names(events)), "exposure"]
         raise ValueError(
             f"The forecast needs the future of {', '.join(missing)}: give it with --future."
         )
 
 
 def _joint_forecast(fit: Fit, job: Job, rng: np.random.Generator) -> tuple[pd.DataFrame, Figure]:
-    """The table has the total first, and then each series that has not ended."""
-    assert fit.many is not None
+    """Forecast a panel. The table has the total first, then each series that has not ended."""
     until, names = moment(job.arguments.until, fit.events), fit.many.names
-    _refuse_a_missing_exposure(fit.events, given := job.future.for_panel())
-    future = PanelFuture.given(fit, until, rng, job.arguments.every, **given)
-    ahead = future.predicted(rng)
-    total = _quantiles(ahead["total_counts"])
-    _show(total, ahead["total_count"], fit)
-    if ahead.attrs["note"]:
-        print(one_line(ahead.attrs["note"]))
-    names = [name for name, ended in zip(names, ahead["ended"].values, strict=True) if not ended]
-    tables = [total, *(_quantiles(ahead["counts"].sel(series=name)) for name in names)]
+    _refuse_a_missing_exposure(fit.events, future_values := job.future.for_panel())
+    future = PanelFuture.given(fit, until, rng, job.arguments.every, **future_values)
+    prediction = future.predicted(rng)
+    total = _quantiles(prediction["total_counts"])
+    _show(total, prediction["total_count"], fit)
+    if prediction.attrs["note"]:
+        print(one_line(prediction.attrs["note"]))
+    names = [
+        name for name, ended in zip(names, prediction["ended"].values, strict=True) if not ended
+    ]
+    tables = [total, *(_quantiles(prediction["counts"].sel(series=name)) for name in names)]
     table = pd.concat(tables, ignore_index=True)
     table.insert(0, "series", np.repeat(np.array([None, *names], object), len(total)))
     rows = -(-(number := min(len(names), MOST_MULTIPLES)) // 3)
@@ -119,26 +126,27 @@ def _joint_forecast(fit: Fit, job: Job, rng: np.random.Generator) -> tuple[pd.Da
 
 
 def _quantiles(counts: xr.DataArray) -> pd.DataFrame:
-    """By interval."""
+    """Return the median and the 95% interval of the predicted counts in each interval."""
     drawn = counts.values.reshape(-1, counts.sizes["interval"])
-    found = np.quantile(drawn, list(LEVELS.values()), axis=0, method="nearest")
+    quantiles = np.quantile(drawn, list(LEVELS.values()), axis=0, method="nearest")
     spans = {"start": counts.indexes["interval"], "end": counts["interval_end"].to_index()}
-    return pd.DataFrame(spans | dict(zip(LEVELS, found, strict=True)))
+    return pd.DataFrame(spans | dict(zip(LEVELS, quantiles, strict=True)))
 
 
-def _show(table: pd.DataFrame, whole: xr.DataArray, fit: Fit) -> None:
-    total = np.quantile(whole, list(LEVELS.values()), method="nearest")
+def _show(table: pd.DataFrame, total_draws: xr.DataArray, fit: Fit) -> None:
+    total = np.quantile(total_draws, list(LEVELS.values()), method="nearest")
     print(table.to_string(index=False, max_rows=24))
     print("In all: {:,} events, and with probability 95% from {:,} to {:,}.".format(*total))
     if note := approximation(fit.result):
         print(note)
 
 
-def _refuse_an_unknown_future(fit: Fit, given: dict[str, Any]) -> None:
+def _refuse_an_unknown_future(fit: Fit, future_values: dict[str, Any]) -> None:
+    """Raise if the fit needs covariates or an exposure whose future was not given."""
     table, one = fit.events._covariates, fit.draws(1)
     used = set(fit.curve.coefficients(one)) - {"Intercept"}
-    missing = list(table.names) if table and used and "covariates" not in given else []
-    if fit.events.axis.exposed and "exposure" not in given:
+    missing = list(table.names) if table and used and "covariates" not in future_values else []
+    if fit.events.axis.exposed and "exposure" not in future_values:
         missing.append("exposure")
     if missing:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""The command line's arguments."""
+"""This module defines the command line's commands, flags and help."""
 
 import argparse
 import textwrap
@@ -42,10 +42,13 @@ EXAMPLES = {
     "monitor": ["cases.csv --time week --count cases --group region --since 2024-01-01"],
     "impact": ["seatbelts --start 1983-02-01 --formula 'log(price)'"],
 }
-AHEAD, JUDGING = ("forecast", "backtest"), ("monitor", "impact")
-POOLING = ("explain", "forecast", "backtest", "monitor")
+FORECAST_COMMANDS = ("forecast", "backtest")
+JUDGING_COMMANDS = ("monitor", "impact")
+# The commands that can fit the groups together, as a panel.
+POOLING_COMMANDS = ("explain", "forecast", "backtest", "monitor")
 METHODS = ["exact", "laplace"]
-ALARM = 3  # the exit status of a monitor whose last interval has an alarm
+# The exit status of `monitor` when the last interval has an alarm.
+ALARM_EXIT_STATUS = 3
 
 
 def _whole(text: str, least: int = 1) -> int:
@@ -69,6 +72,7 @@ COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
 COLUMNS = COLUMN | {"nargs": "+"}
 SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
 AMOUNT: dict[str, Any] = {"type": number_or_text}
+# The options of `read_events`, each with the arguments that define its flag.
 READER: dict[str, dict[str, Any]] = {
     "time": COLUMNS | {"help": "the times, or a date and a time; by name, or by number from 1"},
     "count": COLUMN
@@ -140,6 +144,8 @@ READER_GROUPS = {
 
 
 class _Parser(argparse.ArgumentParser):
+    """An argument parser whose errors take one line."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"pymc-intensity: error: {message}; see {self.prog} --help\n")
 
@@ -165,7 +171,9 @@ def _add_judging(command: argparse.ArgumentParser, name: str) -> None:
     add = command.add_argument_group(f"the {name}").add_argument
     time: dict[str, Any] = AMOUNT | {"metavar": "TIME"}
     if name == "monitor":
-        command.epilog = f"The exit status is {ALARM} if any group's last interval has an alarm."
+        command.epilog = (
+            f"The exit status is {ALARM_EXIT_STATUS} if any group's last interval has an alarm."
+        )
         add("--since", **time, help="in the first interval to judge (default: the last fifth)")
         add("--false-alarms", type=float, default=0.01, metavar="SHARE", help="default: 0.01")
         add("--direction", choices=["rise", "fall", "both"], default="rise", help="default: rise")
@@ -179,10 +187,10 @@ def _add_judging(command: argparse.ArgumentParser, name: str) -> None:
 def _add_model(command: argparse.ArgumentParser, name: str) -> None:
     add = command.add_argument_group("the model").add_argument
     if name in ("fit", "forecast"):
-        usual = "additive" if name in AHEAD else "gamma_chain, or sparse_gp for points"
+        usual = "additive" if name in FORECAST_COMMANDS else "gamma_chain, or sparse_gp for points"
         add("--model", metavar="NAME", help=f"default: {usual}")
         add("--set", action="append", metavar="OPTION=VALUE", help="of the model, such as bins=48")
-    elif name in JUDGING:
+    elif name in JUDGING_COMMANDS:
         add("--formula", help="the terms, such as \"log(control) + holidays('US')\"")
         add("--cycles", **AMOUNT, nargs="+", metavar="PERIOD", help="such as week year, or none")
     elif name == "explain":
@@ -190,11 +198,11 @@ def _add_model(command: argparse.ArgumentParser, name: str) -> None:
         add("--keep-last", action="store_true", help="even if the last counts look incomplete")
     else:
         add("--models", nargs="+", metavar="NAME", help="fit only these")
-    if name in POOLING:
+    if name in POOLING_COMMANDS:
         add("--pool", action="store_true", help="fit the groups together, as a panel")
-    if name in POOLING and name != "monitor":
+    if name in POOLING_COMMANDS and name != "monitor":
         add("--neighbours", metavar="FILE", help="with --pool: a CSV of pairs, or GeoJSON")
-    if name not in JUDGING:
+    if name not in JUDGING_COMMANDS:
         add("--fold", **AMOUNT, metavar="PERIOD", help="lay periods over each other, such as 1D")
 
 
@@ -238,7 +246,7 @@ def _add_sampling(command: argparse.ArgumentParser, name: str) -> None:
 
 def _description(name: str) -> str:
     files = "the fits, curves.csv and report.html"
-    if name in (*AHEAD, *JUDGING):
+    if name in (*FORECAST_COMMANDS, *JUDGING_COMMANDS):
         files = f"{name}.csv and {name}.png"
     elif name == "explain":
         files = "claims.json, the fit, curves.csv and report.html"
@@ -248,7 +256,7 @@ def _description(name: str) -> str:
 
 
 def parser() -> argparse.ArgumentParser:
-    plain: dict[str, Any] = {
+    parser_options: dict[str, Any] = {
         "allow_abbrev": False,
         "formatter_class": argparse.RawDescriptionHelpFormatter,
     }
@@ -257,7 +265,7 @@ def parser() -> argparse.ArgumentParser:
         usage="%(prog)s COMMAND DATA [options]",
         description="example:\n  pymc-intensity explain seatbelts\n\n"
         "Estimate the rate behind event data. Each command has its own --help.",
-        **plain,
+        **parser_options,
     )
     top.add_argument("--version", action="version", version=version("pymc-intensity"))
     commands = top.add_subparsers(
@@ -269,14 +277,14 @@ def parser() -> argparse.ArgumentParser:
             help=text,
             usage="%(prog)s DATA [options]",
             description=_description(name),
-            **plain,
+            **parser_options,
         )
         saved = {"report": "a saved fit or a folder of them, ", "forecast": "a saved fit, "}
         sources = f"{saved.get(name, '')}a file, or one of {', '.join(DATASETS)}"
         command.add_argument("data", metavar="DATA", help=sources)
-        if name in AHEAD:
+        if name in FORECAST_COMMANDS:
             _add_future(command, name)
-        elif name in JUDGING:
+        elif name in JUDGING_COMMANDS:
             _add_judging(command, name)
         _add_model(command, name)
         _add_output(command, name)

@@ -1,4 +1,4 @@
-"""What `explain`, `fit`, `compare` and `report` do. All four write a report."""
+"""This module runs `explain`, `fit`, `compare` and `report`, which all write a report."""
 
 import argparse
 import textwrap
@@ -28,8 +28,11 @@ from pymc_intensity_cli.options import by_series, labelled, sampling, write_csv
 Outcome: TypeAlias = Comparison | Explanation | PanelExplanation
 
 
-def run(job: Job, heard: list[str]) -> int:
-    """`heard` are the warnings so far."""
+def run(job: Job, data_warnings: list[str]) -> int:
+    """Run the command on each group, write the report, and return the exit status.
+
+    `data_warnings` are the warnings that reading the data gave.
+    """
     arguments, folder, saved = job.arguments, job.folder, {p.stem: pmi.load(p) for p in job.saved}
     series = {None: pmi.events_of(next(iter(saved.values())))} if saved else job.series
     explaining = arguments.command == "explain"
@@ -40,8 +43,8 @@ def run(job: Job, heard: list[str]) -> int:
     table_name = "series.csv" if isinstance(series.get(None), pmi.Panel) else "curves.csv"
     job.refuse_to_overwrite([folder / table_name])
     job.refuse_to_overwrite([place / name for place in places.values() for name in names])
-    # Doubts about the data belong in the report. Those about a fit come again in its checks.
-    doubts = [text for text in heard if not text.startswith("Skipped")]
+    # Warnings about the data belong in the report. Those about a fit come again in its checks.
+    cautions = [text for text in data_warnings if not text.startswith("Skipped")]
     tables: list[pd.DataFrame] = []
     sections, status = [], 0
     for name, events in series.items():
@@ -71,7 +74,7 @@ def run(job: Job, heard: list[str]) -> int:
             continue
         fits = _shown(result, places[name])
         sections.append(
-            heading + reporting.section(result, doubts, partial(_advice, arguments.command))
+            heading + reporting.section(result, cautions, partial(_advice, arguments.command))
         )
         if isinstance(result, PanelExplanation):
             tables.append(by_series(result.series.reset_index()))
@@ -93,7 +96,7 @@ def run(job: Job, heard: list[str]) -> int:
 
 
 def _advice(command: str, text: str, model: str) -> str:
-    """Only `fit` takes a model's options."""
+    """Rewrite advice for the command line, pointing to `fit` if it sets a model's options."""
     line = one_line(text)
     elsewhere = command != "fit" and "--set " in line
     model = VARIANTS[model].model if model in VARIANTS else model
@@ -123,6 +126,7 @@ def _shown(result: Outcome, folder: Path) -> dict[str, Result]:
 def _explained(
     events: pmi.Events | pmi.Panel, arguments: argparse.Namespace, folder: Path
 ) -> Explanation | PanelExplanation:
+    """Run `explain`, and save its fit and its claims in the folder."""
     options = {"random_seed": arguments.seed, "cores": arguments.cores, "exact": arguments.exact}
     options["holidays"] = False if arguments.holidays == "none" else arguments.holidays
     options["keep_last"] = arguments.keep_last
@@ -137,6 +141,8 @@ def _explained(
 def _fitted(
     events: pmi.Events, models: dict[str, Any] | None, arguments: argparse.Namespace, folder: Path
 ) -> Comparison:
+    """Fit and compare the models, saving each fit as soon as it is done."""
+
     def keep(name: str, idata: Result) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         pmi.save(idata, folder / f"{name}.nc", slim=arguments.slim)

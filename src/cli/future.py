@@ -1,4 +1,7 @@
-"""What `--future` gives a forecast: values for all the series, or a file with rows by series."""
+"""This module reads `--future`, which gives a forecast its exposure and covariates.
+
+The values are either the same for all series, or come from a file with rows by series.
+"""
 
 import argparse
 from dataclasses import dataclass
@@ -13,13 +16,15 @@ from pymc_intensity.events.readers.parsing import Parser
 from pymc_intensity.events.time import clock
 from pymc_intensity_cli.arguments import number_or_text
 
-# The column by which the forecast's own table names the series, and a saved fit's file does.
+# The column that names the series in a forecast's table, and in a --future file for a saved fit.
 SERIES = "series"
 
 
 @dataclass(frozen=True, eq=False)
 class FutureValues:
-    """Either `shared` by all the series, or `by_series`. Each is a table by time, or constants.
+    """The future exposure and covariates, either `shared` by all the series or `by_series`.
+
+    Each is a table by time, or a dictionary of constants.
 
     The exposure is the column named `exposure`, and all others are covariates.
     """
@@ -62,7 +67,9 @@ class FutureValues:
         return cls(exposure, {}, by_series)
 
     def for_series(self, name: object) -> dict[str, Any]:
-        """The arguments `exposure` and `covariates` of one series's forecast, where given."""
+        """Return the `exposure` and `covariates` arguments of one series's forecast, where
+        given.
+        """
         if self.by_series is None:
             return self._split(self.shared)
         if name is None:
@@ -74,33 +81,33 @@ class FutureValues:
         return self._split(self.by_series[str(name)])
 
     def for_panel(self) -> dict[str, Any]:
-        """The same for a panel's forecast."""
+        """Return the `exposure` and `covariates` arguments of a panel's forecast, where given."""
         if self.by_series is None:
             return self._split(self.shared)
-        given: dict[str, Any] = {}
+        by_argument: dict[str, Any] = {}
         for name, values in self.by_series.items():
             for argument, part in self._split(values).items():
-                given.setdefault(argument, {})[name] = part
-        return given
+                by_argument.setdefault(argument, {})[name] = part
+        return by_argument
 
     def _split(self, values: pd.DataFrame | dict[str, Any]) -> dict[str, Any]:
         others = values.copy()
-        given = {"exposure": others.pop(self.exposure)} if self.exposure in others else {}
-        return given | ({"covariates": others} if list(others) else {})
+        exposure = {"exposure": others.pop(self.exposure)} if self.exposure in others else {}
+        return exposure | ({"covariates": others} if list(others) else {})
 
 
 def _exposure_among(names: list[str], arguments: argparse.Namespace) -> str:
-    """It is named as the data's column of it is, or else "exposure"."""
+    """Return the exposure's name: that of the data's column if present, or else "exposure"."""
     return arguments.exposure if arguments.exposure in names else "exposure"
 
 
 def _has_only_values(table: pd.DataFrame, arguments: argparse.Namespace, exposure: str) -> bool:
-    """Whether it lacks a column of times."""
+    """Return whether the table holds only the exposure and covariates, without times."""
     return set(map(plain, table)) <= set(map(plain, [exposure, *listed(arguments.covariates)]))
 
 
 def _by_time(table: pd.DataFrame, arguments: argparse.Namespace) -> pd.DataFrame:
-    """Indexed by the column that is named as the data's times are, or else by the first."""
+    """Index the table by the column that is named like the data's times, or else by its first."""
     wanted = set(map(plain, listed(arguments.time)))
     named = [name for name in table if plain(name) in wanted]
     indexed = table.set_index(named[0] if len(named) == 1 else table.columns[0])

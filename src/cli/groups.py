@@ -1,4 +1,4 @@
-"""The loop of the commands that write one table, and a plot for each group."""
+"""This module loops over the groups for commands that write one table and a plot per group."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -20,7 +20,9 @@ def write_each(
     sources: Mapping[Any, Source],
     work: Callable[[Source, Job], tuple[pd.DataFrame, Figure]],
 ) -> list[pd.DataFrame]:
-    """The tables of the groups that succeeded. One group's failure does not stop the others.
+    """Run `work` on each group, write its results, and return the tables of those that succeeded.
+
+    One group's failure does not stop the others.
 
     The file is written after each group, so that an interrupt keeps those that were done.
     """

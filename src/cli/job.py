@@ -1,4 +1,4 @@
-"""All that a command can read and check without PyMC, whose import takes seconds."""
+"""This module reads and checks all that a command can without PyMC, which is slow to import."""
 
 import argparse
 import io
@@ -18,17 +18,26 @@ from pymc_intensity.events.panels.neighbours import Neighbours, labelled
 from pymc_intensity.events.readers.reading import read_events
 from pymc_intensity.events.readers.size import size_check
 from pymc_intensity_cli import say
-from pymc_intensity_cli.arguments import AHEAD, DATASETS, JUDGING, POOLING, READER
+from pymc_intensity_cli.arguments import (
+    DATASETS,
+    FORECAST_COMMANDS,
+    JUDGING_COMMANDS,
+    POOLING_COMMANDS,
+    READER,
+)
 from pymc_intensity_cli.future import FutureValues
 from pymc_intensity_cli.models import MODELS, QUICK_MODELS
 
+# A report holds at most this many groups that are fitted separately. A judgement.
 MAX_GROUPS = 100
 Models = dict[str, dict[str, Any]]
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """It has `saved` fits or `series` of events. `models` is None if no flag names any.
+    """A command's checked arguments, with either `saved` fits or `series` of events.
+
+    `models` is None if no flag names any.
 
     `future` has a forecast's exposure and covariates, for all the series or by their names.
     """
@@ -68,10 +77,12 @@ class Job:
 
 
 def as_one(events: Events | Panel) -> Events:
+    """Return a panel's total, or a single series unchanged."""
     return events.total if isinstance(events, Panel) else events
 
 
 def _saved_fits(arguments: argparse.Namespace) -> list[Path]:
+    """Return the files of the saved fits that DATA names, or none if it names data."""
     path = Path(arguments.data)
     if arguments.data in DATASETS and not path.is_file():
         return []
@@ -88,11 +99,12 @@ def _saved_fits(arguments: argparse.Namespace) -> list[Path]:
 
 
 def _refuse_reader_options(arguments: argparse.Namespace, what: str, *more: str) -> None:
-    if given := [name for name in (*READER, *more) if getattr(arguments, name, None) is not None]:
-        raise ValueError(f"--{given[0].replace('_', '-')} is for reading a data file, not {what}.")
+    if flags := [name for name in (*READER, *more) if getattr(arguments, name, None) is not None]:
+        raise ValueError(f"--{flags[0].replace('_', '-')} is for reading a data file, not {what}.")
 
 
 def _read_series(arguments: argparse.Namespace) -> dict[Any, Events | Panel]:
+    """Read the data as events by group. The key is None for a single series or a panel."""
     if arguments.data in DATASETS and not Path(arguments.data).is_file():
         _refuse_reader_options(arguments, "a bundled data set")
         read = getattr(datasets, arguments.data)()
@@ -126,7 +138,9 @@ def _read_series(arguments: argparse.Namespace) -> dict[Any, Events | Panel]:
         return {None: _pooled(series, arguments)}
     if getattr(arguments, "neighbours", None):
         raise ValueError("--neighbours goes with --pool.")
-    return series if period is None else {name: own.fold(period) for name, own in series.items()}
+    return (
+        series if period is None else {name: events.fold(period) for name, events in series.items()}
+    )
 
 
 def read_quietly(arguments: argparse.Namespace) -> None:
@@ -136,7 +150,10 @@ def read_quietly(arguments: argparse.Namespace) -> None:
 
 
 def _refuse_too_many(arguments: argparse.Namespace, groups: int, intervals: int) -> None:
-    """Called before the groups' events are built. Times have 0 `intervals`."""
+    """Raise if there are too many groups, before their events are built.
+
+    Event times have 0 `intervals`.
+    """
     is_pooled = getattr(arguments, "pool", False)
     if groups > MAX_GROUPS and not is_pooled:
         raise ValueError(
@@ -151,8 +168,11 @@ def _refuse_too_many(arguments: argparse.Namespace, groups: int, intervals: int)
 
 
 def _pooled(series: dict[Any, Events], arguments: argparse.Namespace) -> Panel:
-    if arguments.command not in POOLING:
-        raise ValueError(f"{arguments.data} is a panel, which these take: {', '.join(POOLING)}.")
+    """Join the series into a panel, and fill in the arguments' defaults for panels."""
+    if arguments.command not in POOLING_COMMANDS:
+        raise ValueError(
+            f"{arguments.data} is a panel, which these take: {', '.join(POOLING_COMMANDS)}."
+        )
     if None in series:
         raise ValueError("--pool needs several series: name them with --group, or repeat --count.")
     if getattr(arguments, "fold", None) is not None:
@@ -170,7 +190,8 @@ def _pooled(series: dict[Any, Events], arguments: argparse.Namespace) -> Panel:
 
 
 def _usual_models(arguments: argparse.Namespace, events: Events) -> list[str] | None:
-    if arguments.command in JUDGING:
+    """Return the command's default models, or None if it chooses them itself."""
+    if arguments.command in JUDGING_COMMANDS:
         return None
     is_quick = getattr(arguments, "method", None) == "laplace"
     if arguments.command == "backtest" or is_quick:
@@ -183,6 +204,7 @@ def _usual_models(arguments: argparse.Namespace, events: Events) -> list[str] | 
 
 
 def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Parse each `--set OPTION=VALUE`, taking the value as JSON if it is valid JSON."""
     options = {}
     for setting in getattr(arguments, "set", None) or []:
         name, equals, text = setting.partition("=")
@@ -200,7 +222,7 @@ def _check_options(arguments: argparse.Namespace, models: Models | None) -> None
         if unknown := [option for option in options if option not in MODELS[name]]:
             known = ", ".join(MODELS[name])
             raise ValueError(f"{name} has no option {unknown[0]!r}. Its options are {known}.")
-    if getattr(arguments, "method", None) != "laplace" or arguments.command in JUDGING:
+    if getattr(arguments, "method", None) != "laplace" or arguments.command in JUDGING_COMMANDS:
         return
     if slow := [name for name in models or () if name not in QUICK_MODELS]:
         served = " and ".join(QUICK_MODELS)
@@ -212,7 +234,8 @@ def _check_options(arguments: argparse.Namespace, models: Models | None) -> None
 
 
 def _check_lengths(arguments: argparse.Namespace, events: Events) -> None:
-    if arguments.command not in (*AHEAD, *JUDGING) or events.ndim > 1:
+    """Raise if a flag's time or length does not suit the events' axis."""
+    if arguments.command not in (*FORECAST_COMMANDS, *JUDGING_COMMANDS) or events.ndim > 1:
         return
     axis = events.axis.source or events.axis
     for name in ("every", "horizon"):
@@ -226,27 +249,35 @@ def _check_lengths(arguments: argparse.Namespace, events: Events) -> None:
                 axis.offsets(f"--{name}", moment(time, events))
 
 
-def moment(given: Any, events: Events) -> Any:
-    """A flag's time, or None. With dates, a number is a year."""
-    return str(given).removesuffix(".0") if events.axis.origin and given is not None else given
+def moment(value: Any, events: Events) -> Any:
+    """Return a flag's time, or None. If the events have dates, a number is taken as a year."""
+    return str(value).removesuffix(".0") if events.axis.origin and value is not None else value
 
 
 def _out_folder(arguments: argparse.Namespace) -> Path:
+    """Return the folder for the output, after checking that it can be written."""
     suffixes = itertools.chain([""], (f"-{k}" for k in itertools.count(2)))
     stem, command = Path(arguments.data).resolve().stem.removesuffix("-results"), arguments.command
-    kind = command if command in ("report", *AHEAD, *JUDGING) else "results"
+    kind = command if command in ("report", *FORECAST_COMMANDS, *JUDGING_COMMANDS) else "results"
     names = (Path(f"{stem}-{kind}{suffix}") for suffix in suffixes)
     folder = arguments.out or next(name for name in names if arguments.force or not name.exists())
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file, and --out needs a folder.")
     _refuse_unwritable(folder)
-    written = [f"{command}.csv"] if command in (*AHEAD, *JUDGING) else ["report.html", "curves.csv"]
+    written = (
+        [f"{command}.csv"]
+        if command in (*FORECAST_COMMANDS, *JUDGING_COMMANDS)
+        else ["report.html", "curves.csv"]
+    )
     _refuse_to_overwrite([folder / name for name in written], arguments)
     return folder
 
 
 def _refuse_unwritable(folder: Path) -> None:
-    """By writing, since permissions do not tell of a read-only disk. It leaves nothing behind."""
+    """Raise unless a temporary file can be written where the folder will be.
+
+    Permissions alone would not reveal a read-only disk.
+    """
     existing = next(place for place in (folder, *folder.absolute().parents) if place.exists())
     try:
         with tempfile.TemporaryFile(dir=existing):

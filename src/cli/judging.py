@@ -1,4 +1,4 @@
-"""What `monitor` and `impact` do. Each writes a table and a plot, for each group."""
+"""This module runs `monitor` and `impact`, which write a table and a plot for each group."""
 
 import textwrap
 from typing import Any
@@ -11,25 +11,26 @@ import pymc_intensity as pmi
 from pymc_intensity.events.panels.presence import LATE_INTERVALS
 from pymc_intensity.workflow import words
 from pymc_intensity_cli import one_line
-from pymc_intensity_cli.arguments import ALARM
+from pymc_intensity_cli.arguments import ALARM_EXIT_STATUS
 from pymc_intensity_cli.groups import write_each
 from pymc_intensity_cli.job import Job, as_one, moment
 from pymc_intensity_cli.options import by_series
 
-MOST_SHOWN = 12
+# Only this many of the latest alarms are printed, to keep the output short.
+MOST_ALARMS_SHOWN = 12
 
 
 def run(job: Job) -> int:
-    """An alarm's status goes before that of a group's failure."""
+    """Run the command and return its exit status. An alarm takes precedence over a failure."""
     is_monitor = job.arguments.command == "monitor"
     tables = write_each(job, job.series, _monitor if is_monitor else _impact)
     if is_monitor and any(_current(table, job)["alarm"].any() for table in tables):
-        return ALARM
+        return ALARM_EXIT_STATUS
     return int(len(tables) < len(job.series))
 
 
 def _current(table: pd.DataFrame, job: Job) -> pd.DataFrame:
-    """Each series's last row, unless the data have gone on for longer than a report may be late."""
+    """Return each series's last row, unless it is older than a late report would explain."""
     last_rows = table.groupby("series").tail(1) if "series" in table else table.tail(1)
     ends = []
     for events in map(as_one, job.series.values()):
@@ -63,7 +64,7 @@ def _monitor(events: pmi.Events | pmi.Panel, job: Job) -> tuple[pd.DataFrame, Fi
     print(f"Alarms: {len(alarms):,} in {len(table):,} intervals from {table['start'].min()}.")
     if len(alarms):
         forms = {"expected": "{:.1f}".format, "p_value": "{:.2g}".format}
-        print(alarms.tail(MOST_SHOWN).to_string(index=False, formatters=forms))
+        print(alarms.tail(MOST_ALARMS_SHOWN).to_string(index=False, formatters=forms))
     if "series" in table:
         print(_of_the_latest_rows(_current(shown, job)))
     else:
@@ -73,13 +74,17 @@ def _monitor(events: pmi.Events | pmi.Panel, job: Job) -> tuple[pd.DataFrame, Fi
 
 
 def _of_the_latest_rows(rows: pd.DataFrame) -> str:
-    """Of a panel. A series that reports late has its own last interval among the `rows`."""
+    """Return a sentence on a panel's latest alarms.
+
+    A series that reports late has its own last interval among the `rows`.
+    """
     raised = rows["series"][rows["alarm"]].tolist()
-    found = f"alarms in {words.some(raised)}" if raised else "no alarm"
-    return f"The last interval, from {rows['start'].max()}, has {found}."
+    verdict = f"alarms in {words.some(raised)}" if raised else "no alarm"
+    return f"The last interval, from {rows['start'].max()}, has {verdict}."
 
 
 def _of_the_last_interval(last: pd.Series) -> str:
+    """Return a sentence on whether a single series's last interval has an alarm."""
     opening = f"The last interval, from {last['start']}, has"
     if last["wave"]:
         return f"{opening} an alarm: its count of {last['observed']:,} is part of a steady wave."

@@ -1,4 +1,4 @@
-"""The library, imported in two stages, so that a mistake is reported without waiting for PyMC."""
+"""This module imports the library in two stages, to report mistakes without waiting for PyMC."""
 
 import gc
 import importlib.util
@@ -12,7 +12,7 @@ PACKAGE = "pymc_intensity"
 
 @contextmanager
 def events_first() -> Iterator[None]:
-    """Within this, only `pymc_intensity.events` may be imported. Afterwards, all of it is there.
+    """Allow `pymc_intensity.events` to be imported alone, and import the rest on leaving.
 
     Python would run the package's `__init__` first, and that imports every model.
     """

@@ -1,4 +1,4 @@
-"""The models' names and options, which the command line checks before it imports them."""
+"""This module lists the models and their options, to check them before they are imported."""
 
 _OPTIONS = {
     "independent_gamma": ("bins shape rate overdispersed overdispersion"),

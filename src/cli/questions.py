@@ -1,4 +1,4 @@
-"""All that a file leaves unsettled, in one message with a whole command to copy."""
+"""This module gathers all that a file leaves unsettled into one message, with a command to copy."""
 
 import argparse
 import re
@@ -9,12 +9,13 @@ from collections.abc import Callable
 from pymc_intensity.events.readers.count_column import speaks_of_counting
 from pymc_intensity.events.readers.intervals import ONLY_EVENTS
 from pymc_intensity_cli import one_line
-from pymc_intensity_cli.arguments import POOLING, READER, parser
+from pymc_intensity_cli.arguments import POOLING_COMMANDS, READER, parser
 
+# The advice of at most this many messages is followed. The value is a judgement.
 MOST_QUESTIONS = 6
 INSTEAD = "in place of --time"
 # Warnings that mean that the file was probably misread.
-DOUBT = re.compile(f"{INSTEAD}|evenly spaced|holds dates alone|--cumulative")
+MISREADING = re.compile(f"{INSTEAD}|evenly spaced|holds dates alone|--cumulative")
 # A flag in a message, with the value that it suggests.
 ADVICE = re.compile(
     r"(--[a-z][a-z-]*)"
@@ -27,7 +28,8 @@ def all_at_once(
 ) -> str:
     """Follow each message's advice and `read` again, until the file can be read.
 
-    The reader stops at its first doubt. The command that results is a guess, and says so.
+    The reader stops at its first question, so this collects them all. The command that results is a
+    guess, and the message says so.
     """
     messages, words = [one_line(error)], list(words)
     while len(messages) <= MOST_QUESTIONS and (advised := _followed(messages[-1], words)):
@@ -36,22 +38,24 @@ def all_at_once(
             warnings.simplefilter("always")
             try:
                 read(parser().parse_args(words))
-                said = [one_line(warning.message) for warning in caught]
-                doubts = [text for text in said if DOUBT.search(text) and _followed(text, words)]
+                warned = [one_line(warning.message) for warning in caught]
+                objections = [
+                    text for text in warned if MISREADING.search(text) and _followed(text, words)
+                ]
             except ValueError as further:
-                doubts = [one_line(further)]
-        if not doubts:
+                objections = [one_line(further)]
+        if not objections:
             command = shlex.join(["pymc-intensity", *words])
             return "\n".join(
                 [*messages, "As a guess at each of these, the command is:", f"  {command}"]
             )
-        messages.append(doubts[0])
+        messages.append(objections[0])
     # Where the guesses led nowhere, the later messages may be about a wrong guess.
     return messages[0]
 
 
 def _followed(message: str, words: list[str]) -> list[str] | None:
-    """The command's words with the message's advice, if it has any that can be followed."""
+    """Return the command's words with the message's advice applied, or None if it has none."""
     if INSTEAD in message and "pass --end" in message and "--time" in words:
         return ["--end" if word == "--time" else word for word in words]
     if several := re.search(r"pass --time (\S+ .+?)\.(?: |$)", message):
@@ -76,7 +80,7 @@ def _followed(message: str, words: list[str]) -> list[str] | None:
         if option is None or flag in words:
             continue
         if value or option.get("action") in ("store_true", argparse.BooleanOptionalAction):
-            pools = flag == "--group" and words[0] in POOLING and "--pool" not in words
+            pools = flag == "--group" and words[0] in POOLING_COMMANDS and "--pool" not in words
             return [*words, flag, *shlex.split(value), *["--pool"] * pools]
         if flag in ("--time", "--count") and columns:
             counts = [name for name in columns[1:] if speaks_of_counting(name)]

@@ -1,4 +1,8 @@
-"""The data: window, exposure, cells, bundled data sets and simulation. Nothing here uses PyMC."""
+"""This package holds the data: events with their window, exposure and cells, the bundled data sets,
+and simulation.
+
+Nothing here uses PyMC.
+"""
 
 from pymc_intensity.events import datasets
 from pymc_intensity.events.checks import IntensityWarning

@@ -1,6 +1,6 @@
-"""Which row of a labelled table belongs to which interval or event.
+"""This module matches the rows of a pandas table with the intervals or events that they describe.
 
-Rows are matched by their index wherever it tells, and by their position otherwise.
+Rows are matched by their index wherever the index identifies them, and by their position otherwise.
 """
 
 from typing import Any
@@ -15,12 +15,12 @@ from pymc_intensity.events.storage.exposure import locate
 from pymc_intensity.events.time import clock
 
 
-def is_labelled(given: Any) -> bool:
-    return isinstance(given, pd.Series | pd.DataFrame)
+def is_labelled(table: Any) -> bool:
+    return isinstance(table, pd.Series | pd.DataFrame)
 
 
 def starts_of(index: pd.Index) -> pd.Index:
-    """Periods and intervals as the times at which they start."""
+    """Return periods or intervals as their start times, and any other index unchanged."""
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
     return index.left if isinstance(index, pd.IntervalIndex) else index
@@ -28,12 +28,12 @@ def starts_of(index: pd.Index) -> pd.Index:
 
 def are_row_numbers(index: pd.Index) -> bool:
     """Whether an index is pandas's default one, in whatever order sorting has left it."""
-    plain = index.dtype.kind in "iu" and index.name is None
-    return plain and np.array_equal(np.sort(index), np.arange(len(index)))
+    is_unnamed_integers = index.dtype.kind in "iu" and index.name is None
+    return is_unnamed_integers and np.array_equal(np.sort(index), np.arange(len(index)))
 
 
 def may_place_rows(index: pd.Index, axis: Axis, edges: Array) -> bool:
-    """Whether the index of counts is to be matched with their edges.
+    """Return whether the index of a series of counts should be matched with the intervals' edges.
 
     Row numbers say nothing of time, even if sorting has shuffled them. Nor do times in order that
     all lie outside the window: those counts were given other edges on purpose. Nor do labels that
@@ -50,25 +50,30 @@ def may_place_rows(index: pd.Index, axis: Axis, edges: Array) -> bool:
     return not ((leads >= 0) & (leads < 0.9)).all()
 
 
-def in_order_of(name: str, leader: Any, given: Any) -> Any:
-    """`given` in the order of the `leader`'s rows, if both have the same distinct labels."""
-    if not (is_labelled(leader) and is_labelled(given) and given.index.is_unique):
-        return given
-    if len(leader) != len(given) or not leader.index.is_unique:
-        return given
-    rows = given.index.get_indexer(leader.index)
+def in_order_of(name: str, reference: Any, table: Any) -> Any:
+    """Return `table` in the row order of `reference`, if both have the same distinct labels.
+
+    Otherwise `table` is returned unchanged. `name` is the argument's name, for the warning.
+    """
+    if not (is_labelled(reference) and is_labelled(table) and table.index.is_unique):
+        return table
+    if len(reference) != len(table) or not reference.index.is_unique:
+        return table
+    rows = table.index.get_indexer(reference.index)
     if (rows < 0).any():
-        return given
-    if given.index.equals(pd.RangeIndex(len(given))) and (np.diff(rows) < 0).any():
+        return table
+    if table.index.equals(pd.RangeIndex(len(table))) and (np.diff(rows) < 0).any():
         checks.warn(
             f"The rows of {name} were matched with the events by their index, which is in another "
             "order. If it was reset since, and they match as they stand, pass their values alone."
         )
-    return given.iloc[rows]
+    return table.iloc[rows]
 
 
 def _as_offsets(name: str, index: pd.Index, axis: Axis) -> Array | None:
-    """None unless the index holds times of the axis's kind."""
+    """Return an index as offsets from the window's start, or None if it holds no times of the
+    axis's kind.
+    """
     if isinstance(index, pd.MultiIndex):
         return None
     index = starts_of(index)
@@ -88,9 +93,10 @@ def _as_offsets(name: str, index: pd.Index, axis: Axis) -> Array | None:
 
 
 def interval_order(name: str, index: pd.Index, axis: Axis, edges: Array) -> Array | None:
-    """The row for each interval, from an index with as many times; None if it holds no times.
+    """Return the row that belongs to each interval, or None if the index holds no times.
 
-    Each time may stand anywhere in its interval, or all at their intervals' ends.
+    The index has one entry for each interval. Each time may lie anywhere in its interval, or all of
+    them may lie at their intervals' ends.
     """
     times = _as_offsets(name, index, axis)
     if times is None:
@@ -105,24 +111,29 @@ def interval_order(name: str, index: pd.Index, axis: Axis, edges: Array) -> Arra
     is_like_the_edges = abs(times[0] - edges[0]) < slack and abs(steps[0] - steps[1]) < slack
     if index.dtype.kind in "iuf" and not (index.name is not None and is_like_the_edges):
         return None  # such as the row numbers that a filter has left
-    held = np.isin(np.arange(len(times)), locate(edges, times[times > edges[0] - slack], slack))
-    start, end = axis.labels(edges[(~held if not held.all() else ~within).argmax() :][:2])
+    has_row = np.isin(np.arange(len(times)), locate(edges, times[times > edges[0] - slack], slack))
+    first_faulty = (~within if has_row.all() else ~has_row).argmax()
+    start, end = axis.labels(edges[first_faulty:][:2])
     raise ValueError(
         f"{name} is indexed by time, but has no row of its own for the interval from {start} to "
         f"{end}. To take its rows in their order, drop the index with reset_index(drop=True)."
     )
 
 
-def by_index(name: str, given: Any, axis: Axis, edges: Array) -> Any:
-    """A row for each interval, put into the intervals' order if its index holds their times."""
-    if not is_labelled(given) or len(given) != len(edges) - 1:
-        return given
-    order = interval_order(name, given.index, axis, edges)
+def by_index(name: str, table: Any, axis: Axis, edges: Array) -> Any:
+    """Return a table with a row for each interval in the intervals' order, if its index holds their
+    times.
+
+    Any other input is returned unchanged.
+    """
+    if not is_labelled(table) or len(table) != len(edges) - 1:
+        return table
+    order = interval_order(name, table.index, axis, edges)
     if order is None:
-        return given
-    if are_row_numbers(given.index) and (np.diff(order) < 0).any():
+        return table
+    if are_row_numbers(table.index) and (np.diff(order) < 0).any():
         checks.warn(
             f"The index of {name} is out of order, and was read as the intervals' times. If it "
             "only numbers the rows, drop it with reset_index(drop=True)."
         )
-    return given.iloc[order]
+    return table.iloc[order]

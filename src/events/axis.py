@@ -1,4 +1,7 @@
-"""The map between the user's coordinates and offsets from the window's start."""
+"""This module converts between the user's coordinates and offsets from the window's start.
+
+The user may give numbers, datetimes, durations or degrees. Models only ever see the offsets.
+"""
 
 import datetime as dt
 from dataclasses import astuple, dataclass, replace
@@ -13,12 +16,13 @@ from pymc_intensity.events.space.projection import Projection, longitude_first
 from pymc_intensity.events.time import calendar, clock
 
 AXIS_NAMES = ("x", "y", "z")
-LATER_FIELDS = ("months", "exposed", "projection")  # saved only where they are used
+# These fields of `Axis` are saved only when they are set.
+OPTIONAL_FIELDS = ("months", "exposed", "projection")
 
 
 @dataclass(frozen=True)
 class Axis:
-    """A window, in numbers, and what those numbers mean.
+    """The bounds of a window as numbers, and what those numbers mean to the user.
 
     For datetimes the numbers count `unit`s from `origin`. A folded axis runs from 0 to the period;
     its `origin` is a local wall-clock time, without a zone, at which a period starts, or for
@@ -58,7 +62,9 @@ class Axis:
 
     @property
     def tolerance(self) -> Array:
-        """Per axis, the distance within which two positions differ by rounding error alone."""
+        """The distance along each dimension within which two positions differ by rounding error
+        alone.
+        """
         return 1e-12 * self.lengths + 2 * np.spacing(np.abs([self.lower, self.upper]).max(axis=0))
 
     @property
@@ -74,6 +80,7 @@ class Axis:
 
     @property
     def window(self) -> tuple[Any, ...]:
+        """The window in the user's terms: (start, end), or one such pair for each dimension."""
         if self.dated:
             return tuple(self.labels(np.array([0.0, self.upper[0]])))
         ends: Any = self.lower, self.upper
@@ -84,6 +91,7 @@ class Axis:
 
     @property
     def window_text(self) -> str:
+        """The window as text for messages and summaries."""
         if self.dated:
             return "{} to {}".format(*self.labels(np.array([0.0, self.upper[0]])).astype(str))
         if not self.projection:
@@ -98,7 +106,11 @@ class Axis:
         )
 
     def numbers(self, name: str, values: Any) -> Array:
-        """The user's positions as numbers on this axis. On a folded axis they are not wrapped."""
+        """Convert the user's positions to numbers on this axis.
+
+        On a folded axis they are not wrapped into the period. `name` is the argument's name, for
+        errors.
+        """
         kind = clock.kind_of(values)
         if self.folded and kind == "datetimes":
             values, kind = _times_of_day(values)
@@ -124,7 +136,11 @@ class Axis:
         return np.asarray((stamps - self.origin) / self.tick, dtype=float)
 
     def offsets(self, name: str, values: Any) -> Array:
-        """The user's positions as offsets, of shape (n, ndim), checked to lie in the window."""
+        """Convert the user's positions to offsets of shape (n, ndim), and check that they lie in
+        the window.
+
+        On a folded axis, positions outside the window are wrapped into it.
+        """
         numbers = self.numbers(name, values)
         if self.ndim > 1 and numbers.shape == (self.ndim,):
             numbers = numbers[None]
@@ -149,19 +165,19 @@ class Axis:
         return np.clip(offsets, 0, self.lengths)
 
     def span(self, name: str, value: Any) -> float:
-        """A positive length: a number of units, or a duration."""
+        """Convert a number of units or a duration to a positive length on this axis."""
         length = value if is_number(value) else clock.duration(name, value) / self.tick
         return positive_number(name, length)
 
     def extended(self, until: Any) -> "Axis":
-        """In time, with the window going on to this later end."""
+        """Return this time axis with its window extended to the later end `until`."""
         end = self.numbers("until", until)
         if end.shape != (1,) or not end[0] > self.upper[0]:
             raise ValueError(f"until must be one time after the window, {self.window_text}.")
         return replace(self, upper=(float(end[0]),))
 
     def labels(self, offsets: Array, axis: int = 0) -> Any:
-        """Offsets along one axis in the user's terms: numbers, or a DatetimeIndex."""
+        """Convert offsets along one dimension to the user's terms: numbers, or a DatetimeIndex."""
         if self.projection:
             return self.projection.backward(self.lower[axis] + offsets, axis)
         if not self.dated:
@@ -173,17 +189,21 @@ class Axis:
         return self.origin + pd.TimedeltaIndex(steps.astype(f"m8[{step}]"))
 
     def places(self, points: Array) -> Array:
-        """(n, d) offsets in space, in the user's terms."""
+        """Convert (n, d) offsets in space to the user's coordinates."""
         return np.column_stack([self.labels(points[:, k], k) for k in range(self.ndim)])
 
     def along(self, axis: int, positions: Array) -> Array:
-        """The user's positions on one axis in space, as offsets that may lie outside the window."""
+        """Convert the user's positions along one spatial dimension to offsets, which may lie
+        outside the window.
+        """
         return (
             self.projection.along(axis, positions) if self.projection else positions
         ) - self.lower[axis]
 
     def stamps(self, offsets: Array, axis: int = 0) -> Array:
-        """`labels` as a plain array of any shape, with datetimes in UTC, and NaT for NaN."""
+        """Return the `labels` of offsets of any shape as a plain array, with datetimes in UTC and
+        NaT for NaN.
+        """
         if not self.dated:
             return self.labels(offsets, axis)
         labels = self.labels(np.nan_to_num(offsets).ravel())
@@ -191,23 +211,28 @@ class Axis:
         return np.where(np.isnan(offsets), np.array("NaT", values.dtype), values)
 
     def in_phase_with(self, other: "Axis") -> bool:
-        """False if two axes with one window have periods that start at different phases."""
+        """Return whether the periods of two axes with the same window start at the same phase.
+
+        Axes that are not folded count as in phase.
+        """
         if not (self.folded and other.folded) or self.months != other.months:
             return not (self.months or other.months)
         if self.origin is None or other.origin is None:
-            apart = self.first - other.first
+            shift = self.first - other.first
         else:
-            apart = replace(self, zone=None).numbers("origin", other.origin)[0]
-        return bool(abs(apart / self.upper[0] - round(apart / self.upper[0])) < 1e-9)
+            shift = replace(self, zone=None).numbers("origin", other.origin)[0]
+        return bool(abs(shift / self.upper[0] - round(shift / self.upper[0])) < 1e-9)
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the fields as plain values that a saved fit can hold."""
         origin = None if self.origin is None else self.origin.isoformat()
         saved = {**vars(self), "origin": origin, "source": self.source and self.source.to_dict()}
         saved["projection"] = self.projection and astuple(self.projection)
-        return {key: value for key, value in saved.items() if key not in LATER_FIELDS or value}
+        return {key: value for key, value in saved.items() if key not in OPTIONAL_FIELDS or value}
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
+        """Rebuild an axis from the result of `to_dict`."""
         origin = saved["origin"] and pd.Timestamp(saved["origin"])
         if origin is not None and origin.tz is not None:
             origin = origin.tz_convert(saved["zone"])
@@ -219,7 +244,9 @@ class Axis:
 
 
 def make_axis(window: Window, unit: str | None, zone: Zone | None = None) -> Axis:
-    """The axis of a window: a pair of numbers, durations or datetimes, or a pair per dimension."""
+    """Build the axis of a window: a pair of numbers, durations or datetimes, or one pair per
+    dimension.
+    """
     if unit is not None and not isinstance(unit, str):
         raise ValueError(f"unit must be text, such as 'hour', not {unit!r}.")
     shape = np.shape(np.asarray(window, dtype=object))
@@ -252,7 +279,10 @@ def _all_float32(values: Any) -> bool:
 
 
 def _times_of_day(values: Any) -> tuple[Any, Any]:
-    """Text like "08:30" as durations since midnight; anything else as it came."""
+    """Read text such as "08:30" as durations since midnight, and return the values with their kind.
+
+    Any other values are returned unchanged, as "datetimes".
+    """
     try:
         times = [dt.time.fromisoformat(v.zfill(5)) for v in np.ravel(values) if ":" in v[:3]]
     except (TypeError, ValueError, IndexError):
@@ -263,5 +293,5 @@ def _times_of_day(values: Any) -> tuple[Any, Any]:
 
 
 def _short(value: float, length: float) -> str:
-    """`value` to a millionth of the window's `length`."""
+    """Format `value` to a precision of about a millionth of the window's `length`."""
     return f"{round(value, 6 - int(np.log10(length))):.15g}"

@@ -1,4 +1,4 @@
-"""Input checks and warnings that name their cause."""
+"""This module checks the user's arguments, with errors and warnings that name the cause."""
 
 import inspect
 import numbers
@@ -36,7 +36,7 @@ def reject(name: str, bad: Any, values: Any, fault: str, advice: str = "") -> No
 
 
 def finite_numbers(name: str, values: Any) -> Array:
-    """`values` as a new float64 array with nothing missing or infinite."""
+    """Return `values` as a new float64 array, or raise if any is missing or infinite."""
     if np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(float), np.nan)
     try:
@@ -52,7 +52,7 @@ def finite_numbers(name: str, values: Any) -> Array:
 
 
 def whole_numbers(name: str, values: Any) -> Array:
-    """`values` as a one-dimensional array of non-negative integers."""
+    """Return `values` as a one-dimensional array of non-negative integers, or raise."""
     array = finite_numbers(name, values)
     if array.ndim != 1:
         raise ValueError(f"{name} must be one-dimensional, but has shape {array.shape}.")
@@ -63,12 +63,12 @@ def whole_numbers(name: str, values: Any) -> Array:
 
 
 def is_number(value: object) -> TypeGuard[float]:
-    """Whether `value` is one real number. A boolean or a NumPy duration is none."""
+    """Return whether `value` is a single real number. Booleans and NumPy durations do not count."""
     return isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64)
 
 
 def positive_integer(name: str, value: Any, most: int | None = None) -> int:
-    """`value` as an integer from 1 to `most`."""
+    """Return `value` as an integer from 1 to `most`, or raise."""
     if not (is_number(value) and np.isfinite(value) and value >= 1 and value == int(value)):
         raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")
     if most is not None:
@@ -83,14 +83,14 @@ def within_limit(name: str, value: float, most: int, advice: str = "") -> None:
 
 
 def positive_number(name: str, value: Any) -> float:
-    """`value` as a finite float above zero."""
+    """Return `value` as a finite float above zero, or raise."""
     if not (is_number(value) and np.isfinite(value) and value > 0):
         raise ValueError(f"{name} must be a positive number, not {value!r}.")
     return float(value)
 
 
 def probability(name: str, value: Any) -> float:
-    """`value` as a float strictly between 0 and 1."""
+    """Return `value` as a float strictly between 0 and 1, or raise."""
     if not (is_number(value) and 0 < value < 1):
         raise ValueError(f"{name} must lie between 0 and 1, as 0.95 does, not {value!r}.")
     return float(value)

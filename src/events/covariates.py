@@ -1,4 +1,8 @@
-"""Covariates and exposure as users give them: a row for each interval, or rows by their times."""
+"""This module turns the user's covariates and exposure into step functions on the events' axis.
+
+Users give either one row for each interval, or rows that are indexed by the time from which they
+hold.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -18,9 +22,10 @@ from pymc_intensity.events.time import clock
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
-    """`values` has a row for each box of the product of `edges`, and a column for each name.
+    """Covariates that are constant on each box of a grid in time or in the plane.
 
-    A category is kept as its place in `levels`. NaN stands where nothing was observed.
+    `values` has a row for each box of the product of `edges`, and a column for each of `names`. A
+    category is stored as its position in `levels`. NaN stands where nothing was observed.
     """
 
     edges: tuple[Array, ...]
@@ -30,11 +35,12 @@ class Covariates:
 
     @classmethod
     def of(cls, edges: tuple[Array, ...], frame: pd.DataFrame) -> Self:
+        """Encode a table with a row for each box, taking text as categories."""
         names, columns, levels = list(map(str, frame.columns)), [], {}
         if len(set(names)) < len(names) or not names:
             raise ValueError(f"covariates needs columns with different names, not {names}.")
-        for name, (_, given) in zip(names, frame.items(), strict=True):
-            column = categories.as_numbers_if_all_are(given)
+        for name, (_, raw_column) in zip(names, frame.items(), strict=True):
+            column = categories.as_numbers_if_all_are(raw_column)
             if column.dtype.kind in "mMc":
                 raise ValueError(f"covariates: {name!r} must hold numbers or categories.")
             if column.dtype.kind in "biuf":
@@ -51,11 +57,16 @@ class Covariates:
         return cls(edges, np.column_stack(columns), names, levels)
 
     def rows_at(self, points: Array, tolerance: Array | None = None) -> Array:
+        """Return the row of `values` that holds at each point."""
         slack = np.zeros(len(self.edges)) if tolerance is None else tolerance
         return locate_box(self.edges, points, slack)
 
     def frame(self, filled: bool = False) -> pd.DataFrame:
-        """With `filled`, an unobserved row takes the values of the one before it."""
+        """Return the covariates as a DataFrame, with categories decoded.
+
+        If `filled`, a missing value takes the one before it, or at the start the first one after
+        it.
+        """
         frame = pd.DataFrame(self.values, columns=self.names)
         frame = frame.ffill().bfill() if filled else frame
         for name, levels in self.levels.items():
@@ -63,11 +74,12 @@ class Covariates:
         return frame
 
     def until(self, end: float) -> Self:
+        """Return these covariates cut off at the offset `end`."""
         kept = np.append(self.edges[0][:-1][self.edges[0][:-1] < end * (1 - 1e-12)], end)
         return replace(self, edges=(kept,), values=self.values[: len(kept) - 1])
 
     def covering(self, axis: Axis, exposure: Exposure) -> Self:
-        """These covariates, if they have all their values in the observed time."""
+        """Return these covariates after checking that no value is missing in the observed time."""
         (edges,) = self.edges
         observed = exposure.between(edges, float(axis.tolerance[0])) > 0
         for name, column in zip(self.names, self.values.T, strict=True):
@@ -84,28 +96,32 @@ def _reject_missing(what: str, missing: Array, axis: Axis, edges: Array) -> None
         )
 
 
-def as_frame(name: str, given: Frame | Amounts) -> pd.DataFrame:
-    """A number, or a dictionary of numbers, gives one row."""
-    if isinstance(given, pd.Series):
-        given = given.to_frame(name if given.name is None else given.name)
-    if isinstance(given, pd.DataFrame):
-        return given.set_axis(alignment.starts_of(given.index))
+def as_frame(name: str, argument: Frame | Amounts) -> pd.DataFrame:
+    """Return covariates or an exposure as a DataFrame. A number, or a dictionary of numbers, gives
+    one row.
+    """
+    if isinstance(argument, pd.Series):
+        argument = argument.to_frame(name if argument.name is None else argument.name)
+    if isinstance(argument, pd.DataFrame):
+        return argument.set_axis(alignment.starts_of(argument.index))
     if name == "exposure":
-        return pd.DataFrame({name: np.atleast_1d(np.asarray(given))})
-    if not isinstance(given, Mapping):
-        raise ValueError(f"{name} must be a DataFrame, not {type(given).__name__}.")
-    constant = all(np.ndim(value) == 0 for value in given.values())
-    return as_frame(name, pd.DataFrame([given] if constant else dict(given)))
+        return pd.DataFrame({name: np.atleast_1d(np.asarray(argument))})
+    if not isinstance(argument, Mapping):
+        raise ValueError(f"{name} must be a DataFrame, not {type(argument).__name__}.")
+    constant = all(np.ndim(value) == 0 for value in argument.values())
+    return as_frame(name, pd.DataFrame([argument] if constant else dict(argument)))
 
 
-def is_constant(given: Any) -> bool:
-    values = given.values() if isinstance(given, Mapping) else [given]
+def is_constant(argument: Any) -> bool:
+    """Return whether an argument is a single value, or a dictionary of single values."""
+    values = argument.values() if isinstance(argument, Mapping) else [argument]
     return all(np.ndim(value) == 0 for value in values)
 
 
-def by_interval(name: str, given: Frame | Amounts, edges: Array) -> tuple[Array, pd.DataFrame]:
-    frame = as_frame(name, given)
-    if is_constant(given):
+def by_interval(name: str, argument: Frame | Amounts, edges: Array) -> tuple[Array, pd.DataFrame]:
+    """Return the edges and rows of an argument that is constant or has a row per interval."""
+    frame = as_frame(name, argument)
+    if is_constant(argument):
         return edges[[0, -1]], frame
     if len(frame) != len(edges) - 1:
         raise ValueError(f"{name} has {len(frame)} rows for {len(edges) - 1} intervals.")
@@ -113,17 +129,24 @@ def by_interval(name: str, given: Frame | Amounts, edges: Array) -> tuple[Array,
 
 
 def by_time(
-    name: str, given: Frame | Amounts, axis: Axis, start: float = 0.0, rounded: Record | None = None
+    name: str,
+    argument: Frame | Amounts,
+    axis: Axis,
+    start: float = 0.0,
+    rounded: Record | None = None,
 ) -> tuple[Array, pd.DataFrame]:
-    """Edges from `start` to the window's end, and a row for each piece; NaN before the first.
+    """Return the edges and rows of an argument that is indexed by the time from which each row
+    holds.
 
-    Events that were `rounded` take the row that holds at the time that was recorded for them.
+    The edges run from `start` to the window's end. Values are NaN before the first row's time. If
+    the events in `rounded` were rounded, each takes the row that holds at the time that was
+    recorded for it.
     """
-    frame, end, slack = as_frame(name, given), axis.lengths[0], axis.tolerance[0]
-    if is_constant(given):
+    frame, end, slack = as_frame(name, argument), axis.lengths[0], axis.tolerance[0]
+    if is_constant(argument):
         return np.array([start, end]), frame
-    plain = not isinstance(given, pd.DataFrame | pd.Series | Mapping)
-    if plain or not len(frame) or (axis.dated and clock.kind_of(frame.index) == "numbers"):
+    has_no_index = not isinstance(argument, pd.DataFrame | pd.Series | Mapping)
+    if has_no_index or not len(frame) or (axis.dated and clock.kind_of(frame.index) == "numbers"):
         raise ValueError(f"{name} must be indexed by the time from which each row holds.")
     times = axis.numbers(f"The index of {name}", frame.index) - axis.lower[0]
     checks.reject(name, pd.Index(times).duplicated(), frame.index, "at the time of an earlier row")
@@ -142,7 +165,9 @@ def by_time(
 
 
 def amounts(axis: Axis, edges: Array, frame: pd.DataFrame, watched: Exposure) -> Exposure:
-    """The exposure of the `watched` replicates, times the one column of `frame`."""
+    """Return the exposure of the `watched` replicates multiplied by the amounts in the one column
+    of `frame`.
+    """
     frame = frame.apply(categories.as_numbers_if_all_are)
     if frame.shape[1] != 1 or frame.dtypes.iloc[0].kind not in "biuf":
         raise ValueError("exposure must be one column of numbers.")

@@ -1,4 +1,7 @@
-"""Bundled data sets. Their sources and licences are in `data/README.md` beside this module."""
+"""This module loads the bundled data sets.
+
+Their sources and licences are in `data/README.md` beside this module.
+"""
 
 from importlib.resources import files
 
@@ -119,9 +122,9 @@ def bike_rentals() -> Events:
     edges = pd.date_range("2011-01-01", "2012-01-01", freq="h")
     table = _table("bike_rentals").set_index("hour").reindex(range(len(edges) - 1))
     counts = table.pop("rentals")
-    seen = counts.notna().astype(int)
+    is_observed = counts.notna().astype(int)
     return Events.from_counts(
-        counts.fillna(0), edges, replicates=seen, unit="hour", covariates=table
+        counts.fillna(0), edges, replicates=is_observed, unit="hour", covariates=table
     )
 
 
@@ -171,6 +174,6 @@ def sids() -> Panel:
 
 
 def sids_borders() -> dict[str, shapely.Geometry]:
-    """The counties of `sids` as polygons by name, in degrees."""
+    """Return the counties of `sids` as polygons in degrees, by name."""
     table = _table("sids")
     return dict(zip(table["county"], shapely.from_wkt(table["border"]), strict=True))

@@ -1,4 +1,4 @@
-"""What a set of events holds, in words."""
+"""This module summarises a set of events in words, as text or as an HTML table."""
 
 import html
 
@@ -12,11 +12,12 @@ from pymc_intensity.events.time import clock
 
 
 def plural(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 event" or "1,200 events"."""
     return f"{count:,} {noun}{'s' if count != 1 else ''}"
 
 
 def per_unit(axis: Axis) -> str:
-    """What a rate on this axis is per, such as "per year"."""
+    """Return the unit of a rate on this axis, such as "per year"."""
     also = " and unit of exposure" if axis.exposed else ""
     if axis.unit is None:
         return f"per unit {('time', 'area', 'volume')[axis.ndim - 1]}{also}"
@@ -26,13 +27,13 @@ def per_unit(axis: Axis) -> str:
 def describe(
     axis: Axis, record: Record, marks: Array | None, covariates: list[str]
 ) -> tuple[str, dict[str, str]]:
-    """A title, and rows of facts."""
+    """Return a title, and facts about the events by their headings."""
     if record.is_counts and record.counts is not None:
-        held = f"{record.n_events:,} counted in {plural(len(record.counts), 'interval')}"
+        contents = f"{record.n_events:,} counted in {plural(len(record.counts), 'interval')}"
     elif axis.ndim == 1:
-        held = plural(record.n_events, "time")
+        contents = plural(record.n_events, "time")
     else:
-        held = f"{plural(record.n_events, 'point')} in {axis.ndim} dimensions"
+        contents = f"{plural(record.n_events, 'point')} in {axis.ndim} dimensions"
     rows = {"window": axis.window_text}
     if axis.folded:
         start = "" if axis.origin is None else f" from {axis.origin:%A %Y-%m-%d %H:%M}"
@@ -43,15 +44,15 @@ def describe(
         rows["window"] = (
             f"a polygon of area {region.shape.area:,.8g} in {pieces}, within {rows['window']}"
         )
-    seen = record.exposure.values[record.exposure.values > 0]
+    exposures = record.exposure.values[record.exposure.values > 0]
     if axis.exposed:
         if region is not None and region.exposure is not None:
-            seen = seen[0] * region.exposure
+            exposures = exposures[0] * region.exposure
         rows["exposure"] = " to ".join(
-            f"{level:,.6g}" for level in np.unique([seen.min(), seen.max()])
+            f"{level:,.6g}" for level in np.unique([exposures.min(), exposures.max()])
         )
-    elif seen.max() > 1:
-        levels = np.unique([seen.min(), seen.max()])
+    elif exposures.max() > 1:
+        levels = np.unique([exposures.min(), exposures.max()])
         rows["replicates"] = " to ".join(f"{level:,.0f}" for level in levels)
     if len(gaps := record.exposure.gaps):
         rows["gaps"] = f"{len(gaps):,}, covering {np.diff(gaps).sum() / record.length:.1%}"
@@ -63,20 +64,24 @@ def describe(
         rows["covariates"] = ", ".join(covariates)
     rate = record.mean_rate if record.n_events else 0
     rows["mean rate"] = f"{rate:.4g} {per_unit(axis)}"
-    return f"Events: {held}", rows
+    return f"Events: {contents}", rows
 
 
 def _rounding(axis: Axis, step: float) -> str:
+    """Describe the step to which times were rounded, such as "to the minute"."""
     if clock.unit_name(axis.unit or ""):
         seconds = step * axis.tick.total_seconds()
         for name in ("week", "day", "hour", "minute", "second", "millisecond"):
-            many = seconds / clock.UNITS[name].total_seconds()
-            if many > 0.5 and abs(many / round(many) - 1) < 1e-4:
-                return f"to the {name}" if round(many) == 1 else f"to {round(many):,} {name}s"
+            multiple = seconds / clock.UNITS[name].total_seconds()
+            if multiple > 0.5 and abs(multiple / round(multiple) - 1) < 1e-4:
+                return (
+                    f"to the {name}" if round(multiple) == 1 else f"to {round(multiple):,} {name}s"
+                )
     return f"to steps of {step:.6g} {axis.unit or ''}".rstrip()
 
 
 def _marks(marks: Array) -> str:
+    """Describe the marks by their range, or by the counts of the first five categories."""
     if marks.dtype.kind == "f":
         return f"numbers from {marks.min():.4g} to {marks.max():.4g}"
     names, counts = np.unique(marks, return_counts=True)

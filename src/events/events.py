@@ -1,9 +1,8 @@
-"""`Events`: the user's data, checked once."""
+"""This module defines `Events`, which holds the user's data and checks them once, on entry."""
 
 import copy
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -24,23 +23,11 @@ from pymc_intensity._types import (
     Window,
     Zone,
 )
-from pymc_intensity.events import alignment, checks
+from pymc_intensity.events import alignment, checks, inputs
 from pymc_intensity.events.axis import Axis, make_axis
 from pymc_intensity.events.checks import reject
 from pymc_intensity.events.covariates import Covariates, by_time
 from pymc_intensity.events.describe import as_html, as_lines, describe
-from pymc_intensity.events.inputs import (
-    as_pairs,
-    as_spans,
-    checked_marks,
-    counted,
-    data_range,
-    exposed_in_time,
-    own_windows,
-    prepared,
-    replicated,
-    warn_of_no_window,
-)
 from pymc_intensity.events.space.plane import as_rasters, surveyed
 from pymc_intensity.events.space.polygons import is_polygon, spatial_window, warn_of_degrees
 from pymc_intensity.events.space.projection import longitude_first
@@ -101,7 +88,7 @@ class Events:
     _late_reports: loose_ends.LateReports | None = None
     _unit_is_guessed: bool = False
     notes: tuple[str, ...] = ()
-    """What `read_events` and `fold` had to say."""
+    """Remarks from `read_events` and `fold` on how they treated the data."""
 
     def __init__(
         self,
@@ -118,8 +105,8 @@ class Events:
         degrees: bool | None = None,
     ) -> None:
         marks = alignment.in_order_of("marks", times, marks)
-        times, zone = prepared("times", longitude_first(times) if degrees else times)
-        extent: Any = data_range(times, bool(degrees)) if window is None else window
+        times, zone = inputs.prepared("times", longitude_first(times) if degrees else times)
+        extent: Any = inputs.data_range(times, bool(degrees)) if window is None else window
         shape = None
         if degrees or is_polygon(extent):
             axis, shape = spatial_window(extent, unit, bool(degrees), times)
@@ -135,9 +122,9 @@ class Events:
         step = rounding_step(axis, points[order], resolution)
         if window is None:
             axis = one_step_longer(axis, step)
-            warn_of_no_window(axis, points)
+            inputs.warn_of_no_window(axis, points)
         values = np.array([checks.positive_integer("replicates", replicates)])
-        seen = replicated(axis, np.array([0, axis.lengths[0]]), values, gaps)
+        observed = inputs.replicated(axis, np.array([0, axis.lengths[0]]), values, gaps)
         axis, region = replace(axis, exposed=exposure is not None), None
         if axis.ndim == 3 and not (exposure is None and covariates is None):
             raise ValueError("exposure and covariates apply in time and in the plane.")
@@ -145,19 +132,19 @@ class Events:
             region, self._covariates, self.notes = surveyed(
                 axis, shape, points, exposure, covariates
             )
-        record = Record(axis.lengths, axis.tolerance, seen, points[order], region=region)
+        record = Record(axis.lengths, axis.tolerance, observed, points[order], region=region)
         record = rounded(axis, record, step)
-        unseen = seen.at(points[:, 0], axis.tolerance[0]) == 0
+        in_gap = observed.at(points[:, 0], axis.tolerance[0]) == 0
         if axis.ndim == 1 and exposure is not None:
-            record, unexposed = exposed_in_time(axis, record, exposure)
-            unseen[order] |= unexposed
+            record, unexposed = inputs.exposed_in_time(axis, record, exposure)
+            in_gap[order] |= unexposed
         if axis.ndim == 1 and covariates is not None:
             edges, rows = by_time("covariates", covariates, axis, rounded=record)
             self._covariates = Covariates.of((edges,), rows).covering(axis, record.exposure)
-        if unseen.any():
-            reject("times", unseen, times if axis.dated else np.ravel(times), "in a gap")
+        if in_gap.any():
+            reject("times", in_gap, times if axis.dated else np.ravel(times), "in a gap")
         self.axis, self.record = axis, record
-        self._marks = None if marks is None else checked_marks(marks, len(points))[order]
+        self._marks = None if marks is None else inputs.checked_marks(marks, len(points))[order]
         self._pooled = replicates > 1
 
     @classmethod
@@ -181,32 +168,22 @@ class Events:
         [2.0, 1.0]
         """
         parts: list[Any] = list(replicates)
-        if not parts or any(np.ndim(part) == 0 for part in parts):
-            raise ValueError("replicates must be a list of lists, such as [[1.0, 2.0], []].")
-        if options.get("marks") is not None:
-            if [len(part) for part in options["marks"]] != [len(part) for part in parts]:
-                raise ValueError("marks must have one list per replicate, with one mark per event.")
-            own = map(partial(alignment.in_order_of, "marks"), parts, options["marks"])
-            options["marks"] = [mark for part in own for mark in part]
-        filled = [prepared("replicates", part)[0] for part in parts if len(part)]
-        if filled and isinstance(filled[0], pd.DatetimeIndex):
-            times = filled[0].append(filled[1:])
-        else:
-            times = np.concatenate(filled) if filled else []
-        owners = np.repeat(range(len(parts)), list(map(len, parts)))
+        times, owners, options["marks"] = inputs.pooled_replicates(parts, options.get("marks"))
         if windows is None:
             events = cls(times, window, replicates=len(parts), **options)
             events._replicates = Replicates.of(events.axis, times, owners, len(parts))
             return events
-        pairs = as_pairs("windows", windows)
+        pairs = inputs.as_pairs("windows", windows)
         if len(pairs) != len(parts):
             raise ValueError(f"windows has {len(pairs)} entries for {len(parts)} replicates.")
         if window is None:
-            starts, ends = (prepared("windows", side.tolist())[0] for side in pairs.T)
+            starts, ends = (inputs.prepared("windows", side.tolist())[0] for side in pairs.T)
             window = min(starts), max(ends)
         events = cls(times, window, **options)
-        events.record = own_windows(events.axis, events.record, pairs, times, owners)
-        spans = as_spans("windows", events.axis, pairs)
+        events.record = inputs.with_replicate_windows(
+            events.axis, events.record, pairs, times, owners
+        )
+        spans = inputs.as_spans("windows", events.axis, pairs)
         events._replicates = Replicates.of(events.axis, times, owners, spans)
         return events
 
@@ -229,7 +206,9 @@ class Events:
         `exposure` has a value, and `covariates` a row, for each interval. A Series or a DataFrame
         that is indexed by the intervals' times may be in any order.
         """
-        axis, record, table = counted(counts, edges, replicates, gaps, unit, exposure, covariates)
+        axis, record, table = inputs.counted(
+            counts, edges, replicates, gaps, unit, exposure, covariates
+        )
         return cls._assemble(axis, record, None, table)
 
     @classmethod
@@ -240,13 +219,16 @@ class Events:
         marks: Array | None = None,
         covariates: Covariates | None = None,
     ) -> Self:
+        """Build events from parts that have been checked already."""
         events = cls.__new__(cls)
         events.axis, events.record, events._marks = axis, record, marks
         events._find_rounding, events._covariates = False, covariates
         return events
 
     def _until(self, end: float) -> Self:
-        """What had been seen by this offset, which cuts no interval of the counts."""
+        """Return the events that had been observed by the offset `end`, which must not cut an
+        interval.
+        """
         axis = replace(self.axis, upper=(self.axis.lower[0] + end,))
         record = self.record.until(float(axis.lengths[0]))
         marks = None if self._marks is None else self._marks[: record.n_events]
@@ -257,41 +239,25 @@ class Events:
         return past
 
     def between(self, start: Time, end: Time) -> "Events":
-        """The times from `start` until `end`, with that as their window."""
+        """Return the events from `start` until `end`, with that as their window."""
         first, last = (self.axis.offsets("between", time)[0, 0] for time in (start, end))
         return loose_ends.between(self, first, last)
 
     def as_counts(self, interval: str | float) -> "Events":
-        """These events counted in round intervals, such as "1h", "1D", "month" or a number.
+        """Count these events in round intervals, such as "1h", "1D", "month" or a number.
 
         Counts can be overdispersed, as times cannot. Marks are dropped, and replicates are added.
         """
-        axis, record = self.axis, self.record
-        if self.ndim > 1 or axis.folded:
-            raise ValueError("as_counts is for events in time that are not folded.")
-        if axis.span("interval", interval) < 0.9 * binning.finest_interval(record):
-            raise ValueError(f"interval={interval!r} is finer than these events were recorded.")
-        edges = record.snap(binning.round_edges(axis, interval, 0.0, record.length))
-        counts = binning.counted(record, edges, record.exposure_between(edges))
-        return self._assemble(axis, counts, None, self._covariates)
+        counts = binning.in_round_intervals(self.axis, self.record, interval)
+        return self._assemble(self.axis, counts, None, self._covariates)
 
     def leave_out(self, start: Time, end: Time | None = None) -> Self:
-        """These counts with a gap from `start` until `end`, which by default is the window's.
+        """Return these counts with a gap from `start` until `end`, by default the window's end.
 
         An interval that the gap touches is left out whole.
         """
-        record, slack = self.record, 4 * self.record.tolerance[0]
-        if not record.is_counts or self.axis.folded:
-            raise ValueError("leave_out is for counts that are not folded. Give times their gaps=.")
-        first = self.axis.offsets("start", start)[0, 0]
-        last = record.length if end is None else self.axis.offsets("end", end)[0, 0]
-        touched = (record.cells.upper[:, 0] > first + slack) & (
-            record.cells.lower[:, 0] < last - slack
-        )
-        if not touched.any() or touched.all():
-            what = "all" if touched.any() else "none"
-            raise ValueError(f"From start until end lie {what} of the observed intervals.")
-        rest = self._assemble(self.axis, record.without(touched), None, self._covariates)
+        record = binning.without_intervals(self.axis, self.record, start, end)
+        rest = self._assemble(self.axis, record, None, self._covariates)
         rest._pooled = self._pooled
         return rest
 
@@ -324,7 +290,7 @@ class Events:
         return folded
 
     def tz_convert(self, tz: Zone) -> Self:
-        """The same events on another time zone's clock, which cycles and plots then follow."""
+        """Return the same events in another time zone, whose clock cycles and plots then follow."""
         if not (self.axis.dated and self.axis.zone):
             raise ValueError("Only events whose times have a time zone can be put in another.")
         converted, zone = copy.copy(self), clock.zone_name(tz)
@@ -339,32 +305,28 @@ class Events:
 
     @property
     def window(self) -> Any:
-        """(start, end), one such pair per dimension, or a Shapely polygon."""
+        """The window: (start, end), one such pair per dimension, or a Shapely polygon."""
         region = self.record.region
-        return (
-            self.axis.window
-            if region is None or region.is_box
-            else shapely.transform(region.shape, self.axis.places)
-        )
+        if region is None or region.is_box:
+            return self.axis.window
+        return shapely.transform(region.shape, self.axis.places)
 
     @property
     def area(self) -> float | None:
-        """Of a window in the plane; in km² if the points are in degrees."""
+        """The area of a window in the plane, and otherwise None. For degrees it is in km²."""
+        if self.ndim != 2:
+            return None
         region = self.record.region
-        return (
-            None
-            if self.ndim != 2
-            else float(region.shape.area if region else self.axis.lengths.prod())
-        )
+        return float(region.shape.area if region else self.axis.lengths.prod())
 
     @property
     def ndim(self) -> int:
-        """1 for times and counts; 2 or 3 for points."""
+        """The number of dimensions: 1 for times and counts, and 2 or 3 for points."""
         return self.axis.ndim
 
     @property
     def unit(self) -> str | None:
-        """What rates are per."""
+        """The unit of time or length in which rates are expressed."""
         return self.axis.unit
 
     @property

@@ -1,10 +1,13 @@
-"""How much memory is left, so that work which cannot fit is refused before it starts."""
+"""This module finds how much memory is free, so that work which cannot fit is refused before it
+starts.
+"""
 
 import math
 import re
 from pathlib import Path
 
-# Smaller needs are not worth the reading of four files.
+# A need below this (128 MiB) is not checked, since the check has to read several system files. The
+# value is a judgement.
 LEAST_CHECKED_BYTES = 2**27
 
 
@@ -18,9 +21,10 @@ def check_memory(needed: float, advice: str) -> None:
 
 
 def free_memory() -> float:
-    """In bytes: the least of what the machine, a container and `ulimit -v` leave.
+    """Return the free memory in bytes: the least that the machine, a container and `ulimit -v`
+    allow.
 
-    Only Linux says so without a further package. Elsewhere it is taken as unlimited.
+    Only Linux reports this without a further package. Elsewhere memory is taken as unlimited.
     """
     machine = _number("/proc/meminfo", r"MemAvailable:\s+(\d+)", math.inf)
     machine += _number("/proc/meminfo", r"SwapFree:\s+(\d+)", 0)
@@ -32,8 +36,11 @@ def free_memory() -> float:
 
 
 def _number(path: str, pattern: str, default: float) -> float:
+    """Return the number that `pattern` captures in a file, or `default` if the file or the number
+    is missing.
+    """
     try:
-        found = re.search(pattern, Path(path).read_text(encoding="utf-8", errors="replace"))
+        match = re.search(pattern, Path(path).read_text(encoding="utf-8", errors="replace"))
     except OSError:
         return default
-    return float(found[1]) if found else default
+    return float(match[1]) if match else default

@@ -1,4 +1,9 @@
-"""Drawing events from a given intensity, by thinning."""
+"""This module simulates a Poisson process with a given intensity, by thinning.
+
+Candidates are drawn from a piecewise constant envelope h(t) ≥ λ(t), and each is kept with
+probability λ(t) / h(t) (Lewis and Shedler, 1979). If a candidate shows that an envelope found on a
+grid is too low, it is raised there and all candidates are drawn again.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -15,7 +20,9 @@ from pymc_intensity.events.events import Events
 from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.events.storage.record import product_points
 
-ENVELOPE_SIDE = {1: 2**16, 2: 256, 3: 40}
+# The number of the envelope's boxes along each side, by dimension: about 65,536 in all.
+ENVELOPE_BOXES_PER_SIDE = {1: 2**16, 2: 256, 3: 40}
+# A simulation that expects more candidate events than this is refused. A judgement.
 MAX_CANDIDATES = 200_000_000
 
 
@@ -50,8 +57,8 @@ def simulate(
     >>> simulate(lambda t: 2 + t, window=(0, 10), replicates=5, random_seed=1).window
     (0.0, 10.0)
     """
-    frame = Events([], window, replicates=replicates, gaps=gaps, unit=unit, degrees=degrees)
-    axis, rng = frame.axis, np.random.default_rng(random_seed)
+    empty = Events([], window, replicates=replicates, gaps=gaps, unit=unit, degrees=degrees)
+    axis, rng = empty.axis, np.random.default_rng(random_seed)
     rate = _on_offsets(intensity, axis)
     if bound is None:
         edges, heights = _envelope(rate, axis)
@@ -77,8 +84,8 @@ def simulate(
             raise ValueError(f"bound is {bound}, but the intensity reaches {values.max():.6g}.")
         np.maximum.at(heights, box[over], 2 * values[over])
     kept = rng.random(len(box)) * heights[box] < values
-    kept &= frame.record.exposure.at(points[:, 0], axis.tolerance[0]) > 0
-    positions = _positions(points[kept & frame.record.inside(points)], axis)
+    kept &= empty.record.exposure.at(points[:, 0], axis.tolerance[0]) > 0
+    positions = _positions(points[kept & empty.record.inside(points)], axis)
     window = axis.window if axis.ndim == 1 else window
     return Events(
         positions, window, replicates=replicates, gaps=gaps, unit=axis.unit, degrees=degrees
@@ -86,8 +93,8 @@ def simulate(
 
 
 def _envelope(rate: Callable[[Array], Array], axis: Axis) -> tuple[tuple[Array, ...], Array]:
-    """Boxes, and a height above the intensity on each."""
-    fractions = np.linspace(0, 1, ENVELOPE_SIDE[axis.ndim] + 1)
+    """Return the edges of a grid of boxes, and a height above the intensity on each box."""
+    fractions = np.linspace(0, 1, ENVELOPE_BOXES_PER_SIDE[axis.ndim] + 1)
     if axis.ndim == 1:  # ever finer toward the ends, where a hazard may be infinite
         near = fractions[1] * 0.5 ** np.arange(1, 25)
         near = near[near * axis.lengths[0] > axis.tolerance[0]]
@@ -103,21 +110,22 @@ def _positions(offsets: Array, axis: Axis) -> Any:
 
 
 def _on_offsets(intensity: Any, axis: Axis) -> Callable[[Array], Array]:
-    """The user's function as a checked function of (n, d) offsets."""
+    """Wrap the user's intensity as a function of (n, d) offsets that checks its values."""
     function = intensity if callable(intensity) else lambda _: intensity
-    spread = axis.ndim > 1 and _takes_coordinates(function, axis.ndim)
+    takes_coordinates = axis.ndim > 1 and _takes_coordinates(function, axis.ndim)
 
     def rate(offsets: Array) -> Array:
         positions = _positions(offsets, axis)
         try:
-            values = function(*positions.T) if spread else function(positions)
+            values = function(*positions.T) if takes_coordinates else function(positions)
             if np.ndim(values) == 0 and len(offsets) > 1 and callable(intensity):
                 _check_constant(
-                    values, [function(*p) if spread else function(p) for p in positions[:2]]
+                    values,
+                    [function(*p) if takes_coordinates else function(p) for p in positions[:2]],
                 )
             values = np.broadcast_to(np.asarray(values, dtype=float), len(offsets))
         except (TypeError, ValueError, AttributeError):
-            each = (function(*p) if spread else function(p) for p in positions)
+            each = (function(*p) if takes_coordinates else function(p) for p in positions)
             values = np.fromiter(each, float, len(offsets))
         bad = ~(np.isfinite(values) & (values >= 0))
         if bad.any():
@@ -131,12 +139,16 @@ def _on_offsets(intensity: Any, axis: Axis) -> Callable[[Array], Array]:
 
 
 def _check_constant(together: Any, singly: list[Any]) -> None:
-    """One value for many positions is a constant, unless the function summed over them."""
+    """Raise if a function's single value for many positions differs from its value for each.
+
+    It is then no constant, but has summed over the positions.
+    """
     if any(value != together for value in singly):
         raise TypeError("the function takes one position at a time")
 
 
 def _takes_coordinates(function: Callable[..., Any], ndim: int) -> bool:
+    """Return whether a function is called as `f(x, y)`, and not with one array of points."""
     try:
         inspect.signature(function).bind(None)
     except TypeError:

@@ -1,1 +1,1 @@
-"""The bundled data files. README.md gives their sources and licences."""
+"""This package holds the bundled data files. README.md gives their sources and licences."""

@@ -1,1 +1,3 @@
-"""Many related series on one time axis, and which of them are neighbours."""
+"""This package holds panels, which are related series on one time axis, and says which series are
+neighbours.
+"""

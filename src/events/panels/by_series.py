@@ -1,4 +1,9 @@
-"""The series' names, and arguments that may have a value for each series."""
+"""This module handles the names of a panel's series, and splits arguments into a value for each
+series.
+
+An argument such as `exposure` may be given once for all the series or by their names, so its index
+has to be told apart from an index of times.
+"""
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -15,7 +20,7 @@ Name: TypeAlias = str | int
 
 
 def text_of(name: object) -> str:
-    """A name from several columns has their values, with commas between them."""
+    """Return a series's name as text. The values of several columns are joined by commas."""
     if isinstance(name, tuple):
         return ", ".join(map(text_of, name))
     if isinstance(name, float | np.floating) and float(name).is_integer():
@@ -23,9 +28,11 @@ def text_of(name: object) -> str:
     return str(name)
 
 
-def plain_names(given: Iterable[Any]) -> list[Name]:
-    """Whole numbers if all are, and else text: what a saved fit can hold."""
-    keys = list(given)
+def plain_names(names: Iterable[Any]) -> list[Name]:
+    """Return the names in a form that a saved fit can hold: integers if all of them are, and
+    otherwise text.
+    """
+    keys = list(names)
     texts = pd.Index([text_of(key) for key in keys])
     if texts.has_duplicates:
         raise ValueError(f"Two series have the name {texts[texts.duplicated()][0]!r}.")
@@ -36,10 +43,12 @@ def plain_names(given: Iterable[Any]) -> list[Name]:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """What an argument would look like if it held one row for each time, for all the series.
+    """The signs by which to recognise an argument that has a row for each time, shared by all
+    series.
 
-    It would have one of these `numbers` of rows, or the `index` of the counts, or times that reach
-    the `start` of a forecast. The series that are `optional` may be missing from one by series.
+    Such an argument has one of these `numbers` of rows, or the `index` of the counts, or times that
+    reach the `start` of a forecast. An argument that is given by series may leave out the series
+    that are `optional`.
     """
 
     numbers: tuple[int, ...]
@@ -48,20 +57,22 @@ class Rows:
     optional: Collection[Name] = ()
 
     def may_have(self, index: pd.Index) -> bool:
+        """Return whether a numeric index could be that of rows by time."""
         return len(index) in self.numbers or index.max() >= self.start
 
 
 def _by_name(
     argument: str, labels: Iterable[Any], values: Iterable[Any], names: Sequence[Name], rows: Rows
 ) -> list[Any] | None:
-    """The value of each series. None if no label is a series's name."""
+    """Return each series's value in the order of `names`, or None if no label names a series."""
     texts, wanted = list(map(text_of, labels)), set(map(str, names))
     repeats = Counter(text for text in texts if text in wanted)
     if not repeats:
         return None
-    if (commonest := repeats.most_common(1)[0])[1] > 1:
+    commonest, n_entries = repeats.most_common(1)[0]
+    if n_entries > 1:
         raise ValueError(
-            f"{argument} has {commonest[1]} entries for the series {commonest[0]!r}. Keep one of "
+            f"{argument} has {n_entries} entries for the series {commonest!r}. Keep one of "
             "them, or give a dictionary that has a table by time for each series."
         )
     if missing := [n for n in names if str(n) not in repeats and n not in rows.optional]:
@@ -77,9 +88,9 @@ def _holds_names(argument: str, index: pd.Index, names: Sequence[Name], rows: Ro
     """Whether an index is meant to name the series, and not times or rows."""
     if index.dtype.kind in "mM" or isinstance(index, pd.PeriodIndex | pd.IntervalIndex):
         return False
-    labels, wanted = set(map(text_of, index)), set(map(str, names))
+    labels, series_names = set(map(text_of, index)), set(map(str, names))
     if index.dtype.kind not in "iuf":
-        if labels & wanted:
+        if labels & series_names:
             return True
         if clock.kind_of(index) == "datetimes" and _are_dates(index):
             return False
@@ -90,13 +101,13 @@ def _holds_names(argument: str, index: pd.Index, names: Sequence[Name], rows: Ro
             f"{names[0]!r}; it starts with {index[0]!r}. To take its rows in the order of time, "
             "drop the index with reset_index(drop=True)."
         )
-    if not labels & wanted or not rows.may_have(index):
-        return bool(labels & wanted)
+    if not labels & series_names or not rows.may_have(index):
+        return bool(labels & series_names)
     is_as_the_counts = rows.index is not None and index.equals(rows.index)
     are_rows = is_as_the_counts or alignment.are_row_numbers(index)
-    if not wanted <= labels or (are_rows and labels != wanted):
+    if not series_names <= labels or (are_rows and labels != series_names):
         return False
-    if labels == wanted and not are_rows:
+    if labels == series_names and not are_rows:
         return True
     raise ValueError(
         f"The index of {argument} could hold the series' names, or the times of the rows. For a "
@@ -113,37 +124,45 @@ def _are_dates(index: pd.Index) -> bool:
     return True
 
 
-def amounts_by_series(argument: str, given: Any, names: Sequence[Name], rows: Rows) -> list[Any]:
-    """From a column or an entry for each series, or from one value for them all."""
-    found = None
-    if isinstance(given, pd.Series):
-        if len(given) and _holds_names(argument, given.index, names, rows):
-            found = _by_name(argument, given.index, given.tolist(), names, rows)
-    elif isinstance(given, pd.DataFrame | Mapping):
-        labels, values = zip(*given.items(), strict=True) if len(given.keys()) else ((), ())
-        found = _by_name(argument, labels, values, names, rows)
-        if found is None and (isinstance(given, Mapping) or given.shape[1] != 1):
+def amounts_by_series(argument: str, amounts: Any, names: Sequence[Name], rows: Rows) -> list[Any]:
+    """Return each series's value of an argument, which has a column or an entry for each, or one
+    value for all.
+    """
+    per_series = None
+    if isinstance(amounts, pd.Series):
+        if len(amounts) and _holds_names(argument, amounts.index, names, rows):
+            per_series = _by_name(argument, amounts.index, amounts.tolist(), names, rows)
+    elif isinstance(amounts, pd.DataFrame | Mapping):
+        labels, values = zip(*amounts.items(), strict=True) if len(amounts.keys()) else ((), ())
+        per_series = _by_name(argument, labels, values, names, rows)
+        if per_series is None and (isinstance(amounts, Mapping) or amounts.shape[1] != 1):
             raise ValueError(f"{argument} has none of the series' names, such as {names[0]!r}.")
-        if found is None and not isinstance(given, Mapping):
-            return amounts_by_series(argument, given.iloc[:, 0], names, rows)
-    return [given] * len(names) if found is None else found
+        if per_series is None and not isinstance(amounts, Mapping):
+            return amounts_by_series(argument, amounts.iloc[:, 0], names, rows)
+    return [amounts] * len(names) if per_series is None else per_series
 
 
-def covariates_by_series(given: Any, names: Sequence[Name], rows: Rows) -> list[Any]:
-    """From a table or a row for each series, from amounts by covariate, or from one table."""
-    found = None
-    if isinstance(given, pd.DataFrame) and len(given):
-        if _holds_names("covariates", given.index, names, rows):
-            found = _by_name("covariates", given.index, given.to_dict("records"), names, rows)
-    elif isinstance(given, Mapping):
-        found = _by_name("covariates", given.keys(), given.values(), names, rows)
-        if found is None:
+def covariates_by_series(covariates: Any, names: Sequence[Name], rows: Rows) -> list[Any]:
+    """Return each series's covariates.
+
+    They may be given as a table or a row for each series, as a dictionary of amounts by covariate,
+    or as one table for all the series.
+    """
+    per_series = None
+    if isinstance(covariates, pd.DataFrame) and len(covariates):
+        if _holds_names("covariates", covariates.index, names, rows):
+            per_series = _by_name(
+                "covariates", covariates.index, covariates.to_dict("records"), names, rows
+            )
+    elif isinstance(covariates, Mapping):
+        per_series = _by_name("covariates", covariates.keys(), covariates.values(), names, rows)
+        if per_series is None:
             columns = {
                 key: amounts_by_series(f"covariates: {key!r}", values, names, rows)
-                for key, values in given.items()
+                for key, values in covariates.items()
             }
-            found = [
+            per_series = [
                 {key: values[s] for key, values in columns.items() if values[s] is not None} or None
                 for s in range(len(names))
             ]
-    return [given] * len(names) if found is None else found
+    return [covariates] * len(names) if per_series is None else per_series

@@ -1,4 +1,6 @@
-"""What the series of a panel must agree on, and each of them on the axis that spans them all."""
+"""This module checks that a panel's series are alike, and puts them on one axis that spans them
+all.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -14,7 +16,8 @@ from pymc_intensity.events.storage.exposure import Exposure, locate, merge_edges
 from pymc_intensity.events.storage.packing import same_unit
 from pymc_intensity.events.storage.record import Record
 
-SLACK = 1e-6  # of the shortest interval, within which two edges are one
+# Two edges count as one if they are closer than this share of the shortest interval. A judgement.
+EDGE_TOLERANCE_SHARE = 1e-6
 
 
 def covariate_names(events: Events) -> list[str]:
@@ -27,8 +30,9 @@ def _covariates_in_words(events: Events) -> str:
     return f"the covariates {', '.join(sorted(names))}" if names else "no covariates"
 
 
-# What a series has, in words, and what to do if two differ in it.
-TRAITS: list[tuple[Callable[[Events], str], str]] = [
+# The properties in which all series must agree. Each entry has a function that describes a series's
+# property in words, and the advice to give if two series differ in it.
+SHARED_PROPERTIES: list[tuple[Callable[[Events], str], str]] = [
     (
         lambda events: "counts" if events.record.is_counts else "times",
         "Count the times in the same intervals, with count_events.",
@@ -47,6 +51,7 @@ TRAITS: list[tuple[Callable[[Events], str], str]] = [
 
 
 def check_alike(series: Mapping[Any, Events]) -> None:
+    """Raise unless all series are unfolded times or counts with the same properties and unit."""
     for name, events in series.items():
         if not isinstance(events, Events):
             raise TypeError(f"A panel holds Events, and {name!r} is {type(events).__name__}.")
@@ -55,11 +60,11 @@ def check_alike(series: Mapping[Any, Events]) -> None:
             raise ValueError(f"A panel holds times or counts, unfolded, and {name!r} is {kind}.")
     (first, reference), *others = series.items()
     for name, events in others:
-        for trait, advice in TRAITS:
-            if trait(events) != trait(reference):
+        for describe, advice in SHARED_PROPERTIES:
+            if describe(events) != describe(reference):
                 raise ValueError(
-                    f"The series do not match: {first!r} has {trait(reference)}, and {name!r} has "
-                    f"{trait(events)}. {advice}"
+                    f"The series do not match: {first!r} has {describe(reference)}, and {name!r} "
+                    f"has {describe(events)}. {advice}"
                 )
         if not same_unit(reference, events):
             raise ValueError(
@@ -68,35 +73,41 @@ def check_alike(series: Mapping[Any, Events]) -> None:
             )
 
 
-def lead_of(own: Axis, common: Axis) -> float:
-    """The offset on the `common` axis at which the window of the other starts."""
-    if own.origin is None or common.origin is None:
-        return own.lower[0] - common.lower[0]
-    return float((own.origin - common.origin) / common.tick)
+def lead_of(axis: Axis, common: Axis) -> float:
+    """Return the offset on the `common` axis at which the window of `axis` starts."""
+    if axis.origin is None or common.origin is None:
+        return axis.lower[0] - common.lower[0]
+    return float((axis.origin - common.origin) / common.tick)
 
 
 def spanning_axis(axes: list[Axis]) -> Axis:
+    """Return the axis that runs from the earliest start of the windows to their latest end."""
     earliest = min(axes, key=lambda axis: lead_of(axis, axes[0]))
     length = max(lead_of(axis, earliest) + axis.lengths[0] for axis in axes)
     return replace(earliest, upper=(earliest.lower[0] + float(length),))
 
 
 def common_breaks(series: Mapping[Any, Events], axis: Axis) -> Array:
-    """The edges of all the observed intervals, none of which may cut another."""
+    """Return the edges of all the series' observed intervals, or raise if one interval cuts
+    another.
+    """
     spans = {}
     for name, events in series.items():
         cells = events.record.cells
         spans[name] = np.hstack([cells.lower, cells.upper]) + lead_of(events.axis, axis)
     shortest = min(np.diff(intervals).min() for intervals in spans.values())
-    slack, window = max(SLACK * shortest, 4 * axis.tolerance[0]), np.array([0.0, axis.lengths[0]])
-    every = pd.unique(np.concatenate([intervals.ravel() for intervals in spans.values()]))
-    breaks = merge_edges(window, every, tolerance=slack)
-    for name, own in spans.items():
-        places = breaks.searchsorted(own - slack)
+    slack, window = (
+        max(EDGE_TOLERANCE_SHARE * shortest, 4 * axis.tolerance[0]),
+        np.array([0.0, axis.lengths[0]]),
+    )
+    all_edges = pd.unique(np.concatenate([intervals.ravel() for intervals in spans.values()]))
+    breaks = merge_edges(window, all_edges, tolerance=slack)
+    for name, series_spans in spans.items():
+        places = breaks.searchsorted(series_spans - slack)
         if (cut := np.diff(places)[:, 0] > 1).any():
             inner = breaks[places[cut.argmax(), 0] + 1]
             other = next(n for n, theirs in spans.items() if (abs(theirs - inner) <= slack).any())
-            start, end, at = axis.labels(np.append(own[cut.argmax()], inner))
+            start, end, at = axis.labels(np.append(series_spans[cut.argmax()], inner))
             raise ValueError(
                 f"The series' intervals do not match: {name!r} has one from {start} to {end}, and "
                 f"one of {other!r} starts or ends within it, at {at}. Add the counts up into the "
@@ -106,15 +117,15 @@ def common_breaks(series: Mapping[Any, Events], axis: Axis) -> Array:
 
 
 def on_axis(events: Events, axis: Axis, breaks: Array | None) -> Events:
-    """With a gap wherever its own window does not reach. Counts get these `breaks`.
+    """Move a series to the panel's `axis`, with gaps wherever its window does not reach.
 
-    Times stay as they were recorded, and lose their rounding.
+    Counts take `breaks` as their edges. Times stay as they were recorded, and lose their rounding.
     """
     record, lead, length = events.record, lead_of(events.axis, axis), float(axis.lengths[0])
     window, slack = np.array([0.0, length]), 4 * float(axis.tolerance[0])
 
     def shifted(edges: Array) -> tuple[Array, Array]:
-        """On the longer axis, and for each new piece the old one that is nearest."""
+        """Return the edges on the panel's axis, and the nearest old piece for each new one."""
         new = merge_edges(window, edges + lead, tolerance=slack)
         return new, locate(edges, midpoints(new) - lead)
 

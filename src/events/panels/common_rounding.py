@@ -1,7 +1,8 @@
-"""One rounding for all the series of a panel, so that an event is in the same interval in each.
+"""This module gives all the series of a panel one rounding, so that a time falls in the same
+interval in each.
 
-A series with few events shows no ties, and is read as exact. Beside others that are rounded to the
-same dates, it is rounded too.
+A series with few events shows no ties, so alone it is read as exact. Beside others that are rounded
+to the same dates, it is treated as rounded too.
 """
 
 from collections.abc import Sequence
@@ -18,9 +19,10 @@ from pymc_intensity.events.time import resolution, rounding
 
 
 def common_step(series: Sequence[Events], moved: Sequence[Events]) -> float:
-    """The longest step of any series, or else one that only all their times together show.
+    """Return the step to which the panel's times count as rounded, or 0 if they are exact.
 
-    `moved` are the same series on the panel's axis.
+    This is the longest step of any series, or else a step that shows only when all the times are
+    pooled. `moved` holds the same series on the panel's axis.
     """
     if step := max(events.record.step for events in series):
         return step
@@ -30,7 +32,7 @@ def common_step(series: Sequence[Events], moved: Sequence[Events]) -> float:
 
 
 def rounded_alike(series: Sequence[Events], moved: Sequence[Events], step: float) -> list[Events]:
-    """The `moved` series, whose times are still exact, with the intervals of one lattice."""
+    """Return the `moved` series, whose times are still exact, rounded to one common lattice."""
     axis, points = moved[0].axis, _joined(moved)
     if not step or not len(points):
         return list(moved)
@@ -53,11 +55,12 @@ def rounded_alike(series: Sequence[Events], moved: Sequence[Events], step: float
 
 
 def _joined(series: Sequence[Events]) -> Array:
+    """Return the positions of all the series' events, pooled and sorted."""
     return np.sort(np.vstack([events.record.tallies[0] for events in series]), axis=0)
 
 
 def _shift(record: Record) -> float:
-    """By how many steps each interval starts before the time that stands for it."""
+    """Return by how many steps each interval starts before the time that stands for it."""
     assert record.breaks is not None
     if len(record.breaks) < 3:
         return 0.0
@@ -65,6 +68,9 @@ def _shift(record: Record) -> float:
 
 
 def _lattice(axis: Axis, points: Array, step: float, shifts: list[float] | None) -> Record:
+    """Return a record of the pooled `points` rounded to `step`, whose intervals all series then
+    use.
+    """
     always = Exposure(np.array([0, axis.lengths[0]]), np.ones(1))
     return resolution.rounded(
         axis, Record(axis.lengths, axis.tolerance, always, points), step, shifts
@@ -72,7 +78,11 @@ def _lattice(axis: Axis, points: Array, step: float, shifts: list[float] | None)
 
 
 def _on_lattice(record: Record, lattice: Record, times: Array) -> Record:
-    """A time that is not on the lattice, as in a series of exact times, joins its interval."""
+    """Return a series's record with its events counted in the intervals of the common `lattice`.
+
+    `times` are the lattice's points. A time that is not one of them, as in a series of exact times,
+    joins the interval in which it lies.
+    """
     assert lattice.breaks is not None
     if not record.n_events:
         return record
@@ -90,7 +100,10 @@ def _on_lattice(record: Record, lattice: Record, times: Array) -> Record:
 
 
 def _reaching_its_events(record: Record, breaks: Array, counts: Array) -> Exposure:
-    """A series whose window ends with the date of its last events was open on that day too."""
+    """Return the record's exposure, extended to any interval that has events but no exposure.
+
+    A series whose window ends with the date of its last events was open on that day too.
+    """
     exposure, lacking = record.exposure, (counts > 0) & (record.exposure_between(breaks) == 0)
     if not lacking.any():
         return exposure

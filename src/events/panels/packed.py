@@ -1,4 +1,4 @@
-"""A panel as plain arrays and JSON settings, from which single series are read when needed."""
+"""This module stores a panel as plain arrays and JSON settings, and unpacks series on demand."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +15,11 @@ from pymc_intensity.events.storage import packing
 
 @dataclass(frozen=True, eq=False)
 class PackedPanel:
-    """The `arrays` have those of all series end to end, and the `settings` say where each lies."""
+    """A panel in the form in which a fit saves it.
+
+    Each of the `arrays` joins the arrays of all series end to end, and the `settings` say where
+    each series's part lies.
+    """
 
     arrays: dict[str, Array]
     settings: dict[str, Any]
@@ -31,7 +35,7 @@ class PackedPanel:
                 parts.setdefault(key, []).append(array.ravel())
                 sizes[key] = sizes.get(key, 0) + array.size
             series.append({"settings": settings, "places": places})
-        joined = {key: np.concatenate(own) for key, own in parts.items()}
+        joined = {key: np.concatenate(pieces) for key, pieces in parts.items()}
         if panel._breaks is not None:
             joined["breaks"] = panel._breaks
         shared = {"names": list(panel), "axis": panel.axis.to_dict(), "resolution": panel._step}
@@ -48,6 +52,7 @@ class PackedPanel:
         return Axis.from_dict(self.settings["axis"])
 
     def events(self, s: int) -> Events:
+        """Unpack the series at position `s`."""
         saved = self.settings["series"][s]
         arrays = {
             name: self.arrays[key][first : first + int(np.prod(shape))].reshape(shape)

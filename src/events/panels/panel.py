@@ -1,4 +1,4 @@
-"""`Panel`: named series of events that one model fits together."""
+"""This module defines `Panel`: named series of events that one model fits together."""
 
 import difflib
 from collections.abc import Iterator, Mapping, Sequence
@@ -18,7 +18,8 @@ from pymc_intensity.events.panels import by_series, common_axis, common_rounding
 from pymc_intensity.events.panels.by_series import Name
 from pymc_intensity.events.panels.presence import Presence
 
-MOST_SHOWN = 5
+# A panel's summary lists this many names, which keeps it short.
+MOST_NAMES_SHOWN = 5
 
 
 class Panel(Mapping[Any, Events]):
@@ -44,7 +45,7 @@ class Panel(Mapping[Any, Events]):
     axis: Axis
     _breaks: Array | None
     _step: float
-    """To which the times of all the series count as rounded; 0 for exact times and for counts."""
+    """The step to which all the series' times count as rounded; 0 for exact times and counts."""
 
     def __init__(self, series: Mapping[Any, Events]) -> None:
         if not isinstance(series, Mapping):
@@ -74,13 +75,13 @@ class Panel(Mapping[Any, Events]):
 
     def _hold(self, series: dict[Name, Events]) -> None:
         """Take these series, and find their common axis, intervals and rounding."""
-        given = list(series.values())
-        self._series, self.axis = series, common_axis.spanning_axis([e.axis for e in given])
-        is_counts = given[0].record.is_counts
+        members = list(series.values())
+        self._series, self.axis = series, common_axis.spanning_axis([e.axis for e in members])
+        is_counts = members[0].record.is_counts
         self._breaks = common_axis.common_breaks(series, self.axis) if is_counts else None
         moved = self._moved()
-        self._step = 0.0 if is_counts else common_rounding.common_step(given, moved)
-        self._aligned = common_rounding.rounded_alike(given, moved, self._step)
+        self._step = 0.0 if is_counts else common_rounding.common_step(members, moved)
+        self._aligned = common_rounding.rounded_alike(members, moved, self._step)
 
     @classmethod
     def from_counts(
@@ -92,7 +93,7 @@ class Panel(Mapping[Any, Events]):
         exposure: Amounts | Frame | None = None,
         covariates: Frame | Mapping[Any, Any] | None = None,
     ) -> Self:
-        """From a column of counts for each series, and a row for each interval between `edges`.
+        """Build a panel from a column of counts for each series, with a row for each interval.
 
         A missing count is a gap. `exposure` and `covariates` are as for `Events.from_counts`, and
         then hold for all series; or they are a dictionary with such an entry for each series. An
@@ -121,6 +122,7 @@ class Panel(Mapping[Any, Events]):
     def _assemble(
         cls, series: dict[Name, Events], axis: Axis, breaks: Array | None, step: float
     ) -> Self:
+        """Build a panel from parts that have been checked already."""
         panel = cls.__new__(cls)
         panel._series, panel.axis, panel._breaks, panel._step = series, axis, breaks, step
         panel._sums = {}
@@ -144,11 +146,12 @@ class Panel(Mapping[Any, Events]):
         return {str(name): name for name in self._series}
 
     def _moved(self) -> list[Events]:
+        """Return the series on the panel's axis, before they are given a common rounding."""
         return [common_axis.on_axis(e, self.axis, self._breaks) for e in self._series.values()]
 
     @cached_property
     def _aligned(self) -> list[Events]:
-        """The series on the panel's own axis, with its intervals or its rounding."""
+        """The series on the panel's axis, with its intervals or its rounding."""
         return common_rounding.rounded_alike(list(self.values()), self._moved(), self._step)
 
     @cached_property
@@ -163,15 +166,16 @@ class Panel(Mapping[Any, Events]):
         return Presence.of(self._aligned, self.total)
 
     def _weighted_total(self) -> Events:
-        """The total, in which a gap in one series is no fall.
+        """Return the total with weighted exposures, so that a gap in one series does not look like
+        a fall.
 
-        Each series's exposure counts by its rate beside the others at the times when it was open.
+        Each series's exposure is weighted by its rate relative to the others while it was open.
         """
         rates = totals.relative_rates(*self._between(self.total.record.cells.edges[0]))
         return totals.summed(self._aligned, rates / (rates.mean() or 1) + 1e-9)
 
     def _subset(self, places: Sequence[int]) -> Self:
-        """Some of the series, or all in another order, on the same axis."""
+        """Return the panel of the series at these positions, in this order, on the same axis."""
         names = list(self)
         series = {names[s]: self._series[names[s]] for s in places}
         subset = self._assemble(series, self.axis, self._breaks, self._step)
@@ -180,17 +184,20 @@ class Panel(Mapping[Any, Events]):
         return subset
 
     def _until(self, end: float) -> Self:
-        """What had been seen by this offset. A series may then have no observed time."""
+        """Return what had been observed by the offset `end`. A series may then have no observed
+        time.
+        """
         series = [events._until(end) for events in self._aligned]
         for events in series:
-            if events.record.step and not events.n_events:  # whose lattice no time would show
+            # A series without events has no times from which its lattice could be recovered.
+            if events.record.step and not events.n_events:
                 events.record = replace(events.record, breaks=None, counts=None, step=0.0)
         breaks = None if self._breaks is None else series[0].record.breaks
         named = dict(zip(self, series, strict=True))
         return self._assemble(named, series[0].axis, breaks, self._step)
 
     def trim(self) -> Self:
-        """This panel with a gap where a series had not yet opened, or had closed.
+        """Return this panel with a gap where a series had not yet opened, or had closed.
 
         In a list of events, or with missing="zero", such a time looks like a run of zeros. It is
         recognised if the series would surely have had events then, to judge by the others.
@@ -210,12 +217,12 @@ class Panel(Mapping[Any, Events]):
         return self._assemble(series, self.axis, self._breaks, self._step)
 
     def tz_convert(self, tz: Zone) -> Self:
-        """The same series on another time zone's clock, which cycles and plots then follow."""
+        """Return the same series in another time zone, whose clock cycles and plots then follow."""
         series = {name: events.tz_convert(tz) for name, events in self.items()}
         return self._assemble(series, self.total.tz_convert(tz).axis, self._breaks, self._step)
 
     def leave_out(self, start: Time, end: Time | None = None) -> Self:
-        """These counts with a gap in every series, as `Events.leave_out` makes it."""
+        """Return these counts with a gap in every series, as `Events.leave_out` makes it."""
         self.total.leave_out(start, end)  # for its checks
         first = self.axis.offsets("start", start)[0, 0]
         last = np.inf if end is None else self.axis.offsets("end", end)[0, 0]
@@ -234,7 +241,7 @@ class Panel(Mapping[Any, Events]):
         return type(self)({name: rest(name, events) for name, events in self.items()})
 
     def _between(self, edges: Array) -> tuple[Array, Array]:
-        """By (series, interval), the counts and the exposure."""
+        """Return the counts and the exposure between `edges`, as arrays by (series, interval)."""
         records = [events.record for events in self._aligned]
         counts = np.array([record.count_between(edges) for record in records])
         return counts, np.array([record.exposure_between(edges) for record in records])
@@ -246,12 +253,12 @@ class Panel(Mapping[Any, Events]):
 
     @property
     def window(self) -> Any:
-        """(start, end), from the earliest start of a series to the latest end."""
+        """The pair (start, end), from the earliest start of a series to the latest end."""
         return self.axis.window
 
     @property
     def unit(self) -> str | None:
-        """What rates are per."""
+        """The unit of time in which rates are expressed."""
         return self.axis.unit
 
     @property
@@ -261,7 +268,10 @@ class Panel(Mapping[Any, Events]):
 
     @property
     def counts(self) -> pd.DataFrame | None:
-        """If the data are counts: a row for each interval's start, with NaN in the gaps."""
+        """The counts by interval and series, with NaN in the gaps; None if the data are times.
+
+        The rows are indexed by the intervals' starts.
+        """
         if self._breaks is None:
             return None
         counts, exposure = self._between(self._breaks)
@@ -270,8 +280,13 @@ class Panel(Mapping[Any, Events]):
 
     def _described(self) -> tuple[str, dict[str, str]]:
         names, sizes = list(map(str, self)), [events.n_events for events in self.values()]
-        more = f" and {len(names) - MOST_SHOWN:,} more" if len(names) > MOST_SHOWN else ""
-        rows = {"series": ", ".join(names[:MOST_SHOWN]) + more, "window": self.axis.window_text}
+        more = (
+            f" and {len(names) - MOST_NAMES_SHOWN:,} more" if len(names) > MOST_NAMES_SHOWN else ""
+        )
+        rows = {
+            "series": ", ".join(names[:MOST_NAMES_SHOWN]) + more,
+            "window": self.axis.window_text,
+        }
         if self._breaks is not None:
             rows["intervals"] = f"{len(self._breaks) - 1:,}"
         rows["events"] = f"{min(sizes):,} to {max(sizes):,} in a series"
@@ -289,7 +304,7 @@ class Panel(Mapping[Any, Events]):
 
 
 def place_of(argument: str, name: object, names: list[Name]) -> int:
-    """Among the series' `names`."""
+    """Return the position of `name` among the series' `names`, or raise with a suggestion."""
     texts, text = list(map(str, names)), by_series.text_of(name)
     if text in texts:
         return texts.index(text)
@@ -299,6 +314,7 @@ def place_of(argument: str, name: object, names: list[Name]) -> int:
 
 
 def refuse_panel(events: object, taker: str) -> None:
+    """Raise if `events` is a panel, since the function that `taker` names takes only one series."""
     if isinstance(events, Panel):
         raise TypeError(
             f"{taker} takes one series, and this is a panel of {len(events):,}. Give it "

@@ -1,1 +1,1 @@
-"""From files and tables, as people keep them, to `Events`."""
+"""This package reads files and tables, in the forms in which people keep them, into `Events`."""

@@ -1,4 +1,4 @@
-"""From the reader's table of values to the `Events` of each group."""
+"""This module builds the `Events` of each group from the reader's table of parsed values."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_intensity.events import checks
 from pymc_intensity.events.describe import plural
 from pymc_intensity.events.events import Events
-from pymc_intensity.events.readers import doubts
+from pymc_intensity.events.readers import suspicions
 from pymc_intensity.events.readers.intervals import Intervals
 from pymc_intensity.events.readers.selection import Selection
 from pymc_intensity.events.readers.size import check_size
@@ -16,65 +16,73 @@ from pymc_intensity.events.readers.windows import watched_events
 from pymc_intensity.events.time.replicates import Replicates
 
 Build: TypeAlias = Callable[[pd.DataFrame, str | None], Events]
-"""From a group's rows and its name, which is None if there are no groups, to its events."""
+"""A function that builds a group's events from its rows and its name (None without groups)."""
 
 
 def counts_builder(
     table: pd.DataFrame,
     intervals: Intervals,
-    asked: Selection,
+    selection: Selection,
     cumulative: bool,
     replicates: int | None,
-    shared: dict[str, Any],
+    options: dict[str, Any],
 ) -> tuple[Build, pd.DataFrame]:
-    if asked.time and not asked.end and not intervals.notes:
-        doubts.about_starts(asked.names["time"], table["start"])
+    """Return a function that builds each group's counts, and the table to give it.
+
+    If the counts are `cumulative`, the table that is returned holds their differences.
+    """
+    if selection.time and not selection.end and not intervals.notes:
+        suspicions.check_times_are_starts(selection.names["time"], table["start"])
     if cumulative:
         table = intervals.differences(table)
     else:
-        doubts.about_counts(table, asked.names["count"])
+        suspicions.check_counts_are_not_cumulative(table, selection.names["count"])
     edges = intervals.edges(table, intervals.window)
     check_size(_number_of_groups(table), len(edges) - 1)
 
     def build(part: pd.DataFrame, group: str | None) -> Events:
         # Each group's own rows set its uneven intervals.
-        own = (
+        group_edges = (
             intervals.edges(part, edges[[0, -1]])
-            if cumulative or (not asked.time and "end" in part)
+            if cumulative or (not selection.time and "end" in part)
             else edges
         )
-        return intervals.events(part, own, _replicates(part, replicates), **shared)
+        return intervals.events(part, group_edges, _replicates(part, replicates), **options)
 
     return build, table
 
 
 def events_builder(
     table: pd.DataFrame,
-    asked: Selection,
+    selection: Selection,
     from_zero: bool,
     replicates: int | None,
-    shared: dict[str, Any],
+    options: dict[str, Any],
 ) -> Build:
+    """Return a function that builds each group's event times or points.
+
+    `options` go to `Events`. If they have no window, one that all the groups share is chosen here.
+    """
     check_size(_number_of_groups(table), 0)
-    subjects = asked.subjects
+    subjects = selection.subjects
     if subjects is not None and replicates is None:
-        if subjects.doubt:
-            checks.warn(subjects.doubt)
-        subjects.warn_of_uneven_groups(asked.own_windows)
-    if (own := asked.own_windows) is not None:
+        if subjects.caution:
+            checks.warn(subjects.caution)
+        subjects.warn_of_uneven_groups(selection.replicate_windows)
+    if (windows := selection.replicate_windows) is not None:
         if replicates is not None:
             raise ValueError("windows gives the replicates' number: leave out replicates=.")
-        if shared["window"] is None:
-            shared["window"] = own["from"].min(), own["to"].max()
-        return lambda part, group: watched_events(part, own, group, **shared)
-    if shared["window"] is None and from_zero:
-        shared["window"] = 0 * table["start"].max(), table["start"].max()
+        if options["window"] is None:
+            options["window"] = windows["from"].min(), windows["to"].max()
+        return lambda part, group: watched_events(part, windows, group, **options)
+    if options["window"] is None and from_zero:
+        options["window"] = 0 * table["start"].max(), table["start"].max()
         checks.warn(
             "No window was given, so it ends with the last event. "
             "If observation went on, pass window=."
         )
-    if shared["window"] is None and "group" in table:
-        shared["window"] = _events(table, 1, **shared).window
+    if options["window"] is None and "group" in table:
+        options["window"] = _events(table, 1, **options).window
     if subjects is not None and replicates is None:
         checks.warn(
             f"{plural(subjects.members['replicate'].nunique(), 'replicate')} appear in the table. "
@@ -84,8 +92,8 @@ def events_builder(
 
     def build(part: pd.DataFrame, group: str | None) -> Events:
         if subjects is not None and replicates is None:
-            return _events(part, subjects.number_in(group), **shared)
-        return _events(part, _replicates(part, replicates) or 1, **shared)
+            return _events(part, subjects.number_in(group), **options)
+        return _events(part, _replicates(part, replicates) or 1, **options)
 
     return build
 
@@ -104,7 +112,8 @@ def _events(table: pd.DataFrame, replicates: int, **options: Any) -> Events:
 
 
 def _replicates(table: pd.DataFrame, stated: int | None) -> int | None:
-    seen = table["replicate"].nunique() if "replicate" in table else None
-    if stated is not None and checks.positive_integer("replicates", stated) < (seen or 1):
-        raise ValueError(f"replicates is {stated}, but {seen} appear in the table.")
-    return stated or seen
+    """Return the `stated` number of replicates, or else the number in the table, if it has any."""
+    n_in_table = table["replicate"].nunique() if "replicate" in table else None
+    if stated is not None and checks.positive_integer("replicates", stated) < (n_in_table or 1):
+        raise ValueError(f"replicates is {stated}, but {n_in_table} appear in the table.")
+    return stated or n_in_table

@@ -1,4 +1,4 @@
-"""What the text of one cell is: a number, a date, a clock time, or none of them."""
+"""This module classifies the text of one cell as a number, a date, a clock time or other text."""
 
 import datetime
 import re
@@ -26,8 +26,12 @@ CLOCK = r"\d+:\d\d(:\d\d([.,]\d+)?)? ?([ap]\.?m\.?)?"
 ZONE = r"(z|utc|gmt)?([-+]\d\d(:?\d\d)?)?"
 MOMENT = re.compile(rf"(?=.*\d)({DATE}|{WORDY_DATE}\d{{2,4}})?[,t ]*({CLOCK})? ?{ZONE}", re.I)
 
-WORD, WEEK = r"[^\W\d_]+", r"(?:w|kw|cw|wk|week|s|se|ew) ?(?P<week>\d\d?)"
-YEAR, DAY, MONTH = r"(?P<year>\d{4})", r"(?P<day>\d\d?)", rf"(?P<month>{WORD})\.?"
+WORD = r"[^\W\d_]+"
+WEEK = r"(?:w|kw|cw|wk|week|s|se|ew) ?(?P<week>\d\d?)"
+YEAR = r"(?P<year>\d{4})"
+DAY = r"(?P<day>\d\d?)"
+MONTH = rf"(?P<month>{WORD})\.?"
+# Ways of writing a date that `standardised` rewrites as ISO 8601.
 SPELLINGS = [
     re.compile(pattern, re.I)
     for pattern in (
@@ -49,40 +53,43 @@ SPELLINGS = [
 
 
 def plain(text: object) -> str:
-    """Text without what does not tell two names apart: letter case, spacing and composition."""
+    """Normalise letter case, spacing and Unicode form, none of which tells two names apart."""
     return " ".join(
         unicodedata.normalize("NFKC", str(text)).replace("\ufeff", "").casefold().split()
     )
 
 
 def words_of(name: object) -> set[str]:
-    """The words of a column's name, such as "week" and "ending" of "WeekEnding"."""
+    """Return the words of a column's name, such as "week" and "ending" for "WeekEnding"."""
     return set(re.findall(WORD, plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)))))
 
 
 @cache
 def month_named(word: str) -> int | None:
-    """In English, German, French, Spanish, Italian, Portuguese or Dutch, whole or shortened."""
+    """Return the number of the month that a whole or shortened name stands for, or None.
+
+    The name may be English, German, French, Spanish, Italian, Portuguese or Dutch.
+    """
     word = unicodedata.normalize("NFKD", word.lower()).encode("ascii", "ignore").decode()
-    found = {
+    months = {
         k
         for names in MONTH_NAMES
         for k, name in enumerate(names.split(), 1)
         if name.startswith(word)
     }
-    return found.pop() if len(found) == 1 and len(word) > 2 else None
+    return months.pop() if len(months) == 1 and len(word) > 2 else None
 
 
 def with_century(year: Any) -> Any:
-    """Two digits are in the 2000s, unless that would lie more than ten years ahead."""
+    """Complete a two-digit year: in the 2000s, unless that would lie over ten years ahead."""
     return year + 2000 - 100 * (year + 2000 > datetime.date.today().year + 10)
 
 
 def standardised(text: str) -> str:
-    """A date in one of the `SPELLINGS`, as ISO 8601 has it; any other text as it is."""
+    """Rewrite a date in one of the `SPELLINGS` as ISO 8601, and leave other text unchanged."""
     for spelling in SPELLINGS:
-        if found := spelling.fullmatch(text.strip("[]")):
-            parts = {name: part for name, part in found.groupdict().items() if part}
+        if match := spelling.fullmatch(text.strip("[]")):
+            parts = {name: part for name, part in match.groupdict().items() if part}
             if "short_year" in parts:
                 parts["year"] = str(with_century(int(parts["short_year"])))
             if "week" in parts:
@@ -97,6 +104,7 @@ def standardised(text: str) -> str:
 
 
 def is_moment(text: str) -> bool:
+    """Return whether the text is a date, a clock time or both."""
     if len(text) < 4 or NUMBER.fullmatch(text):
         return False
     return bool(MOMENT.fullmatch(text) or MOMENT.fullmatch(standardised(" ".join(text.split()))))
@@ -108,7 +116,7 @@ def is_value(text: str) -> bool:
 
 
 def kind_of_cell(cell: str) -> str:
-    """One of "numbers", "dates", "clock" for a time without a date, and "text"."""
+    """Return "numbers", "dates", "clock" (a time without a date) or "text"."""
     if NUMBER.fullmatch(cell.replace(" ", "\u00a0")):
         return "numbers"
     if not is_moment(" ".join(cell.split())):

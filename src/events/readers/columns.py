@@ -1,4 +1,4 @@
-"""Which columns and rows of a table hold the events."""
+"""This module finds a table's columns, filters its rows, and counts the rows that it skips."""
 
 import difflib
 import operator
@@ -24,32 +24,38 @@ Condition = tuple[Any, str, list[Any]]
 
 
 def listed(value: Any) -> list[Any]:
+    """Return a value or a collection of values as a list, which is empty for None."""
     return (
         [] if value is None else list(value) if isinstance(value, list | tuple | set) else [value]
     )
 
 
 def conditions(where: Any) -> list[Condition]:
-    """From a dictionary of values, or from texts such as "magnitude>=2.5"."""
+    """Parse `where` into a list of (column, relation, values).
+
+    It may be a dictionary of values, or texts such as "magnitude>=2.5".
+    """
     if isinstance(where, Mapping):
         return [(name, "=", listed(values)) for name, values in where.items()]
-    found = [
+    matches = [
         isinstance(w, str) and re.fullmatch(r"(.+?)(>=|<=|!=|==?|>|<)(.*)", w)
         for w in listed(where)
     ]
-    if not all(found):
+    if not all(matches):
         raise ValueError(f"where must be like {{'region': 'north'}} or 'mag>=2.5', not {where!r}.")
     return [
-        (m[1].strip(), m[2].replace("==", "="), [m[3].strip().strip("'\"")]) for m in found if m
+        (m[1].strip(), m[2].replace("==", "="), [m[3].strip().strip("'\"")]) for m in matches if m
     ]
 
 
-MOST_WITHOUT_A_CLOCK = 0.01  # the share of the rows
+# A column of clock times is joined to the dates only if at most this share of the rows lack one.
+# The value is a judgement.
+MOST_SHARE_WITHOUT_A_CLOCK = 0.01
 
 
 @dataclass
 class Rows:
-    """A table, from which rows are filtered out or skipped, with an account of both."""
+    """A table that is being read, with counts of the rows that were filtered out or skipped."""
 
     table: pd.DataFrame
     parser: Parser
@@ -57,19 +63,19 @@ class Rows:
     filtered: int = 0
     parsed: bool = False
     skipped: dict[str, list[int]] = field(default_factory=dict)
-    """By reason, how many rows and the first."""
+    """For each reason, the number of rows that were skipped and the first of them."""
 
     def column(self, name: Any) -> pd.Series:
-        """By name, in any letter case, or else by number from 1."""
+        """Return a column by its name, in any letter case, or else by its number from 1."""
         names = list(self.table.columns)
-        for same in (str, plain, lambda text: plain(text).lstrip("# ")):
-            found = [k for k, own in enumerate(names) if same(own) == same(name)]
-            if len(found) > 1:
+        for normalise in (str, plain, lambda text: plain(text).lstrip("# ")):
+            matches = [k for k, header in enumerate(names) if normalise(header) == normalise(name)]
+            if len(matches) > 1:
                 raise ValueError(
-                    f"{len(found)} columns are named {name!r}: give its number instead."
+                    f"{len(matches)} columns are named {name!r}: give its number instead."
                 )
-            if found:
-                return self.table.iloc[:, found[0]]
+            if matches:
+                return self.table.iloc[:, matches[0]]
         if str(name).isdecimal() and 1 <= int(name) <= len(names):
             return self.table.iloc[:, int(name) - 1]
         near = difflib.get_close_matches(str(name), names, 1)
@@ -77,12 +83,12 @@ class Rows:
         raise ValueError(f"No column is named {name!r}.{hint} The columns are {_some(names)}.")
 
     def kinds(self, taken: list[Column]) -> dict[str, str]:
-        """What each of the other columns holds."""
+        """Return the kind of values in each column that is not yet `taken`."""
         used = {self.column(name).name for name in taken}
         return {name: kind_of(column) for name, column in self.table.items() if name not in used}
 
     def time_columns(self, taken: list[Column]) -> list[Column]:
-        """The one column, or set of columns, that can hold the times."""
+        """Return the one column, or set of columns, that can hold the times, or raise."""
         kinds = self.kinds(taken)
         dates, clocks, numbers = (
             [n for n in kinds if kinds[n] == k] for k in ("dates", "clock", "numbers")
@@ -90,7 +96,9 @@ class Rows:
         if len(dates) == len(clocks) == 1 and not has_clock(self.column(dates[0])):
             # Rows without a time of day would be skipped, so the dates alone lose less.
             lack_a_clock = is_blank(self.column(clocks[0])) & ~is_blank(self.column(dates[0]))
-            return [*dates] if lack_a_clock.mean() > MOST_WITHOUT_A_CLOCK else [*dates, *clocks]
+            return (
+                [*dates] if lack_a_clock.mean() > MOST_SHARE_WITHOUT_A_CLOCK else [*dates, *clocks]
+            )
         parts = [] if dates else part_columns(list(kinds))
         if parts and (not clocks or (len(parts), len(clocks)) == (3, 1)):
             return [*parts, *clocks]
@@ -116,6 +124,7 @@ class Rows:
         )
 
     def keep(self, where: list[Condition]) -> None:
+        """Keep only the rows that meet all the conditions."""
         for name, relation, values in where:
             column = self.column(name)
             if relation in COMPARISONS:
@@ -125,8 +134,11 @@ class Rows:
             self.table, self.filtered = self.table[kept], self.filtered + int((~kept).sum())
 
     def _among(self, column: pd.Series, values: list[Any]) -> Any:
+        """Return a mask of the cells that equal one of the `values`, as text or as numbers."""
         text = labels(column)
-        kept = text.isin([own for own in text.unique() if plain(own) in set(map(plain, values))])
+        kept = text.isin(
+            [label for label in text.unique() if plain(label) in set(map(plain, values))]
+        )
         numbers = pd.to_numeric(pd.Series(values, dtype=object), errors="coerce").dropna()
         if (
             len(numbers)
@@ -137,6 +149,7 @@ class Rows:
         return kept.to_numpy()
 
     def _compared(self, column: pd.Series, relation: str, value: str) -> Any:
+        """Return a mask of the cells that stand in this `relation` to a number or a date."""
         numeric = not np.isnan(pd.to_numeric(value, errors="coerce"))
         values = self.parser.numbers(column) if numeric else self.parser.times([column])
         if not values.count() or (not numeric and values.dtype.kind != "M"):
@@ -149,12 +162,17 @@ class Rows:
         return COMPARISONS[relation](values, limit).to_numpy()
 
     def skip(self, reason: str, rows: pd.Series) -> None:
+        """Drop the rows that the mask `rows` marks, and count them under `reason`."""
         if rows.any():
             self.skipped.setdefault(reason, [0, int(rows.idxmax())])[0] += int(rows.sum())
             self.table = self.table[~rows.to_numpy()]
 
     def values(self, names: list[Any], what: str, parse: Any, needed: bool = True) -> pd.Series:
-        """`parse` of some columns. Rows without a value are skipped; other faults are errors."""
+        """Parse the named columns with `parse`, and return a value for each row that remains.
+
+        Blank rows are skipped if the value is `needed`. A cell that cannot be read is an error,
+        unless `skip_bad` is set. `what` names the value in messages.
+        """
         columns = [self.column(name) for name in names]
         values = parse(columns)
         if values.dtype.kind == "f":
@@ -188,6 +206,7 @@ class Rows:
         return values[self.table.index]
 
     def labels(self, names: list[Any], what: str) -> pd.Series:
+        """Return each row's label, joined from the named columns, and skip rows that lack one."""
         for column in map(self.column, names):
             if has_lost_digits(column):
                 raise ValueError(
@@ -203,10 +222,12 @@ class Rows:
 
 
 def has_clock(dates: pd.Series) -> bool:
+    """Return whether any of the dates has a time of day other than midnight."""
     return bool(texts(dates).str.contains(r":(?!00)|[ T](?!00)\d\d?:").any())
 
 
 def report_skipped(skipped: Mapping[str, list[int]]) -> list[str]:
+    """Warn of the skipped rows, and return the warning's sentences as notes."""
     notes = [
         f"Skipped {plural(count, 'row')} with {reason}; the first is row {first}."
         for reason, (count, first) in skipped.items()
@@ -217,11 +238,12 @@ def report_skipped(skipped: Mapping[str, list[int]]) -> list[str]:
 
 
 def _some(names: list[Any]) -> str:
+    """Quote names for a message, shortening long names and long lists."""
     return ", ".join(repr(str(n)[:40]) for n in names[:60]) + (", …" if len(names) > 60 else "")
 
 
 def account(file: Source, read: int, filtered: int, skipped: Mapping[str, list[int]]) -> str:
-    """What became of every row."""
+    """Return a sentence that says what became of every row of the file."""
     counts = {
         "read": read,
         "filtered out": filtered,

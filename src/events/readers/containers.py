@@ -1,4 +1,8 @@
-"""A path or an open file as the bytes of one table, unpacked and within the limit of size."""
+"""This module opens a path or a file as the bytes of one table.
+
+It unpacks archives and compressed files, enforces the limit on size, and names formats that cannot
+be read.
+"""
 
 import bz2
 import gzip
@@ -12,9 +16,12 @@ from typing import IO, Any
 
 from pymc_intensity.events.readers.cells import plain
 
+# The largest table that is read whole, after unpacking (1 GiB). The value is a judgement.
 MAX_BYTES = 2**30
 ZIP = b"PK\x03\x04"
+# The first bytes of compressed files, and the function that opens each.
 PACKED = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
+# The first bytes of formats that cannot be read, and what to tell the user about each.
 FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file: save it as xlsx",
     b"%PDF": "a PDF: copy its table into a spreadsheet",
@@ -49,7 +56,11 @@ def _head(file: IO[bytes], size: int = 512) -> bytes:
 
 @contextmanager
 def opened(source: Any, title: str, limited: bool, member: str | None) -> Iterator[IO[bytes]]:
-    """`member` chooses among the files of a zip archive. The user's own file is left open."""
+    """Open a path or a file as a binary stream, unpacked if need be.
+
+    `member` chooses among the files of a zip archive. If `limited`, more than `MAX_BYTES` are
+    refused. A file that the user opened is left open.
+    """
     with ExitStack() as stack:
         file: Any
         if hasattr(source, "read"):
@@ -81,7 +92,7 @@ def opened(source: Any, title: str, limited: bool, member: str | None) -> Iterat
 
 
 def _table_in(archive: zipfile.ZipFile, title: str, member: str | None) -> str | None:
-    """None for a workbook, which is a zip archive too."""
+    """Return the name of the table in an archive, or None for a workbook, which is a zip too."""
     names = [n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")]
     if "[Content_Types].xml" in names:
         return None
@@ -98,6 +109,7 @@ def _table_in(archive: zipfile.ZipFile, title: str, member: str | None) -> str |
 
 
 def _refuse_foreign(head: bytes, title: str) -> None:
+    """Raise, with advice, if a file's first bytes show a format that cannot be read."""
     if head[257:262] == b"ustar":
         raise ValueError(f"{title} is a tar archive: unpack it.")
     text = head.removeprefix(b"\xef\xbb\xbf").lstrip().lower()

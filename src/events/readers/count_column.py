@@ -1,4 +1,8 @@
-"""Whether a table's rows are intervals and not events, and which column then holds the counts."""
+"""This module guesses whether a table's rows are intervals, and which column then holds the counts.
+
+The guess rests on heuristics of our own: the columns' names, their values, and the spacing of the
+times.
+"""
 
 import re
 from dataclasses import dataclass
@@ -14,26 +18,33 @@ from pymc_intensity.events.readers.date_parts import PERIODS
 from pymc_intensity.events.readers.texts import texts
 
 COUNT_WORDS = {"count", "counts", "n", "cases", "case", "events", "freq", "frequency", "anzahl"}
-# Beside even times these name counts too. Beside uneven ones they may describe each event.
+# These words name counts if the times are evenly spaced. Otherwise they may describe each event.
 TALLY_WORDS = {"total", "volume", "number", "deaths", "death", "calls", "visits", "orders", "sold"}
 # These are often whole numbers, and never counts of events.
 MEASURE_WORDS = {"temperature", "temp", "humidity", "pressure", "price", "age", "percent", "wind"}
 QUALIFIERS = {"new", "daily", "mean", "avg", "average", "max", "min", "air", "speed", "c", "f"}
-MOST_CORRECTIONS = 0.2  # the share of negative or fractional values in a column of counts
+# A column that is named for counts may have this share of negative or fractional values, which are
+# taken as corrections. The value is a judgement.
+MOST_SHARE_OF_CORRECTIONS = 0.2
 CALENDAR_WORDS = {"t", "time", "doy", "dow", "weekday", "id", "index"}.union(*PERIODS.values())
 
 
 def named_as_counts(name: str) -> bool:
+    """Return whether a column's name clearly says that it holds counts."""
     words = words_of(re.sub(r"\b[A-Za-z]\d", "", name))  # N05 is a code, and no n
     return bool(words & COUNT_WORDS) or words == {"total"}
 
 
 def speaks_of_counting(name: str) -> bool:
+    """Return whether a column's name says, or at least suggests, that it holds counts."""
     return named_as_counts(name) or bool(words_of(name) & TALLY_WORDS)
 
 
 def _is_only_a_count(name: str) -> bool:
-    """Unlike `sold_out` or `special_event`, such a column of 0 and 1 can be no flag."""
+    """Return whether a name says "count" and nothing else.
+
+    Such a column is no flag even if it holds only 0 and 1, unlike `sold_out` or `special_event`.
+    """
     return words_of(name) - QUALIFIERS <= COUNT_WORDS - {"case", "events"} and named_as_counts(name)
 
 
@@ -42,23 +53,27 @@ def _is_a_measure(name: str) -> bool:
 
 
 def _numbers(rows: Rows, name: str) -> pd.Series:
+    """Return the numbers in a column, ignoring thousands separators and other cells."""
     text = texts(rows.column(name)).str.normalize("NFKC")
     text = text.str.replace(r"[,.'’ ](?=\d{3}\b)", "", regex=True)
     return pd.to_numeric(text, errors="coerce").dropna()
 
 
 def evenness(times: pd.Series) -> float:
-    """The share of the steps between distinct times that are about the shortest; 0 for few."""
+    """Return the share of the steps between distinct times that are about as long as the shortest.
+
+    With fewer than four steps, return 0.
+    """
     steps = times.drop_duplicates().sort_values().diff().dropna()
     return float(np.mean(steps < 1.15 * steps.min())) if len(steps) > 3 else 0.0
 
 
 @dataclass(frozen=True)
 class NumberColumns:
-    """Those beside the times, without any that only number the rows or the calendar.
+    """The numeric columns beside the times, except those that only number the rows or the calendar.
 
     The `whole` ones could be counts, and the `flags` hold only 0 and 1. A column that is named for
-    counting is among the whole ones also if its counts are that rare, or if a few are corrections.
+    counts is among the `whole` ones even if it holds only 0 and 1, or has a few corrections.
     """
 
     names: list[str]
@@ -79,7 +94,7 @@ class NumberColumns:
                 continue
             are_counts = (values % 1 == 0) & (values >= 0)
             is_named_so = speaks_of_counting(name) if values.max() > 1 else _is_only_a_count(name)
-            if is_named_so and are_counts.mean() >= 1 - MOST_CORRECTIONS:
+            if is_named_so and are_counts.mean() >= 1 - MOST_SHARE_OF_CORRECTIONS:
                 whole.append(name)
             elif are_counts.all() and not _is_a_measure(name):
                 (whole if values.max() > 1 else flags).append(name)
@@ -87,13 +102,13 @@ class NumberColumns:
 
     @property
     def likely(self) -> list[str]:
-        """The whole ones whose names speak most of counting."""
+        """The columns of whole numbers whose names suggest counts most strongly."""
         called = [name for name in self.whole if named_as_counts(name)]
         return called or [name for name in self.whole if words_of(name) & TALLY_WORDS]
 
     @property
     def sole(self) -> str | None:
-        """The column of counts, if no other is as sensible."""
+        """The column of counts if there is only one sensible choice, and otherwise None."""
         if len(self.likely) == 1:
             return self.likely[0]
         others = set(self.names) - set(self.flags)
@@ -101,20 +116,22 @@ class NumberColumns:
 
 
 def sole_counts(rows: Rows, taken: list[Column], table: pd.DataFrame) -> str | None:
-    """The column of counts, if the rows can hardly be anything but even intervals."""
+    """Return the column of counts if the rows are almost surely even intervals, or else None."""
     if evenness(table["start"]) < 0.9 or "mark" in table:
         return None
     name = NumberColumns.of(rows, taken).sole
     if name is None:
         return None
     keys = table.filter(["start", "group", "replicate"])
-    again = keys.duplicated()
-    copies = keys.assign(count=texts(rows.column(name))).duplicated()
-    return name if again.equals(copies) and again.mean() < 0.5 else None
+    repeats_time = keys.duplicated()
+    repeats_time_and_count = keys.assign(count=texts(rows.column(name))).duplicated()
+    return (
+        name if repeats_time.equals(repeats_time_and_count) and repeats_time.mean() < 0.5 else None
+    )
 
 
 def column_named_as_time(rows: Rows, taken: list[Column]) -> str | None:
-    """In a table of numbers alone, the one even column that is named for a time or its unit."""
+    """Return the one evenly spaced column named for time in a table without dates, or None."""
     kinds = rows.kinds(taken)
     if {"dates", "clock"} & set(kinds.values()):
         return None

@@ -1,4 +1,7 @@
-"""`count_events`: a log of any size, reduced to counts per interval part by part."""
+"""This module defines `count_events`, which reduces a log of any size to counts per interval.
+
+It reads the log in chunks and adds up their counts, so that the whole log is never in memory.
+"""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -28,17 +31,21 @@ from pymc_intensity.events.time.calendar import even_edges
 
 
 @dataclass(frozen=True, eq=False)
-class _Part:
+class _ChunkCounts:
+    """The counts of one chunk of the log by group, with what was noted while reading it."""
+
     counts: dict[Any, Array]
     skipped: dict[str, list[int]]
     notes: frozenset[str]
-    doubts: list[str]
+    cautions: list[str]
     read: int
     filtered: int
 
 
 @dataclass(frozen=True, eq=False)
-class _Tally:
+class _ChunkCounter:
+    """A function object that counts the events in one chunk of the log."""
+
     time: list[Any]
     group: list[Any]
     where: list[Condition]
@@ -47,13 +54,13 @@ class _Tally:
     edges: Array
     skip_bad: bool
 
-    def __call__(self, table: pd.DataFrame) -> _Part:
-        parser = replace(self.parser, notes=[], remarks=[], doubts=[])
+    def __call__(self, table: pd.DataFrame) -> _ChunkCounts:
+        parser = replace(self.parser, notes=[], remarks=[], cautions=[])
         rows, counts = Rows(table, parser, self.skip_bad), {}
         rows.keep(self.where)
         names = rows.labels(self.group, "group") if self.group else pd.Series(0, rows.table.index)
         if rows.table.empty:
-            return _Part({}, rows.skipped, frozenset(), [], 0, rows.filtered)
+            return _ChunkCounts({}, rows.skipped, frozenset(), [], 0, rows.filtered)
         times = rows.values(self.time, "time", lambda c: parser.times(c, not self.axis.dated))
         if times.dtype.kind == "M" and times.dt.tz is not None and self.axis.zone is None:
             raise ValueError("The times have a time zone, and window has none: pass tz=.")
@@ -61,9 +68,10 @@ class _Tally:
         for name, part in pd.Series(index, times.index).groupby(names[times.index]):
             counts[name] = np.bincount(part, minlength=len(self.edges) - 1)
         notes = frozenset(parser.notes)
-        return _Part(counts, rows.skipped, notes, parser.doubts, len(times), rows.filtered)
+        return _ChunkCounts(counts, rows.skipped, notes, parser.cautions, len(times), rows.filtered)
 
-    def of_partition(self, table: pd.DataFrame) -> _Part:
+    def of_partition(self, table: pd.DataFrame) -> _ChunkCounts:
+        """Count the events in one partition of a Dask DataFrame."""
         return self(next(Source(table).tables()))
 
 
@@ -109,25 +117,27 @@ def count_events(
     start, stop = axis.window
     edges = even_edges(start, stop, interval, closed=True)[:-1].append(pd.Index([stop]))
     offsets = axis.offsets("window", edges)[:, 0]
-    tally = _Tally(listed(time), listed(group), filters, parser, axis, offsets, skip_bad)
-    parts: Iterable[_Part]
+    count_chunk = _ChunkCounter(
+        listed(time), listed(group), filters, parser, axis, offsets, skip_bad
+    )
+    parts: Iterable[_ChunkCounts]
     file = None
     if hasattr(source, "to_delayed"):
         import dask
 
-        parts = dask.compute(*map(dask.delayed(tally.of_partition), source.to_delayed()))
+        parts = dask.compute(*map(dask.delayed(count_chunk.of_partition), source.to_delayed()))
     else:
-        names = [*tally.time, *tally.group, *(name for name, *_ in filters)]
+        names = [*count_chunk.time, *count_chunk.group, *(name for name, *_ in filters)]
         file = Source(source, names, (), encoding, delimiter, year=year)
-        parts = map(tally, file.tables(checks.positive_integer("chunk_rows", chunk_rows)))
+        parts = map(count_chunk, file.tables(checks.positive_integer("chunk_rows", chunk_rows)))
     totals: dict[Any, Any] = Counter() if group is not None else {0: np.zeros(len(edges) - 1)}
     skipped: dict[str, list[int]] = {}
     notes: set[frozenset[str]] = set()
     used = filtered = 0
-    doubts: dict[str, None] = {}
+    cautions: dict[str, None] = {}
     for part in parts:
         used, filtered = used + part.read, filtered + part.filtered
-        doubts |= dict.fromkeys(part.doubts)
+        cautions |= dict.fromkeys(part.cautions)
         notes |= {part.notes} - {frozenset()}
         for name, counts in part.counts.items():
             totals[name] = totals[name] + counts
@@ -139,12 +149,12 @@ def count_events(
         raise ValueError(
             "Parts of the log write their times differently: pass dayfirst= or epoch=."
         )
-    for doubt in doubts:
-        checks.warn(doubt)
-    said = [account(file, used, filtered, skipped)] if file else []
-    said += report_skipped(skipped)
-    shared: dict[str, Any] = {"replicates": replicates, "gaps": gaps, "unit": unit}
-    read = {name: Events.from_counts(totals[name], edges, **shared) for name in sorted(totals)}
-    for events in read.values():
-        events.notes = tuple(said)
-    return read if group is not None else read[0]
+    for caution in cautions:
+        checks.warn(caution)
+    report = [account(file, used, filtered, skipped)] if file else []
+    report += report_skipped(skipped)
+    options: dict[str, Any] = {"replicates": replicates, "gaps": gaps, "unit": unit}
+    by_group = {name: Events.from_counts(totals[name], edges, **options) for name in sorted(totals)}
+    for events in by_group.values():
+        events.notes = tuple(report)
+    return by_group if group is not None else by_group[0]

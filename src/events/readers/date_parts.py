@@ -1,4 +1,6 @@
-"""A time that is spread over several columns, or that needs its neighbours to be read."""
+"""This module reads times that are spread over several columns, or that depend on the rows around
+them.
+"""
 
 import numpy as np
 import pandas as pd
@@ -20,23 +22,30 @@ PERIODS = {
 
 
 def period_named(name: object) -> str:
-    """The shortest of the calendar's periods that a column's name speaks of, or ""."""
+    """Return the shortest calendar period that a column's name mentions, or ""."""
     words = words_of(name)
     return next((period for period in reversed(PERIODS) if words & PERIODS[period]), "")
 
 
 def part_columns(names: list[str]) -> list[str]:
-    """Columns named for the year and its parts, in order; none, unless they make a date."""
-    found = {p: name for name in names for p, words in PERIODS.items() if plain(name) in words}
+    """Return the columns that are named for the year and its parts, in order.
+
+    The list is empty unless they make up a date.
+    """
+    column_of_period = {
+        p: name for name in names for p, words in PERIODS.items() if plain(name) in words
+    }
     chain = ["year", "month", "day", "hour", "minute", "second"]
-    chain = chain[: next((k for k, period in enumerate(chain) if period not in found), len(chain))]
+    chain = chain[
+        : next((k for k, period in enumerate(chain) if period not in column_of_period), len(chain))
+    ]
     if chain and len(chain) < 3:
-        chain = ["year", *[p for p in ("week", "month", "quarter") if p in found][:1]]
-    return [found[period] for period in chain] if len(chain) > 1 else []
+        chain = ["year", *[p for p in ("week", "month", "quarter") if p in column_of_period][:1]]
+    return [column_of_period[period] for period in chain] if len(chain) > 1 else []
 
 
 def joined(columns: list[pd.Series], formatted: bool) -> pd.Series:
-    """The text of one time, from a date and a clock, or from a year and its parts.
+    """Join a date and a clock time, or a year and its parts, into one column of text.
 
     With `formatted`, the user's format will read that text, so the parts stay as they are.
     """
@@ -62,6 +71,7 @@ def joined(columns: list[pd.Series], formatted: bool) -> pd.Series:
 
 
 def _from_year(name: str, parts: list[pd.Series], formatted: bool) -> pd.Series:
+    """Join a year with a week, a month or a quarter, or with a month, a day and a clock time."""
     year, *rest = (part.str.zfill(2) for part in parts)
     if not formatted:
         if year.str.fullmatch(r"\d\d").all():
@@ -93,13 +103,14 @@ def _from_year(name: str, parts: list[pd.Series], formatted: bool) -> pd.Series:
 
 
 def first_passes(wall: pd.DatetimeIndex, zone: Zone | None, counted: bool) -> Array | None:
-    """Which local times lie in the first pass of a repeated hour; None unless their order tells.
+    """Return a mask of the local times in the first pass of the hour that a clock change repeats.
 
-    It tells where the clock turns back once in each run of such times. Intervals do so by
-    repeating a time, and events by going back.
+    Return None unless the rows' order settles this, which it does if the clock turns back exactly
+    once in each run of such times. Intervals (`counted`) show the turn by repeating a time, and
+    events by going back.
     """
-    twice = wall.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward").isna()
-    places = np.flatnonzero(twice)
+    is_ambiguous = wall.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward").isna()
+    places = np.flatnonzero(is_ambiguous)
     if not len(places):
         return None
     steps = np.sign(np.diff(wall.asi8))
@@ -108,7 +119,9 @@ def first_passes(wall: pd.DatetimeIndex, zone: Zone | None, counted: bool) -> Ar
         return None
     for run in np.split(places, np.flatnonzero(np.diff(places) > 1) + 1):
         run = run[::direction]
-        turns = np.flatnonzero(np.diff(wall.asi8[run]) < (counted and len(set(wall[run])) == 1))
+        # A lone time that is repeated marks the turn of intervals, so a step of 0 counts too.
+        least_forward_step = counted and len(set(wall[run])) == 1
+        turns = np.flatnonzero(np.diff(wall.asi8[run]) < least_forward_step)
         if len(turns) != 1:
             return None
         first[run[: turns[0] + 1]] = True

@@ -1,4 +1,4 @@
-"""Times in a format that the user states, and whole numbers that may be dates in such a format."""
+"""This module parses times in a stated format, and recognises whole numbers that may be dates."""
 
 import re
 
@@ -7,6 +7,7 @@ import pandas as pd
 from pymc_intensity.events.readers.cells import with_century
 from pymc_intensity.events.time import calendar
 
+# The formats that a whole number could have, by its number of digits, each with its meaning.
 FORMATS = {
     6: {"%y%m%d": "year, month, day", "%d%m%y": "day, month, year", "%m%d%y": "month, day, year"},
     8: {"%d%m%Y": "day, month, year", "%m%d%Y": "month, day, year"},
@@ -14,13 +15,17 @@ FORMATS = {
     12: {"%Y%m%d%H%M": "a date and a time"},
     14: {"%Y%m%d%H%M%S": "a date and a time"},
 }
-MONTHS, WEEKS = "%Y%m", "%G%V"
+MONTHS = "%Y%m"
+WEEKS = "%G%V"
 FORMATS[6] |= {MONTHS: "year and month", WEEKS: "year and week"}
 WIDTHS = {form: width for width, forms in FORMATS.items() for form in forms}
 
 
 def by_format(text: pd.Series, form: str, sunday: bool) -> pd.Series:
-    """As `strptime` reads them, except that a week needs no day."""
+    """Parse text as `strptime` does, except that a week needs no day.
+
+    `sunday` says that numbered weeks start on Sunday.
+    """
     if form == WEEKS:
         numbers = pd.to_numeric(text.where(text.str.fullmatch(r"\d{6}")))
         return calendar.week_starts(numbers // 100, numbers % 100, sunday)
@@ -41,7 +46,7 @@ def by_format(text: pd.Series, form: str, sunday: bool) -> pd.Series:
 
 
 def fitting_formats(values: pd.Series) -> dict[str, str]:
-    """The formats under which all these numbers are dates, each with its meaning."""
+    """Return the formats under which all these numbers are dates, each with its meaning."""
     values = values.dropna().drop_duplicates()
     if not len(values) or (values % 1).any() or values.min() < 0 or values.max() > 1e15:
         return {}

@@ -1,4 +1,4 @@
-"""A table of counts per interval as `Events`.
+"""This module turns a table of counts per interval into `Events`.
 
 The table has `count`, and `start`, `end` or both; and perhaps `group`, `replicate`, `exposure`, and
 covariates, whose names have a prefix.
@@ -20,11 +20,15 @@ from pymc_intensity.events.time import calendar, clock
 
 UNEVEN = "uneven"
 ONLY_EVENTS = "The counts start at 1, as they would if the zeros had been left out."
-CLOCKS_GO_FORWARD, CLOCKS_GO_BACK = (3, 4, 9, 10), (4, 10, 11)  # the months, north and south
+# The months in which clocks change, in the northern or the southern hemisphere.
+CLOCKS_GO_FORWARD = (3, 4, 9, 10)
+CLOCKS_GO_BACK = (4, 10, 11)
+# The prefix that marks a covariate's column in the reader's table.
 COVARIATE = "covariate "
 
 
 def by_series(table: pd.DataFrame) -> DataFrameGroupBy:
+    """Group the rows by their group and replicate, where the table has those."""
     keys = [key for key in ("group", "replicate") if key in table]
     return table.groupby(keys or np.zeros(len(table)))
 
@@ -39,20 +43,24 @@ def _next_day(dates: pd.Series) -> pd.Series:
 
 
 def like(times: pd.Index, value: Any) -> Any:
-    """One end of a window, as a time of the same kind as `times`."""
+    """Convert one end of a window to a time of the same kind as `times`."""
     if isinstance(times, pd.DatetimeIndex):
         return clock.in_zone("window", clock.datetimes("window", value), times.tz)[0]
     return pd.Timedelta(value) if isinstance(times, pd.TimedeltaIndex) else float(value)
 
 
 def _positions(edges: pd.Index, times: pd.Series | pd.Index) -> Array:
+    """Return the position of each time among the `edges`, or -1 if it is at none of them."""
     slack = (edges[1:] - edges[:-1]).min() * 1e-3
     return edges.get_indexer(pd.Index(times), "nearest", tolerance=slack)
 
 
 @dataclass
 class Intervals:
-    """The reader's options for counts. `notes` says how the intervals' labels were taken."""
+    """The reader's options for counts, and the steps that turn rows into intervals.
+
+    `notes` collects remarks on how the intervals' labels were interpreted.
+    """
 
     interval: Length | None
     window: Window | None
@@ -60,10 +68,12 @@ class Intervals:
     missing: str | None
     notes: list[str] = field(default_factory=list)
     advice: str = ""
-    about_repeats: Callable[[], str] = lambda: ""
+    advice_on_repeats: Callable[[], str] = lambda: ""
 
     def settled(self, table: pd.DataFrame) -> pd.DataFrame:
-        """With each row's `start`, and an `end` only if the intervals are uneven."""
+        """Return the table with a `start` for each row, and an `end` only if intervals may be
+        uneven.
+        """
         if "start" not in table:
             return self._from_ends(table)
         if self.interval == UNEVEN:
@@ -74,7 +84,7 @@ class Intervals:
         if "end" in table:
             return self._with_last_days(table)
         monthly = self.interval is None or clock.months_in(self.interval)
-        # Months that start on their last days, which differ, are no months.
+        # Labels on the last days of months, which differ in number, must be the months' ends.
         if (
             monthly
             and calendar.are_dates(starts)
@@ -85,7 +95,10 @@ class Intervals:
         return table
 
     def _with_last_days(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Weeks from the 1st to the 7th and from the 8th to the 14th hold their last days."""
+        """Move each end on by a day if the ends are the intervals' last days.
+
+        Weeks from the 1st to the 7th and from the 8th to the 14th are an example.
+        """
         starts, ends = distinct(table["start"]), distinct(table["end"])
         if not (calendar.are_dates(starts) and calendar.are_dates(ends)):
             return table
@@ -105,6 +118,7 @@ class Intervals:
         return table
 
     def _from_ends(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Work out each row's `start` for a table that gives only the intervals' ends."""
         ends = distinct(table["end"])
         if calendar.are_dates(ends) and not (ends.day == 1).all():
             self.notes.append("Each date is the last day of its interval.")
@@ -132,11 +146,14 @@ class Intervals:
         self.notes.append(f"Each interval starts at the end before it, and the first at {origin}.")
         table, self.interval = table.sort_values("end", kind="stable"), None
         before = by_series(table)["end"].transform(
-            lambda own: own.shift().where(own != own.shift()).ffill()
+            lambda series_ends: (
+                series_ends.shift().where(series_ends != series_ends.shift()).ffill()
+            )
         )
         return table.assign(start=before.fillna(origin))
 
     def edges(self, table: pd.DataFrame, window: Window | None) -> pd.Index:
+        """Return the edges of all the intervals, extended to the `window` if one is given."""
         starts = distinct(table["start"])
         ends = [like(starts, end) for end in (() if window is None else window)]
         if "end" in table:
@@ -148,9 +165,10 @@ class Intervals:
         return calendar.even_edges(first, last, step, closed=bool(ends))
 
     def differences(self, table: pd.DataFrame) -> pd.DataFrame:
-        """From running totals. A count reaches back to the total before it, over any missing row.
+        """Turn running totals into counts per interval.
 
-        Totals up to the window's start only give the level from which to count.
+        A count reaches back to the total before it, over any missing row. Totals up to the window's
+        start only give the level from which to count.
         """
         edges = self.edges(table, None)
         index = self._indices(table, edges)
@@ -158,9 +176,9 @@ class Intervals:
         table = table.assign(start=by_series(table)["start"].transform("min")).dropna(
             subset="count"
         )
-        again = self._repeats(table)
+        is_repeat = self._repeats(table)
         keys = [key for key in ("group", "replicate", "index") if key in table]
-        table = table.assign(count=table.groupby(keys)["count"].transform("sum"))[~again]
+        table = table.assign(count=table.groupby(keys)["count"].transform("sum"))[~is_repeat]
         series = by_series(table)
         counts, first = series["count"].diff(), series.cumcount() == 0
         if (counts < 0).any():
@@ -186,6 +204,7 @@ class Intervals:
         return table
 
     def _indices(self, table: pd.DataFrame, edges: pd.Index) -> Array:
+        """Return each row's interval, or raise if a row does not fit the `edges`."""
         index = _positions(edges, table["start"])
         astray = (index < 0) | (index == len(edges) - 1)
         if "end" in table:
@@ -204,31 +223,36 @@ class Intervals:
             )
 
     def _repeats(self, table: pd.DataFrame) -> Array:
+        """Return a mask of the rows that repeat an interval, or raise unless they are summed."""
         keys = [key for key in ("group", "replicate", "index") if key in table]
-        again = table.duplicated(keys)
-        if again.any() and self.repeated != "sum":
-            first = table["start"][again].iloc[0]
-            verb = "repeat" if again.sum() > 1 else "repeats"
+        is_repeat = table.duplicated(keys)
+        if is_repeat.any() and self.repeated != "sum":
+            first = table["start"][is_repeat].iloc[0]
+            verb = "repeat" if is_repeat.sum() > 1 else "repeats"
             advice = (
                 "If the table mixes totals and parts, choose rows with where= or group=. To add "
                 "them up, pass repeated='sum'."
             )
             if "group" not in table:
-                advice = self.about_repeats() + advice
-            if again.equals(table.duplicated([*keys, "count"])):
+                advice = self.advice_on_repeats() + advice
+            if is_repeat.equals(table.duplicated([*keys, "count"])):
                 advice = (
                     "All have the same count as the row that they repeat, so they look like "
                     "copies: to keep one of each, pass repeated='once'."
                 )
             raise ValueError(
-                f"{plural(int(again.sum()), 'row')} {verb} an interval; the first is "
-                f"{first}, in row {again.idxmax()}. {advice}{_clock_advice(first, CLOCKS_GO_BACK)}"
+                f"{plural(int(is_repeat.sum()), 'row')} {verb} an interval; the first is "
+                f"{first}, in row {is_repeat.idxmax()}. {advice}"
+                f"{_clock_advice(first, CLOCKS_GO_BACK)}"
             )
-        return again.to_numpy()
+        return is_repeat.to_numpy()
 
     def events(
         self, table: pd.DataFrame, edges: pd.Index, replicates: int | None, **options: Any
     ) -> Events:
+        """Build one group's `Events` from its rows, treating intervals without a row as `missing`
+        says.
+        """
         index, size = self._indices(table, edges), len(edges) - 1
         wrong = (table["count"] < 0) | (table["count"] % 1 > 0)
         if wrong.any():
@@ -237,20 +261,26 @@ class Intervals:
                 f"{table['count'][wrong].iloc[0]:g}, in row {wrong.idxmax()}."
             )
         table = table.assign(index=index).dropna(subset="count")
-        seen = np.bincount(table["index"][~self._repeats(table)], minlength=size)
-        each = table["replicate"].nunique() if "replicate" in table else 1
-        if (seen < each).any() and self.missing is None:
-            first = edges[(seen < each).argmax()]
+        n_rows = np.bincount(table["index"][~self._repeats(table)], minlength=size)
+        n_in_table = table["replicate"].nunique() if "replicate" in table else 1
+        if (n_rows < n_in_table).any() and self.missing is None:
+            first = edges[(n_rows < n_in_table).argmax()]
             hint = f" {ONLY_EVENTS}" if _lack_zeros(table["count"]) else ""
             raise ValueError(
-                f"{plural(int((seen < each).sum()), 'interval')} without a count; the first starts "
-                f"at {first}. Pass missing='zero' if nothing happened then, or missing='gap' if "
-                f"nobody counted.{hint}{self.advice}{_clock_advice(first, CLOCKS_GO_FORWARD)}"
+                f"{plural(int((n_rows < n_in_table).sum()), 'interval')} without a count; the "
+                f"first starts at {first}. Pass missing='zero' if nothing happened then, or "
+                f"missing='gap' if nobody counted.{hint}{self.advice}"
+                f"{_clock_advice(first, CLOCKS_GO_FORWARD)}"
             )
-        whole = replicates or each
-        exposure = seen * whole // each if self.missing == "gap" else np.full(size, whole)
+        n_replicates = replicates or n_in_table
+        exposure = (
+            n_rows * n_replicates // n_in_table
+            if self.missing == "gap"
+            else np.full(size, n_replicates)
+        )
         counts = np.bincount(table["index"], table["count"], size)
-        if "exposure" in table:  # which is the rows' own, so their number does not multiply it
+        # Each row has its own exposure, so the number of rows must not multiply it again.
+        if "exposure" in table:
             totals = np.bincount(table["index"], table["exposure"], size)
             options["exposure"] = np.where(
                 np.bincount(table["index"], minlength=size), totals, np.nan
@@ -261,6 +291,7 @@ class Intervals:
 
 
 def _covariates(table: pd.DataFrame, edges: pd.Index) -> pd.DataFrame | None:
+    """Return each interval's covariates, or raise if its rows disagree about one."""
     names = [name for name in table if name.startswith(COVARIATE)]
     if not names:
         return None
@@ -276,7 +307,7 @@ def _covariates(table: pd.DataFrame, edges: pd.Index) -> pd.DataFrame | None:
 
 
 def _before(time: Any, step: Length) -> Any:
-    """One step earlier, by the calendar."""
+    """Return the time one `step` earlier, by the calendar."""
     if checks.is_number(time):
         return time - checks.positive_number("interval", step)
     months, length = clock.months_in(step), clock.duration("interval", step)
@@ -288,11 +319,12 @@ def _before(time: Any, step: Length) -> Any:
 
 
 def _lack_zeros(counts: pd.Series) -> bool:
-    """Whether they have no zero, although ones are common."""
+    """Return whether the counts have no zeros although ones are common."""
     return bool(counts.min() == 1 and (counts == 1).mean() > 0.05)
 
 
 def _clock_advice(time: Any, months: tuple[int, ...]) -> str:
+    """Return a hint about time zones if `time` could be at a clock change, or else ""."""
     is_local = isinstance(time, pd.Timestamp) and time.tz is None
     changing = is_local and time.hour in (1, 2, 3) and time.month in months
     return " If the clocks changed then, pass tz=." if changing else ""

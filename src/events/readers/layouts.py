@@ -1,4 +1,4 @@
-"""Tables that do not have one row for each event or interval, made into tables that do.
+"""This module reshapes other layouts into a table with one row for each event or interval.
 
 The result's index is still the row of the file that each entry came from.
 """
@@ -22,7 +22,10 @@ NUMBERED = r"(?:[Ww]|[Ww]k|[Ww]eek|[Dd]ay|[Mm]onth)[ _]?(\d+)"
 
 
 def time_headings(rows: Rows, taken: list[Column], numbers: bool) -> list[str]:
-    """The columns whose names are times, if there are several. With `numbers`, years count too."""
+    """Return the names of the columns that are headed by times, if there are several.
+
+    If `numbers` is set, plain numbers such as years count as times too.
+    """
     names = [name for name in rows.kinds(taken) if (is_value if numbers else is_moment)(name)]
     if len(names) < 2:
         names = [name for name in rows.kinds(taken) if re.fullmatch(NUMBERED, name)]
@@ -31,7 +34,7 @@ def time_headings(rows: Rows, taken: list[Column], numbers: bool) -> list[str]:
 
 
 def unit_of(headings: list[str]) -> str | None:
-    """Of numbered headings, such as W0 and W1."""
+    """Return the unit of time of numbered headings such as W0 and W1, or None for others."""
     if not re.fullmatch(NUMBERED, headings[0]):
         return None
     return {"w": "week", "d": "day", "m": "month"}[headings[0][0].lower()]
@@ -43,7 +46,7 @@ def from_wide(
     headings: list[str],
     times: Callable[[list[pd.Series]], pd.Series],
 ) -> pd.DataFrame:
-    """With a row for each of the `headings`, which are the starts of the counts below them."""
+    """Reshape a wide table to a row for each count. The `headings` are the intervals' starts."""
     header = pd.Series(headings, name="the header")
     starts = times([header.str.replace(f"^{NUMBERED}$", r"\1", regex=True)])
     if starts.isna().any():
@@ -53,7 +56,7 @@ def from_wide(
 
 
 def from_columns(rows: Rows, table: pd.DataFrame, columns: list[Column], key: str) -> pd.DataFrame:
-    """With a row for each of several columns of counts, whose names go under `key`."""
+    """Stack several columns of counts, and put each one's name in the column `key`."""
     counts = {rows.column(name).name: counts_in(rows, name) for name in columns}
     table = table.loc[rows.table.index]
     if key == "group" and key in table:
@@ -64,11 +67,12 @@ def from_columns(rows: Rows, table: pd.DataFrame, columns: list[Column], key: st
 
 
 def counts_in(rows: Rows, column: Column) -> pd.Series:
+    """Parse a column of counts, keeping empty cells as NaN."""
     return rows.values([column], "count", lambda c: rows.parser.numbers(c[0], True), False)
 
 
 def from_trials(grid: pd.DataFrame, parser: Parser) -> pd.DataFrame:
-    """Each row of the grid holds the times of one replicate."""
+    """Reshape a grid, each row of which holds one replicate's times, to a row for each event."""
     cells = pd.Series(grid.to_numpy().ravel(), np.repeat(grid.index, grid.shape[1]), name="times")
     cells = cells[~is_blank(cells).to_numpy()]
     times = parser.numbers(cells.reset_index(drop=True)).set_axis(cells.index)
@@ -81,7 +85,7 @@ def from_trials(grid: pd.DataFrame, parser: Parser) -> pd.DataFrame:
 
 
 def from_interarrivals(table: pd.DataFrame) -> pd.DataFrame:
-    """The times since 0 of events that follow each other in the rows' order."""
+    """Add up the times between events, in the rows' order, to times since 0."""
     gaps = table["start"]
     if gaps.dtype.kind == "M":
         raise ValueError("interarrival=True needs numbers or durations, and these are datetimes.")

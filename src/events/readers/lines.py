@@ -1,4 +1,6 @@
-"""Text whose lines are no rows of a table: JSON, logs, and a trial a line."""
+"""This module reads text that is not a delimited table: JSON, logs, and files with a trial on each
+line.
+"""
 
 import itertools
 import json
@@ -13,7 +15,8 @@ from pymc_intensity.events import checks
 from pymc_intensity.events.describe import plural
 from pymc_intensity.events.readers.cells import MONTHS, NUMBER, is_moment, month_named
 
-FLOAT_DIGITS = 15  # that a float64 always holds
+# A float64 holds any integer of this many digits exactly.
+FLOAT_DIGITS = 15
 WEB_LOG = re.compile(
     r"(?P<host>\S+) \S+ (?P<user>\S+) \[(?P<time>\d\d?/\w{3}/\d{4}:[^\]]+)\]"
     r'(?: "(?P<request>(?:[^"\\]|\\.)*)" (?P<status>\S+) (?P<bytes>\S+))?'
@@ -28,28 +31,34 @@ SYSLOG = re.compile(
     rf"(?:<\d+>)?(?P<time>(?i:{MONTHS}) +\d\d? \d\d:\d\d:\d\d(?:\.\d+)?) (?!\d{{4}}\b)"
     rf"(?P<host>\S+) {PROGRAM}(?P<message>.*)"
 )
-"""RFC 3164's, which has no year."""
+"""A syslog line as RFC 3164 defines it, which has no year."""
 DATED_SYSLOG = re.compile(
     r"<\d+>(?:1 )?(?P<time>\d{4}-\S+) (?P<host>\S+) (?P<program>[^\s:\[]+)\S* ?(?P<message>.*)"
 )
-"""RFC 5424's."""
+"""A syslog line as RFC 5424 defines it, with a full date."""
 
 
 def log_pattern(lines: Sequence[str]) -> re.Pattern[str] | None:
-    """The pattern of a log that most of these lines fit: a server's, or a time and words."""
+    """Return the pattern of the log format that most of these lines fit, or None.
+
+    The formats are a web server's log, a syslog, and a time followed by a message.
+    """
     lines = [line for line in lines if line.strip() and not line[0].isspace()]
     for pattern in (WEB_LOG, SYSLOG, DATED_SYSLOG):
         if 2 * sum(bool(pattern.match(line)) for line in lines) > len(lines):
             return pattern
-    found = [m for line in lines if (m := PLAIN_LOG.match(line)) and is_moment(m["time"])]
+    matches = [m for line in lines if (m := PLAIN_LOG.match(line)) and is_moment(m["time"])]
     widths = {
-        len(m["message"].split()) for m in found if m["message"] and m["message"][0] not in ",;|"
+        len(m["message"].split()) for m in matches if m["message"] and m["message"][0] not in ",;|"
     }
-    return PLAIN_LOG if 2 * len(found) > len(lines) and len(widths) > 1 else None
+    return PLAIN_LOG if 2 * len(matches) > len(lines) and len(widths) > 1 else None
 
 
 def log_tables(text: IO[str], pattern: re.Pattern[str], rows: int | None) -> Iterator[pd.DataFrame]:
-    """A line that does not fit, as in a stack trace, is a row without a time."""
+    """Yield a log as tables of up to `rows` lines.
+
+    A line that does not fit the pattern, as in a stack trace, becomes a row without a time.
+    """
     names, first = list(pattern.groupindex), 1
     while part := [line.rstrip("\n") for line in itertools.islice(text, rows)]:
         cells = [
@@ -60,12 +69,12 @@ def log_tables(text: IO[str], pattern: re.Pattern[str], rows: int | None) -> Ite
 
 
 def with_years(tables: Iterator[pd.DataFrame], year: int) -> Iterator[pd.DataFrame]:
-    """A syslog's tables, from its first line's `year` on.
+    """Add years to the times in a syslog's tables, starting from the `year` of its first line.
 
     Each line is put in the year that is nearest to the line before it, since logs are often joined
     end to end. Only within one host's lines is a long step forward taken as a silence.
     """
-    month_before, host_before, doubtful = np.nan, None, list[int]()
+    month_before, host_before, uncertain_rows = np.nan, None, list[int]()
     hosts_seen = set[str]()
     for table in tables:
         parts = table["time"].str.extract(r"(\w+) +(\d+) (.*)").dropna()
@@ -77,20 +86,22 @@ def with_years(tables: Iterator[pd.DataFrame], year: int) -> Iterator[pd.DataFra
             years = year + np.cumsum((steps < -6).astype(int) - goes_back)
             is_new_host = (~hosts.duplicated() & ~hosts.isin(hosts_seen)).to_numpy()
             is_jump = ((steps < -1) & (steps > -9)) | ((steps > 6) & (steps < 11))
-            doubtful += parts.index[is_jump | (is_new_host & (steps < -1))].tolist()
+            uncertain_rows += parts.index[is_jump | (is_new_host & (steps < -1))].tolist()
             dates = [f"{y}-{m:02.0f}-" for y, m in zip(years, months, strict=True)]
             table.loc[parts.index, "time"] = dates + parts[1].str.zfill(2) + " " + parts[2]
             year, month_before, host_before = int(years[-1]), months[-1], hosts.iloc[-1]
             hosts_seen.update(hosts)
         yield table
-    if doubtful:
+    if uncertain_rows:
         checks.warn(
-            f"The months jump in {plural(len(doubtful), 'row')}, first in row {doubtful[0]}, so "
+            f"The months jump in {plural(len(uncertain_rows), 'row')}, first in row "
+            f"{uncertain_rows[0]}, so "
             "the year there is a guess. If several logs were joined, read each with its own year=."
         )
 
 
 def trial_cells(line: str) -> list[str]:
+    """Split a line of one trial's times into cells."""
     line = line.strip()
     spaced = re.search(r"[;\t]|\d +[-\d.]", line)  # then a comma can only mark decimals
     return [cell for cell in re.split(r"[;\s]+" if spaced else r"[,\s]+", line) if cell]
@@ -111,7 +122,7 @@ def are_trials(lines: Sequence[str]) -> bool:
 
 
 def json_records(text: IO[str], title: str) -> tuple[Iterator[Any], bool]:
-    """The records of JSON Lines or of one document, and whether they are GeoJSON's features."""
+    """Return the records of JSON Lines or of one JSON document, and whether they are GeoJSON."""
 
     def parsed(number: int, line: str) -> Any:
         try:
@@ -125,25 +136,29 @@ def json_records(text: IO[str], title: str) -> tuple[Iterator[Any], bool]:
         records = itertools.starmap(parsed, enumerate(text, 1))
         is_feature = parsed(1, lines[0]).get("type") == "Feature"
         return (_points(records), True) if is_feature else (records, False)
-    whole = parsed(1, text.read())
-    if isinstance(whole, list):
-        return iter(whole), False
-    if whole.get("type") in ("FeatureCollection", "Feature"):
-        return _points(iter(whole.get("features", [whole]))), True
-    lists = [k for k, v in whole.items() if isinstance(v, list) and v and isinstance(v[0], dict)]
+    document = parsed(1, text.read())
+    if isinstance(document, list):
+        return iter(document), False
+    if document.get("type") in ("FeatureCollection", "Feature"):
+        return _points(iter(document.get("features", [document]))), True
+    lists = [k for k, v in document.items() if isinstance(v, list) and v and isinstance(v[0], dict)]
     if len(lists) > 1:
         raise ValueError(
             f"{title} holds several lists of records, {lists}: pass one as a DataFrame."
         )
-    return iter(whole[lists[0]] if lists else [whole]), False
+    return iter(document[lists[0]] if lists else [document]), False
 
 
 def _exact_integer(digits: str) -> int | str:
-    """A long one stays text, since a column with a missing value would hold it as a float."""
+    """Parse a JSON integer, but keep a long one as text.
+
+    A column with a missing value would hold it as a float, and lose its last digits.
+    """
     return int(digits) if len(digits) <= FLOAT_DIGITS else digits
 
 
 def _points(features: Iterator[Any]) -> Iterator[dict[str, Any]]:
+    """Yield the properties and the coordinates of each GeoJSON point."""
     for number, feature in enumerate(features, 1):
         geometry = feature.get("geometry") or {"type": "Point", "coordinates": []}
         if geometry.get("type") != "Point":

@@ -1,4 +1,7 @@
-"""A column's cells as numbers or times. Where a form could be read two ways, it is an error."""
+"""This module parses a column's cells as numbers or times.
+
+Where a form could be read in two ways, it raises an error instead of guessing.
+"""
 
 import re
 import warnings
@@ -14,19 +17,28 @@ from pymc_intensity.events.readers.date_parts import first_passes, joined, perio
 from pymc_intensity.events.readers.texts import kind_of, labels, texts
 from pymc_intensity.events.time import calendar, clock
 
+# The units in which numbers may count time since 1970, and how many of each make a second.
 EPOCHS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 DATE_WORDS = {"date", "day", "datum", "month", "week", "year", "timestamp", "datetime"}
-LIKELY_EPOCH = 6e8, 2.6e9  # in seconds: the years 1989 to 2052
-# Dates that span longer than this may have wrapped around from another century.
+# Numbers in this range of seconds, the years 1989 to 2052, are taken as times since 1970.
+LIKELY_EPOCH_SECONDS = 6e8, 2.6e9
+# Dates with two-digit years that span longer than this may have wrapped around from another
+# century. The value is a judgement.
 LONGEST_IN_TWO_DIGITS = pd.Timedelta(days=60 * 365)
-FEWEST_DATES = 20  # different ones, from which the order of their parts can be told
+# The order of day, month and year is inferred only from more distinct dates than this. The value is
+# a judgement.
+FEWEST_DATES = 20
 OFFSET = r"(?<=\d)(?: ?Z|(?<=:\d\d) ?[-+]\d\d(?::?\d\d)?|\.\d+ ?[-+]\d\d(?::?\d\d)?)$"
 DAY_MONTH = r"^(\d\d?)([-./]) ?(\d\d?)[-./] ?(\d{4}|\d\d)(?!\d),?(.*)$"
 
 
 @dataclass
 class Parser:
-    """Cells that cannot be read come back as NaN or NaT. `notes` says how others were taken."""
+    """A parser of columns, with the user's options for numbers and times.
+
+    Cells that cannot be read come back as NaN or NaT. `notes` says how the others were interpreted,
+    and `cautions` collects warnings about suspicious input.
+    """
 
     decimal: str | None = None
     dayfirst: bool | None = None
@@ -38,9 +50,9 @@ class Parser:
     notes: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     """Notes on single cells, which need not hold for the whole column."""
-    doubts: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
     offsets: pd.Series | None = None
-    """Of the times last read, the minutes by which they were written ahead of UTC."""
+    """The UTC offsets, in minutes, with which the times that were last parsed were written."""
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -61,6 +73,7 @@ class Parser:
             ) from None
 
     def numbers(self, column: pd.Series, whole: bool = False) -> pd.Series:
+        """Parse a column as floats. `whole` says that they should be whole numbers."""
         if column.dtype.kind in "iuf":
             return column.astype(float)
         text = (
@@ -77,6 +90,7 @@ class Parser:
         return text.where(good, "nan").astype(float)
 
     def _decimal(self, text: pd.Series, whole: bool) -> str:
+        """Infer the decimal mark, or raise if a mark could as well separate thousands."""
         for mark, other in ((",", "."), (".", ",")):
             if text.str.fullmatch(rf"[-+]?\d+(\{mark}\d{{3}})+(\{other}\d+|\{mark}\d{{3}})").any():
                 return other
@@ -99,7 +113,7 @@ class Parser:
     def times(
         self, columns: list[pd.Series], numeric: bool = False, counted: bool = False
     ) -> pd.Series:
-        """Numbers, datetimes or durations. With `numeric`, numbers are taken as they are.
+        """Parse columns as numbers, datetimes or durations. If `numeric`, numbers stay numbers.
 
         `counted` says that the rows are intervals, and so most likely evenly spaced.
         """
@@ -112,7 +126,7 @@ class Parser:
         elif self.time_format:
             values = digits.by_format(labels(column), self.time_format, self.week_start == "sunday")
             if "%y" in self.time_format and values.max() - values.min() >= LONGEST_IN_TWO_DIGITS:
-                self.doubts.append(
+                self.cautions.append(
                     f"{column.name}: the years have two digits, and were read as "
                     f"{values.min().year} to {values.max().year}. Some may be of another "
                     "century. If so, write the years with four digits."
@@ -128,7 +142,10 @@ class Parser:
         return self._in_zone(str(column.name), values.dropna(), counted).reindex(values.index)
 
     def _in_zone(self, name: str, times: pd.Series, counted: bool) -> pd.Series:
-        """The hour that a clock change repeats is settled by the rows' order, if they have one."""
+        """Put times in the user's time zone.
+
+        The rows' order, if they have one, settles the hour that a clock change repeats.
+        """
         stamps = pd.DatetimeIndex(times)
         summer = None if stamps.tz is not None else first_passes(stamps, self.tz, counted)
         if summer is not None:
@@ -136,18 +153,24 @@ class Parser:
         return pd.Series(clock.in_zone(name, stamps, self.tz, summer), times.index)
 
     def _from_numbers(self, values: pd.Series, numeric: bool, counted: bool) -> pd.Series:
+        """Convert numbers to datetimes if `epoch` says so, or if they are almost surely dates."""
         low, high, epoch = values.min(), values.max(), self.epoch
         if epoch is None and not numeric:
             if (dates := self._from_digits(values, counted)) is not None:
                 return dates
             for name, per_second in EPOCHS.items():
-                if LIKELY_EPOCH[0] * per_second < low <= high < LIKELY_EPOCH[1] * per_second:
+                if (
+                    LIKELY_EPOCH_SECONDS[0] * per_second
+                    < low
+                    <= high
+                    < LIKELY_EPOCH_SECONDS[1] * per_second
+                ):
                     epoch = cast(Epoch, name)
                     self.notes.append(
                         f"Numbers were read as {name} since 1970, UTC; epoch=False keeps them."
                     )
             if 20_000 < low <= high < 60_000:
-                self.doubts.append(
+                self.cautions.append(
                     f"{values.name}: the numbers were kept, but look like a spreadsheet's dates. "
                     "Pass epoch='excel' if they are, or epoch=False if not."
                 )
@@ -162,7 +185,10 @@ class Parser:
         )
 
     def _from_digits(self, values: pd.Series, counted: bool) -> pd.Series | None:
-        """Dates, where whole numbers can hardly be anything else; a doubt, where they may be."""
+        """Read whole numbers such as 20240131 as dates if they can hardly be anything else.
+
+        Otherwise return None, and add a caution if they might be dates.
+        """
 
         def read(form: str) -> pd.Series:
             text = values.astype("Int64").astype(str).where(values.notna(), "")
@@ -186,13 +212,14 @@ class Parser:
         if not (period or counted or values.nunique() > 9):  # half of all numbers pass for weeks
             formats.pop(digits.WEEKS, None)
         if formats and (values.nunique() > 2 or words_of(values.name) & DATE_WORDS):
-            self.doubts.append(
+            self.cautions.append(
                 f"{values.name}: the numbers look like dates. If they are, pass "
                 f"{digits.format_advice(formats)}; if not, epoch=False."
             )
         return None
 
     def _from_text(self, text: pd.Series) -> pd.Series:
+        """Parse text as datetimes or, if it holds clock times alone, as durations."""
         text = text.str.upper().str.replace("[\\s\u00a0\u202f]+", " ", regex=True)
         spelled = ~text.str.match(r"\d{4}-\d\d") & text.str.contains(r"[A-Z]")
         if spelled.any():
@@ -224,19 +251,22 @@ class Parser:
         return stamps
 
     def _from_weeks(self, text: pd.Series) -> pd.Series:
+        """Parse numbered weeks such as 2024-W05, which may have a day of the week."""
         parts = text.str.extract(r"^(\d{4})-?W(\d\d?)-?([1-7])?$").astype(float).fillna({2: 1})
         sunday = self.week_start == "sunday"
         starts, others = (calendar.week_starts(parts[0], parts[1], s) for s in (sunday, not sunday))
-        if (only := starts.isna() & others.notna()).any():
+        if (needs_other_start := starts.isna() & others.notna()).any():
             other = "monday" if sunday else "sunday"
             raise ValueError(
-                f"{text.name}: {text[only.idxmax()]} (row {only.idxmax()}) exists only if weeks "
+                f"{text.name}: {text[needs_other_start.idxmax()]} "
+                f"(row {needs_other_start.idxmax()}) exists only if weeks "
                 f"begin on {other.title()}. If they do, pass week_start={other!r}."
             )
         self.notes.append(f"Weeks begin on {self.week_start.title()}, as week_start= says.")
         return starts + pd.to_timedelta(parts[2] - 1, unit="D")
 
     def _year_first(self, text: pd.Series) -> pd.Series:
+        """Rewrite dates such as 31/01/2024 with the year first, or raise if they are ambiguous."""
         text = text.str.replace(r"^(\d{4})[./] ?(\d\d?)[./] ?(\d\d?)", r"\1-\2-\3", regex=True)
         if not text.str.match(r"\d\d?[-./]").any():
             return text
@@ -272,14 +302,14 @@ class Parser:
 
 
 def _offsets(text: pd.Series) -> pd.Series:
-    """In minutes, of times that end with their UTC offset or with Z."""
+    """Return the UTC offsets, in minutes, of times that end with an offset or with Z."""
     parts = text.str.extract(r"([-+])(\d\d):?(\d\d)?$")
     minutes = 60 * parts[1].astype(float).fillna(0) + parts[2].astype(float).fillna(0)
     return minutes.where(parts[0] != "-", -minutes)
 
 
 def _only_order(text: pd.Series) -> str | None:
-    """The format of dates with two-digit years, if any other would scatter them far more widely."""
+    """Return the format of dates with two-digit years, if any other would scatter them far more."""
     spans = {}
     for form in _orders(text) if text.nunique() > FEWEST_DATES else ():
         dates = digits.by_format(text.drop_duplicates(), form, False)
@@ -290,19 +320,22 @@ def _only_order(text: pd.Series) -> str | None:
 
 
 def _orders(text: pd.Series) -> dict[str, str]:
-    """The formats of dates like 1/5/06 0:00, without those that a date rules out."""
-    found = re.match(
+    """Return the possible formats of dates such as 1/5/06 0:00, each with its meaning.
+
+    Formats that one of the dates rules out are left out, unless none would remain.
+    """
+    match = re.match(
         r"\d+([-./] ?)\d+([-./] ?)\d+(,? ?)(\d+:\d\d(:\d\d(\.\d+)?)?( ?[AP]M)?)?", text.iloc[0]
     )
-    assert found is not None
-    first, second, space, time, seconds, fraction, half = found.groups("")
+    assert match is not None
+    first, second, space, time, seconds, fraction, meridiem = match.groups("")
     if time:
         time = (
-            ("%I:%M" if half else "%H:%M")
+            ("%I:%M" if meridiem else "%H:%M")
             + (":%S" if seconds else "")
             + (".%f" if fraction else "")
         )
-    time = space + time + re.sub("[AP]M", "%p", half)
+    time = space + time + re.sub("[AP]M", "%p", meridiem)
     orders = {"dmy": "day, month, year", "mdy": "month, day, year", "ymd": "year, month, day"}
     formats = {f"%{k[0]}{first}%{k[1]}{second}%{k[2]}{time}": v for k, v in orders.items()}
     fitting = {k: v for k, v in formats.items() if digits.by_format(text, k, False).notna().all()}
@@ -310,7 +343,7 @@ def _orders(text: pd.Series) -> dict[str, str]:
 
 
 def _instants(text: pd.Series) -> pd.Series:
-    """In UTC, from text with the year first or with a month's name."""
+    """Parse text that has the year first, or a month's name, as datetimes in UTC."""
     stamps = pd.to_datetime(
         text.where(text.str.match(r"\d{4}-|\d{8}")), format="ISO8601", errors="coerce", utc=True
     )
@@ -335,7 +368,7 @@ def _instants(text: pd.Series) -> pd.Series:
 
 
 def _durations(text: pd.Series) -> pd.Series:
-    """Times of day, or times since a start, as hours:minutes and perhaps seconds."""
+    """Parse hours:minutes, perhaps with seconds, as durations since midnight or since a start."""
     parts = text.str.extract(r"^(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?([AP]M)?$")
     hours, minutes, seconds = (parts[k].astype(float) for k in range(3))
     hours = hours.where(parts[3].isna(), hours % 12 + 12 * (parts[3] == "PM"))

@@ -1,4 +1,8 @@
-"""`read_events`: from a file as people save it to `Events`."""
+"""This module defines `read_events`, which reads a file as people save it into `Events`.
+
+`tables` opens the file, `selection` parses the chosen columns, `suspicions` warns of input that was
+probably misread, and `building` makes the events of each group.
+"""
 
 import sys
 from collections.abc import Mapping
@@ -25,7 +29,7 @@ from pymc_intensity._types import (
 from pymc_intensity.events import checks
 from pymc_intensity.events.describe import per_unit, plural
 from pymc_intensity.events.events import Events
-from pymc_intensity.events.readers import doubts, repeats
+from pymc_intensity.events.readers import repeats, suspicions
 from pymc_intensity.events.readers.building import counts_builder, events_builder
 from pymc_intensity.events.readers.columns import Rows, account, conditions, listed, report_skipped
 from pymc_intensity.events.readers.intervals import Intervals
@@ -106,7 +110,7 @@ def read_events(
     x, y, z : columns
         The coordinates of points.
     lon, lat : columns
-        In their place, degrees. Rates are then per km².
+        The coordinates of points in degrees, in place of `x` and `y`. Rates are then per km².
     replicate, group : column or list of columns
         Which run of one process a row belongs to, and which of several processes. Each group
         gets its own replicates.
@@ -122,21 +126,22 @@ def read_events(
         Each replicate's own window: its end, counted from 0; its start and end; a (start, end)
         by replicate; or a file or DataFrame with the replicates' column, "start" and "end".
     interval : number, duration or "uneven"
-        Of the counts. By default the shortest step between rows. With "uneven", each interval
-        runs from the `end` before it.
+        The length of the counts' intervals. By default the shortest step between rows. With
+        "uneven", each interval runs from the `end` before it.
     end : column
         The intervals' ends, with or without their starts in `time`. A date is the last day.
     layout : "wide" or "trials"
         A column for each interval, under its start; or a line of times for each replicate.
     week_start : "monday" or "sunday"
-        Of numbered weeks: ISO's, or the epidemiological weeks of the Americas.
+        The day on which numbered weeks start: ISO's, or that of the epidemiological weeks of the
+        Americas.
     repeated : "sum" or "once"
         Whether several rows for one interval are added up, or are copies of which one is kept.
         With "once", rows of events that share a time or a place are one event.
     event_id : column or list of columns
         Rows that share it are one event, at the earliest of their times.
     year : int
-        Of a syslog's first line.
+        The year of a syslog's first line.
     missing : "zero" or "gap"
         What an interval without a count means.
     dayfirst : bool
@@ -147,7 +152,7 @@ def read_events(
         What numbers count. By default, numbers that all fit the years 1989 to 2052 in one of the
         first four units are taken so, and so are dates written as 20240131.
     tz : time zone
-        Of times that have no UTC offset; others are converted to it.
+        The zone of times that have no UTC offset; others are converted to it.
     decimal : "." or ","
     encoding, delimiter, sheet : str
         By default found from the file. `delimiter` may also be "whitespace" or "none", and
@@ -171,11 +176,11 @@ def read_events(
         raise ValueError("Points in degrees need both lon= and lat=, in place of x=, y= and z=.")
     x, y = (lon, lat) if degrees else (x, y)
     rasters = {
-        key: given
-        for key, given in (("exposure", exposure), ("covariates", covariates))
-        if is_raster(given)
+        key: argument
+        for key, argument in (("exposure", exposure), ("covariates", covariates))
+        if is_raster(argument)
     }
-    asked = Selection(
+    selection = Selection(
         time=listed(time),
         end=listed(end),
         count=listed(count),
@@ -191,12 +196,12 @@ def read_events(
         and not is_polygon(window)
         and clock.kind_of(window) == "numbers",
     )
-    if asked.coordinates and (x is None or y is None or count is not None or time is not None):
+    if selection.coordinates and (x is None or y is None or count is not None or time is not None):
         raise ValueError(
             "Points need x= and y=, and take neither time= nor count=. For time, use z=."
         )
-    values = [value for *_, given in filters for value in given if isinstance(value, str)]
-    names = [*asked.time, *asked.others, *(name for name, *_ in filters)]
+    values = [value for *_, wanted in filters for value in wanted if isinstance(value, str)]
+    names = [*selection.time, *selection.others, *(name for name, *_ in filters)]
     file = Source(source, names, values, encoding, delimiter, sheet, layout, year, skip_bad)
     parts = list(file.tables())
     file.refuse_unused_year()
@@ -204,33 +209,33 @@ def read_events(
         raise ValueError(f"{file.title} has no rows of data.")
     parser = Parser(decimal, dayfirst, time_format, epoch, tz, file.delimiter == ";", week_start)
     rows = Rows(parts[0], parser, skip_bad)
-    if asked.replicate and file.layout != "trials":
-        asked.subjects = Subjects.of(rows, filters, asked.keys, windows)
+    if selection.replicate and file.layout != "trials":
+        selection.subjects = Subjects.of(rows, filters, selection.keys, windows)
     if not interarrival:  # whose sums need every row
         rows.keep(filters)
     if rows.table.empty:
         raise ValueError(f"No row of {file.title} meets where={where!r}.")
-    table = asked.table(rows, file, interarrival)
+    table = selection.table(rows, file, interarrival)
     if interarrival:
         rows.keep(filters)
         table = table.loc[table.index.isin(rows.table.index)]
-    for doubt in dict.fromkeys(parser.doubts):
-        checks.warn(doubt)
-    table = _without_repeats(table, rows, file, asked, repeated)
+    for caution in dict.fromkeys(parser.cautions):
+        checks.warn(caution)
+    table = _without_repeats(table, rows, file, selection, repeated)
 
-    shared: dict[str, Any] = {"unit": unit or _named_unit(asked, table), "gaps": gaps}
-    if asked.coordinates:
-        shared |= {"degrees": degrees, **rasters}
+    options: dict[str, Any] = {"unit": unit or _named_unit(selection, table), "gaps": gaps}
+    if selection.coordinates:
+        options |= {"degrees": degrees, **rasters}
         if not degrees:
             named, places = (
-                [rows.column(c).name for c in asked.coordinates],
+                [rows.column(c).name for c in selection.coordinates],
                 table.filter([*"xyz"]).to_numpy(),
             )
             warn_of_degrees(named, places, "name them with lon= and lat=", file.layout == "geojson")
     elif rasters:
         raise ValueError("Rasters belong with points: name their columns with x= and y=.")
     intervals = Intervals(interval, cast("Window | None", window), repeated, missing)
-    if is_polygon(window) and not asked.coordinates:
+    if is_polygon(window) and not selection.coordinates:
         raise ValueError(
             "window must be (start, end). A polygon is for points, named by x= and y=."
         )
@@ -241,11 +246,11 @@ def read_events(
                 "category use group=, and for intervals that a replicate lacks, missing='gap'."
             )
         table = intervals.settled(table)
-        intervals.about_repeats = partial(
-            doubts.about_repeats, rows, asked.time, asked.others, table
+        intervals.advice_on_repeats = partial(
+            suspicions.advice_on_repeats, rows, selection.time, selection.others, table
         )
-        build, table = counts_builder(table, intervals, asked, cumulative, replicates, shared)
-    elif asked.exposure or asked.covariates:
+        build, table = counts_builder(table, intervals, selection, cumulative, replicates, options)
+    elif selection.exposure or selection.covariates:
         raise ValueError(
             "A row for each event cannot say what the exposure or the covariates were between "
             "events. Name a column of counts with count=, or give them by time or as rasters."
@@ -257,43 +262,47 @@ def read_events(
         )
     else:
         replicates = len(rows.table) if file.layout == "trials" and not replicates else replicates
-        shared |= {"resolution": resolution, "window": window}
-        build = events_builder(table, asked, interarrival, replicates, shared)
+        options |= {"resolution": resolution, "window": window}
+        build = events_builder(table, selection, interarrival, replicates, options)
 
-    read: dict[Any, Events] = {}
-    subjects = None if "count" in table else asked.subjects
+    by_group: dict[Any, Events] = {}
+    subjects = None if "count" in table else selection.subjects
     for name, part in _groups(table, subjects).items():
         try:
-            read[name] = build(part, name)
+            by_group[name] = build(part, name)
         except ValueError as error:
             raise (error if name is None else ValueError(f"Group {name!r}: {error}")) from None
-        read[name]._unit_is_guessed = unit is None and shared["unit"] is not None
+        by_group[name]._unit_is_guessed = unit is None and options["unit"] is not None
         if "offset" in part and len(part):
-            read[name]._written = WrittenClock.of(part["start"], part["offset"])
-    if None in read and "count" not in table and len(asked.time) == 1:
-        read[None]._late_reports = doubts.late_reports(rows, asked.time, table["start"])
-    notes = [_summary(file, list(read.values()), "group" in table)]
+            by_group[name]._written = WrittenClock.of(part["start"], part["offset"])
+    if None in by_group and "count" not in table and len(selection.time) == 1:
+        by_group[None]._late_reports = suspicions.late_reports(rows, selection.time, table["start"])
+    notes = [_summary(file, list(by_group.values()), "group" in table)]
     notes += dict.fromkeys([*parser.notes, *parser.remarks, *intervals.notes])
-    if any(events._written for events in read.values()):
+    if any(events._written for events in by_group.values()):
         notes.append("The times have UTC offsets, and were put in UTC; tz= names another zone.")
     if rows.filtered:
         notes.append(f"The filter left out {plural(rows.filtered, 'row')}.")
         notes += subjects.notes if subjects else []
-    if subjects and subjects.groups and (asked.own_windows is None or "group" in asked.own_windows):
+    if (
+        subjects
+        and subjects.groups
+        and (selection.replicate_windows is None or "group" in selection.replicate_windows)
+    ):
         notes.append("Each group has its own replicates.")
     notes.append(
         account(file, len(rows.table) - file.set_aside["repeated"], rows.filtered, rows.skipped)
     )
     if not quiet:
-        print(*notes, *next(iter(read.values())).notes, file=sys.stderr)
+        print(*notes, *next(iter(by_group.values())).notes, file=sys.stderr)
     notes += report_skipped(rows.skipped)
-    for events in read.values():
+    for events in by_group.values():
         events.notes = (*notes, *events.notes)
-    return read if "group" in table else read[None]
+    return by_group if "group" in table else by_group[None]
 
 
 def _groups(table: pd.DataFrame, subjects: Subjects | None) -> dict[Any, pd.DataFrame]:
-    """Each group's rows. One whose replicates had no event has none."""
+    """Return the rows of each group. A group whose replicates had no event gets an empty table."""
     if "group" not in table:
         return {None: table}
     parts = dict(iter(table.groupby("group")))
@@ -302,27 +311,31 @@ def _groups(table: pd.DataFrame, subjects: Subjects | None) -> dict[Any, pd.Data
 
 
 def _without_repeats(
-    table: pd.DataFrame, rows: Rows, file: Source, asked: Selection, repeated: str | None
+    table: pd.DataFrame, rows: Rows, file: Source, selection: Selection, repeated: str | None
 ) -> pd.DataFrame:
-    if asked.event_id and "count" in table:
+    """Drop repeated rows as `event_id` and `repeated` ask, or warn of many shared times."""
+    if selection.event_id and "count" in table:
         raise ValueError(
             "event_id is for rows of events. For copies of counts, pass repeated='once'."
         )
-    kept = repeats.once_for_each_id(table) if asked.event_id else table
+    kept = repeats.once_for_each_id(table) if selection.event_id else table
     if repeated == "once":
         kept = repeats.once_each(kept)
-    elif asked.time and not asked.event_id and "count" not in table:
-        repeats.warn_of_shared_times(rows, [*asked.time, *asked.others], table)
+    elif selection.time and not selection.event_id and "count" not in table:
+        repeats.warn_of_shared_times(rows, [*selection.time, *selection.others], table)
     file.set_aside["repeated"] = table.index.nunique() - kept.index.nunique()
     return kept
 
 
-def _named_unit(asked: Selection, table: pd.DataFrame) -> str | None:
-    """Numbers in a column that is named for a unit of time, such as "year", are in that unit."""
-    if asked.names.get("unit"):
-        return str(asked.names["unit"])
-    name = str(asked.names.get("time", ""))
-    if len(asked.time) != 1 or table["start"].dtype.kind != "f" or len(name) < 3:
+def _named_unit(selection: Selection, table: pd.DataFrame) -> str | None:
+    """Return the unit of time that the columns imply, such as "year", or None.
+
+    Numbers in a column that is named for a unit of time are taken to be in that unit.
+    """
+    if selection.names.get("unit"):
+        return str(selection.names["unit"])
+    name = str(selection.names.get("time", ""))
+    if len(selection.time) != 1 or table["start"].dtype.kind != "f" or len(name) < 3:
         return None
     steps = table["start"].drop_duplicates().sort_values().diff()
     if table["start"].between(1500, 2200).all() and any(
@@ -332,14 +345,18 @@ def _named_unit(asked: Selection, table: pd.DataFrame) -> str | None:
     return clock.unit_name(name)
 
 
-def _summary(file: Source, read: list[Events], grouped: bool) -> str:
-    first, total = read[0], sum(events.n_events for events in read)
-    held = plural(total, "point" if first.ndim > 1 else "event")
-    held += f" in {plural(len(first.counts), 'interval')}" if first.counts is not None else ""
-    held += f" in {plural(len(read), 'group')}" if grouped else ""
-    axis, times = first.axis, [e.times[[0, -1]] for e in read if e.times is not None and e.n_events]
+def _summary(file: Source, groups: list[Events], grouped: bool) -> str:
+    """Return the sentences that tell the user what was read."""
+    first, total = groups[0], sum(events.n_events for events in groups)
+    contents = plural(total, "point" if first.ndim > 1 else "event")
+    contents += f" in {plural(len(first.counts), 'interval')}" if first.counts is not None else ""
+    contents += f" in {plural(len(groups), 'group')}" if grouped else ""
+    axis, times = (
+        first.axis,
+        [e.times[[0, -1]] for e in groups if e.times is not None and e.n_events],
+    )
     span = f"from {min(t[0] for t in times)} to {max(t[1] for t in times)}, " if times else ""
     return (
-        f"Read {held} from {file.title}, {span}in the window {axis.window_text}. "
+        f"Read {contents} from {file.title}, {span}in the window {axis.window_text}. "
         f"Rates are {per_unit(axis)}."
     )

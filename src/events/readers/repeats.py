@@ -1,4 +1,4 @@
-"""Several rows that stand for one event, or for one interval's count."""
+"""This module handles rows that repeat one event, or one interval's count."""
 
 import numpy as np
 import pandas as pd
@@ -16,26 +16,26 @@ PLACES = ["start", "end", "x", "y", "z"]
 
 
 def once_each(table: pd.DataFrame) -> pd.DataFrame:
-    """The first of the rows that share a time or a place, and any count."""
+    """Keep the first of the rows that have the same time or place, and the same count if any."""
     keys = table.filter([*SERIES, *PLACES, "count"])
-    again = keys.duplicated()
-    if "count" in table and (differing := again & ~table.duplicated()).any():
+    is_repeat = keys.duplicated()
+    if "count" in table and (differing := is_repeat & ~table.duplicated()).any():
         checks.warn(
             f"In {plural(int(differing.sum()), 'repeated row')}, the exposure or a covariate "
             f"differs from that of the row kept; the first is row {differing.idxmax()}."
         )
-    return table[~again.to_numpy()]
+    return table[~is_repeat.to_numpy()]
 
 
 def once_for_each_id(table: pd.DataFrame) -> pd.DataFrame:
-    """The earliest of the rows that share an `id`."""
+    """Keep the earliest of the rows that share an `id`."""
     ordered = table.sort_values("start", kind="stable") if "start" in table else table
-    again = ordered.filter([*SERIES, "id"]).duplicated()
-    return table[~again[table.index].to_numpy()].drop(columns="id")
+    is_repeat = ordered.filter([*SERIES, "id"]).duplicated()
+    return table[~is_repeat[table.index].to_numpy()].drop(columns="id")
 
 
 def warn_of_shared_times(rows: Rows, taken: list[Column], table: pd.DataFrame) -> None:
-    """Where far more rows of one series share a time than its rounding explains."""
+    """Warn if far more rows of one series share a time than its rounding explains."""
     if series := list(table.filter(SERIES)):
         table = table[(table[series] == table[series].mode().iloc[0]).all(axis=1)]
     if not rounding.come_in_batches(np.sort(sortable("time", table["start"]))):

@@ -1,4 +1,7 @@
-"""From the columns that the user names to a table of values, under the reader's own names."""
+"""This module parses the columns that the user names into a table with standard column names.
+
+Where the user names no column of times or counts, it looks for one.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,7 +11,7 @@ import pandas as pd
 
 from pymc_intensity._types import Column
 from pymc_intensity.events import categories
-from pymc_intensity.events.readers import doubts, layouts
+from pymc_intensity.events.readers import layouts, suspicions
 from pymc_intensity.events.readers.cells import plain
 from pymc_intensity.events.readers.columns import Rows
 from pymc_intensity.events.readers.count_column import (
@@ -25,7 +28,11 @@ from pymc_intensity.events.readers.windows import Times, columns_of, read_window
 
 @dataclass
 class Selection:
-    """`numeric` says that numbers are no dates. Reading fills in any columns left open."""
+    """The columns that the user chose for each role.
+
+    Reading fills in the roles that were left open. `numeric` says that numbers must not be read as
+    dates.
+    """
 
     time: list[Column]
     end: list[Column]
@@ -40,9 +47,9 @@ class Selection:
     windows: object
     numeric: bool
     subjects: Subjects | None = None
-    own_windows: pd.DataFrame | None = None
+    replicate_windows: pd.DataFrame | None = None
     names: dict[str, object] = field(default_factory=dict)
-    """Of the columns of times and counts, as the table spells them."""
+    """The names of the columns of times and counts, as the table spells them."""
 
     @property
     def others(self) -> list[Column]:
@@ -57,7 +64,7 @@ class Selection:
         return {"replicate": self.replicate, "group": self.group}
 
     def table(self, rows: Rows, file: Source, interarrival: bool) -> pd.DataFrame:
-        """With `start`, or `x` and so on, and those of the other columns that there are."""
+        """Return the parsed table, with `start` or coordinates, and any other chosen columns."""
         if file.layout == "trials":
             if self.time or self.others or self.windows is not None:
                 raise ValueError("With layout='trials' a file has no columns to name.")
@@ -70,7 +77,7 @@ class Selection:
                 f"No row of {file.title} is complete: all have {' or '.join(rows.skipped)}."
             )
         if file.guessed:
-            doubts.about_labels(table, file.title)
+            suspicions.check_encoding_of_labels(table, file.title)
         if not interarrival:
             return table
         if lost := [(row, why) for why, (_, row) in rows.skipped.items() if "words" not in why]:
@@ -80,6 +87,7 @@ class Selection:
         return layouts.from_interarrivals(table)
 
     def _columns(self, rows: Rows, file: Source, interarrival: bool) -> pd.DataFrame:
+        """Parse the chosen columns of an ordinary or a wide table, and check them."""
         parser, headings = rows.parser, self._headings(rows, file)
         counted = bool(self.count or headings)
         times = partial(parser.times, numeric=self.numeric or interarrival, counted=counted)
@@ -89,52 +97,52 @@ class Selection:
                 raise ValueError("windows needs replicate=, the column that says whose they are.")
             at_risk = Rows(self.subjects.rows, parser)
             windows = read_windows(self.windows, at_risk, self.keys, times, self.subjects.choosing)
-            self.own_windows = self.subjects.assigned(
+            self.replicate_windows = self.subjects.assigned(
                 windows, not isinstance(self.windows, Mapping)
             )
         if guessed:
             self._find_times(rows, file, times)
-        found = {
+        parsed = {
             axis: rows.values([name], "coordinate", lambda c: parser.numbers(c[0]))
             for axis, name in zip("xyz", self.coordinates, strict=False)
         }
         for key, columns in (("start", self.time), ("end", self.end)):
             if columns:
-                found[key] = rows.values(columns, "time", times)
+                parsed[key] = rows.values(columns, "time", times)
                 if parser.offsets is not None:
-                    found["offset"] = parser.offsets
+                    parsed["offset"] = parser.offsets
         if len(self.count) == 1:
-            found["count"] = layouts.counts_in(rows, self.count[0])
+            parsed["count"] = layouts.counts_in(rows, self.count[0])
         if self.mark and kind_of(rows.column(self.mark[0])) == "numbers":
-            found["mark"] = rows.values(self.mark, "mark", lambda c: parser.numbers(c[0]))
+            parsed["mark"] = rows.values(self.mark, "mark", lambda c: parser.numbers(c[0]))
         for key, columns in (
             ("mark", self.mark),
             ("replicate", self.replicate),
             ("group", self.group),
             ("id", self.event_id),
         ):
-            if columns and key not in found:
-                found[key] = rows.labels(columns, key)
+            if columns and key not in parsed:
+                parsed[key] = rows.labels(columns, key)
         if self.group:
-            categories.warn_of_spellings("group", found["group"].unique())
+            categories.warn_of_spellings("group", parsed["group"].unique())
         for name in self.exposure:
-            found["exposure"] = _amounts(rows, name)
+            parsed["exposure"] = _amounts(rows, name)
         for name in self.covariates:
-            found[f"{COVARIATE}{rows.column(name).name}"] = _covariate(rows, name)
-        table = pd.DataFrame({k: v[rows.table.index] for k, v in found.items()}, rows.table.index)
+            parsed[f"{COVARIATE}{rows.column(name).name}"] = _covariate(rows, name)
+        table = pd.DataFrame({k: v[rows.table.index] for k, v in parsed.items()}, rows.table.index)
         self.names["count"] = ", ".join(str(rows.column(n).name) for n in self.count) or file.title
         if self.time and len(table):
             self.names["time"], starts = rows.column(self.time[-1]).name, table["start"]
             if counted and not self.end and parser.offsets is None and _drift_by_day(starts):
                 table["start"] = starts.dt.normalize()
                 parser.notes.append("The rows are a day apart, so their times of day were ignored.")
-            doubts.about_half_a_time(rows, self.time, self.others, starts, guessed)
+            suspicions.check_date_and_clock(rows, self.time, self.others, starts, guessed)
             if not (counted or interarrival or self.event_id) and file.layout != "log":
                 others = [*self.others, *self._places(rows, file)]
                 if guessed and (counts := sole_counts(rows, [*self.time, *others], table)):
                     self._take_as_counts(rows, counts)
                     return self._columns(rows, file, interarrival)
-                doubts.about_events(rows, self.time, others, starts, guessed)
+                suspicions.check_rows_are_events(rows, self.time, others, starts, guessed)
         if headings:
             self.names["unit"] = layouts.unit_of(headings)
             return layouts.from_wide(rows, table, headings, times)
@@ -143,6 +151,7 @@ class Selection:
         )
 
     def _take_as_counts(self, rows: Rows, name: str) -> None:
+        """Take the column `name` as the counts, and leave the user a note that says so."""
         self.count = [name]
         unused = NumberColumns.of(rows, [*self.time, *self.others]).names
         note = (
@@ -154,7 +163,7 @@ class Selection:
         rows.parser.remarks.append(note)
 
     def _headings(self, rows: Rows, file: Source) -> list[str]:
-        """Those of a wide table; none for any other."""
+        """Return the time headings of a wide table, or an empty list for any other table."""
         wide = file.layout == "wide"
         if self.time or self.end or self.count or self.coordinates:
             if wide:
@@ -175,9 +184,11 @@ class Selection:
         return headings
 
     def _places(self, rows: Rows, file: Source) -> list[Column]:
+        """Return the columns of coordinates that a GeoJSON file supplies."""
         return [name for name in "xyz" if name in rows.table and file.layout == "geojson"]
 
     def _find_times(self, rows: Rows, file: Source, times: Times) -> None:
+        """Choose the columns of times, or of coordinates, when the user named none."""
         taken = [*self.others, *self._places(rows, file)]
         kinds = rows.kinds(taken)
         if file.layout in ("log", "geojson") and "time" in map(plain, kinds):
@@ -213,7 +224,10 @@ def _drift_by_day(times: pd.Series) -> bool:
 
 
 def _covariate(rows: Rows, name: Column) -> pd.Series:
-    """Numbers, also if all carry one unit; or else categories, of which "None" may be one."""
+    """Parse a covariate as numbers, even if all carry the same unit, or else as categories.
+
+    The text "None" counts as a category, and not as a missing value.
+    """
     column = rows.column(name)
     text, blank = labels(column), is_blank(column)
     if kind_of(column) == "numbers":
@@ -229,5 +243,5 @@ def _covariate(rows: Rows, name: Column) -> pd.Series:
 
 
 def _amounts(rows: Rows, name: Column) -> pd.Series:
-    """An empty cell is kept as NaN: it matters only if its interval was observed."""
+    """Parse a column of numbers. Empty cells stay NaN, and matter only in observed intervals."""
     return rows.values([name], "number", lambda c: rows.parser.numbers(c[0]), needed=False)

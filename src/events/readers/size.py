@@ -1,4 +1,4 @@
-"""The size of what a table will become, which is checked before any of it is built."""
+"""This module checks that a table's groups and intervals fit in memory before they are built."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -6,14 +6,17 @@ from contextvars import ContextVar
 
 from pymc_intensity.events.memory import check_memory
 
-# A count, its edge, its exposure, and the cells that a panel or a model then makes of them.
+# The memory for a count, its edge, its exposure, and the cells that a panel or a model makes of
+# them.
 BYTES_PER_COUNT = 32
 _further_check = ContextVar[Callable[[int, int], None] | None]("further_check", default=None)
 
 
 @contextmanager
 def size_check(check: Callable[[int, int], None]) -> Iterator[None]:
-    """Within this, the reader also calls `check` with the numbers of groups and of intervals."""
+    """Make the reader also call `check` with the numbers of groups and intervals, within this
+    context.
+    """
     token = _further_check.set(check)
     try:
         yield

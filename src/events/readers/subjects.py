@@ -1,6 +1,8 @@
-"""Which replicates a table holds, and whose group each is in, whatever the filter leaves of them.
+"""This module works out which replicates were at risk, and in which group, when rows are filtered.
 
-A filter such as `event=1` chooses events. A patient without one was at risk all the same.
+A filter such as `event=1` chooses events, and a patient without one was at risk all the same. A
+filter such as `arm=placebo` chooses whole replicates. A heuristic of our own tells the two apart. A
+subject is one replicate within one group.
 """
 
 from dataclasses import dataclass
@@ -16,10 +18,12 @@ from pymc_intensity.events.readers.columns import Condition, Rows
 from pymc_intensity.events.readers.texts import labels
 from pymc_intensity.events.readers.windows import columns_of, filters_on, is_table, table_of
 
-# A column is taken to describe the subjects only if one that describes the rows would so seldom
-# leave every subject's rows on one side.
+# A column is taken to describe the subjects only if a column that describes single rows would be
+# constant within every subject with less than this probability. A judgement.
 RARELY_BY_CHANCE = 0.01
-# A few rows that were entered twice or split must not decide. This share is a judgement.
+# A filter chooses subjects only if those that it excludes have more further rows than this share of
+# their number, so that a few rows which were entered twice or split do not decide. The value is a
+# judgement.
 LEAST_SHARE_OF_FURTHER_ROWS = 0.1
 GIVE_THE_GROUPS = (
     "If each group has its own replicates, give windows as a table that has the groups' column too."
@@ -32,14 +36,14 @@ class Subjects:
 
     `rows` are the file's rows that describe them, and `members` has each one's `replicate` and
     perhaps its `group`. `left_out` names the replicates that the filter excludes as a whole.
-    `doubt` is a warning about a filter that could be meant either way.
+    `caution` is a warning about a filter that could be meant either way.
     """
 
     rows: pd.DataFrame
     members: pd.DataFrame
     left_out: set[str]
     notes: list[str]
-    doubt: str | None
+    caution: str | None
     choosing: list[Condition]
     """The filters that choose whole replicates."""
     row_groups: pd.DataFrame
@@ -53,13 +57,17 @@ class Subjects:
         keys: dict[str, list[Column]],
         windows: object,
     ) -> Self:
-        """From the `rows` before any filter. `keys` has the columns of replicates and groups.
+        """Find the subjects from the `rows` before any filter is applied.
+
+        `keys` has the columns of replicates and groups.
 
         Where the user has listed the windows, a filter removes one only by a column of that list.
         """
         named = Rows(rows.table, rows.parser)  # which skips the rows that name nobody
-        found = {key: named.labels(columns, key) for key, columns in keys.items() if columns}
-        names = pd.DataFrame({key: own[named.table.index] for key, own in found.items()})
+        key_labels = {key: named.labels(columns, key) for key, columns in keys.items() if columns}
+        names = pd.DataFrame(
+            {key: column_labels[named.table.index] for key, column_labels in key_labels.items()}
+        )
         subject = names.groupby(list(names)).ngroup()
         key_columns = {named.column(c).name for columns in keys.values() for c in columns}
         listing = table_of(windows, keys["replicate"])
@@ -67,7 +75,7 @@ class Subjects:
         window_cells = [labels(named.column(name)) for name in columns_of(windows)]
         passing, chosen = pd.Series(True, names.index), pd.Series(True, names.index)
         is_distinct = ~named.table.astype(str).duplicated()
-        choosing, notes, doubtful, doubt = [], [], [], None
+        choosing, notes, ambiguous_columns, caution = [], [], [], None
         for condition in filters:
             trial = Rows(named.table, rows.parser)
             trial.keep([condition])
@@ -83,25 +91,25 @@ class Subjects:
                 choosing.append(condition)
                 notes.append(f"The filter on {column!r} chooses whole replicates.")
             elif not _varies_within(meets, subject):
-                doubtful.append(column)
+                ambiguous_columns.append(column)
         has_passing_row = passing.groupby(subject).transform("any")
         describing = passing | (chosen & ~has_passing_row)
-        if emptied := subject[describing & ~passing].nunique():
+        if n_emptied := subject[describing & ~passing].nunique():
             kept = (
-                f"The filter leaves {plural(emptied, 'replicate')} no row, but their time at risk"
+                f"The filter leaves {plural(n_emptied, 'replicate')} no row, but their time at risk"
             )
             notes.append(f"{kept} counts.")
-            if doubtful:
-                doubt = (
-                    f"{kept} counts. If {doubtful[0]!r} is meant to choose replicates and not "
-                    "events, leave the others out of the table and of any list of windows."
+            if ambiguous_columns:
+                caution = (
+                    f"{kept} counts. If {ambiguous_columns[0]!r} is meant to choose replicates "
+                    "and not events, leave the others out of the table and of any list of windows."
                 )
         members = names[describing].drop_duplicates()
         left_out = set(names["replicate"]) - set(members["replicate"])
         # Rows that name nobody stay, so that reading the windows can report them.
         table = rows.table.drop(names.index[~describing])
         return cls(
-            table, members, left_out, notes, doubt, choosing, names[describing & is_distinct]
+            table, members, left_out, notes, caution, choosing, names[describing & is_distinct]
         )
 
     @property
@@ -110,16 +118,17 @@ class Subjects:
 
     @property
     def groups(self) -> list[str]:
-        """Those that exist even if they have no event, as a trial's arms do."""
+        """The groups that exist even if they have no event, as the arms of a trial do."""
         has_arms = "group" in self.members and self.are_in_one_group_each
         return list(self.members["group"].unique()) if has_arms else []
 
     def number_in(self, group: str | None) -> int:
+        """Return the number of replicates in a group, or in the whole table for None."""
         members = self.members
         return len(members if group is None else members[members["group"] == group])
 
     def assigned(self, windows: pd.DataFrame, are_filtered: bool) -> pd.DataFrame:
-        """The windows of these replicates, each with its group if it has just one."""
+        """Return the windows of these replicates, each with its group if it belongs to just one."""
         windows = windows[~windows["replicate"].isin(self.left_out)]
         if "group" in windows:
             return windows
@@ -147,7 +156,9 @@ class Subjects:
         return windows.merge(self.members, on="replicate") if has_arms else windows
 
     def warn_of_uneven_groups(self, windows: pd.DataFrame | None) -> None:
-        """Where replicates stand in several groups, a group may be a kind of event or a cohort."""
+        """Warn if only some replicates are in several groups, which may be kinds of event or
+        cohorts.
+        """
         if "group" not in self.members or self.are_in_one_group_each:
             return
         if self.members["group"].value_counts().min() == self.members["replicate"].nunique():

@@ -1,4 +1,7 @@
-"""A file or a DataFrame as a table with named columns, whose index is the row's number in it."""
+"""This module reads a file or a DataFrame as a table with named columns.
+
+The table's index is each row's number in the file, so that messages can point to it.
+"""
 
 import codecs
 import csv
@@ -25,10 +28,15 @@ from pymc_intensity.events.readers.dialect import SINGLE, SPACES
 from pymc_intensity.events.readers.headers import Grid, find_head
 from pymc_intensity.events.readers.texts import has_lost_digits
 
-SAMPLE_BYTES, SAMPLE_ROWS = 2**22, 200
-DAMAGE = zipfile.BadZipFile, zlib.error, lzma.LZMAError, KeyError, EOFError, csv.Error
+# The format and the encoding are detected from this many bytes at a time. A judgement.
+SAMPLE_BYTES = 2**22
+# The delimiter and the header are found from this many first rows. A judgement.
+SAMPLE_ROWS = 200
+# The errors that a damaged file can raise.
+DAMAGED_FILE_ERRORS = zipfile.BadZipFile, zlib.error, lzma.LZMAError, KeyError, EOFError, csv.Error
 
-SPARE_CELLS = 30  # beyond the header's, which a row may have and still be skipped
+# A row may have this many cells more than the header and still be skipped. A judgement.
+SPARE_CELLS = 30
 RAGGED = (
     "Row {} has more cells than the header. "
     "Quote cells that hold the delimiter, pass delimiter=, or pass skip_bad=True."
@@ -48,10 +56,11 @@ def _rows_of_one_width(lines_before: int) -> Iterator[None]:
 
 @dataclass
 class Source:
-    """`columns` are those asked for, and `values` other text that should be there.
+    """A file or a DataFrame to be read, with the options for reading it.
 
-    Reading sets `layout` to "trials", "log" or "geojson" where it finds one, and counts in
-    `set_aside` the rows that hold no data.
+    `columns` are those that the user asked for, and `values` is other text that should occur.
+    Reading sets `layout` to "trials", "log" or "geojson" where it finds one, sets `guessed` if the
+    encoding was a guess, and counts in `set_aside` the rows that hold no data.
     """
 
     source: Any
@@ -69,6 +78,7 @@ class Source:
 
     @property
     def title(self) -> str:
+        """The file's name for messages, or "the table" if it has none."""
         name = (
             self.source if isinstance(self.source, str | Path) else getattr(self.source, "name", 0)
         )
@@ -76,10 +86,14 @@ class Source:
 
     @property
     def names(self) -> list[str]:
+        """The columns that the user asked for by name, and not by number."""
         return [name for name in map(str, self.columns) if not name.isdecimal()]
 
     def tables(self, rows: int | None = None) -> Iterator[pd.DataFrame]:
-        """The whole table, or with `rows` its parts, and then with no limit on the size."""
+        """Yield the whole table or, if `rows` is given, chunks of that many rows.
+
+        Only a table that is read whole has a limit on its size.
+        """
         if isinstance(self.source, pd.DataFrame | pd.Series):
             yield self._typed(pd.DataFrame(self.source))
             return
@@ -100,13 +114,14 @@ class Source:
             raise ValueError(
                 f"{self.title} is not {self.encoding} ({error}): pass encoding=."
             ) from None
-        except (*DAMAGE, pd.errors.ParserError) as error:
+        except (*DAMAGED_FILE_ERRORS, pd.errors.ParserError) as error:
             raise ValueError(f"{self.title} cannot be read: {str(error).strip()}") from None
 
     def _workbook(self, file: IO[bytes]) -> pd.DataFrame:
+        """Read the one sheet of an xlsx file that was chosen, or that has the named columns."""
         with pd.ExcelFile(file, engine="openpyxl") as book:
-            every = book.sheet_names
-            sheets = [n for n in every if self.sheet is None or plain(n) == plain(self.sheet)]
+            all_sheets = book.sheet_names
+            sheets = [n for n in all_sheets if self.sheet is None or plain(n) == plain(self.sheet)]
             cells = [
                 pd.read_excel(book, n, header=None, dtype=object, na_filter=False) for n in sheets
             ]
@@ -115,7 +130,7 @@ class Source:
             wanted = set(map(plain, self.names))
             grids = [g for g in grids if wanted <= set(map(plain, g[:SAMPLE_ROWS].to_numpy().flat))]
         if len(grids) != 1:
-            raise ValueError(f"{self.title} has the sheets {every}: choose one with sheet=.")
+            raise ValueError(f"{self.title} has the sheets {all_sheets}: choose one with sheet=.")
         grid = grids[0].set_axis(grids[0].index + 1)
         if self.layout == "trials":
             return self._trials(grid.to_numpy().tolist())
@@ -132,12 +147,13 @@ class Source:
             raise ValueError(f"encoding is {self.encoding!r}, which is not known.") from None
 
     def _text(self, text: IO[str], rows: int | None) -> Iterator[pd.DataFrame]:
+        """Yield the tables of a text file, which may be JSON, a log, trials or delimited text."""
         top = [line.rstrip("\n").lstrip("\ufeff") for line in itertools.islice(text, SAMPLE_ROWS)]
         text.seek(0)
         if any("\x00" in line for line in top):
             raise ValueError(f"{self.title} is not text, xlsx or Parquet.")
-        unsaid = self.delimiter is None and self.layout is None
-        log = lines.log_pattern(top) if unsaid else None
+        may_guess_format = self.delimiter is None and self.layout is None
+        log = lines.log_pattern(top) if may_guess_format else None
         if re.match(r'\s*(\{\s*"|\[\s*\{)', "".join(top[:20])):
             records, is_map = lines.json_records(text, self.title)
             self.layout = "geojson" if is_map else self.layout
@@ -149,7 +165,9 @@ class Source:
             if log is lines.SYSLOG:
                 tables = lines.with_years(tables, self._first_year())
             yield from (self._named(table, list(table), None) for table in tables)
-        elif self.layout == "trials" or (unsaid and not self.columns and lines.are_trials(top)):
+        elif self.layout == "trials" or (
+            may_guess_format and not self.columns and lines.are_trials(top)
+        ):
             yield self._trials([[x] if x[0] == "#" else lines.trial_cells(x) for x in text])
         else:
             yield from self._delimited(text, top, rows)
@@ -170,7 +188,7 @@ class Source:
             )
 
     def _trials(self, grid: Grid) -> pd.DataFrame:
-        """An empty line between trials is a trial without events."""
+        """Return a table with a row for each trial. An empty line is a trial without events."""
         self.layout, self.rows = "trials", len(grid)
         kept = [k for k, row in enumerate(grid) if not (row and row[0].startswith("#"))]
         self.set_aside["comment"] = len(grid) - len(kept)
@@ -182,10 +200,13 @@ class Source:
         return pd.DataFrame(padded, [k + 1 for k in kept])
 
     def _delimited(self, text: IO[str], top: list[str], rows: int | None) -> Iterator[pd.DataFrame]:
+        """Yield the tables of delimited text, whose first lines are `top`."""
         if hint := re.fullmatch(r'"?sep=(.)"?', top[0], re.I):
             self.delimiter, top[0] = self.delimiter or hint[1], ""
-        given = {"\\t": "\t", "tab": "\t", " ": SPACES}.get(self.delimiter or "", self.delimiter)
-        self.delimiter = given or dialect.find_delimiter(top, self.names)
+        stated_delimiter = {"\\t": "\t", "tab": "\t", " ": SPACES}.get(
+            self.delimiter or "", self.delimiter
+        )
+        self.delimiter = stated_delimiter or dialect.find_delimiter(top, self.names)
         if len(self.delimiter) > 1 and self.delimiter not in (SINGLE, SPACES):
             raise ValueError(f"delimiter must be one character, {SPACES!r} or {SINGLE!r}.")
         sample = [row for line in top for row in dialect.split([line], self.delimiter) or [[]]]
@@ -217,6 +238,7 @@ class Source:
     def _checked(
         self, table: pd.DataFrame, names: Sequence[str] | None, width: int
     ) -> pd.DataFrame:
+        """Skip or refuse rows with too many cells, and warn of quotes that swallow other rows."""
         beyond = (table.iloc[:, len(names or table.columns) :] != "").any(axis=1)
         if beyond.any() and self.skip_bad:
             self.rows, table = self.rows + int(beyond.sum()), table[~beyond]
@@ -245,7 +267,9 @@ class Source:
         return table
 
     def _head(self, sample: Grid) -> tuple[Sequence[str] | None, int | None, int]:
-        """The columns' names, the header's row number, and how many rows precede the data."""
+        """Return the columns' names, the header's row number, and the number of rows before the
+        data.
+        """
         header, first, doubtful = find_head(sample, self.names)
         above = [k for k in range(first) if k != header]
         self.set_aside["header"] += header is not None and header < first
@@ -262,7 +286,7 @@ class Source:
     def _named(
         self, table: pd.DataFrame, names: Sequence[str] | None, header: int | None
     ) -> pd.DataFrame:
-        """With its header's names, or else numbers, and without its empty rows."""
+        """Name the columns from the header, or else by number, and drop the empty rows."""
         self.rows += len(table)
         if header in table.index:
             self.set_aside["header"] += 1
@@ -279,6 +303,7 @@ class Source:
         return table.set_axis(labels, axis=1).iloc[filled.any(axis=1).to_numpy(), kept]
 
     def _typed(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Tidy a table whose values already have types: number its rows, and drop empty ones."""
         if isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex) or any(table.index.names):
             table = table.reset_index(allow_duplicates=True)
         first, self.rows = self.rows + 1, self.rows + len(table)
@@ -299,7 +324,10 @@ class Source:
 
 
 def _with_exact_integers(part: Any) -> pd.DataFrame:
-    """An Arrow table, whose long integers pandas would make floats if any is missing."""
+    """Convert an Arrow table to pandas without losing digits of long integers.
+
+    pandas would make them floats if any is missing.
+    """
     table, exact = part.to_pandas(), None
     for k, (_, column) in enumerate(table.items()):
         if has_lost_digits(column):

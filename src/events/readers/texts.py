@@ -1,4 +1,4 @@
-"""A column's cells as text, and what kind of value most of them hold."""
+"""This module gives a column's cells as text, and finds what kind of value most of them hold."""
 
 import pandas as pd
 
@@ -8,6 +8,7 @@ BLANKS = ["", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", "â€“", "â€
 
 
 def texts(column: pd.Series) -> pd.Series:
+    """Return the cells as stripped text, with "" for missing values."""
     return column.astype(object).where(column.notna(), "").astype(str).str.strip()
 
 
@@ -18,12 +19,15 @@ def is_blank(column: pd.Series) -> pd.Series:
 
 
 def labels(column: pd.Series) -> pd.Series:
-    """Names of groups or categories. "NA" may be one, so only an empty cell is missing."""
+    """Return the cells as names of groups or categories.
+
+    "NA" may be such a name, so only an empty cell is missing.
+    """
     return texts(column).str.replace(r"^(-?\d+)\.0e0$|^(-?\d+\.\d+)e0$", r"\1\2", regex=True)
 
 
 def has_lost_digits(column: pd.Series) -> bool:
-    """Whether it holds floats that are too large for neighbouring whole numbers to differ."""
+    """Return whether a column holds floats so large that neighbouring integers are equal."""
     if column.dtype.kind == "f":
         return bool((column.abs() > 2 ** (24 if column.dtype.itemsize == 4 else 53)).any())
     is_text = column.dtype.kind == "O" and len(column)
@@ -31,7 +35,7 @@ def has_lost_digits(column: pd.Series) -> bool:
 
 
 def kind_of(column: pd.Series) -> str:
-    """The `kind_of_cell` of most of a sample."""
+    """Return the commonest `kind_of_cell` in a sample of the column, or "text" if most are text."""
     if column.dtype.kind in "iufmM" or isinstance(column.dtype, pd.PeriodDtype):
         return {"m": "clock", "M": "dates", "O": "dates"}.get(column.dtype.kind, "numbers")
     sample = texts(column.iloc[:: len(column) // 200 + 1])

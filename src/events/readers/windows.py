@@ -1,4 +1,4 @@
-"""Each replicate's own window, from columns of the table or from a second one."""
+"""This module reads each replicate's separate window, from the events' table or a second one."""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -18,12 +18,13 @@ Times = Callable[[list[pd.Series]], pd.Series]
 
 
 def is_table(windows: object) -> bool:
+    """Return whether `windows` is a file, a DataFrame or a dictionary, and not names of columns."""
     named = isinstance(windows, str) and bool(Path(windows).suffix) and Path(windows).is_file()
     return named or isinstance(windows, Path | pd.DataFrame | Mapping)
 
 
 def columns_of(windows: object) -> list[Column]:
-    """The columns of the events' own table that `windows` names."""
+    """Return the columns of the events' table that `windows` names."""
     names = [] if is_table(windows) else listed(windows)
     if len(names) > 2 or not all(isinstance(name, str | int) for name in names):
         raise ValueError(
@@ -34,14 +35,14 @@ def columns_of(windows: object) -> list[Column]:
 
 
 def table_of(windows: Any, replicate: list[Column]) -> pd.DataFrame | None:
-    """The rows of `windows`, if it is a file or a DataFrame."""
+    """Return the rows of `windows` if it is a file or a DataFrame, and otherwise None."""
     if not is_table(windows) or isinstance(windows, Mapping):
         return None
     return pd.concat(Source(windows, [*replicate, "end"]).tables())
 
 
 def filters_on(table: pd.DataFrame | None, filters: list[Condition]) -> list[Condition]:
-    """The filters on those columns of a table of windows that are not the windows' ends."""
+    """Return the filters that apply to a table of windows, other than to its start and end."""
     columns = set() if table is None else set(map(plain, table)) - {"start", "end"}
     return [condition for condition in filters if plain(condition[0]) in columns]
 
@@ -53,27 +54,29 @@ def read_windows(
     times: Times,
     filters: list[Condition],
 ) -> pd.DataFrame:
-    """A row for each replicate, with `from`, `to`, `replicate` and perhaps `group`.
+    """Return a table with each replicate's `from`, `to`, `replicate` and perhaps `group`.
 
     Rows of the events' table that have no time still give their replicate a window.
     """
     names = columns_of(windows)
     if isinstance(windows, Mapping):
-        own = labels(pd.Series([", ".join(map(str, listed(key))) for key in windows]))
-        return pd.DataFrame(list(windows.values()), columns=["from", "to"]).assign(replicate=own)
+        replicate_names = labels(pd.Series([", ".join(map(str, listed(key))) for key in windows]))
+        return pd.DataFrame(list(windows.values()), columns=["from", "to"]).assign(
+            replicate=replicate_names
+        )
     if (listing := table_of(windows, keys["replicate"])) is not None:
         rows = Rows(listing, rows.parser)
         rows.keep(filters_on(listing, filters))
         present = set(map(plain, rows.table))
         names = ["start", "end"] if "start" in present else ["end"]
         keys = {k: v for k, v in keys.items() if k == "replicate" or set(map(plain, v)) <= present}
-    rows, found = Rows(rows.table, rows.parser), {}
+    rows, parsed = Rows(rows.table, rows.parser), {}
     for key, name in zip(["from", "to"][-len(names) :], names, strict=True):
-        found[key] = rows.values([name], "window", times)
-    found |= {key: rows.labels(columns, key) for key, columns in keys.items() if columns}
+        parsed[key] = rows.values([name], "window", times)
+    parsed |= {key: rows.labels(columns, key) for key, columns in keys.items() if columns}
     if is_table(windows):
         report_skipped(rows.skipped)
-    table = pd.DataFrame({key: values[rows.table.index] for key, values in found.items()})
+    table = pd.DataFrame({key: values[rows.table.index] for key, values in parsed.items()})
     if "from" not in table:
         if table["to"].dtype.kind == "M":
             raise ValueError("windows needs a start as well as an end, since these are datetimes.")
@@ -90,6 +93,7 @@ def read_windows(
 def watched_events(
     table: pd.DataFrame, windows: pd.DataFrame, group: str | None, **options: Any
 ) -> Events:
+    """Build the `Events` of one group whose replicates each have their own window."""
     if "group" in windows:
         windows = windows[windows["group"] == group]
     if (unknown := ~table["replicate"].isin(windows["replicate"])).any():

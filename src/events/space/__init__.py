@@ -1,1 +1,1 @@
-"""Events in the plane: polygons, projections and rasters."""
+"""This package handles events in the plane: polygons, projections and rasters."""

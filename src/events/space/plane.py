@@ -1,4 +1,4 @@
-"""The part of `Events` that concerns points in the plane: their polygon and their rasters."""
+"""This module attaches a polygon and rasters of exposure or covariates to points in the plane."""
 
 from dataclasses import replace
 from typing import Any
@@ -20,16 +20,19 @@ from pymc_intensity.events.storage.exposure import midpoints
 def surveyed(
     axis: Axis, shape: shapely.Geometry | None, points: Array, exposure: Any, covariates: Any
 ) -> tuple[Region | None, Covariates | None, tuple[str, ...]]:
-    """The region, unless it is the plain box; the covariates; and notes on their rasters."""
+    """Check points against their polygon and exposure, and return what describes their window.
+
+    The result is the region (None for a plain box), the covariates, and notes on the rasters.
+    """
     if shape is None and exposure is None and covariates is None:
         return None, None, ()
     region, table = Region(shape or shapely.box(0, 0, *axis.lengths)), None
     notes: list[str] = []
-    shown = axis.places(points)
+    places = axis.places(points)
     checks.reject(
         "points",
         ~region.holds(points, 1e-9 * axis.lengths.max()),
-        shown,
+        places,
         "outside the window's polygon",
     )
     if checks.is_number(exposure):
@@ -50,7 +53,7 @@ def surveyed(
         checks.reject(
             "points",
             layer.values[layer.rows_at(points, axis.tolerance), 0] == 0,
-            shown,
+            places,
             "where the exposure is zero",
         )
         if not region.weights(layer.edges).any():
@@ -62,7 +65,9 @@ def surveyed(
 
 
 def as_rasters(table: Covariates, axis: Axis) -> xr.Dataset:
-    """On the pixels that all the layers share, cut to the window's box."""
+    """Return the covariates as rasters on the pixels that all layers share, cut to the window's
+    box.
+    """
     frame: pd.DataFrame = table.frame()
     coords = {name: axis.labels(midpoints(table.edges[k]), k) for k, name in enumerate("xy")}
     layers = {

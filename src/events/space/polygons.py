@@ -1,4 +1,4 @@
-"""Windows in the plane as users give them: polygons of any kind, and boxes in degrees."""
+"""This module reads the user's windows in the plane: polygons in any form, and boxes in degrees."""
 
 import json
 import os
@@ -17,6 +17,7 @@ from pymc_intensity.events import checks
 from pymc_intensity.events.axis import Axis, make_axis
 from pymc_intensity.events.space.projection import Projection, named_as_degrees, unwrapped
 
+# A polygon with more vertices than this is refused. The value is a judgement.
 MOST_VERTICES = 100_000
 
 
@@ -25,20 +26,20 @@ def is_polygon(window: object) -> bool:
 
 
 def as_polygon(
-    name: str, given: Any, degrees: bool, longitudes: Array | None = None
+    name: str, source: Any, degrees: bool, longitudes: Array | None = None
 ) -> shapely.Geometry:
-    """One valid polygon, perhaps in several pieces. Features are joined.
+    """Return one valid polygon, perhaps in several pieces, with all features joined.
 
     In degrees, the `longitudes` of what it should hold tell whether it crosses the date line.
     """
-    if isinstance(given, str | os.PathLike):
+    if isinstance(source, str | os.PathLike):
         try:
-            given = json.loads(Path(given).expanduser().read_text("utf-8-sig"))
+            source = json.loads(Path(source).expanduser().read_text("utf-8-sig"))
         except (ValueError, FileNotFoundError) as error:
             raise ValueError(
                 f"{name} must be pairs of ends, a polygon or a GeoJSON file: {error}."
             ) from None
-    parts = _geometries(name, getattr(given, "__geo_interface__", given))
+    parts = _geometries(name, getattr(source, "__geo_interface__", source))
     checks.within_limit(
         f"The number of vertices of {name}",
         int(np.sum(shapely.get_num_coordinates(parts))) if parts else 0,
@@ -64,16 +65,19 @@ def as_polygon(
     return parts[0] if len(parts) == 1 and parts[0].is_valid else shapely.union_all(pieces)
 
 
-def as_border(name: str, given: Any) -> shapely.Geometry:
-    """A region's polygon, as it is: finding its neighbours and drawing it need no valid one."""
-    parts = shapely.get_parts(_geometries(name, getattr(given, "__geo_interface__", given)))
+def as_border(name: str, source: Any) -> shapely.Geometry:
+    """Return a region's polygon without checking that it is valid.
+
+    Finding its neighbours and drawing it do not need a valid one.
+    """
+    parts = shapely.get_parts(_geometries(name, getattr(source, "__geo_interface__", source)))
     if not len(parts) or any(part.geom_type != "Polygon" or part.is_empty for part in parts):
         raise ValueError(f"{name} must be made of polygons.")
     return shapely.MultiPolygon(list(parts))
 
 
 def _across_the_date_line(parts: list[shapely.Geometry], longitudes: Array) -> list[Any]:
-    """With longitudes counted on past 180, if the polygon gathers around the date line.
+    """Count the longitudes on past 180 if the polygon lies around the date line.
 
     GeoJSON cuts such a polygon in two, and takes a side from −170 to 170 the long way round. So an
     uncut side goes the short way only if most of the `longitudes` lie there.
@@ -90,20 +94,26 @@ def _across_the_date_line(parts: list[shapely.Geometry], longitudes: Array) -> l
     return list(shapely.set_coordinates(np.array(parts), np.column_stack([onward, corners[:, 1]])))
 
 
-def _geometries(name: str, given: Any) -> list[shapely.Geometry]:
+def _geometries(name: str, geojson: Any) -> list[shapely.Geometry]:
+    """Return the two-dimensional geometries in a GeoJSON object of any type."""
     try:
-        if given["type"] == "Feature":
-            return _geometries(name, given["geometry"])
-        if given["type"] in ("FeatureCollection", "GeometryCollection"):
-            members = given["features" if given["type"] == "FeatureCollection" else "geometries"]
+        if geojson["type"] == "Feature":
+            return _geometries(name, geojson["geometry"])
+        if geojson["type"] in ("FeatureCollection", "GeometryCollection"):
+            members = geojson[
+                "features" if geojson["type"] == "FeatureCollection" else "geometries"
+            ]
             return [part for member in members for part in _geometries(name, member)]
-        return [shapely.force_2d(from_geojson(given))]
+        return [shapely.force_2d(from_geojson(geojson))]
     except (KeyError, TypeError, AttributeError, IndexError, ShapelyError) as error:
         raise ValueError(f"{name} is not GeoJSON that describes a polygon ({error!r}).") from None
 
 
 def in_offsets(name: str, polygon: shapely.Geometry, axis: Axis) -> shapely.Geometry:
-    """Longitudes are taken as they stand, since wrapping single corners would tear the polygon."""
+    """Convert a polygon from the user's coordinates to offsets.
+
+    Longitudes are not wrapped, since wrapping single corners would tear the polygon.
+    """
     if not axis.projection:
         return shapely.transform(polygon, lambda corners: axis.numbers(name, corners) - axis.lower)
     axis.numbers(name, shapely.get_coordinates(polygon))  # for its checks
@@ -113,13 +123,16 @@ def in_offsets(name: str, polygon: shapely.Geometry, axis: Axis) -> shapely.Geom
     )
 
 
-def region_in_offsets(given: Any, axis: Axis) -> shapely.Geometry:
-    """A polygon that may reach beyond the window. In degrees, on each turn of the globe."""
+def region_in_offsets(region: Any, axis: Axis) -> shapely.Geometry:
+    """Convert a region, which may reach beyond the window, to offsets.
+
+    In degrees it is repeated one turn of the globe to the east and to the west.
+    """
     if not axis.projection:
-        return in_offsets("region", as_polygon("region", given, False), axis)
+        return in_offsets("region", as_polygon("region", region, False), axis)
     west, east = axis.window[0]
     date_line = np.array([180.0] if west < 180 < east else [])
-    shape = in_offsets("region", as_polygon("region", given, True, date_line), axis)
+    shape = in_offsets("region", as_polygon("region", region, True, date_line), axis)
     turn = np.diff(axis.along(0, np.array([0.0, 360.0])))[0]
     return shapely.union_all([affinity.translate(shape, k * turn) for k in (-1, 0, 1)])
 
@@ -127,7 +140,7 @@ def region_in_offsets(given: Any, axis: Axis) -> shapely.Geometry:
 def spatial_window(
     window: Any, unit: str | None, degrees: bool, points: Any = ()
 ) -> tuple[Axis, shapely.Geometry | None]:
-    """The axis of the bounding box, and any polygon in its offsets."""
+    """Return the axis of a window's bounding box, and its polygon in offsets if it has one."""
     polygon = None
     if is_polygon(window):
         places = checks.finite_numbers("times", points) if degrees else np.zeros(0)
@@ -155,7 +168,7 @@ def spatial_window(
 def warn_of_degrees(
     names: list[object], points: Array, advice: str, geographic: bool = False
 ) -> None:
-    """If the coordinates' names, or their source, say so, and their values agree."""
+    """Warn if coordinates look like degrees by their values, and by their names or their source."""
     if points.shape[1:] != (2,) or not len(points):
         return
     for order in (slice(None), slice(None, None, -1)):

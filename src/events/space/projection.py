@@ -1,4 +1,4 @@
-"""Longitude and latitude, laid out in kilometres so that areas are true."""
+"""This module projects longitude and latitude to kilometres so that areas are preserved."""
 
 import re
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ DEGREE_NAMES = (
 
 @dataclass(frozen=True)
 class Projection:
-    """The cylindrical equal-area one on WGS 84, true to scale along `parallel`.
+    """The cylindrical equal-area projection on WGS 84, true to scale along `parallel`.
 
     Each axis depends on one coordinate, so a box stays a box. Longitudes lie around `middle`.
     """
@@ -30,6 +30,7 @@ class Projection:
 
     @classmethod
     def around(cls, west: float, east: float, south: float, north: float) -> Self:
+        """Return the projection that is centred on a box in degrees."""
         return cls(
             float(west), float(west + east) / 2, float(np.clip((south + north) / 2, -85, 85))
         )
@@ -41,7 +42,7 @@ class Projection:
         return pyproj.Proj(proj="cea", lat_ts=self.parallel, ellps="WGS84", units="km", over=True)
 
     def forward(self, name: str, degrees: Array) -> Array:
-        """Of (n, 2) longitudes and latitudes."""
+        """Convert (n, 2) longitudes and latitudes to kilometres."""
         lon, lat = degrees.T
         reject(name, np.abs(lat) > 90, lat, "not a latitude", "Longitude comes first.")
         reject(name, np.abs(lon) > 540, lon, "not a longitude")
@@ -50,12 +51,13 @@ class Projection:
         return np.column_stack(self._map((lon - self.middle).tolist(), lat.tolist()))
 
     def along(self, axis: int, degrees: Array) -> Array:
-        """Of one coordinate, as it stands."""
+        """Convert longitudes (`axis` 0) or latitudes (1) to kilometres, without wrapping them."""
         if axis == 0:
             return (degrees - self.middle) * self._map(1.0, 0.0)[0]
         return np.array(self._map([0.0] * len(degrees), np.clip(degrees, -90, 90).tolist())[1])
 
     def backward(self, kilometres: Array, axis: int) -> Array:
+        """Convert kilometres to longitudes (`axis` 0) or latitudes (1)."""
         if axis == 0:
             return self.middle + kilometres / self._map(1.0, 0.0)[0]
         zeros, top = [0.0] * np.size(kilometres), self._map(0.0, 90.0)[1]
@@ -65,7 +67,8 @@ class Projection:
                 self._map(zeros, np.clip(y, -top, top).ravel().tolist(), inverse=True)[1]
             )
 
-        rough = inverse(kilometres)  # from a series, whose error one more round removes
+        # The inverse comes from a series expansion, whose error one more round removes.
+        rough = inverse(kilometres)
         exact = 2 * rough - inverse(np.array(self._map(zeros, rough.tolist())[1]))
         return np.clip(exact, -90, 90).reshape(np.shape(kilometres))
 
@@ -74,7 +77,7 @@ class Projection:
 
 
 def unwrapped(longitudes: Array) -> Array:
-    """Counted on past 180, if they gather around the date line."""
+    """Return the longitudes counted on past 180 if they lie around the date line."""
     shifted = longitudes + 360 * (longitudes < 0)
     across = np.ptp(longitudes) > 180 and 0 < np.ptp(shifted) < 180
     return shifted if across else longitudes
@@ -87,7 +90,7 @@ def named_as_degrees(names: list[object]) -> bool:
 
 
 def longitude_first(points: Any) -> Any:
-    """A table's columns go by their names, where those say which is which."""
+    """Swap a table's two columns if their names show that the latitude comes first."""
     if isinstance(points, pd.DataFrame) and named_as_degrees(list(points)[::-1]):
         return points.iloc[:, ::-1]
     return points

@@ -1,1 +1,1 @@
-"""The arrays in which events are held: for models, for kernels and in a saved result."""
+"""This package holds events as arrays: for models, for kernels and in a saved result."""

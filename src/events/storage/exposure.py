@@ -1,4 +1,8 @@
-"""The exposure: how many times each instant was watched, or how much was at risk in it."""
+"""This module defines the exposure e(t), and helpers for partitions of an axis.
+
+The exposure says how many times each instant was watched, or how much was at risk in it. The
+expected number of events is ∫ λ(t) e(t) dt.
+"""
 
 import itertools
 from collections.abc import Iterable
@@ -12,7 +16,7 @@ from pymc_intensity._types import Array
 
 
 def locate(edges: Array, positions: Array, tolerance: float = 0.0) -> Array:
-    """The interval [a, b) of each position; the last interval is closed.
+    """Return the interval [a, b) that holds each position. The last interval is closed.
 
     A position within `tolerance` below an edge is on it: 0.3 belongs with the edge 3 × 0.1.
     """
@@ -20,13 +24,13 @@ def locate(edges: Array, positions: Array, tolerance: float = 0.0) -> Array:
 
 
 def locate_box(edges: tuple[Array, ...], points: Array, tolerance: Array) -> Array:
-    """For (n, d) points, their boxes in the product of `edges`, in C order."""
+    """Return the box of the product of `edges` that holds each of (n, d) points, in C order."""
     index = [locate(side, points[:, k], tolerance[k]) for k, side in enumerate(edges)]
     return np.ravel_multi_index(tuple(index), [len(side) - 1 for side in edges])
 
 
 def box_edges(lengths: Iterable[float], parts: int | Iterable[int]) -> tuple[Array, ...]:
-    """Per axis, the edges of so many equal parts. One number serves every axis."""
+    """Return the edges of equal parts along each axis. One number of `parts` serves all axes."""
     numbers = parts if isinstance(parts, Iterable) else itertools.repeat(parts)
     return tuple(np.linspace(0, x, n + 1) for x, n in zip(lengths, numbers, strict=False))
 
@@ -36,7 +40,10 @@ def midpoints(edges: Array) -> Array:
 
 
 def merge_edges(first: Array, *others: Array, tolerance: float) -> Array:
-    """The common refinement of partitions, without slivers. The edges of `first` stay exact."""
+    """Return the common refinement of partitions, over the range of the `first`.
+
+    The edges of `first` stay exact, and other edges within `tolerance` of one are dropped.
+    """
     for edges in others:
         edges = np.unique(edges[(edges > first[0]) & (edges < first[-1])])
         edges = edges[np.diff(edges, prepend=-np.inf) > tolerance]
@@ -55,40 +62,42 @@ class Exposure:
 
     @classmethod
     def simplified(cls, edges: Array, values: Array) -> Self:
-        """The same function with equal neighbours joined."""
+        """Build the function with these edges and values, joining equal neighbours."""
         starts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
         return cls(np.append(edges[starts], edges[-1]), values[starts].astype(float))
 
     @property
     def total(self) -> float:
+        """The integral of the exposure over the whole window."""
         return float(np.diff(self.edges) @ self.values)
 
     @property
     def gaps(self) -> Array:
-        """The unobserved stretches, one (start, end) a row."""
+        """The unobserved stretches, with one (start, end) in each row."""
         return np.column_stack([self.edges[:-1], self.edges[1:]])[self.values == 0]
 
     def at(self, positions: Array, tolerance: float = 0.0) -> Array:
         return self.values[locate(self.edges, positions, tolerance)]
 
     def between(self, edges: Array, tolerance: float = 0.0) -> Array:
-        """∫ e(t) dt over each interval; zero where only a sliver of rounding error is observed."""
+        """Return ∫ e(t) dt over each interval, and zero where that is only rounding error."""
         cumulative = np.append(0, np.cumsum(np.diff(self.edges) * self.values))
         amounts = np.diff(np.interp(edges, self.edges, cumulative))
         return np.where(amounts > tolerance * self.values.max(), amounts, 0.0)
 
     def without(self, gaps: Array, tolerance: float) -> Self:
-        """This exposure with zero on each (start, end) of `gaps`, which may overlap."""
+        """Return this exposure set to zero on each (start, end) of `gaps`, which may overlap."""
         edges = merge_edges(self.edges, gaps.ravel(), tolerance=tolerance)
         middles = midpoints(edges)
         return self.simplified(edges, np.where(_covering(gaps, middles), 0.0, self.at(middles)))
 
     def times(self, other: "Exposure", tolerance: float) -> Self:
+        """Return the product of this exposure and another."""
         edges = merge_edges(self.edges, other.edges, tolerance=tolerance)
         return self.simplified(edges, self.at(midpoints(edges)) * other.at(midpoints(edges)))
 
     def even_edges(self, intervals: int) -> Array:
-        """Edges of intervals that hold equal lengths of observed time."""
+        """Return the edges of intervals that hold equal lengths of observed time."""
         widths = np.diff(self.edges) * (self.values > 0)
         observed = np.append(0, np.cumsum(widths))
         targets = np.linspace(0, observed[-1], intervals + 1)[1:-1]
@@ -98,19 +107,19 @@ class Exposure:
 
 
 def _covering(spans: Array, positions: Array) -> Array:
-    """How many of the (start, end) rows hold each position."""
+    """Return how many of the (start, end) rows hold each position."""
     begun, ended = (np.searchsorted(np.sort(side), positions) for side in spans.T)
     return begun - ended
 
 
 def watched(windows: Array, length: float, tolerance: float) -> Exposure:
-    """The exposure of replicates that each have their own (start, end)."""
+    """Return the exposure of replicates that each have their own (start, end)."""
     edges = merge_edges(np.array([0, length]), windows.ravel(), tolerance=tolerance)
     return Exposure.simplified(edges, _covering(windows, midpoints(edges)))
 
 
 def overlaps(first: Array, second: Array) -> sparse.csr_array:
-    """The length that each interval of one partition shares with each of another."""
+    """Return the length that each interval of one partition shares with each of another."""
     edges = merge_edges(second, first, tolerance=0.0)
     middles = midpoints(edges)
     entries = np.diff(edges), (locate(first, middles), locate(second, middles))

@@ -1,4 +1,4 @@
-"""New counts and exposure, put into the form in which a kernel holds those of a record.
+"""This module arranges new counts and exposure as a kernel holds those of a record.
 
 Counts come as a number for each of the record's `tallies`, and exposure as a value for each piece
 of its exposure.
@@ -18,7 +18,7 @@ from pymc_intensity.events.storage.record import Record
 
 @dataclass(frozen=True, eq=False)
 class BinLayout:
-    """For a curve that is constant between `edges`, and so needs only each bin's totals."""
+    """The data as totals per bin, for a curve that is constant between `edges`."""
 
     record: Record
     edges: Array
@@ -32,7 +32,7 @@ class BinLayout:
         return self.record.exposure_between(self.edges)
 
     def totals(self, counts: Array, exposure: Array) -> tuple[Array, Array]:
-        """Each bin's count and exposure."""
+        """Return each bin's count and exposure, from counts by tally and exposure by piece."""
         (bins, pieces, widths), (starts, owners) = self._overlaps, self._runs
         size, tallies = len(self.edges) - 1, len(self.record.tallies[1])
         if len(counts) != tallies:
@@ -43,7 +43,7 @@ class BinLayout:
         )
 
     def means(self, values: Array) -> Array:
-        """Each bin's mean of a value on each piece of the exposure."""
+        """Return each bin's mean of `values`, which has one for each piece of the exposure."""
         bins, pieces, widths = self._overlaps
         return np.bincount(bins, widths * values[pieces]) / np.bincount(bins, widths)
 
@@ -56,13 +56,20 @@ class BinLayout:
 
     @cached_property
     def _overlaps(self) -> tuple[Array, Array, Array]:
-        own = self.record.exposure.edges
-        cuts = merge_edges(self.edges, own, tolerance=self.record.tolerance[0])
-        return locate(self.edges, midpoints(cuts)), locate(own, midpoints(cuts)), np.diff(cuts)
+        """The bin, the exposure's piece and the width of each stretch in which both are
+        constant.
+        """
+        exposure_edges = self.record.exposure.edges
+        cuts = merge_edges(self.edges, exposure_edges, tolerance=self.record.tolerance[0])
+        return (
+            locate(self.edges, midpoints(cuts)),
+            locate(exposure_edges, midpoints(cuts)),
+            np.diff(cuts),
+        )
 
 
 class Observed(NamedTuple):
-    """The parts of a `Likelihood` that change with the data, and the record's own exposure."""
+    """The parts of a `Likelihood` that change with the data, and the record's exposure."""
 
     points: Array
     point_counts: Array
@@ -73,7 +80,10 @@ class Observed(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PointLayout:
-    """For a curve that is evaluated where `parts` says, with events summarised in any `groups`."""
+    """The data as a `Likelihood`, for a curve that is evaluated at points and over pieces.
+
+    If `groups` is given, the events between each two of its edges are summarised.
+    """
 
     record: Record
     parts: Likelihood
@@ -90,7 +100,10 @@ class PointLayout:
         return Observed(parts.points, *counts, parts.piece_exposure, self.record.exposure.values)
 
     def arranged(self, counts: Array, exposure: Array) -> Observed:
-        """Spans and pieces stay as they are. A point that has no event left is dropped."""
+        """Return the likelihood's arrays for new counts and exposure.
+
+        Spans and pieces stay as they are. A point that has no event left is dropped.
+        """
         counts, exposure = np.asarray(counts, np.int64), np.array(exposure, float)
         pieces = exposure[self._sources] * (self.parts.piece_exposure > 0)
         new = self.observed._replace(piece_exposure=pieces, exposure=exposure)

@@ -1,4 +1,7 @@
-"""Events as plain arrays and JSON settings, the form in which a result carries them."""
+"""This module converts events to and from plain arrays and JSON settings, as a fit saves them.
+
+It also tells whether two sets of events are the same data.
+"""
 
 import hashlib
 import json
@@ -46,7 +49,7 @@ DIMS = LIKELIHOOD_DIMS | PERIOD_DIMS | COVARIATE_DIMS | REPLICATE_DIMS
 
 
 def pack(events: Events) -> tuple[dict[str, Array], dict[str, Any]]:
-    """The arrays, named as in `DIMS`, and the settings. Positions are offsets in `unit`s."""
+    """Return the arrays, named as in `DIMS`, and the settings. Positions are offsets."""
     record = events.record
     arrays = {
         "exposure_edges": record.exposure.edges,
@@ -78,6 +81,7 @@ def pack(events: Events) -> tuple[dict[str, Array], dict[str, Any]]:
 
 
 def unpack(arrays: dict[str, Array], settings: dict[str, Any]) -> Events:
+    """Rebuild events from the result of `pack`."""
     axis = Axis.from_dict(settings["axis"])
     record = Record(
         axis.lengths,
@@ -113,7 +117,7 @@ def _region(arrays: dict[str, Array]) -> Region:
 
 
 def fingerprint(events: Events) -> bytes:
-    """A hash of all that a model can read of the events."""
+    """Return a hash of everything that a model can read of the events."""
     arrays, settings = pack(events)
     digest = hashlib.sha256(json.dumps(settings).encode())
     for name in LIKELIHOOD_DIMS:
@@ -124,13 +128,16 @@ def fingerprint(events: Events) -> bytes:
 
 
 def same_unit(first: Events, second: Events) -> bool:
-    """A unit that the reader took from a column's name is also that of the bare numbers."""
+    """Return whether two sets of events have the same unit.
+
+    A unit that the reader guessed from a column's name also matches having no unit.
+    """
     is_guessed = first._unit_is_guessed or second._unit_is_guessed
     return first.unit == second.unit or (is_guessed and None in (first.unit, second.unit))
 
 
 def difference(first: Events, second: Events) -> str | None:
-    """What keeps the likelihoods of two sets of events from being comparable, if anything."""
+    """Describe what makes the likelihoods of two sets of events incomparable, or return None."""
     if not same_unit(first, second):
         return f"unit ({first.unit} and {second.unit})"
     if first.window != second.window:
@@ -148,4 +155,5 @@ def difference(first: Events, second: Events) -> str | None:
 
 
 def _in_order(array: Array) -> Array:
+    """Sort the rows of an array of spatial points, and return other arrays unchanged."""
     return array[np.lexsort(array.T)] if array.ndim == 2 and array.shape[1] > 1 else array

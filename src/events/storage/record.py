@@ -1,4 +1,7 @@
-"""The data as plain arrays, in offsets from the window's start: what models and kernels read."""
+"""This module defines `Record`, the form of the data that models and kernels read.
+
+A record holds plain arrays, with positions as offsets from the window's start.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -11,11 +14,13 @@ from pymc_intensity.events.space.region import Region
 from pymc_intensity.events.storage.exposure import Exposure, box_edges, locate_box, midpoints
 from pymc_intensity.events.time import rounding
 
+# A result stores the intensity at this many positions along each axis, by dimension. The values are
+# a judgement.
 GRID_SIDE = {1: 200, 2: 24, 3: 8}
 
 
 def product_points(sides: tuple[Array, ...]) -> Array:
-    """All combinations of one position per axis, one a row, the last axis changing fastest."""
+    """Return all combinations of one position per axis as rows, the last axis changing fastest."""
     return np.stack(np.meshgrid(*sides, indexing="ij"), axis=-1).reshape(-1, len(sides))
 
 
@@ -83,14 +88,14 @@ class Record:
 
     @property
     def mean_rate(self) -> float:
-        """Events per unit of exposure, counting no events as one: the scale of default priors."""
+        """The events per unit of exposure, counting none as one. It scales the default priors."""
         share = self.shares(tuple(np.array([0, length]) for length in self.lengths)).item()
         return max(self.n_events, 1) / (
             self.exposure.total * float(self.lengths[1:].prod()) * share
         )
 
     def shares(self, edges: tuple[Array, ...]) -> Array:
-        """For each box of the product of `edges`, the mean of the `region`'s factor."""
+        """Return the mean of the `region`'s factor over each box of the product of `edges`."""
         volumes = reduce(np.multiply.outer, map(np.diff, edges)).ravel()
         return (
             np.ones(len(volumes)) if self.region is None else self.region.weights(edges) / volumes
@@ -101,24 +106,32 @@ class Record:
 
     @property
     def detail(self) -> float:
-        """How many pieces of a curve the events can resolve: Gugushvili's n^(1/3), from 50."""
+        """The number of pieces of a curve that the events can resolve.
+
+        It is 50 up to 1,000 events, and then grows as n^(1/3), after Gugushvili.
+        """
         return 50 * max(1.0, self.n_events / 1000) ** (1 / 3)
 
     @cached_property
     def tallies(self) -> tuple[Array, Array]:
-        """Positions and how many events each stands for; an interval stands at its middle."""
+        """The events' positions, and how many events each stands for.
+
+        An interval that holds events is represented by its middle.
+        """
         if self.breaks is not None and self.counts is not None:
             return midpoints(self.breaks)[self.counts > 0, None], self.counts[self.counts > 0]
         assert self.points is not None
         return self.points, np.broadcast_to(np.int64(1), len(self.points))
 
     def quantiles(self, shares: Array) -> Array:
-        """The first of the `tallies`' times by which each share of the events has occurred."""
+        """Return the first of the `tallies`' times by which each share of the events has
+        occurred.
+        """
         positions, counts = self.tallies
         return positions[np.cumsum(counts).searchsorted(shares * self.n_events), 0]
 
     def count_between(self, edges: Array) -> Array:
-        """Events in each interval of a partition that cuts no interval of `breaks`."""
+        """Count the events between `edges`, which must not cut an interval of `breaks`."""
         positions, counts = self.tallies
         cuts = np.searchsorted(positions[:, 0], edges[1:-1] - self.tolerance[0])
         cuts = np.concatenate([[0], cuts, [len(positions)]])
@@ -128,18 +141,18 @@ class Record:
         return self.exposure.between(edges, float(self.tolerance[0]))
 
     def nearest_breaks(self, positions: Array) -> Array:
-        """The nearest of `breaks` to each position; in a tie, the earlier."""
+        """Return the nearest of `breaks` to each position; in a tie, the earlier."""
         if self.breaks is None:
             return positions
         halfway = midpoints(self.breaks) + 4 * self.tolerance[0]
         return self.breaks[np.searchsorted(halfway, positions)]
 
     def snap(self, edges: Array) -> Array:
-        """`edges` moved so that they cut no interval of `breaks`."""
+        """Move `edges` to the nearest `breaks`, so that they cut no interval."""
         return np.unique(self.nearest_breaks(edges))
 
     def rounded_to(self, step: float, shifts: list[float] | None = None) -> Self:
-        """These times read as rounded to multiples of `step`, if the exposure allows it."""
+        """Return these times as rounded to multiples of `step`, if the exposure allows it."""
         if not step or self.points is None or not len(self.points):
             return self
         times = self.points[:, 0]
@@ -150,7 +163,7 @@ class Record:
         return self
 
     def lattice(self) -> Array:
-        """For rounded times, the time that stands for each interval."""
+        """Return the recorded time that stands for each interval of rounded times."""
         assert self.points is not None and self.breaks is not None and self.counts is not None
         steps = np.arange(len(self.counts)) - np.argmax(self.counts > 0)
         times = self.points[0, 0] + steps * self.step
@@ -165,7 +178,7 @@ class Record:
         return np.clip(times, 0, self.length)
 
     def interval_starts(self, times: Array) -> Array:
-        """Times that stand for an interval of the rounding, moved to its start. Others stay."""
+        """Move times that stand for an interval of the rounding to its start, and keep others."""
         if not self.step or self.breaks is None:
             return times
         lattice, slack = self.lattice(), rounding.SLACK * self.step
@@ -174,7 +187,7 @@ class Record:
         return np.maximum.accumulate(moved)
 
     def without(self, left_out: Array) -> Self:
-        """This record, had the cells that `left_out` marks not been observed."""
+        """Return this record as if the cells that `left_out` marks had not been observed."""
         cells, kept = self.cells, ~left_out[self.cell_of(self.tallies[0])]
         if self.ndim > 1:
             return replace(
@@ -191,7 +204,7 @@ class Record:
         return replace(rest, points=points, counts=counts)
 
     def until(self, end: float) -> Self:
-        """The part before `end`, which cuts no interval of `breaks`."""
+        """Return the part before `end`, which must not cut an interval of `breaks`."""
 
         def cut(edges: Array) -> Array:
             return np.append(edges[edges < end - 4 * self.tolerance[0]], end)
@@ -211,19 +224,19 @@ class Record:
         return replace(first, breaks=breaks, counts=self.counts[: len(breaks) - 1])
 
     def with_data(self, counts: Array, exposure: Array) -> Self:
-        """With other `counts` at the `tallies`, and other values on the exposure's pieces."""
+        """Return this record with new `counts` at the `tallies`, and a new `exposure` by piece."""
         counts, kept = np.asarray(counts, np.int64), self.tallies[0]
         new = replace(self, exposure=Exposure(self.exposure.edges, np.array(exposure, float)))
         if self.counts is not None:
-            held = self.counts > 0
-            kept = kept if self.points is None else self.lattice()[held, None]
-            every = np.zeros_like(self.counts)
-            every[held] = counts
-            new = replace(new, counts=every)
+            has_events = self.counts > 0
+            kept = kept if self.points is None else self.lattice()[has_events, None]
+            all_counts = np.zeros_like(self.counts)
+            all_counts[has_events] = counts
+            new = replace(new, counts=all_counts)
         return new if self.points is None else replace(new, points=np.repeat(kept, counts, axis=0))
 
     def as_exact(self) -> Self:
-        """Rounded times moved to their intervals' middles and taken as exact, in the same cells."""
+        """Return rounded times as exact ones at their intervals' middles, in the same cells."""
         exact = replace(self, breaks=None, counts=None, step=0.0, cell_edges=self.cells.edges)
         if self.breaks is not None:
             positions, counts = self.tallies
@@ -231,23 +244,24 @@ class Record:
         return exact
 
     def with_cells(self, edges: Array) -> Self:
-        """In time, with the intervals between `edges` as its cells."""
+        """Return this record in time with the intervals between `edges` as its cells."""
         return replace(self, cell_edges=(edges,))
 
     def with_pieces(self, edges: Array) -> Self:
-        """In time, with the intervals between `edges` as the pieces of its exposure."""
+        """Return this record in time with its exposure averaged between `edges`."""
         return replace(
             self, exposure=Exposure(edges, self.exposure_between(edges) / np.diff(edges))
         )
 
     @cached_property
     def grid(self) -> tuple[Array, ...]:
-        """Per axis, the positions at which a result stores the intensity."""
+        """The positions along each axis at which a result stores the intensity."""
         side = GRID_SIDE[self.ndim]
         return tuple(map(midpoints, box_edges(self.lengths, side)))
 
     @cached_property
     def cells(self) -> Cells:
+        """The cells that LOO leaves out: intervals of counts, even stretches of time, or boxes."""
         if self.cell_edges is not None:
             edges, *others = self.cell_edges
             return self.boxes(len(edges) - 1) if others else self.cells_between(edges)
@@ -266,6 +280,7 @@ class Record:
         return Cells((edges,), observed, self.count_between(edges)[observed], exposure[observed])
 
     def boxes(self, side: int) -> Cells:
+        """Return the cells of a spatial grid with `side` boxes along each axis."""
         edges = box_edges(self.lengths, side)
         volumes = reduce(np.multiply.outer, map(np.diff, edges)).ravel()
         exposure = volumes * self.shares(edges) * self.exposure.values[0]
@@ -279,6 +294,6 @@ class Record:
         return locate_box(edges, points, self.tolerance)
 
     def cell_of(self, points: Array) -> Array:
-        """The cell of each point. One that was never observed goes with a neighbour."""
+        """Return each point's cell. A point in an unobserved box goes with a neighbouring cell."""
         number = np.maximum(np.cumsum(self.cells.observed) - 1, 0)
         return number[self.box_of(self.cells.edges, points)]

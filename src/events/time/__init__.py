@@ -1,1 +1,1 @@
-"""Events in time: clocks, calendars, rounding, folding and replicates."""
+"""This package handles events in time: clocks, calendars, rounding, folding and replicates."""

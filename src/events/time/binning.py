@@ -1,11 +1,11 @@
-"""Round intervals of time, and events that are counted in them."""
+"""This module counts events in round intervals of time, and leaves intervals of counts out."""
 
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from pymc_intensity._types import Array
+from pymc_intensity._types import Array, Time
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.storage.exposure import Exposure, merge_edges
 from pymc_intensity.events.storage.record import Record
@@ -13,7 +13,7 @@ from pymc_intensity.events.time import calendar, clock
 
 
 def round_edges(axis: Axis, step: str | float, start: float, end: float) -> Array:
-    """From `start` to `end`, through each midnight, Monday, first of a month or round number."""
+    """Return edges from `start` to `end` at each midnight, Monday, 1st or round number."""
     length = axis.span("step", step)
     if axis.dated and isinstance(step, str):
         first, last = axis.labels(np.array([start, end]))
@@ -31,7 +31,7 @@ def round_edges(axis: Axis, step: str | float, start: float, end: float) -> Arra
 
 
 def counted(record: Record, edges: Array, exposure: Array) -> Record:
-    """The record as counts between the `edges`, with this total `exposure` in each interval."""
+    """Return the record as counts between `edges`, with this total `exposure` in each interval."""
     counts = record.count_between(edges) * (exposure > 0)
     watched = Exposure.simplified(edges, exposure / np.diff(edges))
     record = replace(record, points=None, step=0.0, cell_edges=None, exposure=watched)
@@ -39,5 +39,29 @@ def counted(record: Record, edges: Array, exposure: Array) -> Record:
 
 
 def finest_interval(record: Record) -> float:
-    """The usual length of the counts' intervals or of the times' rounding; zero for exact times."""
+    """Return the usual length of the counts' or the rounding's intervals; 0 for exact times."""
     return 0.0 if record.breaks is None else float(np.median(np.diff(record.breaks)))
+
+
+def in_round_intervals(axis: Axis, record: Record, interval: str | float) -> Record:
+    """Return the record as counts in round intervals, for `Events.as_counts`."""
+    if axis.ndim > 1 or axis.folded:
+        raise ValueError("as_counts is for events in time that are not folded.")
+    if axis.span("interval", interval) < 0.9 * finest_interval(record):
+        raise ValueError(f"interval={interval!r} is finer than these events were recorded.")
+    edges = record.snap(round_edges(axis, interval, 0.0, record.length))
+    return counted(record, edges, record.exposure_between(edges))
+
+
+def without_intervals(axis: Axis, record: Record, start: Time, end: Time | None) -> Record:
+    """Return the counts without the intervals from `start` until `end`, for `Events.leave_out`."""
+    if not record.is_counts or axis.folded:
+        raise ValueError("leave_out is for counts that are not folded. Give times their gaps=.")
+    first = axis.offsets("start", start)[0, 0]
+    last = record.length if end is None else axis.offsets("end", end)[0, 0]
+    cells, slack = record.cells, 4 * record.tolerance[0]
+    touched = (cells.upper[:, 0] > first + slack) & (cells.lower[:, 0] < last - slack)
+    if not touched.any() or touched.all():
+        what = "all" if touched.any() else "none"
+        raise ValueError(f"From start until end lie {what} of the observed intervals.")
+    return record.without(touched)

@@ -1,4 +1,4 @@
-"""Months, years and weeks as the calendar has them."""
+"""This module does arithmetic with days, weeks, months and years as the calendar has them."""
 
 import math
 from typing import Any
@@ -10,12 +10,17 @@ from pymc_intensity._types import Array, Length
 from pymc_intensity.events import checks
 from pymc_intensity.events.time import clock
 
+# `even_edges` refuses to make more intervals than this. The value is a judgement.
 MAX_INTERVALS = 1_000_000
-LONGEST = np.array([31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
+# The most days that each month can have.
+MOST_DAYS_IN_MONTH = np.array([31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 
 
 def even_edges(first: Any, last: Any, step: Length, closed: bool = False) -> pd.Index:
-    """From `first` past `last`, or if `closed` up to it. Days and months follow the calendar."""
+    """Return edges one `step` apart, from `first` until past `last`.
+
+    If `closed`, an edge at `last` itself ends them. Days and months follow the calendar.
+    """
     size: Any
     if checks.is_number(first):
         size = checks.positive_number("interval", step)
@@ -38,12 +43,12 @@ def even_edges(first: Any, last: Any, step: Length, closed: bool = False) -> pd.
 
 
 def on_the_clock(wall: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
-    """The first instants at which the clocks of `zone` show these times, or have passed them."""
+    """Return the first instants at which the clocks of `zone` reach these wall-clock times."""
     return wall.tz_localize(zone, nonexistent="shift_forward", ambiguous=np.ones(len(wall), bool))
 
 
 def are_dates(times: pd.Index) -> bool:
-    """Whether each is the first instant of its day, which in some zones is not always midnight."""
+    """Return whether each time is the first instant of its day, which is not always midnight."""
     if not isinstance(times, pd.DatetimeIndex):
         return False
     return bool((times == on_the_clock(times.tz_localize(None).normalize(), times.tz)).all())
@@ -54,7 +59,7 @@ def month_numbers(times: pd.DatetimeIndex) -> Array:
 
 
 def usual_step(times: pd.Index) -> Any:
-    """The shortest step between sorted, distinct times: a number, a duration, or whole months."""
+    """Return the shortest step between sorted, distinct times: a number, a duration or months."""
     if are_dates(times):
         times = times.tz_localize(None)
         if times.day.nunique() == 1:
@@ -63,28 +68,30 @@ def usual_step(times: pd.Index) -> Any:
 
 
 def period_start(time: pd.Timestamp, months: int) -> pd.Timestamp:
-    """The wall-clock start of the month, quarter or year that holds `time`."""
+    """Return the wall-clock start of the month, quarter or year that holds `time`."""
     month = time.month - (time.month - 1) % math.gcd(months, 12)
     return time.tz_localize(None).normalize().replace(month=month, day=1)
 
 
 def month_starts(start: pd.Timestamp, stop: pd.Timestamp) -> pd.DatetimeIndex:
-    """Those strictly between two instants."""
+    """Return the starts of the months that lie strictly between two instants."""
     wall = pd.date_range(period_start(start, 1), stop.tz_localize(None), freq="MS")
     starts = on_the_clock(wall, start.tz)
     return starts[(starts > start) & (starts < stop)]
 
 
 def month_lengths(origin: pd.Timestamp, months: int) -> Array:
-    """For each month of a period that begins at `origin`, the most days that it can have."""
-    longest = np.roll(LONGEST, 1 - origin.month).reshape(-1, math.gcd(months, 12)).max(axis=0)
+    """Return the most days that each month can have, in a period that begins at `origin`."""
+    longest = (
+        np.roll(MOST_DAYS_IN_MONTH, 1 - origin.month).reshape(-1, math.gcd(months, 12)).max(axis=0)
+    )
     return np.resize(longest, months)
 
 
 def laid_out(
     wall: pd.DatetimeIndex, origin: pd.Timestamp, months: int, unit: pd.Timedelta
 ) -> Array:
-    """Units since `origin`, if every month were as long as `month_lengths` says.
+    """Return the units since `origin`, as if every month were as long as `month_lengths` says.
 
     A date then has the same phase in every period. The days that a month lacks are skipped.
     """
@@ -96,7 +103,9 @@ def laid_out(
 
 
 def week_starts(years: pd.Series, weeks: pd.Series, sunday: bool) -> pd.Series:
-    """NaT where a year has no such week. Week 1 is the first with four days in the year.
+    """Return the first day of each numbered week, or NaT where the year has no such week.
+
+    Week 1 is the first with four days in the year.
 
     With Mondays these are ISO's weeks, and with Sundays the epidemiological weeks of the Americas.
     """

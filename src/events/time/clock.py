@@ -1,4 +1,4 @@
-"""Datetimes, durations and time zones, read strictly."""
+"""This module parses datetimes, durations and time zones strictly, without guessing."""
 
 import datetime as dt
 import os
@@ -25,34 +25,40 @@ UNITS = {
     "month": 365.25 / 12 * DAY,
     "year": 365.25 * DAY,
 }
-SHORT = {"us": "microsecond", "ms": "millisecond", "s": "second", "min": "minute", "h": "hour"}
-SHORT |= {"d": "day", "w": "week"}
+UNIT_ABBREVIATIONS = {
+    "us": "microsecond",
+    "ms": "millisecond",
+    "s": "second",
+    "min": "minute",
+    "h": "hour",
+}
+UNIT_ABBREVIATIONS |= {"d": "day", "w": "week"}
 # The capitals are pandas's. "MS" is a month's start, and "ms" a millisecond.
 MONTHS = {"month": 1, "quarter": 3, "year": 12}
 MONTHS |= {a + b: n for a, n in (("M", 1), ("Q", 3), ("Y", 12)) for b in ("", "S", "E")}
 
 
 def unit_name(unit: str) -> str | None:
-    """The key of `UNITS` that `unit` spells, if any."""
+    """Return the key of `UNITS` that `unit` spells, or None."""
     name = unit.strip().lower()
-    name = SHORT.get(name, name.removesuffix("s"))
+    name = UNIT_ABBREVIATIONS.get(name, name.removesuffix("s"))
     return name if name in UNITS else None
 
 
 def months_in(length: object) -> int | None:
-    """How many calendar months a length is, if it is written as "month", "3MS" or the like."""
+    """Return the number of calendar months in a length such as "month" or "3MS", or None."""
     if isinstance(length, pd.offsets.BaseOffset):
-        given = getattr(length, "kwds", {})
-        if type(length) is pd.DateOffset and given and set(given) <= {"months", "years"}:
-            return length.n * (given.get("months", 0) + 12 * given.get("years", 0))
+        fields = getattr(length, "kwds", {})
+        if type(length) is pd.DateOffset and fields and set(fields) <= {"months", "years"}:
+            return length.n * (fields.get("months", 0) + 12 * fields.get("years", 0))
         length = length.freqstr.partition("-")[0]
-    found = re.fullmatch(r"(\d*) ?([A-Za-z]+)", length.strip()) if isinstance(length, str) else None
-    name = found and (found[2] if found[2] in MONTHS else found[2].lower().removesuffix("s"))
-    return int(found[1] or 1) * MONTHS[name] if found and name and name in MONTHS else None
+    match = re.fullmatch(r"(\d*) ?([A-Za-z]+)", length.strip()) if isinstance(length, str) else None
+    name = match and (match[2] if match[2] in MONTHS else match[2].lower().removesuffix("s"))
+    return int(match[1] or 1) * MONTHS[name] if match and name and name in MONTHS else None
 
 
 def kind_of(values: Any) -> Literal["numbers", "datetimes", "durations"]:
-    """What `values` hold. Text counts as datetimes."""
+    """Return the kind of the `values`. Text counts as datetimes."""
     dtype: Any = getattr(values, "dtype", None)
     if dtype is not None and getattr(dtype, "kind", "O") in "iufmM":
         return "datetimes" if dtype.kind == "M" else "durations" if dtype.kind == "m" else "numbers"
@@ -65,21 +71,21 @@ def kind_of(values: Any) -> Literal["numbers", "datetimes", "durations"]:
 
 
 def datetimes(name: str, values: Any) -> pd.DatetimeIndex:
-    """`values` as datetimes. Text must be ISO 8601, the one form that needs no guess."""
+    """Parse `values` as datetimes. Text must be ISO 8601, the one form that needs no guess."""
     if np.ndim(values) > 1:
         raise ValueError(f"{name}: datetimes must be one-dimensional, not {np.shape(values)}.")
-    given = pd.Index(values if np.ndim(values) else [values])
-    if isinstance(given, pd.DatetimeIndex):
-        stamps = given
+    raw = pd.Index(values if np.ndim(values) else [values])
+    if isinstance(raw, pd.DatetimeIndex):
+        stamps = raw
     else:
-        reject(name, np.asarray(given.isna()), given, "missing")
-        stamps = pd.to_datetime(given, format="ISO8601", errors="coerce", utc=True)
+        reject(name, np.asarray(raw.isna()), raw, "missing")
+        stamps = pd.to_datetime(raw, format="ISO8601", errors="coerce", utc=True)
         advice = "Write it like 2024-01-31 09:30, or convert with pandas.to_datetime."
-        reject(name, np.asarray(stamps.isna()), given, "not an ISO 8601 datetime", advice)
-        zones = [pd.Timestamp(value).tz for value in given]
+        reject(name, np.asarray(stamps.isna()), raw, "not an ISO 8601 datetime", advice)
+        zones = [pd.Timestamp(value).tz for value in raw]
         naive = np.array([zone is None for zone in zones])
         if not naive.all():
-            reject(name, naive, given, "without a time zone, while others have one")
+            reject(name, naive, raw, "without a time zone, while others have one")
         if len(set(map(str, zones))) == 1:
             stamps = stamps.tz_convert(zones[0])
     reject(name, np.asarray(stamps.isna()), stamps, "missing")
@@ -89,7 +95,7 @@ def datetimes(name: str, values: Any) -> pd.DatetimeIndex:
 def in_zone(
     name: str, stamps: pd.DatetimeIndex, zone: Zone | None, first: Array | None = None
 ) -> pd.DatetimeIndex:
-    """`stamps` in the events' time zone. Those without one are read as its local time.
+    """Convert `stamps` to the events' time zone, reading those without one as its local time.
 
     `first` says which of them, in an hour that the clocks repeat, belong to its first pass.
     """
@@ -106,7 +112,7 @@ def in_zone(
 
 
 def duration(name: str, value: Any) -> pd.Timedelta:
-    """A duration such as "1D", "90min", "week" or a timedelta. Months get their mean length."""
+    """Parse a duration such as "1D", "week" or a timedelta. Months get their mean length."""
     if months := months_in(value):
         return months * UNITS["month"]
     if isinstance(value, str) and (unit := unit_name(value)):
@@ -121,7 +127,7 @@ def duration(name: str, value: Any) -> pd.Timedelta:
 
 
 def zone_name(zone: Zone) -> str:
-    """A name from which pandas rebuilds `zone`, with its daylight saving."""
+    """Return a name from which pandas can rebuild `zone`, with its daylight saving."""
     if isinstance(zone, str):
         return zone
     if named := getattr(zone, "key", None) or getattr(zone, "zone", None):
@@ -145,7 +151,10 @@ def zone_name(zone: Zone) -> str:
 
 
 def clock_changes(start: pd.Timestamp, stop: pd.Timestamp) -> pd.DatetimeIndex:
-    """The instants between `start` and `stop` at which the UTC offset changes."""
+    """Return the instants between `start` and `stop` at which the UTC offset changes.
+
+    The offset is compared day by day, and each change is then found to the second by bisection.
+    """
 
     def stamps(seconds: Array) -> pd.DatetimeIndex:
         return pd.DatetimeIndex(seconds.astype("M8[s]"), tz="UTC").tz_convert(start.tz)

@@ -1,4 +1,8 @@
-"""Wrapping a record around a period, with the exposure that each phase really had."""
+"""This module folds events: it wraps time around a period, so that each time becomes a phase.
+
+The folded exposure at a phase is the sum of the exposure at all times with that phase, so partial
+periods, gaps and clock changes are accounted for exactly.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,12 +19,13 @@ from pymc_intensity.events.storage.exposure import Exposure, locate, merge_edges
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.events.time import calendar, clock, rounding
 
+# A folded record keeps the counts of at most this many of its last periods. A judgement.
 MOST_PERIODS = 2000
 
 
 @dataclass(frozen=True, eq=False)
 class Periods:
-    """What folding would hide: each period's events, and the exposure, on the unfolded axis."""
+    """Each period's count and the exposure on the unfolded axis, which folding would hide."""
 
     edges: Array
     counts: Array
@@ -62,7 +67,7 @@ class Folding:
 
     @classmethod
     def like(cls, folded: Axis, axis: Axis) -> Self:
-        """The folding that made `folded`, for another stretch of the same time."""
+        """Return the folding that made `folded`, applied to another stretch of the same time."""
         origin = folded.origin if axis.dated else folded.first
         return cls(
             axis,
@@ -74,7 +79,11 @@ class Folding:
     def _wall_origin(
         self, start: pd.Timestamp, origin: Time | None, months: int | None
     ) -> pd.Timestamp:
-        """The user's choice, else midnight: Monday's for weeks, the 1st's for months or years."""
+        """Return the wall-clock time at which a period starts.
+
+        This is the user's `origin`, or else a midnight: Monday's for weeks, and the 1st's for
+        months or years.
+        """
         if origin is not None:
             return clock.in_zone("origin", clock.datetimes("origin", origin), start.tz)[
                 0
@@ -88,14 +97,16 @@ class Folding:
         return midnight.replace(month=1, day=1) if 365 <= days <= 366 else midnight
 
     def unwrapped(self, offsets: Array, side: float = 1.0) -> Array:
-        """Wall-clock positions; with `side=-1`, by the clock of the moment before."""
+        """Convert offsets to wall-clock positions. `side=-1` uses the clock just before each."""
         return offsets + self.shifts[locate(self.changes, offsets, side * self.tolerance)]
 
     def phases(self, wall: Array) -> Array:
+        """Wrap wall-clock positions into the period, taking those at its very end as 0."""
         phases = wall % self.period
         return np.where(np.minimum(phases, self.period - phases) < self.tolerance, 0.0, phases)
 
     def exposure(self, exposure: Exposure) -> Exposure:
+        """Return the folded exposure, which sums the exposure over all the periods."""
         edges = merge_edges(exposure.edges, self.changes, tolerance=self.tolerance)
         weights = exposure.at(midpoints(edges))
         starts, stops = self.unwrapped(edges[:-1]), self.unwrapped(edges[1:], side=-1)
@@ -109,7 +120,10 @@ class Folding:
         return Exposure.simplified(folded, weights @ laps + np.cumsum(jumps)[:-1])
 
     def integrals(self, over_phases: Callable[[Array], Array], edges: Array) -> Array:
-        """∫ λ between `edges` of the unfolded axis, by draw, from a function of edges in phase."""
+        """Return ∫ λ between `edges` of the unfolded axis, by draw.
+
+        `over_phases` gives those integrals between edges on the folded axis.
+        """
         cuts = merge_edges(edges, self.changes, tolerance=self.tolerance)
         wall = np.array([self.unwrapped(cuts[:-1]), self.unwrapped(cuts[1:], side=-1)])
         phases = self.phases(wall)
@@ -121,7 +135,7 @@ class Folding:
         return np.add.reduceat(pieces, np.searchsorted(cuts, edges[:-1]), axis=1)
 
     def period_edges(self, most: int) -> Array:
-        """On the unfolded axis, the edges of its last `most` periods, whole or partial."""
+        """Return the edges of the last `most` periods, whole or partial, on the unfolded axis."""
         ends = self.unwrapped(self.changes[:-1]), self.unwrapped(self.changes[1:], side=-1)
         wall = np.maximum.accumulate(np.column_stack(ends).ravel())
         last = np.ceil((wall[-1] - self.tolerance) / self.period)
@@ -136,7 +150,7 @@ class Folding:
         return Periods(edges, record.count_between(np.append(0, edges))[1:], record.exposure)
 
     def record(self, record: Record, find_rounding: bool) -> tuple[Record, Array | None]:
-        """The folded record, and the order in which it lists the events."""
+        """Return the folded record, and the order in which it lists the events."""
         tolerance, exposure = np.array([self.tolerance]), self.exposure(record.exposure)
         empty = Record(self.axis.lengths, tolerance, exposure, periodic=True)
         if record.points is None:
@@ -158,6 +172,7 @@ class Folding:
         return replace(empty, points=phases[order, None]), order
 
     def _counts(self, record: Record, empty: Record) -> Record:
+        """Fold counts, whose intervals must repeat with the period unless that spans a year."""
         assert record.breaks is not None and record.counts is not None
         exposure = record.exposure_between(record.breaks)
         starts, stops = record.breaks[:-1][exposure > 0], record.breaks[1:][exposure > 0]
@@ -188,7 +203,10 @@ class Folding:
     def _nearest(
         self, middles: Array, counts: Array, exposure: Array, width: float, empty: Record
     ) -> Record:
-        """Weeks do not repeat with the year. Each goes, with its exposure, to one of 52 parts."""
+        """Move each count, with its exposure, to the nearest equal part of the period.
+
+        Weeks do not repeat with the year, so each goes to one of 52 parts.
+        """
         breaks = np.linspace(0, self.period, int(self.period / width) + 1)
         index, size = locate(breaks, self.phases(self.unwrapped(middles))), len(breaks) - 1
         self.notes = (
@@ -204,7 +222,7 @@ class Folding:
 
 
 def laps_between(folded: Axis, start: Any, end: Any) -> Exposure:
-    """How often the stretch from `start` to `end` passes each phase of a folded axis."""
+    """Return how often the stretch from `start` to `end` passes each phase of a folded axis."""
     period = folded.upper[0]
     ends = 0.0 if start is None else start, period if end is None else end
     low, high = (folded.numbers(n, v).item() for n, v in zip(("start", "end"), ends, strict=True))

@@ -1,4 +1,4 @@
-"""Public holidays by country and region, from the package `holidays`."""
+"""This module looks up public holidays by country and region, in the package `holidays`."""
 
 import re
 from functools import cache
@@ -15,7 +15,7 @@ QUALIFIER = re.compile(r" \((observed|estimated|observed, estimated)\)")
 
 @cache
 def calendar_of(place: tuple[Any, ...]) -> Any:
-    """For a country's ISO code and perhaps a region's; None if there is none.
+    """Return the calendar for a country's ISO code and perhaps a region's, or None.
 
     Its names are in English where it has them, and never follow the machine's language.
     """
@@ -36,17 +36,18 @@ def calendar_of(place: tuple[Any, ...]) -> Any:
 
 @cache
 def _of_a_year(place: tuple[Any, ...], year: int, substitutes: bool) -> dict[np.datetime64, str]:
-    known = calendar_of(place)
-    known.get(f"{year:04d}-01-01")  # which loads the year
+    """Return the name of each holiday in one year, by its date."""
+    calendar = calendar_of(place)
+    calendar.get(f"{year:04d}-01-01")  # which loads the year
     return {
         np.datetime64(day, "D"): QUALIFIER.sub("", names.split("; ")[0])
-        for day, names in known.items()
+        for day, names in calendar.items()
         if day.year == year and (substitutes or "(observed" not in names.split("; ")[0])
     }
 
 
 def names_on(place: tuple[Any, ...], days: pd.DatetimeIndex, substitutes: bool = True) -> Array:
-    """For consecutive days, each one's holiday, or an empty name.
+    """Return the holiday's name, or "", for each of consecutive `days`.
 
     `substitutes` are the days off in place of a holiday that falls at a weekend.
     """
@@ -59,10 +60,10 @@ def names_on(place: tuple[Any, ...], days: pd.DatetimeIndex, substitutes: bool =
 
 
 def name_of(place: tuple[str, ...]) -> str:
-    """Such as "the United States (US)" or "Germany (DE-BY)"."""
+    """Return a place's name, such as "the United States (US)" or "Germany (DE-BY)"."""
     import holidays
 
-    known = (own[0] for own in holidays.registry.COUNTRIES.values() if place[0] in own[1:])
-    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", next(known, "the country"))
+    matches = (entry[0] for entry in holidays.registry.COUNTRIES.values() if place[0] in entry[1:])
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", next(matches, "the country"))
     article = "the " if name.startswith(("United", "Netherlands", "Philippines")) else ""
     return f"{article}{name} ({'-'.join(place)})"

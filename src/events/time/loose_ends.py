@@ -1,4 +1,8 @@
-"""The ends of a list of events that say how its file was made, and not what happened."""
+"""This module finds and cuts off the ends of a record that only reflect how its file was made.
+
+Examples are a few stray events far from the rest, and a last stretch whose events have not all been
+reported yet. The rules are heuristics of our own, and their constants are judgements.
+"""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
@@ -13,25 +17,32 @@ from pymc_intensity.events.time.calendar import on_the_clock
 if TYPE_CHECKING:
     from pymc_intensity.events.events import Events
 
-# Stray events are at most this share of all, or this many.
-STRAY_SHARE, FEW_STRAYS = 0.05, 5
-# They come this many times more thinly than the nearest tenth of the others, or the second if they
-# also dwindle, as the last rows of tickets that were opened earlier do,
-THINNER, THINNER_IF_DWINDLING = 30, 5
-# over at least this share of the others' span.
-LEAST_SPAN = 0.1
-# That tenth must itself come at this share of the mean rate, or the events are only fading away.
-STILL_BUSY = 0.3
-# Dwindling begins where the rate falls below this share of the pace before it.
-FULL_PACE = 0.8
-MOST_IN_A_THIN_END = 20  # events
+# Stray events make up at most this share of all the events.
+STRAY_SHARE = 0.05
+# This many events may be strays even if that is more than the share.
+FEW_STRAYS = 5
+# Strays are this many times sparser than the nearest tenth of the other events.
+SPARSENESS_FACTOR = 30
+# This factor is enough if they also dwindle, as the last rows of tickets opened earlier do.
+SPARSENESS_FACTOR_IF_DWINDLING = 5
+# Strays stretch over at least this share of the other events' span.
+LEAST_SHARE_OF_SPAN = 0.1
+# The nearest tenth must have this share of the mean rate, or the events are only fading away.
+LEAST_SHARE_OF_MEAN_RATE = 0.3
+# Dwindling begins where the rate falls below this share of the rate before it.
+DWINDLING_SHARE_OF_RATE = 0.8
+# More events than this at a steady, low rate are a fall in the rate, and not strays.
+MOST_IN_A_THIN_END = 20
 # A stretch is complete if this share of its events would have been reported within the file's time.
 COMPLETE_SHARE = 0.9
 
 
 @dataclass(frozen=True)
 class LateReports:
-    """The `column` has the dates of the reports. The times are complete from `start` to `end`."""
+    """The stretch from `start` to `end` in which events that are reported late are complete.
+
+    `column` names the column that has the dates of the reports.
+    """
 
     column: str
     start: pd.Timestamp
@@ -39,7 +50,11 @@ class LateReports:
 
     @classmethod
     def of(cls, column: str, times: pd.Series, reports: pd.Series) -> Self | None:
-        """None unless the reports follow the times, and it is they that the file was cut by."""
+        """Find the complete stretch from the delays between the events and their reports.
+
+        Return None unless the reports follow the events, and the file was cut by the reports'
+        dates.
+        """
         delays = (reports - times).dropna()
         if len(delays) < 0.9 * len(times) or (delays < -pd.Timedelta(days=1)).mean() > 0.02:
             return None
@@ -55,49 +70,59 @@ class LateReports:
 
 
 def strays_at_the_end(times: Array, may_dwindle: bool = True) -> int:
-    """How many of the last of these sorted times lie far from the rest."""
+    """Return how many of the last of these sorted times lie far from the rest.
+
+    Each possible number is scored by the likelihood of one constant rate before the cut and another
+    after it. The best is accepted if the events after it are sparse enough.
+    """
     most, tenth = max(int(STRAY_SHARE * len(times)), FEW_STRAYS), max(len(times) // 10, 10)
     if len(times) < 4 * tenth:
         return 0
     numbers = np.arange(1, most + 1)
     lasts, start = times[-1 - numbers], times[most]
-    outside, spans = times[-1] - lasts, lasts - start
-    pace = np.maximum(lasts - times[-1 - numbers - tenth], 1e-300) / tenth
-    is_abrupt = (STILL_BUSY * pace < spans / len(times)) & (outside > LEAST_SPAN * spans)
-    dwindles = may_dwindle & (times[-1 - numbers // 2] - lasts < outside / 4)
-    least = np.where(dwindles, THINNER_IF_DWINDLING, THINNER)
-    is_apart = (is_abrupt & (outside > least * pace * numbers)) | (outside > 2 * spans)
+    stray_spans, spans = times[-1] - lasts, lasts - start
+    usual_gap = np.maximum(lasts - times[-1 - numbers - tenth], 1e-300) / tenth
+    is_abrupt = (LEAST_SHARE_OF_MEAN_RATE * usual_gap < spans / len(times)) & (
+        stray_spans > LEAST_SHARE_OF_SPAN * spans
+    )
+    dwindles = may_dwindle & (times[-1 - numbers // 2] - lasts < stray_spans / 4)
+    least_factor = np.where(dwindles, SPARSENESS_FACTOR_IF_DWINDLING, SPARSENESS_FACTOR)
+    is_apart = (is_abrupt & (stray_spans > least_factor * usual_gap * numbers)) | (
+        stray_spans > 2 * spans
+    )
     if not (is_apart & (spans > 0)).any():
         return 0
     # The cut that two constant rates fit best.
-    gains = -numbers * np.log(np.maximum(outside, 1e-300) / numbers)
+    gains = -numbers * np.log(np.maximum(stray_spans, 1e-300) / numbers)
     gains -= (len(times) - numbers) * np.log(np.maximum(spans, 1e-300) / (len(times) - numbers))
     best = int(gains.argmax())
     if not is_apart[best]:
-        best = int(np.where(outside > 2 * spans, gains, -np.inf).argmax())
+        best = int(np.where(stray_spans > 2 * spans, gains, -np.inf).argmax())
     # Many events at a steady, low rate are a fall, and not the end of the record.
     is_a_fall = may_dwindle and not dwindles[best] and best >= MOST_IN_A_THIN_END
     if not is_apart[best] or is_a_fall:
         return 0
     number, rest = best + 1, times[most : -1 - best]
-    if outside[best] > 2 * spans[best]:  # far away, so those within a usual pause of the rest stay
+    if (
+        stray_spans[best] > 2 * spans[best]
+    ):  # far away, so those within a usual pause of the rest stay
         pauses = np.diff(times[-2 - best :])
         return number - int(np.argmax(pauses > 2 * np.diff(rest).max()))
     # A season that is as quiet within the record explains them.
-    starts = np.flatnonzero(rest + outside[best] <= rest[-1])
-    fewest = (rest.searchsorted(rest[starts] + outside[best]) - starts).min(initial=len(times))
+    starts = np.flatnonzero(rest + stray_spans[best] <= rest[-1])
+    fewest = (rest.searchsorted(rest[starts] + stray_spans[best]) - starts).min(initial=len(times))
     if fewest <= 3 * number or not dwindles[best]:
         return number if fewest > 3 * number else 0
     # Where they dwindle, the cut goes back to where the events first fell short of their pace.
     recent = times[-number - tenth : -number]
-    surplus = np.arange(tenth) - FULL_PACE * (recent - recent[0]) / max(
-        pace[best], spans[best] / len(times)
+    surplus = np.arange(tenth) - DWINDLING_SHARE_OF_RATE * (recent - recent[0]) / max(
+        usual_gap[best], spans[best] / len(times)
     )
     return number + tenth - 1 - int(surplus.argmax())
 
 
 def between(events: "Events", start: float, end: float) -> "Events":
-    """The times from one offset until another, in that window."""
+    """Return the events from one offset until another, with that as their window."""
     axis, record = events.axis, events.record
     if record.points is None or record.ndim > 1 or axis.folded or events._replicates:
         raise ValueError("between is for one list of times that is not folded. See leave_out.")
@@ -113,7 +138,7 @@ def between(events: "Events", start: float, end: float) -> "Events":
     )
 
     def moved(edges: Array) -> tuple[Array, int]:
-        """Without the intervals before the start, and their number."""
+        """Return the edges from the new start on, and the number of intervals before it."""
         first = int(edges.searchsorted(start + 4 * record.tolerance[0])) - 1
         return np.append(0, edges[first + 1 :] - start), first
 

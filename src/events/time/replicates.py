@@ -1,4 +1,4 @@
-"""Which replicate each event belongs to, and when each replicate was watched."""
+"""This module records which replicate each event belongs to, and when each was watched."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -12,14 +12,20 @@ from pymc_intensity.events.inputs import prepared
 
 @dataclass(frozen=True, eq=False)
 class Replicates:
-    """`owners` is in the order of the sorted times, and numbers the (start, end) `windows`."""
+    """The replicate of each event, and the (start, end) window of each replicate.
+
+    `owners` follows the order of the sorted times, and indexes `windows`.
+    """
 
     owners: Array
     windows: Array
 
     @classmethod
     def of(cls, axis: Axis, times: Positions, owners: Array, windows: Array | int) -> Self | None:
-        """From the user's `times`, in any order. A number of `windows` are each the whole one."""
+        """Build from the user's `times`, in any order, or return None for spatial points.
+
+        If `windows` is a number, that many replicates each have the whole window.
+        """
         if axis.ndim > 1:
             return None
         if not isinstance(windows, np.ndarray):
@@ -28,9 +34,12 @@ class Replicates:
         return cls(owners[np.argsort(offsets, kind="stable")], windows)
 
     def watched(self, times: Array) -> Array:
-        """How many windows hold each time, ends included; at least 1."""
+        """Return how many windows hold each time, ends included, and at least 1."""
         starts, ends = np.sort(self.windows, axis=0).T
         return np.maximum(starts.searchsorted(times, "right") - ends.searchsorted(times), 1)
 
     def until(self, end: float, events: int) -> Self:
+        """Return the replicates up to the offset `end`, by which this many `events` had
+        occurred.
+        """
         return type(self)(self.owners[:events], np.minimum(self.windows, end))

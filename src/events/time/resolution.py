@@ -1,4 +1,8 @@
-"""The step to which the user's times were rounded, by the calendar where they are dates."""
+"""This module finds and applies the step to which the user's times were rounded.
+
+It adds the calendar to `rounding`: dates in a time zone are whole days apart on the wall clock,
+even where a clock change makes a day shorter or longer.
+"""
 
 from dataclasses import replace
 
@@ -14,7 +18,7 @@ from pymc_intensity.events.time import calendar, clock, rounding
 
 
 def _wall_days(axis: Axis, offsets: Array) -> Array | None:
-    """Days by the wall clock since the first, if the times are dates in a time zone."""
+    """Return the wall-clock days since the first time, or None unless all are dates in a zone."""
     if not (axis.zone and axis.dated and len(offsets)):
         return None
     if not calendar.are_dates(axis.labels(offsets[:: len(offsets) // 50 + 1]).tz_localize(None)):
@@ -24,7 +28,7 @@ def _wall_days(axis: Axis, offsets: Array) -> Array | None:
 
 
 def one_step_longer(axis: Axis, step: float) -> Axis:
-    """A window that ends with a rounded time, with that time's interval added."""
+    """Extend a window that ends with a rounded time to include that time's interval."""
     end = axis.upper[0] + step
     if step and _wall_days(axis, axis.lengths) is not None and step * axis.tick >= clock.DAY:
         wall = axis.window[1].tz_localize(None) + (step * axis.tick).round("s")
@@ -33,7 +37,7 @@ def one_step_longer(axis: Axis, step: float) -> Axis:
 
 
 def rounded(axis: Axis, record: Record, step: float, shifts: list[float] | None = None) -> Record:
-    """`record` with its times read as rounded to `step`. Dates are days of the local calendar.
+    """Return `record` with its times read as rounded to `step`. Dates are local calendar days.
 
     `shifts` are as for `rounding.likely_shifts`, which finds them by default.
     """
@@ -69,6 +73,7 @@ def is_on_lattice(axis: Axis, times: Array, step: float) -> bool:
 
 
 def rounding_step(axis: Axis, points: Array, resolution: Length) -> float:
+    """Return the step that `resolution` states or, for "auto", that the times show; 0 if exact."""
     times, length = points[:, 0], axis.lengths[0]
     if (days := _wall_days(axis, times)) is not None:
         times = days * (clock.DAY / axis.tick)

@@ -1,4 +1,4 @@
-"""Times that were rounded when they were recorded.
+"""This module recognises times that were rounded when they were recorded.
 
 Ties at rounded times look like infinitely sharp spikes. So a rounded time is read as what it is:
 the statement that the event lay somewhere in one interval of a lattice.
@@ -9,12 +9,15 @@ import numpy as np
 from pymc_intensity._types import Array
 from pymc_intensity.events.storage.exposure import locate
 
-MAX_STEPS = 100_000  # on a finer lattice no model resolves one step, and times count as exact
-SLACK = 1e-2  # in steps; allows for single precision
+# With more steps than this in the window no model resolves one step, so times count as exact.
+MAX_STEPS = 100_000
+# A time is on the lattice if it lies within this share of a step, which allows for single
+# precision.
+SLACK = 1e-2
 
 
 def find_step(times: Array, length: float) -> float:
-    """The spacing of the lattice on which sorted, heavily tied `times` lie; 0 if there is none."""
+    """Return the step of the lattice on which sorted, heavily tied `times` lie, or 0."""
     spacings = np.diff(times)
     apart = spacings > SLACK * length / MAX_STEPS
     if apart.sum() < 4 or (~apart).sum() < max(10, len(times) / 20):
@@ -25,7 +28,7 @@ def find_step(times: Array, length: float) -> float:
 
 
 def common_step(times: Array, length: float) -> float:
-    """That of the widest lattice that holds all sorted `times`, with or without ties; or 0."""
+    """Return the step of the widest lattice that holds all sorted `times`, tied or not, or 0."""
     finest = length / MAX_STEPS / 10
     spacings = np.diff(times)
     spacings = spacings[spacings > SLACK * finest]
@@ -41,7 +44,7 @@ def common_step(times: Array, length: float) -> float:
 
 
 def off_lattice(times: Array, step: float) -> Array:
-    """Which times are not a whole number of steps after the first."""
+    """Return a mask of the times that are not a whole number of steps after the first."""
     steps = (times - times[:1]) / step
     return np.abs(steps - np.round(steps)) > SLACK
 
@@ -49,7 +52,10 @@ def off_lattice(times: Array, step: float) -> Array:
 def lattice_intervals(
     times: Array, step: float, length: float, shift: float
 ) -> tuple[Array, Array]:
-    """Edges and counts of the lattice's intervals, each starting `shift` steps before its time."""
+    """Return the edges and counts of the lattice's intervals.
+
+    Each interval starts `shift` steps before the time that stands for it.
+    """
     first = times[0] - shift * step
     index = np.arange(np.ceil(SLACK - first / step), (length - first) / step - SLACK)
     edges = np.concatenate([[0], first + step * index, [length]])
@@ -58,7 +64,7 @@ def lattice_intervals(
 
 
 def likely_shifts(times: Array, step: float, length: float) -> list[float]:
-    """Whether times were rounded down (0), to the nearest (0.5) or up (1); likeliest first.
+    """Guess whether times were rounded down (0), to the nearest (0.5) or up (1), likeliest first.
 
     The window's ends tell: rounding down never gives the end, and rounding up never the start.
     Where too few events lie near the ends to tell, the choice matters as little.

@@ -1,4 +1,4 @@
-"""The clock that a file's times were written in, where they came with UTC offsets."""
+"""This module recovers the local clock of times that a file wrote with UTC offsets."""
 
 import datetime as dt
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ BEST_KNOWN = (
 
 @dataclass(frozen=True, eq=False)
 class WrittenClock:
-    """The `zone` whose clocks showed what was written, and what to call that clock.
+    """The time `zone` whose clocks showed the times as written, and a `name` for that clock.
 
     If there is none, it has the commonest offset, and `leads` are the minutes by which each
     event's own clock was ahead of that, in the order of time.
@@ -38,7 +38,7 @@ class WrittenClock:
 
     @classmethod
     def of(cls, times: pd.Series, minutes: pd.Series) -> Self | None:
-        """From instants and their offsets. None if all were written in UTC."""
+        """Find the clock from instants and their offsets, or return None if all were in UTC."""
         if minutes.isna().any() or not minutes.any():
             return None
         order = np.argsort(pd.DatetimeIndex(times).asi8, kind="stable")
@@ -52,6 +52,7 @@ class WrittenClock:
 
 
 def _zone_with(instants: pd.DatetimeIndex, offsets: Array) -> str | None:
+    """Return a time zone that has these UTC offsets, in minutes, at these instants, or None."""
     changes = np.flatnonzero(np.diff(offsets))[:4]
     probes = [(instants[k].to_pydatetime(warn=False), offsets[k]) for k in (*changes, *changes + 1)]
     for name in (*BEST_KNOWN, *sorted(z for z in available_timezones() if "/" in z)):

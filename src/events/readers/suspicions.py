@@ -1,6 +1,8 @@
-"""Readings that throw information away, or that the data speak against.
+"""This module warns of input that was probably not meant as it was read.
 
-Each is an error where the reader would have to guess, and a warning where the user has chosen.
+Each check looks for a reading that throws information away, or that the data speak against. It
+raises an error where the reader would have to guess, and only warns where the user has chosen the
+column.
 """
 
 from dataclasses import replace
@@ -28,19 +30,20 @@ DATE_LIKE = (
 MONTH_NAME = rf"(?i)(?:{MONTHS})[a-z]*$"
 
 
-def _raise_or_warn(doubt: str, guessed: bool, otherwise: str) -> None:
+def _raise_or_warn(message: str, guessed: bool, otherwise: str) -> None:
+    """Raise if the reader `guessed` the column, adding the advice `otherwise`; or else warn."""
     if guessed:
-        raise ValueError(f"{doubt}; {otherwise}.")
-    checks.warn(f"{doubt}.")
+        raise ValueError(f"{message}; {otherwise}.")
+    checks.warn(f"{message}.")
 
 
-def about_half_a_time(
+def check_date_and_clock(
     rows: Rows, named: list[Column], taken: list[Column], times: pd.Series, guessed: bool
 ) -> None:
-    """A clock beside an unused date, or a date beside an unused clock."""
+    """Object to clock times beside unused dates, or to dates beside unused clock times."""
     if len(named) > 1:
         return
-    own, kinds = rows.column(named[0]), rows.kinds([*named, *taken])
+    column, kinds = rows.column(named[0]), rows.kinds([*named, *taken])
     if times.dtype.kind == "m" and times.max() < pd.Timedelta(hours=24, seconds=1):
         sample = {name: texts(rows.column(name).iloc[:200]) for name in kinds}
         dates = [
@@ -54,32 +57,43 @@ def about_half_a_time(
         ]
         if dates:
             _raise_or_warn(
-                f"{own.name!r} holds times of day, and {dates[0]!r} may hold their dates. To read "
-                f"both, pass time={[*dates, own.name]}, with time_format= if they need one",
+                f"{column.name!r} holds times of day, and {dates[0]!r} may hold their dates. "
+                "To read "
+                f"both, pass time={[*dates, column.name]}, with time_format= if they need one",
                 guessed,
-                f"for the clock alone, pass time={own.name!r}",
+                f"for the clock alone, pass time={column.name!r}",
             )
     clocks = [name for name, kind in kinds.items() if kind == "clock"]
-    if times.dtype.kind == "M" and len(clocks) == 1 and not has_clock(own):
+    if times.dtype.kind == "M" and len(clocks) == 1 and not has_clock(column):
         checks.warn(
-            f"{own.name!r} holds dates alone. If {clocks[0]!r} holds their times of day, pass "
-            f"time={[own.name, clocks[0]]}."
+            f"{column.name!r} holds dates alone. If {clocks[0]!r} holds their times of day, pass "
+            f"time={[column.name, clocks[0]]}."
         )
 
 
-def about_events(
+def check_rows_are_events(
     rows: Rows, named: list[Column], taken: list[Column], times: pd.Series, guessed: bool
 ) -> None:
-    """Rows in step with the calendar, beside numbers, are most likely a table of counts."""
-    numbers, even = NumberColumns.of(rows, [*named, *taken]), evenness(times)
-    once = times.value_counts().nunique() == 1
-    called = [name for name in numbers.whole if named_as_counts(name)]
-    # Events as dense as these would often share a time.
-    # In a list of events, the dates have different numbers of rows, and few of them just one.
-    is_a_list = not once and (times.value_counts() > 1).mean() > 0.5 and not numbers.likely
-    if (even >= 0.9 and numbers.names and (guessed or once) and not is_a_list) or (
-        even >= 0.6 and times.nunique() > 8 and numbers.whole and once
-    ):
+    """Object to rows that were read as events, but look like counts or like times between events.
+
+    Evenly spaced rows beside a column of numbers are most likely a table of counts.
+    """
+    numbers, even_share = NumberColumns.of(rows, [*named, *taken]), evenness(times)
+    has_equal_rows_per_time = times.value_counts().nunique() == 1
+    count_names = [name for name in numbers.whole if named_as_counts(name)]
+    # Events as dense as these would often share a time. In a list of events, the dates therefore
+    # have different numbers of rows, and few have just one.
+    is_a_list = (
+        not has_equal_rows_per_time
+        and (times.value_counts() > 1).mean() > 0.5
+        and not numbers.likely
+    )
+    if (
+        even_share >= 0.9
+        and numbers.names
+        and (guessed or has_equal_rows_per_time)
+        and not is_a_list
+    ) or (even_share >= 0.6 and times.nunique() > 8 and numbers.whole and has_equal_rows_per_time):
         choices = " or ".join(map(repr, (numbers.likely or numbers.whole or numbers.names)[:8]))
         _raise_or_warn(
             "The times are evenly spaced, so the rows may be intervals and not events. If "
@@ -87,9 +101,10 @@ def about_events(
             guessed,
             "if each row is one event, name time=",
         )
-    elif called:
+    elif count_names:
         checks.warn(
-            f"Each row was read as one event. If {called[0]!r} counts events, name it with count=."
+            f"Each row was read as one event. If {count_names[0]!r} counts events, name it "
+            "with count=."
         )
     name = rows.column(named[0]).name
     if (
@@ -100,8 +115,8 @@ def about_events(
         checks.warn(f"If {name!r} holds the times between events, pass interarrival=True.")
 
 
-def about_starts(name: object, starts: pd.Series) -> None:
-    """Of intervals whose labels were taken for their starts."""
+def check_times_are_starts(name: object, starts: pd.Series) -> None:
+    """Warn if times that were read as the intervals' starts look like their ends."""
     dates = pd.Index(starts)
     if words_of(name) & END_WORDS:
         reason = "is named for the intervals' ends"
@@ -115,8 +130,11 @@ def about_starts(name: object, starts: pd.Series) -> None:
     )
 
 
-def about_counts(table: pd.DataFrame, name: object) -> None:
-    """Counts that never fall. Five different ones are in rising order by chance once in 120."""
+def check_counts_are_not_cumulative(table: pd.DataFrame, name: object) -> None:
+    """Warn if the counts almost never fall, and so look like running totals.
+
+    This needs five different counts, which are in rising order by chance once in 120.
+    """
     series = by_series(table.dropna(subset="count").sort_values("start"))["count"]
     falls, rises = (series.diff() < 0).sum(), (series.diff() > 0).sum()
     # Running totals are now and then corrected downward.
@@ -127,19 +145,21 @@ def about_counts(table: pd.DataFrame, name: object) -> None:
         )
 
 
-def about_labels(table: pd.DataFrame, title: str) -> None:
-    """For a file whose encoding was a guess."""
+def check_encoding_of_labels(table: pd.DataFrame, title: str) -> None:
+    """Warn of labels that are not ASCII, in a file whose encoding was guessed."""
     keys = [key for key in table if key in ("mark", "group") or key.startswith(COVARIATE)]
     labels = [str(value) for key in keys for value in table[key].unique()]
-    if odd := [label for label in labels if not label.isascii()]:
+    if non_ascii := [label for label in labels if not label.isascii()]:
         checks.warn(
             f"{title} does not say its encoding, and was read as Windows-1252. "
-            f"If a name like {odd[0]!r} looks wrong, pass encoding=."
+            f"If a name like {non_ascii[0]!r} looks wrong, pass encoding=."
         )
 
 
 def late_reports(rows: Rows, named: list[Column], times: pd.Series) -> LateReports | None:
-    """From a further column of dates that is named for when each event was reported."""
+    """Return the delays of reports, if another column of dates is named for when events were
+    reported.
+    """
     for name, kind in rows.kinds(named).items() if times.dtype.kind == "M" else ():
         if (
             kind == "dates"
@@ -147,7 +167,7 @@ def late_reports(rows: Rows, named: list[Column], times: pd.Series) -> LateRepor
             and not words_of(named[0]) & REPORT_WORDS
         ):
             try:
-                parser = replace(rows.parser, notes=[], remarks=[], doubts=[])
+                parser = replace(rows.parser, notes=[], remarks=[], cautions=[])
                 reports = parser.times([rows.column(name)])[times.index]
                 return LateReports.of(name, times, reports)
             except (ValueError, TypeError):  # dates that are written in another way, or zone
@@ -155,21 +175,23 @@ def late_reports(rows: Rows, named: list[Column], times: pd.Series) -> LateRepor
     return None
 
 
-def about_repeats(rows: Rows, time: list[Column], taken: list[Column], table: pd.DataFrame) -> str:
-    """Advice that names the column which tells most of one interval's rows apart, if one does."""
-    starts, found = table["start"].to_numpy(), {}
+def advice_on_repeats(
+    rows: Rows, time: list[Column], taken: list[Column], table: pd.DataFrame
+) -> str:
+    """Return advice naming the column that best tells one interval's rows apart, if any does."""
+    starts, candidates = table["start"].to_numpy(), {}
     for name, kind in rows.kinds([*time, *taken]).items():
         names = texts(rows.column(name))[table.index].to_numpy()
-        again = pd.DataFrame({"start": starts, "name": names}).duplicated().mean()
-        if again >= table["start"].duplicated().mean() / 2:
+        repeated_share = pd.DataFrame({"start": starts, "name": names}).duplicated().mean()
+        if repeated_share >= table["start"].duplicated().mean() / 2:
             continue
         if kind == "clock" or (
             kind == "numbers" and (period_named(name) or "week" in name.lower())
         ):
             return f"If {name!r} holds a part of the time, pass time={[*time, name]}. "
         if kind == "text" and "time" not in words_of(name):
-            found[name] = round(again, 1), len(set(names))
-    if not found:
+            candidates[name] = round(repeated_share, 1), len(set(names))
+    if not candidates:
         return ""
-    column = min(found, key=lambda name: found[name])
+    column = min(candidates, key=lambda name: candidates[name])
     return f"For a series by {column!r}, pass group={column!r}. "
