@@ -285,7 +285,7 @@ class Builder:
                 settings | {"overdispersed": True},
             )
             kernel, hyper = (
-                kernel and OverdispersedKernel(part.rate(self)),
+                kernel and OverdispersedKernel(part.rate(self.model, self.priors)),
                 [*hyper, self.overdispersion],
             )
         if part.step is not None and kernel is not None:

@@ -18,7 +18,8 @@ from pymc_intensity.events.storage.exposure import locate, merge_edges, midpoint
 from pymc_intensity.events.storage.likelihood import summing_matrix
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve import Curve, PreparedCurve, unpacked
-from pymc_intensity.models.curve_roles import Draws, Outlook, Profile, Regimes
+from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.models.curve_values import Outlook, Profile, Regimes
 from pymc_intensity.models.quadrature import Rule
 
 

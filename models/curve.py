@@ -9,8 +9,10 @@ import numpy as np
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.distributions.negative_binomial import draw_counts
+from pymc_intensity.events import Events
 from pymc_intensity.events.storage.record import Record
-from pymc_intensity.models.curve_roles import Draws, Forecasting, Reporting, Scoring
+from pymc_intensity.models.curve_roles import Draws, Reporting, Scoring
+from pymc_intensity.models.curve_values import Outlook
 
 CURVES: dict[str, type["Curve"]] = {}
 FORMER_KINDS: dict[str, Callable[[dict[str, Array], dict[str, Any]], "Curve"]] = {}
@@ -21,6 +23,30 @@ class RunawayError(RuntimeError):
     """A posterior has run away from the data. `result` holds PyMC's draws, without a curve."""
 
     result: Any = None
+
+
+class Forecasting:
+    """The curve beyond the window. By default it has no future."""
+
+    no_forecast: ClassVar[str] = "It describes the window alone."
+    """Why the curve is not `continued`."""
+
+    @property
+    def has_future(self) -> bool:
+        kind, base = type(self), Forecasting
+        return kind.continued is not base.continued or kind.projected is not base.projected
+
+    def continued(
+        self, draws: Draws, length: float, until: float, rng: np.random.Generator
+    ) -> tuple["Curve", Draws]:
+        """A curve and draws that hold from the window's `length` on to `until`."""
+        raise NotImplementedError(self.no_forecast)
+
+    def projected(
+        self, draws: Draws, outlook: Outlook, rng: np.random.Generator
+    ) -> tuple["Curve", Draws]:
+        """`continued`, for a curve that needs to know more of the future than its length."""
+        return self.continued(draws, outlook.start, outlook.end, rng)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +70,10 @@ class Curve(Scoring, Forecasting, Reporting):
         # The name under which `marginal_terms` was first released.
         overridden = type(self).steadied_terms is not Curve.steadied_terms
         return None if overridden else self.marginal_terms(draws, record, cells)
+
+    def given(self, events: Events) -> "Curve":
+        """This curve as other events would drive it."""
+        return self
 
     def drawn_counts(
         self, draws: Draws, edges: Array, expected: Array, rng: np.random.Generator

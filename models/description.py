@@ -12,7 +12,8 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Tensor
 from pymc_intensity.events import Events
 from pymc_intensity.models.curve import Curve
-from pymc_intensity.models.curve_roles import Draws, ManySeries
+from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.models.special_curves import PanelRates
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ class Description:
     @property
     def why_not_recounted(self) -> str | None:
         """Why counts per cell cannot stand in for these events, if they cannot."""
-        if isinstance(self.curve, ManySeries):
+        if isinstance(self.curve, PanelRates):
             return "a panel's series are part of its curve"
         if self.curve.looks_back:
             return "its rate depends on the times of earlier events, which counts do not give"

@@ -10,7 +10,8 @@ from pymc_intensity._types import Array
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.composite import Composite, member_name
 from pymc_intensity.models.curve import Curve
-from pymc_intensity.models.curve_roles import Draws, Outlook
+from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.models.curve_values import Outlook
 
 
 @dataclass(frozen=True, eq=False)

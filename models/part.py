@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -17,9 +17,6 @@ from pymc_intensity.custom_steps.step import KernelStep
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve import Curve
 from pymc_intensity.models.curve_roles import Draws
-
-if TYPE_CHECKING:
-    from pymc_intensity.models.builder import Builder
 
 
 def inverse_transform(
@@ -61,11 +58,13 @@ class Part:
     state: list[Tensor] = field(default_factory=list)
     hyper: list[Hyperparameter] = field(default_factory=list)
 
-    def reader(self, builder: "Builder") -> Callable[[list[Array], Array], Draws]:
+    def reader(
+        self, model: pm.Model, priors: Mapping[str, Hyperparameter]
+    ) -> Callable[[list[Array], Array], Draws]:
         """From the kernel's state and hyperparameters to one draw of the curve."""
-        undo = {v.name: inverse_transform(builder.model, v, builder.priors) for v in self.state}
+        undo = {v.name: inverse_transform(model, v, priors) for v in self.state}
         places = {h.variable.name: k for k, h in enumerate(self.hyper) if h.variable is not None}
-        quick = quick_deterministics(builder.model)
+        quick = quick_deterministics(model)
         quick = {name: function for name, function in quick.items() if name in self.curve.variables}
 
         def draw(state: list[Array], hyper: Array) -> Draws:
@@ -76,8 +75,8 @@ class Part:
 
         return draw
 
-    def rate(self, builder: "Builder") -> Rate:
+    def rate(self, model: pm.Model, priors: Mapping[str, Hyperparameter]) -> Rate:
         assert self.kernel is not None
-        draw, means = self.reader(builder), self.curve.cell_means(self.record)
+        draw, means = self.reader(model, priors), self.curve.cell_means(self.record)
         sizes = len(self.state), len(self.hyper)
         return Rate(self.kernel, self.record, lambda *at: means(draw(*at))[0], *sizes)

@@ -7,7 +7,8 @@ import numpy as np
 from pymc_intensity._types import Array
 from pymc_intensity.events.storage.exposure import locate, overlaps
 from pymc_intensity.models.curve import Curve
-from pymc_intensity.models.curve_roles import Draws, Outlook
+from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.models.curve_values import Outlook
 
 LAST_SHARE = 0.05
 

@@ -84,10 +84,13 @@ def _a_point_a_piece(record: Record, pieces: Array) -> Record:
 def _allotting(shown: ShownEvents, record: Record, pieces: Array) -> Kernel:
     """Where a bin's edge cuts a cell, each sweep first shares the cell's count between the bins."""
     builder, points = shown.builder, shown.seen.tallies[0]
-    draw, logs = builder.part.reader(builder), builder.part.curve.evaluator(points)
+    draw, logs = (
+        builder.part.reader(builder.model, builder.priors),
+        builder.part.curve.evaluator(points),
+    )
     sizes = np.bincount(record.cell_of(points), minlength=len(record.cells))
     kernel = AllottingKernel(
-        builder.part.rate(builder),
+        builder.part.rate(builder.model, builder.priors),
         lambda state, hyper: logs(draw(state, hyper))[0],
         totals=record.cells.counts.astype(np.int64),
         starts=np.append(0, np.cumsum(sizes)),

@@ -95,6 +95,20 @@ def test_the_workflow_s_imports_run_one_way():
     assert ("workflow.checks.pairs", "plots") in backward_imports(lambda _: {"workflow.plots.maps"})
 
 
+def test_the_workflow_imports_no_family_of_models():
+    families = {path.parent.name for path in (ROOT / "custom_steps").glob("*/__init__.py")}
+    families -= set(SHARED_FOLDERS)
+    inside = tuple(f"{top}.{family}." for top in ("models", "custom_steps") for family in families)
+    offenders = {name for name in SOURCES if any(m.startswith(inside) for m in imported(name))}
+    assert "models.baselines.counts" in offenders
+    assert not {name for name in offenders if name.startswith("workflow")}
+
+
+def test_no_two_files_import_each_other():
+    pairs = [(a, b) for a in SOURCES for b in imported(a) & set(SOURCES) if a in imported(b)]
+    assert not pairs
+
+
 def test_an_import_inside_a_function_is_seen():
     assert "distributed" in imported("workflow.executors")
 
@@ -104,7 +118,7 @@ def test_a_family_has_one_name_for_its_models_and_its_steps():
         {path.parent.name for path in (ROOT / top).glob("*/__init__.py")}
         for top in ("custom_steps", "models")
     )
-    assert steps - set(SHARED_FOLDERS) == models and len(steps) >= 5
+    assert steps - set(SHARED_FOLDERS) == models - {"baselines"} and len(steps) >= 5
 
 
 @pytest.mark.parametrize(

@@ -28,6 +28,8 @@ FROZEN = {
 # A default that gave a wrong result may change. The first made LOO depend on the machine's speed,
 # and under the second a third of the prior's draws had no event.
 MENDED = {("seconds", "60.0"), ("first_shape", "0.1")}
+# `sample` shows its default as None, which means just what 1,000 did when it was left out.
+MENDED.add(("draws", "1000"))
 BY_POSITION = "POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"
 
 

@@ -12,7 +12,6 @@ import numpy as np
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.compiled import compiled
 from pymc_intensity.custom_steps.distributions import negative_binomial
-from pymc_intensity.custom_steps.distributions.densities import ABSENT
 from pymc_intensity.custom_steps.log_linear.kernel import AdditiveKernel
 from pymc_intensity.custom_steps.moves.alternation import Alternating, Rate
 from pymc_intensity.custom_steps.moves.metropolis import (
@@ -98,7 +97,8 @@ class TrendAndEffectsKernel(Alternating):
         (rest, means), own = self.rate_density(state, hyper), self._of_effects(state, hyper)
         self.effects.set_rows(self.counts, means)
         # The effects' Poisson likelihood leaves out y log e, which now depends on the trend.
-        poisson = self.counts @ np.log(means) if self.effects.overdispersion == ABSENT else 0.0
+        is_poisson = "overdispersion" not in self.effects.names
+        poisson = self.counts @ np.log(means) if is_poisson else 0.0
         return rest + poisson + self.effects.log_density(*own)
 
     def probes(self, state: list[Array], hyper: Array) -> Array:

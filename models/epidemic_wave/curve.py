@@ -10,7 +10,8 @@ from pymc_intensity.custom_steps.epidemic_wave import wave as epidemic_wave
 from pymc_intensity.custom_steps.epidemic_wave.wave import CHANGE, NAMES, OVERDISPERSION
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve import Curve, value_of
-from pymc_intensity.models.curve_roles import Draws, Regimes
+from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.models.curve_values import Regimes
 
 
 @dataclass(frozen=True, eq=False)

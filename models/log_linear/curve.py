@@ -11,7 +11,8 @@ from pymc_intensity._types import Array
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve import Curve, PreparedCurve, value_of
-from pymc_intensity.models.curve_roles import Draws, Outlook, Profile
+from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.models.curve_values import Outlook, Profile
 from pymc_intensity.models.log_linear.expressions import Sites
 from pymc_intensity.models.log_linear.log_rate import LogRate
 from pymc_intensity.models.log_linear.mesh import Mesh, Steps

@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from pymc_intensity._types import Array, Length
-from pymc_intensity.events import Events, checks
+from pymc_intensity.events import Events
 from pymc_intensity.events.axis import Axis
-from pymc_intensity.events.time import calendar, clock, rounding
+from pymc_intensity.events.time import calendar, clock
 from pymc_intensity.models.log_linear.expressions import (
     NAME,
     Expression,
@@ -21,105 +20,24 @@ from pymc_intensity.models.log_linear.expressions import (
 )
 from pymc_intensity.models.log_linear.formula import terms_of
 from pymc_intensity.models.log_linear.terms.cycle import Cycle
+from pymc_intensity.models.periods import Period, chosen_periods, origin_of
 
 MOST_STEPS, MOST_SLOTS, MOST_LEVELS = 2_000_000, 1008, 8
 HARMONICS = {"day": 16, "week": 13, "year": 20}
-OTHER_HARMONICS, LEAST_EVENTS = 12, 20
+OTHER_HARMONICS = 12
 UNEVEN_SLOTS = 360  # for a period that is no whole number of intervals
-LEAST_PERIODS = {"day": 2.0, "week": 2.0, "year": 1.5}
 
 
-@dataclass(frozen=True)
-class Period:
-    """`length` is in the events' unit. One of `months` has room for each at its longest.
+def periods_of(events: Events, cycles: Length | Sequence[Length] | None) -> list[Period]:
+    """Return the `chosen_periods`, with the category that any differs by as an expression."""
 
-    It follows the wall clock if it is `civil`, as shifts do and tides do not.
-    """
-
-    name: str
-    length: float
-    months: int = 0
-    by: Expression | None = None
-    civil: bool = True
-
-
-def finest_time(events: Events) -> float:
-    """The length of the usual interval of the counts, or the step on which the times lie.
-
-    Dates have no time of day, even if too few of them tie for them to be read as rounded.
-    """
-    record, axis = events.record, events.axis
-    if record.is_counts:
-        return float(np.median(np.diff(record.cells.edges[0])))
-    if record.step or record.n_events < LEAST_EVENTS:
-        return record.step
-    times = record.tallies[0][:, 0]
-    step = rounding.common_step(times, record.length)
-    some = times[:: len(times) // 1000 + 1]
-    if axis.dated and calendar.are_dates(axis.labels(some).tz_localize(None)):
-        return max(step, axis.span("day", "day"))
-    return step
-
-
-def origin_of(axis: Axis) -> pd.Timestamp:
-    """The wall-clock Monday from which periods of fixed length are counted."""
-    midnight = axis.window[0].tz_localize(None).normalize()
-    return midnight - midnight.weekday() * clock.DAY
-
-
-def chosen_periods(events: Events, cycles: Length | Sequence[Length] | None) -> list[Period]:
-    """From the shortest to the longest."""
-    finest, record = finest_time(events), events.record
-    if cycles is None:
-        shown = events.axis.dated and record.n_events >= LEAST_EVENTS
-        periods = [_period(events, name) for name in LEAST_PERIODS if shown]
-        return [
-            p
-            for p in periods
-            if 3 * finest <= p.length <= 1.01 * record.length / LEAST_PERIODS[p.name]
-        ]
-    periods = [
-        _period(events, c)
-        for c in (cycles if isinstance(cycles, list | tuple | np.ndarray) else [cycles])
-    ]
-    for period in periods:
-        if period.length < 1.99 * finest:
-            raise ValueError(
-                f"The cycle {period.name!r} is shorter than two of the data's intervals."
-            )
-    plain = {f"{p.length:.12g}": replace(p, by=None) for p in periods[::-1]}
-    return sorted([*plain.values(), *(p for p in periods if p.by)], key=lambda p: p.length)
-
-
-def _period(events: Events, given: Length) -> Period:
-    axis, by = events.axis, None
-    if isinstance(given, str) and ":" in given and not given.replace(":", "").isdigit():
-        given, _, category = (part.strip() for part in given.partition(":"))
-        terms = terms_of(category, events._covariates.names if events._covariates else [])
+    def read_category(text: str) -> Expression:
+        terms = terms_of(text, events._covariates.names if events._covariates else [])
         if [len(term) for term in terms] != [1]:
-            raise ValueError(
-                f"A cycle differs by one category, as in 'day:open', not {category!r}."
-            )
-        by = terms[0][0]
-        given = float(given) if given.replace(".", "", 1).isdigit() else given
-    length, months = axis.span("cycles", given), axis.dated and clock.months_in(given)
-    if months:
-        days = calendar.month_lengths(pd.Timestamp(2000, 1, 1), months).sum()
-        length = float(days * (clock.DAY / axis.tick))
-    if checks.is_number(given):
-        return Period(f"cycle_{given:g}", length, 0, by, is_civil(axis, length))
-    duration = clock.duration("cycles", given)
-    names = [name for name, usual in clock.UNITS.items() if usual == duration]
-    civil = bool(months) or not clock.DAY % duration or is_civil(axis, length)
-    return Period(names[0] if names else f"cycle_{length:g}", length, months or 0, by, civil)
+            raise ValueError(f"A cycle differs by one category, as in 'day:open', not {text!r}.")
+        return terms[0][0]
 
-
-def is_civil(axis: Axis, length: float) -> bool:
-    """Whether a period is whole days, or a half, a third or a quarter of one."""
-    if not axis.dated:
-        return False
-    days = length * (axis.tick / clock.DAY)
-    return any(math.isclose(days, whole) for whole in (round(days), 1 / 2, 1 / 3, 1 / 4))
+    return chosen_periods(events, cycles, read_category)
 
 
 def step_width(events: Events, periods: list[Period], by_day: bool) -> float:

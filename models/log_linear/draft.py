@@ -1,6 +1,11 @@
-"""An additive model before its graph is made, when the data may still call for further terms."""
+"""An additive model whose terms are not yet final, and its fit at the hyperparameters' mode.
+
+The data may still call for shocks, jumps or changing cycles. `further_terms` finds those by fitting
+the draft and looking at what the fit leaves over.
+"""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -20,10 +25,7 @@ from pymc_intensity.models.log_linear.variables import Variables
 
 
 class Draft:
-    """Its `variables` have the `structure`'s terms, and are not yet finished.
-
-    With noise, `fit` gives it a `plug_in`, and around that it can be `linearised`.
-    """
+    """The `structure`'s terms as `variables` that can still be added to, with their `data`."""
 
     def __init__(
         self, builder: Builder, structure: Structure, level: float, priors: Mapping[str, Prior]
@@ -32,59 +34,66 @@ class Draft:
         self.sites, self.data = mesh.sites(structure.events), mesh.data(builder.seen)
         self.variables = Variables(builder, level, self.sites, priors)
         self.variables.add(structure.terms(self.sites, priors))
-        self.plug_in: PlugIn | None = None
 
-    def fit(self) -> bool:
-        """Find the `plug_in` for the present terms, from the last. Returns whether there is one."""
-        earlier, self.plug_in = self.plug_in, None
-        if found := self.variables.kernel(self.data):
-            kernel, hyper = found
-            kernel.plug_in = earlier
-            self.plug_in = kernel.fit_plug_in(*rows_and_medians(hyper), available_cores())
-        return self.plug_in is not None
+    def fit(self, start: "DraftFit | None" = None) -> "DraftFit | None":
+        """Fit the present terms, starting from an earlier fit. Return None if that fails."""
+        kernel_and_hyper = self.variables.kernel(self.data, start.point if start else None)
+        if kernel_and_hyper is None:
+            return None
+        kernel, hyper = kernel_and_hyper
+        point = kernel.approximator.point_fit(*rows_and_medians(hyper), available_cores())
+        return None if point is None else DraftFit(self, point)
 
     @property
     def noise(self) -> Noise:
         assert self.structure.noise is not None
         return self.structure.noise
 
-    def fitted(self, term: Term, role: str) -> float:
-        """One of a term's hyperparameters."""
-        assert self.plug_in is not None
-        return self.plug_in.hyper[self.variables.names[term][role]]
+    def effects_where(self, condition: Callable[[Term], bool | Array]) -> Array:
+        """Mark the effects whose term meets a `condition`, which may answer for each weight."""
+        tables = self.variables.tables()
+        return np.concatenate(
+            [np.broadcast_to(condition(term), table.shape[1]) for term, table in tables.items()]
+        )
 
-    def effects_where(self, holds: Callable[[Term], bool | Array]) -> Array:
-        """By effect, what `holds` says of its term, or of each of that term's weights."""
-        tables = self.variables.tables().items()
-        return np.concatenate([np.broadcast_to(holds(t), table.shape[1]) for t, table in tables])
+
+@dataclass(frozen=True, eq=False)
+class DraftFit:
+    """A `draft` with its `point` fit. It holds until the draft's terms change."""
+
+    draft: Draft
+    point: PlugIn
+
+    def hyperparameter(self, term: Term, role: str) -> float:
+        """Return the fitted value of one of a term's hyperparameters, such as its "scale"."""
+        return self.point.hyper[self.draft.variables.names[term][role]]
 
     def averaging(self, edges: Array) -> tuple[sparse.csr_array, Array]:
-        """By (interval, site), the site's share in the interval's fitted mean; and those means."""
-        assert self.plug_in is not None
-        sums = summing_matrix(self.plug_in.means, self._owners(edges), len(edges) - 1)
+        """Return each site's share in each interval's fitted mean count, and those means."""
+        sums = summing_matrix(self.point.means, self._interval_of_each_row(edges), len(edges) - 1)
         totals = sums.sum(axis=0)
         return sparse.diags_array(1 / np.maximum(totals, 1e-300)) @ sparse.csr_array(sums.T), totals
 
-    def _owners(self, edges: Array) -> Array:
-        return locate(edges, self.sites.points[self.data.sites, 0])
+    def _interval_of_each_row(self, edges: Array) -> Array:
+        return locate(edges, self.draft.sites.points[self.draft.data.sites, 0])
 
     def linearised(self, edges: Array, free: Array | None = None) -> Linearised:
-        """With the intervals between `edges` as its units. They cut no site.
+        """Return the linear Gaussian model, near this fit, of the intervals between `edges`.
 
-        Any effects but those that `free` marks are taken as known.
+        The edges must cut no site. Effects that `free` does not mark are taken as known.
         """
-        assert self.plug_in is not None
-        fitted, (shares, means) = self.plug_in, self.averaging(edges)
-        design = self.variables.design(self.data.sites)
-        free = np.ones(len(fitted.effects), bool) if free is None else free
-        lookup, time = shares @ design.lookup(), self.fitted(self.noise, "time")
+        draft, point = self.draft, self.point
+        shares, means = self.averaging(edges)
+        design = draft.variables.design(draft.data.sites)
+        free = np.ones(len(point.effects), bool) if free is None else free
+        lookup, noise_time = shares @ design.lookup(), self.hyperparameter(draft.noise, "time")
         return Linearised(
-            counts=np.bincount(self._owners(edges), self.data.counts, len(means)),
+            counts=np.bincount(self._interval_of_each_row(edges), draft.data.counts, len(means)),
             means=means,
-            logs=shares @ fitted.logs - lookup @ (design.table @ (fitted.effects * ~free)),
+            logs=shares @ point.logs - lookup @ (design.table @ (point.effects * ~free)),
             columns=lookup @ design.table[:, free],
-            precisions=fitted.precisions[free],
-            scale=self.fitted(self.noise, "scale"),
-            carried=np.exp(-np.diff(midpoints(edges)) / time).clip(max=1 - 1e-9),
-            overdispersion=fitted.hyper.get("overdispersion", 0.0),
+            precisions=point.precisions[free],
+            scale=self.hyperparameter(draft.noise, "scale"),
+            carried=np.exp(-np.diff(midpoints(edges)) / noise_time).clip(max=1 - 1e-9),
+            overdispersion=point.hyper.get("overdispersion", 0.0),
         )

@@ -20,6 +20,7 @@ from pymc_intensity.events.axis import AXIS_NAMES, Axis
 from pymc_intensity.events.covariates import Covariates
 from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.events.time import holidays
+from pymc_intensity.models.covariate_rules import CALENDAR
 
 Expression: TypeAlias = list[Any]
 NAME, VALUE = "name", "value"
@@ -51,7 +52,6 @@ TRANSFORMS: dict[str, Callable[[Array], Array]] = {
     "cos": np.cos,
     "I": np.asarray,
 }
-CALENDAR = ("weekend", "holidays", "working_day", "month_end")
 FUNCTIONS = (*TRANSFORMS, "C", *CALENDAR)
 
 

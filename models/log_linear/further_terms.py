@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.numerics.threads import one_blas_thread
-from pymc_intensity.models.log_linear.draft import Draft
+from pymc_intensity.models.log_linear.draft import Draft, DraftFit
 from pymc_intensity.models.log_linear.linearised import Linearised
 from pymc_intensity.models.log_linear.scan import Departure, Scan
 from pymc_intensity.models.log_linear.term import Term
@@ -27,26 +28,38 @@ RESTLESS, STIFFER = 0.3, 50.0  # a level's amplitude; a ratio of precisions
 AFTERMATH_STEPS, KNOTS_A_STEP = 16, 6
 
 
-def add_further_terms(draft: Draft) -> list[tuple[float, float]]:
-    """Returns each shock's start and end, which for a jump is the window's.
+class Search(NamedTuple):
+    """What the search for further terms found.
 
-    Shocks inflate the noise and so hide smaller ones, which a later round finds.
+    `spans` has the start and the end of each shock; a jump ends with the window. `fit` is that of
+    the final terms. It is None if it failed, or if there was nothing to search for.
+    """
+
+    spans: list[tuple[float, float]]
+    fit: DraftFit | None
+
+
+def search_further_terms(draft: Draft) -> Search:
+    """Add to the draft the shocks, jumps and changes of cycles that the data call for.
+
+    Each round fits the draft and scans what it leaves over. Large shocks inflate the noise and so
+    hide smaller ones, which the next round finds. So there are at most `ROUNDS` + 1 fits.
     """
     structure, variables = draft.structure, draft.variables
     changes, spans = structure.doubtful_changes(variables.terms), list[tuple[float, float]]()
     if not (structure.shocks or changes):
-        return []
-    knots, shock_terms = draft.noise.knots, list[Term]()
+        return Search([], None)
+    knots, shock_terms, fit = draft.noise.knots, list[Term](), None
     with one_blas_thread():
         for _ in range(ROUNDS):
-            if not draft.fit():
-                return spans
+            if (fit := draft.fit(start=fit)) is None:
+                return Search(spans, None)
             free = draft.effects_where(lambda t: t.name == "trend" or len(knots) <= MANY_KNOTS)
-            model = draft.linearised(knots, free)
-            shown = [term for term in changes if _is_shown(draft, term, model)]
+            model = fit.linearised(knots, free)
+            shown = [term for term in changes if _is_shown(fit, term, model)]
             found = _departures(draft, model, free, MOST_SHOCKS - len(spans))
             if not (shown or found):
-                return spans
+                return Search(spans, fit)
             changes = [term for term in changes if term not in shown]
             spans = sorted({*spans, *((float(knots[a]), float(knots[b])) for a, b, _ in found)})
             variables.remove(shock_terms)
@@ -54,14 +67,14 @@ def add_further_terms(draft: Draft) -> list[tuple[float, float]]:
             variables.add([*shown, *shock_terms, *_aftermath(draft, shock_terms)])
             if not _are_inflating(found, model):
                 break
-        draft.fit()
-    return spans
+        return Search(spans, draft.fit(start=fit))
 
 
-def _is_shown(draft: Draft, change: CycleChange, model: Linearised) -> bool:
+def _is_shown(fit: DraftFit, change: CycleChange, model: Linearised) -> bool:
+    draft = fit.draft
     entries = change.entries(draft.sites).at(draft.data.sites)
     spreads = 1 / change.ranks / np.sqrt(np.sum(change.ranks**-2))
-    columns = draft.averaging(draft.noise.knots)[0] @ change.values(np.diag(spreads), entries).T
+    columns = fit.averaging(draft.noise.knots)[0] @ change.values(np.diag(spreads), entries).T
     return model.log_bayes_factor(columns, CHANGES) > CLEAR + NEGLIGIBLE * len(model)
 
 

@@ -12,7 +12,8 @@ from scipy.linalg import block_diag
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Tensor
 from pymc_intensity.models.curve import value_of
-from pymc_intensity.models.curve_roles import Draws, Outlook, Profile
+from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.models.curve_values import Outlook, Profile
 from pymc_intensity.models.log_linear.expressions import Sites
 from pymc_intensity.models.log_linear.term import TERMS, Effect, Entries, Process, Term
 from pymc_intensity.models.log_linear.terms.linear import Coefficient, Linear

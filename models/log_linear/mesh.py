@@ -24,9 +24,10 @@ from pymc_intensity.events.storage.exposure import (
 )
 from pymc_intensity.events.storage.record import Record, product_points
 from pymc_intensity.models.binned.bins import BinTable
-from pymc_intensity.models.curve_roles import Outlook
-from pymc_intensity.models.log_linear.cycles import even_steps, origin_of
+from pymc_intensity.models.curve_values import Outlook
+from pymc_intensity.models.log_linear.cycles import even_steps
 from pymc_intensity.models.log_linear.expressions import Sites
+from pymc_intensity.models.periods import origin_of
 
 LEAST_NODES, NODES_PER_EVENT = 8000, 3
 MOST_PIXELS, PLAIN_GRID = 1_500_000, 128

@@ -18,8 +18,8 @@ from pymc_intensity.models.builder import Builder, checked_events, sum_by
 from pymc_intensity.models.composite import Product
 from pymc_intensity.models.log_linear import format_2 as format_2  # which reads older fits
 from pymc_intensity.models.log_linear.curve import LogLinear
-from pymc_intensity.models.log_linear.draft import Draft
-from pymc_intensity.models.log_linear.further_terms import add_further_terms
+from pymc_intensity.models.log_linear.draft import Draft, DraftFit
+from pymc_intensity.models.log_linear.further_terms import search_further_terms
 from pymc_intensity.models.log_linear.mesh import Mesh, SiteData
 from pymc_intensity.models.log_linear.panel.model import panel_model, panel_structure
 from pymc_intensity.models.log_linear.panel.newcomer import NewcomerVariables, without_history
@@ -133,13 +133,13 @@ def additive(
         level, other_trend = 0.0, embedded(builder, trend, seen, options)
     builder.overdisperse(structure.overdispersed, overdispersion)
     draft = Draft(builder, structure, level, priors)
-    add_further_terms(draft)
+    search = search_further_terms(draft)
     variables, mesh = draft.variables, structure.mesh
     variables.finish()
     variables.add_coefficients(with_intercept=trend is None)
 
     _observe(builder, variables, mesh, draft.data, other_trend)
-    _use_step(builder, draft, other_trend)
+    _use_step(builder, draft, search.fit, other_trend)
     dispersed = bool(structure.overdispersed)
     curve = LogLinear(variables.log_rate, mesh, trend is None, dispersed, summarise=mesh.thinned)
     whole = curve if other_trend is None else Product([other_trend.curve, curve])
@@ -189,15 +189,14 @@ def _observe(
     )
 
 
-def _use_step(builder: Builder, draft: Draft, trend: Part | None) -> None:
-    found = draft.variables.kernel(draft.data)
+def _use_step(builder: Builder, draft: Draft, fit: DraftFit | None, trend: Part | None) -> None:
+    found = draft.variables.kernel(draft.data, fit.point if fit else None)
     if found is None:
         return
     (kernel, hyper), state = found, draft.variables.state
-    kernel.plug_in = draft.plug_in
     if trend is None:
         builder.use_step(AdditiveStep, kernel, state, hyper)
     elif trend.kernel is not None:
         slow = slow_columns(kernel.data.design, draft.structure.mesh.edges[0], draft.data.sites)
-        both = TrendAndEffectsKernel(trend.rate(builder), kernel, slow)
+        both = TrendAndEffectsKernel(trend.rate(builder.model, builder.priors), kernel, slow)
         builder.use_step(AdditiveStep, both, trend.state + state, trend.hyper + hyper)

@@ -11,14 +11,13 @@ import pandas as pd
 from pymc_intensity._types import Array
 from pymc_intensity.events import checks
 from pymc_intensity.models.builder import FitWarning
+from pymc_intensity.models.covariate_rules import MOST_COLUMNS, limit_categories
 from pymc_intensity.models.log_linear.expressions import Expression, Sites, evaluate, text_of
 from pymc_intensity.models.log_linear.term import FORMULA_TERMS, Effect, Term, stem_of
 from pymc_intensity.models.log_linear.terms.calendar import Holidays
 from pymc_intensity.models.log_linear.terms.linear import Coefficient, Column, Linear, column_values
 
 NAME = "covariates"  # of the rate's factor
-MOST_COLUMNS = 200
-MOST_CATEGORIES = MOST_COLUMNS + 1  # the first takes no column
 SPREAD, STEP_SPREAD = 2.5, 3.0  # of the log-rate: per standard deviation, and between two values
 
 
@@ -85,11 +84,6 @@ def _columns(term: list[Expression], formula: list[list[Expression]], sites: Sit
             choices.append([[part, None, None]])
     _refuse_too_many(math.prod(map(len, choices)))
     return list(map(list, itertools.product(*choices)))
-
-
-def limit_categories(name: str, levels: int) -> None:
-    advice = "Join the rare ones, or leave it out."
-    checks.within_limit(f"The number of categories of {name}", levels, MOST_CATEGORIES, advice)
 
 
 def _label(column: list[Any]) -> str:

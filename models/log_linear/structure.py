@@ -12,7 +12,6 @@ from pymc_intensity.events import Events, checks
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import UnsuitableDataError, per_axis
 from pymc_intensity.models.log_linear import cycles as cycling
-from pymc_intensity.models.log_linear.cycles import Period
 from pymc_intensity.models.log_linear.expressions import Sites, uses_calendar
 from pymc_intensity.models.log_linear.formula import Terms, terms_of
 from pymc_intensity.models.log_linear.mesh import Mesh, Pixels, Steps
@@ -26,6 +25,7 @@ from pymc_intensity.models.log_linear.terms.noise import (
     can_show_overdispersion,
 )
 from pymc_intensity.models.log_linear.terms.trend import Drift, Intercept, Level, ShrunkDrift
+from pymc_intensity.models.periods import Period
 from pymc_intensity.models.recipe import LOOKING_BACK, ZOO
 
 OWN_TRENDS = ("field", None)

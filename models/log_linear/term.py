@@ -19,7 +19,8 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, Tensor
 from pymc_intensity.custom_steps.log_linear.blocks import Block, FallingSpreads, FixedSpreads
 from pymc_intensity.models.builder import Builder
-from pymc_intensity.models.curve_roles import Draws, Outlook, Profile
+from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.models.curve_values import Outlook, Profile
 from pymc_intensity.models.log_linear.expressions import Expression, Sites
 
 TERMS: dict[str, type["Term"]] = {}

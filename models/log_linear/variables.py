@@ -11,6 +11,7 @@ from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, T
 from pymc_intensity.custom_steps.log_linear.blocks import Block, GivenPrior
 from pymc_intensity.custom_steps.log_linear.design import Design
 from pymc_intensity.custom_steps.log_linear.kernel import AdditiveKernel
+from pymc_intensity.custom_steps.log_linear.laplace.fitting import PlugIn
 from pymc_intensity.custom_steps.log_linear.rows import Observations
 from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.models.builder import Builder
@@ -169,7 +170,9 @@ class Variables:
             offsets += prior.quantile(0.5) * self.entries[term].loading[0, sites]
         return offsets
 
-    def kernel(self, data: SiteData) -> tuple[AdditiveKernel, list[Hyperparameter]] | None:
+    def kernel(
+        self, data: SiteData, point_fit: PlugIn | None = None
+    ) -> tuple[AdditiveKernel, list[Hyperparameter]] | None:
         """The kernel and its hyperparameters; None if it cannot read a coefficient's prior."""
         blocks = [block for block in self.blocks().values() if block is not None]
         if len(blocks) < len(self.blocks()):
@@ -186,7 +189,7 @@ class Variables:
         overdispersion = self.builder.overdispersion
         hyper = self.hyper | ({"overdispersion": overdispersion} if overdispersion else {})
         typical = {name: h.quantile(0.5) for name, h in hyper.items()}
-        return AdditiveKernel(rows, blocks, typical), list(hyper.values())
+        return AdditiveKernel(rows, blocks, typical, point_fit), list(hyper.values())
 
 
 def _free_names(term: Term, builder: Builder) -> dict[str, str]:

@@ -13,7 +13,8 @@ from pymc_intensity.custom_steps.markov.kernel import FormTable, Formulas
 from pymc_intensity.events.describe import plural
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve import Curve, value_of
-from pymc_intensity.models.curve_roles import Draws, Regimes
+from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.models.curve_values import Regimes
 from pymc_intensity.models.markov.forms import FORMS, Form
 from pymc_intensity.models.markov.prior import draw_visits, padded
 

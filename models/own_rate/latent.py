@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -15,11 +15,9 @@ from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Tensor
 from pymc_intensity.events import Events
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import Builder, checked_events
+from pymc_intensity.models.own_rate.use import Use
 from pymc_intensity.models.part import Part
 from pymc_intensity.models.recipe import LOOKING_BACK, ZOO, embedded
-
-if TYPE_CHECKING:
-    from pymc_intensity.models.own_rate.stepping import Use
 
 
 @dataclass(eq=False)
@@ -36,7 +34,7 @@ class Latent:
     options: dict[str, Any]
     part: Part
     variables: dict[str, Tensor]
-    uses: list["Use"] = field(default_factory=list)
+    uses: list[Use] = field(default_factory=list)
 
     def __call__(self, *positions: Any) -> Tensor:
         axis = self.events.axis

@@ -23,7 +23,8 @@ from pymc_intensity.models.own_rate.curve import Panels, Tabulated
 from pymc_intensity.models.own_rate.latent import Latent, calls_in, current_model
 from pymc_intensity.models.own_rate.layout import Layout
 from pymc_intensity.models.own_rate.rate import OwnRate, are_prior_draws, inputs_of, trial_draws
-from pymc_intensity.models.own_rate.stepping import NoStepError, Use, plan_for
+from pymc_intensity.models.own_rate.stepping import NoStepError, plan_for, use_of
+from pymc_intensity.models.own_rate.use import Use
 from pymc_intensity.models.priors import prior_row
 
 NAME = "custom"  # of the model, in a result
@@ -197,7 +198,7 @@ def _use(
     curve: Latent, layout: Layout, rates: Tensor, model: pm.Model, draws: Draws, name: str
 ) -> Use | None:
     try:
-        return Use.of(curve, layout, rates, model, draws, name)
+        return use_of(curve, layout, rates, model, draws, name)
     except NoStepError as reason:
         _refuse_unless_nuts_can(curve, reason)
         return None

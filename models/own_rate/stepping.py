@@ -1,7 +1,6 @@
 """Whether a latent curve's own step can sample it within the user's rates, and that step's plan."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -18,13 +17,14 @@ from pymc_intensity.custom_steps.hyperparameters import Tensor
 from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.custom_steps.own_rate.kernel import AllottingKernel
 from pymc_intensity.custom_steps.step import Plan
-from pymc_intensity.events.storage.exposure import Exposure, merge_edges, overlaps
+from pymc_intensity.events.storage.exposure import Exposure, merge_edges
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import sum_by
 from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.own_rate.latent import Latent, calls_in
 from pymc_intensity.models.own_rate.layout import Layout
 from pymc_intensity.models.own_rate.rate import evaluated, inputs_of
+from pymc_intensity.models.own_rate.use import Use
 
 MOST_WORK = 400.0  # microseconds, between two updates of the other variables
 MOST_ERROR = 0.03  # in the log-likelihood, from taking a factor as constant on each piece
@@ -75,60 +75,32 @@ def _deciding_inputs(graph: Tensor) -> list[Tensor]:
     return graph.owner.inputs[isinstance(graph.owner.op.scalar_op, ps.Second) :]
 
 
-@dataclass(frozen=True, eq=False)
-class Use:
-    """One observed rate as `factor` · f + `rest`, at the layout's positions.
-
-    Those lie later by `shift` on the curve's own axis. `observed` is the model's variable.
-    """
-
-    layout: Layout
-    factor: Tensor
-    rest: Tensor
-    varies: bool
-    shift: float
-    observed: str
-
-    @classmethod
-    def of(
-        cls, curve: Latent, layout: Layout, rates: Tensor, model: pm.Model, draws: Draws, name: str
-    ) -> Self:
-        """The `draws` show what the graph cannot: whether both parts stay positive, and smooth."""
-        calls = {node: at for node, (own, at) in calls_in(rates).items() if own is curve}
-        shift = np.subtract(layout.axis.lower, curve.events.axis.lower)
-        slack = 1e-9 * layout.record.lengths + 4 * layout.axis.tolerance
-        if not calls or not all(
-            at.shape == layout.points.shape and (np.abs(at - layout.points - shift) <= slack).all()
-            for at in calls.values()
-        ):
-            raise NoStepError("the rate takes the curve at other times than its own")
-        factor, rest = split(rates, set(calls))
-        if set(inputs_of(model, [factor, rest])) & set(curve.variables.values()):
-            raise NoStepError("the rate also uses the curve's variables directly")
-        a, b, f = evaluated(model, [factor, rest, next(iter(calls))], draws, len(layout.points))
-        if (a < 0).any() or (b < 0).any():
-            raise NoStepError("its factor, or what is added to it, can be negative")
-        varies = depends_on_position(factor)
-        if layout.record.ndim > 1 and (varies or layout.record is not curve.events.record):
-            raise NoStepError("in space it needs the curve's own events, and a constant factor")
-        smooth = varies and curve.part.curve.jumps is None
-        if smooth and layout.error_of_piece_means(a, f) > MOST_ERROR:
-            raise NoStepError("both the curve and its factor vary within the rule's pieces")
-        ones = np.ones(len(layout.points))
-        return cls(layout, factor * ones, rest * ones, varies, float(shift[0]), name)
-
-    def exposure_map(self, edges: Array) -> sparse.csr_array:
-        """From the factor at the nodes to the mean of factor × exposure between `edges`."""
-        layout, nodes = self.layout, np.arange(len(self.layout.weights))
-        if layout.record.ndim > 1:
-            return sparse.csr_array(np.where(nodes == 0, layout.record.exposure.values[0], 0)[None])
-        own = layout.panels.edges[0]
-        means = layout.weights / np.diff(own)[layout.boxes]
-        by_piece = sparse.csr_array((means, (layout.boxes, nodes)), (len(own) - 1, len(nodes)))
-        whole = np.concatenate([edges[:1], np.clip(own + self.shift, *edges[[0, -1]]), edges[-1:]])
-        shared = overlaps(edges, whole)[:, 1:-1]
-        shared.data[shared.data < 4 * layout.record.tolerance[0]] = 0  # rounding's slivers
-        return sparse.csr_array(sparse.diags_array(1 / np.diff(edges)) @ shared @ by_piece)
+def use_of(
+    curve: Latent, layout: Layout, rates: Tensor, model: pm.Model, draws: Draws, name: str
+) -> Use:
+    """The `draws` show what the graph cannot: whether both parts stay positive, and smooth."""
+    calls = {node: at for node, (own, at) in calls_in(rates).items() if own is curve}
+    shift = np.subtract(layout.axis.lower, curve.events.axis.lower)
+    slack = 1e-9 * layout.record.lengths + 4 * layout.axis.tolerance
+    if not calls or not all(
+        at.shape == layout.points.shape and (np.abs(at - layout.points - shift) <= slack).all()
+        for at in calls.values()
+    ):
+        raise NoStepError("the rate takes the curve at other times than its own")
+    factor, rest = split(rates, set(calls))
+    if set(inputs_of(model, [factor, rest])) & set(curve.variables.values()):
+        raise NoStepError("the rate also uses the curve's variables directly")
+    a, b, f = evaluated(model, [factor, rest, next(iter(calls))], draws, len(layout.points))
+    if (a < 0).any() or (b < 0).any():
+        raise NoStepError("its factor, or what is added to it, can be negative")
+    varies = depends_on_position(factor)
+    if layout.record.ndim > 1 and (varies or layout.record is not curve.events.record):
+        raise NoStepError("in space it needs the curve's own events, and a constant factor")
+    smooth = varies and curve.part.curve.jumps is None
+    if smooth and layout.error_of_piece_means(a, f) > MOST_ERROR:
+        raise NoStepError("both the curve and its factor vary within the rule's pieces")
+    ones = np.ones(len(layout.points))
+    return Use(layout, factor * ones, rest * ones, varies, float(shift[0]), name)
 
 
 def _pieces(curve: Latent) -> Array:
@@ -164,10 +136,13 @@ def plan_for(curve: Latent, model: pm.Model) -> Plan:
     if type(part.kernel).set_data is Kernel.set_data:
         raise NoStepError(f"the kernel of {curve.model} takes no new data")
 
-    draw, logs = part.reader(builder), part.curve.evaluator(part.record.tallies[0])
+    draw, logs = (
+        part.reader(builder.model, builder.priors),
+        part.curve.evaluator(part.record.tallies[0]),
+    )
     sizes = np.concatenate([own.sizes for own in sources])
     kernel = AllottingKernel(
-        part.rate(builder),
+        part.rate(builder.model, builder.priors),
         lambda state, hyper: logs(draw(state, hyper))[0],
         totals=np.concatenate([own.totals for own in sources]).astype(np.int64),
         starts=np.append(0, np.cumsum(sizes)),

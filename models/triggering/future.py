@@ -1,7 +1,7 @@
 """Cascades that have not happened: a forecast's, and those of a simulated window."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 
@@ -21,11 +21,11 @@ from pymc_intensity.events.storage.exposure import Exposure, merge_edges, midpoi
 from pymc_intensity.events.time import rounding
 from pymc_intensity.events.time.replicates import Replicates
 from pymc_intensity.models.curve import Curve
-from pymc_intensity.models.curve_roles import Cascading, Draws, Outlook, Simulated
+from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.models.curve_values import Outlook
 from pymc_intensity.models.projection import future_of
-
-if TYPE_CHECKING:
-    from pymc_intensity.models.triggering.curve import SelfExciting
+from pymc_intensity.models.special_curves import Cascading, Simulated
+from pymc_intensity.models.triggering.conditional import ConditionalRate
 
 LEAST_CAP, CAP_FACTOR = 10_000, 20  # a cascade's events: so many, and so many times the usual
 USUAL_STEPS, MOST_MAGNITUDES = (1.0, 0.5, 0.25, 0.2, 0.1, 0.05, 0.01), 0.8
@@ -46,7 +46,7 @@ def _lattice(magnitudes: Array) -> tuple[float, float]:
     return float(levels[0]), finest
 
 
-def _laws(curve: "SelfExciting", slopes: Array, usual: Array, rng: np.random.Generator) -> Array:
+def _laws(curve: ConditionalRate, slopes: Array, usual: Array, rng: np.random.Generator) -> Array:
     """Gutenberg and Richter's law on the magnitudes' own lattice, where it is geometric."""
     lowest, step = _lattice(curve.fitted)
     steps = np.round((curve.fitted - lowest) / step).clip(0).sum()
@@ -56,7 +56,7 @@ def _laws(curve: "SelfExciting", slopes: Array, usual: Array, rng: np.random.Gen
     return np.column_stack(np.broadcast_arrays(*columns))
 
 
-def _states(curve: "SelfExciting", draws: Draws, chosen: Array, now: float) -> Array:
+def _states(curve: ConditionalRate, draws: Draws, chosen: Array, now: float) -> Array:
     """By draw, the Sₖ that the `chosen` events of the history leave at `now`."""
     (_, rates, slopes), lags = curve.terms(draws), now - curve.times[chosen]
     magnitudes, states = curve.magnitudes[chosen], np.zeros(rates.shape)
@@ -81,13 +81,13 @@ class Cascades(Curve, Cascading):
     `edges`, on which the exposure has the values `exposure`.
     """
 
-    past: "SelfExciting"
+    past: ConditionalRate
     edges: Array
     exposure: Array
 
     @classmethod
     def after(
-        cls, curve: "SelfExciting", draws: Draws, outlook: Outlook, rng: np.random.Generator
+        cls, curve: ConditionalRate, draws: Draws, outlook: Outlook, rng: np.random.Generator
     ) -> tuple[Self, Draws]:
         """Of one of the replicates that were watched to the end, or of all if `outlook.pooled`."""
         start, size = outlook.start, len(next(iter(draws.values())))
@@ -168,7 +168,7 @@ class Cascades(Curve, Cascading):
 
 
 def simulated(
-    curve: "SelfExciting", draw: Draws, edges: Array, rng: np.random.Generator
+    curve: ConditionalRate, draw: Draws, edges: Array, rng: np.random.Generator
 ) -> Simulated:
     """Each replicate's window anew, after any earlier events. The background is even on `edges`."""
     (heights, rates, slopes), middles = curve.terms(draw), midpoints(edges)

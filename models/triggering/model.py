@@ -20,7 +20,8 @@ from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import Builder, is_prior
 from pymc_intensity.models.part import Part
 from pymc_intensity.models.recipe import LOOKING_BACK, ZOO, embedded, zoo_model
-from pymc_intensity.models.triggering.curve import ConstantRate, SelfExciting
+from pymc_intensity.models.triggering.conditional import ConstantRate
+from pymc_intensity.models.triggering.curve import SelfExciting
 from pymc_intensity.models.triggering.history import History, earlier_events, magnitudes_of
 from pymc_intensity.models.triggering.likelihood import observe
 from pymc_intensity.models.triggering.response import Response
@@ -217,8 +218,11 @@ def _use_step(
     if constant:
         builder.use_step(SelfExcitingStep, kernel, [], hyper)
     elif part.kernel is not None:
-        draw, logs = part.reader(builder), part.curve.evaluator(history.observed[:, None])
+        draw, logs = (
+            part.reader(builder.model, builder.priors),
+            part.curve.evaluator(history.observed[:, None]),
+        )
         both = BackgroundAndTriggeringKernel(
-            part.rate(builder), lambda *at: logs(draw(*at))[0], kernel
+            part.rate(builder.model, builder.priors), lambda *at: logs(draw(*at))[0], kernel
         )
         builder.use_step(SelfExcitingStep, both, part.state, part.hyper + hyper)

@@ -1,1 +1,1 @@
-"""What works on any result. Nothing here knows a model by name."""
+"""This package holds all that works on any result. It imports no family of models."""

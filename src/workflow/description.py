@@ -1,4 +1,8 @@
-"""The description that a result carries in its `constant_data`, beside the user's own data."""
+"""Write and read the description that a result carries in its `constant_data`.
+
+The description holds the events, the curve and the model's options, beside any data of the user's.
+Every other function works from it, so a saved result needs no model.
+"""
 
 import json
 from contextlib import suppress
@@ -22,7 +26,7 @@ OTHERS = "intensity_observed_"
 
 
 def describe(description: Description, modified: bool) -> xr.Dataset:
-    """The part of `constant_data` from which `Fit.of` rebuilds the events and the curve."""
+    """Return the part of `constant_data` from which `Fit.of` rebuilds the events and the curve."""
     arrays, events = packing.pack(description.events)
     variables: dict[str, Any] = {name: (packing.DIMS[name], a) for name, a in arrays.items()}
     arrays, fields = description.curve.pack()
@@ -55,7 +59,7 @@ def _names(data: xr.Dataset) -> set[str]:
 
 
 def _without_description(data: xr.Dataset) -> xr.Dataset:
-    """The user's own part."""
+    """Return the part of `constant_data` that is the user's."""
     if not _is_described(data):
         return data
     ours = json.loads(data.attrs.get("intensity_variables", "null"))
@@ -67,23 +71,23 @@ def _without_description(data: xr.Dataset) -> xr.Dataset:
     return data.drop_vars(ours, errors="ignore").drop_attrs(deep=False).assign_attrs(attrs)
 
 
-def _beside(own: xr.Dataset | None, described: xr.Dataset) -> xr.Dataset:
-    """Where one of our names is also the user's, ours gets a prefix."""
-    own = _without_description(xr.Dataset() if own is None else own)
-    renamed = {name: f"intensity_{name}" for name in sorted(_names(described) & _names(own))}
+def _beside(users: xr.Dataset | None, described: xr.Dataset) -> xr.Dataset:
+    """Join the user's data and a description. A name of ours that is also theirs gets a prefix."""
+    users = _without_description(xr.Dataset() if users is None else users)
+    renamed = {name: f"intensity_{name}" for name in sorted(_names(described) & _names(users))}
     ours = described.rename(renamed)
     lists = {
         "intensity_renamed": json.dumps(renamed),
         "intensity_variables": json.dumps(list(ours.variables)),
     }
-    both = own.assign(ours.data_vars) if own.variables or own.attrs else ours
+    both = users.assign(ours.data_vars) if users.variables or users.attrs else ours
     return both.assign_attrs(described.attrs | lists)
 
 
 def attach(result: Result, described: xr.Dataset) -> None:
     """Put what `describe` gave into a result, in place of any earlier description."""
-    own = _compat.get_group(result, "constant_data")
-    _compat.set_group(result, "constant_data", _beside(own, described))
+    users = _compat.get_group(result, "constant_data")
+    _compat.set_group(result, "constant_data", _beside(users, described))
     result.attrs.update(
         {key: described.attrs[key] for key in ("intensity_format", "intensity_model")}
     )
@@ -91,12 +95,13 @@ def attach(result: Result, described: xr.Dataset) -> None:
 
 
 def keep_spare(result: Result) -> None:
+    """Copy the description into its spare group, in a result that PyMC 6 made."""
     if isinstance(result, xr.DataTree):
         _compat.set_group(result, SPARE, described_in(result))
 
 
 def described_in(result: Result) -> xr.Dataset:
-    """A result's description, under the names that `describe` gave it."""
+    """Return a result's description, under the names that `describe` gave it."""
     if not _compat.is_result(result):
         raise TypeError(
             f"Expected the result of pymc_intensity.sample, not {type(result).__name__}."
@@ -123,7 +128,7 @@ def described_in(result: Result) -> xr.Dataset:
 
 
 def recipe_in(described: xr.Dataset) -> dict[str, Any] | None:
-    """The options that build the same model again."""
+    """Return the options that build the same model again, or None if they could not be stored."""
     recipe: dict[str, Any] | None = json.loads(described.attrs["intensity_recipe"])
     settings = json.loads(described.attrs["intensity_settings"])
     if recipe is not None and described.attrs["intensity_format"] == 1 and "components" in settings:
@@ -135,7 +140,7 @@ def recipe_in(described: xr.Dataset) -> dict[str, Any] | None:
 
 
 def groups_to_save(result: Result) -> dict[str, xr.Dataset]:
-    """With the description in `constant_data`, and nowhere else."""
+    """Return a result's groups, with the description in `constant_data` and nowhere else."""
     names = [name for name in _compat.group_names(result) if name != SPARE]
     groups = {n: group for n in names if (group := _compat.get_group(result, n)) is not None}
     if not _is_described(groups.get("constant_data")):

@@ -1,4 +1,4 @@
-"""One function over many jobs, on local processes or a Dask cluster, outliving a lost worker."""
+"""Run one function over many jobs, on local processes or a Dask cluster, despite lost workers."""
 
 import itertools
 import multiprocessing
@@ -19,7 +19,7 @@ Outcome = tuple[Any, Any]
 
 
 def _serve_parent() -> None:
-    """The parent answers an interrupt. If it is killed, its workers must not linger."""
+    """Set up a worker, which leaves an interrupt to its parent and ends if that is killed."""
 
     def watch() -> None:
         parent = multiprocessing.parent_process()
@@ -35,7 +35,10 @@ def _serve_parent() -> None:
 def locally(
     function: Callable[[bytes], Any], jobs: Iterable[Job], workers: int
 ) -> Iterator[Outcome]:
-    """A worker's death ends its pool. The jobs then under way are tried again, each on its own."""
+    """Yield the jobs' outcomes from a pool of processes, as they finish.
+
+    A worker's death ends its pool. The jobs then under way are tried again, each on its own.
+    """
     jobs = iter(jobs)
     while suspects := (yield from _until_broken(function, jobs, workers)):
         for job in suspects:
@@ -46,6 +49,7 @@ def locally(
 def _until_broken(
     function: Callable[[bytes], Any], jobs: Iterator[Job], workers: int
 ) -> Generator[Outcome, None, list[Job]]:
+    """Yield outcomes until the pool breaks, and return the jobs that were then under way."""
     pool = ProcessPoolExecutor(workers, initializer=_serve_parent)
     running: dict[Future[Any], Job] = {}
     broken: list[Job] = []
@@ -74,7 +78,7 @@ def _until_broken(
 def on_dask(
     function: Callable[[bytes], Any], jobs: Iterable[Job], client: "Client"
 ) -> Iterator[Outcome]:
-    """Dask itself gives a lost worker's jobs to the others."""
+    """Yield the jobs' outcomes from a Dask cluster, which itself reassigns a lost worker's jobs."""
     from distributed import as_completed
 
     jobs, running = iter(jobs), as_completed(loop=client.loop)

@@ -1,4 +1,7 @@
-"""A result, read: its events, its curve and its draws."""
+"""This module reads a result into a `Fit`: its events, its curve and its draws.
+
+Everything in the workflow starts here. A result describes itself, so no model is needed.
+"""
 
 import json
 import math
@@ -22,15 +25,20 @@ from pymc_intensity.events.panels.panel import place_of
 from pymc_intensity.events.space.region import Region, refined, summed
 from pymc_intensity.events.storage import packing
 from pymc_intensity.models.curve import Curve, thinned, unpacked
-from pymc_intensity.models.curve_roles import Draws, ManySeries, Triggering
+from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.marks import MarkModel
+from pymc_intensity.models.special_curves import PanelRates, Triggering
 from pymc_intensity.workflow.description import described_in, recipe_in
 from pymc_intensity.workflow.progress import with_progress
 
-NOT_OWN = ("chain", "draw", "series")  # dimensions
+# The dimensions that a variable of one series does not have to name.
+LEADING_DIMS = ("chain", "draw", "series")
+# No one array may take more than 8 GiB. A judgement of what a laptop can bear.
 MAX_BYTES = 2**33
-BORDER_GRID = 96  # along a polygon's border, a box of this grid counts by its covered share
-CHUNK = 500_000  # numbers handled at once, few enough to stay in the processor's cache
+# Along a polygon's border, a box of a grid of this size counts by its covered share.
+BORDER_GRID = 96
+# So many numbers are handled at once, few enough to stay in the processor's cache.
+CHUNK = 500_000
 
 
 def check_size(numbers: int, advice: str) -> None:
@@ -44,14 +52,18 @@ def check_size(numbers: int, advice: str) -> None:
 
 
 def by_chain_and_draw(group: xr.Dataset) -> xr.Dataset:
-    """With the dimension that selecting one chain or one draw has dropped."""
+    """Return the group with any dimension restored that selecting one chain or draw has dropped."""
     dropped = [dim for dim in ("chain", "draw") if dim not in group.dims]
     return group.expand_dims(dropped) if dropped else group
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A result, read. `modified` says that the user's additions may have changed the posterior."""
+    """A result with the events and the curve that it describes.
+
+    `modified` says that the user's additions may have changed the posterior. In a panel's fit,
+    `events` are the total and `curve` is the mean rate.
+    """
 
     result: Result
     name: str
@@ -65,9 +77,9 @@ class Fit:
 
     @classmethod
     def of(cls, result: Result, group: str = "posterior") -> Self:
-        """Of one set of events."""
+        """Read a result of one set of events, and refuse that of a panel."""
         fit = cls.read(result, group)
-        if fit.many:
+        if fit.is_panel:
             raise ValueError(
                 f"This fit is of a panel of {len(fit.many.names):,} series, and one series is "
                 f"needed here. Take it with select, as in select(idata, {fit.many.names[0]!r})."
@@ -76,12 +88,12 @@ class Fit:
 
     @classmethod
     def read(cls, result: Result, group: str = "posterior") -> Self:
-        """Of one set of events, or of a panel."""
+        """Read a result of one set of events, or of a panel."""
         return cls.described_by(result, described_in(result), group)
 
     @classmethod
     def described_by(cls, result: Result, data: xr.Dataset, group: str = "posterior") -> Self:
-        """Of the set of events that this description is of."""
+        """Read the set of events that the description `data` is of."""
         arrays = {name: data[name].values for name in packing.DIMS if name in data}
         events = packing.unpack(arrays, json.loads(data.attrs["intensity_events"]))
         saved = json.loads(data.attrs["intensity_curve"])
@@ -93,9 +105,9 @@ class Fit:
         return fit._with_its_draws_series()
 
     def _with_its_draws_series(self) -> Self:
-        """A panel's description has all its series, and `idata.sel` may have left only some."""
+        """Return a panel's fit with only the series that `idata.sel` has left in its draws."""
         samples = _compat.get_group(self.result, self.group)
-        if self.many is None or samples is None:
+        if not self.is_panel or samples is None:
             return self
         names = self.many.names
         if "series" not in samples.indexes:
@@ -109,7 +121,7 @@ class Fit:
         if labels.has_duplicates or labels.empty:
             raise ValueError("This result must have each of its series once, and at least one.")
         curve = self.many.subset([place_of("This result", label, names) for label in labels])
-        assert isinstance(curve, ManySeries)
+        assert isinstance(curve, PanelRates)
         return replace(self, curve=curve, events=curve.panel.total)
 
     @property
@@ -118,17 +130,22 @@ class Fit:
         return self.curve if isinstance(self.curve, Triggering) else None
 
     @property
-    def many(self) -> ManySeries | None:
-        """The curve, if it is a panel's. The `events` are then the panel's total."""
-        return self.curve if isinstance(self.curve, ManySeries) else None
+    def is_panel(self) -> bool:
+        return isinstance(self.curve, PanelRates)
+
+    @property
+    def many(self) -> PanelRates:
+        """The curve of a panel's fit, with all that it offers by series."""
+        if not isinstance(self.curve, PanelRates):
+            raise TypeError(f"This {self.name} fit is not that of a panel.")
+        return self.curve
 
     def of_series(self, s: int) -> "Fit":
-        """Of a panel's series, by its place. Its result has the draws alone."""
-        assert self.many is not None
+        """Return the fit of the panel's series at index `s`. Its result has only the draws."""
         events, curve, draws = self.many.one_series(self.draws(), s)
         known = {name: self.samples[name].dims for name in draws if name in self.samples}
         parts = {
-            name: (tuple(str(d) for d in known.get(name, ()) if d not in NOT_OWN), values)
+            name: (tuple(str(d) for d in known.get(name, ()) if d not in LEADING_DIMS), values)
             for name, values in draws.items()
         }
         result = _compat.make_result({self.group: self.dataset(parts)})
@@ -141,13 +158,14 @@ class Fit:
 
     @property
     def samples(self) -> xr.Dataset:
+        """The group of the result that holds the draws."""
         samples = _compat.get_group(self.result, self.group)
         if samples is None:
             raise ValueError(f"This result has no {self.group} group.")
         return by_chain_and_draw(samples)
 
     def draws(self, most: int | None = None, names: tuple[str, ...] = ()) -> Draws:
-        """The curve's variables or `names`, chains laid end to end and thinned to `most`."""
+        """Return the curve's variables or `names`, with the chains joined and thinned to `most`."""
         samples, draws = self.samples, {}
         # A curve whose numbers are all fixed still has to know how many draws there are.
         for name in names or self.curve.variables or [str(next(iter(samples)))]:
@@ -166,7 +184,7 @@ class Fit:
         most: int | None = None,
         progress: str | None = "Evaluating the curve",
     ) -> Array:
-        """`function` of all draws, in chunks; it handles about `width` numbers per draw."""
+        """Apply `function` to all draws, in chunks. It handles about `width` numbers per draw."""
         draws = self.draws(most)
         total = len(next(iter(draws.values())))
         size = max(1, CHUNK // (width + sum(values[0].size for values in draws.values())))
@@ -185,12 +203,12 @@ class Fit:
         return out
 
     def intensity(self, points: Array, **options: Any) -> Array:
-        """λ at (n, d) offsets, with shape (draws, n)."""
+        """Return λ at (n, d) offsets, with shape (draws, n)."""
         logs = self.curve.evaluator(points)
         return self.map(lambda draws: np.exp(logs(draws)), len(points), **options)
 
     def intensity_on_grid(self, sides: tuple[Array, ...], **options: Any) -> Array:
-        """λ at all combinations of one offset per axis, with shape (draws, *sides)."""
+        """Return λ at all combinations of one offset per axis, with shape (draws, *sides)."""
         if len(sides) == 1 and self.curve.looks_back:
             return self.intensity(sides[0][:, None], **options)
         curve, shape = self.curve, [len(side) for side in sides]
@@ -202,7 +220,7 @@ class Fit:
     def integrator(
         self, edges: tuple[Array, ...], region: Region | None = None
     ) -> tuple[Callable[[Draws], Array], int]:
-        """A function for ∫ λ over each box's part in the window, and its numbers per draw.
+        """Return a function for ∫ λ over each box's part in the window, and its numbers per draw.
 
         A `region` takes the window's place.
         """
@@ -216,10 +234,11 @@ class Fit:
         return lambda draws: summed(whole(draws) * shares, fine, edges), len(shares)
 
     def integrals(self, edges: tuple[Array, ...], **options: Any) -> Array:
+        """Return ∫ λ over each box between `edges`, by (draw, box)."""
         return self.map(*self.integrator(edges), **options)
 
     def uses(self, covariate: str) -> bool:
-        """Whether any of the curve's terms is made of it."""
+        """Say whether any of the curve's terms is made of this covariate."""
         one = self.draws(1)
         profiles = self.curve.profiles(one)
         groups = [group for profile in profiles.values() for group in profile.groups]
@@ -229,13 +248,13 @@ class Fit:
     def labelled(
         self, values: Array, name: str, dims: tuple[str, ...] = (), **coords: Any
     ) -> xr.DataArray:
-        """Values for all draws, as (chain, draw, *dims)."""
+        """Label values for all draws as (chain, draw, *dims)."""
         index = self._index
         values = values.reshape(*map(len, index.values()), *values.shape[1:])
         return xr.DataArray(values, index | coords, (*index, *dims), name)
 
     def dataset(self, parts: dict[str, tuple[tuple[str, ...], Array]], **coords: Any) -> xr.Dataset:
-        """Several variables, each as its further dimensions and its values for all draws."""
+        """Label several variables, each given as its further dimensions and its values by draw."""
         index = self._index
         shape = [len(labels) for labels in index.values()]
         variables = {
@@ -251,6 +270,6 @@ class Fit:
 
 
 def events_of(idata: Result) -> Any:
-    """The `Events` or the `Panel` to which a result was fitted."""
+    """Return the `Events` or the `Panel` to which a result was fitted."""
     fit = Fit.read(idata)
-    return fit.many.panel if fit.many else fit.events
+    return fit.many.panel if fit.is_panel else fit.events

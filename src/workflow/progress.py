@@ -1,4 +1,4 @@
-"""A progress bar that appears only once the work has proved to be long."""
+"""Show a progress bar, but only once the work has proved to be long."""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -11,11 +11,13 @@ from rich.markup import escape
 from rich.progress import track
 
 Item = TypeVar("Item")
-PATIENCE = 2.0  # seconds
+# The seconds before a bar appears. A shorter wait needs none.
+PATIENCE = 2.0
 _showing = ContextVar("showing", default=False)  # one bar at a time
 
 
 def with_progress(items: Sequence[Item], description: str, show: bool = True) -> Iterator[Item]:
+    """Yield the items, with a bar if they take long and no other bar is showing."""
     began = time.monotonic()
     for done, item in enumerate(items):
         if show and time.monotonic() - began > PATIENCE and not _showing.get():
@@ -32,7 +34,7 @@ def with_progress(items: Sequence[Item], description: str, show: bool = True) ->
 
 @contextmanager
 def status(show: bool) -> Iterator[Callable[[str], None]]:
-    """A function that shows what is being done, for work whose length is not known."""
+    """Yield a function that shows what is being done, for work whose length is not known."""
     if not show or _showing.get():
         yield lambda text: None
         return
@@ -42,7 +44,7 @@ def status(show: bool) -> Iterator[Callable[[str], None]]:
 
 @contextmanager
 def hidden(hide: bool = True) -> Iterator[None]:
-    """No bar shows within: the user wants none, or a worker's would overwrite the others'."""
+    """Show no bar within this context, as when a worker's would overwrite the others'."""
     token = _showing.set(hide or _showing.get())
     try:
         yield

@@ -1,4 +1,4 @@
-"""`check`: whether a fit can be believed, in plain words."""
+"""This module holds `check`, which says in plain words whether a fit can be believed."""
 
 import html
 from collections.abc import Sequence
@@ -12,7 +12,12 @@ from matplotlib.axes import Axes
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Array, Seed
 from pymc_intensity.workflow.checks.diagnostics import approximation, diagnostics, had_chains
-from pymc_intensity.workflow.checks.findings import WORST_FIRST, Examination, Finding, of_sampling
+from pymc_intensity.workflow.checks.findings import (
+    WORST_FIRST,
+    Examination,
+    Finding,
+    sampling_findings,
+)
 from pymc_intensity.workflow.checks.panels import PanelExamination
 from pymc_intensity.workflow.checks.residuals import Residuals
 from pymc_intensity.workflow.fit import Fit
@@ -81,11 +86,15 @@ class Verdict(Judgement):
 
     def _without_advice(self) -> Self:
         found = [replace(finding, advice="") for finding in self._found]
-        return replace(self, findings={own.topic: own.text for own in found}, _found=found)
+        return replace(
+            self, findings={finding.topic: finding.text for finding in found}, _found=found
+        )
 
     def _without(self, topic: str) -> Self:
         found = [finding for finding in self._found if finding.topic != topic]
-        return replace(self, findings={own.topic: own.text for own in found}, _found=found)
+        return replace(
+            self, findings={finding.topic: finding.text for finding in found}, _found=found
+        )
 
     def plot(self, ax: Sequence[Axes] | Array | None = None) -> Sequence[Axes] | Array:
         """Plot the counts against their predictions, and the residuals; return the axes.
@@ -119,10 +128,10 @@ class PanelVerdict(Judgement):
 
     @classmethod
     def _of(cls, fit: Fit, rng: np.random.Generator, show: bool = True) -> Self:
-        own = PanelExamination.of(fit, rng, show)
-        findings = {finding.topic: finding.text for finding in own.findings}
-        figures = _figures(fit.result, own.figures)
-        return cls(findings, own.by_series, figures, own, approximation(fit.result))
+        examination = PanelExamination.of(fit, rng, show)
+        findings = {finding.topic: finding.text for finding in examination.findings}
+        figures = _figures(fit.result, examination.figures)
+        return cls(findings, examination.by_series, figures, examination, approximation(fit.result))
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot each count's residual by series and time, and return the axes."""
@@ -130,6 +139,7 @@ class PanelVerdict(Judgement):
 
 
 def _figures(idata: Result, tests: dict[str, tuple[float, float]]) -> pd.DataFrame:
+    """Return the table of the tests' figures, after those of convergence."""
     rows = {}
     if had_chains(idata):
         table = diagnostics(idata)
@@ -148,36 +158,43 @@ def check(idata: Result, *, random_seed: Seed = 0) -> Verdict | PanelVerdict:
     of them, and the figures and the plot of the first.
     """
     fit, rng = Fit.read(idata), np.random.default_rng(random_seed)
-    return PanelVerdict._of(fit, rng) if fit.many else verdict_on(idata, rng)
+    return PanelVerdict._of(fit, rng) if fit.is_panel else verdict_on(idata, rng)
 
 
 def verdict_on(idata: Result, seed: Seed = 0) -> Verdict:
-    """`check` for one set of events."""
+    """Return what `check` gives for a fit that is no panel's."""
     fit, rng = Fit.of(idata), np.random.default_rng(seed)
     examination = Examination(residuals := Residuals(fit, rng))
-    found = examination.findings()
+    all_findings = examination.findings()
     if has_several_sets(idata):
-        found = _with_the_other_sets(found, fit, rng)
+        all_findings = _with_the_other_sets(all_findings, fit, rng)
     totals = {
         "events observed": (residuals.observed.sum(), np.nan),
         "events expected": (residuals.expected.sum(axis=1).mean(), np.nan),
     }
     figures = _figures(fit.result, totals | examination.figures)
-    widening = max([1.0, *(finding.widening for finding in found)])
-    findings = {finding.topic: finding.text for finding in found}
-    return Verdict(findings, figures, widening**0.5, residuals, found, approximation(fit.result))
+    widening = max([1.0, *(finding.widening for finding in all_findings)])
+    findings = {finding.topic: finding.text for finding in all_findings}
+    return Verdict(
+        findings, figures, widening**0.5, residuals, all_findings, approximation(fit.result)
+    )
 
 
 def _with_the_other_sets(found: list[Finding], fit: Fit, rng: np.random.Generator) -> list[Finding]:
-    """One finding for each topic, which names the sets that it concerns."""
+    """Examine the other sets too, and return one finding for each topic, which names its sets."""
     (first, _), *others = fits_by_set(fit).items()
     by_set = {first: found}
     for name, other in others:
-        cautions = [finding for finding in of_sampling(other) if finding.topic == "settings"]
+        cautions = [finding for finding in sampling_findings(other) if finding.topic == "settings"]
         by_set[name] = [*cautions, *Examination(Residuals(other, rng)).misfits()]
     merged = [finding for finding in found if finding.topic == "convergence"]
     for topic in WORST_FIRST[1:]:
-        named = {name: f for name, own in by_set.items() for f in own if f.topic == topic}
+        named = {
+            name: finding
+            for name, findings in by_set.items()
+            for finding in findings
+            if finding.topic == topic
+        }
         if named:
             text = " ".join(f"In {name!r}: {finding.text}" for name, finding in named.items())
             merged.append(Finding(topic, text, widening=max(f.widening for f in named.values())))

@@ -1,4 +1,4 @@
-"""Numbers, times and durations as a reader would say them."""
+"""Write numbers, times and durations as a reader would say them."""
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ MONTHS = tuple(pd.date_range("2024", periods=12, freq="MS").month_name())
 
 
 def number(value: float, digits: int = 3) -> str:
+    """Write a number to so many significant digits, with commas and without needless zeros."""
     rounded = float(f"{value:.{digits}g}")
     if 1000 <= abs(rounded) < 1e15:
         return f"{rounded:,.0f}"
@@ -22,24 +23,25 @@ def number(value: float, digits: int = 3) -> str:
 
 
 def interval(middle: float, low: float, high: float, after: str = "") -> str:
-    """A figure with its interval in brackets, to as many digits as that warrants."""
+    """Write a figure with its interval in brackets, to as many digits as that warrants."""
     digits = int(np.clip(2.3 + np.log10(abs(middle) / max(high - low, 1e-300) + 1e-9), 2, 4))
     return f"{number(middle, digits)}{after} ({number(low, digits)} to {number(high, digits)})"
 
 
 def listing(items: list[str]) -> str:
+    """Join the items as in "a, b and c"."""
     return " and ".join([", ".join(items[:-1]), items[-1]] if len(items) > 1 else items)
 
 
 def some(names: list[str], most: int = 5) -> str:
-    """A `listing` that counts the rest, if there are many."""
+    """Return a `listing` of the first names, which counts the rest if there are many."""
     if len(names) > most + 1:
         names = [*names[:most], f"{len(names) - most:,} more"]
     return listing(names)
 
 
 def rounded_duration(axis: Axis, length: float, digits: int = 2) -> tuple[float, str]:
-    """A length in words, and the length that those words mean.
+    """Return a length as it is rounded for words, and those words.
 
     They name the largest unit of which it has two or more, or just one.
     """
@@ -60,11 +62,11 @@ def rounded_duration(axis: Axis, length: float, digits: int = 2) -> tuple[float,
         del fewest["month"]
     if not axis.dated:  # numbers stay in their own unit, unless they are many seconds or minutes
         longest = max(axis.tick, clock.DAY) if digits == 2 else axis.tick
-        own = clock.unit_name(axis.unit or "")
+        axis_unit = clock.unit_name(axis.unit or "")
         fewest = {
             name: 2
             for name, size in reversed(clock.UNITS.items())
-            if size <= longest and (name == own or name not in ("month", "week"))
+            if size <= longest and (name == axis_unit or name not in ("month", "week"))
         }
     for name in fewest:
         unit = clock.UNITS[name] / axis.tick
@@ -77,6 +79,7 @@ def rounded_duration(axis: Axis, length: float, digits: int = 2) -> tuple[float,
 
 
 def duration(axis: Axis, length: float, digits: int = 2) -> str:
+    """Write a length of time, such as "3 weeks"."""
     return rounded_duration(axis, length, digits)[1]
 
 
@@ -90,7 +93,7 @@ def is_a_year(axis: Axis, period: float) -> bool:
 
 
 def natural_unit(events: Events) -> tuple[float, str]:
-    """A length in the events' unit, and its words, for telling a rate as the file would.
+    """Return a length in the events' unit, and its words, for telling a rate as the file would.
 
     Weekly or monthly counts are told per week or month, and rare dated events per month or year.
     """
@@ -113,7 +116,7 @@ def natural_unit(events: Events) -> tuple[float, str]:
 
 
 def per_period(axis: Axis, length: float) -> str:
-    """Such as "weekly ", with its space, or nothing if the length has no such word."""
+    """Return an adjective with its space, such as "weekly ", or nothing if the length has none."""
     if axis.dated or clock.unit_name(axis.unit or ""):
         for name, adjective in {"hour": "hourly", "month": "monthly", **ADJECTIVES}.items():
             if abs(length * axis.tick / clock.UNITS[name] - 1) < 0.05:
@@ -122,13 +125,14 @@ def per_period(axis: Axis, length: float) -> str:
 
 
 def cycle(axis: Axis, period: str | float) -> str:
+    """Name a cycle, as in "weekly cycle" or "cycle of 12.4 hours"."""
     if isinstance(period, str) or is_a_year(axis, period):
         return f"{ADJECTIVES.get(str(period), 'yearly')} cycle"
     return f"cycle of {duration(axis, period, 7)}"
 
 
 def moment(axis: Axis, offset: float, fine: float) -> str:
-    """To about the length `fine`."""
+    """Write a time, about as precisely as the length `fine`."""
     label = axis.labels(np.array([offset]))[0]
     if not axis.dated:
         return f"{round(label, 1 - int(np.floor(np.log10(fine)))):.12g}"
@@ -143,7 +147,7 @@ def moment(axis: Axis, offset: float, fine: float) -> str:
 
 
 def clock_name(axis: Axis) -> str:
-    """Whose hours they are."""
+    """Name the clock that the hours are on, such as "New York time"."""
     if axis.zone is None:
         return "as recorded"
     if "/" in axis.zone:
@@ -152,7 +156,10 @@ def clock_name(axis: Axis) -> str:
 
 
 def stretch(axis: Axis, start: float, end: float) -> str:
-    """With its preposition. "To" takes in the day, month or year named, and "until" does not."""
+    """Write a stretch of time with its preposition.
+
+    "To" takes in the day, month or year that is named, and "until" does not.
+    """
     first, last = axis.labels(np.array([start, end]))
     if axis.folded and axis.origin is not None:
         return _within_a_period(axis, start, end)
@@ -191,7 +198,7 @@ def stretch(axis: Axis, start: float, end: float) -> str:
 
 
 def _within_a_period(axis: Axis, start: float, end: float) -> str:
-    """Of events that were folded by the clock."""
+    """Write a stretch within the period of events that were folded by the clock."""
     days, origin = round(axis.lengths[0] * axis.tick / clock.DAY, 6), axis.origin
     assert origin is not None
     if days in (1, 7):

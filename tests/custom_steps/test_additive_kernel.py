@@ -124,7 +124,7 @@ def draw_state(rng, kernel, hyper):
 
 
 def log_rates(kernel, state):
-    (effects, noise), design = kernel._weights(state), kernel.data.design
+    (effects, noise), design = kernel.layout.read(state), kernel.data.design
     logs = np.sum((design.table @ effects)[design.index] * design.loading, axis=0)
     return logs + kernel.data.offsets + (noise if len(noise) else 0)
 

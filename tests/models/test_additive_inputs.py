@@ -14,7 +14,7 @@ from pymc_intensity.models.composite import Product
 from pymc_intensity.models.curve import RunawayError
 from pymc_intensity.models.log_linear.expressions import Sites, evaluate, text_of
 from pymc_intensity.models.log_linear.formula import terms_of
-from pymc_intensity.models.triggering.curve import ConstantRate
+from pymc_intensity.models.triggering.conditional import ConstantRate
 from support import quick
 
 GLM = {"trend": None, "cycles": [], "noise": False}

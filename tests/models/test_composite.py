@@ -10,7 +10,7 @@ from pymc_intensity.events.axis import Axis
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.composite import Product
 from pymc_intensity.models.curve import unpacked
-from pymc_intensity.models.curve_roles import Outlook
+from pymc_intensity.models.curve_values import Outlook
 from pymc_intensity.workflow.fit import Fit
 from support import quick
 

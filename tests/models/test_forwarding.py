@@ -12,7 +12,7 @@ from pymc_intensity.events.axis import Axis
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.composite import Composite, Product
 from pymc_intensity.models.curve import CURVES, Curve
-from pymc_intensity.models.curve_roles import Outlook
+from pymc_intensity.models.curve_values import Outlook
 from pymc_intensity.models.ensemble import Ensemble
 from pymc_intensity.models.overdispersion import Overdispersed
 

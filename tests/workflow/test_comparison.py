@@ -239,7 +239,7 @@ def test_the_budget_is_work_unless_seconds_are_asked_for(monkeypatch, short_tuni
     monkeypatch.setattr(schedule, "time", SimpleNamespace(monotonic=lambda: next(ticks)))
     np.testing.assert_array_equal(elpd_parts(pmi.loo(idata, refits=3))[0], elpd_parts(usual)[0])
     assert not np.isnan(pmi.loo(idata, refits=3, seconds=60).pareto_k).any()
-    monkeypatch.setattr(refit, "work", lambda fit: 3 * schedule.COSTLY)
+    monkeypatch.setattr(refit, "refit_seconds", lambda fit: 3 * schedule.COSTLY)
     assert np.isnan(pmi.loo(idata, refits=3).pareto_k).sum() == 1
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 import pymc_intensity as pmi
-from pymc_intensity.workflow.checks.count_law import CountLaw
+from pymc_intensity.models.baselines.count_law import CountLaw
 from support import daily, flat, laplace, quick
 
 COLUMNS = ["start", "end", "observed", "expected", "lower", "upper", "p_value"]

@@ -1,7 +1,8 @@
 """The curves of a panel's series. As one curve, it is their mean rate."""
 
+import json
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -18,17 +19,19 @@ from pymc_intensity.events.panels.packed import PackedPanel
 from pymc_intensity.events.storage.exposure import merge_edges, midpoints
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve import Curve, PreparedCurve, value_of
-from pymc_intensity.models.curve_roles import Draws, ManySeries, Outlook
+from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.models.curve_values import Outlook
 from pymc_intensity.models.log_linear.curve import LogLinear
 from pymc_intensity.models.log_linear.log_rate import LogRate
 from pymc_intensity.models.log_linear.mesh import Mesh, Steps
 from pymc_intensity.models.log_linear.panel.departures import TREND
-from pymc_intensity.models.log_linear.panel.newcomer import summary_of
+from pymc_intensity.models.log_linear.panel.own_parts import trait_of
 from pymc_intensity.models.log_linear.panel.sites import PanelSites, common_steps
-from pymc_intensity.models.log_linear.term import Entries
+from pymc_intensity.models.log_linear.term import Entries, Term
 from pymc_intensity.models.log_linear.terms.cycle import Cycle
 from pymc_intensity.models.log_linear.terms.noise import Noise
 from pymc_intensity.models.log_linear.terms.trend import Intercept, Level
+from pymc_intensity.models.special_curves import PanelRates
 
 OWN_NOISE = {"scale": "noise_scale", "time": "noise_time"}
 UNFORESEEN = ("trend", "shared_shocks")  # factors of the rate
@@ -40,7 +43,7 @@ def packed_borders(borders: list[shapely.Geometry] | None) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class PanelCurve(PreparedCurve, ManySeries):
+class PanelCurve(PreparedCurve, PanelRates):
     """`log_rate` has what is shared, at the `mesh`'s steps once for each design."""
 
     kind = "log_linear_panel"
@@ -103,7 +106,7 @@ class PanelCurve(PreparedCurve, ManySeries):
         return np.hypot(shared["amplitude"], own)
 
     def as_prior(self, draws: Draws) -> str:
-        return summary_of(self, draws)
+        return _summary_of(self, draws)
 
     def overdispersions(self, draws: Draws) -> Array | None:
         return draws["overdispersion"] if self.dispersed else None
@@ -297,3 +300,43 @@ class PanelCurve(PreparedCurve, ManySeries):
             fields["constant_trend"],
             fields["dispersed"],
         )
+
+
+def _summary_of(curve: PanelCurve, draws: Draws) -> str:
+    """As JSON. The `draws` have all the hyperparameters."""
+    shared, own = curve.log_rate, curve.departures
+
+    def values(name: str) -> Array:
+        return value_of(name, draws, shared.fixed)
+
+    def log_normal(name: str) -> list[float]:
+        logs, spreads = np.log(values(trait_of(name).centre)), values(trait_of(name).spread)
+        return [logs.mean(), np.sqrt(logs.var() + np.mean(spreads**2))]
+
+    def carried(term: Term) -> Draws:
+        if term is curve.walk:
+            return {"amplitude": curve.whole_amplitude(draws)}
+        return shared.hyper(term, draws)
+
+    variances = draws["effects"].var(axis=0)
+    variances[own.columns] += own.shares**2 * [np.mean(values(name) ** 2) for name in own.spreads]
+    table, terms = curve.packed.events(0)._covariates, list(shared.stretches)
+    found: dict[str, Any] = {
+        "axis": curve.packed.axis.to_dict(),
+        "edges": curve.jumps.tolist(),
+        "is_counts": "breaks" in curve.packed.arrays,
+        "width": curve.mesh.width,
+        "covariates": table
+        and [np.nanmin(table.values, axis=0).tolist(), table.names, table.levels],
+        "constant_trend": curve.constant_trend,
+        "level": shared.level,
+        "terms": [[t.kind, {f.name: getattr(t, f.name) for f in fields(t)}] for t in terms],
+        "centres": draws["effects"].mean(axis=0).tolist(),
+        "spreads": np.sqrt(variances).tolist(),
+        "hyper": [{role: np.sqrt(np.mean(x**2)) for role, x in carried(t).items()} for t in terms],
+        "traits": {name: log_normal(name) for name in curve.traits},
+    }
+    if curve.shared_noise:
+        hyper = (np.median(values(f"shared_noise_{role}")) for role in ("scale", "time"))
+        found["shared_noise"] = [draws["shared_noise"].mean(axis=0).tolist(), *hyper]
+    return json.dumps(found)

@@ -1,16 +1,18 @@
 """The shared terms that a panel's total calls for: jumps, shocks, and cycles that change."""
 
+import operator
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pymc_intensity.events import Panel
 from pymc_intensity.events.panels.shared_change import Changes
 from pymc_intensity.models.builder import Builder
-from pymc_intensity.models.log_linear.draft import Draft
+from pymc_intensity.models.log_linear.draft import Draft, DraftFit
 from pymc_intensity.models.log_linear.expressions import Expression, uses_names
-from pymc_intensity.models.log_linear.further_terms import add_further_terms
+from pymc_intensity.models.log_linear.further_terms import search_further_terms
 from pymc_intensity.models.log_linear.structure import Structure
 from pymc_intensity.models.log_linear.term import Term
 from pymc_intensity.models.log_linear.terms.noise import Noise, can_show_noise
@@ -46,15 +48,14 @@ def shared_further_terms(panel: Panel, structure: Structure, has_one_design: boo
         builder.overdisperse(structure.overdispersed, None)
         draft = Draft(builder, alone, 0.0, {})
         usual = set(draft.variables.terms)
-        add_further_terms(draft)
+        fit = search_further_terms(draft).fit
     found = [term for term in draft.variables.terms if term not in usual]
-    return _shared_ones(found, draft, panel) if draft.plug_in and len(panel) > 1 else _named(found)
+    return _shared_ones(found, fit, panel) if fit and len(panel) > 1 else _named(found)
 
 
-def _shared_ones(terms: list[Term], draft: Draft, panel: Panel) -> list[Term]:
+def _shared_ones(terms: list[Term], fit: DraftFit, panel: Panel) -> list[Term]:
     """Without the jumps and the shocks of the total that one large series makes alone."""
-    assert draft.plug_in is not None and draft.structure.noise is not None
-    edges, kept = draft.structure.noise.knots, list[Term]()
+    edges, kept = fit.draft.noise.knots, list[Term]()
     counts, exposure = panel._between(edges)
 
     def is_shared(start: float, end: float, size: float) -> bool:
@@ -65,7 +66,7 @@ def _shared_ones(terms: list[Term], draft: Draft, panel: Panel) -> list[Term]:
         return bool(np.isnan(others) or others / size > SHARED_PART)
 
     for term in terms:
-        weights = draft.plug_in.effects[draft.effects_where(lambda other: other is term)]  # noqa: B023
+        weights = fit.point.effects[fit.draft.effects_where(partial(operator.is_, term))]
         if isinstance(term, Shocks):
             spans = zip(term.starts, term.ends, term.sizes(weights), strict=True)
             if shared := [span[:2] for span in spans if is_shared(*span)]:

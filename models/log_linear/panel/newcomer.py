@@ -4,9 +4,8 @@ What the panel's series share is taken as known, but for each effect's own doubt
 departs from it as they do. So it is an ordinary additive model, with an ordinary step.
 """
 
-import json
-from dataclasses import fields, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -22,61 +21,15 @@ from pymc_intensity.events.panels.common_axis import lead_of
 from pymc_intensity.events.storage.exposure import Exposure
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import Builder
-from pymc_intensity.models.curve import value_of
-from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.log_linear.mesh import Steps
-from pymc_intensity.models.log_linear.panel.own_parts import trait_of
 from pymc_intensity.models.log_linear.panel.shared_path import SharedPath
 from pymc_intensity.models.log_linear.panel.sites import common_steps
 from pymc_intensity.models.log_linear.term import TERMS, Effect, Term
 from pymc_intensity.models.log_linear.terms.noise import Noise
 from pymc_intensity.models.log_linear.variables import Variables
 
-if TYPE_CHECKING:
-    from pymc_intensity.models.log_linear.panel.curve import PanelCurve
-
 GLIMPSE = 1e-6  # of one interval: the exposure that stands for none
 UNEVEN = 1.2  # the most by which its usual interval may differ from the panel's
-
-
-def summary_of(curve: "PanelCurve", draws: Draws) -> str:
-    """As JSON. The `draws` have all the hyperparameters."""
-    shared, own = curve.log_rate, curve.departures
-
-    def values(name: str) -> Array:
-        return value_of(name, draws, shared.fixed)
-
-    def log_normal(name: str) -> list[float]:
-        logs, spreads = np.log(values(trait_of(name).centre)), values(trait_of(name).spread)
-        return [logs.mean(), np.sqrt(logs.var() + np.mean(spreads**2))]
-
-    def carried(term: Term) -> Draws:
-        if term is curve.walk:
-            return {"amplitude": curve.whole_amplitude(draws)}
-        return shared.hyper(term, draws)
-
-    variances = draws["effects"].var(axis=0)
-    variances[own.columns] += own.shares**2 * [np.mean(values(name) ** 2) for name in own.spreads]
-    table, terms = curve.packed.events(0)._covariates, list(shared.stretches)
-    found: dict[str, Any] = {
-        "axis": curve.packed.axis.to_dict(),
-        "edges": curve.jumps.tolist(),
-        "is_counts": "breaks" in curve.packed.arrays,
-        "width": curve.mesh.width,
-        "covariates": table
-        and [np.nanmin(table.values, axis=0).tolist(), table.names, table.levels],
-        "constant_trend": curve.constant_trend,
-        "level": shared.level,
-        "terms": [[t.kind, {f.name: getattr(t, f.name) for f in fields(t)}] for t in terms],
-        "centres": draws["effects"].mean(axis=0).tolist(),
-        "spreads": np.sqrt(variances).tolist(),
-        "hyper": [{role: np.sqrt(np.mean(x**2)) for role, x in carried(t).items()} for t in terms],
-        "traits": {name: log_normal(name) for name in curve.traits},
-    }
-    if curve.shared_noise:
-        hyper = (np.median(values(f"shared_noise_{role}")) for role in ("scale", "time"))
-        found["shared_noise"] = [draws["shared_noise"].mean(axis=0).tolist(), *hyper]
-    return json.dumps(found)
 
 
 def without_history(summary: dict[str, Any]) -> Events:

@@ -6,7 +6,8 @@ import numpy as np
 
 from pymc_intensity._types import Array
 from pymc_intensity.events.storage.exposure import locate, midpoints
-from pymc_intensity.models.curve_roles import Draws, Outlook
+from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.models.curve_values import Outlook
 from pymc_intensity.models.log_linear.expressions import Sites
 from pymc_intensity.models.log_linear.term import Entries, Term
 from pymc_intensity.models.log_linear.terms.noise import onward

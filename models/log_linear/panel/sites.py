@@ -14,9 +14,10 @@ from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.covariates import Covariates
 from pymc_intensity.events.panels.limits import ADVICE, CELLS, MOST_CELLS, USUAL_STEPS
 from pymc_intensity.events.storage.exposure import merge_edges
-from pymc_intensity.models.log_linear.cycles import even_steps, origin_of
+from pymc_intensity.models.log_linear.cycles import even_steps
 from pymc_intensity.models.log_linear.expressions import Sites
 from pymc_intensity.models.log_linear.mesh import Steps
+from pymc_intensity.models.periods import origin_of
 
 MOST_DAYS = 400  # for which a day is the step of times that have no cycle
 

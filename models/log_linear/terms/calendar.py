@@ -13,7 +13,7 @@ from scipy import sparse
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Prior
 from pymc_intensity.events.time import clock, holidays
-from pymc_intensity.models.curve_roles import Profile
+from pymc_intensity.models.curve_values import Profile
 from pymc_intensity.models.log_linear.expressions import Expression, Sites, text_of
 from pymc_intensity.models.log_linear.term import Effect, Entries, Term
 from pymc_intensity.models.log_linear.terms.linear import Coefficient, Linear

@@ -13,7 +13,7 @@ from scipy.linalg import helmert
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Prior
 from pymc_intensity.events.time import calendar, clock
-from pymc_intensity.models.curve_roles import Profile
+from pymc_intensity.models.curve_values import Profile
 from pymc_intensity.models.log_linear.expressions import Expression, Sites, codes_of, text_of
 from pymc_intensity.models.log_linear.term import Effect, Entries, Term, stem_of
 from pymc_intensity.models.log_linear.terms.trend import walk_table

@@ -17,7 +17,8 @@ from pymc_intensity.custom_steps.log_linear.blocks import Block, Tridiagonal
 from pymc_intensity.events.storage.exposure import locate, midpoints
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import Builder
-from pymc_intensity.models.curve_roles import Draws, Outlook
+from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.models.curve_values import Outlook
 from pymc_intensity.models.distributions import Distribution
 from pymc_intensity.models.log_linear.expressions import Sites
 from pymc_intensity.models.log_linear.term import Process

@@ -11,7 +11,7 @@ import pymc as pm
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Prior
-from pymc_intensity.models.curve_roles import Profile
+from pymc_intensity.models.curve_values import Profile
 from pymc_intensity.models.log_linear.expressions import Expression, Sites, evaluate, text_of
 from pymc_intensity.models.log_linear.term import Effect, Entries, Term
 from pymc_intensity.models.log_linear.terms.linear import Linear, column_values

@@ -8,7 +8,8 @@ import pymc as pm
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Prior
-from pymc_intensity.models.curve_roles import Draws, Outlook
+from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.models.curve_values import Outlook
 from pymc_intensity.models.log_linear.expressions import Sites
 from pymc_intensity.models.log_linear.term import Effect, Entries
 from pymc_intensity.models.priors import usual_prior

@@ -1,1 +1,1 @@
-"""Whether a fit can be believed."""
+"""This package tests whether a fit can be believed: its convergence, and its fit to the data."""

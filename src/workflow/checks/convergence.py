@@ -1,4 +1,5 @@
-"""Rank-normalised split R-hat and bulk ESS (Vehtari et al., 2021), for many quantities at once.
+"""Compute the rank-normalised split R-hat and the bulk ESS of many quantities at once (Vehtari et
+al., 2021).
 
 ArviZ computes the same, one quantity at a time, which would take longer than many a whole fit.
 """
@@ -11,7 +12,10 @@ from pymc_intensity.custom_steps.numerics.autocorrelation import autocovariances
 
 
 def rhat_and_ess(values: Array) -> tuple[Array, Array]:
-    """For values of shape (quantity, chain, draw), none of them constant, with 4 draws or more."""
+    """Return R-hat and the bulk ESS of values by (quantity, chain, draw).
+
+    No quantity may be constant, and there must be at least 4 draws.
+    """
     half = values.shape[-1] // 2
     split = np.concatenate([values[..., :half], values[..., -half:]], axis=1)
     scores = _normal_scores(split)
@@ -21,6 +25,7 @@ def rhat_and_ess(values: Array) -> tuple[Array, Array]:
 
 
 def _normal_scores(values: Array) -> Array:
+    """Replace each quantity's draws by the normal quantiles of their ranks (Blom, 1958)."""
     size = values[0].size
     table = ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))  # at half ranks
     scores = np.empty((len(values), size))
@@ -33,7 +38,7 @@ def _normal_scores(values: Array) -> Array:
 
 
 def _variances(chains: Array) -> tuple[Array, Array]:
-    """The variance within chains, and the estimate of the whole."""
+    """Return the variance within the chains, and the estimate of the posterior's variance."""
     n = chains.shape[-1]
     within = chains.var(axis=2, ddof=1).mean(axis=1)
     return within, within * (n - 1) / n + chains.mean(axis=2).var(axis=1, ddof=1)

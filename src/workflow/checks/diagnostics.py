@@ -1,4 +1,4 @@
-"""Whether a fit has converged, judged on its curve and its hyperparameters."""
+"""Judge whether a fit has converged, on its curve and its hyperparameters."""
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,15 @@ from pymc_intensity.events.checks import IntensityWarning, warn
 from pymc_intensity.workflow.checks.convergence import rhat_and_ess
 from pymc_intensity.workflow.fit import Fit
 
-MAX_RHAT, MIN_ESS, POINTS = 1.01, 400, 50
-BRIEF_RHAT, BRIEF_ESS = 1.05, 100  # for the brief runs of refits and of quick fits
+# The limits that Vehtari et al. (2021) recommend for four chains.
+MAX_RHAT = 1.01
+MIN_ESS = 400
+# The laxer limits of the brief runs in refits and quick fits, which need only rough figures.
+BRIEF_RHAT = 1.05
+BRIEF_ESS = 100
+# So many entries of a large variable are judged, since neighbouring ones mix alike.
+POINTS = 50
+# The attribute of a result that says in what way it is approximate.
 APPROXIMATE = "intensity_approximate"
 
 
@@ -20,17 +27,18 @@ class ConvergenceWarning(IntensityWarning):
 
 
 def approximation(result: Result) -> str | None:
-    """In what way a fit is approximate, in words; None for an exact one."""
+    """Return a sentence on the way in which a fit is approximate, or None for an exact one."""
     return result.attrs.get(APPROXIMATE)
 
 
 def had_chains(result: Result) -> bool:
-    """False for draws from an approximation that no exact sweep has touched."""
+    """Say whether the draws come from Markov chains, and not from an approximation alone."""
     stats = _compat.get_group(result, "sample_stats") if approximation(result) else None
     return stats is None or "sweeps" not in stats or bool(stats["sweeps"].any())
 
 
 def judged_entries(size: int, along_a_line: bool = False) -> Array:
+    """Return the indices of up to `POINTS` entries that are spread over a variable of this size."""
     if size <= POINTS or along_a_line:
         return np.linspace(0, size - 1, min(size, POINTS)).round().astype(int)
     # A step of the golden ratio spreads points over a grid of any number of dimensions.
@@ -38,7 +46,7 @@ def judged_entries(size: int, along_a_line: bool = False) -> Array:
 
 
 def diagnostics(idata: Result) -> pd.DataFrame:
-    """`r_hat` and `ess_bulk` of the intensity at 50 points, and of each hyperparameter.
+    """Return `r_hat` and `ess_bulk` of the intensity at 50 points, and of each hyperparameter.
 
     Hyperparameters are the posterior's variables that the curve does not list as its `latent`
     detail. A quantity that is the same in all draws gets NaN. A stack also has each member's
@@ -65,7 +73,7 @@ def diagnostics(idata: Result) -> pd.DataFrame:
 
 
 def convergence_faults(idata: Result, least_ess: float = MIN_ESS) -> list[str]:
-    """What speaks against convergence, each as a clause."""
+    """Return a clause for each thing that speaks against convergence."""
     if not had_chains(idata):
         return []
     most_rhat = MAX_RHAT
@@ -87,12 +95,15 @@ def convergence_faults(idata: Result, least_ess: float = MIN_ESS) -> list[str]:
 
 
 def divergences(idata: Result) -> int:
+    """Count the divergences of NUTS, if it took part."""
     stats = _compat.get_group(idata, "sample_stats")
     return int(stats["diverging"].sum()) if stats is not None and "diverging" in stats else 0
 
 
 def warn_unless_converged(idata: Result, goal: float | None = None) -> None:
-    """`goal` is the number of effective draws that the user asked for."""
+    """Warn if the fit has not converged, or lacks the `goal` of effective draws that was asked
+    for.
+    """
     if (faults := convergence_faults(idata)) and approximation(idata):
         warn(
             f"The quick {Fit.read(idata).name} fit is poor, and a brief run of the exact sampler "

@@ -1,4 +1,7 @@
-"""From the tests' figures to what is wrong with a fit. Words are made last."""
+"""Turn the figures of the residuals' tests into findings, which say what is wrong with a fit.
+
+A test gives a finding only if its departure is both significant and large enough to matter.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -9,15 +12,18 @@ from pymc_intensity.events.time import rounding
 from pymc_intensity.events.time.binning import round_edges
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.diagnostics import convergence_faults
-from pymc_intensity.workflow.checks.patterns import A_CYCLE, Patterns
+from pymc_intensity.workflow.checks.patterns import LEAST_AMPLITUDE, Patterns
 from pymc_intensity.workflow.checks.replicates import replicates_dispersion
 from pymc_intensity.workflow.checks.residuals import LEVEL, Residuals
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.periods import PeriodTotals
 from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
 
-# The least departures that matter: a ratio, a correlation, and a share of all gaps.
-NOTABLE, STREAKY, MISSPACED = 1.2, 0.2, 0.04
+# The least departures that matter. With many events, any smaller one is significant too. All three
+# are judgements.
+LEAST_RATIO = 1.2
+LEAST_AUTOCORRELATION = 0.2
+LEAST_SHARE_OF_GAPS = 0.04
 FOR_A_CHANGE = "Try a model whose rate can jump, such as markov_modulated."
 WORST_FIRST = (
     "convergence",
@@ -37,7 +43,7 @@ WORST_FIRST = (
 
 @dataclass(frozen=True)
 class Finding:
-    """A short `sentence`, what follows from it, and what to do.
+    """One thing that is wrong with a fit: a short `sentence`, what follows, and what to do.
 
     `widening` is the factor by which the counts' variance is too small. `clustered` says that
     events come closer together than they should, and `period` is that of a cycle which is left.
@@ -57,10 +63,11 @@ class Finding:
 
 
 def _is_notable(ratio: float) -> bool:
-    return not 1 / NOTABLE < ratio < NOTABLE
+    return not 1 / LEAST_RATIO < ratio < LEAST_RATIO
 
 
-def of_sampling(fit: Fit) -> Iterator[Finding]:
+def sampling_findings(fit: Fit) -> Iterator[Finding]:
+    """Yield the findings on convergence and on the model's settings."""
     if faults := convergence_faults(fit.result):
         causes = "; ".join(faults)
         yield Finding("convergence", "The chains have not converged.", f"The signs: {causes}.")
@@ -71,7 +78,7 @@ def of_sampling(fit: Fit) -> Iterator[Finding]:
 
 @dataclass(eq=False)
 class Examination:
-    """Each test adds its statistic and its p-value to `figures`, and yields any finding."""
+    """Runs the tests of one series. Each adds its statistic and its p-value to `figures`."""
 
     residuals: Residuals
     level: float = LEVEL
@@ -82,10 +89,12 @@ class Examination:
         self.patterns = Patterns(self.residuals)
 
     def findings(self) -> list[Finding]:
-        found = [*of_sampling(self.fit), *self.misfits()]
+        """Return all the findings, the worst first."""
+        found = [*sampling_findings(self.fit), *self.misfits()]
         return sorted(found, key=lambda finding: WORST_FIRST.index(finding.topic))
 
     def misfits(self) -> list[Finding]:
+        """Run every test that suits the events, and return the findings."""
         tests = [self._dispersion, self._periods, self._replicates, self._spacing, self._pairs]
         tests.append(self._outlier)
         if self.patterns.can_show:
@@ -99,13 +108,14 @@ class Examination:
         """Whether the model is one that takes cycles and covariates as terms."""
         return bool(self.fit.curve.factors(self.fit.draws(1), np.zeros((1, self.events.ndim))))
 
-    def _for_more_detail(self, own_option: str = "") -> str:
+    def _for_more_detail(self, option: str = "") -> str:
+        """Return advice on how to model more detail. `option` is the advice for an additive fit."""
         if self.events.ndim == 3 or self.events.axis.folded:
             return ""
         if self.fit.curve.looks_back:
-            return "Try a background= that has it." if own_option else ""
+            return "Try a background= that has it." if option else ""
         if self._has_parts:
-            return own_option
+            return option
         return "For cycles, covariates and finer detail, use the model additive."
 
     def _dispersion(self) -> Iterator[Finding]:
@@ -115,7 +125,7 @@ class Examination:
         }
         self.figures |= tests
         ratio = max([1.0] + [value for value, p_value in tests.values() if p_value < self.level])
-        if ratio > NOTABLE:
+        if ratio > LEAST_RATIO:
             is_poisson = self.events.record.is_counts and self.residuals.overdispersion is None
             yield Finding(
                 "dispersion",
@@ -132,7 +142,7 @@ class Examination:
         if (totals := PeriodTotals.of(self.fit)) is None:
             return
         ratio, _ = self.figures["dispersion among periods"] = totals.dispersion()
-        if totals.vary and ratio > NOTABLE:
+        if totals.vary and ratio > LEAST_RATIO:
             yield Finding(
                 "periods",
                 f"The periods' totals vary about {ratio:.1f} times as much as one rate for all of "
@@ -146,7 +156,7 @@ class Examination:
         if (test := replicates_dispersion(self.fit)) is None:
             return
         ratio, p_value = self.figures["dispersion among replicates"] = test
-        if p_value < self.level and ratio > NOTABLE:
+        if p_value < self.level and ratio > LEAST_RATIO:
             yield Finding(
                 "replicates",
                 f"The replicates' totals vary about {words.number(ratio, 2)} times as much as one "
@@ -157,14 +167,21 @@ class Examination:
             )
 
     def _spacing(self) -> Iterator[Finding]:
-        short, due, p_value = self.residuals.short_gaps()
+        share_short, share_expected, p_value = self.residuals.short_gaps()
         self.figures["Kolmogorov distance of rescaled gaps"] = self.residuals.uniformity()
-        self.figures["short gaps, over those expected"] = short / due, p_value
-        if not (p_value < self.level and abs(short - due) > MISSPACED and _is_notable(short / due)):
+        self.figures["short gaps, over those expected"] = share_short / share_expected, p_value
+        if not (
+            p_value < self.level
+            and abs(share_short - share_expected) > LEAST_SHARE_OF_GAPS
+            and _is_notable(share_short / share_expected)
+        ):
             return
-        shares = f"{short:.0%} of the gaps between them are short, where {due:.0%} should be."
+        shares = (
+            f"{share_short:.0%} of the gaps between them are short, where {share_expected:.0%} "
+            "should be."
+        )
         times = self.events.record.tallies[0][:, 0]
-        if short < due:
+        if share_short < share_expected:
             sentence = f"The events are more regular than the model allows: {shares}"
             yield Finding("spacing", sentence, "The bands may be too wide.")
         elif rounding.come_in_batches(times):
@@ -221,7 +238,7 @@ class Examination:
             return
         period, amplitude, p_value = self.patterns.cycle(self.level)
         self.figures["amplitude of a cycle that is left"] = amplitude, p_value
-        if p_value < self.level and amplitude > A_CYCLE:
+        if p_value < self.level and amplitude > LEAST_AMPLITUDE:
             name = words.cycle(self.events.axis, period)
             sentence = f"The events have a {name} that the fit does not capture."
             advice = self._for_more_detail(f"Give cycles= the period {period!r}.")
@@ -245,7 +262,7 @@ class Examination:
     def _autocorrelation(self) -> Iterator[Finding]:
         correlation, p_value = self.patterns.autocorrelation()
         self.figures["autocorrelation of the residuals"] = correlation, p_value
-        if p_value < self.level and correlation > STREAKY:
+        if p_value < self.level and correlation > LEAST_AUTOCORRELATION:
             yield Finding(
                 "autocorrelation",
                 f"The counts run in streaks above and below the fit, with an autocorrelation of "
@@ -266,7 +283,7 @@ class Examination:
             )
 
     def _counted(self, first: int, stop: int) -> tuple[str, int]:
-        """A run of cells in time, or one in space, with its preposition; and its count."""
+        """Return a run of cells in time, or one cell in space, in words; and its count."""
         axis, record = self.events.axis, self.events.record
         lower, upper = record.cells.lower[first], record.cells.upper[stop - 1]
         if axis.ndim > 1:

@@ -1,24 +1,37 @@
-"""Events in time on steps that are fine enough to show their cycles and their covariates."""
+"""Count events in time on steps that are fine enough to show their cycles and covariates."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from pymc_intensity._types import Array
+from pymc_intensity._types import Array, Length
 from pymc_intensity.events import Events
 from pymc_intensity.events.storage.exposure import locate, merge_edges, midpoints
-from pymc_intensity.models.log_linear.cycles import chosen_periods, finest_time
+from pymc_intensity.models.baselines.counts import Baseline
+from pymc_intensity.models.periods import chosen_periods, finest_time
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.spectrum import Spectrum
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.pieces import Pieces
 
-MOST_STEPS, MANY, MOST_HARMONICS = 300_000, 10, 48
+# The most steps into which times are counted, which bounds the time of a periodogram.
+MOST_STEPS = 300_000
+# Above this mean count, a logarithm is nearly normal, and residuals are taken on that scale.
+LARGE_COUNT = 10
+# The most harmonics of one cycle: enough for a peak of a quarter of an hour in a day.
+MOST_HARMONICS = 48
+# The draws that a factor's mean is taken over. Its shape needs few.
 DRAWS = 20
+# The p-value below which a period is accepted in a record without dates. It is strict, since a
+# false cycle would be carried into every forecast.
+CYCLE_LEVEL = 0.001
 
 
 class FineSteps:
-    """Counts keep their intervals. All but `edges` and `observed` are of the observed steps."""
+    """The events as counts on fine steps. Events that are counts keep their intervals.
+
+    `edges` and `observed` cover all the steps, and the other arrays only the observed ones.
+    """
 
     def __init__(self, events: Events) -> None:
         self.events, record, axis = events, events.record, events.axis
@@ -37,7 +50,7 @@ class FineSteps:
         self.counts = record.count_between(edges)[self.observed].astype(float)
 
     def exposure_with(self, fit: Fit, factors: Collection[str], pieces: Pieces) -> Array:
-        """The pieces' exposure, times these factors of the fit's rate."""
+        """Return the pieces' exposure, times these factors of the fit's rate."""
         if not factors:
             return pieces.exposure
         logs = fit.background.factors(fit.draws(DRAWS), self.times[:, None])
@@ -47,10 +60,10 @@ class FineSteps:
         return pieces.exposure * np.divide(weighted, plain, out=np.ones(size), where=plain > 0)
 
     def spectrum(self, means: Array) -> Spectrum:
-        """Of what is left beside these means and a straight line."""
+        """Return the periodogram of the counts less these means and a straight line."""
         record, total = self.events.record, self.counts.sum()
         times, means = self.times / record.length, means * total / means.sum()
-        are_many = np.median(means) > MANY
+        are_many = np.median(means) > LARGE_COUNT
         if are_many:  # in logarithms, one high season does not drown the others
             usual = means + np.exp(-means) / 2  # the geometric mean of a Poisson count plus a half
             residuals = np.log((self.counts + 0.5) / usual) / np.sum(1 / (means + 0.5)) ** 0.5
@@ -65,18 +78,23 @@ class FineSteps:
         return Spectrum.of(times, residuals, record.length / self.finest / 2.01)
 
     def swing(self, means: Array, spectrum: Spectrum, harmonics: list[float]) -> float:
-        """Half the range of the cycle that these harmonics make up, as a share of the rate.
+        """Return half the range of the cycle that these harmonics make, as a share of the rate.
 
         For one wave it is the amplitude. A narrow peak is many waves, each of them small. A wave
         counts only as far as it rises above the noise around it.
         """
-        waves = [self._wave(means, own) * spectrum.signal_share(own) for own in harmonics]
+        waves = [
+            self._wave(means, frequency) * spectrum.signal_share(frequency)
+            for frequency in harmonics
+        ]
         phases = np.linspace(0, 2 * np.pi, 8 * len(waves) + 32)
         profile = np.exp(-1j * np.outer(phases, np.arange(1, len(waves) + 1))) @ np.array(waves)
         return float(np.ptp(profile.real) / 2)
 
     def _wave(self, means: Array, frequency: float) -> complex:
-        """The complex amplitude of a wave in the counts beyond these means, over the rate."""
+        """Return the complex amplitude of a wave in the counts beyond these means, over the
+        rate.
+        """
         record, total = self.events.record, self.counts.sum()
         places, counts = record.tallies
         turn = 2j * np.pi * frequency / record.length
@@ -86,16 +104,19 @@ class FineSteps:
         return complex(2 * (counts @ np.exp(turn * places[:, 0]) - expected) / total)
 
     def harmonics(self, cycle: str | float, most: int = 3) -> list[float]:
-        """The first few that the steps can show, in cycles per window."""
+        """Return the first frequencies of a cycle that the steps can show, in cycles per window."""
         length = self.events.record.length
         return self.multiples(length / self.events.axis.span("cycle", cycle), most)
 
     def multiples(self, frequency: float, most: int) -> list[float]:
+        """Return up to `most` multiples of a frequency, as far as the steps can show them."""
         highest = 0.49 * self.events.record.length / self.finest
         return [k * frequency for k in range(1, most + 1) if k * frequency < highest]
 
     def cycle_at(self, frequency: float) -> str | float:
-        """The day or the week, if this is a harmonic of one, as 7/6 days is. Or else its period."""
+        """Return "day" or "week" if the frequency is a harmonic of one, and otherwise its
+        period.
+        """
         length = self.events.record.length
         for period in chosen_periods(self.events, None):
             base = length / period.length
@@ -106,3 +127,24 @@ class FineSteps:
         # To as many digits as leave the phase right at the window's end.
         digits, axis = 2 + int(np.log10(5 * frequency)), self.events.axis
         return float(f"{words.rounded_duration(axis, length / frequency, digits)[0]:.10g}")
+
+
+def clear_cycles(events: Events) -> list[str | float]:
+    """Return the period of the strongest cycle in a list, which is empty unless that is clear."""
+    if not events.n_events:
+        return []
+    steps = FineSteps(events)
+    frequency = steps.spectrum(steps.exposure).strongest([], CYCLE_LEVEL)
+    return [] if frequency is None else [steps.cycle_at(frequency)]
+
+
+def baseline_of(
+    events: Events,
+    covariates: str | Sequence[str] | None = None,
+    cycles: Length | Sequence[Length] | None = None,
+    recent: int = 0,
+) -> Baseline:
+    """Fit a `Baseline`. Without dates, its default cycle is any that the counts clearly show."""
+    if cycles is None and not events.axis.dated:
+        cycles = clear_cycles(events)
+    return Baseline(events, covariates, cycles, recent)

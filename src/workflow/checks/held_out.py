@@ -1,7 +1,8 @@
 """The distribution of each cell's count given all the other cells.
 
 A fit with noise follows every count, so its own residuals say nothing. Here the curve first forgets
-what a cell alone decided. Importance weights then remove what the cell told of the rest.
+what a cell alone decided, which leaves a `CountLaw` for each draw. Importance weights then remove
+what the cell told of the rest. This is integrated importance sampling (Li et al., 2016).
 """
 
 from dataclasses import dataclass
@@ -9,99 +10,86 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import stats
-from scipy.special import gammaln, xlogy
 
 from pymc_intensity._types import Array
+from pymc_intensity.models.baselines.count_law import CountLaw
 from pymc_intensity.workflow.fit import Fit
 
-FEWEST_DRAWS, MOST_DRAWS, MOST_NUMBERS = 40, 400, 1_500_000
-LEAST_OVERDISPERSION = 1e-8  # below it, a negative binomial's digits are lost
-WIDEST = 4.0  # variance of a log-mean, beyond which a cell is simply not known
+# Draws times cells are kept below this, which bounds the time of a check.
+MOST_NUMBERS = 1_500_000
+# The number of draws stays within these limits all the same. Both are judgements.
+FEWEST_DRAWS = 40
+MOST_DRAWS = 400
+# The search for the least expected count narrows in two stages, since exact tails are costly. So
+# many cells pass a test of their residuals, and so many of those a test of a simpler law.
+SUSPECTS = 200
+FINALISTS = 3
 
 
 def draws_for(cells: int) -> int:
+    """Return how many draws a record with so many cells is checked with."""
     return int(np.clip(MOST_NUMBERS // cells, FEWEST_DRAWS, MOST_DRAWS))
 
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """A mixture over draws. All but `observed` are by (draw, cell), or broadcast to that.
-
-    In a draw, a count's log-mean is normal with `centres` and `doubts` as its mean and variance.
-    Around that mean, the count has 1 + `overdispersion` times Poisson's variance.
-    """
+    """The law of each cell's `observed` count, as a mixture of `laws` by (draw, cell)."""
 
     observed: Array
-    centres: Array
-    doubts: Array
-    overdispersion: Array
+    laws: CountLaw
     weighted: bool
     """False where events trigger others: a cell's mean is then already given the events before."""
 
     @classmethod
     def of(cls, fit: Fit, expected: Array) -> Self:
-        """From the cells' `expected` counts in as many draws as `draws_for` says."""
+        """Build it from the cells' `expected` counts, in as many draws as `draws_for` says."""
         record = fit.events.record
         draws = fit.draws(draws_for(len(record.cells)))
-        shifts, doubts = fit.curve.forgetting(draws, record) or (0.0, np.zeros((1, 1)))
+        shifts, variances = fit.curve.forgetting(draws, record) or (0.0, np.zeros((1, 1)))
         overdispersion = fit.curve.overdispersion(draws)
-        return cls(
-            record.cells.counts,
-            np.log(expected) + shifts,
-            np.minimum(doubts, WIDEST),
-            np.zeros((1, 1)) if overdispersion is None else overdispersion[:, None],
-            not fit.curve.looks_back,
-        )
-
-    @cached_property
-    def _means(self) -> Array:
-        return np.exp(self.centres + self.doubts / 2)
-
-    @cached_property
-    def _overdispersion(self) -> Array:
-        """That of the negative binomial which has a draw's mean and variance."""
-        return np.maximum(
-            self.overdispersion + self._means * np.expm1(self.doubts), LEAST_OVERDISPERSION
-        )
+        by_draw = 0.0 if overdispersion is None else overdispersion[:, None]
+        laws = CountLaw.of(np.log(expected) + shifts, variances, by_draw)
+        return cls(record.cells.counts, laws, not fit.curve.looks_back)
 
     @cached_property
     def weights(self) -> Array:
-        """1 over each count's probability, truncated as by Ionides (2008), summing to 1."""
+        """The draws' weights: 1 over each count's probability, truncated as by Ionides (2008)."""
         if not self.weighted:
-            return np.full(self.centres.shape, 1 / len(self.centres))
-        counts, means, overdispersion = self.observed, self._means, self._overdispersion
-        if overdispersion.max() <= LEAST_OVERDISPERSION:
-            logs = xlogy(counts, means) - means
-        else:
-            sizes = means / overdispersion
-            logs = gammaln(counts + sizes) - gammaln(sizes) - sizes * np.log1p(overdispersion)
-            logs -= counts * np.log1p(1 / overdispersion)
+            return np.full(self.laws.mean.shape, 1 / len(self.laws))
+        logs = self.laws.rough_log_probabilities(self.observed)
         weights = np.exp(logs.min(axis=0) - logs)
         weights = np.minimum(weights, weights.mean(axis=0) * len(weights) ** 0.5)
         return weights / weights.sum(axis=0)
 
     @cached_property
     def mean(self) -> Array:
-        return np.sum(self.weights * self._means, axis=0)
+        return np.sum(self.weights * self.laws.mean, axis=0)
 
     @cached_property
     def variance(self) -> Array:
-        within = self._means * (1 + self._overdispersion)
-        return np.sum(self.weights * (within + (self._means - self.mean) ** 2), axis=0)
+        between_draws = (self.laws.mean - self.mean) ** 2
+        return np.sum(self.weights * (self.laws.variance + between_draws), axis=0)
 
-    def tails(self, cells: Array) -> Array:
-        """For these cells, the smaller of the chances of so low and of so high a count."""
-        counts, means, overdispersion = (
-            self.observed[cells],
-            self._means[:, cells],
-            self._overdispersion[:, cells],
-        )
-        law = stats.nbinom(means / overdispersion, 1 / (1 + overdispersion))
-        above, below = law.sf(counts - 1), law.cdf(counts)
-        if self.doubts.any():  # a log-normal mean has a longer upper tail than a gamma one
-            spread = np.sqrt(self.doubts[:, cells] + (1 + self.overdispersion) / (counts + 0.5))
-            rise = np.log(counts + 0.5) - self.centres[:, cells]
-            above = np.maximum(above, stats.norm.sf(rise / spread))
-        weights = self.weights[:, cells]
-        return np.minimum(np.sum(weights * above, axis=0), np.sum(weights * below, axis=0))
+    def least_expected(self) -> tuple[int, float]:
+        """Return the cell whose count lies farthest out in its law, and the chance of that tail."""
+        residuals = np.sqrt(self.observed) - np.sqrt(self.mean)
+        suspects = np.argsort(-np.abs(residuals) * np.sqrt(self.mean / self.variance))[:SUSPECTS]
+        simpler, counts = self._as_one_law(suspects), self.observed[suspects]
+        rough_tails = np.minimum(simpler.at_least(counts), simpler.at_most(counts))
+        finalists = suspects[np.argsort(rough_tails, kind="stable")[:FINALISTS]]
+        tails = [self.tail(cell) for cell in finalists]
+        return int(finalists[np.argmin(tails)]), min(tails)
+
+    def tail(self, cell: int) -> float:
+        """Return the chance of a count as far from this cell's mean, on the side that it lies."""
+        laws, count = self.laws[:, cell], self.observed[cell]
+        tail = laws.at_least if count > self.mean[cell] else laws.at_most
+        return float(self.weights[:, cell] @ tail(np.full(len(laws), count)))
+
+    def _as_one_law(self, cells: Array) -> CountLaw:
+        """Return for each of these cells one law with the mixture's mean and variance."""
+        mean, weights = self.mean[cells], self.weights[:, cells]
+        overdispersion = np.sum(weights * self.laws.overdispersion[:, cells], axis=0)
+        of_the_mean = np.maximum(self.variance[cells] / mean - 1 - overdispersion, 0) / mean
+        log_variances = np.log1p(of_the_mean)
+        return CountLaw.of(np.log(mean) - log_variances / 2, log_variances, overdispersion)

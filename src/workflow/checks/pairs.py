@@ -1,4 +1,8 @@
-"""The pair correlation of points in the plane, against that of patterns drawn from their fit."""
+"""Test the pair correlation of points in the plane against patterns drawn from their fit.
+
+This is a simulation envelope for the pair correlation function g(r) (Baddeley, Rubak and Turner,
+2015), estimated by the share of all pairs in each of a few rings.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -11,12 +15,19 @@ from pymc_intensity._types import Array
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.predictive import drawn_events
 
-PATTERNS, RINGS, MOST_POINTS, LEAST_POINTS = 59, 10, 3000, 20
+# The number of simulated patterns. It is enough for a mean and a standard deviation in each ring.
+PATTERNS = 59
+# The rings' radii grow geometrically, so ten span clusters of very different sizes.
+RINGS = 10
+# Larger patterns are thinned to about this many points, which bounds the count of pairs.
+MOST_POINTS = 3000
+# Fewer points than this have too few close pairs to test. A judgement.
+LEAST_POINTS = 20
 
 
 @dataclass(frozen=True, eq=False)
 class PairCorrelation:
-    """Ratios of the pairs at each distance to those that the fit predicts: about 1 if it is right.
+    """The pairs at each distance over those that the fit predicts, which is 1 if it is right.
 
     The predicted patterns share the window and the rate, so they correct for both.
     """
@@ -27,6 +38,7 @@ class PairCorrelation:
 
     @classmethod
     def of(cls, fit: Fit, rng: np.random.Generator) -> Self | None:
+        """Estimate it; None unless the events are enough points in the plane."""
         record = fit.events.record
         if record.ndim != 2 or record.n_events < LEAST_POINTS:
             return None
@@ -42,21 +54,23 @@ class PairCorrelation:
         typical = max(patterns, key=len)
         nearest = np.quantile(KDTree(typical).query(typical, 2)[0][:, 1], 0.3)
         radii = np.geomspace(nearest, max(record.lengths.min() / 4, 4 * nearest), RINGS)
-        shares = np.array([_shares(own, radii) for own in (points, *patterns)])
+        shares = np.array([_shares(pattern, radii) for pattern in (points, *patterns)])
         usual = np.maximum(shares[1:].mean(axis=0), 1e-300)
         return cls(radii, shares[0] / usual, shares[1:] / usual)
 
     def departure(self) -> tuple[float, float, float]:
-        """The ratio that lies farthest from the predicted ones, its distance and its p-value."""
-        ours, theirs = np.sqrt(self.observed), np.sqrt(self.predicted)
-        scores = np.abs(ours - theirs.mean(axis=0)) / (theirs.std(axis=0, ddof=1) + 1e-12)
+        """Return the ratio that lies farthest from the predicted ones, its distance and its
+        p-value.
+        """
+        observed, predicted = np.sqrt(self.observed), np.sqrt(self.predicted)
+        scores = np.abs(observed - predicted.mean(axis=0)) / (predicted.std(axis=0, ddof=1) + 1e-12)
         ring = scores.argmax()
         p_value = min(1.0, 2 * RINGS * stats.t.sf(scores[ring], PATTERNS - 1))
         return float(self.observed[ring]), float(self.radii[ring]), float(p_value)
 
 
 def _shares(points: Array, radii: Array) -> Array:
-    """Of all pairs, those whose distance lies in each ring."""
+    """Return the share of all pairs whose distance lies in each ring."""
     tree = KDTree(points)
     within = tree.count_neighbors(tree, radii) - len(points)
     return np.diff(within, prepend=0) / max(len(points) * (len(points) - 1), 1)

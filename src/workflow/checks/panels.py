@@ -1,4 +1,6 @@
-"""A panel's checks: each series against its own predictions, and the series against each other."""
+"""Check a panel's fit: each series against its own predictions, and the series against each
+other.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -11,22 +13,32 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.numerics.threads import one_blas_thread
 from pymc_intensity.events.panels.common_axis import lead_of
 from pymc_intensity.events.storage.exposure import locate
+from pymc_intensity.models.baselines.count_law import LEAST_OVERDISPERSION
 from pymc_intensity.workflow import words
-from pymc_intensity.workflow.checks.count_law import LEAST_OVERDISPERSION
-from pymc_intensity.workflow.checks.findings import WORST_FIRST, Examination, Finding, of_sampling
+from pymc_intensity.workflow.checks.findings import (
+    WORST_FIRST,
+    Examination,
+    Finding,
+    sampling_findings,
+)
 from pymc_intensity.workflow.checks.residuals import LEVEL, Residuals
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.progress import with_progress
 
-MOST_PAIRED, FEWEST_STEPS, TOGETHER = 2000, 20, 0.2  # series; of a pair; a correlation
+# The most series among which all pairs are tested, since the work grows with their square.
+MOST_PAIRED = 2000
+# The fewest steps that two series must share for their correlation to be tested. A judgement.
+FEWEST_STEPS = 20
+# A smaller correlation hardly changes the interval of a sum. A judgement.
+LEAST_CORRELATION = 0.2
 TOPICS = (*WORST_FIRST, "dependence")
 
 
 @dataclass(frozen=True, eq=False)
 class PanelExamination:
-    """`scores` are by (series, step): standard normal if all is well, and NaN in the gaps.
+    """The results of a panel's tests. `by_series` has a row for each finding in one series.
 
-    `by_series` has a row for each finding in one series.
+    `scores` are by (series, step). They are standard normal if all is well, and NaN in the gaps.
     """
 
     fit: Fit
@@ -37,7 +49,6 @@ class PanelExamination:
 
     @classmethod
     def of(cls, fit: Fit, rng: np.random.Generator, show: bool = True) -> Self:
-        assert fit.many is not None
         names, rows = fit.many.names, []
         scores = np.full(fit.many.observed.shape, np.nan)
         with one_blas_thread():
@@ -45,42 +56,42 @@ class PanelExamination:
                 residuals = Residuals(fit.of_series(s), rng)
                 _fill_scores(residuals, fit, scores[s])
                 found = Examination(residuals, LEVEL / len(names)).misfits()
-                rows += [(names[s], own.topic, own.sentence) for own in found]
+                rows += [(names[s], finding.topic, finding.sentence) for finding in found]
         table = pd.DataFrame(rows, columns=["series", "topic", "finding"])
         findings = [
-            *of_sampling(fit),
-            *(_summary(own, len(names)) for _, own in table.groupby("topic")),
+            *sampling_findings(fit),
+            *(_summary(on_topic, len(names)) for _, on_topic in table.groupby("topic")),
         ]
         figures = {"series with a finding": (float(table["series"].nunique()), np.nan)}
         figures["standard deviation of the scores"] = float(np.nanstd(scores)), np.nan
         if pair := _closest_pair(scores):
             first, second, correlation, p_value = pair
             figures["largest correlation of two series' scores"] = correlation, p_value
-            if p_value < LEVEL and correlation > TOGETHER:
+            if p_value < LEVEL and correlation > LEAST_CORRELATION:
                 findings.append(_dependence(names[first], names[second], correlation))
         findings.sort(key=lambda finding: TOPICS.index(finding.topic))
         return cls(fit, scores, table, findings, figures)
 
 
 def _fill_scores(residuals: Residuals, panel: Fit, out: Array) -> None:
-    """Randomised quantile residuals (Dunn and Smyth, 1996), given the series's other counts."""
-    assert panel.many is not None
-    events, held = residuals.fit.events, residuals.held_out
+    """Write a series's randomised quantile residuals (Dunn and Smyth, 1996) into `out`."""
+    events, held_out = residuals.fit.events, residuals.held_out
     cells = events.record.cells
     middles = (cells.lower + cells.upper)[:, 0] / 2 + lead_of(events.axis, panel.events.axis)
     steps = locate(panel.many.jumps, middles)
-    seen = np.unique(steps)
+    observed_steps = np.unique(steps)
     counts, means, variances = (
-        np.bincount(steps, x)[seen] for x in (held.observed, held.mean, held.variance)
+        np.bincount(steps, x)[observed_steps]
+        for x in (held_out.observed, held_out.mean, held_out.variance)
     )
-    beyond = np.maximum(variances / means - 1, LEAST_OVERDISPERSION)
-    law = stats.nbinom(means / beyond, 1 / (1 + beyond))
-    levels = law.cdf(counts) - residuals.rng.random(len(seen)) * law.pmf(counts)
-    out[seen] = stats.norm.ppf(levels.clip(1e-6, 1 - 1e-6))
+    overdispersion = np.maximum(variances / means - 1, LEAST_OVERDISPERSION)
+    law = stats.nbinom(means / overdispersion, 1 / (1 + overdispersion))
+    levels = law.cdf(counts) - residuals.rng.random(len(observed_steps)) * law.pmf(counts)
+    out[observed_steps] = stats.norm.ppf(levels.clip(1e-6, 1 - 1e-6))
 
 
 def _summary(rows: pd.DataFrame, number: int) -> Finding:
-    """Of the series that have findings on one topic."""
+    """Sum up the `rows` of the series that have findings on one topic, out of `number` series."""
     name, topic, sentence = rows.iloc[0]
     sentence = f"In {name}, {sentence[0].lower()}{sentence[1:]}"
     if others := list(map(str, rows["series"].iloc[1:])):
@@ -91,16 +102,17 @@ def _summary(rows: pd.DataFrame, number: int) -> Finding:
 
 
 def _closest_pair(scores: Array) -> tuple[int, int, float, float] | None:
-    """Their places and correlation, and the chance that any pair would be so close."""
+    """Return the two most correlated series, their correlation, and its p-value among all pairs."""
     chosen = np.flatnonzero(np.isfinite(scores).sum(axis=1) >= FEWEST_STEPS)[:MOST_PAIRED]
     if len(chosen) < 2:
         return None
-    seen, own = np.isfinite(scores[chosen]) * 1.0, scores[chosen]
-    own = np.nan_to_num(
-        (own - np.nanmean(own, 1, keepdims=True)) / np.nanstd(own, 1, keepdims=True)
+    is_observed, standardised = np.isfinite(scores[chosen]) * 1.0, scores[chosen]
+    standardised = np.nan_to_num(
+        (standardised - np.nanmean(standardised, 1, keepdims=True))
+        / np.nanstd(standardised, 1, keepdims=True)
     )
-    common, squares = seen @ seen.T, own**2 @ seen.T
-    correlations = own @ own.T / np.sqrt(squares * squares.T).clip(1e-300)
+    common, squares = is_observed @ is_observed.T, standardised**2 @ is_observed.T
+    correlations = standardised @ standardised.T / np.sqrt(squares * squares.T).clip(1e-300)
     z = np.triu(np.arctanh(correlations.clip(-0.999, 0.999)) * np.sqrt((common - 3).clip(0)), 1)
     first, second = np.unravel_index(np.argmax(z * (common >= FEWEST_STEPS)), z.shape)
     if first == second:

@@ -1,4 +1,4 @@
-"""Whether the replicates' totals vary more than one rate for all of them allows."""
+"""Test whether the replicates' totals vary more than one rate for all of them allows."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ DRAWS = 100
 
 
 def replicates_dispersion(fit: Fit) -> tuple[float, float] | None:
-    """The totals' variance over Poisson's, and its p-value.
+    """Return the totals' variance over Poisson's, and its p-value.
 
     Each replicate's total is set against the curve's integral over its own window. It is None
     unless each event's replicate is known. Events that trigger others make the totals vary by

@@ -1,4 +1,8 @@
-"""The statistics by which `check` holds a fit against its events."""
+"""Compute the statistics by which `check` holds a fit against its events.
+
+They are Pearson's dispersion of the held-out counts, the roughness of neighbouring counts, the
+least expected count, and the uniformity of the gaps after time rescaling (Ogata, 1988).
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,18 +14,23 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.distributions.negative_binomial import draw_counts
 from pymc_intensity.events.storage.exposure import merge_edges, midpoints
 from pymc_intensity.events.storage.likelihood import Likelihood
-from pymc_intensity.models.log_linear.cycles import finest_time
+from pymc_intensity.models.periods import finest_time
 from pymc_intensity.workflow.checks.held_out import HeldOut, draws_for
 from pymc_intensity.workflow.checks.pairs import PairCorrelation
 from pymc_intensity.workflow.fit import Fit
 
-MOST_GAPS, SUSPECTS = 3000, 200
-LEVEL = 0.003  # of each test
-SHORT_GAPS = np.array([0.01, 0.03, 0.1, 0.3])  # as shares of independent events' gaps
+# At most so many gaps are tested, since each needs an integral in every draw.
+MOST_GAPS = 3000
+# The significance level of each test. With about ten tests, a right model seldom gets a finding.
+LEVEL = 0.003
+# Gaps are counted as short below each of these quantiles of independent events' gaps.
+SHORT_GAPS = np.array([0.01, 0.03, 0.1, 0.3])
 
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
+    """A fit of one series beside its events, with the tests that need no search."""
+
     fit: Fit
     rng: np.random.Generator
 
@@ -31,11 +40,12 @@ class Residuals:
 
     @cached_property
     def draws(self) -> int:
+        """The number of draws that the tests use."""
         return draws_for(len(self.observed))
 
     @cached_property
     def expected(self) -> Array:
-        """By (draw, cell)."""
+        """The cells' expected counts, by (draw, cell)."""
         record = self.fit.events.record
         parts = Likelihood.of(record, record.cells.edges[0] if record.ndim == 1 else None)
         if record.region is None:
@@ -55,6 +65,7 @@ class Residuals:
 
     @cached_property
     def replicated(self) -> Array:
+        """Counts that are drawn from the fit, by (draw, cell)."""
         return draw_counts(self.rng, self.expected, self.overdispersion)
 
     @cached_property
@@ -62,7 +73,7 @@ class Residuals:
         return PairCorrelation.of(self.fit, self.rng)
 
     def pooled(self, values: Array, run: int) -> Array:
-        """Sums over blocks of `run` cells along each axis, with the blocks in the last axis."""
+        """Sum over blocks of `run` cells along each axis, with the blocks in the last axis."""
         record = self.fit.events.record
         sides = [len(side) - 1 for side in record.cells.edges] if record.ndim > 1 else [-1]
         if record.region is not None:
@@ -75,24 +86,24 @@ class Residuals:
         return values.reshape(*values.shape[: -len(sides)], -1)
 
     def dispersion(self) -> tuple[float, float]:
-        """Pearson's statistic of the held-out counts over its mean, and its p-value.
+        """Return Pearson's statistic of the held-out counts over its mean, and its p-value.
 
         Clusters show at their own scale, so three sizes of block are tried.
         """
-        held, found = self.held_out, []
+        held_out, tests = self.held_out, []
         for run in (1, 4, 16) if self.fit.events.ndim == 1 else (1, 2, 4):
             sums = np.array(
-                [self.pooled(v, run) for v in (held.observed, held.mean, held.variance)]
+                [self.pooled(v, run) for v in (held_out.observed, held_out.mean, held_out.variance)]
             )
             counts, means, variances = sums[:, sums[1] > 0]
             if run == 1 or len(counts) >= 20:
                 ratio, p_value = pearson_test(counts, means, variances)
-                found.append((min(1.0, 3 * p_value), ratio))
-        clear = [ratio for p_value, ratio in found if p_value < LEVEL]
-        return max(clear, default=min(found)[1]), min(found)[0]
+                tests.append((min(1.0, 3 * p_value), ratio))
+        clear = [ratio for p_value, ratio in tests if p_value < LEVEL]
+        return max(clear, default=min(tests)[1]), min(tests)[0]
 
     def roughness(self) -> tuple[float, float]:
-        """The variance of neighbouring counts around any smooth curve, over Poisson's; and its p.
+        """Return the counts' variance around any smooth curve, over Poisson's, and its p-value.
 
         A curve with a bin for each count swallows overdispersion, which no residual then shows.
         The median of fourth differences is blind to a few jumps, and to the curve itself.
@@ -120,14 +131,9 @@ class Residuals:
         return ratio, float(stats.norm.sf(np.log(max(ratio, 1e-9)) * usable.sum() ** 0.5 / 3.3))
 
     def worst_cell(self) -> tuple[int, float]:
-        """The cell whose count is least to be expected, and the chance of any being so."""
-        held = self.held_out
-        surprise = np.abs(np.sqrt(held.observed) - np.sqrt(held.mean)) * np.sqrt(
-            held.mean / held.variance
-        )
-        suspects = np.argsort(-surprise)[:SUSPECTS]
-        tails = held.tails(suspects)
-        return int(suspects[tails.argmin()]), min(1.0, 2 * len(surprise) * float(tails.min()))
+        """Return the cell whose count is least to be expected, and the chance of any being so."""
+        cell, tail = self.held_out.least_expected()
+        return cell, min(1.0, 2 * len(self.observed) * tail)
 
     @cached_property
     def rescaled(self) -> Array | None:
@@ -152,14 +158,16 @@ class Residuals:
         return np.sort(-np.expm1(running[:, low] - running[:, high]), axis=1)
 
     def uniformity(self) -> tuple[float, float]:
-        """Kolmogorov's distance of the rescaled gaps from uniform, and its p-value."""
+        """Return Kolmogorov's distance of the rescaled gaps from uniform, and its p-value."""
         if self.rescaled is None:
             return np.nan, np.nan
         test = stats.kstest(self.rescaled.mean(axis=0), "uniform")
         return float(test.statistic), float(test.pvalue)
 
     def short_gaps(self) -> tuple[float, float, float]:
-        """The share of the gaps that are short, the share that should be, and the p-value."""
+        """Return the share of the gaps that are short, the share that should be, and the
+        p-value.
+        """
         if self.rescaled is None:
             return np.nan, np.nan, np.nan
         size = self.rescaled.shape[1]
@@ -172,7 +180,7 @@ class Residuals:
 
 
 def pearson_test(counts: Array, means: Array, variances: Array) -> tuple[float, float]:
-    """Pearson's statistic over its mean, and its p-value.
+    """Return Pearson's statistic over its mean, and its p-value.
 
     The p-value is from a gamma law with the statistic's first three cumulants.
     Those are exact for Poisson counts, and nearly so for negative binomial ones.

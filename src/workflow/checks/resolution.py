@@ -1,4 +1,4 @@
-"""Whether a fitted curve follows its own data, or is too coarse for a peak, a dip or a step.
+"""Test whether a fitted curve follows its own data, or is too coarse for a peak, a dip or a step.
 
 This is a scan statistic (Naus, 1965). Stretches of 1, 2, 4, … cells are moved along the window, and
 each one's count is set against the count that the fit expects there.
@@ -32,9 +32,11 @@ class Miss(NamedTuple):
 
 
 def worst_miss(fit: Fit) -> Miss | None:
-    """The stretch of time that the curve follows least, if it clearly fails to follow any."""
+    """Return the stretch of time that the curve follows least, if it clearly fails to follow
+    any.
+    """
     record = fit.events.record
-    if record.ndim > 1 or fit.many or fit.curve.looks_back:
+    if record.ndim > 1 or fit.is_panel or fit.curve.looks_back:
         return None
     cells, draws = record.cells, fit.draws(DRAWS)
     means = fit.curve.cell_means(record)(draws).mean(axis=0)
@@ -60,7 +62,7 @@ def worst_miss(fit: Fit) -> Miss | None:
 
 
 def too_coarse(fit: Fit) -> str | None:
-    """The warning for a fit that cannot follow its data, if it cannot."""
+    """Return the warning for a fit that cannot follow its data, or None."""
     if (miss := worst_miss(fit)) is None:
         return None
     resolution = fit.curve.resolution_in_words(fit.draws(DRAWS))

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_intensity._types import Seed
 from pymc_intensity.events import Events, Panel, checks
 from pymc_intensity.models.builder import FitWarning
-from pymc_intensity.models.log_linear.regression import limit_categories
+from pymc_intensity.models.covariate_rules import limit_categories
 from pymc_intensity.workflow.checks.diagnostics import ConvergenceWarning
 from pymc_intensity.workflow.explaining.account import Explanation
 from pymc_intensity.workflow.explaining.claims import Statement

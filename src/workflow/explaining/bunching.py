@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_intensity.events import Events
-from pymc_intensity.models.curve_roles import Triggering
+from pymc_intensity.models.special_curves import Triggering
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.claims import Claim, Statement
 from pymc_intensity.workflow.fit import Fit

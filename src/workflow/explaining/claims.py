@@ -11,8 +11,8 @@ from scipy import stats
 
 from pymc_intensity._types import Array
 from pymc_intensity.events.axis import Axis
+from pymc_intensity.models.baselines.count_law import CountLaw
 from pymc_intensity.workflow import words
-from pymc_intensity.workflow.checks.count_law import CountLaw
 from pymc_intensity.workflow.summaries.pieces import Pieces
 
 ENDS = np.array([0.025, 0.975])

@@ -9,14 +9,12 @@ from scipy import stats
 from scipy.optimize import minimize_scalar
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.triggering.density import excite_draws
 from pymc_intensity.events import Events
 from pymc_intensity.events.storage.exposure import locate
 from pymc_intensity.events.time import clock, rounding
-from pymc_intensity.models.builder import UnsuitableDataError
-from pymc_intensity.models.log_linear.cycles import chosen_periods, finest_time
-from pymc_intensity.models.log_linear.regression import MOST_CATEGORIES
-from pymc_intensity.models.triggering.history import History
+from pymc_intensity.models.baselines.excitation import Excitation
+from pymc_intensity.models.covariate_rules import MOST_CATEGORIES
+from pymc_intensity.models.periods import chosen_periods, finest_time
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.fine_steps import FineSteps
 from pymc_intensity.workflow.explaining import shapes
@@ -163,16 +161,13 @@ def clues_in(events: Events, contest: Contest | None = None) -> Clues:
     used = outline.terms + 2 * len(outline.jumps)
     spread = shapes.dispersion_of(coarse[1], coarse[2] * outline.rates, used)
     outline = shapes.outline(*coarse, spread)
-    try:
-        history = History.of(events, events.record, np.zeros((2, 0)), None)
-    except UnsuitableDataError:
-        history = None
+    excitation = Excitation.of(events)
     if (points := events.record.points) is not None and not events.axis.folded:
         clues.shared_times = rounding.come_in_batches(points[:, 0])
-    if history is not None and not clues.shared_times:
+    if excitation is not None and not clues.shared_times:
         # A flexible background takes some of the bursts, and a stiffer one then gives them back.
         for _ in range(3):
-            share = _triggered_share(steps, history, steps.fitted(outline))
+            share = _triggered_share(steps, excitation, steps.fitted(outline))
             clues.kernel = "exponential" if share else None
             if not share:
                 break
@@ -250,18 +245,16 @@ def _has_times_of_day(events: Events) -> bool:
     return bool(shares[:2].sum() < np.clip(6 / len(shares), 0.25, 0.5))
 
 
-def _triggered_share(steps: _Steps, history: History, means: Array) -> float:
+def _triggered_share(steps: _Steps, excitation: Excitation, means: Array) -> float:
     """The share that the best of some exponential kernels explains; 0 if it gains too little."""
-    record, times = steps.events.record, history.observed
-    gap, step = np.diff(history.windows).sum() / len(times), finest_time(steps.events)
+    record, times = steps.events.record, excitation.times
+    gap, step = excitation.mean_gap, finest_time(steps.events)
     edges = np.append(steps.starts, record.length)
     density = (means / steps.widths / means.sum())[locate(edges, times)]
-    density *= history.units / record.exposure.at(times, record.tolerance[0]).clip(1e-300)
+    density *= excitation.units / record.exposure.at(times, record.tolerance[0]).clip(1e-300)
     longest = max(min(30 * gap, record.length / 100), step)
     decays = 1 / np.geomspace(max(1e-4 * gap, step), longest, 16)[:, None]
-    timeline = history.timeline(np.zeros(0), True, edges=np.array([0, record.length]))
-    excited = excite_draws(timeline, decays, decays, np.zeros(len(decays)), len(times) + 2)
-    gain, share = max(_best_mixture(row[:-2] / (row[-1] + 1e-300) / density) for row in excited)
+    gain, share = max(_best_mixture(row / density) for row in excitation.densities(decays))
     return share if gain > TRIGGERING_GAIN and share > LEAST_SHARE else 0.0
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_intensity.events import Events
-from pymc_intensity.models.log_linear.cycles import finest_time
+from pymc_intensity.models.periods import finest_time
 from pymc_intensity.models.recipe import ZOO
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.special_days import SpecialDays

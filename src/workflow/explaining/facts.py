@@ -13,7 +13,7 @@ from pymc_intensity._types import Array
 from pymc_intensity.events import Events
 from pymc_intensity.events.describe import plural
 from pymc_intensity.events.time.binning import round_edges
-from pymc_intensity.models.log_linear.cycles import finest_time
+from pymc_intensity.models.periods import finest_time
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.claims import Claim, Statement
 from pymc_intensity.workflow.summaries.pieces import Pieces, round_step

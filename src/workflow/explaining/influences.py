@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_intensity._types import Array
-from pymc_intensity.models.log_linear.expressions import CALENDAR
+from pymc_intensity.models.covariate_rules import CALENDAR
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.fine_steps import FineSteps
 from pymc_intensity.workflow.explaining.claims import Claim, Statement, Totals
@@ -146,7 +146,6 @@ def of_covariates(fit: Fit, clues: Clues) -> list[Statement]:
 
 def of_panel_covariates(fit: Fit) -> list[Statement]:
     """The shared effects, and the series in which each is clearly the lowest and the highest."""
-    assert fit.many is not None
     tables = [own._covariates for own in fit.many.panel.values() if own._covariates]
     shared = fit.curve.coefficients(fit.draws())
     if not tables or not shared:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_intensity._types import Array
 from pymc_intensity.events import Events
-from pymc_intensity.models.log_linear.cycles import finest_time
+from pymc_intensity.models.periods import finest_time
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.claims import Claim, Statement, Totals
 from pymc_intensity.workflow.explaining.clues import Clues, Jump

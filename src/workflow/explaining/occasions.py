@@ -9,7 +9,7 @@ import numpy as np
 from pymc_intensity._types import Array
 from pymc_intensity.events.storage.exposure import locate, midpoints
 from pymc_intensity.events.time import holidays
-from pymc_intensity.models.log_linear.cycles import finest_time
+from pymc_intensity.models.periods import finest_time
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.claims import Claim, Statement
 from pymc_intensity.workflow.explaining.special_days import LAST, Days, SpecialDays
@@ -174,7 +174,6 @@ def of_episodes(
 
 def of_series_episodes(fit: Fit, found: Mapping[int, Sequence[Episode]]) -> list[Statement]:
     """In a panel: the most glaring one of each of a few series."""
-    assert fit.many is not None
     clearest = {s: max(episodes, key=lambda e: e.size) for s, episodes in found.items()}
     said = []
     for s in sorted(clearest, key=lambda s: -clearest[s].size)[:MOST_DAYS]:
@@ -196,7 +195,6 @@ def of_series_episodes(fit: Fit, found: Mapping[int, Sequence[Episode]]) -> list
 
 def _of_its_peak(fit: Fit, s: int, episode: Episode) -> tuple[str, list[Claim]]:
     """The one interval that holds most of a longer episode's events, if there is one."""
-    assert fit.many is not None
     edges, middles = fit.many.jumps, midpoints(fit.many.jumps)
     counts = fit.many.cells[0][s] * ((middles > episode.start) & (middles < episode.end))
     step, count = int(counts.argmax()), int(counts.max())

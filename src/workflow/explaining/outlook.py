@@ -14,12 +14,12 @@ from pymc_intensity.events import Events
 from pymc_intensity.events.storage.exposure import Exposure
 from pymc_intensity.events.time import calendar, clock
 from pymc_intensity.models.curve import RunawayError
-from pymc_intensity.models.log_linear.cycles import LEAST_PERIODS
+from pymc_intensity.models.periods import LEAST_PERIODS
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.assumptions import Assumptions
 from pymc_intensity.workflow.explaining.claims import Claim, Statement
 from pymc_intensity.workflow.fit import Fit
-from pymc_intensity.workflow.summaries.forecast import Future, predicted
+from pymc_intensity.workflow.summaries.forecast import Future
 from pymc_intensity.workflow.summaries.horizon import Horizon
 from pymc_intensity.workflow.summaries.panel_forecast import PanelFuture, total_assumes
 
@@ -52,7 +52,7 @@ class NextStretch:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*capped")  # which the quantiles hardly feel
             future = Future(fit, until, rng, None, assumed.covariates, assumed.exposure, True)
-            draws = predicted(future, rng)
+            draws = future.predicted(rng)
         low, middle, high = np.quantile(draws["count"], [0.025, 0.5, 0.975], method="nearest")
         if middle > RUNAWAY * max(events.n_events, 10):
             raise RunawayError("Under the fitted model, the count soon grows without bound.")
@@ -120,7 +120,6 @@ def _horizon(fit: Fit) -> float:
 
 def of_panel_s_future(fit: Fit, rng: np.random.Generator) -> list[Statement]:
     """The total of the series that have not ended."""
-    assert fit.many is not None
     if len(fit.many.jumps) <= FEWEST_STEPS:
         return []
     axis, length, series = fit.events.axis, _horizon(fit), fit.many.panel._aligned

@@ -15,7 +15,7 @@ from pymc_intensity.events import Events, Panel
 from pymc_intensity.events.panels.common_axis import covariate_names
 from pymc_intensity.events.panels.limits import check_default_fit
 from pymc_intensity.events.panels.totals import as_one_process
-from pymc_intensity.models.log_linear.cycles import chosen_periods
+from pymc_intensity.models.periods import chosen_periods
 from pymc_intensity.models.recipe import ZOO, decode
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.account import Answer, Explanation
@@ -199,7 +199,6 @@ def _few_fall_short(panel: Panel) -> bool:
 
 def _of_the_total(fit: Fit, total: Explanation) -> list[Statement]:
     """Where series come and go, only what the open ones do not explain is a change or unusual."""
-    assert fit.many is not None
     panel = fit.many.panel
     said = [s for s in total._statements if s.topic not in OF_THE_TOTAL_S_MODEL]
     if not panel._presence.is_ragged:

@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_intensity._types import Array
 from pymc_intensity.events import Events
 from pymc_intensity.events.time import clock
-from pymc_intensity.models.log_linear.cycles import finest_time
+from pymc_intensity.models.periods import finest_time
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.summaries.pieces import Pieces
 from pymc_intensity.workflow.words import MONTHS

@@ -15,7 +15,7 @@ from pymc_intensity._types import Array
 from pymc_intensity.events import Events
 from pymc_intensity.events.storage.exposure import locate, midpoints
 from pymc_intensity.events.time import holidays
-from pymc_intensity.models.log_linear.cycles import finest_time
+from pymc_intensity.models.periods import finest_time
 from pymc_intensity.workflow.summaries.pieces import Pieces
 from pymc_intensity.workflow.surprises.episodes import Episode
 

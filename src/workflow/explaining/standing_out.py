@@ -37,7 +37,6 @@ class Sides:
 
 class Differences:
     def __init__(self, fit: Fit) -> None:
-        assert fit.many is not None
         self.fit, self.many, self.names, self.axis = fit, fit.many, fit.many.names, fit.events.axis
         (self.counts, self.exposure), self.edges = fit.many.cells, fit.many.jumps
         self.draws, self.sides = fit.draws(MOST_DRAWS), list(self._contrasts())

@@ -13,9 +13,10 @@ from pymc_intensity.events.describe import plural
 from pymc_intensity.events.storage.exposure import locate
 from pymc_intensity.events.time.binning import round_edges
 from pymc_intensity.events.time.loose_ends import strays_at_the_end
-from pymc_intensity.models.log_linear.cycles import finest_time
+from pymc_intensity.models.baselines.counts import FEWEST_INTERVALS, Baseline
+from pymc_intensity.models.periods import finest_time
 from pymc_intensity.workflow import words
-from pymc_intensity.workflow.checks.baseline import FEWEST_INTERVALS, Baseline
+from pymc_intensity.workflow.checks.fine_steps import baseline_of
 from pymc_intensity.workflow.explaining.claims import Claim, Statement
 
 INCOMPLETE = "incomplete"
@@ -48,7 +49,7 @@ class Unfinished:
             return None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the chosen model's are passed on
-            baseline = Baseline(events, recent=most)
+            baseline = baseline_of(events, recent=most)
         late = _number_short(baseline, most)
         if not late or _was_receding(record.cells.counts / record.cells.exposure, late):
             return None

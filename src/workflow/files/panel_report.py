@@ -26,7 +26,6 @@ THE_TABLE = (
 
 def panel_section(answer: PanelExplanation, warnings: Iterable[str]) -> str:
     fit = Fit.read(answer.fit)
-    assert fit.many is not None
     panel, height = fit.many.panel, ranking_height(len(fit.many.names))
     told = [text for topic, text in answer.findings.items() if topic != "unexplained"]
     parts = [
@@ -67,7 +66,6 @@ def panel_section(answer: PanelExplanation, warnings: Iterable[str]) -> str:
 
 def _multiples(fit: Fit, answer: PanelExplanation) -> list[str]:
     """Those that the answer names come first."""
-    assert fit.many is not None
     spread = [fit.many.names[s] for s in shown_series(fit.many, None, None)]
     names = list(dict.fromkeys([*answer.claims["series"].dropna(), *spread]))[:MOST_MULTIPLES]
 

@@ -183,7 +183,7 @@ def report(
 
     `fits` is a result, a dictionary of results, or what `fit_all` or `explain` returned.
     """
-    if _compat.is_result(fits) and Fit.read(fits).many:
+    if _compat.is_result(fits) and Fit.read(fits).is_panel:
         fits = account_of_panel(fits)
     elif _compat.is_result(fits):
         fits = {Fit.of(fits).name: fits}

@@ -1,1 +1,1 @@
-"""From a model to its result."""
+"""This package turns a model into its result: it samples, approximates and refits."""

@@ -1,4 +1,4 @@
-"""`extend`: the uniform parts of a result."""
+"""This module holds `extend`, which adds to PyMC's draws the parts that every result has."""
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -19,9 +19,9 @@ from pymc_intensity.events.checks import warn
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.models.builder import Description, FitWarning, descriptions_of
 from pymc_intensity.models.curve import RunawayError
-from pymc_intensity.models.curve_roles import ManySeries
 from pymc_intensity.models.padding import without_padding
 from pymc_intensity.models.panel_prior import ATTRIBUTE
+from pymc_intensity.models.special_curves import PanelRates
 from pymc_intensity.workflow.checks.resolution import too_coarse
 from pymc_intensity.workflow.description import OTHERS, attach, describe
 from pymc_intensity.workflow.fit import Fit
@@ -55,7 +55,7 @@ def extend(idata: Result, model: pm.Model, *, progressbar: bool = True, cores: i
 
     if "posterior" in groups:
         _validate(Fit(idata, description.name, events, description.curve, False))
-        description, *others = (_reviewed(own, idata) for own in (description, *others))
+        description, *others = (_reviewed(described, idata) for described in (description, *others))
     terms = description.terms
     modified = any(v not in model.basic_RVs or added_terms(model, terms, v) for v in terms)
     modified |= bool(others)  # since a refit would lack them
@@ -82,6 +82,7 @@ def extend(idata: Result, model: pm.Model, *, progressbar: bool = True, cores: i
 
 
 def _warn_of_settings(fit: Fit, descriptions: list[Description]) -> None:
+    """Warn of what the draws show to be wrong with the model's settings or its resolution."""
     cautions = []
     for described in descriptions:
         draws = replace(fit, curve=described.curve).draws()
@@ -93,7 +94,7 @@ def _warn_of_settings(fit: Fit, descriptions: list[Description]) -> None:
 
 
 def _add_log_prior(fit: Fit, descriptions: list[Description]) -> None:
-    """A group that PyMC was asked for stays as it is."""
+    """Add the hyperparameters' log prior densities, unless PyMC was asked for that group."""
     if _compat.get_group(fit.result, "log_prior") is not None:
         return
     priors = {name: prior for described in descriptions for name, prior in described.priors.items()}
@@ -102,6 +103,7 @@ def _add_log_prior(fit: Fit, descriptions: list[Description]) -> None:
 
 
 def _reviewed(description: Description, idata: Result) -> Description:
+    """Return the description with any curve that the model revises once it has seen the draws."""
     if description.reviewed is None:
         return description
     fit = Fit(idata, description.name, description.events, description.curve, False)
@@ -110,13 +112,14 @@ def _reviewed(description: Description, idata: Result) -> Description:
 
 
 def counts_of(described: Description | Fit) -> Array:
-    """By cell. A panel's cells are the observed steps of one series after another."""
-    if isinstance(described.curve, ManySeries):
+    """Return the count of each cell. A panel's cells are one series's steps after another's."""
+    if isinstance(described.curve, PanelRates):
         return described.curve.cells[0][described.curve.observed]
     return described.events.record.cells.counts
 
 
 def add_observed(fit: Fit) -> None:
+    """Put the cells' counts into the result's observed data."""
     counts = xr.Dataset({"events": ("cell", counts_of(fit))}, cell_coords(fit))
     _merge(fit.result, "observed_data", counts)
 
@@ -132,7 +135,7 @@ def complete(fit: Fit, progressbar: bool) -> None:
     parts |= fit.curve.derived(fit.draws(), record)
     if any("term" in dims for dims, _ in parts.values()):
         coords["term"] = list(fit.curve.coefficients(fit.draws(1)))
-    if fit.many:
+    if fit.is_panel:
         coords["series"] = fit.many.names
     added = fit.dataset(parts, **coords)
     added.variables["intensity"].attrs["description"] = f"events {per_unit(fit.events.axis)}"
@@ -141,9 +144,9 @@ def complete(fit: Fit, progressbar: bool) -> None:
         cover_all_sets(fit)
     elif group == "posterior":
         progress = "Computing the log-likelihood" if progressbar else None
-        if fit.many:
+        if fit.is_panel:
             terms = _panel_terms(fit, fit.many)
-            names = tuple(str(name) for name, own in fit.samples.items() if own.ndim == 2)
+            names = tuple(str(name) for name, values in fit.samples.items() if values.ndim == 2)
             idata.attrs[ATTRIBUTE] = fit.many.as_prior({**fit.draws(names=names), **fit.draws()})
         else:
             terms = fit.map(*fit.curve.cell_terms(record), progress=progress)
@@ -163,9 +166,10 @@ def cover_all_sets(fit: Fit) -> None:
         return
     sets = fits_by_set(fit)
     terms = [
-        own.map(*own.curve.cell_terms(own.events.record), progress=None) for own in sets.values()
+        member.map(*member.curve.cell_terms(member.events.record), progress=None)
+        for member in sets.values()
     ]
-    names = np.repeat(list(sets), [own.shape[1] for own in terms])
+    names = np.repeat(list(sets), [of_set.shape[1] for of_set in terms])
     coords = {"cell": np.arange(len(names)), SET: ("cell", names)}
     labelled = fit.dataset({"events": (("cell",), np.hstack(terms))}, **coords)
     if existing is not None:
@@ -173,8 +177,8 @@ def cover_all_sets(fit: Fit) -> None:
     _compat.set_group(fit.result, "log_likelihood", labelled)
 
 
-def _panel_terms(fit: Fit, many: ManySeries) -> Array:
-    """By (draw, cell), the log-probability of its count."""
+def _panel_terms(fit: Fit, many: PanelRates) -> Array:
+    """Return the log-probability of each of a panel's counts, by (draw, cell)."""
     draws, (counts, exposure) = fit.draws(), many.cells
     observed, overdispersions = many.observed, many.overdispersions(draws)
     bounds = np.append(0, observed.sum(axis=1).cumsum())
@@ -182,10 +186,9 @@ def _panel_terms(fit: Fit, many: ManySeries) -> Array:
 
     def fill(s: int) -> None:
         means = (many.step_rates(draws, s) * exposure[s])[:, observed[s]]
-        own = None if overdispersions is None else overdispersions[:, s]
-        terms[:, bounds[s] : bounds[s + 1]] = log_probabilities(counts[s, observed[s]], means, own)[
-            0
-        ]
+        overdispersion = None if overdispersions is None else overdispersions[:, s]
+        logs = log_probabilities(counts[s, observed[s]], means, overdispersion)[0]
+        terms[:, bounds[s] : bounds[s + 1]] = logs
 
     with one_blas_thread(), ThreadPoolExecutor(fit.threads) as pool:
         list(pool.map(fill, range(len(counts))))
@@ -193,6 +196,7 @@ def _panel_terms(fit: Fit, many: ManySeries) -> Array:
 
 
 def check_names(model: pm.Model) -> None:
+    """Refuse a model that has a variable with the name of the result's curve."""
     if "intensity" in model.named_vars:
         raise ValueError(
             "The name 'intensity' is kept for the result's curve: rename your variable."
@@ -200,6 +204,7 @@ def check_names(model: pm.Model) -> None:
 
 
 def _validate(fit: Fit) -> None:
+    """Raise a `RunawayError`, with the draws attached, if they must not be shown as a curve."""
     try:
         fit.curve.validate(fit.draws(), fit.events.record)
     except RunawayError as error:
@@ -208,6 +213,7 @@ def _validate(fit: Fit) -> None:
 
 
 def _merge(result: Result, name: str, additions: xr.Dataset) -> None:
+    """Add variables to a group of the result, which is made if need be."""
     group = _compat.get_group(result, name)
     if group is not None:
         additions = group.assign(additions).assign_attrs(additions.attrs)
@@ -215,11 +221,11 @@ def _merge(result: Result, name: str, additions: xr.Dataset) -> None:
 
 
 def _gridded(fit: Fit, show: bool) -> tuple[tuple[str, ...], Array, dict[str, Any]]:
-    """The rate on the grid, after its dimensions and before their coordinates."""
+    """Return the grid's dimensions, the rate on it, and its coordinates."""
     axis, grid = fit.events.axis, fit.events.record.grid
     dims = ("time",) if axis.ndim == 1 else AXIS_NAMES[: axis.ndim]
     dims = tuple(f"grid_{name}" for name in dims)
-    if fit.many:  # whose work is by series, and so is not split among the draws
+    if fit.is_panel:  # whose work is by series, and so is not split among the draws
         values = np.exp(fit.curve.log_intensity_on_grid(fit.draws(), grid))
     else:
         values = fit.intensity_on_grid(grid, progress="Evaluating the curve" if show else None)
@@ -227,9 +233,10 @@ def _gridded(fit: Fit, show: bool) -> tuple[tuple[str, ...], Array, dict[str, An
 
 
 def cell_coords(fit: Fit) -> dict[str, Any]:
+    """Return the coordinates that say where each cell lies."""
     axis, cells = fit.events.axis, fit.events.record.cells
     coords: dict[str, Any] = {"cell": np.arange(len(cells))}
-    if fit.many:
+    if fit.is_panel:
         (series, steps), stamps = np.nonzero(fit.many.observed), axis.stamps(fit.many.jumps)
         return {
             "cell": np.arange(len(steps)),

@@ -1,4 +1,4 @@
-"""One answer to Ctrl-C, however PyMC gives it.
+"""Give one answer to Ctrl-C, however PyMC gives it.
 
 PyMC may return fewer draws or fewer chains, go on to the next chain, raise a `ValueError` if it
 was still tuning, or lose everything if it was between two chains.
@@ -17,17 +17,19 @@ from pymc.sampling.parallel import Draw
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 
+# The attribute of a result that says how it was interrupted.
 MARK = "intensity_interrupted"
 
 
 @dataclass
-class Watch:
-    """A `callback` for PyMC, around the user's own. With `in_turn`, the chains run in this process.
+class InterruptWatch:
+    """Watches for an interrupt while PyMC samples, through a callback around the user's own.
 
-    A signal then waits for the end of the draw under way, where PyMC keeps the draws so far.
+    With `in_turn`, the chains run in this process. A signal then waits for the end of the draw
+    under way, where PyMC keeps the draws so far.
     """
 
-    given: Callable[..., None] | None
+    user_callback: Callable[..., None] | None
     in_turn: bool
     drawing: bool = False
     interrupted: bool = False
@@ -37,23 +39,24 @@ class Watch:
         if self.interrupted:  # which also ends each chain that PyMC starts afterwards
             raise KeyboardInterrupt
         try:
-            if self.given is not None:
-                self.given(trace=trace, draw=draw)
+            if self.user_callback is not None:
+                self.user_callback(trace=trace, draw=draw)
         except KeyboardInterrupt:
             self.interrupted = True
             raise
 
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
-        waits, self.interrupted = self.in_turn and self.drawing and not self.interrupted, True
+        waits = self.in_turn and self.drawing and not self.interrupted
+        self.interrupted = True
         if not waits:
             raise KeyboardInterrupt
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        """A handler that the user has set stays in place."""
-        ours = threading.current_thread() is threading.main_thread()
-        ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        if ours:
+        """Handle SIGINT within this context, unless the user has set a handler."""
+        takes_over = threading.current_thread() is threading.main_thread()
+        takes_over = takes_over and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if takes_over:
             signal.signal(signal.SIGINT, self._on_signal)
         try:
             yield
@@ -62,7 +65,7 @@ class Watch:
                 raise KeyboardInterrupt from None
             raise
         finally:
-            if ours:
+            if takes_over:
                 signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def mark(self, result: Result, chains: int, draws: int) -> None:
@@ -79,5 +82,5 @@ class Watch:
 
 
 def interruption(result: Result) -> str | None:
-    """What an interrupt left of a fit, as a sentence; None for a whole one."""
+    """Return a sentence on what an interrupt left of a fit, or None for a whole one."""
     return result.attrs.get(MARK)

@@ -1,4 +1,8 @@
-"""Quick fits: draws from a Laplace approximation, mended by exact sweeps where it is poor."""
+"""Make quick fits, from a Laplace approximation that exact sweeps mend where it is poor.
+
+The approximation itself is the kernel's `laplace`. This module chooses the number of draws, and
+falls back on a brief run of the exact sampler.
+"""
 
 import time
 
@@ -22,9 +26,19 @@ from pymc_intensity.workflow.fitting.preflight import check_model, is_panel, roo
 from pymc_intensity.workflow.fitting.rounds import Goal, as_result, draw_until
 from pymc_intensity.workflow.progress import status
 
-DRAWS, FEWEST_DRAWS, CHAINS = 250, 25, 4
-PANEL_DRAWS, LIGHT_PANEL, HEAVY_PANEL = 100, 2**28, 2**31  # a chain; a result's bytes
-BRIEF_TUNING, MOST_BRIEF_DRAWS = 50, 1000
+CHAINS = 4
+# The draws in each chain. They are independent, so 1,000 in all give steady intervals.
+DRAWS = 250
+# However large a draw is, each chain has at least so many.
+FEWEST_DRAWS = 25
+# A panel takes as many draws as fit into a light result, in bytes, but at least `PANEL_DRAWS` a
+# chain unless those would make it heavier than the second size. All three are judgements.
+LIGHT_PANEL = 2**28
+HEAVY_PANEL = 2**31
+PANEL_DRAWS = 100
+# A brief exact run starts from the approximation, so it needs little tuning.
+BRIEF_TUNING = 50
+MOST_BRIEF_DRAWS = 1000
 SERVED = (
     "It serves additive with a trend of its own, and self_exciting on a constant or on such a "
     "background."
@@ -37,7 +51,7 @@ MENDED = (
 
 
 def obstacle(model: pm.Model) -> str | None:
-    """Why a model has no quick fit, if it has none."""
+    """Return a sentence on why a model has no quick fit, or None if it has one."""
     described, plan = description_of(model), plan_of(model)
     if plan is None or not plan.kernel.has_laplace:
         parts = [described.settings.get(option) for option in ("trend", "background")]
@@ -67,7 +81,7 @@ def approximate(
     random_seed: Seed = None,
     progressbar: bool | str = True,
 ) -> Result:
-    """What `pm.sample` would return, marked as approximate."""
+    """Make a quick fit, and return it as `pm.sample` would, but marked as approximate."""
     if (fault := obstacle(model)) is not None:
         raise ValueError(f"{fault} Leave out method=, and it is sampled exactly.")
     plan, chains = plan_of(model), positive_integer("chains", chains or CHAINS)
@@ -98,16 +112,17 @@ def approximate(
 
 
 def _panel_draws(model: pm.Model, chains: int) -> int:
-    """A draw holds two numbers for each count of each series, and costs time to match."""
+    """Return a panel's draws per chain. Each holds two numbers for every count of every series."""
     check_cells(len(model.coords["cell"]), has_few_draws=chains < CHAINS)
     light, heavy = (room_for_draws(model, chains, size) for size in (LIGHT_PANEL, HEAVY_PANEL))
     return int(np.clip(min(max(light, PANEL_DRAWS), heavy), FEWEST_DRAWS, DRAWS))
 
 
 def log_evidence(model: pm.Model, cores: int | None = None) -> float:
-    """For an additive rate in time, with or without triggering; −∞ if it cannot be found.
+    """Return the approximate log evidence of an additive rate in time, or −∞ if that fails.
 
-    It compares models of the same events that are all overdispersed, or none of them.
+    The rate may have triggering. The value compares models of the same events that are all
+    overdispersed, or none of them.
     """
     plan = plan_of(model)
     assert plan is not None
@@ -123,20 +138,23 @@ def log_evidence(model: pm.Model, cores: int | None = None) -> float:
 def _from_approximation(
     plan: Plan, chains: int, draws: int, cores: int, rng: np.random.Generator
 ) -> Result:
+    """Draw from the kernel's Laplace approximation, and label the draws as chains."""
     began = time.perf_counter()
     state, hyper = plan.kernel.laplace(*rows_and_medians(plan.hyper), chains * draws, rng, cores)
-    found = {variable.name: values for variable, values in zip(plan.state, state, strict=True)}
-    for own, values in zip(plan.hyper, hyper.T, strict=True):
-        if own.variable is not None:
-            found[own.variable.name] = values
+    by_name = {variable.name: values for variable, values in zip(plan.state, state, strict=True)}
+    for hyperparameter, values in zip(plan.hyper, hyper.T, strict=True):
+        if hyperparameter.variable is not None:
+            by_name[hyperparameter.variable.name] = values
     names = [variable.name for variable in plan.model.free_RVs]
-    samples = {name: found[name].reshape(chains, draws, *found[name].shape[1:]) for name in names}
+    samples = {
+        name: by_name[name].reshape(chains, draws, *by_name[name].shape[1:]) for name in names
+    }
     attrs = {"sampling_time": time.perf_counter() - began, "tuning_steps": 0}
     return as_result(plan.model, samples, {"sweeps": np.zeros((chains, draws), int)}, attrs)
 
 
 def _plain_start(plan: Plan) -> Point:
-    """Zeros and the priors' medians, since PyMC's own starting point would have to be compiled."""
+    """Return a start of zeros and the priors' medians, since PyMC's would have to be compiled."""
     model, priors, point = plan.model, description_of(plan.model).priors, {}
     for variable in model.free_RVs:
         value = np.zeros(

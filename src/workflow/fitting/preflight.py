@@ -1,4 +1,4 @@
-"""Whatever would lose a run at its end is refused before it starts."""
+"""Refuse, before sampling starts, whatever would lose the run at its end."""
 
 import math
 from typing import Any
@@ -11,19 +11,22 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_intensity.custom_steps.step import KernelStep
 from pymc_intensity.models.builder import description_of, descriptions_of
-from pymc_intensity.models.curve_roles import ManySeries
 from pymc_intensity.models.marks import MARK_VARIABLES
+from pymc_intensity.models.special_curves import PanelRates
 from pymc_intensity.workflow.fit import check_size
 from pymc_intensity.workflow.fitting.extension import check_names
 
 
 def needed_variables(model: pm.Model) -> tuple[str, ...]:
-    names = tuple(name for own in descriptions_of(model) for name in own.curve.variables)
+    """Return the names of the variables that the result must record."""
+    names = tuple(
+        name for described in descriptions_of(model) for name in described.curve.variables
+    )
     return names + (MARK_VARIABLES if description_of(model).marks else ())
 
 
 def check_model(model: pm.Model, draws: int) -> None:
-    """`draws` counts those of all chains."""
+    """Raise an error if this model's result could not be completed with so many `draws` in all."""
     description = description_of(model)
     check_names(model)
     recorded = {variable.name for variable in model.unobserved_RVs}
@@ -47,25 +50,27 @@ def check_model(model: pm.Model, draws: int) -> None:
 
 
 def is_panel(model: pm.Model) -> bool:
-    return isinstance(description_of(model).curve, ManySeries)
+    return isinstance(description_of(model).curve, PanelRates)
 
 
 def room_for_draws(model: pm.Model, chains: int, size: int) -> int:
-    """How many a chain can have in a result of this `size` in bytes."""
+    """Return how many draws each chain can have in a result of this `size` in bytes."""
     return size // (8 * chains * numbers_per_draw(model))
 
 
 def numbers_per_draw(model: pm.Model) -> int:
-    """In the result."""
+    """Return how many numbers the result holds for each draw."""
     record = description_of(model).events.record
     shapes = (model.named_vars_to_dims.get(variable.name, ()) for variable in model.unobserved_RVs)
-    own = sum(math.prod(len(model.coords.get(dim) or [0]) for dim in dims) for dims in shapes)
+    of_variables = sum(
+        math.prod(len(model.coords.get(dim) or [0]) for dim in dims) for dims in shapes
+    )
     cells = len(model.coords["cell"]) if is_panel(model) else len(record.cells)
-    return own + cells + math.prod(map(len, record.grid))
+    return of_variables + cells + math.prod(map(len, record.grid))
 
 
 def check_starts(model: pm.Model, step: KernelStep, options: dict[str, Any]) -> None:
-    """Every chain's, since in a worker a bad one would come to light only when its turn came."""
+    """Check every chain's start now, since a worker would meet a bad one only in its turn."""
     if options.get("initvals") is None:
         return
     makers = make_initial_point_fns_per_chain(

@@ -1,4 +1,7 @@
-"""A result's model, built again and fitted without some of its cells."""
+"""Build a result's model again, and fit it without some of its cells.
+
+LOO and the forward score do this where importance sampling is unreliable.
+"""
 
 import json
 import logging
@@ -31,33 +34,37 @@ from pymc_intensity.workflow.description import described_in
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.interrupts import interruption
 from pymc_intensity.workflow.fitting.laplace import approximate
-from pymc_intensity.workflow.fitting.rounds import Goal, short_tuning
-from pymc_intensity.workflow.fitting.sampling import (
-    NUTS_TUNING,
-    draw,
-    draw_to,
-    sample,
-    samples_alone,
-)
+from pymc_intensity.workflow.fitting.rounds import Goal, draw_to, samples_alone, short_tuning
+from pymc_intensity.workflow.fitting.sampling import sample
+from pymc_intensity.workflow.fitting.through_pymc import NUTS_TUNING, draw
 
-DRAWS, CHAINS = 500, 2
+# A refit has two chains, the fewest that R-hat can compare, and at most so many draws in each.
+CHAINS = 2
+DRAWS = 500
+# A refit by NUTS is trusted up to this share of divergent draws. A judgement.
 MOST_DIVERGENCES = 0.01
-# Bridging also draws on the whole fit, so it needs the fewest.
-TO_BRIDGE, FOR_A_FOLD, FOR_STRETCHES = (Goal(k * BRIEF_ESS, DRAWS, 1.03) for k in (2, 3, 10))
-# Rough microseconds on a usual machine. They are no clock's, so that a seed fixes what is done.
-PER_DRAW, PER_LEAPFROG, TO_COMPILE = 150.0, 200.0, 5e6
-TO_BUILD, QUICK_SWEEPS = 1e5, 200  # the latter cost about as much as a quick fit
+# The goals of a refit for each use. Bridging also draws on the whole fit, so it needs the fewest.
+TO_BRIDGE = Goal(2 * BRIEF_ESS, DRAWS, 1.03)
+FOR_A_FOLD = Goal(3 * BRIEF_ESS, DRAWS, 1.03)
+FOR_STRETCHES = Goal(10 * BRIEF_ESS, DRAWS, 1.03)
+# Rough costs in microseconds on a usual machine. No clock is read, so a seed fixes what is done.
+PER_DRAW = 150.0
+PER_LEAPFROG = 200.0
+TO_COMPILE = 5e6
+TO_BUILD = 1e5
+# So many sweeps cost about as much as a quick fit.
+QUICK_SWEEPS = 200
 
 
 class Refit(NamedTuple):
-    """By (draw, cell), the log-likelihood of the cells left out; and whether it can be trusted."""
+    """The left-out cells' log-likelihood by (draw, cell), and whether the refit converged."""
 
     terms: Array
     converged: bool
 
 
 def obstacle(fit: Fit) -> str | None:
-    """Why a fit cannot be repeated, if it cannot."""
+    """Return a clause on why a fit cannot be repeated, or None if it can."""
     if fit.modified:
         return "terms were added to its model, or it is a copy"
     if fit.name not in ZOO:
@@ -71,7 +78,7 @@ def obstacle(fit: Fit) -> str | None:
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Without PyMC's notes on each fit."""
+    """Silence PyMC's notes on each fit within this context."""
     logger = logging.getLogger("pymc")
     level = logger.level
     logger.setLevel(logging.ERROR)
@@ -82,7 +89,7 @@ def quietly() -> Iterator[None]:
 
 
 def fitted_quietly(model: pm.Model, rng: np.random.Generator, options: dict[str, Any]) -> Fit:
-    """One of many fits, all of which an interrupt stops."""
+    """Make one of many fits. An interrupt is raised, so that it stops them all."""
     with quietly():
         idata = sample(model, random_seed=rng, progressbar=False, **options)
     if interruption(idata):
@@ -91,6 +98,7 @@ def fitted_quietly(model: pm.Model, rng: np.random.Generator, options: dict[str,
 
 
 def _rebuilt(fit: Fit, seen: Record) -> pm.Model:
+    """Build the fit's model again, with only the data in `seen` in its likelihood."""
     assert fit.recipe is not None
     # Until format 4, the default resolution was that of each paper's rule.
     piloted = described_in(fit.result).attrs["intensity_format"] >= 4
@@ -106,13 +114,13 @@ def _mean_stat(fit: Fit, name: str, otherwise: float) -> float:
 
 
 def _brief_run(fit: Fit, kernel: Kernel) -> tuple[int, int]:
-    """The sweeps a draw, and the draws of tuning."""
+    """Return the sweeps in each draw of a brief refit, and its draws of tuning."""
     tune = short_tuning(kernel.tuning)
     return math.ceil(_mean_stat(fit, "sweeps", kernel.usual_sweeps)), min(tune, max(100, tune // 3))
 
 
-def work(fit: Fit) -> float:
-    """About how many seconds a brief refit takes, from the fit's sweeps or leapfrogs."""
+def refit_seconds(fit: Fit) -> float:
+    """Estimate how many seconds a brief refit takes, from the fit's sweeps or leapfrogs."""
     if (plan := plan_of(_rebuilt(fit, fit.events.record))) is None:
         each = PER_DRAW + PER_LEAPFROG * _mean_stat(fit, "n_steps", 30)
         return (TO_COMPILE + CHAINS * (DRAWS + NUTS_TUNING) * each) / 1e6
@@ -126,7 +134,7 @@ def work(fit: Fit) -> float:
 def without(
     fit: Fit, left_out: Array, random_seed: Seed, goal: Goal, summing: Array | None = None
 ) -> Refit:
-    """A fit to the cells that `left_out` does not mark, drawn until it meets the `goal`.
+    """Fit the cells that `left_out` does not mark, until the `goal` is met, and score the rest.
 
     With `summing`, a matrix by (cell, stretch), the terms are those of the stretches.
     One `TO_BRIDGE` leaves out so little that it can take over the fit's sweeps, and tune less.

@@ -1,4 +1,4 @@
-"""NUTS for the variables that a model's own step leaves over."""
+"""Sample by NUTS the variables that a model's own step leaves over."""
 
 from typing import Any
 
@@ -12,11 +12,12 @@ from pymc_intensity.custom_steps.hyperparameters import Tensor
 from pymc_intensity.custom_steps.step import KernelStep, Point, added_terms
 from pymc_intensity.custom_steps.sweeps import SweepTuner
 
+# The most turns that the steps take within one draw, which bounds a draw's cost.
 MOST_TURNS = 8
 
 
 class InTurns(CompoundStep):
-    """Steps that hold each other back, such as a curve's and its factor's, repeat within a draw.
+    """Repeats, within each draw, steps that hold each other back, such as a curve's and NUTS.
 
     Tuning sets how many, from the autocorrelation of the `watched` variables and of the curves.
     """
@@ -35,23 +36,23 @@ class InTurns(CompoundStep):
         self.tuning = False
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        """The statistics are the last turn's, unless an earlier one diverged."""
+        """Take the turns, and return the last one's statistics, or those of one that diverged."""
         turns = []
         for _ in range(self.tuner.sweeps):
             point, stats = super().step(point)
             turns.append(stats)
         if self.tuning:
-            own = [step for step in self.methods if isinstance(step, KernelStep)]
-            probes = [step.kernel.probes(*step.read(point)) for step in own]
+            kernel_steps = [step for step in self.methods if isinstance(step, KernelStep)]
+            probes = [step.kernel.probes(*step.read(point)) for step in kernel_steps]
             self.tuner.observe(np.hstack([*probes, *(point[n].ravel()[:6] for n in self.watched)]))
-        diverged = (own for own in turns if any(row.get("diverging") for row in own))
+        diverged = (turn for turn in turns if any(row.get("diverging") for row in turn))
         return point, next(diverged, turns[-1])
 
 
 def remainder_step(
     model: pm.Model, stepped: list[Tensor], point: Point, options: dict[str, Any]
 ) -> pm.NUTS | None:
-    """NUTS on only the terms that hold the leftover variables; None if PyMC had better choose.
+    """Return NUTS on only the terms of the leftover variables, or None to let PyMC choose.
 
     PyMC's own choice would compile the curve's slow likelihood and evaluate it in every leapfrog
     step, though to these variables it is a constant. NUTS's settings are taken out of `options`.

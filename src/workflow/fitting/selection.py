@@ -1,4 +1,6 @@
-"""`select`: one series of a panel, or one set of observed events, as an ordinary result."""
+"""This module holds `select`, which takes one series of a panel, or one observed set, as a
+result.
+"""
 
 import xarray as xr
 
@@ -14,27 +16,29 @@ from pymc_intensity.workflow.fitting.sets import described_sets
 
 
 def select(idata: Result, name: object) -> Result:
-    """A result for one series of a panel, or for the events that `observe` added under this name.
+    """Return a result for one series of a panel, or for the events that `observe` gave this name.
 
     It has the same draws. Its LOO leaves out a cell of those events, and keeps all the others.
     """
-    if (fit := Fit.read(idata)).many:
+    if (fit := Fit.read(idata)).is_panel:
         return _one_series(fit, place_of("name", name, fit.many.names))
     named = described_sets(idata)
     if name not in named:
         raise ValueError(f"name must be one of {', '.join(map(repr, named))}, not {name!r}.")
     drawn = {}
     for group in ("posterior", "prior", "sample_stats", "log_prior"):
-        if (own := _compat.get_group(idata, group)) is not None:
-            drawn[group] = own.drop_dims([dim for dim in own.dims if str(dim).startswith("grid_")])
+        if (samples := _compat.get_group(idata, group)) is not None:
+            drawn[group] = samples.drop_dims(
+                [dim for dim in samples.dims if str(dim).startswith("grid_")]
+            )
     result = _compat.make_result(drawn)
     attach(result, named[name])
     add_observed(Fit.of(result))
     cells = cell_coords(Fit.of(result))
     for group in ("posterior_predictive", "prior_predictive"):
-        if (own := _compat.get_group(idata, group)) is not None and name in own:
-            counts = ("chain", "draw", "cell"), by_chain_and_draw(own)[name].values
-            index = {dim: by_chain_and_draw(own)[dim].values for dim in ("chain", "draw")}
+        if (samples := _compat.get_group(idata, group)) is not None and name in samples:
+            counts = ("chain", "draw", "cell"), by_chain_and_draw(samples)[name].values
+            index = {dim: by_chain_and_draw(samples)[dim].values for dim in ("chain", "draw")}
             _compat.set_group(result, group, xr.Dataset({"events": counts}, {**index, **cells}))
     for group in {"posterior", "prior"} & set(drawn):
         complete(Fit.of(result, group), False)
@@ -42,7 +46,7 @@ def select(idata: Result, name: object) -> Result:
 
 
 def _one_series(panel: Fit, s: int) -> Result:
-    assert panel.many is not None
+    """Return a whole result for the panel's series at index `s`."""
     fit = panel.of_series(s)
     result, settings = fit.result, {"series": panel.many.names[s]}
     attach(

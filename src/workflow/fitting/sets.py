@@ -1,4 +1,4 @@
-"""A result whose model observed several sets of events, one for each call of `observe`."""
+"""Read a result whose model observed several sets of events, one for each call of `observe`."""
 
 import json
 from dataclasses import replace
@@ -15,13 +15,13 @@ SET = "cell_set"
 
 
 def described_sets(result: Result) -> dict[str, xr.Dataset]:
-    """Each set's description by its name, in the order in which they were observed."""
+    """Return each set's description by its name, in the order in which they were observed."""
     names = [name for name in _compat.group_names(result) if name.startswith(OTHERS)]
     names.sort(key=lambda name: int(name.removeprefix(OTHERS)))
-    found = [described_in(result), *(_compat.get_group(result, name) for name in names)]
+    descriptions = [described_in(result), *(_compat.get_group(result, name) for name in names)]
     return {
         json.loads(described.attrs["intensity_settings"]).get("observed", "events"): described
-        for described in found
+        for described in descriptions
         if described is not None
     }
 
@@ -31,7 +31,7 @@ def has_several_sets(result: Result) -> bool:
 
 
 def fits_by_set(fit: Fit) -> dict[str, Fit]:
-    """A `Fit` for each set, all with the same draws."""
+    """Return a `Fit` for each set, all with the same draws."""
     return {
         name: replace(Fit.described_by(fit.result, described, fit.group), threads=fit.threads)
         for name, described in described_sets(fit.result).items()

@@ -1,4 +1,4 @@
-"""A trace whose recording function is built once, and not again for each chain."""
+"""Provide a trace whose recording function is built once, and not again for each chain."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +13,7 @@ from pymc_intensity.models.part import inverse_transform, quick_deterministics
 
 
 class SharedTrace(NDArray):
-    """PyMC gives each chain a shallow copy of a trace, so each must start its own storage."""
+    """A trace that starts its own storage, since PyMC gives each chain a shallow copy of it."""
 
     def setup(self, draws: int, chain: int, sampler_vars: Any = None) -> None:
         self.samples: dict[str, Any] = {}
@@ -21,14 +21,9 @@ class SharedTrace(NDArray):
 
 
 def recorder(model: pm.Model) -> Callable[[Point], Point] | None:
-    """From a point to all that a trace holds, if NumPy can give that without compiling."""
-    undo, quick = (
-        {
-            rv.name: inverse_transform(model, rv, description_of(model).priors)
-            for rv in model.free_RVs
-        },
-        quick_deterministics(model),
-    )
+    """Return a function from a point to all that a trace holds, if NumPy alone can compute that."""
+    priors, quick = description_of(model).priors, quick_deterministics(model)
+    undo = {rv.name: inverse_transform(model, rv, priors) for rv in model.free_RVs}
     if len(quick) < len(model.deterministics) or None in undo.values():
         return None
     sources = {rv.name: model.rvs_to_values[rv].name for rv in model.free_RVs}
@@ -44,12 +39,13 @@ def recorder(model: pm.Model) -> Callable[[Point], Point] | None:
 
 
 def shared_trace(model: pm.Model, point: Point) -> SharedTrace:
+    """Return a trace for `pm.sample`, which compiles nothing if that can be avoided."""
     if (record := recorder(model)) is None:
         return SharedTrace(model=model, test_point=point)
     inputs, outputs = [value.name for value in model.value_vars], model.unobserved_value_vars
 
     def function(*values: Array, **named: Array) -> list[Array]:
-        found = record(dict(zip(inputs, values, strict=True)) if values else named)
-        return [found[output.name] for output in outputs]
+        recorded = record(dict(zip(inputs, values, strict=True)) if values else named)
+        return [recorded[output.name] for output in outputs]
 
     return SharedTrace(model=model, vars=outputs, test_point=point, fn=function)

@@ -15,7 +15,7 @@ from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.events.storage.record import product_points
-from pymc_intensity.models.curve_roles import Profile
+from pymc_intensity.models.curve_values import Profile
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots import maps
 from pymc_intensity.workflow.plots.axes import Panels, axes_row, draw_curve, label_time, plain

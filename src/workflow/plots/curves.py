@@ -56,9 +56,9 @@ def plot_intensity(
         Those of a panel to show. By default up to 12, from the largest to the smallest.
     """
     fit = Fit.read(idata)
-    if fit.many and kind == "intensity" and label is None and color is None and rug:
+    if fit.is_panel and kind == "intensity" and label is None and color is None and rug:
         return draw_multiples(fit, series, ax, prob)
-    if series is not None and not fit.many:
+    if series is not None and not fit.is_panel:
         raise ValueError("series= is for the fit of a panel.")
     fit = Fit.of(idata)
     events, rate = fit.events, per_unit(fit.events.axis)

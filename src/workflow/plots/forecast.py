@@ -14,7 +14,7 @@ from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.axes import axes_or_new, draw_curve, label_time, plain
 from pymc_intensity.workflow.plots.curves import draw_fit, finish_time_plot, is_busy
 from pymc_intensity.workflow.plots.panels import draw_multiples
-from pymc_intensity.workflow.summaries.forecast import Future, predicted
+from pymc_intensity.workflow.summaries.forecast import Future
 from pymc_intensity.workflow.summaries.panel_forecast import PanelFuture
 
 HISTORY = 2  # forecasts' lengths
@@ -40,13 +40,13 @@ def plot_forecast(
     multiples of its `series`, as in `plot_intensity`, whose bands are those of the counts.
     """
     fit, rng = Fit.read(idata), np.random.default_rng(random_seed)
-    if fit.many:
+    if fit.is_panel:
         joint = PanelFuture.given(fit, until, rng, every, covariates, exposure)
         return draw_multiples(fit, series, ax, prob, joint, rng)
     if series is not None:
         raise ValueError("series= is for the fit of a panel.")
     future = Future(fit, until, rng, every, covariates, exposure, counted=True)
-    return draw_forecast(ax, fit, future, predicted(future, rng), prob)
+    return draw_forecast(ax, fit, future, future.predicted(rng), prob)
 
 
 def draw_forecast(

@@ -71,7 +71,7 @@ def plot_map(
             lambda v: np.mean(v > limit, axis=0),
         )
     cmap = cmap or ("YlGnBu" if statistic == "mean" and level is None else "OrRd")
-    if fit.many and z is None:
+    if fit.is_panel and z is None:
         rates = fit.draws(names=("mean_rate",))["mean_rate"]
         return draw_regions(ax, fit.many, summary(rates), label, cmap, top)
     edges, sides = map_grid(fit.events, z, fit.curve.tiles)

@@ -19,7 +19,7 @@ from pymc_intensity.events import checks
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.events.panels.panel import place_of
 from pymc_intensity.events.storage.exposure import locate, midpoints
-from pymc_intensity.models.curve_roles import ManySeries
+from pymc_intensity.models.special_curves import PanelRates
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.axes import (
@@ -44,7 +44,7 @@ def short_name(name: object) -> str:
     return plain(text if len(text) <= LONGEST_NAME else text[: LONGEST_NAME - 1] + "…")
 
 
-def shown_series(many: ManySeries, series: Any, ax: Axes | Panels | None) -> list[int]:
+def shown_series(many: PanelRates, series: Any, ax: Axes | Panels | None) -> list[int]:
     """By default as many as there are axes for, evenly from the largest to the smallest."""
     if series is not None:
         names = list(series) if isinstance(series, list | range | np.ndarray) else [series]
@@ -64,7 +64,6 @@ def draw_multiples(
     rng: np.random.Generator | None = None,
 ) -> Array:
     """Each series's fit over its observed rates; with a `future`, only their last stretch."""
-    assert fit.many is not None
     many, draws, axis = fit.many, fit.draws(MOST_DRAWS), fit.events.axis
     places, (counts, exposure), steps = shown_series(many, series, ax), many.cells, many.jumps
     start = 0.0
@@ -134,7 +133,7 @@ def plot_ranking(
     series are ranked by its rate ratio instead. Beyond 40 series, only the ends are named.
     """
     fit = Fit.read(idata)
-    if fit.many is None:
+    if not fit.is_panel:
         raise ValueError("plot_ranking needs the fit of a panel.")
     values, label, line = _ranked_quantity(fit, term)
     tail = (1 - checks.probability("prob", prob)) / 2
@@ -188,7 +187,7 @@ def _ranked_quantity(fit: Fit, term: str | None) -> tuple[Array, str, float]:
 
 def draw_regions(
     ax: Axes | None,
-    many: ManySeries,
+    many: PanelRates,
     values: Array,
     label: str,
     cmap: Colormap | str,
@@ -228,7 +227,6 @@ def _outline(border: shapely.Geometry) -> Path:
 
 def draw_scores(ax: Axes | None, fit: Fit, scores: Array) -> Axes:
     """By (series, step), as colours."""
-    assert fit.many is not None
     ax, axis, number = (
         axes_or_new(ax, (8, ranking_height(len(scores)))),
         fit.events.axis,

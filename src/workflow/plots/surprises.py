@@ -35,7 +35,7 @@ def plot_unusual(
     for row in table.itertuples():
         start, end = (float(axis.offsets("found", time)[0, 0]) for time in (row.start, row.end))
         marked.append(Marked(start, end, row.observed, row.expected, "unusual"))
-    if not fit.many:
+    if not fit.is_panel:
         return draw_overview(ax, fit, None, marked=marked)
     most = MOST_MULTIPLES if ax is None else np.size(np.array(ax, object))
     clearest = table.sort_values("p_value")["series"].dropna().unique().tolist()[:most]

@@ -17,7 +17,8 @@ from pymc_intensity.workflow.executors import locally
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.interrupts import interruption
 from pymc_intensity.workflow.fitting.refit import quietly
-from pymc_intensity.workflow.fitting.sampling import sample, samples_alone
+from pymc_intensity.workflow.fitting.rounds import samples_alone
+from pymc_intensity.workflow.fitting.sampling import sample
 from pymc_intensity.workflow.progress import hidden
 from pymc_intensity.workflow.scoring.importance import Scored
 from pymc_intensity.workflow.scoring.scores import leave_one_out

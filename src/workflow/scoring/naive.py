@@ -1,4 +1,4 @@
-"""The forecast that any model must beat: the last season, repeated."""
+"""The seasonal naive forecast, which repeats the last season and which any model must beat."""
 
 import numpy as np
 import pandas as pd
@@ -7,11 +7,13 @@ from pymc_intensity._types import Array, Length
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.time import calendar, clock
 
-NAIVE, DRAWS = "seasonal_naive", 2000
+NAIVE = "seasonal_naive"
+# The forecast is repeated as so many draws, from which its quantiles are steady enough.
+DRAWS = 2000
 
 
 def seasonal_naive(events: Events, edges: Array, season: Length | None) -> tuple[Array, Array]:
-    """By draw, the means of the counts between `edges`, and their overdispersion.
+    """Return by draw the means of the counts between `edges`, and their overdispersion.
 
     Each interval gets the rate of its last observed counterpart before the first edge. The
     overdispersion is that of the same forecast, made one season ahead within the past.
@@ -28,9 +30,8 @@ def seasonal_naive(events: Events, edges: Array, season: Length | None) -> tuple
     overdispersion = np.sum((counts - earlier)[known] ** 2) / max(earlier[known].sum(), 1) - 1
     means = _earlier_means(events, edges, season, True)
     usual = (counts.sum() + 0.5) / max(exposure.sum(), 1e-300) * record.exposure_between(edges)
-    return np.tile(np.where(np.isfinite(means), means, usual), (DRAWS, 1)), np.full(
-        DRAWS, max(overdispersion, 1.0)
-    )
+    means = np.where(np.isfinite(means), means, usual)
+    return np.tile(means, (DRAWS, 1)), np.full(DRAWS, max(overdispersion, 1.0))
 
 
 def _usual_season(events: Events, width: float) -> Length:
@@ -41,6 +42,9 @@ def _usual_season(events: Events, width: float) -> Length:
 
 
 def totals(events: Events, starts: Array, ends: Array) -> tuple[Array, Array]:
+    """Return the count and the exposure of each stretch, after moving its ends to the data's
+    edges.
+    """
     record = events.record
     starts, ends = (record.nearest_breaks(np.maximum(side, 0)) for side in (starts, ends))
     cuts = np.unique([0, *starts, *ends, record.length])
@@ -52,13 +56,14 @@ def totals(events: Events, starts: Array, ends: Array) -> tuple[Array, Array]:
 
 
 def _earlier_means(events: Events, edges: Array, season: Length, ahead: bool) -> Array:
-    """NaN where there is no counterpart. If `ahead`, that must lie before the first edge."""
-    axis, own = events.axis, events.record.exposure_between(edges)
-    length, months = (
-        axis.span("season", season),
-        axis.dated and not checks.is_number(season) and clock.months_in(season),
-    )
-    means = np.full(len(own), np.nan)
+    """Return each interval's mean at the rate of an earlier season, or NaN if there is none.
+
+    If `ahead`, that season must lie before the first edge.
+    """
+    axis, exposure_now = events.axis, events.record.exposure_between(edges)
+    length = axis.span("season", season)
+    months = axis.dated and not checks.is_number(season) and clock.months_in(season)
+    means = np.full(len(exposure_now), np.nan)
     for back in range(1, int((edges[-1] - edges[0]) / length) + 5 if ahead else 2):
         shifted = edges - back * length
         if months:
@@ -68,5 +73,5 @@ def _earlier_means(events: Events, edges: Array, season: Length, ahead: bool) ->
         usable = np.isnan(means) & (exposure > 0) & (shifted[:-1] > -1e-6 * length)
         usable &= (shifted[1:] < edges[0] + 0.1 * np.diff(edges)) | (not ahead)
         # Half an event stands for none, so that no count is impossible.
-        means[usable] = (np.maximum(counts, 0.5) * own)[usable] / exposure[usable]
+        means[usable] = (np.maximum(counts, 0.5) * exposure_now)[usable] / exposure[usable]
     return means

@@ -1,4 +1,4 @@
-"""LOO for a panel, whether its series were fitted together or each alone."""
+"""Compute LOO for a panel, whether its series were fitted together or each alone."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -27,21 +27,21 @@ NO_REFITS = "a panel's series are not refitted"
 
 
 def is_of_panel(entry: object) -> bool:
-    """Whether it is a panel's fit, or a dictionary with a fit for each series."""
+    """Say whether an entry is a panel's fit, or a dictionary with a fit for each series."""
     if _compat.is_result(entry):
-        return Fit.read(entry).many is not None
+        return Fit.read(entry).is_panel
     return isinstance(entry, Mapping)
 
 
 def _names(entry: Result | Mapping[Any, Result]) -> list[Any]:
     if not _compat.is_result(entry):
         return list(entry)
-    many = Fit.read(entry).many
-    return many.names if many else []
+    fit = Fit.read(entry)
+    return fit.many.names if fit.is_panel else []
 
 
 def _series(entry: Result | Mapping[Any, Result], order: list[str]) -> Iterator[tuple[Fit, float]]:
-    """Each one's fit, and the efficiency of its draws."""
+    """Yield each series's fit in this `order`, with the relative efficiency of its draws."""
     names = _names(entry)
     places = {text_of(name): s for s, name in enumerate(names)}
     if _compat.is_result(entry):
@@ -55,7 +55,7 @@ def _series(entry: Result | Mapping[Any, Result], order: list[str]) -> Iterator[
 
 
 def score_panels(entries: Mapping[str, Result | Mapping[Any, Result]]) -> dict[str, Scored]:
-    """The cells are those of one series after another, in the order of the first entry."""
+    """Score each entry on the cells of one series after another, in the first entry's order."""
     first = next(iter(entries))
     order, events = list(map(text_of, _names(entries[first]))), dict[str, Events]()
     for label, entry in entries.items():
@@ -80,17 +80,18 @@ def score_panels(entries: Mapping[str, Result | Mapping[Any, Result]]) -> dict[s
 
 
 def _of_series(fit: Fit, efficiency: float) -> tuple[Array, Array, float, int]:
-    """By cell, its score and Pareto k; the log predictive density; and the number of draws."""
+    """Return a series's scores and Pareto k by cell, its log predictive density, and its draws."""
     refuse_looking_back(fit)
     record = fit.events.record
     with one_blas_thread():
         terms = fit.map(*fit.curve.cell_terms(record), progress=None)
         known = None if fit.modified else fit.curve.known_loo(record)
-        found = known or importance_sampled(fit, terms, np.arange(len(record.cells)), efficiency)
-    return *found, float(log_mean(terms).sum()), len(terms)
+        by_cell = known or importance_sampled(fit, terms, np.arange(len(record.cells)), efficiency)
+    return *by_cell, float(log_mean(terms).sum()), len(terms)
 
 
 def _joined(names: list[str], parts: list[tuple[Array, Array, float, int]]) -> Scored:
+    """Join the series' parts into one result of LOO."""
     pointwise, pareto_k, densities, draws = zip(*parts, strict=True)
     owners = np.repeat(names, list(map(len, pointwise)))
     coords = {"cell": np.arange(len(owners)), "cell_series": ("cell", owners)}

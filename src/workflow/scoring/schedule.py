@@ -46,7 +46,7 @@ def scheduled(
     """
     if not len(cells) or not refits:
         return
-    each, began = refit.work(fit), time.monotonic()
+    each, began = refit.refit_seconds(fit), time.monotonic()
     record, number = fit.events.record, int(min(refits, len(cells)))
     if seconds is None:
         few = max(refits * MORE_WORK / each, each <= refits * COSTLY)

@@ -159,7 +159,7 @@ def loo(idata: Result, *, refits: int = REFITS, seconds: float | None = None) ->
     ArviZ's `ELPDData`, with pointwise values. A `LooWarning` counts the cells left unreliable.
     """
     fit = Fit.read(idata)
-    if fit.many:
+    if fit.is_panel:
         scored = score_panels({fit.name: idata})[fit.name]
     else:
         scored = leave_one_out(fit, refits, seconds, fit.name)

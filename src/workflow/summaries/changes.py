@@ -5,7 +5,7 @@ import xarray as xr
 
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Array, Positions
-from pymc_intensity.models.curve_roles import Regimes
+from pymc_intensity.models.curve_values import Regimes
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.evaluate import chosen_points, point_coords
 

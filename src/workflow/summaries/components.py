@@ -1,4 +1,4 @@
-"""The parts of a rate, and what its covariates do."""
+"""Report the parts of a rate, and what its covariates do."""
 
 from dataclasses import replace
 
@@ -19,27 +19,27 @@ NO_COMPONENTS = "The rate of {} has no components; those of additive and self_ex
 
 
 def coefficients(idata: Result) -> xr.DataArray:
-    """The change in the log-rate per unit of each covariate, by (chain, draw, term).
+    """Return the change in the log-rate per unit of each covariate, by (chain, draw, term).
 
     A category's term, such as `region[north]`, compares it with the first. Where the trend is a
     constant, the first term is the `Intercept`: the log-rate where all covariates are zero.
     A panel's are by (chain, draw, series, term).
     """
     fit = Fit.read(idata)
-    found = fit.curve.coefficients(fit.draws())
-    if not found:
+    by_term = fit.curve.coefficients(fit.draws())
+    if not by_term:
         raise ValueError(
             f"This {fit.name} fit has no coefficients; additive has, given covariates."
         )
-    if fit.many:
+    if fit.is_panel:
         return fit.samples["coefficients"]
     return fit.labelled(
-        np.column_stack([*found.values()]), "coefficients", ("term",), term=[*found]
+        np.column_stack([*by_term.values()]), "coefficients", ("term",), term=[*by_term]
     )
 
 
 def coefficient_table(idata: Result, prob: float = 0.95) -> pd.DataFrame:
-    """Each term's `coefficient` and its `sd`, and its `rate_ratio` per unit with an interval.
+    """Tabulate each term's `coefficient` and `sd`, and its `rate_ratio` with an interval.
 
     The ratio is the posterior median, and `lower` and `upper` bound it with probability `prob`.
     A panel has a row for each series and term.
@@ -56,7 +56,7 @@ def coefficient_table(idata: Result, prob: float = 0.95) -> pd.DataFrame:
 
 
 def effects_on_totals(curve: Curve, draws: Draws) -> tuple[dict[str, Array], list[str]]:
-    """The coefficients, and which of them belong to a covariate that a cycle differs by.
+    """Return the coefficients, and the names of those whose covariate a cycle differs by.
 
     Such a cycle has a mean of zero on the log scale in each group, and not on the rate's. So those
     coefficients are given here as effects on a whole period's total.
@@ -80,7 +80,7 @@ def effects_on_totals(curve: Curve, draws: Draws) -> tuple[dict[str, Array], lis
 
 
 def components(idata: Result, at: Positions | None = None) -> xr.Dataset:
-    """The factors of the rate, by chain and draw: its `trend`, and the rest as rate ratios.
+    """Return the factors of the rate, by chain and draw: its `trend`, and the rest as rate ratios.
 
     They are each cycle, the `covariates`, each smooth term, and the `noise`. With `at`, all are
     given at those points, and multiply to the `intensity` there. By default a cycle runs over its
@@ -93,25 +93,31 @@ def components(idata: Result, at: Positions | None = None) -> xr.Dataset:
     fit = Fit.of(idata)
     points = chosen_points(fit, at)
     if (curve := fit.triggering) is None:
-        if not (found := _factors(fit, points, at is None)):
+        if not (parts := _factors(fit, points, at is None)):
             raise ValueError(NO_COMPONENTS.format(fit.name))
-        return xr.Dataset(found)
-    own, coords = replace(fit, curve=curve.background), point_coords(fit.events.axis, points)
-    background = fit.map(lambda d: np.exp(own.curve.log_intensity(d, points)), len(points))
+        return xr.Dataset(parts)
+    background_fit, coords = (
+        replace(fit, curve=curve.background),
+        point_coords(fit.events.axis, points),
+    )
+    background = fit.map(
+        lambda d: np.exp(background_fit.curve.log_intensity(d, points)), len(points)
+    )
     rates = {"background": background, "triggered": (fit.intensity(points) - background).clip(0)}
-    found = {name: fit.labelled(v, name, ("point",), **coords) for name, v in rates.items()}
+    parts = {name: fit.labelled(v, name, ("point",), **coords) for name, v in rates.items()}
     lags = telling_lags(curve, fit.draws(200), fit.events.record.length)
-    found["kernel"] = fit.labelled(curve.kernel(fit.draws(), lags), "kernel", ("lag",), lag=lags)
-    return xr.Dataset(found | _factors(own, points, at is None))
+    parts["kernel"] = fit.labelled(curve.kernel(fit.draws(), lags), "kernel", ("lag",), lag=lags)
+    return xr.Dataset(parts | _factors(background_fit, points, at is None))
 
 
 def _factors(fit: Fit, points: Array, by_phase: bool) -> dict[str, xr.DataArray]:
+    """Return the curve's factors at the points, or each along its own axis if `by_phase`."""
     draws, names = fit.draws(), list(fit.curve.factors(fit.draws(1), points[:1]))
     if not names:
         return {}
     check_size(len(names) * len(points) * len(next(iter(draws.values()))), "Ask for fewer points.")
     coords = point_coords(fit.events.axis, points)
-    found = {
+    factors = {
         name: fit.labelled(np.exp(logs), name, ("point",), **coords)
         for name, logs in fit.curve.factors(draws, points).items()
     }
@@ -119,7 +125,7 @@ def _factors(fit: Fit, points: Array, by_phase: bool) -> dict[str, xr.DataArray]
         along = profile.along if profile.period else f"{name}_at"
         axes = {f"{name}_group": profile.groups} if profile.groups else {}
         values = profile.values if profile.groups else profile.values[:, 0]
-        found[name] = fit.labelled(
+        factors[name] = fit.labelled(
             values, name, (*axes, along), **axes, **{along: profile.positions}
         )
-    return found
+    return factors

@@ -1,4 +1,8 @@
-"""The rate and the counts beyond the window's end."""
+"""Forecast the rate and the counts beyond the window's end.
+
+Each posterior draw is carried on by the model's own law, and counts are then drawn around it. So
+the result is a sample from the posterior predictive distribution.
+"""
 
 import math
 from dataclasses import replace
@@ -33,7 +37,10 @@ from pymc_intensity.workflow.summaries.panel_forecast import (
 )
 from pymc_intensity.workflow.summaries.periods import PeriodTotals
 
-PER_PERIOD, MOST_POINTS = 48, 2001
+# The rate of a folded forecast is given at so many times in each period: each half hour of a day.
+PER_PERIOD = 48
+# The most times at which a forecast's rate is given, which bounds the size of the result.
+MOST_POINTS = 2001
 
 
 class Future(Horizon):
@@ -51,7 +58,7 @@ class Future(Horizon):
         *,
         counted: bool = False,
     ) -> None:
-        """An `Exposure` is that of all replicates together; the user's own is that of one.
+        """Draw the future. An `Exposure` is that of all replicates, and the user's that of one.
 
         With `holding`, a curve that has no future stays at its last level. If its events will be
         `counted` by interval, too many intervals are refused before anything is drawn.
@@ -88,12 +95,13 @@ class Future(Horizon):
 
     @classmethod
     def as_it_came(cls, fit: Fit, longer: Events, end: float, rng: np.random.Generator) -> Self:
-        """Up to the offset `end`, under the covariates and the exposure of a `longer` record."""
+        """Forecast up to the offset `end`, under a `longer` record's covariates and exposure."""
         table, until = longer._covariates, longer.axis.labels(np.array([end]))[0]
         return cls(fit, until, rng, None, table and table.until(end), longer.record.exposure)
 
     @property
     def exposed(self) -> Exposure:
+        """The future's exposure. It is an error if the fit needs one and none was given."""
         if self.exposure is None:
             raise ValueError(NO_EXPOSURE)
         return self.exposure
@@ -109,6 +117,7 @@ class Future(Horizon):
         self.factors = totals.factors(rng, draws["chain"] * draws["draw"], len(self.periods) - 1)
 
     def times(self) -> Array:
+        """Return the offsets at which the forecast gives the rate."""
         jumps = self.fit.curve.jumps
         if self.folding:
             wanted = PER_PERIOD * (self.end - self.start) / self.folding.period
@@ -119,6 +128,7 @@ class Future(Horizon):
         )
 
     def intensity(self, times: Array) -> Array:
+        """Return the future rate at these offsets, by (draw, time)."""
         at = self.folding.phases(self.folding.unwrapped(times)) if self.folding else times
         return self.fit.intensity(at[:, None]) * self._factors_at(times)
 
@@ -126,6 +136,7 @@ class Future(Horizon):
         return 1.0 if self.factors is None else self.factors[:, locate(self.periods, times)]
 
     def integrals(self, edges: Array) -> Array:
+        """Return ∫ λ between `edges`, by (draw, interval)."""
         if self.folding is None:
             return self.fit.integrals((edges,))
         cuts = merge_edges(edges, self.periods, tolerance=self.folding.tolerance)
@@ -134,7 +145,19 @@ class Future(Horizon):
         return np.add.reduceat(pieces, np.searchsorted(cuts, edges[:-1]), axis=1)
 
     def expected(self, edges: Array) -> Array:
+        """Return the expected counts between `edges`, by (draw, interval)."""
         return expected_between(self.integrals, self.exposed, edges, float(self.axis.tolerance[0]))
+
+    def predicted(self, rng: np.random.Generator) -> xr.Dataset:
+        """Draw the counts, and return the data set that `forecast` gives."""
+        fit, edges, times = self.fit, self.edges(self.every), self.times()
+        expected = self.expected(edges)
+        counts, capped = fit.curve.drawn_counts(fit.draws(), edges, expected, rng)
+        warn_if_capped(capped)
+        result = self.labelled(fit, edges, times, self.intensity(times), expected, counts)
+        if self.looks_back:
+            result["capped"] = fit.labelled(capped, "capped")
+        return result
 
 
 def forecast(
@@ -146,7 +169,7 @@ def forecast(
     covariates: Frame | None = None,
     exposure: Amounts | None = None,
 ) -> xr.Dataset:
-    """The future of one replicate, from the window's end on.
+    """Forecast the future of one replicate, from the window's end on.
 
     Parameters
     ----------
@@ -174,38 +197,21 @@ def forecast(
         `ended`, and the attribute `note` says what they assume.
     """
     fit, rng = Fit.read(idata), np.random.default_rng(random_seed)
-    if fit.many:
+    if fit.is_panel:
         future = PanelFuture.given(fit, until, rng, every, covariates, exposure)
         if ended := ended_in_words(fit.many.panel):
             checks.warn(f"{ended} Use total_count, since a sum over the series would count all.")
         if silent := silent_start_in_words(fit.many.panel):
             checks.warn(silent)
         return future.predicted(rng)
-    return predicted(Future(fit, until, rng, every, covariates, exposure, counted=True), rng)
+    return Future(fit, until, rng, every, covariates, exposure, counted=True).predicted(rng)
 
 
 def warn_if_capped(capped: Array) -> None:
+    """Warn if the cascades of any draws had to be cut short."""
     if capped.any():
         checks.warn(
             f"In {capped.sum():,} of {capped.size:,} draws the cascade grew so large that it was "
             "capped, so their figures are too low. Read medians and quantiles, not means.",
             FitWarning,
         )
-
-
-def predicted(future: Future, rng: np.random.Generator) -> xr.Dataset:
-    fit, labels, times = future.fit, future.axis.labels, future.times()
-    expected = future.expected(edges := future.edges(future.every))
-    counts, capped = fit.curve.drawn_counts(fit.draws(), edges, expected, rng)
-    warn_if_capped(capped)
-    spans = {"interval": labels(edges[:-1]), "interval_end": ("interval", labels(edges[1:]))}
-    parts: dict[str, tuple[tuple[str, ...], Array]] = {
-        "intensity": (("time",), future.intensity(times)),
-        "expected_count": ((), expected.sum(axis=1)),
-        "count": ((), counts.sum(axis=1)),
-        "expected_counts": (("interval",), expected),
-        "counts": (("interval",), counts),
-    }
-    if future.looks_back:
-        parts["capped"] = (), capped
-    return fit.dataset(parts, time=labels(times), **spans)

@@ -1,10 +1,12 @@
-"""The time beyond a window: its intervals, and the covariates and exposure that it is given."""
+"""Describe the time beyond a window: its intervals, and its covariates and exposure."""
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_intensity._types import Amounts, Array, Frame, Length, Time
 from pymc_intensity.events import Events, checks
@@ -21,10 +23,15 @@ from pymc_intensity.events.storage.exposure import Exposure, merge_edges, midpoi
 from pymc_intensity.events.time import calendar, clock
 from pymc_intensity.events.time.folding import Folding
 from pymc_intensity.models.builder import FitWarning
-from pymc_intensity.models.curve_roles import Outlook
+from pymc_intensity.models.curve_values import Outlook
 from pymc_intensity.workflow.fit import Fit
 
-POINTS, MAX_INTERVALS, MOST_WINDOWS = 201, 10_000, 1000
+# The times at which a forecast gives a smooth rate. They are enough for a plot.
+POINTS = 201
+# The most intervals of a forecast, which bounds the size of the result.
+MAX_INTERVALS = 10_000
+# A forecast over more lengths of the window than this is taken for a mistake of units.
+MOST_WINDOWS = 1000
 NO_EXPOSURE = (
     "The fit's rate is per unit of exposure, so a forecast of counts needs exposure=: "
     "a number, one for each interval, or a Series indexed by time."
@@ -34,24 +41,24 @@ NO_EXPOSURE = (
 def expected_between(
     integrals: Callable[[Array], Array], exposure: Exposure, edges: Array, tolerance: float
 ) -> Array:
-    """∫ λ e between `edges`, by draw, from the `integrals` of λ."""
+    """Return ∫ λ e between `edges` by draw, given a function for the `integrals` of λ."""
     cuts = merge_edges(edges, exposure.edges, tolerance=tolerance)
     pieces = integrals(cuts) * exposure.at(midpoints(cuts))
     return np.add.reduceat(pieces, np.searchsorted(cuts, edges[:-1]), axis=1)
 
 
 class Horizon:
-    """From the end of the `events` on to `until`, as offsets on the longer `axis`."""
+    """The time from the end of the `events` on to `until`, as offsets on the longer `axis`."""
 
     def __init__(self, events: Events, until: Time, every: Length | None) -> None:
-        own = events.axis
-        if own.ndim > 1:
+        fitted_axis = events.axis
+        if fitted_axis.ndim > 1:
             raise ValueError("A forecast needs a fit in time, and this one is in space.")
-        past = own.source or own
+        past = fitted_axis.source or fitted_axis
         self.events, self.every = events, every
         self.axis: Axis = past.extended(until)
         self.start, self.end = float(past.lengths[0]), float(self.axis.lengths[0])
-        self.folding = Folding.like(own, self.axis) if own.folded else None
+        self.folding = Folding.like(fitted_axis, self.axis) if fitted_axis.folded else None
         if self.folding is None:
             checks.within_limit(
                 "The forecast's length, in lengths of the window,",
@@ -63,7 +70,7 @@ class Horizon:
     def outlook(
         self, tables: list[Covariates | None], exposure: Exposure | None, pooled: bool
     ) -> Outlook:
-        """With the first of the `tables`, and cut wherever any of them changes."""
+        """Return what a curve must know of this time, cut wherever any of the `tables` changes."""
         edges = np.linspace(self.start, self.end, POINTS)
         if self.events.record.is_counts:
             edges = self._cut(self._usual_step, False, calendar.MAX_INTERVALS)
@@ -73,7 +80,33 @@ class Horizon:
             )
         return Outlook(self.axis, self.start, edges, tables[0], exposure, pooled)
 
+    def labelled(
+        self,
+        fit: Fit,
+        edges: Array,
+        times: Array,
+        rates: Array,
+        expected: Array,
+        counts: Array,
+        **batch: list[Any],
+    ) -> xr.Dataset:
+        """Return a forecast's data set, with `rates` at `times` and counts between `edges`.
+
+        A panel's arrays have an axis after the draws, whose name and labels are in `batch`.
+        """
+        parts: dict[str, tuple[tuple[str, ...], Array]] = {
+            "intensity": ((*batch, "time"), rates),
+            "expected_count": ((*batch,), expected.sum(axis=-1)),
+            "count": ((*batch,), counts.sum(axis=-1)),
+            "expected_counts": ((*batch, "interval"), expected),
+            "counts": ((*batch, "interval"), counts),
+        }
+        labels = self.axis.labels
+        spans = {"interval": labels(edges[:-1]), "interval_end": ("interval", labels(edges[1:]))}
+        return fit.dataset(parts, **batch, time=labels(times), **spans)
+
     def covariates_from(self, given: Frame | Covariates | None) -> Covariates | None:
+        """Read the user's future covariates."""
         if given is None or isinstance(given, Covariates):
             return given
         edges, rows = self._rows("covariates", given)
@@ -82,7 +115,11 @@ class Horizon:
         )
 
     def _rows(self, name: str, given: Frame | Amounts) -> tuple[Array, pd.DataFrame]:
-        """By their times, or else one for each interval of the forecast, or of the data's kind."""
+        """Return a table's rows and the edges between which each holds.
+
+        The rows go by their times. Without times, there is one for each interval of the forecast,
+        or for each interval of the data's own length.
+        """
         index = as_frame(name, given).index
         if is_constant(given) or clock.kind_of(index) != "numbers" or self._are_times(index):
             return by_time(name, given, self.axis, self.start)
@@ -107,7 +144,7 @@ class Horizon:
 
     @property
     def numbers_of_rows(self) -> tuple[int, ...]:
-        """Those of a table with one row for each interval: the forecast's, or the data's kind."""
+        """The numbers of rows that a table with one row for each interval can have."""
         partitions = [self.edges(self.every)]
         if self.events.record.is_counts:
             partitions.append(self._cut(self._usual_step, False, calendar.MAX_INTERVALS))
@@ -135,6 +172,7 @@ class Horizon:
         return bool(index.min() <= start + slack and index.max() >= start - slack)
 
     def exposure_from(self, given: Amounts | Exposure | None) -> Exposure | None:
+        """Read the user's future exposure. Return None if the fit needs one and none was given."""
         once = Exposure(np.array([self.start, self.end]), np.ones(1))
         if given is None:
             return None if self.events.axis.exposed else once
@@ -143,11 +181,12 @@ class Horizon:
         return amounts(self.axis, *self._rows("exposure", given), once)
 
     def edges(self, every: Length | None) -> Array:
-        """Days and months follow the calendar, so the first interval may be a part of one."""
+        """Return the forecast's edges. Months follow the calendar, so the first may be partial."""
         aligned = every is not None or self.folding is not None
         return self._cut(self._usual_step if every is None else every, aligned, MAX_INTERVALS)
 
     def _cut(self, step: Length, aligned: bool, most: int) -> Array:
+        """Cut the time into at most `most` steps, which begin with a month if `aligned`."""
         axis, length = self.axis, self.axis.span("every", step)
         number = max(int(np.ceil((self.end - self.start) / length - 1e-9)), 1)
         advice = "Look less far ahead, or take a longer every=."
@@ -163,7 +202,7 @@ class Horizon:
 
     @cached_property
     def _usual_step(self) -> Length:
-        """The intervals of the counts, or whole periods, or a tenth of the forecast."""
+        """The default interval: that of the counts, a whole period, or a tenth of the forecast."""
         events, span = self.events, self.end - self.start
         record, months = events.record, events.axis.months
         if record.is_counts and record.breaks is not None:
@@ -187,17 +226,19 @@ class Horizon:
 def warn_of_extrapolation(
     fit: Fit, past: list[Covariates | None], future: list[Covariates | None]
 ) -> None:
-    """Of a covariate that lies farther outside its fitted range than that range is wide."""
+    """Warn of a covariate that lies farther outside its fitted range than that range is wide."""
 
     def numbers(tables: list[Covariates | None], name: str) -> Array:
-        held = (own for own in tables if own and name in own.names and name not in own.levels)
-        return np.concatenate([[], *(own.values[:, own.names.index(name)] for own in held)])
+        numeric = [t for t in tables if t and name in t.names and name not in t.levels]
+        return np.concatenate(
+            [[], *(table.values[:, table.names.index(name)] for table in numeric)]
+        )
 
     for name in past[0].names if past[0] else ():
-        seen, values = numbers(past, name), numbers(future, name)
-        if not (len(seen) and len(values) and fit.uses(name)):
+        fitted, values = numbers(past, name), numbers(future, name)
+        if not (len(fitted) and len(values) and fit.uses(name)):
             continue
-        low, high = np.nanmin(seen), np.nanmax(seen)
+        low, high = np.nanmin(fitted), np.nanmax(fitted)
         distances = np.maximum(low - values, values - high)
         if distances.max() > high - low:
             checks.warn(

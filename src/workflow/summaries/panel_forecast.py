@@ -1,4 +1,4 @@
-"""The joint future of a panel's series."""
+"""Forecast a panel's series jointly, so that sums over them have the right intervals."""
 
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
@@ -28,7 +28,10 @@ WORKING_COPIES = 4
 
 
 class PanelFuture:
-    """`rates` is by (draw, series, step between the `edges`). The lists are by series."""
+    """The future rates of a panel's series, by (draw, series, step between the `edges`).
+
+    `tables` and `exposures` have each series's future covariates and exposure.
+    """
 
     def __init__(
         self,
@@ -38,7 +41,6 @@ class PanelFuture:
         exposures: list[Exposure],
         rng: np.random.Generator,
     ) -> None:
-        assert fit.many is not None
         self.fit, self.many, self.horizon, self.exposures = fit, fit.many, horizon, exposures
         draws, outlook = fit.draws(), horizon.outlook(tables, None, False)
         self.edges = self.many.future_edges(outlook)
@@ -59,15 +61,14 @@ class PanelFuture:
         covariates: Any = None,
         exposure: Any = None,
     ) -> Self:
-        """From the user's arguments."""
-        assert fit.many is not None
+        """Draw the future from the user's arguments to `forecast`."""
         horizon, panel = Horizon(fit.events, until, every), fit.many.panel
         tables, exposures = future_inputs(horizon, panel, covariates, exposure)
         warn_of_extrapolation(fit, [events._covariates for events in panel.values()], tables)
         return cls(fit, horizon, tables, exposures, rng)
 
     def expected_of(self, s: int, edges: Array) -> Array:
-        """By (draw, interval)."""
+        """Return one series's expected counts, by (draw, interval)."""
 
         def integrals(cuts: Array) -> Array:
             steps = merge_edges(cuts, self.edges, tolerance=0.0)
@@ -78,50 +79,49 @@ class PanelFuture:
         return expected_between(integrals, self.exposures[s], edges, tolerance)
 
     def expected(self, edges: Array) -> Array:
-        """By (draw, series, interval)."""
+        """Return all the expected counts, by (draw, series, interval)."""
         expected = np.empty((*self.rates.shape[:2], len(edges) - 1))
         for s in range(len(self.exposures)):
             expected[:, s] = self.expected_of(s, edges)
         return expected
 
+    def overdispersion_of(self, s: int) -> Array | None:
+        """Return one series's overdispersion by draw, or None for Poisson counts."""
+        return None if self.overdispersions is None else self.overdispersions[:, s]
+
     def counts_of(self, s: int, edges: Array, rng: np.random.Generator) -> Array:
-        own = None if self.overdispersions is None else self.overdispersions[:, s]
-        return draw_counts(rng, self.expected_of(s, edges), own)
+        """Draw one series's counts, by (draw, interval)."""
+        return draw_counts(rng, self.expected_of(s, edges), self.overdispersion_of(s))
 
     def counts(self, expected: Array, rng: np.random.Generator) -> Array:
-        """By (draw, series, interval), around the `expected` ones."""
+        """Draw counts around the `expected` ones, by (draw, series, interval)."""
         counts = np.empty(expected.shape, np.int64)
         for s in range(expected.shape[1]):
-            overdispersion = None if self.overdispersions is None else self.overdispersions[:, s]
-            counts[:, s] = draw_counts(rng, expected[:, s], overdispersion)
+            counts[:, s] = draw_counts(rng, expected[:, s], self.overdispersion_of(s))
         return counts
 
     def total(self, counts: Array) -> Array:
-        """By (draw, interval), the sum of the series that have not ended."""
+        """Sum the counts of the series that have not ended, by (draw, interval)."""
         return counts.sum(axis=1, where=~self.many.panel._presence.has_ended[:, None])
 
     def predicted(self, rng: np.random.Generator) -> xr.Dataset:
-        labels, edges = self.horizon.axis.labels, self.horizon.edges(self.horizon.every)
+        """Draw the counts, and return the data set that `forecast` gives."""
+        fit, horizon = self.fit, self.horizon
+        edges, times = horizon.edges(horizon.every), midpoints(self.edges)
         expected = self.expected(edges)
         counts = self.counts(expected, rng)
-        parts: dict[str, tuple[tuple[str, ...], Array]] = {
-            "intensity": (("series", "time"), self.rates),
-            "expected_count": (("series",), expected.sum(axis=-1)),
-            "count": (("series",), counts.sum(axis=-1)),
-            "expected_counts": (("series", "interval"), expected),
-            "counts": (("series", "interval"), counts),
-            "total_count": ((), self.total(counts).sum(axis=-1)),
-            "total_counts": (("interval",), self.total(counts)),
-        }
-        spans = {"interval": labels(edges[:-1]), "interval_end": ("interval", labels(edges[1:]))}
-        times = labels(midpoints(self.edges))
-        result = self.fit.dataset(parts, series=self.many.names, time=times, **spans)
+        result = horizon.labelled(
+            fit, edges, times, self.rates, expected, counts, series=self.many.names
+        )
+        totals = self.total(counts)
+        result["total_count"] = fit.labelled(totals.sum(axis=-1), "total_count")
+        result["total_counts"] = fit.labelled(totals, "total_counts", ("interval",))
         result.coords["ended"] = "series", self.many.panel._presence.has_ended
         return result.assign_attrs(note=" ".join(total_assumes(self.many.panel)))
 
 
 def ended_in_words(panel: Panel) -> str | None:
-    """Which series a forecast's total leaves out, if any."""
+    """Return a sentence on the series that a forecast's total leaves out, if there are any."""
     ended = [str(name) for name, gone in zip(panel, panel._presence.has_ended, strict=True) if gone]
     if not ended:
         return None
@@ -130,12 +130,9 @@ def ended_in_words(panel: Panel) -> str | None:
 
 
 def silent_start_in_words(panel: Panel) -> str | None:
-    """Which series the fit saw rise from a long run of zeros, if any."""
-    silent = [
-        str(name)
-        for name, is_so in zip(panel, panel._presence.is_silent[:, 0], strict=True)
-        if is_so
-    ]
+    """Return a sentence on the series that rose from a long run of zeros, if there are any."""
+    starts_silent = panel._presence.is_silent[:, 0]
+    silent = [str(name) for s, name in enumerate(panel) if starts_silent[s]]
     if not silent:
         return None
     return (
@@ -145,18 +142,17 @@ def silent_start_in_words(panel: Panel) -> str | None:
 
 
 def total_assumes(panel: Panel) -> list[str]:
-    """In sentences, what a forecast's total takes for granted about who will be open."""
-    presence, said = panel._presence, [text] if (text := ended_in_words(panel)) else []
-    said += [text] if (text := silent_start_in_words(panel)) else []
-    if (presence.has_gaps & ~presence.has_ended).any():
-        said.append("It takes the series to be open throughout, although some have had gaps.")
-    return said
+    """Return sentences on what a forecast's total takes for granted about who will be open."""
+    sentences = [ended_in_words(panel), silent_start_in_words(panel)]
+    if (panel._presence.has_gaps & ~panel._presence.has_ended).any():
+        sentences.append("It takes the series to be open throughout, although some have had gaps.")
+    return [sentence for sentence in sentences if sentence]
 
 
 def future_inputs(
     horizon: Horizon, panel: Panel, covariates: Any, exposure: Any
 ) -> tuple[list[Covariates | None], list[Exposure]]:
-    """By series, the future's covariates and exposure, from the user's arguments.
+    """Return each series's future covariates and exposure, from the user's arguments.
 
     What never changed within a series stays as it was. So does all of one that has ended, if
     nothing is given for it.
@@ -185,21 +181,22 @@ def future_inputs(
 
 
 def _each(read: Callable[[Any], Read], given: list[Any], names: list[Any]) -> list[Read]:
-    """One value for all the series is read once."""
-    if all(own is given[0] for own in given):
+    """Apply `read` to what was given for each series. One value for all of them is read once."""
+    if all(value is given[0] for value in given):
         return [read(given[0])] * len(given)
-    found = []
-    for name, own in zip(names, given, strict=True):
+    values = []
+    for name, value in zip(names, given, strict=True):
         try:
-            found.append(read(own))
+            values.append(read(value))
         except ValueError as error:
             raise ValueError(f"In the series {name!r}, {error}") from None
-    return found
+    return values
 
 
 def _with_constants(
     horizon: Horizon, tables: list[Covariates | None], past: list[Covariates | None]
 ) -> list[Covariates | None]:
+    """Add to the future's tables the covariates that never changed within any series."""
     frames = [table.frame(filled=True) for table in past if table is not None]
     every = frames[0] if frames else ()
     constant = [name for name in every if all(frame[name].nunique() == 1 for frame in frames)]

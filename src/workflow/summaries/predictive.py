@@ -1,4 +1,4 @@
-"""Whole sets of events, drawn from a fit."""
+"""Simulate whole sets of events from a fit, by drawing a count in each of many small boxes."""
 
 from dataclasses import replace
 
@@ -12,18 +12,19 @@ from pymc_intensity.events.simulation import MAX_CANDIDATES
 from pymc_intensity.events.space.region import refined
 from pymc_intensity.events.storage.exposure import box_edges, locate, merge_edges, midpoints
 from pymc_intensity.events.storage.record import product_points
-from pymc_intensity.models.curve_roles import Simulated
 from pymc_intensity.models.ensemble import Ensemble
+from pymc_intensity.models.special_curves import Simulated
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.forecast import warn_if_capped
 
+# By the number of dimensions, the boxes along each axis. They make 16,000 to 50,000 boxes in all.
 SIDE = {1: 16_384, 2: 192, 3: 36}
 
 
 def simulate_events(
     idata: Result, size: int = 1, *, group: str = "posterior", random_seed: Seed = None
 ) -> list[Events]:
-    """A list of `size` new sets of events, each from another draw of the fit.
+    """Simulate `size` new sets of events, each from another draw of the fit.
 
     They have the form, window, exposure and covariates of the fitted events, but no marks other
     than an ETAS model's magnitudes. Where events trigger others, each set is a whole cascade.
@@ -34,6 +35,7 @@ def simulate_events(
 
 
 def drawn_events(fit: Fit, size: int, rng: np.random.Generator) -> list[Events]:
+    """Simulate `size` sets of events from a fit that has been read."""
     record, draws, sets = fit.events.record, fit.draws(), []
     edges = list(box_edges(record.lengths, SIDE[record.ndim]))
     first = edges[0] if record.breaks is None else record.breaks
@@ -54,17 +56,21 @@ def drawn_events(fit: Fit, size: int, rng: np.random.Generator) -> list[Events]:
     total, capped = len(next(iter(draws.values()))), []
     integrals = None if fit.curve.looks_back else fit.curve.integrator(tuple(edges))
     for s in np.resize(rng.permutation(total), checks.positive_integer("size", size)):
-        one = {name: values[s : s + 1] for name, values in draws.items()}
-        curve, own = fit.curve.owner(one) if isinstance(fit.curve, Ensemble) else (fit.curve, one)
+        draw = {name: values[s : s + 1] for name, values in draws.items()}
+        curve, member_draw = (
+            fit.curve.owner(draw) if isinstance(fit.curve, Ensemble) else (fit.curve, draw)
+        )
         if triggering := replace(fit, curve=curve).triggering:
-            cascade = triggering.simulated(own, edges[0], rng)
+            cascade = triggering.simulated(member_draw, edges[0], rng)
             sets.append(_as_events(fit.events, cascade))
             capped.append(cascade.capped)
             continue
-        expected = (integrals(one) if integrals else curve.integrals(own, (edges[0],))) * exposure
+        expected = (
+            integrals(draw) if integrals else curve.integrals(member_draw, (edges[0],))
+        ) * exposure
         if not expected.sum() < MAX_CANDIDATES:
             raise ValueError(f"A draw expects {expected.sum():.3g} events, too many to simulate.")
-        counts = draw_counts(rng, expected, fit.curve.overdispersion(one))[0]
+        counts = draw_counts(rng, expected, fit.curve.overdispersion(draw))[0]
         if record.breaks is None:
             box = np.repeat(np.arange(len(counts)), counts)
             points = middles[box] + widths[box] * (rng.random((len(box), record.ndim)) - 0.5)
@@ -82,6 +88,7 @@ def drawn_events(fit: Fit, size: int, rng: np.random.Generator) -> list[Events]:
 
 
 def _as_events(like: Events, cascade: Simulated) -> Events:
+    """Return a simulated cascade as events with the window and the rounding of `like`."""
     record, times = like.record, cascade.times
     if record.breaks is not None:
         steps = locate(record.breaks, times)

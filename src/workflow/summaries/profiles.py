@@ -11,7 +11,8 @@ import numpy as np
 from pymc_intensity._types import Array
 from pymc_intensity.events import Events
 from pymc_intensity.models.curve import Curve
-from pymc_intensity.models.curve_roles import Draws, Profile
+from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.models.curve_values import Profile
 
 BY_WEEKEND = ["weekend() = 0", "weekend() = 1"]
 KINDS_OF_DAY = np.array([0, 0, 0, 0, 0, 1, 1])

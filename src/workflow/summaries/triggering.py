@@ -7,7 +7,8 @@ import xarray as xr
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Amounts, Array, Frame, Seed, Time
 from pymc_intensity.events import checks
-from pymc_intensity.models.curve_roles import Cascading, Draws, Triggering
+from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.models.special_curves import Cascading, Triggering
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.forecast import Future, warn_if_capped
 

@@ -12,7 +12,7 @@ from pymc_intensity.events import Events
 from pymc_intensity.events.storage.exposure import Exposure
 from pymc_intensity.events.time import calendar, clock
 from pymc_intensity.events.time.binning import round_edges
-from pymc_intensity.models.log_linear.cycles import finest_time
+from pymc_intensity.models.periods import finest_time
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
 
@@ -153,8 +153,8 @@ class WholePeriods:
         cells = self.events.record.cells
         numbers = self.cuts.searchsorted(cells.lower[:, 0], "right")
         periods = pd.Series(cells.counts).groupby(numbers)
-        is_wild = (periods.max() > WILD * periods.median()) & (periods.median() > ENOUGH_A_MONTH)
-        decides = is_wild & (periods.max() > periods.sum() / 3) & (periods.size() > 6)
+        is_outlier = (periods.max() > WILD * periods.median()) & (periods.median() > ENOUGH_A_MONTH)
+        decides = is_outlier & (periods.max() > periods.sum() / 3) & (periods.size() > 6)
         return decides.reindex(range(1, len(self) + 1), fill_value=False).to_numpy()
 
     @property

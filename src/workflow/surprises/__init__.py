@@ -1,1 +1,1 @@
-"""What was unusual, whether it is unusual now, and how much it cost."""
+"""This package says what was unusual in a record, whether it is unusual now, and what it cost."""

@@ -1,9 +1,13 @@
-"""The days and stretches that the rest of a record would not lead one to expect."""
+"""Find the days and stretches that the rest of a record would not lead one to expect.
+
+A scan of the baseline's residuals proposes stretches. Each is then tested against the law of its
+total, given all the data outside the proposed stretches, with Bonferroni's correction for the
+stretches that could have been proposed. Those that fail are dropped, and the rest are tested again.
+"""
 
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -11,22 +15,29 @@ from scipy import stats
 from scipy.special import kl_div
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.numerics.threads import one_blas_thread
 from pymc_intensity.events import Events
 from pymc_intensity.events.storage.exposure import Exposure, midpoints
-from pymc_intensity.models.log_linear.cycles import chosen_periods, finest_time
-from pymc_intensity.models.log_linear.scan import LONGEST, Scan
-from pymc_intensity.workflow.checks.baseline import FEWEST_INTERVALS, Baseline
-from pymc_intensity.workflow.checks.count_law import CountLaw
-from pymc_intensity.workflow.checks.fine_steps import FineSteps
+from pymc_intensity.models.baselines.count_law import CountLaw
+from pymc_intensity.models.baselines.counts import FEWEST_INTERVALS, LONGEST_SHARE, Baseline
+from pymc_intensity.models.periods import chosen_periods, finest_time
+from pymc_intensity.workflow.checks.fine_steps import FineSteps, baseline_of
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
-from pymc_intensity.workflow.surprises.intervals import in_time, judged
+from pymc_intensity.workflow.surprises.intervals import checked_time_series, counts_beside_laws
 
+# By default, the chance that anything is listed in a record that has nothing unusual.
 LEVEL = 0.05
-UNPREDICTABLE = ("trend", "shocks", "noise")  # factors of a rate that follow the counts
-FEWEST_DAYS, FEWEST_PIECES, MOST_PIECES = 28, 60, 20_000
-WORTH_A_TEST, MOST_TESTED = -3.0, 200  # log-odds; a number
+# The factors of a rate that follow the counts, and so cannot say what to expect of one.
+UNPREDICTABLE = ("trend", "shocks", "noise")
+# Whole days are judged once the record has four weeks of them.
+FEWEST_DAYS = 28
+# Times are counted in about one piece for each event, within these limits. Both are judgements.
+FEWEST_PIECES = 60
+MOST_PIECES = 20_000
+# A stretch is tested if the scan gives it at least these log-odds. They are lenient on purpose.
+LEAST_LOG_ODDS = -3.0
+# The most stretches that are tested, which bounds the work.
+MOST_TESTED = 200
 
 
 class TooLittleDataError(ValueError):
@@ -35,7 +46,9 @@ class TooLittleDataError(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class Episode:
-    """From `start` to `end`, as offsets. `law` is that of its count alone."""
+    """An unusual stretch from the offset `start` to `end`, with its `count` and that count's
+    law.
+    """
 
     start: float
     end: float
@@ -45,29 +58,37 @@ class Episode:
 
     @property
     def log_ratio(self) -> float:
-        """Of the count to the expected one."""
+        """The log of the count over the expected count."""
         return float(np.log((self.count + 0.5) / (self.law.mean[0] + 0.5)))
 
     @property
     def size(self) -> float:
-        """How glaring it looks: half its Poisson deviance, per unit of time."""
+        """How glaring the episode looks: half its Poisson deviance, per unit of time."""
         return float(kl_div(self.count, self.law.mean[0])) / (self.end - self.start)
 
 
 def table_of(fit: Fit, episodes: list[Episode]) -> pd.DataFrame:
+    """Return the episodes as the table that `unusual` gives."""
     starts, ends, counts, p_values = np.reshape(
-        [(own.start, own.end, own.count, own.p_value) for own in episodes], (-1, 4)
+        [(episode.start, episode.end, episode.count, episode.p_value) for episode in episodes],
+        (-1, 4),
     ).T
-    laws = [(e.law.centres[0], e.law.doubts[0], e.law.overdispersion[0]) for e in episodes]
+    laws = [(e.law.log_means[0], e.law.log_variances[0], e.law.overdispersion[0]) for e in episodes]
     law = CountLaw(*np.reshape(laws, (-1, 3)).T)
-    return judged(fit.events.axis, starts, ends, counts, law).assign(p_value=p_values)
+    return counts_beside_laws(fit.events.axis, starts, ends, counts, law).assign(p_value=p_values)
 
 
 def episodes_of(
     fit: Fit, level: float = LEVEL, finely: bool = True, factor: Exposure | None = None
 ) -> list[Episode]:
-    """`factor` is a further one of the rate that is known, such as a panel's shared trend."""
-    events, profiles = in_time(fit.events, "unusual"), fit.background.profiles(fit.draws(1))
+    """Return the episodes of one series, given the cycles and covariates' effects of its fit.
+
+    `factor` is a further known factor of the rate, such as a panel's shared trend.
+    """
+    events, profiles = (
+        checked_time_series(fit.events, "unusual"),
+        fit.background.profiles(fit.draws(1)),
+    )
     cycles = [name for name, profile in profiles.items() if profile.period]
 
     def usual(pieces: Pieces) -> Array:
@@ -86,20 +107,22 @@ def episodes_in(
     level: float,
     finely: bool = True,
 ) -> list[Episode]:
-    """Whole days are judged first, and then, if `finely`, any shorter intervals outside them.
+    """Return the unusual days and then, if `finely`, any shorter stretches outside them.
 
-    `usual` gives the pieces' exposure times all that is known of them, which includes the `cycles`.
+    `usual` gives the pieces' exposure times every known factor of the rate, among them the
+    `cycles`.
     """
-    scales, found = _scales(events), list[Episode]()
+    scales, episodes = _scales(events), list[Episode]()
     for pieces in scales if finely else scales[:1]:
         exposure, middles = usual(pieces), midpoints(pieces.edges)
-        for earlier in found:
+        for earlier in episodes:
             exposure[(middles > earlier.start) & (middles < earlier.end)] = 0
-        found += _episodes_among(pieces, exposure, cycles, level, len(scales))
-    return sorted(found, key=lambda episode: episode.start)
+        episodes += _episodes_among(pieces, exposure, cycles, level, len(scales))
+    return sorted(episodes, key=lambda episode: episode.start)
 
 
 def _scales(events: Events) -> list[Pieces]:
+    """Return the partitions of time in which to look, the coarsest first."""
     axis, record = events.axis, events.record
     day = axis.span("day", "day") if axis.dated else np.inf
     has_days = record.length >= FEWEST_DAYS * day
@@ -121,7 +144,7 @@ def _scales(events: Events) -> list[Pieces]:
 
 
 def known_exposure(fit: Fit, pieces: Pieces) -> Array:
-    """The pieces' exposure, times all that the fit knows of a piece without its count."""
+    """Return the pieces' exposure, times all that the fit knows of a piece without its count."""
     if fit.curve.looks_back:
         return pieces.expected(fit, most=50).mean(axis=0)
     factors = set(fit.curve.factors(fit.draws(1), np.zeros((1, 1)))) - set(UNPREDICTABLE)
@@ -131,20 +154,23 @@ def known_exposure(fit: Fit, pieces: Pieces) -> Array:
 def _episodes_among(
     pieces: Pieces, exposure: Array, fitted: list[str], level: float, scales: int
 ) -> list[Episode]:
+    """Return the episodes in one of several `scales`. `fitted` names the cycles in `exposure`."""
     events = pieces.as_counts(exposure)
     cycles: list[str] | None = None
     if events.axis.dated or fitted:
-        cycles = [own.name for own in chosen_periods(events, None) if own.name not in fitted]
+        cycles = [
+            period.name for period in chosen_periods(events, None) if period.name not in fitted
+        ]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        baseline = Baseline(events, "", cycles, recent=int(LONGEST * len(pieces)))
-    counts, seen = pieces.counts * (exposure > 0), int(np.count_nonzero(exposure))
+        baseline = baseline_of(events, "", cycles, recent=int(LONGEST_SHARE * len(pieces)))
+    counts, observed_pieces = pieces.counts * (exposure > 0), int(np.count_nonzero(exposure))
     stretches = _candidates(baseline)
     while stretches:
         law = baseline.given_others(stretches)
         totals = np.array([counts[start:stop].sum() for start, stop in stretches])
         lengths = np.array([np.count_nonzero(exposure[start:stop]) for start, stop in stretches])
-        p_values = scales * _adjusted_p_values(law, totals, lengths, seen)
+        p_values = scales * _adjusted_p_values(law, totals, lengths, observed_pieces)
         if (p_values < level).all():
             starts, ends = pieces.recorded[np.array(stretches).T]
             laws = (law[k : k + 1] for k in range(len(law)))
@@ -154,12 +180,12 @@ def _episodes_among(
 
 
 def _candidates(baseline: Baseline) -> list[tuple[int, int]]:
-    """The baseline's own shocks and the next clearest, joined where they overlap or run on."""
+    """Return the baseline's shocks and the next clearest stretches, joined where they touch."""
     model = baseline.fitted
-    with one_blas_thread():
-        more = islice(Scan(model).departures(WORTH_A_TEST), MOST_TESTED)
-        spans = [*baseline.shocks, *((d.start, d.stop) for d in more)]
-    spans = sorted((start, stop) for start, stop in spans if stop - start <= LONGEST * len(model))
+    spans = baseline.shocks + baseline.further_stretches(LEAST_LOG_ODDS, MOST_TESTED)
+    spans = sorted(
+        (start, stop) for start, stop in spans if stop - start <= LONGEST_SHARE * len(model)
+    )
     if not spans:
         return []
     totals = np.array([model.counts[start:stop].sum() for start, stop in spans])
@@ -173,15 +199,18 @@ def _candidates(baseline: Baseline) -> list[tuple[int, int]]:
     return joined
 
 
-def _adjusted_p_values(law: CountLaw, totals: Array, lengths: Array, seen: int) -> Array:
-    """Two-sided, and by Bonferroni's rule with less weight on the longer stretches.
+def _adjusted_p_values(law: CountLaw, totals: Array, lengths: Array, observed_pieces: int) -> Array:
+    """Return two-sided p-values, by Bonferroni's rule with less weight on longer stretches.
 
     The variance beyond Poisson's is only estimated, and so the tails are Student's. An empty
-    stretch is spared that doubt, since records often have holes.
+    stretch keeps its plain tail, since records often have holes.
     """
     tails = np.minimum(law.at_least(totals), law.at_most(totals)).clip(1e-300, 0.5)
-    estimated = 1 - law.mean / law.variance
-    freedom = np.maximum(seen / np.sqrt(lengths) - 4, 3) / np.maximum(estimated, 0.01) ** 2
-    wider = np.maximum(stats.t.sf(stats.norm.isf(tails), freedom), tails)
+    estimated_share = 1 - law.mean / law.variance
+    degrees_of_freedom = (
+        np.maximum(observed_pieces / np.sqrt(lengths) - 4, 3)
+        / np.maximum(estimated_share, 0.01) ** 2
+    )
+    wider = np.maximum(stats.t.sf(stats.norm.isf(tails), degrees_of_freedom), tails)
     tails = np.where(totals == 0, tails, wider)
-    return np.minimum(2 * tails * seen * 2 * np.sqrt(lengths), 1)
+    return np.minimum(2 * tails * observed_pieces * 2 * np.sqrt(lengths), 1)

@@ -1,4 +1,8 @@
-"""How many events there were beyond those expected without an intervention or a disaster."""
+"""Estimate how many events there were beyond those expected without an intervention.
+
+This is an interrupted time series with a Bayesian counterfactual, as in Brodersen et al. (2015):
+the additive model is fitted to the time before, and its forecast is subtracted from the counts.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -13,33 +17,40 @@ import xarray as xr
 from pymc_intensity._types import Array, Length, Seed, Time
 from pymc_intensity.custom_steps.hyperparameters import Prior
 from pymc_intensity.events import Events, checks
+from pymc_intensity.models import additive
+from pymc_intensity.models.baselines.counts import FEWEST_INTERVALS
 from pymc_intensity.models.builder import description_of
-from pymc_intensity.models.log_linear.model import additive
 from pymc_intensity.models.priors import usual_prior
 from pymc_intensity.workflow import words
-from pymc_intensity.workflow.checks.baseline import FEWEST_INTERVALS
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.refit import fitted_quietly
 from pymc_intensity.workflow.progress import hidden, with_progress
 from pymc_intensity.workflow.scoring.naive import totals
 from pymc_intensity.workflow.summaries.forecast import Future
 from pymc_intensity.workflow.surprises.impact_sentences import (
-    of_assumptions,
-    of_placebos,
-    of_the_excess,
-    of_the_gaps,
+    describe_assumptions,
+    describe_excess,
+    describe_gaps,
+    describe_placebos,
     ratios,
 )
-from pymc_intensity.workflow.surprises.intervals import LEVELS, in_time, offset_of
+from pymc_intensity.workflow.surprises.intervals import LEVELS, checked_time_series, offset_of
 
-FEWEST_EVENTS = 10  # of times, before the start
-MOST_INTERVALS, EVENTS_AN_INTERVAL = 100, 5  # into which times are counted
-SHOWN_BEFORE = 2  # lengths of the stretch
-PLACEBO_SHARE, FEWEST_PLACEBOS = 0.5, 3  # of the history; so many are shortened to fit into that
+# The fewest event times before the start from which a rate is learned. A judgement.
+FEWEST_EVENTS = 10
+# Times are counted in intervals that hold about this many events, and in at most so many intervals.
+EVENTS_AN_INTERVAL = 5
+MOST_INTERVALS = 100
+# The result holds the counts of so many lengths of the stretch before it, for the plot.
+SHOWN_BEFORE = 2
+# Placebos lie in this last share of the history, so that each has the rest to learn from.
+PLACEBO_SHARE = 0.5
+# Placebos are shortened, if need be, so that at least this many fit.
+FEWEST_PLACEBOS = 3
 
 
 class Counterfactual(NamedTuple):
-    """By (draw, interval), the `counts` that the `fit` to the time before would have had."""
+    """The `counts`, by (draw, interval), that are forecast by the `fit` to the time before."""
 
     fit: Fit
     cycles: list[str]
@@ -48,6 +59,8 @@ class Counterfactual(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Forecaster:
+    """Fits the time before a stretch with the `model`'s options, and forecasts that stretch."""
+
     events: Events
     model: dict[str, Any]
     sampling: dict[str, Any]
@@ -64,7 +77,7 @@ class Forecaster:
 
 
 def _steady_trend(events: Events) -> dict[str, Prior]:
-    """As in an interrupted time series, the trend is nearly straight unless the data object."""
+    """Return priors under which the trend is nearly straight, unless the data object."""
     return {"trend_amplitude": usual_prior(pm.HalfCauchy, 0.005), "drift_amplitude": 1.0}
 
 
@@ -81,7 +94,7 @@ def impact(
     progressbar: bool = True,
     cores: int | None = None,
 ) -> xr.Dataset:
-    """The events from `start` to `end`, against those that the time before leads one to expect.
+    """Compare the events from `start` to `end` with those that the time before leads one to expect.
 
     `models.additive` is fitted to the time before `start`, and forecasts the stretch under the
     exposure and the covariates that it really had. The same is done at earlier dates, as placebos.
@@ -112,7 +125,7 @@ def impact(
         the median `placebo_excess`, `placebo_lower` and `placebo_upper`. The attributes `sentence`,
         `placebos` and `assumptions` say it in words, and `plot_impact` draws it.
     """
-    axis = in_time(events, "impact").axis
+    axis = checked_time_series(events, "impact").axis
     if placebos != 0:
         checks.positive_integer("placebos", placebos, 1000)
     first, last = _stretch(events, start, end)
@@ -124,7 +137,7 @@ def impact(
     with hidden(not progressbar):
         fit, used_cycles, counts = forecaster(edges)
         excesses = _placebo_excesses(forecaster, spans)
-    observed, earlier = (totals(events, own[:-1], own[1:]) for own in (edges, before))
+    observed, earlier = (totals(events, cuts[:-1], cuts[1:]) for cuts in (edges, before))
     total, expected = int(observed[0].sum()), counts.sum(axis=1)
     result = fit.dataset(
         {
@@ -144,15 +157,16 @@ def impact(
     result.coords["placebo_end"] = "placebo", axis.labels(spans[:, 1])
     for name, values in zip(("excess", "lower", "upper"), excesses.T, strict=True):
         result[f"placebo_{name}"] = "placebo", values
-    sentence = of_the_excess(words.stretch(axis, first, last), total, expected)
+    sentence = describe_excess(words.stretch(axis, first, last), total, expected)
     return result.assign_attrs(
-        sentence=" ".join([sentence, *of_the_gaps(events, first, last)]),
-        placebos=of_placebos(events, spans, excesses),
-        assumptions=of_assumptions(fit, used_cycles),
+        sentence=" ".join([sentence, *describe_gaps(events, first, last)]),
+        placebos=describe_placebos(events, spans, excesses),
+        assumptions=describe_assumptions(fit, used_cycles),
     )
 
 
 def _stretch(events: Events, start: Time, end: Time | None) -> tuple[float, float]:
+    """Return the stretch as offsets, widened to whole intervals, after checking that it will do."""
     record, slack = events.record, 4 * float(events.record.tolerance[0])
     first = offset_of(events, "start", start)
     last = record.length if end is None else offset_of(events, "end", end)
@@ -173,6 +187,7 @@ def _stretch(events: Events, start: Time, end: Time | None) -> tuple[float, floa
 
 
 def _lack_of_history(events: Events, start: float) -> str | None:
+    """Return a sentence if too little was observed before `start`, and otherwise None."""
     record = events.record
     if record.is_counts:
         number, least = int(np.sum(record.cells.lower[:, 0] < start)), FEWEST_INTERVALS
@@ -185,15 +200,15 @@ def _lack_of_history(events: Events, start: float) -> str | None:
 
 
 def _intervals(events: Events, first: float, last: float) -> tuple[Array, Array]:
-    """The edges within the stretch, and those of some time before it."""
+    """Return the edges within the stretch, and those of some time before it."""
     axis, record = events.axis, events.record
     opening = max(first - SHOWN_BEFORE * (last - first), 0.0)
     if record.is_counts:
         edges = record.cells.edges[0]
         opening = min(opening, edges[max(int(edges.searchsorted(first)) - 2 * FEWEST_INTERVALS, 0)])
-        return edges[(edges >= first) & (edges <= last)], edges[
-            (edges >= opening) & (edges <= first)
-        ]
+        is_within = (edges >= first) & (edges <= last)
+        is_before = (edges >= opening) & (edges <= first)
+        return edges[is_within], edges[is_before]
     usual = record.n_events * (last - first) / record.length
     number = int(np.clip(usual / EVENTS_AN_INTERVAL, 4, MOST_INTERVALS))
     width = (last - first) / number
@@ -206,7 +221,9 @@ def _intervals(events: Events, first: float, last: float) -> tuple[Array, Array]
 
 
 def _placebo_spans(events: Events, first: float, last: float, most: int) -> Array:
-    """By placebo, its start and end. Each ends where the next begins, and the last at `first`."""
+    """Return each placebo's start and end. They follow one another, and the last ends at
+    `first`.
+    """
     record, room = events.record, PLACEBO_SHARE * first
     length = min(last - first, room / FEWEST_PLACEBOS)
     cuts = record.snap(first - length * np.arange(min(most, int(room / length + 1e-9)) + 1))
@@ -220,12 +237,12 @@ def _placebo_spans(events: Events, first: float, last: float, most: int) -> Arra
 
 
 def _placebo_excesses(forecaster: Forecaster, spans: Array) -> Array:
-    """By placebo, the median excess and the ends of its interval."""
-    events, found = forecaster.events, np.empty((len(spans), len(LEVELS)))
+    """Return each placebo's median excess, and the ends of its interval."""
+    events, excesses = forecaster.events, np.empty((len(spans), len(LEVELS)))
     for k in with_progress(range(len(spans)), "Running placebos"):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", checks.IntensityWarning)  # the real fit gave them
             expected = forecaster(_intervals(events, *spans[k])[0]).counts.sum(axis=1)
         observed = totals(events, spans[k, :1], spans[k, 1:])[0]
-        found[k] = np.quantile(observed - expected, LEVELS)
-    return found
+        excesses[k] = np.quantile(observed - expected, LEVELS)
+    return excesses

@@ -1,4 +1,4 @@
-"""An impact, its placebos and its assumptions, in words."""
+"""Put an impact, its placebos and its assumptions into words."""
 
 import numpy as np
 from scipy import stats
@@ -12,16 +12,18 @@ from pymc_intensity.workflow.checks.diagnostics import approximation
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.surprises.intervals import LEVELS, TAIL
 
+# Further gaps are only counted, to keep the sentence short.
 MOST_GAPS_NAMED = 3
 
 
 def ratios(observed: int, expected: Array) -> Array:
+    """Return the observed count over each expected one, which may be zero."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return observed / np.asarray(expected, float)
 
 
-def of_the_excess(when: str, observed: int, expected: Array) -> str:
-    """A ratio is given only if the expected count is clearly above zero."""
+def describe_excess(when: str, observed: int, expected: Array) -> str:
+    """Say how large the excess is, with a ratio if the expected count is clearly above zero."""
     middle, low, high = np.quantile(expected, LEVELS, method="nearest").tolist()
     noun = "was 1 event" if observed == 1 else f"were {observed:,} events"
     opening = f"{when[0].upper()}{when[1:]} there {noun}, where"
@@ -39,8 +41,8 @@ def of_the_excess(when: str, observed: int, expected: Array) -> str:
     return f"{opening} There is no clear difference: the excess is {excess}{ending}"
 
 
-def of_the_gaps(events: Events, first: float, last: float) -> list[str]:
-    """A sentence on the time within the stretch that was not observed, if there is any."""
+def describe_gaps(events: Events, first: float, last: float) -> list[str]:
+    """Return a sentence on the unobserved time within the stretch, if there is any."""
     gaps = events.record.exposure.gaps.clip(first, last)
     gaps = gaps[np.diff(gaps)[:, 0] > 4 * events.record.tolerance[0]]
     if not len(gaps):
@@ -51,8 +53,8 @@ def of_the_gaps(events: Events, first: float, last: float) -> list[str]:
     return [f"Nothing was observed {words.listing(named)}, and neither figure includes that time."]
 
 
-def of_placebos(events: Events, spans: Array, excesses: Array) -> str:
-    """It is also a warning, if too many of them find a difference."""
+def describe_placebos(events: Events, spans: Array, excesses: Array) -> str:
+    """Say how many placebos find a difference, and warn if chance does not explain them."""
     if not len(spans):
         return "No placebo was run."
     wrong = int(np.sum((excesses[:, 1] > 0) | (excesses[:, 2] < 0)))
@@ -67,9 +69,12 @@ def of_placebos(events: Events, spans: Array, excesses: Array) -> str:
     return text
 
 
-def of_assumptions(fit: Fit, cycles: list[str]) -> str:
+def describe_assumptions(fit: Fit, cycles: list[str]) -> str:
+    """Say what the counterfactual takes for granted."""
     axis, table = fit.events.axis, fit.events._covariates
-    named = [f"the {words.ADJECTIVES[own]} cycle" for own in cycles if own in words.ADJECTIVES]
+    named = [
+        f"the {words.ADJECTIVES[cycle]} cycle" for cycle in cycles if cycle in words.ADJECTIVES
+    ]
     parts = ["the trend", *named, *(["the other cycles"] if len(named) < len(cycles) else [])]
     text = (
         f"This assumes that {words.listing(parts)} seen "

@@ -1,4 +1,6 @@
-"""The intervals in which events are judged, and the table that sets them beside their laws."""
+"""The intervals in which events are judged, and the table that sets their counts beside their
+laws.
+"""
 
 from typing import Any
 
@@ -11,15 +13,16 @@ from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.panels.panel import refuse_panel
 from pymc_intensity.events.time import calendar, clock
 from pymc_intensity.events.time.binning import round_edges
-from pymc_intensity.workflow.checks.count_law import CountLaw
+from pymc_intensity.models.baselines.count_law import CountLaw
 from pymc_intensity.workflow.summaries.pieces import Pieces
 
+# The probability in each tail of a 95% range.
 TAIL = 0.025
 LEVELS = np.array([0.5, TAIL, 1 - TAIL])
 
 
-def in_time(events: Events, name: str) -> Events:
-    """The events, if the function of this `name` can take them."""
+def checked_time_series(events: Events, name: str) -> Events:
+    """Return the events, after checking that the function of this `name` can take them."""
     refuse_panel(events, name)
     if not isinstance(events, Events):
         raise TypeError(f"events must be Events, not {type(events).__name__}.")
@@ -29,6 +32,7 @@ def in_time(events: Events, name: str) -> Events:
 
 
 def offset_of(events: Events, name: str, time: Any) -> float:
+    """Return one time, given as the argument `name`, as an offset from the window's start."""
     offsets = events.axis.offsets(name, time)
     if len(offsets) != 1:
         raise ValueError(f"{name} must be one time, not {len(offsets)}.")
@@ -36,7 +40,7 @@ def offset_of(events: Events, name: str, time: Any) -> float:
 
 
 def pieces_of_length(events: Events, every: Length) -> Pieces:
-    """Days, weeks and months are the calendar's."""
+    """Cut the window into pieces of this length. Days, weeks and months are the calendar's."""
     axis, record = events.axis, events.record
     length = axis.span("every", every)
     number, advice = record.length / length, "Take a longer every=."
@@ -51,8 +55,10 @@ def pieces_of_length(events: Events, every: Length) -> Pieces:
     return Pieces(events, record.snap(round_edges(axis, step, 0.0, record.length)))
 
 
-def judged(axis: Axis, starts: Array, ends: Array, counts: Array, law: CountLaw) -> pd.DataFrame:
-    """A row for each stretch, with the range that holds 95% of its law."""
+def counts_beside_laws(
+    axis: Axis, starts: Array, ends: Array, counts: Array, law: CountLaw
+) -> pd.DataFrame:
+    """Return a row for each stretch, with its count and the range that holds 95% of its law."""
     return pd.DataFrame(
         {
             "start": axis.labels(starts),

@@ -1,4 +1,7 @@
-"""Each new interval, judged from the earlier ones alone."""
+"""This module holds `monitor`, which judges each new interval from the earlier ones alone.
+
+It checks the arguments and chooses the intervals. `watching` makes the rows.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,17 +14,27 @@ import pandas as pd
 from pymc_intensity._types import Attachment, Length, Seed, Time
 from pymc_intensity.events import Events, Panel, checks
 from pymc_intensity.events.describe import plural
-from pymc_intensity.models.log_linear.cycles import finest_time
+from pymc_intensity.models.baselines.counts import FEWEST_INTERVALS
+from pymc_intensity.models.periods import finest_time
 from pymc_intensity.workflow import words
-from pymc_intensity.workflow.checks.baseline import FEWEST_INTERVALS
 from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
 from pymc_intensity.workflow.surprises.alarms import MOST_PATHS, SIGNS, Alarms
-from pymc_intensity.workflow.surprises.intervals import in_time, offset_of, pieces_of_length
+from pymc_intensity.workflow.surprises.intervals import (
+    checked_time_series,
+    offset_of,
+    pieces_of_length,
+)
 from pymc_intensity.workflow.surprises.watching import Watch
 
 MARKS = ["wave", "other_way"]
-USUAL_SHARE = 0.2  # of the record that is monitored
-FEWEST_PIECES, MOST_PIECES, EVENTS_A_PIECE = 30, 2000, 3
+# The last share of the record that is monitored by default.
+USUAL_SHARE = 0.2
+# Times are counted in pieces that hold about this many events, a judgement that balances the
+# delay of an alarm against the work. The history's pieces stay within the next two limits.
+EVENTS_A_PIECE = 3
+FEWEST_PIECES = 30
+MOST_PIECES = 2000
+# The round lengths that a piece can have.
 STEPS = ("1s", "1min", "1h", "1D", "7D", "month", "year")
 
 
@@ -84,7 +97,7 @@ def monitor(
     panel = events if isinstance(events, Panel) else None
     if isinstance(events, Panel):
         events = events._aligned[0] if len(events) == 1 else events.total
-    record = in_time(events, "monitor").record
+    record = checked_time_series(events, "monitor").record
     if not 1 / MOST_PATHS <= checks.probability("false_alarms", false_alarms) / 4 <= 0.125:
         raise ValueError(
             f"false_alarms must be from {4 / MOST_PATHS:g} to 0.5, not {false_alarms}."
@@ -109,12 +122,12 @@ def monitor(
         table, watched = watch.panel(panel, covariates, cycles)
     marks, table = table[MARKS], table.drop(columns=MARKS)
     table.attrs = {"watched": Watched(watched, marks), "direction": direction}
-    table.attrs["note"] = " ".join(_of_the_other_way(table[marks["other_way"]], direction))
+    table.attrs["note"] = " ".join(_describe_direction(table[marks["other_way"]], direction))
     return table
 
 
-def _of_the_other_way(rows: pd.DataFrame, direction: str) -> list[str]:
-    """Which direction is watched, and any clear move in these `rows` against it."""
+def _describe_direction(rows: pd.DataFrame, direction: str) -> list[str]:
+    """Say which direction is watched, and mention any clear move against it in these `rows`."""
     if direction == "both":
         return ["Rises and falls are watched."]
     if rows.empty:
@@ -131,7 +144,9 @@ def _of_the_other_way(rows: pd.DataFrame, direction: str) -> list[str]:
 
 
 def _pieces(events: Events, start: float, every: Length | None) -> Pieces:
-    """Their default length depends only on the time before `start`."""
+    """Return the intervals to judge. Their default length depends only on the time before
+    `start`.
+    """
     record = events.record
     if every is not None:
         return pieces_of_length(events, every)
@@ -148,6 +163,9 @@ def _pieces(events: Events, start: float, every: Length | None) -> Pieces:
 
 
 def _check_history(pieces: Pieces, first: int) -> None:
+    """Raise an error, with advice, unless enough was observed before and after the `first`
+    piece.
+    """
     axis, is_seen = pieces.events.axis, pieces.exposure > 0
     if not is_seen[first:].any():
         raise ValueError(

@@ -1,4 +1,4 @@
-"""A panel's series as a monitor watches them: with the cycles and effects that were pooled."""
+"""What a monitor expects of a panel's series, from the cycles and effects that were pooled."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,23 +11,24 @@ from pymc_intensity.events import Panel
 from pymc_intensity.events.covariates import Covariates
 from pymc_intensity.events.panels.totals import running_levels, sizes_of
 from pymc_intensity.events.storage.exposure import overlaps
+from pymc_intensity.models import additive
 from pymc_intensity.models.builder import description_of
-from pymc_intensity.models.log_linear.model import additive
-from pymc_intensity.workflow.checks.baseline import clear_cycles
+from pymc_intensity.workflow.checks.fine_steps import clear_cycles
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.laplace import approximate
 from pymc_intensity.workflow.summaries.pieces import Pieces
 
-DRAWS = 25  # a chain, for the effects' means
+# The draws in each chain of the quick fit. Few are enough, since only the effects' means are used.
+DRAWS = 25
 
 
 @dataclass(frozen=True, eq=False)
 class Pooled:
-    """By (series, piece): the `counts`, their `exposure`, and the `usual` counts under the pooled
-    `cycles` and effects.
+    """A panel's counts beside the counts that its pooled `cycles` and effects would give.
 
-    `levels` are each series's factor of late, beside the others. They are NaN while a series is too
-    new for that to be known. `mean_rates` are by series, and stand for their sizes.
+    `counts`, `exposure`, `usual` and `levels` are by (series, piece). `levels` are each series's
+    factor of late, beside the others. They are NaN while a series is too new for that to be known.
+    `mean_rates` are by series, and stand for their sizes.
     """
 
     counts: Array
@@ -47,7 +48,9 @@ class Pooled:
         cycles: Length | Sequence[Length] | None,
         memory: float,
     ) -> Self:
-        """From the panel before the `first` piece. No seed enters, nor the series' order."""
+        """Fit the panel before the `first` piece. The result depends on no seed or order of
+        series.
+        """
         counts, exposure = panel._between(pieces.edges)
         has_history, past = exposure[:, :first].any(axis=1), panel._until(pieces.edges[first])
         fitted = sorted(
@@ -61,7 +64,6 @@ class Pooled:
         model = additive(past, covariates=covariates, cycles=cycles, shocks=False)
         result, described = approximate(model, DRAWS, random_seed=0), description_of(model)
         fit = Fit(result, described.name, described.events, described.curve, False)
-        assert fit.many is not None
         tables, edges = [panel._aligned[s]._covariates for s in order], fit.many.steps_over(panel)
         known, newcomers = tables[: len(fitted)], tables[len(fitted) :]
         tables = known + [table and _with_known_categories(table, known) for table in newcomers]
@@ -74,9 +76,11 @@ class Pooled:
 
 
 def _with_known_categories(table: Covariates, known: list[Covariates | None]) -> Covariates:
-    """A new series may be of a new kind. It gets a known one, since its level is its own anyway."""
+    """Give a new series a known category in place of a new one, since its level is free anyway."""
     frame = table.frame(filled=True)
     for name in table.levels:
-        seen = sorted({x for other in known if other for x in other.frame()[name].dropna()})
-        frame[name] = frame[name].astype(str).where(frame[name].isin(seen), seen[0])
+        known_levels = sorted(
+            {level for other in known if other for level in other.frame()[name].dropna()}
+        )
+        frame[name] = frame[name].astype(str).where(frame[name].isin(known_levels), known_levels[0])
     return Covariates.of(table.edges, frame)

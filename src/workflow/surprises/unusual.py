@@ -1,4 +1,4 @@
-"""`unusual`: the episodes of a fit, as a table."""
+"""This module holds `unusual`, which lists the episodes of a fit as a table."""
 
 import pandas as pd
 
@@ -10,7 +10,7 @@ from pymc_intensity.workflow.surprises.panel_unusual import unusual_in_panel
 
 
 def unusual(idata: Result, *, level: float = LEVEL) -> pd.DataFrame:
-    """The days and stretches whose counts the rest of the record would not lead one to expect.
+    """List the days and stretches whose counts the rest of the record would not lead one to expect.
 
     The fit gives the cycles and the covariates' effects. Each stretch is judged with its own counts
     hidden, against a level that drifts and jumps and against the record's usual noise. So a change
@@ -33,4 +33,4 @@ def unusual(idata: Result, *, level: float = LEVEL) -> pd.DataFrame:
         departs from what the others did at the time.
     """
     fit, level = Fit.read(idata), checks.probability("level", level)
-    return unusual_in_panel(fit, level) if fit.many else table_of(fit, episodes_of(fit, level))
+    return unusual_in_panel(fit, level) if fit.is_panel else table_of(fit, episodes_of(fit, level))

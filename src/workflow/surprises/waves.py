@@ -17,7 +17,8 @@ from scipy import stats
 
 from pymc_intensity._types import Array
 
-SPANS = (3, 5, 8, 13)  # the numbers of blocks over which a wave is sought
+# The numbers of blocks over which a wave is sought. Fewer than three cannot show steady growth.
+SPANS = (3, 5, 8, 13)
 # A smaller change is left to the baseline. With large counts, any smooth drift is significant.
 LEAST_FACTOR = 2.0
 # A change of which one step makes more than this is a jump or a spike, which the baseline sees.
@@ -26,7 +27,8 @@ SUDDEN_SHARE = 0.7
 LEAST_PACE = 0.5
 # Of the second differences' variance, since what Poisson's leaves of it is only roughly known.
 LEAST_SHARE_OF_THE_WALK = 0.25
-FEWEST_BLOCKS = 10  # of history, for the second differences
+# The fewest blocks of history from which the second differences' variance is estimated.
+FEWEST_BLOCKS = 10
 # A median of overlapping second differences is worth about this many degrees of freedom a block.
 FREEDOM_PER_BLOCK = 0.35
 
@@ -39,23 +41,25 @@ def wave_p_values(
     blocks: Sequence[int],
     signs: Sequence[int],
 ) -> Array:
-    """For each interval from the `first` on, the p-value of a wave that is still building there.
+    """Return for each interval from the `first` on the p-value of a wave that is still building.
 
     `factors` are those of the cycles and the covariates, and `blocks` the lengths of the blocks, in
     intervals. The p-values allow for all the spans and blocks that are tried.
     """
-    found = [np.ones(len(counts) - first)]
+    p_values = [np.ones(len(counts) - first)]
     for block in blocks:
         if first >= FEWEST_BLOCKS * block:
-            found.append(_in_blocks(counts, exposure, factors, first, block, signs))
-    return np.minimum(np.min(found, axis=0) * len(SPANS) * len(blocks) * len(signs), 1)
+            p_values.append(_in_blocks(counts, exposure, factors, first, block, signs))
+    return np.minimum(np.min(p_values, axis=0) * len(SPANS) * len(blocks) * len(signs), 1)
 
 
 def _in_blocks(
     counts: Array, exposure: Array, factors: Array, first: int, block: int, signs: Sequence[int]
 ) -> Array:
+    """Return the smallest p-value over the spans and signs, for blocks of one length."""
+
     def sums(values: Array) -> Array:
-        """Over the block that ends with each interval. NaN if most of it was not observed."""
+        """Sum the block that ends with each interval; NaN if most of it was not observed."""
         kernel = np.ones(block)
         is_seen = np.convolve(exposure > 0, kernel)[: len(values)] > block / 2
         return np.where(is_seen, np.convolve(values, kernel)[: len(values)], np.nan)
@@ -64,12 +68,12 @@ def _in_blocks(
     plain, adjusted = np.log(totals / sums(exposure)), np.log(totals / sums(exposure * factors))
     steps = adjusted - _earlier(adjusted, block)
     two_steps = steps + _earlier(steps, block)
-    bends = (steps - _earlier(steps, block))[:first]
-    p_values, is_known = np.ones(len(counts) - first), np.isfinite(bends)
+    second_differences = (steps - _earlier(steps, block))[:first]
+    p_values, is_known = np.ones(len(counts) - first), np.isfinite(second_differences)
     if is_known.sum() < (FEWEST_BLOCKS - 3) * block:
         return p_values
     # A second difference has twice the variance of a step, and six times that of a count.
-    bend_variance = (np.median(np.abs(bends[is_known])) / stats.norm.ppf(0.75)) ** 2
+    bend_variance = (np.median(np.abs(second_differences[is_known])) / stats.norm.ppf(0.75)) ** 2
     of_counts = 6 * np.median(1 / totals[:first][is_known])
     step_variance = max(bend_variance - of_counts, LEAST_SHARE_OF_THE_WALK * bend_variance) / 2
     drift, freedom = np.nanmedian(steps[:first]), FREEDOM_PER_BLOCK * is_known.sum() / block
@@ -92,7 +96,7 @@ def _in_blocks(
 
 
 def _earlier(values: Array, lag: int) -> Array:
-    """Each interval's value from so many intervals before, and NaN where there is none."""
+    """Return each interval's value from so many intervals before, and NaN where there is none."""
     return np.concatenate(
         [np.full(min(lag, len(values)), np.nan), values[: max(len(values) - lag, 0)]]
     )

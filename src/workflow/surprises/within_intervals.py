@@ -1,4 +1,4 @@
-"""The cycles and the covariates that vary within a monitor's intervals, integrated over each.
+"""Integrate the cycles and covariates that vary within a monitor's intervals over each of them.
 
 A day that ends at 18:00 has had all its calls if they come in office hours, and a month with five
 weekends has fewer. A baseline of the intervals' counts alone can know neither.
@@ -11,9 +11,9 @@ import numpy as np
 
 from pymc_intensity._types import Array, Length
 from pymc_intensity.events.storage.exposure import locate, merge_edges, midpoints
-from pymc_intensity.models.log_linear.cycles import chosen_periods, finest_time
-from pymc_intensity.workflow.checks.baseline import clear_cycles
-from pymc_intensity.workflow.checks.known_factors import KnownFactors
+from pymc_intensity.models.baselines.known_factors import KnownFactors
+from pymc_intensity.models.periods import chosen_periods, finest_time
+from pymc_intensity.workflow.checks.fine_steps import clear_cycles
 from pymc_intensity.workflow.summaries.pieces import Pieces
 
 # A cycle that is longer than this many intervals is about constant within one.
@@ -35,7 +35,7 @@ class Adjusted:
 
 
 def integrated(pieces: Pieces, first: int, covariates: Covariates, cycles: Cycles) -> Adjusted:
-    """With the effects that the events before the `first` piece show."""
+    """Fold into each piece's exposure the effects that the events before the `first` show."""
     events, width = pieces.events, float(np.median(np.diff(pieces.edges[: first + 1])))
     past = events._until(pieces.edges[first])
     if not past.n_events or finest_time(past) > 0.9 * width:
@@ -56,11 +56,13 @@ def integrated(pieces: Pieces, first: int, covariates: Covariates, cycles: Cycle
     steps = known.steps_over(events, whole[0], whole[-1])
     edges = merge_edges(whole, steps, pieces.edges, tolerance=4 * events.record.tolerance[0])
     exposure = events.record.exposure_between(edges)
-    of_shown = known.of_cycles(events, edges, [p.name for p in short if p.name in shown])
-    rates = of_shown * known.of_cycles(events, edges, hidden) * known.of_covariates(events, edges)
+    shown_factors = known.of_cycles(events, edges, [p.name for p in short if p.name in shown])
+    rates = (
+        shown_factors * known.of_cycles(events, edges, hidden) * known.of_covariates(events, edges)
+    )
     owners = locate(whole, midpoints(edges))
     # The baseline fits the cycles that it can show, so only their shape within a piece is kept.
-    means = np.bincount(owners, of_shown * np.diff(edges)) / np.diff(whole)
+    means = np.bincount(owners, shown_factors * np.diff(edges)) / np.diff(whole)
     adjusted = np.bincount(owners, rates * exposure) / means * (pieces.exposure > 0)
-    left = given and [c for c in given if chosen_periods(past, [c])[0].name in shown]
-    return Adjusted(adjusted, [], left)
+    remaining_cycles = given and [c for c in given if chosen_periods(past, [c])[0].name in shown]
+    return Adjusted(adjusted, [], remaining_cycles)

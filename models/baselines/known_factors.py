@@ -1,4 +1,4 @@
-"""The cycles and the covariates' effects of a quick additive fit, at any other times."""
+"""Evaluate the cycles and the covariates' effects of a quick additive fit at any other times."""
 
 from collections.abc import Callable, Collection, Sequence
 
@@ -7,19 +7,21 @@ import numpy as np
 from pymc_intensity._types import Array, Length
 from pymc_intensity.events import Events
 from pymc_intensity.models.builder import Builder
-from pymc_intensity.models.log_linear.cycles import even_steps, origin_of
-from pymc_intensity.models.log_linear.draft import Draft
+from pymc_intensity.models.log_linear.cycles import even_steps
+from pymc_intensity.models.log_linear.draft import Draft, DraftFit
 from pymc_intensity.models.log_linear.expressions import Sites
-from pymc_intensity.models.log_linear.further_terms import add_further_terms
+from pymc_intensity.models.log_linear.further_terms import search_further_terms
 from pymc_intensity.models.log_linear.structure import Structure
 from pymc_intensity.models.log_linear.term import Term
 from pymc_intensity.models.log_linear.terms.cycle import Cycle
+from pymc_intensity.models.periods import origin_of
 
-FOLLOW_THE_COUNTS = ("trend", "shocks")  # names of terms
+# The names of the terms that follow the counts, and so are not known in advance.
+FOLLOW_THE_COUNTS = ("trend", "shocks")
 
 
 class KnownFactors:
-    """Factors of the rate that are known before the counts are, at the posterior's mode."""
+    """The factors of the rate that are known before the counts are, at the posterior's mode."""
 
     def __init__(
         self,
@@ -32,12 +34,13 @@ class KnownFactors:
         builder, level = Builder("additive", events), float(np.log(events.record.mean_rate))
         builder.overdisperse(is_counts, None)
         self.draft = Draft(builder, structure.expecting(None, False, False), level, {})
-        add_further_terms(self.draft)
-        if self.draft.plug_in is None and not self.draft.fit():
+        fit = search_further_terms(self.draft).fit or self.draft.fit()
+        if fit is None:
             raise ValueError("These events are too irregular for their cycles to be found.")
+        self.fit = fit
 
     def steps_over(self, longer: Events, start: float, end: float) -> Array:
-        """The offsets between which the factors are constant, for a `longer` record."""
+        """Return the offsets between which the factors are constant, for a `longer` record."""
         axis, record, width = longer.axis, longer.record, self.draft.structure.step_width
         cuts = [record.exposure.edges, *(longer._covariates.edges if longer._covariates else ())]
         if record.breaks is not None:
@@ -54,18 +57,18 @@ class KnownFactors:
         return np.concatenate(cuts)
 
     def of_cycles(self, longer: Events, edges: Array, names: Collection[str]) -> Array:
-        """The product of these cycles, in each interval between `edges`."""
+        """Return the product of these cycles, in each interval between `edges`."""
         return product_of_terms(
-            self.draft, longer, edges, lambda term: isinstance(term, Cycle) and term.name in names
+            self.fit, longer, edges, lambda term: isinstance(term, Cycle) and term.name in names
         )
 
     def of_covariates(self, longer: Events, edges: Array) -> Array:
-        """The product of the covariates' effects, in each interval between `edges`."""
+        """Return the product of the covariates' effects, in each interval between `edges`."""
 
         def is_covariate(term: Term) -> bool:
             return is_known_in_advance(term) and not isinstance(term, Cycle)
 
-        return product_of_terms(self.draft, longer, edges, is_covariate)
+        return product_of_terms(self.fit, longer, edges, is_covariate)
 
 
 def is_known_in_advance(term: Term) -> bool:
@@ -73,11 +76,11 @@ def is_known_in_advance(term: Term) -> bool:
 
 
 def product_of_terms(
-    draft: Draft, longer: Events, edges: Array, is_taken: Callable[[Term], bool]
+    fit: DraftFit, longer: Events, edges: Array, is_taken: Callable[[Term], bool]
 ) -> Array:
-    """The product of some of a fitted draft's factors, in intervals of a `longer` record."""
-    assert draft.plug_in is not None
-    effects = draft.plug_in.effects * draft.effects_where(is_taken)
+    """Return the product of some of a fit's factors, in intervals of a `longer` record."""
+    draft = fit.draft
+    effects = fit.point.effects * draft.effects_where(is_taken)
     if not effects.any():
         return np.ones(len(edges) - 1)
     observed = longer.record.exposure_between(edges) > 0
