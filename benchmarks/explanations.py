@@ -15,7 +15,7 @@ import pandas as pd
 import cascades
 import pymc_intensity as pmi
 from pymc_intensity.custom_steps.distributions.negative_binomial import draw_counts
-from pymc_intensity.workflow.explaining.clues import clues_in
+from pymc_intensity.workflow.explaining.screening import features_of
 
 DAYS, START = 200, pd.Timestamp("2024-01-01")
 KINDS = [
@@ -81,7 +81,7 @@ def named(kind, seed, screen):
     events = simulated(kind, seed)
     if not screen:
         return _claimed(kind, pmi.explain(events, random_seed=seed, progressbar=False, cores=1))
-    clues = clues_in(events)
+    clues = features_of(events)
     signs = {
         "cycles": clues.cycles,
         "triggering": clues.kernel,

@@ -19,7 +19,7 @@ from pymc_intensity.models.markov import forms
 from pymc_intensity.models.own_rate.latent import latent
 from pymc_intensity.models.own_rate.model import observe
 from pymc_intensity.workflow.checks.diagnostics import ConvergenceWarning, diagnostics
-from pymc_intensity.workflow.explaining.answer import explain
+from pymc_intensity.workflow.explaining.explain import explain
 from pymc_intensity.workflow.files.reporting import report
 from pymc_intensity.workflow.files.saving import load, save
 from pymc_intensity.workflow.fit import events_of

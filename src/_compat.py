@@ -1,4 +1,4 @@
-"""Everything that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
+"""This module holds all that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
 
 import inspect
 import warnings
@@ -52,7 +52,7 @@ def external_sampler() -> bool:
 
 
 def apply_random(op: RandomVariable, *parameters: TensorVariable) -> TensorVariable:
-    """A random variable from a PyTensor `RandomVariable`, with a generator of its own."""
+    """Return a random variable from a PyTensor `RandomVariable`, with a generator of its own."""
     if PYMC_6:
         from pytensor.tensor.random import shared_rng
 
@@ -76,7 +76,7 @@ def register_distribution(
 
 
 def allow_python_draws(name: str) -> None:
-    """PyMC 6 warns that Numba cannot compile a variable's draws, which no user can change."""
+    """Silence PyMC 6's warning that Numba cannot compile these draws, which no user can change."""
     warnings.filterwarnings("ignore", f"Numba will use object mode to run {name}_rv")
 
 
@@ -127,7 +127,7 @@ def is_zarr(trace: object) -> bool:
 
 
 def in_memory(result: Result, whole: bool) -> Result:
-    """What PyMC returns for a `ZarrTrace`, loaded, and without the draws that were never made."""
+    """Load what PyMC returns for a `ZarrTrace`, without the draws that were never made."""
     groups = {
         name: group.load() for name in group_names(result) if (group := get_group(result, name))
     }
@@ -141,16 +141,17 @@ def in_memory(result: Result, whole: bool) -> Result:
 
 
 def elpd_parts(elpd: ELPDData) -> tuple[xr.DataArray, xr.DataArray]:
-    """The pointwise values and Pareto k of ArviZ's LOO result."""
+    """Return the pointwise values and Pareto k of ArviZ's LOO result."""
     return (elpd.elpd_i if ARVIZ_1 else elpd.loo_i), elpd.pareto_k
 
 
 def good_pareto_k(draws: int) -> float:
+    """Return the highest Pareto k that so many draws can bear (Vehtari et al., 2024)."""
     return min(1 - 1 / np.log10(max(draws, 11)), 0.7)
 
 
 def smooth_weights(log_ratios: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.ndarray]:
-    """Pareto-smoothed, normalised log-weights along the last axis, and each row's Pareto k."""
+    """Return Pareto-smoothed, normalised log-weights along the last axis, and each row's k."""
     if ARVIZ_1:
         from arviz_stats.base import array_stats
 
@@ -166,7 +167,7 @@ def smooth_weights(log_ratios: np.ndarray, efficiency: float) -> tuple[np.ndarra
 
 
 def make_elpd(pointwise: xr.DataArray, pareto_k: xr.DataArray, lppd: float, draws: int) -> ELPDData:
-    """ArviZ's LOO result, from pointwise values that were computed here."""
+    """Return ArviZ's LOO result, from pointwise values that were computed here."""
     total, good_k = float(pointwise.sum()), good_pareto_k(draws)
     shared = {
         "n_samples": draws,
@@ -189,7 +190,7 @@ def make_elpd(pointwise: xr.DataArray, pareto_k: xr.DataArray, lppd: float, draw
 
 
 def compare_elpds(elpds: Mapping[str, ELPDData], offsets: np.ndarray) -> pd.DataFrame:
-    """ArviZ's table, with `offsets` taken from every model's pointwise values, not its totals."""
+    """Return ArviZ's table, with `offsets` taken from the pointwise values but not the totals."""
     key, shifted = "elpd_i" if ARVIZ_1 else "loo_i", {}
     for name, elpd in elpds.items():
         shifted[name] = copy(elpd)
@@ -198,7 +199,7 @@ def compare_elpds(elpds: Mapping[str, ELPDData], offsets: np.ndarray) -> pd.Data
 
 
 def plain_table(table: pd.DataFrame) -> pd.DataFrame:
-    """The columns of ArviZ's comparison that both versions have, with differences at most 0."""
+    """Keep the columns that both versions of ArviZ have, with differences of at most 0."""
     table = table.rename(columns={"elpd_loo": "elpd", "p_loo": "p"})
     table = table.assign(elpd_diff=table["elpd"] - table["elpd"].max())
     shared = ["elpd", "se", "p", "elpd_diff", "dse", "weight", "refitted", "unreliable", "score"]

@@ -25,7 +25,7 @@ from pymc_intensity.models.log_linear.terms.noise import (
     can_show_overdispersion,
 )
 from pymc_intensity.models.log_linear.terms.trend import Drift, Intercept, Level, ShrunkDrift
-from pymc_intensity.models.periods import Period
+from pymc_intensity.models.periods import Period, finest_time
 from pymc_intensity.models.recipe import LOOKING_BACK, ZOO
 
 OWN_TRENDS = ("field", None)
@@ -87,7 +87,7 @@ class Structure:
             overdispersed = noise is not False and can_show_overdispersion(record)
         if noise is None:
             noise = could_show and own_trend
-        periods, term = cycling.chosen_periods(events, cycles), Noise.of(record) if noise else None
+        periods, term = cycling.periods_of(events, cycles), Noise.of(record) if noise else None
         return cls(events, formula, trend, periods, cycles is None, term, overdispersed)
 
     def expecting(self, shocks: bool | None, changing_cycles: bool | None, embedded: bool) -> Self:
@@ -160,7 +160,7 @@ class Structure:
         daily_by_default = self.unasked and periods[0].name == "day"
         if daily_by_default and (by := cycling.kinds_of_day(self.formula, sites)):
             periods.insert(1, replace(periods[0], by=by))
-        width = max(self.step_width, cycling.finest_time(self.events))
+        width = max(self.step_width, finest_time(self.events))
         cycles = cycling.cycle_terms(periods, width, sites)
         return [*cycles, *(self._changes(cycles) if self.changing_cycles else ())]
 

@@ -103,7 +103,7 @@ def _refuse_a_missing_exposure(events: pmi.Events, future_values: dict[str, Any]
 
 def _joint_forecast(fit: Fit, job: Job, rng: np.random.Generator) -> tuple[pd.DataFrame, Figure]:
     """Forecast a panel. The table has the total first, then each series that has not ended."""
-    until, names = moment(job.arguments.until, fit.events), fit.many.names
+    until, names = moment(job.arguments.until, fit.events), fit.panel_rates.names
     _refuse_a_missing_exposure(fit.events, future_values := job.future.for_panel())
     future = PanelFuture.given(fit, until, rng, job.arguments.every, **future_values)
     prediction = future.predicted(rng)

@@ -13,9 +13,9 @@ import pymc_intensity as pmi
 from pymc_intensity._compat import Result
 from pymc_intensity.models.recipe import VARIANTS
 from pymc_intensity.workflow.checks.diagnostics import approximation
-from pymc_intensity.workflow.explaining.account import Explanation
 from pymc_intensity.workflow.explaining.claims import as_json
-from pymc_intensity.workflow.explaining.panel_answer import PanelExplanation
+from pymc_intensity.workflow.explaining.explanation import Explanation
+from pymc_intensity.workflow.explaining.panel_explanation import PanelExplanation
 from pymc_intensity.workflow.files import reporting
 from pymc_intensity.workflow.files.pages import page, png
 from pymc_intensity.workflow.files.saving import file_stem, write_whole
@@ -55,7 +55,7 @@ def run(job: Job, data_warnings: list[str]) -> int:
             if explaining:
                 result = _explained(events, arguments, places[name])
             elif isinstance(events, pmi.Panel) and len(saved) == 1:
-                result = reporting.account_of_panel(*saved.values())
+                result = reporting.explanation_of_panel(*saved.values())
             elif saved:
                 result = compared(saved, arguments.refits, arguments.seconds, {}, {}, {})
             else:

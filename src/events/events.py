@@ -32,7 +32,7 @@ from pymc_intensity.events.space.plane import as_rasters, surveyed
 from pymc_intensity.events.space.polygons import is_polygon, spatial_window, warn_of_degrees
 from pymc_intensity.events.space.projection import longitude_first
 from pymc_intensity.events.storage.record import Record
-from pymc_intensity.events.time import binning, clock, loose_ends
+from pymc_intensity.events.time import binning, clock, cropping, loose_ends
 from pymc_intensity.events.time.folding import Folding, Periods
 from pymc_intensity.events.time.replicates import Replicates
 from pymc_intensity.events.time.resolution import one_step_longer, rounded, rounding_step
@@ -226,9 +226,7 @@ class Events:
         return events
 
     def _until(self, end: float) -> Self:
-        """Return the events that had been observed by the offset `end`, which must not cut an
-        interval.
-        """
+        """Return the events observed by the offset `end`, which must not cut an interval."""
         axis = replace(self.axis, upper=(self.axis.lower[0] + end,))
         record = self.record.until(float(axis.lengths[0]))
         marks = None if self._marks is None else self._marks[: record.n_events]
@@ -240,8 +238,10 @@ class Events:
 
     def between(self, start: Time, end: Time) -> "Events":
         """Return the events from `start` until `end`, with that as their window."""
-        first, last = (self.axis.offsets("between", time)[0, 0] for time in (start, end))
-        return loose_ends.between(self, first, last)
+        first, last = cropping.span(self.axis, self.record, (start, end), bool(self._replicates))
+        past = self._until(last) if last < self.record.length else self
+        parts = past.axis, past.record, past._marks, past._covariates
+        return self._assemble(*cropping.since(first, *parts))
 
     def as_counts(self, interval: str | float) -> "Events":
         """Count these events in round intervals, such as "1h", "1D", "month" or a number.

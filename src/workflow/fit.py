@@ -80,9 +80,10 @@ class Fit:
         """Read a result of one set of events, and refuse that of a panel."""
         fit = cls.read(result, group)
         if fit.is_panel:
+            names = fit.panel_rates.names
             raise ValueError(
-                f"This fit is of a panel of {len(fit.many.names):,} series, and one series is "
-                f"needed here. Take it with select, as in select(idata, {fit.many.names[0]!r})."
+                f"This fit is of a panel of {len(names):,} series, and one series is needed here. "
+                f"Take it with select, as in select(idata, {names[0]!r})."
             )
         return fit
 
@@ -109,7 +110,7 @@ class Fit:
         samples = _compat.get_group(self.result, self.group)
         if not self.is_panel or samples is None:
             return self
-        names = self.many.names
+        names = self.panel_rates.names
         if "series" not in samples.indexes:
             raise ValueError(
                 "This result has lost the names of its series. For one series, use select(idata, "
@@ -120,7 +121,7 @@ class Fit:
             return self
         if labels.has_duplicates or labels.empty:
             raise ValueError("This result must have each of its series once, and at least one.")
-        curve = self.many.subset([place_of("This result", label, names) for label in labels])
+        curve = self.panel_rates.subset([place_of("This result", label, names) for label in labels])
         assert isinstance(curve, PanelRates)
         return replace(self, curve=curve, events=curve.panel.total)
 
@@ -134,7 +135,7 @@ class Fit:
         return isinstance(self.curve, PanelRates)
 
     @property
-    def many(self) -> PanelRates:
+    def panel_rates(self) -> PanelRates:
         """The curve of a panel's fit, with all that it offers by series."""
         if not isinstance(self.curve, PanelRates):
             raise TypeError(f"This {self.name} fit is not that of a panel.")
@@ -142,7 +143,7 @@ class Fit:
 
     def of_series(self, s: int) -> "Fit":
         """Return the fit of the panel's series at index `s`. Its result has only the draws."""
-        events, curve, draws = self.many.one_series(self.draws(), s)
+        events, curve, draws = self.panel_rates.one_series(self.draws(), s)
         known = {name: self.samples[name].dims for name in draws if name in self.samples}
         parts = {
             name: (tuple(str(d) for d in known.get(name, ()) if d not in LEADING_DIMS), values)
@@ -272,4 +273,4 @@ class Fit:
 def events_of(idata: Result) -> Any:
     """Return the `Events` or the `Panel` to which a result was fitted."""
     fit = Fit.read(idata)
-    return fit.many.panel if fit.is_panel else fit.events
+    return fit.panel_rates.panel if fit.is_panel else fit.events

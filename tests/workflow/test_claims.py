@@ -12,11 +12,11 @@ import xarray as xr
 import explanations
 import pymc_intensity as pmi
 from pymc_intensity.workflow import words
-from pymc_intensity.workflow.explaining.account import Account
 from pymc_intensity.workflow.explaining.assumptions import Assumptions
-from pymc_intensity.workflow.explaining.choice import first_choice
 from pymc_intensity.workflow.explaining.claims import COLUMNS
-from pymc_intensity.workflow.explaining.clues import clues_in
+from pymc_intensity.workflow.explaining.explanation import FitSummary
+from pymc_intensity.workflow.explaining.model_choice import first_choice
+from pymc_intensity.workflow.explaining.screening import features_of
 from pymc_intensity.workflow.verdict import check
 from pymc_intensity_cli import main
 from support import quick
@@ -39,7 +39,7 @@ def counted(values, step=DAY, **covariates):
 def account(events, model="additive", **options):
     """What a report says of a short fit."""
     idata = quick(pmi.models.ZOO[model](events, **options), 100, tune=100)
-    return Account._of(idata, clues_in(events), check(idata))
+    return FitSummary._of(idata, features_of(events), check(idata))
 
 
 def prose(answer):
@@ -97,7 +97,7 @@ def test_days_go_by_their_totals_and_each_kind_has_its_shape():
 def test_a_covariate_that_shapes_the_day_gets_its_own_cycle_and_is_told_by_its_total():
     means, off = two_kinds_of_day(3)
     events = counted(drawn(means), HOUR, working=1.0 - off)
-    assert "day:working" in first_choice(events, clues_in(events)).options["cycles"]
+    assert "day:working" in first_choice(events, features_of(events)).options["cycles"]
     answer = account(events, cycles=["day", "week"], **GLM)  # whose coefficient is far from 0
     assert pmi.coefficient_table(answer.fit)["rate_ratio"]["working"] < 0.8
     assert re.search(r"the rate with working is (0\.9[6-9]|1(\.0[0-3]| ))", prose(answer))
@@ -142,14 +142,14 @@ def test_nor_to_a_category_without_events():
 def test_a_harmonic_of_the_week_is_no_cycle_of_its_own():
     hours = np.arange(12 * 168)
     means = 10 * np.exp(np.sin(2 * np.pi * hours / 24) + 0.3 * np.sin(2 * np.pi * hours / 28))
-    assert clues_in(counted(drawn(means), HOUR)).cycles == ["day", "week"]
+    assert features_of(counted(drawn(means), HOUR)).cycles == ["day", "week"]
 
 
 @pytest.mark.parametrize("zone", [None, "Europe/Berlin"])
 def test_dates_that_never_tie_have_no_time_of_day(zone):
     days = np.sort(np.random.default_rng(1).choice(3000, 80, replace=False))
     dates = pd.DatetimeIndex(MONDAY + days * DAY).tz_localize(zone)
-    assert clues_in(pmi.Events(dates)).cycles == clues_in(pmi.Events(days)).cycles == []
+    assert features_of(pmi.Events(dates)).cycles == features_of(pmi.Events(days)).cycles == []
     assert "day_amplitude" not in pmi.models.additive(pmi.Events(dates)).named_vars
 
 

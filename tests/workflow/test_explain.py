@@ -10,9 +10,9 @@ import xarray as xr
 import curves
 import explanations
 import pymc_intensity as pmi
-from pymc_intensity.workflow.explaining.clues import clues_in
-from pymc_intensity.workflow.explaining.contest import Contest
+from pymc_intensity.workflow.explaining.bayes_factors import QuickComparisons
 from pymc_intensity.workflow.explaining.narration import by_topic, statements_of
+from pymc_intensity.workflow.explaining.screening import features_of
 from pymc_intensity.workflow.fit import Fit
 from support import quick
 
@@ -71,9 +71,11 @@ def test_the_answer_names_it(kind):
 def test_a_failed_check_gets_its_remedy(monkeypatch):
     events, blind = (
         explanations.simulated("triggering", 100),
-        clues_in(explanations.simulated("flat", 100)),
+        features_of(explanations.simulated("flat", 100)),
     )
-    monkeypatch.setattr("pymc_intensity.workflow.explaining.search.clues_in", lambda *_: blind)
+    monkeypatch.setattr(
+        "pymc_intensity.workflow.explaining.model_search.features_of", lambda *_: blind
+    )
     answer = pmi.explain(events, **RUN)
     assert answer.tried["model"].tolist() == ["additive"] * 2 and "noise=True" in answer.code
 
@@ -105,7 +107,9 @@ def test_a_cycle_that_slow_noise_explains_is_not_claimed():
         return pmi.Events.from_counts(rng.poisson(30 * np.exp(logs + wave)), range(401))
 
     for amplitude, wanted in ((0, False), (0.8, True)):
-        found = [Contest(drifting(seed, amplitude)).has_cycle(50.0, []) for seed in range(8)]
+        found = [
+            QuickComparisons(drifting(seed, amplitude)).has_cycle(50.0, []) for seed in range(8)
+        ]
         assert found == [wanted] * 8
 
 
@@ -134,15 +138,15 @@ def test_a_long_series_is_fitted_quickly_unless_exactness_is_asked_for():
 
 
 def test_a_steep_start_is_no_sudden_change():
-    found = [clues_in(pmi.simulate(curves.decreasing, (0, 20), random_seed=s)) for s in range(3)]
-    assert [clues.shape for clues in found] == ["smooth"] * 3
+    found = [features_of(pmi.simulate(curves.decreasing, (0, 20), random_seed=s)) for s in range(3)]
+    assert [features.shape for features in found] == ["smooth"] * 3
 
 
 def test_a_smooth_trend_is_not_called_sudden():
     def said(rate):
         events = pmi.simulate(rate, (0, 100), random_seed=1)
         fit = Fit.of(quick(pmi.models.sparse_gp(events)))
-        return by_topic(statements_of(fit, events, clues_in(events)))
+        return by_topic(statements_of(fit, events, features_of(events)))
 
     steep = said(lambda t: 10 + 30 / (1 + np.exp((t - 30) / 3)))
     first, *_, last = figures(steep["trend"])[::3]

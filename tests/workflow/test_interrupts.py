@@ -118,6 +118,6 @@ def test_explain_raises_if_it_has_no_answer_yet(signal_at, monkeypatch):
         os.kill(os.getpid(), signal.SIGINT)
         return pmi.sample(model, **options)
 
-    monkeypatch.setattr("pymc_intensity.workflow.explaining.trials.sample", interrupted)
+    monkeypatch.setattr("pymc_intensity.workflow.explaining.fitted_choice.sample", interrupted)
     with pytest.raises(KeyboardInterrupt):
         pmi.explain(pmi.datasets.seatbelts(), progressbar=False)

@@ -72,7 +72,9 @@ def test_sparse_counts_are_noticed_and_mended(monkeypatch):
     mended, exact = pmi.sample(model, 1000, **RUN), full(model, draws=3000, ess=600)
     assert had_chains(mended) and "too sparse" in approximation(mended)
     assert_near(mended, exact)
-    monkeypatch.setattr("pymc_intensity.custom_steps.log_linear.laplace.fitting.WIDEST", np.inf)
+    monkeypatch.setattr(
+        "pymc_intensity.custom_steps.log_linear.laplace.fitting.WIDE_VARIANCE", np.inf
+    )
     with pytest.raises(AssertionError):
         assert_near(pmi.sample(model, 1000, **RUN), exact)
 

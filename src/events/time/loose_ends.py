@@ -1,21 +1,17 @@
-"""This module finds and cuts off the ends of a record that only reflect how its file was made.
+"""This module finds the ends of a record that only reflect how its file was made.
 
 Examples are a few stray events far from the rest, and a last stretch whose events have not all been
 reported yet. The rules are heuristics of our own, and their constants are judgements.
 """
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from pymc_intensity._types import Array
-from pymc_intensity.events.storage.exposure import Exposure
 from pymc_intensity.events.time.calendar import on_the_clock
-
-if TYPE_CHECKING:
-    from pymc_intensity.events.events import Events
 
 # Stray events make up at most this share of all the events.
 STRAY_SHARE = 0.05
@@ -119,44 +115,3 @@ def strays_at_the_end(times: Array, may_dwindle: bool = True) -> int:
         usual_gap[best], spans[best] / len(times)
     )
     return number + tenth - 1 - int(surplus.argmax())
-
-
-def between(events: "Events", start: float, end: float) -> "Events":
-    """Return the events from one offset until another, with that as their window."""
-    axis, record = events.axis, events.record
-    if record.points is None or record.ndim > 1 or axis.folded or events._replicates:
-        raise ValueError("between is for one list of times that is not folded. See leave_out.")
-    start, end = record.interval_starts(np.array([start, end]))
-    start, end = record.nearest_breaks(np.array([start, end]))
-    if not (start < end and record.exposure_between(np.array([start, end]))[0] > 0):
-        raise ValueError("From start until end lies no time that was observed.")
-    past = events._until(end) if end < record.length else events
-    record, table, dropped = (
-        past.record,
-        past._covariates,
-        past.record.count_between(np.array([0, start, end]))[0],
-    )
-
-    def moved(edges: Array) -> tuple[Array, int]:
-        """Return the edges from the new start on, and the number of intervals before it."""
-        first = int(edges.searchsorted(start + 4 * record.tolerance[0])) - 1
-        return np.append(0, edges[first + 1 :] - start), first
-
-    if axis.origin is None:
-        axis = replace(past.axis, lower=(axis.lower[0] + start,))
-    else:
-        origin = axis.labels(np.array([start]))[0]
-        axis = replace(past.axis, origin=origin, upper=(axis.lower[0] + end - start,))
-    edges, first = moved(record.exposure.edges)
-    assert record.points is not None
-    points = (record.points[dropped:] - start).clip(0)
-    exposure = Exposure(edges, record.exposure.values[first:])
-    rest = replace(record, lengths=axis.lengths, exposure=exposure, points=points)
-    if record.breaks is not None and record.counts is not None:
-        edges, first = moved(record.breaks)
-        rest = replace(rest, breaks=edges, counts=record.counts[first:])
-    if table is not None:
-        edges, first = moved(table.edges[0])
-        table = replace(table, edges=(edges,), values=table.values[first:])
-    marks = None if past._marks is None else past._marks[dropped:]
-    return type(events)._assemble(axis, rest, marks, table)

@@ -49,8 +49,8 @@ class PanelExamination:
 
     @classmethod
     def of(cls, fit: Fit, rng: np.random.Generator, show: bool = True) -> Self:
-        names, rows = fit.many.names, []
-        scores = np.full(fit.many.observed.shape, np.nan)
+        names, rows = fit.panel_rates.names, []
+        scores = np.full(fit.panel_rates.observed.shape, np.nan)
         with one_blas_thread():
             for s in with_progress(range(len(names)), "Checking the series", show):
                 residuals = Residuals(fit.of_series(s), rng)
@@ -78,7 +78,7 @@ def _fill_scores(residuals: Residuals, panel: Fit, out: Array) -> None:
     events, held_out = residuals.fit.events, residuals.held_out
     cells = events.record.cells
     middles = (cells.lower + cells.upper)[:, 0] / 2 + lead_of(events.axis, panel.events.axis)
-    steps = locate(panel.many.jumps, middles)
+    steps = locate(panel.panel_rates.jumps, middles)
     observed_steps = np.unique(steps)
     counts, means, variances = (
         np.bincount(steps, x)[observed_steps]

@@ -1,4 +1,8 @@
-"""The covariates and the exposure that a forecast assumes when nobody has given any."""
+"""Choose the covariates and the exposure that a forecast assumes when nobody has given any.
+
+A number is held at its mean, or at its recent mean if it drifts. A category keeps its last value if
+that has lasted, and otherwise takes its values as often as before. These are rules of our own.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -12,12 +16,20 @@ from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.fine_steps import FineSteps
 
-MOST_STEPS, PERSISTENT, FEWEST_ROWS = 2000, 0.5, 3
+# The most steps in which a future covariate can change, which bounds the work.
+MOST_STEPS = 2000
+# A number drifts if its autocorrelation over half the horizon is above this. A judgement.
+PERSISTENT = 0.5
+# A value that never came before must have held for so many rows to count as lasting.
+FEWEST_ROWS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Assumptions:
-    """`clauses` say them, by the covariate's name, or under None for the exposure."""
+    """Future covariates and exposure, with `clauses` that say them.
+
+    The clauses go by the covariate's name, and under None for the exposure.
+    """
 
     covariates: Covariates | None
     exposure: float | None
@@ -25,6 +37,7 @@ class Assumptions:
 
     @classmethod
     def of(cls, events: Events, horizon: float) -> Self:
+        """Choose them for a `horizon` beyond the events' window."""
         steps, table = FineSteps(events), events._covariates
         clauses: dict[str | None, str] = {}
         recent = steps.times >= steps.times[-1] - horizon
@@ -52,7 +65,9 @@ class Assumptions:
 
 
 def _future_edges(events: Events, table: Covariates, horizon: float) -> Array:
-    """Steps as long as the covariates' rows, but at most a day, so that weekends can differ."""
+    """Return steps as long as the covariates' rows, but at most a day, so that weekends can
+    differ.
+    """
     width = float(np.median(np.diff(table.edges[0])))
     if events.axis.dated and not events.record.is_counts:
         width = min(width, events.axis.span("day", "day"))
@@ -69,7 +84,9 @@ class _History:
     horizon: float
 
     def of_a_number(self, recent: Array) -> tuple[float, str]:
-        """Its recent mean if it drifts, as a price does, and else its mean."""
+        """Return its recent mean if it drifts, as a price does, or else its mean; and which it
+        is.
+        """
         steps, centred = self.steps, self.values - self.values.mean()
         later = np.interp(steps.times + self.horizon / 2, steps.times, centred)
         drifts = centred @ later > PERSISTENT * (centred @ centred)
@@ -79,7 +96,10 @@ class _History:
         return round(float(mean), digits) + 0.0, "recent mean" if drifts else "mean"
 
     def _is_here_to_stay(self, row: float) -> bool:
-        """Whether its last value has lasted as a law does, and longer than any promotion."""
+        """Say whether its last value looks permanent, like a new law and unlike a promotion.
+
+        It must have lasted for some time, and twice as long as any earlier spell of that value.
+        """
         starts = np.flatnonzero(np.diff(self.values, prepend=np.nan))
         lengths = np.add.reduceat(self.steps.widths, starts)
         earlier = lengths[:-1][self.values[starts[:-1]] == self.values[-1]]
@@ -88,7 +108,7 @@ class _History:
         return bool(lengths[-1] >= min(max(FEWEST_ROWS * row, self.horizon / 4), self.horizon))
 
     def of_a_category(self, times: Array, row: float) -> Array:
-        """Each value as often as it came before, and on the same days of the week."""
+        """Return its values at future times, each as often as it came before on that weekday."""
         if self._is_here_to_stay(row):
             return np.full(len(times), self.values[-1])
         axis, steps = self.steps.events.axis, self.steps
@@ -109,6 +129,7 @@ class _History:
 
 
 def _shares(name: str, column: Array, widths: Array, levels: list[str] | None) -> str:
+    """Return a clause on how often a category is assumed to take its values."""
     values = np.unique(column)
     labels = [levels[int(value)] if levels else f"{value:g}" for value in values]
     if len(values) == 1:

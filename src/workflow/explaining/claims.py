@@ -1,4 +1,4 @@
-"""Claims: the figures in an answer, each beside the same figure from the raw rows."""
+"""The statements of an answer, and their claims: each figure beside that of the raw rows."""
 
 import json
 from collections.abc import Sequence
@@ -15,6 +15,7 @@ from pymc_intensity.models.baselines.count_law import CountLaw
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.summaries.pieces import Pieces
 
+# The quantiles that bound a 95% interval.
 ENDS = np.array([0.025, 0.975])
 COLUMNS = ["topic", "sentence", "start", "end", "estimate", "lower", "upper", "observed"]
 Groups: TypeAlias = int | slice | Array | list[int]
@@ -22,7 +23,11 @@ Groups: TypeAlias = int | slice | Array | list[int]
 
 @dataclass(frozen=True)
 class Claim:
-    """`span` is in offsets, and by default the window. In a panel, it may be about one `series`."""
+    """One figure with its interval, and its value as `observed` in the raw rows.
+
+    It is about the offsets in `span`, by default the window. In a panel, it may be about one
+    `series`.
+    """
 
     estimate: float
     lower: float
@@ -33,22 +38,23 @@ class Claim:
 
     @classmethod
     def modelled(cls, draws: Array) -> Self:
-        """One that the raw rows have no figure for."""
+        """Return a model's estimate, for which the raw rows have no figure."""
         return cls(float(np.median(draws)), *np.quantile(draws, ENDS).tolist())
 
     @classmethod
     def counted(cls, count: float, span: tuple[float, float] | None = None) -> Self:
+        """Return a fact of the rows, which has no interval."""
         return cls(count, count, count, count, span)
 
     @classmethod
     def expected(cls, law: CountLaw, span: tuple[float, float]) -> Self:
-        """The mean and the range of one count that has not been seen."""
+        """Return the mean and the range of one count that has not been seen."""
         low, high = (float(law.quantile(level)[0]) for level in ENDS)
         return cls(float(law.mean[0]), low, high, span=span)
 
     @classmethod
     def averaged(cls, observed: float, interval: Array) -> Self:
-        """An average of the rows, with an interval that is widened to hold it if it must be."""
+        """Return an average of the rows, with an interval that is widened to hold it if need be."""
         return cls(observed, min(interval[0], observed), max(interval[1], observed), observed)
 
     def text(self, after: str = "") -> str:
@@ -78,16 +84,17 @@ class Totals:
 
     @property
     def rates(self) -> Array:
-        """NaN where nothing was observed."""
+        """Each group's rate, which is NaN where nothing was observed."""
         return self.counts / np.where(self.exposure > 0, self.exposure, np.nan)
 
     def rate(self, groups: Groups = slice(None)) -> Claim:
+        """Return these groups' joint rate, with the interval of Jeffreys's prior."""
         count, exposure = self.counts[groups].sum(), self.exposure[groups].sum()
         ends = stats.gamma.ppf(ENDS, count / self.dispersion + 0.5, scale=self.dispersion)
         return Claim.averaged(count / exposure, ends / exposure)
 
     def ratio(self, groups: Groups, others: Groups) -> Claim:
-        """The first groups' rate over that of the others, which must have events."""
+        """Return the first groups' rate over that of the others, which must have events."""
         counts = np.array([self.counts[groups].sum(), self.counts[others].sum()])
         scale = self.exposure[others].sum() / self.exposure[groups].sum()
         ends = stats.betaprime.ppf(ENDS, *(counts / self.dispersion + 0.5))
@@ -95,11 +102,20 @@ class Totals:
 
 
 def claims_table(statements: Sequence[Statement], axis: Axis) -> pd.DataFrame:
-    """A row for each figure. Points in space have no start or end."""
+    """Return a row for each figure. Points in space have no start or end."""
     pairs = [(statement, claim) for statement in statements for claim in statement.claims]
     rows = [
-        (said.topic, said.sentence, np.nan, np.nan, c.estimate, c.lower, c.upper, c.observed)
-        for said, c in pairs
+        (
+            statement.topic,
+            statement.sentence,
+            np.nan,
+            np.nan,
+            c.estimate,
+            c.lower,
+            c.upper,
+            c.observed,
+        )
+        for statement, c in pairs
     ]
     table = pd.DataFrame(rows, columns=COLUMNS).astype(dict.fromkeys(COLUMNS[2:], float))
     if axis.ndim == 1:
@@ -109,6 +125,6 @@ def claims_table(statements: Sequence[Statement], axis: Axis) -> pd.DataFrame:
 
 
 def as_json(claims: pd.DataFrame) -> str:
-    """A list with an object for each row. Datetimes are ISO 8601, and what is missing is null."""
+    """Write the claims as a JSON list. Datetimes are ISO 8601, and what is missing is null."""
     rows = claims.astype(object).where(claims.notna(), None).to_dict("records")
     return json.dumps(rows, indent=1, ensure_ascii=False, default=pd.Timestamp.isoformat)

@@ -1,4 +1,4 @@
-"""Facts: the total, the latest period against the like one before, and the peak or the waves.
+"""State the facts: the total, the latest period against the one before, and the peak or waves.
 
 Each is a count of the rows, so it has no interval and no model enters it.
 """
@@ -21,22 +21,33 @@ from pymc_intensity.workflow.summaries.whole_periods import WholePeriods
 
 PEAK_STEPS = ("1s", "1min", "1h", "1D", "7D", "month", "year")
 # A peak is given for the shortest of those steps in which it has this many events, or chance would
-# decide it. The record is cut into at most so many of them.
-FEWEST_AT_A_PEAK, MOST_PIECES = 10, 20_000
-# A wave rises to this many times the troughs on both sides, and to this share of the highest.
-WAVE_FACTOR, WAVE_SHARE = 2.5, 0.2
-SHOULDER_FACTOR = 1.5  # the same for a crest that is higher than another wave
-MOST_WAVES = 4  # that are named
-ABOVE_THE_MEDIAN = 2.5  # the least height of a wave, over the usual level of the record
+# decide it.
+FEWEST_AT_A_PEAK = 10
+# The record is cut into at most so many steps, which bounds the work.
+MOST_PIECES = 20_000
+# The thresholds below are judgements of what a reader would call a wave, a burst or a silence.
+# A wave rises to this many times the troughs on both sides.
+WAVE_FACTOR = 2.5
+# It also rises to this share of the highest wave.
+WAVE_SHARE = 0.2
+# A crest that is higher than another wave needs only this factor over its troughs.
+SHOULDER_FACTOR = 1.5
+# The most waves that are named.
+MOST_WAVES = 4
+# The least height of a wave, over the usual level of the record.
+ABOVE_THE_MEDIAN = 2.5
 # A peak towers if it is this many times the median. Then its rise and its decay are told too.
 TOWERING = 8
 # A burst has half of the events of the peak's interval within this share of its length.
 BURST_SHARE = 0.15
-SILENT_SHARE = 0.04  # of the record, from which a stretch without events is told
-LEAST_OF_A_YEAR = 0.15  # from which an unfinished year is told
+# A stretch without events is told from this share of the record on.
+SILENT_SHARE = 0.04
+# An unfinished year is told from this share of a year on.
+LEAST_OF_A_YEAR = 0.15
 
 
-def of_the_total(events: Events, periods: WholePeriods) -> list[Statement]:
+def describe_total(events: Events, periods: WholePeriods) -> list[Statement]:
+    """State the total and its span, and compare the latest period with the one before."""
     record, total = events.record, events.n_events
     first, last = np.flatnonzero(record.exposure.values)[[0, -1]]
     watched = record.exposure.edges[[first, last + 1]]
@@ -47,16 +58,19 @@ def of_the_total(events: Events, periods: WholePeriods) -> list[Statement]:
     sentence = f"There {'was' if total == 1 else 'were'} {plural(total, 'event')} {when}"
     if (unseen := np.diff(record.exposure.gaps.clip(*watched)).sum() / np.ptp(watched)) > 0.005:
         sentence += f", with {unseen:.0%} of that time not observed"
-    said = [Statement("total", f"{sentence}.", [Claim.counted(total, tuple(watched))])]
+    statements = [Statement("total", f"{sentence}.", [Claim.counted(total, tuple(watched))])]
     if periods.are_longer_than_years:
         periods = WholePeriods.years(events)
         if (recent := periods.counts[-5:].sum()) < 5 * FEWEST_AT_A_PEAK:
             run = 5 if recent >= FEWEST_AT_A_PEAK else 10  # years that are taken together
-            return said + _of_the_latest(replace(periods, edges=periods.edges[::-run][::-1]))
-    return said + _of_the_latest(periods) + _of_the_year_so_far(periods, end)
+            return statements + _describe_latest_period(
+                replace(periods, edges=periods.edges[::-run][::-1])
+            )
+    return statements + _describe_latest_period(periods) + _describe_year_so_far(periods, end)
 
 
-def _of_the_latest(periods: WholePeriods) -> list[Statement]:
+def _describe_latest_period(periods: WholePeriods) -> list[Statement]:
+    """Compare the latest period that can be compared with the like one before it."""
     if not (is_compared := periods.are_comparable).any():
         return []
     latest, lag = int(np.flatnonzero(is_compared)[-1]), periods.lag
@@ -77,8 +91,8 @@ def _of_the_latest(periods: WholePeriods) -> list[Statement]:
     return [Statement("total", f"{sentence}.", claims)]
 
 
-def _of_the_year_so_far(years: WholePeriods, end: float) -> list[Statement]:
-    """The time after the last whole year, against the same time a year earlier."""
+def _describe_year_so_far(years: WholePeriods, end: float) -> list[Statement]:
+    """Compare the time after the last whole year with the same time a year earlier."""
     if not (years.are_years and years.events.axis.dated):
         return []
     axis, (earlier, start) = years.events.axis, years.edges[-2:]
@@ -98,7 +112,11 @@ def _of_the_year_so_far(years: WholePeriods, end: float) -> list[Statement]:
 
 
 def peak_pieces(events: Events) -> Pieces:
-    """The intervals of the counts, or days if those are shorter; for times, what holds enough."""
+    """Return the pieces among which the peak is named.
+
+    They are the intervals of the counts, or days if those are shorter. Times are counted in the
+    shortest round steps whose peak holds enough events.
+    """
     axis, record = events.axis, events.record
     least = max(record.length / MOST_PIECES, finest_time(events))
     if axis.dated and record.length > 14 * (day := axis.span("day", "day")):
@@ -117,33 +135,37 @@ def peak_pieces(events: Events) -> Pieces:
             return pieces
 
 
-def of_the_peak(pieces: Pieces, has_a_long_cycle: bool) -> list[Statement]:
-    """The main waves, unless they are the many crests of a cycle, and else the highest count."""
-    counts, seen = pieces.counts, np.flatnonzero(pieces.exposure > 0)
-    if len(seen) < 3 or counts.max() < 3:
+def describe_peak(pieces: Pieces, has_a_long_cycle: bool) -> list[Statement]:
+    """Name the main waves, unless they are the many crests of a cycle; or else the highest
+    count.
+    """
+    counts, observed = pieces.counts, np.flatnonzero(pieces.exposure > 0)
+    if len(observed) < 3 or counts.max() < 3:
         return []
-    crests = _crests(pieces, seen)
+    crests = _crests(pieces, observed)
     if len(crests) > 1 and not (has_a_long_cycle and len(crests) > MOST_WAVES):
         named = np.sort(crests[np.argsort(-counts[crests], kind="stable")[:MOST_WAVES]])
         peaks = words.listing([f"{counts[k]:,} {_when(pieces, k)}" for k in named])
         which = "main waves" if len(named) == len(crests) else "highest of several waves"
         sentence = f"The {which} peaked at {peaks}."
         return [Statement("peak", sentence, [_counted(pieces, k) for k in named])]
-    widths = np.diff(pieces.edges)[seen]
+    widths = np.diff(pieces.edges)[observed]
     peak = int(counts.argmax())
-    median = float(np.median(counts[seen][widths > 0.8 * np.median(widths)]))
+    median = float(np.median(counts[observed][widths > 0.8 * np.median(widths)]))
     adjective = words.per_period(pieces.events.axis, np.median(np.diff(pieces.edges)))
     first = ", first" if np.sum(counts == counts[peak]) > 1 else ""
     sentence = (
         f"The highest {adjective}count was {counts[peak]:,}{first} {_when(pieces, peak)}, against "
         f"a median of {words.number(median, 12)}."
     )
-    said = [Statement("peak", sentence, [_counted(pieces, peak)])]
-    return said + (_of_its_shape(pieces, peak) if counts[peak] > TOWERING * max(median, 2) else [])
+    statements = [Statement("peak", sentence, [_counted(pieces, peak)])]
+    return statements + (
+        _describe_peak_shape(pieces, peak) if counts[peak] > TOWERING * max(median, 2) else []
+    )
 
 
-def of_silences(pieces: Pieces) -> list[Statement]:
-    """Long stretches without events, in a record that is otherwise never that quiet."""
+def describe_silences(pieces: Pieces) -> list[Statement]:
+    """Name long stretches without events, in a record that is otherwise never that quiet."""
     is_empty = (pieces.counts == 0) & (pieces.exposure > 0)
     runs = np.flatnonzero(np.diff(is_empty, prepend=False, append=False)).reshape(-1, 2)
     is_long = np.diff(runs)[:, 0] >= max(SILENT_SHARE * len(pieces), 3)
@@ -163,16 +185,20 @@ def _counted(pieces: Pieces, k: int) -> Claim:
     return Claim.counted(int(pieces.counts[k]), (pieces.recorded[k], pieces.recorded[k + 1]))
 
 
-def _crests(pieces: Pieces, seen: Array) -> Array:
-    """The highest piece of each main wave. Running medians keep a spike or a weekday from one."""
-    counts, span = pieces.counts[seen].astype(float), max(len(seen) // 60, 3) | 1
+def _crests(pieces: Pieces, observed: Array) -> Array:
+    """Return the highest piece of each main wave, among the `observed` ones.
+
+    The counts are smoothed by a running median first, so that no spike or weekday passes for a
+    wave.
+    """
+    counts, span = pieces.counts[observed].astype(float), max(len(observed) // 60, 3) | 1
     axis, width = pieces.events.axis, np.median(np.diff(pieces.edges))
     if axis.dated and width < 1.1 * axis.span("day", "day"):
         span = max(span, 7)
     smooth = ndimage.uniform_filter1d(ndimage.median_filter(counts, span, mode="nearest"), span)
     least = max(WAVE_SHARE * smooth.max(), ABOVE_THE_MEDIAN * np.median(smooth))
-    tops, found = signal.find_peaks(smooth, height=least, prominence=0)
-    troughs = smooth[tops] - found["prominences"]
+    tops, properties = signal.find_peaks(smooth, height=least, prominence=0)
+    troughs = smooth[tops] - properties["prominences"]
     is_clear = np.sqrt(span) * (np.sqrt(smooth[tops]) - np.sqrt(troughs.clip(0))) > 3
     heights, is_wave = smooth[tops], is_clear & (smooth[tops] > WAVE_FACTOR * troughs)
     # A crest that is higher than a wave counts too, although its troughs are shallower.
@@ -185,12 +211,13 @@ def _crests(pieces: Pieces, seen: Array) -> Array:
         crests.append(int(start) + counts[int(start) : int(stop) + 2].argmax())
     # They are no account of a record that has higher counts elsewhere.
     if not crests or counts[crests].max() < counts.max():
-        return seen[:0]
+        return observed[:0]
     least = counts[is_outside].max(initial=2 * FEWEST_AT_A_PEAK)
-    return seen[np.unique(crests)] if counts[crests].min() > least else seen[:0]
+    return observed[np.unique(crests)] if counts[crests].min() > least else observed[:0]
 
 
-def _of_its_shape(pieces: Pieces, peak: int) -> list[Statement]:
+def _describe_peak_shape(pieces: Pieces, peak: int) -> list[Statement]:
+    """Say of a towering peak that it was a brief burst, or how long its flanks lasted."""
     axis, record, counts = pieces.events.axis, pieces.events.record, pieces.counts
     start, end = pieces.edges[peak : peak + 2]
     times, weights = record.tallies[0][:, 0], record.tallies[1]

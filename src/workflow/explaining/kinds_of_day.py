@@ -1,4 +1,4 @@
-"""Whether the day has another shape at weekends, or by a covariate, as the raw counts show it."""
+"""Test whether the day has another shape at weekends, or by a covariate, in the raw counts."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,29 +10,36 @@ from scipy import stats
 from pymc_intensity._types import Array
 from pymc_intensity.events import Events
 from pymc_intensity.events.storage.exposure import midpoints
-from pymc_intensity.workflow.explaining.phases import Phases
+from pymc_intensity.workflow.explaining.cycle_slots import CycleSlots
 
 WEEKEND = "weekend()"
-FEWEST_EVENTS, LEVEL = 100, 0.001
-ANOTHER_SHAPE = 0.1  # the share of a day's events that would have to move to another hour
-WHOLE_DAYS = 0.9  # the share of the days through which a covariate must keep its value
+# Each kind of day needs so many events for its shape to be compared. A judgement.
+FEWEST_EVENTS = 100
+# The significance level. It is strict, since a second daily cycle doubles the model's terms.
+LEVEL = 0.001
+# Shapes differ notably if this share of a day's events would have to move to another hour.
+ANOTHER_SHAPE = 0.1
+# A covariate marks whole days if it keeps one value through this share of them.
+WHOLE_DAYS = 0.9
 
 
 @dataclass(frozen=True, eq=False)
 class KindsOfDay:
+    """Events by the hour, whose variance is `dispersion` times Poisson's."""
+
     events: Events
     dispersion: float
 
     @cached_property
-    def hours(self) -> Phases:
-        return Phases.of(self.events, "day")
+    def hours(self) -> CycleSlots:
+        return CycleSlots.of(self.events, "day")
 
     @property
     def weekend(self) -> Array:
         return np.asarray(self.hours.pieces.wall.day_of_week > 4)
 
     def _flags(self) -> dict[str, Array]:
-        """The covariates with two values that mark whole days, by hour."""
+        """Return by hour the covariates that have two values and mark whole days."""
         table, hours, flags = self.events._covariates, self.hours, {}
         if table is None:
             return {}
@@ -45,7 +52,9 @@ class KindsOfDay:
         return flags
 
     def evidence(self, marked: Array) -> float:
-        """Pearson's statistic against one shape for both kinds; 0 unless they clearly differ."""
+        """Return Pearson's statistic against one shape for both kinds; 0 unless they clearly
+        differ.
+        """
         pieces, slots = self.hours.pieces, self.hours.slots + 24 * marked
         counts, exposure = (
             np.bincount(slots, values, 48).reshape(2, 24)
@@ -63,7 +72,11 @@ class KindsOfDay:
         return statistic if is_clear else 0.0
 
     def shaping(self) -> list[str]:
-        """The covariates that the shape differs by, and the `WEEKEND`; the clearest first."""
-        found = {name: self.evidence(marked) for name, marked in self._flags().items()}
-        found[WEEKEND] = self.evidence(self.weekend)
-        return sorted((name for name in found if found[name]), key=lambda name: -found[name])
+        """Return what the day's shape differs by, among covariates and `WEEKEND`, clearest
+        first.
+        """
+        statistics = {name: self.evidence(marked) for name, marked in self._flags().items()}
+        statistics[WEEKEND] = self.evidence(self.weekend)
+        return sorted(
+            (name for name in statistics if statistics[name]), key=lambda name: -statistics[name]
+        )

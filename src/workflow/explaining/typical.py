@@ -1,4 +1,4 @@
-"""The ratio of two rates in a typical period, which no single storm or wave can decide.
+"""Estimate the ratio of two rates in a typical period, which no single storm or wave can decide.
 
 With enough events it is the median of the periods' own ratios. With few, it is a ratio of sums in
 which no period weighs more than an ordinary busy one. The interval is a bootstrap's, over periods.
@@ -12,7 +12,9 @@ from pymc_intensity.workflow.explaining.claims import ENDS, Claim
 
 # From this median count on the busier side, each period has a ratio of its own.
 FEWEST_FOR_A_MEDIAN = 8
-FEWEST_IN_AN_ERA = 3  # periods
+# An era with fewer periods than this says too little to be tested.
+FEWEST_IN_AN_ERA = 3
+# The resamples of the bootstrap, which are enough for a 95% interval to two digits.
 RESAMPLES = 400
 # The fit must show at least this share of the rows' figure, on the log scale, and the reverse.
 AGREEMENT = 0.5
@@ -21,12 +23,14 @@ OVERWHELMING = 10.0
 
 
 def weights_of(totals: Array) -> Array:
-    """By period, a weight that scales its `totals` down to their upper quartile, or to 3."""
+    """Return for each period a weight that scales its total down to the upper quartile, or to 3."""
     return np.minimum(max(np.quantile(totals, 0.75), 3) / np.maximum(totals, 1), 1)
 
 
 def eras_of(periods: Array) -> list[Array]:
-    """Their two halves and their last quarter, if there are enough of them."""
+    """Return the periods' two halves and their last quarter, as far as those have enough of
+    them.
+    """
     eras = [*np.array_split(periods, 2), np.array_split(periods, 4)[-1]]
     return [era for era in eras if len(era) >= FEWEST_IN_AN_ERA]
 
@@ -36,7 +40,9 @@ def _logs(ratios: Array) -> Array:
 
 
 def typical_ratio(counts: Array, exposure: Array, fitted: float) -> Claim | None:
-    """From arrays by (period, side). None unless it is clear, and the `fitted` ratio agrees.
+    """Return the typical ratio of two sides, if it is clear and the `fitted` ratio agrees.
+
+    `counts` and `exposure` are by (period, side).
 
     It must also survive leaving out the period that weighs most, and hold in both halves of the
     record and in its last quarter, since the habit of one era is not typical.

@@ -1,4 +1,8 @@
-"""The ends of a record, where they are stray, incomplete or late in being reported."""
+"""Find the ends of a record that are stray, incomplete or late in being reported.
+
+The last counts are set against a `Baseline` that has not seen them. The rules are our own, and
+their thresholds are judgements.
+"""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -20,16 +24,23 @@ from pymc_intensity.workflow.checks.fine_steps import baseline_of
 from pymc_intensity.workflow.explaining.claims import Claim, Statement
 
 INCOMPLETE = "incomplete"
-MOST_LATE = 14  # intervals
-SHORT, CLEARLY = 0.85, 0.005  # the last count over its mean, and its p-value
-HALF, PERHAPS = 0.5, 0.05  # the same for a week or more, which a file's end often cuts
-PROBABLY = 0.2  # the p-value by which a count before it falls short too
-FADING = 0.75  # the most that the last count's share can be of that in the first half of late ones
+# At most so many last intervals can be late: two weeks of daily counts.
+MOST_LATE = 14
+# The last count falls short if it is below this share of its mean, at this p-value.
+SHORT = 0.85
+CLEARLY = 0.005
+# The same for an interval of a week or more, which a file's end often cuts.
+HALF = 0.5
+PERHAPS = 0.05
+# At this p-value, a count before a short one falls short too.
+PROBABLY = 0.2
+# Late counts dwindle if the last one's share of its mean is below this part of the first half's.
+FADING = 0.75
 
 
 @dataclass(frozen=True)
 class Unfinished:
-    """From the offset `start` to the window's `end`, in so many `intervals`."""
+    """An incomplete end: so many `intervals`, from the offset `start` to the window's `end`."""
 
     start: float
     end: float
@@ -39,7 +50,7 @@ class Unfinished:
 
     @classmethod
     def of(cls, events: Events) -> Self | None:
-        """One or two low counts, or more that dwindle. A longer, level run of them is a change."""
+        """Find one or two low last counts, or more that dwindle. A long, level run is a change."""
         record = events.record
         if not record.is_counts or events.axis.folded or len(record.cells) <= FEWEST_INTERVALS:
             return None
@@ -60,7 +71,7 @@ class Unfinished:
         return cls(*span, late, int(counts[-late:].sum()), expected)
 
     def written_start(self, axis: Axis) -> float | str:
-        """As a line of code would give it."""
+        """Return the start as a line of code would give it."""
         start = axis.labels(np.array([self.start])).tolist()[0]
         return str(start).removesuffix(" 00:00:00") if axis.dated else start
 
@@ -78,9 +89,11 @@ class Unfinished:
 
 
 def _number_short(baseline: Baseline, most: int) -> int:
+    """Return how many of the `most` last intervals look incomplete."""
     axis, cells, size = baseline.events.axis, baseline.events.record.cells, len(baseline.edges) - 1
 
     def judged(number: int) -> tuple[Array, Array]:
+        """Return the last counts' lower tails, and their shares of their means."""
         law, counts = baseline.given_others([(size - number, size)], True), cells.counts[-number:]
         return law.at_most(counts), counts / law.mean
 
@@ -103,7 +116,7 @@ def _number_short(baseline: Baseline, most: int) -> int:
 
 
 def _ends_low(events: Events) -> bool:
-    """Beside the rates before it, a week apart if the intervals are short. That saves most fits."""
+    """Say whether the last rate is below earlier ones. This cheap test saves most fits."""
     cells, axis = events.record.cells, events.axis
     rates, width = cells.counts / cells.exposure, np.median(np.diff(cells.edges[0]))
     lag = max(round(axis.span("week", "week") / width), 1) if axis.dated else 1
@@ -116,10 +129,9 @@ def _was_receding(rates: Array, late: int) -> bool:
     if late < 3:
         return False
     run = max(late // 2, 2)
-    earlier, before, last = (
-        rates[a:b].mean()
-        for a, b in ((-late - 2 * run, -late - run), (-late - run, -late), (-late, None))
-    )
+    earlier = rates[-late - 2 * run : -late - run].mean()
+    before = rates[-late - run : -late].mean()
+    last = rates[-late:].mean()
     return bool(before < SHORT * earlier and (before / earlier) ** 3 < last / before)
 
 
@@ -130,7 +142,7 @@ def _dwindle(shares: Array) -> bool:
 
 
 def without_loose_ends(events: Events, keep_last: bool) -> tuple[Events, str, list[Statement]]:
-    """Times without stray or late-reported ends, the call that cuts them, and what to say of it."""
+    """Cut stray or late-reported ends off times. Return the rest, the call, and a statement."""
     axis, record, late = events.axis, events.record, events._late_reports
     if record.points is None or not (axis.dated and record.n_events) or events._replicates:
         return events, "", []
@@ -160,6 +172,7 @@ def without_loose_ends(events: Events, keep_last: bool) -> tuple[Events, str, li
 
 
 def _midnights_around(events: Events, time: float) -> Array:
+    """Return the offsets of the midnights before and after a time."""
     day, length = events.axis.span("day", "day"), events.record.length
     edges = round_edges(events.axis, "1D", max(time - 2 * day, 0), min(time + 2 * day, length))
     return edges[locate(edges, np.array([time]), 1e-6 * day)[0] :][:2]

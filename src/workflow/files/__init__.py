@@ -1,1 +1,1 @@
-"""Saved fits and reports."""
+"""This package saves and loads fits, and writes reports."""

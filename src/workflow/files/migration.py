@@ -1,4 +1,4 @@
-"""A fit that an earlier release saved, brought up to what today's results hold."""
+"""Bring a fit that an earlier release saved up to what today's results hold."""
 
 import json
 from typing import Any
@@ -13,7 +13,10 @@ SAMPLE_DIMS = "sample_dims"
 
 
 def migrated(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    """Formats 1 to 3 kept a path's padding, and stored lists among the attributes as JSON."""
+    """Return a saved fit's groups in today's form.
+
+    Formats 1 to 3 kept a path's padding, and stored lists among the attributes as JSON.
+    """
     described = groups["constant_data"]
     if described.attrs["intensity_format"] > 3:
         return groups

@@ -1,4 +1,4 @@
-"""The pieces of a self-contained HTML page, in which the user's text stays text."""
+"""Build the pieces of a self-contained HTML page, in which the user's text stays text."""
 
 import base64
 import io
@@ -30,11 +30,12 @@ h1 { font-size: clamp(1.3rem, 5vw, 2rem) }
 summary { cursor: pointer; color: #1a5fb4 }
 """
 Size: TypeAlias = tuple[float, float]
-PANEL = 4.6, 3.3  # inches
+# The size of one plot among several, in inches.
+PANEL = 4.6, 3.3
 
 
 def png(figure: Figure, dpi: int = 100) -> bytes:
-    """Only a map leaves margins to trim, and trimming draws the figure twice."""
+    """Return a figure as PNG. Only a map is trimmed, since trimming draws the figure twice."""
     buffer, trim = io.BytesIO(), any(ax.get_aspect() != "auto" for ax in figure.axes)
     figure.savefig(buffer, format="png", dpi=dpi, bbox_inches="tight" if trim else None)
     return buffer.getvalue()
@@ -51,7 +52,7 @@ def image(figure: Figure, description: str) -> str:
 def side_by_side(
     number: int, draw: Callable[[list[Axes]], object], description: str, size: Size = PANEL
 ) -> str:
-    """Each is an image of its own, so that they stand in a column on a narrow screen."""
+    """Return several plots, each an image of its own, so that a narrow screen stacks them."""
     figures = [Figure(figsize=size, layout="constrained") for _ in range(number)]
     draw([figure.add_subplot() for figure in figures])
     return f'<div class="panels">{"".join(image(f, description) for f in figures)}</div>'
@@ -73,7 +74,7 @@ def page(title: str, body: str) -> bytes:
 
 
 def picture(draw: Callable[[Axes], object], wide: Size, narrow: Size, description: str) -> str:
-    """Drawn twice, for a wide screen and for a phone's."""
+    """Return a plot that is drawn twice, for a wide screen and for a phone's."""
     small, large = (Figure(figsize=size, layout="constrained") for size in (narrow, wide))
     for figure in (small, large):
         draw(figure.add_subplot())
@@ -82,7 +83,7 @@ def picture(draw: Callable[[Axes], object], wide: Size, narrow: Size, descriptio
 
 
 def periods_table(periods: pd.DataFrame) -> str:
-    """An answer's counts by whole period, if it has any."""
+    """Return the section with an answer's counts by whole period, if it has any."""
     if periods.empty:
         return ""
     forms = {"count": "{:,}".format, "ratio": "{:.2f}".format}

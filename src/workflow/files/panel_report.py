@@ -1,4 +1,4 @@
-"""The report on a panel. Its length does not grow with the series, but for one folded table."""
+"""Write the report on a panel. Apart from one folded table, it does not grow with the series."""
 
 from collections.abc import Iterable
 from html import escape
@@ -6,7 +6,7 @@ from html import escape
 from matplotlib.axes import Axes
 
 from pymc_intensity.workflow import words
-from pymc_intensity.workflow.explaining.panel_answer import PanelExplanation
+from pymc_intensity.workflow.explaining.panel_explanation import PanelExplanation
 from pymc_intensity.workflow.files.pages import paragraphs, periods_table, picture, side_by_side
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.maps import plot_map
@@ -25,15 +25,16 @@ THE_TABLE = (
 
 
 def panel_section(answer: PanelExplanation, warnings: Iterable[str]) -> str:
+    """Return the body of the report, as HTML."""
     fit = Fit.read(answer.fit)
-    panel, height = fit.many.panel, ranking_height(len(fit.many.names))
-    told = [text for topic, text in answer.findings.items() if topic != "unexplained"]
+    panel, height = fit.panel_rates.panel, ranking_height(len(fit.panel_rates.names))
+    sentences = [text for topic, text in answer.findings.items() if topic != "unexplained"]
     parts = [
-        paragraphs(told, "answer"),
+        paragraphs(sentences, "answer"),
         paragraphs([answer._footnote]),
         paragraphs(warnings, "fault"),
     ]
-    has_time = len(fit.many.jumps) > 2
+    has_time = len(fit.panel_rates.jumps) > 2
     if has_time:
         total = picture(
             answer._total.plot, (9.5, 4.2), (4.6, 3.9), "The rate of the series together"
@@ -46,7 +47,7 @@ def panel_section(answer: PanelExplanation, warnings: Iterable[str]) -> str:
         "The series by their mean rates",
     )
     parts += ["<h2>The series, ranked</h2>", ranking]
-    if fit.many.borders is not None:
+    if fit.panel_rates.borders is not None:
         parts.append(
             picture(lambda ax: plot_map(answer.fit, ax=ax), (9.5, 5.5), (4.6, 3.6), "The map")
         )
@@ -65,13 +66,13 @@ def panel_section(answer: PanelExplanation, warnings: Iterable[str]) -> str:
 
 
 def _multiples(fit: Fit, answer: PanelExplanation) -> list[str]:
-    """Those that the answer names come first."""
-    spread = [fit.many.names[s] for s in shown_series(fit.many, None, None)]
+    """Return the small plots of some series, among which those that the answer names come first."""
+    spread = [fit.panel_rates.names[s] for s in shown_series(fit.panel_rates, None, None)]
     names = list(dict.fromkeys([*answer.claims["series"].dropna(), *spread]))[:MOST_MULTIPLES]
 
     def draw(axes: list[Axes]) -> None:
         for name, ax in zip(names, axes, strict=True):
             draw_multiples(fit, [name], ax, 0.95)
 
-    title = "Each series" if len(names) == len(fit.many.names) else "Some of the series"
+    title = "Each series" if len(names) == len(fit.panel_rates.names) else "Some of the series"
     return [f"<h2>{title}</h2>", side_by_side(len(names), draw, "One series's rate", (3.8, 2.3))]

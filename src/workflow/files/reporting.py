@@ -1,4 +1,4 @@
-"""Fits as one self-contained HTML page."""
+"""Write a report on fits, as one self-contained HTML page."""
 
 from collections.abc import Callable, Iterable, Mapping
 from html import escape
@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 from pymc_intensity._types import FilePath
-from pymc_intensity.workflow.explaining.account import Account, Explanation
-from pymc_intensity.workflow.explaining.answer import explain_series
-from pymc_intensity.workflow.explaining.clues import clues_in
-from pymc_intensity.workflow.explaining.panel_answer import PanelExplanation, total_of
+from pymc_intensity.workflow.explaining.explain import explain_series
+from pymc_intensity.workflow.explaining.explanation import Explanation, FitSummary
+from pymc_intensity.workflow.explaining.panel_explanation import PanelExplanation, total_of
+from pymc_intensity.workflow.explaining.screening import features_of
 from pymc_intensity.workflow.files.pages import (
     image,
     page,
@@ -40,12 +40,14 @@ READING_THE_TABLE = (
     "more than about twice its standard error, dse. Unreliable parts may flatter a model. One that "
     "is too coarse misses a peak or a step that the data clearly show."
 )
-LEFT_OUT, FORWARD = "left-out parts of the window", "the later events from the earlier ones"
+LEFT_OUT = "left-out parts of the window"
+FORWARD = "the later events from the earlier ones"
 Spelling: TypeAlias = Callable[[str, str], str]
 """Rewords advice, given the name of the model that it concerns."""
 
 
 def curves_figure(fits: Mapping[str, Result]) -> Figure:
+    """Return a figure with each fit's curve on axes of its own."""
     columns, flat = min(2, len(fits)), events_of(next(iter(fits.values()))).ndim == 1
     rows = -(-len(fits) // columns)
     size = (5.5 * columns + 3 * (columns == 1), (2.9 if flat else 4.2) * rows + (columns == 1))
@@ -55,7 +57,7 @@ def curves_figure(fits: Mapping[str, Result]) -> Figure:
 
 
 def draw_curves(fits: Mapping[str, Result], axes: list[Axes]) -> None:
-    """Each on its own axes, and all on one scale."""
+    """Draw each fit on its own axes, and all on one scale."""
     for k, (ax, (name, idata)) in enumerate(zip(axes, fits.items(), strict=True)):
         plot_intensity(idata, ax=ax, color=f"C{k}")
         ax.set_title(plain(name), loc="left", fontsize="medium")
@@ -71,31 +73,31 @@ def draw_curves(fits: Mapping[str, Result], axes: list[Axes]) -> None:
         ax.set_ylim(0, 1.05 * tops[-1])
 
 
-def main_figure(account: Account | PanelExplanation) -> Figure:
+def main_figure(summary: FitSummary | PanelExplanation) -> Figure:
     figure = Figure(figsize=(9.5, 4.6), layout="constrained")
-    account.plot(figure.add_subplot())
+    summary.plot(figure.add_subplot())
     return figure
 
 
-def _opening(account: Account, warnings: Iterable[str], spell: Spelling) -> list[str]:
-    """The answer, its figure, and the rate's parts."""
-    told = account.sentences
-    fit, caveats = Fit.of(account.fit), account.findings.get("unexplained")
+def _opening(summary: FitSummary, warnings: Iterable[str], spell: Spelling) -> list[str]:
+    """Return the report's opening: the answer, its figure, and the rate's parts."""
+    sentences = summary.sentences
+    fit, caveats = Fit.of(summary.fit), summary.findings.get("unexplained")
     name = fit.name
     parts = [
-        paragraphs((spell(text, name) for text in told), "answer"),
-        paragraphs([account._footnote]),
+        paragraphs((spell(text, name) for text in sentences), "answer"),
+        paragraphs([summary._footnote]),
     ]
-    if account.verdict.ok:
-        parts.append(_verdict(account.verdict, name, spell))
+    if summary.verdict.ok:
+        parts.append(_verdict(summary.verdict, name, spell))
     elif caveats:
         parts.append(paragraphs([spell(caveats, name)], "fault"))
     parts.append(paragraphs((spell(text, name) for text in warnings), "fault"))
-    parts.append(picture(account.plot, (9.5, 4.6), (4.6, 3.9), "The rate, and any forecast"))
-    parts.append(periods_table(account.periods))
-    if further := account._further_sentences:
+    parts.append(picture(summary.plot, (9.5, 4.6), (4.6, 3.9), "The rate, and any forecast"))
+    parts.append(periods_table(summary.periods))
+    if further := summary._further_sentences:
         parts += ["<h2>Further findings</h2>", paragraphs(spell(text, name) for text in further)]
-    if (ahead := account._ahead) and is_busy(fit):
+    if (ahead := summary._ahead) and is_busy(fit):
         figure = Figure(figsize=(9.5, 3.4), layout="constrained")
         draw_forecast(figure.add_subplot(), fit, ahead.future, ahead.draws)
         parts += [
@@ -104,7 +106,7 @@ def _opening(account: Account, warnings: Iterable[str], spell: Spelling) -> list
         ]
     if (number := panel_count(fit)) > 1:
         drawn = side_by_side(
-            number, lambda axes: plot_components(account.fit, ax=axes), "A component"
+            number, lambda axes: plot_components(summary.fit, ax=axes), "A component"
         )
         parts += ["<h2>The parts of the rate</h2>", drawn]
     return parts
@@ -144,7 +146,7 @@ def section(
     warnings: Iterable[str] = (),
     spell: Spelling = lambda text, _: text,
 ) -> str:
-    """The body of a report on one set of events. `spell` may reword the checks' advice."""
+    """Return the body of a report on one set of events. `spell` may reword the checks' advice."""
     if isinstance(result, PanelExplanation):
         return panel_section(result, warnings)
     if isinstance(result, Explanation):
@@ -157,15 +159,16 @@ def section(
         )
         (name, verdict), several = next(iter(verdicts.items())), len(verdicts) > 1
         source = f"By the model {name}{f', the best of {len(verdicts)}' if several else ''}:"
-        account = Account._of(result.best, clues_in(events), verdict)
-        parts = [paragraphs([source]), *_opening(account, warnings, spell)]
+        summary = FitSummary._of(result.best, features_of(events), verdict)
+        parts = [paragraphs([source]), *_opening(summary, warnings, spell)]
         failed = [f"{name} failed: {reason}" for name, reason in result.failures.items()]
         parts += _comparison(result) if several else [paragraphs(failed, "fault")]
     parts += _checks(verdicts, events.ndim, spell)
     return "\n".join([*parts, "<h2>The data</h2>", events._repr_html_(), paragraphs(events.notes)])
 
 
-def account_of_panel(idata: Result) -> PanelExplanation:
+def explanation_of_panel(idata: Result) -> PanelExplanation:
+    """Explain a panel's fit that `explain` did not make."""
     events, opening = total_of(events_of(idata))
     return PanelExplanation._of(
         idata, explain_series(events, keep_last=True), opening, "", 0, False
@@ -184,7 +187,7 @@ def report(
     `fits` is a result, a dictionary of results, or what `fit_all` or `explain` returned.
     """
     if _compat.is_result(fits) and Fit.read(fits).is_panel:
-        fits = account_of_panel(fits)
+        fits = explanation_of_panel(fits)
     elif _compat.is_result(fits):
         fits = {Fit.of(fits).name: fits}
     result = compared(fits, REFITS, None, {}, {}, {}) if isinstance(fits, Mapping) else fits

@@ -1,4 +1,4 @@
-"""Results as netCDF files, and writing that never leaves half a file."""
+"""Save and load results as netCDF files, without ever leaving half a file."""
 
 import hashlib
 import io
@@ -27,7 +27,7 @@ from pymc_intensity.workflow.fitting.sets import has_several_sets
 
 
 def write_whole(path: FilePath, content: bytes) -> None:
-    """Into a file beside `path`, which takes its name only once it is complete."""
+    """Write into a file beside `path`, which takes that name only once it is complete."""
     path = Path(path).expanduser().resolve()
     draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
     try:
@@ -45,13 +45,13 @@ def write_whole(path: FilePath, content: bytes) -> None:
 
 
 def file_stem(name: object, *more: bytes) -> str:
-    """A safe file name for the user's text. Its hash tells apart what it cannot show."""
+    """Return a safe file name for the user's text. A hash tells apart what it cannot show."""
     digest = hashlib.sha256(b"\0".join([repr(name).encode(), *more])).hexdigest()[:12]
     return f"{re.sub(r'[^A-Za-z0-9]+', '_', str(name)).strip('_')[:40] or 'series'}-{digest}"
 
 
 def _storable(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
-    """netCDF holds numbers and text. Anything else becomes JSON, unless ArviZ needs it as it is."""
+    """Return attributes that netCDF can hold. Other values become JSON, unless ArviZ needs them."""
 
     def stored(value: Any) -> object:
         if isinstance(value, bool | np.bool_):
@@ -66,16 +66,15 @@ def _storable(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
 
 
 def as_netcdf(idata: Result, slim: bool = False) -> bytes:
-    """In memory, since HDF5 does not recover from a disk that fills up."""
+    """Return a result's file, built in memory since HDF5 does not recover from a full disk."""
     Fit.read(idata)
     groups, encoding = {"/": xr.Dataset(attrs=_storable(idata.attrs))}, {}
-    own, packing = (
-        groups_to_save(idata),
-        {"zlib": True, "complevel": 2, "shuffle": True} if slim else {},
-    )
+    stored = groups_to_save(idata)
+    packing = {"zlib": True, "complevel": 2, "shuffle": True} if slim else {}
     if slim:
-        own, groups["/"].attrs[slimming.FLAG] = slimming.slimmed(idata, own), 1
-    for name, group in own.items():
+        stored = slimming.slimmed(idata, stored)
+        groups["/"].attrs[slimming.FLAG] = 1
+    for name, group in stored.items():
         groups[name] = (
             group.drop_encoding().drop_attrs(deep=False).assign_attrs(_storable(group.attrs))
         )
@@ -95,7 +94,7 @@ def as_netcdf(idata: Result, slim: bool = False) -> bytes:
 
 
 def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Blocks of up to a million numbers, each with its own checksum."""
+    """Return the shape of blocks of up to a million numbers, each of which gets a checksum."""
     sizes: list[int] = []
     for length in reversed(shape):
         sizes.insert(0, max(1, min(length, 2**20 // int(np.prod(sizes)))))

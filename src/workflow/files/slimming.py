@@ -1,4 +1,4 @@
-"""A result without all that follows from its draws, and that result made whole again."""
+"""Strip a result of all that follows from its draws, and make it whole again."""
 
 from dataclasses import replace
 
@@ -12,10 +12,12 @@ from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.extension import complete
 
 FLAG = "intensity_slim"
-LARGE = 2**17  # numbers in a variable, beyond which it is kept in single precision
+# A variable with more numbers than this, a megabyte, is kept in single precision.
+LARGE = 2**17
 
 
 def slimmed(idata: Result, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """Return the groups without the grid, the derived variables and the log-likelihood."""
     fit, groups = Fit.read(idata), dict(groups)
     posterior = fit.samples.drop_vars(
         ["intensity", "category_intensity", *fit.curve.added], errors="ignore"
@@ -29,7 +31,7 @@ def slimmed(idata: Result, groups: dict[str, xr.Dataset]) -> dict[str, xr.Datase
 
 
 def restore(result: Result) -> None:
-    """In place, for a result that was read from a slim file."""
+    """Compute again, in place, what was left out of a slim file."""
     fit = Fit.read(result)
     single = {n: v.astype(float) for n, v in fit.samples.items() if v.dtype == np.float32}
     _compat.set_group(result, "posterior", fit.samples.assign(single))

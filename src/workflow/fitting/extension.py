@@ -136,7 +136,7 @@ def complete(fit: Fit, progressbar: bool) -> None:
     if any("term" in dims for dims, _ in parts.values()):
         coords["term"] = list(fit.curve.coefficients(fit.draws(1)))
     if fit.is_panel:
-        coords["series"] = fit.many.names
+        coords["series"] = fit.panel_rates.names
     added = fit.dataset(parts, **coords)
     added.variables["intensity"].attrs["description"] = f"events {per_unit(fit.events.axis)}"
     _merge(idata, group, added)
@@ -145,9 +145,11 @@ def complete(fit: Fit, progressbar: bool) -> None:
     elif group == "posterior":
         progress = "Computing the log-likelihood" if progressbar else None
         if fit.is_panel:
-            terms = _panel_terms(fit, fit.many)
+            terms = _panel_terms(fit, fit.panel_rates)
             names = tuple(str(name) for name, values in fit.samples.items() if values.ndim == 2)
-            idata.attrs[ATTRIBUTE] = fit.many.as_prior({**fit.draws(names=names), **fit.draws()})
+            idata.attrs[ATTRIBUTE] = fit.panel_rates.as_prior(
+                {**fit.draws(names=names), **fit.draws()}
+            )
         else:
             terms = fit.map(*fit.curve.cell_terms(record), progress=progress)
         labelled = fit.dataset({"events": (("cell",), terms)}, **cell_coords(fit))
@@ -177,15 +179,15 @@ def cover_all_sets(fit: Fit) -> None:
     _compat.set_group(fit.result, "log_likelihood", labelled)
 
 
-def _panel_terms(fit: Fit, many: PanelRates) -> Array:
+def _panel_terms(fit: Fit, panel_rates: PanelRates) -> Array:
     """Return the log-probability of each of a panel's counts, by (draw, cell)."""
-    draws, (counts, exposure) = fit.draws(), many.cells
-    observed, overdispersions = many.observed, many.overdispersions(draws)
+    draws, (counts, exposure) = fit.draws(), panel_rates.cells
+    observed, overdispersions = panel_rates.observed, panel_rates.overdispersions(draws)
     bounds = np.append(0, observed.sum(axis=1).cumsum())
     terms = np.empty((len(next(iter(draws.values()))), bounds[-1]))
 
     def fill(s: int) -> None:
-        means = (many.step_rates(draws, s) * exposure[s])[:, observed[s]]
+        means = (panel_rates.step_rates(draws, s) * exposure[s])[:, observed[s]]
         overdispersion = None if overdispersions is None else overdispersions[:, s]
         logs = log_probabilities(counts[s, observed[s]], means, overdispersion)[0]
         terms[:, bounds[s] : bounds[s + 1]] = logs
@@ -237,10 +239,13 @@ def cell_coords(fit: Fit) -> dict[str, Any]:
     axis, cells = fit.events.axis, fit.events.record.cells
     coords: dict[str, Any] = {"cell": np.arange(len(cells))}
     if fit.is_panel:
-        (series, steps), stamps = np.nonzero(fit.many.observed), axis.stamps(fit.many.jumps)
+        (series, steps), stamps = (
+            np.nonzero(fit.panel_rates.observed),
+            axis.stamps(fit.panel_rates.jumps),
+        )
         return {
             "cell": np.arange(len(steps)),
-            "cell_series": ("cell", np.array(fit.many.names)[series]),
+            "cell_series": ("cell", np.array(fit.panel_rates.names)[series]),
             "cell_start": ("cell", stamps[steps]),
             "cell_end": ("cell", stamps[steps + 1]),
         }

@@ -21,7 +21,7 @@ def select(idata: Result, name: object) -> Result:
     It has the same draws. Its LOO leaves out a cell of those events, and keeps all the others.
     """
     if (fit := Fit.read(idata)).is_panel:
-        return _one_series(fit, place_of("name", name, fit.many.names))
+        return _one_series(fit, place_of("name", name, fit.panel_rates.names))
     named = described_sets(idata)
     if name not in named:
         raise ValueError(f"name must be one of {', '.join(map(repr, named))}, not {name!r}.")
@@ -48,7 +48,7 @@ def select(idata: Result, name: object) -> Result:
 def _one_series(panel: Fit, s: int) -> Result:
     """Return a whole result for the panel's series at index `s`."""
     fit = panel.of_series(s)
-    result, settings = fit.result, {"series": panel.many.names[s]}
+    result, settings = fit.result, {"series": panel.panel_rates.names[s]}
     attach(
         result,
         describe(Description(fit.name, fit.events, fit.curve, settings, {}, []), fit.modified),

@@ -1,1 +1,1 @@
-"""One model for each of many series."""
+"""This package fits one model to each of many series, separately."""

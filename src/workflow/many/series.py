@@ -1,4 +1,4 @@
-"""`sample_many`: one model for each of many series."""
+"""This module holds `sample_many`, which fits many series in parallel and can be resumed."""
 
 import json
 import threading
@@ -37,6 +37,7 @@ from pymc_intensity.workflow.scoring.zoo import chosen_models
 if TYPE_CHECKING:
     from distributed import Client
 
+# The runs are short, since there are many. The table shows which of them need more draws.
 DEFAULTS = {"draws": 400, "tune": 200}
 _one_at_a_time = threading.Lock()  # PyTensor is not safe in the threads of a Dask worker
 
@@ -79,6 +80,7 @@ class ManyFits(Mapping[Any, Result]):
 
 
 def _fit_one(payload: bytes) -> bytes:
+    """Fit one series in a worker, and return the result as the bytes of a netCDF file."""
     build, events, model_options, options = cloudpickle.loads(payload)
     with (
         _one_at_a_time,
@@ -103,6 +105,7 @@ def _fit_one(payload: bytes) -> bytes:
 
 
 def _summary(path: Path) -> dict[str, Any] | None:
+    """Return a saved fit's row of the table, or None if the file is missing or damaged."""
     import h5py
 
     try:
@@ -113,7 +116,7 @@ def _summary(path: Path) -> dict[str, Any] | None:
 
 
 def _agreed_seed(folder: Path, settings: dict[str, Any], seed: int | None) -> int:
-    """A folder holds the fits of one model, one set of options and one seed."""
+    """Return the folder's seed, after checking that it holds fits of these same settings."""
     path = folder / "settings.json"
     old = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
     settings["random_seed"] = (
@@ -132,6 +135,8 @@ def _agreed_seed(folder: Path, settings: dict[str, Any], seed: int | None) -> in
 
 
 def _written(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options as JSON can hold them."""
+
     def one(value: Any) -> object:
         try:
             return encode(value)
@@ -204,9 +209,10 @@ def sample_many(
     waiting, resumed, failures = [name for name in series if name not in rows], len(rows), {}
 
     def payload(name: object) -> bytes:
-        own = np.random.SeedSequence([seed, int(file_stem(keys[name])[-12:], 16)]).generate_state(1)
+        entropy = [seed, int(file_stem(keys[name])[-12:], 16)]
+        series_seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
         return cloudpickle.dumps(
-            (build, series[name], model_options, options | {"random_seed": int(own[0])})
+            (build, series[name], model_options, options | {"random_seed": series_seed})
         )
 
     jobs = ((name, payload(name)) for name in waiting)
@@ -235,6 +241,7 @@ def sample_many(
 
 
 def _report(table: pd.DataFrame, failures: dict[Any, str], method: str) -> None:
+    """Warn of the series that failed, did not converge or gave warnings."""
     if failures:
         name, reason = next(iter(failures.items()))
         checks.warn(

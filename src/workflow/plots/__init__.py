@@ -1,1 +1,1 @@
-"""Every plot. Nothing that fits, scores or summarises imports these."""
+"""This package holds every plot. Nothing that fits, scores or summarises imports it."""

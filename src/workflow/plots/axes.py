@@ -1,4 +1,4 @@
-"""Drawing on Matplotlib axes that show a window in the user's own terms."""
+"""Draw on Matplotlib axes that show a window in the user's own terms."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,16 +17,20 @@ from pymc_intensity.events.time import clock
 Panels: TypeAlias = Sequence[Axes] | Array
 """Several Matplotlib axes."""
 
+# A rug has at most so many ticks, since more would merge into a solid bar.
 RUG_EVENTS = 3000
 
 
 def plain(text: object) -> str:
-    """The user's text, such that Matplotlib reads no formula in it and hides no legend entry."""
+    """Escape the user's text, so that Matplotlib reads no formula in it and hides no legend
+    entry.
+    """
     text = str(text).replace("$", r"\$")
     return "\u200b" + text if text.startswith("_") else text
 
 
 def axes_or_new(ax: Axes | Panels | None, size: tuple[float, float] = (8, 3.8)) -> Axes:
+    """Return the user's axes, or new ones of this size in inches."""
     if ax is not None:
         return ax if isinstance(ax, Axes) else axes_row(ax, 1, size)[0]
     import matplotlib.pyplot as plt
@@ -37,7 +41,7 @@ def axes_or_new(ax: Axes | Panels | None, size: tuple[float, float] = (8, 3.8)) 
 def axes_row(
     ax: Axes | Panels | None, number: int, size: tuple[float, float], most: int = 4
 ) -> Array:
-    """`number` axes: the user's, or new ones of the given `size`, at `most` so many to a row."""
+    """Return `number` axes: the user's, or new ones of this `size`, at `most` so many to a row."""
     if ax is not None:
         given = np.array(ax, dtype=object).ravel()
         if len(given) != number:
@@ -70,7 +74,7 @@ def label_time(ax: Axes, axis: Axis, start: float = 0.0) -> None:
 
 
 def _label_calendar(ax: Axes, axis: Axis) -> bool:
-    """Clock times, weekdays or dates on an axis that is folded by a day, week, month or year."""
+    """Label an axis that is folded by a day, week, month or year. Return whether it is such."""
     if axis.months in (1, 12):
         start = pd.Timestamp(2024, 1, 1)  # a leap year's January has every day and month
         dates = start + pd.to_timedelta([0, 4, 9, 14, 19, 24, 29], "D")
@@ -99,7 +103,7 @@ def draw_curve(
     color: ColorType | None,
     median: bool = False,
 ) -> None:
-    """The mean or `median` of (draws, x) values, and their bands."""
+    """Draw the mean or `median` of values by (draw, x), and their bands."""
     probs = sorted((checks.probability("prob", p) for p in np.ravel(prob).tolist()), reverse=True)
     name = f"posterior {'median' if median else 'mean'}" if label is None else plain(label)
     middle = np.median(values, axis=0) if median else values.mean(axis=0)
@@ -116,7 +120,7 @@ def draw_curve(
 
 
 def draw_rug(ax: Axes, x: Array) -> None:
-    """A tick at each of the sorted `x`; beyond 3,000, at evenly spaced ranks."""
+    """Draw a tick at each of the sorted `x`; beyond 3,000, at evenly spaced ranks."""
     x = x[:: max(1, -(-len(x) // RUG_EVENTS))]
     style: dict[str, Any] = {
         "color": "0.15",

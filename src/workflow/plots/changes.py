@@ -1,4 +1,4 @@
-"""The plot of a rate's forms and changes."""
+"""Plot the forms that a rate passes through, and its changes."""
 
 import numpy as np
 

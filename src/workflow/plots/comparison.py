@@ -1,4 +1,4 @@
-"""Plots that set fits side by side."""
+"""Plot several fits side by side."""
 
 from collections.abc import Mapping
 
@@ -52,19 +52,19 @@ def plot_advantage(
     events = next(iter(read.values())).events
     if len(read) < 2 or (events.ndim > 1 and len(read) > 2):
         raise ValueError("Give two fits; in time, more are allowed.")
-    (first, own), *others = comparison.score_all(read, refits, seconds).items()
+    (first, leading), *others = comparison.score_all(read, refits, seconds).items()
     if events.ndim > 1:
         ((name, other),) = others
-        edges, leads = maps.blocks(events.record, own.pointwise - other.pointwise)
+        edges, leads = maps.blocks(events.record, leading.pointwise - other.pointwise)
         ax = axes_or_new(ax, (5.6, 4.6))
         maps.draw_signed_map(ax, events, edges, leads, f"elpd of {first} less {name}")
         return ax
     ax, ends = axes_or_new(ax), np.append(0, events.record.cells.upper)
     x = events.axis.stamps(ends)
-    if own.parts == "stretches":
-        x = np.append(own.elpd.pareto_k["stretch"].values, x[-1:])
+    if leading.parts == "stretches":
+        x = np.append(leading.elpd.pareto_k["stretch"].values, x[-1:])
     for k, (name, other) in enumerate(others, 1):
-        lead = np.append(0, np.cumsum(own.pointwise - other.pointwise))
+        lead = np.append(0, np.cumsum(leading.pointwise - other.pointwise))
         ax.plot(x, lead, color=f"C{k}", label=plain(f"over {name}"))
     ax.axhline(0, color="0.5", linewidth=0.8)
     label_time(ax, events.axis)

@@ -1,4 +1,4 @@
-"""The plot of a rate's parts."""
+"""Plot the parts of a rate: its trend, cycles, covariates and noise."""
 
 from dataclasses import replace
 
@@ -23,12 +23,16 @@ from pymc_intensity.workflow.plots.triggering import draw_kernel
 from pymc_intensity.workflow.summaries.components import NO_COMPONENTS, effects_on_totals
 from pymc_intensity.workflow.summaries.profiles import readable_profiles
 
-DRAWS, MAP_DRAWS, POINTS = 500, 200, 1000
+# The draws that a band is taken from, those for a map's mean, and the times of a curve. They are
+# enough for the eye.
+DRAWS = 500
+MAP_DRAWS = 200
+POINTS = 1000
 A_MONDAY_AT_NEW_YEAR = pd.Timestamp(2024, 1, 1)
 
 
 def panel_names(fit: Fit) -> list[str]:
-    """In time, the coefficients stand for the covariates' joint effect."""
+    """Return the name of each plot. In time, the coefficients stand for the covariates' effect."""
     curve = fit.background
     names = list(curve.factors(fit.draws(1), np.zeros((1, fit.events.ndim))))
     names += [name for name in curve.profiles(fit.draws(1)) if name.startswith("holidays(")]
@@ -92,12 +96,10 @@ def plot_components(idata: Result, *, prob: float = 0.95, ax: Panels | None = No
 
 
 def _map_components(fit: Fit, names: list[str], prob: float, ax: Panels | None) -> Panels:
-    """Each factor's geometric mean, with the rate ratios on one scale; then profiles and terms."""
+    """Map each factor's geometric mean, with the ratios on one scale; then plot the other parts."""
     events, draws = fit.events, fit.draws(MAP_DRAWS)
-    (edges, sides), profiles = (
-        maps.map_grid(events, None, fit.curve.tiles),
-        fit.curve.profiles(fit.draws(DRAWS)),
-    )
+    edges, sides = maps.map_grid(events, None, fit.curve.tiles)
+    profiles = fit.curve.profiles(fit.draws(DRAWS))
     points, with_terms = product_points(sides), "covariates" in names
     means = {name: logs.mean(axis=0) for name, logs in fit.curve.factors(draws, points).items()}
     inside = events.record.inside(points)
@@ -119,6 +121,7 @@ def _map_components(fit: Fit, names: list[str], prob: float, ax: Panels | None) 
 
 
 def draw_profile(ax: Axes, profile: Profile, axis: Axis, prob: float) -> None:
+    """Draw a cycle over its phase, or a smooth term over its covariate."""
     for k, group in enumerate(profile.groups or [""]):
         draw_curve(ax, profile.positions, profile.values[:, k], prob, group or None, f"C{k}")
         if len(profile.positions) <= 12:
@@ -150,7 +153,9 @@ def draw_profile(ax: Axes, profile: Profile, axis: Axis, prob: float) -> None:
 
 
 def draw_holidays(ax: Axes, profile: Profile, prob: float) -> None:
-    """The days themselves with their intervals, and the days around them as small marks."""
+    """Draw the holidays' ratios with intervals, and those of the days around them as small
+    marks.
+    """
     logs = np.log(profile.values)
     draw_ratios(ax, dict(zip(profile.positions, logs[:, 1].T, strict=True)), prob)
     for k, marker in ((0, "<"), (2, ">")):
@@ -162,6 +167,7 @@ def draw_holidays(ax: Axes, profile: Profile, prob: float) -> None:
 
 
 def draw_ratios(ax: Axes, coefficients: dict[str, Array], prob: float) -> None:
+    """Draw the coefficients as rate ratios with intervals."""
     shown = {name: values for name, values in coefficients.items() if name != "Intercept"}
     logs = np.quantile(list(shown.values()), [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=1)
     (low, middle, high), rows = np.exp(np.clip(logs, -50, 50)), -np.arange(len(shown))

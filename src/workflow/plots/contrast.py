@@ -1,4 +1,4 @@
-"""The plot of two groups' rates against each other."""
+"""Plot two groups' rates against each other."""
 
 from collections.abc import Sequence
 

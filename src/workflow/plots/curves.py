@@ -1,4 +1,4 @@
-"""Plots of a fitted curve."""
+"""Plot a fitted curve in time, over its data."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -20,7 +20,10 @@ from pymc_intensity.workflow.plots.panels import draw_multiples
 from pymc_intensity.workflow.plots.triggering import draw_conditional
 from pymc_intensity.workflow.summaries.derived import cumulative_values, density_values
 
-MOST_STEPS, MOST_DRAWS = 2001, 500
+# A plot cannot show more steps than this, and then shows their means over whole periods.
+MOST_STEPS = 2001
+# The draws that such a plot's bands are taken from.
+MOST_DRAWS = 500
 
 
 def plot_intensity(
@@ -98,7 +101,7 @@ def draw_fit(
     color: ColorType | None,
     start: float = 0.0,
 ) -> None:
-    """From `start` on. Where cycles would blur, the curve is their mean over whole periods."""
+    """Draw the fit from the offset `start` on. Cycles that would blur are averaged out."""
     events, record, edges = fit.events, fit.events.record, fit.curve.jumps
     if kind == "intensity" and fit.triggering:
         draw_conditional(ax, fit, prob, label, color)
@@ -143,7 +146,7 @@ def draw_fit(
 
 
 def curve_values(fit: Fit, kind: str = "intensity") -> tuple[Array, Array]:
-    """Offsets at which to draw the curve, and its (draws, offsets) values. Steps get corners."""
+    """Return offsets at which to draw the curve, and its values by draw. Steps get corners."""
     edges = fit.curve.jumps
     if edges is not None and len(edges) <= MOST_STEPS and kind != "cumulative":
         x, points = np.repeat(edges, 2)[1:-1], midpoints(edges)
@@ -154,6 +157,7 @@ def curve_values(fit: Fit, kind: str = "intensity") -> tuple[Array, Array]:
 
 
 def draw_data(ax: Axes, events: Events) -> None:
+    """Draw the observed rate of each interval, or a rug of the times."""
     record, axis = events.record, events.axis
     if record.breaks is not None:
         cells = record.cells

@@ -1,4 +1,4 @@
-"""The plot of a forecast."""
+"""Plot a forecast after the fit that it comes from."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,7 +17,9 @@ from pymc_intensity.workflow.plots.panels import draw_multiples
 from pymc_intensity.workflow.summaries.forecast import Future
 from pymc_intensity.workflow.summaries.panel_forecast import PanelFuture
 
-HISTORY = 2  # forecasts' lengths
+# Of a busy curve, the plot shows so many of the forecast's lengths before it.
+HISTORY = 2
+# More periods of a cycle than this would blur.
 MOST_PERIODS = 40
 
 
@@ -56,6 +58,7 @@ def draw_forecast(
     ahead: xr.Dataset,
     prob: float | Sequence[float] = (0.5, 0.95),
 ) -> Axes:
+    """Draw the fit and the forecast `ahead`, which `future` has made."""
     exposed, edges, axis = future.exposed, future.edges(future.every), future.axis
     ax, start = axes_or_new(ax), future.start
     if future.folding is None:

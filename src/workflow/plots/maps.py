@@ -1,4 +1,4 @@
-"""Plots of fits in two and three dimensions."""
+"""Plot fits in two and three dimensions."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -23,8 +23,13 @@ from pymc_intensity.workflow.plots.panels import draw_regions
 from pymc_intensity.workflow.summaries import derived
 from pymc_intensity.workflow.summaries.raster import summarised_on_grid
 
-MAP_SIDE, MOST_TILES, MAP_POINTS = 96, 200, 5000
-PEAKED = 12  # times the mean
+# A map's pixels along each side, unless the curve has tiles of its own; and the most of those.
+MAP_SIDE = 96
+MOST_TILES = 200
+# The most points that a map shows, since more would hide it.
+MAP_POINTS = 5000
+# A map is peaked if its highest value is so many times its mean. A judgement.
+PEAKED = 12
 STATISTICS: dict[str, tuple[str, Callable[[Array], Array]]] = {
     "mean": ("posterior mean", lambda values: values.mean(axis=0)),
     "sd": ("posterior sd", lambda values: values.std(axis=0)),
@@ -73,7 +78,7 @@ def plot_map(
     cmap = cmap or ("YlGnBu" if statistic == "mean" and level is None else "OrRd")
     if fit.is_panel and z is None:
         rates = fit.draws(names=("mean_rate",))["mean_rate"]
-        return draw_regions(ax, fit.many, summary(rates), label, cmap, top)
+        return draw_regions(ax, fit.panel_rates, summary(rates), label, cmap, top)
     edges, sides = map_grid(fit.events, z, fit.curve.tiles)
     values, ax = summarised_on_grid(fit, sides, summary), axes_or_new(ax, map_size(fit.events))
     draw_map(
@@ -110,18 +115,19 @@ def plot_map(
 
 
 def map_size(events: Events, area: float = 18.0) -> tuple[float, float]:
-    """Inches for a map in true proportions, with its labels."""
+    """Return the inches for a map in true proportions, with its labels."""
     shape = np.sqrt(np.clip(events.axis.lengths[0] / events.axis.lengths[1], 0.5, 2.5))
     return float(area**0.5 * shape + 1.6), float(area**0.5 / shape + 0.5)
 
 
 def colour_scale(values: Array, top: float | None = None) -> PowerNorm:
-    """From 0. Where a few peaks would leave all else pale, colour follows a root of the value."""
+    """Return a scale from 0, which follows a root if a few peaks would leave all else pale."""
     peaked = top is None and values.max() > PEAKED * values.mean()
     return PowerNorm(1 / 3 if peaked else 1, 0, top or values.max())
 
 
 def share_scale(axes: Sequence[Axes] | Array) -> None:
+    """Put the maps on these axes on one colour scale."""
     norms: list[Any] = [panel.collections[0].norm for panel in axes]
     power, top = min(norm.gamma for norm in norms), max(norm.vmax for norm in norms)
     for panel in axes:
@@ -131,15 +137,19 @@ def share_scale(axes: Sequence[Axes] | Array) -> None:
 def map_grid(
     events: Events, z: float | None = None, tiles: tuple[Array, ...] | None = None
 ) -> tuple[list[Array], tuple[Array, ...]]:
-    """The edges of a map's pixels, and the offsets at which to evaluate it."""
+    """Return the edges of a map's pixels, and the offsets at which to evaluate it."""
     if events.ndim == 1:
         raise ValueError("A map needs a fit in 2 or 3 dimensions: use plot_intensity.")
     if z is not None and events.ndim == 2:
         raise ValueError("z chooses a plane of a fit in 3 dimensions, and this one is in 2.")
     lengths = events.record.lengths
     edges = list(box_edges(lengths[:2], MAP_SIDE))
-    for k, own in enumerate(tiles or ()):
-        edges[k] = own if len(own) <= MOST_TILES else np.linspace(0, lengths[k], MOST_TILES + 1)
+    for k, tile_edges in enumerate(tiles or ()):
+        edges[k] = (
+            tile_edges
+            if len(tile_edges) <= MOST_TILES
+            else np.linspace(0, lengths[k], MOST_TILES + 1)
+        )
     sides = list(map(midpoints, edges))
     if events.ndim == 3:
         sides.append(lengths[2:] / 2 if z is None else derived.side_offsets(events.axis, 2, "z", z))
@@ -149,6 +159,7 @@ def map_grid(
 def draw_map(
     ax: Axes, events: Events, edges: Sequence[Array], values: Array, label: str, **style: Any
 ) -> None:
+    """Draw values by pixel, clipped to the window, with a colour bar."""
     axis = events.axis
     x, y = (axis.labels(edges[k], k) for k in range(2))
     region = events.record.region
@@ -182,7 +193,7 @@ def draw_map(
 
 
 def blocks(record: Record, values: Array) -> tuple[list[Array], Array]:
-    """The cells' values summed over a coarse grid in x and y, and that grid's edges."""
+    """Return a coarse grid's edges in x and y, and the cells' values summed over it."""
     side, cells = 8 if record.ndim == 2 else 6, record.cells
     edges = list(box_edges(record.lengths[:2], side))
     return edges, np.histogramdd((cells.lower + cells.upper)[:, :2] / 2, edges, weights=values)[0]

@@ -1,4 +1,4 @@
-"""The plot of the marks over time."""
+"""Plot the marks over time."""
 
 import numpy as np
 from matplotlib.axes import Axes

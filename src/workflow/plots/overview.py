@@ -1,4 +1,4 @@
-"""The whole record and its forecast, in sums that are coarse enough to read."""
+"""Plot the whole record and its forecast, in sums that are coarse enough to read."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,10 +17,18 @@ from pymc_intensity.workflow.plots.curves import finish_time_plot
 from pymc_intensity.workflow.summaries.forecast import Future
 from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
 
-MOST_SUMS, FEWEST_SUMS, EVENTS_PER_SUM, FEWEST_PERIODS = 350, 25, 8, 16
+# A sum should hold about so many events, and there should be between the next two numbers of sums.
+# These are judgements of what reads well.
+EVENTS_PER_SUM = 8
+FEWEST_SUMS = 25
+MOST_SUMS = 350
+# A cycle is summed over only if it repeats at least so often.
+FEWEST_PERIODS = 16
 MARK_COLORS = {"unusual": "C4", "incomplete": "C5"}
-FLATTENING = 4  # a peak of so many times the usual rate would leave the rest too little height
-HIGHEST_MARK = 1.3  # times the highest sum. A triangle stands for a rate beyond that.
+# A peak of so many times the usual rate would leave the rest too little height.
+FLATTENING = 4
+# A mark stands at most so many times as high as the highest sum. A triangle shows one beyond.
+HIGHEST_MARK = 1.3
 
 
 class Marked(NamedTuple):
@@ -34,10 +42,14 @@ class Marked(NamedTuple):
 
 
 def _step(fit: Fit) -> str | float:
-    """Whole periods of any cycle that repeats too often to be seen."""
+    """Return the length of a sum, in whole periods of any cycle that repeats too often to be
+    seen.
+    """
     axis, record = fit.events.axis, fit.events.record
     least = record.length / np.clip(record.n_events / EVENTS_PER_SUM, FEWEST_SUMS, MOST_SUMS)
-    periods = [own.period for own in fit.curve.profiles(fit.draws(1)).values() if own.period]
+    periods = [
+        profile.period for profile in fit.curve.profiles(fit.draws(1)).values() if profile.period
+    ]
     blurred = [p for p in periods if p < min(6 * least, record.length / FEWEST_PERIODS)]
     if blurred and axis.dated:
         days = max(blurred) * (axis.tick / clock.DAY)
@@ -48,7 +60,7 @@ def _step(fit: Fit) -> str | float:
 
 
 def _without_slivers(edges: Array) -> Array:
-    """A short first or last piece joins its neighbour, since its rate would be erratic."""
+    """Join a short first or last piece to its neighbour, since its rate would be erratic."""
     widths, kept = np.diff(edges), np.ones(len(edges), bool)
     if len(widths) > 2:
         kept[[1, -2]] = widths[[0, -1]] > 0.6 * np.median(widths)
@@ -56,7 +68,7 @@ def _without_slivers(edges: Array) -> Array:
 
 
 def _places(edges: Array) -> Array:
-    """The pieces' middles, and both ends."""
+    """Return the pieces' middles, and both ends."""
     return np.concatenate([edges[:1], midpoints(edges), edges[-1:]])
 
 
@@ -71,7 +83,10 @@ def draw_overview(
     levels: Sequence[tuple[float, float, float]] = (),
     marked: Sequence[Marked] = (),
 ) -> Axes:
-    """`levels` are the start, the end and the rate of each stretch that a sentence names."""
+    """Draw the sums, the fit, any forecast, and the `marked` stretches.
+
+    `levels` are the start, the end and the rate of each stretch that a sentence names.
+    """
     ax, events, axis = axes_or_new(ax), fit.events, fit.events.axis
     pieces = Pieces(events, _without_slivers(Pieces.of(events, _step(fit)).edges))
     widths = np.diff(pieces.edges)
@@ -115,7 +130,7 @@ def draw_overview(
 
 
 def _draw_marks(ax: Axes, fit: Fit, marked: Sequence[Marked], top: float) -> float:
-    """Each at its own rate. Returns how high the axes must reach, within reason."""
+    """Mark each stretch at its own rate. Return how high the axes must reach, within reason."""
     axis, record, named, highest = fit.events.axis, fit.events.record, set[str](), 0.0
     for start, end, count, expected, kind in marked:
         watched = record.exposure_between(np.array([start, end]))[0]
@@ -143,7 +158,7 @@ def _draw_marks(ax: Axes, fit: Fit, marked: Sequence[Marked], top: float) -> flo
 
 
 def _draw_future(ax: Axes, future: Future, width: float, top: float) -> float:
-    """In sums like the record's. Returns how high the axes must reach: the band may be cut off."""
+    """Draw the forecast in sums like the record's. Return how high the axes must reach."""
     number = max(round((future.end - future.start) / width), 1)
     edges = np.linspace(future.start, future.end, number + 1)
     if future.axis.dated and number > 1 and width * future.axis.tick < 27 * clock.DAY:

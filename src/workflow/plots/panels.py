@@ -1,4 +1,4 @@
-"""Plots of a panel: small multiples, the series ranked, and a map of their regions."""
+"""Plot a panel: as small multiples, as a ranking of its series, or as a map of their regions."""
 
 import textwrap
 from collections.abc import Sequence
@@ -33,10 +33,22 @@ from pymc_intensity.workflow.plots.axes import (
 from pymc_intensity.workflow.summaries.panel_forecast import PanelFuture
 from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
 
-MOST_MULTIPLES, MOST_ASKED, MULTIPLE = 12, 60, (3.3, 2.0)  # the last in inches
-MOST_DOTS, MOST_NAMED, LONGEST_NAME, MOST_DRAWS = 120, 40, 28, 400
-HISTORY, FEWEST_EARLIER = 3, 20  # forecasts' lengths; steps
-WIDE = 20  # a ratio, beyond which a scale is logarithmic
+# These limits are judgements of what reads well.
+# The small multiples by default, the most that can be asked for, and the inches of each.
+MOST_MULTIPLES = 12
+MOST_ASKED = 60
+MULTIPLE = (3.3, 2.0)
+# A small multiple has at most so many dots, and its bands come from so many draws.
+MOST_DOTS = 120
+MOST_DRAWS = 400
+# The most series that an axis names, and the most characters of a name.
+MOST_NAMED = 40
+LONGEST_NAME = 28
+# A forecast is shown after so many of its own lengths, and after at least so many steps.
+HISTORY = 3
+FEWEST_EARLIER = 20
+# Beyond this ratio of the highest value to the lowest, a scale is logarithmic.
+WIDE = 20
 
 
 def short_name(name: object) -> str:
@@ -44,13 +56,15 @@ def short_name(name: object) -> str:
     return plain(text if len(text) <= LONGEST_NAME else text[: LONGEST_NAME - 1] + "…")
 
 
-def shown_series(many: PanelRates, series: Any, ax: Axes | Panels | None) -> list[int]:
-    """By default as many as there are axes for, evenly from the largest to the smallest."""
+def shown_series(panel_rates: PanelRates, series: Any, ax: Axes | Panels | None) -> list[int]:
+    """Return the indices of the series to show: by default, evenly from the largest to the
+    smallest.
+    """
     if series is not None:
         names = list(series) if isinstance(series, list | range | np.ndarray) else [series]
         checks.within_limit("The number of series in one figure", len(names), MOST_ASKED)
-        return [place_of("series", name, many.names) for name in names]
-    order = np.argsort(-many.cells[0].sum(axis=1), kind="stable")
+        return [place_of("series", name, panel_rates.names) for name in names]
+    order = np.argsort(-panel_rates.cells[0].sum(axis=1), kind="stable")
     number = min(len(order), MOST_MULTIPLES if ax is None else np.size(np.array(ax, object)))
     return order[np.linspace(0, len(order) - 1, number).round().astype(int)].tolist()
 
@@ -63,9 +77,13 @@ def draw_multiples(
     future: PanelFuture | None = None,
     rng: np.random.Generator | None = None,
 ) -> Array:
-    """Each series's fit over its observed rates; with a `future`, only their last stretch."""
-    many, draws, axis = fit.many, fit.draws(MOST_DRAWS), fit.events.axis
-    places, (counts, exposure), steps = shown_series(many, series, ax), many.cells, many.jumps
+    """Draw each series's fit over its observed rates; with a `future`, only their last stretch."""
+    panel_rates, draws, axis = fit.panel_rates, fit.draws(MOST_DRAWS), fit.events.axis
+    places, (counts, exposure), steps = (
+        shown_series(panel_rates, series, ax),
+        panel_rates.cells,
+        panel_rates.jumps,
+    )
     start = 0.0
     if future is not None:
         start = steps[-1] - HISTORY * (future.horizon.end - future.horizon.start)
@@ -75,23 +93,27 @@ def draw_multiples(
     axes = axes_row(ax, len(places), MULTIPLE, 3)
     for panel, s in zip(axes, places, strict=True):
         # Where nothing was observed, the plain mean of the rate.
-        seen, widths = np.add.reduceat(exposure[s], firsts), np.diff(steps)
-        is_blind = seen[locate(edges, midpoints(steps))] == 0
+        summed_exposure, widths = np.add.reduceat(exposure[s], firsts), np.diff(steps)
+        is_blind = summed_exposure[locate(edges, midpoints(steps))] == 0
         weights = np.where(is_blind, widths, exposure[s])
-        rates = np.add.reduceat(many.step_rates(draws, s) * weights, firsts, axis=1)
+        rates = np.add.reduceat(panel_rates.step_rates(draws, s) * weights, firsts, axis=1)
         rates /= np.add.reduceat(weights, firsts)
         draw_curve(panel, x, rates, np.max(prob), "_fit", "C0", median=True)
         panel.lines[-1].set_linewidth(1.1)
-        observed = np.add.reduceat(counts[s], firsts) / np.where(seen > 0, seen, np.nan)
+        observed = np.add.reduceat(counts[s], firsts) / np.where(
+            summed_exposure > 0, summed_exposure, np.nan
+        )
         panel.plot(x, observed, ".", color="0.2", markersize=2.5, zorder=4, clip_on=False)
-        top = np.nanmax([*observed, *np.quantile(rates[:, seen > 0], 0.9, axis=0), 1e-300])
+        top = np.nanmax(
+            [*observed, *np.quantile(rates[:, summed_exposure > 0], 0.9, axis=0), 1e-300]
+        )
         if future is not None and rng is not None:
             top = max(top, _draw_future(panel, future, s, prob, rng))
         label_time(panel, future.horizon.axis if future else axis, start)
         panel.set(xlabel="", ylim=(0, 1.08 * top))
         panel.tick_params(labelsize="small")
         panel.xaxis.get_offset_text().set_fontsize("small")
-        panel.set_title(short_name(many.names[s]), loc="left", fontsize="medium")
+        panel.set_title(short_name(panel_rates.names[s]), loc="left", fontsize="medium")
     label = f"events {per_unit(axis)}"
     if len(edges) < np.sum(steps >= start):
         label += f", over {words.duration(axis, float(np.median(np.diff(edges))))} at a time"
@@ -103,6 +125,7 @@ def draw_multiples(
 
 
 def _coarse_edges(fit: Fit, steps: Array) -> Array:
+    """Return some of the steps' edges, so that a small plot has few enough dots."""
     if len(steps) <= MOST_DOTS + 1:
         return steps
     step = round_step(fit.events.axis, (steps[-1] - steps[0]) / MOST_DOTS)
@@ -114,7 +137,7 @@ def _coarse_edges(fit: Fit, steps: Array) -> Array:
 def _draw_future(
     ax: Axes, future: PanelFuture, s: int, prob: float | Sequence[float], rng: np.random.Generator
 ) -> float:
-    """The rates that the counts would show. Returns how high the axes must reach."""
+    """Draw the rates that future counts would show. Return how high the axes must reach."""
     horizon = future.horizon
     edges = horizon.edges(horizon.every)
     rates = future.counts_of(s, edges, rng) / future.exposures[s].between(edges).clip(1e-300)
@@ -150,10 +173,10 @@ def plot_ranking(
         ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: words.number(x)))
         ax.xaxis.set_minor_formatter(NullFormatter())
     if term is None:
-        counts, exposure = (own.sum(axis=1) for own in fit.many.cells)
+        counts, exposure = (table.sum(axis=1) for table in fit.panel_rates.cells)
         raw = (counts / np.where(exposure > 0, exposure, np.nan))[order]
         ax.plot(raw, ranks, "x", color="0.25", markersize=2 if is_many else 4, label="observed")
-    names = [short_name(fit.many.names[s]) for s in order]
+    names = [short_name(fit.panel_rates.names[s]) for s in order]
     if is_many:
         ax.set_ylabel("rank")
         ends = (["highest:", *names[:3]], 1, "top"), (["lowest:", *names[-3:]], 0, "bottom")
@@ -174,7 +197,7 @@ def ranking_height(series: int) -> float:
 
 
 def _ranked_quantity(fit: Fit, term: str | None) -> tuple[Array, str, float]:
-    """By (draw, series); its name; and its value for all series together."""
+    """Return the quantity by (draw, series), its name, and its value for all series together."""
     if term is None:
         values, record = fit.draws(names=("mean_rate",))["mean_rate"], fit.events.record
         return values, f"mean rate, events {per_unit(fit.events.axis)}", record.mean_rate
@@ -187,14 +210,14 @@ def _ranked_quantity(fit: Fit, term: str | None) -> tuple[Array, str, float]:
 
 def draw_regions(
     ax: Axes | None,
-    many: PanelRates,
+    panel_rates: PanelRates,
     values: Array,
     label: str,
     cmap: Colormap | str,
     top: float | None,
 ) -> Axes:
-    """Each region in the colour of its series's value."""
-    if (borders := many.borders) is None:
+    """Draw each region in the colour of its series's value."""
+    if (borders := panel_rates.borders) is None:
         raise ValueError(
             "A map of a panel needs the regions' polygons: fit it with neighbours= as polygons by "
             "name. plot_ranking shows the series without them."
@@ -226,20 +249,19 @@ def _outline(border: shapely.Geometry) -> Path:
 
 
 def draw_scores(ax: Axes | None, fit: Fit, scores: Array) -> Axes:
-    """By (series, step), as colours."""
-    ax, axis, number = (
-        axes_or_new(ax, (8, ranking_height(len(scores)))),
-        fit.events.axis,
-        len(scores),
-    )
+    """Draw the residuals' normal scores as colours, by series and time."""
+    axis, number = fit.events.axis, len(scores)
+    ax = axes_or_new(ax, (8, ranking_height(number)))
     style: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -4, "vmax": 4, "rasterized": True}
-    mesh = ax.pcolormesh(axis.stamps(fit.many.jumps), np.arange(number + 1) + 0.5, scores, **style)
+    mesh = ax.pcolormesh(
+        axis.stamps(fit.panel_rates.jumps), np.arange(number + 1) + 0.5, scores, **style
+    )
     ax.figure.colorbar(mesh, ax=ax, label="residual, as a normal score")
     if number > MOST_NAMED:
         ax.set_ylabel("series")
     else:
         ax.set_yticks(
-            np.arange(number) + 1, list(map(short_name, fit.many.names)), fontsize="small"
+            np.arange(number) + 1, list(map(short_name, fit.panel_rates.names)), fontsize="small"
         )
     ax.invert_yaxis()
     label_time(ax, axis)

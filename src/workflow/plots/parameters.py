@@ -1,4 +1,4 @@
-"""Plots of what lies behind a curve: its prior, its hyperparameters and its weights."""
+"""Plot what lies behind a curve: its prior, its hyperparameters and its weights."""
 
 import numpy as np
 import pymc as pm

@@ -1,4 +1,4 @@
-"""The plots of what `check` found."""
+"""Plot what `check` has found."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,6 +9,7 @@ from pymc_intensity.workflow.plots.axes import Panels, axes_row, label_time, pla
 
 
 def plot_residuals(residuals: Residuals, ax: Panels | None) -> Panels:
+    """Plot the counts against their predictions, the residuals, and a map's pair correlation."""
     events = residuals.fit.events
     third = events.ndim == 2 and (ax is None or np.array(ax, object).size == 3)
     axes = axes_row(ax, 2 + third, (5, 3.8))
@@ -77,6 +78,7 @@ def _draw_pairs(ax: Axes, residuals: Residuals) -> None:
 
 
 def _draw_rescaled(ax: Axes, rescaled: np.ndarray) -> None:
+    """Draw the Q–Q plot of the rescaled gaps, with Kolmogorov's 95% band."""
     size = rescaled.shape[1]
     levels, reach = (np.arange(size) + 0.5) / size, 1.36 / size**0.5
     ax.fill_between(

@@ -1,4 +1,4 @@
-"""The plots of unusual stretches, of a monitor's alarms, and of an intervention's impact."""
+"""Plot unusual stretches, a monitor's alarms, and an intervention's impact."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -19,7 +19,10 @@ from pymc_intensity.workflow.plots.overview import Marked, draw_overview
 from pymc_intensity.workflow.plots.panels import MOST_MULTIPLES, draw_multiples, shown_series
 from pymc_intensity.workflow.surprises.unusual import unusual
 
-MOST_SUMS, FEWEST_EARLIER = 120, 52
+# An impact's plot sums its intervals so that it has at most so many dots.
+MOST_SUMS = 120
+# A monitor's plot shows at least so many earlier intervals: a year of weeks.
+FEWEST_EARLIER = 52
 
 
 def plot_unusual(
@@ -39,14 +42,14 @@ def plot_unusual(
         return draw_overview(ax, fit, None, marked=marked)
     most = MOST_MULTIPLES if ax is None else np.size(np.array(ax, object))
     clearest = table.sort_values("p_value")["series"].dropna().unique().tolist()[:most]
-    places = shown_series(fit.many, clearest or None, ax)
-    names = [fit.many.names[s] for s in places]
+    places = shown_series(fit.panel_rates, clearest or None, ax)
+    names = [fit.panel_rates.names[s] for s in places]
     axes = draw_multiples(fit, names, ax, 0.95)
     for panel, name in zip(axes, names, strict=True):
-        for owner, own in zip(table["series"], marked, strict=True):
+        for owner, mark in zip(table["series"], marked, strict=True):
             if pd.isna(owner) or owner == name:
                 color = "0.5" if pd.isna(owner) else "C3"
-                panel.axvspan(*axis.stamps(np.array(own[:2])), color=color, alpha=0.3, linewidth=1)
+                panel.axvspan(*axis.stamps(np.array(mark[:2])), color=color, alpha=0.3, linewidth=1)
     return axes
 
 
@@ -77,8 +80,8 @@ def plot_monitor(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     x = axis.stamps(np.column_stack([starts, ends, ends]).ravel())
     is_joined = np.append(starts[1:] - ends[:-1] < 1e-6 * (ends - starts)[1:], False)
     mean, low, high = (
-        np.column_stack([own, own, np.where(is_joined, own, np.nan)]).ravel()
-        for own in table[["expected", "lower", "upper"]].to_numpy().T
+        np.column_stack([column, column, np.where(is_joined, column, np.nan)]).ravel()
+        for column in table[["expected", "lower", "upper"]].to_numpy().T
     )
     ax.plot(x, mean, color="C0", linewidth=1.2, label="expected, with its 95% range")
     ax.fill_between(x, low, high, color="C0", alpha=0.18, linewidth=0)
@@ -134,7 +137,7 @@ def plot_impact(result: xr.Dataset, *, ax: Panels | None = None) -> Sequence[Axe
 
 
 def _plain(times: pd.Index) -> Array:
-    """On the events' own clock."""
+    """Return the times on the events' own clock, without a zone."""
     return (times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else times).to_numpy()
 
 
@@ -149,7 +152,9 @@ def _length(width: np.timedelta64 | float) -> str:
 
 
 def _run(edges: pd.Index, intervals: int) -> int:
-    """How many intervals are summed: whole days or weeks, where there are many."""
+    """Return how many intervals are summed, which makes whole days or weeks where there are
+    many.
+    """
     least = -(-intervals // MOST_SUMS)
     if least == 1 or not isinstance(edges, pd.DatetimeIndex):
         return least
@@ -159,7 +164,7 @@ def _run(edges: pd.Index, intervals: int) -> int:
 
 
 def _summed(values: Array, run: int) -> Array:
-    """Along the last axis, without a last run that is not whole."""
+    """Sum runs along the last axis, without a last run that is not whole."""
     whole = values.shape[-1] // run
     return values[..., : whole * run].reshape(*values.shape[:-1], whole, run).sum(axis=-1)
 

@@ -1,1 +1,1 @@
-"""How well fits predict: LOO, comparison and stacking."""
+"""This package scores how well fits predict: by LOO, forward in time, and in backtests."""

@@ -1,4 +1,4 @@
-"""One model's fit for `fit_all`: in this process, or with its LOO in a worker beside others."""
+"""Fit one model for `fit_all`: in this process, or with its LOO in a worker beside others."""
 
 import sys
 import time
@@ -26,25 +26,28 @@ from pymc_intensity.workflow.scoring.scores import leave_one_out
 
 @dataclass(eq=False)
 class Attempt:
-    """A fit, or the error that took its place. `said` are a worker's warnings."""
+    """A fit, or the error that took its place, with any LOO and warnings from its worker."""
 
     outcome: Result | Exception
     seconds: float = 0.0
     scored: Scored | None = None
-    said: list[tuple[str, type[checks.IntensityWarning]]] = field(default_factory=list)
+    warned: list[tuple[str, type[checks.IntensityWarning]]] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
+    """The events to which each model is fitted, with the `options` for `sample`."""
+
     events: Events
     options: dict[str, Any]
     announce: bool
     budget: tuple[int, float | None] | None = None
-    """For LOO, if a worker is to compute it."""
+    """The refits and seconds of LOO, if a worker is to compute it."""
 
     def run(
         self, name: str, build: Callable[..., pm.Model], settings: Mapping[str, Any]
     ) -> Attempt:
+        """Build and fit one model. Any error but an interrupt becomes the attempt's outcome."""
         began, options = time.perf_counter(), dict(self.options)
         try:
             model = build(self.events, **settings)
@@ -65,17 +68,23 @@ class Task:
     def in_turn(
         self, models: Mapping[str, Mapping[str, Any]]
     ) -> Generator[tuple[str, Attempt], None, None]:
+        """Yield each model's attempt, one after another in this process."""
         for name, settings in models.items():
             yield name, self.run(name, _builder_of(name), settings)
 
     def side_by_side(
         self, models: Mapping[str, Mapping[str, Any]], workers: int
     ) -> Generator[tuple[str, Attempt], None, None]:
-        """In the order in which they end. A worker's chains have threads, so no core stays idle."""
-        jobs = [(n, cloudpickle.dumps((self, n, _builder_of(n), own))) for n, own in models.items()]
+        """Yield the attempts from workers as they end. Their chains have threads, so no core
+        idles.
+        """
+        jobs = [
+            (name, cloudpickle.dumps((self, name, _builder_of(name), settings)))
+            for name, settings in models.items()
+        ]
         for name, outcome in locally(_work, jobs, workers):
             attempt = Attempt(outcome) if isinstance(outcome, Exception) else outcome
-            for text, category in attempt.said:
+            for text, category in attempt.warned:
                 checks.warn(text, category)
             yield name, attempt
 
@@ -85,6 +94,7 @@ def _builder_of(name: str) -> Callable[..., pm.Model]:
 
 
 def _work(payload: bytes) -> Attempt:
+    """Make one attempt in a worker, and collect its warnings for the parent."""
     task, name, build, settings = cloudpickle.loads(payload)
     with warnings.catch_warnings(record=True) as caught, hidden():
         warnings.simplefilter("ignore")
@@ -95,5 +105,5 @@ def _work(payload: bytes) -> Attempt:
             refits, seconds = task.budget
             attempt.scored = leave_one_out(Fit.of(attempt.outcome), refits, seconds, name)
     ours = (w for w in caught if issubclass(w.category, checks.IntensityWarning))
-    attempt.said = [(str(w.message), w.category) for w in ours]  # type: ignore[misc]
+    attempt.warned = [(str(w.message), w.category) for w in ours]  # type: ignore[misc]
     return attempt

@@ -1,4 +1,8 @@
-"""The table that ranks fits, and the ensemble that weighs them."""
+"""Rank fits by their scores, and stack them into an ensemble.
+
+The ensemble's weights w maximise Σᵢ log Σₖ wₖ pₖ(yᵢ | y₋ᵢ), which is stacking (Yao et al., 2018),
+with a slight Dirichlet pull toward equal weights.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -26,10 +30,13 @@ from pymc_intensity.workflow.scoring.importance import Scored
 from pymc_intensity.workflow.scoring.panel_scores import is_of_panel, score_panels
 from pymc_intensity.workflow.scoring.scores import REFITS, cell_terms
 
-CAUTION = 0.3  # the stack's pull toward equal weights, in cells' worth for each member
+# The stack's pull toward equal weights, in cells' worth for each member. A judgement: plain
+# stacking chases the noise among nearly equal fits.
+CAUTION = 0.3
 
 
 def comparable(fits: Mapping[str, Result]) -> dict[str, Fit]:
+    """Read the fits, and refuse them unless they have the same events and cells."""
     if not isinstance(fits, Mapping) or not fits:
         raise ValueError("fits must be a dictionary of results, such as {'chain': idata, ...}.")
     read = {name: Fit.of(idata) for name, idata in fits.items()}
@@ -43,7 +50,7 @@ def comparable(fits: Mapping[str, Result]) -> dict[str, Fit]:
 
 
 def _difference(first: Fit, second: Fit) -> str | None:
-    """What keeps two fits' scores from being comparable, if anything."""
+    """Return what keeps two fits' scores from being comparable, or None."""
     ours, theirs = fits_by_set(first), fits_by_set(second)
     if len(ours) != len(theirs):
         return f"sets of events ({len(ours)} and {len(theirs)}); select gives a result for one set"
@@ -62,7 +69,7 @@ def score_all(
     folds: int | None = None,
     known: Mapping[str, Scored] | None = None,
 ) -> dict[str, Scored]:
-    """By LOO; or all by their forward scores, if the rate of any depends on earlier events."""
+    """Score the fits by LOO, or all by their forward scores if any is self-exciting."""
 
     def score(fit: Fit, label: str) -> Scored:
         if folds is not None:
@@ -80,6 +87,9 @@ def score_all(
 
 
 def table_of(scored: Mapping[str, Scored]) -> pd.DataFrame:
+    """Return ArviZ's comparison of these scores, with the counts of refitted and unreliable
+    cells.
+    """
     # Stacking exponentiates the cells' terms, which overflows when cells hold many events.
     best = np.max([score.pointwise for score in scored.values()], axis=0)
     table = _compat.compare_elpds({name: score.elpd for name, score in scored.items()}, best)
@@ -97,10 +107,10 @@ def compare(
     seconds: float | None = None,
     folds: int | None = None,
 ) -> pd.DataFrame:
-    """ArviZ's comparison of fits by `loo`, best first, with stacking weights.
+    """Compare fits by `loo` in ArviZ's table, best first, with stacking weights.
 
-    Two more columns count the cells that were `refitted`, and those still `unreliable`.
-    If any fit is self-exciting, all are ranked by `forward_score`, and a column `score` says so.
+    Two more columns count the cells that were `refitted`, and those still `unreliable`. If any fit
+    is self-exciting, all are ranked by `forward_score`, and a column `score` says so.
 
     Parameters
     ----------
@@ -122,7 +132,7 @@ def compare(
 
 
 def stacking_weights(pointwise: np.ndarray, caution: float = CAUTION) -> np.ndarray:
-    """For (member, cell) scores, by EM. Plain stacking chases the noise among near-equal fits."""
+    """Return the stacking weights for scores by (member, cell), found by the EM algorithm."""
     densities, weights = np.exp(pointwise - pointwise.max(axis=0)), np.ones(len(pointwise))
     for _ in range(5000):
         old, weights = weights, weights * (densities @ (1 / (weights @ densities))) + caution
@@ -140,7 +150,7 @@ def stack(
     seconds: float | None = None,
     random_seed: Seed = 0,
 ) -> Result:
-    """The ensemble of fits, as one result: each draw is that of a member, chosen by its weight.
+    """Return the fits' ensemble as one result, in which each draw is a member's, chosen by weight.
 
     If a member is self-exciting, the `forward_score` takes the place of LOO.
     `check` and `diagnostics` report the members' divergences, cautions and failures to converge.
@@ -166,6 +176,7 @@ def stacked(
     weights: Mapping[str, float] | None,
     seed: Seed,
 ) -> Result:
+    """Build the ensemble of fits that are already scored."""
     pointwise = np.array([scored[name].pointwise for name in fits])
     if weights is None:
         shares = stacking_weights(pointwise)
@@ -233,7 +244,9 @@ def stacked(
     for j, name in enumerate(list(fits_by_set(members[0]))[1:], 1):
         events = sets[0][j].events
         cells = slice(start, start := start + len(events.record.cells))
-        curve = Ensemble([own[j].curve for own in sets], mixture[cells], pareto_k[cells], figures)
+        curve = Ensemble(
+            [of_member[j].curve for of_member in sets], mixture[cells], pareto_k[cells], figures
+        )
         other = Description("stack", events, curve, settings | {"observed": name}, {}, [])
         _compat.set_group(result, f"{OTHERS}{j - 1}", describe(other, False))
     if quick := [

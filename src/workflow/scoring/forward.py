@@ -1,4 +1,8 @@
-"""The score of each stretch of time given all before it, which suits every temporal model."""
+"""Score each stretch of time given all before it, which suits every temporal model.
+
+The score is Σₖ log p(yₖ | y₁, …, yₖ₋₁). This is leave-future-out cross-validation, run backward by
+importance sampling with occasional refits (Bürkner, Gabry and Vehtari, 2020).
+"""
 
 import numpy as np
 import xarray as xr
@@ -20,12 +24,14 @@ from pymc_intensity.workflow.scoring.scores import (
     warn_if_unreliable,
 )
 
+# The default number of stretches. Each may cost a refit.
 STRETCHES = 10
-ENOUGH = 0.25  # of the draws: the effective number under which importance weights are not trusted
+# Importance weights are trusted while they leave this share of the draws effective. A judgement.
+ENOUGH = 0.25
 
 
 def _stretches(fit: Fit, start: Time | None, number: int) -> Array:
-    """Each cell's stretch, and −1 for those before the first."""
+    """Return each cell's stretch, and −1 for the cells before the first."""
     events = fit.events
     if events.ndim > 1 or events.axis.folded:
         raise ValueError("A forward score needs a fit in time, to events that are not folded.")
@@ -48,13 +54,13 @@ def _effective_share(log_weights: Array) -> float:
 def forward(
     fit: Fit, refits: float, label: str, start: Time | None = None, stretches: int = STRETCHES
 ) -> Scored:
-    """From the last stretch back, each is taken out of the latest fit by importance weights.
+    """Score the stretches from the last back, taking each out of the fit by importance weights.
 
     Where the weights fail, the model is fitted again without it, and a bridge joins the two fits.
     """
     if not (checks.is_number(refits) and refits >= 0):
         raise ValueError("refits must be a number of at least 0.")
-    owner, whole = _stretches(fit, start, stretches), cell_terms(fit)
+    stretch_of_cell, whole = _stretches(fit, start, stretches), cell_terms(fit)
     if SET in whole.coords:
         first = whole[SET].values[0]
         checks.warn(
@@ -62,14 +68,18 @@ def forward(
             "given all of the others. select gives a result for each set."
         )
         whole = whole.isel(cell=whole[SET].values == first)
-    if whole.sizes["cell"] != len(owner):
+    if whole.sizes["cell"] != len(stretch_of_cell):
         raise ValueError("A forward score needs the log-likelihood of all cells.")
-    summing = (owner[:, None] == np.arange(owner[-1] + 1)).astype(float)
-    own = xr.DataArray(whole.values @ summing, dims=("chain", "draw", "stretch"))
-    own = own.assign_coords(
+    summing = (stretch_of_cell[:, None] == np.arange(stretch_of_cell[-1] + 1)).astype(float)
+    by_stretch = xr.DataArray(whole.values @ summing, dims=("chain", "draw", "stretch"))
+    by_stretch = by_stretch.assign_coords(
         stretch=fit.events.axis.stamps(fit.events.record.cells.lower[summing.argmax(axis=0), 0])
     )
-    terms, stop, done = own.values.reshape(-1, owner[-1] + 1), owner[-1] + 1, 0
+    terms, stop, done = (
+        by_stretch.values.reshape(-1, stretch_of_cell[-1] + 1),
+        stretch_of_cell[-1] + 1,
+        0,
+    )
     pointwise, pareto_k, obstacle = np.zeros(stop), np.zeros(stop), refit.obstacle(fit)
     hindrance = f"it cannot be refitted, since {obstacle}" if obstacle else "raise refits="
     for k in with_progress(range(stop - 1, -1, -1), f"Scoring {label} forward"):
@@ -78,7 +88,7 @@ def forward(
         if not _effective_share(-since) > ENOUGH:
             pareto_k[k] = np.inf
             if done < refits and not obstacle:
-                rest = refit.without(fit, owner >= k, k, refit.FOR_STRETCHES, summing)
+                rest = refit.without(fit, stretch_of_cell >= k, k, refit.FOR_STRETCHES, summing)
                 done += 1
                 together, sound = bridged(since, rest.terms[:, k:stop].sum(axis=1))
                 pareto_k[k] = np.nan if sound and rest.converged else np.inf
@@ -87,13 +97,13 @@ def forward(
                 pointwise[k], terms, stop = together - pointwise[k + 1 : stop].sum(), rest.terms, k
                 continue
         pointwise[k] = together - pointwise[k + 1 : stop].sum()
-    return Scored(as_elpd(own, pointwise, pareto_k), done, hindrance, "stretches")
+    return Scored(as_elpd(by_stretch, pointwise, pareto_k), done, hindrance, "stretches")
 
 
 def forward_score(
     idata: Result, *, start: Time | None = None, stretches: int = STRETCHES, refits: int = REFITS
 ) -> ELPDData:
-    """The log predictive density of the later events, each given only those before it.
+    """Return the log predictive density of the later events, each given only those before it.
 
     Parameters
     ----------

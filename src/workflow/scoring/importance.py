@@ -1,4 +1,8 @@
-"""LOO from a fit's own draws, by Pareto-smoothed importance sampling."""
+"""Estimate LOO from a fit's own draws, by Pareto-smoothed importance sampling.
+
+The weight of draw s for cell i is 1 / p(yᵢ | θₛ), with its tail smoothed (Vehtari, Gelman and
+Gabry, 2017). Pareto k, the shape of that tail, says whether the estimate can be trusted.
+"""
 
 import warnings
 from dataclasses import dataclass
@@ -20,7 +24,7 @@ PARETO_K_ERROR = 0.15
 
 @dataclass(frozen=True, eq=False)
 class Scored:
-    """ArviZ's `elpd`, how many of its cells were `refitted`, and what kept more from it."""
+    """ArviZ's `elpd`, how many of its `parts` were `refitted`, and the `hindrance` to more."""
 
     elpd: ELPDData
     refitted: int = 0
@@ -37,7 +41,7 @@ class Scored:
 
 
 def log_mean(terms: Array) -> Array:
-    """Over the draws. SciPy's `logsumexp` takes several times the time and the memory."""
+    """Return log mean exp over the draws. SciPy's `logsumexp` takes far more time and memory."""
     top = np.nan_to_num(terms.max(axis=0), posinf=0.0, neginf=0.0)
     shifted = terms - top
     with np.errstate(divide="ignore", over="ignore"):
@@ -45,7 +49,7 @@ def log_mean(terms: Array) -> Array:
 
 
 def _smoothed(terms: Array, efficiency: float) -> tuple[Array, Array]:
-    """PSIS on (draw, cell) terms. A cell in which no draw has much weight needs no smoothing."""
+    """Return each cell's LOO score and Pareto k. Cells with even weights need no smoothing."""
     pointwise, pareto_k = -log_mean(-terms), np.zeros(terms.shape[1])
     rough = ~(pointwise - terms.min(axis=0) < np.log(min(HARMLESS_WEIGHT, len(terms) / 50)))
     if rough.any():
@@ -57,6 +61,7 @@ def _smoothed(terms: Array, efficiency: float) -> tuple[Array, Array]:
 
 
 def refuse_looking_back(fit: Fit) -> None:
+    """Refuse LOO for a fit in which earlier events raise the rate."""
     if fit.curve.looks_back:
         raise ValueError(
             f"In this {fit.name} fit a cell's events raise the rate in later cells, so no cell can "
@@ -65,20 +70,21 @@ def refuse_looking_back(fit: Fit) -> None:
 
 
 def efficiency_of(fit: Fit) -> float:
-    """Effective draws, as a share of all."""
+    """Return the effective draws as a share of all."""
     sizes = fit.samples.sizes
     share = diagnostics(fit.result)["ess_bulk"].mean() / (sizes["chain"] * sizes["draw"])
     return float(np.nan_to_num(share, nan=1.0))
 
 
 def doubtful_k(draws: int) -> float:
+    """Return the Pareto k above which a cell may be beyond the limit."""
     return _compat.good_pareto_k(draws) - PARETO_K_ERROR
 
 
 def importance_sampled(
     fit: Fit, terms: Array, cells: Array, efficiency: float
 ) -> tuple[Array, Array]:
-    """The scores and Pareto k of these `cells`, from their `terms` by (draw, cell).
+    """Return the scores and Pareto k of these `cells`, from their `terms` by (draw, cell).
 
     Where that is doubtful, whatever the cell alone decides is integrated out first.
     """

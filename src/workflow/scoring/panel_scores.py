@@ -37,7 +37,7 @@ def _names(entry: Result | Mapping[Any, Result]) -> list[Any]:
     if not _compat.is_result(entry):
         return list(entry)
     fit = Fit.read(entry)
-    return fit.many.names if fit.is_panel else []
+    return fit.panel_rates.names if fit.is_panel else []
 
 
 def _series(entry: Result | Mapping[Any, Result], order: list[str]) -> Iterator[tuple[Fit, float]]:

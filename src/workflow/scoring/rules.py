@@ -1,4 +1,4 @@
-"""The scores of a forecast of counts."""
+"""Score a forecast of counts by proper scoring rules (Gneiting and Raftery, 2007)."""
 
 import numpy as np
 from scipy.special import stdtr
@@ -6,11 +6,16 @@ from scipy.special import stdtr
 from pymc_intensity._types import Array
 from pymc_intensity.workflow.scoring.importance import log_mean
 
-LEVELS, TAIL = np.arange(1, 10) / 10, 0.025
+# The quantile loss is averaged over the deciles, and coverage is that of the 95% interval.
+LEVELS = np.arange(1, 10) / 10
+TAIL = 0.025
 
 
 def from_drawn_counts(counts: Array, drawn: Array) -> Array:
-    """Log-probabilities from drawn counts, each blurred a little so that no count is impossible."""
+    """Return log-probabilities by draw, from a kernel density on the drawn counts' logarithms.
+
+    Each drawn count is blurred a little, so that no count is impossible.
+    """
     centres, size = np.log(drawn + 0.5), len(drawn)
     spread = np.maximum(0.5 * centres.std(axis=0) * size**-0.2, 0.01)
     with np.errstate(divide="ignore"):
@@ -21,7 +26,7 @@ def from_drawn_counts(counts: Array, drawn: Array) -> Array:
 
 
 def scored(counts: Array, drawn: Array, terms: Array) -> dict[str, Array]:
-    """From each draw's predicted counts, and its log-probability of the true ones."""
+    """Return each interval's scores, from the `drawn` counts and each draw's log-probabilities."""
     drawn, size = np.sort(drawn, axis=0).astype(float), len(drawn)
     deciles, (low, high) = (np.quantile(drawn, q, axis=0) for q in (LEVELS, [TAIL, 1 - TAIL]))
     spread = (2 * np.arange(size) + 1 - size) @ drawn / size**2  # half the mean distance of two

@@ -1,4 +1,4 @@
-"""Which cells LOO leaves out in which refit, within its budget."""
+"""Decide which cells LOO leaves out in which refit, within its budget."""
 
 import time
 from collections.abc import Iterator
@@ -11,15 +11,21 @@ from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting import refit
 from pymc_intensity.workflow.progress import with_progress
 
-# In the nominal seconds of `refit.work`. Each unit of `refits` buys `USUAL_WORK`. Where cells that
-# have failed would be left over, it buys a whole refit or, if that is `COSTLY`, `MORE_WORK`.
-USUAL_WORK, MORE_WORK, COSTLY = 0.5, 2.0, 6.0
-APART = {1: 1 / 40, 2: 1 / 5, 3: 1 / 3}  # of the window's side, by dimension
+# The budgets are in the nominal seconds of `refit.refit_seconds`, and are judgements of what a user
+# will wait. Each unit of `refits` buys this much.
+USUAL_WORK = 0.5
+# Where cells that have failed would be left over, each unit buys a whole refit. If one costs more
+# than `COSTLY`, it buys `MORE_WORK` instead.
+COSTLY = 6.0
+MORE_WORK = 2.0
+# By dimension, the share of the window's side that must part two cells of one refit.
+APART = {1: 1 / 40, 2: 1 / 5, 3: 1 / 3}
+# One refit leaves out at most this share of the cells, so that it stays close to the whole fit.
 MOST_LEFT_OUT = 0.1
 
 
 def dealt(record: Record, cells: Array, refits: int) -> list[list[int]]:
-    """Positions in `cells`, by refit. Each has one to itself if there are enough.
+    """Deal the positions in `cells` out to the refits, one each if there are enough refits.
 
     Otherwise cells that lie far apart share one, since each says little about the rate in the
     others. The first in `cells` have the first choice, and any that fit nowhere are left over.
@@ -40,7 +46,7 @@ def dealt(record: Record, cells: Array, refits: int) -> list[list[int]]:
 def scheduled(
     fit: Fit, cells: Array, failed: int, refits: float, seconds: float | None, label: str
 ) -> Iterator[list[int]]:
-    """Each of the groups that are `dealt`, once the one before is done.
+    """Yield the groups of cells to refit, for as long as the budget lasts.
 
     The first `failed` of the `cells` have failed, and the others are only near the limit.
     """

@@ -1,4 +1,4 @@
-"""How well a fit predicts events that it has not seen: cell by cell, fold by fold, or new ones."""
+"""Score how well a fit predicts what it has not seen: cell by cell, fold by fold, or new events."""
 
 from typing import Any
 
@@ -31,6 +31,7 @@ from pymc_intensity.workflow.scoring.importance import (
 from pymc_intensity.workflow.scoring.panel_scores import score_panels
 from pymc_intensity.workflow.scoring.schedule import scheduled
 
+# The default budget of refits, which keeps LOO to a few seconds.
 REFITS = 10
 UNSETTLED = "its refits did not converge"
 
@@ -40,6 +41,7 @@ class LooWarning(IntensityWarning):
 
 
 def cell_terms(fit: Fit) -> xr.DataArray:
+    """Return the result's log-likelihood, by (chain, draw, cell)."""
     if has_several_sets(fit.result):  # which a file of format 3 lacks, if ArviZ has opened it
         cover_all_sets(fit)
     group = _compat.get_group(fit.result, "log_likelihood")
@@ -49,6 +51,7 @@ def cell_terms(fit: Fit) -> xr.DataArray:
 
 
 def as_elpd(terms: xr.DataArray, pointwise: Array, pareto_k: Array) -> ELPDData:
+    """Return pointwise scores as ArviZ's result of LOO, labelled like the `terms`."""
     template = terms.isel(chain=0, draw=0, drop=True)
     values = terms.values.reshape(-1, len(pointwise))
     parts = template.copy(data=pointwise), template.copy(data=pareto_k)
@@ -56,9 +59,10 @@ def as_elpd(terms: xr.DataArray, pointwise: Array, pareto_k: Array) -> ELPDData:
 
 
 def bridged(with_cell: Array, without: Array) -> tuple[float, bool]:
-    """A cell's log predictive density, from its terms under the fits with and without it.
+    """Return a cell's log predictive density, from its terms under fits with and without it.
 
-    This is Bennett's bridge estimate. It is sound if the two sets of draws overlap.
+    This is Bennett's (1976) bridge estimate. The second value says whether it is sound, as it is if
+    the two sets of draws overlap.
     """
     shift, low, high = np.log(len(with_cell) / len(without)), np.median(without), with_cell.max()
 
@@ -71,6 +75,7 @@ def bridged(with_cell: Array, without: Array) -> tuple[float, bool]:
 
 
 def leave_one_out(fit: Fit, refits: int, seconds: float | None, label: str) -> Scored:
+    """Compute LOO exactly if the curve can, and else by importance sampling with some refits."""
     if not all(checks.is_number(x) and x >= 0 for x in (refits, 0 if seconds is None else seconds)):
         raise ValueError("refits and seconds must be numbers of at least 0.")
     refuse_looking_back(fit)
@@ -88,20 +93,21 @@ def leave_one_out(fit: Fit, refits: int, seconds: float | None, label: str) -> S
     done, reason = 0, "raise refits=" + (" and seconds=" if seconds is not None else "")
     failed = int(np.sum(pareto_k > limit + PARETO_K_ERROR))
     for group in scheduled(fit, cells[worst], failed, refits, seconds, label):
-        own = worst[group][np.argsort(cells[worst[group]])]
-        left_out = np.isin(np.arange(len(record.cells)), cells[own])
-        rest = refit.without(fit, left_out, int(own[0]), refit.TO_BRIDGE)
-        done += len(own)
+        chosen = worst[group][np.argsort(cells[worst[group]])]
+        left_out = np.isin(np.arange(len(record.cells)), cells[chosen])
+        rest = refit.without(fit, left_out, int(chosen[0]), refit.TO_BRIDGE)
+        done += len(chosen)
         if not rest.converged:
             reason = UNSETTLED
             continue
-        for k, without in zip(own, rest.terms.T, strict=True):
+        for k, without in zip(chosen, rest.terms.T, strict=True):
             pointwise[k], sound = bridged(values[:, k], without)
             pareto_k[k] = np.nan if sound else pareto_k[k]
     return Scored(as_elpd(terms, pointwise, pareto_k), done, reason)
 
 
 def by_folds(fit: Fit, folds: int, label: str) -> Scored:
+    """Score the cells by K-fold cross-validation."""
     refuse_looking_back(fit)
     terms, size = cell_terms(fit), len(fit.events.record.cells)
     if not 2 <= checks.positive_integer("folds", folds) <= size:
@@ -121,6 +127,7 @@ def by_folds(fit: Fit, folds: int, label: str) -> Scored:
 
 
 def warn_if_unreliable(scores: dict[Any, Scored]) -> None:
+    """Warn of the fits that have parts whose scores cannot be trusted."""
     faults = [
         f"{score.unreliable} of {score.elpd.n_data_points} {score.parts} of {name} "
         f"({score.hindrance})"
@@ -136,7 +143,7 @@ def warn_if_unreliable(scores: dict[Any, Scored]) -> None:
 
 
 def loo(idata: Result, *, refits: int = REFITS, seconds: float | None = None) -> ELPDData:
-    """The expected log predictive density when one cell of the window is left out at a time.
+    """Estimate the log predictive density when one cell of the window is left out at a time.
 
     It is exact where the model has a closed form, and else Pareto-smoothed importance sampling.
     Cells for which that fails, or nearly does, are refitted, the worst first. Where they outnumber
@@ -168,7 +175,7 @@ def loo(idata: Result, *, refits: int = REFITS, seconds: float | None = None) ->
 
 
 def kfold(idata: Result, folds: int = 10) -> ELPDData:
-    """Like `loo`, but from one refit for each of `folds` sets of cells, spread over the window.
+    """Score a fit like `loo`, but by one refit for each of `folds` sets of scattered cells.
 
     Pareto k is NaN, or infinite for the cells of a refit that did not converge.
     """
@@ -179,7 +186,7 @@ def kfold(idata: Result, folds: int = 10) -> ELPDData:
 
 
 def score(idata: Result, events: Events) -> pd.Series:
-    """How well a fit predicts other `events`, from the same window and with any exposure.
+    """Score how well a fit predicts other `events`, from the same window and with any exposure.
 
     Returns
     -------

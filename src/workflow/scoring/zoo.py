@@ -1,4 +1,4 @@
-"""Every suitable model, fitted and compared in one call."""
+"""This module holds `fit_all`, which fits every suitable model and compares them in one call."""
 
 import html
 from collections.abc import Callable, Generator, Iterable, Mapping
@@ -83,7 +83,7 @@ def chosen_models(
     models: str | Iterable[str] | Mapping[str, Mapping[str, Any]] | None,
     variants: Mapping[str, Variant] | None = None,
 ) -> dict[str, dict[str, Any]]:
-    """Each model's options, by its name or by that of one of the `variants`."""
+    """Return each model's options, by its name or by that of one of the `variants`."""
     preset: dict[str, dict[str, Any]] = {name: {} for name in ZOO}
     preset |= {name: variant.options for name, variant in (variants or {}).items()}
     usual = [name for name in ZOO if name not in LOOKING_BACK]
@@ -135,7 +135,7 @@ def fit_in_turn(
     options: dict[str, Any],
     keep: Callable[[str, Result], None] = lambda name, idata: None,
 ) -> Comparison:
-    """`fit_all`, which hands each fit to `keep` as it ends."""
+    """Do what `fit_all` does, and hand each fit to `keep` as it ends."""
     refuse_panel(events, "fit_all")
     if not isinstance(events, Events):
         raise TypeError(f"events must be Events, not {type(events).__name__}.")
@@ -144,7 +144,11 @@ def fit_in_turn(
     options.setdefault("progressbar", "combined")
     chosen, stopped = chosen_models(models, VARIANTS), False
     if models is None:
-        chosen |= {n: own.options for n, own in VARIANTS.items() if own.is_clearly_better(events)}
+        chosen |= {
+            name: variant.options
+            for name, variant in VARIANTS.items()
+            if variant.is_clearly_better(events)
+        }
     known: dict[str, Scored] = {}
     try:
         with closing(_attempts(events, chosen, (refits, seconds), announce, options)) as attempts:
@@ -185,7 +189,7 @@ def _attempts(
     announce: bool | None,
     options: dict[str, Any],
 ) -> Generator[tuple[str, Attempt], None, None]:
-    """With a target of effective draws, the models run side by side."""
+    """Yield the models' attempts. With a target of effective draws, they run side by side."""
     announce = bool(options["progressbar"] if announce is None else announce)
     workers = min(len(chosen), options.get("cores") or available_cores())
     if options.get("ess") is not None and isinstance(
@@ -208,6 +212,7 @@ def compared(
     unsuitable: dict[str, str],
     known: Mapping[str, Scored] | None = None,
 ) -> Comparison:
+    """Score and rank fits that are done. `took` has their seconds, and `known` any scores."""
     scored = comparison.score_all(comparison.comparable(fits), refits, seconds, known=known)
     table = plain_table(comparison.table_of(scored))
     for name, idata in fits.items():

@@ -1,1 +1,1 @@
-"""Quantities that follow from a result's curve."""
+"""This package computes the quantities that follow from a result's curve."""

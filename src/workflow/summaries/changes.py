@@ -1,4 +1,4 @@
-"""Which form the rate has when, for the models that change between forms."""
+"""Report which form the rate has when, for the models that change between forms."""
 
 import numpy as np
 import xarray as xr
@@ -18,12 +18,13 @@ def regimes_of(fit: Fit) -> Regimes:
 
 
 def form_shares(regimes: Regimes, times: Array) -> Array:
+    """Return by (form, time) the share of the draws that have that form then."""
     forms = np.take_along_axis(regimes.forms, regimes.segments(times), axis=1)
     return np.array([np.mean(forms == k, axis=0) for k in range(len(regimes.names))])
 
 
 def form_probability(idata: Result, at: Positions | None = None) -> xr.DataArray:
-    """Each form's posterior probability, by (form, point). `at` is as for `intensity`."""
+    """Return each form's posterior probability, by (form, point). `at` is as for `intensity`."""
     fit = Fit.of(idata)
     regimes, points = regimes_of(fit), chosen_points(fit, at)
     coords = {"form": regimes.names, **point_coords(fit.events.axis, points)}
@@ -31,7 +32,7 @@ def form_probability(idata: Result, at: Positions | None = None) -> xr.DataArray
 
 
 def change_times(idata: Result) -> xr.DataArray:
-    """The times of each draw's changes, by (chain, draw, change), filled up with NaN or NaT.
+    """Return each draw's times of change, by (chain, draw, change), filled up with NaN or NaT.
 
     So `.count("change")` is their number. Datetimes that have a time zone are given in UTC.
     """

@@ -1,4 +1,4 @@
-"""The difference and the ratio of two groups' rates."""
+"""Compute the difference and the ratio of two groups' rates."""
 
 import numpy as np
 import xarray as xr
@@ -10,6 +10,7 @@ from pymc_intensity.workflow.summaries.evaluate import chosen_points, point_coor
 
 
 def paired(first: Result, second: Result) -> tuple[Fit, Fit]:
+    """Read two fits, and refuse them unless they share their window, unit and phase."""
     ours, theirs = Fit.of(first), Fit.of(second)
     a, b = ours.events.axis, theirs.events.axis
     if (a.window, a.unit, a.folded) != (b.window, b.unit, b.folded):
@@ -23,6 +24,7 @@ def paired(first: Result, second: Result) -> tuple[Fit, Fit]:
 
 
 def contrasts_at(ours: Fit, theirs: Fit, points: Array) -> dict[str, Array]:
+    """Return the difference and the ratio of two fits' rates, by (draw, point)."""
     a, b = ours.intensity(points), theirs.intensity(points)
     # Two fits with one seed share their random numbers, so their draws are paired at random.
     b = b[np.resize(np.random.default_rng(0).permutation(len(b)), len(a))]
@@ -31,7 +33,7 @@ def contrasts_at(ours: Fit, theirs: Fit, points: Array) -> dict[str, Array]:
 
 
 def contrast(first: Result, second: Result, at: Positions | None = None) -> xr.Dataset:
-    """The `difference` and the `ratio` of two independent groups' rates, first against second.
+    """Return the `difference` and `ratio` of two independent groups' rates, first against second.
 
     The fits must share their window and unit. `at` and the dimensions are as for `intensity`.
     """

@@ -1,4 +1,4 @@
-"""Curves that follow from the intensity: its density, its running integral and its marginals."""
+"""Compute the curves that follow from the intensity: its density, integral and marginals."""
 
 import numpy as np
 import xarray as xr
@@ -15,7 +15,7 @@ from pymc_intensity.workflow.summaries.evaluate import chosen_points, point_coor
 def density(
     idata: Result, at: Positions | None = None, *, group: str = "posterior"
 ) -> xr.DataArray:
-    """The intensity over its integral on the window: where one event falls.
+    """Return the intensity over its integral on the window, which is the density of one event.
 
     Arguments and dimensions are those of `intensity`.
     """
@@ -28,7 +28,7 @@ def density(
 def cumulative_intensity(
     idata: Result, at: Positions | None = None, *, group: str = "posterior"
 ) -> xr.DataArray:
-    """The events expected of one replicate from the window's start, or lower corner, up to `at`.
+    """Return the events expected of one replicate from the window's start, or corner, up to `at`.
 
     Arguments and dimensions are those of `intensity`.
     """
@@ -41,7 +41,7 @@ def cumulative_intensity(
 
 
 def marginal_intensity(idata: Result, axis: str, at: Positions | None = None) -> xr.DataArray:
-    """A spatial fit's rate along the axis "x", "y" or "z", integrated over the others.
+    """Return a spatial fit's rate along the axis "x", "y" or "z", integrated over the others.
 
     `at` holds positions on that axis, and the dimensions are (chain, draw, point).
     """
@@ -63,7 +63,7 @@ def axis_number(fit: Fit, axis: str) -> int:
 
 
 def side_offsets(axis: Axis, k: int, name: str, positions: Positions) -> Array:
-    """The user's positions on one axis, checked to lie in the window."""
+    """Return the user's positions on one axis as offsets, if they lie in the window."""
     numbers = np.atleast_1d(checks.finite_numbers(name, positions)).ravel()
     points = axis.places(np.tile(axis.lengths / 2, (len(numbers), 1)))
     points[:, k] = numbers
@@ -80,6 +80,7 @@ def density_values(fit: Fit, points: Array) -> Array:
 
 
 def cumulative_values(fit: Fit, points: Array) -> Array:
+    """Return ∫ λ from the window's lower corner up to each point, by (draw, point)."""
     edges = tuple(
         np.union1d(side, [0.0, length])
         for side, length in zip(points.T, fit.events.record.lengths, strict=True)
@@ -101,11 +102,12 @@ def cumulative_values(fit: Fit, points: Array) -> Array:
 
 
 def marginal_values(fit: Fit, k: int, offsets: Array) -> Array:
-    """The mean over a thin slab around each position, so that any curve's integrals serve."""
+    """Return the marginal rate as the mean over a thin slab, so that any curve's integrals
+    serve.
+    """
     edges, length = _whole(fit), fit.events.record.lengths[k]
     low, high = (np.clip(offsets + side * 1e-6 * length, 0, length) for side in (-1, 1))
     edges[k] = np.union1d(low, high)
     sums = np.pad(fit.integrals(tuple(edges)).cumsum(axis=1), [(0, 0), (1, 0)])
-    return (sums[:, np.searchsorted(edges[k], high)] - sums[:, np.searchsorted(edges[k], low)]) / (
-        high - low
-    )
+    in_slabs = sums[:, np.searchsorted(edges[k], high)] - sums[:, np.searchsorted(edges[k], low)]
+    return in_slabs / (high - low)

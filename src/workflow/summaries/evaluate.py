@@ -1,4 +1,4 @@
-"""The curve and its integrals, for every draw of a result."""
+"""Evaluate the curve and its integrals, for every draw of a result."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ from pymc_intensity.workflow.fit import Fit
 def intensity(
     idata: Result, at: Positions | None = None, *, group: str = "posterior"
 ) -> xr.DataArray:
-    """The rate per unit and replicate, with dimensions (chain, draw, point).
+    """Return the rate per unit and replicate, with dimensions (chain, draw, point).
 
     Parameters
     ----------
@@ -48,7 +48,7 @@ def expected_count(
     group: str = "posterior",
     region: Polygon | None = None,
 ) -> xr.DataArray:
-    """The intensity's integral: the events expected of one replicate, gaps included.
+    """Return the intensity's integral: the events expected of one replicate, gaps included.
 
     Parameters
     ----------
@@ -84,9 +84,10 @@ def expected_count(
 
 
 def _over_polygon(fit: Fit, polygon: Polygon) -> Array:
-    axis, own = fit.events.axis, fit.events.record.region
+    """Return by draw ∫ λ over the part of a polygon that lies in the window."""
+    axis, window = fit.events.axis, fit.events.record.region
     shape = region_in_offsets(polygon, axis)
-    shape = shape.intersection(own.shape if own else shapely.box(0, 0, *axis.lengths))
+    shape = shape.intersection(window.shape if window else shapely.box(0, 0, *axis.lengths))
     if not shape.area:
         raise ValueError(f"region lies outside the window, {axis.window_text}.")
     edges = tuple(np.reshape(shape.bounds, (2, 2)).T)
@@ -94,7 +95,7 @@ def _over_polygon(fit: Fit, polygon: Polygon) -> Array:
 
 
 def log_intensity_at_events(idata: Result) -> xr.Dataset:
-    """The posterior `mean` and `variance` of log λ at each event, or each interval that has any.
+    """Return the `mean` and `variance` of log λ at each event, or each interval that has any.
 
     For a moment-matched `sparse_gp` these are Kom Samo and Roberts's Eqs. (16) to (19).
     """
@@ -110,7 +111,9 @@ def log_intensity_at_events(idata: Result) -> xr.Dataset:
 
 
 def chosen_points(fit: Fit, at: Positions) -> Array:
-    """By default, those of the result's grid that lie in the window."""
+    """Return the user's points as offsets, or by default those of the grid that lie in the
+    window.
+    """
     axis, record = fit.events.axis, fit.events.record
     if at is None:
         points = product_points(record.grid)
@@ -123,6 +126,7 @@ def chosen_points(fit: Fit, at: Positions) -> Array:
 
 
 def point_coords(axis: Axis, points: Array) -> dict[str, Any]:
+    """Return the coordinates that label these points in the user's terms."""
     if axis.ndim == 1:
         return {"point": axis.labels(points[:, 0])}
     return {AXIS_NAMES[k]: ("point", axis.labels(points[:, k], k)) for k in range(axis.ndim)}

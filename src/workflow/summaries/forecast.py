@@ -199,9 +199,9 @@ def forecast(
     fit, rng = Fit.read(idata), np.random.default_rng(random_seed)
     if fit.is_panel:
         future = PanelFuture.given(fit, until, rng, every, covariates, exposure)
-        if ended := ended_in_words(fit.many.panel):
+        if ended := ended_in_words(fit.panel_rates.panel):
             checks.warn(f"{ended} Use total_count, since a sum over the series would count all.")
-        if silent := silent_start_in_words(fit.many.panel):
+        if silent := silent_start_in_words(fit.panel_rates.panel):
             checks.warn(silent)
         return future.predicted(rng)
     return Future(fit, until, rng, every, covariates, exposure, counted=True).predicted(rng)

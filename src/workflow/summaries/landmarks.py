@@ -1,4 +1,4 @@
-"""A curve's peak, the time at which it falls to a level, and whether it exceeds one."""
+"""Find a curve's peak, the time at which it falls to a level, and whether it exceeds one."""
 
 import numpy as np
 import xarray as xr
@@ -11,11 +11,14 @@ from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.evaluate import chosen_points, point_coords
 from pymc_intensity.workflow.summaries.forecast import Future
 
+# The curve is searched on so many even steps, which is finer than any model's default detail.
 STEPS = 2000
 
 
 def _search_times(fit: Fit) -> Array:
-    """An even grid, and more where the events are, so that a short burst is not stepped over."""
+    """Return an even grid, and more times where the events are, so that no burst is stepped
+    over.
+    """
     record = fit.events.record
     if record.ndim > 1:
         raise ValueError("This needs a fit in time, and this one is in space.")
@@ -24,20 +27,20 @@ def _search_times(fit: Fit) -> Array:
 
 
 def _flat_stretches(fit: Fit) -> Array:
-    """The edges between which the curve is constant, and either observed or not."""
+    """Return the edges between which the curve is constant, and either observed or not."""
     record, jumps = fit.events.record, fit.curve.jumps
     assert jumps is not None
     return merge_edges(jumps, record.exposure.gaps.ravel(), tolerance=record.tolerance[0])
 
 
 def _where_watched(fit: Fit, times: Array, rates: Array) -> Array:
-    """In a gap the curve is little more than its prior, and would often be highest there."""
+    """Return the rates with −∞ in the gaps, where the curve is little more than its prior."""
     record = fit.events.record
     return np.where(record.exposure.at(times, record.tolerance[0]) > 0, rates, -np.inf)
 
 
 def peak(idata: Result) -> xr.Dataset:
-    """Each draw's highest rate in the observed time: its `time` and `height`, by (chain, draw).
+    """Return the `time` and `height` of each draw's highest observed rate, by (chain, draw).
 
     The time of a flat top is its middle. Times are resolved to 1/2,000 of the window.
     """
@@ -61,7 +64,7 @@ def fall_time(
     random_seed: Seed = None,
     covariates: Frame | None = None,
 ) -> xr.DataArray:
-    """When each draw's rate, after its peak in the window, first falls to `level`.
+    """Return when each draw's rate, after its peak in the window, first falls to `level`.
 
     With `until`, the search goes on into the `forecast`, under any future `covariates`. A draw that
     stays above the level gets NaN, or NaT: so `.notnull().mean()` is the chance of falling in time.
@@ -86,7 +89,7 @@ def fall_time(
 
 
 def exceedance(idata: Result, level: float, at: Positions | None = None) -> xr.DataArray:
-    """The posterior probability that the rate is above `level`, at each point of `at`.
+    """Return the posterior probability that the rate is above `level`, at each point of `at`.
 
     `at` is as for `intensity`. For anywhere in the window, compare the `peak`'s height.
     """

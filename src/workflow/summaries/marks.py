@@ -1,4 +1,4 @@
-"""The marks' distribution over time, and the rate of each category."""
+"""Report the marks' distribution over time, and the rate of each category."""
 
 import xarray as xr
 
@@ -20,14 +20,14 @@ def distribution_at(fit: Fit, times: Array) -> dict[str, Array]:
 
 
 def category_rates(fit: Fit, points: Array) -> Array:
-    """By (draw, category, point)."""
+    """Return each category's rate, by (draw, category, point)."""
     if marks_of(fit).categories is None:
         raise ValueError("The marks are numbers, not categories: use mark_distribution.")
     return fit.intensity(points)[:, None] * distribution_at(fit, points[:, 0])["probability"]
 
 
 def category_intensity(idata: Result, at: Positions | None = None) -> xr.DataArray:
-    """The rate of each category of marks, with dimensions (chain, draw, category, point).
+    """Return the rate of each category of marks, with dimensions (chain, draw, category, point).
 
     `at` is as for `intensity`.
     """
@@ -38,7 +38,9 @@ def category_intensity(idata: Result, at: Positions | None = None) -> xr.DataArr
 
 
 def mark_distribution(idata: Result, at: Positions | None = None) -> xr.Dataset:
-    """Each category's `probability`, or the `mean` and `sd` of numbers, for an event at `at`."""
+    """Return each category's `probability`, or the numbers' `mean` and `sd`, for an event at
+    `at`.
+    """
     fit = Fit.of(idata)
     points, categories = chosen_points(fit, at), marks_of(fit).categories
     coords = ({"category": categories} if categories else {}) | point_coords(

@@ -41,15 +41,20 @@ class PanelFuture:
         exposures: list[Exposure],
         rng: np.random.Generator,
     ) -> None:
-        self.fit, self.many, self.horizon, self.exposures = fit, fit.many, horizon, exposures
+        self.fit, self.panel_rates, self.horizon, self.exposures = (
+            fit,
+            fit.panel_rates,
+            horizon,
+            exposures,
+        )
         draws, outlook = fit.draws(), horizon.outlook(tables, None, False)
-        self.edges = self.many.future_edges(outlook)
+        self.edges = self.panel_rates.future_edges(outlook)
         numbers = len(next(iter(draws.values()))) * len(tables) * len(self.edges)
         advice = "Look less far ahead, or thin the draws."
         check_size(3 * numbers, advice)
         check_memory(8 * WORKING_COPIES * numbers, advice)
-        self.rates = self.many.future_rates(draws, outlook, tables, rng)
-        self.overdispersions = self.many.overdispersions(draws)
+        self.rates = self.panel_rates.future_rates(draws, outlook, tables, rng)
+        self.overdispersions = self.panel_rates.overdispersions(draws)
 
     @classmethod
     def given(
@@ -62,7 +67,7 @@ class PanelFuture:
         exposure: Any = None,
     ) -> Self:
         """Draw the future from the user's arguments to `forecast`."""
-        horizon, panel = Horizon(fit.events, until, every), fit.many.panel
+        horizon, panel = Horizon(fit.events, until, every), fit.panel_rates.panel
         tables, exposures = future_inputs(horizon, panel, covariates, exposure)
         warn_of_extrapolation(fit, [events._covariates for events in panel.values()], tables)
         return cls(fit, horizon, tables, exposures, rng)
@@ -102,7 +107,7 @@ class PanelFuture:
 
     def total(self, counts: Array) -> Array:
         """Sum the counts of the series that have not ended, by (draw, interval)."""
-        return counts.sum(axis=1, where=~self.many.panel._presence.has_ended[:, None])
+        return counts.sum(axis=1, where=~self.panel_rates.panel._presence.has_ended[:, None])
 
     def predicted(self, rng: np.random.Generator) -> xr.Dataset:
         """Draw the counts, and return the data set that `forecast` gives."""
@@ -111,13 +116,13 @@ class PanelFuture:
         expected = self.expected(edges)
         counts = self.counts(expected, rng)
         result = horizon.labelled(
-            fit, edges, times, self.rates, expected, counts, series=self.many.names
+            fit, edges, times, self.rates, expected, counts, series=self.panel_rates.names
         )
         totals = self.total(counts)
         result["total_count"] = fit.labelled(totals.sum(axis=-1), "total_count")
         result["total_counts"] = fit.labelled(totals, "total_counts", ("interval",))
-        result.coords["ended"] = "series", self.many.panel._presence.has_ended
-        return result.assign_attrs(note=" ".join(total_assumes(self.many.panel)))
+        result.coords["ended"] = "series", self.panel_rates.panel._presence.has_ended
+        return result.assign_attrs(note=" ".join(total_assumes(self.panel_rates.panel)))
 
 
 def ended_in_words(panel: Panel) -> str | None:

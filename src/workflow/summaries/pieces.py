@@ -1,4 +1,4 @@
-"""The window cut into the hours, days, months or round numbers in which a reader would sum."""
+"""Cut the window into the hours, days, months or round numbers in which a reader would sum."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,11 +19,16 @@ STEPS = (
     *("1s", "10s", "1min", "10min", "1h", "6h", "1D", "7D"),
     *("month", "quarter", "year", "2Y", "5Y", "10Y"),
 )
-FEWEST_DRAWS, MOST_DRAWS, MOST_NUMBERS = 100, 400, 20_000_000
+# Draws times pieces are kept below this, within the next two limits, which bounds the work.
+MOST_NUMBERS = 20_000_000
+FEWEST_DRAWS = 100
+MOST_DRAWS = 400
 
 
 def round_step(axis: Axis, least: float, steps: tuple[str, ...] = STEPS) -> str | float:
-    """The shortest step of at least this length: the calendar's, or 1, 2, 5, 10 and so on."""
+    """Return the shortest step of at least this length: the calendar's, or 1, 2, 5, 10 and so
+    on.
+    """
     if axis.origin is not None and least * axis.tick.total_seconds() >= 0.01:
         for step in steps:
             if axis.span("step", step) >= 0.97 * least:
@@ -35,14 +40,14 @@ def round_step(axis: Axis, least: float, steps: tuple[str, ...] = STEPS) -> str 
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
-    """The `edges` cut no interval of the counts or of the rounding."""
+    """Events cut into pieces by `edges`, which cut no interval of the counts or of the rounding."""
 
     events: Events
     edges: Array
 
     @classmethod
     def of(cls, events: Events, step: str | float) -> Self:
-        """Counts in intervals as long as the step keep those."""
+        """Cut the events by a round step. Counts in intervals at least as long keep those."""
         record = events.record
         usual = np.median(np.diff(record.cells.edges[0]))
         if record.is_counts and usual > 0.9 * events.axis.span("step", step):
@@ -75,7 +80,9 @@ class Pieces:
         return self.events.record.exposure_between(self.edges)
 
     def as_counts(self, exposure: Array | None = None) -> Events:
-        """The events counted in the pieces, perhaps with another total `exposure` in each."""
+        """Return the events counted in the pieces, perhaps with another total `exposure` in
+        each.
+        """
         events, totals = self.events, self.exposure if exposure is None else exposure
         record = counted(events.record, self.edges, totals)
         return Events._assemble(events.axis, record, None, events._covariates)
@@ -87,7 +94,7 @@ class Pieces:
         size: int | None = None,
         most: int | None = None,
     ) -> Array:
-        """By draw, the fit's expected count in each piece, or in each of their `groups`."""
+        """Return by draw the fit's expected count in each piece, or in each of their `groups`."""
         record = self.events.record
         groups = np.arange(len(self)) if groups is None else groups
         cuts = merge_edges(self.edges, record.exposure.edges, tolerance=record.tolerance[0])

@@ -1,4 +1,4 @@
-"""The daily and the weekly cycle, parted as a reader would part them.
+"""Separate the daily and the weekly cycle as a reader would.
 
 Only their product is identified: a weekly term can hold a part of the day's shape, and a daily
 term that differs at weekends can hold a part of their totals.
@@ -25,7 +25,7 @@ def _around_one(values: Array) -> Array:
 def readable_profiles(
     events: Events, curve: Curve, draws: Draws
 ) -> tuple[dict[str, Profile], Array]:
-    """The curve's profiles, with the week as its days' totals, and each day's shape around 1.
+    """Return the profiles, with the week as its days' totals, and each day's shape around 1.
 
     Also, by draw, the factor that this takes out of them, and that the trend must take up.
     """

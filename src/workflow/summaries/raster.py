@@ -1,4 +1,4 @@
-"""A rate in the plane as a raster."""
+"""Summarise a rate in the plane as a raster."""
 
 from collections.abc import Callable
 
@@ -13,13 +13,20 @@ from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.events.storage.record import product_points
 from pymc_intensity.workflow.fit import Fit
 
-SIDE, DRAWS, AT_ONCE, MOST_PIXELS = 256, 1000, 8_000_000, 4_000_000
+# By default, the pixels along the window's longer side.
+SIDE = 256
+# The draws that are summarised, which are enough for a 95% band.
+DRAWS = 1000
+# So many numbers, 64 MB, are held at once.
+AT_ONCE = 8_000_000
+# More pixels than this are taken for a mistake of units.
+MOST_PIXELS = 4_000_000
 
 
 def summarised_on_grid(
     fit: Fit, sides: tuple[Array, ...], summary: Callable[[Array], Array]
 ) -> Array:
-    """A `summary` over the first axis of up to 1,000 draws, a strip of the grid at a time."""
+    """Return a `summary` over up to 1,000 draws of the rate, a strip of the grid at a time."""
     strips = np.array_split(
         sides[0], min(DRAWS * len(sides[0]) * len(sides[1]) // AT_ONCE + 1, len(sides[0]))
     )
@@ -32,7 +39,7 @@ def summarised_on_grid(
 def intensity_raster(
     idata: Result, *, pixel: float | None = None, prob: float = 0.95
 ) -> xr.Dataset:
-    """The rate's `mean`, `sd` and band from `lower` to `upper`, on square pixels by (y, x).
+    """Return the rate's `mean`, `sd` and band from `lower` to `upper`, on pixels by (y, x).
 
     `pixel` is their side, in the points' coordinates; by default 1/256 of the window's longer one.
     Pixels whose centres lie outside the window are NaN. After `.to_netcdf`, GIS tools open it.

@@ -1,4 +1,4 @@
-"""A fit's curve and its band as a table."""
+"""Give a fit's curve and its band as a table."""
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,9 @@ from pymc_intensity.workflow.fit import Fit
 
 
 def curve_table(idata: Result, prob: float = 0.95) -> pd.DataFrame:
-    """On the result's grid, the rate's `mean`, `median` and band from `lower` to `upper`."""
+    """Tabulate the rate's `mean`, `median` and band from `lower` to `upper`, on the result's
+    grid.
+    """
     fit, tail = Fit.of(idata), (1 - checks.probability("prob", prob)) / 2
     axis, points = fit.events.axis, product_points(fit.events.record.grid)
     values = fit.intensity_on_grid(fit.events.record.grid).reshape(-1, len(points))

@@ -1,4 +1,4 @@
-"""What a self-exciting fit says of its events' parents, and of large events to come."""
+"""Report what a self-exciting fit says of its events' parents, and of large events to come."""
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,10 @@ from pymc_intensity.models.special_curves import Cascading, Triggering
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.forecast import Future, warn_if_capped
 
-DRAWS, LAGS = 1000, 100
+# The draws over which each event's chance of a parent is averaged.
+DRAWS = 1000
+# The lags at which a kernel is given, which are enough for a plot.
+LAGS = 100
 
 
 def triggering_of(fit: Fit) -> Triggering:
@@ -22,7 +25,9 @@ def triggering_of(fit: Fit) -> Triggering:
 
 
 def triggered(idata: Result) -> xr.DataArray:
-    """For each event, in the order of time, the probability that an earlier one caused it."""
+    """Return for each event, in the order of time, the probability that an earlier one caused
+    it.
+    """
     fit = Fit.of(idata)
     chances, draws = triggering_of(fit).triggered(), fit.draws(DRAWS)
     size, times = len(next(iter(draws.values()))), fit.events.times
@@ -32,7 +37,7 @@ def triggered(idata: Result) -> xr.DataArray:
 
 
 def branching_ratio(idata: Result, prob: float = 0.95) -> pd.Series:
-    """The mean children of an event: its `median`, and its interval from `lower` to `upper`.
+    """Return the `median` of an event's mean children, with an interval from `lower` to `upper`.
 
     `above_one` is the probability that it exceeds 1, where a cascade can grow without end.
     """
@@ -43,7 +48,7 @@ def branching_ratio(idata: Result, prob: float = 0.95) -> pd.Series:
 
 
 def telling_lags(curve: Triggering, draws: Draws, length: float) -> Array:
-    """On a log scale, from where 1% of the children have come to where 99% have."""
+    """Return lags on a log scale, from where 1% of the children have come to where 99% have."""
     lags = length * np.geomspace(1e-12, 1, 400)
     children = curve.children(draws, lags)
     shares = np.median(children / children[:, -1:], axis=0)
@@ -60,7 +65,7 @@ def magnitude_chance(
     covariates: Frame | None = None,
     exposure: Amounts | None = None,
 ) -> float:
-    """The probability of an event of at least `magnitude` between the window's end and `until`.
+    """Return the probability of an event of at least `magnitude` from the window's end to `until`.
 
     Magnitudes follow Gutenberg and Richter's law, with the b-value's uncertainty and no upper
     limit. The other arguments are as for `forecast`.

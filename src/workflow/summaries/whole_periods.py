@@ -1,4 +1,4 @@
-"""A record's counts by whole year, season, quarter, month, week or other round period."""
+"""Sum a record's counts by whole year, season, quarter, month, week or other round period."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,13 +20,19 @@ from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
 # more fairly than their quarters, and one year's months say more than its four quarters.
 FEWEST_BY_STEP = {"10Y": 6, "5Y": 6, "year": 3, "quarter": 6, "month": 4, "7D": 4, "1D": 4}
 FEWEST_BY_STEP |= dict.fromkeys(("6h", "1h", "10min", "1min", "10s"), 4)
+# A record without dates is cut into at most so many periods, which keeps their table short.
 MOST_UNDATED = 16
 # A period is whole if it lacks at most this share of its time, as where a record starts at 00:07.
 MOST_MISSING = 0.03
-LEAST_OF_AN_END = 0.4  # of a period. The average of a shorter end would be too uncertain
-WILD = 4  # times the median count of its period
-WINTER_FACTOR = 2.0  # December to February over June to August, from which years are seasons
-ENOUGH_A_MONTH = 30  # events, from which months are taken in place of quarters
+# The record's start or end is a period too from this share of one on. A shorter one's average would
+# be too uncertain.
+LEAST_OF_AN_END = 0.4
+# A count is an outlier at so many times the median count of its period. A judgement.
+OUTLIER_FACTOR = 4
+# Years are taken as seasons if winter's rate is so many times summer's. A judgement.
+WINTER_FACTOR = 2.0
+# From so many events a month on, months are taken in place of quarters. A judgement.
+ENOUGH_A_MONTH = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +46,10 @@ class WholePeriods:
 
     @classmethod
     def of(cls, events: Events, is_seasonal: bool = False, fewest_years: int = 3) -> Self:
-        """Years run from July to June if the events have seasons that peak around the New Year."""
+        """Choose the longest round period of which the record holds enough.
+
+        Years run from July to June if the events have seasons that peak around the New Year.
+        """
         axis, length = events.axis, events.record.length
         if not axis.dated:
             step = round_step(axis, max(length / MOST_UNDATED, finest_time(events)))
@@ -50,7 +59,7 @@ class WholePeriods:
                 run = max(round(float(step) / finest_time(events)), 1)  # counted back from the end
                 return cls(events, events.record.cells.edges[0][::-run][::-1])
             return cls(events, _whole(events, step))
-        found = cls(events, np.zeros(1))
+        periods = cls(events, np.zeros(1))
         for step, fewest in FEWEST_BY_STEP.items():
             if axis.span("step", step) < 0.9 * finest_time(events):
                 break
@@ -60,24 +69,24 @@ class WholePeriods:
                 continue
             if months >= 12 and length > 0.9 * axis.span("step", step):
                 are_seasons = is_seasonal and months == 12 and _peak_in_winter(events)
-                found = cls.years(events, months // 12, are_seasons)
+                periods = cls.years(events, months // 12, are_seasons)
             elif 0 < months < 12 and 5 < finest_time(events) / axis.span("day", "day") < 8:
                 # Months would hold now four weeks and now five.
                 assert events.record.breaks is not None
                 edges = events.record.breaks[::-4][::-1]
-                found = cls(events, edges, lag=13 if len(edges) > 14 else 1)
-                if len(found) >= FEWEST_BY_STEP["month"]:
-                    return found
+                periods = cls(events, edges, lag=13 if len(edges) > 14 else 1)
+                if len(periods) >= FEWEST_BY_STEP["month"]:
+                    return periods
             elif axis.span("step", step) < length:
-                found = cls(events, _whole(events, step))
-            if len(found) >= (fewest_years if step == "year" else fewest):
+                periods = cls(events, _whole(events, step))
+            if len(periods) >= (fewest_years if step == "year" else fewest):
                 a_year = 12 // months if 0 < months < 12 else 1
-                return replace(found, lag=a_year if len(found) > a_year else 1)
-        return found
+                return replace(periods, lag=a_year if len(periods) > a_year else 1)
+        return periods
 
     @classmethod
     def years(cls, events: Events, run: int = 1, are_seasons: bool = False) -> Self:
-        """So many at a time, from a year that is a multiple of that."""
+        """Return periods of `run` years, which start in a year that is a multiple of that."""
         axis = events.axis
         if not axis.dated:
             return cls(events, _whole(events, float(run)))
@@ -92,7 +101,7 @@ class WholePeriods:
 
     @property
     def are_years(self) -> bool:
-        """Or longer."""
+        """Whether the periods are years, or longer."""
         is_dated = self.events.axis.dated or words.are_years(self.events.axis)
         return (
             is_dated
@@ -105,7 +114,9 @@ class WholePeriods:
         return self.are_years and np.diff(self.edges)[0] > self.events.axis.span("year", "400D")
 
     def with_ends(self, longest_cycle: float) -> Self:
-        """With the record's start and end as periods too, where they are long enough to tell."""
+        """Return them with the record's start and end as periods too, where those are long
+        enough.
+        """
         if not len(self):
             return self
         axis, length = self.events.axis, self.events.record.length
@@ -121,7 +132,9 @@ class WholePeriods:
 
     @cached_property
     def cuts(self) -> Array:
-        """An interval of the counts belongs to the period in which it starts, as its row does."""
+        """The edges, moved so that an interval of counts belongs to the period in which it
+        starts.
+        """
         record = self.events.record
         edges = self.edges.clip(0, record.length)
         if record.breaks is None:
@@ -149,11 +162,13 @@ class WholePeriods:
 
     @property
     def rest_on_one(self) -> Array:
-        """Whether one wild count, of many in the period, makes a large part of its sum."""
+        """Whether one outlier, among many counts in each period, makes a large part of its sum."""
         cells = self.events.record.cells
         numbers = self.cuts.searchsorted(cells.lower[:, 0], "right")
         periods = pd.Series(cells.counts).groupby(numbers)
-        is_outlier = (periods.max() > WILD * periods.median()) & (periods.median() > ENOUGH_A_MONTH)
+        is_outlier = (periods.max() > OUTLIER_FACTOR * periods.median()) & (
+            periods.median() > ENOUGH_A_MONTH
+        )
         decides = is_outlier & (periods.max() > periods.sum() / 3) & (periods.size() > 6)
         return decides.reindex(range(1, len(self) + 1), fill_value=False).to_numpy()
 
@@ -170,7 +185,7 @@ class WholePeriods:
         return (counts / counts.where(counts > 0).shift(self.lag)).where(self.are_comparable).values
 
     def when(self, k: int, number: int = 1) -> str:
-        """One of them in words, or a `number` that end with it, with the preposition."""
+        """Name period `k` with its preposition, or a `number` of periods that end with it."""
         start, end = self.edges[[k + 1 - number, k + 1]]
         if self.is_season:
             first, last = self.events.axis.labels(np.array([start, end])).year
@@ -188,11 +203,12 @@ def _peak_in_winter(events: Events) -> bool:
     months = Pieces.of(events, "month")
     winter, summer = (months.wall.month.isin(some) for some in ([12, 1, 2], [6, 7, 8]))
     at_summer_s_rate = months.counts[summer].sum() * months.exposure[winter].sum()
-    seen = months.counts[winter].sum() * months.exposure[summer].sum()
-    return bool(seen > WINTER_FACTOR * at_summer_s_rate)
+    in_winter = months.counts[winter].sum() * months.exposure[summer].sum()
+    return bool(in_winter > WINTER_FACTOR * at_summer_s_rate)
 
 
 def _whole(events: Events, step: str | float) -> Array:
+    """Return the edges of the whole round steps that lie in the window."""
     reach = 1.5 * events.axis.span("step", step)
     return _inside(
         events, round_edges(events.axis, step, -reach, events.record.length + reach)[1:-1]

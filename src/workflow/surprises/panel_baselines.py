@@ -64,15 +64,20 @@ class Pooled:
         model = additive(past, covariates=covariates, cycles=cycles, shocks=False)
         result, described = approximate(model, DRAWS, random_seed=0), description_of(model)
         fit = Fit(result, described.name, described.events, described.curve, False)
-        tables, edges = [panel._aligned[s]._covariates for s in order], fit.many.steps_over(panel)
+        tables, edges = (
+            [panel._aligned[s]._covariates for s in order],
+            fit.panel_rates.steps_over(panel),
+        )
         known, newcomers = tables[: len(fitted)], tables[len(fitted) :]
         tables = known + [table and _with_known_categories(table, known) for table in newcomers]
-        rates = fit.many.usual_rates(fit.draws(), panel.axis, edges, tables)[np.argsort(order)]
+        rates = fit.panel_rates.usual_rates(fit.draws(), panel.axis, edges, tables)[
+            np.argsort(order)
+        ]
         parts = overlaps(edges, pieces.edges) / np.diff(edges)[:, None]
         usual = (rates * panel._between(edges)[1]) @ parts.tocsr() * (exposure > 0)
         levels = running_levels(counts, usual, sizes_of(usual[:, :first]), memory)
         mean_rates = rates[:, edges[:-1] < pieces.edges[first]].mean(axis=1)
-        return cls(counts, exposure, usual, levels, mean_rates, fit.many.cycles)
+        return cls(counts, exposure, usual, levels, mean_rates, fit.panel_rates.cycles)
 
 
 def _with_known_categories(table: Covariates, known: list[Covariates | None]) -> Covariates:

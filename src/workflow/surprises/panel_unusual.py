@@ -42,9 +42,9 @@ def series_episodes(
 
     What all the series did at the time is expected. The p-values allow for every series.
     """
-    number, by_series, skipped = len(fit.many.names), {}, []
-    usual, steps = _usual_counts(fit), fit.many.jumps
-    trend, passing = fit.many.shared_factors(fit.draws())
+    number, by_series, skipped = len(fit.panel_rates.names), {}, []
+    usual, steps = _usual_counts(fit), fit.panel_rates.jumps
+    trend, passing = fit.panel_rates.shared_factors(fit.draws())
     for s in with_progress(places, "Judging the series", show):
         series_fit = fit.of_series(s)
         if not series_fit.events.n_events:
@@ -59,9 +59,11 @@ def series_episodes(
             replace(e, start=e.start + lead, end=e.end + lead, p_value=number * e.p_value)
             for e in episodes
         ]
-        if kept := [episode for episode in episodes if _moved_alone(episode, s, fit.many, usual)]:
+        if kept := [
+            episode for episode in episodes if _moved_alone(episode, s, fit.panel_rates, usual)
+        ]:
             by_series[s] = [
-                _corrected_by_the_others(episode, s, fit.many, usual * trend * passing)
+                _corrected_by_the_others(episode, s, fit.panel_rates, usual * trend * passing)
                 for episode in kept
             ]
     return by_series, skipped
@@ -69,40 +71,48 @@ def series_episodes(
 
 def _usual_counts(fit: Fit) -> Array:
     """Return by (series, step) the counts that the levels, cycles and covariates would give."""
-    many = fit.many
-    tables = [events._covariates for events in many.panel._aligned]
-    return many.usual_rates(fit.draws(), fit.events.axis, many.jumps, tables) * many.cells[1]
+    panel_rates = fit.panel_rates
+    tables = [events._covariates for events in panel_rates.panel._aligned]
+    return (
+        panel_rates.usual_rates(fit.draws(), fit.events.axis, panel_rates.jumps, tables)
+        * panel_rates.cells[1]
+    )
 
 
-def _moved_alone(episode: Episode, s: int, many: PanelRates, usual: Array) -> bool:
+def _moved_alone(episode: Episode, s: int, panel_rates: PanelRates, usual: Array) -> bool:
     """Whether the rows show that the series moved, and that the others did not move with it.
 
     The fit's shared terms may follow a large series too far, or a shared fall not far enough.
     """
-    if episode.end <= many.panel._presence.starts[s] * (1 + 1e-9):
+    if episode.end <= panel_rates.panel._presence.starts[s] * (1 + 1e-9):
         return False  # the series had not yet opened
-    first, last = _steps_of(episode, many)
-    if episode.end - episode.start < 0.9 * (many.jumps[last + 1] - many.jumps[first]):
+    first, last = _steps_of(episode, panel_rates)
+    if episode.end - episode.start < 0.9 * (panel_rates.jumps[last + 1] - panel_rates.jumps[first]):
         return True  # within one of the panel's steps, of which the shared terms know nothing
-    changes, sign = Changes.of(many.cells[0], usual, first, last + 1), np.sign(episode.log_ratio)
+    changes, sign = (
+        Changes.of(panel_rates.cells[0], usual, first, last + 1),
+        np.sign(episode.log_ratio),
+    )
     moved, others = changes.of_series(s), np.nan_to_num(changes.of_the_others(s, sign))
     least = CONFIRMED_SHARE * abs(episode.log_ratio)
     return bool(sign * moved > least and sign * (moved - others) > least)
 
 
-def _steps_of(episode: Episode, many: PanelRates) -> Array:
+def _steps_of(episode: Episode, panel_rates: PanelRates) -> Array:
     """Return the first and the last of the panel's steps that an episode touches."""
-    slack = 1e-9 * many.jumps[-1]
-    return locate(many.jumps, np.array([episode.start + slack, episode.end - slack]))
+    slack = 1e-9 * panel_rates.jumps[-1]
+    return locate(panel_rates.jumps, np.array([episode.start + slack, episode.end - slack]))
 
 
-def _corrected_by_the_others(episode: Episode, s: int, many: PanelRates, fitted: Array) -> Episode:
+def _corrected_by_the_others(
+    episode: Episode, s: int, panel_rates: PanelRates, fitted: Array
+) -> Episode:
     """Correct an episode's expected count, if its series drew the shared noise after it.
 
     The other series then fall short of their `fitted` counts, which include that noise.
     """
-    first, last = _steps_of(episode, many)
-    changes, law = Changes.of(many.cells[0], fitted, first, last + 1), episode.law
+    first, last = _steps_of(episode, panel_rates)
+    changes, law = Changes.of(panel_rates.cells[0], fitted, first, last + 1), episode.law
     shortfall, variance = (
         changes.of_the_others(s, 0),
         1 / (np.delete(changes.observed, s).sum() + 1),
@@ -117,7 +127,7 @@ def _corrected_by_the_others(episode: Episode, s: int, many: PanelRates, fitted:
 
 def largest_spikes(fit: Fit) -> Array:
     """Return for each series half the Poisson deviance of the count that stands out most."""
-    counts, usual = fit.many.cells[0], _usual_counts(fit)
+    counts, usual = fit.panel_rates.cells[0], _usual_counts(fit)
     spikes = np.zeros(len(counts))
     for s, is_seen in enumerate(usual > 0):
         if is_seen.sum() > SPIKE_WINDOW:
@@ -131,18 +141,18 @@ def largest_spikes(fit: Fit) -> Array:
 
 def total_episodes(fit: Fit, level: float) -> list[Episode]:
     """Return the total's episodes, against the sum of the observed series' usual counts."""
-    many = fit.many
-    counts, usual = many.cells[0], _usual_counts(fit)
+    panel_rates = fit.panel_rates
+    counts, usual = panel_rates.cells[0], _usual_counts(fit)
     usual = usual * running_levels(counts, usual, np.nan_to_num(sizes_of(usual)))
-    exposure = Exposure(many.jumps, usual.sum(axis=0) / np.diff(many.jumps))
+    exposure = Exposure(panel_rates.jumps, usual.sum(axis=0) / np.diff(panel_rates.jumps))
     return episodes_in(
-        fit.events, lambda pieces: exposure.between(pieces.edges), many.cycles, level
+        fit.events, lambda pieces: exposure.between(pieces.edges), panel_rates.cycles, level
     )
 
 
 def unusual_in_panel(fit: Fit, level: float) -> pd.DataFrame:
     """Return a panel's table. Half of the `level` goes to the total, and half to the series."""
-    names, total = fit.many.names, total_episodes(fit, level / 2)
+    names, total = fit.panel_rates.names, total_episodes(fit, level / 2)
     found, skipped = series_episodes(fit, range(len(names)), level / 2)
     if skipped:
         listed = words.some([str(names[s]) for s in skipped])

@@ -1,4 +1,4 @@
-"""`explain`: one call for the user who does not know which model to ask for."""
+"""This module holds `explain`, the one call for a user who does not know which model to ask for."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -11,10 +11,10 @@ from pymc_intensity.events import Events, Panel, checks
 from pymc_intensity.models.builder import FitWarning
 from pymc_intensity.models.covariate_rules import limit_categories
 from pymc_intensity.workflow.checks.diagnostics import ConvergenceWarning
-from pymc_intensity.workflow.explaining.account import Explanation
 from pymc_intensity.workflow.explaining.claims import Statement
-from pymc_intensity.workflow.explaining.panel_answer import PanelExplanation, explain_panel
-from pymc_intensity.workflow.explaining.search import Search
+from pymc_intensity.workflow.explaining.explanation import Explanation
+from pymc_intensity.workflow.explaining.model_search import Search
+from pymc_intensity.workflow.explaining.panel_explanation import PanelExplanation, explain_panel
 from pymc_intensity.workflow.explaining.special_days import SpecialDays
 from pymc_intensity.workflow.explaining.unfinished import Unfinished, without_loose_ends
 from pymc_intensity.workflow.progress import hidden
@@ -93,6 +93,7 @@ def explain_series(
     cores: int | None = None,
     trims_ends: bool = False,
 ) -> Explanation:
+    """Explain one series. With `trims_ends`, stray and late-reported times are cut off first."""
     for name, levels in events._covariates.levels.items() if events._covariates else ():
         limit_categories(name, len(levels))
     written, source = events._written, "events"
@@ -109,14 +110,14 @@ def explain_series(
     search = Search(events, exact, random_seed, progressbar, cores, special)
     search.run()
     best = search.best
-    for warning in best.said:
+    for warning in best.build_warnings:
         checks.warn(warning, FitWarning)
     if search.interrupted:
         checks.warn(INTERRUPTED, ConvergenceWarning)
     options = best.choice.options.get("background_options", best.choice.options)
     return Explanation._of(
         best.fit,
-        best.choice.clues,
+        best.choice.features,
         best.verdict._without_advice(),  # since its advice is what has just been tried
         random_seed,
         written,
@@ -124,9 +125,11 @@ def explain_series(
         of_the_file,
         events,
         model=best.choice.model,
-        cycles=[cycle for cycle in best.choice.clues.cycles if cycle in options.get("cycles", ())],
+        cycles=[
+            cycle for cycle in best.choice.features.cycles if cycle in options.get("cycles", ())
+        ],
         tried=search.table,
-        compared=search.contest.table,
+        compared=search.comparisons.table,
         code=best.code(source, random_seed),
         interrupted=search.interrupted,
     )

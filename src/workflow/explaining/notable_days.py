@@ -1,4 +1,4 @@
-"""Holidays, days of the month and unusual days, in sentences."""
+"""Put holidays, days of the month and unusual stretches into sentences."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -18,15 +18,20 @@ from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.pieces import Pieces
 from pymc_intensity.workflow.surprises.episodes import Episode, known_exposure
 
-CALENDAR, UNUSUAL = "calendar", "unusual"
-MOST_DAYS, MOST_EPISODES = 3, 2  # that are told
+CALENDAR = "calendar"
+UNUSUAL = "unusual"
+# The most days of the month or series, and the most unusual stretches, that get a sentence.
+MOST_DAYS = 3
+MOST_EPISODES = 2
 DATE = "%d %B"
-LONG_EPISODE = 0.03  # of the record
-NOTABLE = 1.15  # the least ratio of an episode that is told: a judgement
+# A stretch of this share of the record is compared with the time before it, and not with the fit.
+LONG_EPISODE = 0.03
+# The least ratio of a stretch's count to the expected one that is told. A judgement.
+NOTABLE = 1.15
 
 
 def _typical(fit: Fit | None, days: Days, chosen: Array, ordinary: Array) -> Claim | None:
-    """The chosen days' rate over that of the `ordinary` ones a week before and after.
+    """Return the chosen days' typical rate over that of `ordinary` ones a week before and after.
 
     Without a `fit`, the rows alone decide.
     """
@@ -45,7 +50,7 @@ def _typical(fit: Fit | None, days: Days, chosen: Array, ordinary: Array) -> Cla
     return typical_ratio(counts, exposure, float(np.median(fitted[:, 0] / fitted[:, 1])))
 
 
-def _of_holidays(fit: Fit, special: SpecialDays, days: Days) -> list[Statement]:
+def _describe_holidays(fit: Fit, special: SpecialDays, days: Days) -> list[Statement]:
     assert special.place is not None
     names, place = days.holiday_names(special.place), holidays.name_of(special.place)
     is_holiday, subject = (names != "") & (days.pieces.exposure > 0), f"public holidays of {place}"
@@ -65,24 +70,27 @@ def _ordinal(day: int) -> str:
     return f"{day}{'th' if 10 < day < 14 else {1: 'st', 2: 'nd', 3: 'rd'}.get(day % 10, 'th')}"
 
 
-def of_special_days(fit: Fit, special: SpecialDays) -> list[Statement]:
+def describe_special_days(fit: Fit, special: SpecialDays) -> list[Statement]:
+    """State the effects of the holidays, and of the days of the month that stand out."""
     if (days := special.days) is None:
         return []
-    said = _of_holidays(fit, special, days) if special.place else []
+    statements = _describe_holidays(fit, special, days) if special.place else []
     for day in special.of_month[:MOST_DAYS]:
         chosen, subject = days.of_the_month(day), f"On the {_ordinal(day)} of each month"
         if not days.pieces.counts[chosen].any():
-            said.append(Statement(CALENDAR, f"{subject} there are no events.", [Claim.counted(0)]))
+            statements.append(
+                Statement(CALENDAR, f"{subject} there are no events.", [Claim.counted(0)])
+            )
         elif not days.pieces.counts[~chosen].any():
-            said.append(Statement(CALENDAR, f"{subject} come all the events.", []))
+            statements.append(Statement(CALENDAR, f"{subject} come all the events.", []))
         elif claim := _typical(fit, days, chosen, ~chosen):
             sentence = f"{subject} the rate is typically {claim.text(' times')} the usual."
-            said.append(Statement(CALENDAR, sentence, [claim]))
-    return said
+            statements.append(Statement(CALENDAR, sentence, [claim]))
+    return statements
 
 
 def stands_out(fit: Fit, episode: Episode) -> bool:
-    """Whether it is large enough to matter, and the rows on each side of it bear it out.
+    """Say whether an episode is large enough to matter, and the rows beside it bear it out.
 
     The calm before a storm is low only beside a level that the storm has raised.
     """
@@ -95,19 +103,19 @@ def stands_out(fit: Fit, episode: Episode) -> bool:
     pieces = Pieces(fit.events, record.snap(times))
     exposure = known_exposure(fit, pieces)
     logs = np.log((pieces.counts + 0.5) / np.where(exposure > 0, exposure, np.nan))
-    own = int(locate(pieces.edges, np.array([episode.start + length / 2]))[0])
-    sides = np.array([logs[k] for k in (own - 1, own + 1) if 0 <= k < len(logs)])
+    middle = int(locate(pieces.edges, np.array([episode.start + length / 2]))[0])
+    sides = np.array([logs[k] for k in (middle - 1, middle + 1) if 0 <= k < len(logs)])
     sides = sides[np.isfinite(sides)]
-    if not len(sides) or (own == 0 and episode.log_ratio < 0):
+    if not len(sides) or (middle == 0 and episode.log_ratio < 0):
         return False
     is_level = np.ptp(sides) < abs(episode.log_ratio)
-    return bool(is_level and ((logs[own] - sides) / episode.log_ratio > 0.5).all())
+    return bool(is_level and ((logs[middle] - sides) / episode.log_ratio > 0.5).all())
 
 
-def _of_a_yearly_day(
+def _describe_yearly_days(
     fit: Fit, episodes: Sequence[Episode]
 ) -> tuple[list[Statement], list[Episode]]:
-    """The date that most brief episodes share, if it recurs, and the episodes that are left."""
+    """State the dates that are unusual in most years, and return the episodes that are left."""
     axis = fit.events.axis
     if not axis.dated or finest_time(fit.events) > 1.1 * (day := axis.span("day", "day")):
         return [], list(episodes)
@@ -126,15 +134,17 @@ def _of_a_yearly_day(
         return [], list(episodes)
     subject = f"On {date.lstrip('0')} of each year"
     sentence = f"{subject} the rate is typically {claim.text(' times')} the usual."
-    said, left = _of_a_yearly_day(fit, [e for e in episodes if date not in dates.get(e, ())])
-    return [Statement(CALENDAR, sentence, [claim]), *said], left
+    statements, remaining = _describe_yearly_days(
+        fit, [e for e in episodes if date not in dates.get(e, ())]
+    )
+    return [Statement(CALENDAR, sentence, [claim]), *statements], remaining
 
 
-def of_episodes(
+def describe_episodes(
     fit: Fit, episodes: Sequence[Episode], told: Sequence[Statement]
 ) -> list[Statement]:
-    """Days that are unusual every year, and the most glaring episodes that are not `told` yet."""
-    said, episodes = _of_a_yearly_day(fit, episodes)
+    """State the days that are unusual every year, and the most glaring episodes not `told` yet."""
+    statements, episodes = _describe_yearly_days(fit, episodes)
     axis, record = fit.events.axis, fit.events.record
     a_month = axis.span("month", "32D") if axis.dated else np.inf
     spans = {
@@ -144,13 +154,20 @@ def of_episodes(
 
     silences = [c.span for s in told for c in s.claims if c.span and c.observed == 0]
 
-    def is_told(e: Episode) -> bool:
-        """As a silence, as the peak with its flanks, or as a change of the level."""
-        if any(a < (e.start + e.end) / 2 < b for a, b in silences):
+    def is_told(episode: Episode) -> bool:
+        """Say whether it is told as a silence, as the peak with its flanks, or as a change of
+        level.
+        """
+        if any(start < (episode.start + episode.end) / 2 < end for start, end in silences):
             return True
-        length = e.end - e.start
-        is_peak = any(e.start <= a < e.end and b - a < 0.99 * length for a, b in spans["peak"])
-        return is_peak or any(e.start - length / 4 <= a < e.end for a, _ in spans["changes"][1:])
+        length = episode.end - episode.start
+        is_peak = any(
+            episode.start <= start < episode.end and end - start < 0.99 * length
+            for start, end in spans["peak"]
+        )
+        return is_peak or any(
+            episode.start - length / 4 <= start < episode.end for start, _ in spans["changes"][1:]
+        )
 
     untold = sorted((e for e in episodes if not is_told(e)), key=lambda e: -e.size)
     for episode in sorted(untold[:MOST_EPISODES], key=lambda e: e.start):
@@ -168,16 +185,18 @@ def of_episodes(
             f"The count was unusually {'high' if episode.log_ratio > 0 else 'low'} "
             f"{words.stretch(fit.events.axis, *span)}: {episode.count:,}, against {against}."
         )
-        said.append(Statement(UNUSUAL, sentence, [Claim.counted(episode.count, span), usual]))
-    return said
+        statements.append(Statement(UNUSUAL, sentence, [Claim.counted(episode.count, span), usual]))
+    return statements
 
 
-def of_series_episodes(fit: Fit, found: Mapping[int, Sequence[Episode]]) -> list[Statement]:
-    """In a panel: the most glaring one of each of a few series."""
-    clearest = {s: max(episodes, key=lambda e: e.size) for s, episodes in found.items()}
-    said = []
+def describe_series_episodes(
+    fit: Fit, by_series: Mapping[int, Sequence[Episode]]
+) -> list[Statement]:
+    """State the most glaring episode of each of a few series of a panel."""
+    clearest = {s: max(episodes, key=lambda e: e.size) for s, episodes in by_series.items()}
+    statements = []
     for s in sorted(clearest, key=lambda s: -clearest[s].size)[:MOST_DAYS]:
-        episode, name = clearest[s], fit.many.names[s]
+        episode, name = clearest[s], fit.panel_rates.names[s]
         span = episode.start, episode.end
         claims = Claim.counted(episode.count, span), Claim.expected(episode.law, span)
         kind = "high" if episode.count > claims[1].estimate else "low"
@@ -187,16 +206,16 @@ def of_series_episodes(fit: Fit, found: Mapping[int, Sequence[Episode]]) -> list
             f"against {claims[1].text()}."
         )
         sentence += "" if episode.count else " It may not have been reported then."
-        of_peak, peak = _of_its_peak(fit, s, episode) if kind == "high" else ("", [])
+        of_peak, peak = _describe_episode_peak(fit, s, episode) if kind == "high" else ("", [])
         named = [replace(claim, series=name) for claim in (*claims, *peak)]
-        said.append(Statement("unusual series", sentence + of_peak, named))
-    return said
+        statements.append(Statement("unusual series", sentence + of_peak, named))
+    return statements
 
 
-def _of_its_peak(fit: Fit, s: int, episode: Episode) -> tuple[str, list[Claim]]:
-    """The one interval that holds most of a longer episode's events, if there is one."""
-    edges, middles = fit.many.jumps, midpoints(fit.many.jumps)
-    counts = fit.many.cells[0][s] * ((middles > episode.start) & (middles < episode.end))
+def _describe_episode_peak(fit: Fit, s: int, episode: Episode) -> tuple[str, list[Claim]]:
+    """Name the one interval that holds most of a longer episode's events, if there is one."""
+    edges, middles = fit.panel_rates.jumps, midpoints(fit.panel_rates.jumps)
+    counts = fit.panel_rates.cells[0][s] * ((middles > episode.start) & (middles < episode.end))
     step, count = int(counts.argmax()), int(counts.max())
     if np.count_nonzero(counts) < 2 or not episode.count / 2 < count < episode.count:
         return "", []

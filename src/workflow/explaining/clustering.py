@@ -1,4 +1,4 @@
-"""In sentences, how events bunch beyond their rate: shared times, triggering, overdispersion."""
+"""Say how events cluster beyond their rate: by shared times, triggering or overdispersion."""
 
 import numpy as np
 
@@ -8,17 +8,20 @@ from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.claims import Claim, Statement
 from pymc_intensity.workflow.fit import Fit
 
+# The draws that the figures are taken from. They are given to two digits, so few are needed.
 DRAWS = 100
-LEAST_TRIGGERED = 0.02  # the share of the events from which triggering is worth a sentence
+# From this share of the events on, triggering is worth a sentence. A judgement.
+LEAST_TRIGGERED = 0.02
 
 
-def of_shared_times(events: Events) -> list[Statement]:
+def describe_shared_times(events: Events) -> list[Statement]:
     distinct = len(np.unique(events.record.tallies[0]))
     sentence = f"The events come in batches, at only {distinct:,} different times."
     return [Statement("ties", sentence, [Claim.counted(distinct)])]
 
 
-def of_triggering(fit: Fit, curve: Triggering) -> list[Statement]:
+def describe_triggering(fit: Fit, curve: Triggering) -> list[Statement]:
+    """Say what share of the events is triggered, and how soon, if that share is notable."""
     draws, events, record = fit.draws(DRAWS), fit.events, fit.events.record
     lags = record.length * np.geomspace(1e-12, 1, 600)
     children = curve.children(draws, lags)
@@ -33,7 +36,7 @@ def of_triggering(fit: Fit, curve: Triggering) -> list[Statement]:
     return [Statement("triggering", sentence, [triggered])]
 
 
-def of_overdispersion(dispersion: float) -> Statement:
+def describe_overdispersion(dispersion: float) -> Statement:
     sentence = (
         f"Around a rough curve, the counts have about {words.number(dispersion, 2)} times the "
         "variance that independent events would give."

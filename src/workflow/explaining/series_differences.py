@@ -1,4 +1,4 @@
-"""How a panel's series differ from each other, in sentences. Each claim names its series."""
+"""Say how a panel's series differ from each other. Each claim names its series."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -16,11 +16,26 @@ from pymc_intensity.workflow.explaining.claims import ENDS, Claim, Statement, To
 from pymc_intensity.workflow.explaining.typical import weights_of
 from pymc_intensity.workflow.fit import Fit
 
-MOST_DRAWS, MOST_NAMED, FEWEST_STEPS = 400, 2, 8  # the second in either direction
-NOTABLE, LEVEL = 1.2, 0.05  # a ratio; the chance that any series stands out by luck
-WELL_SEEN, FEWEST_EVENTS = 0.8, 5  # of either side of a contrast
-CLOSELY = 0.5  # a mean correlation. Below it, some pairs may move against each other
-TOGETHER, BLOCKS, RESAMPLES = 0.1, 20, 400  # a correlation, and its bootstrap
+# The draws that the series' contrasts are taken from, which bounds the work.
+MOST_DRAWS = 400
+# The most series that are named in either direction.
+MOST_NAMED = 2
+# The fewest steps in which two halves or a cycle are compared. A judgement.
+FEWEST_STEPS = 8
+# The least ratio to the median series that is worth a sentence. A judgement.
+NOTABLE = 1.2
+# The chance that any series stands out by luck.
+LEVEL = 0.05
+# A series is compared if it was observed for this share of each side, and has so many events.
+WELL_SEEN = 0.8
+FEWEST_EVENTS = 5
+# Above this mean correlation, the series partly move together.
+TOGETHER = 0.1
+# Above this one, they rise and fall together. Below it, some pairs may move against each other.
+CLOSELY = 0.5
+# The blocks of time that the correlation's bootstrap resamples, and how often it does.
+BLOCKS = 20
+RESAMPLES = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,27 +51,39 @@ class Sides:
 
 
 class Differences:
+    """The ways in which a panel's series differ: in level, growth, cycles and movement."""
+
     def __init__(self, fit: Fit) -> None:
-        self.fit, self.many, self.names, self.axis = fit, fit.many, fit.many.names, fit.events.axis
-        (self.counts, self.exposure), self.edges = fit.many.cells, fit.many.jumps
+        self.fit, self.panel_rates, self.names, self.axis = (
+            fit,
+            fit.panel_rates,
+            fit.panel_rates.names,
+            fit.events.axis,
+        )
+        (self.counts, self.exposure), self.edges = fit.panel_rates.cells, fit.panel_rates.jumps
         self.draws, self.sides = fit.draws(MOST_DRAWS), list(self._contrasts())
-        own = self.many.overdispersions(self.draws)
-        self.dispersion = 1 + (np.zeros(len(self.names)) if own is None else np.median(own, axis=0))
+        overdispersions = self.panel_rates.overdispersions(self.draws)
+        self.dispersion = 1 + (
+            np.zeros(len(self.names))
+            if overdispersions is None
+            else np.median(overdispersions, axis=0)
+        )
         # Each series's sums over all steps, and then over each side of each contrast.
-        masks = [mask for own in self.sides for mask in (own.first, own.second)]
+        masks = [mask for sides in self.sides for mask in (sides.first, sides.second)]
         self.sums = np.column_stack([np.ones(len(self.edges) - 1), *masks])
         self.expected = np.stack(
             [
-                self.many.step_rates(self.draws, s) * own @ self.sums
-                for s, own in enumerate(self.exposure)
+                self.panel_rates.step_rates(self.draws, s) * exposure @ self.sums
+                for s, exposure in enumerate(self.exposure)
             ]
         )
 
     def _contrasts(self) -> Iterator[Sides]:
+        """Yield the later half against the earlier, and the two sides of each cycle."""
         axis, edges, middles = self.axis, self.edges, midpoints(self.edges)
         if len(middles) < FEWEST_STEPS:
             return
-        cycles, widest = self.many.cycles, np.median(np.diff(edges))
+        cycles, widest = self.panel_rates.cycles, np.median(np.diff(edges))
         last = edges[-1] - edges[-1] / 2
         if "year" in cycles and edges[-1] >= 2 * (year := axis.span("year", "year")) - widest:
             last = edges[-1] - year * ((edges[-1] + widest) // (2 * year))  # so that seasons match
@@ -81,19 +108,21 @@ class Differences:
                 yield Sides("rhythms", np.asarray(mask), ~np.asarray(mask), these, those, periods)
 
     def _totals(self, series: int | Array, weights: Array) -> Totals:
-        """Of these series together, with a group for each column of the steps' `weights`."""
+        """Return these series' joint totals, with a group for each column of the steps'
+        `weights`.
+        """
         chosen = np.atleast_1d(series)
         counts, exposure = (x[chosen].sum(axis=0) @ weights for x in (self.counts, self.exposure))
         return Totals(counts, exposure, self.dispersion[chosen].mean())
 
     def _ratio(self, series: int | Array, sides: Sides, is_capped: bool = False) -> Claim:
-        """If it `is_capped`, no period of a cycle weighs more than an ordinary busy one does."""
+        """Return the ratio of the two sides. If it `is_capped`, no period outweighs a busy one."""
         totals = np.bincount(sides.periods, self.counts[np.atleast_1d(series)].sum(axis=0))
         weights = weights_of(totals)[sides.periods] if is_capped else 1.0
         return self._totals(series, (np.array([sides.first, sides.second]) * weights).T).ratio(0, 1)
 
     def table(self) -> pd.DataFrame:
-        """The series, from the highest mean rate to the lowest."""
+        """Return a row for each series, from the highest mean rate to the lowest."""
         rates = self.fit.draws(names=("mean_rate",))["mean_rate"]
         counts, exposure = self.counts.sum(axis=1), self.exposure.sum(axis=1)
         columns = {"events": counts, "observed": counts / exposure}
@@ -101,29 +130,31 @@ class Differences:
         table[["rate", "lower", "upper"]] = np.quantile(rates, [0.5, *ENDS], axis=0).T
         return table.sort_values("rate", ascending=False, kind="stable")
 
-    def of_all(self) -> Statement:
+    def describe_all(self) -> Statement:
+        """State the rate of all the series together."""
         claim = self._totals(np.arange(len(self.names)), self.sums).rate(0)
         sentence = f"Over all {len(self.names):,} series, the rate is {claim.text()} events"
         return Statement("level", f"{sentence} {per_unit(self.axis)}.", [claim])
 
-    def of_levels(self) -> list[Statement]:
+    def describe_levels(self) -> list[Statement]:
+        """State which series have the highest and lowest rates, and which have no events."""
         counts, exposure = self.counts.sum(axis=1), self.exposure.sum(axis=1)
-        said, active = [], np.flatnonzero(counts > 0)
+        statements, active = [], np.flatnonzero(counts > 0)
         if len(active) > 1:
             means = exposure[active] * counts[active].sum() / exposure[active].sum()
             statistic = np.sum((counts[active] - means) ** 2 / means / self.dispersion[active])
             if stats.chi2.sf(statistic, len(active) - 1) < LEVEL:
-                said.append(self._extremes(active, counts[active] / exposure[active]))
+                statements.append(self._extremes(active, counts[active] / exposure[active]))
             else:
                 sentence = "The data do not show that the series' mean rates differ."
-                said += [Statement("levels", sentence)] if len(active) == len(counts) else []
+                statements += [Statement("levels", sentence)] if len(active) == len(counts) else []
         if empty := [str(self.names[s]) for s in np.flatnonzero(counts == 0)]:
             sentence = f"There are no events in {words.some(empty)}."
-            said.append(Statement("levels", sentence, [Claim.counted(0)]))
-        return said
+            statements.append(Statement("levels", sentence, [Claim.counted(0)]))
+        return statements
 
     def _extremes(self, active: Array, raw: Array) -> Statement:
-        """The raw rates' order, since a reader would find those. Chance may have set it."""
+        """Name the series with the highest and lowest raw rates, as a reader would find those."""
         first, last = (int(active[k]) for k in (raw.argmax(), raw.argmin()))
         high, low = (self._named(self._totals(s, self.sums).rate(0), s) for s in (first, last))
         among = "" if len(active) == len(self.names) else "Among the series with any events, "
@@ -138,24 +169,28 @@ class Differences:
     def _named(self, claim: Claim, s: int) -> Claim:
         return replace(claim, series=self.names[s])
 
-    def of_contrasts(self) -> list[Statement]:
-        return [
-            said for k, own in enumerate(self.sides) for said in self._of_contrast(own, 1 + 2 * k)
-        ]
+    def describe_contrasts(self) -> list[Statement]:
+        """State which series differ in their growth, or in each cycle."""
+        statements = []
+        for k, sides in enumerate(self.sides):
+            statements += self._describe_contrast(sides, 1 + 2 * k)
+        return statements
 
-    def _of_contrast(self, sides: Sides, k: int) -> list[Statement]:
-        """The series that differ most clearly from the median, among those that saw both sides."""
+    def _describe_contrast(self, sides: Sides, k: int) -> list[Statement]:
+        """Name the series that differ most from the median. `k` is the first side's column of
+        sums.
+        """
         pair = [k, k + 1]
         masks = self.sums[:, pair]
-        seen = (self.exposure > 0) @ masks >= WELL_SEEN * masks.sum(axis=0)
+        is_well_seen = (self.exposure > 0) @ masks >= WELL_SEEN * masks.sum(axis=0)
         counts, exposure = self.counts @ masks, self.exposure @ masks
-        chosen = np.flatnonzero(seen.all(axis=1) & (counts[:, 1] >= FEWEST_EVENTS))
+        chosen = np.flatnonzero(is_well_seen.all(axis=1) & (counts[:, 1] >= FEWEST_EVENTS))
         if sides.topic == "rhythms":  # A series of dates without times has nothing by day.
             chosen = chosen[counts[chosen, 0] > 0]
         if len(chosen) < 3:
             return []
-        own, time = self.expected[chosen][:, :, pair], exposure[chosen][:, None]
-        logs = -np.diff(np.log(own / time))[..., 0]
+        expected, time = self.expected[chosen][:, :, pair], exposure[chosen][:, None]
+        logs = -np.diff(np.log(expected / time))[..., 0]
         logs -= np.median(logs, axis=0)
         middles, limit = logs.mean(axis=1), stats.norm.isf(LEVEL / 2 / len(chosen))
         margins = np.abs(middles) - limit * logs.std(axis=1)
@@ -177,17 +212,19 @@ class Differences:
         )
         return [Statement(sides.topic, sentence, [*claims, usual])]
 
-    def of_movement(self, rng: np.random.Generator) -> list[Statement]:
-        """The mean correlation of two series' raw rates, with a block bootstrap's interval."""
+    def describe_movement(self, rng: np.random.Generator) -> list[Statement]:
+        """State the mean correlation of two series' raw rates, with a block bootstrap's
+        interval.
+        """
         rates = self.counts / np.where(self.exposure > 0, self.exposure, np.nan)
         rates = rates[np.nanstd(rates, axis=1) > 0]
         if len(rates) < 2 or rates.shape[1] < 2 * BLOCKS or not self.fit.events.record.is_counts:
             return []
         scores = (rates - np.nanmean(rates, 1, keepdims=True)) / np.nanstd(rates, 1, keepdims=True)
-        seen = np.isfinite(scores).sum(axis=0)
+        observed_series = np.isfinite(scores).sum(axis=0)
         products = np.nansum(scores, axis=0) ** 2 - np.nansum(scores**2, axis=0)
-        squares = (seen - 1) * np.nansum(scores**2, axis=0)
-        firsts = np.linspace(0, len(seen), BLOCKS, endpoint=False).astype(int)
+        squares = (observed_series - 1) * np.nansum(scores**2, axis=0)
+        firsts = np.linspace(0, len(observed_series), BLOCKS, endpoint=False).astype(int)
         blocks = np.add.reduceat(np.array([products, squares]), firsts, axis=1)
         if not blocks[1].all():
             return []

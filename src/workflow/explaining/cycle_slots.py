@@ -1,4 +1,4 @@
-"""The slots of a cycle in which a reader would sum the rows: hours, weekdays, months, twelfths."""
+"""Cut a cycle into the slots in which a reader would sum the rows: hours, weekdays or months."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,12 +16,13 @@ from pymc_intensity.workflow.summaries.pieces import Pieces
 from pymc_intensity.workflow.words import MONTHS
 
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+# A period that no calendar has is cut into at most so many slots, as a year is.
 SLOTS = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Phases:
-    """Each piece's slot, or −1 to leave it out, and the number of its period.
+class CycleSlots:
+    """Each piece's slot among `size`, or −1 to leave it out, and the number of its period.
 
     `name` gives the words for a run of slots, from the first to the last.
     """
@@ -33,11 +34,12 @@ class Phases:
     name: Callable[[int, int], str]
 
     def only(self, kept: Array) -> Self:
+        """Return the slots with only the `kept` pieces."""
         return replace(self, slots=np.where(kept, self.slots, -1))
 
     @classmethod
     def of(cls, events: Events, period: str | float, first_hour: int = 0) -> Self:
-        """The days of a week start at the `first_hour`."""
+        """Cut the events by this period. The days of a week start at the `first_hour`."""
         if not isinstance(period, str) and words.is_a_year(events.axis, period):
             pieces = Pieces.of(events, 1 / 12)
             months = (12 * events.axis.labels(pieces.recorded[:-1]) + 0.01).astype(int)
@@ -65,7 +67,7 @@ class Phases:
 
     @classmethod
     def _of_any_period(cls, events: Events, period: float) -> Self:
-        """Counts and rounded times go by their own time. Periods count from the window's start."""
+        """Cut the events by a period that no calendar has, counted from the window's start."""
         record, finest = events.record, finest_time(events)
         size = int(np.clip(round(period / finest), 2, SLOTS)) if finest else SLOTS
         width = period / size

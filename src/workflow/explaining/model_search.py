@@ -1,4 +1,4 @@
-"""From the events to a fitted model, and to a second one if the check of the first fails."""
+"""Fit the model that the events call for, and a second one if the check of the first fails."""
 
 import sys
 from dataclasses import dataclass, field, replace
@@ -6,16 +6,16 @@ from dataclasses import dataclass, field, replace
 import pandas as pd
 
 from pymc_intensity.events import Events
-from pymc_intensity.workflow.explaining.choice import Choice, first_choice, remedy
-from pymc_intensity.workflow.explaining.clues import clues_in
-from pymc_intensity.workflow.explaining.contest import Contest
+from pymc_intensity.workflow.explaining.bayes_factors import QuickComparisons
+from pymc_intensity.workflow.explaining.fitted_choice import FittedChoice
+from pymc_intensity.workflow.explaining.model_choice import Choice, first_choice, remedy
+from pymc_intensity.workflow.explaining.screening import features_of
 from pymc_intensity.workflow.explaining.special_days import SpecialDays
-from pymc_intensity.workflow.explaining.trials import Trial
 
 
 @dataclass(eq=False)
 class Search:
-    """`exact` is as for `explain`."""
+    """The models that `explain` fits, and the `best` of them. `exact` is as for `explain`."""
 
     events: Events
     exact: bool | None
@@ -23,18 +23,18 @@ class Search:
     show: bool
     cores: int | None
     special: SpecialDays
-    trials: list[Trial] = field(default_factory=list)
+    trials: list[FittedChoice] = field(default_factory=list)
     interrupted: bool = False
-    best: Trial = field(init=False)
+    best: FittedChoice = field(init=False)
 
     def __post_init__(self) -> None:
-        self.contest = Contest(self.events, self.cores, self._say, self.special)
+        self.comparisons = QuickComparisons(self.events, self.cores, self._say, self.special)
 
     def run(self) -> None:
-        """An interrupt is raised only if no fit has ended."""
+        """Fit the models. An interrupt is raised only if no fit has ended."""
         try:
             self._try_models()
-            needs_it = self.exact is None and self.best.is_poor and not self.best.is_dear
+            needs_it = self.exact is None and self.best.is_poor and not self.best.is_costly
             if self.best.is_quick and (self.exact or needs_it):
                 reason = "an exact fit was asked for" if self.exact else "the quick fit was poor"
                 self.best = self._try(replace(self.best.choice, reason=reason), True)
@@ -61,22 +61,33 @@ class Search:
     def _try_models(self) -> None:
         self._say("Looking for cycles, changes and bursts")
         exact = False if self.exact is False else None
-        first = self._try(first_choice(self.events, clues_in(self.events, self.contest)), exact)
+        first = self._try(
+            first_choice(self.events, features_of(self.events, self.comparisons)), exact
+        )
         second = remedy(self.events, first.choice, first.verdict._found)
-        if second and second.call() != first.choice.call() and not first.is_dear:
+        if second and second.call() != first.choice.call() and not first.is_costly:
             self._try(second, exact)
         self.best = self._best_so_far()
 
-    def _best_so_far(self) -> Trial:
+    def _best_so_far(self) -> FittedChoice:
         return min(self.trials, key=lambda trial: trial.faults)
 
-    def _try(self, choice: Choice, exact: bool | None) -> Trial:
+    def _try(self, choice: Choice, exact: bool | None) -> FittedChoice:
+        """Fit and check a choice. A cycle that its check finds must also win a comparison of
+        fits.
+        """
         self._say(f"Fitting {choice.model}: {choice.reason}")
         options = {"random_seed": self.seed, "progressbar": self.show, "cores": self.cores}
-        self.trials.append(trial := Trial.of(self.events, choice, exact, **options))
-        cycles = choice.clues.cycles
-        left = next((own.period for own in trial.verdict._found if own.topic == "cycle"), None)
-        if left is not None and left not in cycles and not self.contest.has_cycle(left, cycles):
+        self.trials.append(trial := FittedChoice.of(self.events, choice, exact, **options))
+        cycles = choice.features.cycles
+        missed = next(
+            (finding.period for finding in trial.verdict._found if finding.topic == "cycle"), None
+        )
+        if (
+            missed is not None
+            and missed not in cycles
+            and not self.comparisons.has_cycle(missed, cycles)
+        ):
             self.trials[-1] = replace(trial, verdict=trial.verdict._without("cycle"))
         return self.trials[-1]
 

@@ -1,4 +1,4 @@
-"""A pattern of points in sentences, from the totals of equal boxes laid over its window."""
+"""Put a pattern of points into sentences, from the totals of equal boxes laid over its window."""
 
 import numpy as np
 
@@ -8,11 +8,13 @@ from pymc_intensity.events.storage.exposure import box_edges, midpoints
 from pymc_intensity.events.storage.record import Record, product_points
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.claims import Claim, Statement, Totals
-from pymc_intensity.workflow.explaining.clues import Clues
+from pymc_intensity.workflow.explaining.screening import Features
 from pymc_intensity.workflow.fit import Fit
 
-SIDES = {2: 10, 3: 4}  # boxes along each axis
-FEWEST_POINTS = 5  # in the box that is named as the highest
+# By the number of dimensions, the boxes along each axis. They make 100 or 64 in all.
+SIDES = {2: 10, 3: 4}
+# The box that is named as the highest must hold so many points, or luck would choose it.
+FEWEST_POINTS = 5
 
 
 def _totals(record: Record, edges: tuple[Array, ...]) -> Totals:
@@ -24,13 +26,14 @@ def _totals(record: Record, edges: tuple[Array, ...]) -> Totals:
 
 
 def _in_densest_tenth(counts: Array, sizes: Array) -> float:
-    """The number of points in the densest boxes that make up a tenth of the window."""
+    """Return the number of points in the densest boxes that make up a tenth of the window."""
     order = np.argsort(-counts / sizes, kind="stable")
     before = np.cumsum(sizes[order]) - sizes[order]
     return float(np.clip((sizes.sum() / 10 - before) / sizes[order], 0, 1) @ counts[order])
 
 
-def of_space(fit: Fit, clues: Clues) -> list[Statement]:
+def describe_map(fit: Fit, features: Features) -> list[Statement]:
+    """State the mean rate, where it is highest, and how concentrated the points are."""
     record, axis = fit.events.record, fit.events.axis
     side = SIDES[record.ndim]
     edges = box_edges(record.lengths, side)
@@ -39,11 +42,11 @@ def of_space(fit: Fit, clues: Clues) -> list[Statement]:
     if not mean.observed:
         return [Statement("level", "There are no events in the window.", [mean])]
     figure, covariates = mean.text(f" {per_unit(axis)}"), fit.events._covariates
-    if clues.shape == "flat" and covariates is None:
+    if features.shape == "flat" and covariates is None:
         return [
             Statement("level", f"The rate shows no clear pattern, and averages {figure}.", [mean])
         ]
-    said = [Statement("trend", f"The rate averages {figure}.", [mean])]
+    statements = [Statement("trend", f"The rate averages {figure}.", [mean])]
     # A sliver on the border, or a box with a few points by luck, is not the highest.
     usual = np.median(totals.exposure[totals.exposure > 0])
     named = np.flatnonzero((totals.exposure >= usual / 4) & (totals.counts >= FEWEST_POINTS))
@@ -59,9 +62,9 @@ def of_space(fit: Fit, clues: Clues) -> list[Statement]:
             f"On a grid of {grid} boxes, it is highest around ({place}), at "
             f"{words.number(ratio.estimate, 2)} times that."
         )
-        said.append(Statement("trend", sentence, [ratio]))
+        statements.append(Statement("trend", sentence, [ratio]))
     sizes = np.ones(len(totals.counts)) if record.region is None else record.region.areas(edges)
     held = _in_densest_tenth(totals.counts[sizes > 0], sizes[sizes > 0])
     densest = Claim.counted(held / record.n_events)
     sentence = f"The densest tenth of the window holds {densest.estimate:.0%} of the points."
-    return [*said, Statement("trend", sentence, [densest])]
+    return [*statements, Statement("trend", sentence, [densest])]

@@ -1,4 +1,4 @@
-"""The forecast that an explanation makes unasked."""
+"""Make the forecast that an explanation gives unasked, and put it into words."""
 
 import re
 import warnings
@@ -23,18 +23,23 @@ from pymc_intensity.workflow.summaries.forecast import Future
 from pymc_intensity.workflow.summaries.horizon import Horizon
 from pymc_intensity.workflow.summaries.panel_forecast import PanelFuture, total_assumes
 
-FEWEST_STEPS = 8  # of a panel
-RUNAWAY = 20  # times the whole record's events
+# A panel needs more steps than this for a forecast. A judgement.
+FEWEST_STEPS = 8
+# A forecast of so many times the whole record's events has run away.
+RUNAWAY = 20
 # An interval is of no use if its upper end is so many times its median, and far beyond chance.
 TOO_WIDE = 4
-MOST_CLAUSES = 3  # assumptions that are spelled out
-MUCH_UNSEEN = 0.15  # of the recent time, from which a forecast is unlike the recent counts
+# The most assumptions that are spelled out.
+MOST_CLAUSES = 3
+# From this share of unobserved recent time on, a forecast is unlike the recent counts.
+MUCH_UNSEEN = 0.15
+# The round horizons of dated events.
 HORIZONS = ("1min", "1h", "6h", "1D", "7D", "14D", "28D", "91D", "182D", "364D")
 
 
 @dataclass(frozen=True, eq=False)
-class NextStretch:
-    """About a tenth of the window ahead, under assumptions that the `statement` names."""
+class DefaultForecast:
+    """A forecast of about a tenth of the window, under assumptions that its `statement` names."""
 
     future: Future
     draws: xr.Dataset
@@ -42,7 +47,9 @@ class NextStretch:
 
     @classmethod
     def of(cls, fit: Fit, rng: np.random.Generator, is_cut_short: bool = False) -> Self | None:
-        """If the record `is_cut_short` of the file's end, the forecast gives its dates."""
+        """Make it, if the events have a future. If the record `is_cut_short`, it gives its
+        dates.
+        """
         events = fit.events
         if events.ndim > 1 or events.axis.folded:
             return None
@@ -72,8 +79,10 @@ class NextStretch:
         recent = np.array([max(last_seen - 3 * horizon, 0), last_seen])
         unseen = np.diff(events.record.exposure.gaps.clip(*recent)).sum() / np.ptp(recent)
         notes = [f"That is for all of the time, of which {unseen:.0%} lately went unobserved."]
-        said = _statement(events, claim, when, noun, clauses, notes if unseen > MUCH_UNSEEN else [])
-        return cls(future, draws, said)
+        statement = _statement(
+            events, claim, when, noun, clauses, notes if unseen > MUCH_UNSEEN else []
+        )
+        return cls(future, draws, statement)
 
 
 def _statement(
@@ -84,23 +93,26 @@ def _statement(
     clauses: list[str],
     notes: Sequence[str] = (),
 ) -> Statement:
-    """A forecast in words, with the `clauses` that it assumes and any further `notes`."""
+    """Put a forecast into words, with the `clauses` that it assumes and any further `notes`."""
     middle, low, high = map(words.number, (claim.estimate, claim.lower, claim.upper))
     sentence = f"{when[0].upper()}{when[1:]}, expect about {middle} {noun} ({low} to {high})"
     is_too_wide = claim.upper > TOO_WIDE * max(claim.estimate, 5)
-    said = [sentence + (", a range too wide to be of use." if is_too_wide else ".")]
+    sentences = [sentence + (", a range too wide to be of use." if is_too_wide else ".")]
     if len(clauses) > MOST_CLAUSES:
         clauses = ["that the covariates stay as usual of late"]
-    said += [f"That assumes {'; '.join(clauses)}."] if clauses else []
-    said += notes
+    sentences += [f"That assumes {'; '.join(clauses)}."] if clauses else []
+    sentences += notes
     axis, horizon = events.axis, np.ptp(claim.span or 0)
     if axis.dated and horizon > 0.9 * axis.span("week", "week"):
         is_short = events.record.length < LEAST_PERIODS["year"] * axis.span("year", "year")
-        said += ["The record is too short to show the seasons of the year."] if is_short else []
-    return Statement("forecast", " ".join(said), [claim])
+        sentences += (
+            ["The record is too short to show the seasons of the year."] if is_short else []
+        )
+    return Statement("forecast", " ".join(sentences), [claim])
 
 
 def _horizon(fit: Fit) -> float:
+    """Return a round horizon of about a tenth of the window, in whole intervals of any counts."""
     axis, record = fit.events.axis, fit.events.record
     wanted = record.length / 10
     if axis.dated and wanted * (axis.tick / clock.DAY) > 1 / 1440:
@@ -118,11 +130,11 @@ def _horizon(fit: Fit) -> float:
     return float(steps * step)
 
 
-def of_panel_s_future(fit: Fit, rng: np.random.Generator) -> list[Statement]:
-    """The total of the series that have not ended."""
-    if len(fit.many.jumps) <= FEWEST_STEPS:
+def describe_panel_forecast(fit: Fit, rng: np.random.Generator) -> list[Statement]:
+    """State the forecast for the total of a panel's series that have not ended."""
+    if len(fit.panel_rates.jumps) <= FEWEST_STEPS:
         return []
-    axis, length, series = fit.events.axis, _horizon(fit), fit.many.panel._aligned
+    axis, length, series = fit.events.axis, _horizon(fit), fit.panel_rates.panel._aligned
     start = fit.events.record.length
     horizon = Horizon(fit.events, axis.labels(np.array([start + length]))[0], None)
     edges, tables, exposures = np.array([horizon.start, horizon.end]), [], []
@@ -134,17 +146,21 @@ def of_panel_s_future(fit: Fit, rng: np.random.Generator) -> list[Statement]:
     future = PanelFuture(fit, horizon, tables, exposures, rng)
     totals = future.total(future.counts(future.expected(edges), rng)).sum(axis=1)
     low, middle, high = np.quantile(totals, [0.025, 0.5, 0.975], method="nearest").tolist()
-    is_open = ~fit.many.panel._presence.has_ended
+    is_open = ~fit.panel_rates.panel._presence.has_ended
     which = "all series" if is_open.all() else f"the {is_open.sum():,} remaining series"
     given = {"exposure": axis.exposed, "covariates": tables[0] is not None}
-    held = [f"each one's {name} as usual of late" for name, is_given in given.items() if is_given]
+    clauses = [
+        f"each one's {name} as usual of late" for name, is_given in given.items() if is_given
+    ]
     claim = Claim(middle, low, high, span=(horizon.start, horizon.end))
     when = f"for {which} together, in the next {_in_words(fit, length)}"
-    return [_statement(fit.events, claim, when, "events", held, total_assumes(fit.many.panel))]
+    return [
+        _statement(fit.events, claim, when, "events", clauses, total_assumes(fit.panel_rates.panel))
+    ]
 
 
 def _in_words(fit: Fit, horizon: float) -> str:
-    """As it follows "the next"."""
+    """Write a horizon as it follows "the next"."""
     axis = fit.events.axis
     if words.are_years(axis) and 0.1 < horizon < 1:
         return f"{round(12 * horizon)} months"

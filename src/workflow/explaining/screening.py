@@ -1,4 +1,9 @@
-"""What the events seem to hold, from quick tests, which a `Contest` of quick fits may overrule."""
+"""Screen the events by quick tests for the features that a model must allow for.
+
+Cycles are sought in the periodogram, the trend's shape by `trend_shape`, overdispersion by
+Pearson's statistic, and triggering by the likelihood of a mixture with exponential kernels. Where a
+test is in doubt, `bayes_factors` compares quick fits, and may overrule it.
+"""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -17,19 +22,30 @@ from pymc_intensity.models.covariate_rules import MOST_CATEGORIES
 from pymc_intensity.models.periods import chosen_periods, finest_time
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.checks.fine_steps import FineSteps
-from pymc_intensity.workflow.explaining import shapes
-from pymc_intensity.workflow.explaining.contest import Contest
+from pymc_intensity.workflow.explaining import trend_shape
+from pymc_intensity.workflow.explaining.bayes_factors import QuickComparisons
 from pymc_intensity.workflow.explaining.kinds_of_day import KindsOfDay
 from pymc_intensity.workflow.explaining.special_days import SpecialDays
 from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
 
-# P-values of a cycle: enough by itself; enough for a contest; so small that it needs none.
-LEVEL, WORTH_A_FIT, BEYOND_DOUBT = 0.01, 0.2, 1e-10
-LONG_SERIES = 5000  # counts, from which a contest would cost a good part of the answer's time
+# Below this p-value a test is enough by itself, where no fits are compared.
+LEVEL = 0.01
+# Below this p-value a cycle is worth comparing fits for, and below the next it needs none.
+WORTH_A_FIT = 0.2
+BEYOND_DOUBT = 1e-10
+# From so many counts on, comparing fits would cost a good part of the answer's time.
+LONG_SERIES = 5000
 ROUND_STEPS = ("1s", "1min", "1h", "1D", "month", "year")
-MOST_YEARS_BY_HOUR = 30  # beyond which no daily cycle is sought, since its model would be too large
-MOST_BINS, FEWEST_EVENTS = 200, 20
-TRIGGERING_GAIN, LEAST_SHARE = 5.0, 0.05
+# In a longer record no daily cycle is sought, since its model would be too large.
+MOST_YEARS_BY_HOUR = 30
+# The trend's shape is judged on at most so many bins, which keeps the search for jumps quick.
+MOST_BINS = 200
+# Fewer times than this are taken to have a constant rate. A judgement.
+FEWEST_EVENTS = 20
+# Triggering must gain so much log-likelihood, and explain this share of the events. Both are
+# judgements; the first allows for the search among kernels.
+TRIGGERING_GAIN = 5.0
+LEAST_SHARE = 0.05
 
 
 class Jump(NamedTuple):
@@ -40,8 +56,8 @@ class Jump(NamedTuple):
 
 
 @dataclass(eq=False)
-class Clues:
-    """`shape` is an `Outline`'s kind. `cycles` are as for `additive`.
+class Features:
+    """What the events seem to hold. `shape` is the trend's kind, with so many smooth `terms`.
 
     `kernel` is the likelier one, if events trigger others. `shared_times` says that they come in
     batches at one instant, as the lines of an order do. `day_differs_by` is what the daily cycle's
@@ -59,11 +75,12 @@ class Clues:
     special: SpecialDays = field(default_factory=SpecialDays)
 
     def longest_cycle(self, events: Events) -> float:
+        """Return the length of the longest cycle, or 0 if there is none."""
         return max((events.axis.span("cycle", cycle) for cycle in self.cycles), default=0.0)
 
 
 class _Steps(FineSteps):
-    """With `means` that take up each part of the rate as it is found, and coarse `bins`."""
+    """Fine steps whose `means` take up each part of the rate as it is found, with coarse `bins`."""
 
     def __init__(self, events: Events, special: SpecialDays) -> None:
         super().__init__(events)
@@ -75,7 +92,7 @@ class _Steps(FineSteps):
         self.bins = np.unique(run if record.is_counts else even, return_inverse=True)[1]
 
     def _phases(self, cycle: str | float) -> Array:
-        """Each step's slot of the cycle: as many as the events can fill."""
+        """Return each step's slot of the cycle. There are as many slots as the events can fill."""
         axis, plenty = self.events.axis, int(np.clip(self.counts.sum() ** 0.5 / 2, 6, 48))
         slots = min(plenty, round(axis.span("cycle", cycle) / self.finest))
         if not isinstance(cycle, str):
@@ -89,6 +106,7 @@ class _Steps(FineSteps):
         return (shares * slots).astype(int)
 
     def _design(self) -> Array | None:
+        """Return the covariates as standardised columns by step, or None if there are none."""
         if (table := self.events._covariates) is None:
             return None
         unwieldy = [name for name, levels in table.levels.items() if len(levels) > MOST_CATEGORIES]
@@ -102,35 +120,36 @@ class _Steps(FineSteps):
         return (values - values.mean(axis=0)) / values.std(axis=0)
 
     def take_up(self, cycles: list[str | float]) -> None:
-        """The cycles and the covariates, fitted in turn beside a coarse trend that is not kept."""
+        """Fit the cycles and the covariates in turn, beside a coarse trend that is not kept."""
         coarse = (8 * self.times / self.events.record.length).astype(int)
         groups, design = list(map(self._phases, cycles)), self._design()
         means, trend = self.flat.copy(), np.ones(len(self.flat))
         for _ in range(3 if groups or design is not None else 0):
             if design is not None:
                 both = np.column_stack([design, np.eye(8)[coarse]])
-                factors, weights = shapes.regression(both, self.counts, means * trend)
-                own = np.exp(design @ weights[: design.shape[1]])
-                means, trend = means * own, trend * factors / own
+                factors, weights = trend_shape.regression(both, self.counts, means * trend)
+                of_covariates_alone = np.exp(design @ weights[: design.shape[1]])
+                means, trend = means * of_covariates_alone, trend * factors / of_covariates_alone
             for group, part in [(coarse, trend), *((group, means) for group in groups)]:
-                seen, expected = (np.bincount(group, v) for v in (self.counts, means * trend))
-                part *= ((seen + 1) / (expected + 1))[group]
+                observed, expected = (np.bincount(group, v) for v in (self.counts, means * trend))
+                part *= ((observed + 1) / (expected + 1))[group]
         self.means = means
 
     def coarse(self) -> tuple[Array, Array, Array]:
+        """Return the bins' places from 0 to 1, their counts without spikes, and their means."""
         places = np.bincount(self.bins, self.times) / np.bincount(self.bins)
         counts, means = (np.bincount(self.bins, v) for v in (self.counts, self.means))
-        return places / self.events.record.length, shapes.without_spikes(counts, means), means
+        return places / self.events.record.length, trend_shape.without_spikes(counts, means), means
 
-    def dated(self, outline: shapes.Outline, k: int) -> Jump:
-        """One of the outline's jumps, at the likeliest round time within a bin of it."""
-        axis, record, first = self.events.axis, self.events.record, outline.jumps[k]
+    def dated(self, shape: trend_shape.TrendShape, k: int) -> Jump:
+        """Return the trend's jump number `k`, at the likeliest round time within a bin of it."""
+        axis, record, first = self.events.axis, self.events.record, shape.jumps[k]
         near = np.flatnonzero(np.abs(self.bins - first + 0.5) < 1)
         _, counts, means = self.coarse()
         sides = slice(max(first - 3, 0), first), slice(first, first + 3)
         before, after = ((counts[side].sum() + 0.5) / means[side].sum() for side in sides)
-        if outline.kind == "steps":
-            before, after = outline.rates[first - 1 : first + 1]
+        if shape.kind == "steps":
+            before, after = shape.rates[first - 1 : first + 1]
         gains = self.counts[near] * np.log(before / after) - self.means[near] * (before - after)
         time = self.starts[near[np.append(0, np.cumsum(gains)[:-1]).argmax()]]
         if not record.is_counts:
@@ -139,80 +158,86 @@ class _Steps(FineSteps):
             time = edges[np.abs(edges - time).argmin()]
         return Jump(float(time), float(after / before))
 
-    def fitted(self, outline: shapes.Outline) -> Array:
-        if outline.kind != "smooth":
-            return self.means * outline.rates[self.bins]
+    def fitted(self, shape: trend_shape.TrendShape) -> Array:
+        """Return the steps' means times the trend."""
+        if shape.kind != "smooth":
+            return self.means * shape.rates[self.bins]
         places = self.coarse()[0] * self.events.record.length
-        return self.means * np.interp(self.times, places, outline.rates)
+        return self.means * np.interp(self.times, places, shape.rates)
 
 
-def clues_in(events: Events, contest: Contest | None = None) -> Clues:
-    special = contest.special if contest else SpecialDays()
+def features_of(events: Events, comparisons: QuickComparisons | None = None) -> Features:
+    """Return the features of these events. With `comparisons`, doubts are settled by quick fits."""
+    special = comparisons.special if comparisons else SpecialDays()
     if (events.n_events < FEWEST_EVENTS and not events.record.is_counts) or not events.n_events:
-        return Clues(special=special)
+        return Features(special=special)
     if events.ndim > 1:
-        return Clues("smooth" if _is_uneven(events) else "flat")
-    steps, clues = _Steps(events, special), Clues(special=special)
+        return Features("smooth" if _is_uneven(events) else "flat")
+    steps, features = _Steps(events, special), Features(special=special)
     if len(steps.counts) >= 12 and not events.axis.folded:
-        clues.cycles = _cycles(steps, contest)
-    steps.take_up(clues.cycles)
+        features.cycles = _cycles(steps, comparisons)
+    steps.take_up(features.cycles)
     coarse = steps.coarse()
-    outline = shapes.outline(*coarse, shapes.local_dispersion(*coarse[1:]))
-    used = outline.terms + 2 * len(outline.jumps)
-    spread = shapes.dispersion_of(coarse[1], coarse[2] * outline.rates, used)
-    outline = shapes.outline(*coarse, spread)
+    shape = trend_shape.best_shape(*coarse, trend_shape.local_dispersion(*coarse[1:]))
+    used = shape.terms + 2 * len(shape.jumps)
+    spread = trend_shape.dispersion_of(coarse[1], coarse[2] * shape.rates, used)
+    shape = trend_shape.best_shape(*coarse, spread)
     excitation = Excitation.of(events)
     if (points := events.record.points) is not None and not events.axis.folded:
-        clues.shared_times = rounding.come_in_batches(points[:, 0])
-    if excitation is not None and not clues.shared_times:
+        features.shared_times = rounding.come_in_batches(points[:, 0])
+    if excitation is not None and not features.shared_times:
         # A flexible background takes some of the bursts, and a stiffer one then gives them back.
         for _ in range(3):
-            share = _triggered_share(steps, excitation, steps.fitted(outline))
-            clues.kernel = "exponential" if share else None
+            share = _triggered_share(steps, excitation, steps.fitted(shape))
+            features.kernel = "exponential" if share else None
             if not share:
                 break
-            outline = shapes.outline(*coarse, max(spread, (1 - min(share, 0.97)) ** -2))
-        if contest and clues.kernel:
-            clues.kernel = contest.kernel(clues.cycles)
-            if clues.kernel is None:
-                outline = shapes.outline(*coarse, spread)
-            elif outline.kind != "flat" and not contest.has_trend(clues.kernel, clues.cycles):
-                outline = shapes.flat(*coarse[1:])
-    clues.dispersion = spread
+            shape = trend_shape.best_shape(*coarse, max(spread, (1 - min(share, 0.97)) ** -2))
+        if comparisons and features.kernel:
+            features.kernel = comparisons.kernel(features.cycles)
+            if features.kernel is None:
+                shape = trend_shape.best_shape(*coarse, spread)
+            elif shape.kind != "flat" and not comparisons.has_trend(
+                features.kernel, features.cycles
+            ):
+                shape = trend_shape.flat(*coarse[1:])
+    features.dispersion = spread
     if events.record.is_counts:
-        used = outline.terms + 2 * len(outline.jumps) + 6 * len(clues.cycles)
-        clues.dispersion = shapes.dispersion_of(steps.counts, steps.fitted(outline), used)
-    if "day" in clues.cycles:
-        clues.day_differs_by = KindsOfDay(events, clues.dispersion).shaping()
-    clues.shape, clues.terms = outline.kind, outline.terms
-    clues.jumps = [steps.dated(outline, k) for k in range(len(outline.jumps))]
-    return clues
+        used = shape.terms + 2 * len(shape.jumps) + 6 * len(features.cycles)
+        features.dispersion = trend_shape.dispersion_of(steps.counts, steps.fitted(shape), used)
+    if "day" in features.cycles:
+        features.day_differs_by = KindsOfDay(events, features.dispersion).shaping()
+    features.shape, features.terms = shape.kind, shape.terms
+    features.jumps = [steps.dated(shape, k) for k in range(len(shape.jumps))]
+    return features
 
 
-def _cycles(steps: _Steps, contest: Contest | None) -> list[str | float]:
-    """The calendar's first, each taken up before the next is sought; or else any two others."""
+def _cycles(steps: _Steps, comparisons: QuickComparisons | None) -> list[str | float]:
+    """Return the calendar's cycles, each taken up before the next is sought, or else two others."""
     events, length = steps.events, steps.events.record.length
-    found: list[str | float] = []
+    cycles: list[str | float] = []
 
     def is_there(cycle: str | float, p_value: float) -> bool:
-        if contest is None or (p_value < LEVEL and len(events.record.cells) > LONG_SERIES):
+        if comparisons is None or (p_value < LEVEL and len(events.record.cells) > LONG_SERIES):
             return p_value < LEVEL
-        return p_value < BEYOND_DOUBT or (p_value < WORTH_A_FIT and contest.has_cycle(cycle, found))
+        return p_value < BEYOND_DOUBT or (
+            p_value < WORTH_A_FIT and comparisons.has_cycle(cycle, cycles)
+        )
 
-    steps.take_up(found)
+    steps.take_up(cycles)
     spectrum = steps.spectrum(steps.means)
     for name in (period.name for period in chosen_periods(events, None)):
         if name == "day" and not _has_times_of_day(events):
             continue
         harmonics = steps.harmonics(name)
         if harmonics and is_there(name, spectrum.p_value(harmonics)):
-            found.append(name)
-            steps.take_up(found)
+            cycles.append(name)
+            steps.take_up(cycles)
             spectrum = steps.spectrum(steps.means)
-    follows_the_calendar = bool(found or (contest and contest.special.terms))
-    for _ in range(1 if found else 2):
-        known = [length / events.axis.span("cycle", cycle) for cycle in found]
-        if (frequency := spectrum.strongest(known, LEVEL / 10 if found else LEVEL)) is None:
+    follows_the_calendar = bool(cycles or (comparisons and comparisons.special.terms))
+    for _ in range(1 if cycles else 2):
+        known = [length / events.axis.span("cycle", cycle) for cycle in cycles]
+        if (frequency := spectrum.strongest(known, LEVEL / 10 if cycles else LEVEL)) is None:
             break
         cycle = steps.cycle_at(frequency)
         cycle = 1.0 if not isinstance(cycle, str) and words.is_a_year(events.axis, cycle) else cycle
@@ -222,16 +247,20 @@ def _cycles(steps: _Steps, contest: Contest | None) -> list[str | float]:
         is_within_a_day = events.axis.dated and span("cycle", cycle) < 1.1 * span("day", "day")
         if is_within_a_day and not _has_times_of_day(events):
             break
-        if cycle in found or (contest and not contest.has_cycle(cycle, found)):
+        if cycle in cycles or (comparisons and not comparisons.has_cycle(cycle, cycles)):
             break
-        found.append(cycle)
-        steps.take_up(found)
+        cycles.append(cycle)
+        steps.take_up(cycles)
         spectrum = steps.spectrum(steps.means)
-    return found
+    return cycles
 
 
 def _has_times_of_day(events: Events) -> bool:
-    """Not if many are dates that were stored at a fixed hour, or if the record is very long."""
+    """Say whether a daily cycle should be sought.
+
+    It should not if many times are dates that were stored at a fixed hour, or if the record is very
+    long.
+    """
     axis, record = events.axis, events.record
     if record.length > MOST_YEARS_BY_HOUR * axis.span("year", "year"):
         return False
@@ -246,7 +275,9 @@ def _has_times_of_day(events: Events) -> bool:
 
 
 def _triggered_share(steps: _Steps, excitation: Excitation, means: Array) -> float:
-    """The share that the best of some exponential kernels explains; 0 if it gains too little."""
+    """Return the share of events that the best exponential kernel explains; 0 if it gains
+    little.
+    """
     record, times = steps.events.record, excitation.times
     gap, step = excitation.mean_gap, finest_time(steps.events)
     edges = np.append(steps.starts, record.length)
@@ -259,7 +290,7 @@ def _triggered_share(steps: _Steps, excitation: Excitation, means: Array) -> flo
 
 
 def _best_mixture(ratios: Array) -> tuple[float, float]:
-    """The largest Σ log(1 − s + s · ratio), and its s."""
+    """Return the largest Σ log(1 − s + s · ratio), and the share s that gives it."""
     best = minimize_scalar(
         lambda s: -np.log1p(s * (ratios - 1)).sum(), bounds=(0, 0.999), options={"xatol": 1e-3}
     )
@@ -267,7 +298,7 @@ def _best_mixture(ratios: Array) -> tuple[float, float]:
 
 
 def _is_uneven(events: Events) -> bool:
-    """Pearson's test on blocks of four sizes."""
+    """Say whether points are spread unevenly, by Pearson's test on blocks of four sizes."""
     cells, lengths = events.record.cells, events.record.lengths
     means = cells.exposure * events.n_events / cells.exposure.sum()
     for side in (2, 4, 8, 16):

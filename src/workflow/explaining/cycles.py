@@ -1,4 +1,4 @@
-"""The cycles in sentences: when the rate of a typical day, week or year is highest and lowest."""
+"""Put the cycles into sentences: when a typical day, week or year is highest and lowest."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,9 +11,9 @@ from pymc_intensity.events import Events
 from pymc_intensity.events.describe import plural
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.claims import Claim, Statement
-from pymc_intensity.workflow.explaining.clues import Clues
+from pymc_intensity.workflow.explaining.cycle_slots import CycleSlots
 from pymc_intensity.workflow.explaining.kinds_of_day import KindsOfDay
-from pymc_intensity.workflow.explaining.phases import Phases
+from pymc_intensity.workflow.explaining.screening import Features
 from pymc_intensity.workflow.explaining.typical import (
     FEWEST_FOR_A_MEDIAN,
     eras_of,
@@ -28,48 +28,61 @@ TOPIC = "cycles"
 NEARLY_EQUAL = 0.12
 # A slot with less than this share of the mean rate has hardly any events, and no ratio is given.
 HARDLY_ANY = 0.05
-FEWEST_IN_A_TROUGH = 12  # events, below which a ratio to the trough would be erratic
+# With fewer events in the trough, a ratio to it would be erratic.
+FEWEST_IN_A_TROUGH = 12
+# The resamples of the bootstrap. Only a rough standard error is needed.
 RESAMPLES = 30
-ERRATIC = 0.06  # of the range: the standard error from which neighbouring slots are averaged
-RIVAL = 0.2  # of the cycle's range, by which another slot may pass the peak in one era
-NOTABLE = 1.05  # the least ratio of the peak to the trough that is worth a sentence
-CLEAR_PEAK = 1.25  # the same for a peak over the other slots that have events
+# The next four thresholds are judgements.
+# From this standard error on, as a share of the cycle's range, neighbouring slots are averaged.
+ERRATIC = 0.06
+# Another slot may pass the peak in one era by this share of the cycle's range.
+RIVAL = 0.2
+# The least ratio of the peak to the trough that is worth a sentence.
+NOTABLE = 1.05
+# Where the trough is nearly empty, the least ratio of the peak to the other busy slots.
+CLEAR_PEAK = 1.25
 
 
 @dataclass(frozen=True, eq=False)
-class Rhythm:
+class CycleProfile:
     """One cycle's counts by (period, slot). `fit` is None if its events are on another clock."""
 
     fit: Fit | None
-    phases: Phases
+    partition: CycleSlots
 
     def _by_slot(self, values: Array) -> Array:
-        phases, size = self.phases, self.phases.size
-        kept = values * (phases.slots >= 0)
-        places = size * phases.periods + phases.slots.clip(0)
-        return np.bincount(places, kept, size * (phases.periods.max() + 1)).reshape(-1, size)
+        """Sum the pieces' values by (period, slot)."""
+        partition, size = self.partition, self.partition.size
+        kept = values * (partition.slots >= 0)
+        places = size * partition.periods + partition.slots.clip(0)
+        return np.bincount(places, kept, size * (partition.periods.max() + 1)).reshape(-1, size)
 
     @cached_property
     def counts(self) -> Array:
-        return self._by_slot(self.phases.pieces.counts)
+        return self._by_slot(self.partition.pieces.counts)
 
     @cached_property
     def exposure(self) -> Array:
-        """Without the slots that the window or a gap cuts short."""
-        pieces = self.phases.pieces
+        """The exposure by (period, slot), which is 0 where the window or a gap cuts a slot
+        short.
+        """
+        pieces = self.partition.pieces
         watched = self._by_slot(np.diff(pieces.edges) * (pieces.exposure > 0))
         return self._by_slot(pieces.exposure) * (watched > np.median(watched[watched > 0]) / 2)
 
     def _profile_of(self, periods: Array | slice) -> Array:
+        """Return each slot's typical rate, over that of its period, in these periods."""
         exposure = self.exposure[periods]
-        seen = exposure > 0
-        counts = self.counts[periods] * seen
-        whole = (seen.sum(axis=1) == seen.sum(axis=1).max()) & counts.any(axis=1)
-        if whole.sum() >= 3 and np.median(counts[seen]) >= FEWEST_FOR_A_MEDIAN:
-            rates = np.ma.masked_where(~seen, counts / np.where(seen, exposure, 1))[whole]
+        is_observed = exposure > 0
+        counts = self.counts[periods] * is_observed
+        whole = (is_observed.sum(axis=1) == is_observed.sum(axis=1).max()) & counts.any(axis=1)
+        if whole.sum() >= 3 and np.median(counts[is_observed]) >= FEWEST_FOR_A_MEDIAN:
+            rates = np.ma.masked_where(~is_observed, counts / np.where(is_observed, exposure, 1))[
+                whole
+            ]
             return np.ma.median(rates / rates.mean(axis=1, keepdims=True), axis=0).filled(np.nan)
         weights = weights_of(counts.sum(axis=1))
-        rates = weights @ counts / np.where(seen.any(axis=0), weights @ exposure, np.nan)
+        rates = weights @ counts / np.where(is_observed.any(axis=0), weights @ exposure, np.nan)
         return rates / max(np.nanmean(rates), 1e-300)
 
     @cached_property
@@ -80,18 +93,20 @@ class Rhythm:
     @cached_property
     def errors(self) -> Array:
         """The profile's standard errors: a bootstrap's over periods, and at least Poisson's."""
-        seen, rng = np.flatnonzero(self.exposure.any(axis=1)), np.random.default_rng(0)
-        drawn = [self._profile_of(rng.choice(seen, len(seen))) for _ in range(RESAMPLES)]
+        observed, rng = np.flatnonzero(self.exposure.any(axis=1)), np.random.default_rng(0)
+        drawn = [self._profile_of(rng.choice(observed, len(observed))) for _ in range(RESAMPLES)]
         poisson = self.profile * len(self.profile) / self.counts.sum()
         return np.sqrt(np.maximum(np.ma.masked_invalid(drawn).var(axis=0).filled(0), poisson))
 
     def _margin(self, slot: int) -> float:
-        """How far another slot may lie from this one, and still count as its equal."""
+        """Return how far another slot may lie from this one, and still count as its equal."""
         least = NEARLY_EQUAL * (np.nanmax(self.profile) - np.nanmin(self.profile))
         return float(np.clip(4 * self.errors[slot], least, 2 * least))
 
     def _runs(self, sign: int, margin: float) -> list[Array]:
-        """The runs of slots within a `margin` of the highest or the lowest, the extreme's first."""
+        """Return the runs of slots within `margin` of the highest or lowest, the extreme's
+        first.
+        """
         values = sign * self.profile
         is_erratic = np.median(self.errors) > ERRATIC * np.ptp(values)
         if is_erratic and len(values) >= 12 and self.profile.min() > HARDLY_ANY:
@@ -103,7 +118,7 @@ class Rhythm:
         return sorted(runs, key=lambda run: -values[run].max())
 
     def _emptiest(self) -> Array:
-        """The longest run of slots with hardly any events."""
+        """Return the longest run of slots with hardly any events."""
         return max(self._runs(-1, max(HARDLY_ANY - np.nanmin(self.profile), 0)), key=len)
 
     def _stays_highest(self, high: Array) -> bool:
@@ -117,11 +132,13 @@ class Rhythm:
         return True
 
     def first_hour(self) -> int:
-        """For a daily cycle: 0, or an empty hour if the activity is a shift that spans midnight."""
+        """Return the hour at which a day starts: 0, or an empty hour if a shift spans midnight."""
         is_shift = min(self.profile[[0, -1]]) > 0.5 and np.nanmin(self.profile) <= HARDLY_ANY
         return int(np.median(self._emptiest())) if is_shift else 0
 
     def _ratio(self, high: Array, low: Array) -> Claim | None:
+        """Return the typical ratio of the rate in the `high` slots to that in the `low` ones."""
+
         def by_side(table: Array) -> Array:
             return np.column_stack([table[:, side].sum(axis=1) for side in (high, low)])
 
@@ -129,17 +146,20 @@ class Rhythm:
         counts, exposure = by_side(self.counts), by_side(self.exposure) * is_whole
         rates = self.profile[high].mean(), max(self.profile[low].mean(), 1e-300)
         if self.fit is not None:
-            pieces = self.phases.pieces
+            pieces = self.partition.pieces
             has_cycles = any(p.period for p in self.fit.curve.profiles(self.fit.draws(1)).values())
             fitted = (
                 known_exposure(self.fit, pieces) if has_cycles else pieces.expected(self.fit)[0]
             )
-            sums = (by_side(self._by_slot(x)).sum(axis=0) for x in (fitted, pieces.exposure))
-            rates = next(sums) / next(sums)
+            means, watched = (
+                by_side(self._by_slot(x)).sum(axis=0) for x in (fitted, pieces.exposure)
+            )
+            rates = means / watched
         return typical_ratio(counts, exposure, rates[0] / rates[1])
 
     def statements(self, subject: str, clock: str = "") -> list[Statement]:
-        profile, name = self.profile, self.phases.name
+        """State when the cycle peaks, against its trough or its average, and when it is empty."""
+        profile, name = self.profile, self.partition.name
         if not np.nanmax(profile) > np.nanmin(profile):
             return []
         margin = self._margin(int(np.nanargmax(profile)))
@@ -156,50 +176,57 @@ class Rhythm:
             sentence = f"{opening} {ratio.text(' times')} the rate {name(low[0], low[-1])}."
             return [Statement(TOPIC, sentence, [ratio])]
         # Beside slots that are nearly empty, a peak must still stand above the other busy ones.
-        said, busy = [], np.setdiff1d(np.flatnonzero(profile > HARDLY_ANY), high)
+        of_peak, busy = [], np.setdiff1d(np.flatnonzero(profile > HARDLY_ANY), high)
         is_peak = len(busy) and profile[high].mean() > CLEAR_PEAK * profile[busy].mean()
         is_peak = is_peak and self._stays_highest(high)
         if is_peak and (ratio := self._ratio(high, np.flatnonzero(np.isfinite(profile)))):
-            said = [Statement(TOPIC, f"{opening} {ratio.text(' times')} its average.", [ratio])]
+            of_peak = [Statement(TOPIC, f"{opening} {ratio.text(' times')} its average.", [ratio])]
         low = self._emptiest()
         count, when = int(self.counts[:, low].sum()), name(low[0], low[-1])
         if self.counts.sum() * len(low) / len(profile) < 10 + 5 * count:
-            return said  # since chance or one storm may explain so few
+            return of_peak  # since chance or one storm may explain so few
         sentence = f"In all, only {plural(count, 'event')} came" if count else "There are no events"
-        sentence = f"{sentence} {when}{'' if said else clock}."
-        return [*said, Statement(TOPIC, sentence, [Claim.counted(count)])]
+        sentence = f"{sentence} {when}{'' if of_peak else clock}."
+        return [*of_peak, Statement(TOPIC, sentence, [Claim.counted(count)])]
 
 
 def with_times(events: Events, times: Array) -> Events:
-    """Other sorted times in the same window."""
+    """Return events at these other sorted times, in the same window."""
     record = replace(events.record, points=times[:, None], breaks=None, counts=None, step=0.0)
     return Events._assemble(events.axis, record)
 
 
-def of_cycles(
-    fit: Fit, rows: Events, clues: Clues, clock: str, as_written: Events | None
+def describe_cycles(
+    fit: Fit, rows: Events, features: Features, clock: str, as_written: Events | None
 ) -> list[Statement]:
-    """From the shortest on. `as_written` has each event at the time that its own `clock` showed."""
-    said, axis, first_hour = list[Statement](), fit.events.axis, 0
-    for period in sorted(set(clues.cycles), key=lambda cycle: axis.span("cycle", cycle)):
+    """State each cycle, from the shortest on.
+
+    `as_written` has each event at the time that its own `clock` showed, if the file had many zones.
+    """
+    statements, axis, first_hour = list[Statement](), fit.events.axis, 0
+    for period in sorted(set(features.cycles), key=lambda cycle: axis.span("cycle", cycle)):
         events = as_written if as_written is not None and period in ("day", "week") else rows
-        if clues.shared_times and period not in ("day", "week"):
+        if features.shared_times and period not in ("day", "week"):
             events = with_times(events, np.unique(events.record.tallies[0]))  # a batch counts once
         is_fitted = events is rows and rows.record.is_counts == fit.events.record.is_counts
         known = fit if is_fitted else None
-        phases = Phases.of(events, period, first_hour)
+        partition = CycleSlots.of(events, period, first_hour)
         if period != "day":
             is_named = isinstance(period, str) or words.is_a_year(axis, period)
             origin = "" if is_named else ", counted from the window's start"
             if period == "week" and first_hour:
                 origin = f" (with days that start at {first_hour:02}:00)"
-            said += Rhythm(known, phases).statements(f"A {words.cycle(axis, period)}", origin)
+            statements += CycleProfile(known, partition).statements(
+                f"A {words.cycle(axis, period)}", origin
+            )
             continue
-        first_hour = Rhythm(known, phases).first_hour()
-        if (days := KindsOfDay(events, clues.dispersion)).evidence(days.weekend) and not first_hour:
+        first_hour = CycleProfile(known, partition).first_hour()
+        if (days := KindsOfDay(events, features.dispersion)).evidence(
+            days.weekend
+        ) and not first_hour:
             for subject, kept in (("On weekdays", ~days.weekend), ("At weekends", days.weekend)):
-                rhythm = Rhythm(known, phases.only(kept))
-                said += rhythm.statements(f"{subject} the daily cycle", f" ({clock})")[:1]
+                profile = CycleProfile(known, partition.only(kept))
+                statements += profile.statements(f"{subject} the daily cycle", f" ({clock})")[:1]
         else:
-            said += Rhythm(known, phases).statements("A daily cycle", f" ({clock})")
-    return said
+            statements += CycleProfile(known, partition).statements("A daily cycle", f" ({clock})")
+    return statements

@@ -1,4 +1,4 @@
-"""`explain` for a panel: what its series share, and which of them stand out."""
+"""Explain a panel: what its series share, and which of them stand out."""
 
 import html
 from collections.abc import Callable
@@ -18,14 +18,18 @@ from pymc_intensity.events.panels.totals import as_one_process
 from pymc_intensity.models.periods import chosen_periods
 from pymc_intensity.models.recipe import ZOO, decode
 from pymc_intensity.workflow import words
-from pymc_intensity.workflow.explaining.account import Answer, Explanation
 from pymc_intensity.workflow.explaining.claims import Statement, claims_table
-from pymc_intensity.workflow.explaining.clues import clues_in
-from pymc_intensity.workflow.explaining.influences import of_panel_covariates
+from pymc_intensity.workflow.explaining.covariates import describe_panel_covariates
+from pymc_intensity.workflow.explaining.explanation import Answer, Explanation
+from pymc_intensity.workflow.explaining.forecast import describe_panel_forecast
 from pymc_intensity.workflow.explaining.narration import by_topic
-from pymc_intensity.workflow.explaining.occasions import UNUSUAL, of_episodes, of_series_episodes
-from pymc_intensity.workflow.explaining.outlook import of_panel_s_future
-from pymc_intensity.workflow.explaining.standing_out import Differences
+from pymc_intensity.workflow.explaining.notable_days import (
+    UNUSUAL,
+    describe_episodes,
+    describe_series_episodes,
+)
+from pymc_intensity.workflow.explaining.screening import features_of
+from pymc_intensity.workflow.explaining.series_differences import Differences
 from pymc_intensity.workflow.explaining.unfinished import Unfinished
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.refit import quietly
@@ -40,17 +44,24 @@ from pymc_intensity.workflow.surprises.panel_unusual import (
 from pymc_intensity.workflow.verdict import PanelVerdict
 
 POOLING_MODEL = "additive"
+# The topics that rest on the total's own model. The panel's model speaks of them instead.
 OF_THE_TOTAL_S_MODEL = ("forecast", "unexplained", "overdispersion", "triggering", "ties")
-MOST_CAVEATS, MOST_SEARCHED = 3, 10  # the latter for unusual stretches
-FEWEST_FOR_A_SHARE = 60  # events in the three intervals before the last
-CLEAR_GAIN = 1.15  # of the median series, in its share of the total
-MOST_NAMED = 3  # series that opened or ended
+# The most findings of the check that are kept as caveats.
+MOST_CAVEATS = 3
+# So many series, by each of two rankings, are searched for unusual stretches. That bounds the wait.
+MOST_SEARCHED = 10
+# A series's share of the total is judged if the three intervals before the last had so many events.
+FEWEST_FOR_A_SHARE = 60
+# If the median series's share grows by this factor, only a few have fallen short. A judgement.
+CLEAR_GAIN = 1.15
+# The most series that are named as having opened, ended or had gaps.
+MOST_NAMED = 3
 
 
 def total_of(panel: Panel) -> tuple[Events, str]:
-    """The sum of the series' rows, and sentences that say which series were open when."""
+    """Return the sum of the series' rows, and sentences that say which series were open when."""
     presence, edges = panel._presence, panel.total.record.cells.edges[0]
-    said = [f"Unless a series is named, the figures are for all {len(panel):,} together."]
+    sentences = [f"Unless a series is named, the figures are for all {len(panel):,} together."]
     sizes = np.array([events.n_events for events in panel.values()])
     width, names = float(np.median(np.diff(edges))), np.array([str(name) for name in panel])
     for chosen, times, form in (
@@ -59,11 +70,13 @@ def total_of(panel: Panel) -> tuple[Events, str]:
     ):
         places = np.flatnonzero(chosen)[np.argsort(-sizes[chosen], kind="stable")]
         named = [form.format(names[s], words.moment(panel.axis, times[s], width)) for s in places]
-        said += [f"Nothing is recorded for {words.some(named, MOST_NAMED)}."] if named else []
+        sentences += [f"Nothing is recorded for {words.some(named, MOST_NAMED)}."] if named else []
     if gappy := names[presence.has_gaps].tolist():
-        said.append(f"There are gaps in {words.some(gappy, MOST_NAMED)}.")
-    said += ["The total lacks them at those times."] if presence.is_ragged else []
-    return as_one_process(panel.total), " ".join(said) if len(panel) > 1 else "There is one series."
+        sentences.append(f"There are gaps in {words.some(gappy, MOST_NAMED)}.")
+    sentences += ["The total lacks them at those times."] if presence.is_ragged else []
+    return as_one_process(panel.total), " ".join(sentences) if len(
+        panel
+    ) > 1 else "There is one series."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,29 +114,36 @@ class PanelExplanation(Answer):
     def _of(
         cls, idata: Result, total: Explanation, opening: str, code: str, seed: Seed, show: bool
     ) -> Self:
+        """Summarise a panel's fit, given the explanation of its `total` and the `opening`
+        sentences.
+        """
         fit, rng = Fit.read(idata), np.random.default_rng(seed)
         verdict, differences = PanelVerdict._of(fit, rng, show), Differences(fit)
-        said = [Statement("total", opening)]
-        said += _of_the_total(fit, total)
+        statements = [Statement("total", opening)]
+        statements += _statements_of_total(fit, total)
         if len(differences.edges) == 2:
-            said = [differences.of_all()]
-        said += [*differences.of_movement(rng), *differences.of_levels()]
-        said += [*differences.of_contrasts(), *of_panel_covariates(fit)]
+            statements = [differences.describe_all()]
+        statements += [*differences.describe_movement(rng), *differences.describe_levels()]
+        statements += [*differences.describe_contrasts(), *describe_panel_covariates(fit)]
         surprises = np.nan_to_num(np.abs(verdict._examination.scores)).max(axis=1)
         # A series's own noise can take in a glaring outlier, which then surprises the fit little.
         rankings = np.argsort(-np.array([surprises, largest_spikes(fit)]), kind="stable")
         searched = np.unique(rankings[:, :MOST_SEARCHED]).tolist()
-        found = series_episodes(fit, searched, show=show)[0]
-        said += [*of_series_episodes(fit, found), *of_panel_s_future(fit, rng)]
+        episodes = series_episodes(fit, searched, show=show)[0]
+        statements += [*describe_series_episodes(fit, episodes), *describe_panel_forecast(fit, rng)]
         caveats = [
-            own for own in verdict._examination.findings if own.topic != "outlier" or not found
+            finding
+            for finding in verdict._examination.findings
+            if finding.topic != "outlier" or not episodes
         ]
-        said += [Statement("unexplained", own.sentence) for own in caveats[:MOST_CAVEATS]]
-        claims = claims_table(said, fit.events.axis)
-        names = [claim.series for own in said for claim in own.claims]
+        statements += [
+            Statement("unexplained", finding.sentence) for finding in caveats[:MOST_CAVEATS]
+        ]
+        claims = claims_table(statements, fit.events.axis)
+        names = [claim.series for statement in statements for claim in statement.claims]
         claims.insert(2, "series", pd.Series(names, dtype=object))
         table, total = differences.table(), replace(total, _ahead=None)
-        return cls(idata, by_topic(said), claims, table, verdict, code, total)
+        return cls(idata, by_topic(statements), claims, table, verdict, code, total)
 
     @property
     def interrupted(self) -> bool:
@@ -154,7 +174,9 @@ def explain_panel(
     exact: bool | None,
     options: dict[str, Any],
 ) -> PanelExplanation:
-    """The cycles and the calendar are those that `explain` finds in the series' total."""
+    """Fit and explain a panel, with the cycles and the calendar that `explain` finds in its
+    total.
+    """
     check_default_fit(panel)
     source = "panel"
     if panel._presence.is_silent.any():
@@ -197,22 +219,24 @@ def _few_fall_short(panel: Panel) -> bool:
     return bool(np.median(shares[:, 1] / shares[:, 0]) > CLEAR_GAIN)
 
 
-def _of_the_total(fit: Fit, total: Explanation) -> list[Statement]:
-    """Where series come and go, only what the open ones do not explain is a change or unusual."""
-    panel = fit.many.panel
-    said = [s for s in total._statements if s.topic not in OF_THE_TOTAL_S_MODEL]
+def _statements_of_total(fit: Fit, total: Explanation) -> list[Statement]:
+    """Return what holds of the total. A series that comes or goes makes no change or surprise."""
+    panel = fit.panel_rates.panel
+    statements = [s for s in total._statements if s.topic not in OF_THE_TOTAL_S_MODEL]
     if not panel._presence.is_ragged:
-        return said
-    if clues_in(panel._weighted_total()).shape == "flat":
-        said = [statement for statement in said if statement.topic not in ("changes", "trend")]
-    if all(statement.topic != UNUSUAL for statement in said):
-        return said
-    said = [statement for statement in said if statement.topic != UNUSUAL]
-    return said + of_episodes(fit, total_episodes(fit, LEVEL), said)
+        return statements
+    if features_of(panel._weighted_total()).shape == "flat":
+        statements = [
+            statement for statement in statements if statement.topic not in ("changes", "trend")
+        ]
+    if all(statement.topic != UNUSUAL for statement in statements):
+        return statements
+    statements = [statement for statement in statements if statement.topic != UNUSUAL]
+    return statements + describe_episodes(fit, total_episodes(fit, LEVEL), statements)
 
 
 def _options(panel: Panel, total: Explanation) -> dict[str, Any]:
-    """The usual cycles stay in, since the series' may cancel in their total."""
+    """Return the model's options. The usual cycles stay in, since they may cancel in the total."""
     usual = [period.name for period in chosen_periods(panel.total, None)]
     options: dict[str, Any] = {}
     if more := [cycle for cycle in total.cycles if cycle not in usual]:

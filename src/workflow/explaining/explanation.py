@@ -1,4 +1,4 @@
-"""A fit in words, with its claims and its plot."""
+"""Put a fit of one series into words, with the claims behind them and a plot."""
 
 import html
 import textwrap
@@ -17,15 +17,15 @@ from pymc_intensity.events.time.written_clock import WrittenClock
 from pymc_intensity.models.curve import RunawayError
 from pymc_intensity.workflow.checks.diagnostics import approximation
 from pymc_intensity.workflow.explaining.claims import Statement, claims_table
-from pymc_intensity.workflow.explaining.clues import FEWEST_EVENTS, Clues
+from pymc_intensity.workflow.explaining.forecast import DefaultForecast
 from pymc_intensity.workflow.explaining.narration import (
     NOT_IN_THE_PROSE,
     by_topic,
     in_brief,
     statements_of,
 )
-from pymc_intensity.workflow.explaining.occasions import UNUSUAL, of_episodes, stands_out
-from pymc_intensity.workflow.explaining.outlook import NextStretch
+from pymc_intensity.workflow.explaining.notable_days import UNUSUAL, describe_episodes, stands_out
+from pymc_intensity.workflow.explaining.screening import FEWEST_EVENTS, Features
 from pymc_intensity.workflow.explaining.unfinished import INCOMPLETE, Unfinished
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.curves import plot_intensity
@@ -34,8 +34,10 @@ from pymc_intensity.workflow.summaries.whole_periods import WholePeriods
 from pymc_intensity.workflow.surprises.episodes import Episode, TooLittleDataError, episodes_of
 from pymc_intensity.workflow.verdict import Judgement, Verdict
 
+# The most findings of the check that are kept as caveats. More would bury the answer.
 MOST_CAVEATS = 3
-MOST_MARKS = 8  # of unusual counts, in the plot
+# The most unusual stretches that the plot marks, beyond which it gets cluttered.
+MOST_MARKS = 8
 QUICK = "They come from a quick, approximate fit."
 BRACKETS = "Figures in brackets are 95% intervals."
 
@@ -73,8 +75,8 @@ class Answer:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Account(Answer):
-    """Any fit in words, as a report opens with it. `Explanation` describes the fields."""
+class FitSummary(Answer):
+    """A summary of any fit in words, as a report opens with it. `Explanation` has its fields."""
 
     fit: Result
     findings: dict[str, str]
@@ -82,7 +84,7 @@ class Account(Answer):
     verdict: Verdict
     periods: pd.DataFrame
     _statements: list[Statement]
-    _ahead: NextStretch | None
+    _ahead: DefaultForecast | None
     _marked: list[Marked]
 
     @property
@@ -94,7 +96,7 @@ class Account(Answer):
     def _of(
         cls,
         idata: Result,
-        clues: Clues,
+        features: Features,
         verdict: Verdict,
         seed: Seed = 0,
         written: WrittenClock | None = None,
@@ -103,33 +105,48 @@ class Account(Answer):
         rows: Events | None = None,
         **more: Any,
     ) -> Self:
+        """Summarise a fit whose events have these features, and whose check gave this `verdict`.
+
+        `written` is the clock of the file's times, `unfinished` an incomplete end that was left
+        out, and `of_the_file` what else must be said of how the file was made. `rows` are the
+        events as they were read, if the fit is to counts of them.
+        """
         fit = Fit.of(idata)
-        said = statements_of(fit, fit.events if rows is None else rows, clues, written)
+        statements = statements_of(fit, fit.events if rows is None else rows, features, written)
         episodes, ahead = _episodes(fit), None
-        said += of_episodes(fit, clues.special.without_holidays(episodes), said)
-        marked = [Marked(e.start, e.end, e.count, e.law.mean[0], UNUSUAL) for e in episodes]
+        statements += describe_episodes(
+            fit, features.special.without_holidays(episodes), statements
+        )
+        marked = [
+            Marked(episode.start, episode.end, episode.count, episode.law.mean[0], UNUSUAL)
+            for episode in episodes
+        ]
         marked = sorted(marked, key=lambda mark: -abs(mark.events - mark.expected))[:MOST_MARKS]
         if _is_told(verdict, episodes):
             verdict = verdict._without("outlier")
-        said += of_the_file
+        statements += of_the_file
         if unfinished:
-            said.append(unfinished.statement(fit.events))
+            statements.append(unfinished.statement(fit.events))
             counts = unfinished.count, unfinished.expected.estimate
             marked.append(Marked(unfinished.start, unfinished.end, *counts, INCOMPLETE))
         is_cut_short = any("lie far from" not in statement.sentence for statement in of_the_file)
         try:
-            ahead = NextStretch.of(fit, np.random.default_rng(seed), is_cut_short)
-            said += [ahead.statement] if ahead else []
+            ahead = DefaultForecast.of(fit, np.random.default_rng(seed), is_cut_short)
+            statements += [ahead.statement] if ahead else []
         except RunawayError as error:
-            said.append(Statement("forecast", f"There is no forecast. {error}"))
-        told = {statement.sentence for statement in said}
-        caveats = [finding.sentence for finding in verdict._found if finding.sentence not in told]
-        said += [Statement("unexplained", caveat) for caveat in caveats[:MOST_CAVEATS]]
-        claims = claims_table(said, fit.events.axis)
+            statements.append(Statement("forecast", f"There is no forecast. {error}"))
+        sentences = {statement.sentence for statement in statements}
+        caveats = [
+            finding.sentence for finding in verdict._found if finding.sentence not in sentences
+        ]
+        statements += [Statement("unexplained", caveat) for caveat in caveats[:MOST_CAVEATS]]
+        claims = claims_table(statements, fit.events.axis)
         periods = pd.DataFrame(columns=["start", "end", "count", "rate", "ratio"])
         if fit.events.ndim == 1 and not fit.events.axis.folded:
-            periods = WholePeriods.of(fit.events, "year" in clues.cycles).table()
-        return cls(idata, by_topic(said), claims, verdict, periods, said, ahead, marked, **more)
+            periods = WholePeriods.of(fit.events, "year" in features.cycles).table()
+        return cls(
+            idata, by_topic(statements), claims, verdict, periods, statements, ahead, marked, **more
+        )
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot the whole record with its fit and its forecast, or the map, and return the axes."""
@@ -147,7 +164,7 @@ class Account(Answer):
 
 
 def _episodes(fit: Fit) -> list[Episode]:
-    """Those that are large enough to matter, if the events have time enough to say."""
+    """Return the unusual stretches that are large enough to matter, if the record can show any."""
     events = fit.events
     if events.n_events < FEWEST_EVENTS or events.ndim > 1 or events.axis.folded:
         return []
@@ -163,12 +180,13 @@ def _is_told(verdict: Verdict, episodes: list[Episode]) -> bool:
         return False
     cells, cell = verdict._residuals.fit.events.record.cells, verdict._residuals.worst_cell()[0]
     return any(
-        own.start < cells.upper[cell, 0] and cells.lower[cell, 0] < own.end for own in episodes
+        episode.start < cells.upper[cell, 0] and cells.lower[cell, 0] < episode.end
+        for episode in episodes
     )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Explanation(Account):
+class Explanation(FitSummary):
     """What `explain` returns. Print it, or call its `plot`.
 
     Attributes
@@ -210,14 +228,17 @@ class Explanation(Account):
     interrupted: bool
 
     def __repr__(self) -> str:
-        tables = (own.to_string(float_format="{:.1f}".format) for own in self._tables)
+        tables = (table.to_string(float_format="{:.1f}".format) for table in self._tables)
         return "\n\n".join([self._text, *tables, self.code])
 
     def _repr_html_(self) -> str:
         return self._as_html(self._method())
 
     def _method(self) -> str:
-        tables = (own.to_html(float_format="{:.1f}".format, index=False) for own in self._tables)
+        """Return the tables and the code that say how the answer was found, as HTML."""
+        tables = (
+            table.to_html(float_format="{:.1f}".format, index=False) for table in self._tables
+        )
         shown = "".join(f'<div class="wide">{table}</div>' for table in tables)
         return f"{shown}<pre>{html.escape(self.code)}</pre>"
 

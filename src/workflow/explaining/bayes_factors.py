@@ -1,4 +1,7 @@
-"""What the quick tests only suggest is settled by comparing quick fits with and without it."""
+"""Settle what the quick tests only suggest, by comparing quick fits with and without it.
+
+The measure is the Bayes factor (Kass and Raftery, 1995), from each fit's Laplace approximation.
+"""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -15,14 +18,17 @@ from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.special_days import SpecialDays
 from pymc_intensity.workflow.fitting.laplace import log_evidence
 
-CLEAR = 2.5  # a log Bayes factor: odds of 12 to 1
-MOST_FOR_OMORI = 20_000  # events, beyond which its quick fit would take too long
-SAME_PEAK = 1.0  # in cycles per window
+# The log Bayes factor that counts as clear evidence: odds of 12 to 1.
+CLEAR = 2.5
+# Beyond so many events, a quick fit of Omori's law would take too long.
+MOST_FOR_OMORI = 20_000
+# Frequencies closer than this, in cycles per window, cannot be told apart.
+SAME_PEAK = 1.0
 
 Cycles = Sequence[str | float]
 
 
-class Ruling(NamedTuple):
+class Comparison(NamedTuple):
     """Whether a fit with `what` beats one without it by the `needed` log Bayes factor."""
 
     what: str
@@ -32,19 +38,23 @@ class Ruling(NamedTuple):
 
 
 @dataclass(eq=False)
-class Contest:
-    """Each question is put to `additive`, or to `self_exciting` on it, with all covariates."""
+class QuickComparisons:
+    """Compares fits of `additive`, or of `self_exciting` on it, and records each outcome.
+
+    Every fit has all the covariates. `refuted` lists the cycles that failed, and `known` remembers
+    each model's log evidence.
+    """
 
     events: Events
     cores: int | None = None
     report: Callable[[str], None] = lambda text: None
     special: SpecialDays = field(default_factory=SpecialDays)
-    rulings: list[Ruling] = field(default_factory=list)
+    outcomes: list[Comparison] = field(default_factory=list)
     refuted: list[str | float] = field(default_factory=list)
     known: dict[str, float] = field(default_factory=dict)
 
     def has_cycle(self, cycle: str | float, beside: Cycles) -> bool:
-        """Noise is free to explain it. A period that was searched for pays for the search."""
+        """Say whether a cycle beats noise `beside` these others. A searched period needs more."""
         if any(self._are_alike(cycle, other) for other in self.refuted):
             return False
         periods = (
@@ -60,7 +70,7 @@ class Contest:
         return kept
 
     def kernel(self, cycles: Cycles) -> str | None:
-        """The better kernel, or None if noise explains the bursts clearly better than it does."""
+        """Return the better kernel, or None if noise explains the bursts clearly better."""
         plain = {"cycles": list(cycles)}
         omori, best = (plain | {"kernel": name} for name in ("omori", "exponential"))
         if self.events.n_events <= MOST_FOR_OMORI and self._rule("Omori's law", omori, best, 1.0):
@@ -69,13 +79,13 @@ class Contest:
         return str(best["kernel"]) if is_kept else None
 
     def has_trend(self, kernel: str, cycles: Cycles) -> bool:
-        """In the background of the triggering."""
+        """Say whether the background of the triggering changes over time."""
         changing = {"cycles": list(cycles), "kernel": kernel}
         return self._rule("a changing background", changing, changing | {"trend": None}, 1.0)
 
     @property
     def table(self) -> pd.DataFrame:
-        return pd.DataFrame(self.rulings, columns=["what", "log Bayes factor", "needed", "kept"])
+        return pd.DataFrame(self.outcomes, columns=["what", "log Bayes factor", "needed", "kept"])
 
     def _are_alike(self, first: str | float, second: str | float) -> bool:
         if isinstance(first, str) or isinstance(second, str):
@@ -85,24 +95,24 @@ class Contest:
     def _rule(
         self, what: str, with_it: dict[str, Any], without: dict[str, Any], needed: float
     ) -> bool:
-        """Where neither fit succeeds, the suggestion stands."""
+        """Compare two sets of options, and say whether the first wins. It does if both fail."""
         self.report(f"Comparing quick fits with and without {what}")
         factor = self._log_evidence(with_it) - self._log_evidence(without)
-        self.rulings.append(Ruling(what, factor, needed, not factor < needed))
-        return self.rulings[-1].kept
+        self.outcomes.append(Comparison(what, factor, needed, not factor < needed))
+        return self.outcomes[-1].kept
 
     def _log_evidence(self, options: dict[str, Any]) -> float:
         if (key := repr(sorted(options.items()))) not in self.known:
-            own = {name: value for name, value in options.items() if name != "kernel"}
-            own |= self.special.formula(self.events)
+            terms = {name: value for name, value in options.items() if name != "kernel"}
+            terms |= self.special.formula(self.events)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # the chosen model's are passed on
                 if "kernel" in options:
-                    background = {"background": "additive", "background_options": own}
+                    background = {"background": "additive", "background_options": terms}
                     model = ZOO["self_exciting"](
                         self.events, kernel=options["kernel"], **background
                     )
                 else:
-                    model = ZOO["additive"](self.events, **own)
+                    model = ZOO["additive"](self.events, **terms)
             self.known[key] = log_evidence(model, self.cores)
         return self.known[key]
