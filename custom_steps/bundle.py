@@ -27,7 +27,10 @@ from numba.extending import (
 
 from pymc_intensity.custom_steps.numba_internals import machine_value, type_attribute
 
-WORD, ROW = ir.IntType(64), 5  # a field's row holds an integer, or an address and a shape
+# The type of one entry in a bundle's table.
+WORD = ir.IntType(64)
+# A field's row of the table holds an integer, or an address and a shape of up to four axes.
+WORDS_PER_FIELD = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,10 @@ class Bundle:
     """
 
     def __post_init__(self) -> None:
-        table, kinds = np.zeros((len(fields(self)), ROW), np.int64), list[tuple[str, Any]]()
+        table, kinds = (
+            np.zeros((len(fields(self)), WORDS_PER_FIELD), np.int64),
+            list[tuple[str, Any]](),
+        )
         kind: Any
         for row, field in zip(table, fields(self), strict=True):
             value = getattr(self, field.name)
@@ -57,7 +63,9 @@ class Bundle:
         vars(self).update({NUMBA_TYPE: kind}, _table=table, _address=table.ctypes.data)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        """A copy's arrays lie elsewhere, so it needs a table of its own."""
+        """Rebuild a copy from its fields, since its arrays lie elsewhere and it needs a new
+        table.
+        """
         return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
 
@@ -66,11 +74,15 @@ Scratch = TypeVar("Scratch", bound=Bundle)
 
 
 def zeros(kind: type[Scratch], shape: int, **others: int | tuple[int, ...]) -> Scratch:
-    """A bundle of arrays of zeros, all of one `shape` but for the `others`."""
+    """Return a bundle of arrays of zeros, all of one `shape` except for the fields named in
+    `others`.
+    """
     return kind(**{field.name: np.zeros(others.get(field.name, shape)) for field in fields(kind)})
 
 
 class BundleType(types.Type):
+    """The Numba type of a bundle, which is decided by its class's name and its fields' types."""
+
     def __init__(self, name: str, kinds: tuple[tuple[str, Type], ...]) -> None:
         self.title, self.kinds = name, kinds
         super().__init__(f"{name}{kinds}")
@@ -82,7 +94,9 @@ class BundleType(types.Type):
 
 @cache
 def _type_of(name: str, kinds: tuple[tuple[str, Any], ...]) -> BundleType:
-    """An array comes as its dtype and its axes, since Numba's own types are slow to make."""
+    """Return a bundle's type. An array comes as its dtype and axes, since Numba's types are slow to
+    make.
+    """
 
     def typed(kind: Any) -> Type:
         if isinstance(kind, tuple):
@@ -118,10 +132,11 @@ class _Fields(AttributeTemplate):
 def _read_field(
     context: BaseContext, builder: ir.IRBuilder, bundle: BundleType, table: ir.Value, name: str
 ) -> ir.Value:
+    """Generate the code that reads one field from a bundle's table."""
     index, kind = list(dict(bundle.kinds)).index(name), dict(bundle.kinds)[name]
 
     def word(column: int) -> ir.Value:
-        value = builder.load(builder.gep(table, [WORD(ROW * index + column)]))
+        value = builder.load(builder.gep(table, [WORD(WORDS_PER_FIELD * index + column)]))
         # The table never changes, so a read may be moved out of a loop.
         value.set_metadata("invariant.load", builder.module.add_metadata([]))
         return value

@@ -57,7 +57,7 @@ def compiled(function: Function) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """For a function that only kernels call, and that creates no array.
+    """Mark a function that only kernels call, and that creates no array.
 
     Numba then counts no references, which would cost more than many a helper's arithmetic.
     """
@@ -68,7 +68,9 @@ _implementations: dict[tuple[Callable[..., Any], str], Callable[..., Any]] = {}
 
 
 def generic(interface: Function) -> Function:
-    """For a helper that each kind of bundle, its first argument, `implements` in its own way."""
+    """Declare a helper that each kind of bundle, its first argument, `implements` in its own
+    way.
+    """
 
     @overload(interface, jit_options=HELPER_OPTIONS, strict=False)
     def choose(*arguments: Any) -> Callable[..., Any]:
@@ -89,14 +91,14 @@ def implements(interface: Callable[..., Any], kind: type) -> Callable[[Function]
 
 @helper
 def log_add(a: float, b: float) -> float:
-    """log(eᵃ + eᵇ), without overflow."""
+    """Return log(eᵃ + eᵇ), without overflow."""
     high, low = (a, b) if a > b else (b, a)
     return high if low == -math.inf else high + math.log1p(math.exp(low - high))
 
 
 @helper
 def stirling_rest(x: float) -> float:
-    """log Γ(x) − (x − ½) log x + x − ½ log 2π, accurate where log Γ is huge."""
+    """Return log Γ(x) − (x − ½) log x + x − ½ log 2π, accurately even where log Γ is huge."""
     if x < 15:
         return math.lgamma(x) - (x - 0.5) * math.log(x) + x - 0.5 * math.log(2 * math.pi)
     y = 1 / (x * x)

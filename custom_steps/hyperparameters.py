@@ -57,6 +57,11 @@ class Hyperparameter:
 
 
 def rows_and_medians(hyper: Sequence[Hyperparameter]) -> tuple[Array, Array]:
-    """Their priors as kernels read them, with any that they cannot read held; and a start."""
-    rows = np.array([own.row or HELD_ROW for own in hyper], float)
-    return rows.reshape(-1, len(HELD_ROW)), np.array([own.quantile(0.5) for own in hyper])
+    """Return the priors as kernels read them, and their medians as a start.
+
+    A hyperparameter whose prior kernels cannot read is held fixed.
+    """
+    rows = np.array([parameter.row or HELD_ROW for parameter in hyper], float)
+    return rows.reshape(-1, len(HELD_ROW)), np.array(
+        [parameter.quantile(0.5) for parameter in hyper]
+    )

@@ -50,7 +50,7 @@ class Kernel(ABC):
         self.ledger[:, SCALE] = 0.5
 
     def fault_in(self, state: list[Array]) -> str | None:
-        """Why a finite state is none to start from, if there is a reason."""
+        """Return why a chain cannot start from this finite state, or None if it can."""
         return None
 
     @abstractmethod
@@ -69,14 +69,17 @@ class Kernel(ABC):
     def laplace(
         self, priors: Array, hyper: Array, number: int, rng: np.random.Generator, threads: int
     ) -> tuple[list[Array], Array]:
-        """By draw, the state on its own scale and the hyperparameters, approximately.
+        """Return approximate draws of the state, on its natural scale, and of the hyperparameters.
 
         `hyper` is where the search starts. It may raise a `PoorApproximationError`.
         """
         raise NotImplementedError
 
     def log_evidence(self, priors: Array, hyper: Array, threads: int) -> float:
-        """By Laplace's method, up to a constant that only the data and their law decide."""
+        """Return the log marginal likelihood by Laplace's method.
+
+        It leaves out a constant that only the data and their distribution decide.
+        """
         raise NotImplementedError
 
     def tilt(self, state: list[Array], hyper: Array, logs: Array) -> float | None:
@@ -88,13 +91,15 @@ class Kernel(ABC):
 
     @abstractmethod
     def log_density(self, state: list[Array], hyper: Array) -> float:
-        """The target of `state` and `hyper`, up to a constant, by the moves' own functions."""
+        """Return the target of `state` and `hyper`, up to a constant, by the functions that the
+        moves use.
+        """
 
     def log_jacobian(self, hyper: Array) -> float:
-        """What a density of the free hyperparameters' logarithms has beyond one of themselves."""
+        """Return the log-Jacobian between the free hyperparameters and their logarithms."""
         return float(np.log(hyper[free_rows(self.priors)]).sum())
 
     def probes(self, state: list[Array], hyper: Array) -> Array:
-        """A few numbers whose autocorrelation tells how many sweeps a draw needs."""
+        """Return a few numbers whose autocorrelation tells how many sweeps a draw needs."""
         values = state[0].ravel()
         return np.append(hyper, values[:: max(1, len(values) // 6)])

@@ -47,22 +47,26 @@ class _HelperCompiler(Compiler):
 
 
 def kernel_options() -> dict[str, Any]:
-    """A kernel that a helper calls would else inherit its lack of reference counts."""
+    """Return options that keep reference counts, which a kernel that a helper calls would else
+    lose.
+    """
     return {"_nrt": True} if hasattr(CPUTargetOptions, "_nrt") else {}
 
 
 def helper_options() -> dict[str, Any]:
-    """No wrappers, no counting of references, and no machine code. Each only saves time."""
+    """Return options for no wrappers, no reference counts and no machine code. Each only saves
+    time.
+    """
     wanted = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    known = {name: value for name, value in wanted.items() if hasattr(CPUTargetOptions, name)}
+    supported = {name: value for name, value in wanted.items() if hasattr(CPUTargetOptions, name)}
     hooks = "_optimize_final_module", "_finalize_final_module", "_ensure_finalized"
-    if known == wanted and all(hasattr(JITCodeLibrary, hook) for hook in hooks):
-        return known | {"pipeline_class": _HelperCompiler}
-    return known
+    if supported == wanted and all(hasattr(JITCodeLibrary, hook) for hook in hooks):
+        return supported | {"pipeline_class": _HelperCompiler}
+    return supported
 
 
 def type_attribute(kind: type) -> str:
-    """The attribute in which objects of this class keep their Numba type.
+    """Return the attribute in which objects of this class keep their Numba type.
 
     Numba reads it without running Python code. Should it stop, the public way finds it too.
     """
@@ -71,7 +75,7 @@ def type_attribute(kind: type) -> str:
 
 
 def machine_value(structure: Any, kind: Type) -> Any:
-    """The LLVM value of a structure that has been filled in."""
+    """Return the LLVM value of a structure that has been filled in."""
     read: Callable[[], Any] | None = getattr(structure, "_getvalue", None)
     if read is None:
         raise NotImplementedError(f"This Numba cannot build {kind}: install a supported version.")

@@ -36,7 +36,7 @@ _examined_copies: WeakSet[pm.Model] = WeakSet()
 
 @contextmanager
 def standing_aside(aside: bool = True) -> Iterator[None]:
-    """Within this, the zoo's steps claim no variable, so PyMC chooses as if they did not exist."""
+    """Make the zoo's steps claim no variable, so that PyMC chooses as if they did not exist."""
     token = _standing_aside.set(aside)
     try:
         yield
@@ -63,7 +63,7 @@ class Plan:
 
     @property
     def variables(self) -> list[Tensor]:
-        """Those that the kernel can update."""
+        """The variables that the kernel can update."""
         return [*self.state, *(h.tensor for h in self.hyper if h.row)]
 
     def attach(self) -> None:
@@ -75,7 +75,11 @@ class Plan:
         return added_terms(self.model, self.terms, variable)
 
     def claimed(self) -> list[Tensor]:
-        """What the kernel can update exactly. A hyperparameter is left out on its own."""
+        """Return the variables that the kernel can update exactly, given any terms that the user
+        added.
+
+        A term on the state rules out all of them, and a term on a hyperparameter only that one.
+        """
         if any(map(self.added_terms, self.state)):
             return []
         free = [h.variable for h in self.hyper if h.row and not self.added_terms(h.variable)]
@@ -83,14 +87,16 @@ class Plan:
 
 
 def added_terms(model: pm.Model, known: list[Tensor], variable: Tensor) -> list[str]:
-    """The names of the model's terms, beyond those `known`, that depend on `variable`."""
+    """Return the names of the model's terms, beyond those `known`, that depend on `variable`."""
     stops = model.basic_RVs
     added = [term for term in stops + model.potentials if term not in known]
     return [term.name for term in added if variable in _parents(term, stops)]
 
 
 def _parents(term: Tensor, stops: list[Tensor]) -> set[Tensor]:
-    """The variables that enter the log-density of a random variable or a potential directly."""
+    """Return the variables that enter the log-density of a random variable or a potential
+    directly.
+    """
     return set(ancestors(term.owner.inputs if term in stops else [term], blockers=stops))
 
 
@@ -105,7 +111,9 @@ def _plan_in(model: pm.Model, variable: Tensor) -> Plan | None:
 
 
 def plans_of(model: pm.Model) -> list[Plan]:
-    """A model of the zoo has one at most, and a user's own model one for each latent curve."""
+    """Return the model's plans. A model of the zoo has at most one, and a user's one for each
+    latent curve.
+    """
     return list(dict.fromkeys(filter(None, (_plan_in(model, v) for v in model.free_RVs))))
 
 
@@ -116,14 +124,20 @@ def plan_of(model: pm.Model) -> Plan | None:
 def _by_plan(
     step: type["KernelStep"], model: pm.Model, vars: Sequence[Tensor] | None
 ) -> dict[Plan, list[Tensor]]:
-    """Those of `vars` that each plan of this step has. By default, all that it can update."""
+    """Return, for each plan of this step, those of `vars` that it has; by default all that it can
+    update.
+    """
     plans = [plan for plan in plans_of(model) if plan.step is step]
     if vars is None:
-        own = {plan: plan.claimed() or plan.state for plan in plans}
+        by_plan = {plan: plan.claimed() or plan.state for plan in plans}
     else:
-        asked = [model.values_to_rvs[v] for v in get_value_vars_from_user_vars(vars, model)]
-        own = {plan: [v for v in asked if _plan_in(model, v) is plan] for plan in plans}
-    return {plan: [model.rvs_to_values[v] for v in found] for plan, found in own.items() if found}
+        requested = [model.values_to_rvs[v] for v in get_value_vars_from_user_vars(vars, model)]
+        by_plan = {plan: [v for v in requested if _plan_in(model, v) is plan] for plan in plans}
+    return {
+        plan: [model.rvs_to_values[v] for v in variables]
+        for plan, variables in by_plan.items()
+        if variables
+    }
 
 
 class KernelStep(ChainHooks, BlockedStep):
@@ -151,7 +165,7 @@ class KernelStep(ChainHooks, BlockedStep):
     def __new__(cls, vars: Sequence[Tensor] | None = None, **options: Any) -> BlockedStep:
         model = pm.modelcontext(options.get("model"))
         if len(groups := _by_plan(cls, model, vars)) > 1:  # latent curves of one kind
-            return CompoundStep([cls(own, **options) for own in groups.values()])
+            return CompoundStep([cls(group, **options) for group in groups.values()])
         plan = next(iter(groups), None) or plan_of(model)
         if cls.kernel_type.irreplaceable and plan is None and vars is not None:
             raise ValueError(
@@ -235,7 +249,7 @@ class KernelStep(ChainHooks, BlockedStep):
         return point, [{"sweeps": sweeps, **stats}]
 
     def read(self, point: Point) -> tuple[list[Array], Array]:
-        """The kernel's state and hyperparameters at one of PyMC's points, as copies."""
+        """Return copies of the kernel's state and hyperparameters at one of PyMC's points."""
         if self.conditions is not None:
             self.kernel.condition(*self.conditions(point))  # type: ignore[attr-defined]
         hyper = self.values.copy()
@@ -305,7 +319,9 @@ def _statistics(moves: Sequence[str]) -> dict[str, Any]:
 
 
 def _in_double(values: Array) -> Array:
-    """A C-ordered copy. Kernels compute in double precision, whatever PyTensor's floatX is."""
+    """Return a C-ordered copy. Kernels compute in double precision, whatever PyTensor's floatX
+    is.
+    """
     return np.array(values, float if values.dtype.kind == "f" else None, order="C")
 
 
@@ -324,11 +340,14 @@ def _holds_state(plan: Plan, values: list[Tensor]) -> bool:
 
 
 def _owned(plan: Plan, vars: Sequence[Tensor] | None) -> list[Tensor]:
+    """Return the variables that the step is to update, or raise if it cannot update one of them
+    exactly.
+    """
     model, claimed = plan.model, plan.claimed()
-    asked = claimed or plan.state
+    requested = claimed or plan.state
     if vars is not None:
-        asked = [model.values_to_rvs[v] for v in get_value_vars_from_user_vars(vars, model)]
-    for variable in asked:
+        requested = [model.values_to_rvs[v] for v in get_value_vars_from_user_vars(vars, model)]
+    for variable in requested:
         if variable not in claimed:
             terms = [name for v in [variable, *plan.state] for name in plan.added_terms(v)]
             cause = f"the added term {terms[0]!r}" if terms else "its prior"
@@ -339,7 +358,7 @@ def _owned(plan: Plan, vars: Sequence[Tensor] | None) -> list[Tensor]:
                 f"{plan.step.__name__} cannot update {variable.name!r}, because it does not "
                 f"account for {cause}. {advice}"
             )
-    return asked
+    return requested
 
 
 class _CompiledTransform:

@@ -13,22 +13,26 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.custom_steps.numerics.autocorrelation import autocovariances, integrated_time
 
+# The correlation between one draw and the next that tuning aims for in the slowest probes. A
+# judgement.
 TARGET_CORRELATION = 0.35
 
 
 def autocorrelation_times(series: Array) -> Array:
-    """Of each column."""
+    """Return the integrated autocorrelation time of each column."""
     covariances = autocovariances(series.T[:, None])
     return integrated_time(covariances / covariances[:, :1])
 
 
 class SweepTuner:
-    """Revises `sweeps` after windows of growing length, and once more when tuning ends."""
+    """The number of `sweeps` in a draw, which is revised after windows of growing length and after
+    tuning.
+    """
 
     def __init__(self, least: int, most: int) -> None:
         self.least, self.most = least, most
         self.sweeps, self.window = self.least, 50
-        self.seen: list[Array] = []
+        self.observed: list[Array] = []
 
     @classmethod
     def of(cls, kernel: Kernel) -> Self:
@@ -38,13 +42,13 @@ class SweepTuner:
         return cls(math.ceil(least), max(math.ceil(least), int(most)))
 
     def observe(self, probes: Array) -> None:
-        self.seen.append(probes)
-        if len(self.seen) == self.window:
+        self.observed.append(probes)
+        if len(self.observed) == self.window:
             self.revise()
             self.window += 50
 
     def revise(self) -> None:
-        series, self.seen = np.array(self.seen), []
+        series, self.observed = np.array(self.observed), []
         if len(series) < max(40, 0.7 * self.window):
             return
         # Ranks tame heavy tails. A probe that never changes says nothing.

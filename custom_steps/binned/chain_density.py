@@ -12,25 +12,31 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.compiled import helper, stirling_rest
 from pymc_intensity.custom_steps.numerics import vector
 
-RING_SPACING, RING_NODES, RING_SHIFT = 0.2, 80, 10
+# The spacing of the trapezoid rule in `log_ring_constant`, in u. A judgement.
+RING_SPACING = 0.2
+# The most nodes of that rule, which ends sooner once its terms vanish.
+RING_NODES = 80
+# The gamma function's argument is raised by this much, so that Stirling's series is accurate.
+RING_SHIFT = 10
 
 
 @helper
 def log_peak(zeta: float, psi: float) -> float:
-    """log f(0)."""
+    """Return log f(0)."""
     rests = stirling_rest(zeta + psi) - stirling_rest(zeta) - stirling_rest(psi)
     return 0.5 * math.log(zeta * psi / (zeta + psi) / (2 * math.pi)) + rests
 
 
 @vector.inlined
 def _bend(step: float, share: float) -> float:
+    """Return log(1 − w + w eᵈ) − w d for one step d, without overflow."""
     weight = share if step < 0 else 1 - share  # factor out the larger exponential
     return vector.log(1 + weight * (vector.exp(-abs(step)) - 1)) + weight * abs(step)
 
 
 @helper
 def roughness(x: Array, share: float, ring: bool, work: Array) -> float:
-    """Σ log(1 − w + w eᵈ) − w d over the steps, for w = `share`."""
+    """Return Σ log(1 − w + w eᵈ) − w d over the steps, for w = `share`."""
     later = x[1:]
     for k in range(len(later)):
         work[k] = _bend(later[k] - x[k], share)
@@ -39,7 +45,9 @@ def roughness(x: Array, share: float, ring: bool, work: Array) -> float:
 
 @helper
 def _log_characteristic(alpha: float, t: float) -> float:
-    """log |Γ(α + it)/Γ(α)|², the log characteristic function of a step, by Stirling's series."""
+    """Return log |Γ(α + it)/Γ(α)|², the log characteristic function of a step, by Stirling's
+    series.
+    """
     product = 1.0
     for j in range(RING_SHIFT):
         product *= 1 + (t / (alpha + j)) ** 2
@@ -55,7 +63,8 @@ def _log_characteristic(alpha: float, t: float) -> float:
 
 @helper
 def log_ring_constant(alpha: float, bins: int) -> float:
-    """The log-density with which `bins` free steps add up to 0: what closing the ring divides by.
+    """Return the log-density with which `bins` free steps add up to 0: what closing the ring
+    divides by.
 
     It is (1/π) ∫ φ(t)^bins dt over t > 0, by the trapezoid rule in u, where t = scale · sinh u.
     """
@@ -72,7 +81,7 @@ def log_ring_constant(alpha: float, bins: int) -> float:
 
 @helper
 def log_chain(rough: float, zeta: float, psi: float, bins: int, ring: bool) -> float:
-    """The log-density of all steps, from their `roughness`."""
+    """Return the log-density of all steps, from their `roughness`."""
     if ring:
         return bins * log_peak(zeta, psi) - (zeta + psi) * rough - log_ring_constant(zeta, bins)
     return (bins - 1) * log_peak(zeta, psi) - (zeta + psi) * rough
@@ -80,7 +89,9 @@ def log_chain(rough: float, zeta: float, psi: float, bins: int, ring: bool) -> f
 
 @helper
 def log_data(x: Array, counts: Array, exposure: Array, work: Array) -> float:
-    """Σ Hₖ xₖ − Eₖ exp(xₖ). The first bin's gamma prior enters as further counts and exposure."""
+    """Return Σ Hₖ xₖ − Eₖ exp(xₖ). The first bin's gamma prior enters as further counts and
+    exposure.
+    """
     for k in range(len(x)):
         work[k] = vector.exp(min(x[k], 700.0))  # finite, since a bin may have no exposure
     return vector.dot(counts, x) - vector.dot(exposure, work)

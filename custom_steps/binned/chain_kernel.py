@@ -47,6 +47,8 @@ GIBBS, SMOOTHNESS, COLLAPSED, LEVEL, BLOCK, JOINT = range(6)
 
 @dataclass(frozen=True, eq=False)
 class ChainWork(Bundle):
+    """Scratch arrays, by bin."""
+
     terms: Array  # of a sum over the bins
     factor: Array  # of the Gaussian approximation's precision
     mean: Array  # the approximation's, whitened
@@ -57,7 +59,10 @@ class ChainWork(Bundle):
 
 @dataclass(frozen=True, eq=False)
 class GammaChain(Bundle):
-    """`counts` and `exposure` per bin include the first bin's prior shape and rate."""
+    """The data and the workspace of one chain.
+
+    `counts` and `exposure` are by bin, and include the first bin's prior shape and rate.
+    """
 
     counts: Array
     exposure: Array
@@ -70,7 +75,9 @@ class GammaChain(Bundle):
 
 
 class GammaChainKernel(Kernel):
-    """The first bin's height has the prior Gamma(`shape`, `rate`)."""
+    """The kernel of the gamma Markov chain, whose first height has the prior Gamma(`shape`,
+    `rate`).
+    """
 
     moves = ("gibbs", "smoothness", "collapsed", "level", "block", "joint")
     paper_moves = ("gibbs", "smoothness")
@@ -181,7 +188,7 @@ def _add(x: Array, change: float) -> None:
 
 @helper
 def _log_smoothness(hyper: Array, rough: float, chain: GammaChain) -> float:
-    """The terms that hold α, as a density of log α."""
+    """Return the terms that hold α, as a density of log α."""
     steps = log_chain(rough, hyper[0], hyper[-1], len(chain.counts), chain.ring > 0)
     return log_priors_of_logs(chain.priors, hyper) + steps
 
@@ -199,7 +206,7 @@ def _log_joint(x: Array, hyper: Array, chain: GammaChain) -> float:
 
 @helper
 def _draw_links(rng: Array, x: Array, hyper: Array, chain: GammaChain) -> None:
-    """1/ζₖ ~ Gamma(α_ζ + α_ψ, α_ζ ψₖ₋₁ + α_ψ ψₖ): Eq. (10)."""
+    """Draw 1/ζₖ ~ Gamma(α_ζ + α_ψ, α_ζ ψₖ₋₁ + α_ψ ψₖ): Eq. (10)."""
     links, log_zeta, log_psi = chain.links, math.log(hyper[0]), math.log(hyper[-1])
     for k in range(1 - chain.ring, len(x)):
         log_rate = log_add(log_zeta + x[k - 1], log_psi + x[k])
@@ -208,7 +215,7 @@ def _draw_links(rng: Array, x: Array, hyper: Array, chain: GammaChain) -> None:
 
 @helper
 def _draw_heights(rng: Array, x: Array, hyper: Array, chain: GammaChain) -> None:
-    """ψₖ ~ Gamma(Hₖ + α_ψ + α_ζ, Eₖ + α_ψ/ζₖ + α_ζ/ζₖ₊₁): Eqs. (11) to (13).
+    """Draw ψₖ ~ Gamma(Hₖ + α_ψ + α_ζ, Eₖ + α_ψ/ζₖ + α_ζ/ζₖ₊₁): Eqs. (11) to (13).
 
     A bin at the end of an open chain lacks one link, and that link's terms.
     """
@@ -232,7 +239,7 @@ def _draw_heights(rng: Array, x: Array, hyper: Array, chain: GammaChain) -> None
 def _log_given_links(
     hyper: Array, priors: Array, misfit: tuple[float, float], bins: int, ring: bool
 ) -> float:
-    """log q̃(α) of Section 3.2. Each α enters through α^α e^(−α)/Γ(α) and its own misfit."""
+    """Return log q̃(α) of Section 3.2. Each α enters through α^α e^(−α)/Γ(α) and its own misfit."""
     total = log_priors_of_logs(priors, hyper)
     for alpha, excess in ((hyper[0], misfit[0]), (hyper[-1], misfit[1])):
         constant = 0.5 * math.log(alpha) - stirling_rest(alpha)
@@ -278,7 +285,7 @@ def _update_collapsed(
 
 @helper
 def _draw_level(rng: Array, x: Array, counts: Array, exposure: Array) -> None:
-    """The steps do not feel a common factor c of all ψ, so c ~ Gamma(Σ Hₖ, Σ Eₖ ψₖ)."""
+    """Draw a common factor of all ψ. The steps do not feel it, so it is Gamma(Σ Hₖ, Σ Eₖ ψₖ)."""
     top, shape, rate = -math.inf, 0.0, 0.0
     for k in range(len(x)):
         top = max(top, x[k]) if exposure[k] else top
@@ -290,7 +297,7 @@ def _draw_level(rng: Array, x: Array, counts: Array, exposure: Array) -> None:
 
 @helper
 def _approximate(hyper: Array, chain: GammaChain, factor: Array, mean: Array) -> float:
-    """Factorise the Gaussian approximation at `hyper`, and whiten its mean."""
+    """Factorise the Gaussian approximation at `hyper`, whiten its mean, and return its log-root."""
     # A step's variance is ψ'(α_ζ) + ψ'(α_ψ), and the trigamma function is near 1/α + 1/(2α²).
     variance = 1 / hyper[0] + 0.5 / hyper[0] ** 2 + 1 / hyper[-1] + 0.5 / hyper[-1] ** 2
     log_determinant = gaussian.factorise(chain.curvature, 1 / variance, chain.ring > 0, factor)
@@ -302,7 +309,7 @@ def _approximate(hyper: Array, chain: GammaChain, factor: Array, mean: Array) ->
 def _update_whitened(
     rng: Array, x: Array, hyper: Array, chain: GammaChain, ledger: Array, tune: bool
 ) -> None:
-    """The block and joint moves, on the residuals z of x = mean(α) + root(α) z.
+    """Make the block and joint moves, on the residuals z of x = mean(α) + root(α) z.
 
     In (z, log α) the target gains the Jacobian |root(α)|. Both proposals leave the standard normal
     law of z unchanged, so what is accepted or rejected is the target's ratio to that law.

@@ -16,7 +16,8 @@ from pymc_intensity.events.storage.layout import BinLayout
 
 
 class ConjugateGammaKernel(Kernel):
-    """Draws the partition from its marginal posterior, and then the heights given it.
+    """The kernel that draws the partition from its marginal posterior, and then the heights given
+    it.
 
     There is a layout for each candidate partition. Their counts and exposure are padded with zeros,
     so a height that a partition does not use is drawn from its prior. The state is the log-heights
@@ -40,12 +41,12 @@ class ConjugateGammaKernel(Kernel):
         self.slots = slots
         self.layouts, self.numbers, self.log_prior = layouts, numbers, log_prior
         self.shape, self.rate, self.sweep_cost = shape, rate, 0.03 * len(shape)
-        self._take([(layout.counts, layout.exposure) for layout in layouts])
+        self._set_totals([(layout.counts, layout.exposure) for layout in layouts])
 
     def set_data(self, counts: Array, exposure: Array) -> None:
-        self._take([layout.totals(counts, exposure) for layout in self.layouts])
+        self._set_totals([layout.totals(counts, exposure) for layout in self.layouts])
 
-    def _take(self, totals: list[tuple[Array, Array]]) -> None:
+    def _set_totals(self, totals: list[tuple[Array, Array]]) -> None:
         self.counts, self.exposure = np.zeros((2, len(totals), len(self.shape)))
         for row, (counts, exposure) in enumerate(totals):
             self.counts[row, : len(counts)], self.exposure[row, : len(counts)] = counts, exposure
@@ -76,7 +77,7 @@ class ConjugateGammaKernel(Kernel):
 
 @helper
 def log_evidence(count: float, exposure: float, shape: float, rate: float) -> float:
-    """log of β^α Γ(α + H) / (Γ(α) (β + E)^(α + H)): one bin's factor in Eq. (6)."""
+    """Return the log of β^α Γ(α + H) / (Γ(α) (β + E)^(α + H)): one bin's factor in Eq. (6)."""
     gammas = math.lgamma(shape + count) - math.lgamma(shape) if count else 0.0
     return gammas - shape * math.log1p(exposure / rate) - count * math.log(rate + exposure)
 
@@ -100,7 +101,7 @@ def draw(
     shape: Array,
     rate: Array,
 ) -> int:
-    """A partition by its weight, and then ψₖ ~ Gamma(α + Hₖ, β + Eₖ) in each of its bins."""
+    """Draw a partition by its weight, and then ψₖ ~ Gamma(α + Hₖ, β + Eₖ) in each of its bins."""
     row = random.categorical(rng, log_weights)
     for k in range(len(log_heights)):
         log_heights[k] = random.log_gamma(rng, shape[k] + counts[row, k])

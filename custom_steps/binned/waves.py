@@ -1,8 +1,9 @@
-"""The binned Gaussian process's density, in the coordinates v of its variable `waves`.
+"""This module computes the binned Gaussian process's density, in the coordinates v of its `waves`.
 
 Standard normals z weigh the waves: log λ = level + A C Bᵀ, where C holds uₖ gₖ zₖ. The uₖ are the
 waves' usual spreads, and the gains gₖ follow the hyperparameters by Matérn's spectrum. For the
-waves that the data hold, z = L⁻ᵀ (v + shift) with L Lᵀ = I + g H g; for the rest, z = v/stretch.
+*coupled* waves, which the data determine, z = L⁻ᵀ (v + shift) with L Lᵀ = I + g H g; for the rest,
+z = v/stretch.
 """
 
 import math
@@ -17,9 +18,10 @@ from pymc_intensity.custom_steps.numerics import dense, vector
 
 @dataclass(frozen=True, eq=False)
 class Waves(Bundle):
-    """Arrays by wave are in the order of v, and `order` has each wave's place in C, end to end.
+    """The basis of waves, and the data's quadratic log-likelihood in it.
 
-    The place after C is the intercept's. `frequencies` are by (axis, wave), in usual length scales.
+    Arrays by wave are in the order of v, and `order` has each wave's place in C, end to end. The
+    place after C is the intercept's. `frequencies` are by (axis, wave), in usual length scales.
     """
 
     along: Array  # A, by (row of bins, row of C); in time a single 1
@@ -35,6 +37,8 @@ class Waves(Bundle):
 
 @dataclass(frozen=True, eq=False)
 class WaveWhitening(Bundle):
+    """The map from v to z at one value of the hyperparameters."""
+
     gains: Array
     factor: Array  # L
     shift: Array
@@ -44,6 +48,8 @@ class WaveWhitening(Bundle):
 
 @dataclass(frozen=True, eq=False)
 class WaveWork(Bundle):
+    """Scratch arrays, which hold the last point that was evaluated."""
+
     z: Array
     weights: Array  # C, and the intercept
     half: Array  # by (row of C, column of bins)
@@ -53,8 +59,11 @@ class WaveWork(Bundle):
 
 @helper
 def fill_whitening(waves: Waves, hyper: Array, out: WaveWhitening) -> None:
-    """The spectrum is ∝ h² Π ℓ (3 + Σ (ℓ ω)²)^(−(3 + d)/2). `hyper` is h and the ℓ."""
-    axes, held, gains, factor = len(hyper) - 1, len(waves.linear_term), out.gains, out.factor
+    """Fill in the whitening for `hyper`, which is h and the ℓ.
+
+    The spectrum is ∝ h² Π ℓ (3 + Σ (ℓ ω)²)^(−(3 + d)/2).
+    """
+    axes, coupled, gains, factor = len(hyper) - 1, len(waves.linear_term), out.gains, out.factor
     base, volume = hyper[0], 0.0
     for j in range(axes):
         base *= math.sqrt(hyper[1 + j] / waves.usual_lengths[j])
@@ -67,9 +76,11 @@ def fill_whitening(waves: Waves, hyper: Array, out: WaveWhitening) -> None:
         gains[k] = base * ratio * (math.sqrt(math.sqrt(ratio)) if axes == 2 else 1.0)
         if waves.order[k] == len(gains) - 1:
             gains[k] = 1.0
-        out.stretch[k] = math.sqrt(1 + (gains[k] * waves.strengths[k]) ** 2) if k >= held else 1.0
+        out.stretch[k] = (
+            math.sqrt(1 + (gains[k] * waves.strengths[k]) ** 2) if k >= coupled else 1.0
+        )
         volume += math.log(out.stretch[k])
-    for i in range(held):
+    for i in range(coupled):
         for j in range(i + 1):
             factor[i, j] = gains[i] * gains[j] * waves.curvature[i, j]
         factor[i, i] += 1
@@ -79,6 +90,7 @@ def fill_whitening(waves: Waves, hyper: Array, out: WaveWhitening) -> None:
 
 @helper
 def fill_logs(waves: Waves, whitening: WaveWhitening, v: Array, work: WaveWork) -> None:
+    """Fill in z and the bins' log-rates, less the level, for these coordinates v."""
     z, weights, width, columns = work.z, work.weights, waves.across.shape[1], len(waves.across)
     for k in range(len(v)):
         z[k] = v[k] / whitening.stretch[k]
@@ -99,7 +111,10 @@ def fill_logs(waves: Waves, whitening: WaveWhitening, v: Array, work: WaveWork) 
 def log_target(
     waves: Waves, whitening: WaveWhitening, v: Array, counts: Array, exposure: Array, work: WaveWork
 ) -> float:
-    """Σ y log λ − E λ − z·z/2, less the log-volume of z's map to v. It leaves y − E λ behind."""
+    """Return Σ y log λ − E λ − z·z/2, less the log-volume of z's map to v.
+
+    It leaves y − E λ in the work's `residuals`.
+    """
     fill_logs(waves, whitening, v, work)
     for j in range(len(counts)):
         work.residuals[j] = exposure[j] * vector.exp(min(work.logs[j], 700.0))
@@ -111,7 +126,7 @@ def log_target(
 
 @helper
 def fill_gradient(waves: Waves, whitening: WaveWhitening, work: WaveWork, out: Array) -> None:
-    """Of the last `log_target`, in v."""
+    """Fill `out` with the gradient in v of the last `log_target`."""
     width, columns, slopes = waves.across.shape[1], len(waves.across), work.weights
     for i in range(len(work.half)):
         vector.fill(work.half[i], 0.0)

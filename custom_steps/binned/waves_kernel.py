@@ -27,13 +27,19 @@ from pymc_intensity.custom_steps.moves.split_hamiltonian import Trajectory
 from pymc_intensity.custom_steps.numerics import vector
 
 HAMILTONIAN, WALK, LEAP = range(3)
-MOST_STEPS = 25
-JITTER = 0.8  # short steps now and then, since long ones stick far out in a bin with few events
+# The most steps in one Hamiltonian trajectory. A judgement.
+MOST_LEAPFROGS = 25
+# A step is shortened by up to this share, since long ones stick far out in a bin with few events. A
+# judgement.
+JITTER = 0.8
 
 
 @dataclass(frozen=True, eq=False)
 class WavesChain(Bundle):
-    """One whitening is the present one, and the other takes proposals. They swap on acceptance."""
+    """All that one chain keeps between sweeps.
+
+    One whitening is the present one, and the other takes proposals. They swap on acceptance.
+    """
 
     waves: Waves
     counts: Array
@@ -49,27 +55,30 @@ class WavesChain(Bundle):
 
 
 def _scratch(waves: Waves) -> tuple[WaveWhitening, WaveWork]:
-    size, held, bins = (
+    size, coupled, bins = (
         len(waves.order),
         len(waves.linear_term),
         len(waves.along) * len(waves.across),
     )
     half = waves.along.shape[1], len(waves.across)
     return (
-        zeros(WaveWhitening, size, factor=(held, held), shift=held, log_volume=1),
+        zeros(WaveWhitening, size, factor=(coupled, coupled), shift=coupled, log_volume=1),
         zeros(WaveWork, size, half=half, logs=bins, residuals=bins),
     )
 
 
 def log_heights(waves: Waves, v: Array, hyper: Array) -> Array:
-    """Less the level, for the bins in C order."""
+    """Return the bins' log-rates less the level, in C order."""
     whitening, work = _scratch(waves)
     _fill_logs(waves, np.array(hyper, float), whitening, np.array(v, float), work)
     return work.logs
 
 
 class BinnedGPKernel(Kernel):
-    """`totals` turns a record's counts and exposure into the bins', the latter times the level."""
+    """The kernel of the binned Gaussian process.
+
+    `totals` turns a record's counts and exposure into the bins', the latter times the level.
+    """
 
     moves = paper_moves = ("hamiltonian", "walk", "leap")
     tuning, usual_sweeps = 300, 2
@@ -83,8 +92,10 @@ class BinnedGPKernel(Kernel):
         typical: Array,
     ) -> None:
         self.waves, self.totals, self.data, self.typical = waves, totals, data, typical
-        held, size = len(waves.linear_term), len(waves.order)
-        self.sweep_cost = 20 + 6e-5 * held**3 + 0.01 * held**2 + 0.003 * size * len(waves.across)
+        coupled, size = len(waves.linear_term), len(waves.order)
+        self.sweep_cost = (
+            20 + 6e-5 * coupled**3 + 0.01 * coupled**2 + 0.003 * size * len(waves.across)
+        )
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
@@ -100,7 +111,7 @@ class BinnedGPKernel(Kernel):
             whitened_for=np.zeros(len(priors)),
             work=work,
             proposal=self.tuner.proposal,
-            trajectory=Trajectory.sized(size, MOST_STEPS, JITTER),
+            trajectory=Trajectory.sized(size, MOST_LEAPFROGS, JITTER),
         )
 
     def set_data(self, counts: Array, exposure: Array) -> None:
@@ -130,7 +141,7 @@ def _fill_logs(
 
 @helper
 def _whitenings(chain: WavesChain) -> tuple[WaveWhitening, WaveWhitening]:
-    """The present one, and the spare."""
+    """Return the present whitening and the spare one."""
     if chain.swapped[0]:
         return chain.second, chain.first
     return chain.first, chain.second
@@ -167,7 +178,7 @@ def sweep(
     stop: int,
     tune: bool,
 ) -> float:
-    """Sweeps `first` to `stop`. Returns the last `log_target`."""
+    """Make the sweeps numbered `first` to `stop`, and return the last `log_target`."""
     if is_stale(chain.whitened_for, hyper):
         density.fill_whitening(chain.waves, hyper, _whitenings(chain)[0])
     vector.copy(v, chain.v)

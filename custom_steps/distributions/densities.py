@@ -22,8 +22,8 @@ ABSENT = -1
 
 
 def slot_of(name: str | None, names: Iterable[str]) -> int:
-    """Where `hyper` holds the hyperparameter of this name, given all their `names` in order."""
-    return next((k for k, own in enumerate(names) if own == name), ABSENT)
+    """Return the index in `hyper` of the hyperparameter of this name, or `ABSENT`."""
+    return next((k for k, candidate in enumerate(names) if candidate == name), ABSENT)
 
 
 @helper
@@ -33,7 +33,9 @@ def value_in(hyper: Array, slot: int, otherwise: float) -> float:
 
 @helper
 def is_stale(known: Array, hyper: Array) -> bool:
-    """Whether `hyper` differs from the `known` values by more than a transform rounds."""
+    """Return whether `hyper` differs from the `known` values by more than a transform's
+    rounding.
+    """
     stale = False
     for j in range(len(hyper)):
         stale |= abs(known[j] / hyper[j] - 1) > 1e-14
@@ -46,12 +48,13 @@ def is_free(prior: Array) -> bool:
 
 
 def free_rows(priors: Array) -> Array:
+    """Return, for each prior, whether its hyperparameter may move."""
     return priors[..., FAMILY] != HELD
 
 
 @helper
 def log_prior(prior: Array, x: float) -> float:
-    """The log-density at x, up to a constant."""
+    """Return the log-density at x, up to a constant."""
     family, a, b, c = prior[FAMILY], prior[FIRST], prior[SECOND], prior[THIRD]
     if family == HELD:
         return 0.0
@@ -82,7 +85,7 @@ def log_prior(prior: Array, x: float) -> float:
 
 @helper
 def log_prior_of_log(prior: Array, x: float) -> float:
-    """The log-density of log x, which a multiplicative random walk needs."""
+    """Return the log-density of log x, which a multiplicative random walk needs."""
     return log_prior(prior, x) + math.log(x) if is_free(prior) else 0.0
 
 
@@ -116,7 +119,7 @@ class Bounds:
         return math.log(value - low) - (0 if math.isinf(high) else math.log(high - value))
 
     def log_slope(self, free: float | Array) -> float:
-        """The log of the size of `backward`'s derivative."""
+        """Return the log of the absolute value of `backward`'s derivative."""
         low, high, free = self.lower, self.upper, float(free)
         if math.isinf(low) or math.isinf(high):
             return 0.0 if math.isinf(low) and math.isinf(high) else free

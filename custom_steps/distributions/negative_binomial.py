@@ -16,16 +16,20 @@ from pymc_intensity.custom_steps.numerics import random, vector
 from pymc_intensity.custom_steps.numerics.vector import inlined
 
 Values = TypeVar("Values")
-SHIFT = 8.0  # Stirling's series is used from here on, where five terms give 13 digits
+# Stirling's series is used from this argument on, where five terms give 13 digits.
+STIRLING_FROM = 8.0
 
 
 def successes_and_chance(means: Values, overdispersion: Values) -> tuple[Values, Values]:
-    """n = μ/φ and p = 1/(1 + φ), as SciPy and PyMC take them, for arrays or for tensors."""
+    """Return n = μ/φ and p = 1/(1 + φ), as SciPy and PyMC take them, for arrays or for tensors."""
     return means / overdispersion, 1 / (1 + overdispersion)  # type: ignore[operator, return-value]
 
 
 def draw_counts(rng: np.random.Generator, means: Array, overdispersion: Array | None) -> Array:
-    """For means by (draw, interval) and φ by draw; Poisson's for None. Huge means saturate."""
+    """Draw counts for means by (draw, interval) and φ by draw, or Poisson counts if φ is None.
+
+    Huge means are capped.
+    """
     if overdispersion is not None:
         phi = np.maximum(overdispersion[:, None], 1e-12)
         means = rng.gamma(means / phi, phi)
@@ -34,7 +38,7 @@ def draw_counts(rng: np.random.Generator, means: Array, overdispersion: Array | 
 
 @helper
 def log_likelihood(counts: Array, means: Array, expected: float, overdispersion: float) -> float:
-    """Σ log Γ(y + μ/φ) − log Γ(μ/φ) − y log(1 + 1/φ) − (μ/φ) log(1 + φ), without the log y!.
+    """Return Σ log Γ(y + μ/φ) − log Γ(μ/φ) − y log(1 + 1/φ) − (μ/φ) log(1 + φ), without the log y!.
 
     Counts of 0 enter through the last term alone, so they may be left out of `counts` and `means`
     if `expected` is the sum of all means.
@@ -49,7 +53,7 @@ def log_likelihood(counts: Array, means: Array, expected: float, overdispersion:
 
 @inlined
 def _rising(x: float) -> tuple[float, float]:
-    """x (x + 1) … (x + 7), and its derivative."""
+    """Return x (x + 1) … (x + 7), and its derivative."""
     u = x * (x + 7)
     low, high = u * (u + 6), (u + 10) * (u + 12)
     return low * high, (2 * x + 7) * ((2 * u + 6) * high + low * (2 * u + 22))
@@ -57,7 +61,7 @@ def _rising(x: float) -> tuple[float, float]:
 
 @inlined
 def _stirling(inverse: float) -> tuple[float, float]:
-    """At 1/x, what Stirling's series adds to log Γ(x), and to ψ(x) beyond log x."""
+    """Return what Stirling's series adds to log Γ(x), and to ψ(x) beyond log x, given 1/x."""
     y = inverse * inverse
     value = inverse * (1 / 12 - y * (1 / 360 - y * (1 / 1260 - y * (1 / 1680 - y * (1 / 1188)))))
     return value, -inverse / 2 - y * (1 / 12 - y * (1 / 120 - y * (1 / 252 - y * (1 / 240))))
@@ -67,12 +71,14 @@ def _stirling(inverse: float) -> tuple[float, float]:
 def fill_terms(
     counts: Array, means: Array, overdispersion: float, terms: Array, slopes: Array
 ) -> None:
-    """Each count's term of `log_likelihood`, and its derivative in log μ. The loop vectorises."""
+    """Fill in each count's term of `log_likelihood`, and its derivative in log μ. The loop
+    vectorises.
+    """
     per_mean, per_count = math.log1p(overdispersion), math.log1p(1 / overdispersion)
     scale = 1 / overdispersion
     for k in range(len(counts)):
         y, a = counts[k], min(max(means[k] * scale, 1e-200), 1e30)
-        low, high = a + SHIFT, a + y + SHIFT
+        low, high = a + STIRLING_FROM, a + y + STIRLING_FROM
         (below, below_slope), (above, above_slope) = _rising(a), _rising(a + y)
         to_low, to_high, to_below, to_above = 1 / low, 1 / high, 1 / below, 1 / above
         (rest_low, slope_low), (rest_high, slope_high) = _stirling(to_low), _stirling(to_high)
@@ -98,7 +104,10 @@ def _by_draw(counts: Array, means: Array, overdispersion: Array) -> tuple[Array,
 def log_probabilities(
     counts: Array, means: Array, overdispersion: Array | None
 ) -> tuple[Array, Array]:
-    """Of what `draw_counts` draws, many times faster than SciPy; and their derivatives in log μ."""
+    """Return the log-probabilities of what `draw_counts` draws, and their derivatives in log μ.
+
+    This is many times faster than SciPy.
+    """
     if overdispersion is None:
         terms, slopes = xlogy(counts, means) - means, counts - means
     else:
@@ -110,7 +119,8 @@ def log_probabilities(
 
 @helper
 def table_count(rng: Array, count: float, successes: float) -> int:
-    """L = Σ Bernoulli(n/(n + i)) over i < y: the tables that y guests of a Chinese restaurant take.
+    """Draw L = Σ Bernoulli(n/(n + i)) over i < y: the tables that y guests of a Chinese restaurant
+    take.
 
     With n = μ/φ, L is Poisson around μ log(1 + φ)/φ, and y given L is free of μ. Over a block of
     guests the chance hardly changes. So the rarer outcome takes one binomial draw at its lowest
@@ -144,7 +154,7 @@ def table_count(rng: Array, count: float, successes: float) -> int:
 
 @compiled
 def draw_tables(rng: Array, counts: Array, means: Array, overdispersion: float) -> Array:
-    """The table count of each count."""
+    """Draw the table count of each count."""
     tables = np.empty(len(counts), np.int64)
     for k in range(len(counts)):
         successes = min(max(1e-200, means[k] / overdispersion), 1e12)
@@ -153,5 +163,5 @@ def draw_tables(rng: Array, counts: Array, means: Array, overdispersion: float) 
 
 
 def table_exposure(overdispersion: float) -> float:
-    """The factor for the exposure under which table counts are Poisson."""
+    """Return the factor for the exposure under which table counts are Poisson."""
     return math.log1p(overdispersion) / overdispersion

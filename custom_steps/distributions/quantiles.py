@@ -1,4 +1,6 @@
-"""For a prior that is given as a row of `densities`: its quantiles, and many of its values."""
+"""This module computes the quantiles and log-densities of a prior that is given as a row of
+`densities`.
+"""
 
 import math
 from functools import lru_cache
@@ -25,7 +27,7 @@ def log_prior_at(prior: Array, values: Array, out: Array) -> None:
 
 
 def _within(lower: float, upper: float, free: Array) -> Array:
-    """`Bounds.backward` for an array."""
+    """Apply `Bounds.backward` to an array."""
     if math.isinf(lower):
         return free if math.isinf(upper) else upper - np.exp(free)
     if math.isinf(upper):
@@ -35,7 +37,7 @@ def _within(lower: float, upper: float, free: Array) -> Array:
 
 @lru_cache(maxsize=256)
 def quantiles_of(row: tuple[float, ...]) -> Array:
-    """At the `LEVELS`, by quadrature."""
+    """Return the prior's quantiles at the `LEVELS`, by quadrature."""
     lower, upper, centre, spread = row[LOWER], row[UPPER], 0.0, 0.17
     if math.isinf(lower) and math.isinf(upper):
         centre, spread = row[FIRST], 1e-2 * row[SECOND]
@@ -56,15 +58,17 @@ def quantiles_of(row: tuple[float, ...]) -> Array:
 
 
 def log_priors_of_points(priors: Array, points: Array) -> Array:
-    """The log-density of each row of `points`, which holds the hyperparameters' logarithms."""
-    total, own = points.sum(axis=1), np.empty(len(points))
+    """Return the log-density of each row of `points`, which holds the hyperparameters'
+    logarithms.
+    """
+    total, log_densities = points.sum(axis=1), np.empty(len(points))
     for row, logs in zip(priors, points.T, strict=True):
-        log_prior_at(row, np.exp(logs), own)
-        total += own
+        log_prior_at(row, np.exp(logs), log_densities)
+        total += log_densities
     return total
 
 
 def log_constant(row: tuple[float, ...]) -> float:
-    """What `log_prior` lacks of a log-density, from the spacing of the middle quantiles."""
+    """Return the constant that `log_prior` leaves out, from the spacing of the middle quantiles."""
     below, middle, above = quantiles_of(row)[95:106:5]
     return math.log((LEVELS[105] - LEVELS[95]) / (above - below)) - log_prior(np.array(row), middle)

@@ -32,7 +32,7 @@ from pymc_intensity.events.storage.layout import Observed, PointLayout
 
 @dataclass(frozen=True, eq=False)
 class WaveData(Bundle):
-    """Events at `points`, and `Likelihood`'s pieces and spans."""
+    """The data of the epidemic curve: events at `points`, and `Likelihood`'s pieces and spans."""
 
     freedom: int
     points: Array
@@ -70,6 +70,7 @@ def _is_positive(prior: Array) -> bool:
 
 @helper
 def _shears_growth(priors: Array) -> bool:
+    """Return whether the growth's priors allow the sheared coordinates."""
     offset = priors[GROWTH_OFFSET]
     unbounded = is_free(offset) and offset[LOWER] == -math.inf and offset[UPPER] == math.inf
     return unbounded and _is_positive(priors[HEIGHT]) and _is_positive(priors[GROWTH_SLOPE])
@@ -103,7 +104,7 @@ def bind(x: Array, hyper: Array, priors: Array, freedom: int, sheared: int) -> f
 
 @helper
 def unbind(hyper: Array, x: Array, priors: Array, freedom: int, sheared: int) -> None:
-    """The inverse of `bind`."""
+    """Fill in x from the parameters. This is the inverse of `bind`."""
     for j in range(len(x)):
         low, high = priors[j, LOWER], priors[j, UPPER]
         if low > -math.inf:
@@ -146,7 +147,9 @@ def log_likelihood(hyper: Array, data: WaveData) -> float:
 
 @compiled
 def log_joint(hyper: Array, priors: Array, data: WaveData, heat: float) -> float:
-    """The density of the parameters themselves, with the likelihood to the power `heat`."""
+    """Return the log-density of the parameters themselves, with the likelihood to the power
+    `heat`.
+    """
     total = 0.0
     for j in range(len(hyper)):
         total += log_prior(priors[j], hyper[j])

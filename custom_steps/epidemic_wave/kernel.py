@@ -49,12 +49,21 @@ from pymc_intensity.custom_steps.numerics import random, vector
 from pymc_intensity.events.storage.layout import PointLayout
 
 GROWTH, DECAY, JUMP, WALK, LEAP = range(5)
-CANDIDATES, COMPONENTS, POPULATION, MOST_STAGES = 5, 12, 600, 150
+# The uniform candidates among which the change time is redrawn. A judgement.
+CHANGE_CANDIDATES = 5
+# The most components in the mixture that `leap` proposes from. A judgement.
+MOST_MIXTURE_COMPONENTS = 12
+# The points that are tempered from the prior to the posterior. A judgement.
+POPULATION_SIZE = 600
+# The most stages of that tempering, of which the last goes all the way. A judgement.
+MOST_STAGES = 150
 
 
 @dataclass(frozen=True, eq=False)
 class WaveGuide(Bundle):
-    """For plain and for sheared coordinates: the two halves' `shapes`, and then the mixture's."""
+    """The proposals, for plain and for sheared coordinates: the two halves' `shapes`, then the
+    mixture's.
+    """
 
     priors: Array
     shapes: Array
@@ -62,7 +71,9 @@ class WaveGuide(Bundle):
 
 
 class EpidemicKernel(Kernel):
-    """`quantiles` has a row of evenly spaced quantiles for each parameter's prior."""
+    """The kernel of the epidemic curve. `quantiles` has a row of evenly spaced ones for each
+    prior.
+    """
 
     moves = ("growth", "decay", "change", "walk", "leap")
     paper_moves = moves[:3]
@@ -74,7 +85,7 @@ class EpidemicKernel(Kernel):
         self.layout, self.quantiles = layout, quantiles
         self.data = data = WaveData.of(freedom, layout, layout.observed)
         self.sweep_cost = 15 + 0.2 * (len(data.points) + 2 * len(data.edges))
-        self.found: tuple[Array, WaveGuide] | None = None
+        self.tempered: tuple[Array, WaveGuide] | None = None
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
@@ -96,8 +107,8 @@ class EpidemicKernel(Kernel):
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
         if tune and not self.begun:
             # Found in the step's first call, and so shared by all chains however they are run.
-            self.found = self.found or self._temper(rng, hyper)
-            population, self.guide = self.found[0], deepcopy(self.found[1])
+            self.tempered = self.tempered or self._temper(rng, hyper)
+            population, self.guide = self.tempered[0], deepcopy(self.tempered[1])
             hyper[self.free] = np.random.default_rng(rng).choice(population)[self.free]
             self.begun = True
         xs, _ = self._sweep(rng, hyper[None], self.ledger, 1.0, sweeps, tune)
@@ -106,16 +117,25 @@ class EpidemicKernel(Kernel):
             self.guide.shapes[0, k] = self.parts[k].array
 
     def _fit_mixtures(self, xs: Array) -> None:
-        fitted = [proposals.fit_mixture(xs[:, chart], self.free, COMPONENTS) for chart in range(2)]
+        fitted = [
+            proposals.fit_mixture(xs[:, chart], self.free, MOST_MIXTURE_COMPONENTS)
+            for chart in range(2)
+        ]
         shapes, log_weights = map(np.array, zip(*fitted, strict=True))
         shapes = np.concatenate([self.guide.shapes[:, :2], shapes], axis=1)
         self.guide = WaveGuide(self.priors, shapes, log_weights)
 
     def _temper(self, rng: Array, hyper: Array) -> tuple[Array, WaveGuide]:
-        """Sequential Monte Carlo. It only guides the chains, so its own error does no harm."""
+        """Return a population from the posterior and a guide fitted to it, by sequential Monte
+        Carlo.
+
+        It only guides the chains, so its error does no harm.
+        """
         generator, ledger, heat = np.random.default_rng(rng), self.ledger.copy(), 0.0
         ledger[:, ENABLED] = np.arange(len(ledger)) >= WALK
-        drawn = np.array([np.quantile(row, generator.random(POPULATION)) for row in self.quantiles])
+        drawn = np.array(
+            [np.quantile(row, generator.random(POPULATION_SIZE)) for row in self.quantiles]
+        )
         hypers = np.where(self.free, drawn.T, hyper).copy()
         xs, fits = self._sweep(rng, hypers, ledger, 1.0, 0, False)
         fits[~np.isfinite(xs).all(axis=(1, 2))] = -np.inf
@@ -131,8 +151,8 @@ class EpidemicKernel(Kernel):
             weights = softmax(steps[:, None] * np.maximum(fits - fits.max(), -1e290), axis=1)
             sizes = 1 / np.sum(weights**2, axis=1)
             k = int(np.argmax(sizes >= 0.5 * sizes[-1])) if stage > 1 else 0
-            levels = (np.arange(POPULATION) + generator.random()) / POPULATION
-            chosen = np.minimum(weights[k].cumsum().searchsorted(levels), POPULATION - 1)
+            levels = (np.arange(POPULATION_SIZE) + generator.random()) / POPULATION_SIZE
+            chosen = np.minimum(weights[k].cumsum().searchsorted(levels), POPULATION_SIZE - 1)
             hypers, xs, heat = hypers[chosen], xs[chosen], heat + steps[k] if k else 1.0
             for _ in range(2):  # again if the mixture fits badly
                 xs, fits, rate = move([xs], 2)
@@ -149,10 +169,11 @@ class EpidemicKernel(Kernel):
         return hypers, self.guide
 
     def _offer_late_rises(self, generator: np.random.Generator, hypers: Array) -> None:
-        """Tempering takes a long level start for a growth that is over, and loses the other mode.
+        """Move up to a third of the points to the mode with a late rise, if they then fit about as
+        well.
 
-        In that one the level is the baseline, and the growth only begins near the change. A third
-        of the points move there, if they then fit about as well.
+        Tempering takes a long level start for a growth that is over, and loses the other mode. In
+        that one the level is the baseline, and the growth only begins near the change.
         """
         if not self.free[[BASELINE, GROWTH_OFFSET]].all():
             return
@@ -166,7 +187,7 @@ class EpidemicKernel(Kernel):
         old, new = (
             np.array([self.log_density([], row) for row in rows]) for rows in (hypers, offers)
         )
-        best = np.argsort(-new)[: POPULATION // 3]
+        best = np.argsort(-new)[: POPULATION_SIZE // 3]
         best = best[new[best] > np.median(old) - 15]
         hypers[best] = offers[best]
 
@@ -179,10 +200,13 @@ class EpidemicKernel(Kernel):
 
 @helper
 def _redraw_change(rng: Array, hyper: Array, priors: Array, data: WaveData) -> bool:
-    """The paper's virtual jumps are uniform candidates, and each counts by its density."""
+    """Redraw the change time, and return whether it moved.
+
+    The paper's virtual jumps are uniform candidates, and each counts by its density.
+    """
     old = kept = hyper[CHANGE]
     total = density.log_joint(hyper, priors, data, 1.0)
-    for _ in range(CANDIDATES if 0 < old < data.edges[-1] else 0):
+    for _ in range(CHANGE_CANDIDATES if 0 < old < data.edges[-1] else 0):
         hyper[CHANGE] = data.edges[-1] * random.uniform(rng)
         weight = density.log_joint(hyper, priors, data, 1.0)
         total = log_add(total, weight)

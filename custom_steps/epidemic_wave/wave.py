@@ -18,11 +18,15 @@ NAMES = (
     *("floor", "decay_slope", "decay_offset", "change_time", "overdispersion"),
 )
 HEIGHT, BASELINE, GROWTH_SLOPE, GROWTH_OFFSET, FLOOR, DECAY_SLOPE, DECAY_OFFSET = range(7)
-CHANGE, OVERDISPERSION = 7, 8
-SHORT = 1e-5
+CHANGE, OVERDISPERSION = range(7, 9)
+# Over a shorter relative step in F's argument, the midpoint rule replaces a difference of areas. A
+# judgement.
+SHORTEST_RELATIVE_STEP = 1e-5
 
 
 class Half(NamedTuple):
+    """The growth or the decay: level + height · F(offset + rate · t)."""
+
     level: float
     height: float
     offset: float
@@ -31,7 +35,7 @@ class Half(NamedTuple):
 
 @helper
 def top_density(freedom: int) -> float:
-    """F′(0)."""
+    """Return F′(0), the peak of the density."""
     if not freedom:
         return 1 / math.sqrt(2 * math.pi)
     ratio = math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2)
@@ -40,6 +44,7 @@ def top_density(freedom: int) -> float:
 
 @helper
 def distribution(x: float, freedom: int) -> float:
+    """Return F(x)."""
     if not freedom:
         return math.erfc(-x / math.sqrt(2)) / 2
     # A finite series for whole degrees of freedom: Abramowitz and Stegun, 26.7.3 and 26.7.4.
@@ -55,7 +60,7 @@ def distribution(x: float, freedom: int) -> float:
 
 @helper
 def _area(x: float, freedom: int, top: float) -> float:
-    """∫ F up to x."""
+    """Return ∫ F up to x."""
     if freedom:
         rest = freedom / (freedom - 1) * (1 + x * x / freedom) ** ((1 - freedom) / 2)
     else:
@@ -67,7 +72,7 @@ def _area(x: float, freedom: int, top: float) -> float:
 def _add_masses(
     half: Half, start: float, end: float, freedom: int, edges: Array, out: Array
 ) -> None:
-    """Of a half that runs from `start` to `end`."""
+    """Add the integrals between the `edges` of a half that runs from `start` to `end`."""
     level, height, offset, rate = half
     top, t0 = top_density(freedom), min(max(edges[0], start), end) - start
     before = _area(offset + rate * t0, freedom, top)
@@ -77,7 +82,7 @@ def _add_masses(
             x, step = offset + rate * t1, rate * (t1 - t0)
             after = _area(x, freedom, top)
             # Over too short a step the two areas cancel, and would hide any height.
-            flat = abs(step) < SHORT * max(1.0, abs(x))
+            flat = abs(step) < SHORTEST_RELATIVE_STEP * max(1.0, abs(x))
             mean = distribution(x - step / 2, freedom) if flat else (after - before) / step
             out[i] += (t1 - t0) * (level + height * mean)
             t0, before = t1, after
@@ -85,7 +90,10 @@ def _add_masses(
 
 @helper
 def halves(hyper: Array, freedom: int, top: float) -> tuple[Half, Half]:
-    """The decay's time counts from the change. Should the floor lie higher, it rises to it."""
+    """Return the growth and the decay, whose time counts from the change.
+
+    If the floor lies higher than the rate at the change, the decay rises to it.
+    """
     rise = hyper[GROWTH_SLOPE] / (hyper[HEIGHT] * top)
     reached = hyper[HEIGHT] * distribution(hyper[GROWTH_OFFSET] + rise * hyper[CHANGE], freedom)
     drop = (hyper[BASELINE] + reached - hyper[FLOOR]) / distribution(hyper[DECAY_OFFSET], freedom)
@@ -106,7 +114,7 @@ def fill_rates(hyper: Array, freedom: int, times: Array, out: Array) -> None:
 
 @helper
 def fill_masses(hyper: Array, freedom: int, edges: Array, out: Array) -> None:
-    """The integrals between increasing `edges`."""
+    """Fill `out` with the rate's integrals between increasing `edges`."""
     growth, decay = halves(hyper, freedom, top_density(freedom))
     vector.fill(out[: len(edges) - 1], 0.0)
     _add_masses(growth, 0.0, hyper[CHANGE], freedom, edges, out)
@@ -117,7 +125,7 @@ def fill_masses(hyper: Array, freedom: int, edges: Array, out: Array) -> None:
 
 @compiled
 def evaluate(hyper: Array, freedom: int, positions: Array, integrate: bool) -> Array:
-    """For each row of `hyper`, the rate at the positions or its integrals between them."""
+    """Return, for each row of `hyper`, the rate at the positions or its integrals between them."""
     out = np.empty((len(hyper), len(positions) - integrate))
     for s in range(len(hyper)):
         if integrate:

@@ -24,14 +24,21 @@ from pymc_intensity.custom_steps.moves import whitening
 from pymc_intensity.custom_steps.moves.metropolis import SCALE, count_proposal
 from pymc_intensity.custom_steps.numerics import dense, random, vector
 
-BLOCK_WIDTH = 0.9  # in standard deviations of a component
-TRIES, ACCEPTANCE = 3, 0.12
-SMALLEST = 1e-250  # of a block's mass
+# The width of a block, in standard deviations of a component. A judgement.
+BLOCK_WIDTH = 0.9
+# The proposals of θ in one update. A judgement.
+TRIES_PER_UPDATE = 3
+# The acceptance rate toward which tuning steers the step. A judgement.
+TARGET_ACCEPTANCE = 0.12
+# A proposal is refused if a block's mass is below this, near the end of a float's range.
+SMALLEST_BLOCK_MASS = 1e-250
 
 
 @dataclass(frozen=True, eq=False)
 class Reference(Bundle):
-    """A state of the chain. Block b ends at `ends[b]` times its θ."""
+    """The curve around which the log-likelihood is expanded. Block b ends at `ends[b]` times
+    its θ.
+    """
 
     ends: Array
     scale: Array  # its one entry is θ
@@ -59,7 +66,7 @@ class CommonCells(Bundle):
 
 @dataclass(frozen=True, eq=False)
 class Blocks(Bundle):
-    """By block, unless a remark says otherwise."""
+    """The workspace of the move. Its arrays are by block, unless a remark says otherwise."""
 
     reference: Reference
     cells: CommonCells
@@ -84,26 +91,27 @@ class Blocks(Bundle):
 
 @helper
 def _per_datum(problem: ErlangProblem, scale: float) -> float:
-    """What the table lacks of a density."""
+    """Return the factor that turns an entry of the table into a density."""
     return 1.0 if len(problem.spans) else 1 / scale
 
 
 @helper
-def _refine(rng: Array, log_weights: Array, hyper: Array, scale: float, own: Blocks) -> int:
-    """H on the cells that the bins of θ, those of `scale` and the blocks cut. Returns their number.
+def _refine(rng: Array, log_weights: Array, hyper: Array, scale: float, blocks: Blocks) -> int:
+    """Draw H on the cells that the bins of θ, those of `scale` and the blocks cut, and return their
+    number.
 
     Within a present bin H is a Dirichlet process, and beyond the last it is its prior. A cell that
     either mixture does not reach is in no block.
     """
-    cells, ends, size = own.cells, own.reference.ends, len(log_weights)
+    cells, ends, size = blocks.cells, blocks.reference.ends, len(log_weights)
     per_time = process.weight_shape(hyper) / hyper[THETA]
     old = new = block = number = first = 0
     position, whole = 0.0, -math.inf
-    vector.fill(own.shapes, 0.0)
+    vector.fill(blocks.shapes, 0.0)
     while old < size or new < size:
         old_edge = (old + 1) * hyper[THETA] if old < size else math.inf
         new_edge = (new + 1) * scale if new < size else math.inf
-        block_edge = ends[block] * own.reference.scale[0] if block < len(ends) else math.inf
+        block_edge = ends[block] * blocks.reference.scale[0] if block < len(ends) else math.inf
         edge = min(old_edge, new_edge, block_edge)
         if edge > position:
             shape = per_time * (edge - position)
@@ -111,7 +119,7 @@ def _refine(rng: Array, log_weights: Array, hyper: Array, scale: float, own: Blo
             cells.block[number], cells.logs[number] = -1, random.log_gamma(rng, shape)
             if old < size and new < size and block < len(ends):
                 cells.block[number] = block
-                own.shapes[block] += shape
+                blocks.shapes[block] += shape
             if old < size:
                 whole = log_add(whole, cells.logs[number])
             else:
@@ -126,70 +134,78 @@ def _refine(rng: Array, log_weights: Array, hyper: Array, scale: float, own: Blo
 
 
 @helper
-def _factorise(own: Blocks, bins: Array, problem: ErlangProblem, scale: float, size: int) -> float:
-    """The Gaussian of the first `size` masses, for the cells' `bins` at this θ. Returns log |L|."""
-    cells, rest, masses = own.cells, own.rest, problem.per_component.masses
+def _factorise(
+    blocks: Blocks, bins: Array, problem: ErlangProblem, scale: float, size: int
+) -> float:
+    """Factorise the Gaussian of the first `size` masses, for the cells' `bins` at this θ. Returns
+    log |L|.
+    """
+    cells, rest, masses = blocks.cells, blocks.rest, problem.per_component.masses
     factor = _per_datum(problem, scale)
     vector.fill(rest, 0.0)
     for b in range(size):
-        vector.fill(own.rows[b], 0.0)
-        own.mean[b] = 0.0
+        vector.fill(blocks.rows[b], 0.0)
+        blocks.mean[b] = 0.0
     for k, j in enumerate(bins):
         if j < len(masses):
             b, mass = cells.block[k], vector.exp(cells.logs[k])
             if b < 0:
                 vector.add_multiple(mass, problem.table[j], rest)
-            elif mass > 1e-12 * own.masses[b]:
-                vector.add_multiple(mass / own.masses[b], problem.table[j], own.rows[b])
-                own.mean[b] -= mass / own.masses[b] * masses[j]
+            elif mass > 1e-12 * blocks.masses[b]:
+                vector.add_multiple(mass / blocks.masses[b], problem.table[j], blocks.rows[b])
+                blocks.mean[b] -= mass / blocks.masses[b] * masses[j]
     for p in range(len(rest)):
-        rest[p] = 2 * math.sqrt(problem.powers[p]) - factor * own.stiffness[p] * rest[p]
+        rest[p] = 2 * math.sqrt(problem.powers[p]) - factor * blocks.stiffness[p] * rest[p]
     for b in range(size):
-        row = own.rows[b]
+        row = blocks.rows[b]
         for p in range(len(row)):
-            row[p] *= factor * own.stiffness[p]
-        own.mean[b] += vector.dot(row, rest)
-    dense.gram(own.rows[:size], own.root)
+            row[p] *= factor * blocks.stiffness[p]
+        blocks.mean[b] += vector.dot(row, rest)
+    dense.gram(blocks.rows[:size], blocks.root)
     for b in range(size):
-        own.root[b, b] += 1 / own.reference.usual_masses[b] ** 2
-    return whitening.factorise(own.root[:size], own.mean[:size])
+        blocks.root[b, b] += 1 / blocks.reference.usual_masses[b] ** 2
+    return whitening.factorise(blocks.root[:size], blocks.mean[:size])
 
 
 @helper
-def _log_likelihood(log_weights: Array, scale: float, own: Blocks, problem: ErlangProblem) -> float:
-    """On the table at hand."""
-    value = exchange.log_likelihood(log_weights, problem, own.rest)
+def _log_likelihood(
+    log_weights: Array, scale: float, blocks: Blocks, problem: ErlangProblem
+) -> float:
+    """Return the log-likelihood from the present table, which must be that of this θ."""
+    value = exchange.log_likelihood(log_weights, problem, blocks.rest)
     return value + vector.total(problem.powers) * math.log(_per_datum(problem, scale))
 
 
 @helper
-def _fill_masses(own: Blocks, number: int) -> int:
-    """From so many cells. Returns how many blocks they reach; 0 if one of those is too light."""
-    cells, size = own.cells, 0
-    vector.fill(own.masses, 0.0)
+def _fill_masses(blocks: Blocks, number: int) -> int:
+    """Sum so many cells into the blocks' masses. Returns how many blocks they reach, or 0 if one is
+    too light.
+    """
+    cells, size = blocks.cells, 0
+    vector.fill(blocks.masses, 0.0)
     for k in range(number):
         if cells.block[k] >= 0:
-            own.masses[cells.block[k]] += vector.exp(cells.logs[k])
+            blocks.masses[cells.block[k]] += vector.exp(cells.logs[k])
             size = cells.block[k] + 1
     for b in range(size):
-        if not own.masses[b] > SMALLEST:
+        if not blocks.masses[b] > SMALLEST_BLOCK_MASS:
             return 0
     return size
 
 
 @helper
-def _rescale(own: Blocks, new_masses: Array, number: int, precision: float, out: Array) -> float:
-    """The logs of the new bins' weights, if the blocks had these masses.
+def _rescale(blocks: Blocks, new_masses: Array, number: int, precision: float, out: Array) -> float:
+    """Fill `out` with the logs of the new bins' weights, if the blocks had these masses.
 
     Returns the change in the log-prior of the masses, which the cells' shares do not depend on.
     """
-    cells, change = own.cells, 0.0
+    cells, change = blocks.cells, 0.0
     for b in range(len(new_masses)):
-        if not new_masses[b] > SMALLEST:
+        if not new_masses[b] > SMALLEST_BLOCK_MASS:
             return -math.inf
-        change -= precision * (new_masses[b] - own.masses[b])
-        new_masses[b] = math.log(new_masses[b] / own.masses[b])
-        change += (own.shapes[b] - 1) * new_masses[b]
+        change -= precision * (new_masses[b] - blocks.masses[b])
+        new_masses[b] = math.log(new_masses[b] / blocks.masses[b])
+        change += (blocks.shapes[b] - 1) * new_masses[b]
     vector.fill(out, -math.inf)
     for k in range(number):
         if cells.block[k] >= 0:
@@ -201,31 +217,39 @@ def _rescale(own: Blocks, new_masses: Array, number: int, precision: float, out:
 
 @helper
 def _propose(
-    rng: Array, log_weights: Array, hyper: Array, scale: float, own: Blocks, problem: ErlangProblem
+    rng: Array,
+    log_weights: Array,
+    hyper: Array,
+    scale: float,
+    blocks: Blocks,
+    problem: ErlangProblem,
 ) -> float:
-    """The weights for this θ, into the work's `proposal`. Returns the log-ratio, less θ's prior."""
-    number = _refine(rng, log_weights, hyper, scale, own)
-    size = _fill_masses(own, number)
+    """Propose weights for this θ, into the work's `proposal`. Returns the log-ratio without θ's
+    prior.
+    """
+    number = _refine(rng, log_weights, hyper, scale, blocks)
+    size = _fill_masses(blocks, number)
     if size == 0 or not exchange.tabulate(hyper[THETA], problem):
         return -math.inf
-    found, root, mean = own.residuals[:size], own.root[:size], own.mean[:size]
-    before = _log_likelihood(log_weights, hyper[THETA], own, problem)
-    before -= _factorise(own, own.cells.old[:number], problem, hyper[THETA], size)
-    vector.copy(own.masses[:size], found)
-    whitening.whiten(root, mean, found)
+    residuals, root, mean = blocks.residuals[:size], blocks.root[:size], blocks.mean[:size]
+    before = _log_likelihood(log_weights, hyper[THETA], blocks, problem)
+    before -= _factorise(blocks, blocks.cells.old[:number], problem, hyper[THETA], size)
+    vector.copy(blocks.masses[:size], residuals)
+    whitening.whiten(root, mean, residuals)
     if not exchange.tabulate(scale, problem):
         return -math.inf
-    after = -_factorise(own, own.cells.new[:number], problem, scale, size)
-    whitening.colour(root, mean, found)
+    after = -_factorise(blocks, blocks.cells.new[:number], problem, scale, size)
+    whitening.colour(root, mean, residuals)
     proposal = problem.per_component.proposal
-    after += _rescale(own, found, number, hyper[PRECISION], proposal)
+    after += _rescale(blocks, residuals, number, hyper[PRECISION], proposal)
     if not after > -math.inf:
         return -math.inf
-    return after + _log_likelihood(proposal, scale, own, problem) - before
+    return after + _log_likelihood(proposal, scale, blocks, problem) - before
 
 
 @helper
 def _follow(reference: Reference, log_weights: Array, scale: float) -> None:
+    """Make the present curve the reference, and update the blocks' usual masses."""
     reference.scale[0], first = scale, 0
     vector.copy(log_weights, reference.log_weights)
     for b, end in enumerate(reference.ends):
@@ -241,12 +265,13 @@ def update(
     rng: Array,
     log_weights: Array,
     hyper: Array,
-    own: Blocks,
+    blocks: Blocks,
     problem: ErlangProblem,
     move: Array,
     tune: bool,
 ) -> None:
-    reference, rates, prior = own.reference, own.rest, problem.priors[THETA]
+    """Propose θ a few times, each with the weights that keep the curve as it is."""
+    reference, rates, prior = blocks.reference, blocks.rest, problem.priors[THETA]
     if tune:
         _follow(reference, log_weights, hyper[THETA])
     if not exchange.tabulate(reference.scale[0], problem):
@@ -254,14 +279,14 @@ def update(
     exchange.mix(reference.log_weights, problem, rates)
     factor = _per_datum(problem, reference.scale[0])
     for p in range(len(rates)):
-        own.stiffness[p] = math.sqrt(problem.powers[p]) / (factor * rates[p] + 1e-100)
-    for _ in range(TRIES):
+        blocks.stiffness[p] = math.sqrt(problem.powers[p]) / (factor * rates[p] + 1e-100)
+    for _ in range(TRIES_PER_UPDATE):
         move[SCALE] = min(move[SCALE], 3.0)
         scale = hyper[THETA] * math.exp(0.2 * move[SCALE] * random.normal(rng))
         ratio = log_prior_of_log(prior, scale) - log_prior_of_log(prior, hyper[THETA])
-        ratio += _propose(rng, log_weights, hyper, scale, own, problem)
+        ratio += _propose(rng, log_weights, hyper, scale, blocks, problem)
         accepted = random.accept(rng, ratio)
         if accepted:
             hyper[THETA] = scale
             vector.copy(problem.per_component.proposal, log_weights)
-        count_proposal(move, accepted, tune, ACCEPTANCE)
+        count_proposal(move, accepted, tune, TARGET_ACCEPTANCE)

@@ -24,13 +24,15 @@ def log_poisson(j: int, x: float) -> float:
 
 @helper
 def poisson_mode(x: float, size: int) -> int:
-    """The j below `size` at which Pois(j; x) is largest. Even for NaN it is a valid index."""
+    """Return the j below `size` at which Pois(j; x) is largest. Even for NaN it is a valid
+    index.
+    """
     return int(x) if 0 <= x < size - 1 else size - 1
 
 
 @helper
 def poisson_row(x: float, out: Array) -> None:
-    """Pois(j; x) for each j, by recursion outward from the largest."""
+    """Fill `out` with Pois(j; x) for each j, by recursion outward from the largest."""
     mode = poisson_mode(x, len(out))
     value = peak = math.exp(log_poisson(mode, x))
     for j in range(mode, len(out)):
@@ -72,7 +74,9 @@ def add_sums(factors: Array, times: Array, scale: float, row: Array, out: Array)
 
 @helper
 def exposed_masses(edges: Array, exposure: Array, scale: float, row: Array, out: Array) -> None:
-    """Each component's ∫ density · exposure: the paper's K, for an exposure in steps."""
+    """Fill `out` with each component's ∫ density · exposure: the paper's K, for an exposure in
+    steps.
+    """
     for j in range(len(out)):
         out[j] = 0.0
     for k in range(len(edges)):
@@ -84,7 +88,7 @@ def exposed_masses(edges: Array, exposure: Array, scale: float, row: Array, out:
 
 @helper
 def log_mixture(log_weights: Array, times: Array, scale: float, out: Array) -> None:
-    """log Σ ωⱼ Pois(j; t/θ) at each time.
+    """Fill `out` with log Σ ωⱼ Pois(j; t/θ) at each time.
 
     But for e^(−x) it is a polynomial with positive terms, so Horner's rule is exact, costs one
     multiplication and addition a term, and runs on several times at once.
@@ -121,7 +125,8 @@ def _log_sum(log_weights: Array, x: float) -> float:
 
 @helper
 def interval_masses(log_weights: Array, edges: Array, scale: float, row: Array, out: Array) -> None:
-    """∫ λ between neighbouring edges; `out` has room for one more. `row` is scratch.
+    """Fill `out` with ∫ λ between neighbouring edges; `out` has room for one more. `row` is
+    scratch.
 
     The integral beyond t is itself a Poisson mixture, whose weights are the tail sums of ω.
     """
@@ -139,7 +144,9 @@ def interval_masses(log_weights: Array, edges: Array, scale: float, row: Array, 
 
 @compiled
 def evaluate(log_weights: Array, scales: Array, positions: Array, integrate: bool) -> Array:
-    """For each draw, log λ at the positions, or ∫ λ between them followed by a spare column."""
+    """Return, for each draw, log λ at the positions, or ∫ λ between them followed by a spare
+    column.
+    """
     out, row = np.empty((len(scales), len(positions))), np.empty(log_weights.shape[1])
     for s in range(len(scales)):
         if integrate:
@@ -153,7 +160,7 @@ def evaluate(log_weights: Array, scales: Array, positions: Array, integrate: boo
 
 @compiled
 def poisson_rows(scales: Array, positions: Array, components: int) -> Array:
-    """Pois(j; t/θ), with shape (draws, positions, components)."""
+    """Return Pois(j; t/θ), with shape (draws, positions, components)."""
     out = np.empty((len(scales), len(positions), components))
     for s in range(len(scales)):
         for p in range(len(positions)):

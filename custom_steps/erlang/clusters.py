@@ -35,6 +35,8 @@ FOUR_INVERSES = 1 / np.maximum(WHOLE * (WHOLE - 1) * (WHOLE - 2) * (WHOLE - 3), 
 
 @dataclass(frozen=True, eq=False)
 class PatternWork(Bundle):
+    """The scratch arrays of a `Pattern`."""
+
     row: Array  # a number for each component of one axis
     shares: Array  # by (present or proposed θ, cluster, j), the components' weights
     # By event or cluster:
@@ -120,14 +122,14 @@ def fill_rows(pattern: Pattern, hyper: Array) -> None:
 @helper
 def seat(rng: Array, pattern: Pattern, shape: float) -> None:
     """Split each component's events into clusters, by the Chinese restaurant process."""
-    latest, seen, before = pattern.work.latest, pattern.work.counts, pattern.work.before
-    for m in range(len(seen)):
-        vector.fill(seen[m], 0.0)
+    latest, seated, before = pattern.work.latest, pattern.work.counts, pattern.work.before
+    for m in range(len(seated)):
+        vector.fill(seated[m], 0.0)
     number = 0
     for i in range(len(pattern.of_event)):
         m, j = pattern.allocations[0, i], pattern.allocations[1, i]
-        back = random.uniform(rng) * (seen[m, j] + shape)
-        if back < seen[m, j]:
+        back = random.uniform(rng) * (seated[m, j] + shape)
+        if back < seated[m, j]:
             other = int(latest[m, j])
             for _ in range(int(back)):
                 other = int(before[other])
@@ -137,19 +139,21 @@ def seat(rng: Array, pattern: Pattern, shape: float) -> None:
             pattern.sizes[k], pattern.components[0, k], pattern.components[1, k] = 0, m, j
         pattern.of_event[i], before[i], latest[m, j] = k, latest[m, j], i
         pattern.sizes[k] += 1
-        seen[m, j] += 1
+        seated[m, j] += 1
     pattern.number[0] = number
 
 
 @helper
 def _poisson(rng: Array, row: Array, x: float) -> int:
-    """A Poisson draw from its probabilities, outward from the mode; −1 if it lies beyond them."""
-    mode, left = basis.poisson_mode(x, len(row)), random.uniform(rng)
+    """Draw a Poisson draw from its probabilities, outward from the mode; −1 if it lies beyond
+    them.
+    """
+    mode, remaining = basis.poisson_mode(x, len(row)), random.uniform(rng)
     for distance in range(len(row)):
         for j in (mode + distance, mode - distance - 1):
             if 0 <= j < len(row):
-                left -= row[j]
-                if left < 0:
+                remaining -= row[j]
+                if remaining < 0:
                     return j
     return -1
 
@@ -209,7 +213,7 @@ def _log_rates(c: float, along: Array, across: Array, out: Array) -> float:
 
 @helper
 def _log_axis(axis: int, pattern: Pattern, hyper: Array, shares: Array) -> float:
-    """The terms in one axis's θ, with the clusters' components on that axis summed out.
+    """Return the terms in one axis's θ, with the clusters' components on that axis summed out.
 
     `shares[k]` receives cluster k's weights of those components.
     """
@@ -258,7 +262,7 @@ def update_axis(
 
 @helper
 def _rate_sums(c: float, pattern: Pattern) -> tuple[float, float]:
-    """Σⱼ log(1 + Kⱼ/c₀) over the components, and Σₖ nₖ log(c₀ + K) over the clusters."""
+    """Return Σⱼ log(1 + Kⱼ/c₀) over the components, and Σₖ nₖ log(c₀ + K) over the clusters."""
     log_rates, sizes = pattern.work.log_rates, 0.0
     area = _log_rates(c, pattern.masses[0], pattern.masses[1], log_rates)
     for k in range(pattern.number[0]):
@@ -268,7 +272,7 @@ def _rate_sums(c: float, pattern: Pattern) -> tuple[float, float]:
 
 @helper
 def _log_process(pattern: Pattern, hyper: Array, sums: tuple[float, float]) -> float:
-    """The terms of the module's density that hold c₀ and b, from the `_rate_sums`."""
+    """Return the terms of the module's density that hold c₀ and b, from the `_rate_sums`."""
     a, (area, sizes) = weight_shape(hyper), sums
     clusters = pattern.number[0] * math.log(a) - a * area - sizes
     return clusters + log_priors_of_logs(pattern.priors, hyper)

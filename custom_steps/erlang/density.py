@@ -14,6 +14,8 @@ from pymc_intensity.custom_steps.numerics import vector
 
 @dataclass(frozen=True, eq=False)
 class ComponentWork(Bundle):
+    """Scratch arrays, by component."""
+
     row: Array
     masses: Array  # Kⱼ
     weights: Array  # ωⱼ over the largest
@@ -23,6 +25,8 @@ class ComponentWork(Bundle):
 
 @dataclass(frozen=True, eq=False)
 class PositionWork(Bundle):
+    """Scratch arrays, by position."""
+
     values: Array
     pulls: Array  # the likelihood's derivatives
     left: Array  # of a uniform draw, as the components are passed
@@ -32,7 +36,7 @@ class PositionWork(Bundle):
 
 @dataclass(frozen=True, eq=False)
 class LeapfrogWork(Bundle):
-    """A number for each component, and one for θ."""
+    """Scratch arrays of the Hamiltonian move, with an entry for each component and one for θ."""
 
     y: Array
     momentum: Array
@@ -46,9 +50,10 @@ class LeapfrogWork(Bundle):
 
 @dataclass(frozen=True, eq=False)
 class ErlangProblem(Bundle):
-    """`counts` events at each of `positions`; or, if there are `spans`, in each span.
+    """The data and the scratch of the mixture in time.
 
-    In that case `positions` are the edges of pieces, each with its `piece_exposure` and span.
+    There are `counts` events at each of `positions`; or, if there are `spans`, in each span. In
+    that case `positions` are the edges of pieces, each with its `piece_exposure` and span.
     """
 
     positions: Array
@@ -70,7 +75,7 @@ class ErlangProblem(Bundle):
 
 @helper
 def expected(log_weights: Array, scale: float, problem: ErlangProblem) -> float:
-    """∫ λ e = Σ ωⱼ Kⱼ."""
+    """Return ∫ λ e = Σ ωⱼ Kⱼ."""
     row, masses = problem.per_component.row, problem.per_component.masses
     basis.exposed_masses(problem.exposure_edges, problem.exposure, scale, row, masses)
     for j in range(len(row)):
@@ -80,7 +85,7 @@ def expected(log_weights: Array, scale: float, problem: ErlangProblem) -> float:
 
 @helper
 def log_likelihood(log_weights: Array, scale: float, problem: ErlangProblem) -> float:
-    """Σ log λ(tᵢ) − ∫ λ e; for counts, Σ n log(a span's ∫ λ e) − ∫ λ e."""
+    """Return Σ log λ(tᵢ) − ∫ λ e; for counts, Σ n log(a span's ∫ λ e) − ∫ λ e."""
     total, values = -expected(log_weights, scale, problem), problem.per_position.values
     if len(problem.spans) == 0:
         basis.log_mixture(log_weights, problem.positions, scale, values)
@@ -101,7 +106,7 @@ def log_likelihood(log_weights: Array, scale: float, problem: ErlangProblem) -> 
 
 @helper
 def log_target(log_weights: Array, hyper: Array, problem: ErlangProblem) -> float:
-    """The density of the logs of weights and hyperparameters."""
+    """Return the log-density of the logs of the weights and the hyperparameters."""
     prior = process.log_process(hyper, problem.priors, process.weight_sums(log_weights))
     return prior + log_likelihood(log_weights, hyper[THETA], problem)
 
@@ -113,7 +118,9 @@ def log_joint(log_weights: Array, hyper: Array, problem: ErlangProblem) -> float
 
 @helper
 def _edge_pulls(log_weights: Array, scale: float, problem: ErlangProblem, out: Array) -> None:
-    """The derivatives of Σ n log(a span's mass) in the integral of λ beyond each edge."""
+    """Fill `out` with the derivatives of Σ n log(a span's mass) in the integral of λ beyond each
+    edge.
+    """
     masses, spans, first, mass = problem.per_position.values, problem.spans, 0, 0.0
     basis.interval_masses(log_weights, problem.positions, scale, problem.per_component.row, masses)
     vector.fill(out, 0.0)
@@ -129,7 +136,7 @@ def _edge_pulls(log_weights: Array, scale: float, problem: ErlangProblem, out: A
 
 @helper
 def gradient(log_weights: Array, hyper: Array, problem: ErlangProblem, out: Array) -> None:
-    """Of `log_target`, in each log ω and last in log θ.
+    """Fill `out` with the gradient of `log_target`, in each log ω and last in log θ.
 
     The data enter through sums over positions of Pois(j; x), `at` events and `beyond` edges. In
     log θ, the derivative of a density is (j + 1)(Pois(j + 1) − Pois(j))/θ, and that of its integral

@@ -24,12 +24,14 @@ from pymc_intensity.custom_steps.moves.metropolis import (
 )
 from pymc_intensity.custom_steps.numerics import dense, random, vector
 
+# The most passes over the pairs of neighbours in one round. Small shapes need more. A judgement.
 MOST_PASSES = 8.0
 
 
 @helper
 def tabulate(scale: float, problem: ErlangProblem) -> bool:
-    """Pois(j; t/θ) at each time; or for counts, each component's exposed mass in each span.
+    """Tabulate Pois(j; t/θ) at each time; or for counts, each component's exposed mass in each
+    span.
 
     It fills the work's `masses` too. Returns False, and does nothing, if e^(−t/θ) is out of range.
     """
@@ -59,12 +61,13 @@ def tabulate(scale: float, problem: ErlangProblem) -> bool:
 
 @helper
 def _floor(problem: ErlangProblem) -> float:
-    """The log of a weight that gives at most one event."""
+    """Return the log of a weight that gives at most one event."""
     return -math.log(vector.largest(problem.exposure))
 
 
 @helper
 def log_sum(rates: Array, problem: ErlangProblem) -> float:
+    """Return Σ n log(rate) over the data."""
     logs = problem.per_position.term
     for p in range(len(problem.counts)):
         logs[p] = vector.log(max(rates[p], 1e-300))
@@ -73,7 +76,7 @@ def log_sum(rates: Array, problem: ErlangProblem) -> float:
 
 @helper
 def mix(log_weights: Array, problem: ErlangProblem, rates: Array) -> None:
-    """The work's `weights` are filled, and `rates` receives the mixture at each datum."""
+    """Fill in the work's `weights`, and put the mixture at each datum in `rates`."""
     weights = problem.per_component.weights
     for j in range(len(weights)):
         weights[j] = vector.exp(log_weights[j])
@@ -82,7 +85,7 @@ def mix(log_weights: Array, problem: ErlangProblem, rates: Array) -> None:
 
 @helper
 def log_likelihood(log_weights: Array, problem: ErlangProblem, rates: Array) -> float:
-    """Up to terms in θ alone."""
+    """Return the log-likelihood from the table, up to terms in θ alone."""
     mix(log_weights, problem, rates)
     work = problem.per_component
     return log_sum(rates, problem) - vector.dot(work.weights, work.masses)
@@ -92,7 +95,9 @@ def log_likelihood(log_weights: Array, problem: ErlangProblem, rates: Array) -> 
 def _divide_pairs(
     rng: Array, log_weights: Array, shape: float, problem: ErlangProblem, move: Array
 ) -> None:
-    """Two neighbours keep their sum, and are offered a division from its prior, Beta(a, a)."""
+    """Propose that two neighbours keep their sum and divide it anew, by a draw from its prior,
+    Beta(a, a).
+    """
     size, masses = len(problem.counts), problem.per_component.masses
     rates, offered = problem.per_position.values[:size], problem.per_position.pulls[:size]
     mix(log_weights, problem, rates)
@@ -109,13 +114,13 @@ def _divide_pairs(
             continue
         first, second = random.log_gamma(rng, shape), random.log_gamma(rng, shape)
         shift = total - log_add(first, second)
-        gain, own, other = (
+        gain, first_row, second_row = (
             math.exp(first + shift) - math.exp(log_weights[j]),
             problem.table[j],
             problem.table[k],
         )
         for p in range(size):
-            offered[p] = vector.fma(gain, own[p] - other[p], rates[p])
+            offered[p] = vector.fma(gain, first_row[p] - second_row[p], rates[p])
         proposed = log_sum(offered, problem)
         accepted = random.accept(rng, proposed - current - gain * (masses[j] - masses[k]))
         if accepted:
@@ -128,7 +133,7 @@ def _divide_pairs(
 def _walk_with_small(
     rng: Array, log_weights: Array, hyper: Array, problem: ErlangProblem, move: Array, tune: bool
 ) -> None:
-    """c₀ and b walk, and carry along the weights that are too small for one event.
+    """Move c₀ and b by a random walk, together with the weights that are too small for one event.
 
     Below that floor, a·log ω is nearly exponential whatever a is, so it is held fixed.
     """
@@ -159,7 +164,7 @@ def _walk_with_small(
 def update(
     rng: Array, log_weights: Array, hyper: Array, problem: ErlangProblem, moves: Array, tune: bool
 ) -> None:
-    """`moves` are the ledger's rows of `exchange` and `sparsity`."""
+    """Make the moves `exchange` and `sparsity`, whose rows of the ledger are `moves`."""
     if not tabulate(hyper[THETA], problem):
         return
     for _ in range(problem.exchanges):

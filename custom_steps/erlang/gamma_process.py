@@ -31,7 +31,7 @@ def weight_shape(hyper: Array) -> float:
 
 @helper
 def weight_sums(log_weights: Array) -> tuple[int, float, float]:
-    """The number of weights, Σ log ω and Σ ω: all that their prior depends on."""
+    """Return the number of weights, Σ log ω and Σ ω: all that their prior depends on."""
     total = 0.0
     for value in log_weights:
         total += vector.exp(value)
@@ -40,7 +40,7 @@ def weight_sums(log_weights: Array) -> tuple[int, float, float]:
 
 @helper
 def log_process(hyper: Array, priors: Array, sums: tuple[int, float, float]) -> float:
-    """The prior density of the logs of weights and hyperparameters."""
+    """Return the prior density of the logs of weights and hyperparameters."""
     a, c = weight_shape(hyper), hyper[PRECISION]
     weights = sums[0] * (a * math.log(c) - math.lgamma(a)) + a * sums[1] - c * sums[2]
     return weights + log_priors_of_logs(priors, hyper)
@@ -50,7 +50,7 @@ def log_process(hyper: Array, priors: Array, sums: tuple[int, float, float]) -> 
 def draw_weights(
     rng: Array, hyper: Array, counts: Array, masses: Array, log_weights: Array
 ) -> None:
-    """ωⱼ ~ Gamma(Nⱼ + c₀ θ/b, Kⱼ + c₀), from Section 2.3."""
+    """Draw ωⱼ ~ Gamma(Nⱼ + c₀ θ/b, Kⱼ + c₀), from Section 2.3."""
     a, c = weight_shape(hyper), hyper[PRECISION]
     for j in range(len(log_weights)):
         log_weights[j] = random.log_gamma(rng, a + counts[j])
@@ -62,7 +62,7 @@ def draw_weights(
 def update_given_weights(
     rng: Array, hyper: Array, priors: Array, log_weights: Array, moves: Array, tune: bool
 ) -> None:
-    """The paper's log-normal walks of c₀ and b, whose rows of the ledger are `moves`."""
+    """Make the paper's log-normal walks of c₀ and b, whose rows of the ledger are `moves`."""
     sums = weight_sums(log_weights)
     for k in (PRECISION, SPACING):
         if is_free(priors[k]) and moves[k, ENABLED]:
@@ -75,7 +75,7 @@ def update_given_weights(
 
 @helper
 def log_marginal(hyper: Array, priors: Array, counts: Array, masses: Array) -> float:
-    """The terms in c₀ and b given the allocations, with the weights integrated out.
+    """Return the terms in c₀ and b given the allocations, with the weights integrated out.
 
     With a = c₀ θ/b, component j gives c₀^a Γ(a + Nⱼ) / (Γ(a) (c₀ + Kⱼ)^(a + Nⱼ)).
     """

@@ -21,28 +21,34 @@ from pymc_intensity.custom_steps.moves.metropolis import (
 from pymc_intensity.custom_steps.numerics import random, vector
 
 LEAPFROGS, CURVATURE = range(2)  # of `ErlangProblem.trajectory`
-FAR = -12.0  # below this y, log softplus(y) is y − eʸ/2 to ten places
+# Below this y, log softplus(y) is y − eʸ/2 to ten places.
+SERIES_BELOW = -12.0
 
 
 @helper
-def _place(log_weights: Array, offset: float, y: Array) -> None:
+def _to_coordinates(log_weights: Array, offset: float, y: Array) -> None:
+    """Fill in the coordinates y of these weights."""
     for j in range(len(log_weights)):
         log_root = (log_weights[j] + offset) / 2
         root = math.exp(log_root)
-        y[j] = log_root + root / 2 if log_root < FAR else root + math.log(-math.expm1(-root))
+        y[j] = (
+            log_root + root / 2 if log_root < SERIES_BELOW else root + math.log(-math.expm1(-root))
+        )
 
 
 @helper
 def _weights_at(
     y: Array, offset: float, log_weights: Array, slopes: Array, curvatures: Array
 ) -> None:
-    """log ω; half its derivative in y; and the derivative of that one's logarithm."""
+    """Fill in log ω at y, half its derivative in y, and the derivative of that one's logarithm."""
     for j in range(len(log_weights)):
         small = vector.exp(-abs(y[j]))
         root = max(y[j], 0.0) + vector.log(1 + small)
         rising = (1.0 if y[j] > 0 else small) / (1 + small)
-        log_weights[j] = 2 * (y[j] - small / 2 if y[j] < FAR else vector.log(root)) - offset
-        slopes[j] = 1 - small / 2 if y[j] < FAR else rising / root
+        log_weights[j] = (
+            2 * (y[j] - small / 2 if y[j] < SERIES_BELOW else vector.log(root)) - offset
+        )
+        slopes[j] = 1 - small / 2 if y[j] < SERIES_BELOW else rising / root
         curvatures[j] = 1 - rising - slopes[j]
 
 
@@ -57,15 +63,17 @@ def _energy(log_weights: Array, hyper: Array, problem: ErlangProblem) -> float:
 
 @helper
 def _learn_curvature(log_weights: Array, hyper: Array, problem: ErlangProblem) -> None:
-    """A running mean of the target's second difference in log θ."""
-    scale, known = hyper[THETA], problem.trajectory[CURVATURE]
-    found = 2 * density.log_target(log_weights, hyper, problem)
+    """Update a running mean of the target's second difference in log θ."""
+    scale, curvature = hyper[THETA], problem.trajectory[CURVATURE]
+    difference = 2 * density.log_target(log_weights, hyper, problem)
     for sign in (-1.0, 1.0):
-        hyper[THETA] = scale * math.exp(sign / math.sqrt(known))
-        found -= density.log_target(log_weights, hyper, problem)
+        hyper[THETA] = scale * math.exp(sign / math.sqrt(curvature))
+        difference -= density.log_target(log_weights, hyper, problem)
     hyper[THETA] = scale
-    if math.isfinite(found):
-        problem.trajectory[CURVATURE] = max(known * (0.9 + 0.1 * min(max(found, 0.0), 5.0)), 1.0)
+    if math.isfinite(difference):
+        problem.trajectory[CURVATURE] = max(
+            curvature * (0.9 + 0.1 * min(max(difference, 0.0), 5.0)), 1.0
+        )
 
 
 @helper
@@ -88,7 +96,7 @@ def update(
     move[SCALE] = min(move[SCALE], 2.0)
     step = move[SCALE] * (0.8 + 0.4 * random.uniform(rng))
     steps = math.ceil(problem.trajectory[LEAPFROGS] * (0.5 + random.uniform(rng)))
-    _place(log_weights, offset, y)
+    _to_coordinates(log_weights, offset, y)
     y[size], before = 0.0, 0.0
     for j in range(size + 1):
         momentum[j] = random.normal(rng)

@@ -43,17 +43,30 @@ from pymc_intensity.custom_steps.numerics import random, vector
 from pymc_intensity.events.storage.layout import PointLayout
 
 WALK, WEIGHTS, COLLAPSED, REBIN, HAMILTONIAN, EXCHANGE, SPARSITY, BALANCE = range(2, 10)
-ALLOCATE_EVERY = 3  # sweeps, beside `hamiltonian`, since allocations then cost much and do little
-LONG_STEP = 0.15  # of `balance`, at which it does better than `hamiltonian`
-SELDOM = 6  # times less often, the moves that `balance` mostly replaces
-MOST_SWEEPS = 14  # a draw, beside it. More would buy far more effective draws than a fit needs
-EXCHANGES, LARGEST_TABLE = 3, 2**21
-MANY = 2000  # with fewer events, the other moves do more than the last four for their cost
-# The other moves slow down as the components grow in number, so beyond this many, half will do.
+# Beside `hamiltonian`, allocations cost much and do little, so they are drawn once in so many
+# sweeps. A judgement.
+SWEEPS_PER_ALLOCATION = 3
+# With a longer step than this, `balance` does better than `hamiltonian`. A judgement.
+LONG_BALANCE_STEP = 0.15
+# The moves that `balance` then mostly replaces run so many times less often. A judgement.
+REPLACED_MOVES_PERIOD = 6
+# The most sweeps in a draw beside `balance`. More would buy far more effective draws than a fit
+# needs.
+MOST_SWEEPS = 14
+# The rounds of `exchange` and `sparsity` in a sweep. A judgement.
+EXCHANGE_ROUNDS = 3
+# The moves that need a table by (component, datum) are left out if it would be larger. A judgement.
+MOST_TABLE_ENTRIES = 2**21
+# With fewer events, the other moves do more than the last four for their cost.
+MANY_EVENTS = 2000
+# The other moves slow down as the components grow in number, so beyond this many, half as many
+# events will do.
 MANY_COMPONENTS = 200
 
 
 class ErlangKernel(Kernel):
+    """The kernel of the Erlang mixture in time, with so many `components`."""
+
     moves = (
         "precision",
         "spacing",
@@ -76,13 +89,17 @@ class ErlangKernel(Kernel):
         self.events, leapfrog = int(counts.sum()), components * (0.03 + 0.0005 * len(positions))
         steps = min(math.sqrt(self.events / components), self.work_limits[1] / leapfrog)
         self.leapfrogs = max(steps, 3.0)
-        self.exchanges = EXCHANGES * (components * len(positions) <= LARGEST_TABLE)
-        self.has_many_events = self.events > (MANY / 2 if components > MANY_COMPONENTS else MANY)
+        self.exchanges = EXCHANGE_ROUNDS * (components * len(positions) <= MOST_TABLE_ENTRIES)
+        self.has_many_events = self.events > (
+            MANY_EVENTS / 2 if components > MANY_COMPONENTS else MANY_EVENTS
+        )
         if self.has_many_events:
             exchange_cost = components * (0.3 + 0.002 * len(positions))
-            self.sweep_cost = self.sweep_cost / ALLOCATE_EVERY + self.leapfrogs * leapfrog
+            self.sweep_cost = self.sweep_cost / SWEEPS_PER_ALLOCATION + self.leapfrogs * leapfrog
             if self.exchanges:
-                self.sweep_cost = self.sweep_cost / SELDOM + 2 * self.exchanges * exchange_cost
+                self.sweep_cost = (
+                    self.sweep_cost / REPLACED_MOVES_PERIOD + 2 * self.exchanges * exchange_cost
+                )
                 least, most = self.work_limits
                 self.work_limits = least, min(most, MOST_SWEEPS * self.sweep_cost)
 
@@ -147,18 +164,20 @@ def sweep(
     free = is_free(problem.priors[THETA])
     is_balanced = problem.exchanges > 0 and ledger[BALANCE, ENABLED] > 0 and free
     # Where whole blocks have next to no weight, tuning finds that it takes only short steps.
-    seldom = SELDOM if is_balanced and ledger[BALANCE, SCALE] > LONG_STEP else 1
-    allocate_every = ALLOCATE_EVERY * seldom if ledger[HAMILTONIAN, ENABLED] else 1
+    period = (
+        REPLACED_MOVES_PERIOD if is_balanced and ledger[BALANCE, SCALE] > LONG_BALANCE_STEP else 1
+    )
+    allocate_every = SWEEPS_PER_ALLOCATION * period if ledger[HAMILTONIAN, ENABLED] else 1
     for done in range(sweeps):
         if done % allocate_every == 0:
             _update_allocated(rng, log_weights, hyper, problem, ledger, tune)
-        if ledger[REBIN, ENABLED] and free and done % seldom == 0:
+        if ledger[REBIN, ENABLED] and free and done % period == 0:
             _update_rebinned(rng, log_weights, hyper, problem, ledger[REBIN], tune)
-        if ledger[HAMILTONIAN, ENABLED] and done % seldom == 0:
+        if ledger[HAMILTONIAN, ENABLED] and done % period == 0:
             hamiltonian.update(rng, log_weights, hyper, problem, ledger[HAMILTONIAN], tune)
         if problem.exchanges and (ledger[EXCHANGE, ENABLED] or ledger[SPARSITY, ENABLED]):
             exchange.update(rng, log_weights, hyper, problem, ledger[EXCHANGE:], tune)
-        if is_balanced and (seldom == SELDOM or done % SELDOM == 0):
+        if is_balanced and (period == REPLACED_MOVES_PERIOD or done % REPLACED_MOVES_PERIOD == 0):
             balancing.update(rng, log_weights, hyper, blocks, problem, ledger[BALANCE], tune)
 
 
@@ -166,7 +185,7 @@ def sweep(
 def _update_allocated(
     rng: Array, log_weights: Array, hyper: Array, problem: ErlangProblem, ledger: Array, tune: bool
 ) -> None:
-    """The paper's moves, and `collapsed`."""
+    """Make the paper's moves and `collapsed`, which all need the allocations."""
     priors, row, masses = problem.priors, problem.per_component.row, problem.per_component.masses
     _allocate(rng, log_weights, hyper[THETA], problem)
     if ledger[WALK, ENABLED] and is_free(priors[THETA]):
@@ -218,7 +237,7 @@ def _allocate(rng: Array, log_weights: Array, scale: float, problem: ErlangProbl
 def _search(
     rng: Array, weights: Array, rate: float, top: float, problem: ErlangProblem, chosen: Array
 ) -> None:
-    """A component for each position, by inversion, where e^(−x) and the mixture are in range.
+    """Draw a component for each position, by inversion, where e^(−x) and the mixture are in range.
 
     All positions pass through the components together, so the loop has no branch.
     """
@@ -238,7 +257,8 @@ def _search(
 
 @helper
 def _log_given_weights(log_weights: Array, hyper: Array, problem: ErlangProblem) -> float:
-    """The terms in θ. For exact times, −Σ ωⱼ Kⱼ − Σ j Nⱼ log θ − Σ tᵢ/θ and the priors: Eq. (3).
+    """Return the terms in θ. For exact times, −Σ ωⱼ Kⱼ − Σ j Nⱼ log θ − Σ tᵢ/θ and the priors: Eq.
+    (3).
 
     For spans, the allocations are summed out.
     """
@@ -289,7 +309,8 @@ def _update_collapsed(
 
 @helper
 def _rebin(rng: Array, log_weights: Array, hyper: Array, ratio: float, out: Array) -> None:
-    """The increments of H on bins `ratio` times as wide, drawn given those on the present bins.
+    """Fill `out` with the increments of H on bins `ratio` times as wide, drawn given those on the
+    present bins.
 
     Within a bin H is a Dirichlet process, so each new edge breaks off a beta share of what is
     left. Beyond the last bin, H is its prior.
@@ -317,7 +338,9 @@ def _rebin(rng: Array, log_weights: Array, hyper: Array, ratio: float, out: Arra
 def _update_rebinned(
     rng: Array, log_weights: Array, hyper: Array, problem: ErlangProblem, move: Array, tune: bool
 ) -> None:
-    """H's prior is free of θ, so only the likelihood and θ's own prior decide."""
+    """Move θ with H held fixed. H's prior is free of θ, so only the likelihood and θ's prior
+    decide.
+    """
     proposal, prior = problem.per_component.proposal, problem.priors[THETA]
     current = density.log_likelihood(log_weights, hyper[THETA], problem)
     current += log_prior_of_log(prior, hyper[THETA])

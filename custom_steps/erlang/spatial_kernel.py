@@ -37,10 +37,14 @@ from pymc_intensity.custom_steps.moves.metropolis import (
 from pymc_intensity.custom_steps.numerics import dense, random, vector
 
 WALK, WEIGHTS, CLUSTERS, RELOCATE, COLLAPSED = range(2, 7)
-RESEATINGS = 4  # a sweep, since c₀ and the number of clusters hold each other closely
+# Several are made in a sweep, since c₀ and the number of clusters hold each other closely. A
+# judgement.
+RESEATINGS_PER_SWEEP = 4
 
 
 class SpatialErlangKernel(Kernel):
+    """The kernel of the Erlang mixture in the plane, with so many `components` along each axis."""
+
     moves = ("precision", "spacing", "scale", "weights", "clusters", "relocate", "collapsed")
     paper_moves = moves[:4]
     tuning = 300
@@ -142,7 +146,7 @@ def _bilinear(along: Array, weights: Array, across: Array) -> float:
 
 @helper
 def _allocate(rng: Array, weights: Array, pattern: Pattern) -> None:
-    """Each event's component: on the second axis from its marginal, then on the first."""
+    """Draw each event's component: on the second axis from its marginal, and then on the first."""
     shares, allocations = pattern.work.row, pattern.allocations
     for i in range(allocations.shape[1]):
         along, across = pattern.rows[0, i], pattern.rows[1, i]
@@ -157,7 +161,7 @@ def _allocate(rng: Array, weights: Array, pattern: Pattern) -> None:
 
 @helper
 def _log_given_weights(axis: int, log_weights: Array, hyper: Array, pattern: Pattern) -> float:
-    """The terms in one axis's θ: −Σ ωⱼ Kⱼ − Σ jᵢ log θ − Σ sᵢ/θ, and the priors."""
+    """Return the terms in one axis's θ: −Σ ωⱼ Kⱼ − Σ jᵢ log θ − Σ sᵢ/θ, and the priors."""
     scale, shapes = hyper[THETA + axis], 0.0
     for j in pattern.allocations[axis]:
         shapes += j + 1
@@ -205,7 +209,7 @@ def _sweep_clusters(
     clustering.seat(rng, pattern, process.weight_shape(hyper))
     for _ in range(sweeps):
         clustering.fill_rows(pattern, hyper)
-        for _ in range(RESEATINGS):
+        for _ in range(RESEATINGS_PER_SWEEP):
             if ledger[CLUSTERS, ENABLED]:
                 clustering.reseat(rng, pattern, hyper)
                 count_untuned(ledger[CLUSTERS], True)

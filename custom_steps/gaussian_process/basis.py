@@ -13,15 +13,19 @@ from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.numerics import dense, vector
 
 SQUARED_EXPONENTIAL, MATERN_32, MATERN_52 = range(3)
+# Added to the diagonal of K, so that it can be factorised even where inducing points are close.
 JITTER = 1e-6
-FLOOR = 1e-100  # added to correlations, so that no product of them is subnormal and slow
+# Added to correlations, so that no product of them is subnormal and slow.
+CORRELATION_FLOOR = 1e-100
 
 
 @helper
 def correlate(
     family: int, lengths: Array, centres: Array, j: int, positions: Array, out: Array
 ) -> None:
-    """The correlation of the j-th of `centres` with the first len(out) of `positions`."""
+    """Fill `out` with the correlation of the j-th of `centres` with the first len(out) of
+    `positions`.
+    """
     vector.fill(out, 0.0)
     for axis in range(len(positions)):
         inverse = 1 / lengths[min(axis, len(lengths) - 1)]  # a circle has one length for two axes
@@ -31,17 +35,17 @@ def correlate(
             out[q] = vector.fma(distance, distance, out[q])
     if family == SQUARED_EXPONENTIAL:
         for q in range(len(out)):
-            out[q] = vector.exp(-0.5 * out[q]) + FLOOR
+            out[q] = vector.exp(-0.5 * out[q]) + CORRELATION_FLOOR
     else:
         stretch, square = (3.0, 0.0) if family == MATERN_32 else (5.0, 1 / 3)
         for q in range(len(out)):
             r = math.sqrt(stretch * out[q])
-            out[q] = (1 + r + square * r * r) * vector.exp(-r) + FLOOR
+            out[q] = (1 + r + square * r * r) * vector.exp(-r) + CORRELATION_FLOOR
 
 
 @helper
 def fill_inner(family: int, lengths: Array, inducing: Array, out: Array) -> None:
-    """The lower half of K."""
+    """Fill in the lower half of K."""
     for j in range(len(out)):
         correlate(family, lengths, inducing, j, inducing, out[j, : j + 1])
         out[j, j] += JITTER
@@ -49,7 +53,7 @@ def fill_inner(family: int, lengths: Array, inducing: Array, out: Array) -> None
 
 @compiled
 def coefficients(family: int, hyper: Array, inducing: Array, whitened: Array) -> Array:
-    """h·a for each draw. A row of `hyper` is h and then the length scales."""
+    """Return h·a for each draw. A row of `hyper` is h and then the length scales."""
     size = inducing.shape[1]
     out, root = np.empty((len(hyper), size)), np.empty((size, size))
     for s in range(len(hyper)):
@@ -63,7 +67,7 @@ def coefficients(family: int, hyper: Array, inducing: Array, whitened: Array) ->
 
 @compiled
 def evaluate(family: int, hyper: Array, inducing: Array, weights: Array, positions: Array) -> Array:
-    """log λ − m* by (draw, position), from the draws' `coefficients`."""
+    """Return log λ − m* by (draw, position), from the draws' `coefficients`."""
     out, row = np.empty((len(hyper), positions.shape[1])), np.empty(positions.shape[1])
     for s in range(len(hyper)):
         vector.fill(out[s], 0.0)

@@ -19,7 +19,8 @@ LOG_ROOT, LOG_FACTOR, TRACE = range(3)
 
 @dataclass(frozen=True, eq=False)
 class GPProblem(Bundle):
-    """∫ λ e is Σ `weights` exp(f) at the `nodes`, for f = log λ − m*.
+    """The data and the quadrature rule: ∫ λ e is Σ `weights` exp(f) at the `nodes`, for f = log λ −
+    m*.
 
     Nodes of one counted interval share a number in `groups`, below len(span_counts); every other
     node has a number to itself. `matched` asks for Eq. (12). A length scale counts as at least its
@@ -40,6 +41,8 @@ class GPProblem(Bundle):
 
 @dataclass(frozen=True, eq=False)
 class Basis(Bundle):
+    """All that depends on the length scales, with the Gaussian approximation under them."""
+
     inner: Array  # K
     root: Array  # L
     cross: Array  # k(Z, nodes)
@@ -54,7 +57,9 @@ class Basis(Bundle):
 
 @dataclass(frozen=True, eq=False)
 class GPWork(Bundle):
-    """`log_target` leaves its point's `whitened`, `f`, `rates` and `masses` here."""
+    """Scratch arrays. `log_target` leaves its point's `whitened`, `f`, `rates` and `masses`
+    here.
+    """
 
     whitened: Array
     f: Array
@@ -79,11 +84,11 @@ class Guess(Bundle):
 
 
 @helper
-def fill_basis(problem: GPProblem, asked: Array, basis: Basis, work: GPWork) -> None:
-    """For the length scales `asked`, and short of the approximation."""
+def fill_basis(problem: GPProblem, length_scales: Array, basis: Basis, work: GPWork) -> None:
+    """Fill in the basis for these length scales, except for the Gaussian approximation."""
     family, inducing, lengths = problem.family, problem.inducing, work.lengths
-    for axis in range(len(asked)):
-        lengths[axis] = max(asked[axis], problem.floors[axis])
+    for axis in range(len(length_scales)):
+        lengths[axis] = max(length_scales[axis], problem.floors[axis])
     fill_inner(family, lengths, inducing, basis.inner)
     for j in range(len(basis.root)):
         vector.copy(basis.inner[j, : j + 1], basis.root[j])
@@ -97,6 +102,7 @@ def fill_basis(problem: GPProblem, asked: Array, basis: Basis, work: GPWork) -> 
 
 @helper
 def _fill_residual(problem: GPProblem, lengths: Array, basis: Basis, work: GPWork) -> None:
+    """Fill in the residual covariance of Eq. (4) at the nodes, and its trace at the events."""
     column, basis.numbers[TRACE] = work.whitened, 0.0
     for i in range(len(problem.point_counts)):
         correlate(problem.family, lengths, problem.points, i, problem.inducing, column)
@@ -131,7 +137,7 @@ def approximate(problem: GPProblem, guess: Guess, basis: Basis, work: GPWork) ->
 
 @helper
 def factorise(amplitude: float, basis: Basis) -> None:
-    """R Rᵀ = K + h² · curvature, and the mean R⁻¹ h · linear_term."""
+    """Factorise R Rᵀ = K + h² · curvature, and set the mean to R⁻¹ h · linear_term."""
     for i in range(len(basis.factor)):
         vector.copy(basis.inner[i, : i + 1], basis.factor[i])
         vector.add_multiple(amplitude**2, basis.curvature[i], basis.factor[i, : i + 1])
@@ -142,7 +148,7 @@ def factorise(amplitude: float, basis: Basis) -> None:
 
 @helper
 def log_integrals(problem: GPProblem, amplitude: float, basis: Basis, work: GPWork) -> float:
-    """The terms of the log-likelihood that come from `work.f`."""
+    """Return the terms of the log-likelihood that come from `work.f`."""
     f, rates, weights = work.f, work.rates, problem.weights
     for q in range(len(f)):
         rates[q] = weights[q] * vector.exp(f[q])
@@ -161,7 +167,7 @@ def log_integrals(problem: GPProblem, amplitude: float, basis: Basis, work: GPWo
 
 @helper
 def _log_moment_matched(variance: float, basis: Basis, work: GPWork) -> float:
-    """½ Tr Σ − α log(1 + β) of Eq. (12), from the moments of Eqs. (6) and (7)."""
+    """Return ½ Tr Σ − α log(1 + β) of Eq. (12), from the moments of Eqs. (6) and (7)."""
     means, excess, spread = work.means, work.excess, 0.0
     for q in range(len(means)):
         means[q] = work.rates[q] * math.exp(variance * basis.residual[q, q] / 2)
@@ -177,7 +183,7 @@ def _log_moment_matched(variance: float, basis: Basis, work: GPWork) -> float:
 
 @helper
 def log_target(problem: GPProblem, amplitude: float, basis: Basis, a: Array, work: GPWork) -> float:
-    """The log-likelihood of the coefficients a, plus the log prior of their z."""
+    """Return the log-likelihood of the coefficients a, plus the log prior of their z."""
     vector.copy(a, work.whitened)
     dense.times_upper(basis.root, work.whitened)
     dense.combine_rows(basis.cross, amplitude, a, work.f)
@@ -187,7 +193,9 @@ def log_target(problem: GPProblem, amplitude: float, basis: Basis, a: Array, wor
 
 @helper
 def gradient(problem: GPProblem, amplitude: float, basis: Basis, work: GPWork, out: Array) -> None:
-    """Of the last `log_target`, in a. Under Eq. (12) it is still the Poisson likelihood's."""
+    """Fill `out` with the last `log_target`'s gradient in a. Under Eq. (12) it is still the Poisson
+    one.
+    """
     slopes = work.slopes
     for q in range(len(slopes)):
         g = problem.groups[q]

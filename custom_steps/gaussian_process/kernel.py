@@ -46,9 +46,12 @@ from pymc_intensity.custom_steps.moves.split_hamiltonian import Trajectory
 from pymc_intensity.custom_steps.numerics import dense, newton, vector
 from pymc_intensity.events.storage.layout import PointLayout
 
-PERIODS = np.array([16, 16, 1, 1, 4, 1])
-MOST_STEPS = 30
-CLIMBS = 12  # tuning draws that begin with a Newton step
+# By move, it runs once in so many sweeps while `leap` is enabled. A judgement.
+SWEEPS_PER_MOVE = np.array([16, 16, 1, 1, 4, 1])
+# The most steps in one Hamiltonian trajectory. A judgement.
+MOST_LEAPFROGS = 30
+# The first tuning draws begin with a Newton step each. A judgement.
+CLIMBING_DRAWS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +78,10 @@ class GPLayout:
 
 
 class SparseGPKernel(Kernel):
-    """`typical` hyperparameters centre the proposals until tuning knows better."""
+    """The kernel of the sparse Gaussian process.
+
+    The `typical` hyperparameters centre the proposals until tuning knows better.
+    """
 
     moves = ("ellipse", "centred", "hamiltonian", "amplitude", "walk", "leap")
     paper_moves = ("ellipse", "centred")
@@ -120,7 +126,7 @@ class SparseGPKernel(Kernel):
             ),
             move_work=zeros(MoveWork, size, here=nodes, there=nodes),
             proposal=self.tuner.proposal,
-            trajectory=Trajectory.sized(size, MOST_STEPS),
+            trajectory=Trajectory.sized(size, MOST_LEAPFROGS),
         )
         self.mean_f, self.mean_rates = np.zeros(nodes), problem.weights.copy()
         self.tuned = self.swept = 0
@@ -145,13 +151,17 @@ class SparseGPKernel(Kernel):
         self.chain.basis_hyper[:] = 0
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
-        early, first, self.swept = tune and self.tuned < CLIMBS, self.swept, self.swept + sweeps
+        early, first, self.swept = (
+            tune and self.tuned < CLIMBING_DRAWS,
+            self.swept,
+            self.swept + sweeps,
+        )
         if early:
             self._climb(state[0], hyper)
         sweep(rng, state[0], hyper, self.chain, self.ledger, first, self.swept, tune)
         if tune:
             self.tuned += 1
-            gain = 1 if early else 3 / (3 + self.tuned - CLIMBS)
+            gain = 1 if early else 3 / (3 + self.tuned - CLIMBING_DRAWS)
             self.mean_f += gain * (self.chain.work.f - self.mean_f)
             self.mean_rates += gain * (self.chain.work.rates - self.mean_rates)
             self.tuner.observe(hyper)
@@ -159,7 +169,9 @@ class SparseGPKernel(Kernel):
                 self._linearise()
 
     def _climb(self, z: Array, hyper: Array) -> None:
-        """A Newton step. It is no Markov move, and serves only to start tuning near the mode."""
+        """Take a Newton step. It is no Markov move, and serves only to start tuning near the
+        mode.
+        """
 
         def peak_near(_: Array) -> Array:
             basis = bases(self.chain)[0]
@@ -174,7 +186,9 @@ class SparseGPKernel(Kernel):
         return value + log_priors_of_logs(self.priors, hyper) - self.log_jacobian(hyper)
 
     def tilt(self, state: list[Array], hyper: Array, logs: Array) -> float:
-        """By a ridge regression at the nodes, so that rough `logs` cost the prior little."""
+        """Tilt the rate by a ridge regression at the nodes, so that rough `logs` cost the prior
+        little.
+        """
         self.log_density(state, hyper)  # which brings the basis up to date
         basis, weights = bases(self.chain)[0], self.layout.problem.weights
         features = hyper[0] * solve_triangular(basis.root, basis.cross, lower=True)
@@ -198,7 +212,7 @@ def sweep(
     stop: int,
     tune: bool,
 ) -> float:
-    """Sweeps `first` to `stop`. Returns the last `log_target`."""
+    """Make the sweeps numbered `first` to `stop`, and return the last `log_target`."""
     problem, work, basis, a = chain.problem, chain.work, bases(chain)[0], chain.a
     free, guided = len(chain.proposal.moved) > 0, vector.total(ledger[HAMILTONIAN:, ENABLED]) > 0
     if is_stale(chain.basis_hyper, hyper):
@@ -212,7 +226,7 @@ def sweep(
     for count in range(first, stop):
         for kind in range(len(ledger)):
             move = ledger[kind]
-            if not move[ENABLED] or (count % PERIODS[kind] and ledger[LEAP, ENABLED]):
+            if not move[ENABLED] or (count % SWEEPS_PER_MOVE[kind] and ledger[LEAP, ENABLED]):
                 continue
             if kind == ELLIPSE:
                 value = gp_moves.ellipse(rng, chain, hyper[0], a)

@@ -36,6 +36,8 @@ ELLIPSE, CENTRED, HAMILTONIAN, AMPLITUDE, WALK, LEAP = range(6)
 
 @dataclass(frozen=True, eq=False)
 class MoveWork(Bundle):
+    """The scratch arrays of the moves."""
+
     # By inducing point:
     u: Array
     other: Array  # a second set of coefficients
@@ -67,7 +69,7 @@ class GPChain(Bundle):
 
 @helper
 def bases(chain: GPChain) -> tuple[Basis, Basis]:
-    """The present one and the spare."""
+    """Return the present basis and the spare one."""
     return (chain.second, chain.first) if chain.swapped[0] else (chain.first, chain.second)
 
 
@@ -85,9 +87,9 @@ def from_residuals(basis: Basis, u: Array, a: Array) -> None:
 
 @helper
 def ellipse(rng: Array, chain: GPChain, h: float, a: Array) -> float:
-    """Murray, Adams and MacKay's elliptical slice sampler, on an ellipse from the prior."""
-    problem, basis, work, own = chain.problem, bases(chain)[0], chain.work, chain.move_work
-    other, here, there, f = own.other, own.here, own.there, work.f
+    """Run Murray, Adams and MacKay's elliptical slice sampler, on an ellipse from the prior."""
+    problem, basis, work, move_work = chain.problem, bases(chain)[0], chain.work, chain.move_work
+    other, here, there, f = move_work.other, move_work.here, move_work.there, work.f
     for j in range(len(a)):
         other[j] = random.normal(rng)
     dense.solve_upper(basis.root, other)
@@ -123,19 +125,21 @@ def _target_of_residuals(chain: GPChain, u: Array, gradient: Array) -> float:
 
 @helper
 def hamiltonian(rng: Array, chain: GPChain, move: Array, tune: bool) -> float:
-    own = chain.move_work
-    to_residuals(bases(chain)[0], chain.a, own.u)
+    move_work = chain.move_work
+    to_residuals(bases(chain)[0], chain.a, move_work.u)
     value, moved = split_hamiltonian.update(
-        rng, _target_of_residuals, chain, own.u, chain.trajectory, move, tune
+        rng, _target_of_residuals, chain, move_work.u, chain.trajectory, move, tune
     )
     if moved:
-        vector.copy(own.new_a, chain.a)
+        vector.copy(move_work.new_a, chain.a)
     return value
 
 
 @helper
 def keep_values(h: float, basis: Basis, a: Array, new_h: float, new: Basis, out: Array) -> float:
-    """The coefficients that keep G = h K a under a `new` basis, and the log-Jacobian in z."""
+    """Fill `out` with the coefficients that keep G = h K a under a `new` basis. Returns the
+    log-Jacobian in z.
+    """
     for j in range(len(a)):
         out[j] = a[j] * h / new_h
     dense.times_upper(basis.root, out)
@@ -147,13 +151,15 @@ def keep_values(h: float, basis: Basis, a: Array, new_h: float, new: Basis, out:
 
 @helper
 def log_volume(basis: Basis) -> float:
-    """log |dz/du|."""
+    """Return log |dz/du|."""
     return basis.numbers[LOG_ROOT] - basis.numbers[LOG_FACTOR]
 
 
 @helper
 def _holding_values(chain: GPChain, hyper: Array) -> float:
-    """The target with the spare basis at `hyper`, where the inducing values G are as they were."""
+    """Return the target with the spare basis at `hyper`, where the inducing values G are as they
+    were.
+    """
     (basis, spare), new_a = bases(chain), chain.move_work.new_a
     density.fill_basis(chain.problem, hyper[1:], spare, chain.work)
     jacobian = keep_values(chain.basis_hyper[0], basis, chain.a, hyper[0], spare, new_a)
@@ -162,15 +168,18 @@ def _holding_values(chain: GPChain, hyper: Array) -> float:
 
 @helper
 def _at_residuals(chain: GPChain, h: float, basis: Basis) -> float:
-    """The target in u, under this amplitude and basis."""
-    own = chain.move_work
+    """Return the target in u, under this amplitude and basis."""
+    move_work = chain.move_work
     density.factorise(h, basis)
-    from_residuals(basis, own.u, own.new_a)
-    return density.log_target(chain.problem, h, basis, own.new_a, chain.work) + log_volume(basis)
+    from_residuals(basis, move_work.u, move_work.new_a)
+    return density.log_target(chain.problem, h, basis, move_work.new_a, chain.work) + log_volume(
+        basis
+    )
 
 
 @helper
 def _holding_residuals(chain: GPChain, hyper: Array) -> float:
+    """Return the target with the spare basis at `hyper`, where the residuals u are as they were."""
     spare = bases(chain)[1]
     density.fill_basis(chain.problem, hyper[1:], spare, chain.work)
     density.approximate(chain.problem, chain.guess, spare, chain.work)
@@ -179,6 +188,7 @@ def _holding_residuals(chain: GPChain, hyper: Array) -> float:
 
 @helper
 def _take_spare(chain: GPChain, hyper: Array) -> None:
+    """Accept a proposal, and make its basis the present one."""
     vector.copy(chain.move_work.new_a, chain.a)
     vector.copy(hyper, chain.basis_hyper)
     chain.swapped[0] = 1 - chain.swapped[0]
@@ -188,7 +198,9 @@ def _take_spare(chain: GPChain, hyper: Array) -> None:
 def centred(
     rng: Array, chain: GPChain, hyper: Array, value: float, move: Array, tune: bool, guided: bool
 ) -> float:
-    """The hyperparameters given G. If other moves are `guided`, their approximation follows."""
+    """Move the hyperparameters given G. If other moves are `guided`, their approximation
+    follows.
+    """
     _, moved = joint_moves.update(
         rng, _holding_values, chain, hyper, value, chain.proposal, False, move, tune
     )
@@ -206,7 +218,7 @@ def centred(
 def non_centred(
     rng: Array, chain: GPChain, hyper: Array, value: float, leap: bool, move: Array, tune: bool
 ) -> float:
-    """The hyperparameters given u."""
+    """Move the hyperparameters given the residuals u."""
     basis = bases(chain)[0]
     to_residuals(basis, chain.a, chain.move_work.u)
     in_u = value + log_volume(basis)
@@ -223,7 +235,7 @@ def non_centred(
 def amplitude(
     rng: Array, chain: GPChain, hyper: Array, value: float, move: Array, tune: bool
 ) -> float:
-    """h given u, which needs no new basis."""
+    """Move h given the residuals u, which needs no new basis."""
     basis, priors = bases(chain)[0], chain.proposal.priors
     to_residuals(basis, chain.a, chain.move_work.u)
     before = value + log_volume(basis) + log_priors_of_logs(priors, hyper)

@@ -1,8 +1,8 @@
-"""What the sampler asks of a Gaussian approximation to the posterior of all the terms' weights.
+"""This module defines what the sampler asks of a Gaussian approximation to the weights' posterior.
 
-Each kind of process has its own, since only its structure makes the algebra quick. The moves act on
-the approximation's *residuals*, which are nearly standard normal at any hyperparameters. They are
-exact however poor it is.
+Each kind of process has its own approximation, since only its structure makes the algebra quick.
+The moves act on the approximation's *residuals*: the whitened weights, which are nearly standard
+normal at any hyperparameters. The moves are exact however poor the approximation is.
 """
 
 from abc import ABC, abstractmethod
@@ -15,7 +15,8 @@ from pymc_intensity.custom_steps.log_linear.rows import SiteRows
 
 
 class Approximation(ABC):
-    """Fits the approximation, between sweeps, to running means of what the chain has seen.
+    """A Gaussian approximation, which is refitted between sweeps to running means of the chain's
+    draws.
 
     Its `chain` is a bundle that implements the helpers below, and has the `residuals`.
     """
@@ -25,11 +26,11 @@ class Approximation(ABC):
     attempts: ClassVar[int]
     """How many walks and leaps a sweep makes."""
     strides: ClassVar[bool] = False
-    """Whether the walk needs them, as `JointProposal` has them."""
+    """Whether the walk needs occasional long steps, as `JointProposal` describes them."""
     most_steps: ClassVar[int]
-    """Of a Hamiltonian trajectory."""
+    """The most steps in a Hamiltonian trajectory."""
     least_work: ClassVar[float]
-    """In microseconds a draw. Short tuning can miss rare, long-lived states."""
+    """The least microseconds for a draw, since short tuning can miss rare, long-lived states."""
     usual_sweeps: ClassVar[int]
     tuning: ClassVar[int]
 
@@ -45,20 +46,22 @@ class Approximation(ABC):
 
     @abstractmethod
     def refit(self, hyper: Array, climbing: bool) -> None:
-        """Around the running means. While `climbing`, the counts are taken as quasi-Poisson."""
+        """Refit around the running means. While `climbing`, the counts are taken as
+        quasi-Poisson.
+        """
 
     @abstractmethod
     def is_due(self, tuned: int) -> bool:
-        """Whether a refit is worth its cost after so many tuning draws."""
+        """Return whether a refit is worth its cost after so many tuning draws."""
 
     @abstractmethod
     def follow_data(self) -> None:
-        """The rows have other counts and exposure."""
+        """Adjust the approximation after the rows' counts and exposure have been replaced."""
 
 
 @generic
 def log_joint(chain: Bundle, hyper: Array, effects: Array, process: Array) -> float:
-    """The log-likelihood and the terms' log-priors. The rows are left at this state."""
+    """Return the log-likelihood plus the terms' log-priors, and leave the rows at this state."""
     raise NotImplementedError
 
 
@@ -80,18 +83,20 @@ def hold_residuals(chain: Bundle, hyper: Array) -> float:
 
 @generic
 def target_of_hyper(chain: Bundle, hyper: Array) -> float:
-    """`log_joint` where these hyperparameters put the residuals, with the log-Jacobian."""
+    """Return `log_joint` plus the log-Jacobian, at the state that `hyper` makes of the held
+    residuals.
+    """
     raise NotImplementedError
 
 
 @generic
 def take_proposal(chain: Bundle) -> None:
-    """The last `target_of_hyper` was accepted."""
+    """Keep the state of the last `target_of_hyper`, whose proposal was accepted."""
 
 
 @generic
 def release_residuals(chain: Bundle, hyper: Array) -> None:
-    """The hyperparameters stay at these values for the moves that follow."""
+    """Prepare for the moves that follow, in which the jointly moved hyperparameters stay fixed."""
 
 
 @generic
@@ -108,7 +113,7 @@ def whiten(chain: Bundle) -> None:
 
 @generic
 def target_of_residuals(chain: Bundle, residuals: Array, gradient: Array) -> float:
-    """`log_joint` up to a constant, and its gradient."""
+    """Return `log_joint` at these residuals, up to a constant, and fill in its gradient."""
     raise NotImplementedError
 
 

@@ -1,4 +1,4 @@
-"""The blocks of the prior's precision matrix, one for each term, as the kernel is told of them.
+"""This module describes the blocks of the prior's precision matrix, one for each term of the model.
 
 A block names the hyperparameters that it depends on. The first three kinds are diagonal, and their
 weights together are the *effects*. The last two are a *process*, of which a model has at most one.
@@ -44,7 +44,7 @@ class FallingSpreads:
 
 @dataclass(frozen=True, eq=False)
 class Tridiagonal:
-    """An Ornstein–Uhlenbeck process. `gaps` has each knot's from the last, or infinity."""
+    """An Ornstein–Uhlenbeck process. `gaps` has each knot's distance from the last, or infinity."""
 
     gaps: Array
     scale: str

@@ -1,8 +1,10 @@
-"""How much the approximate likelihood says of the effects, once the noise is integrated out.
+"""This module computes the curvature of the effects' approximate likelihood, with the noise
+integrated out.
 
-That is G = Xᵀ(W − W A Σ Aᵀ W) X, where Σ is the noise's covariance given the effects. An entry of
-Σ is the later knot's variance times the links between the two knots. So one pass over the rows
-gives G's lower half, at the cost of a few vectors a row.
+That is the Schur complement G = Xᵀ(W − W A Σ Aᵀ W) X, where Σ is the noise's covariance given the
+effects. Σ is the inverse of a tridiagonal matrix, so each entry is the later knot's variance times
+the product of the factor's links between the two knots. One pass over the rows therefore gives G's
+lower half, at the cost of a few vectors a row.
 """
 
 import numpy as np
@@ -11,7 +13,7 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.log_linear import noise as noises
 from pymc_intensity.custom_steps.log_linear.noise_density import NoiseProblem, tempering
-from pymc_intensity.custom_steps.log_linear.rows import spread
+from pymc_intensity.custom_steps.log_linear.rows import gather_by_row
 from pymc_intensity.custom_steps.numerics import vector
 
 TINY = 1e-100  # keeps a fading sum from the slow, subnormal numbers
@@ -19,7 +21,7 @@ TINY = 1e-100  # keeps a fading sum from the slow, subnormal numbers
 
 @helper
 def _sum_rows(problem: NoiseProblem, variances: Array, scratch: Array, sums: Array) -> None:
-    """With X = B T, G is H + Hᵀ for H = Tᵀ `sums`."""
+    """Accumulate `sums` over the rows, so that G = H + Hᵀ for H = Tᵀ `sums`, where X = B T."""
     rows, design, noise = problem.rows, problem.rows.design, problem.noise
     row, earlier, half = scratch[0], scratch[1], scratch[2]  # `earlier` sums W X, times the links
     temper, knot = tempering(problem), 0
@@ -28,8 +30,8 @@ def _sum_rows(problem: NoiseProblem, variances: Array, scratch: Array, sums: Arr
             m = design.index[j, i]
             first, stop = design.first[m], design.stop[m]
             vector.add_multiple(design.loading[j, i], design.table[m, first:], row[first:stop])
-        link, own_knot = 1.0, rows.knots[i] if len(rows.knots) else i
-        while knot < min(own_knot, len(noise.gaps) - 1):
+        link, row_knot = 1.0, rows.knots[i] if len(rows.knots) else i
+        while knot < min(row_knot, len(noise.gaps) - 1):
             knot += 1
             link *= noise.lower[knot]
         weight = temper * problem.weights[i]
@@ -44,10 +46,12 @@ def _sum_rows(problem: NoiseProblem, variances: Array, scratch: Array, sums: Arr
 
 @compiled
 def fill_curvature(problem: NoiseProblem, out: Array) -> None:
-    """For the noise as it was last factorised. The rows must be in the order of time."""
+    """Fill `out` with G, for the noise as it was last factorised. The rows must be in time
+    order.
+    """
     rows, design, size = problem.rows, problem.rows.design, len(out)
     noises.fill_variances(problem.noise, problem.by_knot.spare)
-    spread(rows, problem.by_knot.spare, rows.terms)
+    gather_by_row(rows, problem.by_knot.spare, rows.terms)
     sums = np.zeros((len(design.table), size))
     _sum_rows(problem, rows.terms, np.zeros((3, size)), sums)
     np.dot(design.table.T, sums, out)

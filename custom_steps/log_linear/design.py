@@ -1,4 +1,4 @@
-"""The design matrix X of the effects."""
+"""This module stores the effects' design matrix X in a factored form, and multiplies by it."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -14,7 +14,7 @@ from pymc_intensity.custom_steps.numerics import vector
 
 @dataclass(frozen=True, eq=False)
 class Design(Bundle):
-    """X = B T, where each row of B has a few entries, and each row of `table` a run of them.
+    """The design X = B T, where each row of B has a few entries, and each row of T (`table`) a run.
 
     An hour of a year then costs one look-up for the daily cycle, however many waves that has.
     """
@@ -36,15 +36,19 @@ class Design(Bundle):
         return cls(index.astype(np.uint32), loading, uniform, table, *runs, np.zeros(len(table)))
 
     def lookup(self) -> sparse.csr_array:
-        """B."""
+        """Return B as a sparse matrix."""
         entries, rows = self.index.shape
-        held = self.loading.T.ravel(), self.index.T.ravel(), np.arange(rows + 1) * entries
-        return sparse.csr_array(held, (rows, len(self.table)))
+        compressed_rows = (
+            self.loading.T.ravel(),
+            self.index.T.ravel(),
+            np.arange(rows + 1) * entries,
+        )
+        return sparse.csr_array(compressed_rows, (rows, len(self.table)))
 
 
 @helper
 def multiply(design: Design, effects: Array, out: Array) -> None:
-    """out = X β."""
+    """Fill `out` with X β."""
     values = design.values
     for m in range(len(values)):
         run = design.table[m, design.first[m] : design.stop[m]]
@@ -61,7 +65,7 @@ def multiply(design: Design, effects: Array, out: Array) -> None:
 
 @helper
 def multiply_transposed(design: Design, by_row: Array, out: Array) -> None:
-    """out = Xᵀ `by_row`."""
+    """Fill `out` with Xᵀ `by_row`."""
     values = design.values
     vector.fill(values, 0.0)
     for j in range(len(design.index)):

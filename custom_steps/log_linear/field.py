@@ -1,9 +1,11 @@
-"""The `approximation`'s helpers for effects beside a Matérn field on a grid.
+"""This module implements the helpers of `approximation` for effects beside a Matérn field on a
+grid.
 
 The field is u = Cx M Cyᵀ, where the C are cosine bases and the modes M are independent normals.
-The effects and the modes together are the *weights* c. The state is their residuals x:
-c = centre + scale · x, except that the `held` ones, which the data tie together, are then mixed
-by a dense matrix.
+This is the spectral form of the field's stochastic differential equation (Lindgren, Rue and
+Lindström, 2011). The effects and the modes together are the *weights* c. The state is their
+residuals x, with c = centre + scale · x, except that the `coupled` weights, which the data tie
+together, are then mixed by a dense matrix.
 """
 
 import math
@@ -28,18 +30,20 @@ from pymc_intensity.custom_steps.numerics import vector
 
 
 def cosines(size: int) -> Array:
-    """The orthonormal basis of the cosine transform, by (pixel, wave)."""
+    """Return the orthonormal basis of the cosine transform, by (pixel, wave)."""
     waves = np.cos(np.pi * np.outer(np.arange(size) + 0.5, np.arange(size)) / size)
     return waves / np.linalg.norm(waves, axis=0)
 
 
 def laplacian_eigenvalues(size: int, length: float) -> Array:
-    """For each of those waves, the eigenvalue of minus the second difference, per length²."""
+    """Return, for each cosine wave, the eigenvalue of minus the second difference, per length²."""
     return (2 * np.sin(np.pi * np.arange(size) / (2 * size)) * size / length) ** 2
 
 
 @dataclass(frozen=True, eq=False)
 class Lattice(Bundle):
+    """The grid's cosine bases and their eigenvalues, with the field on it."""
+
     along: Array  # Cx
     across: Array  # Cy
     eigenvalues_x: Array
@@ -55,9 +59,13 @@ class Lattice(Bundle):
 
 @dataclass(frozen=True, eq=False)
 class Mixing(Bundle):
-    """The log-likelihood is about Σ linear_term · y − curvature · y²/2, for c[held] = matrix y."""
+    """The quadratic log-likelihood of the weights, in coordinates y that make it diagonal.
 
-    held: Array
+    It is about Σ linear_term · y − curvature · y²/2, where c[coupled] = matrix y, and c = y for the
+    other weights.
+    """
+
+    coupled: Array
     matrix: Array
     inverse: Array
     squares: Array  # of `matrix`
@@ -69,6 +77,8 @@ class Mixing(Bundle):
 
 @dataclass(frozen=True, eq=False)
 class Weights(Bundle):
+    """The weights' values and prior, and the centre and scale that whiten them, all by weight."""
+
     values: Array
     precisions: Array  # the prior's
     logs: Array  # of those
@@ -79,6 +89,8 @@ class Weights(Bundle):
 
 @dataclass(frozen=True, eq=False)
 class FieldChain(Bundle):
+    """One chain of a map's sampler, whose state is the `residuals`."""
+
     rows: SiteRows
     lattice: Lattice
     mixing: Mixing
@@ -88,13 +100,13 @@ class FieldChain(Bundle):
 
 @compiled
 def fill_precisions(chain: FieldChain, hyper: Array) -> float:
-    """The prior's. Returns its log-constant.
+    """Fill in the weights' prior precisions, and return the prior's log-constant.
 
     A mode's variance is ∝ (1 + ρ²(λx + λy)/8ν)^(−ν − 1), and their mean is the amplitude².
     """
-    lattice, own, prior = chain.lattice, chain.weights, chain.rows.prior
+    lattice, weights, prior = chain.lattice, chain.weights, chain.rows.prior
     size, width = len(prior.log_ranks), len(lattice.eigenvalues_y)
-    precisions, logs, nu = own.precisions[size:], own.logs[size:], hyper[lattice.smoothness]
+    precisions, logs, nu = weights.precisions[size:], weights.logs[size:], hyper[lattice.smoothness]
     reach = hyper[lattice.range] ** 2 / (8 * nu)
     for i, eigenvalue in enumerate(lattice.eigenvalues_x):
         row = logs[i * width : (i + 1) * width]
@@ -106,16 +118,20 @@ def fill_precisions(chain: FieldChain, hyper: Array) -> float:
     shift = math.log(factor)
     for k in range(len(logs)):
         precisions[k], logs[k] = factor / precisions[k], logs[k] + shift
-    constant = effects_prior.fill_precisions(prior, hyper, own.precisions, len(prior.amplitudes))
+    constant = effects_prior.fill_precisions(
+        prior, hyper, weights.precisions, len(prior.amplitudes)
+    )
     return constant + vector.total(logs) / 2
 
 
 @helper
-def _take_up(chain: FieldChain, hyper: Array) -> float:
-    """The prior and the whitening for `hyper`. Returns their log-constant and log-Jacobian."""
-    constant, own, mixing = fill_precisions(chain, hyper), chain.weights, chain.mixing
-    centre, scale, log_variances = own.centre, own.scale, own.slopes
-    vector.copy(own.precisions, scale)
+def _set_hyper(chain: FieldChain, hyper: Array) -> float:
+    """Set the prior and the whitening for `hyper`, and return their log-constant and
+    log-Jacobian.
+    """
+    constant, weights, mixing = fill_precisions(chain, hyper), chain.weights, chain.mixing
+    centre, scale, log_variances = weights.centre, weights.scale, weights.slopes
+    vector.copy(weights.precisions, scale)
     _mix(mixing, mixing.squares, scale, True)
     for k in range(len(scale)):
         variance = 1 / (scale[k] + mixing.curvature[k])
@@ -126,57 +142,60 @@ def _take_up(chain: FieldChain, hyper: Array) -> float:
 
 @helper
 def _mix(mixing: Mixing, matrix: Array, values: Array, transposed: bool) -> None:
-    for j, k in enumerate(mixing.held):
+    """Multiply the coupled entries of `values` by the `matrix` or its transpose, in place."""
+    for j, k in enumerate(mixing.coupled):
         mixing.part[j], mixing.mixed[j] = values[k], 0.0
     for j in range(len(matrix)):
         if transposed:
             vector.add_multiple(mixing.part[j], matrix[j], mixing.mixed)
         else:
             mixing.mixed[j] = vector.dot(matrix[j], mixing.part)
-    for j, k in enumerate(mixing.held):
+    for j, k in enumerate(mixing.coupled):
         values[k] = mixing.mixed[j]
 
 
 @compiled
 def _to_modes(lattice: Lattice, field: Array, out: Array) -> None:
+    """Fill `out` with the cosine transform of the field."""
     np.dot(lattice.along.T, field.reshape(lattice.field.shape), lattice.half)
     np.dot(lattice.half, lattice.across, out.reshape(lattice.field.shape))
 
 
 @compiled
 def _log_target(chain: FieldChain) -> float:
-    """The log-likelihood and the prior's log-kernel at the weights' `values`."""
-    lattice, rows, own = chain.lattice, chain.rows, chain.weights
-    modes = own.values[len(rows.prior.log_ranks) :].reshape(lattice.field.shape)
+    """Return the log-likelihood plus the prior's log-kernel, at the weights' `values`."""
+    lattice, rows, weights = chain.lattice, chain.rows, chain.weights
+    modes = weights.values[len(rows.prior.log_ranks) :].reshape(lattice.field.shape)
     np.dot(lattice.along, modes, lattice.half)
     np.dot(lattice.half, lattice.across.T, lattice.field)
-    designs.multiply(rows.design, own.values, rows.fixed)
+    designs.multiply(rows.design, weights.values, rows.fixed)
     value = log_likelihood(rows, lattice.field.reshape(-1))
-    for k in range(len(own.values)):
-        own.slopes[k] = -own.precisions[k] * own.values[k]
-    value += effects_prior.log_departure(rows.prior, own.values)
-    return value + vector.dot(own.slopes, own.values) / 2
+    for k in range(len(weights.values)):
+        weights.slopes[k] = -weights.precisions[k] * weights.values[k]
+    value += effects_prior.log_prior_correction(rows.prior, weights.values)
+    return value + vector.dot(weights.slopes, weights.values) / 2
 
 
 @helper
-def _place(chain: FieldChain, residuals: Array) -> float:
-    """`_log_target` at these residuals."""
-    own = chain.weights
+def _log_target_at(chain: FieldChain, residuals: Array) -> float:
+    """Set the weights from these residuals, and return `_log_target` there."""
+    weights = chain.weights
     for k in range(len(residuals)):
-        own.values[k] = own.centre[k] + own.scale[k] * residuals[k]
-    _mix(chain.mixing, chain.mixing.matrix, own.values, False)
+        weights.values[k] = weights.centre[k] + weights.scale[k] * residuals[k]
+    _mix(chain.mixing, chain.mixing.matrix, weights.values, False)
     return _log_target(chain)
 
 
 @helper
 def _read(chain: FieldChain, effects: Array, process: Array) -> None:
+    """Set the weights from the effects and the field."""
     vector.copy(effects, chain.weights.values)
     _to_modes(chain.lattice, process, chain.weights.values[len(effects) :])
 
 
 @compiled
 def to_weights(chain: FieldChain, by_row: Array, out: Array) -> None:
-    """From slopes in the rows' log-rates to those in the weights."""
+    """Turn a gradient in the rows' log-rates into one in the weights."""
     sums, size = chain.lattice.sums.reshape(-1), len(chain.rows.prior.log_ranks)
     vector.fill(sums, 0.0)
     add_by_knot(chain.rows, by_row, sums)
@@ -192,19 +211,19 @@ def log_joint(chain: FieldChain, hyper: Array, effects: Array, process: Array) -
 
 @implements(approximation.load, FieldChain)
 def load(chain: FieldChain, hyper: Array, effects: Array, process: Array) -> None:
-    own, residuals = chain.weights, chain.residuals
+    weights, residuals = chain.weights, chain.residuals
     _read(chain, effects, process)
-    _take_up(chain, hyper)
-    vector.copy(own.values, residuals)
+    _set_hyper(chain, hyper)
+    vector.copy(weights.values, residuals)
     _mix(chain.mixing, chain.mixing.inverse, residuals, False)
     for k in range(len(residuals)):
-        residuals[k] = (residuals[k] - own.centre[k]) / own.scale[k]
+        residuals[k] = (residuals[k] - weights.centre[k]) / weights.scale[k]
 
 
 @implements(approximation.store, FieldChain)
 def store(chain: FieldChain, effects: Array, process: Array) -> None:
     field = chain.lattice.field
-    _place(chain, chain.residuals)
+    _log_target_at(chain, chain.residuals)
     vector.copy(chain.weights.values[: len(effects)], effects)
     for i in range(len(field)):
         vector.copy(field[i], process[i * field.shape[1] :])
@@ -213,26 +232,26 @@ def store(chain: FieldChain, effects: Array, process: Array) -> None:
 @implements(approximation.hold_residuals, FieldChain)
 @implements(approximation.target_of_hyper, FieldChain)
 def target_of_hyper(chain: FieldChain, hyper: Array) -> float:
-    return _take_up(chain, hyper) + _place(chain, chain.residuals)
+    return _set_hyper(chain, hyper) + _log_target_at(chain, chain.residuals)
 
 
 @implements(approximation.release_residuals, FieldChain)
 def release_residuals(chain: FieldChain, hyper: Array) -> None:
-    _take_up(chain, hyper)
+    _set_hyper(chain, hyper)
 
 
 @implements(approximation.take_proposal, FieldChain)
 @implements(approximation.whiten, FieldChain)
 @implements(approximation.colour, FieldChain)
 def nothing_to_do(chain: FieldChain) -> None:
-    """The residuals are the state."""
+    """Do nothing, since the residuals are themselves the state."""
 
 
 @implements(approximation.update_smoothing, FieldChain)
 def update_smoothing(
     chain: FieldChain, rng: Array, hyper: Array, priors: Array, move: Array, tune: bool
 ) -> None:
-    """By a random walk of each, holding the residuals."""
+    """Move each amplitude and smoothness by a random walk, with the residuals held fixed."""
     prior = chain.rows.prior
     if not len(prior.amplitudes):
         return
@@ -245,16 +264,16 @@ def update_smoothing(
                 accepted = accept_or_restore(rng, proposed - current, hyper, slot, old)
                 current = proposed if accepted else current
                 count_proposal(move, accepted, tune, 0.3)
-    _take_up(chain, hyper)
+    _set_hyper(chain, hyper)
 
 
 @implements(approximation.target_of_residuals, FieldChain)
 def target_of_residuals(chain: FieldChain, residuals: Array, gradient: Array) -> float:
-    value, own = _place(chain, residuals), chain.weights
+    value, weights = _log_target_at(chain, residuals), chain.weights
     to_weights(chain, chain.rows.slopes, gradient)
-    vector.add_multiple(1.0, own.slopes, gradient)
-    effects_prior.add_departure_slopes(chain.rows.prior, own.values, gradient)
+    vector.add_multiple(1.0, weights.slopes, gradient)
+    effects_prior.add_correction_slopes(chain.rows.prior, weights.values, gradient)
     _mix(chain.mixing, chain.mixing.matrix, gradient, True)
     for k in range(len(gradient)):
-        gradient[k] *= own.scale[k]
+        gradient[k] *= weights.scale[k]
     return value

@@ -1,7 +1,10 @@
-"""The approximation for effects beside a Matérn field.
+"""This module fits the Gaussian approximation for effects beside a Matérn field.
 
-It is dense among the effects with fixed spreads and the modes that the data hold, and diagonal for
-the rest.
+The Poisson log-likelihood is expanded to second order around running means of the chain, as in
+Laplace's method. Its curvature is kept dense among the *coupled* weights, which are the effects
+with fixed spreads and the modes that the data determine, and diagonal for the rest. A generalised
+eigendecomposition then makes the dense block diagonal too, so that new hyperparameters need no new
+factorisation. The choice of the coupled modes is our own heuristic.
 """
 
 import math
@@ -21,12 +24,20 @@ from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior
 from pymc_intensity.custom_steps.log_linear.field import FieldChain, Lattice, Mixing, Weights
 from pymc_intensity.custom_steps.log_linear.rows import Observations, SiteRows
 
-# A mode is held if, where the events are, the data know this much of it beside its prior's 1.
-HELD_FROM, MOST_HELD = 1.0, 600
-REFITS = (14, 22, 36, 56, 86, 136, 206)  # tuning draws
+# A mode is coupled if, where the events are, the data's precision is this many times its prior's. A
+# judgement.
+COUPLED_FROM_PRECISION_RATIO = 1.0
+# The most modes that are coupled, since a refit's cost grows with the cube of their number. A
+# judgement.
+MOST_COUPLED_MODES = 600
+# The tuning draws after which it is refitted. Each refit costs many sweeps, so they thin out. A
+# judgement.
+REFIT_AT_DRAWS = (14, 22, 36, 56, 86, 136, 206)
 
 
 class FieldApproximation(Approximation):
+    """The Gaussian approximation that guides the sampler of a map."""
+
     moves = ("field_walk", "field_leap", "smoothing", "effects")
     attempts, most_steps, least_work, usual_sweeps = 5, 40, 2500.0, 1
     tuning = 300
@@ -60,45 +71,65 @@ class FieldApproximation(Approximation):
         self.chain = replace(self.chain, mixing=self._mixing())
 
     def is_due(self, tuned: int) -> bool:
-        return tuned in REFITS
+        return tuned in REFIT_AT_DRAWS
 
     def follow_data(self) -> None:
-        """The next refit does, since each costs as much as many sweeps."""
+        """Do nothing. A refit costs as much as many sweeps, so the new data wait for the next
+        one.
+        """
 
     def _mixing(self) -> Mixing:
+        """Return the quadratic expansion of the log-likelihood around the running means."""
         chain, values, means = self.chain, self.values, self.means
         lattice, design, precisions = chain.lattice, self.rows.design, chain.weights.precisions
         fixed, size = len(self.rows.prior.spreads), len(self.rows.prior.log_ranks)
         by_pixel = np.bincount(self.pixel_of, means, lattice.field.size)
-        busy = by_pixel @ by_pixel / by_pixel.sum()
-        number = np.clip(np.sum(precisions[size:] < busy / HELD_FROM), 1, MOST_HELD)
+        count_where_events_are = by_pixel @ by_pixel / by_pixel.sum()
+        number = np.clip(
+            np.sum(precisions[size:] < count_where_events_are / COUPLED_FROM_PRECISION_RATIO),
+            1,
+            MOST_COUPLED_MODES,
+        )
         modes = np.argsort(precisions[size:], kind="stable")[:number]
-        held = np.append(np.arange(fixed), size + modes)
+        coupled = np.append(np.arange(fixed), size + modes)
         lookup = design.lookup()
 
-        curvature, tied = np.full(len(values), by_pixel.mean()), np.empty((len(held), len(held)))
-        tied[fixed:, fixed:] = _among_modes(lattice.along, lattice.across, by_pixel, modes)
+        curvature, coupled_curvature = (
+            np.full(len(values), by_pixel.mean()),
+            np.empty((len(coupled), len(coupled))),
+        )
+        coupled_curvature[fixed:, fixed:] = _among_modes(
+            lattice.along, lattice.across, by_pixel, modes
+        )
         row = np.empty(len(values))
         for k in range(size):
             fields.to_weights(chain, means * (lookup @ design.table[:, k]), row)
             curvature[k] = row[k]
             if k < fixed:
-                tied[k] = tied[:, k] = row[held]
+                coupled_curvature[k] = coupled_curvature[:, k] = row[coupled]
         fields.to_weights(chain, self.rows.counts - means, row)
         linear_term = row + curvature * values
-        linear_term[held] = row[held] + tied @ values[held]
+        linear_term[coupled] = row[coupled] + coupled_curvature @ values[coupled]
 
-        whole = tied + np.diag(precisions[held])
+        posterior_precision = coupled_curvature + np.diag(precisions[coupled])
         of_modes = np.diag(np.append(np.zeros(fixed), precisions[size + modes]))
-        matrix = linalg.eigh(of_modes, whole)[1]  # which makes both diagonal
-        curvature[held] = np.maximum(1 - precisions[held] @ matrix**2, 0)
-        linear_term[held] = linear_term[held] @ matrix
-        scratch = np.zeros((2, len(held)))
-        return Mixing(held, matrix, matrix.T @ whole, matrix**2, curvature, linear_term, *scratch)
+        matrix = linalg.eigh(of_modes, posterior_precision)[1]  # which makes both diagonal
+        curvature[coupled] = np.maximum(1 - precisions[coupled] @ matrix**2, 0)
+        linear_term[coupled] = linear_term[coupled] @ matrix
+        scratch = np.zeros((2, len(coupled)))
+        return Mixing(
+            coupled,
+            matrix,
+            matrix.T @ posterior_precision,
+            matrix**2,
+            curvature,
+            linear_term,
+            *scratch,
+        )
 
 
 def _among_modes(along: Array, across: Array, weights: Array, modes: Array) -> Array:
-    """Φᵀ W Φ for the modes' waves Φ.
+    """Return Φᵀ W Φ, where the columns of Φ are the waves of these modes.
 
     A product of two cosines is a sum of two, so all follows from one cosine transform of W.
     """

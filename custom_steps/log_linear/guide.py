@@ -1,6 +1,9 @@
-"""A Gaussian approximation to the likelihood of the effects, and the proposals that it guides.
+"""This module holds a Gaussian approximation to the effects' likelihood, and the proposals that it
+guides.
 
-Its log-density is linear · β − βᵀ G β / 2, with whatever field there is integrated out.
+Its log-density is linear · β − βᵀ G β / 2, with any process integrated out. `propose_block` uses it
+to move a block's hyperparameters jointly with its effects, much as in the block updates of
+Knorr-Held and Rue (2002).
 """
 
 import math
@@ -21,12 +24,21 @@ from pymc_intensity.custom_steps.moves import whitening
 from pymc_intensity.custom_steps.moves.metropolis import accept_or_restore, propose_multiple
 from pymc_intensity.custom_steps.numerics import dense, random, vector
 
+# The Metropolis steps under the approximation that make up one proposal. A judgement.
 INNER_STEPS = 8
-LEAST_STEP, STEP_RANGE = 0.3, 6.0  # of a log-amplitude; a smoothness takes half
+# The shortest step in an amplitude's logarithm. A smoothness takes steps half as long. A judgement.
+SHORTEST_LOG_STEP = 0.3
+# The longest step over the shortest. Lengths are log-uniform between them, so none is tuned. A
+# judgement.
+STEP_RANGE = 6.0
 
 
 @dataclass(frozen=True, eq=False)
 class Guide(Bundle):
+    """The effects' approximate log-likelihood, with their prior and the factor of their
+    posterior.
+    """
+
     curvature: Array  # G
     linear: Array
     precisions: Array  # the prior's
@@ -42,7 +54,8 @@ class Guide(Bundle):
 
 
 @helper
-def log_guess(guide: Guide, effects: Array) -> float:
+def approximate_log_likelihood(guide: Guide, effects: Array) -> float:
+    """Return the approximate log-likelihood of these effects."""
     total = 0.0
     for k in range(len(effects)):
         total += effects[k] * (guide.linear[k] - vector.dot(guide.curvature[k], effects) / 2)
@@ -51,7 +64,11 @@ def log_guess(guide: Guide, effects: Array) -> float:
 
 @helper
 def factorise(guide: Guide, linear: Array, shared: int, first: int, stop: int) -> float:
-    """For the effects below `shared` and from `first` to `stop`: their approximate evidence."""
+    """Factorise the posterior of some effects, and return their approximate log-evidence.
+
+    They are the effects below `shared`, and those from `first` to `stop`. The constant of their
+    prior is left out.
+    """
     size, root = shared + stop - first, guide.root
     for i in range(size):
         k = i if i < shared else first + i - shared
@@ -69,6 +86,10 @@ def factorise(guide: Guide, linear: Array, shared: int, first: int, stop: int) -
 def _log_marginal(
     guide: Guide, prior: EffectsPrior, block: int, hyper: Array, priors: Array
 ) -> float:
+    """Return the log-posterior of a block's log-hyperparameters, with its effects integrated out.
+
+    The effects with fixed priors are integrated out too, and the other blocks are held fixed.
+    """
     value = fill_block(prior, block, hyper, guide.precisions)
     for slot in (prior.amplitudes[block], prior.smoothnesses[block]):
         if slot != ABSENT:
@@ -79,7 +100,10 @@ def _log_marginal(
 
 @helper
 def _amplitude_per_spread(prior: EffectsPrior, block: int, smoothness: float) -> float:
-    """Over the geometric mean of the effects' spreads, which is what rich data determine."""
+    """Return the amplitude over the geometric mean of the effects' spreads.
+
+    Rich data determine that mean, so a move of the smoothness does well to keep it.
+    """
     ranks, total = prior.log_ranks[prior.bounds[block] : prior.bounds[block + 1]], 0.0
     mean = vector.total(ranks) / len(ranks)
     for rank in ranks:
@@ -121,7 +145,10 @@ def propose_block(
     current, moved, accepted = _log_marginal(guide, prior, block, hyper, priors), False, True
     whitening.whiten(guide.root, guide.mean, residuals)
     for _ in range(INNER_STEPS):
-        step, old_amplitude = LEAST_STEP * STEP_RANGE ** random.uniform(rng), hyper[amplitude]
+        step, old_amplitude = (
+            SHORTEST_LOG_STEP * STEP_RANGE ** random.uniform(rng),
+            hyper[amplitude],
+        )
         if free_smoothness and (not free_amplitude or random.uniform(rng) < 0.5):
             slot, old = smoothness, propose_multiple(rng, hyper, smoothness, step / 2)
             if free_amplitude and random.uniform(rng) < 0.8:
@@ -145,6 +172,7 @@ def propose_block(
 
 @helper
 def withdraw_block(guide: Guide, prior: EffectsPrior, block: int, hyper: Array) -> None:
+    """Restore a block's hyperparameters and precisions after its proposal was rejected."""
     hyper[prior.amplitudes[block]] = guide.old_hyper[0]
     if prior.smoothnesses[block] != ABSENT:
         hyper[prior.smoothnesses[block]] = guide.old_hyper[1]
@@ -153,7 +181,7 @@ def withdraw_block(guide: Guide, prior: EffectsPrior, block: int, hyper: Array) 
 
 @helper
 def whiten_gradient(guide: Guide, effects: Array, slopes: Array) -> None:
-    """From the likelihood's gradient in β to the posterior's in the residuals."""
+    """Turn the likelihood's gradient in β into the posterior's in the residuals, in place."""
     for k in range(len(effects)):
         slopes[k] -= guide.precisions[k] * effects[k]
     dense.solve_lower(guide.root, slopes)

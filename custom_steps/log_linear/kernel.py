@@ -20,13 +20,13 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.custom_steps.log_linear.approximation import Approximation
 from pymc_intensity.custom_steps.log_linear.blocks import Block, Spectral, Tridiagonal
-from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior, log_departure
+from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior, log_prior_correction
 from pymc_intensity.custom_steps.log_linear.field_approximation import FieldApproximation
 from pymc_intensity.custom_steps.log_linear.laplace.approximator import Approximator
 from pymc_intensity.custom_steps.log_linear.laplace.fitting import (
-    PlugIn,
+    PointFit,
 )
-from pymc_intensity.custom_steps.log_linear.laplace.regression import Rival
+from pymc_intensity.custom_steps.log_linear.laplace.regression import OtherCause
 from pymc_intensity.custom_steps.log_linear.noise_approximation import NoiseApproximation
 from pymc_intensity.custom_steps.log_linear.rows import Observations
 from pymc_intensity.custom_steps.log_linear.state import StateLayout
@@ -53,7 +53,7 @@ class AdditiveKernel(Kernel):
         data: Observations,
         blocks: Sequence[Block],
         typical: Mapping[str, float],
-        point_fit: PlugIn | None = None,
+        point_fit: PointFit | None = None,
     ) -> None:
         self.data, self.blocks, self.names = data, blocks, list(typical)
         self.typical = np.array(list(typical.values()), float)
@@ -111,7 +111,7 @@ class AdditiveKernel(Kernel):
         before = self.layout.log_jacobian(state)
         effects, _ = self.layout.read(state)
         effects[effect] += change
-        if not math.isfinite(log_departure(self.prior, effects)):
+        if not math.isfinite(log_prior_correction(self.prior, effects)):
             return -math.inf
         self.layout.write(effects, state)
         return before - self.layout.log_jacobian(state)
@@ -142,15 +142,15 @@ class AdditiveKernel(Kernel):
         number: int,
         rng: np.random.Generator,
         threads: int,
-        rival: Rival | None = None,
+        other_cause: OtherCause | None = None,
     ) -> tuple[list[Array], Array]:
-        draws = self.approximator.posterior_draws(priors, hyper, number, rng, threads, rival)
+        draws = self.approximator.posterior_draws(priors, hyper, number, rng, threads, other_cause)
         return self.layout.of_draws(draws.effects, draws.noise), draws.hyper
 
     def log_evidence(
-        self, priors: Array, hyper: Array, threads: int, rival: Rival | None = None
+        self, priors: Array, hyper: Array, threads: int, other_cause: OtherCause | None = None
     ) -> float:
-        return self.approximator.log_evidence(priors, hyper, threads, rival)
+        return self.approximator.log_evidence(priors, hyper, threads, other_cause)
 
     def log_density(self, state: list[Array], hyper: Array) -> float:
         value = log_joint(self.approximation.chain, hyper, *self.layout.read(state))

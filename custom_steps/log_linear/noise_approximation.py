@@ -1,7 +1,8 @@
-"""The approximation for effects beside a noise in time, or beside no process.
+"""This module fits the Gaussian approximation for effects beside a noise in time, or no process.
 
-The noise's block is tridiagonal, so it is integrated out exactly, which leaves a small dense
-matrix for the effects.
+Each row's log-likelihood is replaced by a parabola, whose slope and curvature follow running means
+of the chain. The noise's block is tridiagonal, so it is integrated out exactly, which leaves a
+small dense matrix for the effects. `noise_density` has the symbols.
 """
 
 from collections.abc import Sequence
@@ -21,16 +22,20 @@ from pymc_intensity.custom_steps.log_linear.curvature import fill_curvature
 from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior
 from pymc_intensity.custom_steps.log_linear.guide import Guide
 from pymc_intensity.custom_steps.log_linear.noise_density import NoiseProblem
-from pymc_intensity.custom_steps.log_linear.noise_moves import NoiseChain, take_up
+from pymc_intensity.custom_steps.log_linear.noise_moves import NoiseChain, set_hyper
 from pymc_intensity.custom_steps.log_linear.rows import Observations, SiteRows
 from pymc_intensity.custom_steps.log_linear.slow import SlowEffects
 from pymc_intensity.custom_steps.moves import whitening
 from pymc_intensity.custom_steps.numerics import vector
 
-OFTEN_UNTIL = 50  # tuning draws
+# Until this tuning draw the chain still drifts, and the approximation is refitted often. A
+# judgement.
+FREQUENT_REFITS_UNTIL_DRAW = 50
 
 
 class NoiseApproximation(Approximation):
+    """The Gaussian approximation that guides the sampler of a series in time."""
+
     moves = ("noise_walk", "noise_leap", "smoothing", "effects")
     attempts, most_steps, least_work, usual_sweeps = 4, 16, 1500.0, 2
     tuning = 100  # draws, since the chain starts from the Laplace approximation
@@ -70,7 +75,7 @@ class NoiseApproximation(Approximation):
         # The running means: of the rows' log-rates, means, counts and untempered slopes.
         flat = rows.exposure * max(rows.counts.sum(), 0.5) / rows.exposure.sum()
         means = (rows.counts + 1) * flat / (flat + 1)
-        self.seen = np.array([_log(means), means, rows.counts, rows.counts - means])
+        self.running_means = np.array([_log(means), means, rows.counts, rows.counts - means])
         self.base = np.zeros(number)
 
     def observe(self, gain: float) -> None:
@@ -79,10 +84,12 @@ class NoiseApproximation(Approximation):
         slopes = rows.slopes * (1 + rows.overdispersion[0])
         if gain == 1:  # a Newton step needs slopes that suit the weights
             slopes = rows.counts - means
-        self.seen += gain * (np.array([_log(means), means, rows.counts, slopes]) - self.seen)
+        self.running_means += gain * (
+            np.array([_log(means), means, rows.counts, slopes]) - self.running_means
+        )
 
     def refit(self, hyper: Array, climbing: bool) -> None:
-        (log_means, means, counts, slopes), weights = self.seen, self.problem.weights
+        (log_means, means, counts, slopes), weights = self.running_means, self.problem.weights
         slot = self.problem.overdispersion
         if climbing:  # so that no Newton step goes far beyond a large count
             weights[:] = np.maximum(means, slopes / 2)
@@ -97,7 +104,7 @@ class NoiseApproximation(Approximation):
         fit_guide(self.chain, hyper)
 
     def is_due(self, tuned: int) -> bool:
-        return tuned % (8 if tuned < OFTEN_UNTIL else 50) == 0
+        return tuned % (8 if tuned < FREQUENT_REFITS_UNTIL_DRAW else 50) == 0
 
     def follow_data(self) -> None:
         problem, rows = self.problem, self.rows
@@ -105,17 +112,19 @@ class NoiseApproximation(Approximation):
 
 
 def _log(values: Array) -> Array:
-    """A row without exposure has no weight, whatever this gives it."""
+    """Return logarithms that stay finite. A row without exposure has no weight, whatever it gets
+    here.
+    """
     return np.log(np.maximum(values, 1e-300))
 
 
 @compiled
 def fit_guide(chain: NoiseChain, hyper: Array) -> None:
-    """G and the approximation's peak, for these hyperparameters."""
+    """Compute the curvature G and the approximation's peak, for these hyperparameters."""
     problem, guide, unit = chain.problem, chain.guide, chain.new_effects
     density.sum_weights(problem)
     slows.weigh(chain.slow, problem, unit)
-    take_up(chain, hyper)
+    set_hyper(chain, hyper)
     fill_curvature(problem, guide.curvature)
     vector.fill(chain.centre, 0.0)
     density.approximate_gradient(problem, chain.centre, True, guide.linear)

@@ -1,6 +1,7 @@
-"""The `approximation`'s helpers for effects beside a noise in time, or beside no process.
+"""This module implements the helpers of `approximation` for effects beside a noise in time.
 
-The state is the effects β and the noise's residuals z.
+It also serves a model with no process. The state is the effects β and the noise's residuals z,
+which `noise_density` defines.
 """
 
 import math
@@ -15,7 +16,7 @@ from pymc_intensity.custom_steps.log_linear import guide as guides
 from pymc_intensity.custom_steps.log_linear import noise as noises
 from pymc_intensity.custom_steps.log_linear import noise_density as density
 from pymc_intensity.custom_steps.log_linear import slow as slows
-from pymc_intensity.custom_steps.log_linear.effects_prior import log_departure, log_kernel
+from pymc_intensity.custom_steps.log_linear.effects_prior import log_kernel, log_prior_correction
 from pymc_intensity.custom_steps.log_linear.guide import Guide
 from pymc_intensity.custom_steps.log_linear.noise_density import NoiseProblem
 from pymc_intensity.custom_steps.log_linear.slow import SlowEffects
@@ -26,6 +27,8 @@ from pymc_intensity.custom_steps.numerics import random, vector
 
 @dataclass(frozen=True, eq=False)
 class NoiseChain(Bundle):
+    """One chain of the sampler of a series in time, with its guides and its scratch."""
+
     problem: NoiseProblem
     guide: Guide
     slow: SlowEffects
@@ -38,15 +41,17 @@ class NoiseChain(Bundle):
 
 @helper
 def _evaluate(chain: NoiseChain, effects: Array, z: Array) -> float:
-    """The target without the effects' normal prior."""
+    """Return the target at these effects and residuals, without the effects' normal prior."""
     rows = chain.problem.rows
     designs.multiply(rows.design, effects, rows.fixed)
-    return density.place(chain.problem, z) + log_departure(rows.prior, effects)
+    return density.log_data_at(chain.problem, z) + log_prior_correction(rows.prior, effects)
 
 
 @helper
-def take_up(chain: NoiseChain, hyper: Array) -> float:
-    """Returns the priors' log-constants, with the log-Jacobian of z."""
+def set_hyper(chain: NoiseChain, hyper: Array) -> float:
+    """Set the priors and the noise's factor for `hyper`. Returns their log-constants, with z's
+    Jacobian.
+    """
     prior, precisions = chain.problem.rows.prior, chain.guide.precisions
     constant = effects_prior.fill_precisions(prior, hyper, precisions, len(prior.amplitudes))
     return constant + density.factorise(chain.problem, hyper)
@@ -55,17 +60,17 @@ def take_up(chain: NoiseChain, hyper: Array) -> float:
 @implements(approximation.log_joint, NoiseChain)
 def log_joint(chain: NoiseChain, hyper: Array, effects: Array, process: Array) -> float:
     problem, rows = chain.problem, chain.problem.rows
-    value = take_up(chain, hyper) + noises.log_root(problem.noise)
+    value = set_hyper(chain, hyper) + noises.log_root(problem.noise)
     designs.multiply(rows.design, effects, rows.fixed)
     vector.copy(process, problem.by_knot.u)
-    value += density.log_data(problem) + log_departure(rows.prior, effects)
+    value += density.log_data(problem) + log_prior_correction(rows.prior, effects)
     return value + log_kernel(chain.guide.precisions, effects)
 
 
 @implements(approximation.load, NoiseChain)
 def load(chain: NoiseChain, hyper: Array, effects: Array, process: Array) -> None:
     problem, z = chain.problem, chain.residuals[len(chain.effects) :]
-    take_up(chain, hyper)
+    set_hyper(chain, hyper)
     vector.copy(effects, chain.effects)
     designs.multiply(problem.rows.design, effects, problem.rows.fixed)
     density.fill_shift(problem, True)
@@ -83,14 +88,14 @@ def store(chain: NoiseChain, effects: Array, process: Array) -> None:
 
 @implements(approximation.hold_residuals, NoiseChain)
 def hold_residuals(chain: NoiseChain, hyper: Array) -> float:
-    """Those are z and the slow effects' own. The other effects stay as they are."""
-    guide, own = chain.slow.guide, chain.effects[: len(chain.slow.columns)]
+    """Hold z and the residuals of the slow effects. The other effects stay as they are."""
+    guide, slow_effects = chain.slow.guide, chain.effects[: len(chain.slow.columns)]
     value = _evaluate(chain, chain.effects, chain.residuals[len(chain.effects) :])
     vector.copy(chain.problem.rows.fixed, chain.kept_fixed)
     value += slows.factorise(chain.slow, chain.problem, hyper, chain.effects)
-    vector.copy(own, guide.residuals)
+    vector.copy(slow_effects, guide.residuals)
     whitening.whiten(guide.root, guide.mean, guide.residuals)
-    return value + log_kernel(guide.precisions, own)
+    return value + log_kernel(guide.precisions, slow_effects)
 
 
 @implements(approximation.target_of_hyper, NoiseChain)
@@ -104,9 +109,9 @@ def target_of_hyper(chain: NoiseChain, hyper: Array) -> float:
     vector.copy(guide.residuals, new)
     whitening.colour(guide.root, guide.mean, new)
     slows.shift_fixed(slow, problem, chain.effects, new)
-    value += density.place(problem, chain.residuals[len(chain.effects) :]) + log_departure(
-        problem.rows.prior, new
-    )
+    value += density.log_data_at(
+        problem, chain.residuals[len(chain.effects) :]
+    ) + log_prior_correction(problem.rows.prior, new)
     return value + log_kernel(guide.precisions, new)
 
 
@@ -119,7 +124,7 @@ def take_proposal(chain: NoiseChain) -> None:
 @implements(approximation.release_residuals, NoiseChain)
 def release_residuals(chain: NoiseChain, hyper: Array) -> None:
     guide = chain.guide
-    take_up(chain, hyper)
+    set_hyper(chain, hyper)
     density.approximate_gradient(chain.problem, chain.centre, True, guide.linear)
     for k in range(len(chain.centre)):
         guide.linear[k] += vector.dot(guide.curvature[k], chain.centre)
@@ -131,11 +136,11 @@ def update_smoothing(
 ) -> None:
     guide, prior, z = chain.guide, chain.problem.rows.prior, chain.residuals[len(chain.effects) :]
     effects, new = chain.effects, chain.new_effects
-    current = _evaluate(chain, effects, z) - guides.log_guess(guide, effects)
+    current = _evaluate(chain, effects, z) - guides.approximate_log_likelihood(guide, effects)
     for block in range(len(prior.amplitudes)):
         vector.copy(effects, new)
         if guides.propose_block(rng, guide, prior, block, hyper, priors, new):
-            proposed = _evaluate(chain, new, z) - guides.log_guess(guide, new)
+            proposed = _evaluate(chain, new, z) - guides.approximate_log_likelihood(guide, new)
             accepted = random.accept(rng, proposed - current)
             if accepted:
                 current = proposed
@@ -160,7 +165,7 @@ def target_of_residuals(chain: NoiseChain, residuals: Array, gradient: Array) ->
     whitening.colour(guide.root, guide.mean, new)
     value = _evaluate(chain, new, residuals[size:]) + log_kernel(guide.precisions, new)
     density.gradient(problem, gradient[:size])
-    effects_prior.add_departure_slopes(problem.rows.prior, new, gradient)
+    effects_prior.add_correction_slopes(problem.rows.prior, new, gradient)
     guides.whiten_gradient(guide, new, gradient[:size])
     vector.copy(problem.by_knot.slopes, gradient[size:])
     return value

@@ -1,4 +1,4 @@
-"""The data of the additive model, with a row for each site, and their likelihood.
+"""This module holds the additive model's data, with a row for each site, and their likelihood.
 
 Row i has the count yᵢ with mean eᵢ exp(ηᵢ), where η = X β + A u. The β are the effects, u is the
 process, and A picks each row's *knot* of it: a stretch of time, or a pixel.
@@ -21,8 +21,9 @@ from pymc_intensity.custom_steps.numerics import vector
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """`offsets` are known parts of the log-rate, and `knots` is empty if there is no process.
+    """The data of the regression, by row.
 
+    `offsets` are known parts of the log-rate, and `knots` is empty if there is no process.
     `tally_rows` is the row of each of the record's tallies. `shares` turns the exposure on the
     record's pieces into that of the rows. `unit` is the rate for which η is 0.
     """
@@ -69,7 +70,7 @@ class SiteRows(Bundle):
 
 @helper
 def add_by_knot(rows: SiteRows, by_row: Array, out: Array) -> None:
-    """out += Aᵀ `by_row`."""
+    """Add Aᵀ `by_row` to `out`."""
     if not len(rows.knots):
         vector.add_multiple(1.0, by_row, out)
     for i, knot in enumerate(rows.knots):
@@ -77,8 +78,8 @@ def add_by_knot(rows: SiteRows, by_row: Array, out: Array) -> None:
 
 
 @helper
-def spread(rows: SiteRows, by_knot: Array, out: Array) -> None:
-    """out = A `by_knot`."""
+def gather_by_row(rows: SiteRows, by_knot: Array, out: Array) -> None:
+    """Fill `out` with A `by_knot`: each row gets the value of its knot."""
     if not len(by_knot):
         vector.fill(out, 0.0)
     elif not len(rows.knots):
@@ -89,9 +90,12 @@ def spread(rows: SiteRows, by_knot: Array, out: Array) -> None:
 
 @helper
 def log_likelihood(rows: SiteRows, process: Array) -> float:
-    """With this `process` beside the present `fixed`. It fills the `logs`, `means` and `slopes`."""
+    """Return the log-likelihood with this `process` beside the present `fixed`.
+
+    It fills in the rows' `logs`, `means` and `slopes`.
+    """
     counts, logs, means, fixed, slopes = rows.counts, rows.logs, rows.means, rows.fixed, rows.slopes
-    spread(rows, process, logs)
+    gather_by_row(rows, process, logs)
     for i in range(len(logs)):
         logs[i] += fixed[i]
         means[i] = rows.exposure[i] * vector.exp(logs[i])

@@ -1,8 +1,8 @@
-"""The second mode of a record whose trend makes a large swing, as in an epidemic.
+"""This module finds the second mode of a record whose trend makes a large swing, as in an epidemic.
 
 A lingering noise can carry that swing too. The posterior then has a mode for each, and a walk of
-the hyperparameters seldom crosses the valley between them. The noise's mode is found by holding
-the trend's amplitude at its typical value.
+the hyperparameters seldom crosses the valley between them. The noise's mode is found by holding the
+trend's amplitude at its typical value. This is our own heuristic, and it only shapes a proposal.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,6 +20,8 @@ from pymc_intensity.custom_steps.distributions.densities import (
 from pymc_intensity.custom_steps.distributions.quantiles import quantiles_of
 from pymc_intensity.custom_steps.log_linear.laplace.fitting import GaussianDraws
 
+# A second mode is sought only if the trend's median amplitude, in log-rate, reaches this. A
+# judgement.
 LARGE_AMPLITUDE = 1.0
 
 
@@ -29,9 +31,10 @@ def second_mode(
     names: Sequence[str],
     approximate: Callable[[Array], GaussianDraws | None],
 ) -> Array | None:
-    """Rough draws of the hyperparameters, as the `first` mode's are. None without such a swing.
+    """Return rough draws of the hyperparameters in the second mode, or None without a large swing.
 
-    `approximate` fits the model under other priors, and puts a held one at its typical value.
+    `first` has such draws of the first mode. `approximate` fits the model under other priors, and
+    puts a hyperparameter that they hold fixed at its typical value.
     """
     slots = [slot_of(name, names) for name in ("trend_amplitude", "noise_scale", "noise_time")]
     if ABSENT in slots or not free_rows(priors)[slots].all():
@@ -41,9 +44,9 @@ def second_mode(
         return None
     restrained = priors.copy()
     restrained[amplitude, FAMILY] = HELD
-    if (found := approximate(restrained)) is None:
+    if (draws := approximate(restrained)) is None:
         return None
     # Once the trend no longer carries the swing, its amplitude follows its prior.
-    hypers, prior_draws = found.hyper.copy(), quantiles_of(tuple(priors[amplitude]))
+    hypers, prior_draws = draws.hyper.copy(), quantiles_of(tuple(priors[amplitude]))
     hypers[:, amplitude] = np.random.default_rng(0).choice(prior_draws, len(hypers))
     return hypers

@@ -1,7 +1,10 @@
-"""The effects that compete with the noise: the intercept, the covariates' and the trend's.
+"""This module moves the effects that compete with the noise: the intercept, the covariates' and the
+trend's.
 
-A long-lived noise and a wandering trend explain the same thing. So when the noise's
-hyperparameters move, these effects move with them, under an approximation made for each proposal.
+A long-lived noise and a wandering trend explain the same thing. So when the noise's hyperparameters
+move, these *slow* effects move with them. For each proposal, their Gaussian approximation is made
+anew, with the noise integrated out and the other effects held fixed, and their residuals under it
+are kept.
 """
 
 from dataclasses import dataclass
@@ -25,7 +28,9 @@ from pymc_intensity.custom_steps.numerics import dense, vector
 
 @dataclass(frozen=True, eq=False)
 class SlowEffects(Bundle):
-    """They are the first effects: those with a fixed prior, and so many `blocks`."""
+    """The guide of the slow effects. They come first: those with a fixed prior, and so many
+    `blocks`.
+    """
 
     guide: Guide
     blocks: int
@@ -47,7 +52,9 @@ class SlowEffects(Bundle):
 
 @helper
 def weigh(slow: SlowEffects, problem: NoiseProblem, unit: Array) -> None:
-    """For the present weights. `unit` is scratch for all effects."""
+    """Compute the columns and their products for the present weights. `unit` is scratch, by
+    effect.
+    """
     weighted = problem.rows.terms
     for k, column in enumerate(slow.columns):
         vector.fill(unit, 0.0)
@@ -63,9 +70,10 @@ def weigh(slow: SlowEffects, problem: NoiseProblem, unit: Array) -> None:
 
 @helper
 def factorise(slow: SlowEffects, problem: NoiseProblem, hyper: Array, effects: Array) -> float:
-    """The noise's approximation and theirs, given the other `effects`, which `fixed` must hold.
+    """Factorise the noise's and the slow effects' approximations, given the other `effects`.
 
-    Returns the log-constants of both priors, with the log-Jacobians of both sets of residuals.
+    The rows' `fixed` must be that of the `effects`. Returns the log-constants of both priors, with
+    the log-Jacobians of both sets of residuals.
     """
     guide, size, constant = slow.guide, len(slow.columns), density.factorise(problem, hyper)
     temper = density.tempering(problem)
@@ -96,5 +104,6 @@ def factorise(slow: SlowEffects, problem: NoiseProblem, hyper: Array, effects: A
 
 @helper
 def shift_fixed(slow: SlowEffects, problem: NoiseProblem, old: Array, new: Array) -> None:
+    """Update the rows' X β for a change of the slow effects from `old` to `new`."""
     for k, column in enumerate(slow.columns):
         vector.add_multiple(new[k] - old[k], column, problem.rows.fixed)

@@ -36,7 +36,7 @@ def log_joint(chain: Any, hyper: Array, effects: Array, process: Array) -> float
 
 @compiled
 def newton_step(chain: Any, hyper: Array, effects: Array, process: Array) -> None:
-    """To the approximation's peak, where the residuals vanish."""
+    """Move the weights to the approximation's peak, where the residuals vanish."""
     gaussian.load(chain, hyper, effects, process)
     gaussian.release_residuals(chain, hyper)
     gaussian.whiten(chain)
@@ -60,7 +60,7 @@ def sweep(
     sweeps: int,
     tune: bool,
 ) -> None:
-    """Leaves the rows at the last state."""
+    """Make so many sweeps in place, and leave the rows at the last state."""
     gaussian.load(chain, hyper, effects, process)
     for _ in range(sweeps):
         if len(proposal.moved) and (ledger[WALK, ENABLED] or ledger[LEAP, ENABLED]):

@@ -18,7 +18,7 @@ from pymc_intensity.custom_steps.distributions.densities import (
     slot_of,
 )
 from pymc_intensity.custom_steps.log_linear.approximation import Approximation
-from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior, log_departure
+from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior, log_prior_correction
 from pymc_intensity.custom_steps.log_linear.laplace.approximator import Approximator
 from pymc_intensity.custom_steps.log_linear.second_mode import second_mode
 from pymc_intensity.custom_steps.log_linear.sweep import log_joint, newton_step
@@ -80,7 +80,7 @@ class WarmUp:
         # The approximation ignores the bounds of a coefficient's prior, so its draw may break them.
         allowed = effects[self.prior.of_given].copy()
         effects[:], process[:], hyper[:] = start.effects[k], start.noise[k], start.hyper[k]
-        if not math.isfinite(log_departure(self.prior, effects)):
+        if not math.isfinite(log_prior_correction(self.prior, effects)):
             effects[self.prior.of_given] = allowed
         self.tuner.start_from(start.hyper)
         self.mean_hyper = np.exp(np.log(start.hyper).mean(axis=0))

@@ -22,14 +22,19 @@ from pymc_intensity.events.storage.record import Record
 LEAVE, START, SLOPE = range(3)  # columns of `MarkovChain.values`; a growth is in that of a slope
 GAMMA_SHAPE, GAMMA_RATE, GAMMA_CONSTANT = range(3)  # columns of `MarkovChain.choices`
 TIME, FORM, FRESH = range(3)  # columns of PyMC's path
-SHARED, FROM_GAMMA = 0, -1  # in `MarkovChain.options`; a positive number is the size of a grid
+# In `MarkovChain.options`, a positive number is the size of a form's grid of starting values.
+SHARED = 0  # all visits start at one value
+FROM_GAMMA = -1  # each visit draws its start from a gamma distribution
 RATE, INTEGRAL = range(2)  # columns of `MarkovChain.addresses`
-FACTORS = 12  # rates under one logarithm; their product stays within a float's range
+# So many rates are multiplied under one logarithm. Their product stays within a float's range.
+RATES_PER_LOGARITHM = 12
 
 
 @dataclass(frozen=True, eq=False)
 class MarkovData(Bundle):
-    """Exact `times` with their running `sums`; or, if `counted`, edges with their ranks there."""
+    """The events: exact `times` with their running `sums`; or, if `counted`, edges with their
+    ranks.
+    """
 
     counted: int
     times: Array
@@ -42,7 +47,7 @@ class MarkovData(Bundle):
 
     @classmethod
     def of(cls, record: Record, lines: bool) -> Self:
-        """`lines` says whether a form is a line, which needs the `tree`."""
+        """Return a record's data. `lines` says whether a form is a line, which needs the `tree`."""
         counted = record.breaks is not None
         if record.breaks is not None and record.counts is not None:
             times, sums = record.breaks, np.append(0.0, np.cumsum(record.counts))
@@ -76,7 +81,7 @@ class MarkovChain(Bundle):
 
 @helper
 def count_up_to(ordered: Array, size: int, x: float) -> int:
-    """How many of the first `size` entries are at most x."""
+    """Return how many of the first `size` entries are at most x."""
     low = 0
     while size > 0:
         half = size >> 1
@@ -91,13 +96,13 @@ def interval_of(edges: Array, intervals: int, t: float) -> int:
 
 @helper
 def rank(data: MarkovData, t: float) -> float:
-    """For exact times."""
+    """Return the number of events up to t. The times must be exact."""
     return float(count_up_to(data.times, len(data.times), t)) if t > 0 else 0.0
 
 
 @helper
 def exposed(data: MarkovData, t: float) -> float:
-    """∫ e up to t."""
+    """Return ∫ e up to t."""
     piece = interval_of(data.exposure_edges, len(data.exposure), t)
     return data.exposed[piece] + data.exposure[piece] * (t - data.exposure_edges[piece])
 
@@ -133,7 +138,7 @@ def mass(
     t0: float,
     t1: float,
 ) -> float:
-    """∫ λ e from t0 to t1, for a segment that began at `origin`."""
+    """Return ∫ λ e from t0 to t1, for a segment that began at `origin`."""
     if chain.kinds[form] == CONSTANT:
         return start * (exposed(data, t1) - exposed(data, t0))
     piece = interval_of(data.exposure_edges, len(data.exposure), t0)
@@ -156,7 +161,9 @@ def score(
     span: tuple[float, float],
     ranks: tuple[float, float],
 ) -> float:
-    """The log-likelihood of a `span` of time within one segment, given the `ranks` of its ends."""
+    """Return the log-likelihood of a `span` of time within one segment, given the `ranks` of its
+    ends.
+    """
     (t0, t1), (r0, r1), kind = span, ranks, chain.kinds[form]
     total = -mass(data, chain, form, start, origin, t0, t1)
     if r1 == r0:
@@ -205,9 +212,9 @@ def add_line_scores(
             after = shapes.line_integral(t - origin, starts[k], slope)
             scores[k] -= weight * (after - shapes.line_integral(t0 - origin, starts[k], slope))
         t0, piece = t, piece + 1
-    for first in range(int(ranks[0]), int(ranks[1]), FACTORS):
+    for first in range(int(ranks[0]), int(ranks[1]), RATES_PER_LOGARITHM):
         vector.fill(products[: len(scores)], 1.0)
-        for i in range(first, min(first + FACTORS, int(ranks[1]))):
+        for i in range(first, min(first + RATES_PER_LOGARITHM, int(ranks[1]))):
             rise = slope * (data.times[i] - origin)
             for k in range(len(scores)):
                 rate = starts[k] + rise
@@ -234,21 +241,29 @@ def _log_times(
     ranks: tuple[float, float],
     form: int,
 ) -> float:
+    """Return the log-likelihood of exact times in a `span`, for the segments of `form`; for −1, for
+    all.
+    """
     (t0, t1), (low, high) = span, ranks
     total, s, r0 = 0.0, interval_of(chain.times, chain.size[0], t0), low
     while t0 < t1 and s < chain.size[0]:
-        t, r, own = min(t1, chain.times[s + 1]), math.nan, chain.forms[s]
-        if form < 0 or own == form:
+        t, r, segment_form = min(t1, chain.times[s + 1]), math.nan, chain.forms[s]
+        if form < 0 or segment_form == form:
             r0 = r0 if r0 == r0 else min(max(rank(data, t0), low), high)
             r = high if t == t1 else min(max(rank(data, t), r0), high)
-            total += score(data, chain, own, start_of(chain, s), chain.times[s], (t0, t), (r0, r))
+            total += score(
+                data, chain, segment_form, start_of(chain, s), chain.times[s], (t0, t), (r0, r)
+            )
         t0, r0, s = t, r, s + 1
     return total
 
 
 @helper
 def log_likelihood(data: MarkovData, chain: MarkovChain, t0: float, t1: float, form: int) -> float:
-    """At least those terms that hold λ from t0 to t1 in `form`; for −1, in any form."""
+    """Return at least those terms of the log-likelihood that hold λ from t0 to t1 in `form`.
+
+    A `form` of −1 stands for any form.
+    """
     if not data.counted:
         return _log_times(data, chain, (t0, t1), (rank(data, t0), rank(data, t1)), form)
     total, j = 0.0, interval_of(data.times, len(data.times) - 1, t0)
@@ -261,7 +276,8 @@ def log_likelihood(data: MarkovData, chain: MarkovChain, t0: float, t1: float, f
 
 @helper
 def log_path(chain: MarkovChain) -> float:
-    """The path's own log-density: π₀, then exp(−θₖ d) for each stay and θₖ θₖⱼ for each jump.
+    """Return the path's own log-density: π₀, then exp(−θₖ d) for each stay and θₖ θₖⱼ for each
+    jump.
 
     The last stay is cut short by the window, and is no departure.
     """
@@ -284,7 +300,9 @@ def log_path(chain: MarkovChain) -> float:
 
 @helper
 def load(chain: MarkovChain, path: Array, length: float) -> None:
-    """From PyMC's rows of (time, form, fresh starting value), of which unused ones have form −1."""
+    """Read the path from PyMC's rows of (time, form, fresh starting value). Unused rows have form
+    −1.
+    """
     size = 0
     while size < len(path) and path[size, FORM] >= 0:
         chain.times[size], chain.forms[size] = path[size, TIME], int(path[size, FORM])
@@ -295,6 +313,7 @@ def load(chain: MarkovChain, path: Array, length: float) -> None:
 
 @helper
 def store(chain: MarkovChain, path: Array) -> None:
+    """Write the path into PyMC's rows, as `load` reads them."""
     for s in range(len(path)):
         if s < chain.size[0]:
             fresh = chain.starts[s] if chain.options[chain.forms[s]] != SHARED else 0.0
@@ -319,7 +338,9 @@ def cell_terms(
     ranks: Array,
     out: Array,
 ) -> None:
-    """For exact times, each draw's log-likelihood between `edges`, which have these `ranks`."""
+    """Fill `out` with each draw's log-likelihood of exact times between `edges`, which have these
+    `ranks`.
+    """
     for draw in range(len(paths)):
         load(chain, paths[draw], edges[-1])
         for form in range(len(chain.values)):

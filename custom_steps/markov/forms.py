@@ -53,7 +53,7 @@ def exponential_integral(elapsed: Values, start: Values, growth: Values) -> Valu
 
 @cache
 def native(function: Callable[..., float], parameters: int) -> CFunc:
-    """A user's formula as machine code, which a cached kernel can `call` by its address."""
+    """Return a user's formula as machine code, which a cached kernel can `call` by its address."""
     inner, count = numba.njit(error_model="numpy")(function), parameters + 1
 
     def padded(*values: float) -> float:

@@ -49,11 +49,19 @@ from pymc_intensity.custom_steps.numerics import random
 from pymc_intensity.events.storage.record import Record
 
 BLOCKS, CONJUGATE, WALK, SEGMENTS, SHIFT, SLIDE, NUDGE, MIRROR = range(8)
-KNOTS, WINDOW_PIECES = 256, 5
-FEW_VISITS = 12  # segments; with more, `slide` and `nudge` gain little, and run once a draw
+# The stretches of the window that each get an equal share of the random grid's points. A judgement.
+GRID_STRETCHES = 256
+# The pieces that one window of `segments` has on average. Its cost grows with their square. A
+# judgement.
+PIECES_PER_WINDOW = 5
+# With this many segments or more, `slide` and `nudge` gain little, and run once a draw. A
+# judgement.
+FEW_SEGMENTS = 12
 
 
 class Formulas(NamedTuple):
+    """The rate and the integral of a user's form, and the number of its parameters."""
+
     rate: Callable[..., float]
     integral: Callable[..., float]
     parameters: int
@@ -82,8 +90,10 @@ class FormTable:
 
     def chain(self) -> MarkovChain:
         addresses = [
-            [native(f, own.parameters).address for f in (own.rate, own.integral)] if own else [0, 0]
-            for own in self.formulas
+            [native(f, custom.parameters).address for f in (custom.rate, custom.integral)]
+            if custom
+            else [0, 0]
+            for custom in self.formulas
         ]
         with np.errstate(divide="ignore"):
             log_initial, room = np.log(self.initial), self.capacity + 1
@@ -105,7 +115,7 @@ class FormTable:
 
 
 class ModulatedKernel(Kernel):
-    """With `exact`, rounded times are taken as exact.
+    """The kernel of the Markov-modulated model. With `exact`, rounded times are taken as exact.
 
     `quantiles` are the priors' at 16, 50 and 84%, each laid out like `MarkovChain.values`. `twins`
     are as in `FormGuide`; they count only while the step owns all the values that have a prior.
@@ -161,7 +171,7 @@ class ModulatedKernel(Kernel):
         )
         options = max(self.table.options.max(), forms) + 1
         self.grid = Grid(
-            knots=np.linspace(0, self.length, KNOTS + 1),
+            knots=np.linspace(0, self.length, GRID_STRETCHES + 1),
             table=np.zeros((MOST_PIECES + 1, MOST_PIECES * forms)),
             entering=np.zeros((room, forms)),
             **{name: np.zeros(room) for name in ("times", "ranks", "exposed", "log_rates")},
@@ -170,7 +180,7 @@ class ModulatedKernel(Kernel):
             **{name: np.zeros(options) for name in ("scores", "weights")},
         )
         self.blocks, self.jumps, self.tuned = 1, min(self.usual_jumps, self.table.capacity), 0
-        self.seen: list[Array] = []
+        self.jump_times: list[Array] = []
         self.tally = np.zeros(2)
 
     def fault_in(self, state: list[Array]) -> str | None:
@@ -188,12 +198,14 @@ class ModulatedKernel(Kernel):
         return None
 
     def tilt(self, state: list[Array], hyper: Array, logs: Array) -> float:
-        """Each visit that has a level of its own takes the mean of `logs` over it."""
+        """Tilt the rate: each visit that has a level of its own takes the mean of `logs` over
+        it.
+        """
         path, edges = state[0][: np.sum(state[0][:, FORM] >= 0)], self.record.exposure.edges
         ends, running = np.append(path[:, 0], self.length), np.cumsum(logs * np.diff(edges))
         sums = np.diff(np.interp(ends, edges, np.append(0, running)))
-        own = self.table.options[path[:, FORM].astype(int)] == density.FROM_GAMMA
-        means = own * sums / np.maximum(np.diff(ends), 1e-300)
+        has_free_level = self.table.options[path[:, FORM].astype(int)] == density.FROM_GAMMA
+        means = has_free_level * sums / np.maximum(np.diff(ends), 1e-300)
         path[:, FRESH] *= np.exp(means)
         return float(means.sum())
 
@@ -204,7 +216,7 @@ class ModulatedKernel(Kernel):
 
     def _sweep(self, rng: Array, path: Array, ledger: Array, sweeps: int, tune: bool) -> float:
         points = 4 + self.jumps / 2
-        plan = PathPlan(self.blocks, math.ceil((points + self.jumps) / WINDOW_PIECES), points)
+        plan = PathPlan(self.blocks, math.ceil((points + self.jumps) / PIECES_PER_WINDOW), points)
         bundles = self.data, self.chain, self.grid, self.guide
         return sweep(rng, path, *bundles, ledger, plan, sweeps, tune)
 
@@ -220,21 +232,22 @@ class ModulatedKernel(Kernel):
             self._adapt()
 
     def _adapt(self) -> None:
+        """Tune the walks' shapes, the grid's knots and the number of blocks to the draws so far."""
         self.tuned += 1
-        self.seen.append(self.chain.times[1 : self.chain.size[0]].copy())
+        self.jump_times.append(self.chain.times[1 : self.chain.size[0]].copy())
         self.tally += self.ledger[BLOCKS, ACCEPTED : TRIED + 1]
         for shape, values in zip(self.shapes, self.chain.values, strict=True):
             shape.observe(values)
         if self.tuned % 25 and self.tuned > 10:
             return
         self.guide.shapes[:] = [shape.array for shape in self.shapes]
-        recent = self.seen[len(self.seen) // 2 :]
+        recent = self.jump_times[len(self.jump_times) // 2 :]
         times = np.sort(np.concatenate(recent))
         self.jumps = len(times) / len(recent)
         if len(times) > 1:  # half of the grid's points go where jumps have been
             where = np.concatenate([[0], times, [self.length]])
             levels = (np.linspace(0, 1, len(where)) + where / self.length) / 2
-            self.grid.knots[:] = np.interp(np.linspace(0, 1, KNOTS + 1), levels, where)
+            self.grid.knots[:] = np.interp(np.linspace(0, 1, GRID_STRETCHES + 1), levels, where)
         accepted, tried = self.tally
         if tried >= 25:
             more = accepted < 0.25 * tried and self.blocks < 2 + 2 * self.jumps
@@ -265,8 +278,10 @@ class ModulatedKernel(Kernel):
         return float(prior + density.log_joint(self.data, self.chain, state[0]))
 
     def probes(self, state: list[Array], hyper: Array) -> Array:
-        """The number of jumps and, at a few times, where the segment began and how high."""
-        size, at = self.chain.size[0], self.grid.knots[KNOTS // 16 :: KNOTS // 8]
+        """Return the hyperparameters, the number of jumps and, at a few times, the segment's
+        starting value.
+        """
+        size, at = self.chain.size[0], self.grid.knots[GRID_STRETCHES // 16 :: GRID_STRETCHES // 8]
         rows = state[0][np.searchsorted(self.chain.times[:size], at) - 1]
         heights = rows[:, FRESH] + self.chain.values[rows[:, FORM].astype(int), START]
         return np.concatenate([hyper, [size], heights])
@@ -285,7 +300,7 @@ def sweep(
     sweeps: int,
     tune: bool,
 ) -> float:
-    """With no sweeps, returns the log-likelihood."""
+    """Make so many sweeps in place. With no sweeps, return the log-likelihood, and otherwise 0."""
     length = data.exposure_edges[-1]
     density.load(chain, path, length)
     moves.put_in_order(chain, guide)
@@ -294,7 +309,7 @@ def sweep(
         if ledger[SHIFT, ENABLED]:
             for s in range(1, chain.size[0]):
                 count_untuned(ledger[SHIFT], moves.shift_jump(rng, data, chain, s))
-        thorough = chain.size[0] < FEW_VISITS or not count
+        thorough = chain.size[0] < FEW_SEGMENTS or not count
         for form in range(len(chain.kinds)):
             if ledger[SLIDE, ENABLED] and thorough:
                 moves.slide(rng, data, chain, guide, form, ledger[SLIDE])
@@ -321,7 +336,7 @@ def _update_path(
     plan: PathPlan,
     first_sweep: bool,
 ) -> None:
-    """The moves that change the number of jumps, window by window."""
+    """Make the moves that change the number of jumps, window by window."""
     for kind in (BLOCKS, SEGMENTS):
         parts, points = (plan.blocks, 0.0) if kind == BLOCKS else (plan.windows, plan.points)
         # Several windows start at a random offset, so that no edge is always in one place.

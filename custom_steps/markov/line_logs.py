@@ -11,19 +11,24 @@ import numpy as np
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.compiled import helper
 
-LEAF_BITS, ORDER, REACH = 5, 12, 1 / 8
+# The smallest blocks hold 2 to this power of events. A judgement.
+LEAF_BITS = 5
+# The terms of the logarithm's series, which are enough for the largest change below.
+SERIES_ORDER = 12
+# The series is used where the line changes by a smaller share than this across half a block.
+MOST_RELATIVE_CHANGE = 1 / 8
 CENTRE, HALF_WIDTH = range(2)  # a block's series follows them in its row
 
 
 def moment_tree(times: Array) -> tuple[Array, Array]:
-    """A row per block (its centre, half-width and series), and each level's first row."""
-    levels, size = [np.zeros((0, 2 + ORDER))], 2**LEAF_BITS
+    """Return a row per block (its centre, half-width and series), and each level's first row."""
+    levels, size = [np.zeros((0, 2 + SERIES_ORDER))], 2**LEAF_BITS
     while size <= len(times):
         blocks = times[: len(times) // size * size].reshape(-1, size)
         centre, half = (blocks[:, -1] + blocks[:, 0]) / 2, (blocks[:, -1] - blocks[:, 0]) / 2
         x = (centre[:, None] - blocks) / np.maximum(half, 1e-300)[:, None]
         columns, power = [centre, half], np.ones_like(x)
-        for p in range(1, ORDER + 1):
+        for p in range(1, SERIES_ORDER + 1):
             power *= x
             columns.append(-power.sum(axis=1) / p)
         levels.append(np.column_stack(columns))
@@ -42,7 +47,9 @@ def line_logs(
     slope: float,
     origin: float,
 ) -> float:
-    """Σ log(start + slope (tᵢ − origin)) for first ≤ i < stop; −∞ unless all are positive."""
+    """Return Σ log(start + slope (tᵢ − origin)) for first ≤ i < stop; −∞ unless all are
+    positive.
+    """
     if not min(slope * (times[first] - origin), slope * (times[stop - 1] - origin)) > -start:
         return -math.inf
     total, i = 0.0, first
@@ -58,9 +65,9 @@ def line_logs(
             row = tree[levels[level] + (i >> bits)]
             middle = start + slope * (row[CENTRE] - origin)
             ratio = slope * row[HALF_WIDTH] / middle
-            if abs(ratio) < REACH:
+            if abs(ratio) < MOST_RELATIVE_CHANGE:
                 series = 0.0
-                for p in range(ORDER + 1, 1, -1):
+                for p in range(SERIES_ORDER + 1, 1, -1):
                     series = (series + row[p]) * ratio
                 total, i = total + series + (1 << bits) * math.log(middle), i + (1 << bits)
                 break

@@ -31,11 +31,17 @@ from pymc_intensity.custom_steps.moves.metropolis import (
 )
 from pymc_intensity.custom_steps.numerics import random, vector
 
-ANCHOR = 0.5  # how far `mirror` looks to either side of the tuning draws' mean, in their spread
+# How far `mirror` looks to either side of the tuning draws' mean, in their standard deviations. A
+# judgement.
+MIRROR_PROBE_DISTANCE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class FormGuide(Bundle):
+    """The priors and the proposals of the forms' parameters, with scratch to restore a rejected
+    move.
+    """
+
     priors: Array
     twins: Array
     spreads: Array  # of each value's prior
@@ -63,7 +69,10 @@ def _swap(first: Array, second: Array) -> None:
 
 @helper
 def put_in_order(chain: MarkovChain, guide: FormGuide) -> None:
-    """Relabel. After a move that treats twins alike, this keeps the ordered posterior."""
+    """Relabel the forms so that twins are in order.
+
+    After a move that treats twins alike, this keeps the ordered posterior.
+    """
     while not _in_order(chain, guide):
         for k in range(len(chain.kinds)):
             twin, column, table = guide.twins[k, 0], guide.twins[k, 1], chain.transitions
@@ -79,7 +88,10 @@ def put_in_order(chain: MarkovChain, guide: FormGuide) -> None:
 
 @helper
 def _draw_rate(rng: Array, prior: Array, value: float, count: float, time: float) -> float:
-    """From the prior times value^count exp(−value · time): directly for a gamma prior."""
+    """Draw from the prior times value^count exp(−value · time).
+
+    The draw is direct for a gamma prior, and otherwise a few Metropolis steps.
+    """
     if prior[FAMILY] == GAMMA:
         shape, rate = prior[FIRST] + count, prior[SECOND] + time
         return max(math.exp(random.log_gamma(rng, shape)) / rate, 1e-300)
@@ -95,7 +107,7 @@ def _draw_rate(rng: Array, prior: Array, value: float, count: float, time: float
 def draw_conjugates(
     rng: Array, data: MarkovData, chain: MarkovChain, grid: Grid, guide: FormGuide
 ) -> None:
-    """The leaving rates, transition probabilities and constant levels, given the path.
+    """Draw the leaving rates, the transition probabilities and the constant levels, given the path.
 
     Under gamma priors, θₖ ~ Gamma(a + departures, b + time in k), a level ~ Gamma(a + events,
     b + exposure), and a row of transitions ~ Dirichlet(γ + jumps from k).
@@ -136,7 +148,9 @@ def draw_conjugates(
 def _log_form(
     data: MarkovData, chain: MarkovChain, guide: FormGuide, form: int, scored: int
 ) -> float:
-    """The terms that hold a form's parameters; with `scored` −1, also those of the other forms."""
+    """Return the terms that hold a form's parameters; with `scored` −1, also those of the other
+    forms.
+    """
     total = 0.0 if _in_order(chain, guide) else -math.inf
     for j in range(START, chain.values.shape[1]):
         total += log_prior(guide.priors[form, j], chain.values[form, j])
@@ -148,7 +162,7 @@ def _log_form(
 
 @helper
 def _any_size(rng: Array, largest: float, smallest: float) -> float:
-    """A symmetric step whose size is log-uniform, for a target whose width is not known."""
+    """Draw a symmetric step whose size is log-uniform, for a target whose width is not known."""
     return largest * (smallest / largest) ** random.uniform(rng) * random.normal(rng)
 
 
@@ -168,7 +182,7 @@ def update_form(
     singly: bool,
     tune: bool,
 ) -> None:
-    """A random walk on a form's parameters: adaptive and joint, or `singly` at any size."""
+    """Make a random walk on a form's parameters: adaptive and joint, or `singly` at any size."""
     values, old, current = chain.values[form], guide.old_values, math.nan
     for j in range(START, len(values)):
         if not is_free(guide.priors[form, j]):
@@ -213,11 +227,11 @@ def mirror(
         slope = curvature = 0.0
         for side in range(-1, 2):
             for i in range(j, len(values)):
-                values[i] = old[i] + shape[i, j] * (side * ANCHOR - offsets[j])
+                values[i] = old[i] + shape[i, j] * (side * MIRROR_PROBE_DISTANCE - offsets[j])
             height = _log_form(data, chain, guide, form, form)
             slope += side * height / 2
             curvature += height if side else -2 * height
-        step, proposed = -2 * (ANCHOR * slope / curvature + offsets[j]), -math.inf
+        step, proposed = -2 * (MIRROR_PROBE_DISTANCE * slope / curvature + offsets[j]), -math.inf
         if curvature < 0 and abs(step) < math.inf:
             for i in range(j, len(values)):
                 values[i] = old[i] + shape[i, j] * step

@@ -27,13 +27,16 @@ from pymc_intensity.custom_steps.markov.density import (
 from pymc_intensity.custom_steps.markov.forms import LINE
 from pymc_intensity.custom_steps.numerics import random, vector
 
-MOST_PIECES = 64  # of a grid on which all segments are weighed
-FEW_EVENTS = 500  # in a piece; beyond them `line_logs` is faster than visiting each
+# The most pieces of a grid on which all segments are weighed, at a cost that grows with their
+# square. A judgement.
+MOST_PIECES = 64
+# With more events than this in a piece, `line_logs` is faster than visiting each.
+FEW_EVENTS = 500
 
 
 @dataclass(frozen=True, eq=False)
 class Grid(Bundle):
-    """Points, of which the l-th begins a piece within the path's segment `owners[l]`.
+    """The grid's points, of which the l-th begins a piece within the path's segment `owners[l]`.
 
     `knots` part the window into stretches that get equally many of `redraw_segments`' points.
     """
@@ -55,7 +58,7 @@ class Grid(Bundle):
 
 @helper
 def time_at(knots: Array, level: float) -> float:
-    """The time below which a share `level` of the points falls."""
+    """Return the time below which a share `level` of the points falls."""
     position = level * (len(knots) - 1)
     j = min(int(position), len(knots) - 2)
     return knots[-1] if level >= 1 else knots[j] + (position - j) * (knots[j + 1] - knots[j])
@@ -63,7 +66,10 @@ def time_at(knots: Array, level: float) -> float:
 
 @helper
 def fill_ranks(rng: Array, data: MarkovData, chain: MarkovChain, grid: Grid, pieces: int) -> None:
-    """For counts, each interval's events are shared among its pieces, given the present path."""
+    """Fill in the rank and the exposure so far at each point of the grid.
+
+    For counts, each interval's events are shared among its pieces, given the present path.
+    """
     for point in range(pieces + 1):
         t = grid.times[point]
         grid.exposed[point] = density.exposed(data, t)
@@ -140,6 +146,9 @@ def _piece_score(
 def _gamma_after(
     chain: MarkovChain, grid: Grid, form: int, first: int, stop: int
 ) -> tuple[float, float]:
+    """Return the shape and the rate of a level's gamma posterior, given the events from `first` to
+    `stop`.
+    """
     shape = chain.choices[form, GAMMA_SHAPE] + chain.heat[0] * (
         grid.ranks[stop] - grid.ranks[first]
     )
@@ -151,7 +160,8 @@ def _gamma_after(
 def _extend(
     data: MarkovData, chain: MarkovChain, grid: Grid, form: int, first: int, piece: int
 ) -> float:
-    """The log-likelihood of a segment from point `first` through `piece`, over its starting values.
+    """Return the log-likelihood of a segment from point `first` through `piece`, over its starting
+    values.
 
     It builds on the call for the piece before, through `grid.scores`.
     """
@@ -162,8 +172,8 @@ def _extend(
     if piece == first:
         vector.fill(scores, 0.0)
     span, ranks = _ends(grid.times, piece), _ends(grid.ranks, piece)
-    few = not data.counted and ranks[1] - ranks[0] < FEW_EVENTS
-    if few and len(scores) > 1 and chain.kinds[form] == LINE:
+    has_few_events = not data.counted and ranks[1] - ranks[0] < FEW_EVENTS
+    if has_few_events and len(scores) > 1 and chain.kinds[form] == LINE:
         origin = grid.times[first]
         density.add_line_scores(data, chain, form, origin, span, ranks, scores, grid.weights)
     else:
@@ -212,7 +222,7 @@ def _log_exit(chain: MarkovChain, form: int, after: int) -> float:
 
 @helper
 def _neighbours(chain: MarkovChain, grid: Grid, pieces: int) -> tuple[int, int]:
-    """The forms before and after the grid; −1 at the window's ends."""
+    """Return the forms before and after the grid; −1 at the window's ends."""
     first, stop = grid.owners[0], grid.owners[pieces - 1] + 1
     after = chain.forms[stop] if stop < chain.size[0] else -1
     return chain.forms[first - 1] if first else -1, after
@@ -241,7 +251,7 @@ def _splice(chain: MarkovChain, grid: Grid, pieces: int, low: int, high: int) ->
 def redraw_segments(
     rng: Array, data: MarkovData, chain: MarkovChain, grid: Grid, pieces: int
 ) -> bool:
-    """An exact draw, by filtering forward over whole segments: the rate restarts at each jump.
+    """Make An exact draw, by filtering forward over whole segments: the rate restarts at each jump.
 
     The grid is the jumps and an independent Poisson process, so a point that becomes a jump gives
     up that process's rate. `table[b, a K + k]` weighs a segment of form k from point a to b.
@@ -309,13 +319,18 @@ def redraw_block(
             waited = t1 - t0 + min(t1, high) - max(t0, low)  # virtual jumps stay in the window
             for k in range(forms + 1):  # a jump to form k, or none
                 if k < forms:
-                    held, value = k, _log_entry(chain, form, k) + grid.entering[piece, k]
+                    piece_form, value = k, _log_entry(chain, form, k) + grid.entering[piece, k]
                 elif piece:
-                    held, value = form, _piece_score(data, chain, grid, form, start, first, piece)
+                    piece_form, value = (
+                        form,
+                        _piece_score(data, chain, grid, form, start, first, piece),
+                    )
                 else:
-                    held, value = 0, -math.inf
-                leave = chain.values[held, LEAVE]
-                ending = math.log(leave) if piece + 1 < pieces else _log_exit(chain, held, after)
+                    piece_form, value = 0, -math.inf
+                leave = chain.values[piece_form, LEAVE]
+                ending = (
+                    math.log(leave) if piece + 1 < pieces else _log_exit(chain, piece_form, after)
+                )
                 weights[k] = value + ending - leave * waited
             normaliser = _log_sum(weights, grid.weights)
             if normaliser == -math.inf and proposing:

@@ -35,30 +35,33 @@ class Rate:
 
     @cached_property
     def overlaps(self) -> sparse.csr_array:
-        """By (cell, piece of the exposure), the length that they share."""
+        """The length that each cell shares with each piece of the exposure."""
         cells = self.record.cells
         return overlaps(cells.edges[0], self.record.exposure.edges)[np.flatnonzero(cells.observed)]
 
 
 class Alternating(Kernel):
-    """The state, the hyperparameters and the moves are the `rate`'s, followed by its own.
+    """A kernel whose state, hyperparameters and moves are the `rate`'s, followed by those that it
+    adds.
 
     It keeps the data itself, since the rate's kernel is given others in each turn: the `tallies`'
     counts, the `exposure` on each piece, and each cell's `counts`.
     """
 
-    own_moves: tuple[str, ...]
+    added_moves: tuple[str, ...]
 
     def __init__(self, rate: Rate, cost: float) -> None:
-        """`cost` is that of a turn, beyond the rate's sweeps."""
+        """Wrap the rate's kernel. `cost` is the microseconds of a turn, beyond the rate's
+        sweeps.
+        """
         self.rate, self.inner = rate, rate.kernel
         inner, self.first = self.inner, len(self.inner.moves)
-        self.inner_moves = tuple(f"rate_{m}" if m in self.own_moves else m for m in inner.moves)
-        self.moves = (*self.inner_moves, *self.own_moves)
+        self.inner_moves = tuple(f"rate_{m}" if m in self.added_moves else m for m in inner.moves)
+        self.moves = (*self.inner_moves, *self.added_moves)
         kept = zip(inner.moves, self.inner_moves, strict=True)
         self.paper_moves = (
             *(new for old, new in kept if old in inner.paper_moves),
-            *self.own_moves,
+            *self.added_moves,
         )
         self.irreplaceable, self.tuning = inner.irreplaceable, max(inner.tuning, 300)
         # A turn has its overhead, so cheap kernels make several sweeps in it.
@@ -84,7 +87,7 @@ class Alternating(Kernel):
         self.counts, self.gains = record.cells.counts.astype(float), np.ones(len(record.cells))
 
     def set_data(self, counts: Array, exposure: Array) -> None:
-        """Within one cell, the exposure must change by one factor."""
+        """Replace the data. Within one cell, the exposure must change by one factor."""
         cells = self.rate.record.cells
         self.tallies, self.exposure = np.array(counts, np.int64), np.array(exposure, float)
         self.counts = np.bincount(self.rate.tally_cells, self.tallies, len(cells)).astype(float)
@@ -94,15 +97,18 @@ class Alternating(Kernel):
         return self.inner.tilt(*self.of_rate(state, hyper), logs)
 
     def expected(self, state: list[Array], hyper: Array) -> Array:
-        """Each cell's ∫ λ e, for the rate alone."""
+        """Return each cell's ∫ λ e, for the rate alone."""
         return self.gains * self.rate.expected(*self.of_rate(state, hyper))
 
     def tables(self, rng: Array, means: Array, overdispersion: float) -> Array:
-        """For overdispersed counts with these `means` by cell, each tally's table count."""
-        own = means[self.rate.tally_cells]
-        return negative_binomial.draw_tables(rng, self.tallies.astype(float), own, overdispersion)
+        """Draw each tally's table count, for overdispersed counts with these `means` by cell."""
+        tally_means = means[self.rate.tally_cells]
+        return negative_binomial.draw_tables(
+            rng, self.tallies.astype(float), tally_means, overdispersion
+        )
 
     def of_rate(self, state: list[Array], hyper: Array) -> tuple[list[Array], Array]:
+        """Return the rate's part of the state and of the hyperparameters."""
         return state[: self.rate.states], hyper[: self.rate.hypers]
 
     def run_rate(self, rng: Array, state: list[Array], hyper: Array, tune: bool) -> None:
@@ -110,7 +116,10 @@ class Alternating(Kernel):
         self.inner.run(rng, *self.of_rate(state, hyper), self.inner_sweeps, tune)
 
     def rate_density(self, state: list[Array], hyper: Array) -> tuple[float, Array]:
-        """The rate's prior and the events' places within their cells; and the cells' means."""
+        """Return the log-density of the rate's prior and of the events' places within their cells.
+
+        The cells' means are returned with it.
+        """
         self.inner.set_data(self.tallies, self.exposure)
         means = np.maximum(self.expected(state, hyper), 1e-300)
         whole = self.inner.log_density(*self.of_rate(state, hyper))

@@ -20,18 +20,24 @@ from pymc_intensity.custom_steps.moves.metropolis import SCALE, count_proposal
 from pymc_intensity.custom_steps.numerics import random, vector
 
 Problem = TypeVar("Problem")
+# The acceptance rate toward which tuning steers the walk. A judgement.
 WALK_ACCEPTANCE = 0.3
-STRIDE_SHARE, STRIDE = 0.3, 2.0
-AMONG_MODES = 0.5  # of the leaps
+# With `strides`, this share of the walk's steps are long ones of a single logarithm. A judgement.
+STRIDE_SHARE = 0.3
+# The standard deviation of such a step. A judgement.
+STRIDE_LOG_STEP = 2.0
+# If there are several modes, this share of the leaps draws from their mixture. A judgement.
+SHARE_OF_LEAPS_AMONG_MODES = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class JointProposal(Bundle):
-    """`priors` and `new_hyper` are by hyperparameter, and the rest by those that are `moved`.
+    """The proposals of the walk and the leap, with their scratch.
 
-    With `strides`, some steps of the walk are long ones of a single logarithm. They bring the chain
-    back from a long tail, as of a scale near zero, which neither move would else soon leave.
-    If there are `modes`, some leaps draw from the mixture of those shapes.
+    `priors` and `new_hyper` are by hyperparameter, and the rest by those that are `moved`. With
+    `strides`, some steps of the walk are long ones of a single logarithm. They bring the chain back
+    from a long tail, as of a scale near zero, which neither move would else soon leave. If there
+    are `modes`, some leaps draw from the mixture of those shapes.
     """
 
     priors: Array
@@ -47,7 +53,9 @@ class JointProposal(Bundle):
 
 
 class TunedProposal:
-    """A `proposal` for those `among` the hyperparameters that are free; by default for all such."""
+    """A `proposal` that tuning shapes, for the free hyperparameters `among` some; by default among
+    all.
+    """
 
     def __init__(
         self,
@@ -78,11 +86,13 @@ class TunedProposal:
         self.shape.start_from(np.log(hypers[:, self.proposal.moved]))
 
     def leap_among(self, modes: Iterable[Array]) -> None:
-        """Each of the `modes` is given by approximate draws, and is proposed equally often."""
+        """Let leaps jump among these `modes`. Each is given by approximate draws, and is proposed
+        equally often.
+        """
         moved = self.proposal.moved
         free = np.ones(len(moved), bool)
         logs = [np.log(hypers[:, moved]) for hypers in modes]
-        shapes = [proposals.as_shape(own.mean(axis=0), np.cov(own.T), free) for own in logs]
+        shapes = [proposals.as_shape(draws.mean(axis=0), np.cov(draws.T), free) for draws in logs]
         self.proposal = replace(
             self.proposal, modes=np.array(shapes), log_mode_shares=np.zeros(len(shapes))
         )
@@ -99,7 +109,7 @@ def fill_logs(proposal: JointProposal, hyper: Array) -> None:
 
 @helper
 def fill_new_hyper(proposal: JointProposal, hyper: Array) -> float:
-    """From the `new_logs`. Returns the change in the log-prior."""
+    """Fill in `new_hyper` from the `new_logs`, and return the change in the log-prior."""
     new, priors = proposal.new_hyper, proposal.priors
     vector.copy(hyper, new)
     for j, k in enumerate(proposal.moved):
@@ -129,8 +139,10 @@ def update(
     stride = proposal.strides > 0 and not independent and random.uniform(rng) < STRIDE_SHARE
     if stride:
         vector.copy(logs, new_logs)
-        new_logs[random.integer(rng, len(logs))] += STRIDE * random.normal(rng)
-    elif independent and len(proposal.modes) > 0 and random.uniform(rng) < AMONG_MODES:
+        new_logs[random.integer(rng, len(logs))] += STRIDE_LOG_STEP * random.normal(rng)
+    elif (
+        independent and len(proposal.modes) > 0 and random.uniform(rng) < SHARE_OF_LEAPS_AMONG_MODES
+    ):
         ratio = proposals.independent_among(
             rng, proposal.modes, proposal.log_mode_shares, logs, new_logs, proposal.work
         )

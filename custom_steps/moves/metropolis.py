@@ -12,12 +12,17 @@ from pymc_intensity.custom_steps.numerics import random
 # The columns of `Kernel.ledger`, which has one row a move.
 ENABLED, SCALE, ACCEPTED, TRIED, ADAPTED = range(5)
 Problem = TypeVar("Problem")
-LONGEST_STEP = 2.0
+# The longest step of `untuned_walk`, as a standard deviation of the logarithm. A judgement.
+LONGEST_LOG_STEP = 2.0
 
 
 @helper
 def count_proposal(move: Array, accepted: bool, tune: bool, target: float) -> None:
-    """In the move's row of the ledger. Tuning steers its scale toward a `target` rate above 0."""
+    """Count a proposal in the move's row of the ledger.
+
+    During tuning, this also steers the move's scale toward the `target` acceptance rate, if that is
+    above 0.
+    """
     move[TRIED] += 1
     move[ACCEPTED] += accepted
     if tune and target > 0:
@@ -28,7 +33,7 @@ def count_proposal(move: Array, accepted: bool, tune: bool, target: float) -> No
 
 @helper
 def count_untuned(move: Array, accepted: bool) -> None:
-    """For a move that has no scale to tune, such as a draw from a conditional."""
+    """Count a move that has no scale to tune, such as a draw from a conditional."""
     count_proposal(move, accepted, False, 0.0)
 
 
@@ -53,7 +58,7 @@ def accept_or_restore(rng: Array, log_ratio: float, hyper: Array, j: int, old: f
 
 
 @helper
-def wander(
+def untuned_walk(
     rng: Array,
     log_target: Callable[[Problem, Array], float],
     problem: Problem,
@@ -63,17 +68,19 @@ def wander(
     tries: int,
     shortest: float,
 ) -> None:
-    """A reversible walk of the hyperparameters in `slots`, for a target that costs little.
+    """Make a reversible random walk of the hyperparameters in `slots`, for a target that costs
+    little.
 
-    Each step moves one of them, by a length between the `shortest` and 2, so nothing is tuned.
-    The target leaves out their priors, and is last evaluated where the walk ends.
+    It takes `tries` steps for each slot. Each step moves one logarithm, picked at random, on a
+    scale that is log-uniform between `shortest` and `LONGEST_LOG_STEP`, so nothing is tuned. The
+    target leaves out the priors, and is last evaluated where the walk ends.
     """
     value, accepted = log_target(problem, hyper), True
     for _ in range(tries * len(slots)):
         slot = slots[random.integer(rng, len(slots))]
         if not is_free(priors[slot]):
             continue
-        step = shortest * (LONGEST_STEP / shortest) ** random.uniform(rng)
+        step = shortest * (LONGEST_LOG_STEP / shortest) ** random.uniform(rng)
         old = propose_multiple(rng, hyper, slot, step)
         ratio = log_prior_of_log(priors[slot], hyper[slot]) - log_prior_of_log(priors[slot], old)
         proposed = log_target(problem, hyper) if ratio > -math.inf else -math.inf

@@ -26,9 +26,9 @@ from pymc_intensity.custom_steps.numerics import vector
 
 
 class OverdispersedKernel(Alternating):
-    """φ is the last hyperparameter."""
+    """The kernel of a rate with negative binomial counts. φ is the last hyperparameter."""
 
-    own_moves = ("overdispersion",)
+    added_moves = ("overdispersion",)
 
     def __init__(self, rate: Rate) -> None:
         counts = rate.record.cells.counts
@@ -45,8 +45,8 @@ class OverdispersedKernel(Alternating):
 
     def log_density(self, state: list[Array], hyper: Array) -> float:
         rest, means = self.rate_density(state, hyper)
-        own = negative_binomial.log_likelihood(self.counts, means, means.sum(), hyper[-1])
-        return rest + own + log_prior(self.priors[-1], hyper[-1])
+        of_counts = negative_binomial.log_likelihood(self.counts, means, means.sum(), hyper[-1])
+        return rest + of_counts + log_prior(self.priors[-1], hyper[-1])
 
 
 @compiled
@@ -59,6 +59,7 @@ def update(
     move: Array,
     tune: bool,
 ) -> None:
+    """Move φ by two steps of a random walk, given the cells' means."""
     if not (move[ENABLED] and is_free(prior)):
         return
     work = np.empty((2, len(counts)))

@@ -13,30 +13,38 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.compiled import helper, log_add
 from pymc_intensity.custom_steps.numerics import random
 
-FREEDOM, WIDENING = 5.0, 1.1  # of the Student t of an independence proposal
+# An independence proposal is a Student t with so many, so that its tails are heavy. A judgement.
+DEGREES_OF_FREEDOM = 5.0
+# It is this many times as wide as the tuning draws. A judgement.
+WIDENING = 1.1
 
 
 class Shape:
-    """Refits `array` now and then to the later half of what it has `observe`d."""
+    """A proposal's shape, whose `array` is refitted now and then to the later half of the draws so
+    far.
+    """
 
     def __init__(self, centre: Array, spread: Array | float, free: Array) -> None:
         self.free = np.flatnonzero(free)
         self.array = np.vstack([np.diag(spread * free.astype(float)), centre])
-        self.seen: list[Array] = []
+        self.observed: list[Array] = []
 
     def observe(self, values: Array) -> None:
-        self.seen.append(values[self.free])
-        if len(self.seen) % 25 == 0:
+        self.observed.append(values[self.free])
+        if len(self.observed) % 25 == 0:
             self._refit()
 
     def start_from(self, draws: Array) -> None:
-        self.seen = list(draws[:, self.free]) * 2
+        self.observed = list(draws[:, self.free]) * 2
         self._refit()
 
     def _refit(self) -> None:
         if not len(self.free):
             return
-        draws, block = np.array(self.seen[len(self.seen) // 2 :]), np.ix_(self.free, self.free)
+        draws, block = (
+            np.array(self.observed[len(self.observed) // 2 :]),
+            np.ix_(self.free, self.free),
+        )
         # Some of the old shape stays, so that a chain that stood still cannot flatten it.
         old, kept = self.array[block], 2 / (2 + len(draws))
         covariance = (1 - kept) * np.atleast_2d(np.cov(draws.T)) + kept * old @ old.T
@@ -46,7 +54,7 @@ class Shape:
 
 @helper
 def walk(rng: Array, shape: Array, scale: float, x: Array, out: Array) -> None:
-    """A symmetric step from x."""
+    """Fill `out` with a symmetric random step from x."""
     for i in range(len(x)):
         out[i] = x[i]
     for j in range(len(x)):
@@ -58,7 +66,7 @@ def walk(rng: Array, shape: Array, scale: float, x: Array, out: Array) -> None:
 
 @helper
 def whiten(shape: Array, x: Array, out: Array) -> None:
-    """x's offsets from the centre, along the factor's columns."""
+    """Fill `out` with x's offsets from the centre, along the factor's columns."""
     for i in range(len(x)):
         rest = x[i] - shape[-1, i]
         for j in range(i):
@@ -72,15 +80,23 @@ def _log_student(shape: Array, x: Array, work: Array) -> float:
     squares, size = 0.0, 0
     for i in range(len(x)):
         squares, size = squares + work[i] ** 2, size + (shape[i, i] != 0)
-    return -(FREEDOM + size) / 2 * math.log1p(squares / (FREEDOM * WIDENING**2))
+    return (
+        -(DEGREES_OF_FREEDOM + size) / 2 * math.log1p(squares / (DEGREES_OF_FREEDOM * WIDENING**2))
+    )
 
 
 @helper
 def independent(rng: Array, shape: Array, x: Array, out: Array, work: Array) -> float:
-    """A draw that does not depend on x. Returns the proposal's share of the log-ratio."""
+    """Fill `out` with a draw that does not depend on x, and return the proposal's share of the
+    log-ratio.
+    """
     for i in range(len(x)):
         work[i] = shape[-1, i] if shape[i, i] else x[i]
-    scale = WIDENING * math.sqrt(FREEDOM / 2) * math.exp(-random.log_gamma(rng, FREEDOM / 2) / 2)
+    scale = (
+        WIDENING
+        * math.sqrt(DEGREES_OF_FREEDOM / 2)
+        * math.exp(-random.log_gamma(rng, DEGREES_OF_FREEDOM / 2) / 2)
+    )
     walk(rng, shape, scale, work[: len(x)], out)
     return _log_student(shape, x, work) - _log_student(shape, out, work)
 
@@ -100,13 +116,13 @@ def _log_mixture(shapes: Array, log_weights: Array, x: Array, work: Array) -> fl
 def independent_among(
     rng: Array, shapes: Array, log_weights: Array, x: Array, out: Array, work: Array
 ) -> float:
-    """`independent`, from a mixture of shapes."""
+    """Draw as `independent` does, but from a mixture of shapes."""
     independent(rng, shapes[random.categorical(rng, log_weights)], x, out, work)
     return _log_mixture(shapes, log_weights, x, work) - _log_mixture(shapes, log_weights, out, work)
 
 
 def as_shape(centre: Array, covariance: Array, free: Array) -> Array:
-    """A shape from the moments of the `free` parameters alone."""
+    """Return a shape from the moments of the `free` parameters alone."""
     shape = np.zeros((len(free) + 1, len(free)))
     shape[np.ix_(np.append(free, False), free)] = np.linalg.cholesky(covariance)
     shape[-1, free] = centre
@@ -114,7 +130,9 @@ def as_shape(centre: Array, covariance: Array, free: Array) -> Array:
 
 
 def fit_mixture(draws: Array, free: Array, most: int) -> tuple[Array, Array]:
-    """Shapes and log-weights of a Gaussian mixture, by EM. The last shape spans all the draws."""
+    """Return the shapes and log-weights of a Gaussian mixture, fitted by EM. The last spans all the
+    draws.
+    """
     draws = draws[:, free]
     size, number = draws.shape[1], int(np.clip(len(draws) // 120, 1, most))
     whole = np.atleast_2d(np.cov(draws.T)) + 1e-12 * np.diag(1e-3 + draws.mean(axis=0) ** 2)

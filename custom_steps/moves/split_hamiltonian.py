@@ -18,12 +18,15 @@ from pymc_intensity.custom_steps.moves.metropolis import SCALE, count_proposal
 from pymc_intensity.custom_steps.numerics import random, vector
 
 Problem = TypeVar("Problem")
-ACCEPTANCE, LONGEST_STEP = 0.75, 2.0
+# The acceptance rate toward which tuning steers the step. A judgement.
+TARGET_ACCEPTANCE = 0.75
+# The limit on the tuned step, in radians. It is more than a quarter turn needs.
+LONGEST_ANGLE = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class Trajectory(Bundle):
-    """A step is shortened by a random share of up to `jitter[0]`."""
+    """The workspace of a trajectory. A step is shortened by a random share of up to `jitter[0]`."""
 
     position: Array
     momentum: Array
@@ -38,7 +41,7 @@ class Trajectory(Bundle):
 
 @helper
 def _quarter_turn(rng: Array, trajectory: Trajectory, scale: float) -> tuple[int, float]:
-    """The number of steps and the angle of each, which is about `scale`."""
+    """Draw the number of steps and the angle of each, which is about `scale`."""
     scale *= 1 - trajectory.jitter[0] * random.uniform(rng)
     turn = math.pi / 2 * (0.8 + 0.4 * random.uniform(rng))
     steps = math.ceil(min(turn / scale, trajectory.most_steps))
@@ -47,7 +50,7 @@ def _quarter_turn(rng: Array, trajectory: Trajectory, scale: float) -> tuple[int
 
 @helper
 def _kick(trajectory: Trajectory, time: float) -> None:
-    """By the part of the force that the rotation leaves out."""
+    """Change the momentum by the part of the force that the rotation leaves out."""
     position, momentum, gradient = trajectory.position, trajectory.momentum, trajectory.gradient
     for k in range(len(position)):
         momentum[k] += time * (gradient[k] + position[k])
@@ -80,7 +83,7 @@ def update(
     position, momentum = trajectory.position, trajectory.momentum
     for k in range(len(x)):
         position[k], momentum[k] = x[k], random.normal(rng)
-    move[SCALE] = min(move[SCALE], LONGEST_STEP)
+    move[SCALE] = min(move[SCALE], LONGEST_ANGLE)
     steps, angle = _quarter_turn(rng, trajectory, move[SCALE])
     first_energy = vector.dot(momentum, momentum) / 2
     first = last = 0.0
@@ -93,7 +96,7 @@ def update(
             _rotate(trajectory, angle)
     last_energy = vector.dot(momentum, momentum) / 2
     accepted = random.accept(rng, (last - last_energy) - (first - first_energy))
-    count_proposal(move, accepted, tune, ACCEPTANCE)
+    count_proposal(move, accepted, tune, TARGET_ACCEPTANCE)
     if not accepted:
         return first, False
     vector.copy(position, x)

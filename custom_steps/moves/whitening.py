@@ -11,7 +11,7 @@ from pymc_intensity.custom_steps.numerics import dense, vector
 
 @helper
 def factorise(precision: Array, linear_term: Array) -> float:
-    """P becomes L and b becomes m. Returns log |L|, or NaN if P is not positive."""
+    """Replace P by L and b by m. Returns log |L|, or NaN if P is not positive definite."""
     log_determinant = dense.cholesky(precision)
     dense.solve_lower(precision, linear_term)
     return log_determinant
@@ -19,13 +19,13 @@ def factorise(precision: Array, linear_term: Array) -> float:
 
 @helper
 def whiten(root: Array, mean: Array, x: Array) -> None:
-    """x becomes its residuals."""
+    """Replace x by its residuals."""
     dense.times_upper(root, x)
     vector.add_multiple(-1.0, mean, x)
 
 
 @helper
 def colour(root: Array, mean: Array, x: Array) -> None:
-    """The inverse of `whiten`."""
+    """Replace residuals by their x. This is the inverse of `whiten`."""
     vector.add_multiple(1.0, mean, x)
     dense.solve_upper(root, x)

@@ -7,7 +7,9 @@ from pymc_intensity._types import Array
 
 
 def autocovariances(chains: Array) -> Array:
-    """By (quantity, lag), for values by (quantity, chain, draw), averaged over the chains."""
+    """Return autocovariances by (quantity, lag), averaged over chains, of values by (quantity,
+    chain, draw).
+    """
     n = chains.shape[-1]
     length = fft.next_fast_len(2 * n)
     power = np.abs(fft.rfft(chains - chains.mean(axis=2, keepdims=True), length)) ** 2
@@ -15,6 +17,6 @@ def autocovariances(chains: Array) -> Array:
 
 
 def integrated_time(correlations: Array) -> Array:
-    """1 + 2 Σ ρₖ, over Geyer's initial monotone sequence of the sums ρ₂ₖ + ρ₂ₖ₊₁."""
+    """Return 1 + 2 Σ ρₖ, over Geyer's initial monotone sequence of the sums ρ₂ₖ + ρ₂ₖ₊₁."""
     pairs = correlations[:, :-1:2] + correlations[:, 1::2]
     return 2 * np.minimum.accumulate(np.maximum(pairs, 0), axis=1).sum(axis=1) - 1

@@ -27,7 +27,7 @@ def cholesky(band: Array) -> float:
 
 @helper
 def solve_lower(root: Array, x: Array) -> None:
-    """x becomes L⁻¹ x."""
+    """Replace x by L⁻¹ x."""
     width = root.shape[1] - 1
     for i in range(len(x)):
         first = max(width - i, 0)
@@ -36,7 +36,7 @@ def solve_lower(root: Array, x: Array) -> None:
 
 @helper
 def solve_upper(root: Array, x: Array) -> None:
-    """x becomes L⁻ᵀ x."""
+    """Replace x by L⁻ᵀ x."""
     width = root.shape[1] - 1
     for i in range(len(x) - 1, -1, -1):
         first = max(width - i, 0)
@@ -46,7 +46,7 @@ def solve_upper(root: Array, x: Array) -> None:
 
 @helper
 def quadratic_form(band: Array, x: Array) -> float:
-    """xᵀ A x."""
+    """Return xᵀ A x."""
     width, total = band.shape[1] - 1, 0.0
     for i in range(len(x)):
         first = max(width - i, 0)

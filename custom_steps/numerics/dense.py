@@ -17,16 +17,16 @@ def cholesky(matrix: Array) -> float:
     for j in range(0, last + 1, 2):  # two columns by two rows, so that each load serves twice
         after = min(j + 1, last)
         left, right = matrix[j, :j], matrix[after, :j]
-        own, _, shared, next_own = vector.four_dots(left, right, left, right)
-        pivot = matrix[j, j] - own
+        square, _, product, next_square = vector.four_dots(left, right, left, right)
+        pivot = matrix[j, j] - square
         if not pivot > 0:
             return math.nan
         matrix[j, j] = math.sqrt(pivot)
         if j == last:
             return log_determinant + math.log(pivot) / 2
         inverse = 1 / matrix[j, j]
-        link = matrix[after, j] = (matrix[after, j] - shared) * inverse
-        pivot = matrix[after, after] - next_own - link * link
+        link = matrix[after, j] = (matrix[after, j] - product) * inverse
+        pivot = matrix[after, after] - next_square - link * link
         if not pivot > 0:
             return math.nan
         matrix[after, after] = math.sqrt(pivot)
@@ -44,14 +44,14 @@ def cholesky(matrix: Array) -> float:
 
 @helper
 def solve_lower(root: Array, x: Array) -> None:
-    """x becomes L⁻¹ x."""
+    """Replace x by L⁻¹ x."""
     for i in range(len(x)):
         x[i] = (x[i] - vector.dot(root[i, :i], x)) / root[i, i]
 
 
 @helper
 def solve_upper(root: Array, x: Array) -> None:
-    """x becomes L⁻ᵀ x."""
+    """Replace x by L⁻ᵀ x."""
     for i in range(len(x) - 1, -1, -1):
         x[i] /= root[i, i]
         vector.add_multiple(-x[i], root[i], x[:i])
@@ -59,14 +59,14 @@ def solve_upper(root: Array, x: Array) -> None:
 
 @helper
 def times_lower(root: Array, x: Array) -> None:
-    """x becomes L x."""
+    """Replace x by L x."""
     for i in range(len(x) - 1, -1, -1):
         x[i] = vector.dot(root[i, : i + 1], x)
 
 
 @helper
 def times_upper(root: Array, x: Array) -> None:
-    """x becomes Lᵀ x."""
+    """Replace x by Lᵀ x."""
     for i in range(len(x)):
         vector.add_multiple(x[i], root[i], x[:i])
         x[i] *= root[i, i]
@@ -74,7 +74,7 @@ def times_upper(root: Array, x: Array) -> None:
 
 @helper
 def combine_rows(matrix: Array, factor: float, weights: Array, out: Array) -> None:
-    """out = factor · weights @ matrix."""
+    """Fill `out` with factor · weights @ matrix."""
     vector.fill(out, 0.0)
     for i in range(len(weights)):
         vector.add_multiple(factor * weights[i], matrix[i], out)
@@ -82,7 +82,7 @@ def combine_rows(matrix: Array, factor: float, weights: Array, out: Array) -> No
 
 @helper
 def gram(rows: Array, out: Array) -> None:
-    """The lower half of rows @ rows.T, two rows by two so that each load serves twice."""
+    """Fill in the lower half of rows @ rows.T, two rows by two so that each load serves twice."""
     last = len(rows) - 1
     for i in range(0, last + 1, 2):
         below = min(i + 1, last)

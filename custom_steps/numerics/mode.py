@@ -9,13 +9,21 @@ import numpy as np
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.distributions.quantiles import log_constant, log_priors_of_points
 
-MOST_STEPS, MOST_HALVINGS, LONGEST_STEP = 30, 6, 2.0
-FLATTEST = 0.15  # curvature, about that of the widest default prior
-NEAR_ENOUGH = 0.7  # what a further step would gain
+# The most Newton steps of a search. A judgement.
+MOST_NEWTON_STEPS = 30
+# The most times that a step is halved, before the search ends where it is. A judgement.
+MOST_HALVINGS = 6
+# The longest step along any principal axis. A judgement.
+LONGEST_LOG_STEP = 2.0
+# No direction counts as flatter than this, which is about the curvature of the widest default
+# prior.
+LEAST_CURVATURE = 0.15
+# The search ends once a further step would gain less log-density than this. A judgement.
+CONVERGED_BELOW_GAIN = 0.7
 
 
 class Mode(NamedTuple):
-    """With the covariance that its curvature implies.
+    """A posterior mode, with the covariance that its curvature implies.
 
     By Laplace's method, the log-evidence is the log-likelihood there plus `log_occam`.
     """
@@ -31,25 +39,26 @@ def find_mode(
     log_likelihoods: Callable[[Array], Array],
     arrive: Callable[[Array, float], None] = lambda point, gain: None,
 ) -> Mode:
-    """`log_likelihoods` takes many points at once.
+    """Return the posterior mode, by Newton's method with finite differences.
 
-    `arrive` hears of each point that is reached, and of what the step to it promised to gain.
+    `log_likelihoods` takes many points at once. `arrive` is called with each point that is reached,
+    and with what the step to it promised to gain.
     """
 
     def log_density(points: Array) -> Array:
         return log_likelihoods(points) + log_priors_of_points(priors, points)
 
     point, widths = start, np.full(len(start), 0.1)
-    for done in range(MOST_STEPS):
+    for done in range(MOST_NEWTON_STEPS):
         values = log_density(point + stencil(widths))
         slopes, precision = derivatives(values, widths)
         curvatures, directions = np.linalg.eigh(precision)
-        curvatures, along = np.maximum(np.abs(curvatures), FLATTEST), slopes @ directions
-        lengths = np.clip(along / curvatures, -LONGEST_STEP, LONGEST_STEP)
+        curvatures, along = np.maximum(np.abs(curvatures), LEAST_CURVATURE), slopes @ directions
+        lengths = np.clip(along / curvatures, -LONGEST_LOG_STEP, LONGEST_LOG_STEP)
         step, gain = directions @ lengths, float(along @ lengths) / 2
         covariance = (directions / curvatures) @ directions.T
         widths = np.clip(0.3 * np.sqrt(covariance.diagonal()), 0.002, 0.1)
-        if done and gain < NEAR_ENOUGH:
+        if done and gain < CONVERGED_BELOW_GAIN:
             break
         for _ in range(MOST_HALVINGS):
             if log_density((point + step)[None])[0] > values[0] - 0.3:
@@ -66,16 +75,16 @@ def find_mode(
 
 
 def stencil(widths: Array) -> Array:
-    """The offsets at which `derivatives` needs a function's values."""
+    """Return the offsets at which `derivatives` needs a function's values."""
     axes = np.diag(widths)
     corners = [first + second for first, second in combinations(axes, 2)]
     return np.vstack([np.zeros(len(widths)), axes, -axes, *corners])
 
 
 def derivatives(values: Array, widths: Array) -> tuple[Array, Array]:
-    """The gradient and minus the Hessian, from values on a `stencil` along the last axis.
+    """Return the gradient and minus the Hessian, from values on a `stencil` along the last axis.
 
-    A prior's end counts as a small drop.
+    A point beyond a prior's support counts as a small drop.
     """
     size = len(widths)
     with np.errstate(invalid="ignore"):

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_intensity._types import Array
 
+# The most times that a step is halved, which leaves a billionth of it.
 MOST_HALVINGS = 30
 
 
@@ -16,7 +17,7 @@ def climb(
     steps: int = 50,
     tolerance: float = 1e-7,
 ) -> Array:
-    """The mode, by steps toward the peak of the quadratic expansion at each point.
+    """Return the mode, by steps toward the peak of the quadratic expansion at each point.
 
     A step is halved until it gains, and the search ends when one gains less than `tolerance`.
     """
@@ -37,13 +38,13 @@ def climb(
 
 
 def expansion(counts: Array, exposure: Array, logs: Array) -> tuple[Array, Array]:
-    """w and b such that, near these log-rates, y η − e exp(η) is about b η − w η²/2."""
+    """Return w and b such that, near these log-rates, y η − e exp(η) is about b η − w η²/2."""
     means = exposure * np.exp(logs)
     return means, counts + means * (logs - 1)
 
 
 def regression(counts: Array, exposure: Array, design: Array, precision: Array) -> Array:
-    """The likeliest β of the log-rates `design` @ β, under a normal prior around zero."""
+    """Return the likeliest β of the log-rates `design` @ β, under a normal prior around zero."""
 
     def solve(weights: Array, linear_term: Array) -> Array:
         return np.linalg.solve((design.T * weights) @ design + precision, linear_term @ design)
@@ -52,7 +53,8 @@ def regression(counts: Array, exposure: Array, design: Array, precision: Array) 
 
 
 def smoothing(counts: Array, exposure: Array, covariance: Array, guess: Array) -> Array:
-    """For log-rates with this prior `covariance`: the a for which `covariance` @ a is likeliest.
+    """Return the a for which the log-rates `covariance` @ a are likeliest, under that prior
+    covariance.
 
     No inverse of the covariance is needed, and so it may be singular.
     """

@@ -18,7 +18,9 @@ def new_state(generator: np.random.Generator) -> Array:
 
 
 def _ziggurat_edges(layers: int = 256, tail: float = 3.6541528853610088) -> Array:
-    """Right ends of the equal-area layers that cover exp(−x²/2), from Marsaglia and Tsang."""
+    """Return right ends of the equal-area layers that cover exp(−x²/2), from Marsaglia and
+    Tsang.
+    """
     height = math.exp(-(tail**2) / 2)
     area = tail * height + math.sqrt(math.pi / 2) * math.erfc(tail / math.sqrt(2))
     edges = [area / height, tail]
@@ -47,13 +49,13 @@ def _bits(rng: Array) -> np.uint64:
 
 @helper
 def uniform(rng: Array) -> float:
-    """Uniform on (0, 1), without the ends."""
+    """Draw uniformly from (0, 1), without the ends."""
     return (np.int64(_bits(rng) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @helper
 def integer(rng: Array, size: int) -> int:
-    """Uniform on 0, …, size − 1."""
+    """Draw uniformly from 0, …, size − 1."""
     return int(uniform(rng) * size)
 
 
@@ -64,7 +66,7 @@ def exponential(rng: Array) -> float:
 
 @helper
 def accept(rng: Array, log_ratio: float) -> bool:
-    """The Metropolis–Hastings decision. A ratio of NaN is rejected."""
+    """Make the Metropolis–Hastings decision. A ratio of NaN is rejected."""
     return -exponential(rng) < log_ratio
 
 
@@ -104,7 +106,7 @@ def _large_gamma(rng: Array, shape: float) -> float:
 
 @helper
 def log_gamma(rng: Array, shape: float) -> float:
-    """The log of a Gamma(shape, 1) draw, exact even where the draw itself would underflow."""
+    """Draw the log of a Gamma(shape, 1) draw, exact even where the draw itself would underflow."""
     if not 0 <= shape < math.inf:  # the rejection loop would never end
         return math.nan
     if shape >= 1:
@@ -114,48 +116,50 @@ def log_gamma(rng: Array, shape: float) -> float:
 
 @helper
 def categorical(rng: Array, log_weights: Array) -> int:
-    """An index, with probability proportional to exp(log_weights)."""
+    """Draw an index, with probability proportional to exp(log_weights)."""
     top, total = -math.inf, 0.0
     for value in log_weights:
         top = max(top, value)
     for value in log_weights:
         total += math.exp(value - top)
-    left, last = uniform(rng) * total, 0
+    remaining, last = uniform(rng) * total, 0
     for k in range(len(log_weights)):
         weight = math.exp(log_weights[k] - top)
         if weight > 0:
-            left, last = left - weight, k
-            if left < 0:
+            remaining, last = remaining - weight, k
+            if remaining < 0:
                 break
     return last
 
 
 @helper
 def pick(rng: Array, weights: Array, total: float) -> int:
-    """An index, with probability proportional to `weights`, which add up to `total`."""
-    left, last = uniform(rng) * total, 0
+    """Draw an index, with probability proportional to `weights`, which add up to `total`."""
+    remaining, last = uniform(rng) * total, 0
     for k in range(len(weights)):
         if weights[k] > 0:
-            left, last = left - weights[k], k
-            if left < 0:
+            remaining, last = remaining - weights[k], k
+            if remaining < 0:
                 break
     return last
 
 
 @helper
 def binomial(rng: Array, n: int, p: float) -> int:
-    """By inversion for a small mean, and else by Hörmann's transformed rejection."""
+    """Draw a binomial count: by inversion for a small mean, and else by Hörmann's transformed
+    rejection.
+    """
     flipped = p > 0.5
     p = 1 - p if flipped else p
     p = p if p > 0 else 0.0  # also for NaN, on which the rejection loop would never end
     odds = p / (1 - p)
     if n * p < 10:
-        k, left = 0, uniform(rng)
-        if left < 1 - n * p:  # at most the probability of 0, and cheaper
+        k, remaining = 0, uniform(rng)
+        if remaining < 1 - n * p:  # at most the probability of 0, and cheaper
             return n if flipped else 0
         mass = math.exp(n * math.log1p(-p))
-        while left > mass and k < n and mass > 0:
-            left, mass, k = left - mass, mass * odds * (n - k) / (k + 1), k + 1
+        while remaining > mass and k < n and mass > 0:
+            remaining, mass, k = remaining - mass, mass * odds * (n - k) / (k + 1), k + 1
         return n - k if flipped else k
     spread = math.sqrt(n * p * (1 - p))
     b = 1.15 + 2.53 * spread

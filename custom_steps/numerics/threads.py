@@ -17,7 +17,7 @@ def _openblas() -> ThreadpoolController:
 
 
 def one_blas_thread() -> AbstractContextManager[object]:
-    """A context that forked workers inherit; PyMC sets no limit in those.
+    """Return a context that forked workers inherit; PyMC sets no limit in those.
 
     OpenBLAS's idle threads spin, so a pool in each chain slows small matrices many times over.
     """

@@ -42,7 +42,9 @@ def factorise(diagonal: Array, stiffness: float, ring: bool, factor: Array) -> f
 
 @helper
 def solve_lower(factor: Array, right: Array, out: Array) -> None:
-    """out = D^(−½) L⁻¹ right: the whitened mean, if `right` is the precision times the mean."""
+    """Fill `out` with D^(−½) L⁻¹ right: the whitened mean, if `right` is the precision times the
+    mean.
+    """
     last = len(right) - 1
     carried, border = 0.0, 0.0
     for k in range(last):
@@ -54,7 +56,7 @@ def solve_lower(factor: Array, right: Array, out: Array) -> None:
 
 @helper
 def whiten(factor: Array, x: Array, out: Array) -> None:
-    """out = D^½ Lᵀ x."""
+    """Fill `out` with D^½ Lᵀ x."""
     last = len(x) - 1
     for k in range(last):
         out[k] = (x[k] - factor[TO_NEXT, k] * x[k + 1] - factor[TO_LAST, k] * x[last]) / factor[
@@ -65,7 +67,7 @@ def whiten(factor: Array, x: Array, out: Array) -> None:
 
 @helper
 def colour(factor: Array, z: Array, out: Array) -> None:
-    """The inverse of `whiten`."""
+    """Fill `out` with the x for which `whiten` gives z."""
     last = len(z) - 1
     end = value = out[last] = z[last] * factor[INVERSE_ROOT, last]
     for k in range(last - 1, -1, -1):

@@ -21,8 +21,13 @@ from numba.extending import intrinsic, register_jitable
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.compiled import HELPER_OPTIONS, Intrinsic, helper
 
+# The running sums of a dot product. Their number is fixed, so that every processor adds in one
+# order.
 LANES = 8
-LOG2_HIGH, LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+# The leading bits of log 2, few enough that its product with an exponent is exact.
+LOG2_HIGH = 0.6931471803691238
+# The rest of log 2.
+LOG2_LOW = 1.9082149292705877e-10
 ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in a float's lowest bits
 SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
@@ -52,7 +57,7 @@ def _as_float(context: BaseContext, bits: Type) -> Intrinsic:
 
 @intrinsic
 def fma(context: BaseContext, a: Type, b: Type, c: Type) -> Intrinsic:
-    """a·b + c, in one instruction where the processor has it."""
+    """Return a·b + c, in one instruction where the processor has it."""
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, _: Signature, arguments: list[ir.Value]
@@ -68,7 +73,7 @@ def fma(context: BaseContext, a: Type, b: Type, c: Type) -> Intrinsic:
 
 @inlined
 def _halves(series: tuple[float, ...], square: float) -> tuple[float, float]:
-    """A polynomial's odd and even parts, by two Horner's rules that can run side by side."""
+    """Return a polynomial's odd and even parts, by two Horner's rules that can run side by side."""
     odd, even = series[0], series[1]
     for k in range(2, len(series), 2):
         odd, even = fma(odd, square, series[k]), fma(even, square, series[k + 1])
@@ -101,7 +106,8 @@ def log(x: float) -> float:
 
 @intrinsic
 def _lane_sums(context: BaseContext, left: Type, right: Type, blocks: Type) -> Intrinsic | None:
-    """Σ a[k] b[k] over whole blocks, for each a of `left` and b of `right`: contiguous arrays.
+    """Return Σ a[k] b[k] over whole blocks, for each a of `left` and b of `right`: contiguous
+    arrays.
 
     The compiler may not reorder a sum of floats itself, so there is one running sum per lane.
     """
@@ -143,7 +149,7 @@ def _lane_sums(context: BaseContext, left: Type, right: Type, blocks: Type) -> I
 
 @inlined
 def dot(a: Array, b: Array) -> float:
-    """Of two contiguous arrays; `b` may be the longer."""
+    """Return the dot product of two contiguous arrays. `b` may be the longer."""
     (value,) = _lane_sums((a,), (b,), len(a) // LANES)
     for k in range(len(a) // LANES * LANES, len(a)):
         value = fma(a[np.uint64(k)], b[np.uint64(k)], value)
@@ -152,7 +158,7 @@ def dot(a: Array, b: Array) -> float:
 
 @inlined
 def four_dots(a: Array, b: Array, x: Array, y: Array) -> tuple[float, float, float, float]:
-    """a·x, a·y, b·x and b·y."""
+    """Return a·x, a·y, b·x and b·y."""
     ax, ay, bx, by = _lane_sums((a, b), (x, y), len(a) // LANES)
     for k in range(len(a) // LANES * LANES, len(a)):
         ax, ay, bx, by = ax + a[k] * x[k], ay + a[k] * y[k], bx + b[k] * x[k], by + b[k] * y[k]
@@ -172,6 +178,7 @@ def total(a: Array) -> float:
 
 @helper
 def add_multiple(factor: float, source: Array, target: Array) -> None:
+    """Add `factor` times `source` to `target`. `source` may be the longer."""
     for k in range(len(target)):
         target[k] = fma(factor, source[k], target[k])
 
@@ -186,7 +193,9 @@ def largest(a: Array) -> float:
 
 @helper
 def copy(source: Array, target: Array) -> None:
-    """Numba's own slice assignment is slower, and takes seconds to compile."""
+    """Copy `source` into the start of `target`. Numba's slice assignment is slower, and slow to
+    compile.
+    """
     for k in range(len(source)):
         target[k] = source[k]
 

@@ -14,17 +14,20 @@ from pymc_intensity.custom_steps.compiled import compiled
 from pymc_intensity.custom_steps.moves.alternation import Alternating, Rate
 from pymc_intensity.custom_steps.numerics import random
 
-LEAST_SHARE = 1e-12  # of the exposure, which a kernel needs above zero wherever it was
+# A floor on the exposure, as a share of its largest value. A kernel needs it above zero wherever it
+# was.
+LEAST_EXPOSURE_SHARE = 1e-12
 
 
 class AllottingKernel(Alternating):
-    """A *source* is an event or a counted interval, with `totals` events and a run of *entries*.
+    """The kernel of a curve f within a·f + b, which allots the events to one part or the other.
 
+    A *source* is an event or a counted interval, with `totals` events and a run of *entries*.
     Source s has those from `starts[s]` to `starts[s + 1]`, and `tally_of` gives each entry's tally
     in the rate's record. `at_tallies` gives log f there, from the state and `hyper`.
     """
 
-    own_moves = ()
+    added_moves = ()
 
     def __init__(
         self,
@@ -49,14 +52,18 @@ class AllottingKernel(Alternating):
             self.condition(*self.conditions)
 
     def condition(self, exposure: Array, weights: Array, rest: Array) -> None:
-        """a·e on each piece of the exposure; a, weighed, at each entry; b, weighed, by source."""
+        """Set the present a and b.
+
+        `exposure` is a·e on each piece of the exposure, `weights` is a times its weight at each
+        entry, and `rest` is the weighted b of each source.
+        """
         if min(exposure.min(), weights.min(initial=0), rest.min(initial=0)) < 0:
             raise ValueError(
                 "A factor of a latent curve, or what is added to it, has gone negative, and the "
                 "curve's own step cannot follow that. Keep both positive, or pass nuts_sampler."
             )
         built = self.rate.record.exposure.values
-        floor = LEAST_SHARE * max(exposure.max(), LEAST_SHARE) * (built > 0)
+        floor = LEAST_EXPOSURE_SHARE * max(exposure.max(), LEAST_EXPOSURE_SHARE) * (built > 0)
         self.conditions = exposure, weights, rest
         self.exposure, self.weights, self.rest = np.maximum(exposure, floor), weights, rest
 
@@ -64,7 +71,7 @@ class AllottingKernel(Alternating):
         raise NotImplementedError("Its data are those of the model's observed variables.")
 
     def _masses(self, state: list[Array], hyper: Array) -> tuple[Array, Array]:
-        """log f at the tallies, and a·f, weighed, at the entries."""
+        """Return log f at the tallies, and the weighted a·f at the entries."""
         logs = np.maximum(self.at_tallies(state, hyper), -600)
         return logs, self.weights * np.exp(logs[self.tally_of])
 
@@ -76,7 +83,9 @@ class AllottingKernel(Alternating):
             self.run_rate(rng, state, hyper, tune)
 
     def log_density(self, state: list[Array], hyper: Array) -> float:
-        """The curve's density holds the term of one event at each tally, which is taken out."""
+        """Return the target. The curve's density holds the term of one event at each tally, which
+        is taken out.
+        """
         logs, masses = self._masses(state, hyper)
         self.inner.set_data(np.ones(len(logs), np.int64), self.exposure)
         means = self.rest + np.add.reduceat(masses, self.starts[:-1])
@@ -89,7 +98,9 @@ class AllottingKernel(Alternating):
 def allot(
     rng: Array, totals: Array, starts: Array, tally_of: Array, masses: Array, rest: Array
 ) -> Array:
-    """Each tally's events, when a source's are shared among its entries and its `rest`."""
+    """Share each source's events among its entries and its `rest`, and return each tally's
+    count.
+    """
     counts = np.zeros(len(tally_of), np.int64)
     weights, shares = np.empty(len(tally_of) + 1), np.empty(len(tally_of) + 1, np.int64)
     for s in range(len(totals)):

@@ -22,7 +22,8 @@ RATE, INTEGRAL, COUNT = range(3)
 
 @dataclass(frozen=True, eq=False)
 class Cascade(Bundle):
-    """By draw: the terms, their first `states`, the `laws`, a generator, and the background.
+    """The parameters of many cascades, by draw: the terms, their first `states`, the `laws` and the
+    seeds.
 
     The background expects `masses` between `edges`, and is even between them.
     """
@@ -38,7 +39,8 @@ class Cascade(Bundle):
 
 @compiled
 def run(cascade: Cascade, queries: Array, events: Array) -> tuple[Array, Array, Array]:
-    """By (draw, 3, query), the triggered rate, its integral and the count, at sorted `queries`.
+    """Return the triggered rate, its integral and the count at sorted `queries`, by (draw, 3,
+    query).
 
     Also each draw's number of events, and the time at which it reached its cap, or ∞. From then
     on it has no events. The last draw's times and magnitudes fill as much of `events` as fits.
@@ -49,7 +51,7 @@ def run(cascade: Cascade, queries: Array, events: Array) -> tuple[Array, Array, 
     for d in range(draws):
         for k in range(4):
             rng[k] = cascade.seeds[d, k]
-        numbers[d], capped[d] = _one(rng, cascade, d, queries, work, out[d], events)
+        numbers[d], capped[d] = _simulate_one(rng, cascade, d, queries, work, out[d], events)
     return out, numbers, capped
 
 
@@ -64,7 +66,9 @@ def _fade(state: Array, rates: Array, gap: float, out: Array) -> None:
 def _next_immigrant(
     rng: Array, edges: Array, masses: Array, box: int, used: float
 ) -> tuple[float, int, float]:
-    """Its time, its box, and the box's mass that is then used up."""
+    """Draw the background's next event. Returns its time, its box, and the box's mass that is then
+    used up.
+    """
     used += random.exponential(rng)
     while box < len(masses) and not used < masses[box]:
         box, used = box + 1, used - masses[box]
@@ -74,9 +78,12 @@ def _next_immigrant(
 
 
 @helper
-def _one(
+def _simulate_one(
     rng: Array, cascade: Cascade, d: int, queries: Array, work: Array, out: Array, events: Array
 ) -> tuple[int, float]:
+    """Simulate the cascade of draw `d`, and return its number of events and the time of reaching
+    its cap.
+    """
     heights, rates, law, edges = (
         cascade.heights[d],
         cascade.rates[d],
@@ -88,18 +95,18 @@ def _one(
         state[k], areas[k] = cascade.states[d, k], heights[k] / rates[k]
     now, area, whole = edges[0], vector.total(areas), vector.dot(areas, state)
     immigrant, box, used = _next_immigrant(rng, edges, cascade.masses[d], 0, 0.0)
-    count, asked, capped = 0, 0, math.inf
+    count, query, capped = 0, 0, math.inf
     while True:
         bound = vector.dot(heights, state)
         then = min(immigrant, now + random.exponential(rng) / bound)
         if count >= law[CAP] or not bound < math.inf:
             then, capped = math.inf, now
         then = then if then < edges[-1] else math.inf
-        while asked < len(queries) and queries[asked] <= then:
-            _fade(state, rates, max(queries[asked] - now, 0.0), later)
-            out[RATE, asked], out[COUNT, asked] = vector.dot(heights, later), count
-            out[INTEGRAL, asked] = whole - vector.dot(areas, later)
-            asked += 1
+        while query < len(queries) and queries[query] <= then:
+            _fade(state, rates, max(queries[query] - now, 0.0), later)
+            out[RATE, query], out[COUNT, query] = vector.dot(heights, later), count
+            out[INTEGRAL, query] = whole - vector.dot(areas, later)
+            query += 1
         if then == math.inf:
             return count, capped
         _fade(state, rates, then - now, state)

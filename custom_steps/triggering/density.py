@@ -22,9 +22,12 @@ from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.distributions.densities import ABSENT, value_in
 from pymc_intensity.custom_steps.numerics import vector
 
-SPACING = 0.5  # of the rule's nodes in u
-SLOWEST = 0.01  # s₀/s₁. These two stand for all slower terms, with their sum and their mean rate
-NEGLIGIBLE = 60.0  # s c, beyond which a term is left out
+# The spacing of the trapezoid rule's nodes in u. A judgement.
+SPACING = 0.5
+# The ratio s₀/s₁. These two terms stand for all slower ones, with their sum and their mean rate.
+SLOWEST_RATE_RATIO = 0.01
+# A term is left out where s c is beyond this, since exp(−s c) then vanishes.
+NEGLIGIBLE_EXPONENT = 60.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +62,12 @@ class TriggeringSlots(Bundle):
 
 @dataclass(frozen=True, eq=False)
 class Excitation(Bundle):
-    """The likelihood. The timeline gives the rate at each event, then the integral at both ends.
+    """The data and the scratch of the likelihood.
 
-    The background at event i is `base[i]` and its integral `exposure[0]`, both times any
-    constant `background`. `levels` are the distinct magnitudes, with their `shares`; `spans` are
-    the terms' integrals over the window's length.
+    The timeline gives the rate at each event, and then the integral at both ends. The background at
+    event i is `base[i]` and its integral `exposure[0]`, both times any constant `background`.
+    `levels` are the distinct magnitudes, with their `shares`; `spans` are the terms' integrals over
+    the window's length.
     """
 
     line: Timeline
@@ -83,7 +87,10 @@ class Excitation(Bundle):
 def excite(
     line: Timeline, heights: Array, rates: Array, slope: float, scratch: Array, out: Array
 ) -> None:
-    """The timeline's answers. Events at one instant do not excite each other."""
+    """Fill `out` with the rates and integrals that the timeline asks for.
+
+    Events at one instant do not excite each other.
+    """
     weights, nodes = scratch[0], len(line.gaps)
     if slope == 0:
         vector.copy(line.is_event, weights)
@@ -115,6 +122,7 @@ def excite(
 
 @helper
 def _many_terms(line: Timeline, heights: Array, rates: Array, scratch: Array, out: Array) -> None:
+    """Do the work of `excite` for a kernel that is a sum of several exponentials."""
     size = len(heights)
     while size > vector.LANES and heights[size - vector.LANES] == 0:
         size -= vector.LANES
@@ -139,7 +147,7 @@ def _many_terms(line: Timeline, heights: Array, rates: Array, scratch: Array, ou
 
 @compiled
 def excite_draws(line: Timeline, heights: Array, rates: Array, slopes: Array, size: int) -> Array:
-    """`excite` for each row of `heights`, `rates` and `slopes`, with `size` answers."""
+    """Run `excite` for each row of `heights`, `rates` and `slopes`, with `size` answers."""
     out = np.empty((len(slopes), size))
     scratch = np.empty((3, max(len(line.gaps), heights.shape[1])))
     for d in range(len(slopes)):
@@ -149,19 +157,20 @@ def excite_draws(line: Timeline, heights: Array, rates: Array, slopes: Array, si
 
 @helper
 def _fill_omori(rates: Array, offset: float, power: float, heights: Array) -> None:
-    """The aₖ of (1 + t/c)⁻ᵖ."""
+    """Fill `heights` with the aₖ of (1 + t/c)⁻ᵖ."""
     constant = math.log(SPACING) - math.lgamma(power)
     for k in range(len(rates)):
         x = rates[k] * offset
-        heights[k] = vector.exp(constant + power * vector.log(x) - x) * (x < NEGLIGIBLE)
+        heights[k] = vector.exp(constant + power * vector.log(x) - x) * (x < NEGLIGIBLE_EXPONENT)
     mass, moment = 1 / math.expm1(power * SPACING), 1 / math.expm1((power + 1) * SPACING)
-    faster = (moment - SLOWEST * mass) / (1 - SLOWEST)
-    later = math.exp(min((rates[1] - rates[0]) * offset, NEGLIGIBLE))
+    faster = (moment - SLOWEST_RATE_RATIO * mass) / (1 - SLOWEST_RATE_RATIO)
+    later = math.exp(min((rates[1] - rates[0]) * offset, NEGLIGIBLE_EXPONENT))
     heights[0], heights[1] = heights[1] * (mass - faster) * later, heights[1] * (1 + faster)
 
 
 @helper
 def fill_triggered(problem: Excitation, hyper: Array) -> None:
+    """Fill in the triggered rate at each event, and its integral at both ends, for `hyper`."""
     heights, rates, levels, weights = (
         problem.heights,
         problem.rates,
@@ -190,7 +199,7 @@ def fill_triggered(problem: Excitation, hyper: Array) -> None:
 
 @helper
 def log_likelihood(problem: Excitation, hyper: Array) -> float:
-    """Σ log(μᵢ + Tᵢ) − ∫ μ − ∫ T."""
+    """Return Σ log(μᵢ + Tᵢ) − ∫ μ − ∫ T."""
     fill_triggered(problem, hyper)
     base, triggered = problem.base, problem.triggered
     level, logs = value_in(hyper, problem.slots.background, 1.0), problem.scratch[0, : len(base)]

@@ -30,13 +30,25 @@ from pymc_intensity.custom_steps.triggering import density
 from pymc_intensity.custom_steps.triggering.density import Excitation
 
 SLICE, WALK, LEAP = range(3)
-SEARCHING = 60  # tuning draws
-SLICE_WIDTH, MOST_WIDTHS = 3.0, 8
-EACH_ROUND, MOST_ROUNDS, EFFECTIVE = 128, 12, 300  # of an importance sample's points
+# In so many first tuning draws, `slice` takes all the axes in every sweep. A judgement.
+SEARCHING_DRAWS = 60
+# The first width of a slice's interval, in standard deviations of the tuning draws. A judgement.
+SLICE_WIDTH = 3.0
+# Stepping out makes the interval at most so many times as wide. A judgement.
+MOST_WIDTHS = 8
+# The points that each round adds to the quick fit's importance sample. A judgement.
+POINTS_PER_ROUND = 128
+# After so many rounds the quick fit is refused. A judgement.
+MOST_ROUNDS = 12
+# The effective sample size at which the rounds end. A judgement.
+ENOUGH_EFFECTIVE_POINTS = 300
 
 
 class TriggeringKernel(Kernel):
-    """`hyper` is laid out as the problem's `slots` say. `typical` values centre the proposals."""
+    """The kernel of the triggering's parameters.
+
+    `hyper` is laid out as the problem's `slots` say. The `typical` values centre the proposals.
+    """
 
     moves = paper_moves = ("slice", "walk", "leap")
     has_laplace, tuning, usual_sweeps = True, 250, 3
@@ -48,8 +60,11 @@ class TriggeringKernel(Kernel):
         self.sweep_cost = 2 + nodes * (0.012 + 0.0008 * terms)
 
     def workspace(self) -> Excitation:
-        own = "base", "rates", "heights", "scratch", "triggered"
-        return replace(self.problem, **{name: getattr(self.problem, name).copy() for name in own})
+        """Return a copy of the problem with new scratch, for one chain or thread."""
+        private = "base", "rates", "heights", "scratch", "triggered"
+        return replace(
+            self.problem, **{name: getattr(self.problem, name).copy() for name in private}
+        )
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
@@ -58,7 +73,11 @@ class TriggeringKernel(Kernel):
         self.tuned = self.swept = 0
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
-        early, first, self.swept = tune and self.tuned < SEARCHING, self.swept, self.swept + sweeps
+        early, first, self.swept = (
+            tune and self.tuned < SEARCHING_DRAWS,
+            self.swept,
+            self.swept + sweeps,
+        )
         proposal = self.tuner.proposal
         sweep(rng, hyper, self.working, proposal, self.ledger, first, self.swept, tune, early)
         if tune:
@@ -68,8 +87,8 @@ class TriggeringKernel(Kernel):
     def laplace(
         self, priors: Array, hyper: Array, number: int, rng: np.random.Generator, threads: int
     ) -> tuple[list[Array], Array]:
-        """There is nothing to integrate out, so this is an importance sample around the mode."""
-        free, problem, none = (
+        """Draw by importance sampling around the mode, since there is nothing to integrate out."""
+        free, problem, no_priors = (
             free_rows(priors),
             self.workspace(),
             np.tile(HELD_ROW, (len(hyper), 1)),
@@ -81,7 +100,7 @@ class TriggeringKernel(Kernel):
             return hypers
 
         def log_likelihoods(points: Array) -> Array:
-            return np.array([log_joint(problem, none, row) for row in completed(points)])
+            return np.array([log_joint(problem, no_priors, row) for row in completed(points)])
 
         mode = find_mode(priors[free], np.log(hyper[free]), log_likelihoods)
         sample, values = (
@@ -89,9 +108,9 @@ class TriggeringKernel(Kernel):
             np.zeros(0),
         )
         for _ in range(MOST_ROUNDS):
-            values = np.append(values, log_likelihoods(sample.propose(EACH_ROUND)))
+            values = np.append(values, log_likelihoods(sample.propose(POINTS_PER_ROUND)))
             sample.weigh(values)
-            if sample.effective_size >= EFFECTIVE:
+            if sample.effective_size >= ENOUGH_EFFECTIVE_POINTS:
                 chosen = rng.permutation(stratified(sample.weights, number, rng))
                 return [], completed(sample.blurred(chosen))
         raise PoorApproximationError("the hyperparameters' posterior is too irregular")
@@ -123,7 +142,7 @@ def sweep(
     tune: bool,
     searching: bool,
 ) -> None:
-    """Sweeps `first` to `stop`."""
+    """Make the sweeps numbered `first` to `stop`."""
     axes, alone = len(proposal.moved), not ledger[LEAP, ENABLED]
     if not axes:
         return
@@ -146,7 +165,9 @@ def sweep(
 def _along(
     problem: Excitation, proposal: JointProposal, hyper: Array, axis: int, distance: float
 ) -> tuple[float, float]:
-    """The log-likelihood so far along an axis; and that, plus the change in the log-prior."""
+    """Return the log-likelihood at this distance along an axis, and that plus the change in the
+    log-prior.
+    """
     for j in range(len(proposal.logs)):
         proposal.new_logs[j] = proposal.logs[j] + distance * proposal.shape[j, axis]
     prior = joint_moves.fill_new_hyper(proposal, hyper)
@@ -160,7 +181,9 @@ def _along(
 def _slice(
     rng: Array, problem: Excitation, proposal: JointProposal, hyper: Array, value: float, axis: int
 ) -> float:
-    """Neal's stepping out and shrinkage, along a column of the shape's factor."""
+    """Make one slice sampling step along a column of the shape's factor, by stepping out and
+    shrinkage (Neal, 2003).
+    """
     joint_moves.fill_logs(proposal, hyper)
     level = value - random.exponential(rng)
     low = -SLICE_WIDTH * random.uniform(rng)
@@ -182,15 +205,15 @@ def _slice(
 
 @compiled
 def allot(rng: Array, hyper: Array, problem: Excitation, stale: bool, out: Array) -> None:
-    """1 for each event of the background, with probability μᵢ/(μᵢ + Tᵢ), and else 0.
+    """Allot each event: 1 for the background, with probability μᵢ/(μᵢ + Tᵢ), and otherwise 0.
 
     T is that of the last call, unless it is `stale`.
     """
     if stale:
         density.fill_triggered(problem, hyper)
     for i in range(len(out)):
-        own = problem.base[i]
-        out[i] = random.uniform(rng) * (own + problem.triggered[i]) < own
+        background = problem.base[i]
+        out[i] = random.uniform(rng) * (background + problem.triggered[i]) < background
 
 
 @compiled

@@ -172,7 +172,7 @@ def _observe(builder: Builder, freedom: int, hyper: list[Tensor]) -> None:
 
     def masses(t: Tensor, level: Tensor, size: Tensor, offset: Tensor, rate: Tensor) -> Tensor:
         x, steps = offset + rate * t, rate * pt.diff(t)
-        flat = abs(steps) < epidemic_wave.SHORT * pt.maximum(1, abs(x[1:]))
+        flat = abs(steps) < epidemic_wave.SHORTEST_RELATIVE_STEP * pt.maximum(1, abs(x[1:]))
         means = pt.switch(
             flat, distribution(x[1:] - steps / 2), pt.diff(area(x)) / pt.switch(flat, 1, steps)
         )

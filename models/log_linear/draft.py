@@ -12,7 +12,7 @@ from scipy import sparse
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Prior, rows_and_medians
-from pymc_intensity.custom_steps.log_linear.laplace.fitting import PlugIn
+from pymc_intensity.custom_steps.log_linear.laplace.fitting import PointFit
 from pymc_intensity.custom_steps.numerics.threads import available_cores
 from pymc_intensity.events.storage.exposure import locate, midpoints
 from pymc_intensity.events.storage.likelihood import summing_matrix
@@ -62,7 +62,7 @@ class DraftFit:
     """A `draft` with its `point` fit. It holds until the draft's terms change."""
 
     draft: Draft
-    point: PlugIn
+    point: PointFit
 
     def hyperparameter(self, term: Term, role: str) -> float:
         """Return the fitted value of one of a term's hyperparameters, such as its "scale"."""

@@ -11,7 +11,7 @@ from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, T
 from pymc_intensity.custom_steps.log_linear.blocks import Block, GivenPrior
 from pymc_intensity.custom_steps.log_linear.design import Design
 from pymc_intensity.custom_steps.log_linear.kernel import AdditiveKernel
-from pymc_intensity.custom_steps.log_linear.laplace.fitting import PlugIn
+from pymc_intensity.custom_steps.log_linear.laplace.fitting import PointFit
 from pymc_intensity.custom_steps.log_linear.rows import Observations
 from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.models.builder import Builder
@@ -171,7 +171,7 @@ class Variables:
         return offsets
 
     def kernel(
-        self, data: SiteData, point_fit: PlugIn | None = None
+        self, data: SiteData, point_fit: PointFit | None = None
     ) -> tuple[AdditiveKernel, list[Hyperparameter]] | None:
         """The kernel and its hyperparameters; None if it cannot read a coefficient's prior."""
         blocks = [block for block in self.blocks().values() if block is not None]

@@ -11,7 +11,11 @@ from scipy import special
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.numerics.vector import LANES
-from pymc_intensity.custom_steps.triggering.density import NEGLIGIBLE, SLOWEST, SPACING
+from pymc_intensity.custom_steps.triggering.density import (
+    NEGLIGIBLE_EXPONENT,
+    SLOWEST_RATE_RATIO,
+    SPACING,
+)
 
 SLOW_ENOUGH, FAST_ENOUGH = 0.01, 30.0  # s₁ times the longest lag; the last s times the least c
 
@@ -35,7 +39,10 @@ class Response:
         slowest = SLOW_ENOUGH / self.reach
         number = 2 + np.log(FAST_ENOUGH / self.least_offset / slowest) / SPACING
         steps = np.arange(int(np.ceil(number / LANES)) * LANES - 1)
-        return slowest * np.append(SLOWEST, np.exp(SPACING * steps))[: None if self.omori else 0]
+        return (
+            slowest
+            * np.append(SLOWEST_RATE_RATIO, np.exp(SPACING * steps))[: None if self.omori else 0]
+        )
 
     @property
     def spans(self) -> Array:
@@ -58,9 +65,9 @@ class Response:
         x, term = offset * self.rates, np.arange(len(self.rates))
         logs = power * xp.log(offset * np.maximum(self.rates, self.rates[1])) - x
         log_gamma = special.gammaln(power) if xp is np else pt.gammaln(power)
-        heights = SPACING * xp.exp(logs - log_gamma) * (x < NEGLIGIBLE)
+        heights = SPACING * xp.exp(logs - log_gamma) * (x < NEGLIGIBLE_EXPONENT)
         mass, moment = 1 / xp.expm1(power * SPACING), 1 / xp.expm1((power + 1) * SPACING)
-        faster = (moment - SLOWEST * mass) / (1 - SLOWEST)
+        faster = (moment - SLOWEST_RATE_RATIO * mass) / (1 - SLOWEST_RATE_RATIO)
         return heights * ((term > 0) + faster * (term == 1) + (mass - faster) * (term == 0))
 
     def terms(self, values: Mapping[str, Any], xp: Any = np) -> tuple[Any, Any]:

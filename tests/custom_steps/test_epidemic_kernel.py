@@ -73,7 +73,7 @@ def test_a_huge_flat_wave_keeps_its_integral():
 def trial_of(factor=1.0):
     model = epidemic(pmi.Events.from_counts([1] * 9, np.arange(10)), **PRIORS)
     step = plan_of(model).step(model=model)
-    kernel, mixture = step.kernel, step.kernel.found[1]
+    kernel, mixture = step.kernel, step.kernel.tempered[1]
     hypers = iter(
         np.transpose(pm.draw(list(PRIORS.values()), 3000, random_seed=1, mode="FAST_COMPILE"))
     )

@@ -14,12 +14,12 @@ from pymc_intensity.custom_steps.log_linear.blocks import Block
 from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior
 from pymc_intensity.custom_steps.log_linear.laplace.fitting import (
     GaussianDraws,
-    PlugIn,
+    PointFit,
     posterior_draws,
     starting_draws,
 )
 from pymc_intensity.custom_steps.log_linear.laplace.posterior import NestedLaplace
-from pymc_intensity.custom_steps.log_linear.laplace.regression import Regression, Rival
+from pymc_intensity.custom_steps.log_linear.laplace.regression import OtherCause, Regression
 from pymc_intensity.custom_steps.log_linear.rows import Observations
 
 
@@ -36,14 +36,14 @@ class Approximator:
     blocks: Sequence[Block]
     names: list[str]
     is_map: bool
-    start: PlugIn | None = None
+    start: PointFit | None = None
     _starting_draws: dict[bytes, GaussianDraws | None] = field(default_factory=dict)
 
-    def point_fit(self, priors: Array, hyper: Array, threads: int) -> PlugIn | None:
+    def point_fit(self, priors: Array, hyper: Array, threads: int) -> PointFit | None:
         """Return the fit at the mode of the hyperparameters, or None if it cannot be found."""
         regression, hyper = self._regression(priors, hyper)
         try:
-            return PlugIn.of(regression, priors, hyper, threads)
+            return PointFit.of(regression, priors, hyper, threads)
         except PoorApproximationError:
             return None
 
@@ -54,18 +54,23 @@ class Approximator:
         number: int,
         rng: np.random.Generator,
         threads: int,
-        rival: Rival | None,
+        other_cause: OtherCause | None,
     ) -> GaussianDraws:
-        """Draw from the approximate posterior. A `rival`'s hyperparameters follow the model's."""
-        regression, hyper = self._regression(priors, hyper, rival)
+        """Draw from the approximate posterior.
+
+        The hyperparameters of any `other_cause` follow the model's.
+        """
+        regression, hyper = self._regression(priors, hyper, other_cause)
         mode = None
         if self.start and np.array_equal(self.start.priors, priors, equal_nan=True):
             mode = self.start.mode
         return posterior_draws(regression, priors, hyper, number, rng, threads, mode)
 
-    def log_evidence(self, priors: Array, hyper: Array, threads: int, rival: Rival | None) -> float:
+    def log_evidence(
+        self, priors: Array, hyper: Array, threads: int, other_cause: OtherCause | None
+    ) -> float:
         """Return the approximate log marginal likelihood, up to a constant."""
-        regression, hyper = self._regression(priors, hyper, rival)
+        regression, hyper = self._regression(priors, hyper, other_cause)
         nested = NestedLaplace(regression, priors, hyper, np.random.default_rng(0), threads)
         nested.find_mode()
         return nested.log_evidence()
@@ -84,12 +89,12 @@ class Approximator:
         return self._starting_draws[key]
 
     def _regression(
-        self, priors: Array, hyper: Array, rival: Rival | None = None
+        self, priors: Array, hyper: Array, other_cause: OtherCause | None = None
     ) -> tuple[Regression, Array]:
         """Return the regression to approximate, and the hyperparameters to start its search at."""
         if self.is_map:
             raise PoorApproximationError("a map's pixels hold few events each")
-        regression = Regression(self.data, self.prior, self.blocks, self.names, rival)
+        regression = Regression(self.data, self.prior, self.blocks, self.names, other_cause)
         if self.start is None:
             return regression, hyper
         regression.means, regression.variances = self.start.logs, self.start.variances

@@ -1,7 +1,15 @@
-"""Draws, given the effects' Gaussian log-likelihood at each of some nodes.
+"""This module draws from the nested Laplace approximation, given its nodes.
 
-A node holds values of the hyperparameters on which that likelihood depends. The blocks' amplitudes
-and smoothnesses change only the effects' prior, and so a cheap Markov chain can sample them.
+A *node* k holds values of the hyperparameters on which the effects' likelihood depends. With the
+noise integrated out, that log-likelihood is cₖ + hₖ · β − βᵀ Gₖ β / 2. The blocks' amplitudes and
+smoothnesses λ change only the prior of the effects β, and so a cheap Markov chain can sample
+
+    p(k, λ, β) ∝ aₖ p(λ) Normal(β | 0, D(λ)⁻¹) exp(cₖ + hₖ · β − βᵀ Gₖ β / 2),
+
+where aₖ is the node's prior density over the density with which it was proposed. It is
+Metropolis-within-Gibbs: λ moves block by block, with that block's effects integrated out; k moves
+by an independence proposal (Tierney, 1994), with all of β integrated out; and β is drawn from its
+Gaussian conditional. `draw_noise` then adds the noise, given the rest.
 """
 
 from dataclasses import dataclass
@@ -22,7 +30,7 @@ from pymc_intensity.custom_steps.numerics import random, vector
 
 @dataclass(frozen=True, eq=False)
 class NodeTable(Bundle):
-    """By node, a guide's curvature and linear term."""
+    """The effects' prior, and by node the curvature G and the slope h of their log-likelihood."""
 
     prior: EffectsPrior
     curvatures: Array
@@ -30,13 +38,16 @@ class NodeTable(Bundle):
 
 
 @compiled
-def take_hyper(guide: Guide, prior: EffectsPrior, hyper: Array) -> float:
+def set_prior(guide: Guide, prior: EffectsPrior, hyper: Array) -> float:
+    """Set the guide's prior precisions for `hyper`, and return the prior's log-constant."""
     return fill_precisions(prior, hyper, guide.precisions, len(prior.amplitudes))
 
 
 @helper
-def _take_node(guide: Guide, nodes: NodeTable, node: int) -> float:
-    """Returns the log-evidence, without the constants of the node and of the prior."""
+def _factorise_at_node(guide: Guide, nodes: NodeTable, node: int) -> float:
+    """Factorise the guide at a node. Returns the log-evidence without the node's and the prior's
+    constants.
+    """
     size = len(guide.linear)
     for k in range(size):
         vector.copy(nodes.curvatures[node, k], guide.curvature[k])
@@ -46,11 +57,11 @@ def _take_node(guide: Guide, nodes: NodeTable, node: int) -> float:
 
 @compiled
 def fill_evidence(guide: Guide, nodes: NodeTable, hypers: Array, out: Array) -> None:
-    """By (row of `hypers`, node), but for the node's constant."""
+    """Fill `out`, by (row of `hypers`, node), with the log-evidence without the node's constant."""
     for j in range(len(hypers)):
-        constant = take_hyper(guide, nodes.prior, hypers[j])
+        constant = set_prior(guide, nodes.prior, hypers[j])
         for node in range(len(nodes.slopes)):
-            out[j, node] = constant + _take_node(guide, nodes, node)
+            out[j, node] = constant + _factorise_at_node(guide, nodes, node)
 
 
 @helper
@@ -72,25 +83,28 @@ def walk(
     hypers: Array,
     effects: Array,
 ) -> None:
-    """For each step, fill in the blocks' `hypers` and several draws of the `effects`.
+    """Run the chain, and fill in the blocks' `hypers` and several draws of the `effects` for each
+    step.
 
-    `visits` holds the proposed nodes, and then those that were taken. They were proposed as if
-    their log-evidence were these `offsets`.
+    On entry `visits` holds the node that is proposed at each step, and on return the node that the
+    chain was at. The nodes were proposed as if their log-evidence were these `offsets`.
     """
     prior, node = nodes.prior, visits[0]
-    take_hyper(guide, prior, hyper)
-    _take_node(guide, nodes, node)
+    set_prior(guide, prior, hyper)
+    _factorise_at_node(guide, nodes, node)
     _draw_effects(rng, guide, effects[0, 0])
     for step in range(len(visits)):
         vector.copy(effects[max(step - 1, 0), 0], effects[step, 0])
         for block in range(len(prior.amplitudes)):
             guides.propose_block(rng, guide, prior, block, hyper, priors, effects[step, 0])
-        current, proposed = _take_node(guide, nodes, node) - offsets[node], visits[step]
+        current, proposed = _factorise_at_node(guide, nodes, node) - offsets[node], visits[step]
         if proposed != node:
-            if random.accept(rng, _take_node(guide, nodes, proposed) - offsets[proposed] - current):
+            if random.accept(
+                rng, _factorise_at_node(guide, nodes, proposed) - offsets[proposed] - current
+            ):
                 node = proposed
             else:
-                _take_node(guide, nodes, node)
+                _factorise_at_node(guide, nodes, node)
         visits[step] = node
         vector.copy(hyper, hypers[step])
         for draw in range(effects.shape[1]):
@@ -101,7 +115,10 @@ def walk(
 def draw_noise(
     rng: Array, problem: NoiseProblem, hypers: Array, effects: Array, draws: Array, out: Array
 ) -> None:
-    """Under the problem's parabolas, these `draws` of the noise, given the rest of each."""
+    """Fill these `draws` of `out` with the noise, given each draw's hyperparameters and effects.
+
+    The noise is Gaussian under the problem's parabolas.
+    """
     rows, shift = problem.rows, problem.by_knot.shift
     density.sum_weights(problem)
     scale = time = 0.0

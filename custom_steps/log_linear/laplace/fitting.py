@@ -1,4 +1,10 @@
-"""The uses of the approximation: as the posterior, the exact sampler's start, and a point fit."""
+"""This module puts the nested Laplace approximation of `posterior` to its three uses.
+
+`posterior_draws` stands in for the posterior, and so refuses where it could not be trusted.
+`starting_draws` only starts the exact sampler, and needs no such care. `PointFit` holds the
+hyperparameters at their mode and integrates out only the effects and the noise, as in empirical
+Bayes.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -12,15 +18,25 @@ from pymc_intensity.custom_steps.log_linear.laplace.posterior import NestedLapla
 from pymc_intensity.custom_steps.log_linear.laplace.regression import Regression
 from pymc_intensity.custom_steps.numerics.mode import Mode
 
-# Where few events bear on a log-rate, its posterior is wide and has a long lower tail.
-WIDEST, SHARE_TOO_WIDE = 0.5, 0.05  # a variance, and a share of the rows
-MOST_CONVEX = 0.1
-STARTS, FOR_PROPOSALS = 16, 300
+# Where few events bear on a log-rate, its posterior is wide and has a long lower tail, which no
+# normal fits. A log-rate counts as wide above this variance. A judgement.
+WIDE_VARIANCE = 0.5
+# The approximation is refused if a larger share of the rows is wide. A judgement.
+MOST_SHARE_OF_WIDE_ROWS = 0.05
+# It is also refused if the `convexity` of the node at the mode is above this. A judgement.
+MOST_CONVEXITY = 0.1
+# The draws of the whole state that the exact sampler is given. A judgement.
+STARTING_DRAWS = 16
+# The further draws of the hyperparameters alone, which shape its proposal. A judgement.
+DRAWS_FOR_PROPOSAL = 300
 
 
 @dataclass(frozen=True, eq=False)
 class GaussianDraws:
-    """All by draw. The effects include one for each given prior."""
+    """Draws of the approximation, along each array's first axis.
+
+    The effects include one for each coefficient to which the user gave a prior.
+    """
 
     hyper: Array
     effects: Array
@@ -28,10 +44,12 @@ class GaussianDraws:
 
 
 @dataclass(frozen=True, eq=False)
-class PlugIn:
-    """The fit at the hyperparameters' mode, with the `effects` and their prior `precisions`.
+class PointFit:
+    """The fit at the mode of the hyperparameters, with the mean `effects` and their prior
+    `precisions`.
 
-    By row, it has the mean and the variance of the log-rate, and the mean of the count.
+    By row, `logs` and `variances` are the mean and the variance of the log-rate, and `means` is the
+    expected count.
     """
 
     hyper: dict[str, float]
@@ -70,30 +88,36 @@ def posterior_draws(
     threads: int,
     mode: Mode | None = None,
 ) -> GaussianDraws:
-    """Raises a `PoorApproximationError` where they could not be trusted."""
+    """Draw from the approximate posterior, or raise a `PoorApproximationError` if it cannot be
+    trusted.
+    """
     for row in regression.prior.given:
         if row[FAMILY] != NORMAL or np.isfinite(row[[LOWER, UPPER]]).any():
             raise PoorApproximationError("a coefficient's prior is not normal")
-    if regression.rival and regression.noise:
+    if regression.other_cause and regression.noise:
         raise PoorApproximationError("noise and triggering can stand in for each other")
     nested = NestedLaplace(regression, priors, hyper, rng, threads)
     nested.find_mode(mode)
-    if np.mean(regression.variances > WIDEST) > SHARE_TOO_WIDE:
+    if np.mean(regression.variances > WIDE_VARIANCE) > MOST_SHARE_OF_WIDE_ROWS:
         raise PoorApproximationError("the events are too sparse")
-    if nested.nodes[0].convexity > MOST_CONVEX:
+    if nested.nodes[0].convexity > MOST_CONVEXITY:
         raise PoorApproximationError("the likelihood levels off")
     nested.integrate(number)
     return GaussianDraws(*nested.draw(number))
 
 
 def starting_draws(regression: Regression, priors: Array, hyper: Array) -> GaussianDraws | None:
-    """With many more draws of the hyperparameters than of the rest. None after a failure."""
+    """Return rough draws from which the exact sampler can start, or None if the approximation
+    fails.
+
+    There are many more draws of the hyperparameters than of the effects and the noise.
+    """
     nested = NestedLaplace(regression, priors, hyper, np.random.default_rng(0))
     try:
         nested.find_mode()
         nested.integrate()
     except PoorApproximationError:
         return None
-    own, effects, noise = nested.draw(STARTS, held_for=1)
-    more = nested.draw_hyper(FOR_PROPOSALS)
-    return GaussianDraws(np.vstack([own, more]), effects, noise)
+    hypers, effects, noise = nested.draw(STARTING_DRAWS, draws_per_step=1)
+    further_hypers = nested.draw_hyper(DRAWS_FOR_PROPOSAL)
+    return GaussianDraws(np.vstack([hypers, further_hypers]), effects, noise)

@@ -1,8 +1,13 @@
-"""Parabolas that stand for the log-likelihoods of counts, as functions of their log-rates η.
+"""This module fits the parabolas that stand for the log-likelihoods ℓ(η) of counts.
 
-Each has its row's slope and curvature on average over the row's normal marginal, and not at its
-mode (Opper and Archambeau, 2009). So Newton's method ends at the posterior's mean, which for small
-counts lies well below the mode.
+Given a normal marginal η ~ Normal(m, v) of a row's log-rate, its parabola has
+
+    the slope E[ℓ′(η)] at m,    and the weight −E[ℓ″(η)] = −E[(η − m) ℓ′(η)] / v.
+
+These averages, by the three-point Gauss–Hermite rule, take the place of the derivatives at the
+mode. They are the conditions of the variational Gaussian approximation (Opper and Archambeau,
+2009). So Newton's method ends at the posterior's mean, which for small counts lies well below the
+mode.
 """
 
 import math
@@ -17,13 +22,23 @@ from pymc_intensity.custom_steps.compiled import helper
 from pymc_intensity.custom_steps.distributions import negative_binomial
 from pymc_intensity.custom_steps.numerics import vector
 
+# The outer Gauss–Hermite nodes lie so many standard deviations from the mean.
 ROOT_3 = math.sqrt(3)
-ANY_WEIGHT, NOT_NEGATIVE, CAUTIOUS = -1.0, 0.0, 1.0
+# The three values of `floor` in `fit` follow. This one lets a parabola be convex.
+ANY_WEIGHT = -1.0
+# This one lets it be flat, but not convex.
+NOT_NEGATIVE = 0.0
+# This one keeps it curved, so that a Newton step from far away stays short.
+CAUTIOUS = 1.0
 
 
 @dataclass(frozen=True, eq=False)
 class Marginals(Bundle):
-    """Of each row's η. The rest is by (node of the three-point Gauss–Hermite rule, row)."""
+    """The normal marginal of each row's log-rate η, and the log-likelihood at its quadrature nodes.
+
+    `means` and `variances` are by row. The rest is by (node of the three-point Gauss–Hermite rule,
+    row).
+    """
 
     means: Array
     variances: Array
@@ -38,11 +53,14 @@ class Marginals(Bundle):
 
 
 @helper
-def evaluate(own: Marginals, counts: Array, exposure: Array, overdispersion: float) -> None:
-    means, variances = own.means, own.variances
+def evaluate(marginals: Marginals, counts: Array, exposure: Array, overdispersion: float) -> None:
+    """Fill in the log-rate, the expected count, and the log-likelihood and its slope at each
+    node.
+    """
+    means, variances = marginals.means, marginals.variances
     for node in range(3):
-        logs, expected = own.logs[node], own.expected[node]
-        values, slopes = own.values[node], own.slopes[node]
+        logs, expected = marginals.logs[node], marginals.expected[node]
+        values, slopes = marginals.values[node], marginals.slopes[node]
         for i in range(len(logs)):
             logs[i] = means[i] + (node - 1) * ROOT_3 * math.sqrt(variances[i])
             expected[i] = exposure[i] * vector.exp(logs[i])
@@ -54,25 +72,37 @@ def evaluate(own: Marginals, counts: Array, exposure: Array, overdispersion: flo
 
 
 @helper
-def fit(own: Marginals, temper: float, floor: float, slopes: Array, weights: Array) -> None:
-    """After `evaluate`, each row's slope at its mean, and its weight, which is minus its curvature.
+def fit(marginals: Marginals, temper: float, floor: float, slopes: Array, weights: Array) -> None:
+    """Fill in each parabola's slope at the row's mean, and its weight, which is minus its
+    curvature.
 
-    A `CAUTIOUS` floor allows no parabola to be flat, as suits a start far from the mode.
+    Call `evaluate` first. A `CAUTIOUS` floor allows no parabola to be flat, as suits a start far
+    from the mode.
     """
-    below, middle, above, expected = own.slopes[0], own.slopes[1], own.slopes[2], own.expected[1]
+    below, middle, above, expected = (
+        marginals.slopes[0],
+        marginals.slopes[1],
+        marginals.slopes[2],
+        marginals.expected[1],
+    )
     for i in range(len(slopes)):
         slopes[i] = (below[i] + 4 * middle[i] + above[i]) / 6
-        weight = (below[i] - above[i]) / (2 * ROOT_3 * math.sqrt(own.variances[i]))
+        weight = (below[i] - above[i]) / (2 * ROOT_3 * math.sqrt(marginals.variances[i]))
         least = floor * max(0.3 * temper * expected[i], slopes[i] / 2)
         weights[i] = weight if floor == ANY_WEIGHT else max(weight, least)
 
 
 @helper
-def evidence_beyond(own: Marginals, weights: Array, linear_term: Array, scratch: Array) -> float:
-    """After `evaluate`, what the log-evidence has beyond that under these parabolas."""
-    values, slopes = own.values, own.slopes
+def evidence_correction(
+    marginals: Marginals, weights: Array, linear_term: Array, scratch: Array
+) -> float:
+    """Return what must be added to the log-evidence under these parabolas. Call `evaluate` first.
+
+    It is the mean of each log-likelihood minus its parabola, plus a bounded term for its skewness.
+    """
+    values, slopes = marginals.values, marginals.slopes
     for i in range(len(scratch)):
-        mean, variance = own.means[i], own.variances[i]
+        mean, variance = marginals.means[i], marginals.variances[i]
         value = (values[0, i] + 4 * values[1, i] + values[2, i]) / 6
         squared_skew = (slopes[0, i] - 2 * slopes[1, i] + slopes[2, i]) ** 2 * variance / 9
         parabola = linear_term[i] * mean - weights[i] * (mean * mean + variance) / 2

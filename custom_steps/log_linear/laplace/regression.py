@@ -1,4 +1,10 @@
-"""The additive model in time as a Bayesian regression, expanded at any hyperparameters."""
+"""This module treats the additive model in time as a Bayesian regression, and expands it.
+
+The count yᵢ has the mean eᵢ exp(ηᵢ), where η = X β + A u, with Gaussian effects β and an AR(1)
+noise u. With the hyperparameters held fixed, `expansion` integrates u out by Laplace's method
+(Tierney and Kadane, 1986). What is left is a quadratic log-likelihood of β, which a `Node` stores.
+It can then be combined with any Gaussian prior of β, without a further pass over the data.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -18,17 +24,21 @@ from pymc_intensity.custom_steps.log_linear.laplace.parabolas import Marginals
 from pymc_intensity.custom_steps.log_linear.noise_density import NoiseProblem
 from pymc_intensity.custom_steps.log_linear.rows import Observations, SiteRows
 
-Rival: TypeAlias = Callable[[Array], tuple[Array, float]]
-"""From all hyperparameters to another cause's rate at each event, and its expected events."""
+OtherCause: TypeAlias = Callable[[Array], tuple[Array, float]]
+"""A second cause of events, such as triggering, whose rate adds to the regression's.
+
+It maps all the hyperparameters to its rate at each event, and to its expected number of events.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """At these hyperparameters, the rows' parabolas and the effects' log-likelihood.
+    """The rows' parabolas and the effects' log-likelihood, at one value of the hyperparameters.
 
-    That is `constant` + `slope` · β − βᵀ `curvature` β / 2. The log-`evidence` lacks the constant
-    of the effects' prior. `convexity` is the most that the log-likelihood curved upward, over what
-    the prior curves downward, before that was turned round.
+    That log-likelihood is `constant` + `slope` · β − βᵀ `curvature` β / 2. `evidence` is the
+    log-evidence without the constant of the effects' prior. `convexity` is the most that the
+    log-likelihood curved upward, relative to the prior's downward curvature, before it was made
+    concave.
     """
 
     hyper: Array
@@ -42,9 +52,10 @@ class Node:
 
 
 class Regression:
-    """Each expansion starts from the rows' marginals at the node that was last `adopt`ed.
+    """The data and the prior, with the marginals of the log-rates from which each expansion starts.
 
-    With a `rival`, the events are exact times, and each is one of the data's tallies.
+    Those are the marginals at the node that was last passed to `adopt`. With an `other_cause`, the
+    events are exact times, and each is one of the data's tallies.
     """
 
     def __init__(
@@ -53,28 +64,28 @@ class Regression:
         prior: EffectsPrior,
         blocks: Sequence[Block],
         names: Sequence[str],
-        rival: Rival | None = None,
+        other_cause: OtherCause | None = None,
     ) -> None:
-        self.data, self.prior, self.names, self.rival = data, prior, names, rival
+        self.data, self.prior, self.names, self.other_cause = data, prior, names, other_cause
         self.noise = next((block for block in blocks if isinstance(block, Tridiagonal)), None)
         self.knots = len(self.noise.gaps) if self.noise else 0
         self.overdispersion = slot_of("overdispersion", names)
-        self.event_rows = data.tally_rows if rival else data.tally_rows[:0]
+        self.event_rows = data.tally_rows if other_cause else data.tally_rows[:0]
         rows, exposure = len(data.counts), np.maximum(data.exposure * np.exp(data.offsets), 1e-300)
         flat = exposure * max(data.counts.sum(), 0.5) / exposure.sum()
         self.means = np.log((data.counts + 1) * flat / (flat + 1) / exposure)
         self.variances, self.effects_variances = np.full(rows, 1e-6), np.zeros(rows)
-        # Beside a rival, weights of both signs cancel, and an expansion underrates its own error.
-        self.tolerance, self.best = (0.02 + 2e-5 * rows) / (20 if rival else 1), 0.0
+        # With another cause, weights of both signs cancel, and an expansion underrates its error.
+        self.tolerance, self.best = (0.02 + 2e-5 * rows) / (20 if other_cause else 1), 0.0
 
     @property
     def cost(self) -> float:
-        """Roughly the microseconds of an expansion."""
+        """The rough cost of one expansion, in microseconds."""
         rows, size = len(self.data.counts), len(self.prior.log_ranks)
         return 30 + rows * (0.1 + 0.001 * size) + 5e-5 * len(self.data.design.table) * size**2
 
     def workspace(self) -> Workspace:
-        """One for each thread."""
+        """Return a new workspace. Each thread needs one."""
         rows, size = SiteRows.of(self.data, self.prior, self.knots), len(self.prior.log_ranks)
         # φ is in the parabolas, so the problem must not temper them again.
         names = [name if name != "overdispersion" else "" for name in self.names]
@@ -87,17 +98,23 @@ class Regression:
             Marginals.sized(len(rows.counts)),
         )
 
-    def node_at(self, hyper: Array, own: Workspace, slack: float) -> Node:
-        """`slack` is the error allowed, as a share of the distance from the adopted evidence."""
-        guide, problem, others = own.guide, own.problem, 0.0
-        own.marginals.means[:], own.marginals.variances[:] = self.means, self.variances
-        if self.rival:
-            rates, others = self.rival(hyper)
-            own.rivals[:] = rates * np.exp(-self.data.offsets[self.event_rows]) / self.data.unit
-        drawing.take_hyper(guide, self.prior, hyper)
+    def node_at(self, hyper: Array, workspace: Workspace, slack: float) -> Node:
+        """Expand at these hyperparameters, and return the node.
+
+        `slack` is the error allowed in its log-evidence, as a share of the distance from that of
+        the adopted node.
+        """
+        guide, problem, other_events = workspace.guide, workspace.problem, 0.0
+        workspace.marginals.means[:], workspace.marginals.variances[:] = self.means, self.variances
+        if self.other_cause:
+            rates, other_events = self.other_cause(hyper)
+            workspace.other_rates[:] = (
+                rates * np.exp(-self.data.offsets[self.event_rows]) / self.data.unit
+            )
+        drawing.set_prior(guide, self.prior, hyper)
         overdispersion = value_in(hyper, self.overdispersion, 0.0)
-        accuracy = self.best + others, self.tolerance, slack
-        constant, evidence = expansion.expand(own, hyper, overdispersion, *accuracy)
+        accuracy = self.best + other_events, self.tolerance, slack
+        constant, evidence = expansion.expand(workspace, hyper, overdispersion, *accuracy)
         convexity = 0.0
         if np.isfinite(evidence) and problem.weights.min() < 0:
             convexity, constant = _make_concave(guide, constant)
@@ -105,29 +122,39 @@ class Regression:
             hyper=hyper,
             weights=problem.weights.copy(),
             linear_term=problem.linear_term.copy(),
-            constant=constant - others,
+            constant=constant - other_events,
             slope=guide.linear.copy(),
             curvature=guide.curvature.copy(),
-            evidence=evidence - others,
+            evidence=evidence - other_events,
             convexity=convexity,
         )
 
-    def adopt(self, node: Node, own: Workspace, with_variances: bool = True) -> None:
-        """The `node` is the last that was made in this workspace."""
-        self.means, self.variances = own.marginals.means.copy(), own.marginals.variances.copy()
+    def adopt(self, node: Node, workspace: Workspace, with_variances: bool = True) -> None:
+        """Start later expansions from this `node`, which must be the last that was made in this
+        workspace.
+
+        `with_variances` also updates what the effects add to the variances of the log-rates.
+        """
+        self.means, self.variances = (
+            workspace.marginals.means.copy(),
+            workspace.marginals.variances.copy(),
+        )
         self.best = node.evidence
         if with_variances:
-            directions = linalg.lapack.dtrtri(np.tril(own.guide.root), lower=True)[0]
+            directions = linalg.lapack.dtrtri(np.tril(workspace.guide.root), lower=True)[0]
             self.variances -= self.effects_variances
-            expansion.fill_effects_variances(own, np.ascontiguousarray(directions))
+            expansion.fill_effects_variances(workspace, np.ascontiguousarray(directions))
             self.variances += self.effects_variances
-            self.variances.clip(expansion.NARROWEST, expansion.WIDEST, out=self.variances)
+            self.variances.clip(
+                expansion.LEAST_VARIANCE, expansion.MOST_VARIANCE, out=self.variances
+            )
 
 
 def _make_concave(guide: Guide, constant: float) -> tuple[float, float]:
-    """Or a wider prior would leave no posterior. The value and slope at the mean are kept.
+    """Make the effects' log-likelihood concave, and return its convexity and its new constant.
 
-    Returns the convexity, and the new constant.
+    If it curved upward in some direction, a wider prior would leave no proper posterior. So the
+    negative eigenvalues of its curvature change sign. Its value and slope at the mean are kept.
     """
     roots, mean = np.sqrt(guide.precisions), guide.residuals
     whitened = guide.curvature / np.outer(roots, roots)

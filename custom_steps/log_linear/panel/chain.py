@@ -1,4 +1,16 @@
-"""One chain's state, the parabolas that guide it, and the panel's likelihood."""
+"""This module holds one chain's state, the panel's likelihood, and the parabolas that stand for it.
+
+The model is in `problem`. A *cell* is one series at one step. Its log-likelihood ℓ(η) is Poisson or
+negative binomial in the log-rate η, and its *parabola* is the quadratic
+
+    q(η) = τ (g η − w η² / 2),    τ = (1 + φ₀) / (1 + φ).
+
+The weight w and the linear term g were fitted at the overdispersion φ₀. The *temper* τ rescales
+them to the series's present φ, as a quasi-Poisson likelihood would (Wedderburn, 1974). With q in
+the place of ℓ, the posterior is Gaussian given the hyperparameters and the traits. The exact
+sampler only takes its proposals from that Gaussian, so poor parabolas slow it down but do not bias
+it. They change only during tuning.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -18,10 +30,11 @@ from pymc_intensity.custom_steps.numerics import vector
 
 @dataclass(frozen=True, eq=False)
 class Parabolas(Bundle):
-    """A cell's log-likelihood is about linear_term · η − weight · η² / 2.
+    """The quadratics that stand for the panel's log-likelihoods.
 
-    That holds at each series's `overdispersion`; at another, its parabolas are *tempered*.
-    A series's log-evidence is about a parabola in its traits too.
+    By (series, step), a cell's log-likelihood is about `linear_term` · η − `weights` · η² / 2. That
+    holds at each series's `overdispersion`; at another, its parabolas are tempered. A series's
+    log-evidence is also about a parabola in its traits, which the last two arrays describe.
     """
 
     weights: Array
@@ -36,16 +49,17 @@ class Parabolas(Bundle):
 
     @classmethod
     def sized(cls, rows: PanelRows, traits: int) -> Self:
-        (series, steps), size, own = (
+        """Return parabolas of zeros for these rows, with so many `traits` for each series."""
+        (series, steps), size, departures = (
             rows.counts.shape,
             rows.designs.shape[1],
-            rows.own_designs.shape[1],
+            rows.departure_designs.shape[1],
         )
         shapes = [
             (series, steps),
             (series, steps),
             series,
-            (series, own, own),
+            (series, departures, departures),
             steps,
             (size, steps),
         ]
@@ -53,7 +67,7 @@ class Parabolas(Bundle):
         return cls(*(np.zeros(shape) for shape in shapes))
 
     def sum_over_series(self, rows: PanelRows) -> None:
-        """Call it whenever the weights have changed."""
+        """Update the sums over the series. Call this whenever the weights have changed."""
         self.shared_weights[:] = self.weights.sum(axis=0)
         by_design = self.weights if len(rows.designs) > 1 else self.shared_weights[None]
         self.shared_cross[:], self.shared_gram[:] = 0, 0
@@ -64,7 +78,11 @@ class Parabolas(Bundle):
 
 @dataclass(frozen=True, eq=False)
 class PanelState(Bundle):
-    """`logs` has the log-rates by (series, step), which every move keeps up to date."""
+    """The values of all the variables in one chain.
+
+    `effects` is β, `shared_noise` is v, and by series `departures` is b, `noise` is u and `regions`
+    is r. `log_rates` is η by (series, step), which every move must keep up to date.
+    """
 
     hyper: Array
     effects: Array
@@ -73,23 +91,30 @@ class PanelState(Bundle):
     noise: Array
     regions: Array
     traits: Array
-    logs: Array
+    log_rates: Array
 
     @classmethod
     def sized(cls, rows: PanelRows, pooling: Pooling, hyper: Array) -> Self:
+        """Return a state that has these hyperparameters and is otherwise zero."""
         series, knots = len(rows.counts), len(pooling.gaps)
         shapes = [rows.designs.shape[1], knots, (series, len(pooling.columns)), (series, knots)]
         shapes += [series, (series, len(pooling.centre_slots)), rows.counts.shape]
         return cls(hyper.copy(), *(np.zeros(shape) for shape in shapes))
 
-    def take(self, other: "PanelState") -> None:
+    def copy_from(self, other: "PanelState") -> None:
+        """Overwrite this state with the values of another."""
         for name in self.__dataclass_fields__:
             getattr(self, name)[:] = getattr(other, name)
 
 
 @dataclass(frozen=True, eq=False)
 class PanelChain(Bundle):
-    """`series` has a factor for each series, and one more for a proposal."""
+    """All that the moves of one chain share: the data, the prior, the state and the Gaussians'
+    factors.
+
+    `series` has a factor for each series, and one more, the last, for a proposal. `shared` has one
+    factor, for the shared effects and noise.
+    """
 
     rows: PanelRows
     pooling: Pooling
@@ -102,10 +127,10 @@ class PanelChain(Bundle):
     precisions: Array  # of the departures
     residuals: Array  # by series
     shared_residuals: Array
-    shared_logs: Array  # X β + v, by (design, step)
+    shared_log_rates: Array  # X β + v, by (design, step)
     # Scratch, by (design, step) and then by step:
     summed_slopes: Array
-    trial_logs: Array
+    trial_log_rates: Array
     means: Array
     terms: Array
     slopes: Array
@@ -115,102 +140,120 @@ class PanelChain(Bundle):
         cls, rows: PanelRows, pooling: Pooling, priors: Array, parabolas: Parabolas, hyper: Array
     ) -> Self:
         (series, steps), (designs, size, _) = rows.counts.shape, rows.designs.shape
-        own, knots = len(pooling.columns), len(pooling.gaps)
+        departures, knots = len(pooling.columns), len(pooling.gaps)
         return cls(
             rows,
             pooling,
             priors,
             parabolas,
             PanelState.sized(rows, pooling, hyper),
-            Bordered.sized(series + 1, own, pooling.gaps),
+            Bordered.sized(series + 1, departures, pooling.gaps),
             Bordered.sized(1, size, pooling.gaps),
             Guide.sized(size),
-            np.zeros(own),
-            np.zeros((series, own + knots)),
+            np.zeros(departures),
+            np.zeros((series, departures + knots)),
             np.zeros(size + knots),
             *np.zeros((2, designs, steps)),
             *np.zeros((4, steps)),
         )
 
-    def twin(self) -> Self:
-        """For another thread: with the same state, but one factor and scratch of its own."""
-        own = ("precisions", "trial_logs", "means", "terms", "slopes")
-        scratch: dict[str, Any] = {name: getattr(self, name).copy() for name in own}
+    def for_thread(self) -> Self:
+        """Return a chain for another thread, which shares the state but has new scratch and one
+        factor.
+        """
+        private = ("precisions", "trial_log_rates", "means", "terms", "slopes")
+        scratch: dict[str, Any] = {name: getattr(self, name).copy() for name in private}
         factor = Bordered.sized(1, len(self.precisions), self.pooling.gaps)
         return replace(self, series=factor, **scratch)
 
 
 @helper
 def overdispersion_in(pooling: Pooling, traits: Array) -> float:
+    """Return the overdispersion φ in one series's `traits`, or 0 for Poisson counts."""
     return math.exp(traits[-1]) if pooling.overdispersed else 0.0
 
 
 @helper
 def temper_at(chain: PanelChain, s: int, traits: Array) -> float:
+    """Return the factor τ that rescales the parabolas of series `s` to the φ in these `traits`."""
     return (1 + chain.parabolas.overdispersion[s]) / (1 + overdispersion_in(chain.pooling, traits))
 
 
 @helper
-def add_terms(design: Array, effects: Array, noise: Array, logs: Array) -> None:
+def add_terms(design: Array, effects: Array, noise: Array, log_rates: Array) -> None:
+    """Add X b + u to the log-rates. The noise is empty in a model without one."""
     for k in range(len(effects)):
-        vector.add_multiple(effects[k], design[k], logs)
-    vector.add_multiple(1.0, noise, logs[: len(noise)])
+        vector.add_multiple(effects[k], design[k], log_rates)
+    vector.add_multiple(1.0, noise, log_rates[: len(noise)])
 
 
 @helper
-def fill_shared_logs(chain: PanelChain, effects: Array, noise: Array) -> None:
-    for d in range(len(chain.shared_logs)):
-        vector.fill(chain.shared_logs[d], 0.0)
-        add_terms(chain.rows.designs[d], effects, noise, chain.shared_logs[d])
+def fill_shared_log_rates(chain: PanelChain, effects: Array, noise: Array) -> None:
+    """Set the chain's `shared_log_rates` to X β + v for these effects and this noise."""
+    for d in range(len(chain.shared_log_rates)):
+        vector.fill(chain.shared_log_rates[d], 0.0)
+        add_terms(chain.rows.designs[d], effects, noise, chain.shared_log_rates[d])
 
 
 @helper
-def fill_series_logs(
+def fill_series_log_rates(
     chain: PanelChain, s: int, departures: Array, noise: Array, out: Array
 ) -> None:
-    """Beside the present `shared_logs`."""
+    """Fill `out` with the log-rates of series `s`: the present `shared_log_rates` plus X b + u."""
     d = design_of(chain.rows, s)
-    vector.copy(chain.shared_logs[d], out)
-    add_terms(chain.rows.own_designs[d], departures, noise, out)
+    vector.copy(chain.shared_log_rates[d], out)
+    add_terms(chain.rows.departure_designs[d], departures, noise, out)
 
 
 @compiled
-def fill_logs(chain: PanelChain) -> None:
+def fill_log_rates(chain: PanelChain) -> None:
+    """Compute all the log-rates afresh from the rest of the state."""
     state = chain.state
-    fill_shared_logs(chain, state.effects, state.shared_noise)
-    for s in range(len(state.logs)):
-        fill_series_logs(chain, s, state.departures[s], state.noise[s], state.logs[s])
+    fill_shared_log_rates(chain, state.effects, state.shared_noise)
+    for s in range(len(state.log_rates)):
+        fill_series_log_rates(chain, s, state.departures[s], state.noise[s], state.log_rates[s])
 
 
 @helper
-def log_likelihood(chain: PanelChain, s: int, logs: Array, traits: Array) -> float:
-    """Of one series. It fills the chain's `slopes`."""
+def log_likelihood(chain: PanelChain, s: int, log_rates: Array, traits: Array) -> float:
+    """Return the log-likelihood of series `s`, and put its gradient in the chain's `slopes`.
+
+    This overwrites the chain's `means` and `terms`.
+    """
     counts, exposure, means, slopes = (
         chain.rows.counts[s],
         chain.rows.exposure[s],
         chain.means,
         chain.slopes,
     )
-    for t in range(len(logs)):
-        means[t] = exposure[t] * vector.exp(logs[t])
+    for t in range(len(log_rates)):
+        means[t] = exposure[t] * vector.exp(log_rates[t])
     if chain.pooling.overdispersed:
         overdispersion = overdispersion_in(chain.pooling, traits)
         negative_binomial.fill_terms(counts, means, overdispersion, chain.terms, slopes)
         return vector.total(chain.terms)
-    for t in range(len(logs)):
+    for t in range(len(log_rates)):
         slopes[t] = counts[t] - means[t]
-    return vector.dot(counts, logs) - vector.total(means)
+    return vector.dot(counts, log_rates) - vector.total(means)
 
 
 @compiled
-def log_beyond_parabolas(chain: PanelChain, tempered: bool) -> float:
-    """The log-likelihood less the parabolas. Its change decides on what they have proposed."""
+def log_likelihood_minus_parabolas(chain: PanelChain, tempered: bool) -> float:
+    """Return the exact log-likelihood minus the sum of the parabolas, at the present state.
+
+    Its change is the log acceptance ratio of any proposal that is reversible under the parabolas.
+    `tempered` must say whether that proposal used the tempered ones.
+    """
     state, parabolas, total = chain.state, chain.parabolas, 0.0
-    for s in range(len(state.logs)):
-        logs, weights, linear_term = state.logs[s], parabolas.weights[s], parabolas.linear_term[s]
-        total += log_likelihood(chain, s, logs, state.traits[s])
-        for t in range(len(logs)):
-            chain.terms[t] = logs[t] * (linear_term[t] - weights[t] * logs[t] / 2)
+    for s in range(len(state.log_rates)):
+        log_rates, weights, linear_term = (
+            state.log_rates[s],
+            parabolas.weights[s],
+            parabolas.linear_term[s],
+        )
+        total += log_likelihood(chain, s, log_rates, state.traits[s])
+        for t in range(len(log_rates)):
+            chain.terms[t] = log_rates[t] * (linear_term[t] - weights[t] * log_rates[t] / 2)
         temper = temper_at(chain, s, state.traits[s]) if tempered else 1.0
         total -= temper * vector.total(chain.terms)
     return total
@@ -218,12 +261,16 @@ def log_beyond_parabolas(chain: PanelChain, tempered: bool) -> float:
 
 @compiled
 def follow_slopes(chain: PanelChain, gain: float) -> None:
-    """Tuning moves each parabola toward the log-likelihood's slope at the present state."""
+    """Move each parabola's slope toward the log-likelihood's, at the present state, by the share
+    `gain`.
+
+    This is stochastic approximation (Robbins and Monro, 1951), and may be used only during tuning.
+    """
     state = chain.state
-    for s in range(len(state.logs)):
-        logs, temper = state.logs[s], temper_at(chain, s, state.traits[s])
+    for s in range(len(state.log_rates)):
+        log_rates, temper = state.log_rates[s], temper_at(chain, s, state.traits[s])
         weights, linear_term = chain.parabolas.weights[s], chain.parabolas.linear_term[s]
-        log_likelihood(chain, s, logs, state.traits[s])
-        for t in range(len(logs)):
-            wanted = chain.slopes[t] / temper + weights[t] * logs[t]
-            linear_term[t] += gain * (wanted - linear_term[t])
+        log_likelihood(chain, s, log_rates, state.traits[s])
+        for t in range(len(log_rates)):
+            matching_term = chain.slopes[t] / temper + weights[t] * log_rates[t]
+            linear_term[t] += gain * (matching_term - linear_term[t])

@@ -1,4 +1,16 @@
-"""Newton's method for each series, given the mean of what they share, and its log-evidence."""
+"""This module fits each series's parabolas, and approximates its log-evidence, for the quick fit.
+
+The shared log-rates X β + v are held at their mean, and the spreads, the regions' values and the
+traits at their present values. What remains for series s is a regression on its departures b with
+the noise u. Newton's method finds its Gaussian approximation, with each log-likelihood averaged
+over the normal marginal of its log-rate, as in `laplace.parabolas` (Opper and Archambeau, 2009).
+Laplace's method then integrates b and u out, which gives
+
+    log p(yₛ | traits) ≈ log ∫ exp(Σ q(η)) p(b, u) db du + Σ E[ℓ(η) − q(η)]
+
+for the log-likelihoods ℓ and the parabolas q. The allowance for the uncertainty of the shared part,
+in the variances and in the evidence, is our own heuristic.
+"""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -25,17 +37,31 @@ from pymc_intensity.custom_steps.log_linear.panel.problem import (
 )
 from pymc_intensity.custom_steps.numerics import dense, vector
 
-MOST_STEPS, LONGEST_STEP, FAR, NEAR = 6, 2.0, 1.0, 0.02  # of a log-rate
-ONLY = 0  # a twin's factor
-NARROWEST, WIDEST = 1e-9, 3.0  # variances over which a log-likelihood is averaged
+# The most Newton steps for one series in one refit, which starts where the last one ended. A
+# judgement.
+MOST_NEWTON_STEPS = 6
+# A Newton step changes no log-rate by more than this, so that it cannot overshoot far. A judgement.
+LONGEST_LOG_RATE_STEP = 2.0
+# After a longer step of a log-rate than this, no parabola is allowed to be flat. A judgement.
+CAUTIOUS_ABOVE_STEP = 1.0
+# Newton's method ends once no log-rate moves by as much as this. A judgement.
+CONVERGED_BELOW_STEP = 0.02
+# The index of the single factor that a chain from `for_thread` has.
+ONLY_FACTOR = 0
+# The least variance of a log-rate. It keeps the finite difference for the curvature defined.
+LEAST_VARIANCE = 1e-9
+# The largest variance of a log-rate over which a log-likelihood is averaged. A judgement.
+MOST_VARIANCE = 3.0
 
 
 @dataclass(frozen=True, eq=False)
 class Expansions(Bundle):
-    """`means` and `variances` are those of the log-rates, by (series, step).
+    """The normal marginals of the log-rates, and the scratch with which Newton's method refits
+    them.
 
-    The chain's `shared_logs` are a mean. By (design, step), `shared_errors` has how far one draw
-    lies from that, and `shared_variances` has the shared noise's by step.
+    `means` and `variances` are by (series, step). The chain's shared log-rates are here a posterior
+    mean. By (design, step), `shared_errors` has how far one draw lies from that mean, and
+    `shared_variances` has the shared noise's variances by step.
     """
 
     chain: PanelChain
@@ -59,21 +85,27 @@ class Expansions(Bundle):
     @classmethod
     def of(cls, chain: PanelChain, means: Array) -> Self:
         (number, steps), variances = means.shape, np.full(means.shape, 1e-4)
-        others, errors = np.zeros(means.shape), np.zeros(chain.shared_logs.shape)
+        others, errors = np.zeros(means.shape), np.zeros(chain.shared_log_rates.shape)
         return cls(
             chain, means, variances, others, errors, np.zeros(steps), 0, number, **_scratch(chain)
         )
 
-    def shared_among(self, threads: int) -> list[Self]:
-        """Each has its own series and its own scratch, and all write into the same results."""
+    def split_among(self, threads: int) -> list[Self]:
+        """Return one part for each thread, with its range of series and its scratch.
+
+        All the parts write into the same arrays of results.
+        """
         bounds = np.linspace(0, len(self.means), threads + 1).astype(int).tolist()
         return [
-            replace(self, chain=self.chain.twin(), first=first, stop=stop, **_scratch(self.chain))
+            replace(
+                self, chain=self.chain.for_thread(), first=first, stop=stop, **_scratch(self.chain)
+            )
             for first, stop in pairwise(bounds)
         ]
 
 
 def _scratch(chain: PanelChain) -> dict[str, Any]:
+    """Return new scratch arrays for one series, by the names of the fields of `Expansions`."""
     steps, size, knots = len(chain.means), len(chain.precisions), len(chain.pooling.gaps)
     shapes = {"weights": steps, "linear_term": steps, "gram": (size, size)}
     shapes |= {
@@ -87,69 +119,101 @@ def _scratch(chain: PanelChain) -> dict[str, Any]:
 
 
 @helper
-def _evaluate(own: Expansions, s: int, traits: Array) -> None:
-    rows, overdispersion = own.chain.rows, chains.overdispersion_in(own.chain.pooling, traits)
-    parabolas.evaluate(own.marginals, rows.counts[s], rows.exposure[s], overdispersion)
+def _evaluate(expansions: Expansions, s: int, traits: Array) -> None:
+    """Evaluate the log-likelihoods of series `s` at the quadrature nodes of the present
+    marginals.
+    """
+    rows, overdispersion = (
+        expansions.chain.rows,
+        chains.overdispersion_in(expansions.chain.pooling, traits),
+    )
+    parabolas.evaluate(expansions.marginals, rows.counts[s], rows.exposure[s], overdispersion)
 
 
 @helper
-def _solve(own: Expansions, s: int, traits: Array, floor: float) -> float:
-    """After `_evaluate`, new parabolas and their factor. Returns the log-evidence under them."""
-    chain, weights, linear_term, j = own.chain, own.weights, own.linear_term, ONLY
+def _solve(expansions: Expansions, s: int, traits: Array, floor: float) -> float:
+    """Fit and factorise new parabolas, and return the log-evidence under them. Call `_evaluate`
+    first.
+    """
+    chain, weights, linear_term, j = (
+        expansions.chain,
+        expansions.weights,
+        expansions.linear_term,
+        ONLY_FACTOR,
+    )
     temper = 1 / (1 + chains.overdispersion_in(chain.pooling, traits))
-    parabolas.fit(own.marginals, temper, floor, linear_term, weights)
-    d, means, terms = design_of(chain.rows, s), own.marginals.means, chain.terms
-    shared = chain.shared_logs[d]
+    parabolas.fit(expansions.marginals, temper, floor, linear_term, weights)
+    d, means, terms = design_of(chain.rows, s), expansions.marginals.means, chain.terms
+    shared = chain.shared_log_rates[d]
     for t in range(len(weights)):
         linear_term[t] += weights[t] * means[t]
         terms[t] = shared[t] * (linear_term[t] - weights[t] * shared[t] / 2)
-    series.fill_gram(chain.rows.own_designs[d], weights, own.columns, own.gram)
+    series.fill_gram(chain.rows.departure_designs[d], weights, expansions.columns, expansions.gram)
     value = vector.total(terms) + series.eliminate_noise(
-        chain, s, j, traits, weights, own.gram, 1.0
+        chain, s, j, traits, weights, expansions.gram, 1.0
     )
-    value += series.take_parabolas(chain, s, j, weights, linear_term, 1.0)
+    value += series.set_linear_terms_from_parabolas(chain, s, j, weights, linear_term, 1.0)
     value -= bordered.factorise_effects(chain.series, j, chain.precisions, chain.state.regions[s])
     return value + vector.dot(chain.series.mean[j], chain.series.mean[j]) / 2
 
 
 @helper
-def _fill_noise_variances(own: Expansions, out: Array) -> None:
+def _fill_noise_variances(expansions: Expansions, out: Array) -> None:
+    """Fill `out` with the variances of the series's noise, given its departures."""
     vector.fill(out, 0.0)
-    noises.fill_variances(bordered.noise_of(own.chain.series, ONLY), out[: len(own.noise)])
+    noises.fill_variances(
+        bordered.noise_of(expansions.chain.series, ONLY_FACTOR), out[: len(expansions.noise)]
+    )
 
 
 @helper
-def _move_marginals(own: Expansions, s: int) -> float:
-    """Toward those under the parabolas. Returns the longest step that a mean should have made."""
-    chain, j, longest = own.chain, ONLY, 0.0
-    found, means, variances = chain.trial_logs, own.marginals.means, own.marginals.variances
-    bordered.colour_effects(chain.series, j, own.zeros, own.departures)
-    bordered.colour_noise(chain.series, j, own.zeros, own.departures, own.noise)
-    chains.fill_series_logs(chain, s, own.departures, own.noise, found)
-    _fill_noise_variances(own, variances)
-    others = own.other_variances[s]
+def _move_marginals(expansions: Expansions, s: int) -> float:
+    """Move the marginals toward those under the parabolas, and return the longest step before
+    clipping.
+    """
+    chain, j, longest = expansions.chain, ONLY_FACTOR, 0.0
+    new_means, means, variances = (
+        chain.trial_log_rates,
+        expansions.marginals.means,
+        expansions.marginals.variances,
+    )
+    bordered.colour_effects(chain.series, j, expansions.zeros, expansions.departures)
+    bordered.colour_noise(
+        chain.series, j, expansions.zeros, expansions.departures, expansions.noise
+    )
+    chains.fill_series_log_rates(chain, s, expansions.departures, expansions.noise, new_means)
+    _fill_noise_variances(expansions, variances)
+    others = expansions.other_variances[s]
     for t in range(len(means)):
-        step = found[t] - means[t]
+        step = new_means[t] - means[t]
         longest = max(longest, abs(step))
-        means[t] += min(max(step, -LONGEST_STEP), LONGEST_STEP)
-        variances[t] = min(max(variances[t] + others[t], NARROWEST), WIDEST)
+        means[t] += min(max(step, -LONGEST_LOG_RATE_STEP), LONGEST_LOG_RATE_STEP)
+        variances[t] = min(max(variances[t] + others[t], LEAST_VARIANCE), MOST_VARIANCE)
     return longest
 
 
 @helper
-def _fill_other_variances(own: Expansions, s: int) -> None:
-    """After `_solve`. The series's own noise takes up a part of any error in what is shared."""
-    chain, j, out, responses = own.chain, ONLY, own.other_variances[s], own.columns
-    design, root = chain.rows.own_designs[design_of(chain.rows, s)], chain.series.root[j]
-    _fill_noise_variances(own, out)
+def _fill_other_variances(expansions: Expansions, s: int) -> None:
+    """Fill in what the shared noise and the departures add to each log-rate's variance.
+
+    Call `_solve` first. The series's noise absorbs a part of any error in the shared noise.
+    """
+    chain, j, out, responses = (
+        expansions.chain,
+        ONLY_FACTOR,
+        expansions.other_variances[s],
+        expansions.columns,
+    )
+    design, root = chain.rows.departure_designs[design_of(chain.rows, s)], chain.series.root[j]
+    _fill_noise_variances(expansions, out)
     for t in range(len(out)):
-        out[t] = own.shared_variances[t] * (1 - own.weights[t] * out[t]) ** 2
+        out[t] = expansions.shared_variances[t] * (1 - expansions.weights[t] * out[t]) ** 2
     for k in range(len(design)):
         row = responses[k]
-        vector.copy(chain.series.cross[j, k], own.noise)
-        noises.solve_upper(bordered.noise_of(chain.series, j), own.noise)
+        vector.copy(chain.series.cross[j, k], expansions.noise)
+        noises.solve_upper(bordered.noise_of(chain.series, j), expansions.noise)
         vector.copy(design[k], row)
-        vector.add_multiple(-1.0, own.noise, row[: len(own.noise)])
+        vector.add_multiple(-1.0, expansions.noise, row[: len(expansions.noise)])
         for i in range(k):
             vector.add_multiple(-root[k, i], responses[i], row)
         inverse = 1 / root[k, k]
@@ -159,64 +223,74 @@ def _fill_other_variances(own: Expansions, s: int) -> None:
 
 
 @helper
-def _start(own: Expansions, s: int) -> None:
-    vector.copy(own.means[s], own.marginals.means)
-    vector.copy(own.variances[s], own.marginals.variances)
+def _load_marginals(expansions: Expansions, s: int) -> None:
+    """Load the stored marginals of series `s` into the scratch."""
+    vector.copy(expansions.means[s], expansions.marginals.means)
+    vector.copy(expansions.variances[s], expansions.marginals.variances)
 
 
 @compiled
-def refit(own: Expansions) -> None:
-    """The chain's parabolas, at its traits and spreads."""
-    chain, kept = own.chain, own.chain.parabolas
+def refit(expansions: Expansions) -> None:
+    """Refit the chain's parabolas for this range of series, at its present traits and spreads."""
+    chain, stored = expansions.chain, expansions.chain.parabolas
     fill_departure_precisions(chain.pooling, chain.state.hyper, chain.precisions)
-    for s in range(own.first, own.stop):
-        traits, longest = chain.state.traits[s], FAR
-        _start(own, s)
-        for done in range(MOST_STEPS):
-            _evaluate(own, s, traits)
-            _solve(own, s, traits, CAUTIOUS if longest > FAR else NOT_NEGATIVE)
-            if done == 0:
-                _fill_other_variances(own, s)
-            longest = _move_marginals(own, s)
-            if done and longest < NEAR:
+    for s in range(expansions.first, expansions.stop):
+        traits, longest = chain.state.traits[s], CAUTIOUS_ABOVE_STEP
+        _load_marginals(expansions, s)
+        for step in range(MOST_NEWTON_STEPS):
+            _evaluate(expansions, s, traits)
+            _solve(
+                expansions, s, traits, CAUTIOUS if longest > CAUTIOUS_ABOVE_STEP else NOT_NEGATIVE
+            )
+            if step == 0:
+                _fill_other_variances(expansions, s)
+            longest = _move_marginals(expansions, s)
+            if step and longest < CONVERGED_BELOW_STEP:
                 break
-        vector.copy(own.marginals.means, own.means[s])
-        vector.copy(own.marginals.variances, own.variances[s])
-        vector.copy(own.weights, kept.weights[s])
-        vector.copy(own.linear_term, kept.linear_term[s])
-        for k in range(len(own.gram)):
-            vector.copy(own.gram[k], kept.grams[s, k])
-        kept.overdispersion[s] = chains.overdispersion_in(chain.pooling, traits)
+        vector.copy(expansions.marginals.means, expansions.means[s])
+        vector.copy(expansions.marginals.variances, expansions.variances[s])
+        vector.copy(expansions.weights, stored.weights[s])
+        vector.copy(expansions.linear_term, stored.linear_term[s])
+        for k in range(len(expansions.gram)):
+            vector.copy(expansions.gram[k], stored.grams[s, k])
+        stored.overdispersion[s] = chains.overdispersion_in(chain.pooling, traits)
 
 
 @helper
-def _cost_of_shared_errors(own: Expansions, s: int) -> float:
-    """After `_solve`, what the log-evidence loses on average, since what is shared is not known."""
-    chain, j = own.chain, ONLY
-    errors, linear = own.shared_errors[design_of(chain.rows, s)], chain.series.linear[j]
+def _cost_of_shared_errors(expansions: Expansions, s: int) -> float:
+    """Return what the log-evidence loses on average because the shared part is uncertain.
+
+    It is estimated from one draw of the shared part's error. Call `_solve` first.
+    """
+    chain, j = expansions.chain, ONLY_FACTOR
+    errors, linear = expansions.shared_errors[design_of(chain.rows, s)], chain.series.linear[j]
     for t in range(len(errors)):
-        chain.slopes[t] = own.weights[t] * errors[t]
-    whole = vector.dot(chain.slopes, errors) / 2
-    taken_up = series.take_slopes(chain, s, j)
+        chain.slopes[t] = expansions.weights[t] * errors[t]
+    full_cost = vector.dot(chain.slopes, errors) / 2
+    absorbed_by_noise = series.set_linear_terms_from_slopes(chain, s, j)
     dense.solve_lower(chain.series.root[j], linear)
-    return whole - taken_up - vector.dot(linear, linear) / 2
+    return full_cost - absorbed_by_noise - vector.dot(linear, linear) / 2
 
 
 @compiled
-def fill_evidence(own: Expansions, changes: Array, out: Array) -> None:
-    """After `refit`, by (series, row of `changes`), the log-evidence of traits so changed."""
-    chain = own.chain
-    for s in range(own.first, own.stop):
+def fill_evidence(expansions: Expansions, changes: Array, out: Array) -> None:
+    """Fill `out`, by (series, row of `changes`), with the log-evidence at the traits plus that
+    change.
+
+    Call `refit` first.
+    """
+    chain = expansions.chain
+    for s in range(expansions.first, expansions.stop):
         traits = chain.state.traits[s]
         for i in range(len(changes)):
             vector.add_multiple(1.0, changes[i], traits)
-            _start(own, s)
-            _evaluate(own, s, traits)
-            value = _solve(own, s, traits, NOT_NEGATIVE)
-            _move_marginals(own, s)
-            _evaluate(own, s, traits)
-            value += parabolas.evidence_beyond(
-                own.marginals, own.weights, own.linear_term, chain.terms
+            _load_marginals(expansions, s)
+            _evaluate(expansions, s, traits)
+            value = _solve(expansions, s, traits, NOT_NEGATIVE)
+            _move_marginals(expansions, s)
+            _evaluate(expansions, s, traits)
+            value += parabolas.evidence_correction(
+                expansions.marginals, expansions.weights, expansions.linear_term, chain.terms
             )
-            out[s, i] = value - _cost_of_shared_errors(own, s)
+            out[s, i] = value - _cost_of_shared_errors(expansions, s)
             vector.add_multiple(-1.0, changes[i], traits)

@@ -1,4 +1,6 @@
-"""The sampler of the additive model of a panel.
+"""This module offers the panel's exact sampler and its quick fit as one `Kernel`.
+
+The model is in `problem`, and the reasons why the moves are exact are in `sampler`.
 
 | move | updates |
 | --- | --- |
@@ -31,13 +33,20 @@ from pymc_intensity.custom_steps.log_linear.panel.problem import PanelRows, Pool
 from pymc_intensity.custom_steps.log_linear.panel.sampler import MOVES, PanelSampler
 from pymc_intensity.custom_steps.numerics.threads import available_cores
 
-FOR_PROPOSALS = 200  # draws of the traits' centres and spreads
-MOST_WORK = 50_000.0  # microseconds for a draw
-TRUST = 30  # tuning draws that the approximation's parabolas are worth
+# The approximate draws that give the proposal of the centres and spreads its first shape. A
+# judgement.
+DRAWS_FOR_PROPOSAL = 200
+# The limit on the work for one draw, which decides how many sweeps a draw may have. A judgement.
+MOST_MICROSECONDS_PER_DRAW = 50_000.0
+# In tuning's running mean, the approximation's parabolas count as so many draws. A judgement.
+PARABOLAS_WORTH_IN_DRAWS = 30
 
 
 class PanelKernel(Kernel):
-    """`typical` has a value for each hyperparameter, from which the approximation starts."""
+    """The Markov kernel of a panel's additive model.
+
+    `typical` has a usual value of each hyperparameter, from which the approximation starts.
+    """
 
     moves: tuple[str, ...] = MOVES
     paper_moves = moves
@@ -47,7 +56,7 @@ class PanelKernel(Kernel):
     def __init__(self, rows: PanelRows, pooling: Pooling, typical: Array) -> None:
         self.rows, self.pooling, self.typical = rows, pooling, typical
         self.sweep_cost = 1500 + rows.counts.size * (0.5 + 0.03 * len(pooling.columns))
-        self.work_limits = self.sweep_cost, MOST_WORK
+        self.work_limits = self.sweep_cost, MOST_MICROSECONDS_PER_DRAW
         self.parts = ["effects", "departures"]
         if len(pooling.order):
             self.parts.append("regions")
@@ -60,34 +69,40 @@ class PanelKernel(Kernel):
         chain = rough_chain(self.rows, self.pooling, priors, self.typical)
         self.sampler, self.tuned = PanelSampler(chain, self.ledger), 0
 
-    def _as_state(self, found: Mapping[str, Array]) -> list[Array]:
-        """From a `PanelState`'s fields, with or without an axis of draws before them."""
-        return [*(found[name] for name in self.parts), *np.moveaxis(found["traits"], -1, 0)]
+    def _as_state(self, fields: Mapping[str, Array]) -> list[Array]:
+        """Return the fields of a `PanelState` as PyMC's list. They may have a first axis of
+        draws.
+        """
+        return [*(fields[name] for name in self.parts), *np.moveaxis(fields["traits"], -1, 0)]
 
     def _load(self, state: list[Array], hyper: Array) -> None:
+        """Copy PyMC's state into the chain, and compute its log-rates."""
         chain = self.sampler.chain
-        for own, given in zip(self._as_state(vars(chain.state)), state, strict=True):
-            own[:] = given
+        for in_chain, in_pymc in zip(self._as_state(vars(chain.state)), state, strict=True):
+            in_chain[:] = in_pymc
         chain.state.hyper[:] = hyper
-        chains.fill_logs(chain)
+        chains.fill_log_rates(chain)
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
         if tune and self.tuned == 0 and (approximation := self._approximation(hyper)):
             self._start_from(approximation, np.random.default_rng(rng))
         else:
             self._load(state, hyper)
-        sampler, found = self.sampler, self.sampler.chain.state
+        sampler, chain_state = self.sampler, self.sampler.chain.state
         for _ in range(sweeps):
             sampler.sweep(rng, tune)
         if tune:
             self.tuned += 1
-            sampler.tuner.observe(found.hyper)
-            chains.follow_slopes(sampler.chain, 1 / (TRUST + self.tuned))
-        for own, given in zip(self._as_state(vars(found)), state, strict=True):
-            given[:] = own
-        hyper[:] = found.hyper
+            sampler.tuner.observe(chain_state.hyper)
+            chains.follow_slopes(sampler.chain, 1 / (PARABOLAS_WORTH_IN_DRAWS + self.tuned))
+        for in_chain, in_pymc in zip(self._as_state(vars(chain_state)), state, strict=True):
+            in_pymc[:] = in_chain
+        hyper[:] = chain_state.hyper
 
     def _approximation(self, hyper: Array) -> PanelApproximation | None:
+        """Return the approximation under the present priors, or None if it fails. It is
+        remembered.
+        """
         start = np.where(free_rows(self.priors), self.typical, hyper)
         if (key := self.priors.tobytes() + start.tobytes()) not in self.approximations:
             problem = self.rows, self.pooling, self.priors, start
@@ -98,9 +113,12 @@ class PanelKernel(Kernel):
         return self.approximations[key]
 
     def _start_from(self, approximation: PanelApproximation, rng: np.random.Generator) -> None:
+        """Start the chain at a draw of the approximation, and shape its proposal by further
+        draws.
+        """
         surrogate = approximation.surrogate(rng, deepcopy(approximation.chain.parabolas))
         state, hypers = surrogate.chain.state, []
-        for _ in range(FOR_PROPOSALS):
+        for _ in range(DRAWS_FOR_PROPOSAL):
             surrogate.sweep()
             drawn = surrogate.draw_traits()
             hypers.append(state.hyper.copy())
@@ -114,9 +132,9 @@ class PanelKernel(Kernel):
         self, priors: Array, hyper: Array, number: int, rng: np.random.Generator, threads: int
     ) -> tuple[list[Array], Array]:
         approximation = PanelApproximation.of(self.rows, self.pooling, priors, hyper, threads)
-        found = approximation.draws(number, rng, threads)
-        np.exp(found["traits"], out=found["traits"])
-        return self._as_state(found), found["hyper"]
+        draws = approximation.draws(number, rng, threads)
+        np.exp(draws["traits"], out=draws["traits"])
+        return self._as_state(draws), draws["hyper"]
 
     def log_density(self, state: list[Array], hyper: Array) -> float:
         self._load(state, hyper)

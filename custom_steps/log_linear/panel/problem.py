@@ -1,9 +1,24 @@
-"""A panel's data and prior, as compiled code reads them.
+"""This module holds a panel's data and prior, in the form that compiled code reads.
 
-At step t, series s has the log-rate xₛₜ · (β + bₛ) + vₜ + uₛₜ. The *effects* β and the noise v are
-shared. The *departures* bₛ and the noise uₛ are the series's own, and so are its *traits*: the
-logarithms of its noise's scale and time, and of its overdispersion. Its first departure is its
-*level*, which lies around the value of its *region* if the series have neighbours.
+The model is a hierarchical log-linear regression with AR(1) noise. For series s at step t:
+
+    yₛₜ has the mean μ = eₛₜ exp(ηₛₜ) and the variance μ (1 + φₛ)
+    ηₛₜ = xₛₜ · (β + bₛ) + vₜ + uₛₜ
+    β ~ Normal, in the blocks of `effects_prior`
+    v ~ Ornstein–Uhlenbeck(shared scale, shared time)
+    uₛ ~ Ornstein–Uhlenbeck(scaleₛ, timeₛ)
+    bₛₖ ~ Normal(0, (shareₖ · spread of k's group)²)  for k > 0
+    bₛ₀ ~ Normal(rₛ, (1 − ρ) σ²),  r ~ Normal(0, ρ σ² B⁻¹)
+    log scaleₛ, log timeₛ, log φₛ ~ Normal(log centre, spread²), each with its centre and spread
+
+The counts are negative binomial, or Poisson if there is no φ. The *effects* β and the noise v are
+shared. Each series has its *departures* bₛ, which are random effects on some of the columns, its
+noise uₛ, and its *traits*: the logarithms of its noise's scale and time, and of its overdispersion.
+
+The first departure is the series's *level*, with the spread σ. If the series have neighbours, it
+lies around the value rₛ of its *region*. B is then the neighbours' banded precision, and ρ the
+share of the variance that they explain, as in the BYM2 model (Riebler et al., 2016). Without
+neighbours, r and ρ are 0.
 """
 
 from collections.abc import Sequence
@@ -22,10 +37,12 @@ from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior
 
 @dataclass(frozen=True, eq=False)
 class Departures:
-    """From these `columns` of the effects, the first of which is the intercept.
+    """The prior of the departures from these `columns` of the effects, of which the intercept is
+    first.
 
-    Each has the standard deviation of its `shares` times the hyperparameter named in `spreads`.
-    The `slow` one among those can explain what a long-lived noise would.
+    A departure's standard deviation is its entry in `shares` times the hyperparameter that
+    `spreads` names for it. `slow` names the spread, if any, whose departures can explain what a
+    long-lived noise would.
     """
 
     columns: Array
@@ -36,9 +53,11 @@ class Departures:
 
 @dataclass(frozen=True, eq=False)
 class Regions:
-    """Their precision, with the series in this `order`, is this `band` over their variance.
+    """The prior of the regions' values.
 
-    That is the hyperparameter `share` of the levels' whole variance.
+    With the series in this `order`, their precision is the `band` divided by their variance. That
+    variance is a share of the levels' whole variance, and `share` names the hyperparameter that
+    gives it.
     """
 
     band: Array
@@ -48,7 +67,10 @@ class Regions:
 
 @dataclass(frozen=True, eq=False)
 class Trait:
-    """Its logarithm is normal around that of the hyperparameter `centre`."""
+    """The prior of one trait, by the names of its two hyperparameters.
+
+    The trait is normal around the logarithm of `centre`, with the standard deviation `spread`.
+    """
 
     centre: str
     spread: str
@@ -56,17 +78,21 @@ class Trait:
 
 @dataclass(frozen=True, eq=False)
 class PanelRows(Bundle):
-    """By (series, step). The designs are by (series, column, step), or one serves all series."""
+    """A panel's data. The counts and the exposure are by (series, step).
+
+    The designs are by (series, column, step). Their first axis has length 1 if one serves all the
+    series.
+    """
 
     counts: Array
     exposure: Array
     designs: Array
-    own_designs: Array  # of the columns that have departures
+    departure_designs: Array  # of the columns that have departures
 
 
 @dataclass(frozen=True, eq=False)
 class Pooling(Bundle):
-    """The prior. A *slot* is a hyperparameter's place among them all."""
+    """A panel's prior, as arrays. A *slot* is a hyperparameter's index in `hyper`."""
 
     effects: EffectsPrior
     smoothing_slots: Array  # of the effects' amplitudes and smoothnesses
@@ -95,7 +121,11 @@ class Pooling(Bundle):
         traits: Sequence[Trait],
         names: list[str],
     ) -> Self:
-        """The `traits` are the noise's two if a block is its shared part, and then any third."""
+        """Return the prior for hyperparameters of these `names`.
+
+        The `traits` are the noise's scale and time, if one of the blocks is a shared noise, and
+        then any overdispersion.
+        """
 
         def slots(chosen: Sequence[str]) -> Array:
             return np.array([names.index(name) for name in chosen], np.int64)
@@ -126,17 +156,23 @@ class Pooling(Bundle):
 
 @helper
 def design_of(rows: PanelRows, s: int) -> int:
+    """Return the index of the design of series `s`."""
     return s if len(rows.designs) > 1 else 0
 
 
 @helper
 def regional_share(pooling: Pooling, hyper: Array) -> float:
+    """Return ρ, the share of the levels' variance that the regions explain, or 0 without
+    regions.
+    """
     return hyper[pooling.level_slots[1]] if len(pooling.order) else 0.0
 
 
 @helper
 def fill_departure_precisions(pooling: Pooling, hyper: Array, out: Array) -> None:
-    """The level's is that around its region's value."""
+    """Fill `out` with the departures' prior precisions. The level's is that around its region's
+    value.
+    """
     for k in range(len(out)):
         out[k] = 1 / (hyper[pooling.spread_slots[pooling.groups[k]]] * pooling.shares[k]) ** 2
     out[0] /= 1 - regional_share(pooling, hyper)

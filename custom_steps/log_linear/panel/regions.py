@@ -1,7 +1,15 @@
-"""The regions' values together with the series's own parts.
+"""This module moves the regions' values r together with each series's departures and noise.
 
-Where neighbours explain nearly all of the levels, each of the two holds the other in place, and a
-region that has few events would hardly move.
+Where neighbours explain nearly all of the levels, r and the levels hold each other in place, and a
+region with few events would hardly move under Gibbs steps. So this is a blocked move (Knorr-Held
+and Rue, 2002). The shared parts, the traits and the hyperparameters are held fixed, and the
+departures and the noise are integrated out under the parabolas. That leaves r ~ Normal(m, P⁻¹) with
+a banded P, for which
+
+    r′ = m + cos θ · (r − m) + sin θ · z,    z ~ Normal(0, P⁻¹)
+
+is reversible at any angle θ: it is the autoregressive, or preconditioned Crank–Nicolson, proposal
+(Cotter et al., 2013). The exact sampler must still correct it for the parabolas' error.
 """
 
 import math
@@ -18,29 +26,34 @@ from pymc_intensity.custom_steps.numerics import banded, dense, random, vector
 
 
 @compiled
-def move(rng: Array, own: Exchanges, angle: float) -> None:
-    """Under the parabolas, with the own parts integrated out. A right `angle` gives a fresh draw.
+def move(rng: Array, workspace: Exchanges, angle: float) -> None:
+    """Move the regions' values under the parabolas. A right `angle` gives an independent draw.
 
-    Call it after `series.take_shared`, and colour the series after it.
+    Call `series.condition_on_shared` before this, and colour the series's residuals after it.
     """
-    chain, root, mean, fresh = own.chain, own.region_root, own.region_mean, own.column
+    chain, root, mean, fresh = (
+        workspace.chain,
+        workspace.region_root,
+        workspace.region_mean,
+        workspace.column,
+    )
     state, pooling, factors = chain.state, chain.pooling, chain.series
     fill_departure_precisions(pooling, state.hyper, chain.precisions)
     variance = state.hyper[pooling.level_slots[0]] ** 2 * regional_share(pooling, state.hyper)
-    tie, pull = chain.precisions[0], own.by_departure
+    level_precision, coupling = chain.precisions[0], workspace.by_departure
     for i, s in enumerate(pooling.order):
         bordered.factorise_effects(factors, s, chain.precisions, 0.0)
-        vector.fill(pull, 0.0)
-        pull[0] = tie
-        dense.solve_lower(factors.root[s], pull)
+        vector.fill(coupling, 0.0)
+        coupling[0] = level_precision
+        dense.solve_lower(factors.root[s], coupling)
         for k in range(root.shape[1]):
             root[i, k] = pooling.band[i, k] / variance
-        root[i, -1] += max(tie - vector.dot(pull, pull), 0.0)
-        mean[i], fresh[i] = vector.dot(pull, factors.mean[s]), random.normal(rng)
+        root[i, -1] += max(level_precision - vector.dot(coupling, coupling), 0.0)
+        mean[i], fresh[i] = vector.dot(coupling, factors.mean[s]), random.normal(rng)
     banded.cholesky(root)
     banded.solve_lower(root, mean)
     banded.solve_upper(root, mean)
     banded.solve_upper(root, fresh)
     for i, s in enumerate(pooling.order):
-        kept = math.cos(angle) * (state.regions[s] - mean[i])
-        state.regions[s] = mean[i] + kept + math.sin(angle) * fresh[i]
+        retained = math.cos(angle) * (state.regions[s] - mean[i])
+        state.regions[s] = mean[i] + retained + math.sin(angle) * fresh[i]

@@ -1,4 +1,22 @@
-"""The exact moves of a panel's chain, in the order of a sweep."""
+"""This module runs the moves of a panel's exact sampler, in the order of a sweep.
+
+The target is the posterior of the model in `problem`. A sweep is Metropolis-within-Gibbs, and its
+moves are exact for one of three reasons:
+
+- They change no log-rate, so the likelihood cancels: `exchanges`, and each spread or centre given
+  what it governs.
+- They are Metropolis–Hastings or Hamiltonian steps under the exact likelihood, in coordinates that
+  the parabolas whiten: `series`, `traits` and `shared.update`.
+- They are reversible under the parabolas q, and are then accepted with the probability
+  min(1, exp Δ(ℓ − q)), where ℓ is the exact log-likelihood. This is the surrogate transition method
+  (Liu, 2001), and `_corrected` applies it.
+
+The order matters, because the moves share cached factors. `series.factorise` depends on the traits
+and the parabolas. `series.condition_on_shared` depends on that and on the shared parts.
+`series.whiten` depends on both, and on the spreads, the regions and each series's state. A new move
+must leave the state's log-rates up to date, and must be followed by those calls whose inputs it
+changes, before any move that needs them.
+"""
 
 import math
 from collections.abc import Callable
@@ -16,7 +34,7 @@ from pymc_intensity.custom_steps.log_linear.panel import (
 from pymc_intensity.custom_steps.log_linear.panel.chain import (
     PanelChain,
     PanelState,
-    log_beyond_parabolas,
+    log_likelihood_minus_parabolas,
 )
 from pymc_intensity.custom_steps.moves.joint_moves import TunedProposal
 from pymc_intensity.custom_steps.moves.metropolis import ACCEPTED, ENABLED, TRIED, count_untuned
@@ -28,24 +46,32 @@ MOVES = (
     *("shared_noise", "smoothing", "shared"),
 )
 EXCHANGE, REGIONS, SPREADS, SERIES, TRAITS, WALK, LEAP, SHARED_NOISE, SMOOTHING, SHARED = range(10)
-MOST_LEAPFROGS, ATTEMPTS = 8, 3
+# The most steps in one Hamiltonian trajectory of the shared effects and noise. A judgement.
+MOST_LEAPFROGS = 8
+# How many walks, and as many leaps, the traits' centres and spreads make in a sweep. A judgement.
+CENTRE_MOVES_PER_SWEEP = 3
 
 
 @compiled
 def _is_accepted(rng: Array, log_ratio: float, move: Array) -> bool:
+    """Make the Metropolis–Hastings decision, and count it in the move's row of the ledger."""
     accepted = random.accept(rng, log_ratio)
     count_untuned(move, accepted)
     return accepted
 
 
 @compiled
-def _some_angle(rng: Array) -> float:
-    """Small ones too, since over many series the parabolas' errors add up."""
+def _random_angle(rng: Array) -> float:
+    """Draw an angle for the regions' move.
+
+    Small angles are drawn as well as right ones, since over many series the parabolas' errors add
+    up.
+    """
     return math.pi / 2 * min(3 * random.uniform(rng) ** 2, 1.0)
 
 
 class PanelSampler:
-    """All that one chain's moves keep between sweeps."""
+    """The moves of one chain, with all that they keep between sweeps."""
 
     def __init__(self, chain: PanelChain, ledger: Array) -> None:
         self.chain, self.ledger, hyper = chain, ledger, chain.state.hyper
@@ -57,6 +83,7 @@ class PanelSampler:
         self.saved = PanelState.sized(chain.rows, chain.pooling, hyper)
 
     def sweep(self, rng: Array, tune: bool) -> None:
+        """Make each move that the ledger enables."""
         chain, ledger = self.chain, self.ledger
         series.factorise(chain)
         if ledger[EXCHANGE, ENABLED]:
@@ -64,7 +91,7 @@ class PanelSampler:
             spreads.move_alone(rng, chain, self.sums)
             traits.move_centres_alone(rng, self.traits.guide)
             ledger[EXCHANGE, [ACCEPTED, TRIED]] += 1
-        series.take_shared(chain)
+        series.condition_on_shared(chain)
         if ledger[REGIONS, ENABLED] and len(chain.pooling.order):
             self._corrected(rng, self._move_regions, REGIONS, tempered=True)
         if ledger[SPREADS, ENABLED]:
@@ -81,50 +108,62 @@ class PanelSampler:
         if ledger[SMOOTHING, ENABLED] and chain.pooling.smoothing_slots.size:
             self._corrected(rng, self._move_smoothing, SMOOTHING, tempered=False)
         if ledger[SHARED, ENABLED]:
-            shared.set_apart(chain)
+            shared.subtract_and_whiten(chain)
             shared.update(rng, chain, self.trajectory, ledger[SHARED], tune)
-            shared.put_back(chain)
+            shared.colour_and_add(chain)
 
     def _corrected(
         self, rng: Array, propose: Callable[[Array], None], move: int, tempered: bool
     ) -> None:
-        """A move that is reversible under the parabolas is a proposal for the exact posterior."""
+        """Make a move that is reversible under the parabolas, and accept or undo it by the exact
+        likelihood.
+
+        `tempered` says which parabolas it uses: the moves of the series use the tempered ones, and
+        those of the shared parts the plain ones.
+        """
         chain = self.chain
-        self.saved.take(chain.state)
-        before = log_beyond_parabolas(chain, tempered)
+        self.saved.copy_from(chain.state)
+        before = log_likelihood_minus_parabolas(chain, tempered)
         propose(rng)
-        ratio = log_beyond_parabolas(chain, tempered) - before
+        ratio = log_likelihood_minus_parabolas(chain, tempered) - before
         if not _is_accepted(rng, ratio, self.ledger[move]):
-            chain.state.take(self.saved)
+            chain.state.copy_from(self.saved)
 
     def _move_regions(self, rng: Array) -> None:
+        """Propose the regions' values, with the residuals of all the series held fixed."""
         series.whiten(self.chain)
-        regions.move(rng, self.exchanges, _some_angle(rng))
+        regions.move(rng, self.exchanges, _random_angle(rng))
         series.colour_departures(self.chain)
         series.colour_noise(self.chain)
 
     def _scale_departures(self, rng: Array) -> None:
+        """Propose to scale the spreads and their departures, with the noise's residuals held
+        fixed.
+        """
         series.whiten_noise(self.chain)
         spreads.move_with_departures(rng, self.chain, self.sums)
         series.colour_noise(self.chain)
 
     def _move_shared_noise(self, rng: Array) -> None:
-        shared.set_apart(self.chain)
+        """Propose the shared noise's scale and time, with the shared residuals held fixed."""
+        shared.subtract_and_whiten(self.chain)
         shared.move_noise_hyper(rng, self.chain)
-        shared.put_back(self.chain)
+        shared.colour_and_add(self.chain)
 
     def _move_smoothing(self, rng: Array) -> None:
-        shared.set_apart(self.chain)
+        """Propose the blocks' amplitudes and smoothnesses, together with their effects."""
+        shared.subtract_and_whiten(self.chain)
         shared.move_smoothing(rng, self.chain)
-        shared.put_back(self.chain)
+        shared.colour_and_add(self.chain)
 
     def _move_traits(self, rng: Array, tune: bool) -> None:
-        own, ledger, proposal = self.traits, self.ledger, self.tuner.proposal
-        traits.fill_values(own)
+        """Move each series's traits, and then their centres and spreads together with them."""
+        moves, ledger, proposal = self.traits, self.ledger, self.tuner.proposal
+        traits.fill_values(moves)
         if ledger[TRAITS, ENABLED]:
-            traits.update(rng, own, ledger[TRAITS])
-        for move in (WALK, LEAP) * ATTEMPTS:
+            traits.update(rng, moves, ledger[TRAITS])
+        for move in (WALK, LEAP) * CENTRE_MOVES_PER_SWEEP:
             if ledger[move, ENABLED] and len(proposal.moved):
                 traits.move_centres_with_traits(
-                    rng, own, proposal, move == LEAP, ledger[move], tune
+                    rng, moves, proposal, move == LEAP, ledger[move], tune
                 )

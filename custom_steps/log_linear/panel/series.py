@@ -1,4 +1,18 @@
-"""Each series's departures and noise, given all that the series share."""
+"""This module updates each series's departures b and noise u, given everything else.
+
+With the shared log-rates, the traits, the regions' values and the hyperparameters held fixed, the
+series are independent, and each has the target
+
+    log p(b, u | rest) = Σₜ ℓ(sharedₜ + xₜ · b + uₜ) + log p(b) + log p(u) + constant.
+
+Nothing is integrated out. The parabolas give a Gaussian approximation of this target, which
+`bordered` factorises. In its whitened coordinates, the *residuals*, the target is nearly standard
+normal, and `update` samples it exactly by split Hamiltonian Monte Carlo (Shahbaba et al., 2014).
+
+The other moves also use the factors, and the maps to the residuals (`whiten`) and back
+(`colour_departures`, `colour_noise`). In the helpers, `s` is a series and `j` the factor that is
+used for it: normally its own, but a spare one for a proposal.
+"""
 
 import math
 from dataclasses import dataclass
@@ -21,12 +35,13 @@ from pymc_intensity.custom_steps.moves.metropolis import SCALE
 from pymc_intensity.custom_steps.moves.split_hamiltonian import Trajectory
 from pymc_intensity.custom_steps.numerics import dense, random, vector
 
+# The most steps in one Hamiltonian trajectory of a series. A judgement.
 MOST_LEAPFROGS = 12
 
 
 @helper
 def fill_gram(design: Array, weights: Array, scratch: Array, out: Array) -> None:
-    """The lower half of Xᵀ W X. `scratch` has one row more than the design."""
+    """Fill the lower half of `out` with Xᵀ W X. `scratch` has one row more than the design."""
     roots = scratch[len(design)]
     for t in range(len(weights)):
         roots[t] = math.sqrt(weights[t])
@@ -41,40 +56,46 @@ def fill_gram(design: Array, weights: Array, scratch: Array, out: Array) -> None
 def eliminate_noise(
     chain: PanelChain, s: int, j: int, traits: Array, weights: Array, gram: Array, temper: float
 ) -> float:
-    """That of series `s`, into the factor `j`."""
-    own, design = chain.series, chain.rows.own_designs[design_of(chain.rows, s)]
+    """Eliminate the noise of series `s` into factor `j`, and return log |Q| / 2 − log |R|."""
+    factors, design = chain.series, chain.rows.departure_designs[design_of(chain.rows, s)]
     for k in range(len(design)):
-        row, column = own.cross[j, k], design[k]
+        row, column = factors.cross[j, k], design[k]
         for t in range(len(row)):
             row[t] = temper * weights[t] * column[t]
     scale = time = 1.0
-    if len(own.gaps):
+    if len(factors.gaps):
         scale, time = math.exp(traits[0]), math.exp(traits[1])
-    return bordered.eliminate_noise(own, j, scale, time, weights, gram, temper)
+    return bordered.eliminate_noise(factors, j, scale, time, weights, gram, temper)
 
 
 @helper
-def take_slopes(chain: PanelChain, s: int, j: int) -> float:
-    """The chain's `slopes` become the linear terms of the factor `j`."""
-    design = chain.rows.own_designs[design_of(chain.rows, s)]
+def set_linear_terms_from_slopes(chain: PanelChain, s: int, j: int) -> float:
+    """Make the chain's `slopes` the linear terms of factor `j`, and return the noise's
+    log-evidence.
+    """
+    design = chain.rows.departure_designs[design_of(chain.rows, s)]
     for k in range(len(design)):
         chain.series.linear[j, k] = vector.dot(design[k], chain.slopes)
-    return bordered.take_linear_terms(chain.series, j, chain.slopes)
+    return bordered.set_linear_terms(chain.series, j, chain.slopes)
 
 
 @helper
-def take_parabolas(
+def set_linear_terms_from_parabolas(
     chain: PanelChain, s: int, j: int, weights: Array, linear_term: Array, temper: float
 ) -> float:
-    shared = chain.shared_logs[design_of(chain.rows, s)]
+    """Set the linear terms of factor `j` from these parabolas, given the shared log-rates.
+
+    Returns the noise's share of the log-evidence.
+    """
+    shared = chain.shared_log_rates[design_of(chain.rows, s)]
     for t in range(len(shared)):
         chain.slopes[t] = temper * (linear_term[t] - weights[t] * shared[t])
-    return take_slopes(chain, s, j)
+    return set_linear_terms_from_slopes(chain, s, j)
 
 
 @compiled
 def factorise(chain: PanelChain) -> None:
-    """For the present traits."""
+    """Eliminate each series's noise, at its present traits."""
     parabolas, traits = chain.parabolas, chain.state.traits
     for s in range(len(traits)):
         temper = chains.temper_at(chain, s, traits[s])
@@ -82,17 +103,22 @@ def factorise(chain: PanelChain) -> None:
 
 
 @compiled
-def take_shared(chain: PanelChain) -> None:
-    """After `factorise`, the linear terms beside what is now shared."""
+def condition_on_shared(chain: PanelChain) -> None:
+    """Set each series's linear terms, given the present shared parts. Call `factorise` first."""
     parabolas, state = chain.parabolas, chain.state
-    chains.fill_shared_logs(chain, state.effects, state.shared_noise)
+    chains.fill_shared_log_rates(chain, state.effects, state.shared_noise)
     for s in range(len(state.traits)):
         temper = chains.temper_at(chain, s, state.traits[s])
-        take_parabolas(chain, s, s, parabolas.weights[s], parabolas.linear_term[s], temper)
+        set_linear_terms_from_parabolas(
+            chain, s, s, parabolas.weights[s], parabolas.linear_term[s], temper
+        )
 
 
 @compiled
 def draw_residuals(rng: Array, chain: PanelChain) -> None:
+    """Draw all the series's residuals as standard normals, which is exact only under the
+    parabolas.
+    """
     for s in range(len(chain.residuals)):
         residuals = chain.residuals[s]
         for k in range(len(residuals)):
@@ -101,7 +127,7 @@ def draw_residuals(rng: Array, chain: PanelChain) -> None:
 
 @compiled
 def colour_departures(chain: PanelChain) -> None:
-    """From the residuals, of which `colour_noise` then makes the noise."""
+    """Set the departures from the residuals, at the present spreads. `colour_noise` must follow."""
     state = chain.state
     fill_departure_precisions(chain.pooling, state.hyper, chain.precisions)
     for s in range(len(state.traits)):
@@ -111,6 +137,7 @@ def colour_departures(chain: PanelChain) -> None:
 
 @compiled
 def whiten_noise(chain: PanelChain) -> None:
+    """Set the residuals of each series's noise, given its departures."""
     state = chain.state
     for s in range(len(state.traits)):
         bordered.whiten_noise(
@@ -120,16 +147,19 @@ def whiten_noise(chain: PanelChain) -> None:
 
 @compiled
 def colour_noise(chain: PanelChain) -> None:
+    """Set each series's noise from its residuals and its departures, and update its log-rates."""
     state = chain.state
     for s in range(len(state.traits)):
         departures, noise = state.departures[s], state.noise[s]
         bordered.colour_noise(chain.series, s, chain.residuals[s], departures, noise)
-        chains.fill_series_logs(chain, s, departures, noise, state.logs[s])
+        chains.fill_series_log_rates(chain, s, departures, noise, state.log_rates[s])
 
 
 @dataclass(frozen=True, eq=False)
 class SeriesMoves(Bundle):
-    """What the exact moves of single series need. `current` holds the one that is being moved."""
+    """The workspace of the series's Hamiltonian steps. `current[0]` is the series that is being
+    moved.
+    """
 
     chain: PanelChain
     trajectory: Trajectory
@@ -155,24 +185,32 @@ def log_density(
     into: PanelState,
     gradient: Array,
 ) -> float:
-    """Of the departures and the noise that the factor `j` makes of these residuals.
+    """Return the log-density of the departures and the noise that factor `j` makes of these
+    residuals.
 
-    They go `into` a state. The prior's constant is left out, and only its own gradient is filled.
+    They and their log-rates are written `into` a state. The prior's constant is left out.
+    `gradient` gets only the prior's gradient, and the likelihood's is left in the chain's `slopes`.
     """
-    departures, noise, logs, own = into.departures[s], into.noise[s], into.logs[s], chain.series
-    bordered.colour_effects(own, j, residuals, departures)
-    bordered.colour_noise(own, j, residuals, departures, noise)
-    chains.fill_series_logs(chain, s, departures, noise, logs)
+    departures, noise, log_rates, factors = (
+        into.departures[s],
+        into.noise[s],
+        into.log_rates[s],
+        chain.series,
+    )
+    bordered.colour_effects(factors, j, residuals, departures)
+    bordered.colour_noise(factors, j, residuals, departures, noise)
+    chains.fill_series_log_rates(chain, s, departures, noise, log_rates)
     centre = chain.state.regions[s]
-    value = bordered.log_prior(own, j, chain.precisions, centre, departures, noise, gradient)
-    return value + chains.log_likelihood(chain, s, logs, traits)
+    value = bordered.log_prior(factors, j, chain.precisions, centre, departures, noise, gradient)
+    return value + chains.log_likelihood(chain, s, log_rates, traits)
 
 
 @helper
 def _target_of_residuals(moves: SeriesMoves, residuals: Array, gradient: Array) -> float:
+    """Return the current series's log-density, and fill in its gradient in the residuals."""
     chain, s = moves.chain, moves.current[0]
     value = log_density(chain, s, s, chain.state.traits[s], residuals, chain.state, gradient)
-    design = chain.rows.own_designs[design_of(chain.rows, s)]
+    design = chain.rows.departure_designs[design_of(chain.rows, s)]
     for k in range(len(design)):
         gradient[k] += vector.dot(design[k], chain.slopes)
     vector.add_multiple(1.0, chain.slopes, gradient[len(design) :])
@@ -182,23 +220,24 @@ def _target_of_residuals(moves: SeriesMoves, residuals: Array, gradient: Array) 
 
 @compiled
 def whiten(chain: PanelChain) -> None:
-    """After `take_shared`, all the residuals of the present state."""
-    state, own = chain.state, chain.series
+    """Set all the series's residuals from the present state. Call `condition_on_shared` first."""
+    state, factors = chain.state, chain.series
     fill_departure_precisions(chain.pooling, state.hyper, chain.precisions)
     for s in range(len(state.traits)):
-        bordered.factorise_effects(own, s, chain.precisions, state.regions[s])
-        bordered.whiten_effects(own, s, state.departures[s], chain.residuals[s])
-        bordered.whiten_noise(own, s, state.departures[s], state.noise[s], chain.residuals[s])
+        bordered.factorise_effects(factors, s, chain.precisions, state.regions[s])
+        bordered.whiten_effects(factors, s, state.departures[s], chain.residuals[s])
+        bordered.whiten_noise(factors, s, state.departures[s], state.noise[s], chain.residuals[s])
 
 
 @compiled
 def update(rng: Array, moves: SeriesMoves, tune: bool) -> None:
-    """After `whiten`, Hamiltonian steps for each series."""
+    """Move each series along one Hamiltonian trajectory. Call `whiten` first."""
     chain = moves.chain
     for s in range(len(chain.residuals)):
         moves.current[0], residuals = s, chain.residuals[s]
         moved = split_hamiltonian.update(
             rng, _target_of_residuals, moves, residuals, moves.trajectory, moves.ledger[s], tune
         )[1]
+        # The trajectory wrote its points into the state, so a rejection must restore it.
         if not moved:
             log_density(chain, s, s, chain.state.traits[s], residuals, chain.state, moves.gradient)

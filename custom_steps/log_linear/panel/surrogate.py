@@ -1,7 +1,14 @@
-"""A chain on the *surrogate*: the posterior in which parabolas stand for the log-likelihoods.
+"""This module samples the *surrogate*: the posterior in which parabolas stand for the
+log-likelihoods.
 
-Given the hyperparameters it is Gaussian, so each block is drawn from its conditional. Time and
-memory are linear in the series.
+The prior is that of `problem`, and each cell's log-likelihood is replaced by g η − w η² / 2. Given
+the hyperparameters, the surrogate is Gaussian. So this is a blocked Gibbs sampler, which draws the
+shared parts, the regions' values and each series's parts from their conditionals, and moves the
+hyperparameters by Metropolis steps. It uses the exact sampler's proposals without their correction.
+Time and memory are linear in the number of series.
+
+The traits are drawn apart from the rest, from parabolas in which each series's departures and noise
+are already integrated out. That split is our own approximation.
 """
 
 import numpy as np
@@ -20,7 +27,9 @@ from pymc_intensity.custom_steps.numerics.random import new_state
 
 
 class Surrogate:
-    """The state's traits stay those for which the parabolas were fitted."""
+    """One chain of the surrogate. The traits in its state stay those at which the parabolas were
+    fitted.
+    """
 
     def __init__(self, chain: PanelChain, rng: np.random.Generator) -> None:
         self.chain, self.rng, self.bits = chain, rng, new_state(rng)
@@ -28,15 +37,17 @@ class Surrogate:
         self.guide = traits.TraitGuide.of(chain)
 
     def sweep(self) -> None:
-        """After `series.factorise`, all but the traits and their centres and spreads."""
+        """Update all but the traits and their centres and spreads. Call `series.factorise`
+        first.
+        """
         chain, bits = self.chain, self.bits
-        shared.set_apart(chain)
+        shared.subtract_and_whiten(chain)
         shared.move_noise_hyper(bits, chain)
         self.rng.standard_normal(out=chain.shared_residuals)
         shared.move_smoothing(bits, chain)
-        shared.put_back(chain)
+        shared.colour_and_add(chain)
         exchanges.update(bits, self.exchanges)
-        series.take_shared(chain)
+        series.condition_on_shared(chain)
         if len(chain.pooling.order):
             regions.move(bits, self.exchanges, np.pi / 2)
         series.draw_residuals(bits, chain)
@@ -46,16 +57,16 @@ class Surrogate:
         series.colour_noise(chain)
 
     def draw_traits(self) -> Array:
-        """By series, after a move of their centres and spreads."""
+        """Move the traits' centres and spreads, and return a draw of the traits by series."""
         drawn = self.rng.standard_normal(self.chain.state.traits.shape)
         traits.move_centres_under_parabolas(self.bits, self.guide)
         traits.colour(self.guide, drawn)
         return drawn
 
     def redraw_series(self) -> None:
-        """Their departures and noise, after their traits have changed."""
+        """Draw each series's departures and noise anew, after its traits have changed."""
         series.factorise(self.chain)
-        series.take_shared(self.chain)
+        series.condition_on_shared(self.chain)
         series.draw_residuals(self.bits, self.chain)
         series.colour_departures(self.chain)
         series.colour_noise(self.chain)

@@ -77,8 +77,8 @@ def panel_model(
         dispersed=structure.overdispersed,
     )
     designs = np.array([curve.design(d) for d in range(len(sites.frames))])
-    own_designs = designs[:, own.departures.columns]
-    rows = PanelRows(counts.astype(float), exposure * np.exp(level), designs, own_designs)
+    departure_designs = designs[:, own.departures.columns]
+    rows = PanelRows(counts.astype(float), exposure * np.exp(level), designs, departure_designs)
     _observe(shared, own, rows, observed)
     _use_step(shared, own, rows)
     return builder.finish(curve, **structure.settings, series=len(panel))
@@ -134,7 +134,9 @@ def _observe(shared: Variables, own: OwnParts, rows: PanelRows, observed: Array)
     """Times are counted in the steps, which loses nothing, since the rate is constant on them."""
     effects, *shared_noise = shared.state
     logs: Tensor = pt.sum(effects[None, :, None] * pt.constant(rows.designs), axis=1)
-    logs += pt.sum(own.state["departures"][:, :, None] * pt.constant(rows.own_designs), axis=1)
+    logs += pt.sum(
+        own.state["departures"][:, :, None] * pt.constant(rows.departure_designs), axis=1
+    )
     if shared_noise:
         logs += shared_noise[0] + own.state["noise"]
     cells = np.flatnonzero(observed)
