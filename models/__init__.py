@@ -16,7 +16,7 @@ from pymc_intensity.models.marks import add_marks
 from pymc_intensity.models.recipe import ZOO, zoo_model
 from pymc_intensity.models.triggering.model import self_exciting
 
-# From the quickest to the slowest, whatever the order of the imports.
+# The zoo is put in order from the quickest model to the slowest, whatever the order of the imports.
 for _model in (
     independent_gamma,
     gamma_chain,

@@ -1,4 +1,9 @@
-"""What every model is built with: its hyperparameters, its likelihood and its description."""
+"""This module holds `Builder`, with which every model of the zoo is put together.
+
+A builder adds the hyperparameters and the likelihood to a `pm.Model`. At the end it leaves two tags
+on the model's variables: the plan by which PyMC finds the model's step, and the description from
+which the workflow makes the result.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -31,6 +36,7 @@ from pymc_intensity.models.part import Part
 from pymc_intensity.models.pilots import short_range_noise
 from pymc_intensity.models.priors import PRIORS, prior_row, usual_prior
 
+# Beyond so many events, a sum over two points per short interval is quicker than one over all.
 MANY_EVENTS = 2000
 Size = TypeVar("Size", int, float)
 
@@ -44,24 +50,26 @@ class FitWarning(checks.IntensityWarning):
 
 
 def descriptions_of(model: pm.Model) -> list[Description]:
-    """One for each set of events that the model observes."""
+    """Return a description for each set of events that the model observes."""
     variables = getattr(model, "named_vars", {}).values()
-    found = {
+    tagged = {
         v.tag.intensity_description: v for v in variables if "intensity_description" in vars(v.tag)
     }
-    if not found:
+    if not tagged:
         raise TypeError(
             "model must come from pymc_intensity.models, such as models.gamma_chain(events), or "
             f"hold a call of pymc_intensity.observe, but this {type(model).__name__} does not."
         )
-    return [as_observed(described, variable, model) for described, variable in found.items()]
+    return [as_observed(described, variable, model) for described, variable in tagged.items()]
 
 
 def description_of(model: pm.Model) -> Description:
+    """Return the description of the first set of events that the model observes."""
     return descriptions_of(model)[0]
 
 
 def checked_events(events: object, taker: str = "This function") -> Events:
+    """Return the events, or raise if they are something else. `taker` names who needs them."""
     refuse_panel(events, taker)
     if not isinstance(events, Events):
         raise TypeError(
@@ -72,11 +80,12 @@ def checked_events(events: object, taker: str = "This function") -> Events:
 
 
 def is_prior(value: object) -> bool:
+    """Say whether an option is a PyMC distribution, as opposed to a fixed value."""
     return isinstance(value, pt.TensorVariable)
 
 
 class ShownEvents(Events):
-    """What a model's function is given in a refit, or within another model.
+    """The events that a model's function is given in a refit, or within another model.
 
     It takes its defaults from the `whole` events, and its likelihood from what is `seen`. With a
     `host`, its variables go to that builder's model, and its rate to `part`. Unless it is
@@ -84,7 +93,7 @@ class ShownEvents(Events):
     """
 
     builder: "Builder"
-    """The one that the model's function has made of these events."""
+    """The builder that the model's function has made for these events."""
 
     def __init__(
         self, whole: Events, seen: Record, host: "Builder | None" = None, piloted: bool = True
@@ -95,7 +104,7 @@ class ShownEvents(Events):
 
     @classmethod
     def _assemble(cls, *parts: Any, **named: Any) -> Any:
-        """Events that are derived from these, as by folding, are plain ones."""
+        """Make plain `Events` of anything that is derived from these, as by folding."""
         return Events._assemble(*parts, **named)
 
 
@@ -112,7 +121,10 @@ class Builder:
         dimensions: tuple[int, ...] = (1,),
         cells: int | None = None,
     ) -> None:
-        """There are as many `cells` as the events have, unless they stand for a panel."""
+        """Start a model called `name`, which takes events in these numbers of `dimensions`.
+
+        Only a panel gives `cells`, since it has more of them than the events that stand for it.
+        """
         if checked_events(events, name).ndim not in dimensions:
             raise UnsuitableDataError(
                 f"{name} takes events in {' or '.join(map(str, dimensions))} "
@@ -133,7 +145,7 @@ class Builder:
         self.model: pm.Model = self.host.model if self.host else pm.Model(coords=coords, model=None)
 
     def overdisperse(self, overdispersed: bool, overdispersion: Prior | None) -> None:
-        """Honour these two options of a model. Call it before `observe`.
+        """Check and apply a model's two options for overdispersion. Call it before `observe`.
 
         The likelihood, the step and the curve then all take the counts as negative binomial.
         """
@@ -153,18 +165,19 @@ class Builder:
         return 1.0 if self.overdispersion is None else rough_dispersion(self.record)
 
     def resolution(self, usual: Size, pilot: Callable[[float], Size]) -> Size:
-        """The `usual` resolution, or the one that a `pilot` finds when given the dispersion.
+        """Return the `usual` resolution, or the one that a `pilot` finds for the counts'
+        dispersion.
 
         Clusters and overdispersion are no detail of the rate, though a fine curve could follow
         them. So a finer one is taken only if it is still called for once they are allowed for.
         """
         if not self.piloted:
             return usual
-        found = pilot(self.dispersion)
+        by_pilot = pilot(self.dispersion)
         # Twice the excess, since the estimate falls short where clusters differ in size.
-        if found > usual and (noise := 2 * short_range_noise(self.record) - 1) > self.dispersion:
-            return found if pilot(noise) > usual else usual
-        return found
+        if by_pilot > usual and (noise := 2 * short_range_noise(self.record) - 1) > self.dispersion:
+            return by_pilot if pilot(noise) > usual else usual
+        return by_pilot
 
     def embed(
         self,
@@ -183,7 +196,7 @@ class Builder:
         return shown.part
 
     def hyperparameter(self, name: str, value: object, positive: bool = True) -> Hyperparameter:
-        """A number, which fixes it, or a PyMC `.dist()`, which becomes its prior."""
+        """Add a hyperparameter. A number fixes it, and a PyMC `.dist()` becomes its prior."""
         if not is_prior(value):
             if not (checks.is_number(value) and np.isfinite(value) and (value > 0 or not positive)):
                 kind = "positive number" if positive else "number"
@@ -209,9 +222,11 @@ class Builder:
         return self.priors[name]
 
     def summarising(self, summarise: bool | None, visits_empty_steps: bool = False) -> bool:
-        """Whether sums over exact times run over two points per short interval instead.
+        """Decide whether sums over exact times run over two points per short interval instead.
 
-        A model that `visits_empty_steps` of rounded times has a term for each of them to spare.
+        That is a Gaussian quadrature of the events, whose cost does not grow with their number. By
+        default it is used for many events. A model that `visits_empty_steps` of rounded times would
+        have a term for each step, so there the steps are counted.
         """
         if summarise not in (None, True, False):
             raise ValueError(f"summarise must be True, False or None, not {summarise!r}.")
@@ -275,6 +290,10 @@ class Builder:
         self.part.step, self.accounted = step, self.model.basic_RVs
 
     def finish(self, curve: Curve, **settings: Any) -> pm.Model:
+        """Attach the step's plan and the model's description, and return the model.
+
+        `curve` computes the rate from a draw. The result stores it, along with the `settings`.
+        """
         part = self.part
         part.curve, kernel, hyper = curve, part.kernel, part.hyper
         if self.host:
@@ -303,7 +322,7 @@ class Builder:
 
 
 def per_axis(name: str, value: Any, defaults: list[Any]) -> dict[str, Any]:
-    """An option for each axis, named `name` in time and `name_x`, … in space."""
+    """Return an option's value for each axis, named `name` in time and `name_x`, … in space."""
     ndim = len(defaults)
     values = list(value) if isinstance(value, tuple | list | np.ndarray) else [value] * ndim
     if len(values) != ndim:
@@ -313,7 +332,7 @@ def per_axis(name: str, value: Any, defaults: list[Any]) -> dict[str, Any]:
 
 
 def sum_by(values: Tensor, groups: Array, size: int) -> Tensor:
-    """Symbolic sums of `values` by group, skipping group −1."""
+    """Sum the symbolic `values` by group, and skip those of group −1."""
     if np.array_equal(groups, np.arange(size)):
         return values
     kept = np.flatnonzero(groups >= 0)
@@ -322,7 +341,7 @@ def sum_by(values: Tensor, groups: Array, size: int) -> Tensor:
 
 
 def unnamed_prior(name: str, prior: Tensor) -> Tensor:
-    """A fresh copy of a scalar `.dist()`, so that one object can serve several variables."""
+    """Return a fresh copy of a scalar `.dist()`, so that one object can serve several variables."""
     if prior.owner is None or not hasattr(prior.owner.op, "ndim_supp") or prior.name:
         raise ValueError(
             f"{name} must be an unnamed distribution, made with .dist(), "
@@ -334,12 +353,15 @@ def unnamed_prior(name: str, prior: Tensor) -> Tensor:
         return change_dist_size(prior, (), expand=True)
     node = prior.owner  # for these, a generator of its own is enough, and is far quicker to give
     inputs = [
-        pytensor.shared(np.random.default_rng()) if isinstance(own.type, RandomType) else own
-        for own in node.inputs
+        pytensor.shared(np.random.default_rng())
+        if isinstance(argument.type, RandomType)
+        else argument
+        for argument in node.inputs
     ]
     return node.clone_with_new_inputs(inputs).outputs[prior.index]
 
 
 def _reaches_below_zero(prior: Tensor) -> bool:
+    """Say whether a prior has any density at negative values, by trying a range of them."""
     below = -np.logspace(-12, 12, 97)
     return bool(np.isfinite(pm.logp(prior, below).eval(mode="FAST_COMPILE")).any())

@@ -24,6 +24,7 @@ from pymc_intensity.models.quadrature import Rule
 
 
 def member_name(k: int, name: str) -> str:
+    """Return the name under which the k-th member's array or variable is stored."""
     return f"member_{k}_{name}"
 
 
@@ -34,7 +35,7 @@ class Composite(PreparedCurve):
     members: list[Curve]
 
     def each(self, draws: Draws) -> Iterator[tuple[Curve, Draws]]:
-        """Each member, with the draws under its own names."""
+        """Yield each member, with the draws under the names that it uses."""
         return ((member, draws) for member in self.members)
 
     @property
@@ -66,18 +67,22 @@ class Composite(PreparedCurve):
         return {k: v for m in self.members for k, v in m.inherited_diagnostics().items()}
 
     def cautions(self, draws: Draws, record: Record) -> list[str]:
-        return [text for member, own in self.each(draws) for text in member.cautions(own, record)]
+        return [
+            text
+            for member, its_draws in self.each(draws)
+            for text in member.cautions(its_draws, record)
+        ]
 
     def validate(self, draws: Draws, record: Record) -> None:
-        for member, own in self.each(draws):
-            member.validate(own, record)
+        for member, its_draws in self.each(draws):
+            member.validate(its_draws, record)
 
     def pack(self) -> tuple[dict[str, Array], dict[str, Any]]:
         (arrays, fields), members = super().pack(), []
         for k, member in enumerate(self.members):
-            own, saved = member.pack()
-            arrays |= {member_name(k, name): array for name, array in own.items()}
-            members.append({"kind": member.kind, "arrays": list(own), "fields": saved})
+            member_arrays, saved = member.pack()
+            arrays |= {member_name(k, name): array for name, array in member_arrays.items()}
+            members.append({"kind": member.kind, "arrays": list(member_arrays), "fields": saved})
         return arrays, fields | {"members": members}
 
     @classmethod
@@ -92,7 +97,10 @@ class Composite(PreparedCurve):
 
 @dataclass(frozen=True, eq=False)
 class Combination(Composite):
-    """It is scored from its rate alone, so its members' closed forms for LOO do not hold."""
+    """A curve whose members all read the same draws.
+
+    It is scored from its rate alone, since its members' closed forms for LOO do not hold for it.
+    """
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -136,17 +144,18 @@ class Combination(Composite):
     ) -> tuple[Curve, Draws]:
         members, ahead = [], dict(draws)
         for member in self.members:
-            member, own = member.projected(draws, outlook, rng)
+            member, member_draws = member.projected(draws, outlook, rng)
             members.append(member)
-            ahead |= {name: own[name] for name in member.variables}
+            ahead |= {name: member_draws[name] for name in member.variables}
         return replace(self, members=members), ahead
 
 
 @dataclass(frozen=True, eq=False)
 class Product(Combination):
-    """Its integrals are exact if all members but one are constant between `jumps`.
+    """The product of several curves.
 
-    Otherwise those that are not take a Gauss–Legendre rule with `density` nodes per unit of time.
+    Its integrals are exact if all members but one are constant between `jumps`. Otherwise the
+    smooth members take a Gauss–Legendre rule with `density` nodes per unit of time.
     """
 
     kind = "product"
@@ -169,21 +178,27 @@ class Product(Combination):
         return reduce(np.add, means), reduce(np.add, variances)
 
     def forgetting(self, draws: Draws, record: Record) -> tuple[Array, Array] | None:
-        """Given the other members, each one's changes add up in the log."""
-        found = [own for member in self.members if (own := member.forgetting(draws, record))]
-        if not found:
+        """Add up the members' changes, since their logs add up to the log-rate."""
+        by_member = [
+            change for member in self.members if (change := member.forgetting(draws, record))
+        ]
+        if not by_member:
             return None
-        changes, variances = zip(*found, strict=True)
+        changes, variances = zip(*by_member, strict=True)
         return reduce(np.add, changes), reduce(np.add, variances)
 
     def factors(self, draws: Draws, points: Array) -> dict[str, Array]:
-        """Beside others, a member that has no parts is the trend."""
+        """Return the members' factors. Beside other members, one that has none counts as the
+        trend.
+        """
         if len(self.members) == 1:
             return self.members[0].factors(draws, points)
         parts: dict[str, Array] = {}
         for member in self.members:
-            own = member.factors(draws, points) or {"trend": member.log_intensity(draws, points)}
-            parts |= {name: parts.get(name, 0) + logs for name, logs in own.items()}
+            factors = member.factors(draws, points) or {
+                "trend": member.log_intensity(draws, points)
+            }
+            parts |= {name: parts.get(name, 0) + logs for name, logs in factors.items()}
         return parts
 
     def cell_means(self, record: Record) -> Callable[[Draws], Array]:
@@ -204,7 +219,7 @@ class Product(Combination):
         return lambda d: (masses(d) * np.exp(sum(logs(d) for logs in heights))) @ sums
 
     def _masses(self, smooth: list[Curve], cuts: Array) -> Callable[[Draws], Array]:
-        """A function for the integrals of the `smooth` members' product between `cuts`."""
+        """Return a function that integrates the `smooth` members' product between `cuts`."""
         if not smooth:
             return lambda draws: np.diff(cuts)
         if len(smooth) == 1:

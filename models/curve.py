@@ -1,4 +1,8 @@
-"""A model's intensity as a function of one draw: all that the workflow knows of a model."""
+"""This module holds `Curve`, a model's intensity as a function of one draw.
+
+A curve is all that the workflow knows of a model. A result stores its kind and its fields, from
+which it is rebuilt on loading. `curve_roles` describes most of its methods.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
@@ -14,9 +18,10 @@ from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve_roles import Draws, Reporting, Scoring
 from pymc_intensity.models.curve_values import Outlook
 
+# Each subclass of `Curve`, by the kind under which a result stores it.
 CURVES: dict[str, type["Curve"]] = {}
+# For each kind that only older fits have, a function from its arrays and fields to today's curve.
 FORMER_KINDS: dict[str, Callable[[dict[str, Array], dict[str, Any]], "Curve"]] = {}
-"""For a kind that only older fits have: from its arrays and fields to today's curve."""
 
 
 class RunawayError(RuntimeError):
@@ -33,19 +38,25 @@ class Forecasting:
 
     @property
     def has_future(self) -> bool:
+        """Whether the curve can forecast, which it does by defining one of the two methods
+        below.
+        """
         kind, base = type(self), Forecasting
         return kind.continued is not base.continued or kind.projected is not base.projected
 
     def continued(
         self, draws: Draws, length: float, until: float, rng: np.random.Generator
     ) -> tuple["Curve", Draws]:
-        """A curve and draws that hold from the window's `length` on to `until`."""
+        """Return a curve and draws that hold from the window's `length` on to `until`."""
         raise NotImplementedError(self.no_forecast)
 
     def projected(
         self, draws: Draws, outlook: Outlook, rng: np.random.Generator
     ) -> tuple["Curve", Draws]:
-        """`continued`, for a curve that needs to know more of the future than its length."""
+        """Continue the curve into the `outlook`.
+
+        Override this in place of `continued` if the curve needs the future's dates or covariates.
+        """
         return self.continued(draws, outlook.start, outlook.end, rng)
 
 
@@ -72,29 +83,30 @@ class Curve(Scoring, Forecasting, Reporting):
         return None if overridden else self.marginal_terms(draws, record, cells)
 
     def given(self, events: Events) -> "Curve":
-        """This curve as other events would drive it."""
+        """Return this curve as other events, or their covariates, would drive it."""
         return self
 
     def drawn_counts(
         self, draws: Draws, edges: Array, expected: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """By draw, a forecast's counts between `edges`, and whether they had to be capped."""
+        """Draw a forecast's counts between `edges`. Also return which draws had to be capped."""
         return draw_counts(rng, expected, self.overdispersion(draws)), np.zeros(len(expected), bool)
 
     def pack(self) -> tuple[dict[str, Array], dict[str, Any]]:
-        """The fields: those that are arrays, and the rest."""
+        """Return the fields for storing: those that are arrays, and the rest."""
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
         return arrays, {name: value for name, value in values.items() if name not in arrays}
 
     @classmethod
     def unpack(cls, arrays: dict[str, Array], fields: dict[str, Any]) -> Self:
+        """Rebuild the curve from what `pack` returned."""
         return cls(**{**arrays, **fields})
 
 
 @dataclass(frozen=True, eq=False)
 class PreparedCurve(Curve):
-    """One that is given by `evaluator` and `integrator`, which serve many batches of draws."""
+    """A curve that defines `evaluator` and `integrator`, which serve many batches of draws."""
 
     @abstractmethod
     def evaluator(self, points: Array) -> Callable[[Draws], Array]: ...
@@ -110,7 +122,7 @@ class PreparedCurve(Curve):
 
 
 def unpacked(saved: dict[str, Any], arrays: dict[str, Array]) -> Curve:
-    """The curve of a `kind` with these `fields` and arrays."""
+    """Rebuild a curve from its `saved` kind and fields, and its arrays."""
     if saved["kind"] in FORMER_KINDS:
         return FORMER_KINDS[saved["kind"]](arrays, saved["fields"])
     if saved["kind"] not in CURVES:
@@ -121,12 +133,12 @@ def unpacked(saved: dict[str, Any], arrays: dict[str, Array]) -> Curve:
 
 
 def value_of(name: str, draws: Draws, fixed: Mapping[str, float]) -> Array:
-    """A hyperparameter in each draw, whether it was fixed or sampled."""
+    """Return a hyperparameter's value in each draw, whether it was fixed or sampled."""
     if name in fixed:
         return np.full(len(next(iter(draws.values()))), float(fixed[name]))
     return np.ascontiguousarray(draws[name], dtype=float)
 
 
 def thinned(draws: Draws, most: int | None) -> Draws:
-    """At most `most` evenly spaced draws."""
+    """Return at most `most` evenly spaced draws."""
     return {name: v[:: -(-len(v) // (most or len(v)))] for name, v in draws.items()}

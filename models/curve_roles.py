@@ -1,10 +1,11 @@
-"""Three of the roles that every curve has: evaluation, scoring and reporting.
+"""This module holds three of the roles of every curve: evaluation, scoring and reporting.
 
-Only `Evaluation` has methods without a default. `curve` joins them with the fourth, forecasting.
+`curve.Curve` joins them with the fourth, forecasting. Only `Evaluation` has methods without a
+default. The others are hooks, which a curve overrides where it knows more.
 
 A simple curve may define a shorthand in place of a hook: `continued` for `projected`, `exact_loo`
-for `known_loo`, `latent` for `is_latent`, and `adds` for `added`. The workflow asks only the hooks,
-and `composite` passes those on.
+for `known_loo`, `latent` for `is_latent`, and `adds` for `added`. The workflow calls only the
+hooks, and `composite` passes those on.
 
 Positions are offsets from the window's start, in the events' unit.
 """
@@ -36,31 +37,33 @@ class Evaluation(ABC):
 
     @abstractmethod
     def log_intensity(self, draws: Draws, points: Array) -> Array:
-        """log λ at (n, d) points, with shape (draws, n)."""
+        """Return log λ at (n, d) points, with shape (draws, n)."""
 
     @abstractmethod
     def integrals(self, draws: Draws, edges: tuple[Array, ...]) -> Array:
-        """∫ λ over the boxes of the product of `edges`, in C order, with shape (draws, boxes)."""
+        """Return ∫ λ over the boxes between each axis's `edges`, by (draw, box) in C order."""
 
     def log_intensity_on_grid(self, draws: Draws, sides: tuple[Array, ...]) -> Array:
-        """log λ at all combinations of one position per axis, in C order."""
+        """Return log λ at all combinations of one position per axis, in C order."""
         return self.log_intensity(draws, product_points(sides))
 
     def evaluator(self, points: Array) -> Callable[[Draws], Array]:
-        """`log_intensity` for many batches of draws, for a curve that can prepare them once."""
+        """Return `log_intensity` as a function of the draws, so that points are prepared once."""
         return lambda draws: self.log_intensity(draws, points)
 
     def integrator(self, edges: tuple[Array, ...]) -> Callable[[Draws], Array]:
-        """`integrals` for many batches of draws, for a curve that can prepare them once."""
+        """Return `integrals` as a function of the draws, so that the edges are prepared once."""
         return lambda draws: self.integrals(draws, edges)
 
     @property
     def tiles(self) -> tuple[Array, ...] | None:
-        """In the plane, any edges, by axis, between which every draw is constant."""
+        """The edges on each axis between which every draw of a map is constant, if there are
+        such.
+        """
         return None
 
     def at_events(self, draws: Draws, points: Array) -> tuple[Array, Array]:
-        """The mean and variance of log λ at observed events, given each draw."""
+        """Return the mean and variance of log λ at observed events, given each draw."""
         logs = self.log_intensity(draws, points)
         return logs, np.zeros_like(logs)
 
@@ -83,15 +86,21 @@ class Scoring(Evaluation):
         return False
 
     def likelihood(self, record: Record) -> Likelihood:
+        """Return the record as the points and pieces that this curve's likelihood sums over."""
         return Likelihood.of(record, record.cells.edges[0] if self.summarise else None)
 
     def cell_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:
-        """A function for each cell's log-likelihood, and how many numbers it handles per draw."""
+        """Return a function from draws to the cells' log-likelihoods, and its work per draw.
+
+        The work is the number of values that it handles, from which the size of a batch follows.
+        """
         if self.overdispersed and record.is_counts:
             means, counts = self.cell_means(record), record.cells.counts
-            return lambda d: log_probabilities(counts, means(d), self.overdispersion(d))[
-                0
-            ], 3 * len(counts)
+
+            def overdispersed_terms(draws: Draws) -> Array:
+                return log_probabilities(counts, means(draws), self.overdispersion(draws))[0]
+
+            return overdispersed_terms, 3 * len(counts)
         likelihood = self.likelihood(record)
 
         def terms(draws: Draws) -> Array:
@@ -101,7 +110,7 @@ class Scoring(Evaluation):
         return terms, len(likelihood.points) + len(likelihood.piece_cells)
 
     def cell_means(self, record: Record) -> Callable[[Draws], Array]:
-        """A function for each cell's ∫ λ e."""
+        """Return a function from draws to each cell's expected count, ∫ λ e."""
         parts = Likelihood.of(record)
         return lambda draws: parts.expected(self.integrals(draws, parts.edges))
 
@@ -111,31 +120,37 @@ class Scoring(Evaluation):
         return False
 
     def overdispersion(self, draws: Draws) -> Array | None:
-        """By draw, a count's variance over its mean, less 1; None for Poisson counts."""
+        """Return φ by draw, where a count's variance is (1 + φ) times its mean; None for
+        Poisson.
+        """
         return None
 
     def exact_loo(self, record: Record) -> Array | None:
-        """Each cell's log predictive density given the others, where a closed form exists."""
+        """Return each cell's log predictive density given the others, if it has a closed form."""
         return None
 
     def known_loo(self, record: Record) -> tuple[Array, Array] | None:
-        """Such densities and their Pareto k, if they need not be estimated from the draws."""
+        """Return the cells' LOO log-densities and Pareto k, if they are known without the draws."""
         exact = self.exact_loo(record)
         return None if exact is None else (exact, np.zeros(len(exact)))
 
     def marginal_terms(self, draws: Draws, record: Record, cells: Array) -> Array | None:
-        """The `cells`' log-likelihoods, with what each cell alone decides integrated out."""
+        """Return the `cells`' log-likelihoods, with what each cell alone decides integrated out.
+
+        Importance sampling for LOO is far steadier with these. Most curves have none to offer.
+        """
         return None
 
     def forgetting(self, draws: Draws, record: Record) -> tuple[Array, Array] | None:
-        """For a curve that has a value for each cell: how it would be drawn without that count.
+        """Say how each cell's log-rate would be drawn if its count were left out.
 
-        By (draw, cell), the mean and the variance of the change in its log, given its neighbours.
+        Only a curve with a value for each cell answers. It returns, by (draw, cell), the mean and
+        the variance of the change in the log-rate, given the neighbouring values.
         """
         return None
 
     def unsummarised(self) -> Self:
-        """This curve with cell terms that visit every event, as suits events of any kind."""
+        """Return this curve with a likelihood that visits every event, as any events allow."""
         return replace(self, summarise=False) if self.summarise else self
 
 
@@ -149,47 +164,49 @@ class Reporting:
 
     @property
     def added(self) -> tuple[str, ...]:
+        """The names of the variables that `derived` adds to the result."""
         return self.adds
 
     def is_latent(self, name: str) -> bool:
+        """Say whether a variable's convergence is judged only through the curve that it makes."""
         return name in self.latent
 
     def compact(self, name: str, values: Array) -> Array:
-        """A large variable as a slim file holds it: to about seven digits, where that is safe."""
+        """Round a large variable for a slim file: to about seven digits, where that is safe."""
         with np.errstate(over="ignore"):
             single = values.astype(np.float32)
         return single if np.allclose(single, values, rtol=1e-6, atol=0) else values
 
     def derived(self, draws: Draws, record: Record) -> dict[str, tuple[tuple[str, ...], Array]]:
-        """Further variables for the result: their dimensions beyond the draws, and their values."""
+        """Return further variables for the result, each as its dimensions and its values."""
         return {}
 
     def regimes(self, draws: Draws) -> Regimes | None:
-        """The forms that the curve passes through, if it has such."""
+        """Return the regimes that the curve passes through, if it has any."""
         return None
 
     def coefficients(self, draws: Draws) -> dict[str, Array]:
-        """By term, the change in the log-rate per unit of a covariate."""
+        """Return, by term, the change in the log-rate per unit of a covariate."""
         return {}
 
     def factors(self, draws: Draws, points: Array) -> dict[str, Array]:
-        """By name, the logs at (n, d) points of any parts that multiply to the rate."""
+        """Return by name the logs, at (n, d) points, of any factors that multiply to the rate."""
         return {}
 
     def profiles(self, draws: Draws) -> dict[str, Profile]:
-        """Those of the `factors` that are functions of a phase or of one covariate."""
+        """Return those of the `factors` that are functions of a phase or of one covariate."""
         return {}
 
     def resolution_in_words(self, draws: Draws) -> str | None:
-        """How many pieces the curve is made of, such as "48 bins"."""
+        """Say how many pieces the curve is made of, such as "48 bins"."""
         return None
 
     def inherited_diagnostics(self) -> dict[str, list[float]]:
-        """The R-hat and ESS of the fits that the draws were taken from, by name."""
+        """Return the R-hat and ESS of any fits that the draws were taken from, by name."""
         return {}
 
     def cautions(self, draws: Draws, record: Record) -> list[str]:
-        """What these draws show to be wrong with the model's settings, each as a sentence."""
+        """Return a sentence for each fault in the model's settings that these draws show."""
         return []
 
     def validate(self, draws: Draws, record: Record) -> None:

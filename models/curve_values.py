@@ -12,20 +12,24 @@ from pymc_intensity.events.storage.exposure import Exposure
 
 @dataclass(frozen=True, eq=False)
 class Regimes:
-    """By (draw, segment), when a segment starts and which of `names` it has; ∞ and −1 if unused."""
+    """The regimes of each draw.
+
+    `times` says when each segment starts, and `forms` which of `names` it has. Both are by (draw,
+    segment), with ∞ and −1 for a segment that a draw does not have.
+    """
 
     names: list[str]
     times: Array
     forms: Array
 
     def segments(self, at: Array) -> Array:
-        """By (draw, time), the segment that holds it."""
+        """Return the segment that holds each time, by (draw, time)."""
         return np.array([row.searchsorted(at, "right") - 1 for row in self.times])
 
 
 @dataclass(frozen=True, eq=False)
 class Outlook:
-    """The time from the window's end, at `start`, to the end of a longer `axis`.
+    """The time to be forecast, from the window's end at `start` to the end of a longer `axis`.
 
     `edges` cut it into the data's usual intervals, and wherever the future `covariates` change.
     """
@@ -45,7 +49,7 @@ class Outlook:
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """A factor of the rate along an axis of its own, by (draw, group, position).
+    """A factor of the rate along an axis of its own, with `values` by (draw, group, position).
 
     A cycle has its `period`, and its positions are phases from 0 to that, in the events' unit.
     """

@@ -45,7 +45,7 @@ class Description:
         return "events in space are kept as points" if self.events.ndim > 1 else None
 
     def recounted(self, counts: Array) -> Self:
-        """For a copy of the model that observes these counts on the same cells."""
+        """Return the description of a copy of the model that observes these counts in its cells."""
         if self.why_not_recounted:
             raise ValueError(
                 f"This {self.name} model was given other counts, as by pm.observe, but "
@@ -66,7 +66,10 @@ class Description:
 
 
 def as_observed(described: Description, variable: Tensor, model: pm.Model) -> Description:
-    """A copy of a model keeps the original's description, even if it observes other counts."""
+    """Return the description for the counts that the model really observes.
+
+    A copy that `pm.observe` made still carries the original's description.
+    """
     original = next((term for term in described.terms if term.name == variable.name), variable)
     if original is variable or variable not in model.observed_RVs:
         return described

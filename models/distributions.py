@@ -40,17 +40,22 @@ class Distribution(RandomVariable):
         )
 
     def draw(self, rng: np.random.Generator, *parameters: Array) -> ArrayLike:
-        """One draw, given parameters without batch dimensions."""
+        """Return one draw, given parameters without batch dimensions."""
         raise NotImplementedError
 
     def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
+        """Return the log-density at `value`."""
         raise NotImplementedError
 
     def start(self, *parameters: Tensor) -> Tensor:
+        """Return the value at which chains start."""
         raise NotImplementedError
 
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> Any:
-        """Known lengths where there are any, or PyTensor would rewrite the graph to find them."""
+        """Return a draw's shape, from known lengths if possible.
+
+        Otherwise PyTensor would rewrite the graph to find them, which is slow.
+        """
         known = {
             name: length
             for names, parameter in zip(self.inputs_sig, dist_params, strict=True)
@@ -62,6 +67,7 @@ class Distribution(RandomVariable):
         return super()._supp_shape_from_params(dist_params, param_shapes)
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
+        """Draw for each element of the batch in turn, as PyTensor asks of a random variable."""
         parameters, size = [np.asarray(a) for a in arguments[:-1]], arguments[-1]
         cores = [p.shape[p.ndim - n :] for p, n in zip(parameters, self.ndims_params, strict=True)]
         batches = [p.shape[: p.ndim - len(c)] for p, c in zip(parameters, cores, strict=True)]
@@ -118,15 +124,15 @@ class CellEvents(Distribution):
 
     def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
         expected, terms, counts = parameters
-        if isinstance(value, Constant) and isinstance(
-            counts, Constant
-        ):  # so that no switch is left
-            is_own = np.array_equal(value.data, counts.data)
-            return terms if is_own else self.of_other_counts(value, expected)
-        is_own = pt.all(pt.eq(value, counts), axis=-1, keepdims=True)
-        return pt.switch(is_own, terms, self.of_other_counts(value, expected))
+        # With constant counts, the choice is made here, so that the graph needs no switch.
+        if isinstance(value, Constant) and isinstance(counts, Constant):
+            is_original = np.array_equal(value.data, counts.data)
+            return terms if is_original else self.of_other_counts(value, expected)
+        is_original = pt.all(pt.eq(value, counts), axis=-1, keepdims=True)
+        return pt.switch(is_original, terms, self.of_other_counts(value, expected))
 
     def of_other_counts(self, value: Tensor, expected: Tensor) -> Tensor:
+        """Return Poisson's log-probabilities, for counts that are not the pattern's."""
         log_means = pt.log(pt.switch(value > 0, expected, 1.0))
         return pt.switch(value < 0, -np.inf, value * log_means - expected - pt.gammaln(value + 1.0))
 
@@ -165,12 +171,14 @@ class LogGammas(Distribution):
 
 
 class LogGammaMatrix(LogGammas):
+    """A matrix of the logs of independent gamma variables."""
+
     name = "log_gamma_matrix"
     signature = "(),(),(m,n)->(m,n)"
 
 
 class Lomax(Distribution):
-    """The density ∝ (1 + x/scale)^(−shape − 1) on x > 0."""
+    """The Lomax distribution, with a density ∝ (1 + x/scale)^(−shape − 1) on x > 0."""
 
     name = "lomax"
     signature = "(),()->()"
@@ -189,7 +197,7 @@ class Lomax(Distribution):
 
 
 class ScaledSigmoid(Distribution):
-    """high / (1 + e^(−z)) for a standard normal z."""
+    """The distribution of high / (1 + e^(−z)), for a standard normal z."""
 
     name = "scaled_sigmoid"
     signature = "()->()"
@@ -221,6 +229,6 @@ def scaled_sigmoid(high: float) -> Tensor:
 def log_gamma_draws(
     rng: np.random.Generator, shape: Array | float, size: int | tuple[int, ...] | None = None
 ) -> Array:
-    """Logs of Gamma(shape, 1) draws, which do not underflow at tiny shapes."""
+    """Draw logs of Gamma(shape, 1) variables, in a way that does not underflow at tiny shapes."""
     size = np.shape(shape) if size is None else size
     return np.log(rng.gamma(shape + 1, size=size)) - rng.exponential(size=size) / shape

@@ -1,4 +1,4 @@
-"""The curve of a stack: each draw is one member's."""
+"""The curve of a stack of models, which is a mixture: each draw comes from one member."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -16,10 +16,10 @@ from pymc_intensity.models.curve_values import Outlook
 
 @dataclass(frozen=True, eq=False)
 class Ensemble(Composite):
-    """The variable `member` says whose draw it is. `loo` is the stack's score in each cell,
-    or if a member looks back, in each stretch.
+    """A mixture of curves, in which the variable `member` says whose each draw is.
 
-    `figures` has each member's name, its largest R-hat and its smallest ESS.
+    `loo` is the stack's score in each cell or, if a member looks back, in each stretch. `figures`
+    has each member's name, its largest R-hat and its smallest ESS.
     """
 
     kind = "ensemble"
@@ -29,42 +29,57 @@ class Ensemble(Composite):
 
     @property
     def variables(self) -> tuple[str, ...]:
-        own = (member_name(k, name) for k, m in enumerate(self.members) for name in m.variables)
-        return ("member", *own)
+        names = (member_name(k, name) for k, m in enumerate(self.members) for name in m.variables)
+        return ("member", *names)
 
     def is_latent(self, name: str) -> bool:
         return name.startswith("member")
 
     def _parts(self, draws: Draws, everywhere: bool = False) -> Iterator[tuple[int, Any, Draws]]:
+        """Yield each member's index, the mask of its draws, and those draws under its names.
+
+        Every member has values in all draws, and `everywhere` takes them all.
+        """
         for k, member in enumerate(self.members):
             chosen = (draws["member"] == k) | everywhere
             if chosen.any():
                 yield k, chosen, {n: draws[member_name(k, n)][chosen] for n in member.variables}
 
     def _gather(self, draws: Draws, values: Callable[[int, Draws], Array]) -> Array:
-        parts = [(chosen, values(k, own)) for k, chosen, own in self._parts(draws)]
+        """Compute `values` for each member's draws, and put them back in the draws' order."""
+        parts = [
+            (chosen, values(k, member_draws)) for k, chosen, member_draws in self._parts(draws)
+        ]
         out = np.empty((len(draws["member"]), *parts[0][1].shape[1:]))
         for chosen, part in parts:
             out[chosen] = part
         return out
 
     def _gathering(self, functions: list[Callable[[Draws], Array]]) -> Callable[[Draws], Array]:
-        return lambda draws: self._gather(draws, lambda k, own: functions[k](own))
+        """Join one function for each member into one function of the stack's draws."""
+        return lambda draws: self._gather(draws, lambda k, member_draws: functions[k](member_draws))
 
     def each(self, draws: Draws) -> Iterator[tuple[Curve, Draws]]:
-        return ((self.members[k], own) for k, _, own in self._parts(draws, everywhere=True))
+        return (
+            (self.members[k], member_draws)
+            for k, _, member_draws in self._parts(draws, everywhere=True)
+        )
 
     def evaluator(self, points: Array) -> Callable[[Draws], Array]:
         return self._gathering([member.evaluator(points) for member in self.members])
 
     def at_events(self, draws: Draws, points: Array) -> tuple[Array, Array]:
         both = self._gather(
-            draws, lambda k, own: np.stack(self.members[k].at_events(own, points), 1)
+            draws,
+            lambda k, member_draws: np.stack(self.members[k].at_events(member_draws, points), 1),
         )
         return both[:, 0], both[:, 1]
 
     def log_intensity_on_grid(self, draws: Draws, sides: tuple[Array, ...]) -> Array:
-        return self._gather(draws, lambda k, own: self.members[k].log_intensity_on_grid(own, sides))
+        return self._gather(
+            draws,
+            lambda k, member_draws: self.members[k].log_intensity_on_grid(member_draws, sides),
+        )
 
     def integrator(self, edges: tuple[Array, ...]) -> Callable[[Draws], Array]:
         return self._gathering([member.integrator(edges) for member in self.members])
@@ -73,12 +88,12 @@ class Ensemble(Composite):
         return self._gathering([member.cell_means(record) for member in self.members])
 
     def overdispersion(self, draws: Draws) -> Array | None:
-        def of_member(k: int, own: Draws) -> Array:
-            found = self.members[k].overdispersion(own)
-            return np.zeros(len(next(iter(own.values())))) if found is None else found
+        def of_member(k: int, member_draws: Draws) -> Array:
+            values = self.members[k].overdispersion(member_draws)
+            return np.zeros(len(next(iter(member_draws.values())))) if values is None else values
 
-        found = self._gather(draws, of_member)
-        return found if found.any() else None
+        values = self._gather(draws, of_member)
+        return values if values.any() else None
 
     def cell_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:
         terms, widths = zip(
@@ -90,8 +105,8 @@ class Ensemble(Composite):
         self, draws: Draws, edges: Array, expected: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         counts, capped = np.empty(expected.shape, np.int64), np.empty(len(expected), bool)
-        for k, chosen, own in self._parts(draws):
-            drawn = self.members[k].drawn_counts(own, edges, expected[chosen], rng)
+        for k, chosen, member_draws in self._parts(draws):
+            drawn = self.members[k].drawn_counts(member_draws, edges, expected[chosen], rng)
             counts[chosen], capped[chosen] = drawn
         return counts, capped
 
@@ -102,9 +117,9 @@ class Ensemble(Composite):
         return values
 
     def owner(self, draw: Draws) -> tuple[Curve, Draws]:
-        """The member whose draw this one is, and the draw under that member's names."""
-        k, _, own = next(self._parts(draw))
-        return self.members[k], own
+        """Return the member whose draw this is, and the draw under that member's names."""
+        k, _, member_draw = next(self._parts(draw))
+        return self.members[k], member_draw
 
     def inherited_diagnostics(self) -> dict[str, list[float]]:
         return {f"member {name}": [rhat, ess] for name, rhat, ess in self.figures}
@@ -113,8 +128,8 @@ class Ensemble(Composite):
         names = [name for name, *_ in self.figures] or [member.kind for member in self.members]
         return [
             f"In its member {names[k]}: {caution}"
-            for k, _, own in self._parts(draws, everywhere=True)
-            for caution in self.members[k].cautions(own, record)
+            for k, _, member_draws in self._parts(draws, everywhere=True)
+            for caution in self.members[k].cautions(member_draws, record)
         ]
 
     def known_loo(self, record: Record) -> tuple[Array, Array]:
@@ -124,11 +139,11 @@ class Ensemble(Composite):
         self, draws: Draws, outlook: Outlook, rng: np.random.Generator
     ) -> tuple[Self, Draws]:
         members, ahead = [], {"member": draws["member"]}
-        for k, _, own in self._parts(draws, everywhere=True):
+        for k, _, member_draws in self._parts(draws, everywhere=True):
             try:
-                member, own = self.members[k].projected(own, outlook, rng)
+                member, member_draws = self.members[k].projected(member_draws, outlook, rng)
             except NotImplementedError as reason:
                 raise NotImplementedError(f"Its {self.members[k].kind} cannot. {reason}") from None
             members.append(member)
-            ahead |= {member_name(k, name): values for name, values in own.items()}
+            ahead |= {member_name(k, name): values for name, values in member_draws.items()}
         return replace(self, members=members), ahead

@@ -111,8 +111,9 @@ class CountLaw:
         return np.sum(masses * betainc(sizes, counts, 1 / (1 + phi)), axis=1)
 
     def quantile(self, level: float) -> Array:
-        """Return the least counts that are not exceeded with this probability, found by
-        bisection.
+        """Return each law's quantile: the least count that is not exceeded with this probability.
+
+        It is found by bisection.
         """
         spread = np.sqrt(self.log_variances + np.log1p((1 + self.overdispersion) / self.mean))
         guess = np.exp(self.log_means + ndtri(level) * spread)

@@ -48,9 +48,7 @@ LONGEST_SHARE = scan.LONGEST
 
 
 class FilterStep(NamedTuple):
-    """One interval's law given the earlier ones, as for `CountLaw`, and whether its count broke
-    it.
-    """
+    """The law of one interval's count given the earlier ones, and whether the count broke it."""
 
     log_mean: float
     log_variance: float
@@ -91,9 +89,7 @@ class Baseline:
         ]
 
     def _without(self, stretches: Sequence[tuple[int, int]]) -> Linearised:
-        """Return the linearised model as if these stretches and the shocks had not been
-        observed.
-        """
+        """Return the linearised model, with these stretches and the shocks taken as unobserved."""
         hidden = np.zeros(len(self.fitted), bool)
         for start, stop in (*stretches, *self.shocks):
             hidden[start:stop] = True
@@ -105,9 +101,7 @@ class Baseline:
         return self._without([])
 
     def further_stretches(self, least_log_odds: float, most: int) -> list[tuple[int, int]]:
-        """Return the stretches that depart most from the fit, as first and past-the-end
-        intervals.
-        """
+        """Return the stretches that depart most from the fit, as ranges of intervals."""
         with one_blas_thread():
             departures = islice(scan.Scan(self.fitted).departures(least_log_odds), most)
             return [(departure.start, departure.stop) for departure in departures]
@@ -195,9 +189,7 @@ class Baseline:
 
 
 def _passes(term: Term, since: float) -> bool | Array:
-    """Say whether a term's effects pass: those of all shocks, and those of jumps from `since`
-    on.
-    """
+    """Say which of a term's effects are temporary: all shocks, and jumps from `since` on."""
     return np.array(term.times) >= since if isinstance(term, Jumps) else isinstance(term, Shocks)
 
 

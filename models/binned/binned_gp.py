@@ -1,4 +1,9 @@
-"""The binned log-Gaussian Cox process of Gugushvili et al., Appendix B."""
+"""The binned log-Gaussian Cox process of Gugushvili et al., Appendix B.
+
+    log λₖ = log(mean rate) + f(middle of bin k),   f ~ GP(constant + Matérn 3/2)
+
+`waves.py` represents f by a finite basis.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -27,22 +32,28 @@ from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.gaussian_process.covariance import Covariance, gp_hyperparameters
 from pymc_intensity.models.recipe import zoo_model
 
-MOST_BY_RULE, PLANE_BINS = 100, 16
+# The paper's rule gives at most so many bins. Only a pilot fit's evidence leads to more.
+MOST_BY_RULE = 100
+# The default number of bins along each side of a map, with which a fit takes seconds.
+PLANE_BINS = 16
 # The time grows as the square of the bins, and with this many a fit takes a minute or two.
 MOST_BY_PILOT = 512
+# The most bins along one side, by the number of dimensions. The sampler's matrices are dense.
 MAX_BINS = {1: 1000, 2: 40}
 LATENT = ("heights", "waves")
 
 
 @dataclass(frozen=True, eq=False)
 class BinnedGP(Piecewise):
+    """The curve of `binned_gp` in time, which is constant on each bin."""
+
     kind = "binned_gp"
     latent = LATENT
 
 
 @dataclass(frozen=True, eq=False)
 class Tiles(Curve):
-    """λ is `heights[i, j]` on the i-th bin in x and the j-th in y."""
+    """The curve of `binned_gp` in the plane, where λ is `heights[i, j]` on the tile (i, j)."""
 
     kind = "tiles"
     latent = LATENT
@@ -58,18 +69,22 @@ class Tiles(Curve):
         return f"{len(self.edges_x) - 1} by {len(self.edges_y) - 1} bins"
 
     def compact(self, name: str, values: Array) -> Array:
-        """The rate follows from the heights alone, and the waves are about standard normal."""
+        """Round a large array of waves, so that the saved file is smaller.
+
+        No rate changes by that, since the rate follows from the heights alone.
+        """
         huge = name == "waves" and values.size > 2**20
         return super().compact(name, np.round(values * 256) / 256 if huge else values)
 
     def tile_of(self, points: Array) -> tuple[Array, Array]:
+        """Return the bin in x and the bin in y of each point."""
         return (
             locate(self.edges_x, points[:, 0], self.tolerance[0]),
             locate(self.edges_y, points[:, 1], self.tolerance[1]),
         )
 
     def shared(self, edges: tuple[Array, ...]) -> tuple[Array, Array]:
-        """Matrices to the left and right of the heights that give the integrals over boxes."""
+        """Return the matrices to the left and right of the heights that integrate over boxes."""
         along, across = map(overlaps, (self.edges_x, self.edges_y), edges)
         return along.toarray().T, across.toarray()
 
@@ -134,8 +149,8 @@ def binned_gp(
     )
     totals, data = _totals(seen, curve, record.mean_rate), (seen.tallies[1], seen.exposure.values)
     # The waves' meaning must not depend on which data are seen, or on how another model shows them.
-    own = _totals(record, curve, record.mean_rate)(record.tallies[1], record.exposure.values)
-    counts, exposure = (values / builder.dispersion for values in own)
+    all_totals = _totals(record, curve, record.mean_rate)(record.tallies[1], record.exposure.values)
+    counts, exposure = (values / builder.dispersion for values in all_totals)
     typical = np.array([h.quantile(0.5) for h in priors])
     # The process runs on a window of side 1, so that no unit enters it.
     sites = [midpoints(side) / side[-1] for side in edges]
@@ -162,6 +177,8 @@ def binned_gp(
 
 
 def _observe_tiles(builder: Builder, tiles: Tiles, heights: Tensor, logs: Tensor) -> None:
+    """Add the likelihood of points in the plane."""
+
     def integrals(boxes: tuple[Array, ...]) -> Tensor:
         along, across = tiles.shared(boxes)
         return (along @ heights @ across).ravel()
@@ -172,7 +189,10 @@ def _observe_tiles(builder: Builder, tiles: Tiles, heights: Tensor, logs: Tensor
 def _totals(
     record: Record, curve: BinnedGP | Tiles, level: float
 ) -> Callable[[Array, Array], tuple[Array, Array]]:
-    """From the record's counts and exposure to each bin's count, and its mean at this `level`."""
+    """Return a function that turns the record's counts and exposure into totals by bin.
+
+    The totals are each bin's count, and its expected count at the rate `level`.
+    """
     if isinstance(curve, BinnedGP):
         layout = BinLayout(record, curve.edges)
         return lambda counts, exposure: layout.totals(counts, level * exposure)
@@ -185,6 +205,7 @@ def _totals(
 
 
 def _edges(builder: Builder, bins: int | Sequence[int] | None) -> list[Array]:
+    """Return the bins' edges along each axis, as offsets."""
     events, record = builder.events, builder.record
     if events.ndim == 2:
         numbers = per_axis("bins", bins, [PLANE_BINS] * 2).items()

@@ -1,4 +1,4 @@
-"""Partitions of the window into bins, and the likelihood of a curve that is constant on them."""
+"""Cut the window into bins, and tabulate the likelihood of a curve that is constant on them."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -12,11 +12,15 @@ from pymc_intensity.events.storage.exposure import locate, merge_edges, midpoint
 from pymc_intensity.events.storage.likelihood import cell_constants
 from pymc_intensity.events.storage.record import Record
 
+# More bins than this are refused, since their draws would take gigabytes.
 MAX_BINS = 20_000
 
 
 def default_number(record: Record) -> int:
-    """Gugushvili's Eq. (14), with its cap of 50 growing as n^(1/3) beyond 1,000 events."""
+    """Return the number of bins by Gugushvili's Eq. (14): a quarter of the events, up to 50.
+
+    Beyond 1,000 events, that limit grows as the cube root of their number.
+    """
     number = max(1, min(int(np.ceil(record.n_events / 4)), round(record.detail)))
     if record.counts is not None and 2 * number >= len(record.counts):
         return len(record.counts)  # rather than bins of one interval here and two there
@@ -24,14 +28,14 @@ def default_number(record: Record) -> int:
 
 
 def even_edges(record: Record, number: int) -> Array:
-    """Edges of equal bins, as nearly as the intervals of counts or rounded times allow."""
+    """Return edges of bins that are as equal as intervals of counts or rounded times allow."""
     if record.breaks is not None and number >= len(record.breaks) - 1:
         return record.breaks
     return record.snap(np.linspace(0, record.length, number + 1))
 
 
 def chosen_edges(events: Events, bins: Any) -> Array:
-    """The edges, as offsets, for a user's number of bins or list of edges."""
+    """Return the edges, as offsets, for a user's number of bins or list of edges."""
     record, tolerance = events.record, events.record.tolerance[0]
     if np.ndim(bins) == 0:
         number = checks.positive_integer("bins", bins, MAX_BINS)
@@ -81,14 +85,18 @@ class BinTable:
         where = locate(bins, middles), record.cell_of(middles[:, None])
 
         def table(amounts: Array) -> sparse.coo_array:
-            held = amounts > 0
-            entries = amounts[held].astype(float), (where[0][held], where[1][held])
+            is_positive = amounts > 0
+            entries = (
+                amounts[is_positive].astype(float),
+                (where[0][is_positive], where[1][is_positive]),
+            )
             return sparse.coo_array(entries, shape=(len(bins) - 1, len(cells)))
 
         counts, exposure = record.count_between(edges), record.exposure_between(edges)
         return cls(table(counts), table(exposure), cell_constants(record))
 
     def terms(self, heights: Array) -> Array:
+        """Return the log-likelihood by (draw, cell)."""
         with np.errstate(divide="ignore"):
             logs = np.log(heights)
         return logs @ self.counts.tocsr() - heights @ self.exposure.tocsr() + self.constant

@@ -1,4 +1,4 @@
-"""The gamma chain's curve, with what its prior adds: a future, and LOO without refits."""
+"""The gamma chain's curve, with what its prior adds: forecasts, and LOO without refits."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -15,12 +15,18 @@ from pymc_intensity.models.curve import value_of
 from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.distributions import log_gamma_draws
 
+# The nodes of a trapezoidal rule, before their stretching by sinh, which reaches far into the
+# tails.
 NODES = np.linspace(-4, 4, 25)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
 class ChainCurve(Piecewise):
-    """`names` are those of α, or of α_ζ and α_ψ; `first` is the first bin's shape and rate."""
+    """The curve of `gamma_chain`.
+
+    `names` are those of the smoothness α, or of α_ζ and α_ψ. `first` holds the shape and the rate
+    of the first bin's prior.
+    """
 
     kind = "gamma_chain"
     names: list[str]
@@ -33,6 +39,7 @@ class ChainCurve(Piecewise):
         return ("heights", *(name for name in self.names if name not in self.fixed))
 
     def _smoothness(self, draws: Draws) -> tuple[Array, Array]:
+        """Return the draws of α_ζ and α_ψ, which are equal unless the chain has a trend."""
         return value_of(self.names[0], draws, self.fixed), value_of(
             self.names[-1], draws, self.fixed
         )
@@ -40,7 +47,7 @@ class ChainCurve(Piecewise):
     def continued(
         self, draws: Draws, length: float, until: float, rng: np.random.Generator
     ) -> tuple[Self, Draws]:
-        """The chain goes on by Eq. (8), in bins of the usual width."""
+        """Continue the chain by Eq. (8) up to `until`, in bins of the usual width."""
         width = np.median(np.diff(self.edges))
         more = int(np.ceil((until - length) / width - 1e-9))
         checks.positive_integer("The number of bins in the forecast", more, MAX_BINS)
@@ -54,21 +61,27 @@ class ChainCurve(Piecewise):
         }
 
     def forgetting(self, draws: Draws, record: Record) -> tuple[Array, Array] | None:
-        """Each link is a log-ratio of two gamma variables, taken here as normal."""
+        """Return how each log-height would shift, and its variance, given only its neighbours.
+
+        Each link is the log-ratio of two gamma variables, and is taken here as normal. The answer
+        is None unless each cell is one bin.
+        """
         if not (record.is_counts and len(self.edges) == len(record.cells.edges[0]) > 2):
             return None
         logs = np.log(np.maximum(draws["heights"], 1e-300))
         before, after = np.roll(logs, 1, axis=1), np.roll(logs, -1, axis=1)
         link = polygamma(1, self._smoothness(draws)).sum(axis=0)[:, None]
         # Between neighbours that differ much, the links' long tails leave a height freer.
-        doubts = link / 2 * np.cosh(np.clip((after - before) / 4, -10, 10)) ** 2
+        variances = link / 2 * np.cosh(np.clip((after - before) / 4, -10, 10)) ** 2
         centres = (before + after) / 2
         if not self.ring:
-            centres[:, 0], centres[:, -1], doubts[:, [0, -1]] = after[:, 0], before[:, -1], link
-        return (centres - logs)[:, record.cells.observed], doubts[:, record.cells.observed]
+            centres[:, 0], centres[:, -1], variances[:, [0, -1]] = after[:, 0], before[:, -1], link
+        return (centres - logs)[:, record.cells.observed], variances[:, record.cells.observed]
 
     def marginal_terms(self, draws: Draws, record: Record, cells: Array) -> Array:
-        """With the height of each cell's main bin integrated out, given its neighbours."""
+        """Return the cells' log-likelihoods with the height of each one's main bin integrated
+        out.
+        """
         table, heights = BinTable.of(record, self.edges), np.maximum(draws["heights"], 1e-300)
         counts, exposure = table.counts.tocsc(), table.exposure.tocsc()
         all_counts, all_exposure = counts.sum(axis=1, dtype=float), exposure.sum(axis=1)
@@ -77,15 +90,15 @@ class ChainCurve(Piecewise):
         (zeta, psi), bins = self._smoothness(draws), heights.shape[1]
         terms = table.terms(heights)[:, cells]
         for column, cell in enumerate(cells):
-            own_counts, own_exposure = (x[:, [cell]].toarray()[:, 0] for x in (counts, exposure))
-            k = int(own_exposure.argmax())
+            cell_counts, cell_exposure = (x[:, [cell]].toarray()[:, 0] for x in (counts, exposure))
+            k = int(cell_exposure.argmax())
             # Each link gives slope · x − (α_ζ + α_ψ) log(1 + exp(x − knee)) in x = log ψₖ.
             links = [(psi, np.log(heights[:, k - 1] * zeta / psi))] if self.ring or k > 0 else []
             if self.ring or k + 1 < bins:
                 links.append((zeta, np.log(heights[:, (k + 1) % bins] * psi / zeta)))
             x, whole = np.log(heights[:, k]), (all_counts[k], all_exposure[k])
-            rest = max(whole[0] - own_counts[k], 0), max(whole[1] - own_exposure[k], 0)
-            terms[:, column] -= own_counts[k] * x - own_exposure[k] * heights[:, k]
+            rest = max(whole[0] - cell_counts[k], 0), max(whole[1] - cell_exposure[k], 0)
+            terms[:, column] -= cell_counts[k] * x - cell_exposure[k] * heights[:, k]
             terms[:, column] += _log_area(x, *whole, links, zeta + psi) - _log_area(
                 x, *rest, links, zeta + psi
             )
@@ -95,7 +108,10 @@ class ChainCurve(Piecewise):
 def _log_area(
     x: Array, count: float, exposure: float, links: list[tuple[Array, Array]], total: Array
 ) -> Array:
-    """log ∫ exp(count · x − exposure · eˣ + links) dx, by a rule around the mode, sought from x."""
+    """Return log ∫ exp(count · x − exposure · eˣ + links) dx.
+
+    Newton's method finds the mode from `x`, and a trapezoidal rule is laid around it.
+    """
     slope = count + sum(link[0] for link in links)
     for _ in range(15):
         shares, mass = [expit(x - knee) for _, knee in links], exposure * np.exp(x)

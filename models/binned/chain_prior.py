@@ -14,7 +14,10 @@ from pymc_intensity.models.distributions import Distribution, log_gamma_draws
 
 
 class OpenChain(Distribution):
-    """ψ given α_ζ, α_ψ and the first bin's shape and rate. The last parameter is a typical ψ."""
+    """The distribution of the heights ψ, given α_ζ, α_ψ and the first bin's shape and rate.
+
+    The last parameter is a typical ψ, at which chains start.
+    """
 
     name = "gamma_chain"
     signature = "(),(),(),(),(n)->(n)"
@@ -28,6 +31,7 @@ class OpenChain(Distribution):
             )
 
     def draw_steps(self, rng: np.random.Generator, zeta: Array, psi: Array, bins: int) -> Array:
+        """Draw the differences between the logs of neighbouring heights."""
         ratio = log_gamma_draws(rng, psi, bins - 1) - log_gamma_draws(rng, zeta, bins - 1)
         return ratio + np.log(zeta / psi)
 
@@ -38,6 +42,7 @@ class OpenChain(Distribution):
         return first + self.log_steps(x, zeta, psi) - x.sum()
 
     def log_steps(self, x: Tensor, zeta: Tensor, psi: Tensor) -> Tensor:
+        """Return the log-density of the differences between the log-heights `x`."""
         u = x[1:] - x[:-1] + pt.log(psi / zeta)
         log_beta = pt.gammaln(zeta) + pt.gammaln(psi) - pt.gammaln(zeta + psi)
         return pt.sum(psi * u - (zeta + psi) * pt.softplus(u) - log_beta)
@@ -47,7 +52,9 @@ class OpenChain(Distribution):
 
 
 class RingChain(OpenChain):
-    """The chain with one more step, conditioned on returning to its first value; α_ζ = α_ψ."""
+    """The chain with one more step, conditioned on returning to its first value. It has α_ζ =
+    α_ψ.
+    """
 
     name = "gamma_ring"
 
@@ -64,7 +71,11 @@ class RingChain(OpenChain):
 
 
 def _log_ring_constant(alpha: Tensor, bins: Tensor) -> Tensor:
-    """log (1/π) ∫ |Γ(α + it)/Γ(α)|^(2 bins) dt over t > 0, in real arithmetic."""
+    """Return the log of the density with which a chain of so many steps returns to its start.
+
+    That density is (1/π) ∫ |Γ(α + it)/Γ(α)|^(2 bins) dt over t > 0. It is computed in real
+    arithmetic, from Stirling's series.
+    """
     u = RING_SPACING * np.arange(RING_NODES)
     scale = alpha / pt.sqrt(2 * bins * (alpha + 1))
     t, x = scale * np.sinh(u), alpha + RING_SHIFT

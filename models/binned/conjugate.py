@@ -1,4 +1,8 @@
-"""The independent gamma model in closed form: Gugushvili's Section 2, and Jensen's thesis."""
+"""The independent gamma model in closed form, from Gugushvili's Section 2 and Jensen's thesis.
+
+A bin with H events in an exposure E, and the prior Gamma(α, β), has the posterior Gamma(α + H, β +
+E).
+"""
 
 from collections.abc import Iterable
 from typing import Any, Literal
@@ -45,7 +49,7 @@ class ConjugatePosterior:
         return pd.Series(softmax(self._joint), index, name="probability")
 
     def as_prior(self) -> dict[str, Any]:
-        """`bins`, `shape` and `rate` that make this posterior the prior of the next fit."""
+        """Return the `bins`, `shape` and `rate` that make this posterior the next fit's prior."""
         if len(self._parts) > 1:
             raise ValueError("With a prior on bins the posterior is a mixture, not a gamma prior.")
         (part,) = self._parts
@@ -56,7 +60,7 @@ class ConjugatePosterior:
         }
 
     def summary(self, prob: float = 0.95, at: Positions | None = None) -> pd.DataFrame:
-        """The rate's `mean`, `sd` and equal-tailed interval from `lower` to `upper`.
+        """Tabulate the rate's `mean`, `sd` and equal-tailed interval from `lower` to `upper`.
 
         There is a row for each position in `at`, or else for each stretch from `start` to `end` on
         which the posterior is the same. With fixed bins, `shape` and `rate` give its gamma law.
@@ -98,7 +102,7 @@ def conjugate_posterior(
     shape: ArrayLike = 1.0,
     rate: ArrayLike | None = None,
 ) -> ConjugatePosterior:
-    """The posterior of `independent_gamma` with the same options, without sampling.
+    """Return the posterior of `independent_gamma` with the same options, without sampling.
 
     Examples
     --------
@@ -117,13 +121,13 @@ def bin_evidence(
     shape: float = 1.0,
     rate: float | str | None = None,
 ) -> pd.Series:
-    """The log marginal likelihood of each number of equal bins: Gugushvili's Section 2.5.
+    """Return the log marginal likelihood of each number of equal bins (Gugushvili, Section 2.5).
 
     Its `idxmax()` is the empirical Bayes choice. `shape` and `rate` are as for `independent_gamma`.
     """
     record = Builder("independent_gamma", events).record
-    asked = partitions.search_range(record) if bins is None else np.ravel(list(bins))
-    numbers = [checks.positive_integer("bins", n, binning.MAX_BINS) for n in asked]
+    requested = partitions.search_range(record) if bins is None else np.ravel(list(bins))
+    numbers = [checks.positive_integer("bins", n, binning.MAX_BINS) for n in requested]
     parts = (
         partitions.partition(record, binning.even_edges(record, n), shape, rate) for n in numbers
     )
@@ -140,7 +144,7 @@ def replicates_needed(
     prob: float = 0.95,
     method: Literal["exact", "chebyshev"] = "exact",
 ) -> int:
-    """How many replicates pin down a bin's rate to a wanted precision: Jensen's Section 4.2.
+    """Return how many replicates estimate a bin's rate to a given precision (Jensen, Section 4.2).
 
     After n replicates with the expected number of events, and a diffuse prior, the rate's posterior
     is Gamma(n·width·rate, n·width). This is the least n for which it has probability `prob` within
@@ -190,7 +194,10 @@ def replicates_needed(
 
 
 def _mixture_quantile(weights: Array, shape: Array, rate: Array, p: float) -> Array:
-    """By bisection between the components' own quantiles, for each column."""
+    """Return the quantile `p` of each column's mixture of gamma distributions.
+
+    It is found by bisection between the components' quantiles.
+    """
     law = stats.gamma(shape, scale=1 / rate)
     low, high = law.ppf(p).min(axis=0), law.ppf(p).max(axis=0)
     for _ in range(60 * (len(weights) > 1)):

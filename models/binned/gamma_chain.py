@@ -1,4 +1,11 @@
-"""The gamma Markov chain prior of Gugushvili, van der Meulen, Schauer and Spreij, Section 3."""
+"""The gamma Markov chain prior of Gugushvili, van der Meulen, Schauer and Spreij, Section 3.
+
+The rate is ψₖ in bin k, and Eq. (8) ties each bin to the one before it:
+
+    ψ₁ ~ Gamma(α₁, β₁)
+    ζₖ ~ InverseGamma(α_ζ, α_ζ ψₖ₋₁)
+    ψₖ ~ Gamma(α_ψ, α_ψ / ζₖ)
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -116,7 +123,7 @@ def gamma_chain(
 def _first_prior(
     record: Record, edges: Array, shape: float | None, rate: float | None
 ) -> tuple[float, float]:
-    """The shape and the rate of the first bin's gamma prior."""
+    """Return the shape and the rate of the first bin's gamma prior."""
     mean = record.mean_rate
     if shape is None and rate is None:
         # This prior weighs one event. Centred halfway to the rate of the window's first tenth, it

@@ -1,4 +1,4 @@
-"""The curve of independent bins, whose LOO has a closed form."""
+"""The curve of `independent_gamma`, whose LOO has a closed form."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -20,10 +20,11 @@ from pymc_intensity.models.curve_roles import Draws
 
 @dataclass(frozen=True, eq=False)
 class IndependentBins(Curve):
-    """A piecewise constant curve on one of several partitions, each a padded row of `edges`.
+    """A piecewise constant curve on one of several partitions of the window.
 
-    `exact` says that the prior's shape and rate are fixed, and `search` holds them if the bins
-    were chosen by empirical Bayes.
+    Each partition is a padded row of `edges`, with its number of bins in `numbers`. `random` says
+    that the draws choose among them, and `exact` that the prior's shape and rate are fixed.
+    `search` holds those two if the bins were chosen by empirical Bayes.
     """
 
     kind = "independent_bins"
@@ -52,6 +53,7 @@ class IndependentBins(Curve):
         return plural(int(np.median(draws["bins"] if self.random else self.numbers)), "bin")
 
     def _partitions(self, draws: Draws) -> Iterator[tuple[int, Any]]:
+        """Yield each partition's row, and the draws that use it."""
         if not self.random:
             yield 0, slice(None)
             return
@@ -62,6 +64,7 @@ class IndependentBins(Curve):
     def _by_partition(
         self, draws: Draws, size: int, values: Callable[[Piecewise, Draws], Array]
     ) -> Array:
+        """Compute `size` values for each draw, by calling `values` with the draw's partition."""
         out = np.empty((len(draws["heights"]), size))
         for row, chosen in self._partitions(draws):
             curve = Piecewise(np.unique(self.edges[row]), self.tolerance)
@@ -85,17 +88,20 @@ class IndependentBins(Curve):
         return terms, cells + len(self.shape)
 
     def cell_means(self, record: Record) -> Callable[[Draws], Array]:
-        known: dict[bytes, Callable[[Draws], Array]] = {}
+        cached: dict[bytes, Callable[[Draws], Array]] = {}
 
         def of_partition(curve: Piecewise, draws: Draws) -> Array:
-            if (key := curve.edges.tobytes()) not in known:
-                known[key] = curve.cell_means(record)
-            return known[key](draws)
+            if (key := curve.edges.tobytes()) not in cached:
+                cached[key] = curve.cell_means(record)
+            return cached[key](draws)
 
         return lambda draws: self._by_partition(draws, len(record.cells), of_partition)
 
     def exact_loo(self, record: Record) -> Array | None:
-        """The marginal likelihood of all cells over that of all but one."""
+        """Return each cell's exact LOO log-density, or None if the prior has free parameters.
+
+        It is the marginal likelihood of all cells over that of all the others.
+        """
         if not self.exact:
             return None
         if self.search is None:

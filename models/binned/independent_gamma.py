@@ -1,4 +1,7 @@
-"""Independent gamma priors on a piecewise constant rate: Gugushvili's Section 2, and Jensen."""
+"""Independent gamma priors on a piecewise constant rate (Gugushvili, Section 2, and Jensen).
+
+The rate is ψₖ in bin k, with ψₖ ~ Gamma(α, β) independently. The number of bins may have a prior.
+"""
 
 import numpy as np
 import pymc as pm
@@ -67,7 +70,8 @@ def independent_gamma(
             "Empirical Bayes chooses bins for Poisson counts: give a number or a prior."
         )
     builder.chose_resolution = bins is None
-    # Without their rows, since the kernel only reads them. Each multiplies a stand-in of 1.
+    # The kernel only reads these hyperparameters, so they go without their compiled priors. Where
+    # one has a prior, the partitions get the value 1 for it, which its draws then multiply.
     hyper = {
         name: Hyperparameter(variable=builder.hyperparameter(name, value).variable)
         for name, value in (("shape", shape), ("rate", rate))
@@ -124,7 +128,10 @@ def independent_gamma(
 def _observe_random_bins(
     builder: Builder, table: Array, numbers: Array, bins: Tensor, heights: Tensor
 ) -> None:
-    """The likelihood under the row of `table` that `bins` picks. Unused bins have no width."""
+    """Add the likelihood under the row of edges in `table` that the variable `bins` picks.
+
+    The bins that a row does not use have no width.
+    """
     rows = np.minimum(np.searchsorted(numbers, np.arange(numbers[-1] + 1)), len(numbers) - 1)
     row = pt.as_tensor(rows)[pt.clip(bins, 0, numbers[-1])]
     edges = pt.as_tensor(table)[row]

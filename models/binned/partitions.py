@@ -1,4 +1,4 @@
-"""The independent gamma prior's candidates: partitions, and a gamma prior for each bin."""
+"""List the partitions that `independent_gamma` chooses among, with a gamma prior for each bin."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -17,12 +17,13 @@ from pymc_intensity.models.binned.resolution import bins_for_a_histogram, number
 from pymc_intensity.models.builder import Builder, is_prior, unnamed_prior
 from pymc_intensity.models.pilots import MOST_BINS
 
+# A prior on the number of bins ends here, since each number has a partition in memory.
 MAX_RANDOM_BINS = 1000
 EMPIRICAL = "empirical"
 
 
 def log_evidence(counts: Array, exposure: Array, shape: Any, rate: Any) -> Array:
-    """Each bin's factor in the marginal likelihood, Eq. (6), without the constant e^(Tn)."""
+    """Return the log of each bin's factor in Eq. (6), the marginal likelihood, without e^(Tn)."""
     gammas = gammaln(shape + counts) - gammaln(shape)
     return gammas - shape * np.log1p(exposure / rate) - counts * np.log(rate + exposure)
 
@@ -43,7 +44,10 @@ class Partition:
 
 
 def partition(record: Record, edges: Array, shape: Any, rate: Any) -> Partition:
-    """`rate` may be None, for a prior mean equal to the mean rate, or "empirical"."""
+    """Return the bins between `edges`, with their data and their prior.
+
+    `rate` may be None, for a prior mean equal to the mean rate, or "empirical".
+    """
     counts, exposure = record.count_between(edges), record.exposure_between(edges)
     shape = _per_bin("shape", shape, len(counts))
     if rate is None:
@@ -54,7 +58,7 @@ def partition(record: Record, edges: Array, shape: Any, rate: Any) -> Partition:
 
 
 def empirical_rate(counts: Array, exposure: Array, shape: Array) -> float:
-    """The β that maximises the marginal likelihood: the root of Eq. (7)."""
+    """Return the β that maximises the marginal likelihood, which is the root of Eq. (7)."""
     if not counts.any():
         raise ValueError("rate='empirical' needs at least one event: with none, it is infinite.")
     guess = shape.mean() * exposure.sum() / counts.sum()
@@ -67,13 +71,14 @@ def empirical_rate(counts: Array, exposure: Array, shape: Array) -> float:
 
 
 def is_searched(bins: Any) -> bool:
+    """Say whether `bins` asks for empirical Bayes."""
     return isinstance(bins, str) and bins == EMPIRICAL
 
 
 def candidates(
     builder: Builder, bins: Any, shape: Any, rate: Any
 ) -> tuple[list[Partition], Array, Array]:
-    """The partitions that `bins` allows, the number that names each, and its log prior."""
+    """Return the partitions that `bins` allows, their numbers of bins, and their log priors."""
     record = builder.record
     if (bins is None or is_searched(bins) or is_prior(bins)) and (np.ndim(shape) or np.ndim(rate)):
         raise ValueError("A shape or rate per bin needs fixed bins: give their number or edges.")
@@ -81,8 +86,8 @@ def candidates(
         if isinstance(rate, str):
             raise ValueError("rate='empirical' needs one partition, not a prior on bins.")
         numbers, log_prior = _enumerated(bins)
-        found = [partition(record, binning.even_edges(record, n), shape, rate) for n in numbers]
-        return found, numbers, log_prior
+        parts = [partition(record, binning.even_edges(record, n), shape, rate) for n in numbers]
+        return parts, numbers, log_prior
     if is_searched(bins):
         best = max(searched(record, shape, rate), key=lambda part: part.log_evidence)
     elif bins is None:
@@ -93,9 +98,9 @@ def candidates(
 
 
 def _default_number(builder: Builder) -> int:
-    """Theorem 1's n^(1/3), unless the data clearly call for another number.
+    """Return about n^(1/3) bins, as in Theorem 1, unless the data clearly call for another number.
 
-    The rule has the factor 2 of Rice's rule for histograms, and counts keep more bins.
+    The rule has the factor 2 of Rice's rule for histograms. Counts keep more bins.
     """
     record, most = builder.record, len(builder.record.cells)
     usual = max(1, round(2 * record.n_events ** (1 / 3)))
@@ -112,14 +117,14 @@ def _default_number(builder: Builder) -> int:
 
 
 def searched(record: Record, shape: float, rate: Any) -> list[Partition]:
-    """The partitions among which empirical Bayes chooses."""
+    """Return the partitions among which empirical Bayes chooses."""
     return [
         partition(record, binning.even_edges(record, n), shape, rate) for n in search_range(record)
     ]
 
 
 def evidence_without_cells(record: Record, part: Partition) -> Array:
-    """The log marginal likelihood, with each cell's events and exposure left out in turn."""
+    """Return the log marginal likelihood with each cell's events and exposure left out in turn."""
     table = binning.BinTable.of(record, part.edges)
     counts, exposure = table.counts.tocsr(), table.exposure.tocsr()
     k, cell = (counts + exposure).nonzero()
@@ -130,7 +135,7 @@ def evidence_without_cells(record: Record, part: Partition) -> Array:
 
 
 def search_range(record: Record) -> Array:
-    """The numbers of bins that empirical Bayes tries: all to 100, then steps of about 3%."""
+    """Return the numbers of bins that empirical Bayes tries: all to 100, then steps of about 3%."""
     most = int(max(1, min(record.n_events, 4 * record.detail)))
     numbers = numbers_to_try(most)
     if record.counts is not None and len(record.counts) <= 2 * most:
@@ -139,7 +144,7 @@ def search_range(record: Record) -> Array:
 
 
 def _enumerated(prior: Any) -> tuple[Array, Array]:
-    """A prior's support from 1 on, and its log-probabilities there, renormalised."""
+    """Return a prior's support from 1 on, and its renormalised log-probabilities there."""
     prior = unnamed_prior("bins", prior)
     if not prior.dtype.startswith("int"):
         raise ValueError("A prior on bins must be discrete, as pm.DiscreteUniform.dist(1, 50) is.")
@@ -158,6 +163,7 @@ def _enumerated(prior: Any) -> tuple[Array, Array]:
 
 
 def _per_bin(name: str, values: Any, bins: int) -> Array:
+    """Check a positive number, or one for each bin, and return one for each bin."""
     if isinstance(values, str) or is_prior(values):
         raise ValueError(f"{name} must be a positive number, or one for each bin, not {values!r}.")
     array = checks.finite_numbers(name, values)

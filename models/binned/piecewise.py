@@ -20,7 +20,7 @@ from pymc_intensity.models.curve_roles import Draws
 
 @dataclass(frozen=True, eq=False)
 class Piecewise(Curve):
-    """λ is `heights[k]` on [edges[k], edges[k + 1])."""
+    """A curve on which λ is `heights[k]` from `edges[k]` up to `edges[k + 1]`."""
 
     kind = "piecewise"
     latent: ClassVar[tuple[str, ...]] = ("heights",)
@@ -76,6 +76,7 @@ class Piecewise(Curve):
 
 
 def observe_piecewise(builder: Builder, edges: Array, heights: Tensor) -> None:
+    """Add the likelihood of a rate that has these `heights` between the `edges`."""
     table, cells = BinTable.of(builder.seen, edges), len(builder.seen.cells)
     counts, exposure = table.counts, table.exposure
     expected = sum_by(heights[exposure.row] * exposure.data, exposure.col, cells)

@@ -1,4 +1,4 @@
-"""The default number of bins, found in the data.
+"""Find the default number of bins in the data.
 
 The papers' rules follow the number of events alone. They are kept unless a quick fit shows that
 other bins are clearly better, as they are for a narrow peak or a sharp step.
@@ -21,7 +21,7 @@ LEAD_OF_A_SINGLE_NUMBER = 10.0
 
 
 def bins_for_a_smooth_prior(record: Record, usual: int, most: int, dispersion: float) -> int:
-    """The `usual` number of bins, or the fewest that a random walk's evidence calls for.
+    """Return the `usual` number of bins, or the fewest that a random walk's evidence calls for.
 
     The candidates double up to `most`. The histogram's own choice comes last, so it is taken only
     if it beats them all, as it does where its edges meet a step that theirs miss.
@@ -48,7 +48,7 @@ def bins_for_a_smooth_prior(record: Record, usual: int, most: int, dispersion: f
 
 
 def bins_for_a_histogram(record: Record, usual: int, most: int, dispersion: float) -> int:
-    """The `usual` number of independent bins, unless Akaike's criterion clearly prefers another.
+    """Return the `usual` number of independent bins, unless Akaike's criterion prefers another.
 
     Its average over nearby numbers finds the bins' width. One number is taken for its own score
     only if that is far ahead, as where its edges meet a step. The marginal likelihood would take
@@ -67,14 +67,14 @@ def bins_for_a_histogram(record: Record, usual: int, most: int, dispersion: floa
 
 
 def numbers_to_try(most: int) -> Array:
-    """All numbers of bins to 100, and then steps of about 3% up to `most`."""
+    """Return all numbers of bins to 100, and then steps of about 3% up to `most`."""
     most = max(most, 1)
     larger = np.geomspace(min(most, 100), most, 100).round().astype(int)
     return np.union1d(np.arange(1, min(most, 100) + 1), larger)
 
 
 def _akaike_scores(record: Record, numbers: Array, dispersion: float) -> Array:
-    """For each number of bins, the log-likelihood less the effective number of parameters.
+    """Return for each number of bins the log-likelihood less the effective number of parameters.
 
     Each bin's rate is its posterior mean under the default prior, which weighs one event. The
     events are counted once for all partitions together.

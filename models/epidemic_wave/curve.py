@@ -16,7 +16,7 @@ from pymc_intensity.models.curve_values import Regimes
 
 @dataclass(frozen=True, eq=False)
 class Wave(Curve):
-    """b₁ + a F(d₁ + c₁ t) until T, and then b₂ + γ F(d₂ − c₂ (t − T)): Eqs. (19) to (21).
+    """A rate of b₁ + a F(d₁ + c₁ t) until T, and then b₂ + γ F(d₂ − c₂ (t − T)): Eqs. (19) to (21).
 
     `freedom` is that of Student's F, or 0 for the normal distribution function.
     """
@@ -57,6 +57,7 @@ class Wave(Curve):
         return self, draws
 
     def cautions(self, draws: Draws, record: Record) -> list[str]:
+        """Warn if, in nine draws of ten, the rate still rises by a tenth near the window's end."""
         rates = np.exp(self.log_intensity(draws, np.array([[0.8], [0.95]]) * record.length))
         if np.mean(rates[:, 1] > 1.1 * rates[:, 0]) < 0.9:
             return []

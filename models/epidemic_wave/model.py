@@ -1,4 +1,10 @@
-"""The epidemic curve of Gonçalves, Dutra and Silva (2020), Section 5.3."""
+"""The epidemic curve of Gonçalves, Dutra and Silva (2020), Section 5.3.
+
+    λ(t) = b₁ + a F(d₁ + c₁ t)          until the change time T
+    λ(t) = b₂ + γ F(d₂ − c₂ (t − T))    after it
+
+F is a distribution function, and γ makes the two halves meet.
+"""
 
 import math
 
@@ -20,6 +26,7 @@ from pymc_intensity.models.builder import Builder, UnsuitableDataError, is_prior
 from pymc_intensity.models.epidemic_wave.curve import Wave
 from pymc_intensity.models.recipe import zoo_model
 
+# Beyond so many degrees of freedom, Student's distribution is as good as the normal.
 MAX_FREEDOM = 30
 
 
@@ -103,8 +110,8 @@ def epidemic(
     }
     hyper = []
     for name in NAMES:
-        given, default = given_and_default[name]
-        value = default if given is None else given
+        requested, default = given_and_default[name]
+        value = default if requested is None else requested
         absent = (
             name in ("baseline", "floor", "overdispersion")
             and checks.is_number(value)
@@ -125,6 +132,7 @@ def epidemic(
 
 
 def _rough_peak(record: Record) -> float:
+    """Return the highest smoothed rate, which sets the scale of the default priors."""
     edges = record.snap(np.linspace(0, record.length, 65))
     width = max(0.5, (len(edges) - 1) / 40 * max(1, 200 / (record.n_events + 1)) ** 0.3)
     counts, exposure = (
@@ -135,6 +143,7 @@ def _rough_peak(record: Record) -> float:
 
 
 def _layout(builder: Builder, summarise: bool) -> PointLayout:
+    """Return the data as the kernel reads them, grouped into short intervals if summarised."""
     if not summarise:
         return PointLayout.of(builder.seen)
     times, length = builder.record.tallies[0][:, 0], builder.record.length
@@ -143,6 +152,7 @@ def _layout(builder: Builder, summarise: bool) -> PointLayout:
 
 
 def _observe(builder: Builder, freedom: int, hyper: list[Tensor]) -> None:
+    """Add the likelihood, with the wave's integrals in closed form."""
     height, baseline, growth_slope, growth_offset = hyper[:FLOOR]
     floor, decay_slope, decay_offset, change, _ = hyper[FLOOR:]
     top = epidemic_wave.top_density(freedom)
@@ -153,6 +163,7 @@ def _observe(builder: Builder, freedom: int, hyper: list[Tensor]) -> None:
         return pt.exp(pm.logcdf(pm.StudentT.dist(float(freedom)), x))
 
     def area(x: Tensor) -> Tensor:
+        """Return the antiderivative of the distribution function."""
         if not freedom:
             return x * distribution(x) + top * pt.exp(-(x**2) / 2)
         rest = freedom / (freedom - 1) * (1 + x**2 / freedom) ** ((1 - freedom) / 2)
@@ -171,6 +182,7 @@ def _observe(builder: Builder, freedom: int, hyper: list[Tensor]) -> None:
         return pt.log(pt.maximum(pt.switch(t > change, decay, growth), 1e-300))
 
     def masses(t: Tensor, level: Tensor, size: Tensor, offset: Tensor, rate: Tensor) -> Tensor:
+        """Integrate level + size · F(offset + rate · t) between neighbouring times `t`."""
         x, steps = offset + rate * t, rate * pt.diff(t)
         flat = abs(steps) < epidemic_wave.SHORTEST_RELATIVE_STEP * pt.maximum(1, abs(x[1:]))
         means = pt.switch(

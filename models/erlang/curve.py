@@ -11,11 +11,14 @@ from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve import Curve, value_of
 from pymc_intensity.models.curve_roles import Draws
 
+# A mixture that reaches less than this share of the way to the last event gets a warning.
 SHORT_REACH = 0.8
-NEGLIGIBLE = 30.0  # below the largest log-weight
+# A log-weight this far below the largest is beyond what single precision could show of the rate.
+NEGLIGIBLE = 30.0
 
 
 def short_reach(name: str, components: int, reach: float, goal: str, length: float) -> str:
+    """Return the warning for a mixture whose components end too early."""
     return (
         f"components × {name} is about {reach:.3g}, short of {goal} {length:.3g}, so "
         f"the rate must die away before the window ends. Use more than {components} components, "
@@ -25,7 +28,7 @@ def short_reach(name: str, components: int, reach: float, goal: str, length: flo
 
 @dataclass(frozen=True, eq=False)
 class ErlangMixture(Curve):
-    """λ(t) = Σⱼ ωⱼ ga(t | j, 1/θ): Eq. (1).
+    """The rate λ(t) = Σⱼ ωⱼ ga(t | j, 1/θ) of Eq. (1), where ga is the gamma density.
 
     `scales` names each axis's θ, and `fixed` holds those that were not sampled.
     """
@@ -59,7 +62,7 @@ class ErlangMixture(Curve):
         return plural(draws["log_weights"][0].size, "component")
 
     def compact(self, name: str, values: Array) -> Array:
-        """Most weights are far too small to matter. At one floor, they take no room."""
+        """Raise negligible log-weights to one floor, at which they take no room in a file."""
         if name == "log_weights":
             values = np.maximum(values, np.floor(values.max()) - NEGLIGIBLE)
         return super().compact(name, values)
@@ -78,7 +81,7 @@ class ErlangMixture(Curve):
 
 @dataclass(frozen=True, eq=False)
 class SpatialErlangMixture(ErlangMixture):
-    """λ(x, y) = Σ ωⱼₖ ga(x | j, 1/θ₁) ga(y | k, 1/θ₂): Section 4.1.
+    """The rate λ(x, y) = Σ ωⱼₖ ga(x | j, 1/θ₁) ga(y | k, 1/θ₂) of Section 4.1.
 
     Each axis's densities are found apart, and joined by matrix products.
     """
@@ -86,10 +89,12 @@ class SpatialErlangMixture(ErlangMixture):
     kind = "spatial_erlang_mixture"
 
     def _rows(self, draws: Draws, axis: int, positions: Array) -> Array:
+        """Return Pois(j; x/θ) along one axis, by (draw, position, j). Each is θ times a density."""
         scales = value_of(self.scales[axis], draws, self.fixed)
         return basis.poisson_rows(scales, np.array(positions), draws["log_weights"].shape[-1])
 
     def _log_density(self, draws: Draws, sums: Array) -> Array:
+        """Return log λ from weighted sums of products of `_rows`."""
         area = np.prod([value_of(name, draws, self.fixed) for name in self.scales], axis=0)
         with np.errstate(divide="ignore"):
             return np.log(sums.reshape(len(sums), -1) / area[:, None])
@@ -116,5 +121,5 @@ class SpatialErlangMixture(ErlangMixture):
 
 
 def _weights(draws: Draws) -> Array:
-    """With a floor that keeps products out of the subnormal numbers, which are very slow."""
+    """Return the weights, with a floor that keeps products out of the slow subnormal numbers."""
     return np.exp(np.maximum(draws["log_weights"], -300))

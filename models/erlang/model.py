@@ -1,4 +1,9 @@
-"""The Erlang mixture of Kim and Kottas (2022), in time and in the plane."""
+"""The Erlang mixture of Kim and Kottas (2022), in time and in the plane.
+
+    λ(t) = Σⱼ ωⱼ ga(t | j, 1/θ),   ωⱼ ~ Gamma(c₀ θ / b, c₀),   j = 1, …, J
+
+ga is the gamma density, and the weights ωⱼ are the increments of a gamma process.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -22,7 +27,11 @@ from pymc_intensity.models.erlang.curve import ErlangMixture, SpatialErlangMixtu
 from pymc_intensity.models.erlang.resolution import components_by_pilot, components_for_a_peak
 from pymc_intensity.models.recipe import zoo_model
 
-SPATIAL_COMPONENTS, MAX_SPATIAL_COMPONENTS = 70, 200
+# The default number of components along each axis of a map.
+SPATIAL_COMPONENTS = 70
+# The most along each axis, since every draw holds the square of this number.
+MAX_SPATIAL_COMPONENTS = 200
+# A map is refused if the sampler would impute this many times the events that were seen.
 MOST_IMPUTED = 20
 
 
@@ -134,6 +143,7 @@ def erlang_mixture(
 def _checked_components(
     components: int | None, scales: dict[str, Hyperparameter], lengths: Array
 ) -> int:
+    """Return the number of components, and warn if they cannot reach the window's end."""
     planar = len(scales) > 1
     most = MAX_SPATIAL_COMPONENTS if planar else MAX_COMPONENTS
     if components is None:
@@ -141,9 +151,8 @@ def _checked_components(
             length / h.quantile(0.5) for h, length in zip(scales.values(), lengths, strict=True)
         )
         if all(h.variable is None for h in scales.values()):
-            needed += (
-                3 * needed**0.5 + 1
-            )  # a fixed θ cannot stretch to keep the far end from sagging
+            # A fixed θ cannot stretch to keep the far end from sagging, so add spare components.
+            needed += 3 * needed**0.5 + 1
         elif planar:
             needed = SPATIAL_COMPONENTS
         components = int(np.clip(needed, 1, most))
@@ -158,8 +167,10 @@ def _checked_components(
 
 
 def _observe(builder: Builder, log_weights: Tensor, scales: list[Tensor], size: int) -> None:
+    """Add the likelihood. An Erlang density and its integral both follow from Poisson's terms."""
+
     def log_poisson(axis: int, positions: Array) -> Tensor:
-        """log Pois(j; t/θ), by (position, j)."""
+        """Return log Pois(j; t/θ), by (position, j)."""
         with np.errstate(divide="ignore"):
             logs = pt.as_tensor(np.maximum(np.log(positions), -1e9))  # so that 0 · log 0 is 0
         x, log_x = pt.as_tensor(positions) / scales[axis], logs - pt.log(scales[axis])

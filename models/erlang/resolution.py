@@ -1,4 +1,4 @@
-"""The default number of an Erlang mixture's components, found in the data.
+"""Find the default number of an Erlang mixture's components in the data.
 
 At time t a component's variance is t·θ, and J components reach to about J·θ. So a feature that is
 half as wide needs four times as many of them.
@@ -26,7 +26,7 @@ EM_ROUNDS = 100
 
 
 def components_for_a_peak(record: Record, usual: int) -> int:
-    """The `usual` number, or as many as the bulk of the events needs.
+    """Return the `usual` number of components, or as many as the bulk of the events needs.
 
     Where the bulk is narrower than a component, θ would shrink until the mixture ends at the peak,
     and leave the later events to one component's tail.
@@ -41,7 +41,7 @@ def components_for_a_peak(record: Record, usual: int) -> int:
 
 
 def components_by_pilot(record: Record, usual: int, dispersion: float) -> int:
-    """The `usual` number, or the fewest that maximum-likelihood mixtures call for."""
+    """Return the `usual` number of components, or the fewest that quick fits call for."""
     # The components widen as √t, and so do the bins, down to the finest detail that is sought.
     shares = np.round(np.linspace(0, 1, PILOT_BINS + 1) ** 2 * FINEST_DETAIL) / FINEST_DETAIL
     edges = record.snap(record.length * shares)
@@ -55,16 +55,18 @@ def components_by_pilot(record: Record, usual: int, dispersion: float) -> int:
 
 
 def _penalised_fit(data: pilots.BinnedCounts, size: int) -> float:
-    """The log-likelihood of the best mixture that spans the window, less its degrees of freedom.
+    """Return the log-likelihood of the best mixture of this size, less its degrees of freedom.
 
     The weights are found by EM. About √J of the components can be told apart.
     """
-    seen, widths = data.means > 0, np.diff(data.edges)
+    is_observed, widths = data.means > 0, np.diff(data.edges)
     scale = data.edges[-1] / (size - 2 * np.sqrt(size))  # so that the far end does not sag
     below = gammainc(np.arange(1, size + 1), data.edges[:, None] / scale)
-    basis = (np.diff(below, axis=0) * (data.means / widths)[:, None])[seen] * scale + 1e-200
-    counts, totals, weights = data.counts[seen], basis.sum(axis=0), np.ones(size)
+    basis = (np.diff(below, axis=0) * (data.means / widths)[:, None])[is_observed] * scale + 1e-200
+    counts, totals, weights = data.counts[is_observed], basis.sum(axis=0), np.ones(size)
     for _ in range(EM_ROUNDS):
         weights = np.maximum(weights * ((counts / (basis @ weights)) @ basis) / totals, 1e-50)
     expected = basis @ weights
-    return float(counts @ np.log(expected / data.means[seen]) - expected.sum() - np.sqrt(size))
+    return float(
+        counts @ np.log(expected / data.means[is_observed]) - expected.sum() - np.sqrt(size)
+    )

@@ -24,15 +24,20 @@ FAMILIES = {
     "matern32": gp_basis.MATERN_32,
     "matern52": gp_basis.MATERN_52,
 }
-FEW_POINTS, CLEAR_GAIN = 300, 15.0
-COARSE = 6  # half-waves across a map, which the least resolution serves with room to spare
+# With fewer points than this, a map's counts are too small for `visible_waves`.
+FEW_POINTS = 300
+# Fine waves count as present if they raise the sum of squares by this much. A judgement.
+CLEAR_GAIN = 15.0
+# So many half-waves across a map are served by the least resolution, with room to spare.
+COARSE = 6
 # By dimension: the fewest and the most length scales across the window that defaults allow for.
 RESOLUTION = {1: (16, 100), 2: (8, 14), 3: (4, 6)}
 # The most length scales across the window that a pilot tries: enough for a peak of 1/200 of it.
 FINEST_PILOT = 300
 # With fewer bins than this to a length scale, the binning itself would lower the evidence.
 PILOT_BINS_PER_SCALE = 3
-SHORTEST = 0.05  # the quantile of a length scale's prior for which a model is laid out
+# Inducing points and quadrature are laid out for this quantile of a length scale's prior.
+SHORTEST_QUANTILE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +58,7 @@ class Covariance:
 
     @classmethod
     def chosen(cls, record: Record, kernel: str, periodic: bool | None) -> Self:
+        """Return the covariance that a model's options `kernel` and `periodic` ask for."""
         if not isinstance(kernel, str) or kernel not in FAMILIES:
             raise ValueError(f"kernel must be one of {list(FAMILIES)}, not {kernel!r}.")
         if kernel == "periodic" and periodic is False:
@@ -63,7 +69,7 @@ class Covariance:
         return cls(FAMILIES[kernel], record.length if ring else 0.0)
 
     def embed(self, points: Array) -> Array:
-        """(n, d) offsets as the (axes, n) positions between which distance is Euclidean."""
+        """Turn (n, d) offsets into (axes, n) positions between which distance is Euclidean."""
         if self.warp is not None:
             times, inside = points[:, 0], np.clip(points[:, 0], 0, self.warp[0, -1])
             return (np.interp(inside, *self.warp) + (times - inside))[None]
@@ -73,7 +79,7 @@ class Covariance:
         return radius * np.array([np.cos(points[:, 0] / radius), np.sin(points[:, 0] / radius)])
 
     def between(self, first: Array, second: Array, lengths: Any, xp: Any = np) -> Any:
-        """The correlations of two sets of offsets; with `xp=pytensor.tensor`, as a graph."""
+        """Return the correlations of two sets of offsets; with `xp=pytensor.tensor`, as a graph."""
         squares: Any = 0.0
         for axis, (a, b) in enumerate(zip(self.embed(first), self.embed(second), strict=True)):
             # Scaling each side first keeps PyTensor from storing all the differences as a constant.
@@ -87,7 +93,7 @@ class Covariance:
 
 
 def visible_waves(record: Record) -> Array:
-    """Per axis, how many half-waves across the window stand out from the counts' noise.
+    """Count, for each axis, the half-waves across the window that stand out from the noise.
 
     Square roots of counts have noise of one size, and so do their cosine coefficients. The box of
     low frequencies is kept whose squares, less 3 each, have the largest sum.
@@ -108,7 +114,7 @@ def visible_waves(record: Record) -> Array:
 
 
 def has_small_clusters(record: Record) -> bool:
-    """Whether a map of few points has waves finer than the least resolution.
+    """Say whether a map of few points has waves finer than the least resolution.
 
     The roots of such counts say next to nothing, so `visible_waves` sees none.
     """
@@ -123,7 +129,7 @@ def has_small_clusters(record: Record) -> bool:
 
 
 def default_resolution(builder: Builder) -> Array:
-    """Per axis, how many of the shortest plausible length scales span the window.
+    """Return, for each axis, how many of the shortest plausible length scales span the window.
 
     The rule counts the visible waves. It overlooks a narrow peak, whose waves are many and weak,
     so in time a pilot fit tries shorter length scales too.
@@ -135,6 +141,7 @@ def default_resolution(builder: Builder) -> Array:
 
 
 def _resolution_by_pilot(record: Record, usual: float, dispersion: float) -> float:
+    """Return the resolution that the evidence of quick fits calls for, and at least `usual`."""
     intervals = np.inf if record.counts is None else len(record.counts)
     # A length scale must hold a few events to show, and cannot show within one interval.
     most = min(FINEST_PILOT, record.n_events / 2, intervals)
@@ -160,12 +167,12 @@ def gp_hyperparameters(
     amplitude: Prior | None,
     length_scale: Prior | Length | Sequence[Prior] | None,
 ) -> dict[str, Hyperparameter]:
-    """The amplitude and then a length scale per axis, each a `Hyperparameter`, by name."""
+    """Add the amplitude and a length scale for each axis, and return them by name."""
     record = builder.record
     shortest = record.lengths
     if length_scale is None or isinstance(length_scale, tuple | list | np.ndarray):
         shortest = record.lengths / default_resolution(builder)
-    scales = shortest / stats.invgamma.ppf(SHORTEST, 1.5)
+    scales = shortest / stats.invgamma.ppf(SHORTEST_QUANTILE, 1.5)
     named = per_axis("length_scale", length_scale, [pm.InverseGamma.dist(1.5, s) for s in scales])
     for name, value in named.items():
         if record.ndim == 1 and not is_prior(value):
@@ -175,6 +182,6 @@ def gp_hyperparameters(
 
 
 def shortest_scales(record: Record, lengths: list[Hyperparameter], piloted: bool) -> Array:
-    """The length scales that inducing points and quadrature must serve."""
+    """Return the shortest length scales that inducing points and quadrature must serve."""
     floor = record.lengths / (FINEST_PILOT if piloted else 2 * RESOLUTION[record.ndim][1])
-    return np.clip([h.quantile(SHORTEST) for h in lengths], floor, record.lengths)
+    return np.clip([h.quantile(SHORTEST_QUANTILE) for h in lengths], floor, record.lengths)

@@ -18,14 +18,16 @@ from pymc_intensity.models.gaussian_process.evaluation import Expansion
 from pymc_intensity.models.gaussian_process.inducing import targets
 from pymc_intensity.models.quadrature import Rule
 
+# A fit gets a warning if its inducing points explain less of the variance than this. A judgement.
 LEAST_UTILITY = 0.9
 
 
 @dataclass(frozen=True, eq=False)
 class ConditionalMean(Curve):
-    """log λ(s) = m* + k(s, Z) K⁻¹ G: Eq. (3).
+    """The curve log λ(s) = m* + k(s, Z) K⁻¹ G of Eq. (3), for values G at inducing points Z.
 
-    `names` lists the amplitude and the length scales; `densities` are of nodes.
+    `names` lists the amplitude and the length scales. `densities` are the quadrature's nodes per
+    unit of length, on each axis.
     """
 
     kind = "sparse_gp"
@@ -50,13 +52,14 @@ class ConditionalMean(Curve):
 
     @property
     def floors(self) -> Array:
-        """Twice the nodes' mean spacing. Shorter length scales count as this long.
+        """The shortest length scales that count, which are twice the nodes' mean spacing.
 
-        Otherwise a wave could vanish at all nodes, and rise at the events at no cost.
+        With shorter ones, a wave could vanish at all nodes, and rise at the events at no cost.
         """
         return 2 / self.densities * self.covariance.steepest
 
     def hyper(self, draws: Draws) -> Array:
+        """Return the amplitude and the floored length scales, with a row for each draw."""
         values = np.column_stack([value_of(name, draws, self.fixed) for name in self.names])
         return np.maximum(values, np.append(0, self.floors))
 
@@ -84,7 +87,7 @@ class ConditionalMean(Curve):
         return np.vstack([np.exp(part) @ matrix for part in logs])
 
     def whole_rule(self, record: Record, refinement: float = 1.0) -> Rule:
-        """The likelihood's rule for ∫ λ e over the window."""
+        """Return the likelihood's quadrature rule for ∫ λ e over the whole window."""
         if record.holes is not None or record.region is not None:
             parts = Likelihood.of(record)
             rule = Rule.over(parts.edges, refinement * self.densities, spare=int(refinement > 1))
@@ -96,11 +99,13 @@ class ConditionalMean(Curve):
         return np.exp(self.log_intensity(draws, rule.nodes)) @ rule.weights
 
     def _penalty(self, draws: Draws, rule: Rule, logs: Array) -> Array:
-        """What the likelihood takes for ∫ λ e, from log λ at the rule's nodes."""
+        """Return what the likelihood subtracts for ∫ λ e, from log λ at the rule's nodes."""
         return np.exp(logs) @ rule.weights
 
     def cell_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:
-        """For exact positions, the cells share out the integral that the likelihood uses."""
+        """Return the cells' terms. For exact positions, they share the likelihood's one
+        integral.
+        """
         parts, whole = self.likelihood(record), self.whole_rule(record)
         rule = Rule.over(parts.edges, self.densities)
         matrix, points = rule.matrix, np.vstack([whole.nodes, parts.points])
@@ -116,7 +121,7 @@ class ConditionalMean(Curve):
         return terms, len(rule.nodes) + len(whole.nodes) + len(parts.points)
 
     def cell_means(self, record: Record) -> Callable[[Draws], Array]:
-        """By the likelihood's own rule."""
+        """Return the cells' expected counts, by a rule as fine as the likelihood's."""
         parts = Likelihood.of(record)
         rule = Rule.over(parts.edges, self.densities)
         matrix = rule.matrix
@@ -129,13 +134,17 @@ class ConditionalMean(Curve):
         return plural(len(self.inducing), "inducing point")
 
     def explained(self, lengths: Array, points: Array) -> Array:
-        """L⁻¹ k(Z, points): its columns' squares are the variance that the points explain."""
+        """Return L⁻¹ k(Z, points), where L is the Cholesky factor of K.
+
+        A column's squares add up to the share of its point's variance that Z explains.
+        """
         inner = self.covariance.between(self.inducing, self.inducing, lengths)
         root = np.linalg.cholesky(inner + gp_basis.JITTER * np.eye(len(inner)))
         cross = self.covariance.between(self.inducing, points, lengths)
         return solve_triangular(root, cross, lower=True)
 
     def _quadrature_error(self, draws: Draws, record: Record) -> Array:
+        """Return by draw how much a finer rule would change the expected total count."""
         if record.breaks is not None and len(self.likelihood(record).span_counts):
             return np.zeros(1)  # counts cannot pull the curve up between the nodes
         with np.errstate(over="ignore", invalid="ignore"):
@@ -151,35 +160,35 @@ class ConditionalMean(Curve):
             )
 
     def cautions(self, draws: Draws, record: Record) -> list[str]:
-        draws, found = thinned(draws, 50), []
+        draws, cautions = thinned(draws, 50), []
         lengths, (sites, weights) = np.median(self.hyper(draws), axis=0)[1:], targets(record, 0.0)
         utility = np.sum(self.explained(lengths, sites) ** 2, axis=0) @ weights
         if utility < LEAST_UTILITY:
-            found.append(
+            cautions.append(
                 f"The length scale, about {' by '.join(f'{x:.3g}' for x in lengths)}, is too short "
                 f"for {len(self.inducing)} inducing points: they carry {utility:.0%} of the "
                 "variance at the events, so the curve misses detail. Raise inducing="
                 + (", or pass adaptive=True." if record.ndim == 1 and self.warp is None else ".")
             )
-        asked = np.column_stack([value_of(name, draws, self.fixed) for name in self.names[1:]])
-        if np.mean(asked < 0.99 * self.floors) > 0.1:
-            found.append(
+        unfloored = np.column_stack([value_of(name, draws, self.fixed) for name in self.names[1:]])
+        if np.mean(unfloored < 0.99 * self.floors) > 0.1:
+            cautions.append(
                 "The length scale is often too short for the quadrature, and is then held at the "
                 "shortest that it can integrate. Raise nodes_per_scale= and inducing=."
             )
         error = self._quadrature_error(draws, record)
         # What moves the posterior is an error that varies, or one near the count's own noise.
         if error.std() > 0.25 or abs(error.mean()) > 0.1 * np.sqrt(record.n_events + 1):
-            found.append(
+            cautions.append(
                 f"The quadrature is too coarse for this curve: a finer one changes the integral by "
                 f"{np.sqrt(np.mean(error**2)):.2g} events. Raise nodes_per_scale=."
             )
-        return found
+        return cautions
 
 
 @dataclass(frozen=True, eq=False)
 class MomentMatched(ConditionalMean):
-    """Section 3.3. The curve is the mean of λ given the inducing values, exp(m + γ/2)."""
+    """The curve of Section 3.3, which is the mean of λ given the inducing values: exp(m + γ/2)."""
 
     kind = "sparse_gp_moment_matched"
 
@@ -187,11 +196,14 @@ class MomentMatched(ConditionalMean):
         return super().likelihood(record if record.is_counts else record.as_exact())
 
     def _residuals(self, draws: Draws, points: Array) -> Iterator[tuple[float, Array, Array]]:
+        """Yield each draw's variance, its length scales, and what it has `explained` at the
+        points.
+        """
         for amplitude, *lengths in self.hyper(draws):
             yield amplitude**2, np.array(lengths), self.explained(np.array(lengths), points)
 
     def residual_variance(self, draws: Draws, points: Array) -> Array:
-        """γ(s, s) of Eq. (4), by (draw, point)."""
+        """Return γ(s, s) of Eq. (4), by (draw, point)."""
         rows = [v * (1 - np.sum(e**2, axis=0)) for v, _, e in self._residuals(draws, points)]
         return np.array(rows)
 
@@ -206,7 +218,7 @@ class MomentMatched(ConditionalMean):
         return self.conditional_mean(draws, points) + variance, variance  # Eqs. (17) and (18)
 
     def _penalty(self, draws: Draws, rule: Rule, logs: Array) -> Array:
-        """α log(1 + β) of Eq. (12)."""
+        """Return α log(1 + β) of Eq. (12), where ∫ λ e is taken as gamma with these parameters."""
         masses, spreads = np.exp(logs) * rule.weights, []
         for mass, (variance, lengths, e) in zip(
             masses, self._residuals(draws, rule.nodes), strict=True

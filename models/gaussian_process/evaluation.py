@@ -1,4 +1,4 @@
-"""A sparse Gaussian process's draws at many positions.
+"""Evaluate a sparse Gaussian process's draws at many positions.
 
 The plain way takes one correlation per draw, inducing point and position. For the squared
 exponential there are two shorter ones, both exact to rounding.
@@ -16,12 +16,16 @@ from pymc_intensity.custom_steps.gaussian_process import basis as gp_basis
 from pymc_intensity.events.storage.record import product_points
 from pymc_intensity.models.gaussian_process.covariance import Covariance
 
-MOST_ENTRIES = 4_000_000  # of a table of polynomials
+# A larger table of Chebyshev polynomials would take more memory than it is worth.
+MOST_ENTRIES = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """log λ − m* = Σⱼ weights[s, j] k(·, Zⱼ) in draw s, whose `hyper` is h and the lengths."""
+    """The draws as sums of kernels: log λ − m* = Σⱼ weights[s, j] k(·, Zⱼ) in draw s.
+
+    Each row of `hyper` holds a draw's amplitude and its length scales.
+    """
 
     covariance: Covariance
     inducing: Array
@@ -30,8 +34,8 @@ class Expansion:
 
     @classmethod
     def of(cls, covariance: Covariance, inducing: Array, hyper: Array, whitened: Array) -> Self:
-        given = covariance.family, hyper, covariance.embed(inducing)
-        weights = gp_basis.coefficients(*given, np.array(whitened, float, order="C"))
+        arguments = covariance.family, hyper, covariance.embed(inducing)
+        weights = gp_basis.coefficients(*arguments, np.array(whitened, float, order="C"))
         return cls(covariance, inducing, hyper, weights)
 
     @property
@@ -39,12 +43,16 @@ class Expansion:
         return self.covariance.family == gp_basis.SQUARED_EXPONENTIAL
 
     def plainly(self, points: Array) -> Array:
+        """Evaluate by (draw, point), with one correlation for each inducing point."""
         inducing, positions = map(self.covariance.embed, (self.inducing, points))
         family = self.covariance.family
         return gp_basis.evaluate(family, self.hyper, inducing, self.weights, positions)
 
     def at(self, points: Array) -> Array:
-        """By (draw, point). In time, a Chebyshev series of 4 terms a length scale is the curve."""
+        """Evaluate by (draw, point), in time through a Chebyshev series where that is shorter.
+
+        Four terms for each length scale reproduce the curve to rounding.
+        """
         if points.shape[1] > 1 or not len(points) or not self._is_gaussian:
             return self.plainly(points)
         if self.covariance.warp is not None:
@@ -62,7 +70,7 @@ class Expansion:
         return series @ chebvander(2 * (points[:, 0] - low) / width - 1, terms - 1).T
 
     def on_grid(self, sides: tuple[Array, ...]) -> Array:
-        """At all combinations of `sides`. In space, a correlation is a product over the axes."""
+        """Evaluate at all combinations of `sides`. In space, a correlation factorises by axis."""
         if len(sides) == 1 or not self._is_gaussian:
             return self.at(product_points(sides))
         out = np.empty((len(self.weights), int(np.prod([len(side) for side in sides]))))

@@ -1,4 +1,4 @@
-"""The choice of inducing points: Kom Samo and Roberts, Algorithm 1."""
+"""Choose inducing points greedily, by Algorithm 1 of Kom Samo and Roberts (2015)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,13 +16,15 @@ from pymc_intensity.events.storage.record import Record, product_points
 from pymc_intensity.models.builder import Builder
 from pymc_intensity.models.gaussian_process.covariance import Covariance, gp_hyperparameters
 
+# The sampler factorises the inducing points' covariance often, at a cost that grows with the cube.
 MAX_INDUCING = 500
-BOXES = {1: 512, 2: 32, 3: 10}  # per axis; their corners are the candidates
+# The boxes along each axis, by dimension, for about 1,000 in all. Their corners are the candidates.
+BOXES = {1: 512, 2: 32, 3: 10}
 
 
 @dataclass(frozen=True, eq=False)
 class InducingPoints:
-    """`points` in the order chosen, and the `utility` of the first 1, 2, … of them.
+    """The inducing `points` in the order chosen, and the `utility` of the first 1, 2, … of them.
 
     The utility is Eq. (14) over its limit: the share of the prior variance of log λ at the events
     that the points explain.
@@ -90,7 +92,7 @@ def inducing_points(
 
 
 def targets(record: Record, coverage: float) -> tuple[Array, Array]:
-    """Where variance counts, and weights that add up to 1.
+    """Return the places whose variance is to be explained, and weights that add up to 1.
 
     Events count through their mean in each of about a thousand boxes. That is the one pass over
     them, and it bounds the memory.
@@ -122,7 +124,7 @@ def choose(
     most: int,
     spacings: Array | None = None,
 ) -> tuple[Array, Array]:
-    """Offsets and their utility curve, for `draws` of (amplitude, length scales).
+    """Return the chosen offsets and their utilities, for `draws` of (amplitude, length scales).
 
     Each new point adds a row to a Cholesky factor, from which every candidate's gain is updated.
     The candidates are a lattice, with the given `spacings` or else a fine one.
@@ -148,8 +150,8 @@ def choose(
         for n, draw in enumerate(draws):
             old_candidates, old_sites = at_candidates[n, :k], at_sites[n, :k]
             old, pivot = old_candidates[:, best], np.sqrt(variance[n, best])
-            own = covariance.between(candidates[best, None], candidates, draw[1:])[0]
-            v = at_candidates[n, k] = (own - old @ old_candidates) / pivot
+            correlations = covariance.between(candidates[best, None], candidates, draw[1:])[0]
+            v = at_candidates[n, k] = (correlations - old @ old_candidates) / pivot
             u = at_sites[n, k] = (cross[n, best] - old @ old_sites) / pivot
             explained[n] -= v * (
                 2 * (cross[n] @ u - (old_sites @ u) @ old_candidates) - v * (u @ u)

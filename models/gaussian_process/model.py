@@ -1,4 +1,9 @@
-"""The sparse Gaussian process of Kom Samo and Roberts (2015), in one to three dimensions."""
+"""The sparse Gaussian process of Kom Samo and Roberts (2015), in one to three dimensions.
+
+    log λ(s) = m* + k(s, Z) K⁻¹ G,   G ~ Normal(0, K),   K = k(Z, Z)
+
+G are the process's values at the inducing points Z. The integral of λ is found by quadrature.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -35,10 +40,18 @@ from pymc_intensity.models.quadrature import Rule
 from pymc_intensity.models.recipe import VARIANTS, Variant, zoo_model
 
 LIKELIHOODS = {"conditional_mean": ConditionalMean, "moment_matched": MomentMatched}
+# The quadrature's nodes per shortest length scale, by dimension. Space has fewer, for their cost.
 NODES_PER_SCALE = {1: 4.0, 2: 3.0, 3: 2.5}
-UTILITY, COVERAGE, MOST_BY_DEFAULT = 0.98, 0.5, 150
-# In log evidence. A warp has twelve knots, and gains up to about 2.5 where none is needed.
+# By default, inducing points are added until they explain this share of the variance. A judgement.
+UTILITY = 0.98
+# This share of the utility comes from the whole window, so that empty stretches get points too.
+COVERAGE = 0.5
+# The most inducing points by default, which keeps a default fit's time bearable.
+MOST_BY_DEFAULT = 150
+# A warp is tried if it raises the log evidence by this much. It has twelve knots, and gains up to
+# about 2.5 where none is needed.
 CLEAR_GAIN_FROM_WARPING = 5.0
+# The most quadrature nodes. The moment-matched likelihood needs a matrix of all their pairs.
 MAX_NODES = {"conditional_mean": 100_000, "moment_matched": 4000}
 
 
@@ -168,6 +181,7 @@ def sparse_gp(
 
 
 def _warping_helps(events: Events) -> bool:
+    """Say whether a quick fit clearly prefers a length scale that varies."""
     record = events.record
     if record.ndim > 1 or record.periodic or not record.n_events:
         return False
@@ -177,26 +191,30 @@ def _warping_helps(events: Events) -> bool:
 VARIANTS["sparse_gp_adaptive"] = Variant("sparse_gp", {"adaptive": True}, _warping_helps)
 
 
-def _inducing_offsets(events: Events, given: Any, covariance: Covariance, shortest: Array) -> Array:
-    if isinstance(given, InducingPoints):
-        given = given.points
-    if given is None or np.ndim(given) == 0:
-        most = MOST_BY_DEFAULT if given is None else given
+def _inducing_offsets(
+    events: Events, inducing: Any, covariance: Covariance, shortest: Array
+) -> Array:
+    """Return the inducing points that the option `inducing` asks for, as offsets."""
+    if isinstance(inducing, InducingPoints):
+        inducing = inducing.points
+    if inducing is None or np.ndim(inducing) == 0:
+        most = MOST_BY_DEFAULT if inducing is None else inducing
         most = checks.positive_integer("inducing", most, MAX_INDUCING)
         # A given number of points is spread for the length scale that so many can serve.
         served = (np.prod(events.record.lengths / shortest) / most) ** (1 / events.ndim)
-        lengths = shortest * (max(served, 1) if given is None else served)
-        goal = UTILITY if given is None else 1.0
+        lengths = shortest * (max(served, 1) if inducing is None else served)
+        goal = UTILITY if inducing is None else 1.0
         draws = np.append(1.0, lengths)[None]
         # In space, few distinct coordinates per axis keep the curves within the nodes' reach.
         spacings = lengths / 1.5 if events.ndim > 1 else None
         return choose(events.record, covariance, draws, COVERAGE, goal, most, spacings)[0]
-    points = events.axis.offsets("inducing", given)
+    points = events.axis.offsets("inducing", inducing)
     checks.positive_integer("The number of inducing points", len(points), MAX_INDUCING)
     return points
 
 
 def _layout(curve: ConditionalMean, record: Record) -> GPLayout:
+    """Return the data and the quadrature as the compiled kernel reads them."""
     matched, embed = isinstance(curve, MomentMatched), curve.covariance.embed
     even = np.linspace(0, record.length, int(curve.densities[0] * record.length) + 2)
     groups = even if curve.summarise else None
@@ -225,6 +243,7 @@ def _layout(curve: ConditionalMean, record: Record) -> GPLayout:
 def _observe(
     builder: Builder, curve: ConditionalMean, whitened: Tensor, amplitude: Tensor, *lengths: Tensor
 ) -> None:
+    """Add the likelihood, as a graph of the same arithmetic as the curve's."""
     matched, inducing = isinstance(curve, MomentMatched), curve.inducing
     parts = Likelihood.of(builder.seen.as_exact() if matched else builder.seen)
 

@@ -22,10 +22,14 @@ from pymc_intensity.models.log_linear.terms.noise import Noise, integrated_terms
 from pymc_intensity.models.log_linear.terms.shocks import Shocks
 from pymc_intensity.models.projection import ProjectedSteps
 
-AT_ONCE, MOST_AHEAD = 400_000, 2**28  # numbers
+# Draws are handled in chunks of about so many numbers, which stay in the processor's cache.
+AT_ONCE = 400_000
+# The most steps times draws in a forecast, which then takes 2 GB.
+MOST_AHEAD = 2**28
 
 
 def in_chunks(draws: Draws, width: int) -> Iterator[Draws]:
+    """Yield the draws in chunks, for work that takes `width` numbers for each draw."""
     size = max(1, AT_ONCE // max(width, 1))
     for start in range(0, len(draws["effects"]), size):
         yield {name: values[start : start + size] for name, values in draws.items()}
@@ -33,7 +37,12 @@ def in_chunks(draws: Draws, width: int) -> Iterator[Draws]:
 
 @dataclass(frozen=True, eq=False)
 class LogLinear(PreparedCurve):
-    """Constant on the sites of its `mesh`. With `summarise`, the cells' terms leave most out."""
+    """The curve of `additive`: a `log_rate` that is constant on each site of the `mesh`.
+
+    With `summarise`, the cells' likelihoods visit only a summary of the sites. `constant_trend`
+    says that the intercept counts among the coefficients, and `dispersed` that counts are
+    overdispersed.
+    """
 
     kind = "log_linear"
     adds = ("coefficients",)
@@ -76,7 +85,10 @@ class LogLinear(PreparedCurve):
         return replace(self, log_rate=log_rate, mesh=mesh, summarise=False)
 
     def _summing(self, weights: sparse.csr_array) -> Callable[[Draws], Array]:
-        """A function for the rate times `weights`, by (site, sum), that visits the sites needed."""
+        """Return a function for weighted sums of the rate, with `weights` by (site, sum).
+
+        It evaluates only the sites that have a weight.
+        """
         sites = np.flatnonzero(abs(weights).sum(axis=1))
         logs, weights = self.log_rate.evaluator(sites), weights[sites]
         return lambda draws: np.vstack(
@@ -102,6 +114,7 @@ class LogLinear(PreparedCurve):
         return lambda draws: logs(draws) @ counts - means(draws) + table.constant, width
 
     def _noise_of_each_count(self, record: Record) -> Noise | None:
+        """Return the noise term, if it has one value for each observed count."""
         noise = next((term for term in self.log_rate.terms if isinstance(term, Noise)), None)
         if noise and record.is_counts and len(noise.knots) == len(self.mesh.edges[0]):
             return noise
@@ -115,12 +128,12 @@ class LogLinear(PreparedCurve):
         return centres - draws[noise.variable][:, sites], 1 / precisions
 
     @property
-    def _own_shocks(self) -> list[Shocks]:
-        """Not those that a panel shares."""
+    def _series_shocks(self) -> list[Shocks]:
+        """The shocks of this series alone, without those that a panel shares."""
         return [t for t in self.log_rate.terms if isinstance(t, Shocks) and t.name == "shocks"]
 
     def marginal_terms(self, draws: Draws, record: Record, cells: Array) -> Array | None:
-        """With each interval's own noise integrated out, given its neighbours'.
+        """Return the cells' terms with each interval's noise integrated out, given its neighbours'.
 
         A shock in one interval alone is integrated out too, and pays for being rare.
         """
@@ -134,15 +147,13 @@ class LogLinear(PreparedCurve):
                 values, self.log_rate.hyper(noise, d), sites
             )
             values, chances = values[:, sites], np.ones(len(sites))
-            for shocks in self._own_shocks:
+            for shocks in self._series_shocks:
                 lone = shocks.lone(noise.knots)
-                own, sizes = (
-                    np.flatnonzero(lone[sites] >= 0),
-                    shocks.sizes(self.log_rate.weights(shocks, d)),
-                )
-                values[:, own] += sizes[:, lone[sites[own]]]
-                precisions[:, own] = 1 / (1 / precisions[:, own] + SPREAD**2)
-                chances[own] = np.mean(lone >= 0)
+                with_shock = np.flatnonzero(lone[sites] >= 0)
+                sizes = shocks.sizes(self.log_rate.weights(shocks, d))
+                values[:, with_shock] += sizes[:, lone[sites[with_shock]]]
+                precisions[:, with_shock] = 1 / (1 / precisions[:, with_shock] + SPREAD**2)
+                chances[with_shock] = np.mean(lone >= 0)
             terms = integrated_terms(
                 counts, means, values, centres, precisions, self.overdispersion(d)
             )
@@ -159,8 +170,8 @@ class LogLinear(PreparedCurve):
         return self.log_rate.profiles(draws)
 
     def derived(self, draws: Draws, record: Record) -> dict[str, tuple[tuple[str, ...], Array]]:
-        found = list(self.coefficients(draws).values())
-        return {"coefficients": (("term",), np.column_stack(found))} if found else {}
+        columns = list(self.coefficients(draws).values())
+        return {"coefficients": (("term",), np.column_stack(columns))} if columns else {}
 
     @property
     def has_future(self) -> bool:
@@ -172,7 +183,7 @@ class LogLinear(PreparedCurve):
         if not isinstance(mesh := self.mesh, Steps):
             raise NotImplementedError(self.no_forecast)
         others = [term.future_edges(outlook) for term in self.log_rate.terms]
-        widths = [np.median(np.diff(own)) for own in (outlook.edges, *others) if len(own) > 1]
+        widths = [np.median(np.diff(cuts)) for cuts in (outlook.edges, *others) if len(cuts) > 1]
         steps = (outlook.end - outlook.start) / min(mesh.width or np.inf, *widths)
         checks.within_limit(
             "The number of the forecast's steps, times that of the draws,",

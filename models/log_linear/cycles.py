@@ -1,4 +1,7 @@
-"""Which cycles a model has, and the steps of time on which its terms are constant."""
+"""Choose an additive model's cycles, and the steps of time on which its terms are constant.
+
+A cycle is a Fourier series in the phase. It is tabulated at a number of slots around its period.
+"""
 
 import math
 from collections.abc import Sequence
@@ -22,10 +25,17 @@ from pymc_intensity.models.log_linear.formula import terms_of
 from pymc_intensity.models.log_linear.terms.cycle import Cycle
 from pymc_intensity.models.periods import Period, chosen_periods, origin_of
 
-MOST_STEPS, MOST_SLOTS, MOST_LEVELS = 2_000_000, 1008, 8
+# A window is cut into at most so many steps, each of which is a row of the design.
+MOST_STEPS = 2_000_000
+# The most slots of a cycle's table, which is a week in steps of ten minutes.
+MOST_SLOTS = 1008
+# A cycle can differ by at most so many categories, since each has waves of its own.
+MOST_LEVELS = 8
+# The most harmonics of each cycle. They are judgements, and the prior shrinks those not needed.
 HARMONICS = {"day": 16, "week": 13, "year": 20}
 OTHER_HARMONICS = 12
-UNEVEN_SLOTS = 360  # for a period that is no whole number of intervals
+# The slots for a period that is no whole number of intervals, which makes one for each degree.
+UNEVEN_SLOTS = 360
 
 
 def periods_of(events: Events, cycles: Length | Sequence[Length] | None) -> list[Period]:
@@ -41,7 +51,10 @@ def periods_of(events: Events, cycles: Length | Sequence[Length] | None) -> list
 
 
 def step_width(events: Events, periods: list[Period], by_day: bool) -> float:
-    """For times: fine enough for the shortest cycle; 0 if nothing asks for even steps."""
+    """Return a step for exact times that is fine enough for the shortest cycle.
+
+    More events get finer steps. The answer is 0 if nothing calls for even steps.
+    """
     richness = int(events.n_events >= 2000) + int(events.n_events >= 20_000)
     day = events.axis.span("day", "day") if events.axis.dated else math.inf
     widths = [day] if by_day else []
@@ -52,7 +65,7 @@ def step_width(events: Events, periods: list[Period], by_day: bool) -> float:
 
 
 def even_steps(axis: Axis, width: float, start: float, origin: pd.Timestamp | None) -> Array:
-    """Edges from `start` to the axis's end, in step with the cycles' `origin`."""
+    """Return even edges from `start` to the axis's end, aligned with the cycles' `origin`."""
     end = axis.lengths[0]
     if (end - start) / width > MOST_STEPS:
         raise ValueError(
@@ -70,7 +83,10 @@ def even_steps(axis: Axis, width: float, start: float, origin: pd.Timestamp | No
 
 
 def kinds_of_day(formula: list[list[Expression]], sites: Sites) -> Expression | None:
-    """What a daily cycle differs by, unasked: a covariate that marks days off, else the weekend."""
+    """Return what a daily cycle differs by, where the user has not said.
+
+    That is a covariate that marks days off, or else the weekend. Under two weeks, it is nothing.
+    """
     days = sites.wall.normalize()
     if days[-1] - days[0] < 13 * clock.DAY:
         return None
@@ -80,14 +96,15 @@ def kinds_of_day(formula: list[list[Expression]], sites: Sites) -> Expression | 
             if codes.nunique() == 2:
                 by_day = codes.groupby(days).mean().round()
                 weekend = np.asarray(by_day.index.day_of_week > 4)
-                if abs(np.mean((by_day == by_day.max()) == weekend) - 0.5) > 0.35:
+                agreement = np.mean((by_day == by_day.max()) == weekend)
+                if abs(agreement - 0.5) > 0.35:  # it mostly marks the weekend, or the other days
                     return term[0]
     is_weekend = days.day_of_week[sites.observed] > 4
     return ["weekend"] if is_weekend.any() and not is_weekend.all() else None
 
 
 def cycle_terms(periods: list[Period], width: float, sites: Sites) -> list[Cycle]:
-    """A cycle leaves out the harmonics that a shorter one has."""
+    """Return a term for each period. Each leaves out the harmonics that a shorter cycle has."""
     terms: list[Cycle] = []
     for period in periods:
         steps = period.length / width

@@ -25,7 +25,10 @@ from pymc_intensity.models.log_linear.variables import Variables
 
 
 class Draft:
-    """The `structure`'s terms as `variables` that can still be added to, with their `data`."""
+    """An additive model in the making: its `variables`, to which terms can still be added.
+
+    It starts with the terms of the `structure`. `data` holds the counts and the exposure by site.
+    """
 
     def __init__(
         self, builder: Builder, structure: Structure, level: float, priors: Mapping[str, Prior]
@@ -59,7 +62,7 @@ class Draft:
 
 @dataclass(frozen=True, eq=False)
 class DraftFit:
-    """A `draft` with its `point` fit. It holds until the draft's terms change."""
+    """A `draft` with its `point` fit, which is valid until the draft's terms change."""
 
     draft: Draft
     point: PointFit

@@ -1,4 +1,4 @@
-"""What a formula may compute from the covariates and the calendar.
+"""Evaluate the expressions of a formula, from the covariates and the calendar.
 
 An expression is a list that JSON can hold: a kind, and what that kind takes. It is only ever
 looked up in the tables here, so that no formula runs as code.
@@ -23,7 +23,10 @@ from pymc_intensity.events.time import holidays
 from pymc_intensity.models.covariate_rules import CALENDAR
 
 Expression: TypeAlias = list[Any]
-NAME, VALUE = "name", "value"
+# An expression is [NAME, a covariate], [VALUE, a constant], or [an operator or function,
+# *arguments].
+NAME = "name"
+VALUE = "value"
 COMPARISONS: dict[str, Callable[..., Any]] = {
     "==": operator.eq,
     "!=": operator.ne,
@@ -57,10 +60,10 @@ FUNCTIONS = (*TRANSFORMS, "C", *CALENDAR)
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Where terms are evaluated: at (n, d) `points`, which in time are the middles of `edges`.
+    """The places at which terms are evaluated: (n, d) `points`, in time the middles of `edges`.
 
-    If only some were `observed`, what the covariates are at the others decides nothing. Terms that
-    were made for a panel count the time from its start, which is `lead` before that of the axis.
+    If only some were `observed`, the covariates at the others decide nothing. Terms that were made
+    for a panel count the time from its start, which is `lead` before that of the axis.
     """
 
     axis: Axis
@@ -74,6 +77,7 @@ class Sites:
     def between(
         cls, axis: Axis, edges: Array, covariates: Covariates | None, observed: Array | None = None
     ) -> Self:
+        """Return the sites that are the intervals between `edges`."""
         return cls(axis, midpoints(edges)[:, None], covariates, edges, observed)
 
     def __len__(self) -> int:
@@ -81,10 +85,12 @@ class Sites:
 
     @property
     def elapsed(self) -> Array:
+        """Each site's time, as the terms count it."""
         return self.points[:, 0] + self.lead
 
     @cached_property
     def frame(self) -> pd.DataFrame:
+        """The covariates' values at each site, and in space also its coordinates."""
         frame = pd.DataFrame(index=range(len(self)))
         if (table := self.covariates) is not None:
             rows = table.rows_at(self.points, self.axis.tolerance)
@@ -96,36 +102,42 @@ class Sites:
 
     @cached_property
     def wall(self) -> pd.DatetimeIndex:
+        """Each site's time on the wall clock, without a time zone."""
         return self.axis.labels(self.points[:, 0]).tz_localize(None)
 
     @cached_property
     def days_wide(self) -> Array:
+        """Each interval's length in days."""
         assert self.edges is not None
         return np.diff(self.edges) * (self.axis.tick / pd.Timedelta(days=1))
 
     @cached_property
     def days(self) -> pd.DatetimeIndex:
-        """All that the intervals touch."""
+        """All the calendar days that the intervals touch."""
         assert self.edges is not None
         ends = self.axis.labels(self.edges[[0, -1]]).tz_localize(None)
         return pd.date_range(ends[0].normalize(), ends[1].normalize() + pd.Timedelta(days=1))
 
     def day_shares(self) -> sparse.csr_array:
-        """By (interval, one of the `days`), the share of the interval that lies in the day."""
+        """Return, by (interval, one of the `days`), the share of the interval that lies in the day.
+
+        An interval of about a day or less counts wholly for the day of its middle.
+        """
         middles = np.asarray((self.wall - self.days[0]) / pd.Timedelta(days=1))
-        own_day = np.floor(middles + 1e-9)  # a date that was rounded to the nearest is midnight
+        middle_day = np.floor(middles + 1e-9)  # a date that was rounded to the nearest is midnight
         is_brief, halves = self.days_wide < 1.1, self.days_wide / 2
-        low = np.where(is_brief, own_day, np.maximum(middles - halves, 0))
-        high = np.where(is_brief, own_day + 1, np.minimum(middles + halves, len(self.days)))
+        low = np.where(is_brief, middle_day, np.maximum(middles - halves, 0))
+        high = np.where(is_brief, middle_day + 1, np.minimum(middles + halves, len(self.days)))
         numbers = (np.ceil(high) - np.floor(low)).astype(int)
         starts, owners = np.append(0, np.cumsum(numbers)), np.repeat(np.arange(len(self)), numbers)
         days = np.floor(low).astype(int)[owners] + np.arange(len(owners)) - starts[owners]
-        held = np.minimum(days + 1, high[owners]) - np.maximum(days, low[owners])
-        shares = held / (high - low)[owners]
+        overlap = np.minimum(days + 1, high[owners]) - np.maximum(days, low[owners])
+        shares = overlap / (high - low)[owners]
         return sparse.csr_array((shares, days, starts), (len(self), len(self.days)))
 
 
 def text_of(expression: Expression) -> str:
+    """Write an expression as it would stand in a formula."""
     kind, *parts = expression
     if kind in (NAME, VALUE):
         return parts[0] if kind == NAME else repr(parts[0])
@@ -136,6 +148,7 @@ def text_of(expression: Expression) -> str:
 
 
 def uses_calendar(expression: Expression) -> bool:
+    """Say whether an expression needs dates."""
     kind, *parts = expression
     if kind in (*CALENDAR, "day_of_month"):
         return True
@@ -143,19 +156,22 @@ def uses_calendar(expression: Expression) -> bool:
 
 
 def uses_names(expression: Expression) -> bool:
-    """Whether it needs any of the events' covariates."""
+    """Say whether an expression needs any of the events' covariates."""
     kind, *parts = expression
     return kind == NAME or (kind != VALUE and any(map(uses_names, parts)))
 
 
 def evaluate(expression: Expression, sites: Sites) -> Array | pd.Categorical:
-    """Finite numbers, or categories, at each site."""
+    """Return an expression's value at each site, as finite numbers or as categories.
+
+    A site that was not observed gets a harmless value if its own would be missing or new.
+    """
     with np.errstate(all="ignore"):
         values = _value(expression, sites)
     observed = np.ones(len(sites), bool) if sites.observed is None else sites.observed
     if isinstance(values, pd.Categorical):
-        seen = np.unique(values.codes[observed])
-        codes = np.where(np.isin(values.codes, seen), values.codes, seen[0])
+        observed_codes = np.unique(values.codes[observed])
+        codes = np.where(np.isin(values.codes, observed_codes), values.codes, observed_codes[0])
         return pd.Categorical.from_codes(codes, values.categories)
     numbers = np.broadcast_to(_numbers(values, expression), len(sites))
     if (bad := ~np.isfinite(numbers) & observed).any():
@@ -171,12 +187,14 @@ def evaluate(expression: Expression, sites: Sites) -> Array | pd.Categorical:
 
 
 def as_categories(values: Array | pd.Categorical) -> pd.Categorical:
+    """Return the values as categories. Numbers become categories named by their digits."""
     if isinstance(values, pd.Categorical):
         return values
     return pd.Categorical(values).rename_categories(lambda x: f"{x:.15g}")
 
 
 def codes_of(expression: Expression, levels: list[str], sites: Sites) -> Array:
+    """Return each site's index among the fit's `levels`, or raise if its category is new."""
     values = as_categories(evaluate(expression, sites))
     codes = pd.Index(levels).get_indexer(values.categories)[values.codes]
     if (codes < 0).any():
@@ -194,6 +212,7 @@ def _numbers(values: Any, expression: Expression) -> Array:
 
 
 def _value(expression: Expression, sites: Sites) -> Any:
+    """Evaluate an expression recursively, without the checks that `evaluate` adds."""
     kind, *parts = expression
     if kind == VALUE:
         return parts[0]
@@ -218,6 +237,10 @@ def _value(expression: Expression, sites: Sites) -> Any:
 
 
 def _calendar(kind: str, place: list[Any], sites: Sites) -> Array:
+    """Return the share of each interval that falls on the days which a calendar function marks.
+
+    `place` holds the function's arguments: a country's code, and perhaps a region's.
+    """
     if not sites.axis.dated:
         raise ValueError(f"{kind}() needs events with dates.")
     if kind == "month_end" and place:

@@ -1,6 +1,6 @@
-"""The additive model's curves as format 2 saved them: one kind for time, and one for the plane.
+"""Read the additive model's curves as format 2 saved them, with one kind for time and one for maps.
 
-Their entries were those of one table for all the effects, and the process was no term.
+That format looked all effects up in one table, and kept the noise or the field outside the terms.
 """
 
 from typing import Any
@@ -16,6 +16,7 @@ from pymc_intensity.models.log_linear.term import TERMS, Effect, Entries, Proces
 from pymc_intensity.models.log_linear.terms.field import Field
 from pymc_intensity.models.log_linear.terms.noise import Noise
 
+# The fields of terms that have had another name since format 3.
 RENAMED = {"owners": "factors"}
 
 
@@ -40,15 +41,18 @@ def _curve(
     process: Process | None,
     dispersed: bool,
 ) -> Curve:
+    """Build today's curve, by splitting the one table's entries among the terms."""
     terms, entries, first = list[Term](), [], 0
     index, loading = arrays["index"], arrays["loading"]
     for saved in fields["terms"]:
-        own = {RENAMED.get(name, name): value for name, value in saved.items() if name != "kind"}
-        term = TERMS[saved["kind"]](**own)
+        term_fields = {
+            RENAMED.get(name, name): value for name, value in saved.items() if name != "kind"
+        }
+        term = TERMS[saved["kind"]](**term_fields)
         assert isinstance(term, Effect)
-        mine = (first <= index[:, 0]) & (index[:, 0] < first + len(term.table))
+        in_term = (first <= index[:, 0]) & (index[:, 0] < first + len(term.table))
         terms.append(term)
-        entries.append(Entries(index[mine] - first, loading[mine]))
+        entries.append(Entries(index[in_term] - first, loading[in_term]))
         first += len(term.table)
     if process is not None:
         terms.append(process)

@@ -1,4 +1,4 @@
-"""A formula as terms. `formulae` reads its syntax, and nothing in it is evaluated."""
+"""Parse a formula into terms. The library `formulae` reads its syntax, and nothing runs as code."""
 
 import itertools
 import math
@@ -22,13 +22,14 @@ from pymc_intensity.models.log_linear.expressions import (
 )
 from pymc_intensity.models.log_linear.term import FORMULA_TERMS
 
+# Interactions multiply terms quickly, so a formula with more than this is refused before it grows.
 MOST_TERMS = 1000
 Terms: TypeAlias = list[list[Expression]]
 """Each term is the product of its expressions. The empty product is the intercept."""
 
 
 class _FormulaScanner(Scanner):
-    """It also reads numbers such as 1e3."""
+    """The scanner of `formulae`, which here also reads numbers such as 1e3."""
 
     def add_token(self, kind: str, literal: Any = None) -> None:
         if kind == "NUMBER" and (exponent := re.match(r"[eE][-+]?\d+", self.code[self.current :])):
@@ -38,7 +39,10 @@ class _FormulaScanner(Scanner):
 
 
 class _FormulaParser(Parser):
-    """As in Python and R, a power binds more tightly than a sign, and from the right."""
+    """The parser of `formulae`, with powers as in Python and R.
+
+    A power binds more tightly than a sign, and from the right.
+    """
 
     def multiple_interaction(self) -> Any:
         if self.match(["PLUS", "MINUS"]):
@@ -49,15 +53,20 @@ class _FormulaParser(Parser):
         return base
 
 
-def terms_of(given: str | Sequence[str] | None, names: list[str]) -> Terms:
-    """`names` are the events' covariates. A name is taken as it stands, whatever it looks like."""
-    if given is None or (isinstance(given, str) and given in names):
-        return [[[NAME, name]] for name in (names if given is None else [given])]
-    if isinstance(given, str):
-        return _parsed(given) if given.strip() else []
-    if not isinstance(given, list | tuple) or not all(isinstance(entry, str) for entry in given):
-        raise ValueError(f"covariates must be a formula or a list of names, not {given!r}.")
-    return [[[NAME, name]] for name in dict.fromkeys(given)]
+def terms_of(formula: str | Sequence[str] | None, names: list[str]) -> Terms:
+    """Return the terms of a formula or of a list of names; for None, one for each covariate.
+
+    `names` are the events' covariates. Text that is such a name is taken as it stands.
+    """
+    if formula is None or (isinstance(formula, str) and formula in names):
+        return [[[NAME, name]] for name in (names if formula is None else [formula])]
+    if isinstance(formula, str):
+        return _parsed(formula) if formula.strip() else []
+    if not isinstance(formula, list | tuple) or not all(
+        isinstance(entry, str) for entry in formula
+    ):
+        raise ValueError(f"covariates must be a formula or a list of names, not {formula!r}.")
+    return [[[NAME, name]] for name in dict.fromkeys(formula)]
 
 
 class _NotTermsError(Exception):
@@ -65,12 +74,13 @@ class _NotTermsError(Exception):
 
 
 def _parsed(formula: str) -> Terms:
+    """Return a formula's terms without the intercept, or raise an error that explains its fault."""
     try:
         parser = _FormulaParser(_FormulaScanner(formula).scan())
         tree = parser.parse()
         if not parser.at_end():
             raise ParseError(f"{parser.peek().lexeme!r} follows no operator")
-        found = [term for term in _expanded(tree) if term]
+        terms = [term for term in _expanded(tree) if term]
     except (ScanError, ParseError, RecursionError, IndexError, AttributeError) as error:
         raise ValueError(
             f"The formula {formula!r} cannot be read: {error}. Put a name that has spaces or signs "
@@ -81,14 +91,18 @@ def _parsed(formula: str) -> Terms:
             f"The formula {formula!r} must list terms alone, as 'law + log(price)' does: without "
             "a response or random effects, and with the intercept left in."
         ) from None
-    for term in found:
-        if len(term) > 1 and (own := [part[0] for part in term if part[0] in FORMULA_TERMS]):
-            raise ValueError(f"{own[0]}() stands alone, unlike {':'.join(map(text_of, term))}.")
-    return found
+    for term in terms:
+        if len(term) > 1 and (
+            whole_terms := [part[0] for part in term if part[0] in FORMULA_TERMS]
+        ):
+            raise ValueError(
+                f"{whole_terms[0]}() stands alone, unlike {':'.join(map(text_of, term))}."
+            )
+    return terms
 
 
 def _expanded(node: Any) -> Terms:
-    """Wilkinson and Rogers's operators, multiplied out."""
+    """Multiply out the operators of Wilkinson and Rogers (1973) in a node of the syntax tree."""
     if isinstance(node, expr.Grouping):
         return _expanded(node.expression)
     if isinstance(node, expr.Unary) and node.operator.lexeme == "+":
@@ -124,6 +138,7 @@ def _expanded(node: Any) -> Terms:
 
 
 def _interactions(terms: Terms, order: object) -> Terms:
+    """Return `(terms)**order`, which is all products of up to so many of the terms."""
     if not isinstance(order, int) or order < 1:
         raise ParseError("outside I(), a power is the whole order of interactions")
     if len(terms) == 1 and order > 1:
@@ -138,19 +153,21 @@ def _interactions(terms: Terms, order: object) -> Terms:
 
 
 def _product(terms: Iterable[list[Expression]]) -> list[Expression]:
+    """Multiply terms, in which a factor counts once."""
     return list({repr(part): part for term in terms for part in term}.values())
 
 
 def _identity(term: list[Expression]) -> frozenset[str]:
+    """Return a key that is the same for a term's factors in any order."""
     return frozenset(map(repr, term))
 
 
 def _distinct(terms: Terms) -> Terms:
-    found: dict[frozenset[str], list[Expression]] = {}
+    by_identity: dict[frozenset[str], list[Expression]] = {}
     for term in terms:
-        found.setdefault(_identity(term), term)
-    _within_limit(len(found))
-    return list(found.values())
+        by_identity.setdefault(_identity(term), term)
+    _within_limit(len(by_identity))
+    return list(by_identity.values())
 
 
 def _within_limit(terms: int) -> None:
@@ -160,6 +177,10 @@ def _within_limit(terms: int) -> None:
 
 
 def _expression(node: Any, outermost: bool = False) -> Expression:
+    """Turn a node of the syntax tree into an expression.
+
+    A function that makes a whole term, such as `s`, is allowed only as the `outermost`.
+    """
     if isinstance(node, expr.Grouping):
         return _expression(node.expression)
     if isinstance(node, expr.Variable) and node.level is None:

@@ -1,4 +1,9 @@
-"""The terms that the data call for: jumps, shocks, and cycles that change."""
+"""Find the further terms that the data call for: jumps, shocks, and cycles that change.
+
+A draft of the model is fitted and linearised, which makes the Bayes factor of any added term cheap.
+`scan` finds the stretches with the highest odds. Those that are clear become terms, and the sampler
+then treats them as given. This forward selection is our own heuristic.
+"""
 
 from dataclasses import replace
 from itertools import islice
@@ -16,16 +21,31 @@ from pymc_intensity.models.log_linear.terms.cycle import CycleChange
 from pymc_intensity.models.log_linear.terms.shocks import TAIL, Jumps, Shocks
 from pymc_intensity.models.log_linear.terms.trend import Aftermath, Level
 
-ROUNDS, MOST_SHOCKS = 3, 40
-CLEAR = 2.5  # a log Bayes factor
-# Log-odds for each knot: below the first a term hardly matters beside the noise, and below the
-# second a round's shocks cannot have hidden others.
-NEGLIGIBLE, INFLATING = 0.002, 0.02
-MANY_KNOTS = 3000  # beyond which the data leave little doubt of any effect but the trend's
-PASSING = 50.0  # the prior odds that what has lasted for one day or interval will pass
-CHANGES = np.geomspace(0.01, 0.5, 12)  # the amplitudes that a cycle's change is tried with
-RESTLESS, STIFFER = 0.3, 50.0  # a level's amplitude; a ratio of precisions
-AFTERMATH_STEPS, KNOTS_A_STEP = 16, 6
+# The settings below are judgements.
+# The most rounds of fitting and scanning.
+ROUNDS = 3
+# The most shocks and jumps in one model, each of which adds an effect.
+MOST_SHOCKS = 40
+# A term needs this log Bayes factor, which is odds of about 12 to 1.
+LEAST_LOG_BAYES_FACTOR = 2.5
+# With less than these log-odds for each knot, a term hardly matters beside the noise.
+NEGLIGIBLE_LOG_ODDS = 0.002
+# With less than these log-odds for each knot, a round's shocks cannot have hidden others.
+INFLATING_LOG_ODDS = 0.02
+# Beyond so many knots, all effects but the trend's are taken as known, which makes scans quicker.
+MANY_KNOTS = 3000
+# The prior odds that a departure which has lasted for one day or interval will pass.
+ODDS_OF_PASSING = 50.0
+# The amplitudes over which the Bayes factor of a cycle's change is averaged.
+CHANGE_AMPLITUDES = np.geomspace(0.01, 0.5, 12)
+# A level that wanders with more than this amplitude may be hiding a jump.
+RESTLESS_AMPLITUDE = 0.3
+# To find that jump, the level's prior precisions are multiplied by this.
+STIFFENING = 50.0
+# After a jump the level gets a walk of its own, of at most so many steps.
+AFTERMATH_STEPS = 16
+# Each of those steps spans at least so many of the noise's knots.
+KNOTS_A_STEP = 6
 
 
 class Search(NamedTuple):
@@ -56,57 +76,70 @@ def search_further_terms(draft: Draft) -> Search:
                 return Search(spans, None)
             free = draft.effects_where(lambda t: t.name == "trend" or len(knots) <= MANY_KNOTS)
             model = fit.linearised(knots, free)
-            shown = [term for term in changes if _is_shown(fit, term, model)]
+            clear_changes = [term for term in changes if _is_shown(fit, term, model)]
             found = _departures(draft, model, free, MOST_SHOCKS - len(spans))
-            if not (shown or found):
+            if not (clear_changes or found):
                 return Search(spans, fit)
-            changes = [term for term in changes if term not in shown]
+            changes = [term for term in changes if term not in clear_changes]
             spans = sorted({*spans, *((float(knots[a]), float(knots[b])) for a, b, _ in found)})
             variables.remove(shock_terms)
             shock_terms = _shock_terms(draft, spans)
-            variables.add([*shown, *shock_terms, *_aftermath(draft, shock_terms)])
+            variables.add([*clear_changes, *shock_terms, *_aftermath(draft, shock_terms)])
             if not _are_inflating(found, model):
                 break
         return Search(spans, draft.fit(start=fit))
 
 
 def _is_shown(fit: DraftFit, change: CycleChange, model: Linearised) -> bool:
+    """Say whether the data clearly show this change of a cycle."""
     draft = fit.draft
     entries = change.entries(draft.sites).at(draft.data.sites)
     spreads = 1 / change.ranks / np.sqrt(np.sum(change.ranks**-2))
     columns = fit.averaging(draft.noise.knots)[0] @ change.values(np.diag(spreads), entries).T
-    return model.log_bayes_factor(columns, CHANGES) > CLEAR + NEGLIGIBLE * len(model)
+    return model.log_bayes_factor(
+        columns, CHANGE_AMPLITUDES
+    ) > LEAST_LOG_BAYES_FACTOR + NEGLIGIBLE_LOG_ODDS * len(model)
 
 
 def _are_inflating(found: list[Departure], model: Linearised) -> bool:
-    return sum(own.log_odds for own in found) >= INFLATING * len(model)
+    """Say whether these shocks are large enough to have inflated the noise, and hidden others."""
+    return sum(shock.log_odds for shock in found) >= INFLATING_LOG_ODDS * len(model)
 
 
 def _departures(draft: Draft, model: Linearised, free: Array, most: int) -> list[Departure]:
+    """Return up to `most` shocks and jumps that the linearised `model` shows."""
     if not draft.structure.shocks or most < 1:
         return []
-    found = list(islice(Scan(model).departures(NEGLIGIBLE * len(model)), most))
-    if _are_inflating(found, model) or any(own.stop == len(model) for own in found):
+    found = list(islice(Scan(model).departures(NEGLIGIBLE_LOG_ODDS * len(model)), most))
+    if _are_inflating(found, model) or any(shock.stop == len(model) for shock in found):
         return found
     # Among low counts, a level that wanders far can hide the one jump that makes it do so.
     walk = draft.effects_where(lambda term: isinstance(term, Level))[free]
-    if not np.sum(1 / model.precisions[walk]) > RESTLESS**2:
+    if not np.sum(1 / model.precisions[walk]) > RESTLESS_AMPLITUDE**2:
         return found
-    stiff = replace(model, precisions=model.precisions * np.where(walk, STIFFER, 1))
+    stiff = replace(model, precisions=model.precisions * np.where(walk, STIFFENING, 1))
     jump = Scan(stiff).best_jump()
     log_odds = jump.log_odds + stiff.log_evidence - model.log_evidence
-    return [*found, jump._replace(log_odds=log_odds)] if log_odds > CLEAR else found
+    return (
+        [*found, jump._replace(log_odds=log_odds)] if log_odds > LEAST_LOG_BAYES_FACTOR else found
+    )
 
 
 def _shock_terms(draft: Draft, spans: list[tuple[float, float]]) -> list[Term]:
-    """A constant trend has no jumps."""
+    """Turn the `spans` into a term of jumps and a term of shocks.
+
+    A span that reaches the window's end is a jump, unless the trend is constant.
+    """
     axis, length, terms = draft.sites.axis, float(draft.noise.knots[-1]), list[Term]()
     passing = [(start, end) for start, end in spans if end < length or not draft.structure.trend]
     if times := [start for start, end in spans if (start, end) not in passing]:
-        # Whether the last will last follows from the record's other shocks that lasted as long.
+        # The chance that the latest jump stays follows from the earlier shocks that lasted as long.
         age = length - times[-1]
         unit = max(draft.noise.width, axis.span("day", "day") if axis.dated else 0)
-        passed = sum(end - start >= age for start, end in passing) + PASSING * (unit / age) ** TAIL
+        passed = (
+            sum(end - start >= age for start, end in passing)
+            + ODDS_OF_PASSING * (unit / age) ** TAIL
+        )
         terms.append(Jumps("trend", length, times, float(len(times) / (len(times) + passed))))
     if passing:
         starts, ends = map(list, zip(*passing, strict=True))
@@ -115,7 +148,7 @@ def _shock_terms(draft: Draft, spans: list[tuple[float, float]]) -> list[Term]:
 
 
 def _aftermath(draft: Draft, shock_terms: list[Term]) -> list[Term]:
-    """Once, from the earliest of the first jumps that are found."""
+    """Return the walk that follows the earliest jump, unless the draft already has one."""
     jumps = next((term for term in shock_terms if isinstance(term, Jumps)), None)
     if jumps is None or any(isinstance(term, Aftermath) for term in draft.variables.terms):
         return []

@@ -1,4 +1,8 @@
-"""The log-rate: a level plus terms, each looked up at the sites of a mesh."""
+"""This module holds the additive model's log-rate: a level plus a list of terms.
+
+Each term has `Entries`, which say what rows of its table each site of the mesh takes. From those,
+`LogRate` gives the sum as numbers for any draws, as a PyTensor graph, and in the future.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
@@ -20,19 +24,19 @@ from pymc_intensity.models.log_linear.terms.linear import Coefficient, Linear
 
 
 def stacked(entries: list[Entries], tables: list[Array]) -> tuple[Entries, Array]:
-    """Several terms' entries, as entries of one table that has theirs along its diagonal."""
+    """Join several terms' entries into those of one block-diagonal table, and return both."""
     firsts = np.cumsum([0, *map(len, tables)]).astype(np.int32)
-    index = np.vstack([own.index + first for own, first in zip(entries, firsts, strict=False)])
-    return Entries(index, np.vstack([own.loading for own in entries])), block_diag(*tables)
+    index = np.vstack([part.index + first for part, first in zip(entries, firsts, strict=False)])
+    return Entries(index, np.vstack([part.loading for part in entries])), block_diag(*tables)
 
 
 @dataclass(frozen=True, eq=False)
 class LogRate:
-    """For each of the `terms`, its `entries` and the names of its hyperparameters by role.
+    """The `terms` of a log-rate, each with its `entries` and its hyperparameters' names by role.
 
-    `fixed` has the values of those hyperparameters and coefficients that are no variables.
-    Terms that were made for a panel have its `lead`, as `Sites` do. If a panel is the prior, the
-    variable `effects` has the departures from its `centres`.
+    `fixed` has the values of those hyperparameters and coefficients that are no variables. Terms
+    that were made for a panel have its `lead`, as `Sites` do. If a panel is the prior, the variable
+    `effects` holds the departures from its `centres`.
     """
 
     level: float
@@ -44,7 +48,9 @@ class LogRate:
     centres: list[float] | None = None
 
     def at(self, sites: Sites) -> Self:
-        """With its terms looked up at other sites, or under other covariates."""
+        """Return this log-rate with its terms looked up at other sites, or under other
+        covariates.
+        """
         sites = self._led(sites)
         return replace(self, entries=[term.entries(sites) for term in self.terms])
 
@@ -55,7 +61,7 @@ class LogRate:
         return draws["effects"] if self.centres is None else draws["effects"] + self.centres
 
     def design(self, sites: Array) -> Array:
-        """By (effect, site), as a dense matrix."""
+        """Return the design by (effect, site), as a dense matrix."""
         entries = dict(zip(self.terms, self.entries, strict=True))
         return np.vstack(
             [t.values(np.eye(len(t.ranks)), entries[t].at(sites)) for t in self.stretches]
@@ -64,67 +70,75 @@ class LogRate:
     @property
     def variables(self) -> tuple[str, ...]:
         names = [term.variable for term in self.terms]
-        for term, own in zip(self.terms, self.hyper_names, strict=True):
-            names += [own[role] for role in term.carried_on_by]
+        for term, by_role in zip(self.terms, self.hyper_names, strict=True):
+            names += [by_role[role] for role in term.carried_on_by]
         return tuple(name for name in dict.fromkeys(names) if name not in self.fixed)
 
     @cached_property
     def stretches(self) -> dict[Effect, slice]:
-        """Of the variable `effects`, for the terms that share it."""
-        own = [term for term in self.terms if isinstance(term, Effect)]
-        bounds = np.cumsum([0, *(len(term.ranks) for term in own)]).tolist()
-        return {term: slice(*bounds[k : k + 2]) for k, term in enumerate(own)}
+        """The slice of the variable `effects` that holds each term's weights."""
+        effects = [term for term in self.terms if isinstance(term, Effect)]
+        bounds = np.cumsum([0, *(len(term.ranks) for term in effects)]).tolist()
+        return {term: slice(*bounds[k : k + 2]) for k, term in enumerate(effects)}
 
     def weights(self, term: Term, draws: Draws) -> Array:
+        """Return a term's weights in each draw."""
         if isinstance(term, Effect):
             return self._effects(draws)[:, self.stretches[term]]
         return value_of(term.variable, draws, self.fixed)
 
     def hyper(self, term: Term, draws: Draws) -> Draws:
-        """By role, those that its future reads."""
+        """Return the draws of those hyperparameters that a term's future needs, by role."""
         names = self.hyper_names[self.terms.index(term)]
         return {role: value_of(names[role], draws, self.fixed) for role in term.carried_on_by}
 
     def graph(self, weights: Mapping[Term, Tensor], sites: Array) -> Tensor:
+        """Return the log-rate at these sites as a PyTensor graph of the terms' `weights`."""
         pairs = zip(self.terms, self.entries, strict=True)
-        return self.level + sum(term.graph(weights[term], own.at(sites)) for term, own in pairs)
+        return self.level + sum(
+            term.graph(weights[term], entries.at(sites)) for term, entries in pairs
+        )
 
     def evaluator(self, sites: Array) -> Callable[[Draws], Array]:
-        """A function for the sum of the terms' `values`, which takes all the effects at once."""
-        entries = {t: own.at(sites) for t, own in zip(self.terms, self.entries, strict=True)}
+        """Return a function from draws to the log-rate at these sites.
+
+        All the effects go through one sparse product, which is quicker than one for each term.
+        """
+        entries = {t: part.at(sites) for t, part in zip(self.terms, self.entries, strict=True)}
         lookup, table = None, np.zeros(0)
         if self.stretches:
             every, table = stacked(
                 [entries.pop(term) for term in self.stretches], [t.table for t in self.stretches]
             )
             starts = np.arange(len(sites) + 1) * len(every.index)
-            held = every.loading.T.ravel(), every.index.T.ravel(), starts
-            lookup = sparse.csr_array(held, (len(sites), len(table)))
+            csr_parts = every.loading.T.ravel(), every.index.T.ravel(), starts
+            lookup = sparse.csr_array(csr_parts, (len(sites), len(table)))
 
         def logs(draws: Draws) -> Array:
             total: Any = self.level
             if lookup is not None:
                 total = total + (lookup @ (table @ self._effects(draws).T)).T
-            for term, own in entries.items():
-                total = total + term.values(self.weights(term, draws), own)
+            for term, process_entries in entries.items():
+                total = total + term.values(self.weights(term, draws), process_entries)
             return total
 
         return logs
 
     def factors(self, draws: Draws, sites: Array) -> dict[str, Array]:
-        """The logs of the rate's factors, with the level in the trend and any noise last."""
+        """Return the logs of the rate's factors, with the level in the trend and any noise last."""
         size = len(next(iter(draws.values())))
-        found = {"trend": np.full((size, len(sites)), self.level)}
+        logs = {"trend": np.full((size, len(sites)), self.level)}
         for term, entries in zip(self.terms, self.entries, strict=True):
             owners, here = np.array(term.owners(entries)), entries.at(sites)
             for name in dict.fromkeys(owners.tolist()):
-                own = Entries(here.index[owners == name], here.loading[owners == name])
-                found[name] = found.get(name, 0) + term.values(self.weights(term, draws), own)
-        return found
+                of_factor = Entries(here.index[owners == name], here.loading[owners == name])
+                logs[name] = logs.get(name, 0) + term.values(self.weights(term, draws), of_factor)
+        return logs
 
     def future(
         self, draws: Draws, sites: Sites, outlook: Outlook, rng: np.random.Generator
     ) -> Array:
+        """Draw the log-rate at future `sites`, by (draw, site)."""
         logs = np.full((len(next(iter(draws.values()))), len(sites)), self.level)
         sites = self._led(sites)
         for term in self.terms:
@@ -133,35 +147,39 @@ class LogRate:
         return logs
 
     def coefficients(self, draws: Draws, with_intercept: bool) -> dict[str, Array]:
-        """In the columns' own units. The intercept is the log-rate where all of them are zero."""
-        found: list[tuple[str, Array, float]] = []
+        """Return the coefficients in their columns' units.
+
+        The intercept is the log-rate where all the columns are zero.
+        """
+        columns: list[tuple[str, Array, float]] = []
         for term in self.terms:
             if isinstance(term, Linear):
                 slopes = term.rows(self.weights(term, draws)).T
-                own = np.flatnonzero(np.array(term.factors) == term.name)
-                found += [(term.labels[k], slopes[k], term.centres[k]) for k in own]
+                indices = np.flatnonzero(np.array(term.factors) == term.name)
+                columns += [(term.labels[k], slopes[k], term.centres[k]) for k in indices]
             elif isinstance(term, Coefficient):
-                found.insert(term.place, (term.label, self.weights(term, draws), term.centre))
-        named = {label: values for label, values, _ in found}
+                columns.insert(term.place, (term.label, self.weights(term, draws), term.centre))
+        named = {label: values for label, values, _ in columns}
         if not with_intercept:
             return named
         at_centres = self.level + self._effects(draws)[:, 0]
-        return {"Intercept": at_centres - sum(x * centre for _, x, centre in found), **named}
+        return {"Intercept": at_centres - sum(x * centre for _, x, centre in columns), **named}
 
     def profiles(self, draws: Draws) -> dict[str, Profile]:
+        """Return the profile of each term that has one, such as a cycle, by name."""
         weights: dict[Term, Array] = {
             term: self.weights(term, draws) for term in self.terms if not isinstance(term, Process)
         }
-        return {term.name: found for term in weights if (found := term.profile(weights))}
+        return {term.name: profile for term in weights if (profile := term.profile(weights))}
 
     def pack(self) -> tuple[dict[str, Array], dict[str, Any]]:
         arrays, terms = dict[str, Array](), []
         for k, (term, entries) in enumerate(zip(self.terms, self.entries, strict=True)):
-            own = {field.name: getattr(term, field.name) for field in fields(term)}
-            held = {name: x for name, x in own.items() if isinstance(x, np.ndarray)}
-            arrays |= {f"term_{k}_{name}": x for name, x in (held | vars(entries)).items()}
-            plain = {name: value for name, value in own.items() if name not in held}
-            terms.append({"kind": term.kind, "arrays": list(held), "fields": plain})
+            values = {field.name: getattr(term, field.name) for field in fields(term)}
+            term_arrays = {name: x for name, x in values.items() if isinstance(x, np.ndarray)}
+            arrays |= {f"term_{k}_{name}": x for name, x in (term_arrays | vars(entries)).items()}
+            plain = {name: value for name, value in values.items() if name not in term_arrays}
+            terms.append({"kind": term.kind, "arrays": list(term_arrays), "fields": plain})
         rest = {"level": self.level, "hyper_names": self.hyper_names, "fixed": self.fixed}
         rest |= {"lead": self.lead, "centres": self.centres}
         return arrays, {"terms": terms, **rest}
@@ -174,8 +192,10 @@ class LogRate:
                 raise ValueError(
                     f"This result's term, {term['kind']!r}, is unknown: import its module."
                 )
-            held: dict[str, Any] = {name: arrays[f"term_{k}_{name}"] for name in term["arrays"]}
-            terms.append(TERMS[term["kind"]](**term["fields"], **held))
+            term_arrays: dict[str, Any] = {
+                name: arrays[f"term_{k}_{name}"] for name in term["arrays"]
+            }
+            terms.append(TERMS[term["kind"]](**term["fields"], **term_arrays))
             entries.append(Entries(arrays[f"term_{k}_index"], arrays[f"term_{k}_loading"]))
         rest = {name: value for name, value in saved.items() if name != "terms"}
         return cls(terms=terms, entries=entries, **rest)

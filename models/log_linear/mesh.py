@@ -29,8 +29,14 @@ from pymc_intensity.models.log_linear.cycles import even_steps
 from pymc_intensity.models.log_linear.expressions import Sites
 from pymc_intensity.models.periods import origin_of
 
-LEAST_NODES, NODES_PER_EVENT = 8000, 3
-MOST_PIXELS, PLAIN_GRID = 1_500_000, 128
+# Where events are few and steps many, the likelihood's integral visits only some of the steps:
+# at least so many, and at least so many for each event. Both are judgements.
+LEAST_NODES = 8000
+NODES_PER_EVENT = 3
+# The most pixels of a map, each of which is a row of the design.
+MOST_PIXELS = 1_500_000
+# The pixels along each side of a map that has no field.
+PLAIN_GRID = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +57,7 @@ class SiteData:
 
 @dataclass(frozen=True, eq=False)
 class Mesh(ABC):
-    """The boxes of the product of `edges`, in C order."""
+    """A grid of sites, which are the boxes between each axis's `edges`, in C order."""
 
     edges: tuple[Array, ...]
     tolerance: Array
@@ -64,16 +70,17 @@ class Mesh(ABC):
         return locate_box(self.edges, points, self.tolerance)
 
     def overlaps(self, edges: tuple[Array, ...]) -> sparse.csr_array:
-        """By (site, box between `edges`), the size of what they share."""
+        """Return the size of what each site shares with each box between `edges`."""
         return sparse.csr_array(reduce(sparse.kron, map(overlaps, self.edges, edges)))
 
     def data(self, record: Record) -> SiteData:
+        """Return the record's counts and exposure by site, for the sites that have either."""
         positions, tallies = record.tallies
-        shares, held = self.shares(record), self.site_of(positions)
+        shares, tally_sites = self.shares(record), self.site_of(positions)
         exposure = shares @ record.exposure.values
-        counts = np.bincount(held, tallies, len(exposure))
+        counts = np.bincount(tally_sites, tallies, len(exposure))
         used = np.flatnonzero((counts > 0) | (exposure > 0))
-        cells, rows = record.cell_of(self.middles[used]), np.searchsorted(used, held)
+        cells, rows = record.cell_of(self.middles[used]), np.searchsorted(used, tally_sites)
         return SiteData(used, cells, counts[used], exposure[used], rows, shares[used])
 
     @property
@@ -86,18 +93,20 @@ class Mesh(ABC):
 
     @abstractmethod
     def following(self, events: Events) -> Self:
-        """Cut wherever these events' covariates change, and with no site left out."""
+        """Return the mesh, cut wherever these events' covariates change and with no site left
+        out.
+        """
 
     @abstractmethod
     def shares(self, record: Record) -> sparse.csr_array:
-        """By (site, piece of the exposure), what turns the pieces' values into totals."""
+        """Return the matrix by (site, piece of the exposure) that turns its values into totals."""
 
     @abstractmethod
     def table(self, record: Record, thinned: bool) -> BinTable:
-        """The events and the exposure that each site shares with each cell."""
+        """Return the events and the exposure that each site shares with each cell."""
 
     def cuts_intervals(self, record: Record) -> bool:
-        """Whether some count or rounded time straddles two sites."""
+        """Say whether some count's interval, or some rounded time's, straddles two sites."""
         apart = np.abs(record.nearest_breaks(self.edges[0]) - self.edges[0])
         return bool((apart > 4 * record.tolerance[0]).any())
 
@@ -114,9 +123,11 @@ class Mesh(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Steps(Mesh):
-    """`rule` multiplies each step's exposure in the likelihood.
+    """A mesh in time.
 
-    Even steps of any `width`, which count from `origin` if there are dates, go on in the future.
+    `rule` multiplies each step's exposure in the likelihood. It is 1 unless some steps stand for
+    others. Even steps of this `width`, which count from `origin` if there are dates, go on in the
+    future.
     """
 
     rule: Array
@@ -125,7 +136,9 @@ class Steps(Mesh):
 
     @classmethod
     def of(cls, events: Events, width: float, knots: Array, may_thin: bool) -> Self:
-        """For times, the even steps are cut wherever anything else changes."""
+        """Return the intervals of counts, or for times even steps, cut where anything else
+        changes.
+        """
         record, axis, table = events.record, events.axis, events._covariates
         origin = origin_of(axis) if axis.dated else None
         if record.is_counts and record.breaks is not None:
@@ -169,13 +182,14 @@ class Steps(Mesh):
         return replace(table, exposure=(sparse.diags_array(self.rule) @ table.exposure).tocoo())
 
     def ahead(self, outlook: Outlook, others: list[Array]) -> Array:
-        """The edges of the future's steps, which include these `others`."""
+        """Return the edges of the future's steps, which include these `others`."""
         if self.width:
             origin = self.origin and pd.Timestamp(self.origin)
             others = [even_steps(outlook.axis, self.width, outlook.start, origin), *others]
         edges = outlook.edges
-        for own in (own for own in others if len(own) > 1):
-            edges = merge_edges(edges, own, tolerance=1e-6 * np.median(np.diff(own)))
+        for cuts in others:
+            if len(cuts) > 1:
+                edges = merge_edges(edges, cuts, tolerance=1e-6 * np.median(np.diff(cuts)))
         return edges
 
     def pack(self) -> tuple[dict[str, Array], dict[str, Any]]:
@@ -183,7 +197,7 @@ class Steps(Mesh):
 
 
 def _thinned(edges: Array, groups: Array, width: float, stride: int) -> Array:
-    """Every few steps stand for the rest, in each of the `groups`.
+    """Return a rule in which every few steps stand for the rest, in each of the `groups`.
 
     The stride shares no factor with the hours of a week, so that all phases are visited alike.
     """
@@ -197,9 +211,11 @@ def _thinned(edges: Array, groups: Array, width: float, stride: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Pixels(Mesh):
+    """A mesh in the plane."""
+
     @classmethod
     def of(cls, events: Events, bins: list[int], with_covariates: bool) -> Self:
-        """The field's `bins`, cut by the cells and by any rasters."""
+        """Return the field's `bins`, cut by the cells and by any rasters."""
         record, table = events.record, events._covariates
         numbers = bins or [PLAIN_GRID] * 2  # on which x and y are taken as constant
         even = box_edges(record.lengths, numbers)
@@ -222,7 +238,7 @@ class Pixels(Mesh):
         return replace(self, edges=refined(self.edges, events._covariates.edges))
 
     def _areas(self, record: Record) -> Array:
-        """Each pixel's watched area, weighed by any exposure that varies."""
+        """Return each pixel's observed area, weighted by any exposure that varies."""
         areas = np.outer(*map(np.diff, self.edges)).ravel() * record.shares(self.edges)
         if record.holes is not None:
             areas[record.holes[record.cell_of(self.middles)]] = 0
@@ -242,5 +258,5 @@ class Pixels(Mesh):
             entries = amounts, (self.site_of(at), record.cell_of(at))
             return sparse.csr_array(entries, (len(self.middles), shape)).tocoo()
 
-        seen = table(exposure[exposure > 0], fine.middles[exposure > 0])
-        return BinTable(table(np.ones(len(points)), points), seen, np.zeros(shape))
+        exposure_table = table(exposure[exposure > 0], fine.middles[exposure > 0])
+        return BinTable(table(np.ones(len(points)), points), exposure_table, np.zeros(shape))

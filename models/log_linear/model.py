@@ -1,4 +1,10 @@
-"""The additive model: a log-rate that sums a trend, cycles, covariates' effects and noise."""
+"""The additive model, a generalised additive model for the rate.
+
+    log λ = level + trend + cycles + covariates' effects + shocks + noise
+
+Each term has Gaussian weights. `structure` chooses the terms from the options, `further_terms` adds
+those that the data call for, and `variables` makes them PyMC's variables.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -147,11 +153,13 @@ def additive(
 
 
 def _refuse(options: dict[str, Any], reason: str) -> None:
+    """Raise if any of these options was given."""
     if given := [name for name, value in options.items() if value is not None]:
         raise ValueError(f"additive cannot take {given[0]}= here, since {reason}.")
 
 
 def _further_series(events: Events | Panel | None, fit: object) -> pm.Model:
+    """Build the model of a new series, whose prior is the `fit` of a panel."""
     if (prior := PanelPrior.given_as(fit)) is None:
         raise ValueError("priors is a fit of one series, and only that of a panel can be a prior.")
     summary = prior.read()
@@ -162,8 +170,9 @@ def _further_series(events: Events | Panel | None, fit: object) -> pm.Model:
     variables.add_coefficients(with_intercept=constant_trend)
     mesh, data = variables.mesh, variables.mesh.data(builder.seen)
     _observe(builder, variables, mesh, data, None)
-    if found := variables.kernel(data):
-        builder.use_step(AdditiveStep, found[0], variables.state, found[1])
+    if kernel_and_hyper := variables.kernel(data):
+        kernel, hyper = kernel_and_hyper
+        builder.use_step(AdditiveStep, kernel, variables.state, hyper)
     dispersed = builder.overdispersion is not None
     curve = LogLinear(variables.log_rate, mesh, constant_trend, dispersed)
     return builder.finish(curve, overdispersed=dispersed)
@@ -172,7 +181,7 @@ def _further_series(events: Events | Panel | None, fit: object) -> pm.Model:
 def _observe(
     builder: Builder, variables: Variables, mesh: Mesh, data: SiteData, trend: Part | None
 ) -> None:
-    """Another model's `trend` has the sites as its cells."""
+    """Add the likelihood. A `trend` that is another model's has the sites as its cells."""
     log_rate, weights, cells = variables.log_rate, variables.weights, len(builder.seen.cells)
     logs = log_rate.graph(weights, data.sites)
     if trend is None:
@@ -190,10 +199,11 @@ def _observe(
 
 
 def _use_step(builder: Builder, draft: Draft, fit: DraftFit | None, trend: Part | None) -> None:
-    found = draft.variables.kernel(draft.data, fit.point if fit else None)
-    if found is None:
+    """Give the model its step, unless a prior or the `trend` has no compiled form."""
+    kernel_and_hyper = draft.variables.kernel(draft.data, fit.point if fit else None)
+    if kernel_and_hyper is None:
         return
-    (kernel, hyper), state = found, draft.variables.state
+    (kernel, hyper), state = kernel_and_hyper, draft.variables.state
     if trend is None:
         builder.use_step(AdditiveStep, kernel, state, hyper)
     elif trend.kernel is not None:
