@@ -1,4 +1,4 @@
-"""A model of the events' marks, beside any temporal model: Kim and Kottas, Section 2.4.
+"""Add a model of the events' marks to any temporal model, after Kim and Kottas, Section 2.4.
 
 Given the times, marks are independent, with a distribution that changes smoothly in time. So the
 likelihood factorises, and the intensity keeps its own posterior and its own step.
@@ -17,13 +17,20 @@ from pymc_intensity.events import checks
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.curve_roles import Draws
 
-MAX_CATEGORIES, MAX_TERMS = 50, 500
+# The most categories that marks may have. This limit and the next are judgements.
+MAX_CATEGORIES = 50
+# The most waves in each smooth curve.
+MAX_TERMS = 500
 MARK_VARIABLES = ("mark_level", "mark_amplitude", "mark_waves")
 
 
 @dataclass(frozen=True)
 class MarkModel:
-    """Smooth curves in time: a log-odds per category, or the mean and log sd of scaled marks."""
+    """The smooth curves in time that give the marks' distribution.
+
+    They are a log-odds for each category, or else the mean and the log sd of the marks, after those
+    are standardised by `centre` and `spread`.
+    """
 
     length: float
     periodic: bool
@@ -33,7 +40,10 @@ class MarkModel:
     spread: float = 1.0
 
     def basis(self, times: Array) -> Array:
-        """Waves whose heights fall as frequency^(−3/2), between a random walk's and a spline's."""
+        """Return the waves at these times, by (time, wave).
+
+        Their heights fall as frequency^(−3/2), between a random walk's and a spline's.
+        """
         k, phase = np.arange(self.terms), np.pi * times[:, None] / self.length
         if not self.periodic:
             return np.cos((k + 1) * phase) / (k + 1) ** 1.5
@@ -41,7 +51,7 @@ class MarkModel:
         return np.cos(2 * turns * phase - np.pi / 2 * (k % 2)) / turns**1.5
 
     def distribution(self, draws: Draws, times: Array) -> dict[str, Array]:
-        """`probability` by (draw, category, time); or `mean` and `sd` by (draw, time)."""
+        """Return `probability` by (draw, category, time), or `mean` and `sd` by (draw, time)."""
         level, amplitude, waves = (draws[name] for name in MARK_VARIABLES)
         amplitude = amplitude.reshape(len(level), -1, 1)
         curves = level[..., None] + amplitude * (waves.mT @ self.basis(times).T)
@@ -76,8 +86,8 @@ def add_marks(model: pm.Model, *, categorical: bool | None = None, terms: int = 
         )
     if description.marks is not None:
         raise ValueError("This model has its marks already.")
-    text = values.dtype.kind != "f"
-    if text and categorical is False:
+    is_text = values.dtype.kind != "f"
+    if is_text and categorical is False:
         raise ValueError("The marks are text, so they can only be categorical.")
     frame = (
         events.record.length,
@@ -88,7 +98,7 @@ def add_marks(model: pm.Model, *, categorical: bool | None = None, terms: int = 
     times = events.record.points[:, 0]
     with model:
         model.add_coords({"mark_wave": np.arange(terms)})
-        marks = (_categorical if text or categorical else _normal)(model, frame, times, values)
+        marks = (_categorical if is_text or categorical else _normal)(model, frame, times, values)
     model["events"].tag.intensity_description = replace(description, marks=marks)
     return model
 
@@ -102,12 +112,13 @@ def _curves(
 def _categorical(
     model: pm.Model, frame: tuple[float, bool, int], times: Array, values: Array
 ) -> MarkModel:
-    found, codes = np.unique(values, return_inverse=True)
-    if not 2 <= len(found) <= MAX_CATEGORIES:
+    """Add the variables and the likelihood of categorical marks."""
+    levels, codes = np.unique(values, return_inverse=True)
+    if not 2 <= len(levels) <= MAX_CATEGORIES:
         raise ValueError(
-            f"The marks have {len(found)} categories; from 2 to {MAX_CATEGORIES} can be fitted."
+            f"The marks have {len(levels)} categories; from 2 to {MAX_CATEGORIES} can be fitted."
         )
-    names = [name if isinstance(name, str) else f"{name:.15g}" for name in found.tolist()]
+    names = [name if isinstance(name, str) else f"{name:.15g}" for name in levels.tolist()]
     marks = MarkModel(*frame, names)
     model.add_coords({"category": names})
     level = pm.ZeroSumNormal("mark_level", 2.0, dims="category")
@@ -120,6 +131,7 @@ def _categorical(
 def _normal(
     model: pm.Model, frame: tuple[float, bool, int], times: Array, values: Array
 ) -> MarkModel:
+    """Add the variables and the likelihood of normal marks."""
     if not values.std() > 0:
         raise ValueError("The marks are all equal, so there is nothing to fit.")
     marks = MarkModel(*frame, None, float(values.mean()), float(values.std()))

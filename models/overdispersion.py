@@ -1,4 +1,4 @@
-"""Counts that vary (1 + φ) times as much as Poisson's, around any curve."""
+"""Let the counts around any curve be negative binomial, with (1 + φ) times Poisson's variance."""
 
 from dataclasses import dataclass, field
 
@@ -16,7 +16,10 @@ NAME = "overdispersion"
 
 @dataclass(frozen=True, eq=False)
 class Overdispersed(Product):
-    """Its one member's rate. That member's closed forms for LOO hold for Poisson counts alone."""
+    """A curve with the rate of its one member, and overdispersed counts.
+
+    It wraps that member because the member's closed forms for LOO hold for Poisson counts alone.
+    """
 
     kind = "overdispersed"
     fixed: dict[str, float] = field(default_factory=dict)
@@ -34,10 +37,10 @@ class Overdispersed(Product):
 
 
 def rough_dispersion(record: Record) -> float:
-    """About 1 + φ, from the differences of neighbouring counts; at least 1."""
+    """Return a rough estimate of 1 + φ, at least 1, from second differences of the counts."""
     cells = record.cells
-    rates, spread = cells.counts / cells.exposure, cells.counts / cells.exposure**2
-    variances = np.convolve(spread, [1, 4, 1], "valid") if len(cells) > 8 else np.zeros(0)
+    rates, rate_variances = cells.counts / cells.exposure, cells.counts / cells.exposure**2
+    variances = np.convolve(rate_variances, [1, 4, 1], "valid") if len(cells) > 8 else np.zeros(0)
     if not variances.any():
         return 1.0
     squares = np.diff(rates, 2)[variances > 0] ** 2 / variances[variances > 0]

@@ -1,4 +1,4 @@
-"""Variables whose length varies from draw to draw, as a hidden path's does.
+"""Handle variables whose length varies from draw to draw, as a hidden path's does.
 
 PyMC needs one shape, so each draw is padded to a capacity. Such a variable's last dimensions are
 `segment` and `field`, perhaps behind a prefix, and a row is unused if its second field is negative.
@@ -25,7 +25,7 @@ def _padded_variables(samples: xr.Dataset, field: str) -> list[xr.DataArray]:
 
 
 def without_padding(samples: xr.Dataset) -> xr.Dataset:
-    """Without the rows that no draw uses, which would fill ArviZ's tables and plots."""
+    """Return the draws without unused rows, which would fill ArviZ's tables and plots."""
     for variable in _padded_variables(samples, DIMS[1]):
         longest = np.sum(variable.values[..., 1] >= 0, axis=-1).max(initial=1)
         if longest < variable.shape[-2]:
@@ -34,6 +34,6 @@ def without_padding(samples: xr.Dataset) -> xr.Dataset:
 
 
 def with_fields_renamed(samples: xr.Dataset) -> xr.Dataset:
-    """The draws of a fit in format 1, 2 or 3, with today's name for the fields' dimension."""
+    """Return the draws of a fit in formats 1 to 3, with the fields' dimension renamed."""
     former = {str(variable.dims[-1]) for variable in _padded_variables(samples, FORMER_FIELD)}
     return samples.rename({dim: dim.removesuffix(FORMER_FIELD) + DIMS[1] for dim in former})

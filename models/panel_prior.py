@@ -1,4 +1,4 @@
-"""What a fit of a panel tells a further series, in the compact form that the result carries."""
+"""Carry what a panel's fit tells a further series, in the compact form that a result stores."""
 
 import json
 from dataclasses import dataclass
@@ -9,13 +9,13 @@ ATTRIBUTE = "intensity_panel_prior"
 
 @dataclass(frozen=True)
 class PanelPrior:
-    """It stands for the fit, wherever that would be too large to copy or to store."""
+    """A panel's summary as JSON, which replaces a fit that would be too large to copy or store."""
 
     text: str
 
     @classmethod
     def given_as(cls, value: object) -> Self | None:
-        """None unless the `value` is one, or a fit of a panel."""
+        """Return the prior if `value` is one or is a panel's fit, and otherwise None."""
         if isinstance(value, cls):
             return value
         text = getattr(value, "attrs", {}).get(ATTRIBUTE)

@@ -1,4 +1,4 @@
-"""One model's rate as a part of another: its likelihood's pieces, its curve and its kernel."""
+"""Hold one model's rate as a part of another model: its likelihood, its curve and its kernel."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -22,7 +22,10 @@ from pymc_intensity.models.curve_roles import Draws
 def inverse_transform(
     model: pm.Model, variable: Tensor, priors: Mapping[str, Hyperparameter]
 ) -> Callable[[Array], Any] | None:
-    """From PyMC's scale to the variable's own, if NumPy can do that without compiling."""
+    """Return the function from PyMC's unconstrained scale to the variable's own.
+
+    It is None if NumPy cannot do that without compiling.
+    """
     transform = model.rvs_to_transforms[variable]
     if transform is None:
         return np.asarray
@@ -36,16 +39,18 @@ def inverse_transform(
 
 
 def quick_deterministics(model: pm.Model) -> dict[str, Callable[[Mapping[str, Array]], Array]]:
-    """Those that NumPy can compute from one draw's free variables, so that nothing is compiled."""
+    """Return functions for the deterministics that NumPy can compute from one draw, by name."""
     tagged = {v.name: getattr(v.tag, "intensity_value", None) for v in model.deterministics}
     return {name: function for name, function in tagged.items() if function}
 
 
 @dataclass(eq=False)
 class Part:
-    """What a `Builder` collects. `expected` and `terms` are by cell of `record`.
+    """The pieces of one rate that a `Builder` collects.
 
-    `log_rate` gives log λ at any (n, d) positions in the window.
+    `expected` and `terms` are the expected count and the log-likelihood of each cell of `record`.
+    `log_rate` gives log λ at any (n, d) positions in the window. The `kernel` samples the variables
+    `state` and `hyper`.
     """
 
     record: Record
@@ -61,14 +66,14 @@ class Part:
     def reader(
         self, model: pm.Model, priors: Mapping[str, Hyperparameter]
     ) -> Callable[[list[Array], Array], Draws]:
-        """From the kernel's state and hyperparameters to one draw of the curve."""
-        undo = {v.name: inverse_transform(model, v, priors) for v in self.state}
+        """Return a function from the kernel's state and hyperparameters to a curve's draw."""
+        inverses = {v.name: inverse_transform(model, v, priors) for v in self.state}
         places = {h.variable.name: k for k, h in enumerate(self.hyper) if h.variable is not None}
         quick = quick_deterministics(model)
         quick = {name: function for name, function in quick.items() if name in self.curve.variables}
 
         def draw(state: list[Array], hyper: Array) -> Draws:
-            values = {name: f(x) for (name, f), x in zip(undo.items(), state, strict=True) if f}
+            values = {name: f(x) for (name, f), x in zip(inverses.items(), state, strict=True) if f}
             values |= {name: hyper[k] for name, k in places.items()}
             values |= {name: function(values) for name, function in quick.items()}
             return {name: value[None] for name, value in values.items()}
@@ -76,6 +81,7 @@ class Part:
         return draw
 
     def rate(self, model: pm.Model, priors: Mapping[str, Hyperparameter]) -> Rate:
+        """Return this part as a `Rate`, the form in which another kernel can drive its kernel."""
         assert self.kernel is not None
         draw, means = self.reader(model, priors), self.curve.cell_means(self.record)
         sizes = len(self.state), len(self.hyper)

@@ -36,7 +36,7 @@ class Period:
 
 
 def finest_time(events: Events) -> float:
-    """The length of the usual interval of the counts, or the step on which the times lie.
+    """Return the length of the counts' median interval, or the step on which the times lie.
 
     Dates have no time of day, even if too few of them tie for them to be read as rounded.
     """
@@ -47,14 +47,14 @@ def finest_time(events: Events) -> float:
         return record.step
     times = record.tallies[0][:, 0]
     step = rounding.common_step(times, record.length)
-    some = times[:: len(times) // 1000 + 1]
-    if axis.dated and calendar.are_dates(axis.labels(some).tz_localize(None)):
+    sample = times[:: len(times) // 1000 + 1]
+    if axis.dated and calendar.are_dates(axis.labels(sample).tz_localize(None)):
         return max(step, axis.span("day", "day"))
     return step
 
 
 def origin_of(axis: Axis) -> pd.Timestamp:
-    """The wall-clock Monday from which periods of fixed length are counted."""
+    """Return the wall-clock Monday from which periods of fixed length are counted."""
     midnight = axis.window[0].tz_localize(None).normalize()
     return midnight - midnight.weekday() * clock.DAY
 
@@ -71,8 +71,10 @@ def chosen_periods(
     """
     finest, record = finest_time(events), events.record
     if cycles is None:
-        shown = events.axis.dated and record.n_events >= LEAST_EVENTS
-        periods = [_period(events, name, read_category) for name in LEAST_PERIODS if shown]
+        can_show_cycles = events.axis.dated and record.n_events >= LEAST_EVENTS
+        periods = [
+            _period(events, name, read_category) for name in LEAST_PERIODS if can_show_cycles
+        ]
         return [
             p
             for p in periods
@@ -91,26 +93,27 @@ def chosen_periods(
     return sorted([*plain.values(), *(p for p in periods if p.by)], key=lambda p: p.length)
 
 
-def _period(events: Events, given: Length, read_category: Callable[[str], Any]) -> Period:
+def _period(events: Events, cycle: Length, read_category: Callable[[str], Any]) -> Period:
+    """Return the period of one cycle as the user wrote it, such as 24, "week" or "day:open"."""
     axis, by = events.axis, None
-    if isinstance(given, str) and ":" in given and not given.replace(":", "").isdigit():
-        given, _, category = (part.strip() for part in given.partition(":"))
+    if isinstance(cycle, str) and ":" in cycle and not cycle.replace(":", "").isdigit():
+        cycle, _, category = (part.strip() for part in cycle.partition(":"))
         by = read_category(category)
-        given = float(given) if given.replace(".", "", 1).isdigit() else given
-    length, months = axis.span("cycles", given), axis.dated and clock.months_in(given)
+        cycle = float(cycle) if cycle.replace(".", "", 1).isdigit() else cycle
+    length, months = axis.span("cycles", cycle), axis.dated and clock.months_in(cycle)
     if months:
         days = calendar.month_lengths(pd.Timestamp(2000, 1, 1), months).sum()
         length = float(days * (clock.DAY / axis.tick))
-    if checks.is_number(given):
-        return Period(f"cycle_{given:g}", length, 0, by, is_civil(axis, length))
-    duration = clock.duration("cycles", given)
+    if checks.is_number(cycle):
+        return Period(f"cycle_{cycle:g}", length, 0, by, is_civil(axis, length))
+    duration = clock.duration("cycles", cycle)
     names = [name for name, usual in clock.UNITS.items() if usual == duration]
     civil = bool(months) or not clock.DAY % duration or is_civil(axis, length)
     return Period(names[0] if names else f"cycle_{length:g}", length, months or 0, by, civil)
 
 
 def is_civil(axis: Axis, length: float) -> bool:
-    """Whether a period is whole days, or a half, a third or a quarter of one."""
+    """Return whether a period is whole days, or a half, a third or a quarter of one."""
     if not axis.dated:
         return False
     days = length * (axis.tick / clock.DAY)

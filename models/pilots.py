@@ -1,10 +1,16 @@
-"""Quick fits to binned counts, from which a model takes its default resolution.
+"""Run quick pilot fits to binned counts, from which a model takes its default resolution.
 
-Each pilot treats the counts as y ~ Poisson(m · exp(f)), where m is a bin's expected count at a
-constant rate and f has a Gaussian prior. Its evidence, the marginal likelihood, is approximated by
-Laplace's method (Rasmussen and Williams, 2006, Section 3.4). All matrices are banded, so the cost
-is linear in the bins. The likelihood is that of the whole process relative to a constant rate,
-which makes evidences on different bins comparable.
+    yₖ ~ Poisson(mₖ · exp(fₖ))
+    f ~ a Gaussian random walk, or a Gaussian process
+
+Here mₖ is bin k's expected count at a constant rate. A pilot's evidence, the marginal likelihood,
+is approximated by Laplace's method (Rasmussen and Williams, 2006, Section 3.4). With the prior
+covariance K, the mode f̂ and W = diag(m · exp(f̂)),
+
+    log evidence ≈ log p(y | f̂) − f̂ᵀ K⁻¹ f̂ / 2 − log det(I + W K) / 2
+
+All matrices are banded, so the cost is linear in the bins. The likelihood is that of the whole
+process relative to a constant rate, which makes evidences on different bins comparable.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,7 +32,8 @@ CLEAR_GAIN = 3.0
 TOLERANCE = 0.01
 # Correlations beyond this many length scales are below 1e-13, and count as zero.
 REACH_IN_LENGTH_SCALES = 8.0
-# Four to each of the 512 cells that LOO usually has. More gained nothing on the narrowest peaks.
+# The finest pilot has four bins to each of the 512 cells that LOO usually has. More gained nothing
+# on the narrowest peaks.
 MOST_BINS = 2048
 # So many isolated spikes count as features of the rate, and more as its noise. It is a judgement.
 SPIKES_THAT_ARE_NO_NOISE = 4
@@ -34,7 +41,7 @@ SPIKES_THAT_ARE_NO_NOISE = 4
 
 @dataclass(frozen=True, eq=False)
 class BinnedCounts:
-    """Each bin's count, and its expected count at a constant rate, both over the dispersion."""
+    """Each bin's count and its mean at a constant rate, both divided by the dispersion."""
 
     edges: Array
     counts: Array
@@ -46,12 +53,12 @@ class BinnedCounts:
         return cls(edges, record.count_between(edges) / dispersion, means / dispersion)
 
     def log_likelihood(self, logs: Array) -> float:
-        """The log-likelihood of rates that are exp(`logs`) times the constant one."""
+        """Return the log-likelihood of rates that are exp(`logs`) times the constant one."""
         return float(self.counts @ logs - self.means @ np.exp(logs))
 
 
 def random_walk_evidence(data: BinnedCounts) -> float:
-    """The log evidence for a log-rate that is a Gaussian random walk over the bins.
+    """Return the log evidence for a log-rate that is a Gaussian random walk over the bins.
 
     The variance of its steps is the best one on a grid. The walk's level has a flat prior, which
     is the same for any number of bins.
@@ -63,21 +70,21 @@ def random_walk_evidence(data: BinnedCounts) -> float:
 
     def evidence(log_total_variance: float) -> float:
         nonlocal logs
-        stiffness = size / np.exp(log_total_variance)
-        links = np.full(size - 1, -stiffness)
+        step_precision = size / np.exp(log_total_variance)
+        off_diagonal = np.full(size - 1, -step_precision)
 
         def log_density(x: Array) -> float:
             steps = x[1:] - x[:-1]
-            return data.log_likelihood(x) - stiffness * (steps @ steps) / 2
+            return data.log_likelihood(x) - step_precision * (steps @ steps) / 2
 
         def peak_near(x: Array) -> Array:
             weights, linear_term = newton.expansion(data.counts, data.means, x)
-            pivots, multipliers, _ = dpttrf(weights + stiffness * neighbours, links)
+            pivots, multipliers, _ = dpttrf(weights + step_precision * neighbours, off_diagonal)
             return dpttrs(pivots, multipliers, linear_term)[0]
 
         logs = newton.climb(log_density, peak_near, logs, tolerance=TOLERANCE)
-        pivots = dpttrf(data.means * np.exp(logs) + stiffness * neighbours, links)[0]
-        return log_density(logs) + ((size - 1) * np.log(stiffness) - np.log(pivots).sum()) / 2
+        pivots = dpttrf(data.means * np.exp(logs) + step_precision * neighbours, off_diagonal)[0]
+        return log_density(logs) + ((size - 1) * np.log(step_precision) - np.log(pivots).sum()) / 2
 
     # From a walk that is all but flat to one that changes by several units from bin to bin.
     # The whole grid is tried, since a fast cycle gives the evidence a second peak.
@@ -85,7 +92,7 @@ def random_walk_evidence(data: BinnedCounts) -> float:
 
 
 def gaussian_process_evidence(data: BinnedCounts, length_scale: float) -> float:
-    """The log evidence for a log-rate with the squared exponential kernel of this length scale.
+    """Return the log evidence for a log-rate with a squared exponential covariance.
 
     The amplitude is the best one on a grid.
     """
@@ -105,12 +112,14 @@ def gaussian_process_evidence(data: BinnedCounts, length_scale: float) -> float:
             return dsbmv(width - 1, 1.0, covariance, x, lower=1)
 
         def factor(weights: Array) -> Array:
+            """Return the banded Cholesky factor of I + √W K √W."""
             roots = np.sqrt(weights)
             band = covariance * roots * roots[later]
             band[0] += 1
             return dpbtrf(band, lower=1)[0]
 
         def coefficients_near(x: Array) -> Array:
+            """Return K⁻¹ f after one Newton step from the log-rates `x`."""
             weights, linear_term = newton.expansion(data.counts, data.means, x)
             roots = np.sqrt(weights)
             solved = dpbtrs(factor(weights), roots * times_covariance(linear_term), lower=1)[0]
@@ -138,7 +147,7 @@ def gaussian_process_evidence(data: BinnedCounts, length_scale: float) -> float:
 
 
 def _highest(function: Callable[[float], float], grid: Array, patience: float) -> float:
-    """The function's maximum on an even grid, refined by the parabola through the best points.
+    """Return the function's maximum on an even grid, refined by a parabola through the best points.
 
     The search goes up the grid, and ends once the function is `patience` below its best value.
     """
@@ -155,12 +164,12 @@ def _highest(function: Callable[[float], float], grid: Array, patience: float) -
 
 
 def first_good_enough(scores: Sequence[float] | Array) -> int:
-    """The index of the first score that the highest one does not clearly beat."""
+    """Return the index of the first score that the highest one does not clearly beat."""
     return int(np.argmax(np.asarray(scores) >= np.max(scores) - CLEAR_GAIN))
 
 
 def short_range_noise(record: Record) -> float:
-    """How many times Poisson's variance short stretches' counts have around any smooth curve.
+    """Return the variance of short stretches' counts around any smooth curve, over Poisson's.
 
     Times that are heaped on round values show only in stretches that are shorter than the cells.
     """
@@ -169,7 +178,7 @@ def short_range_noise(record: Record) -> float:
 
 
 def _noise(record: Record, edges: Array) -> float:
-    """The mean of the squared, standardised second differences of the bins' rates.
+    """Return the mean of the squared, standardised second differences of the bins' rates.
 
     Unlike their median it holds for sparse counts too. The largest are capped, since a few spikes
     are features of the rate.

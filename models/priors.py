@@ -1,4 +1,4 @@
-"""The priors that a result can store and a kernel can read, in one table."""
+"""List the families of priors that a result can store and a kernel can read."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -21,13 +21,18 @@ from pymc_intensity.models.distributions import lomax, scaled_sigmoid
 
 
 class Family(NamedTuple):
-    """From the parameters of PyMC's variable: a `.dist()` like it, and its row of `densities`."""
+    """Two functions of the parameters of a PyMC random variable.
+
+    `make` returns a `.dist()` like that variable. `row` returns its row for the kernels'
+    `densities`, and is None if the kernels do not know the family.
+    """
 
     make: Callable[..., TensorVariable]
     row: Callable[..., tuple[float, ...]] | None = None
 
 
 def _row(family: int, *parameters: float, low: float = 0.0, high: float = inf) -> tuple[float, ...]:
+    """Return a prior's row: its family, three parameters padded with zeros, and its bounds."""
     return tuple(map(float, (family, *(*parameters, 0, 0, 0)[:3], low, high)))
 
 
@@ -40,10 +45,12 @@ PRIORS = {
         lambda shape, scale: pm.Gamma.dist(shape, 1 / scale),
         lambda shape, scale: _row(d.GAMMA, shape, 1 / scale),
     ),
-    "invgamma": Family(pm.InverseGamma.dist, lambda *given: _row(d.INVERSE_GAMMA, *given)),
-    "normal": Family(pm.Normal.dist, lambda *given: _row(d.NORMAL, *given, low=-inf)),
+    "invgamma": Family(
+        pm.InverseGamma.dist, lambda *parameters: _row(d.INVERSE_GAMMA, *parameters)
+    ),
+    "normal": Family(pm.Normal.dist, lambda *parameters: _row(d.NORMAL, *parameters, low=-inf)),
     "halfnormal": Family(
-        lambda mu, sigma: pm.HalfNormal.dist(sigma), lambda *given: _row(d.NORMAL, *given)
+        lambda mu, sigma: pm.HalfNormal.dist(sigma), lambda *parameters: _row(d.NORMAL, *parameters)
     ),
     "truncated_normal": Family(
         lambda mu, sigma, low, high: pm.TruncatedNormal.dist(
@@ -51,28 +58,32 @@ PRIORS = {
         ),
         lambda mu, sigma, low, high: _row(d.NORMAL, mu, sigma, low=low, high=high),
     ),
-    "lognormal": Family(pm.LogNormal.dist, lambda *given: _row(d.LOG_NORMAL, *given)),
+    "lognormal": Family(pm.LogNormal.dist, lambda *parameters: _row(d.LOG_NORMAL, *parameters)),
     "t": Family(
         lambda nu, mu, sigma: pm.StudentT.dist(nu, mu=mu, sigma=sigma),
         lambda nu, mu, sigma: _row(d.STUDENT_T, mu, sigma, nu, low=-inf),
     ),
-    "cauchy": Family(pm.Cauchy.dist, lambda *given: _row(d.STUDENT_T, *given, 1, low=-inf)),
-    "laplace": Family(pm.Laplace.dist, lambda *given: _row(d.LAPLACE, *given, low=-inf)),
+    "cauchy": Family(
+        pm.Cauchy.dist, lambda *parameters: _row(d.STUDENT_T, *parameters, 1, low=-inf)
+    ),
+    "laplace": Family(pm.Laplace.dist, lambda *parameters: _row(d.LAPLACE, *parameters, low=-inf)),
     "halfstudentt": Family(pm.HalfStudentT.dist, lambda nu, sigma: _row(d.STUDENT_T, 0, sigma, nu)),
     "halfcauchy": Family(pm.HalfCauchy.dist, lambda scale: _row(d.STUDENT_T, 0, scale, 1)),
-    "weibull": Family(pm.Weibull.dist, lambda *given: _row(d.WEIBULL, *given)),
-    "beta": Family(pm.Beta.dist, lambda *given: _row(d.BETA, *given, high=1)),
+    "weibull": Family(pm.Weibull.dist, lambda *parameters: _row(d.WEIBULL, *parameters)),
+    "beta": Family(pm.Beta.dist, lambda *parameters: _row(d.BETA, *parameters, high=1)),
     "pareto": Family(pm.Pareto.dist, lambda shape, low: _row(d.LOMAX, shape, low=low)),
-    "lomax": Family(lambda shape, scale: lomax(scale, shape), lambda *given: _row(d.LOMAX, *given)),
+    "lomax": Family(
+        lambda shape, scale: lomax(scale, shape), lambda *parameters: _row(d.LOMAX, *parameters)
+    ),
     "scaled_sigmoid": Family(scaled_sigmoid, lambda high: _row(d.SCALED_SIGMOID, high, high=high)),
     "discrete_uniform": Family(pm.DiscreteUniform.dist),
     "poisson": Family(pm.Poisson.dist),
 }
-"""By the name of PyMC's random variable."""
+"""Each family, by the name of PyMC's random variable."""
 
 
 def constant_parameters(variable: TensorVariable) -> list[float] | None:
-    """Of a random variable; None if one is itself random, or data that can change."""
+    """Return a random variable's parameters, or None if any is random or can change."""
     parameters = variable.owner.op.dist_params(variable.owner)
     for node in ancestors(parameters):
         if not isinstance(node, Constant) and (
@@ -83,20 +94,20 @@ def constant_parameters(variable: TensorVariable) -> list[float] | None:
 
 
 def _value_of(constant: TensorVariable) -> object:
-    """Such as one over a rate. PyTensor would compile a function for it."""
+    """Evaluate a constant expression, such as one over a rate, if possible without compiling it."""
     if isinstance(constant, Constant):
         return constant.data
     node = constant.owner
     if not isinstance(node.op, Elemwise | CheckAndRaise):
         return constant.eval(mode="FAST_COMPILE")
-    inputs = [np.asarray(_value_of(own)) for own in node.inputs]
+    inputs = [np.asarray(_value_of(operand)) for operand in node.inputs]
     if isinstance(node.op, CheckAndRaise):
         return inputs[0] if np.all(inputs[1:]) else constant.eval(mode="FAST_COMPILE")
-    return node.op.scalar_op.impl(*(own[()] for own in inputs))
+    return node.op.scalar_op.impl(*(operand[()] for operand in inputs))
 
 
 def prior_row(variable: TensorVariable) -> tuple[float, ...] | None:
-    """The row of a random variable, or None if kernels do not know its distribution."""
+    """Return a random variable's row for the kernels, or None if they do not know its family."""
     family = PRIORS.get(variable.owner.op.name or "")
     if family is None or family.row is None:
         return None
@@ -106,12 +117,15 @@ def prior_row(variable: TensorVariable) -> tuple[float, ...] | None:
 
 @lru_cache(maxsize=256)
 def usual_prior(family: type[pm.Distribution], *parameters: float) -> TensorVariable:
-    """`family.dist(*parameters)`, which takes milliseconds to make. A model registers a copy."""
+    """Return `family.dist(*parameters)` from a cache, since it takes milliseconds to make.
+
+    A model registers a copy, so the cached one can be shared.
+    """
     return family.dist(*parameters)
 
 
 def log_densities(row: tuple[float, ...], values: Array) -> Array:
-    """Of the prior that a row of `densities` describes, with its normalising constant."""
+    """Return the normalised log-density at `values` of the prior that a `row` describes."""
     family, a, b, c, low, high = row
     laws = {
         d.UNIFORM: lambda: (stats.uniform, (low, high - low)),

@@ -1,4 +1,4 @@
-"""A curve's future, as its value on each of some steps."""
+"""Represent a curve's future as a step function, and give one to curves that have none."""
 
 from dataclasses import dataclass
 
@@ -10,12 +10,13 @@ from pymc_intensity.models.curve import Curve
 from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.curve_values import Outlook
 
+# A curve without a future keeps its mean over this last share of the window. It is a judgement.
 LAST_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class ProjectedSteps(Curve):
-    """λ is `projection[k]` on [edges[k], edges[k + 1])."""
+    """A forecast rate that is the variable `projection[k]` on [edges[k], edges[k + 1])."""
 
     kind = "projection"
     edges: Array
@@ -26,6 +27,7 @@ class ProjectedSteps(Curve):
     def of(
         cls, edges: Array, tolerance: float, rates: Array, overdispersion: Array | None
     ) -> tuple[Curve, Draws]:
+        """Return the curve and its draws, for `rates` by (draw, step)."""
         draws = {"projection": rates}
         if overdispersion is not None:
             draws["overdispersion"] = overdispersion
@@ -57,7 +59,10 @@ class ProjectedSteps(Curve):
 def future_of(
     curve: Curve, draws: Draws, outlook: Outlook, rng: np.random.Generator
 ) -> tuple[Curve, Draws]:
-    """The curve's own future; or if it has none, its mean over the window's last part, held."""
+    """Return the curve's future and its draws.
+
+    A curve that has no future of its own keeps its mean over the last part of the window.
+    """
     if curve.has_future:
         return curve.projected(draws, outlook, rng)
     last = curve.integrals(draws, (outlook.start * np.array([1 - LAST_SHARE, 1]),))

@@ -1,4 +1,4 @@
-"""Gauss–Legendre rules whose order follows the width of what they integrate."""
+"""Build composite Gauss–Legendre rules, whose order can follow the width of each interval."""
 
 from dataclasses import dataclass
 from functools import cache, reduce
@@ -17,9 +17,10 @@ _legendre = cache(roots_legendre)
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """The integral over box b is the sum of `weights` × the values at the `nodes` in `boxes` b.
+    """A quadrature rule for several boxes at once.
 
-    Unless the rule is `weighted`, its nodes are all combinations of its `sides`.
+    The integral over box b is the sum of `weights` times the values at the `nodes` whose entry in
+    `boxes` is b. Unless the rule is `weighted`, its nodes are all combinations of its `sides`.
     """
 
     nodes: Array
@@ -29,7 +30,10 @@ class Rule:
 
     @classmethod
     def over(cls, edges: tuple[Array, ...], densities: Array, spare: int = 1) -> Self:
-        """For the product of `edges`: per axis, `densities` nodes per length and `spare` more."""
+        """Return a rule for the grid of `edges`, with `densities` nodes per length on each axis.
+
+        Each interval gets `spare` more nodes than that.
+        """
         orders = []
         for side, density in zip(edges, densities, strict=True):
             wanted = np.diff(side) * density
@@ -39,7 +43,7 @@ class Rule:
 
     @classmethod
     def of_order(cls, edges: tuple[Array, ...], order: int) -> Self:
-        """With so many nodes along each side of every box."""
+        """Return a rule with `order` nodes along each side of every box."""
         return cls._of(edges, [np.full(len(side) - 1, order) for side in edges])
 
     @classmethod
@@ -51,18 +55,19 @@ class Rule:
         return cls(product_points(nodes), reduce(np.multiply.outer, weights).ravel(), boxes, nodes)
 
     def weighted(self, factors: Array) -> Self:
-        """With each box's weights times its factor, and without the nodes that then have none."""
+        """Return the rule with each box's weights times its factor, less nodes of no weight."""
         weights = self.weights * factors[self.boxes]
         kept = weights > 0
         return type(self)(self.nodes[kept], weights[kept], self.boxes[kept])
 
     @property
     def matrix(self) -> sparse.csr_array:
-        """`values @ matrix` gives the boxes' integrals."""
+        """The matrix for which `values @ matrix` gives the boxes' integrals."""
         return summing_matrix(self.weights, self.boxes, self.boxes.max() + 1)
 
 
 def _side(edges: Array, orders: Array) -> tuple[Array, Array, Array]:
+    """Return the nodes along one axis, their weights, and the interval that each lies in."""
     widths = np.diff(edges)
     intervals = np.repeat(np.arange(len(widths)), orders)
     unit = np.empty((2, len(intervals)))

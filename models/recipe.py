@@ -1,4 +1,4 @@
-"""The zoo's register, and a model's options as JSON, from which a result can build it again."""
+"""Register the zoo's models, and store their options as JSON so that a result can rebuild them."""
 
 import datetime as dt
 import functools
@@ -28,7 +28,7 @@ Build = TypeVar("Build", bound=Callable[..., pm.Model])
 ZOO: dict[str, Callable[..., pm.Model]] = {}
 """Every model, by name."""
 LOOKING_BACK: set[str] = set()
-"""Those whose rate depends on earlier events. LOO cannot rank them, nor can they be a part."""
+"""The models whose rate depends on earlier events. LOO cannot rank them, nor can they be a part."""
 
 
 class Variant(NamedTuple):
@@ -64,8 +64,8 @@ def zoo_model(build: Build) -> Build:
         model["events"].tag.intensity_description = replace(description_of(model), recipe=recipe)
         described = description_of(model)
         if (plan := plan_of(model)) is not None and described.why_not_recounted is None:
-            again = functools.partial(remembering, **options)
-            replace(plan, for_copy=functools.partial(attach_to_copy, again, described)).attach()
+            rebuild = functools.partial(remembering, **options)
+            replace(plan, for_copy=functools.partial(attach_to_copy, rebuild, described)).attach()
         return model
 
     ZOO[build.__name__] = remembering
@@ -79,7 +79,7 @@ def embedded(
     options: Mapping[str, Any] | None,
     piloted: bool = False,
 ) -> Part:
-    """A model of the zoo as the Poisson rate within the one that `builder` builds."""
+    """Build the zoo model `name` as a Poisson rate within the model that `builder` builds."""
     options = dict(options or {})
     if {"overdispersed", "overdispersion"} & set(options):
         raise ValueError(
@@ -91,7 +91,7 @@ def embedded(
 
 
 def encode(value: Any) -> Any:
-    """Raises a TypeError for what has no such form."""
+    """Return an option's value in a form that JSON can hold, or raise a TypeError."""
     if isinstance(value, dt.timedelta | np.timedelta64):
         return {"duration": pd.Timedelta(value).isoformat()}
     if isinstance(value, dt.date | np.datetime64):
@@ -122,6 +122,7 @@ def encode(value: Any) -> Any:
 
 
 def decode(value: Any) -> Any:
+    """Return the option's value that `encode` was given."""
     if isinstance(value, list):
         return [decode(entry) for entry in value]
     if not isinstance(value, dict):

@@ -1,4 +1,4 @@
-"""A copy of a model to which `pm.observe` gave other counts: its events, and its own step.
+"""Give a model's own step to a copy of it that `pm.observe` has given other counts.
 
 The copy keeps the original's graph, with its bins and its default priors. So its kernel is that of
 the same model built once more, with the new counts as the data that it sees.
@@ -21,10 +21,11 @@ from pymc_intensity.events.storage.exposure import merge_edges, midpoints
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import Description, ShownEvents, description_of
 
-# In the log-density. The kernel of a smooth curve integrates counts by a rule of its own.
+# The most by which the kernel's log-density may vary against the model's. It is not zero, since
+# the kernel of a smooth curve integrates counts by a rule of its own.
 MOST_MISMATCH = 0.05
-# At which the densities are compared. Two could agree by chance.
-STATES = 6
+# The number of states at which the two densities are compared. Two could agree by chance.
+COMPARED_STATES = 6
 
 
 def attach_to_copy(
@@ -41,7 +42,7 @@ def attach_to_copy(
     cells, jumps = record.cells.edges[0], original.curve.jumps
     pieces = merge_edges(cells, cells if jumps is None else jumps, tolerance=record.tolerance[0])
     is_cut = len(pieces) > len(cells)
-    shown = ShownEvents(original.events, _a_point_a_piece(record, pieces) if is_cut else record)
+    shown = ShownEvents(original.events, _one_point_per_piece(record, pieces) if is_cut else record)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the original gave them
         rebuilt = plan_of(build(shown))
@@ -61,7 +62,7 @@ def _shapes(model: pm.Model) -> dict[str, tuple[int, ...]]:
 
 
 def _moved(plan: Plan, copy: pm.Model) -> Plan:
-    """With the copy's variables in place of the original's."""
+    """Return the plan with the copy's variables in place of the original's."""
     return replace(
         plan,
         model=copy,
@@ -74,15 +75,21 @@ def _moved(plan: Plan, copy: pm.Model) -> Plan:
     )
 
 
-def _a_point_a_piece(record: Record, pieces: Array) -> Record:
-    """One event in the middle of each observed piece, for which `_allotting` finds the number."""
+def _one_point_per_piece(record: Record, pieces: Array) -> Record:
+    """Return a record with one event in the middle of each observed piece.
+
+    The kernel from `_allotting` draws how many events each of them stands for.
+    """
     middles = midpoints(pieces)[record.exposure_between(pieces) > 0]
     exact = replace(record, breaks=None, counts=None, cell_edges=record.cells.edges)
     return replace(exact, points=middles[:, None])
 
 
 def _allotting(shown: ShownEvents, record: Record, pieces: Array) -> Kernel:
-    """Where a bin's edge cuts a cell, each sweep first shares the cell's count between the bins."""
+    """Return a kernel that starts each sweep by sharing each cell's count between its pieces.
+
+    It is needed where a bin's edge cuts a cell.
+    """
     builder, points = shown.builder, shown.seen.tallies[0]
     draw, logs = (
         builder.part.reader(builder.model, builder.priors),
@@ -102,14 +109,14 @@ def _allotting(shown: ShownEvents, record: Record, pieces: Array) -> Kernel:
 
 
 def _agrees_with_its_model(plan: Plan) -> bool:
-    """Whether the kernel's density changes as the model's does, among some states of a chain.
+    """Return whether the kernel's density changes as the model's does over some states of a chain.
 
     A model whose structure follows from the data that it sees may have been rebuilt differently.
     """
     model, start = plan.model, plan.model.initial_point(random_seed=0)
     step = plan.step(model=model, sweeps=10, rng=0, initial_point=start)
     points = [step.step(start)[0]]
-    while len(points) < STATES:
+    while len(points) < COMPARED_STATES:
         points.append(step.step(points[-1])[0])
     # A kernel has its hyperparameters on their own scale, and so without a Jacobian.
     hyper = [prior.variable for prior in plan.hyper if prior.variable is not None]
@@ -118,5 +125,5 @@ def _agrees_with_its_model(plan: Plan) -> bool:
     density = model.compile_fn(
         graph, inputs=model.value_vars, on_unused_input="ignore", mode="FAST_COMPILE"
     )
-    gaps = [density(point) - step.kernel.log_density(*step.read(point)) for point in points]
-    return bool(np.ptp(gaps) < MOST_MISMATCH)
+    differences = [density(point) - step.kernel.log_density(*step.read(point)) for point in points]
+    return bool(np.ptp(differences) < MOST_MISMATCH)

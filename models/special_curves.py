@@ -1,6 +1,10 @@
-"""What the workflow asks of the two special kinds of curve: a self-exciting one, and a panel's.
+"""Define what the workflow asks of two special kinds of curve: a self-exciting one, and a panel's.
 
-The workflow imports no family of models. It recognises these curves by the classes here.
+The workflow imports no family of models. It recognises these curves by the classes here, so such a
+curve inherits from `Curve` and from one of them.
+
+Throughout, `draws` maps the curve's variables to arrays whose first axis is the draw. Times are
+offsets from the window's start, in the events' unit.
 """
 
 from abc import ABC, abstractmethod
@@ -20,7 +24,11 @@ from pymc_intensity.models.curve_values import Outlook
 
 
 class Simulated(NamedTuple):
-    """Sorted times with their marks and replicates, and whether a cascade was cut short."""
+    """The events of one simulated window.
+
+    `times` are sorted. `marks` are their magnitudes, or None if the model has none, and `owners`
+    are the indices of their replicates. `capped` says whether a cascade was cut short for its size.
+    """
 
     times: Array
     marks: Array | None
@@ -29,92 +37,128 @@ class Simulated(NamedTuple):
 
 
 class Triggering(ABC):
-    """A rate that is a background plus what earlier events add."""
+    """The role of a curve whose rate is a background plus what earlier events add.
 
-    @property
-    @abstractmethod
-    def background(self) -> Curve: ...
+        λ(t) = μ(t) + Σ g(t − tᵢ), over the events with tᵢ < t
 
-    @abstractmethod
-    def triggered(self) -> Callable[[Draws], Array]:
-        """A function for each event's probability of having a parent."""
-
-    @abstractmethod
-    def kernel(self, draws: Draws, lags: Array) -> Array:
-        """By (draw, lag), the rate that an average event adds."""
-
-    @abstractmethod
-    def children(self, draws: Draws, lags: Array) -> Array:
-        """The `kernel`'s integrals up to the lags."""
-
-    @abstractmethod
-    def branching(self, draws: Draws) -> Array:
-        """By draw, the mean children of an event."""
-
-    @abstractmethod
-    def simulated(self, draw: Draws, edges: Array, rng: np.random.Generator) -> Simulated:
-        """The window anew, under one draw whose background is taken as even between `edges`."""
-
-
-class Cascading(ABC):
-    """The future of a `Triggering` curve."""
-
-    @abstractmethod
-    def chance_from(self, draws: Draws, magnitude: float) -> tuple[Array, Array]:
-        """By draw, the chance of an event of at least this magnitude; and whether it was capped."""
-
-
-class PanelRates(ABC):
-    """The rates of a panel's series, which are constant between the curve's `jumps`.
-
-    As one curve it is their mean, and its events are the panel's total. `s` is a series's place.
+    μ is the `background` and g the `kernel`. The curve holds the events that it was fitted to.
     """
 
     @property
     @abstractmethod
-    def names(self) -> list[Any]: ...
+    def background(self) -> Curve:
+        """The curve μ of the events that no earlier one caused. It reads the same draws."""
+
+    @abstractmethod
+    def triggered(self) -> Callable[[Draws], Array]:
+        """Return a function from draws to each event's probability of having been triggered.
+
+        Its result is 1 − μ(tᵢ)/λ(tᵢ), by (draw, event), for the window's events in order of time.
+        """
+
+    @abstractmethod
+    def kernel(self, draws: Draws, lags: Array) -> Array:
+        """Return g, the rate that one event adds after each of the `lags`, by (draw, lag).
+
+        If it depends on the event's magnitude, it is averaged over the fitted magnitudes.
+        """
+
+    @abstractmethod
+    def children(self, draws: Draws, lags: Array) -> Array:
+        """Return the integral of g from 0 to each of the `lags`, by (draw, lag).
+
+        That is the expected number of an event's direct children within the lag.
+        """
+
+    @abstractmethod
+    def branching(self, draws: Draws) -> Array:
+        """Return the branching ratio, the mean number of an event's direct children, by draw."""
+
+    @abstractmethod
+    def simulated(self, draw: Draws, edges: Array, rng: np.random.Generator) -> Simulated:
+        """Simulate new events for the whole window and all its replicates.
+
+        `draw` holds one draw, with a first axis of length 1. The background may be taken as
+        constant between the `edges`, which span the window.
+        """
+
+
+class Cascading(ABC):
+    """The role of the curve that a `Triggering` curve's `projected` returns as its future."""
+
+    @abstractmethod
+    def chance_from(self, draws: Draws, magnitude: float) -> tuple[Array, Array]:
+        """Return the probability of an event of at least this magnitude within the forecast.
+
+        The second array says whether the draw's cascade was cut short. Both are by draw.
+        """
+
+
+class PanelRates(ABC):
+    """The role of a curve that holds the rates of all the series of a panel.
+
+    The rates are constant on common *steps*, which lie between the curve's `jumps`. Used as one
+    ordinary curve it gives their mean, and its events are the panel's total. `s` is always the
+    index of a series in `names`.
+    """
 
     @property
     @abstractmethod
-    def panel(self) -> Panel: ...
+    def names(self) -> list[Any]:
+        """The series' names, in the order of every array by series."""
 
     @property
     @abstractmethod
-    def jumps(self) -> Array: ...
+    def panel(self) -> Panel:
+        """The data that were fitted."""
+
+    @property
+    @abstractmethod
+    def jumps(self) -> Array:
+        """The edges of the steps, from the window's start to its end."""
 
     @property
     @abstractmethod
     def cells(self) -> tuple[Array, Array]:
-        """By (series, step), the counts and the exposure."""
+        """The observed counts and the exposure, both by (series, step)."""
 
     @property
     def observed(self) -> Array:
+        """Whether each series was observed on each step, by (series, step)."""
         counts, exposure = self.cells
         return (exposure > 0) | (counts > 0)
 
     @property
     @abstractmethod
     def borders(self) -> list[shapely.Geometry] | None:
-        """Each series's region, if they were given as polygons."""
+        """Each series's region, or None unless the neighbours were given as polygons."""
 
     @abstractmethod
     def step_rates(self, draws: Draws, s: int) -> Array:
-        """By (draw, step)."""
+        """Return the rate of series `s` for a unit of exposure, by (draw, step)."""
 
     @abstractmethod
     def overdispersions(self, draws: Draws) -> Array | None:
-        """By (draw, series); None for Poisson counts."""
+        """Return the overdispersion φ by (draw, series), or None if the counts are Poisson."""
 
     @abstractmethod
     def subset(self, places: list[int]) -> Curve:
-        """The curve of these series alone, in this order."""
+        """Return the panel's curve for only the series with these indices, in this order.
+
+        The caller selects the same series from the draws.
+        """
 
     @abstractmethod
     def one_series(self, draws: Draws, s: int) -> tuple[Events, Curve, Draws]:
-        """Its events as they were given, with an ordinary curve on their own axis."""
+        """Return series `s` as if it had been fitted alone.
+
+        That is its events as they were given, an ordinary curve on their own axis, and that curve's
+        draws.
+        """
 
     @abstractmethod
-    def future_edges(self, outlook: Outlook) -> Array: ...
+    def future_edges(self, outlook: Outlook) -> Array:
+        """Return the edges of the steps on which the rates are constant during the `outlook`."""
 
     @abstractmethod
     def future_rates(
@@ -124,30 +168,43 @@ class PanelRates(ABC):
         tables: list[Covariates | None],
         rng: np.random.Generator,
     ) -> Array:
-        """By (draw, series, step between the `future_edges`), given each series's covariates."""
+        """Draw the future rates, by (draw, series, step between the `future_edges`).
+
+        `tables` has each series's future covariates. What the series share must be drawn once for
+        all of them in each draw, so that their sums have the right uncertainty.
+        """
 
     @abstractmethod
     def as_prior(self, draws: Draws) -> str:
-        """As JSON, all that a further series needs to know of the panel."""
+        """Return as JSON all that a further series needs to take the panel as its prior.
+
+        The result stores this text, and `PanelPrior` hands it back to the model.
+        """
 
     @property
     @abstractmethod
     def cycles(self) -> list[str]:
-        """Their names."""
+        """The names of the model's cycles, such as "week"."""
 
     @abstractmethod
     def steps_over(self, longer: Panel) -> Array:
-        """The edges of steps like its own, for a longer record of the same series."""
+        """Return the edges of steps like the curve's own, for a longer record of its series."""
 
     @abstractmethod
     def shared_factors(self, draws: Draws) -> tuple[Array, Array]:
-        """By step, what moves all the series: their trend and jumps, and their noise and shocks."""
+        """Return two factors by step that multiply every series's rate, at the posterior mean.
+
+        The first is the shared trend with its jumps, and the second the shared noise with its
+        shocks.
+        """
 
     @abstractmethod
     def usual_rates(
         self, draws: Draws, axis: Axis, edges: Array, tables: list[Covariates | None]
     ) -> Array:
-        """By (series, step between `edges`): the mean level, cycles and covariates' effects.
+        """Return the rates that the level, cycles and covariates alone give, by (series, step).
 
-        `tables` has each series's covariates. Any beyond its own series get the shared effects.
+        They use the effects' posterior means, and leave out the `shared_factors` and each series's
+        own noise. The steps lie between `edges` on `axis`. `tables` has each series's covariates,
+        and any tables beyond the panel's own series get the shared effects.
         """

@@ -1,4 +1,9 @@
-"""From a formula's terms to the columns of a regression, and to the terms that it calls for."""
+"""Turn a formula into the columns of a regression, and into the terms that it calls by name.
+
+The columns are centred and made orthonormal in the formula's order, by Gram–Schmidt. Independent
+normal priors are put on the weights of those orthonormal columns, so that no covariate's unit or
+origin enters the prior.
+"""
 
 import itertools
 import math
@@ -17,16 +22,22 @@ from pymc_intensity.models.log_linear.term import FORMULA_TERMS, Effect, Term, s
 from pymc_intensity.models.log_linear.terms.calendar import Holidays
 from pymc_intensity.models.log_linear.terms.linear import Coefficient, Column, Linear, column_values
 
-NAME = "covariates"  # of the rate's factor
-SPREAD, STEP_SPREAD = 2.5, 3.0  # of the log-rate: per standard deviation, and between two values
+# The name of the rate's factor that the regression makes.
+NAME = "covariates"
+# The prior sd of the log-rate's change for one sd of a column. It is wide, and a judgement.
+SPREAD = 2.5
+# The same for the change between the values of a column that has only two.
+TWO_VALUED_SPREAD = 3.0
 
 
 def regression_terms(
     formula: list[list[Expression]], sites: Sites, given: Collection[str] = ()
 ) -> list[Term]:
-    """A `Linear` term for the columns, one for each that is `given` a prior, and those called.
+    """Return the terms of the log-rate that a formula stands for.
 
-    A prior goes by a column's label, or by the text of a term for all its columns.
+    They are one `Linear` term for the plain columns, a `Coefficient` for each column that is
+    `given` a prior, and the terms that the formula calls, such as s(x). A prior is given under a
+    column's label, or under the text of a term for all its columns.
     """
     assert sites.observed is not None
     called: dict[str, Effect] = {
@@ -34,11 +45,11 @@ def regression_terms(
         for term in formula
         if term[0][0] in FORMULA_TERMS
     }
-    lines = [[line] for own in called.values() for line in own.lines]
+    lines = [[line] for effect in called.values() for line in effect.lines]
     columns, coefficients, place = list[tuple[Column, str]](), list[Coefficient](), 0
     for term in formula:
-        if own := called.get(repr(term)):
-            columns += [([[line, None, None]], own.name) for line in own.lines]
+        if effect := called.get(repr(term)):
+            columns += [([[line, None, None]], effect.name) for line in effect.lines]
         elif term not in lines:
             for column in _columns(term, formula, sites):
                 keys = [
@@ -51,13 +62,14 @@ def regression_terms(
                 place += 1
         _refuse_too_many(len(columns) + len(coefficients))
     calendars = [term[0] for term in formula if len(term) == 1 and term[0][0] == "holidays"]
-    by_name = [own for call in calendars for own in Holidays.beside(call, sites)]
+    by_name = [holidays for call in calendars for holidays in Holidays.beside(call, sites)]
     return [*_linear(columns, sites, sites.observed), *coefficients, *called.values(), *by_name]
 
 
 def _coefficient(
     column: Column, sites: Sites, place: int, key: str, earlier: list[Coefficient]
 ) -> Coefficient:
+    """Return the term of a column that has its own prior, under a name that is still free."""
     label, centre = _label(column), float(column_values(column, sites)[sites.observed].mean())
     stem = stem_of(label) or "covariate"
     while stem in [other.stem for other in earlier]:
@@ -71,7 +83,10 @@ def _refuse_too_many(columns: int) -> None:
 
 
 def _columns(term: list[Expression], formula: list[list[Expression]], sites: Sites) -> list[Any]:
-    """A category leaves out its first level wherever the formula has the term without it."""
+    """Return the columns of one term of the formula, one for each combination of levels.
+
+    A category leaves out its first level wherever the formula also has the term without it.
+    """
     known, choices = [set(), *({text_of(part) for part in other} for other in formula)], []
     for part in term:
         values = evaluate(part, sites)
@@ -91,23 +106,28 @@ def _label(column: list[Any]) -> str:
 
 
 def _linear(columns: list[tuple[Any, str]], sites: Sites, observed: Array) -> list[Term]:
-    """Each column is freed of those before it, so that no unit or origin enters the prior."""
+    """Return the `Linear` term of these columns, or nothing if none is left.
+
+    Each column is made orthogonal to those before it. One that they determine is left out with a
+    warning.
+    """
     kept, centres, basis, spreads = [], [], np.zeros((0, int(observed.sum()))), []
     mixing, aliased = np.zeros((0, 0)), []
     for column, owner in columns:
         values = column_values(column, sites)[observed]
-        rest, shares = values - values.mean(), np.zeros(len(basis))
+        residual, projections = values - values.mean(), np.zeros(len(basis))
+        # A second pass removes what rounding left of the earlier columns.
         for _ in range(2):
-            more = basis @ rest / len(rest)
-            rest, shares = rest - more @ basis, shares + more
-        if not rest.std() > 1e-7 * values.std() + 1e-13 * np.abs(values).max():
+            correction = basis @ residual / len(residual)
+            residual, projections = residual - correction @ basis, projections + correction
+        if not residual.std() > 1e-7 * values.std() + 1e-13 * np.abs(values).max():
             aliased.append(_label(column))
             continue
         mixing = np.pad(mixing, [(0, 1), (0, 1)])
-        mixing[:, -1] = np.append(-mixing[:-1, :-1] @ shares, 1) / rest.std()
-        basis = np.vstack([basis, rest / rest.std()])
+        mixing[:, -1] = np.append(-mixing[:-1, :-1] @ projections, 1) / residual.std()
+        basis = np.vstack([basis, residual / residual.std()])
         two_valued = len(np.unique(values)) == 2
-        spreads.append(STEP_SPREAD * values.std() / np.ptp(values) if two_valued else SPREAD)
+        spreads.append(TWO_VALUED_SPREAD * values.std() / np.ptp(values) if two_valued else SPREAD)
         kept.append((column, owner))
         centres.append(float(values.mean()))
     if aliased:

@@ -1,4 +1,16 @@
-"""The stretches of a record in which the rate most departs from what a model allows."""
+"""Scan a record for shocks and jumps: stretches where the rate leaves what a model allows.
+
+In the `Linearised` model, the working response z has the precision P. A candidate adds δ to the
+log-rate on a stretch of units with the indicator b, and δ ~ Normal(0, σ²). With the score s = bᵀ P
+z and the information I = bᵀ P b, its Bayes factor is
+
+    log BF = s² / (2 I) · (1 − 1 / (1 + σ² I)) − log(1 + σ² I) / 2
+
+Here s² / (2 I) is corrected for the skewness of counts. Running sums give s and I for every
+stretch. The search is forward selection: it tries a geometric ladder of lengths, refines the ends
+of the best stretch, conditions on it, and repeats. The ladder and the prior odds are our own
+heuristics.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,15 +21,25 @@ from scipy.special import xlogy
 from pymc_intensity._types import Array
 from pymc_intensity.models.log_linear.linearised import Linearised
 
-SPREAD = 1.5  # the prior sd of a departure of the log-rate
-LONGEST, LADDER = 0.25, 1.5  # a share of the record; the ratio of the lengths that are tried first
-# The prior odds of a stretch: a third over the number of units, and its length to this power.
-LOG_ODDS, DECAY = -1.1, 1.5
-HOPEFUL = 2.5  # standard deviations
+# σ, the prior sd of the change in the log-rate. This and the values below are judgements.
+SPREAD = 1.5
+# The longest shock, as a share of the record.
+LONGEST = 0.25
+# The ratio between successive lengths that are tried first.
+LENGTH_RATIO = 1.5
+# The prior odds of a stretch are exp(LOG_ODDS), about a third, over the number of observed units,
+LOG_ODDS = -1.1
+# and fall as this power of its length.
+LENGTH_PENALTY_POWER = 1.5
+# Odds are computed only for stretches whose score is so many standard deviations from zero.
+LEAST_Z_SCORE = 2.5
 
 
 class Departure(NamedTuple):
-    """Of the units from `start` to before `stop`. One that stops with the record is a jump."""
+    """A change of the log-rate on the units from `start` to before `stop`.
+
+    It is a jump if it stops with the record, and otherwise a shock.
+    """
 
     start: int
     stop: int
@@ -25,18 +47,23 @@ class Departure(NamedTuple):
 
 
 class Scan:
-    """Forward selection among all stretches and all jumps, by their posterior odds."""
+    """A forward selection among all shocks and jumps, by their posterior odds.
+
+    `starts`, `stops` and `information` describe the candidates that are tried first. `scores`,
+    `weights` and `explained` are running sums over the units.
+    """
 
     def __init__(self, model: Linearised) -> None:
         self.model, size = model, len(model)
         self.longest = max(int(LONGEST * size), 1)
-        self.scores, self.weights = _running(model.scores), _running(model.weights)
-        # P is that beside the noise alone, less the outer products of these columns' differences.
-        self.explained = _running(model.weights[:, None] * model.directions)
+        self.scores, self.weights = _running_sums(model.scores), _running_sums(model.weights)
+        # P is the precision with only the noise integrated out, less what the effects explain. For
+        # a stretch, that is the squared difference of these rows at its ends.
+        self.explained = _running_sums(model.weights[:, None] * model.directions)
         self.taken: list[Array] = []
-        self.seen = _running(model.weights > 0)
-        rungs = np.arange(np.log(self.longest + 0.5) // np.log(LADDER) + 1)
-        lengths = np.unique(np.round(LADDER**rungs).astype(int))
+        self.observed_before = _running_sums(model.weights > 0)
+        rungs = np.arange(np.log(self.longest + 0.5) // np.log(LENGTH_RATIO) + 1)
+        lengths = np.unique(np.round(LENGTH_RATIO**rungs).astype(int))
         self.starts = np.concatenate([*(np.arange(size + 1 - k) for k in lengths), np.arange(size)])
         self.stops = np.concatenate([*(np.arange(k, size + 1) for k in lengths), [size] * size])
         sums, squares = self.explained, _squares(self.explained)
@@ -47,30 +74,32 @@ class Scan:
         self.squares = squares
 
     def departures(self, least_log_odds: float) -> Iterator[Departure]:
-        """The clearest first, and each given those before it."""
-        while len(hopeful := self._hopeful()):
-            starts, stops = self.starts[hopeful], self.stops[hopeful]
-            odds = self._log_odds(starts, stops, self.information[hopeful])
+        """Yield the shocks and jumps above these log odds, each given those before it."""
+        while len(promising := self._promising()):
+            starts, stops = self.starts[promising], self.stops[promising]
+            odds = self._log_odds(starts, stops, self.information[promising])
             best = odds.argmax()
-            if not odds[best] > least_log_odds - 3:  # which its exact ends will seldom make up for
+            # Refining the ends seldom gains more than 3 in the log odds.
+            if not odds[best] > least_log_odds - 3:
                 return
-            found = self._refined(int(starts[best]), int(stops[best]))
-            if not found.log_odds > least_log_odds:
+            candidate = self._refined(int(starts[best]), int(stops[best]))
+            if not candidate.log_odds > least_log_odds:
                 return
-            yield found
-            self._take(found)
+            yield candidate
+            self._take(candidate)
 
     def best_jump(self) -> Departure:
+        """Return the jump with the highest odds, however low they are."""
         size = len(self.model)
         return self._best_among(np.arange(size), np.full(size, size), size)
 
-    def _hopeful(self) -> Array:
-        """The stretches of the ladder that are worth the cost of their odds."""
+    def _promising(self) -> Array:
+        """Return the indices of the candidates whose score makes it worth computing their odds."""
         scores = self.scores[self.stops] - self.scores[self.starts]
-        return np.flatnonzero(scores**2 > HOPEFUL**2 * self.information)
+        return np.flatnonzero(scores**2 > LEAST_Z_SCORE**2 * self.information)
 
     def _information(self, starts: Array, stops: Array, fixed: int) -> Array:
-        """For stretches that all have the edge `fixed`."""
+        """Return bᵀ P b for stretches that all start or stop at the edge `fixed`."""
         others = starts + stops - fixed
         products = (self.explained @ self.explained[fixed])[others]
         explained = self.squares[others] + self.squares[fixed] - 2 * products
@@ -78,7 +107,7 @@ class Scan:
         return self.model.beside_noise(starts, stops) - explained
 
     def _refined(self, start: int, stop: int) -> Departure:
-        """The best end for this start, the best start for that, and the best end again."""
+        """Return the stretch after optimising its stop, then its start, then its stop again."""
         size = len(self.model)
         for moves_the_stop in (True, False, True):
             if moves_the_stop:
@@ -87,38 +116,47 @@ class Scan:
             else:
                 starts = np.arange(0 if stop == size else max(stop - self.longest, 0), stop)
                 stops, fixed = np.full(len(starts), stop), stop
-            start, stop, _ = found = self._best_among(starts, stops, fixed)
-        return found
+            start, stop, _ = best = self._best_among(starts, stops, fixed)
+        return best
 
     def _best_among(self, starts: Array, stops: Array, fixed: int) -> Departure:
         odds = self._log_odds(starts, stops, self._information(starts, stops, fixed))
         return Departure(int(starts[odds.argmax()]), int(stops[odds.argmax()]), float(odds.max()))
 
     def _log_odds(self, starts: Array, stops: Array, information: Array) -> Array:
-        size, watched = len(self.model), self.seen[stops] - self.seen[starts]
+        """Return the stretches' posterior log odds, or −∞ where the data cannot show them."""
+        size, n_observed = (
+            len(self.model),
+            self.observed_before[stops] - self.observed_before[starts],
+        )
         weights = self.weights[stops] - self.weights[starts]
-        is_known = information > 1e-6 * weights + 1e-9
-        information = np.where(is_known, information, 1.0)
+        is_identified = information > 1e-6 * weights + 1e-9
+        information = np.where(is_identified, information, 1.0)
         scores = self.scores[stops] - self.scores[starts]
         # The part of the departure that the counts' own variation would have to explain is skewed.
         excess = scores / np.maximum(weights, information)
-        deviance = scores**2 / information * _skewing(excess, self.model.overdispersion)
-        spread = 1 + SPREAD**2 * information
-        log_factor = deviance * (1 - 1 / spread) - np.log(spread) / 2
-        lengths = np.where(stops == size, 1, np.maximum(watched, 1))
-        odds = log_factor + LOG_ODDS - np.log(self.seen[-1]) - DECAY * np.log(lengths)
-        # A stretch starts with an observed unit, and ends with one or with the record.
-        is_tight = (self.seen[starts + 1] > self.seen[starts]) & (
-            (self.seen[stops] > self.seen[stops - 1]) | (stops == size)
+        deviance = scores**2 / information * _deviance_ratio(excess, self.model.overdispersion)
+        variance_ratio = 1 + SPREAD**2 * information
+        log_factor = deviance * (1 - 1 / variance_ratio) - np.log(variance_ratio) / 2
+        lengths = np.where(stops == size, 1, np.maximum(n_observed, 1))
+        odds = (
+            log_factor
+            + LOG_ODDS
+            - np.log(self.observed_before[-1])
+            - LENGTH_PENALTY_POWER * np.log(lengths)
         )
-        return np.where(is_known & is_tight, odds, -np.inf)
+        # A stretch starts with an observed unit, and ends with one or with the record.
+        is_tight = (self.observed_before[starts + 1] > self.observed_before[starts]) & (
+            (self.observed_before[stops] > self.observed_before[stops - 1]) | (stops == size)
+        )
+        return np.where(is_identified & is_tight, odds, -np.inf)
 
-    def _take(self, found: Departure) -> None:
-        """As if the model had gained a term for it."""
-        start, stop = found.start, found.stop
+    def _take(self, stretch: Departure) -> None:
+        """Update the scores and the information as if the model had a term for this stretch."""
+        start, stop = stretch.start, stretch.stop
         column = np.zeros((len(self.model), 1))
         column[start:stop] = 1
-        sums = _running(self.model.times_precision(column)[:, 0])
+        sums = _running_sums(self.model.times_precision(column)[:, 0])
         for earlier in self.taken:
             sums -= earlier * (earlier[stop] - earlier[start])
         # Under a flat prior, so that nothing is left of a departure beyond the linear range.
@@ -129,8 +167,8 @@ class Scan:
         self.taken.append(sums)
 
 
-def _running(values: Array) -> Array:
-    """The sums up to each edge between the units."""
+def _running_sums(values: Array) -> Array:
+    """Return the cumulative sums of the units' values, starting with zero."""
     sums = np.zeros((len(values) + 1, *values.shape[1:]))
     np.cumsum(values, axis=0, out=sums[1:])
     return sums
@@ -140,8 +178,11 @@ def _squares(rows: Array) -> Array:
     return np.einsum("ij,ij->i", rows, rows)
 
 
-def _skewing(excess: Array, overdispersion: float) -> Array:
-    """Half the deviance of a count 1 + `excess` times its mean, over its squared residual."""
+def _deviance_ratio(excess: Array, overdispersion: float) -> Array:
+    """Return half the deviance of a count over its squared standardised residual.
+
+    The count is 1 + `excess` times its mean. For a normal variable the ratio would be 1/2.
+    """
 
     def of_poisson(x: Array) -> Array:
         x = np.where(np.abs(x) < 1e-3, 1e-3, x)

@@ -1,4 +1,4 @@
-"""Which terms an additive model has, and on which sites: its options, checked and completed."""
+"""Check and complete an additive model's options, and choose its terms and its sites."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -28,23 +28,36 @@ from pymc_intensity.models.log_linear.terms.trend import Drift, Intercept, Level
 from pymc_intensity.models.periods import Period, finest_time
 from pymc_intensity.models.recipe import LOOKING_BACK, ZOO
 
-OWN_TRENDS = ("field", None)
-# Beside noise, a finer level would compete with it, and the posterior could have a mode for each.
-MOST_LEVEL_STEPS, BESIDE_NOISE = 48, 12
+# The trends that the additive model provides itself. Any other is the name of another model.
+BUILT_IN_TRENDS = ("field", None)
+# The most steps of the trend's random walk. This and the values below are judgements.
+MOST_LEVEL_STEPS = 48
+# The same in a model with noise. A finer walk would compete with the noise, and the posterior
+# could have a mode for each.
+MOST_LEVEL_STEPS_WITH_NOISE = 12
+# The most pixels along one axis of the field in the plane.
 MAX_BINS = 512
-MOST_SEARCHED = 100_000  # intervals, beyond which no further terms are sought unasked
-CHANGE_SHOWS_IN, LEAST_PERIODS = 2, 8  # years with dates, and periods without
+# With more intervals than this, further terms are sought only if the user asks for them.
+MOST_INTERVALS_SEARCHED = 100_000
+# A change of a cycle is sought in dated records of at least so many years,
+LEAST_YEARS_FOR_CHANGE = 2
+# and in other records of at least so many periods.
+LEAST_PERIODS_FOR_CHANGE = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """`bins` are those of the plane's field, and `periods` are the default ones if `unasked`."""
+    """The parts that an additive model has for some events.
+
+    `bins` is the grid of the field in the plane. `default_periods` says that the user named no
+    cycles. `changing_cycles` is None if the data are to decide.
+    """
 
     events: Events
     formula: Terms
     trend: str | None
     periods: list[Period]
-    unasked: bool = False
+    default_periods: bool = False
     noise: Noise | None = None
     overdispersed: bool = False
     bins: tuple[int, ...] = ()
@@ -62,23 +75,24 @@ class Structure:
         noise: bool | None,
         overdispersed: bool | None,
     ) -> Self:
-        record, own_trend = events.record, trend in OWN_TRENDS
+        """Return the structure for these options of `additive`, with defaults for None."""
+        record, is_built_in = events.record, trend in BUILT_IN_TRENDS
         if record.periodic:
             raise UnsuitableDataError(
                 "additive has cycles of its own: give it the events unfolded."
             )
-        if not own_trend and trend not in set(ZOO) - {"additive", *LOOKING_BACK}:
+        if not is_built_in and trend not in set(ZOO) - {"additive", *LOOKING_BACK}:
             raise ValueError(f"trend must be 'field', None or another model's name, not {trend!r}.")
         formula = terms_of(covariates, events._covariates.names if events._covariates else [])
         if events.ndim == 2:
             has_cycles = cycles is not None and np.array(cycles, object).size
-            if not own_trend or noise or overdispersed or has_cycles:
+            if not is_built_in or noise or overdispersed or has_cycles:
                 raise ValueError(
                     "In the plane, trend is 'field' or None, and there are no cycles, noise or "
                     "overdispersion."
                 )
             return cls(events, formula, trend, [], bins=_bins(record, trend, trend_options))
-        if trend_options and own_trend:
+        if trend_options and is_built_in:
             raise ValueError("trend_options are for a trend that names a model. Use priors= here.")
         if noise not in (None, True, False):
             raise ValueError(f"noise must be True, False or None, not {noise!r}.")
@@ -86,12 +100,15 @@ class Structure:
         if overdispersed is None:
             overdispersed = noise is not False and can_show_overdispersion(record)
         if noise is None:
-            noise = could_show and own_trend
+            noise = could_show and is_built_in
         periods, term = cycling.periods_of(events, cycles), Noise.of(record) if noise else None
         return cls(events, formula, trend, periods, cycles is None, term, overdispersed)
 
     def expecting(self, shocks: bool | None, changing_cycles: bool | None, embedded: bool) -> Self:
-        """With these two options. An `embedded` model does not see the data alone."""
+        """Return the structure with the options `shocks` and `changing_cycles` settled.
+
+        A model that is `embedded` in another does not see the data alone, so it cannot search them.
+        """
         for name, value in (("shocks", shocks), ("changing_cycles", changing_cycles)):
             if value not in (None, True, False):
                 raise ValueError(f"{name} must be True, False or None, not {value!r}.")
@@ -103,7 +120,7 @@ class Structure:
             )
         if changing_cycles and not self.periods:
             raise ValueError("changing_cycles=True needs cycles, and this model has none.")
-        searches = can_search and len(self.events.record.cells) <= MOST_SEARCHED
+        searches = can_search and len(self.events.record.cells) <= MOST_INTERVALS_SEARCHED
         if changing_cycles is None and not searches:
             changing_cycles = False
         shocks = searches if shocks is None else shocks
@@ -111,7 +128,8 @@ class Structure:
 
     @property
     def has_own_trend(self) -> bool:
-        return self.trend in OWN_TRENDS
+        """Whether the trend is made of this model's terms, and not by another model."""
+        return self.trend in BUILT_IN_TRENDS
 
     @property
     def uses_covariates(self) -> bool:
@@ -126,6 +144,7 @@ class Structure:
 
     @property
     def step_width(self) -> float:
+        """The width of the steps on which event times are modelled, or 0 if none is needed."""
         if self.events.record.is_counts:
             return 0.0
         parts = [part for term in self.formula for part in term]
@@ -140,8 +159,8 @@ class Structure:
             return [Intercept("trend")]
         if self.bins:
             return [Intercept("trend"), Field("trend", list(self.bins), record.lengths.tolist())]
-        most = BESIDE_NOISE if self.noise else MOST_LEVEL_STEPS
-        steps = int(np.clip(min(len(record.cells), record.n_events) // 6, 4, most))
+        most_steps = MOST_LEVEL_STEPS_WITH_NOISE if self.noise else MOST_LEVEL_STEPS
+        steps = int(np.clip(min(len(record.cells), record.n_events) // 6, 4, most_steps))
         length = record.length
         if not self.noise:
             return [
@@ -157,7 +176,7 @@ class Structure:
         periods = list(self.periods)
         if not periods:
             return []
-        daily_by_default = self.unasked and periods[0].name == "day"
+        daily_by_default = self.default_periods and periods[0].name == "day"
         if daily_by_default and (by := cycling.kinds_of_day(self.formula, sites)):
             periods.insert(1, replace(periods[0], by=by))
         width = max(self.step_width, finest_time(self.events))
@@ -165,27 +184,42 @@ class Structure:
         return [*cycles, *(self._changes(cycles) if self.changing_cycles else ())]
 
     def _changes(self, terms: Sequence[Term]) -> list[CycleChange]:
+        """Return a term for the change of each cycle that does not depend on a category."""
         shared = [term for term in terms if isinstance(term, Cycle) and term.by is None]
         return [
             CycleChange.of(term, self.events.record.length) for term in shared if term.harmonics
         ]
 
     def doubtful_changes(self, terms: Sequence[Term]) -> list[CycleChange]:
-        """Those of the cycles among `terms`, where it is left to the data."""
+        """Return the changes of the cycles among `terms` that the data should be tested for.
+
+        There are none if the user has set `changing_cycles`, or if the record is too short.
+        """
         axis, length = self.events.axis, self.events.record.length
         if self.changing_cycles is not None:
             return []
         if axis.dated:
-            is_long = length >= 0.99 * CHANGE_SHOWS_IN * axis.span("year", "year")
-            return [own for own in self._changes(terms) if is_long and length >= 3 * own.period]
-        return [own for own in self._changes(terms) if length >= LEAST_PERIODS * own.period]
+            is_long = length >= 0.99 * LEAST_YEARS_FOR_CHANGE * axis.span("year", "year")
+            return [
+                change for change in self._changes(terms) if is_long and length >= 3 * change.period
+            ]
+        return [
+            change
+            for change in self._changes(terms)
+            if length >= LEAST_PERIODS_FOR_CHANGE * change.period
+        ]
 
     def terms(self, sites: Sites, priors: Collection[str]) -> list[Term]:
-        """Those of the `priors` that are no hyperparameter's are taken for coefficients'."""
+        """Return all the terms of the log-rate.
+
+        Any name in `priors` that belongs to no hyperparameter is taken to be a coefficient's.
+        """
         trend, cycles = self.trend_terms(), self.cycle_terms(sites)
         noise = [self.noise] if self.noise else []
-        taken = {f"{t.stem}_{role}" for t in (*trend, *cycles, *noise) for role in t.hyperpriors}
-        covariates = regression_terms(self.formula, sites, set(priors) - taken)
+        hyper_names = {
+            f"{t.stem}_{role}" for t in (*trend, *cycles, *noise) for role in t.hyperpriors
+        }
+        covariates = regression_terms(self.formula, sites, set(priors) - hyper_names)
         if not (trend or cycles or covariates):
             raise ValueError(
                 f"These events have no cycles or covariates to add to {self.trend}: use that model."
@@ -194,6 +228,7 @@ class Structure:
 
     @property
     def settings(self) -> dict[str, Any]:
+        """The choices that a result reports."""
         if self.events.ndim == 2:
             return {"trend": self.trend, "bins": list(self.bins)}
         return {
@@ -205,6 +240,7 @@ class Structure:
 
 
 def _bins(record: Record, trend: str | None, options: Mapping[str, Any]) -> tuple[int, ...]:
+    """Return the size of the field's grid in the plane, or () if there is no field."""
     if set(options) - {"bins"} or (options and trend is None):
         raise ValueError("In the plane, trend_options has only bins, the size of the field's grid.")
     if trend is None:

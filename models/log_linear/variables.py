@@ -1,4 +1,4 @@
-"""The terms as variables of a model, and as the kernel that updates them."""
+"""Turn an additive model's terms into PyMC variables, and build the kernel that samples them."""
 
 from collections.abc import Mapping, Sequence
 
@@ -21,21 +21,27 @@ from pymc_intensity.models.log_linear.mesh import SiteData
 from pymc_intensity.models.log_linear.term import Effect, Entries, Process, Term
 from pymc_intensity.models.log_linear.terms.linear import Coefficient
 
-MOST_SLOW = 6
+# The most columns that `slow_columns` returns. It is a judgement.
+MOST_SLOW_COLUMNS = 6
 
 
 def _rank(term: Term) -> tuple[bool, bool, bool, bool]:
-    """The kernel's order: fixed spreads, given priors, the slow, the rest, a process."""
+    """Return a key that sorts the terms in the order that the kernel needs.
+
+    That is: fixed spreads, coefficients with a user's prior, slow effects, other effects, a
+    process.
+    """
     slow = isinstance(term, Effect) and term.slow
     learned = bool(term.hyperpriors)
     return isinstance(term, Process), learned, learned and not slow, isinstance(term, Coefficient)
 
 
 class Variables:
-    """What terms add to the builder's model. `add` the terms, and then `finish`.
+    """The variables that terms add to the builder's model. Call `add`, and then `finish`.
 
-    `priors` take the place of the terms' defaults. `hyper` has the hyperparameters by name, and
-    `names` has each term's by role.
+    `priors` replace the terms' defaults. `hyper` has the hyperparameters by name, and `names` has
+    each term's names by role. `given` has the coefficients to which the user gave a prior or a
+    value.
     """
 
     def __init__(
@@ -52,7 +58,7 @@ class Variables:
         return sorted(self.names, key=_rank)
 
     def add(self, terms: Sequence[Term]) -> None:
-        """Their hyperparameters, and any variable that a term has to itself."""
+        """Add the terms' hyperparameters, and any variable that a term has to itself."""
         builder, ranked = self.builder, sorted(terms, key=_rank)
         for term in sorted(ranked, key=lambda term: not isinstance(term, Process)):
             self.names[term], self.entries[term] = (
@@ -70,7 +76,7 @@ class Variables:
                 self.weights[term] = pt.as_tensor(self.given[term].tensor)
 
     def remove(self, terms: Sequence[Term]) -> None:
-        """Effects whose hyperparameters are all fixed."""
+        """Remove these terms, which must be effects whose hyperparameters are all fixed."""
         for term in terms:
             del self.entries[term]
             for name in self.names.pop(term).values():
@@ -80,7 +86,7 @@ class Variables:
         return {role: self.hyper[name] for role, name in self.names[term].items()}
 
     def finish(self) -> None:
-        """The variable `effects`, and with it the `log_rate`, all the `weights` and the `state`."""
+        """Add the variable `effects`, and complete `log_rate`, `weights` and `state`."""
         builder, terms = self.builder, self.terms
         _refuse_unused(self.priors, terms, self.hyper, builder)
         entries, names = [self.entries[t] for t in terms], [self.names[t] for t in terms]
@@ -97,7 +103,7 @@ class Variables:
         self.state = [effects, *(self.weights[t] for t in terms if isinstance(t, Process))]
         self.state += [h.variable for h in self.given.values() if h.variable is not None]
         whole = effects if self.centres is None else effects + np.array(self.centres)
-        self.weights |= {term: whole[own] for term, own in stretches.items()}
+        self.weights |= {term: whole[columns] for term, columns in stretches.items()}
 
     def _spreads_of(self, term: Effect) -> Tensor:
         return term.spreads(self._by_role(term))
@@ -106,7 +112,11 @@ class Variables:
         return term.block(self.names[term])
 
     def add_coefficients(self, with_intercept: bool) -> None:
-        """The variable `coefficients`. They are affine in the rest, so unit draws give the map."""
+        """Add the deterministic variable `coefficients`, if the model has any.
+
+        They are affine in the sampled variables, so their values at zero and at unit vectors give
+        the map.
+        """
         builder = self.builder
         sources = [
             self.state[0],
@@ -115,20 +125,23 @@ class Variables:
         names, size = [v.name for v in sources], len(builder.model.coords["effect"])
         units = np.eye(size + len(names))[:, 1:]
         draws = {"effects": units[:, :size], **dict(zip(names[1:], units.T[size:], strict=True))}
-        if not (found := self.log_rate.coefficients(draws, with_intercept)):
+        if not (coefficients := self.log_rate.coefficients(draws, with_intercept)):
             return
-        table = np.array(list(found.values()))
+        table = np.array(list(coefficients.values()))
         constant, slopes = table[:, 0], table[:, 1:] - table[:, :1]
-        builder.model.add_coord("term", list(found))
-        every = pt.concatenate([source.ravel() for source in sources])
+        builder.model.add_coord("term", list(coefficients))
+        inputs = pt.concatenate([source.ravel() for source in sources])
         with builder.model:
-            variable = pm.Deterministic("coefficients", constant + slopes @ every, dims="term")
+            variable = pm.Deterministic("coefficients", constant + slopes @ inputs, dims="term")
         variable.tag.intensity_value = lambda at: (
             constant + slopes @ np.hstack([at[n] for n in names])
         )
 
     def blocks(self) -> dict[Term, Block | None]:
-        """Those of all but the fixed coefficients. None if the kernel cannot read a prior."""
+        """Return the block of the prior's precision for each term but the fixed coefficients.
+
+        A block is None if the kernel cannot read that term's prior.
+        """
         blocks: dict[Term, Block | None] = {}
         for term in self.terms:
             if isinstance(term, Effect):
@@ -140,7 +153,7 @@ class Variables:
         return blocks
 
     def tables(self) -> dict[Term, Array]:
-        """For the terms whose weights are the kernel's effects, in its order."""
+        """Return the tables of the terms whose weights are the kernel's effects, in its order."""
         tables: dict[Term, Array] = {}
         for term, block in self.blocks().items():
             if isinstance(term, Effect):
@@ -150,7 +163,7 @@ class Variables:
         return tables
 
     def design(self, sites: Array | Sites) -> Design:
-        """At some of the fit's own sites, or at others."""
+        """Return the kernel's design, at the fit's sites with these indices or at new `Sites`."""
         if not (tables := self.tables()):
             raise ValueError(
                 "With every coefficient fixed, nothing is left to add to the trend: give their "
@@ -160,11 +173,11 @@ class Variables:
             term.entries(sites) if isinstance(sites, Sites) else self.entries[term].at(sites)
             for term in tables
         ]
-        own, table = stacked(entries, list(tables.values()))
-        return Design.of(own.index, own.loading, table)
+        joined, table = stacked(entries, list(tables.values()))
+        return Design.of(joined.index, joined.loading, table)
 
     def _offsets(self, sites: Array) -> Array:
-        """What the log-rate has beyond the mean rate's, where the kernel's effects are zero."""
+        """Return the log of the rate over the mean rate, if the kernel's effects are zero."""
         offsets = np.zeros(len(sites))
         for term, prior in self.given.items():
             offsets += prior.quantile(0.5) * self.entries[term].loading[0, sites]
@@ -173,7 +186,7 @@ class Variables:
     def kernel(
         self, data: SiteData, point_fit: PointFit | None = None
     ) -> tuple[AdditiveKernel, list[Hyperparameter]] | None:
-        """The kernel and its hyperparameters; None if it cannot read a coefficient's prior."""
+        """Return the kernel and its hyperparameters, or None if it cannot read a prior."""
         blocks = [block for block in self.blocks().values() if block is not None]
         if len(blocks) < len(self.blocks()):
             return None
@@ -193,6 +206,7 @@ class Variables:
 
 
 def _free_names(term: Term, builder: Builder) -> dict[str, str]:
+    """Return names for a term's hyperparameters, by role, that the model does not have yet."""
     stem, roles = term.stem, list(term.hyperpriors)
     while any(f"{stem}_{role}" in builder.priors | builder.fixed for role in roles):
         stem += "_"
@@ -205,6 +219,7 @@ def _refuse_unused(
     hyper: Mapping[str, Hyperparameter],
     builder: Builder,
 ) -> None:
+    """Raise a ValueError if `priors` names something that the model does not have."""
     used = [*hyper, *(term.key for term in terms if isinstance(term, Coefficient))]
     if unused := [name for name in priors if name not in used]:
         known = ", ".join(builder.priors | builder.fixed) or "none"
@@ -216,16 +231,19 @@ def _refuse_unused(
 
 
 def slow_columns(design: Design, edges: Array, sites: Array) -> dict[int, Array]:
-    """The columns of the design that keep much of their variance over a twelfth of the window.
+    """Return the design's slowly changing columns on all the steps, by their index.
 
-    The design has these `sites` among the steps between `edges`, and the columns bridge the rest.
+    A column is slow if its means over twelfths of the window keep over a fifth of its mean square.
+    The design covers these `sites` among the steps between `edges`, and the rest are interpolated.
     """
-    middles, widths, found = midpoints(edges), np.diff(edges), []
+    middles, widths, candidates = midpoints(edges), np.diff(edges), []
     parts = (12 * middles / edges[-1]).astype(int)
     for k in range(design.table.shape[1]):
         column = np.sum(design.table[design.index, k] * design.loading, axis=0)
         column = np.interp(middles, middles[sites], column)
         means = np.bincount(parts, widths * column)[parts] / np.bincount(parts, widths)[parts]
         if (share := np.sum(widths * means**2) / (np.sum(widths * column**2) + 1e-300)) > 0.2:
-            found.append((share, k, column))
-    return {k: column for _, k, column in sorted(found, key=lambda f: -f[0])[:MOST_SLOW]}
+            candidates.append((share, k, column))
+    return {
+        k: column for _, k, column in sorted(candidates, key=lambda f: -f[0])[:MOST_SLOW_COLUMNS]
+    }

@@ -1,1 +1,1 @@
-"""The Markov-modulated rate: the PyMC model and its curve."""
+"""This package holds the Markov-modulated rate: its PyMC model, its forms and its curve."""

@@ -1,4 +1,7 @@
-"""The curve of a Markov-modulated model, within the window and beyond it."""
+"""Evaluate a Markov-modulated rate from its hidden path, and continue that path into the future.
+
+Equations and sections are those of Gonçalves, Dutra and Silva (2020).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,12 +21,15 @@ from pymc_intensity.models.curve_values import Regimes
 from pymc_intensity.models.markov.forms import FORMS, Form
 from pymc_intensity.models.markov.prior import draw_visits, padded
 
-MAX_CAPACITY, CROWDED = 20_000, 0.8
+# The most segments that any path may hold, which bounds the memory of a draw.
+MAX_CAPACITY = 20_000
+# A fit is cautioned once a path fills this share of its capacity. It is a judgement.
+CROWDED_SHARE = 0.8
 
 
 @dataclass(frozen=True, eq=False)
 class Modulated(Curve):
-    """λ(t) = gₖ(t − τ) in a segment of form k that began at τ: Eq. (2).
+    """The curve λ(t) = gₖ(t − τ), in a segment of form k that began at τ: Eq. (2).
 
     `columns[k]` names form k's leaving rate and parameters, each sampled or `fixed`.
     The arrays are those of the kernel's `FormTable`. Without a `capacity`, it is the paths' length.
@@ -54,6 +60,7 @@ class Modulated(Curve):
         return [FORMS[name] for name in self.classes]
 
     def table(self, capacity: int) -> FormTable:
+        """Return the forms as the kernel takes them, for paths of this capacity."""
         formulas = [
             Formulas(form.rate, form.integral, len(form.parameters()))
             if form.code == CUSTOM
@@ -65,7 +72,7 @@ class Modulated(Curve):
         return FormTable(kinds, options, self.choices, formulas, *tables, capacity)
 
     def values(self, draws: Draws) -> Array:
-        """By (draw, form, column)."""
+        """Return each form's leaving rate and parameters, by (draw, form, column)."""
         values = np.zeros((len(draws["path"]), len(self.columns), 1 + PARAMETERS))
         for k, row in enumerate(self.columns):
             for j, name in enumerate(row):
@@ -73,16 +80,20 @@ class Modulated(Curve):
         return values
 
     def _along(self, draws: Draws, rows: Array, elapsed: Array, formula: str) -> Array:
-        """A form's `formula`, at `elapsed` times into the (draw, n, 3) `rows` of the paths."""
+        """Return the forms' "rate" or "integral" at `elapsed` times into the paths' `rows`.
+
+        The `rows` are by (draw, n, field), and `elapsed` by (draw, n).
+        """
         values, out = self.values(draws), np.zeros(elapsed.shape)
         for k, form in enumerate(self.forms):
             where = np.nonzero(rows[..., 1] == k)
-            given = [values[where[0], k, 1 + j] for j in range(len(form.parameters()))]
-            given[0] = rows[..., 2][where] if self.options[k] else given[0]
-            out[where] = getattr(form, formula)(elapsed[where], *given)
+            parameters = [values[where[0], k, 1 + j] for j in range(len(form.parameters()))]
+            parameters[0] = rows[..., 2][where] if self.options[k] else parameters[0]
+            out[where] = getattr(form, formula)(elapsed[where], *parameters)
         return out
 
     def _at(self, draws: Draws, times: Array, formula: str) -> tuple[Array, Array]:
+        """Return by (draw, time) the segment that holds each time, and its `formula` there."""
         path = draws["path"]
         index = self.regimes(draws).segments(times)
         rows = path[np.arange(len(path))[:, None], index]
@@ -129,7 +140,7 @@ class Modulated(Curve):
     def cautions(self, draws: Draws, record: Record) -> list[str]:
         sizes = np.sum(draws["path"][..., 1] >= 0, axis=1)
         capacity = self.capacity or draws["path"].shape[1]
-        if sizes.max() < CROWDED * capacity:
+        if sizes.max() < CROWDED_SHARE * capacity:
             return []
         return [
             f"The path reached {sizes.max()} segments, and its capacity is {capacity}. Longer "
@@ -139,12 +150,15 @@ class Modulated(Curve):
     def continued(
         self, draws: Draws, length: float, until: float, rng: np.random.Generator
     ) -> tuple[Self, Draws]:
-        """Section 3.3. Stays have no memory, so the last one goes on as if it had just begun."""
+        """Return the curve with each path continued to `until`, as in Section 3.3.
+
+        Stays have no memory, so the last one goes on as if it had just begun.
+        """
         leaves, paths = self.values(draws)[..., 0], []
         for s, path in enumerate(draws["path"]):
             rows = path[path[:, 1] >= 0]
             table = draws["transitions"][s] if "transitions" in draws else self.transitions
-            given = leaves[s], table, self.options, self.choices, MAX_CAPACITY
-            paths.append([*rows, *draw_visits(rng, (length, until), int(rows[-1, 1]), *given)])
+            chain = leaves[s], table, self.options, self.choices, MAX_CAPACITY
+            paths.append([*rows, *draw_visits(rng, (length, until), int(rows[-1, 1]), *chain)])
         capacity = max(map(len, paths))
         return self, {**draws, "path": np.array([padded(p, capacity, until) for p in paths])}

@@ -1,4 +1,4 @@
-"""The forms that a Markov-modulated rate takes between its jumps."""
+"""Define the forms that a Markov-modulated rate can take between its jumps."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -15,7 +15,8 @@ from pymc_intensity.custom_steps.markov.forms import Values
 __all__ = ["Constant", "Exponential", "Form", "Line"]
 
 FORMS: dict[str, type["Form"]] = {}
-GRID = 24
+# The number of values in the default grid of fresh starting values. It is a judgement.
+DEFAULT_GRID_SIZE = 24
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True, eq_default=False)
@@ -78,16 +79,17 @@ class Form:
 
     @classmethod
     def key(cls) -> str:
-        """The name under which a result remembers this class."""
+        """Return the name under which a result remembers this class."""
         return cls.__name__ if cls.code != shapes.CUSTOM else f"custom {cls.__name__}"
 
     @classmethod
     def parameters(cls) -> tuple[str, ...]:
+        """Return the names of the form's parameters, the starting value first."""
         return tuple(entry.name for entry in fields(cls)[len(fields(Form)) :])
 
     def defaults(self, mean_rate: float, length: float) -> list[Any]:
-        """What stands in for each parameter that is None."""
-        grid = 3 * mean_rate * (np.arange(GRID) + 0.5) / GRID
+        """Return the default prior or grid for each parameter, or None where there is none."""
+        grid = 3 * mean_rate * (np.arange(DEFAULT_GRID_SIZE) + 0.5) / DEFAULT_GRID_SIZE
         shared = pm.Exponential.dist(0.5 / mean_rate)
         return [grid if self.fresh else shared, *[None] * (len(self.parameters()) - 1)]
 

@@ -1,4 +1,8 @@
-"""The generalised Markov-modulated Poisson process of Gonçalves, Dutra and Silva (2020)."""
+"""Build the generalised Markov-modulated Poisson process of Gonçalves, Dutra and Silva (2020).
+
+A hidden continuous-time Markov chain leaves form k at the rate θₖ, and then enters form j with
+probability θₖⱼ. During a visit to form k that began at τ, the rate is λ(t) = gₖ(t − τ).
+"""
 
 import itertools
 import math
@@ -30,7 +34,12 @@ from pymc_intensity.models.markov.prior import Path, Transitions, padded
 from pymc_intensity.models.priors import prior_row
 from pymc_intensity.models.recipe import zoo_model
 
-MAX_FORMS, MAX_GRID, MOST_FOR_BURSTS = 20, 1000, 1000
+# The most forms of a model. This and the limits below are judgements.
+MAX_FORMS = 20
+# The most starting values in a form's grid.
+MAX_GRID = 1000
+# The most segments that bursts add to a path's default capacity.
+MOST_SEGMENTS_FOR_BURSTS = 1000
 
 
 @zoo_model
@@ -94,12 +103,17 @@ def markov_modulated(
     )
     if len(rates) != size:
         raise ValueError(f"leave_rate has {len(rates)} entries, but there are {size} forms.")
-    usual = pm.Gamma.dist(2, 2 * record.length / max(3, record.n_events ** (1 / 3)))
+    default_leave_rate = pm.Gamma.dist(2, 2 * record.length / max(3, record.n_events ** (1 / 3)))
     rows, choices = [], []
     for form, name, rate in zip(forms, names, rates, strict=True):
         leave = f"{name}_leave_rate"
-        own, starts = _parameters(builder, form, name)
-        rows.append({leave: builder.hyperparameter(leave, usual if rate is None else rate), **own})
+        parameters, starts = _parameters(builder, form, name)
+        rows.append(
+            {
+                leave: builder.hyperparameter(leave, default_leave_rate if rate is None else rate),
+                **parameters,
+            }
+        )
         choices.append(starts)
     options = np.array([options for options, _ in choices])
     width = max(3, options.max())
@@ -121,34 +135,37 @@ def markov_modulated(
     )
     hyper = [list(row.values()) for row in rows]
     if capacity is None:
-        most = 1.5 * record.length * max(row[0].quantile(1.0) for row in hyper)
-        capacity = math.ceil(most + 6 * most**0.5 + 20) + _room_for_bursts(record)
+        most_jumps = 1.5 * record.length * max(row[0].quantile(1.0) for row in hyper)
+        capacity = math.ceil(most_jumps + 6 * most_jumps**0.5 + 20) + _room_for_bursts(record)
     capacity = checks.positive_integer("The path's capacity", capacity, MAX_CAPACITY)
     curve = replace(curve, capacity=capacity)
     state = _add_path(builder, curve, hyper, capacity)
     _observe(builder, curve, hyper, state[0])
 
-    every, width = list(itertools.chain(*hyper)), 1 + PARAMETERS
+    all_hyper, width = list(itertools.chain(*hyper)), 1 + PARAMETERS
     places = np.concatenate([k * width + np.arange(len(row)) for k, row in enumerate(hyper)])
     quantiles = np.zeros((3, size * width))
-    quantiles[:, places] = [[h.quantile(p) for h in every] for p in (0.16, 0.5, 0.84)]
+    quantiles[:, places] = [[h.quantile(p) for h in all_hyper] for p in (0.16, 0.5, 0.84)]
     table, twins = curve.table(capacity), _twins(curve, hyper)
     kernel = ModulatedKernel(
         builder.seen, curve.summarise, table, quantiles.reshape(3, size, width), twins, places
     )
-    builder.use_step(MarkovModulatedStep, kernel, state, every)
+    builder.use_step(MarkovModulatedStep, kernel, state, all_hyper)
     return builder.finish(curve, forms=names, capacity=capacity)
 
 
 def _room_for_bursts(record: Record) -> int:
-    """Each burst takes two jumps. They show as more very short gaps than chance would give."""
+    """Return how many more segments a path needs if the events come in bursts.
+
+    Each burst takes two jumps. Bursts show as more very short gaps than chance would give.
+    """
     if record.points is None or record.n_events < 2:
         return 0
-    gaps, usual = np.diff(record.points[:, 0]), 0.02 * record.n_events
+    gaps, expected = np.diff(record.points[:, 0]), 0.02 * record.n_events
     if record.step > 0.02 * gaps.mean():  # most ties are then the rounding's
         return 0
-    excess = np.sum(gaps < 0.02 * gaps.mean()) - usual
-    return min(int(excess), MOST_FOR_BURSTS) if excess > 5 + 4 * usual**0.5 else 0
+    excess = np.sum(gaps < 0.02 * gaps.mean()) - expected
+    return min(int(excess), MOST_SEGMENTS_FOR_BURSTS) if excess > 5 + 4 * expected**0.5 else 0
 
 
 def _checked_forms(forms: Sequence[Form] | None, mean_rate: float) -> list[Form]:
@@ -169,6 +186,7 @@ def _checked_forms(forms: Sequence[Form] | None, mean_rate: float) -> list[Form]
 
 
 def _names(forms: list[Form]) -> list[str]:
+    """Return a distinct name for each form, numbering those that would share one."""
     stems = [form.name or re.sub(r"\W", "_", type(form).__name__.lower()) for form in forms]
     names = [
         stem if stems.count(stem) == 1 else f"{stem}_{stems[: k + 1].count(stem)}"
@@ -182,13 +200,17 @@ def _names(forms: list[Form]) -> list[str]:
 def _parameters(
     builder: Builder, form: Form, name: str
 ) -> tuple[dict[str, Hyperparameter], tuple[int, Any]]:
-    """A form's parameters by name, and how its starting values are drawn."""
+    """Add a form's parameters, and return them by name with how its starting values are drawn.
+
+    The latter is `SHARED`, `FROM_GAMMA` or the size of a grid, with the gamma's parameters or the
+    grid.
+    """
     defaults = form.defaults(builder.record.mean_rate, builder.record.length)
-    given = {
+    priors = {
         f"{name}_{key}": default if getattr(form, key) is None else getattr(form, key)
         for key, default in zip(form.parameters(), defaults, strict=True)
     }
-    first, start = next(iter(given.items()))
+    first, start = next(iter(priors.items()))
     starts: tuple[int, Any] = SHARED, []
     if isinstance(start, list | tuple | range | np.ndarray):
         grid = checks.finite_numbers(first, start).ravel()
@@ -204,7 +226,7 @@ def _parameters(
         shape, rate = row[densities.FIRST], row[densities.SECOND]
         starts = FROM_GAMMA, [shape, rate, shape * math.log(rate) - math.lgamma(shape)]
     hyper = {}
-    for key, value in given.items():
+    for key, value in priors.items():
         if key == first and (starts[0] or (checks.is_number(value) and value == 0)):
             hyper[key] = builder.hyperparameter(key, 0.0, positive=False)
         else:
@@ -216,6 +238,7 @@ def _parameters(
 
 
 def _check_formulas(form: Form, values: list[float], length: float) -> None:
+    """Raise a ValueError unless a custom form's `integral` agrees with a nonnegative `rate`."""
     at = length * np.array([1e-3, 0.03, 0.3])
     rates, step = form.rate(at, *values), 1e-5 * at
     slopes = (form.integral(at + step, *values) - form.integral(at - step, *values)) / (2 * step)
@@ -241,7 +264,10 @@ def _probabilities(name: str, values: Any, shape: tuple[int, ...]) -> Array:
 def _transitions(
     forms: list[Form], fixed: ArrayLike | None, concentration: ArrayLike
 ) -> tuple[Array, Array]:
-    """The Dirichlet concentrations, all 0 if nothing is left to draw, and the probabilities."""
+    """Return the transitions' Dirichlet concentrations, and their fixed or mean probabilities.
+
+    The concentrations are all 0 if nothing is left to draw.
+    """
     allowed = ~np.diag([not form.self_jumps for form in forms])
     if fixed is not None:
         matrix = _probabilities("transitions", fixed, allowed.shape)
@@ -264,7 +290,10 @@ def _transitions(
 
 
 def _twins(curve: Modulated, hyper: list[list[Hyperparameter]]) -> Array:
-    """For each form, the last one before it whose label it could swap, and the column to order."""
+    """Return for each form the last earlier one with which it is exchangeable, or −1.
+
+    Two such forms could swap labels. The second column is the parameter by which to order them.
+    """
     twins = np.full((len(hyper), 2), -1)
     for first, second in itertools.combinations(range(len(hyper)), 2):
         order = np.arange(len(hyper))
@@ -290,6 +319,7 @@ def _twins(curve: Modulated, hyper: list[list[Hyperparameter]]) -> Array:
 def _add_path(
     builder: Builder, curve: Modulated, hyper: list[list[Hyperparameter]], capacity: int
 ) -> list[Tensor]:
+    """Add the hidden path and any random transitions, and return these variables."""
     model, length, state, table = builder.model, builder.record.length, [], curve.transitions
     model.add_coords(dict(zip(padding.DIMS, (np.arange(capacity), padding.FIELDS), strict=True)))
     if curve.concentration.any():
@@ -305,21 +335,25 @@ def _add_path(
     form = int(np.argmax((curve.initial > 0) * (2 - np.array(falls))))
     start = builder.record.mean_rate if curve.options[form] < 0 else curve.choices[form].max()
     leave = pt.stack([row[0].tensor for row in hyper])
-    given = curve.initial, curve.options, curve.choices, np.float64(length)
-    path = Path.dist(leave, table, *given, padded([(0, form, start)], capacity, length))
+    chain = curve.initial, curve.options, curve.choices, np.float64(length)
+    path = Path.dist(leave, table, *chain, padded([(0, form, start)], capacity, length))
     return [model.register_rv(path, "path", dims=padding.DIMS), *state]
 
 
 def _observe(
     builder: Builder, curve: Modulated, hyper: list[list[Hyperparameter]], path: Tensor
 ) -> None:
+    """Add the likelihood, with the same formulas as the curve but as a graph."""
+
     def along(rows: Tensor, elapsed: Tensor, formula: str) -> Tensor:
         total = pt.zeros_like(elapsed)
         for k, form in enumerate(curve.forms):
-            mine, given = pt.eq(rows[:, 1], k), [h.tensor for h in hyper[k][1:]]
-            given[0] = rows[:, 2] if curve.options[k] else given[0]
-            values = getattr(form, formula)(mine * elapsed, *given[: len(form.parameters())])
-            total += pt.switch(mine, values, 0.0)
+            in_form, parameters = pt.eq(rows[:, 1], k), [h.tensor for h in hyper[k][1:]]
+            parameters[0] = rows[:, 2] if curve.options[k] else parameters[0]
+            values = getattr(form, formula)(
+                in_form * elapsed, *parameters[: len(form.parameters())]
+            )
+            total += pt.switch(in_form, values, 0.0)
         return total
 
     def at(times: Array, formula: str) -> tuple[Tensor, Tensor]:

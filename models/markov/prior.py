@@ -1,4 +1,4 @@
-"""A continuous-time Markov chain's path and its transition probabilities, as random variables."""
+"""Define a continuous-time Markov chain's path and transition probabilities as random variables."""
 
 from typing import Any
 
@@ -21,46 +21,51 @@ def draw_visits(
     transitions: Array,
     options: Array,
     choices: Array,
-    most: int,
+    capacity: int,
 ) -> list[tuple[float, int, float]]:
-    """The rows of the visits that follow one to `form` within `span`."""
+    """Draw the visits that follow one to `form` within `span`, as rows of a path.
+
+    A ValueError is raised if their number reaches `capacity`.
+    """
     rows, (time, end) = [], span
     while (time := time + rng.exponential() / leave[form]) < end:
         bounds = transitions[form].cumsum()
         form = int(bounds.searchsorted(rng.random() * bounds[-1], "right"))
         rows.append((time, form, draw_start(rng, options[form], choices[form])))
-        if len(rows) >= most:
+        if len(rows) >= capacity:
             raise ValueError(
-                f"A drawn path has more than {most:,} segments, which is its capacity. "
+                f"A drawn path has more than {capacity:,} segments, which is its capacity. "
                 "Lower the leaving rates, shorten the stretch of time, or raise capacity=."
             )
     return rows
 
 
 def draw_start(rng: np.random.Generator, options: int, choices: Array) -> float:
+    """Draw a visit's starting value: from a gamma, from a grid, or 0 if all visits share one."""
     if options == FROM_GAMMA:
         return max(rng.gamma(choices[0]) / choices[1], 1e-300)
     return 0.0 if options == SHARED else choices[rng.integers(options)]
 
 
 def padded(rows: Any, capacity: int, length: float) -> Array:
-    """A path of `capacity` rows, of which the unused ones start at `length` and have form −1."""
+    """Return a path of `capacity` rows, whose unused ones start at `length` and have form −1."""
     path = np.tile([length, -1.0, 0.0], (capacity, 1))
     path[: len(rows)] = rows
     return path
 
 
 class Path(Distribution):
-    """Rows of (start time, form, fresh starting value). The last parameter is the starting point.
+    """The distribution of a path, whose rows are (start time, form, fresh starting value).
 
-    The density is with respect to Lebesgue measure on the jump times and the gamma levels.
+    The last parameter is the path from which sampling starts. The density is with respect to
+    Lebesgue measure on the jump times and the gamma levels.
     """
 
     name = "markov_path"
     signature = "(k),(k,k),(k),(k),(k,g),(),(n,c)->(n,c)"
 
     def make_node(self, *inputs: Any) -> Apply:
-        """The number of rows is left open, so that PyMC takes a result's paths without padding."""
+        """Leave the number of rows open, so that PyMC takes a result's paths without padding."""
         node = super().make_node(*inputs)
         generator, path = node.outputs
         shape = (*path.type.shape[:-2], None, path.type.shape[-1])
@@ -71,8 +76,8 @@ class Path(Distribution):
         length = float(end)
         form = rng.choice(len(initial), p=initial)
         first = 0.0, form, draw_start(rng, options[form], choices[form])
-        given = leave, transitions, options, choices, len(example)
-        return padded([first, *draw_visits(rng, (0, length), form, *given)], len(example), length)
+        chain = leave, transitions, options, choices, len(example)
+        return padded([first, *draw_visits(rng, (0, length), form, *chain)], len(example), length)
 
     def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
         leave, transitions, initial, options, choices, length, _ = parameters

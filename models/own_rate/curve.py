@@ -1,6 +1,7 @@
-"""A rate of any form, as its values at the nodes of a quadrature rule.
+"""Store a rate of any form as its values at the nodes of a Gauss–Legendre rule.
 
-A result can then be saved and read without the user's code.
+Within each box of the rule, λ(t) = Σⱼ λ(tⱼ) ℓⱼ(t), with the Lagrange polynomials ℓⱼ of its nodes
+tⱼ. A result can then be saved and read without the user's code.
 """
 
 from collections.abc import Callable
@@ -19,8 +20,10 @@ from pymc_intensity.models.curve import PreparedCurve
 from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.quadrature import Rule
 
-LEAST_SHARE = 1e-3  # of the nearby nodes' values, below which no interpolation falls
-MOST_ERROR = 0.25  # in the log-likelihood
+# No interpolated value falls below this share of the nearby nodes' values. It is a judgement.
+LEAST_SHARE = 1e-3
+# A fit is cautioned if the rule puts its log-likelihood off by more than this. It is a judgement.
+MOST_ERROR = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,18 +49,21 @@ class Panels:
         return locate_box(self.edges, points, self.tolerance)
 
     def exposure(self, record: Record) -> Array:
-        """At each node. In the plane, its mean over the node's own part of the box."""
+        """Return the exposure at each node, or in the plane its mean around the node."""
         values = record.exposure.at(self.rule.nodes[:, 0])
         if record.region is None:
             return values
         widths = (Rule.of_order((side,), self.order).weights for side in self.edges)
-        parts = [np.append(0, np.cumsum(own)) for own in widths]
-        for own, side in zip(parts, self.edges, strict=True):
-            own[:: self.order] = side
+        parts = [np.append(0, np.cumsum(axis_widths)) for axis_widths in widths]
+        for part_edges, side in zip(parts, self.edges, strict=True):
+            part_edges[:: self.order] = side
         return values * record.shares(tuple(parts))
 
     def _along(self, axis: int, positions: Array) -> tuple[Array, Array]:
-        """By (position, node of its box): the node's number along the axis, and its weight."""
+        """Return the indices and Lagrange weights of the nodes around each position on one axis.
+
+        Both are by (position, node of its box).
+        """
         first = self.order * locate(self.edges[axis], positions, self.tolerance[axis])
         index = first[:, None] + np.arange(self.order)
         nodes, weights = self.rule.sides[axis][index], np.ones(index.shape)
@@ -66,30 +72,36 @@ class Panels:
         return index, weights
 
     def interpolation(self, points: Array) -> sparse.csr_array:
-        """By (node, point), so that `values @ it` gives the function at the points."""
+        """Return the matrix by (node, point) that interpolates from the nodes to `points`."""
         index, weights = np.zeros((len(points), 1), int), np.ones((len(points), 1))
         for axis, side in enumerate(self.rule.sides):
-            own_index, own_weights = self._along(axis, points[:, axis])
+            axis_index, axis_weights = self._along(axis, points[:, axis])
             shape = len(points), index.shape[1] * self.order
-            index = (index[:, :, None] * len(side) + own_index[:, None]).reshape(shape)
-            weights = (weights[:, :, None] * own_weights[:, None]).reshape(shape)
+            index = (index[:, :, None] * len(side) + axis_index[:, None]).reshape(shape)
+            weights = (weights[:, :, None] * axis_weights[:, None]).reshape(shape)
         entries = weights.ravel(), index.ravel(), np.arange(len(points) + 1) * index.shape[1]
         return sparse.csr_array(entries, (len(points), len(self.rule.nodes))).T.tocsr()
 
     def integration(self, edges: tuple[Array, ...]) -> sparse.csr_array:
-        """By (node, box between `edges`), so that `values @ it` gives the integrals."""
+        """Return the matrix by (node, box) that takes values at the nodes to integrals over boxes.
+
+        The boxes are those between `edges`.
+        """
         factors = []
-        for axis, (own, side) in enumerate(zip(self.edges, edges, strict=True)):
-            cuts = merge_edges(side, own, tolerance=0.0)
+        for axis, (panel_edges, side) in enumerate(zip(self.edges, edges, strict=True)):
+            cuts = merge_edges(side, panel_edges, tolerance=0.0)
             rule = Rule.of_order((cuts,), self.order)
-            line = Panels((own,), self.order, self.tolerance[axis : axis + 1] * 0)
+            line = Panels((panel_edges,), self.order, self.tolerance[axis : axis + 1] * 0)
             boxes = locate(side, midpoints(cuts))[rule.boxes]
             sums = summing_matrix(rule.weights, boxes, len(side) - 1)
             factors.append(line.interpolation(rule.nodes) @ sums)
         return sparse.csr_array(reduce(sparse.kron, factors))
 
     def split(self, parts: Array | int) -> "Panels":
-        """With each interval cut into so many: one number for all, or in time one for each."""
+        """Return the panels with each interval cut into `parts` equal ones.
+
+        `parts` is one number for all, or in time one for each interval.
+        """
         edges = []
         for side in self.edges:
             ends = np.append(0, np.cumsum(np.broadcast_to(parts, len(side) - 1)))
@@ -97,10 +109,10 @@ class Panels:
         return Panels(tuple(edges), self.order, self.tolerance)
 
 
-def applied(matrix: sparse.csr_array) -> Callable[[Array], Array]:
-    """A function for values at the nodes times the `matrix`, kept above zero.
+def positive_product(matrix: sparse.csr_array) -> Callable[[Array], Array]:
+    """Return a function that multiplies values at the nodes by `matrix`, and keeps them positive.
 
-    Beside a jump the polynomial swings, and could else fall below it.
+    Beside a jump the polynomial swings, and could otherwise fall below zero.
     """
     sizes = abs(matrix)
     return lambda values: np.maximum(values @ matrix, LEAST_SHARE * (values @ sizes))
@@ -108,9 +120,10 @@ def applied(matrix: sparse.csr_array) -> Callable[[Array], Array]:
 
 @dataclass(frozen=True, eq=False)
 class Tabulated(PreparedCurve):
-    """The `variable` has the rate at the nodes. `hidden` variables are latent curves' detail.
+    """A curve that is interpolated from `variable`, which holds the rate at the panels' nodes.
 
-    `error` is how far the rule was found to put the log-likelihood off, in the posterior.
+    `hidden` names the variables that are the detail of latent curves. `error` is how far the rule
+    was found to put the log-likelihood off, in the posterior.
     """
 
     kind = "tabulated"
@@ -128,7 +141,7 @@ class Tabulated(PreparedCurve):
         return name == self.variable or name in self.hidden
 
     def evaluator(self, points: Array) -> Callable[[Draws], Array]:
-        rates = applied(self.panels.interpolation(points))
+        rates = positive_product(self.panels.interpolation(points))
 
         def logs(draws: Draws) -> Array:
             with np.errstate(divide="ignore"):
@@ -137,7 +150,7 @@ class Tabulated(PreparedCurve):
         return logs
 
     def integrator(self, edges: tuple[Array, ...]) -> Callable[[Draws], Array]:
-        integrals = applied(self.panels.integration(edges))
+        integrals = positive_product(self.panels.integration(edges))
         return lambda draws: integrals(draws[self.variable])
 
     def cell_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:

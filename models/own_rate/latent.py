@@ -1,4 +1,8 @@
-"""`latent`: a zoo model's prior, as a function of time or place in the user's own model."""
+"""Provide `latent`, which puts a zoo model's prior on a curve in the user's own model.
+
+The zoo model is built without its likelihood, and its variables move into the user's model under a
+prefix. Its rate f(t) = exp(log_rate(t)) can then be evaluated at any fixed times or places.
+"""
 
 import warnings
 from collections.abc import Mapping
@@ -15,14 +19,14 @@ from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Tensor
 from pymc_intensity.events import Events
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import Builder, checked_events
-from pymc_intensity.models.own_rate.use import Use
+from pymc_intensity.models.own_rate.use import CurveUse
 from pymc_intensity.models.part import Part
 from pymc_intensity.models.recipe import LOOKING_BACK, ZOO, embedded
 
 
 @dataclass(eq=False)
 class Latent:
-    """Call it with times, or with x and y, as `observe` gives them to a rate.
+    """A curve with a zoo model's prior. Call it with the times, or x and y, that a rate is given.
 
     `variables` has the model's variables by their names in the zoo's model, and `uses` the observed
     rates that hold the curve.
@@ -34,7 +38,7 @@ class Latent:
     options: dict[str, Any]
     part: Part
     variables: dict[str, Tensor]
-    uses: list[Use] = field(default_factory=list)
+    uses: list[CurveUse] = field(default_factory=list)
 
     def __call__(self, *positions: Any) -> Tensor:
         axis = self.events.axis
@@ -42,14 +46,14 @@ class Latent:
             raise ValueError(
                 f"{self.name} takes {axis.ndim} coordinates, and was given {len(positions)}."
             )
-        if any(isinstance(own, pt.TensorVariable) for own in positions):
+        if any(isinstance(position, pt.TensorVariable) for position in positions):
             raise TypeError(
                 f"{self.name} takes plain numbers, such as t or t % 24 within a rate, and no "
                 "PyTensor expression: it cannot be shifted or stretched by a variable."
             )
-        columns = np.broadcast_arrays(*(np.asarray(own, float) for own in positions))
-        given = np.column_stack([column.ravel() for column in columns])
-        points = replace(axis, origin=None).offsets(f"What {self.name} was given", given)
+        columns = np.broadcast_arrays(*(np.asarray(position, float) for position in positions))
+        coordinates = np.column_stack([column.ravel() for column in columns])
+        points = replace(axis, origin=None).offsets(f"What {self.name} was given", coordinates)
         rates = pt.exp(self.part.log_rate(points))
         rates = rates if columns[0].ndim == 1 else rates.reshape(columns[0].shape)
         rates.tag.intensity_latent = self, points
@@ -58,14 +62,14 @@ class Latent:
     def __repr__(self) -> str:
         return f"<latent curve {self.name!r}, with the prior of {self.model}>"
 
-    def shown(self, seen: Record) -> tuple[Builder, Part]:
-        """The same model anew, with a kernel for what is `seen`."""
+    def rebuilt_for(self, seen: Record) -> tuple[Builder, Part]:
+        """Build the same zoo model again, with a kernel for the data `seen`."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the first gave them
             return _built(self.model, self.events, seen, self.options)
 
-    def own(self, hyper: Hyperparameter) -> Hyperparameter:
-        """One of such a model's hyperparameters, as the user's model has it."""
+    def in_user_model(self, hyper: Hyperparameter) -> Hyperparameter:
+        """Return a hyperparameter of the rebuilt model with the user's model's variable in it."""
         if hyper.variable is None:
             return hyper
         return Hyperparameter(variable=self.variables[hyper.variable.name], row=hyper.row)
@@ -77,7 +81,7 @@ class Latent:
 
 
 def calls_in(graph: Tensor) -> dict[Tensor, tuple[Latent, Array]]:
-    """Each value of a latent curve within the graph, with that curve and its positions."""
+    """Return the graph's nodes that hold a latent curve, each with that curve and its points."""
     tags = ((node, getattr(node.tag, "intensity_latent", None)) for node in ancestors([graph]))
     return {node: tag for node, tag in tags if tag is not None}
 
@@ -117,11 +121,11 @@ def latent(name: str, events: Events, model: str, **options: Any) -> Latent:
     outer = current_model("latent")
     if not isinstance(name, str) or not name or "/" in name:
         raise ValueError(f"name must be text without a slash, not {name!r}.")
-    if model not in (usable := [own for own in ZOO if own not in LOOKING_BACK]):
+    if model not in (usable := [zoo_name for zoo_name in ZOO if zoo_name not in LOOKING_BACK]):
         raise ValueError(f"model must be one of {', '.join(usable)}, not {model!r}.")
     if options.pop("overdispersed", False) or options.pop("overdispersion", None) is not None:
         raise ValueError("A latent curve is a rate alone, and has no overdispersion.")
-    if any(own.startswith(outer.name_for(f"{name}::x")[:-1]) for own in outer.named_vars):
+    if any(existing.startswith(outer.name_for(f"{name}::x")[:-1]) for existing in outer.named_vars):
         raise ValueError(f"This model has a latent curve named {name!r} already.")
     builder, part = _built(model, events, checked_events(events).record, options)
     if not hasattr(part, "log_rate"):
@@ -130,6 +134,7 @@ def latent(name: str, events: Events, model: str, **options: Any) -> Latent:
 
 
 def current_model(function: str) -> pm.Model:
+    """Return the enclosing `pm.Model`, or raise a TypeError that names the calling `function`."""
     model = pm.Model.get_context(error_if_none=False)
     if model is None:
         raise TypeError(f"{function} adds to a model: call it within `with pm.Model():`.")
@@ -137,8 +142,11 @@ def current_model(function: str) -> pm.Model:
 
 
 def _adopted(inner: pm.Model, outer: pm.Model, prefix: str) -> dict[str, Tensor]:
-    """Move the variables over, with their names and dimensions under the prefix."""
-    found = {}
+    """Move the inner model's variables into the outer one, and return them by their old names.
+
+    Their names and dimensions get the prefix.
+    """
+    adopted = {}
     for variable in [*inner.free_RVs, *inner.deterministics]:
         name, dims = variable.name, inner.named_vars_to_dims.get(variable.name, ())
         outer.add_coords({f"{prefix}::{dim}": inner.coords[dim] for dim in dims})
@@ -148,10 +156,10 @@ def _adopted(inner: pm.Model, outer: pm.Model, prefix: str) -> dict[str, Tensor]
                 inner.rvs_to_transforms[variable],
                 inner.rvs_to_initial_values[variable],
             )
-            found[name] = outer.register_rv(
+            adopted[name] = outer.register_rv(
                 variable, default_transform=transform, initval=start, **named
             )
         else:
-            found[name] = pm.Deterministic(var=variable, model=outer, **named)
-            vars(found[name].tag).pop("intensity_value", None)  # which reads the former names
-    return found
+            adopted[name] = pm.Deterministic(var=variable, model=outer, **named)
+            vars(adopted[name].tag).pop("intensity_value", None)  # which reads the former names
+    return adopted

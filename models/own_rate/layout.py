@@ -1,4 +1,12 @@
-"""Where a rate of the user's own is evaluated, and how its values make the likelihood."""
+"""Lay out the points at which a user's rate is evaluated, and form the likelihood from them.
+
+With the nodes tⱼ, and weights wⱼ that include the exposure, the log-likelihood is a constant plus
+
+    Σᵢ log λ(tᵢ) − Σⱼ wⱼ λ(tⱼ)
+
+for events at exact times tᵢ. For counts, an interval with n events has n · log Σⱼ wⱼ λ(tⱼ), summed
+over its own nodes, in place of its events' terms.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,10 +26,11 @@ from pymc_intensity.models.own_rate.curve import Panels
 
 
 class Sources(NamedTuple):
-    """Each event, or each interval that held any, has `totals` events and a run of `sizes` entries.
+    """The logarithmic terms of the likelihood: one for each event, or each interval that has any.
 
-    An entry is one of the layout's points. With their `weights`, the rates there add up to what
-    the likelihood takes the logarithm of.
+    A source stands for `totals` events, and has a run of `sizes` consecutive `entries`, which are
+    indices of the layout's points. The rates there, times the `weights`, add up to what the
+    likelihood takes the logarithm of.
     """
 
     totals: Array
@@ -32,7 +41,7 @@ class Sources(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The `points` are the panels' nodes that lie `inside` the window, and then exact events."""
+    """The `points` at which a rate is needed: the nodes `inside` the window, then exact events."""
 
     axis: Axis
     record: Record
@@ -49,7 +58,7 @@ class Layout:
 
     @cached_property
     def weights(self) -> Array:
-        """By node, with the exposure."""
+        """The quadrature weight times the exposure, for each node inside the window."""
         return (self.panels.rule.weights * self._exposure)[self.inside]
 
     @property
@@ -58,6 +67,7 @@ class Layout:
 
     @property
     def events(self) -> Array:
+        """The positions of the events, which is empty if the record has intervals."""
         return self.record.tallies[0][: None if self.record.breaks is None else 0]
 
     @cached_property
@@ -76,21 +86,28 @@ class Layout:
         return Sources(record.tallies[1], sizes, entries, self.weights[entries])
 
     def likelihood(self, rates: Tensor) -> tuple[Tensor, Tensor]:
-        """Each cell's expected count and log-likelihood, from the rates at the `points`."""
-        record, own, nodes = self.record, self.sources, len(self.weights)
+        """Return each cell's expected count and log-likelihood, from the rates at the `points`."""
+        record, sources, nodes = self.record, self.sources, len(self.weights)
         cells = len(record.cells)
         owners = record.cell_of(self.points[:nodes])
         expected = sum_by(rates[:nodes] * self.weights, owners, cells)
         terms = Likelihood.of(record).constant - expected
-        if len(own.totals):
-            runs = np.repeat(np.arange(len(own.sizes)), own.sizes)
-            masses = sum_by(rates[pt.constant(own.entries)] * own.weights, runs, len(own.sizes))
-            terms += sum_by(own.totals * pt.log(masses), record.cell_of(record.tallies[0]), cells)
+        if len(sources.totals):
+            runs = np.repeat(np.arange(len(sources.sizes)), sources.sizes)
+            masses = sum_by(
+                rates[pt.constant(sources.entries)] * sources.weights, runs, len(sources.sizes)
+            )
+            terms += sum_by(
+                sources.totals * pt.log(masses), record.cell_of(record.tallies[0]), cells
+            )
         # Beyond what draws from the prior showed, a negative rate has no density.
         return expected, pt.switch(rates.min() >= 0, terms, -np.inf)
 
     def error_of_piece_means(self, factors: Array, curves: Array) -> float:
-        """In a usual draw's log-likelihood, from taking a curve's factor as its pieces' means."""
+        """Return the median error in the log-likelihood if a curve's factor is averaged by piece.
+
+        `factors` and `curves` are by (draw, point), and the rate is their product.
+        """
         a, f = factors[:, : len(self.weights)], curves[:, : len(self.weights)]
         shape, weights = (len(a), -1, self.panels.order), self.panels.rule.weights
         with np.errstate(all="ignore"):

@@ -1,4 +1,10 @@
-"""`observe`: the Poisson process's likelihood, for any rate in any PyMC model."""
+"""Provide `observe`, which adds a Poisson process's likelihood for any rate to any PyMC model.
+
+    log L = Σᵢ log λ(tᵢ) − ∫ λ(t) e(t) dt
+
+Here e is the exposure. The integral is a composite Gauss–Legendre rule, which is fixed before
+sampling. `layout.py` gives the form for counts.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,15 +28,21 @@ from pymc_intensity.models.own_rate import accuracy
 from pymc_intensity.models.own_rate.curve import Panels, Tabulated
 from pymc_intensity.models.own_rate.latent import Latent, calls_in, current_model
 from pymc_intensity.models.own_rate.layout import Layout
-from pymc_intensity.models.own_rate.rate import OwnRate, are_prior_draws, inputs_of, trial_draws
+from pymc_intensity.models.own_rate.rate import UserRate, are_prior_draws, inputs_of, trial_draws
 from pymc_intensity.models.own_rate.stepping import NoStepError, plan_for, use_of
-from pymc_intensity.models.own_rate.use import Use
+from pymc_intensity.models.own_rate.use import CurveUse
 from pymc_intensity.models.priors import prior_row
 
-NAME = "custom"  # of the model, in a result
-LEAST_PIECES, MOST_PIECES = 512, 500_000
-FINE_ROUNDING = 4096  # steps of the rounding, beyond which times are taken as exact
-FEWER_NODES_FROM = {1: (5000, 100_000), 2: (0, 4097), 3: (0, 4097)}  # pieces, for 2 nodes and for 1
+# The model's name in a result.
+NAME = "custom"
+# By default, a rule in time has about so many pieces or more. The values here are judgements.
+LEAST_PIECES = 512
+# The most pieces that a rule may start with.
+MOST_PIECES = 500_000
+# Rounded times are taken as exact if the record has more breaks than this.
+MOST_ROUNDING_BREAKS = 4096
+# By dimension, the numbers of pieces from which each has 2 nodes along an axis, and 1, not 3.
+FEWER_NODES_FROM = {1: (5000, 100_000), 2: (0, 4097), 3: (0, 4097)}
 
 
 def observe(
@@ -77,19 +89,19 @@ def observe(
             f"rate must be a function, such as lambda t: level * t, not {type(rate).__name__}."
         )
     name, record = _free_name(model, name), events.record
-    if record.step and len(record.breaks) > FINE_ROUNDING:  # type: ignore[arg-type]
+    if record.step and len(record.breaks) > MOST_ROUNDING_BREAKS:  # type: ignore[arg-type]
         record = record.as_exact()
-    own, draws = OwnRate(rate, events.axis, model), trial_draws(model)
-    curves = _latent_curves(own, record)
+    user_rate, draws = UserRate(rate, events.axis, model), trial_draws(model)
+    curves = _latent_curves(user_rate, record)
     layout = Layout(events.axis, record, _first_panels(events, record, curves, pieces))
     if not are_prior_draws(model):
-        draws = accuracy.without_negative_rates(own, layout.points, draws)
-    accuracy.refuse_unless_a_rate(own, layout.points, len(layout.events), draws)
-    layout = replace(layout, panels=accuracy.refined(own, layout.panels, record, draws))
+        draws = accuracy.without_negative_rates(user_rate, layout.points, draws)
+    accuracy.refuse_unless_a_rate(user_rate, layout.points, len(layout.events), draws)
+    layout = replace(layout, panels=accuracy.refined(user_rate, layout.panels, record, draws))
 
-    rates = own.graph(layout.points)
+    rates = user_rate.graph(layout.points)
     uses = {curve: _use(curve, layout, rates, model, draws, name) for curve in curves}
-    observed, table = _add_variables(model, name, own, layout, rates)
+    observed, table = _add_variables(model, name, user_rate, layout, rates)
     for curve, use in uses.items():
         if use is not None:
             curve.uses.append(use)
@@ -99,12 +111,13 @@ def observe(
     needed = [variable.name for variable in inputs_of(model, [rates])]
 
     def reviewed(posterior: Draws) -> Curve:
+        """Return the curve with the rule's error as it is found on the posterior."""
         others = [c for d in descriptions_of(model) if isinstance(c := d.curve, Tabulated)]
         curve = replace(tabulated, hidden=[name for other in others for name in other.hidden])
         if not set(needed) <= set(posterior):
             return curve
-        found = accuracy.errors(own, layout.panels, record, thinned(posterior, 40))
-        return replace(curve, error=accuracy.whole_error(found))
+        piece_errors = accuracy.errors(user_rate, layout.panels, record, thinned(posterior, 40))
+        return replace(curve, error=accuracy.whole_error(piece_errors))
 
     observed.tag.intensity_description = Description(
         NAME,
@@ -119,7 +132,7 @@ def observe(
 
 
 def _free_name(model: pm.Model, name: str | None) -> str:
-    """In a result, "events" always stands for the first set."""
+    """Return a checked name for the observed variable. "events" is kept for the first set."""
     earlier = sum(hasattr(v.tag, "intensity_description") for v in model.observed_RVs)
     if name is None:
         name = f"events_{earlier + 1}" if earlier else "events"
@@ -132,8 +145,8 @@ def _free_name(model: pm.Model, name: str | None) -> str:
     return name
 
 
-def _latent_curves(rate: OwnRate, record: Record) -> list[Latent]:
-    """Those that the rate is made of. Each must count time as the events do."""
+def _latent_curves(rate: UserRate, record: Record) -> list[Latent]:
+    """Return the rate's latent curves, which must count time as the events do."""
     calls = calls_in(rate.graph(np.outer([0.25, 0.5, 0.75], record.lengths)))
     curves = sorted({curve for curve, _ in calls.values()}, key=lambda curve: curve.name)
     for curve in curves:
@@ -148,13 +161,16 @@ def _latent_curves(rate: OwnRate, record: Record) -> list[Latent]:
 
 
 def _first_panels(events: Events, record: Record, curves: list[Latent], pieces: Any) -> Panels:
-    """They end wherever a cell, an interval, the exposure or a latent curve does."""
+    """Return the rule's pieces before refinement.
+
+    They end wherever a cell, an interval, the exposure or a piece of a latent curve does.
+    """
     edges = Likelihood.of(record).edges if record.ndim == 1 else record.cells.edges
     if record.region is not None and record.region.pixels:
         edges = refined(edges, record.region.pixels)
     for curve in curves:
-        own, shift = curve.part.curve, np.subtract(curve.events.axis.lower, events.axis.lower)
-        if sides := own.tiles or (own.jumps is not None and (own.jumps,)):
+        zoo_curve, shift = curve.part.curve, np.subtract(curve.events.axis.lower, events.axis.lower)
+        if sides := zoo_curve.tiles or (zoo_curve.jumps is not None and (zoo_curve.jumps,)):
             edges = refined(edges, tuple(side + x for side, x in zip(sides, shift, strict=True)))
     least = LEAST_PIECES if record.ndim == 1 else 1
     if checks.is_number(pieces):
@@ -178,9 +194,13 @@ def _first_panels(events: Events, record: Record, curves: list[Latent], pieces: 
 
 
 def _add_variables(
-    model: pm.Model, name: str, rate: OwnRate, layout: Layout, rates: Tensor
+    model: pm.Model, name: str, rate: UserRate, layout: Layout, rates: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The observed counts, and the rate at all the nodes. Outside a polygon it need not be one."""
+    """Add and return the observed counts, and a variable with the rate at all the nodes.
+
+    Outside a polygon the user's function need not be a valid rate, and is stored as 0 where it is
+    not.
+    """
     counts, nodes = layout.record.cells.counts, layout.panels.rule.nodes
     cells = f"{name}_cell" if "cell" in model.coords else "cell"
     model.add_coords({cells: np.arange(len(counts)), f"{name}_node": np.arange(len(nodes))})
@@ -196,7 +216,8 @@ def _add_variables(
 
 def _use(
     curve: Latent, layout: Layout, rates: Tensor, model: pm.Model, draws: Draws, name: str
-) -> Use | None:
+) -> CurveUse | None:
+    """Return how the rate depends on the curve, or None if NUTS has to sample the curve."""
     try:
         return use_of(curve, layout, rates, model, draws, name)
     except NoStepError as reason:
@@ -205,7 +226,10 @@ def _use(
 
 
 def _use_step(curve: Latent, model: pm.Model) -> None:
-    """A plan that leaves out one of the curve's rates claims nothing, as for any added term."""
+    """Attach the curve's own step to the model, if it can sample the curve there.
+
+    A plan that leaves out one of the curve's rates claims no variables, as for any added term.
+    """
     try:
         plan_for(curve, model).attach()
     except NoStepError as reason:
@@ -221,7 +245,7 @@ def _refuse_unless_nuts_can(curve: Latent, reason: NoStepError) -> None:
 
 
 def _priors(model: pm.Model) -> dict[str, Hyperparameter]:
-    """Of the single numbers whose prior is known, so that a result can show it."""
+    """Return the known priors of the model's scalar variables, so that a result can show them."""
     single = (v for v in model.continuous_value_vars if v.ndim == 0)
     rows = {(variable := model.values_to_rvs[v]): prior_row(variable) for v in single}
     return {v.name: Hyperparameter(variable=v, row=row) for v, row in rows.items() if row}

@@ -1,4 +1,4 @@
-"""How one observed rate depends on a latent curve: as a factor times that curve, plus a rest."""
+"""Describe how one observed rate depends on a latent curve f, as λ = factor · f + rest."""
 
 from dataclasses import dataclass
 
@@ -12,10 +12,11 @@ from pymc_intensity.models.own_rate.layout import Layout
 
 
 @dataclass(frozen=True, eq=False)
-class Use:
-    """One observed rate as `factor` · f + `rest`, at the layout's positions.
+class CurveUse:
+    """One observed rate as `factor` · f + `rest`, at the layout's points.
 
-    Those lie later by `shift` on the curve's own axis. `observed` is the model's variable.
+    `varies` says whether the factor depends on the position. On the curve's own axis, the points
+    lie later by `shift`. `observed` names the model's observed variable.
     """
 
     layout: Layout
@@ -26,14 +27,18 @@ class Use:
     observed: str
 
     def exposure_map(self, edges: Array) -> sparse.csr_array:
-        """From the factor at the nodes to the mean of factor × exposure between `edges`."""
+        """Return the matrix from the nodes' factors to each piece's mean factor × exposure."""
         layout, nodes = self.layout, np.arange(len(self.layout.weights))
         if layout.record.ndim > 1:
             return sparse.csr_array(np.where(nodes == 0, layout.record.exposure.values[0], 0)[None])
-        own = layout.panels.edges[0]
-        means = layout.weights / np.diff(own)[layout.boxes]
-        by_piece = sparse.csr_array((means, (layout.boxes, nodes)), (len(own) - 1, len(nodes)))
-        whole = np.concatenate([edges[:1], np.clip(own + self.shift, *edges[[0, -1]]), edges[-1:]])
+        panel_edges = layout.panels.edges[0]
+        means = layout.weights / np.diff(panel_edges)[layout.boxes]
+        by_piece = sparse.csr_array(
+            (means, (layout.boxes, nodes)), (len(panel_edges) - 1, len(nodes))
+        )
+        whole = np.concatenate(
+            [edges[:1], np.clip(panel_edges + self.shift, *edges[[0, -1]]), edges[-1:]]
+        )
         shared = overlaps(edges, whole)[:, 1:-1]
         shared.data[shared.data < 4 * layout.record.tolerance[0]] = 0  # rounding's slivers
         return sparse.csr_array(sparse.diags_array(1 / np.diff(edges)) @ shared @ by_piece)

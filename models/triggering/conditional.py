@@ -1,4 +1,11 @@
-"""The conditional intensity of a self-exciting process: its background, and what events add."""
+"""Evaluate the conditional intensity of a self-exciting process, given the observed events.
+
+    λ(t) = μ(t) + T(t) / e(t)
+    T(t) = Σᵢ exp(α (Mᵢ − M₀)) Σₖ aₖ exp(−sₖ (t − tᵢ))
+
+μ is the background and e the exposure. The triggered rate T sums over the earlier events of all the
+replicates that are being watched.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
@@ -22,7 +29,7 @@ from pymc_intensity.models.triggering.response import Response
 
 @dataclass(frozen=True, eq=False)
 class ConstantRate(Curve):
-    """λ is `background`."""
+    """A constant rate, which is the variable `background`."""
 
     kind = "constant_rate"
     fixed: dict[str, float]
@@ -53,10 +60,11 @@ class ConstantRate(Curve):
 
 @dataclass(frozen=True, eq=False)
 class ConditionalRate(Combination):
-    """λ = μ + T/e: the one member's rate μ, and the triggered rate T of all that is watched.
+    """The curve λ = μ + T/e, whose one member is the background μ.
 
-    The first fields are a `History`'s. `names` are the triggering's hyperparameters, and
-    `settings` the `Response`'s, which weighs the `fitted` magnitudes. `threshold` is M₀.
+    The first fields are those of a `History`. `names` are the triggering's hyperparameters.
+    `settings` are the fields of the `Response`, and `fitted` are the magnitudes that it averages
+    over. `threshold` is M₀, or None if magnitudes do not count.
     """
 
     times: Array
@@ -123,37 +131,42 @@ class ConditionalRate(Combination):
 
     def given(self, events: Events) -> Self:
         history = History.of(events, events.record, self.history.before, self.threshold)
-        own = events.record.exposure
+        exposure = events.record.exposure
         driven = super().given(events)
-        return replace(driven, **vars(history), exposure_edges=own.edges, exposure=own.values)
+        return replace(
+            driven, **vars(history), exposure_edges=exposure.edges, exposure=exposure.values
+        )
 
     def values(self, draws: Draws) -> dict[str, Array]:
-        """The triggering's hyperparameters, as columns."""
+        """Return the triggering's hyperparameters by name, each of shape (draw, 1)."""
         fixed = {"magnitude_weight": 0.0} if self.threshold is None else {}
         names, fixed = [*self.names, *fixed], self.fixed | fixed
         return {name: value_of(name, draws, fixed)[:, None] for name in names}
 
     def terms(self, draws: Draws) -> tuple[Array, Array, Array]:
-        """By draw, the aₖ, the sₖ and α."""
+        """Return the heights aₖ and the decay rates sₖ by (draw, term), and α by draw."""
         values = self.values(draws)
         heights, rates = self.response.terms(values)
         return heights, rates + 0 * heights, values["magnitude_weight"][:, 0].copy()
 
     def _answers(self, line: Timeline, draws: Draws, size: int) -> Array:
+        """Return the triggered rates and integrals that a timeline asks for, by (draw, slot)."""
         return excite_draws(line, *self.terms(draws), size)
 
     def _per_exposure(self, times: Array) -> Array:
-        """1/e, and 0 where nothing was watched."""
+        """Return 1 over the exposure at these times, and 0 where nothing was watched."""
         values = Exposure(self.exposure_edges, self.exposure).at(times)
         return np.divide(1, values, out=np.zeros(len(values)), where=values > 0)
 
     def evaluator(self, points: Array) -> Callable[[Draws], Array]:
         line = self.history.timeline(self.response.rates, False, points[:, 0])
-        own, shares = self.background.evaluator(points), self._per_exposure(points[:, 0])
+        log_background, shares = self.background.evaluator(points), self._per_exposure(points[:, 0])
 
         def logs(draws: Draws) -> Array:
             with np.errstate(divide="ignore"):
-                return np.log(np.exp(own(draws)) + self._answers(line, draws, len(points)) * shares)
+                return np.log(
+                    np.exp(log_background(draws)) + self._answers(line, draws, len(points)) * shares
+                )
 
         return logs
 
@@ -165,11 +178,11 @@ class ConditionalRate(Combination):
         )
         boxes = np.minimum(edges[0].searchsorted(cuts[:-1], "right"), len(edges[0]) - 1) - 1
         sums = summing_matrix(self._per_exposure(middles), boxes, len(edges[0]) - 1)
-        own = self.background.integrator(edges)
-        return lambda d: own(d) + np.diff(self._answers(line, d, len(cuts))).clip(0) @ sums
+        background = self.background.integrator(edges)
+        return lambda d: background(d) + np.diff(self._answers(line, d, len(cuts))).clip(0) @ sums
 
     def _odds(self, edges: Array) -> Callable[[Draws], tuple[Array, Array]]:
-        """A function for Tᵢ/μᵢ at each event, and for ∫ T between `edges`."""
+        """Return a function from draws to Tᵢ/μᵢ at each event, and to ∫ T between `edges`."""
         history, size = self.history, len(self.history.observed)
         line = history.timeline(self.response.rates, True, edges=edges)
         points = history.observed[: 1 if isinstance(self.background, ConstantRate) else None, None]
@@ -183,16 +196,19 @@ class ConditionalRate(Combination):
         return odds
 
     def cell_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:
-        """Each cell's log-likelihood given the cells before it."""
+        """Return a function for each cell's log-likelihood given its past, and its width."""
         exact, cells, times = record.as_exact(), record.cells, self.history.observed
-        (own, width), odds = self.background.cell_terms(exact), self._odds(cells.edges[0])
-        held, starts = np.unique(exact.cell_of(times[:, None]), return_index=True)
+        (background_terms, width), odds = (
+            self.background.cell_terms(exact),
+            self._odds(cells.edges[0]),
+        )
+        occupied, starts = np.unique(exact.cell_of(times[:, None]), return_index=True)
 
         def terms(draws: Draws) -> Array:
-            ratios, extra = odds(draws)
-            values = own(draws) - extra[:, cells.observed]
+            ratios, triggered = odds(draws)
+            values = background_terms(draws) - triggered[:, cells.observed]
             if len(times):
-                values[:, held] += np.add.reduceat(np.log1p(ratios, out=ratios), starts, axis=1)
+                values[:, occupied] += np.add.reduceat(np.log1p(ratios, out=ratios), starts, axis=1)
             return values
 
         return terms, width + len(times)

@@ -1,4 +1,8 @@
-"""The curve of a self-exciting process: its conditional intensity, its summaries and its future."""
+"""Define the curve of a fitted self-exciting process, with its summaries and its future.
+
+To the conditional intensity λ(t) = μ(t) + Σᵢ g(t − tᵢ) it adds the kernel g, the branching ratio ∫
+g, and each event's probability 1 − μ/λ of having been triggered. `Triggering` describes them.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +18,10 @@ from pymc_intensity.models.special_curves import Simulated, Triggering
 from pymc_intensity.models.triggering.conditional import ConditionalRate
 from pymc_intensity.models.triggering.future import Cascades, simulated
 
-MANY_TIES, MUCH_WITHIN_A_STEP = 0.1, 0.25
+# A fit is cautioned if more than this share of the events tie with an earlier one,
+MOST_TIED_SHARE = 0.1
+# or if more than this share of the children fall within one step of rounding. Both are judgements.
+MOST_SHARE_WITHIN_A_STEP = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,33 +56,40 @@ class SelfExciting(ConditionalRate, Triggering):
 
     @property
     def added(self) -> tuple[str, ...]:
-        own = {"branching", "productivity"} - set(self.names) if self.response.omori else ()
-        return (*super().added, *own)
+        derived_names = (
+            {"branching", "productivity"} - set(self.names) if self.response.omori else ()
+        )
+        return (*super().added, *derived_names)
 
     def derived(self, draws: Draws, record: Record) -> dict[str, tuple[tuple[str, ...], Array]]:
-        found = super().derived(draws, record)
+        derived = super().derived(draws, record)
         if "productivity" in self.names:
-            found["branching"] = (), self.branching(draws)
+            derived["branching"] = (), self.branching(draws)
         elif self.response.omori:
             ratio = self.response.branching_per_productivity(self.values(draws))[:, 0]
-            found["productivity"] = (), self.branching(draws) / ratio
-        return found
+            derived["productivity"] = (), self.branching(draws) / ratio
+        return derived
 
     def cautions(self, draws: Draws, record: Record) -> list[str]:
-        """Rounding hides the children that follow within one step."""
-        found, history = super().cautions(draws, record.as_exact()), self.history
+        """Return the cautions, with one if rounding hides children that follow within one step."""
+        cautions, history = super().cautions(draws, record.as_exact()), self.history
         gaps = np.diff(history.times[np.lexsort([history.times, history.owners])])
-        tied, apart = np.mean(gaps == 0) if len(gaps) else 0.0, np.diff(np.unique(history.times))
-        step = record.step or (apart.min() if len(apart) and np.sum(gaps == 0) >= 5 else 0.0)
+        tied, distinct_gaps = (
+            np.mean(gaps == 0) if len(gaps) else 0.0,
+            np.diff(np.unique(history.times)),
+        )
+        step = record.step or (
+            distinct_gaps.min() if len(distinct_gaps) and np.sum(gaps == 0) >= 5 else 0.0
+        )
         within, whole = self.children(thinned(draws, 200), np.array([step, record.length])).T
-        if tied > MANY_TIES or np.median(within / whole) > MUCH_WITHIN_A_STEP:
-            found.append(
+        if tied > MOST_TIED_SHARE or np.median(within / whole) > MOST_SHARE_WITHIN_A_STEP:
+            cautions.append(
                 f"The times are rounded too coarsely for this triggering: {tied:.0%} of the events "
                 "tie with an earlier one, and tied events do not excite each other. What is "
                 "triggered within one step of the rounding is missed, so the branching ratio may "
                 "be too low and the delays too long."
             )
-        return found
+        return cautions
 
     def projected(
         self, draws: Draws, outlook: Outlook, rng: np.random.Generator

@@ -1,4 +1,12 @@
-"""Cascades that have not happened: a forecast's, and those of a simulated window."""
+"""Simulate the cascades of a self-exciting process, for a forecast or for a new window.
+
+All that the past contributes at time t is one *state* for each exponential of the kernel,
+
+    Sₖ(t) = Σᵢ exp(α (Mᵢ − M₀)) exp(−sₖ (t − tᵢ))
+
+and the triggered rate is Σₖ aₖ Sₖ. New magnitudes follow Gutenberg and Richter's law, with a
+density proportional to exp(−β M). Since a cascade can grow without end, its size is capped.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -27,27 +35,41 @@ from pymc_intensity.models.projection import future_of
 from pymc_intensity.models.special_curves import Cascading, Simulated
 from pymc_intensity.models.triggering.conditional import ConditionalRate
 
-LEAST_CAP, CAP_FACTOR = 10_000, 20  # a cascade's events: so many, and so many times the usual
-USUAL_STEPS, MOST_MAGNITUDES = (1.0, 0.5, 0.25, 0.2, 0.1, 0.05, 0.01), 0.8
+# A cascade is capped at so many events,
+LEAST_CAP = 10_000
+# plus so many times the usual number. Both are judgements.
+CAP_FACTOR = 20
+# The steps to which magnitudes are commonly rounded, from the coarsest.
+MAGNITUDE_STEPS = (1.0, 0.5, 0.25, 0.2, 0.1, 0.05, 0.01)
+# A step is accepted if this share of the magnitudes lie on its lattice. It is a judgement.
+LEAST_SHARE_ON_LATTICE = 0.8
 NO_EVENTS = np.zeros((2, 0))
-OWN = ("cascade_states", "cascade_laws", "cascade_seeds", "cascade_masses")
+# The variables that a forecast adds to the draws.
+CASCADE_VARIABLES = ("cascade_states", "cascade_laws", "cascade_seeds", "cascade_masses")
 
 
 def _lattice(magnitudes: Array) -> tuple[float, float]:
-    """The lowest level and the step of the coarsest lattice that holds most of the magnitudes."""
+    """Return the lowest level and the step of the coarsest lattice that holds most magnitudes."""
     levels, counts = np.unique(magnitudes.round(5), return_counts=True)  # as single precision has
     if len(levels) < 2:
         return (float(levels[0]) if len(levels) else 0.0), 1.0
     commonest, finest = levels[counts.argmax()], float(np.diff(levels).min())
-    for step in (step for step in USUAL_STEPS if step > 1.01 * finest):
-        on_it = ~rounding.off_lattice(np.append(commonest, levels), step)[1:]
-        if on_it.sum() > 2 and counts[on_it].sum() >= MOST_MAGNITUDES * counts.sum():
-            return float(levels[on_it][0]), step
+    for step in (step for step in MAGNITUDE_STEPS if step > 1.01 * finest):
+        on_lattice = ~rounding.off_lattice(np.append(commonest, levels), step)[1:]
+        if (
+            on_lattice.sum() > 2
+            and counts[on_lattice].sum() >= LEAST_SHARE_ON_LATTICE * counts.sum()
+        ):
+            return float(levels[on_lattice][0]), step
     return float(levels[0]), finest
 
 
 def _laws(curve: ConditionalRate, slopes: Array, usual: Array, rng: np.random.Generator) -> Array:
-    """Gutenberg and Richter's law on the magnitudes' own lattice, where it is geometric."""
+    """Draw the law of new magnitudes, and return it with the cascade's limits, a row for each draw.
+
+    On the magnitudes' lattice, Gutenberg and Richter's law is geometric, so its parameter has a
+    beta posterior. `usual` is the number of events from which the cap is set.
+    """
     lowest, step = _lattice(curve.fitted)
     steps = np.round((curve.fitted - lowest) / step).clip(0).sum()
     stops = rng.beta(len(curve.fitted) + 1, steps + 1, len(slopes))
@@ -57,7 +79,7 @@ def _laws(curve: ConditionalRate, slopes: Array, usual: Array, rng: np.random.Ge
 
 
 def _states(curve: ConditionalRate, draws: Draws, chosen: Array, now: float) -> Array:
-    """By draw, the Sₖ that the `chosen` events of the history leave at `now`."""
+    """Return the states Sₖ that the `chosen` events leave at the time `now`, by (draw, term)."""
     (_, rates, slopes), lags = curve.terms(draws), now - curve.times[chosen]
     magnitudes, states = curve.magnitudes[chosen], np.zeros(rates.shape)
     for part in np.array_split(np.arange(len(lags)), len(lags) * len(slopes) // 2_000_000 + 1):
@@ -89,7 +111,11 @@ class Cascades(Curve, Cascading):
     def after(
         cls, curve: ConditionalRate, draws: Draws, outlook: Outlook, rng: np.random.Generator
     ) -> tuple[Self, Draws]:
-        """Of one of the replicates that were watched to the end, or of all if `outlook.pooled`."""
+        """Return the future of a fitted curve, and its draws.
+
+        Each draw continues one of the replicates that were watched to the end, or all of them if
+        `outlook.pooled`.
+        """
         start, size = outlook.start, len(next(iter(draws.values())))
         background, ahead = future_of(curve.background, draws, outlook, rng)
         reach = curve.response.reach + outlook.end - start
@@ -101,28 +127,35 @@ class Cascades(Curve, Cascading):
         values = exposure.at(midpoints(edges))
         masses = background.integrals(ahead, (edges,)) * values
         watched = np.flatnonzero(curve.windows[:, 1] >= start * (1 - 1e-9))
-        states, whose = 0 * past.terms(ahead)[0], rng.choice(watched if len(watched) else [0], size)
+        states, replicate_of_draw = (
+            0 * past.terms(ahead)[0],
+            rng.choice(watched if len(watched) else [0], size),
+        )
         for k in watched:
-            rows = (whose == k) | outlook.pooled
+            rows = (replicate_of_draw == k) | outlook.pooled
             if rows.any():
-                own = {name: v[rows] for name, v in ahead.items()}
-                states[rows] += _states(past, own, curve.owners == k, start)
+                row_draws = {name: v[rows] for name, v in ahead.items()}
+                states[rows] += _states(past, row_draws, curve.owners == k, start)
         usual = len(curve.times) * (outlook.end - start) / start + np.median(masses.sum(axis=1))
         laws = _laws(curve, past.terms(ahead)[2], usual, rng)
-        added = dict(zip(OWN, (states, laws, _seeds(rng, size), masses), strict=True))
+        added = dict(zip(CASCADE_VARIABLES, (states, laws, _seeds(rng, size), masses), strict=True))
         return cls(past, edges, values), ahead | added
 
     @property
     def variables(self) -> tuple[str, ...]:
-        return (*self.past.variables, *OWN)
+        return (*self.past.variables, *CASCADE_VARIABLES)
 
     def given(self, events: Events) -> Curve:
         return self.past.given(events)
 
     def _run(self, draws: Draws, queries: Array) -> tuple[Array, Array]:
-        """The answers at `queries`, in their order, and the times at which draws were capped."""
+        """Simulate each draw's cascade, and return its state at the times `queries`.
+
+        That is its triggered rate, integral and count, in the queries' order. The second array has
+        the time at which each draw was capped.
+        """
         order, (heights, rates, _) = np.argsort(queries), self.past.terms(draws)
-        states, laws, seeds, masses = (draws[name] for name in OWN)
+        states, laws, seeds, masses = (draws[name] for name in CASCADE_VARIABLES)
         cascade = Cascade(heights, rates, states, laws, seeds, masses, self.edges)
         answers, _, capped = cascades.run(cascade, queries[order], NO_EVENTS)
         return answers[..., np.argsort(order)], capped
@@ -131,20 +164,25 @@ class Cascades(Curve, Cascading):
         return 1 / np.maximum(Exposure(self.edges, self.exposure).at(times), 1e-30)
 
     def log_intensity(self, draws: Draws, points: Array) -> Array:
-        own, times = np.exp(self.past.background.log_intensity(draws, points)), points[:, 0]
+        background, times = np.exp(self.past.background.log_intensity(draws, points)), points[:, 0]
         with np.errstate(divide="ignore"):
-            return np.log(own + self._run(draws, times)[0][:, RATE] * self._per_exposure(times))
+            return np.log(
+                background + self._run(draws, times)[0][:, RATE] * self._per_exposure(times)
+            )
 
     def integrals(self, draws: Draws, edges: tuple[Array, ...]) -> Array:
-        """For `edges` that include those at which the exposure changes."""
-        extra = np.diff(self._run(draws, edges[0])[0][:, INTEGRAL]).clip(0)
-        own = self.past.background.integrals(draws, edges)
-        return own + extra * self._per_exposure(midpoints(edges[0]))
+        """Return the integrals between `edges`, which must include the exposure's changes."""
+        triggered = np.diff(self._run(draws, edges[0])[0][:, INTEGRAL]).clip(0)
+        background = self.past.background.integrals(draws, edges)
+        return background + triggered * self._per_exposure(midpoints(edges[0]))
 
     def drawn_counts(
         self, draws: Draws, edges: Array, expected: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """After its cap, a draw's events follow the rate that is left, and trigger no more."""
+        """Return the cascades' counts between `edges`, and whether each draw was capped.
+
+        After its cap, a draw's events follow the rate that is left, and trigger no more.
+        """
         answers, capped = self._run(draws, edges)
         later = np.clip((edges[1:] - capped[:, None]) / np.diff(edges), 0, 1)
         counts = np.diff(answers[:, COUNT]).astype(np.int64)
@@ -152,9 +190,10 @@ class Cascades(Curve, Cascading):
         return counts + draw_counts(rng, rest, None), np.isfinite(capped)
 
     def chance_from(self, draws: Draws, magnitude: float) -> tuple[Array, Array]:
-        """Until the first such event, only smaller ones trigger.
+        """Return by draw the chance of an event this large, and whether the cap was reached.
 
-        Given those, a share q of the rate makes large events, so the chance of none is exp(−q ∫ λ).
+        Until the first such event, only smaller ones trigger. Given those, a share q of the rate
+        makes large events, so the chance of none is exp(−q ∫ λ).
         """
         assert self.past.threshold is not None
         laws = draws["cascade_laws"].copy()
@@ -170,7 +209,10 @@ class Cascades(Curve, Cascading):
 def simulated(
     curve: ConditionalRate, draw: Draws, edges: Array, rng: np.random.Generator
 ) -> Simulated:
-    """Each replicate's window anew, after any earlier events. The background is even on `edges`."""
+    """Simulate each replicate's window anew, following any events before the window.
+
+    The background is taken as constant between `edges`.
+    """
     (heights, rates, slopes), middles = curve.terms(draw), midpoints(edges)
     watched = Replicates(curve.owners, curve.windows).watched(middles)
     masses = curve.background.integrals(draw, (edges,))
@@ -179,9 +221,9 @@ def simulated(
     laws = _laws(curve, slopes, np.array(len(curve.times) / len(curve.windows)), rng)
     parts, capped, events = [], False, np.empty((2, int(laws[0, CAP])))
     for k, (start, end) in enumerate(curve.windows):
-        own = np.flatnonzero((middles > start) & (middles < end))
-        if len(own):
-            span = masses[:, own], edges[own[0] : own[-1] + 2]
+        steps = np.flatnonzero((middles > start) & (middles < end))
+        if len(steps):
+            span = masses[:, steps], edges[steps[0] : steps[-1] + 2]
             cascade = Cascade(heights, rates, states, laws, _seeds(rng, 1), *span)
             _, (number,), (when,) = cascades.run(cascade, np.zeros(0), events)
             parts.append(np.vstack([events[:, :number], np.full(number, k)]))

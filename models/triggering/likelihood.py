@@ -1,4 +1,12 @@
-"""The self-exciting likelihood as a graph, cell by cell."""
+"""Write the likelihood of a self-exciting process as a PyTensor graph, cell by cell.
+
+With the background μ and the triggered rate T,
+
+    log L = (Σᵢ log μᵢ − ∫ μ) + Σᵢ log(1 + Tᵢ/μᵢ) − ∫ T
+
+The first part is the background model's own likelihood. The sums over earlier events that make T
+are a parallel prefix sum, so that the graph needs no loop over the events.
+"""
 
 import numpy as np
 import pytensor
@@ -12,13 +20,14 @@ from pymc_intensity.models.part import Part
 from pymc_intensity.models.triggering.history import History
 from pymc_intensity.models.triggering.response import Response
 
+# Each round of the prefix sum joins so many partial sums. It is a judgement.
 BRANCHES = 8
 
 
 def observe(
     builder: Builder, part: Part, history: History, response: Response, hyper: dict[str, Tensor]
 ) -> None:
-    """The background's own terms, and what the triggered rate T adds: Σ log(1 + Tᵢ/μᵢ) − ∫ T."""
+    """Add the background's likelihood and what the triggered rate adds to it."""
     values = {name: pt.as_tensor(value)[None] for name, value in hyper.items()}
     values.setdefault("magnitude_weight", pt.zeros(1))
     (heights, rates), cells = response.terms(values, pt), part.record.cells
@@ -31,22 +40,22 @@ def observe(
     answers = pt.where(line.slots < line.n_rates, (states * heights).sum(axis=1), integrals)
     answers = sum_by(answers, line.slots, line.n_rates + len(cells.edges[0]))
 
-    points, extra = history.observed[:, None], pt.diff(answers[line.n_rates :])
-    extra, terms = extra[pt.constant(np.flatnonzero(cells.observed))], part.terms
+    points, triggered = history.observed[:, None], pt.diff(answers[line.n_rates :])
+    triggered, terms = triggered[pt.constant(np.flatnonzero(cells.observed))], part.terms
     if len(points):
         ratios = answers[: line.n_rates] / history.units * pt.exp(-part.log_rate(points))
         terms += sum_by(pt.log1p(ratios), part.record.cell_of(points), len(cells))
-    builder.observe_cells(part.expected + extra, terms - extra, looks_back=True)
+    builder.observe_cells(part.expected + triggered, terms - triggered, looks_back=True)
 
 
 def _before(line: Timeline, weights: Tensor, rates: Tensor) -> tuple[Tensor, Tensor]:
-    """At each node, the sums of the earlier weights in its history: faded at each rate, and not."""
+    """Return each node's sum of its history's earlier weights, faded at each rate and not."""
 
     nodes, owners = np.arange(len(line.gaps)), np.cumsum(np.isinf(line.gaps))
     times = np.cumsum(np.nan_to_num(line.gaps, posinf=0))
 
     def carried(sums: Tensor, sources: Array) -> Tensor:
-        """To each node, from those in its row of `sources` that lie in its history."""
+        """Return for each node the faded `sums` of its `sources` in the same history."""
         earlier = np.maximum(sources, 0)
         joined = (sources >= 0) & (owners[earlier] == owners[:, None])
         logs = np.where(joined, times[earlier] - times[:, None], -1e100)[..., None]

@@ -1,4 +1,11 @@
-"""Hawkes's (1971) process and Ogata's (1988) ETAS model, on a constant or any other background."""
+"""Build Hawkes's (1971) process and Ogata's (1988) ETAS model, on any background.
+
+    λ(t) = μ(t) + Σᵢ exp(α (Mᵢ − M₀)) g(t − tᵢ)
+
+The sum is over the earlier events, with times tᵢ and magnitudes Mᵢ. The kernel g(t) is proportional
+to exp(−decay · t), or by Omori's law is K (t + c)⁻ᵖ. The background μ is a constant, or the rate of
+another model of the zoo.
+"""
 
 from collections.abc import Mapping
 from dataclasses import fields
@@ -26,7 +33,8 @@ from pymc_intensity.models.triggering.history import History, earlier_events, ma
 from pymc_intensity.models.triggering.likelihood import observe
 from pymc_intensity.models.triggering.response import Response
 
-LEAST_OFFSET = 1e-6  # in mean times between events
+# Omori's law is approximated for offsets c down to this many mean gaps between events.
+LEAST_OFFSET_IN_GAPS = 1e-6
 LOOKING_BACK.add("self_exciting")
 
 
@@ -85,8 +93,8 @@ def self_exciting(
     if kernel not in ("exponential", "omori"):
         raise ValueError(f"kernel must be 'exponential' or 'omori', not {kernel!r}.")
     omori, record, seen = kernel == "omori", builder.record, builder.seen.as_exact()
-    foreign = {"productivity": productivity, "offset": offset, "power": power}
-    for name, value in ({"decay": decay} if omori else foreign).items():
+    omori_options = {"productivity": productivity, "offset": offset, "power": power}
+    for name, value in ({"decay": decay} if omori else omori_options).items():
         if value is not None:
             raise ValueError(f"{name} is no option of the {kernel} kernel.")
     if branching is not None and productivity is not None:
@@ -95,33 +103,38 @@ def self_exciting(
         offset = events.axis.span("offset", offset)
 
     before, threshold = _magnitudes(events, history, omori, magnitude_weight, threshold)
-    whole = History.of(events, record, before, threshold)
-    gap = float(np.diff(whole.windows).sum()) / max(record.n_events, 1)
-    least = min(LEAST_OFFSET * gap, offset if checks.is_number(offset) and offset > 0 else np.inf)
-    reach = record.length - whole.times.min(initial=0)
-    response = Response(omori, record.length, reach, least, whole.magnitudes)
+    full_history = History.of(events, record, before, threshold)
+    mean_gap = float(np.diff(full_history.windows).sum()) / max(record.n_events, 1)
+    least_offset = min(
+        LEAST_OFFSET_IN_GAPS * mean_gap,
+        offset if checks.is_number(offset) and offset > 0 else np.inf,
+    )
+    reach = record.length - full_history.times.min(initial=0)
+    response = Response(omori, record.length, reach, least_offset, full_history.magnitudes)
 
     part = _background(builder, seen, background, background_options)
     priors: dict[str, Any] = {"branching": _or(branching, pm.Gamma.dist(0.5, 1.0))}
     priors = priors if productivity is None else {"productivity": productivity}
     if omori:
-        priors["offset"] = _or(offset, pm.LogNormal.dist(np.log(0.03 * gap), 2.5))
+        priors["offset"] = _or(offset, pm.LogNormal.dist(np.log(0.03 * mean_gap), 2.5))
         priors["power"] = _or(power, pm.LogNormal.dist(np.log(1.2), 0.35))
     else:
         # Very slow triggering could stand in for a background that varies.
         width = 1.7 if isinstance(background, str) else 2.2
-        priors["decay"] = _or(decay, pm.LogNormal.dist(np.log(10 / gap), width))
+        priors["decay"] = _or(decay, pm.LogNormal.dist(np.log(10 / mean_gap), width))
     if threshold is not None:
-        spread = whole.magnitudes.std() if len(np.unique(whole.magnitudes)) > 1 else 1.0
+        spread = (
+            full_history.magnitudes.std() if len(np.unique(full_history.magnitudes)) > 1 else 1.0
+        )
         priors["magnitude_weight"] = _or(magnitude_weight, pm.HalfNormal.dist(1.2 / spread))
     hyper = {name: builder.hyperparameter(name, prior) for name, prior in priors.items()}
 
-    known = History.of(events, builder.seen, before, threshold)
-    observe(builder, part, known, response, {name: h.tensor for name, h in hyper.items()})
-    _use_step(builder, part, known, response, hyper)
+    seen_history = History.of(events, builder.seen, before, threshold)
+    observe(builder, part, seen_history, response, {name: h.tensor for name, h in hyper.items()})
+    _use_step(builder, part, seen_history, response, hyper)
     curve = SelfExciting.of(
         part.curve,
-        whole,
+        full_history,
         record.exposure,
         response,
         names=list(priors),
@@ -132,27 +145,30 @@ def self_exciting(
     return builder.finish(curve, kernel=kernel, threshold=threshold, **named)
 
 
-def _or(given: Any, default: Prior) -> Prior:
-    return default if given is None else given
+def _or(prior: Any, default: Prior) -> Prior:
+    return default if prior is None else prior
 
 
 def _magnitudes(
     events: Events, history: Any, omori: bool, weight: Prior | None, threshold: float | None
 ) -> tuple[Array, float | None]:
-    """The history's times and magnitudes, and M₀ if magnitudes count."""
-    numbers = events._marks is not None and events._marks.dtype.kind == "f"
-    marked = (omori and numbers) if weight is None else is_prior(weight) or weight != 0
+    """Return the times and magnitudes of the events before the window, and M₀.
+
+    The magnitudes are counted from M₀, which is None if the model does not weigh them.
+    """
+    has_numeric_marks = events._marks is not None and events._marks.dtype.kind == "f"
+    marked = (omori and has_numeric_marks) if weight is None else is_prior(weight) or weight != 0
     before = earlier_events(events, history, marked)
     if not marked:
         if threshold is not None:
             raise ValueError("threshold is that of the magnitudes, and this model weighs none.")
         return before, None
-    every = np.append(before[1], magnitudes_of(events))
+    magnitudes = np.append(before[1], magnitudes_of(events))
     if threshold is None:
-        threshold = every.min() if len(every) else 0.0
+        threshold = magnitudes.min() if len(magnitudes) else 0.0
     elif not (checks.is_number(threshold) and np.isfinite(threshold)):
         raise ValueError(f"threshold must be a number, not {threshold!r}.")
-    checks.reject("marks", every < threshold, every, "below the threshold")
+    checks.reject("marks", magnitudes < threshold, magnitudes, "below the threshold")
     before[1] -= threshold
     return before, float(threshold)
 
@@ -160,6 +176,7 @@ def _magnitudes(
 def _background(
     builder: Builder, seen: Record, background: Any, options: Mapping[str, Any] | None
 ) -> Part:
+    """Add the background, a constant or an embedded model, and return it as a `Part`."""
     if not isinstance(background, str):
         if options:
             raise ValueError("background_options are for a background that names a model.")
@@ -183,7 +200,7 @@ def _background(
 def excitation(
     history: History, response: Response, names: list[str], exposure: float
 ) -> Excitation:
-    """For hyperparameters of these `names`, in this order."""
+    """Return the arrays that the compiled kernel needs. `names` orders the hyperparameters."""
     line = history.timeline(response.rates, True, edges=np.array([0, response.length]))
     terms = max(len(response.rates), 1)
     return Excitation(
@@ -208,6 +225,7 @@ def _use_step(
     response: Response,
     named: dict[str, Hyperparameter],
 ) -> None:
+    """Attach the triggering's step, joined with the background's kernel if that is a model."""
     constant, record = isinstance(part.curve, ConstantRate), part.record
     if constant:
         named = {"background": part.hyper[0], **named}

@@ -1,4 +1,14 @@
-"""What one event adds to the rate, as a sum of exponentials: for draws, and as a graph."""
+"""Write the rate that one event adds as a sum of exponentials, Σₖ aₖ exp(−sₖ t).
+
+The exponential kernel has one term. For Omori's law we use the identity
+
+    (1 + t/c)⁻ᵖ = ∫ (c s)ᵖ exp(−c s) exp(−s t) d(log s) / Γ(p)
+
+and the trapezoidal rule on an even grid of log s. The rates below the grid are lumped into the
+first two terms, which keep their mass and their mean.
+
+Methods with an argument `xp` work on draws if it is NumPy, and make a graph if it is PyTensor.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,14 +27,19 @@ from pymc_intensity.custom_steps.triggering.density import (
     SPACING,
 )
 
-SLOW_ENOUGH, FAST_ENOUGH = 0.01, 30.0  # s₁ times the longest lag; the last s times the least c
+# The grid's slowest rate times the longest lag, so that it hardly fades within the record.
+SLOWEST_RATE_TIMES_REACH = 0.01
+# The grid's fastest rate times the least offset c is at least this, where exp(−c s) is negligible.
+FASTEST_RATE_TIMES_OFFSET = 30.0
 
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """Omori's kernel holds for lags up to `reach`, and for offsets from `least_offset` on.
+    """The triggering kernel: Omori's law if `omori`, and otherwise one exponential.
 
-    Its branching ratio counts the children within `length`. That ratio is a mean over `magnitudes`.
+    The approximation of Omori's law holds for lags up to `reach`, and for offsets from
+    `least_offset` on. Its branching ratio counts the children within `length`. That ratio is a mean
+    over `magnitudes`.
     """
 
     omori: bool
@@ -35,9 +50,12 @@ class Response:
 
     @cached_property
     def rates(self) -> Array:
-        """Omori's sₖ, in whole blocks of the vector unit. The exponential kernel has none fixed."""
-        slowest = SLOW_ENOUGH / self.reach
-        number = 2 + np.log(FAST_ENOUGH / self.least_offset / slowest) / SPACING
+        """The fixed decay rates sₖ of Omori's law, which is empty for the exponential kernel.
+
+        Their number fills whole blocks of the processor's vector unit.
+        """
+        slowest = SLOWEST_RATE_TIMES_REACH / self.reach
+        number = 2 + np.log(FASTEST_RATE_TIMES_OFFSET / self.least_offset / slowest) / SPACING
         steps = np.arange(int(np.ceil(number / LANES)) * LANES - 1)
         return (
             slowest
@@ -46,6 +64,7 @@ class Response:
 
     @property
     def spans(self) -> Array:
+        """The integral of each exp(−sₖ t) from 0 to `length`."""
         return -np.expm1(-self.rates * self.length) / self.rates
 
     @cached_property
@@ -55,13 +74,14 @@ class Response:
         return (levels, counts / counts.sum()) if len(levels) else (np.zeros(1), np.ones(1))
 
     def mean_weight(self, slope: Any, xp: Any = np) -> Any:
+        """Return the mean of exp(α (M − M₀)) over the magnitudes, for α = `slope`."""
         levels, shares = self.levels
         if xp is np and len(slope) > 1 and len(slope) * len(levels) > 10**6:
             return np.vstack([self.mean_weight(half) for half in np.array_split(slope, 2)])
         return (xp.exp(slope * levels) * shares).sum(axis=-1, keepdims=True)
 
     def unit_heights(self, offset: Any, power: Any, xp: Any = np) -> Any:
-        """The aₖ of (1 + t/c)⁻ᵖ."""
+        """Return the heights aₖ for which the sum of exponentials is (1 + t/c)⁻ᵖ."""
         x, term = offset * self.rates, np.arange(len(self.rates))
         logs = power * xp.log(offset * np.maximum(self.rates, self.rates[1])) - x
         log_gamma = special.gammaln(power) if xp is np else pt.gammaln(power)
@@ -71,19 +91,22 @@ class Response:
         return heights * ((term > 0) + faster * (term == 1) + (mass - faster) * (term == 0))
 
     def terms(self, values: Mapping[str, Any], xp: Any = np) -> tuple[Any, Any]:
-        """The aₖ and sₖ of an event at M₀. The `values` end in an axis of length 1."""
+        """Return the heights aₖ and the decay rates sₖ for an event of magnitude M₀.
+
+        The hyperparameters in `values` must end in an axis of length 1.
+        """
         weight = self.mean_weight(values["magnitude_weight"], xp)
         if not self.omori:
             return values["branching"] * values["decay"] / weight, values["decay"]
         heights = self.unit_heights(values["offset"], values["power"], xp)
         if "productivity" in values:
-            return heights * values["productivity"] / values["offset"] ** values[
-                "power"
-            ], self.rates
+            scaled = heights * values["productivity"]
+            return scaled / values["offset"] ** values["power"], self.rates
         whole = weight * (heights * self.spans).sum(axis=-1, keepdims=True)
         return heights * values["branching"] / whole, self.rates
 
     def branching_per_productivity(self, values: Mapping[str, Array]) -> Array:
+        """Return the branching ratio that Omori's law has if K is 1, by (draw, 1)."""
         heights = self.unit_heights(values["offset"], values["power"])
         whole = self.mean_weight(values["magnitude_weight"]) * (heights @ self.spans)[:, None]
         return whole / values["offset"] ** values["power"]

@@ -119,7 +119,7 @@ def draw_state(rng, kernel, hyper):
             others.append(np.array(np.log(rng.gamma(2, 1 / 8))))
         else:
             scale, time = (np.array([named[name]]) for name in (block.scale, block.time))
-            others.insert(0, noises.onward(rng, np.zeros(1), scale, time, block.gaps)[0])
+            others.insert(0, noises.continue_noise(rng, np.zeros(1), scale, time, block.gaps)[0])
     return [rng.normal(0, np.concatenate(spreads)), *others]
 
 

@@ -20,7 +20,7 @@ from pymc_intensity.custom_steps.log_linear.panel.problem import (
 )
 from pymc_intensity.models import additive
 from pymc_intensity.models.log_linear.panel.regions import Adjacency
-from pymc_intensity.models.log_linear.terms.noise import onward
+from pymc_intensity.models.log_linear.terms.noise import continue_noise
 from support import flat, full, laplace, quick
 from support.panels import as_panel, shop_counts
 from support.proofs import (
@@ -115,7 +115,7 @@ def panel_trial(assumed=0.4, exposure_error=1):
             np.append(h[f"shared_{n}"], np.exp(x))
             for n, x in zip(names[7:9], logs[:2], strict=True)
         )
-        noises = onward(rng, np.zeros(SERIES + 1), scale, time, gaps)
+        noises = continue_noise(rng, np.zeros(SERIES + 1), scale, time, gaps)
         state = [effects, own, regions, noises[0].copy(), noises[1:].copy(), *logs]
         phi = np.exp(logs[2])[:, None]
         counts = rng.poisson(rng.gamma(exposure * np.exp(log_rates(state)) / phi, phi))

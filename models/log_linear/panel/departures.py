@@ -1,4 +1,12 @@
-"""From which of the shared effects each series departs, and under which spread."""
+"""Choose the shared effects from which a panel's series may depart, and their priors.
+
+For series s and such an effect j,
+
+    departureₛⱼ ~ Normal(0, shareⱼ · spread of j's group)
+
+These are random effects. Each group, such as the levels or the waves of one cycle, has one spread,
+which is estimated from all the series.
+"""
 
 from collections.abc import Iterator
 
@@ -18,25 +26,35 @@ from pymc_intensity.models.log_linear.terms.smooth import Smooth
 from pymc_intensity.models.log_linear.terms.trend import Drift, Intercept, Level
 from pymc_intensity.models.priors import usual_prior
 
-LEVEL, TREND = "level_spread", "trend_spread"
-FEWEST_WAVES, MOST_WAVES = 3, 12
-MOST_OWN_SPREADS = 8  # columns of a regression, beyond which they have one spread between them
+# The names of the spreads of the series' levels and of their trends.
+LEVEL = "level_spread"
+TREND = "trend_spread"
+# The bounds on how many of a term's slowest waves can differ by series. They are judgements.
+FEWEST_WAVES = 3
+MOST_WAVES = 12
+# A regression with more columns than this has one spread for all of them. It is a judgement.
+MOST_COLUMNS_WITH_SEPARATE_SPREADS = 8
 
 
 def spread_prior(name: str) -> Prior:
+    """Return the default prior of the spread with this name."""
     return usual_prior(pm.HalfStudentT, 3, 1.0 if name == LEVEL else 0.3)
 
 
 def departures_from(terms: list[Effect], sites: PanelSites, usual_events: float) -> Departures:
-    """Of terms in the order of their effects. With more events, a series has finer waves."""
+    """Return the departures that each series gets from the shared `terms`.
+
+    The `terms` must be in the order of their effects. The more events a typical series has, the
+    finer the waves in which it may depart.
+    """
     waves = int(np.clip(round(usual_events ** (1 / 3) / 2), FEWEST_WAVES, MOST_WAVES))
     columns, shares, spreads, first = [], [], list[str](), 0
     for term in terms:
-        for name, places, own_shares in _groups(term, sites, waves):
+        for name, places, group_shares in _groups(term, sites, waves):
             while name in spreads:
                 name = f"{name.removesuffix('_spread')}__spread"
             columns.append(first + places)
-            shares.append(own_shares)
+            shares.append(group_shares)
             spreads += [name] * len(places)
         first += len(term.ranks)
     return Departures(
@@ -48,7 +66,7 @@ def departures_from(terms: list[Effect], sites: PanelSites, usual_events: float)
 
 
 def _groups(term: Effect, sites: PanelSites, waves: int) -> Iterator[tuple[str, Array, Array]]:
-    """For each spread: its name, the places of its weights in the term, and their shares of it."""
+    """Yield each spread's name, the indices of its weights in the term, and their shares of it."""
     if isinstance(term, Linear):
         yield from _regression_groups(term, sites)
     elif isinstance(term, Intercept | Drift):
@@ -62,10 +80,14 @@ def _groups(term: Effect, sites: PanelSites, waves: int) -> Iterator[tuple[str, 
 
 
 def _regression_groups(term: Linear, sites: PanelSites) -> Iterator[tuple[str, Array, Array]]:
-    """A series cannot depart from the effect of what never changes in it, but by its level."""
+    """Yield the groups of a regression's columns, as `_groups` does.
+
+    Columns that never change within a series are left out, since a departure from their effect
+    would be the same as a departure of the level.
+    """
     varying = [sites.varies_in_time(column_values(column, sites)) for column in term.columns]
     places = np.flatnonzero(varying)
-    if len(places) > MOST_OWN_SPREADS:
+    if len(places) > MOST_COLUMNS_WITH_SEPARATE_SPREADS:
         yield "covariates_spread", places, np.full(len(places), 1 / SPREAD)
         return
     for k in places:

@@ -1,4 +1,9 @@
-"""The shared terms that a panel's total calls for: jumps, shocks, and cycles that change."""
+"""Search a panel's total for further shared terms: jumps, shocks, and cycles that change.
+
+The search is that for a single series, run on the weighted total. A jump or shock of log-size d is
+then kept only if the series other than the leading one change by more than `SHARED_PART` · d. This
+test is our own heuristic.
+"""
 
 import operator
 import warnings
@@ -24,21 +29,25 @@ SHARED_PART = 0.5
 
 
 def shared_further_terms(panel: Panel, structure: Structure, has_one_design: bool) -> list[Term]:
-    """Unless all the series have the same covariates, the total is fitted without any."""
+    """Return the further terms that all the series share.
+
+    Unless all the series have the same covariates (`has_one_design`), the total is fitted without
+    any.
+    """
     total, noise = panel._weighted_total(), structure.noise
     if noise is None or not can_show_noise(total.record):
         return []
     if has_one_design:
         total._covariates = structure.events._covariates
 
-    def is_known(part: Expression | None) -> bool:
+    def applies_to_total(part: Expression | None) -> bool:
         return has_one_design or part is None or not uses_names(part)
 
-    alone = replace(
+    total_structure = replace(
         structure,
         events=total,
-        formula=[term for term in structure.formula if all(map(is_known, term))],
-        periods=[period for period in structure.periods if is_known(period.by)],
+        formula=[term for term in structure.formula if all(map(applies_to_total, term))],
+        periods=[period for period in structure.periods if applies_to_total(period.by)],
         noise=Noise("noise", noise.knots, noise.by_interval),
         changing_cycles=None if structure.changing_cycles is None else False,
     )
@@ -46,15 +55,15 @@ def shared_further_terms(panel: Panel, structure: Structure, has_one_design: boo
         warnings.simplefilter("ignore")  # the panel's own terms give them
         builder = Builder("additive", total)
         builder.overdisperse(structure.overdispersed, None)
-        draft = Draft(builder, alone, 0.0, {})
-        usual = set(draft.variables.terms)
+        draft = Draft(builder, total_structure, 0.0, {})
+        initial_terms = set(draft.variables.terms)
         fit = search_further_terms(draft).fit
-    found = [term for term in draft.variables.terms if term not in usual]
-    return _shared_ones(found, fit, panel) if fit and len(panel) > 1 else _named(found)
+    further = [term for term in draft.variables.terms if term not in initial_terms]
+    return _shared_ones(further, fit, panel) if fit and len(panel) > 1 else _named(further)
 
 
 def _shared_ones(terms: list[Term], fit: DraftFit, panel: Panel) -> list[Term]:
-    """Without the jumps and the shocks of the total that one large series makes alone."""
+    """Return the `terms` without the jumps and shocks that one large series makes alone."""
     edges, kept = fit.draft.noise.knots, list[Term]()
     counts, exposure = panel._between(edges)
 
@@ -82,4 +91,5 @@ def _shared_ones(terms: list[Term], fit: DraftFit, panel: Panel) -> list[Term]:
 
 
 def _named(terms: list[Term]) -> list[Term]:
+    """Return the `terms`, with the shocks under the name that they have in a panel."""
     return [replace(t, name="shared_shocks") if isinstance(t, Shocks) else t for t in terms]

@@ -1,7 +1,11 @@
-"""A further series, whose prior is the fit of a panel.
+"""Model a further series, with the fit of a panel as its prior.
 
-What the panel's series share is taken as known, but for each effect's own doubt. The newcomer
-departs from it as they do. So it is an ordinary additive model, with an ordinary step.
+    log λ(t) = level + x(t) · weights + shared_noise(t) + noise(t)
+    weightⱼ ~ Normal(centreⱼ, spreadⱼ)
+
+The centre is the shared effect's posterior mean. The spread combines that effect's posterior
+variance with the variance of the series' departures from it. All else that the series share is
+taken as known. So this is an ordinary additive model, with an ordinary step.
 """
 
 from dataclasses import replace
@@ -28,12 +32,14 @@ from pymc_intensity.models.log_linear.term import TERMS, Effect, Term
 from pymc_intensity.models.log_linear.terms.noise import Noise
 from pymc_intensity.models.log_linear.variables import Variables
 
-GLIMPSE = 1e-6  # of one interval: the exposure that stands for none
-UNEVEN = 1.2  # the most by which its usual interval may differ from the panel's
+# A series without history is given this exposure on one interval, which stands for none.
+NEGLIGIBLE_EXPOSURE = 1e-6
+# The largest ratio between the series's median interval and the panel's. It is a judgement.
+MOST_INTERVAL_RATIO = 1.2
 
 
 def without_history(summary: dict[str, Any]) -> Events:
-    """A series that ends when the panel does, and of which next to nothing was seen."""
+    """Return an empty series that ends when the panel does, and has almost no exposure."""
     common, (start, end) = Axis.from_dict(summary["axis"]), summary["edges"][-2:]
     first = common.labels(np.array([start]))[0]
     axis = (
@@ -41,7 +47,7 @@ def without_history(summary: dict[str, Any]) -> Events:
     )
     axis = axis or replace(common, origin=first, upper=(end - start,))
     edges = np.array([0, axis.lengths[0]])
-    record = Record(axis.lengths, axis.tolerance, Exposure(edges, np.full(1, GLIMPSE)))
+    record = Record(axis.lengths, axis.tolerance, Exposure(edges, np.full(1, NEGLIGIBLE_EXPOSURE)))
     if summary["is_counts"]:
         record = replace(record, breaks=edges, counts=np.zeros(1, np.int64))
     else:
@@ -54,17 +60,22 @@ def without_history(summary: dict[str, Any]) -> Events:
 
 
 def _check_match(events: Events, summary: dict[str, Any]) -> None:
-    own, common, record = events.axis, Axis.from_dict(summary["axis"]), events.record
+    """Raise a ValueError unless the events are of the same kind as the panel's series."""
+    series_axis, panel_axis, record = events.axis, Axis.from_dict(summary["axis"]), events.record
     pairs = {
         "kind of data": [
             "counts" if x else "times" for x in (record.is_counts, summary["is_counts"])
         ],
-        "kind of times": ["dates" if axis.dated else "numbers" for axis in (own, common)],
-        "unit": [axis.unit or "none" for axis in (own, common)],
-        "time zone": [axis.zone or "none" for axis in (own, common)],
-        "exposure": ["given" if axis.exposed else "not given" for axis in (own, common)],
+        "kind of times": [
+            "dates" if axis.dated else "numbers" for axis in (series_axis, panel_axis)
+        ],
+        "unit": [axis.unit or "none" for axis in (series_axis, panel_axis)],
+        "time zone": [axis.zone or "none" for axis in (series_axis, panel_axis)],
+        "exposure": [
+            "given" if axis.exposed else "not given" for axis in (series_axis, panel_axis)
+        ],
     }
-    if own.folded:
+    if series_axis.folded:
         raise ValueError("A panel can be the prior of events that are not folded, and these are.")
     for what, (ours, theirs) in pairs.items():
         if ours != theirs:
@@ -74,7 +85,11 @@ def _check_match(events: Events, summary: dict[str, Any]) -> None:
             )
     if record.is_counts:
         ours = np.median(record.cells.upper - record.cells.lower)
-        if not 1 / UNEVEN < ours / (theirs := np.median(np.diff(summary["edges"]))) < UNEVEN:
+        if (
+            not 1 / MOST_INTERVAL_RATIO
+            < ours / (theirs := np.median(np.diff(summary["edges"])))
+            < MOST_INTERVAL_RATIO
+        ):
             raise ValueError(
                 f"The events do not match the panel in priors: their intervals are {ours:.4g} "
                 f"long, and the panel's {theirs:.4g}. Count them in the same intervals."
@@ -82,7 +97,10 @@ def _check_match(events: Events, summary: dict[str, Any]) -> None:
 
 
 class NewcomerVariables(Variables):
-    """The variable `effects` has its departures, which with the `centres` make the weights."""
+    """The variables of a further series, built from the summary of a panel's fit.
+
+    The variable `effects` holds the series's departures. The weights are those plus the `centres`.
+    """
 
     def __init__(self, builder: Builder, summary: dict[str, Any]) -> None:
         events, edges = builder.events, np.array(summary["edges"])
@@ -90,11 +108,11 @@ class NewcomerVariables(Variables):
         lead, width = lead_of(events.axis, Axis.from_dict(summary["axis"])), summary["width"]
         knots = common_steps(events, [events], width).edges[0]
         self.mesh = Steps.of(events, width, knots, may_thin=False)
-        traits = {name: list(own) for name, own in summary["traits"].items()}
+        traits = {name: list(parameters) for name, parameters in summary["traits"].items()}
         super().__init__(builder, summary["level"], replace(self.mesh.sites(events), lead=lead), {})
         self.centres, self.known_spreads = summary["centres"], np.array(summary["spreads"])
-        for (kind, held), hyper in zip(summary["terms"], summary["hyper"], strict=True):
-            self._add_known(TERMS[kind](**held), hyper)
+        for (kind, term_fields), hyper in zip(summary["terms"], summary["hyper"], strict=True):
+            self._add_known(TERMS[kind](**term_fields), hyper)
         if "shared_noise" in summary:
             path, scale, time = summary["shared_noise"]
             if not edges[0] < lead + events.record.length / 2 < edges[-1]:
@@ -108,11 +126,13 @@ class NewcomerVariables(Variables):
             builder.overdisperse(True, pm.LogNormal.dist(*traits["overdispersion"]))
 
     def _add_known(self, term: Term, hyper: dict[str, float]) -> None:
+        """Add one of the panel's terms, with its hyperparameters fixed at these values."""
         self.names[term] = {role: f"{term.stem}_{role}" for role in hyper}
         self.entries[term] = term.entries(self.sites)
         self.builder.fixed |= {self.names[term][role]: value for role, value in hyper.items()}
 
     def _add_path(self, term: SharedPath) -> None:
+        """Add the panel's shared noise, with its weight fixed at 1."""
         self.names[term], self.entries[term] = {}, term.entries(self.sites)
         self.builder.fixed[term.variable], self.weights[term] = 1.0, pt.as_tensor(np.float64(1))
 

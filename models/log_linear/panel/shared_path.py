@@ -1,4 +1,8 @@
-"""A panel's shared noise as a further series sees it: known, up to the panel's end."""
+"""Give a further series the panel's shared noise as a known term.
+
+Within the panel's window the term is the posterior mean of that noise. At a distance d beyond it,
+it is the nearest value times exp(−d / time), which is the mean of an Ornstein–Uhlenbeck process.
+"""
 
 from dataclasses import dataclass
 
@@ -10,12 +14,15 @@ from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.curve_values import Outlook
 from pymc_intensity.models.log_linear.expressions import Sites
 from pymc_intensity.models.log_linear.term import Entries, Term
-from pymc_intensity.models.log_linear.terms.noise import onward
+from pymc_intensity.models.log_linear.terms.noise import continue_noise
 
 
 @dataclass(frozen=True, eq=False)
 class SharedPath(Term):
-    """It has the `path`'s values between the `knots`, and fades beyond them. Its weight is 1."""
+    """A term that has the `path`'s values between the `knots`, and fades beyond them.
+
+    Its one weight is fixed at 1. `scale` and `time` are those of the shared noise.
+    """
 
     kind = "shared_path"
     knots: Array
@@ -36,9 +43,9 @@ class SharedPath(Term):
     def future(
         self, weights: Array, hyper: Draws, sites: Sites, outlook: Outlook, rng: np.random.Generator
     ) -> Array:
-        """From the panel's end, or the series's own if that is later, it gains fresh noise."""
+        """Return the fading path plus new noise, which starts once panel and series have ended."""
         start = max(self.knots[-1], outlook.start + sites.lead)
         last = start - (self.knots[-1] - self.knots[-2]) / 2
         gaps = np.diff(np.where(sites.elapsed > start, sites.elapsed, last), prepend=last)
-        fresh = onward(rng, 0 * weights, self.scale * weights, self.time * weights, gaps)
+        fresh = continue_noise(rng, 0 * weights, self.scale * weights, self.time * weights, gaps)
         return self.values(weights, self.entries(sites)) + fresh

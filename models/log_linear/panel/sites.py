@@ -1,4 +1,8 @@
-"""The steps of a panel, and its series' covariates on them."""
+"""Choose a panel's common steps of time, and lay its series' covariates out on them.
+
+Series s has the design xₛ(t) on step t. If all series have the same covariates, one design serves
+them all. Otherwise the designs are stacked, so that site s · steps + t is step t of series s.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -19,20 +23,25 @@ from pymc_intensity.models.log_linear.expressions import Sites
 from pymc_intensity.models.log_linear.mesh import Steps
 from pymc_intensity.models.periods import origin_of
 
-MOST_DAYS = 400  # for which a day is the step of times that have no cycle
+# Event times without a cycle get daily steps if they span at most so many days. A judgement.
+MOST_DAILY_STEPS = 400
 
 
 def common_steps(total: Events, series: list[Events], width: float) -> Steps:
-    """The counts' intervals. For times, even steps that are cut wherever a covariate changes."""
+    """Return the steps on which the rates of all the `series` are constant.
+
+    For counts they are the intervals. For times they are even, and cut wherever a covariate
+    changes.
+    """
     record, axis = total.record, total.axis
     origin = origin_of(axis) if axis.dated else None
     if record.is_counts:
         edges = record.cells.edges[0]
     else:
         day = axis.span("day", "day") if axis.dated else np.inf
-        has_days = USUAL_STEPS / 4 <= record.length / day <= MOST_DAYS
+        has_days = USUAL_STEPS / 4 <= record.length / day <= MOST_DAILY_STEPS
         width = width or (day if has_days else record.length / USUAL_STEPS)
-        cuts = [own._covariates.edges[0] for own in series if own._covariates]
+        cuts = [events._covariates.edges[0] for events in series if events._covariates]
         cuts = [even_steps(axis, width, 0.0, origin), np.concatenate([np.zeros(0), *cuts])]
         window = np.array([0, record.length])
         edges = record.snap(merge_edges(window, *cuts, tolerance=4 * record.tolerance[0]))
@@ -44,7 +53,10 @@ def common_steps(total: Events, series: list[Events], width: float) -> Steps:
 
 @dataclass(frozen=True, eq=False)
 class PanelSites(Sites):
-    """The `steps`, once for each *design*: a series's covariates, or those of all series."""
+    """The sites of a panel: its `steps`, repeated for each of the `frames` of covariates.
+
+    There is one frame for each series, or a single one if all have the same covariates.
+    """
 
     steps: Sites = field(kw_only=True)
     frames: list[pd.DataFrame] = field(kw_only=True)
@@ -57,7 +69,10 @@ class PanelSites(Sites):
         tables: list[Covariates | None],
         observed: Array | None = None,
     ) -> Self:
-        """With each series's covariates, and by (series, step) what was `observed`."""
+        """Return the sites between `edges`, given each series's table of covariates.
+
+        `observed` says by (series, step) what was observed.
+        """
         steps = Sites.between(axis, edges, None)
         if all(_are_same(tables[0], table) for table in tables[1:]):
             tables = tables[:1]
@@ -65,19 +80,19 @@ class PanelSites(Sites):
                 observed = np.atleast_2d(observed.any(axis=0))
         frames = [Sites.between(axis, edges, table).frame for table in tables]
         points = np.tile(steps.points, (len(frames), 1))
-        seen = None if observed is None else observed.ravel()
-        return cls(axis, points, None, None, seen, steps=steps, frames=frames)
+        is_observed = None if observed is None else observed.ravel()
+        return cls(axis, points, None, None, is_observed, steps=steps, frames=frames)
 
     @cached_property
     def frame(self) -> pd.DataFrame:
         frame = pd.concat(self.frames, ignore_index=True)
         for name, column in self.frames[0].items():
             if isinstance(column.dtype, pd.CategoricalDtype):
-                frame[name] = pd.api.types.union_categoricals([own[name] for own in self.frames])
+                frame[name] = pd.api.types.union_categoricals([part[name] for part in self.frames])
         return frame
 
     def varies_in_time(self, values: Array) -> bool:
-        """Whether these values, by site, change within any series."""
+        """Return whether these values, one for each site, change within any series."""
         by_design = np.reshape(values, (len(self.frames), -1))
         return bool((by_design != by_design[:, :1]).any())
 

@@ -1,4 +1,7 @@
-"""The terms of the log-rate. Defining one registers it, and every file here is imported."""
+"""This package holds the terms of the additive model's log-rate.
+
+Defining a term registers it, and every file here is imported.
+"""
 
 import importlib
 import pkgutil

@@ -1,4 +1,4 @@
-"""Days of the calendar, each with an effect of its own: the holidays, and the days of the month."""
+"""Define the terms for days of the calendar: the holidays, and the days of the month."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -19,12 +19,12 @@ from pymc_intensity.models.log_linear.term import Effect, Entries, Term
 from pymc_intensity.models.log_linear.terms.linear import Coefficient, Linear
 from pymc_intensity.models.priors import usual_prior
 
-DAYS = 31
+DAYS_IN_LONGEST_MONTH = 31
 
 
 @dataclass(frozen=True, eq=False)
 class DayOfMonth(Effect):
-    """The days' effects are independent, and have a mean of zero."""
+    """An effect for each day of the month. They are exchangeable, and have a mean of zero."""
 
     kind, function = "day_of_month", "day_of_month"
 
@@ -42,7 +42,9 @@ class DayOfMonth(Effect):
 
     @cached_property
     def table(self) -> Array:
-        return (np.eye(DAYS) - 1 / DAYS) * DAYS**0.5
+        return (
+            np.eye(DAYS_IN_LONGEST_MONTH) - 1 / DAYS_IN_LONGEST_MONTH
+        ) * DAYS_IN_LONGEST_MONTH**0.5
 
     def entries(self, sites: Sites) -> Entries:
         days = (sites.wall + pd.Timedelta(milliseconds=1)).day
@@ -50,15 +52,16 @@ class DayOfMonth(Effect):
 
     def profile(self, weights: Mapping[Term, Array]) -> Profile:
         ratios = np.exp(self.rows(weights[self]))[:, None]
-        return Profile("day of the month", np.arange(1, DAYS + 1), ratios, [])
+        return Profile("day of the month", np.arange(1, DAYS_IN_LONGEST_MONTH + 1), ratios, [])
 
 
 @dataclass(frozen=True, eq=False)
 class Holidays(Effect):
-    """How each of the named holidays departs from the coefficient of `call`, their common effect.
+    """How each named holiday departs from the holidays' common effect, the coefficient of `call`.
 
-    That stays the mean effect over the `shares` that each had of all the holidays that were seen.
-    A holiday with another name has the common effect.
+    The departures average to zero when weighted by `shares`, each holiday's share of all the
+    observed holidays. So the coefficient stays the mean effect. A holiday with another name has the
+    common effect.
     """
 
     kind = "holidays"
@@ -68,18 +71,18 @@ class Holidays(Effect):
 
     @classmethod
     def beside(cls, call: Expression, sites: Sites) -> list["Holidays"]:
-        """The terms that refine the column holidays(...), if the sites hold several."""
+        """Return the terms that refine the column holidays(...), if it covers several."""
         names = holidays.names_on(_place(call), sites.days)
         known = [name for name in dict.fromkeys(names) if name]
-        watched = sites.day_shares().T @ np.asarray(sites.observed, float)
-        totals = {name: watched[names == name].sum() for name in known}
-        seen = [name for name in known if totals[name] > 0]
-        if len(seen) < 2:
+        observed_by_day = sites.day_shares().T @ np.asarray(sites.observed, float)
+        totals = {name: observed_by_day[names == name].sum() for name in known}
+        observed_names = [name for name in known if totals[name] > 0]
+        if len(observed_names) < 2:
             return []
-        shares = [float(totals[name] / sum(totals.values())) for name in seen]
+        shares = [float(totals[name] / sum(totals.values())) for name in observed_names]
         # Longer intervals could not tell a holiday from its eve.
         kinds = (Holidays, AroundHolidays) if np.median(sites.days_wide) < 1.1 else (Holidays,)
-        return [kind(text_of(call), call, seen, shares) for kind in kinds]
+        return [kind(text_of(call), call, observed_names, shares) for kind in kinds]
 
     @property
     def stem(self) -> str:
@@ -95,7 +98,7 @@ class Holidays(Effect):
         return (np.eye(size) - self.shares) * size**0.5
 
     def _codes(self, days: pd.DatetimeIndex) -> Array:
-        """Each day's row of the table, or −1."""
+        """Return each day's row of the table, or −1 if it has none."""
         return pd.Index(self.holidays).get_indexer(holidays.names_on(_place(self.call), days))
 
     def entries(self, sites: Sites) -> Entries:
@@ -109,23 +112,23 @@ class Holidays(Effect):
         return ["covariates"] * len(entries.index)
 
     def profile(self, weights: Mapping[Term, Array]) -> Profile | None:
-        """Each holiday's whole effect, and those of its eve and of the day after."""
+        """Return each holiday's whole effect, with those of its eve and of the day after."""
         logs = self.rows(weights[self])
-        eves = mornings = np.zeros_like(logs)
-        for term, own in weights.items():
+        eves = days_after = np.zeros_like(logs)
+        for term, term_weights in weights.items():
             if isinstance(term, Linear) and self.name in term.labels:
-                logs = logs + term.rows(own)[:, term.labels.index(self.name), None]
+                logs = logs + term.rows(term_weights)[:, term.labels.index(self.name), None]
             elif isinstance(term, Coefficient) and term.label == self.name:
-                logs = logs + own[:, None]
+                logs = logs + term_weights[:, None]
             elif isinstance(term, AroundHolidays) and term.name == self.name:
-                eves, mornings = np.split(term.rows(own), 2, axis=1)
-        ratios = np.exp(np.stack([eves, logs, mornings], axis=1))
+                eves, days_after = np.split(term.rows(term_weights), 2, axis=1)
+        ratios = np.exp(np.stack([eves, logs, days_after], axis=1))
         return Profile("holiday", np.array(self.holidays), ratios, ["eve", "holiday", "day after"])
 
 
 @dataclass(frozen=True, eq=False)
 class AroundHolidays(Holidays):
-    """Each holiday's eve and the day after it, around a common effect of either kind of day."""
+    """The effects of each holiday's eve and of the day after it, each around a common effect."""
 
     kind = "around_holidays"
 
@@ -145,7 +148,10 @@ class AroundHolidays(Holidays):
         )
 
     def _codes(self, days: pd.DatetimeIndex) -> Array:
-        """A day that is a holiday itself is neither, and a substitute for one has no eve."""
+        """Return each day's row of the table, or −1 if it is neither an eve nor a day after.
+
+        A day that is a holiday itself is neither, and a substitute for a holiday has no eve.
+        """
         names = (holidays.names_on(_place(self.call), days + k * clock.DAY, False) for k in (1, -1))
         following, previous = map(pd.Index(self.holidays).get_indexer, names)
         after = np.where(previous >= 0, previous + len(self.holidays), -1)
@@ -157,4 +163,5 @@ class AroundHolidays(Holidays):
 
 
 def _place(call: Expression) -> tuple[str, ...]:
+    """Return the arguments of holidays(...), which name the place whose holidays they are."""
     return tuple(value for _, value in call[1:])

@@ -1,4 +1,4 @@
-"""A cycle: a shape that repeats with a period, and that may differ by a category."""
+"""Define a cycle's terms: a Fourier series that may differ by category or change over time."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -19,13 +19,19 @@ from pymc_intensity.models.log_linear.term import Effect, Entries, Term, stem_of
 from pymc_intensity.models.log_linear.terms.trend import walk_table
 from pymc_intensity.models.priors import usual_prior
 
-CHANGING_HARMONICS, MOST_STEPS = 3, 4
-MOST_CHANGING_SLOTS, COARSE_SLOTS = 168, 61
+# Only so many of a cycle's slowest harmonics can change. This and the values below are judgements.
+CHANGING_HARMONICS = 3
+# The most steps of the random walk by which they change.
+MOST_CHANGE_STEPS = 4
+# A cycle with more slots than this, the hours of a week, has its change on coarser slots,
+MOST_CHANGING_SLOTS = 168
+# of which there are so many.
+COARSE_SLOTS = 61
 
 
 @dataclass(frozen=True, eq=False)
 class Cycle(Effect):
-    """Waves of these `harmonics`, each constant on the period's `slots`.
+    """A sum of waves of these `harmonics`, which is constant on each of the period's `slots`.
 
     With dates, the period follows the wall clock from `origin`, and one of `months` the calendar.
     From an `origin` that has a UTC offset, it follows elapsed time.
@@ -47,7 +53,7 @@ class Cycle(Effect):
 
     @property
     def hyperpriors(self) -> dict[str, Prior]:
-        """The amplitude's peaks at zero, so that a cycle that the data do not show shrinks away."""
+        """The default priors, which shrink away a cycle that the data do not show."""
         return {
             "amplitude": usual_prior(pm.HalfStudentT, 3, 0.3),
             "smoothness": usual_prior(pm.LogNormal, np.log(1.0), 0.4),
@@ -55,6 +61,7 @@ class Cycle(Effect):
 
     @cached_property
     def _waves(self) -> tuple[Array, Array]:
+        """The standardised waves by (slot, wave), and each one's harmonic."""
         harmonics = np.repeat(self.harmonics, 2)
         angles = 2 * np.pi * (np.arange(self.slots)[:, None] + 0.5) / self.slots * harmonics
         waves = np.cos(angles - np.pi / 2 * (np.arange(len(harmonics)) % 2))
@@ -63,6 +70,7 @@ class Cycle(Effect):
 
     @cached_property
     def _contrasts(self) -> Array:
+        """The contrasts between the category's levels, by (level, contrast)."""
         return (
             np.ones((1, 1))
             if self.by is None
@@ -78,6 +86,7 @@ class Cycle(Effect):
         return np.tile(self._waves[1], self._contrasts.shape[1]).astype(float)
 
     def phases(self, sites: Sites) -> Array:
+        """Return each site's time since the origin, in periods."""
         if self.origin is None:
             return sites.elapsed / self.period
         origin, tick = pd.Timestamp(self.origin), sites.axis.tick
@@ -93,14 +102,19 @@ class Cycle(Effect):
         return Entries.one(groups * self.slots + slots, np.ones(len(sites)))
 
     def profile(self, weights: Mapping[Term, Array]) -> Profile | None:
-        """The shared shape gives it, with each category's departure added."""
+        """Return the cycle's shape, with each category's departure added.
+
+        The term without a category reports for all, and the others return None.
+        """
         if self.by is not None:
             return None
         shared, groups, parts = self.rows(weights[self])[:, None], [], []
-        for term, own in weights.items():
+        for term, term_weights in weights.items():
             if isinstance(term, Cycle) and term.name == self.name and term.by is not None:
                 groups += [f"{text_of(term.by)} = {level}" for level in term.levels]
-                parts.append(shared + term.rows(own).reshape(len(own), -1, self.slots))
+                parts.append(
+                    shared + term.rows(term_weights).reshape(len(term_weights), -1, self.slots)
+                )
         phases = (np.arange(self.slots) + 0.5) / self.slots * self.period
         values = np.exp(np.concatenate(parts or [shared], axis=1))
         return Profile(f"{self.name}_phase", phases, values, groups, self.period, self.months)
@@ -108,9 +122,10 @@ class Cycle(Effect):
 
 @dataclass(frozen=True, eq=False)
 class CycleChange(Cycle):
-    """How a cycle's slowest waves depart from their mean: a random walk of so many `steps`.
+    """The change of a cycle's slowest waves over time, as a random walk around their mean.
 
-    It is straight between even knots over the window's `length`, and its last shape holds after it.
+    The walk has `steps` steps, and is linear between even knots over the window's `length`. After
+    the window its last shape holds.
     """
 
     kind = "cycle_change"
@@ -120,7 +135,7 @@ class CycleChange(Cycle):
     @classmethod
     def of(cls, cycle: Cycle, length: float) -> Self:
         slots = cycle.slots if cycle.slots <= MOST_CHANGING_SLOTS else COARSE_SLOTS
-        steps = int(np.clip(length / cycle.period // 2, 1, MOST_STEPS))
+        steps = int(np.clip(length / cycle.period // 2, 1, MOST_CHANGE_STEPS))
         clock, harmonics = (cycle.period, cycle.months, cycle.origin), cycle.harmonics
         return cls(
             cycle.name, *clock, slots, harmonics[:CHANGING_HARMONICS], None, [], length, steps

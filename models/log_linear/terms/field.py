@@ -1,4 +1,12 @@
-"""The Matérn field on a grid: its prior, and a grid that follows the events' detail."""
+"""Define the trend in the plane, a Matérn field on a grid, and choose that grid.
+
+The field is a sum of cosine modes with independent normal weights. A mode at which the grid's
+Laplacian has the eigenvalue e has a variance proportional to
+
+    (1 + range² · e / (8 ν))^(−ν − 1)
+
+where ν is the smoothness. The mean of these variances is the squared amplitude.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,12 +28,17 @@ from pymc_intensity.models.distributions import Distribution
 from pymc_intensity.models.log_linear.term import Process
 from pymc_intensity.models.priors import usual_prior
 
-MOST_BY_DEFAULT, NEIGHBOUR, PIXELS_TO_IT = 128**2, 3, 1.5
+# The default grid has about so many pixels at most. This and the values below are judgements.
+MOST_DEFAULT_PIXELS = 128**2
+# The events' detail is measured by the median distance to this nearest neighbour,
+NEIGHBOUR_RANK = 3
+# and the default grid has so many pixels to that distance.
+PIXELS_PER_DISTANCE = 1.5
 
 
 @dataclass(frozen=True, eq=False)
 class Field(Process):
-    """Constant on the pixels of an even grid of these `bins`, over a window with these `sides`."""
+    """A field that is constant on each pixel of a grid of `bins`, in a box of these `sides`."""
 
     kind = "field"
     bins: list[int]
@@ -37,7 +50,7 @@ class Field(Process):
 
     @property
     def lengths(self) -> Array:
-        """The sides as the field measures them. It is alike in all directions."""
+        """The box's sides, rescaled to the units in which the field is isotropic."""
         sides = np.array(self.sides)
         return sides / natural_lengths(sides) * np.sqrt(sides.prod())
 
@@ -64,13 +77,18 @@ class Field(Process):
 
 
 class MaternField(Distribution):
-    """From the amplitude, the range, the smoothness, and each axis's `laplacian_eigenvalues`."""
+    """The distribution of a Matérn field on a grid.
+
+    Its parameters are the amplitude, the range, the smoothness, and each axis's
+    `laplacian_eigenvalues`.
+    """
 
     name = "matern_field"
     signature = "(),(),(),(m),(n)->(m,n)"
 
     @staticmethod
     def variances(*parameters: Tensor) -> Tensor:
+        """Return the variance of each cosine mode."""
         amplitude, reach, nu, along, across = parameters
         shares = (1 + reach**2 * (along[:, None] + across) / (8 * nu)) ** (-nu - 1)
         return amplitude**2 * shares / shares.mean()
@@ -89,21 +107,26 @@ class MaternField(Distribution):
 
 
 def natural_lengths(lengths: Array) -> Array:
-    """Per axis, the length that counts as the window's size. A very long box has two units."""
+    """Return for each axis the length that counts as the window's size.
+
+    A very long box is taken to have different units on its two axes, so each keeps its own length.
+    """
     return np.full(2, np.sqrt(lengths.prod())) if 0.1 < lengths[0] / lengths[1] < 10 else lengths
 
 
 def default_grid(record: Record) -> tuple[int, int]:
-    """Pixels somewhat smaller than the usual distance to an event's third neighbour.
+    """Return a grid whose pixels are somewhat smaller than the distance to a third neighbour.
 
     Their numbers are multiples of the cells', and there are about 128² at most.
     """
     natural, side = natural_lengths(record.lengths), len(record.cells.edges[0]) - 1
     points, per_length = np.unique(record.tallies[0], axis=0) / natural, 0.0
-    if len(points) > NEIGHBOUR:
-        distances = KDTree(points).query(points[:: len(points) // 2000 + 1], NEIGHBOUR + 1)[0]
-        per_length = min(PIXELS_TO_IT / np.median(distances[:, -1]), MOST_BY_DEFAULT**0.5)
+    if len(points) > NEIGHBOUR_RANK:
+        distances = KDTree(points).query(points[:: len(points) // 2000 + 1], NEIGHBOUR_RANK + 1)[0]
+        per_length = min(
+            PIXELS_PER_DISTANCE / np.median(distances[:, -1]), MOST_DEFAULT_PIXELS**0.5
+        )
     sizes = side * np.maximum(np.round(per_length * record.lengths / natural / side), 1)
-    if sizes.prod() > MOST_BY_DEFAULT:
+    if sizes.prod() > MOST_DEFAULT_PIXELS:
         sizes[sizes.argmax()] -= side
     return int(sizes[0]), int(sizes[1])

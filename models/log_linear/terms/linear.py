@@ -1,6 +1,7 @@
-"""The columns of a regression, each a product of expressions and of categories' indicators.
+"""Define the terms of a regression, whose columns are products of expressions and indicators.
 
-A column is a list of parts: an expression with its levels and one of them, or with None twice.
+A column is a list of its factors. A number is [expression, None, None], and the indicator of one
+level of a category is [expression, levels, level].
 """
 
 from dataclasses import dataclass
@@ -17,10 +18,12 @@ from pymc_intensity.models.log_linear.expressions import Sites, codes_of, evalua
 from pymc_intensity.models.log_linear.term import Effect, Entries, Term
 
 Column: TypeAlias = list[Any]
-QUARTILES_APART = 1.349  # for a standard normal
+# The interquartile range of a standard normal.
+NORMAL_INTERQUARTILE_RANGE = 1.349
 
 
 def column_values(column: Column, sites: Sites) -> Array:
+    """Return the column's value at each site."""
     product = np.ones(len(sites))
     for expression, levels, level in column:
         if levels is not None:
@@ -34,9 +37,10 @@ def column_values(column: Column, sites: Sites) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Linear(Effect):
-    """The weights belong to orthogonal combinations: `mixing` turns them into the coefficients.
+    """The columns of a regression that have the default prior.
 
-    `factors` names the factor of the rate that each column is part of.
+    The weights belong to orthogonal combinations of the centred columns, and `mixing` turns them
+    into the coefficients. `factors` names the factor of the rate that each column is part of.
     """
 
     kind = "linear"
@@ -77,7 +81,7 @@ class Coefficient(Term):
     centre: float
     place: int
     key: str
-    """Under which the user gave its prior."""
+    """The key in `priors` under which the user gave its prior."""
     short_name: str
 
     @property
@@ -93,8 +97,8 @@ class Coefficient(Term):
         return [self.label]
 
     def block(self, prior: Hyperparameter) -> GivenPrior | None:
-        """The normal that stands for its `prior`; None if the kernel cannot read that."""
-        spread = (prior.quantile(0.75) - prior.quantile(0.25)) / QUARTILES_APART
+        """Return the normal that approximates the `prior`, or None if the kernel cannot read it."""
+        spread = (prior.quantile(0.75) - prior.quantile(0.25)) / NORMAL_INTERQUARTILE_RANGE
         return GivenPrior(prior.row, prior.quantile(0.5), spread) if prior.row else None
 
     def entries(self, sites: Sites) -> Entries:

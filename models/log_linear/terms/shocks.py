@@ -1,4 +1,4 @@
-"""Shocks: jumps of the level, and stretches that depart from it and then return.
+"""Define the terms for jumps of the level, and for shocks, after which the rate returns.
 
 Each kind has a spike-and-slab prior: at most times nothing happens, and at a few the log-rate moves
 by a normal amount. Those times are set where the data put them, so that only the sizes are sampled.
@@ -17,12 +17,13 @@ from pymc_intensity.models.log_linear.expressions import Sites
 from pymc_intensity.models.log_linear.scan import SPREAD
 from pymc_intensity.models.log_linear.term import Effect, Entries
 
-TAIL = 3.0  # the share of passing shocks that outlast a time falls as this power of it
+# The share of passing shocks that outlast a time falls as this power of it. It is a judgement.
+DURATION_TAIL_POWER = 3.0
 
 
 @dataclass(frozen=True, eq=False)
 class Jumps(Effect):
-    """The level changes at these `times`. The last change stays by the chance `lasting`."""
+    """Changes of the level at these `times`. The last is permanent with probability `lasting`."""
 
     kind, spread = "jumps", SPREAD
     length: float
@@ -39,19 +40,24 @@ class Jumps(Effect):
     def future(
         self, weights: Array, hyper: Draws, sites: Sites, outlook: Outlook, rng: np.random.Generator
     ) -> Array:
-        """The last may be undone. New ones come as the others did, in either direction."""
+        """Draw the future level, in which the last jump may be undone.
+
+        New jumps come as often as the past ones did, in either direction.
+        """
         assert sites.edges is not None
         age, size = self.length - self.times[-1], len(weights)
-        ends = self.times[-1] + age * (1 + rng.pareto(TAIL, size)) - sites.lead
+        ends = self.times[-1] + age * (1 + rng.pareto(DURATION_TAIL_POWER, size)) - sites.lead
         is_undone = (rng.random(size) > self.lasting)[:, None] & (sites.edges[1:] > ends[:, None])
         level = self.values(weights, self.entries(sites)) - is_undone * weights[:, -1:]
-        either = weights * rng.choice([-1, 1], weights.shape)
-        return level + _recurring(rng, either, np.full(len(self.times), np.inf), self.length, sites)
+        signed_sizes = weights * rng.choice([-1, 1], weights.shape)
+        return level + _recurring(
+            rng, signed_sizes, np.full(len(self.times), np.inf), self.length, sites
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Shocks(Effect):
-    """The rate departs from each of the `starts` until its end, and some of them may overlap."""
+    """Changes of the log-rate that last from each of the `starts` to its end. They may overlap."""
 
     kind = "shocks"
     length: float
@@ -68,7 +74,7 @@ class Shocks(Effect):
 
     @cached_property
     def table(self) -> Array:
-        """A row for each stretch between the cuts, and for the time before and after them."""
+        """The table, with a row for each stretch before, between and after the cuts."""
         opening = np.append(-np.inf, self._cuts)[:, None]
         return ((opening >= self.starts) & (opening < self.ends)) * len(self.starts) ** 0.5
 
@@ -76,20 +82,20 @@ class Shocks(Effect):
         return Entries.one(np.searchsorted(self._cuts, sites.elapsed), np.ones(len(sites)))
 
     def sizes(self, weights: Array) -> Array:
-        """By (draw, shock), its change of the log-rate."""
+        """Return each shock's change of the log-rate, by (draw, shock)."""
         return weights * len(self.starts) ** 0.5
 
     def lone(self, knots: Array) -> Array:
-        """For each interval between `knots`, the shock that is in it alone, or −1."""
+        """Return for each interval between `knots` the shock that covers just that one, or −1."""
         first, stop = knots.searchsorted(self.starts), knots.searchsorted(self.ends)
-        found, own = np.full(len(knots) - 1, -1), np.flatnonzero(stop == first + 1)
-        found[first[own]] = own
-        return found
+        shocks, one_interval_long = np.full(len(knots) - 1, -1), np.flatnonzero(stop == first + 1)
+        shocks[first[one_interval_long]] = one_interval_long
+        return shocks
 
     def future(
         self, weights: Array, hyper: Draws, sites: Sites, outlook: Outlook, rng: np.random.Generator
     ) -> Array:
-        """New ones come as these did."""
+        """Draw future shocks, which come as often as the past ones and have their sizes."""
         lengths = np.subtract(self.ends, self.starts)
         known = self.values(weights, self.entries(sites))  # where a panel has seen that time
         return known + _recurring(rng, self.sizes(weights), lengths, self.length, sites)
@@ -98,9 +104,9 @@ class Shocks(Effect):
 def _recurring(
     rng: np.random.Generator, sizes: Array, lengths: Array, window: float, sites: Sites
 ) -> Array:
-    """By (draw, site), the sum of shocks that each come again once a `window` on average.
+    """Draw the sum of shocks that each recur once a `window` on average, by (draw, site).
 
-    The largest is taken as one of a kind, or a single wild day would widen every forecast.
+    The largest is taken as one of a kind, or a single extreme day would widen every forecast.
     """
     assert sites.edges is not None
     middles, (first, last) = sites.points[:, 0], sites.edges[[0, -1]]

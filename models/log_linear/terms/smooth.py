@@ -1,4 +1,8 @@
-"""A covariate's smooth effect, which a formula asks for as s(x)."""
+"""Define a covariate's smooth effect, which a formula asks for as s(x).
+
+Its basis is the slowest eigenvectors of the second-difference penalty on a grid, without the
+constant and the straight line. The regression fits that line.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,12 +21,17 @@ from pymc_intensity.models.log_linear.term import Effect, Entries, Term
 from pymc_intensity.models.log_linear.terms.linear import Linear, column_values
 from pymc_intensity.models.priors import usual_prior
 
-GRID, WAVES, LEAST_VALUES = 65, 12, 5
+# The effect is linear between so many even points. This and the values below are judgements.
+GRID_POINTS = 65
+# The number of its basis functions.
+WAVES = 12
+# The fewest distinct values that a covariate needs for a smooth effect.
+LEAST_DISTINCT_VALUES = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Smooth(Effect):
-    """What a covariate does beyond a straight line: a spline's waves, flat outside its range."""
+    """The nonlinear part of a covariate's effect, which is flat outside `low` to `high`."""
 
     kind, function = "smooth", "s"
     expression: Expression
@@ -34,10 +43,12 @@ class Smooth(Effect):
         if len(call) != 2:
             raise ValueError(f"s() takes one covariate and stands alone, unlike {text_of(call)}.")
         values = evaluate(call[1], sites)
-        seen = values[sites.observed]
-        if isinstance(values, pd.Categorical) or len(np.unique(seen)) < LEAST_VALUES:
-            raise ValueError(f"{text_of(call)} needs at least {LEAST_VALUES} different numbers.")
-        return cls(text_of(call), call[1], float(seen.min()), float(seen.max()))
+        observed = values[sites.observed]
+        if isinstance(values, pd.Categorical) or len(np.unique(observed)) < LEAST_DISTINCT_VALUES:
+            raise ValueError(
+                f"{text_of(call)} needs at least {LEAST_DISTINCT_VALUES} different numbers."
+            )
+        return cls(text_of(call), call[1], float(observed.min()), float(observed.max()))
 
     @property
     def lines(self) -> list[Expression]:
@@ -45,7 +56,7 @@ class Smooth(Effect):
 
     @property
     def hyperpriors(self) -> dict[str, Prior]:
-        """The amplitude's peaks at zero, so that a bend that the data do not show shrinks away."""
+        """The default priors, which shrink away a bend that the data do not show."""
         return {
             "amplitude": usual_prior(pm.HalfStudentT, 3, 0.3),
             "smoothness": usual_prior(pm.LogNormal, np.log(2.0), 0.4),
@@ -53,7 +64,7 @@ class Smooth(Effect):
 
     @cached_property
     def table(self) -> Array:
-        differences = np.diff(np.eye(GRID), 2, axis=0)
+        differences = np.diff(np.eye(GRID_POINTS), 2, axis=0)
         waves = np.linalg.eigh(differences.T @ differences)[1][:, 2 : 2 + WAVES]
         return waves * np.sign(waves[0]) / waves.std(axis=0)
 
@@ -63,10 +74,10 @@ class Smooth(Effect):
 
     def entries(self, sites: Sites) -> Entries:
         values = column_values([[self.expression, None, None]], sites)
-        return Entries.interpolating((values - self.low) / (self.high - self.low), GRID)
+        return Entries.interpolating((values - self.low) / (self.high - self.low), GRID_POINTS)
 
     def profile(self, weights: Mapping[Term, Array]) -> Profile:
-        at, logs = np.linspace(self.low, self.high, GRID), self.rows(weights[self])
+        at, logs = np.linspace(self.low, self.high, GRID_POINTS), self.rows(weights[self])
         for linear in (term for term in weights if isinstance(term, Linear)):
             for k in np.flatnonzero(np.array(linear.factors) == self.name):
                 logs = logs + linear.rows(weights[linear])[:, k, None] * (at - linear.centres[k])

@@ -1,4 +1,4 @@
-"""The trend in time: an intercept, a drift and a wandering level."""
+"""Define the terms of the trend in time: an intercept, a drift and a random walk."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,18 +14,22 @@ from pymc_intensity.models.log_linear.expressions import Sites
 from pymc_intensity.models.log_linear.term import Effect, Entries
 from pymc_intensity.models.priors import usual_prior
 
-DAMPING = 1.0  # windows over which the drift fades
-CALMING = 0.25  # of an aftermath's age, over which its restlessness fades
+# Beyond the window, the drift's slope fades over so many windows. It is a judgement.
+DRIFT_FADING_WINDOWS = 1.0
+# In a forecast, an aftermath's walk dies down over this share of its age. It is a judgement.
+AFTERMATH_FADING_SHARE = 0.25
 
 
 def walk_table(steps: int) -> Array:
-    """By (knot, step), what turns a random walk's steps into its values around their mean."""
-    risen = np.tri(steps + 1, steps, -1)
-    return risen - risen.mean(axis=0)
+    """Return the matrix by (knot, step) that turns a random walk's steps into centred values."""
+    cumulative = np.tri(steps + 1, steps, -1)
+    return cumulative - cumulative.mean(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
 class Intercept(Effect):
+    """A constant that is added to the log-rate."""
+
     kind, spread = "intercept", 3.0
 
     def entries(self, sites: Sites) -> Entries:
@@ -41,13 +45,15 @@ class Drift(Effect):
 
     def entries(self, sites: Sites) -> Entries:
         at = sites.elapsed / self.length
-        at = np.minimum(at, 1) - DAMPING * np.expm1(-np.maximum(at - 1, 0) / DAMPING)
+        at = np.minimum(at, 1) - DRIFT_FADING_WINDOWS * np.expm1(
+            -np.maximum(at - 1, 0) / DRIFT_FADING_WINDOWS
+        )
         return Entries.one(0, at - 0.5)
 
 
 @dataclass(frozen=True, eq=False)
 class ShrunkDrift(Drift):
-    """Its prior has a heavy tail: a doubtful slope shrinks away, and a clear one is kept whole."""
+    """A drift with a heavy-tailed prior, which shrinks an unclear slope and keeps a clear one."""
 
     kind, slow = "shrunk_drift", True
 
@@ -83,19 +89,19 @@ class Level(Effect):
     def future(
         self, weights: Array, hyper: Draws, sites: Sites, outlook: Outlook, rng: np.random.Generator
     ) -> Array:
-        return self.values(weights, self.entries(sites)) + self.wandering(
+        return self.values(weights, self.entries(sites)) + self.future_walk(
             hyper["amplitude"], sites, rng
         )
 
-    def wandering(self, amplitudes: Array, sites: Sites, rng: np.random.Generator) -> Array:
-        """By (amplitude, site), the Brownian motion as which it goes on."""
-        times = self._wandered(np.maximum(sites.elapsed - self.length, 0))
+    def future_walk(self, amplitudes: Array, sites: Sites, rng: np.random.Generator) -> Array:
+        """Draw the Brownian motion by which the walk goes on after the window, by (draw, site)."""
+        times = self._walk_time(np.maximum(sites.elapsed - self.length, 0))
         steps = rng.normal(size=(len(amplitudes), len(sites)))
         steps *= np.sqrt(np.diff(times, prepend=0) / self.length)
         return amplitudes[:, None] * steps.cumsum(axis=1)
 
-    def _wandered(self, ahead: Array) -> Array:
-        """The time for which it has wandered, so far beyond the window."""
+    def _walk_time(self, ahead: Array) -> Array:
+        """Return the Brownian motion's clock at these times `ahead` of the window's end."""
         return ahead
 
 
@@ -121,6 +127,6 @@ class Aftermath(Level):
         shares = (sites.elapsed - self.start) / (self.length - self.start)
         return Entries.interpolating(shares, self.steps + 1)
 
-    def _wandered(self, ahead: Array) -> Array:
-        calming = CALMING * (self.length - self.start)
+    def _walk_time(self, ahead: Array) -> Array:
+        calming = AFTERMATH_FADING_SHARE * (self.length - self.start)
         return -calming * np.expm1(-ahead / calming)
