@@ -14,7 +14,7 @@ class PanelPrior:
     text: str
 
     @classmethod
-    def given_as(cls, value: object) -> Self | None:
+    def from_option(cls, value: object) -> Self | None:
         """Return the prior if `value` is one or is a panel's fit, and otherwise None."""
         if isinstance(value, cls):
             return value

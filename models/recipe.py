@@ -98,7 +98,7 @@ def encode(value: Any) -> Any:
         return {"datetime": pd.Timestamp(value).isoformat()}
     if value is None or isinstance(value, str | bool | int | float | np.generic):
         return value.item() if isinstance(value, np.generic) else value
-    if prior := PanelPrior.given_as(value):
+    if prior := PanelPrior.from_option(value):
         return {"panel": prior.text}
     if isinstance(value, Mapping):
         return {"options": {str(name): encode(entry) for name, entry in value.items()}}

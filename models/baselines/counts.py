@@ -44,7 +44,7 @@ MOST_SURPLUS = 0.3
 # The filter learns nothing from a count this many standard deviations out: about one in 1,000.
 OUTLIER_DEVIATIONS = 3.3
 # The largest share of a record that a stretch can cover and still be taken to pass.
-LONGEST_SHARE = scan.LONGEST
+LONGEST_SHARE = scan.LONGEST_SHARE
 
 
 class FilterStep(NamedTuple):
@@ -103,8 +103,8 @@ class Baseline:
     def further_stretches(self, least_log_odds: float, most: int) -> list[tuple[int, int]]:
         """Return the stretches that depart most from the fit, as ranges of intervals."""
         with one_blas_thread():
-            departures = islice(scan.Scan(self.fitted).departures(least_log_odds), most)
-            return [(departure.start, departure.stop) for departure in departures]
+            shocks_and_jumps = islice(scan.Scan(self.fitted).shocks_and_jumps(least_log_odds), most)
+            return [(departure.start, departure.stop) for departure in shocks_and_jumps]
 
     def given_others(self, stretches: Sequence[tuple[int, int]], each: bool = False) -> CountLaw:
         """Return the law of each stretch's total, or of `each` of its intervals, given the rest."""

@@ -15,10 +15,10 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.numerics.threads import one_blas_thread
 from pymc_intensity.models.log_linear.draft import Draft, DraftFit
 from pymc_intensity.models.log_linear.linearised import Linearised
-from pymc_intensity.models.log_linear.scan import Departure, Scan
+from pymc_intensity.models.log_linear.scan import Scan, ShockOrJump
 from pymc_intensity.models.log_linear.term import Term
 from pymc_intensity.models.log_linear.terms.cycle import CycleChange
-from pymc_intensity.models.log_linear.terms.shocks import TAIL, Jumps, Shocks
+from pymc_intensity.models.log_linear.terms.shocks import DURATION_TAIL_POWER, Jumps, Shocks
 from pymc_intensity.models.log_linear.terms.trend import Aftermath, Level
 
 # The settings below are judgements.
@@ -66,7 +66,7 @@ def search_further_terms(draft: Draft) -> Search:
     hide smaller ones, which the next round finds. So there are at most `ROUNDS` + 1 fits.
     """
     structure, variables = draft.structure, draft.variables
-    changes, spans = structure.doubtful_changes(variables.terms), list[tuple[float, float]]()
+    changes, spans = structure.candidate_cycle_changes(variables.terms), list[tuple[float, float]]()
     if not (structure.shocks or changes):
         return Search([], None)
     knots, shock_terms, fit = draft.noise.knots, list[Term](), None
@@ -101,16 +101,16 @@ def _is_shown(fit: DraftFit, change: CycleChange, model: Linearised) -> bool:
     ) > LEAST_LOG_BAYES_FACTOR + NEGLIGIBLE_LOG_ODDS * len(model)
 
 
-def _are_inflating(found: list[Departure], model: Linearised) -> bool:
+def _are_inflating(found: list[ShockOrJump], model: Linearised) -> bool:
     """Say whether these shocks are large enough to have inflated the noise, and hidden others."""
     return sum(shock.log_odds for shock in found) >= INFLATING_LOG_ODDS * len(model)
 
 
-def _departures(draft: Draft, model: Linearised, free: Array, most: int) -> list[Departure]:
+def _departures(draft: Draft, model: Linearised, free: Array, most: int) -> list[ShockOrJump]:
     """Return up to `most` shocks and jumps that the linearised `model` shows."""
     if not draft.structure.shocks or most < 1:
         return []
-    found = list(islice(Scan(model).departures(NEGLIGIBLE_LOG_ODDS * len(model)), most))
+    found = list(islice(Scan(model).shocks_and_jumps(NEGLIGIBLE_LOG_ODDS * len(model)), most))
     if _are_inflating(found, model) or any(shock.stop == len(model) for shock in found):
         return found
     # Among low counts, a level that wanders far can hide the one jump that makes it do so.
@@ -138,7 +138,7 @@ def _shock_terms(draft: Draft, spans: list[tuple[float, float]]) -> list[Term]:
         unit = max(draft.noise.width, axis.span("day", "day") if axis.dated else 0)
         passed = (
             sum(end - start >= age for start, end in passing)
-            + ODDS_OF_PASSING * (unit / age) ** TAIL
+            + ODDS_OF_PASSING * (unit / age) ** DURATION_TAIL_POWER
         )
         terms.append(Jumps("trend", length, times, float(len(times) / (len(times) + passed))))
     if passing:

@@ -133,7 +133,7 @@ def additive(
 
     # log λ = level + trend + covariates + cycles + shocks + noise. A trend may be another model's.
     level, other_trend = float(np.log(builder.record.mean_rate)), None
-    if not structure.has_own_trend:
+    if not structure.has_built_in_trend:
         edges = structure.mesh.edges[0]
         seen = builder.seen.with_pieces(edges).with_cells(edges)
         level, other_trend = 0.0, embedded(builder, trend, seen, options)
@@ -160,7 +160,7 @@ def _refuse(options: dict[str, Any], reason: str) -> None:
 
 def _further_series(events: Events | Panel | None, fit: object) -> pm.Model:
     """Build the model of a new series, whose prior is the `fit` of a panel."""
-    if (prior := PanelPrior.given_as(fit)) is None:
+    if (prior := PanelPrior.from_option(fit)) is None:
         raise ValueError("priors is a fit of one series, and only that of a panel can be a prior.")
     summary = prior.read()
     events = without_history(summary) if events is None else events

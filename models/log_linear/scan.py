@@ -24,7 +24,7 @@ from pymc_intensity.models.log_linear.linearised import Linearised
 # σ, the prior sd of the change in the log-rate. This and the values below are judgements.
 SPREAD = 1.5
 # The longest shock, as a share of the record.
-LONGEST = 0.25
+LONGEST_SHARE = 0.25
 # The ratio between successive lengths that are tried first.
 LENGTH_RATIO = 1.5
 # The prior odds of a stretch are exp(LOG_ODDS), about a third, over the number of observed units,
@@ -35,7 +35,7 @@ LENGTH_PENALTY_POWER = 1.5
 LEAST_Z_SCORE = 2.5
 
 
-class Departure(NamedTuple):
+class ShockOrJump(NamedTuple):
     """A change of the log-rate on the units from `start` to before `stop`.
 
     It is a jump if it stops with the record, and otherwise a shock.
@@ -55,7 +55,7 @@ class Scan:
 
     def __init__(self, model: Linearised) -> None:
         self.model, size = model, len(model)
-        self.longest = max(int(LONGEST * size), 1)
+        self.longest = max(int(LONGEST_SHARE * size), 1)
         self.scores, self.weights = _running_sums(model.scores), _running_sums(model.weights)
         # P is the precision with only the noise integrated out, less what the effects explain. For
         # a stretch, that is the squared difference of these rows at its ends.
@@ -73,7 +73,7 @@ class Scan:
         self.information = model.beside_noise(self.starts, self.stops) - explained
         self.squares = squares
 
-    def departures(self, least_log_odds: float) -> Iterator[Departure]:
+    def shocks_and_jumps(self, least_log_odds: float) -> Iterator[ShockOrJump]:
         """Yield the shocks and jumps above these log odds, each given those before it."""
         while len(promising := self._promising()):
             starts, stops = self.starts[promising], self.stops[promising]
@@ -88,7 +88,7 @@ class Scan:
             yield candidate
             self._take(candidate)
 
-    def best_jump(self) -> Departure:
+    def best_jump(self) -> ShockOrJump:
         """Return the jump with the highest odds, however low they are."""
         size = len(self.model)
         return self._best_among(np.arange(size), np.full(size, size), size)
@@ -106,7 +106,7 @@ class Scan:
         explained += sum((sums[stops] - sums[starts]) ** 2 for sums in self.taken)
         return self.model.beside_noise(starts, stops) - explained
 
-    def _refined(self, start: int, stop: int) -> Departure:
+    def _refined(self, start: int, stop: int) -> ShockOrJump:
         """Return the stretch after optimising its stop, then its start, then its stop again."""
         size = len(self.model)
         for moves_the_stop in (True, False, True):
@@ -119,9 +119,9 @@ class Scan:
             start, stop, _ = best = self._best_among(starts, stops, fixed)
         return best
 
-    def _best_among(self, starts: Array, stops: Array, fixed: int) -> Departure:
+    def _best_among(self, starts: Array, stops: Array, fixed: int) -> ShockOrJump:
         odds = self._log_odds(starts, stops, self._information(starts, stops, fixed))
-        return Departure(int(starts[odds.argmax()]), int(stops[odds.argmax()]), float(odds.max()))
+        return ShockOrJump(int(starts[odds.argmax()]), int(stops[odds.argmax()]), float(odds.max()))
 
     def _log_odds(self, starts: Array, stops: Array, information: Array) -> Array:
         """Return the stretches' posterior log odds, or −∞ where the data cannot show them."""
@@ -151,7 +151,7 @@ class Scan:
         )
         return np.where(is_identified & is_tight, odds, -np.inf)
 
-    def _take(self, stretch: Departure) -> None:
+    def _take(self, stretch: ShockOrJump) -> None:
         """Update the scores and the information as if the model had a term for this stretch."""
         start, stop = stretch.start, stretch.stop
         column = np.zeros((len(self.model), 1))

@@ -112,7 +112,7 @@ class Structure:
         for name, value in (("shocks", shocks), ("changing_cycles", changing_cycles)):
             if value not in (None, True, False):
                 raise ValueError(f"{name} must be True, False or None, not {value!r}.")
-        can_search = self.noise is not None and self.has_own_trend and not embedded
+        can_search = self.noise is not None and self.has_built_in_trend and not embedded
         if shocks and not can_search:
             raise ValueError(
                 "shocks=True needs noise=True and trend='field' or None, in time and not within "
@@ -127,7 +127,7 @@ class Structure:
         return replace(self, shocks=shocks, changing_cycles=changing_cycles)
 
     @property
-    def has_own_trend(self) -> bool:
+    def has_built_in_trend(self) -> bool:
         """Whether the trend is made of this model's terms, and not by another model."""
         return self.trend in BUILT_IN_TRENDS
 
@@ -140,7 +140,7 @@ class Structure:
         if self.events.ndim == 2:
             return Pixels.of(self.events, list(self.bins), bool(self.formula))
         knots = self.noise.knots if self.noise else np.zeros(0)
-        return Steps.of(self.events, self.step_width, knots, self.has_own_trend)
+        return Steps.of(self.events, self.step_width, knots, self.has_built_in_trend)
 
     @property
     def step_width(self) -> float:
@@ -153,7 +153,7 @@ class Structure:
 
     def trend_terms(self) -> list[Term]:
         record = self.events.record
-        if not self.has_own_trend:
+        if not self.has_built_in_trend:
             return []
         if self.trend is None:
             return [Intercept("trend")]
@@ -190,7 +190,7 @@ class Structure:
             CycleChange.of(term, self.events.record.length) for term in shared if term.harmonics
         ]
 
-    def doubtful_changes(self, terms: Sequence[Term]) -> list[CycleChange]:
+    def candidate_cycle_changes(self, terms: Sequence[Term]) -> list[CycleChange]:
         """Return the changes of the cycles among `terms` that the data should be tested for.
 
         There are none if the user has set `changing_cycles`, or if the record is too short.

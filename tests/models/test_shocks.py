@@ -11,7 +11,7 @@ import pymc_intensity as pmi
 from pymc_intensity import _compat
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.models.log_linear.linearised import Linearised
-from pymc_intensity.models.log_linear.scan import Departure, Scan
+from pymc_intensity.models.log_linear.scan import Scan, ShockOrJump
 from support import daily, flat, laplace
 from support.proofs import assert_density_matches
 
@@ -72,8 +72,8 @@ def test_the_scan_knows_every_stretch_s_information_also_after_taking_one(linear
     scan, precision = Scan(model), dense(model, prior)[0]
     boxes = (np.arange(SIZE) >= scan.starts[:, None]) & (np.arange(SIZE) < scan.stops[:, None])
     np.testing.assert_allclose(scan.information, np.sum(boxes @ precision * boxes, 1), atol=1e-8)
-    assert next(scan.departures(0.0))[:2] == (20, 24)
-    scan._take(Departure(20, 24, 0.0))
+    assert next(scan.shocks_and_jumps(0.0))[:2] == (20, 24)
+    scan._take(ShockOrJump(20, 24, 0.0))
     taken = precision[20:24].sum(axis=0)
     precision -= np.outer(taken, taken) / taken[20:24].sum()
     np.testing.assert_allclose(scan.information, np.sum(boxes @ precision * boxes, 1), atol=1e-8)

@@ -190,7 +190,7 @@ def sample_many(
     build = model if callable(model) else ZOO[next(iter(chosen_models(model)))]
     folder = Path(folder).expanduser()
     # A panel's fit may be far too large to send with each series.
-    model_options = {k: PanelPrior.given_as(v) or v for k, v in (model_options or {}).items()}
+    model_options = {k: PanelPrior.from_option(v) or v for k, v in (model_options or {}).items()}
     check_method(method := options.get("method", "exact"))
     options = DEFAULTS | options if method == "exact" else options
     workers = available_cores() if workers is None else checks.positive_integer("workers", workers)
