@@ -37,7 +37,7 @@ def last_edit(root: Path, folder: Path) -> float:
     Those are the files that lie directly in `root`, those of the shared folders, and those of the
     kernel's own family.
     """
-    while root in folder.parent.parents:
+    while root in folder.parent.parents:  # climb to the family's top folder
         folder = folder.parent
     paths = list(root.glob("*.py"))
     for searched in {folder, *(root / name for name in SHARED_FOLDERS)} - {root}:
@@ -46,7 +46,7 @@ def last_edit(root: Path, folder: Path) -> float:
 
 
 def compiled(function: Function) -> Function:
-    """Compile with Numba, cached on disk if it can be. Division by zero gives infinity."""
+    """Compile with Numba, cached on disk if it can be. Division by zero raises nothing."""
     with suppress(RuntimeError):  # which Numba raises where it finds no folder to write to
         dispatcher = numba.njit(cache=True, **KERNEL_OPTIONS)(function)
         folder = Path(function.__code__.co_filename).parent
@@ -68,8 +68,9 @@ _implementations: dict[tuple[Callable[..., Any], str], Callable[..., Any]] = {}
 
 
 def generic(interface: Function) -> Function:
-    """Declare a helper that each kind of bundle, its first argument, `implements` in its own
-    way.
+    """Declare a helper whose code depends on the class of its first argument, a `Bundle`.
+
+    Register each version with `implements`. They are found by the class's name, its type's `title`.
     """
 
     @overload(interface, jit_options=HELPER_OPTIONS, strict=False)
@@ -99,7 +100,7 @@ def log_add(a: float, b: float) -> float:
 @helper
 def stirling_rest(x: float) -> float:
     """Return log Γ(x) − (x − ½) log x + x − ½ log 2π, accurately even where log Γ is huge."""
-    if x < 15:
+    if x < 15:  # from here on, the series's first omitted term is below 1e-13
         return math.lgamma(x) - (x - 0.5) * math.log(x) + x - 0.5 * math.log(2 * math.pi)
     y = 1 / (x * x)
     return (1 / 12 - y * (1 / 360 - y * (1 / 1260 - y / 1680))) / x

@@ -1,4 +1,8 @@
-"""Every use of Numba's private interfaces, each with what happens where it has gone."""
+"""This module holds all uses of Numba's private interfaces.
+
+A function that can do without its interface says what happens if Numba removes it. The imports
+below have no such fallback.
+"""
 
 from collections.abc import Callable
 from types import SimpleNamespace
@@ -42,13 +46,16 @@ class _ForLinking(JITCodeLibrary):
 
 
 class _HelperCompiler(Compiler):
+    """Numba's compiler, but with a library that makes no machine code of a helper on its own."""
+
     def __init__(self, typing: Any, target: Any, library: Any, *rest: Any) -> None:
         super().__init__(typing, target, library or _ForLinking(target.codegen(), "helper"), *rest)
 
 
 def kernel_options() -> dict[str, Any]:
-    """Return options that keep reference counts, which a kernel that a helper calls would else
-    lose.
+    """Return the option that turns reference counting on.
+
+    Without it, a kernel that a helper calls would inherit the helper's setting, which is off.
     """
     return {"_nrt": True} if hasattr(CPUTargetOptions, "_nrt") else {}
 
@@ -66,9 +73,9 @@ def helper_options() -> dict[str, Any]:
 
 
 def type_attribute(kind: type) -> str:
-    """Return the attribute in which objects of this class keep their Numba type.
+    """Register a class with Numba, and return the attribute in which its objects keep their type.
 
-    Numba reads it without running Python code. Should it stop, the public way finds it too.
+    Numba reads it without running Python code. If Numba stops doing so, the registration serves.
     """
     typeof_impl.register(kind)(lambda value, _: getattr(value, "_numba_type_"))  # noqa: B009
     return "_numba_type_"

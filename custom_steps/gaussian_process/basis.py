@@ -1,7 +1,8 @@
 """A Gaussian process's correlations, and the curves that its inducing points span.
 
-With inducing correlations K = L Lᵀ, amplitude h and whitened values z, Eq. (3) reads
-log λ(s) = m* + h Σⱼ aⱼ k(s, Zⱼ) for the coefficients a = L⁻ᵀ z. Positions are (axes, n) arrays.
+With inducing correlations K = L Lᵀ, amplitude h and whitened values z, Eq. (3) of Kom Samo
+and Roberts (2015) reads log λ(s) = m* + h Σⱼ aⱼ k(s, Zⱼ). Here m* is the prior mean, the Zⱼ are the
+inducing points, and a = L⁻ᵀ z are the coefficients. Positions are (axes, n) arrays.
 """
 
 import math
@@ -37,14 +38,14 @@ def correlate(
         for q in range(len(out)):
             out[q] = vector.exp(-0.5 * out[q]) + CORRELATION_FLOOR
     else:
-        stretch, square = (3.0, 0.0) if family == MATERN_32 else (5.0, 1 / 3)
+        two_nu, quadratic = (3.0, 0.0) if family == MATERN_32 else (5.0, 1 / 3)
         for q in range(len(out)):
-            r = math.sqrt(stretch * out[q])
-            out[q] = (1 + r + square * r * r) * vector.exp(-r) + CORRELATION_FLOOR
+            r = math.sqrt(two_nu * out[q])
+            out[q] = (1 + r + quadratic * r * r) * vector.exp(-r) + CORRELATION_FLOOR
 
 
 @helper
-def fill_inner(family: int, lengths: Array, inducing: Array, out: Array) -> None:
+def fill_inducing_correlations(family: int, lengths: Array, inducing: Array, out: Array) -> None:
     """Fill in the lower half of K."""
     for j in range(len(out)):
         correlate(family, lengths, inducing, j, inducing, out[j, : j + 1])
@@ -57,7 +58,7 @@ def coefficients(family: int, hyper: Array, inducing: Array, whitened: Array) ->
     size = inducing.shape[1]
     out, root = np.empty((len(hyper), size)), np.empty((size, size))
     for s in range(len(hyper)):
-        fill_inner(family, hyper[s, 1:], inducing, root)
+        fill_inducing_correlations(family, hyper[s, 1:], inducing, root)
         dense.cholesky(root)
         for j in range(size):
             out[s, j] = hyper[s, 0] * whitened[s, j]

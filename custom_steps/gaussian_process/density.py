@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.custom_steps.gaussian_process.basis import correlate, fill_inner
+from pymc_intensity.custom_steps.gaussian_process.basis import correlate, fill_inducing_correlations
 from pymc_intensity.custom_steps.moves import whitening
 from pymc_intensity.custom_steps.numerics import dense, vector
 
@@ -89,7 +89,7 @@ def fill_basis(problem: GPProblem, length_scales: Array, basis: Basis, work: GPW
     family, inducing, lengths = problem.family, problem.inducing, work.lengths
     for axis in range(len(length_scales)):
         lengths[axis] = max(length_scales[axis], problem.floors[axis])
-    fill_inner(family, lengths, inducing, basis.inner)
+    fill_inducing_correlations(family, lengths, inducing, basis.inner)
     for j in range(len(basis.root)):
         vector.copy(basis.inner[j, : j + 1], basis.root[j])
         correlate(family, lengths, inducing, j, problem.nodes, basis.cross[j])

@@ -1,6 +1,6 @@
-"""The gamma Markov chain prior of Gugushvili, van der Meulen, Schauer and Spreij, Section 3.
+"""The gamma Markov chain prior of Gugushvili, van der Meulen, Schauer and Spreij.
 
-The rate is ψₖ in bin k, and Eq. (8) ties each bin to the one before it:
+The rate is ψₖ in bin k, and Eq. (8) of their Section 3 ties each bin to the one before it:
 
     ψ₁ ~ Gamma(α₁, β₁)
     ζₖ ~ InverseGamma(α_ζ, α_ζ ψₖ₋₁)
@@ -54,6 +54,7 @@ def gamma_chain(
     bins : int or edges
         N. By default the paper's rule (Eq. 14), a quarter of the events up to about 50, unless a
         quick fit finds clear evidence for more: up to 2,048, or one for each interval of counts.
+        Beyond 1,000 events, the rule's 50 grows as the cube root of their number.
     smoothness : number, distribution, or a pair of them
         α: the log-rate changes by about √(2/α) from bin to bin. By default log-normal around N/2.
         The paper's prior is `pm.Exponential.dist(0.1)`. A pair is (α_ζ, α_ψ), named
@@ -61,6 +62,7 @@ def gamma_chain(
     first_shape, first_rate : float
         α₁ and β₁, of the first bin's gamma prior. By default it is exponential near the rate
         at the window's start. Beside a given `first_rate`, the default shape is the paper's 0.1.
+        Beside a given `first_shape`, the prior's mean is the window's mean rate.
     periodic : bool
         Whether the last bin is tied to the first. By default, whether the events are folded.
     overdispersed : bool
@@ -102,6 +104,7 @@ def gamma_chain(
     hyper = [builder.hyperparameter(name, value) for name, value in named.items()]
 
     layout = BinLayout(builder.seen, edges)
+    # The chains start at each bin's observed rate, pulled toward the mean by one event's worth.
     typical = (layout.counts + 1) / (layout.exposure + 1 / record.mean_rate)
     law = RingChain if ring else OpenChain
     builder.model.add_coord("bin", np.arange(number))
@@ -126,8 +129,8 @@ def _first_prior(
     """Return the shape and the rate of the first bin's gamma prior."""
     mean = record.mean_rate
     if shape is None and rate is None:
-        # This prior weighs one event. Centred halfway to the rate of the window's first tenth, it
-        # hardly pulls at a curve that starts high or low.
+        # This prior is worth one event. Its mean is the geometric mean of the overall rate and that
+        # of the window's first tenth, so it hardly pulls at a curve that starts high or low.
         opening = np.array([0, edges[max(1, len(edges) // 10)], edges[-1]])
         count, exposure = record.count_between(opening)[0], record.exposure_between(opening)[0]
         mean = np.sqrt(mean * (count + 1) / (exposure + 1 / mean))

@@ -1,4 +1,4 @@
-"""The piecewise constant curve of Gugushvili's Eq. (2), for a draw and as a PyMC likelihood."""
+"""The piecewise constant rate (Gugushvili et al., Eq. 2), as a `Curve` and as a PyMC likelihood."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -56,27 +56,35 @@ class Piecewise(Curve):
         return draws["heights"] @ overlaps(self.edges, edges[0])
 
     def cell_means(self, record: Record) -> Callable[[Draws], Array]:
-        shared = BinTable.of(record, self.edges).exposure
-        bins, cells, matrix = shared.row.astype(np.intp), shared.col.astype(np.intp), shared.tocsr()
+        exposure = BinTable.of(record, self.edges).exposure
+        bins, cells, matrix = (
+            exposure.row.astype(np.intp),
+            exposure.col.astype(np.intp),
+            exposure.tocsr(),
+        )
 
         def means(draws: Draws) -> Array:
             heights = draws["heights"]
             if len(heights) > 1:
                 return heights @ matrix
-            return np.bincount(cells, heights[0][bins] * shared.data)[None]  # far quicker for one
+            return np.bincount(cells, heights[0][bins] * exposure.data)[None]  # far quicker for one
 
         return means
 
     def cell_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:
         # An interval's count cannot be shared out among the bins that it straddles.
-        if (np.abs(record.nearest_breaks(self.edges) - self.edges) > 4 * record.tolerance[0]).any():
+        apart = np.abs(record.nearest_breaks(self.edges) - self.edges)
+        if (apart > 4 * record.tolerance[0]).any():  # more than the rounding of both could explain
             return super().cell_terms(record)
         table = BinTable.of(record, self.edges)
         return lambda draws: table.terms(draws["heights"]), sum(table.counts.shape)
 
 
 def observe_piecewise(builder: Builder, edges: Array, heights: Tensor) -> None:
-    """Add the likelihood of a rate that has these `heights` between the `edges`."""
+    """Add the likelihood of a rate that has these `heights` between the `edges`.
+
+    The builder also gets the log-rate as a graph, for a model that has this one as a part.
+    """
     table, cells = BinTable.of(builder.seen, edges), len(builder.seen.cells)
     counts, exposure = table.counts, table.exposure
     expected = sum_by(heights[exposure.row] * exposure.data, exposure.col, cells)

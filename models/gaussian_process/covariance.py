@@ -1,4 +1,4 @@
-"""The covariance functions of the Gaussian-process models, and their default priors."""
+"""The Gaussian processes' covariance functions, default priors, and resolution from the data."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,12 +24,17 @@ FAMILIES = {
     "matern32": gp_basis.MATERN_32,
     "matern52": gp_basis.MATERN_52,
 }
+# Waves are sought in the counts of so many boxes along each axis, by dimension. That is over twice
+# the finest resolution below.
+BOXES_FOR_WAVES = {1: 256, 2: 32, 3: 12}
+# The shape of a length scale's inverse gamma prior. It is small, so that long scales stay possible.
+LENGTH_SHAPE = 1.5
 # With fewer points than this, a map's counts are too small for `visible_waves`.
 FEW_POINTS = 300
 # Fine waves count as present if they raise the sum of squares by this much. A judgement.
 CLEAR_GAIN = 15.0
-# So many half-waves across a map are served by the least resolution, with room to spare.
-COARSE = 6
+# So many half-waves across a map are served by the coarsest default resolution, with room to spare.
+COARSE_HALF_WAVES = 6
 # By dimension: the fewest and the most length scales across the window that defaults allow for.
 RESOLUTION = {1: (16, 100), 2: (8, 14), 3: (4, 6)}
 # The most length scales across the window that a pilot tries: enough for a peak of 1/200 of it.
@@ -42,9 +47,10 @@ SHORTEST_QUANTILE = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """A family of correlations. With a `period`, distance is measured across a circle that long.
+    """A family of correlations, and the way in which it measures distance.
 
-    With a `warp`, whose rows are offsets and what they become, it is measured in warped time.
+    With a `period`, distance is the chord of a circle with that circumference. With a `warp`, whose
+    rows are offsets and what they become, it is measured in warped time instead.
     """
 
     family: int
@@ -54,7 +60,10 @@ class Covariance:
     @property
     def steepest(self) -> float:
         """How much the warp can shorten a length scale."""
-        return 1.0 if self.warp is None else float(np.max(np.divide(*np.diff(self.warp)[::-1])))
+        if self.warp is None:
+            return 1.0
+        before, after = np.diff(self.warp)
+        return float(np.max(after / before))
 
     @classmethod
     def chosen(cls, record: Record, kernel: str, periodic: bool | None) -> Self:
@@ -87,19 +96,19 @@ class Covariance:
             squares = squares + ((a / length)[:, None] - b / length) ** 2
         if self.family == gp_basis.SQUARED_EXPONENTIAL:
             return xp.exp(-squares / 2)
-        stretch, square = (3.0, 0.0) if self.family == gp_basis.MATERN_32 else (5.0, 1 / 3)
-        r = xp.sqrt(stretch * squares + 1e-30)  # a root has no gradient at 0
-        return (1 + r + square * r**2) * xp.exp(-r)
+        two_nu, quadratic = (3.0, 0.0) if self.family == gp_basis.MATERN_32 else (5.0, 1 / 3)
+        r = xp.sqrt(two_nu * squares + 1e-30)  # a root has no gradient at 0
+        return (1 + r + quadratic * r**2) * xp.exp(-r)
 
 
 def visible_waves(record: Record) -> Array:
     """Count, for each axis, the half-waves across the window that stand out from the noise.
 
-    Square roots of counts have noise of one size, and so do their cosine coefficients. The box of
-    low frequencies is kept whose squares, less 3 each, have the largest sum.
+    After Anscombe's transform and a cosine transform, each coefficient c has noise of variance 1.
+    The low frequencies that maximise Σ (c² − 3) are kept, which is a little stricter than Akaike's
+    criterion.
     """
-    side = {1: 256, 2: 32, 3: 12}[record.ndim]
-    edges = list(box_edges(record.lengths, side))
+    edges = list(box_edges(record.lengths, BOXES_FOR_WAVES[record.ndim]))
     if record.ndim == 1:
         edges = [record.snap(edges[0])]
         counts, exposure = record.count_between(edges[0]), record.exposure_between(edges[0])
@@ -114,27 +123,32 @@ def visible_waves(record: Record) -> Array:
 
 
 def has_small_clusters(record: Record) -> bool:
-    """Say whether a map of few points has waves finer than the least resolution.
+    """Say whether a map of few points has waves finer than the coarsest resolution.
 
-    The roots of such counts say next to nothing, so `visible_waves` sees none.
+    The square roots of such small counts say next to nothing, so `visible_waves` sees none. Here
+    the counts themselves are transformed, and Akaike's criterion judges their coefficients.
     """
     if record.ndim != 2 or not 0 < record.n_events < FEW_POINTS:
         return False
-    edges = box_edges(record.lengths, 32)
+    edges = box_edges(record.lengths, BOXES_FOR_WAVES[2])
     counts = np.histogramdd(record.tallies[0], edges)[0]
     exposure = record.shares(edges).reshape(counts.shape)
     flat = exposure * counts.sum() / exposure.sum()
     gains = (fft.dctn(counts - flat, norm="ortho") ** 2 / flat.mean() - 2).cumsum(0).cumsum(1)
-    return bool(gains.max() > max(gains[:COARSE, :COARSE].max(), 0) + CLEAR_GAIN)
+    return bool(
+        gains.max() > max(gains[:COARSE_HALF_WAVES, :COARSE_HALF_WAVES].max(), 0) + CLEAR_GAIN
+    )
 
 
 def default_resolution(builder: Builder) -> Array:
     """Return, for each axis, how many of the shortest plausible length scales span the window.
 
     The rule counts the visible waves. It overlooks a narrow peak, whose waves are many and weak,
-    so in time a pilot fit tries shorter length scales too.
+    so for events in time a pilot fit tries shorter length scales too.
     """
     record = builder.record
+    # Half as many again as the visible waves, and two more, leave room for those just below the
+    # noise.
     usual = np.clip(1.5 * visible_waves(record) + 2, *RESOLUTION[record.ndim])
     pilot = partial(_resolution_by_pilot, record, float(usual[0]))
     return np.append(builder.resolution(float(usual[0]), pilot), usual[1:])
@@ -172,8 +186,10 @@ def gp_hyperparameters(
     shortest = record.lengths
     if length_scale is None or isinstance(length_scale, tuple | list | np.ndarray):
         shortest = record.lengths / default_resolution(builder)
-    scales = shortest / stats.invgamma.ppf(SHORTEST_QUANTILE, 1.5)
-    named = per_axis("length_scale", length_scale, [pm.InverseGamma.dist(1.5, s) for s in scales])
+    scales = shortest / stats.invgamma.ppf(SHORTEST_QUANTILE, LENGTH_SHAPE)
+    named = per_axis(
+        "length_scale", length_scale, [pm.InverseGamma.dist(LENGTH_SHAPE, s) for s in scales]
+    )
     for name, value in named.items():
         if record.ndim == 1 and not is_prior(value):
             named[name] = builder.events.axis.span(name, value)
@@ -182,6 +198,9 @@ def gp_hyperparameters(
 
 
 def shortest_scales(record: Record, lengths: list[Hyperparameter], piloted: bool) -> Array:
-    """Return the shortest length scales that inducing points and quadrature must serve."""
+    """Return the shortest length scales that inducing points and quadrature must serve.
+
+    They may be shorter if they were `piloted`, which means that a pilot fit chose their prior.
+    """
     floor = record.lengths / (FINEST_PILOT if piloted else 2 * RESOLUTION[record.ndim][1])
     return np.clip([h.quantile(SHORTEST_QUANTILE) for h in lengths], floor, record.lengths)

@@ -73,7 +73,9 @@ class DraftFit:
 
     def averaging(self, edges: Array) -> tuple[sparse.csr_array, Array]:
         """Return each site's share in each interval's fitted mean count, and those means."""
-        sums = summing_matrix(self.point.means, self._interval_of_each_row(edges), len(edges) - 1)
+        sums = summing_matrix(
+            self.point.expected_counts, self._interval_of_each_row(edges), len(edges) - 1
+        )
         totals = sums.sum(axis=0)
         return sparse.diags_array(1 / np.maximum(totals, 1e-300)) @ sparse.csr_array(sums.T), totals
 
@@ -93,7 +95,7 @@ class DraftFit:
         return Linearised(
             counts=np.bincount(self._interval_of_each_row(edges), draft.data.counts, len(means)),
             means=means,
-            logs=shares @ point.logs - lookup @ (design.table @ (point.effects * ~free)),
+            logs=shares @ point.log_means - lookup @ (design.table @ (point.effects * ~free)),
             columns=lookup @ design.table[:, free],
             precisions=point.precisions[free],
             scale=self.hyperparameter(draft.noise, "scale"),

@@ -103,3 +103,9 @@ def test_a_horizon_that_does_not_fit_is_refused():
         pmi.backtest(BELTS, horizon="5 years")
     with pytest.raises(ValueError, match="shorter than the data's intervals"):
         pmi.backtest(BELTS, horizon="1D")
+
+
+def test_a_backtest_whose_horizons_all_lie_in_a_gap_says_so():
+    events = pmi.Events.from_counts(np.full(60, 5), range(61)).leave_out(55, 60)
+    with pytest.raises(ValueError, match="Nothing was observed in the time"):
+        pmi.backtest(events, ["independent_gamma"], horizon=5, origins=1)

@@ -97,6 +97,6 @@ class Approximator:
         regression = Regression(self.data, self.prior, self.blocks, self.names, other_cause)
         if self.start is None:
             return regression, hyper
-        regression.means, regression.variances = self.start.logs, self.start.variances
+        regression.means, regression.variances = self.start.log_means, self.start.variances
         fitted = [self.start.hyper.get(name, x) for name, x in zip(self.names, hyper, strict=True)]
         return regression, np.where(free_rows(priors), fitted, hyper)

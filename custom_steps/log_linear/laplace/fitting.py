@@ -1,4 +1,4 @@
-"""This module puts the nested Laplace approximation of `posterior` to its three uses.
+"""This module puts the nested Laplace approximation of `posterior` to three uses.
 
 `posterior_draws` stands in for the posterior, and so refuses where it could not be trusted.
 `starting_draws` only starts the exact sampler, and needs no such care. `PointFit` holds the
@@ -23,7 +23,8 @@ from pymc_intensity.custom_steps.numerics.mode import Mode
 WIDE_VARIANCE = 0.5
 # The approximation is refused if a larger share of the rows is wide. A judgement.
 MOST_SHARE_OF_WIDE_ROWS = 0.05
-# It is also refused if the `convexity` of the node at the mode is above this. A judgement.
+# It is also refused if, at the hyperparameters' mode, the counts' log-likelihoods bend upward by
+# more than this, as `Node.convexity` measures it. A judgement.
 MOST_CONVEXITY = 0.1
 # The draws of the whole state that the exact sampler is given. A judgement.
 STARTING_DRAWS = 16
@@ -45,19 +46,19 @@ class GaussianDraws:
 
 @dataclass(frozen=True, eq=False)
 class PointFit:
-    """The fit at the mode of the hyperparameters, with the mean `effects` and their prior
-    `precisions`.
+    """The fit at the mode of the hyperparameters.
 
-    By row, `logs` and `variances` are the mean and the variance of the log-rate, and `means` is the
-    expected count.
+    `effects` are their posterior means, and `precisions` their prior's. By row, `log_means` and
+    `variances` describe the log-rate, and `expected_counts` are the counts' means. `priors` are the
+    hyperparameters' under which it was made, and `mode` lets a later search start from this one.
     """
 
     hyper: dict[str, float]
     effects: Array
     precisions: Array
-    logs: Array
+    log_means: Array
     variances: Array
-    means: Array
+    expected_counts: Array
     priors: Array
     mode: Mode | None
 
@@ -94,7 +95,7 @@ def posterior_draws(
     for row in regression.prior.given:
         if row[FAMILY] != NORMAL or np.isfinite(row[[LOWER, UPPER]]).any():
             raise PoorApproximationError("a coefficient's prior is not normal")
-    if regression.other_cause and regression.noise:
+    if regression.other_cause and regression.noise:  # the other cause is triggering
         raise PoorApproximationError("noise and triggering can stand in for each other")
     nested = NestedLaplace(regression, priors, hyper, rng, threads)
     nested.find_mode(mode)

@@ -1,8 +1,12 @@
 """This module warns of input that was probably not meant as it was read.
 
-Each check looks for a reading that throws information away, or that the data speak against. It
-raises an error where the reader would have to guess, and only warns where the user has chosen the
-column.
+Each check looks for a reading that throws information away, or that the data speak against. Most
+checks warn. Two raise an error if the reader itself guessed the column: for clock times beside
+unused dates, and for evenly spaced rows. The module also notes what other columns say about the
+times, such as when the events were reported.
+
+Throughout, `time_columns` are those that were read as the times, and `used_columns` those that were
+read as anything else.
 """
 
 from dataclasses import replace
@@ -23,6 +27,12 @@ from pymc_intensity.events.time.loose_ends import LateReports
 END_WORDS = {"end", "ends", "ending", "ended", "until", "through", "to", "ende", "bis"}
 REPORT_WORDS = {"report", "reported", "received", "filed", "notified", "notification", "entered"}
 GAP_WORDS = {"between", "interarrival", "gap", "gaps", "tbf", "ttf", "isi", "last", "previous"}
+# With this share of even steps, rows beside any numbers look like intervals. A judgement.
+NEARLY_EVEN = 0.9
+# With this share, more than so many rows beside whole numbers do. Both are judgements.
+MOSTLY_EVEN = 0.6
+FEWEST_FOR_MOSTLY_EVEN = 8
+# Text with a year, as in "in 1998"; or that starts as "3/12", "3 Mar" or "March 3" do.
 DATE_LIKE = (
     r"(?:^|\D)(?:1[7-9]|20)\d\d(?:\D|$)|^\d\d?[-./]\d\d?(?:[-./]|$)"
     rf"|^\d\d?[-. ]*[A-Za-z]\S\S|(?i:^(?:{MONTHS})\S* \d)"
@@ -38,12 +48,16 @@ def _raise_or_warn(message: str, guessed: bool, otherwise: str) -> None:
 
 
 def check_date_and_clock(
-    rows: Rows, named: list[Column], taken: list[Column], times: pd.Series, guessed: bool
+    rows: Rows,
+    time_columns: list[Column],
+    used_columns: list[Column],
+    times: pd.Series,
+    guessed: bool,
 ) -> None:
     """Object to clock times beside unused dates, or to dates beside unused clock times."""
-    if len(named) > 1:
+    if len(time_columns) > 1:
         return
-    column, kinds = rows.column(named[0]), rows.kinds([*named, *taken])
+    column, kinds = rows.column(time_columns[0]), rows.kinds([*time_columns, *used_columns])
     if times.dtype.kind == "m" and times.max() < pd.Timedelta(hours=24, seconds=1):
         sample = {name: texts(rows.column(name).iloc[:200]) for name in kinds}
         dates = [
@@ -72,13 +86,17 @@ def check_date_and_clock(
 
 
 def check_rows_are_events(
-    rows: Rows, named: list[Column], taken: list[Column], times: pd.Series, guessed: bool
+    rows: Rows,
+    time_columns: list[Column],
+    used_columns: list[Column],
+    times: pd.Series,
+    guessed: bool,
 ) -> None:
     """Object to rows that were read as events, but look like counts or like times between events.
 
     Evenly spaced rows beside a column of numbers are most likely a table of counts.
     """
-    numbers, even_share = NumberColumns.of(rows, [*named, *taken]), evenness(times)
+    numbers, even_share = NumberColumns.of(rows, [*time_columns, *used_columns]), evenness(times)
     has_equal_rows_per_time = times.value_counts().nunique() == 1
     count_names = [name for name in numbers.whole if named_as_counts(name)]
     # Events as dense as these would often share a time. In a list of events, the dates therefore
@@ -88,12 +106,11 @@ def check_rows_are_events(
         and (times.value_counts() > 1).mean() > 0.5
         and not numbers.likely
     )
-    if (
-        even_share >= 0.9
-        and numbers.names
-        and (guessed or has_equal_rows_per_time)
-        and not is_a_list
-    ) or (even_share >= 0.6 and times.nunique() > 8 and numbers.whole and has_equal_rows_per_time):
+    is_nearly_even = even_share >= NEARLY_EVEN and (guessed or has_equal_rows_per_time)
+    is_mostly_even = even_share >= MOSTLY_EVEN and times.nunique() > FEWEST_FOR_MOSTLY_EVEN
+    if (is_nearly_even and numbers.names and not is_a_list) or (
+        is_mostly_even and numbers.whole and has_equal_rows_per_time
+    ):
         choices = " or ".join(map(repr, (numbers.likely or numbers.whole or numbers.names)[:8]))
         _raise_or_warn(
             "The times are evenly spaced, so the rows may be intervals and not events. If "
@@ -106,7 +123,7 @@ def check_rows_are_events(
             f"Each row was read as one event. If {count_names[0]!r} counts events, name it "
             "with count=."
         )
-    name = rows.column(named[0]).name
+    name = rows.column(time_columns[0]).name
     if (
         times.dtype.kind in "fm"
         and words_of(name) & GAP_WORDS
@@ -156,15 +173,17 @@ def check_encoding_of_labels(table: pd.DataFrame, title: str) -> None:
         )
 
 
-def late_reports(rows: Rows, named: list[Column], times: pd.Series) -> LateReports | None:
+def late_reports(rows: Rows, time_columns: list[Column], times: pd.Series) -> LateReports | None:
     """Return the delays of reports, if another column of dates is named for when events were
     reported.
     """
-    for name, kind in rows.kinds(named).items() if times.dtype.kind == "M" else ():
+    if times.dtype.kind != "M":  # they are no datetimes
+        return None
+    for name, kind in rows.kinds(time_columns).items():
         if (
             kind == "dates"
             and words_of(name) & REPORT_WORDS
-            and not words_of(named[0]) & REPORT_WORDS
+            and not words_of(time_columns[0]) & REPORT_WORDS
         ):
             try:
                 parser = replace(rows.parser, notes=[], remarks=[], cautions=[])
@@ -176,11 +195,11 @@ def late_reports(rows: Rows, named: list[Column], times: pd.Series) -> LateRepor
 
 
 def advice_on_repeats(
-    rows: Rows, time: list[Column], taken: list[Column], table: pd.DataFrame
+    rows: Rows, time: list[Column], used_columns: list[Column], table: pd.DataFrame
 ) -> str:
     """Return advice naming the column that best tells one interval's rows apart, if any does."""
     starts, candidates = table["start"].to_numpy(), {}
-    for name, kind in rows.kinds([*time, *taken]).items():
+    for name, kind in rows.kinds([*time, *used_columns]).items():
         names = texts(rows.column(name))[table.index].to_numpy()
         repeated_share = pd.DataFrame({"start": starts, "name": names}).duplicated().mean()
         if repeated_share >= table["start"].duplicated().mean() / 2:

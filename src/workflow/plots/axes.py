@@ -1,4 +1,4 @@
-"""Draw on Matplotlib axes that show a window in the user's own terms."""
+"""This module holds what the plots share: axes, labels of time, credible bands and rugs."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,7 +14,7 @@ from pymc_intensity.events import checks
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.time import clock
 
-Panels: TypeAlias = Sequence[Axes] | Array
+SeveralAxes: TypeAlias = Sequence[Axes] | Array
 """Several Matplotlib axes."""
 
 # A rug has at most so many ticks, since more would merge into a solid bar.
@@ -29,7 +29,7 @@ def plain(text: object) -> str:
     return "\u200b" + text if text.startswith("_") else text
 
 
-def axes_or_new(ax: Axes | Panels | None, size: tuple[float, float] = (8, 3.8)) -> Axes:
+def axes_or_new(ax: Axes | SeveralAxes | None, size: tuple[float, float] = (8, 3.8)) -> Axes:
     """Return the user's axes, or new ones of this size in inches."""
     if ax is not None:
         return ax if isinstance(ax, Axes) else axes_row(ax, 1, size)[0]
@@ -39,9 +39,11 @@ def axes_or_new(ax: Axes | Panels | None, size: tuple[float, float] = (8, 3.8)) 
 
 
 def axes_row(
-    ax: Axes | Panels | None, number: int, size: tuple[float, float], most: int = 4
+    ax: Axes | SeveralAxes | None, number: int, size: tuple[float, float], most: int = 4
 ) -> Array:
-    """Return `number` axes: the user's, or new ones of this `size`, at `most` so many to a row."""
+    """Return `number` axes: the user's, or new ones of this `size`, with at most `most` in a
+    row.
+    """
     if ax is not None:
         given = np.array(ax, dtype=object).ravel()
         if len(given) != number:
@@ -63,12 +65,15 @@ def label_time(ax: Axes, axis: Axis, start: float = 0.0) -> None:
     if axis.dated:
         zone = axis.origin.tz if axis.origin else None
         inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+        # A date's label takes about 0.6 inches.
         most = int(np.clip(1.6 * inches + 1, 5, 11))
         locator = dates.AutoDateLocator(tz=zone, minticks=max(2, most // 2 - 1), maxticks=most)
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))
         ax.set_xlabel(axis.zone or "")
-    elif not (axis.origin is not None and _label_calendar(ax, axis)):
+        return
+    is_labelled = axis.origin is not None and _label_calendar(ax, axis)
+    if not is_labelled:
         name = "time within the period" if axis.folded else "time"
         ax.set_xlabel(plain(f"{name} ({axis.unit})" if axis.unit else name))
 
@@ -76,7 +81,9 @@ def label_time(ax: Axes, axis: Axis, start: float = 0.0) -> None:
 def _label_calendar(ax: Axes, axis: Axis) -> bool:
     """Label an axis that is folded by a day, week, month or year. Return whether it is such."""
     if axis.months in (1, 12):
-        start = pd.Timestamp(2024, 1, 1)  # a leap year's January has every day and month
+        start = pd.Timestamp(
+            2024, 1, 1
+        )  # in a leap year, and a month of 31 days, so every tick exists
         dates = start + pd.to_timedelta([0, 4, 9, 14, 19, 24, 29], "D")
         stamps = dates if axis.months == 1 else pd.date_range(start, periods=12, freq="MS")
         names = stamps.day.astype(str) if axis.months == 1 else stamps.strftime("%b")
@@ -120,10 +127,11 @@ def draw_curve(
 
 
 def draw_rug(ax: Axes, x: Array) -> None:
-    """Draw a tick at each of the sorted `x`; beyond 3,000, at evenly spaced ranks."""
+    """Draw a tick at each of the sorted `x`; beyond `RUG_EVENTS`, at evenly spaced ranks."""
     x = x[:: max(1, -(-len(x) // RUG_EVENTS))]
     style: dict[str, Any] = {
         "color": "0.15",
+        # The more ticks, the fainter each, so that their density still shows.
         "alpha": float(np.clip(150 / max(len(x), 1), 0.08, 0.7)),
     }
     ax.plot(

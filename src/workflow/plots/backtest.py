@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from pymc_intensity.workflow.plots.axes import Panels, axes_row, label_time, plain
+from pymc_intensity.workflow.plots.axes import SeveralAxes, axes_row, label_time, plain
 
 
-def plot_backtest(table: pd.DataFrame, *, ax: Panels | None = None) -> Panels:
+def plot_backtest(table: pd.DataFrame, *, ax: SeveralAxes | None = None) -> SeveralAxes:
     """Plot each model's forecasts over the counts that came, and return the axes, one for each.
 
     `table` is what `backtest` returned. Counts outside the 95% intervals are red. A panel

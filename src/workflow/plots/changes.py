@@ -4,12 +4,12 @@ import numpy as np
 
 from pymc_intensity._compat import Result
 from pymc_intensity.workflow.fit import Fit
-from pymc_intensity.workflow.plots.axes import Panels, axes_row, label_time, plain
+from pymc_intensity.workflow.plots.axes import SeveralAxes, axes_row, label_time, plain
 from pymc_intensity.workflow.plots.curves import plot_intensity
 from pymc_intensity.workflow.summaries.changes import form_shares, regimes_of
 
 
-def plot_changes(idata: Result, *, ax: Panels | None = None) -> Panels:
+def plot_changes(idata: Result, *, ax: SeveralAxes | None = None) -> SeveralAxes:
     """Plot the rate, each form's probability, and where and how many the changes are.
 
     Returns the four axes. `ax` may hold four to draw on.

@@ -8,15 +8,15 @@ from matplotlib.axes import Axes
 from pymc_intensity._compat import Result
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots import maps
-from pymc_intensity.workflow.plots.axes import Panels, axes_or_new, axes_row, label_time, plain
+from pymc_intensity.workflow.plots.axes import SeveralAxes, axes_or_new, axes_row, label_time, plain
 from pymc_intensity.workflow.plots.curves import plot_intensity
 from pymc_intensity.workflow.scoring import comparison
 from pymc_intensity.workflow.scoring.scores import REFITS
 
 
 def plot_curves(
-    fits: Mapping[str, Result], *, prob: float | None = None, ax: Axes | Panels | None = None
-) -> Axes | Panels:
+    fits: Mapping[str, Result], *, prob: float | None = None, ax: Axes | SeveralAxes | None = None
+) -> Axes | SeveralAxes:
     """Plot the fits' mean curves together, with bands if `prob` is given, and return the axes.
 
     Spatial fits get a map each, on one colour scale, and `ax` is then one axes for each.

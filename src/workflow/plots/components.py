@@ -18,7 +18,7 @@ from pymc_intensity.events.storage.record import product_points
 from pymc_intensity.models.curve_values import Profile
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots import maps
-from pymc_intensity.workflow.plots.axes import Panels, axes_row, draw_curve, label_time, plain
+from pymc_intensity.workflow.plots.axes import SeveralAxes, axes_row, draw_curve, label_time, plain
 from pymc_intensity.workflow.plots.triggering import draw_kernel
 from pymc_intensity.workflow.summaries.components import NO_COMPONENTS, effects_on_totals
 from pymc_intensity.workflow.summaries.profiles import readable_profiles
@@ -47,7 +47,9 @@ def panel_count(fit: Fit) -> int:
     return len(names) + len(fit.curve.profiles(fit.draws(1))) + ("covariates" in names)
 
 
-def plot_components(idata: Result, *, prob: float = 0.95, ax: Panels | None = None) -> Panels:
+def plot_components(
+    idata: Result, *, prob: float = 0.95, ax: SeveralAxes | None = None
+) -> SeveralAxes:
     """Plot each of the `components` with its band, and the coefficients as rate ratios.
 
     Beside a daily cycle, the weekly one shows the days' totals, and the daily one the shape of each
@@ -95,7 +97,7 @@ def plot_components(idata: Result, *, prob: float = 0.95, ax: Panels | None = No
     return axes
 
 
-def _map_components(fit: Fit, names: list[str], prob: float, ax: Panels | None) -> Panels:
+def _map_components(fit: Fit, names: list[str], prob: float, ax: SeveralAxes | None) -> SeveralAxes:
     """Map each factor's geometric mean, with the ratios on one scale; then plot the other parts."""
     events, draws = fit.events, fit.draws(MAP_DRAWS)
     edges, sides = maps.map_grid(events, None, fit.curve.tiles)

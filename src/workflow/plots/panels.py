@@ -23,7 +23,7 @@ from pymc_intensity.models.special_curves import PanelRates
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.axes import (
-    Panels,
+    SeveralAxes,
     axes_or_new,
     axes_row,
     draw_curve,
@@ -56,7 +56,7 @@ def short_name(name: object) -> str:
     return plain(text if len(text) <= LONGEST_NAME else text[: LONGEST_NAME - 1] + "…")
 
 
-def shown_series(panel_rates: PanelRates, series: Any, ax: Axes | Panels | None) -> list[int]:
+def shown_series(panel_rates: PanelRates, series: Any, ax: Axes | SeveralAxes | None) -> list[int]:
     """Return the indices of the series to show: by default, evenly from the largest to the
     smallest.
     """
@@ -72,7 +72,7 @@ def shown_series(panel_rates: PanelRates, series: Any, ax: Axes | Panels | None)
 def draw_multiples(
     fit: Fit,
     series: Any,
-    ax: Axes | Panels | None,
+    ax: Axes | SeveralAxes | None,
     prob: float | Sequence[float],
     future: PanelFuture | None = None,
     rng: np.random.Generator | None = None,

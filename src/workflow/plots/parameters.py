@@ -13,7 +13,7 @@ from pymc_intensity.models.builder import description_of
 from pymc_intensity.workflow.description import described_in
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots import maps
-from pymc_intensity.workflow.plots.axes import Panels, axes_or_new, axes_row
+from pymc_intensity.workflow.plots.axes import SeveralAxes, axes_or_new, axes_row
 from pymc_intensity.workflow.plots.curves import curve_values, draw_data, finish_time_plot
 
 
@@ -22,9 +22,9 @@ def plot_prior(
     *,
     curves: int = 5,
     prob: float = 0.8,
-    ax: Axes | Panels | None = None,
+    ax: Axes | SeveralAxes | None = None,
     random_seed: Seed = None,
-) -> Axes | Panels:
+) -> Axes | SeveralAxes:
     """Plot curves drawn from a model's prior, over its median and band from 400 draws.
 
     A spatial model gets a row of maps, and `ax` is then one axes for each. Returns the axes.
@@ -59,7 +59,7 @@ def plot_prior(
     return ax
 
 
-def plot_hyperparameters(idata: Result, *, ax: Panels | None = None) -> Panels:
+def plot_hyperparameters(idata: Result, *, ax: SeveralAxes | None = None) -> SeveralAxes:
     """Plot each hyperparameter's posterior against its prior, and return the axes, one for each.
 
     A positive one is shown on a logarithmic axis, as the density of its logarithm.

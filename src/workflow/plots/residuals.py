@@ -5,10 +5,10 @@ from matplotlib.axes import Axes
 
 from pymc_intensity.workflow.checks.residuals import Residuals
 from pymc_intensity.workflow.plots import maps
-from pymc_intensity.workflow.plots.axes import Panels, axes_row, label_time, plain
+from pymc_intensity.workflow.plots.axes import SeveralAxes, axes_row, label_time, plain
 
 
-def plot_residuals(residuals: Residuals, ax: Panels | None) -> Panels:
+def plot_residuals(residuals: Residuals, ax: SeveralAxes | None) -> SeveralAxes:
     """Plot the counts against their predictions, the residuals, and a map's pair correlation."""
     events = residuals.fit.events
     third = events.ndim == 2 and (ax is None or np.array(ax, object).size == 3)

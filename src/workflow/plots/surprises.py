@@ -14,7 +14,13 @@ from pymc_intensity.events.axis import make_axis
 from pymc_intensity.events.storage.exposure import midpoints
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.fit import Fit
-from pymc_intensity.workflow.plots.axes import Panels, axes_or_new, axes_row, draw_curve, label_time
+from pymc_intensity.workflow.plots.axes import (
+    SeveralAxes,
+    axes_or_new,
+    axes_row,
+    draw_curve,
+    label_time,
+)
 from pymc_intensity.workflow.plots.overview import Marked, draw_overview
 from pymc_intensity.workflow.plots.panels import MOST_MULTIPLES, draw_multiples, shown_series
 from pymc_intensity.workflow.surprises.unusual import unusual
@@ -99,7 +105,7 @@ def plot_monitor(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_impact(result: xr.Dataset, *, ax: Panels | None = None) -> Sequence[Axes] | Array:
+def plot_impact(result: xr.Dataset, *, ax: SeveralAxes | None = None) -> Sequence[Axes] | Array:
     """Plot the counts of an `impact` against those expected, and their cumulative difference.
 
     Many short intervals are summed. Returns the two axes.

@@ -90,6 +90,11 @@ def backtest(
             of_series.append(by_series)
             of_total.append(total.assign(origin=k))
     trials = pd.concat(of_total, ignore_index=True)
+    if trials.empty:
+        raise ValueError(
+            "Nothing was observed in the time that the backtest would forecast. Take more origins "
+            "or a longer horizon."
+        )
     table = _mean_scores(pd.concat(of_series))
     if isinstance(events, Panel):
         table = table.join(_mean_scores(trials).add_prefix("total_"))
