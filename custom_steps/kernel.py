@@ -89,6 +89,13 @@ class Kernel(ABC):
         """
         return None
 
+    def rescale(self, state: list[Array], hyper: Array, log_factor: float) -> float:
+        """Multiply the rate by exp(`log_factor`), as nearly as it can be. Return the log-Jacobian.
+
+        Rescaling by −`log_factor` must undo it. By default nothing changes.
+        """
+        return 0.0
+
     @abstractmethod
     def log_density(self, state: list[Array], hyper: Array) -> float:
         """Return the target of `state` and `hyper`, up to a constant, by the functions that the

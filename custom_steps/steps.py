@@ -10,6 +10,7 @@ from pymc_intensity.custom_steps.gaussian_process.kernel import SparseGPKernel
 from pymc_intensity.custom_steps.log_linear.kernel import AdditiveKernel
 from pymc_intensity.custom_steps.log_linear.panel.kernel import PanelKernel
 from pymc_intensity.custom_steps.markov.kernel import ModulatedKernel
+from pymc_intensity.custom_steps.recurrent.kernel import RecurrentKernel
 from pymc_intensity.custom_steps.step import KernelStep
 from pymc_intensity.custom_steps.triggering.kernel import TriggeringKernel
 
@@ -89,3 +90,10 @@ class SelfExcitingStep(KernelStep):
 
     name = "self_exciting"
     kernel_type = TriggeringKernel
+
+
+class RecurrentStep(KernelStep):
+    """The frailties and the covariates' effects, in turns with the baseline, for `recurrent`."""
+
+    name = "recurrent"
+    kernel_type = RecurrentKernel

@@ -14,6 +14,7 @@ from pymc_intensity.models.markov import forms as forms
 from pymc_intensity.models.markov.model import markov_modulated
 from pymc_intensity.models.marks import add_marks
 from pymc_intensity.models.recipe import ZOO, zoo_model
+from pymc_intensity.models.recurrent.model import recurrent
 from pymc_intensity.models.triggering.model import self_exciting
 
 # The zoo is put in order from the quickest model to the slowest, whatever the order of the imports.
@@ -44,6 +45,7 @@ __all__ = [
     "independent_gamma",
     "lomax",
     "markov_modulated",
+    "recurrent",
     "scaled_sigmoid",
     "self_exciting",
     "sparse_gp",

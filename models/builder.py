@@ -94,6 +94,8 @@ class ShownEvents(Events):
 
     builder: "Builder"
     """The builder that the model's function has made for these events."""
+    left_out_subjects: Array | None = None
+    """In a refit of recurrent events, marks the subjects that the likelihood lacks."""
 
     def __init__(
         self, whole: Events, seen: Record, host: "Builder | None" = None, piloted: bool = True

@@ -47,6 +47,10 @@ class Composite(PreparedCurve):
         return any(member.looks_back for member in self.members)
 
     @property
+    def by_subject(self) -> bool:
+        return any(member.by_subject for member in self.members)
+
+    @property
     def jumps(self) -> Array | None:
         known = [edges for member in self.members if (edges := member.jumps) is not None]
         return merge_edges(*known, tolerance=0.0) if len(known) == len(self.members) else None

@@ -85,6 +85,11 @@ class Scoring(Evaluation):
         """Whether the rate depends on earlier events. A cell's term is then given those before."""
         return False
 
+    @property
+    def by_subject(self) -> bool:
+        """Whether the cells are the subjects of recurrent events, and not parts of the window."""
+        return False
+
     def likelihood(self, record: Record) -> Likelihood:
         """Return the record as the points and pieces that this curve's likelihood sums over."""
         return Likelihood.of(record, record.cells.edges[0] if self.summarise else None)

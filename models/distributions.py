@@ -149,6 +149,12 @@ class TriggeredCellEvents(CellEvents):
         return pt.full_like(expected, -np.inf)
 
 
+class SubjectEvents(TriggeredCellEvents):
+    """Recurrent events, seen through each subject's count. Other counts would lack their times."""
+
+    name = "subject_events"
+
+
 class LogGammas(Distribution):
     """Logs of independent Gamma(shape, rate) variables, in the shape of the last parameter.
 

@@ -80,9 +80,14 @@ class Part:
 
         return draw
 
-    def rate(self, model: pm.Model, priors: Mapping[str, Hyperparameter]) -> Rate:
+    def rate(
+        self,
+        model: pm.Model,
+        priors: Mapping[str, Hyperparameter],
+        integrated: Record | None = None,
+    ) -> Rate:
         """Return this part as a `Rate`, the form in which another kernel can drive its kernel."""
         assert self.kernel is not None
-        draw, means = self.reader(model, priors), self.curve.cell_means(self.record)
+        draw, means = self.reader(model, priors), self.curve.cell_means(integrated or self.record)
         sizes = len(self.state), len(self.hyper)
         return Rate(self.kernel, self.record, lambda *at: means(draw(*at))[0], *sizes)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_intensity._types import Array
+from pymc_intensity.events import checks
+from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.storage.exposure import locate, overlaps
 from pymc_intensity.models.curve import Curve
 from pymc_intensity.models.curve_roles import Draws
@@ -12,6 +14,8 @@ from pymc_intensity.models.curve_values import Outlook
 
 # A curve without a future keeps its mean over this last share of the window. It is a judgement.
 LAST_SHARE = 0.05
+# A mean is unsteady if the largest 1% of the draws make up more than this share of it. A judgement.
+MOST_SHARE_OF_A_PERCENT = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,3 +72,27 @@ def future_of(
     last = curve.integrals(draws, (outlook.start * np.array([1 - LAST_SHARE, 1]),))
     edges, rates = np.array([outlook.start, outlook.end]), last / (LAST_SHARE * outlook.start)
     return ProjectedSteps.of(edges, 0.0, rates, curve.overdispersion(draws))
+
+
+def integrals_onward(
+    curve: Curve, draws: Draws, axis: Axis, length: float, edges: Array, rng: np.random.Generator
+) -> Array:
+    """Return ∫ λ between `edges` by draw, where they may reach beyond the curve's `length`.
+
+    `axis` ends with the last edge. A curve that has no future raises a `NotImplementedError`.
+    """
+    if edges[-1] <= length + 4 * axis.tolerance[0]:
+        return curve.integrals(draws, (edges,))
+    within, beyond = np.minimum(edges, length), np.maximum(edges, length)
+    ahead, future_draws = curve.projected(draws, Outlook(axis, length, np.unique(beyond)), rng)
+    masses = np.zeros((len(next(iter(draws.values()))), len(edges) - 1))
+    for part, its_draws, cuts in ((curve, draws, within), (ahead, future_draws, beyond)):
+        if (has_width := np.diff(cuts) > 0).any():
+            masses[:, has_width] += part.integrals(its_draws, (np.unique(cuts),))
+    totals = np.sort(masses.sum(axis=1))
+    if totals[len(totals) - len(totals) // 100 :].sum() > MOST_SHARE_OF_A_PERCENT * totals.sum():
+        checks.warn(
+            "Beyond the study's end, a few draws of the baseline grow so large that they decide "
+            "any mean. Read medians and quantiles there."
+        )
+    return masses

@@ -29,6 +29,17 @@ ZOO: dict[str, Callable[..., pm.Model]] = {}
 """Every model, by name."""
 LOOKING_BACK: set[str] = set()
 """The models whose rate depends on earlier events. LOO cannot rank them, nor can they be a part."""
+BASELINES = (
+    "gamma_chain",
+    "independent_gamma",
+    "binned_gp",
+    "sparse_gp",
+    "erlang_mixture",
+    "markov_modulated",
+)
+"""The models that can be the baseline of recurrent events."""
+FOR_SUBJECTS: dict[str, Callable[..., pm.Model]] = {}
+"""The models of recurrent events, by name. Unlike those in `ZOO`, they refuse a single series."""
 
 
 class Variant(NamedTuple):
@@ -45,6 +56,18 @@ VARIANTS: dict[str, Variant] = {}
 
 def zoo_model(build: Build) -> Build:
     """Add a model to `ZOO`, and let its results remember the options that it was built with."""
+    ZOO[build.__name__] = _remembering(build)
+    return cast(Build, ZOO[build.__name__])
+
+
+def subject_model(build: Build) -> Build:
+    """Do as `zoo_model` does, for a model that goes into `FOR_SUBJECTS`."""
+    FOR_SUBJECTS[build.__name__] = _remembering(build)
+    return cast(Build, FOR_SUBJECTS[build.__name__])
+
+
+def _remembering(build: Callable[..., pm.Model]) -> Callable[..., pm.Model]:
+    """Wrap a model's function, so that its description holds the options that it was given."""
 
     @functools.wraps(build)
     def remembering(events: Events, **options: Any) -> pm.Model:
@@ -68,8 +91,7 @@ def zoo_model(build: Build) -> Build:
             replace(plan, for_copy=functools.partial(attach_to_copy, rebuild, described)).attach()
         return model
 
-    ZOO[build.__name__] = remembering
-    return cast(Build, remembering)
+    return remembering
 
 
 def embedded(

@@ -1,4 +1,4 @@
-"""Define what the workflow asks of two special kinds of curve: a self-exciting one, and a panel's.
+"""Define what the workflow asks of special curves: self-exciting ones, panels', and subjects'.
 
 The workflow imports no family of models. It recognises these curves by the classes here, so such a
 curve inherits from `Curve` and from one of them.
@@ -18,6 +18,7 @@ from pymc_intensity._types import Array
 from pymc_intensity.events import Events, Panel
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.covariates import Covariates
+from pymc_intensity.events.storage.spells import Spells
 from pymc_intensity.models.curve import Curve
 from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.curve_values import Outlook
@@ -208,3 +209,44 @@ class PanelRates(ABC):
         own noise. The steps lie between `edges` on `axis`. `tables` has each series's covariates,
         and any tables beyond the panel's own series get the shared effects.
         """
+
+
+class SubjectRates(ABC):
+    """The rates of subjects with recurrent events: a baseline, times exp(x · β), times a frailty.
+
+    As one curve it is the mean rate of the subjects at risk. Its events are all the subjects'
+    together, which are a Poisson process with that rate. Its cells are the subjects.
+    """
+
+    @property
+    @abstractmethod
+    def has_frailty(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def spells(self) -> Spells: ...
+
+    @property
+    @abstractmethod
+    def baseline(self) -> Curve:
+        """The rate at which x · β is zero, which is at the covariates' means."""
+
+    @abstractmethod
+    def frailty_variance(self, draws: Draws) -> Array:
+        """Return θ by draw, which is 0 for a model without frailty."""
+
+    @abstractmethod
+    def log_risks(self, draws: Draws, spells: Array) -> Array:
+        """Return x · β in the spells that have these indices, by (draw, spell)."""
+
+    @abstractmethod
+    def log_risks_at(self, draws: Draws, table: Covariates | None, rows: int) -> Array:
+        """Return x · β by (draw, row), for a table of other covariates."""
+
+    @abstractmethod
+    def hazards(self) -> Callable[[Draws], Array]:
+        """Return a function for each subject's expected count at a frailty of 1, by draw."""
+
+    @abstractmethod
+    def one_subject(self, draws: Draws, s: int) -> tuple[Events, Curve, Draws]:
+        """Return the events of the subject at index `s`, with an ordinary curve and its draws."""

@@ -38,6 +38,7 @@ from pymc_intensity.workflow.plots.maps import plot_map, plot_marginal
 from pymc_intensity.workflow.plots.marks import plot_marks
 from pymc_intensity.workflow.plots.panels import plot_ranking
 from pymc_intensity.workflow.plots.parameters import plot_hyperparameters, plot_prior, plot_weights
+from pymc_intensity.workflow.plots.subjects import plot_mean_count, plot_timelines
 from pymc_intensity.workflow.plots.surprises import plot_impact, plot_monitor, plot_unusual
 from pymc_intensity.workflow.scoring.backtest import backtest
 from pymc_intensity.workflow.scoring.comparison import compare, stack
@@ -62,6 +63,7 @@ from pymc_intensity.workflow.summaries.landmarks import exceedance, fall_time, p
 from pymc_intensity.workflow.summaries.marks import category_intensity, mark_distribution
 from pymc_intensity.workflow.summaries.predictive import simulate_events
 from pymc_intensity.workflow.summaries.raster import intensity_raster
+from pymc_intensity.workflow.summaries.subjects import subject_table
 from pymc_intensity.workflow.summaries.table import curve_table
 from pymc_intensity.workflow.summaries.triggering import (
     branching_ratio,
@@ -144,9 +146,11 @@ __all__ = [
     "plot_map",
     "plot_marginal",
     "plot_marks",
+    "plot_mean_count",
     "plot_monitor",
     "plot_prior",
     "plot_ranking",
+    "plot_timelines",
     "plot_unusual",
     "plot_weights",
     "read_events",
@@ -160,6 +164,7 @@ __all__ = [
     "simulate",
     "simulate_events",
     "stack",
+    "subject_table",
     "triggered",
     "unusual",
 ]

@@ -13,7 +13,7 @@ import pytest
 
 import pymc_intensity as pmi
 from pymc_intensity_cli import main
-from pymc_intensity_cli.arguments import COMMANDS, DATASETS, READER, parser
+from pymc_intensity_cli.arguments import COMMANDS, DATASETS, READER, SUBJECT_DATASETS, parser
 from pymc_intensity_cli.models import MODELS
 
 SHORT = ["--quiet", "--draws", "100", "--tune", "100", "--chains", "2", "--refits", "0"]
@@ -149,7 +149,8 @@ def test_help_imports_nothing_heavy():
 
 
 def test_every_data_set_and_reader_option_is_offered():
-    assert {*DATASETS, "sids_borders"} == set(pmi.datasets.__all__)  # borders are no events
+    offered = {*DATASETS, *SUBJECT_DATASETS, "sids_borders"}  # borders are no events
+    assert offered == set(pmi.datasets.__all__)
     assert set(READER) == set(pmi.read_events.__kwdefaults__) - {"quiet"}
 
 

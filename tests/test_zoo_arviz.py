@@ -12,7 +12,7 @@ import pytest
 import pymc_intensity as pmi
 from pymc_intensity import _compat
 from pymc_intensity.workflow.fit import Fit
-from support import uncompiled
+from support import quick, uncompiled
 from support.zoo import over
 
 # ArviZ's and its libraries' remarks on short runs, on constants, and on their own future.
@@ -142,3 +142,18 @@ def test_pymc_may_still_compute_the_log_prior_itself():
     idata = pmi.sample(model, 20, compute_convergence_checks=False, progressbar=False)
     pm.compute_log_prior(idata, model=model, progressbar=False)
     assert sorted(idata.log_prior) == ["heights", "smoothness"]
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("reopen", [pmi.load, az.from_netcdf])
+def test_a_fit_of_recurrent_events(reopen, tmp_path):
+    fresh = quick(model := pmi.models.recurrent(pmi.datasets.bladder()), 120)
+    options = {"model": model, "random_seed": 1, **uncompiled()}
+    pm.sample_posterior_predictive(fresh, extend_inferencedata=True, progressbar=False, **options)
+    pmi.save(fresh, tmp_path / "fit.nc")
+    idata = reopen(tmp_path / "fit.nc")
+    draw_posterior_plots(idata)
+    assert az.summary(idata, var_names=["coefficients", "frailty"])["r_hat"].notna().all()
+    assert elpd_of(az.loo(idata)) == pytest.approx(elpd_of(pmi.loo(fresh, refits=0)), abs=1)
+    totals = idata.posterior_predictive["events"].sum("cell")
+    assert float(totals.mean()) == pytest.approx(189, rel=0.05)

@@ -129,6 +129,10 @@ class GammaChainKernel(Kernel):
         state[0] += self.layout.means(logs)
         return 0.0
 
+    def rescale(self, state: list[Array], hyper: Array, log_factor: float) -> float:
+        state[0] += log_factor
+        return 0.0
+
     def log_density(self, state: list[Array], hyper: Array) -> float:
         return log_joint(state[0] - self.shift, hyper, self.chain) - self.log_jacobian(hyper)
 

@@ -66,6 +66,10 @@ class ConjugateGammaKernel(Kernel):
         if len(state) > 1:
             state[1][()] = self.numbers[row]
 
+    def rescale(self, state: list[Array], hyper: Array, log_factor: float) -> float:
+        state[0] += log_factor
+        return 0.0
+
     def log_density(self, state: list[Array], hyper: Array) -> float:
         shape, rate = self._prior(hyper)
         row = int(np.searchsorted(self.numbers, state[1])) if len(state) > 1 else 0

@@ -123,6 +123,17 @@ class BinnedGPKernel(Kernel):
         if tune:
             self.tuner.observe(hyper)
 
+    def rescale(self, state: list[Array], hyper: Array, log_factor: float) -> float:
+        """Shift the intercept's standard normal, in the coordinates that whiten it."""
+        (whitening, work), waves = _scratch(self.waves), self.waves
+        _fill_logs(waves, hyper, whitening, state[0], work)
+        k, coupled = int(np.argmax(waves.order)), len(waves.linear_term)
+        if k < coupled:
+            state[0][: k + 1] += whitening.factor[k, : k + 1] * log_factor / waves.spreads[k]
+        else:
+            state[0][k] += whitening.stretch[k] * log_factor / waves.spreads[k]
+        return 0.0
+
     def log_density(self, state: list[Array], hyper: Array) -> float:
         value = sweep(np.ones(4, np.uint64), state[0], hyper, self.chain, self.ledger, 0, 0, False)
         return value + log_priors_of_logs(self.priors, hyper) - self.log_jacobian(hyper)

@@ -146,6 +146,10 @@ class ErlangKernel(Kernel):
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
         sweep(rng, state[0], hyper, self.problem, self.blocks, self.ledger, sweeps, tune)
 
+    def rescale(self, state: list[Array], hyper: Array, log_factor: float) -> float:
+        state[0] += log_factor
+        return 0.0
+
     def log_density(self, state: list[Array], hyper: Array) -> float:
         return density.log_joint(state[0], hyper, self.problem) - self.log_jacobian(hyper)
 

@@ -197,6 +197,9 @@ class SparseGPKernel(Kernel):
         state[0] += np.linalg.solve(precision, weighted @ logs[self.layout.node_pieces])
         return 0.0
 
+    def rescale(self, state: list[Array], hyper: Array, log_factor: float) -> float:
+        return self.tilt(state, hyper, np.full(self.layout.node_pieces.max() + 1, log_factor))
+
     def probes(self, state: list[Array], hyper: Array) -> Array:
         return super().probes([self.chain.work.f], hyper)
 

@@ -11,7 +11,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.compiled import compiled
 from pymc_intensity.custom_steps.distributions import negative_binomial
 from pymc_intensity.custom_steps.log_linear.kernel import AdditiveKernel
 from pymc_intensity.custom_steps.moves.alternation import Alternating, Rate
@@ -20,8 +19,8 @@ from pymc_intensity.custom_steps.moves.metropolis import (
     SCALE,
     count_proposal,
     count_untuned,
+    uniforms,
 )
-from pymc_intensity.custom_steps.numerics.random import uniform
 
 
 class TrendAndEffectsKernel(Alternating):
@@ -84,7 +83,7 @@ class TrendAndEffectsKernel(Alternating):
 
     def _trade(self, rng: Array, state: list[Array], hyper: Array, tune: bool) -> None:
         """Propose to change one slow effect, and to tilt the trend by the opposite amount."""
-        pick, size, chance = _uniforms(rng)
+        pick, size, chance = uniforms(rng)
         which = int(pick * len(self.slow))
         (k, column), move = list(self.slow.items())[which], self.scales[which]
         change, proposal = (2 * size - 1) * 2 * move[SCALE], [values.copy() for values in state]
@@ -112,8 +111,3 @@ class TrendAndEffectsKernel(Alternating):
     def probes(self, state: list[Array], hyper: Array) -> Array:
         effects_probes = self.effects.probes(*self._of_effects(state, hyper))
         return np.append(self.inner.probes(*self.of_rate(state, hyper)), effects_probes)
-
-
-@compiled
-def _uniforms(rng: Array) -> tuple[float, float, float]:
-    return uniform(rng), uniform(rng), uniform(rng)

@@ -209,6 +209,9 @@ class ModulatedKernel(Kernel):
         path[:, FRESH] *= np.exp(means)
         return float(means.sum())
 
+    def rescale(self, state: list[Array], hyper: Array, log_factor: float) -> float:
+        return self.tilt(state, hyper, np.full(len(self.record.exposure.values), log_factor))
+
     def _set(self, state: list[Array], hyper: Array) -> None:
         self.chain.values.flat[self.places] = hyper
         if len(state) > 1:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.distributions.densities import is_free, log_prior_of_log
 from pymc_intensity.custom_steps.numerics import random
 
@@ -89,3 +89,9 @@ def untuned_walk(
             value = proposed
     if not accepted:
         log_target(problem, hyper)
+
+
+@compiled
+def uniforms(rng: Array) -> tuple[float, float, float]:
+    """Draw three uniform numbers from a kernel's generator, for a move that is made in Python."""
+    return random.uniform(rng), random.uniform(rng), random.uniform(rng)

@@ -72,6 +72,8 @@ class Sites:
     edges: Array | None = None
     observed: Array | None = None
     lead: float = 0.0
+    subjects: Array | None = None
+    """Where the sites are spells, the name of each one's subject."""
 
     @classmethod
     def between(
@@ -179,6 +181,8 @@ def evaluate(expression: Expression, sites: Sites) -> Array | pd.Categorical:
             sites.points[bad.argmax()] if sites.edges is None else sites.edges[bad.argmax() :][:1]
         )
         where = ", ".join(str(sites.axis.labels(point[k : k + 1], k)[0]) for k in range(len(point)))
+        if sites.subjects is not None:
+            where = f"the subject {sites.subjects[bad.argmax()].item()!r}"
         raise ValueError(
             f"{text_of(expression)} is not a finite number everywhere; first at {where}."
         )

@@ -19,6 +19,8 @@ DATASETS = (
     "late_flights",
     "sids",
 )
+# The bundled sets of recurrent events, which only `fit` and `compare` take.
+SUBJECT_DATASETS = ("bladder",)
 COMMANDS = {
     "explain": "find what the data hold, fit the model that suits them, and say it in words",
     "fit": "fit one model",
@@ -34,7 +36,10 @@ EXAMPLES = {
         "calls.csv --time date time",
         "sales.csv --time day --count sold --group shop --pool",
     ],
-    "fit": ["calls.csv --time date time --model sparse_gp --set kernel=matern32"],
+    "fit": [
+        "calls.csv --time date time --model sparse_gp --set kernel=matern32",
+        "trial.csv --subject id --spell start stop --status event --covariates treated age",
+    ],
     "compare": ["coal --models gamma_chain sparse_gp markov_modulated"],
     "report": ["coal-results"],
     "forecast": ["cases.csv --time week --count cases --until 2025-06-30 --method laplace"],
@@ -206,6 +211,20 @@ def _add_model(command: argparse.ArgumentParser, name: str) -> None:
         add("--fold", **AMOUNT, metavar="PERIOD", help="lay periods over each other, such as 1D")
 
 
+def _add_subjects(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("recurrent events, with a row for each spell").add_argument
+    add("--subject", **COLUMN, help="the patient or machine; the model is then a baseline")
+    add(
+        "--spell",
+        **COLUMN,
+        nargs="+",
+        help="its start and stop, or its stop alone (default: start stop)",
+    )
+    add("--status", **COLUMN, help="1 if it ended in an event, else 0 (default: event)")
+    add("--calendar", action="store_true", help="count dates by the calendar, not from entry")
+    add("--formula", help='of the --covariates, such as "treated + log(dose)"')
+
+
 def _add_output(command: argparse.ArgumentParser, name: str) -> None:
     add = command.add_argument_group("the output").add_argument
     add("--out", type=Path, metavar="FOLDER", help="default: a new folder, named after the data")
@@ -280,13 +299,16 @@ def parser() -> argparse.ArgumentParser:
             **parser_options,
         )
         saved = {"report": "a saved fit or a folder of them, ", "forecast": "a saved fit, "}
-        sources = f"{saved.get(name, '')}a file, or one of {', '.join(DATASETS)}"
+        bundled = DATASETS + SUBJECT_DATASETS * (name in ("fit", "compare"))
+        sources = f"{saved.get(name, '')}a file, or one of {', '.join(bundled)}"
         command.add_argument("data", metavar="DATA", help=sources)
         if name in FORECAST_COMMANDS:
             _add_future(command, name)
         elif name in JUDGING_COMMANDS:
             _add_judging(command, name)
         _add_model(command, name)
+        if name in ("fit", "compare"):
+            _add_subjects(command)
         _add_output(command, name)
         for title, options in READER_GROUPS.items():
             add = command.add_argument_group(title).add_argument

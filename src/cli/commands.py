@@ -19,11 +19,12 @@ from pymc_intensity.workflow.explaining.panel_explanation import PanelExplanatio
 from pymc_intensity.workflow.files import reporting
 from pymc_intensity.workflow.files.pages import page, png
 from pymc_intensity.workflow.files.saving import file_stem, write_whole
+from pymc_intensity.workflow.files.subject_report import frailty_in_words, rate_ratios
 from pymc_intensity.workflow.scoring.zoo import Comparison, compared, fit_in_turn
 from pymc_intensity_cli import one_line, say
 from pymc_intensity_cli.job import Job, as_one
 from pymc_intensity_cli.models import MODELS
-from pymc_intensity_cli.options import by_series, labelled, sampling, write_csv
+from pymc_intensity_cli.options import as_text, by_series, labelled, sampling, write_csv
 
 Outcome: TypeAlias = Comparison | Explanation | PanelExplanation
 
@@ -40,7 +41,10 @@ def run(job: Job, data_warnings: list[str]) -> int:
     fitted = [] if saved else job.models or [*MODELS, *VARIANTS]
     names = ["curves.png", *(f"{model}.nc" for model in fitted)]
     names += ["claims.json"] if explaining else []
-    table_name = "series.csv" if isinstance(series.get(None), pmi.Panel) else "curves.csv"
+    has_subjects = getattr(series.get(None), "_spells", None) is not None
+    is_panel = isinstance(series.get(None), pmi.Panel) and not has_subjects
+    names += ["rate_ratios.csv", "subjects.csv"] if has_subjects else []
+    table_name = "series.csv" if is_panel else "curves.csv"
     job.refuse_to_overwrite([folder / table_name])
     job.refuse_to_overwrite([place / name for place in places.values() for name in names])
     # Warnings about the data belong in the report. Those about a fit come again in its checks.
@@ -54,12 +58,14 @@ def run(job: Job, data_warnings: list[str]) -> int:
             result: Outcome
             if explaining:
                 result = _explained(events, arguments, places[name])
-            elif isinstance(events, pmi.Panel) and len(saved) == 1:
+            elif is_panel and len(saved) == 1:
                 result = reporting.explanation_of_panel(*saved.values())
             elif saved:
                 result = compared(saved, arguments.refits, arguments.seconds, {}, {}, {})
             else:
-                result = _fitted(as_one(events), job.models, arguments, places[name])
+                result = _fitted(
+                    events if has_subjects else as_one(events), job.models, arguments, places[name]
+                )
         except KeyboardInterrupt:
             if not tables:
                 raise
@@ -73,6 +79,8 @@ def run(job: Job, data_warnings: list[str]) -> int:
             status = 1
             continue
         fits = _shown(result, places[name])
+        if has_subjects and isinstance(result, Comparison):
+            _show_subjects(result.best, places[name])
         sections.append(
             heading + reporting.section(result, cautions, partial(_advice, arguments.command))
         )
@@ -123,6 +131,16 @@ def _shown(result: Outcome, folder: Path) -> dict[str, Result]:
     return fits
 
 
+def _show_subjects(idata: Result, folder: Path) -> None:
+    """Print the rate ratios and the frailty's variance, and write their tables."""
+    if (ratios := rate_ratios(idata)) is not None:
+        shown = ratios.rename(index=one_line).to_string(float_format="{:.3g}".format)
+        print(f"Rate ratios, with 95% intervals\n{shown}\n")
+        write_csv(folder / "rate_ratios.csv", [ratios.rename(index=as_text).reset_index()])
+    print(frailty_in_words(idata), end="\n\n")
+    write_csv(folder / "subjects.csv", [by_series(pmi.subject_table(idata).reset_index())])
+
+
 def _explained(
     events: pmi.Events | pmi.Panel, arguments: argparse.Namespace, folder: Path
 ) -> Explanation | PanelExplanation:
@@ -139,7 +157,10 @@ def _explained(
 
 
 def _fitted(
-    events: pmi.Events, models: dict[str, Any] | None, arguments: argparse.Namespace, folder: Path
+    events: pmi.Events | pmi.Panel,
+    models: dict[str, Any] | None,
+    arguments: argparse.Namespace,
+    folder: Path,
 ) -> Comparison:
     """Fit and compare the models, saving each fit as soon as it is done."""
 

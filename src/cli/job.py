@@ -27,6 +27,7 @@ from pymc_intensity_cli.arguments import (
 )
 from pymc_intensity_cli.future import FutureValues
 from pymc_intensity_cli.models import MODELS, QUICK_MODELS
+from pymc_intensity_cli.subjects import asks_for_subjects, read_subjects, subject_models
 
 # A report holds at most this many groups that are fitted separately. A judgement.
 MAX_GROUPS = 100
@@ -56,8 +57,15 @@ class Job:
             _settings(arguments),
             FutureValues.of(arguments),
         )
+        if asks_for_subjects(arguments):
+            baselines, folder = subject_models(arguments, options), _out_folder(arguments)
+            return cls(
+                arguments, saved, {None: read_subjects(arguments)}, baselines, future, folder
+            )
         named = [arguments.model] if getattr(arguments, "model", None) else None
         named = named or getattr(arguments, "models", None)
+        if named == ["recurrent"]:
+            raise ValueError("The model recurrent reads a file of spells: name their --subject.")
         if unknown := [name for name in named or () if name not in MODELS]:
             raise ValueError(f"No model is named {unknown[0]!r}; choose from {', '.join(MODELS)}.")
         folder = _out_folder(arguments)
@@ -146,7 +154,7 @@ def _read_series(arguments: argparse.Namespace) -> dict[Any, Events | Panel]:
 def read_quietly(arguments: argparse.Namespace) -> None:
     """Raise whatever reading the data would, and print nothing."""
     with redirect_stderr(io.StringIO()):
-        _read_series(arguments)
+        (read_subjects if asks_for_subjects(arguments) else _read_series)(arguments)
 
 
 def _refuse_too_many(arguments: argparse.Namespace, groups: int, intervals: int) -> None:

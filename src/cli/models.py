@@ -27,3 +27,12 @@ _OPTIONS = {
 }
 MODELS = {name: options.split() for name, options in _OPTIONS.items()}
 QUICK_MODELS = ("additive", "self_exciting")
+BASELINES = (
+    "gamma_chain",
+    "independent_gamma",
+    "binned_gp",
+    "sparse_gp",
+    "erlang_mixture",
+    "markov_modulated",
+)
+RECURRENT_OPTIONS = ("baseline_options", "covariates", "frailty", "frailty_variance", "priors")

@@ -15,6 +15,7 @@ from pymc_intensity.events.panels.panel import Panel
 
 __all__ = [
     "bike_rentals",
+    "bladder",
     "brambles",
     "cholera_1849",
     "coal",
@@ -54,6 +55,19 @@ def neuron() -> Events:
     """
     trials = [rows["time"] for _, rows in _table("neuron").groupby("trial")]
     return Events.from_replicates(trials, (-250, 250), unit="ms")
+
+
+def bladder() -> Panel:
+    """189 recurrences of bladder tumours in 116 patients, in months from the start of a trial.
+
+    The `treatment` was placebo, pyridoxine or thiotepa. `tumours` is their number at entry, up to
+    8, and `size` that of the largest in cm. From Byar (1980), through `bladder1` in R's survival
+    package.
+    """
+    covariates = ["treatment", "tumours", "size"]
+    return Panel.from_spells(
+        _table("bladder"), event="recurrence", covariates=covariates, unit="month"
+    )
 
 
 def brambles() -> Events:

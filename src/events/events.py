@@ -32,6 +32,7 @@ from pymc_intensity.events.space.plane import as_rasters, surveyed
 from pymc_intensity.events.space.polygons import is_polygon, spatial_window, warn_of_degrees
 from pymc_intensity.events.space.projection import longitude_first
 from pymc_intensity.events.storage.record import Record
+from pymc_intensity.events.storage.spells import Spells
 from pymc_intensity.events.time import binning, clock, cropping, loose_ends
 from pymc_intensity.events.time.folding import Folding, Periods
 from pymc_intensity.events.time.replicates import Replicates
@@ -83,6 +84,7 @@ class Events:
     _periods: Periods | None = None
     _covariates: Covariates | None = None
     _replicates: Replicates | None = None
+    _spells: Spells | None = None
     _pooled: bool = False  # whether there are replicates, which an exposure would hide
     _written: WrittenClock | None = None
     _late_reports: loose_ends.LateReports | None = None
@@ -143,9 +145,8 @@ class Events:
             self._covariates = Covariates.of((edges,), rows).covering(axis, record.exposure)
         if in_gap.any():
             reject("times", in_gap, times if axis.dated else np.ravel(times), "in a gap")
-        self.axis, self.record = axis, record
+        self.axis, self.record, self._pooled = axis, record, replicates > 1
         self._marks = None if marks is None else inputs.checked_marks(marks, len(points))[order]
-        self._pooled = replicates > 1
 
     @classmethod
     def from_replicates(
@@ -348,8 +349,7 @@ class Events:
     @property
     def points(self) -> Array | None:
         """The (n, d) points of a spatial pattern, in the order given."""
-        points = self.record.points
-        if points is None or self.ndim == 1:
+        if (points := self.record.points) is None or self.ndim == 1:
             return None
         places = self.axis.places(points)
         if self.axis.projection:

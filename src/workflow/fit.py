@@ -18,16 +18,19 @@ from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.numerics.threads import one_blas_thread
-from pymc_intensity.events import Events
+from pymc_intensity.events import Events, Panel
 from pymc_intensity.events.memory import check_memory
 from pymc_intensity.events.panels.by_series import text_of
 from pymc_intensity.events.panels.panel import place_of
 from pymc_intensity.events.space.region import Region, refined, summed
 from pymc_intensity.events.storage import packing
+from pymc_intensity.events.storage.spells import Spells
+from pymc_intensity.events.subjects.conversion import pooled
+from pymc_intensity.models.composite import Composite
 from pymc_intensity.models.curve import Curve, thinned, unpacked
 from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.marks import MarkModel
-from pymc_intensity.models.special_curves import PanelRates, Triggering
+from pymc_intensity.models.special_curves import PanelRates, SubjectRates, Triggering
 from pymc_intensity.workflow.description import described_in, recipe_in
 from pymc_intensity.workflow.progress import with_progress
 
@@ -99,11 +102,25 @@ class Fit:
         events = packing.unpack(arrays, json.loads(data.attrs["intensity_events"]))
         saved = json.loads(data.attrs["intensity_curve"])
         curve = unpacked(saved, {name: data[f"curve_{name}"].values for name in saved["arrays"]})
+        if curve.by_subject:
+            events = pooled(_spells_in(curve))
         name, modified = data.attrs["intensity_model"], bool(data.attrs["intensity_modified"])
         marks = json.loads(data.attrs["intensity_marks"])
         marks = marks and MarkModel(**marks)
         fit = cls(result, name, events, curve, modified, group, marks, recipe_in(data))
+        fit._refuse_lost_subjects()
         return fit._with_its_draws_series()
+
+    def _refuse_lost_subjects(self) -> None:
+        """Raise if `idata.sel` has dropped or reordered subjects, as the curve needs them all."""
+        samples = _compat.get_group(self.result, self.group)
+        if self.spells is None or samples is None or "series" not in samples.coords:
+            return
+        if not np.array_equal(samples["series"].values.astype(str), self.spells.names.astype(str)):
+            raise ValueError(
+                "This result no longer has all its subjects in their order. For one subject, use "
+                "select(idata, name) on the whole result."
+            )
 
     def _with_its_draws_series(self) -> Self:
         """Return a panel's fit with only the series that `idata.sel` has left in its draws."""
@@ -131,6 +148,32 @@ class Fit:
         return self.curve if isinstance(self.curve, Triggering) else None
 
     @property
+    def spells(self) -> Spells | None:
+        """The spells of the subjects, if this is a fit of recurrent events, or a stack of such."""
+        return self.events._spells if self.curve.by_subject else None
+
+    @property
+    def n_cells(self) -> int:
+        """The number of parts that LOO leaves out in turn: subjects, or parts of the window."""
+        return len(self.events.record.cells if self.spells is None else self.spells.names)
+
+    def subject_rates(self, taker: str = "This") -> SubjectRates:
+        """Return the curve of a fit of recurrent events, or raise in the name of the `taker`."""
+        if not isinstance(self.curve, SubjectRates):
+            raise ValueError(
+                f"{taker} needs a fit of the model recurrent, and this is of {self.name}."
+            )
+        return self.curve
+
+    def refuse_subjects(self, taker: str) -> None:
+        """Raise for a fit of recurrent events, since the `taker` would treat them as one series."""
+        if self.curve.by_subject:
+            raise ValueError(
+                f"{taker} takes the fit of one series, and this is of many subjects. For one of "
+                "them, use select."
+            )
+
+    @property
     def is_panel(self) -> bool:
         return isinstance(self.curve, PanelRates)
 
@@ -143,12 +186,20 @@ class Fit:
 
     def of_series(self, s: int) -> "Fit":
         """Return the fit of the panel's series at index `s`. Its result has only the draws."""
-        events, curve, draws = self.panel_rates.one_series(self.draws(), s)
+        return self._of_part(*self.panel_rates.one_series(self.draws(), s))
+
+    def of_subject(self, s: int) -> "Fit":
+        """Return the fit of the subject at index `s`. Its result has only the draws."""
+        return self._of_part(*self.subject_rates("select").one_subject(self.draws(), s))
+
+    def _of_part(self, events: Events, curve: Curve, draws: Draws) -> "Fit":
         known = {name: self.samples[name].dims for name in draws if name in self.samples}
         parts = {
             name: (tuple(str(d) for d in known.get(name, ()) if d not in LEADING_DIMS), values)
             for name, values in draws.items()
         }
+        for name in draws.keys() - known.keys():  # which the whole fit does not have
+            parts[name] = tuple(f"{name}_{k}" for k in range(draws[name].ndim - 1)), draws[name]
         result = _compat.make_result({self.group: self.dataset(parts)})
         return replace(self, result=result, events=events, curve=curve, recipe=None)
 
@@ -173,9 +224,11 @@ class Fit:
             if name not in samples:
                 raise ValueError(f"The {self.group} lacks {name!r}, which the curve is made of.")
             values = samples.variables[name].transpose("chain", "draw", ...).values
-            values = values.astype(float, copy=False) if values.dtype.kind == "f" else values
             draws[name] = values.reshape(-1, *values.shape[2:])
-        return thinned(draws, most)
+        return {
+            name: values.astype(float, copy=False) if values.dtype.kind == "f" else values
+            for name, values in thinned(draws, most).items()
+        }
 
     def map(
         self,
@@ -270,7 +323,16 @@ class Fit:
         return {dim: samples[dim].values for dim in ("chain", "draw")}
 
 
+def _spells_in(curve: Curve) -> Spells:
+    if isinstance(curve, SubjectRates):
+        return curve.spells
+    assert isinstance(curve, Composite)
+    return _spells_in(curve.members[0])
+
+
 def events_of(idata: Result) -> Any:
     """Return the `Events` or the `Panel` to which a result was fitted."""
     fit = Fit.read(idata)
+    if fit.spells is not None:
+        return Panel._of_spells(fit.spells)
     return fit.panel_rates.panel if fit.is_panel else fit.events

@@ -20,6 +20,7 @@ from pymc_intensity.workflow.checks.findings import (
 )
 from pymc_intensity.workflow.checks.panels import PanelExamination
 from pymc_intensity.workflow.checks.residuals import Residuals
+from pymc_intensity.workflow.checks.subjects import SubjectExamination
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.sets import fits_by_set, has_several_sets
 from pymc_intensity.workflow.plots.panels import draw_scores
@@ -165,7 +166,7 @@ def verdict_on(idata: Result, seed: Seed = 0) -> Verdict:
     """Return what `check` gives for a fit that is no panel's."""
     fit, rng = Fit.of(idata), np.random.default_rng(seed)
     examination = Examination(residuals := Residuals(fit, rng))
-    all_findings = examination.findings()
+    all_findings = (SubjectExamination(fit, examination) if fit.spells else examination).findings()
     if has_several_sets(idata):
         all_findings = _with_the_other_sets(all_findings, fit, rng)
     totals = {

@@ -1,6 +1,7 @@
 """A curve that wraps another passes each hook on to it, unless there is a reason not to."""
 
 import inspect
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache
 
@@ -15,8 +16,11 @@ from pymc_intensity.models.curve import CURVES, Curve
 from pymc_intensity.models.curve_values import Outlook
 from pymc_intensity.models.ensemble import Ensemble
 from pymc_intensity.models.overdispersion import Overdispersed
+from pymc_intensity.models.recurrent.curve import OneSubject, Recurrent
+from pymc_intensity.models.recurrent.risk import MeanRisk, RelativeRate
 
 EVENTS = pmi.Events([1, 2.5, 7], (0, 10), resolution=0)
+SPELLS = pmi.Panel.from_spells({"id": [1, 2], "stop": [7, 10], "event": [1, 0]}, start=None)._spells
 # What a simple curve may define in place of a hook, whose default then calls it.
 SHORTHANDS = {
     "adds": "added",
@@ -45,6 +49,10 @@ NOT_PASSED_ON = {
     "sum": SCORES | OF_PRODUCTS | {"cell_means"},
     "product": SCORES,
     "overdispersed": SCORES | {"overdispersed", "overdispersion"},
+    # Its cells are the subjects, and each of those has a future of its own.
+    "recurrent": SCORES | {"cell_means", "by_subject", "has_future", "projected"},
+    # Its baseline has been judged on all the subjects, and serves up to the study's end.
+    "one_subject": SCORES | {"cell_means", "cautions", "validate", "factors", "has_future"},
     "ensemble": REPORTS
     | {"known_loo", "marginal_terms", "overdispersed", "is_latent", "inherited_diagnostics"},
     # The triggered rate adds to the background, never stays constant, and always goes on.
@@ -88,6 +96,8 @@ WRAPPERS = {
     "overdispersed": lambda member: Overdispersed([member], fixed={"overdispersion": 1.0}),
     "ensemble": lambda member: Ensemble([member], np.zeros(1), np.zeros(1)),
     "self_exciting": lambda member: replace(self_exciting(), members=[member]),
+    "recurrent": lambda member: Recurrent([member, MeanRisk(SPELLS, None, False)]),
+    "one_subject": lambda member: OneSubject([member, RelativeRate(SPELLS.edges)], length=10.0),
 }
 
 
@@ -95,7 +105,8 @@ def reaches_the_member(wrap, hook):
     spy = Spy()
     curve, edges = wrap(spy), np.array([10.0, 12.0])
     arguments = {
-        "draws": {"level": np.ones(2), "member_0_level": np.ones(2), "member": np.zeros(2, int)},
+        "draws": {"level": np.ones(2), "member_0_level": np.ones(2), "member": np.zeros(2, int)}
+        | {"relative_rate": np.ones((2, 2))},
         "points": np.ones((3, 1)),
         "sides": (np.ones(3),),
         "edges": edges if hook == "drawn_counts" else (edges - 10,),
@@ -110,7 +121,8 @@ def reaches_the_member(wrap, hook):
     }
     spy.asked.clear()
     if inspect.ismethod(found := getattr(curve, hook)):
-        found(*(arguments[name] for name in inspect.signature(found).parameters))
+        with suppress(NotImplementedError):  # as where a curve has no future
+            found(*(arguments[name] for name in inspect.signature(found).parameters))
     return hook in spy.asked
 
 

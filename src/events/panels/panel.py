@@ -17,6 +17,9 @@ from pymc_intensity.events.events import Events
 from pymc_intensity.events.panels import by_series, common_axis, common_rounding, totals
 from pymc_intensity.events.panels.by_series import Name
 from pymc_intensity.events.panels.presence import Presence
+from pymc_intensity.events.storage.spells import Spells
+from pymc_intensity.events.subjects.cohort import LazySubjects, describe_spells
+from pymc_intensity.events.subjects.rows import spells_from_rows
 
 # A panel's summary lists this many names, which keeps it short.
 MOST_NAMES_SHOWN = 5
@@ -44,8 +47,8 @@ class Panel(Mapping[Any, Events]):
 
     axis: Axis
     _breaks: Array | None
-    _step: float
-    """The step to which all the series' times count as rounded; 0 for exact times and counts."""
+    _spells: Spells | None = None
+    _series: Mapping[Name, Events]
 
     def __init__(self, series: Mapping[Any, Events]) -> None:
         if not isinstance(series, Mapping):
@@ -119,6 +122,61 @@ class Panel(Mapping[Any, Events]):
         return cls(series)
 
     @classmethod
+    def from_spells(
+        cls,
+        frame: Frame,
+        *,
+        series: Any = "id",
+        start: Any = "start",
+        stop: Any = "stop",
+        event: Any = "event",
+        covariates: str | Sequence[Any] | None = None,
+        unit: str | None = None,
+        calendar: bool = False,
+    ) -> "Panel":
+        """Build a panel of subjects, for `models.recurrent`, from a row for each spell at risk.
+
+        A subject may enter late, have gaps between its spells, or have no event at all.
+
+        Parameters
+        ----------
+        frame : DataFrame
+        series, start, stop, event : names of columns
+            The subject; when the spell starts and stops, as numbers, durations or dates; and 1 if
+            it ended in an event, else 0. With `start=None`, a subject's first spell starts at 0,
+            and each later one where the last one stopped.
+        covariates : names of columns
+            Numbers or categories, which may change from one spell to the next.
+        unit : str
+            As for `Events`.
+        calendar : bool
+            With dates, whether time is the calendar's. By default it runs from each subject's
+            entry.
+
+        Examples
+        --------
+        >>> rows = {"id": [1, 1, 2], "start": [0, 4, 0], "stop": [4, 9, 6], "event": [1, 0, 0]}
+        >>> patients = Panel.from_spells(rows)
+        >>> list(patients), patients[1].times.tolist()
+        ([1, 2], [4.0])
+        """
+        names = (
+            [covariates]
+            if isinstance(covariates, str)
+            else list(() if covariates is None else covariates)
+        )
+        columns = series, start, stop, event, names
+        return cls._of_spells(spells_from_rows(pd.DataFrame(frame), *columns, unit, calendar))
+
+    @classmethod
+    def _of_spells(cls, spells: Spells) -> "Panel":
+        """Return a panel that makes its subjects' `Events` only when they are asked for."""
+        panel = Panel.__new__(Panel)
+        panel._spells, panel._series = spells, LazySubjects(spells)
+        panel.axis, panel._breaks, panel._sums = spells.axis, None, {}
+        return panel
+
+    @classmethod
     def _assemble(
         cls, series: dict[Name, Events], axis: Axis, breaks: Array | None, step: float
     ) -> Self:
@@ -148,6 +206,11 @@ class Panel(Mapping[Any, Events]):
     def _moved(self) -> list[Events]:
         """Return the series on the panel's axis, before they are given a common rounding."""
         return [common_axis.on_axis(e, self.axis, self._breaks) for e in self._series.values()]
+
+    @cached_property
+    def _step(self) -> float:
+        """The step to which all the times count as rounded; 0 for exact times and counts."""
+        return common_rounding.common_step(list(self.values()), self._moved())
 
     @cached_property
     def _aligned(self) -> list[Events]:
@@ -249,6 +312,8 @@ class Panel(Mapping[Any, Events]):
     @property
     def n_events(self) -> int:
         """The number of events in all series."""
+        if self._spells is not None:
+            return len(self._spells.event_times)
         return sum(events.n_events for events in self.values())
 
     @property
@@ -279,6 +344,8 @@ class Panel(Mapping[Any, Events]):
         return pd.DataFrame(np.where(exposure > 0, counts, np.nan).T, starts, list(self))
 
     def _described(self) -> tuple[str, dict[str, str]]:
+        if self._spells is not None:
+            return describe_spells(self._spells)
         names, sizes = list(map(str, self)), [events.n_events for events in self.values()]
         more = (
             f" and {len(names) - MOST_NAMES_SHOWN:,} more" if len(names) > MOST_NAMES_SHOWN else ""
@@ -315,6 +382,11 @@ def place_of(argument: str, name: object, names: list[Name]) -> int:
 
 def refuse_panel(events: object, taker: str) -> None:
     """Raise if `events` is a panel, since the function that `taker` names takes only one series."""
+    if isinstance(events, Panel) and events._spells is not None:
+        raise TypeError(
+            f"{taker} takes one series, and this is a panel of {len(events):,} subjects. Use "
+            "models.recurrent, which takes most models as its baseline=."
+        )
     if isinstance(events, Panel):
         raise TypeError(
             f"{taker} takes one series, and this is a panel of {len(events):,}. Give it "

@@ -128,7 +128,7 @@ class Selection:
         for name in self.exposure:
             parsed["exposure"] = _amounts(rows, name)
         for name in self.covariates:
-            parsed[f"{COVARIATE}{rows.column(name).name}"] = _covariate(rows, name)
+            parsed[f"{COVARIATE}{rows.column(name).name}"] = covariate_column(rows, name)
         table = pd.DataFrame({k: v[rows.table.index] for k, v in parsed.items()}, rows.table.index)
         self.names["count"] = ", ".join(str(rows.column(n).name) for n in self.count) or file.title
         if self.time and len(table):
@@ -223,7 +223,7 @@ def _drift_by_day(times: pd.Series) -> bool:
     return bool(is_daily and (times - days).nunique() > 1)
 
 
-def _covariate(rows: Rows, name: Column) -> pd.Series:
+def covariate_column(rows: Rows, name: Column) -> pd.Series:
     """Parse a covariate as numbers, even if all carry the same unit, or else as categories.
 
     The text "None" counts as a category, and not as a missing value.

@@ -14,13 +14,16 @@ MAX_STEPS = 100_000
 # A time is on the lattice if it lies within this share of a step, which allows for single
 # precision.
 SLACK = 1e-2
+# Times count as rounded if at least so many tie, and at least this share of them. A judgement.
+FEWEST_TIES = 10
+LEAST_TIED_SHARE = 0.05
 
 
 def find_step(times: Array, length: float) -> float:
     """Return the step of the lattice on which sorted, heavily tied `times` lie, or 0."""
     spacings = np.diff(times)
     apart = spacings > SLACK * length / MAX_STEPS
-    if apart.sum() < 4 or (~apart).sum() < max(10, len(times) / 20):
+    if apart.sum() < 4 or (~apart).sum() < max(FEWEST_TIES, len(times) * LEAST_TIED_SHARE):
         return 0.0
     spacings = spacings[apart]
     step = (times[-1] - times[0]) / np.round(spacings / spacings.min()).sum()

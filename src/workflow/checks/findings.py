@@ -163,6 +163,7 @@ class Examination:
                 "rate for all of them allows.",
                 "The curve is their mean, and the band of its overall level is too narrow by a "
                 f"factor of roughly {ratio**0.5:.1f}.",
+                "To give each replicate a level of its own, use the model recurrent.",
                 widening=ratio,
             )
 

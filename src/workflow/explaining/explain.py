@@ -72,6 +72,11 @@ def explain(
         random_seed = int(np.random.default_rng(random_seed).integers(10**6))
     if keep_last not in (True, False):
         raise ValueError(f"keep_last must be True or False, not {keep_last!r}.")
+    if isinstance(events, Panel) and events._spells is not None:
+        raise ValueError(
+            "explain does not take subjects' spells. Fit them with models.recurrent, and pass the "
+            "result to coefficient_table or report."
+        )
     options: dict[str, Any] = {"random_seed": random_seed, "cores": cores}
     options["progressbar"] = progressbar
     with hidden(not progressbar):

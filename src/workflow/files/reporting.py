@@ -25,6 +25,7 @@ from pymc_intensity.workflow.files.pages import (
 )
 from pymc_intensity.workflow.files.panel_report import panel_section
 from pymc_intensity.workflow.files.saving import write_whole
+from pymc_intensity.workflow.files.subject_report import subjects_opening
 from pymc_intensity.workflow.fit import Fit, events_of
 from pymc_intensity.workflow.plots.axes import plain
 from pymc_intensity.workflow.plots.components import panel_count, plot_components
@@ -48,7 +49,7 @@ Spelling: TypeAlias = Callable[[str, str], str]
 
 def curves_figure(fits: Mapping[str, Result]) -> Figure:
     """Return a figure with each fit's curve on axes of its own."""
-    columns, flat = min(2, len(fits)), events_of(next(iter(fits.values()))).ndim == 1
+    columns, flat = min(2, len(fits)), Fit.of(next(iter(fits.values()))).events.ndim == 1
     rows = -(-len(fits) // columns)
     size = (5.5 * columns + 3 * (columns == 1), (2.9 if flat else 4.2) * rows + (columns == 1))
     figure = Figure(figsize=size, layout="constrained")
@@ -61,7 +62,7 @@ def draw_curves(fits: Mapping[str, Result], axes: list[Axes]) -> None:
     for k, (ax, (name, idata)) in enumerate(zip(axes, fits.items(), strict=True)):
         plot_intensity(idata, ax=ax, color=f"C{k}")
         ax.set_title(plain(name), loc="left", fontsize="medium")
-    if events_of(idata).ndim > 1:
+    if Fit.of(idata).events.ndim > 1:
         share_scale(axes)
         return
     axes = [ax for ax in axes if ax.get_yscale() == "linear"]
@@ -123,7 +124,8 @@ def _comparison(result: Comparison) -> list[str]:
     curves = side_by_side(
         len(shown), lambda axes: draw_curves(shown, axes), "The rate under one model"
     )
-    reading = READING_THE_TABLE.format(FORWARD if "score" in result.table else LEFT_OUT)
+    left_out = LEFT_OUT if Fit.of(result.best).spells is None else "left-out subjects"
+    reading = READING_THE_TABLE.format(FORWARD if "score" in result.table else left_out)
     table = f'<div class="wide">{result._repr_html_()}</div>'
     return ["<h2>Which model predicts best</h2>", table, paragraphs([reading]), curves]
 
@@ -141,6 +143,15 @@ def _checks(verdicts: Mapping[str, Verdict], ndim: int, spell: Spelling) -> list
     return parts
 
 
+def _subjects_section(result: Comparison, warnings: Iterable[str], spell: Spelling) -> str:
+    """Return the body of a report on fits of recurrent events."""
+    parts = subjects_opening(result.best, str(next(iter(result.fits))), warnings)
+    if len(result.fits) > 1:
+        parts += _comparison(result)
+    parts += _checks({name: verdict_on(fit) for name, fit in result.fits.items()}, 1, spell)
+    return "\n".join([*parts, "<h2>The data</h2>", events_of(result.best)._repr_html_()])
+
+
 def section(
     result: Comparison | Explanation | PanelExplanation,
     warnings: Iterable[str] = (),
@@ -152,6 +163,8 @@ def section(
     if isinstance(result, Explanation):
         events, verdicts = events_of(result.fit), {result.model: result.verdict}
         parts = [*_opening(result, warnings, spell), "<h2>What was tried</h2>", result._method()]
+    elif Fit.of(result.best).spells is not None:
+        return _subjects_section(result, warnings, spell)
     else:
         events, verdicts = (
             events_of(result.best),

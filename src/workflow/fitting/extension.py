@@ -29,6 +29,9 @@ from pymc_intensity.workflow.fitting.log_prior import log_priors
 from pymc_intensity.workflow.fitting.sets import SET, fits_by_set, has_several_sets
 from pymc_intensity.workflow.summaries.marks import category_rates
 
+# Arrays by draw and subject with more numbers than this, 256 MB, are kept in single precision.
+MOST_IN_DOUBLE = 2**25
+
 
 def extend(idata: Result, model: pm.Model, *, progressbar: bool = True, cores: int = 1) -> Result:
     """Add the uniform parts to what `pm.sample` gave for `model`, in place, and return it.
@@ -115,6 +118,8 @@ def counts_of(described: Description | Fit) -> Array:
     """Return the count of each cell. A panel's cells are one series's steps after another's."""
     if isinstance(described.curve, PanelRates):
         return described.curve.cells[0][described.curve.observed]
+    if described.curve.by_subject and (spells := described.events._spells) is not None:
+        return spells.counts
     return described.events.record.cells.counts
 
 
@@ -154,6 +159,16 @@ def complete(fit: Fit, progressbar: bool) -> None:
             terms = fit.map(*fit.curve.cell_terms(record), progress=progress)
         labelled = fit.dataset({"events": (("cell",), terms)}, **cell_coords(fit))
         _merge(idata, "log_likelihood", labelled)
+        if fit.spells is not None and terms.size > MOST_IN_DOUBLE:
+            _halve_what_is_by_subject(idata)
+
+
+def _halve_what_is_by_subject(idata: Result) -> None:
+    """Hold the draws and the log-likelihood of very many subjects in single precision."""
+    for name, dim in (("posterior", "series"), ("log_likelihood", "cell")):
+        if (group := _compat.get_group(idata, name)) is not None:
+            large = {key: v.astype(np.float32) for key, v in group.items() if dim in v.dims}
+            _compat.set_group(idata, name, group.assign(large))
 
 
 def cover_all_sets(fit: Fit) -> None:
@@ -236,6 +251,8 @@ def _gridded(fit: Fit, show: bool) -> tuple[tuple[str, ...], Array, dict[str, An
 
 def cell_coords(fit: Fit) -> dict[str, Any]:
     """Return the coordinates that say where each cell lies."""
+    if fit.spells is not None:
+        return {"cell": np.arange(fit.n_cells), "cell_series": ("cell", fit.spells.names)}
     axis, cells = fit.events.axis, fit.events.record.cells
     coords: dict[str, Any] = {"cell": np.arange(len(cells))}
     if fit.is_panel:

@@ -65,7 +65,8 @@ def numbers_per_draw(model: pm.Model) -> int:
     of_variables = sum(
         math.prod(len(model.coords.get(dim) or [0]) for dim in dims) for dims in shapes
     )
-    cells = len(model.coords["cell"]) if is_panel(model) else len(record.cells)
+    has_more_cells = is_panel(model) or description_of(model).curve.by_subject
+    cells = len(model.coords["cell"] if has_more_cells else record.cells)
     return of_variables + cells + math.prod(map(len, record.grid))
 
 

@@ -19,9 +19,8 @@ from pymc_intensity import _compat
 from pymc_intensity._types import Array, Seed
 from pymc_intensity.custom_steps.kernel import Kernel
 from pymc_intensity.custom_steps.step import plan_of
-from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import ShownEvents, description_of
-from pymc_intensity.models.recipe import ZOO, decode
+from pymc_intensity.models.recipe import FOR_SUBJECTS, ZOO, decode
 from pymc_intensity.workflow.checks.convergence import rhat_and_ess
 from pymc_intensity.workflow.checks.diagnostics import (
     BRIEF_ESS,
@@ -67,7 +66,7 @@ def obstacle(fit: Fit) -> str | None:
     """Return a clause on why a fit cannot be repeated, or None if it can."""
     if fit.modified:
         return "terms were added to its model, or it is a copy"
-    if fit.name not in ZOO:
+    if fit.name not in ZOO | FOR_SUBJECTS:
         return "its model is not in the zoo"
     if fit.recipe is not None:
         return None
@@ -97,15 +96,19 @@ def fitted_quietly(model: pm.Model, rng: np.random.Generator, options: dict[str,
     return Fit.read(idata)
 
 
-def _rebuilt(fit: Fit, seen: Record) -> pm.Model:
-    """Build the fit's model again, with only the data in `seen` in its likelihood."""
+def _rebuilt(fit: Fit, left_out: Array | None = None) -> pm.Model:
+    """Build the fit's model again, without any cells that `left_out` marks in its likelihood."""
     assert fit.recipe is not None
     # Until format 4, the default resolution was that of each paper's rule.
     piloted = described_in(fit.result).attrs["intensity_format"] >= 4
-    events = ShownEvents(fit.events, seen, piloted=piloted)
+    record = fit.events.record
+    seen = record if left_out is None or fit.curve.by_subject else record.without(left_out)
+    events, build = ShownEvents(fit.events, seen, piloted=piloted), (ZOO | FOR_SUBJECTS)[fit.name]
+    if fit.curve.by_subject:
+        events.left_out_subjects = left_out
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the first fit gave them
-        return ZOO[fit.name](events, **{name: decode(value) for name, value in fit.recipe.items()})
+        return build(events, **{name: decode(value) for name, value in fit.recipe.items()})
 
 
 def _mean_stat(fit: Fit, name: str, otherwise: float) -> float:
@@ -121,7 +124,7 @@ def _brief_run(fit: Fit, kernel: Kernel) -> tuple[int, int]:
 
 def refit_seconds(fit: Fit) -> float:
     """Estimate how many seconds a brief refit takes, from the fit's sweeps or leapfrogs."""
-    if (plan := plan_of(_rebuilt(fit, fit.events.record))) is None:
+    if (plan := plan_of(_rebuilt(fit))) is None:
         each = PER_DRAW + PER_LEAPFROG * _mean_stat(fit, "n_steps", 30)
         return (TO_COMPILE + CHAINS * (DRAWS + NUTS_TUNING) * each) / 1e6
     sweeps, tune = _brief_run(fit, plan.kernel)
@@ -140,7 +143,7 @@ def without(
     One `TO_BRIDGE` leaves out so little that it can take over the fit's sweeps, and tune less.
     Default priors and bins stay those of all the events, so that it is the same model.
     """
-    model = _rebuilt(fit, fit.events.record.without(left_out))
+    model = _rebuilt(fit, left_out)
     with warnings.catch_warnings(), quietly():
         warnings.simplefilter("ignore")
         options: dict[str, Any] = {

@@ -32,6 +32,8 @@ from pymc_intensity.workflow.fitting.through_pymc import draw
 
 # PyMC's own default number of draws in each chain.
 DRAWS = 1000
+# The room for the draws of recurrent events. In single precision the result then takes under 1 GB.
+BYTES_FOR_SUBJECTS = 1_900_000_000
 METHODS = ("exact", "laplace")
 # The options that a quick fit takes too.
 FOR_ANY_METHOD = {"chains", "cores", "random_seed", "progressbar"}
@@ -109,9 +111,14 @@ def _goal(
         most = DRAWS if draws is None else draws
         return Goal(positive_number("ess", ess), positive_integer("draws", most))
     has_plain_options = set(options) <= {*FOR_ANY_METHOD, "tune"}
-    if draws is None and is_panel(model) and samples_alone(model) and has_plain_options:
-        # A panel's draws are so large that it takes no more of them than it needs.
-        room = room_for_draws(model, options.get("chains") or 4, MAX_BYTES // 2)
+    if draws is not None or not has_plain_options:
+        return None
+    # The draws of a panel, or of very many subjects, are so large that no more are taken than
+    # needed.
+    size = MAX_BYTES // 2 if is_panel(model) else BYTES_FOR_SUBJECTS
+    room = room_for_draws(model, options.get("chains") or 4, size)
+    is_large = is_panel(model) or (description_of(model).curve.by_subject and room < DRAWS)
+    if is_large and samples_alone(model):
         return Goal(MIN_ESS, int(np.clip(room, FEWEST_DRAWS, DRAWS)))
     return None
 

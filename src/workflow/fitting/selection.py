@@ -16,12 +16,17 @@ from pymc_intensity.workflow.fitting.sets import described_sets
 
 
 def select(idata: Result, name: object) -> Result:
-    """Return a result for one series of a panel, or for the events that `observe` gave this name.
+    """Return a result for one series of a panel, one subject, or one set of `observe`.
 
     It has the same draws. Its LOO leaves out a cell of those events, and keeps all the others.
     """
     if (fit := Fit.read(idata)).is_panel:
-        return _one_series(fit, place_of("name", name, fit.panel_rates.names))
+        s = place_of("name", name, fit.panel_rates.names)
+        return _whole_result(fit.of_series(s), fit.panel_rates.names[s], idata)
+    if fit.spells is not None:
+        names = fit.spells.names.tolist()
+        s = place_of("name", name, names)
+        return _whole_result(fit.of_subject(s), names[s], idata)
     named = described_sets(idata)
     if name not in named:
         raise ValueError(f"name must be one of {', '.join(map(repr, named))}, not {name!r}.")
@@ -45,17 +50,16 @@ def select(idata: Result, name: object) -> Result:
     return result
 
 
-def _one_series(panel: Fit, s: int) -> Result:
-    """Return a whole result for the panel's series at index `s`."""
-    fit = panel.of_series(s)
-    result, settings = fit.result, {"series": panel.panel_rates.names[s]}
+def _whole_result(fit: Fit, name: object, source: Result) -> Result:
+    """Complete the `fit` of the series or subject of this `name`, which was taken from `source`."""
+    result, settings = fit.result, {"series": name}
     attach(
         result,
         describe(Description(fit.name, fit.events, fit.curve, settings, {}, []), fit.modified),
     )
-    if (statistics := _compat.get_group(panel.result, "sample_stats")) is not None:
+    if (statistics := _compat.get_group(source, "sample_stats")) is not None:
         _compat.set_group(result, "sample_stats", statistics)
-    if note := approximation(panel.result):
+    if note := approximation(source):
         result.attrs[APPROXIMATE] = note
     add_observed(fit)
     complete(fit, False)

@@ -49,6 +49,7 @@ def plot_advantage(
     In space, a map shows the lead over one other fit, summed over blocks of cells.
     """
     read = comparison.comparable(fits)
+    next(iter(read.values())).refuse_subjects("plot_advantage")
     events = next(iter(read.values())).events
     if len(read) < 2 or (events.ndim > 1 and len(read) > 2):
         raise ValueError("Give two fits; in time, more are allowed.")

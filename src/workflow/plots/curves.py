@@ -159,7 +159,8 @@ def curve_values(fit: Fit, kind: str = "intensity") -> tuple[Array, Array]:
 def draw_data(ax: Axes, events: Events) -> None:
     """Draw the observed rate of each interval, or a rug of the times."""
     record, axis = events.record, events.axis
-    if record.breaks is not None:
+    # The last few subjects of a study would give rates that flatten the curve, so they get the rug.
+    if record.breaks is not None and events._spells is None:
         cells = record.cells
         x = axis.stamps((cells.lower + cells.upper)[:, 0] / 2)
         ax.plot(x, cells.counts / cells.exposure, ".", color="0.25", markersize=3, label="_data")

@@ -32,6 +32,7 @@ from pymc_intensity.workflow.plots.axes import (
 )
 from pymc_intensity.workflow.summaries.panel_forecast import PanelFuture
 from pymc_intensity.workflow.summaries.pieces import Pieces, round_step
+from pymc_intensity.workflow.summaries.subjects import frailties
 
 # These limits are judgements of what reads well.
 # The small multiples by default, the most that can be asked for, and the inches of each.
@@ -154,11 +155,13 @@ def plot_ranking(
 
     Crosses are the raw rates, so the plot shows how far pooling moved each. With a `term`, the
     series are ranked by its rate ratio instead. Beyond 40 series, only the ends are named.
+    The subjects of `recurrent` are ranked by their frailties.
     """
     fit = Fit.read(idata)
-    if not fit.is_panel:
+    if not (fit.is_panel or fit.spells):
         raise ValueError("plot_ranking needs the fit of a panel.")
     values, label, line = _ranked_quantity(fit, term)
+    labels = fit.panel_rates.names if fit.spells is None else fit.spells.names.tolist()
     tail = (1 - checks.probability("prob", prob)) / 2
     low, middle, high = np.quantile(values, [tail, 0.5, 1 - tail], axis=0)
     order, ranks = np.argsort(-middle), np.arange(1, len(middle) + 1)
@@ -172,11 +175,11 @@ def plot_ranking(
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: words.number(x)))
         ax.xaxis.set_minor_formatter(NullFormatter())
-    if term is None:
+    if term is None and fit.is_panel:
         counts, exposure = (table.sum(axis=1) for table in fit.panel_rates.cells)
         raw = (counts / np.where(exposure > 0, exposure, np.nan))[order]
         ax.plot(raw, ranks, "x", color="0.25", markersize=2 if is_many else 4, label="observed")
-    names = [short_name(fit.panel_rates.names[s]) for s in order]
+    names = [short_name(labels[s]) for s in order]
     if is_many:
         ax.set_ylabel("rank")
         ends = (["highest:", *names[:3]], 1, "top"), (["lowest:", *names[-3:]], 0, "bottom")
@@ -198,6 +201,16 @@ def ranking_height(series: int) -> float:
 
 def _ranked_quantity(fit: Fit, term: str | None) -> tuple[Array, str, float]:
     """Return the quantity by (draw, series), its name, and its value for all series together."""
+    if fit.spells is not None:
+        if term is not None or not fit.subject_rates("plot_ranking").has_frailty:
+            raise ValueError(
+                "Subjects are ranked by their frailties, which need frailty=True and no term."
+            )
+        return (
+            frailties(fit),
+            "frailty: the rate over that of a typical subject with the same covariates",
+            1.0,
+        )
     if term is None:
         values, record = fit.draws(names=("mean_rate",))["mean_rate"], fit.events.record
         return values, f"mean rate, events {per_unit(fit.events.axis)}", record.mean_rate

@@ -11,8 +11,8 @@ import cloudpickle
 import pymc as pm
 
 from pymc_intensity._compat import Result
-from pymc_intensity.events import Events, checks
-from pymc_intensity.models.recipe import VARIANTS, ZOO
+from pymc_intensity.events import Events, Panel, checks
+from pymc_intensity.models.recipe import FOR_SUBJECTS, VARIANTS, ZOO
 from pymc_intensity.workflow.executors import locally
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.interrupts import interruption
@@ -38,7 +38,7 @@ class Attempt:
 class Task:
     """The events to which each model is fitted, with the `options` for `sample`."""
 
-    events: Events
+    events: Events | Panel
     options: dict[str, Any]
     announce: bool
     budget: tuple[int, float | None] | None = None
@@ -70,7 +70,7 @@ class Task:
     ) -> Generator[tuple[str, Attempt], None, None]:
         """Yield each model's attempt, one after another in this process."""
         for name, settings in models.items():
-            yield name, self.run(name, _builder_of(name), settings)
+            yield name, self.run(name, self._builder_of(name), settings)
 
     def side_by_side(
         self, models: Mapping[str, Mapping[str, Any]], workers: int
@@ -79,7 +79,7 @@ class Task:
         idles.
         """
         jobs = [
-            (name, cloudpickle.dumps((self, name, _builder_of(name), settings)))
+            (name, cloudpickle.dumps((self, name, self._builder_of(name), settings)))
             for name, settings in models.items()
         ]
         for name, outcome in locally(_work, jobs, workers):
@@ -88,9 +88,10 @@ class Task:
                 checks.warn(text, category)
             yield name, attempt
 
-
-def _builder_of(name: str) -> Callable[..., pm.Model]:
-    return ZOO[VARIANTS[name].model if name in VARIANTS else name]
+    def _builder_of(self, name: str) -> Callable[..., pm.Model]:
+        if isinstance(self.events, Panel):
+            return next(iter(FOR_SUBJECTS.values()))
+        return ZOO[VARIANTS[name].model if name in VARIANTS else name]
 
 
 def _work(payload: bytes) -> Attempt:

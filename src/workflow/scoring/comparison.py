@@ -51,6 +51,10 @@ def comparable(fits: Mapping[str, Result]) -> dict[str, Fit]:
 
 def _difference(first: Fit, second: Fit) -> str | None:
     """Return what keeps two fits' scores from being comparable, or None."""
+    if first.curve.by_subject != second.curve.by_subject:
+        return "cells, which are subjects in only one of them"
+    if first.spells and second.spells and not first.spells.has_events_of(second.spells):
+        return "subjects, or in the order of those"
     ours, theirs = fits_by_set(first), fits_by_set(second)
     if len(ours) != len(theirs):
         return f"sets of events ({len(ours)} and {len(theirs)}); select gives a result for one set"

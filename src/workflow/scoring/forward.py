@@ -58,6 +58,7 @@ def forward(
 
     Where the weights fail, the model is fitted again without it, and a bridge joins the two fits.
     """
+    fit.refuse_subjects("forward_score")
     if not (checks.is_number(refits) and refits >= 0):
         raise ValueError("refits must be a number of at least 0.")
     stretch_of_cell, whole = _stretches(fit, start, stretches), cell_terms(fit)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -43,6 +44,11 @@ def dealt(record: Record, cells: Array, refits: int) -> list[list[int]]:
     return groups
 
 
+def _one_each(cells: Array, refits: int) -> list[list[int]]:
+    """Give each refit one subject, since every subject bears on what all the others share."""
+    return [[k] for k in range(min(refits, len(cells)))]
+
+
 def scheduled(
     fit: Fit, cells: Array, failed: int, refits: float, seconds: float | None, label: str
 ) -> Iterator[list[int]]:
@@ -53,14 +59,15 @@ def scheduled(
     if not len(cells) or not refits:
         return
     each, began = refit.refit_seconds(fit), time.monotonic()
-    record, number = fit.events.record, int(min(refits, len(cells)))
+    number = int(min(refits, len(cells)))
+    deal = partial(dealt, fit.events.record) if fit.spells is None else _one_each
     if seconds is None:
         few = max(refits * MORE_WORK / each, each <= refits * COSTLY)
         most = int(min(number, few)) if each > COSTLY else number
         number = int(min(number, refits * USUAL_WORK / each))
-        while number < most and sum(map(len, dealt(record, cells[:failed], number))) < failed:
+        while number < most and sum(map(len, deal(cells[:failed], number))) < failed:
             number += 1
-    groups = dealt(record, cells, number)
+    groups = deal(cells, number)
     for done, group in enumerate(with_progress(groups, f"Refitting {label}")):
         spent = time.monotonic() - began
         if seconds is not None and spent + (spent / done if done else each) > seconds:

@@ -1,5 +1,6 @@
 """Score how well a fit predicts what it has not seen: cell by cell, fold by fold, or new events."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,8 @@ def cell_terms(fit: Fit) -> xr.DataArray:
     group = _compat.get_group(fit.result, "log_likelihood")
     if group is None or "events" not in group:
         raise ValueError("This result has no log-likelihood: pass it through extend(idata, model).")
-    return by_chain_and_draw(group)["events"].transpose("chain", "draw", "cell")
+    terms = by_chain_and_draw(group)["events"].transpose("chain", "draw", "cell")
+    return terms.astype(float, copy=False)
 
 
 def as_elpd(terms: xr.DataArray, pointwise: Array, pareto_k: Array) -> ELPDData:
@@ -81,20 +83,21 @@ def leave_one_out(fit: Fit, refits: int, seconds: float | None, label: str) -> S
     refuse_looking_back(fit)
     terms, record = cell_terms(fit), fit.events.record
     cells, values = terms["cell"].values, terms.values.reshape(-1, terms.sizes["cell"])
+    scored = partial(Scored, parts="cells" if fit.spells is None else "subjects")
     if not fit.modified and (known := fit.curve.known_loo(record)):
-        return Scored(as_elpd(terms, *(part[cells] for part in known)), 0, "refit its members")
+        return scored(as_elpd(terms, *(part[cells] for part in known)), 0, "refit its members")
     pointwise, pareto_k = importance_sampled(fit, values, cells, efficiency_of(fit))
     limit = doubtful_k(len(values))
     worst = np.argsort(-pareto_k)[: np.sum(pareto_k > limit)]
     if hindrance := refit.obstacle(fit):
-        return Scored(
+        return scored(
             as_elpd(terms, pointwise, pareto_k), 0, f"it cannot be refitted, since {hindrance}"
         )
     done, reason = 0, "raise refits=" + (" and seconds=" if seconds is not None else "")
     failed = int(np.sum(pareto_k > limit + PARETO_K_ERROR))
     for group in scheduled(fit, cells[worst], failed, refits, seconds, label):
         chosen = worst[group][np.argsort(cells[worst[group]])]
-        left_out = np.isin(np.arange(len(record.cells)), cells[chosen])
+        left_out = np.isin(np.arange(fit.n_cells), cells[chosen])
         rest = refit.without(fit, left_out, int(chosen[0]), refit.TO_BRIDGE)
         done += len(chosen)
         if not rest.converged:
@@ -103,13 +106,13 @@ def leave_one_out(fit: Fit, refits: int, seconds: float | None, label: str) -> S
         for k, without in zip(chosen, rest.terms.T, strict=True):
             pointwise[k], sound = bridged(values[:, k], without)
             pareto_k[k] = np.nan if sound else pareto_k[k]
-    return Scored(as_elpd(terms, pointwise, pareto_k), done, reason)
+    return scored(as_elpd(terms, pointwise, pareto_k), done, reason)
 
 
 def by_folds(fit: Fit, folds: int, label: str) -> Scored:
     """Score the cells by K-fold cross-validation."""
     refuse_looking_back(fit)
-    terms, size = cell_terms(fit), len(fit.events.record.cells)
+    terms, size = cell_terms(fit), fit.n_cells
     if not 2 <= checks.positive_integer("folds", folds) <= size:
         raise ValueError(f"folds must be from 2 to the number of cells, {size}.")
     if hindrance := refit.obstacle(fit):
@@ -134,10 +137,13 @@ def warn_if_unreliable(scores: dict[Any, Scored]) -> None:
         for name, score in scores.items()
         if score.unreliable
     ]
+    cause = "one part of the window alone decides the curve around it"
+    if any(score.parts == "subjects" for score in scores.values()):
+        cause = "one subject weighs much in the baseline or in a coefficient"
     if faults:
         checks.warn(
             f"Pareto k is too high for {' and '.join(faults)}, so the score may flatter "
-            "the fit. This happens where one part of the window alone decides the curve around it.",
+            f"the fit. This happens where {cause}.",
             LooWarning,
         )
 
@@ -149,7 +155,8 @@ def loo(idata: Result, *, refits: int = REFITS, seconds: float | None = None) ->
     Cells for which that fails, or nearly does, are refitted, the worst first. Where they outnumber
     the refits, cells that lie far apart share one. A refitted cell has no
     Pareto k, but NaN; if its refit does not converge, it keeps its estimate and its k.
-    A panel's cell is one interval of one series, and is never refitted. Where a model observes
+    For recurrent events, a cell is a whole subject, with its frailty integrated out. A panel's cell
+    is one interval of one series, and is never refitted. Where a model observes
     several sets of events, the cells are those of all of them.
 
     Parameters
@@ -195,6 +202,7 @@ def score(idata: Result, events: Events) -> pd.Series:
         `joint`, the log predictive density of all the events at once.
     """
     fit = Fit.of(idata)
+    fit.refuse_subjects("score")
     if not isinstance(events, Events):
         raise TypeError(f"events must be Events, not {type(events).__name__}.")
     if events.window != fit.events.window or not packing.same_unit(events, fit.events):

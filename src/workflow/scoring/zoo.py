@@ -1,6 +1,7 @@
 """This module holds `fit_all`, which fits every suitable model and compares them in one call."""
 
 import html
+import inspect
 from collections.abc import Callable, Generator, Iterable, Mapping
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -12,10 +13,17 @@ import pandas as pd
 
 from pymc_intensity._compat import Result, plain_table
 from pymc_intensity.custom_steps.numerics.threads import available_cores
-from pymc_intensity.events import Events, checks
+from pymc_intensity.events import Events, Panel, checks
 from pymc_intensity.events.panels.panel import refuse_panel
 from pymc_intensity.models.builder import UnsuitableDataError
-from pymc_intensity.models.recipe import LOOKING_BACK, VARIANTS, ZOO, Variant
+from pymc_intensity.models.recipe import (
+    BASELINES,
+    FOR_SUBJECTS,
+    LOOKING_BACK,
+    VARIANTS,
+    ZOO,
+    Variant,
+)
 from pymc_intensity.workflow.checks.diagnostics import diagnostics
 from pymc_intensity.workflow.checks.resolution import DRAWS, worst_miss
 from pymc_intensity.workflow.fit import Fit
@@ -94,8 +102,28 @@ def chosen_models(
     return {name: {**preset[name], **given.get(name, {})} for name in names}
 
 
+def _chosen_baselines(
+    models: str | Iterable[str] | Mapping[str, Mapping[str, Any]] | None,
+) -> dict[str, dict[str, Any]]:
+    """Return each row's options for the subjects' model. Any others go to its baseline."""
+    (build,) = FOR_SUBJECTS.values()
+    names = [models] if isinstance(models, str) else list(BASELINES if models is None else models)
+    known, chosen = inspect.signature(build).parameters, {}
+    for name in names:
+        given = dict(models[name]) if isinstance(models, Mapping) else {}
+        if name not in BASELINES and "baseline" not in given:
+            raise ValueError(
+                f"No baseline is named {name!r}; choose from {', '.join(BASELINES)}. A row of any "
+                "other name needs the option baseline."
+            )
+        chosen[name] = {"baseline": name} | {key: v for key, v in given.items() if key in known}
+        if others := {key: value for key, value in given.items() if key not in known}:
+            chosen[name]["baseline_options"] = (given.get("baseline_options") or {}) | others
+    return chosen
+
+
 def fit_all(
-    events: Events,
+    events: Events | Panel,
     models: Iterable[str] | Mapping[str, Mapping[str, Any]] | None = None,
     *,
     refits: int = REFITS,
@@ -110,7 +138,8 @@ def fit_all(
 
     Parameters
     ----------
-    events : Events
+    events : Events, or a panel from `Panel.from_spells`
+        For such a panel, each name is a baseline of `recurrent`, and the options are those of both.
     models : list of names, or dictionary from names to options
         By default all that LOO can rank: the zoo without `self_exciting`. `sparse_gp` then has a
         second row, `sparse_gp_adaptive`, where a quick fit finds `adaptive=True` clearly better.
@@ -127,7 +156,7 @@ def fit_all(
 
 
 def fit_in_turn(
-    events: Events,
+    events: Events | Panel,
     models: Iterable[str] | Mapping[str, Mapping[str, Any]] | None,
     refits: int,
     seconds: float | None,
@@ -136,14 +165,17 @@ def fit_in_turn(
     keep: Callable[[str, Result], None] = lambda name, idata: None,
 ) -> Comparison:
     """Do what `fit_all` does, and hand each fit to `keep` as it ends."""
-    refuse_panel(events, "fit_all")
-    if not isinstance(events, Events):
+    has_subjects = isinstance(events, Panel) and events._spells is not None
+    if not has_subjects:
+        refuse_panel(events, "fit_all")
+    if not isinstance(events, Events | Panel):
         raise TypeError(f"events must be Events, not {type(events).__name__}.")
     fits: dict[str, Result] = {}
     took, failures, unsuitable = {}, {}, {}
     options.setdefault("progressbar", "combined")
-    chosen, stopped = chosen_models(models, VARIANTS), False
-    if models is None:
+    chosen = _chosen_baselines(models) if has_subjects else chosen_models(models, VARIANTS)
+    stopped = False
+    if models is None and isinstance(events, Events):
         chosen |= {
             name: variant.options
             for name, variant in VARIANTS.items()
@@ -183,7 +215,7 @@ def fit_in_turn(
 
 
 def _attempts(
-    events: Events,
+    events: Events | Panel,
     chosen: dict[str, dict[str, Any]],
     budget: tuple[int, float | None],
     announce: bool | None,

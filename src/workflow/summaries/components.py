@@ -29,7 +29,8 @@ def coefficients(idata: Result) -> xr.DataArray:
     by_term = fit.curve.coefficients(fit.draws())
     if not by_term:
         raise ValueError(
-            f"This {fit.name} fit has no coefficients; additive has, given covariates."
+            f"This {fit.name} fit has no coefficients; additive has, given covariates, and so has "
+            "the whole fit of recurrent."
         )
     if fit.is_panel:
         return fit.samples["coefficients"]

@@ -4,12 +4,13 @@ import numpy as np
 import xarray as xr
 
 from pymc_intensity._compat import Result
-from pymc_intensity._types import Array, Positions
+from pymc_intensity._types import Array, Frame, Positions
 from pymc_intensity.events import checks
 from pymc_intensity.events.axis import AXIS_NAMES, Axis
 from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.evaluate import chosen_points, point_coords
+from pymc_intensity.workflow.summaries.subjects import new_subject_count
 
 
 def density(
@@ -26,13 +27,20 @@ def density(
 
 
 def cumulative_intensity(
-    idata: Result, at: Positions | None = None, *, group: str = "posterior"
+    idata: Result,
+    at: Positions | None = None,
+    *,
+    group: str = "posterior",
+    covariates: Frame | None = None,
 ) -> xr.DataArray:
     """Return the events expected of one replicate from the window's start, or corner, up to `at`.
 
-    Arguments and dimensions are those of `intensity`.
+    Arguments and dimensions are those of `intensity`. With `covariates`, it is the mean count of a
+    new subject, and `at` may lie beyond the window if the baseline has a future.
     """
     fit = Fit.of(idata, group)
+    if covariates is not None:
+        return new_subject_count(fit, at, covariates)
     points = chosen_points(fit, at)
     coords = point_coords(fit.events.axis, points)
     return fit.labelled(

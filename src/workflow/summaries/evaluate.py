@@ -7,7 +7,7 @@ import shapely
 import xarray as xr
 
 from pymc_intensity._compat import Result
-from pymc_intensity._types import Array, Polygon, Positions
+from pymc_intensity._types import Array, Frame, Polygon, Positions
 from pymc_intensity.events import checks
 from pymc_intensity.events.axis import AXIS_NAMES, Axis
 from pymc_intensity.events.describe import per_unit
@@ -17,10 +17,15 @@ from pymc_intensity.events.storage.exposure import Exposure
 from pymc_intensity.events.storage.record import product_points
 from pymc_intensity.events.time.folding import laps_between
 from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.summaries.subjects import new_subject_intensity
 
 
 def intensity(
-    idata: Result, at: Positions | None = None, *, group: str = "posterior"
+    idata: Result,
+    at: Positions | None = None,
+    *,
+    group: str = "posterior",
+    covariates: Frame | None = None,
 ) -> xr.DataArray:
     """Return the rate per unit and replicate, with dimensions (chain, draw, point).
 
@@ -31,12 +36,18 @@ def intensity(
         Times, or an (n, d) array of points, within the window. For folded events, phases, or
         datetimes, or times of day like "08:30". By default the result's grid.
     group : "posterior" or "prior"
+    covariates : dictionary, or DataFrame indexed by the time from which each row holds
+        For a fit of `recurrent`, those of a new subject, whose mean rate is then returned. Without
+        them, it is the mean rate of the very subjects who were at risk, with their frailties.
     """
     fit = Fit.of(idata, group)
     points = chosen_points(fit, at)
-    values = fit.labelled(
-        fit.intensity(points), "intensity", ("point",), **point_coords(fit.events.axis, points)
+    rates = (
+        fit.intensity(points)
+        if covariates is None
+        else new_subject_intensity(fit, points, covariates)
     )
+    values = fit.labelled(rates, "intensity", ("point",), **point_coords(fit.events.axis, points))
     return values.assign_attrs(description=f"events {per_unit(fit.events.axis)}")
 
 

@@ -22,6 +22,7 @@ from pymc_intensity.events.storage.exposure import Exposure, locate, merge_edges
 from pymc_intensity.events.time.folding import Folding
 from pymc_intensity.models.builder import FitWarning
 from pymc_intensity.models.projection import future_of
+from pymc_intensity.models.recipe import FOR_SUBJECTS
 from pymc_intensity.workflow.fit import Fit, check_size
 from pymc_intensity.workflow.summaries.horizon import (
     NO_EXPOSURE,
@@ -36,6 +37,7 @@ from pymc_intensity.workflow.summaries.panel_forecast import (
     silent_start_in_words,
 )
 from pymc_intensity.workflow.summaries.periods import PeriodTotals
+from pymc_intensity.workflow.summaries.subjects import forecast_subjects
 
 # The rate of a folded forecast is given at so many times in each period: each half hour of a day.
 PER_PERIOD = 48
@@ -63,6 +65,12 @@ class Future(Horizon):
         With `holding`, a curve that has no future stays at its last level. If its events will be
         `counted` by interval, too many intervals are refused before anything is drawn.
         """
+        fit.refuse_subjects("This forecast")
+        if covariates is not None and fit.name in FOR_SUBJECTS:
+            raise ValueError(
+                "A selected subject keeps its last covariates. To change them, give covariates= to "
+                "the forecast of the whole fit."
+            )
         super().__init__(fit.events, until, every)
         self.fit, self.looks_back, self.periods = fit, fit.curve.looks_back, np.zeros(0)
         self.factors: Array | None = None
@@ -195,8 +203,14 @@ def forecast(
         For a panel, each has the dimension `series`. The draws are joint, so sums over any series
         have the right intervals. `total_count` and `total_counts` sum the series that have not
         `ended`, and the attribute `note` says what they assume.
+        For `recurrent`, there are `expected_count` and `count` by series, each from the `start` at
+        which that subject's follow-up ended. `select` gives all the rest for one subject.
     """
     fit, rng = Fit.read(idata), np.random.default_rng(random_seed)
+    if fit.spells is not None:
+        if every is not None or exposure is not None:
+            fit.refuse_subjects("A forecast with every= or exposure=")
+        return forecast_subjects(fit, until, covariates, rng)
     if fit.is_panel:
         future = PanelFuture.given(fit, until, rng, every, covariates, exposure)
         if ended := ended_in_words(fit.panel_rates.panel):

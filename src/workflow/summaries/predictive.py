@@ -36,6 +36,7 @@ def simulate_events(
 
 def drawn_events(fit: Fit, size: int, rng: np.random.Generator) -> list[Events]:
     """Simulate `size` sets of events from a fit that has been read."""
+    fit.refuse_subjects("simulate_events")
     record, draws, sets = fit.events.record, fit.draws(), []
     edges = list(box_edges(record.lengths, SIDE[record.ndim]))
     first = edges[0] if record.breaks is None else record.breaks

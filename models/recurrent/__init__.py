@@ -1,0 +1,1 @@
+"""Recurrent events of subjects: the PyMC model and its curve."""

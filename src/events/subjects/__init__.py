@@ -1,0 +1,1 @@
+"""Subjects that are followed through time, such as patients, machines and trials."""
