@@ -21,6 +21,7 @@ nav:
       - guides/hot-spots.md
       - guides/triggering.md
       - guides/panel.md
+      - guides/relapses.md
       - guides/comparing.md
       - guides/own-model.md
   - Models:
@@ -35,6 +36,7 @@ nav:
       - models/additive.md
       - models/panel.md
       - models/self_exciting.md
+      - models/recurrent.md
   - In detail:
       - data.md
       - files.md
@@ -59,6 +61,7 @@ nav:
       - evidence/accuracy.md
       - evidence/forecasts.md
       - evidence/panels.md
+      - evidence/subjects.md
       - evidence/answers.md
       - evidence/speed.md
       - evidence/published.md
