@@ -127,7 +127,7 @@ def test_importing_where_no_folder_takes_compiled_code():
         "def refuse(*a, **k): raise PermissionError\n"
         "tempfile.TemporaryFile = refuse\n"  # with which Numba tries each folder
         "import pymc_intensity\n"
-        "from pymc_intensity.custom_steps import densities\n"
+        "from pymc_intensity.custom_steps.distributions import densities\n"
         "import numpy as np\n"
         "print(densities.log_prior(np.array(densities.HELD_ROW, float), 1.0))"
     )
