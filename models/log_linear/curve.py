@@ -31,7 +31,7 @@ MOST_AHEAD = 2**28
 def in_chunks(draws: Draws, width: int) -> Iterator[Draws]:
     """Yield the draws in chunks, for work that takes `width` numbers for each draw."""
     size = max(1, AT_ONCE // max(width, 1))
-    for start in range(0, len(draws["effects"]), size):
+    for start in range(0, len(next(iter(draws.values()))), size):
         yield {name: values[start : start + size] for name, values in draws.items()}
 
 

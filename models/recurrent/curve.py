@@ -89,18 +89,15 @@ class Recurrent(Product, SubjectRates):
     def _masses_of_pieces(self) -> Callable[[Draws], Array]:
         return self.baseline.integrator((self.spells.edges,))
 
-    def _spell_means(self, masses: Array, log_risks: Array) -> Array:
+    def _hazards(self, masses: Array, log_risks: Array) -> Array:
+        """Return each subject's expected count at a frailty of 1, from the pieces' `masses`."""
         running, (first, stop) = np.pad(masses.cumsum(axis=1), [(0, 0), (1, 0)]), self.spells.pieces
-        return self.spells.amounts * np.exp(log_risks) * (running[:, stop] - running[:, first])
+        means = self.spells.amounts * np.exp(log_risks) * (running[:, stop] - running[:, first])
+        return np.add.reduceat(means, self.spells.bounds[:-1], axis=1)
 
     def hazards(self) -> Callable[[Draws], Array]:
         masses, every = self._masses_of_pieces(), np.arange(len(self.spells))
-
-        def by_subject(draws: Draws) -> Array:
-            means = self._spell_means(masses(draws), self.log_risks(draws, every))
-            return np.add.reduceat(means, self.spells.bounds[:-1], axis=1)
-
-        return by_subject
+        return lambda draws: self._hazards(masses(draws), self.log_risks(draws, every))
 
     def cell_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:
         """Return each subject's log-likelihood, with its frailty integrated out."""
@@ -119,9 +116,7 @@ class Recurrent(Product, SubjectRates):
             else:
                 at_events = log_baseline(draws)
             at_events = (at_events + log_risks[:, spells.event_spells]) @ to_subjects
-            hazards = np.add.reduceat(
-                self._spell_means(masses, log_risks), spells.bounds[:-1], axis=1
-            )
+            hazards = self._hazards(masses, log_risks)
             return at_events + log_factors(spells.counts, hazards, self.frailty_variance(draws))
 
         return terms, 4 * len(spells) + len(spells.edges) + len(spells.event_times)

@@ -14,7 +14,7 @@ from pymc_intensity.events.storage.spells import Spells
 from pymc_intensity.models.curve import PreparedCurve
 from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.curve_values import Profile
-from pymc_intensity.models.log_linear.curve import AT_ONCE
+from pymc_intensity.models.log_linear.curve import in_chunks
 from pymc_intensity.models.log_linear.expressions import Sites
 from pymc_intensity.models.log_linear.log_rate import LogRate
 
@@ -100,14 +100,13 @@ class MeanRisk(_Factor):
         at_risk, every = spells.summed(spells.amounts), np.arange(len(spells))
         held = np.maximum.accumulate(np.where(at_risk > 0, np.arange(len(at_risk)), 0))
         held = np.maximum(held, np.argmax(at_risk > 0))
-        means, size = np.empty((total, len(at_risk))), max(1, AT_ONCE // len(spells))
-        for start in range(0, total, size):
-            chunk = {name: values[start : start + size] for name, values in draws.items()}
+        means: list[Array] = []
+        for chunk in in_chunks(draws, len(spells)):
             weights = spells.amounts * np.exp(self.log_risks(chunk, every))
             if self.has_frailty:
                 weights *= chunk["frailty"][:, spells.subjects]
-            means[start : start + size] = [spells.summed(row)[held] for row in weights]
-        return means / at_risk[held]
+            means += [spells.summed(row)[held] for row in weights]
+        return np.array(means) / at_risk[held]
 
     def compact(self, name: str, values: Array) -> Array:
         return values.astype(np.float32) if name == "frailty" else super().compact(name, values)

@@ -107,12 +107,12 @@ def _baseline_integrals(fit: Fit, axis: Axis, edges: Array, rng: np.random.Gener
         ) from None
 
 
-def frailties(fit: Fit, most: int | None = None) -> Array:
+def frailties(fit: Fit) -> Array:
     """Return the frailties by (draw, subject), which are all 1 in a model without them."""
     subjects = fit.subject_rates()
     if subjects.has_frailty:
-        return fit.draws(most, ("frailty",))["frailty"]
-    return np.ones((len(next(iter(fit.draws(most).values()))), len(subjects.spells.names)))
+        return fit.draws(names=("frailty",))["frailty"]
+    return np.ones((len(next(iter(fit.draws().values()))), len(subjects.spells.names)))
 
 
 def expected_counts(fit: Fit) -> Array:
