@@ -34,6 +34,8 @@ class Kernel(ABC):
     """The fewest and the most microseconds, by `sweep_cost`, that tuning gives to one draw."""
     tuning: int = 500
     """How many draws tuning needs by default."""
+    most_brief_draws: int = 1000
+    """The most draws in a chain of the brief run that stands in for a poor `laplace`."""
     usual_sweeps: int = 5
     """A guess at the sweeps that tuning will give to a draw."""
     sweep_cost: float

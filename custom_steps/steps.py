@@ -10,6 +10,7 @@ from pymc_intensity.custom_steps.gaussian_process.kernel import SparseGPKernel
 from pymc_intensity.custom_steps.log_linear.kernel import AdditiveKernel
 from pymc_intensity.custom_steps.log_linear.panel.kernel import PanelKernel
 from pymc_intensity.custom_steps.markov.kernel import ModulatedKernel
+from pymc_intensity.custom_steps.places.kernel import PlacesKernel
 from pymc_intensity.custom_steps.recurrent.kernel import RecurrentKernel
 from pymc_intensity.custom_steps.step import KernelStep
 from pymc_intensity.custom_steps.triggering.kernel import TriggeringKernel
@@ -83,6 +84,13 @@ class PanelStep(KernelStep):
 
     name = "additive_panel"
     kernel_type = PanelKernel
+
+
+class PlacesStep(KernelStep):
+    """The total rate and the maps beside it, for `additive` on events with places or types."""
+
+    name = "additive_places"
+    kernel_type = PlacesKernel
 
 
 class SelfExcitingStep(KernelStep):

@@ -26,6 +26,7 @@ from pymc_intensity.custom_steps.step import KernelStep, Plan
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.axis import AXIS_NAMES
 from pymc_intensity.events.panels.panel import refuse_panel
+from pymc_intensity.events.space.places import places_in_words
 from pymc_intensity.events.storage.likelihood import Likelihood
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.curve import Curve
@@ -122,6 +123,7 @@ class Builder:
         events: Events,
         dimensions: tuple[int, ...] = (1,),
         cells: int | None = None,
+        takes_places: bool = False,
     ) -> None:
         """Start a model called `name`, which takes events in these numbers of `dimensions`.
 
@@ -133,6 +135,8 @@ class Builder:
                 f"dimension{'s' if dimensions != (1,) else ''}, and these are in {events.ndim}."
             )
         shown = events if isinstance(events, ShownEvents) else ShownEvents(events, events.record)
+        if events._places is not None and not (takes_places or shown.host):
+            raise UnsuitableDataError(places_in_words(name))
         self.name, self.events, self.record = name, shown.whole, events.record
         self.seen, self.host = shown.seen, shown.host
         shown.builder = self

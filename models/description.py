@@ -42,6 +42,8 @@ class Description:
             return "a panel's series are part of its curve"
         if self.curve.by_subject:
             return "a subject's count does not give the times of its events"
+        if self.events._places is not None:
+            return "counts do not give the events' places"
         if self.curve.looks_back:
             return "its rate depends on the times of earlier events, which counts do not give"
         return "events in space are kept as points" if self.events.ndim > 1 else None

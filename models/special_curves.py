@@ -1,4 +1,4 @@
-"""Define what the workflow asks of special curves: self-exciting ones, panels', and subjects'.
+"""Define what the workflow asks of special curves: those of panels, of maps, and others.
 
 The workflow imports no family of models. It recognises these curves by the classes here, so such a
 curve inherits from `Curve` and from one of them.
@@ -8,7 +8,7 @@ offsets from the window's start, in the events' unit.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -250,3 +250,53 @@ class SubjectRates(ABC):
     @abstractmethod
     def one_subject(self, draws: Draws, s: int) -> tuple[Events, Curve, Draws]:
         """Return the events of the subject at index `s`, with an ordinary curve and its draws."""
+
+
+class MovingMap(ABC):
+    """The role of a curve whose events have places as well as times.
+
+    Used as one ordinary curve, it is the total rate over the region. The map is constant on each
+    *site*, a box between the `site_edges` in C order, and between the `time_edges`. Places are
+    offsets on the axis of the events' pattern. Densities are per unit of area and of population.
+    """
+
+    @property
+    @abstractmethod
+    def total(self) -> Curve:
+        """The curve of the total rate alone."""
+
+    @property
+    @abstractmethod
+    def site_edges(self) -> tuple[Array, ...]: ...
+
+    @property
+    @abstractmethod
+    def time_edges(self) -> Array: ...
+
+    @property
+    @abstractmethod
+    def work(self) -> int:
+        """About how many numbers the functions below handle for each draw."""
+
+    @abstractmethod
+    def log_densities(self, times: Array, points: Array) -> Callable[[Draws], Array]:
+        """Return a function for the log-density of each place given its time, by (draw, point)."""
+
+    @abstractmethod
+    def maps(self, draws: Draws, times: Array, amounts: Array, groups: Array) -> Iterator[Array]:
+        """Yield for each group from 0 on the sum of its times' densities, by (draw, site).
+
+        Each of the `times` counts with its `amounts`, which are by (draw, time).
+        """
+
+
+class TypeShares(ABC):
+    """The role of a curve whose points have types. As one ordinary curve, it is the rate of all."""
+
+    @abstractmethod
+    def log_shares(self, points: Array) -> Callable[[Draws], Array]:
+        """Return a function for the log of each type's share, by (draw, type, point)."""
+
+    @abstractmethod
+    def one_type(self, k: int) -> Curve:
+        """Return the rate of the type at index `k`, which reads the same draws."""

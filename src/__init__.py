@@ -70,6 +70,7 @@ from pymc_intensity.workflow.summaries.triggering import (
     magnitude_chance,
     triggered,
 )
+from pymc_intensity.workflow.summaries.types import compare_types, type_shares
 from pymc_intensity.workflow.surprises.impact import impact
 from pymc_intensity.workflow.surprises.monitoring import monitor
 from pymc_intensity.workflow.surprises.unusual import unusual
@@ -96,6 +97,7 @@ __all__ = [
     "coefficient_table",
     "coefficients",
     "compare",
+    "compare_types",
     "components",
     "conjugate_posterior",
     "contrast",
@@ -166,5 +168,6 @@ __all__ = [
     "stack",
     "subject_table",
     "triggered",
+    "type_shares",
     "unusual",
 ]

@@ -60,6 +60,7 @@ class Spectral:
     amplitude: str
     range: str
     smoothness: str
+    nugget: str | None = None
 
 
 Block: TypeAlias = FixedSpreads | GivenPrior | FallingSpreads | Tridiagonal | Spectral

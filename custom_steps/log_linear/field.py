@@ -55,6 +55,7 @@ class Lattice(Bundle):
     amplitude: int
     range: int
     smoothness: int
+    nugget: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +103,8 @@ class FieldChain(Bundle):
 def fill_precisions(chain: FieldChain, hyper: Array) -> float:
     """Fill in the weights' prior precisions, and return the prior's log-constant.
 
-    A mode's variance is ∝ (1 + ρ²(λx + λy)/8ν)^(−ν − 1), and their mean is the amplitude².
+    A mode's variance is ∝ (1 + ρ²(λx + λy)/8ν)^(−ν − 1), and their mean is the amplitude². Any
+    nugget² is added to each.
     """
     lattice, weights, prior = chain.lattice, chain.weights, chain.rows.prior
     size, width = len(prior.log_ranks), len(lattice.eigenvalues_y)
@@ -118,6 +120,10 @@ def fill_precisions(chain: FieldChain, hyper: Array) -> float:
     shift = math.log(factor)
     for k in range(len(logs)):
         precisions[k], logs[k] = factor / precisions[k], logs[k] + shift
+    if lattice.nugget != ABSENT:
+        for k in range(len(logs)):
+            precisions[k] = 1 / (1 / precisions[k] + hyper[lattice.nugget] ** 2)
+            logs[k] = vector.log(precisions[k])
     constant = effects_prior.fill_precisions(
         prior, hyper, weights.precisions, len(prior.amplitudes)
     )

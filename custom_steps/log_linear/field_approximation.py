@@ -16,7 +16,7 @@ from scipy import linalg
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.bundle import zeros
-from pymc_intensity.custom_steps.distributions.densities import slot_of
+from pymc_intensity.custom_steps.distributions.densities import ABSENT, slot_of
 from pymc_intensity.custom_steps.log_linear import field as fields
 from pymc_intensity.custom_steps.log_linear.approximation import Approximation
 from pymc_intensity.custom_steps.log_linear.blocks import Block, Spectral
@@ -46,13 +46,17 @@ class FieldApproximation(Approximation):
         self, data: Observations, prior: EffectsPrior, blocks: Sequence[Block], names: Sequence[str]
     ) -> None:
         field = next(block for block in blocks if isinstance(block, Spectral))
-        self.jointly = [slot_of(n, names) for n in (field.amplitude, field.range, field.smoothness)]
+        slots = [
+            slot_of(n, names)
+            for n in (field.amplitude, field.range, field.smoothness, field.nugget)
+        ]
+        self.jointly = [slot for slot in slots if slot != ABSENT]
         pixels = math.prod(field.shape)
         self.rows, self.pixel_of = SiteRows.of(data, prior, pixels), data.knots
         along, across = map(fields.cosines, field.shape)
         in_x, in_y = map(fields.laplacian_eigenvalues, field.shape, field.lengths)
         half, values, sums = np.zeros((3, *field.shape))
-        lattice = Lattice(along, across, in_x, in_y, half, values, sums, *self.jointly)
+        lattice = Lattice(along, across, in_x, in_y, half, values, sums, *slots)
         size = len(prior.log_ranks) + pixels
         unmixed = Mixing(np.zeros(0, int), *np.zeros((3, 0, 0)), *np.zeros((4, 0)))
         self.chain = FieldChain(self.rows, lattice, unmixed, zeros(Weights, size), np.zeros(size))
@@ -98,7 +102,7 @@ class FieldApproximation(Approximation):
             np.full(len(values), by_pixel.mean()),
             np.empty((len(coupled), len(coupled))),
         )
-        coupled_curvature[fixed:, fixed:] = _among_modes(
+        coupled_curvature[fixed:, fixed:] = among_modes(
             lattice.along, lattice.across, by_pixel, modes
         )
         row = np.empty(len(values))
@@ -128,7 +132,7 @@ class FieldApproximation(Approximation):
         )
 
 
-def _among_modes(along: Array, across: Array, weights: Array, modes: Array) -> Array:
+def among_modes(along: Array, across: Array, weights: Array, modes: Array) -> Array:
     """Return Φᵀ W Φ, where the columns of Φ are the waves of these modes.
 
     A product of two cosines is a sum of two, so all follows from one cosine transform of W.

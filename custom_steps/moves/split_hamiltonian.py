@@ -26,26 +26,32 @@ LONGEST_ANGLE = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Trajectory(Bundle):
-    """The workspace of a trajectory. A step is shortened by a random share of up to `jitter[0]`."""
+    """The workspace of a trajectory. A step is shortened by a random share of up to `jitter[0]`.
+
+    It makes about so many `quarters` of a turn.
+    """
 
     position: Array
     momentum: Array
     gradient: Array
     most_steps: int
     jitter: Array
+    quarters: int
 
     @classmethod
-    def sized(cls, size: int, most_steps: int, jitter: float = 0.0) -> Self:
-        return cls(np.zeros(size), np.zeros(size), np.zeros(size), most_steps, np.array([jitter]))
+    def sized(cls, size: int, most_steps: int, jitter: float = 0.0, quarters: int = 1) -> Self:
+        return cls(
+            np.zeros(size), np.zeros(size), np.zeros(size), most_steps, np.array([jitter]), quarters
+        )
 
 
 @helper
-def _quarter_turn(rng: Array, trajectory: Trajectory, scale: float) -> tuple[int, float]:
+def _steps_of_a_turn(rng: Array, trajectory: Trajectory, scale: float) -> tuple[int, float]:
     """Draw the number of steps and the angle of each, which is about `scale`."""
     scale *= 1 - trajectory.jitter[0] * random.uniform(rng)
     turn = math.pi / 2 * (0.8 + 0.4 * random.uniform(rng))
-    steps = math.ceil(min(turn / scale, trajectory.most_steps))
-    return steps, min(turn / steps, scale * turn / 1.5)
+    steps = math.ceil(min(trajectory.quarters * turn / scale, trajectory.most_steps))
+    return steps, min(trajectory.quarters * turn / steps, scale * turn / 1.5)
 
 
 @helper
@@ -84,7 +90,7 @@ def update(
     for k in range(len(x)):
         position[k], momentum[k] = x[k], random.normal(rng)
     move[SCALE] = min(move[SCALE], LONGEST_ANGLE)
-    steps, angle = _quarter_turn(rng, trajectory, move[SCALE])
+    steps, angle = _steps_of_a_turn(rng, trajectory, move[SCALE])
     first_energy = vector.dot(momentum, momentum) / 2
     first = last = 0.0
     for done in range(steps + 1):

@@ -35,6 +35,12 @@ def in_chunks(draws: Draws, width: int) -> Iterator[Draws]:
         yield {name: values[start : start + size] for name, values in draws.items()}
 
 
+def coefficient_array(by_term: dict[str, Array]) -> dict[str, tuple[tuple[str, ...], Array]]:
+    """Return the coefficients as the variable that a curve's `derived` adds, if there are any."""
+    columns = list(by_term.values())
+    return {"coefficients": (("term",), np.column_stack(columns))} if columns else {}
+
+
 @dataclass(frozen=True, eq=False)
 class LogLinear(PreparedCurve):
     """The curve of `additive`: a `log_rate` that is constant on each site of the `mesh`.
@@ -170,8 +176,7 @@ class LogLinear(PreparedCurve):
         return self.log_rate.profiles(draws)
 
     def derived(self, draws: Draws, record: Record) -> dict[str, tuple[tuple[str, ...], Array]]:
-        columns = list(self.coefficients(draws).values())
-        return {"coefficients": (("term",), np.column_stack(columns))} if columns else {}
+        return coefficient_array(self.coefficients(draws))
 
     @property
     def has_future(self) -> bool:

@@ -7,6 +7,7 @@ those that the data call for, and `variables` makes them PyMC's variables.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,10 @@ import pytensor.tensor as pt
 from pymc_intensity._compat import Result, is_result
 from pymc_intensity._types import Length
 from pymc_intensity.custom_steps import AdditiveStep
-from pymc_intensity.custom_steps.hyperparameters import Prior
+from pymc_intensity.custom_steps.hyperparameters import Prior, Tensor
 from pymc_intensity.custom_steps.log_linear.with_trend import TrendAndEffectsKernel
 from pymc_intensity.events import Events, Panel
+from pymc_intensity.events.panels.patterns import with_types
 from pymc_intensity.events.storage.likelihood import cell_constants
 from pymc_intensity.models.builder import Builder, checked_events, sum_by
 from pymc_intensity.models.composite import Product
@@ -29,6 +31,9 @@ from pymc_intensity.models.log_linear.further_terms import search_further_terms
 from pymc_intensity.models.log_linear.mesh import Mesh, SiteData
 from pymc_intensity.models.log_linear.panel.model import panel_model, panel_structure
 from pymc_intensity.models.log_linear.panel.newcomer import NewcomerVariables, without_history
+from pymc_intensity.models.log_linear.places.changing_map import ChangingMap
+from pymc_intensity.models.log_linear.places.maps import Maps
+from pymc_intensity.models.log_linear.places.type_maps import TypeMaps
 from pymc_intensity.models.log_linear.structure import Structure
 from pymc_intensity.models.log_linear.variables import Variables, slow_columns
 from pymc_intensity.models.panel_prior import PanelPrior
@@ -51,6 +56,7 @@ def additive(
     overdispersion: Prior | None = None,
     priors: Mapping[str, Prior] | Result | None = None,
     neighbours: Any = None,
+    map_options: Mapping[str, Any] | None = None,
 ) -> pm.Model:
     """A rate that is a trend, times cycles, times the effects of covariates, times noise.
 
@@ -62,7 +68,8 @@ def additive(
     events : Events or Panel
         Times, counts, or points in the plane. In a panel, each series departs from shared terms,
         and has noise of its own beside a shared one. If `priors` is the fit of a panel, None is a
-        series without any history.
+        series without any history. Times with places get a map that changes, and a panel of
+        patterns gets a shared map with a departure for each type.
     covariates : formula or list of names
         Such as "law + log(price) + s(temp) + holidays('GB')". By default all of the events'.
     cycles : list of "day", "week", "year", durations or numbers
@@ -94,6 +101,10 @@ def additive(
     neighbours : pairs of names, or polygons by name
         Which of a panel's series are adjacent regions, and so have similar levels. Polygons are a
         dictionary, a GeoDataFrame, or GeoJSON in which a property holds the names.
+    map_options : dictionary
+        For times with places: `bins`, the size of the map's grid; `periods`, the number of steps in
+        which it changes, where 1 keeps it steady; and `cycles`, a list of "year" and "day" by
+        which it may differ. For a panel of patterns: `bins`, the grid of the types' departures.
 
     Examples
     --------
@@ -114,23 +125,39 @@ def additive(
             "changing_cycles": changing_cycles,
             "overdispersed": overdispersed,
             "neighbours": neighbours,
+            "map_options": map_options,
         }
         _refuse(chosen, "the panel in priors has settled the model")
         return _further_series(events, priors)
     options, priors = trend_options or {}, dict(priors or {})
+    if isinstance(events, Panel) and events.axis.ndim == 2:
+        events = with_types(events, events.total)
     if isinstance(events, Panel):
-        _refuse({"trend_options": options or None}, "these events are a panel")
+        unused = {"trend_options": options or None, "map_options": map_options}
+        _refuse(unused, "these events are a panel")
         if overdispersion is not None:
             priors["typical_overdispersion"] = overdispersion
         structure, steps = panel_structure(events, covariates, cycles, trend, noise, overdispersed)
         structure = structure.expecting(shocks, changing_cycles, embedded=False)
         return panel_model(events, structure, steps, priors, neighbours)
-    _refuse({"neighbours": neighbours}, "these events are no panel")
+    _refuse({"neighbours": neighbours}, "these events are no panel in time")
     events = checked_events(events)
-    builder = Builder("additive", events, dimensions=(1, 2))
-    structure = Structure.chosen(events, covariates, cycles, trend, options, noise, overdispersed)
+    builder = Builder("additive", events, dimensions=(1, 2), takes_places=True)
+    formula = covariates if events._places is None else []  # or else the map sorts its terms
+    structure = Structure.chosen(events, formula, cycles, trend, options, noise, overdispersed)
     structure = structure.expecting(shocks, changing_cycles, embedded=builder.host is not None)
 
+    maps: Maps | None = None
+    if events._places is not None:
+        maps = ChangingMap(builder, structure, covariates, priors, map_options or {})
+    elif events._types is not None:
+        maps = TypeMaps(builder, structure, priors, map_options or {})
+    else:
+        _refuse(
+            {"map_options": map_options}, "these events have neither places with times, nor types"
+        )
+    if maps is not None:
+        structure, priors = replace(structure, formula=maps.formula_left), maps.priors_left
     # log λ = level + trend + covariates + cycles + shocks + noise. A trend may be another model's.
     level, other_trend = float(np.log(builder.record.mean_rate)), None
     if not structure.has_built_in_trend:
@@ -142,14 +169,18 @@ def additive(
     search = search_further_terms(draft)
     variables, mesh = draft.variables, structure.mesh
     variables.finish()
-    variables.add_coefficients(with_intercept=trend is None)
+    if maps is None:  # or else the result adds them, along with the maps' own
+        variables.add_coefficients(with_intercept=trend is None)
 
-    _observe(builder, variables, mesh, draft.data, other_trend)
+    _observe(builder, variables, mesh, draft.data, other_trend, maps.terms if maps else 0.0)
     _use_step(builder, draft, search.fit, other_trend)
     dispersed = bool(structure.overdispersed)
     curve = LogLinear(variables.log_rate, mesh, trend is None, dispersed, summarise=mesh.thinned)
     whole = curve if other_trend is None else Product([other_trend.curve, curve])
-    return builder.finish(whole, **structure.settings)
+    if maps is None:
+        return builder.finish(whole, **structure.settings)
+    maps.join_step(whole)
+    return builder.finish(maps.curve(whole), **structure.settings, **maps.settings)
 
 
 def _refuse(options: dict[str, Any], reason: str) -> None:
@@ -179,9 +210,17 @@ def _further_series(events: Events | Panel | None, fit: object) -> pm.Model:
 
 
 def _observe(
-    builder: Builder, variables: Variables, mesh: Mesh, data: SiteData, trend: Part | None
+    builder: Builder,
+    variables: Variables,
+    mesh: Mesh,
+    data: SiteData,
+    trend: Part | None,
+    of_maps: Tensor | float = 0.0,
 ) -> None:
-    """Add the likelihood. A `trend` that is another model's has the sites as its cells."""
+    """Add the likelihood. A `trend` that is another model's has the sites as its cells.
+
+    `of_maps` is each cell's log-likelihood of any places or types.
+    """
     log_rate, weights, cells = variables.log_rate, variables.weights, len(builder.seen.cells)
     logs = log_rate.graph(weights, data.sites)
     if trend is None:
@@ -191,7 +230,9 @@ def _observe(
         means = trend.expected * pt.exp(logs)
         at_events, constant = data.counts * logs + trend.terms + trend.expected, np.zeros(cells)
     expected = sum_by(means, data.cells, cells)
-    builder.observe_cells(expected, sum_by(at_events, data.cells, cells) - expected + constant)
+    builder.observe_cells(
+        expected, sum_by(at_events, data.cells, cells) - expected + (constant + of_maps)
+    )
     builder.part.log_rate = lambda points: (
         log_rate.graph(weights, mesh.site_of(points))
         + (0.0 if trend is None else trend.log_rate(points))

@@ -44,6 +44,8 @@ class Variables:
     value.
     """
 
+    effects_name, effects_dimension = "effects", "effect"
+
     def __init__(
         self, builder: Builder, level: float, sites: Sites, priors: Mapping[str, Prior]
     ) -> None:
@@ -95,10 +97,15 @@ class Variables:
         )
         stretches = self.log_rate.stretches
         spreads = [self._spreads_of(term) for term in stretches]
-        builder.model.add_coord("effect", np.arange(sum(len(term.ranks) for term in stretches)))
+        builder.model.add_coord(
+            self.effects_dimension, np.arange(sum(len(term.ranks) for term in stretches))
+        )
         with builder.model:
             effects = pm.Normal(
-                "effects", 0, pt.concatenate([np.zeros(0), *spreads]), dims="effect"
+                self.effects_name,
+                0,
+                pt.concatenate([np.zeros(0), *spreads]),
+                dims=self.effects_dimension,
             )
         self.state = [effects, *(self.weights[t] for t in terms if isinstance(t, Process))]
         self.state += [h.variable for h in self.given.values() if h.variable is not None]

@@ -14,7 +14,7 @@ from pymc_intensity.events.storage.spells import Spells
 from pymc_intensity.models.curve import PreparedCurve
 from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.curve_values import Profile
-from pymc_intensity.models.log_linear.curve import in_chunks
+from pymc_intensity.models.log_linear.curve import coefficient_array, in_chunks
 from pymc_intensity.models.log_linear.expressions import Sites
 from pymc_intensity.models.log_linear.log_rate import LogRate
 
@@ -121,8 +121,7 @@ class MeanRisk(_Factor):
         return {"subjects": self.log_intensity(draws, points)}
 
     def derived(self, draws: Draws, record: Any) -> dict[str, tuple[tuple[str, ...], Array]]:
-        columns = list(self.coefficients(draws).values())
-        return {"coefficients": (("term",), np.column_stack(columns))} if columns else {}
+        return coefficient_array(self.coefficients(draws))
 
     def pack(self) -> tuple[dict[str, Array], dict[str, Any]]:
         arrays, spells = self.spells.pack()

@@ -5,7 +5,7 @@ _OPTIONS = {
     "gamma_chain": ("bins smoothness first_shape first_rate periodic overdispersed overdispersion"),
     "additive": (
         "covariates cycles trend trend_options noise shocks changing_cycles overdispersed "
-        "overdispersion priors neighbours"
+        "overdispersion priors neighbours map_options"
     ),
     "sparse_gp": (
         "kernel inducing amplitude length_scale mean periodic adaptive likelihood "

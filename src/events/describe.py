@@ -67,6 +67,16 @@ def describe(
     return f"Events: {contents}", rows
 
 
+def with_places(
+    in_time: tuple[str, dict[str, str]], in_space: tuple[str, dict[str, str]]
+) -> tuple[str, dict[str, str]]:
+    """Join what `describe` says of the events' times, and of their places."""
+    headings = {"window": "region", "exposure": "population", "covariates": "rasters"}
+    (title, rows), of_places = in_time, in_space[1]
+    more = {new: of_places[old] for old, new in headings.items() if old in of_places}
+    return f"{title} with places", {"window": rows["window"], **more, **rows}
+
+
 def _rounding(axis: Axis, step: float) -> str:
     """Describe the step to which times were rounded, such as "to the minute"."""
     if clock.unit_name(axis.unit or ""):

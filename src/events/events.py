@@ -7,8 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-import shapely
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_intensity._types import (
@@ -26,9 +24,16 @@ from pymc_intensity._types import (
 from pymc_intensity.events import alignment, checks, inputs
 from pymc_intensity.events.axis import Axis, make_axis
 from pymc_intensity.events.checks import reject
+from pymc_intensity.events.contents import Contents
 from pymc_intensity.events.covariates import Covariates, by_time
-from pymc_intensity.events.describe import as_html, as_lines, describe
-from pymc_intensity.events.space.plane import as_rasters, surveyed
+from pymc_intensity.events.space.places import (
+    in_time_and_space,
+    pattern_of,
+    refuse_places,
+    refuse_shared_names,
+    some_points,
+)
+from pymc_intensity.events.space.plane import surveyed
 from pymc_intensity.events.space.polygons import is_polygon, spatial_window, warn_of_degrees
 from pymc_intensity.events.space.projection import longitude_first
 from pymc_intensity.events.storage.record import Record
@@ -40,7 +45,7 @@ from pymc_intensity.events.time.resolution import one_step_longer, rounded, roun
 from pymc_intensity.events.time.written_clock import WrittenClock
 
 
-class Events:
+class Events(Contents):
     """Event times or points, with the window and the exposure under which they were seen.
 
     Parameters
@@ -70,6 +75,11 @@ class Events:
     degrees : bool
         Whether the points, the window and rasters are in longitude and latitude. Rates are then
         per km². False silences the warning that they seem to be.
+    places : (n, 2) array
+        Where each of the `times` happened. `exposure` and `covariates` may then go by time, or be
+        rasters, or be a pair of both.
+    region : polygon, or one (start, end) pair for x and one for y
+        Where `places` were observed. By default their range, with a warning.
 
     Examples
     --------
@@ -77,12 +87,8 @@ class Events:
     3
     """
 
-    axis: Axis
-    record: Record
-    _marks: Array | None
     _find_rounding: bool
     _periods: Periods | None = None
-    _covariates: Covariates | None = None
     _replicates: Replicates | None = None
     _spells: Spells | None = None
     _pooled: bool = False  # whether there are replicates, which an exposure would hide
@@ -105,8 +111,22 @@ class Events:
         exposure: Amounts | None = None,
         covariates: Frame | None = None,
         degrees: bool | None = None,
+        places: Positions | None = None,
+        region: Window | Polygon | None = None,
     ) -> None:
-        marks = alignment.in_order_of("marks", times, marks)
+        marks, pattern = alignment.in_order_of("marks", times, marks), None
+        if places is not None:
+            times = times if alignment.is_labelled(times) else inputs.prepared("times", times)[0]
+            exposure, population = in_time_and_space("exposure", exposure)
+            covariates, rasters = in_time_and_space("covariates", covariates)
+            of_the_plane = {"exposure": population, "covariates": rasters, "degrees": degrees}
+            pattern, degrees = pattern_of(Events, times, places, region, **of_the_plane), False
+            if np.ndim(times) > 1 or is_polygon(window):
+                raise ValueError(
+                    "With places=, times and window are in time. A polygon goes to region=."
+                )
+        elif region is not None:
+            raise ValueError("region goes with places=. For points alone, give it as the window.")
         times, zone = inputs.prepared("times", longitude_first(times) if degrees else times)
         extent: Any = inputs.data_range(times, bool(degrees)) if window is None else window
         shape = None
@@ -127,14 +147,12 @@ class Events:
             inputs.warn_of_no_window(axis, points)
         values = np.array([checks.positive_integer("replicates", replicates)])
         observed = inputs.replicated(axis, np.array([0, axis.lengths[0]]), values, gaps)
-        axis, region = replace(axis, exposed=exposure is not None), None
+        axis, area = replace(axis, exposed=exposure is not None), None
         if axis.ndim == 3 and not (exposure is None and covariates is None):
             raise ValueError("exposure and covariates apply in time and in the plane.")
         if axis.ndim == 2:
-            region, self._covariates, self.notes = surveyed(
-                axis, shape, points, exposure, covariates
-            )
-        record = Record(axis.lengths, axis.tolerance, observed, points[order], region=region)
+            area, self._covariates, self.notes = surveyed(axis, shape, points, exposure, covariates)
+        record = Record(axis.lengths, axis.tolerance, observed, points[order], region=area)
         record = rounded(axis, record, step)
         in_gap = observed.at(points[:, 0], axis.tolerance[0]) == 0
         if axis.ndim == 1 and exposure is not None:
@@ -147,6 +165,9 @@ class Events:
             reject("times", in_gap, times if axis.dated else np.ravel(times), "in a gap")
         self.axis, self.record, self._pooled = axis, record, replicates > 1
         self._marks = None if marks is None else inputs.checked_marks(marks, len(points))[order]
+        if pattern is not None:
+            self._places, self.notes = some_points(pattern, order), pattern.notes
+            refuse_shared_names(self)
 
     @classmethod
     def from_replicates(
@@ -169,6 +190,10 @@ class Events:
         [2.0, 1.0]
         """
         parts: list[Any] = list(replicates)
+        if options.get("places") is not None:
+            raise ValueError(
+                "from_replicates takes no places=. Give Events all the times and places, and replicates=."
+            )
         times, owners, options["marks"] = inputs.pooled_replicates(parts, options.get("marks"))
         if windows is None:
             events = cls(times, window, replicates=len(parts), **options)
@@ -234,6 +259,7 @@ class Events:
         table, replicates = self._covariates, self._replicates
         past = self._assemble(axis, record, marks, table and table.until(record.length))
         past._pooled = self._pooled
+        past._places = self._places and some_points(self._places, slice(record.n_events))
         past._replicates = replicates and replicates.until(record.length, record.n_events)
         return past
 
@@ -242,13 +268,36 @@ class Events:
         first, last = cropping.span(self.axis, self.record, (start, end), bool(self._replicates))
         past = self._until(last) if last < self.record.length else self
         parts = past.axis, past.record, past._marks, past._covariates
-        return self._assemble(*cropping.since(first, *parts))
+        part = self._assemble(*cropping.since(first, *parts))
+        part._places = past._places and some_points(
+            past._places, slice(past.n_events - part.n_events, None)
+        )
+        return part
+
+    def in_time(self) -> Self:
+        """Return these events without their places."""
+        if self.ndim > 1:
+            raise ValueError("These events are points in space, and have no times.")
+        events = copy.copy(self)
+        events._places = None
+        return events
+
+    def in_space(self) -> "Events":
+        """Return the places of these events as a pattern of points, with the region as its window."""
+        if self.ndim > 1:
+            return self
+        if self._places is None:
+            raise ValueError("These events have no places: give them with places=.")
+        pattern = copy.copy(self._places)
+        pattern._marks = self._marks
+        return pattern
 
     def as_counts(self, interval: str | float) -> "Events":
         """Count these events in round intervals, such as "1h", "1D", "month" or a number.
 
         Counts can be overdispersed, as times cannot. Marks are dropped, and replicates are added.
         """
+        refuse_places(self, "as_counts")
         counts = binning.in_round_intervals(self.axis, self.record, interval)
         return self._assemble(self.axis, counts, None, self._covariates)
 
@@ -278,6 +327,7 @@ class Events:
         """
         if self.ndim > 1 or self.axis.folded:
             raise ValueError("Only times or counts that are not yet folded can be folded.")
+        refuse_places(self, "fold")
         folding = Folding(self.axis, period, origin, tz)
         record, order = folding.record(self.record, self._find_rounding)
         marks = None if self._marks is None else self._marks[order]
@@ -298,103 +348,3 @@ class Events:
         origin = self.axis.window[0].tz_convert(zone)
         converted.axis, converted._written = replace(self.axis, origin=origin, zone=zone), None
         return converted
-
-    @property
-    def n_events(self) -> int:
-        """The number of events, over all replicates."""
-        return self.record.n_events
-
-    @property
-    def window(self) -> Any:
-        """The window: (start, end), one such pair per dimension, or a Shapely polygon."""
-        region = self.record.region
-        if region is None or region.is_box:
-            return self.axis.window
-        return shapely.transform(region.shape, self.axis.places)
-
-    @property
-    def area(self) -> float | None:
-        """The area of a window in the plane, and otherwise None. For degrees it is in km²."""
-        if self.ndim != 2:
-            return None
-        region = self.record.region
-        return float(region.shape.area if region else self.axis.lengths.prod())
-
-    @property
-    def ndim(self) -> int:
-        """The number of dimensions: 1 for times and counts, and 2 or 3 for points."""
-        return self.axis.ndim
-
-    @property
-    def unit(self) -> str | None:
-        """The unit of time or length in which rates are expressed."""
-        return self.axis.unit
-
-    @property
-    def period(self) -> float | None:
-        """The period of folded events, in `unit`s."""
-        return self.axis.upper[0] if self.axis.folded else None
-
-    @property
-    def resolution(self) -> float:
-        """The step to which times were rounded, in `unit`s; 0 for exact times."""
-        return self.record.step
-
-    @property
-    def times(self) -> Array | pd.DatetimeIndex | None:
-        """The event times, sorted. Counts and spatial points have none."""
-        points = self.record.points
-        return None if points is None or self.ndim > 1 else self.axis.labels(points[:, 0])
-
-    @property
-    def points(self) -> Array | None:
-        """The (n, d) points of a spatial pattern, in the order given."""
-        if (points := self.record.points) is None or self.ndim == 1:
-            return None
-        places = self.axis.places(points)
-        if self.axis.projection:
-            places[places[:, 0] > 180 + 1e-9, 0] -= 360
-        return places
-
-    @property
-    def marks(self) -> Array | None:
-        """The marks, in the order of `times` or `points`."""
-        return None if self._marks is None else self._marks.copy()
-
-    @property
-    def counts(self) -> Array | None:
-        """The counts, if the data are counts."""
-        return np.array(self.record.counts) if self.record.is_counts else None
-
-    @property
-    def edges(self) -> Array | pd.DatetimeIndex | None:
-        """The edges of the counts' intervals, if the data are counts."""
-        return self.axis.labels(np.array(self.record.breaks)) if self.record.is_counts else None
-
-    @property
-    def exposure(self) -> pd.DataFrame:
-        """How many `replicates` were observed from each `start` to each `end`; 0 is a gap.
-
-        If an exposure was given, the last column is named `exposure`, and holds their product.
-        """
-        edges, values = self.axis.labels(self.record.exposure.edges), self.record.exposure.values
-        name = "exposure" if self.axis.exposed else "replicates"
-        return pd.DataFrame({"start": edges[:-1], "end": edges[1:], name: values})
-
-    @property
-    def covariates(self) -> pd.DataFrame | xr.Dataset | None:
-        """The covariates, indexed by the time from which each row holds; in the plane, rasters."""
-        table = self._covariates
-        if table and self.ndim > 1:
-            return as_rasters(table, self.axis)
-        return table and table.frame().set_axis(self.axis.labels(table.edges[0][:-1]))
-
-    def _described(self) -> tuple[str, dict[str, str]]:
-        names = self._covariates.names if self._covariates else []
-        return describe(self.axis, self.record, self._marks, names)
-
-    def __repr__(self) -> str:
-        return as_lines(*self._described())
-
-    def _repr_html_(self) -> str:
-        return as_html(*self._described())

@@ -21,6 +21,8 @@ FORMAT_VERSION = 4
 # PyMC 6 replaces all of `constant_data` when it adds draws to a result. In memory, this group
 # holds the same description, out of its reach.
 SPARE = "intensity_description"
+# The attribute by which results that were selected from one fit know that their draws are joint.
+SOURCE = "intensity_source"
 OTHERS = "intensity_observed_"
 """With a number, the group that describes a further set of events, where a model has several."""
 

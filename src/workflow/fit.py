@@ -22,6 +22,7 @@ from pymc_intensity.events import Events, Panel
 from pymc_intensity.events.memory import check_memory
 from pymc_intensity.events.panels.by_series import text_of
 from pymc_intensity.events.panels.panel import place_of
+from pymc_intensity.events.panels.patterns import by_type
 from pymc_intensity.events.space.region import Region, refined, summed
 from pymc_intensity.events.storage import packing
 from pymc_intensity.events.storage.spells import Spells
@@ -30,7 +31,13 @@ from pymc_intensity.models.composite import Composite
 from pymc_intensity.models.curve import Curve, thinned, unpacked
 from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.marks import MarkModel
-from pymc_intensity.models.special_curves import PanelRates, SubjectRates, Triggering
+from pymc_intensity.models.special_curves import (
+    MovingMap,
+    PanelRates,
+    SubjectRates,
+    Triggering,
+    TypeShares,
+)
 from pymc_intensity.workflow.description import described_in, recipe_in
 from pymc_intensity.workflow.progress import with_progress
 
@@ -172,6 +179,25 @@ class Fit:
                 f"{taker} takes the fit of one series, and this is of many subjects. For one of "
                 "them, use select."
             )
+
+    @property
+    def has_places(self) -> bool:
+        """Whether the curve has a map that changes with time."""
+        return isinstance(self.curve, MovingMap)
+
+    def moving_map(self, taker: str = "This") -> MovingMap:
+        """Return the curve of a fit with times and places, or raise in the name of the `taker`."""
+        if not isinstance(self.curve, MovingMap):
+            raise ValueError(
+                f"{taker} needs a fit of additive to events with both times and places."
+            )
+        return self.curve
+
+    def type_shares(self, taker: str = "This") -> TypeShares:
+        """Return the curve of a fit of points with types, or raise in the name of the `taker`."""
+        if not isinstance(self.curve, TypeShares):
+            raise ValueError(f"{taker} needs a fit of additive to a panel of patterns.")
+        return self.curve
 
     @property
     def is_panel(self) -> bool:
@@ -335,4 +361,6 @@ def events_of(idata: Result) -> Any:
     fit = Fit.read(idata)
     if fit.spells is not None:
         return Panel._of_spells(fit.spells)
+    if fit.events._types is not None:
+        return Panel(by_type(fit.events))
     return fit.panel_rates.panel if fit.is_panel else fit.events

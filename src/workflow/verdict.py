@@ -19,6 +19,7 @@ from pymc_intensity.workflow.checks.findings import (
     sampling_findings,
 )
 from pymc_intensity.workflow.checks.panels import PanelExamination
+from pymc_intensity.workflow.checks.places import map_findings
 from pymc_intensity.workflow.checks.residuals import Residuals
 from pymc_intensity.workflow.checks.subjects import SubjectExamination
 from pymc_intensity.workflow.fit import Fit
@@ -70,8 +71,8 @@ class Verdict(Judgement):
     ----------
     findings : dict
         What is wrong, the worst first, under "convergence", "cycle", "change", "covariate",
-        "replicates", "spacing", "dispersion", "periods", "pairs", "autocorrelation", "outlier" or
-        "settings".
+        "replicates", "spacing", "dispersion", "periods", "pairs", "places", "autocorrelation",
+        "outlier" or "settings".
     figures : pandas.DataFrame
         Each statistic's `value` and, for a test, its `p_value`.
     widen_by : float
@@ -167,6 +168,9 @@ def verdict_on(idata: Result, seed: Seed = 0) -> Verdict:
     fit, rng = Fit.of(idata), np.random.default_rng(seed)
     examination = Examination(residuals := Residuals(fit, rng))
     all_findings = (SubjectExamination(fit, examination) if fit.spells else examination).findings()
+    all_findings = sorted(
+        [*all_findings, *map_findings(examination)], key=lambda f: WORST_FIRST.index(f.topic)
+    )
     if has_several_sets(idata):
         all_findings = _with_the_other_sets(all_findings, fit, rng)
     totals = {

@@ -73,7 +73,7 @@ def test_the_curvature_among_modes():
     )
     waves = np.kron(*sides)[:, modes]
     np.testing.assert_allclose(
-        field_approximation._among_modes(*sides, weights, modes),
+        field_approximation.among_modes(*sides, weights, modes),
         waves.T * weights @ waves,
         atol=1e-12,
     )

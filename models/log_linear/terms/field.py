@@ -43,6 +43,7 @@ class Field(Process):
     kind = "field"
     bins: list[int]
     sides: list[float]
+    has_nugget: bool = True
 
     @property
     def variable(self) -> str:
@@ -51,8 +52,7 @@ class Field(Process):
     @property
     def lengths(self) -> Array:
         """The box's sides, rescaled to the units in which the field is isotropic."""
-        sides = np.array(self.sides)
-        return sides / natural_lengths(sides) * np.sqrt(sides.prod())
+        return isotropic_lengths(np.array(self.sides))
 
     @property
     def hyperpriors(self) -> dict[str, Prior]:
@@ -60,12 +60,14 @@ class Field(Process):
             "amplitude": usual_prior(pm.HalfStudentT, 3, 1),
             "range": usual_prior(pm.LogNormal, np.log(self.lengths.prod() ** 0.5 / 4), 1),
             "smoothness": 0.5,
-        }
+        } | ({"nugget": usual_prior(pm.HalfStudentT, 3, 1)} if self.has_nugget else {})
 
     def add_to(self, builder: Builder, hyper: Mapping[str, Hyperparameter]) -> Tensor:
         builder.model.add_coords({"bin_x": range(self.bins[0]), "bin_y": range(self.bins[1])})
         eigenvalues = map(laplacian_eigenvalues, self.bins, self.lengths)
-        law = MaternField.dist(*(hyper[role].tensor for role in self.hyperpriors), *eigenvalues)
+        nugget = hyper["nugget"].tensor if self.has_nugget else 0.0
+        roles = "amplitude", "range", "smoothness"
+        law = MaternField.dist(*(hyper[role].tensor for role in roles), nugget, *eigenvalues)
         return builder.model.register_rv(law, self.variable, dims=("bin_x", "bin_y"))
 
     def block(self, names: Mapping[str, str]) -> Block:
@@ -79,19 +81,19 @@ class Field(Process):
 class MaternField(Distribution):
     """The distribution of a Matérn field on a grid.
 
-    Its parameters are the amplitude, the range, the smoothness, and each axis's
+    Its parameters are the amplitude, the range, the smoothness, the nugget, and each axis's
     `laplacian_eigenvalues`.
     """
 
     name = "matern_field"
-    signature = "(),(),(),(m),(n)->(m,n)"
+    signature = "(),(),(),(),(m),(n)->(m,n)"
 
     @staticmethod
     def variances(*parameters: Tensor) -> Tensor:
         """Return the variance of each cosine mode."""
-        amplitude, reach, nu, along, across = parameters
+        amplitude, reach, nu, nugget, along, across = parameters
         shares = (1 + reach**2 * (along[:, None] + across) / (8 * nu)) ** (-nu - 1)
-        return amplitude**2 * shares / shares.mean()
+        return amplitude**2 * shares / shares.mean() + nugget**2
 
     def draw(self, rng: np.random.Generator, *parameters: Array) -> ArrayLike:
         modes = rng.normal(0, self.variances(*parameters) ** 0.5)
@@ -112,6 +114,11 @@ def natural_lengths(lengths: Array) -> Array:
     A very long box is taken to have different units on its two axes, so each keeps its own length.
     """
     return np.full(2, np.sqrt(lengths.prod())) if 0.1 < lengths[0] / lengths[1] < 10 else lengths
+
+
+def isotropic_lengths(sides: Array) -> Array:
+    """Return a box's sides, rescaled to the units in which a field on it is isotropic."""
+    return sides / natural_lengths(sides) * np.sqrt(sides.prod())
 
 
 def default_grid(record: Record) -> tuple[int, int]:

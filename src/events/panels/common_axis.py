@@ -57,7 +57,15 @@ def check_alike(series: Mapping[Any, Events]) -> None:
             raise TypeError(f"A panel holds Events, and {name!r} is {type(events).__name__}.")
         if events.ndim > 1 or events.axis.folded:
             kind = "folded" if events.axis.folded else "a pattern of points"
-            raise ValueError(f"A panel holds times or counts, unfolded, and {name!r} is {kind}.")
+            raise ValueError(
+                "A panel holds unfolded times, counts, or patterns in the plane, all of one kind, "
+                f"and {name!r} is {kind}."
+            )
+        if events._places is not None:
+            raise ValueError(
+                f"{name!r} has both times and places, and a panel takes only one of them: give it "
+                "events.in_time() or events.in_space(). additive fits each alone with both."
+            )
     (first, reference), *others = series.items()
     for name, events in others:
         for describe, advice in SHARED_PROPERTIES:

@@ -12,17 +12,15 @@ import pandas as pd
 from pymc_intensity._types import Amounts, Array, Frame, Positions, Time, Zone
 from pymc_intensity.events import checks
 from pymc_intensity.events.axis import Axis
-from pymc_intensity.events.describe import as_html, as_lines, per_unit, plural
+from pymc_intensity.events.describe import as_html, as_lines
 from pymc_intensity.events.events import Events
-from pymc_intensity.events.panels import by_series, common_axis, common_rounding, totals
+from pymc_intensity.events.panels import by_series, common_axis, common_rounding, patterns, totals
 from pymc_intensity.events.panels.by_series import Name
 from pymc_intensity.events.panels.presence import Presence
+from pymc_intensity.events.panels.summary import describe_panel
 from pymc_intensity.events.storage.spells import Spells
 from pymc_intensity.events.subjects.cohort import LazySubjects, describe_spells
 from pymc_intensity.events.subjects.rows import spells_from_rows
-
-# A panel's summary lists this many names, which keeps it short.
-MOST_NAMES_SHOWN = 5
 
 
 class Panel(Mapping[Any, Events]):
@@ -36,7 +34,8 @@ class Panel(Mapping[Any, Events]):
     Parameters
     ----------
     series : dictionary of Events
-        All times or all counts, as `read_events` gives with `group`.
+        All times, all counts, or all patterns of points in one window, as `read_events` gives with
+        `group`.
 
     Examples
     --------
@@ -59,9 +58,13 @@ class Panel(Mapping[Any, Events]):
         if not series:
             raise ValueError("A panel needs at least one series, and this has none.")
         named = dict(zip(by_series.plain_names(series), series.values(), strict=True))
+        self._sums: dict[str, Events] = {}
+        if patterns.are_patterns(named):
+            total = vars(self)["total"] = patterns.pooled(named)
+            self._series, self.axis, self._breaks = named, total.axis, None
+            return
         common_axis.check_alike(named)
         self._hold(named)
-        self._sums: dict[str, Events] = {}
         if (place := totals.place_of_a_sum(self._aligned, list(named))) is not None:
             name = list(named)[place]
             checks.warn(
@@ -205,6 +208,8 @@ class Panel(Mapping[Any, Events]):
 
     def _moved(self) -> list[Events]:
         """Return the series on the panel's axis, before they are given a common rounding."""
+        if self.axis.ndim > 1:
+            raise ValueError(patterns.NOT_IN_TIME)
         return [common_axis.on_axis(e, self.axis, self._breaks) for e in self._series.values()]
 
     @cached_property
@@ -219,7 +224,10 @@ class Panel(Mapping[Any, Events]):
 
     @cached_property
     def total(self) -> Events:
-        """All the events together, with the series as replicates, so its rate is their mean."""
+        """All the events together, with the series as replicates, so its rate is their mean.
+
+        Patterns of points are simply pooled.
+        """
         total = totals.summed(self._aligned)
         total._written = totals.written_clock(list(self.values()))
         return total
@@ -319,7 +327,7 @@ class Panel(Mapping[Any, Events]):
     @property
     def window(self) -> Any:
         """The pair (start, end), from the earliest start of a series to the latest end."""
-        return self.axis.window
+        return self.axis.window if self.axis.ndim == 1 else self.total.window
 
     @property
     def unit(self) -> str | None:
@@ -346,22 +354,7 @@ class Panel(Mapping[Any, Events]):
     def _described(self) -> tuple[str, dict[str, str]]:
         if self._spells is not None:
             return describe_spells(self._spells)
-        names, sizes = list(map(str, self)), [events.n_events for events in self.values()]
-        more = (
-            f" and {len(names) - MOST_NAMES_SHOWN:,} more" if len(names) > MOST_NAMES_SHOWN else ""
-        )
-        rows = {
-            "series": ", ".join(names[:MOST_NAMES_SHOWN]) + more,
-            "window": self.axis.window_text,
-        }
-        if self._breaks is not None:
-            rows["intervals"] = f"{len(self._breaks) - 1:,}"
-        rows["events"] = f"{min(sizes):,} to {max(sizes):,} in a series"
-        if covariates := common_axis.covariate_names(next(iter(self.values()))):
-            rows["covariates"] = ", ".join(covariates)
-        rate = self.total.record.mean_rate if self.n_events else 0
-        rows["mean rate"] = f"{rate:.4g} {per_unit(self.axis)} in a series"
-        return f"Panel: {plural(self.n_events, 'event')} in {len(self):,} series", rows
+        return describe_panel(self, self.total, self._breaks)
 
     def __repr__(self) -> str:
         return as_lines(*self._described())

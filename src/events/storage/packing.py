@@ -12,6 +12,7 @@ import shapely
 
 from pymc_intensity._types import Array
 from pymc_intensity.events.axis import Axis
+from pymc_intensity.events.contents import Types
 from pymc_intensity.events.covariates import Covariates
 from pymc_intensity.events.events import Events
 from pymc_intensity.events.space.region import Region
@@ -31,6 +32,7 @@ LIKELIHOOD_DIMS = {
     "exposure_pixels_x": ("exposure_x_edge",),
     "exposure_pixels_y": ("exposure_y_edge",),
     "exposure_raster": ("exposure_x", "exposure_y"),
+    "event_types": ("event",),
 }
 RASTER = ("exposure_raster", "exposure_pixels_x", "exposure_pixels_y")
 PERIOD_DIMS = {
@@ -46,6 +48,9 @@ COVARIATE_DIMS = {
 }
 REPLICATE_DIMS = {"event_replicates": ("event",), "replicate_windows": ("replicate", "window_end")}
 DIMS = LIKELIHOOD_DIMS | PERIOD_DIMS | COVARIATE_DIMS | REPLICATE_DIMS
+# The pattern of the events' places is stored like any other, with this before each name.
+PLACES = "place_"
+DIMS |= {PLACES + name: tuple(PLACES + dim for dim in dims) for name, dims in DIMS.items()}
 
 
 def pack(events: Events) -> tuple[dict[str, Array], dict[str, Any]]:
@@ -77,6 +82,11 @@ def pack(events: Events) -> tuple[dict[str, Array], dict[str, Any]]:
     if (table := events._covariates) is not None:
         arrays |= dict(zip(COVARIATE_DIMS, (table.values, *table.edges), strict=False))
         settings["covariates"] = {"names": table.names, "levels": table.levels}
+    if events._types is not None:
+        settings["types"], arrays["event_types"] = events._types
+    if events._places is not None:
+        of_places, settings["places"] = pack(events._places)
+        arrays |= {PLACES + name: array for name, array in of_places.items()}
     return {name: array for name, array in arrays.items() if array is not None}, settings
 
 
@@ -107,6 +117,11 @@ def unpack(arrays: dict[str, Array], settings: dict[str, Any]) -> Events:
     if "period_edges" in arrays:
         edges, counts, *exposure = (arrays[name] for name in PERIOD_DIMS)
         events._periods = Periods(edges, counts, Exposure(*exposure))
+    if "types" in settings:
+        events._types = Types(settings["types"], arrays["event_types"])
+    if "places" in settings:
+        of_places = {n.removeprefix(PLACES): a for n, a in arrays.items() if n.startswith(PLACES)}
+        events._places = unpack(of_places, settings["places"])
     return events
 
 
@@ -124,6 +139,8 @@ def fingerprint(events: Events) -> bytes:
         digest.update(arrays[name].tobytes() if name in arrays else b"")
     for name in COVARIATE_DIMS:
         digest.update(arrays[name].tobytes() if name in arrays else b"")
+    if events._places is not None:
+        digest.update(fingerprint(events._places))
     return digest.digest()
 
 
@@ -146,6 +163,13 @@ def difference(first: Events, second: Events) -> str | None:
         return "periods' starts"
     if first.n_events != second.n_events:
         return f"events ({first.n_events:,} and {second.n_events:,} of them)"
+    if (first._places is None, first._types is None) != (
+        second._places is None,
+        second._types is None,
+    ):
+        return "events, of which only one set has places or types"
+    if first._places and second._places and difference(first._places, second._places):
+        return "places or their region"
     ours, theirs = pack(first)[0], pack(second)[0]
     for name in LIKELIHOOD_DIMS:
         a, b = (_in_order(arrays.get(name, np.zeros(0))) for arrays in (ours, theirs))

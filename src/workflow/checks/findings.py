@@ -35,6 +35,7 @@ WORST_FIRST = (
     "dispersion",
     "periods",
     "pairs",
+    "places",
     "autocorrelation",
     "outlier",
     "settings",

@@ -31,7 +31,7 @@ from pymc_intensity.workflow.plots.axes import plain
 from pymc_intensity.workflow.plots.components import panel_count, plot_components
 from pymc_intensity.workflow.plots.curves import is_busy, plot_intensity
 from pymc_intensity.workflow.plots.forecast import draw_forecast
-from pymc_intensity.workflow.plots.maps import share_scale
+from pymc_intensity.workflow.plots.map_drawing import share_scale
 from pymc_intensity.workflow.scoring.scores import REFITS
 from pymc_intensity.workflow.scoring.zoo import Comparison, compared
 from pymc_intensity.workflow.verdict import Verdict, verdict_on

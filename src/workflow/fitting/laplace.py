@@ -38,7 +38,6 @@ HEAVY_PANEL = 2**31
 PANEL_DRAWS = 100
 # A brief exact run starts from the approximation, so it needs little tuning.
 BRIEF_TUNING = 50
-MOST_BRIEF_DRAWS = 1000
 SERVED = (
     "It serves additive with a trend of its own, and self_exciting on a constant or on such a "
     "background."
@@ -100,7 +99,7 @@ def approximate(
             result, note = _from_approximation(plan, chains, size, cores, rng), PLAIN
         except PoorApproximationError as cause:
             note = MENDED.format(cause)
-            most = int(np.clip(2 * room, size, MOST_BRIEF_DRAWS)) if draws is None else size
+            most = min(max(2 * room, size), plan.kernel.most_brief_draws) if draws is None else size
             goal = Goal(2 * BRIEF_ESS, most, (1 + BRIEF_RHAT) / 2, 0 if draws is None else size)
             start = _plain_start(plan)
             step = plan.step(model=model, sweeps=1, initial_point=start)

@@ -2,14 +2,18 @@
 result.
 """
 
+import hashlib
+from dataclasses import replace
+
 import xarray as xr
 
 from pymc_intensity import _compat
 from pymc_intensity._compat import Result
 from pymc_intensity.events.panels.panel import place_of
+from pymc_intensity.events.panels.patterns import by_type
 from pymc_intensity.models.builder import Description
 from pymc_intensity.workflow.checks.diagnostics import APPROXIMATE, approximation
-from pymc_intensity.workflow.description import attach, describe
+from pymc_intensity.workflow.description import SOURCE, attach, describe
 from pymc_intensity.workflow.fit import Fit, by_chain_and_draw
 from pymc_intensity.workflow.fitting.extension import add_observed, cell_coords, complete
 from pymc_intensity.workflow.fitting.sets import described_sets
@@ -20,7 +24,32 @@ def select(idata: Result, name: object) -> Result:
 
     It has the same draws. Its LOO leaves out a cell of those events, and keeps all the others.
     """
-    if (fit := Fit.read(idata)).is_panel:
+    result = _selected(idata, name)
+    result.attrs[SOURCE] = _fingerprint(Fit.read(idata))
+    return result
+
+
+def _fingerprint(fit: Fit) -> str:
+    """Return a hash of some of a fit's draws, which tells it from any other fit."""
+    group = fit.group if _compat.get_group(fit.result, fit.group) is not None else "prior"
+    digest = hashlib.sha256()
+    for values in replace(fit, group=group).draws(4).values():
+        digest.update(values.tobytes())
+    return digest.hexdigest()
+
+
+def _selected(idata: Result, name: object) -> Result:
+    fit = Fit.read(idata)
+    if (types := fit.events._types) is not None:
+        k = place_of("name", name, types.names)
+        curve, events = fit.type_shares("select").one_type(k), by_type(fit.events)[types.names[k]]
+        result = _compat.make_result({fit.group: fit.samples[list(curve.variables)]})
+        return _whole_result(
+            replace(fit, result=result, events=events, curve=curve, recipe=None),
+            types.names[k],
+            idata,
+        )
+    if fit.is_panel:
         s = place_of("name", name, fit.panel_rates.names)
         return _whole_result(fit.of_series(s), fit.panel_rates.names[s], idata)
     if fit.spells is not None:

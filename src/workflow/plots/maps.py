@@ -4,32 +4,27 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import shapely
 from matplotlib.axes import Axes
-from matplotlib.colors import Colormap, PowerNorm
-from matplotlib.patches import PathPatch
-from matplotlib.path import Path
-from matplotlib.ticker import FuncFormatter
+from matplotlib.colors import Colormap
 
 from pymc_intensity._compat import Result
-from pymc_intensity._types import Array
+from pymc_intensity._types import Array, Positions
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.events.storage.exposure import box_edges, midpoints
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.workflow.fit import Fit
-from pymc_intensity.workflow.plots.axes import axes_or_new, draw_curve, draw_rug, plain
+from pymc_intensity.workflow.plots.axes import SeveralAxes, axes_or_new, draw_curve, draw_rug
+from pymc_intensity.workflow.plots.map_drawing import colour_scale, draw_map, draw_points, map_size
 from pymc_intensity.workflow.plots.panels import draw_regions
+from pymc_intensity.workflow.plots.periods import draw_periods, draw_rising
 from pymc_intensity.workflow.summaries import derived
+from pymc_intensity.workflow.summaries.places import per_time_and_area
 from pymc_intensity.workflow.summaries.raster import summarised_on_grid
 
 # A map's pixels along each side, unless the curve has tiles of its own; and the most of those.
 MAP_SIDE = 96
 MOST_TILES = 200
-# The most points that a map shows, since more would hide it.
-MAP_POINTS = 5000
-# A map is peaked if its highest value is so many times its mean. A judgement.
-PEAKED = 12
 STATISTICS: dict[str, tuple[str, Callable[[Array], Array]]] = {
     "mean": ("posterior mean", lambda values: values.mean(axis=0)),
     "sd": ("posterior sd", lambda values: values.std(axis=0)),
@@ -42,19 +37,22 @@ def plot_map(
     *,
     statistic: str = "mean",
     z: float | None = None,
-    ax: Axes | None = None,
+    ax: Axes | SeveralAxes | None = None,
     points: bool = True,
     cmap: Colormap | str | None = None,
     level: float | None = None,
-) -> Axes:
+    periods: int | Positions | None = None,
+) -> Any:
     """Map the intensity or its uncertainty, and return the axes.
 
     Parameters
     ----------
     idata : result of `sample`, in 2 or 3 dimensions
-        Or of a panel whose `neighbours` were polygons, for the mean rate of each region.
-    statistic : "mean", "sd" or "iqr"
-        Of up to 1,000 evenly spaced draws.
+        Or of a panel whose `neighbours` were polygons, for the mean rate of each region. Or of
+        times with places, which get a map for each of the `periods`, on one colour scale.
+    statistic : "mean", "sd", "iqr" or "rising"
+        Of up to 1,000 evenly spaced draws. "rising" is the probability that the rate is higher in
+        the last of the `periods` than in the one before.
     z : float
         In 3 dimensions, the plane to show; by default the middle one.
     ax : matplotlib.axes.Axes
@@ -63,12 +61,26 @@ def plot_map(
     cmap : Matplotlib colour map
     level : float
         In place of the statistic, map the probability that the rate exceeds this.
+    periods : int, or list of times
+        The number of equal periods, or their edges, which may reach into the future. By default 4,
+        or one for each of the axes in `ax`. Several maps are returned as an array of axes.
     """
     fit = Fit.read(idata)
+    if statistic == "rising" or periods is not None:
+        fit.moving_map("periods= or statistic='rising'")
+    if fit.has_places and (z is not None or (statistic == "rising" and level is not None)):
+        raise ValueError("A map by period takes no z, and statistic='rising' takes no level.")
+    if statistic == "rising":
+        return draw_rising(fit, periods, ax, cmap)
     if statistic not in STATISTICS:
-        raise ValueError(f"statistic must be one of {list(STATISTICS)}, not {statistic!r}.")
+        raise ValueError(f"statistic must be one of {[*STATISTICS, 'rising']}, not {statistic!r}.")
     name, summary = STATISTICS[statistic]
-    label, top = f"{name}, events {per_unit(fit.events.axis)}", None
+    unit = (
+        per_time_and_area(fit).replace(" and per ", "\nand per ")
+        if fit.has_places
+        else per_unit(fit.events.axis)
+    )
+    label, top = f"{name}, events {unit}", None
     if level is not None:
         limit, top = checks.positive_number("level", level), 1
         label, summary = (
@@ -76,9 +88,18 @@ def plot_map(
             lambda v: np.mean(v > limit, axis=0),
         )
     cmap = cmap or ("YlGnBu" if statistic == "mean" and level is None else "OrRd")
+    if fit.has_places:
+        return draw_periods(fit, periods, ax, summary, label, top, points, cmap)
     if fit.is_panel and z is None:
         rates = fit.draws(names=("mean_rate",))["mean_rate"]
-        return draw_regions(ax, fit.panel_rates, summary(rates), label, cmap, top)
+        return draw_regions(
+            None if ax is None else axes_or_new(ax),
+            fit.panel_rates,
+            summary(rates),
+            label,
+            cmap,
+            top,
+        )
     edges, sides = map_grid(fit.events, z, fit.curve.tiles)
     values, ax = summarised_on_grid(fit, sides, summary), axes_or_new(ax, map_size(fit.events))
     draw_map(
@@ -102,36 +123,8 @@ def plot_map(
             f"z = {fit.events.axis.labels(sides[2], 2)[0]:.4g}", loc="right", fontsize="small"
         )
     if points:
-        shown = fit.events.axis.places(shown[:: max(1, -(-len(shown) // MAP_POINTS))])
-        ax.plot(
-            *shown.T[:2],
-            ".",
-            color="black",
-            markersize=2 if len(shown) < 1000 else 0.8,
-            alpha=0.6,
-            markeredgewidth=0.5,
-        )
+        draw_points(ax, fit.events, shown)
     return ax
-
-
-def map_size(events: Events, area: float = 18.0) -> tuple[float, float]:
-    """Return the inches for a map in true proportions, with its labels."""
-    shape = np.sqrt(np.clip(events.axis.lengths[0] / events.axis.lengths[1], 0.5, 2.5))
-    return float(area**0.5 * shape + 1.6), float(area**0.5 / shape + 0.5)
-
-
-def colour_scale(values: Array, top: float | None = None) -> PowerNorm:
-    """Return a scale from 0, which follows a root if a few peaks would leave all else pale."""
-    peaked = top is None and values.max() > PEAKED * values.mean()
-    return PowerNorm(1 / 3 if peaked else 1, 0, top or values.max())
-
-
-def share_scale(axes: Sequence[Axes] | Array) -> None:
-    """Put the maps on these axes on one colour scale."""
-    norms: list[Any] = [panel.collections[0].norm for panel in axes]
-    power, top = min(norm.gamma for norm in norms), max(norm.vmax for norm in norms)
-    for panel in axes:
-        panel.collections[0].set_norm(PowerNorm(power, 0, top))
 
 
 def map_grid(
@@ -154,42 +147,6 @@ def map_grid(
     if events.ndim == 3:
         sides.append(lengths[2:] / 2 if z is None else derived.side_offsets(events.axis, 2, "z", z))
     return edges, tuple(sides)
-
-
-def draw_map(
-    ax: Axes, events: Events, edges: Sequence[Array], values: Array, label: str, **style: Any
-) -> None:
-    """Draw values by pixel, clipped to the window, with a colour bar."""
-    axis = events.axis
-    x, y = (axis.labels(edges[k], k) for k in range(2))
-    region = events.record.region
-    if region is not None:  # so that what lies outside sets no colour
-        values = np.where(region.areas(tuple(edges)).reshape(values.shape) > 0, values, np.nan)
-    mesh = ax.pcolormesh(x, y, values.T, rasterized=True, **style)
-    if region is not None and not region.is_box:
-        parts = shapely.get_parts(shapely.normalize(region.shape))  # whose holes then run backward
-        rings = [
-            Path(axis.places(shapely.get_coordinates(ring)), closed=True)
-            for ring in shapely.get_rings(parts)
-        ]
-        border = PathPatch(
-            Path.make_compound_path(*rings), facecolor="none", edgecolor="0.3", linewidth=0.8
-        )
-        mesh.set_clip_path(ax.add_patch(border))
-    ax.figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.035, 1)), label=plain(label))
-    unit = f" ({axis.unit})" if axis.unit else ""
-    ax.set(xlabel=plain("x" + unit), ylabel=plain("y" + unit), xlim=x[[0, -1]], ylim=y[[0, -1]])
-    if axis.projection:
-        ax.set(
-            xlabel="longitude",
-            ylabel="latitude",
-            aspect=1 / np.cos(np.radians(axis.projection.parallel)),
-        )
-        ax.xaxis.set_major_formatter(FuncFormatter(lambda lon, _: f"{lon - 360 * (lon > 180):.8g}"))
-    elif region is not None or 0.1 < axis.lengths[0] / axis.lengths[1] < 10:  # else hardly one unit
-        ax.ticklabel_format(style="plain", useOffset=False)
-        ax.locator_params(nbins=4)
-        ax.set_aspect("equal")
 
 
 def blocks(record: Record, values: Array) -> tuple[list[Array], Array]:

@@ -18,6 +18,11 @@ from pymc_intensity.models.recipe import LOOKING_BACK
 from pymc_intensity.workflow.fitting.refit import fitted_quietly
 from pymc_intensity.workflow.progress import hidden, with_progress
 from pymc_intensity.workflow.scoring.origin import Origin
+from pymc_intensity.workflow.scoring.place_scores import (
+    mean_place_scores,
+    place_scores,
+    scored_districts,
+)
 from pymc_intensity.workflow.scoring.zoo import chosen_models
 from pymc_intensity.workflow.summaries.horizon import MAX_INTERVALS
 
@@ -44,6 +49,7 @@ def backtest(
     origins: int = 4,
     every: Length | None = None,
     season: Length | None = None,
+    regions: Any = None,
     **options: Any,
 ) -> pd.DataFrame:
     """Fit each model to the events before an origin, and score its forecast of those after it.
@@ -63,6 +69,8 @@ def backtest(
     season : number or duration
         Of the `seasonal_naive` forecast, which repeats the last one. By default a week for
         intervals of up to a day, a year for longer ones, and without dates one interval.
+    regions : polygons in a list or by name
+        For times with places, the districts that are scored; by default a grid of 16 by 16 boxes.
     **options
         For `sample`, such as `random_seed` and `method="laplace"`.
 
@@ -73,7 +81,10 @@ def backtest(
         deciles' `quantile_loss` are in events; `coverage` is that of the 95% intervals. Times also
         get the `forward_score` of an interval's events given all before them, which ranks the
         models if one is self-exciting. A panel's means are over its series too, and the columns
-        that start with `total_` score the sum of the series.
+        that start with `total_` score the sum of the series. For times with places, those columns
+        score the region's total. `place_gain` is then the mean, over the events, of the log of
+        their district's forecast share over its share of the area or population.
+        `place_coverage` is that of the districts' counts over a whole horizon.
     """
     whole = events.total if isinstance(events, Panel) else events
     if not isinstance(whole, Events) or whole.ndim > 1 or whole.axis.folded:
@@ -82,11 +93,14 @@ def backtest(
     show = bool(options.pop("progressbar", True))
     rng = np.random.default_rng(options.pop("random_seed", None))
     fitted = partial(fitted_quietly, rng=rng, options=options)
-    of_total, of_series = [], []
+    of_total, of_series, of_places, districts = [], [], [], scored_districts(events, regions)
     with hidden(not show):
         for k in with_progress(range(origins), "Backtesting"):
             edges = _intervals(whole, cuts[k], cuts[k + 1], every)
-            by_series, total = Origin(events, edges, fitted, rng).scores(chosen, season)
+            origin = Origin(events, edges, fitted, rng)
+            by_series, total = origin.scores(chosen, season)
+            if districts is not None:
+                of_places += place_scores(whole, districts, edges, origin.maps, rng)
             of_series.append(by_series)
             of_total.append(total.assign(origin=k))
     trials = pd.concat(of_total, ignore_index=True)
@@ -98,6 +112,8 @@ def backtest(
     table = _mean_scores(pd.concat(of_series))
     if isinstance(events, Panel):
         table = table.join(_mean_scores(trials).add_prefix("total_"))
+    if of_places:
+        table = table.join(mean_place_scores(of_places))
     ranking = "forward_score" if LOOKING_BACK & set(chosen) else "log_score"
     table = table.sort_values(ranking, ascending=False)
     table.attrs["trials"] = Trials(whole, trials)

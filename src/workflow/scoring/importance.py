@@ -48,7 +48,7 @@ def log_mean(terms: Array) -> Array:
         return np.log(np.exp(shifted, out=shifted).mean(axis=0)) + top
 
 
-def _smoothed(terms: Array, efficiency: float) -> tuple[Array, Array]:
+def smoothed_scores(terms: Array, efficiency: float) -> tuple[Array, Array]:
     """Return each cell's LOO score and Pareto k. Cells with even weights need no smoothing."""
     pointwise, pareto_k = -log_mean(-terms), np.zeros(terms.shape[1])
     rough = ~(pointwise - terms.min(axis=0) < np.log(min(HARMLESS_WEIGHT, len(terms) / 50)))
@@ -88,9 +88,9 @@ def importance_sampled(
 
     Where that is doubtful, whatever the cell alone decides is integrated out first.
     """
-    pointwise, pareto_k = _smoothed(terms, efficiency)
+    pointwise, pareto_k = smoothed_scores(terms, efficiency)
     if (bad := np.flatnonzero(pareto_k > doubtful_k(len(terms)))).size and not fit.modified:
         marginal = fit.curve.marginal_terms(fit.draws(), fit.events.record, cells[bad])
         if marginal is not None:
-            pointwise[bad], pareto_k[bad] = _smoothed(marginal, efficiency)
+            pointwise[bad], pareto_k[bad] = smoothed_scores(marginal, efficiency)
     return pointwise, pareto_k

@@ -1,6 +1,7 @@
 """Score the forecasts from one origin of a backtest. A single series is a batch of one."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,7 +46,8 @@ Predictor = Callable[[int], Prediction]
 class Origin:
     """The intervals between `edges`, which are forecast from the data before the first edge.
 
-    `counts` and `is_scored` are by (series, interval). `fitted` fits a model.
+    `counts` and `is_scored` are by (series, interval). `fitted` fits a model. Scoring leaves in
+    `maps` the forecast of each model that has places.
     """
 
     def __init__(
@@ -56,6 +58,7 @@ class Origin:
         rng: np.random.Generator,
     ) -> None:
         self.data, self.edges, self.fitted, self.rng = data, edges, fitted, rng
+        self.maps: dict[str, Future] = {}
         if isinstance(data, Panel):
             counts, exposure = data._between(np.r_[0, edges, data.axis.lengths])
             self.series, self.counts = list(data._aligned), counts[:, 1:-1]
@@ -130,6 +133,12 @@ class Origin:
         if description_of(model).curve.has_future:
             ahead = Future.as_it_came(self.fitted(model), events, edges[-1], self.rng)
             fit, means = ahead.fit, ahead.expected(edges)
+            if fit.has_places:  # which are scored apart from the times
+                self.maps[name], fit = ahead, replace(fit, curve=fit.moving_map().total)
+        elif events._places is not None:
+            raise ValueError(
+                f"With this trend, {name} has no future, which a map's backtest needs."
+            )
         else:  # a model that has no future of its own takes that time as a gap
             fit = self.fitted(ZOO[name](_blinded(events._until(edges[-1]), edges[0]), **settings))
             means = expected_between(

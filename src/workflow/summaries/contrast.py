@@ -5,6 +5,7 @@ import xarray as xr
 
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Array, Positions
+from pymc_intensity.workflow.description import SOURCE
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.evaluate import chosen_points, point_coords
 
@@ -23,19 +24,50 @@ def paired(first: Result, second: Result) -> tuple[Fit, Fit]:
     return ours, theirs
 
 
+def _pairing(ours: Fit, theirs: Fit) -> Array:
+    """Return which of their draws goes with each of ours.
+
+    Draws that were selected from one fit stay together. Others are paired at random, since two fits
+    with one seed share their random numbers.
+    """
+    source = ours.result.attrs.get(SOURCE)
+    is_joint = source is not None and source == theirs.result.attrs.get(SOURCE)
+    sizes = [fit.samples.sizes["chain"] * fit.samples.sizes["draw"] for fit in (ours, theirs)]
+    if is_joint:
+        if not all(ours.samples[dim].equals(theirs.samples[dim]) for dim in ("chain", "draw")):
+            raise ValueError("Both come from one fit, so they must keep the same chains and draws.")
+        return np.arange(sizes[0])
+    return np.resize(np.random.default_rng(0).permutation(sizes[1]), sizes[0])
+
+
+def _mean_rate(fit: Fit) -> Array:
+    """Return by draw the rate's mean over the window, weighted by the exposure."""
+    means, cells = fit.curve.cell_means(fit.events.record), fit.events.record.cells
+    return fit.map(lambda d: means(d).sum(axis=1), len(cells), progress=None) / cells.exposure.sum()
+
+
 def contrasts_at(ours: Fit, theirs: Fit, points: Array) -> dict[str, Array]:
-    """Return the difference and the ratio of two fits' rates, by (draw, point)."""
-    a, b = ours.intensity(points), theirs.intensity(points)
-    # Two fits with one seed share their random numbers, so their draws are paired at random.
-    b = b[np.resize(np.random.default_rng(0).permutation(len(b)), len(a))]
+    """Return the difference and the ratio of two fits' rates, by (draw, point).
+
+    In the plane, the relative risk is given too.
+    """
+    pairing = _pairing(ours, theirs)
+    a, b = ours.intensity(points), theirs.intensity(points)[pairing]
     with np.errstate(divide="ignore", invalid="ignore"):
-        return {"difference": a - b, "ratio": a / b}
+        parts = {"difference": a - b, "ratio": a / b}
+    if ours.events.ndim == 2:
+        overall = _mean_rate(ours) / _mean_rate(theirs)[pairing]
+        parts["relative_risk"] = parts["ratio"] / overall[:, None]
+    return parts
 
 
 def contrast(first: Result, second: Result, at: Positions | None = None) -> xr.Dataset:
-    """Return the `difference` and `ratio` of two independent groups' rates, first against second.
+    """Return the `difference` and `ratio` of two groups' rates, first against second.
 
-    The fits must share their window and unit. `at` and the dimensions are as for `intensity`.
+    The fits must share their window and unit. `at` and the dimensions are as for `intensity`. Two
+    results that `select` took from one fit keep their joint draws, so what they share cancels. Any
+    others are taken as independent. In the plane, `relative_risk` is the ratio over its overall
+    value, which is the ratio of the two mean rates.
     """
     ours, theirs = paired(first, second)
     points = chosen_points(ours, at)

@@ -8,15 +8,17 @@ import xarray as xr
 
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Array, Frame, Polygon, Positions
-from pymc_intensity.events import checks
+from pymc_intensity.events import Events, alignment, checks
 from pymc_intensity.events.axis import AXIS_NAMES, Axis
 from pymc_intensity.events.describe import per_unit
+from pymc_intensity.events.space.districts import Districts
 from pymc_intensity.events.space.polygons import region_in_offsets
 from pymc_intensity.events.space.region import Region
 from pymc_intensity.events.storage.exposure import Exposure
 from pymc_intensity.events.storage.record import product_points
 from pymc_intensity.events.time.folding import laps_between
 from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.summaries.places import by_district, per_time_and_area, rates_at
 from pymc_intensity.workflow.summaries.subjects import new_subject_intensity
 
 
@@ -26,6 +28,7 @@ def intensity(
     *,
     group: str = "posterior",
     covariates: Frame | None = None,
+    places: Positions | None = None,
 ) -> xr.DataArray:
     """Return the rate per unit and replicate, with dimensions (chain, draw, point).
 
@@ -39,8 +42,15 @@ def intensity(
     covariates : dictionary, or DataFrame indexed by the time from which each row holds
         For a fit of `recurrent`, those of a new subject, whose mean rate is then returned. Without
         them, it is the mean rate of the very subjects who were at risk, with their frailties.
+    places : (n, 2) array
+        For a fit of times with places, a place for each of the times `at`; one of either stands
+        for all. Without them, the rate is the total over the region.
     """
     fit = Fit.of(idata, group)
+    if places is not None:
+        if covariates is not None or at is None:
+            raise ValueError("places goes with the times in at=, and without covariates=.")
+        return _at_times_and_places(fit, at, places)
     points = chosen_points(fit, at)
     rates = (
         fit.intensity(points)
@@ -49,6 +59,25 @@ def intensity(
     )
     values = fit.labelled(rates, "intensity", ("point",), **point_coords(fit.events.axis, points))
     return values.assign_attrs(description=f"events {per_unit(fit.events.axis)}")
+
+
+def _at_times_and_places(fit: Fit, at: Positions, places: Positions) -> xr.DataArray:
+    fit.moving_map("places=")
+    pattern = fit.events.in_space()
+    times = fit.events.axis.offsets("at", at)[:, 0]
+    points = _inside(pattern, "places", alignment.in_order_of("places", at, places))
+    if len(times) != len(points) and 1 not in (len(times), len(points)):
+        raise ValueError(
+            f"There are {len(times):,} times and {len(points):,} places: give them in pairs."
+        )
+    size = len(points) if len(times) == 1 else len(times)
+    times, points = np.resize(times, size), np.resize(points, (size, 2))
+    coords = {
+        "time": ("point", fit.events.axis.labels(times)),
+        **point_coords(pattern.axis, points),
+    }
+    values = fit.labelled(rates_at(fit, times, points), "intensity", ("point",), **coords)
+    return values.assign_attrs(description=f"events {per_time_and_area(fit)}")
 
 
 def expected_count(
@@ -69,7 +98,9 @@ def expected_count(
         events they may be periods apart, as 22 and 26 o'clock or two datetimes are.
     group : "posterior" or "prior"
     region : polygon
-        In the plane, in place of a box. Of either, only the part within the window counts.
+        In the plane, in place of a box. Of either, only the part within the window counts. For
+        times with places, the district whose events are counted from `start` to `end`, with any
+        population that it has.
 
     Returns
     -------
@@ -78,7 +109,7 @@ def expected_count(
     """
     fit = Fit.of(idata, group)
     axis = fit.events.axis
-    if region is not None:
+    if region is not None and not fit.has_places:
         if axis.ndim != 2 or start is not None or end is not None:
             raise ValueError(
                 "region is for a fit in the plane, and takes the place of start and end."
@@ -91,6 +122,11 @@ def expected_count(
     high = axis.lengths if end is None else _one_point(axis, "end", end)
     if np.any(high < low):
         raise ValueError(f"end ({end}) lies before start ({start}).")
+    if region is not None:
+        district = Districts.of(fit.events.in_space(), {"region": region})
+        return fit.labelled(
+            by_district(fit, district, np.append(low, high))[:, 0, 0], "expected_count"
+        )
     return fit.labelled(fit.integrals(tuple(np.transpose([low, high])))[:, 0], "expected_count")
 
 
@@ -125,14 +161,19 @@ def chosen_points(fit: Fit, at: Positions) -> Array:
     """Return the user's points as offsets, or by default those of the grid that lie in the
     window.
     """
-    axis, record = fit.events.axis, fit.events.record
     if at is None:
-        points = product_points(record.grid)
-        return points[record.inside(points)]
-    points = axis.offsets("at", at)
+        points = product_points(fit.events.record.grid)
+        return points[fit.events.record.inside(points)]
+    return _inside(fit.events, "at", at)
+
+
+def _inside(events: Events, name: str, at: Positions) -> Array:
+    """Return the argument of this `name` as offsets, after checking that it lies in the window."""
+    axis, record = events.axis, events.record
+    points = axis.offsets(name, at)
     if record.region is not None:
         outside = ~record.region.holds(points, 1e-9 * record.lengths.max())
-        checks.reject("at", outside, axis.places(points), "outside the window's polygon")
+        checks.reject(name, outside, axis.places(points), "outside the window's polygon")
     return points
 
 

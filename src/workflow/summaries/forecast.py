@@ -6,9 +6,10 @@ the result is a sample from the posterior predictive distribution.
 
 import math
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_intensity import _compat
@@ -37,6 +38,7 @@ from pymc_intensity.workflow.summaries.panel_forecast import (
     silent_start_in_words,
 )
 from pymc_intensity.workflow.summaries.periods import PeriodTotals
+from pymc_intensity.workflow.summaries.places import counts_by_district, mean_map
 from pymc_intensity.workflow.summaries.subjects import forecast_subjects
 
 # The rate of a folded forecast is given at so many times in each period: each half hour of a day.
@@ -156,7 +158,7 @@ class Future(Horizon):
         """Return the expected counts between `edges`, by (draw, interval)."""
         return expected_between(self.integrals, self.exposed, edges, float(self.axis.tolerance[0]))
 
-    def predicted(self, rng: np.random.Generator) -> xr.Dataset:
+    def predicted(self, rng: np.random.Generator, regions: Any = None) -> xr.Dataset:
         """Draw the counts, and return the data set that `forecast` gives."""
         fit, edges, times = self.fit, self.edges(self.every), self.times()
         expected = self.expected(edges)
@@ -165,7 +167,26 @@ class Future(Horizon):
         result = self.labelled(fit, edges, times, self.intensity(times), expected, counts)
         if self.looks_back:
             result["capped"] = fit.labelled(capped, "capped")
-        return result
+        if regions is not None:
+            result = result.assign(self._by_region(regions, edges, expected, rng))
+        return result.assign(map=mean_map(fit, self.start, self.end)) if fit.has_places else result
+
+    def _by_region(
+        self, regions: Any, edges: Array, totals: Array, rng: np.random.Generator
+    ) -> xr.Dataset:
+        """Draw the counts of each of the `regions`, and of the whole region along with them."""
+        names, expected, counts, in_all = counts_by_district(
+            self.fit, regions, edges, self.exposed, totals, rng
+        )
+        parts: dict[str, tuple[tuple[str, ...], Array]] = {
+            "expected_count": (("region",), expected.sum(axis=-1)),
+            "count": (("region",), counts.sum(axis=-1)),
+            "expected_counts": (("region", "interval"), expected),
+            "counts": (("region", "interval"), counts),
+            "total_count": ((), in_all.sum(axis=-1)),
+            "total_counts": (("interval",), in_all),
+        }
+        return self.fit.dataset(parts, region=pd.Index(names, tupleize_cols=False))
 
 
 def forecast(
@@ -176,6 +197,7 @@ def forecast(
     random_seed: Seed = None,
     covariates: Frame | None = None,
     exposure: Amounts | None = None,
+    regions: Any = None,
 ) -> xr.Dataset:
     """Forecast the future of one replicate, from the window's end on.
 
@@ -193,6 +215,8 @@ def forecast(
     covariates, exposure : DataFrame; number, array or Series
         Their future values, if the fit has them: indexed by time, or one row for each interval.
         For a panel, they may differ by series, as in `Panel.from_counts`.
+    regions : polygons in a list or by name, or a GeoJSON file
+        For times with places, the districts whose counts are wanted. They may overlap.
 
     Returns
     -------
@@ -205,8 +229,13 @@ def forecast(
         `ended`, and the attribute `note` says what they assume.
         For `recurrent`, there are `expected_count` and `count` by series, each from the `start` at
         which that subject's follow-up ended. `select` gives all the rest for one subject.
+        For times with places, `map` is the mean rate until then, by (y, x). With `regions`, the
+        counts have the dimension `region`. They are joint with each other, and with `total_count`
+        and `total_counts`, which are those of the events' whole region.
     """
     fit, rng = Fit.read(idata), np.random.default_rng(random_seed)
+    if regions is not None:
+        fit.moving_map("regions=")
     if fit.spells is not None:
         if every is not None or exposure is not None:
             fit.refuse_subjects("A forecast with every= or exposure=")
@@ -218,7 +247,9 @@ def forecast(
         if silent := silent_start_in_words(fit.panel_rates.panel):
             checks.warn(silent)
         return future.predicted(rng)
-    return Future(fit, until, rng, every, covariates, exposure, counted=True).predicted(rng)
+    return Future(fit, until, rng, every, covariates, exposure, counted=True).predicted(
+        rng, regions
+    )
 
 
 def warn_if_capped(capped: Array) -> None:

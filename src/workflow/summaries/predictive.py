@@ -1,21 +1,26 @@
 """Simulate whole sets of events from a fit, by drawing a count in each of many small boxes."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Seed
 from pymc_intensity.custom_steps.distributions.negative_binomial import draw_counts
-from pymc_intensity.events import Events, checks
+from pymc_intensity.events import Events, Panel, checks
+from pymc_intensity.events.contents import Types
+from pymc_intensity.events.panels.patterns import by_type
 from pymc_intensity.events.simulation import MAX_CANDIDATES
 from pymc_intensity.events.space.region import refined
 from pymc_intensity.events.storage.exposure import box_edges, locate, merge_edges, midpoints
 from pymc_intensity.events.storage.record import product_points
+from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.ensemble import Ensemble
 from pymc_intensity.models.special_curves import Simulated
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.forecast import warn_if_capped
+from pymc_intensity.workflow.summaries.places import drawn_places
 
 # By the number of dimensions, the boxes along each axis. They make 16,000 to 50,000 boxes in all.
 SIDE = {1: 16_384, 2: 192, 3: 36}
@@ -23,15 +28,16 @@ SIDE = {1: 16_384, 2: 192, 3: 36}
 
 def simulate_events(
     idata: Result, size: int = 1, *, group: str = "posterior", random_seed: Seed = None
-) -> list[Events]:
+) -> list[Any]:
     """Simulate `size` new sets of events, each from another draw of the fit.
 
     They have the form, window, exposure and covariates of the fitted events, but no marks other
     than an ETAS model's magnitudes. Where events trigger others, each set is a whole cascade.
     Positions are uniform within boxes of 1/16,384 of the window; in space, of 1/192 or 1/36 of
-    each side.
+    each side. Times with places get places too, and a panel of patterns gives panels.
     """
-    return drawn_events(Fit.of(idata, group), size, np.random.default_rng(random_seed))
+    sets = drawn_events(Fit.of(idata, group), size, np.random.default_rng(random_seed))
+    return [events if events._types is None else Panel(by_type(events)) for events in sets]
 
 
 def drawn_events(fit: Fit, size: int, rng: np.random.Generator) -> list[Events]:
@@ -83,9 +89,26 @@ def drawn_events(fit: Fit, size: int, rng: np.random.Generator) -> list[Events]:
             new = replace(record, counts=totals)
             if record.points is not None:
                 new = replace(new, points=np.repeat(record.lattice(), totals)[:, None])
-        sets.append(Events._assemble(fit.events.axis, new, None, fit.events._covariates))
+        events = Events._assemble(fit.events.axis, new, None, fit.events._covariates)
+        sets.append(_with_maps(replace(fit, curve=curve), member_draw, events, rng))
     warn_if_capped(np.array(capped, bool))
     return sets
+
+
+def _with_maps(fit: Fit, draw: Draws, events: Events, rng: np.random.Generator) -> Events:
+    """Draw a place or a type for each of the simulated `events`, if the fit has such."""
+    positions, counts = events.record.tallies
+    if (pattern := fit.events._places) is not None:
+        points = drawn_places(fit, draw, np.repeat(positions[:, 0], counts), rng)
+        events._places = Events._assemble(
+            pattern.axis, replace(pattern.record, points=points), None, pattern._covariates
+        )
+    if (types := fit.events._types) is not None:
+        running = np.exp(fit.type_shares().log_shares(positions)(draw)[0]).cumsum(axis=0)
+        events._types = Types(
+            types.names, np.sum(running[:-1] < rng.random(len(positions)), axis=0)
+        )
+    return events
 
 
 def _as_events(like: Events, cascade: Simulated) -> Events:

@@ -86,7 +86,7 @@ def episodes_of(
     `factor` is a further known factor of the rate, such as a panel's shared trend.
     """
     events, profiles = (
-        checked_time_series(fit.events, "unusual"),
+        checked_time_series(fit.events.in_time() if fit.has_places else fit.events, "unusual"),
         fit.background.profiles(fit.draws(1)),
     )
     cycles = [name for name, profile in profiles.items() if profile.period]

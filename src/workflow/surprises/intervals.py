@@ -11,6 +11,7 @@ from pymc_intensity._types import Array, Length
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.panels.panel import refuse_panel
+from pymc_intensity.events.space.places import refuse_places
 from pymc_intensity.events.time import calendar, clock
 from pymc_intensity.events.time.binning import round_edges
 from pymc_intensity.models.baselines.count_law import CountLaw
@@ -26,6 +27,7 @@ def checked_time_series(events: Events, name: str) -> Events:
     refuse_panel(events, name)
     if not isinstance(events, Events):
         raise TypeError(f"events must be Events, not {type(events).__name__}.")
+    refuse_places(events, name)
     if events.ndim > 1 or events.axis.folded:
         raise ValueError(f"{name} needs events in time that are not folded.")
     return events

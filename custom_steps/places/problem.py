@@ -1,0 +1,138 @@
+"""Describe the fields and the data of a model of places or of types, and lay them out for a chain."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_intensity._types import Array
+from pymc_intensity.custom_steps.distributions.densities import ABSENT, slot_of
+from pymc_intensity.custom_steps.log_linear.blocks import Block
+from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior
+from pymc_intensity.custom_steps.places.layers import Grid, Prior
+from pymc_intensity.custom_steps.places.likelihood import PlaceRows, Sites, TypeRows
+from pymc_intensity.custom_steps.places.waves import Waves
+from pymc_intensity.custom_steps.places.whitening import Expansion, Factor, Stack
+
+
+@dataclass(frozen=True, eq=False)
+class Fields:
+    """A stack of fields, with the names of its hyperparameters. Each layer has an amplitude.
+
+    If the layers are periods, they have a `time` and the `gaps` between them. `effects` is the
+    prior of the covariates' effects that each layer has beside its waves.
+    """
+
+    waves: Waves
+    amplitudes: list[str]
+    range: str = ""
+    smoothness: str = ""
+    time: str | None = None
+    gaps: Array | None = None
+    effects: Sequence[Block] = field(default_factory=tuple)
+
+    def stack(self, names: Sequence[str], offset: int) -> Stack:
+        """Return the stack for a new chain, whitened by its prior alone."""
+        effects, layers = EffectsPrior.of(self.effects, names), len(self.amplitudes)
+        n_effects, (along, across) = len(effects.log_ranks), self.waves.factors
+        size, rows = n_effects + len(self.waves), layers * along.shape[1]
+        prior = Prior(
+            effects,
+            n_effects,
+            self.waves.eigenvalues,
+            np.full(layers, np.inf) if self.gaps is None else self.gaps,
+            np.array([slot_of(name, names) for name in self.amplitudes]),
+            *(slot_of(name, names) for name in (self.range, self.smoothness, self.time)),
+            precisions=np.ones(size),
+            scales=np.ones(layers),
+            carried=np.zeros(layers + 1),
+        )
+        grid = Grid(
+            along,
+            across,
+            self.waves.positions,
+            np.zeros((rows, across.shape[1])),
+            np.zeros((rows, len(across))),
+            np.zeros((layers, size)),
+            *np.zeros((2, layers, self.waves.pixels)),
+        )
+        expansion = Expansion(
+            *(np.eye(n_effects) for _ in range(3)),
+            *np.zeros((2, size)),
+            np.full(layers, 1 / layers),
+            np.zeros((layers, size)),
+            *np.zeros((2, size)),
+            *np.zeros((2, layers, n_effects)),
+        )
+        factor = Factor(*np.zeros((6, layers, size)), *np.zeros((5, size)))
+        return Stack(
+            prior, grid, expansion, factor, *np.zeros((2, layers, size)), np.zeros(1), offset
+        )
+
+
+def slots_of(prior: Prior) -> list[int]:
+    """Return the slots of all the hyperparameters that a stack's prior depends on."""
+    slots = [*prior.amplitudes, prior.range, prior.smoothness, prior.time]
+    slots += [*prior.effects.amplitudes, *prior.effects.smoothnesses]
+    return sorted({int(slot) for slot in slots} - {ABSENT})
+
+
+@dataclass(frozen=True, eq=False)
+class SiteCounts:
+    """The sites' `design` by (effect, site), their `pixels`, and `counts` by (layer, site)."""
+
+    design: Array
+    pixels: Array
+    counts: Array
+
+    def sites(self) -> Sites:
+        scratch = np.zeros((2, *self.counts.shape))
+        return Sites(
+            self.design, self.pixels.astype(np.uint32), self.counts.astype(float), *scratch
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class TypeCounts(SiteCounts):
+    """The events of each type on the sites that have any."""
+
+    def rows(self, names: Sequence[str]) -> TypeRows:
+        totals = self.counts.sum(axis=0).astype(float)
+        return TypeRows(self.sites(), totals, np.zeros(len(totals)))
+
+
+@dataclass(frozen=True, eq=False)
+class PlaceCounts(SiteCounts):
+    """The events by site and by class, with the fields that `PlaceRows` describes.
+
+    Only classes that have events are listed. `variance` is the name of θ.
+    """
+
+    weights: Array
+    owners: Array
+    boxes: Array
+    layers: Array
+    class_counts: Array
+    layer_counts: Array
+    variance: str
+
+    def rows(self, names: Sequence[str]) -> PlaceRows:
+        counts = np.bincount(self.owners, self.counts[0], len(self.boxes)).astype(float)
+        distinct, frequencies = np.unique(counts[counts > 0], return_counts=True)
+        return PlaceRows(
+            self.sites(),
+            self.weights,
+            self.owners.astype(np.uint32),
+            self.boxes.astype(np.uint32),
+            counts,
+            *np.ones((4, len(counts))),
+            distinct,
+            frequencies.astype(float),
+            slot_of(self.variance, names),
+            self.layers.astype(np.int64),
+            self.class_counts.astype(float),
+            np.ones(len(self.class_counts)),
+            self.layer_counts.astype(float),
+            *np.zeros((2, *self.layer_counts.shape)),
+            *np.zeros((3, self.layer_counts.shape[1])),
+        )

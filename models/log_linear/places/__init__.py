@@ -1,0 +1,1 @@
+"""The additive model of events that have places as well as times, or types as well as places."""
