@@ -123,11 +123,12 @@ class Builder:
         events: Events,
         dimensions: tuple[int, ...] = (1,),
         cells: int | None = None,
-        takes_places: bool = False,
+        takes_maps: bool = False,
     ) -> None:
         """Start a model called `name`, which takes events in these numbers of `dimensions`.
 
         Only a panel gives `cells`, since it has more of them than the events that stand for it.
+        Events with places or types are refused, unless the model `takes_maps`.
         """
         if checked_events(events, name).ndim not in dimensions:
             raise UnsuitableDataError(
@@ -135,8 +136,12 @@ class Builder:
                 f"dimension{'s' if dimensions != (1,) else ''}, and these are in {events.ndim}."
             )
         shown = events if isinstance(events, ShownEvents) else ShownEvents(events, events.record)
-        if events._places is not None and not (takes_places or shown.host):
+        if events._places is not None and not (takes_maps or shown.host):
             raise UnsuitableDataError(places_in_words(name))
+        if events._types is not None and not (takes_maps or shown.host):
+            raise UnsuitableDataError(
+                f"{name} cannot take a panel of patterns; the model additive can."
+            )
         self.name, self.events, self.record = name, shown.whole, events.record
         self.seen, self.host = shown.seen, shown.host
         shown.builder = self

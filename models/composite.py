@@ -67,6 +67,9 @@ class Composite(PreparedCurve):
         members = [member.unsummarised() for member in self.members]
         return replace(self, members=members, summarise=False)
 
+    def is_rough(self, name: str) -> bool:
+        return any(member.is_rough(name) for member in self.members)
+
     def inherited_diagnostics(self) -> dict[str, list[float]]:
         return {k: v for m in self.members for k, v in m.inherited_diagnostics().items()}
 

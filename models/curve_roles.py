@@ -176,6 +176,10 @@ class Reporting:
         """Say whether a variable's convergence is judged only through the curve that it makes."""
         return name in self.latent
 
+    def is_rough(self, name: str) -> bool:
+        """Say whether a brief run may leave a hyperparameter rough, as the curve settles sooner."""
+        return False
+
     def compact(self, name: str, values: Array) -> Array:
         """Round a large variable for a slim file: to about seven digits, where that is safe."""
         with np.errstate(over="ignore"):

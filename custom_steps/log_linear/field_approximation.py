@@ -115,10 +115,11 @@ class FieldApproximation(Approximation):
         linear_term = row + curvature * values
         linear_term[coupled] = row[coupled] + coupled_curvature @ values[coupled]
 
-        posterior_precision = coupled_curvature + np.diag(precisions[coupled])
+        parted = precisions[coupled] * np.append(np.ones(fixed), parting(precisions[size + modes]))
+        posterior_precision = coupled_curvature + np.diag(parted)
         of_modes = np.diag(np.append(np.zeros(fixed), precisions[size + modes]))
         matrix = linalg.eigh(of_modes, posterior_precision)[1]  # which makes both diagonal
-        curvature[coupled] = np.maximum(1 - precisions[coupled] @ matrix**2, 0)
+        curvature[coupled] = np.maximum(1 - parted @ matrix**2, 0)
         linear_term[coupled] = linear_term[coupled] @ matrix
         scratch = np.zeros((2, len(coupled)))
         return Mixing(
@@ -130,6 +131,15 @@ class FieldApproximation(Approximation):
             linear_term,
             *scratch,
         )
+
+
+def parting(precisions: Array) -> Array:
+    """Return the factors that raise the modes' prior `precisions` while their basis is chosen.
+
+    Directions that the data say little about would otherwise mix all frequencies, and so follow a
+    change of the range badly. A factor that grows with the mode's spread keeps them apart.
+    """
+    return 1 + np.log(precisions.max(initial=0) / precisions) / 2
 
 
 def among_modes(along: Array, across: Array, weights: Array, modes: Array) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from pymc_intensity._types import Array
+from pymc_intensity.custom_steps.log_linear.field_approximation import parting
 from pymc_intensity.custom_steps.places import likelihood
 from pymc_intensity.custom_steps.places.likelihood import PlaceRows, Stacks, TypeRows
 from pymc_intensity.custom_steps.places.waves import Waves
@@ -23,8 +24,6 @@ from pymc_intensity.custom_steps.places.whitening import Expansion, Stack
 MIXED_FROM_PRECISION_RATIO = 0.5
 # The most waves that are mixed, since each gradient's cost grows with their number squared.
 MOST_MIXED_WAVES = 400
-# The curvature that parts the waves, in prior precisions for each factor of e between their spreads.
-PARTING = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +53,10 @@ class Snapshot:
             curvature = (rows.totals - np.sum(means**2, axis=0) / rows.totals).clip(0) / overall
             within = np.zeros(len(curvature))
         else:
-            variance = hyper[rows.variance]
-            likelihood.log_likelihood_of_places(rows, stacks, variance)
+            variance = hyper[rows.hotspots.variance]
+            likelihood.log_likelihood_of_places(rows, stacks, hyper)
             means, expected = (sites.counts - sites.slopes)[0].clip(0), rows.expected.copy()
-            curvature = means / (1 + variance * rows.means[rows.owners])
+            curvature = means / (1 + variance * rows.hotspots.means[-1, rows.owners])
             within = means - curvature
         weights = [stack.weights.copy() for stack in stacks]
         return cls(weights, [stack.slopes.copy() for stack in stacks], curvature, within, expected)
@@ -164,21 +163,17 @@ def _expanded(
     prior, (layers, size), mixed = stack.prior, stack.weights.shape, len(curvature)
     is_wave = np.arange(mixed) >= prior.n_effects
     of_prior = prior.precisions[:mixed] * np.where(is_wave, np.mean(prior.scales) * layers, 1)
-    # The basis makes both the waves' prior and the posterior diagonal. Directions that the data say
-    # little about would mix all frequencies, and so follow a change of the range badly. A slight
-    # curvature that grows with the wave's spread keeps them apart.
-    log_spreads = -np.log(of_prior[is_wave]) / 2
-    parting = np.zeros(mixed)
-    parting[is_wave] = PARTING * (log_spreads - log_spreads.min(initial=np.inf))
+    parted = of_prior * np.append(np.ones(prior.n_effects), parting(of_prior[is_wave]))
+    # The basis makes both the waves' prior and the posterior diagonal.
     scales = (curvature.diagonal().clip(0) + of_prior) ** -0.5
-    posterior = (curvature + np.diag(of_prior * (1 + parting))) * np.outer(scales, scales)
+    posterior = (curvature + np.diag(parted)) * np.outer(scales, scales)
     posterior += 1e-10 * np.eye(mixed)
     vectors = (
         linalg.eigh(np.diag(is_wave * of_prior * scales**2), posterior)[1] if mixed else posterior
     )
     basis, inverse = vectors * scales[:, None], vectors.T @ posterior / scales
     diagonal, unseen = np.full(size, total), np.zeros(size)
-    diagonal[:mixed] = np.maximum(1 - (of_prior * (1 + parting)) @ basis**2, 0)
+    diagonal[:mixed] = np.maximum(1 - parted @ basis**2, 0)
     if of_mean is not None:
         seen = np.array(np.broadcast_to(of_mean, size))
         seen[:mixed] = seen[:mixed] @ basis**2

@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, xlogy
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.distributions.densities import ABSENT, free_rows, log_prior
@@ -17,23 +17,26 @@ from pymc_intensity.custom_steps.kernel import Kernel, PoorApproximationError
 from pymc_intensity.custom_steps.moves.alternation import Alternating, Rate
 from pymc_intensity.custom_steps.moves.metropolis import ENABLED, SCALE
 from pymc_intensity.custom_steps.moves.split_hamiltonian import Trajectory
-from pymc_intensity.custom_steps.places import layers, likelihood
+from pymc_intensity.custom_steps.places import hotspots, layers, likelihood
 from pymc_intensity.custom_steps.places.expanding import Snapshot, expanded
 from pymc_intensity.custom_steps.places.likelihood import PlaceRows
 from pymc_intensity.custom_steps.places.problem import Fields, PlaceCounts, TypeCounts, slots_of
 from pymc_intensity.custom_steps.places.sweep import Problem, Scales, load, log_target, sweep
 
 # The settings below are judgements.
-# The most leapfrogs of one Hamiltonian step.
-MOST_STEPS = 40
-# Its length in quarter turns. The hyperparameters drag the fields along, and so need more than one.
-QUARTER_TURNS = 3
+# The most leapfrogs of a Hamiltonian step, for each quarter turn that it makes.
+MOST_STEPS = 12
+# So many sweeps are made as one step, which is as many times as long. The hyperparameters drag the
+# fields along, and so gain more from a long step than from several short ones.
+SWEEPS_IN_A_LONG_STEP = 3
 # Tuning begins with at most so many steps of Newton's method, which end at a gain below 1.
 CLIMBS = 12
-# The sweeps of tuning after which the expansion is refitted. Each refit costs several sweeps.
-REFIT_AT_SWEEPS = (4, 10, 20, 35, 60, 100, 180, 300, 500)
-# So many sweeps of tuning are made two to a draw, so that even a brief run settles.
-SETTLING_SWEEPS = 100
+# The steps of tuning after which the expansion is refitted. Each refit costs several.
+REFIT_AT_STEPS = (4, 10, 18, 30, 45, 100, 180, 300)
+# So many of the first steps of tuning are long, so that even a brief run settles.
+SETTLING_STEPS = 30
+# Tuning may give a draw so many sweeps, whatever they cost.
+SWEEPS_ALLOWED = 9
 # The hyperparameters' logarithms start with this spread, and it weighs as much as so many draws.
 FIRST_SPREAD = 0.3
 WEIGHT_OF_THE_LAST_SPREAD = 3
@@ -43,6 +46,8 @@ DRAWS_FOR_CORRELATIONS = 30
 
 class FieldsKernel(Kernel):
     """The state is each stack's effects and waves, if it has any, and then the hotspots' logs.
+
+    With two eras, which hotspots were renewed comes last.
 
     `typical` has a usual value of each hyperparameter by name, in the order of `hyper`.
     """
@@ -57,7 +62,7 @@ class FieldsKernel(Kernel):
         self.typical = np.array(list(typical.values()), float)
         pixels = sum(len(stack.amplitudes) * stack.waves.pixels for stack in fields)
         per_gradient = 30 + 0.008 * pixels + data.counts.size * (0.01 + 0.001 * len(data.design))
-        self.sweep_cost = 25 * per_gradient
+        self.sweep_cost = 15 * per_gradient
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
@@ -74,62 +79,58 @@ class FieldsKernel(Kernel):
             FIRST_SPREAD * np.eye(len(slots)),
         )
         self.position, self.seen_logs = np.zeros(size + len(slots)), list[Array]()
-        self.trajectory = Trajectory.sized(len(self.position), MOST_STEPS, 0.2, QUARTER_TURNS)
+        self.short, self.long = (
+            Trajectory.sized(len(self.position), MOST_STEPS * quarters, 0.2, quarters)
+            for quarters in (1, SWEEPS_IN_A_LONG_STEP)
+        )
         self.ledger[0, SCALE] = 0.1
 
     def _problem(self, hyper: Array) -> Problem:
         return self.rows, self.stacks, self.scales, hyper, self.priors
 
     def _pairs(self, state: list[Array]) -> Iterator[tuple[Array, Array]]:
-        """Yield each array of the state, with a view of the stacks' weights in its shape."""
-        arrays = iter(state)
-        for fields, stack in zip(self.fields, self.stacks, strict=True):
-            for weights in np.split(stack.weights, [stack.prior.n_effects], axis=1):
-                if weights.size:
-                    values = next(arrays)
-                    yield (
-                        values,
-                        (weights.T if fields.time else weights[0] if values.ndim == 1 else weights),
-                    )
+        """Yield each array of the state, with a view in its shape of where the chain holds it."""
+        views = [
+            weights.T if fields.time else weights
+            for fields, stack in zip(self.fields, self.stacks, strict=True)
+            for weights in np.split(stack.weights, [stack.prior.n_effects], axis=1)
+            if weights.size
+        ]
+        if isinstance(self.rows, PlaceRows):
+            spots = self.rows.hotspots
+            views += [spots.logs, spots.renewed] if len(spots.logs) > 1 else [spots.logs]
+        for values, view in zip(state, views, strict=True):
+            yield values, view[0] if values.ndim < view.ndim else view
 
-    def _read(self, state: list[Array]) -> Array:
-        """Put the state into the stacks, and return its logs of the hotspots."""
-        for values, weights in self._pairs(state):
-            weights[...] = values
-        return state[-1] if isinstance(self.rows, PlaceRows) else np.zeros(0)
+    def _read(self, state: list[Array]) -> None:
+        for values, view in self._pairs(state):
+            view[...] = values
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
         if not self.ledger[0, ENABLED]:
             return
-        log_hotspots = self._read(state)
+        self._read(state)
         if tune and not self.seen_logs:
-            self._climb(log_hotspots, hyper)
-        if tune and len(self.seen_logs) < SETTLING_SWEEPS:
-            sweeps = max(sweeps, 2)
-        for _ in range(sweeps):
-            sweep(
-                rng,
-                self._problem(hyper),
-                log_hotspots,
-                self.position,
-                self.trajectory,
-                self.ledger[0],
-                tune,
-            )
+            self._climb(hyper)
+        if tune and len(self.seen_logs) < SETTLING_STEPS:
+            sweeps = max(sweeps, SWEEPS_IN_A_LONG_STEP)
+        long_steps, short_steps = divmod(sweeps, SWEEPS_IN_A_LONG_STEP)
+        for trajectory in [self.long] * long_steps + [self.short] * short_steps:
+            sweep(rng, self._problem(hyper), self.position, trajectory, self.ledger[0], tune)
             if tune:
                 self._learn(hyper)
-        for values, weights in self._pairs(state):
-            values[...] = weights
+        for values, view in self._pairs(state):
+            values[...] = view
 
     def _expand(self, hyper: Array, mean: Snapshot) -> None:
         self.stacks = expanded(self.rows, self.stacks, [f.waves for f in self.fields], mean)
 
-    def _climb(self, log_hotspots: Array, hyper: Array) -> None:
+    def _climb(self, hyper: Array) -> None:
         """Take the weights near their mode, by steps toward each expansion's peak."""
-        rows, position, gradient = self.rows, self.position, self.trajectory.gradient
+        rows, position, gradient = self.rows, self.position, self.short.gradient
         is_residual = np.arange(len(position)) < len(position) - len(self.scales.slots)
         if isinstance(rows, PlaceRows):
-            rows.hotspots[:] = np.exp(log_hotspots)
+            hotspots.fill_values(rows.hotspots)
 
         def settled() -> None:
             """Bring the fields, the residuals and the classes' rates up to date."""
@@ -152,14 +153,14 @@ class FieldsKernel(Kernel):
                 break
         self.mean = Snapshot.of(rows, self.stacks, hyper)
         if isinstance(rows, PlaceRows):
-            log_hotspots[:] = np.log(rows.hotspots)
+            rows.hotspots.logs[:] = np.log(rows.hotspots.values)
 
     def _learn(self, hyper: Array) -> None:
-        """Follow one sweep of tuning with the running means, and now and then with a refit."""
+        """Follow one step of tuning with the running means, and now and then with a refit."""
         self.seen_logs.append(np.log(hyper[self.scales.slots]))
         done = len(self.seen_logs)
         self.mean.approach(Snapshot.of(self.rows, self.stacks, hyper), min(1.0, 3 / (done + 2)))
-        if done in REFIT_AT_SWEEPS:
+        if done in REFIT_AT_STEPS:
             self._expand(hyper, self.mean)
             self._rescale_hyper(np.array(self.seen_logs[done // 3 :]))
 
@@ -177,23 +178,26 @@ class FieldsKernel(Kernel):
         self.scales.centre[:] = logs.mean(axis=0)
 
     def log_density(self, state: list[Array], hyper: Array) -> float:
-        log_hotspots, rows = self._read(state), self.rows
-        value = sum(map(log_prior, self.priors, hyper))
+        self._read(state)
+        rows, value = self.rows, sum(map(log_prior, self.priors, hyper))
         for stack in self.stacks:
             value += layers.set_prior(stack.prior, hyper)
             value += layers.log_prior_kernel(stack.prior, stack.weights, stack.factor.scratch)
             layers.fill_fields(stack.grid, stack.weights)
         if not isinstance(rows, PlaceRows):
             return float(value + likelihood.log_likelihood_of_types(rows, self.stacks[0]))
-        rows.hotspots[:], shape, totals = (
-            np.exp(log_hotspots),
-            1 / hyper[rows.variance],
-            rows.rates.copy(),
-        )
+        spots, totals = rows.hotspots, np.empty(len(rows.rates))
+        hotspots.fill_values(spots)
         value += likelihood.fill_masses(rows, self.stacks)
         likelihood.fill_totals(rows, totals)
-        value += np.sum((shape + rows.counts) * log_hotspots - shape * rows.hotspots)
-        value += len(log_hotspots) * (shape * math.log(shape) - gammaln(shape))
+        value += xlogy(spots.counts[: len(spots.values)], spots.values).sum()
+        shape = 1 / hyper[spots.variance]
+        value += np.sum(
+            shape * (spots.logs + math.log(shape) - np.exp(spots.logs)) - gammaln(shape)
+        )
+        if len(spots.logs) > 1:
+            log_kept = -spots.gap[0] / hyper[spots.time]
+            value += np.where(spots.renewed, math.log(-math.expm1(log_kept)), log_kept).sum()
         return float(value - rows.class_counts @ np.log(totals))
 
     def probes(self, state: list[Array], hyper: Array) -> Array:
@@ -208,11 +212,12 @@ class PlacesKernel(Alternating):
 
     moves = added_moves = FieldsKernel.moves
     # The chance of a place is too skewed for a Gaussian, so a quick fit is a brief run.
-    has_laplace, most_brief_draws = True, 200
+    has_laplace, most_brief_draws = True, 150
 
     def __init__(self, rate: Rate, fields: FieldsKernel) -> None:
         super().__init__(rate, fields.sweep_cost)
-        self.fields, self.usual_sweeps = fields, 1
+        self.fields, self.usual_sweeps, self.inner_sweeps = fields, 1, min(self.inner_sweeps, 2)
+        self.work_limits = 40.0, max(Kernel.work_limits[1], SWEEPS_ALLOWED * self.sweep_cost)
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)

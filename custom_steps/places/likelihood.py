@@ -5,9 +5,9 @@ day. In class c, an event falls on site s with a probability proportional to
 
     weight[s] · hotspot[pixel] · exp(effects · design[s] + lasting[pixel] + departures[c, box])
 
-A *site* is a part of a pixel on which the rasters are constant, and a *box* is a few pixels. The
-hotspots are independent Gamma(1/θ, 1/θ). Given an auxiliary rate for each class, whose logarithm
-has a flat prior, the counts are Poisson (Baker, 1994), and so the hotspots can be integrated out.
+A *site* is a part of a pixel on which the rasters are constant, and a *box* is a few pixels. Given
+an auxiliary rate for each class, whose logarithm has a flat prior, the counts are Poisson (Baker,
+1994). So the `hotspots` can be integrated out.
 
 **Types.** An event on site s has type j with a probability proportional to
 exp(effects[j] · design[s] + field[j, pixel]).
@@ -19,8 +19,10 @@ from typing import TypeAlias
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.bundle import Bundle
-from pymc_intensity.custom_steps.compiled import compiled, generic, implements, stirling_rest
+from pymc_intensity.custom_steps.compiled import compiled, generic, implements
 from pymc_intensity.custom_steps.numerics import random, vector
+from pymc_intensity.custom_steps.places import hotspots
+from pymc_intensity.custom_steps.places.hotspots import Hotspots
 from pymc_intensity.custom_steps.places.layers import add_slopes, clear
 from pymc_intensity.custom_steps.places.whitening import Stack
 
@@ -57,36 +59,31 @@ class PlaceRows(Bundle):
     sites: Sites
     weights: Array  # by site, its area times its exposure
     owners: Array  # by site, its hotspot
-    # By hotspot:
-    boxes: Array
-    counts: Array
-    masses: Array  # of its sites, before the hotspot and the departures
-    means: Array  # its expected count, if the hotspot were 1
-    hotspots: Array
-    scratch: Array
-    # The distinct counts above zero, and how many hotspots have each.
-    distinct: Array
-    frequencies: Array
-    variance: int  # the slot of θ
+    boxes: Array  # by hotspot
+    masses: Array  # by hotspot, of its sites, without it and the departures
+    scratch: Array  # by hotspot
+    hotspots: Hotspots
     # By class:
     layers: Array  # by (class, stack of departures)
+    eras: Array
     class_counts: Array
     rates: Array
     # By (layer, box):
     layer_counts: Array
     factors: Array
     expected: Array
-    # By box:
-    exposure: Array  # summed over the classes
+    # By (era, box):
+    exposure: Array  # summed over the era's classes
     box_masses: Array
-    products: Array  # scratch
+    products: Array  # scratch, by box
 
 
 @generic
-def log_likelihood(rows: Bundle, stacks: Stacks, hyper: Array) -> float:
+def log_likelihood(rows: Bundle, stacks: Stacks, hyper: Array) -> tuple[float, float]:
     """Return the log-likelihood of the stacks' fields, with any hotspots integrated out.
 
-    It replaces each stack's slopes by its gradient in the weights.
+    It comes in two parts, of which the second is `log_of_hyper`. It replaces each stack's
+    slopes by its gradient in the weights.
     """
     raise NotImplementedError
 
@@ -98,13 +95,13 @@ def log_of_hyper(rows: Bundle, hyper: Array) -> float:
 
 
 @generic
-def enter(rows: Bundle, rng: Array, log_hotspots: Array, stacks: Stacks) -> None:
+def enter(rows: Bundle, rng: Array, stacks: Stacks) -> None:
     """Draw any auxiliary variables that `log_likelihood` is conditional on."""
     raise NotImplementedError
 
 
 @generic
-def leave(rows: Bundle, rng: Array, log_hotspots: Array, hyper: Array) -> None:
+def leave(rows: Bundle, rng: Array, hyper: Array) -> None:
     """Draw anything that `log_likelihood` integrated out, at the point of its last call."""
     raise NotImplementedError
 
@@ -158,8 +155,8 @@ def log_likelihood_of_types(rows: TypeRows, stack: Stack) -> float:
 
 
 @implements(log_likelihood, TypeRows)
-def _of_types(rows: TypeRows, stacks: Stacks, hyper: Array) -> float:
-    return log_likelihood_of_types(rows, stacks[0])
+def _of_types(rows: TypeRows, stacks: Stacks, hyper: Array) -> tuple[float, float]:
+    return log_likelihood_of_types(rows, stacks[0]), 0.0
 
 
 @implements(log_of_hyper, TypeRows)
@@ -168,12 +165,12 @@ def _types_of_hyper(rows: TypeRows, hyper: Array) -> float:
 
 
 @implements(enter, TypeRows)
-def _enter_types(rows: TypeRows, rng: Array, log_hotspots: Array, stacks: Stacks) -> None:
+def _enter_types(rows: TypeRows, rng: Array, stacks: Stacks) -> None:
     """Do nothing, since the types need no auxiliary variable."""
 
 
 @implements(leave, TypeRows)
-def _leave_types(rows: TypeRows, rng: Array, log_hotspots: Array, hyper: Array) -> None:
+def _leave_types(rows: TypeRows, rng: Array, hyper: Array) -> None:
     """Do nothing, since the types have no hotspots."""
 
 
@@ -209,89 +206,93 @@ def _class_factors(rows: PlaceRows, c: int) -> None:
 
 @compiled
 def _fill_box_masses(rows: PlaceRows) -> None:
-    vector.fill(rows.box_masses, 0.0)
-    for p in range(len(rows.masses)):
-        rows.box_masses[rows.boxes[p]] += rows.hotspots[p] * rows.masses[p]
+    clear(rows.box_masses)
+    for era in range(len(rows.box_masses)):
+        box_masses, values = rows.box_masses[era], rows.hotspots.values[era]
+        for p in range(len(values)):
+            box_masses[rows.boxes[p]] += values[p] * rows.masses[p]
 
 
 @compiled
 def fill_totals(rows: PlaceRows, totals: Array) -> None:
-    """Fill in each class's mass over the whole region, given the `hotspots` and `fill_masses`."""
+    """Fill in each class's mass over the region, after `fill_masses` and the hotspots' values."""
     _fill_box_masses(rows)
     for c in range(len(totals)):
         _class_factors(rows, c)
-        totals[c] = vector.dot(rows.products, rows.box_masses)
+        totals[c] = vector.dot(rows.products, rows.box_masses[rows.eras[c]])
 
 
 @compiled
-def _log_negative_binomials(rows: PlaceRows, variance: float) -> float:
-    """Return the part of the log-likelihood that θ enters, given the `means`."""
-    means, counts, scratch, shape = rows.means, rows.counts, rows.scratch, 1 / variance
-    for p in range(len(means)):
-        # The second factor restores the digits that 1 + x loses of a small x.
-        x = variance * means[p]
-        logarithm = vector.log(1 + x) * (x / ((1 + x) - 1)) if x > 1e-15 else x
-        scratch[p] = (shape + counts[p]) * logarithm
-    value = -vector.total(scratch)
-    for k in range(len(rows.distinct)):
-        # This is log Γ(shape + n) − log Γ(shape) − n log shape, without their cancellation.
-        n = rows.distinct[k]
-        rising = (shape + n - 0.5) * math.log1p(n * variance) - n
-        value += rows.frequencies[k] * (rising + stirling_rest(shape + n) - stirling_rest(shape))
-    return value
+def _fill_expected_counts(rows: PlaceRows) -> None:
+    """Fill in each pixel's expected count in each era, as if its hotspot were 1."""
+    clear(rows.exposure)
+    for c in range(len(rows.rates)):
+        _class_factors(rows, c)
+        vector.add_multiple(rows.rates[c], rows.products, rows.exposure[rows.eras[c]])
+    for era in range(len(rows.exposure)):
+        means, exposure = rows.hotspots.means[era], rows.exposure[era]
+        for p in range(len(means)):
+            means[p] = rows.masses[p] * exposure[rows.boxes[p]]
+    if len(rows.exposure) > 1:
+        vector.copy(rows.hotspots.means[0], rows.hotspots.means[2])
+        vector.add_multiple(1.0, rows.hotspots.means[1], rows.hotspots.means[2])
 
 
 @compiled
-def log_likelihood_of_places(rows: PlaceRows, stacks: Stacks, variance: float) -> float:
-    value, shape = fill_masses(rows, stacks), 1 / variance
-    vector.fill(rows.exposure, 0.0)
+def _pass_slopes_of_departures(rows: PlaceRows, stacks: Stacks) -> None:
+    """Fill in the departures' `expected` counts, and their stacks' slopes."""
+    _fill_box_masses(rows)
     clear(rows.expected)
     for c in range(len(rows.rates)):
         _class_factors(rows, c)
-        vector.add_multiple(rows.rates[c], rows.products, rows.exposure)
-        for k in range(3):
-            vector.add_multiple(rows.rates[c], rows.products, rows.expected[rows.layers[c, k]])
-    means, counts, scratch = rows.means, rows.counts, rows.scratch
-    for p in range(len(means)):
-        means[p] = rows.masses[p] * rows.exposure[rows.boxes[p]]
-    value += _log_negative_binomials(rows, variance)
-    for p in range(len(means)):
-        rows.hotspots[p] = (shape + counts[p]) / (shape + means[p])
-    for p in range(len(means)):
-        scratch[p] = rows.hotspots[p] * rows.exposure[rows.boxes[p]]
-    slopes, site_counts = rows.sites.slopes[0], rows.sites.counts[0]
-    for s in range(len(slopes)):
-        slopes[s] = site_counts[s] - slopes[s] * scratch[rows.owners[s]]
-    _pass_slopes(rows.sites, stacks[0])
-    _fill_box_masses(rows)
+        products, box_masses = rows.products, rows.box_masses[rows.eras[c]]
+        for q in range(len(products)):
+            products[q] *= box_masses[q]
+        for k in range(rows.layers.shape[1]):
+            vector.add_multiple(rows.rates[c], products, rows.expected[rows.layers[c, k]])
     layer = 0
     for k in range(1, len(stacks)):
         for j in range(len(stacks[k].weights)):
-            by_box = stacks[k].grid.slopes[j]
-            expected, observed = rows.expected[layer], rows.layer_counts[layer]
-            for q in range(len(by_box)):
-                expected[q] *= rows.box_masses[q]
-                by_box[q] = observed[q] - expected[q]
+            vector.copy(rows.layer_counts[layer], stacks[k].grid.slopes[j])
+            vector.add_multiple(-1.0, rows.expected[layer], stacks[k].grid.slopes[j])
             layer += 1
         clear(stacks[k].slopes)
         add_slopes(stacks[k].grid, stacks[k].slopes)
-    return value
+
+
+@compiled
+def log_likelihood_of_places(rows: PlaceRows, stacks: Stacks, hyper: Array) -> tuple[float, float]:
+    value = fill_masses(rows, stacks)
+    _fill_expected_counts(rows)
+    of_hyper = hotspots.log_marginal(rows.hotspots, hyper)
+    hotspots.fill_means(rows.hotspots, hyper)
+    by_mass = rows.scratch  # a pixel's expected count for each unit of its mass
+    vector.fill(by_mass, 0.0)
+    for era in range(len(rows.exposure)):
+        values, exposure = rows.hotspots.values[era], rows.exposure[era]
+        for p in range(len(by_mass)):
+            by_mass[p] += values[p] * exposure[rows.boxes[p]]
+    slopes, counts = rows.sites.slopes[0], rows.sites.counts[0]  # which has the sites' masses
+    for s in range(len(slopes)):
+        slopes[s] = counts[s] - slopes[s] * by_mass[rows.owners[s]]
+    _pass_slopes(rows.sites, stacks[0])
+    _pass_slopes_of_departures(rows, stacks)
+    return value, of_hyper
 
 
 @implements(log_likelihood, PlaceRows)
-def _of_places(rows: PlaceRows, stacks: Stacks, hyper: Array) -> float:
-    return log_likelihood_of_places(rows, stacks, hyper[rows.variance])
+def _of_places(rows: PlaceRows, stacks: Stacks, hyper: Array) -> tuple[float, float]:
+    return log_likelihood_of_places(rows, stacks, hyper)
 
 
 @implements(log_of_hyper, PlaceRows)
 def _places_of_hyper(rows: PlaceRows, hyper: Array) -> float:
-    return _log_negative_binomials(rows, hyper[rows.variance])
+    return hotspots.log_marginal(rows.hotspots, hyper)
 
 
 @implements(enter, PlaceRows)
-def _draw_class_rates(rows: PlaceRows, rng: Array, log_hotspots: Array, stacks: Stacks) -> None:
-    for p in range(len(log_hotspots)):
-        rows.hotspots[p] = vector.exp(log_hotspots[p])
+def _draw_class_rates(rows: PlaceRows, rng: Array, stacks: Stacks) -> None:
+    hotspots.fill_values(rows.hotspots)
     fill_masses(rows, stacks)
     fill_totals(rows, rows.rates)
     for c in range(len(rows.rates)):
@@ -299,13 +300,5 @@ def _draw_class_rates(rows: PlaceRows, rng: Array, log_hotspots: Array, stacks: 
 
 
 @implements(leave, PlaceRows)
-def _draw_hotspots(rows: PlaceRows, rng: Array, log_hotspots: Array, hyper: Array) -> None:
-    """Draw the hotspots, and then their sum from its prior, since no share depends on that."""
-    shape, total = 1 / hyper[rows.variance], 0.0
-    for p in range(len(log_hotspots)):
-        log_hotspots[p] = random.log_gamma(rng, shape + rows.counts[p])
-        log_hotspots[p] -= math.log(shape + rows.means[p])
-        total += math.exp(log_hotspots[p])
-    change = random.log_gamma(rng, shape * len(log_hotspots)) - math.log(shape * total)
-    for p in range(len(log_hotspots)):
-        log_hotspots[p] += change
+def _draw_hotspots(rows: PlaceRows, rng: Array, hyper: Array) -> None:
+    hotspots.draw(rng, rows.hotspots, hyper)

@@ -9,6 +9,7 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.distributions.densities import ABSENT, slot_of
 from pymc_intensity.custom_steps.log_linear.blocks import Block
 from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior
+from pymc_intensity.custom_steps.places.hotspots import Hotspots
 from pymc_intensity.custom_steps.places.layers import Grid, Prior
 from pymc_intensity.custom_steps.places.likelihood import PlaceRows, Sites, TypeRows
 from pymc_intensity.custom_steps.places.waves import Waves
@@ -105,34 +106,61 @@ class TypeCounts(SiteCounts):
 class PlaceCounts(SiteCounts):
     """The events by site and by class, with the fields that `PlaceRows` describes.
 
-    Only classes that have events are listed. `variance` is the name of θ.
+    Only classes that have events are listed. `era_counts` are by (era, hotspot), and `gap` is the
+    time between two eras. `variance` and `time` are the names of the hotspots' hyperparameters.
     """
 
     weights: Array
     owners: Array
     boxes: Array
     layers: Array
+    eras: Array
     class_counts: Array
     layer_counts: Array
+    era_counts: Array
+    gap: float
     variance: str
+    time: str
+
+    def _hotspots(self, names: Sequence[str]) -> Hotspots:
+        counts, (eras, size) = self.era_counts.astype(float), self.era_counts.shape
+        counts = np.vstack([counts, counts.sum(axis=0)]) if eras > 1 else counts
+        distinct, codes = np.unique(counts, return_inverse=True)
+        return Hotspots(
+            counts=counts,
+            codes=codes.reshape(counts.shape).astype(np.uint32),
+            means=np.zeros(counts.shape),
+            terms=np.zeros(counts.shape),
+            distinct=distinct,
+            constants=np.zeros(len(distinct)),
+            logs=np.zeros((eras, size)),
+            values=np.ones((eras, size)),
+            renewed=np.zeros(size, np.int64),
+            chances=np.zeros(size),
+            scratch=np.zeros(size),
+            gap=np.array([self.gap], float),
+            variance=slot_of(self.variance, names),
+            time=slot_of(self.time, names),
+        )
 
     def rows(self, names: Sequence[str]) -> PlaceRows:
-        counts = np.bincount(self.owners, self.counts[0], len(self.boxes)).astype(float)
-        distinct, frequencies = np.unique(counts[counts > 0], return_counts=True)
+        by_era = len(self.era_counts), self.layer_counts.shape[1]
         return PlaceRows(
-            self.sites(),
-            self.weights,
-            self.owners.astype(np.uint32),
-            self.boxes.astype(np.uint32),
-            counts,
-            *np.ones((4, len(counts))),
-            distinct,
-            frequencies.astype(float),
-            slot_of(self.variance, names),
-            self.layers.astype(np.int64),
-            self.class_counts.astype(float),
-            np.ones(len(self.class_counts)),
-            self.layer_counts.astype(float),
-            *np.zeros((2, *self.layer_counts.shape)),
-            *np.zeros((3, self.layer_counts.shape[1])),
+            sites=self.sites(),
+            weights=self.weights,
+            owners=self.owners.astype(np.uint32),
+            boxes=self.boxes.astype(np.uint32),
+            masses=np.zeros(len(self.boxes)),
+            scratch=np.zeros(len(self.boxes)),
+            hotspots=self._hotspots(names),
+            layers=self.layers.astype(np.int64),
+            eras=self.eras.astype(np.int64),
+            class_counts=self.class_counts.astype(float),
+            rates=np.ones(len(self.class_counts)),
+            layer_counts=self.layer_counts.astype(float),
+            factors=np.zeros(self.layer_counts.shape),
+            expected=np.zeros(self.layer_counts.shape),
+            exposure=np.zeros(by_era),
+            box_masses=np.zeros(by_era),
+            products=np.zeros(by_era[1]),
         )

@@ -119,7 +119,8 @@ def log_target(problem: Problem, position: Array, gradient: Array) -> float:
     _shear(stacks, -1.0)
     for stack in stacks:
         layers.fill_fields(stack.grid, stack.weights)
-    value += likelihood.log_likelihood(rows, stacks, hyper)
+    of_fields, of_hyper = likelihood.log_likelihood(rows, stacks, hyper)
+    value += of_fields + of_hyper
     for stack in stacks:
         stack.value[0] += layers.log_prior_kernel(stack.prior, stack.weights, stack.factor.scratch)
         layers.add_prior_slopes(stack.prior, stack.factor.scratch, stack.slopes)
@@ -128,13 +129,11 @@ def log_target(problem: Problem, position: Array, gradient: Array) -> float:
     vector.fill(gradient[first:], 0.0)
     for f, slot in enumerate(scales.slots):
         present, k = hyper[slot], scales.stacks[f]
-        rise = -likelihood.log_of_hyper(rows, hyper) if k == ABSENT else -stacks[k].value[0]
         hyper[slot] = present * math.exp(DIFFERENCE_WIDTH)
-        rise += (
-            likelihood.log_of_hyper(rows, hyper)
-            if k == ABSENT
-            else _near(stacks[k], hyper, position)
-        )
+        if k == ABSENT:
+            rise = likelihood.log_of_hyper(rows, hyper) - of_hyper
+        else:
+            rise = _near(stacks[k], hyper, position) - stacks[k].value[0]
         rise += log_prior_of_log(priors[slot], hyper[slot]) - log_prior_of_log(
             priors[slot], present
         )
@@ -154,7 +153,6 @@ def _log_target(problem: Problem, position: Array, gradient: Array) -> float:
 def sweep(
     rng: Array,
     problem: Problem,
-    log_hotspots: Array,
     position: Array,
     trajectory: Trajectory,
     move: Array,
@@ -163,7 +161,7 @@ def sweep(
     """Advance the stacks' weights, the hyperparameters and any hotspots, in place."""
     rows, stacks, _, hyper, _ = problem
     load(problem, position)
-    likelihood.enter(rows, rng, log_hotspots, stacks)
+    likelihood.enter(rows, rng, stacks)
     if not split_hamiltonian.update(rng, _log_target, problem, position, trajectory, move, tune)[1]:
         log_target(problem, position, trajectory.gradient)
-    likelihood.leave(rows, rng, log_hotspots, hyper)
+    likelihood.leave(rows, rng, hyper)

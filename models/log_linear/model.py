@@ -104,7 +104,8 @@ def additive(
     map_options : dictionary
         For times with places: `bins`, the size of the map's grid; `periods`, the number of steps in
         which it changes, where 1 keeps it steady; and `cycles`, a list of "year" and "day" by
-        which it may differ. For a panel of patterns: `bins`, the grid of the types' departures.
+        which it may differ. `renewal` says whether a pixel's hotspot may be drawn anew, which by
+        default it may where the data show it. For a panel of patterns: `bins`, the grid of the types' departures.
 
     Examples
     --------
@@ -142,7 +143,7 @@ def additive(
         return panel_model(events, structure, steps, priors, neighbours)
     _refuse({"neighbours": neighbours}, "these events are no panel in time")
     events = checked_events(events)
-    builder = Builder("additive", events, dimensions=(1, 2), takes_places=True)
+    builder = Builder("additive", events, dimensions=(1, 2), takes_maps=True)
     formula = covariates if events._places is None else []  # or else the map sorts its terms
     structure = Structure.chosen(events, formula, cycles, trend, options, noise, overdispersed)
     structure = structure.expecting(shocks, changing_cycles, embedded=builder.host is not None)

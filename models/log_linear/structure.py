@@ -14,6 +14,7 @@ from pymc_intensity.models.builder import UnsuitableDataError, per_axis
 from pymc_intensity.models.log_linear import cycles as cycling
 from pymc_intensity.models.log_linear.expressions import Sites, uses_calendar
 from pymc_intensity.models.log_linear.formula import Terms, terms_of
+from pymc_intensity.models.log_linear.heaps import are_heaped
 from pymc_intensity.models.log_linear.mesh import Mesh, Pixels, Steps
 from pymc_intensity.models.log_linear.regression import regression_terms
 from pymc_intensity.models.log_linear.term import Term
@@ -49,7 +50,8 @@ LEAST_PERIODS_FOR_CHANGE = 8
 class Structure:
     """The parts that an additive model has for some events.
 
-    `bins` is the grid of the field in the plane. `default_periods` says that the user named no
+    `bins` is the grid of the field in the plane, and `heaped` says that many points share a place.
+    `default_periods` says that the user named no
     cycles. `changing_cycles` is None if the data are to decide.
     """
 
@@ -63,6 +65,7 @@ class Structure:
     bins: tuple[int, ...] = ()
     shocks: bool = False
     changing_cycles: bool | None = False
+    heaped: bool = False
 
     @classmethod
     def chosen(
@@ -91,7 +94,10 @@ class Structure:
                     "In the plane, trend is 'field' or None, and there are no cycles, noise or "
                     "overdispersion."
                 )
-            return cls(events, formula, trend, [], bins=_bins(record, trend, trend_options))
+            heaped = trend is not None and are_heaped(record)
+            # Heaps say nothing of finer detail, and nor does a map that all types share.
+            bins = _bins(record, trend, trend_options, heaped or events._types is not None)
+            return cls(events, formula, trend, [], bins=bins, heaped=heaped)
         if trend_options and is_built_in:
             raise ValueError("trend_options are for a trend that names a model. Use priors= here.")
         if noise not in (None, True, False):
@@ -158,7 +164,10 @@ class Structure:
         if self.trend is None:
             return [Intercept("trend")]
         if self.bins:
-            return [Intercept("trend"), Field("trend", list(self.bins), record.lengths.tolist())]
+            return [
+                Intercept("trend"),
+                Field("trend", list(self.bins), record.lengths.tolist(), self.heaped),
+            ]
         most_steps = MOST_LEVEL_STEPS_WITH_NOISE if self.noise else MOST_LEVEL_STEPS
         steps = int(np.clip(min(len(record.cells), record.n_events) // 6, 4, most_steps))
         length = record.length
@@ -239,11 +248,13 @@ class Structure:
         }
 
 
-def _bins(record: Record, trend: str | None, options: Mapping[str, Any]) -> tuple[int, ...]:
+def _bins(
+    record: Record, trend: str | None, options: Mapping[str, Any], is_coarse: bool
+) -> tuple[int, ...]:
     """Return the size of the field's grid in the plane, or () if there is no field."""
     if set(options) - {"bins"} or (options and trend is None):
         raise ValueError("In the plane, trend_options has only bins, the size of the field's grid.")
     if trend is None:
         return ()
-    sizes = per_axis("bins", options.get("bins"), list(default_grid(record)))
+    sizes = per_axis("bins", options.get("bins"), list(default_grid(record, is_coarse)))
     return tuple(checks.positive_integer(name, size, MAX_BINS) for name, size in sizes.items())

@@ -15,10 +15,12 @@ from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.fitting.interrupts import interruption
 from pymc_intensity.workflow.fitting.refit import quietly
 from pymc_intensity.workflow.plots.forecast import draw_forecast
+from pymc_intensity.workflow.plots.map_drawing import colour_scale, draw_map
 from pymc_intensity.workflow.plots.panels import MOST_MULTIPLES, MULTIPLE, draw_multiples
 from pymc_intensity.workflow.summaries.forecast import Future
 from pymc_intensity.workflow.summaries.horizon import Horizon
 from pymc_intensity.workflow.summaries.panel_forecast import PanelFuture, future_inputs
+from pymc_intensity.workflow.summaries.places import per_time_and_area
 from pymc_intensity_cli import one_line, say
 from pymc_intensity_cli.groups import write_each
 from pymc_intensity_cli.job import Job, as_one, moment
@@ -60,13 +62,49 @@ def _forecast(
     if (fit := Fit.read(source)).is_panel:
         return _joint_forecast(fit, job, rng)
     _refuse_an_unknown_future(fit, future_values := job.future.for_series(group))
+    if arguments.regions:
+        fit.moving_map("--regions")
     until = moment(arguments.until, fit.events)
     future = Future(fit, until, rng, arguments.every, **future_values, counted=True)
-    prediction = future.predicted(rng)
+    prediction = future.predicted(rng, arguments.regions)
+    if fit.has_places:
+        return _forecast_of_a_map(fit, future, prediction)
     table = _quantiles(prediction["counts"])
     _show(table, prediction["count"], fit)
     figure = Figure(figsize=(9.5, 4.6), layout="constrained")
     draw_forecast(figure.add_subplot(), fit, future, prediction)
+    return table, figure
+
+
+def _forecast_of_a_map(
+    fit: Fit, future: Future, prediction: xr.Dataset
+) -> tuple[pd.DataFrame, Figure]:
+    """Tabulate the total and then any districts, and draw the total beside the coming map."""
+    whole = prediction
+    if "region" in prediction.dims:
+        whole = prediction.drop_dims("region").rename(total_count="count", total_counts="counts")
+    table = _quantiles(whole["counts"])
+    _show(table, whole["count"], fit)
+    if "region" in prediction.dims:
+        names = [None, *prediction.indexes["region"]]
+        tables = [_quantiles(counts) for counts in prediction["counts"].transpose("region", ...)]
+        table = pd.concat([table, *tables], ignore_index=True)
+        table.insert(0, "series", np.repeat(np.array(names, object), len(tables[0])))
+        table = by_series(table).rename(columns={"series": "region"})
+    figure = Figure(figsize=(13, 4.6), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=[3, 2])
+    draw_forecast(left, fit, future, whole)
+    rates, label = prediction["map"].values.T, f"forecast, events {per_time_and_area(fit)}"
+    scale = colour_scale(rates[np.isfinite(rates)])
+    draw_map(
+        right,
+        fit.events.in_space(),
+        fit.moving_map().site_edges,
+        rates,
+        label,
+        cmap="YlGnBu",
+        norm=scale,
+    )
     return table, figure
 
 
@@ -144,7 +182,9 @@ def _show(table: pd.DataFrame, total_draws: xr.DataArray, fit: Fit) -> None:
 def _refuse_an_unknown_future(fit: Fit, future_values: dict[str, Any]) -> None:
     """Raise if the fit needs covariates or an exposure whose future was not given."""
     table, one = fit.events._covariates, fit.draws(1)
-    used = set(fit.curve.coefficients(one)) - {"Intercept"}
+    used = set((fit.moving_map().total if fit.has_places else fit.curve).coefficients(one)) - {
+        "Intercept"
+    }
     missing = list(table.names) if table and used and "covariates" not in future_values else []
     if fit.events.axis.exposed and "exposure" not in future_values:
         missing.append("exposure")
@@ -156,7 +196,7 @@ def _refuse_an_unknown_future(fit: Fit, future_values: dict[str, Any]) -> None:
 
 def _backtest(events: pmi.Events | pmi.Panel, job: Job) -> tuple[pd.DataFrame, Figure]:
     arguments = job.arguments
-    chosen = {key: getattr(arguments, key) for key in ("horizon", "origins", "every")}
+    chosen = {key: getattr(arguments, key) for key in ("horizon", "origins", "every", "regions")}
     table = pmi.backtest(events, job.models or {}, **chosen, **sampling(arguments))
     print(table.to_string(float_format="{:.3f}".format))
     figure = Figure(figsize=(9.5, 2.4 * len(table)), layout="constrained")

@@ -34,6 +34,7 @@ COMMANDS = {
 EXAMPLES = {
     "explain": [
         "calls.csv --time date time",
+        "fires.csv --time date --lon lon --lat lat --region border.geojson",
         "sales.csv --time day --count sold --group shop --pool",
     ],
     "fit": [
@@ -93,11 +94,17 @@ READER: dict[str, dict[str, Any]] = {
         "choices": ["wide", "trials"],
         "help": "a column for each interval, or a line for each trial",
     },
-    "x": COLUMN | {"help": "with --y and perhaps --z, the coordinates of points"},
+    "x": COLUMN | {"help": "with --y and perhaps --z, the coordinates of points; also with --time"},
     "y": COLUMN,
     "z": COLUMN,
     "lon": COLUMN | {"help": "with --lat, points in degrees; rates are then per square km"},
     "lat": COLUMN,
+    "region": AMOUNT
+    | {
+        "nargs": "+",
+        "metavar": "END",
+        "help": "with --time: a GeoJSON file, or two ends for x and for y",
+    },
     "replicate": COLUMNS | {"help": "which run of the process a row belongs to"},
     "replicates": {"type": _whole, "metavar": "N", "help": "how many runs there were"},
     "windows": COLUMNS | {"help": "each replicate's end, or its start and end; or a file of them"},
@@ -140,7 +147,7 @@ READER: dict[str, dict[str, Any]] = {
 }
 READER_GROUPS = {
     "the data's columns": "time end count exposure covariates mark group event_id",
-    "points": "x y z lon lat",
+    "points": "x y z lon lat region",
     "what was observed": "where window gaps unit resolution replicate replicates windows",
     "what the rows mean": "interval cumulative interarrival layout repeated missing",
     "dates and times": "dayfirst time_format epoch year week_start tz",
@@ -169,6 +176,7 @@ def _add_future(command: argparse.ArgumentParser, name: str) -> None:
             metavar="NAME=VALUE",
             help="of each covariate and the exposure; or a CSV file of them, with times first",
         )
+    add("--regions", metavar="FILE", help="for times with places: districts, as GeoJSON")
     add("--every", **length, help="of the intervals, such as 7D or month")
 
 
@@ -203,7 +211,7 @@ def _add_model(command: argparse.ArgumentParser, name: str) -> None:
         add("--keep-last", action="store_true", help="even if the last counts look incomplete")
     else:
         add("--models", nargs="+", metavar="NAME", help="fit only these")
-    if name in POOLING_COMMANDS:
+    if name in (*POOLING_COMMANDS, "fit"):
         add("--pool", action="store_true", help="fit the groups together, as a panel")
     if name in POOLING_COMMANDS and name != "monitor":
         add("--neighbours", metavar="FILE", help="with --pool: a CSV of pairs, or GeoJSON")

@@ -22,7 +22,7 @@ from pymc_intensity.workflow.files.saving import file_stem, write_whole
 from pymc_intensity.workflow.files.subject_report import frailty_in_words, rate_ratios
 from pymc_intensity.workflow.scoring.zoo import Comparison, compared, fit_in_turn
 from pymc_intensity_cli import one_line, say
-from pymc_intensity_cli.job import Job, as_one
+from pymc_intensity_cli.job import Job
 from pymc_intensity_cli.models import MODELS
 from pymc_intensity_cli.options import as_text, by_series, labelled, sampling, write_csv
 
@@ -42,7 +42,9 @@ def run(job: Job, data_warnings: list[str]) -> int:
     names = ["curves.png", *(f"{model}.nc" for model in fitted)]
     names += ["claims.json"] if explaining else []
     has_subjects = getattr(series.get(None), "_spells", None) is not None
-    is_panel = isinstance(series.get(None), pmi.Panel) and not has_subjects
+    is_panel = (
+        isinstance(data := series.get(None), pmi.Panel) and data.axis.ndim == 1 and not has_subjects
+    )
     names += ["rate_ratios.csv", "subjects.csv"] if has_subjects else []
     table_name = "series.csv" if is_panel else "curves.csv"
     job.refuse_to_overwrite([folder / table_name])
@@ -63,9 +65,7 @@ def run(job: Job, data_warnings: list[str]) -> int:
             elif saved:
                 result = compared(saved, arguments.refits, arguments.seconds, {}, {}, {})
             else:
-                result = _fitted(
-                    events if has_subjects else as_one(events), job.models, arguments, places[name]
-                )
+                result = _fitted(events, job.models, arguments, places[name])
         except KeyboardInterrupt:
             if not tables:
                 raise

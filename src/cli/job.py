@@ -15,8 +15,10 @@ from typing import Any, Self
 from pymc_intensity.events import Events, Panel, datasets
 from pymc_intensity.events.panels.limits import USUAL_STEPS, check_cells
 from pymc_intensity.events.panels.neighbours import Neighbours, labelled
+from pymc_intensity.events.panels.patterns import are_patterns
 from pymc_intensity.events.readers.reading import read_events
 from pymc_intensity.events.readers.size import size_check
+from pymc_intensity.events.space.districts import Districts
 from pymc_intensity_cli import say
 from pymc_intensity_cli.arguments import (
     DATASETS,
@@ -71,7 +73,7 @@ class Job:
         folder = _out_folder(arguments)
         series = {} if saved else _read_series(arguments)
         if series and not named:
-            named = _usual_models(arguments, as_one(next(iter(series.values()))))
+            named = _usual_models(arguments, next(iter(series.values())))
         if getattr(arguments, "neighbours", None) and not saved:
             options["neighbours"] = arguments.neighbours
         models = dict.fromkeys(named, options) if named else None
@@ -120,10 +122,10 @@ def _read_series(arguments: argparse.Namespace) -> dict[Any, Events | Panel]:
         raise ValueError(f"{arguments.data} is neither a file nor one of {', '.join(DATASETS)}.")
     else:
         options = {name: v for name in READER if (v := getattr(arguments, name)) is not None}
-        for name in {"window", "covariates"} & set(options):
+        for name in {"window", "region", "covariates"} & set(options):
             if len(options[name]) == 1 and isinstance(options[name][0], str):
                 (options[name],) = options[name]  # perhaps a file
-        for name in {"window", "gaps"} & set(options):
+        for name in {"window", "region", "gaps"} & set(options):
             if isinstance(options[name], str):
                 continue
             if len(options[name]) % 2:
@@ -142,10 +144,18 @@ def _read_series(arguments: argparse.Namespace) -> dict[Any, Events | Panel]:
         if not note.startswith("Skipped"):  # which came as a warning
             say(note)
     period = getattr(arguments, "fold", None)
+    if is_pooled and getattr(arguments, "regions", None):
+        raise ValueError("--regions is for times with places, and takes no --pool.")
     if is_pooled:
         return {None: _pooled(series, arguments)}
     if getattr(arguments, "neighbours", None):
         raise ValueError("--neighbours goes with --pool.")
+    if (pattern := next(iter(series.values()))._places) is not None:
+        _quick_by_default(arguments)
+    if regions := getattr(arguments, "regions", None):
+        if pattern is None:
+            raise ValueError("--regions is for events that have --time and coordinates.")
+        Districts.of(pattern, regions)  # for its checks
     return (
         series if period is None else {name: events.fold(period) for name, events in series.items()}
     )
@@ -177,7 +187,10 @@ def _refuse_too_many(arguments: argparse.Namespace, groups: int, intervals: int)
 
 def _pooled(series: dict[Any, Events], arguments: argparse.Namespace) -> Panel:
     """Join the series into a panel, and fill in the arguments' defaults for panels."""
-    if arguments.command not in POOLING_COMMANDS:
+    if are_patterns(series):
+        if arguments.command not in ("explain", "fit"):
+            raise ValueError("A panel of patterns has no times, so only explain and fit take it.")
+    elif arguments.command not in POOLING_COMMANDS:
         raise ValueError(
             f"{arguments.data} is a panel, which these take: {', '.join(POOLING_COMMANDS)}."
         )
@@ -192,16 +205,23 @@ def _pooled(series: dict[Any, Events], arguments: argparse.Namespace) -> Panel:
         Neighbours.of(arguments.neighbours, list(panel))  # for its checks
     elif arguments.data == "sids":
         arguments.neighbours = datasets.sids_borders()
-    if getattr(arguments, "method", "") is None and not (arguments.ess or arguments.tune):
-        arguments.method = "laplace"
+    _quick_by_default(arguments)
     return panel
 
 
-def _usual_models(arguments: argparse.Namespace, events: Events) -> list[str] | None:
+def _quick_by_default(arguments: argparse.Namespace) -> None:
+    """Choose the quick fit unless a flag asks for the exact one, which would take minutes."""
+    if getattr(arguments, "method", "") is None and not (arguments.ess or arguments.tune):
+        arguments.method = "laplace"
+
+
+def _usual_models(arguments: argparse.Namespace, data: Events | Panel) -> list[str] | None:
     """Return the command's default models, or None if it chooses them itself."""
     if arguments.command in JUDGING_COMMANDS:
         return None
-    is_quick = getattr(arguments, "method", None) == "laplace"
+    events, is_quick = as_one(data), getattr(arguments, "method", None) == "laplace"
+    if arguments.command == "fit" and (isinstance(data, Panel) or events.places is not None):
+        return ["additive"]
     if arguments.command == "backtest" or is_quick:
         return ["additive"]
     if arguments.command == "forecast" and not events.period:

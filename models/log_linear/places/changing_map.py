@@ -6,10 +6,12 @@
 Z(t) makes the map integrate to 1 at every time, so the terms in time are those of the region's
 total. The fields are Matérn, and the change fades as an Ornstein–Uhlenbeck process, as in Brix and
 Diggle (2001). A hotspot is a gamma factor of one pixel. It takes up the events that share an address
-or a centroid, which would otherwise make every field rough.
+or a centroid, which would otherwise make every field rough. Where the data show that such heaps come
+and go, a hotspot may be drawn anew for the second half of the record, and again for the future.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +36,7 @@ from pymc_intensity.models.log_linear.expressions import (
     uses_calendar,
 )
 from pymc_intensity.models.log_linear.formula import Terms, terms_of
+from pymc_intensity.models.log_linear.heaps import are_renewed
 from pymc_intensity.models.log_linear.mesh import Pixels
 from pymc_intensity.models.log_linear.places.curve import SpaceTime, located_events
 from pymc_intensity.models.log_linear.places.maps import (
@@ -55,8 +58,8 @@ from pymc_intensity.models.priors import usual_prior
 # The change and the cycles are constant on about the square of so many boxes.
 BOXES_A_SIDE = 32
 # A box has the square of so many pixels: the first number, or from `MANY_EVENTS` on the second.
-PIXELS_A_BOX_SIDE = (2, 3)
-MANY_EVENTS = 20_000
+PIXELS_A_BOX_SIDE = (2, 4)
+MANY_EVENTS = 300
 # The numbers of waves of the lasting field, of the change, and of each cycle.
 LASTING_WAVES = 1000
 CHANGING_WAVES = 200
@@ -138,17 +141,19 @@ class ChangingMap(Maps):
         events = builder.events
         assert events._places is not None
         super().__init__(builder, events._places, priors)
-        check_options(options, ("bins", "periods", "cycles"))
+        check_options(options, ("bins", "periods", "cycles", "renewal"))
         self.formula_left, formula = _split_formula(events, covariates)
         self.shares = self._layout(formula, _cycles(structure, options.get("cycles")), options)
+        times, points = located_events(events)
+        self.shares = self._with_eras(times, points, options.get("renewal"))
         self.settings = {
             "map_bins": self.shares.lasting.bins,
             "map_periods": self.shares.numbers_of_layers[0],
             "map_cycles": self.shares.cycles,
+            "map_renewal": self.shares.n_eras > 1,
         }
         logs, departures = self._add_lasting(), [self._add_change(), *map(self._add_cycle, PARTS)]
-        logs += self._add_hotspots()
-        times, points = located_events(events)
+        logs = logs + self._add_hotspots()
         if builder.seen is not builder.record:
             is_seen = builder.seen.exposure.at(times, builder.seen.tolerance[0]) > 0
             times, points = times[is_seen], points[is_seen]
@@ -196,6 +201,21 @@ class ChangingMap(Maps):
             self.rasters and self.rasters.log_rate,
             self.builder.fixed,
         )
+
+    def _with_eras(self, times: Array, points: Array, renewal: object) -> Shares:
+        """Return the layout with a second era of hotspots, if the user or the data call for one."""
+        shares, periods = self.shares, self.shares.spans.periods
+        if renewal not in (None, True, False):
+            raise ValueError(f"map_options: renewal must be True, False or None, not {renewal!r}.")
+        if renewal and not len(shares.changing):
+            raise ValueError("map_options: renewal needs a map of two periods or more.")
+        second = (len(periods) - 1) // 2
+        if renewal is None and len(shares.changing):
+            is_late = shares.spans.layers_at(times)[0] >= second
+            renewal = are_renewed(
+                shares.pixels[shares.site_of(points)], is_late, shares.lasting.bins
+            )
+        return replace(shares, era_starts=[0, second]) if renewal else shares
 
     def _add_rasters(self, formula: Terms, sites: Any) -> Variables | None:
         if not (terms := regression_terms(formula, sites) if formula else []):
@@ -276,28 +296,43 @@ class ChangingMap(Maps):
         return field_graph(waves, weights, len(parts))
 
     def _add_hotspots(self) -> Tensor:
-        """Add each pixel's own factor, and return its logarithm by observed site."""
+        """Add each pixel's own factor, and return its logarithm by (era, observed site)."""
+        shares, model = self.shares, self.builder.model
         shape = 1 / self.hyperparameter("hotspot_variance", usual_prior(pm.Exponential, 1.0))
-        with self.builder.model as model:
-            model.add_coord("pixel", np.flatnonzero(self.shares.with_hotspot))
-            self.state.append(hotspots := pm.Gamma("hotspots", shape, shape, dims="pixel"))
-        return pt.log(hotspots)[pt.constant(self.shares.owners[self.sites])]
+        model.add_coords(
+            {"era": range(shares.n_eras), "pixel": np.flatnonzero(shares.with_hotspot)}
+        )
+        with model:
+            self.state.append(hotspots := pm.Gamma("hotspots", shape, shape, dims=("era", "pixel")))
+        if shares.n_eras > 1:
+            time = self.hyperparameter(
+                "hotspot_time", usual_prior(pm.LogNormal, np.log(4 * shares.era_gap), 1.5)
+            )
+            with model:
+                renewed = pm.Bernoulli(
+                    "hotspots_renewed", -pt.expm1(-shares.era_gap / time), dims="pixel"
+                )
+            self.state.append(renewed)
+            hotspots = pt.stack([hotspots[0], pt.switch(renewed, hotspots[1], hotspots[0])])
+        return pt.log(hotspots)[:, pt.constant(shares.owners[self.sites])]
 
     def _log_densities(
         self, logs: Tensor, departures: list[Tensor], sites: Array, classes: Array
     ) -> Tensor:
-        """Return the log-density of each event's place, from the `logs` of the observed sites."""
-        shares, (change, season, daytime) = self.shares, departures
-        boxes = shares.changing.pixels
-        masses = sum_by(shares.weights[self.sites] * pt.exp(logs), shares.boxes[self.sites], boxes)
-        by_class = (change[:, None, None] + season[:, None] + daytime).reshape((-1, boxes))
-        log_totals = pt.log(pt.dot(pt.exp(by_class), masses))
-        of_classes = by_class.ravel()[pt.constant(classes * boxes + shares.boxes[sites])]
-        return (
-            logs[pt.constant(self.sites.searchsorted(sites))]
-            + of_classes
-            - log_totals[pt.constant(classes)]
+        """Return the log-density of each event's place, from `logs` by (era, observed site)."""
+        shares, (change, season, daytime), observed = self.shares, departures, self.sites
+        boxes, eras = shares.changing.pixels, shares.class_eras
+        by_era = shares.weights[observed] * pt.exp(logs)
+        masses = pt.stack(
+            [sum_by(by_era[era], shares.boxes[observed], boxes) for era in range(shares.n_eras)]
         )
+        by_class = (change[:, None, None] + season[:, None] + daytime).reshape((-1, boxes))
+        log_totals = pt.log(pt.sum(pt.exp(by_class) * masses[pt.constant(eras)], axis=1))
+        of_sites = logs.ravel()[
+            pt.constant(eras[classes] * len(observed) + observed.searchsorted(sites))
+        ]
+        of_classes = by_class.ravel()[pt.constant(classes * boxes + shares.boxes[sites])]
+        return of_sites + of_classes - log_totals[pt.constant(classes)]
 
     def _counts(self, sites: Array, classes: Array) -> PlaceCounts:
         """Count the events as the kernel reads them."""
@@ -310,6 +345,8 @@ class ChangingMap(Maps):
         _, examples, class_counts = np.unique(classes, return_index=True, return_counts=True)
         hotspot_boxes = np.zeros(shares.with_hotspot.sum(), int)
         hotspot_boxes[shares.owners[observed]] = shares.boxes[observed]
+        eras, era_counts = shares.class_eras[classes], np.zeros((shares.n_eras, len(hotspot_boxes)))
+        np.add.at(era_counts, (eras, shares.owners[sites]), 1)
         return PlaceCounts(
             design=shares.rasters.design(observed)
             if shares.rasters
@@ -322,7 +359,11 @@ class ChangingMap(Maps):
             layers=layers[examples],
             class_counts=class_counts,
             layer_counts=by_layer.reshape(-1, boxes),
+            eras=eras[examples],
+            era_counts=era_counts,
+            gap=shares.era_gap,
             variance="hotspot_variance",
+            time="hotspot_time",
         )
 
     def curve(self, rest: Curve) -> Curve:

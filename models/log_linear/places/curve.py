@@ -9,8 +9,9 @@ import pandas as pd
 
 from pymc_intensity._types import Array
 from pymc_intensity.events import Events
+from pymc_intensity.events.storage.exposure import box_edges, locate_box, midpoints
 from pymc_intensity.events.storage.likelihood import summing_matrix
-from pymc_intensity.events.storage.record import Record
+from pymc_intensity.events.storage.record import Record, product_points
 from pymc_intensity.models.composite import Product
 from pymc_intensity.models.curve import Curve, value_of
 from pymc_intensity.models.curve_roles import Draws
@@ -18,6 +19,10 @@ from pymc_intensity.models.curve_values import Outlook, Profile
 from pymc_intensity.models.log_linear.curve import coefficient_array, in_chunks
 from pymc_intensity.models.log_linear.places.shares import Shares
 from pymc_intensity.models.special_curves import MovingMap
+
+# The result holds the last shares of the boxes of a grid with so many along each side, so that the
+# map's convergence is judged too.
+JUDGED_BOXES = 4
 
 
 def located_events(events: Events) -> tuple[Array, Array]:
@@ -66,7 +71,9 @@ class SpaceTime(Product, MovingMap):
         return (*super().variables, *self.shares.variables)
 
     def is_latent(self, name: str) -> bool:
-        is_ours = name in ("hotspots", "map_effects") or name.endswith("_weights")
+        is_ours = name in ("hotspots", "hotspots_renewed", "map_effects") or name.endswith(
+            "_weights"
+        )
         return (is_ours and name in self.shares.variables) or super().is_latent(name)
 
     def given_places(self, events: Events) -> Self:
@@ -113,26 +120,63 @@ class SpaceTime(Product, MovingMap):
         A hotspot's mean given n other events is (1/θ + n)/(1/θ + m), where it would expect m events
         if it were 1. The region's total, of which one pixel is a small part, is held as it is.
         """
-        shares, owners = self.shares, self.shares.owners[self.sites]
-        groups = pd.Index(cells).get_indexer(self._cells_of_events(record))
-        chosen, totals = np.flatnonzero(groups >= 0), np.bincount(owners)
-        in_cell = pd.Series(chosen).groupby([groups[chosen], owners[chosen]]).cumcount().to_numpy()
-        others, owners = totals[owners[chosen]] - 1 - in_cell, owners[chosen]
-        to_cells = summing_matrix(np.ones(len(chosen)), groups[chosen], len(cells))
-        to_hotspots = summing_matrix(shares.weights, shares.owners, shares.with_hotspot.sum())
-        classes, counts = np.unique(shares.classes_at(self.times), return_counts=True)
+        shares, groups = self.shares, pd.Index(cells).get_indexer(self._cells_of_events(record))
+        classes, owners = shares.classes_at(self.times), shares.owners[self.sites]
+        eras, chosen, size = (
+            shares.class_eras[classes],
+            np.flatnonzero(groups >= 0),
+            shares.with_hotspot.sum(),
+        )
+        counts = np.bincount(eras * size + owners, minlength=shares.n_eras * size).reshape(-1, size)
+        groups, eras, owners = groups[chosen], eras[chosen], owners[chosen]
+        # A cell's events in one pixel are added one by one, each given those before it.
+        not_yet = 1 + pd.Series(chosen).groupby([groups, owners]).cumcount().to_numpy()
+        to_cells = summing_matrix(np.ones(len(chosen)), groups, len(cells))
+        to_hotspots = summing_matrix(shares.weights, shares.owners, size)
+        classes, sizes = np.unique(classes, return_counts=True)
+        classes = np.append(classes, [0, len(shares.class_eras) - 1])  # so that every era has one
         (terms, width), parts = self.cell_terms(record), []
         for chunk in in_chunks(draws, width):
-            hotspots, shape = (
-                chunk["hotspots"][:, owners],
-                1 / value_of("hotspot_variance", chunk, shares.fixed)[:, None],
+            shape = 1 / value_of("hotspot_variance", chunk, shares.fixed)[:, None]
+            amounts, hotspots = (
+                np.tile([*sizes, 0, 0], (len(shape), 1)),
+                shares.hotspots_in_use(chunk),
             )
-            amounts = np.broadcast_to(counts, (len(shape), len(counts)))
-            (expected,) = shares.drawn(chunk).maps(classes, amounts, np.zeros_like(classes))
-            means = (expected @ to_hotspots)[:, owners] / hotspots
-            corrections = np.log((shape + others) / (shape + means) / hotspots)
+            expected = shares.drawn(chunk).maps(classes, amounts, shares.class_eras[classes])
+            means = np.stack([(rates @ to_hotspots)[:, owners] for rates in expected], axis=1)
+            means /= np.maximum(hotspots[..., owners], 1e-300)
+            is_apart = chunk["hotspots_renewed"][:, owners] > 0 if shares.n_eras > 1 else False
+            seen = np.where(is_apart, counts[eras, owners], counts.sum(axis=0)[owners]) - not_yet
+            means = np.where(is_apart, means[:, eras, np.arange(len(eras))], means.sum(axis=1))
+            corrections = np.log((shape + seen) / (shape + means) / hotspots[:, eras, owners])
             parts.append(terms(chunk)[:, cells] + corrections @ to_cells)
         return np.vstack(parts)
+
+    def is_rough(self, name: str) -> bool:
+        return name.startswith(("map_", "change_", "season_", "daytime_", "hotspot_"))
+
+    @property
+    def added(self) -> tuple[str, ...]:
+        return (*super().added, "last_shares")
+
+    def _last_shares(self, draws: Draws) -> Array:
+        """Return the share of each of a few boxes at the window's end, by (draw, box)."""
+        shares, grid = (
+            self.shares,
+            box_edges([side[-1] for side in self.shares.edges], JUDGED_BOXES),
+        )
+        boxes = locate_box(grid, product_points(tuple(map(midpoints, shares.edges))), np.zeros(2))
+        to_boxes, last = (
+            summing_matrix(shares.weights, boxes, JUDGED_BOXES**2),
+            shares.spans.edges[-1:],
+        )
+        return np.vstack(
+            [
+                next(self.maps(chunk, last, np.ones((len(chunk["hotspots"]), 1)), np.zeros(1, int)))
+                @ to_boxes
+                for chunk in in_chunks(draws, self.work)
+            ]
+        )
 
     def coefficients(self, draws: Draws) -> dict[str, Array]:
         rasters = self.shares.rasters
@@ -148,7 +192,12 @@ class SpaceTime(Product, MovingMap):
         )
 
     def derived(self, draws: Draws, record: Record) -> dict[str, tuple[tuple[str, ...], Array]]:
-        return super().derived(draws, record) | coefficient_array(self.coefficients(draws))
+        of_the_map = {"last_shares": (("box",), self._last_shares(draws))}
+        return (
+            super().derived(draws, record)
+            | coefficient_array(self.coefficients(draws))
+            | of_the_map
+        )
 
     def projected(
         self, draws: Draws, outlook: Outlook, rng: np.random.Generator

@@ -6,7 +6,7 @@ It integrates to 1 against the population over the region, at every time.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -49,11 +49,14 @@ class Shares:
     spans: Spans
     rasters: LogRate | None
     fixed: dict[str, float]
+    era_starts: list[int] = field(default_factory=lambda: [0])
+    """The first period of each era, in which some hotspots are drawn anew."""
 
     @property
     def variables(self) -> tuple[str, ...]:
         names = ["hotspots", "hotspot_variance", *(f"{STEMS[c]}_weights" for c in self.cycles)]
         names += ["map_weights"] if len(self.lasting) else []
+        names += ["hotspots_renewed", "hotspot_time"] if self.n_eras > 1 else []
         names += ["map_effects"] if self.rasters else []
         if len(self.changing):
             names += [
@@ -89,6 +92,33 @@ class Shares:
         of_cycles = [len(parts) if cycle in self.cycles else 1 for cycle, parts in PARTS.items()]
         return [len(self.spans.periods) - 1, *of_cycles]
 
+    @property
+    def n_eras(self) -> int:
+        return len(self.era_starts)
+
+    @property
+    def era_gap(self) -> float:
+        """The time between the middles of the first two eras, which is half the record."""
+        return float(self.spans.periods[self.era_starts[2] if self.n_eras > 2 else -1]) / 2
+
+    @cached_property
+    def period_eras(self) -> Array:
+        return np.searchsorted(self.era_starts, np.arange(self.numbers_of_layers[0]), "right") - 1
+
+    @property
+    def class_eras(self) -> Array:
+        return np.repeat(self.period_eras, np.prod(self.numbers_of_layers[1:]))
+
+    def hotspots_in_use(self, draws: Draws) -> Array:
+        """Return the hotspots by (draw, era, pixel), with the earlier one where none was renewed."""
+        hotspots = draws["hotspots"].copy()
+        for era in range(1, self.n_eras):
+            renewed = draws["hotspots_renewed"].reshape(len(hotspots), self.n_eras - 1, -1)[
+                :, era - 1
+            ]
+            hotspots[:, era] = np.where(renewed, hotspots[:, era], hotspots[:, era - 1])
+        return hotspots
+
     def classes_at(self, times: Array) -> Array:
         """Return each time's class, as an index by (period, season, part of the day)."""
         return np.ravel_multi_index(tuple(self.spans.layers_at(times)), self.numbers_of_layers)
@@ -109,15 +139,20 @@ class Shares:
             logs += self.lasting.fields(draws["map_weights"])[:, self.pixels]
         if self.rasters:
             logs += self._raster_logs({"effects": draws["map_effects"]})
-        hotspots = np.pad(draws["hotspots"], [(0, 0), (0, 1)], constant_values=1.0)
-        lasting = np.exp(logs) * hotspots[:, self.owners]
+        hotspots = np.pad(
+            self.hotspots_in_use(draws), [(0, 0), (0, 0), (0, 1)], constant_values=1.0
+        )
+        lasting = np.exp(logs)[:, None] * hotspots[..., self.owners]
         changing = cyclic = np.ones((size, 1, self.changing.pixels))
         if len(self.changing):
             changing = np.exp(self.changing.fields(draws["change_weights"].mT))
         for cycle in (cycle for cycle in PARTS if cycle in self.cycles):
             factors = np.exp(self.cyclic.fields(draws[f"{STEMS[cycle]}_weights"]))
             cyclic = (cyclic[:, :, None] * factors[:, None]).reshape(size, -1, self.changing.pixels)
-        totals = changing @ (cyclic * (lasting @ self._to_boxes)[:, None]).mT
+        masses = (lasting.reshape(size * self.n_eras, -1) @ self._to_boxes).reshape(
+            size, self.n_eras, -1
+        )
+        totals = (changing * masses[:, self.period_eras]) @ cyclic.mT
         return DrawnShares(self, lasting, changing, cyclic, totals)
 
     def continued(self, draws: Draws, axis: Axis, rng: np.random.Generator) -> tuple[Self, Draws]:
@@ -140,14 +175,34 @@ class Shares:
         times = np.broadcast_to(time, scales.shape).ravel()
         future = continue_noise(rng, past[..., -1].ravel(), scales.ravel(), times, gaps)
         weights = np.concatenate([past, future.reshape(*scales.shape, -1)], axis=-1)
-        return replace(self, spans=spans), {**draws, "change_weights": weights}
+        ahead = {**draws, "change_weights": weights}
+        if self.n_eras == 1:
+            return replace(self, spans=spans), ahead
+        era_starts = [*self.era_starts, self.numbers_of_layers[0]]
+        return replace(self, spans=spans, era_starts=era_starts), ahead | self._next_era(draws, rng)
+
+    def _next_era(self, draws: Draws, rng: np.random.Generator) -> dict[str, Array]:
+        """Return the hotspots' draws with one more era, which is the future."""
+        shape = 1 / value_of("hotspot_variance", draws, self.fixed)[:, None]
+        chances = -np.expm1(-self.era_gap / value_of("hotspot_time", draws, self.fixed))[:, None]
+        size = draws["hotspots_renewed"].shape
+        fresh, renewed = rng.gamma(shape, 1 / shape, size)[:, None], rng.random(size) < chances
+        return {
+            "hotspots": np.concatenate([draws["hotspots"], fresh], axis=1),
+            "hotspots_renewed": np.stack([draws["hotspots_renewed"] > 0, renewed], axis=1),
+        }
 
     def pack(self) -> tuple[dict[str, Array], dict[str, Any]]:
         arrays, rasters = self.rasters.pack() if self.rasters else ({}, None)
         arrays |= {"sites_x": self.edges[0], "sites_y": self.edges[1], "site_weights": self.weights}
         arrays |= {f"span_{name}": values for name, values in vars(self.spans).items()}
         waves = {name: getattr(self, name).pack() for name in WAVES}
-        rest = {"cycles": self.cycles, "rasters": rasters, "fixed": self.fixed}
+        rest = {
+            "cycles": self.cycles,
+            "rasters": rasters,
+            "fixed": self.fixed,
+            "eras": self.era_starts,
+        }
         return arrays | {"with_hotspot": self.with_hotspot.astype(np.int8)}, waves | rest
 
     @classmethod
@@ -164,6 +219,7 @@ class Shares:
             Spans(arrays["span_periods"], arrays["span_edges"], arrays["span_layers"]),
             saved["rasters"] and LogRate.unpack(arrays, saved["rasters"]),
             saved["fixed"],
+            saved["eras"],
         )
 
 
@@ -172,7 +228,7 @@ class DrawnShares:
     """The factors of the density in some draws, and their `totals` over the region."""
 
     shares: Shares
-    lasting: Array  # by (draw, site)
+    lasting: Array  # by (draw, era, site)
     changing: Array  # by (draw, period, box)
     cyclic: Array  # by (draw, season and part of the day, box)
     totals: Array  # by (draw, period, season and part of the day)
@@ -180,7 +236,10 @@ class DrawnShares:
     def log_densities(self, classes: Array, sites: Array) -> Array:
         """Return the log-density by (draw, pair), for pairs of a class and a site."""
         (periods, parts), boxes = np.divmod(classes, self.cyclic.shape[1]), self.shares.boxes[sites]
-        densities = self.lasting[:, sites] / self.totals[:, periods, parts]
+        densities = (
+            self.lasting[:, self.shares.period_eras[periods], sites]
+            / self.totals[:, periods, parts]
+        )
         densities *= self.changing[:, periods, boxes] * self.cyclic[:, parts, boxes]
         return np.log(np.maximum(densities, 1e-300))
 
@@ -190,8 +249,11 @@ class DrawnShares:
             chosen = np.flatnonzero(groups == group)
             to_classes = summing_matrix(np.ones(len(chosen)), classes[chosen], self.totals[0].size)
             by_class = (amounts[:, chosen] @ to_classes).reshape(self.totals.shape) / self.totals
-            periods = np.unique(classes[chosen] // self.cyclic.shape[1])
-            by_box = np.sum(
-                (by_class[:, periods].mT @ self.changing[:, periods]) * self.cyclic, axis=1
-            )
-            yield self.lasting * by_box[:, self.shares.boxes]
+            periods, rates = np.unique(classes[chosen] // self.cyclic.shape[1]), 0.0
+            for era in np.unique(eras := self.shares.period_eras[periods]):
+                of_era = periods[eras == era]
+                by_box = np.sum(
+                    (by_class[:, of_era].mT @ self.changing[:, of_era]) * self.cyclic, axis=1
+                )
+                rates = rates + self.lasting[:, era] * by_box[:, self.shares.boxes]
+            yield np.asarray(rates)

@@ -23,6 +23,9 @@ from pymc_intensity.models.log_linear.log_rate import LogRate
 from pymc_intensity.models.log_linear.mesh import Pixels
 from pymc_intensity.models.special_curves import TypeShares
 
+# The result holds the types' shares at up to so many of the points.
+JUDGED_POINTS = 20
+
 
 @dataclass(frozen=True, eq=False)
 class Departures:
@@ -84,6 +87,9 @@ class _WithDepartures(Product):
 
     def is_latent(self, name: str) -> bool:
         return name in self.departures.variables or super().is_latent(name)
+
+    def is_rough(self, name: str) -> bool:
+        return name.startswith(("type_", "trend_"))
 
     def pack(self) -> tuple[dict[str, Array], dict[str, Any]]:
         (arrays, fields), departures = super().pack(), self.departures
@@ -153,7 +159,17 @@ class ByType(_WithDepartures, TypeShares):
         return named
 
     def derived(self, draws: Draws, record: Record) -> dict[str, tuple[tuple[str, ...], Array]]:
-        return coefficient_array(self.coefficients(draws))
+        """Return any coefficients, and the shares at a few points, to judge their convergence."""
+        shares = np.exp(
+            self.log_shares(self.points[:: len(self.points) // JUDGED_POINTS + 1])(draws)
+        )
+        return coefficient_array(self.coefficients(draws)) | {
+            "point_shares": (("series", "judged_point"), shares)
+        }
+
+    @property
+    def added(self) -> tuple[str, ...]:
+        return (*super().added, "point_shares")
 
 
 @dataclass(frozen=True, eq=False)

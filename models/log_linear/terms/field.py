@@ -38,12 +38,15 @@ PIXELS_PER_DISTANCE = 1.5
 
 @dataclass(frozen=True, eq=False)
 class Field(Process):
-    """A field that is constant on each pixel of a grid of `bins`, in a box of these `sides`."""
+    """A field that is constant on each pixel of a grid of `bins`, in a box of these `sides`.
+
+    If it `has_nugget`, each pixel also departs by itself, which takes up heaps of points.
+    """
 
     kind = "field"
     bins: list[int]
     sides: list[float]
-    has_nugget: bool = True
+    has_nugget: bool = False
 
     @property
     def variable(self) -> str:
@@ -121,19 +124,19 @@ def isotropic_lengths(sides: Array) -> Array:
     return sides / natural_lengths(sides) * np.sqrt(sides.prod())
 
 
-def default_grid(record: Record) -> tuple[int, int]:
+def default_grid(record: Record, is_coarse: bool = False) -> tuple[int, int]:
     """Return a grid whose pixels are somewhat smaller than the distance to a third neighbour.
 
-    Their numbers are multiples of the cells', and there are about 128² at most.
+    Their numbers are multiples of the cells', and there are about 128² at most, or if it
+    `is_coarse`, 64².
     """
     natural, side = natural_lengths(record.lengths), len(record.cells.edges[0]) - 1
+    most = MOST_DEFAULT_PIXELS // 4 if is_coarse else MOST_DEFAULT_PIXELS
     points, per_length = np.unique(record.tallies[0], axis=0) / natural, 0.0
     if len(points) > NEIGHBOUR_RANK:
         distances = KDTree(points).query(points[:: len(points) // 2000 + 1], NEIGHBOUR_RANK + 1)[0]
-        per_length = min(
-            PIXELS_PER_DISTANCE / np.median(distances[:, -1]), MOST_DEFAULT_PIXELS**0.5
-        )
+        per_length = min(PIXELS_PER_DISTANCE / np.median(distances[:, -1]), most**0.5)
     sizes = side * np.maximum(np.round(per_length * record.lengths / natural / side), 1)
-    if sizes.prod() > MOST_DEFAULT_PIXELS:
+    if sizes.prod() > most and sizes.max() > side:
         sizes[sizes.argmax()] -= side
     return int(sizes[0]), int(sizes[1])

@@ -81,8 +81,11 @@ def events_builder(
             "No window was given, so it ends with the last event. "
             "If observation went on, pass window=."
         )
-    if options["window"] is None and "group" in table:
-        options["window"] = _events(table, 1, **options).window
+    if "group" in table and (
+        missing := [k for k in ("window", "region") if options.get(k, ()) is None]
+    ):
+        every = _events(table, 1, **options)
+        options |= {name: getattr(every, name) for name in missing}
     if subjects is not None and replicates is None:
         checks.warn(
             f"{plural(subjects.members['replicate'].nunique(), 'replicate')} appear in the table. "
@@ -104,6 +107,8 @@ def _number_of_groups(table: pd.DataFrame) -> int:
 
 def _events(table: pd.DataFrame, replicates: int, **options: Any) -> Events:
     positions = table["start"] if "start" in table else table.filter(["x", "y", "z"]).to_numpy()
+    if "start" in table and "x" in table:
+        options["places"] = table[["x", "y"]].to_numpy()
     events = Events(positions, replicates=replicates, marks=table.get("mark"), **options)
     if replicates > 1 and "replicate" in table:
         owners = pd.factorize(table["replicate"])[0]

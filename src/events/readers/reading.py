@@ -85,6 +85,7 @@ def read_events(
     lat: Column | None = None,
     event_id: Columns | None = None,
     year: int | None = None,
+    region: Window | Polygon | None = None,
 ) -> Any:
     """Read event times, counts per interval or points from a table.
 
@@ -108,7 +109,7 @@ def read_events(
     interarrival : bool
         Whether `time` holds the time since the event in the row before.
     x, y, z : columns
-        The coordinates of points.
+        The coordinates of points. With `time`, `x` and `y` are the events' places.
     lon, lat : columns
         The coordinates of points in degrees, in place of `x` and `y`. Rates are then per km².
     replicate, group : column or list of columns
@@ -118,7 +119,7 @@ def read_events(
     where : dictionary, text or list of texts
         The rows to keep: `{"region": ["north", "east"]}` or `"magnitude>=2.5"`. A replicate whose
         events are all filtered out keeps its time at risk.
-    window, unit, gaps, resolution
+    window, region, unit, gaps, resolution
         As for `Events`.
     replicates : int
         How many there were, since one without events has no row.
@@ -196,9 +197,14 @@ def read_events(
         and not is_polygon(window)
         and clock.kind_of(window) == "numbers",
     )
-    if selection.coordinates and (x is None or y is None or count is not None or time is not None):
+    has_places = bool(selection.coordinates and selection.time)
+    if selection.coordinates and (x is None or y is None or count is not None):
+        raise ValueError("Points need x= and y=, and a row for each event, so they take no count=.")
+    if has_places and (z is not None or windows is not None):
+        raise ValueError("Events with time= and places take neither z= nor windows=.")
+    if region is not None and not has_places:
         raise ValueError(
-            "Points need x= and y=, and take neither time= nor count=. For time, use z=."
+            "region is for events with time= and coordinates. For points alone, give it as window=."
         )
     values = [value for *_, wanted in filters for value in wanted if isinstance(value, str)]
     names = [*selection.time, *selection.others, *(name for name, *_ in filters)]
@@ -225,7 +231,7 @@ def read_events(
 
     options: dict[str, Any] = {"unit": unit or _named_unit(selection, table), "gaps": gaps}
     if selection.coordinates:
-        options |= {"degrees": degrees, **rasters}
+        options |= {"degrees": degrees, **rasters} | ({"region": region} if has_places else {})
         if not degrees:
             named, places = (
                 [rows.column(c).name for c in selection.coordinates],
@@ -235,6 +241,8 @@ def read_events(
     elif rasters:
         raise ValueError("Rasters belong with points: name their columns with x= and y=.")
     intervals = Intervals(interval, cast("Window | None", window), repeated, missing)
+    if is_polygon(window) and has_places:
+        raise ValueError("With time=, window is (start, end). Give the polygon as region=.")
     if is_polygon(window) and not selection.coordinates:
         raise ValueError(
             "window must be (start, end). A polygon is for points, named by x= and y=."
@@ -281,6 +289,10 @@ def read_events(
     notes += dict.fromkeys([*parser.notes, *parser.remarks, *intervals.notes])
     if any(events._written for events in by_group.values()):
         notes.append("The times have UTC offsets, and were put in UTC; tz= names another zone.")
+    if "count" not in table:
+        notes += suspicions.unused_coordinates(
+            rows, selection.others, bool(selection.coordinates), bool(selection.time)
+        )
     if rows.filtered:
         notes.append(f"The filter left out {plural(rows.filtered, 'row')}.")
         notes += subjects.notes if subjects else []
@@ -350,6 +362,7 @@ def _summary(file: Source, groups: list[Events], grouped: bool) -> str:
     first, total = groups[0], sum(events.n_events for events in groups)
     contents = plural(total, "point" if first.ndim > 1 else "event")
     contents += f" in {plural(len(first.counts), 'interval')}" if first.counts is not None else ""
+    contents += " with places" if first.places is not None else ""
     contents += f" in {plural(len(groups), 'group')}" if grouped else ""
     axis, times = (
         first.axis,

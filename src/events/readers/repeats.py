@@ -36,6 +36,8 @@ def once_for_each_id(table: pd.DataFrame) -> pd.DataFrame:
 
 def warn_of_shared_times(rows: Rows, taken: list[Column], table: pd.DataFrame) -> None:
     """Warn if far more rows of one series share a time than its rounding explains."""
+    if "x" in table:  # events at different places are no repeats of each other
+        return
     if series := list(table.filter(SERIES)):
         table = table[(table[series] == table[series].mode().iloc[0]).all(axis=1)]
     if not rounding.come_in_batches(np.sort(sortable("time", table["start"]))):

@@ -9,6 +9,7 @@ Throughout, `time_columns` are those that were read as the times, and `used_colu
 read as anything else.
 """
 
+import re
 from dataclasses import replace
 
 import pandas as pd
@@ -21,9 +22,12 @@ from pymc_intensity.events.readers.count_column import NumberColumns, evenness, 
 from pymc_intensity.events.readers.date_parts import period_named
 from pymc_intensity.events.readers.intervals import COVARIATE, by_series
 from pymc_intensity.events.readers.texts import texts
+from pymc_intensity.events.space.projection import DEGREE_NAMES
 from pymc_intensity.events.time import calendar
 from pymc_intensity.events.time.loose_ends import LateReports
 
+# The names of columns that hold coordinates in the plane.
+PLANE_NAMES = (r"(?i)(.* )?(x|easting)( ?coord.*)?", r"(?i)(.* )?(y|northing)( ?coord.*)?")
 END_WORDS = {"end", "ends", "ending", "ended", "until", "through", "to", "ende", "bis"}
 REPORT_WORDS = {"report", "reported", "received", "filed", "notified", "notification", "entered"}
 GAP_WORDS = {"between", "interarrival", "gap", "gaps", "tbf", "ttf", "isi", "last", "previous"}
@@ -214,3 +218,27 @@ def advice_on_repeats(
         return ""
     column = min(candidates, key=lambda name: candidates[name])
     return f"For a series by {column!r}, pass group={column!r}. "
+
+
+def unused_coordinates(
+    rows: Rows, taken: list[Column], has_points: bool, has_times: bool
+) -> list[str]:
+    """Return a note if the table has coordinates, or beside its points dates, that were not read."""
+    kinds = rows.kinds(taken)
+    if has_points:
+        dates = [name for name in kinds if kinds[name] == "dates" and not has_times]
+        return [
+            f"The dates in {name!r} were not used; with time= the map changes."
+            for name in dates[:1]
+        ]
+    numbers = [name for name in kinds if kinds[name] == "numbers"]
+    for options, patterns in (("lon= and lat=", DEGREE_NAMES), ("x= and y=", PLANE_NAMES)):
+        found = [
+            [n for n in numbers if re.fullmatch(p, str(n).replace("_", " "))] for p in patterns
+        ]
+        if all(found):
+            return [
+                f"The coordinates in {found[0][0]!r} and {found[1][0]!r} were not used. For a map "
+                f"that changes with time, name them with {options}, and the times with time=."
+            ]
+    return []

@@ -80,6 +80,8 @@ def convergence_faults(idata: Result, least_ess: float = MIN_ESS) -> list[str]:
     if approximation(idata):
         most_rhat, least_ess = BRIEF_RHAT, BRIEF_ESS
     table, faults = diagnostics(idata), []
+    if approximation(idata):
+        table = table[~table.index.map(Fit.read(idata).curve.is_rough).astype(bool)]
     if table[table.index.str.startswith("intensity")].isna().all(axis=None):
         return ["the curve has too few different draws to judge"]
     if table["r_hat"].max() > most_rhat:

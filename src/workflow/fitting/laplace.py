@@ -100,7 +100,9 @@ def approximate(
         except PoorApproximationError as cause:
             note = MENDED.format(cause)
             most = min(max(2 * room, size), plan.kernel.most_brief_draws) if draws is None else size
-            goal = Goal(2 * BRIEF_ESS, most, (1 + BRIEF_RHAT) / 2, 0 if draws is None else size)
+            goal = Goal(
+                2 * BRIEF_ESS, most, (1 + BRIEF_RHAT) / 2, 0 if draws is None else size, True
+            )
             start = _plain_start(plan)
             step = plan.step(model=model, sweeps=1, initial_point=start)
             with status(bool(progressbar)) as report:
@@ -159,6 +161,8 @@ def _plain_start(plan: Plan) -> Point:
         value = np.zeros(
             [len(model.coords[d]) for d in model.named_vars_to_dims.get(variable.name, ())]
         )
+        if variable.dtype.startswith("int"):
+            value = value.astype(variable.dtype)
         if (prior := priors.get(variable.name)) and prior.row:
             value = np.array(Bounds(*prior.row[LOWER:]).forward(prior.quantile(0.5)))
         point[model.rvs_to_values[variable].name] = value

@@ -44,13 +44,15 @@ QUICK_DRAW = 75.0
 class Goal:
     """When to stop: at `ess` effective draws and an R-hat below `rhat`.
 
-    Each chain has at least `least` draws, and at most `draws`.
+    Each chain has at least `least` draws, and at most `draws`. A goal that `is_brief` does not wait
+    for the hyperparameters that the curve allows to be rough.
     """
 
     ess: float
     draws: int
     rhat: float = MAX_RHAT
     least: int = 0
+    is_brief: bool = False
 
 
 @dataclass(eq=False)
@@ -227,7 +229,7 @@ def _shortfall(model: pm.Model, samples: dict[str, Array], goal: Goal) -> float:
     rows = [
         values.reshape(len(values), -1)
         for n, values in quantities.items()
-        if not curve.is_latent(n)
+        if not (curve.is_latent(n) or (goal.is_brief and curve.is_rough(n)))
     ]
     rows = [values[:, judged_entries(values.shape[1])] for values in rows]
     grid = product_points(record.grid)

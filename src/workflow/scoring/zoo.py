@@ -15,6 +15,7 @@ from pymc_intensity._compat import Result, plain_table
 from pymc_intensity.custom_steps.numerics.threads import available_cores
 from pymc_intensity.events import Events, Panel, checks
 from pymc_intensity.events.panels.panel import refuse_panel
+from pymc_intensity.events.panels.patterns import with_types
 from pymc_intensity.models.builder import UnsuitableDataError
 from pymc_intensity.models.recipe import (
     BASELINES,
@@ -166,6 +167,8 @@ def fit_in_turn(
 ) -> Comparison:
     """Do what `fit_all` does, and hand each fit to `keep` as it ends."""
     has_subjects = isinstance(events, Panel) and events._spells is not None
+    if isinstance(events, Panel) and events.axis.ndim == 2:
+        events = with_types(events, events.total)
     if not has_subjects:
         refuse_panel(events, "fit_all")
     if not isinstance(events, Events | Panel):
@@ -175,7 +178,7 @@ def fit_in_turn(
     options.setdefault("progressbar", "combined")
     chosen = _chosen_baselines(models) if has_subjects else chosen_models(models, VARIANTS)
     stopped = False
-    if models is None and isinstance(events, Events):
+    if models is None and isinstance(events, Events) and events._places is events._types is None:
         chosen |= {
             name: variant.options
             for name, variant in VARIANTS.items()
