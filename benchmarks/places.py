@@ -50,6 +50,12 @@ def quick(model, seed=0):
     return pmi.sample(model, method="laplace", random_seed=seed, progressbar=False)
 
 
+def judged(idata):
+    """The diagnostics of what a quick fit is judged by, which leaves out the maps' hyperparameters."""
+    table = pmi.diagnostics(idata)
+    return table[~table.index.map(Fit.of(idata).curve.is_rough).astype(bool)]
+
+
 def squares(window, side):
     west, south, east, north = window.bounds
     x, y = np.arange(west, east, side)[:, None], np.arange(south, north, side)
@@ -138,7 +144,7 @@ def wait(folder, *names):
             events = panel_of(rows, window)
         began = time.perf_counter()
         idata = quick(pmi.models.additive(events))
-        seconds, table = time.perf_counter() - began, pmi.diagnostics(idata)
+        seconds, table = time.perf_counter() - began, judged(idata)
         print(
             f"{name}: {len(rows):,} events, {seconds:.1f} s, {idata['posterior'].sizes['draw']} draws a chain, "
             f"R-hat {table['r_hat'].max():.3f}, ESS {table['ess_bulk'].min():.0f} ({table['ess_bulk'].idxmin()})",
@@ -204,7 +210,7 @@ def scale(*sizes):
         idata = quick(
             pmi.models.additive(pmi.Events(times, (0, 1), places=places, region=[(0, 1), (0, 1)]))
         )
-        seconds, table = time.perf_counter() - began, pmi.diagnostics(idata)
+        seconds, table = time.perf_counter() - began, judged(idata)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         print(
             f"{len(times):,} events: {seconds:.0f} s, {peak:.1f} GB at the peak, "

@@ -293,6 +293,11 @@ class MovingMap(ABC):
 class TypeShares(ABC):
     """The role of a curve whose points have types. As one ordinary curve, it is the rate of all."""
 
+    @property
+    @abstractmethod
+    def shared(self) -> Curve:
+        """The curve of the shared map alone."""
+
     @abstractmethod
     def log_shares(self, points: Array) -> Callable[[Draws], Array]:
         """Return a function for the log of each type's share, by (draw, type, point)."""

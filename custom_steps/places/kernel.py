@@ -1,6 +1,6 @@
 """The sampler of the fields that say where events fall, or which type they have.
 
-Its one move, `maps`, is a Hamiltonian step of all the fields, the rasters' effects and the
+Its one move, `places` or `types`, is a Hamiltonian step of all the fields, the rasters' effects and the
 hyperparameters together. It has the hotspots integrated out, which are drawn anew after it. That
 makes this a partially collapsed Gibbs sampler (van Dyk and Park, 2008).
 """
@@ -32,7 +32,7 @@ SWEEPS_IN_A_LONG_STEP = 3
 # Tuning begins with at most so many steps of Newton's method, which end at a gain below 1.
 CLIMBS = 12
 # The steps of tuning after which the expansion is refitted. Each refit costs several.
-REFIT_AT_STEPS = (4, 10, 18, 30, 45, 100, 180, 300)
+REFIT_AT_STEPS = (4, 10, 18, 30, 100, 180, 300)
 # So many of the first steps of tuning are long, so that even a brief run settles.
 SETTLING_STEPS = 30
 # Tuning may give a draw so many sweeps, whatever they cost.
@@ -52,7 +52,7 @@ class FieldsKernel(Kernel):
     `typical` has a usual value of each hyperparameter by name, in the order of `hyper`.
     """
 
-    moves = paper_moves = ("maps",)
+    moves = paper_moves = ("places",)
     tuning, usual_sweeps = 250, 1
 
     def __init__(
@@ -60,6 +60,7 @@ class FieldsKernel(Kernel):
     ) -> None:
         self.data, self.fields, self.names = data, fields, list(typical)
         self.typical = np.array(list(typical.values()), float)
+        self.moves = self.paper_moves = ("types",) if isinstance(data, TypeCounts) else ("places",)
         pixels = sum(len(stack.amplitudes) * stack.waves.pixels for stack in fields)
         per_gradient = 30 + 0.008 * pixels + data.counts.size * (0.01 + 0.001 * len(data.design))
         self.sweep_cost = 15 * per_gradient
@@ -215,6 +216,7 @@ class PlacesKernel(Alternating):
     has_laplace, most_brief_draws = True, 150
 
     def __init__(self, rate: Rate, fields: FieldsKernel) -> None:
+        self.added_moves = fields.moves
         super().__init__(rate, fields.sweep_cost)
         self.fields, self.usual_sweeps, self.inner_sweeps = fields, 1, min(self.inner_sweeps, 2)
         self.work_limits = 40.0, max(Kernel.work_limits[1], SWEEPS_ALLOWED * self.sweep_cost)
@@ -231,8 +233,9 @@ class PlacesKernel(Alternating):
         return state[self.rate.states :], hyper[self.rate.hypers :]
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
-        for _ in range(sweeps * self.rate_moves):
-            self.run_rate(rng, state, hyper, tune)
+        if self.rate_moves:
+            self.inner.ledger = self.ledger[: self.first]
+            self.inner.run(rng, *self.of_rate(state, hyper), sweeps * self.inner_sweeps, tune)
         self.fields.ledger = self.ledger[self.first :]
         self.fields.run(rng, *self._of_fields(state, hyper), sweeps, tune)
 

@@ -17,23 +17,26 @@ import pytensor.tensor as pt
 from pymc_intensity._compat import Result, is_result
 from pymc_intensity._types import Length
 from pymc_intensity.custom_steps import AdditiveStep
-from pymc_intensity.custom_steps.hyperparameters import Prior, Tensor
+from pymc_intensity.custom_steps.hyperparameters import Prior
 from pymc_intensity.custom_steps.log_linear.with_trend import TrendAndEffectsKernel
 from pymc_intensity.events import Events, Panel
+from pymc_intensity.events.panels.common_axis import covariate_names
 from pymc_intensity.events.panels.patterns import with_types
 from pymc_intensity.events.storage.likelihood import cell_constants
 from pymc_intensity.models.builder import Builder, checked_events, sum_by
 from pymc_intensity.models.composite import Product
+from pymc_intensity.models.curve import Curve
 from pymc_intensity.models.log_linear import format_2 as format_2  # which reads older fits
 from pymc_intensity.models.log_linear.curve import LogLinear
 from pymc_intensity.models.log_linear.draft import Draft, DraftFit
+from pymc_intensity.models.log_linear.formula import terms_of
 from pymc_intensity.models.log_linear.further_terms import search_further_terms
 from pymc_intensity.models.log_linear.mesh import Mesh, SiteData
 from pymc_intensity.models.log_linear.panel.model import panel_model, panel_structure
 from pymc_intensity.models.log_linear.panel.newcomer import NewcomerVariables, without_history
 from pymc_intensity.models.log_linear.places.changing_map import ChangingMap
 from pymc_intensity.models.log_linear.places.maps import Maps
-from pymc_intensity.models.log_linear.places.type_maps import TypeMaps
+from pymc_intensity.models.log_linear.places.type_maps import maps_by_type
 from pymc_intensity.models.log_linear.structure import Structure
 from pymc_intensity.models.log_linear.variables import Variables, slow_columns
 from pymc_intensity.models.panel_prior import PanelPrior
@@ -105,7 +108,7 @@ def additive(
         For times with places: `bins`, the size of the map's grid; `periods`, the number of steps in
         which it changes, where 1 keeps it steady; and `cycles`, a list of "year" and "day" by
         which it may differ. `renewal` says whether a pixel's hotspot may be drawn anew, which by
-        default it may where the data show it. For a panel of patterns: `bins`, the grid of the types' departures.
+        default it may where the data show it. For a panel of patterns: `bins`.
 
     Examples
     --------
@@ -144,21 +147,30 @@ def additive(
     _refuse({"neighbours": neighbours}, "these events are no panel in time")
     events = checked_events(events)
     builder = Builder("additive", events, dimensions=(1, 2), takes_maps=True)
-    formula = covariates if events._places is None else []  # or else the map sorts its terms
-    structure = Structure.chosen(events, formula, cycles, trend, options, noise, overdispersed)
+    has_shared_map = events._types is not None and trend == "field"
+    if has_shared_map:
+        _refuse(
+            {"trend_options": options or None}, "the grid of a panel of patterns is in map_options"
+        )
+    # A map takes the terms that are in space, and the field.
+    formula = [] if has_shared_map or events._places is not None else covariates
+    structure = Structure.chosen(
+        events, formula, cycles, None if has_shared_map else trend, options, noise, overdispersed
+    )
     structure = structure.expecting(shocks, changing_cycles, embedded=builder.host is not None)
-
-    maps: Maps | None = None
+    maps: list[Maps] = []
     if events._places is not None:
-        maps = ChangingMap(builder, structure, covariates, priors, map_options or {})
+        changing = ChangingMap(builder, structure, covariates, priors, map_options or {})
+        maps, structure = [changing], replace(structure, formula=changing.formula_in_time)
     elif events._types is not None:
-        maps = TypeMaps(builder, structure, priors, map_options or {})
+        terms = terms_of(covariates, covariate_names(events))
+        maps = maps_by_type(builder, terms, priors, map_options or {}, has_shared_map)
     else:
         _refuse(
             {"map_options": map_options}, "these events have neither places with times, nor types"
         )
-    if maps is not None:
-        structure, priors = replace(structure, formula=maps.formula_left), maps.priors_left
+    priors = maps[-1].priors_left if maps else priors
+
     # log λ = level + trend + covariates + cycles + shocks + noise. A trend may be another model's.
     level, other_trend = float(np.log(builder.record.mean_rate)), None
     if not structure.has_built_in_trend:
@@ -170,18 +182,19 @@ def additive(
     search = search_further_terms(draft)
     variables, mesh = draft.variables, structure.mesh
     variables.finish()
-    if maps is None:  # or else the result adds them, along with the maps' own
+    if not maps:  # or else the result adds them, along with the maps' own
         variables.add_coefficients(with_intercept=trend is None)
 
-    _observe(builder, variables, mesh, draft.data, other_trend, maps.terms if maps else 0.0)
+    _observe(builder, variables, mesh, draft.data, other_trend, maps)
     _use_step(builder, draft, search.fit, other_trend)
     dispersed = bool(structure.overdispersed)
     curve = LogLinear(variables.log_rate, mesh, trend is None, dispersed, summarise=mesh.thinned)
-    whole = curve if other_trend is None else Product([other_trend.curve, curve])
-    if maps is None:
-        return builder.finish(whole, **structure.settings)
-    maps.join_step(whole)
-    return builder.finish(maps.curve(whole), **structure.settings, **maps.settings)
+    whole: Curve = curve if other_trend is None else Product([other_trend.curve, curve])
+    settings = structure.settings
+    for factor in maps:
+        factor.join_step(whole)
+        whole, settings = factor.curve(whole), settings | factor.settings
+    return builder.finish(whole, **settings)
 
 
 def _refuse(options: dict[str, Any], reason: str) -> None:
@@ -216,11 +229,11 @@ def _observe(
     mesh: Mesh,
     data: SiteData,
     trend: Part | None,
-    of_maps: Tensor | float = 0.0,
+    maps: Sequence[Maps] = (),
 ) -> None:
     """Add the likelihood. A `trend` that is another model's has the sites as its cells.
 
-    `of_maps` is each cell's log-likelihood of any places or types.
+    Any `maps` add that of the events' places or types.
     """
     log_rate, weights, cells = variables.log_rate, variables.weights, len(builder.seen.cells)
     logs = log_rate.graph(weights, data.sites)
@@ -231,9 +244,10 @@ def _observe(
         means = trend.expected * pt.exp(logs)
         at_events, constant = data.counts * logs + trend.terms + trend.expected, np.zeros(cells)
     expected = sum_by(means, data.cells, cells)
-    builder.observe_cells(
-        expected, sum_by(at_events, data.cells, cells) - expected + (constant + of_maps)
-    )
+    at_events = sum_by(at_events, data.cells, cells)
+    for factor in maps:
+        expected, at_events = expected * factor.cell_factors, at_events + factor.terms
+    builder.observe_cells(expected, at_events - expected + constant)
     builder.part.log_rate = lambda points: (
         log_rate.graph(weights, mesh.site_of(points))
         + (0.0 if trend is None else trend.log_rate(points))

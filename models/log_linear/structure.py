@@ -95,8 +95,7 @@ class Structure:
                     "overdispersion."
                 )
             heaped = trend is not None and are_heaped(record)
-            # Heaps say nothing of finer detail, and nor does a map that all types share.
-            bins = _bins(record, trend, trend_options, heaped or events._types is not None)
+            bins = _bins(record, trend, trend_options, is_coarse=heaped)  # as heaps are no detail
             return cls(events, formula, trend, [], bins=bins, heaped=heaped)
         if trend_options and is_built_in:
             raise ValueError("trend_options are for a trend that names a model. Use priors= here.")

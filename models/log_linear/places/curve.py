@@ -20,8 +20,9 @@ from pymc_intensity.models.log_linear.curve import coefficient_array, in_chunks
 from pymc_intensity.models.log_linear.places.shares import Shares
 from pymc_intensity.models.special_curves import MovingMap
 
-# The result holds the last shares of the boxes of a grid with so many along each side, so that the
-# map's convergence is judged too.
+# So that the map's convergence is judged too, the result holds for up to so many events the share of
+# their box, in a grid with so many boxes along each side.
+JUDGED_EVENTS = 12
 JUDGED_BOXES = 4
 
 
@@ -71,10 +72,7 @@ class SpaceTime(Product, MovingMap):
         return (*super().variables, *self.shares.variables)
 
     def is_latent(self, name: str) -> bool:
-        is_ours = name in ("hotspots", "hotspots_renewed", "map_effects") or name.endswith(
-            "_weights"
-        )
-        return (is_ours and name in self.shares.variables) or super().is_latent(name)
+        return self.shares.is_latent(name) or super().is_latent(name)
 
     def given_places(self, events: Events) -> Self:
         times, points = located_events(events)
@@ -157,42 +155,38 @@ class SpaceTime(Product, MovingMap):
 
     @property
     def added(self) -> tuple[str, ...]:
-        return (*super().added, "last_shares")
+        return (*super().added, "box_shares")
 
-    def _last_shares(self, draws: Draws) -> Array:
-        """Return the share of each of a few boxes at the window's end, by (draw, box)."""
-        shares, grid = (
-            self.shares,
-            box_edges([side[-1] for side in self.shares.edges], JUDGED_BOXES),
-        )
+    def _box_shares(self, draws: Draws) -> Array:
+        """Return for a few events the share that each one's box had at its time, by (draw, event)."""
+        shares, chosen = self.shares, slice(None, None, -1 - len(self.times) // JUDGED_EVENTS)
+        grid = box_edges([side[-1] for side in shares.edges], JUDGED_BOXES)
         boxes = locate_box(grid, product_points(tuple(map(midpoints, shares.edges))), np.zeros(2))
-        to_boxes, last = (
-            summing_matrix(shares.weights, boxes, JUDGED_BOXES**2),
-            shares.spans.edges[-1:],
+        times, weights = (
+            self.times[chosen],
+            shares.weights * (boxes == boxes[self.sites[chosen], None]),
         )
-        return np.vstack(
-            [
-                next(self.maps(chunk, last, np.ones((len(chunk["hotspots"]), 1)), np.zeros(1, int)))
-                @ to_boxes
-                for chunk in in_chunks(draws, self.work)
-            ]
-        )
+        parts = []
+        for chunk in in_chunks(draws, self.work):
+            maps = self.maps(
+                chunk, times, np.ones((len(chunk["hotspots"]), len(times))), np.arange(len(times))
+            )
+            parts.append(
+                np.reshape(
+                    [m @ w for m, w in zip(maps, weights, strict=True)],
+                    (len(times), len(chunk["hotspots"])),
+                ).T
+            )
+        return np.vstack(parts)
 
     def coefficients(self, draws: Draws) -> dict[str, Array]:
-        rasters = self.shares.rasters
-        of_rasters = (
-            rasters.coefficients({"effects": draws["map_effects"]}, False) if rasters else {}
-        )
-        return super().coefficients(draws) | of_rasters
+        return super().coefficients(draws) | self.shares.coefficients(draws)
 
     def profiles(self, draws: Draws) -> dict[str, Profile]:
-        rasters = self.shares.rasters
-        return super().profiles(draws) | (
-            rasters.profiles({"effects": draws["map_effects"]}) if rasters else {}
-        )
+        return super().profiles(draws) | self.shares.profiles(draws)
 
     def derived(self, draws: Draws, record: Record) -> dict[str, tuple[tuple[str, ...], Array]]:
-        of_the_map = {"last_shares": (("box",), self._last_shares(draws))}
+        of_the_map = {"box_shares": (("judged_event",), self._box_shares(draws))}
         return (
             super().derived(draws, record)
             | coefficient_array(self.coefficients(draws))
@@ -208,13 +202,8 @@ class SpaceTime(Product, MovingMap):
         return replace(self, members=[total], shares=shares), ahead
 
     def pack(self) -> tuple[dict[str, Array], dict[str, Any]]:
-        (arrays, fields), (of_shares, shares) = super().pack(), self.shares.pack()
-        return arrays | {f"map_{name}": a for name, a in of_shares.items()}, fields | {
-            "shares": shares
-        }
+        return self.shares.packed_with(*super().pack())
 
     @classmethod
     def unpack(cls, arrays: dict[str, Array], fields: dict[str, Any]) -> Self:
-        of_shares = {n.removeprefix("map_"): a for n, a in arrays.items() if n.startswith("map_")}
-        rest = {name: array for name, array in arrays.items() if not name.startswith("map_")}
-        return super().unpack(rest, fields | {"shares": Shares.unpack(of_shares, fields["shares"])})
+        return super().unpack(*Shares.unpacked_from(arrays, fields))

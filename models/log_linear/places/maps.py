@@ -20,7 +20,6 @@ from pymc_intensity.custom_steps.places.waves import Waves
 from pymc_intensity.events import Events, checks
 from pymc_intensity.models.builder import Builder, per_axis
 from pymc_intensity.models.curve import Curve
-from pymc_intensity.models.log_linear.formula import Terms
 from pymc_intensity.models.log_linear.terms.field import isotropic_lengths
 from pymc_intensity.models.priors import usual_prior
 
@@ -61,13 +60,14 @@ def field_graph(waves: Waves, weights: Tensor, layers: int) -> Tensor:
 class Maps(ABC):
     """Adds the maps' variables to the builder's model, and later their kernel and their curve.
 
-    A subclass's constructor sets the attributes below. The `priors` that it has not taken, and the
-    terms of the formula that it does not fit, are left to the rest of the model.
+    A subclass's constructor sets the attributes below. The `priors` that it has not taken are left
+    to the rest of the model.
     """
 
-    formula_left: Terms
     terms: Tensor
     """Each cell's log-likelihood of the places or the types."""
+    cell_factors: Tensor | float = 1.0
+    """What the map multiplies each cell's expected count by."""
     data: PlaceCounts | TypeCounts
     settings: dict[str, Any]
 

@@ -8,7 +8,7 @@ It integrates to 1 against the population over the region, at every time.
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from pymc_intensity.events.storage.likelihood import summing_matrix
 from pymc_intensity.events.storage.record import product_points
 from pymc_intensity.models.curve import value_of
 from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.models.curve_values import Profile
 from pymc_intensity.models.log_linear.log_rate import LogRate
 from pymc_intensity.models.log_linear.places.spans import PARTS, Spans
 from pymc_intensity.models.log_linear.terms.noise import continue_noise
@@ -28,6 +29,7 @@ from pymc_intensity.models.log_linear.terms.noise import continue_noise
 STEMS = {"year": "season", "day": "daytime"}
 # A far future is cut into at most so many periods, which bounds the size of its draws.
 MOST_FUTURE_PERIODS = 48
+Packed: TypeAlias = tuple[dict[str, Array], dict[str, Any]]
 WAVES = ("lasting", "changing", "cyclic")
 
 
@@ -192,21 +194,44 @@ class Shares:
             "hotspots_renewed": np.stack([draws["hotspots_renewed"] > 0, renewed], axis=1),
         }
 
-    def pack(self) -> tuple[dict[str, Array], dict[str, Any]]:
-        arrays, rasters = self.rasters.pack() if self.rasters else ({}, None)
-        arrays |= {"sites_x": self.edges[0], "sites_y": self.edges[1], "site_weights": self.weights}
-        arrays |= {f"span_{name}": values for name, values in vars(self.spans).items()}
-        waves = {name: getattr(self, name).pack() for name in WAVES}
-        rest = {
+    def is_latent(self, name: str) -> bool:
+        is_large = name.startswith("hotspots") or name.endswith(("_weights", "_effects"))
+        return is_large and name in self.variables
+
+    def coefficients(self, draws: Draws) -> dict[str, Array]:
+        return (
+            self.rasters.coefficients({"effects": draws["map_effects"]}, False)
+            if self.rasters
+            else {}
+        )
+
+    def profiles(self, draws: Draws) -> dict[str, Profile]:
+        return self.rasters.profiles({"effects": draws["map_effects"]}) if self.rasters else {}
+
+    def packed_with(self, arrays: dict[str, Array], fields: dict[str, Any]) -> Packed:
+        """Add this map to the arrays and the fields of a curve that has it as its `shares`."""
+        ours, rasters = self.rasters.pack() if self.rasters else ({}, None)
+        ours |= {"sites_x": self.edges[0], "sites_y": self.edges[1], "site_weights": self.weights}
+        ours |= {f"span_{name}": values for name, values in vars(self.spans).items()}
+        ours["with_hotspot"] = self.with_hotspot.astype(np.int8)
+        saved: dict[str, Any] = {name: getattr(self, name).pack() for name in WAVES}
+        saved |= {
             "cycles": self.cycles,
             "rasters": rasters,
             "fixed": self.fixed,
             "eras": self.era_starts,
         }
-        return arrays | {"with_hotspot": self.with_hotspot.astype(np.int8)}, waves | rest
+        return arrays | {f"map_{name}": a for name, a in ours.items()}, fields | {"shares": saved}
 
     @classmethod
-    def unpack(cls, arrays: dict[str, Array], saved: dict[str, Any]) -> Self:
+    def unpacked_from(cls, arrays: dict[str, Array], fields: dict[str, Any]) -> Packed:
+        """Undo `packed_with`."""
+        ours = {n.removeprefix("map_"): a for n, a in arrays.items() if n.startswith("map_")}
+        rest = {name: array for name, array in arrays.items() if not name.startswith("map_")}
+        return rest, fields | {"shares": cls._unpack(ours, fields["shares"])}
+
+    @classmethod
+    def _unpack(cls, arrays: dict[str, Array], saved: dict[str, Any]) -> Self:
         lasting, changing, cyclic = (Waves(*saved[name]) for name in WAVES)
         return cls(
             (arrays["sites_x"], arrays["sites_y"]),
@@ -245,7 +270,7 @@ class DrawnShares:
 
     def maps(self, classes: Array, amounts: Array, groups: Array) -> Iterator[Array]:
         """Do what `MovingMap.maps` does, for times of these `classes`."""
-        for group in range(groups.max() + 1):
+        for group in range(groups.max(initial=-1) + 1):
             chosen = np.flatnonzero(groups == group)
             to_classes = summing_matrix(np.ones(len(chosen)), classes[chosen], self.totals[0].size)
             by_class = (amounts[:, chosen] @ to_classes).reshape(self.totals.shape) / self.totals

@@ -1,4 +1,4 @@
-"""The curves of points with types: that of all of them together, and that of one type."""
+"""The curves of points with types: their shared map, all of them together, and one type."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -18,9 +18,11 @@ from pymc_intensity.events.storage.record import Record, product_points
 from pymc_intensity.models.composite import Product
 from pymc_intensity.models.curve import Curve
 from pymc_intensity.models.curve_roles import Draws
+from pymc_intensity.models.curve_values import Profile
 from pymc_intensity.models.log_linear.curve import coefficient_array, in_chunks
 from pymc_intensity.models.log_linear.log_rate import LogRate
 from pymc_intensity.models.log_linear.mesh import Pixels
+from pymc_intensity.models.log_linear.places.shares import Shares
 from pymc_intensity.models.special_curves import TypeShares
 
 # The result holds the types' shares at up to so many of the points.
@@ -75,6 +77,97 @@ class Departures:
 
 
 @dataclass(frozen=True, eq=False)
+class _Tiled(Product):
+    """Its only member times a factor. A subclass gives the `evaluator`, and the `tiles` of both."""
+
+    @property
+    def tiles(self) -> tuple[Array, ...]:
+        raise NotImplementedError
+
+    def log_intensity_on_grid(self, draws: Draws, sides: tuple[Array, ...]) -> Array:
+        return self.log_intensity(draws, product_points(sides))
+
+    def at_events(self, draws: Draws, points: Array) -> tuple[Array, Array]:
+        logs = self.log_intensity(draws, points)
+        return logs, np.zeros_like(logs)
+
+    def _summing(self, mesh: Pixels, weights: Any) -> Callable[[Draws], Array]:
+        """Return a function for weighted sums of the rate, with `weights` by (site, sum)."""
+        sites = np.flatnonzero(abs(weights).sum(axis=1))
+        logs, weights = self.evaluator(mesh.middles[sites]), weights[sites]
+        return lambda draws: np.vstack(
+            [np.exp(logs(d)) @ weights for d in in_chunks(draws, len(sites))]
+        )
+
+    def integrator(self, edges: tuple[Array, ...]) -> Callable[[Draws], Array]:
+        mesh = Pixels(self.tiles, np.zeros(2))
+        return self._summing(mesh, mesh.overlaps(edges))
+
+    def cell_means(self, record: Record) -> Callable[[Draws], Array]:
+        mesh = Pixels(self.tiles, record.tolerance)
+        return self._summing(mesh, mesh.table(record, False).exposure.tocsr())
+
+    def cell_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:
+        points, means = record.tallies[0], self.cell_means(record)
+        to_cells = summing_matrix(np.ones(len(points)), record.cell_of(points), len(record.cells))
+        logs = self.evaluator(points)
+        return lambda draws: logs(draws) @ to_cells - means(draws), len(points) + len(record.cells)
+
+
+@dataclass(frozen=True, eq=False)
+class SharedMapCurve(_Tiled):
+    """The mean rate, which is the only member, times the map's `shares` over their mean."""
+
+    kind = "shared_map"
+
+    shares: Shares = field(kw_only=True)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return (*super().variables, *self.shares.variables)
+
+    @property
+    def tiles(self) -> tuple[Array, ...]:
+        return self.shares.edges
+
+    def is_latent(self, name: str) -> bool:
+        return self.shares.is_latent(name) or super().is_latent(name)
+
+    def is_rough(self, name: str) -> bool:
+        return name.startswith(("map_", "hotspot_"))
+
+    def evaluator(self, points: Array) -> Callable[[Draws], Array]:
+        shares, sites = self.shares, self.shares.site_of(points)
+        level, scale = self.members[0].evaluator(np.zeros((1, 2))), np.log(shares.weights.sum())
+        return lambda draws: np.vstack(
+            [
+                level(chunk) + scale + shares.drawn(chunk).log_densities(0 * sites, sites)
+                for chunk in in_chunks(draws, len(shares.weights) + len(sites))
+            ]
+        )
+
+    def factors(self, draws: Draws, points: Array) -> dict[str, Array]:
+        """Return the rasters' factors, and all the rest as the trend."""
+        rasters, named = self.shares.rasters, {}
+        if rasters is not None:
+            named = rasters.factors({"effects": draws["map_effects"]}, self.shares.site_of(points))
+        return named | {"trend": self.log_intensity(draws, points) - sum(named.values())}
+
+    def coefficients(self, draws: Draws) -> dict[str, Array]:
+        return self.shares.coefficients(draws)
+
+    def profiles(self, draws: Draws) -> dict[str, Profile]:
+        return self.shares.profiles(draws)
+
+    def pack(self) -> tuple[dict[str, Array], dict[str, Any]]:
+        return self.shares.packed_with(*super().pack())
+
+    @classmethod
+    def unpack(cls, arrays: dict[str, Array], fields: dict[str, Any]) -> Self:
+        return super().unpack(*Shares.unpacked_from(arrays, fields))
+
+
+@dataclass(frozen=True, eq=False)
 class _WithDepartures(Product):
     """The shared map, which is the only member, with the `departures` of the types of these `names`."""
 
@@ -89,7 +182,7 @@ class _WithDepartures(Product):
         return name in self.departures.variables or super().is_latent(name)
 
     def is_rough(self, name: str) -> bool:
-        return name.startswith(("type_", "trend_"))
+        return name.startswith("type_") or super().is_rough(name)
 
     def pack(self) -> tuple[dict[str, Array], dict[str, Any]]:
         (arrays, fields), departures = super().pack(), self.departures
@@ -122,6 +215,10 @@ class ByType(_WithDepartures, TypeShares):
 
     points: Array = field(default_factory=lambda: np.zeros((0, 2)))
     codes: Array = field(default_factory=lambda: np.zeros(0, int))
+
+    @property
+    def shared(self) -> Curve:
+        return self.members[0]
 
     def given_types(self, events: Events) -> Self:
         if events._types is None:
@@ -173,7 +270,7 @@ class ByType(_WithDepartures, TypeShares):
 
 
 @dataclass(frozen=True, eq=False)
-class OneType(_WithDepartures):
+class OneType(_WithDepartures, _Tiled):
     """The rate of the type at the index `chosen`, which is the shared map times that type's share."""
 
     kind = "one_type"
@@ -187,35 +284,6 @@ class OneType(_WithDepartures):
     def evaluator(self, points: Array) -> Callable[[Draws], Array]:
         shared, shares = self.members[0].evaluator(points), self.departures.log_shares(points)
         return lambda draws: shared(draws) + shares(draws)[:, self.chosen]
-
-    def log_intensity_on_grid(self, draws: Draws, sides: tuple[Array, ...]) -> Array:
-        return self.log_intensity(draws, product_points(sides))
-
-    def at_events(self, draws: Draws, points: Array) -> tuple[Array, Array]:
-        logs = self.log_intensity(draws, points)
-        return logs, np.zeros_like(logs)
-
-    def _summing(self, mesh: Pixels, weights: Any) -> Callable[[Draws], Array]:
-        """Return a function for weighted sums of the rate, with `weights` by (site, sum)."""
-        sites = np.flatnonzero(abs(weights).sum(axis=1))
-        logs, weights = self.evaluator(mesh.middles[sites]), weights[sites]
-        return lambda draws: np.vstack(
-            [np.exp(logs(d)) @ weights for d in in_chunks(draws, len(sites))]
-        )
-
-    def integrator(self, edges: tuple[Array, ...]) -> Callable[[Draws], Array]:
-        mesh = Pixels(self.tiles, np.zeros(2))
-        return self._summing(mesh, mesh.overlaps(edges))
-
-    def cell_means(self, record: Record) -> Callable[[Draws], Array]:
-        mesh = Pixels(self.tiles, record.tolerance)
-        return self._summing(mesh, mesh.table(record, False).exposure.tocsr())
-
-    def cell_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:
-        points, means = record.tallies[0], self.cell_means(record)
-        to_cells = summing_matrix(np.ones(len(points)), record.cell_of(points), len(record.cells))
-        logs = self.evaluator(points)
-        return lambda draws: logs(draws) @ to_cells - means(draws), len(points) + len(record.cells)
 
     def coefficients(self, draws: Draws) -> dict[str, Array]:
         """Return none, since a type's rate is not log-linear. The whole fit has its log-odds'."""

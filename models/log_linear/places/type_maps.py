@@ -24,6 +24,7 @@ from pymc_intensity.events.space.region import refined
 from pymc_intensity.events.storage.exposure import box_edges
 from pymc_intensity.models.builder import Builder, sum_by
 from pymc_intensity.models.curve import Curve
+from pymc_intensity.models.log_linear.formula import Terms
 from pymc_intensity.models.log_linear.log_rate import LogRate
 from pymc_intensity.models.log_linear.mesh import Pixels
 from pymc_intensity.models.log_linear.places.maps import (
@@ -31,17 +32,17 @@ from pymc_intensity.models.log_linear.places.maps import (
     check_options,
     chosen_bins,
     field_graph,
-    square_grid,
 )
+from pymc_intensity.models.log_linear.places.shared_map import SharedMap
 from pymc_intensity.models.log_linear.places.type_curves import ByType, Departures
 from pymc_intensity.models.log_linear.regression import regression_terms
-from pymc_intensity.models.log_linear.structure import Structure
 from pymc_intensity.models.log_linear.term import stem_of
 from pymc_intensity.models.log_linear.terms.linear import Linear
 
 # The settings below are judgements.
-# The departures are constant on about the square of so many pixels, and have so many waves.
+# By default the maps have so many pixels along each side, which is a multiple of the cells'.
 PIXELS_A_SIDE = 64
+# The number of waves of each type's departure.
 WAVES = 600
 # The prior standard deviation of a type's level, which is wide.
 LEVEL_SPREAD = 3.0
@@ -53,25 +54,19 @@ class TypeMaps(Maps):
     """The part of the model that says which type each point has, given its place."""
 
     def __init__(
-        self,
-        builder: Builder,
-        structure: Structure,
-        priors: Mapping[str, Prior],
-        options: Mapping[str, Any],
+        self, builder: Builder, formula: Terms, priors: Mapping[str, Prior], bins: list[int]
     ) -> None:
         events, record = builder.events, builder.record
         assert events._types is not None
         super().__init__(builder, events, priors)
-        check_options(options, ("bins",))
-        (self.names, codes), self.formula_left = events._types, structure.formula
+        self.names, codes = events._types
         if len(self.names) < 2:
             raise ValueError("A panel of patterns needs two types or more. Fit one as panel[name].")
         checks.within_limit(
             "The number of types", len(self.names), MOST_TYPES, "Join the rare ones."
         )
-        bins = chosen_bins(options.get("bins"), square_grid(events, PIXELS_A_SIDE))
-        self.settings = {"types": self.names, "type_bins": bins}
-        self.departures = departures = self._layout(structure, bins)
+        self.settings = {"types": self.names}
+        self.departures = departures = self._layout(formula, bins)
         points, holes = record.tallies[0], builder.seen.holes
         if holes is not None:
             is_seen = ~holes[record.cell_of(points)]
@@ -84,17 +79,17 @@ class TypeMaps(Maps):
         at_points = logs.ravel()[pt.constant(codes * len(sites) + places)]
         self.terms = sum_by(at_points, builder.seen.cell_of(points), len(builder.seen.cells))
 
-    def _layout(self, structure: Structure, bins: list[int]) -> Departures:
+    def _layout(self, formula: Terms, bins: list[int]) -> Departures:
         """Choose the sites, and take the linear columns of the shared map's formula."""
-        events, record, rasters = self.pattern, self.pattern.record, None
-        edges = box_edges(record.lengths, bins)
-        if structure.formula:
+        events, rasters = self.pattern, None
+        edges = box_edges(events.record.lengths, bins)
+        if formula:
+            edges = refined(edges, events._covariates.edges) if events._covariates else edges
+            sites = Pixels(edges, events.record.tolerance).sites(events)
             with warnings.catch_warnings(action="ignore"):  # the shared map warns of the same
-                terms = regression_terms(structure.formula, structure.mesh.sites(events))
+                terms = regression_terms(formula, sites)
             if linear := next((term for term in terms if isinstance(term, Linear)), None):
-                edges = refined(edges, events._covariates.edges) if events._covariates else edges
-                entries = linear.entries(Pixels(edges, record.tolerance).sites(events))
-                rasters = LogRate(0.0, [linear], [entries], [{}], {})
+                rasters = LogRate(0.0, [linear], [linear.entries(sites)], [{}], {})
         return Departures(edges, Waves(bins, self.lengths, WAVES), rasters)
 
     def _amplitudes(self) -> list[str]:
@@ -140,3 +135,17 @@ class TypeMaps(Maps):
         return ByType([rest], departures=self.departures, names=self.names).given_types(
             self.builder.events
         )
+
+
+def maps_by_type(
+    builder: Builder,
+    formula: Terms,
+    priors: Mapping[str, Prior],
+    options: Mapping[str, Any],
+    has_field: bool,
+) -> list[Maps]:
+    """Add the shared map, unless the rest of the model is that, and then the types' departures."""
+    check_options(options, ("bins",))
+    bins = chosen_bins(options.get("bins"), [PIXELS_A_SIDE] * 2)
+    shared: list[Maps] = [SharedMap(builder, formula, priors, bins)] if has_field else []
+    return [*shared, TypeMaps(builder, formula, shared[0].priors_left if shared else priors, bins)]

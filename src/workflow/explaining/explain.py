@@ -17,6 +17,7 @@ from pymc_intensity.workflow.explaining.model_search import Search
 from pymc_intensity.workflow.explaining.panel_explanation import PanelExplanation, explain_panel
 from pymc_intensity.workflow.explaining.special_days import SpecialDays
 from pymc_intensity.workflow.explaining.unfinished import Unfinished, without_loose_ends
+from pymc_intensity.workflow.explaining.with_maps import explain_types, with_places
 from pymc_intensity.workflow.progress import hidden
 
 INTERRUPTED = "The search was interrupted, so this is only the best answer so far."
@@ -44,6 +45,7 @@ def explain(
     ----------
     events : Events or Panel
         Times, counts or points. For a panel, it says what the series share and which stand out.
+        For times with places, and for a panel of patterns, it adds where the events are.
     holidays : a country's code, or False
         Such as "US", or with a region "DE-BY". By default the calendars of 57 countries are tried.
     keep_last : bool
@@ -80,11 +82,13 @@ def explain(
     options: dict[str, Any] = {"random_seed": random_seed, "cores": cores}
     options["progressbar"] = progressbar
     with hidden(not progressbar):
-        if isinstance(events, Panel):
+        if isinstance(events, Panel) and events.axis.ndim == 1:
             of_total = partial(explain_series, holidays=holidays, **options)
             return explain_panel(events, of_total, neighbours, keep_last, exact, options)
         if neighbours is not None:
-            raise ValueError("neighbours= is for a panel, and these events are one series.")
+            raise ValueError("neighbours= is for a panel in time, and these events are none.")
+        if isinstance(events, Panel):
+            return explain_types(events, exact, options)
         return explain_series(events, holidays, keep_last, exact, trims_ends=True, **options)
 
 
@@ -111,6 +115,7 @@ def explain_series(
     if unfinished := None if keep_last else Unfinished.of(events):
         start = unfinished.written_start(events.axis)
         events, source = events.leave_out(start), f"{source}.leave_out({start!r})"
+    located, events = events, events.in_time() if events._places is not None else events
     special = SpecialDays.of(events, holidays)
     search = Search(events, exact, random_seed, progressbar, cores, special)
     search.run()
@@ -120,7 +125,7 @@ def explain_series(
     if search.interrupted:
         checks.warn(INTERRUPTED, ConvergenceWarning)
     options = best.choice.options.get("background_options", best.choice.options)
-    return Explanation._of(
+    explanation = Explanation._of(
         best.fit,
         best.choice.features,
         best.verdict._without_advice(),  # since its advice is what has just been tried
@@ -138,3 +143,7 @@ def explain_series(
         code=best.code(source, random_seed),
         interrupted=search.interrupted,
     )
+    if located._places is None or search.interrupted:
+        return explanation
+    sampling = {"random_seed": random_seed, "cores": cores, "progressbar": progressbar}
+    return with_places(explanation, located, source, exact, sampling)

@@ -3,7 +3,10 @@
 import numpy as np
 
 from pymc_intensity._types import Array
+from pymc_intensity.events import Events
+from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.describe import per_unit
+from pymc_intensity.events.space.districts import region_of
 from pymc_intensity.events.storage.exposure import box_edges, midpoints
 from pymc_intensity.events.storage.record import Record, product_points
 from pymc_intensity.workflow import words
@@ -32,6 +35,31 @@ def _in_densest_tenth(counts: Array, sizes: Array) -> float:
     return float(np.clip((sizes.sum() / 10 - before) / sizes[order], 0, 1) @ counts[order])
 
 
+def place_in_words(axis: Axis, edges: tuple[Array, ...], box: int) -> str:
+    """Write the middle of a box between `edges`, to about a thousandth of the window."""
+    middle = axis.places(product_points(tuple(map(midpoints, edges)))[[box]])[0]
+    pairs = zip(middle, np.ptp(axis.window, axis=1), strict=True)
+    return f"({', '.join(f'{round(x, 3 - int(np.floor(np.log10(length)))):.12g}' for x, length in pairs)})"
+
+
+def describe_where(pattern: Events) -> list[Statement]:
+    """State in one sentence which box holds the most events, and how concentrated they are."""
+    record, edges = pattern.record, box_edges(pattern.record.lengths, SIDES[2])
+    counts = np.bincount(record.box_of(edges, record.tallies[0]), minlength=SIDES[2] ** 2)
+    if counts.max() < FEWEST_POINTS:
+        return []
+    sizes, top = region_of(pattern).areas(edges), int(counts.argmax())
+    busiest = Claim.counted(counts[top] / record.n_events)
+    densest = Claim.counted(
+        _in_densest_tenth(counts[sizes > 0], sizes[sizes > 0]) / record.n_events
+    )
+    sentence = (
+        f"On a grid of {SIDES[2]} by {SIDES[2]} boxes, the one around {place_in_words(pattern.axis, edges, top)} "
+        f"has the most events ({busiest.estimate:.0%}), and the densest tenth of the region holds {densest.estimate:.0%}."
+    )
+    return [Statement("places", sentence, [busiest, densest])]
+
+
 def describe_map(fit: Fit, features: Features) -> list[Statement]:
     """State the mean rate, where it is highest, and how concentrated the points are."""
     record, axis = fit.events.record, fit.events.axis
@@ -52,14 +80,10 @@ def describe_map(fit: Fit, features: Features) -> list[Statement]:
     named = np.flatnonzero((totals.exposure >= usual / 4) & (totals.counts >= FEWEST_POINTS))
     if len(named):
         top = int(named[totals.rates[named].argmax()])
-        middle = axis.places(product_points(tuple(map(midpoints, edges)))[[top]])[0]
-        place = ", ".join(
-            f"{round(x, 3 - int(np.floor(np.log10(length)))):.12g}"
-            for x, length in zip(middle, np.ptp(axis.window, axis=1), strict=True)
-        )
+        place = place_in_words(axis, edges, top)
         ratio, grid = totals.ratio(top, slice(None)), " by ".join([str(side)] * record.ndim)
         sentence = (
-            f"On a grid of {grid} boxes, it is highest around ({place}), at "
+            f"On a grid of {grid} boxes, it is highest around {place}, at "
             f"{words.number(ratio.estimate, 2)} times that."
         )
         statements.append(Statement("trend", sentence, [ratio]))

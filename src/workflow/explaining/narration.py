@@ -7,15 +7,17 @@ import numpy as np
 from pymc_intensity.events import Events
 from pymc_intensity.events.time import clock
 from pymc_intensity.events.time.written_clock import WrittenClock
+from pymc_intensity.models.special_curves import TypeShares
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining import clustering, facts
 from pymc_intensity.workflow.explaining.claims import Statement
 from pymc_intensity.workflow.explaining.covariates import describe_covariates
 from pymc_intensity.workflow.explaining.cycles import describe_cycles, with_times
 from pymc_intensity.workflow.explaining.levels import describe_level
-from pymc_intensity.workflow.explaining.maps import describe_map
+from pymc_intensity.workflow.explaining.maps import describe_map, describe_where
 from pymc_intensity.workflow.explaining.notable_days import describe_special_days
 from pymc_intensity.workflow.explaining.screening import Features, features_of
+from pymc_intensity.workflow.explaining.shifts import describe_shift, describe_types
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.whole_periods import WholePeriods
 
@@ -32,7 +34,9 @@ def statements_of(
 ) -> list[Statement]:
     """Return all that can be said of a fit. `events` are its own, or the times counted for it."""
     if events.ndim > 1:
-        return describe_map(fit, features) + describe_covariates(fit, features)
+        of_types = describe_types(fit) if isinstance(fit.curve, TypeShares) else []
+        shared = replace(fit, curve=fit.curve.shared) if isinstance(fit.curve, TypeShares) else fit
+        return describe_map(fit, features) + of_types + describe_covariates(shared, features)
     if as_written := _on_their_own_clocks(events, written):
         more = [cycle for cycle in features_of(as_written).cycles if cycle in ("day", "week")]
         features = replace(features, cycles=[*features.cycles, *more])
@@ -56,12 +60,20 @@ def statements_of(
     )
     seasons_are_told = any("yearly cycle" in statement.sentence for statement in cycles)
     statements += describe_level(features, periods, has_waves, seasons_are_told) + cycles
+    if fit.has_places:
+        statements += describe_places(fit)
+        fit = replace(fit, curve=fit.moving_map().total)
     statements += describe_special_days(fit, features.special) + describe_covariates(fit, features)
     if fit.triggering and events.n_events > 1:
         statements += clustering.describe_triggering(fit, fit.triggering)
     elif features.dispersion > 1 and not features.shared_times:
         statements.append(clustering.describe_overdispersion(features.dispersion))
     return statements + (clustering.describe_shared_times(events) if features.shared_times else [])
+
+
+def describe_places(fit: Fit) -> list[Statement]:
+    """State where the events of a fit with places are, and whether that has shifted."""
+    return describe_where(fit.events.in_space()) + describe_shift(fit)
 
 
 def by_topic(statements: list[Statement]) -> dict[str, str]:

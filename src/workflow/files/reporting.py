@@ -15,6 +15,7 @@ from pymc_intensity.workflow.explaining.explain import explain_series
 from pymc_intensity.workflow.explaining.explanation import Explanation, FitSummary
 from pymc_intensity.workflow.explaining.panel_explanation import PanelExplanation, total_of
 from pymc_intensity.workflow.explaining.screening import features_of
+from pymc_intensity.workflow.files.map_report import maps_section
 from pymc_intensity.workflow.files.pages import (
     image,
     page,
@@ -95,7 +96,7 @@ def _opening(summary: FitSummary, warnings: Iterable[str], spell: Spelling) -> l
         parts.append(paragraphs([spell(caveats, name)], "fault"))
     parts.append(paragraphs((spell(text, name) for text in warnings), "fault"))
     parts.append(picture(summary.plot, (9.5, 4.6), (4.6, 3.9), "The rate, and any forecast"))
-    parts.append(periods_table(summary.periods))
+    parts += [maps_section(fit), periods_table(summary.periods)]
     if further := summary._further_sentences:
         parts += ["<h2>Further findings</h2>", paragraphs(spell(text, name) for text in further)]
     if (ahead := summary._ahead) and is_busy(fit):
@@ -161,13 +162,13 @@ def section(
     if isinstance(result, PanelExplanation):
         return panel_section(result, warnings)
     if isinstance(result, Explanation):
-        events, verdicts = events_of(result.fit), {result.model: result.verdict}
+        events, verdicts = Fit.of(result.fit).events, {result.model: result.verdict}
         parts = [*_opening(result, warnings, spell), "<h2>What was tried</h2>", result._method()]
     elif Fit.of(result.best).spells is not None:
         return _subjects_section(result, warnings, spell)
     else:
         events, verdicts = (
-            events_of(result.best),
+            Fit.of(result.best).events,
             {n: verdict_on(f) for n, f in result.fits.items()},
         )
         (name, verdict), several = next(iter(verdicts.items())), len(verdicts) > 1
