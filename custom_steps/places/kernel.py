@@ -40,6 +40,8 @@ SWEEPS_ALLOWED = 9
 # The hyperparameters' logarithms start with this spread, and it weighs as much as so many draws.
 FIRST_SPREAD = 0.3
 WEIGHT_OF_THE_LAST_SPREAD = 3
+# A chain that moves slowly shows too little of their spread, so it is taken as so much wider.
+WIDENING = 1.5
 # Their correlations count half once they rest on so many draws.
 DRAWS_FOR_CORRELATIONS = 30
 
@@ -64,6 +66,8 @@ class FieldsKernel(Kernel):
         pixels = sum(len(stack.amplitudes) * stack.waves.pixels for stack in fields)
         per_gradient = 30 + 0.008 * pixels + data.counts.size * (0.01 + 0.001 * len(data.design))
         self.sweep_cost = 15 * per_gradient
+        # A map without departures in time is cheap enough for a long step in every draw.
+        self.has_long_steps = not any(len(stack.waves) for stack in fields[1:])
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
@@ -113,7 +117,7 @@ class FieldsKernel(Kernel):
         self._read(state)
         if tune and not self.seen_logs:
             self._climb(hyper)
-        if tune and len(self.seen_logs) < SETTLING_STEPS:
+        if self.has_long_steps or (tune and len(self.seen_logs) < SETTLING_STEPS):
             sweeps = max(sweeps, SWEEPS_IN_A_LONG_STEP)
         long_steps, short_steps = divmod(sweeps, SWEEPS_IN_A_LONG_STEP)
         for trajectory in [self.long] * long_steps + [self.short] * short_steps:
@@ -168,7 +172,7 @@ class FieldsKernel(Kernel):
     def _rescale_hyper(self, logs: Array) -> None:
         """Fit the scales of the hyperparameters to these draws of their logarithms."""
         size, root = len(logs), self.scales.root
-        deviations, kept = logs - logs.mean(axis=0), WEIGHT_OF_THE_LAST_SPREAD
+        deviations, kept = WIDENING * (logs - logs.mean(axis=0)), WEIGHT_OF_THE_LAST_SPREAD
         covariance = (deviations.T @ deviations + kept * np.diag(np.sum(root**2, axis=1))) / (
             size + kept
         )
@@ -213,13 +217,14 @@ class PlacesKernel(Alternating):
 
     moves = added_moves = FieldsKernel.moves
     # The chance of a place is too skewed for a Gaussian, so a quick fit is a brief run.
-    has_laplace, most_brief_draws = True, 150
+    has_laplace = True
 
     def __init__(self, rate: Rate, fields: FieldsKernel) -> None:
         self.added_moves = fields.moves
         super().__init__(rate, fields.sweep_cost)
         self.fields, self.usual_sweeps, self.inner_sweeps = fields, 1, min(self.inner_sweeps, 2)
         self.work_limits = 40.0, max(Kernel.work_limits[1], SWEEPS_ALLOWED * self.sweep_cost)
+        self.most_brief_draws = 250 if fields.has_long_steps else 150  # which bounds the wait
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)

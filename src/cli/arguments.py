@@ -16,6 +16,8 @@ DATASETS = (
     "seatbelts",
     "bike_rentals",
     "gorillas",
+    "fires",
+    "chorley",
     "late_flights",
     "sids",
 )

@@ -18,7 +18,9 @@ __all__ = [
     "bladder",
     "brambles",
     "cholera_1849",
+    "chorley",
     "coal",
+    "fires",
     "gorillas",
     "late_flights",
     "maples",
@@ -163,6 +165,29 @@ def gorillas() -> Events:
         xr.Dataset(layers, centres),
     )
     return Events(nests[["x", "y"]], border, unit="m", marks=nests["group"], covariates=rasters)
+
+
+def fires() -> Events:
+    """3,836 forest fires in Castilla-La Mancha, Spain, from 2004 to 2007, marked by their cause.
+
+    Each has a date, and a place in km within the region's border. Most fires of 2004, and fewer of
+    each later year, were recorded at the centre of a square of 10 km. From Jorge Mateu, through
+    `clmfires` in R's spatstat.data package (GPL 2 or later).
+    """
+    table, border = _table("fires"), shapely.Polygon(_table("fires_border").to_numpy())
+    dates, window = pd.to_datetime(table["date"]), ("2004-01-01", "2008-01-01")
+    return Events(dates, window, places=table[["x", "y"]], region=border, marks=table["cause"])
+
+
+def chorley() -> Panel:
+    """The homes of 58 patients with cancer of the larynx, and 978 with that of the lung, in km.
+
+    They lived in Chorley and South Ribble, Lancashire, from 1974 to 1983. The lung cancers serve as
+    controls. From Diggle (1990), through R's spatstat.data package (GPL 2 or later).
+    """
+    table, border = _table("chorley"), shapely.Polygon(_table("chorley_border").to_numpy())
+    by_cancer = table.groupby("cancer")
+    return Panel({name: Events(rows[["x", "y"]], border, unit="km") for name, rows in by_cancer})
 
 
 def late_flights() -> Panel:

@@ -43,7 +43,7 @@ from pymc_intensity.models.log_linear.terms.linear import Linear
 # By default the maps have so many pixels along each side, which is a multiple of the cells'.
 PIXELS_A_SIDE = 64
 # The number of waves of each type's departure.
-WAVES = 600
+WAVES = 400
 # The prior standard deviation of a type's level, which is wide.
 LEVEL_SPREAD = 3.0
 # The most types, since the cost of a sweep grows with their number squared.
