@@ -9,14 +9,15 @@ import pandas as pd
 
 from pymc_intensity._types import Array
 from pymc_intensity.events import Events
-from pymc_intensity.events.storage.exposure import box_edges, locate_box, midpoints
+from pymc_intensity.events.storage.exposure import box_edges, locate_box
 from pymc_intensity.events.storage.likelihood import summing_matrix
-from pymc_intensity.events.storage.record import Record, product_points
+from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.composite import Product
-from pymc_intensity.models.curve import Curve, value_of
+from pymc_intensity.models.curve import Curve
 from pymc_intensity.models.curve_roles import Draws
 from pymc_intensity.models.curve_values import Outlook, Profile
 from pymc_intensity.models.log_linear.curve import coefficient_array, in_chunks
+from pymc_intensity.models.log_linear.places.marginal import hotspots_unseen_in_time
 from pymc_intensity.models.log_linear.places.shares import Shares
 from pymc_intensity.models.special_curves import MovingMap
 
@@ -113,42 +114,17 @@ class SpaceTime(Product, MovingMap):
         return lambda draws: of_times(draws) + of_places(draws), width + work
 
     def marginal_terms(self, draws: Draws, record: Record, cells: Array) -> Array | None:
-        """Return the cells' terms with the hotspots integrated out, given the other cells' events.
-
-        A hotspot's mean given n other events is (1/θ + n)/(1/θ + m), where it would expect m events
-        if it were 1. The region's total, of which one pixel is a small part, is held as it is.
-        """
-        shares, groups = self.shares, pd.Index(cells).get_indexer(self._cells_of_events(record))
-        classes, owners = shares.classes_at(self.times), shares.owners[self.sites]
-        eras, chosen, size = (
-            shares.class_eras[classes],
-            np.flatnonzero(groups >= 0),
-            shares.with_hotspot.sum(),
+        """Return the cells' terms with the hotspots, and any noise in time, integrated out."""
+        groups = pd.Index(cells).get_indexer(self._cells_of_events(record))
+        of_places, work = self._place_terms(groups, len(cells))
+        corrections = hotspots_unseen_in_time(
+            self.shares, self.times, self.sites, groups, len(cells)
         )
-        counts = np.bincount(eras * size + owners, minlength=shares.n_eras * size).reshape(-1, size)
-        groups, eras, owners = groups[chosen], eras[chosen], owners[chosen]
-        # A cell's events in one pixel are added one by one, each given those before it.
-        not_yet = 1 + pd.Series(chosen).groupby([groups, owners]).cumcount().to_numpy()
-        to_cells = summing_matrix(np.ones(len(chosen)), groups, len(cells))
-        to_hotspots = summing_matrix(shares.weights, shares.owners, size)
-        classes, sizes = np.unique(classes, return_counts=True)
-        classes = np.append(classes, [0, len(shares.class_eras) - 1])  # so that every era has one
-        (terms, width), parts = self.cell_terms(record), []
-        for chunk in in_chunks(draws, width):
-            shape = 1 / value_of("hotspot_variance", chunk, shares.fixed)[:, None]
-            amounts, hotspots = (
-                np.tile([*sizes, 0, 0], (len(shape), 1)),
-                shares.hotspots_in_use(chunk),
-            )
-            expected = shares.drawn(chunk).maps(classes, amounts, shares.class_eras[classes])
-            means = np.stack([(rates @ to_hotspots)[:, owners] for rates in expected], axis=1)
-            means /= np.maximum(hotspots[..., owners], 1e-300)
-            is_apart = chunk["hotspots_renewed"][:, owners] > 0 if shares.n_eras > 1 else False
-            seen = np.where(is_apart, counts[eras, owners], counts.sum(axis=0)[owners]) - not_yet
-            means = np.where(is_apart, means[:, eras, np.arange(len(eras))], means.sum(axis=1))
-            corrections = np.log((shape + seen) / (shape + means) / hotspots[:, eras, owners])
-            parts.append(terms(chunk)[:, cells] + corrections @ to_cells)
-        return np.vstack(parts)
+        terms = np.vstack([of_places(d) + corrections(d) for d in in_chunks(draws, work)])
+        if (of_times := self.total.marginal_terms(draws, record, cells)) is None:
+            plain, work = self.total.cell_terms(record)
+            of_times = np.vstack([plain(chunk)[:, cells] for chunk in in_chunks(draws, work)])
+        return terms + of_times
 
     def is_rough(self, name: str) -> bool:
         return name.startswith(("map_", "change_", "season_", "daytime_", "hotspot_"))
@@ -161,7 +137,7 @@ class SpaceTime(Product, MovingMap):
         """Return for a few events the share that each one's box had at its time, by (draw, event)."""
         shares, chosen = self.shares, slice(None, None, -1 - len(self.times) // JUDGED_EVENTS)
         grid = box_edges([side[-1] for side in shares.edges], JUDGED_BOXES)
-        boxes = locate_box(grid, product_points(tuple(map(midpoints, shares.edges))), np.zeros(2))
+        boxes = locate_box(grid, shares.middles, np.zeros(2))
         times, weights = (
             self.times[chosen],
             shares.weights * (boxes == boxes[self.sites[chosen], None]),

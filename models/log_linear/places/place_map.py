@@ -194,7 +194,7 @@ class PlaceMap(Maps):
             (layers * boxes + shares.boxes[sites, None]).ravel(), minlength=sum(sizes) * boxes
         )
         _, examples, class_counts = np.unique(classes, return_index=True, return_counts=True)
-        hotspot_boxes = np.zeros(shares.with_hotspot.sum(), int)
+        hotspot_boxes = np.zeros(shares.n_hotspots, int)
         hotspot_boxes[shares.owners[observed]] = shares.boxes[observed]
         eras, era_counts = shares.class_eras[classes], np.zeros((shares.n_eras, len(hotspot_boxes)))
         np.add.at(era_counts, (eras, shares.owners[sites]), 1)

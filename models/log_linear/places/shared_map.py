@@ -12,8 +12,6 @@ import pytensor.tensor as pt
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Prior
-from pymc_intensity.events.storage.exposure import midpoints
-from pymc_intensity.events.storage.record import product_points
 from pymc_intensity.models.builder import Builder, sum_by
 from pymc_intensity.models.curve import Curve
 from pymc_intensity.models.log_linear.formula import Terms
@@ -39,7 +37,7 @@ class SharedMap(PlaceMap):
         self.terms = sum_by(
             log_densities + np.log(shares.weights.sum()), seen.cell_of(points), size
         )
-        cells = seen.cell_of(product_points(tuple(map(midpoints, shares.edges))))[self.sites]
+        cells = seen.cell_of(shares.middles)[self.sites]
         weights: Array = shares.weights[self.sites]
         masses = sum_by(weights * pt.exp(self.site_logs[0]), cells, size)
         even = np.bincount(cells, weights, size) / weights.sum()

@@ -73,7 +73,7 @@ class Shares:
     def pixels(self) -> Array:
         """Each site's pixel."""
         grid = box_edges([side[-1] for side in self.edges], self.lasting.bins)
-        return locate_box(grid, product_points(tuple(map(midpoints, self.edges))), np.zeros(2))
+        return locate_box(grid, self.middles, np.zeros(2))
 
     @cached_property
     def boxes(self) -> Array:
@@ -93,6 +93,14 @@ class Shares:
         """The numbers of periods, of seasons and of parts of the day."""
         of_cycles = [len(parts) if cycle in self.cycles else 1 for cycle, parts in PARTS.items()]
         return [len(self.spans.periods) - 1, *of_cycles]
+
+    @property
+    def n_hotspots(self) -> int:
+        return int(self.with_hotspot.sum())
+
+    @cached_property
+    def middles(self) -> Array:
+        return product_points(tuple(map(midpoints, self.edges)))
 
     @property
     def n_eras(self) -> int:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from scipy.special import log_softmax
 
 from pymc_intensity._types import Array
@@ -22,6 +23,7 @@ from pymc_intensity.models.curve_values import Profile
 from pymc_intensity.models.log_linear.curve import coefficient_array, in_chunks
 from pymc_intensity.models.log_linear.log_rate import LogRate
 from pymc_intensity.models.log_linear.mesh import Pixels
+from pymc_intensity.models.log_linear.places.marginal import hotspots_unseen_in_space
 from pymc_intensity.models.log_linear.places.shares import Shares
 from pymc_intensity.models.special_curves import TypeShares
 
@@ -146,6 +148,21 @@ class SharedMapCurve(_Tiled):
             ]
         )
 
+    def marginal_terms(self, draws: Draws, record: Record, cells: Array) -> Array:
+        """Return the cells' terms with their hotspots integrated out."""
+        shares, (terms, work) = self.shares, self.cell_terms(record)
+        counts = np.bincount(shares.site_of(record.tallies[0]), minlength=len(shares.weights))
+        groups, logs = (
+            pd.Index(cells).get_indexer(record.cell_of(shares.middles)),
+            self.evaluator(shares.middles),
+        )
+        replicates = record.cells.exposure.sum() / shares.weights.sum()
+        corrections = hotspots_unseen_in_space(
+            shares, counts, groups, len(cells), lambda chunk: replicates * np.exp(logs(chunk))
+        )
+        chunks = in_chunks(draws, work + 4 * len(counts))
+        return np.vstack([terms(chunk)[:, cells] + corrections(chunk) for chunk in chunks])
+
     def factors(self, draws: Draws, points: Array) -> dict[str, Array]:
         """Return the rasters' factors, and all the rest as the trend."""
         rasters, named = self.shares.rasters, {}
@@ -234,14 +251,27 @@ class ByType(_WithDepartures, TypeShares):
     def one_type(self, k: int) -> Curve:
         return OneType(self.members, departures=self.departures, names=self.names, chosen=k)
 
-    def cell_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:
-        (of_points, width), logs = self.members[0].cell_terms(record), self.log_shares(self.points)
-        every = np.arange(len(self.codes))
-        to_cells = summing_matrix(
-            np.ones(len(every)), record.cell_of(self.points), len(record.cells)
+    def _type_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:
+        """Return a function for each cell's log-likelihood of its types, and its work."""
+        logs, every = self.log_shares(self.points), np.arange(len(self.codes))
+        cells = record.cell_of(self.points)
+        to_cells = summing_matrix(np.ones(len(every)), cells, len(record.cells))
+        return lambda draws: logs(draws)[:, self.codes, every] @ to_cells, len(self.names) * len(
+            every
         )
-        work = width + len(self.names) * len(every)
-        return lambda draws: of_points(draws) + logs(draws)[:, self.codes, every] @ to_cells, work
+
+    def cell_terms(self, record: Record) -> tuple[Callable[[Draws], Array], int]:
+        (of_points, width), (of_types, work) = (
+            self.shared.cell_terms(record),
+            self._type_terms(record),
+        )
+        return lambda draws: of_points(draws) + of_types(draws), width + work
+
+    def marginal_terms(self, draws: Draws, record: Record, cells: Array) -> Array | None:
+        if (of_points := self.shared.marginal_terms(draws, record, cells)) is None:
+            return None
+        of_types, work = self._type_terms(record)
+        return of_points + np.vstack([of_types(d)[:, cells] for d in in_chunks(draws, work)])
 
     def coefficients(self, draws: Draws) -> dict[str, Array]:
         """Return the shared map's, and how each type's log-odds depart from the types' mean."""
