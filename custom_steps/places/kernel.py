@@ -15,7 +15,7 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.distributions.densities import ABSENT, free_rows, log_prior
 from pymc_intensity.custom_steps.kernel import Kernel, PoorApproximationError
 from pymc_intensity.custom_steps.moves.alternation import Alternating, Rate
-from pymc_intensity.custom_steps.moves.metropolis import ENABLED, SCALE
+from pymc_intensity.custom_steps.moves.metropolis import ADAPTED, ENABLED, SCALE
 from pymc_intensity.custom_steps.moves.split_hamiltonian import Trajectory
 from pymc_intensity.custom_steps.places import hotspots, layers, likelihood
 from pymc_intensity.custom_steps.places.expanding import Snapshot, expanded
@@ -40,6 +40,10 @@ SWEEPS_ALLOWED = 9
 # The hyperparameters' logarithms start with this spread, and it weighs as much as so many draws.
 FIRST_SPREAD = 0.3
 WEIGHT_OF_THE_LAST_SPREAD = 3
+# The curvature along each is taken from so many of those spreads on either side.
+PROBE_WIDTH = 0.1
+# The tuned length of a step is the geometric mean of so many last ones, since each is noisy.
+SCALES_AVERAGED = 12
 # A chain that moves slowly shows too little of their spread, so it is taken as so much wider.
 WIDENING = 1.5
 # Their correlations count half once they rest on so many draws.
@@ -84,6 +88,7 @@ class FieldsKernel(Kernel):
             FIRST_SPREAD * np.eye(len(slots)),
         )
         self.position, self.seen_logs = np.zeros(size + len(slots)), list[Array]()
+        self.seen_scales = list[float]()
         self.short, self.long = (
             Trajectory.sized(len(self.position), MOST_STEPS * quarters, 0.2, quarters)
             for quarters in (1, SWEEPS_IN_A_LONG_STEP)
@@ -117,6 +122,10 @@ class FieldsKernel(Kernel):
         self._read(state)
         if tune and not self.seen_logs:
             self._climb(hyper)
+            self._narrow_hyper(hyper)
+        if not tune and self.seen_scales:
+            self.ledger[0, SCALE] = np.exp(np.log(self.seen_scales[-SCALES_AVERAGED:]).mean())
+            self.seen_scales.clear()
         if self.has_long_steps or (tune and len(self.seen_logs) < SETTLING_STEPS):
             sweeps = max(sweeps, SWEEPS_IN_A_LONG_STEP)
         long_steps, short_steps = divmod(sweeps, SWEEPS_IN_A_LONG_STEP)
@@ -160,14 +169,29 @@ class FieldsKernel(Kernel):
         if isinstance(rows, PlaceRows):
             rows.hotspots.logs[:] = np.log(rows.hotspots.values)
 
+    def _narrow_hyper(self, hyper: Array) -> None:
+        """Narrow the first scale of each hyperparameter along which the target curves more."""
+        problem, position, gradient = self._problem(hyper), self.position, self.short.gradient
+        load(problem, position)
+        middle, steps = log_target(problem, position, gradient), np.zeros(len(position))
+        curvatures = np.ones(len(self.scales.slots))
+        for k in range(-len(curvatures), 0):
+            steps[:], steps[k] = 0.0, PROBE_WIDTH
+            sides = sum(log_target(problem, position + s, gradient) for s in (steps, -steps))
+            curvatures[k] = (2 * middle - sides) / PROBE_WIDTH**2
+        log_target(problem, position, gradient)
+        self.scales.root[:] /= np.sqrt(np.nan_to_num(curvatures, posinf=1.0).clip(1))
+
     def _learn(self, hyper: Array) -> None:
         """Follow one step of tuning with the running means, and now and then with a refit."""
         self.seen_logs.append(np.log(hyper[self.scales.slots]))
+        self.seen_scales.append(self.ledger[0, SCALE])
         done = len(self.seen_logs)
         self.mean.approach(Snapshot.of(self.rows, self.stacks, hyper), min(1.0, 3 / (done + 2)))
         if done in REFIT_AT_STEPS:
             self._expand(hyper, self.mean)
             self._rescale_hyper(np.array(self.seen_logs[done // 3 :]))
+            self.ledger[0, ADAPTED] = 0  # so that the step's length adapts quickly again
 
     def _rescale_hyper(self, logs: Array) -> None:
         """Fit the scales of the hyperparameters to these draws of their logarithms."""

@@ -21,7 +21,7 @@ LEAST_RATIO = 2.0
 # Either test must find its excess by at least so many standard errors.
 LEAST_DEVIATIONS = 4.0
 # Heaps are renewed if the halves in which two of one heap's events fall have this correlation.
-LEAST_CORRELATION = 0.1
+LEAST_CORRELATION = 0.05
 # A pixel's neighbourhood has a Gaussian weight, whose spread is this share of the map's side.
 NEIGHBOURHOOD_SHARE = 1 / 16
 

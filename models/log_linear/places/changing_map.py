@@ -127,16 +127,13 @@ class ChangingMap(PlaceMap):
         number = checks.positive_integer(
             "map_options: periods", options.get("periods", usual), MOST_PERIODS
         )
+        bins = chosen_bins(options.get("bins"), usual_bins)
+        if bins == [1, 1]:  # which has nothing that could change
+            number, cycles = 1, []
         spans = Spans.of(
             events.axis, record.snap(np.linspace(0, record.length, number + 1)), cycles, record
         )
-        self._lay_out(
-            self.pattern.record,
-            chosen_bins(options.get("bins"), usual_bins),
-            formula,
-            spans,
-            cycles,
-        )
+        self._lay_out(self.pattern.record, bins, formula, spans, cycles)
         times, points = located_events(events)
         self.shares = self._with_eras(times, points, options.get("renewal"))
         self.settings = {

@@ -174,7 +174,7 @@ class SpaceTime(Product, MovingMap):
     ) -> tuple[Curve, Draws]:
         total, of_total = self.total.projected(draws, outlook, rng)
         shares, of_shares = self.shares.continued(draws, outlook.axis, rng)
-        ahead = {name: of_shares[name] for name in shares.variables} | dict(of_total)
+        ahead = dict(of_total) | {name: of_shares[name] for name in shares.variables}
         return replace(self, members=[total], shares=shares), ahead
 
     def pack(self) -> tuple[dict[str, Array], dict[str, Any]]:

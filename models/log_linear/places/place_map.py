@@ -85,7 +85,7 @@ class PlaceMap(Maps):
             Waves(bins, self.lengths, LASTING_WAVES),
             Waves(boxes, self.lengths, CHANGING_WAVES if len(spans.periods) > 2 else 0),
             Waves(boxes, self.lengths, CYCLIC_WAVES),
-            cycles if boxes != [1, 1] else [],
+            cycles,
             spans,
             self.rasters and self.rasters.log_rate,
             self.builder.fixed,

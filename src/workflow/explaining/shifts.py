@@ -94,7 +94,9 @@ def describe_shift(fit: Fit) -> list[Statement]:
         grid, product_points(tuple(map(midpoints, fit.moving_map().site_edges))), np.zeros(2)
     )
     to_boxes = summing_matrix(site_weights(fit), sites, BOXES_A_SIDE**2)
-    early, late = (mean_rates(fit, *ends) @ to_boxes for ends in stretches)
+    early, late = (
+        mean_rates(fit, start, end, lambda rates: rates @ to_boxes) for start, end in stretches
+    )
     rises = late / late.sum(axis=1, keepdims=True) - early / early.sum(axis=1, keepdims=True)
     if np.abs(deviations).max() < limit:
         is_steady = not (

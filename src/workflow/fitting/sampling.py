@@ -14,6 +14,7 @@ from pymc_intensity._compat import Result
 from pymc_intensity.custom_steps.numerics.threads import available_cores
 from pymc_intensity.events.checks import positive_integer, positive_number, warn
 from pymc_intensity.models.builder import description_of
+from pymc_intensity.models.special_curves import MovingMap, TypeShares
 from pymc_intensity.workflow.checks.diagnostics import (
     MIN_ESS,
     ConvergenceWarning,
@@ -32,8 +33,11 @@ from pymc_intensity.workflow.fitting.through_pymc import draw
 
 # PyMC's own default number of draws in each chain.
 DRAWS = 1000
-# The room for the draws of recurrent events. In single precision the result then takes under 1 GB.
-BYTES_FOR_SUBJECTS = 1_900_000_000
+# The most draws of a map by time or by type, whose ranges can be slow to converge.
+MAP_DRAWS = 2000
+# The room for the draws of a map, or of recurrent events. The latter are kept in single precision,
+# and then take under 1 GB.
+BYTES_FOR_DRAWS = 1_900_000_000
 METHODS = ("exact", "laplace")
 # The options that a quick fit takes too.
 FOR_ANY_METHOD = {"chains", "cores", "random_seed", "progressbar"}
@@ -58,8 +62,8 @@ def sample(
         By default the current one.
     draws : int
         Per chain, and by default 1,000. With `ess`, the most. A quick fit has 250 by default, or
-        fewer if so many would not fit into memory. A panel is by default sampled until it has
-        converged.
+        fewer if so many would not fit into memory. A panel, or times with places, are by default
+        sampled until they have converged.
     method : "exact" or "laplace"
         "laplace" is a quick, approximate fit of `additive` or `self_exciting`. Of the other
         options it takes `random_seed`, `chains`, `cores` and `progressbar`.
@@ -113,13 +117,14 @@ def _goal(
     has_plain_options = set(options) <= {*FOR_ANY_METHOD, "tune"}
     if draws is not None or not has_plain_options:
         return None
-    # The draws of a panel, or of very many subjects, are so large that no more are taken than
-    # needed.
-    size = MAX_BYTES // 2 if is_panel(model) else BYTES_FOR_SUBJECTS
+    # The draws of a panel, of a map with hotspots, or of very many subjects, are so large that no
+    # more are taken than needed.
+    size = MAX_BYTES // 2 if is_panel(model) else BYTES_FOR_DRAWS
     room = room_for_draws(model, options.get("chains") or 4, size)
     is_large = is_panel(model) or (description_of(model).curve.by_subject and room < DRAWS)
-    if is_large and samples_alone(model):
-        return Goal(MIN_ESS, int(np.clip(room, FEWEST_DRAWS, DRAWS)))
+    has_maps = isinstance(description_of(model).curve, MovingMap | TypeShares)
+    if (is_large or has_maps) and samples_alone(model):
+        return Goal(MIN_ESS, int(np.clip(room, FEWEST_DRAWS, MAP_DRAWS if has_maps else DRAWS)))
     return None
 
 

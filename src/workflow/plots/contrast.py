@@ -15,8 +15,7 @@ from pymc_intensity.events.storage.exposure import box_edges, midpoints
 from pymc_intensity.events.storage.record import product_points
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.axes import axes_or_new, draw_curve, label_time, plain
-from pymc_intensity.workflow.plots.map_drawing import draw_map, map_size
-from pymc_intensity.workflow.plots.maps import MAP_SIDE
+from pymc_intensity.workflow.plots.map_drawing import MAP_SIDE, draw_map, map_size
 from pymc_intensity.workflow.summaries.contrast import contrasts_at, paired
 from pymc_intensity.workflow.summaries.types import shares_at, types_of
 

@@ -13,8 +13,13 @@ from matplotlib.ticker import FuncFormatter
 
 from pymc_intensity._types import Array
 from pymc_intensity.events import Events
+from pymc_intensity.events.storage.exposure import box_edges, midpoints
 from pymc_intensity.workflow.plots.axes import plain
+from pymc_intensity.workflow.summaries import derived
 
+# A map's pixels along each side, unless the curve has tiles of its own; and the most of those.
+MAP_SIDE = 96
+MOST_TILES = 200
 # The most points that a map shows, since more would hide it.
 MAP_POINTS = 5000
 # A map is peaked if its highest value is so many times its mean. A judgement.
@@ -25,6 +30,28 @@ def map_size(events: Events, area: float = 18.0) -> tuple[float, float]:
     """Return the inches for a map in true proportions, with its labels."""
     shape = np.sqrt(np.clip(events.axis.lengths[0] / events.axis.lengths[1], 0.5, 2.5))
     return float(area**0.5 * shape + 1.6), float(area**0.5 / shape + 0.5)
+
+
+def map_grid(
+    events: Events, z: float | None = None, tiles: tuple[Array, ...] | None = None
+) -> tuple[list[Array], tuple[Array, ...]]:
+    """Return the edges of a map's pixels, and the offsets at which to evaluate it."""
+    if events.ndim == 1:
+        raise ValueError("A map needs a fit in 2 or 3 dimensions: use plot_intensity.")
+    if z is not None and events.ndim == 2:
+        raise ValueError("z chooses a plane of a fit in 3 dimensions, and this one is in 2.")
+    lengths = events.record.lengths
+    edges = list(box_edges(lengths[:2], MAP_SIDE))
+    for k, tile_edges in enumerate(tiles or ()):
+        edges[k] = (
+            tile_edges
+            if len(tile_edges) <= MOST_TILES
+            else np.linspace(0, lengths[k], MOST_TILES + 1)
+        )
+    sides = list(map(midpoints, edges))
+    if events.ndim == 3:
+        sides.append(lengths[2:] / 2 if z is None else derived.side_offsets(events.axis, 2, "z", z))
+    return edges, tuple(sides)
 
 
 def colour_scale(values: Array, top: float | None = None) -> PowerNorm:

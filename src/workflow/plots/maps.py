@@ -1,5 +1,6 @@
 """Plot fits in two and three dimensions."""
 
+import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,20 +12,25 @@ from pymc_intensity._compat import Result
 from pymc_intensity._types import Array, Positions
 from pymc_intensity.events import Events, checks
 from pymc_intensity.events.describe import per_unit
-from pymc_intensity.events.storage.exposure import box_edges, midpoints
+from pymc_intensity.events.storage.exposure import box_edges
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.axes import SeveralAxes, axes_or_new, draw_curve, draw_rug
-from pymc_intensity.workflow.plots.map_drawing import colour_scale, draw_map, draw_points, map_size
+from pymc_intensity.workflow.plots.map_drawing import (
+    colour_scale,
+    draw_map,
+    draw_points,
+    map_grid,
+    map_size,
+)
 from pymc_intensity.workflow.plots.panels import draw_regions
 from pymc_intensity.workflow.plots.periods import draw_periods, draw_rising
 from pymc_intensity.workflow.summaries import derived
 from pymc_intensity.workflow.summaries.places import per_time_and_area
 from pymc_intensity.workflow.summaries.raster import summarised_on_grid
 
-# A map's pixels along each side, unless the curve has tiles of its own; and the most of those.
-MAP_SIDE = 96
-MOST_TILES = 200
+# The label of a map by period has lines of so many characters, since such maps are small.
+LABEL_WIDTH = 32
 STATISTICS: dict[str, tuple[str, Callable[[Array], Array]]] = {
     "mean": ("posterior mean", lambda values: values.mean(axis=0)),
     "sd": ("posterior sd", lambda values: values.std(axis=0)),
@@ -42,6 +48,7 @@ def plot_map(
     cmap: Colormap | str | None = None,
     level: float | None = None,
     periods: int | Positions | None = None,
+    blur: float | None = None,
 ) -> Any:
     """Map the intensity or its uncertainty, and return the axes.
 
@@ -64,23 +71,24 @@ def plot_map(
     periods : int, or list of times
         The number of equal periods, or their edges, which may reach into the future. By default 4,
         or one for each of the axes in `ax`. Several maps are returned as an array of axes.
+    blur : float
+        A map by period shows the mean rate around each place, under a Gaussian weight of this
+        standard deviation, in km if places are in degrees. By default it is 1/70 of the map's side,
+        and 0 shows each pixel's own rate.
     """
     fit = Fit.read(idata)
-    if statistic == "rising" or periods is not None:
-        fit.moving_map("periods= or statistic='rising'")
+    if statistic == "rising" or periods is not None or blur is not None:
+        fit.moving_map("periods=, blur= or statistic='rising'")
     if fit.has_places and (z is not None or (statistic == "rising" and level is not None)):
         raise ValueError("A map by period takes no z, and statistic='rising' takes no level.")
     if statistic == "rising":
-        return draw_rising(fit, periods, ax, cmap)
+        return draw_rising(fit, periods, ax, cmap, blur)
     if statistic not in STATISTICS:
         raise ValueError(f"statistic must be one of {[*STATISTICS, 'rising']}, not {statistic!r}.")
     name, summary = STATISTICS[statistic]
-    unit = (
-        per_time_and_area(fit).replace(" and per ", "\nand per ")
-        if fit.has_places
-        else per_unit(fit.events.axis)
-    )
-    label, top = f"{name}, events {unit}", None
+    label, top = f"{name}, events {per_unit(fit.events.axis)}", None
+    if fit.has_places:
+        label = textwrap.fill(f"{name}, events {per_time_and_area(fit)}", LABEL_WIDTH)
     if level is not None:
         limit, top = checks.positive_number("level", level), 1
         label, summary = (
@@ -89,7 +97,7 @@ def plot_map(
         )
     cmap = cmap or ("YlGnBu" if statistic == "mean" and level is None else "OrRd")
     if fit.has_places:
-        return draw_periods(fit, periods, ax, summary, label, top, points, cmap)
+        return draw_periods(fit, periods, ax, summary, label, top, points, cmap, blur)
     if fit.is_panel and z is None:
         rates = fit.draws(names=("mean_rate",))["mean_rate"]
         return draw_regions(
@@ -125,28 +133,6 @@ def plot_map(
     if points:
         draw_points(ax, fit.events, shown)
     return ax
-
-
-def map_grid(
-    events: Events, z: float | None = None, tiles: tuple[Array, ...] | None = None
-) -> tuple[list[Array], tuple[Array, ...]]:
-    """Return the edges of a map's pixels, and the offsets at which to evaluate it."""
-    if events.ndim == 1:
-        raise ValueError("A map needs a fit in 2 or 3 dimensions: use plot_intensity.")
-    if z is not None and events.ndim == 2:
-        raise ValueError("z chooses a plane of a fit in 3 dimensions, and this one is in 2.")
-    lengths = events.record.lengths
-    edges = list(box_edges(lengths[:2], MAP_SIDE))
-    for k, tile_edges in enumerate(tiles or ()):
-        edges[k] = (
-            tile_edges
-            if len(tile_edges) <= MOST_TILES
-            else np.linspace(0, lengths[k], MOST_TILES + 1)
-        )
-    sides = list(map(midpoints, edges))
-    if events.ndim == 3:
-        sides.append(lengths[2:] / 2 if z is None else derived.side_offsets(events.axis, 2, "z", z))
-    return edges, tuple(sides)
 
 
 def blocks(record: Record, values: Array) -> tuple[list[Array], Array]:

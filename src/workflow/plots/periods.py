@@ -4,23 +4,49 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
+from scipy.special import ndtr
 
 from pymc_intensity._types import Array
 from pymc_intensity.events import checks
+from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.space.districts import region_of
+from pymc_intensity.events.time import calendar
+from pymc_intensity.models.log_linear.terms.field import isotropic_lengths
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.axes import SeveralAxes, axes_or_new, axes_row, plain
-from pymc_intensity.workflow.plots.map_drawing import colour_scale, draw_map, draw_points, map_size
+from pymc_intensity.workflow.plots.map_drawing import (
+    colour_scale,
+    draw_map,
+    draw_points,
+    map_grid,
+    map_size,
+)
 from pymc_intensity.workflow.summaries.forecast import Future
-from pymc_intensity.workflow.summaries.places import mean_rates
+from pymc_intensity.workflow.summaries.places import mean_rates, site_weights
 
 # By default the window is cut into so many periods.
 PERIODS = 4
 # More maps than this would be too small to read.
 MOST_PERIODS = 24
+# Equal periods begin with a month or a day, if each holds more than so many of those.
+LEAST_UNITS = 2.9
+# By default a map is blurred by this share of its side, or hotspots would be all that one sees.
+BLUR = 1 / 70
+
+
+def _on_the_calendar(axis: Axis, cuts: Array, width: float) -> Array:
+    """Move each cut to the nearest start of a month or of a day, if periods hold several of those."""
+    for unit, frequency in (("month", "MS"), ("day", "D")):
+        if len(cuts) and width > LEAST_UNITS * axis.span(unit, unit):
+            first, last = axis.labels(np.array([0, axis.lengths[0]])).tz_localize(None)
+            wall = pd.date_range(first.ceil("D"), last, freq=frequency)
+            starts = axis.numbers("periods", calendar.on_the_clock(wall, axis.zone))
+            return starts[np.abs(starts - cuts[:, None]).argmin(axis=1)]
+    return cuts
 
 
 def period_edges(fit: Fit, periods: Any) -> Array:
@@ -30,8 +56,8 @@ def period_edges(fit: Fit, periods: Any) -> Array:
         edges = np.linspace(
             0, record.length, checks.positive_integer("periods", periods, MOST_PERIODS) + 1
         )
-        if axis.dated and edges[1] > 3 * (day := axis.span("day", "day")):
-            edges[1:-1] = np.round(edges[1:-1] / day) * day
+        if axis.dated:
+            edges[1:-1] = _on_the_calendar(axis, edges[1:-1], edges[1])
         return record.snap(edges)
     edges = axis.numbers("periods", periods) - axis.lower[0]
     checks.increasing_edges("periods", edges, list(np.ravel(periods)))
@@ -42,8 +68,36 @@ def period_edges(fit: Fit, periods: Any) -> Array:
     return np.where(np.abs(edges - record.length) <= slack, record.length, edges.clip(0))
 
 
-def _rates_by_period(fit: Fit, edges: Array) -> Callable[[int], Array]:
-    """Return a function for a period's mean rates by (draw, site). Any future one is a forecast."""
+def _blurring(fit: Fit, blur: float | None) -> tuple[list[Array], Callable[[Array], Array]]:
+    """Return a picture's edges, and a function from rates by (draw, site) to those by (draw, x, y).
+
+    A pixel has the mean rate around it, under a Gaussian weight times the observed area.
+    """
+    pattern, sites = fit.events.in_space(), fit.moving_map().site_edges
+    edges, sides = map_grid(pattern, tiles=sites)
+    if blur is None:
+        lengths = isotropic_lengths(pattern.record.lengths)
+        spreads = BLUR * lengths.prod() ** 0.5 * pattern.record.lengths / lengths
+    else:
+        spreads = np.full(2, checks.positive_number("blur", blur) if blur else 1e-12)
+    # Each site gets the part of the Gaussian that covers it.
+    along, across = (
+        np.diff(ndtr((of_sites - side[:, None]) / spread))
+        for of_sites, side, spread in zip(sites, sides, spreads, strict=True)
+    )
+    densities = site_weights(fit).reshape(along.shape[1], -1) / np.outer(*map(np.diff, sites))
+    totals = np.maximum(along @ densities @ across.T, 1e-300)
+
+    def blurred(rates: Array) -> Array:
+        return along @ (rates.reshape(-1, *densities.shape) * densities) @ across.T / totals
+
+    return edges, blurred
+
+
+def _rates_by_period(
+    fit: Fit, edges: Array, blurred: Callable[[Array], Array]
+) -> Callable[[int], Array]:
+    """Return a function for a period's mean rates by (draw, x, y). A future one is a forecast."""
     length, ahead = fit.events.record.length, fit
     if edges[-1] > length:
         until = fit.events.axis.labels(edges[-1:])[0]
@@ -52,9 +106,8 @@ def _rates_by_period(fit: Fit, edges: Array) -> Callable[[int], Array]:
     def rates(k: int) -> Array:
         start, end = edges[k : k + 2]
         parts = (fit, start, min(end, length)), (ahead, max(start, length), end)
-        return np.sum([mean_rates(f, a, b) * (b - a) for f, a, b in parts if b > a], axis=0) / (
-            end - start
-        )
+        masses = [mean_rates(part, a, b, blurred) * (b - a) for part, a, b in parts if b > a]
+        return np.sum(masses, axis=0) / (end - start)
 
     return rates
 
@@ -76,28 +129,26 @@ def draw_periods(
     top: float | None,
     points: bool,
     cmap: Colormap | str,
+    blur: float | None,
 ) -> Axes | Array:
     """Draw a `summary` of each period's mean rate. Return the axes, in an array if there are several."""
     if periods is None:
         periods = 1 if isinstance(ax, Axes) else PERIODS if ax is None else np.size(ax)
-    edges, pattern, sites = (
-        period_edges(fit, periods),
-        fit.events.in_space(),
-        fit.moving_map().site_edges,
-    )
-    rates, record, number = _rates_by_period(fit, edges), fit.events.record, len(edges) - 1
+    edges, pattern, record = period_edges(fit, periods), fit.events.in_space(), fit.events.record
+    pixels, blurred = _blurring(fit, blur)
+    rates, number = _rates_by_period(fit, edges, blurred), len(edges) - 1
     maps = np.array([summary(rates(k)) for k in range(number)])
-    norm = colour_scale(maps[:, region_of(pattern).areas(sites) > 0], top)
+    is_inside = region_of(pattern).areas(tuple(pixels)).reshape(maps[0].shape) > 0
+    norm = colour_scale(maps[:, is_inside], top)
     width, height = map_size(pattern, 18.0 if number == 1 else 8.0)
-    axes = axes_row(ax, number, (width - (number > 1) * 0.9, height + 0.3))
+    axes = axes_row(ax, number, (width + (0.8 if number == 1 else -0.9), height + 0.3))
     firsts = np.cumsum(
         record.count_between(np.concatenate([[0], edges.clip(0, record.length), [record.length]]))
     )
     firsts[:-1][edges >= record.length] = record.n_events
     for k, panel in enumerate(axes):
         has_bar = k == number - 1 or panel.figure is not axes[-1].figure
-        values = maps[k].reshape(len(sites[0]) - 1, -1)
-        draw_map(panel, pattern, sites, values, label if has_bar else None, cmap=cmap, norm=norm)
+        draw_map(panel, pattern, pixels, maps[k], label if has_bar else None, cmap=cmap, norm=norm)
         title = _in_words(fit, *edges[k : k + 2]) + (
             ", forecast" if edges[k + 1] > record.length else ""
         )
@@ -108,29 +159,20 @@ def draw_periods(
 
 
 def draw_rising(
-    fit: Fit, periods: Any, ax: Axes | SeveralAxes | None, cmap: Colormap | str | None
+    fit: Fit,
+    periods: Any,
+    ax: Axes | SeveralAxes | None,
+    cmap: Colormap | str | None,
+    blur: float | None,
 ) -> Axes:
     """Map the chance that the rate is higher in the last of the periods than in the one before."""
     edges = period_edges(fit, PERIODS if periods is None else periods)[-3:]
     if len(edges) < 3:
         raise ValueError("statistic='rising' compares the last two periods, and there is only one.")
-    rates, pattern, sites = (
-        _rates_by_period(fit, edges),
-        fit.events.in_space(),
-        fit.moving_map().site_edges,
-    )
-    chances = np.mean(rates(1) > rates(0), axis=0).reshape(len(sites[0]) - 1, -1)
-    ax = axes_or_new(ax, map_size(pattern))
-    draw_map(
-        ax,
-        pattern,
-        sites,
-        chances,
-        "probability that the rate rose",
-        cmap=cmap or "RdBu_r",
-        vmin=0,
-        vmax=1,
-    )
+    pattern, (pixels, blurred) = fit.events.in_space(), _blurring(fit, blur)
+    rates, ax = _rates_by_period(fit, edges, blurred), axes_or_new(ax, map_size(pattern))
+    chances, label = np.mean(rates(1) > rates(0), axis=0), "probability that the rate rose"
+    draw_map(ax, pattern, pixels, chances, label, cmap=cmap or "RdBu_r", vmin=0, vmax=1)
     later, earlier = (_in_words(fit, *edges[k : k + 2]) for k in (1, 0))
     ax.set_title(plain(f"{later},\nagainst {earlier}"), loc="left", fontsize="small")
     return ax

@@ -1,6 +1,7 @@
 """Summarise a map that changes with time: by period, by district, and in the future."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,17 @@ from pymc_intensity.workflow.fit import Fit, check_size
 
 # A map is a summary of at most so many draws, which are enough for a 95% band.
 MAP_DRAWS = 1000
+# A map of very many sites takes fewer draws, so that it holds at most so many numbers.
+MOST_NUMBERS = 40_000_000
 # A simulated place is tried so often within its site, before it is put at a point that is sure.
 TRIES = 50
 
 
 def per_time_and_area(fit: Fit) -> str:
-    """Return the unit of a rate in time and space, such as "per day and per square km"."""
-    return f"{per_unit(fit.events.axis)} and {per_unit(fit.events.in_space().axis)}"
+    """Return the unit of a rate in time and space, such as "per day, per square km"."""
+    in_time, in_space = fit.events.axis, fit.events.in_space().axis
+    in_space = replace(in_space, exposed=in_time.exposed or in_space.exposed)
+    return f"{per_unit(replace(in_time, exposed=False))}, {per_unit(in_space)}"
 
 
 def site_weights(fit: Fit) -> Array:
@@ -45,10 +50,12 @@ def _maps_between(
     return lambda d: curve.maps(d, middles, masses(d) * amounts, groups), curve.work + len(cuts)
 
 
-def mean_rates(fit: Fit, start: float, end: float) -> Array:
-    """Return the mean rate from `start` to `end` by (draw, site), in up to `MAP_DRAWS` draws."""
+def mean_rates(
+    fit: Fit, start: float, end: float, reduce: Callable[[Array], Array], most: int = MAP_DRAWS
+) -> Array:
+    """Return what `reduce` makes of the mean rates from `start` to `end`, by (draw, site)."""
     maps, work = _maps_between(fit, np.array([start, end]))
-    return fit.map(lambda d: next(maps(d)) / (end - start), work, most=MAP_DRAWS, progress=None)
+    return fit.map(lambda d: reduce(next(maps(d)) / (end - start)), work, most=most, progress=None)
 
 
 def by_district(
@@ -72,9 +79,9 @@ def rates_at(fit: Fit, times: Array, points: Array) -> Array:
 def mean_map(fit: Fit, start: float, end: float) -> xr.DataArray:
     """Return the posterior mean rate from `start` to `end` by (y, x), with NaN outside the region."""
     edges, pattern = fit.moving_map().site_edges, fit.events.in_space()
-    rates = np.where(
-        region_of(pattern).areas(edges) > 0, mean_rates(fit, start, end).mean(axis=0), np.nan
-    )
+    is_inside = region_of(pattern).areas(edges) > 0
+    draws = mean_rates(fit, start, end, np.asarray, min(MAP_DRAWS, MOST_NUMBERS // len(is_inside)))
+    rates = np.where(is_inside, draws.mean(axis=0), np.nan)
     x, y = (pattern.axis.labels(midpoints(side), k) for k, side in enumerate(edges))
     attrs = {"description": f"events {per_time_and_area(fit)}"}
     return xr.DataArray(rates.reshape(len(x), -1).T, {"y": y, "x": x}, ("y", "x"), attrs=attrs)
