@@ -72,9 +72,17 @@ class Snapshot:
 
 
 def expanded(
-    rows: PlaceRows | TypeRows, stacks: Stacks, waves: Sequence[Waves], mean: Snapshot
+    rows: PlaceRows | TypeRows,
+    stacks: Stacks,
+    waves: Sequence[Waves],
+    mean: Snapshot,
+    caution: float,
 ) -> Stacks:
-    """Return the stacks with new expansions around the `mean`, for their priors as they are set."""
+    """Return the stacks with new expansions around the `mean`, for their priors as they are set.
+
+    The departures' whitening allows for a lasting field whose prior is `caution` times as precise.
+    Otherwise they would turn stiff whenever its amplitude fell.
+    """
     design, pixels, first = rows.sites.design, rows.sites.pixels, stacks[0]
     by_pixel = np.bincount(pixels, mean.curvature, waves[0].pixels) + 1e-12
     on_design = design * mean.curvature
@@ -93,7 +101,7 @@ def expanded(
     # The data see the lasting field plus the departures' mean, and the prior splits that sum.
     of_lasting = np.full(len(waves[0]), by_pixel.sum())
     of_lasting[: len(curvature) - len(design)] = curvature.diagonal()[len(design) :]
-    of_prior = first.prior.precisions[len(design) :] * first.prior.scales[0]
+    of_prior = caution * first.prior.precisions[len(design) :] * first.prior.scales[0]
     shear = of_lasting / (of_lasting + of_prior)
     ends = np.cumsum([len(stack.weights) for stack in stacks[1:]])
     for k, expected in enumerate(np.split(mean.expected + 1e-12, ends[:-1]), 1):

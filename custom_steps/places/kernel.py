@@ -46,6 +46,8 @@ PROBE_WIDTH = 0.1
 SCALES_AVERAGED = 12
 # A chain that moves slowly shows too little of their spread, so it is taken as so much wider.
 WIDENING = 1.5
+# The whitening allows for a lasting field whose amplitude is lower by so many of those spreads.
+SPREADS_ALLOWED_FOR = 3
 # Their correlations count half once they rest on so many draws.
 DRAWS_FOR_CORRELATIONS = 30
 
@@ -137,7 +139,10 @@ class FieldsKernel(Kernel):
             values[...] = view
 
     def _expand(self, hyper: Array, mean: Snapshot) -> None:
-        self.stacks = expanded(self.rows, self.stacks, [f.waves for f in self.fields], mean)
+        of_amplitude = self.scales.root[self.scales.slots == self.stacks[0].prior.amplitudes[0]]
+        caution = math.exp(2 * SPREADS_ALLOWED_FOR * min(float(np.linalg.norm(of_amplitude)), 1.0))
+        waves = [fields.waves for fields in self.fields]
+        self.stacks = expanded(self.rows, self.stacks, waves, mean, caution)
 
     def _climb(self, hyper: Array) -> None:
         """Take the weights near their mode, by steps toward each expansion's peak."""
@@ -189,8 +194,8 @@ class FieldsKernel(Kernel):
         done = len(self.seen_logs)
         self.mean.approach(Snapshot.of(self.rows, self.stacks, hyper), min(1.0, 3 / (done + 2)))
         if done in REFIT_AT_STEPS:
-            self._expand(hyper, self.mean)
             self._rescale_hyper(np.array(self.seen_logs[done // 3 :]))
+            self._expand(hyper, self.mean)
             self.ledger[0, ADAPTED] = 0  # so that the step's length adapts quickly again
 
     def _rescale_hyper(self, logs: Array) -> None:

@@ -25,6 +25,8 @@ from pymc_intensity.models.special_curves import MovingMap
 # their box, in a grid with so many boxes along each side.
 JUDGED_EVENTS = 12
 JUDGED_BOXES = 4
+# The endings of the hyperparameters' names, which a quick fit need not pin down.
+ROUGH = ("_amplitude", "_range", "_smoothness", "_time", "_variance", "_scale")
 
 
 def located_events(events: Events) -> tuple[Array, Array]:
@@ -127,7 +129,7 @@ class SpaceTime(Product, MovingMap):
         return terms + of_times
 
     def is_rough(self, name: str) -> bool:
-        return name.startswith(("map_", "change_", "season_", "daytime_", "hotspot_"))
+        return name.endswith(ROUGH)
 
     @property
     def added(self) -> tuple[str, ...]:

@@ -133,7 +133,13 @@ class PlaceMap(Maps):
         )
         if not len(waves):
             return logs
-        spreads = self.amplitude("map_amplitude", 1.0) * self.spreads("map", waves, 0.5)
+        # A lasting field that could vanish would leave its part to a slow change, and mix slowly.
+        amplitude = (
+            self.hyperparameter("map_amplitude", usual_prior(pm.LogNormal, 0, 0.7))
+            if len(self.shares.changing)
+            else self.amplitude("map_amplitude", 1.0)
+        )
+        spreads = amplitude * self.spreads("map", waves, 0.5)
         with self.builder.model:
             self.state.append(weights := pm.Normal("map_weights", 0, spreads, dims="map_wave"))
         return (
