@@ -1,8 +1,8 @@
 """The sampler of the fields that say where events fall, or which type they have.
 
-Its one move, `places` or `types`, is a Hamiltonian step of all the fields, the rasters' effects and the
-hyperparameters together. It has the hotspots integrated out, which are drawn anew after it. That
-makes this a partially collapsed Gibbs sampler (van Dyk and Park, 2008).
+Its one move, `places` or `types`, is a Hamiltonian step of all the fields, the rasters' effects and
+the hyperparameters together. It has the hotspots integrated out, which are drawn anew after it.
+That makes this a partially collapsed Gibbs sampler (van Dyk and Park, 2008).
 """
 
 import math

@@ -5,7 +5,8 @@
 
 Z(t) makes the map integrate to 1 at every time, so the terms in time are those of the region's
 total. The fields are Matérn, and the change fades as an Ornstein–Uhlenbeck process, as in Brix and
-Diggle (2001). Where the data show that heaps of events come and go, a hotspot may be drawn anew for the second half of the record, and again for the future.
+Diggle (2001). Where the data show that heaps of events come and go, a hotspot may be drawn anew for
+the second half of the record, and again for the future.
 """
 
 from collections.abc import Mapping, Sequence

@@ -9,7 +9,6 @@ import pandas as pd
 
 from pymc_intensity._types import Array
 from pymc_intensity.events import Events
-from pymc_intensity.events.storage.exposure import box_edges, locate_box
 from pymc_intensity.events.storage.likelihood import summing_matrix
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.composite import Product
@@ -21,10 +20,10 @@ from pymc_intensity.models.log_linear.places.marginal import hotspots_unseen_in_
 from pymc_intensity.models.log_linear.places.shares import Shares
 from pymc_intensity.models.special_curves import MovingMap
 
-# So that the map's convergence is judged too, the result holds for up to so many events the share of
-# their box, in a grid with so many boxes along each side.
+# So that the map's convergence is judged too, the result holds for up to so many events the share
+# of their block, in a grid with so many blocks along each side.
 JUDGED_EVENTS = 12
-JUDGED_BOXES = 4
+JUDGED_BLOCKS = 4
 # The endings of the hyperparameters' names, which a quick fit need not pin down.
 ROUGH = ("_amplitude", "_range", "_smoothness", "_time", "_variance", "_scale")
 
@@ -136,26 +135,15 @@ class SpaceTime(Product, MovingMap):
         return (*super().added, "box_shares")
 
     def _box_shares(self, draws: Draws) -> Array:
-        """Return for a few events the share that each one's box had at its time, by (draw, event)."""
+        """Return by (draw, event), for a few events, the share of their block at their time."""
         shares, chosen = self.shares, slice(None, None, -1 - len(self.times) // JUDGED_EVENTS)
-        grid = box_edges([side[-1] for side in shares.edges], JUDGED_BOXES)
-        boxes = locate_box(grid, shares.middles, np.zeros(2))
-        times, weights = (
-            self.times[chosen],
-            shares.weights * (boxes == boxes[self.sites[chosen], None]),
+        in_x, in_y = (np.arange(size) * JUDGED_BLOCKS // size for size in shares.changing.bins)
+        blocks = (in_x[:, None] * JUDGED_BLOCKS + in_y).ravel()
+        is_in_block = blocks == blocks[shares.boxes[self.sites[chosen]], None]
+        classes, chunks = shares.classes_at(self.times[chosen]), in_chunks(draws, self.work)
+        return np.vstack(
+            [np.sum(shares.drawn(d).by_box(classes) * is_in_block, -1) for d in chunks]
         )
-        parts = []
-        for chunk in in_chunks(draws, self.work):
-            maps = self.maps(
-                chunk, times, np.ones((len(chunk["hotspots"]), len(times))), np.arange(len(times))
-            )
-            parts.append(
-                np.reshape(
-                    [m @ w for m, w in zip(maps, weights, strict=True)],
-                    (len(times), len(chunk["hotspots"])),
-                ).T
-            )
-        return np.vstack(parts)
 
     def coefficients(self, draws: Draws) -> dict[str, Array]:
         return super().coefficients(draws) | self.shares.coefficients(draws)

@@ -38,7 +38,8 @@ class Shares:
     """A changing map's layout. The sites are the boxes between `edges`, with these `weights`.
 
     The `lasting` field and the hotspots are on a grid of pixels, of which those `with_hotspot` were
-    observed. The `changing` field, and the `cyclic` one of each of the `cycles`, are on coarser boxes.
+    observed. The `changing` field, and the `cyclic` one of each of the `cycles`, are on coarser
+    boxes.
     """
 
     edges: tuple[Array, ...]
@@ -163,7 +164,7 @@ class Shares:
             size, self.n_eras, -1
         )
         totals = (changing * masses[:, self.period_eras]) @ cyclic.mT
-        return DrawnShares(self, lasting, changing, cyclic, totals)
+        return DrawnShares(self, lasting, masses, changing, cyclic, totals)
 
     def continued(self, draws: Draws, axis: Axis, rng: np.random.Generator) -> tuple[Self, Draws]:
         """Return the map up to the end of a longer `axis`, with its change drawn onward."""
@@ -262,6 +263,7 @@ class DrawnShares:
 
     shares: Shares
     lasting: Array  # by (draw, era, site)
+    masses: Array  # of the lasting factor, by (draw, era, box)
     changing: Array  # by (draw, period, box)
     cyclic: Array  # by (draw, season and part of the day, box)
     totals: Array  # by (draw, period, season and part of the day)
@@ -275,6 +277,12 @@ class DrawnShares:
         )
         densities *= self.changing[:, periods, boxes] * self.cyclic[:, parts, boxes]
         return np.log(np.maximum(densities, 1e-300))
+
+    def by_box(self, classes: Array) -> Array:
+        """Return each box's share of the events, by (draw, class, box)."""
+        periods, parts = np.divmod(classes, self.cyclic.shape[1])
+        shares = self.masses[:, self.shares.period_eras[periods]] * self.changing[:, periods]
+        return shares * self.cyclic[:, parts] / self.totals[:, periods, parts, None]
 
     def maps(self, classes: Array, amounts: Array, groups: Array) -> Iterator[Array]:
         """Do what `MovingMap.maps` does, for times of these `classes`."""

@@ -1,6 +1,7 @@
 """Cut the time into *spans*, in each of which a changing map stays as it is.
 
-Each span lies in one period, and if the map has those cycles, in one season and one part of the day.
+Each span lies in one period, and if the map has those cycles, in one season and one part of the
+day.
 """
 
 from dataclasses import dataclass

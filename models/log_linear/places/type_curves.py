@@ -224,8 +224,8 @@ class _WithDepartures(Product):
 class ByType(_WithDepartures, TypeShares):
     """The rate of all the types together.
 
-    A cell's log-likelihood is that of its points, plus that of their types. For the second, the curve
-    holds the `points` and their `codes`.
+    A cell's log-likelihood is that of its points, plus that of their types. For the second, the
+    curve holds the `points` and their `codes`.
     """
 
     kind = "by_type"

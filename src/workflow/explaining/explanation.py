@@ -198,8 +198,9 @@ class Explanation(FitSummary):
         The periods that it uses: "day", "week", "year", or numbers in the events' unit.
     findings : dict
         All that was found, by topic: "total"; "peak"; "level", "trend" or "changes"; "cycles";
-        "calendar"; "covariates"; "places"; "types"; "overdispersion", "triggering" or "ties"; "unusual";
-        "incomplete"; "forecast"; and "unexplained". `sentences` has what matters most of it.
+        "calendar"; "covariates"; "places"; "types"; "overdispersion", "triggering" or "ties";
+        "unusual"; "incomplete"; "forecast"; and "unexplained". `sentences` has what matters most of
+        it.
     periods : pandas.DataFrame
         A row for each whole year, season, quarter, month or week: its `start`, `end`, `count`
         and `rate`, and the `ratio` of its count to that of the like period before, if both are

@@ -147,7 +147,8 @@ def draw_until(
                 report(f"Drawing up to {size + more} a chain")
                 advance(more)
                 size += more
-                wanted = size * _shortfall(model, _stacked(model, running), goal)
+                if size < goal.draws:
+                    wanted = size * _shortfall(model, _stacked(model, running), goal)
     except KeyboardInterrupt:
         if not (size := min(len(chain.stats) for chain in running)):
             raise

@@ -97,8 +97,8 @@ def counts_by_district(
 ) -> tuple[list[Any], Array, Array, Array]:
     """Draw the districts' counts between `edges`, given the expected `totals` by (draw, interval).
 
-    Return the districts' names, their expected and their drawn counts by (draw, district, interval),
-    and the drawn totals. Districts that overlap share the events that fall in both.
+    Return the districts' names, their expected and their drawn counts by (draw, district,
+    interval), and the drawn totals. Districts that overlap share the events that fall in both.
     """
     districts = Districts.of(fit.events.in_space(), regions)
     pieces, members = districts.pieces()
