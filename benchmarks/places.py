@@ -51,9 +51,11 @@ def quick(model, seed=0):
 
 
 def judged(idata):
-    """The diagnostics of what a quick fit is judged by, which leaves out the maps' hyperparameters."""
+    """The diagnostics that a quick fit is judged by, which leave out the hyperparameters."""
     table = pmi.diagnostics(idata)
-    return table[~table.index.map(Fit.of(idata).curve.is_rough).astype(bool)]
+    table = table[~table.index.map(Fit.of(idata).curve.is_rough).astype(bool)]
+    draws = idata["posterior"].sizes["draw"]
+    return f"{draws} draws, R-hat {table['r_hat'].max():.3f}, ESS {table['ess_bulk'].min():.0f}"
 
 
 def squares(window, side):
@@ -79,7 +81,7 @@ def from_a_static_map(past, window, start, origin, end, districts, options):
 
 
 def forecasts(folder, *names, predict=from_a_changing_map, options=None):
-    """The mean log of a square's forecast share over its share of the area, for each later event."""
+    """The mean, over later events, of the log of a square's forecast share over that by area."""
     for name in names or FORECASTS:
         (rows, window), (start, side, first, days, origins) = read(folder, name), FORECASTS[name]
         rows = rows[rows["type"] == "robbery"] if name == "houston" else rows
@@ -144,12 +146,8 @@ def wait(folder, *names):
             events = panel_of(rows, window)
         began = time.perf_counter()
         idata = quick(pmi.models.additive(events))
-        seconds, table = time.perf_counter() - began, judged(idata)
-        print(
-            f"{name}: {len(rows):,} events, {seconds:.1f} s, {idata['posterior'].sizes['draw']} draws a chain, "
-            f"R-hat {table['r_hat'].max():.3f}, ESS {table['ess_bulk'].min():.0f} ({table['ess_bulk'].idxmin()})",
-            flush=True,
-        )
+        seconds = time.perf_counter() - began
+        print(f"{name}: {len(rows):,} events, {seconds:.1f} s, {judged(idata)}", flush=True)
 
 
 def simulated(kind, size, seed, until=1.1):
@@ -210,13 +208,9 @@ def scale(*sizes):
         idata = quick(
             pmi.models.additive(pmi.Events(times, (0, 1), places=places, region=[(0, 1), (0, 1)]))
         )
-        seconds, table = time.perf_counter() - began, judged(idata)
+        seconds = time.perf_counter() - began
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        print(
-            f"{len(times):,} events: {seconds:.0f} s, {peak:.1f} GB at the peak, "
-            f"R-hat {table['r_hat'].max():.3f}, ESS {table['ess_bulk'].min():.0f} ({table['ess_bulk'].idxmin()})",
-            flush=True,
-        )
+        print(f"{len(times):,} events: {seconds:.0f} s, {peak:.1f} GB, {judged(idata)}", flush=True)
 
 
 if __name__ == "__main__":

@@ -40,7 +40,7 @@ class Hotspots(Bundle):
 
 @compiled
 def log_marginal(spots: Hotspots, hyper: Array) -> float:
-    """Return the counts' log-likelihood without the powers of the `means`, and fill in `chances`."""
+    """Return the counts' log-likelihood without the powers of `means`, and fill in `chances`."""
     variance = hyper[spots.variance]
     shape, constants = 1 / variance, spots.constants
     for k, n in enumerate(spots.distinct):
@@ -101,7 +101,10 @@ def _log_draw(rng: Array, shape: float, count: float, mean: float) -> float:
 
 @compiled
 def draw(rng: Array, spots: Hotspots, hyper: Array) -> None:
-    """Draw the state given the `means`, and then its sum from the prior, as no share depends on it."""
+    """Draw the state given the `means`.
+
+    Its sum is then drawn from the prior, since no share depends on that.
+    """
     log_marginal(spots, hyper)
     shape, logs, total = 1 / hyper[spots.variance], spots.logs, 0.0
     for p in range(len(spots.renewed)):

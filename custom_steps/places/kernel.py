@@ -85,7 +85,7 @@ class FieldsKernel(Kernel):
         owners = {slot: k for k, stack in enumerate(stacks) for slot in slots_of(stack.prior)}
         self.scales = Scales(
             slots,
-            np.array([owners.get(slot, ABSENT) for slot in slots], np.int64),
+            np.array([owners.get(slot, ABSENT) for slot in slots.tolist()], np.int64),
             np.log(self.typical[slots]),
             FIRST_SPREAD * np.eye(len(slots)),
         )

@@ -1,4 +1,4 @@
-"""Describe the fields and the data of a model of places or of types, and lay them out for a chain."""
+"""Describe the fields and the data of places or of types, and lay them out for a chain."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -43,7 +43,9 @@ class Fields:
             self.waves.eigenvalues,
             np.full(layers, np.inf) if self.gaps is None else self.gaps,
             np.array([slot_of(name, names) for name in self.amplitudes]),
-            *(slot_of(name, names) for name in (self.range, self.smoothness, self.time)),
+            slot_of(self.range, names),
+            slot_of(self.smoothness, names),
+            slot_of(self.time, names),
             precisions=np.ones(size),
             scales=np.ones(layers),
             carried=np.zeros(layers + 1),
@@ -58,17 +60,21 @@ class Fields:
             *np.zeros((2, layers, self.waves.pixels)),
         )
         expansion = Expansion(
-            *(np.eye(n_effects) for _ in range(3)),
-            *np.zeros((2, size)),
-            np.full(layers, 1 / layers),
-            np.zeros((layers, size)),
-            *np.zeros((2, size)),
-            *np.zeros((2, layers, n_effects)),
+            basis=np.eye(n_effects),
+            inverse=np.eye(n_effects),
+            squares=np.eye(n_effects),
+            curvature=np.zeros(size),
+            unseen=np.zeros(size),
+            shares=np.full(layers, 1 / layers),
+            linear_term=np.zeros((layers, size)),
+            shear=np.zeros(size),
+            origin=np.zeros(size),
+            part=np.zeros((layers, n_effects)),
+            mixed=np.zeros((layers, n_effects)),
         )
         factor = Factor(*np.zeros((6, layers, size)), *np.zeros((5, size)))
-        return Stack(
-            prior, grid, expansion, factor, *np.zeros((2, layers, size)), np.zeros(1), offset
-        )
+        weights, slopes = np.zeros((2, layers, size))
+        return Stack(prior, grid, expansion, factor, weights, slopes, np.zeros(1), offset)
 
 
 def slots_of(prior: Prior) -> list[int]:

@@ -97,7 +97,7 @@ class Contents:
     @property
     def places(self) -> Array | None:
         """The (n, 2) places of events that have times too, in the order of `times`."""
-        return self._places and self._places.points
+        return None if self._places is None else self._places.points
 
     @property
     def region(self) -> Any:

@@ -121,7 +121,7 @@ class Events(Contents):
             covariates, rasters = in_time_and_space("covariates", covariates)
             of_the_plane = {"exposure": population, "covariates": rasters, "degrees": degrees}
             pattern, degrees = pattern_of(Events, times, places, region, **of_the_plane), False
-            if np.ndim(times) > 1 or is_polygon(window):
+            if np.asarray(times).ndim > 1 or is_polygon(window):
                 raise ValueError(
                     "With places=, times and window are in time. A polygon goes to region=."
                 )
@@ -192,7 +192,8 @@ class Events(Contents):
         parts: list[Any] = list(replicates)
         if options.get("places") is not None:
             raise ValueError(
-                "from_replicates takes no places=. Give Events all the times and places, and replicates=."
+                "from_replicates takes no places=. Give Events all the times and places, and "
+                "replicates=."
             )
         times, owners, options["marks"] = inputs.pooled_replicates(parts, options.get("marks"))
         if windows is None:
@@ -283,7 +284,7 @@ class Events(Contents):
         return events
 
     def in_space(self) -> "Events":
-        """Return the places of these events as a pattern of points, with the region as its window."""
+        """Return the events' places as a pattern of points, with the region as its window."""
         if self.ndim > 1:
             return self
         if self._places is None:

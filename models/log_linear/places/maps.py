@@ -90,7 +90,7 @@ class Maps(ABC):
         return self.hyperparameter(name, usual_prior(pm.HalfStudentT, 3, usual))
 
     def spreads(self, stem: str, waves: Waves, smoothness: float) -> Tensor:
-        """Add a field's range and smoothness, and return its weights' spreads at an amplitude of 1."""
+        """Add a field's range and smoothness, and return its weights' spreads at amplitude 1."""
         usual_range = (self.pattern.area or 1.0) ** 0.5 / 4
         reach = self.hyperparameter(
             f"{stem}_range", usual_prior(pm.LogNormal, np.log(usual_range), 1)

@@ -48,7 +48,7 @@ MOST_SITES = 300_000
 
 
 class RasterVariables(Variables):
-    """The variables of the rasters' terms, which have other names than those of the terms in time."""
+    """The variables of the rasters' terms, named apart from those of the terms in time."""
 
     effects_name, effects_dimension = "map_effects", "map_effect"
 
@@ -87,7 +87,7 @@ class PlaceMap(Maps):
             Waves(boxes, self.lengths, CYCLIC_WAVES),
             cycles,
             spans,
-            self.rasters and self.rasters.log_rate,
+            None if self.rasters is None else self.rasters.log_rate,
             self.builder.fixed,
         )
 

@@ -121,7 +121,7 @@ class Shares:
         return np.repeat(self.period_eras, np.prod(self.numbers_of_layers[1:]))
 
     def hotspots_in_use(self, draws: Draws) -> Array:
-        """Return the hotspots by (draw, era, pixel), with the earlier one where none was renewed."""
+        """Return the hotspots by (draw, era, pixel), with the earlier one unless renewed."""
         hotspots = draws["hotspots"].copy()
         for era in range(1, self.n_eras):
             renewed = draws["hotspots_renewed"].reshape(len(hotspots), self.n_eras - 1, -1)[

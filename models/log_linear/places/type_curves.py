@@ -186,7 +186,7 @@ class SharedMapCurve(_Tiled):
 
 @dataclass(frozen=True, eq=False)
 class _WithDepartures(Product):
-    """The shared map, which is the only member, with the `departures` of the types of these `names`."""
+    """The shared map, which is the only member, with the `departures` of the named types."""
 
     departures: Departures = field(kw_only=True)
     names: list[Any] = field(kw_only=True)
@@ -301,7 +301,7 @@ class ByType(_WithDepartures, TypeShares):
 
 @dataclass(frozen=True, eq=False)
 class OneType(_WithDepartures, _Tiled):
-    """The rate of the type at the index `chosen`, which is the shared map times that type's share."""
+    """The rate of the type at the index `chosen`, which is the shared map times its share."""
 
     kind = "one_type"
 

@@ -1,4 +1,4 @@
-"""This module pools a panel's patterns of points, such as cases and controls, and parts them again."""
+"""This module pools a panel's patterns, such as cases and controls, and parts them again."""
 
 import copy
 from collections.abc import Mapping
@@ -52,7 +52,7 @@ def pooled(patterns: Mapping[Any, Events]) -> Events:
 
 
 def with_types(patterns: Mapping[Any, Events], total: Events) -> Events:
-    """Return the pooled points with each one's type, which is the form in which a model takes them."""
+    """Return the pooled points with each one's type, which is how a model takes them."""
     typed, sizes = copy.copy(total), [events.n_events for events in patterns.values()]
     typed._types = Types(list(patterns), np.repeat(np.arange(len(sizes)), sizes))
     return typed

@@ -223,7 +223,7 @@ def advice_on_repeats(
 def unused_coordinates(
     rows: Rows, taken: list[Column], has_points: bool, has_times: bool
 ) -> list[str]:
-    """Return a note if the table has coordinates, or beside its points dates, that were not read."""
+    """Return a note if the table has coordinates, or dates of its points, that were not read."""
     kinds = rows.kinds(taken)
     if has_points:
         dates = [name for name in kinds if kinds[name] == "dates" and not has_times]

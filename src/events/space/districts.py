@@ -79,7 +79,8 @@ class Districts:
                 raise ValueError(f"In regions, {name!r}: {error}") from None
             if not shapes[-1].area:
                 raise ValueError(
-                    f"The region {name!r} lies outside that of the events, {pattern.axis.window_text}."
+                    f"The region {name!r} lies outside that of the events, "
+                    f"{pattern.axis.window_text}."
                 )
         return cls(region, list(named), np.array(shapes, object))
 

@@ -50,7 +50,8 @@ def pattern_of(
         )
     if len(places) != len(times):
         raise ValueError(
-            f"There are {len(times):,} times and {len(places):,} places: give one of each for every event."
+            f"There are {len(times):,} times and {len(places):,} places: give one of each for "
+            "every event."
         )
     degrees = bool(options["degrees"])
     try:

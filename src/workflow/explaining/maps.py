@@ -39,7 +39,8 @@ def place_in_words(axis: Axis, edges: tuple[Array, ...], box: int) -> str:
     """Write the middle of a box between `edges`, to about a thousandth of the window."""
     middle = axis.places(product_points(tuple(map(midpoints, edges)))[[box]])[0]
     pairs = zip(middle, np.ptp(axis.window, axis=1), strict=True)
-    return f"({', '.join(f'{round(x, 3 - int(np.floor(np.log10(length)))):.12g}' for x, length in pairs)})"
+    rounded = (round(x, 3 - int(np.floor(np.log10(length)))) for x, length in pairs)
+    return f"({', '.join(f'{x:.12g}' for x in rounded)})"
 
 
 def describe_where(pattern: Events) -> list[Statement]:
@@ -54,8 +55,10 @@ def describe_where(pattern: Events) -> list[Statement]:
         _in_densest_tenth(counts[sizes > 0], sizes[sizes > 0]) / record.n_events
     )
     sentence = (
-        f"On a grid of {SIDES[2]} by {SIDES[2]} boxes, the one around {place_in_words(pattern.axis, edges, top)} "
-        f"has the most events ({busiest.estimate:.0%}), and the densest tenth of the region holds {densest.estimate:.0%}."
+        f"On a grid of {SIDES[2]} by {SIDES[2]} boxes, the one around "
+        f"{place_in_words(pattern.axis, edges, top)} "
+        f"has the most events ({busiest.estimate:.0%}), and the densest tenth of the region "
+        f"holds {densest.estimate:.0%}."
     )
     return [Statement("places", sentence, [busiest, densest])]
 

@@ -49,7 +49,7 @@ def _excess(first: Array, first_total: Array, second: Array, second_total: Array
 
 
 def _stretches(fit: Fit) -> tuple[Array, Array]:
-    """Return the ends of an early and a late stretch, which are equally many years if they can be."""
+    """Return the ends of an early and a late stretch, of equally many years if possible."""
     axis, record = fit.events.axis, fit.events.record
     width = record.length / 2
     if axis.dated and (years := int(1.005 * width / axis.span("year", "year"))):
@@ -123,14 +123,14 @@ def describe_shift(fit: Fit) -> list[Statement]:
         for c, ends in zip(claims, stretches, strict=True)
     )
     sentence = (
-        f"The events have shifted: of {BOXES_A_SIDE} by {BOXES_A_SIDE} larger boxes, the one around "
-        f"{place_in_words(pattern.axis, grid, box)} had {before}, and {after}."
+        f"The events have shifted: of {BOXES_A_SIDE} by {BOXES_A_SIDE} larger boxes, the one "
+        f"around {place_in_words(pattern.axis, grid, box)} had {before}, and {after}."
     )
     return [Statement("places", sentence, claims)]
 
 
 def describe_types(fit: Fit) -> list[Statement]:
-    """Name the type and the box in which it most clearly has more than its share, if there is one."""
+    """Name the type and the box in which it most clearly exceeds its share, if there is one."""
     record, (names, codes) = fit.events.record, types_of(fit)
     if record.n_events < FEWEST_EVENTS:
         return []
@@ -160,9 +160,10 @@ def describe_types(fit: Fit) -> list[Statement]:
         Claim.counted(counts[k, box] / of_boxes[box]),
         Claim.counted(elsewhere[k, box] / (record.n_events - of_boxes[box])),
     ]
+    in_box, in_the_rest = (words.number(100 * claim.estimate, 2) for claim in claims)
     sentence = (
-        f"The type {names[k]} stands out around {place_in_words(fit.events.axis, grid, int(box))}, in one of {BOXES_A_SIDE} by "
-        f"{BOXES_A_SIDE} larger boxes: it makes up {words.number(100 * claims[0].estimate, 2)}% of the points there, and "
-        f"{words.number(100 * claims[1].estimate, 2)}% elsewhere."
+        f"The type {names[k]} stands out around {place_in_words(fit.events.axis, grid, int(box))}, "
+        f"in one of {BOXES_A_SIDE} by {BOXES_A_SIDE} larger boxes: it makes up {in_box}% of the "
+        f"points there, and {in_the_rest}% elsewhere."
     )
     return [Statement("types", sentence, claims)]

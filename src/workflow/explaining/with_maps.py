@@ -49,7 +49,7 @@ def _fitted(
 def with_places(
     of_times: Explanation, events: Events, source: str, exact: bool | None, options: dict[str, Any]
 ) -> Explanation:
-    """Add where the events are to the explanation of their times, whose fit gives way to the map's."""
+    """Add the places to the explanation of the times, whose fit gives way to the map's."""
     chosen: dict[str, Any] = {}
     recipe = {name: decode(value) for name, value in (Fit.of(of_times.fit).recipe or {}).items()}
     if formula := recipe.get("background_options", recipe).get("covariates"):

@@ -14,8 +14,8 @@ from pymc_intensity.workflow.summaries.types import compare_types, types_of
 # The size of one map among several, in inches.
 MAP_SIZE = 4.8, 4.0
 ON_CONTOURS = (
-    "A relative risk is a type's ratio to the others at a place, over that ratio in the whole window. "
-    "Each contour holds place by place, and not for the whole map at once."
+    "A relative risk is a type's ratio to the others at a place, over that ratio in the whole "
+    "window. Each contour holds place by place, and not for the whole map at once."
 )
 
 
@@ -41,7 +41,10 @@ def _types_section(fit: Fit) -> str:
     names, comparison = types_of(fit).names, compare_types(fit.result)
     verdict = "differ" if comparison["differ"] else "do not clearly differ"
     gain, error = (words.number(comparison[name], 2) for name in ("elpd_diff", "dse"))
-    sentence = f"The types' maps {verdict}: by LOO, knowing the place adds {gain} to the elpd of the types, with a standard error of {error}."
+    sentence = (
+        f"The types' maps {verdict}: by LOO, knowing the place adds {gain} to the elpd of the "
+        f"types, with a standard error of {error}."
+    )
     maps = side_by_side(
         1 if len(names) == 2 else len(names),
         lambda axes: [draw_type(ax, fit, k) for k, ax in enumerate(axes)],

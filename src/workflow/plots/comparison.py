@@ -10,6 +10,7 @@ from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots import maps
 from pymc_intensity.workflow.plots.axes import SeveralAxes, axes_or_new, axes_row, label_time, plain
 from pymc_intensity.workflow.plots.curves import plot_intensity
+from pymc_intensity.workflow.plots.map_drawing import map_size, share_scale
 from pymc_intensity.workflow.scoring import comparison
 from pymc_intensity.workflow.scoring.scores import REFITS
 
@@ -25,10 +26,10 @@ def plot_curves(
         raise ValueError("fits must be a dictionary of results, such as {'chain': idata, ...}.")
     events = Fit.of(next(iter(fits.values()))).events
     if events.ndim > 1:
-        axes = axes_row(ax, len(fits), maps.map_size(events, 9), 3)
+        axes = axes_row(ax, len(fits), map_size(events, 9), 3)
         for panel, (name, idata) in zip(axes, fits.items(), strict=True):
             maps.plot_map(idata, ax=panel).set_title(plain(name), loc="left")
-        maps.share_scale(axes)
+        share_scale(axes)
         return axes
     ax = axes_or_new(ax, (8, 4.2))
     for k, (name, idata) in enumerate(fits.items()):

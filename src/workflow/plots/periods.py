@@ -39,7 +39,7 @@ BLUR = 1 / 70
 
 
 def _on_the_calendar(axis: Axis, cuts: Array, width: float) -> Array:
-    """Move each cut to the nearest start of a month or of a day, if periods hold several of those."""
+    """Move each cut to the nearest start of a month or of a day, if a period holds several."""
     for unit, frequency in (("month", "MS"), ("day", "D")):
         if len(cuts) and width > LEAST_UNITS * axis.span(unit, unit):
             first, last = axis.labels(np.array([0, axis.lengths[0]])).tz_localize(None)
@@ -131,9 +131,9 @@ def draw_periods(
     cmap: Colormap | str,
     blur: float | None,
 ) -> Axes | Array:
-    """Draw a `summary` of each period's mean rate. Return the axes, in an array if there are several."""
+    """Draw a `summary` of each period's mean rate. Return the axes, or an array of several."""
     if periods is None:
-        periods = 1 if isinstance(ax, Axes) else PERIODS if ax is None else np.size(ax)
+        periods = 1 if isinstance(ax, Axes) else PERIODS if ax is None else np.asarray(ax).size
     edges, pattern, record = period_edges(fit, periods), fit.events.in_space(), fit.events.record
     pixels, blurred = _blurring(fit, blur)
     rates, number = _rates_by_period(fit, edges, blurred), len(edges) - 1

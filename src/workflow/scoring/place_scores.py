@@ -19,7 +19,7 @@ BOXES_A_SIDE = 16
 
 
 def scored_districts(events: object, regions: Any) -> Districts | None:
-    """Return the districts in which a backtest scores the places, or None if there are no places."""
+    """Return the districts in which a backtest scores the places, or None without places."""
     if not isinstance(events, Events) or events._places is None:
         if regions is not None:
             raise ValueError("regions is for events that have places as well as times.")

@@ -77,7 +77,7 @@ def rates_at(fit: Fit, times: Array, points: Array) -> Array:
 
 
 def mean_map(fit: Fit, start: float, end: float) -> xr.DataArray:
-    """Return the posterior mean rate from `start` to `end` by (y, x), with NaN outside the region."""
+    """Return the posterior mean rate from `start` to `end` by (y, x), and NaN outside."""
     edges, pattern = fit.moving_map().site_edges, fit.events.in_space()
     is_inside = region_of(pattern).areas(edges) > 0
     draws = mean_rates(fit, start, end, np.asarray, min(MAP_DRAWS, MOST_NUMBERS // len(is_inside)))

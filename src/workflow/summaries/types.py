@@ -61,19 +61,14 @@ def compare_types(idata: Result) -> pd.Series:
     fit = Fit.of(idata)
     curve, points = fit.type_shares("compare_types"), fit.events.record.tallies[0]
     (names, codes), efficiency, scores = types_of(fit), efficiency_of(fit), [np.zeros(0)]
+
+    def terms(part: slice) -> Array:
+        logs, every = curve.log_shares(points[part]), np.arange(len(codes[part]))
+        width = len(names) * len(every)
+        return fit.map(lambda d: logs(d)[:, codes[part], every], width, most=DRAWS, progress=None)
+
     for first in range(0, len(points), POINTS_AT_ONCE):
-        part = slice(first, first + POINTS_AT_ONCE)
-        logs, picked = (
-            curve.log_shares(points[part]),
-            (slice(None), codes[part], np.arange(len(codes[part]))),
-        )
-        terms = fit.map(
-            lambda d, f=logs, at=picked: f(d)[at],
-            len(names) * len(codes[part]),
-            most=DRAWS,
-            progress=None,
-        )  # type: ignore[misc]
-        scores.append(smoothed_scores(terms, efficiency)[0])
+        scores.append(smoothed_scores(terms(slice(first, first + POINTS_AT_ONCE)), efficiency)[0])
     # Under Jeffreys's prior, each type has half a point more than it was seen with.
     alike = np.log((np.bincount(codes)[codes] - 0.5) / (len(codes) - 1 + len(names) / 2))
     gains = np.concatenate(scores) - alike
