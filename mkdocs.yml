@@ -19,6 +19,8 @@ nav:
       - guides/unusual.md
       - guides/intervention.md
       - guides/hot-spots.md
+      - guides/shifting-map.md
+      - guides/relative-risk.md
       - guides/triggering.md
       - guides/panel.md
       - guides/relapses.md
@@ -35,6 +37,7 @@ nav:
       - models/epidemic.md
       - models/additive.md
       - models/panel.md
+      - models/places.md
       - models/self_exciting.md
       - models/recurrent.md
   - In detail:
@@ -61,6 +64,7 @@ nav:
       - evidence/accuracy.md
       - evidence/forecasts.md
       - evidence/panels.md
+      - evidence/places.md
       - evidence/subjects.md
       - evidence/answers.md
       - evidence/speed.md

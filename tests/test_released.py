@@ -30,6 +30,8 @@ FROZEN = {
 MENDED = {("seconds", "60.0"), ("first_shape", "0.1")}
 # `sample` shows its default as None, which means just what 1,000 did when it was left out.
 MENDED.add(("draws", "1000"))
+# Likewise `plot_contrast`, for the fits in time that it took.
+MENDED.add(("kind", "'difference'"))
 BY_POSITION = "POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"
 
 

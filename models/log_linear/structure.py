@@ -229,8 +229,9 @@ class Structure:
         }
         covariates = regression_terms(self.formula, sites, set(priors) - hyper_names)
         if not (trend or cycles or covariates):
+            advice = "use that model" if self.events._places is None else "leave out trend="
             raise ValueError(
-                f"These events have no cycles or covariates to add to {self.trend}: use that model."
+                f"These events have no cycles or covariates to add to {self.trend}: {advice}."
             )
         return [*trend, *covariates, *cycles, *noise]
 

@@ -3,7 +3,7 @@
 import inspect
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 import pytest
@@ -18,6 +18,7 @@ from pymc_intensity.models.ensemble import Ensemble
 from pymc_intensity.models.overdispersion import Overdispersed
 from pymc_intensity.models.recurrent.curve import OneSubject, Recurrent
 from pymc_intensity.models.recurrent.risk import MeanRisk, RelativeRate
+from support.places import SQUARE, cases_and_controls
 
 EVENTS = pmi.Events([1, 2.5, 7], (0, 10), resolution=0)
 SPELLS = pmi.Panel.from_spells({"id": [1, 2], "stop": [7, 10], "event": [1, 0]}, start=None)._spells
@@ -45,7 +46,16 @@ OF_PRODUCTS = {"factors", "forgetting", "at_events"}
 # In a stack these would be known for some draws only, and its variables are all named anew.
 REPORTS = {"added", "derived", "regimes", "coefficients", "profiles", "factors", "forgetting"}
 REPORTS |= {"resolution_in_words"}
+# A map works these out from its values on its own pixels.
+BY_PIXEL = {"cell_means", "integrator", "at_events", "log_intensity_on_grid"}
 NOT_PASSED_ON = {
+    # Its own rule for what may be rough covers the total's hyperparameters too.
+    "space_time": {"known_loo", "drawn_counts", "is_rough"},
+    # Its member is a constant, of which only the value is needed.
+    "shared_map": SCORES | BY_PIXEL | {"tiles", "factors", "profiles", "coefficients", "is_rough"},
+    "by_type": {"known_loo", "drawn_counts", "derived"},
+    # A type's rate is not log-linear, so it has no coefficients.
+    "one_type": SCORES | BY_PIXEL | {"coefficients", "derived"},
     "sum": SCORES | OF_PRODUCTS | {"cell_means"},
     "product": SCORES,
     "overdispersed": SCORES | {"overdispersed", "overdispersion"},
@@ -80,7 +90,7 @@ class Spy(Curve):
         return np.log(draws["level"])[:, None] + 0 * points[:, 0]
 
     def integrals(self, draws, edges):
-        return draws["level"][:, None] * np.diff(edges[0])
+        return draws["level"][:, None] * reduce(np.outer, map(np.diff, edges)).ravel()
 
     def continued(self, draws, length, until, rng):
         return self, draws
@@ -91,7 +101,26 @@ def self_exciting():
     return description_of(pmi.models.self_exciting(EVENTS, branching=0.2, decay=1.0)).curve
 
 
+@cache
+def with_maps(kind):
+    """The curve of places, of types, or of one of the latter's parts, with draws of its variables."""
+    events = pmi.Events([1, 2.5, 7], (0, 10), places=np.ones((3, 2)), region=SQUARE)
+    model = pmi.models.additive(
+        events if kind == "space_time" else cases_and_controls(9), map_options={"bins": 2}
+    )
+    curve, events = description_of(model).curve, description_of(model).events
+    draws = {
+        name: np.ones((2, *(len(model.coords[d]) for d in model.named_vars_to_dims.get(name, ()))))
+        for name in curve.variables
+    }
+    if kind in ("shared_map", "one_type"):
+        curve = curve.shared if kind == "shared_map" else curve.one_type(0)
+    return curve, events, draws
+
+
+MAPS = ("space_time", "shared_map", "by_type", "one_type")
 WRAPPERS = {
+    **{kind: lambda member, k=kind: replace(with_maps(k)[0], members=[member]) for kind in MAPS},
     "product": lambda member: Product([member]),
     "overdispersed": lambda member: Overdispersed([member], fixed={"overdispersion": 1.0}),
     "ensemble": lambda member: Ensemble([member], np.zeros(1), np.zeros(1)),
@@ -119,6 +148,16 @@ def reaches_the_member(wrap, hook):
         "outlook": Outlook(Axis((0.0,), (12.0,)), 10.0, edges),
         "rng": np.random.default_rng(1),
     }
+    if curve.kind in MAPS:
+        _, events, draws = with_maps(curve.kind)
+        arguments |= {
+            "events": events,
+            "record": events.record,
+            "draws": arguments["draws"] | draws,
+        }
+        arguments |= {"points": np.ones((3, events.ndim)), "sides": (np.ones(3),) * events.ndim}
+        if hook != "drawn_counts":
+            arguments["edges"] *= events.ndim
     spy.asked.clear()
     if inspect.ismethod(found := getattr(curve, hook)):
         with suppress(NotImplementedError):  # as where a curve has no future
