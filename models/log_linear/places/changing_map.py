@@ -173,9 +173,8 @@ class ChangingMap(PlaceMap):
         if not len(waves):
             return self._absent()
         scales = self.amplitude("change_amplitude", 0.5) * self.spreads("change", waves, 1.0)
-        time = self.hyperparameter(
-            "change_time", usual_prior(pm.LogNormal, np.log(periods[-1] / 3), 1)
-        )
+        # A short record cannot show how soon a change fades, and then takes it to last a while.
+        time = self.hyperparameter("change_time", usual_prior(pm.LogNormal, np.log(periods[-1]), 1))
         noise = Noise("change", periods, False)
         model.add_coord("period", np.arange(len(periods) - 1))
         weights = model.register_rv(
