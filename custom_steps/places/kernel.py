@@ -26,16 +26,21 @@ from pymc_intensity.custom_steps.places.sweep import Problem, Scales, load, log_
 # The settings below are judgements.
 # The most leapfrogs of a Hamiltonian step, for each quarter turn that it makes.
 MOST_STEPS = 12
+# Beyond so many events, leapfrogs must shorten as the root of their number, so more are allowed.
+MANY_EVENTS = 25_000
 # So many sweeps are made as one step, which is as many times as long. The hyperparameters drag the
 # fields along, and so gain more from a long step than from several short ones.
 SWEEPS_IN_A_LONG_STEP = 3
 # Tuning begins with at most so many steps of Newton's method, which end at a gain below 1.
-CLIMBS = 12
+CLIMBS = 20
+# After each, a hyperparameter's logarithm takes the best of these steps, if it gains so much.
+LOG_STEPS = (-1.5, -0.4, 0.4, 1.5)
+LEAST_GAIN = 20.0
 # The steps of tuning after which the expansion is refitted. Each refit costs several.
 REFIT_AT_STEPS = (4, 10, 18, 30, 100, 180, 300)
 # So many of the first steps of tuning are long, so that even a brief run settles.
 SETTLING_STEPS = 30
-# Tuning may give a draw so many sweeps, whatever they cost.
+# Tuning may give a draw so many short sweeps, whatever they cost.
 SWEEPS_ALLOWED = 9
 # The hyperparameters' logarithms start with this spread, and it weighs as much as so many draws.
 FIRST_SPREAD = 0.3
@@ -71,9 +76,13 @@ class FieldsKernel(Kernel):
         self.moves = self.paper_moves = ("types",) if isinstance(data, TypeCounts) else ("places",)
         pixels = sum(len(stack.amplitudes) * stack.waves.pixels for stack in fields)
         per_gradient = 30 + 0.008 * pixels + data.counts.size * (0.01 + 0.001 * len(data.design))
-        self.sweep_cost = 15 * per_gradient
-        # A map without departures in time is cheap enough for a long step in every draw.
+        self.most_steps = int(MOST_STEPS * max(data.counts.sum() / MANY_EVENTS, 1) ** 0.5)
+        # A map without departures in time is cheap enough for a long step in every sweep, and one
+        # of very many events needs it.
         self.has_long_steps = not any(len(stack.waves) for stack in fields[1:])
+        self.has_long_steps |= self.most_steps > MOST_STEPS
+        self.quarters = SWEEPS_IN_A_LONG_STEP if self.has_long_steps else 1
+        self.sweep_cost = 1.25 * self.quarters * self.most_steps * per_gradient
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:
         super().start(priors, moves)
@@ -92,7 +101,7 @@ class FieldsKernel(Kernel):
         self.position, self.seen_logs = np.zeros(size + len(slots)), list[Array]()
         self.seen_scales = list[float]()
         self.short, self.long = (
-            Trajectory.sized(len(self.position), MOST_STEPS * quarters, 0.2, quarters)
+            Trajectory.sized(len(self.position), self.most_steps * quarters, 0.2, quarters)
             for quarters in (1, SWEEPS_IN_A_LONG_STEP)
         )
         self.ledger[0, SCALE] = 0.1
@@ -128,7 +137,8 @@ class FieldsKernel(Kernel):
         if not tune and self.seen_scales:
             self.ledger[0, SCALE] = np.exp(np.log(self.seen_scales[-SCALES_AVERAGED:]).mean())
             self.seen_scales.clear()
-        if self.has_long_steps or (tune and len(self.seen_logs) < SETTLING_STEPS):
+        sweeps *= self.quarters
+        if tune and len(self.seen_logs) < SETTLING_STEPS:
             sweeps = max(sweeps, SWEEPS_IN_A_LONG_STEP)
         long_steps, short_steps = divmod(sweeps, SWEEPS_IN_A_LONG_STEP)
         for trajectory in [self.long] * long_steps + [self.short] * short_steps:
@@ -145,7 +155,10 @@ class FieldsKernel(Kernel):
         self.stacks = expanded(self.rows, self.stacks, waves, mean, caution)
 
     def _climb(self, hyper: Array) -> None:
-        """Take the weights near their mode, by steps toward each expansion's peak."""
+        """Take the weights near their mode, by steps toward each expansion's peak.
+
+        With many events the sampler's own steps are short, so it must not start far away.
+        """
         rows, position, gradient = self.rows, self.position, self.short.gradient
         is_residual = np.arange(len(position)) < len(position) - len(self.scales.slots)
         if isinstance(rows, PlaceRows):
@@ -168,11 +181,26 @@ class FieldsKernel(Kernel):
                 nearer = (1 - share * is_residual) * position
                 if (gain := log_target(self._problem(hyper), nearer, gradient) - before) > 0:
                     break
-            if not gain > 1:
+            if not gain + self._climb_hyper(hyper, nearer) > 1:
                 break
+        settled()
         self.mean = Snapshot.of(rows, self.stacks, hyper)
         if isinstance(rows, PlaceRows):
             rows.hotspots.logs[:] = np.log(rows.hotspots.values)
+
+    def _climb_hyper(self, hyper: Array, position: Array) -> float:
+        """Move each hyperparameter that is far from the data in turn, and return the gain."""
+        problem, gradient, scales = self._problem(hyper), self.short.gradient, self.scales
+        first = best = log_target(problem, position, gradient)
+        for k, start in enumerate(scales.centre.copy()):
+            values = []
+            for step in LOG_STEPS:
+                scales.centre[k] = start + step
+                values.append(log_target(problem, position, gradient))
+            is_better = max(values) > best + LEAST_GAIN
+            scales.centre[k] = start + is_better * LOG_STEPS[np.argmax(values)]
+            best = max(values) if is_better else best
+        return log_target(problem, position, gradient) - first
 
     def _narrow_hyper(self, hyper: Array) -> None:
         """Narrow the first scale of each hyperparameter along which the target curves more."""
@@ -252,7 +280,8 @@ class PlacesKernel(Alternating):
         self.added_moves = fields.moves
         super().__init__(rate, fields.sweep_cost)
         self.fields, self.usual_sweeps, self.inner_sweeps = fields, 1, min(self.inner_sweeps, 2)
-        self.work_limits = 40.0, max(Kernel.work_limits[1], SWEEPS_ALLOWED * self.sweep_cost)
+        allowed = SWEEPS_ALLOWED / fields.quarters
+        self.work_limits = 40.0, max(Kernel.work_limits[1], allowed * self.sweep_cost)
         self.most_brief_draws = 250 if fields.has_long_steps else 150  # which bounds the wait
 
     def start(self, priors: Array, moves: Sequence[str]) -> None:

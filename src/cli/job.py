@@ -190,6 +190,11 @@ def _pooled(series: dict[Any, Events], arguments: argparse.Namespace) -> Panel:
     if are_patterns(series):
         if arguments.command not in ("explain", "fit"):
             raise ValueError("A panel of patterns has no times, so only explain and fit take it.")
+    elif any(events._places is not None for events in series.values()):
+        raise ValueError(
+            "--pool takes times or coordinates, but not both. Leave out one of them, or leave out "
+            "--pool to fit each group alone."
+        )
     elif arguments.command not in POOLING_COMMANDS:
         raise ValueError(
             f"{arguments.data} is a panel, which these take: {', '.join(POOLING_COMMANDS)}."

@@ -185,18 +185,26 @@ class Fit:
         """Whether the curve has a map that changes with time."""
         return isinstance(self.curve, MovingMap)
 
+    @property
+    def _on_stacks(self) -> str:
+        has_maps = self.events._places is not None or self.events._types is not None
+        return " A stack keeps only their total, so use one of its members." * has_maps
+
     def moving_map(self, taker: str = "This") -> MovingMap:
         """Return the curve of a fit with times and places, or raise in the name of the `taker`."""
         if not isinstance(self.curve, MovingMap):
             raise ValueError(
                 f"{taker} needs a fit of additive to events with both times and places."
+                + self._on_stacks
             )
         return self.curve
 
     def type_shares(self, taker: str = "This") -> TypeShares:
         """Return the curve of a fit of points with types, or raise in the name of the `taker`."""
         if not isinstance(self.curve, TypeShares):
-            raise ValueError(f"{taker} needs a fit of additive to a panel of patterns.")
+            raise ValueError(
+                f"{taker} needs a fit of additive to a panel of patterns.{self._on_stacks}"
+            )
         return self.curve
 
     @property

@@ -184,7 +184,7 @@ def test_invariance_of_places(eras):
 
 
 def test_invariance_of_types():
-    assert invariance_p_value(types_from_the_prior, ["types"], repeats=2000, sweeps=6) > LEVEL
+    assert invariance_p_value(types_from_the_prior, ["types"], repeats=2000, sweeps=2) > LEVEL
 
 
 def test_invariance_fails_for_a_move_that_takes_the_eras_to_be_further_apart():
@@ -202,7 +202,7 @@ def test_invariance_fails_for_a_move_that_counts_the_types_twice():
         kernel.data = TypeCounts(kernel.data.design, PIXELS, 2 * kernel.data.counts)
         return kernel, *rest
 
-    assert invariance_p_value(trial, ["types"], repeats=600, sweeps=6) < LEVEL
+    assert invariance_p_value(trial, ["types"], repeats=600, sweeps=2) < LEVEL
 
 
 def assert_nuts_agrees(model, names):

@@ -99,7 +99,11 @@ def test_the_reader_mentions_what_it_left_unused(tmp_path):
 
 def test_districts_are_cut_to_the_region_and_named(tmp_path):
     features = [
-        {"type": "Feature", "properties": {"NAME": name}, "geometry": shape.__geo_interface__}
+        {
+            "type": "Feature",
+            "properties": {"NAME_0": "a", "NAME_1": name},
+            "geometry": shape.__geo_interface__,
+        }
         for name, shape in {"west": WEST, "east": EAST}.items()
     ]
     path = tmp_path / "districts.geojson"
@@ -110,6 +114,19 @@ def test_districts_are_cut_to_the_region_and_named(tmp_path):
     np.testing.assert_allclose(districts.weights(edges).sum(axis=0), [50, 25])
     with pytest.raises(ValueError, match="'far' lies outside"):
         Districts.of(pattern, {"far": shapely.box(6, 6, 9, 9)})
+
+
+def test_a_district_that_could_go_either_way_round_the_globe_is_refused():
+    pattern = pmi.Events([[170, 5], [-150, 5]], [(165, -140), (0, 10)], degrees=True)
+    with pytest.raises(ValueError, match="either way round the globe"):
+        Districts.of(pattern, [shapely.box(-179, 0, 179, 10)])
+    across = Districts.of(pattern, [[(175, -174), (0, 10)], shapely.box(175, 0, 186, 10)])
+    np.testing.assert_allclose(shapely.area(across.shapes), pattern.area / 5)
+
+
+def test_a_bad_latitude_is_blamed_on_the_places():
+    with pytest.raises(ValueError, match=r"^places"):
+        pmi.Events([1, 2], (0, 3), places=[[10, 40], [40, -120]], degrees=True)
 
 
 def test_the_bundled_sets():

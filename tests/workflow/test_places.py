@@ -161,6 +161,31 @@ def test_a_backtest_scores_the_districts():
     assert table.loc["additive", "place_coverage"] > 0.9
 
 
+def test_only_events_with_the_fit_s_region_and_population_are_scored():
+    same = pmi.score(moving(), located(drifting(seed=1)))["elpd"]
+    assert same > pmi.score(moving(), located(ROWS.assign(time=ROWS["time"].values[::-1])))["elpd"]
+    for options in ({"region": SQUARE}, {"exposure": raster(np.add)}):
+        with pytest.raises(ValueError, match="Give them the same region"):
+            pmi.score(moving(), located(ROWS, **options))
+
+
+def test_a_forecast_refuses_new_rasters():
+    with pytest.raises(ValueError, match="keeps the fit's rasters"):
+        pmi.forecast(moving(), UNTIL, exposure=raster(np.add))
+
+
+@pytest.mark.filterwarnings("ignore::pymc_intensity.LooWarning")
+def test_a_stack_says_that_it_has_no_map():
+    with pytest.raises(ValueError, match="use one of its members"):
+        pmi.plot_map(pmi.stack({"a": moving(), "b": moving()}, refits=0))
+
+
+def test_a_period_in_a_gap_is_named_so():
+    events = located(ROWS[ROWS["time"] >= "2021-08-01"], gaps=[("2021-01-01", "2021-08-01")])
+    titles = [ax.get_title("left") for ax in pmi.plot_map(fitted(events, 10), periods=2)]
+    assert ["not observed" in title for title in titles] == [True, False]
+
+
 def test_simulated_events_move_too():
     (events,) = pmi.simulate_events(moving(), random_seed=1)
     assert shapely.contains_xy(REGION, *events.places.T).all()
@@ -241,7 +266,9 @@ def test_places_are_refused_for_a_fit_without_them():
 @pytest.mark.thorough
 @pytest.mark.parametrize("moves", [False, True])
 def test_explain_tells_a_shift_only_if_there_is_one(moves):
-    text = " ".join(str(pmi.explain(located(drifting(250, moves=moves)), random_seed=1)).split())
+    answer = pmi.explain(located(drifting(250, moves=moves)), random_seed=1, progressbar=False)
+    text = " ".join(str(answer).split())
+    assert answer.tried["why"].iloc[-1] == "the places" and "events.in_time()" in answer.code
     assert "has the most events" in text
     assert ("The events have shifted" in text, "no clear shift" in text) == (moves, not moves)
 

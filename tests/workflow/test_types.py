@@ -44,6 +44,24 @@ def test_the_shares_follow_the_rows(centre):
     assert low < len(cases) / (len(cases) + len(controls)) < high < low + 0.15
 
 
+def test_a_type_stays_joint_with_the_whole():
+    ratio = pmi.contrast(pmi.select(fitted(), "cases"), fitted(), at=[PEAK])["ratio"]
+    np.testing.assert_allclose(ratio, pmi.type_shares(fitted(), [PEAK]).sel(series="cases"))
+
+
+def test_held_out_points_are_scored_by_the_names_of_their_types():
+    cases, controls = cases_and_controls(SIZE, seed=1).values()
+    right, reordered, swapped = (
+        pmi.score(fitted(), pmi.Panel(dict(zip(names, patterns, strict=True))))["elpd"]
+        for names, patterns in [
+            (["cases", "controls"], [cases, controls]),
+            (["controls", "cases"], [controls, cases]),
+            (["controls", "cases"], [cases, controls]),
+        ]
+    )
+    assert right == reordered > swapped + 100
+
+
 def test_the_types_add_up_to_the_whole():
     cases, controls = map(pmi.expected_count, both(fitted()))
     np.testing.assert_allclose(cases + controls, pmi.expected_count(fitted()))

@@ -22,7 +22,7 @@ def are_patterns(series: Mapping[Any, Events]) -> bool:
     return all(isinstance(events, Events) and events.ndim == 2 for events in series.values())
 
 
-def _difference(first: Events, second: Events) -> str | None:
+def difference_in_watch(first: Events, second: Events) -> str | None:
     """Name what two patterns differ in, apart from their points, or return None."""
     if replace(first.axis, exposed=False) != replace(second.axis, exposed=False):
         return "windows or units"
@@ -40,7 +40,7 @@ def pooled(patterns: Mapping[Any, Events]) -> Events:
     """Return all the points as one pattern, after checking that they were observed alike."""
     (first, reference), *others = patterns.items()
     for name, events in others:
-        if what := _difference(reference, events):
+        if what := difference_in_watch(reference, events):
             raise ValueError(
                 f"The patterns {first!r} and {name!r} have different {what}. A panel compares "
                 "types that were watched alike, so give every pattern the same."

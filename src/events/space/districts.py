@@ -14,7 +14,7 @@ from scipy import sparse
 from pymc_intensity._types import Array
 from pymc_intensity.events import checks
 from pymc_intensity.events.events import Events
-from pymc_intensity.events.space.polygons import region_in_offsets
+from pymc_intensity.events.space.polygons import as_polygon, region_in_offsets
 from pymc_intensity.events.space.region import Region
 from pymc_intensity.events.storage.exposure import box_edges
 
@@ -43,8 +43,11 @@ def _by_name(regions: Any) -> dict[Any, Any]:
         labels = [
             {str(k).lower(): v for k, v in (f.get("properties") or {}).items()} for f in features
         ]
+        # Such as NAME_1, where NAME_0 is the country's.
+        keys = [key for key in labels[0] if "name" in key] if labels else []
+        key = next((k for k in keys if len({str(x.get(k)) for x in labels}) == len(labels)), "name")
         names = [
-            label.get("name", f.get("id", k))
+            label.get("name", label.get(key, f.get("id", k)))
             for k, (label, f) in enumerate(zip(labels, features, strict=True))
         ]
         pairs = list(zip(names, features, strict=True))
@@ -58,6 +61,28 @@ def _by_name(regions: Any) -> dict[Any, Any]:
         raise ValueError("regions must hold at least one polygon, and each name only once.")
     checks.within_limit("The number of regions", len(pairs), MOST_DISTRICTS)
     return dict(pairs)
+
+
+def _as_polygon(given: Any, pattern: Events) -> Any:
+    """Return a district as a polygon, if it is [(west, east), (south, north)].
+
+    In degrees, refuse one whose side could go either way round the globe.
+    """
+    if isinstance(given, Sequence | np.ndarray) and np.shape(given) == (2, 2):
+        (west, east), (south, north) = checks.finite_numbers("region", given)
+        crosses = bool(pattern.axis.projection) and east < west
+        return shapely.box(west, south, east + 360 * crosses, north)
+    west, east = pattern.axis.window[0]
+    if pattern.axis.projection and west < 180 < east:
+        short, long = (
+            as_polygon("region", given, True, at) for at in (np.array([180.0]), np.zeros(0))
+        )
+        if not short.equals(long):
+            raise ValueError(
+                "a side spans over 180 degrees, and could go either way round the globe. Cut the "
+                "polygon at 180 or at 0 degrees, or count its longitudes on past 180."
+            )
+    return given
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +99,7 @@ class Districts:
         region, named, shapes = region_of(pattern), _by_name(regions), []
         for name, polygon in named.items():
             try:
+                polygon = _as_polygon(polygon, pattern)
                 shapes.append(region_in_offsets(polygon, pattern.axis).intersection(region.shape))
             except ValueError as error:
                 raise ValueError(f"In regions, {name!r}: {error}") from None

@@ -62,7 +62,7 @@ def pattern_of(
         if pattern.ndim != 2:
             raise ValueError("window must be a polygon, or [(west, east), (south, north)].")
     except ValueError as error:  # whose message has the names that a pattern's arguments have
-        message = re.sub(r"^(times|points)\b", "places", str(error))
+        message = re.sub(f"^(times|points{'|window' * (region is None)})\\b", "places", str(error))
         raise ValueError(re.sub(r"\bwindow\b", "region", message)) from None
     if region is None:
         checks.warn(

@@ -169,7 +169,7 @@ def difference(first: Events, second: Events) -> str | None:
     ):
         return "events, of which only one set has places or types"
     if first._places and second._places and difference(first._places, second._places):
-        return "places or their region"
+        return "places, their region or its population"
     ours, theirs = pack(first)[0], pack(second)[0]
     for name in LIKELIHOOD_DIMS:
         a, b = (_in_order(arrays.get(name, np.zeros(0))) for arrays in (ours, theirs))

@@ -140,7 +140,7 @@ def explain_series(
         ],
         tried=search.table,
         compared=search.comparisons.table,
-        code=best.code(source, random_seed),
+        code=best.code(source + ".in_time()" * (located._places is not None), random_seed),
         interrupted=search.interrupted,
     )
     if located._places is None or search.interrupted:

@@ -39,6 +39,7 @@ MOST_CAVEATS = 3
 # The most unusual stretches that the plot marks, beyond which it gets cluttered.
 MOST_MARKS = 8
 QUICK = "They come from a quick, approximate fit."
+TWO_FITS = "The figures in time come from a fit of the times alone, and the map is a second fit."
 BRACKETS = "Figures in brackets are 95% intervals."
 
 
@@ -192,6 +193,7 @@ class Explanation(FitSummary):
     Attributes
     ----------
     fit : result
+        For times with places it is the map's, and `code` also has the fit of the times alone.
     model : str
         The name of the fit's model.
     cycles : list
@@ -227,6 +229,10 @@ class Explanation(FitSummary):
     compared: pd.DataFrame
     code: str
     interrupted: bool
+
+    @property
+    def _footnote(self) -> str:
+        return f"{BRACKETS} {TWO_FITS}" if Fit.of(self.fit).has_places else super()._footnote
 
     def __repr__(self) -> str:
         tables = (table.to_string(float_format="{:.1f}".format) for table in self._tables)

@@ -38,6 +38,7 @@ def _in_densest_tenth(counts: Array, sizes: Array) -> float:
 def place_in_words(axis: Axis, edges: tuple[Array, ...], box: int) -> str:
     """Write the middle of a box between `edges`, to about a thousandth of the window."""
     middle = axis.places(product_points(tuple(map(midpoints, edges)))[[box]])[0]
+    middle[0] -= 360 * (bool(axis.projection) and middle[0] > 180)
     pairs = zip(middle, np.ptp(axis.window, axis=1), strict=True)
     rounded = (round(x, 3 - int(np.floor(np.log10(length)))) for x, length in pairs)
     return f"({', '.join(f'{x:.12g}' for x in rounded)})"

@@ -1,5 +1,6 @@
 """Explain events that have places as well as times, or types as well as places."""
 
+import time
 from dataclasses import replace
 from typing import Any
 
@@ -36,7 +37,7 @@ def _fitted(
         "".join(f", {k}={v!r}" for k, v in chosen.items()),
     )
     code = f"model = pmi.models.{MAP_MODEL}({source}{given})\n"
-    code += f"idata = pmi.sample(model, method={method!r}, random_seed={options['random_seed']})"
+    code += f"fit = pmi.sample(model, method={method!r}, random_seed={options['random_seed']})"
     with quietly():
         return sample(
             ZOO[MAP_MODEL](data, **chosen),
@@ -57,7 +58,9 @@ def with_places(
         chosen["covariates"] = " + ".join([formula, *(f"`{name}`" for name in names)])
     if any(not isinstance(cycle, str) for cycle in of_times.cycles):
         chosen["cycles"] = of_times.cycles
+    began = time.perf_counter()
     idata, code = _fitted(events, source, chosen, exact, options)
+    seconds = time.perf_counter() - began
     verdict = verdict_on(idata, options["random_seed"])._without_advice()
     statements = list(of_times._statements)
     place = next((k for k, s in enumerate(statements) if s.topic == "forecast"), len(statements))
@@ -65,6 +68,10 @@ def with_places(
     statements += [
         Statement("unexplained", f.sentence) for f in verdict._found if f.topic in OF_THE_MAP
     ]
+    row = {"model": MAP_MODEL, "why": "the places", "method": "exact" if exact else "laplace"}
+    row |= {"failed checks": ", ".join(verdict.findings) or "none"}
+    tried = pd.concat([of_times.tried, pd.DataFrame([row]).assign(seconds=seconds, kept=True)])
+    of_the_times = of_times.code.replace("\nfit = ", "\nfit_of_the_times = ")
     findings, claims = by_topic(statements), claims_table(statements, events.axis)
     return replace(
         of_times,
@@ -74,7 +81,8 @@ def with_places(
         verdict=verdict,
         _statements=statements,
         model=MAP_MODEL,
-        code=code,
+        code=f"{of_the_times}\n{code}",
+        tried=tried.reset_index(drop=True),
     )
 
 

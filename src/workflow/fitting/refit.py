@@ -172,7 +172,11 @@ def without(
     )
     # What the refit is for is the left-out cells' terms, and what drives them all.
     watched = [terms[:, :: terms.shape[1] // 50 + 1].T]
-    watched += [values[None] for values in again.draws().values() if values.ndim == 1]
+    watched += [
+        values[None]
+        for name, values in again.draws().items()
+        if values.ndim == 1 and not (approximation(result) and again.curve.is_rough(name))
+    ]
     values = np.nan_to_num(np.vstack(watched)).reshape(-1, CHAINS, len(terms) // CHAINS)
     varying = values[(values != values[:, :1, :1]).any(axis=(1, 2))]
     converged = len(varying) > 0 and divergences(result) <= MOST_DIVERGENCES * len(terms)

@@ -25,11 +25,11 @@ def select(idata: Result, name: object) -> Result:
     It has the same draws. Its LOO leaves out a cell of those events, and keeps all the others.
     """
     result = _selected(idata, name)
-    result.attrs[SOURCE] = _fingerprint(Fit.read(idata))
+    result.attrs[SOURCE] = fingerprint(Fit.read(idata))
     return result
 
 
-def _fingerprint(fit: Fit) -> str:
+def fingerprint(fit: Fit) -> str:
     """Return a hash of some of a fit's draws, which tells it from any other fit."""
     group = fit.group if _compat.get_group(fit.result, fit.group) is not None else "prior"
     digest = hashlib.sha256()

@@ -79,6 +79,8 @@ def plot_map(
     fit = Fit.read(idata)
     if statistic == "rising" or periods is not None or blur is not None:
         fit.moving_map("periods=, blur= or statistic='rising'")
+    if fit.events._places is not None:
+        fit.moving_map("plot_map")
     if fit.has_places and (z is not None or (statistic == "rising" and level is not None)):
         raise ValueError("A map by period takes no z, and statistic='rising' takes no level.")
     if statistic == "rising":

@@ -149,9 +149,11 @@ def draw_periods(
     for k, panel in enumerate(axes):
         has_bar = k == number - 1 or panel.figure is not axes[-1].figure
         draw_map(panel, pattern, pixels, maps[k], label if has_bar else None, cmap=cmap, norm=norm)
-        title = _in_words(fit, *edges[k : k + 2]) + (
-            ", forecast" if edges[k + 1] > record.length else ""
-        )
+        title = _in_words(fit, *edges[k : k + 2])
+        if edges[k + 1] > record.length:
+            title += ", forecast"
+        elif not record.exposure.between(edges[k : k + 2], record.tolerance[0])[0]:
+            title += ", not observed"
         panel.set_title(plain(title), loc="left", fontsize="small")
         if points:
             draw_points(panel, pattern, pattern.record.tallies[0][firsts[k] : firsts[k + 1]])

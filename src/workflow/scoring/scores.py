@@ -12,8 +12,9 @@ from scipy.special import expit
 from pymc_intensity import _compat
 from pymc_intensity._compat import ELPDData, Result
 from pymc_intensity._types import Array
-from pymc_intensity.events import Events, checks
+from pymc_intensity.events import Events, Panel, checks
 from pymc_intensity.events.checks import IntensityWarning
+from pymc_intensity.events.panels.patterns import difference_in_watch, pooled, with_types
 from pymc_intensity.events.storage import packing
 from pymc_intensity.workflow.fit import Fit, by_chain_and_draw
 from pymc_intensity.workflow.fitting import refit
@@ -192,8 +193,30 @@ def kfold(idata: Result, folds: int = 10) -> ELPDData:
     return scored.elpd
 
 
-def score(idata: Result, events: Events) -> pd.Series:
+def _comparable_events(fit: Fit, events: Events | Panel) -> Events:
+    """Return the events in the fit's form, after checking that its map applies to them."""
+    types, ours = fit.events._types, fit.events._places
+    if types is not None and isinstance(events, Panel):
+        if set(events) != set(types.names):
+            raise ValueError(f"The panel must have the fit's types, which are {types.names}.")
+        patterns = {name: events[name] for name in types.names}
+        events = with_types(patterns, pooled(patterns))
+    if not isinstance(events, Events):
+        raise TypeError(f"events must be Events, not {type(events).__name__}.")
+    if ours is None or events._places is None:
+        return events
+    if (what := difference_in_watch(ours, events._places)) not in (None, "covariates"):
+        raise ValueError(
+            f"The places of these events and the fit's have different {what}. Give them the same "
+            "region, and any same population."
+        )
+    return events
+
+
+def score(idata: Result, events: Events | Panel) -> pd.Series:
     """Score how well a fit predicts other `events`, from the same window and with any exposure.
+
+    Times with places must also have the fit's region and population. A fit of types takes a panel.
 
     Returns
     -------
@@ -203,8 +226,7 @@ def score(idata: Result, events: Events) -> pd.Series:
     """
     fit = Fit.of(idata)
     fit.refuse_subjects("score")
-    if not isinstance(events, Events):
-        raise TypeError(f"events must be Events, not {type(events).__name__}.")
+    events = _comparable_events(fit, events)
     if events.window != fit.events.window or not packing.same_unit(events, fit.events):
         raise ValueError(
             f"The events' window and unit ({events.axis.window_text}, {events.unit}) must be the "

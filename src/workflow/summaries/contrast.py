@@ -7,6 +7,7 @@ from pymc_intensity._compat import Result
 from pymc_intensity._types import Array, Positions
 from pymc_intensity.workflow.description import SOURCE
 from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.fitting.selection import fingerprint
 from pymc_intensity.workflow.summaries.evaluate import chosen_points, point_coords
 
 
@@ -27,11 +28,13 @@ def paired(first: Result, second: Result) -> tuple[Fit, Fit]:
 def _pairing(ours: Fit, theirs: Fit) -> Array:
     """Return which of their draws goes with each of ours.
 
-    Draws that were selected from one fit stay together. Others are paired at random, since two fits
-    with one seed share their random numbers.
+    A fit's draws stay together with those of all that was selected from it. Others are paired at
+    random, since two fits with one seed share their random numbers.
     """
-    source = ours.result.attrs.get(SOURCE)
-    is_joint = source is not None and source == theirs.result.attrs.get(SOURCE)
+    is_joint = any(SOURCE in fit.result.attrs for fit in (ours, theirs))
+    if is_joint:
+        first, second = (fit.result.attrs.get(SOURCE) or fingerprint(fit) for fit in (ours, theirs))
+        is_joint = first == second
     sizes = [fit.samples.sizes["chain"] * fit.samples.sizes["draw"] for fit in (ours, theirs)]
     if is_joint:
         if not all(ours.samples[dim].equals(theirs.samples[dim]) for dim in ("chain", "draw")):
@@ -64,9 +67,9 @@ def contrasts_at(ours: Fit, theirs: Fit, points: Array) -> dict[str, Array]:
 def contrast(first: Result, second: Result, at: Positions | None = None) -> xr.Dataset:
     """Return the `difference` and `ratio` of two groups' rates, first against second.
 
-    The fits must share their window and unit. `at` and the dimensions are as for `intensity`. Two
-    results that `select` took from one fit keep their joint draws, so what they share cancels. Any
-    others are taken as independent. In the plane, `relative_risk` is the ratio over its overall
+    The fits must share their window and unit. `at` and the dimensions are as for `intensity`. A fit
+    and the results that `select` took from it keep their joint draws, so what they share cancels.
+    Any others are taken as independent. In the plane, `relative_risk` is the ratio over its overall
     value, which is the ratio of the two mean rates.
     """
     ours, theirs = paired(first, second)

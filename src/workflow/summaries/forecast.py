@@ -19,6 +19,7 @@ from pymc_intensity.events import Events, checks
 from pymc_intensity.events.covariates import (
     Covariates,
 )
+from pymc_intensity.events.space.places import in_time_and_space
 from pymc_intensity.events.storage.exposure import Exposure, locate, merge_edges, midpoints
 from pymc_intensity.events.time.folding import Folding
 from pymc_intensity.models.builder import FitWarning
@@ -73,6 +74,11 @@ class Future(Horizon):
                 "A selected subject keeps its last covariates. To change them, give covariates= to "
                 "the forecast of the whole fit."
             )
+        for name, given in {"covariates": covariates, "exposure": exposure}.items():
+            if fit.events._places is not None and in_time_and_space(name, given)[1] is not None:
+                raise ValueError(
+                    f"A forecast keeps the fit's rasters, so {name} takes only what goes by time."
+                )
         super().__init__(fit.events, until, every)
         self.fit, self.looks_back, self.periods = fit, fit.curve.looks_back, np.zeros(0)
         self.factors: Array | None = None

@@ -48,7 +48,8 @@ def intensity_raster(
     fit, tail = Fit.of(idata), (1 - checks.probability("prob", prob)) / 2
     axis = fit.events.axis
     if axis.ndim != 2:
-        raise ValueError("A raster needs a fit in the plane.")
+        advice = " For times with places, forecast gives a map, and intensity takes places=."
+        raise ValueError(f"A raster needs a fit in the plane.{advice * fit.has_places}")
     ends = np.array(axis.window)
     pixel = (
         np.ptp(ends, axis=1).max() / SIDE
