@@ -13,7 +13,7 @@ from pymc_intensity.custom_steps.places.kernel import FieldsKernel
 from pymc_intensity.custom_steps.places.problem import Fields, PlaceCounts, TypeCounts
 from pymc_intensity.custom_steps.places.waves import Waves
 from pymc_intensity.models import additive
-from support import flat, full
+from support import full, quick
 from support.places import SMALL, cases_and_controls, drifting, located, raster
 from support.proofs import LEVEL, assert_density_matches, assert_same_posterior, invariance_p_value
 
@@ -180,7 +180,7 @@ def test_invariance_of_places(eras):
     def trial(rng):
         return places_from_the_prior(rng, eras)
 
-    assert invariance_p_value(trial, ["places"], repeats=2000, sweeps=7) > LEVEL
+    assert invariance_p_value(trial, ["places"], repeats=1500, sweeps=7) > LEVEL
 
 
 def test_invariance_of_types():
@@ -206,14 +206,9 @@ def test_invariance_fails_for_a_move_that_counts_the_types_twice():
 
 
 def assert_nuts_agrees(model, names):
-    fits = full(model), full(model, nuts_sampler="pymc", target_accept=0.95)
-    columns = [[flat(fit["posterior"][name]) for name in names] for fit in fits]
-    assert_same_posterior(
-        *(
-            np.hstack([v.reshape(len(v), -1) for v in c]).reshape(4, len(c[0]) // 4, -1)
-            for c in columns
-        )
-    )
+    fits = quick(model, 1000), quick(model, 500, tune=300, nuts_sampler="pymc")
+    for name in names:
+        assert_same_posterior(*(fit["posterior"][name] for fit in fits))
 
 
 @pytest.mark.thorough

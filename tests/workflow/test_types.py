@@ -148,9 +148,12 @@ def test_one_pattern_is_no_panel_of_types():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(("excess", "words"), [(0.0, "No type clearly"), (8.0, "cases stands out")])
-def test_explain_tells_where_a_type_stands_out(excess, words):
-    answer = pmi.explain(cases_and_controls(excess=excess), random_seed=1, progressbar=False)
+@pytest.mark.parametrize(
+    ("size", "excess", "words"),
+    [(600, 0.0, "No type clearly"), (600, 8.0, "The place helps"), (SIZE, 8.0, "cases stands out")],
+)
+def test_explain_tells_where_a_type_stands_out(size, excess, words):
+    answer = pmi.explain(cases_and_controls(size, excess), random_seed=1, progressbar=False)
     assert words in " ".join(str(answer).split())
 
 

@@ -141,7 +141,8 @@ def describe_types(fit: Fit) -> list[Statement]:
     deviations = _excess(counts, of_boxes, elsewhere, record.n_events - of_boxes) * (counts > 0)
     rows_show_it = deviations.max() >= stats.norm.isf(LEVEL / deviations.size)
     if rows_show_it != compare_types(fit.result)["differ"]:
-        return []
+        sentence = "The place helps to predict the type, but no type clearly stands out in one box."
+        return [] if rows_show_it else [Statement("types", sentence)]
     if not rows_show_it:
         return [
             Statement(
