@@ -66,7 +66,8 @@ def draw_relative_risk(
 ) -> Axes:
     """Map the median of `risks`, which are by (draw, pixel) on a square grid, with its contours."""
     widest = max(checks.probability("prob", p) for p in np.ravel(prob).tolist())
-    side, ax = math.isqrt(risks.shape[1]), axes_or_new(ax, map_size(events))
+    side, (width, height) = math.isqrt(risks.shape[1]), map_size(events)
+    ax = axes_or_new(ax, (width + 0.8, height))  # for the second line of the label
     edges = box_edges(events.record.lengths, side)
     low, middle, high = np.quantile(
         risks, [(1 - widest) / 2, 0.5, (1 + widest) / 2], axis=0
