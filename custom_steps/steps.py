@@ -9,8 +9,8 @@ from pymc_intensity.custom_steps.erlang.spatial_kernel import SpatialErlangKerne
 from pymc_intensity.custom_steps.gaussian_process.kernel import SparseGPKernel
 from pymc_intensity.custom_steps.log_linear.kernel import AdditiveKernel
 from pymc_intensity.custom_steps.log_linear.panel.kernel import PanelKernel
+from pymc_intensity.custom_steps.log_linear.places.kernel import PlacesKernel
 from pymc_intensity.custom_steps.markov.kernel import ModulatedKernel
-from pymc_intensity.custom_steps.places.kernel import PlacesKernel
 from pymc_intensity.custom_steps.recurrent.kernel import RecurrentKernel
 from pymc_intensity.custom_steps.step import KernelStep
 from pymc_intensity.custom_steps.triggering.kernel import TriggeringKernel

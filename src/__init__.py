@@ -44,6 +44,7 @@ from pymc_intensity.workflow.scoring.backtest import backtest
 from pymc_intensity.workflow.scoring.comparison import compare, stack
 from pymc_intensity.workflow.scoring.forward import forward_score
 from pymc_intensity.workflow.scoring.scores import LooWarning, kfold, loo, score
+from pymc_intensity.workflow.scoring.types import compare_types
 from pymc_intensity.workflow.scoring.zoo import fit_all
 from pymc_intensity.workflow.summaries.changes import change_times, form_probability
 from pymc_intensity.workflow.summaries.components import coefficient_table, coefficients, components
@@ -70,7 +71,7 @@ from pymc_intensity.workflow.summaries.triggering import (
     magnitude_chance,
     triggered,
 )
-from pymc_intensity.workflow.summaries.types import compare_types, type_shares
+from pymc_intensity.workflow.summaries.types import type_shares
 from pymc_intensity.workflow.surprises.impact import impact
 from pymc_intensity.workflow.surprises.monitoring import monitor
 from pymc_intensity.workflow.surprises.unusual import unusual

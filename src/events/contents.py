@@ -1,6 +1,6 @@
 """This module gives what a set of events holds back to the user, in the user's own terms."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,6 @@ from pymc_intensity.events.covariates import Covariates
 from pymc_intensity.events.describe import as_html, as_lines, describe, with_places
 from pymc_intensity.events.space.plane import as_rasters
 from pymc_intensity.events.storage.record import Record
-
-if TYPE_CHECKING:
-    from pymc_intensity.events.events import Events
 
 
 class Types(NamedTuple):
@@ -32,7 +29,7 @@ class Contents:
     record: Record
     _marks: Array | None
     _covariates: Covariates | None = None
-    _places: "Events | None" = None
+    _places: "Self | None" = None
     _types: Types | None = None
 
     @property

@@ -3,6 +3,7 @@
 Everything in the workflow starts here. A result describes itself, so no model is needed.
 """
 
+import hashlib
 import json
 import math
 import re
@@ -372,3 +373,12 @@ def events_of(idata: Result) -> Any:
     if fit.events._types is not None:
         return Panel(by_type(fit.events))
     return fit.panel_rates.panel if fit.is_panel else fit.events
+
+
+def fingerprint(fit: Fit) -> str:
+    """Return a hash of some of a fit's draws, which tells it from any other fit."""
+    group = fit.group if _compat.get_group(fit.result, fit.group) is not None else "prior"
+    digest = hashlib.sha256()
+    for values in replace(fit, group=group).draws(4).values():
+        digest.update(values.tobytes())
+    return digest.hexdigest()

@@ -54,7 +54,9 @@ def test_density_is_the_model_s(options):
 @pytest.mark.parametrize("nu", [1.0, 2.0])
 def test_the_field_has_materns_correlation(nu):
     size, reach = 256, 0.1
-    variances = MaternField.variances(1.5, reach, nu, *[field.laplacian_eigenvalues(size, 1.0)] * 2)
+    variances = MaternField.variances(
+        1.5, reach, nu, 0.0, *[field.laplacian_eigenvalues(size, 1.0)] * 2
+    )
     waves, lags = field.cosines(size), np.array([5, 13, 26])
     covariance = waves[128] * waves[np.append(128, 128 + lags)] @ variances @ waves[128] ** 2
     x = np.sqrt(8 * nu) * lags / size / reach

@@ -7,11 +7,11 @@ from scipy.special import log_softmax
 import pymc_intensity as pmi
 from pymc_intensity.custom_steps.distributions.densities import GAMMA
 from pymc_intensity.custom_steps.log_linear.blocks import FixedSpreads
+from pymc_intensity.custom_steps.log_linear.places import kernel as places_kernel
+from pymc_intensity.custom_steps.log_linear.places.kernel import FieldsKernel
+from pymc_intensity.custom_steps.log_linear.places.problem import Fields, PlaceCounts, TypeCounts
+from pymc_intensity.custom_steps.log_linear.places.waves import Waves
 from pymc_intensity.custom_steps.numerics.random import new_state
-from pymc_intensity.custom_steps.places import kernel as places_kernel
-from pymc_intensity.custom_steps.places.kernel import FieldsKernel
-from pymc_intensity.custom_steps.places.problem import Fields, PlaceCounts, TypeCounts
-from pymc_intensity.custom_steps.places.waves import Waves
 from pymc_intensity.models import additive
 from support import full, quick
 from support.places import SMALL, cases_and_controls, drifting, located, raster

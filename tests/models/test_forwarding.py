@@ -103,7 +103,7 @@ def self_exciting():
 
 @cache
 def with_maps(kind):
-    """The curve of places, of types, or of one of the latter's parts, with draws of its variables."""
+    """The curve of places, of types, or of a part of those, with draws of its variables."""
     events = pmi.Events([1, 2.5, 7], (0, 10), places=np.ones((3, 2)), region=SQUARE)
     model = pmi.models.additive(
         events if kind == "space_time" else cases_and_controls(9), map_options={"bins": 2}

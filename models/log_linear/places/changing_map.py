@@ -18,7 +18,7 @@ import pymc as pm
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Prior, Tensor
-from pymc_intensity.custom_steps.places.problem import Fields
+from pymc_intensity.custom_steps.log_linear.places.problem import Fields
 from pymc_intensity.events import Events, checks
 from pymc_intensity.models.builder import Builder, sum_by
 from pymc_intensity.models.curve import Curve

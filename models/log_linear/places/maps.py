@@ -14,13 +14,13 @@ import pytensor.tensor as pt
 
 from pymc_intensity.custom_steps import PlacesStep
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, Tensor
-from pymc_intensity.custom_steps.places.kernel import FieldsKernel, PlacesKernel
-from pymc_intensity.custom_steps.places.problem import Fields, PlaceCounts, TypeCounts
-from pymc_intensity.custom_steps.places.waves import Waves
+from pymc_intensity.custom_steps.log_linear.places.kernel import FieldsKernel, PlacesKernel
+from pymc_intensity.custom_steps.log_linear.places.problem import Fields, PlaceCounts, TypeCounts
+from pymc_intensity.custom_steps.log_linear.places.waves import Waves
 from pymc_intensity.events import Events, checks
+from pymc_intensity.events.space.lengths import isotropic_lengths
 from pymc_intensity.models.builder import Builder, per_axis
 from pymc_intensity.models.curve import Curve
-from pymc_intensity.models.log_linear.terms.field import isotropic_lengths
 from pymc_intensity.models.priors import usual_prior
 
 # The most pixels along one side of a map. A fit of so many takes minutes, and gigabytes.

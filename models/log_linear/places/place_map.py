@@ -12,8 +12,8 @@ import pytensor.tensor as pt
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Tensor
-from pymc_intensity.custom_steps.places.problem import Fields, PlaceCounts
-from pymc_intensity.custom_steps.places.waves import Waves
+from pymc_intensity.custom_steps.log_linear.places.problem import Fields, PlaceCounts
+from pymc_intensity.custom_steps.log_linear.places.waves import Waves
 from pymc_intensity.events import checks
 from pymc_intensity.events.space.rasters import COARSEN
 from pymc_intensity.events.space.region import refined

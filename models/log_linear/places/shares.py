@@ -13,7 +13,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.places.waves import Waves
+from pymc_intensity.custom_steps.log_linear.places.waves import Waves
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.storage.exposure import box_edges, locate_box, midpoints
 from pymc_intensity.events.storage.likelihood import summing_matrix

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import log_softmax
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.places.waves import Waves
+from pymc_intensity.custom_steps.log_linear.places.waves import Waves
 from pymc_intensity.events import Events
 from pymc_intensity.events.space.region import refined
 from pymc_intensity.events.storage.exposure import box_edges, locate_box, midpoints

@@ -17,8 +17,8 @@ import pytensor.tensor as pt
 
 from pymc_intensity.custom_steps.hyperparameters import Prior, Tensor
 from pymc_intensity.custom_steps.log_linear.blocks import Block, FallingSpreads, FixedSpreads
-from pymc_intensity.custom_steps.places.problem import Fields, TypeCounts
-from pymc_intensity.custom_steps.places.waves import Waves
+from pymc_intensity.custom_steps.log_linear.places.problem import Fields, TypeCounts
+from pymc_intensity.custom_steps.log_linear.places.waves import Waves
 from pymc_intensity.events import checks
 from pymc_intensity.events.space.region import refined
 from pymc_intensity.events.storage.exposure import box_edges

@@ -21,6 +21,7 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.hyperparameters import Hyperparameter, Prior, Tensor
 from pymc_intensity.custom_steps.log_linear.blocks import Block, Spectral
 from pymc_intensity.custom_steps.log_linear.field import cosines, laplacian_eigenvalues
+from pymc_intensity.events.space.lengths import isotropic_lengths, natural_lengths
 from pymc_intensity.events.storage.exposure import box_edges, locate_box
 from pymc_intensity.events.storage.record import Record
 from pymc_intensity.models.builder import Builder
@@ -109,19 +110,6 @@ class MaternField(Distribution):
 
     def start(self, *parameters: Tensor) -> Tensor:
         return pt.outer(0 * parameters[-2], parameters[-1])
-
-
-def natural_lengths(lengths: Array) -> Array:
-    """Return for each axis the length that counts as the window's size.
-
-    A very long box is taken to have different units on its two axes, so each keeps its own length.
-    """
-    return np.full(2, np.sqrt(lengths.prod())) if 0.1 < lengths[0] / lengths[1] < 10 else lengths
-
-
-def isotropic_lengths(sides: Array) -> Array:
-    """Return a box's sides, rescaled to the units in which a field on it is isotropic."""
-    return sides / natural_lengths(sides) * np.sqrt(sides.prod())
 
 
 def default_grid(record: Record, is_coarse: bool = False) -> tuple[int, int]:

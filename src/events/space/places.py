@@ -5,20 +5,20 @@ The pattern's points are in the order of the times. It has the region, and any r
 
 import copy
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from pymc_intensity._types import Array
 from pymc_intensity.events import alignment, checks, inputs
+from pymc_intensity.events.contents import Contents
 from pymc_intensity.events.space.projection import longitude_first
 from pymc_intensity.events.space.rasters import is_raster
 
-if TYPE_CHECKING:
-    from pymc_intensity.events.events import Events
+Pattern = TypeVar("Pattern", bound=Contents)
 
 
 def in_time_and_space(name: str, given: Any) -> tuple[Any, Any]:
@@ -38,8 +38,8 @@ def in_time_and_space(name: str, given: Any) -> tuple[Any, Any]:
 
 
 def pattern_of(
-    kind: "type[Events]", times: Any, places: Any, region: Any, **options: Any
-) -> "Events":
+    kind: Callable[..., Pattern], times: Any, places: Any, region: Any, **options: Any
+) -> Pattern:
     """Check the places of these `times`, and return them as a pattern in the order given."""
     places = alignment.in_order_of("places", times, places)
     if np.size(places) == 0:
@@ -72,7 +72,7 @@ def pattern_of(
     return pattern
 
 
-def some_points(pattern: "Events", chosen: Array | slice) -> "Events":
+def some_points(pattern: Pattern, chosen: Array | slice) -> Pattern:
     """Return the pattern with only the `chosen` of its points, in that order."""
     assert pattern.record.points is not None
     part = copy.copy(pattern)
@@ -81,7 +81,7 @@ def some_points(pattern: "Events", chosen: Array | slice) -> "Events":
     return part
 
 
-def refuse_shared_names(events: "Events") -> None:
+def refuse_shared_names(events: Contents) -> None:
     """Raise if a covariate in time has the name of a raster."""
     tables = events._covariates, events._places and events._places._covariates
     if tables[0] and tables[1] and (shared := set(tables[0].names) & set(tables[1].names)):

@@ -16,8 +16,9 @@ from pymc_intensity.workflow import words
 from pymc_intensity.workflow.explaining.claims import Claim, Statement
 from pymc_intensity.workflow.explaining.maps import place_in_words
 from pymc_intensity.workflow.fit import Fit
+from pymc_intensity.workflow.scoring.types import compare_types
 from pymc_intensity.workflow.summaries.places import mean_rates, site_weights
-from pymc_intensity.workflow.summaries.types import compare_types, shares_at, types_of
+from pymc_intensity.workflow.summaries.types import shares_at, types_of
 
 # The settings below are judgements.
 # The sentences are about the boxes of a grid with so many along each side.

@@ -9,7 +9,8 @@ from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.contrast import draw_type
 from pymc_intensity.workflow.plots.maps import plot_map
 from pymc_intensity.workflow.plots.periods import PERIODS, period_edges
-from pymc_intensity.workflow.summaries.types import compare_types, types_of
+from pymc_intensity.workflow.scoring.types import compare_types
+from pymc_intensity.workflow.summaries.types import types_of
 
 # The size of one map among several, in inches.
 MAP_SIZE = 4.8, 4.0

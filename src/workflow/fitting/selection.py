@@ -2,7 +2,6 @@
 result.
 """
 
-import hashlib
 from dataclasses import replace
 
 import xarray as xr
@@ -14,7 +13,7 @@ from pymc_intensity.events.panels.patterns import by_type
 from pymc_intensity.models.builder import Description
 from pymc_intensity.workflow.checks.diagnostics import APPROXIMATE, approximation
 from pymc_intensity.workflow.description import SOURCE, attach, describe
-from pymc_intensity.workflow.fit import Fit, by_chain_and_draw
+from pymc_intensity.workflow.fit import Fit, by_chain_and_draw, fingerprint
 from pymc_intensity.workflow.fitting.extension import add_observed, cell_coords, complete
 from pymc_intensity.workflow.fitting.sets import described_sets
 
@@ -27,15 +26,6 @@ def select(idata: Result, name: object) -> Result:
     result = _selected(idata, name)
     result.attrs[SOURCE] = fingerprint(Fit.read(idata))
     return result
-
-
-def fingerprint(fit: Fit) -> str:
-    """Return a hash of some of a fit's draws, which tells it from any other fit."""
-    group = fit.group if _compat.get_group(fit.result, fit.group) is not None else "prior"
-    digest = hashlib.sha256()
-    for values in replace(fit, group=group).draws(4).values():
-        digest.update(values.tobytes())
-    return digest.hexdigest()
 
 
 def _selected(idata: Result, name: object) -> Result:

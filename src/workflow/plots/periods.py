@@ -13,8 +13,8 @@ from pymc_intensity._types import Array
 from pymc_intensity.events import checks
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.space.districts import region_of
+from pymc_intensity.events.space.lengths import isotropic_lengths
 from pymc_intensity.events.time import calendar
-from pymc_intensity.models.log_linear.terms.field import isotropic_lengths
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.plots.axes import SeveralAxes, axes_or_new, axes_row, plain

@@ -6,8 +6,7 @@ import xarray as xr
 from pymc_intensity._compat import Result
 from pymc_intensity._types import Array, Positions
 from pymc_intensity.workflow.description import SOURCE
-from pymc_intensity.workflow.fit import Fit
-from pymc_intensity.workflow.fitting.selection import fingerprint
+from pymc_intensity.workflow.fit import Fit, fingerprint
 from pymc_intensity.workflow.summaries.evaluate import chosen_points, point_coords
 
 

@@ -14,14 +14,25 @@ from scipy.special import gammaln, xlogy
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.distributions.densities import ABSENT, free_rows, log_prior
 from pymc_intensity.custom_steps.kernel import Kernel, PoorApproximationError
+from pymc_intensity.custom_steps.log_linear.places import hotspots, layers, likelihood
+from pymc_intensity.custom_steps.log_linear.places.expanding import Snapshot, expanded
+from pymc_intensity.custom_steps.log_linear.places.likelihood import PlaceRows
+from pymc_intensity.custom_steps.log_linear.places.problem import (
+    Fields,
+    PlaceCounts,
+    TypeCounts,
+    slots_of,
+)
+from pymc_intensity.custom_steps.log_linear.places.sweep import (
+    Problem,
+    Scales,
+    load,
+    log_target,
+    sweep,
+)
 from pymc_intensity.custom_steps.moves.alternation import Alternating, Rate
 from pymc_intensity.custom_steps.moves.metropolis import ADAPTED, ENABLED, SCALE
 from pymc_intensity.custom_steps.moves.split_hamiltonian import Trajectory
-from pymc_intensity.custom_steps.places import hotspots, layers, likelihood
-from pymc_intensity.custom_steps.places.expanding import Snapshot, expanded
-from pymc_intensity.custom_steps.places.likelihood import PlaceRows
-from pymc_intensity.custom_steps.places.problem import Fields, PlaceCounts, TypeCounts, slots_of
-from pymc_intensity.custom_steps.places.sweep import Problem, Scales, load, log_target, sweep
 
 # The settings below are judgements.
 # The most leapfrogs of a Hamiltonian step, for each quarter turn that it makes.

@@ -14,12 +14,12 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.distributions.densities import ABSENT, log_prior_of_log
+from pymc_intensity.custom_steps.log_linear.places import layers, likelihood, whitening
+from pymc_intensity.custom_steps.log_linear.places.likelihood import Stacks
+from pymc_intensity.custom_steps.log_linear.places.whitening import Stack
 from pymc_intensity.custom_steps.moves import split_hamiltonian
 from pymc_intensity.custom_steps.moves.split_hamiltonian import Trajectory
 from pymc_intensity.custom_steps.numerics import vector
-from pymc_intensity.custom_steps.places import layers, likelihood, whitening
-from pymc_intensity.custom_steps.places.likelihood import Stacks
-from pymc_intensity.custom_steps.places.whitening import Stack
 
 # The width of the finite difference, in a hyperparameter's logarithm.
 DIFFERENCE_WIDTH = 1e-6

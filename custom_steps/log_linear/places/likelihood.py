@@ -20,11 +20,11 @@ from typing import TypeAlias
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled, generic, implements
+from pymc_intensity.custom_steps.log_linear.places import hotspots
+from pymc_intensity.custom_steps.log_linear.places.hotspots import Hotspots
+from pymc_intensity.custom_steps.log_linear.places.layers import add_slopes, clear
+from pymc_intensity.custom_steps.log_linear.places.whitening import Stack
 from pymc_intensity.custom_steps.numerics import random, vector
-from pymc_intensity.custom_steps.places import hotspots
-from pymc_intensity.custom_steps.places.hotspots import Hotspots
-from pymc_intensity.custom_steps.places.layers import add_slopes, clear
-from pymc_intensity.custom_steps.places.whitening import Stack
 
 Stacks: TypeAlias = tuple[Stack, ...]
 

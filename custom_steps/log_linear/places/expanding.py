@@ -14,10 +14,10 @@ from scipy import linalg
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.log_linear.field_approximation import parting
-from pymc_intensity.custom_steps.places import likelihood
-from pymc_intensity.custom_steps.places.likelihood import PlaceRows, Stacks, TypeRows
-from pymc_intensity.custom_steps.places.waves import Waves
-from pymc_intensity.custom_steps.places.whitening import Expansion, Stack
+from pymc_intensity.custom_steps.log_linear.places import likelihood
+from pymc_intensity.custom_steps.log_linear.places.likelihood import PlaceRows, Stacks, TypeRows
+from pymc_intensity.custom_steps.log_linear.places.waves import Waves
+from pymc_intensity.custom_steps.log_linear.places.whitening import Expansion, Stack
 
 # A wave is mixed with others if, where the events are, the data's precision is at least this share
 # of its prior's. A judgement.

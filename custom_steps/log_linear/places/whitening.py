@@ -20,8 +20,8 @@ import numpy as np
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import compiled
+from pymc_intensity.custom_steps.log_linear.places.layers import Grid, Prior
 from pymc_intensity.custom_steps.numerics import vector
-from pymc_intensity.custom_steps.places.layers import Grid, Prior
 
 
 @dataclass(frozen=True, eq=False)

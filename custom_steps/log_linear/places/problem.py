@@ -9,11 +9,11 @@ from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.distributions.densities import ABSENT, slot_of
 from pymc_intensity.custom_steps.log_linear.blocks import Block
 from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior
-from pymc_intensity.custom_steps.places.hotspots import Hotspots
-from pymc_intensity.custom_steps.places.layers import Grid, Prior
-from pymc_intensity.custom_steps.places.likelihood import PlaceRows, Sites, TypeRows
-from pymc_intensity.custom_steps.places.waves import Waves
-from pymc_intensity.custom_steps.places.whitening import Expansion, Factor, Stack
+from pymc_intensity.custom_steps.log_linear.places.hotspots import Hotspots
+from pymc_intensity.custom_steps.log_linear.places.layers import Grid, Prior
+from pymc_intensity.custom_steps.log_linear.places.likelihood import PlaceRows, Sites, TypeRows
+from pymc_intensity.custom_steps.log_linear.places.waves import Waves
+from pymc_intensity.custom_steps.log_linear.places.whitening import Expansion, Factor, Stack
 
 
 @dataclass(frozen=True, eq=False)
