@@ -95,6 +95,7 @@ class Events(Contents):
     _written: WrittenClock | None = None
     _late_reports: loose_ends.LateReports | None = None
     _unit_is_guessed: bool = False
+    _places: "Events | None" = None
     notes: tuple[str, ...] = ()
     """Remarks from `read_events` and `fold` on how they treated the data."""
 
@@ -120,7 +121,7 @@ class Events(Contents):
             exposure, population = in_time_and_space("exposure", exposure)
             covariates, rasters = in_time_and_space("covariates", covariates)
             of_the_plane = {"exposure": population, "covariates": rasters, "degrees": degrees}
-            pattern, degrees = pattern_of(type(self), times, places, region, **of_the_plane), False
+            pattern, degrees = pattern_of(Events, times, places, region, **of_the_plane), False
             if np.asarray(times).ndim > 1 or is_polygon(window):
                 raise ValueError(
                     "With places=, times and window are in time. A polygon goes to region=."
