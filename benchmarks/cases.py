@@ -251,6 +251,7 @@ def field_peer(model):
             amplitude,
             reach,
             plan.hyper[2].value,
+            0.0,
             *map(field.laplacian_eigenvalues, block.shape, block.lengths),
         )
         kept = 1 / (1 + variances * counts.mean())

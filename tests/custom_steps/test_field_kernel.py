@@ -112,7 +112,9 @@ def field_trial(assumed=0.5):
         effects = rng.normal(0, np.append(spreads, hyper[3] * np.sqrt(shares / shares.sum())))
         state = [
             effects,
-            MaternField().draw(rng, *hyper[:3], *map(field.laplacian_eigenvalues, (4, 3), lengths)),
+            MaternField().draw(
+                rng, *hyper[:3], 0.0, *map(field.laplacian_eigenvalues, (4, 3), lengths)
+            ),
         ]
         counts = rng.poisson(3 * np.exp(matrix @ effects + state[1].ravel()[rows.knots]))
 
