@@ -6,6 +6,7 @@ and covariates named `x0` and so on. An unobserved interval has no count.
 
 import subprocess
 import tempfile
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -44,6 +45,24 @@ def prophet(past, future, country=None):
     model.fit(past.assign(y=past["y"] / past["exposure"]).dropna(subset="y"))
     draws = model.predictive_samples(future)["yhat"]
     return np.quantile(draws, LEVELS, axis=1) * future["exposure"].to_numpy()
+
+
+@cache
+def pretrained():
+    from chronos import BaseChronosPipeline
+
+    return BaseChronosPipeline.from_pretrained("amazon/chronos-2", device_map="cpu")
+
+
+def chronos(past, future, levels=LEVELS):
+    """Chronos-2, on the count per unit of exposure. It is given any covariates, and no dates."""
+    task = {
+        "target": (past["y"] / past["exposure"]).to_numpy(np.float32),
+        "past_covariates": {name: past[name].to_numpy() for name in covariates(past)},
+        "future_covariates": {name: future[name].to_numpy() for name in covariates(past)},
+    }
+    (quantiles,), _ = pretrained().predict_quantiles([task], len(future), list(levels))
+    return np.round(quantiles[0].numpy().T * future["exposure"].to_numpy())
 
 
 def ets(past, future):

@@ -17,7 +17,7 @@ import pymc_intensity as pmi
 from count_series import series, with_shocks_and_holidays
 from forecast_peers import LEVELS
 
-PEERS = {"Prophet": peers.prophet, "ETS": peers.ets} | (
+PEERS = {"Prophet": peers.prophet, "ETS": peers.ets, "Chronos-2": peers.chronos} | (
     {"mgcv": peers.mgcv} if shutil.which("Rscript") else {}
 )
 

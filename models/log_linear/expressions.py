@@ -113,6 +113,11 @@ class Sites:
         assert self.edges is not None
         return np.diff(self.edges) * (self.axis.tick / pd.Timedelta(days=1))
 
+    @property
+    def are_days_or_shorter(self) -> bool:
+        """Whether the usual interval is at most a day, which a clock change may lengthen."""
+        return bool(np.median(self.days_wide) < 1.1)
+
     @cached_property
     def days(self) -> pd.DatetimeIndex:
         """All the calendar days that the intervals touch."""

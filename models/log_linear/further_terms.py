@@ -1,4 +1,4 @@
-"""Find the further terms that the data call for: jumps, shocks, and cycles that change.
+"""Find the further terms that the data call for: jumps, shocks, kinds of day, changing cycles.
 
 A draft of the model is fitted and linearised, which makes the Bayes factor of any added term cheap.
 `scan` finds the stretches with the highest odds. Those that are clear become terms, and the sampler
@@ -14,10 +14,12 @@ import numpy as np
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.numerics.threads import one_blas_thread
 from pymc_intensity.models.log_linear.draft import Draft, DraftFit
+from pymc_intensity.models.log_linear.expressions import Sites
 from pymc_intensity.models.log_linear.linearised import Linearised
+from pymc_intensity.models.log_linear.recurring_days import RecurringScan
 from pymc_intensity.models.log_linear.scan import Scan, ShockOrJump
-from pymc_intensity.models.log_linear.term import Term
-from pymc_intensity.models.log_linear.terms.cycle import CycleChange
+from pymc_intensity.models.log_linear.term import Effect, Term
+from pymc_intensity.models.log_linear.terms.found_days import KindsOfDay, RecurringDays
 from pymc_intensity.models.log_linear.terms.shocks import DURATION_TAIL_POWER, Jumps, Shocks
 from pymc_intensity.models.log_linear.terms.trend import Aftermath, Level
 
@@ -36,8 +38,8 @@ INFLATING_LOG_ODDS = 0.02
 MANY_KNOTS = 3000
 # The prior odds that a departure which has lasted for one day or interval will pass.
 ODDS_OF_PASSING = 50.0
-# The amplitudes over which the Bayes factor of a cycle's change is averaged.
-CHANGE_AMPLITUDES = np.geomspace(0.01, 0.5, 12)
+# The amplitudes over which a term's Bayes factor is averaged.
+AMPLITUDES = np.geomspace(0.01, 0.5, 12)
 # A level that wanders with more than this amplitude may be hiding a jump.
 RESTLESS_AMPLITUDE = 0.3
 # To find that jump, the level's prior precisions are multiplied by this.
@@ -60,45 +62,56 @@ class Search(NamedTuple):
 
 
 def search_further_terms(draft: Draft) -> Search:
-    """Add to the draft the shocks, jumps and changes of cycles that the data call for.
+    """Add to the draft the shocks, jumps, kinds of day and changes of cycles that the data show.
 
     Each round fits the draft and scans what it leaves over. Large shocks inflate the noise and so
     hide smaller ones, which the next round finds. So there are at most `ROUNDS` + 1 fits.
     """
-    structure, variables = draft.structure, draft.variables
-    changes, spans = structure.candidate_cycle_changes(variables.terms), list[tuple[float, float]]()
-    if not (structure.shocks or changes):
+    structure, variables, spans = draft.structure, draft.variables, list[tuple[float, float]]()
+    candidates: list[Effect] = [
+        *structure.candidate_cycle_changes(variables.terms),
+        *structure.candidate_kinds_of_day(draft.sites),
+    ]
+    seeks_rules = structure.calendar and draft.sites.are_days_or_shorter
+    if not (structure.shocks or candidates or seeks_rules):
         return Search([], None)
-    knots, shock_terms, fit = draft.noise.knots, list[Term](), None
+    knots, rules, fit = draft.noise.knots, list[int](), None
+    recurring = RecurringScan(Sites.between(draft.sites.axis, knots, None)) if seeks_rules else None
+    renewed = list[Term]()  # the terms that each round makes anew
     with one_blas_thread():
         for _ in range(ROUNDS):
             if (fit := draft.fit(start=fit)) is None:
                 return Search(spans, None)
             free = draft.effects_where(lambda t: t.name == "trend" or len(knots) <= MANY_KNOTS)
             model = fit.linearised(knots, free)
-            clear_changes = [term for term in changes if _is_shown(fit, term, model)]
+            shown = [term for term in candidates if _is_shown(fit, term, model)]
+            new_rules, model = recurring.further_rules(model, rules) if recurring else ([], model)
             found = _departures(draft, model, free, MOST_SHOCKS - len(spans))
-            if not (clear_changes or found):
+            if not (shown or new_rules or found):
                 return Search(spans, fit)
-            changes = [term for term in changes if term not in clear_changes]
+            candidates = [term for term in candidates if term not in shown]
             spans = sorted({*spans, *((float(knots[a]), float(knots[b])) for a, b, _ in found)})
-            variables.remove(shock_terms)
-            shock_terms = _shock_terms(draft, spans)
-            variables.add([*clear_changes, *shock_terms, *_aftermath(draft, shock_terms)])
-            if not _are_inflating(found, model):
+            rules = sorted([*rules, *new_rules])
+            variables.remove(renewed)
+            renewed = _shock_terms(draft, spans)
+            renewed += [RecurringDays("recurring_days", rules)] if rules else []
+            variables.add([*shown, *renewed, *_aftermath(draft, renewed)])
+            if not (new_rules or _are_inflating(found, model)):
                 break
         return Search(spans, draft.fit(start=fit))
 
 
-def _is_shown(fit: DraftFit, change: CycleChange, model: Linearised) -> bool:
-    """Say whether the data clearly show this change of a cycle."""
+def _is_shown(fit: DraftFit, term: Effect, model: Linearised) -> bool:
+    """Say whether the data show a term whose amplitude would be learned.
+
+    A kind of day adds few effects, so it needs only to be more probable than not.
+    """
     draft = fit.draft
-    entries = change.entries(draft.sites).at(draft.data.sites)
-    spreads = 1 / change.ranks / np.sqrt(np.sum(change.ranks**-2))
-    columns = fit.averaging(draft.noise.knots)[0] @ change.values(np.diag(spreads), entries).T
-    return model.log_bayes_factor(
-        columns, CHANGE_AMPLITUDES
-    ) > LEAST_LOG_BAYES_FACTOR + NEGLIGIBLE_LOG_ODDS * len(model)
+    entries = term.entries(draft.sites).at(draft.data.sites)
+    spreads = 1 / term.ranks / np.sqrt(np.sum(term.ranks**-2))
+    columns = fit.averaging(draft.noise.knots)[0] @ term.values(np.diag(spreads), entries).T
+    least = 0.0 if isinstance(term, KindsOfDay) else LEAST_LOG_BAYES_FACTOR
+    return model.log_bayes_factor(columns, AMPLITUDES) > least + NEGLIGIBLE_LOG_ODDS * len(model)
 
 
 def _are_inflating(found: list[ShockOrJump], model: Linearised) -> bool:
@@ -115,6 +128,7 @@ def _departures(draft: Draft, model: Linearised, free: Array, most: int) -> list
         return found
     # Among low counts, a level that wanders far can hide the one jump that makes it do so.
     walk = draft.effects_where(lambda term: isinstance(term, Level))[free]
+    walk = np.pad(walk, (0, len(model.precisions) - len(walk)))  # for any new recurring days
     if not np.sum(1 / model.precisions[walk]) > RESTLESS_AMPLITUDE**2:
         return found
     stiff = replace(model, precisions=model.precisions * np.where(walk, STIFFENING, 1))

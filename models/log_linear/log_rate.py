@@ -22,6 +22,9 @@ from pymc_intensity.models.log_linear.expressions import Sites
 from pymc_intensity.models.log_linear.term import TERMS, Effect, Entries, Process, Term
 from pymc_intensity.models.log_linear.terms.linear import Coefficient, Linear
 
+# A design of at most so many numbers stays in the processor's cache, and is quickest when dense.
+MOST_DENSE = 2**19
+
 
 def stacked(entries: list[Entries], tables: list[Array]) -> tuple[Entries, Array]:
     """Join several terms' entries into those of one block-diagonal table, and return both."""
@@ -100,29 +103,34 @@ class LogRate:
         )
 
     def evaluator(self, sites: Array) -> Callable[[Draws], Array]:
-        """Return a function from draws to the log-rate at these sites.
-
-        All the effects go through one sparse product, which is quicker than one for each term.
-        """
+        """Return a function from draws to the log-rate at these sites."""
         entries = {t: part.at(sites) for t, part in zip(self.terms, self.entries, strict=True)}
-        lookup, table = None, np.zeros(0)
-        if self.stretches:
-            every, table = stacked(
-                [entries.pop(term) for term in self.stretches], [t.table for t in self.stretches]
-            )
-            starts = np.arange(len(sites) + 1) * len(every.index)
-            csr_parts = every.loading.T.ravel(), every.index.T.ravel(), starts
-            lookup = sparse.csr_array(csr_parts, (len(sites), len(table)))
+        of_effects = self._of_effects([entries.pop(term) for term in self.stretches], len(sites))
 
         def logs(draws: Draws) -> Array:
-            total: Any = self.level
-            if lookup is not None:
-                total = total + (lookup @ (table @ self._effects(draws).T)).T
+            total = of_effects(draws)
+            total += self.level
             for term, process_entries in entries.items():
-                total = total + term.values(self.weights(term, draws), process_entries)
+                total += term.values(self.weights(term, draws), process_entries)
             return total
 
         return logs
+
+    def _of_effects(self, entries: list[Entries], n_sites: int) -> Callable[[Draws], Array]:
+        """Return a function for the sum of all the effects, by (draw, site), as a new array.
+
+        They go through one product, which is quicker than one for each term.
+        """
+        if not entries:
+            return lambda draws: np.zeros((len(next(iter(draws.values()))), n_sites))
+        every, table = stacked(entries, [term.table for term in self.stretches])
+        starts = np.arange(n_sites + 1) * len(every.index)
+        csr_parts = every.loading.T.ravel(), every.index.T.ravel(), starts
+        lookup = sparse.csr_array(csr_parts, (n_sites, len(table)))
+        if n_sites * table.shape[1] > MOST_DENSE:
+            return lambda draws: (lookup @ (table @ self._effects(draws).T)).T
+        design = lookup @ table
+        return lambda draws: self._effects(draws) @ design.T
 
     def factors(self, draws: Draws, sites: Array) -> dict[str, Array]:
         """Return the logs of the rate's factors, with the level in the trend and any noise last."""

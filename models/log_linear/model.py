@@ -55,6 +55,7 @@ def additive(
     noise: bool | None = None,
     shocks: bool | None = None,
     changing_cycles: bool | None = None,
+    calendar: bool | None = None,
     overdispersed: bool | None = None,
     overdispersion: Prior | None = None,
     priors: Mapping[str, Prior] | Result | None = None,
@@ -93,6 +94,10 @@ def additive(
     changing_cycles : bool
         Whether the cycles' shapes change slowly. By default those do for which the data show it,
         over at least two years or, without dates, eight periods.
+    calendar : bool
+        Whether dated counts are searched for the calendar's effects: days that stand out in every
+        year, the weeks around Easter, and each month's mix of weekdays. By default they are, in
+        records of at least 18 months, unless you name the cycles.
     overdispersed : bool
         Whether counts are negative binomial. By default they are, unless noise is False.
     overdispersion : number or distribution
@@ -127,6 +132,7 @@ def additive(
             "noise": noise,
             "shocks": shocks,
             "changing_cycles": changing_cycles,
+            "calendar": calendar,
             "overdispersed": overdispersed,
             "neighbours": neighbours,
             "map_options": map_options,
@@ -137,7 +143,11 @@ def additive(
     if isinstance(events, Panel) and events.axis.ndim == 2:
         events = with_types(events, events.total)
     if isinstance(events, Panel):
-        unused = {"trend_options": options or None, "map_options": map_options}
+        unused = {
+            "trend_options": options or None,
+            "map_options": map_options,
+            "calendar": calendar or None,
+        }
         _refuse(unused, "these events are a panel")
         if overdispersion is not None:
             priors["typical_overdispersion"] = overdispersion
@@ -157,7 +167,9 @@ def additive(
     structure = Structure.chosen(
         events, formula, cycles, None if has_shared_map else trend, options, noise, overdispersed
     )
-    structure = structure.expecting(shocks, changing_cycles, embedded=builder.host is not None)
+    is_embedded = builder.host is not None
+    structure = structure.expecting(shocks, changing_cycles, is_embedded)
+    structure = structure.with_calendar(calendar, is_embedded)
     maps: list[Maps] = []
     if events._places is not None:
         changing = ChangingMap(builder, structure, covariates, priors, map_options or {})

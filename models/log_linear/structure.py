@@ -20,6 +20,7 @@ from pymc_intensity.models.log_linear.regression import regression_terms
 from pymc_intensity.models.log_linear.term import Term
 from pymc_intensity.models.log_linear.terms.cycle import Cycle, CycleChange
 from pymc_intensity.models.log_linear.terms.field import Field, default_grid
+from pymc_intensity.models.log_linear.terms.found_days import EasterWeeks, KindsOfDay, Weekdays
 from pymc_intensity.models.log_linear.terms.noise import (
     Noise,
     can_show_noise,
@@ -44,6 +45,8 @@ MOST_INTERVALS_SEARCHED = 100_000
 LEAST_YEARS_FOR_CHANGE = 2
 # and in other records of at least so many periods.
 LEAST_PERIODS_FOR_CHANGE = 8
+# The calendar's effects are sought in records of at least so many years.
+LEAST_YEARS_FOR_CALENDAR = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +54,8 @@ class Structure:
     """The parts that an additive model has for some events.
 
     `bins` is the grid of the field in the plane, and `heaped` says that many points share a place.
-    `default_periods` says that the user named no
-    cycles. `changing_cycles` is None if the data are to decide.
+    `default_periods` says that the user named no cycles. `changing_cycles` is None if the data are
+    to decide, and `calendar` says whether the effects of kinds of day are sought.
     """
 
     events: Events
@@ -66,6 +69,7 @@ class Structure:
     shocks: bool = False
     changing_cycles: bool | None = False
     heaped: bool = False
+    calendar: bool = False
 
     @classmethod
     def chosen(
@@ -130,6 +134,31 @@ class Structure:
             changing_cycles = False
         shocks = searches if shocks is None else shocks
         return replace(self, shocks=shocks, changing_cycles=changing_cycles)
+
+    def with_calendar(self, calendar: bool | None, embedded: bool) -> Self:
+        """Return the structure with the option `calendar` settled."""
+        if calendar not in (None, True, False):
+            raise ValueError(f"calendar must be True, False or None, not {calendar!r}.")
+        axis, record = self.events.axis, self.events.record
+        has_suitable_counts = (
+            axis.dated
+            and record.is_counts
+            and record.length >= LEAST_YEARS_FOR_CALENDAR * axis.span("year", "year")
+        )
+        has_suitable_noise = self.noise is not None and self.noise.by_interval
+        can_search = (
+            has_suitable_counts and has_suitable_noise and self.has_built_in_trend and not embedded
+        )
+        if calendar and not can_search:
+            raise ValueError(
+                "calendar=True needs dated counts that span 18 months and average at least one, "
+                "with noise and trend='field' or None, and not within another model. Otherwise, "
+                "name the days yourself, as in covariates=\"holidays('US')\"."
+            )
+        if calendar is None:
+            is_short = len(record.cells) <= MOST_INTERVALS_SEARCHED
+            calendar = can_search and is_short and self.default_periods
+        return replace(self, calendar=calendar)
 
     @property
     def has_built_in_trend(self) -> bool:
@@ -216,6 +245,15 @@ class Structure:
             for change in self._changes(terms)
             if length >= LEAST_PERIODS_FOR_CHANGE * change.period
         ]
+
+    def candidate_kinds_of_day(self, sites: Sites) -> list[KindsOfDay]:
+        """Return the kinds of day that counts over several days each should be tested for."""
+        if not self.calendar or sites.are_days_or_shorter:
+            return []
+        # Only intervals that are no whole weeks differ in their weekdays. Those that are shorter
+        # than a few weeks are left to the weekly cycle, or to the noise.
+        are_months = np.median(sites.days_wide) > 27 and np.any(sites.days_wide.round() % 7)
+        return [*([Weekdays("weekdays")] if are_months else []), EasterWeeks("easter")]
 
     def terms(self, sites: Sites, priors: Collection[str]) -> list[Term]:
         """Return all the terms of the log-rate.

@@ -137,7 +137,7 @@ class Term(ABC):
         """Return the term's contribution to the log-rate, by (draw, site)."""
         rows = self.rows(weights)
         pairs = zip(entries.index, entries.loading, strict=True)
-        return reduce(np.add, (rows[:, index] * loading for index, loading in pairs))
+        return reduce(np.add, (rows.take(index, axis=1) * loading for index, loading in pairs))
 
     def graph(self, weights: Tensor, entries: Entries) -> Tensor:
         """Return what `values` does, by site, as a graph of the model's variable `weights`."""
@@ -226,8 +226,11 @@ class Effect(Term):
         """Return the weights' prior standard deviations, given the hyperparameters by role."""
         if not hyper:
             return pt.as_tensor(np.full(len(self.ranks), self.spread))
-        power = hyper["smoothness"].tensor if "smoothness" in hyper else 0.0
-        shares = pt.exp(-2 * power * np.log(self.ranks))
+        if "smoothness" not in hyper:
+            return hyper["amplitude"].tensor * pt.as_tensor(
+                np.full(len(self.ranks), len(self.ranks) ** -0.5)
+            )
+        shares = pt.exp(hyper["smoothness"].tensor * (-2 * np.log(self.ranks)))
         return hyper["amplitude"].tensor * pt.sqrt(shares / shares.sum())
 
     def block(self, names: Mapping[str, str]) -> Block:

@@ -4,8 +4,8 @@ _OPTIONS = {
     "independent_gamma": ("bins shape rate overdispersed overdispersion"),
     "gamma_chain": ("bins smoothness first_shape first_rate periodic overdispersed overdispersion"),
     "additive": (
-        "covariates cycles trend trend_options noise shocks changing_cycles overdispersed "
-        "overdispersion priors neighbours map_options"
+        "covariates cycles trend trend_options noise shocks changing_cycles calendar "
+        "overdispersed overdispersion priors neighbours map_options"
     ),
     "sparse_gp": (
         "kernel inducing amplitude length_scale mean periodic adaptive likelihood "

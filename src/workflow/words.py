@@ -7,9 +7,9 @@ from pymc_intensity.events import Events
 from pymc_intensity.events.axis import Axis
 from pymc_intensity.events.describe import per_unit
 from pymc_intensity.events.time import clock
+from pymc_intensity.events.time.recurring import MONTHS
 
 ADJECTIVES = {"day": "daily", "week": "weekly", "year": "yearly"}
-MONTHS = tuple(pd.date_range("2024", periods=12, freq="MS").month_name())
 
 
 def number(value: float, digits: int = 3) -> str:

@@ -32,7 +32,7 @@ class DayOfMonth(Effect):
     def from_formula(cls, call: Expression, sites: Sites) -> Self:
         if len(call) != 1:
             raise ValueError(f"day_of_month() takes no argument, unlike {text_of(call)}.")
-        if not sites.axis.dated or np.median(sites.days_wide) > 1.1:
+        if not sites.axis.dated or not sites.are_days_or_shorter:
             raise ValueError("day_of_month() needs dates, in intervals of at most a day.")
         return cls("day_of_month")
 
@@ -81,7 +81,7 @@ class Holidays(Effect):
             return []
         shares = [float(totals[name] / sum(totals.values())) for name in observed_names]
         # Longer intervals could not tell a holiday from its eve.
-        kinds = (Holidays, AroundHolidays) if np.median(sites.days_wide) < 1.1 else (Holidays,)
+        kinds = (Holidays, AroundHolidays) if sites.are_days_or_shorter else (Holidays,)
         return [kind(text_of(call), call, observed_names, shares) for kind in kinds]
 
     @property

@@ -8,6 +8,7 @@ Over a gap g, with r = exp(−g / time),
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -85,7 +86,7 @@ class Noise(Process):
         """The time from each value's predecessor to it, which is infinite for the first."""
         return np.diff(midpoints(self.knots), prepend=-np.inf)
 
-    @property
+    @cached_property
     def width(self) -> float:
         return float(np.median(np.diff(self.knots)))
 

@@ -33,13 +33,20 @@ def even_edges(first: Any, last: Any, step: Length, closed: bool = False) -> pd.
     months, zone = clock.months_in(step), getattr(first, "tz", None)
     if months:
         wall = first.tz_localize(None)
-        edges = pd.DatetimeIndex([wall + pd.DateOffset(months=months * k) for k in steps])
-        edges = on_the_clock(edges, zone)
+        edges = on_the_clock(_months_later(wall, months * steps), zone)
     elif zone is not None and size % clock.DAY == pd.Timedelta(0):
         edges = on_the_clock(first.tz_localize(None) + pd.TimedeltaIndex(steps * size), zone)
     else:
         edges = pd.Index(first + pd.Index(steps * size))
     return edges[: edges.searchsorted(last + (-1e-6 if closed else 1e-6) * size) + 1]
+
+
+def _months_later(wall: pd.Timestamp, months: Array) -> pd.DatetimeIndex:
+    """Return the same day and time so many `months` later, or the last day of a shorter month."""
+    own_month = wall.to_datetime64().astype("M8[M]")
+    firsts, nexts = ((own_month + months + k).astype("M8[D]") for k in (0, 1))
+    days = np.minimum(firsts + (wall.day - 1), nexts - 1)
+    return pd.DatetimeIndex(days + (wall - wall.normalize()).to_timedelta64()).as_unit(wall.unit)
 
 
 def on_the_clock(wall: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:

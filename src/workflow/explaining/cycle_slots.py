@@ -10,12 +10,11 @@ import pandas as pd
 from pymc_intensity._types import Array
 from pymc_intensity.events import Events
 from pymc_intensity.events.time import clock
+from pymc_intensity.events.time.recurring import MONTHS, WEEKDAYS
 from pymc_intensity.models.periods import finest_time
 from pymc_intensity.workflow import words
 from pymc_intensity.workflow.summaries.pieces import Pieces
-from pymc_intensity.workflow.words import MONTHS
 
-WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 # A period that no calendar has is cut into at most so many slots, as a year is.
 SLOTS = 12
 

@@ -155,16 +155,17 @@ def draw_profile(ax: Axes, profile: Profile, axis: Axis, prob: float) -> None:
 
 
 def draw_holidays(ax: Axes, profile: Profile, prob: float) -> None:
-    """Draw the holidays' ratios with intervals, and those of the days around them as small
-    marks.
-    """
+    """Draw named days' ratios with intervals, and those of any days around them as small marks."""
     logs = np.log(profile.values)
-    draw_ratios(ax, dict(zip(profile.positions, logs[:, 1].T, strict=True)), prob)
+    of_the_days = logs[:, 1 if profile.groups else 0]
+    draw_ratios(ax, dict(zip(profile.positions, of_the_days.T, strict=True)), prob)
+    ax.tick_params(axis="y", labelsize="x-small")
+    ax.set_xlabel("rate ratio")
+    if not profile.groups:
+        return
     for k, marker in ((0, "<"), (2, ">")):
         ratios, rows = np.exp(np.median(logs[:, k], axis=0)), -np.arange(len(profile.positions))
         ax.plot(ratios, rows, marker, color="0.6", markersize=3, label=profile.groups[k])
-    ax.tick_params(axis="y", labelsize="x-small")
-    ax.set_xlabel("rate ratio")
     ax.legend(frameon=False, fontsize="x-small")
 
 
