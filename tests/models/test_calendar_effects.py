@@ -87,11 +87,11 @@ def test_they_are_not_sought_if_the_cycles_are_named_or_the_search_is_off(holida
     assert "25 December" in found_in(holidays, cycles=["week"], calendar=True, shocks=False)
 
 
-def by_month(rate, weekend, holy_week):
+def by_month(rate, weekend, holy_week, **options):
     days = pd.date_range("1995", "2019-12-31")
     is_holy_week = np.isin(recurring.days_since_easter(days), range(-6, 1))
     rates = rate * weekend ** (days.day_of_week > 4) * holy_week**is_holy_week
-    return pmi.models.additive(counted(rates, days, "MS"))
+    return pmi.models.additive(counted(rates, days, "MS"), **options)
 
 
 def test_monthly_counts_show_the_weekdays_and_easter():
@@ -103,7 +103,8 @@ def test_monthly_counts_show_the_weekdays_and_easter():
 
 
 def test_they_have_the_kernel_s_density_and_are_saved_and_drawn(holidays, tmp_path):
-    monthly = by_month(50, 0.2, 2.0)  # larger counts would lose the density's last digits
+    # Larger counts, or a φ near zero, would lose the density's last digits to rounding.
+    monthly = by_month(50, 0.2, 2.0, overdispersion=1)
     assert {"weekdays", "easter"} <= set(terms_of(monthly))
     assert_density_matches(monthly)
     for model, title in ((monthly, "easter"), (pmi.models.additive(holidays), "recurring_days")):
