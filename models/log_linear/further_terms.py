@@ -16,16 +16,22 @@ from pymc_intensity.custom_steps.numerics.threads import one_blas_thread
 from pymc_intensity.models.log_linear.draft import Draft, DraftFit
 from pymc_intensity.models.log_linear.expressions import Sites
 from pymc_intensity.models.log_linear.linearised import Linearised
-from pymc_intensity.models.log_linear.recurring_days import RecurringScan
+from pymc_intensity.models.log_linear.recurring_days import further_rules
 from pymc_intensity.models.log_linear.scan import Scan, ShockOrJump
 from pymc_intensity.models.log_linear.term import Effect, Term
-from pymc_intensity.models.log_linear.terms.found_days import KindsOfDay, RecurringDays
+from pymc_intensity.models.log_linear.terms.found_days import (
+    KindsOfDay,
+    RecurringDays,
+    kinds_within,
+)
 from pymc_intensity.models.log_linear.terms.shocks import DURATION_TAIL_POWER, Jumps, Shocks
 from pymc_intensity.models.log_linear.terms.trend import Aftermath, Level
 
 # The settings below are judgements.
 # The most rounds of fitting and scanning.
 ROUNDS = 3
+# Within each, the most times that kinds of day are added. Large ones hide smaller ones too.
+CALENDAR_ROUNDS = 2
 # The most shocks and jumps in one model, each of which adds an effect.
 MOST_SHOCKS = 40
 # A term needs this log Bayes factor, which is odds of about 12 to 1.
@@ -62,43 +68,65 @@ class Search(NamedTuple):
 
 
 def search_further_terms(draft: Draft) -> Search:
-    """Add to the draft the shocks, jumps, kinds of day and changes of cycles that the data show.
+    """Add to the draft the kinds of day, shocks, jumps and changes of cycles that the data show.
 
     Each round fits the draft and scans what it leaves over. Large shocks inflate the noise and so
-    hide smaller ones, which the next round finds. So there are at most `ROUNDS` + 1 fits.
+    hide smaller ones, which the next round finds.
     """
-    structure, variables, spans = draft.structure, draft.variables, list[tuple[float, float]]()
-    candidates: list[Effect] = [
-        *structure.candidate_cycle_changes(variables.terms),
-        *structure.candidate_kinds_of_day(draft.sites),
-    ]
-    seeks_rules = structure.calendar and draft.sites.are_days_or_shorter
-    if not (structure.shocks or candidates or seeks_rules):
+    structure, variables = draft.structure, draft.variables
+    changes, spans = structure.candidate_cycle_changes(variables.terms), list[tuple[float, float]]()
+    if not (structure.shocks or changes or structure.calendar):
         return Search([], None)
-    knots, rules, fit = draft.noise.knots, list[int](), None
-    recurring = RecurringScan(Sites.between(draft.sites.axis, knots, None)) if seeks_rules else None
-    renewed = list[Term]()  # the terms that each round makes anew
+    knots, shock_terms, fit = draft.noise.knots, list[Term](), None
     with one_blas_thread():
         for _ in range(ROUNDS):
             if (fit := draft.fit(start=fit)) is None:
                 return Search(spans, None)
-            free = draft.effects_where(lambda t: t.name == "trend" or len(knots) <= MANY_KNOTS)
-            model = fit.linearised(knots, free)
-            shown = [term for term in candidates if _is_shown(fit, term, model)]
-            new_rules, model = recurring.further_rules(model, rules) if recurring else ([], model)
+            model, free = _linearised(fit)
+            # The calendar comes first, or else each of its days would be taken for a shock.
+            for _ in range(CALENDAR_ROUNDS * structure.calendar):
+                if not _add_kinds_of_day(fit, model):
+                    break
+                if (fit := draft.fit(start=fit)) is None:
+                    return Search(spans, None)
+                model, free = _linearised(fit)
+            clear_changes = [term for term in changes if _is_shown(fit, term, model)]
             found = _departures(draft, model, free, MOST_SHOCKS - len(spans))
-            if not (shown or new_rules or found):
+            if not (clear_changes or found):
                 return Search(spans, fit)
-            candidates = [term for term in candidates if term not in shown]
+            changes = [term for term in changes if term not in clear_changes]
             spans = sorted({*spans, *((float(knots[a]), float(knots[b])) for a, b, _ in found)})
-            rules = sorted([*rules, *new_rules])
-            variables.remove(renewed)
-            renewed = _shock_terms(draft, spans)
-            renewed += [RecurringDays("recurring_days", rules)] if rules else []
-            variables.add([*shown, *renewed, *_aftermath(draft, renewed)])
-            if not (new_rules or _are_inflating(found, model)):
+            variables.remove(shock_terms)
+            shock_terms = _shock_terms(draft, spans)
+            variables.add([*clear_changes, *shock_terms, *_aftermath(draft, shock_terms)])
+            if not _are_inflating(found, model):
                 break
         return Search(spans, draft.fit(start=fit))
+
+
+def _linearised(fit: DraftFit) -> tuple[Linearised, Array]:
+    """Return the linear model near this fit, and which of the effects it leaves free."""
+    knots = fit.draft.noise.knots
+    free = fit.draft.effects_where(lambda term: term.name == "trend" or len(knots) <= MANY_KNOTS)
+    return fit.linearised(knots, free), free
+
+
+def _add_kinds_of_day(fit: DraftFit, model: Linearised) -> bool:
+    """Add to the fit's draft the kinds of day that it lacks, and say whether there were any."""
+    draft, variables = fit.draft, fit.draft.variables
+    sites = Sites.between(draft.sites.axis, draft.noise.knots, None)
+    if not sites.are_days_or_shorter:
+        present = {term.kind for term in variables.terms}
+        candidates = [term for term in kinds_within(sites) if term.kind not in present]
+        shown = [term for term in candidates if _is_shown(fit, term, model)]
+        variables.add(shown)
+        return bool(shown)
+    earlier = [term for term in variables.terms if isinstance(term, RecurringDays)]
+    taken = [rule for term in earlier for rule in term.rules]
+    if rules := further_rules(model, sites.wall.normalize(), taken):
+        variables.remove(earlier)
+        variables.add([RecurringDays("recurring_days", sorted([*taken, *rules]))])
+    return bool(rules)
 
 
 def _is_shown(fit: DraftFit, term: Effect, model: Linearised) -> bool:
@@ -128,7 +156,6 @@ def _departures(draft: Draft, model: Linearised, free: Array, most: int) -> list
         return found
     # Among low counts, a level that wanders far can hide the one jump that makes it do so.
     walk = draft.effects_where(lambda term: isinstance(term, Level))[free]
-    walk = np.pad(walk, (0, len(model.precisions) - len(walk)))  # for any new recurring days
     if not np.sum(1 / model.precisions[walk]) > RESTLESS_AMPLITUDE**2:
         return found
     stiff = replace(model, precisions=model.precisions * np.where(walk, STIFFENING, 1))

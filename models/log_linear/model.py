@@ -95,9 +95,9 @@ def additive(
         Whether the cycles' shapes change slowly. By default those do for which the data show it,
         over at least two years or, without dates, eight periods.
     calendar : bool
-        Whether dated counts are searched for the calendar's effects: days that stand out in every
-        year, the weeks around Easter, and each month's mix of weekdays. By default they are, in
-        records of at least 18 months, unless you name the cycles.
+        Whether dated counts are searched for the calendar's effects: days that stand out in most
+        years, the weeks around Easter, and each month's mix of weekdays. By default they are, if
+        they are by the day or longer and span 18 months, unless you name the cycles.
     overdispersed : bool
         Whether counts are negative binomial. By default they are, unless noise is False.
     overdispersion : number or distribution

@@ -20,7 +20,6 @@ from pymc_intensity.models.log_linear.regression import regression_terms
 from pymc_intensity.models.log_linear.term import Term
 from pymc_intensity.models.log_linear.terms.cycle import Cycle, CycleChange
 from pymc_intensity.models.log_linear.terms.field import Field, default_grid
-from pymc_intensity.models.log_linear.terms.found_days import EasterWeeks, KindsOfDay, Weekdays
 from pymc_intensity.models.log_linear.terms.noise import (
     Noise,
     can_show_noise,
@@ -143,7 +142,9 @@ class Structure:
         has_suitable_counts = (
             axis.dated
             and record.is_counts
-            and record.length >= LEAST_YEARS_FOR_CALENDAR * axis.span("year", "year")
+            and record.length >= 0.99 * LEAST_YEARS_FOR_CALENDAR * axis.span("year", "year")
+            # Within a day, a holiday changes the cycle's shape, and no one ratio describes it.
+            and finest_time(self.events) > 0.9 * axis.span("day", "day")
         )
         has_suitable_noise = self.noise is not None and self.noise.by_interval
         can_search = (
@@ -151,9 +152,9 @@ class Structure:
         )
         if calendar and not can_search:
             raise ValueError(
-                "calendar=True needs dated counts that span 18 months and average at least one, "
-                "with noise and trend='field' or None, and not within another model. Otherwise, "
-                "name the days yourself, as in covariates=\"holidays('US')\"."
+                "calendar=True needs dated counts, by the day or longer, that span 18 months and "
+                "average at least one; with noise and trend='field' or None, and not within "
+                "another model. Otherwise name the days, as in covariates=\"holidays('US')\"."
             )
         if calendar is None:
             is_short = len(record.cells) <= MOST_INTERVALS_SEARCHED
@@ -245,15 +246,6 @@ class Structure:
             for change in self._changes(terms)
             if length >= LEAST_PERIODS_FOR_CHANGE * change.period
         ]
-
-    def candidate_kinds_of_day(self, sites: Sites) -> list[KindsOfDay]:
-        """Return the kinds of day that counts over several days each should be tested for."""
-        if not self.calendar or sites.are_days_or_shorter:
-            return []
-        # Only intervals that are no whole weeks differ in their weekdays. Those that are shorter
-        # than a few weeks are left to the weekly cycle, or to the noise.
-        are_months = np.median(sites.days_wide) > 27 and np.any(sites.days_wide.round() % 7)
-        return [*([Weekdays("weekdays")] if are_months else []), EasterWeeks("easter")]
 
     def terms(self, sites: Sites, priors: Collection[str]) -> list[Term]:
         """Return all the terms of the log-rate.

@@ -72,14 +72,38 @@ def test_neither_chance_nor_one_wild_day_makes_a_rule():
     assert "recurring_days" not in terms_of(model) and "shocks" in terms_of(model)
 
 
-def test_hours_in_a_time_zone_and_unobserved_years():
-    hours = pd.date_range("2017", "2021", freq="6h", tz="America/New_York")
-    is_christmas = (hours.month == 12) & (hours.day == 25)
-    is_seen = (hours.year != 2018)[:-1]
+def test_two_wild_days_among_many_years_make_no_rule():
+    assert (
+        found_in(counted(200 * 3 ** DAYS.isin(pd.to_datetime(["2016-08-09", "2019-08-09"]))))
+        == set()
+    )
+
+
+@pytest.mark.parametrize("first", ["2019", "2017"])
+def test_a_day_that_is_closed_every_year_is_forecast_as_closed(first):
+    days = DAYS[first <= DAYS]
+    model = pmi.models.additive(counted(2000 * ~IS_CHRISTMAS[first <= DAYS], days))
+    assert len(terms_of(model)["recurring_days"].rules) == 1 and "shocks" not in terms_of(model)
+    counts = pmi.forecast(laplace(model), "2022", random_seed=1)["counts"]
+    assert counts.sel(interval="2021-12-25").median() < 10
+
+
+def test_days_in_a_time_zone_and_an_unobserved_year():
+    days = pd.date_range("2017", "2021", tz="America/New_York")
+    is_christmas = (days.month == 12) & (days.day == 25)
+    is_seen = (days.year != 2018)[:-1]
     counts = np.random.default_rng(1).poisson(100 * 0.3**is_christmas)[:-1] * is_seen
-    events = pmi.Events.from_counts(counts, hours, replicates=is_seen.astype(int))
-    (label,) = found_in(events)
-    assert label.startswith("25 December")
+    events = pmi.Events.from_counts(counts, days, replicates=is_seen.astype(int))
+    assert found_in(events) == {"25 December"}
+
+
+def test_a_clear_easter_in_weekly_counts_is_not_taken_for_shocks():
+    days = pd.date_range("2012-01-02", periods=7 * 416)
+    is_holy_week = np.isin(recurring.days_since_easter(days), range(-6, 1))
+    model = pmi.models.additive(counted(500 * 0.6**is_holy_week, days, "7D"))
+    easter = pmi.components(laplace(model))["easter"].median(["chain", "draw"])
+    assert list(easter.values) == pytest.approx([0.6, 1], abs=0.03)
+    assert "shocks" not in terms_of(model)
 
 
 def test_they_are_not_sought_if_the_cycles_are_named_or_the_search_is_off(holidays):
@@ -118,7 +142,12 @@ def test_they_have_the_kernel_s_density_and_are_saved_and_drawn(holidays, tmp_pa
 
 
 def test_what_cannot_be_searched_is_refused(holidays):
-    for events, options in ((counted(50.0, DAYS[:400]), {}), (holidays, {"noise": False})):
+    pmi.models.additive(counted(50.0, pd.date_range("2021", "2022-06-30")), calendar=True)
+    short, by_hours = (
+        counted(50.0, DAYS[:400]),
+        counted(50.0, pd.date_range("2015", "2017", freq="6h"), "6h"),
+    )
+    for events, options in ((short, {}), (by_hours, {}), (holidays, {"noise": False})):
         with pytest.raises(ValueError, match="calendar=True needs dated counts"):
             pmi.models.additive(events, calendar=True, **options)
     with pytest.raises(ValueError, match="calendar must be True, False or None"):

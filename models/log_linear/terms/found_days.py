@@ -1,7 +1,7 @@
 """Define the terms for kinds of day that the counts themselves show to matter.
 
 They are the weekdays that make up a month, the weeks around Easter, and days that stand out in
-every year. An interval takes the mean of its days' effects on the log-rate.
+most years. An interval takes the mean of its days' effects on the log-rate.
 """
 
 from abc import abstractmethod
@@ -20,6 +20,7 @@ from pymc_intensity.custom_steps.hyperparameters import Prior
 from pymc_intensity.events.time import recurring
 from pymc_intensity.models.curve_values import Profile
 from pymc_intensity.models.log_linear.expressions import Sites
+from pymc_intensity.models.log_linear.scan import SPREAD
 from pymc_intensity.models.log_linear.term import Effect, Entries, Term
 from pymc_intensity.models.priors import usual_prior
 
@@ -92,7 +93,7 @@ class EasterWeeks(KindsOfDay):
 class RecurringDays(KindsOfDay):
     """An effect for each of these `rules`, such as 25 December or the last Monday of May."""
 
-    kind, spread = "recurring_days", 0.4
+    kind, spread = "recurring_days", SPREAD
     rules: list[int]
 
     @property
@@ -101,3 +102,13 @@ class RecurringDays(KindsOfDay):
 
     def marks(self, days: pd.DatetimeIndex) -> Array:
         return (recurring.rules_of(days)[:, :, None] == np.array(self.rules)).any(axis=0)
+
+
+def kinds_within(sites: Sites) -> list[KindsOfDay]:
+    """Return the kinds of day that counts over several days each could show.
+
+    Only intervals that are no whole weeks differ in their weekdays. In those shorter than a month,
+    the difference is left to the weekly cycle, or to the noise.
+    """
+    are_months = np.median(sites.days_wide) > 27 and np.any(sites.days_wide.round() % 7)
+    return [*([Weekdays("weekdays")] if are_months else []), EasterWeeks("easter")]

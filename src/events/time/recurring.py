@@ -45,6 +45,13 @@ def rules_of(days: pd.DatetimeIndex) -> Array:
     )
 
 
+def twin_of(rule: int) -> int:
+    """Return the rule for the same date with or without its weekends, or else the rule itself."""
+    if rule >= ON_WORKING_DAYS:
+        return rule - ON_WORKING_DAYS
+    return rule + ON_WORKING_DAYS if rule < BY_WEEKDAY else rule
+
+
 def rule_in_words(rule: int) -> str:
     """Return a rule's name.
 
