@@ -33,6 +33,9 @@ REPEATS, MOST_AHEAD = 5, 1000
 BAM = """
 suppressMessages(library(mgcv)); arguments <- commandArgs(TRUE)
 past <- read.csv(arguments[1]); future <- read.csv(arguments[2])
+days <- sort(unique(past$weekday))  # a discrete fit cannot predict from a factor made in a formula
+past$day <- factor(past$weekday, days); future$day <- factor(future$weekday, days)
+past$weekend <- factor(past$weekday > 4); future$weekend <- factor(future$weekday > 4)
 ends <- list(hour = c(0, 24), season = c(0, 1))
 knots <- ends[sapply(names(ends), grepl, arguments[3])]
 forecast <- function() {
@@ -81,6 +84,7 @@ def bam_seconds(past, future):
     if not shutil.which("Rscript"):
         return np.nan
     formula = peers.mgcv_formula(past).replace("~ t ", "~ s(t) ")
+    formula = formula.replace("factor(weekday)", "day").replace("factor(weekday > 4)", "weekend")
     try:
         return float(peers.in_r(BAM, past, future, formula))
     except subprocess.CalledProcessError:

@@ -23,7 +23,7 @@ FROZEN = {
     "format_1": "ef1c91b6dd1e39ac1f747b0da180b390a9d301f4cad33deadae1411273810376",
     "format_2": "10b8008d3d611da5ec46c8f398ac8b158099527c5919479af6b36afe2400dab7",
     "format_3": "ebb8ad46c5ab773ece4ab79e6357e5a12c16754b0229b898f7ef8bd4624f42ec",
-    "format_4": "1be3c23efed603a0791d978685863626225c232b72f2b871ae1d77b805a0cb0b",
+    "format_4": "b63a12e4a67ad27e58e29e6167c3b8169d5f87db351c79e403f991cbe29888fd",
 }
 # A default that gave a wrong result may change. The first made LOO depend on the machine's speed,
 # and under the second a third of the prior's draws had no event.

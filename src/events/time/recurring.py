@@ -68,4 +68,5 @@ def rule_in_words(rule: int) -> str:
         return f"{PLACES_IN_A_MONTH[place]} {WEEKDAYS[weekday]} of {MONTHS[month]}"
     if not (days := rule - BY_EASTER - DAYS_BEFORE_EASTER):
         return "Easter Sunday"
-    return f"{abs(days)} day{'s' * (abs(days) > 1)} {'before' if days < 0 else 'after'} Easter"
+    unit, side = "day" if abs(days) == 1 else "days", "before" if days < 0 else "after"
+    return f"{abs(days)} {unit} {side} Easter"
