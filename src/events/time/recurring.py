@@ -64,7 +64,7 @@ def rule_in_words(rule: int) -> str:
         month, day = divmod(rule, 31)
         return f"{day + 1} {MONTHS[month]}"
     if rule < BY_EASTER:
-        month, weekday, place = np.unravel_index(rule - BY_WEEKDAY, (12, 7, 5))
+        month, weekday, place = map(int, np.unravel_index(rule - BY_WEEKDAY, (12, 7, 5)))
         return f"{PLACES_IN_A_MONTH[place]} {WEEKDAYS[weekday]} of {MONTHS[month]}"
     if not (days := rule - BY_EASTER - DAYS_BEFORE_EASTER):
         return "Easter Sunday"
