@@ -53,10 +53,8 @@ class ProjectedSteps(Curve):
         return draws["overdispersion"] if self.dispersed else None
 
     def log_intensity(self, draws: Draws, points: Array) -> Array:
-        steps = locate(self.edges, points[:, 0], self.tolerance)
-        distinct, places = np.unique(steps, return_inverse=True)
         with np.errstate(divide="ignore"):
-            return np.log(draws["projection"].take(distinct, axis=1)).take(places, axis=1)
+            return np.log(draws["projection"][:, locate(self.edges, points[:, 0], self.tolerance)])
 
     def integrals(self, draws: Draws, edges: tuple[Array, ...]) -> Array:
         return draws["projection"] @ overlaps(self.edges, edges[0])

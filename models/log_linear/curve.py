@@ -97,14 +97,9 @@ class LogLinear(PreparedCurve):
         """
         sites = np.flatnonzero(abs(weights).sum(axis=1))
         logs, weights = self.log_rate.evaluator(sites), weights[sites]
-        diagonal = weights.diagonal()
-        is_diagonal = weights.shape == (weights.nnz, weights.nnz) and diagonal.all()
-
-        def sums(draws: Draws) -> Array:
-            rates = np.exp(logs(draws))
-            return rates * diagonal if is_diagonal else rates @ weights
-
-        return lambda draws: np.vstack([sums(d) for d in in_chunks(draws, len(sites))])
+        return lambda draws: np.vstack(
+            [np.exp(logs(d)) @ weights for d in in_chunks(draws, len(sites))]
+        )
 
     def evaluator(self, points: Array) -> Callable[[Draws], Array]:
         return self.log_rate.evaluator(self.mesh.site_of(points))

@@ -102,8 +102,7 @@ class Structure:
             return cls(events, formula, trend, [], bins=bins, heaped=heaped)
         if trend_options and is_built_in:
             raise ValueError("trend_options are for a trend that names a model. Use priors= here.")
-        if noise not in (None, True, False):
-            raise ValueError(f"noise must be True, False or None, not {noise!r}.")
+        _check_switches(noise=noise)
         could_show = noise is not False and can_show_noise(record)
         if overdispersed is None:
             overdispersed = noise is not False and can_show_overdispersion(record)
@@ -117,9 +116,7 @@ class Structure:
 
         A model that is `embedded` in another does not see the data alone, so it cannot search them.
         """
-        for name, value in (("shocks", shocks), ("changing_cycles", changing_cycles)):
-            if value not in (None, True, False):
-                raise ValueError(f"{name} must be True, False or None, not {value!r}.")
+        _check_switches(shocks=shocks, changing_cycles=changing_cycles)
         can_search = self.noise is not None and self.has_built_in_trend and not embedded
         if shocks and not can_search:
             raise ValueError(
@@ -136,8 +133,7 @@ class Structure:
 
     def with_calendar(self, calendar: bool | None, embedded: bool) -> Self:
         """Return the structure with the option `calendar` settled."""
-        if calendar not in (None, True, False):
-            raise ValueError(f"calendar must be True, False or None, not {calendar!r}.")
+        _check_switches(calendar=calendar)
         axis, record = self.events.axis, self.events.record
         has_suitable_counts = (
             axis.dated
@@ -276,6 +272,13 @@ class Structure:
             "noise": self.noise is not None,
             "overdispersed": bool(self.overdispersed),
         }
+
+
+def _check_switches(**options: object) -> None:
+    """Raise unless each of these options is True, False or None."""
+    for name, value in options.items():
+        if value not in (None, True, False):
+            raise ValueError(f"{name} must be True, False or None, not {value!r}.")
 
 
 def _bins(
