@@ -8,8 +8,10 @@
 Beside `leap`, `walk` runs in every second sweep. `hyper` is the amplitude and the length scales.
 """
 
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -67,11 +69,17 @@ def _scratch(waves: Waves) -> tuple[WaveWhitening, WaveWork]:
     )
 
 
+@lru_cache(maxsize=8)
+def _scratch_of_thread(waves: Waves, thread: int) -> tuple[WaveWhitening, WaveWork]:
+    """Return scratch arrays that one thread reuses, since making them costs more than a draw."""
+    return _scratch(waves)
+
+
 def log_heights(waves: Waves, v: Array, hyper: Array) -> Array:
     """Return the bins' log-rates less the level, in C order."""
-    whitening, work = _scratch(waves)
+    whitening, work = _scratch_of_thread(waves, threading.get_ident())
     _fill_logs(waves, np.array(hyper, float), whitening, np.array(v, float), work)
-    return work.logs
+    return work.logs.copy()
 
 
 class BinnedGPKernel(Kernel):

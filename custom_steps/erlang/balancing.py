@@ -14,7 +14,7 @@ import numpy as np
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.bundle import Bundle
-from pymc_intensity.custom_steps.compiled import helper, log_add
+from pymc_intensity.custom_steps.compiled import compiled, helper, log_add
 from pymc_intensity.custom_steps.distributions.densities import log_prior_of_log
 from pymc_intensity.custom_steps.erlang import exchange
 from pymc_intensity.custom_steps.erlang import gamma_process as process
@@ -24,6 +24,8 @@ from pymc_intensity.custom_steps.moves import whitening
 from pymc_intensity.custom_steps.moves.metropolis import SCALE, count_proposal
 from pymc_intensity.custom_steps.numerics import dense, random, vector
 
+# The standard deviation of a step of log θ, for each unit of the move's tuned scale.
+STEP_PER_SCALE = 0.2
 # The width of a block, in standard deviations of a component. A judgement.
 BLOCK_WIDTH = 0.9
 # The proposals of θ in one update. A judgement.
@@ -260,7 +262,7 @@ def _follow(reference: Reference, log_weights: Array, scale: float) -> None:
         first = int(end)
 
 
-@helper
+@compiled
 def update(
     rng: Array,
     log_weights: Array,
@@ -282,7 +284,7 @@ def update(
         blocks.stiffness[p] = math.sqrt(problem.powers[p]) / (factor * rates[p] + 1e-100)
     for _ in range(TRIES_PER_UPDATE):
         move[SCALE] = min(move[SCALE], 3.0)
-        scale = hyper[THETA] * math.exp(0.2 * move[SCALE] * random.normal(rng))
+        scale = hyper[THETA] * math.exp(STEP_PER_SCALE * move[SCALE] * random.normal(rng))
         ratio = log_prior_of_log(prior, scale) - log_prior_of_log(prior, hyper[THETA])
         ratio += _propose(rng, log_weights, hyper, scale, blocks, problem)
         accepted = random.accept(rng, ratio)

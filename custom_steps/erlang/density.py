@@ -66,11 +66,16 @@ class ErlangProblem(Bundle):
     priors: Array
     trajectory: Array  # what the Hamiltonian move keeps
     allocated: Array  # each component's events
-    table: Array  # by (component, datum), for `exchange`
-    exchanges: int  # its rounds in a sweep
+    table: Array  # by (component, datum), for `exchange` and `balance`
     per_component: ComponentWork
     per_position: PositionWork
     leapfrog: LeapfrogWork
+
+
+@helper
+def log_weight_of_one_event(problem: ErlangProblem) -> float:
+    """Return the log of a weight that gives at most one event."""
+    return -math.log(vector.largest(problem.exposure))
 
 
 @helper

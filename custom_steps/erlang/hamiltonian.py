@@ -9,7 +9,7 @@ softplus(y) = 2√(κω). A last coordinate is log θ, in units of its condition
 import math
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.custom_steps.compiled import compiled, helper
 from pymc_intensity.custom_steps.distributions.densities import is_free
 from pymc_intensity.custom_steps.erlang import density
 from pymc_intensity.custom_steps.erlang.density import ErlangProblem
@@ -76,7 +76,7 @@ def _learn_curvature(log_weights: Array, hyper: Array, problem: ErlangProblem) -
         )
 
 
-@helper
+@compiled
 def update(
     rng: Array, log_weights: Array, hyper: Array, problem: ErlangProblem, move: Array, tune: bool
 ) -> None:

@@ -9,11 +9,11 @@
 | `rebin` | θ and the weights together, holding the gamma process H fixed, without allocations |
 | `hamiltonian` | θ and the weights together, without allocations |
 | `exchange` | how neighbours divide their weight, without allocations |
-| `sparsity` | c₀ and b together with the smallest weights, without allocations |
+| `sparsity` | c₀ and b together with the neighbours' shares, without allocations |
 | `balance` | as `rebin`, with H scaled in blocks so that the curve stays as it is |
 
-The last four run where events are many. Allocations live only within a sweep, and only as the
-number of events in each component.
+`hamiltonian`, `exchange` and `balance` run where events are many, and are compiled only then.
+Allocations live only within a sweep, and only as the number of events in each component.
 """
 
 import math
@@ -23,9 +23,17 @@ import numpy as np
 
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.bundle import zeros
-from pymc_intensity.custom_steps.compiled import compiled, helper, log_add
-from pymc_intensity.custom_steps.distributions.densities import is_free, log_prior_of_log
-from pymc_intensity.custom_steps.erlang import balancing, basis, density, exchange, hamiltonian
+from pymc_intensity.custom_steps.compiled import compiled, helper
+from pymc_intensity.custom_steps.distributions.densities import free_rows, is_free
+from pymc_intensity.custom_steps.erlang import (
+    balancing,
+    basis,
+    density,
+    exchange,
+    hamiltonian,
+    rebinning,
+    sparsity,
+)
 from pymc_intensity.custom_steps.erlang import gamma_process as process
 from pymc_intensity.custom_steps.erlang.balancing import Blocks, Reference
 from pymc_intensity.custom_steps.erlang.density import ErlangProblem
@@ -43,21 +51,21 @@ from pymc_intensity.custom_steps.numerics import random, vector
 from pymc_intensity.events.storage.layout import PointLayout
 
 WALK, WEIGHTS, COLLAPSED, REBIN, HAMILTONIAN, EXCHANGE, SPARSITY, BALANCE = range(2, 10)
-# Beside `hamiltonian`, allocations cost much and do little, so they are drawn once in so many
-# sweeps. A judgement.
-SWEEPS_PER_ALLOCATION = 3
-# With a longer step than this, `balance` does better than `hamiltonian`. A judgement.
-LONG_BALANCE_STEP = 0.15
-# The moves that `balance` then mostly replaces run so many times less often. A judgement.
+FOR_MANY_EVENTS = [HAMILTONIAN, EXCHANGE, BALANCE]
+# Beside `hamiltonian`, allocations cost much and do little, so they are drawn once in so many of
+# its updates. A judgement.
+TRAJECTORIES_PER_ALLOCATION = 2
+# A move that others mostly replace runs once in so many sweeps. A judgement.
 REPLACED_MOVES_PERIOD = 6
-# The most sweeps in a draw beside `balance`. More would buy far more effective draws than a fit
+# `balance` costs about so many times as much as `rebin`, which it replaces if its steps are longer
+# by that factor.
+BALANCE_COST = 4.0
+# The most sweeps in a draw beside `exchange`. More would buy far more effective draws than a fit
 # needs.
 MOST_SWEEPS = 14
-# The rounds of `exchange` and `sparsity` in a sweep. A judgement.
-EXCHANGE_ROUNDS = 3
 # The moves that need a table by (component, datum) are left out if it would be larger. A judgement.
 MOST_TABLE_ENTRIES = 2**21
-# With fewer events, the other moves do more than the last four for their cost.
+# With fewer events, the other moves do more for their cost than the three for many events.
 MANY_EVENTS = 2000
 # The other moves slow down as the components grow in number, so beyond this many, half as many
 # events will do.
@@ -80,26 +88,27 @@ class ErlangKernel(Kernel):
         "balance",
     )
     paper_moves = moves[:4]
+    tuning = 300
 
     def __init__(self, layout: PointLayout, components: int) -> None:
         self.layout, self.observed, self.components = layout, layout.observed, components
         positions, counts = self._events()
         grouped = int((counts > 1).sum())
-        self.sweep_cost = components * (0.6 + 0.001 * len(positions) + 0.02 * grouped)
+        allocation = components * (0.3 + 0.0005 * len(positions) + 0.02 * grouped)
+        without_allocations = components * (1.0 + 0.001 * len(positions))
+        self.sweep_cost = allocation + without_allocations
         self.events, leapfrog = int(counts.sum()), components * (0.03 + 0.0005 * len(positions))
         steps = min(math.sqrt(self.events / components), self.work_limits[1] / leapfrog)
         self.leapfrogs = max(steps, 3.0)
-        self.exchanges = EXCHANGE_ROUNDS * (components * len(positions) <= MOST_TABLE_ENTRIES)
+        self.has_table = components * len(positions) <= MOST_TABLE_ENTRIES
         self.has_many_events = self.events > (
             MANY_EVENTS / 2 if components > MANY_COMPONENTS else MANY_EVENTS
         )
         if self.has_many_events:
-            exchange_cost = components * (0.3 + 0.002 * len(positions))
-            self.sweep_cost = self.sweep_cost / SWEEPS_PER_ALLOCATION + self.leapfrogs * leapfrog
-            if self.exchanges:
-                self.sweep_cost = (
-                    self.sweep_cost / REPLACED_MOVES_PERIOD + 2 * self.exchanges * exchange_cost
-                )
+            trajectory = self.leapfrogs * leapfrog + allocation / TRAJECTORIES_PER_ALLOCATION
+            self.sweep_cost = trajectory + without_allocations
+            if self.has_table:
+                self.sweep_cost = trajectory / REPLACED_MOVES_PERIOD + 2 * without_allocations
                 least, most = self.work_limits
                 self.work_limits = least, min(most, MOST_SWEEPS * self.sweep_cost)
 
@@ -122,8 +131,7 @@ class ErlangKernel(Kernel):
             priors=self.priors,
             trajectory=trajectory,
             allocated=np.zeros(size),
-            table=np.zeros((size, len(counts) if self.exchanges else 0)),
-            exchanges=self.exchanges,
+            table=np.zeros((size, len(counts) if self.has_table else 0)),
             per_component=zeros(density.ComponentWork, size),
             per_position=zeros(density.PositionWork, len(positions)),
             leapfrog=zeros(density.LeapfrogWork, size + 1),
@@ -136,7 +144,12 @@ class ErlangKernel(Kernel):
         reference = Reference.flat(self.components, record.length, record.mean_rate)
         self.blocks = Blocks.sized(reference, self.problem.table.shape[1])
         if not self.has_many_events and "weights" in moves:
-            self.ledger[HAMILTONIAN:, ENABLED] = False
+            self.ledger[FOR_MANY_EVENTS, ENABLED] = False
+        if not self.has_table:
+            self.ledger[[EXCHANGE, BALANCE], ENABLED] = False
+        if not free_rows(priors)[THETA]:
+            self.ledger[[REBIN, BALANCE], ENABLED] = False
+        self.has_further_moves = self.ledger[FOR_MANY_EVENTS, ENABLED].any()
 
     def set_data(self, counts: Array, exposure: Array) -> None:
         self.observed = self.layout.arranged(counts, exposure)
@@ -144,7 +157,32 @@ class ErlangKernel(Kernel):
         self.blocks = Blocks.sized(self.blocks.reference, self.problem.table.shape[1])
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
-        sweep(rng, state[0], hyper, self.problem, self.blocks, self.ledger, sweeps, tune)
+        if self.has_further_moves:
+            for done in range(sweeps):
+                self._sweep_many_events(rng, state[0], hyper, done, tune)
+        else:
+            sweep(rng, state[0], hyper, self.problem, self.ledger, sweeps, True, True, tune)
+
+    def _sweep_many_events(
+        self, rng: Array, log_weights: Array, hyper: Array, done: int, tune: bool
+    ) -> None:
+        """Make the sweep that follows `done` others in a draw, with the moves that are due."""
+        problem, ledger = self.problem, self.ledger
+        enabled, scales = ledger[:, ENABLED].tolist(), ledger[:, SCALE].tolist()
+        period = REPLACED_MOVES_PERIOD if enabled[EXCHANGE] else 1
+        is_due = done % period == 0
+        allocates = done % (period * TRAJECTORIES_PER_ALLOCATION) == 0 or not enabled[HAMILTONIAN]
+        # Where whole blocks have next to no weight, tuning finds that `balance` takes short steps.
+        balance_step = enabled[BALANCE] * balancing.STEP_PER_SCALE * scales[BALANCE]
+        balance_leads = balance_step > BALANCE_COST * scales[REBIN]
+        rebins = is_due or not balance_leads
+        sweep(rng, log_weights, hyper, problem, ledger, 1, allocates, rebins, tune)
+        if enabled[HAMILTONIAN] and is_due:
+            hamiltonian.update(rng, log_weights, hyper, problem, ledger[HAMILTONIAN], tune)
+        if enabled[EXCHANGE]:
+            exchange.update(rng, log_weights, hyper, problem, ledger[EXCHANGE])
+        if enabled[BALANCE] and (is_due or balance_leads):
+            balancing.update(rng, log_weights, hyper, self.blocks, problem, ledger[BALANCE], tune)
 
     def rescale(self, state: list[Array], hyper: Array, log_factor: float) -> float:
         state[0] += log_factor
@@ -160,29 +198,20 @@ def sweep(
     log_weights: Array,
     hyper: Array,
     problem: ErlangProblem,
-    blocks: Blocks,
     ledger: Array,
     sweeps: int,
+    allocates: bool,
+    rebins: bool,
     tune: bool,
 ) -> None:
-    free = is_free(problem.priors[THETA])
-    is_balanced = problem.exchanges > 0 and ledger[BALANCE, ENABLED] > 0 and free
-    # Where whole blocks have next to no weight, tuning finds that it takes only short steps.
-    period = (
-        REPLACED_MOVES_PERIOD if is_balanced and ledger[BALANCE, SCALE] > LONG_BALANCE_STEP else 1
-    )
-    allocate_every = SWEEPS_PER_ALLOCATION * period if ledger[HAMILTONIAN, ENABLED] else 1
-    for done in range(sweeps):
-        if done % allocate_every == 0:
+    """Make so many sweeps of the moves that serve any number of events."""
+    for _ in range(sweeps):
+        if allocates:
             _update_allocated(rng, log_weights, hyper, problem, ledger, tune)
-        if ledger[REBIN, ENABLED] and free and done % period == 0:
-            _update_rebinned(rng, log_weights, hyper, problem, ledger[REBIN], tune)
-        if ledger[HAMILTONIAN, ENABLED] and done % period == 0:
-            hamiltonian.update(rng, log_weights, hyper, problem, ledger[HAMILTONIAN], tune)
-        if problem.exchanges and (ledger[EXCHANGE, ENABLED] or ledger[SPARSITY, ENABLED]):
-            exchange.update(rng, log_weights, hyper, problem, ledger[EXCHANGE:], tune)
-        if is_balanced and (period == REPLACED_MOVES_PERIOD or done % REPLACED_MOVES_PERIOD == 0):
-            balancing.update(rng, log_weights, hyper, blocks, problem, ledger[BALANCE], tune)
+        if rebins and ledger[REBIN, ENABLED]:
+            rebinning.update(rng, log_weights, hyper, problem, ledger[REBIN], tune)
+        if ledger[SPARSITY, ENABLED]:
+            sparsity.update(rng, log_weights, hyper, problem, ledger[SPARSITY], tune)
 
 
 @helper
@@ -309,53 +338,3 @@ def _update_collapsed(
             accepted = accept_or_restore(rng, proposed - current, hyper, k, old)
             current = proposed if accepted else current
             count_proposal(move, accepted, tune, 0.4)
-
-
-@helper
-def _rebin(rng: Array, log_weights: Array, hyper: Array, ratio: float, out: Array) -> None:
-    """Fill `out` with the increments of H on bins `ratio` times as wide, drawn given those on the
-    present bins.
-
-    Within a bin H is a Dirichlet process, so each new edge breaks off a beta share of what is
-    left. Beyond the last bin, H is its prior.
-    """
-    size, shape = len(log_weights), process.weight_shape(hyper)
-    old, position, rest = 0, 0.0, log_weights[0]
-    for new in range(size):
-        edge, mass = (new + 1) * ratio, -math.inf
-        while old < size and old + 1 <= edge:
-            mass, old = log_add(mass, rest), old + 1
-            position, rest = float(old), log_weights[min(old, size - 1)]
-        if edge > position:
-            part = random.log_gamma(rng, shape * (edge - position))
-            if old == size:
-                part -= math.log(hyper[PRECISION])
-            else:
-                other = random.log_gamma(rng, shape * (old + 1 - edge))
-                whole = log_add(part, other)
-                part, rest = rest + (part - whole), rest + (other - whole)
-            mass, position = log_add(mass, part), edge
-        out[new] = mass
-
-
-@helper
-def _update_rebinned(
-    rng: Array, log_weights: Array, hyper: Array, problem: ErlangProblem, move: Array, tune: bool
-) -> None:
-    """Move θ with H held fixed. H's prior is free of θ, so only the likelihood and θ's prior
-    decide.
-    """
-    proposal, prior = problem.per_component.proposal, problem.priors[THETA]
-    current = density.log_likelihood(log_weights, hyper[THETA], problem)
-    current += log_prior_of_log(prior, hyper[THETA])
-    for stretch in (1.0, 4.0):  # the long step crosses the flat tail of θ's posterior
-        ratio = math.exp(min(stretch * move[SCALE], 3.0) * random.normal(rng))
-        scale = hyper[THETA] * ratio
-        _rebin(rng, log_weights, hyper, ratio, proposal)
-        proposed = density.log_likelihood(proposal, scale, problem)
-        proposed += log_prior_of_log(prior, scale)
-        accepted = random.accept(rng, proposed - current)
-        if accepted:
-            hyper[THETA], current = scale, proposed
-            vector.copy(proposal, log_weights)
-        count_proposal(move, accepted, tune and stretch == 1, 0.35)

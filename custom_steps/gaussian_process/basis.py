@@ -18,19 +18,53 @@ SQUARED_EXPONENTIAL, MATERN_32, MATERN_52 = range(3)
 JITTER = 1e-6
 # Added to correlations, so that no product of them is subnormal and slow.
 CORRELATION_FLOOR = 1e-100
+# By family, the distance in length scales beyond which a correlation is below 1e-16. It is then
+# lost in rounding, so sums over positions leave it out.
+REACHES = (8.6, 23.5, 19.5)
+
+
+@helper
+def is_ascending(values: Array) -> bool:
+    descents = 0
+    for k in range(len(values) - 1):
+        descents += values[k + 1] < values[k]
+    return descents == 0
+
+
+@helper
+def _count_below(ascending: Array, limit: float) -> int:
+    low, high = 0, len(ascending)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if ascending[middle] < limit else (low, middle)
+    return low
+
+
+@helper
+def within_reach(
+    family: int, length: float, centre: float, side: Array, is_sorted: bool
+) -> tuple[int, int]:
+    """Return the start and the stop of a range that holds all positions within reach of a centre.
+
+    `side` has the positions along one axis. Unless they are sorted, the range holds them all.
+    """
+    reach = REACHES[family] * length
+    if not (is_sorted and reach < math.inf):
+        return 0, len(side)
+    return _count_below(side, centre - reach), _count_below(side, centre + reach)
 
 
 @helper
 def correlate(
-    family: int, lengths: Array, centres: Array, j: int, positions: Array, out: Array
+    family: int, lengths: Array, centres: Array, j: int, positions: Array, first: int, out: Array
 ) -> None:
-    """Fill `out` with the correlation of the j-th of `centres` with the first len(out) of
-    `positions`.
+    """Fill `out` with the correlation of the j-th of `centres` with the `positions` from `first`
+    on.
     """
     vector.fill(out, 0.0)
     for axis in range(len(positions)):
         inverse = 1 / lengths[min(axis, len(lengths) - 1)]  # a circle has one length for two axes
-        side, centre = positions[axis], centres[axis, j]
+        side, centre = positions[axis, first:], centres[axis, j]
         for q in range(len(out)):
             distance = (side[q] - centre) * inverse
             out[q] = vector.fma(distance, distance, out[q])
@@ -48,7 +82,7 @@ def correlate(
 def fill_inducing_correlations(family: int, lengths: Array, inducing: Array, out: Array) -> None:
     """Fill in the lower half of K."""
     for j in range(len(out)):
-        correlate(family, lengths, inducing, j, inducing, out[j, : j + 1])
+        correlate(family, lengths, inducing, j, inducing, 0, out[j, : j + 1])
         out[j, j] += JITTER
 
 
@@ -70,9 +104,11 @@ def coefficients(family: int, hyper: Array, inducing: Array, whitened: Array) ->
 def evaluate(family: int, hyper: Array, inducing: Array, weights: Array, positions: Array) -> Array:
     """Return log λ − m* by (draw, position), from the draws' `coefficients`."""
     out, row = np.empty((len(hyper), positions.shape[1])), np.empty(positions.shape[1])
+    is_sorted = is_ascending(positions[0])
     for s in range(len(hyper)):
         vector.fill(out[s], 0.0)
         for j in range(inducing.shape[1]):
-            correlate(family, hyper[s, 1:], inducing, j, positions, row)
-            vector.add_multiple(weights[s, j], row, out[s])
+            first, stop = within_reach(family, hyper[s, 1], inducing[0, j], positions[0], is_sorted)
+            correlate(family, hyper[s, 1:], inducing, j, positions, first, row[: stop - first])
+            vector.add_multiple(weights[s, j], row, out[s, first:stop])
     return out

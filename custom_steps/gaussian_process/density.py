@@ -10,11 +10,19 @@ from dataclasses import dataclass
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.bundle import Bundle
 from pymc_intensity.custom_steps.compiled import helper
-from pymc_intensity.custom_steps.gaussian_process.basis import correlate, fill_inducing_correlations
+from pymc_intensity.custom_steps.gaussian_process.basis import (
+    correlate,
+    fill_inducing_correlations,
+    is_ascending,
+    within_reach,
+)
 from pymc_intensity.custom_steps.moves import whitening
 from pymc_intensity.custom_steps.numerics import dense, vector
 
 LOG_ROOT, LOG_FACTOR, TRACE = range(3)
+# If an inducing point reaches less than this share of the nodes on average, the curvature is summed
+# over the nodes that two of them share. Otherwise the dense product is quicker.
+BANDED_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +54,7 @@ class Basis(Bundle):
     inner: Array  # K
     root: Array  # L
     cross: Array  # k(Z, nodes)
+    bands: Array  # by row of `cross`, the start and the stop of the nodes outside which it is zero
     sums: Array  # Σᵢ k(Z, sᵢ) over the events
     residual: Array  # Eq. (4) at the nodes, for h = 1
     curvature: Array  # the data's approximate precision for h·a
@@ -69,6 +78,7 @@ class GPWork(Bundle):
     lengths: Array
     per_point: Array
     scaled: Array  # k(Z, nodes), gathered by group
+    scaled_bands: Array  # as a basis's `bands`
     # By node:
     slopes: Array  # of the log-likelihood in f
     means: Array  # of the node's term under Eq. (12)
@@ -84,17 +94,44 @@ class Guess(Bundle):
 
 
 @helper
+def _band_of(bands: Array, j: int) -> tuple[int, int]:
+    return int(bands[j, 0]), int(bands[j, 1])
+
+
+@helper
+def _move_band(row: Array, band: Array, first: int, stop: int) -> None:
+    """Let a row's `band` run from `first` to `stop`, and clear what the old one leaves outside."""
+    vector.fill(row[int(band[0]) : first], 0.0)
+    vector.fill(row[stop : int(band[1])], 0.0)
+    band[0], band[1] = first, stop
+
+
+@helper
+def fill_values(amplitude: float, basis: Basis, a: Array, out: Array) -> None:
+    """Fill `out` with f at the nodes, for the coefficients a."""
+    vector.fill(out, 0.0)
+    for j in range(len(a)):
+        first, stop = _band_of(basis.bands, j)
+        vector.add_multiple(amplitude * a[j], basis.cross[j, first:], out[first:stop])
+
+
+@helper
 def fill_basis(problem: GPProblem, length_scales: Array, basis: Basis, work: GPWork) -> None:
     """Fill in the basis for these length scales, except for the Gaussian approximation."""
     family, inducing, lengths = problem.family, problem.inducing, work.lengths
     for axis in range(len(length_scales)):
         lengths[axis] = max(length_scales[axis], problem.floors[axis])
     fill_inducing_correlations(family, lengths, inducing, basis.inner)
+    nodes, points = problem.nodes, problem.points
+    nodes_are_sorted, points_are_sorted = is_ascending(nodes[0]), is_ascending(points[0])
     for j in range(len(basis.root)):
         vector.copy(basis.inner[j, : j + 1], basis.root[j])
-        correlate(family, lengths, inducing, j, problem.nodes, basis.cross[j])
-        correlate(family, lengths, inducing, j, problem.points, work.per_point)
-        basis.sums[j] = vector.dot(problem.point_counts, work.per_point)
+        first, stop = within_reach(family, lengths[0], inducing[0, j], nodes[0], nodes_are_sorted)
+        _move_band(basis.cross[j], basis.bands[j], first, stop)
+        correlate(family, lengths, inducing, j, nodes, first, basis.cross[j, first:stop])
+        first, stop = within_reach(family, lengths[0], inducing[0, j], points[0], points_are_sorted)
+        correlate(family, lengths, inducing, j, points, first, work.per_point[: stop - first])
+        basis.sums[j] = vector.dot(problem.point_counts[first:stop], work.per_point)
     basis.numbers[LOG_ROOT] = dense.cholesky(basis.root)
     if problem.matched:
         _fill_residual(problem, lengths, basis, work)
@@ -105,7 +142,7 @@ def _fill_residual(problem: GPProblem, lengths: Array, basis: Basis, work: GPWor
     """Fill in the residual covariance of Eq. (4) at the nodes, and its trace at the events."""
     column, basis.numbers[TRACE] = work.whitened, 0.0
     for i in range(len(problem.point_counts)):
-        correlate(problem.family, lengths, problem.points, i, problem.inducing, column)
+        correlate(problem.family, lengths, problem.points, i, problem.inducing, 0, column)
         dense.solve_lower(basis.root, column)
         basis.numbers[TRACE] += problem.point_counts[i] * (1 - vector.dot(column, column))
     for q in range(len(problem.weights)):
@@ -113,7 +150,7 @@ def _fill_residual(problem: GPProblem, lengths: Array, basis: Basis, work: GPWor
             column[j] = basis.cross[j, q]
         dense.solve_lower(basis.root, column)
         dense.solve_upper(basis.root, column)
-        correlate(problem.family, lengths, problem.nodes, q, problem.nodes, basis.residual[q])
+        correlate(problem.family, lengths, problem.nodes, q, problem.nodes, 0, basis.residual[q])
         for j in range(len(column)):
             vector.add_multiple(-column[j], basis.cross[j], basis.residual[q])
 
@@ -121,18 +158,34 @@ def _fill_residual(problem: GPProblem, lengths: Array, basis: Basis, work: GPWor
 @helper
 def approximate(problem: GPProblem, guess: Guess, basis: Basis, work: GPWork) -> None:
     """Fill the basis's `curvature` and `linear_term`."""
-    scaled, mix = work.scaled, guess.mix
+    scaled, bands, reached = work.scaled, work.scaled_bands, 0
     for j in range(len(scaled)):
-        row, cross = scaled[j], basis.cross[j]
+        first, stop = _band_of(basis.bands, j)
+        cross, mix = basis.cross[j, first:stop], guess.mix[first:stop]
+        groups = problem.groups[first:stop]
+        if len(problem.span_counts):  # otherwise each node is its own group
+            first, stop = scaled.shape[1], 0
+            for group in groups:
+                first, stop = min(first, group), max(stop, group + 1)
+        _move_band(scaled[j], bands[j], first, stop)
+        row = scaled[j, first:stop]
         if len(problem.span_counts):
             vector.fill(row, 0.0)
             for q in range(len(cross)):
-                row[problem.groups[q]] += mix[q] * cross[q]
+                row[groups[q] - first] += mix[q] * cross[q]
         else:
             for q in range(len(cross)):
                 row[q] = mix[q] * cross[q]
-        basis.linear_term[j] = basis.sums[j] + vector.dot(row, guess.observed)
-    dense.gram(scaled, basis.curvature)
+        basis.linear_term[j] = basis.sums[j] + vector.dot(row, guess.observed[first:])
+        reached += len(row)
+    if reached > BANDED_SHARE * scaled.size:
+        dense.gram(scaled, basis.curvature)
+        return
+    for i in range(len(scaled)):
+        for j in range(i + 1):
+            first, stop = int(max(bands[i, 0], bands[j, 0])), int(min(bands[i, 1], bands[j, 1]))
+            shared = vector.dot(scaled[i, first:stop], scaled[j, first:]) if first < stop else 0.0
+            basis.curvature[i, j] = shared
 
 
 @helper
@@ -186,7 +239,7 @@ def log_target(problem: GPProblem, amplitude: float, basis: Basis, a: Array, wor
     """Return the log-likelihood of the coefficients a, plus the log prior of their z."""
     vector.copy(a, work.whitened)
     dense.times_upper(basis.root, work.whitened)
-    dense.combine_rows(basis.cross, amplitude, a, work.f)
+    fill_values(amplitude, basis, a, work.f)
     value = amplitude * vector.dot(a, basis.sums) - vector.dot(work.whitened, work.whitened) / 2
     return value + log_integrals(problem, amplitude, basis, work)
 
@@ -204,4 +257,6 @@ def gradient(problem: GPProblem, amplitude: float, basis: Basis, work: GPWork, o
     vector.copy(work.whitened, out)
     dense.times_lower(basis.root, out)
     for j in range(len(out)):
-        out[j] = amplitude * (basis.sums[j] + vector.dot(slopes, basis.cross[j])) - out[j]
+        first, stop = _band_of(basis.bands, j)
+        pull = vector.dot(slopes[first:stop], basis.cross[j, first:])
+        out[j] = amplitude * (basis.sums[j] + pull) - out[j]

@@ -104,7 +104,11 @@ class SparseGPKernel(Kernel):
         size, nodes = problem.inducing.shape[1], len(problem.weights)
         groups = int(problem.groups.max()) + 1
         matrices = dict.fromkeys(["inner", "root", "curvature", "factor"], (size, size))
-        matrices |= {"cross": (size, nodes), "residual": (nodes * problem.matched,) * 2}
+        matrices |= {
+            "cross": (size, nodes),
+            "bands": (size, 2),
+            "residual": (nodes * problem.matched,) * 2,
+        }
         # Long steps leave a minor mode of several length scales, in which tuning could else end.
         self.tuner = TunedProposal(priors, self.typical, strides=hypers > 2)
         self.chain = GPChain(
@@ -123,6 +127,7 @@ class SparseGPKernel(Kernel):
                 lengths=hypers - 1,
                 per_point=len(problem.point_counts),
                 scaled=(size, groups),
+                scaled_bands=(size, 2),
             ),
             move_work=zeros(MoveWork, size, here=nodes, there=nodes),
             proposal=self.tuner.proposal,
@@ -218,11 +223,13 @@ def sweep(
     """Make the sweeps numbered `first` to `stop`, and return the last `log_target`."""
     problem, work, basis, a = chain.problem, chain.work, bases(chain)[0], chain.a
     free, guided = len(chain.proposal.moved) > 0, vector.total(ledger[HAMILTONIAN:, ENABLED]) > 0
-    if is_stale(chain.basis_hyper, hyper):
+    is_outdated = is_stale(chain.basis_hyper, hyper)
+    if is_outdated:
         density.fill_basis(problem, hyper[1:], basis, work)
         density.approximate(problem, chain.guess, basis, work)
     vector.copy(hyper, chain.basis_hyper)
-    density.factorise(hyper[0], basis)
+    if is_outdated or not guided:  # only guided moves keep the factor up to date
+        density.factorise(hyper[0], basis)
     vector.copy(z, a)
     dense.solve_upper(basis.root, a)
     value = density.log_target(problem, hyper[0], basis, a, work)

@@ -93,8 +93,8 @@ def ellipse(rng: Array, chain: GPChain, h: float, a: Array) -> float:
     for j in range(len(a)):
         other[j] = random.normal(rng)
     dense.solve_upper(basis.root, other)
-    dense.combine_rows(basis.cross, h, a, here)
-    dense.combine_rows(basis.cross, h, other, there)
+    density.fill_values(h, basis, a, here)
+    density.fill_values(h, basis, other, there)
     near, far = h * vector.dot(a, basis.sums), h * vector.dot(other, basis.sums)
     vector.copy(here, f)
     level = near + density.log_integrals(problem, h, basis, work) - random.exponential(rng)
@@ -232,20 +232,30 @@ def non_centred(
 
 
 @helper
+def _copy_factor(source: Basis, target: Basis) -> None:
+    """Copy all that `density.factorise` fills in."""
+    for i in range(len(source.factor)):
+        vector.copy(source.factor[i, : i + 1], target.factor[i])
+    vector.copy(source.mean, target.mean)
+    target.numbers[LOG_FACTOR] = source.numbers[LOG_FACTOR]
+
+
+@helper
 def amplitude(
     rng: Array, chain: GPChain, hyper: Array, value: float, move: Array, tune: bool
 ) -> float:
     """Move h given the residuals u, which needs no new basis."""
-    basis, priors = bases(chain)[0], chain.proposal.priors
+    (basis, spare), priors = bases(chain), chain.proposal.priors
     to_residuals(basis, chain.a, chain.move_work.u)
     before = value + log_volume(basis) + log_priors_of_logs(priors, hyper)
     old = propose_multiple(rng, hyper, 0, move[SCALE])
+    _copy_factor(basis, spare)
     in_u = _at_residuals(chain, hyper[0], basis)
     ratio = in_u + log_priors_of_logs(priors, hyper) - before
     moved = accept_or_restore(rng, ratio, hyper, 0, old)
     count_proposal(move, moved, tune, 0.44)
     if not moved:
-        density.factorise(hyper[0], basis)
+        _copy_factor(spare, basis)
         return value
     vector.copy(chain.move_work.new_a, chain.a)
     chain.basis_hyper[0] = hyper[0]

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from pymc_intensity._types import Array
-from pymc_intensity.custom_steps.compiled import helper
+from pymc_intensity.custom_steps.compiled import helper, log_add
 
 
 def new_state(generator: np.random.Generator) -> Array:
@@ -112,6 +112,21 @@ def log_gamma(rng: Array, shape: float) -> float:
     if shape >= 1:
         return math.log(_large_gamma(rng, shape))
     return math.log(_large_gamma(rng, shape + 1)) - exponential(rng) / shape
+
+
+@helper
+def log_beta(rng: Array, first: float, second: float) -> tuple[float, float]:
+    """Draw x ~ Beta(first, second), and return log x and log(1 − x)."""
+    # Jöhnk's method needs no gamma draws, and at such shapes it keeps over 60% of its pairs.
+    is_small = first > 0 and second > 0 and first + second < 1.5
+    while True:
+        if is_small:
+            x, y = -exponential(rng) / first, -exponential(rng) / second
+        else:
+            x, y = log_gamma(rng, first), log_gamma(rng, second)
+        total = log_add(x, y)
+        if not (is_small and total > 0):
+            return x - total, y - total
 
 
 @helper

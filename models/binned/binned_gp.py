@@ -162,10 +162,12 @@ def binned_gp(
     with model:
         heights = pm.Deterministic("heights", pt.exp(logs), dims=dims)
 
+    mean_rate = record.mean_rate
+
     def quick_heights(values: Mapping[str, Array]) -> Array:
         hyper = [h.value if h.variable is None else values[h.variable.name] for h in priors]
         logs = log_heights(waves, values["waves"], np.array(hyper))
-        return record.mean_rate * np.exp(logs).reshape(shape)
+        return mean_rate * np.exp(logs).reshape(shape)
 
     heights.tag.intensity_value = quick_heights
     if isinstance(curve, BinnedGP):

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pymc_intensity as pmi
-from pymc_intensity.custom_steps.distributions.densities import GAMMA, LOG_NORMAL
+from pymc_intensity.custom_steps.distributions.densities import GAMMA, HELD_ROW, LOG_NORMAL
 from pymc_intensity.custom_steps.erlang import basis as erlang_basis
 from pymc_intensity.custom_steps.erlang import density as erlang_density
 from pymc_intensity.custom_steps.erlang.kernel import ErlangKernel
@@ -132,6 +132,14 @@ def plane_trial(replicates=2.0):
 @pytest.mark.parametrize("counted", [False, True], ids=["times", "counts"])
 def test_invariance_in_time(moves, counted):
     assert invariance_p_value(time_trial(counted), moves) > LEVEL
+
+
+def test_invariance_of_sparsity_where_only_the_spacing_is_free():
+    def trial(rng):
+        kernel, priors, *rest = time_trial(False)(rng)
+        return kernel, [HELD_ROW, *priors[1:]], *rest
+
+    assert invariance_p_value(trial, ["sparsity"]) > LEVEL
 
 
 @numba.njit

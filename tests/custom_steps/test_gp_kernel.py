@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,7 +12,9 @@ from pymc_intensity.custom_steps.distributions.densities import LOG_NORMAL
 from pymc_intensity.custom_steps.gaussian_process import basis as gp_basis
 from pymc_intensity.custom_steps.gaussian_process.density import GPProblem
 from pymc_intensity.custom_steps.gaussian_process.kernel import SparseGPKernel
+from pymc_intensity.custom_steps.gaussian_process.moves import bases
 from pymc_intensity.custom_steps.moves.joint_moves import TunedProposal
+from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.models.gaussian_process.covariance import Covariance
 from support import full, oscillating, quick
 from support.proofs import (
@@ -57,6 +60,29 @@ def test_correlations_are_pymc_s(family, theirs):
     positions, hyper = points.T.copy(), np.tile([1, *lengths], (5, 1))
     ours = gp_basis.evaluate(family, hyper, positions, np.eye(5), positions)
     np.testing.assert_allclose(ours, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("family", ["squared_exponential", "matern32", "matern52"])
+@pytest.mark.parametrize("events", [TIMES, COUNTS], ids=["times", "counts"])
+def test_sums_within_reach_are_the_whole_sums(events, family):
+    """The length scale shrinks and grows, so that the bands do both."""
+    model = pmi.models.sparse_gp(events, kernel=family, inducing=np.linspace(0.1, 9.9, 40))
+    kernel = plan_of(model).step(model=model).kernel
+    problem, guess = replace(kernel.problem, floors=np.zeros(1)), kernel.chain.guess
+    kernel.chain, shares = replace(kernel.chain, problem=problem), []
+    for length in (3.0, 0.04, 0.3, 0.1):
+        kernel.log_density([np.zeros(40)], np.array([1.0, length]))
+        basis, between = bases(kernel.chain)[0], Covariance(problem.family, 0).between
+        at_nodes, at_events = (
+            between(problem.inducing.T, x.T, np.array([length]))
+            for x in (problem.nodes, problem.points)
+        )
+        scaled = (at_nodes * guess.mix) @ np.eye(problem.groups.max() + 1)[problem.groups]
+        np.testing.assert_allclose(basis.cross, at_nodes, atol=1e-12)
+        np.testing.assert_allclose(basis.sums, at_events @ problem.point_counts, atol=1e-11)
+        np.testing.assert_allclose(np.tril(basis.curvature), np.tril(scaled @ scaled.T), atol=1e-11)
+        shares.append(np.mean(basis.cross > 0))
+    assert min(shares) < 0.25 and max(shares) == 1
 
 
 NODES, INDUCING = np.linspace(0.05, 0.95, 12)[:, None], np.linspace(0, 1, 4)[:, None]

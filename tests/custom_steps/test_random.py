@@ -73,3 +73,21 @@ def test_binomial(n, p):
     cuts = np.concatenate([[-1], cuts[cuts < n], [n]])
     expected = len(values) * np.diff(stats.binom.cdf(cuts, n, p))
     assert stats.chisquare(np.histogram(values, cuts + 0.5)[0], expected).pvalue > 1e-3
+
+
+@numba.njit
+def _beta_draws(rng, first, second, size):
+    out = np.empty((2, size))
+    for k in range(size):
+        out[0, k], out[1, k] = random.log_beta(rng, first, second)
+    return out
+
+
+@pytest.mark.parametrize(("first", "second"), [(0.02, 0.05), (0.9, 0.5), (1.2, 0.4), (3.0, 8.0)])
+def test_beta_draws_are_scipy_s_in_both_tails(first, second):
+    logs = _beta_draws(random.new_state(np.random.default_rng(1)), first, second, 100_000)
+    np.testing.assert_allclose(np.logaddexp(*logs), 0, atol=1e-12)
+    # Each draw is judged by its smaller share, since the larger one rounds to 1.
+    below, above = stats.beta.cdf(np.exp(logs), [[first], [second]], [[second], [first]])
+    levels = np.where(logs[0] < logs[1], below, 1 - above)
+    assert stats.kstest(levels, "uniform").pvalue > 1e-3
