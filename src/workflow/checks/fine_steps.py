@@ -10,7 +10,7 @@ from pymc_intensity.events.storage.exposure import locate, merge_edges, midpoint
 from pymc_intensity.models.baselines.counts import Baseline
 from pymc_intensity.models.periods import chosen_periods, finest_time
 from pymc_intensity.workflow import words
-from pymc_intensity.workflow.checks.spectrum import Spectrum
+from pymc_intensity.workflow.checks.spectrum import Spectrum, harmonic_sums
 from pymc_intensity.workflow.fit import Fit
 from pymc_intensity.workflow.summaries.pieces import Pieces
 
@@ -83,25 +83,23 @@ class FineSteps:
         For one wave it is the amplitude. A narrow peak is many waves, each of them small. A wave
         counts only as far as it rises above the noise around it.
         """
-        waves = [
-            self._wave(means, frequency) * spectrum.signal_share(frequency)
-            for frequency in harmonics
-        ]
+        waves = self._waves(means, harmonics) * spectrum.signal_shares(harmonics)
         phases = np.linspace(0, 2 * np.pi, 8 * len(waves) + 32)
-        profile = np.exp(-1j * np.outer(phases, np.arange(1, len(waves) + 1))) @ np.array(waves)
+        profile = np.exp(-1j * np.outer(phases, np.arange(1, len(waves) + 1))) @ waves
         return float(np.ptp(profile.real) / 2)
 
-    def _wave(self, means: Array, frequency: float) -> complex:
-        """Return the complex amplitude of a wave in the counts beyond these means, over the
+    def _waves(self, means: Array, harmonics: list[float]) -> Array:
+        """Return the complex amplitudes of these waves in the counts beyond the means, over the
         rate.
         """
         record, total = self.events.record, self.counts.sum()
         places, counts = record.tallies
-        turn = 2j * np.pi * frequency / record.length
-        expected = means @ np.exp(turn * self.times) * total / means.sum()
+        frequencies = np.array(harmonics) / record.length
+        multiples = frequencies[0], len(frequencies)
+        expected = harmonic_sums(means, self.times, *multiples) * total / means.sum()
         if record.breaks is None:  # within a step, the expected events are spread evenly
-            expected *= np.sinc(frequency / record.length * np.median(self.widths))
-        return complex(2 * (counts @ np.exp(turn * places[:, 0]) - expected) / total)
+            expected *= np.sinc(frequencies * np.median(self.widths))
+        return 2 * (harmonic_sums(counts, places[:, 0], *multiples) - expected) / total
 
     def harmonics(self, cycle: str | float, most: int = 3) -> list[float]:
         """Return the first frequencies of a cycle that the steps can show, in cycles per window."""

@@ -27,6 +27,16 @@ SMEARED_UP_TO = 12.5
 LEAST_PERIODS = 4
 
 
+def harmonic_sums(values: Array, times: Array, frequency: float, number: int) -> Array:
+    """Return Σ value · exp(2πi k f t) for the first `number` multiples k of a frequency f."""
+    wave, terms = np.exp(2j * np.pi * frequency * times), values.astype(complex)
+    sums = np.empty(number, complex)
+    for k in range(number):
+        terms *= wave  # a product costs far less than an exponential
+        sums[k] = terms.sum()
+    return sums
+
+
 @dataclass(frozen=True, eq=False)
 class Spectrum:
     """The residuals' periodogram, which is 1 for Poisson noise. Frequencies are per window."""
@@ -45,7 +55,11 @@ class Spectrum:
 
     def at(self, frequency: float) -> float:
         """Return the power at one frequency, exactly."""
-        return float(np.abs(self.residuals @ np.exp(2j * np.pi * frequency * self.times)) ** 2)
+        return float(self._at_harmonics([frequency])[0])
+
+    def _at_harmonics(self, harmonics: list[float]) -> Array:
+        """Return the power at a frequency's first multiples, exactly."""
+        return np.abs(harmonic_sums(self.residuals, self.times, harmonics[0], len(harmonics))) ** 2
 
     def _floor(self, frequency: float) -> tuple[float, float]:
         """Return the local level, by the higher side, and how many ordinates that is worth."""
@@ -59,20 +73,22 @@ class Spectrum:
         # Noise can be no weaker than Poisson's, and near that level it is known exactly.
         return max(level, 1.0), max(sum(map(len, sides)), 1) * (1.0 if level > 2.5 else 5.0)
 
-    def p_value(self, frequencies: list[float]) -> float:
-        """Return the p-value of peaks at these frequencies: at the first, or at all together."""
+    def p_value(self, harmonics: list[float]) -> float:
+        """Return the p-value of peaks at a frequency's first multiples: at the first, or at all."""
         log_p_values = []
-        for frequency in frequencies:
+        for frequency, power in zip(harmonics, self._at_harmonics(harmonics), strict=True):
             level, ordinates = self._floor(frequency)
-            log_p_values.append(stats.f.logsf(self.at(frequency) / level, 2, 2 * ordinates))
+            log_p_values.append(stats.f.logsf(power / level, 2, 2 * ordinates))
         together = stats.gamma.sf(-sum(log_p_values), len(log_p_values))
         return float(min(2 * together, 2 * np.exp(log_p_values[0])))
 
-    def signal_share(self, frequency: float) -> float:
-        """Return the share of a wave that is no noise; 0 unless it has thrice the power around
-        it.
+    def signal_shares(self, harmonics: list[float]) -> Array:
+        """Return the share that is no noise in the wave at each of a frequency's first multiples.
+
+        It is 0 unless the wave has thrice the power around it.
         """
-        return max(0.0, 1 - 3 * self._floor(frequency)[0] / max(self.at(frequency), 1e-300))
+        levels = np.array([self._floor(frequency)[0] for frequency in harmonics])
+        return np.maximum(0.0, 1 - 3 * levels / np.maximum(self._at_harmonics(harmonics), 1e-300))
 
     def searched_p_value(self, frequency: float) -> float:
         """Return the chance of so high a peak at any frequency."""
