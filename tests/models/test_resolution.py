@@ -11,7 +11,7 @@ from pymc_intensity.models import ZOO
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.workflow.checks.resolution import worst_miss
 from pymc_intensity.workflow.fit import Fit
-from support import quick
+from support import UNCOMPILED, quick
 
 PEAK = simulated("peak", 100, seed=5)
 BY_RULE = {
@@ -97,7 +97,7 @@ def test_the_adaptive_row_is_added_only_where_it_is_clearly_better():
 
 @pytest.mark.parametrize("name", [*BY_RULE, "markov_modulated"])
 def test_the_default_prior_could_have_given_the_data(name):
-    totals = pm.draw(ZOO[name](PEAK)["events"], 200, random_seed=1, mode="FAST_COMPILE").sum(axis=1)
+    totals = pm.draw(ZOO[name](PEAK)["events"], 200, random_seed=1, mode=UNCOMPILED).sum(axis=1)
     assert np.mean(totals == 0) <= 0.02
     assert 0.025 < np.mean(totals < PEAK.n_events) < 0.975
 

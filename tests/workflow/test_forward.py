@@ -16,9 +16,8 @@ SHORT |= {"random_seed": 1, "progressbar": False}
 
 @pytest.fixture(scope="module")
 def fits():
-    return {
-        name: quick(pmi.models.ZOO[name](BURSTS), 500) for name in ("gamma_chain", "self_exciting")
-    }
+    options = {"gamma_chain": {"bins": 64}, "self_exciting": {}}
+    return {name: quick(pmi.models.ZOO[name](BURSTS, **options[name]), 500) for name in options}
 
 
 def test_the_score_is_the_closed_form_of_a_constant_rate():
