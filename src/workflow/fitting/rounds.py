@@ -36,7 +36,7 @@ from pymc_intensity.workflow.progress import status
 
 # The chains meet after so many draws: often enough to agree, and seldom enough to cost nothing.
 BLOCK = 50
-# Below this cost of a draw, in microseconds, running chains side by side costs more than it saves.
+# Below this cost of a draw, in microseconds, running chains in threads costs more than it saves.
 QUICK_DRAW = 75.0
 
 

@@ -17,11 +17,13 @@ from pymc_intensity.workflow.fitting.preflight import (
     needed_variables,
 )
 from pymc_intensity.workflow.fitting.remainder import InTurns, remainder_step
-from pymc_intensity.workflow.fitting.rounds import QUICK_DRAW
 from pymc_intensity.workflow.fitting.trace import shared_trace
 
 # PyMC's own default number of tuning draws, which is kept wherever NUTS takes part.
 NUTS_TUNING = 1000
+# Below this cost of a draw, in microseconds, sending each one from a worker's process costs more
+# than a second core saves. On two cores, the two were level at about this cost.
+QUICK_DRAW = 340.0
 
 
 def draw(
