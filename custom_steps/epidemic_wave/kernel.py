@@ -80,7 +80,6 @@ class EpidemicKernel(Kernel):
     # Tuning is too short to meet the rare places where a chain sticks, so the floor is high. Data
     # that need more than the ceiling are no single wave.
     work_limits = 600.0, 5000.0
-    tuning = 300
 
     def __init__(self, layout: PointLayout, freedom: int, quantiles: Array) -> None:
         self.layout, self.quantiles = layout, quantiles

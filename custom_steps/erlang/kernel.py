@@ -60,9 +60,6 @@ REPLACED_MOVES_PERIOD = 6
 # `balance` costs about so many times as much as `rebin`, which it replaces if its steps are longer
 # by that factor.
 BALANCE_COST = 4.0
-# The most sweeps in a draw beside `exchange`. More would buy far more effective draws than a fit
-# needs.
-MOST_SWEEPS = 14
 # The moves that need a table by (component, datum) are left out if it would be larger. A judgement.
 MOST_TABLE_ENTRIES = 2**21
 # With fewer events, the other moves do more for their cost than the three for many events.
@@ -89,6 +86,8 @@ class ErlangKernel(Kernel):
     )
     paper_moves = moves[:4]
     tuning = 300
+    # θ can need hundreds of sweeps a draw, which so short a tuning reaches only from a high floor.
+    work_limits = 320.0, 30_000.0
 
     def __init__(self, layout: PointLayout, components: int) -> None:
         self.layout, self.observed, self.components = layout, layout.observed, components
@@ -109,8 +108,6 @@ class ErlangKernel(Kernel):
             self.sweep_cost = trajectory + without_allocations
             if self.has_table:
                 self.sweep_cost = trajectory / REPLACED_MOVES_PERIOD + 2 * without_allocations
-                least, most = self.work_limits
-                self.work_limits = least, min(most, MOST_SWEEPS * self.sweep_cost)
 
     def _events(self) -> tuple[Array, Array]:
         if len(self.observed.span_counts):
