@@ -66,7 +66,9 @@ class AdditiveKernel(Kernel):
         )
         approximation = self._new_approximation()
         self.moves = self.paper_moves = approximation.moves
-        self.work_limits = approximation.least_work, Kernel.work_limits[1]
+        # One sweep a draw can leave a large map unconverged, so tuning may always give it two.
+        most_work = max(Kernel.work_limits[1], 2 * approximation.sweep_cost * self.is_map)
+        self.work_limits = approximation.least_work, most_work
         self.usual_sweeps, self.sweep_cost = approximation.usual_sweeps, approximation.sweep_cost
         self.tuning = approximation.tuning
 
