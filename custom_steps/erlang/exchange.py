@@ -13,9 +13,7 @@ from pymc_intensity.custom_steps.erlang import basis
 from pymc_intensity.custom_steps.erlang import gamma_process as process
 from pymc_intensity.custom_steps.erlang.density import ErlangProblem, log_weight_of_one_event
 from pymc_intensity.custom_steps.erlang.gamma_process import THETA
-from pymc_intensity.custom_steps.moves.metropolis import (
-    count_untuned,
-)
+from pymc_intensity.custom_steps.moves.metropolis import count_untuned
 from pymc_intensity.custom_steps.numerics import dense, random, vector
 
 # Below this shape most pairs are too light to matter, so an update passes over them twice. A

@@ -9,10 +9,7 @@ from pymc_intensity.custom_steps.erlang import density
 from pymc_intensity.custom_steps.erlang import gamma_process as process
 from pymc_intensity.custom_steps.erlang.density import ErlangProblem
 from pymc_intensity.custom_steps.erlang.gamma_process import PRECISION, THETA
-from pymc_intensity.custom_steps.moves.metropolis import (
-    SCALE,
-    count_proposal,
-)
+from pymc_intensity.custom_steps.moves.metropolis import SCALE, count_proposal
 from pymc_intensity.custom_steps.numerics import random, vector
 
 # The steps in one update, as multiples of the tuned one. The long ones cross the flat

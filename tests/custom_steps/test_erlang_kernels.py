@@ -223,6 +223,6 @@ def test_nuts_and_the_paper_s_moves_agree(events, scale):
 @pytest.mark.slow
 def test_tens_of_thousands_of_events_in_a_sharp_peak_converge():
     model = pmi.models.erlang_mixture(pmi.datasets.cholera_1849())
-    with pytest.warns(pmi.FitWarning, match="cannot follow"):  # the peak is one day wide
+    with pytest.warns(pmi.FitWarning, match="cannot follow"):  # it misses the worst day
         idata = full(model)
     assert float(pmi.expected_count(idata).mean()) == pytest.approx(53_293, abs=50)

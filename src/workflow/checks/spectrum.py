@@ -74,7 +74,10 @@ class Spectrum:
         return max(level, 1.0), max(sum(map(len, sides)), 1) * (1.0 if level > 2.5 else 5.0)
 
     def p_value(self, harmonics: list[float]) -> float:
-        """Return the p-value of peaks at a frequency's first multiples: at the first, or at all."""
+        """Return the p-value of a peak at the first of these harmonics, or of peaks at all of them.
+
+        The `harmonics` must be a frequency's first multiples, in order.
+        """
         log_p_values = []
         for frequency, power in zip(harmonics, self._at_harmonics(harmonics), strict=True):
             level, ordinates = self._floor(frequency)
