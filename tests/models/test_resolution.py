@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
+from pytensor.compile.mode import get_mode
 from resolution import simulated
 
 import pymc_intensity as pmi
@@ -11,7 +12,7 @@ from pymc_intensity.models import ZOO
 from pymc_intensity.models.builder import description_of
 from pymc_intensity.workflow.checks.resolution import worst_miss
 from pymc_intensity.workflow.fit import Fit
-from support import UNCOMPILED, quick
+from support import quick
 
 PEAK = simulated("peak", 100, seed=5)
 BY_RULE = {
@@ -97,7 +98,9 @@ def test_the_adaptive_row_is_added_only_where_it_is_clearly_better():
 
 @pytest.mark.parametrize("name", [*BY_RULE, "markov_modulated"])
 def test_the_default_prior_could_have_given_the_data(name):
-    totals = pm.draw(ZOO[name](PEAK)["events"], 200, random_seed=1, mode=UNCOMPILED).sum(axis=1)
+    # Without compiled code, PyTensor takes a product of three or more arrays one number at a time.
+    mode = get_mode("FAST_COMPILE").excluding("local_mul_canonizer", "local_add_canonizer")
+    totals = pm.draw(ZOO[name](PEAK)["events"], 200, random_seed=1, mode=mode).sum(axis=1)
     assert np.mean(totals == 0) <= 0.02
     assert 0.025 < np.mean(totals < PEAK.n_events) < 0.975
 

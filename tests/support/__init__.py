@@ -2,18 +2,14 @@
 
 import numpy as np
 import pandas as pd
-from pytensor.compile.mode import get_mode
 
 import pymc_intensity as pmi
 from curves import oscillating as oscillating
 
-# Without compiled code, PyTensor takes a product of three or more arrays one number at a time.
-UNCOMPILED = get_mode("FAST_COMPILE").excluding("local_mul_canonizer", "local_add_canonizer")
-
 
 def uncompiled():
     """Options for a graph that runs a few times only, and would take far longer to compile."""
-    return {"compile_kwargs": {"mode": UNCOMPILED}}
+    return {"compile_kwargs": {"mode": "FAST_COMPILE"}}
 
 
 def quick(model, draws=200, **options):

@@ -7,7 +7,6 @@ from scipy import stats
 from pymc_intensity.custom_steps.numerics.random import new_state
 from pymc_intensity.custom_steps.step import plan_of
 from pymc_intensity.workflow.checks.convergence import rhat_and_ess
-from support import UNCOMPILED
 
 LEVEL = 1e-4  # of one whole invariance test, shared among its statistics
 
@@ -15,7 +14,7 @@ LEVEL = 1e-4  # of one whole invariance test, shared among its statistics
 def assert_density_matches(model, points=6, error=1e-8):
     """The kernel's log-density and `model.logp()` differ by a constant, at points of a chain."""
     step = plan_of(model).step(model=model, rng=1, sweeps=2)
-    logp = model.compile_fn(model.logp(jacobian=False), mode=UNCOMPILED)
+    logp = model.compile_fn(model.logp(jacobian=False), mode="FAST_COMPILE")
     logged = [
         k for k, rv in enumerate(plan_of(model).state) if model.rvs_to_transforms[rv] is not None
     ]
