@@ -56,6 +56,9 @@ $(VENV)/installed: $(SOURCES) | $(BIN)/python
 	$(PIP) -e . --config-settings editable_mode=strict
 	touch $@
 
-$(VENV)/with-%: $(VENV)/installed
-	$(PIP) -e ".[$*]" --config-settings editable_mode=strict
+# Only the requirements are installed, since installing the project again discards its compiled kernels.
+$(VENV)/with-%: pyproject.toml | $(VENV)/installed
+	$(BIN)/python -c 'import tomllib; project = tomllib.load(open("$<", "rb"))["project"]; \
+		print(*project["dependencies"], *project["optional-dependencies"]["$*"], sep="\n")' > $@.txt
+	$(PIP) -r $@.txt
 	touch $@
