@@ -83,7 +83,7 @@ def allow_python_draws(name: str) -> None:
 if not ARVIZ_1:
 
     class WithLogPrior(az.InferenceData):
-        """A result whose `log_prior` group `pm.compute_log_prior` may replace, as in ArviZ 1."""
+        """A result whose `log_prior` group PyMC may compute anew and replace, as in ArviZ 1."""
 
         def add_groups(self, group_dict: Any = None, *arguments: Any, **named: Any) -> None:
             if "log_prior" in (group_dict or named) and "log_prior" in self.groups():

@@ -140,7 +140,7 @@ def test_prior_sensitivity_finds_a_prior_that_conflicts_with_the_data():
 def test_pymc_may_still_compute_the_log_prior_itself():
     model = pmi.models.gamma_chain(pmi.datasets.coal())
     idata = pmi.sample(model, 20, compute_convergence_checks=False, progressbar=False)
-    pm.compute_log_prior(idata, model=model, progressbar=False)
+    pm.stats.compute_log_prior(idata, model=model, progressbar=False)
     assert sorted(idata.log_prior) == ["heights", "smoothness"]
 
 

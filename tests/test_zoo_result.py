@@ -112,7 +112,7 @@ def test_expected_count_is_the_integral_of_the_intensity(row):
 def test_the_graph_gives_the_same_log_likelihood(row, kind):
     model = model_of(row, kind)
     idata = quick(model, draws=5, tune=20)
-    slow = pm.compute_log_likelihood(
+    slow = pm.stats.compute_log_likelihood(
         idata, model=model, extend_inferencedata=False, progressbar=False, **uncompiled()
     )
     np.testing.assert_allclose(idata.log_likelihood["events"], slow["events"], atol=1e-8)

@@ -34,7 +34,7 @@ def test_the_uniform_result(row):
         flat(pmi.intensity(idata)), flat(idata.posterior["intensity"]).reshape(200, -1), rtol=1e-9
     )
     part = idata.sel(draw=slice(0, 2))
-    slow = pm.compute_log_likelihood(
+    slow = pm.stats.compute_log_likelihood(
         part, model=model, extend_inferencedata=False, progressbar=False, **uncompiled()
     )
     np.testing.assert_allclose(part.log_likelihood["events"], slow["events"], atol=1e-7)
@@ -121,7 +121,7 @@ def test_a_polygon_with_a_hole_and_an_exposure(row, tmp_path):
         assert abs(draws.mean() - 30 * area) < 3.5 * draws.std() < 12 * area
     np.testing.assert_allclose(part, pmi.expected_count(idata, (0, 0), (2, 3)), rtol=0.01)
     few = idata.sel(draw=slice(0, 1))
-    slow = pm.compute_log_likelihood(
+    slow = pm.stats.compute_log_likelihood(
         few, model=model, extend_inferencedata=False, progressbar=False, **uncompiled()
     )
     np.testing.assert_allclose(few.log_likelihood["events"], slow["events"], atol=1e-7)

@@ -181,7 +181,7 @@ def test_a_change_point_beneath_a_cycle():
 def test_the_graph_gives_the_same_log_likelihood(trend):
     model = additive(BELTS, trend=trend)
     idata = quick(model, 3, tune=20)
-    slow = pm.compute_log_likelihood(
+    slow = pm.stats.compute_log_likelihood(
         idata, model=model, extend_inferencedata=False, progressbar=False, **uncompiled()
     )
     np.testing.assert_allclose(idata.log_likelihood["events"], slow["events"], atol=1e-7)

@@ -93,7 +93,7 @@ def test_the_log_likelihood_is_the_model_s():
     counts = COUNTS.iloc[:14, :3].astype(float)
     counts.iloc[2:5, 1] = np.nan
     idata = quick(model := additive(as_panel(counts)), 3, tune=5)
-    again = pm.compute_log_likelihood(
+    again = pm.stats.compute_log_likelihood(
         idata, model=model, extend_inferencedata=False, progressbar=False, **uncompiled()
     )
     np.testing.assert_allclose(idata.log_likelihood["events"], again["events"], rtol=1e-8)

@@ -122,7 +122,7 @@ def test_loo_leaves_out_subjects_and_prefers_the_true_model(fit):
 
 def test_without_frailty_the_log_likelihood_is_pymc_s():
     idata = quick(model := recurrent(SMALL, frailty=False), 10)
-    theirs = pm.compute_log_likelihood(
+    theirs = pm.stats.compute_log_likelihood(
         idata, model=model, extend_inferencedata=False, progressbar=False
     )
     np.testing.assert_allclose(idata["log_likelihood"]["events"], theirs["events"])

@@ -44,8 +44,9 @@ def even_edges(first: Any, last: Any, step: Length, closed: bool = False) -> pd.
 def _months_later(wall: pd.Timestamp, months: Array) -> pd.DatetimeIndex:
     """Return the same day and time so many `months` later, or the last day of a shorter month."""
     own_month = wall.to_datetime64().astype("M8[M]")
-    firsts, nexts = ((own_month + months + k).astype("M8[D]") for k in (0, 1))
-    days = np.minimum(firsts + (wall.day - 1), nexts - 1)
+    later = own_month + months.astype("m8[M]")
+    firsts, nexts = later.astype("M8[D]"), (later + np.timedelta64(1, "M")).astype("M8[D]")
+    days = np.minimum(firsts + np.timedelta64(wall.day - 1, "D"), nexts - np.timedelta64(1, "D"))
     return pd.DatetimeIndex(days + (wall - wall.normalize()).to_timedelta64()).as_unit(wall.unit)
 
 
