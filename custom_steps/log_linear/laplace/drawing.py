@@ -24,6 +24,7 @@ from pymc_intensity.custom_steps.log_linear import noise_density as density
 from pymc_intensity.custom_steps.log_linear.effects_prior import EffectsPrior, fill_precisions
 from pymc_intensity.custom_steps.log_linear.guide import Guide
 from pymc_intensity.custom_steps.log_linear.noise_density import NoiseProblem
+from pymc_intensity.custom_steps.log_linear.rows import SiteRows, gather_by_row
 from pymc_intensity.custom_steps.moves import whitening
 from pymc_intensity.custom_steps.numerics import random, vector
 
@@ -132,3 +133,12 @@ def draw_noise(
         for k in range(len(noise)):
             noise[k] = shift[k] + random.normal(rng)
         noises.solve_upper(problem.noise, noise)
+
+
+@compiled
+def fill_log_rates(rows: SiteRows, effects: Array, noise: Array, out: Array) -> None:
+    """Fill `out`, by (draw, row), with the log-rates under these effects and this noise."""
+    for draw in range(len(out)):
+        designs.multiply(rows.design, effects[draw], rows.fixed)
+        gather_by_row(rows, noise[draw], out[draw])
+        vector.add_multiple(1.0, rows.fixed, out[draw])

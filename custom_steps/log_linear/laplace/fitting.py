@@ -1,7 +1,7 @@
 """This module puts the nested Laplace approximation of `posterior` to three uses.
 
 `posterior_draws` stands in for the posterior, and so refuses where it could not be trusted.
-`starting_draws` only starts the exact sampler, and needs no such care. `PointFit` holds the
+`starting_draws` only starts the exact sampler, and needs less care. `PointFit` holds the
 hyperparameters at their mode and integrates out only the effects and the noise, as in empirical
 Bayes.
 """
@@ -14,8 +14,12 @@ import numpy as np
 from pymc_intensity._types import Array
 from pymc_intensity.custom_steps.distributions.densities import FAMILY, LOWER, NORMAL, UPPER
 from pymc_intensity.custom_steps.kernel import PoorApproximationError
-from pymc_intensity.custom_steps.log_linear.laplace.posterior import NestedLaplace
+from pymc_intensity.custom_steps.log_linear.laplace.posterior import DRAWS_PER_STEP, NestedLaplace
 from pymc_intensity.custom_steps.log_linear.laplace.regression import Regression
+from pymc_intensity.custom_steps.log_linear.plausibility import (
+    check_expected_events,
+    expected_events,
+)
 from pymc_intensity.custom_steps.numerics.mode import Mode
 
 # Where few events bear on a log-rate, its posterior is wide and has a long lower tail, which no
@@ -99,12 +103,23 @@ def posterior_draws(
         raise PoorApproximationError("noise and triggering can stand in for each other")
     nested = NestedLaplace(regression, priors, hyper, rng, threads)
     nested.find_mode(mode)
-    if np.mean(regression.variances > WIDE_VARIANCE) > MOST_SHARE_OF_WIDE_ROWS:
-        raise PoorApproximationError("the events are too sparse")
+    _refuse_wide_rows(regression.variances)
     if nested.nodes[0].convexity > MOST_CONVEXITY:
         raise PoorApproximationError("the likelihood levels off")
     nested.integrate(number)
-    return GaussianDraws(*nested.draw(number))
+    hypers, effects, noise = nested.draw(number)
+    # The amplitudes can wander far from the mode, so the draws must pass the same test. One draw
+    # serves for all those that share their hyperparameters.
+    distances = nested.log_rates(effects[::DRAWS_PER_STEP], noise[::DRAWS_PER_STEP])
+    distances -= regression.means
+    _refuse_wide_rows(np.square(distances, out=distances).mean(axis=0))
+    return GaussianDraws(hypers, effects, noise)
+
+
+def _refuse_wide_rows(variances: Array) -> None:
+    """Raise a `PoorApproximationError` if too many of these log-rates' variances are wide."""
+    if np.mean(variances > WIDE_VARIANCE) > MOST_SHARE_OF_WIDE_ROWS:
+        raise PoorApproximationError("the events are too sparse")
 
 
 def starting_draws(regression: Regression, priors: Array, hyper: Array) -> GaussianDraws | None:
@@ -117,8 +132,11 @@ def starting_draws(regression: Regression, priors: Array, hyper: Array) -> Gauss
     try:
         nested.find_mode()
         nested.integrate()
+        hypers, effects, noise = nested.draw(STARTING_DRAWS, draws_per_step=1)
+        data, log_rates = regression.data, nested.log_rates(effects, noise)
+        expected = [expected_events(logs + data.offsets, data.exposure) for logs in log_rates]
+        check_expected_events(np.array(expected), data.counts)
     except PoorApproximationError:
         return None
-    hypers, effects, noise = nested.draw(STARTING_DRAWS, draws_per_step=1)
     further_hypers = nested.draw_hyper(DRAWS_FOR_PROPOSAL)
     return GaussianDraws(np.vstack([hypers, further_hypers]), effects, noise)

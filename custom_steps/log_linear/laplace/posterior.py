@@ -193,6 +193,13 @@ class NestedLaplace:
             self._in_threads(draw_noise, [(k, new_state(self.rng)) for k in np.unique(visits)])
         return hypers, effects, noise
 
+    def log_rates(self, effects: Array, noise: Array) -> Array:
+        """Return the log-rates of these draws, by (draw, row)."""
+        rows = self.workspaces[0].problem.rows
+        logs = np.empty((len(effects), len(rows.counts)))
+        drawing.fill_log_rates(rows, *map(np.ascontiguousarray, (effects, noise)), logs)
+        return logs
+
     def _in_threads(
         self, work: Callable[[Job, Workspace], Outcome], jobs: Sequence[Job]
     ) -> list[Outcome]:

@@ -142,7 +142,8 @@ class Regression:
         self.best = node.evidence
         if with_variances:
             directions = linalg.lapack.dtrtri(np.tril(workspace.guide.root), lower=True)[0]
-            self.variances -= self.effects_variances
+            # A variance that was capped may be below the effects' old share of it.
+            self.variances = np.maximum(self.variances - self.effects_variances, 0.0)
             expansion.fill_effects_variances(workspace, np.ascontiguousarray(directions))
             self.variances += self.effects_variances
             self.variances.clip(

@@ -19,6 +19,7 @@ then each trait.
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from copy import deepcopy
 
 import numpy as np
@@ -31,6 +32,7 @@ from pymc_intensity.custom_steps.log_linear.panel.density import log_joint
 from pymc_intensity.custom_steps.log_linear.panel.laplace import PanelApproximation, rough_chain
 from pymc_intensity.custom_steps.log_linear.panel.problem import PanelRows, Pooling
 from pymc_intensity.custom_steps.log_linear.panel.sampler import MOVES, PanelSampler
+from pymc_intensity.custom_steps.log_linear.plausibility import check_expected_events
 from pymc_intensity.custom_steps.numerics.threads import available_cores
 
 # The approximate draws that give the proposal of the centres and spreads its first shape. A
@@ -84,10 +86,10 @@ class PanelKernel(Kernel):
         chains.fill_log_rates(chain)
 
     def run(self, rng: Array, state: list[Array], hyper: Array, sweeps: int, tune: bool) -> None:
+        self._load(state, hyper)
         if tune and self.tuned == 0 and (approximation := self._approximation(hyper)):
-            self._start_from(approximation, np.random.default_rng(rng))
-        else:
-            self._load(state, hyper)
+            with suppress(PoorApproximationError):  # the chain then starts where PyMC put it
+                self._start_from(approximation, np.random.default_rng(rng))
         sampler, chain_state = self.sampler, self.sampler.chain.state
         for _ in range(sweeps):
             sampler.sweep(rng, tune)
@@ -117,11 +119,13 @@ class PanelKernel(Kernel):
         draws.
         """
         surrogate = approximation.surrogate(rng, deepcopy(approximation.chain.parabolas))
-        state, hypers = surrogate.chain.state, []
+        state, hypers, expected = surrogate.chain.state, [], []
         for _ in range(DRAWS_FOR_PROPOSAL):
             surrogate.sweep()
             drawn = surrogate.draw_traits()
             hypers.append(state.hyper.copy())
+            expected.append(surrogate.expected_events())
+        check_expected_events(np.array(expected), self.rows.counts)
         # The noise is drawn again, so that it suits these traits.
         state.traits[:] = drawn
         surrogate.redraw_series()

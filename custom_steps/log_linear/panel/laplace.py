@@ -31,6 +31,7 @@ from pymc_intensity.custom_steps.log_linear.panel.chain import (
 )
 from pymc_intensity.custom_steps.log_linear.panel.problem import PanelRows, Pooling
 from pymc_intensity.custom_steps.log_linear.panel.surrogate import Surrogate
+from pymc_intensity.custom_steps.log_linear.plausibility import check_expected_events
 from pymc_intensity.custom_steps.numerics import mode
 
 # The search makes at least so many rounds, however little they change. A judgement.
@@ -153,6 +154,7 @@ class PanelApproximation:
             raise PoorApproximationError("its search did not settle")
         names = [field.name for field in fields(PanelState) if field.name != "log_rates"]
         out = {name: np.empty((number, *getattr(self.chain.state, name).shape)) for name in names}
+        expected = np.empty(number)
 
         def fill(places: Array, chain_rng: np.random.Generator) -> None:
             surrogate = self.surrogate(chain_rng)
@@ -162,6 +164,7 @@ class PanelApproximation:
                 for name in names:
                     out[name][place] = getattr(surrogate.chain.state, name)
                 out["traits"][place] = drawn
+                expected[place] = surrogate.expected_events()
 
         with ThreadPoolExecutor(threads) as pool:
             list(
@@ -171,6 +174,7 @@ class PanelApproximation:
                     rng.spawn(SURROGATE_CHAINS),
                 )
             )
+        check_expected_events(expected, self.chain.rows.counts)
         return out
 
 

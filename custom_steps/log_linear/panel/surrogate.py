@@ -22,7 +22,8 @@ from pymc_intensity.custom_steps.log_linear.panel import (
     spreads,
     traits,
 )
-from pymc_intensity.custom_steps.log_linear.panel.chain import PanelChain
+from pymc_intensity.custom_steps.log_linear.panel.chain import PanelChain, fill_log_rates
+from pymc_intensity.custom_steps.log_linear.plausibility import expected_events
 from pymc_intensity.custom_steps.numerics.random import new_state
 
 
@@ -62,6 +63,11 @@ class Surrogate:
         traits.move_centres_under_parabolas(self.bits, self.guide)
         traits.colour(self.guide, drawn)
         return drawn
+
+    def expected_events(self) -> float:
+        """Return the number of events that the present state expects in all the series."""
+        fill_log_rates(self.chain)
+        return expected_events(self.chain.state.log_rates, self.chain.rows.exposure)
 
     def redraw_series(self) -> None:
         """Draw each series's departures and noise anew, after its traits have changed."""

@@ -44,8 +44,8 @@ SERVED = (
 )
 PLAIN = "This fit is approximate: its draws come from a Laplace approximation."
 MENDED = (
-    "This fit is approximate. A Laplace approximation alone would be poor, since {}, so it only "
-    "started and guided a brief run of the exact sampler."
+    "This fit is approximate. A Laplace approximation alone would be poor, since {}, so the "
+    "draws come from a brief run of the exact sampler."
 )
 
 
