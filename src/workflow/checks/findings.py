@@ -250,7 +250,8 @@ class Examination:
 
     def _change(self) -> Iterator[Finding]:
         first, stop, ratio, p_value = self.patterns.stretch()
-        self.figures["a stretch's events, over those expected"] = ratio, p_value
+        # The search gives an empty stretch a tiny count, so that its logarithm is finite.
+        self.figures["a stretch's events, over those expected"] = round(ratio, 6), p_value
         if p_value < self.level and _is_notable(ratio):
             place, count = self._counted(first, stop)
             mean = self.residuals.held_out.mean[first:stop].sum()
