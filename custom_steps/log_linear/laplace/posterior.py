@@ -197,7 +197,8 @@ class NestedLaplace:
         """Return the log-rates of these draws, by (draw, row)."""
         rows = self.workspaces[0].problem.rows
         logs = np.empty((len(effects), len(rows.counts)))
-        drawing.fill_log_rates(rows, *map(np.ascontiguousarray, (effects, noise)), logs)
+        effects, noise = np.ascontiguousarray(effects), np.ascontiguousarray(noise)
+        drawing.fill_log_rates(rows, effects, noise, logs)
         return logs
 
     def _in_threads(
